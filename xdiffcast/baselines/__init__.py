@@ -1,0 +1,1 @@
+"""Parametric forecasters to compare against. Plain arrays only."""

@@ -1,0 +1,1 @@
+"""What all forecasters share. Plain arrays only."""

@@ -1,0 +1,1 @@
+"""The diffusion forecast: bases, shift operator and Bayesian filter. Plain arrays only."""

@@ -1,0 +1,1 @@
+"""From xarray objects to arrays of mode coefficients, and back."""

@@ -1,0 +1,1 @@
+"""The validated blend: candidates, blocked validation, weights and errors. Plain arrays only."""

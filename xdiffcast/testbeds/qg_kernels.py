@@ -1,0 +1,81 @@
+"""The pointwise loops between the QG solver's transforms.
+
+Each layer's velocity travels as one complex field w = u + iv. Its wavenumbers -K..K sit in
+columns 0..2K, so that the column transforms are contiguous; w squared then has them in K..3K.
+"""
+
+from numba import njit
+
+from ..core.types import Array
+
+
+@njit(cache=True, nogil=True, fastmath={"contract"})
+def pack_velocity(psi: Array, spectrum: Array) -> None:
+    size, limit = psi.shape[1], psi.shape[2] - 1
+    for layer in range(2):
+        for row in range(size):
+            meridional = row if 2 * row < size else row - size
+            mirror = (size - row) % size
+            for k in range(limit + 1):
+                factor = complex(k, meridional)
+                spectrum[layer, mirror, limit - k] = factor * psi[layer, row, k].conjugate()
+                spectrum[layer, row, limit + k] = -factor * psi[layer, row, k]
+
+
+@njit(cache=True, nogil=True, fastmath={"contract"})
+def multiply_velocities(fields: Array) -> None:
+    """Replace w1 and w2 by their squares, and put J(psi1, psi2) in the third field."""
+    for y in range(fields.shape[1]):
+        for x in range(fields.shape[2]):
+            upper, lower = fields[0, y, x], fields[1, y, x]
+            fields[0, y, x] = upper * upper
+            fields[1, y, x] = lower * lower
+            fields[2, y, x] = upper.real * lower.imag - upper.imag * lower.real
+
+
+@njit(cache=True, nogil=True, fastmath={"contract"})
+def assemble_tendency(
+    psi: Array, squares: Array, jacobian: Array, linear: Array, inverse: Array, kd2: float, out: Array
+) -> None:
+    """Uses J(psi, lap psi) = d_xy (v^2 - u^2) + (d_xx - d_yy) uv, which needs only w squared."""
+    size, limit = psi.shape[1], psi.shape[2] - 1
+    for row in range(size):
+        meridional = row if 2 * row < size else row - size
+        if abs(meridional) > limit:
+            out[:, row] = 0
+            continue
+        mirror = (size - row) % size
+        for k in range(limit + 1):
+            weight = complex(-0.5 * k * meridional, 0.25 * (meridional**2 - k * k))
+            stretching = 0.5 * kd2 * jacobian[row, k]
+            upper = weight * squares[0, row, limit + k] + (weight * squares[0, mirror, limit - k]).conjugate()
+            lower = weight * squares[1, row, limit + k] + (weight * squares[1, mirror, limit - k]).conjugate()
+            for layer in range(2):
+                out[layer, row, k] = (
+                    inverse[row, k, layer, 0] * (upper - stretching)
+                    + inverse[row, k, layer, 1] * (lower + stretching)
+                    + linear[row, k, layer, 0] * psi[0, row, k]
+                    + linear[row, k, layer, 1] * psi[1, row, k]
+                )
+
+
+@njit(cache=True, nogil=True, fastmath={"contract"})
+def runge_kutta_stage(
+    stage: int, psi: Array, slope: Array, decay: Array, dt: float, total: Array, trial: Array
+) -> None:
+    """Fold one slope into ``total`` and set the next ``trial`` state; stage 3 updates ``psi``."""
+    for layer in range(2):
+        for row in range(psi.shape[1]):
+            for k in range(psi.shape[2]):
+                start, step, damp = psi[layer, row, k], dt * slope[layer, row, k], decay[row, k]
+                if stage == 0:
+                    total[layer, row, k] = damp * (start + step * (1 / 6))
+                    trial[layer, row, k] = damp * (start + step * 0.5)
+                elif stage == 1:
+                    total[layer, row, k] += step * (1 / 3)
+                    trial[layer, row, k] = damp * start + step * 0.5
+                elif stage == 2:
+                    total[layer, row, k] += step * (1 / 3)
+                    trial[layer, row, k] = damp * (damp * start + step)
+                else:
+                    psi[layer, row, k] = damp * total[layer, row, k] + step * (1 / 6)
