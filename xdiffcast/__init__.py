@@ -1,0 +1,28 @@
+"""Probabilistic forecasts of gridded records. Importing registers .diffcast, .baseline, .l96 and .qg."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from . import accessors  # noqa: F401
+from .core.types import DataWarning
+from .generators import circle, lorenz96, qg
+
+if TYPE_CHECKING:
+    from . import plot
+    from .model import Model, load
+
+__version__ = "0.1.0"
+__all__ = ["DataWarning", "Model", "circle", "load", "lorenz96", "plot", "qg"]
+
+
+def __getattr__(name: str) -> Any:
+    # dask and scipy take longer to import than xarray does, so they wait until they are needed.
+    if name in ("Model", "load"):
+        return getattr(import_module(".model", __name__), name)
+    if name == "plot":
+        return import_module(".plot", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

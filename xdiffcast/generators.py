@@ -10,7 +10,6 @@ from .core.checks import finite_number, one_of, whole_number
 from .core.types import Array
 from .progress import bar
 from .testbeds import circle as circle_sde
-from .testbeds import lorenz96 as l96
 
 if TYPE_CHECKING:
     from .testbeds.qg import Solver
@@ -57,17 +56,23 @@ def lorenz96(
     >>> xdiffcast.lorenz96(steps=100, seed=0).u.shape
     (100, 40)
     """
+    from .testbeds import lorenz96 as l96
+
     forcing = finite_number("forcing", forcing)
     start = l96.attractor_states(forcing, (whole_number("size", size, 4),), np.random.default_rng(seed))
     return _lorenz96_run(start, forcing, steps, 0.0)
 
 
 def continue_lorenz96(run: xr.Dataset, steps: int) -> xr.Dataset:
+    from .testbeds import lorenz96 as l96
+
     forcing, last = parameter(run, "forcing", "lorenz96"), run.isel(time=-1)
     return _lorenz96_run(last["u"].values.astype(float), forcing, steps, float(last["time"]) + l96.INTERVAL)
 
 
 def _lorenz96_run(state: Array, forcing: float, steps: int, start: float) -> xr.Dataset:
+    from .testbeds import lorenz96 as l96
+
     u = l96.trajectory(state, forcing, whole_number("steps", steps, 1))
     ring = xr.Variable("x", np.arange(state.size), {"axis": "X", "modulo": state.size})
     return xr.Dataset(

@@ -1,40 +1,53 @@
 """The Lorenz-96 equations."""
 
 import numpy as np
+from numba import njit
 
+from ..core.linalg import blocks
 from ..core.types import Array
 
 INTERVAL = 1 / 8
 SPIN_UP = 400
 
 
-def tendency(u: Array, forcing: float) -> Array:
-    """du/dt, with the ring along the first axis."""
-    ring = np.concatenate([u[-2:], u, u[:1]])
-    return (ring[3:] - ring[:-3]) * ring[1:-2] - u + forcing
+@njit(cache=True, nogil=True)
+def _runge_kutta(u: Array, forcing: float, dt: float, substeps: int) -> None:
+    """In place on (point, state); states are innermost so that the loops vectorise."""
+    size, states = u.shape
+    trial, slope, total = u.copy(), np.empty_like(u), np.empty_like(u)
+    for _ in range(substeps):
+        total[:] = 0
+        for weight, reach in ((1.0, 0.5), (2.0, 0.5), (2.0, 1.0), (1.0, 0.0)):
+            for i in range(size):
+                ahead, here, behind, far = trial[(i + 1) % size], trial[i], trial[i - 1], trial[i - 2]
+                for j in range(states):
+                    slope[i, j] = (ahead[j] - far[j]) * behind[j] - here[j] + forcing
+            for i in range(size):
+                for j in range(states):
+                    total[i, j] += weight * slope[i, j]
+                    trial[i, j] = u[i, j] + reach * dt * slope[i, j]
+        for i in range(size):
+            for j in range(states):
+                trial[i, j] = u[i, j] = u[i, j] + dt / 6 * total[i, j]
 
 
 def advance(u: Array, forcing: float) -> Array:
     """One sample interval by RK4, with the ring along the last axis."""
     # The paper's step of 1/64 is unstable under very strong forcing.
     substeps = max(8, int(np.ceil(abs(forcing) / 2)))
-    dt = INTERVAL / substeps
-    u = np.ascontiguousarray(u.T)
-    for _ in range(substeps):
-        k1 = tendency(u, forcing)
-        k2 = tendency(u + dt / 2 * k1, forcing)
-        k3 = tendency(u + dt / 2 * k2, forcing)
-        k4 = tendency(u + dt * k3, forcing)
-        u = u + dt / 6 * (k1 + 2 * (k2 + k3) + k4)
-    return u.T
+    states = np.array(u, float).reshape(-1, u.shape[-1])
+    for rows in blocks(len(states), 160):
+        part = np.ascontiguousarray(states[rows].T)
+        _runge_kutta(part, float(forcing), INTERVAL / substeps, substeps)
+        states[rows] = part.T
+    return states.reshape(u.shape)
 
 
 def trajectory(u: Array, forcing: float, steps: int) -> Array:
     """The ``steps`` samples that follow the state ``u``."""
     samples = np.empty((steps, *u.shape))
-    with np.errstate(over="ignore", invalid="ignore"):
-        for step in range(steps):
-            samples[step] = u = advance(u, forcing)
+    for step in range(steps):
+        samples[step] = u = advance(u, forcing)
     if not np.isfinite(u).all():
         raise FloatingPointError("Lorenz-96 blew up: start from a finite state nearer the attractor.")
     return samples

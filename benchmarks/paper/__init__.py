@@ -1,0 +1,1 @@
+"""The experiments of Berry and Harlim (2016). Run with ``python -m benchmarks.paper``."""

@@ -1,0 +1,310 @@
+"""The xarray accessors. They hold no state and only forward; imports wait for the first call."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+from . import generators
+
+if TYPE_CHECKING:
+    from .model import Model
+
+Data = xr.Dataset | xr.DataArray
+Names = str | Sequence[str] | None
+Noise = float | Mapping[str, float] | None
+Modes = int | float | Sequence[int] | Sequence[Sequence[int]] | None
+
+
+@xr.register_dataset_accessor("diffcast")
+@xr.register_dataarray_accessor("diffcast")
+class DiffcastAccessor:
+    """``ds.diffcast``, on a Dataset or a DataArray."""
+
+    def __init__(self, data: Data) -> None:
+        self._data = data
+
+    def fit(
+        self,
+        *,
+        method: str = "auto",
+        lags: int | None = None,
+        n_basis: int | None = None,
+        noise_variance: Noise = None,
+        transform: str = "auto",
+        periodic: Names = None,
+        modes: Modes = None,
+        coupling: str = "auto",
+        seasonal: bool | str = "auto",
+        trend: bool | str = False,
+        horizon: int | None = None,
+        delay_decay: float | None = None,
+        neighbours: int | None = None,
+        spin_up: int | None = None,
+        time: str | None = None,
+        variables: Names = None,
+        seed: int | None = None,
+        progress: bool | None = None,
+    ) -> "Model":
+        """Learn a forecast model from this record.
+
+        Parameters
+        ----------
+        method : {"auto", "landmark", "exact"}
+            A validated blend of diffusion forecasts and regressions; one fast diffusion model per mode; or
+            the algorithm of Berry and Harlim (2016).
+        lags : int, optional
+            Earlier steps in the delay embedding (the paper's L). By default chosen by validation under
+            ``"auto"``, and otherwise 4.
+        n_basis : int, optional
+            Basis functions (the paper's M). By default chosen by validation under ``"auto"``, up to 250
+            under ``"landmark"`` and up to 2000 under ``"exact"``.
+        noise_variance : float or mapping, optional
+            Observation error variance at one grid point, in the variable's units squared. By default the
+            data are taken as the truth.
+        transform : {"auto", "fourier", "eof", "none"}
+            ``"auto"`` takes Fourier modes along the periodic dims of a field without land, and
+            area-weighted EOFs across the remaining dims. Under ``"fourier"`` the remaining dims stay apart;
+            under ``"none"`` each cell is a mode.
+        periodic : str or sequence of str, optional
+            The periodic dims. By default, a longitude that closes the circle, or a coordinate whose
+            ``modulo`` attribute it spans.
+        modes : int, float or sequence, optional
+            For each variable: a count, a share of variance, or wavenumbers such as ``[7, 8, 9]`` or
+            ``[(0, 1), (1, 1)]``, x first. Modes left out add their variance to the spread.
+        coupling : {"auto", "none", "joint", "local"}
+            Independent modes; one model of all modes; or one patch model shared by all points of a periodic
+            field. ``"auto"`` decides by validation under ``method="auto"``, and is otherwise ``"none"``.
+        seasonal : {"auto", True, False}
+            Remove the annual and daily cycles, and add them back at each valid time. ``"auto"`` does so
+            where the record shows them.
+        trend : {False, True, "auto"}
+            The same for a linear trend, which is extrapolated.
+        horizon : int, optional
+            The number of steps that validation aims at. By default, twice the decorrelation time.
+        delay_decay, spin_up : optional
+            For ``"exact"`` and ``"landmark"``: the delay weight (the paper's kappa, by default 0), and the
+            filter's least spin-up (the paper's P; by default, as long as it takes to forget its start).
+        neighbours : int, optional
+            For ``"exact"``: nearest neighbours in the kernel (the paper's k, by default 512).
+        time : str, optional
+            The time dim, if it cannot be recognised.
+        variables : str or sequence of str, optional
+            By default, every numeric variable that varies in time.
+        seed : int, optional
+            For the choice of landmarks. By default a fixed one, so fits repeat.
+        progress : bool, optional
+            Show a progress bar. By default, only on long fits in a terminal or a notebook.
+
+        Examples
+        --------
+        >>> import xdiffcast
+        >>> run = xdiffcast.lorenz96(forcing=6, steps=600, seed=0)
+        >>> run.diffcast.fit(modes=[7, 8]).summary().mode.values
+        array([7, 8])
+        """
+        from .model import Model
+        from .pipeline.recipes import Inputs, fit
+
+        inputs = Inputs(
+            noise_variance, transform, periodic, modes, seasonal, trend, time, variables, seed, progress
+        )
+        return Model(
+            fit(
+                self._data,
+                inputs,
+                method=method,
+                coupling=coupling,
+                lags=lags,
+                n_basis=n_basis,
+                horizon=horizon,
+                delay_decay=delay_decay,
+                neighbours=neighbours,
+                spin_up=spin_up,
+            )
+        )
+
+    def forecast(self, model: "Model", **options: Any) -> xr.Dataset:
+        """``model.forecast(self, ...)``."""
+        return model.forecast(self._data, **options)
+
+    def filter(self, model: "Model", **options: Any) -> xr.Dataset:
+        """``model.filter(self, ...)``."""
+        return model.filter(self._data, **options)
+
+    def verify(self, truth: Data, *, dim: Names = None, climatology: Data | None = None) -> xr.Dataset:
+        """Score this forecast or ensemble by lead, weighting cells by area.
+
+        Parameters
+        ----------
+        truth : Dataset or DataArray
+            A record that covers some of the valid times. Monthly and yearly data are matched by period.
+        dim : str or sequence of str, optional
+            The grid dims to reduce; ``init`` is always reduced, so ``dim="init"`` gives maps. By default, all.
+        climatology : Dataset or DataArray, optional
+            The record whose mean and seasonal cycle define the ACC's anomalies. By default, ``truth``.
+
+        Returns
+        -------
+        Dataset
+            For each variable ``v``: ``v_rmse``; ``v_pattern_correlation``, the mean over inits of the cosine
+            between the departures from the truth's time mean; ``v_acc``, the Pearson correlation of
+            anomalies; ``v_crps``, of the members or of a Gaussian; and ``v_spread``, the root mean variance.
+        """
+        from .verification import verify
+
+        return verify(self._data, truth, dim, climatology)
+
+    def to_modes(
+        self,
+        *,
+        transform: str = "auto",
+        periodic: Names = None,
+        modes: Modes = None,
+        time: str | None = None,
+        variables: Names = None,
+    ) -> Any:
+        """Mode coefficients, with dims ``(time, mode)``.
+
+        Fourier coefficients are ``rfft / n``, with each conjugate pair once. EOFs are of departures from the
+        time mean. The keywords are those of :meth:`fit`, but all modes are kept by default. With Fourier
+        modes no time is needed, so forecasts can be scored by mode; their ``v_std`` is dropped.
+
+        Examples
+        --------
+        >>> import xdiffcast
+        >>> run = xdiffcast.lorenz96(steps=10, seed=0)
+        >>> modes = run.diffcast.to_modes()
+        >>> modes.u.shape, bool(abs(modes.diffcast.from_modes().u - run.u).max() < 1e-12)
+        ((10, 21), True)
+        """
+        from .fields.decomposition import ModeOptions
+        from .modes import to_modes
+
+        return to_modes(self._data, ModeOptions(transform, periodic, modes, complete=True), time, variables)
+
+    def from_modes(self) -> Any:
+        """The fields of these coefficients, on the original coordinates. Absent modes count as zero."""
+        from .modes import from_modes
+
+        return from_modes(self._data)
+
+    def observe(
+        self,
+        noise_variance: Noise = None,
+        *,
+        stride: int = 1,
+        seed: int | None = None,
+        time: str | None = None,
+    ) -> Any:
+        """Every ``stride``-th point along each grid dim but ``layer``, plus independent Gaussian noise."""
+        from .observing import observe
+
+        return observe(self._data, noise_variance, stride, seed, time)
+
+
+@xr.register_dataset_accessor("baseline")
+@xr.register_dataarray_accessor("baseline")
+class BaselineAccessor:
+    """``ds.baseline``: simpler models, each a :class:`xdiffcast.Model`.
+
+    All take ``noise_variance``, ``transform``, ``periodic``, ``modes``, ``seasonal``, ``trend``, ``time``,
+    ``variables``, ``seed`` and ``progress``, as ``ds.diffcast.fit`` does.
+    """
+
+    def __init__(self, data: Data) -> None:
+        self._data = data
+
+    def _fit(self, name: str, keywords: dict[str, Any], **settings: Any) -> "Model":
+        from .model import Model
+        from .pipeline.recipes import fit_baseline
+
+        return Model(fit_baseline(self._data, name, keywords, **settings))
+
+    def persistence(self, **keywords: Any) -> "Model":
+        """The last observed anomaly at every lead, with the spread that this had in training."""
+        return self._fit("persistence", keywords)
+
+    def climatology(self, **keywords: Any) -> "Model":
+        """The training mean and seasonal cycle, with the anomalies' spread."""
+        return self._fit("climatology", keywords)
+
+    def msm(self, *, estimator: str = "fit", **keywords: Any) -> "Model":
+        """The mean stochastic model: an Ornstein-Uhlenbeck process for each mode, with a Kalman filter.
+
+        ``estimator="fit"`` matches an exponential to the autocorrelation; ``"integral"`` is the paper's
+        more erratic estimate from the correlation time.
+        """
+        return self._fit("msm", keywords, estimator=estimator)
+
+    def ar3(self, *, estimator: str = "fit", **keywords: Any) -> "Model":
+        """The stable AR(3) model that is consistent with :meth:`msm`, with a Kalman filter."""
+        return self._fit("ar3", keywords, estimator=estimator)
+
+    def spekf(self, *, estimator: str = "fit", **keywords: Any) -> "Model":
+        """:meth:`msm` with stochastic damping and forcing, filtered and forecast by its exact moments."""
+        return self._fit("spekf", keywords, estimator=estimator)
+
+    def linear(
+        self, *, lags: int | None = None, horizon: int | None = None, coupling: str = "auto", **keywords: Any
+    ) -> "Model":
+        """Direct ridge regressions on past values, their order and damping averaged by validation.
+
+        With ``coupling="none"`` a mode sees only its own past.
+        """
+        return self._fit("linear", keywords, lags=lags, horizon=horizon, coupling=coupling)
+
+    def lim(self, *, horizon: int | None = None, coupling: str = "auto", **keywords: Any) -> "Model":
+        """A linear inverse model of the leading modes, their number and its damping chosen by validation."""
+        return self._fit("lim", keywords, horizon=horizon, coupling=coupling)
+
+
+@xr.register_dataset_accessor("l96")
+class Lorenz96Accessor:
+    """``run.l96``, on a run of :func:`xdiffcast.lorenz96`."""
+
+    def __init__(self, run: xr.Dataset) -> None:
+        self._run = run
+
+    def run(self, steps: int) -> xr.Dataset:
+        """The ``steps`` samples that follow this run."""
+        return generators.continue_lorenz96(self._run, steps)
+
+    def perfect_model(
+        self,
+        noise_variance: float = 1.0,
+        *,
+        modes: Modes = None,
+        members: int = 80,
+        inflation: float = 1.05,
+        seed: int | None = None,
+    ) -> "Model":
+        """The true equations with an ensemble transform Kalman filter.
+
+        It observes every point, or only ``modes``, and forecasts the whole field. ``inflation`` multiplies
+        the covariance at each step.
+        """
+        from .model import Model
+        from .pipeline.recipes import perfect_model
+
+        return Model(perfect_model(self._run, noise_variance, modes, members, inflation, seed))
+
+
+@xr.register_dataset_accessor("qg")
+class QGAccessor:
+    """``run.qg``, on a run of :func:`xdiffcast.qg`."""
+
+    def __init__(self, run: xr.Dataset) -> None:
+        self._run = run
+
+    def run(self, steps: int, *, progress: bool | None = None) -> xr.Dataset:
+        """The ``steps`` samples that follow this run, stored as it is."""
+        return generators.continue_qg(self._run, steps, progress)
+
+    def barotropic(self) -> xr.Dataset:
+        """The mean of the two layers."""
+        return generators.barotropic(self._run)
+
+    def network(self, points: int = 6) -> xr.Dataset:
+        """The barotropic flow on a regular network, by default the paper's, interpolated spectrally."""
+        return generators.network(self._run, points)

@@ -1,0 +1,193 @@
+"""The protocol that diffusion models, baselines and blends all follow."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from .saved import saved
+from .series import Track, take_rows
+from .types import Array
+
+Generators = Sequence[np.random.Generator]
+
+
+@dataclass
+class Problem:
+    """What a forecaster is fitted to: one mode, or a group of modes."""
+
+    track: Track
+    noise: Array
+    """Observation error variance of each column; zero where the data are the truth."""
+    widths: Array
+    """Columns taken by each mode: 1 if it is real, 2 if complex."""
+    importance: Array
+    """What a unit of squared error in each column adds to the field's relative squared error."""
+    seed: int = 0
+
+    @property
+    def width(self) -> int:
+        """2 if every mode is complex; otherwise the columns are treated as real series."""
+        return int(self.widths.min())
+
+
+@dataclass
+class Mixture:
+    """Equal-shaped Gaussians at ``centres`` (point, column), of deviation ``width`` (column)."""
+
+    centres: Array
+    weights: Array
+    width: Array
+
+    @classmethod
+    def smoothing(cls, points: Array, weights: Array, mean: Array, variance: Array) -> "Mixture":
+        """A kernel estimate from weighted points that has the given mean and variance."""
+        weights = weights / weights.sum()
+        share = min(0.5, 0.7 * (weights @ weights) ** (2 / (4 + points.shape[1])))
+        offsets = points - weights @ points
+        spread = weights @ offsets**2
+        share = np.where(spread > 0, share, 1.0)
+        stretch = np.sqrt((1 - share) * variance / np.where(spread > 0, spread, 1.0))
+        return cls(mean + stretch * offsets, weights, np.sqrt(share * variance))
+
+
+class Forecaster(ABC):
+    """Turns observations into states, and states into forecasts of the truth.
+
+    A state is one row of a two-dimensional array; ``leads`` are ascending step counts.
+    """
+
+    resamples_history: ClassVar[bool] = False
+    """Whether paths are past errors drawn by date. Such groups get equal generators, so that their members
+    keep the correlation between modes; all others get independent ones."""
+
+    @property
+    def state_size(self) -> int:
+        """Roughly how many numbers a state holds, for sizing blocks of inits."""
+        return 1
+
+    @property
+    @abstractmethod
+    def memory(self) -> int:
+        """How many steps before an init its state may depend on."""
+
+    @abstractmethod
+    def states(self, track: Track, inits: Array) -> Array:
+        """The states at the ascending rows ``inits``, each from observations up to its own row."""
+
+    @abstractmethod
+    def moments(self, states: Array, leads: Array) -> tuple[Array, Array]:
+        """Mean and variance, with axes (init, lead, column)."""
+
+    @abstractmethod
+    def paths(self, states: Array, leads: Array, members: int, rngs: Generators) -> Array:
+        """Sample paths with axes (init, lead, member, column); each init has its own generator."""
+
+    @abstractmethod
+    def describe(self) -> dict[str, Any]:
+        """Entries of the summary: scalars, or arrays with one value per column."""
+
+    def advance(self, state: Array, track: Track, count: int) -> Array:
+        """The state at the last row of ``track``, given the one ``count`` rows before it."""
+        return self.states(track, np.array([len(track) - 1]))
+
+    def mixtures(self, state: Array, leads: Array, columns: Array) -> list[Mixture]:
+        """The distribution of some columns at each lead, from one state."""
+        mean, variance = (moment[0][:, columns] for moment in self.moments(state[None], leads))
+        samples = self.paths(state[None], leads, 1000, [np.random.default_rng(0)])[0][..., columns]
+        return [Mixture.smoothing(x, np.ones(len(x)), m, v) for x, m, v in zip(samples, mean, variance)]
+
+
+class Filter(Forecaster):
+    """A forecaster whose state comes from a recursive filter that forgets its start.
+
+    The record is cut into overlapping streams that advance together, which turns matrix-vector
+    products into matrix products. Streams are tied to absolute steps, so an init's state does not
+    depend on which other inits are asked for, or on how the observations are chunked.
+    """
+
+    spin_up: int
+    _LONGEST_COAST = 128
+
+    @abstractmethod
+    def first_states(self, count: int) -> Array:
+        """States that know only the climatology."""
+
+    @abstractmethod
+    def assimilate(self, states: Array, observed: Array, steps: Array) -> Array:
+        """Move states one step on and update them; a NaN is not observed."""
+
+    @property
+    def _period(self) -> int:
+        return min(5 * self.spin_up, self.spin_up + 256)
+
+    @property
+    def state_size(self) -> int:
+        return self.first_states(1).size
+
+    @property
+    def memory(self) -> int:
+        return self._period + self.spin_up + self._LONGEST_COAST
+
+    def states(self, track: Track, inits: Array) -> Array:
+        offsets = (inits + track.start) % self._period
+        anchors, stream_of = np.unique(inits - offsets, return_inverse=True)
+        last = np.zeros(len(anchors), int)
+        np.maximum.at(last, stream_of, offsets)
+
+        # Spin-up counts observed steps, so that a stream carries knowledge across a gap.
+        observed = np.flatnonzero(np.isfinite(track.values).any(axis=1))
+        earliest = np.append(observed, len(track))[
+            np.maximum(np.searchsorted(observed, anchors) - self.spin_up, 0)
+        ]
+        first = np.clip(earliest - anchors, -self.spin_up - self._LONGEST_COAST, -self.spin_up)
+        # Before its first observation a stream would only stay at the climatology.
+        begin = np.append(observed, len(track))[np.searchsorted(observed, anchors + first)]
+        first = np.minimum(begin - anchors, last)
+
+        current = self.first_states(len(anchors))
+        result = np.empty((len(inits), current.shape[1]), current.dtype)
+        order = np.argsort(offsets, kind="stable")
+        bounds = np.searchsorted(offsets[order], np.arange(self._period + 1))
+        for offset in range(min(first.min(), 0), last.max() + 1):
+            live = np.flatnonzero((first <= offset) & (offset <= last))
+            rows = anchors[live] + offset
+            if live.size:
+                current[live] = self.assimilate(
+                    current[live], take_rows(track.values, rows), rows + track.start
+                )
+            if offset >= 0:
+                due = order[bounds[offset] : bounds[offset + 1]]
+                result[due] = current[stream_of[due]]
+        return result
+
+    def advance(self, state: Array, track: Track, count: int) -> Array:
+        if count > self.memory:
+            return super().advance(state, track, count)
+        for row in range(len(track) - count, len(track)):
+            state = self.assimilate(state, track.values[row : row + 1], np.array([track.start + row]))
+        return state
+
+
+def match_moments(samples: Array, mean: Array, variance: Array, centre: Array, spread: Array) -> Array:
+    """Move samples (..., member, column) of known ``centre`` and variance ``spread`` to other moments."""
+    stretch = np.sqrt(variance / np.where(spread > 0, spread, np.inf))
+    return mean[..., None, :] + stretch[..., None, :] * (samples - centre[..., None, :])
+
+
+@saved("group")
+class Group:
+    """A forecaster and the columns that it covers."""
+
+    columns: Array
+    forecaster: Forecaster
+    label: str
+    """Names the modes in messages."""
+
+
+def gaussian_mixtures(forecaster: Forecaster, state: Array, leads: Array, columns: Array) -> list[Mixture]:
+    """``mixtures`` for a forecaster whose distributions are Gaussian."""
+    mean, variance = (moment[0][:, columns] for moment in forecaster.moments(state[None], leads))
+    return [Mixture(m[None], np.ones(1), np.sqrt(v)) for m, v in zip(mean, variance)]

@@ -1,0 +1,91 @@
+"""Time series of mode coefficients, with NaN where a step is missing."""
+
+import numpy as np
+import scipy.fft
+
+from .saved import saved
+from .types import Array
+
+
+@saved("track")
+class Track:
+    """Consecutive steps of real columns; a complex mode takes two, its real and imaginary parts."""
+
+    values: Array
+    start: int = 0
+    """The first row's step, counted from the start of the training record."""
+    season: Array | None = None
+    """Each row's phase of the year, from 0 to 1, where the time axis has one."""
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def rows(self, first: int, stop: int) -> "Track":
+        season = None if self.season is None else self.season[first:stop]
+        return Track(self.values[first:stop], self.start + first, season)
+
+    def columns(self, index: Array) -> "Track":
+        return Track(self.values[:, index], self.start, self.season)
+
+
+def complete_rows(values: Array) -> Array:
+    return np.isfinite(values).all(axis=1)
+
+
+def run_lengths(present: Array) -> Array:
+    """How many consecutive steps are present, up to and including each one."""
+    position = np.arange(len(present)).reshape(-1, *[1] * (present.ndim - 1))
+    return position - np.maximum.accumulate(np.where(present, -1, position), axis=0)
+
+
+def take_rows(values: Array, rows: Array) -> Array:
+    """``values[rows]``, with NaN for rows outside the record."""
+    taken = values.take(rows, axis=0, mode="clip")
+    taken[(rows < 0) | (rows >= len(values))] = np.nan
+    return taken
+
+
+def as_complex(columns: Array) -> Array:
+    return columns[..., 0::2] + 1j * columns[..., 1::2]
+
+
+def as_real(values: Array) -> Array:
+    if not np.iscomplexobj(values):
+        return values
+    return np.ascontiguousarray(values).view(values.real.dtype)
+
+
+def lagged_products(values: Array, lags: int) -> tuple[Array, Array]:
+    """The sums of x(t + h) conj x(t) for h = 0..lags in each column, and the number of pairs in each."""
+    present = np.isfinite(values)
+    size = scipy.fft.next_fast_len(len(values) + lags + 1)
+
+    def correlate(x: Array) -> Array:
+        return scipy.fft.ifft(np.abs(scipy.fft.fft(x, size, axis=0)) ** 2, axis=0)[: lags + 1]
+
+    sums = correlate(np.where(present, values, 0).astype(complex))
+    return (sums if np.iscomplexobj(values) else sums.real), correlate(present.astype(float)).real.round()
+
+
+def decorrelation_steps(anomalies: Array, longest: int) -> int:
+    """The lag after which the envelope of the pooled autocorrelation stays below 1/e for as long again."""
+    sums, _ = lagged_products(anomalies, longest)
+    size = np.abs(sums).sum(axis=1)
+    for lag in range(1, longest):
+        if size[lag : 2 * lag + 2].max() <= size[0] / np.e:
+            return lag
+    return max(longest, 1)
+
+
+def standardise(values: Array, width: int) -> tuple[Array, Array]:
+    """Each column's mean and scale; the ``width`` columns of a mode share one scale."""
+    variance = np.nanvar(values, axis=0).reshape(-1, width).mean(axis=1)
+    return np.nanmean(values, axis=0), np.sqrt(np.where(variance > 0, variance, 1.0)).repeat(width)
+
+
+def interpolate_leads(grid: Array, values: Array, leads: Array) -> Array:
+    """``values`` (lead, ...) known at ``grid``, at other leads; constant outside it."""
+    position = np.interp(leads, grid, np.arange(len(grid)))
+    below = position.astype(int)
+    share = (position - below).reshape(-1, *[1] * (values.ndim - 1))
+    return ((1 - share) * values[below] + share * values[np.minimum(below + 1, len(grid) - 1)]).astype("f4")

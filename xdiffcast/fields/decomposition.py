@@ -1,0 +1,312 @@
+"""Learning a variable's modes: which transform, which patterns, and which modes to keep."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..core.checks import one_of
+from ..core.series import lagged_products
+from ..core.types import Array, warn
+from . import eof, fourier
+from .climate import Climate, seasons_seen
+from .grid import Grid, find_coordinate, read_grid
+from .record import FEWEST_STEPS
+from .source import Block, Source, add_each
+from .survey import survey
+from .time_axis import TimeAxis
+from .transform import Transform
+from .variable import Variable, anomalies_of, project_block
+
+Modes = int | float | Sequence[int] | Sequence[Sequence[int]] | None
+
+# By default: every mode of a small problem, and otherwise enough for this share, up to a limit.
+_ALL_WAVES, _ALL_EOFS = 130, 12
+_SHARE = 0.995
+_MOST_WAVES, _MOST_EOFS = 100, 50
+_MOST_EOFS_FOR_SHARE = 300
+_SINGLE_PRECISION_VALUES = 10**8
+_NEGLIGIBLE_SHARE = 1e-13
+
+
+@dataclass
+class ModeOptions:
+    transform: str = "auto"
+    periodic: str | Sequence[str] | None = None
+    modes: Modes = None
+    seasonal: bool | str = "auto"
+    trend: bool | str = False
+    complete: bool = False
+    """Keep every mode by default, as an exact round trip needs."""
+
+    def __post_init__(self) -> None:
+        one_of("transform", self.transform, ("auto", "fourier", "eof", "none"))
+        one_of("seasonal", self.seasonal, ("auto", True, False, None))
+        one_of("trend", self.trend, ("auto", True, False, None))
+        self.periodic = [self.periodic] if isinstance(self.periodic, str) else self.periodic
+        modes: Any = self.modes
+        if isinstance(modes, Real):
+            valid = not isinstance(modes, bool) and (
+                modes >= 1 if isinstance(modes, Integral) else 0 < float(modes) <= 1
+            )
+        else:
+            valid = modes is None or (
+                np.iterable(modes) and len(modes) > 0 and all(np.asarray(k).dtype.kind in "iu" for k in modes)
+            )
+        if not valid:
+            raise ValueError(
+                f"modes={modes!r} is not valid: pass a count such as 10, a share of variance such as 0.9, "
+                "or wavenumbers such as [7, 8, 9] or [(0, 1), (1, 1)]."
+            )
+
+    def check_periodic(self, dims: set[str]) -> None:
+        if unknown := [dim for dim in self.periodic or () if dim not in dims]:
+            raise ValueError(
+                f"periodic names {unknown}, but the grid dims are {sorted(dims)}. Choose among those."
+            )
+
+
+def grid_for(field: xr.DataArray, dims: Sequence[str], options: ModeOptions) -> Grid:
+    grid = read_grid(field, dims, options.periodic if options.transform in ("auto", "fourier") else [])
+    if options.transform == "fourier" and dims and not grid.periodic:
+        longitude = find_coordinate(field, "longitude")
+        forced = [str(longitude.dims[0])] if longitude is not None and longitude.ndim == 1 else list(dims)
+        warn(
+            f"{field.name!r} has no periodic dim, so transform='fourier' wraps {forced} round, joining its edges. "
+            "Use transform='eof' for a regional grid, or name the periodic dims with periodic=[...]."
+        )
+        grid = read_grid(field, dims, forced)
+    return grid
+
+
+def full_transform(grid: Grid, varying: Array, transform: str) -> Transform:
+    """Every wave of every row that varies, without patterns."""
+    shape = grid.periodic_shape
+    rows = varying.reshape(-1, math.prod(shape))
+    if transform == "auto" and (rows.any(axis=1) != rows.all(axis=1)).any():
+        shape, rows = (), varying[:, None]  # land, whether masked or held constant
+    live = rows.any(axis=1)
+    weights = np.broadcast_to(grid.area, grid.shape).reshape(rows.shape).mean(axis=1)[live]
+    waves = len(fourier.waves(shape).real)
+    wave, rank = np.arange(waves).repeat(len(weights)), np.tile(np.arange(len(weights)), waves)
+    return Transform(shape, live, weights / (weights.sum() or 1), wave, rank, None, len(weights))
+
+
+def _spectra(block: Block, climate: Climate, transform: Transform, dtype: str) -> Array:
+    anomalies, gaps = anomalies_of(block, climate, dtype)
+    anomalies[np.isnan(anomalies) | gaps[:, None]] = 0
+    return transform.spectra(anomalies)
+
+
+def _power(block: Block, climate: Climate, transform: Transform, dtype: str) -> Array:
+    return (np.abs(_spectra(block, climate, transform, dtype)) ** 2).sum(axis=0, dtype=float).T.ravel()
+
+
+def _covariance(
+    block: Block, climate: Climate, transform: Transform, dtype: str, probe: Array | None
+) -> tuple[Array, float]:
+    spectra = _spectra(block, climate, transform, dtype) * np.sqrt(transform.weights).astype(dtype)[:, None]
+    widths = 2 - fourier.waves(transform.shape).real
+    return eof.covariance_times(spectra, probe), float(
+        (np.abs(spectra) ** 2).sum(axis=(0, 1), dtype=float) @ widths
+    )
+
+
+def _with_patterns(
+    source: Source, climate: Climate, base: Transform, dtype: str, count: int
+) -> tuple[Transform, Array]:
+    """Up to ``count`` EOFs to each wave, and each mode's share of the variance."""
+    total = 0.0
+
+    def multiply(probe: Array | None) -> Array:
+        nonlocal total
+        product, total = source.fold(_covariance, climate, base, dtype, probe, merge=add_each)
+        return product
+
+    real = fourier.waves(base.shape).real
+    power, patterns = eof.leading_patterns(multiply, real, len(base.weights), count)
+    patterns = (patterns / np.sqrt(base.weights)[:, None]).swapaxes(1, 2).reshape(power.size, -1)
+    wave, rank = np.arange(len(real)).repeat(power.shape[1]), np.tile(np.arange(power.shape[1]), len(real))
+    transform = replace(
+        base,
+        wave=wave,
+        rank=rank,
+        patterns=patterns.astype(np.result_type(dtype, "c8" if base.shape else "f4")),
+    )
+    return transform, power.ravel() * transform.widths / (total or 1)
+
+
+def choose_modes(
+    transform: Transform, shares: Array | None, options: ModeOptions, steps: int, name: str
+) -> Array:
+    """Ascending positions of the modes to keep. ``shares`` is needed unless they are all kept or listed."""
+    modes, everything = options.modes, np.arange(len(transform))
+    if modes is not None and not isinstance(modes, Real):
+        everything = np.flatnonzero(_listed(transform, modes, name))  # type: ignore[arg-type]
+        if not transform.shape:
+            return everything
+        modes = None
+    if modes is None and (options.complete or transform.kind == "none"):
+        return everything
+    assert shares is not None
+    order = everything[np.argsort(-shares[everything], kind="stable")]
+    if isinstance(modes, Integral):
+        return np.sort(order[: int(modes)])
+    order = order[shares[order] > _NEGLIGIBLE_SHARE]
+    if modes is not None:
+        enough = int(np.searchsorted(np.cumsum(shares[order]), float(modes) - 1e-9)) + 1  # type: ignore[arg-type]
+        if enough > len(order) and shares.sum() < float(modes) - 1e-4:  # type: ignore[arg-type]
+            warn(
+                f"The {len(order)} leading modes of {name!r} hold only {shares.sum():.1%} of its variance. Pass a count for more."
+            )
+        return np.sort(order[:enough])
+    if len(order) <= (_ALL_WAVES if transform.shape else _ALL_EOFS) and (
+        transform.shape or transform.ranks <= _ALL_EOFS
+    ):
+        return np.sort(order)
+    if options.modes is not None and transform.patterns is None:
+        return everything
+    enough = (
+        int(np.searchsorted(np.cumsum(shares[order]), _SHARE * (shares[order].sum() if options.modes else 1)))
+        + 1
+    )
+    return np.sort(order[: min(enough, _MOST_WAVES if transform.shape else min(_MOST_EOFS, steps // 5))])
+
+
+def _listed(transform: Transform, listed: Sequence[Any], name: str) -> Array:
+    if not transform.shape:
+        if any(np.ndim(k) or k not in transform.rank for k in listed):
+            raise ValueError(
+                f"{name!r} has no periodic dim, so modes= must list mode numbers from 0 to {transform.rank.max()}."
+            )
+        return np.isin(transform.rank, listed)
+    waves = [fourier.find_wave(transform.shape, tuple(np.atleast_1d(k))) for k in listed]
+    if None in waves:
+        limits = tuple(size // 2 for size in transform.shape[::-1])
+        raise ValueError(
+            f"{name!r} has no wavenumber {listed[waves.index(None)]!r}: one has {len(limits)} components, "
+            f"of size at most {limits}."
+        )
+    return np.isin(transform.wave, np.array(waves))
+
+
+def learn_transform(
+    source: Source, climate: Climate, options: ModeOptions, steps: int, dtype: str
+) -> Transform:
+    name = str(source.field.name)
+    if options.transform == "fourier" and climate.masked.any():
+        raise ValueError(
+            f"{name!r} has {int(climate.masked.sum())} masked cells, and a Fourier transform needs none. "
+            "Use transform='eof' or 'auto', or fill them."
+        )
+    transform = full_transform(source.grid, climate.varying, options.transform)
+    if not len(transform):
+        return transform
+    if options.transform in ("auto", "eof") and len(transform.weights) > 1:
+        modes = options.modes
+        if modes is None and options.complete:
+            count = steps
+        elif isinstance(modes, Real):
+            count = (
+                int(modes)
+                if isinstance(modes, Integral)
+                else steps
+                if options.complete
+                else _MOST_EOFS_FOR_SHARE
+            )
+        else:
+            count = _MOST_EOFS if modes is None or transform.shape else max(int(np.max(modes)) + 1, 1)
+        transform, shares = _with_patterns(source, climate, transform, dtype, min(count, steps))
+    else:
+        shares = source.fold(_power, climate, transform, dtype) * transform.importance
+        shares /= shares.sum() or 1
+    return transform.subset(choose_modes(transform, shares, options, steps, name))
+
+
+def _project(
+    block: Block, climate: Climate, transform: Transform, dtype: str
+) -> tuple[list[Array], Array, Array, Array]:
+    """The columns; and for each cell the count, the sum of squares, and the part of that sum left out."""
+    coefficients, anomalies, gaps = project_block(block, climate, transform, dtype)
+    residual = anomalies - transform.synthesise(np.nan_to_num(coefficients))
+    count = (~np.isnan(anomalies) & ~gaps[:, None]).sum(axis=0)
+    squares = [np.nansum(part**2, axis=0, dtype=float) for part in (anomalies, residual)]
+    return [transform.to_columns(coefficients).astype(float) * climate.unit], count, *squares  # type: ignore[return-value]
+
+
+def precision_for(source: Source) -> str:
+    return (
+        "float32"
+        if source.field.size > _SINGLE_PRECISION_VALUES and source.field.dtype.itemsize <= 4
+        else "float64"
+    )
+
+
+def decompose(
+    source: Source, axis: TimeAxis, options: ModeOptions, noise: float | None
+) -> tuple[Variable, Array]:
+    """The variable, and its training columns (member, step, column)."""
+    name, dtype = str(source.field.name), precision_for(source)
+    found = survey(
+        source, axis, options.seasonal, options.trend, least_share=0.5 * (options.transform != "none")
+    )
+    climate, steps = found.climate, int((found.present > 0).sum())
+    if steps < FEWEST_STEPS:
+        raise ValueError(
+            f"{name!r} has data at {steps} steps, and a fit needs at least {FEWEST_STEPS}. "
+            "Use a longer record, or leave it out with variables=."
+        )
+    for remark in found.remarks:
+        warn(remark)
+    transform = learn_transform(source, climate, options, steps, dtype)
+    pieces, count, squares, leftover = source.fold(_project, climate, transform, dtype, merge=add_each)
+    columns = np.concatenate(pieces)
+
+    area = np.broadcast_to(source.grid.area, source.grid.shape).ravel()
+    counted = transform.live.repeat(math.prod(transform.shape))
+    variance = (
+        float(np.average((squares / np.maximum(count, 1))[counted], weights=area[counted]))
+        if counted.any()
+        else 0.0
+    )
+    coefficients = transform.from_columns(columns / climate.unit)
+    shares = np.nanmean(np.abs(coefficients) ** 2, axis=0) * transform.importance / (variance or 1)
+
+    # The weakest modes kept are the best guide to how fast those left out change.
+    sums, _ = (
+        lagged_products(coefficients[:, np.argsort(shares)[:3]], 1)
+        if len(transform)
+        else (np.zeros((2, 1)), 0)
+    )
+    persistence = float(np.clip(sums[1].real.sum() / (sums[0].real.sum() or 1), 0, 0.99))
+    leftover = leftover / np.maximum(count, 1)
+    if transform.patterns is not None:
+        # Patterns fit the record that they came from better than they will fit new data.
+        independent = steps * (1 - persistence**2) / (1 + persistence**2)
+        leftover /= (1 - min(0.5, len(transform) / len(np.unique(transform.wave)) / independent)) ** 2
+    if noise:
+        kept = transform.field_variance(
+            (transform.noise_gain / transform.widths).repeat(transform.widths)[None]
+        )[0]
+        leftover = np.maximum(leftover - noise / climate.unit**2 * (1 - kept), 0)
+    leftover[leftover < 1e-12 * variance] = 0
+
+    seen = seasons_seen(axis, source.steps[(found.present > 0).reshape(-1, len(source.steps)).any(axis=0)])
+    variable = Variable(
+        name,
+        source.grid,
+        climate,
+        transform,
+        dtype,
+        noise,
+        shares,
+        variance,
+        leftover.astype(np.float32),
+        persistence,
+        seen,
+    )
+    return variable, columns.reshape(len(source.members), len(source.steps), -1)

@@ -1,0 +1,2 @@
+def obstacle(p):
+    return "x"

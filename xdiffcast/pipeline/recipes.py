@@ -1,0 +1,199 @@
+"""Which forecaster is fitted to which modes, for each method and baseline."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .. import parallel
+from ..baselines import ar3, lim, msm, naive, spekf
+from ..core.checks import finite_number, one_of, whole_number
+from ..core.forecaster import Forecaster, Group
+from ..core.types import warn
+from ..diffusion.exact import memory_needed
+from ..diffusion.fit import fit_diffusion
+from ..fields.decomposition import ModeOptions, choose_modes
+from ..fields.record import as_dataset
+from ..generators import parameter
+from ..selection.fit import fit_blend
+from ..testbeds.perfect import PerfectModel
+from . import coupling as local_coupling
+from .correlation import add_corrections
+from .fitted import Fitted, Mode
+from .training import Noise, Prepared, by_wavenumber, finish, fit_groups, prepare, separately, together
+
+Partition = Callable[[Prepared], list[list[Mode]]]
+
+BASELINES: dict[str, tuple[Callable[..., Forecaster], Partition]] = {
+    "persistence": (naive.fit_persistence, together),
+    "climatology": (naive.fit_climatology, together),
+    "msm": (msm.fit_msm, separately),
+    "ar3": (ar3.fit_ar3, separately),
+    "spekf": (spekf.fit_spekf, separately),
+    "linear": (partial(fit_blend, nonlinear=False), by_wavenumber),
+    "lim": (lim.fit_lim, by_wavenumber),
+}
+# LAPACK's 32-bit workspace size overflows beyond this.
+_LONGEST_EXACT = 32000
+
+
+@dataclass
+class Inputs:
+    """The keywords that every kind of fit takes."""
+
+    noise_variance: Noise = None
+    transform: str = "auto"
+    periodic: Any = None
+    modes: Any = None
+    seasonal: bool | str = "auto"
+    trend: bool | str = False
+    time: str | None = None
+    variables: Any = None
+    seed: int | None = None
+    progress: bool | None = None
+
+    def prepare(
+        self, data: Any, complete: bool = False, precheck: Callable[[int], None] | None = None
+    ) -> Prepared:
+        options = ModeOptions(self.transform, self.periodic, self.modes, self.seasonal, self.trend, complete)
+        return prepare(data, options, self.noise_variance, self.time, self.variables, self.seed, precheck)
+
+
+def _checked(**settings: Any) -> dict[str, Any]:
+    """The settings that were given."""
+    least = {"lags": 0, "n_basis": 2, "horizon": 1, "neighbours": 16, "spin_up": 1}
+    return {
+        name: whole_number(name, value, least[name]) if name in least else finite_number(name, value, 0.0)
+        for name, value in settings.items()
+        if value is not None
+    }
+
+
+def _refuse_long_exact(steps: int) -> None:
+    tasks = parallel.tasks_per_machine()
+    longest = min(_LONGEST_EXACT, int(np.sqrt(0.8 * parallel.memory_bytes() / tasks / memory_needed(1))))
+    if steps > longest:
+        raise ValueError(
+            f"method='exact' on {steps} steps needs {memory_needed(steps) / 1e9:.1f} GB for each mode, and with "
+            f"{tasks} modes at a time this machine holds at most {longest} steps. Use method='landmark', whose "
+            f"memory is linear in the length, or fit on fewer steps: ds.isel(time=slice(-{longest}, None))."
+        )
+
+
+def fit(
+    data: Any,
+    inputs: Inputs,
+    *,
+    method: str,
+    coupling: str,
+    lags: int | None,
+    n_basis: int | None,
+    horizon: int | None,
+    delay_decay: float | None,
+    neighbours: int | None,
+    spin_up: int | None,
+) -> Fitted:
+    one_of("method", method, ("auto", "landmark", "exact"))
+    one_of("coupling", coupling, ("auto", "none", "joint", "local"))
+    common, aim = _checked(lags=lags, n_basis=n_basis), _checked(horizon=horizon)
+    filtering = _checked(delay_decay=delay_decay, neighbours=neighbours, spin_up=spin_up)
+    if unused := [
+        name for name in filtering if method == "auto" or (name, method) == ("neighbours", "landmark")
+    ]:
+        raise ValueError(
+            f"{unused[0]}= does not apply to method={method!r}. Drop it, or pass method='exact'."
+        )
+    fit_one: Callable[..., Forecaster]
+    if method == "auto":
+        fit_one = partial(fit_blend, **common, **aim)
+    else:
+        fit_one = partial(fit_diffusion, exact=method == "exact", **common, **filtering)
+
+    prepared = inputs.prepare(data, precheck=_refuse_long_exact if method == "exact" else None)
+    if coupling == "local":
+        local_coupling.require(prepared)
+    validated = method == "auto" and coupling == "auto"
+    coupled = validated or (method == "auto" and coupling == "local")
+    partition = (together if coupling == "joint" else by_wavenumber if coupled else separately)(prepared)
+    if coupling == "local" or (validated and local_coupling.obstacle(prepared) is None):
+        groups, is_local = local_coupling.fit_with_local(
+            prepared, partition, fit_one, coupling == "local", inputs.progress
+        )
+        if is_local:
+            return finish(prepared, groups, method, "local")
+    else:
+        groups = fit_groups(prepared, partition, fit_one, inputs.progress)
+    if method == "auto":
+        add_corrections(prepared, groups)
+    return finish(prepared, groups, method, "joint" if coupling == "joint" else _coupling_name(partition))
+
+
+def _coupling_name(partition: list[list[Mode]]) -> str:
+    return "validated" if any(len(modes) > 1 for modes in partition) else "none"
+
+
+def fit_baseline(
+    data: Any, name: str, keywords: dict[str, Any], coupling: str = "auto", **settings: Any
+) -> Fitted:
+    if unknown := set(keywords) - set(Inputs.__dataclass_fields__):
+        raise TypeError(
+            f"baseline.{name}() has no keyword {unknown.pop()!r}; it takes {[*settings, *Inputs.__dataclass_fields__]}."
+        )
+    one_of("coupling", coupling, ("auto", "none", "joint"))
+    inputs, (fit_one, partition_of) = Inputs(**keywords), BASELINES[name]
+    if name == "persistence" and inputs.modes is None and inputs.transform == "auto":
+        inputs.transform = "none"  # truncating the field would make it something other than persistence
+    if "estimator" in settings:
+        one_of("estimator", settings["estimator"], ("fit", "integral"))
+    else:
+        settings = _checked(**settings)
+    prepared = inputs.prepare(data)
+    partition = {"auto": partition_of, "none": separately, "joint": together}[coupling](prepared)
+    groups = fit_groups(prepared, partition, partial(fit_one, **settings), inputs.progress)
+    if fallen := [g.label for g in groups if name == "ar3" and g.forecaster.describe()["method"] == "msm"]:
+        warn(
+            f"No consistent AR3 model is stable for {len(fallen)} modes, the first being {fallen[0]}: they use MSM."
+        )
+    if name in ("linear", "lim"):
+        add_corrections(prepared, groups)
+    return finish(
+        prepared, groups, name, _coupling_name(partition) if partition_of is by_wavenumber else "none"
+    )
+
+
+def perfect_model(
+    run: Any, noise_variance: float, modes: Any, members: int, inflation: float, seed: int | None
+) -> Fitted:
+    forcing = float(parameter(as_dataset(run), "forcing", "lorenz96"))
+    if not finite_number("noise_variance", noise_variance, 0.0):
+        raise ValueError(
+            "noise_variance must be above 0 for the ensemble filter: pass a small value such as 1e-4."
+        )
+    prepared = Inputs(noise_variance, periodic="x", seasonal=False, variables="u", seed=seed).prepare(
+        run, complete=True
+    )
+    (variable,), problem = prepared.variables, prepared.problem(prepared.modes)
+    transform = variable.transform
+    if prepared.axis.step != 1 / 8 or transform.kind != "fourier" or transform.ranks != 1:
+        raise ValueError(
+            "The perfect model needs a whole run as xdiffcast.lorenz96() made it: u(time, x), every 1/8."
+        )
+    options = ModeOptions(modes=modes, complete=True)
+    observed = np.isin(np.arange(len(transform)), choose_modes(transform, variable.shares, options, 0, "u"))
+    forecaster = PerfectModel(
+        forcing,
+        transform.field(np.eye(variable.columns)),
+        variable.climate.coefficients[0],
+        np.where(observed.repeat(transform.widths), problem.noise, np.inf),
+        whole_number("members", members, 2),
+        finite_number("inflation", inflation, 1.0),
+        problem.seed,
+    )
+    return finish(
+        prepared,
+        [Group(np.arange(variable.columns), forecaster, "the perfect model")],
+        "perfect model",
+        "joint",
+    )

@@ -1,0 +1,57 @@
+"""The perfect model: the Lorenz-96 equations, started from an ensemble transform Kalman filter."""
+
+from typing import Any
+
+import numpy as np
+
+from ..core.ensemble import EnsembleFilter, square_root_update
+from ..core.saved import derived, saved
+from ..core.types import Array
+from . import lorenz96
+
+
+@saved("perfect_model")
+class PerfectModel(EnsembleFilter):
+    forcing: float
+    synthesis: Array
+    """(column, point): from Fourier columns to anomalies on the ring."""
+    mean: Array
+    noise: Array
+    """Infinite for the columns that are not observed."""
+    members: int
+    inflation: float
+    seed: int
+    spin_up: int = 100
+
+    @derived
+    def _analysis(self) -> Array:
+        return np.linalg.inv(self.synthesis)
+
+    @derived
+    def _climate(self) -> Array:
+        shape = self.members, len(self.mean)
+        return lorenz96.attractor_states(self.forcing, shape, np.random.default_rng(self.seed))
+
+    def first_states(self, count: int) -> Array:
+        return np.tile(self._climate.ravel(), (count, 1))
+
+    def step(self, ensembles: Array, lead: int) -> Array:
+        return lorenz96.advance(ensembles, self.forcing)
+
+    def to_columns(self, ensembles: Array) -> Array:
+        return (ensembles - self.mean) @ self._analysis
+
+    def assimilate(self, states: Array, observed: Array, steps: Array) -> Array:
+        ensembles = self.step(states.reshape(len(states), self.members, -1), 1)
+        seen = np.isfinite(self.noise)
+        observed, error = observed[:, seen], np.sqrt(self.noise[seen])
+        centre = ensembles.mean(axis=1, keepdims=True)
+        stretch = np.where(np.isfinite(observed).any(axis=1), np.sqrt(self.inflation), 1)[:, None, None]
+        ensembles = centre + stretch * (ensembles - centre)
+        updated = square_root_update(
+            ensembles, self.to_columns(ensembles)[..., seen] / error, observed / error
+        )
+        return updated.reshape(len(states), -1)
+
+    def describe(self) -> dict[str, Any]:
+        return {"method": "perfect model", "nonlinear_weight": 1.0}
