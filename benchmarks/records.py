@@ -30,7 +30,9 @@ class Case:
         self.observed = self.truth.diffcast.observe(self.noise, seed=1)
         self.training = self.observed.isel(time=slice(self.train))
         self.test = self.observed.isel(time=slice(self.train, -self.leads))
-        self.valid = np.arange(self.train, self.truth.sizes["time"] - self.leads)[:, None] + np.arange(1, self.leads + 1)
+        self.valid = np.arange(self.train, self.truth.sizes["time"] - self.leads)[:, None] + np.arange(
+            1, self.leads + 1
+        )
 
     def matrix(self, ds, *leading):
         """The scored variables' cells, side by side on the last axis."""
@@ -55,7 +57,9 @@ class Case:
         scores = {"rmse": np.mean(np.sqrt(by_lead(error**2) / by_lead(reference**2)))}
         if deviation is not None:
             climate = (training - normal[: self.train]).std(axis=0)
-            scores["crps"] = np.mean(by_lead(gaussian_crps(error, deviation)) / by_lead(gaussian_crps(reference, climate)))
+            scores["crps"] = np.mean(
+                by_lead(gaussian_crps(error, deviation)) / by_lead(gaussian_crps(reference, climate))
+            )
             scores["spread"] = np.mean(np.sqrt(by_lead(deviation**2) / by_lead(error**2)))
         return {name: float(value) for name, value in scores.items()}
 
@@ -93,14 +97,17 @@ def lorenz63(steps):
 
     times = 20 + 0.1 * np.arange(steps)
     x = solve_ivp(slope, (0, times[-1]), (1.0, 1.0, 20.0), "DOP853", times, rtol=1e-7, atol=1e-7).y[0]
-    return xr.Dataset({"x": ("time", x)})
+    return xr.Dataset({"x": ("time", x)}, {"time": times})
 
 
 def lorenz96_mode(run, wavenumber):
     """The part of the field that one mode carries, on the fewest points that hold it."""
     coefficient = run.u.diffcast.to_modes(modes=[wavenumber]).values[:, 0]
     ring = xr.Variable("x", np.arange(3), {"modulo": 3})
-    return xr.Dataset({"u": (("time", "x"), 2 * (coefficient[:, None] * np.exp(2j * np.pi * ring.values / 3)).real)}, {"x": ring})
+    return xr.Dataset(
+        {"u": (("time", "x"), 2 * (coefficient[:, None] * np.exp(2j * np.pi * ring.values / 3)).real)},
+        {"x": ring, "time": run.time},
+    )
 
 
 def synthetic_cases(train=5000, test=3000):

@@ -106,9 +106,7 @@ class DiffcastAccessor:
         from .model import Model
         from .pipeline.recipes import Inputs, fit
 
-        inputs = Inputs(
-            noise_variance, transform, periodic, modes, seasonal, trend, time, variables, seed, progress
-        )
+        inputs = Inputs(noise_variance, transform, periodic, modes, seasonal, trend, time, variables, seed, progress)
         return Model(
             fit(
                 self._data,

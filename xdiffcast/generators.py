@@ -34,9 +34,7 @@ def parameter(run: xr.Dataset, name: str, generator: str) -> Any:
     return run.attrs[name]
 
 
-def lorenz96(
-    forcing: float = 8.0, *, steps: int = 5000, size: int = 40, seed: int | None = None
-) -> xr.Dataset:
+def lorenz96(forcing: float = 8.0, *, steps: int = 5000, size: int = 40, seed: int | None = None) -> xr.Dataset:
     """A run of the Lorenz-96 model on its attractor: ``u(time, x)``, sampled every 1/8.
 
     Parameters

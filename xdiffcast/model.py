@@ -36,6 +36,10 @@ class Model:
     def __init__(self, fitted: Fitted) -> None:
         self._fitted = fitted
 
+    def _request(self, leads: Any, likelihood: Function, initial: Function, members: int = 0, seed: int = 0) -> Request:
+        offsets = self._fitted.offsets if likelihood or initial else None
+        return Request(read_leads(leads), members, seed, likelihood, initial, offsets)
+
     def _predict(self, obs: Data | None, inits: Any, request: Request, progress: bool | None) -> xr.Dataset:
         observed = observe(self._fitted, obs, inits)
         arrays = predict(observed, request, progress)
@@ -66,7 +70,8 @@ class Model:
             The times of ``obs`` to forecast from. By default, all of them.
         log_likelihood : callable, optional
             For ``"exact"`` and ``"landmark"`` models: ``f(observed, state)`` in place of the Gaussian. The
-            arguments broadcast against each other, and their last axis holds a mode's anomaly (real, then
+            arguments broadcast against each other, and their last axis holds a mode's value as in :meth:`density`
+            (real, then
             imaginary part; all modes in turn if they are joint). Sum over that axis.
         initial_density : callable, optional
             For the same models: ``f(state)``, up to a constant, to start from in place of the filter.
@@ -78,9 +83,7 @@ class Model:
         Dataset
             ``v`` and ``v_std`` for each variable, with dims ``(init, lead, *grid)``.
         """
-        return self._predict(
-            obs, inits, Request(read_leads(leads), 0, 0, log_likelihood, initial_density), progress
-        )
+        return self._predict(obs, inits, self._request(leads, log_likelihood, initial_density), progress)
 
     def ensemble(
         self,
@@ -100,14 +103,10 @@ class Model:
         distribution. ``seed`` fixes the draws; the other arguments are those of :meth:`forecast`.
         """
         seed = int(np.random.default_rng().integers(2**63)) if seed is None else whole_number("seed", seed, 0)
-        request = Request(
-            read_leads(leads), whole_number("members", members, 1), seed, log_likelihood, initial_density
-        )
+        request = self._request(leads, log_likelihood, initial_density, whole_number("members", members, 1), seed)
         return self._predict(obs, inits, request, progress)
 
-    def filter(
-        self, obs: Data, *, log_likelihood: Function = None, progress: bool | None = None
-    ) -> xr.Dataset:
+    def filter(self, obs: Data, *, log_likelihood: Function = None, progress: bool | None = None) -> xr.Dataset:
         """The analysis: ``v`` and ``v_std`` of the truth at each time of ``obs``, given it and all before it."""
         ds = as_dataset(obs)
         time = self._fitted.layout.time
@@ -140,12 +139,12 @@ class Model:
         Returns
         -------
         DataArray
-            Dims ``(init, lead, value)``, or ``(init, lead, real, imag)``. Values are anomalies if a seasonal
-            cycle or a trend was removed. The other arguments are those of :meth:`forecast`.
+            Dims ``(init, lead, value)``, or ``(init, lead, real, imag)``. Values are those of ``to_modes``, or
+            anomalies if a seasonal cycle or a trend was removed. The other arguments are those of :meth:`forecast`.
         """
         found, request = (
             find_mode(self._fitted, mode),
-            Request(read_leads(leads), 0, 0, log_likelihood, initial_density),
+            self._request(leads, log_likelihood, initial_density),
         )
         points = None if points is None else whole_number("points", points, 5)
         return density(observe(self._fitted, obs, inits), request, found, points)

@@ -10,7 +10,6 @@ import numpy as np
 import xarray as xr
 
 from . import parallel
-from .core.checks import whole_number
 from .core.types import Array, warn
 from .fields import record as records
 from .fields.climate import Climate, Cycles
@@ -22,7 +21,6 @@ from .fields.survey import survey
 from .fields.time_axis import TimeAxis
 from .fields.transform import Transform
 from .packing import BUFFERS, pack, unpack
-from .pipeline.training import Noise, noise_by_variable
 
 BASIS = "diffcast_basis"
 _FORECAST_DIMS = ("init", "lead", "member")
@@ -37,7 +35,7 @@ def _rows(field: xr.DataArray, samples: Sequence[str], trailing: Sequence[str]) 
 def _to_coefficients(raw: Array, grid: Grid, transform: Transform, mean: Array, fills: list[float]) -> Array:
     values = read_block(raw, np.zeros(len(raw), int), grid, fills).values
     anomalies = np.where(np.isnan(mean), 0, values - mean)
-    gaps = np.isnan(values).all(axis=1)
+    gaps = np.asarray(np.isnan(values).all(axis=1))
     if transform.patterns is None:
         if transform.shape and np.isnan(anomalies[~gaps]).any():
             raise ValueError(
@@ -58,19 +56,13 @@ def _learn(
 ) -> tuple[Transform, Array]:
     """The transform, and the mean that is taken out before it."""
     rows = grid.cells // math.prod(grid.periodic_shape)
-    plain = (
-        options.transform in ("fourier", "none")
-        or not grid.dims
-        or (grid.periodic and (rows == 1 or not has_time))
-    )
+    plain = options.transform in ("fourier", "none") or not grid.dims or (grid.periodic and (rows == 1 or not has_time))
     if plain and options.transform == "auto" and field.chunks is None and grid.periodic and has_time:
         missing = field.isnull()
         plain = not (missing.any(grid.dims) != missing.all(grid.dims)).any()
     if plain and not isinstance(options.modes, Real):
         transform = full_transform(grid, np.ones(grid.cells, bool), "fourier")
-        return transform.subset(choose_modes(transform, None, options, 0, str(field.name))), np.zeros(
-            grid.cells
-        )
+        return transform.subset(choose_modes(transform, None, options, 0, str(field.name))), np.zeros(grid.cells)
     if not plain and not has_time:
         raise ValueError(
             f"EOFs are learnt over time, and none of the dims {field.dims} of {field.name!r} is time. "
@@ -90,9 +82,7 @@ def _learn(
     found = survey(source, TimeAxis("numeric", "numeric", 0, 1), False, False)
     for remark in found.remarks:
         warn(remark)
-    return learn_transform(source, found.climate, options, len(data), "float64"), found.climate.coefficients[
-        0
-    ]
+    return learn_transform(source, found.climate, options, len(data), "float64"), found.climate.coefficients[0]
 
 
 def to_modes(data: Any, options: ModeOptions, time: str | None, variables: str | Sequence[str] | None) -> Any:
@@ -110,14 +100,13 @@ def to_modes(data: Any, options: ModeOptions, time: str | None, variables: str |
     layout.coords = {name: coord for name, coord in layout.coords.items() if coord.ndim}
 
     bases: dict[str, Any] = {}
-    parts, labels = {}, {}
+    labels: dict[Any, int] = {}
+    parts = {}
     for name in names:
         field, grid = ds[name], grid_for(ds[name], list(layout.sizes[name]), options)
         samples = [str(dim) for dim in field.dims if dim in sample_dims]
         transform, mean = _learn(field, samples, grid, options, time is not None)
-        encode = partial(
-            _to_coefficients, grid=grid, transform=transform, mean=mean, fills=declared_fills(field.attrs)
-        )
+        encode = partial(_to_coefficients, grid=grid, transform=transform, mean=mean, fills=declared_fills(field.attrs))
         dtype = complex if transform.shape else float
         values = parallel.map_rows(
             encode, _rows(field, samples, grid.dims), block_rows(grid.cells), [len(transform)], dtype
@@ -136,9 +125,7 @@ def to_modes(data: Any, options: ModeOptions, time: str | None, variables: str |
     if len(set(labels.values())) < len(labels):
         labels = {key: number for number, key in enumerate(labels)}
     order = sorted(labels, key=labels.__getitem__)
-    result = xr.Dataset(
-        coords={n: c for n, c in ds.coords.items() if not set(c.dims) & spanned}, attrs=ds.attrs
-    )
+    result = xr.Dataset(coords={n: c for n, c in ds.coords.items() if not set(c.dims) & spanned}, attrs=ds.attrs)
     result.coords["mode"] = np.array([labels[key] for key in order], int)
     for name, (variable, own) in parts.items():
         bases[name]["labels"] = np.array([labels[key] for key in own], int)
@@ -150,18 +137,14 @@ def to_modes(data: Any, options: ModeOptions, time: str | None, variables: str |
     if any(rank for _, rank in order):
         result.coords["rank"] = "mode", [rank for _, rank in order]
     manifest, buffers = pack({"layout": layout, "bases": bases})
-    result.coords[BASIS] = xr.Variable(
-        (), 0, {"manifest": manifest, **{k: v for k, v in buffers.items() if v.size}}
-    )
+    result.coords[BASIS] = xr.Variable((), 0, {"manifest": manifest, **{k: v for k, v in buffers.items() if v.size}})
     return result[names[0]] if isinstance(data, xr.DataArray) else result
 
 
 def from_modes(data: Any) -> Any:
     ds = records.as_dataset(data)
     if BASIS not in ds.coords or "mode" not in ds.coords:
-        raise ValueError(
-            f"from_modes needs the 'mode' and {BASIS!r} coordinates that to_modes leaves. Keep them."
-        )
+        raise ValueError(f"from_modes needs the 'mode' and {BASIS!r} coordinates that to_modes leaves. Keep them.")
     attrs = ds[BASIS].attrs
     stored = unpack(attrs["manifest"], {name: np.atleast_1d(attrs.get(name, [])) for name in BUFFERS})
     layout, bases = stored["layout"], stored["bases"]
@@ -177,16 +160,12 @@ def from_modes(data: Any) -> Any:
     )
     for name, coefficients in ds.data_vars.items():
         if name not in bases and len(bases) > 1:
-            raise ValueError(
-                f"{name!r} is not one of the variables that to_modes saw: {list(bases)}. Rename it."
-            )
+            raise ValueError(f"{name!r} is not one of the variables that to_modes saw: {list(bases)}. Rename it.")
         basis = bases.get(name) or next(iter(bases.values()))
         grid, samples = basis["grid"], [str(dim) for dim in coefficients.dims if dim != "mode"]
         chosen = coefficients.reindex(mode=basis["labels"], fill_value=0)
         decode = partial(_to_field, grid=grid, transform=basis["transform"], mean=basis["mean"])
-        values = parallel.map_rows(
-            decode, _rows(chosen, samples, ["mode"]), block_rows(grid.cells), grid.sizes, float
-        )
+        values = parallel.map_rows(decode, _rows(chosen, samples, ["mode"]), block_rows(grid.cells), grid.sizes, float)
         field = xr.Variable(
             [*samples, *grid.dims],
             values.reshape((*(ds.sizes[d] for d in samples), *grid.sizes)),

@@ -18,9 +18,7 @@ def observe(data: Any, noise_variance: Noise, stride: int, seed: int | None, tim
     names = records.choose_variables(ds, [time], None)
     noises = noise_by_variable(noise_variance, names)
     every = slice(None, None, whole_number("stride", stride, 1))
-    thinned = {
-        dim: every for name in names for dim in ds[name].dims if dim not in (time, records.MEMBER, "layer")
-    }
+    thinned = {dim: every for name in names for dim in ds[name].dims if dim not in (time, records.MEMBER, "layer")}
     ds = ds.isel(thinned).drop_vars("restart", errors="ignore")
     for (name, noise), stream in zip(noises.items(), np.random.SeedSequence(seed).spawn(len(names))):
         if noise:

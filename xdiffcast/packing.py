@@ -65,9 +65,7 @@ def pack(value: Any) -> tuple[str, dict[str, Array]]:
         if isinstance(item, xr.Variable):
             return {"variable": encode([list(item.dims), item.values, item.attrs])}
         if type(item) in names:
-            return {
-                "record": [names[type(item)], {f.name: encode(getattr(item, f.name)) for f in fields(item)}]
-            }
+            return {"record": [names[type(item)], {f.name: encode(getattr(item, f.name)) for f in fields(item)}]}
         raise ValueError(
             f"An attribute or coordinate holds {item!r}, and a {type(item).__name__} cannot be saved. "
             "Turn it into a string or a number, or drop it, and fit again."
@@ -77,7 +75,7 @@ def pack(value: Any) -> tuple[str, dict[str, Array]]:
     return manifest, {name: np.concatenate(pieces) for name, pieces in parts.items()}
 
 
-_DATE_TYPES = {
+_DATE_TYPES: dict[str, Any] = {
     "noleap": cftime.DatetimeNoLeap,
     "all_leap": cftime.DatetimeAllLeap,
     "360_day": cftime.Datetime360Day,

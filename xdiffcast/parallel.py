@@ -1,28 +1,28 @@
-"""The only module that builds dask graphs or limits BLAS threads."""
+"""The only module that builds dask graphs."""
 
 import operator
 import os
-import threading
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import nullcontext
 from dataclasses import fields, is_dataclass
-from functools import cache, partial, reduce
+from functools import partial, reduce
 from typing import Any
 
+import cloudpickle
 import dask
 import dask.system
 import dask.threaded
 import numpy as np
-import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controller looks for it)
 from dask.delayed import Delayed
-from threadpoolctl import ThreadpoolController
 
+from . import blas
+from .core.linalg import blocks
 from .core.types import Array
 from .progress import bar
 
-_EMBEDDED_BYTES = 100_000
+_PIECE_BYTES = 2**20
 _FAN_IN = 4
 
 
@@ -64,45 +64,6 @@ def tasks_per_machine() -> int:
     return dask.config.get("num_workers", None) or dask.system.CPU_COUNT
 
 
-@cache
-def _blas() -> Any:
-    return ThreadpoolController().select(user_api="blas")
-
-
-def _blas_threads() -> int:
-    return min((library.num_threads for library in _blas().lib_controllers), default=1)
-
-
-class _SharedLimit:
-    """BLAS has one thread count per process: the first task in sets it, and the last one out restores it."""
-
-    def __init__(self) -> None:
-        self.lock, self.holders = threading.Lock(), 0
-        self.limiter: Any = None
-
-    @contextmanager
-    def hold(self, threads: int) -> Iterator[None]:
-        with self.lock:
-            if not self.holders:
-                self.limiter = _blas().limit(limits=threads)
-            self.holders += 1
-        try:
-            yield
-        finally:
-            with self.lock:
-                self.holders -= 1
-                if not self.holders:
-                    self.limiter.restore_original_limits()
-
-
-_LIMIT = _SharedLimit()
-
-
-def one_thread() -> Any:
-    """For many small products, which threads only slow down."""
-    return _LIMIT.hold(1)
-
-
 class _Opaque:
     """Keeps dask from walking into an argument, hashing it, or computing what it holds."""
 
@@ -111,7 +72,7 @@ class _Opaque:
 
 
 def _call(function: Callable[..., Any], threads: int, *arguments: Any) -> Any:
-    with _LIMIT.hold(threads):
+    with blas.limited(threads):
         return function(*(a.value if isinstance(a, _Opaque) else a for a in arguments))
 
 
@@ -135,17 +96,18 @@ def _size(value: Any) -> int:
 
 
 def share(value: Any) -> Delayed:
-    """One graph node that many tasks can use; on a cluster, a large one goes straight to the workers."""
+    """One graph node that many tasks can use. On a cluster, a large value stays out of the graph."""
     name, held = f"shared-{uuid.uuid4().hex}", _Opaque(value)
-    if _size(value) > _EMBEDDED_BYTES and (client := _client()) is not None and client.nthreads():
-        # Every worker gets a copy, so that the loss of one worker does not lose the value.
-        future = client.scatter([held], hash=False, broadcast=True)[0]
-        return dask.delayed(_unwrap, name=name)(future, dask_key_name=name)
-    return Delayed(name, {name: held})
+    if _size(value) <= _PIECE_BYTES // 4 or (client := _client()) is None:
+        return Delayed(name, {name: held})
+    # Submitted, not scattered: the scheduler can then send a piece again if its worker dies.
+    packed = cloudpickle.dumps(held)
+    pieces = [client.submit(bytes, packed[part], pure=False) for part in blocks(len(packed), _PIECE_BYTES)]
+    return dask.delayed(_reassemble, name=name)(*pieces, dask_key_name=name)
 
 
-def _unwrap(held: _Opaque) -> _Opaque:
-    return held
+def _reassemble(*pieces: bytes) -> _Opaque:
+    return cloudpickle.loads(b"".join(pieces))
 
 
 def compute(tasks: Sequence[Delayed], description: str = "", progress: bool | None = False) -> list[Any]:
@@ -199,8 +161,9 @@ def run(calls: Sequence[tuple[Any, ...]], description: str = "", progress: bool 
     if (client := _client()) is not None:
         threads = min(client.nthreads().values(), default=1) if len(calls) == 1 else 1
     else:
-        threads = max(1, _blas_threads() // max(1, min(len(calls), workers())))
-    return compute([task(*call, threads=threads) for call in calls], description, progress)
+        threads = max(1, blas.current_threads() // max(1, min(len(calls), workers())))
+    with blas.limited(threads) if client is None else nullcontext():
+        return compute([task(*call, threads=threads) for call in calls], description, progress)
 
 
 def in_threads(function: Callable[[Any], None], items: Sequence[Any]) -> None:
@@ -209,7 +172,7 @@ def in_threads(function: Callable[[Any], None], items: Sequence[Any]) -> None:
         for item in items:
             function(item)
         return
-    with one_thread(), ThreadPoolExecutor(min(workers(), tasks_per_machine()), "xdiffcast") as pool:
+    with blas.limited(1), ThreadPoolExecutor(min(workers(), tasks_per_machine()), "xdiffcast") as pool:
         list(pool.map(function, items))
 
 
@@ -247,12 +210,11 @@ def lazy_array(
     from dask.highlevelgraph import HighLevelGraph
 
     name, rest = f"xdiffcast-{uuid.uuid4().hex}", (0,) * (len(chunks) - 2)
-    layer = {
-        (name, i, j, *rest): (_pick, piece.key, part)
-        for i, row in enumerate(pieces)
-        for j, piece in enumerate(row)
+    layer: Any = {
+        (name, i, j, *rest): (_pick, piece.key, part) for i, row in enumerate(pieces) for j, piece in enumerate(row)
     }
-    graph = HighLevelGraph.from_collections(name, layer, [piece for row in pieces for piece in row])
+    sources: Any = [piece for row in pieces for piece in row]
+    graph = HighLevelGraph.from_collections(name, layer, sources)
     meta = np.empty((0,) * len(chunks), dtype)
     return dask.array.Array(graph, name, tuple(tuple(sizes) for sizes in chunks), meta=meta)
 
@@ -261,9 +223,7 @@ def _pick(result: Any, part: int | None) -> Array:
     return result if part is None else result[part]
 
 
-def map_rows(
-    function: Callable[[Array], Array], data: Any, rows: int, trailing: Sequence[int], dtype: Any
-) -> Any:
+def map_rows(function: Callable[[Array], Array], data: Any, rows: int, trailing: Sequence[int], dtype: Any) -> Any:
     """``function`` over blocks of an array's first axis, lazily if the array is lazy."""
     if isinstance(data, np.ndarray):
         return np.concatenate([function(data[i : i + rows]) for i in range(0, len(data), rows)]).astype(dtype)

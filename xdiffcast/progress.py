@@ -7,7 +7,7 @@ from typing import Any
 _QUIET_SECONDS = 2.0
 
 
-def bar(total: int, description: str, show: bool | None) -> Any:
+def bar(total: int | None, description: str, show: bool | None) -> Any:
     """A tqdm bar. With ``show=None`` it appears only on long work in a terminal or a notebook."""
     with warnings.catch_warnings():
         # Without ipywidgets a notebook gets the text bar, which needs no apology.

@@ -41,10 +41,7 @@ def summarise(fitted: Fitted) -> xr.Dataset:
                 {"long_name": "share of the variable's anomaly variance"},
             ),
             "method": ("mode", table.pop("method")[first_columns].astype(str)),
-            **{
-                name: ("mode", values[first_columns], {"long_name": _ENTRIES[name]})
-                for name, values in table.items()
-            },
+            **{name: ("mode", values[first_columns], {"long_name": _ENTRIES[name]}) for name, values in table.items()},
         },
         {
             "mode": np.array([m.number for m in modes], int),
@@ -77,13 +74,9 @@ def _facts(fitted: Fitted, summary: xr.Dataset) -> list[tuple[str, str]]:
     facts = [("training", f"{fitted.steps} steps of {fitted.axis.describe()}, {first} to {last}")]
     for variable in fitted.variables[:_SHOWN_MODES]:
         transform, cycles = variable.transform, variable.climate.cycles
-        kind = {"none": "series", "eof": "EOFs", "fourier": "Fourier modes"}.get(
-            transform.kind, "Fourier-EOF modes"
-        )
+        kind = {"none": "series", "eof": "EOFs", "fourier": "Fourier modes"}.get(transform.kind, "Fourier-EOF modes")
         parts = [
-            f"{len(transform)} {kind}, {variable.shares.sum():.1%} of the variance"
-            if len(transform)
-            else "constant"
+            f"{len(transform)} {kind}, {variable.shares.sum():.1%} of the variance" if len(transform) else "constant"
         ]
         parts += ["seasonal cycle removed"] * bool(cycles.frequencies.size) + ["trend removed"] * bool(
             cycles.trend.size
@@ -95,9 +88,7 @@ def _facts(fitted: Fitted, summary: xr.Dataset) -> list[tuple[str, str]]:
     horizons = summary["skill_horizon"].values
     if horizons.size and not np.isnan(horizons).any():
         reach = f"{(horizons > 0).sum()} of {horizons.size} modes beat the climatology, the best for {horizons.max():.0f} steps"
-        facts.append(
-            ("skill", reach if horizons.any() else "no skill: no mode beats the climatology in validation")
-        )
+        facts.append(("skill", reach if horizons.any() else "no skill: no mode beats the climatology in validation"))
     return facts
 
 
@@ -151,9 +142,7 @@ def as_html(fitted: Fitted) -> str:
     def line(cells: list[str], tag: str) -> str:
         return "<tr>" + "".join(f'<{tag} style="{style}">{escape(cell)}</{tag}>' for cell in cells) + "</tr>"
 
-    facts = "".join(
-        f"<div><b>{escape(name)}</b>: {escape(fact)}</div>" for name, fact in _facts(fitted, summary)
-    )
+    facts = "".join(f"<div><b>{escape(name)}</b>: {escape(fact)}</div>" for name, fact in _facts(fitted, summary))
     return (
         f'<div style="line-height:1.5"><div style="opacity:.75">{escape(_title(fitted))}</div>{facts}'
         f'<table style="border-collapse:collapse;margin:6px 0;color:inherit"><thead>{line(header, "th")}</thead>'

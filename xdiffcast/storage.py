@@ -32,9 +32,7 @@ def _open(path: Path) -> xr.Dataset:
 def _checksum(arrays: dict[str, Array]) -> str:
     total = 0
     for name in ("manifest", *BUFFERS):
-        total = zlib.crc32(
-            arrays[name].astype(arrays[name].dtype.newbyteorder("<"), copy=False).tobytes(), total
-        )
+        total = zlib.crc32(arrays[name].astype(arrays[name].dtype.newbyteorder("<"), copy=False).tobytes(), total)
     return f"{total:08x}"
 
 
@@ -94,19 +92,13 @@ def load(source: str | os.PathLike[str]) -> Fitted:
         raise FileNotFoundError(f"There is no model at {str(path)!r}.")
     if path.is_dir():
         require("zarr", "zarr")
-    damaged = (
-        f"{str(path)!r} is truncated, damaged or not an xdiffcast model. Restore it, or save the model again."
-    )
+    damaged = f"{str(path)!r} is truncated, damaged or not an xdiffcast model. Restore it, or save the model again."
     try:
         with _open(path) as ds:
             attrs = dict(ds.attrs)
             is_model = attrs.get("format") == FORMAT
             version = int(attrs["format_version"]) if is_model else 0
-            arrays = (
-                {name: ds[name].values for name in ("manifest", *BUFFERS)}
-                if 0 < version <= FORMAT_VERSION
-                else {}
-            )
+            arrays = {name: ds[name].values for name in ("manifest", *BUFFERS)} if 0 < version <= FORMAT_VERSION else {}
     except PermissionError:
         raise
     except Exception as error:

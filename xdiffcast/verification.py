@@ -37,10 +37,7 @@ def gaussian_crps(error: Array, deviation: Array) -> Array:
 def ensemble_crps(errors: Array) -> Array:
     """E|X - y| - E|X - X'| / 2 over the last axis."""
     count = errors.shape[-1]
-    return (
-        np.abs(errors).mean(axis=-1)
-        - np.sort(errors, axis=-1) @ (2 * np.arange(count) + 1 - count) / count**2
-    )
+    return np.abs(errors).mean(axis=-1) - np.sort(errors, axis=-1) @ (2 * np.arange(count) + 1 - count) / count**2
 
 
 def _cycle_coefficients(source: Source, axis: TimeAxis, frequencies: Array) -> Array:
@@ -62,9 +59,7 @@ def _climatology(reference: xr.DataArray, stamps: Array, times: Array) -> tuple[
     cycles, _ = possible_cycles(axis, steps, "auto", False)
     if not cycles.frequencies.size or reference.dtype.kind == "c":
         return None
-    grid = Grid(
-        dims, sizes, dims, [], {d: np.arange(n) for d, n in zip(dims, sizes)}, np.ones([1] * len(dims))
-    )
+    grid = Grid(dims, sizes, dims, [], {d: np.arange(n) for d, n in zip(dims, sizes)}, np.ones([1] * len(dims)))
     arguments = Source(reference, grid, steps, inside_task=True), axis, cycles.frequencies
     terms = 1 + 2 * len(cycles.frequencies)
     if reference.chunks is None:
@@ -98,9 +93,7 @@ def _on_forecast_grid(
     coords = {str(n): c.variable for n, c in field.coords.items() if set(c.dims) <= set(grid)}
     values = align(values, coords, {dim: field.sizes[dim] for dim in grid}, what)
     if set(values.dims) != {time, *grid}:
-        raise ValueError(
-            f"{name!r} in {what} has dims {values.dims}, not {(time, *grid)}. Select from the others."
-        )
+        raise ValueError(f"{name!r} in {what} has dims {values.dims}, not {(time, *grid)}. Select from the others.")
     variable = values.variable.transpose(time, *grid)
     axis = xr.Variable("time", stamps, records.time_coordinate(ds, time).attrs)
     return xr.DataArray(variable.data, {"time": axis}, ["time", *grid], name, values.attrs), stamps
@@ -121,18 +114,14 @@ def _scores(
         return xr.apply_ufunc(function, *arguments, dask="parallelized", output_dtypes=[float], **options)
 
     if "member" in forecast.dims:
-        errors = (
-            (forecast - truth).chunk({"member": -1}) if forecast.chunks or truth.chunks else forecast - truth
-        )
+        errors = (forecast - truth).chunk({"member": -1}) if forecast.chunks or truth.chunks else forecast - truth
         crps = (
             abs(errors).mean("member") * np.nan
             if errors.dtype.kind == "c"
             else apply(ensemble_crps, errors, input_core_dims=[["member"]])
         )
         centre = forecast.mean("member", skipna=False)
-        variance = (abs(forecast - centre) ** 2).sum("member", skipna=False) / max(
-            forecast.sizes["member"] - 1, 1
-        )
+        variance = (abs(forecast - centre) ** 2).sum("member", skipna=False) / max(forecast.sizes["member"] - 1, 1)
         forecast = centre
     elif deviation is None:
         crps, variance = abs(forecast - truth), abs(forecast) * 0
@@ -153,19 +142,31 @@ def _scores(
         return ratio(total(values, everything), weights.sum(everything))
 
     def cosine(a: xr.Variable, b: xr.Variable, dims: list[str]) -> xr.Variable:
-        return ratio(
-            total((a * b.conj()).real, dims), (total(abs(a) ** 2, dims) * total(abs(b) ** 2, dims)) ** 0.5
-        )
+        return ratio(total((a * b.conj()).real, dims), (total(abs(a) ** 2, dims) * total(abs(b) ** 2, dims)) ** 0.5)
 
-    anomalies = [values - normal for values in (forecast, truth)]
+    predicted, happened = (values - normal - average(values - normal) for values in (forecast, truth))
     patterns = cosine(forecast - mean, truth - mean, reduced)
     return {
         "rmse": average(error**2) ** 0.5,
         "pattern_correlation": ratio(patterns.sum("init"), patterns.notnull().sum("init")),
-        "acc": cosine(*(values - average(values) for values in anomalies), everything),  # type: ignore[call-arg]
+        "acc": cosine(predicted, happened, everything),
         "crps": average(crps),
         "spread": average(variance) ** 0.5,
     }
+
+
+def forecast_variables(ds: xr.Dataset) -> list[str]:
+    """The names of the means or ensembles, without those of their deviations."""
+    return [str(name) for name in ds.data_vars if not (str(name).endswith("_std") and str(name)[:-4] in ds)]
+
+
+def truth_at(field: xr.DataArray, truth: Any) -> xr.Variable:
+    """The truth at the valid times of one init's forecast, on its grid."""
+    observed, stamps = _on_forecast_grid(truth, field, [str(d) for d in field.dims if d != "lead"], True, "the truth")
+    wanted = field["valid_time"].values
+    rows = match_times(wanted.reshape(-1, 1), stamps, field["lead"].variable).reshape(wanted.shape)
+    index = xr.Variable(field["valid_time"].dims, rows)
+    return observed.variable.isel(time=index.clip(0)).where(index >= 0)
 
 
 def verify(data: Any, truth: Any, dim: str | Sequence[str] | None, climatology: Any) -> xr.Dataset:
@@ -178,11 +179,7 @@ def verify(data: Any, truth: Any, dim: str | Sequence[str] | None, climatology: 
         times = ds["valid_time"].variable.set_dims([missing, *ds["valid_time"].dims])
         ds = ds.expand_dims(missing).assign_coords(valid_time=times)
     valid_times = ds["valid_time"].transpose("lead", "init").values
-    names = [
-        str(n)
-        for n, v in ds.data_vars.items()
-        if "lead" in v.dims and not (str(n).endswith("_std") and str(n)[:-4] in ds)
-    ]
+    names = forecast_variables(ds)
     asked = None if dim is None else [dim] if isinstance(dim, str) else list(dim)
     if unknown := set(asked or ()) - (set(ds.dims) - {"lead"}):
         raise ValueError(
@@ -190,7 +187,7 @@ def verify(data: Any, truth: Any, dim: str | Sequence[str] | None, climatology: 
         )
 
     result = {}
-    for name in names:
+    for name in (name for name in names if "lead" in ds[name].dims):
         field = ds[name]
         grid = [str(d) for d in field.dims if d not in ("init", "lead", "member")]
         observed, stamps = _on_forecast_grid(truth, field, grid, len(names) == 1, "the truth")
@@ -205,9 +202,7 @@ def verify(data: Any, truth: Any, dim: str | Sequence[str] | None, climatology: 
         mean = _time_mean(values)
         constant = mean if climatology is None else _time_mean(_screened(reference).astype(wide))
         cycle = _climatology(reference, reference_stamps, stamps) if len(reference_stamps) > 2 else None
-        unknown_cycle = (
-            name in ds["valid_time"].attrs.get("seasonal_variables", "").split("\n") and cycle is None
-        )
+        unknown_cycle = name in ds["valid_time"].attrs.get("seasonal_variables", "").split("\n") and cycle is None
         if unknown_cycle:
             warn(
                 f"The truth is too short to show the seasonal cycle of {name!r}, so its ACC is NaN. Pass climatology=training_data."
@@ -223,9 +218,7 @@ def verify(data: Any, truth: Any, dim: str | Sequence[str] | None, climatology: 
                 if cycle is None
                 else xr.dot(xr.Variable(("init", "term"), cycle[0][at.values]), cycle[1], dim="term")
             )
-            deviation = (
-                ds[f"{name}_std"].variable.isel(lead=index).astype(float) if f"{name}_std" in ds else None
-            )
+            deviation = ds[f"{name}_std"].variable.isel(lead=index).astype(float) if f"{name}_std" in ds else None
             by_lead.append(
                 _scores(
                     field.variable.isel(lead=index).astype(wide),
@@ -239,19 +232,11 @@ def verify(data: Any, truth: Any, dim: str | Sequence[str] | None, climatology: 
             )
         for score, long_name in _LONG_NAMES.items():
             scores = xr.Variable.concat([row[score] for row in by_lead], "lead")
-            units = (
-                {"units": field.attrs["units"]}
-                if "units" in field.attrs and "correlation" not in long_name
-                else {}
-            )
+            units = {"units": field.attrs["units"]} if "units" in field.attrs and "correlation" not in long_name else {}
             data = scores.data * np.nan if unknown_cycle and score == "acc" else scores.data
-            result[f"{name}_{score}"] = xr.Variable(
-                scores.dims, data, units | {"long_name": f"{long_name} of {name}"}
-            )
+            result[f"{name}_{score}"] = xr.Variable(scores.dims, data, units | {"long_name": f"{long_name} of {name}"})
     kept = {dim for scores in result.values() for dim in scores.dims}
-    return xr.Dataset(
-        result, {n: c for n, c in ds.coords.items() if set(c.dims) <= kept and n != "diffcast_basis"}
-    )
+    return xr.Dataset(result, {n: c for n, c in ds.coords.items() if set(c.dims) <= kept and n != "diffcast_basis"})
 
 
 def _screened(field: xr.DataArray) -> xr.Variable:

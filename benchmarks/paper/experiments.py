@@ -36,7 +36,21 @@ class Size:
     qg_spin_up: float
 
 
-FULL = Size("full", 5000, 10000, 2000, 32, 500, (0, 1, 4, 16, 64), (0, 2, 4, 10, 20), (20, 100, 500, 2000), FORCINGS, 128, 4000, 300)
+FULL = Size(
+    "full",
+    5000,
+    10000,
+    2000,
+    32,
+    500,
+    (0, 1, 4, 16, 64),
+    (0, 2, 4, 10, 20),
+    (20, 100, 500, 2000),
+    FORCINGS,
+    128,
+    4000,
+    300,
+)
 REDUCED = Size("reduced", 150, 60, 40, 32, 50, (0, 4), (0, 4), (10, 40), (6,), 24, 60, 20)
 
 
@@ -74,7 +88,11 @@ class Experiments:
         def compute():
             data = train if lags is not None else truth.sel(time=train.time)
             model = data.diffcast.fit(
-                method="exact", coupling="joint", lags=lags or 0, n_basis=self.size.n_basis, noise_variance=0.05
+                method="exact",
+                coupling="joint",
+                lags=lags or 0,
+                n_basis=self.size.n_basis,
+                noise_variance=0.05,
             )
             return model.forecast(test, leads=self.size.circle_leads)[["x", "y"]].astype("float32")
 
@@ -161,8 +179,15 @@ class Experiments:
         """Every model's forecast of some modes."""
         if system in REGIMES:
             rivals = {name: self.forecast(system, name, NETWORK_MODES) for name in ("spekf", "linear")}
-            return {"diffusion": self.diffusion(system, modes), "persistence": self.forecast(system, "persistence", None), **rivals}
-        forecasts = {"diffusion": self.diffusion(system, modes), "perfect": self.forecast(system, "perfect", None)}
+            return {
+                "diffusion": self.diffusion(system, modes),
+                "persistence": self.forecast(system, "persistence", None),
+                **rivals,
+            }
+        forecasts = {
+            "diffusion": self.diffusion(system, modes),
+            "perfect": self.forecast(system, "perfect", None),
+        }
         if len(modes) < 21:
             forecasts["perfect, same modes"] = self.forecast(system, "perfect", modes)
         if len(modes) == 1:

@@ -10,9 +10,7 @@ from .msm import fit_oscillator, msm_of
 
 # The free parameter that is stable furthest along a rate's ray, by the ray's angle from the real axis.
 _ANGLES = np.radians([0, 15, 30, 45, 60, 75, 85])
-_FREE = np.array(
-    [1.25, 1.257 + 0.065j, 1.280 + 0.131j, 1.323 + 0.195j, 1.394 + 0.254j, 1.516 + 0.292j, 1.661 + 0.260j]
-)
+_FREE = np.array([1.25, 1.257 + 0.065j, 1.280 + 0.131j, 1.323 + 0.195j, 1.394 + 0.254j, 1.516 + 0.292j, 1.661 + 0.260j])
 
 
 def companion(rate: complex, free: complex) -> Array:

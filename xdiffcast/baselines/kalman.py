@@ -18,9 +18,7 @@ def kalman_update(mean: Array, covariance: Array, observed: Array, noise: Array)
     """Update a stack of Gaussians with observations of their first components; a NaN is not observed."""
     count, present = observed.shape[1], np.isfinite(observed)
     cross = covariance[:, :count] * present[:, :, None]
-    innovation = (
-        cross[:, :, :count] * present[:, None] + np.eye(count) * np.where(present, noise + 1e-12, 1)[:, None]
-    )
+    innovation = cross[:, :, :count] * present[:, None] + np.eye(count) * np.where(present, noise + 1e-12, 1)[:, None]
     gain = np.linalg.solve(innovation, cross).swapaxes(1, 2)
     mean = mean + (gain @ np.where(present, observed - mean[:, :count], 0)[..., None])[..., 0]
     covariance = covariance - gain @ cross
@@ -29,11 +27,7 @@ def kalman_update(mean: Array, covariance: Array, observed: Array, noise: Array)
 
 def real_form(matrix: Array, width: int) -> Array:
     """A complex matrix as it acts on interleaved real and imaginary parts."""
-    return (
-        matrix.real
-        if width == 1
-        else np.kron(matrix.real, np.eye(2)) + np.kron(matrix.imag, [[0, -1], [1, 0]])
-    )
+    return matrix.real if width == 1 else np.kron(matrix.real, np.eye(2)) + np.kron(matrix.imag, [[0, -1], [1, 0]])
 
 
 class GaussianFilter(Filter):
@@ -102,9 +96,7 @@ class StateSpace(GaussianFilter):
             covariance = self.propagate(mean, covariance)[1]
             mean = mean @ self.transition.T
             count = len(self.noise)
-            gain = np.linalg.solve(
-                covariance[0, :count, :count] + np.diag(self.noise + 1e-12), covariance[0, :count]
-            )
+            gain = np.linalg.solve(covariance[0, :count, :count] + np.diag(self.noise + 1e-12), covariance[0, :count])
             mean, covariance = mean - mean[:, :count] @ gain, covariance - gain.T @ covariance[0, :count]
             if step >= _SPIN_UP[0] and np.abs(mean).max() < 1e-6:
                 return step
@@ -138,12 +130,8 @@ class StateSpace(GaussianFilter):
         for lead in leads:
             rows = np.linalg.matrix_power(self.transition, lead)[:count]
             means.append(mean @ rows.T)
-            variances.append(
-                (((rows @ excess) * rows).sum(axis=2) + np.diag(self._stationary)[:count])[which]
-            )
-        return self.centre + self.scale * np.stack(means, 1), self.scale**2 * np.maximum(
-            np.stack(variances, 1), 0
-        )
+            variances.append((((rows @ excess) * rows).sum(axis=2) + np.diag(self._stationary)[:count])[which])
+        return self.centre + self.scale * np.stack(means, 1), self.scale**2 * np.maximum(np.stack(variances, 1), 0)
 
     def mixtures(self, state: Array, leads: Array, columns: Array) -> list[Mixture]:
         return gaussian_mixtures(self, state, leads, columns)

@@ -58,16 +58,12 @@ def fit_lim(problem: Problem, horizon: int | None = None) -> StateSpace:
             kept = rows[(rows < fold[0] - gap) | (rows > fold[-1] + gap)]
             matrix = _propagator(series[kept], series[kept + 1], mode_noise, order[: setting[0]], setting[1])
             for index, lead in enumerate(leads):
-                errors = series[fold] @ np.linalg.matrix_power(matrix, lead).T - take_rows(
-                    series, fold + lead
-                )
+                errors = series[fold] @ np.linalg.matrix_power(matrix, lead).T - take_rows(series, fold + lead)
                 squares[index] += np.nansum(np.abs(errors) ** 2 @ shares)
         return float(np.sqrt(squares).sum())
 
     counts = sorted({min(count, len(order)) for count in _COUNTS} - {1})
-    count, damping = min(
-        ((c, d) for c in counts for d in _DAMPINGS[: None if c else 1]), key=validation_error
-    )
+    count, damping = min(((c, d) for c in counts for d in _DAMPINGS[: None if c else 1]), key=validation_error)
     matrix = _propagator(series[rows], series[rows + 1], mode_noise, order[:count], damping)
     residual = series[rows + 1] - series[rows] @ matrix.T
     transition, forcing = (
@@ -76,6 +72,4 @@ def fit_lim(problem: Problem, horizon: int | None = None) -> StateSpace:
     )
     root = square_root(forcing - np.diag(noise) - (transition * noise) @ transition.T)
     forcing = root @ root.T + np.diag(0.02 * noise + 1e-10)
-    return StateSpace(
-        centre, scale, noise, transition, forcing, {"method": "lim", "lags": 0, "horizon": horizon}
-    )
+    return StateSpace(centre, scale, noise, transition, forcing, {"method": "lim", "lags": 0, "horizon": horizon})

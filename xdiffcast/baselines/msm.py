@@ -42,9 +42,7 @@ def fit_oscillator(problem: Problem, estimator: str = "fit") -> Oscillator:
     centre, scale = standardise(problem.track.values, problem.width)
     series, noise = (problem.track.values - centre) / scale, problem.noise / scale**2
     series = as_complex(series) if problem.width == 2 else series
-    sums, pairs = (
-        part[:, 0] for part in lagged_products(series, min(int(np.isfinite(series).sum()) // 4, 2000))
-    )
+    sums, pairs = (part[:, 0] for part in lagged_products(series, min(int(np.isfinite(series).sum()) // 4, 2000)))
     lags = int(np.append(pairs >= 4, False).argmin())
     if lags < 2:
         raise ValueError("The record has too few consecutive steps. Fill or resample over the gaps.")
@@ -52,11 +50,7 @@ def fit_oscillator(problem: Problem, estimator: str = "fit") -> Oscillator:
     correlation = sums[:lags] / pairs[:lags] / (variance * problem.width)
     correlation[0] = 1
     correlation = correlation[: max(2, int(np.append(np.abs(correlation) < _FADED, True).argmax()) + 1)]
-    rate = (
-        _fit_exponential(correlation)
-        if estimator == "fit"
-        else -1 / (complex(np.trapezoid(correlation)) or 1e-9)
-    )
+    rate = _fit_exponential(correlation) if estimator == "fit" else -1 / (complex(np.trapezoid(correlation)) or 1e-9)
     # The integral can come out with the wrong sign; its size is then the best guess of the damping.
     return Oscillator(centre, scale, noise, complex(-np.clip(abs(rate.real), *_DAMPING), rate.imag), variance)
 
@@ -66,9 +60,7 @@ def _fit_exponential(correlation: Array) -> complex:
     lags, dampings = np.arange(len(correlation)), np.geomspace(*_DAMPING, 60)
     envelopes, size = np.exp(-np.outer(dampings, lags)), 8 * len(lags)
     overlap = np.fft.fft(envelopes * correlation, size).real[:, : size if np.iscomplexobj(correlation) else 1]
-    row, column = np.unravel_index(
-        ((envelopes**2).sum(axis=1)[:, None] - 2 * overlap).argmin(), overlap.shape
-    )
+    row, column = np.unravel_index(((envelopes**2).sum(axis=1)[:, None] - 2 * overlap).argmin(), overlap.shape)
 
     def rate(x: Array) -> complex:
         return complex(-np.exp(np.clip(x[0], *np.log(_DAMPING))), x[1] * np.iscomplexobj(correlation))

@@ -16,9 +16,7 @@ _LONGEST_COAST = 64
 def _mean_square_change(values: Array, lead: int) -> Array:
     change = values[lead:] - values[: len(values) - lead]
     count = np.isfinite(change).sum(axis=0)
-    return np.where(
-        count > 3, np.nansum(change**2, axis=0) / np.maximum(count, 1), 2 * np.nanvar(values, axis=0)
-    )
+    return np.where(count > 3, np.nansum(change**2, axis=0) / np.maximum(count, 1), 2 * np.nanvar(values, axis=0))
 
 
 class _Marginal(Forecaster):
@@ -86,9 +84,7 @@ class Persistence(_Marginal):
         last, ages = np.split(states, 2, axis=1)
         ratio = np.ones((len(states), len(leads), last.shape[1]))
         for age in np.unique(ages[ages >= 0]):
-            np.copyto(
-                ratio, interpolate_leads(self.leads, self.errors, leads + age), where=(ages == age)[:, None]
-            )
+            np.copyto(ratio, interpolate_leads(self.leads, self.errors, leads + age), where=(ages == age)[:, None])
         return last[:, None].repeat(len(leads), axis=1), ratio * self.climatology.variance
 
     def _correlations(self, variance: Array, leads: Array) -> Array:
@@ -114,9 +110,7 @@ def fit_persistence(problem: Problem) -> Persistence:
     values, climatology = problem.track.values, fit_climatology(problem)
     leads = _LEADS[len(values) / 3 >= _LEADS]
     # A change between observations holds the noise twice, and an error against the truth holds it once.
-    errors = np.stack(
-        [np.maximum(_mean_square_change(values, lead) - problem.noise, problem.noise) for lead in leads]
-    )
+    errors = np.stack([np.maximum(_mean_square_change(values, lead) - problem.noise, problem.noise) for lead in leads])
     return Persistence(
         climatology,
         leads,

@@ -91,7 +91,5 @@ def fit_spekf(problem: Problem, estimator: str = "fit") -> Spekf:
     damping, omega = -mode.rate.real, mode.rate.imag
     sigma = float(np.sqrt(4 * mode.variance * damping))
     # The variance stays bounded only while gamma_sigma is below gamma_damping * sqrt(damping).
-    parameters = Parameters(
-        damping, omega, sigma, damping, omega, sigma * damping, damping, 0.5 * damping**1.5
-    )
+    parameters = Parameters(damping, omega, sigma, damping, omega, sigma * damping, damping, 0.5 * damping**1.5)
     return Spekf(mode.centre, mode.scale, mode.noise, parameters, int(np.clip(8 / damping, 10, 1000)))

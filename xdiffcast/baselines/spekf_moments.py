@@ -29,9 +29,7 @@ class Parameters:
     b_mean_imag: float = 0.0
 
 
-def exact_moments(
-    p: Parameters, mean: Array, covariance: Array, time: float, nodes: int = 8
-) -> tuple[Array, Array]:
+def exact_moments(p: Parameters, mean: Array, covariance: Array, time: float, nodes: int = 8) -> tuple[Array, Array]:
     """The mean (start, 5) and covariance (start, 5, 5) after ``time``."""
     points, quadrature = np.polynomial.legendre.leggauss(nodes)
     # Term 0 is u(0); the last two entries are b(t) and gamma(t), which have no exponential factor.
@@ -81,9 +79,7 @@ def exact_moments(
     left, swapped = weights.swapaxes(1, 2), pair.swapaxes(1, 2)
     plain = left @ ((loaded @ load.T + gamma_noise + pair * swapped) * growth) @ weights
     hermitian = (
-        left
-        @ ((loaded @ load.conj().T + gamma_noise + b_noise + pair * swapped.conj()) * growth)
-        @ weights.conj()
+        left @ ((loaded @ load.conj().T + gamma_noise + b_noise + pair * swapped.conj()) * growth) @ weights.conj()
     )
     white = np.exp(-2 * p.gamma_mean * ago - 2 * j_mean + 2 * j_variance)[:, 1:-2] @ quadrature
     hermitian[:, 0, 0] += p.sigma**2 * white

@@ -70,9 +70,7 @@ class EnsembleFilter(Filter):
         for state, rng in zip(states, rngs):
             own = state.reshape(self.members, -1)
             rounds = -(-members // self.members)
-            mixing = rng.standard_normal(((rounds - 1) * self.members, self.members)) / np.sqrt(
-                self.members - 1
-            )
+            mixing = rng.standard_normal(((rounds - 1) * self.members, self.members)) / np.sqrt(self.members - 1)
             extra = own.mean(axis=0) + mixing.astype(own.dtype) @ (own - own.mean(axis=0))
             starts = np.vstack([rng.permutation(own), extra]).reshape(rounds, -1)
             result.append(np.hstack(list(self.trajectories(starts, leads)))[:, :members])

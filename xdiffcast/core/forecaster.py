@@ -26,6 +26,8 @@ class Problem:
     importance: Array
     """What a unit of squared error in each column adds to the field's relative squared error."""
     seed: int = 0
+    optimism: float = 1.0
+    """By how much errors will grow outside the record to which the seasonal cycle and trend were fitted."""
 
     @property
     def width(self) -> int:
@@ -139,9 +141,7 @@ class Filter(Forecaster):
 
         # Spin-up counts observed steps, so that a stream carries knowledge across a gap.
         observed = np.flatnonzero(np.isfinite(track.values).any(axis=1))
-        earliest = np.append(observed, len(track))[
-            np.maximum(np.searchsorted(observed, anchors) - self.spin_up, 0)
-        ]
+        earliest = np.append(observed, len(track))[np.maximum(np.searchsorted(observed, anchors) - self.spin_up, 0)]
         first = np.clip(earliest - anchors, -self.spin_up - self._LONGEST_COAST, -self.spin_up)
         # Before its first observation a stream would only stay at the climatology.
         begin = np.append(observed, len(track))[np.searchsorted(observed, anchors + first)]
@@ -155,9 +155,7 @@ class Filter(Forecaster):
             live = np.flatnonzero((first <= offset) & (offset <= last))
             rows = anchors[live] + offset
             if live.size:
-                current[live] = self.assimilate(
-                    current[live], take_rows(track.values, rows), rows + track.start
-                )
+                current[live] = self.assimilate(current[live], take_rows(track.values, rows), rows + track.start)
             if offset >= 0:
                 due = order[bounds[offset] : bounds[offset + 1]]
                 result[due] = current[stream_of[due]]

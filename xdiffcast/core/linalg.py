@@ -74,3 +74,11 @@ def solve_ridge(gram: Array, penalty: Array | float, right: Array) -> Array:
     for matrix, rows in zip(system.reshape(-1, n, n), solution.reshape(-1, *solution.shape[-2:])):
         _lapack("posv", system.dtype, b"L", n, len(rows), matrix, n, rows, n)
     return solution.conj().swapaxes(-1, -2)
+
+
+def inverse_root(gram: Array, penalty: Array) -> Array:
+    """A matrix R with R R^T the inverse of gram + diag(penalty), for a real ``gram``."""
+    system, n = gram + np.diag(penalty), len(gram)
+    _lapack("potrf", system.dtype, b"L", n, system, n)
+    _lapack("trtri", system.dtype, b"L", b"N", n, system, n)
+    return np.triu(system)

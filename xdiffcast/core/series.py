@@ -29,7 +29,7 @@ class Track:
 
 
 def complete_rows(values: Array) -> Array:
-    return np.isfinite(values).all(axis=1)
+    return np.asarray(np.isfinite(values).all(axis=1))
 
 
 def run_lengths(present: Array) -> Array:

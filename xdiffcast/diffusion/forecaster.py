@@ -189,9 +189,7 @@ class DiffusionForecaster(Filter):
         mean, variance = (moment[0][:, columns] for moment in self.moments(state[None], leads))
         densities = self._shifted(state, self.shift, leads)
         points = self.newest[:, columns]
-        return [
-            Mixture.smoothing(points, self._masses(c), m, v) for c, m, v in zip(densities, mean, variance)
-        ]
+        return [Mixture.smoothing(points, self._masses(c), m, v) for c, m, v in zip(densities, mean, variance)]
 
     @derived
     def _successors(self) -> Array:
@@ -200,9 +198,7 @@ class DiffusionForecaster(Filter):
         successors, sources = np.arange(1, len(points) + 1), np.flatnonzero(self._paired)
         ends = np.flatnonzero(~self._paired)
         for part in blocks(len(ends), 256):
-            successors[ends[part]] = (
-                sources[squared_distances(points[ends[part]], points[sources]).argmin(1)] + 1
-            )
+            successors[ends[part]] = sources[squared_distances(points[ends[part]], points[sources]).argmin(1)] + 1
         return successors
 
     def paths(self, states: Array, leads: Array, members: int, rngs: Generators) -> Array:

@@ -85,9 +85,7 @@ def landmark_basis(points: Array, size: int, landmarks: int, seed: int) -> Landm
     root_mean = np.sqrt(gram.sum(axis=1))
     constant = root_mean / np.linalg.norm(root_mean)
     # Lifting the constant's eigenvalue keeps it first even when separate regimes share it.
-    eigenvalues, vectors = eigh_descending(
-        gram / np.outer(root_mean, root_mean) + np.outer(constant, constant)
-    )
+    eigenvalues, vectors = eigh_descending(gram / np.outer(root_mean, root_mean) + np.outer(constant, constant))
     eigenvalues[0] -= 1
     kept = min(size, int((eigenvalues > 1e-8).sum()))
     projection = vectors[:, :kept] / np.sqrt(eigenvalues[:kept]) / root_mean[:, None]

@@ -10,6 +10,8 @@ _ANNUAL_HARMONICS = 6
 _DAILY_HARMONICS = 4
 # Terms are kept if they vary this many times more than the years' disagreement would by chance.
 _FIRST_EVIDENCE, _FURTHER_EVIDENCE = 6.0, 2.0
+# Anomalies from another base period keep a faint cycle, below this share of their range; it is left alone.
+_SMALLEST_ANNUAL = 0.015
 _SEASON_BINS = 120
 
 
@@ -54,9 +56,7 @@ class Climate:
         return self.cycles(steps).astype(dtype) @ self.coefficients.astype(dtype, copy=False)
 
 
-def possible_cycles(
-    axis: TimeAxis, steps: Array, seasonal: bool | str, trend: bool | str
-) -> tuple[Cycles, list[int]]:
+def possible_cycles(axis: TimeAxis, steps: Array, seasonal: bool | str, trend: bool | str) -> tuple[Cycles, list[int]]:
     """Every term that the record could determine, and where the daily and the mixed frequencies begin."""
     length = int(steps[-1] - steps[0] + 1)
     needed = 1.0 if seasonal is True else 1.9
@@ -90,6 +90,7 @@ def select_terms(
     gram: Array,
     cross: Array,
     weights: Array,
+    ranges: Array,
     seasonal: bool | str,
     trend: bool | str,
 ) -> tuple[Cycles, Array]:
@@ -101,7 +102,7 @@ def select_terms(
     first = 1 + bool(cycles.trend.size)
     total, total_cross = gram.sum(axis=0), cross.sum(axis=0)
 
-    def evidence(known: list[int], new: list[int]) -> float:
+    def evidence(known: list[int], new: list[int], least: float = 1e-6) -> float:
         regress = solve_terms(total[np.ix_(known, known)], total[np.ix_(known, new)])
         terms, fresh = known + new, np.vstack([-regress, np.eye(len(new))])
         fresh_gram = fresh.T @ total[np.ix_(terms, terms)] @ fresh
@@ -112,27 +113,24 @@ def select_terms(
         parts = int((gram[:, 0, 0] > 0).sum())
         noise = ((fresh.T @ residual) ** 2).sum(axis=(0, 1)) * parts / max(parts - 1, 1)
         strength = (signal**2).sum(axis=0) @ weights
-        return (
-            0.0
-            if strength < 1e-12 * total[0, 0] or parts < 2
-            else float(strength / (noise @ weights + 1e-300))
-        )
+        if strength <= least**2 * total[0, 0] * (ranges**2 @ weights) or parts < 2:
+            return 0.0
+        return float(strength / (noise @ weights + 1e-300))
 
     kept = [0]
     waves = list(range(first, len(total)))
     if trend is True or (trend and evidence([0, *waves], [1]) > 2 * _FIRST_EVIDENCE):
         kept.append(1)
     chosen: list[int] = []
-    for family in np.split(np.arange(len(cycles.frequencies)), bounds):
-        pairs = [[first + 2 * index, first + 2 * index + 1] for index in family]
-        scores = [evidence(kept + sum(pairs[:i], []), pair) for i, pair in enumerate(pairs)]
-        if seasonal is True or max(scores[:2], default=0) > _FIRST_EVIDENCE:
-            count = max([i + 1 for i, score in enumerate(scores) if score > _FURTHER_EVIDENCE], default=1)
+    for family, least in zip(np.split(np.arange(len(cycles.frequencies)), bounds), (_SMALLEST_ANNUAL, 1e-6, 1e-6)):
+        terms = (first + 2 * family[:, None] + np.arange(2)).ravel().tolist()
+        steps = [(kept + terms[: 2 * i], terms[2 * i : 2 * i + 2]) for i in range(len(family))]
+        if seasonal is True or any(evidence(*step, least) > _FIRST_EVIDENCE for step in steps[:2]):
+            count = max([i + 1 for i, step in enumerate(steps) if evidence(*step) > _FURTHER_EVIDENCE], default=1)
             chosen += family[:count].tolist()
-            kept += sum(pairs[:count], [])
-    return Cycles(
-        cycles.frequencies[chosen], cycles.trend if 1 in kept and first == 2 else np.empty(0)
-    ), np.array(kept)
+            kept += terms[: 2 * count]
+    line = cycles.trend if 1 in kept else cycles.trend[:0]
+    return Cycles(cycles.frequencies[chosen], line), np.array(kept)
 
 
 def _season_bins(axis: TimeAxis, steps: Array, count: int) -> Array:

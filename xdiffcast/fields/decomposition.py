@@ -51,11 +51,11 @@ class ModeOptions:
         modes: Any = self.modes
         if isinstance(modes, Real):
             valid = not isinstance(modes, bool) and (
-                modes >= 1 if isinstance(modes, Integral) else 0 < float(modes) <= 1
+                int(modes) >= 1 if isinstance(modes, Integral) else 0 < float(modes) <= 1
             )
         else:
             valid = modes is None or (
-                np.iterable(modes) and len(modes) > 0 and all(np.asarray(k).dtype.kind in "iu" for k in modes)
+                np.iterable(modes) and len(list(modes)) > 0 and all(np.asarray(k).dtype.kind in "iu" for k in modes)
             )
         if not valid:
             raise ValueError(
@@ -65,9 +65,7 @@ class ModeOptions:
 
     def check_periodic(self, dims: set[str]) -> None:
         if unknown := [dim for dim in self.periodic or () if dim not in dims]:
-            raise ValueError(
-                f"periodic names {unknown}, but the grid dims are {sorted(dims)}. Choose among those."
-            )
+            raise ValueError(f"periodic names {unknown}, but the grid dims are {sorted(dims)}. Choose among those.")
 
 
 def grid_for(field: xr.DataArray, dims: Sequence[str], options: ModeOptions) -> Grid:
@@ -89,7 +87,7 @@ def full_transform(grid: Grid, varying: Array, transform: str) -> Transform:
     rows = varying.reshape(-1, math.prod(shape))
     if transform == "auto" and (rows.any(axis=1) != rows.all(axis=1)).any():
         shape, rows = (), varying[:, None]  # land, whether masked or held constant
-    live = rows.any(axis=1)
+    live = np.asarray(rows.any(axis=1))
     weights = np.broadcast_to(grid.area, grid.shape).reshape(rows.shape).mean(axis=1)[live]
     waves = len(fourier.waves(shape).real)
     wave, rank = np.arange(waves).repeat(len(weights)), np.tile(np.arange(len(weights)), waves)
@@ -111,9 +109,7 @@ def _covariance(
 ) -> tuple[Array, float]:
     spectra = _spectra(block, climate, transform, dtype) * np.sqrt(transform.weights).astype(dtype)[:, None]
     widths = 2 - fourier.waves(transform.shape).real
-    return eof.covariance_times(spectra, probe), float(
-        (np.abs(spectra) ** 2).sum(axis=(0, 1), dtype=float) @ widths
-    )
+    return eof.covariance_times(spectra, probe), float((np.abs(spectra) ** 2).sum(axis=(0, 1), dtype=float) @ widths)
 
 
 def _with_patterns(
@@ -140,9 +136,7 @@ def _with_patterns(
     return transform, power.ravel() * transform.widths / (total or 1)
 
 
-def choose_modes(
-    transform: Transform, shares: Array | None, options: ModeOptions, steps: int, name: str
-) -> Array:
+def choose_modes(transform: Transform, shares: Array | None, options: ModeOptions, steps: int, name: str) -> Array:
     """Ascending positions of the modes to keep. ``shares`` is needed unless they are all kept or listed."""
     modes, everything = options.modes, np.arange(len(transform))
     if modes is not None and not isinstance(modes, Real):
@@ -170,10 +164,7 @@ def choose_modes(
         return np.sort(order)
     if options.modes is not None and transform.patterns is None:
         return everything
-    enough = (
-        int(np.searchsorted(np.cumsum(shares[order]), _SHARE * (shares[order].sum() if options.modes else 1)))
-        + 1
-    )
+    enough = int(np.searchsorted(np.cumsum(shares[order]), _SHARE * (shares[order].sum() if options.modes else 1))) + 1
     return np.sort(order[: min(enough, _MOST_WAVES if transform.shape else min(_MOST_EOFS, steps // 5))])
 
 
@@ -194,9 +185,7 @@ def _listed(transform: Transform, listed: Sequence[Any], name: str) -> Array:
     return np.isin(transform.wave, np.array(waves))
 
 
-def learn_transform(
-    source: Source, climate: Climate, options: ModeOptions, steps: int, dtype: str
-) -> Transform:
+def learn_transform(source: Source, climate: Climate, options: ModeOptions, steps: int, dtype: str) -> Transform:
     name = str(source.field.name)
     if options.transform == "fourier" and climate.masked.any():
         raise ValueError(
@@ -211,13 +200,7 @@ def learn_transform(
         if modes is None and options.complete:
             count = steps
         elif isinstance(modes, Real):
-            count = (
-                int(modes)
-                if isinstance(modes, Integral)
-                else steps
-                if options.complete
-                else _MOST_EOFS_FOR_SHARE
-            )
+            count = int(modes) if isinstance(modes, Integral) else steps if options.complete else _MOST_EOFS_FOR_SHARE
         else:
             count = _MOST_EOFS if modes is None or transform.shape else max(int(np.max(modes)) + 1, 1)
         transform, shares = _with_patterns(source, climate, transform, dtype, min(count, steps))
@@ -239,21 +222,13 @@ def _project(
 
 
 def precision_for(source: Source) -> str:
-    return (
-        "float32"
-        if source.field.size > _SINGLE_PRECISION_VALUES and source.field.dtype.itemsize <= 4
-        else "float64"
-    )
+    return "float32" if source.field.size > _SINGLE_PRECISION_VALUES and source.field.dtype.itemsize <= 4 else "float64"
 
 
-def decompose(
-    source: Source, axis: TimeAxis, options: ModeOptions, noise: float | None
-) -> tuple[Variable, Array]:
+def decompose(source: Source, axis: TimeAxis, options: ModeOptions, noise: float | None) -> tuple[Variable, Array]:
     """The variable, and its training columns (member, step, column)."""
     name, dtype = str(source.field.name), precision_for(source)
-    found = survey(
-        source, axis, options.seasonal, options.trend, least_share=0.5 * (options.transform != "none")
-    )
+    found = survey(source, axis, options.seasonal, options.trend, least_share=0.5 * (options.transform != "none"))
     climate, steps = found.climate, int((found.present > 0).sum())
     if steps < FEWEST_STEPS:
         raise ValueError(
@@ -269,19 +244,13 @@ def decompose(
     area = np.broadcast_to(source.grid.area, source.grid.shape).ravel()
     counted = transform.live.repeat(math.prod(transform.shape))
     variance = (
-        float(np.average((squares / np.maximum(count, 1))[counted], weights=area[counted]))
-        if counted.any()
-        else 0.0
+        float(np.average((squares / np.maximum(count, 1))[counted], weights=area[counted])) if counted.any() else 0.0
     )
     coefficients = transform.from_columns(columns / climate.unit)
     shares = np.nanmean(np.abs(coefficients) ** 2, axis=0) * transform.importance / (variance or 1)
 
     # The weakest modes kept are the best guide to how fast those left out change.
-    sums, _ = (
-        lagged_products(coefficients[:, np.argsort(shares)[:3]], 1)
-        if len(transform)
-        else (np.zeros((2, 1)), 0)
-    )
+    sums, _ = lagged_products(coefficients[:, np.argsort(shares)[:3]], 1) if len(transform) else (np.zeros((2, 1)), 0)
     persistence = float(np.clip(sums[1].real.sum() / (sums[0].real.sum() or 1), 0, 0.99))
     leftover = leftover / np.maximum(count, 1)
     if transform.patterns is not None:
@@ -289,9 +258,7 @@ def decompose(
         independent = steps * (1 - persistence**2) / (1 + persistence**2)
         leftover /= (1 - min(0.5, len(transform) / len(np.unique(transform.wave)) / independent)) ** 2
     if noise:
-        kept = transform.field_variance(
-            (transform.noise_gain / transform.widths).repeat(transform.widths)[None]
-        )[0]
+        kept = transform.field_variance((transform.noise_gain / transform.widths).repeat(transform.widths)[None])[0]
         leftover = np.maximum(leftover - noise / climate.unit**2 * (1 - kept), 0)
     leftover[leftover < 1e-12 * variance] = 0
 

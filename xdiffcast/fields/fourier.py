@@ -67,15 +67,11 @@ def backward(coefficients: Array, chosen: Array, shape: tuple[int, ...]) -> Arra
     if not shape:
         return coefficients.real
     table, half = waves(shape), (*shape[:-1], shape[-1] // 2 + 1)
-    spectrum = pyfftw.zeros_aligned(
-        (*coefficients.shape[:-1], math.prod(half)), np.result_type(coefficients, "c8")
-    )
+    spectrum = pyfftw.zeros_aligned((*coefficients.shape[:-1], math.prod(half)), np.result_type(coefficients, "c8"))
     mirror = table.mirror[chosen]
     spectrum[..., mirror[mirror >= 0]] = coefficients[..., mirror >= 0].conj()
     spectrum[..., table.position[chosen]] = coefficients
-    plan = pyfftw.builders.irfftn(
-        spectrum.reshape(-1, *half), shape, tuple(range(-len(shape), 0)), **_PLANNING
-    )
+    plan = pyfftw.builders.irfftn(spectrum.reshape(-1, *half), shape, tuple(range(-len(shape), 0)), **_PLANNING)
     plan.execute()
     return plan.output_array.reshape(*coefficients.shape[:-1], -1)
 

@@ -94,11 +94,7 @@ def area_weights(field: xr.DataArray, dims: Sequence[Hashable]) -> xr.Variable:
     """Relative cell areas over ``dims``: a cell-area coordinate if there is one, else cos(latitude)."""
     named = field.cf.cell_measures.get("area", [])
     for name, coord in field.coords.items():
-        is_area = (
-            name in named
-            or str(name).lower() in _AREA_NAMES
-            or coord.attrs.get("standard_name") == "cell_area"
-        )
+        is_area = name in named or str(name).lower() in _AREA_NAMES or coord.attrs.get("standard_name") == "cell_area"
         if is_area and coord.ndim and set(coord.dims) <= set(dims) and coord.dtype.kind in "iuf":
             area = np.nan_to_num(coord.values.astype(float))
             if area.max() > 0:
@@ -140,9 +136,7 @@ def _ring(values: Array, period: float) -> Array | None:
         order = order[:-1]
     step = period / len(order)
     return (
-        order
-        if np.allclose(values[order] - values[order[0]], step * np.arange(len(order)), 0, 0.02 * step)
-        else None
+        order if np.allclose(values[order] - values[order[0]], step * np.arange(len(order)), 0, 0.02 * step) else None
     )
 
 
@@ -164,9 +158,7 @@ def read_grid(field: xr.DataArray, dims: Sequence[str], periodic: Sequence[str] 
             orders[dim] = np.arange(field.sizes[dim])
 
     if periodic is None:
-        axes: dict[Any, int] = {
-            n: rank for rank, axis in enumerate("XYZ") for n in field.cf.axes.get(axis, [])
-        }
+        axes: dict[Any, int] = {n: rank for rank, axis in enumerate("XYZ") for n in field.cf.axes.get(axis, [])}
         if longitude is not None and longitude.ndim == 1:
             axes[longitude.dims[0]] = 0
         periodic = sorted(rings, key=lambda dim: (axes.get(dim, 3), dim))
@@ -190,9 +182,7 @@ def read_grid(field: xr.DataArray, dims: Sequence[str], periodic: Sequence[str] 
     return Grid(list(dims), sizes, canonical, periodic, orders, np.array(area.transpose(*canonical).values))
 
 
-def align(
-    field: xr.DataArray, coords: dict[str, xr.Variable], sizes: dict[str, int], what: str
-) -> xr.DataArray:
+def align(field: xr.DataArray, coords: dict[str, xr.Variable], sizes: dict[str, int], what: str) -> xr.DataArray:
     """The field with its grid in the order of ``coords``; an error if it is another grid."""
     for dim, size in sizes.items():
         if dim not in field.dims:
@@ -202,17 +192,12 @@ def align(
             )
         cure = f"Put it on the same grid first, as in .interp({dim}=...) or .sel({dim}=...)."
         if field.sizes[dim] != size:
-            raise ValueError(
-                f"{dim!r} has {field.sizes[dim]} points in {what}, but {size} are expected. {cure}"
-            )
+            raise ValueError(f"{dim!r} has {field.sizes[dim]} points in {what}, but {size} are expected. {cure}")
         if dim in coords and dim in field.coords:
             wanted, found = coords[dim].values, field[dim].values
             if _same(wanted, found):
                 continue
-            if (
-                coords[dim].attrs.get("units", "").startswith("degrees_e")
-                or dim.lower() in _NAMES["longitude"]
-            ):
+            if coords[dim].attrs.get("units", "").startswith("degrees_e") or dim.lower() in _NAMES["longitude"]:
                 if not _same(np.sort(wanted), np.sort(found)):
                     wanted, found = wanted % 360, found % 360
             order = np.argsort(found, kind="stable")[np.argsort(np.argsort(wanted, kind="stable"))]
@@ -224,11 +209,7 @@ def align(
             field = field.isel({dim: order})
     for kind in _NAMES:
         coord = find_coordinate(field, kind)
-        if (
-            coord is not None
-            and coord.name not in field.dims
-            and (known := coords.get(str(coord.name))) is not None
-        ):
+        if coord is not None and coord.name not in field.dims and (known := coords.get(str(coord.name))) is not None:
             if set(known.dims) == set(coord.dims) and not _same(
                 known.values % 360, coord.transpose(*known.dims).values % 360
             ):
@@ -237,11 +218,7 @@ def align(
 
 
 def _same(wanted: Array, found: Array) -> bool:
-    if (
-        wanted.dtype.kind in "iuf"
-        and found.dtype.kind in "iuf"
-        and "f" in wanted.dtype.kind + found.dtype.kind
-    ):
+    if wanted.dtype.kind in "iuf" and found.dtype.kind in "iuf" and "f" in wanted.dtype.kind + found.dtype.kind:
         # Loose enough for a coordinate that has been through single precision.
         return bool(np.allclose(wanted, found, 0, 1e-6 * np.nanmax(np.abs(wanted)), equal_nan=True))
     return bool(np.array_equal(wanted, found))

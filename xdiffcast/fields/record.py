@@ -82,9 +82,7 @@ def find_time(ds: xr.Dataset, time: str | None = None) -> str | None:
 
 
 def _holds_dates(coord: xr.DataArray) -> bool:
-    return coord.dtype.kind == "M" or (
-        coord.dtype.kind == "O" and coord.size > 0 and hasattr(coord.values[0], "year")
-    )
+    return coord.dtype.kind == "M" or (coord.dtype.kind == "O" and coord.size > 0 and hasattr(coord.values[0], "year"))
 
 
 def require_time(ds: xr.Dataset, time: str | None) -> str:
@@ -101,9 +99,7 @@ def time_coordinate(ds: xr.Dataset, dim: str) -> xr.DataArray:
                 return coord
     coord = ds[dim]
     if isinstance(coord.dtype, pd.DatetimeTZDtype):
-        raise ValueError(
-            f"{dim!r} has a time zone. Drop it: ds[{dim!r}] = ds.indexes[{dim!r}].tz_convert(None)."
-        )
+        raise ValueError(f"{dim!r} has a time zone. Drop it: ds[{dim!r}] = ds.indexes[{dim!r}].tz_convert(None).")
     return coord
 
 
@@ -128,9 +124,7 @@ def choose_variables(ds: xr.Dataset, dims: Sequence[str], variables: str | Seque
             "Name some of those; split a complex variable into its real and imaginary parts."
         )
     if odd := [name for name in [*chosen, *ds.dims] if not isinstance(name, str)]:
-        raise ValueError(
-            f"Names must be strings, and {odd[0]!r} is not. Use ds.rename({{{odd[0]!r}: '...'}})."
-        )
+        raise ValueError(f"Names must be strings, and {odd[0]!r} is not. Use ds.rename({{{odd[0]!r}: '...'}}).")
     for name in chosen:
         if ds[name].size == 0:
             raise ValueError(f"{name!r} is empty, with sizes {dict(ds[name].sizes)}: check the selection.")
@@ -145,10 +139,7 @@ def promote_coordinates(ds: xr.Dataset, time: str | None) -> xr.Dataset:
             name
             for name, v in ds.data_vars.items()
             if time not in v.dims
-            and (
-                name in measures
-                or str(v.attrs.get("units", "")).lower().startswith(("degrees_n", "degrees_e"))
-            )
+            and (name in measures or str(v.attrs.get("units", "")).lower().startswith(("degrees_n", "degrees_e")))
         ]
     )
 
@@ -158,9 +149,7 @@ def read_layout(ds: xr.Dataset, names: Sequence[str], time: str, samples: Sequen
     sizes = {name: {str(d): n for d, n in ds[name].sizes.items() if d not in samples} for name in names}
     spanned = {dim for grid in sizes.values() for dim in grid}
     if stacked := [dim for dim in spanned if isinstance(ds.indexes.get(dim), pd.MultiIndex)]:
-        raise ValueError(
-            f"{stacked[0]!r} is a stacked index. Use ds.unstack() or ds.reset_index({stacked[0]!r})."
-        )
+        raise ValueError(f"{stacked[0]!r} is a stacked index. Use ds.unstack() or ds.reset_index({stacked[0]!r}).")
     coords = {}
     for name, coord in ds.coords.items():
         # A scalar time would contradict the forecast's own.
@@ -207,9 +196,7 @@ def in_order(field: xr.DataArray, dim: str, order: Array) -> xr.DataArray:
 
 def _check_packing(field: xr.DataArray) -> None:
     if packing := [key for key in ("scale_factor", "add_offset") if key in field.attrs]:
-        raise ValueError(
-            f"{field.name!r} is still packed (it has {packing[0]!r}). Decode it: xr.decode_cf(ds)."
-        )
+        raise ValueError(f"{field.name!r} is still packed (it has {packing[0]!r}). Decode it: xr.decode_cf(ds).")
 
 
 def read_training(
@@ -247,23 +234,15 @@ def read_training(
 def read_observations(data: Any, layout: Layout, axis: TimeAxis, what: str = "the observations") -> Record:
     """Data that must match a known grid, step and calendar."""
     ds = as_dataset(data)
-    if (
-        isinstance(data, xr.DataArray)
-        and len(layout.sizes) == 1
-        and UNNAMED in (*ds.data_vars, *layout.sizes)
-    ):
+    if isinstance(data, xr.DataArray) and len(layout.sizes) == 1 and UNNAMED in (*ds.data_vars, *layout.sizes):
         ds = ds.rename({next(iter(ds.data_vars)): next(iter(layout.sizes))})
     if absent := [name for name in layout.sizes if name not in ds.data_vars]:
-        raise ValueError(
-            f"{absent} not found in {what}, whose variables are {list(ds.data_vars)}. Add or rename them."
-        )
+        raise ValueError(f"{absent} not found in {what}, whose variables are {list(ds.data_vars)}. Add or rename them.")
     if layout.time in ds.coords and ds[layout.time].ndim == 0:
         ds = ds[list(layout.sizes)].expand_dims(layout.time)
     time = layout.time if layout.time in ds.dims else find_time(ds)
     if time is None:
-        raise ValueError(
-            f"No time dim in {what}, whose dims are {list(ds.dims)}. Rename it to {layout.time!r}."
-        )
+        raise ValueError(f"No time dim in {what}, whose dims are {list(ds.dims)}. Rename it to {layout.time!r}.")
     stamps, order = ordered_times(ds, time)
     steps = _steps_on(axis, stamps, time, what)
 
@@ -279,9 +258,7 @@ def read_observations(data: Any, layout: Layout, axis: TimeAxis, what: str = "th
             raise ValueError(f"{name!r} in {what} has dims {field.dims}, not {(time, *sizes)}. {cure}")
         expected, found = layout.attrs[name].get("units"), field.attrs.get("units")
         if expected and found and expected != found:
-            warn(
-                f"{name!r} has units {found!r} in {what}, but {expected!r} are expected. Nothing is converted."
-            )
+            warn(f"{name!r} has units {found!r} in {what}, but {expected!r} are expected. Nothing is converted.")
         fields[name] = in_order(field, time, order).transpose(time, *sizes)
     return Record(fields, stamps, steps)
 

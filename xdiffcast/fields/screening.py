@@ -57,11 +57,7 @@ def screen(values: Array, fills: Sequence[float]) -> tuple[Array, int]:
     rest = good[~np.isin(good, suspects)]
     for suspect in suspects:
         distance = np.abs(float(suspect) - rest[[rest.argmin(), rest.argmax()]]).min() if rest.size else 0
-        if (
-            distance > 10 * np.ptp(rest) > 0
-            if rest.size and np.ptp(rest)
-            else abs(suspect) > 1e19 or suspect < -99
-        ):
+        if distance > 10 * np.ptp(rest) > 0 if rest.size and np.ptp(rest) else abs(suspect) > 1e19 or suspect < -99:
             bad |= values == suspect
     return np.where(bad, np.nan, values), int(bad.sum())
 

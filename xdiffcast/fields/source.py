@@ -88,9 +88,7 @@ class Source:
         """One pass over the record: the merged results of all blocks, in order."""
         if not self.lazy:
             return reduce(merge, self.each(function, *arguments))
-        return parallel.compute(
-            [parallel.fold([item for _, item in self.tasks(function, *arguments)], merge)]
-        )[0]
+        return parallel.compute([parallel.fold([item for _, item in self.tasks(function, *arguments)], merge)])[0]
 
 
 def add_each(left: tuple[Any, ...], right: tuple[Any, ...]) -> tuple[Any, ...]:

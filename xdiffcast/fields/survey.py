@@ -101,7 +101,8 @@ def survey(
     cross -= gram[:, :, :1] * mean
     cross *= varying / unit
     weights = np.broadcast_to(source.grid.area, source.grid.shape).ravel()
-    cycles, terms = select_terms(cycles, bounds, gram, cross, weights / weights.sum(), seasonal, trend)
+    ranges = np.where(varying, sums.high - sums.low, 0) / unit
+    cycles, terms = select_terms(cycles, bounds, gram, cross, weights / weights.sum(), ranges, seasonal, trend)
 
     gram, cross = gram.sum(axis=0)[np.ix_(terms, terms)], cross.sum(axis=0)[terms]
     coefficients = solve_terms(gram, cross)
@@ -114,13 +115,9 @@ def survey(
 
     remarks = []
     if sums.screened:
-        remarks.append(
-            f"{name!r} holds {sums.screened} infinite or fill values, which are treated as missing."
-        )
+        remarks.append(f"{name!r} holds {sums.screened} infinite or fill values, which are treated as missing.")
     if (sparse := ~usable & (sums.count > 0)).any():
-        remarks.append(
-            f"{name!r} has {int(sparse.sum())} cells that are missing at most steps: they are masked."
-        )
+        remarks.append(f"{name!r} has {int(sparse.sum())} cells that are missing at most steps: they are masked.")
     if gappy.any() and least_share:
         holes = int((valid - sums.count[gappy]).sum())
         remarks.append(

@@ -148,13 +148,9 @@ class TimeAxis:
             unique, inverse = np.unique(months, return_inverse=True)
             starts = _month_starts(unique, stamps)
             if self.kind == "months":
-                last_day = (
-                    _microseconds(_month_starts(unique + 1, stamps)) - _microseconds(starts)
-                ) // DAY - 1
+                last_day = (_microseconds(_month_starts(unique + 1, stamps)) - _microseconds(starts)) // DAY - 1
                 day = np.where(_is_month_end(stamps), 31, within // DAY)[:, None]
-                within = (
-                    np.minimum(day, last_day[inverse].reshape(months.shape)) * DAY + (within % DAY)[:, None]
-                )
+                within = np.minimum(day, last_day[inverse].reshape(months.shape)) * DAY + (within % DAY)[:, None]
             result = _add(starts[inverse].reshape(months.shape), within)
         if stamps.dtype.kind in "mM":
             narrowed = result.astype(stamps.dtype)
@@ -198,11 +194,7 @@ class TimeAxis:
             return 12.0 if abs(per_year - 12) < 0.2 else per_year
         if self.calendar == "timedelta":
             return None
-        return (
-            (365.0 if self.kind == "leapless" else _YEAR_DAYS.get(self.calendar, _MEAN_YEAR))
-            * DAY
-            / self.step
-        )
+        return (365.0 if self.kind == "leapless" else _YEAR_DAYS.get(self.calendar, _MEAN_YEAR)) * DAY / self.step
 
     @property
     def steps_per_day(self) -> float | None:

@@ -74,9 +74,7 @@ class Transform:
 
     def subset(self, modes: Array) -> "Transform":
         patterns = None if self.patterns is None else self.patterns[modes]
-        return Transform(
-            self.shape, self.live, self.weights, self.wave[modes], self.rank[modes], patterns, self.ranks
-        )
+        return Transform(self.shape, self.live, self.weights, self.wave[modes], self.rank[modes], patterns, self.ranks)
 
     def spectra(self, anomalies: Array) -> Array:
         """(step, cell) to (step, live row, wave)."""
@@ -132,9 +130,7 @@ class Transform:
             spectra[:, self.rank, np.searchsorted(waves, self.wave)] = coefficients
         else:
             for index, (_, modes) in enumerate(self._by_wave):
-                spectra[:, :, index] = coefficients[:, modes] @ self.patterns[modes].astype(
-                    spectra.dtype, copy=False
-                )
+                spectra[:, :, index] = coefficients[:, modes] @ self.patterns[modes].astype(spectra.dtype, copy=False)
         return self._on_all_rows(fourier.backward(spectra, waves, self.shape))
 
     def to_columns(self, coefficients: Array) -> Array:

@@ -23,9 +23,7 @@ def anomalies_of(block: Block, climate: Climate, dtype: str) -> tuple[Array, Arr
     return anomalies, 2 * missing > varying
 
 
-def project_block(
-    block: Block, climate: Climate, transform: Transform, dtype: str
-) -> tuple[Array, Array, Array]:
+def project_block(block: Block, climate: Climate, transform: Transform, dtype: str) -> tuple[Array, Array, Array]:
     """Coefficients in the climate's unit, NaN in gaps; the anomalies; and which steps are gaps."""
     anomalies, gaps = anomalies_of(block, climate, dtype)
     if transform.kind == "none":
@@ -94,9 +92,7 @@ class Variable:
         by_cell = self.transform.kind == "none"
         findings = Findings(
             block.screened,
-            0
-            if by_cell
-            else int(np.isnan(anomalies).sum() + missing[gaps & seen][:, self.climate.varying].sum()),
+            0 if by_cell else int(np.isnan(anomalies).sum() + missing[gaps & seen][:, self.climate.varying].sum()),
             missing[seen].all(axis=0) & ~self.climate.gappy & (not by_cell),
             int(seen.sum()),
             ~missing.all(axis=0) & self.climate.masked & ~self.climate.sparse,

@@ -42,9 +42,7 @@ def add_corrections(prepared: Prepared, groups: list[Group]) -> None:
 
     for variable, part in variables:
         transform, unit = variable.transform, variable.climate.unit
-        noise = ((variable.noise or 0) / unit**2 * transform.noise_gain / transform.widths).repeat(
-            transform.widths
-        )
+        noise = ((variable.noise or 0) / unit**2 * transform.noise_gain / transform.widths).repeat(transform.widths)
         correction = np.ones((len(_LEADS), variable.grid.cells), np.float32)
         for index in range(len(_LEADS)):
             sample = errors[:, index, part] / unit
@@ -55,16 +53,13 @@ def add_corrections(prepared: Prepared, groups: list[Group]) -> None:
             squares = (sample**2).mean(axis=0, keepdims=True)
             of_truth = transform.field_variance(np.maximum(squares - noise, 0.02 * squares))[0] + 1e-30
             first, second = (
-                (
-                    (transform.field(half) ** 2).mean(axis=0)
-                    - transform.field_variance((half**2).mean(axis=0)[None])[0]
-                )
+                ((transform.field(half) ** 2).mean(axis=0) - transform.field_variance((half**2).mean(axis=0)[None])[0])
                 / of_truth
                 for half in np.array_split(sample, 2)
             )
             # Keep only the share of the pattern on which the two halves of the record agree.
             excess = (first + second) / 2
             reliability = np.clip(first @ second / (excess @ excess + 1e-30), 0, 1)
-            correction[index] = np.clip(1 + reliability * excess, 0.1, 10)
+            correction[index] = np.clip(1 + reliability * excess, 0.01, 10)
         if np.abs(correction - 1).max() > 0.02:
             variable.correction, variable.correction_leads = correction, _LEADS

@@ -1,2 +1,98 @@
-def obstacle(p):
-    return "x"
+"""Where the local model applies, and fitting it beside the separate modes."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from .. import parallel
+from ..core.forecaster import Group
+from ..core.series import complete_rows, run_lengths
+from ..core.types import Array
+from ..fields.fourier import find_wave
+from ..fields.variable import Variable
+from ..local.blending import blend_with_modes, held_out_steps
+from ..local.forecaster import LocalFilter
+from ..local.lattice import Lattice
+from ..local.learning import learn_dynamics, shows_promise
+from ..progress import bar
+from .training import Prepared
+
+_MOST_CHANNELS = 4
+# The filter's cost is cubic in the size of a field, so it is tried unasked only on small ones.
+_LARGEST_UNASKED, _LARGEST = 320, 1200
+_FEWEST_STEPS = 300
+_FEWEST_POINTS = 5
+
+
+def _lattice(variables: list[Variable]) -> Lattice:
+    """The coarsest grid that holds every mode kept."""
+    highest = np.max([np.abs(v.transform.wavenumbers).max(axis=0) for v in variables], axis=0)[::-1]
+    shape = np.minimum(2 * highest + 1, variables[0].transform.shape)
+    return Lattice(tuple(shape.tolist()), sum(len(v.transform.live) for v in variables))
+
+
+def obstacle(prepared: Prepared, asked: bool) -> str | None:
+    """Why the local model cannot be fitted, if it cannot."""
+    variables = prepared.variables
+    shapes = {variable.transform.shape for variable in variables}
+    if (
+        len(shapes) > 1
+        or len(shapes.pop()) not in (1, 2)
+        or not all(len(v.transform) and v.transform.live.all() for v in variables)
+    ):
+        return "it needs every variable on one grid, periodic in one or two dims, without land. Name the dims with periodic="
+    lattice = _lattice(variables)
+    if lattice.channels > _MOST_CHANNELS:
+        return f"it takes at most {_MOST_CHANNELS} variables or layers, and there are {lattice.channels}. Select fewer"
+    if not _FEWEST_POINTS <= lattice.points <= (largest := _LARGEST if asked else _LARGEST_UNASKED) / lattice.channels:
+        return (
+            f"the modes kept need {lattice.size} grid values, and it takes {_FEWEST_POINTS} to {largest}. Change modes="
+        )
+    if not asked and sum(variable.columns for variable in variables) < 0.4 * lattice.size:
+        return "too many modes are left out"
+    if (steps := int((run_lengths(complete_rows(prepared.track.values)) > 8).sum()) + 8) < _FEWEST_STEPS:
+        return f"it needs {_FEWEST_STEPS} steps in unbroken stretches, and there are {steps}. Use a longer record"
+    return None
+
+
+def _fields(prepared: Prepared, lattice: Lattice) -> tuple[Array, Array, Array]:
+    """The map from columns to standardised fields, as a matrix and an offset; and their noise variance."""
+    blocks, means, noise = [], [], []
+    for variable in prepared.variables:
+        transform = variable.transform
+        waves = np.array([find_wave(lattice.shape, tuple(k)) for k in transform.wavenumbers])
+        blocks.append(replace(transform, shape=lattice.shape, wave=waves).field(np.eye(variable.columns)))
+        # The dynamics are the same everywhere for the field itself, not for its departure from local means.
+        means.append(transform.to_columns(transform.project(variable.climate.coefficients[:1]))[0] @ blocks[-1])
+        noise += [(variable.noise or 0) * lattice.points / np.prod(transform.shape)] * len(transform.live)
+    synthesis, mean = scipy.linalg.block_diag(*blocks), np.concatenate(means)
+    fields = (prepared.track.values @ synthesis + mean).reshape(len(prepared.track), lattice.channels, -1)
+    centre, scale = (f(fields, axis=(0, 2)).repeat(lattice.points) for f in (np.nanmean, np.nanstd))
+    scale[scale == 0] = 1
+    return synthesis / scale, (mean - centre) / scale, np.repeat(noise, lattice.points) / scale**2
+
+
+def try_local(prepared: Prepared, groups: list[Group], asked: bool, progress: bool | None) -> Group | None:
+    """One group for all modes that blends the local model with ``groups``; unless asked for, only if it pays."""
+    lattice, problem = _lattice(prepared.variables), prepared.problem(prepared.modes)
+    synthesis, offset, noise = _fields(prepared, lattice)
+    observed = (problem.track.values @ synthesis + offset).astype(np.float32)
+    usable = np.flatnonzero(complete_rows(observed))
+    first = int(usable[-held_out_steps(len(usable))])
+    if not asked and not shows_promise(lattice, observed[:first]):
+        return None
+    noise_spectrum = lattice.spectrum(np.sqrt(problem.noise)[:, None] * synthesis) * len(synthesis)
+    with bar(None, "local model", progress) as meter:
+
+        def run(calls: Sequence[tuple[Any, ...]]) -> list[Any]:
+            meter.update()
+            return parallel.run(
+                [(parallel.labelled("the local model", f), *map(parallel.share, rest)) for f, *rest in calls]
+            )
+
+        dynamics = learn_dynamics(lattice, observed[:first], noise, noise_spectrum, problem.seed, run)
+        blend, pays = blend_with_modes(LocalFilter(dynamics, synthesis, offset), groups, problem, first, run)
+    return Group(np.arange(len(synthesis)), blend, "the local model") if asked or pays else None

@@ -29,47 +29,40 @@ def find_mode(fitted: Fitted, mode: Any) -> Mode:
     elif isinstance(mode, Integral):
         found = [m for m in fitted.modes if m.number == mode]
     elif np.ndim(mode) == 1:
-        transforms = {
-            variable: variable.transform for variable in fitted.variables if variable.transform.shape
-        }
-        waves = {
-            variable: find_wave(transform.shape, tuple(mode)) for variable, transform in transforms.items()
-        }
+        transforms = {variable: variable.transform for variable in fitted.variables if variable.transform.shape}
+        waves = {variable: find_wave(transform.shape, tuple(mode)) for variable, transform in transforms.items()}
         found = [m for m in fitted.modes if waves.get(m.variable) == m.variable.transform.wave[m.position]]
     else:
         found = []
     if not found:
         numbers = [m.number for m in fitted.modes]
-        raise ValueError(
-            f"mode={mode!r} is not in this model, whose modes are {numbers}. See model.summary()."
-        )
+        raise ValueError(f"mode={mode!r} is not in this model, whose modes are {numbers}. See model.summary().")
     return max(found, key=lambda m: m.share)
 
 
 def _on_cells(mixture: Mixture, edges: list[Array]) -> Array:
-    """The mean density in each cell; the outermost cells also take the tails."""
+    """The mean density in each cell; the tails are folded into the last cells that count."""
     masses = []
     for centres, width, cuts in zip(mixture.centres.T, mixture.width, edges):
         below = ndtr((cuts[1:-1] - centres[:, None]) / max(width, 1e-6 * (cuts[1] - cuts[0])))
         masses.append(np.diff(below, prepend=0, append=1) / (cuts[1] - cuts[0]))
+        # The end cells stay empty, so that the trapezoidal rule and the plain sum both give 1.
+        masses[-1][:, [1, -2]] += masses[-1][:, [0, -1]]
+        masses[-1][:, [0, -1]] = 0
     weighted = masses[0].T * mixture.weights
     return np.maximum(weighted.sum(axis=1) if len(masses) == 1 else weighted @ masses[1], 0)
 
 
-def _densities(
-    group: Group, track: Track, steps: Array, request: Request, columns: Array, edges: list[Array]
-) -> Array:
-    forecaster = request.tailor(group.forecaster)
+def _densities(group: Group, track: Track, steps: Array, request: Request, columns: Array, edges: list[Array]) -> Array:
+    forecaster = request.tailor(group)
     states = forecaster.states(track.columns(group.columns), steps - track.start)
-    return np.array(
-        [[_on_cells(m, edges) for m in forecaster.mixtures(s, request.leads, columns)] for s in states]
-    )
+    return np.array([[_on_cells(m, edges) for m in forecaster.mixtures(s, request.leads, columns)] for s in states])
 
 
 def density(observed: Observed, request: Request, mode: Mode, points: int | None) -> xr.DataArray:
     fitted = observed.fitted
     group = next(group for group in fitted.groups if mode.columns[0] in group.columns)
-    request.tailor(group.forecaster)
+    request.tailor(group)
     columns = np.flatnonzero(np.isin(group.columns, mode.columns))
     points = points or (401 if len(columns) == 1 else 81)
     low, high = fitted.centre[mode.columns] + np.outer([-_MARGIN, _MARGIN], fitted.radius[mode.columns])
@@ -100,17 +93,10 @@ def density(observed: Observed, request: Request, mode: Mode, points: int | None
     name, dims = mode.variable.name, ["value"] if len(columns) == 1 else ["real", "imag"]
     units = {key: value for key, value in fitted.layout.attrs[name].items() if key == "units"}
     coords = time_coordinates(fitted, observed.stamps, request.leads) | {"mode": xr.Variable((), mode.number)}
-    for dim, cuts in zip(dims, edges):
-        coords[dim] = xr.Variable(dim, (cuts[1:] + cuts[:-1]) / 2, units | {"long_name": f"{dim}, {mode}"})
-    result = xr.DataArray(
-        values, coords, ["init", "lead", *dims], "density", {"long_name": "probability density"}
-    )
-    transform, climate = mode.variable.transform, mode.variable.climate
-    if len(climate.coefficients) == 1 and transform.patterns is None:
-        # Where the mean never changes, the mode is shown as to_modes gives it, and not as an anomaly.
-        offset = transform.to_columns(transform.project(np.nan_to_num(climate.coefficients)))[0]
-        first = int(transform.widths[: mode.position].sum())
-        result = result.assign_coords(
-            {dim: result[dim].copy(data=result[dim].values + offset[first + i]) for i, dim in enumerate(dims)}
+    for dim, cuts, offset in zip(dims, edges, fitted.offsets[mode.columns]):
+        coords[dim] = xr.Variable(
+            dim,
+            offset + (cuts[1:] + cuts[:-1]) / 2,
+            units | {"long_name": f"{mode}" if dim == "value" else f"{dim} part of {mode}"},
         )
-    return result
+    return xr.DataArray(values, coords, ["init", "lead", *dims], "density", {"long_name": "probability density"})

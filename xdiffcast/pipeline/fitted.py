@@ -69,7 +69,7 @@ class Fitted:
     """The end of the training record; None after training on several members."""
     centre: Array
     radius: Array
-    """Each column's training mean, and its largest distance from it."""
+    """Each column's training mean, and how far from it the column is known to go."""
 
     @derived
     def modes(self) -> list[Mode]:
@@ -84,12 +84,18 @@ class Fitted:
         return len(self.centre)
 
     @derived
+    def offsets(self) -> Array:
+        """What to add to the columns to get coefficients as ``to_modes`` gives them, if the mean is constant."""
+        parts = []
+        for variable in self.variables:
+            transform, mean = variable.transform, np.nan_to_num(variable.climate.coefficients)
+            plain = len(mean) == 1 and transform.patterns is None
+            parts.append(transform.to_columns(transform.project(plain * mean[:1]))[0])
+        return np.concatenate(parts)
+
+    @derived
     def limits(self) -> Array:
         """(2, column): beyond these, an observation is outside what was learnt."""
         # A mode that holds little variance must stray further before it is worth a warning.
-        margins = [
-            1.5 if m.share > 0.05 else 3.0 if m.share > 1e-6 else np.inf
-            for m in self.modes
-            for _ in m.columns
-        ]
+        margins = [1.5 if m.share > 0.05 else 3.0 if m.share > 1e-6 else np.inf for m in self.modes for _ in m.columns]
         return self.centre + np.outer([-1, 1], self.radius * margins)

@@ -18,17 +18,13 @@ def read_leads(leads: Any) -> Array:
         return np.arange(whole_number("leads", leads, 0) + 1)
     steps = np.asarray(leads)
     if steps.ndim != 1 or not steps.size or steps.dtype.kind not in "iu" or steps.min() < 0:
-        raise ValueError(
-            f"leads={leads!r} is not valid: pass a number of steps, or a list of whole steps from 0 up."
-        )
+        raise ValueError(f"leads={leads!r} is not valid: pass a number of steps, or a list of whole steps from 0 up.")
     return np.unique(steps).astype(np.int64)
 
 
 def time_coordinates(fitted: Fitted, stamps: Array, leads: Array) -> dict[str, xr.Variable]:
     return {
-        "init": xr.Variable(
-            "init", stamps, {"standard_name": "forecast_reference_time", "long_name": "init"}
-        ),
+        "init": xr.Variable("init", stamps, {"standard_name": "forecast_reference_time", "long_name": "init"}),
         "lead": fitted.axis.lead_coordinate(leads),
         "valid_time": xr.Variable(
             ("init", "lead"),
@@ -48,25 +44,17 @@ def warn_of_unseen_seasons(fitted: Fitted, steps: Array, leads: Array) -> None:
                 )
 
 
-def as_forecast(
-    fitted: Fitted, arrays: dict[str, tuple[Any, ...]], stamps: Array, leads: Array
-) -> xr.Dataset:
+def as_forecast(fitted: Fitted, arrays: dict[str, tuple[Any, ...]], stamps: Array, leads: Array) -> xr.Dataset:
     """From each variable's mean and deviation, or from its members."""
     layout, variables = fitted.layout, {}
     coords = time_coordinates(fitted, stamps, leads)
-    if seasonal := [
-        variable.name for variable in fitted.variables if variable.climate.cycles.frequencies.size
-    ]:
-        coords["valid_time"].attrs["seasonal_variables"] = "\n".join(
-            seasonal
-        )  # verify must remove their cycles
+    if seasonal := [variable.name for variable in fitted.variables if variable.climate.cycles.frequencies.size]:
+        coords["valid_time"].attrs["seasonal_variables"] = "\n".join(seasonal)  # verify must remove their cycles
     for name, parts in arrays.items():
         attrs, grid = layout.attrs[name], list(layout.sizes[name])
         if len(parts) == 1:
             variables[name] = xr.Variable(["init", "lead", "member", *grid], parts[0], attrs)
-            coords["member"] = xr.Variable(
-                "member", np.arange(parts[0].shape[2]), {"standard_name": "realization"}
-            )
+            coords["member"] = xr.Variable("member", np.arange(parts[0].shape[2]), {"standard_name": "realization"})
             continue
         spread = {key: value for key, value in attrs.items() if key != "standard_name"}
         spread["long_name"] = f"standard deviation of {attrs.get('long_name', name)}"

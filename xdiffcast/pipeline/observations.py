@@ -45,9 +45,7 @@ def _report(name: str, findings: Findings, pieces: list[Piece], limits: Array) -
             f"{name!r} has {findings.holes} scattered missing values. They are estimated from the other cells; "
             "a step that lacks more than half of its cells counts as a gap."
         )
-    if outside := sum(
-        int(((p.values < limits[0]) | (p.values > limits[1])).any(axis=1).sum()) for p in pieces
-    ):
+    if outside := sum(int(((p.values < limits[0]) | (p.values > limits[1])).any(axis=1).sum()) for p in pieces):
         warn(
             f"At {outside} steps {name!r} lies well outside the range seen in training, so forecasts from them are "
             "extrapolations. Check its units; for a drifting record, fit with trend=True or on later data."
@@ -89,9 +87,7 @@ class Observed:
         first, stop = int(steps[0]) - self.fitted.memory, int(steps[-1]) + 1
         needed = [part for start, end, part in self.parts if start < stop and end >= first]
         arguments = first, stop, self.fitted.columns, self.fitted.axis
-        return (
-            parallel.task(_assemble_parts, *arguments, *needed) if self.lazy else assemble(needed, *arguments)
-        )
+        return parallel.task(_assemble_parts, *arguments, *needed) if self.lazy else assemble(needed, *arguments)
 
 
 def _assemble_parts(first: int, stop: int, columns: int, axis: TimeAxis, *parts: list[Piece]) -> Track:
@@ -136,9 +132,7 @@ def _find_init(positions: xr.DataArray, label: Any, axis: TimeAxis) -> Array:
     stamps = positions["time"].values
     try:
         if axis.kind == "numeric":
-            return np.atleast_1d(
-                positions.sel(time=label, method="nearest", tolerance=0.01 * axis.step).values
-            )
+            return np.atleast_1d(positions.sel(time=label, method="nearest", tolerance=0.01 * axis.step).values)
         if not isinstance(label, int | float | np.number):
             return np.atleast_1d(positions.sel(time=str(label) if isinstance(label, str) else label).values)
     except (KeyError, TypeError, ValueError):
@@ -169,12 +163,8 @@ def observe(fitted: Fitted, obs: Any, inits: Any) -> Observed:
     # Observations that overlap the training period may be of another run, so its end is no history for them.
     if last is None or record.steps[0] <= last[0]:
         parts = []
-    wanted = slice(
-        int(np.searchsorted(record.steps, record.steps[chosen[0]] - fitted.memory)), chosen[-1] + 1
-    )
-    used = Record(
-        {n: field[wanted] for n, field in record.fields.items()}, record.stamps[wanted], record.steps[wanted]
-    )
+    wanted = slice(int(np.searchsorted(record.steps, record.steps[chosen[0]] - fitted.memory)), chosen[-1] + 1)
+    used = Record({n: field[wanted] for n, field in record.fields.items()}, record.stamps[wanted], record.steps[wanted])
     chunk = max((max(field.chunks[0]) for field in used.fields.values() if field.chunks), default=0)
     parts += encode_record(fitted, used, record.lazy)
     return Observed(fitted, record.stamps[chosen], record.steps[chosen], parts, record.lazy, chunk)

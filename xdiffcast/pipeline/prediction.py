@@ -34,8 +34,11 @@ class Request:
     seed: int = 0
     log_likelihood: Callable[..., Array] | None = None
     initial_density: Callable[..., Array] | None = None
+    offsets: Array | None = None
+    """From columns to the values that those two functions expect."""
 
-    def tailor(self, forecaster: Forecaster) -> Forecaster:
+    def tailor(self, group: Group) -> Forecaster:
+        forecaster = group.forecaster
         if self.log_likelihood is None and self.initial_density is None:
             return forecaster
         if not isinstance(forecaster, DiffusionForecaster):
@@ -43,7 +46,12 @@ class Request:
                 "log_likelihood= and initial_density= need the Bayesian filter: "
                 "fit with method='landmark' or method='exact'."
             )
-        return forecaster.customised(self.log_likelihood, self.initial_density)
+        offset = 0 if self.offsets is None else self.offsets[group.columns]
+
+        def shifted(function: Callable[..., Array] | None) -> Callable[..., Array] | None:
+            return None if function is None else lambda *columns: function(*(c + offset for c in columns))
+
+        return forecaster.customised(shifted(self.log_likelihood), shifted(self.initial_density))
 
     def generators(self, steps: Array, *stream: int) -> list[np.random.Generator]:
         """One for each init, so that its members do not depend on chunking or on the other inits."""
@@ -59,7 +67,7 @@ class Request:
 
 def _predict(group: Group, track: Track, steps: Array, request: Request) -> tuple[Array, ...]:
     """A group's mean and variance, or its paths."""
-    forecaster, track = request.tailor(group.forecaster), track.columns(group.columns)
+    forecaster, track = request.tailor(group), track.columns(group.columns)
     results = []
     for part in blocks(len(steps), max(64, _STATE_VALUES // forecaster.state_size)):
         states = forecaster.states(track, steps[part] - track.start)
@@ -94,9 +102,7 @@ class Painter:
     axis: TimeAxis
     request: Request
 
-    def paint(
-        self, results: tuple[Array, ...], steps: Array, inits: slice, leads: slice
-    ) -> tuple[Array, ...]:
+    def paint(self, results: tuple[Array, ...], steps: Array, inits: slice, leads: slice) -> tuple[Array, ...]:
         """The mean and deviation (init, lead, *grid), or the members (init, lead, member, *grid)."""
         variable, request, steps = self.variable, self.request, steps[inits]
         first, *rest = (part[inits, leads, ..., self.columns] for part in results)
@@ -106,10 +112,7 @@ class Painter:
             if variable.leftover.any():
                 rngs = request.generators(steps, 1, self.number)
                 extra = np.stack(
-                    [
-                        variable.leftover_paths(request.leads[: leads.stop], request.members, rng)[leads]
-                        for rng in rngs
-                    ]
+                    [variable.leftover_paths(request.leads[: leads.stop], request.members, rng)[leads] for rng in rngs]
                 )
             fields = [variable.field(first, valid[..., None].repeat(request.members, -1), self.dtype, extra)]
         else:
@@ -158,13 +161,9 @@ def _values_per_init(fitted: Fitted, request: Request) -> int:
 def predict(observed: Observed, request: Request, progress: bool | None) -> dict[str, tuple[Any, ...]]:
     """For each variable, its mean and deviation or its members."""
     for group in observed.fitted.groups:
-        request.tailor(group.forecaster)
+        request.tailor(group)
     painters = painters_of(observed.fitted, request)
-    return (
-        _lazily(observed, request, painters)
-        if observed.lazy
-        else _eagerly(observed, request, painters, progress)
-    )
+    return _lazily(observed, request, painters) if observed.lazy else _eagerly(observed, request, painters, progress)
 
 
 def _eagerly(
@@ -179,9 +178,7 @@ def _eagerly(
         [parallel.share(group) for group in fitted.groups],
         [group.columns for group in fitted.groups],
     )
-    for inits in init_blocks(
-        observed, int(np.clip(_MODE_VALUES // _values_per_init(fitted, request), 1, _MOST_INITS))
-    ):
+    for inits in init_blocks(observed, int(np.clip(_MODE_VALUES // _values_per_init(fitted, request), 1, _MOST_INITS))):
         steps, track = observed.steps[inits], parallel.share(observed.track(inits))
         # With fewer groups than cores, the inits are shared out instead.
         ways = max(1, min(parallel.workers() // max(len(shared), 1), len(steps) // 50))
@@ -232,15 +229,11 @@ def _lazily(observed: Observed, request: Request, painters: list[Painter]) -> di
             parallel.task(parallel.labelled(group.label, _predict), node, track, steps, request)
             for group, node in zip(fitted.groups, shared)
         ]
-        results = (
-            parallel.task(gather, columns, *parts) if parts else parallel.task(no_modes, len(steps), request)
-        )
+        results = parallel.task(gather, columns, *parts) if parts else parallel.task(no_modes, len(steps), request)
         for painter, node, rows, sizes in zip(painters, shared_painters, tiles, heights):
             init_tiles, lead_tiles = painter.tiles(len(steps), _FIELD_VALUES)
             for tile in init_tiles:
-                rows.append(
-                    [parallel.task(Painter.paint, node, results, steps, tile, leads) for leads in lead_tiles]
-                )
+                rows.append([parallel.task(Painter.paint, node, results, steps, tile, leads) for leads in lead_tiles])
                 sizes.append(tile.stop - tile.start)
     outputs = {}
     for painter, rows, sizes in zip(painters, tiles, heights):

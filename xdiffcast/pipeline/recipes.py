@@ -19,8 +19,8 @@ from ..fields.record import as_dataset
 from ..generators import parameter
 from ..selection.fit import fit_blend
 from ..testbeds.perfect import PerfectModel
-from . import coupling as local_coupling
 from .correlation import add_corrections
+from .coupling import obstacle, try_local
 from .fitted import Fitted, Mode
 from .training import Noise, Prepared, by_wavenumber, finish, fit_groups, prepare, separately, together
 
@@ -54,9 +54,7 @@ class Inputs:
     seed: int | None = None
     progress: bool | None = None
 
-    def prepare(
-        self, data: Any, complete: bool = False, precheck: Callable[[int], None] | None = None
-    ) -> Prepared:
+    def prepare(self, data: Any, complete: bool = False, precheck: Callable[[int], None] | None = None) -> Prepared:
         options = ModeOptions(self.transform, self.periodic, self.modes, self.seasonal, self.trend, complete)
         return prepare(data, options, self.noise_variance, self.time, self.variables, self.seed, precheck)
 
@@ -99,12 +97,8 @@ def fit(
     one_of("coupling", coupling, ("auto", "none", "joint", "local"))
     common, aim = _checked(lags=lags, n_basis=n_basis), _checked(horizon=horizon)
     filtering = _checked(delay_decay=delay_decay, neighbours=neighbours, spin_up=spin_up)
-    if unused := [
-        name for name in filtering if method == "auto" or (name, method) == ("neighbours", "landmark")
-    ]:
-        raise ValueError(
-            f"{unused[0]}= does not apply to method={method!r}. Drop it, or pass method='exact'."
-        )
+    if unused := [name for name in filtering if method == "auto" or (name, method) == ("neighbours", "landmark")]:
+        raise ValueError(f"{unused[0]}= does not apply to method={method!r}. Drop it, or pass method='exact'.")
     fit_one: Callable[..., Forecaster]
     if method == "auto":
         fit_one = partial(fit_blend, **common, **aim)
@@ -112,19 +106,15 @@ def fit(
         fit_one = partial(fit_diffusion, exact=method == "exact", **common, **filtering)
 
     prepared = inputs.prepare(data, precheck=_refuse_long_exact if method == "exact" else None)
-    if coupling == "local":
-        local_coupling.require(prepared)
-    validated = method == "auto" and coupling == "auto"
-    coupled = validated or (method == "auto" and coupling == "local")
-    partition = (together if coupling == "joint" else by_wavenumber if coupled else separately)(prepared)
-    if coupling == "local" or (validated and local_coupling.obstacle(prepared) is None):
-        groups, is_local = local_coupling.fit_with_local(
-            prepared, partition, fit_one, coupling == "local", inputs.progress
-        )
-        if is_local:
-            return finish(prepared, groups, method, "local")
-    else:
-        groups = fit_groups(prepared, partition, fit_one, inputs.progress)
+    asked = coupling == "local"
+    if asked and (reason := obstacle(prepared, asked)):
+        raise ValueError(f"coupling='local' cannot be used: {reason}, or pass coupling='auto'.")
+    validated = method == "auto" and coupling in ("auto", "local")
+    partition = (together if coupling == "joint" else by_wavenumber if validated else separately)(prepared)
+    groups = fit_groups(prepared, partition, fit_one, inputs.progress)
+    may_be_local = asked or (validated and not obstacle(prepared, asked))
+    if may_be_local and (group := try_local(prepared, groups, asked, inputs.progress)):
+        return finish(prepared, [group], method, "local")
     if method == "auto":
         add_corrections(prepared, groups)
     return finish(prepared, groups, method, "joint" if coupling == "joint" else _coupling_name(partition))
@@ -134,9 +124,7 @@ def _coupling_name(partition: list[list[Mode]]) -> str:
     return "validated" if any(len(modes) > 1 for modes in partition) else "none"
 
 
-def fit_baseline(
-    data: Any, name: str, keywords: dict[str, Any], coupling: str = "auto", **settings: Any
-) -> Fitted:
+def fit_baseline(data: Any, name: str, keywords: dict[str, Any], coupling: str = "auto", **settings: Any) -> Fitted:
     if unknown := set(keywords) - set(Inputs.__dataclass_fields__):
         raise TypeError(
             f"baseline.{name}() has no keyword {unknown.pop()!r}; it takes {[*settings, *Inputs.__dataclass_fields__]}."
@@ -153,14 +141,10 @@ def fit_baseline(
     partition = {"auto": partition_of, "none": separately, "joint": together}[coupling](prepared)
     groups = fit_groups(prepared, partition, partial(fit_one, **settings), inputs.progress)
     if fallen := [g.label for g in groups if name == "ar3" and g.forecaster.describe()["method"] == "msm"]:
-        warn(
-            f"No consistent AR3 model is stable for {len(fallen)} modes, the first being {fallen[0]}: they use MSM."
-        )
+        warn(f"No consistent AR3 model is stable for {len(fallen)} modes, the first being {fallen[0]}: they use MSM.")
     if name in ("linear", "lim"):
         add_corrections(prepared, groups)
-    return finish(
-        prepared, groups, name, _coupling_name(partition) if partition_of is by_wavenumber else "none"
-    )
+    return finish(prepared, groups, name, _coupling_name(partition) if partition_of is by_wavenumber else "none")
 
 
 def perfect_model(
@@ -168,18 +152,14 @@ def perfect_model(
 ) -> Fitted:
     forcing = float(parameter(as_dataset(run), "forcing", "lorenz96"))
     if not finite_number("noise_variance", noise_variance, 0.0):
-        raise ValueError(
-            "noise_variance must be above 0 for the ensemble filter: pass a small value such as 1e-4."
-        )
+        raise ValueError("noise_variance must be above 0 for the ensemble filter: pass a small value such as 1e-4.")
     prepared = Inputs(noise_variance, periodic="x", seasonal=False, variables="u", seed=seed).prepare(
         run, complete=True
     )
     (variable,), problem = prepared.variables, prepared.problem(prepared.modes)
     transform = variable.transform
     if prepared.axis.step != 1 / 8 or transform.kind != "fourier" or transform.ranks != 1:
-        raise ValueError(
-            "The perfect model needs a whole run as xdiffcast.lorenz96() made it: u(time, x), every 1/8."
-        )
+        raise ValueError("The perfect model needs a whole run as xdiffcast.lorenz96() made it: u(time, x), every 1/8.")
     options = ModeOptions(modes=modes, complete=True)
     observed = np.isin(np.arange(len(transform)), choose_modes(transform, variable.shares, options, 0, "u"))
     forecaster = PerfectModel(

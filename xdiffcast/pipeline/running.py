@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .. import parallel
+from .. import blas, parallel
 from ..fields.record import read_observations
 from .fitted import Fitted
 from .labels import as_forecast, read_leads, warn_of_unseen_seasons
@@ -37,7 +37,7 @@ class RunningForecast:
         pieces = [[Piece(np.arange(known.start, stop), slice(None), known.values)]]
         pieces += [part for _, _, part in encode_record(fitted, record, lazy=False)]
         track = assemble(pieces, known.start, int(record.steps[-1]) + 1, fitted.columns, fitted.axis)
-        with parallel.one_thread():
+        with blas.limited(1):
             self._states = [
                 group.forecaster.advance(state, track.columns(group.columns), len(track) - len(known))
                 for group, state in zip(fitted.groups, self._states)
@@ -50,15 +50,9 @@ class RunningForecast:
         fitted, request = self._fitted, Request(read_leads(leads))
         steps = np.array([self._track.start + len(self._track) - 1])
         warn_of_unseen_seasons(fitted, steps, request.leads)
-        with parallel.one_thread():
-            parts = [
-                request.from_states(group, state, steps) for group, state in zip(fitted.groups, self._states)
-            ]
-            results = (
-                gather([group.columns for group in fitted.groups], *parts) if parts else no_modes(1, request)
-            )
+        with blas.limited(1):
+            parts = [request.from_states(group, state, steps) for group, state in zip(fitted.groups, self._states)]
+            results = gather([group.columns for group in fitted.groups], *parts) if parts else no_modes(1, request)
             everything = slice(0, 1), slice(0, len(request.leads))
-            arrays = {
-                p.variable.name: p.paint(results, steps, *everything) for p in painters_of(fitted, request)
-            }
+            arrays = {p.variable.name: p.paint(results, steps, *everything) for p in painters_of(fitted, request)}
         return as_forecast(fitted, arrays, self._stamp, request.leads)

@@ -53,6 +53,7 @@ class Prepared:
             widths,
             np.concatenate(importance).repeat(widths),
             int(np.random.SeedSequence([self.seed, modes[0].number]).generate_state(1)[0]),
+            1 + 2 * (len(modes[0].variable.climate.coefficients) - 1) / (self.members * len(self.stamps)),
         )
 
 
@@ -67,9 +68,7 @@ def label_of(modes: Sequence[Mode]) -> str:
 def noise_by_variable(noise: Noise, names: Sequence[str]) -> dict[str, float | None]:
     if isinstance(noise, Mapping):
         if unknown := [name for name in noise if name not in names]:
-            raise ValueError(
-                f"noise_variance names {unknown}, but the variables are {list(names)}. Correct the keys."
-            )
+            raise ValueError(f"noise_variance names {unknown}, but the variables are {list(names)}. Correct the keys.")
         given = {name: noise.get(name) for name in names}
     else:
         given = dict.fromkeys(names, noise)
@@ -97,9 +96,7 @@ def prepare(
     members = len(sources[0].members)
     if precheck:
         precheck(members * len(record.steps))
-    learnt, columns = zip(
-        *(decompose(source, axis, options, noise) for source, noise in zip(sources, noises.values()))
-    )
+    learnt, columns = zip(*(decompose(source, axis, options, noise) for source, noise in zip(sources, noises.values())))
     for variable in learnt:
         if variable.noise and variable.noise > 1.2 * variable.variance * variable.climate.unit**2 > 0:
             warn(
@@ -146,10 +143,7 @@ def fit_groups(
     fit: Callable[[Problem], Forecaster],
     progress: bool | None,
 ) -> list[Group]:
-    calls = [
-        (parallel.labelled(label_of(modes), fit), parallel.share(prepared.problem(modes)))
-        for modes in partition
-    ]
+    calls = [(parallel.labelled(label_of(modes), fit), parallel.share(prepared.problem(modes))) for modes in partition]
     forecasters = parallel.run(calls, "fitting", progress)
     return [Group(columns_of(modes), f, label_of(modes)) for modes, f in zip(partition, forecasters)]
 
@@ -162,7 +156,8 @@ def finish(prepared: Prepared, groups: list[Group], name: str, coupling: str) ->
         tail = track.rows(max(0, len(track) - memory - 1), len(track))
         tail = Track(tail.values.copy(), tail.start, None)
     centre = np.nanmean(track.values, axis=0)
-    radius = np.nanmax(np.abs(track.values - centre), axis=0)
+    # A short record of a slow mode has seen less than its usual range.
+    radius = np.maximum(np.nanmax(np.abs(track.values - centre), axis=0), 2.8 * np.nanstd(track.values, axis=0))
     return Fitted(
         name,
         coupling,

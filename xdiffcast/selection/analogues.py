@@ -29,16 +29,31 @@ class Analogues:
 
     def average(self, nearest: Array, values: Array) -> Array:
         """The mean of ``values`` (past situation, ...) under each row's distribution of analogues."""
-        return self.trust * _local_mean(nearest, values) + (1 - self.trust) * values.mean(axis=0)
+        return self.trust * weighted_mean(nearest, values) + (1 - self.trust) * values.mean(axis=0)
 
 
-def _local_mean(nearest: Array, values: Array) -> Array:
+def weighted_mean(nearest: Array, values: Array, weights: Array | None = None) -> Array:
+    """The mean of ``values`` over each row of indices."""
     rows, count = nearest.shape
+    weights = np.full(nearest.shape, 1 / count) if weights is None else weights
     picker = scipy.sparse.csr_array(
-        (np.full(nearest.size, 1 / count, np.float32), nearest.ravel(), np.arange(rows + 1) * count),
+        (weights.astype(np.float32).ravel(), nearest.ravel(), np.arange(rows + 1) * count),
         shape=(rows, len(values)),
     )
     return (picker @ values.reshape(len(values), -1)).reshape(rows, *values.shape[1:])
+
+
+def principal_directions(descriptors: Array) -> Array:
+    """A projection onto the leading patterns, with a total variance of about 1."""
+    variances, directions = np.linalg.eigh(np.atleast_2d(np.cov(descriptors.T)))
+    return directions[:, ::-1][:, :_DIMENSIONS] / np.sqrt(max(variances.sum(), 1e-30))
+
+
+def distinct_neighbours(points: Array, rows: Array, queries: Array, count: int, gap: int) -> tuple[Array, Array]:
+    """Distances and indices of some points' nearest, leaving out those that overlap them in time."""
+    distances, found = KDTree(points).query(points[queries], min(len(rows), count + 2 * gap + 1))
+    order = np.argsort(np.abs(rows[found] - rows[queries, None]) <= gap, axis=1, kind="stable")[:, :count]
+    return np.take_along_axis(distances, order, axis=1), np.take_along_axis(found, order, axis=1)
 
 
 def choose_analogues(
@@ -49,9 +64,7 @@ def choose_analogues(
     ``squares`` (situation, lead, column) are squared errors of mean 1, weighted by ``emphasis``. If
     ``seasonal``, the last two descriptors are the phase of the year.
     """
-    patterns = descriptors[:, :-2] if seasonal else descriptors
-    variances, directions = np.linalg.eigh(np.atleast_2d(np.cov(patterns.T)))
-    directions = directions[:, ::-1][:, :_DIMENSIONS] / np.sqrt(max(variances.sum(), 1e-30))
+    directions = principal_directions(descriptors[:, :-2] if seasonal else descriptors)
     projections = [directions]
     if seasonal:
         size = directions.shape[1]
@@ -59,16 +72,12 @@ def choose_analogues(
         projections = [both[:, :size], both, both[:, size:]]
 
     queries = np.sort(np.random.default_rng(0).permutation(len(rows))[:_QUERIES])
-    counts = [count for count in (16, 48, 150) if count <= len(rows) / 5]
+    counts = [count for count in (8, 16, 48, 150) if count <= len(rows) / 5]
     best, best_score = None, 0.5 * float(np.sum(emphasis * squares[queries].mean(axis=0))) - _WORTHWHILE
     for projection in projections if counts else []:
-        points = descriptors @ projection
-        found = KDTree(points).query(points[queries], min(len(rows), counts[-1] + 2 * gap + 1))[1]
-        # An error tells nothing new about the errors that overlap it in time.
-        overlapping = np.abs(rows[found] - rows[queries, None]) <= gap
-        found = np.take_along_axis(found, np.argsort(overlapping, axis=1, kind="stable"), axis=1)
+        _, found = distinct_neighbours(descriptors @ projection, rows, queries, counts[-1], gap)
         for count in counts:
-            local = _local_mean(found[:, :count], squares)
+            local = weighted_mean(found[:, :count], squares)
             for trust in (0.5, 0.8, 0.97):
                 ratio = trust * local + 1 - trust
                 level = ratio.mean(axis=0)

@@ -30,7 +30,6 @@ class Catalogue:
     """The longest window allowed."""
     fixed: bool
     """Whether every window must be exactly ``span`` single steps."""
-    coupled: bool
     seasonal: bool
 
     def _edges(self, span: int, growth: float) -> Array:
@@ -42,13 +41,11 @@ class Catalogue:
 
     def linear(self) -> Iterator[tuple[LinearDesign, tuple[float, ...], bool]]:
         """Each design with its dampings, and whether it is iterated."""
-        seen = set()
+        seen: set[tuple[object, ...]] = set()
         for design, dampings, iterated in self._linear():
             shape = design.own.tobytes(), design.shared.tobytes(), design.strength.tobytes()
             key = (shape, design.harmonics, design.split, iterated)
-            size = (len(design.own) - 1 + (len(design.shared) - 1) * len(design.leading)) * (
-                1 + 2 * design.harmonics
-            )
+            size = (len(design.own) - 1 + (len(design.shared) - 1) * len(design.leading)) * (1 + 2 * design.harmonics)
             if key not in seen and (size <= _MOST_FEATURES or not seen):
                 seen.add(key)
                 yield design, dampings, iterated
@@ -64,7 +61,7 @@ class Catalogue:
         if self.seasonal:
             for span in (2, 24):
                 yield LinearDesign(self._edges(span, 0.5), _NONE, *nobody, 1), _COUPLED_DAMPINGS, False
-        if not self.coupled or modes == 1:
+        if modes == 1:
             if rows < _SHORT_RECORD:
                 for harmonics in seasons:
                     yield LinearDesign(self._edges(3, 0), _NONE, *nobody, harmonics), _ITERATED_DAMPINGS, True
@@ -96,12 +93,10 @@ class Catalogue:
     def embeddings(self) -> Iterator[Embedding]:
         modes = len(self.shares)
         order = self._leading(modes)[0]
-        subsets = [order[: min(modes, 3)]] if self.coupled else []
-        if modes > 1 or not subsets:
-            subsets += [
-                order[i : i + 1] for i in range(min(modes, 3 if self.shares[order[:3]].sum() > 0.9 else 1))
-            ]
-        if self.coupled and modes > 3:
+        subsets = [order[:3]]
+        if modes > 1:
+            subsets += [order[i : i + 1] for i in range(min(modes, 3 if self.shares[order[:3]].sum() > 0.9 else 1))]
+        if modes > 3:
             subsets.append(order[:8])
         spans = sorted({len(self._edges(span, 0)) - 1 for span in (2, 4, 8, 16, 32, 64, 128, 256)})
         for index, subset in enumerate(subsets):
@@ -123,8 +118,8 @@ class Catalogue:
         yield embedding
         yield self.embedding(embedding.modes, 2 * span, 0.1, 4.0, season)
 
-    def kernel(self, embedding: Embedding, landmarks: int, neighbours: int, seed: int) -> KernelDesign:
+    def kernel(self, embedding: Embedding, landmarks: int, seed: int) -> KernelDesign:
         points = embedding(self.training.history(self.training.rows(int(embedding.edges[-1]))))
         # Rounding keeps the choice among tied points from hanging on the last bit.
         chosen = choose_landmarks(points.round(4) + 0.0, landmarks, seed)
-        return KernelDesign(embedding, LandmarkKernel(points[chosen], neighbours))
+        return KernelDesign(embedding, LandmarkKernel(points[chosen]))

@@ -4,11 +4,11 @@ Features have axes (batch, row, feature). A batch of one predicts every mode fro
 otherwise each mode has its own.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..core.saved import derived, saved
+from ..core.saved import saved
 from ..core.series import as_real
 from ..core.types import Array
 from ..diffusion.landmark import LandmarkKernel
@@ -22,18 +22,18 @@ class History:
     rows: Array
     season: Array | None
     """The phase of the year at each of ``rows``."""
+    cache: dict[str, Array] = field(default_factory=dict)
 
     def subset(self, index: Array | slice) -> "History":
-        part = History(self.series, self.rows[index], None if self.season is None else self.season[index])
-        if "_sums" in self.__dict__:
-            part.__dict__["_sums"] = self._sums
-        return part
+        return History(self.series, self.rows[index], None if self.season is None else self.season[index], self.cache)
 
-    @derived
+    @property
     def _sums(self) -> Array:
-        sums = np.zeros((len(self.series) + 1, self.series.shape[1]), np.result_type(self.series, float))
-        np.cumsum(np.nan_to_num(self.series), axis=0, dtype=sums.dtype, out=sums[1:])
-        return sums
+        if "sums" not in self.cache:
+            sums = np.zeros((len(self.series) + 1, self.series.shape[1]), np.result_type(self.series, float))
+            np.cumsum(np.where(np.isnan(self.series), 0, self.series), axis=0, dtype=sums.dtype, out=sums[1:])
+            self.cache["sums"] = sums
+        return self.cache["sums"]
 
     def block_means(self, edges: Array, modes: slice | Array = slice(None)) -> Array:
         """Means over the ages edges[i] <= age < edges[i + 1], with axes (row, block, mode)."""

@@ -1,5 +1,6 @@
 """Fitting a blend: try candidates, average the useful ones, and calibrate the errors."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from .blend import Blend
 from .candidates import Catalogue
 from .designs import KernelDesign
 from .forecaster import BlendForecaster
+from .nudge import choose_nudge
 from .regression import Training
 from .validation import Trial, Validation
 from .weights import blend_weights, blended_errors
@@ -54,7 +56,7 @@ def fit_blend(
 
     span = _longest_span(training, lags)
     seasonal = nonlinear and season is not None and steps * season_step >= 8
-    catalogue = Catalogue(training, shares, span, lags is not None, True, seasonal)
+    catalogue = Catalogue(training, shares, span, lags is not None, seasonal)
     validation = Validation(training, span, horizon, shares)
     trials = [validation.climatology()]
     for design, dampings, iterated in catalogue.linear():
@@ -76,7 +78,7 @@ def fit_blend(
         weights[members].astype(np.float32),
     )
     noise = (problem.noise / scale**2).astype(np.float32)
-    validated = validation.mean_square(errors).repeat(width, axis=1) / width
+    validated = validation.mean_square(errors).repeat(width, axis=1) / width * problem.optimism
     report = _report(validation, trials, weights, errors, linear_errors[: len(errors)])
     report |= {"method": "auto" if nonlinear else "linear", "horizon": horizon}
     if n_basis is not None:
@@ -85,18 +87,26 @@ def fit_blend(
         report["lags"] = lags
     report = {k: v.repeat(width) if isinstance(v, np.ndarray) else v for k, v in report.items()}
     model = BlendForecaster(blend, centre, scale, noise, shares.repeat(width), horizon, validated, report)
-    if nonlinear:
-        library = model.library
-        emphasis = np.outer(np.minimum(1, horizon / blend.leads) ** 2, model.shares)
-        squares = library.errors[:, blend.leads] ** 2
-        model.analogues = choose_analogues(
-            library.descriptors,
-            season is not None,
-            library.rows,
-            squares,
-            emphasis / emphasis.sum(),
-            validation.gap,
-        )
+    return _with_analogues(model, validation.gap) if nonlinear else model
+
+
+def _with_analogues(model: BlendForecaster, gap: int) -> BlendForecaster:
+    """Let similar past situations correct the mean and the spread, where they help."""
+    blend, library = model.blend, model.library
+    leads, seasonal = blend.leads, blend.season is not None
+    if any(member.nonlinear for member in blend.members):
+        past = library.forecast[:, leads], library.futures[:, leads]
+        if nudge := choose_nudge(*past, library.descriptors, seasonal, leads, library.rows, model.shares, gap):
+            model = replace(model, nudge=nudge)
+            # The analogues' own errors are out of sample already; only the rest needs validation's level.
+            optimism = (model.validated / library.mean_square[leads]) ** (1 - nudge.weights)
+            model.validated = optimism * model.library.mean_square[leads]
+            library = model.library
+    emphasis = np.outer(np.minimum(1, model.horizon / leads) ** 2, model.shares)
+    squares = library.errors[:, leads] ** 2
+    model.analogues = choose_analogues(
+        library.descriptors, seasonal, library.rows, squares, emphasis / emphasis.sum(), gap
+    )
     return model
 
 
@@ -126,7 +136,7 @@ def _kernel_trials(
     small = n_basis or min(_SCREEN_LANDMARKS, max(steps // 3, 4))
     trials = []
     for embedding in catalogue.embeddings():
-        trials += validation.run(catalogue.kernel(embedding, small, 8, seed), _KERNEL_DAMPINGS)
+        trials += validation.run(catalogue.kernel(embedding, small, seed), _KERNEL_DAMPINGS)
     weights = blend_weights(validation, linear + trials)
     errors, linear_errors = blended_errors(linear + trials, weights), _errors(validation, linear)
     gain = 1 - validation.loss(errors) / max(validation.loss(linear_errors), 1e-30)
@@ -147,9 +157,7 @@ def _kernel_trials(
             usage[design] = usage.get(design, 0) + emphasis @ weight[: len(emphasis)] @ validation.shares
     for design in sorted(usage, key=usage.__getitem__, reverse=True)[:3]:
         for index, embedding in enumerate(catalogue.variations(design.embedding)):
-            trials += validation.run(
-                catalogue.kernel(embedding, large, 8, seed + 1 + index), _KERNEL_DAMPINGS
-            )
+            trials += validation.run(catalogue.kernel(embedding, large, seed + 1 + index), _KERNEL_DAMPINGS)
     return trials
 
 
@@ -203,10 +211,7 @@ def _report(
     total = np.maximum(mean_weights.sum(axis=0), 1e-30)
     kernels = np.array([member.nonlinear for member in members])
     seasonal = np.array(
-        [
-            bool(d.embedding.season_weight if isinstance(d := m.design, KernelDesign) else d.harmonics)
-            for m in members
-        ]
+        [bool(d.embedding.season_weight if isinstance(d := m.design, KernelDesign) else d.harmonics) for m in members]
     )
     n_basis, dimension = np.zeros(len(total)), np.full(len(total), np.nan)
     strongest = np.where(kernels[:, None], mean_weights, 0)
@@ -214,9 +219,7 @@ def _report(
         design, modes = members[index].design, (strongest.argmax(axis=0) == index) & strongest.any(axis=0)
         if isinstance(design, KernelDesign):
             n_basis[modes] = len(design.kernel.landmarks)
-            dimension[modes] = design.kernel.dimension(
-                design.embedding(validation.training.history(validation.rows))
-            )
+            dimension[modes] = design.kernel.dimension(design.embedding(validation.training.history(validation.rows)))
     return {
         "lags": np.array([members[index].design.span - 1 for index in mean_weights.argmax(axis=0)]),
         "n_basis": n_basis,

@@ -7,32 +7,22 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..core.forecaster import Forecaster, Generators, match_moments
-from ..core.linalg import blocks
+from ..core.forecaster import Forecaster, Generators
 from ..core.saved import derived, saved
-from ..core.series import Track, as_real, interpolate_leads, run_lengths, take_rows
+from ..core.series import Track, as_real, interpolate_leads, run_lengths
 from ..core.types import Array
 from .analogues import Analogues
 from .blend import Blend
-from .designs import History, annual_waves
+from .designs import History
+from .library import Library, build_library, describe_situations
+from .nudge import Nudge
+from .shapes import Shapes, quantiles, standardised
 from .windows import fill_holes, window_precisions, windows_at
 
-_LIBRARY_VALUES = 2_000_000
 _LONGEST_COAST = 256
+_CLOSEST = 16
 # If the stated noise explains nearly all of the error, this share is still counted as real.
 _LEAST_ERROR_SHARE = 0.02
-
-
-@dataclass
-class Library:
-    """The blend's hindcasts of its own training record."""
-
-    rows: Array
-    descriptors: Array
-    errors: Array
-    """(row, lead up to the reach, column), of mean square 1, with the observation noise filtered out."""
-    mean_square: Array
-    """(lead, column), against the noisy observations."""
 
 
 @dataclass
@@ -63,6 +53,7 @@ class BlendForecaster(Forecaster):
     validated: Array
     """Out-of-fold mean square error, (validated lead, column)."""
     report: dict[str, Any]
+    nudge: Nudge | None = None
     analogues: Analogues | None = None
 
     resamples_history = True
@@ -90,15 +81,14 @@ class BlendForecaster(Forecaster):
         first = max(0, inits[0] - self.memory)
         track, inits = track.rows(first, inits[-1] + 1), inits - first
         series = self.blend.as_modes(((track.values - self.centre) / self.scale).astype(np.float32))
-        present = np.isfinite(series)
-        elapsed = run_lengths(~present.any(axis=1))[inits]
+        elapsed = run_lengths(np.asarray(np.isnan(series).all(axis=1)))[inits]
         lost = (elapsed > inits) | (elapsed > self.memory - self._span)
         origins = np.where(lost, inits, inits - elapsed)
 
         windows = windows_at(series, origins, self._span)
         missing = np.isnan(windows[:, ::-1])
         ages = np.where(missing.all(axis=1), self.blend.reach + 1, missing.argmin(axis=1))
-        broken = missing.any(axis=2)
+        broken = np.asarray(missing.any(axis=2))
         depth = np.where(broken.any(axis=1), broken.argmax(axis=1), self._span)
         if broken.any():
             fill_holes(windows, self._precisions)
@@ -141,38 +131,14 @@ class BlendForecaster(Forecaster):
         return analysis
 
     def _descriptors(self, history: History) -> Array:
-        leads = self.blend.leads[self.blend.leads <= max(self.horizon, 4)]
-        forecast = self.blend.predict(history, leads) * np.sqrt(self.shares)
-        parts = [forecast.reshape(len(forecast), -1)]
-        if history.season is not None:
-            parts.append(annual_waves(history.season, 1)[:, 1:])
-        return np.hstack(parts)
+        return describe_situations(self.blend, history, self.horizon, self.shares)
 
     @derived
     def library(self) -> Library:
-        training, leads = self.blend.training, np.arange(self.blend.reach + 1)
-        everywhere = training.rows(self._span - 1)
-        denoised = np.where(training.complete[:, None], self.blend.series, np.nan)
-        if (settled := training.rows(self._span)).size:
+        training, denoised = self.blend.training, self.blend.series.copy()
+        if self.noise.any() and (settled := training.rows(self._span)).size:
             denoised[settled] = self._analysis(training.history(settled))
-        size = int(np.clip(_LIBRARY_VALUES // (len(leads) * len(self.centre)), 400, 6000))
-        rows = np.sort(np.random.default_rng(0).permutation(everywhere)[:size])
-        history = training.history(rows)
-        forecast = self.blend.predict(history, leads)
-        errors = take_rows(denoised, rows[:, None] + leads) - forecast
-        known = np.isfinite(errors[:, :, 0])
-        raw = np.where(known[..., None], take_rows(self.blend.series, rows[:, None] + leads) - forecast, 0)
-        mean_square = (raw**2).sum(axis=0) / np.maximum(known.sum(axis=0), 1)[:, None]
-        for lead in leads[1:]:
-            # Futures that are not in the record borrow the errors of rows that are.
-            have, lack = np.flatnonzero(known[:, lead]), np.flatnonzero(~known[:, lead])
-            if len(have) < 2:
-                errors[:, lead], mean_square[lead] = errors[:, lead - 1], mean_square[lead - 1]
-            else:
-                errors[lack, lead] = errors[have[lack % len(have)], lead]
-        errors[:, 0] = errors[:, 1]
-        errors /= np.sqrt((errors**2).mean(axis=0)) + 1e-30
-        return Library(rows, self._descriptors(history), errors, mean_square + 1e-20)
+        return build_library(self.blend, denoised, self.horizon, self.shares, self.nudge)
 
     @derived
     def _variances(self) -> Array:
@@ -211,8 +177,24 @@ class BlendForecaster(Forecaster):
         assert self.analogues is not None
         return KDTree(self.library.descriptors @ self.analogues.projection)
 
+    @derived
+    def _nudge_tree(self) -> KDTree:
+        assert self.nudge is not None
+        return KDTree(self.library.descriptors @ self.nudge.projection)
+
+    @derived
+    def _shapes(self) -> Shapes:
+        library, variances = self.library, np.ones_like(self.library.errors)
+        if self.analogues is not None:
+            others = self._tree.query(self._tree.data, self.analogues.count + 1)[1][:, 1:]
+            variances = self.analogues.average(others, library.errors**2) + 1e-12
+        return Shapes(library.forecast, variances, library.errors)
+
     def _mean(self, history: History, leads: Array, depth: Array | None) -> Array:
         mean = self.blend.predict(history, leads)
+        if self.nudge is not None and (near := leads[leads <= self.blend.reach]).size:
+            past = self._nudge_tree, self.library.futures[:, near]
+            mean[:, : len(near)] = self.nudge.apply(mean[:, : len(near)], self._descriptors(history), near, *past)
         if leads[0] == 0:
             mean[:, 0] = self._analysis(history, depth)
         return mean
@@ -254,32 +236,45 @@ class BlendForecaster(Forecaster):
         library, reach = self.library, self.blend.reach
         complete = np.flatnonzero(self.blend.training.complete)
         later = (np.searchsorted(complete, library.rows)[:, None] + leads[leads > reach]) % len(complete)
-        return np.concatenate(
-            [library.errors[:, leads[leads <= reach]], self.blend.series[complete[later]]], 1
-        )
+        return np.concatenate([library.errors[:, leads[leads <= reach]], self.blend.series[complete[later]]], 1)
+
+    def _draw(self, rng: np.random.Generator, members: int, nearest: Array | None) -> Array:
+        """Library rows, one for each member."""
+        # Drawn first and by date, so that groups given equal generators share their past times.
+        rows = self._ranks_of(rng.random(members) * len(self.blend.series))
+        if self.analogues is None or nearest is None:
+            return rows
+        return np.where(rng.random(members) < self.analogues.trust, np.resize(rng.permutation(nearest), members), rows)
 
     def paths(self, states: Array, leads: Array, members: int, rngs: Generators) -> Array:
-        """The mean plus whole paths of past errors, drawn from similar situations where that pays."""
+        """Past error paths from similar situations order the members; ``Shapes`` gives each lead its values."""
         mean, variance = self.moments(states, leads)
         result = np.empty((len(states), len(leads), members, len(self.centre)))
         for starts in self._unpack(states, leads):
             errors, nearest = self._error_paths(starts.leads), self._nearest(starts.history)
-            squares = errors**2
-            for part in blocks(len(starts.index), 256):
-                index = starts.index[part]
-                # Drawn first and by date, so that groups given equal generators share their past times.
-                dates = np.array([rngs[i].random(members) for i in index]) * len(self.blend.series)
-                spread_out = self._ranks_of(dates)
-                centre, square = errors.mean(axis=0), squares.mean(axis=0)
-                if self.analogues is not None and nearest is not None:
-                    count = self.analogues.count
-                    turns = np.array([np.resize(rngs[i].permutation(count), members) for i in index])
-                    local = np.array([rngs[i].random(members) for i in index]) < self.analogues.trust
-                    spread_out = np.where(local, np.take_along_axis(nearest[part], turns, 1), spread_out)
-                    centre, square = (self.analogues.average(nearest[part], x) for x in (errors, squares))
-                drawn = errors[spread_out].swapaxes(1, 2)
-                result[index] = match_moments(drawn, mean[index], variance[index], centre, square - centre**2)
+            shaped = np.flatnonzero((starts.leads >= 1) & (starts.leads <= self.blend.reach))
+            relative = np.ones_like(mean[starts.index][:, shaped])
+            if self.analogues is not None and nearest is not None and shaped.size:
+                relative = self.analogues.average(nearest, errors[:, shaped] ** 2)
+            plain = np.sort(standardised(errors, axis=0), axis=0).swapaxes(0, 1)
+            closest = self._closest_futures(starts.history, starts.leads[shaped])
+            for row, init in enumerate(starts.index):
+                drawn = errors[self._draw(rngs[init], members, None if nearest is None else nearest[row])]
+                ranks = drawn.swapaxes(0, 1).argsort(axis=1, kind="stable").argsort(axis=1)
+                levels = (ranks + rngs[init].random((members, 1))) / members
+                centres = (mean[init, shaped] - self.centre) / self.scale
+                alike = self._shapes.like(centres, relative[row], starts.leads[shaped])
+                standard = quantiles(plain, levels)
+                standard[shaped] = quantiles(np.sort(np.hstack([alike, closest[row]]), axis=1), levels[shaped])
+                result[init] = mean[init, :, None] + np.sqrt(variance[init, :, None]) * standard
         return result
+
+    def _closest_futures(self, history: History, leads: Array) -> Array:
+        """(init, lead, sample, column), standardised: where analogues steer the mean, they show the peaks too."""
+        if self.nudge is None:
+            return np.empty((len(history.rows), len(leads), 0, len(self.centre)))
+        nearest = self._nudge_tree.query(self._descriptors(history) @ self.nudge.projection, _CLOSEST)[1]
+        return standardised(self.library.futures[nearest[:, None], leads[:, None]], axis=2).repeat(2, axis=2)
 
     def _ranks_of(self, dates: Array) -> Array:
         """The library row nearest after each date; dates in a gap or a first window are dealt out evenly."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.linalg import blocks, solve_ridge
+from ..core.linalg import blocks, inverse_root, solve_ridge
 from ..core.saved import saved
 from ..core.series import as_complex, as_real, complete_rows, run_lengths, take_rows
 from ..core.types import Array
@@ -30,9 +30,10 @@ class Training:
     def __post_init__(self) -> None:
         self.complete = complete_rows(self.series)
         self.runs = run_lengths(self.complete)
+        self._everything = History(self.series, np.arange(len(self.series)), self.season)
 
     def history(self, rows: Array) -> History:
-        return History(self.series, rows, None if self.season is None else self.season[rows])
+        return self._everything.subset(rows)
 
     def rows(self, span: int) -> Array:
         """The rows whose last ``span`` steps are unbroken."""
@@ -123,8 +124,11 @@ class Member:
     def nonlinear(self) -> bool:
         return isinstance(self.design, KernelDesign)
 
-    def fit(self, training: Training, reach: int) -> Array:
-        """Coefficients (batch, feature, lead, target) for leads 1 to ``reach``, or for lead 1 if iterated."""
+    def fit(self, training: Training, reach: int) -> tuple[Array, Array | None]:
+        """Coefficients (batch, feature, lead, target) for leads 1 to ``reach``, or for lead 1 if iterated.
+
+        For a kernel, also each training step's leverage: the weight of its own future in its forecast.
+        """
         leads = np.arange(1, 2 if self.iterated else reach + 1)
         rows = training.rows(self.design.span)
         features = self.design.features(training.history(rows))
@@ -138,13 +142,17 @@ class Member:
                 cross = cross + product(features[:, part], as_targets(futures, features))
             solution = solve_ridge(gram - product(features[:, ~used]), penalty, np.asarray(cross))
             solutions.append((solution * (used.sum() >= _FEWEST_PAIRS)).astype(features.dtype))
-        return np.concatenate(solutions, axis=-1).reshape(*gram.shape[:2], len(leads), -1)
+        leverage = None
+        if self.nonlinear:
+            root = inverse_root(gram[0], penalty[0]).astype(np.float32)
+            leverage = np.zeros(len(training.series), np.float32)
+            for part in blocks(len(rows), _ROWS_AT_ONCE):
+                leverage[rows[part]] = np.square(features[0, part] @ root).sum(axis=1)
+        return np.concatenate(solutions, axis=-1).reshape(*gram.shape[:2], len(leads), -1), leverage
 
     def predict(self, coefficients: Array, history: History, leads: Array, season_step: float) -> Array:
         """Axes (row, lead, mode), for leads from 1 to the fitted reach."""
         if self.iterated:
             return iterate(self.design, coefficients[:, :, 0], history, leads, season_step)
         chosen = coefficients[:, :, leads - 1].reshape(*coefficients.shape[:2], -1)
-        return as_forecast(
-            self.design.features(history) @ chosen, len(leads), np.iscomplexobj(history.series)
-        )
+        return as_forecast(self.design.features(history) @ chosen, len(leads), np.iscomplexobj(history.series))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -97,7 +98,7 @@ class Validation:
         starts = np.searchsorted(rows, self.edges)
         before = np.searchsorted(rows, self.edges[:-1] - self.gap)
         after = np.searchsorted(rows, self.edges[1:] + self.gap)
-        fold_grams = [product(features[:, a:b]) for a, b in zip(starts, starts[1:])]
+        fold_grams = [product(features[:, a:b]) for a, b in pairwise(starts)]
         gram = np.sum(fold_grams, axis=0)
         penalty = len(rows) * design.penalty(gram / len(rows))
         scored, scored_starts = np.searchsorted(rows, self.rows), np.searchsorted(self.rows, self.edges)
@@ -122,9 +123,7 @@ class Validation:
                         part = history.subset(scored[due])
                         forecast[due, : len(reached)] = iterate(design, solution, part, reached, training.season_step)
                     else:
-                        forecast[due, band] = as_forecast(
-                            held_features @ solution, len(leads[band]), is_complex
-                        )
+                        forecast[due, band] = as_forecast(held_features @ solution, len(leads[band]), is_complex)
 
         trials = [self._trial(Member(design, d, iterated, int(reached[-1])), f) for d, f in zip(dampings, forecasts)]
         scores = np.array([np.sqrt(self.mean_square(trial.errors) @ self.shares) for trial in trials])

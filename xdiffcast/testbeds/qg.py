@@ -132,8 +132,7 @@ class Solver:
                 if np.isfinite(psi).all():
                     return psi
         raise FloatingPointError(
-            f"The QG flow blew up (top speed {speed:.3g}) with {p}. "
-            "Raise drag= or viscosity=, or lower shear=."
+            f"The QG flow blew up (top speed {speed:.3g}) with {p}. Raise drag= or viscosity=, or lower shear=."
         )
 
     def random_state(self, rng: np.random.Generator) -> Array:

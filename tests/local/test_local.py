@@ -1,0 +1,77 @@
+import numpy as np
+import pytest
+import xarray as xr
+
+import xdiffcast
+from tests.support import field, red_noise, split
+from xdiffcast.local.flow import Flow, Shape
+from xdiffcast.local.lattice import Lattice
+from xdiffcast.local.regression import Regression
+
+
+def random_flow(lattice, depth, substeps):
+    rng, shape = np.random.default_rng(0), Shape(lattice, 1, depth, substeps)
+    inputs = len(shape.index) + 1
+    sizes = (3, inputs), (lattice.channels, 3), (lattice.channels, inputs)
+    flow = Flow(shape, Regression(*(0.2 * rng.standard_normal(size, np.float32) for size in sizes)))
+    return flow, rng.standard_normal((4, depth * lattice.size), np.float32)
+
+
+@pytest.mark.parametrize(
+    ("shape", "channels", "depth", "substeps"), [((7,), 1, 2, 0), ((6,), 2, 1, 1), ((4, 5), 1, 1, 2)]
+)
+def test_derivatives_match_finite_differences(shape, channels, depth, substeps):
+    flow, histories = random_flow(Lattice(shape, channels), depth, substeps)
+    values = flow.regression.parameters
+    direction = np.random.default_rng(1).standard_normal(len(values))
+    ahead, behind = (
+        Flow(flow.shape, flow.regression.with_parameters(values + h * direction))(histories) for h in (1e-3, -1e-3)
+    )
+    np.testing.assert_allclose(flow._step(histories, True)[1] @ direction, (ahead - behind) / 2e-3, atol=0.01)
+
+
+def test_the_model_is_the_same_at_every_point():
+    flow, histories = random_flow(Lattice((4, 5), 2), 1, 1)
+
+    def moved(fields):
+        return np.roll(fields.reshape(4, 2, 4, 5), (1, 2), (2, 3)).reshape(4, -1)
+
+    np.testing.assert_allclose(flow(moved(histories)), moved(flow(histories)), atol=1e-5)
+
+
+def test_auto_finds_the_coupling_of_lorenz96():
+    truth = xdiffcast.lorenz96(8, steps=2300, size=16, seed=0)
+    train, test = split(truth.diffcast.observe(1.0, seed=1), 1800)
+    model = train.diffcast.fit(noise_variance=1.0, lags=6, n_basis=10)
+    assert model.summary().coupling == "local"
+    options = dict(leads=[0, 2, 4, 8, 16, 100], inits=test.time[::3])
+    skill = model.forecast(test, **options).diffcast.verify(truth)
+    separate = train.baseline.linear(noise_variance=1.0).forecast(test, **options).diffcast.verify(truth)
+    assert (skill.u_rmse[:3] < [0.48, 0.85, 1.38]).all()
+    assert (skill.u_rmse < 1.02 * separate.u_rmse).all()
+    np.testing.assert_allclose(skill.u_spread / skill.u_rmse, 1, atol=0.2)
+
+
+def test_two_dims_and_two_variables():
+    # Each variable is driven by the square of the other's neighbour, which no mode can see alone.
+    rng, state, states = np.random.default_rng(0), np.zeros((2, 4, 5)), []
+    for _ in range(500):
+        state = np.stack([np.cos(2 * np.roll(state[1], 1, 0)), np.cos(2 * np.roll(state[0], 1, 1))])
+        states.append(state := state + 0.15 * rng.standard_normal(state.shape))
+    ds = xr.Dataset({n: (("time", "y", "x"), np.array(states)[:, i]) for i, n in enumerate("ab")}, {"time": range(500)})
+    train, test = split(ds, 450)
+    model = train.diffcast.fit(method="landmark", coupling="local", periodic=["x", "y"])
+    skill = model.forecast(test, leads=[1]).diffcast.verify(ds)
+    np.testing.assert_allclose([skill.a_rmse, skill.b_rmse, skill.a_spread], 0.15, rtol=0.15)
+
+
+def test_auto_leaves_a_linear_field_alone():
+    ds = xr.Dataset({"v": (("time", "x"), red_noise((600, 6)))})
+    assert ds.diffcast.fit(periodic="x", lags=1).summary().coupling == "none"
+
+
+def test_refusals_name_the_cure():
+    with pytest.raises(ValueError, match="periodic="):
+        field().diffcast.fit(coupling="local")
+    with pytest.raises(ValueError, match="300 steps"):
+        xdiffcast.lorenz96(steps=100).diffcast.fit(coupling="local")

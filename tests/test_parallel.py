@@ -1,0 +1,178 @@
+import os
+import subprocess
+import sys
+import threading
+import time
+from contextlib import contextmanager
+from functools import partial
+
+import dask
+import dask.array
+import numpy as np
+import pytest
+import threadpoolctl
+import xarray as xr
+
+import xdiffcast
+from tests.support import assert_same_values, field, split
+from xdiffcast import parallel
+from xdiffcast.pipeline import recipes
+
+RUN = xdiffcast.lorenz96(6, steps=700, size=8, seed=0).diffcast.observe(0.5, seed=1)
+
+
+@contextmanager
+def using(client):
+    with client.as_current(), dask.config.set(scheduler="dask.distributed"):
+        assert parallel._client() is client
+        yield
+
+
+def job(ds, **options):
+    train, obs = split(ds, 600)
+    model = train.diffcast.fit(noise_variance=0.5, coupling="none", modes=[0, 1, 2], seed=3, **options)
+    members = model.ensemble(obs, leads=2, members=2, seed=0).u
+    return model.forecast(obs, leads=2).assign(members=members).compute()
+
+
+@pytest.fixture(scope="module")
+def client():
+    distributed = pytest.importorskip("distributed")
+    options = dict(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    with (
+        distributed.LocalCluster(**options, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@pytest.mark.parametrize("method", ["auto", "landmark", "exact"])
+def test_schedulers_agree(client, method):
+    with dask.config.set(scheduler="synchronous"):
+        expected = job(RUN, method=method)
+    assert_same_values(expected, job(RUN, method=method))
+    with using(client):
+        assert_same_values(expected, job(RUN, method=method))
+        assert_same_values(expected, job(RUN.chunk(time=100), method=method))
+
+
+def test_a_callers_likelihood_reaches_the_workers(client):
+    model = RUN.diffcast.fit(method="landmark", modes=[1])
+    call = partial(model.filter, log_likelihood=lambda observed, state: -abs(observed - state).sum(-1))
+    expected = call(RUN)
+    with using(client):
+        assert_same_values(expected, call(RUN.chunk(time=300)).compute())
+
+
+def die_once(marker, fit, problem, **options):
+    try:
+        os.close(os.open(marker, os.O_CREAT | os.O_EXCL))
+    except FileExistsError:
+        return fit(problem, **options)
+    os._exit(1)
+
+
+def test_a_killed_worker_changes_nothing(client, monkeypatch, tmp_path):
+    long = xdiffcast.lorenz96(6, steps=20000, size=8, seed=0)  # long enough for its modes to be sent apart
+    expected = long.diffcast.fit(method="landmark", n_basis=20).forecast(leads=2)
+    monkeypatch.setattr(recipes, "fit_diffusion", partial(die_once, tmp_path / "died", recipes.fit_diffusion))
+    with using(client):
+        assert_same_values(expected, long.diffcast.fit(method="landmark", n_basis=20).forecast(leads=2))
+    assert (tmp_path / "died").exists()
+    client.wait_for_workers(2)
+
+
+def test_a_failure_names_its_mode(monkeypatch):
+    def fail_on_real_modes(problem, **options):
+        return 1 / (problem.width - 1)
+
+    monkeypatch.setattr(recipes, "fit_diffusion", fail_on_real_modes)
+    with pytest.raises(RuntimeError, match="mode 4 of 'u' failed with ZeroDivisionError"):
+        RUN.diffcast.fit(method="landmark", modes=[1, 4])
+
+
+def blas_threads():
+    return {info["num_threads"] for info in threadpoolctl.threadpool_info() if info["user_api"] == "blas"}
+
+
+def test_blas_threads_are_shared_out_and_restored():
+    with threadpoolctl.threadpool_limits(2), dask.config.set(num_workers=2):
+        assert parallel.run([(blas_threads,)] * 4) == [{1}] * 4
+        assert parallel.run([(blas_threads,)]) == [{2}]
+        assert blas_threads() == {2}
+
+
+def test_lazy_tasks_limit_blas_and_restore_it():
+    def slowly():
+        time.sleep(0.01)
+        return blas_threads()
+
+    before = blas_threads()
+    assert dask.compute(*(parallel.task(slowly) for _ in range(6)), scheduler="threads") == ({1},) * 6
+    assert blas_threads() == before
+
+
+def test_an_interrupt_leaves_no_threads(monkeypatch):
+    def interrupt(*_, **__):
+        time.sleep(0.05)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(recipes, "fit_diffusion", interrupt)
+    before, threads = blas_threads(), set(threading.enumerate())
+    with pytest.raises(KeyboardInterrupt):
+        RUN.diffcast.fit(method="landmark", progress=True)
+    assert set(threading.enumerate()) <= threads and blas_threads() == before
+
+
+def test_the_progress_bar_counts_modes(capsys):
+    RUN.diffcast.fit(method="landmark", progress=True)
+    assert "5/5" in capsys.readouterr().err
+    RUN.diffcast.fit(method="landmark")
+    assert not capsys.readouterr().err
+
+
+def counted(ds, rows, reads):
+    def read(block, block_id=None):
+        reads.append(block_id[0])
+        return block
+
+    data = dask.array.from_array(ds.v.values, (rows, -1, -1)).map_blocks(read, meta=np.empty((0, 0, 0)))
+    return ds.assign(v=ds.v.copy(data=data))
+
+
+def test_the_source_is_read_three_times_and_one_init_reads_little(monkeypatch):
+    monkeypatch.setattr("xdiffcast.fields.source._BLOCK_VALUES", 100 * 20)
+    reads = []
+    ds = counted(field(3000).assign_coords(time=range(3000)), 100, reads)
+    model = ds.baseline.lim(modes=3)
+    assert np.bincount(reads).tolist() == [3] * 30
+    reads.clear()
+    model.forecast(ds, leads=2).isel(init=1500, lead=1).compute()
+    assert len(reads) == len(set(reads)) <= 6
+
+
+def test_a_tiled_hindcast_goes_to_zarr(monkeypatch, tmp_path):
+    pytest.importorskip("zarr")
+    monkeypatch.setattr("xdiffcast.pipeline.prediction._FIELD_VALUES", 70 * 20)
+    ds = field(700)
+    model = ds.baseline.lim(modes=3)
+    lazy = model.forecast(ds.chunk(time=50), leads=2)
+    assert lazy.chunks["lead"] == (1, 1, 1)
+    lazy.to_zarr(tmp_path / "out.zarr", consolidated=False)
+    xr.testing.assert_allclose(
+        xr.open_zarr(tmp_path / "out.zarr", consolidated=False).compute(), model.forecast(ds, leads=2)
+    )
+
+
+def test_importing_is_light_and_changes_no_global_state():
+    script = """
+import os, sys, warnings, numpy as np, xarray as xr
+def state():
+    return dict(os.environ), list(warnings.filters), dict(xr.get_options()), np.geterr(), np.random.get_state()[1].tolist()
+before, loaded = state(), set(sys.modules)
+import xdiffcast
+assert state() == before
+heavy = {"dask", "scipy", "numba", "matplotlib", "pyfftw"} & (set(sys.modules) - loaded)
+assert not heavy, heavy
+"""
+    assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0

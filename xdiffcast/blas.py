@@ -1,0 +1,69 @@
+"""Limiting BLAS threads round a piece of work, from any number of threads at once."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import Any
+
+import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controller looks for it)
+from threadpoolctl import ThreadpoolController
+
+
+@cache
+def _controller() -> Any:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def current_threads() -> int:
+    return max((library.num_threads for library in _controller().lib_controllers), default=1)
+
+
+class _Keeper(threading.Thread):
+    """Holds the limit while any task needs it.
+
+    OpenBLAS has one thread count for the process, and threadpoolctl lets only the thread that set it restore
+    it. The first task in is seldom the last one out, so neither can be that thread.
+    """
+
+    def __init__(self, threads: int) -> None:
+        super().__init__(name="xdiffcast-blas", daemon=True)
+        self.threads, self.holders = threads, 0
+        self.ready, self.released = threading.Event(), threading.Event()
+
+    def run(self) -> None:
+        try:
+            with _controller().limit(limits=self.threads):
+                self.ready.set()
+                self.released.wait()
+        finally:
+            self.ready.set()
+
+
+_LOCK = threading.Lock()
+_keeper: _Keeper | None = None
+
+
+@contextmanager
+def limited(threads: int) -> Iterator[None]:
+    global _keeper
+    with _LOCK:
+        if _keeper is None:
+            _keeper = _Keeper(threads)
+            _keeper.start()
+        keeper = _keeper
+        keeper.holders += 1
+    try:
+        keeper.ready.wait()
+        with ExitStack() as stack:
+            # MKL counts by thread, and a caller's own limit can be changed only from the caller's thread.
+            if current_threads() > threads:
+                stack.enter_context(_controller().limit(limits=threads))
+            yield
+    finally:
+        with _LOCK:
+            keeper.holders -= 1
+            if not keeper.holders:
+                keeper.released.set()
+                keeper.join()
+                _keeper = None
