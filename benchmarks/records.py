@@ -39,6 +39,13 @@ class Case:
         parts = [ds[name].transpose(*leading, ...).values for name in self.scored]
         return np.concatenate([part.reshape(*part.shape[: len(leading)], -1) for part in parts], axis=-1)
 
+    def monthly_means(self, values):
+        """At every step, the training mean of its calendar month."""
+        months = self.truth.time.dt.month.values
+        return np.stack([values[: self.train][months[: self.train] == m].mean(axis=0) for m in range(1, 13)])[
+            months - 1
+        ]
+
     def score(self, mean, deviation=None):
         """RMSE and CRPS relative to the climatology's, and spread over RMSE, each averaged over leads 1 to H.
 
@@ -47,8 +54,7 @@ class Case:
         training, truth = self.matrix(self.training, "time"), self.matrix(self.truth, "time")[self.valid]
         normal = np.broadcast_to(training.mean(axis=0), (self.truth.sizes["time"], training.shape[1]))
         if self.monthly_reference:
-            months = self.truth.time.dt.month.values
-            normal = np.stack([training[months[: self.train] == m].mean(axis=0) for m in range(1, 13)])[months - 1]
+            normal = self.monthly_means(training)
 
         def by_lead(values):
             return np.nanmean(values, axis=(0, 2))

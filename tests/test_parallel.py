@@ -168,7 +168,8 @@ def test_importing_is_light_and_changes_no_global_state():
     script = """
 import os, sys, warnings, numpy as np, xarray as xr
 def state():
-    return dict(os.environ), list(warnings.filters), dict(xr.get_options()), np.geterr(), np.random.get_state()[1].tolist()
+    seed = np.random.get_state()[1].tolist()
+    return dict(os.environ), list(warnings.filters), dict(xr.get_options()), np.geterr(), seed
 before, loaded = state(), set(sys.modules)
 import xdiffcast
 assert state() == before

@@ -47,7 +47,7 @@ def test_a_file_fits_forecasts_and_reloads_with_no_options(name, data_folder, tm
 
 def test_a_climatology_is_refused_but_its_grid_is_read(data_folder):
     ds = xr.load_dataset(data_folder / "sstdata_netcdf.nc")
-    with pytest.raises(ValueError, match="12 steps.*at least 30"):
+    with pytest.raises(ValueError, match=r"12 steps.*at least 30"):
         ds.diffcast.fit()
     modes = ds.diffcast.to_modes(transform="fourier")
     assert modes.wavenumber_longitude.max() == 90

@@ -86,7 +86,7 @@ def test_bad_files_get_clear_errors(saved, tmp_path):
         xdiffcast.load(saved)
     with netCDF4.Dataset(saved, "a") as file:
         file.format_version = 99
-    with pytest.raises(ValueError, match="version 99.*Upgrade"):
+    with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
         xdiffcast.load(saved)
 
 

@@ -87,7 +87,8 @@ def _facts(fitted: Fitted, summary: xr.Dataset) -> list[tuple[str, str]]:
         facts.append(("...", f"{len(fitted.variables) - _SHOWN_MODES} more variables"))
     horizons = summary["skill_horizon"].values
     if horizons.size and not np.isnan(horizons).any():
-        reach = f"{(horizons > 0).sum()} of {horizons.size} modes beat the climatology, the best for {horizons.max():.0f} steps"
+        reach = f"{(horizons > 0).sum()} of {horizons.size} modes beat the climatology"
+        reach += f", the best for {horizons.max():.0f} steps"
         facts.append(("skill", reach if horizons.any() else "no skill: no mode beats the climatology in validation"))
     return facts
 

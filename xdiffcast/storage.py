@@ -105,9 +105,11 @@ def load(source: str | os.PathLike[str]) -> Fitted:
         raise ValueError(damaged) from error
     if not is_model:
         raise ValueError(f"{str(path)!r} is not an xdiffcast model. To read data, use xarray.open_dataset.")
-    newer = f"{str(path)!r} was saved by a newer xdiffcast (format version {version}; this one reads up to {FORMAT_VERSION}). Upgrade xdiffcast."
     if version > FORMAT_VERSION:
-        raise ValueError(newer)
+        raise ValueError(
+            f"{str(path)!r} was saved by a newer xdiffcast (format version {version}; "
+            f"this one reads up to {FORMAT_VERSION}). Upgrade xdiffcast."
+        )
     if not arrays or _checksum(arrays) != attrs.get("crc32"):
         raise ValueError(damaged)
     try:

@@ -80,16 +80,16 @@ def _on_forecast_grid(
         name = next(iter(ds.data_vars))
     if name not in ds.data_vars:
         raise ValueError(
-            f"{name!r} is not in {what}, whose variables are {list(ds.data_vars)}. Rename one, or select from the forecast."
+            f"{name!r} is not in {what}, whose variables are {list(ds.data_vars)}. "
+            "Rename one, or select from the forecast."
         )
     time = records.require_time(ds, None)
     stamps, order = records.ordered_times(ds, time)
     values = records.in_order(ds[name], time, order)
     # A forecast for part of the grid is scored on that part.
-    for dim in set(values.dims) - {time}:
-        if dim in field.coords and dim in values.indexes and field[dim].size < values.sizes[dim]:
-            if np.isin(field[dim].values, values[dim].values).all():
-                values = values.sel({dim: field[dim].values})
+    for dim in set(field.coords) & set(values.indexes) - {time}:
+        if field[dim].size < values.sizes[dim] and np.isin(field[dim].values, values[dim].values).all():
+            values = values.sel({dim: field[dim].values})
     coords = {str(n): c.variable for n, c in field.coords.items() if set(c.dims) <= set(grid)}
     values = align(values, coords, {dim: field.sizes[dim] for dim in grid}, what)
     if set(values.dims) != {time, *grid}:
@@ -173,7 +173,8 @@ def verify(data: Any, truth: Any, dim: str | Sequence[str] | None, climatology: 
     ds = records.as_dataset(data)
     if not {"init", "lead", "valid_time"} <= set(ds.coords):
         raise ValueError(
-            "verify needs a forecast, with init, lead and valid_time coordinates: call it as forecast.diffcast.verify(truth)."
+            "verify needs a forecast, with init, lead and valid_time coordinates: "
+            "call it as forecast.diffcast.verify(truth)."
         )
     for missing in {"init", "lead"} - set(ds.dims):
         times = ds["valid_time"].variable.set_dims([missing, *ds["valid_time"].dims])
@@ -205,7 +206,8 @@ def verify(data: Any, truth: Any, dim: str | Sequence[str] | None, climatology: 
         unknown_cycle = name in ds["valid_time"].attrs.get("seasonal_variables", "").split("\n") and cycle is None
         if unknown_cycle:
             warn(
-                f"The truth is too short to show the seasonal cycle of {name!r}, so its ACC is NaN. Pass climatology=training_data."
+                f"The truth is too short to show the seasonal cycle of {name!r}, so its ACC is NaN. "
+                "Pass climatology=training_data."
             )
         area, reduced = area_weights(field, grid), [d for d in grid if asked is None or d in asked]
 

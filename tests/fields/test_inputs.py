@@ -176,7 +176,8 @@ def test_work_too_large_is_refused(model_and_obs):
     "options",
     [
         {"method": "best"}, {"coupling": "full"}, {"transform": "pca"}, {"lags": -1}, {"lags": 2.5}, {"lags": 200},
-        {"n_basis": 1000}, {"modes": 0}, {"modes": 1.5}, {"modes": [40]}, {"noise_variance": -1}, {"noise_variance": {"w": 1}},
+        {"n_basis": 1000}, {"modes": 0}, {"modes": 1.5}, {"modes": [40]},
+        {"noise_variance": -1}, {"noise_variance": {"w": 1}},
         {"periodic": "x"}, {"time": "t"}, {"seasonal": "yes"}, {"horizon": 0}, {"seed": -1}, {"spin_up": 5},
     ],
     ids=str,

@@ -96,8 +96,8 @@ def select_terms(
 ) -> tuple[Cycles, Array]:
     """The terms on which independent parts of the record agree, and their positions among all terms.
 
-    ``gram`` and ``cross`` have the parts on their first axis, for values of order 1. Disagreement between parts measures the
-    sampling error of a term whatever the autocorrelation.
+    ``gram`` and ``cross`` have the parts on their first axis, for values of order 1. Disagreement between parts
+    measures the sampling error of a term whatever the autocorrelation.
     """
     first = 1 + bool(cycles.trend.size)
     total, total_cross = gram.sum(axis=0), cross.sum(axis=0)

@@ -155,7 +155,8 @@ def choose_modes(transform: Transform, shares: Array | None, options: ModeOption
         enough = int(np.searchsorted(np.cumsum(shares[order]), float(modes) - 1e-9)) + 1  # type: ignore[arg-type]
         if enough > len(order) and shares.sum() < float(modes) - 1e-4:  # type: ignore[arg-type]
             warn(
-                f"The {len(order)} leading modes of {name!r} hold only {shares.sum():.1%} of its variance. Pass a count for more."
+                f"The {len(order)} leading modes of {name!r} hold only {shares.sum():.1%} of its variance. "
+                "Pass a count for more."
             )
         return np.sort(order[:enough])
     if len(order) <= (_ALL_WAVES if transform.shape else _ALL_EOFS) and (

@@ -197,23 +197,25 @@ def align(field: xr.DataArray, coords: dict[str, xr.Variable], sizes: dict[str, 
             wanted, found = coords[dim].values, field[dim].values
             if _same(wanted, found):
                 continue
-            if coords[dim].attrs.get("units", "").startswith("degrees_e") or dim.lower() in _NAMES["longitude"]:
-                if not _same(np.sort(wanted), np.sort(found)):
-                    wanted, found = wanted % 360, found % 360
+            longitude = find_coordinate(field, "longitude")
+            if longitude is not None and longitude.name == dim and not _same(np.sort(wanted), np.sort(found)):
+                wanted, found = wanted % 360, found % 360
             order = np.argsort(found, kind="stable")[np.argsort(np.argsort(wanted, kind="stable"))]
             if not _same(wanted, found[order]):
+                given, expected = field[dim].values, coords[dim].values
                 raise ValueError(
-                    f"{dim!r} runs from {found.min() if found.dtype.kind in 'iuf' else found[0]} in {what}, with other "
-                    f"labels than the expected {wanted[0]} to {wanted[-1]}. {cure}"
+                    f"{dim!r} runs from {given[0]} to {given[-1]} in {what}, with other labels than the expected "
+                    f"{expected[0]} to {expected[-1]}. {cure}"
                 )
             field = field.isel({dim: order})
     for kind in _NAMES:
         coord = find_coordinate(field, kind)
-        if coord is not None and coord.name not in field.dims and (known := coords.get(str(coord.name))) is not None:
-            if set(known.dims) == set(coord.dims) and not _same(
-                known.values % 360, coord.transpose(*known.dims).values % 360
-            ):
-                raise ValueError(f"{coord.name!r} in {what} differs from the expected one. Regrid it first.")
+        if coord is None or coord.name in field.dims or (known := coords.get(str(coord.name))) is None:
+            continue
+        if set(known.dims) == set(coord.dims) and not _same(
+            known.values % 360, coord.transpose(*known.dims).values % 360
+        ):
+            raise ValueError(f"{coord.name!r} in {what} differs from the expected one. Regrid it first.")
     return field
 
 

@@ -311,7 +311,8 @@ def match_times(wanted: Array, stamps: Array, lead: xr.Variable) -> Array:
                 )
         elif spacings[0].size and spacings[1].size and spacings[0].min() >= 28 * DAY > 2 * spacings[1].min():
             raise ValueError(
-                "The truth has steps of a month or more, and the forecast far shorter ones. Pass the truth at the forecast's step."
+                "The truth has steps of a month or more, and the forecast far shorter ones. "
+                "Pass the truth at the forecast's step."
             )
         elif (
             (units == "days" or lead.dtype.kind == "m")

@@ -43,7 +43,7 @@ def obstacle(prepared: Prepared, asked: bool) -> str | None:
         or len(shapes.pop()) not in (1, 2)
         or not all(len(v.transform) and v.transform.live.all() for v in variables)
     ):
-        return "it needs every variable on one grid, periodic in one or two dims, without land. Name the dims with periodic="
+        return "it needs one grid, periodic in one or two dims and without land. Name the dims with periodic="
     lattice = _lattice(variables)
     if lattice.channels > _MOST_CHANNELS:
         return f"it takes at most {_MOST_CHANNELS} variables or layers, and there are {lattice.channels}. Select fewer"

@@ -40,7 +40,8 @@ def warn_of_unseen_seasons(fitted: Fitted, steps: Array, leads: Array) -> None:
             unseen = in_unseen_season(fitted.axis, variable.seen_seasons, steps[:, None] + leads)
             if unseen.any():
                 warn(
-                    f"{unseen.sum()} valid times fall in a season never seen in training: {variable.name!r} is NaN at them."
+                    f"{unseen.sum()} valid times fall in a season never seen in training: "
+                    f"{variable.name!r} is NaN at them."
                 )
 
 

@@ -101,7 +101,8 @@ def prepare(
         if variable.noise and variable.noise > 1.2 * variable.variance * variable.climate.unit**2 > 0:
             warn(
                 f"noise_variance={variable.noise:g} exceeds the variance of {variable.name!r} itself "
-                f"({variable.variance * variable.climate.unit**2:.3g}). It is a variance, in the variable's units squared."
+                f"({variable.variance * variable.climate.unit**2:.3g}). "
+                "It is a variance, in the variable's units squared."
             )
 
     length = int(record.steps[-1]) + 1 + LONGEST_LEAD * (members > 1)
