@@ -57,8 +57,8 @@ def test_attrs_and_odd_arrays_keep_their_types():
         ],
     }
     assert repr(unpack(*pack(value))) == repr(value)
-    with pytest.raises(ValueError, match="set cannot be saved"):
-        pack({"attr": {1}})
+    with pytest.warns(xdiffcast.DataWarning, match="set can be saved only as text"):
+        assert unpack(*pack({"attr": {1}})) == {"attr": "{1}"}
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from .core.saved import REGISTRY
-from .core.types import Array
+from .core.types import Array, warn
 
 BUFFERS = ("float32", "float64", "int64")
 
@@ -66,10 +66,8 @@ def pack(value: Any) -> tuple[str, dict[str, Array]]:
             return {"variable": encode([list(item.dims), item.values, item.attrs])}
         if type(item) in names:
             return {"record": [names[type(item)], {f.name: encode(getattr(item, f.name)) for f in fields(item)}]}
-        raise ValueError(
-            f"An attribute or coordinate holds {item!r}, and a {type(item).__name__} cannot be saved. "
-            "Turn it into a string or a number, or drop it, and fit again."
-        )
+        warn(f"An attribute or label holds {item!r}, and a {type(item).__name__} can be saved only as text.")
+        return str(item)
 
     manifest = json.dumps(encode(value), separators=(",", ":"), allow_nan=False)
     return manifest, {name: np.concatenate(pieces) for name, pieces in parts.items()}

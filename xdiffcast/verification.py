@@ -85,6 +85,16 @@ def _on_forecast_grid(
         )
     time = records.require_time(ds, None)
     stamps, order = records.ordered_times(ds, time)
+    if (
+        time not in ds.coords
+        and stamps.dtype.kind == "i"
+        and "init" in field.dims
+        and field["init"].max() != stamps[-1]
+    ):
+        warn(
+            f"{time!r} has no coordinate in {what}, so its steps count from 0, as those of the observations did. "
+            f"If the two begin at different steps, label the record before splitting it: ds[{time!r}] = ds[{time!r}]."
+        )
     values = records.in_order(ds[name], time, order)
     # A forecast for part of the grid is scored on that part.
     for dim in set(field.coords) & set(values.indexes) - {time}:

@@ -20,7 +20,11 @@ def listed(values, names=None):
 def circle_claims(e):
     s = scores(circle_skills(e))
     noisy = min(value for name, value in s.items() if name != "clean data")
-    yield "Circle: lags reduce the error, but never to that of clean data", s["clean data"] < noisy < s["0 lags"], listed(s)
+    yield (
+        "Circle: lags reduce the error, but never to that of clean data",
+        s["clean data"] < noisy < s["0 lags"],
+        listed(s),
+    )
 
 
 def setting_claims(e):
@@ -31,7 +35,11 @@ def setting_claims(e):
     first, last = ({name: float(skill.rmse[lead]) for name, skill in skills.items()} for lead in (0, -1))
     few, *_, many = skills
     holds = first[few] > first[many] and last[few] < (1 + MARGIN) * last[many]
-    yield "Fewer basis functions raise the initial error, and hardly the later", holds, f"lead 0: {listed(first)}. Lead 32: {listed(last)}"
+    yield (
+        "Fewer basis functions raise the initial error, and hardly the later",
+        holds,
+        f"lead 0: {listed(first)}. Lead 32: {listed(last)}",
+    )
 
 
 def single_mode_claims(e):
@@ -40,27 +48,59 @@ def single_mode_claims(e):
     yield "The perfect model that sees every point is best", all(best), f"in {sum(best)} of {len(best)} cases"
     for mode in (8, 18):
         row = s[6, mode]
-        yield f"F = 6, mode {mode}: diffusion beats the perfect model that sees that mode alone", row["diffusion"] < row[PARTIAL], listed(row, ["diffusion", PARTIAL])
+        yield (
+            f"F = 6, mode {mode}: diffusion beats the perfect model that sees that mode alone",
+            row["diffusion"] < row[PARTIAL],
+            listed(row, ["diffusion", PARTIAL]),
+        )
     row, climatology = s[6, 8] | {"climatology": e.climatology(6, [8])}, e.climatology(6, [8])
     weak = min(row["msm"], row["ar3"]) > 0.9 * climatology
-    yield "F = 6, mode 8: MSM and AR3 have very little skill", weak, listed(row, ["msm", "msm, paper's estimator", "ar3", "climatology"])
+    yield (
+        "F = 6, mode 8: MSM and AR3 have very little skill",
+        weak,
+        listed(row, ["msm", "msm, paper's estimator", "ar3", "climatology"]),
+    )
     four = {name: s[6, 13][name] for name in ("diffusion", "msm", "ar3", PARTIAL)}
-    yield "F = 6, mode 13: the four models are similar", max(four.values()) < (1 + MARGIN) * min(four.values()), listed(four)
+    yield (
+        "F = 6, mode 13: the four models are similar",
+        max(four.values()) < (1 + MARGIN) * min(four.values()),
+        listed(four),
+    )
     for forcing in e.size.forcings:
         row, rivals = s[forcing, 8], ["msm", "ar3", PARTIAL, "persistence"]
         holds = all(row["diffusion"] < row[name] for name in rivals)
-        yield f"F = {forcing}, mode 8: diffusion beats the paper's baselines", holds, listed(row, ["diffusion", *rivals])
+        yield (
+            f"F = {forcing}, mode 8: diffusion beats the paper's baselines",
+            holds,
+            listed(row, ["diffusion", *rivals]),
+        )
     wins = sum(row["diffusion"] < row["linear"] for row in s.values())
-    yield "Diffusion often beats parametric models (here: `baseline.linear`)", 2 * wins > len(s), f"it wins {wins} of {len(s)} cases; F = 6, mode 8: {listed(s[6, 8], ['diffusion', 'linear'])}"
+    yield (
+        "Diffusion often beats parametric models (here: `baseline.linear`)",
+        2 * wins > len(s),
+        f"it wins {wins} of {len(s)} cases; F = 6, mode 8: {listed(s[6, 8], ['diffusion', 'linear'])}",
+    )
 
 
 def many_mode_claims(e):
     for forcing in e.size.forcings:
         s = scores(mode_skills(e, forcing, THREE_MODES))
-        yield f"F = {forcing}, modes 7, 8, 9: separate models beat the joint one", s["diffusion"] < s["joint diffusion"], listed(s, ["diffusion", "joint diffusion"])
-        yield f"F = {forcing}, modes 7, 8, 9: they compete with the perfect model that sees those", s["diffusion"] < (1 + MARGIN) * s[PARTIAL], listed(s, ["diffusion", PARTIAL])
+        yield (
+            f"F = {forcing}, modes 7, 8, 9: separate models beat the joint one",
+            s["diffusion"] < s["joint diffusion"],
+            listed(s, ["diffusion", "joint diffusion"]),
+        )
+        yield (
+            f"F = {forcing}, modes 7, 8, 9: they compete with the perfect model that sees those",
+            s["diffusion"] < (1 + MARGIN) * s[PARTIAL],
+            listed(s, ["diffusion", PARTIAL]),
+        )
         s = scores(field_skills(e, forcing))
-        yield f"F = {forcing}, whole field: diffusion lies between the perfect model and persistence", s["perfect"] < s["diffusion"] < s["persistence"], listed(s)
+        yield (
+            f"F = {forcing}, whole field: diffusion lies between the perfect model and persistence",
+            s["perfect"] < s["diffusion"] < s["persistence"],
+            listed(s),
+        )
 
 
 def qg_claims(e):
@@ -70,12 +110,24 @@ def qg_claims(e):
             if regime == "ocean" and mode == (0, 1):
                 yield f"QG ocean, mode {mode}: SPEKF beats diffusion", s["spekf"] < s["diffusion"], listed(s)
             else:
-                yield f"QG {regime}, mode {mode}: diffusion beats SPEKF and persistence", s["diffusion"] < min(s["spekf"], s["persistence"]), listed(s)
+                yield (
+                    f"QG {regime}, mode {mode}: diffusion beats SPEKF and persistence",
+                    s["diffusion"] < min(s["spekf"], s["persistence"]),
+                    listed(s),
+                )
         skills, climatology = field_skills(e, regime), e.climatology(regime)
         s, last = scores(skills), {name: float(skills[name].rmse[-1]) for name in ("diffusion", "spekf")}
-        yield f"QG {regime}, network: diffusion, then SPEKF, then persistence", s["diffusion"] < s["spekf"] < s["persistence"], listed(s)
+        yield (
+            f"QG {regime}, network: diffusion, then SPEKF, then persistence",
+            s["diffusion"] < s["spekf"] < s["persistence"],
+            listed(s),
+        )
         holds = last["diffusion"] <= climatology < last["spekf"]
-        yield f"QG {regime}, network: SPEKF ends above the climatological error, and diffusion does not", holds, listed(last | {"climatology": climatology})
+        yield (
+            f"QG {regime}, network: SPEKF ends above the climatological error, and diffusion does not",
+            holds,
+            listed(last | {"climatology": climatology}),
+        )
 
 
 def claims_table(e):
@@ -88,11 +140,16 @@ def testbed_table(e):
     rows = []
     for regime in REGIMES:
         shares = leading_modes(e, regime)[1][:3]
-        parts = [f"({k}, {m}) {v:.1%}" for k, m, v in zip(shares.wavenumber_x.values, shares.wavenumber_y.values, shares.values)]
+        parts = [
+            f"({k}, {m}) {v:.1%}"
+            for k, m, v in zip(shares.wavenumber_x.values, shares.wavenumber_y.values, shares.values)
+        ]
         rows.append([f"QG {regime}: largest variance shares among the network's 12 modes", "; ".join(parts)])
     for forcing in e.size.forcings:
         full = e.field_skill(forcing, e.forecast(forcing, "perfect", None)).rmse[0]
         rows.append([f"Lorenz-96, F = {forcing}: ETKF analysis RMSE, all points observed", f"{float(full):.2f}"])
     errors = mode_skills(e, 6, [8])["diffusion"].rmse[[0, 2, 4, 8, 16, 32]]
-    rows.append(["Lorenz-96, F = 6, mode 8: RMSE at 0, 2, 4, 8, 16 and 32 steps", ", ".join(f"{v:.3f}" for v in errors.values)])
+    rows.append(
+        ["Lorenz-96, F = 6, mode 8: RMSE at 0, 2, 4, 8, 16 and 32 steps", ", ".join(f"{v:.3f}" for v in errors.values)]
+    )
     return table(["measure", "value"], rows)

@@ -61,7 +61,9 @@ def circle_skills(e):
     skills = {}
     for lags in (*e.size.circle_lags, None):
         skill = e.circle(lags).diffcast.verify(e.circle_data()[0])
-        skills["clean data" if lags is None else f"{lags} lags"] = np.hypot(skill.x_rmse, skill.y_rmse).to_dataset(name="rmse")
+        skills["clean data" if lags is None else f"{lags} lags"] = np.hypot(skill.x_rmse, skill.y_rmse).to_dataset(
+            name="rmse"
+        )
     return skills
 
 
@@ -107,7 +109,12 @@ def by_mode(e, system, modes):
 def three_modes(e):
     figure, axes = panels(len(e.size.forcings), 2)
     for row, forcing in zip(axes, e.size.forcings):
-        curves(row, mode_skills(e, forcing, THREE_MODES), e.climatology(forcing, THREE_MODES), f"modes 7, 8, 9, F = {forcing}")
+        curves(
+            row,
+            mode_skills(e, forcing, THREE_MODES),
+            e.climatology(forcing, THREE_MODES),
+            f"modes 7, 8, 9, F = {forcing}",
+        )
     return with_legend(figure)
 
 

@@ -140,3 +140,24 @@ def test_members_are_further_stretches(method):
     assert forecast.v.dims == ("init", "lead") and rms(forecast.v.values[:, 0] - 0.81 * ds.v.values[:, 0]) < 0.15
     with pytest.raises(ValueError, match="several members"):
         model.forecast(leads=1)
+
+
+def test_decimal_years_have_seasons():
+    cycle = 5 * np.cos(np.pi * np.arange(132) / 6)
+    ds = series(cycle[:120] + 0.1 * red_noise(120), 1950 + (np.arange(120) + 0.5) / 12)
+    assert rms(ds.baseline.climatology().forecast(leads=12).v[0] - cycle[119:]) < 0.1
+
+
+@pytest.mark.parametrize(("freq", "pattern"), [("MS", "%Y%m"), ("D", "%Y%m%d")])
+def test_dates_written_as_numbers_are_refused(freq, pattern):
+    with pytest.raises(ValueError, match=f"format='{pattern}'"):
+        outlook(series(red_noise(100), dates(100, freq).strftime(pattern).astype(int)))
+
+
+def test_scoring_a_slice_of_an_unlabelled_record_warns():
+    ds = xr.Dataset({"v": ("time", red_noise(100))})
+    train, test = split(ds, 80)
+    with pytest.warns(xdiffcast.DataWarning, match="no coordinate"):
+        train.baseline.msm().forecast(test, leads=1).diffcast.verify(ds)
+    ds["time"] = ds["time"]
+    assert train.baseline.msm().forecast(split(ds, 80)[1], leads=0).diffcast.verify(ds).v_rmse < 1e-6

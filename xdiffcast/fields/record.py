@@ -179,7 +179,7 @@ def ordered_times(ds: xr.Dataset, dim: str) -> tuple[Array, Array]:
         raise ValueError(f"{dim!r} holds no valid time: check the selection and the file's time coordinate.")
     if len(order) < len(values):
         warn(f"Dropped {len(values) - len(order)} rows whose {dim!r} is missing (NaT).")
-    calendar_of(values[order])
+    calendar_of(values[order])  # refuses what cannot be ordered as time
     order = order[np.argsort(values[order], kind="stable")]
     stamps = values[order]
     if (repeats := np.flatnonzero(stamps[1:] == stamps[:-1])).size:

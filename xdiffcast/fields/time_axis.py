@@ -189,12 +189,17 @@ class TimeAxis:
         if self.kind == "numeric":
             per_year = _STEPS_PER_YEAR.get(self.units.lower().partition(" ")[0].removesuffix("s"))
             if per_year is None:
-                return None
+                return round(1 / self.step) if self._in_decimal_years else None
             per_year /= self.step
             return 12.0 if abs(per_year - 12) < 0.2 else per_year
         if self.calendar == "timedelta":
             return None
         return (365.0 if self.kind == "leapless" else _YEAR_DAYS.get(self.calendar, _MEAN_YEAR)) * DAY / self.step
+
+    @property
+    def _in_decimal_years(self) -> bool:
+        """Index files often label months as 1950.04, 1950.125 and so on, without units."""
+        return not self.units and 1500 < self.origin < 2300 and abs(12 * self.step - 1) < 0.01
 
     @property
     def steps_per_day(self) -> float | None:
@@ -232,6 +237,7 @@ def read_axis(values: Array, name: str, units: str = "") -> TimeAxis:
     calendar = calendar_of(values)
     found: tuple[float, float] | None
     if calendar == "numeric":
+        _refuse_packed_dates(values, name)
         if found := _regular(values.astype(np.int64 if values.dtype.kind in "iu" else float)):
             return TimeAxis(calendar, "numeric", *found, units.partition(" since ")[0].strip())
     else:
@@ -260,6 +266,18 @@ def read_axis(values: Array, name: str, units: str = "") -> TimeAxis:
         f"{name!r} is irregularly sampled: its steps range from {shown[0]} to {shown[1]} and share no common "
         f"step. Put it on a regular axis first, as in ds.resample({name}='1D').mean() or ds.interp({name}=...)."
     )
+
+
+def _refuse_packed_dates(values: Array, name: str) -> None:
+    """Dates written as 199012 or 19901231 look like a regular axis with a long gap every year."""
+    for pattern, months in (("%Y%m", values), ("%Y%m%d", values // 100)):
+        years, month = np.divmod(months, 100)
+        dated = (values % 1 == 0) & (years >= 1000) & (years < 3000) & (month >= 1) & (month <= 12)
+        if dated.all() and np.ptp(months) > 1 and np.ptp(month) > 0 and np.ptp(np.diff(values)) > 50:
+            raise ValueError(
+                f"{name!r} holds dates written as numbers, such as {values[0]}. Convert them: "
+                f"ds[{name!r}] = pandas.to_datetime(ds[{name!r}].values.astype(int), format={pattern!r})."
+            )
 
 
 def _monthly(values: Array, calendar: str, scale: Array) -> TimeAxis | None:
