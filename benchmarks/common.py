@@ -25,8 +25,10 @@ def table(header, rows):
     return "\n".join([line(header), "|" + "---|" * len(header), *map(line, rows)]) + "\n"
 
 
-def publish(name, text, folder=DOCS / "results"):
-    """Print a result, and write it where the docs include it from."""
-    folder.mkdir(parents=True, exist_ok=True)
-    (folder / f"{name}.md").write_text(text, encoding="utf-8")
+def publish(name, text):
+    """Print a result, and put it between its markers in the docs."""
     print(text, flush=True)
+    opening, closing = f"<!-- measured: {name} -->", "<!-- end -->"
+    (page,) = (path for path in DOCS.glob("*.md") if opening in path.read_text(encoding="utf-8"))
+    before, rest = page.read_text(encoding="utf-8").split(opening)
+    page.write_text(f"{before}{opening}\n\n{text}\n{rest[rest.index(closing) :]}", encoding="utf-8")

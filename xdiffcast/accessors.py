@@ -166,7 +166,8 @@ class DiffcastAccessor:
 
         Fourier coefficients are ``rfft / n``, with each conjugate pair once. EOFs are of departures from the
         time mean. The keywords are those of :meth:`fit`, but all modes are kept by default. With Fourier
-        modes no time is needed, so forecasts can be scored by mode; their ``v_std`` is dropped.
+        modes no time is needed, so forecasts can be scored by mode; their ``v_std`` is dropped. Chunked
+        input gives lazy coefficients, but is read at once if EOFs or a ranking by variance must be learnt.
 
         Examples
         --------
@@ -176,7 +177,7 @@ class DiffcastAccessor:
         >>> modes.u.shape, bool(abs(modes.diffcast.from_modes().u - run.u).max() < 1e-12)
         ((10, 21), True)
         """
-        from .fields.decomposition import ModeOptions
+        from .fields.mode_choice import ModeOptions
         from .modes import to_modes
 
         return to_modes(self._data, ModeOptions(transform, periodic, modes, complete=True), time, variables)

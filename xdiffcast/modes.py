@@ -13,8 +13,9 @@ from . import parallel
 from .core.types import Array, warn
 from .fields import record as records
 from .fields.climate import Climate, Cycles
-from .fields.decomposition import ModeOptions, choose_modes, full_transform, grid_for, learn_transform
+from .fields.decomposition import full_transform, grid_for, learn_transform
 from .fields.grid import Grid
+from .fields.mode_choice import ModeOptions, choose_modes
 from .fields.screening import declared_fills
 from .fields.source import Source, block_rows, read_block
 from .fields.survey import survey

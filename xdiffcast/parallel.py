@@ -22,7 +22,7 @@ from .core.linalg import blocks
 from .core.types import Array
 from .progress import bar
 
-_PIECE_BYTES = 2**20
+_EMBEDDED_BYTES, _PIECE_BYTES = 2**15, 2**20
 _FAN_IN = 4
 
 
@@ -98,7 +98,7 @@ def _size(value: Any) -> int:
 def share(value: Any) -> Delayed:
     """One graph node that many tasks can use. On a cluster, a large value stays out of the graph."""
     name, held = f"shared-{uuid.uuid4().hex}", _Opaque(value)
-    if _size(value) <= _PIECE_BYTES // 4 or (client := _client()) is None:
+    if _size(value) <= _EMBEDDED_BYTES or (client := _client()) is None:
         return Delayed(name, {name: held})
     # Submitted, not scattered: the scheduler can then send a piece again if its worker dies.
     packed = cloudpickle.dumps(held)

@@ -8,9 +8,9 @@ import xarray as xr
 
 from .core.checks import one_of
 from .extras import require
+from .fields.calendars import calendar_of
 from .fields.grid import find_coordinate
 from .fields.record import as_dataset, require_time
-from .fields.time_axis import calendar_of
 from .verification import forecast_variables, truth_at
 
 if TYPE_CHECKING:

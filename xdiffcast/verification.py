@@ -13,10 +13,11 @@ from .core.types import Array, warn
 from .fields import record as records
 from .fields.climate import possible_cycles
 from .fields.grid import Grid, align, area_weights
+from .fields.matching import match_times
 from .fields.screening import declared_fills, screen
 from .fields.source import Source
 from .fields.survey import survey
-from .fields.time_axis import TimeAxis, match_times, read_axis
+from .fields.time_axis import TimeAxis, read_axis
 
 _LONG_NAMES = {
     "rmse": "root mean square error",

@@ -27,5 +27,5 @@ for name, draw in all_figures(experiments):
     draw().savefig(path := folder / f"{name}.png", dpi=90)
     plt.close("all")
     Image.open(path).convert("RGB").quantize(128).save(path, optimize=True)  # a third of the size, for the repository
-publish("paper-claims", claims_table(experiments), reduced or DOCS / "results")
-publish("paper-testbeds", testbed_table(experiments), reduced or DOCS / "results")
+for name, text in (("paper-claims", claims_table(experiments)), ("paper-testbeds", testbed_table(experiments))):
+    print(text) if reduced else publish(name, text)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 import xdiffcast
 from tests.support import field, globe, nothing_computed
 from xdiffcast.fields import eof
-from xdiffcast.fields.decomposition import ModeOptions
+from xdiffcast.fields.mode_choice import ModeOptions
 from xdiffcast.fields.transform import Transform
 from xdiffcast.pipeline.training import prepare
 

@@ -66,9 +66,9 @@ class Forecaster(ABC):
     keep the correlation between modes; all others get independent ones."""
 
     @property
-    def state_size(self) -> int:
-        """Roughly how many numbers a state holds, for sizing blocks of inits."""
-        return 1
+    def inits_at_once(self) -> int:
+        """How many inits' states to hold at a time."""
+        return 4096
 
     @property
     @abstractmethod
@@ -126,8 +126,9 @@ class Filter(Forecaster):
         return min(5 * self.spin_up, self.spin_up + 256)
 
     @property
-    def state_size(self) -> int:
-        return self.first_states(1).size
+    def inits_at_once(self) -> int:
+        # Many inits make many streams, and so efficient matrix products.
+        return 2**26 // self.first_states(1).nbytes
 
     @property
     def memory(self) -> int:

@@ -11,8 +11,9 @@ import xarray as xr
 
 from ..core.saved import saved
 from ..core.types import Array, warn
+from .calendars import calendar_of
 from .grid import align
-from .time_axis import TimeAxis, calendar_of, read_axis
+from .time_axis import TimeAxis, read_axis
 
 UNNAMED = "data"
 MEMBER = "member"

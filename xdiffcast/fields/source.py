@@ -52,6 +52,7 @@ class Source:
     steps: Array
     inside_task: bool = False
     """Read dask chunks in this thread: a task that waited for other tasks could deadlock."""
+    progress: bool | None = False
 
     @property
     def members(self) -> list[xr.DataArray]:
@@ -88,7 +89,8 @@ class Source:
         """One pass over the record: the merged results of all blocks, in order."""
         if not self.lazy:
             return reduce(merge, self.each(function, *arguments))
-        return parallel.compute([parallel.fold([item for _, item in self.tasks(function, *arguments)], merge)])[0]
+        total = parallel.fold([item for _, item in self.tasks(function, *arguments)], merge)
+        return parallel.compute([total], f"reading {self.field.name}", self.progress)[0]
 
 
 def add_each(left: tuple[Any, ...], right: tuple[Any, ...]) -> tuple[Any, ...]:

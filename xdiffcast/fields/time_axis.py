@@ -1,18 +1,25 @@
 """Reading a time coordinate as whole steps along a regular axis."""
 
-from datetime import timedelta
 from typing import Any
 
-import cftime
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from ..core.saved import saved
 from ..core.types import Array
+from .calendars import (
+    DAY,
+    MONTH_STARTS,
+    add_microseconds,
+    calendar_of,
+    is_month_end,
+    month_starts,
+    to_leapless_microseconds,
+    to_microseconds,
+    to_months,
+)
 
-DAY = 86_400_000_000
-"""Calendar time is counted in microseconds, which span any year that cftime does."""
 _MICROSECONDS = {
     "weeks": 7 * DAY,
     "days": DAY,
@@ -24,72 +31,9 @@ _MICROSECONDS = {
 }
 _YEAR_DAYS = {"360_day": 360.0, "noleap": 365.0, "all_leap": 366.0, "julian": 365.25}
 _MEAN_YEAR = 365.2425
-_MONTH_STARTS = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30])
 _STEPS_PER_YEAR = {"day": 365.25, "hour": 8766.0, "month": 12.0, "year": 1.0}
 # A stamp may stray this far, in steps, from the regular axis.
-_TOLERANCE = 0.1
-
-
-def calendar_of(values: Array) -> str:
-    """The CF calendar, or "numeric" or "timedelta"."""
-    if values.dtype.kind in "iuf":
-        return "numeric"
-    if values.dtype.kind == "m":
-        return "timedelta"
-    if values.dtype.kind == "M":
-        return "standard"
-    if values.size and all(isinstance(value, cftime.datetime) for value in values.flat):
-        calendar = values.flat[0].calendar
-        return "standard" if calendar in ("gregorian", "proleptic_gregorian") else calendar
-    raise ValueError(
-        f"The time coordinate holds {type(values.flat[0]).__name__} values, not dates or numbers. "
-        "Convert it: ds['time'] = pandas.to_datetime(ds['time'].values)."
-    )
-
-
-def _microseconds(values: Array) -> Array:
-    if values.dtype.kind in "mM":
-        return values.astype(f"{values.dtype.kind}8[us]").astype(np.int64)
-    return np.array(
-        [
-            (t.toordinal() - (2440588 if t.calendar in ("standard", "proleptic_gregorian") else 0)) * DAY
-            + ((t.hour * 60 + t.minute) * 60 + t.second) * 1_000_000
-            + t.microsecond
-            for t in values
-        ],
-        np.int64,
-    )
-
-
-def _months(values: Array) -> tuple[Array, Array]:
-    """Months since the year 0, and microseconds into the month."""
-    if values.dtype.kind == "M":
-        months = values.astype("M8[M]")
-        return months.astype(np.int64) + 1970 * 12, _microseconds(values) - _microseconds(months)
-    months = np.array([12 * t.year + t.month - 1 for t in values])
-    return months, _microseconds(values) % DAY + DAY * np.array([t.day - 1 for t in values])
-
-
-def _leapless_microseconds(values: Array) -> Array:
-    months, within = _months(values)
-    return (months // 12 * 365 + _MONTH_STARTS[months % 12]) * DAY + within
-
-
-def _month_starts(months: Array, like: Array) -> Array:
-    if like.dtype.kind == "M":
-        return (months - 1970 * 12).astype("M8[M]").astype("M8[us]")
-    first = like.flat[0].replace(day=1, hour=0, minute=0, second=0, microsecond=0)
-    return np.array([first.replace(year=int(month // 12), month=int(month % 12) + 1) for month in months])
-
-
-def _add(stamps: Array, microseconds: Array) -> Array:
-    if stamps.dtype.kind in "mM":
-        return stamps.astype(f"{stamps.dtype.kind}8[us]") + microseconds.astype("m8[us]")
-    return stamps + np.vectorize(lambda count: timedelta(microseconds=int(count)), [object])(microseconds)
-
-
-def _is_month_end(stamps: Array) -> Array:
-    return _months(_add(stamps, np.full(len(stamps), DAY)))[0] != _months(stamps)[0]
+TOLERANCE = 0.1
 
 
 @saved("time_axis")
@@ -108,8 +52,8 @@ class TimeAxis:
         if self.kind == "numeric":
             return values.astype(float)
         if self.kind == "months":
-            return _months(values)[0]
-        return _leapless_microseconds(values) if self.kind == "leapless" else _microseconds(values)
+            return to_months(values)[0]
+        return to_leapless_microseconds(values) if self.kind == "leapless" else to_microseconds(values)
 
     def locate(self, values: Array) -> tuple[Array, Array]:
         """The nearest step to each stamp, and whether the stamp counts as lying on it."""
@@ -117,14 +61,14 @@ class TimeAxis:
         exact = (scale - self.origin) / self.step
         steps = np.floor(exact + 0.5).astype(np.int64)
         # A yearly or seasonal mean may be stamped anywhere in its period, and a daily mean at any hour.
-        tolerance = 0.5 if self.kind == "months" else _TOLERANCE
+        tolerance = 0.5 if self.kind == "months" else TOLERANCE
         if self.kind == "months" and self.step == 12:
             steps, exact = (scale // 12 - int(self.origin) // 12), (scale // 12 - int(self.origin) // 12)
         if self.kind != "numeric" and self.step == DAY and (np.abs(exact - steps) > tolerance).any():
             steps = exact = scale // DAY - int(self.origin) // DAY
         on_axis = np.abs(exact - steps) <= tolerance
         if self.kind == "leapless":
-            months, within = _months(values)
+            months, within = to_months(values)
             on_axis &= (months % 12 != 1) | (within < 28 * DAY)
         return steps, on_axis
 
@@ -135,23 +79,23 @@ class TimeAxis:
                 return stamps.astype(np.int64)[:, None] + leads * int(self.step)
             return stamps[:, None] + leads * self.step
         if self.kind == "fixed":
-            result = _add(stamps[:, None], np.round(leads * self.step).astype(np.int64))
+            result = add_microseconds(stamps[:, None], np.round(leads * self.step).astype(np.int64))
         else:
-            months, within = _months(stamps)
+            months, within = to_months(stamps)
             if self.kind == "months":
                 months = months[:, None] + leads * int(self.step)
             else:
-                ahead = _leapless_microseconds(stamps)[:, None] + np.round(leads * self.step).astype(np.int64)
+                ahead = to_leapless_microseconds(stamps)[:, None] + np.round(leads * self.step).astype(np.int64)
                 years, inside = np.divmod(ahead, 365 * DAY)
-                month = np.searchsorted(_MONTH_STARTS * DAY, inside, side="right") - 1
-                months, within = 12 * years + month, inside - _MONTH_STARTS[month] * DAY
+                month = np.searchsorted(MONTH_STARTS * DAY, inside, side="right") - 1
+                months, within = 12 * years + month, inside - MONTH_STARTS[month] * DAY
             unique, inverse = np.unique(months, return_inverse=True)
-            starts = _month_starts(unique, stamps)
+            starts = month_starts(unique, stamps)
             if self.kind == "months":
-                last_day = (_microseconds(_month_starts(unique + 1, stamps)) - _microseconds(starts)) // DAY - 1
-                day = np.where(_is_month_end(stamps), 31, within // DAY)[:, None]
+                last_day = (to_microseconds(month_starts(unique + 1, stamps)) - to_microseconds(starts)) // DAY - 1
+                day = np.where(is_month_end(stamps), 31, within // DAY)[:, None]
                 within = np.minimum(day, last_day[inverse].reshape(months.shape)) * DAY + (within % DAY)[:, None]
-            result = _add(starts[inverse].reshape(months.shape), within)
+            result = add_microseconds(starts[inverse].reshape(months.shape), within)
         if stamps.dtype.kind in "mM":
             narrowed = result.astype(stamps.dtype)
             # Past the year 2262, nanoseconds would wrap round in silence.
@@ -222,7 +166,7 @@ def _regular(scale: Array) -> tuple[float, float] | None:
         return int(scale[0]), int(gaps.min())
     steps = np.append(0, np.cumsum(np.round(gaps / shortest.mean())))
     step, origin = np.polyfit(steps, scale - scale[0], 1)
-    if np.abs((scale - scale[0] - origin) / step - steps).max() > _TOLERANCE:
+    if np.abs((scale - scale[0] - origin) / step - steps).max() > TOLERANCE:
         return None
     for digits in range(12):
         # The shortest decimal that the stamps cannot tell from the fit: 0.1, not 0.1000000014.
@@ -241,12 +185,12 @@ def read_axis(values: Array, name: str, units: str = "") -> TimeAxis:
         if found := _regular(values.astype(np.int64 if values.dtype.kind in "iu" else float)):
             return TimeAxis(calendar, "numeric", *found, units.partition(" since ")[0].strip())
     else:
-        scale = _microseconds(values)
+        scale = to_microseconds(values)
         shortest = int(np.diff(scale).min())
         if calendar != "timedelta" and shortest >= 13 * DAY and (axis := _monthly(values, calendar, scale)):
             return axis
         if calendar == "standard" and _skips_leap_days(values, scale):
-            leapless = _leapless_microseconds(values)
+            leapless = to_leapless_microseconds(values)
             if found := _regular(leapless):
                 return TimeAxis(calendar, "leapless", *found)
         if found := _regular(scale):
@@ -254,7 +198,7 @@ def read_axis(values: Array, name: str, units: str = "") -> TimeAxis:
             if (np.diff(scale) % step).any():  # stamps decoded from floats jitter round a plain step
                 sizes = (size for size in _MICROSECONDS.values() if step >= 0.99 * size)
                 drift = {size: abs(round(step / size) * size - step) * len(scale) for size in sizes}
-                size = next((size for size in drift if drift[size] < _TOLERANCE * step), 1)
+                size = next((size for size in drift if drift[size] < TOLERANCE * step), 1)
                 step = round(step / size) * size
             return TimeAxis(calendar, "fixed", int(origin), int(step))
         days = scale // DAY
@@ -281,7 +225,7 @@ def _refuse_packed_dates(values: Array, name: str) -> None:
 
 
 def _monthly(values: Array, calendar: str, scale: Array) -> TimeAxis | None:
-    months, within = _months(values)
+    months, within = to_months(values)
     gaps, lengths = np.diff(months), np.diff(scale)
     if gaps.min() < 1:
         return None
@@ -297,53 +241,8 @@ def _monthly(values: Array, calendar: str, scale: Array) -> TimeAxis | None:
 
 def _skips_leap_days(values: Array, scale: Array) -> bool:
     """Whether the record steps straight over 29 February, and never lands on it."""
-    months, within = _months(values)
+    months, within = to_months(values)
     if ((months % 12 == 1) & (within >= 28 * DAY)).any():
         return False
-    gaps, leapless = np.diff(scale), np.diff(_leapless_microseconds(values))
+    gaps, leapless = np.diff(scale), np.diff(to_leapless_microseconds(values))
     return bool(((gaps != leapless) & (leapless == np.median(leapless))).any())
-
-
-def match_times(wanted: Array, stamps: Array, lead: xr.Variable) -> Array:
-    """The position of each wanted time among ascending ``stamps``, or -1; by period if ``lead`` counts periods."""
-    if (found := calendar_of(stamps)) != (expected := calendar_of(wanted)):
-        raise ValueError(
-            f"The truth is on the {found} calendar and the forecast on the {expected} one. Use .convert_calendar()."
-        )
-    flat, units = wanted.ravel(), lead.attrs.get("units")
-    if found == "numeric":
-        keys, targets = stamps.astype(float), flat.astype(float)
-    else:
-        keys, targets = _microseconds(stamps), _microseconds(flat)
-    spacings = [np.diff(np.unique(keys)), np.abs(np.diff(targets.reshape(wanted.shape), axis=0)).ravel()]
-    spacing = np.concatenate(spacings)
-    tolerance = _TOLERANCE * spacing.min() if spacing.size else 0
-    if found not in ("numeric", "timedelta"):
-        if units in ("months", "years"):
-            periods = [_months(values)[0] // (12 if units == "years" else 1) for values in (stamps, flat)]
-            if len(np.unique(periods[0])) == len(stamps):
-                (keys, targets), tolerance = periods, 0
-            elif np.median(spacings[0]) < (300 if units == "years" else 25) * DAY:
-                raise ValueError(
-                    f"The forecast is of {units}, and the truth has finer steps. Resample the truth to {units}."
-                )
-        elif spacings[0].size and spacings[1].size and spacings[0].min() >= 28 * DAY > 2 * spacings[1].min():
-            raise ValueError(
-                "The truth has steps of a month or more, and the forecast far shorter ones. "
-                "Pass the truth at the forecast's step."
-            )
-        elif (
-            (units == "days" or lead.dtype.kind == "m")
-            and spacing.size
-            and spacing.min() > DAY // 2
-            and np.diff(keys // DAY).all()
-        ):
-            keys, targets, tolerance = keys // DAY, targets // DAY, 0
-    nearest = np.searchsorted(keys[:-1] + np.diff(keys) / 2, targets)
-    positions = np.where(np.abs(keys[nearest] - targets) <= tolerance, nearest, -1)
-    if (positions < 0).all():
-        raise ValueError(
-            f"The truth, from {stamps[0]} to {stamps[-1]}, holds none of the forecast's valid times, "
-            f"{flat[0]} to {flat[-1]}. Pass a record that covers them."
-        )
-    return positions.reshape(wanted.shape)

@@ -71,14 +71,14 @@ class LocalBlend(Forecaster):
         return max(self.local.memory, *(group.forecaster.memory for group in self.groups))
 
     @property
-    def state_size(self) -> int:
-        return self.local.state_size + sum(group.forecaster.state_size for group in self.groups)
+    def inits_at_once(self) -> int:
+        return min(512, self.local.inits_at_once)
 
     @derived
     def _cuts(self) -> Array:
         blank, rows = Track(np.full((1, len(self.local.synthesis)), np.nan), 0, np.zeros(1)), np.zeros(1, int)
         sizes = [g.forecaster.states(blank.columns(g.columns), rows).shape[1] for g in self.groups]
-        return np.cumsum([self.local.state_size, *sizes])[:-1]
+        return np.cumsum([self.local.first_states(1).size, *sizes])[:-1]
 
     def states(self, track: Track, inits: Array) -> Array:
         parts = [group.forecaster.states(track.columns(group.columns), inits) for group in self.groups]

@@ -35,7 +35,9 @@ def add_corrections(prepared: Prepared, groups: list[Group]) -> None:
     rows = np.sort(np.random.default_rng(0).permutation(usable)[:count])
     if len(rows) < 20:
         return
-    calls = [(_hindcast_errors, parallel.share(g.forecaster), track.columns(g.columns), rows) for g in groups]
+    calls = [
+        (_hindcast_errors, parallel.share(g.forecaster), parallel.share(track.columns(g.columns)), rows) for g in groups
+    ]
     errors = np.empty((len(rows), len(_LEADS), track.values.shape[1]))
     for group, part in zip(groups, parallel.run(calls)):
         errors[:, :, group.columns] = part

@@ -23,7 +23,6 @@ _MODE_VALUES = 2**24
 _LAZY_MODE_VALUES = 2**21
 _FIELD_VALUES = 2**22
 _MOST_INITS = 10_000
-_STATE_VALUES = 2**22
 
 
 @dataclass
@@ -69,7 +68,7 @@ def _predict(group: Group, track: Track, steps: Array, request: Request) -> tupl
     """A group's mean and variance, or its paths."""
     forecaster, track = request.tailor(group), track.columns(group.columns)
     results = []
-    for part in blocks(len(steps), max(64, _STATE_VALUES // forecaster.state_size)):
+    for part in blocks(len(steps), max(64, forecaster.inits_at_once)):
         states = forecaster.states(track, steps[part] - track.start)
         results.append(request.from_states(group, states, steps[part]))
     joined = tuple(np.concatenate(parts) if len(parts) > 1 else parts[0] for parts in zip(*results))

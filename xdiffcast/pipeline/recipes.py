@@ -14,7 +14,7 @@ from ..core.forecaster import Forecaster, Group
 from ..core.types import warn
 from ..diffusion.exact import memory_needed
 from ..diffusion.fit import fit_diffusion
-from ..fields.decomposition import ModeOptions, choose_modes
+from ..fields.mode_choice import ModeOptions, choose_modes
 from ..fields.record import as_dataset
 from ..generators import parameter
 from ..selection.fit import fit_blend
@@ -56,7 +56,9 @@ class Inputs:
 
     def prepare(self, data: Any, complete: bool = False, precheck: Callable[[int], None] | None = None) -> Prepared:
         options = ModeOptions(self.transform, self.periodic, self.modes, self.seasonal, self.trend, complete)
-        return prepare(data, options, self.noise_variance, self.time, self.variables, self.seed, precheck)
+        return prepare(
+            data, options, self.noise_variance, self.time, self.variables, self.seed, precheck, self.progress
+        )
 
 
 def _checked(**settings: Any) -> dict[str, Any]:

@@ -11,7 +11,8 @@ from ..core.checks import finite_number, whole_number
 from ..core.forecaster import Forecaster, Group, Problem
 from ..core.series import Track
 from ..core.types import Array, warn
-from ..fields.decomposition import ModeOptions, decompose, grid_for
+from ..fields.decomposition import decompose, grid_for
+from ..fields.mode_choice import ModeOptions
 from ..fields.record import Layout, read_training
 from ..fields.source import Source
 from ..fields.time_axis import TimeAxis
@@ -83,6 +84,7 @@ def prepare(
     variables: str | Sequence[str] | None,
     seed: int | None,
     precheck: Callable[[int], None] | None = None,
+    progress: bool | None = False,
 ) -> Prepared:
     """``precheck`` may refuse the number of steps before any of the data is read."""
     seed = 0 if seed is None else whole_number("seed", seed, 0)
@@ -90,7 +92,7 @@ def prepare(
     noises = noise_by_variable(noise_variance, list(record.fields))
     options.check_periodic({dim for sizes in layout.sizes.values() for dim in sizes})
     sources = [
-        Source(field, grid_for(field, list(layout.sizes[name]), options), record.steps)
+        Source(field, grid_for(field, list(layout.sizes[name]), options), record.steps, progress=progress)
         for name, field in record.fields.items()
     ]
     members = len(sources[0].members)

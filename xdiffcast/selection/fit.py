@@ -1,7 +1,6 @@
 """Fitting a blend: try candidates, average the useful ones, and calibrate the errors."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,8 @@ from .designs import KernelDesign
 from .forecaster import BlendForecaster
 from .nudge import choose_nudge
 from .regression import Training
-from .validation import Trial, Validation
+from .report import describe_blend
+from .validation import SKILFUL, Trial, Validation
 from .weights import blend_weights, blended_errors
 
 _LONGEST_SPAN = 400
@@ -25,8 +25,6 @@ _MOST_LANDMARKS = 1200
 _KERNEL_DAMPINGS = (1e-5, 3e-4, 3e-3, 0.03)
 # Relative gains in validation RMSE: to keep the kernel members at all, and to try larger ones.
 _KEEP_GAIN, _REFINE_GAIN = 0.002, 0.015
-_SKILFUL = 2.0
-_USEFUL_VARIANCE = 0.05
 
 
 def fit_blend(
@@ -79,7 +77,7 @@ def fit_blend(
     )
     noise = (problem.noise / scale**2).astype(np.float32)
     validated = validation.mean_square(errors).repeat(width, axis=1) / width * problem.optimism
-    report = _report(validation, trials, weights, errors, linear_errors[: len(errors)])
+    report = describe_blend(validation, trials, weights, errors, linear_errors[: len(errors)])
     report |= {"method": "auto" if nonlinear else "linear", "horizon": horizon}
     if n_basis is not None:
         report["n_basis"] = n_basis
@@ -165,7 +163,7 @@ def _skilful_leads(validation: Validation, errors: Array, climatology: Array) ->
     """How many leads to keep: up to one past the last with skill, before three in a row without."""
     pooled = validation.significance(errors, climatology, pooled=True)
     best_mode = validation.significance(errors, climatology).max(axis=1)
-    skilful = (pooled > 1) | (best_mode > 2 * _SKILFUL)
+    skilful = (pooled > 1) | (best_mode > 2 * SKILFUL)
     last = -1
     for index in np.flatnonzero(skilful):
         if index - last <= 3:
@@ -184,50 +182,6 @@ def _weights_that_hold(validation: Validation, trials: list[Trial]) -> tuple[Arr
         validation.significance(errors, climatology),
         validation.significance(errors, climatology, pooled=True)[:, None],
     )
-    weights *= np.clip(evidence / _SKILFUL, 0, 1)
+    weights *= np.clip(evidence / SKILFUL, 0, 1)
     weights[0] += 1 - weights.sum(axis=0)
     return weights, blended_errors(trials, weights)
-
-
-def _report(
-    validation: Validation, trials: list[Trial], weights: Array, errors: Array, linear_errors: Array
-) -> dict[str, Any]:
-    """What validation found, mode by mode."""
-    leads, near = validation.leads, validation.leads <= validation.horizon
-    climatology = trials[0].errors
-    reference = validation.mean_square(climatology) + 1e-30
-    ratio = validation.mean_square(errors) / reference
-    useful = (ratio < 1 - _USEFUL_VARIANCE) & (validation.significance(errors, climatology) > _SKILFUL)
-    # Skill counts until it has been absent at two validated leads in a row.
-    padded = np.vstack([useful, np.zeros((2, useful.shape[1]), bool)])
-    ends = (~padded[:-1] & ~padded[1:]).argmax(axis=0)
-    steps = np.arange(1, validation.horizon + 1)
-
-    def relative_rmse(squared: Array) -> Array:
-        return np.array([np.interp(steps, leads, np.sqrt(column), right=1).mean() for column in squared.T])
-
-    members = [trial.member for trial in trials[1:] if trial.member]
-    mean_weights = weights[1:, near].mean(axis=1)
-    total = np.maximum(mean_weights.sum(axis=0), 1e-30)
-    kernels = np.array([member.nonlinear for member in members])
-    seasonal = np.array(
-        [bool(d.embedding.season_weight if isinstance(d := m.design, KernelDesign) else d.harmonics) for m in members]
-    )
-    n_basis, dimension = np.zeros(len(total)), np.full(len(total), np.nan)
-    strongest = np.where(kernels[:, None], mean_weights, 0)
-    for index in np.unique(strongest.argmax(axis=0)):
-        design, modes = members[index].design, (strongest.argmax(axis=0) == index) & strongest.any(axis=0)
-        if isinstance(design, KernelDesign):
-            n_basis[modes] = len(design.kernel.landmarks)
-            dimension[modes] = design.kernel.dimension(design.embedding(validation.training.history(validation.rows)))
-    return {
-        "lags": np.array([members[index].design.span - 1 for index in mean_weights.argmax(axis=0)]),
-        "n_basis": n_basis,
-        "dimension": dimension,
-        "skill": 1 - relative_rmse(ratio),
-        "skill_horizon": np.append(0, leads)[np.minimum(ends, len(leads))],
-        "nonlinear_weight": mean_weights[kernels].sum(axis=0) / total,
-        "nonlinear_gain": 1
-        - relative_rmse(ratio) / relative_rmse(validation.mean_square(linear_errors) / reference + 1e-30),
-        "seasonal_weight": mean_weights[seasonal].sum(axis=0) / total,
-    }

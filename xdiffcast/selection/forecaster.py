@@ -59,8 +59,8 @@ class BlendForecaster(Forecaster):
     resamples_history = True
 
     @property
-    def state_size(self) -> int:
-        return self._span * len(self.centre)
+    def inits_at_once(self) -> int:
+        return 2**21 // (self._span * len(self.centre))
 
     @property
     def _span(self) -> int:

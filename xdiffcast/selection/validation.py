@@ -14,6 +14,8 @@ from .regression import Member, Training, as_forecast, as_targets, iterate, lead
 
 _LEADS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512])
 LONGEST_LEAD = int(_LEADS[-1])
+SKILFUL = 2.0
+"""The significance, in standard errors, at which a gain counts as real."""
 _WASTE = 0.12
 _SCORED_VALUES = 30000
 _MOST_SCORED_ROWS = 10000

@@ -1,0 +1,41 @@
+# Every target sets up what it needs in its own virtual environment.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint docs tutorials benchmarks paper clean
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+# A marker file for each extra that has been installed.
+.PRECIOUS: $(VENV)/.%
+$(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+demo: $(VENV)/.plot
+	$(BIN)/python -m xdiffcast.demo demo.png
+
+test: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+lint: $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/.docs
+	$(BIN)/python -m sphinx -q -W --keep-going -b html docs docs/_build
+
+tutorials: $(VENV)/.docs
+	$(BIN)/python ci/notebooks.py --write
+
+benchmarks: $(VENV)/.benchmark
+	for name in skill local speed out_of_core; do $(BIN)/python -m benchmarks.$$name || exit 1; done
+
+paper: $(VENV)/.benchmark
+	$(BIN)/python -m benchmarks.paper
+
+clean:
+	rm -rf $(VENV) docs/_build dist demo.png

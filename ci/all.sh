@@ -1,0 +1,25 @@
+#!/usr/bin/env bash
+# Every check but the lower bounds, in a fresh environment. XDIFFCAST_TEST_DATA may name a folder of real records.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+scratch="$(mktemp -d)"
+trap 'rm -rf "$scratch"' EXIT
+export VENV="$scratch/venv"
+
+"${PYTHON:-python3}" -m venv "$VENV"
+"$VENV/bin/python" -m pip install --quiet --editable ".[test,lint,docs]"
+touch "$VENV/.test" "$VENV/.lint" "$VENV/.docs"
+
+# Two lanes, since installing and linting keep only one core busy.
+(
+  make lint docs
+  bash ci/packaging.sh
+) >"$scratch/lane.log" 2>&1 &
+lane=$!
+status=0
+"$VENV/bin/python" ci/notebooks.py || status=1
+"$VENV/bin/python" -m benchmarks.paper --reduced "$scratch/paper" | tail -n 7 || status=1
+wait "$lane" || status=1
+cat "$scratch/lane.log"
+make test
+exit "$status"

@@ -1,0 +1,9 @@
+project = "xdiffcast"
+copyright = "The xdiffcast developers"
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+exclude_patterns = ["_build"]
+html_theme = "furo"
+html_title = project
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+myst_heading_anchors = 3

@@ -1,0 +1,43 @@
+"""The examples in the README and the docs run as they stand."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import xdiffcast
+from tests.support import field
+from xdiffcast.pipeline import recipes
+
+ROOT = Path(__file__).parent.parent
+
+
+def run_examples(page):
+    names = {}
+    for block in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL):
+        exec(block, names)
+    return names
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/guide.md"])
+def test_the_main_example(page, tmp_path, monkeypatch):
+    pytest.importorskip("matplotlib").use("Agg")
+    monkeypatch.chdir(tmp_path)
+    field(160, lon=(-130.0, -120.0, -110.0)).rename(v="sst").to_netcdf("sst.nc")
+    names = run_examples(page)
+    assert names["outlook"].sst_std.shape == (1, 13, 4, 3)
+    names["sst"].close()
+    pytest.importorskip("matplotlib.pyplot").close("all")
+
+
+def test_a_new_forecaster_gets_everything(tmp_path, monkeypatch):
+    monkeypatch.setitem(
+        recipes.BASELINES, "decay", (run_examples("docs/architecture.md")["fit_decay"], recipes.separately)
+    )
+    ds = field()
+    ds.baseline._fit("decay", {}).save(tmp_path / "model.nc")
+    model = xdiffcast.load(tmp_path / "model.nc")
+    anomaly = model.forecast(ds.chunk(), leads=[0, 10]).v - ds.v.mean("time")
+    np.testing.assert_allclose(anomaly[:, 1], anomaly[:, 0] / np.e, atol=1e-9)
+    assert model.density(leads=[2], mode=0).integrate("value").item() == pytest.approx(1)

@@ -1,0 +1,74 @@
+"""Arithmetic on NumPy and cftime dates alike."""
+
+from datetime import timedelta
+
+import cftime
+import numpy as np
+
+from ..core.types import Array
+
+DAY = 86_400_000_000
+"""Calendar time is counted in microseconds, which span any year that cftime does."""
+MONTH_STARTS = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30])
+
+
+def calendar_of(values: Array) -> str:
+    """The CF calendar, or "numeric" or "timedelta"."""
+    if values.dtype.kind in "iuf":
+        return "numeric"
+    if values.dtype.kind == "m":
+        return "timedelta"
+    if values.dtype.kind == "M":
+        return "standard"
+    if values.size and all(isinstance(value, cftime.datetime) for value in values.flat):
+        calendar = values.flat[0].calendar
+        return "standard" if calendar in ("gregorian", "proleptic_gregorian") else calendar
+    raise ValueError(
+        f"The time coordinate holds {type(values.flat[0]).__name__} values, not dates or numbers. "
+        "Convert it: ds['time'] = pandas.to_datetime(ds['time'].values)."
+    )
+
+
+def to_microseconds(values: Array) -> Array:
+    if values.dtype.kind in "mM":
+        return values.astype(f"{values.dtype.kind}8[us]").astype(np.int64)
+    return np.array(
+        [
+            (t.toordinal() - (2440588 if t.calendar in ("standard", "proleptic_gregorian") else 0)) * DAY
+            + ((t.hour * 60 + t.minute) * 60 + t.second) * 1_000_000
+            + t.microsecond
+            for t in values
+        ],
+        np.int64,
+    )
+
+
+def to_months(values: Array) -> tuple[Array, Array]:
+    """Months since the year 0, and microseconds into the month."""
+    if values.dtype.kind == "M":
+        months = values.astype("M8[M]")
+        return months.astype(np.int64) + 1970 * 12, to_microseconds(values) - to_microseconds(months)
+    months = np.array([12 * t.year + t.month - 1 for t in values])
+    return months, to_microseconds(values) % DAY + DAY * np.array([t.day - 1 for t in values])
+
+
+def to_leapless_microseconds(values: Array) -> Array:
+    months, within = to_months(values)
+    return (months // 12 * 365 + MONTH_STARTS[months % 12]) * DAY + within
+
+
+def month_starts(months: Array, like: Array) -> Array:
+    if like.dtype.kind == "M":
+        return (months - 1970 * 12).astype("M8[M]").astype("M8[us]")
+    first = like.flat[0].replace(day=1, hour=0, minute=0, second=0, microsecond=0)
+    return np.array([first.replace(year=int(month // 12), month=int(month % 12) + 1) for month in months])
+
+
+def add_microseconds(stamps: Array, microseconds: Array) -> Array:
+    if stamps.dtype.kind in "mM":
+        return stamps.astype(f"{stamps.dtype.kind}8[us]") + microseconds.astype("m8[us]")
+    return stamps + np.vectorize(lambda count: timedelta(microseconds=int(count)), [object])(microseconds)
+
+
+def is_month_end(stamps: Array) -> Array:
+    return to_months(add_microseconds(stamps, np.full(len(stamps), DAY)))[0] != to_months(stamps)[0]
