@@ -10,6 +10,7 @@ import nbformat
 from nbclient import NotebookClient
 
 TUTORIALS = Path(__file__).resolve().parent.parent / "tutorials"
+WIDGET = "application/vnd.jupyter.widget-view+json"
 data = os.environ.get("XDIFFCAST_TEST_DATA")
 if data:
     os.environ["SST_FILE"] = str(Path(data).resolve() / "kaplan_sst.nc")
@@ -28,6 +29,8 @@ for path in sorted(TUTORIALS.glob("*.ipynb")):
     if "--write" in sys.argv:
         for cell in notebook.cells:
             if cell.cell_type == "code":  # progress bars and logs say nothing to a reader
-                cell.outputs = [output for output in cell.outputs if output.get("name") != "stderr"]
+                cell.outputs = [
+                    o for o in cell.outputs if o.get("name") != "stderr" and WIDGET not in o.get("data", {})
+                ]
         notebook.metadata.pop("widgets", None)
         nbformat.write(notebook, path)

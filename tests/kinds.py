@@ -17,6 +17,7 @@ def ring():
 def sea():
     ds = field(150)
     ds["v"] = ds.v.where((ds.lat < 50) | (ds.lon > 15)) + 3 * np.cos(np.pi * ds.time.dt.month / 6)
+    ds.v.attrs["units"] = "K"
     return ds.convert_calendar("360_day", align_on="date")
 
 

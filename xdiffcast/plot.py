@@ -8,7 +8,7 @@ import xarray as xr
 
 from .core.checks import one_of
 from .extras import require
-from .fields.calendars import calendar_of
+from .fields.calendars import calendar_of, format_stamp
 from .fields.grid import find_coordinate
 from .fields.record import as_dataset, require_time
 from .verification import forecast_variables, truth_at
@@ -61,7 +61,7 @@ def _require_dims(values: xr.DataArray, allowed: Sequence[str]) -> xr.DataArray:
 
 
 def _date(stamp: xr.DataArray) -> str:
-    return str(stamp.values)[:16].replace("T", " ").removesuffix(" 00:00")
+    return format_stamp(stamp.values[()])
 
 
 def skill(

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .fields.calendars import format_stamp
 from .pipeline.fitted import Fitted
 
 _ENTRIES = {
@@ -70,7 +71,7 @@ def _verdict(skill_horizon: float, gain: float) -> str:
 
 
 def _facts(fitted: Fitted, summary: xr.Dataset) -> list[tuple[str, str]]:
-    first, last = (str(stamp)[:19].replace("T", " ").removesuffix(" 00:00:00") for stamp in fitted.period)
+    first, last = map(format_stamp, fitted.period)
     facts = [("training", f"{fitted.steps} steps of {fitted.axis.describe()}, {first} to {last}")]
     for variable in fitted.variables[:_SHOWN_MODES]:
         transform, cycles = variable.transform, variable.climate.cycles
@@ -138,7 +139,8 @@ def as_html(fitted: Fitted) -> str:
     """Text inherits the theme's colour and rules are translucent, so it suits light and dark pages."""
     summary = summarise(fitted)
     (header, *rows), note = _table(fitted, summary)
-    style = "padding:2px 10px;text-align:right;color:inherit;border-bottom:1px solid rgba(128,128,128,.35)"
+    style = "padding:2px 10px;text-align:right;white-space:nowrap;color:inherit;"
+    style += "border-bottom:1px solid rgba(128,128,128,.35)"
 
     def line(cells: list[str], tag: str) -> str:
         return "<tr>" + "".join(f'<{tag} style="{style}">{escape(cell)}</{tag}>' for cell in cells) + "</tr>"
@@ -146,7 +148,8 @@ def as_html(fitted: Fitted) -> str:
     facts = "".join(f"<div><b>{escape(name)}</b>: {escape(fact)}</div>" for name, fact in _facts(fitted, summary))
     return (
         f'<div style="line-height:1.5"><div style="opacity:.75">{escape(_title(fitted))}</div>{facts}'
-        f'<table style="border-collapse:collapse;margin:6px 0;color:inherit"><thead>{line(header, "th")}</thead>'
+        f'<table style="border-collapse:collapse;table-layout:auto;margin:6px 0;color:inherit">'
+        f"<thead>{line(header, 'th')}</thead>"
         f"<tbody>{''.join(line(row, 'td') for row in rows)}</tbody></table>"
         f'<div style="opacity:.75">{escape(note)}</div></div>'
     )

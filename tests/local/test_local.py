@@ -45,7 +45,10 @@ def test_auto_finds_the_coupling_of_lorenz96():
     model = train.diffcast.fit(noise_variance=1.0, lags=6, n_basis=10)
     assert model.summary().coupling == "local"
     options = dict(leads=[0, 2, 4, 8, 16, 100], inits=test.time[::3])
-    skill = model.forecast(test, **options).diffcast.verify(truth)
+    forecast = model.forecast(test, **options)
+    skill = forecast.diffcast.verify(truth)
+    uniform = forecast.assign(u_std=0 * forecast.u_std + np.sqrt((forecast.u_std**2).mean("x")))
+    assert (skill.u_crps < uniform.diffcast.verify(truth).u_crps)[:4].all()
     separate = train.baseline.linear(noise_variance=1.0).forecast(test, **options).diffcast.verify(truth)
     assert (skill.u_rmse[:3] < [0.48, 0.85, 1.38]).all()
     assert (skill.u_rmse < 1.02 * separate.u_rmse).all()
@@ -73,5 +76,10 @@ def test_auto_leaves_a_linear_field_alone():
 def test_refusals_name_the_cure():
     with pytest.raises(ValueError, match="periodic="):
         field().diffcast.fit(coupling="local")
+    for size, modes in ((40, [0, 1]), (1300, [650])):
+        with pytest.raises(ValueError, match=r"grid values.*modes="):
+            xdiffcast.lorenz96(steps=40, size=size).diffcast.fit(coupling="local", modes=modes)
+    with pytest.raises(ValueError, match="at most 4"):
+        xdiffcast.lorenz96(steps=40).expand_dims(level=5).diffcast.fit(coupling="local")
     with pytest.raises(ValueError, match="300 steps"):
         xdiffcast.lorenz96(steps=100).diffcast.fit(coupling="local")

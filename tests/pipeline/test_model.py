@@ -48,6 +48,8 @@ def test_ensembles_have_the_forecasts_moments_and_repeat(kind):
         assert members.dims == ("init", "lead", "member", *obs[name].dims[1:])
         assert float(abs((members.mean("member") - forecast[name]) / spread).mean()) < 0.15
         assert float(np.sqrt(members.var("member").mean() / (spread**2).mean())) == pytest.approx(1, abs=0.15)
+        if kind == "perfect":  # the spread is where the members disagree
+            assert xr.corr(members.std("member"), spread, "x").mean() > 0.9
     lazy = model.ensemble(obs.chunk(time=3), members=600, seed=0, leads=[1, 2, 5], inits=obs.time[-1:])
     assert_same_values(ensemble.isel(init=[1]), lazy.compute(), 0.02)
 

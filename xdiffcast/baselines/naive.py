@@ -9,7 +9,7 @@ from ..core.saved import saved
 from ..core.series import Track, interpolate_leads, run_lengths
 from ..core.types import Array
 
-_LEADS = np.array([0, 1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 48, 64, 128, 256])
+_LEADS = np.r_[:48, 48:96:8, 96:257:32]
 _LONGEST_COAST = 64
 
 

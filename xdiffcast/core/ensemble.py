@@ -6,6 +6,7 @@ import numpy as np
 
 from .forecaster import Filter, Generators
 from .linalg import blocks
+from .saved import derived
 from .types import Array
 
 
@@ -38,6 +39,13 @@ class EnsembleFilter(Filter):
     """A state is ``members`` model states, side by side."""
 
     members: int
+    synthesis: Array
+    """(column, point): from columns to fields."""
+
+    @derived
+    def analysis(self) -> Array:
+        norms = np.linalg.norm(self.synthesis, axis=1)
+        return np.linalg.pinv(self.synthesis / norms[:, None]) / norms
 
     @abstractmethod
     def step(self, ensembles: Array, lead: int) -> Array:
@@ -56,13 +64,20 @@ class EnsembleFilter(Filter):
             visited.append(self.to_columns(ensembles))
         return np.stack(visited, axis=1)
 
-    def moments(self, states: Array, leads: Array) -> tuple[Array, Array]:
+    def statistics(self, states: Array, leads: Array) -> tuple[Array, ...]:
         parts = []
         for rows in blocks(len(states), 2**15 // states.shape[1]):
             paths = self.trajectories(states[rows], leads)
-            parts.append((paths.mean(axis=2), paths.var(axis=2, ddof=1)))
-        means, variances = zip(*parts)
-        return np.concatenate(means), np.concatenate(variances)
+            mean = paths.mean(axis=2)
+            departures = paths - mean[:, :, None]
+            pointwise = np.square(departures @ self.synthesis).mean(axis=2)
+            pattern = pointwise / (pointwise.mean(axis=2, keepdims=True) + 1e-300)
+            parts.append((mean, np.square(departures).sum(axis=2) / (self.members - 1), pattern @ self.analysis))
+        return tuple(np.concatenate(part) for part in zip(*parts))
+
+    def moments(self, states: Array, leads: Array) -> tuple[Array, Array]:
+        mean, variance, _ = self.statistics(states, leads)
+        return mean, variance
 
     def paths(self, states: Array, leads: Array, members: int, rngs: Generators) -> Array:
         """The filter's own members, and beyond their number, new draws with the same mean and covariance."""

@@ -91,6 +91,13 @@ class Forecaster(ABC):
     def describe(self) -> dict[str, Any]:
         """Entries of the summary: scalars, or arrays with one value per column."""
 
+    def statistics(self, states: Array, leads: Array) -> tuple[Array, ...]:
+        """The moments; a forecaster of a whole field adds a third array, for where its variance lies.
+
+        That array is the columns of a field proportional to the variance at each point.
+        """
+        return self.moments(states, leads)
+
     def advance(self, state: Array, track: Track, count: int) -> Array:
         """The state at the last row of ``track``, given the one ``count`` rows before it."""
         return self.states(track, np.array([len(track) - 1]))

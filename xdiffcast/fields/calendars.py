@@ -1,6 +1,7 @@
 """Arithmetic on NumPy and cftime dates alike."""
 
 from datetime import timedelta
+from typing import Any
 
 import cftime
 import numpy as np
@@ -72,3 +73,9 @@ def add_microseconds(stamps: Array, microseconds: Array) -> Array:
 
 def is_month_end(stamps: Array) -> Array:
     return to_months(add_microseconds(stamps, np.full(len(stamps), DAY)))[0] != to_months(stamps)[0]
+
+
+def format_stamp(stamp: Any) -> str:
+    if isinstance(stamp, float | np.floating):
+        return f"{stamp:.8g}"
+    return str(stamp)[:19].replace("T", " ").removesuffix(" 00:00:00")

@@ -109,12 +109,21 @@ class Variable:
         values += self.climate.at(steps.ravel(), dtype)
         return values.reshape(*steps.shape, -1)
 
-    def deviation(self, variances: Array, leads: Array, dtype: str) -> Array:
-        """Column variances (init, lead, column) as standard deviations (init, lead, cell)."""
+    def deviation(self, leads: Array, dtype: str, variances: Array, pattern: Array | None = None) -> Array:
+        """Column variances (init, lead, column) as standard deviations (init, lead, cell).
+
+        ``pattern`` is the columns of a field in proportion to which the variance is spread along the periodic dims.
+        """
         flat = (variances.reshape(variances.shape[0] * len(leads), -1) / self.climate.unit**2).astype(dtype)
         total = self.transform.field_variance(flat).reshape(len(variances), len(leads), -1)
         if self.correction is not None and self.correction_leads is not None:
             total *= interpolate_leads(self.correction_leads, self.correction, leads)
+        if pattern is not None and (self.transform.wave == 0).sum() == len(self.transform.weights):
+            rows = (len(flat), len(self.transform.live), -1)
+            shares = self.transform.field((pattern.reshape(flat.shape) / self.climate.unit).astype(dtype)).reshape(rows)
+            shares = np.maximum(shares, 0.01 * shares.max(axis=2, keepdims=True) + 1e-30)
+            level = total.reshape(rows).mean(axis=2, keepdims=True)
+            total = (level * shares / shares.mean(axis=2, keepdims=True)).reshape(total.shape)
         total += self.leftover
         np.sqrt(total, out=total)
         total *= np.where(self.climate.masked, np.nan, self.climate.varying * self.climate.unit).astype(dtype)

@@ -11,6 +11,9 @@ from ..core.series import Track
 from ..core.types import Array
 from .dynamics import SPIN_UP, Dynamics
 
+# Part of a small ensemble's pattern of spread is sampling noise.
+_PATTERN_TRUST = 0.8
+
 
 @saved("local_filter")
 class LocalFilter(EnsembleFilter):
@@ -28,11 +31,6 @@ class LocalFilter(EnsembleFilter):
     def _period(self) -> int:
         return self.spin_up * 2  # steps are costly, so sparse inits should not pay for long streams
 
-    @derived
-    def _analysis(self) -> Array:
-        norms = np.linalg.norm(self.synthesis, axis=1)
-        return np.linalg.pinv(self.synthesis / norms[:, None]) / norms
-
     def first_states(self, count: int) -> Array:
         return self.dynamics.ignorant(count, self.dynamics.flow.shape.depth).reshape(count, -1)
 
@@ -40,7 +38,7 @@ class LocalFilter(EnsembleFilter):
         return self.dynamics.step(ensembles, np.array([lead]))
 
     def to_columns(self, ensembles: Array) -> Array:
-        return (ensembles[:, :, : len(self.offset)] - self.offset) @ self._analysis
+        return (ensembles[:, :, : len(self.offset)] - self.offset) @ self.analysis
 
     def assimilate(self, states: Array, observed: Array, steps: Array) -> Array:
         ensembles = states.reshape(len(states), self.members, -1)
@@ -95,14 +93,21 @@ class LocalBlend(Forecaster):
             moments[..., group.columns] = group.forecaster.moments(part, leads)
         return moments
 
-    def moments(self, states: Array, leads: Array) -> tuple[Array, Array]:
+    def statistics(self, states: Array, leads: Array) -> tuple[Array, ...]:
         local, *parts = np.split(states, self._cuts, axis=1)
         mean, variance = self._separate_moments(parts, leads)
+        pattern = np.zeros_like(mean) + self.local.analysis.sum(axis=0)  # the same at every point
         if (near := leads[leads < len(self.weights)]).size:
             weights, first = self.weights[near, None], np.s_[:, : len(near)]
-            for blended, own in zip((mean, variance), self.local.moments(local, near)):
-                blended[first] += weights * (own - blended[first])
+            for blended, own, trust in zip(
+                (mean, variance, pattern), self.local.statistics(local, near), (1, 1, _PATTERN_TRUST)
+            ):
+                blended[first] += trust * weights * (own - blended[first])
             variance[first] *= self.calibration[near, None]
+        return mean, variance, pattern
+
+    def moments(self, states: Array, leads: Array) -> tuple[Array, Array]:
+        mean, variance, _ = self.statistics(states, leads)
         return mean, variance
 
     def paths(self, states: Array, leads: Array, members: int, rngs: Generators) -> Array:

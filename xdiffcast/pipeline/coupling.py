@@ -47,7 +47,8 @@ def obstacle(prepared: Prepared, asked: bool) -> str | None:
     lattice = _lattice(variables)
     if lattice.channels > _MOST_CHANNELS:
         return f"it takes at most {_MOST_CHANNELS} variables or layers, and there are {lattice.channels}. Select fewer"
-    if not _FEWEST_POINTS <= lattice.points <= (largest := _LARGEST if asked else _LARGEST_UNASKED) / lattice.channels:
+    largest = _LARGEST if asked else _LARGEST_UNASKED
+    if lattice.points < _FEWEST_POINTS or lattice.size > largest:
         return (
             f"the modes kept need {lattice.size} grid values, and it takes {_FEWEST_POINTS} to {largest}. Change modes="
         )

@@ -59,7 +59,7 @@ class Request:
     def from_states(self, group: Group, states: Array, steps: Array) -> tuple[Array, ...]:
         forecaster = group.forecaster
         if not self.members:
-            return forecaster.moments(states, self.leads)
+            return forecaster.statistics(states, self.leads)
         stream = 0 if forecaster.resamples_history else 1 + int(group.columns[0])
         return (forecaster.paths(states, self.leads, self.members, self.generators(steps, 0, stream)),)
 
@@ -117,7 +117,7 @@ class Painter:
         else:
             fields = [
                 variable.field(first, valid, self.dtype),
-                variable.deviation(rest[0], request.leads[leads], self.dtype),
+                variable.deviation(request.leads[leads], self.dtype, *rest),
             ]
         unseen = in_unseen_season(self.axis, variable.seen_seasons, valid)
         for field in fields:

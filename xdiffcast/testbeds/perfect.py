@@ -28,10 +28,6 @@ class PerfectModel(EnsembleFilter):
     spin_up: int = 100
 
     @derived
-    def _analysis(self) -> Array:
-        return np.linalg.inv(self.synthesis)
-
-    @derived
     def _climate(self) -> Array:
         shape = self.members, len(self.mean)
         return lorenz96.attractor_states(self.forcing, shape, np.random.default_rng(self.seed))
@@ -50,7 +46,7 @@ class PerfectModel(EnsembleFilter):
         return lorenz96.advance(ensembles, self.forcing)
 
     def to_columns(self, ensembles: Array) -> Array:
-        return (ensembles - self.mean) @ self._analysis
+        return (ensembles - self.mean) @ self.analysis
 
     def assimilate(self, states: Array, observed: Array, steps: Array) -> Array:
         ensembles = self.step(states.reshape(len(states), self.members, -1), 1)
