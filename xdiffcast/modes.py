@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -12,7 +13,6 @@ import xarray as xr
 from . import parallel
 from .core.types import Array, warn
 from .fields import record as records
-from .fields.climate import Climate, Cycles
 from .fields.decomposition import full_transform, grid_for, learn_transform
 from .fields.grid import Grid
 from .fields.mode_choice import ModeOptions, choose_modes
@@ -52,38 +52,74 @@ def _to_field(coefficients: Array, grid: Grid, transform: Transform, mean: Array
     return grid.restore(transform.synthesise(coefficients) + mean)
 
 
+def _needs_eofs(field: xr.DataArray, grid: Grid, options: ModeOptions, has_time: bool) -> bool:
+    if options.transform in ("fourier", "none") or not grid.dims:
+        return False
+    if not grid.periodic or not has_time:
+        return not grid.periodic
+    if grid.cells > math.prod(grid.periodic_shape):
+        return True
+    # A ring or a torus, which needs them only if it has land. Finding that out would compute a lazy field.
+    return field.chunks is None and bool((field.isnull().any(grid.dims) != field.isnull().all(grid.dims)).any())
+
+
 def _learn(
     field: xr.DataArray, samples: list[str], grid: Grid, options: ModeOptions, has_time: bool
 ) -> tuple[Transform, Array]:
     """The transform, and the mean that is taken out before it."""
-    rows = grid.cells // math.prod(grid.periodic_shape)
-    plain = options.transform in ("fourier", "none") or not grid.dims or (grid.periodic and (rows == 1 or not has_time))
-    if plain and options.transform == "auto" and field.chunks is None and grid.periodic and has_time:
-        missing = field.isnull()
-        plain = not (missing.any(grid.dims) != missing.all(grid.dims)).any()
-    if plain and not isinstance(options.modes, Real):
-        transform = full_transform(grid, np.ones(grid.cells, bool), "fourier")
-        return transform.subset(choose_modes(transform, None, options, 0, str(field.name))), np.zeros(grid.cells)
-    if not plain and not has_time:
+    eofs, no_mean = _needs_eofs(field, grid, options, has_time), np.zeros(grid.cells)
+    if eofs and not has_time:
         raise ValueError(
             f"EOFs are learnt over time, and none of the dims {field.dims} of {field.name!r} is time. "
             "Name it with time=, or name periodic dims with periodic=."
         )
+    if not eofs and not isinstance(options.modes, Real):
+        transform = full_transform(grid, np.ones(grid.cells, bool), "fourier")
+        return transform.subset(choose_modes(transform, None, options, 0, str(field.name))), no_mean
+
     data = _rows(field, samples, grid.dims)
     source = Source(xr.DataArray(data, name=field.name, attrs=field.attrs), grid, np.arange(len(data)))
-    if plain:
-        nowhere, still = np.zeros(grid.cells, bool), Cycles(np.empty(0), np.empty(0))
-        found = survey(source, TimeAxis("numeric", "numeric", 0, 1), False, False, least_share=0)
-        # Modes are ranked by their variance about the mean, but the mean stays in the coefficients.
-        climate = Climate(
-            still, np.nan_to_num(found.climate.coefficients), ~nowhere, nowhere, nowhere, found.climate.unit
-        )
-        options = ModeOptions("fourier", options.periodic, options.modes, complete=True)
-        return learn_transform(source, climate, options, len(data), "float64"), np.zeros(grid.cells)
-    found = survey(source, TimeAxis("numeric", "numeric", 0, 1), False, False)
+    found = survey(source, TimeAxis("numeric", "numeric", 0, 1), False, False, least_share=0.5 * eofs)
     for remark in found.remarks:
         warn(remark)
-    return learn_transform(source, found.climate, options, len(data), "float64"), found.climate.coefficients[0]
+    if eofs:
+        return learn_transform(source, found.climate, options, len(data), "float64"), found.climate.coefficients[0]
+    # Modes are ranked by their variance about the mean, but the mean stays in the coefficients.
+    mean = np.nan_to_num(found.climate.coefficients)
+    climate = replace(found.climate, coefficients=mean, varying=np.ones(grid.cells, bool))
+    return learn_transform(source, climate, replace(options, transform="fourier"), len(data), "float64"), no_mean
+
+
+class _Identity(NamedTuple):
+    """What makes a mode of one variable the same as a mode of another."""
+
+    wavenumber: tuple[tuple[str, int], ...]
+    rank: int
+
+
+def _identities(grid: Grid, transform: Transform) -> list[_Identity]:
+    waves = (tuple(zip(grid.periodic, numbers)) for numbers in transform.wavenumbers.tolist())
+    return [_Identity(wave, rank) for wave, rank in zip(waves, transform.rank.tolist())]
+
+
+def _mode_axis(bases: dict[str, Any]) -> dict[str, Any]:
+    """The coordinates of the mode axis that the variables share. Each basis gets its labels on it."""
+    own = {name: _identities(basis["grid"], basis["transform"]) for name, basis in bases.items()}
+    labels: dict[_Identity, int] = {}
+    for name, basis in bases.items():
+        labels = dict(zip(own[name], basis["transform"].labels.tolist())) | labels
+    if len(set(labels.values())) < len(labels):  # the variables' own numbers collide
+        labels = {mode: number for number, mode in enumerate(sorted(labels, key=labels.__getitem__))}
+    for name, basis in bases.items():
+        basis["labels"] = np.array([labels[mode] for mode in own[name]], int)
+
+    modes = sorted(labels, key=labels.__getitem__)
+    coords: dict[str, Any] = {"mode": np.array([labels[mode] for mode in modes], int)}
+    for dim in dict.fromkeys(dim for mode in modes for dim, _ in mode.wavenumber):
+        coords[f"wavenumber_{dim}"] = "mode", [dict(mode.wavenumber).get(dim, 0) for mode in modes]
+    if any(mode.rank for mode in modes):
+        coords["rank"] = "mode", [mode.rank for mode in modes]
+    return coords
 
 
 def to_modes(data: Any, options: ModeOptions, time: str | None, variables: str | Sequence[str] | None) -> Any:
@@ -101,42 +137,25 @@ def to_modes(data: Any, options: ModeOptions, time: str | None, variables: str |
     layout.coords = {name: coord for name, coord in layout.coords.items() if coord.ndim}
 
     bases: dict[str, Any] = {}
-    labels: dict[Any, int] = {}
-    parts = {}
+    coefficients = {}
     for name in names:
         field, grid = ds[name], grid_for(ds[name], list(layout.sizes[name]), options)
         samples = [str(dim) for dim in field.dims if dim in sample_dims]
         transform, mean = _learn(field, samples, grid, options, time is not None)
         encode = partial(_to_coefficients, grid=grid, transform=transform, mean=mean, fills=declared_fills(field.attrs))
-        dtype = complex if transform.shape else float
-        values = parallel.map_rows(
-            encode, _rows(field, samples, grid.dims), block_rows(grid.cells), [len(transform)], dtype
-        )
+        rows, dtype = _rows(field, samples, grid.dims), complex if transform.shape else float
+        values = parallel.map_rows(encode, rows, block_rows(grid.cells), [len(transform)], dtype)
         values = values.reshape((*(field.sizes[dim] for dim in samples), len(transform)))
-        keys = [(tuple(k), rank) for k, rank in zip(transform.wavenumbers.tolist(), transform.rank.tolist())]
-        for (wave, rank), label in zip(keys, transform.labels.tolist()):
-            labels.setdefault((tuple(zip(grid.periodic, wave)), rank), label)
-        parts[name] = (
-            xr.Variable([*samples, "mode"], values, layout.attrs[name]),
-            [(tuple(zip(grid.periodic, w)), r) for w, r in keys],
-        )
+        coefficients[name] = xr.DataArray(values, dims=[*samples, "mode"], attrs=layout.attrs[name])
         bases[name] = {"grid": grid, "transform": transform, "mean": mean, "dims": list(field.dims)}
 
-    # Variables share one mode axis; where their own numbers would collide, the modes are renumbered.
-    if len(set(labels.values())) < len(labels):
-        labels = {key: number for number, key in enumerate(labels)}
-    order = sorted(labels, key=labels.__getitem__)
-    result = xr.Dataset(coords={n: c for n, c in ds.coords.items() if not set(c.dims) & spanned}, attrs=ds.attrs)
-    result.coords["mode"] = np.array([labels[key] for key in order], int)
-    for name, (variable, own) in parts.items():
-        bases[name]["labels"] = np.array([labels[key] for key in own], int)
-        result[name] = xr.DataArray(variable, {"mode": bases[name]["labels"]}).reindex(
-            mode=result["mode"], fill_value=0
+    kept = {name: coord for name, coord in ds.coords.items() if not set(coord.dims) & spanned}
+    result = xr.Dataset(coords=kept | _mode_axis(bases), attrs=ds.attrs)
+    for name, values in coefficients.items():
+        result[name] = values.assign_coords(mode=bases[name]["labels"]).reindex(
+            mode=result["mode"].values, fill_value=0
         )
-    for dim in dict.fromkeys(dim for wave, _ in order for dim, _ in wave):
-        result.coords[f"wavenumber_{dim}"] = "mode", [dict(wave).get(dim, 0) for wave, _ in order]
-    if any(rank for _, rank in order):
-        result.coords["rank"] = "mode", [rank for _, rank in order]
+    # A scalar coordinate survives arithmetic, selection and files, and a DataArray can carry it too.
     manifest, buffers = pack({"layout": layout, "bases": bases})
     result.coords[BASIS] = xr.Variable((), 0, {"manifest": manifest, **{k: v for k, v in buffers.items() if v.size}})
     return result[names[0]] if isinstance(data, xr.DataArray) else result

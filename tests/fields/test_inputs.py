@@ -164,12 +164,15 @@ def test_reordered_observations_are_aligned(model_and_obs):
         model.forecast(obs.v.assign_attrs(units="degC"), leads=1)
 
 
-def test_work_too_large_is_refused(model_and_obs):
+def test_work_too_large_is_refused(model_and_obs, monkeypatch):
     with pytest.raises(ValueError, match=r"GB.*method='landmark'"):
         series(np.zeros(200_000)).diffcast.fit(method="exact")
     model, obs = model_and_obs
     with pytest.raises(ValueError, match=r"GB.*chunk"):
         model.ensemble(obs, leads=1000, members=10**6)
+    monkeypatch.setattr("xdiffcast.parallel.memory_bytes", lambda: 10_000)
+    with pytest.raises(ValueError, match="modes=50"):
+        field().baseline.persistence()
 
 
 @pytest.mark.parametrize(

@@ -138,6 +138,9 @@ def test_spread_allows_for_correlated_modes():
     # Variance that depends on longitude is correlation between Fourier modes.
     deviation = 1 + 0.8 * np.cos(np.arange(8) * np.pi / 4)
     ds = xr.Dataset({"v": (("time", "x"), deviation * red_noise((1500, 8), 0.6))})
+    np.testing.assert_allclose(
+        ds.baseline.climatology(periodic="x").forecast(leads=0).v_std[0, 0], deviation, atol=0.15
+    )
     model = ds.baseline.linear(periodic="x")
     np.testing.assert_allclose(model.forecast(leads=[1]).v_std[0, 0], 0.8 * deviation, atol=0.12)
     np.testing.assert_allclose(

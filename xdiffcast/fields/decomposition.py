@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from .. import parallel
 from ..core.series import lagged_products
 from ..core.types import Array, warn
 from . import eof, fourier
@@ -139,6 +140,11 @@ def decompose(source: Source, axis: TimeAxis, options: ModeOptions, noise: float
     for remark in found.remarks:
         warn(remark)
     transform = learn_transform(source, climate, options, steps, dtype)
+    if (size := 32 * len(found.present) * int(transform.widths.sum())) > parallel.memory_bytes():
+        raise ValueError(
+            f"The {len(transform)} modes of {name!r} would need {size / 1e9:.0f} GB to fit. "
+            "Keep fewer, as in transform='eof', modes=50."
+        )
     pieces, count, squares, leftover = source.fold(_project, climate, transform, dtype, merge=add_each)
     columns = np.concatenate(pieces)
 
@@ -159,7 +165,7 @@ def decompose(source: Source, axis: TimeAxis, options: ModeOptions, noise: float
         independent = steps * (1 - persistence**2) / (1 + persistence**2)
         leftover /= (1 - min(0.5, len(transform) / len(np.unique(transform.wave)) / independent)) ** 2
     if noise:
-        kept = transform.field_variance((transform.noise_gain / transform.widths).repeat(transform.widths)[None])[0]
+        kept = transform.field_variance(transform.column_noise[None])[0]
         leftover = np.maximum(leftover - noise / climate.unit**2 * (1 - kept), 0)
     leftover[leftover < 1e-12 * variance] = 0
 

@@ -67,10 +67,10 @@ class Transform:
         return self.widths * (self.weights[self.rank] if self.patterns is None else 1.0)
 
     @property
-    def noise_gain(self) -> Array:
-        """A coefficient's variance under white noise of unit variance at each cell."""
+    def column_noise(self) -> Array:
+        """Each column's variance under white noise of unit variance at each cell."""
         spread = np.ones(len(self)) if self.patterns is None else np.abs(self.patterns) ** 2 @ self.weights**2
-        return spread / math.prod(self.shape)
+        return (spread / math.prod(self.shape) / self.widths).repeat(self.widths)
 
     def subset(self, modes: Array) -> "Transform":
         patterns = None if self.patterns is None else self.patterns[modes]

@@ -117,8 +117,7 @@ def fit(
     may_be_local = asked or (validated and not obstacle(prepared, asked))
     if may_be_local and (group := try_local(prepared, groups, asked, inputs.progress)):
         return finish(prepared, [group], method, "local")
-    if method == "auto":
-        add_corrections(prepared, groups)
+    add_corrections(prepared, groups if method == "auto" else None, inputs.progress)
     return finish(prepared, groups, method, "joint" if coupling == "joint" else _coupling_name(partition))
 
 
@@ -144,8 +143,7 @@ def fit_baseline(data: Any, name: str, keywords: dict[str, Any], coupling: str =
     groups = fit_groups(prepared, partition, partial(fit_one, **settings), inputs.progress)
     if fallen := [g.label for g in groups if name == "ar3" and g.forecaster.describe()["method"] == "msm"]:
         warn(f"No consistent AR3 model is stable for {len(fallen)} modes, the first being {fallen[0]}: they use MSM.")
-    if name in ("linear", "lim"):
-        add_corrections(prepared, groups)
+    add_corrections(prepared, groups if name in ("linear", "lim") else None, inputs.progress)
     return finish(prepared, groups, name, _coupling_name(partition) if partition_of is by_wavenumber else "none")
 
 

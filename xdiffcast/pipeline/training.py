@@ -46,11 +46,11 @@ class Prepared:
         for variable in dict.fromkeys(mode.variable for mode in modes):
             positions = [mode.position for mode in modes if mode.variable is variable]
             transform = variable.transform.subset(np.array(positions))
-            noise.append((variable.noise or 0.0) * transform.noise_gain)
+            noise.append((variable.noise or 0.0) * transform.column_noise)
             importance.append(transform.importance / ((variable.variance or 1) * variable.climate.unit**2))
         return Problem(
             self.track.columns(columns_of(modes)),
-            (np.concatenate(noise) / widths).repeat(widths),
+            np.concatenate(noise),
             widths,
             np.concatenate(importance).repeat(widths),
             int(np.random.SeedSequence([self.seed, modes[0].number]).generate_state(1)[0]),

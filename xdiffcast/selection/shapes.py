@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core.types import Array
 
-_SAMPLES_PER_CLASS = 100
+_SAMPLES_PER_CLASS = 200
 
 
 class Shapes:
@@ -16,7 +16,7 @@ class Shapes:
 
     def __init__(self, means: Array, variances: Array, errors: Array) -> None:
         classes = max(1, len(means) // _SAMPLES_PER_CLASS)
-        by_variance = int(np.clip(np.sqrt(classes / 2), 1, 4))
+        by_variance = max(1, classes // 3)
         by_mean = classes // by_variance
         size = len(means) // (by_mean * by_variance)
         used = np.linspace(0, len(means) - 1, by_mean * by_variance * size).astype(int)

@@ -109,13 +109,14 @@ class Solver:
         return out
 
     def integrate(self, psi: Array, dt: float, steps: int) -> Array:
-        decay = np.exp(-self.parameters.viscosity * self.squared**4 * dt / 2)
+        decay = np.tile(np.exp(-self.parameters.viscosity * self.squared**4 * dt / 2).repeat(2), 2)
         mirror = -np.arange(self.size)
-        psi, total, trial = psi.copy(), np.empty_like(psi), np.empty_like(psi)
+        psi, trial, total = np.array(psi, complex, order="C"), np.empty(psi.shape, complex), np.empty_like(decay)
+        flat_psi, flat_trial = psi.view(float).ravel(), trial.view(float).ravel()
         for _ in range(steps):
             for stage in range(4):
-                slope = self.tendency(trial if stage else psi)
-                kernels.runge_kutta_stage(stage, psi, slope, decay, dt, total, trial)
+                slope = self.tendency(trial if stage else psi).view(float).ravel()
+                kernels.runge_kutta_stage(stage, flat_psi, slope, decay, dt, total, flat_trial)
             # Rounding feeds an unphysical part of the k = 0 column that nothing else removes.
             psi[:, :, 0] = (psi[:, :, 0] + psi[:, mirror, 0].conj()) / 2
         return psi

@@ -15,6 +15,8 @@ def pack_velocity(psi: Array, spectrum: Array) -> None:
     for layer in range(2):
         for row in range(size):
             meridional = row if 2 * row < size else row - size
+            if abs(meridional) > limit:
+                continue
             mirror = (size - row) % size
             for k in range(limit + 1):
                 factor = complex(k, meridional)
@@ -50,32 +52,36 @@ def assemble_tendency(
             stretching = 0.5 * kd2 * jacobian[row, k]
             upper = weight * squares[0, row, limit + k] + (weight * squares[0, mirror, limit - k]).conjugate()
             lower = weight * squares[1, row, limit + k] + (weight * squares[1, mirror, limit - k]).conjugate()
-            for layer in range(2):
-                out[layer, row, k] = (
-                    inverse[row, k, layer, 0] * (upper - stretching)
-                    + inverse[row, k, layer, 1] * (lower + stretching)
-                    + linear[row, k, layer, 0] * psi[0, row, k]
-                    + linear[row, k, layer, 1] * psi[1, row, k]
-                )
+            upper, lower = upper - stretching, lower + stretching
+            # The inversion is real, and the same for either layer but for the order of its two numbers.
+            own, other = inverse[row, k, 0, 0], inverse[row, k, 0, 1]
+            first = complex(own * upper.real + other * lower.real, own * upper.imag + other * lower.imag)
+            second = complex(own * lower.real + other * upper.real, own * lower.imag + other * upper.imag)
+            top, bottom = psi[0, row, k], psi[1, row, k]
+            out[0, row, k] = first + linear[row, k, 0, 0] * top + linear[row, k, 0, 1] * bottom
+            out[1, row, k] = second + linear[row, k, 1, 0] * top + linear[row, k, 1, 1] * bottom
 
 
 @njit(cache=True, nogil=True, fastmath={"contract"})
 def runge_kutta_stage(
     stage: int, psi: Array, slope: Array, decay: Array, dt: float, total: Array, trial: Array
 ) -> None:
-    """Fold one slope into ``total`` and set the next ``trial`` state; stage 3 updates ``psi``."""
-    for layer in range(2):
-        for row in range(psi.shape[1]):
-            for k in range(psi.shape[2]):
-                start, step, damp = psi[layer, row, k], dt * slope[layer, row, k], decay[row, k]
-                if stage == 0:
-                    total[layer, row, k] = damp * (start + step * (1 / 6))
-                    trial[layer, row, k] = damp * (start + step * 0.5)
-                elif stage == 1:
-                    total[layer, row, k] += step * (1 / 3)
-                    trial[layer, row, k] = damp * start + step * 0.5
-                elif stage == 2:
-                    total[layer, row, k] += step * (1 / 3)
-                    trial[layer, row, k] = damp * (damp * start + step)
-                else:
-                    psi[layer, row, k] = damp * total[layer, row, k] + step * (1 / 6)
+    """Fold one slope into ``total`` and set the next ``trial`` state; stage 3 updates ``psi``.
+
+    The arrays are flat and real, so that the loops vectorise.
+    """
+    if stage == 0:
+        for i in range(len(psi)):
+            total[i] = decay[i] * (psi[i] + dt / 6 * slope[i])
+            trial[i] = decay[i] * (psi[i] + dt / 2 * slope[i])
+    elif stage == 1:
+        for i in range(len(psi)):
+            total[i] += dt / 3 * slope[i]
+            trial[i] = decay[i] * psi[i] + dt / 2 * slope[i]
+    elif stage == 2:
+        for i in range(len(psi)):
+            total[i] += dt / 3 * slope[i]
+            trial[i] = decay[i] * (decay[i] * psi[i] + dt * slope[i])
+    else:
+        for i in range(len(psi)):
+            psi[i] = decay[i] * total[i] + dt / 6 * slope[i]
