@@ -34,7 +34,7 @@ def parameter(run: xr.Dataset, name: str, generator: str) -> Any:
     return run.attrs[name]
 
 
-def lorenz96(forcing: float = 8.0, *, steps: int = 5000, size: int = 40, seed: int | None = None) -> xr.Dataset:
+def lorenz96(forcing: float = 8.0, steps: int = 5000, size: int = 40, seed: int | None = None) -> xr.Dataset:
     """A run of the Lorenz-96 model on its attractor: ``u(time, x)``, sampled every 1/8.
 
     Parameters
@@ -80,7 +80,7 @@ def _lorenz96_run(state: Array, forcing: float, steps: int, start: float) -> xr.
     )
 
 
-def circle(*, steps: int = 10000, seed: int | None = None) -> xr.Dataset:
+def circle(steps: int = 10000, seed: int | None = None) -> xr.Dataset:
     """The paper's diffusion on the unit circle: ``x(time)`` and ``y(time)``, sampled every 0.1.
 
     The angle obeys d(theta) = (2 + sin(theta)) dt + sqrt(0.1) dW.
@@ -101,10 +101,10 @@ def circle(*, steps: int = 10000, seed: int | None = None) -> xr.Dataset:
 
 def qg(
     regime: str = "atmosphere",
-    *,
     steps: int = 1000,
     size: int = 128,
     seed: int | None = None,
+    *,
     keep: str = "layers",
     points: int | None = None,
     spin_up: float = 300.0,

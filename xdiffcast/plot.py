@@ -143,13 +143,12 @@ def plume(
             color="black",
             linewidth=0.8,
             markersize=3,
-            label="observed",
-        )
+            label="observed")
     if calendar_of(times) != "numeric":
         axes.tick_params(axis="x", labelrotation=30)
     where = "".join(f", {dim} {ds[dim].item():g}" for dim in point)
     axes.set(xlabel="time", ylabel=_label(values), title=f"from {_date(ds['init'])}{where}")
-    axes.legend(frameon=False)
+    axes.legend(fontsize="small")
     return axes.figure
 
 
