@@ -137,13 +137,8 @@ def plume(
         stamps = record[time].values
         shown = (stamps >= times[0] - 2 * (times[-1] - times[0])) & (stamps <= times[-1])
         axes.plot(
-            stamps[shown],
-            record.values[shown],
-            ".-",
-            color="black",
-            linewidth=0.8,
-            markersize=3,
-            label="observed")
+            stamps[shown], record.values[shown], ".-", color="black", linewidth=0.8, markersize=3, label="observed"
+        )
     if calendar_of(times) != "numeric":
         axes.tick_params(axis="x", labelrotation=30)
     where = "".join(f", {dim} {ds[dim].item():g}" for dim in point)

@@ -83,3 +83,10 @@ def test_refusals_name_the_cure():
         xdiffcast.lorenz96(steps=40).expand_dims(level=5).diffcast.fit(coupling="local")
     with pytest.raises(ValueError, match="300 steps"):
         xdiffcast.lorenz96(steps=100).diffcast.fit(coupling="local")
+
+
+def test_the_fast_bumps_match_the_library_exponential():
+    regression = random_flow(Lattice((7,), 2), 1, 0)[0].regression
+    inputs = 4 * np.random.default_rng(0).standard_normal((7, 700), np.float32)
+    expected = regression.heights @ np.exp(-((regression.directions @ inputs) ** 2)) + regression.affine @ inputs
+    np.testing.assert_allclose(regression(inputs), expected, atol=3e-6)

@@ -86,6 +86,8 @@ def blend_with_modes(
     )
     variance = by_lead(weights[:, None] * own[1] + (1 - weights[:, None]) * separate[1])
     calibration = smoothed(np.clip(of_truth / (variance + 1e-300), 0.25, 4))
+    # At lead 0 a share of the error, equal to the filter's gain, is observation noise and needs no calibration.
+    calibration[0] += (1 - calibration[0]) * min(1, variance[0] / (noise + 1e-300))
     gain = 1 - of_truth / plain_of_truth
     count = max(2, 1 + int(np.append(gain[1:] < _SPENT, True).argmax()))
 

@@ -4,11 +4,46 @@ Learning the directions gives the accuracy of many hundred fixed kernels from a 
 filter spends its time evaluating them.
 """
 
+import math
+
 import numpy as np
+from numba import njit
 
 from ..core.linalg import solve_ridge
 from ..core.saved import saved
 from ..core.types import Array
+
+_TILE = 256
+# Taylor coefficients of exp(-y), highest first.
+_SERIES = tuple(np.float32((-1) ** n / math.factorial(n)) for n in range(6, -1, -1))
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _add_bumps(inputs: Array, directions: Array, heights: Array, outputs: Array) -> None:
+    """outputs += heights @ exp(-(directions @ inputs)**2), a tile at a time so that it stays in cache.
+
+    The library exponential does not vectorise. This one is exp(-x / 16)**16, good to a few millionths.
+    """
+    along = np.empty(_TILE, np.float32)
+    for start in range(0, inputs.shape[1], _TILE):
+        count = min(_TILE, inputs.shape[1] - start)
+        for bump in range(len(directions)):
+            along[:] = 0
+            for entry in range(len(inputs)):
+                weight, row = directions[bump, entry], inputs[entry, start : start + count]
+                for i in range(count):
+                    along[i] += weight * row[i]
+            for i in range(count):
+                y, value = min(along[i] * along[i] * np.float32(1 / 16), np.float32(1)), np.float32(0)
+                for coefficient in _SERIES:
+                    value = value * y + coefficient
+                for _ in range(4):
+                    value *= value
+                along[i] = value
+            for channel in range(len(heights)):
+                height, row = heights[channel, bump], outputs[channel, start : start + count]
+                for i in range(count):
+                    row[i] += height * along[i]
 
 
 @saved("patch_regression")
@@ -39,11 +74,9 @@ class Regression:
         return Regression(np.vstack([self.directions, directions], dtype=np.float32), heights, self.affine)
 
     def __call__(self, inputs: Array) -> Array:
-        bumps = self.directions @ inputs
-        np.square(bumps, out=bumps)
-        # Capped so that the exponential never becomes a slow denormal.
-        np.exp(np.negative(np.minimum(bumps, 30, out=bumps), out=bumps), out=bumps)
-        return self.heights @ bumps + self.affine @ inputs
+        outputs = self.affine @ inputs
+        _add_bumps(np.ascontiguousarray(inputs, np.float32), self.directions, self.heights, outputs)
+        return outputs
 
     @property
     def parameters(self) -> Array:
