@@ -2,7 +2,9 @@ import os
 from pathlib import Path
 
 import pytest
+import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be limited)
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
 settings.register_profile(
     "quick",
@@ -21,3 +23,10 @@ def data_folder():
     if not folder or not Path(folder).is_dir():
         pytest.skip("XDIFFCAST_TEST_DATA does not name a folder of real records")
     return Path(folder)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_blas_thread_per_process():
+    """Test processes that run side by side would otherwise spend most of their time waiting for each other."""
+    with threadpool_limits(1 if "PYTEST_XDIST_WORKER" in os.environ else None):
+        yield
