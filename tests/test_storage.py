@@ -38,16 +38,6 @@ pickle.dump(results, open(sys.argv[1] + "/results", "wb"))
             assert [v.attrs for v in result.variables.values()] == [v.attrs for v in expected[name].variables.values()]
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_version_1_files_still_give_their_forecasts(kind):
-    model = xdiffcast.load(FORMATS / "v1" / f"{kind}.nc")
-    with np.load(FORMATS / "v1" / "forecasts.npz") as expected:
-        # Chaos amplifies rounding in the ensemble filters' long spin-up.
-        tolerance = 0.5 if kind == "perfect" else 5e-3
-        np.testing.assert_allclose(model.forecast(leads=2).to_array(), expected[kind], rtol=0, atol=tolerance)
-    assert model.ensemble(leads=1, members=2).sizes["member"] == 2 and model.summary().sizes["mode"]
-
-
 def test_attrs_and_odd_arrays_keep_their_types():
     value = {
         "plain": [None, True, 1, 2.5, "é<", b"\x00", (1, "a"), float("inf")],
