@@ -18,8 +18,8 @@ from threadpoolctl import threadpool_limits
 
 import xdiffcast
 from xdiffcast.core.series import Track
-from xdiffcast.diffusion.exact import exact_basis
-from xdiffcast.diffusion.landmark import landmark_basis
+from xdiffcast.forecasters.diffusion.exact import exact_basis
+from xdiffcast.forecasters.diffusion.landmark import landmark_basis
 from xdiffcast.testbeds.qg import Solver, preset
 
 from . import plain
@@ -174,7 +174,7 @@ def details():
             seconds = _best(lambda r=running, s=steps: r.update(next(s)).forecast(leads=8), 30)
             rows.append([f"{method}: one observation and a new forecast, one mode", f"{1e3 * seconds:.0f} ms"])
             if method != "auto":
-                forecaster, track = model._fitted.groups[0].forecaster, Track(mode_8(test))
+                forecaster, track = model._state.groups[0].forecaster, Track(mode_8(test))
                 seconds = _best(lambda f=forecaster, t=track: f.states(t, np.arange(len(t))), 1)
                 size, points = len(forecaster.shift), len(forecaster.rows)
                 work = len(track) * (1 + forecaster.spin_up / forecaster._period) * (4 * points * size + 2 * size**2)

@@ -8,7 +8,7 @@ import pytest
 
 import xdiffcast
 from tests.support import field
-from xdiffcast.pipeline import recipes
+from xdiffcast.pipeline import recipe
 
 ROOT = Path(__file__).parent.parent
 
@@ -33,7 +33,7 @@ def test_the_main_example(page, tmp_path, monkeypatch):
 
 def test_a_new_forecaster_gets_everything(tmp_path, monkeypatch):
     monkeypatch.setitem(
-        recipes.BASELINES, "decay", (run_examples("docs/architecture.md")["fit_decay"], recipes.separately)
+        recipe.BASELINES, "decay", (run_examples("docs/architecture.md")["fit_decay"], recipe.separately)
     )
     ds = field()
     ds.baseline._fit("decay", {}).save(tmp_path / "model.nc")

@@ -15,8 +15,8 @@ import xarray as xr
 
 import xdiffcast
 from tests.support import assert_same_values, field, split
-from xdiffcast import parallel
-from xdiffcast.pipeline import recipes
+from xdiffcast.pipeline import recipe
+from xdiffcast.runtime import parallel
 
 RUN = xdiffcast.lorenz96(6, steps=700, size=8, seed=0).diffcast.observe(0.5, seed=1)
 
@@ -75,7 +75,7 @@ def die_once(marker, fit, problem, **options):
 def test_a_killed_worker_changes_nothing(client, monkeypatch, tmp_path):
     long = xdiffcast.lorenz96(6, steps=20000, size=8, seed=0)  # long enough for its modes to be sent apart
     expected = long.diffcast.fit(method="landmark", n_basis=20).forecast(leads=2)
-    monkeypatch.setattr(recipes, "fit_diffusion", partial(die_once, tmp_path / "died", recipes.fit_diffusion))
+    monkeypatch.setattr(recipe, "fit_diffusion", partial(die_once, tmp_path / "died", recipe.fit_diffusion))
     with using(client):
         assert_same_values(expected, long.diffcast.fit(method="landmark", n_basis=20).forecast(leads=2))
     assert (tmp_path / "died").exists()
@@ -86,7 +86,7 @@ def test_a_failure_names_its_mode(monkeypatch):
     def fail_on_real_modes(problem, **options):
         return 1 / (problem.width - 1)
 
-    monkeypatch.setattr(recipes, "fit_diffusion", fail_on_real_modes)
+    monkeypatch.setattr(recipe, "fit_diffusion", fail_on_real_modes)
     with pytest.raises(RuntimeError, match="mode 4 of 'u' failed with ZeroDivisionError"):
         RUN.diffcast.fit(method="landmark", modes=[1, 4])
 
@@ -117,7 +117,7 @@ def test_an_interrupt_leaves_no_threads(monkeypatch):
         time.sleep(0.05)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(recipes, "fit_diffusion", interrupt)
+    monkeypatch.setattr(recipe, "fit_diffusion", interrupt)
     before, threads = blas_threads(), set(threading.enumerate())
     with pytest.raises(KeyboardInterrupt):
         RUN.diffcast.fit(method="landmark", progress=True)
@@ -141,7 +141,7 @@ def counted(ds, rows, reads):
 
 
 def test_the_source_is_read_three_times_and_one_init_reads_little(monkeypatch):
-    monkeypatch.setattr("xdiffcast.fields.source._BLOCK_VALUES", 100 * 20)
+    monkeypatch.setattr("xdiffcast.reading.source._BLOCK_VALUES", 100 * 20)
     reads = []
     ds = counted(field(3000).assign_coords(time=range(3000)), 100, reads)
     model = ds.baseline.lim(modes=3)

@@ -12,7 +12,7 @@ import xarray as xr
 import xdiffcast
 from tests.kinds import KINDS, every_result, example
 from tests.support import assert_same_values, field
-from xdiffcast.packing import pack, unpack
+from xdiffcast.storage.packing import pack, unpack
 
 FORMATS = Path(__file__).parent / "formats"
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from . import accessors  # noqa: F401
 from .core.types import DataWarning
-from .generators import circle, lorenz96, qg
+from .testbeds.datasets import circle, lorenz96, qg
 
 if TYPE_CHECKING:
     from . import plot

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from . import generators
+from .testbeds import datasets
 
 if TYPE_CHECKING:
     from .model import Model
@@ -104,7 +104,7 @@ class DiffcastAccessor:
         array([7, 8])
         """
         from .model import Model
-        from .pipeline.recipes import Inputs, fit
+        from .pipeline.recipe import Inputs, fit
 
         inputs = Inputs(noise_variance, transform, periodic, modes, seasonal, trend, time, variables, seed, progress)
         return Model(
@@ -149,7 +149,7 @@ class DiffcastAccessor:
             between the departures from the truth's time mean; ``v_acc``, the Pearson correlation of
             anomalies; ``v_crps``, of the members or of a Gaussian; and ``v_spread``, the root mean variance.
         """
-        from .verification import verify
+        from .verification.verify import verify
 
         return verify(self._data, truth, dim, climatology)
 
@@ -177,14 +177,14 @@ class DiffcastAccessor:
         >>> modes.u.shape, bool(abs(modes.diffcast.from_modes().u - run.u).max() < 1e-12)
         ((10, 21), True)
         """
-        from .fields.mode_choice import ModeOptions
-        from .modes import to_modes
+        from .encoding.mode_choice import ModeOptions
+        from .products.modes import to_modes
 
         return to_modes(self._data, ModeOptions(transform, periodic, modes, complete=True), time, variables)
 
     def from_modes(self) -> Any:
         """The fields of these coefficients, on the original coordinates. Absent modes count as zero."""
-        from .modes import from_modes
+        from .products.modes import from_modes
 
         return from_modes(self._data)
 
@@ -197,7 +197,7 @@ class DiffcastAccessor:
         time: str | None = None,
     ) -> Any:
         """Every ``stride``-th point along each grid dim but ``layer``, plus independent Gaussian noise."""
-        from .observing import observe
+        from .testbeds.observing import observe
 
         return observe(self._data, noise_variance, stride, seed, time)
 
@@ -216,7 +216,7 @@ class BaselineAccessor:
 
     def _fit(self, name: str, keywords: dict[str, Any], **settings: Any) -> "Model":
         from .model import Model
-        from .pipeline.recipes import fit_baseline
+        from .pipeline.recipe import fit_baseline
 
         return Model(fit_baseline(self._data, name, keywords, **settings))
 
@@ -267,7 +267,7 @@ class Lorenz96Accessor:
 
     def run(self, steps: int) -> xr.Dataset:
         """The ``steps`` samples that follow this run."""
-        return generators.continue_lorenz96(self._run, steps)
+        return datasets.continue_lorenz96(self._run, steps)
 
     def perfect_model(
         self,
@@ -284,7 +284,7 @@ class Lorenz96Accessor:
         the covariance at each step.
         """
         from .model import Model
-        from .pipeline.recipes import perfect_model
+        from .pipeline.recipe import perfect_model
 
         return Model(perfect_model(self._run, noise_variance, modes, members, inflation, seed))
 
@@ -298,12 +298,12 @@ class QGAccessor:
 
     def run(self, steps: int, *, progress: bool | None = None) -> xr.Dataset:
         """The ``steps`` samples that follow this run, stored as it is."""
-        return generators.continue_qg(self._run, steps, progress)
+        return datasets.continue_qg(self._run, steps, progress)
 
     def barotropic(self) -> xr.Dataset:
         """The mean of the two layers."""
-        return generators.barotropic(self._run)
+        return datasets.barotropic(self._run)
 
     def network(self, points: int = 6) -> xr.Dataset:
         """The barotropic flow on a regular network, by default the paper's, interpolated spectrally."""
-        return generators.network(self._run, points)
+        return datasets.network(self._run, points)

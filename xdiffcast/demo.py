@@ -6,7 +6,7 @@ import pandas as pd
 
 import xdiffcast
 
-from .extras import require
+from .runtime.extras import require
 
 
 def main(path: str = "demo.png") -> None:

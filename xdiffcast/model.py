@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from . import report, storage
 from .core.checks import whole_number
-from .fields.record import as_dataset, find_time
-from .pipeline.density import density, find_mode
-from .pipeline.fitted import Fitted
 from .pipeline.labels import as_forecast, read_leads, warn_of_unseen_seasons
-from .pipeline.observations import observe
+from .pipeline.observations import encode_observations
 from .pipeline.prediction import Request, predict
 from .pipeline.running import RunningForecast
+from .pipeline.state import ModelState
+from .products import summary
+from .products.density import density, find_mode
+from .reading.record import as_dataset, find_time
+from .storage import files
 
 Data = xr.Dataset | xr.DataArray
 Function = Callable[..., Any] | None
@@ -33,18 +34,18 @@ class Model:
     {'init': 1, 'lead': 4}
     """
 
-    def __init__(self, fitted: Fitted) -> None:
-        self._fitted = fitted
+    def __init__(self, state: ModelState) -> None:
+        self._state = state
 
     def _request(self, leads: Any, likelihood: Function, initial: Function, members: int = 0, seed: int = 0) -> Request:
-        offsets = self._fitted.offsets if likelihood or initial else None
+        offsets = self._state.offsets if likelihood or initial else None
         return Request(read_leads(leads), members, seed, likelihood, initial, offsets)
 
     def _predict(self, obs: Data | None, inits: Any, request: Request, progress: bool | None) -> xr.Dataset:
-        observed = observe(self._fitted, obs, inits)
+        observed = encode_observations(self._state, obs, inits)
         arrays = predict(observed, request, progress)
-        warn_of_unseen_seasons(self._fitted, observed.steps, request.leads)
-        return as_forecast(self._fitted, arrays, observed.stamps, request.leads)
+        warn_of_unseen_seasons(self._state, observed.steps, request.leads)
+        return as_forecast(self._state, arrays, observed.stamps, request.leads)
 
     def forecast(
         self,
@@ -109,7 +110,7 @@ class Model:
     def filter(self, obs: Data, *, log_likelihood: Function = None, progress: bool | None = None) -> xr.Dataset:
         """The analysis: ``v`` and ``v_std`` of the truth at each time of ``obs``, given it and all before it."""
         ds = as_dataset(obs)
-        time = self._fitted.layout.time
+        time = self._state.layout.time
         time = time if time in ds.dims or time in ds.coords else find_time(ds) or time
         analysis = self.forecast(obs, leads=0, log_likelihood=log_likelihood, progress=progress)
         analysis = analysis.isel(lead=0, drop=True).drop_vars("valid_time", errors="ignore").rename(init=time)
@@ -143,11 +144,11 @@ class Model:
             anomalies if a seasonal cycle or a trend was removed. The other arguments are those of :meth:`forecast`.
         """
         found, request = (
-            find_mode(self._fitted, mode),
+            find_mode(self._state, mode),
             self._request(leads, log_likelihood, initial_density),
         )
         points = None if points is None else whole_number("points", points, 5)
-        return density(observe(self._fitted, obs, inits), request, found, points)
+        return density(encode_observations(self._state, obs, inits), request, found, points)
 
     def start(self, obs: Data | None = None) -> RunningForecast:
         """A forecast to keep up to date, beginning at the end of ``obs`` or of the training record.
@@ -160,11 +161,11 @@ class Model:
         >>> float(running.update(run.isel(time=400)).forecast(leads=2).init[0])
         40.0
         """
-        return RunningForecast(self._fitted, obs)
+        return RunningForecast(self._state, obs)
 
     def summary(self) -> xr.Dataset:
         """By mode: its share of the variance, the settings chosen, and what validation found."""
-        return report.summarise(self._fitted)
+        return summary.summarise(self._state)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the model as netCDF, or as Zarr if ``path`` ends in ``.zarr``.
@@ -172,15 +173,15 @@ class Model:
         An earlier model at ``path`` is replaced, and stays whole if the write fails. Anything else there is
         replaced only with ``overwrite=True``.
         """
-        storage.save(self._fitted, path, overwrite)
+        files.save(self._state, path, overwrite)
 
     def __repr__(self) -> str:
-        return report.as_text(self._fitted)
+        return summary.as_text(self._state)
 
     def _repr_html_(self) -> str:
-        return report.as_html(self._fitted)
+        return summary.as_html(self._state)
 
 
 def load(path: str | os.PathLike[str]) -> Model:
     """Read a model that :meth:`Model.save` wrote, in this or any earlier release. No code in it is run."""
-    return Model(storage.load(path))
+    return Model(files.load(path))

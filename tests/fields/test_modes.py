@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 
 import xdiffcast
 from tests.support import field, globe, nothing_computed
-from xdiffcast.fields import eof
-from xdiffcast.fields.mode_choice import ModeOptions
-from xdiffcast.fields.transform import Transform
+from xdiffcast.encoding import eof
+from xdiffcast.encoding.basis import Basis
+from xdiffcast.encoding.mode_choice import ModeOptions
 from xdiffcast.pipeline.training import prepare
 
 SHAPES = st.lists(st.integers(2, 7), min_size=1, max_size=3)
@@ -79,7 +79,7 @@ def test_noise_variance_reaches_each_column(options):
 @pytest.mark.parametrize("periodic", [["x", "y"], ["x"], []])
 def test_field_variance_is_that_of_independent_columns(periodic):
     prepared = prepare(noise((4, 5), 40)[0], ModeOptions(periodic=periodic, modes=7), None, None, None, 0)
-    transform: Transform = prepared.variables[0].transform
+    transform: Basis = prepared.variables[0].transform
     matrix = transform.field(np.eye(transform.widths.sum()))
     variances = np.random.default_rng(0).random((3, len(matrix)))
     transform.__dict__["_matrix"] = None  # as for a large grid

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from tests.kinds import KINDS, example
-from xdiffcast.storage import FORMAT_VERSION
+from xdiffcast.storage.files import FORMAT_VERSION
 
 if __name__ == "__main__":
     folder = Path(__file__).parent / f"v{FORMAT_VERSION}"

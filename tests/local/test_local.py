@@ -4,13 +4,13 @@ import xarray as xr
 
 import xdiffcast
 from tests.support import field, red_noise, split
-from xdiffcast.local.flow import Flow, Shape
-from xdiffcast.local.lattice import Lattice
-from xdiffcast.local.regression import Regression
+from xdiffcast.forecasters.local.flow import Flow, Stencil
+from xdiffcast.forecasters.local.lattice import Lattice
+from xdiffcast.forecasters.local.regression import Regression
 
 
 def random_flow(lattice, depth, substeps):
-    rng, shape = np.random.default_rng(0), Shape(lattice, 1, depth, substeps)
+    rng, shape = np.random.default_rng(0), Stencil(lattice, 1, depth, substeps)
     inputs = len(shape.index) + 1
     sizes = (3, inputs), (lattice.channels, 3), (lattice.channels, inputs)
     flow = Flow(shape, Regression(*(0.2 * rng.standard_normal(size, np.float32) for size in sizes)))

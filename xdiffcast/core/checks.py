@@ -1,9 +1,11 @@
 """Checks of scalar arguments."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
+
+Noise = float | Mapping[str, float] | None
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
@@ -24,3 +26,13 @@ def finite_number(name: str, value: Any, least: float = -math.inf) -> float:
 def one_of(name: str, value: Any, choices: Sequence[Any]) -> None:
     if not isinstance(value, str | bool | None) or value not in choices:
         raise ValueError(f"{name}={value!r} is unknown: choose from {', '.join(map(repr, choices))}.")
+
+
+def noise_by_variable(noise: Noise, names: Sequence[str]) -> dict[str, float | None]:
+    if isinstance(noise, Mapping):
+        if unknown := [name for name in noise if name not in names]:
+            raise ValueError(f"noise_variance names {unknown}, but the variables are {list(names)}. Correct the keys.")
+        given = {name: noise.get(name) for name in names}
+    else:
+        given = dict.fromkeys(names, noise)
+    return {name: None if v is None else finite_number("noise_variance", v, 0.0) for name, v in given.items()}

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from .. import parallel
 from ..core.forecaster import Forecaster, Group
 from ..core.series import Track, complete_rows, take_rows
 from ..core.types import Array
-from ..fields.variable import Variable
-from .fitted import column_slices
-from .training import Prepared
+from ..encoding.codec import FieldCodec
+from ..runtime import parallel
+from .state import column_slices
+from .training import TrainingSet
 
 _LEADS = np.array([1, 2, 4, 8, 16, 32, 64, 256])
 _HINDCASTS, _FEWEST = 1000, 20
@@ -20,16 +20,16 @@ def _hindcast_errors(forecaster: Forecaster, track: Track, rows: Array) -> Array
     return take_rows(track.values, rows[:, None] + _LEADS) - mean
 
 
-def add_corrections(prepared: Prepared, groups: list[Group] | None, progress: bool | None) -> None:
+def add_corrections(training: TrainingSet, groups: list[Group] | None, progress: bool | None) -> None:
     """Give each variable the ratio of its hindcasts' squared error to what uncorrelated modes would give.
 
     Without ``groups``, the errors are those of the climatology, which costs nothing and is right at long leads.
     """
-    parts = zip(prepared.variables, column_slices(prepared.variables))
+    parts = zip(training.variables, column_slices(training.variables))
     variables = [(v, part) for v, part in parts if v.transform.kind != "none" and len(v.transform) > 1]
     if not variables:
         return
-    track, usable = prepared.track, np.flatnonzero(complete_rows(prepared.track.values))
+    track, usable = training.track, np.flatnonzero(complete_rows(training.track.values))
     count = int(np.clip(_FIELD_VALUES // max(v.grid.cells for v, _ in variables), 200, _HINDCASTS))
     rows = np.sort(np.random.default_rng(0).permutation(usable[len(usable) // 12 :])[:count])
     if len(rows) < _FEWEST:
@@ -53,7 +53,7 @@ def add_corrections(prepared: Prepared, groups: list[Group] | None, progress: bo
             variable.correction, variable.correction_leads = correction, leads
 
 
-def _variance_ratio(variable: Variable, errors: Array) -> Array:
+def _variance_ratio(variable: FieldCodec, errors: Array) -> Array:
     transform, unit = variable.transform, variable.climate.unit
     errors = (errors / unit).astype(variable.precision)
     squares = (errors**2).mean(axis=0, keepdims=True)

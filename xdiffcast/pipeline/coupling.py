@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from .. import parallel
 from ..core.forecaster import Group
 from ..core.series import complete_rows, run_lengths
 from ..core.types import Array
-from ..fields.fourier import find_wave
-from ..fields.variable import Variable
-from ..local.blending import blend_with_modes, held_out_steps
-from ..local.forecaster import LocalFilter
-from ..local.lattice import Lattice
-from ..local.learning import learn_dynamics, shows_promise
-from ..progress import bar
-from .training import Prepared
+from ..encoding.codec import FieldCodec
+from ..encoding.fourier import find_wave
+from ..forecasters.local.blending import blend_with_modes, held_out_steps
+from ..forecasters.local.forecaster import LocalFilter
+from ..forecasters.local.lattice import Lattice
+from ..forecasters.local.learning import learn_dynamics, shows_promise
+from ..runtime import parallel
+from ..runtime.progress import bar
+from .training import TrainingSet
 
 _MOST_CHANNELS = 4
 # The filter's cost is cubic in the size of a field, so it is tried unasked only on small ones.
@@ -27,16 +27,16 @@ _FEWEST_STEPS = 300
 _FEWEST_POINTS = 5
 
 
-def _lattice(variables: list[Variable]) -> Lattice:
+def _lattice(variables: list[FieldCodec]) -> Lattice:
     """The coarsest grid that holds every mode kept."""
     highest = np.max([np.abs(v.transform.wavenumbers).max(axis=0) for v in variables], axis=0)[::-1]
     shape = np.minimum(2 * highest + 1, variables[0].transform.shape)
     return Lattice(tuple(shape.tolist()), sum(len(v.transform.live) for v in variables))
 
 
-def obstacle(prepared: Prepared, asked: bool) -> str | None:
+def obstacle(training: TrainingSet, asked: bool) -> str | None:
     """Why the local model cannot be fitted, if it cannot."""
-    variables = prepared.variables
+    variables = training.variables
     shapes = {variable.transform.shape for variable in variables}
     if (
         len(shapes) > 1
@@ -54,15 +54,15 @@ def obstacle(prepared: Prepared, asked: bool) -> str | None:
         )
     if not asked and sum(variable.columns for variable in variables) < 0.4 * lattice.size:
         return "too many modes are left out"
-    if (steps := int((run_lengths(complete_rows(prepared.track.values)) > 8).sum()) + 8) < _FEWEST_STEPS:
+    if (steps := int((run_lengths(complete_rows(training.track.values)) > 8).sum()) + 8) < _FEWEST_STEPS:
         return f"it needs {_FEWEST_STEPS} steps in unbroken stretches, and there are {steps}. Use a longer record"
     return None
 
 
-def _fields(prepared: Prepared, lattice: Lattice) -> tuple[Array, Array, Array]:
+def _fields(training: TrainingSet, lattice: Lattice) -> tuple[Array, Array, Array]:
     """The map from columns to standardised fields, as a matrix and an offset; and their noise variance."""
     blocks, means, noise = [], [], []
-    for variable in prepared.variables:
+    for variable in training.variables:
         transform = variable.transform
         waves = np.array([find_wave(lattice.shape, tuple(k)) for k in transform.wavenumbers])
         blocks.append(replace(transform, shape=lattice.shape, wave=waves).field(np.eye(variable.columns)))
@@ -70,16 +70,16 @@ def _fields(prepared: Prepared, lattice: Lattice) -> tuple[Array, Array, Array]:
         means.append(transform.to_columns(transform.project(variable.climate.coefficients[:1]))[0] @ blocks[-1])
         noise += [(variable.noise or 0) * lattice.points / np.prod(transform.shape)] * len(transform.live)
     synthesis, mean = scipy.linalg.block_diag(*blocks), np.concatenate(means)
-    fields = (prepared.track.values @ synthesis + mean).reshape(len(prepared.track), lattice.channels, -1)
+    fields = (training.track.values @ synthesis + mean).reshape(len(training.track), lattice.channels, -1)
     centre, scale = (f(fields, axis=(0, 2)).repeat(lattice.points) for f in (np.nanmean, np.nanstd))
     scale[scale == 0] = 1
     return synthesis / scale, (mean - centre) / scale, np.repeat(noise, lattice.points) / scale**2
 
 
-def try_local(prepared: Prepared, groups: list[Group], asked: bool, progress: bool | None) -> Group | None:
+def try_local(training: TrainingSet, groups: list[Group], asked: bool, progress: bool | None) -> Group | None:
     """One group for all modes that blends the local model with ``groups``; unless asked for, only if it pays."""
-    lattice, problem = _lattice(prepared.variables), prepared.problem(prepared.modes)
-    synthesis, offset, noise = _fields(prepared, lattice)
+    lattice, problem = _lattice(training.variables), training.problem(training.modes)
+    synthesis, offset, noise = _fields(training, lattice)
     observed = (problem.track.values @ synthesis + offset).astype(np.float32)
     usable = np.flatnonzero(complete_rows(observed))
     first = int(usable[-held_out_steps(len(usable))])

@@ -8,8 +8,8 @@ import xarray as xr
 
 from ..core.checks import whole_number
 from ..core.types import Array, warn
-from ..fields.climate import in_unseen_season
-from .fitted import Fitted
+from ..encoding.climate import in_unseen_season
+from .state import ModelState
 
 
 def read_leads(leads: Any) -> Array:
@@ -22,22 +22,22 @@ def read_leads(leads: Any) -> Array:
     return np.unique(steps).astype(np.int64)
 
 
-def time_coordinates(fitted: Fitted, stamps: Array, leads: Array) -> dict[str, xr.Variable]:
+def time_coordinates(model: ModelState, stamps: Array, leads: Array) -> dict[str, xr.Variable]:
     return {
         "init": xr.Variable("init", stamps, {"standard_name": "forecast_reference_time", "long_name": "init"}),
-        "lead": fitted.axis.lead_coordinate(leads),
+        "lead": model.axis.lead_coordinate(leads),
         "valid_time": xr.Variable(
             ("init", "lead"),
-            fitted.axis.later(stamps, leads),
+            model.axis.later(stamps, leads),
             {"standard_name": "time", "long_name": "valid time"},
         ),
     }
 
 
-def warn_of_unseen_seasons(fitted: Fitted, steps: Array, leads: Array) -> None:
-    for variable in fitted.variables:
+def warn_of_unseen_seasons(model: ModelState, steps: Array, leads: Array) -> None:
+    for variable in model.variables:
         if variable.seen_seasons is not None:
-            unseen = in_unseen_season(fitted.axis, variable.seen_seasons, steps[:, None] + leads)
+            unseen = in_unseen_season(model.axis, variable.seen_seasons, steps[:, None] + leads)
             if unseen.any():
                 warn(
                     f"{unseen.sum()} valid times fall in a season never seen in training: "
@@ -45,11 +45,11 @@ def warn_of_unseen_seasons(fitted: Fitted, steps: Array, leads: Array) -> None:
                 )
 
 
-def as_forecast(fitted: Fitted, arrays: dict[str, tuple[Any, ...]], stamps: Array, leads: Array) -> xr.Dataset:
+def as_forecast(model: ModelState, arrays: dict[str, tuple[Any, ...]], stamps: Array, leads: Array) -> xr.Dataset:
     """From each variable's mean and deviation, or from its members."""
-    layout, variables = fitted.layout, {}
-    coords = time_coordinates(fitted, stamps, leads)
-    if seasonal := [variable.name for variable in fitted.variables if variable.climate.cycles.frequencies.size]:
+    layout, variables = model.layout, {}
+    coords = time_coordinates(model, stamps, leads)
+    if seasonal := [variable.name for variable in model.variables if variable.climate.cycles.frequencies.size]:
         coords["valid_time"].attrs["seasonal_variables"] = "\n".join(seasonal)  # verify must remove their cycles
     for name, parts in arrays.items():
         attrs, grid = layout.attrs[name], list(layout.sizes[name])
@@ -62,4 +62,4 @@ def as_forecast(fitted: Fitted, arrays: dict[str, tuple[Any, ...]], stamps: Arra
         variables[name] = xr.Variable(["init", "lead", *grid], parts[0], attrs)
         variables[f"{name}_std"] = xr.Variable(["init", "lead", *grid], parts[1], spread)
     coords |= {name: coord.copy() for name, coord in layout.coords.items()}
-    return xr.Dataset(variables, coords, {"source": f"xdiffcast {fitted.name}"})
+    return xr.Dataset(variables, coords, {"source": f"xdiffcast {model.name}"})

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .. import parallel
 from ..core.series import Track
 from ..core.types import Array, warn
-from ..fields.record import Record, read_observations
-from ..fields.source import Block, Source, add_each
-from ..fields.time_axis import TimeAxis
-from ..fields.variable import Findings, Variable
-from .fitted import Fitted, column_slices
+from ..encoding.codec import FieldCodec, Findings
+from ..reading.record import Record, read_observations
+from ..reading.source import Block, Source, add_each
+from ..reading.time_axis import TimeAxis
+from ..runtime import parallel
+from .state import ModelState, column_slices
 
 
 @dataclass
@@ -25,7 +25,7 @@ class Piece:
     values: Array
 
 
-def _encode(block: Block, variable: Variable, columns: slice) -> tuple[list[Piece], Findings]:
+def _encode(block: Block, variable: FieldCodec, columns: slice) -> tuple[list[Piece], Findings]:
     values, findings = variable.encode(block)
     return [Piece(block.steps, columns, values)], findings
 
@@ -52,7 +52,7 @@ def _report(name: str, findings: Findings, pieces: list[Piece], limits: Array) -
         )
 
 
-def _encode_and_report(block: Block, variable: Variable, columns: slice, limits: Array) -> list[Piece]:
+def _encode_and_report(block: Block, variable: FieldCodec, columns: slice, limits: Array) -> list[Piece]:
     pieces, findings = _encode(block, variable, columns)
     _report(variable.name, findings, pieces, limits)
     return pieces
@@ -68,10 +68,10 @@ def assemble(pieces: list[list[Piece]], first: int, stop: int, columns: int, axi
 
 
 @dataclass
-class Observed:
+class EncodedObservations:
     """Observations that fit a model, and the inits chosen among them."""
 
-    fitted: Fitted
+    model: ModelState
     stamps: Array
     steps: Array
     """Of the inits, as are ``stamps``."""
@@ -84,9 +84,9 @@ class Observed:
     def track(self, inits: slice) -> Any:
         """All that some inits may depend on: a Track, or for lazy observations a task that makes one."""
         steps = self.steps[inits]
-        first, stop = int(steps[0]) - self.fitted.memory, int(steps[-1]) + 1
+        first, stop = int(steps[0]) - self.model.memory, int(steps[-1]) + 1
         needed = [part for start, end, part in self.parts if start < stop and end >= first]
-        arguments = first, stop, self.fitted.columns, self.fitted.axis
+        arguments = first, stop, self.model.columns, self.model.axis
         return parallel.task(_assemble_parts, *arguments, *needed) if self.lazy else assemble(needed, *arguments)
 
 
@@ -94,12 +94,12 @@ def _assemble_parts(first: int, stop: int, columns: int, axis: TimeAxis, *parts:
     return assemble(list(parts), first, stop, columns, axis)
 
 
-def encode_record(fitted: Fitted, record: Record, lazy: bool) -> list[tuple[int, int, Any]]:
+def encode_record(model: ModelState, record: Record, lazy: bool) -> list[tuple[int, int, Any]]:
     parts: list[tuple[int, int, Any]] = []
-    for variable, columns in zip(fitted.variables, column_slices(fitted.variables)):
+    for variable, columns in zip(model.variables, column_slices(model.variables)):
         source, limits = (
             Source(record.fields[variable.name], variable.grid, record.steps),
-            fitted.limits[:, columns],
+            model.limits[:, columns],
         )
         if lazy and source.lazy:
             tasks = source.tasks(_encode_and_report, variable, columns, limits)
@@ -143,9 +143,9 @@ def _find_init(positions: xr.DataArray, label: Any, axis: TimeAxis) -> Array:
     )
 
 
-def observe(fitted: Fitted, obs: Any, inits: Any) -> Observed:
+def encode_observations(model: ModelState, obs: Any, inits: Any) -> EncodedObservations:
     parts: list[tuple[int, int, Any]] = []
-    tail, last = fitted.tail, None
+    tail, last = model.tail, None
     if tail is not None:
         steps = np.arange(tail.start, tail.start + len(tail))
         parts, last = [(steps[0], steps[-1], [Piece(steps, slice(None), tail.values)])], steps[-1:]
@@ -155,16 +155,16 @@ def observe(fitted: Fitted, obs: Any, inits: Any) -> Observed:
                 "This model was fitted on several members, so its training record has no single end. "
                 "Pass observations, as in model.forecast(ds.isel(member=0), leads=...)."
             )
-        _choose_inits(fitted.period[1:], inits, fitted.axis)
-        return Observed(fitted, fitted.period[1:], last, parts)
+        _choose_inits(model.period[1:], inits, model.axis)
+        return EncodedObservations(model, model.period[1:], last, parts)
 
-    record = read_observations(obs, fitted.layout, fitted.axis)
-    chosen = _choose_inits(record.stamps, inits, fitted.axis)
+    record = read_observations(obs, model.layout, model.axis)
+    chosen = _choose_inits(record.stamps, inits, model.axis)
     # Observations that overlap the training period may be of another run, so its end is no history for them.
     if last is None or record.steps[0] <= last[0]:
         parts = []
-    wanted = slice(int(np.searchsorted(record.steps, record.steps[chosen[0]] - fitted.memory)), chosen[-1] + 1)
+    wanted = slice(int(np.searchsorted(record.steps, record.steps[chosen[0]] - model.memory)), chosen[-1] + 1)
     used = Record({n: field[wanted] for n, field in record.fields.items()}, record.stamps[wanted], record.steps[wanted])
     chunk = max((max(field.chunks[0]) for field in used.fields.values() if field.chunks), default=0)
-    parts += encode_record(fitted, used, record.lazy)
-    return Observed(fitted, record.stamps[chosen], record.steps[chosen], parts, record.lazy, chunk)
+    parts += encode_record(model, used, record.lazy)
+    return EncodedObservations(model, record.stamps[chosen], record.steps[chosen], parts, record.lazy, chunk)

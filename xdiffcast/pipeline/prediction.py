@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from .. import parallel
 from ..core.forecaster import Forecaster, Group
 from ..core.linalg import blocks
 from ..core.series import Track
 from ..core.types import Array
-from ..diffusion.forecaster import DiffusionForecaster
-from ..fields.climate import in_unseen_season
-from ..fields.time_axis import TimeAxis
-from ..fields.variable import Variable
-from .fitted import Fitted, column_slices
-from .observations import Observed
+from ..encoding.climate import in_unseen_season
+from ..encoding.codec import FieldCodec
+from ..forecasters.diffusion.forecaster import DiffusionForecaster
+from ..reading.time_axis import TimeAxis
+from ..runtime import parallel
+from .observations import EncodedObservations
+from .state import ModelState, column_slices
 
 _MODE_VALUES = 2**24
 _LAZY_MODE_VALUES = 2**21
@@ -91,17 +91,17 @@ def no_modes(inits: int, request: Request) -> tuple[Array, ...]:
 
 
 @dataclass
-class Painter:
+class Decoder:
     """Turns one variable's columns into fields."""
 
-    variable: Variable
+    variable: FieldCodec
     number: int
     columns: slice
     dtype: str
     axis: TimeAxis
     request: Request
 
-    def paint(self, results: tuple[Array, ...], steps: Array, inits: slice, leads: slice) -> tuple[Array, ...]:
+    def decode(self, results: tuple[Array, ...], steps: Array, inits: slice, leads: slice) -> tuple[Array, ...]:
         """The mean and deviation (init, lead, *grid), or the members (init, lead, member, *grid)."""
         variable, request, steps = self.variable, self.request, steps[inits]
         first, *rest = (part[inits, leads, ..., self.columns] for part in results)
@@ -136,48 +136,48 @@ class Painter:
         return list(blocks(inits, fields // span)), list(blocks(leads, span))
 
 
-def painters_of(fitted: Fitted, request: Request) -> list[Painter]:
+def decoders_of(model: ModelState, request: Request) -> list[Decoder]:
     return [
-        Painter(variable, number, columns, fitted.layout.dtypes[variable.name], fitted.axis, request)
-        for number, (variable, columns) in enumerate(zip(fitted.variables, column_slices(fitted.variables)))
+        Decoder(variable, number, columns, model.layout.dtypes[variable.name], model.axis, request)
+        for number, (variable, columns) in enumerate(zip(model.variables, column_slices(model.variables)))
     ]
 
 
-def init_blocks(observed: Observed, size: int) -> Iterator[slice]:
+def init_blocks(observed: EncodedObservations, size: int) -> Iterator[slice]:
     """Runs of at most ``size`` inits, cut further where they lie so far apart that the track would be long."""
     steps, first = observed.steps, 0
-    longest = max(size, _MODE_VALUES // max(observed.fitted.columns, 1) // (16 if observed.lazy else 1))
+    longest = max(size, _MODE_VALUES // max(observed.model.columns, 1) // (16 if observed.lazy else 1))
     while first < len(steps):
         stop = min(first + size, int(np.searchsorted(steps, steps[first] + longest)))
         yield slice(first, stop)
         first = stop
 
 
-def _values_per_init(fitted: Fitted, request: Request) -> int:
-    return len(request.leads) * max(fitted.columns, 1) * max(request.members, 1)
+def _values_per_init(model: ModelState, request: Request) -> int:
+    return len(request.leads) * max(model.columns, 1) * max(request.members, 1)
 
 
-def predict(observed: Observed, request: Request, progress: bool | None) -> dict[str, tuple[Any, ...]]:
+def predict(observed: EncodedObservations, request: Request, progress: bool | None) -> dict[str, tuple[Any, ...]]:
     """For each variable, its mean and deviation or its members."""
-    for group in observed.fitted.groups:
+    for group in observed.model.groups:
         request.tailor(group)
-    painters = painters_of(observed.fitted, request)
-    return _lazily(observed, request, painters) if observed.lazy else _eagerly(observed, request, painters, progress)
+    decoders = decoders_of(observed.model, request)
+    return _lazily(observed, request, decoders) if observed.lazy else _eagerly(observed, request, decoders, progress)
 
 
 def _eagerly(
-    observed: Observed, request: Request, painters: list[Painter], progress: bool | None
+    observed: EncodedObservations, request: Request, decoders: list[Decoder], progress: bool | None
 ) -> dict[str, tuple[Any, ...]]:
-    fitted, count = observed.fitted, 1 if request.members else 2
-    shapes = [(len(observed.steps), len(request.leads), *painter.trailing) for painter in painters]
-    size = count * sum(math.prod(shape) * np.dtype(p.dtype).itemsize for shape, p in zip(shapes, painters))
+    model, count = observed.model, 1 if request.members else 2
+    shapes = [(len(observed.steps), len(request.leads), *decoder.trailing) for decoder in decoders]
+    size = count * sum(math.prod(shape) * np.dtype(p.dtype).itemsize for shape, p in zip(shapes, decoders))
     parallel.require_memory(size)
-    outputs = [tuple(np.empty(shape, p.dtype) for _ in range(count)) for shape, p in zip(shapes, painters)]
+    outputs = [tuple(np.empty(shape, p.dtype) for _ in range(count)) for shape, p in zip(shapes, decoders)]
     shared, columns = (
-        [parallel.share(group) for group in fitted.groups],
-        [group.columns for group in fitted.groups],
+        [parallel.share(group) for group in model.groups],
+        [group.columns for group in model.groups],
     )
-    for inits in init_blocks(observed, int(np.clip(_MODE_VALUES // _values_per_init(fitted, request), 1, _MOST_INITS))):
+    for inits in init_blocks(observed, int(np.clip(_MODE_VALUES // _values_per_init(model, request), 1, _MOST_INITS))):
         steps, track = observed.steps[inits], parallel.share(observed.track(inits))
         # With fewer groups than cores, the inits are shared out instead.
         ways = max(1, min(parallel.workers() // max(len(shared), 1), len(steps) // 50))
@@ -185,61 +185,61 @@ def _eagerly(
         calls = [
             (parallel.labelled(group.label, _predict), node, track, steps[part], request)
             for part in parts
-            for group, node in zip(fitted.groups, shared)
+            for group, node in zip(model.groups, shared)
         ]
         done = parallel.run(calls, "forecasting", progress)
         for part in parts:
             results = gather(columns, *done[: len(shared)]) if shared else no_modes(len(steps[part]), request)
             del done[: len(shared)]
-            for painter, arrays in zip(painters, outputs):
-                _paint_into([array[inits][part] for array in arrays], painter, results, steps[part])
-    return {painter.variable.name: arrays for painter, arrays in zip(painters, outputs)}
+            for decoder, arrays in zip(decoders, outputs):
+                _decode_into([array[inits][part] for array in arrays], decoder, results, steps[part])
+    return {decoder.variable.name: arrays for decoder, arrays in zip(decoders, outputs)}
 
 
-def _paint_into(arrays: list[Array], painter: Painter, results: tuple[Array, ...], steps: Array) -> None:
-    every_lead = slice(0, len(painter.request.leads))
+def _decode_into(arrays: list[Array], decoder: Decoder, results: tuple[Array, ...], steps: Array) -> None:
+    every_lead = slice(0, len(decoder.request.leads))
 
-    def paint(rows: slice) -> None:
-        for array, field in zip(arrays, painter.paint(results, steps, rows, every_lead)):
+    def decode(rows: slice) -> None:
+        for array, field in zip(arrays, decoder.decode(results, steps, rows, every_lead)):
             array[rows] = field
 
-    parallel.in_threads(paint, list(blocks(len(steps), _FIELD_VALUES // 16 // arrays[0][0].size)))
+    parallel.in_threads(decode, list(blocks(len(steps), _FIELD_VALUES // 16 // arrays[0][0].size)))
 
 
-def _lazily(observed: Observed, request: Request, painters: list[Painter]) -> dict[str, tuple[Any, ...]]:
-    fitted = observed.fitted
+def _lazily(observed: EncodedObservations, request: Request, decoders: list[Decoder]) -> dict[str, tuple[Any, ...]]:
+    model = observed.model
     shared, columns = (
-        [parallel.share(group) for group in fitted.groups],
-        [group.columns for group in fitted.groups],
+        [parallel.share(group) for group in model.groups],
+        [group.columns for group in model.groups],
     )
-    shared_painters = [parallel.share(painter) for painter in painters]
+    shared_decoders = [parallel.share(decoder) for decoder in decoders]
     size = min(
         int(np.clip(observed.chunk, 256, _MOST_INITS)),
-        max(1, _LAZY_MODE_VALUES // _values_per_init(fitted, request)),
+        max(1, _LAZY_MODE_VALUES // _values_per_init(model, request)),
     )
     # Zarr needs equal chunks, which whole tiles in every block give without a rechunk.
-    height = min(painter.tiles(size, _FIELD_VALUES)[0][0].stop for painter in painters)
+    height = min(decoder.tiles(size, _FIELD_VALUES)[0][0].stop for decoder in decoders)
     size -= size % height
-    tiles: list[list[list[Any]]] = [[] for _ in painters]
-    heights: list[list[int]] = [[] for _ in painters]
+    tiles: list[list[list[Any]]] = [[] for _ in decoders]
+    heights: list[list[int]] = [[] for _ in decoders]
     for inits in init_blocks(observed, size):
         steps, track = observed.steps[inits], observed.track(inits)
         parts = [
             parallel.task(parallel.labelled(group.label, _predict), node, track, steps, request)
-            for group, node in zip(fitted.groups, shared)
+            for group, node in zip(model.groups, shared)
         ]
         results = parallel.task(gather, columns, *parts) if parts else parallel.task(no_modes, len(steps), request)
-        for painter, node, rows, sizes in zip(painters, shared_painters, tiles, heights):
-            init_tiles, lead_tiles = painter.tiles(len(steps), _FIELD_VALUES)
+        for decoder, node, rows, sizes in zip(decoders, shared_decoders, tiles, heights):
+            init_tiles, lead_tiles = decoder.tiles(len(steps), _FIELD_VALUES)
             for tile in init_tiles:
-                rows.append([parallel.task(Painter.paint, node, results, steps, tile, leads) for leads in lead_tiles])
+                rows.append([parallel.task(Decoder.decode, node, results, steps, tile, leads) for leads in lead_tiles])
                 sizes.append(tile.stop - tile.start)
     outputs = {}
-    for painter, rows, sizes in zip(painters, tiles, heights):
-        widths = [tile.stop - tile.start for tile in painter.tiles(1, _FIELD_VALUES)[1]]
-        chunks = [sizes, widths, *[[length] for length in painter.trailing]]
-        outputs[painter.variable.name] = tuple(
-            parallel.lazy_array(rows, chunks, painter.dtype, part).rechunk({0: max(sizes)})
+    for decoder, rows, sizes in zip(decoders, tiles, heights):
+        widths = [tile.stop - tile.start for tile in decoder.tiles(1, _FIELD_VALUES)[1]]
+        chunks = [sizes, widths, *[[length] for length in decoder.trailing]]
+        outputs[decoder.variable.name] = tuple(
+            parallel.lazy_array(rows, chunks, decoder.dtype, part).rechunk({0: max(sizes)})
             for part in range(1 if request.members else 2)
         )
     return outputs

@@ -5,54 +5,54 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .. import blas, parallel
-from ..fields.record import read_observations
-from .fitted import Fitted
+from ..reading.record import read_observations
+from ..runtime import blas, parallel
 from .labels import as_forecast, read_leads, warn_of_unseen_seasons
-from .observations import Piece, assemble, encode_record, observe
-from .prediction import Request, gather, no_modes, painters_of
+from .observations import Piece, assemble, encode_observations, encode_record
+from .prediction import Request, decoders_of, gather, no_modes
+from .state import ModelState
 
 
 class RunningForecast:
     """The state of a model at its latest observation. Made by :meth:`xdiffcast.Model.start`."""
 
-    def __init__(self, fitted: Fitted, obs: Any) -> None:
-        latest = None if obs is None else read_observations(obs, fitted.layout, fitted.axis).stamps[-1:]
-        observed = observe(fitted, obs, latest)
+    def __init__(self, model: ModelState, obs: Any) -> None:
+        latest = None if obs is None else read_observations(obs, model.layout, model.axis).stamps[-1:]
+        observed = encode_observations(model, obs, latest)
         track = observed.track(slice(0, 1))
-        self._fitted, self._stamp = fitted, observed.stamps
+        self._model, self._stamp = model, observed.stamps
         self._track = parallel.compute([track])[0] if observed.lazy else track
         last = np.array([len(self._track) - 1])
-        self._states = [g.forecaster.states(self._track.columns(g.columns), last) for g in fitted.groups]
+        self._states = [g.forecaster.states(self._track.columns(g.columns), last) for g in model.groups]
 
     def update(self, obs: xr.Dataset | xr.DataArray) -> "RunningForecast":
         """Assimilate one or more later observations, and return this object. Skipped steps are a gap."""
-        fitted, known = self._fitted, self._track
-        record, stop = read_observations(obs, fitted.layout, fitted.axis), known.start + len(known)
+        model, known = self._model, self._track
+        record, stop = read_observations(obs, model.layout, model.axis), known.start + len(known)
         if record.steps[0] < stop:
             raise ValueError(
                 f"The observation at {record.stamps[0]} is not later than the last one, at {self._stamp[0]}. "
                 "To revise the past, begin again with model.start(obs)."
             )
         pieces = [[Piece(np.arange(known.start, stop), slice(None), known.values)]]
-        pieces += [part for _, _, part in encode_record(fitted, record, lazy=False)]
-        track = assemble(pieces, known.start, int(record.steps[-1]) + 1, fitted.columns, fitted.axis)
+        pieces += [part for _, _, part in encode_record(model, record, lazy=False)]
+        track = assemble(pieces, known.start, int(record.steps[-1]) + 1, model.columns, model.axis)
         with blas.limited(1):
             self._states = [
                 group.forecaster.advance(state, track.columns(group.columns), len(track) - len(known))
-                for group, state in zip(fitted.groups, self._states)
+                for group, state in zip(model.groups, self._states)
             ]
         self._track, self._stamp = track.rows(len(track) - len(known), len(track)), record.stamps[-1:]
         return self
 
     def forecast(self, *, leads: Any) -> xr.Dataset:
         """As :meth:`xdiffcast.Model.forecast`, from the latest observation."""
-        fitted, request = self._fitted, Request(read_leads(leads))
+        model, request = self._model, Request(read_leads(leads))
         steps = np.array([self._track.start + len(self._track) - 1])
-        warn_of_unseen_seasons(fitted, steps, request.leads)
+        warn_of_unseen_seasons(model, steps, request.leads)
         with blas.limited(1):
-            parts = [request.from_states(group, state, steps) for group, state in zip(fitted.groups, self._states)]
-            results = gather([group.columns for group in fitted.groups], *parts) if parts else no_modes(1, request)
+            parts = [request.from_states(group, state, steps) for group, state in zip(model.groups, self._states)]
+            results = gather([group.columns for group in model.groups], *parts) if parts else no_modes(1, request)
             everything = slice(0, 1), slice(0, len(request.leads))
-            arrays = {p.variable.name: p.paint(results, steps, *everything) for p in painters_of(fitted, request)}
-        return as_forecast(fitted, arrays, self._stamp, request.leads)
+            arrays = {p.variable.name: p.decode(results, steps, *everything) for p in decoders_of(model, request)}
+        return as_forecast(model, arrays, self._stamp, request.leads)

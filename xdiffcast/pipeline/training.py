@@ -1,36 +1,35 @@
 """The steps that every kind of fit shares."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .. import parallel
-from ..core.checks import finite_number, whole_number
+from ..core.checks import Noise, noise_by_variable, whole_number
 from ..core.forecaster import Forecaster, Group, Problem
 from ..core.series import Track
 from ..core.types import Array, warn
-from ..fields.decomposition import decompose, grid_for
-from ..fields.mode_choice import ModeOptions
-from ..fields.record import Layout, read_training
-from ..fields.source import Source
-from ..fields.time_axis import TimeAxis
-from ..fields.variable import Variable
-from ..selection.validation import LONGEST_LEAD
-from .fitted import Fitted, Mode, list_modes
+from ..encoding.codec import FieldCodec
+from ..encoding.decomposition import decompose, grid_for
+from ..encoding.mode_choice import ModeOptions
+from ..forecasters.blend.validation import LONGEST_LEAD
+from ..reading.record import Layout, read_training
+from ..reading.source import Source
+from ..reading.time_axis import TimeAxis
+from ..runtime import parallel
+from .state import Mode, ModelState, list_modes
 
-Noise = float | Mapping[str, float] | None
 _MOST_COUPLED = 120
 
 
 @dataclass
-class Prepared:
+class TrainingSet:
     """A training record as mode columns."""
 
     layout: Layout
     axis: TimeAxis
-    variables: list[Variable]
+    variables: list[FieldCodec]
     track: Track
     """Members follow one another, with a gap that no lead can span."""
     members: int
@@ -66,16 +65,6 @@ def label_of(modes: Sequence[Mode]) -> str:
     return str(modes[0]) + (f" and the {len(modes) - 1} fitted with it" if len(modes) > 1 else "")
 
 
-def noise_by_variable(noise: Noise, names: Sequence[str]) -> dict[str, float | None]:
-    if isinstance(noise, Mapping):
-        if unknown := [name for name in noise if name not in names]:
-            raise ValueError(f"noise_variance names {unknown}, but the variables are {list(names)}. Correct the keys.")
-        given = {name: noise.get(name) for name in names}
-    else:
-        given = dict.fromkeys(names, noise)
-    return {name: None if v is None else finite_number("noise_variance", v, 0.0) for name, v in given.items()}
-
-
 def prepare(
     data: Any,
     options: ModeOptions,
@@ -85,7 +74,7 @@ def prepare(
     seed: int | None,
     precheck: Callable[[int], None] | None = None,
     progress: bool | None = False,
-) -> Prepared:
+) -> TrainingSet:
     """``precheck`` may refuse the number of steps before any of the data is read."""
     seed = 0 if seed is None else whole_number("seed", seed, 0)
     record, layout, axis = read_training(data, time, variables)
@@ -112,27 +101,27 @@ def prepare(
     values[:, record.steps] = np.concatenate(columns, axis=2)
     season = axis.season(np.tile(np.arange(length), members))
     track = Track(values.reshape(members * length, -1), 0, season)
-    return Prepared(layout, axis, list(learnt), track, members, record.stamps, seed)
+    return TrainingSet(layout, axis, list(learnt), track, members, record.stamps, seed)
 
 
-def separately(prepared: Prepared) -> list[list[Mode]]:
-    return [[mode] for mode in prepared.modes]
+def separately(training: TrainingSet) -> list[list[Mode]]:
+    return [[mode] for mode in training.modes]
 
 
-def together(prepared: Prepared) -> list[list[Mode]]:
-    return [prepared.modes] if prepared.modes else []
+def together(training: TrainingSet) -> list[list[Mode]]:
+    return [training.modes] if training.modes else []
 
 
-def by_wavenumber(prepared: Prepared) -> list[list[Mode]]:
+def by_wavenumber(training: TrainingSet) -> list[list[Mode]]:
     """Modes that linear, translation-invariant dynamics could couple; all EOFs and plain series share one."""
     families: dict[Any, list[Mode]] = {}
-    for mode in prepared.modes:
+    for mode in training.modes:
         families.setdefault((mode.wavenumber, len(mode.columns)), []).append(mode)
     groups = []
     for family in families.values():
         strongest = {mode.number for mode in sorted(family, key=lambda mode: -mode.share)[:_MOST_COUPLED]}
         core = [mode for mode in family if mode.number in strongest]
-        present = np.isfinite(prepared.track.values[:, [mode.columns[0] for mode in core]])
+        present = np.isfinite(training.track.values[:, [mode.columns[0] for mode in core]])
         # Series with different gaps would lose too many steps by being fitted together.
         if present.all(axis=1).sum() < 0.7 * present.sum(axis=0).max():
             core, strongest = [], set()
@@ -141,35 +130,35 @@ def by_wavenumber(prepared: Prepared) -> list[list[Mode]]:
 
 
 def fit_groups(
-    prepared: Prepared,
+    training: TrainingSet,
     partition: list[list[Mode]],
     fit: Callable[[Problem], Forecaster],
     progress: bool | None,
 ) -> list[Group]:
-    calls = [(parallel.labelled(label_of(modes), fit), parallel.share(prepared.problem(modes))) for modes in partition]
+    calls = [(parallel.labelled(label_of(modes), fit), parallel.share(training.problem(modes))) for modes in partition]
     forecasters = parallel.run(calls, "fitting", progress)
     return [Group(columns_of(modes), f, label_of(modes)) for modes, f in zip(partition, forecasters)]
 
 
-def finish(prepared: Prepared, groups: list[Group], name: str, coupling: str) -> Fitted:
-    track = prepared.track
+def finish(training: TrainingSet, groups: list[Group], name: str, coupling: str) -> ModelState:
+    track = training.track
     tail = None
-    if prepared.members == 1:
+    if training.members == 1:
         memory = max((group.forecaster.memory for group in groups), default=0)
         tail = track.rows(max(0, len(track) - memory - 1), len(track))
         tail = Track(tail.values.copy(), tail.start, None)
     centre = np.nanmean(track.values, axis=0)
     # A short record of a slow mode has seen less than its usual range.
     radius = np.maximum(np.nanmax(np.abs(track.values - centre), axis=0), 2.8 * np.nanstd(track.values, axis=0))
-    return Fitted(
+    return ModelState(
         name,
         coupling,
-        prepared.layout,
-        prepared.axis,
-        prepared.variables,
+        training.layout,
+        training.axis,
+        training.variables,
         groups,
-        prepared.stamps[[0, -1]],
-        prepared.members * len(prepared.stamps),
+        training.stamps[[0, -1]],
+        training.members * len(training.stamps),
         tail,
         centre,
         np.where(radius > 0, radius, 1.0),

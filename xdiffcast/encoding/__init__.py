@@ -1,0 +1,1 @@
+"""Stages between fields and mode coefficients, each of which owns both directions."""

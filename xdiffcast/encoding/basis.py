@@ -1,0 +1,193 @@
+"""One variable's modes: Fourier waves along its periodic dims, times patterns across the rest."""
+
+import math
+
+import numpy as np
+
+from ..core.linalg import blocks
+from ..core.saved import derived, saved
+from ..core.types import Array
+from . import fourier
+
+# Up to this many entries, a matrix product back to the grid is faster than an inverse FFT.
+_DENSE_ENTRIES = 2**17
+_REFILLS = 8
+
+
+@saved("transform")
+class Basis:
+    """Cells are laid out as (row, periodic cell). Only the rows in ``live`` vary.
+
+    A mode's coefficient is the area-weighted mean over rows of conj(pattern) times the wave's
+    amplitude; patterns have unit mean square. Without patterns, each row is a mode of its own.
+    """
+
+    shape: tuple[int, ...]
+    """Of the periodic dims."""
+    live: Array
+    weights: Array
+    """Of the live rows, summing to 1."""
+    wave: Array
+    rank: Array
+    """Each mode's EOF number, or its position among the live rows."""
+    patterns: Array | None
+    """(mode, live row)"""
+    ranks: int
+    """How many ranks there are to a wave, chosen or not."""
+
+    def __len__(self) -> int:
+        return len(self.wave)
+
+    @property
+    def kind(self) -> str:
+        parts = ["fourier"] * bool(self.shape) + ["eof"] * (self.patterns is not None)
+        return "+".join(parts) or "none"
+
+    @property
+    def labels(self) -> Array:
+        """Mode numbers that do not depend on which modes were chosen."""
+        return self.wave * self.ranks + self.rank
+
+    @property
+    def label_count(self) -> int:
+        return len(fourier.waves(self.shape).real) * self.ranks
+
+    @property
+    def wavenumbers(self) -> Array:
+        return fourier.waves(self.shape).numbers[self.wave]
+
+    @property
+    def widths(self) -> Array:
+        """1 for a real mode and 2 for a complex one, which also stands for its conjugate."""
+        return 2 - fourier.waves(self.shape).real[self.wave].astype(int)
+
+    @property
+    def importance(self) -> Array:
+        """The field's area-weighted mean square per unit of a coefficient's squared modulus."""
+        return self.widths * (self.weights[self.rank] if self.patterns is None else 1.0)
+
+    @property
+    def column_noise(self) -> Array:
+        """Each column's variance under white noise of unit variance at each cell."""
+        spread = np.ones(len(self)) if self.patterns is None else np.abs(self.patterns) ** 2 @ self.weights**2
+        return (spread / math.prod(self.shape) / self.widths).repeat(self.widths)
+
+    def subset(self, modes: Array) -> "Basis":
+        patterns = None if self.patterns is None else self.patterns[modes]
+        return Basis(self.shape, self.live, self.weights, self.wave[modes], self.rank[modes], patterns, self.ranks)
+
+    def spectra(self, anomalies: Array) -> Array:
+        """(step, cell) to (step, live row, wave)."""
+        rows = anomalies.reshape(len(anomalies), len(self.live), -1)
+        return fourier.forward(rows if self.live.all() else rows[:, self.live], self.shape)
+
+    @derived
+    def _by_wave(self) -> list[tuple[int, Array]]:
+        order = np.argsort(self.wave, kind="stable")
+        unique, starts = np.unique(self.wave[order], return_index=True)
+        return list(zip(unique, np.split(order, starts[1:])))
+
+    def project(self, anomalies: Array) -> Array:
+        """(step, cell) to (step, mode)."""
+        if not len(self):
+            return np.zeros((len(anomalies), 0))
+        spectra = self.spectra(anomalies)
+        if self.patterns is None:
+            return spectra[:, self.rank, self.wave]
+        coefficients = np.empty((len(anomalies), len(self)), spectra.dtype)
+        for wave, modes in self._by_wave:
+            duals = (self.patterns[modes].conj() * self.weights).astype(spectra.dtype)
+            coefficients[:, modes] = np.ascontiguousarray(spectra[:, :, wave]) @ duals.T
+        return coefficients
+
+    def project_with_holes(self, anomalies: Array) -> Array:
+        """As ``project``, with each missing cell set to what the other cells imply for it."""
+        holes = np.isnan(anomalies)
+        if self.kind == "none" or not holes.any():
+            return self.project(anomalies)
+        filled = np.where(holes, 0, anomalies)
+        coefficients, broken = self.project(filled), np.flatnonzero(holes.any(axis=1))
+        for _ in range(_REFILLS):
+            coefficients[broken] = self.project(
+                np.where(holes[broken], self.synthesise(coefficients[broken]), filled[broken])
+            )
+        return coefficients
+
+    def _on_all_rows(self, field: Array) -> Array:
+        if not self.live.all():
+            field, live = np.zeros((len(field), len(self.live), field.shape[2]), field.dtype), field
+            field[:, self.live] = live
+        return field.reshape(len(field), -1)
+
+    def synthesise(self, coefficients: Array) -> Array:
+        """(step, mode) to (step, cell)."""
+        cells = len(self.live) * math.prod(self.shape)
+        if not len(self):
+            return np.zeros((len(coefficients), cells), coefficients.real.dtype)
+        waves = np.array([wave for wave, _ in self._by_wave])
+        spectra = np.zeros((len(coefficients), len(self.weights), len(waves)), coefficients.dtype)
+        if self.patterns is None:
+            spectra[:, self.rank, np.searchsorted(waves, self.wave)] = coefficients
+        else:
+            for index, (_, modes) in enumerate(self._by_wave):
+                spectra[:, :, index] = coefficients[:, modes] @ self.patterns[modes].astype(spectra.dtype, copy=False)
+        return self._on_all_rows(fourier.backward(spectra, waves, self.shape))
+
+    def to_columns(self, coefficients: Array) -> Array:
+        """(step, mode) to real columns: one for a real mode, two for a complex one."""
+        parts = np.stack([coefficients.real, coefficients.imag], axis=-1).reshape(len(coefficients), -1)
+        columns = parts[:, self._used_parts]
+        columns[np.isnan(coefficients).repeat(self.widths, axis=1)] = np.nan
+        return columns
+
+    def from_columns(self, columns: Array) -> Array:
+        if not self.shape:
+            return columns
+        parts = np.zeros((len(columns), 2 * len(self)), columns.dtype)
+        parts[:, self._used_parts] = columns
+        return parts.view(np.result_type(columns, "c8"))
+
+    @property
+    def _used_parts(self) -> Array:
+        return np.column_stack([np.ones(len(self), bool), self.widths == 2]).ravel()
+
+    @derived
+    def _matrix(self) -> Array | None:
+        """(column, cell), if it is small."""
+        columns = int(self.widths.sum())
+        if not self.shape or columns * len(self.live) * math.prod(self.shape) > _DENSE_ENTRIES:
+            return None
+        return self.synthesise(self.from_columns(np.eye(columns)))
+
+    def field(self, columns: Array) -> Array:
+        """(step, column) to (step, cell)."""
+        if self._matrix is not None:
+            return columns @ self._matrix.astype(columns.dtype)
+        return self.synthesise(self.from_columns(columns))
+
+    def field_variance(self, variances: Array) -> Array:
+        """The variance (step, cell) of a field whose columns are uncorrelated, with these variances."""
+        if self._matrix is not None:
+            return variances @ (self._matrix**2).astype(variances.dtype)
+        if not len(self) or self.kind == "none":
+            return self.field(variances)
+        if not self.shape and self.patterns is not None:
+            return self._on_all_rows((variances @ (self.patterns**2).astype(variances.dtype))[:, :, None])
+        total = np.zeros((len(variances), len(self.live) * math.prod(self.shape)), variances.dtype)
+        # The square of a wave is a constant plus the wave of twice the wavenumber.
+        parts = self.from_columns(variances)
+        level, swing = (
+            (parts.real + parts.imag) * self.widths,
+            (parts.real - parts.imag) * 2 * (self.widths - 1),
+        )
+        patterns = np.eye(len(self.weights))[self.rank] if self.patterns is None else self.patterns
+        rows = total.reshape(len(total), len(self.live), -1)
+        rows[:, self.live] = (level @ np.abs(patterns) ** 2)[:, :, None]
+        for modes in blocks(len(self), 32):
+            doubled = np.exp(2j * fourier.angles(self.wavenumbers[modes], self.shape))
+            amplitudes = (swing[:, None, modes] * (patterns[modes] ** 2).T).reshape(-1, len(doubled))
+            wiggle = amplitudes.real.astype(total.dtype) @ doubled.real.astype(total.dtype)
+            if np.iscomplexobj(amplitudes):
+                wiggle -= amplitudes.imag.astype(total.dtype) @ doubled.imag.astype(total.dtype)
+            rows[:, self.live] += wiggle.reshape(len(total), len(self.weights), -1)
+        return np.maximum(total, 0, out=total)

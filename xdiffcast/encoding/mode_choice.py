@@ -1,0 +1,119 @@
+"""The user's options for modes, and which modes they keep."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from ..core.checks import one_of
+from ..core.types import Array, warn
+from . import fourier
+from .basis import Basis
+
+Modes = int | float | Sequence[int] | Sequence[Sequence[int]] | None
+
+# By default: every mode of a small problem, and otherwise enough for this share, up to a limit.
+_ALL_WAVES, _ALL_EOFS = 130, 12
+_SHARE = 0.995
+_MOST_WAVES, _MOST_EOFS = 100, 50
+_MOST_EOFS_FOR_SHARE = 300
+_NEGLIGIBLE_SHARE = 1e-13
+
+
+@dataclass
+class ModeOptions:
+    transform: str = "auto"
+    periodic: str | Sequence[str] | None = None
+    modes: Modes = None
+    seasonal: bool | str = "auto"
+    trend: bool | str = False
+    complete: bool = False
+    """Keep every mode by default, as an exact round trip needs."""
+
+    def __post_init__(self) -> None:
+        one_of("transform", self.transform, ("auto", "fourier", "eof", "none"))
+        one_of("seasonal", self.seasonal, ("auto", True, False, None))
+        one_of("trend", self.trend, ("auto", True, False, None))
+        self.periodic = [self.periodic] if isinstance(self.periodic, str) else self.periodic
+        modes: Any = self.modes
+        if isinstance(modes, Real):
+            valid = not isinstance(modes, bool) and (
+                int(modes) >= 1 if isinstance(modes, Integral) else 0 < float(modes) <= 1
+            )
+        else:
+            valid = modes is None or (
+                np.iterable(modes) and len(list(modes)) > 0 and all(np.asarray(k).dtype.kind in "iu" for k in modes)
+            )
+        if not valid:
+            raise ValueError(
+                f"modes={modes!r} is not valid: pass a count such as 10, a share of variance such as 0.9, "
+                "or wavenumbers such as [7, 8, 9] or [(0, 1), (1, 1)]."
+            )
+
+    def check_periodic(self, dims: set[str]) -> None:
+        if unknown := [dim for dim in self.periodic or () if dim not in dims]:
+            raise ValueError(f"periodic names {unknown}, but the grid dims are {sorted(dims)}. Choose among those.")
+
+
+def choose_modes(transform: Basis, shares: Array | None, options: ModeOptions, steps: int, name: str) -> Array:
+    """Ascending positions of the modes to keep. ``shares`` is needed unless they are all kept or listed."""
+    modes, everything = options.modes, np.arange(len(transform))
+    if modes is not None and not isinstance(modes, Real):
+        everything = np.flatnonzero(_listed(transform, modes, name))  # type: ignore[arg-type]
+        if not transform.shape:
+            return everything
+        modes = None
+    if modes is None and (options.complete or transform.kind == "none"):
+        return everything
+    assert shares is not None
+    order = everything[np.argsort(-shares[everything], kind="stable")]
+    if isinstance(modes, Integral):
+        return np.sort(order[: int(modes)])
+    order = order[shares[order] > _NEGLIGIBLE_SHARE]
+    if modes is not None:
+        enough = int(np.searchsorted(np.cumsum(shares[order]), float(modes) - 1e-9)) + 1  # type: ignore[arg-type]
+        if enough > len(order) and shares.sum() < float(modes) - 1e-4:  # type: ignore[arg-type]
+            warn(
+                f"The {len(order)} leading modes of {name!r} hold only {shares.sum():.1%} of its variance. "
+                "Pass a count for more."
+            )
+        return np.sort(order[:enough])
+    if len(order) <= (_ALL_WAVES if transform.shape else _ALL_EOFS) and (
+        transform.shape or transform.ranks <= _ALL_EOFS
+    ):
+        return np.sort(order)
+    if options.modes is not None and transform.patterns is None:
+        return everything
+    enough = int(np.searchsorted(np.cumsum(shares[order]), _SHARE * (shares[order].sum() if options.modes else 1))) + 1
+    return np.sort(order[: min(enough, _MOST_WAVES if transform.shape else min(_MOST_EOFS, steps // 5))])
+
+
+def _listed(transform: Basis, listed: Sequence[Any], name: str) -> Array:
+    if not transform.shape:
+        if any(np.ndim(k) or k not in transform.rank for k in listed):
+            raise ValueError(
+                f"{name!r} has no periodic dim, so modes= must list mode numbers from 0 to {transform.rank.max()}."
+            )
+        return np.isin(transform.rank, listed)
+    waves = [fourier.find_wave(transform.shape, tuple(np.atleast_1d(k))) for k in listed]
+    if None in waves:
+        limits = tuple(size // 2 for size in transform.shape[::-1])
+        raise ValueError(
+            f"{name!r} has no wavenumber {listed[waves.index(None)]!r}: one has {len(limits)} components, "
+            f"of size at most {limits}."
+        )
+    return np.isin(transform.wave, np.array(waves))
+
+
+def eofs_to_compute(transform: Basis, options: ModeOptions, steps: int) -> int:
+    """How many EOFs of each wave are needed before the choice can be made."""
+    modes = options.modes
+    if isinstance(modes, Integral):
+        return min(int(modes), steps)
+    if options.complete and (modes is None or isinstance(modes, Real) or transform.shape):
+        return steps
+    if isinstance(modes, Real):
+        return min(_MOST_EOFS_FOR_SHARE, steps)
+    return min(_MOST_EOFS if modes is None or transform.shape else max(int(np.max(modes)) + 1, 1), steps)

@@ -1,1 +1,0 @@
-"""From xarray objects to arrays of mode coefficients, and back."""

@@ -1,0 +1,1 @@
+"""Everything that turns a past into a forecast. Plain arrays only."""

@@ -1,0 +1,100 @@
+"""The learnt model as a stochastic map of standardised fields, and its ensemble Kalman smoother."""
+
+import numpy as np
+
+from ...core.ensemble import square_root_update
+from ...core.saved import derived, saved
+from ...core.series import take_rows
+from ...core.types import Array
+from .flow import Flow
+
+MEMBERS = 40
+_NOISE_DRAWS = 53
+SPIN_UP = 16
+_SMOOTHER_LAG = 3
+
+
+@saved("local_dynamics")
+class Dynamics:
+    """An ensemble is (stream, member, level * size): the field now, then at earlier steps."""
+
+    flow: Flow
+    model_error: Array
+    """The spectrum of the noise added at each step."""
+    noise: Array
+    """The observation error variance at each entry of a field."""
+    bound: float
+    """Fields are clipped at this size, so that no forecast can diverge."""
+    localisation: float
+    seed: int
+    members: int = MEMBERS
+
+    @derived
+    def _kicks(self) -> Array:
+        # A table indexed by step makes the filter a function of the observations alone.
+        lattice, rng = self.flow.shape.lattice, np.random.default_rng(self.seed)
+        kicks = lattice.noise(self.model_error, _NOISE_DRAWS * self.members, rng).reshape(
+            _NOISE_DRAWS, self.members, -1
+        )
+        return kicks - kicks.mean(axis=1, keepdims=True)
+
+    @derived
+    def _taper(self) -> Array:
+        lattice = self.flow.shape.lattice
+        return np.tile(lattice.taper(self.localisation), (lattice.channels, lattice.channels))
+
+    def ignorant(self, count: int, levels: int) -> Array:
+        """Ensembles with the climatological spread."""
+        draws = np.random.default_rng(self.seed).standard_normal(
+            (self.members, self.flow.shape.lattice.size), np.float32
+        )
+        return np.tile(draws - draws.mean(axis=0), (count, 1, levels))
+
+    def step(self, ensembles: Array, steps: Array) -> Array:
+        fields = self.flow(ensembles.reshape(-1, ensembles.shape[2])).reshape(*ensembles.shape[:2], -1)
+        fields = np.clip(fields + self._kicks[steps % _NOISE_DRAWS], -self.bound, self.bound)
+        return np.concatenate([fields, ensembles[:, :, : -fields.shape[2]]], axis=2)
+
+    def update(self, ensembles: Array, observed: Array) -> Array:
+        size, error = len(self.noise), np.sqrt(self.noise).astype(np.float32)
+        tapers = self._taper, np.tile(self._taper, ensembles.shape[2] // size)
+        observed = np.clip(observed, -self.bound, self.bound).astype(np.float32)
+        return square_root_update(ensembles, ensembles[:, :, :size] / error, observed / error, tapers)
+
+
+def smooth(dynamics: Dynamics, observed: Array, starts: Array, length: int) -> tuple[Array, Array, Array]:
+    """Run the smoother over ``length`` steps from each start.
+
+    Returns the smoothed fields (start, step, size); the filter's own histories (start, step, level * size);
+    and the spectrum by which the innovations exceed the forecast spread.
+    """
+    lattice, size = dynamics.flow.shape.lattice, observed.shape[1]
+    ensembles = dynamics.ignorant(len(starts), _SMOOTHER_LAG + 1)
+    means, excess, counted = [], np.zeros_like(dynamics.model_error), 0
+    for offset in range(-SPIN_UP, length + _SMOOTHER_LAG):
+        fields = take_rows(observed, starts + offset)
+        seen = np.isfinite(fields).all(axis=1)
+        if offset > -SPIN_UP:
+            ensembles = dynamics.step(ensembles, starts + offset)
+        # Just after a gap or a start, the innovation is a matter of ignorance and not of model error.
+        settled = seen & np.isfinite(take_rows(observed[:, 0], (starts + offset)[:, None] - np.arange(1, 5))).all(
+            axis=1
+        )
+        if offset >= 0 and settled.any():
+            forecast = ensembles[settled, :, :size]
+            centre = forecast.mean(axis=1, keepdims=True)
+            spread = (
+                lattice.spectrum(forecast[:, offset % 4 :: 4] - centre)
+                * (dynamics.members + 1)
+                / (dynamics.members - 1)
+            )
+            excess += settled.sum() * (lattice.spectrum(fields[settled] - centre[:, 0]) - spread)
+            counted += settled.sum()
+        ensembles = dynamics.update(ensembles, fields)
+        means.append(ensembles.mean(axis=1))
+    history = np.stack(means[SPIN_UP:], axis=1)
+    return (
+        history[:, _SMOOTHER_LAG:, -size:],
+        history[:, :length],
+        excess / counted if counted else excess * np.nan,
+    )

@@ -1,0 +1,115 @@
+"""One regression, shared by all points, as a map from a field's recent past to its next step."""
+
+import numpy as np
+
+from ...core.linalg import blocks, solve_ridge
+from ...core.saved import derived, saved
+from ...core.types import Array
+from .lattice import Lattice
+from .regression import Regression
+
+_PATCHES_AT_ONCE = 6000
+_PRIOR_VARIANCE = 4.0
+# Each stage's weight in the step, and how far its slope carries the next stage.
+_ONE_STAGE = ((1.0, 0.0),)
+_RUNGE_KUTTA = ((1 / 6, 0.5), (1 / 3, 0.5), (1 / 3, 1.0), (1 / 6, 0.0))
+
+
+@saved("local_shape")
+class Stencil:
+    """A patch: the points within ``radius``, in every channel, at the last ``depth`` steps."""
+
+    lattice: Lattice
+    radius: float
+    depth: int
+    substeps: int
+    """Runge-Kutta steps over which the regression is integrated as a rate; 0 if it is the whole change."""
+
+    @derived
+    def index(self) -> Array:
+        """(input, point): positions in a history (level, channel, point), whose newest level is first."""
+        starts = np.arange(self.depth * self.lattice.channels) * self.lattice.points
+        return (starts[:, None, None] + self.lattice.neighbours(self.radius).T).reshape(-1, self.lattice.points)
+
+    def inputs(self, histories: Array) -> Array:
+        """Histories as columns, to (input then 1, point * history)."""
+        inputs = np.empty((len(self.index) + 1, self.lattice.points, histories.shape[1]), np.float32)
+        histories.take(self.index, axis=0, out=inputs[:-1], mode="clip")
+        inputs[-1] = 1
+        return inputs.reshape(len(inputs), -1)
+
+
+@saved("local_flow")
+class Flow:
+    shape: Stencil
+    regression: Regression
+
+    @classmethod
+    def start(cls, shape: Stencil, histories: Array, futures: Array) -> "Flow":
+        change = (futures - histories[:, : futures.shape[1]]).T.reshape(shape.lattice.channels, -1)
+        return cls(shape, Regression.affine_fit(shape.inputs(np.ascontiguousarray(histories.T)), change))
+
+    def _step(self, histories: Array, differentiate: bool = False) -> tuple[Array, Array | None]:
+        """The next fields (history, size), and perhaps their derivatives (history, size, parameter)."""
+        size, count = self.shape.lattice.size, len(histories)
+        stage = np.array(histories[:, : size * self.shape.depth].T, np.float32, order="C")
+        count_of_steps, scheme = (
+            max(self.shape.substeps, 1),
+            _RUNGE_KUTTA if self.shape.substeps else _ONE_STAGE,
+        )
+        total: Array | None = None
+        for _ in range(count_of_steps):
+            start, result = stage[:size].copy(), stage[:size].copy()
+            carried = before = total
+            for weight, reach in np.array(scheme, np.float32) / count_of_steps:
+                inputs = self.shape.inputs(stage)
+                slope = self.regression(inputs).reshape(size, count)
+                result += weight * slope
+                stage[:size] = start + reach * slope
+                if differentiate:
+                    by_parameter, by_input = self.regression.derivatives(inputs)
+                    tangent = np.ascontiguousarray(by_parameter.reshape(-1, size, count).transpose(2, 1, 0))
+                    if carried is not None:
+                        tangent += self._spread(by_input) @ carried
+                    total = weight * tangent if total is None else total + weight * tangent
+                    carried = reach * tangent if before is None else before + reach * tangent
+            stage[:size] = result
+        return result.T, total
+
+    def _spread(self, by_input: Array) -> Array:
+        """Derivatives by each patch's inputs, as matrices (history, size, size) on the newest level."""
+        lattice = self.shape.lattice
+        index = self.shape.index[: len(self.shape.index) // self.shape.depth]
+        values = by_input[:, : len(index)].reshape(lattice.channels, *index.shape, -1)
+        matrices = np.zeros((values.shape[-1], lattice.size, lattice.size), np.float32)
+        matrices[:, np.arange(lattice.size).reshape(lattice.channels, 1, -1), index] = values.transpose(3, 0, 1, 2)
+        return matrices
+
+    def __call__(self, histories: Array) -> Array:
+        parts = blocks(len(histories), _PATCHES_AT_ONCE // self.shape.lattice.points)
+        return np.concatenate([self._step(histories[rows])[0] for rows in parts])
+
+    def error(self, histories: Array, futures: Array) -> float:
+        return float(np.mean(np.square(self(histories) - futures, dtype=float)))
+
+    def improved(self, histories: Array, futures: Array, steps: int) -> "Flow":
+        """After some Levenberg-Marquardt steps on the squared error, under a Gaussian prior."""
+        flow, error, caution = self, self.error(histories, futures), 1e-4
+        for _ in range(steps):
+            values, decay = flow.regression.parameters, error / _PRIOR_VARIANCE
+            curvature, slope = np.zeros((len(values), len(values))), -decay * values
+            for rows in blocks(len(histories), _PATCHES_AT_ONCE // 4 // futures.shape[1]):
+                forecast, derivatives = flow._step(histories[rows], differentiate=True)
+                jacobian = np.reshape(np.asarray(derivatives), (-1, len(values)))
+                curvature += jacobian.T @ jacobian
+                slope += (futures[rows] - forecast).ravel() @ jacobian
+            while caution < 10:
+                floor = 1e-6 * np.diag(curvature)  # what single precision leaves uncertain
+                moved = values + solve_ridge(curvature, decay + floor + caution * futures.size, slope[:, None])[:, 0]
+                candidate = Flow(flow.shape, flow.regression.with_parameters(moved))
+                new_error = candidate.error(histories, futures)
+                if (new_error - error) * futures.size < decay * (values @ values - moved @ moved):
+                    flow, error, caution = candidate, new_error, max(caution / 4, 1e-6)
+                    break
+                caution *= 5
+        return flow

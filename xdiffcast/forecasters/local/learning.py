@@ -1,0 +1,174 @@
+"""Learning the local model from noisy fields, by alternating regression and smoothing."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ...core.series import complete_rows, run_lengths
+from ...core.types import Array
+from .dynamics import Dynamics, smooth
+from .flow import Flow, Stencil
+from .lattice import Lattice
+
+Run = Callable[[Sequence[tuple[Any, ...]]], list[Any]]
+
+_RADII = {1: (1, 2, 3, 4, 6, 9), 2: (1, 1.5, 2, 2.3, 3)}
+_DEPTHS = (1, 2, 3)
+_MOST_INPUTS = 45
+_PARAMETERS = {False: 450, True: 200}
+_MOST_BUMPS, _TRIAL_BUMPS = 40, 10
+_TRIAL_PATCHES = 8000
+# Each round's patches, bumps and optimiser steps. Early rounds have only to bring the model error
+# down, so they are small.
+_ROUNDS = (
+    ((24_000, 14, 3),) * 2
+    + ((48_000, 14, 3),)
+    + ((32_000, 14, 4),) * 4
+    + ((64_000, _MOST_BUMPS, 3),) * 2
+    + ((160_000, _MOST_BUMPS, 2),)
+)
+_RESELECT = 2
+# The rounds that try a finer integration, and the share of the error that it must remove.
+_REFINE, _REFINE_GAIN = (3, 5), 0.03
+_STREAM_STEPS, _TASKS = 100, 4
+_PROMISING_GAIN = 0.03
+_LEAST_NOISE = 1e-4
+
+
+@dataclass
+class Samples:
+    """Histories, each with the field that came next, in time order."""
+
+    histories: Array
+    futures: Array
+
+    @classmethod
+    def of(cls, stretches: Sequence[Array]) -> "Samples":
+        depth, histories, futures = max(_DEPTHS), [], []
+        for fields in stretches:
+            rows = np.flatnonzero(run_lengths(complete_rows(fields)) > depth)
+            histories.append(
+                fields[rows[:, None] - np.arange(1, depth + 1)].reshape(len(rows), depth * fields.shape[1])
+            )
+            futures.append(fields[rows])
+        return cls(np.concatenate(histories), np.concatenate(futures))
+
+    def split(self) -> tuple["Samples", "Samples"]:
+        cut = len(self.futures) * 3 // 4
+        return Samples(self.histories[:cut], self.futures[:cut]), Samples(self.histories[cut:], self.futures[cut:])
+
+    def thinned(self, lattice: Lattice, patches: int) -> tuple[Array, Array]:
+        """Histories and futures that hold about this many patches at most."""
+        every = max(1, round(len(self.futures) * lattice.points / patches))
+        return self.histories[::every], self.futures[::every]
+
+
+def shows_promise(lattice: Lattice, observed: Array) -> bool:
+    """Whether a small nonlinear model of one patch of the raw data beats the best affine map at one step."""
+    early, late = Samples.of([observed]).split()
+    if len(late.futures) * lattice.points < 500:
+        return False
+    shape = Stencil(lattice, _RADII[len(lattice.shape)][3], 1, 0)
+    nonlinear, affine = (_try_shape(shape, early, late, 0, bumps)[0] for bumps in (_TRIAL_BUMPS, 0))
+    return nonlinear < (1 - _PROMISING_GAIN) * affine
+
+
+def _refit(flow: Flow, samples: Samples, patches: int, bumps: int, steps: int, seed: int) -> Flow:
+    """Go on from ``flow``, with as many of ``bumps`` as the cost and the number of samples allow."""
+    histories, futures = samples.thinned(flow.shape.lattice, patches)
+    each = flow.regression.affine.shape[1] + flow.shape.lattice.channels
+    parameters = min(_PARAMETERS[bool(flow.shape.substeps)], futures.size // 25)
+    regression = flow.regression.grown(min(bumps, max(4, parameters // each)), seed)
+    return Flow(flow.shape, regression).improved(histories, futures, steps)
+
+
+def _try_shape(
+    shape: Stencil, samples: Samples, judge: Samples, seed: int, bumps: int = _TRIAL_BUMPS
+) -> tuple[float, Flow]:
+    flow = Flow.start(shape, *samples.thinned(shape.lattice, _TRIAL_PATCHES))
+    flow = _refit(flow, samples, _TRIAL_PATCHES, bumps, 12, seed)
+    return flow.error(*judge.thinned(shape.lattice, 4 * _TRIAL_PATCHES)), flow
+
+
+def _choose_flow(
+    lattice: Lattice, samples: Samples, judge: Samples, depths: Sequence[int], seed: int, run: Run
+) -> Flow:
+    """The trial model that best predicts the observations in ``judge``."""
+    radii = _RADII[len(lattice.shape)]
+    shapes: dict[tuple[int, int, int], Stencil] = {}
+    for depth in depths:
+        # Integrating spreads influence beyond the patch, so a continuous model needs only a small one.
+        for radius, substeps in [(r, 0) for r in radii[::depth]] + [(r, 1) for r in radii[: 3 * (depth == 1)]]:
+            shape = Stencil(lattice, radius, depth, substeps)
+            if len(shape.index) <= _MOST_INPUTS or not shapes:
+                shapes[len(shape.index), depth, substeps] = shape
+    return min(
+        run([(_try_shape, shape, samples, judge, seed) for shape in shapes.values()]),
+        key=lambda pair: pair[0],
+    )[1]
+
+
+def learn_dynamics(
+    lattice: Lattice, observed: Array, noise: Array, noise_spectrum: Array, seed: int, run: Run
+) -> Dynamics:
+    """``observed`` is (step, size), standardised; ``run`` computes a list of (function, *arguments)."""
+    samples, noisy = Samples.of([observed]), bool(noise.any())
+    early, late = samples.split()
+    # On noisy data a deeper patch would win merely by averaging, which is the filter's job.
+    flow = _choose_flow(lattice, early, late, _DEPTHS[:1] if noisy else _DEPTHS, seed, run)
+    if not noisy:
+        (flow,) = run([(_refit, flow, samples, 40_000, _MOST_BUMPS, 25, seed)])
+    histories, futures = late.thinned(lattice, 4 * _TRIAL_PATCHES)
+    unexplained = lattice.spectrum(flow(histories) - futures)
+    dynamics = Dynamics(
+        flow,
+        np.maximum(lattice.smooth(unexplained - noise_spectrum) / (1 + noisy), 0.05 * unexplained + 1e-10),
+        np.maximum(noise, _LEAST_NOISE),
+        1.3 * float(np.nanmax(np.abs(observed))),
+        6.0 if len(lattice.shape) == 1 else 2.5,
+        seed,
+    )
+    for number in range(len(_ROUNDS) * noisy):
+        dynamics = _one_round(dynamics, observed, noise_spectrum, number, run)
+    return dynamics
+
+
+def _one_round(dynamics: Dynamics, observed: Array, noise_spectrum: Array, number: int, run: Run) -> Dynamics:
+    """Smooth some of the record, refit on the result, and correct the model error by the innovations."""
+    flow, seed = dynamics.flow, dynamics.seed + number
+    lattice, complete, (budget, bumps, iterations) = (
+        flow.shape.lattice,
+        complete_rows(observed),
+        _ROUNDS[number],
+    )
+    usable = np.flatnonzero(complete)
+    steps = min(max(budget // lattice.points, 200), len(usable))
+    length = min(_STREAM_STEPS, steps // (2 * _TASKS))
+    starts = np.sort(np.random.default_rng(seed).permutation(usable[::length])[: -(-steps // length)])
+    smoothed, filtered, excess = zip(
+        *run([(smooth, dynamics, observed, part, length) for part in np.array_split(starts, _TASKS)])
+    )
+    rows = np.minimum(starts[:, None] + np.arange(length), len(observed))
+    seen = np.append(complete, False)[rows]
+    stretches = np.where(seen[..., None], np.concatenate(smoothed), np.nan)
+
+    if number == _RESELECT:
+        # Smoothed states favour the model that made them, so patches are judged on the next observation.
+        cut, pairs = len(starts) * 2 // 3, seen[:, :-1] & seen[:, 1:]
+        pairs[:cut] = False
+        judge = Samples(np.concatenate(filtered)[:, :-1][pairs], observed[rows[:, 1:][pairs]])
+        flow = _choose_flow(lattice, Samples.of(list(stretches[:cut])), judge, _DEPTHS[:2], seed, run)
+    samples = Samples.of(list(stretches))
+    flows = [flow]
+    if number in _REFINE and flow.shape.substeps:
+        flows.append(Flow(replace(flow.shape, substeps=flow.shape.substeps + 1), flow.regression))
+    flows = run([(_refit, candidate, samples, budget, bumps, iterations, seed) for candidate in flows])
+    errors = [candidate.error(*samples.thinned(lattice, budget)) for candidate in flows]
+    flow = flows[-1] if errors[-1] < (1 - _REFINE_GAIN) * errors[0] else flows[0]
+    shortfall = lattice.smooth(np.nanmean(excess, axis=0) - noise_spectrum)
+    # A small model error accumulates over more steps, so the innovations respond to it more strongly.
+    response = 0.8 if number <= _RESELECT + 1 else 0.4
+    model_error = np.maximum(dynamics.model_error + response * shortfall, 0.35 * dynamics.model_error)
+    return replace(dynamics, flow=flow, model_error=model_error)

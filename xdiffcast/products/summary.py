@@ -1,0 +1,153 @@
+"""What a model tells about itself: the summary, and its text and HTML forms."""
+
+from html import escape
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..pipeline.state import ModelState
+from ..reading.calendars import format_stamp
+
+_ENTRIES = {
+    "lags": "earlier steps in the window (of the heaviest member, in a blend)",
+    "n_basis": "diffusion basis functions",
+    "dimension": "intrinsic dimension of the delay embedding",
+    "horizon": "steps that validation aimed at",
+    "skill": "1 - RMSE / climatological RMSE in validation, averaged up to the horizon",
+    "skill_horizon": "last validated step with skill",
+    "nonlinear_weight": "weight of the nonlinear members",
+    "nonlinear_gain": "share of the validation RMSE that the nonlinear members removed",
+    "seasonal_weight": "weight of the members whose dynamics depend on the season",
+    "local_weight": "weight of the local model at short leads",
+}
+_SHOWN_MODES = 12
+_NONLINEAR_GAIN = 0.02
+
+
+def summarise(model: ModelState) -> xr.Dataset:
+    modes = model.modes
+    first_columns = np.array([mode.columns[0] for mode in modes], int)
+    table = {name: np.full(model.columns, np.nan) for name in _ENTRIES} | {"method": np.full(model.columns, "", object)}
+    for group in model.groups:
+        for name, value in group.forecaster.describe().items():
+            table[name][group.columns] = value
+    summary = xr.Dataset(
+        {
+            "variance_share": (
+                "mode",
+                [m.share for m in modes],
+                {"long_name": "share of the variable's anomaly variance"},
+            ),
+            "method": ("mode", table.pop("method")[first_columns].astype(str)),
+            **{name: ("mode", values[first_columns], {"long_name": _ENTRIES[name]}) for name, values in table.items()},
+        },
+        {
+            "mode": np.array([m.number for m in modes], int),
+            "variable": ("mode", np.array([m.variable.name for m in modes], str)),
+        },
+        {
+            "method": model.name,
+            "coupling": model.coupling,
+            "step": model.axis.describe(),
+            "training_steps": model.steps,
+        },
+    )
+    periodic = [dict(zip(m.variable.grid.periodic, m.wavenumber)) for m in modes]
+    for dim in dict.fromkeys(dim for numbers in periodic for dim in numbers):
+        summary.coords[f"wavenumber_{dim}"] = "mode", [numbers.get(dim, 0) for numbers in periodic]
+    found = zip(*(summary[name].values for name in ("skill_horizon", "nonlinear_gain")))
+    return summary.assign(verdict=("mode", np.array([_verdict(*pair) for pair in found], str)))
+
+
+def _verdict(skill_horizon: float, gain: float) -> str:
+    if np.isnan(skill_horizon):
+        return "not validated"
+    if skill_horizon == 0:
+        return "no skill"
+    return "nonlinearity helps" if gain > _NONLINEAR_GAIN else "linear is enough"
+
+
+def _facts(model: ModelState, summary: xr.Dataset) -> list[tuple[str, str]]:
+    first, last = map(format_stamp, model.period)
+    facts = [("training", f"{model.steps} steps of {model.axis.describe()}, {first} to {last}")]
+    for variable in model.variables[:_SHOWN_MODES]:
+        transform, cycles = variable.transform, variable.climate.cycles
+        kind = {"none": "series", "eof": "EOFs", "fourier": "Fourier modes"}.get(transform.kind, "Fourier-EOF modes")
+        parts = [
+            f"{len(transform)} {kind}, {variable.shares.sum():.1%} of the variance" if len(transform) else "constant"
+        ]
+        parts += ["seasonal cycle removed"] * bool(cycles.frequencies.size) + ["trend removed"] * bool(
+            cycles.trend.size
+        )
+        parts += [f"noise variance {variable.noise:g}"] if variable.noise else []
+        facts.append((variable.name, "; ".join(parts)))
+    if len(model.variables) > _SHOWN_MODES:
+        facts.append(("...", f"{len(model.variables) - _SHOWN_MODES} more variables"))
+    horizons = summary["skill_horizon"].values
+    if horizons.size and not np.isnan(horizons).any():
+        reach = f"{(horizons > 0).sum()} of {horizons.size} modes beat the climatology"
+        reach += f", the best for {horizons.max():.0f} steps"
+        facts.append(("skill", reach if horizons.any() else "no skill: no mode beats the climatology in validation"))
+    return facts
+
+
+def _table(model: ModelState, summary: xr.Dataset) -> tuple[list[list[str]], str]:
+    """The strongest modes, as a header and rows; and a note of how many are not shown."""
+    order = np.argsort(-summary["variance_share"].values.round(6), kind="stable")[:_SHOWN_MODES]
+    columns: dict[str, list[Any]] = {"mode": summary["mode"].values[order].tolist()}
+    if len(model.variables) > 1:
+        columns["variable"] = summary["variable"].values[order].tolist()
+    if any(len(mode.wavenumber) and mode.wavenumber != (mode.number,) for mode in model.modes):
+        columns["wavenumber"] = [model.modes[index].wavenumber for index in order]
+    formats = {
+        "variance_share": ("variance", ".1%"),
+        "lags": ("lags", ".0f"),
+        "n_basis": ("basis", ".0f"),
+        "dimension": ("dim", ".1f"),
+        "skill": ("skill", "z.2f"),
+        "skill_horizon": ("lasts (steps)", ".0f"),
+        "nonlinear_weight": ("nonlinear", ".0%"),
+    }
+    for name, (title, form) in formats.items():
+        values = summary[name].values[order]
+        if not np.isnan(values).all():
+            columns[title] = ["-" if np.isnan(value) else format(value, form) for value in values]
+    if "skill" in columns:
+        columns["verdict"] = summary["verdict"].values[order].tolist()
+    hidden = len(model.modes) - len(order)
+    rows = [list(columns), *([str(cell) for cell in row] for row in zip(*columns.values()))]
+    return rows, f"{hidden} weaker modes are in summary()" if hidden else ""
+
+
+def _title(model: ModelState) -> str:
+    return f"xdiffcast.Model: {model.name}, coupling {model.coupling}"
+
+
+def as_text(model: ModelState) -> str:
+    summary = summarise(model)
+    rows, note = _table(model, summary)
+    widths = [max(map(len, column)) for column in zip(*rows)]
+    lines = [f"<{_title(model)}>", *(f"{name}: {fact}" for name, fact in _facts(model, summary))]
+    lines += ["  ".join(cell.rjust(width) for cell, width in zip(row, widths)) for row in rows]
+    return "\n".join([*lines, note]).rstrip()
+
+
+def as_html(model: ModelState) -> str:
+    """Text inherits the theme's colour and rules are translucent, so it suits light and dark pages."""
+    summary = summarise(model)
+    (header, *rows), note = _table(model, summary)
+    style = "padding:2px 10px;text-align:right;white-space:nowrap;color:inherit;"
+    style += "border-bottom:1px solid rgba(128,128,128,.35)"
+
+    def line(cells: list[str], tag: str) -> str:
+        return "<tr>" + "".join(f'<{tag} style="{style}">{escape(cell)}</{tag}>' for cell in cells) + "</tr>"
+
+    facts = "".join(f"<div><b>{escape(name)}</b>: {escape(fact)}</div>" for name, fact in _facts(model, summary))
+    return (
+        f'<div style="line-height:1.5"><div style="opacity:.75">{escape(_title(model))}</div>{facts}'
+        f'<table style="border-collapse:collapse;table-layout:auto;margin:6px 0;color:inherit">'
+        f"<thead>{line(header, 'th')}</thead>"
+        f"<tbody>{''.join(line(row, 'td') for row in rows)}</tbody></table>"
+        f'<div style="opacity:.75">{escape(note)}</div></div>'
+    )

@@ -1,0 +1,1 @@
+"""The one front door: xarray objects become checked records, read in blocks of time."""

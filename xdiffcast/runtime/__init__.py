@@ -1,0 +1,1 @@
+"""Where work runs: dask, threads, memory, progress bars and optional dependencies."""

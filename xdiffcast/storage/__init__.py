@@ -1,0 +1,1 @@
+"""Model files. docs/files.md describes the format."""
