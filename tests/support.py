@@ -4,6 +4,7 @@ from contextlib import contextmanager
 
 import dask
 import numpy as np
+import pytest
 import scipy.signal
 import xarray as xr
 
@@ -64,6 +65,18 @@ def nothing_computed():
 
     with dask.config.set(scheduler=refuse):
         yield
+
+
+@contextmanager
+def cluster(**options):
+    """The client of a local cluster whose workers have one thread. It is not the default scheduler."""
+    distributed = pytest.importorskip("distributed")
+    local = dict(host="127.0.0.1", dashboard_address=None, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"})
+    with (
+        distributed.LocalCluster(threads_per_worker=1, protocol="tcp://", **local, **options) as workers,
+        distributed.Client(workers, set_as_default=False) as client,
+    ):
+        yield client
 
 
 def kalman_filter(observed, memory, noise):

@@ -14,9 +14,10 @@ import threadpoolctl
 import xarray as xr
 
 import xdiffcast
-from tests.support import assert_same_values, field, split
+from tests.support import assert_same_values, cluster, field, split
+from xdiffcast.core.sharing import each
 from xdiffcast.pipeline import recipe
-from xdiffcast.runtime import parallel
+from xdiffcast.runtime import parallel, scheduler
 
 RUN = xdiffcast.lorenz96(6, steps=700, size=8, seed=0).diffcast.observe(0.5, seed=1)
 
@@ -24,7 +25,7 @@ RUN = xdiffcast.lorenz96(6, steps=700, size=8, seed=0).diffcast.observe(0.5, see
 @contextmanager
 def using(client):
     with client.as_current(), dask.config.set(scheduler="dask.distributed"):
-        assert parallel._client() is client
+        assert scheduler.client() is client
         yield
 
 
@@ -37,12 +38,7 @@ def job(ds, **options):
 
 @pytest.fixture(scope="module")
 def client():
-    distributed = pytest.importorskip("distributed")
-    options = dict(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
-    with (
-        distributed.LocalCluster(**options, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}) as cluster,
-        distributed.Client(cluster, set_as_default=False) as client,
-    ):
+    with cluster(n_workers=2) as client:
         yield client
 
 
@@ -95,10 +91,14 @@ def blas_threads():
     return {info["num_threads"] for info in threadpoolctl.threadpool_info() if info["user_api"] == "blas"}
 
 
-def test_blas_threads_are_shared_out_and_restored():
+def test_work_is_shared_out_on_one_blas_thread():
+    def pieces():
+        gate = threading.Barrier(2, timeout=10)  # passed only if the two run side by side
+        return each(lambda _: (gate.wait(), blas_threads())[1], range(2))
+
     with threadpoolctl.threadpool_limits(2), dask.config.set(num_workers=2):
         assert parallel.run([(blas_threads,)] * 4) == [{1}] * 4
-        assert parallel.run([(blas_threads,)]) == [{2}]
+        assert parallel.run([(pieces,)]) == [[{1}, {1}]]
         assert blas_threads() == {2}
 
 

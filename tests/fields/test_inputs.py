@@ -170,7 +170,7 @@ def test_work_too_large_is_refused(model_and_obs, monkeypatch):
     model, obs = model_and_obs
     with pytest.raises(ValueError, match=r"GB.*chunk"):
         model.ensemble(obs, leads=1000, members=10**6)
-    monkeypatch.setattr("xdiffcast.runtime.parallel.memory_bytes", lambda: 10_000)
+    monkeypatch.setattr("xdiffcast.runtime.memory.process_bytes", lambda: 10_000)
     with pytest.raises(ValueError, match="modes=50"):
         field().baseline.persistence()
 

@@ -13,7 +13,7 @@ from ..reading.grid import Grid, find_coordinate, read_grid
 from ..reading.record import FEWEST_STEPS
 from ..reading.source import Block, Source, add_each
 from ..reading.time_axis import TimeAxis
-from ..runtime import parallel
+from ..runtime import memory
 from . import eof, fourier
 from .basis import Basis
 from .climate import Climate, seasons_seen
@@ -136,7 +136,7 @@ def decompose(source: Source, axis: TimeAxis, options: ModeOptions, noise: float
     for remark in found.remarks:
         warn(remark)
     transform = learn_basis(source, climate, options, steps, dtype)
-    if (size := 32 * len(found.present) * int(transform.widths.sum())) > parallel.memory_bytes():
+    if (size := 32 * len(found.present) * int(transform.widths.sum())) > memory.process_bytes():
         raise ValueError(
             f"The {len(transform)} modes of {name!r} would need {size / 1e9:.0f} GB to fit. "
             "Keep fewer, as in transform='eof', modes=50."

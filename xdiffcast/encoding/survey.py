@@ -6,7 +6,7 @@ import numpy as np
 
 from ..core.types import Array
 from ..reading.record import FEWEST_STEPS
-from ..reading.source import Block, Source, add_each
+from ..reading.source import Block, Source
 from ..reading.time_axis import TimeAxis
 from .climate import Climate, Cycles, possible_cycles, select_terms, solve_terms
 
@@ -23,19 +23,41 @@ class Sums:
     low: Array
     high: Array
     screened: int
+    own: Array
+    """For each gappy cell, over the steps at which it has data: the Gram matrix, then each part's column sums."""
+    whole: Array
+    """The same for a cell that has no holes."""
+
+    @property
+    def valid(self) -> int:
+        return round(self.whole[0, 0])
+
+    @property
+    def gappy(self) -> Array:
+        return (self.count > 0) & (self.count < self.valid)
+
+    def own_of(self, cells: Array) -> Array:
+        """``own`` for a mask of cells that includes the gappy ones."""
+        own = self.whole * (self.count[cells] > 0)[:, None, None]
+        own[self.gappy[cells]] = self.own
+        return own
 
     def __add__(self, other: "Sums") -> "Sums":
         def join(a: dict[int, Array], b: dict[int, Array]) -> dict[int, Array]:
             return a | b | {part: a[part] + b[part] for part in a.keys() & b.keys()}
 
+        count = self.count + other.count
+        gappy = (count > 0) & (count < self.valid + other.valid)
         return Sums(
             join(self.gram, other.gram),
             join(self.cross, other.cross),
             self.present + other.present,
-            self.count + other.count,
+            count,
             np.fmin(self.low, other.low),
             np.fmax(self.high, other.high),
             self.screened + other.screened,
+            self.own_of(gappy) + other.own_of(gappy),
+            self.whole + other.whole,
         )
 
 
@@ -48,9 +70,33 @@ class Survey:
     """What the user should be warned of."""
 
 
-def _block_sums(block: Block, cycles: Cycles, edges: Array) -> Sums:
+@dataclass
+class Plan:
+    """The terms to try, and the parts of the record whose agreement decides on them."""
+
+    name: str
+    cycles: Cycles
+    bounds: list[int]
+    edges: Array
+    seasonal: bool | str
+    trend: bool | str
+    area: Array
+    least_share: float
+    """Cells with data at fewer than this share of the steps are masked."""
+
+    @classmethod
+    def of(cls, source: Source, axis: TimeAxis, seasonal: bool | str, trend: bool | str, least_share: float) -> "Plan":
+        steps = source.steps
+        cycles, bounds = possible_cycles(axis, steps, seasonal, trend)
+        years = (steps[-1] - steps[0] + 1) / (axis.steps_per_year or np.inf)
+        parts = int(np.clip(years, 3, 12)) if bounds[0] else 8 if cycles.frequencies.size or trend else 1
+        edges = steps[np.arange(1, parts) * len(steps) // parts] - 0.5
+        return cls(str(source.field.name), cycles, bounds, edges, seasonal, trend, source.grid.cell_areas, least_share)
+
+
+def block_sums(block: Block, cycles: Cycles, edges: Array) -> Sums:
     found = ~np.isnan(block.values)
-    present = found.sum(axis=1)
+    present, count = found.sum(axis=1), found.sum(axis=0)
     design, parts = cycles(block.steps) * (present > 0)[:, None], np.searchsorted(edges, block.steps)
     gram, cross = {}, {}
     for part in np.unique(parts).tolist():
@@ -58,32 +104,23 @@ def _block_sums(block: Block, cycles: Cycles, edges: Array) -> Sums:
         gram[part] = design[rows].T @ design[rows]
         cross[part] = design[rows].T @ np.where(found[rows], block.values[rows], np.float64(0))
     low, high = (extreme.reduce(block.values, axis=0).astype(float) for extreme in (np.fmin, np.fmax))
-    return Sums(gram, cross, [present], found.sum(axis=0), low, high, block.screened)
-
-
-def _hole_sums(block: Block, cycles: Cycles, edges: Array, cells: Array) -> tuple[Array, Array]:
-    """What the holes in some cells take out of the Gram matrix, and out of each part's column sums."""
-    missing = np.isnan(block.values)
-    holes = (missing[:, cells] & ~missing.all(axis=1, keepdims=True)).astype(float)
-    design = cycles(block.steps)
-    in_part = np.searchsorted(edges, block.steps)[:, None] == np.arange(len(edges) + 1)
-    return tuple(  # type: ignore[return-value]
-        np.tensordot(left[:, :, None] * design[:, None, :], holes, (0, 0)) for left in (design, in_part)
-    )
+    left = np.hstack([design, parts[:, None] == np.arange(len(edges) + 1)])
+    gappy = found[:, (count > 0) & (count < np.count_nonzero(present))].T
+    own = np.empty((len(gappy), left.shape[1], design.shape[1]))
+    for term, column in enumerate(design.T if len(gappy) else ()):
+        own[:, :, term] = gappy @ (left * column[:, None])
+    return Sums(gram, cross, [present], count, low, high, block.screened, own, left.T @ design)
 
 
 def survey(
     source: Source, axis: TimeAxis, seasonal: bool | str, trend: bool | str, *, least_share: float = 0.5
 ) -> Survey:
-    """Cells with data at fewer than ``least_share`` of the steps are masked."""
-    name, steps = source.field.name, source.steps
-    cycles, bounds = possible_cycles(axis, steps, seasonal, trend)
-    years = (steps[-1] - steps[0] + 1) / (axis.steps_per_year or np.inf)
-    parts = int(np.clip(years, 3, 12)) if bounds[0] else 8 if cycles.frequencies.size or trend else 1
-    edges = steps[np.arange(1, parts) * len(steps) // parts] - 0.5
-    sums: Sums = source.fold(_block_sums, cycles, edges)
-    present = np.concatenate(sums.present)
-    valid = int((present > 0).sum())
+    plan = Plan.of(source, axis, seasonal, trend, least_share)
+    return conclude(source.fold(block_sums, plan.cycles, plan.edges), plan)
+
+
+def conclude(sums: Sums, plan: Plan) -> Survey:
+    name, least_share, present, valid = plan.name, plan.least_share, np.concatenate(sums.present), sums.valid
     usable = sums.count >= max(least_share * valid, min(FEWEST_STEPS, valid) if not least_share else 0, 1)
     if not usable.any():
         raise ValueError(
@@ -93,21 +130,19 @@ def survey(
     unit = float((sums.high - sums.low)[varying].max()) if varying.any() else 1.0
 
     gram = np.stack([sums.gram[part] for part in sorted(sums.gram)])
-    cross = np.stack([sums.cross.pop(part) for part in sorted(sums.gram)])
+    cross = np.stack([sums.cross[part] for part in sorted(sums.gram)])
     mean = cross[:, 0].sum(axis=0) / np.maximum(sums.count, 1)
-    if gappy.any():
-        lost_gram, lost_sums = source.fold(_hole_sums, cycles, edges, gappy, merge=add_each)
-        cross[:, :, gappy] += lost_sums[sorted(sums.gram)] * mean[gappy]
+    own_grams, own_sums = np.split(sums.own[usable[sums.gappy]], [gram.shape[1]], axis=1)
+    cross[:, :, gappy] += (gram[:, :, :1] - own_sums[:, sorted(sums.gram)].transpose(1, 2, 0)) * mean[gappy]
     cross -= gram[:, :, :1] * mean
     cross *= varying / unit
-    weights = np.broadcast_to(source.grid.area, source.grid.shape).ravel()
     ranges = np.where(varying, sums.high - sums.low, 0) / unit
-    cycles, terms = select_terms(cycles, bounds, gram, cross, weights / weights.sum(), ranges, seasonal, trend)
+    cycles, terms = select_terms(plan.cycles, plan.bounds, gram, cross, plan.area, ranges, plan.seasonal, plan.trend)
 
     gram, cross = gram.sum(axis=0)[np.ix_(terms, terms)], cross.sum(axis=0)[terms]
     coefficients = solve_terms(gram, cross)
     if gappy.any():
-        own_grams = gram - lost_gram[np.ix_(terms, terms)].transpose(2, 0, 1)
+        own_grams = own_grams[:, terms[:, None], terms]
         coefficients[:, gappy] = solve_terms(own_grams, cross.T[gappy, :, None])[:, :, 0].T
     coefficients *= unit
     coefficients[0] += np.where(varying, mean, sums.low)

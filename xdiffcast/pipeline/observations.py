@@ -7,12 +7,13 @@ import numpy as np
 import xarray as xr
 
 from ..core.series import Track
-from ..core.types import Array, warn
+from ..core.types import Array
 from ..encoding.codec import FieldCodec, Findings
 from ..reading.record import Record, read_observations
 from ..reading.source import Block, Source, add_each
 from ..reading.time_axis import TimeAxis
 from ..runtime import parallel
+from ..runtime.scheduler import warn_user
 from .state import ModelState, column_slices
 
 
@@ -39,14 +40,14 @@ def _report(name: str, findings: Findings, pieces: list[Piece], limits: Array) -
             f"obs.where(training[{name!r}].notnull().any('time')), or fit again on the common mask."
         )
     if findings.screened:
-        warn(f"{name!r} holds {findings.screened} infinite or fill values, which are treated as missing.")
+        warn_user(f"{name!r} holds {findings.screened} infinite or fill values, which are treated as missing.")
     if findings.holes:
-        warn(
+        warn_user(
             f"{name!r} has {findings.holes} scattered missing values. They are estimated from the other cells; "
             "a step that lacks more than half of its cells counts as a gap."
         )
     if outside := sum(int(((p.values < limits[0]) | (p.values > limits[1])).any(axis=1).sum()) for p in pieces):
-        warn(
+        warn_user(
             f"At {outside} steps {name!r} lies well outside the range seen in training, so forecasts from them are "
             "extrapolations. Check its units; for a drifting record, fit with trend=True or on later data."
         )

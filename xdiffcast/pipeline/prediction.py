@@ -10,12 +10,14 @@ import numpy as np
 from ..core.forecaster import Forecaster, Group
 from ..core.linalg import blocks
 from ..core.series import Track
+from ..core.sharing import each
 from ..core.types import Array
 from ..encoding.climate import in_unseen_season
 from ..encoding.codec import FieldCodec
 from ..forecasters.diffusion.forecaster import DiffusionForecaster
 from ..reading.time_axis import TimeAxis
-from ..runtime import parallel
+from ..runtime import memory, parallel, scheduler
+from ..runtime.arrays import lazy_array
 from .observations import EncodedObservations
 from .state import ModelState, column_slices
 
@@ -171,7 +173,7 @@ def _eagerly(
     model, count = observed.model, 1 if request.members else 2
     shapes = [(len(observed.steps), len(request.leads), *decoder.trailing) for decoder in decoders]
     size = count * sum(math.prod(shape) * np.dtype(p.dtype).itemsize for shape, p in zip(shapes, decoders))
-    parallel.require_memory(size)
+    memory.require_room_for_result(size)
     outputs = [tuple(np.empty(shape, p.dtype) for _ in range(count)) for shape, p in zip(shapes, decoders)]
     shared, columns = (
         [parallel.share(group) for group in model.groups],
@@ -180,7 +182,7 @@ def _eagerly(
     for inits in init_blocks(observed, int(np.clip(_MODE_VALUES // _values_per_init(model, request), 1, _MOST_INITS))):
         steps, track = observed.steps[inits], parallel.share(observed.track(inits))
         # With fewer groups than cores, the inits are shared out instead.
-        ways = max(1, min(parallel.workers() // max(len(shared), 1), len(steps) // 50))
+        ways = max(1, min(scheduler.workers() // max(len(shared), 1), len(steps) // 50))
         parts = list(blocks(len(steps), math.ceil(len(steps) / ways)))
         calls = [
             (parallel.labelled(group.label, _predict), node, track, steps[part], request)
@@ -203,7 +205,7 @@ def _decode_into(arrays: list[Array], decoder: Decoder, results: tuple[Array, ..
         for array, field in zip(arrays, decoder.decode(results, steps, rows, every_lead)):
             array[rows] = field
 
-    parallel.in_threads(decode, list(blocks(len(steps), _FIELD_VALUES // 16 // arrays[0][0].size)))
+    each(decode, blocks(len(steps), _FIELD_VALUES // 16 // arrays[0][0].size))
 
 
 def _lazily(observed: EncodedObservations, request: Request, decoders: list[Decoder]) -> dict[str, tuple[Any, ...]]:
@@ -239,7 +241,7 @@ def _lazily(observed: EncodedObservations, request: Request, decoders: list[Deco
         widths = [tile.stop - tile.start for tile in decoder.tiles(1, _FIELD_VALUES)[1]]
         chunks = [sizes, widths, *[[length] for length in decoder.trailing]]
         outputs[decoder.variable.name] = tuple(
-            parallel.lazy_array(rows, chunks, decoder.dtype, part).rechunk({0: max(sizes)})
+            lazy_array(rows, chunks, decoder.dtype, part).rechunk({0: max(sizes)})
             for part in range(1 if request.members else 2)
         )
     return outputs

@@ -16,7 +16,7 @@ from ..forecasters.blend.fit import fit_blend
 from ..forecasters.diffusion.exact import memory_needed
 from ..forecasters.diffusion.fit import fit_diffusion
 from ..reading.record import as_dataset
-from ..runtime import parallel
+from ..runtime import memory
 from ..testbeds.datasets import parameter
 from ..testbeds.perfect import PerfectModel
 from .correlation import add_corrections
@@ -72,12 +72,11 @@ def _checked(**settings: Any) -> dict[str, Any]:
 
 
 def _refuse_long_exact(steps: int) -> None:
-    tasks = parallel.tasks_per_machine()
-    longest = min(_LONGEST_EXACT, int(np.sqrt(0.8 * parallel.memory_bytes() / tasks / memory_needed(1))))
+    longest = min(_LONGEST_EXACT, int(np.sqrt(0.8 * memory.task_bytes() / memory_needed(1))))
     if steps > longest:
         raise ValueError(
-            f"method='exact' on {steps} steps needs {memory_needed(steps) / 1e9:.1f} GB for each mode, and with "
-            f"{tasks} modes at a time this machine holds at most {longest} steps. Use method='landmark', whose "
+            f"method='exact' on {steps} steps needs {memory_needed(steps) / 1e9:.1f} GB for each mode, and the "
+            f"memory of one task holds at most {longest} steps. Use method='landmark', whose "
             f"memory is linear in the length, or fit on fewer steps: ds.isel(time=slice(-{longest}, None))."
         )
 

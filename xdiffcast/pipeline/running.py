@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ..reading.record import read_observations
-from ..runtime import blas, parallel
+from ..runtime import parallel
 from .labels import as_forecast, read_leads, warn_of_unseen_seasons
 from .observations import Piece, assemble, encode_observations, encode_record
 from .prediction import Request, decoders_of, gather, no_modes
@@ -21,7 +21,7 @@ class RunningForecast:
         observed = encode_observations(model, obs, latest)
         track = observed.track(slice(0, 1))
         self._model, self._stamp = model, observed.stamps
-        self._track = parallel.compute([track])[0] if observed.lazy else track
+        self._track = parallel.read(track) if observed.lazy else track
         last = np.array([len(self._track) - 1])
         self._states = [g.forecaster.states(self._track.columns(g.columns), last) for g in model.groups]
 
@@ -37,7 +37,7 @@ class RunningForecast:
         pieces = [[Piece(np.arange(known.start, stop), slice(None), known.values)]]
         pieces += [part for _, _, part in encode_record(model, record, lazy=False)]
         track = assemble(pieces, known.start, int(record.steps[-1]) + 1, model.columns, model.axis)
-        with blas.limited(1):
+        with parallel.working():
             self._states = [
                 group.forecaster.advance(state, track.columns(group.columns), len(track) - len(known))
                 for group, state in zip(model.groups, self._states)
@@ -50,7 +50,7 @@ class RunningForecast:
         model, request = self._model, Request(read_leads(leads))
         steps = np.array([self._track.start + len(self._track) - 1])
         warn_of_unseen_seasons(model, steps, request.leads)
-        with blas.limited(1):
+        with parallel.working():
             parts = [request.from_states(group, state, steps) for group, state in zip(model.groups, self._states)]
             results = gather([group.columns for group in model.groups], *parts) if parts else no_modes(1, request)
             everything = slice(0, 1), slice(0, len(request.leads))

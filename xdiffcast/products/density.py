@@ -15,7 +15,7 @@ from ..pipeline.labels import time_coordinates
 from ..pipeline.observations import EncodedObservations
 from ..pipeline.prediction import Request, init_blocks
 from ..pipeline.state import Mode, ModelState
-from ..runtime import parallel
+from ..runtime import arrays, memory, parallel
 
 _INITS_PER_TASK = 256
 # The grid spans this many times the training range.
@@ -69,7 +69,7 @@ def density(observed: EncodedObservations, request: Request, mode: Mode, points:
     edges = [np.linspace(a, b, points + 1) for a, b in zip(low, high)]
     shape = (len(observed.steps), len(request.leads), *[points] * len(columns))
     if not observed.lazy:
-        parallel.require_memory(8 * int(np.prod(shape)))
+        memory.require_room_for_result(8 * int(np.prod(shape)))
 
     shared, spans = parallel.share(group), list(init_blocks(observed, _INITS_PER_TASK))
     tasks = [
@@ -86,7 +86,7 @@ def density(observed: EncodedObservations, request: Request, mode: Mode, points:
     ]
     if observed.lazy:
         chunks = [[span.stop - span.start for span in spans], *[[size] for size in shape[1:]]]
-        values = parallel.lazy_array([[item] for item in tasks], chunks, float)
+        values = arrays.lazy_array([[item] for item in tasks], chunks, float)
     else:
         values = np.concatenate(parallel.compute(tasks))
 

@@ -20,7 +20,7 @@ from ..reading.grid import Grid
 from ..reading.screening import declared_fills
 from ..reading.source import Source, block_rows, read_block
 from ..reading.time_axis import TimeAxis
-from ..runtime import parallel
+from ..runtime import arrays
 from ..storage.packing import BUFFERS, pack, unpack
 
 BASIS = "diffcast_basis"
@@ -144,7 +144,7 @@ def to_modes(data: Any, options: ModeOptions, time: str | None, variables: str |
         transform, mean = _learn(field, samples, grid, options, time is not None)
         encode = partial(_to_coefficients, grid=grid, transform=transform, mean=mean, fills=declared_fills(field.attrs))
         rows, dtype = _rows(field, samples, grid.dims), complex if transform.shape else float
-        values = parallel.map_rows(encode, rows, block_rows(grid.cells), [len(transform)], dtype)
+        values = arrays.map_rows(encode, rows, block_rows(grid.cells), [len(transform)], dtype)
         values = values.reshape((*(field.sizes[dim] for dim in samples), len(transform)))
         coefficients[name] = xr.DataArray(values, dims=[*samples, "mode"], attrs=layout.attrs[name])
         bases[name] = {"grid": grid, "transform": transform, "mean": mean, "dims": list(field.dims)}
@@ -185,7 +185,7 @@ def from_modes(data: Any) -> Any:
         grid, samples = basis["grid"], [str(dim) for dim in coefficients.dims if dim != "mode"]
         chosen = coefficients.reindex(mode=basis["labels"], fill_value=0)
         decode = partial(_to_field, grid=grid, transform=basis["transform"], mean=basis["mean"])
-        values = parallel.map_rows(decode, _rows(chosen, samples, ["mode"]), block_rows(grid.cells), grid.sizes, float)
+        values = arrays.map_rows(decode, _rows(chosen, samples, ["mode"]), block_rows(grid.cells), grid.sizes, float)
         field = xr.Variable(
             [*samples, *grid.dims],
             values.reshape((*(ds.sizes[d] for d in samples), *grid.sizes)),

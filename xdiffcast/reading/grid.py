@@ -47,6 +47,12 @@ class Grid:
         return math.prod(self.shape)
 
     @property
+    def cell_areas(self) -> Array:
+        """Each cell's share of the whole."""
+        area = np.broadcast_to(self.area, self.shape).ravel()
+        return area / area.sum()
+
+    @property
     def periodic_shape(self) -> tuple[int, ...]:
         return self.shape[len(self.dims) - len(self.periodic) :]
 

@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -12,7 +12,7 @@ import xarray as xr
 
 from ..core.linalg import blocks
 from ..core.types import Array
-from ..runtime import parallel
+from ..runtime import arrays, parallel
 from .grid import Grid
 from .screening import declared_fills, screen
 
@@ -50,8 +50,6 @@ class Source:
     field: xr.DataArray
     grid: Grid
     steps: Array
-    inside_task: bool = False
-    """Read dask chunks in this thread: a task that waited for other tasks could deadlock."""
     progress: bool | None = False
 
     @property
@@ -60,7 +58,7 @@ class Source:
 
     @property
     def lazy(self) -> bool:
-        return self.field.chunks is not None and not self.inside_task
+        return self.field.chunks is not None
 
     def tasks(self, function: Callable[..., Any], *arguments: Any) -> list[tuple[slice, Any]]:
         """The rows of each block, and the deferred ``function(block, *arguments)``."""
@@ -68,29 +66,33 @@ class Source:
         return [
             (rows, parallel.task(_on_block, function, block, self.steps[rows], shared))
             for member in self.members
-            for rows, block in zip(*parallel.time_blocks(member.data, self._rows))
+            for rows, block in zip(*arrays.time_blocks(member.data, self._rows))
         ]
 
     @property
     def _rows(self) -> int:
         return block_rows(math.prod(self.grid.sizes))
 
-    def each(self, function: Callable[..., Any], *arguments: Any) -> Iterator[Any]:
-        """``function(block, *arguments)`` for each block in turn, in this thread."""
-        shared = (self.grid, declared_fills(self.field.attrs), *arguments)
-        for member in self.members:
-            for rows in blocks(len(self.steps), self._rows):
-                raw = member.variable[rows].compute(scheduler="synchronous").values
-                yield _on_block(function, raw, self.steps[rows], shared)
+    def total(
+        self, function: Callable[..., Any], *arguments: Any, merge: Callable[[Any, Any], Any] = operator.add
+    ) -> Any:
+        """The task that merges the results of all blocks, in order."""
+        return parallel.fold([item for _, item in self.tasks(function, *arguments)], merge)
 
     def fold(
         self, function: Callable[..., Any], *arguments: Any, merge: Callable[[Any, Any], Any] = operator.add
     ) -> Any:
         """One pass over the record: the merged results of all blocks, in order."""
-        if not self.lazy:
-            return reduce(merge, self.each(function, *arguments))
-        total = parallel.fold([item for _, item in self.tasks(function, *arguments)], merge)
-        return parallel.compute([total], f"reading {self.field.name}", self.progress)[0]
+        if self.lazy:
+            total = self.total(function, *arguments, merge=merge)
+            return parallel.read(total, f"reading {self.field.name}", self.progress)
+        shared = (self.grid, declared_fills(self.field.attrs), *arguments)
+        results = (
+            _on_block(function, member.variable[rows].values, self.steps[rows], shared)
+            for member in self.members
+            for rows in blocks(len(self.steps), self._rows)
+        )
+        return reduce(merge, results)
 
 
 def add_each(left: tuple[Any, ...], right: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -15,10 +15,6 @@ def _controller() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
-def current_threads() -> int:
-    return max((library.num_threads for library in _controller().lib_controllers), default=1)
-
-
 class _Keeper(threading.Thread):
     """Holds the limit while any task needs it.
 
@@ -26,14 +22,14 @@ class _Keeper(threading.Thread):
     it. The first task in is seldom the last one out, so neither can be that thread.
     """
 
-    def __init__(self, threads: int) -> None:
+    def __init__(self) -> None:
         super().__init__(name="xdiffcast-blas", daemon=True)
-        self.threads, self.holders = threads, 0
+        self.holders = 0
         self.ready, self.released = threading.Event(), threading.Event()
 
     def run(self) -> None:
         try:
-            with _controller().limit(limits=self.threads):
+            with _controller().limit(limits=1):
                 self.ready.set()
                 self.released.wait()
         finally:
@@ -45,11 +41,11 @@ _keeper: _Keeper | None = None
 
 
 @contextmanager
-def limited(threads: int) -> Iterator[None]:
+def one_thread() -> Iterator[None]:
     global _keeper
     with _LOCK:
         if _keeper is None:
-            _keeper = _Keeper(threads)
+            _keeper = _Keeper()
             _keeper.start()
         keeper = _keeper
         keeper.holders += 1
@@ -57,8 +53,8 @@ def limited(threads: int) -> Iterator[None]:
         keeper.ready.wait()
         with ExitStack() as stack:
             # MKL counts by thread, and a caller's own limit can be changed only from the caller's thread.
-            if current_threads() > threads:
-                stack.enter_context(_controller().limit(limits=threads))
+            if any(library.num_threads > 1 for library in _controller().lib_controllers):
+                stack.enter_context(_controller().limit(limits=1))
             yield
     finally:
         with _LOCK:

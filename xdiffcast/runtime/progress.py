@@ -2,9 +2,10 @@
 
 import sys
 import threading
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 
 _QUIET_SECONDS = 2.0
@@ -13,15 +14,14 @@ _QUIET_SECONDS = 2.0
 @contextmanager
 def bar(total: int | None, description: str, show: bool | None) -> Iterator[Any]:
     """A tqdm bar. With ``show=None`` it appears only on long work in a terminal or a notebook."""
-    with warnings.catch_warnings():
-        # Without ipywidgets a notebook gets the text bar, which needs no apology.
-        warnings.simplefilter("ignore")
-        from tqdm.auto import tqdm
+    # Not tqdm.auto, which changes the warning filters as it is imported, and warns if it finds no widgets.
+    in_notebook = "ipykernel" in sys.modules
+    module = import_module("tqdm.notebook" if in_notebook and find_spec("ipywidgets") else "tqdm.std")
 
-    class Bar(tqdm):
+    class Bar(module.tqdm):  # type: ignore[name-defined]
         monitor_interval = 0  # tqdm's monitor thread would outlive the bar
 
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    watched = in_notebook or (sys.stderr is not None and sys.stderr.isatty())
     meter = Bar(
         total=total,
         desc=description,

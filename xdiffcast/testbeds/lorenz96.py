@@ -1,8 +1,8 @@
 """The Lorenz-96 equations."""
 
 import numpy as np
-from numba import njit
 
+from ..core.compiled import compiled
 from ..core.linalg import blocks
 from ..core.types import Array
 
@@ -10,7 +10,7 @@ INTERVAL = 1 / 8
 SPIN_UP = 400
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _runge_kutta(u: Array, forcing: float, dt: float, substeps: int) -> None:
     """In place on (point, state); states are innermost so that the loops vectorise."""
     size, states = u.shape

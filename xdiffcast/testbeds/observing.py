@@ -8,7 +8,7 @@ import xarray as xr
 
 from ..core.checks import Noise, noise_by_variable, whole_number
 from ..reading import record as records
-from ..runtime import parallel
+from ..runtime import arrays
 
 
 def observe(data: Any, noise_variance: Noise, stride: int, seed: int | None, time: str | None) -> Any:
@@ -22,7 +22,7 @@ def observe(data: Any, noise_variance: Noise, stride: int, seed: int | None, tim
     for (name, noise), stream in zip(noises.items(), np.random.SeedSequence(seed).spawn(len(names))):
         if noise:
             field = ds[name].variable.transpose(time, ...)
-            noisy = field.data + math.sqrt(noise) * parallel.standard_normal(field.data, stream)
+            noisy = field.data + math.sqrt(noise) * arrays.standard_normal(field.data, stream)
             noisy = noisy.astype(np.float32) if field.dtype == np.float32 else noisy
             ds[name] = xr.Variable(field.dims, noisy, field.attrs).transpose(*ds[name].dims)
     return ds[names[0]].rename(data.name) if isinstance(data, xr.DataArray) else ds

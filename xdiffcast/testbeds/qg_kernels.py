@@ -4,12 +4,11 @@ Each layer's velocity travels as one complex field w = u + iv. Its wavenumbers -
 columns 0..2K, so that the column transforms are contiguous; w squared then has them in K..3K.
 """
 
-from numba import njit
-
+from ..core.compiled import compiled
 from ..core.types import Array
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@compiled(fastmath={"contract"})
 def pack_velocity(psi: Array, spectrum: Array) -> None:
     size, limit = psi.shape[1], psi.shape[2] - 1
     for layer in range(2):
@@ -24,7 +23,7 @@ def pack_velocity(psi: Array, spectrum: Array) -> None:
                 spectrum[layer, row, limit + k] = -factor * psi[layer, row, k]
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@compiled(fastmath={"contract"})
 def multiply_velocities(fields: Array) -> None:
     """Replace w1 and w2 by their squares, and put J(psi1, psi2) in the third field."""
     for y in range(fields.shape[1]):
@@ -35,7 +34,7 @@ def multiply_velocities(fields: Array) -> None:
             fields[2, y, x] = upper.real * lower.imag - upper.imag * lower.real
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@compiled(fastmath={"contract"})
 def assemble_tendency(
     psi: Array, squares: Array, jacobian: Array, linear: Array, inverse: Array, kd2: float, out: Array
 ) -> None:
@@ -62,7 +61,7 @@ def assemble_tendency(
             out[1, row, k] = second + linear[row, k, 1, 0] * top + linear[row, k, 1, 1] * bottom
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@compiled(fastmath={"contract"})
 def runge_kutta_stage(
     stage: int, psi: Array, slope: Array, decay: Array, dt: float, total: Array, trial: Array
 ) -> None:

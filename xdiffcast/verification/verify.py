@@ -10,13 +10,13 @@ from scipy.special import ndtr
 
 from ..core.types import Array, warn
 from ..encoding.climate import possible_cycles
-from ..encoding.survey import survey
+from ..encoding.survey import Plan, Sums, block_sums, conclude
 from ..reading import record as records
 from ..reading.grid import Grid, align, area_weights
 from ..reading.screening import declared_fills, screen
 from ..reading.source import Source
-from ..reading.time_axis import TimeAxis, read_axis
-from ..runtime import parallel
+from ..reading.time_axis import read_axis
+from ..runtime import arrays, parallel
 from .matching import match_times
 
 _LONG_NAMES = {
@@ -41,10 +41,10 @@ def ensemble_crps(errors: Array) -> Array:
     return np.abs(errors).mean(axis=-1) - np.sort(errors, axis=-1) @ (2 * np.arange(count) + 1 - count) / count**2
 
 
-def _cycle_coefficients(source: Source, axis: TimeAxis, frequencies: Array) -> Array:
-    """(term, cell) for all ``frequencies``, with zero for those that the record does not show."""
-    climate = survey(source, axis, "auto", False, least_share=0).climate
-    coefficients = np.zeros((1 + 2 * len(frequencies), source.grid.cells))
+def _cycle_coefficients(sums: Sums, plan: Plan) -> Array:
+    """(term, cell) for all of the plan's frequencies, with zero for those that the record does not show."""
+    climate, frequencies = conclude(sums, plan).climate, plan.cycles.frequencies
+    coefficients = np.zeros((1 + 2 * len(frequencies), len(plan.area)))
     kept = np.append(True, np.isin(frequencies, climate.cycles.frequencies).repeat(2))
     coefficients[kept] = climate.coefficients
     return coefficients
@@ -61,14 +61,13 @@ def _climatology(reference: xr.DataArray, stamps: Array, times: Array) -> tuple[
     if not cycles.frequencies.size or reference.dtype.kind == "c":
         return None
     grid = Grid(dims, sizes, dims, [], {d: np.arange(n) for d, n in zip(dims, sizes)}, np.ones([1] * len(dims)))
-    arguments = Source(reference, grid, steps, inside_task=True), axis, cycles.frequencies
-    terms = 1 + 2 * len(cycles.frequencies)
-    if reference.chunks is None:
-        coefficients = _cycle_coefficients(*arguments)
+    source, terms = Source(reference, grid, steps), 1 + 2 * len(cycles.frequencies)
+    plan = Plan.of(source, axis, "auto", False, least_share=0)
+    if source.lazy:
+        concluded = parallel.task(_cycle_coefficients, source.total(block_sums, plan.cycles, plan.edges), plan)
+        coefficients = arrays.lazy_array([[concluded]], [[terms], [grid.cells]], float)
     else:
-        coefficients = parallel.lazy_array(
-            [[parallel.task(_cycle_coefficients, *arguments)]], [[terms], [grid.cells]], float
-        )
+        coefficients = _cycle_coefficients(source.fold(block_sums, plan.cycles, plan.edges), plan)
     return cycles(axis.locate(times)[0]), xr.Variable(["term", *dims], coefficients.reshape(terms, *sizes))
 
 

@@ -7,8 +7,8 @@ filter spends its time evaluating them.
 import math
 
 import numpy as np
-from numba import njit
 
+from ...core.compiled import compiled
 from ...core.linalg import solve_ridge
 from ...core.saved import saved
 from ...core.types import Array
@@ -18,7 +18,7 @@ _TILE = 256
 _SERIES = tuple(np.float32((-1) ** n / math.factorial(n)) for n in range(6, -1, -1))
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(fastmath=True)
 def _add_bumps(inputs: Array, directions: Array, heights: Array, outputs: Array) -> None:
     """outputs += heights @ exp(-(directions @ inputs)**2), a tile at a time so that it stays in cache.
 

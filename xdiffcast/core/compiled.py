@@ -1,0 +1,35 @@
+"""Loops compiled by numba."""
+
+import threading
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
+
+_LOCK = threading.Lock()
+
+
+def compiled(**options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Compile on first use, without the GIL. Nothing checks the loop's indices, so its caller must."""
+
+    def decorate(loop: Callable[..., Any]) -> Callable[..., Any]:
+        kernel = None
+
+        @wraps(loop)
+        def call(*arguments: Any) -> Any:
+            nonlocal kernel
+            with _LOCK:
+                kernel = kernel or _jit(loop, options)
+            return kernel(*arguments)
+
+        return call
+
+    return decorate
+
+
+def _jit(loop: Callable[..., Any], options: dict[str, Any]) -> Any:
+    from numba import njit
+
+    try:
+        return njit(cache=True, nogil=True, **options)(loop)
+    except RuntimeError:  # there is no folder in which a cache could be written
+        return njit(nogil=True, **options)(loop)

@@ -1,0 +1,87 @@
+"""Lazy arrays, cut into tasks and put together from them."""
+
+import uuid
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from dask.delayed import Delayed
+
+from ..core.types import Array
+from .parallel import share, task
+
+
+def time_blocks(data: Any, rows: int) -> tuple[list[slice], list[Delayed]]:
+    """A dask array as blocks of about ``rows`` steps and the whole grid, cut to suit its own chunks."""
+    sizes: list[int] = []
+    for size in data.chunks[0]:
+        if sizes and sizes[-1] + size <= rows:
+            sizes[-1] += size
+        else:
+            pieces = max(1, round(size / rows))
+            sizes += [size // pieces + (piece < size % pieces) for piece in range(pieces)]
+    stops = np.cumsum(sizes).tolist()
+    whole = data.rechunk((tuple(sizes), *[-1] * (data.ndim - 1)))
+    return [slice(stop - size, stop) for stop, size in zip(stops, sizes)], list(whole.to_delayed().ravel())
+
+
+def lazy_array(
+    pieces: Sequence[Sequence[Delayed]], chunks: Sequence[Sequence[int]], dtype: Any, part: int | None = None
+) -> Any:
+    """A dask array from tasks laid out over its first two axes; ``part`` picks from tasks that return tuples."""
+    import dask.array
+    from dask.highlevelgraph import HighLevelGraph
+
+    name, rest = f"xdiffcast-{uuid.uuid4().hex}", (0,) * (len(chunks) - 2)
+    layer: Any = {
+        (name, i, j, *rest): (_pick, piece.key, part) for i, row in enumerate(pieces) for j, piece in enumerate(row)
+    }
+    sources: Any = [piece for row in pieces for piece in row]
+    graph = HighLevelGraph.from_collections(name, layer, sources)
+    meta = np.empty((0,) * len(chunks), dtype)
+    return dask.array.Array(graph, name, tuple(tuple(sizes) for sizes in chunks), meta=meta)
+
+
+def _pick(result: Any, part: int | None) -> Array:
+    return result if part is None else result[part]
+
+
+def map_rows(function: Callable[[Array], Array], data: Any, rows: int, trailing: Sequence[int], dtype: Any) -> Any:
+    """``function`` over blocks of an array's first axis, lazily if the array is lazy."""
+    if isinstance(data, np.ndarray):
+        return np.concatenate([function(data[i : i + rows]) for i in range(0, len(data), rows)]).astype(dtype)
+    spans, blocks = time_blocks(data, rows)
+    shared = share(function)
+    pieces = [[task(_apply, shared, block, dtype)] for block in blocks]
+    chunks = [[span.stop - span.start for span in spans], *[[size] for size in trailing or [1]]]
+    array = lazy_array(pieces, chunks, dtype)
+    return array if trailing else array[:, 0]
+
+
+def _apply(function: Callable[[Array], Array], block: Array, dtype: Any) -> Array:
+    result = function(block).astype(dtype, copy=False)
+    return result if result.ndim > 1 else result[:, None]
+
+
+def standard_normal(like: Any, seed: np.random.SeedSequence) -> Any:
+    """Noise of the shape of an array, lazy if it is. Each step has its own stream, whatever the chunks."""
+    if isinstance(like, np.ndarray):
+        return _noise_rows(np.arange(len(like)), like.shape[1:], seed)
+    import dask.array
+
+    rows = dask.array.arange(len(like), chunks=like.chunks[0])
+    chunks = (like.chunks[0], *[(size,) for size in like.shape[1:]])
+    extra = list(range(1, like.ndim))
+    return rows.map_blocks(
+        _noise_rows, like.shape[1:], seed, chunks=chunks, new_axis=extra, meta=np.empty((0,) * like.ndim)
+    )
+
+
+def _noise_rows(rows: Array, shape: tuple[int, ...], seed: np.random.SeedSequence) -> Array:
+    noise, stream = np.empty((len(rows), *shape)), np.random.PCG64(seed)
+    start, rng = stream.state, np.random.Generator(stream)
+    for index, row in enumerate(rows):
+        stream.state = start
+        stream.advance(int(row) * 0x9E3779B97F4A7C15F39CC0605CEDC835 % 2**128)
+        noise[index] = rng.standard_normal(shape)
+    return noise
