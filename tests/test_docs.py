@@ -8,7 +8,7 @@ import pytest
 
 import xdiffcast
 from tests.support import field
-from xdiffcast.pipeline import recipe
+from xdiffcast.pipeline import methods, partitions
 
 ROOT = Path(__file__).parent.parent
 
@@ -32,9 +32,8 @@ def test_the_main_example(page, tmp_path, monkeypatch):
 
 
 def test_a_new_forecaster_gets_everything(tmp_path, monkeypatch):
-    monkeypatch.setitem(
-        recipe.BASELINES, "decay", (run_examples("docs/architecture.md")["fit_decay"], recipe.separately)
-    )
+    fit = methods.unvalidated(run_examples("docs/architecture.md")["fit_decay"])
+    monkeypatch.setitem(methods.METHODS, "decay", methods.Method(fit, partitions.separately))
     ds = field()
     ds.baseline._fit("decay", {}).save(tmp_path / "model.nc")
     model = xdiffcast.load(tmp_path / "model.nc")

@@ -4,6 +4,7 @@ import sys
 import threading
 import time
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 
 import dask
@@ -16,7 +17,7 @@ import xarray as xr
 import xdiffcast
 from tests.support import assert_same_values, cluster, field, split
 from xdiffcast.core.sharing import each
-from xdiffcast.pipeline import recipe
+from xdiffcast.pipeline import methods
 from xdiffcast.runtime import parallel, scheduler
 
 RUN = xdiffcast.lorenz96(6, steps=700, size=8, seed=0).diffcast.observe(0.5, seed=1)
@@ -71,7 +72,10 @@ def die_once(marker, fit, problem, **options):
 def test_a_killed_worker_changes_nothing(client, monkeypatch, tmp_path):
     long = xdiffcast.lorenz96(6, steps=20000, size=8, seed=0)  # long enough for its modes to be sent apart
     expected = long.diffcast.fit(method="landmark", n_basis=20).forecast(leads=2)
-    monkeypatch.setattr(recipe, "fit_diffusion", partial(die_once, tmp_path / "died", recipe.fit_diffusion))
+    method = methods.METHODS["landmark"]
+    monkeypatch.setitem(
+        methods.METHODS, "landmark", replace(method, fit=partial(die_once, tmp_path / "died", method.fit))
+    )
     with using(client):
         assert_same_values(expected, long.diffcast.fit(method="landmark", n_basis=20).forecast(leads=2))
     assert (tmp_path / "died").exists()
@@ -82,7 +86,7 @@ def test_a_failure_names_its_mode(monkeypatch):
     def fail_on_real_modes(problem, **options):
         return 1 / (problem.width - 1)
 
-    monkeypatch.setattr(recipe, "fit_diffusion", fail_on_real_modes)
+    monkeypatch.setattr(methods, "fit_diffusion", fail_on_real_modes)
     with pytest.raises(RuntimeError, match="mode 4 of 'u' failed with ZeroDivisionError"):
         RUN.diffcast.fit(method="landmark", modes=[1, 4])
 
@@ -117,7 +121,7 @@ def test_an_interrupt_leaves_no_threads(monkeypatch):
         time.sleep(0.05)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(recipe, "fit_diffusion", interrupt)
+    monkeypatch.setattr(methods, "fit_diffusion", interrupt)
     before, threads = blas_threads(), set(threading.enumerate())
     with pytest.raises(KeyboardInterrupt):
         RUN.diffcast.fit(method="landmark", progress=True)

@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 from . import accessors  # noqa: F401
 from .core.types import DataWarning
+from .core.version import VERSION
 from .testbeds.datasets import circle, lorenz96, qg
 
 if TYPE_CHECKING:
     from . import plot
     from .model import Model, load
 
-__version__ = "0.1.0"
+__version__ = VERSION
 __all__ = ["DataWarning", "Model", "circle", "load", "lorenz96", "plot", "qg"]
 
 

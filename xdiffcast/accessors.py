@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
+from .core.checks import finite_number, one_of
 from .testbeds import datasets
 
 if TYPE_CHECKING:
@@ -14,6 +15,20 @@ Data = xr.Dataset | xr.DataArray
 Names = str | Sequence[str] | None
 Noise = float | Mapping[str, float] | None
 Modes = int | float | Sequence[int] | Sequence[Sequence[int]] | None
+_SHARED_KEYWORDS = (
+    "noise_variance", "transform", "periodic", "modes", "seasonal", "trend", "drift",
+    "time", "variables", "seed", "progress",
+)  # fmt: skip
+
+
+def _fit(
+    data: Data, method: str, coupling: str, settings: dict[str, Any], keywords: dict[str, Any], progress: bool | None
+) -> "Model":
+    from .model import Model
+    from .pipeline.driver import fit
+    from .pipeline.recipe import Recipe
+
+    return Model(fit(Recipe.of(method, coupling, settings, **keywords), data, progress))
 
 
 @xr.register_dataset_accessor("diffcast")
@@ -37,6 +52,7 @@ class DiffcastAccessor:
         coupling: str = "auto",
         seasonal: bool | str = "auto",
         trend: bool | str = False,
+        drift: bool | str = "auto",
         horizon: int | None = None,
         delay_decay: float | None = None,
         neighbours: int | None = None,
@@ -80,8 +96,12 @@ class DiffcastAccessor:
             where the record shows them.
         trend : {False, True, "auto"}
             The same for a linear trend, which is extrapolated.
+        drift : {"auto", True, False}
+            Follow a slowly moving mean, from the observations up to each init. ``"auto"`` does so under
+            ``method="auto"`` where forward validation or a calendar suggests it.
         horizon : int, optional
-            The number of steps that validation aims at. By default, twice the decorrelation time.
+            The number of steps that validation aims at. By default, twice the decorrelation time. Under
+            ``"exact"`` and ``"landmark"`` it has validation choose ``lags``, if those are not given.
         delay_decay, spin_up : optional
             For ``"exact"`` and ``"landmark"``: the delay weight (the paper's kappa, by default 0), and the
             filter's least spin-up (the paper's P; by default, as long as it takes to forget its start).
@@ -103,24 +123,16 @@ class DiffcastAccessor:
         >>> run.diffcast.fit(modes=[7, 8]).summary().mode.values
         array([7, 8])
         """
-        from .model import Model
-        from .pipeline.recipe import Inputs, fit
-
-        inputs = Inputs(noise_variance, transform, periodic, modes, seasonal, trend, time, variables, seed, progress)
-        return Model(
-            fit(
-                self._data,
-                inputs,
-                method=method,
-                coupling=coupling,
-                lags=lags,
-                n_basis=n_basis,
-                horizon=horizon,
-                delay_decay=delay_decay,
-                neighbours=neighbours,
-                spin_up=spin_up,
-            )
+        one_of("method", method, ("auto", "landmark", "exact"))
+        one_of("coupling", coupling, ("auto", "none", "joint", "local"))
+        settings = dict(
+            lags=lags, n_basis=n_basis, horizon=horizon, delay_decay=delay_decay, neighbours=neighbours, spin_up=spin_up
         )
+        encoding = dict(
+            transform=transform, periodic=periodic, modes=modes, seasonal=seasonal, trend=trend, drift=drift
+        )
+        inputs = dict(noise_variance=noise_variance, time=time, variables=variables, seed=seed)
+        return _fit(self._data, method, coupling, settings, encoding | inputs, progress)
 
     def forecast(self, model: "Model", **options: Any) -> xr.Dataset:
         """``model.forecast(self, ...)``."""
@@ -207,21 +219,26 @@ class DiffcastAccessor:
 class BaselineAccessor:
     """``ds.baseline``: simpler models, each a :class:`xdiffcast.Model`.
 
-    All take ``noise_variance``, ``transform``, ``periodic``, ``modes``, ``seasonal``, ``trend``, ``time``,
+    All take ``noise_variance``, ``transform``, ``periodic``, ``modes``, ``seasonal``, ``trend``, ``drift``, ``time``,
     ``variables``, ``seed`` and ``progress``, as ``ds.diffcast.fit`` does.
     """
 
     def __init__(self, data: Data) -> None:
         self._data = data
 
-    def _fit(self, name: str, keywords: dict[str, Any], **settings: Any) -> "Model":
-        from .model import Model
-        from .pipeline.recipe import fit_baseline
-
-        return Model(fit_baseline(self._data, name, keywords, **settings))
+    def _fit(self, name: str, keywords: dict[str, Any], coupling: str = "auto", **settings: Any) -> "Model":
+        if unknown := set(keywords) - set(_SHARED_KEYWORDS):
+            raise TypeError(
+                f"baseline.{name}() has no keyword {unknown.pop()!r}; it takes {[*settings, *_SHARED_KEYWORDS]}."
+            )
+        one_of("coupling", coupling, ("auto", "none", "joint"))
+        progress = keywords.pop("progress", None)
+        return _fit(self._data, name, coupling, settings, keywords, progress)
 
     def persistence(self, **keywords: Any) -> "Model":
         """The last observed anomaly at every lead, with the spread that this had in training."""
+        if keywords.get("modes") is None and keywords.get("transform", "auto") == "auto":
+            keywords["transform"] = "none"  # truncating the field would make it something other than persistence
         return self._fit("persistence", keywords)
 
     def climatology(self, **keywords: Any) -> "Model":
@@ -247,7 +264,7 @@ class BaselineAccessor:
     def linear(
         self, *, lags: int | None = None, horizon: int | None = None, coupling: str = "auto", **keywords: Any
     ) -> "Model":
-        """Direct ridge regressions on past values, their order and damping averaged by validation.
+        """The default less its nonlinear members: ridge regressions of the modes and the cells, about a drift.
 
         With ``coupling="none"`` a mode sees only its own past.
         """
@@ -283,10 +300,14 @@ class Lorenz96Accessor:
         It observes every point, or only ``modes``, and forecasts the whole field. ``inflation`` multiplies
         the covariance at each step.
         """
-        from .model import Model
-        from .pipeline.recipe import perfect_model
-
-        return Model(perfect_model(self._run, noise_variance, modes, members, inflation, seed))
+        if not finite_number("noise_variance", noise_variance, 0.0):
+            raise ValueError("noise_variance must be above 0 for the ensemble filter: pass a small value such as 1e-4.")
+        forcing = datasets.parameter(self._run, "forcing", "lorenz96")
+        settings = dict(forcing=forcing, members=members, inflation=inflation, observed_modes=modes)
+        ring = dict(
+            noise_variance=noise_variance, periodic="x", seasonal=False, complete=True, variables="u", seed=seed
+        )
+        return _fit(self._run, "perfect model", "joint", settings, ring, None)
 
 
 @xr.register_dataset_accessor("qg")

@@ -8,14 +8,18 @@ import numpy as np
 import xarray as xr
 
 from .core.checks import whole_number
-from .pipeline.labels import as_forecast, read_leads, warn_of_unseen_seasons
-from .pipeline.observations import encode_observations
-from .pipeline.prediction import Request, predict
+from .pipeline.labels import read_leads, warn_of_hindsight
+from .pipeline.observations import EncodedObservations, encode_observations
+from .pipeline.prediction import predict
+from .pipeline.product import Product, Request
 from .pipeline.running import RunningForecast
 from .pipeline.state import ModelState
 from .products import summary
 from .products.density import density, find_mode
+from .products.members import Members
+from .products.moments import Moments
 from .reading.record import as_dataset, find_time
+from .runtime import parallel
 from .storage import files
 
 Data = xr.Dataset | xr.DataArray
@@ -37,15 +41,19 @@ class Model:
     def __init__(self, state: ModelState) -> None:
         self._state = state
 
-    def _request(self, leads: Any, likelihood: Function, initial: Function, members: int = 0, seed: int = 0) -> Request:
+    def _request(self, product: Product, leads: Any, likelihood: Function, initial: Function, seed: int = 0) -> Request:
         offsets = self._state.offsets if likelihood or initial else None
-        return Request(read_leads(leads), members, seed, likelihood, initial, offsets)
+        return Request(product, read_leads(leads), seed, likelihood, initial, offsets)
+
+    def _observe(self, obs: Data | None, inits: Any, request: Request) -> EncodedObservations:
+        observed = encode_observations(self._state, obs, inits)
+        if request.initial_density is None:
+            warn_of_hindsight(self._state, observed.steps, request.leads)
+        return observed
 
     def _predict(self, obs: Data | None, inits: Any, request: Request, progress: bool | None) -> xr.Dataset:
-        observed = encode_observations(self._state, obs, inits)
-        arrays = predict(observed, request, progress)
-        warn_of_unseen_seasons(self._state, observed.steps, request.leads)
-        return as_forecast(self._state, arrays, observed.stamps, request.leads)
+        with parallel.working():
+            return predict(self._observe(obs, inits, request), request, progress)
 
     def forecast(
         self,
@@ -84,7 +92,7 @@ class Model:
         Dataset
             ``v`` and ``v_std`` for each variable, with dims ``(init, lead, *grid)``.
         """
-        return self._predict(obs, inits, self._request(leads, log_likelihood, initial_density), progress)
+        return self._predict(obs, inits, self._request(Moments(), leads, log_likelihood, initial_density), progress)
 
     def ensemble(
         self,
@@ -104,7 +112,9 @@ class Model:
         distribution. ``seed`` fixes the draws; the other arguments are those of :meth:`forecast`.
         """
         seed = int(np.random.default_rng().integers(2**63)) if seed is None else whole_number("seed", seed, 0)
-        request = self._request(leads, log_likelihood, initial_density, whole_number("members", members, 1), seed)
+        request = self._request(
+            Members(whole_number("members", members, 1)), leads, log_likelihood, initial_density, seed
+        )
         return self._predict(obs, inits, request, progress)
 
     def filter(self, obs: Data, *, log_likelihood: Function = None, progress: bool | None = None) -> xr.Dataset:
@@ -145,10 +155,11 @@ class Model:
         """
         found, request = (
             find_mode(self._state, mode),
-            self._request(leads, log_likelihood, initial_density),
+            self._request(Moments(), leads, log_likelihood, initial_density),
         )
         points = None if points is None else whole_number("points", points, 5)
-        return density(encode_observations(self._state, obs, inits), request, found, points)
+        with parallel.working():
+            return density(self._observe(obs, inits, request), request, found, points)
 
     def start(self, obs: Data | None = None) -> RunningForecast:
         """A forecast to keep up to date, beginning at the end of ``obs`` or of the training record.
@@ -161,7 +172,7 @@ class Model:
         >>> float(running.update(run.isel(time=400)).forecast(leads=2).init[0])
         40.0
         """
-        return RunningForecast(self._state, obs)
+        return RunningForecast(self._state, obs, Moments())
 
     def summary(self) -> xr.Dataset:
         """By mode: its share of the variance, the settings chosen, and what validation found."""

@@ -32,7 +32,7 @@ def test_msm_recovers_a_rotating_process_through_noise(estimator, tolerance):
     rng, rate = np.random.default_rng(0), -0.15 + 0.4j
     u = scipy.signal.lfilter([1], [1, -np.exp(rate)], rng.standard_normal((30000, 2)).view(complex), axis=0)
     observed = u.view(float) + rng.standard_normal((30000, 2))
-    fitted = fit_oscillator(Problem(Track(observed), np.ones(2), np.array([2]), np.ones(2)), estimator)
+    fitted = fit_oscillator(Problem(Track(observed), np.ones(2), np.array([2]), np.ones(2), None), estimator)
     assert abs(fitted.rate - rate) < tolerance
     assert fitted.variance * fitted.scale[0] ** 2 == pytest.approx(1 / (1 - np.exp(-0.3)), rel=0.05)
 
@@ -76,7 +76,9 @@ def test_linear_models_learn_coupled_dynamics(name):
     train, test = split(ds, 3800)
     forecast = getattr(train.baseline, name)().forecast(test, leads=[3])
     assert rms(forecast.a[:, 0] - (np.array(states[3800:]) @ np.linalg.matrix_power(matrix, 3).T)[:, 0]) < 0.15
-    assert float(forecast.a_std[-1, 0]) == pytest.approx(np.sqrt(1 + 0.8425 + 0.8425**2), rel=0.05)
+    # The linear model's spread follows recent errors, so it is judged over the whole record.
+    spread = getattr(train.baseline, name)().forecast(ds, leads=[3]).a_std[100:]
+    assert rms(spread) == pytest.approx(np.sqrt(1 + 0.8425 + 0.8425**2), rel=0.05)
 
 
 START = np.array([[1, 0.5, 0.3, -0.2, 0.8]]), 0.1 * np.eye(5)[None] + 0.05

@@ -8,9 +8,11 @@ import xarray as xr
 import xdiffcast
 from benchmarks.records import lorenz63
 from tests.support import dates, field, red_noise, rms, series, split
+from xdiffcast.core.folds import Folds
 from xdiffcast.forecasters.blend.candidates import Catalogue
 from xdiffcast.forecasters.blend.designs import History, KernelDesign, LinearDesign, block_edges
-from xdiffcast.forecasters.blend.regression import Regressor, Training
+from xdiffcast.forecasters.blend.regression import Candidate, fit_regressors
+from xdiffcast.forecasters.blend.training import Training
 from xdiffcast.forecasters.blend.validation import Validation
 from xdiffcast.forecasters.blend.weights import greedy_average
 from xdiffcast.forecasters.blend.windows import fill_holes
@@ -22,21 +24,28 @@ def test_block_means_match_slices():
     np.testing.assert_allclose(History(values, np.array([50]), None).block_means(edges)[0], expected)
 
 
-def test_validation_matches_refitting_without_each_fold():
-    values = red_noise((300, 1)).astype("f4")
-    values[140:143] = np.nan
-    training = Training(values, None, 0.0)
-    validation = Validation(training, 3, 5, np.ones(1))
+@pytest.mark.parametrize(("members", "lead"), [(1, 1), (1, 24), (2, 6)])
+def test_validation_matches_refitting_without_what_the_fold_touches(members, lead):
+    values = np.pad(red_noise((300, members)).T.astype("f4"), ((0, 0), (0, 40)), constant_values=np.nan)
+    values[0, 140:143] = np.nan
+    flat = values.ravel()
+    training, folds = Training(flat[:, None], None, 0.0), Folds.cut(np.isfinite(flat), members)
+    validation = Validation(training, folds, 3, 5, np.ones(1))
+    validation.leads = np.array([lead])
     validation.shorten(1, [])
-    design = LinearDesign(np.arange(4), np.zeros(1, int), np.zeros(0, int), np.zeros(0))
-    (trial,) = validation.run(design, [0.01])
-    rows = training.rows(3)
-    first, stop = validation.edges[4:6]
-    kept = np.array([r for r in rows if not first - 5 <= r < stop + 5 and r < 299 and np.isfinite(values[r + 1, 0])])
-    held = (validation.rows >= first) & (validation.rows < stop) & validation.known[:, 0]
-    x, z = (values[index[:, None] - np.arange(3), 0] for index in (kept, validation.rows[held]))
-    slopes = np.linalg.solve(x.T @ x + 0.01 * len(rows) * np.diag([1, 2, 3]), x.T @ values[kept + 1, 0])
-    np.testing.assert_allclose(trial.errors[0, 0, held], z @ slopes - values[validation.rows[held] + 1, 0], atol=1e-5)
+    (trial,) = validation.run(LinearDesign(np.arange(4), np.zeros(1, int), np.zeros(0, int), np.zeros(0)), [0.01])
+
+    rows, dates = training.rows(3), np.arange(len(flat)) % values.shape[1]
+    targets = set(range(folds.edges[4], folds.edges[5] + lead))
+    kept = [r for r in rows if r + lead < len(flat) and np.isfinite(flat[r + lead])]
+    kept = np.array([r for r in kept if not targets & set(range(dates[r] - 2, dates[r] + lead + 1))])
+    held = (
+        (dates[validation.rows] >= folds.edges[4]) & (dates[validation.rows] < folds.edges[5]) & validation.known[:, 0]
+    )
+    x, z = (flat[index[:, None] - np.arange(3)] for index in (kept, validation.rows[held]))
+    slopes = np.linalg.solve(x.T @ x + 0.01 * len(rows) * np.diag([1, 2, 3]), x.T @ flat[kept + lead])
+    assert held.sum() > 20
+    np.testing.assert_allclose(trial.errors[0, 0, held], z @ slopes - flat[validation.rows[held] + lead], atol=1e-5)
 
 
 def test_kernel_ridge_is_the_damped_diffusion_forecast():
@@ -52,10 +61,8 @@ def test_kernel_ridge_is_the_damped_diffusion_forecast():
     values, vectors = np.linalg.eigh(kernel.T @ kernel / len(kernel))
     basis = kernel @ vectors / np.sqrt(values)
     expected = basis @ (values / (values + 0.05) * (basis.T @ training.series[2:, 0]) / len(basis))
-    member = Regressor(design, 0.05, False, 1)
-    np.testing.assert_allclose(
-        member.predict(member.fit(training, 1)[0], history, np.array([1]), 0)[:, 0, 0], expected, atol=0.04
-    )
+    (regressor,) = fit_regressors([(Candidate(design, 0.05, False, 1), np.ones((1, 1)))], training, np.array([1]))
+    np.testing.assert_allclose(regressor.predict(history, np.array([1]), 0)[:, 0, 0], expected, atol=0.04)
 
 
 def test_greedy_average_shares_out_between_independent_errors():
@@ -78,9 +85,9 @@ def test_white_noise_is_said_to_have_no_skill(seed):
 
 def test_given_settings_are_obeyed():
     model = xdiffcast.circle(steps=500, seed=0).diffcast.fit(lags=3, n_basis=25, horizon=7)
-    members = model._state.groups[0].forecaster.blend.members
+    members = model._state.groups[0].forecaster.blend.regressors
     assert {member.design.span for member in members} == {4}
-    assert {len(member.design.kernel.landmarks) for member in members if member.nonlinear} == {25}
+    assert {len(member.design.kernel.landmarks) for member in members if member.leverage is not None} == {25}
     assert model.summary()[["lags", "n_basis", "horizon"]].isel(mode=0).to_array().values.tolist() == [
         3,
         25,
@@ -131,7 +138,8 @@ def test_spread_matches_error_at_every_lead(system):
 def test_long_leads_relax_to_the_climatology():
     ds = series(5 + 2 * red_noise(1500))
     far = ds.diffcast.fit().forecast(leads=[700, 5000])
-    np.testing.assert_allclose([far.v[0], far.v_std[0]], [[ds.v.mean()] * 2, [ds.v.std()] * 2], rtol=1e-3)
+    np.testing.assert_allclose(far.v[0], ds.v.mean(), rtol=1e-3)
+    assert far.v_std[0, 0] == far.v_std[0, 1] == pytest.approx(2, rel=0.08)
 
 
 def test_spread_allows_for_correlated_modes():

@@ -8,8 +8,13 @@ import xdiffcast
 from tests.support import field, globe, nothing_computed
 from xdiffcast.encoding import eof
 from xdiffcast.encoding.basis import Basis
-from xdiffcast.encoding.mode_choice import ModeOptions
+from xdiffcast.pipeline.recipe import Recipe
 from xdiffcast.pipeline.training import prepare
+
+
+def training_set(ds, **options):
+    return prepare(Recipe.of("climatology", "auto", {}, **options), ds, False, lambda steps: None, False)
+
 
 SHAPES = st.lists(st.integers(2, 7), min_size=1, max_size=3)
 
@@ -71,15 +76,15 @@ def test_randomised_eofs_match_the_svd():
 def test_noise_variance_reaches_each_column(options):
     ds, _ = noise((4, 5), steps=6000)
     ds = (np.sqrt(3) * ds).assign_coords(y=("y", [0.0, 20, 40, 60, 80], {"units": "degrees_north"}))
-    prepared = prepare(ds, ModeOptions(**options, complete=True), 3.0, None, None, 0)
+    prepared = training_set(ds, **options, complete=True, noise_variance=3.0)
     problem = prepared.problem(prepared.modes)
     np.testing.assert_allclose(problem.track.values.var(axis=0), problem.noise, rtol=0.12)
 
 
 @pytest.mark.parametrize("periodic", [["x", "y"], ["x"], []])
 def test_field_variance_is_that_of_independent_columns(periodic):
-    prepared = prepare(noise((4, 5), 40)[0], ModeOptions(periodic=periodic, modes=7), None, None, None, 0)
-    transform: Basis = prepared.variables[0].transform
+    prepared = training_set(noise((4, 5), 40)[0], periodic=periodic, modes=7)
+    transform: Basis = prepared.codecs[0].basis
     matrix = transform.field(np.eye(transform.widths.sum()))
     variances = np.random.default_rng(0).random((3, len(matrix)))
     transform.__dict__["_matrix"] = None  # as for a large grid

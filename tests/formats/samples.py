@@ -40,6 +40,7 @@ SAMPLES = KINDS | {
     "long_record": (long_record, lambda ds: ds.diffcast.fit(noise_variance=0.05)),
     "long_leads": (slow_wave, lambda ds: ds.diffcast.fit()),
     "trend": (warming, lambda ds: ds.diffcast.fit(trend=True, modes=2, noise_variance=0.01)),
+    "drift": (warming, lambda ds: ds.diffcast.fit(modes=2)),
     "globe": (lambda: globe(200), lambda ds: ds.diffcast.fit(modes=5)),
     "stations": (stations, lambda ds: ds.baseline.linear()),
 }

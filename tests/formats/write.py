@@ -1,18 +1,20 @@
-"""Write the sample files of a new format version: ``python -m tests.formats.write``. Old ones never change."""
+"""Write the samples of the current format version: ``python -m tests.formats.write``. Released ones never change."""
 
-from pathlib import Path
+import warnings
 
 import numpy as np
 
-from tests.kinds import KINDS, example
+from tests.formats.samples import FOLDER, SAMPLES, open_sample, pinned_forecasts
+from tests.support import split
 from xdiffcast.storage.files import FORMAT_VERSION
 
 if __name__ == "__main__":
-    folder = Path(__file__).parent / f"v{FORMAT_VERSION}"
+    warnings.simplefilter("ignore")
+    folder, pinned = FOLDER / f"v{FORMAT_VERSION}", {}
     folder.mkdir()
-    for kind in KINDS:
-        example(kind)[0].save(folder / f"{kind}.nc")
-    np.savez(
-        folder / "forecasts.npz",
-        **{kind: example(kind)[0].forecast(leads=2).to_array().values for kind in KINDS},
-    )
+    for name, (make, fit) in SAMPLES.items():
+        train, obs = split(make(), -20)
+        fit(train).save(folder / f"{name}.nc")
+        pinned[f"{name} observed"] = values = obs.to_array().values.astype("f4")
+        pinned[name] = pinned_forecasts(open_sample(FORMAT_VERSION, name), values)
+    np.savez_compressed(folder / "hindcasts.npz", **pinned)

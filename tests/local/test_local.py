@@ -25,7 +25,7 @@ def test_derivatives_match_finite_differences(shape, channels, depth, substeps):
     values = flow.regression.parameters
     direction = np.random.default_rng(1).standard_normal(len(values))
     ahead, behind = (
-        Flow(flow.shape, flow.regression.with_parameters(values + h * direction))(histories) for h in (1e-3, -1e-3)
+        Flow(flow.stencil, flow.regression.with_parameters(values + h * direction))(histories) for h in (1e-3, -1e-3)
     )
     np.testing.assert_allclose(flow._step(histories, True)[1] @ direction, (ahead - behind) / 2e-3, atol=0.01)
 

@@ -98,7 +98,9 @@ def test_coordinates_of_a_forecast():
     assert forecast.v.dtype == np.float32 and forecast.init.dt.month.values.tolist() == [2, 7]
     assert forecast.lead.values.tolist() == [0, 1, 2] and forecast.lead.dtype.kind == "i"
     assert (
-        forecast.v.attrs == ds.v.attrs and forecast.v_std.units == "K" and "standard_name" not in forecast.v_std.attrs
+        forecast.v.attrs == ds.v.attrs | {"ancillary_variables": "v_std"}
+        and forecast.v_std.units == "K"
+        and "standard_name" not in forecast.v_std.attrs
     )
     analysis = obs.diffcast.filter(model)
     assert all(analysis[name].identical(obs[name]) for name in obs.coords)

@@ -4,7 +4,7 @@ from abc import abstractmethod
 
 import numpy as np
 
-from .forecaster import Filter, Generators
+from .forecaster import FieldForecaster, Filter, Generators, ModeForecast
 from .linalg import blocks
 from .saved import derived
 from .types import Array
@@ -35,8 +35,8 @@ def square_root_update(
     return ensembles + (rotated @ vectors.swapaxes(1, 2)) @ cross
 
 
-class EnsembleFilter(Filter):
-    """A state is ``members`` model states, side by side."""
+class EnsembleFilter(Filter, FieldForecaster):
+    """States have axes (init, member, model state)."""
 
     members: int
     synthesis: Array
@@ -57,36 +57,32 @@ class EnsembleFilter(Filter):
 
     def trajectories(self, states: Array, leads: Array) -> Array:
         """Axes (init, lead, member, column)."""
-        ensembles, lead, visited = states.reshape(len(states), self.members, -1), 0, []
+        ensembles, lead, visited = states, 0, []
         for target in leads:
             for lead in range(lead + 1, target + 1):  # noqa: B020
                 ensembles = self.step(ensembles, lead)
             visited.append(self.to_columns(ensembles))
         return np.stack(visited, axis=1)
 
-    def statistics(self, states: Array, leads: Array) -> tuple[Array, ...]:
+    def predict(self, states: Array, leads: Array) -> ModeForecast:
         parts = []
-        for rows in blocks(len(states), 2**15 // states.shape[1]):
+        for rows in blocks(len(states), 2**15 // states[0].size):
             paths = self.trajectories(states[rows], leads)
             mean = paths.mean(axis=2)
             departures = paths - mean[:, :, None]
             pointwise = np.square(departures @ self.synthesis).mean(axis=2)
             pattern = pointwise / (pointwise.mean(axis=2, keepdims=True) + 1e-300)
-            parts.append((mean, np.square(departures).sum(axis=2) / (self.members - 1), pattern @ self.analysis))
-        return tuple(np.concatenate(part) for part in zip(*parts))
-
-    def moments(self, states: Array, leads: Array) -> tuple[Array, Array]:
-        mean, variance, _ = self.statistics(states, leads)
-        return mean, variance
+            variance = np.square(departures).sum(axis=2) / (self.members - 1)
+            parts.append(ModeForecast(mean, variance, pattern @ self.analysis))
+        return ModeForecast.join(parts, 0)
 
     def paths(self, states: Array, leads: Array, members: int, rngs: Generators) -> Array:
         """The filter's own members, and beyond their number, new draws with the same mean and covariance."""
         result = []
-        for state, rng in zip(states, rngs):
-            own = state.reshape(self.members, -1)
+        for own, rng in zip(states, rngs):
             rounds = -(-members // self.members)
             mixing = rng.standard_normal(((rounds - 1) * self.members, self.members)) / np.sqrt(self.members - 1)
             extra = own.mean(axis=0) + mixing.astype(own.dtype) @ (own - own.mean(axis=0))
-            starts = np.vstack([rng.permutation(own), extra]).reshape(rounds, -1)
+            starts = np.vstack([rng.permutation(own), extra]).reshape(rounds, *own.shape)
             result.append(np.hstack(list(self.trajectories(starts, leads)))[:, :members])
         return np.stack(result)

@@ -1,17 +1,23 @@
 """The protocol that diffusion models, baselines and blends all follow."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 
+from .folds import Folds, HeldOut
 from .saved import saved
 from .series import Track, take_rows
 from .types import Array
 
 Generators = Sequence[np.random.Generator]
+Function = Callable[..., Array] | None
+LONGEST_COAST = 128
+"""A filter's default: few have any memory left after a gap this long."""
+# No fit asks for more, and a damaged file must not be able to.
+_LONGEST_MEMORY = 10**6
 
 
 @dataclass
@@ -25,14 +31,35 @@ class Problem:
     """Columns taken by each mode: 1 if it is real, 2 if complex."""
     importance: Array
     """What a unit of squared error in each column adds to the field's relative squared error."""
+    folds: Folds
     seed: int = 0
-    optimism: float = 1.0
-    """By how much errors will grow outside the record to which the seasonal cycle and trend were fitted."""
 
     @property
     def width(self) -> int:
         """2 if every mode is complex; otherwise the columns are treated as real series."""
         return int(self.widths.min())
+
+
+@dataclass
+class ModeForecast:
+    """Axes (init, lead, column). The variance is the forecaster's own, before calibration."""
+
+    mean: Array
+    variance: Array
+    pattern: Array | None = None
+    """From a forecaster of a whole field: the columns of a field proportional to the variance at each point."""
+    paths: Array | None = None
+    """(init, lead, member, column), if members were asked for."""
+
+    def map(self, function: Callable[[Array], Array]) -> "ModeForecast":
+        return ModeForecast(**{name: function(part) for name, part in vars(self).items() if part is not None})
+
+    @staticmethod
+    def join(parts: Sequence["ModeForecast"], axis: int) -> "ModeForecast":
+        if len(parts) == 1:
+            return parts[0]
+        names = [name for name, part in vars(parts[0]).items() if part is not None]
+        return ModeForecast(**{name: np.concatenate([getattr(part, name) for part in parts], axis) for name in names})
 
 
 @dataclass
@@ -58,7 +85,7 @@ class Mixture:
 class Forecaster(ABC):
     """Turns observations into states, and states into forecasts of the truth.
 
-    A state is one row of a two-dimensional array; ``leads`` are ascending step counts.
+    States are an array with one row, or one record of named fields, for each init; ``leads`` are ascending step counts.
     """
 
     resamples_history: ClassVar[bool] = False
@@ -91,12 +118,15 @@ class Forecaster(ABC):
     def describe(self) -> dict[str, Any]:
         """Entries of the summary: scalars, or arrays with one value per column."""
 
-    def statistics(self, states: Array, leads: Array) -> tuple[Array, ...]:
-        """The moments; a forecaster of a whole field adds a third array, for where its variance lies.
+    def predict(self, states: Array, leads: Array) -> ModeForecast:
+        return ModeForecast(*self.moments(states, leads))
 
-        That array is the columns of a field proportional to the variance at each point.
-        """
-        return self.moments(states, leads)
+    def customised(self, log_likelihood: Function, initial_density: Function) -> "Forecaster":
+        """A view that filters with the caller's likelihood, or starts from the caller's density."""
+        raise ValueError(
+            "log_likelihood= and initial_density= need the Bayesian filter: "
+            "fit with method='landmark' or method='exact'."
+        )
 
     def advance(self, state: Array, track: Track, count: int) -> Array:
         """The state at the last row of ``track``, given the one ``count`` rows before it."""
@@ -109,6 +139,18 @@ class Forecaster(ABC):
         return [Mixture.smoothing(x, np.ones(len(x)), m, v) for x, m, v in zip(samples, mean, variance)]
 
 
+class FieldForecaster(Forecaster):
+    """A forecaster of a whole field, which also knows where on the grid its variance lies."""
+
+    @abstractmethod
+    def predict(self, states: Array, leads: Array) -> ModeForecast:
+        """With a pattern."""
+
+    def moments(self, states: Array, leads: Array) -> tuple[Array, Array]:
+        forecast = self.predict(states, leads)
+        return forecast.mean, forecast.variance
+
+
 class Filter(Forecaster):
     """A forecaster whose state comes from a recursive filter that forgets its start.
 
@@ -118,7 +160,11 @@ class Filter(Forecaster):
     """
 
     spin_up: int
-    _LONGEST_COAST = 128
+    longest_coast: int
+    """The longest gap across which a stream carries what it knows."""
+
+    def consistent(self) -> bool:
+        return 0 < self.spin_up < _LONGEST_MEMORY and 0 <= self.longest_coast < _LONGEST_MEMORY
 
     @abstractmethod
     def first_states(self, count: int) -> Array:
@@ -139,7 +185,7 @@ class Filter(Forecaster):
 
     @property
     def memory(self) -> int:
-        return self._period + self.spin_up + self._LONGEST_COAST
+        return self._period + self.spin_up + self.longest_coast
 
     def states(self, track: Track, inits: Array) -> Array:
         offsets = (inits + track.start) % self._period
@@ -150,13 +196,13 @@ class Filter(Forecaster):
         # Spin-up counts observed steps, so that a stream carries knowledge across a gap.
         observed = np.flatnonzero(np.isfinite(track.values).any(axis=1))
         earliest = np.append(observed, len(track))[np.maximum(np.searchsorted(observed, anchors) - self.spin_up, 0)]
-        first = np.clip(earliest - anchors, -self.spin_up - self._LONGEST_COAST, -self.spin_up)
+        first = np.clip(earliest - anchors, -self.spin_up - self.longest_coast, -self.spin_up)
         # Before its first observation a stream would only stay at the climatology.
         begin = np.append(observed, len(track))[np.searchsorted(observed, anchors + first)]
         first = np.minimum(begin - anchors, last)
 
         current = self.first_states(len(anchors))
-        result = np.empty((len(inits), current.shape[1]), current.dtype)
+        result = np.empty((len(inits), *current.shape[1:]), current.dtype)
         order = np.argsort(offsets, kind="stable")
         bounds = np.searchsorted(offsets[order], np.arange(self._period + 1))
         for offset in range(min(first.min(), 0), last.max() + 1):
@@ -187,10 +233,36 @@ def match_moments(samples: Array, mean: Array, variance: Array, centre: Array, s
 class Group:
     """A forecaster and the columns that it covers."""
 
-    columns: Array
+    columns: Annotated[Array, "int: column"]
     forecaster: Forecaster
     label: str
     """Names the modes in messages."""
+
+    def dims(self) -> dict[str, int]:
+        return {"column": self.columns.size}
+
+    def hindcast(self, track: Track, rows: Array, leads: Array) -> ModeForecast:
+        """From ascending rows of a track of all columns."""
+        return self.forecaster.predict(self.forecaster.states(track.columns(self.columns), rows), leads)
+
+
+@dataclass
+class Fit:
+    """A fitted forecaster, and what validation forecast for the rows held out, if it was validated."""
+
+    forecaster: Forecaster
+    held_out: HeldOut | None = None
+
+
+def covers(groups: Sequence[Group], columns: int) -> bool:
+    """Whether each column is in just one group."""
+    return sorted(column for group in groups for column in group.columns.tolist()) == list(range(columns))
+
+
+def side_by_side(columns: Sequence[Array], parts: Sequence[ModeForecast]) -> ModeForecast:
+    """The forecasts of groups with these columns, as one in column order."""
+    order, joined = np.argsort(np.concatenate(columns)), ModeForecast.join(parts, -1)
+    return joined if (order == np.arange(len(order))).all() else joined.map(lambda part: part[..., order])
 
 
 def gaussian_mixtures(forecaster: Forecaster, state: Array, leads: Array, columns: Array) -> list[Mixture]:

@@ -14,16 +14,17 @@ def _fields_only(self: Any) -> dict[str, Any]:
 
 
 @dataclass_transform(eq_default=False)
-def saved(name: str) -> Callable[[type[T]], type[T]]:
-    """Make a dataclass whose fields are written to model files.
+def saved(name: str, frozen: bool = False) -> Callable[[type[T]], type[T]]:
+    """Make a dataclass whose fields are written to model files. docs/architecture.md says how one may change.
 
-    ``name`` and the field names are part of the file format: they can gain a field with a default,
-    and any other change needs a migration in ``storage.py``.
+    An array's annotation names its dims, as in ``Annotated[Array, "int: lead column"]``, and loading checks
+    that equal names have equal sizes, here and in the records below. ``dims()`` may give sizes that come from
+    elsewhere, and ``consistent()`` may check what shapes cannot say.
     """
 
     def register(cls: type[T]) -> type[T]:
         cls.__getstate__ = _fields_only  # type: ignore[method-assign]
-        REGISTRY[name] = dataclass(eq=False, repr=False)(cls)
+        REGISTRY[name] = dataclass(eq=False, repr=False, frozen=frozen)(cls)
         return cls
 
     return register

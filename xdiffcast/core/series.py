@@ -1,20 +1,27 @@
 """Time series of mode coefficients, with NaN where a step is missing."""
 
+from typing import Annotated
+
 import numpy as np
 import scipy.fft
 
 from .saved import saved
 from .types import Array
 
+# Leads this short are the ones most asked for, and are always fitted.
+_EVERY_LEAD_TO = 16
+# An autocorrelation that is this far out costs about its square in explained variance.
+_KNOT_TOLERANCE = 0.01
+
 
 @saved("track")
 class Track:
     """Consecutive steps of real columns; a complex mode takes two, its real and imaginary parts."""
 
-    values: Array
+    values: Annotated[Array, "step column"]
     start: int = 0
     """The first row's step, counted from the start of the training record."""
-    season: Array | None = None
+    season: Annotated[Array, "step"] | None = None
     """Each row's phase of the year, from 0 to 1, where the time axis has one."""
 
     def __len__(self) -> int:
@@ -86,6 +93,51 @@ def standardise(values: Array, width: int) -> tuple[Array, Array]:
 def interpolate_leads(grid: Array, values: Array, leads: Array) -> Array:
     """``values`` (lead, ...) known at ``grid``, at other leads; constant outside it."""
     position = np.interp(leads, grid, np.arange(len(grid)))
-    below = position.astype(int)
+    below, dtype = position.astype(int), "c8" if np.iscomplexobj(values) else "f4"
     share = (position - below).reshape(-1, *[1] * (values.ndim - 1))
-    return ((1 - share) * values[below] + share * values[np.minimum(below + 1, len(grid) - 1)]).astype("f4")
+    if not share.any():
+        return values[below].astype(dtype, copy=False)
+    share = share.astype(np.float32)
+    return ((1 - share) * values[below] + share * values[np.minimum(below + 1, len(grid) - 1)]).astype(dtype)
+
+
+def lead_knots(series: Array, shares: Array, required: Array) -> Array:
+    """The leads at which to fit, up to the last of ``required``, so that those between can be interpolated.
+
+    A lead is added wherever a straight line misses the autocorrelation of ``series`` (step, column), so an
+    oscillation keeps every lead and a slow decay few.
+    """
+    reach = int(required[-1])
+    sums, pairs = lagged_products(series, reach)
+    correlation = sums / np.maximum(sums[0].real, 1e-30) * np.sqrt(shares / shares.sum())
+    tolerance = _KNOT_TOLERANCE + 1 / np.sqrt(max(pairs[0].max(), 1))
+    knots, leads = np.union1d(required, np.arange(1, min(reach, _EVERY_LEAD_TO) + 1)), np.arange(1, reach + 1)
+    while (
+        miss := np.linalg.norm(interpolate_leads(knots, correlation[knots], leads) - correlation[1:], axis=1)
+    ).max() > tolerance:
+        knots = np.union1d(knots, leads[miss.argmax()])
+    return knots
+
+
+def named(**fields: Array) -> Array:
+    """Arrays that share their first axis, as one array of records. A forecaster's states are such arrays."""
+    dtype = np.dtype([(name, part.dtype, part.shape[1:]) for name, part in fields.items()], align=True)
+    records = np.empty(len(next(iter(fields.values()))), dtype)
+    for name, part in fields.items():
+        records[name] = part
+    return records
+
+
+@saved("lead_table")
+class LeadTable:
+    """Values at some leads, interpolated between them and constant beyond."""
+
+    leads: Annotated[Array, "int: entry"]
+    values: Annotated[Array, "entry"]
+
+    def at(self, leads: Array) -> Array:
+        return interpolate_leads(self.leads, self.values, leads)
+
+    @classmethod
+    def constant(cls, value: float) -> "LeadTable":
+        return cls(np.zeros(1, int), np.full(1, value, np.float32))

@@ -1,8 +1,11 @@
 """One variable's modes: Fourier waves along its periodic dims, times patterns across the rest."""
 
 import math
+from dataclasses import replace
+from typing import Annotated, Any
 
 import numpy as np
+import scipy.sparse
 
 from ..core.linalg import blocks
 from ..core.saved import derived, saved
@@ -24,16 +27,27 @@ class Basis:
 
     shape: tuple[int, ...]
     """Of the periodic dims."""
-    live: Array
-    weights: Array
+    live: Annotated[Array, "bool: row"]
+    weights: Annotated[Array, "live"]
     """Of the live rows, summing to 1."""
-    wave: Array
-    rank: Array
+    wave: Annotated[Array, "int: mode"]
+    rank: Annotated[Array, "int: mode"]
     """Each mode's EOF number, or its position among the live rows."""
-    patterns: Array | None
-    """(mode, live row)"""
+    patterns: Annotated[Array, "mode live"] | None
     ranks: int
     """How many ranks there are to a wave, chosen or not."""
+    refills: int = _REFILLS
+
+    def consistent(self) -> bool:
+        if self.live.sum() != len(self.weights) or min(self.shape, default=1) < 1:
+            return False
+        waves, rows = len(fourier.waves(self.shape).real), len(self.weights) if self.patterns is None else self.ranks
+        inside = (self.wave >= 0) & (self.wave < waves) & (self.rank >= 0) & (self.rank < rows)
+        return bool(inside.all()) and 0 <= self.refills < 1000
+
+    @property
+    def cells(self) -> int:
+        return len(self.live) * math.prod(self.shape)
 
     def __len__(self) -> int:
         return len(self.wave)
@@ -74,7 +88,7 @@ class Basis:
 
     def subset(self, modes: Array) -> "Basis":
         patterns = None if self.patterns is None else self.patterns[modes]
-        return Basis(self.shape, self.live, self.weights, self.wave[modes], self.rank[modes], patterns, self.ranks)
+        return replace(self, wave=self.wave[modes], rank=self.rank[modes], patterns=patterns)
 
     def spectra(self, anomalies: Array) -> Array:
         """(step, cell) to (step, live row, wave)."""
@@ -107,7 +121,7 @@ class Basis:
             return self.project(anomalies)
         filled = np.where(holes, 0, anomalies)
         coefficients, broken = self.project(filled), np.flatnonzero(holes.any(axis=1))
-        for _ in range(_REFILLS):
+        for _ in range(self.refills):
             coefficients[broken] = self.project(
                 np.where(holes[broken], self.synthesise(coefficients[broken]), filled[broken])
             )
@@ -164,6 +178,15 @@ class Basis:
         if self._matrix is not None:
             return columns @ self._matrix.astype(columns.dtype)
         return self.synthesise(self.from_columns(columns))
+
+    def at_cells(self, cells: Array) -> Any:
+        """The matrix (column, cell) that ``field`` applies, for some cells; sparse if each cell is a mode."""
+        columns = int(self.widths.sum())
+        if self.kind == "none":
+            entries = np.ones(columns, np.float32), (np.arange(columns), np.flatnonzero(self.live)[self.rank])
+            return scipy.sparse.csc_array(entries, (columns, self.cells))[:, cells]
+        units = np.eye(columns, dtype=np.float32)
+        return np.vstack([self.field(units[part])[:, cells] for part in blocks(columns, 32)])
 
     def field_variance(self, variances: Array) -> Array:
         """The variance (step, cell) of a field whose columns are uncorrelated, with these variances."""

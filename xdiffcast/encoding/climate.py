@@ -1,5 +1,7 @@
 """What is known in advance about a variable: its mask, mean, seasonal cycle and trend."""
 
+from typing import Annotated
+
 import numpy as np
 
 from ..core.saved import saved
@@ -19,9 +21,9 @@ _SEASON_BINS = 120
 class Cycles:
     """Functions of the step: 1, perhaps a trend, then a cosine and a sine at each frequency."""
 
-    frequencies: Array
+    frequencies: Annotated[Array, "_"]
     """In cycles per step."""
-    trend: Array
+    trend: Annotated[Array, "_"]
     """The step at which the trend term is 0, and the steps over which it grows by 1; or empty."""
 
     def __call__(self, steps: Array) -> Array:
@@ -34,16 +36,20 @@ class Cycles:
 @saved("climate")
 class Climate:
     cycles: Cycles
-    coefficients: Array
-    """(term, cell); NaN at masked cells."""
-    varying: Array
+    coefficients: Annotated[Array, "term cell"]
+    """NaN at masked cells."""
+    varying: Annotated[Array, "bool: cell"]
     """Which cells are neither masked nor constant."""
-    gappy: Array
+    gappy: Annotated[Array, "bool: cell"]
     """Which cells were missing at some training step that had data."""
-    sparse: Array
+    sparse: Annotated[Array, "bool: cell"]
     """Which cells are masked although they had some data."""
     unit: float
     """The largest range of any cell. Anomalies are divided by it, so that single precision can hold them."""
+
+    def consistent(self) -> bool:
+        terms = 1 + bool(self.cycles.trend.size) + 2 * self.cycles.frequencies.size
+        return len(self.coefficients) == terms and self.cycles.trend.size in (0, 2) and self.unit > 0
 
     @property
     def masked(self) -> Array:

@@ -1,137 +1,113 @@
 """One variable's way between its grid and its modes."""
 
-from dataclasses import dataclass
+import math
+from typing import Annotated
 
 import numpy as np
 
 from ..core.saved import saved
-from ..core.series import interpolate_leads
 from ..core.types import Array
 from ..reading.grid import Grid
 from ..reading.source import Block
 from .basis import Basis
 from .climate import Climate
 
+# No cell's share of a variance pattern is taken to be less than this much of the largest.
+_LEAST_PATTERN = 0.01
 
-def anomalies_of(block: Block, climate: Climate, dtype: str) -> tuple[Array, Array]:
-    """Anomalies in the climate's unit, zero at cells that do not vary; and which steps are gaps."""
+
+def anomalies_of(block: Block, climate: Climate, dtype: str) -> Array:
+    """In the climate's unit: zero at masked cells, and NaN where a cell that varies is missing."""
     anomalies = block.values - climate.at(block.steps)
     anomalies *= 1 / climate.unit
     anomalies = anomalies.astype(dtype, copy=False)
-    anomalies[:, ~climate.varying] = 0
-    missing, varying = np.isnan(anomalies).sum(axis=1), int(climate.varying.sum())
-    return anomalies, 2 * missing > varying
+    anomalies[:, ~climate.varying] = np.nan_to_num(anomalies[:, ~climate.varying])
+    return anomalies
 
 
-def project_block(block: Block, climate: Climate, transform: Basis, dtype: str) -> tuple[Array, Array, Array]:
-    """Coefficients in the climate's unit, NaN in gaps; the anomalies; and which steps are gaps."""
-    anomalies, gaps = anomalies_of(block, climate, dtype)
-    if transform.kind == "none":
-        return transform.project(anomalies), anomalies, np.zeros_like(gaps)
-    anomalies[gaps] = 0
-    coefficients = transform.project_with_holes(anomalies)
-    coefficients[gaps] = np.nan
-    return coefficients, anomalies, gaps
+def gaps_in(anomalies: Array, climate: Climate) -> Array:
+    """Which steps lack too many cells to be projected."""
+    return np.asarray(2 * np.isnan(anomalies).sum(axis=1) > climate.varying.sum())
 
 
-@dataclass
-class Findings:
-    """What was amiss in some observations."""
-
-    screened: int
-    holes: int
-    absent: Array
-    """Which cells that were always there in training are missing at every step."""
-    steps: int
-    """How many steps had data."""
-    intruding: Array
-    """Which masked cells have data."""
-
-    def __add__(self, other: "Findings") -> "Findings":
-        return Findings(
-            self.screened + other.screened,
-            self.holes + other.holes,
-            self.absent & other.absent,
-            self.steps + other.steps,
-            self.intruding | other.intruding,
-        )
-
-
-@saved("variable")
+@saved("codec")
 class FieldCodec:
+    """Values become anomalies, in the climate's unit; anomalies become columns, in the variable's own."""
+
     name: str
     grid: Grid
     climate: Climate
-    transform: Basis
+    basis: Basis
     precision: str
     """The dtype in which fields are transformed: single only for very large records."""
     noise: float | None
     """The observation error variance at one cell."""
-    shares: Array
-    """Each mode's share of the area-weighted anomaly variance."""
+    shares: Annotated[Array, "mode"]
+    """Each mode's share of the area-weighted variance."""
     variance: float
-    """That variance, in the climate's unit squared, as are the next two."""
-    leftover: Array
-    """Each cell's variance in the modes left out."""
-    leftover_persistence: float
-    seen_seasons: Array | None = None
+    """That variance, in the climate's unit squared."""
+    seen_seasons: Annotated[Array, "bool: _"] | None = None
     """The parts of the year that training saw, if it did not see all."""
-    correction: Array | None = None
-    """(lead in ``correction_leads``, cell): what correlation between the modes' errors does to the variance."""
-    correction_leads: Array | None = None
+    least_pattern: float = _LEAST_PATTERN
+
+    def dims(self) -> dict[str, float]:
+        return {
+            "cell": self.grid.cells,
+            "mode": self.basis.wave.size,
+            "row": self.grid.cells / math.prod(self.basis.shape),
+        }
+
+    def consistent(self) -> bool:
+        return self.precision in ("float32", "float64")
 
     @property
     def columns(self) -> int:
-        return int(self.transform.widths.sum())
+        return int(self.basis.widths.sum())
 
-    def encode(self, block: Block) -> tuple[Array, Findings]:
-        """Observations as columns, in the variable's own units."""
-        coefficients, anomalies, gaps = project_block(block, self.climate, self.transform, self.precision)
-        missing = np.isnan(block.values)
-        seen = ~missing.all(axis=1)
-        by_cell = self.transform.kind == "none"
-        findings = Findings(
-            block.screened,
-            0 if by_cell else int(np.isnan(anomalies).sum() + missing[gaps & seen][:, self.climate.varying].sum()),
-            missing[seen].all(axis=0) & ~self.climate.gappy & (not by_cell),
-            int(seen.sum()),
-            ~missing.all(axis=0) & self.climate.masked & ~self.climate.sparse,
-        )
-        return self.transform.to_columns(coefficients).astype(float) * self.climate.unit, findings
+    @property
+    def relative_noise(self) -> float:
+        return (self.noise or 0.0) / self.climate.unit**2
 
-    def field(self, columns: Array, steps: Array, dtype: str, extra: Array | None = None) -> Array:
-        """Columns (..., column) valid at ``steps`` (...) as values (..., cell); ``extra`` is a further anomaly."""
-        flat = (columns.reshape(steps.size, -1) / self.climate.unit).astype(dtype)
-        values = self.transform.field(flat)
-        if extra is not None:
-            values += extra.reshape(values.shape)
-        values *= (self.climate.varying * self.climate.unit).astype(dtype)
-        values += self.climate.at(steps.ravel(), dtype)
-        return values.reshape(*steps.shape, -1)
+    def anomalies(self, block: Block) -> Array:
+        return anomalies_of(block, self.climate, self.precision)
 
-    def deviation(self, leads: Array, dtype: str, variances: Array, pattern: Array | None = None) -> Array:
-        """Column variances (init, lead, column) as standard deviations (init, lead, cell).
+    def values(self, anomalies: Array, steps: Array) -> Array:
+        """The inverse, in place, for anomalies (..., cell) valid at ``steps`` (...)."""
+        anomalies *= self.climate.unit
+        normal = self.climate.at(steps.ravel(), anomalies.dtype)
+        anomalies += normal.reshape(anomalies.shape) if len(normal) == steps.size else normal[0]
+        return anomalies
+
+    def project(self, anomalies: Array) -> Array:
+        """Columns (step, column), NaN in gaps."""
+        anomalies = np.where(self.climate.varying, anomalies, 0)
+        if self.basis.kind == "none":
+            coefficients = self.basis.project(anomalies)
+        else:
+            gaps = gaps_in(anomalies, self.climate)
+            anomalies[gaps] = 0
+            coefficients = self.basis.project_with_holes(anomalies)
+            coefficients[gaps] = np.nan
+        return self.basis.to_columns(coefficients).astype(float) * self.climate.unit
+
+    def _flat(self, columns: Array, power: int, dtype: str) -> Array:
+        return (columns.reshape(np.prod(columns.shape[:-1]), -1) / self.climate.unit**power).astype(dtype)
+
+    def field(self, columns: Array, dtype: str) -> Array:
+        """The inverse: columns (..., column) as anomalies (..., cell)."""
+        anomalies = self.basis.field(self._flat(columns, 1, dtype))
+        anomalies *= self.climate.varying
+        return anomalies.reshape(*columns.shape[:-1], -1)
+
+    def field_variance(self, variances: Array, dtype: str, pattern: Array | None = None) -> Array:
+        """The same for the variances of uncorrelated columns.
 
         ``pattern`` is the columns of a field in proportion to which the variance is spread along the periodic dims.
         """
-        flat = (variances.reshape(variances.shape[0] * len(leads), -1) / self.climate.unit**2).astype(dtype)
-        total = self.transform.field_variance(flat).reshape(len(variances), len(leads), -1)
-        if self.correction is not None and self.correction_leads is not None:
-            total *= interpolate_leads(self.correction_leads, self.correction, leads)
-        if pattern is not None and (self.transform.wave == 0).sum() == len(self.transform.weights):
-            rows = (len(flat), len(self.transform.live), -1)
-            shares = self.transform.field((pattern.reshape(flat.shape) / self.climate.unit).astype(dtype)).reshape(rows)
-            shares = np.maximum(shares, 0.01 * shares.max(axis=2, keepdims=True) + 1e-30)
-            level = total.reshape(rows).mean(axis=2, keepdims=True)
-            total = (level * shares / shares.mean(axis=2, keepdims=True)).reshape(total.shape)
-        total += self.leftover
-        np.sqrt(total, out=total)
-        total *= np.where(self.climate.masked, np.nan, self.climate.varying * self.climate.unit).astype(dtype)
-        return total
-
-    def leftover_paths(self, leads: Array, members: int, rng: np.random.Generator) -> Array:
-        """Red noise (lead, member, cell) that stands in for the modes left out."""
-        noise = rng.standard_normal((len(leads), members, len(self.leftover)), np.float32)
-        for index, memory in enumerate(self.leftover_persistence ** np.diff(leads)):
-            noise[index + 1] = memory * noise[index] + np.sqrt(1 - memory**2) * noise[index + 1]
-        return noise * np.sqrt(self.leftover)
+        total = self.basis.field_variance(self._flat(variances, 2, dtype))
+        if pattern is not None and (self.basis.wave == 0).sum() == len(self.basis.weights):
+            rows = (len(total), len(self.basis.live), -1)
+            shares = self.basis.field(self._flat(pattern, 1, dtype)).reshape(rows)
+            shares = np.maximum(shares, self.least_pattern * shares.max(axis=2, keepdims=True) + 1e-30)
+            total = total.reshape(rows).mean(axis=2, keepdims=True) * shares / shares.mean(axis=2, keepdims=True)
+        return total.reshape(*variances.shape[:-1], -1) * self.climate.varying

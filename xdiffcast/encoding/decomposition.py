@@ -1,4 +1,4 @@
-"""Learning a variable's modes: its transform, its patterns and what they leave out."""
+"""Learning a variable's modes: its climate and its basis."""
 
 import math
 from collections.abc import Sequence
@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from ..core.series import lagged_products
 from ..core.types import Array, warn
 from ..reading.grid import Grid, find_coordinate, read_grid
 from ..reading.record import FEWEST_STEPS
@@ -17,7 +16,7 @@ from ..runtime import memory
 from . import eof, fourier
 from .basis import Basis
 from .climate import Climate, seasons_seen
-from .codec import FieldCodec, anomalies_of, project_block
+from .codec import FieldCodec, anomalies_of, gaps_in
 from .mode_choice import ModeOptions, choose_modes, eofs_to_compute
 from .survey import survey
 
@@ -50,21 +49,19 @@ def full_basis(grid: Grid, varying: Array, transform: str) -> Basis:
     return Basis(shape, live, weights / (weights.sum() or 1), wave, rank, None, len(weights))
 
 
-def _spectra(block: Block, climate: Climate, transform: Basis, dtype: str) -> Array:
-    anomalies, gaps = anomalies_of(block, climate, dtype)
-    anomalies[np.isnan(anomalies) | gaps[:, None]] = 0
-    return transform.spectra(anomalies)
+def _spectra(block: Block, climate: Climate, basis: Basis, dtype: str) -> Array:
+    anomalies = anomalies_of(block, climate, dtype)
+    anomalies[np.isnan(anomalies) | gaps_in(anomalies, climate)[:, None] | ~climate.varying] = 0
+    return basis.spectra(anomalies)
 
 
-def _power(block: Block, climate: Climate, transform: Basis, dtype: str) -> Array:
-    return (np.abs(_spectra(block, climate, transform, dtype)) ** 2).sum(axis=0, dtype=float).T.ravel()
+def _power(block: Block, climate: Climate, basis: Basis, dtype: str) -> Array:
+    return (np.abs(_spectra(block, climate, basis, dtype)) ** 2).sum(axis=0, dtype=float).T.ravel()
 
 
-def _covariance(
-    block: Block, climate: Climate, transform: Basis, dtype: str, probe: Array | None
-) -> tuple[Array, float]:
-    spectra = _spectra(block, climate, transform, dtype) * np.sqrt(transform.weights).astype(dtype)[:, None]
-    widths = 2 - fourier.waves(transform.shape).real
+def _covariance(block: Block, climate: Climate, basis: Basis, dtype: str, probe: Array | None) -> tuple[Array, float]:
+    spectra = _spectra(block, climate, basis, dtype) * np.sqrt(basis.weights).astype(dtype)[:, None]
+    widths = 2 - fourier.waves(basis.shape).real
     return eof.covariance_times(spectra, probe), float((np.abs(spectra) ** 2).sum(axis=(0, 1), dtype=float) @ widths)
 
 
@@ -81,13 +78,13 @@ def _with_patterns(source: Source, climate: Climate, base: Basis, dtype: str, co
     power, patterns = eof.leading_patterns(multiply, real, len(base.weights), count)
     patterns = (patterns / np.sqrt(base.weights)[:, None]).swapaxes(1, 2).reshape(power.size, -1)
     wave, rank = np.arange(len(real)).repeat(power.shape[1]), np.tile(np.arange(power.shape[1]), len(real))
-    transform = replace(
+    basis = replace(
         base,
         wave=wave,
         rank=rank,
         patterns=patterns.astype(np.result_type(dtype, "c8" if base.shape else "f4")),
     )
-    return transform, power.ravel() * transform.widths / (total or 1)
+    return basis, power.ravel() * basis.widths / (total or 1)
 
 
 def learn_basis(source: Source, climate: Climate, options: ModeOptions, steps: int, dtype: str) -> Basis:
@@ -97,34 +94,23 @@ def learn_basis(source: Source, climate: Climate, options: ModeOptions, steps: i
             f"{name!r} has {int(climate.masked.sum())} masked cells, and a Fourier transform needs none. "
             "Use transform='eof' or 'auto', or fill them."
         )
-    transform = full_basis(source.grid, climate.varying, options.transform)
-    if not len(transform):
-        return transform
-    if options.transform in ("auto", "eof") and len(transform.weights) > 1:
-        transform, shares = _with_patterns(
-            source, climate, transform, dtype, eofs_to_compute(transform, options, steps)
-        )
+    basis = full_basis(source.grid, climate.varying, options.transform)
+    if not len(basis):
+        return basis
+    if options.transform in ("auto", "eof") and len(basis.weights) > 1:
+        basis, shares = _with_patterns(source, climate, basis, dtype, eofs_to_compute(basis, options, steps))
     else:
-        shares = source.fold(_power, climate, transform, dtype) * transform.importance
+        shares = source.fold(_power, climate, basis, dtype) * basis.importance
         shares /= shares.sum() or 1
-    return transform.subset(choose_modes(transform, shares, options, steps, name))
-
-
-def _project(block: Block, climate: Climate, transform: Basis, dtype: str) -> tuple[list[Array], Array, Array, Array]:
-    """The columns; and for each cell the count, the sum of squares, and the part of that sum left out."""
-    coefficients, anomalies, gaps = project_block(block, climate, transform, dtype)
-    residual = anomalies - transform.synthesise(np.nan_to_num(coefficients))
-    count = (~np.isnan(anomalies) & ~gaps[:, None]).sum(axis=0)
-    squares = [np.nansum(part**2, axis=0, dtype=float) for part in (anomalies, residual)]
-    return [transform.to_columns(coefficients).astype(float) * climate.unit], count, *squares  # type: ignore[return-value]
+    return basis.subset(choose_modes(basis, shares, options, steps, name))
 
 
 def precision_for(source: Source) -> str:
     return "float32" if source.field.size > _SINGLE_PRECISION_VALUES and source.field.dtype.itemsize <= 4 else "float64"
 
 
-def decompose(source: Source, axis: TimeAxis, options: ModeOptions, noise: float | None) -> tuple[FieldCodec, Array]:
-    """The variable, and its training columns (member, step, column)."""
+def learn_codec(source: Source, axis: TimeAxis, options: ModeOptions, noise: float | None) -> tuple[FieldCodec, Array]:
+    """The codec, as yet without its variances; and which steps of the record have data."""
     name, dtype = str(source.field.name), precision_for(source)
     found = survey(source, axis, options.seasonal, options.trend, least_share=0.5 * (options.transform != "none"))
     climate, steps = found.climate, int((found.present > 0).sum())
@@ -135,48 +121,12 @@ def decompose(source: Source, axis: TimeAxis, options: ModeOptions, noise: float
         )
     for remark in found.remarks:
         warn(remark)
-    transform = learn_basis(source, climate, options, steps, dtype)
-    if (size := 32 * len(found.present) * int(transform.widths.sum())) > memory.process_bytes():
+    basis = learn_basis(source, climate, options, steps, dtype)
+    if (size := 32 * len(found.present) * int(basis.widths.sum())) > memory.process_bytes():
         raise ValueError(
-            f"The {len(transform)} modes of {name!r} would need {size / 1e9:.0f} GB to fit. "
+            f"The {len(basis)} modes of {name!r} would need {size / 1e9:.0f} GB to fit. "
             "Keep fewer, as in transform='eof', modes=50."
         )
-    pieces, count, squares, leftover = source.fold(_project, climate, transform, dtype, merge=add_each)
-    columns = np.concatenate(pieces)
-
-    area = np.broadcast_to(source.grid.area, source.grid.shape).ravel()
-    counted = transform.live.repeat(math.prod(transform.shape))
-    variance = (
-        float(np.average((squares / np.maximum(count, 1))[counted], weights=area[counted])) if counted.any() else 0.0
-    )
-    coefficients = transform.from_columns(columns / climate.unit)
-    shares = np.nanmean(np.abs(coefficients) ** 2, axis=0) * transform.importance / (variance or 1)
-
-    # The weakest modes kept are the best guide to how fast those left out change.
-    sums, _ = lagged_products(coefficients[:, np.argsort(shares)[:3]], 1) if len(transform) else (np.zeros((2, 1)), 0)
-    persistence = float(np.clip(sums[1].real.sum() / (sums[0].real.sum() or 1), 0, 0.99))
-    leftover = leftover / np.maximum(count, 1)
-    if transform.patterns is not None:
-        # Patterns fit the record that they came from better than they will fit new data.
-        independent = steps * (1 - persistence**2) / (1 + persistence**2)
-        leftover /= (1 - min(0.5, len(transform) / len(np.unique(transform.wave)) / independent)) ** 2
-    if noise:
-        kept = transform.field_variance(transform.column_noise[None])[0]
-        leftover = np.maximum(leftover - noise / climate.unit**2 * (1 - kept), 0)
-    leftover[leftover < 1e-12 * variance] = 0
-
-    seen = seasons_seen(axis, source.steps[(found.present > 0).reshape(-1, len(source.steps)).any(axis=0)])
-    variable = FieldCodec(
-        name,
-        source.grid,
-        climate,
-        transform,
-        dtype,
-        noise,
-        shares,
-        variance,
-        leftover.astype(np.float32),
-        persistence,
-        seen,
-    )
-    return variable, columns.reshape(len(source.members), len(source.steps), -1)
+    observed = found.present > 0
+    seen = seasons_seen(axis, source.steps[observed.reshape(-1, len(source.steps)).any(axis=0)])
+    return FieldCodec(name, source.grid, climate, basis, dtype, noise, np.zeros(len(basis)), 0.0, seen), observed

@@ -9,6 +9,7 @@ from ..core.types import Array
 # Covariance matrices with up to this many entries in all are formed outright.
 _DENSE_ENTRIES = 3_000_000
 _OVERSAMPLING = 30
+_FOLD_DIRECTIONS = 3
 
 
 def covariance_times(spectra: Array, probe: Array | None) -> Array:
@@ -51,3 +52,23 @@ def leading_patterns(
 
 def _double(values: Array) -> Array:
     return values.astype(np.result_type(values, float), copy=False)
+
+
+def patterns_without(patterns: Array, anomalies: Array, area: Array, dropped: list[Array]) -> list[Array]:
+    """Patterns (rank, cell) as far as they lie among as many EOFs of ``anomalies`` without each set of rows.
+
+    A fold's EOFs are sought among several times as many directions that are strong in the whole record.
+    """
+    root = np.sqrt(area / area.max()).astype(np.float32)
+    weighted, count = np.nan_to_num(anomalies) * root, len(patterns)
+    size = min(_FOLD_DIRECTIONS * count + _OVERSAMPLING, *weighted.shape)
+    directions = weighted.T @ np.random.default_rng(0).standard_normal((len(weighted), size), np.float32)
+    for _ in range(2 * (size < min(weighted.shape))):
+        directions = weighted.T @ (weighted @ np.linalg.qr(directions)[0])
+    directions = np.linalg.qr(directions)[0]
+    series = (weighted @ directions).astype(float)
+    covariance, found = series.T @ series, []
+    for rows in dropped:
+        own = directions @ np.linalg.eigh(covariance - series[rows].T @ series[rows])[1][:, -count:].astype(np.float32)
+        found.append((patterns * root).astype(np.float32) @ own @ own.T / root)
+    return found

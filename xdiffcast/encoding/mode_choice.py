@@ -1,13 +1,13 @@
 """The user's options for modes, and which modes they keep."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
 from ..core.checks import one_of
+from ..core.saved import saved
 from ..core.types import Array, warn
 from . import fourier
 from .basis import Basis
@@ -19,14 +19,16 @@ _ALL_WAVES, _ALL_EOFS = 130, 12
 _SHARE = 0.995
 _MOST_WAVES, _MOST_EOFS = 100, 50
 _MOST_EOFS_FOR_SHARE = 300
-_NEGLIGIBLE_SHARE = 1e-13
+_NEGLIGIBLE_SHARE, _NULL_PATTERN = 1e-13, 1e-10
+# The EOFs past this share of the steps are far weaker in their own record than in any other.
+_STEPS_PER_EOF = 3
 
 
-@dataclass
+@saved("mode_options")
 class ModeOptions:
     transform: str = "auto"
-    periodic: str | Sequence[str] | None = None
-    modes: Modes = None
+    periodic: Any = None
+    modes: Any = None
     seasonal: bool | str = "auto"
     trend: bool | str = False
     complete: bool = False
@@ -36,7 +38,9 @@ class ModeOptions:
         one_of("transform", self.transform, ("auto", "fourier", "eof", "none"))
         one_of("seasonal", self.seasonal, ("auto", True, False, None))
         one_of("trend", self.trend, ("auto", True, False, None))
-        self.periodic = [self.periodic] if isinstance(self.periodic, str) else self.periodic
+        self.seasonal, self.trend = self.seasonal or False, self.trend or False
+        if self.periodic is not None:
+            self.periodic = [self.periodic] if isinstance(self.periodic, str) else list(self.periodic)
         modes: Any = self.modes
         if isinstance(modes, Real):
             valid = not isinstance(modes, bool) and (
@@ -51,26 +55,30 @@ class ModeOptions:
                 f"modes={modes!r} is not valid: pass a count such as 10, a share of variance such as 0.9, "
                 "or wavenumbers such as [7, 8, 9] or [(0, 1), (1, 1)]."
             )
+        if modes is not None and not isinstance(modes, Real):
+            self.modes = [tuple(map(int, k)) if np.ndim(k) else int(k) for k in modes]
 
     def check_periodic(self, dims: set[str]) -> None:
         if unknown := [dim for dim in self.periodic or () if dim not in dims]:
             raise ValueError(f"periodic names {unknown}, but the grid dims are {sorted(dims)}. Choose among those.")
 
 
-def choose_modes(transform: Basis, shares: Array | None, options: ModeOptions, steps: int, name: str) -> Array:
+def choose_modes(basis: Basis, shares: Array | None, options: ModeOptions, steps: int, name: str) -> Array:
     """Ascending positions of the modes to keep. ``shares`` is needed unless they are all kept or listed."""
-    modes, everything = options.modes, np.arange(len(transform))
+    modes, everything = options.modes, np.arange(len(basis))
     if modes is not None and not isinstance(modes, Real):
-        everything = np.flatnonzero(_listed(transform, modes, name))  # type: ignore[arg-type]
-        if not transform.shape:
+        everything = np.flatnonzero(_listed(basis, modes, name))  # type: ignore[arg-type]
+        if not basis.shape:
             return everything
         modes = None
-    if modes is None and (options.complete or transform.kind == "none"):
+    if modes is None and (options.complete or basis.kind == "none"):
         return everything
     assert shares is not None
     order = everything[np.argsort(-shares[everything], kind="stable")]
     if isinstance(modes, Integral):
-        return np.sort(order[: int(modes)])
+        # A pattern without variance is rounding error, and says nothing of new data.
+        real = basis.patterns is None or options.complete
+        return np.sort((order if real else order[shares[order] > _NULL_PATTERN])[: int(modes)])
     order = order[shares[order] > _NEGLIGIBLE_SHARE]
     if modes is not None:
         enough = int(np.searchsorted(np.cumsum(shares[order]), float(modes) - 1e-9)) + 1  # type: ignore[arg-type]
@@ -80,40 +88,40 @@ def choose_modes(transform: Basis, shares: Array | None, options: ModeOptions, s
                 "Pass a count for more."
             )
         return np.sort(order[:enough])
-    if len(order) <= (_ALL_WAVES if transform.shape else _ALL_EOFS) and (
-        transform.shape or transform.ranks <= _ALL_EOFS
-    ):
+    if len(order) <= (_ALL_WAVES if basis.shape else _ALL_EOFS) and (basis.shape or basis.ranks <= _ALL_EOFS):
         return np.sort(order)
-    if options.modes is not None and transform.patterns is None:
+    if options.modes is not None and basis.patterns is None:
         return everything
     enough = int(np.searchsorted(np.cumsum(shares[order]), _SHARE * (shares[order].sum() if options.modes else 1))) + 1
-    return np.sort(order[: min(enough, _MOST_WAVES if transform.shape else min(_MOST_EOFS, steps // 5))])
+    return np.sort(order[: min(enough, _MOST_WAVES if basis.shape else min(_MOST_EOFS, steps // 5))])
 
 
-def _listed(transform: Basis, listed: Sequence[Any], name: str) -> Array:
-    if not transform.shape:
-        if any(np.ndim(k) or k not in transform.rank for k in listed):
+def _listed(basis: Basis, listed: Sequence[Any], name: str) -> Array:
+    if not basis.shape:
+        if any(np.ndim(k) or k not in basis.rank for k in listed):
             raise ValueError(
-                f"{name!r} has no periodic dim, so modes= must list mode numbers from 0 to {transform.rank.max()}."
+                f"{name!r} has no periodic dim, so modes= must list mode numbers from 0 to {basis.rank.max()}."
             )
-        return np.isin(transform.rank, listed)
-    waves = [fourier.find_wave(transform.shape, tuple(np.atleast_1d(k))) for k in listed]
+        return np.isin(basis.rank, listed)
+    waves = [fourier.find_wave(basis.shape, tuple(np.atleast_1d(k))) for k in listed]
     if None in waves:
-        limits = tuple(size // 2 for size in transform.shape[::-1])
+        limits = tuple(size // 2 for size in basis.shape[::-1])
         raise ValueError(
             f"{name!r} has no wavenumber {listed[waves.index(None)]!r}: one has {len(limits)} components, "
             f"of size at most {limits}."
         )
-    return np.isin(transform.wave, np.array(waves))
+    return np.isin(basis.wave, np.array(waves))
 
 
-def eofs_to_compute(transform: Basis, options: ModeOptions, steps: int) -> int:
+def eofs_to_compute(basis: Basis, options: ModeOptions, steps: int) -> int:
     """How many EOFs of each wave are needed before the choice can be made."""
     modes = options.modes
+    if not options.complete:
+        steps = max(steps // _STEPS_PER_EOF, min(steps, _ALL_EOFS))
     if isinstance(modes, Integral):
         return min(int(modes), steps)
-    if options.complete and (modes is None or isinstance(modes, Real) or transform.shape):
+    if options.complete and (modes is None or isinstance(modes, Real) or basis.shape):
         return steps
     if isinstance(modes, Real):
         return min(_MOST_EOFS_FOR_SHARE, steps)
-    return min(_MOST_EOFS if modes is None or transform.shape else max(int(np.max(modes)) + 1, 1), steps)
+    return min(_MOST_EOFS if modes is None or basis.shape else max(int(np.max(modes)) + 1, 1), steps)

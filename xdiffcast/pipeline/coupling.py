@@ -14,45 +14,45 @@ from ..encoding.codec import FieldCodec
 from ..encoding.fourier import find_wave
 from ..forecasters.local.blending import blend_with_modes, held_out_steps
 from ..forecasters.local.forecaster import LocalFilter
-from ..forecasters.local.lattice import Lattice
+from ..forecasters.local.lattice import LARGEST, Lattice
 from ..forecasters.local.learning import learn_dynamics, shows_promise
 from ..runtime import parallel
 from ..runtime.progress import bar
-from .training import TrainingSet
+from .training import FittedGroup, TrainingSet
 
 _MOST_CHANNELS = 4
 # The filter's cost is cubic in the size of a field, so it is tried unasked only on small ones.
-_LARGEST_UNASKED, _LARGEST = 320, 1200
+_LARGEST_UNASKED = 320
 _FEWEST_STEPS = 300
 _FEWEST_POINTS = 5
 
 
-def _lattice(variables: list[FieldCodec]) -> Lattice:
+def _lattice(codecs: list[FieldCodec]) -> Lattice:
     """The coarsest grid that holds every mode kept."""
-    highest = np.max([np.abs(v.transform.wavenumbers).max(axis=0) for v in variables], axis=0)[::-1]
-    shape = np.minimum(2 * highest + 1, variables[0].transform.shape)
-    return Lattice(tuple(shape.tolist()), sum(len(v.transform.live) for v in variables))
+    highest = np.max([np.abs(v.basis.wavenumbers).max(axis=0) for v in codecs], axis=0)[::-1]
+    shape = np.minimum(2 * highest + 1, codecs[0].basis.shape)
+    return Lattice(tuple(shape.tolist()), sum(len(v.basis.live) for v in codecs))
 
 
 def obstacle(training: TrainingSet, asked: bool) -> str | None:
     """Why the local model cannot be fitted, if it cannot."""
-    variables = training.variables
-    shapes = {variable.transform.shape for variable in variables}
+    codecs = training.codecs
+    shapes = {codec.basis.shape for codec in codecs}
     if (
         len(shapes) > 1
         or len(shapes.pop()) not in (1, 2)
-        or not all(len(v.transform) and v.transform.live.all() for v in variables)
+        or not all(len(v.basis) and v.basis.live.all() for v in codecs)
     ):
         return "it needs one grid, periodic in one or two dims and without land. Name the dims with periodic="
-    lattice = _lattice(variables)
+    lattice = _lattice(codecs)
     if lattice.channels > _MOST_CHANNELS:
         return f"it takes at most {_MOST_CHANNELS} variables or layers, and there are {lattice.channels}. Select fewer"
-    largest = _LARGEST if asked else _LARGEST_UNASKED
+    largest = LARGEST if asked else _LARGEST_UNASKED
     if lattice.points < _FEWEST_POINTS or lattice.size > largest:
         return (
             f"the modes kept need {lattice.size} grid values, and it takes {_FEWEST_POINTS} to {largest}. Change modes="
         )
-    if not asked and sum(variable.columns for variable in variables) < 0.4 * lattice.size:
+    if not asked and sum(codec.columns for codec in codecs) < 0.4 * lattice.size:
         return "too many modes are left out"
     if (steps := int((run_lengths(complete_rows(training.track.values)) > 8).sum()) + 8) < _FEWEST_STEPS:
         return f"it needs {_FEWEST_STEPS} steps in unbroken stretches, and there are {steps}. Use a longer record"
@@ -62,13 +62,13 @@ def obstacle(training: TrainingSet, asked: bool) -> str | None:
 def _fields(training: TrainingSet, lattice: Lattice) -> tuple[Array, Array, Array]:
     """The map from columns to standardised fields, as a matrix and an offset; and their noise variance."""
     blocks, means, noise = [], [], []
-    for variable in training.variables:
-        transform = variable.transform
-        waves = np.array([find_wave(lattice.shape, tuple(k)) for k in transform.wavenumbers])
-        blocks.append(replace(transform, shape=lattice.shape, wave=waves).field(np.eye(variable.columns)))
+    for codec in training.codecs:
+        basis = codec.basis
+        waves = np.array([find_wave(lattice.shape, tuple(k)) for k in basis.wavenumbers])
+        blocks.append(replace(basis, shape=lattice.shape, wave=waves).field(np.eye(codec.columns)))
         # The dynamics are the same everywhere for the field itself, not for its departure from local means.
-        means.append(transform.to_columns(transform.project(variable.climate.coefficients[:1]))[0] @ blocks[-1])
-        noise += [(variable.noise or 0) * lattice.points / np.prod(transform.shape)] * len(transform.live)
+        means.append(basis.to_columns(basis.project(codec.climate.coefficients[:1]))[0] @ blocks[-1])
+        noise += [(codec.noise or 0) * lattice.points / np.prod(basis.shape)] * len(basis.live)
     synthesis, mean = scipy.linalg.block_diag(*blocks), np.concatenate(means)
     fields = (training.track.values @ synthesis + mean).reshape(len(training.track), lattice.channels, -1)
     centre, scale = (f(fields, axis=(0, 2)).repeat(lattice.points) for f in (np.nanmean, np.nanstd))
@@ -76,9 +76,9 @@ def _fields(training: TrainingSet, lattice: Lattice) -> tuple[Array, Array, Arra
     return synthesis / scale, (mean - centre) / scale, np.repeat(noise, lattice.points) / scale**2
 
 
-def try_local(training: TrainingSet, groups: list[Group], asked: bool, progress: bool | None) -> Group | None:
+def try_local(training: TrainingSet, groups: list[Group], asked: bool, progress: bool | None) -> FittedGroup | None:
     """One group for all modes that blends the local model with ``groups``; unless asked for, only if it pays."""
-    lattice, problem = _lattice(training.variables), training.problem(training.modes)
+    lattice, problem = _lattice(training.codecs), training.problem(training.modes)
     synthesis, offset, noise = _fields(training, lattice)
     observed = (problem.track.values @ synthesis + offset).astype(np.float32)
     usable = np.flatnonzero(complete_rows(observed))
@@ -96,4 +96,5 @@ def try_local(training: TrainingSet, groups: list[Group], asked: bool, progress:
 
         dynamics = learn_dynamics(lattice, observed[:first], noise, noise_spectrum, problem.seed, run)
         blend, pays = blend_with_modes(LocalFilter(dynamics, synthesis, offset), groups, problem, first, run)
-    return Group(np.arange(len(synthesis)), blend, "the local model") if asked or pays else None
+    group = Group(np.arange(len(synthesis)), blend.forecaster, "the local model")
+    return FittedGroup(group, blend.held_out) if asked or pays else None

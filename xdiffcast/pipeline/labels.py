@@ -9,6 +9,7 @@ import xarray as xr
 from ..core.checks import whole_number
 from ..core.types import Array, warn
 from ..encoding.climate import in_unseen_season
+from .decoding import Decoder
 from .state import ModelState
 
 
@@ -34,32 +35,35 @@ def time_coordinates(model: ModelState, stamps: Array, leads: Array) -> dict[str
     }
 
 
-def warn_of_unseen_seasons(model: ModelState, steps: Array, leads: Array) -> None:
-    for variable in model.variables:
-        if variable.seen_seasons is not None:
-            unseen = in_unseen_season(model.axis, variable.seen_seasons, steps[:, None] + leads)
-            if unseen.any():
-                warn(
-                    f"{unseen.sum()} valid times fall in a season never seen in training: "
-                    f"{variable.name!r} is NaN at them."
-                )
+def warn_of_hindsight(model: ModelState, steps: Array, leads: Array) -> None:
+    first, last = model.axis.locate(model.period)[0]
+    if inside := int(((steps < last) & (steps + leads[-1] >= first)).sum()) * bool(leads[-1]):
+        warn(
+            f"{inside} inits lie in the training period, so the model has seen what followed them, and their skill "
+            "and spread will flatter it. For honest past forecasts use model.backtest(...), or choose later inits=. "
+            "If the observations are of another run, ignore this."
+        )
 
 
-def as_forecast(model: ModelState, arrays: dict[str, tuple[Any, ...]], stamps: Array, leads: Array) -> xr.Dataset:
-    """From each variable's mean and deviation, or from its members."""
-    layout, variables = model.layout, {}
-    coords = time_coordinates(model, stamps, leads)
-    if seasonal := [variable.name for variable in model.variables if variable.climate.cycles.frequencies.size]:
+def _warn_of_unseen_seasons(model: ModelState, steps: Array, leads: Array) -> None:
+    for codec in model.codecs:
+        if (unseen := in_unseen_season(model.axis, codec.seen_seasons, steps[:, None] + leads)).any():
+            warn(f"{unseen.sum()} valid times fall in a season never seen in training: {codec.name!r} is NaN at them.")
+
+
+def as_forecast(
+    model: ModelState, decoders: list[Decoder], outputs: list[dict[str, Any]], stamps: Array, steps: Array
+) -> xr.Dataset:
+    """From the parts that each variable's decoder made."""
+    request, variables = decoders[0].request, {}
+    _warn_of_unseen_seasons(model, steps, request.leads)
+    coords = time_coordinates(model, stamps, request.leads) | request.product.coords()
+    if seasonal := [codec.name for codec in model.codecs if codec.climate.cycles.frequencies.size]:
         coords["valid_time"].attrs["seasonal_variables"] = "\n".join(seasonal)  # verify must remove their cycles
-    for name, parts in arrays.items():
-        attrs, grid = layout.attrs[name], list(layout.sizes[name])
-        if len(parts) == 1:
-            variables[name] = xr.Variable(["init", "lead", "member", *grid], parts[0], attrs)
-            coords["member"] = xr.Variable("member", np.arange(parts[0].shape[2]), {"standard_name": "realization"})
-            continue
-        spread = {key: value for key, value in attrs.items() if key != "standard_name"}
-        spread["long_name"] = f"standard deviation of {attrs.get('long_name', name)}"
-        variables[name] = xr.Variable(["init", "lead", *grid], parts[0], attrs)
-        variables[f"{name}_std"] = xr.Variable(["init", "lead", *grid], parts[1], spread)
-    coords |= {name: coord.copy() for name, coord in layout.coords.items()}
-    return xr.Dataset(variables, coords, {"source": f"xdiffcast {model.name}"})
+    for decoder, arrays in zip(decoders, outputs):
+        name = decoder.variable.codec.name
+        for suffix, part in decoder.parts.items():
+            dims = ["init", "lead", *part.dims, *model.layout.sizes[name]]
+            variables[name + suffix] = xr.Variable(dims, arrays[suffix], part.attrs)
+    coords |= {name: coord.copy() for name, coord in model.layout.coords.items()}
+    return xr.Dataset(variables, coords, {"source": f"xdiffcast {model.recipe.method}"})

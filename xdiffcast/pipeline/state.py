@@ -1,79 +1,111 @@
 """Everything that a fit learns."""
 
-from typing import NamedTuple
+from dataclasses import field
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from ..core.forecaster import Group
+from ..calibration.spread import Calibration
+from ..core.forecaster import Group, covers
 from ..core.saved import derived, saved
-from ..core.series import Track
+from ..core.series import LeadTable, Track
 from ..core.types import Array
 from ..encoding.codec import FieldCodec
 from ..encoding.fourier import waves
 from ..reading.record import Layout
 from ..reading.time_axis import TimeAxis
+from .recipe import Recipe
+from .tracking import Tracker
 
 
 class Mode(NamedTuple):
     number: int
     """Unique in the model, and the same whichever modes were kept."""
-    variable: FieldCodec
+    codec: FieldCodec
     position: int
     """Among the variable's modes."""
     columns: Array
 
     @property
     def wavenumber(self) -> tuple[int, ...]:
-        transform = self.variable.transform
-        return tuple(waves(transform.shape).numbers[transform.wave[self.position]].tolist())
+        basis = self.codec.basis
+        return tuple(waves(basis.shape).numbers[basis.wave[self.position]].tolist())
 
     @property
     def share(self) -> float:
-        return float(self.variable.shares[self.position])
+        return float(self.codec.shares[self.position])
 
     def __str__(self) -> str:
         wave = self.wavenumber
         detail = f" (wavenumber {wave})" if wave and wave != (self.number,) else ""
-        return f"mode {self.number} of {self.variable.name!r}{detail}"
+        return f"mode {self.number} of {self.codec.name!r}{detail}"
 
 
-def list_modes(variables: list[FieldCodec]) -> list[Mode]:
+def list_modes(codecs: list[FieldCodec]) -> list[Mode]:
     modes, number, column = [], 0, 0
-    for variable in variables:
-        transform = variable.transform
-        for position, (label, width) in enumerate(zip(transform.labels.tolist(), transform.widths.tolist())):
-            modes.append(Mode(number + label, variable, position, np.arange(column, column + width)))
+    for codec in codecs:
+        basis = codec.basis
+        for position, (label, width) in enumerate(zip(basis.labels.tolist(), basis.widths.tolist())):
+            modes.append(Mode(number + label, codec, position, np.arange(column, column + width)))
             column += width
-        number += transform.label_count
+        number += basis.label_count
     return modes
 
 
-def column_slices(variables: list[FieldCodec]) -> list[slice]:
-    stops = np.cumsum([variable.columns for variable in variables]).tolist()
-    return [slice(stop - variable.columns, stop) for stop, variable in zip(stops, variables)]
+def column_slices(codecs: list[FieldCodec]) -> list[slice]:
+    stops = np.cumsum([codec.columns for codec in codecs]).tolist()
+    return [slice(stop - codec.columns, stop) for stop, codec in zip(stops, codecs)]
 
 
-@saved("fitted")
+@saved("variable_model")
+class VariableModel:
+    """All that belongs to one variable. The forecasters of its modes may be shared with others."""
+
+    codec: FieldCodec
+    calibration: Calibration
+    tracker: Tracker | None = None
+    cell_weights: LeadTable | None = None
+    """Of the cells' forecast, against the modes'."""
+    report: dict[str, Any] = field(default_factory=dict)
+
+    def dims(self) -> dict[str, int]:
+        return {"cell": self.codec.grid.cells}
+
+    def consistent(self) -> bool:
+        has_cells = self.tracker is not None and self.tracker.cells is not None
+        return has_cells == (self.cell_weights is not None) == (self.calibration.verified is not None)
+
+
+@saved("model")
 class ModelState:
-    name: str
-    """The method or baseline."""
+    recipe: Recipe
     coupling: str
+    """The one that came of it."""
     layout: Layout
     axis: TimeAxis
-    variables: list[FieldCodec]
+    variables: list[VariableModel]
     groups: list[Group]
-    period: Array
+    period: Annotated[Array, "any: 2"]
     """The first and last training stamps."""
     steps: int
     tail: Track | None
     """The end of the training record; None after training on several members."""
-    centre: Array
-    radius: Array
+    centre: Annotated[Array, "column"]
+    radius: Annotated[Array, "column"]
     """Each column's training mean, and how far from it the column is known to go."""
+
+    def consistent(self) -> bool:
+        labelled = all(self.layout.sizes.get(c.name) == dict(zip(c.grid.dims, c.grid.sizes)) for c in self.codecs)
+        counted = sum(codec.columns for codec in self.codecs) == self.columns and covers(self.groups, self.columns)
+        return labelled and counted and len(self.codecs) == len(self.layout.sizes) > 0
+
+    @property
+    def codecs(self) -> list[FieldCodec]:
+        return [variable.codec for variable in self.variables]
 
     @derived
     def modes(self) -> list[Mode]:
-        return list_modes(self.variables)
+        return list_modes(self.codecs)
 
     @property
     def memory(self) -> int:
@@ -87,10 +119,10 @@ class ModelState:
     def offsets(self) -> Array:
         """What to add to the columns to get coefficients as ``to_modes`` gives them, if the mean is constant."""
         parts = []
-        for variable in self.variables:
-            transform, mean = variable.transform, np.nan_to_num(variable.climate.coefficients)
-            plain = len(mean) == 1 and transform.patterns is None
-            parts.append(transform.to_columns(transform.project(plain * mean[:1]))[0])
+        for codec in self.codecs:
+            basis, mean = codec.basis, np.nan_to_num(codec.climate.coefficients)
+            plain = len(mean) == 1 and basis.patterns is None
+            parts.append(basis.to_columns(basis.project(plain * mean[:1]))[0])
         return np.concatenate(parts)
 
     @derived

@@ -1,5 +1,6 @@
 """One mode's forecast probability density, on a grid of its values."""
 
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
@@ -7,31 +8,44 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtr
 
-from ..core.forecaster import Group, Mixture
+from ..core.forecaster import Group, Mixture, ModeForecast
+from ..core.jackknife import ratio
 from ..core.series import Track
 from ..core.types import Array
 from ..encoding.fourier import find_wave
+from ..pipeline.decoding import expect
 from ..pipeline.labels import time_coordinates
 from ..pipeline.observations import EncodedObservations
-from ..pipeline.prediction import Request, init_blocks
-from ..pipeline.state import Mode, ModelState
+from ..pipeline.prediction import init_blocks
+from ..pipeline.product import Request
+from ..pipeline.state import Mode, ModelState, VariableModel, column_slices
+from ..pipeline.tracking import Memory
 from ..runtime import arrays, memory, parallel
 
-_INITS_PER_TASK = 256
+_INITS_PER_TASK, _FIELD_VALUES = 256, 2**21
 # The grid spans this many times the training range.
 _MARGIN = 1.75
+
+
+@dataclass
+class _Place:
+    """A mode's columns, and the edges of its density's cells along each."""
+
+    in_group: Array
+    in_variable: Array
+    edges: list[Array]
 
 
 def find_mode(model: ModelState, mode: Any) -> Mode:
     """By its number in the summary, by its wavenumber, or as the leading mode of a variable."""
     if isinstance(mode, str):
-        found = [m for m in model.modes if m.variable.name == mode]
+        found = [m for m in model.modes if m.codec.name == mode]
     elif isinstance(mode, Integral):
         found = [m for m in model.modes if m.number == mode]
     elif np.ndim(mode) == 1:
-        transforms = {variable: variable.transform for variable in model.variables if variable.transform.shape}
-        waves = {variable: find_wave(transform.shape, tuple(mode)) for variable, transform in transforms.items()}
-        found = [m for m in model.modes if waves.get(m.variable) == m.variable.transform.wave[m.position]]
+        transforms = {variable: variable.basis for variable in model.codecs if variable.basis.shape}
+        waves = {variable: find_wave(basis.shape, tuple(mode)) for variable, basis in transforms.items()}
+        found = [m for m in model.modes if waves.get(m.codec) == m.codec.basis.wave[m.position]]
     else:
         found = []
     if not found:
@@ -53,10 +67,42 @@ def _on_cells(mixture: Mixture, edges: list[Array]) -> Array:
     return np.maximum(weighted.sum(axis=1) if len(masses) == 1 else weighted @ masses[1], 0)
 
 
-def _densities(group: Group, track: Track, steps: Array, request: Request, columns: Array, edges: list[Array]) -> Array:
-    forecaster = request.tailor(group)
+def _calibrated(
+    variable: VariableModel, columns: Array, own: ModeForecast, memory: Memory | None, steps: Array, leads: Array
+) -> tuple[Array, Array]:
+    """A mode's mean, and how many times its own variance it has, once it is part of the calibrated field."""
+    codec, modes = variable.codec, own.map(lambda part: np.zeros((*part.shape[:2], variable.codec.columns)))
+    modes.mean[..., columns], modes.variance[..., columns], modes.pattern = own.mean, own.variance, None
+    field, spread = expect(variable, modes, memory, steps, leads, "float64")
+    mean = codec.project(field.reshape(-1, codec.grid.cells))[:, columns].reshape(own.mean.shape)
+    weights = codec.field_variance(modes.variance, "float64") * codec.grid.cell_areas
+    scale = (weights * spread.factor).sum(axis=2) * variable.calibration.mode_scale.at(leads)
+    return mean, ratio(scale, weights.sum(axis=2))[..., None]
+
+
+def _densities(
+    group: Group,
+    variable: VariableModel,
+    track: Track,
+    memory: Memory | None,
+    steps: Array,
+    request: Request,
+    place: _Place,
+) -> Array:
+    forecaster, columns = request.tailor(group), place.in_group
     states = forecaster.states(track.columns(group.columns), steps - track.start)
-    return np.array([[_on_cells(m, edges) for m in forecaster.mixtures(s, request.leads, columns)] for s in states])
+    own = forecaster.predict(states, request.leads).map(lambda part: part[..., columns])
+    means, scales = _calibrated(variable, place.in_variable, own, memory, steps, request.leads)
+    densities = []
+    for state, *moves in zip(states, own.mean, means, np.sqrt(scales)):
+        moved = zip(forecaster.mixtures(state, request.leads, columns), *moves)
+        densities.append(
+            [
+                _on_cells(Mixture(new + by * (m.centres - old), m.weights, by * m.width), place.edges)
+                for m, old, new, by in moved
+            ]
+        )
+    return np.array(densities)
 
 
 def density(observed: EncodedObservations, request: Request, mode: Mode, points: int | None) -> xr.DataArray:
@@ -66,21 +112,29 @@ def density(observed: EncodedObservations, request: Request, mode: Mode, points:
     columns = np.flatnonzero(np.isin(group.columns, mode.columns))
     points = points or (401 if len(columns) == 1 else 81)
     low, high = model.centre[mode.columns] + np.outer([-_MARGIN, _MARGIN], model.radius[mode.columns])
+    number = model.codecs.index(mode.codec)
+    variable, own_columns = model.variables[number], mode.columns - column_slices(model.codecs)[number].start
+    if variable.tracker is not None and (drift := variable.tracker.drift) is not None:
+        levels = mode.codec.project(drift.rule.level(drift.states, drift.steps))[:, own_columns]
+        low, high = low + _MARGIN * levels.min(axis=0).clip(max=0), high + _MARGIN * levels.max(axis=0).clip(min=0)
     edges = [np.linspace(a, b, points + 1) for a, b in zip(low, high)]
     shape = (len(observed.steps), len(request.leads), *[points] * len(columns))
     if not observed.lazy:
         memory.require_room_for_result(8 * int(np.prod(shape)))
 
-    shared, spans = parallel.share(group), list(init_blocks(observed, _INITS_PER_TASK))
+    size = int(np.clip(_FIELD_VALUES // (len(request.leads) * mode.codec.grid.cells), 1, _INITS_PER_TASK))
+    shared, spans = parallel.share(group), list(init_blocks(observed, size))
+    shared_variable, place = parallel.share(variable), _Place(columns, own_columns, edges)
     tasks = [
         parallel.task(
             parallel.labelled(group.label, _densities),
             shared,
+            shared_variable,
             observed.track(s),
+            observed.memory(number, observed.steps[s]),
             observed.steps[s],
             request,
-            columns,
-            edges,
+            place,
         )
         for s in spans
     ]
@@ -90,7 +144,7 @@ def density(observed: EncodedObservations, request: Request, mode: Mode, points:
     else:
         values = np.concatenate(parallel.compute(tasks))
 
-    name, dims = mode.variable.name, ["value"] if len(columns) == 1 else ["real", "imag"]
+    name, dims = mode.codec.name, ["value"] if len(columns) == 1 else ["real", "imag"]
     units = {key: value for key, value in model.layout.attrs[name].items() if key == "units"}
     coords = time_coordinates(model, observed.stamps, request.leads) | {"mode": xr.Variable((), mode.number)}
     for dim, cuts, offset in zip(dims, edges, model.offsets[mode.columns]):

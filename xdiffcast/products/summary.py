@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..pipeline.state import ModelState
+from ..pipeline.state import ModelState, VariableModel, column_slices
 from ..reading.calendars import format_stamp
 
 _ENTRIES = {
@@ -20,6 +20,10 @@ _ENTRIES = {
     "nonlinear_gain": "share of the validation RMSE that the nonlinear members removed",
     "seasonal_weight": "weight of the members whose dynamics depend on the season",
     "local_weight": "weight of the local model at short leads",
+    "cell_weight": "weight of the cells' regression against the modes, over the first six leads",
+    "cell_gain": "share of the held-out RMSE that the cells' regression removed, over the same leads",
+    "drift_steps": "time scale of the drift; 0 if none is followed",
+    "drift_gain": "share of the RMSE that the drift removed in forward validation",
 }
 _SHOWN_MODES = 12
 _NONLINEAR_GAIN = 0.02
@@ -32,6 +36,11 @@ def summarise(model: ModelState) -> xr.Dataset:
     for group in model.groups:
         for name, value in group.forecaster.describe().items():
             table[name][group.columns] = value
+    for variable, columns in zip(model.variables, column_slices(model.codecs)):
+        drift = variable.tracker and variable.tracker.drift
+        found = {"drift_steps": drift.rule.steps if drift else 0, "drift_gain": drift.gain if drift else 0}
+        for name, value in (variable.report | found).items():
+            table[name][columns] = value
     summary = xr.Dataset(
         {
             "variance_share": (
@@ -44,20 +53,20 @@ def summarise(model: ModelState) -> xr.Dataset:
         },
         {
             "mode": np.array([m.number for m in modes], int),
-            "variable": ("mode", np.array([m.variable.name for m in modes], str)),
+            "variable": ("mode", np.array([m.codec.name for m in modes], str)),
         },
         {
-            "method": model.name,
+            "method": model.recipe.method,
             "coupling": model.coupling,
             "step": model.axis.describe(),
             "training_steps": model.steps,
         },
     )
-    periodic = [dict(zip(m.variable.grid.periodic, m.wavenumber)) for m in modes]
+    periodic = [dict(zip(m.codec.grid.periodic, m.wavenumber)) for m in modes]
     for dim in dict.fromkeys(dim for numbers in periodic for dim in numbers):
         summary.coords[f"wavenumber_{dim}"] = "mode", [numbers.get(dim, 0) for numbers in periodic]
-    found = zip(*(summary[name].values for name in ("skill_horizon", "nonlinear_gain")))
-    return summary.assign(verdict=("mode", np.array([_verdict(*pair) for pair in found], str)))
+    verdicts = zip(*(summary[name].values for name in ("skill_horizon", "nonlinear_gain")))
+    return summary.assign(verdict=("mode", np.array([_verdict(*pair) for pair in verdicts], str)))
 
 
 def _verdict(skill_horizon: float, gain: float) -> str:
@@ -68,22 +77,31 @@ def _verdict(skill_horizon: float, gain: float) -> str:
     return "nonlinearity helps" if gain > _NONLINEAR_GAIN else "linear is enough"
 
 
+def _contributions(variable: VariableModel) -> list[str]:
+    parts = []
+    if variable.tracker is not None and (drift := variable.tracker.drift) is not None:
+        effect = "is followed once it is clear" if drift.rule.threshold else f"removes {drift.gain:z.0%} of the error"
+        parts.append(f"a drift over {drift.rule.steps:.0f} steps{', by season,' * bool(drift.rule.harmonics)} {effect}")
+    if variable.report:
+        parts.append("cells weigh {cell_weight:.0%} and remove {cell_gain:z.0%}".format(**variable.report))
+    return parts
+
+
 def _facts(model: ModelState, summary: xr.Dataset) -> list[tuple[str, str]]:
     first, last = map(format_stamp, model.period)
     facts = [("training", f"{model.steps} steps of {model.axis.describe()}, {first} to {last}")]
-    for variable in model.variables[:_SHOWN_MODES]:
-        transform, cycles = variable.transform, variable.climate.cycles
-        kind = {"none": "series", "eof": "EOFs", "fourier": "Fourier modes"}.get(transform.kind, "Fourier-EOF modes")
-        parts = [
-            f"{len(transform)} {kind}, {variable.shares.sum():.1%} of the variance" if len(transform) else "constant"
-        ]
+    for whole in model.variables[:_SHOWN_MODES]:
+        variable = whole.codec
+        basis, cycles = variable.basis, variable.climate.cycles
+        kind = {"none": "series", "eof": "EOFs", "fourier": "Fourier modes"}.get(basis.kind, "Fourier-EOF modes")
+        parts = [f"{len(basis)} {kind}, {variable.shares.sum():.1%} of the variance" if len(basis) else "constant"]
         parts += ["seasonal cycle removed"] * bool(cycles.frequencies.size) + ["trend removed"] * bool(
             cycles.trend.size
         )
         parts += [f"noise variance {variable.noise:g}"] if variable.noise else []
-        facts.append((variable.name, "; ".join(parts)))
-    if len(model.variables) > _SHOWN_MODES:
-        facts.append(("...", f"{len(model.variables) - _SHOWN_MODES} more variables"))
+        facts.append((variable.name, "; ".join(parts + _contributions(whole))))
+    if len(model.codecs) > _SHOWN_MODES:
+        facts.append(("...", f"{len(model.codecs) - _SHOWN_MODES} more variables"))
     horizons = summary["skill_horizon"].values
     if horizons.size and not np.isnan(horizons).any():
         reach = f"{(horizons > 0).sum()} of {horizons.size} modes beat the climatology"
@@ -96,7 +114,7 @@ def _table(model: ModelState, summary: xr.Dataset) -> tuple[list[list[str]], str
     """The strongest modes, as a header and rows; and a note of how many are not shown."""
     order = np.argsort(-summary["variance_share"].values.round(6), kind="stable")[:_SHOWN_MODES]
     columns: dict[str, list[Any]] = {"mode": summary["mode"].values[order].tolist()}
-    if len(model.variables) > 1:
+    if len(model.codecs) > 1:
         columns["variable"] = summary["variable"].values[order].tolist()
     if any(len(mode.wavenumber) and mode.wavenumber != (mode.number,) for mode in model.modes):
         columns["wavenumber"] = [model.modes[index].wavenumber for index in order]
@@ -121,7 +139,7 @@ def _table(model: ModelState, summary: xr.Dataset) -> tuple[list[list[str]], str
 
 
 def _title(model: ModelState) -> str:
-    return f"xdiffcast.Model: {model.name}, coupling {model.coupling}"
+    return f"xdiffcast.Model: {model.recipe.method}, coupling {model.coupling}"
 
 
 def as_text(model: ModelState) -> str:

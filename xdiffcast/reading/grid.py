@@ -38,6 +38,21 @@ class Grid:
     area: Array
     """Relative, with one axis per canonical dim; of length 1 where it does not vary."""
 
+    def consistent(self) -> bool:
+        sizes = dict(zip(self.dims, self.sizes, strict=True))
+        if not sorted(self.dims) == sorted(self.canonical_dims) == sorted(self.orders):
+            return False
+        # Only a repeated longitude is left out of an order.
+        ordered = all(
+            sizes[dim] - 1 <= len(np.unique(order)) == len(order) > 0 <= order.min() and order.max() < sizes[dim]
+            for dim, order in self.orders.items()
+        )
+        return (
+            ordered
+            and self.area.ndim == len(self.dims)
+            and np.broadcast_shapes(self.area.shape, self.shape) == self.shape
+        )
+
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(len(self.orders[dim]) for dim in self.canonical_dims)
@@ -229,4 +244,6 @@ def _same(wanted: Array, found: Array) -> bool:
     if wanted.dtype.kind in "iuf" and found.dtype.kind in "iuf" and "f" in wanted.dtype.kind + found.dtype.kind:
         # Loose enough for a coordinate that has been through single precision.
         return bool(np.allclose(wanted, found, 0, 1e-6 * np.nanmax(np.abs(wanted)), equal_nan=True))
-    return bool(np.array_equal(wanted, found))
+    # A label of a type that model files cannot hold comes back from one as text.
+    as_text = "O" in wanted.dtype.kind + found.dtype.kind and list(map(str, wanted.flat)) == list(map(str, found.flat))
+    return as_text or bool(np.array_equal(wanted, found))

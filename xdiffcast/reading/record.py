@@ -41,8 +41,16 @@ class Layout:
     """Every coordinate that does not vary in time."""
     sizes: dict[str, dict[str, int]]
     """Each variable's grid dims, in its own order."""
-    attrs: dict[str, dict[str, Any]]
+    attrs: dict[str, dict[Any, Any]]
     dtypes: dict[str, str]
+
+    def consistent(self) -> bool:
+        sizes = {dim: size for grid in self.sizes.values() for dim, size in grid.items()}
+        fitting = all(
+            sizes.get(str(dim)) == size for coord in self.coords.values() for dim, size in coord.sizes.items()
+        )
+        named = self.sizes.keys() == self.attrs.keys() == self.dtypes.keys()
+        return fitting and named and set(self.dtypes.values()) <= {"float32", "float64"}
 
 
 @dataclass

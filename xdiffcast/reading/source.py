@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -38,9 +38,8 @@ def read_block(raw: Array, steps: Array, grid: Grid, fills: list[float]) -> Bloc
     return Block(values, steps, screened)
 
 
-def _on_block(function: Callable[..., Any], raw: Array, steps: Array, shared: tuple[Any, ...]) -> Any:
-    grid, fills, *arguments = shared
-    return function(read_block(raw, steps, grid, fills), *arguments)
+def _on_block(function: Callable[..., Any], block: Block, arguments: tuple[Any, ...]) -> Any:
+    return function(block, *arguments)
 
 
 @dataclass
@@ -60,14 +59,28 @@ class Source:
     def lazy(self) -> bool:
         return self.field.chunks is not None
 
-    def tasks(self, function: Callable[..., Any], *arguments: Any) -> list[tuple[slice, Any]]:
-        """The rows of each block, and the deferred ``function(block, *arguments)``."""
-        shared = parallel.share((self.grid, declared_fills(self.field.attrs), *arguments))
-        return [
-            (rows, parallel.task(_on_block, function, block, self.steps[rows], shared))
-            for member in self.members
-            for rows, block in zip(*arrays.time_blocks(member.data, self._rows))
-        ]
+    def rows(self, first: Any, stop: Any) -> "Source":
+        """Of a record with one member."""
+        return Source(self.field[first:stop], self.grid, self.steps[first:stop], self.progress)
+
+    def opening(self, count: int, lazy: bool) -> Any:
+        """Its first steps as one block, or a task that reads them."""
+        call, field = parallel.caller(lazy)[0], self.field.variable[:count]
+        raw = field.data.rechunk(-1).to_delayed().item() if lazy else field.values
+        return call(read_block, raw, self.steps[:count], self.grid, declared_fills(field.attrs))
+
+    def blocks(self, lazy: bool | None = None) -> Iterator[tuple[slice, Any]]:
+        """The rows of each block in its member, and the Block; if ``lazy``, as by default the field is, a task."""
+        lazy = self.lazy if lazy is None else lazy
+        call, share = parallel.caller(lazy)
+        grid, fills = share(self.grid), declared_fills(self.field.attrs)
+        for member in self.members:
+            if lazy:
+                raws: Any = zip(*arrays.time_blocks(member.data, self._rows))
+            else:
+                raws = ((rows, member.variable[rows].values) for rows in blocks(len(self.steps), self._rows))
+            for rows, raw in raws:
+                yield rows, call(read_block, raw, self.steps[rows], grid, fills)
 
     @property
     def _rows(self) -> int:
@@ -77,7 +90,8 @@ class Source:
         self, function: Callable[..., Any], *arguments: Any, merge: Callable[[Any, Any], Any] = operator.add
     ) -> Any:
         """The task that merges the results of all blocks, in order."""
-        return parallel.fold([item for _, item in self.tasks(function, *arguments)], merge)
+        shared = parallel.share(arguments)
+        return parallel.fold([parallel.task(_on_block, function, block, shared) for _, block in self.blocks()], merge)
 
     def fold(
         self, function: Callable[..., Any], *arguments: Any, merge: Callable[[Any, Any], Any] = operator.add
@@ -86,13 +100,7 @@ class Source:
         if self.lazy:
             total = self.total(function, *arguments, merge=merge)
             return parallel.read(total, f"reading {self.field.name}", self.progress)
-        shared = (self.grid, declared_fills(self.field.attrs), *arguments)
-        results = (
-            _on_block(function, member.variable[rows].values, self.steps[rows], shared)
-            for member in self.members
-            for rows in blocks(len(self.steps), self._rows)
-        )
-        return reduce(merge, results)
+        return reduce(merge, (function(block, *arguments) for _, block in self.blocks()))
 
 
 def add_each(left: tuple[Any, ...], right: tuple[Any, ...]) -> tuple[Any, ...]:

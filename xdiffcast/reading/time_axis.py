@@ -48,6 +48,9 @@ class TimeAxis:
     units: str = ""
     """Of a numeric axis."""
 
+    def consistent(self) -> bool:
+        return self.step > 0 and self.kind in ("months", "fixed", "leapless", "numeric")
+
     def _scale(self, values: Array) -> Array:
         if self.kind == "numeric":
             return values.astype(float)
@@ -142,8 +145,8 @@ class TimeAxis:
 
     @property
     def _in_decimal_years(self) -> bool:
-        """Index files often label months as 1950.04, 1950.125 and so on, without units."""
-        return not self.units and 1500 < self.origin < 2300 and abs(12 * self.step - 1) < 0.01
+        """Index files often count years, or label months as 1950.04, 1950.125 and so on, without units."""
+        return not self.units and 1500 < self.origin < 2300 and (self.step == 1 or abs(12 * self.step - 1) < 0.01)
 
     @property
     def steps_per_day(self) -> float | None:

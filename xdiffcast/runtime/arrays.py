@@ -26,9 +26,9 @@ def time_blocks(data: Any, rows: int) -> tuple[list[slice], list[Delayed]]:
 
 
 def lazy_array(
-    pieces: Sequence[Sequence[Delayed]], chunks: Sequence[Sequence[int]], dtype: Any, part: int | None = None
+    pieces: Sequence[Sequence[Delayed]], chunks: Sequence[Sequence[int]], dtype: Any, part: str | None = None
 ) -> Any:
-    """A dask array from tasks laid out over its first two axes; ``part`` picks from tasks that return tuples."""
+    """A dask array from tasks laid out over its first two axes; ``part`` picks from tasks that return dicts."""
     import dask.array
     from dask.highlevelgraph import HighLevelGraph
 
@@ -42,7 +42,7 @@ def lazy_array(
     return dask.array.Array(graph, name, tuple(tuple(sizes) for sizes in chunks), meta=meta)
 
 
-def _pick(result: Any, part: int | None) -> Array:
+def _pick(result: Any, part: str | None) -> Array:
     return result if part is None else result[part]
 
 

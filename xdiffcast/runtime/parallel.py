@@ -124,6 +124,11 @@ def share(value: Any) -> Delayed:
     return Delayed(name, HighLevelGraph({name: MaterializedLayer(_Portable(name, held, client))}, {name: set()}))
 
 
+def caller(lazy: bool) -> tuple[Callable[..., Any], Callable[[Any], Any]]:
+    """``task`` and ``share``, or stand-ins for them that do the work at once."""
+    return (task, share) if lazy else (operator.call, lambda value: value)
+
+
 def _reassemble(*pieces: bytes) -> _Opaque:
     return cloudpickle.loads(b"".join(pieces))
 

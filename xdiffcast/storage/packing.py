@@ -1,18 +1,35 @@
 """Nested records of arrays as one JSON manifest and a few flat, real-valued arrays."""
 
+import datetime
 import json
 import math
-from dataclasses import fields
+from collections.abc import Callable
+from dataclasses import dataclass, fields
 from typing import Any
 
 import cftime
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from ..core.saved import REGISTRY
 from ..core.types import Array, warn
 
 BUFFERS = ("float32", "float64", "int64")
+# Fixed-width strings are padded to their longest, which is how a few bytes could claim many.
+_TEXT_BYTES, _TEXT_GROWTH = 2**24, 400
+
+
+class UnknownEntry(ValueError):
+    """Something that only a later release writes."""
+
+
+@dataclass
+class Stored:
+    """A record as a file has it, which a migration may change before it is built."""
+
+    name: str
+    fields: dict[str, Any]
 
 
 def pack(value: Any) -> tuple[str, dict[str, Array]]:
@@ -21,7 +38,7 @@ def pack(value: Any) -> tuple[str, dict[str, Array]]:
     sizes, names = dict.fromkeys(BUFFERS, 0), {cls: name for name, cls in REGISTRY.items()}
 
     def array(values: Array) -> dict[str, Any]:
-        entry = {"dtype": values.dtype.str, "shape": list(values.shape)}
+        entry = {"dtype": "T" if values.dtype.kind == "T" else values.dtype.str, "shape": list(values.shape)}
         if values.dtype.kind in "OUST":
             return entry | {"items": [encode(item) for item in values.ravel().tolist()]}
         flat = np.ravel(values).astype(values.dtype.newbyteorder("="))
@@ -35,6 +52,8 @@ def pack(value: Any) -> tuple[str, dict[str, Array]]:
         return entry | {"buffer": buffer, "start": sizes[buffer] - flat.size, "stop": sizes[buffer]}
 
     def encode(item: Any) -> Any:
+        if isinstance(item, np.ndarray | np.generic) and item.dtype.kind == "V":
+            return encode(item.tolist())
         if isinstance(item, np.generic):
             return {"scalar": array(np.asarray(item))}
         if isinstance(item, float) and not math.isfinite(item):
@@ -42,7 +61,7 @@ def pack(value: Any) -> tuple[str, dict[str, Array]]:
         if item is None or isinstance(item, bool | int | float | str):
             return item
         if isinstance(item, np.ndarray):
-            return {"array": array(item)}
+            return {"array": array(np.asarray(item))}
         if isinstance(item, list):
             return [encode(element) for element in item]
         if isinstance(item, tuple):
@@ -62,6 +81,14 @@ def pack(value: Any) -> tuple[str, dict[str, Array]]:
                 item.microsecond,
             ]
             return {"date": [parts_of_date, item.calendar, item.has_year_zero]}
+        if isinstance(item, pd.Interval):
+            return {"interval": encode([item.left, item.right, item.closed])}
+        if isinstance(item, pd.Period):
+            return {"period": [item.ordinal, item.freqstr]}
+        if isinstance(item, datetime.timedelta):
+            return {"timedelta": pd.Timedelta(item).isoformat()}
+        if isinstance(item, datetime.date) and item is not pd.NaT:
+            return {"timestamp" if isinstance(item, datetime.datetime) else "day": item.isoformat()}
         if isinstance(item, xr.Variable):
             return {"variable": encode([list(item.dims), item.values, item.attrs])}
         if type(item) in names:
@@ -83,16 +110,30 @@ _DATE_TYPES: dict[str, Any] = {
 }
 
 
-def unpack(manifest: str, buffers: dict[str, Array]) -> Any:
+def parse(manifest: str, buffers: dict[str, Array]) -> Any:
+    """The value, with each record left as ``Stored``. It is never much larger than what it is read from."""
+    used, room = dict.fromkeys(BUFFERS, 0), _TEXT_BYTES + _TEXT_GROWTH * len(manifest)
+
     def array(entry: dict[str, Any]) -> Array:
-        dtype, shape = np.dtype(entry["dtype"]), entry["shape"]
+        nonlocal room
+        # Version 1 wrote NumPy's variable-width strings under names that NumPy cannot read.
+        text = entry["dtype"].lstrip("|").startswith(("T", "StringDType"))
+        dtype, shape = np.dtypes.StringDType() if text else np.dtype(entry["dtype"]), entry["shape"]
+        if min(shape, default=0) < 0 or dtype.kind not in ("OUST" if "items" in entry else "biufcmM"):
+            raise ValueError(f"an array has the shape {shape} and the type {dtype}")
         if "items" in entry:
+            if (room := room - dtype.itemsize * len(entry["items"])) < 0:
+                raise ValueError(f"its strings of type {dtype} would take far more memory than the file")
             return np.fromiter(map(decode, entry["items"]), object).astype(dtype).reshape(shape)
-        flat = np.array(buffers[entry["buffer"]][entry["start"] : entry["stop"]], entry["buffer"])
+        name, count = entry["buffer"], math.prod(shape)
+        length = {"c": 2 * count, "b": -(-count // 64)}.get(dtype.kind, count)
+        if not used[name] == entry["start"] == entry["stop"] - length <= len(buffers[name]) - length:
+            raise ValueError(f"an array of shape {shape} does not fit its place among the {name} values")
+        flat, used[name] = np.array(buffers[name][entry["start"] : entry["stop"]], name), entry["stop"]
         if dtype.kind == "c":
-            flat = flat.view(dtype.newbyteorder("="))
+            flat = flat.view(np.result_type(flat, "c8"))
         elif dtype.kind == "b":
-            flat = np.unpackbits(flat.astype("<i8").view(np.uint8), count=math.prod(shape))
+            flat = np.unpackbits(flat.astype("<i8").view(np.uint8), count=count)
         return flat.astype(dtype, copy=False).reshape(shape)
 
     def decode(item: Any) -> Any:
@@ -119,7 +160,50 @@ def unpack(manifest: str, buffers: dict[str, Array]) -> Any:
             case "variable":
                 return xr.Variable(*decode(body))
             case "record":
-                return REGISTRY[body[0]](**{name: decode(field) for name, field in body[1].items()})
-        raise KeyError(tag)
+                return Stored(body[0], {name: decode(field) for name, field in body[1].items()})
+            case "interval":
+                return pd.Interval(*decode(body))
+            case "period":
+                return pd.Period(ordinal=body[0], freq=body[1])
+            case "timedelta":
+                return pd.Timedelta(body)
+            case "timestamp":
+                return pd.Timestamp(body)
+            case "day":
+                return datetime.date.fromisoformat(body)
+        raise UnknownEntry(tag)
 
     return decode(json.loads(manifest))
+
+
+def map_records(value: Any, change: Callable[[Stored], Any]) -> Any:
+    """The value with each ``Stored`` in it changed, from the inside out."""
+    if isinstance(value, Stored):
+        return change(Stored(value.name, map_records(value.fields, change)))
+    if isinstance(value, dict):
+        return {key: map_records(item, change) for key, item in value.items()}
+    return [map_records(item, change) for item in value] if isinstance(value, list) else value
+
+
+def build(value: Any) -> Any:
+    """Each ``Stored`` as an instance of its class."""
+
+    def construct(record: Stored) -> Any:
+        if record.name not in REGISTRY:
+            raise UnknownEntry(record.name)
+        if unknown := record.fields.keys() - {field.name for field in fields(REGISTRY[record.name])}:
+            raise UnknownEntry(f"{record.name}.{unknown.pop()}")
+        return REGISTRY[record.name](**record.fields)
+
+    return map_records(value, construct)
+
+
+def as_stored(value: Any) -> Any:
+    """The inverse of ``build``."""
+    if name := next((name for name, cls in REGISTRY.items() if type(value) is cls), None):
+        return Stored(name, {field.name: as_stored(getattr(value, field.name)) for field in fields(value)})
+    return [as_stored(item) for item in value] if isinstance(value, list) else value
+
+
+def unpack(manifest: str, buffers: dict[str, Array]) -> Any:
+    return build(parse(manifest, buffers))

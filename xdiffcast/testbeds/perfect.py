@@ -1,12 +1,13 @@
 """The perfect model: the Lorenz-96 equations, started from an ensemble transform Kalman filter."""
 
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import scipy.linalg
 
 from ..core.ensemble import EnsembleFilter, square_root_update
-from ..core.saved import derived, saved
+from ..core.forecaster import LONGEST_COAST
+from ..core.saved import saved
 from ..core.types import Array
 from . import lorenz96
 
@@ -14,33 +15,38 @@ _SURPRISE = 4.0
 _LARGEST_INFLATION = 4.0
 
 
+def mixing_rotation(members: int, rng: np.random.Generator) -> Array:
+    """Mixes the members without changing their mean or covariance; otherwise a few become outliers."""
+    departures = scipy.linalg.null_space(np.ones((1, members)))
+    return departures @ np.linalg.qr(rng.standard_normal((members - 1,) * 2))[0] @ departures.T
+
+
 @saved("perfect_model")
 class PerfectModel(EnsembleFilter):
     forcing: float
-    synthesis: Array
-    """(column, point): from Fourier columns to anomalies on the ring."""
-    mean: Array
-    noise: Array
+    synthesis: Annotated[Array, "column point"]
+    """From Fourier columns to anomalies on the ring."""
+    mean: Annotated[Array, "point"]
+    noise: Annotated[Array, "column"]
     """Infinite for the columns that are not observed."""
-    members: int
     inflation: float
-    seed: int
+    climate: Annotated[Array, "member point"]
+    """The first ensemble: states on the attractor."""
+    rotation: Annotated[Array, "member member"]
     spin_up: int = 100
+    longest_coast: int = LONGEST_COAST
+    surprise: float = _SURPRISE
+    largest_inflation: float = _LARGEST_INFLATION
 
-    @derived
-    def _climate(self) -> Array:
-        shape = self.members, len(self.mean)
-        return lorenz96.attractor_states(self.forcing, shape, np.random.default_rng(self.seed))
+    def consistent(self) -> bool:
+        return super().consistent() and self.members > 1 and len(self.mean) >= 4
 
-    @derived
-    def _rotation(self) -> Array:
-        """Mixes the members without changing their mean or covariance; otherwise a few become outliers."""
-        departures = scipy.linalg.null_space(np.ones((1, self.members)))
-        turn = np.linalg.qr(np.random.default_rng(self.seed).standard_normal((self.members - 1,) * 2))[0]
-        return departures @ turn @ departures.T
+    @property
+    def members(self) -> int:  # type: ignore[override]
+        return len(self.climate)
 
     def first_states(self, count: int) -> Array:
-        return np.tile(self._climate.ravel(), (count, 1))
+        return np.tile(self.climate, (count, 1, 1))
 
     def step(self, ensembles: Array, lead: int) -> Array:
         return lorenz96.advance(ensembles, self.forcing)
@@ -49,7 +55,7 @@ class PerfectModel(EnsembleFilter):
         return (ensembles - self.mean) @ self.analysis
 
     def assimilate(self, states: Array, observed: Array, steps: Array) -> Array:
-        ensembles = self.step(states.reshape(len(states), self.members, -1), 1)
+        ensembles = self.step(states, 1)
         seen = np.isfinite(self.noise)
         observed, error = observed[:, seen], np.sqrt(self.noise[seen])
         centre = ensembles.mean(axis=1, keepdims=True)
@@ -58,12 +64,11 @@ class PerfectModel(EnsembleFilter):
         misfit = np.nansum((observed / error - predicted.mean(axis=1)) ** 2, axis=1)
         spread = (predicted.var(axis=1, ddof=1) * np.isfinite(observed)).sum(axis=1)
         # A filter that has lost the truth never finds it again unless its spread is made to cover the misfit.
-        lost = misfit > (count + spread) * (1 + _SURPRISE * np.sqrt(2 / np.maximum(count, 1)))
-        rescue = np.clip((misfit - count) / (spread + 1e-12), self.inflation, _LARGEST_INFLATION)
+        lost = misfit > (count + spread) * (1 + self.surprise * np.sqrt(2 / np.maximum(count, 1)))
+        rescue = np.clip((misfit - count) / (spread + 1e-12), self.inflation, self.largest_inflation)
         inflation = np.where(lost & (count > 10), rescue, np.where(count, self.inflation, 1))
-        ensembles = centre + np.sqrt(inflation)[:, None, None] * (self._rotation @ (ensembles - centre))
-        updated = square_root_update(ensembles, self.to_columns(ensembles)[..., seen] / error, observed / error)
-        return updated.reshape(len(states), -1)
+        ensembles = centre + np.sqrt(inflation)[:, None, None] * (self.rotation @ (ensembles - centre))
+        return square_root_update(ensembles, self.to_columns(ensembles)[..., seen] / error, observed / error)
 
     def describe(self) -> dict[str, Any]:
         return {"method": "perfect model", "nonlinear_weight": 1.0}

@@ -1,14 +1,16 @@
 """The Kalman filter that the parametric baselines share."""
 
 from abc import abstractmethod
-from typing import Any
+from dataclasses import replace
+from typing import Annotated, Any
 
 import numpy as np
 import scipy.linalg
 
-from ...core.forecaster import Filter, Generators, Mixture, gaussian_mixtures
+from ...core.forecaster import LONGEST_COAST, Filter, Generators, Mixture, gaussian_mixtures
 from ...core.linalg import square_root
 from ...core.saved import derived, saved
+from ...core.series import named
 from ...core.types import Array
 
 _SPIN_UP = (4, 1500)
@@ -33,9 +35,9 @@ def real_form(matrix: Array, width: int) -> Array:
 class GaussianFilter(Filter):
     """A state is a mean and a covariance, whose first components are the standardised columns."""
 
-    centre: Array
-    scale: Array
-    noise: Array
+    centre: Annotated[Array, "column"]
+    scale: Annotated[Array, "column"]
+    noise: Annotated[Array, "column"]
 
     @property
     @abstractmethod
@@ -50,20 +52,17 @@ class GaussianFilter(Filter):
     def simulate(self, samples: Array, rng: np.random.Generator) -> Array:
         """One step of samples (member, component)."""
 
-    def split(self, states: Array) -> tuple[Array, Array]:
-        size = len(self.prior[0])
-        return states[:, :size], states[:, size:].reshape(-1, size, size)
-
     def first_states(self, count: int) -> Array:
-        return np.tile(np.append(*self.prior), (count, 1))
+        mean, covariance = self.prior
+        return named(mean=mean[None], covariance=covariance[None]).repeat(count)
 
     def assimilate(self, states: Array, observed: Array, steps: Array) -> Array:
-        prior = self.propagate(*self.split(states))
+        prior = self.propagate(states["mean"], states["covariance"])
         mean, covariance = kalman_update(*prior, (observed - self.centre) / self.scale, self.noise)
-        return np.hstack([mean, covariance.reshape(len(mean), -1)])
+        return named(mean=mean, covariance=covariance)
 
     def paths(self, states: Array, leads: Array, members: int, rngs: Generators) -> Array:
-        means, covariances = self.split(states)
+        means, covariances = states["mean"], states["covariance"]
         result = np.empty((len(states), len(leads), members, len(self.centre)))
         for path, mean, root, rng in zip(result, means, square_root(covariances), rngs):
             samples = mean + rng.standard_normal((members, len(mean))) @ root.T
@@ -78,16 +77,21 @@ class GaussianFilter(Filter):
 class StateSpace(GaussianFilter):
     """x(t + 1) = transition x(t) + noise of covariance ``forcing``."""
 
-    centre: Array
-    scale: Array
-    noise: Array
-    transition: Array
-    forcing: Array
+    centre: Annotated[Array, "column"]
+    scale: Annotated[Array, "column"]
+    noise: Annotated[Array, "column"]
+    transition: Annotated[Array, "state state"]
+    forcing: Annotated[Array, "state state"]
     report: dict[str, Any]
-    spin_up: int = 0
+    spin_up: int = _SPIN_UP[1]
+    longest_coast: int = LONGEST_COAST
 
-    def __post_init__(self) -> None:
-        self.spin_up = self.spin_up or self._forgetting_steps()
+    def consistent(self) -> bool:
+        return super().consistent() and len(self.transition) >= len(self.centre)
+
+    def settled(self) -> "StateSpace":
+        """With a spin-up no longer than it needs."""
+        return replace(self, spin_up=self._forgetting_steps())
 
     def _forgetting_steps(self) -> int:
         """Until the first state has no more than a millionth's influence on the filter."""
@@ -121,7 +125,7 @@ class StateSpace(GaussianFilter):
         return samples @ self.transition.T + rng.standard_normal(samples.shape) @ self._forcing_root.T
 
     def moments(self, states: Array, leads: Array) -> tuple[Array, Array]:
-        mean, covariance = self.split(states)
+        mean, covariance = states["mean"], states["covariance"]
         count = len(self.centre)
         # Away from gaps the covariance is the same at every init.
         changes = np.append(True, np.abs(np.diff(covariance, axis=0)).max(axis=(1, 2)) > 1e-12)

@@ -2,15 +2,17 @@
 
 import numpy as np
 
-from ...core.forecaster import Problem
+from ...core.folds import LEADS, HeldOut
+from ...core.forecaster import Fit, Problem
 from ...core.linalg import square_root
-from ...core.series import as_complex, complete_rows, decorrelation_steps, standardise, take_rows
+from ...core.series import as_complex, as_real, complete_rows, decorrelation_steps, standardise, take_rows
 from ...core.types import Array
 from .kalman import StateSpace, real_form
 
 _COUNTS = (0, 2, 4, 6, 9, 12, 16, 22, 30, 50, 120)
 _DAMPINGS = (1e-8, 1e-3, 1e-2, 0.05)
-_FOLDS = 8
+_FEWEST_PAIRS = 16
+_HELD_OUT_ROWS = 1000
 _LARGEST_RADIUS = 0.9999
 
 
@@ -35,7 +37,7 @@ def _propagator(before: Array, after: Array, noise: Array, leading: Array, dampi
     return matrix
 
 
-def fit_lim(problem: Problem, horizon: int | None = None) -> StateSpace:
+def fit_lim(problem: Problem, horizon: int | None = None) -> Fit:
     width = problem.width
     centre, scale = standardise(problem.track.values, width)
     series = (problem.track.values - centre) / scale
@@ -44,23 +46,33 @@ def fit_lim(problem: Problem, horizon: int | None = None) -> StateSpace:
     order, mode_noise = np.argsort(-(shares / shares.max()).round(6), kind="stable"), width * noise[::width]
     complete = complete_rows(series)
     rows = np.flatnonzero(complete[:-1] & complete[1:])
-    if len(rows) < 2 * _FOLDS:
+    if len(rows) < _FEWEST_PAIRS:
         raise ValueError(
-            f"The record has {len(rows)} pairs of consecutive steps, and {2 * _FOLDS} are needed. Fill the gaps."
+            f"The record has {len(rows)} pairs of consecutive steps, and {_FEWEST_PAIRS} are needed. Fill the gaps."
         )
     horizon = horizon or 2 * decorrelation_steps(series * np.sqrt(shares), max(2, min(len(rows) // 20, 64)))
     leads = np.unique(np.geomspace(1, horizon, 5).round().astype(int))
 
+    folds = problem.folds
+
+    def held_out(setting: tuple[int, float], at: Array, leads: Array) -> Array:
+        """(row, lead, mode)"""
+        forecast = np.zeros((len(at), len(leads), len(order)), series.dtype)
+        for fold in range(len(folds)):
+            # The window behind is one step and so is the pair, but the fold's targets reach as far as its leads.
+            kept, due = (
+                rows[folds.may_train(fold, rows, 1, min(leads[-1], folds.length // 8 + 1))],
+                folds.of(at) == fold,
+            )
+            if len(kept) > 1:
+                matrix = _propagator(series[kept], series[kept + 1], mode_noise, order[: setting[0]], setting[1])
+                for index, lead in enumerate(leads):
+                    forecast[due, index] = series[at[due]] @ np.linalg.matrix_power(matrix, lead).T
+        return forecast
+
     def validation_error(setting: tuple[int, float]) -> float:
-        squares = np.zeros(len(leads))
-        for fold in np.array_split(rows, _FOLDS):
-            gap = min(horizon, len(fold))
-            kept = rows[(rows < fold[0] - gap) | (rows > fold[-1] + gap)]
-            matrix = _propagator(series[kept], series[kept + 1], mode_noise, order[: setting[0]], setting[1])
-            for index, lead in enumerate(leads):
-                errors = series[fold] @ np.linalg.matrix_power(matrix, lead).T - take_rows(series, fold + lead)
-                squares[index] += np.nansum(np.abs(errors) ** 2 @ shares)
-        return float(np.sqrt(squares).sum())
+        errors = held_out(setting, rows, leads) - take_rows(series, rows[:, None] + leads)
+        return float(np.sqrt(np.nansum(np.abs(errors) ** 2 @ shares, axis=0)).sum())
 
     counts = sorted({min(count, len(order)) for count in _COUNTS} - {1})
     count, damping = min(((c, d) for c in counts for d in _DAMPINGS[: None if c else 1]), key=validation_error)
@@ -72,4 +84,6 @@ def fit_lim(problem: Problem, horizon: int | None = None) -> StateSpace:
     )
     root = square_root(forcing - np.diag(noise) - (transition * noise) @ transition.T)
     forcing = root @ root.T + np.diag(0.02 * noise + 1e-10)
-    return StateSpace(centre, scale, noise, transition, forcing, {"method": "lim", "lags": 0, "horizon": horizon})
+    model = StateSpace(centre, scale, noise, transition, forcing, {"method": "lim", "lags": 0, "horizon": horizon})
+    at, reached = folds.sample(rows, _HELD_OUT_ROWS), LEADS[: np.searchsorted(LEADS, 2 * horizon) + 1]
+    return Fit(model.settled(), HeldOut(at, reached, centre + scale * as_real(held_out((count, damping), at, reached))))

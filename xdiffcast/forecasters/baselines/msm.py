@@ -35,7 +35,7 @@ class Oscillator:
             real_form(transition, width),
             real_form(forcing, width),
             report,
-        )
+        ).settled()
 
 
 def fit_oscillator(problem: Problem, estimator: str = "fit") -> Oscillator:

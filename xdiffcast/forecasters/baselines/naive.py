@@ -1,12 +1,14 @@
 """Persistence and climatology."""
 
-from typing import Any
+from abc import abstractmethod
+from typing import Annotated, Any
 
 import numpy as np
 
 from ...core.forecaster import Forecaster, Generators, Mixture, Problem, gaussian_mixtures
+from ...core.noise import of_truth, redden
 from ...core.saved import saved
-from ...core.series import Track, interpolate_leads, run_lengths
+from ...core.series import Track, interpolate_leads, named, run_lengths
 from ...core.types import Array
 
 _LEADS = np.r_[:48, 48:96:8, 96:257:32]
@@ -20,18 +22,16 @@ def _mean_square_change(values: Array, lead: int) -> Array:
 
 
 class _Marginal(Forecaster):
-    """Gaussian, with columns independent and successive leads correlated as ``correlation`` says."""
+    """Gaussian, with independent columns."""
 
-    correlation: Array
-
+    @abstractmethod
     def _correlations(self, variance: Array, leads: Array) -> Array:
-        return np.clip(self.correlation, -1, 1) ** np.diff(leads)[:, None] * np.ones_like(variance[:, 1:])
+        """(init, lead after the first, column): of each lead's error with the one before."""
 
     def paths(self, states: Array, leads: Array, members: int, rngs: Generators) -> Array:
         mean, variance = self.moments(states, leads)
         noise = np.stack([rng.standard_normal((len(leads), members, mean.shape[2])) for rng in rngs])
-        for index, memory in enumerate(self._correlations(variance, leads).swapaxes(0, 1)[:, :, None]):
-            noise[:, index + 1] = memory * noise[:, index] + np.sqrt(1 - memory**2) * noise[:, index + 1]
+        redden(noise.swapaxes(0, 1), self._correlations(variance, leads).swapaxes(0, 1)[:, :, None])
         return mean[:, :, None] + np.sqrt(variance)[:, :, None] * noise
 
     def mixtures(self, state: Array, leads: Array, columns: Array) -> list[Mixture]:
@@ -40,9 +40,9 @@ class _Marginal(Forecaster):
 
 @saved("climatology")
 class Climatology(_Marginal):
-    mean: Array
-    variance: Array
-    correlation: Array
+    mean: Annotated[Array, "column"]
+    variance: Annotated[Array, "column"]
+    correlation: Annotated[Array, "column"]
 
     @property
     def memory(self) -> int:
@@ -55,6 +55,9 @@ class Climatology(_Marginal):
         ones = np.ones((len(states), len(leads), 1))
         return ones * self.mean, ones * self.variance
 
+    def _correlations(self, variance: Array, leads: Array) -> Array:
+        return np.clip(self.correlation, -1, 1) ** np.diff(leads)[:, None] * np.ones_like(variance[:, 1:])
+
     def describe(self) -> dict[str, Any]:
         return {"method": "climatology", "nonlinear_weight": 0.0}
 
@@ -64,13 +67,17 @@ class Persistence(_Marginal):
     """A state is each column's last observation, and its age."""
 
     climatology: Climatology
-    leads: Array
-    errors: Array
-    """(lead, column): the mean square error in training, over the climatological variance."""
+    leads: Annotated[Array, "int: lead"]
+    errors: Annotated[Array, "lead column"]
+    """The mean square error in training, over the climatological variance."""
+    longest_coast: int = _LONGEST_COAST
+
+    def consistent(self) -> bool:
+        return 0 <= self.longest_coast <= 10**6
 
     @property
     def memory(self) -> int:
-        return _LONGEST_COAST
+        return self.longest_coast
 
     def states(self, track: Track, inits: Array) -> Array:
         first = max(0, inits[0] - self.memory)
@@ -78,10 +85,10 @@ class Persistence(_Marginal):
         ages = run_lengths(np.isnan(values))[inits]
         lost = (ages > inits[:, None]) | (ages > self.memory)
         last = np.take_along_axis(values, np.where(lost, 0, inits[:, None] - ages), axis=0)
-        return np.hstack([np.where(lost, self.climatology.mean, last), np.where(lost, -1, ages)])
+        return named(last=np.where(lost, self.climatology.mean, last), age=np.where(lost, -1, ages))
 
     def moments(self, states: Array, leads: Array) -> tuple[Array, Array]:
-        last, ages = np.split(states, 2, axis=1)
+        last, ages = states["last"], states["age"]
         ratio = np.ones((len(states), len(leads), last.shape[1]))
         for age in np.unique(ages[ages >= 0]):
             np.copyto(ratio, interpolate_leads(self.leads, self.errors, leads + age), where=(ages == age)[:, None])
@@ -101,7 +108,7 @@ class Persistence(_Marginal):
 def fit_climatology(problem: Problem) -> Climatology:
     values = problem.track.values
     total = np.nanvar(values, axis=0)
-    variance = np.maximum(total - problem.noise, 0.02 * total)
+    variance = of_truth(total, problem.noise)
     covariance = total - _mean_square_change(values, 1) / 2
     return Climatology(np.nanmean(values, axis=0), variance, covariance / np.where(total > 0, variance, 1))
 

@@ -1,10 +1,10 @@
 """The stochastically parameterised extended Kalman filter, with time counted in steps."""
 
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
-from ...core.forecaster import Problem
+from ...core.forecaster import LONGEST_COAST, Problem
 from ...core.linalg import blocks
 from ...core.saved import derived, saved
 from ...core.types import Array
@@ -20,15 +20,17 @@ _SETTLED = 14.0
 class Spekf(GaussianFilter):
     """A real mode is the real part of a process that does not rotate."""
 
-    centre: Array
-    scale: Array
-    noise: Array
+    centre: Annotated[Array, "column"]
+    scale: Annotated[Array, "column"]
+    noise: Annotated[Array, "column"]
     parameters: Parameters
     spin_up: int
+    longest_coast: int = LONGEST_COAST
+    settled: float = _SETTLED
 
     def _after(self, mean: Array, covariance: Array, steps: float) -> tuple[Array, Array]:
         damping = self.parameters.gamma_mean
-        time = min(steps, _SETTLED / damping)
+        time = min(steps, self.settled / damping)
         # b turns with u, so the integrands vary on the damping's time scale alone.
         return exact_moments(self.parameters, mean, covariance, time, int(6 + 1.5 * damping * time))
 
@@ -50,11 +52,11 @@ class Spekf(GaussianFilter):
         states, p = super().assimilate(states, observed, steps), self.parameters
         # One wild observation could otherwise drag the damping far enough below zero to overflow.
         reach = 5 * p.gamma_sigma / np.sqrt(2 * p.gamma_damping)
-        states[:, 4] = np.clip(states[:, 4], p.gamma_mean - reach, p.gamma_mean + reach)
+        states["mean"][:, 4] = np.clip(states["mean"][:, 4], p.gamma_mean - reach, p.gamma_mean + reach)
         return states
 
     def moments(self, states: Array, leads: Array) -> tuple[Array, Array]:
-        start, spread = self.split(states)
+        start, spread = states["mean"], states["covariance"]
         count = len(self.centre)
         mean, variance = np.empty((2, len(states), len(leads), count))
         for rows in blocks(len(states), 256):

@@ -8,7 +8,7 @@ import numpy as np
 from ...core.types import Array
 from ..diffusion.landmark import LandmarkKernel, choose_landmarks
 from .designs import Embedding, KernelDesign, LinearDesign, block_edges
-from .regression import Training
+from .training import Training
 
 _NONE = np.zeros(1, int)
 _OWN_DAMPINGS = (1e-7, 1e-4, 1e-3, 1e-2, 0.05, 0.25)
@@ -45,8 +45,7 @@ class Catalogue:
         for design, dampings, iterated in self._linear():
             shape = design.own.tobytes(), design.shared.tobytes(), design.strength.tobytes()
             key = (shape, design.harmonics, design.split, iterated)
-            size = (len(design.own) - 1 + (len(design.shared) - 1) * len(design.leading)) * (1 + 2 * design.harmonics)
-            if key not in seen and (size <= _MOST_FEATURES or not seen):
+            if key not in seen and (design.feature_count(1) <= _MOST_FEATURES or not seen):
                 seen.add(key)
                 yield design, dampings, iterated
 

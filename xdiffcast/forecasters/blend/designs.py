@@ -5,6 +5,7 @@ otherwise each mode has its own.
 """
 
 from dataclasses import dataclass, field
+from typing import Annotated
 
 import numpy as np
 
@@ -51,6 +52,10 @@ def block_edges(span: int, growth: float) -> Array:
     return np.array(edges)
 
 
+def _are_edges(edges: Array) -> bool:
+    return edges.size > 0 and edges[0] == 0 and bool((np.diff(edges) > 0).all())
+
+
 def annual_waves(season: Array, harmonics: int) -> Array:
     """(1, cos, sin, ...) of the phase of the year."""
     angles = 2 * np.pi * season[:, None] * np.arange(1, harmonics + 1)
@@ -62,12 +67,12 @@ def annual_waves(season: Array, harmonics: int) -> Array:
 class LinearDesign:
     """A mode's own past and that of the leading modes, perhaps modulated by the season."""
 
-    own: Array
+    own: Annotated[Array, "int: _"]
     """Block edges of the mode's own past; [0] for none."""
-    shared: Array
+    shared: Annotated[Array, "int: _"]
     """Block edges of the leading modes' past; [0] for none."""
-    leading: Array
-    strength: Array
+    leading: Annotated[Array, "int: leading"]
+    strength: Annotated[Array, "leading"]
     """How much of its ridge penalty each leading mode is spared."""
     harmonics: int = 0
     split: bool = False
@@ -76,6 +81,18 @@ class LinearDesign:
     @property
     def span(self) -> int:
         return int(max(self.own[-1], self.shared[-1]))
+
+    def consistent(self) -> bool:
+        return _are_edges(self.own) and _are_edges(self.shared) and self.span > 0 and self.harmonics >= 0
+
+    @property
+    def modes(self) -> Array:
+        """Those that it names."""
+        return self.leading
+
+    def feature_count(self, width: int) -> int:
+        plain = len(self.own) - 1 + (len(self.shared) - 1) * len(self.leading)
+        return plain * (width if self.split else 1) * (1 + 2 * self.harmonics)
 
     def features(self, history: History) -> Array:
         parts = []
@@ -113,11 +130,16 @@ _SEASON_PENALTY = 2.0
 class Embedding:
     """Weighted delay coordinates of some modes, and the phase of the year."""
 
-    edges: Array
-    modes: Array
-    weights: Array
-    """(block, mode)"""
+    edges: Annotated[Array, "int: _"]
+    modes: Annotated[Array, "int: chosen"]
+    weights: Annotated[Array, "block chosen"]
     season_weight: float = 0.0
+
+    def consistent(self) -> bool:
+        return _are_edges(self.edges) and len(self.weights) == len(self.edges) - 1
+
+    def size(self, width: int) -> int:
+        return self.weights.size * width + 2 * bool(self.season_weight)
 
     def __call__(self, history: History) -> Array:
         blocks = history.block_means(self.edges, self.modes) * self.weights
@@ -141,6 +163,13 @@ class KernelDesign:
     @property
     def span(self) -> int:
         return int(self.embedding.edges[-1])
+
+    @property
+    def modes(self) -> Array:
+        return self.embedding.modes
+
+    def feature_count(self, width: int) -> int:
+        return len(self.kernel.landmarks)
 
     def features(self, history: History) -> Array:
         return self.kernel(self.embedding(history))[None]

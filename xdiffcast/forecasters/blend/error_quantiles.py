@@ -8,14 +8,12 @@ import numpy as np
 
 from ...core.types import Array
 
-_SAMPLES_PER_CLASS = 200
-
 
 class ErrorQuantiles:
     """Built from past means, relative variances and errors, each with axes (situation, lead, column)."""
 
-    def __init__(self, means: Array, variances: Array, errors: Array) -> None:
-        classes = max(1, len(means) // _SAMPLES_PER_CLASS)
+    def __init__(self, means: Array, variances: Array, errors: Array, class_size: int) -> None:
+        classes = max(1, len(means) // class_size)
         by_variance = max(1, classes // 3)
         by_mean = classes // by_variance
         size = len(means) // (by_mean * by_variance)
@@ -29,10 +27,10 @@ class ErrorQuantiles:
         self.variance_edges = table[1, :, 1:, 0]
         self.samples = standardised(table[2], axis=2)
 
-    def like(self, means: Array, variances: Array, leads: Array) -> Array:
+    def like(self, means: Array, variances: Array) -> Array:
         """Standardised errors (lead, sample, column) of past forecasts like this one, given by (lead, column)."""
-        lead, column = leads[:, None], np.arange(means.shape[1])
-        first = (means >= self.mean_edges[:, leads]).sum(axis=0)
+        lead, column = np.arange(len(means))[:, None], np.arange(means.shape[1])
+        first = (means >= self.mean_edges).sum(axis=0)
         second = (variances[..., None] >= self.variance_edges[first, :, lead, column]).sum(axis=-1)
         return self.samples[first, second, :, lead, column].swapaxes(1, 2)
 

@@ -1,30 +1,61 @@
-"""Fitting a blend: try candidates, average the useful ones, and calibrate the errors."""
-
-from dataclasses import replace
+"""Fitting a blend: try candidates, and average the useful ones."""
 
 import numpy as np
 
-from ...core.forecaster import Problem
+from ...core.forecaster import Fit, Problem
 from ...core.series import as_complex, decorrelation_steps, standardise
+from ...core.sharing import each
 from ...core.types import Array
-from .analogue_mean import choose_analogue_mean
-from .analogues import choose_analogues
+from .assembly import assemble
 from .candidates import Catalogue
-from .designs import KernelDesign
-from .forecaster import BlendForecaster
-from .mean import Blend
-from .regression import Training
+from .designs import Embedding, KernelDesign
 from .report import describe_blend
+from .training import Training
 from .validation import SKILFUL, Trial, Validation
-from .weights import blend_weights, blended_errors
+from .weights import blend_weights, blended_errors, unseen_errors
 
 _LONGEST_SPAN = 400
 _FEWEST_WINDOWS = 12
+# Coefficients that change with the season need several examples of each.
+_FEWEST_YEARS = 8
+_LEAST_SHARE = 1e-8
 _SCREEN_LANDMARKS = 160
 _MOST_LANDMARKS = 1200
 _KERNEL_DAMPINGS = (1e-5, 3e-4, 3e-3, 0.03)
 # Relative gains in validation RMSE: to keep the kernel members at all, and to try larger ones.
 _KEEP_GAIN, _REFINE_GAIN = 0.002, 0.015
+
+
+def _standardised(problem: Problem) -> tuple[Training, Array, Array, Array]:
+    """The series, the centre and scale of each column, and each mode's share of the variance."""
+    width, track = problem.width, problem.track
+    centre, scale = standardise(track.values, width)
+    # A mode with next to no variance in training may have some later, which must not be magnified without limit.
+    scale = np.maximum(scale, np.sqrt(_LEAST_SHARE * (problem.importance @ scale**2) / problem.importance))
+    columns = ((track.values - centre) / (scale * np.sqrt(width))).astype(np.float32)
+    scale = scale * np.sqrt(width)
+    season = None if track.season is None else track.season.astype(np.float32)
+    season_step = 0.0 if season is None else float(np.nanmedian(np.diff(season) % 1))
+    training = Training(as_complex(columns) if width == 2 else columns, season, season_step)
+    shares = (problem.importance * scale**2)[::width]
+    return training, centre, scale, shares / shares.sum()
+
+
+def best_lags(problem: Problem, horizon: int) -> int:
+    """The delay embedding whose diffusion forecast validates best up to the horizon."""
+    training, _, _, shares = _standardised(problem)
+    span, landmarks = _longest_span(training, None), min(_SCREEN_LANDMARKS, max(int(training.complete.sum()) // 3, 4))
+    validation = Validation(training, problem.folds, span, horizon, shares)
+    validation.shorten(int(np.searchsorted(validation.leads, horizon, side="right")), [])
+
+    def loss(lags: int) -> float:
+        catalogue = Catalogue(training, shares, lags + 1, True, False)
+        design = catalogue.kernel(
+            catalogue.embedding(np.arange(len(shares)), lags + 1, 0, 0, 0), landmarks, problem.seed
+        )
+        return min(validation.loss(trial.errors) for trial in validation.run(design, _KERNEL_DAMPINGS))
+
+    return min((lags for lags in (0, 1, 2, 4, 8, 16, 32) if lags < span), key=loss)
 
 
 def fit_blend(
@@ -34,18 +65,10 @@ def fit_blend(
     lags: int | None = None,
     n_basis: int | None = None,
     horizon: int | None = None,
-) -> BlendForecaster:
-    """With ``nonlinear=False``, only direct ridge regressions that ignore the season are tried."""
-    width, track = problem.width, problem.track
-    centre, scale = standardise(track.values, width)
-    columns = ((track.values - centre) / (scale * np.sqrt(width))).astype(np.float32)
-    scale = scale * np.sqrt(width)
-    season = None if track.season is None else track.season.astype(np.float32)
-    season_step = 0.0 if season is None else float(np.nanmedian(np.diff(season) % 1))
-    training = Training(as_complex(columns) if width == 2 else columns, season, season_step)
-    steps = int(training.complete.sum())
-    shares = (problem.importance * scale**2)[::width]
-    shares = shares / shares.sum()
+) -> Fit:
+    """With ``nonlinear=False``, no kernel is tried."""
+    training, centre, scale, shares = _standardised(problem)
+    width, steps = problem.width, int(training.complete.sum())
     if n_basis is not None and n_basis > steps:
         raise ValueError(f"n_basis={n_basis} exceeds the {steps} training steps: lower it.")
     if horizon is None:
@@ -53,59 +76,22 @@ def fit_blend(
         horizon = int(np.clip(2 * memory, 4, max(4, min(steps // 20, 128))))
 
     span = _longest_span(training, lags)
-    seasonal = nonlinear and season is not None and steps * season_step >= 8
+    seasonal = steps * training.season_step >= _FEWEST_YEARS
     catalogue = Catalogue(training, shares, span, lags is not None, seasonal)
-    validation = Validation(training, span, horizon, shares)
+    validation = Validation(training, problem.folds, span, horizon, shares)
     trials = [validation.climatology()]
-    for design, dampings, iterated in catalogue.linear():
-        if nonlinear or not iterated:
-            trials += validation.run(design, dampings, iterated)
+    for tried in each(lambda candidate: validation.run(*candidate), catalogue.linear()):
+        trials += tried
     linear_errors = _errors(validation, trials)
     if nonlinear:
         trials += _kernel_trials(catalogue, validation, trials, n_basis, problem.seed)
 
-    weights, errors = _weights_that_hold(validation, trials)
-    members = [index for index, trial in enumerate(trials) if trial.member and weights[index].any()]
-    blend = Blend(
-        columns,
-        width,
-        season,
-        season_step,
-        [member for index in members if (member := trials[index].member)],
-        validation.leads,
-        weights[members].astype(np.float32),
-    )
-    noise = (problem.noise / scale**2).astype(np.float32)
-    validated = validation.mean_square(errors).repeat(width, axis=1) / width * problem.optimism
+    weights, errors, unseen = _weights_that_hold(validation, trials)
     report = describe_blend(validation, trials, weights, errors, linear_errors[: len(errors)])
+    report = {name: values.repeat(width) for name, values in report.items()}
     report |= {"method": "auto" if nonlinear else "linear", "horizon": horizon}
-    if n_basis is not None:
-        report["n_basis"] = n_basis
-    if lags is not None:
-        report["lags"] = lags
-    report = {k: v.repeat(width) if isinstance(v, np.ndarray) else v for k, v in report.items()}
-    model = BlendForecaster(blend, centre, scale, noise, shares.repeat(width), horizon, validated, report)
-    return _with_analogues(model, validation.gap) if nonlinear else model
-
-
-def _with_analogues(model: BlendForecaster, gap: int) -> BlendForecaster:
-    """Let similar past situations correct the mean and the spread, where they help."""
-    blend, library = model.blend, model.library
-    leads, seasonal = blend.leads, blend.season is not None
-    if any(member.nonlinear for member in blend.members):
-        past = library.forecast[:, leads], library.futures[:, leads]
-        if nudge := choose_analogue_mean(*past, library.descriptors, seasonal, leads, library.rows, model.shares, gap):
-            model = replace(model, nudge=nudge)
-            # The analogues' own errors are out of sample already; only the rest needs validation's level.
-            optimism = (model.validated / library.mean_square[leads]) ** (1 - nudge.weights)
-            model.validated = optimism * model.library.mean_square[leads]
-            library = model.library
-    emphasis = np.outer(np.minimum(1, model.horizon / leads) ** 2, model.shares)
-    squares = library.errors[:, leads] ** 2
-    model.analogues = choose_analogues(
-        library.descriptors, seasonal, library.rows, squares, emphasis / emphasis.sum(), gap
-    )
-    return model
+    chosen = [(t.candidate, w) for t, w in zip(trials, weights) if t.candidate and w.any()]
+    return assemble(chosen, validation, unseen, centre, scale, problem.noise, report)
 
 
 def _longest_span(training: Training, lags: int | None) -> int:
@@ -132,9 +118,12 @@ def _kernel_trials(
     """Screen small kernels on every embedding; go on to large ones only where the small ones help."""
     steps = int(catalogue.training.complete.sum())
     small = n_basis or min(_SCREEN_LANDMARKS, max(steps // 3, 4))
-    trials = []
-    for embedding in catalogue.embeddings():
-        trials += validation.run(catalogue.kernel(embedding, small, seed), _KERNEL_DAMPINGS)
+
+    def run(kernels: list[tuple[Embedding, int, int]]) -> list[Trial]:
+        tried = each(lambda kernel: validation.run(catalogue.kernel(*kernel), _KERNEL_DAMPINGS), kernels)
+        return [trial for group in tried for trial in group]
+
+    trials = run([(embedding, small, seed) for embedding in catalogue.embeddings()])
     weights = blend_weights(validation, linear + trials)
     errors, linear_errors = blended_errors(linear + trials, weights), _errors(validation, linear)
     gain = 1 - validation.loss(errors) / max(validation.loss(linear_errors), 1e-30)
@@ -151,12 +140,11 @@ def _kernel_trials(
     usage: dict[KernelDesign, float] = {}
     emphasis = np.minimum(1, validation.horizon / validation.leads)
     for trial, weight in zip(trials, weights[len(linear) :]):
-        if trial.member and isinstance(design := trial.member.design, KernelDesign):
+        if trial.candidate and isinstance(design := trial.candidate.design, KernelDesign):
             usage[design] = usage.get(design, 0) + emphasis @ weight[: len(emphasis)] @ validation.shares
-    for design in sorted(usage, key=usage.__getitem__, reverse=True)[:3]:
-        for index, embedding in enumerate(catalogue.variations(design.embedding)):
-            trials += validation.run(catalogue.kernel(embedding, large, seed + 1 + index), _KERNEL_DAMPINGS)
-    return trials
+    best = sorted(usage, key=usage.__getitem__, reverse=True)[:3]
+    variations = (variation for design in best for variation in enumerate(catalogue.variations(design.embedding)))
+    return trials + run([(embedding, large, seed + 1 + index) for index, embedding in variations])
 
 
 def _skilful_leads(validation: Validation, errors: Array, climatology: Array) -> int:
@@ -171,8 +159,8 @@ def _skilful_leads(validation: Validation, errors: Array, climatology: Array) ->
     return min(last + 2, len(skilful))
 
 
-def _weights_that_hold(validation: Validation, trials: list[Trial]) -> tuple[Array, Array]:
-    """The weights, shrunk toward the climatology where the skill could be chance, and their errors."""
+def _weights_that_hold(validation: Validation, trials: list[Trial]) -> tuple[Array, Array, Array]:
+    """The weights, shrunk toward the climatology where the skill could be chance; their errors; and those to expect."""
     weights = blend_weights(validation, trials)
     count = _skilful_leads(validation, blended_errors(trials, weights), trials[0].errors)
     validation.shorten(count, trials)
@@ -182,6 +170,8 @@ def _weights_that_hold(validation: Validation, trials: list[Trial]) -> tuple[Arr
         validation.significance(errors, climatology),
         validation.significance(errors, climatology, pooled=True)[:, None],
     )
-    weights *= np.clip(evidence / SKILFUL, 0, 1)
+    belief = np.clip(evidence / SKILFUL, 0, 1).astype(np.float32)
+    weights *= belief
     weights[0] += 1 - weights.sum(axis=0)
-    return weights, blended_errors(trials, weights)
+    unseen = climatology + belief[:, :, None] * (unseen_errors(validation, trials) - climatology)
+    return weights, blended_errors(trials, weights), unseen

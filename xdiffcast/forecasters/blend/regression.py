@@ -1,60 +1,39 @@
 """Ridge regression of the future on a design: directly at each lead, or one step at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 
 from ...core.linalg import blocks, inverse_root, solve_ridge
 from ...core.saved import saved
-from ...core.series import as_complex, as_real, complete_rows, run_lengths, take_rows
+from ...core.series import as_complex, as_real, interpolate_leads
 from ...core.types import Array
 from .designs import Design, History, KernelDesign, LinearDesign, annual_waves
+from .training import Training
 
 _ROWS_AT_ONCE = 4096
 # Share of the pairs that a lead may give up in order to share one factorisation with longer leads.
 _FINAL_WASTE = 0.02
-_FEWEST_PAIRS = 8
+FEWEST_PAIRS = 8
+# A step that is its own only neighbour would otherwise have no forecast left once it is left out.
+_MOST_LEVERAGE = 0.95
 # No forecast lies further from the mean than this many training deviations plus its own start.
 _RUNAWAY = 30.0
 
 
-@dataclass
-class Training:
-    """A standardised training series, with what every regression on it needs."""
+def lead_bands(known: Array, waste: float, furthest: Array | None = None) -> Iterator[tuple[slice, Array]]:
+    """Runs of leads, each with the rows known at all of them. Later runs may waste more.
 
-    series: Array
-    season: Array | None
-    season_step: float
-
-    def __post_init__(self) -> None:
-        self.complete = complete_rows(self.series)
-        self.runs = run_lengths(self.complete)
-        self._everything = History(self.series, np.arange(len(self.series)), self.season)
-
-    def history(self, rows: Array) -> History:
-        return self._everything.subset(rows)
-
-    def rows(self, span: int) -> Array:
-        """The rows whose last ``span`` steps are unbroken."""
-        return np.flatnonzero(self.runs >= span)
-
-    def known(self, rows: Array, leads: Array) -> Array:
-        """Whether each row's future at each lead is in the record."""
-        return np.append(self.complete, False)[np.minimum(rows[:, None] + leads, len(self.series))]
-
-    def futures(self, rows: Array, leads: Array) -> Array:
-        """Axes (row, lead, mode), with zero where unknown."""
-        return np.nan_to_num(take_rows(self.series, rows[:, None] + leads), copy=False)
-
-
-def lead_bands(known: Array, waste: float) -> Iterator[tuple[slice, Array]]:
-    """Runs of leads, each with the rows known at all of them. Later runs may waste more."""
+    ``furthest`` is where a run that begins at each lead must stop.
+    """
     counts, first = known.sum(axis=0), 0
     while first < known.shape[1]:
         stop, rows = first + 1, known[:, first]
         share = (1 - waste) * max(0.7, counts[first] / max(counts[0], 1)) ** 2
-        while stop < len(counts) and (rows & known[:, stop]).sum() >= share * counts[first : stop + 1].max():
+        limit = len(counts) if furthest is None else furthest[first]
+        while stop < limit and (rows & known[:, stop]).sum() >= share * counts[first : stop + 1].max():
             stop, rows = stop + 1, rows & known[:, stop]
         yield slice(first, stop), rows
         first = stop
@@ -84,7 +63,9 @@ def as_forecast(targets: Array, leads: int, is_complex: bool) -> Array:
     return targets.reshape(targets.shape[1], leads, -1) if len(targets) == 1 else targets.transpose(1, 2, 0)
 
 
-def iterate(design: Design, coefficients: Array, history: History, leads: Array, season_step: float) -> Array:
+def iterate(
+    design: Design, coefficients: Array, history: History, leads: Array, season_step: float, runaway: float = _RUNAWAY
+) -> Array:
     """Apply a one-step linear regression to its own output."""
     assert isinstance(design, LinearDesign) and not design.split
     span, count, modes = design.span, len(history.rows), history.series.shape[1]
@@ -95,7 +76,7 @@ def iterate(design: Design, coefficients: Array, history: History, leads: Array,
     matrix = np.hstack([as_forecast(responses @ part, 1, False)[:, 0] for part in waves])
 
     window = history.series[history.rows[:, None] + np.arange(1 - span, 1)].reshape(count, -1)
-    limit = _RUNAWAY + np.abs(window).max(axis=1, keepdims=True)
+    limit = runaway + np.abs(window).max(axis=1, keepdims=True)
     forecast, lead = np.empty((count, len(leads), modes), window.dtype), 0
     for index, target in enumerate(leads):
         while lead < target:
@@ -110,9 +91,9 @@ def iterate(design: Design, coefficients: Array, history: History, leads: Array,
     return forecast
 
 
-@saved("member")
-class Regressor:
-    """One regression in a blend. Its coefficients are cheap to rebuild, so they are not saved."""
+@dataclass
+class Candidate:
+    """A regression that validation has tried."""
 
     design: Design
     damping: float
@@ -124,35 +105,77 @@ class Regressor:
     def nonlinear(self) -> bool:
         return isinstance(self.design, KernelDesign)
 
-    def fit(self, training: Training, reach: int) -> tuple[Array, Array | None]:
-        """Coefficients (batch, feature, lead, target) for leads 1 to ``reach``, or for lead 1 if iterated.
 
-        For a kernel, also each training step's leverage: the weight of its own future in its forecast.
-        """
-        leads = np.arange(1, 2 if self.iterated else reach + 1)
-        rows = training.rows(self.design.span)
-        features = self.design.features(training.history(rows))
-        gram = product(features)
-        penalty = self.damping * len(rows) * self.design.penalty(gram / len(rows))
-        solutions = []
-        for band, used in lead_bands(training.known(rows, leads), _FINAL_WASTE):
-            cross: Array | float = 0.0
-            for part in blocks(len(rows), _ROWS_AT_ONCE):
-                futures = training.futures(rows[part], leads[band]) * used[part, None, None]
-                cross = cross + product(features[:, part], as_targets(futures, features))
-            solution = solve_ridge(gram - product(features[:, ~used]), penalty, np.asarray(cross))
-            solutions.append((solution * (used.sum() >= _FEWEST_PAIRS)).astype(features.dtype))
-        leverage = None
-        if self.nonlinear:
-            root = inverse_root(gram[0], penalty[0]).astype(np.float32)
-            leverage = np.zeros(len(training.series), np.float32)
+@saved("regressor")
+class Regressor:
+    """One fitted regression in a blend."""
+
+    design: Design
+    iterated: bool
+    leads: Annotated[Array, "int: knot"]
+    """Those of the coefficients, which are interpolated between them. Just 1 if it is iterated."""
+    coefficients: Annotated[Array, "batch feature knot target"]
+    weights: Annotated[Array, "_ mode"]
+    """In the blend, from lead 1 to the last at which it counts."""
+    leverage: Annotated[Array, "step"] | None = None
+    """For a kernel: the weight of each training step's own future in its forecast."""
+    runaway: float = _RUNAWAY
+
+    def fits(self, width: int) -> bool:
+        """Whether the coefficients suit the design, for modes of this many columns."""
+        (batch, features, _, targets), modes = self.coefficients.shape, self.weights.shape[1]
+        parts = 1 if np.iscomplexobj(self.coefficients) else width
+        named = bool(((self.design.modes >= 0) & (self.design.modes < modes)).all())
+        if isinstance(self.design, KernelDesign):
+            named &= self.design.kernel.landmarks.shape[1] == self.design.embedding.size(width)
+        return named and features == self.design.feature_count(width) and batch * targets == modes * parts
+
+    def predict(self, history: History, leads: Array, season_step: float) -> Array:
+        """Axes (row, lead, mode), before weighting."""
+        if self.iterated:
+            return iterate(self.design, self.coefficients[:, :, 0], history, leads, season_step, self.runaway)
+        chosen = np.moveaxis(interpolate_leads(self.leads, np.moveaxis(self.coefficients, 2, 0), leads), 0, 2)
+        targets = self.design.features(history) @ chosen.reshape(*chosen.shape[:2], -1)
+        return as_forecast(targets, len(leads), np.iscomplexobj(history.series))
+
+
+def fit_regressors(chosen: Sequence[tuple[Candidate, Array]], training: Training, knots: Array) -> list[Regressor]:
+    """Fit candidates that differ only in damping, each with its weights (lead from 1, mode), on the whole record."""
+    design, iterated, reach = chosen[0][0].design, chosen[0][0].iterated, max(len(weights) for _, weights in chosen)
+    leads = knots[: 1 if iterated else np.searchsorted(knots, reach) + 1]
+    rows = training.rows(design.span)
+    features = design.features(training.history(rows))
+    gram = product(features)
+    penalties = [candidate.damping * len(rows) * design.penalty(gram / len(rows)) for candidate, _ in chosen]
+    bands = []
+    for band, used in lead_bands(training.known(rows, leads), _FINAL_WASTE):
+        cross: Array | float = 0.0
+        for part in blocks(len(rows), _ROWS_AT_ONCE):
+            futures = training.futures(np.where(used[part], rows[part], len(training.series)), leads[band])
+            cross = cross + product(features[:, part], as_targets(futures, features))
+        band_gram = gram - product(features[:, ~used])
+        bands.append([solve_ridge(band_gram, p, np.asarray(cross)) * (used.sum() >= FEWEST_PAIRS) for p in penalties])
+    solutions = [np.concatenate(parts, -1).reshape(*gram.shape[:2], len(leads), -1) for parts in zip(*bands)]
+
+    if isinstance(design, LinearDesign) and not iterated:
+        # A weighted sum of regressions on the same features is one regression.
+        total = sum(s * _by_target(weights, leads, s) for s, (_, weights) in zip(solutions, chosen))
+        ones = np.ones((reach, training.series.shape[1]), np.float32)
+        return [Regressor(design, False, leads, np.asarray(total, features.dtype), ones)]
+    regressors = []
+    for (_, weights), solution, penalty in zip(chosen, solutions, penalties):
+        regressors.append(Regressor(design, iterated, leads, solution.astype(features.dtype), weights))
+        if not iterated:
+            root, leverage = inverse_root(gram[0], penalty[0]).astype(np.float32), np.zeros(len(training.series), "f4")
             for part in blocks(len(rows), _ROWS_AT_ONCE):
                 leverage[rows[part]] = np.square(features[0, part] @ root).sum(axis=1)
-        return np.concatenate(solutions, axis=-1).reshape(*gram.shape[:2], len(leads), -1), leverage
+            regressors[-1].leverage = np.minimum(leverage, _MOST_LEVERAGE)
+    return regressors
 
-    def predict(self, coefficients: Array, history: History, leads: Array, season_step: float) -> Array:
-        """Axes (row, lead, mode), for leads from 1 to the fitted reach."""
-        if self.iterated:
-            return iterate(self.design, coefficients[:, :, 0], history, leads, season_step)
-        chosen = coefficients[:, :, leads - 1].reshape(*coefficients.shape[:2], -1)
-        return as_forecast(self.design.features(history) @ chosen, len(leads), np.iscomplexobj(history.series))
+
+def _by_target(weights: Array, leads: Array, coefficients: Array) -> Array:
+    """Weights (lead from 1, mode) at ``leads``, laid out to multiply the coefficients."""
+    chosen = np.pad(weights, ((0, 1), (0, 0)))[np.minimum(leads - 1, len(weights))]
+    if len(coefficients) > 1:
+        return chosen.T[:, None, :, None]
+    return chosen.repeat(coefficients.shape[-1] // weights.shape[1], axis=1)

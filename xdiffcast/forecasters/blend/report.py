@@ -28,7 +28,7 @@ def describe_blend(
     def relative_rmse(squared: Array) -> Array:
         return np.array([np.interp(steps, leads, np.sqrt(column), right=1).mean() for column in squared.T])
 
-    members = [trial.member for trial in trials[1:] if trial.member]
+    members = [trial.candidate for trial in trials[1:] if trial.candidate]
     mean_weights = weights[1:, near].mean(axis=1)
     total = np.maximum(mean_weights.sum(axis=0), 1e-30)
     kernels = np.array([member.nonlinear for member in members])

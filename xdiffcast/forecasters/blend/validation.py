@@ -2,51 +2,53 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
+from ...core.folds import LEADS, LONGEST_LEAD, Folds
 from ...core.linalg import solve_ridge
-from ...core.series import as_real
+from ...core.series import as_complex, as_real
 from ...core.types import Array
 from .designs import Design, LinearDesign
-from .regression import Regressor, Training, as_forecast, as_targets, iterate, lead_bands, product
+from .regression import FEWEST_PAIRS, Candidate, as_forecast, as_targets, iterate, lead_bands, product
+from .training import Training
 
-_LEADS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512])
-LONGEST_LEAD = int(_LEADS[-1])
 SKILFUL = 2.0
 """The significance, in standard errors, at which a gain counts as real."""
 _WASTE = 0.12
 _SCORED_VALUES = 30000
-_MOST_SCORED_ROWS = 10000
+_SCORED_ROWS = (500, 10000)
+_SHARED_PURGE = 0.03
 _SIGNIFICANCE_BLOCKS = 16
+
+
+def _apply_ridge(features: Array, gram: Array, penalty: Array, cross: Array) -> Array:
+    """features @ solve_ridge(gram, penalty, cross), solving for whichever side is narrower."""
+    if cross.shape[-1] <= features.shape[1]:
+        return features @ solve_ridge(gram, penalty, cross).astype(features.dtype)
+    influence = solve_ridge(gram, penalty, features.conj().swapaxes(1, 2))
+    return (influence.conj().swapaxes(1, 2) @ cross).astype(features.dtype)
 
 
 @dataclass
 class Trial:
-    """A member and its out-of-fold errors, with axes (lead, mode, row); None is the climatology."""
+    """A candidate and its out-of-fold errors, with axes (lead, mode, row); None is the climatology."""
 
-    member: Regressor | None
+    candidate: Candidate | None
     errors: Array
 
 
 class Validation:
-    """Folds of consecutive rows, each forecast by regressions that saw nothing within ``gap`` steps of it."""
+    """Each fold is forecast by regressions whose windows and targets touch none of its targets."""
 
-    def __init__(self, training: Training, span: int, horizon: int, shares: Array) -> None:
-        self.training, self.horizon, self.shares = training, horizon, shares
+    def __init__(self, training: Training, folds: Folds, span: int, horizon: int, shares: Array) -> None:
+        self.training, self.folds, self.horizon, self.shares = training, folds, horizon, shares
         rows = training.rows(span)
-        known = training.known(rows, _LEADS).sum(axis=0)
-        usable = (known >= max(8, 0.3 * known[0])) & (training.complete.sum() / 4 >= _LEADS)
-        self.leads = _LEADS[: max(1, int(np.append(usable, False).argmin()))]
-
-        everything = training.rows(1)
-        folds = 10 if len(everything) < 2000 else 6
-        self.edges = np.append(everything[np.arange(folds) * len(everything) // folds], len(training.series))
-        self.gap = min(horizon, len(everything) // folds)
-        budget = int(np.clip(_SCORED_VALUES // training.series.shape[1], 500, _MOST_SCORED_ROWS))
-        # Not a regular stride, which could land on the same season every year.
-        self.rows = np.sort(np.random.default_rng(0).permutation(rows)[:budget])
+        known = training.known(rows, LEADS).sum(axis=0)
+        dates = len(np.unique(folds.dates[training.complete]))
+        usable = (known >= max(FEWEST_PAIRS, 0.3 * known[0])) & (dates / 4 >= LEADS)
+        self.leads = LEADS[: max(1, int(np.append(usable, False).argmin()))]
+        self.rows = folds.sample(rows, int(np.clip(_SCORED_VALUES // training.series.shape[1], *_SCORED_ROWS)))
         self._look_ahead()
 
     def _look_ahead(self) -> None:
@@ -60,12 +62,17 @@ class Validation:
         for trial in trials:
             trial.errors = trial.errors[:count].copy()
 
-    def _trial(self, member: Regressor | None, forecast: Array) -> Trial:
+    def _trial(self, candidate: Candidate | None, forecast: Array) -> Trial:
         errors = (forecast - self.truth) * self.known[:, :, None]
-        return Trial(member, as_real(np.ascontiguousarray(errors.transpose(1, 2, 0))))
+        return Trial(candidate, as_real(np.ascontiguousarray(errors.transpose(1, 2, 0))))
 
     def climatology(self) -> Trial:
         return self._trial(None, np.zeros_like(self.truth))
+
+    def forecasts(self, errors: Array) -> Array:
+        """The forecasts (row, lead, column) that have these errors; NaN where the truth is unknown."""
+        by_row = (as_complex(errors) if np.iscomplexobj(self.truth) else errors).transpose(2, 0, 1)
+        return np.where(self.known[:, :, None], as_real(self.truth + by_row), np.nan)
 
     def mean_square(self, errors: Array) -> Array:
         """Axes (lead, mode)."""
@@ -87,7 +94,7 @@ class Validation:
 
     def run(self, design: Design, dampings: Sequence[float], iterated: bool = False) -> list[Trial]:
         """Trials of the design, at the dampings that are best at short, middle and long leads."""
-        training = self.training
+        training, folds = self.training, self.folds
         rows = training.rows(design.span)
         history = training.history(rows)
         features = design.features(history)
@@ -97,37 +104,37 @@ class Validation:
         leads = reached[:1] if iterated else reached
         is_complex = np.iscomplexobj(training.series)
 
-        starts = np.searchsorted(rows, self.edges)
-        before = np.searchsorted(rows, self.edges[:-1] - self.gap)
-        after = np.searchsorted(rows, self.edges[1:] + self.gap)
-        fold_grams = [product(features[:, a:b]) for a, b in pairwise(starts)]
+        fold_of, scored, scored_fold = folds.of(rows), np.searchsorted(rows, self.rows), folds.of(self.rows)
+        fold_grams = [product(features[:, fold_of == fold]) for fold in range(len(folds))]
         gram = np.sum(fold_grams, axis=0)
         penalty = len(rows) * design.penalty(gram / len(rows))
-        scored, scored_starts = np.searchsorted(rows, self.rows), np.searchsorted(self.rows, self.edges)
+        # Leads that share a factorisation share the purge of the longest, which must not cost the shortest much.
+        furthest = np.searchsorted(leads, np.maximum(2 * leads, leads + _SHARED_PURGE * folds.length), side="right")
 
         forecasts = np.zeros((len(dampings), *self.truth.shape), self.truth.dtype)
-        for band, used in lead_bands(training.known(rows, leads), _WASTE):
-            targets = as_targets(training.futures(rows, leads[band]) * used[:, None, None], features)
+        for band, used in lead_bands(training.known(rows, leads), _WASTE, furthest):
+            targets = as_targets(training.futures(np.where(used, rows, len(training.series)), leads[band]), features)
             cross, band_gram = product(features, targets), gram - product(features[:, ~used])
+            ahead = min(reached[-1], self.horizon) if iterated else leads[band][-1]
             for fold, fold_gram in enumerate(fold_grams):
-                due = slice(scored_starts[fold], scored_starts[fold + 1])
-                if due.start == due.stop:
+                due, inside = np.flatnonzero(scored_fold == fold), fold_of == fold
+                dropped = used & ~folds.may_train(fold, rows, design.span, ahead)
+                if not due.size or used.sum() - dropped.sum() < FEWEST_PAIRS:
                     continue
-                inside, held = np.arange(starts[fold], starts[fold + 1]), slice(before[fold], after[fold])
-                margin = np.r_[before[fold] : starts[fold], starts[fold + 1] : after[fold]]
-                kept_gram = band_gram - fold_gram + product(features[:, inside[~used[inside]]])
-                kept_gram -= product(features[:, margin[used[margin]]])
-                kept_cross = cross - product(features[:, held], targets[:, held])
-                held_features = features[:, scored[due]]
+                kept_gram = band_gram - fold_gram + product(features[:, inside & ~used])
+                kept_gram -= product(features[:, dropped & ~inside])
+                kept_cross = cross - product(features[:, dropped], targets[:, dropped])
+                held = features[:, scored[due]]
                 for forecast, damping in zip(forecasts, dampings):
-                    solution = solve_ridge(kept_gram, damping * penalty, kept_cross).astype(features.dtype)
                     if iterated:
+                        solution = solve_ridge(kept_gram, damping * penalty, kept_cross).astype(features.dtype)
                         part = history.subset(scored[due])
                         forecast[due, : len(reached)] = iterate(design, solution, part, reached, training.season_step)
                     else:
-                        forecast[due, band] = as_forecast(held_features @ solution, len(leads[band]), is_complex)
+                        result = _apply_ridge(held, kept_gram, damping * penalty, kept_cross)
+                        forecast[due, band] = as_forecast(result, len(leads[band]), is_complex)
 
-        trials = [self._trial(Regressor(design, d, iterated, int(reached[-1])), f) for d, f in zip(dampings, forecasts)]
+        trials = [self._trial(Candidate(design, d, iterated, int(reached[-1])), f) for d, f in zip(dampings, forecasts)]
         scores = np.array([np.sqrt(self.mean_square(trial.errors) @ self.shares) for trial in trials])
         scores /= np.maximum(scores.min(axis=0), 1e-12)
         aimed = max(1, int((self.leads <= self.horizon).sum()))

@@ -4,41 +4,66 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...core.linalg import blocks
+from ...core.sharing import each
 from ...core.types import Array
 from .validation import Trial, Validation
 
 _ROUNDS = 8
+_PARTS = 4
 _SMOOTHING_OCTAVES = 1.0
 
 
 def greedy_average(gram: Array, rounds: int = _ROUNDS) -> Array:
     """Forward selection with replacement, given error Gram matrices (..., trial, trial)."""
-    counts = np.zeros(gram.shape[:-1])
-    own = np.diagonal(gram, axis1=-2, axis2=-1)
+    counts, growth = np.zeros(gram.shape[:-1]), np.diagonal(gram, axis1=-2, axis2=-1).copy()
     for _ in range(rounds):
-        growth = 2 * (gram @ counts[..., None])[..., 0] + own
-        counts += np.arange(gram.shape[-1]) == growth.argmin(axis=-1)[..., None]
+        best = growth.argmin(axis=-1)[..., None]
+        counts += np.arange(gram.shape[-1]) == best
+        growth += 2 * np.take_along_axis(gram, best[..., None], axis=-2)[..., 0, :]
     return counts / rounds
+
+
+def _grams(trials: Sequence[Trial], rows: slice = slice(None)) -> Array:
+    """Axes (lead, mode, trial, trial)."""
+    stacks = (
+        np.stack([trial.errors[lead, :, rows] for trial in trials], axis=1) for lead in range(len(trials[0].errors))
+    )
+    return np.stack([errors @ errors.swapaxes(1, 2) for errors in stacks])
 
 
 def blend_weights(validation: Validation, trials: Sequence[Trial]) -> Array:
     """Weights (trial, lead, mode). Neighbouring leads and the other modes lend their evidence."""
-    grams = []
-    for lead in range(len(validation.leads)):
-        errors = np.stack([trial.errors[lead] for trial in trials], axis=1).astype(float)
-        grams.append(errors @ errors.swapaxes(1, 2))
+    return _weights(validation, _grams(trials))
+
+
+def unseen_errors(validation: Validation, trials: Sequence[Trial]) -> Array:
+    """The blend's errors with weights chosen on the other parts of the record.
+
+    Among so many trials some are lucky, so weights flatter the rows that chose them by several per cent.
+    """
+    whole, size = _grams(trials), trials[0].errors.shape[2]
+
+    def errors(rows: slice) -> Array:
+        weights = _weights(validation, whole - _grams(trials, rows))
+        return blended_errors([Trial(None, trial.errors[:, :, rows]) for trial in trials], weights)
+
+    return np.concatenate(each(errors, blocks(size, -(-size // _PARTS))), axis=2)
+
+
+def _weights(validation: Validation, grams: Array) -> Array:
     octaves = np.log2(validation.leads)
-    nearness = np.exp(-0.5 * ((octaves[:, None] - octaves) / _SMOOTHING_OCTAVES) ** 2)
+    nearness = np.exp(-0.5 * ((octaves[:, None] - octaves) / _SMOOTHING_OCTAVES) ** 2).astype(np.float32)
 
     def smoothed(gram: Array) -> Array:
         best = np.diagonal(gram, axis1=-2, axis2=-1).min(axis=-1)
-        return np.tensordot(nearness, gram / np.maximum(best, 1e-30)[..., None, None], axes=1)
+        return np.tensordot(nearness, gram / np.maximum(best, 1e-20)[..., None, None], axes=1)
 
-    by_mode = smoothed(np.stack(grams))
+    by_mode = smoothed(grams)
     own = greedy_average(by_mode)
-    pooled = greedy_average(smoothed(np.einsum("lmab,m->lab", np.stack(grams), validation.shares)))
+    pooled = greedy_average(smoothed(np.tensordot(validation.shares.astype(np.float32), grams, (0, 1))))
     pooled = np.broadcast_to(pooled[:, None], own.shape)
-    own_loss, pooled_loss = (np.einsum("lma,lmab,lmb->lm", w, by_mode, w) for w in (own, pooled))
+    own_loss, pooled_loss = (((by_mode @ w[..., None].astype("f4"))[..., 0] * w).sum(axis=2) for w in (own, pooled))
     # A mode goes its own way only as far as that clearly pays.
     trust = 0.7 * np.minimum(own_loss / np.maximum(pooled_loss, 1e-30), 1)[..., None] ** 4
     return ((1 - trust) * own + trust * pooled).transpose(2, 0, 1)

@@ -7,12 +7,17 @@ from ...core.series import lagged_products, take_rows
 from ...core.types import Array
 
 
-def window_precisions(series: Array, span: int) -> Array:
-    """For each mode, the inverse covariance of ``span`` consecutive steps."""
+def autocorrelations(series: Array, span: int) -> Array:
+    """Axes (lag, mode)."""
     sums, _ = lagged_products(series, span - 1)
-    # Dividing every lag by the same count keeps the matrix positive definite.
+    # Dividing every lag by the same count keeps their matrix positive definite.
     correlations = sums / np.maximum(sums[0].real, 1e-30)
     correlations[0] = 1 + 1e-4
+    return correlations
+
+
+def window_precisions(correlations: Array) -> Array:
+    """For each mode, the inverse covariance of consecutive steps."""
     return np.stack([np.linalg.inv(scipy.linalg.toeplitz(column)) for column in correlations.T])
 
 
@@ -30,3 +35,13 @@ def fill_holes(windows: Array, precisions: Array) -> None:
         windows[row, holes, mode] = -np.linalg.solve(
             precision[np.ix_(holes, holes)], precision[holes] @ windows[row, :, mode]
         )
+
+
+def remembering_only(windows: Array, depth: int, correlations: Array) -> Array:
+    """The windows with all but their last ``depth`` steps replaced by what those imply."""
+    unseen, guessed = windows.shape[1] - depth, windows.copy()
+    for mode, column in enumerate(correlations.T):
+        covariance = scipy.linalg.toeplitz(column)
+        weights = np.linalg.solve(covariance[unseen:, unseen:], covariance[unseen:, :unseen]).conj()
+        guessed[:, :unseen, mode] = windows[:, unseen:, mode] @ weights
+    return guessed

@@ -1,5 +1,7 @@
 """The paper's variable-bandwidth diffusion basis. docs/method.md lists where it corrects the appendix."""
 
+from typing import Annotated
+
 import numpy as np
 import scipy.sparse
 
@@ -13,10 +15,10 @@ _BANDWIDTH_NEIGHBOURS = 8
 
 @saved("exact_basis")
 class ExactBasis:
-    functions: Array
-    """(point, function), orthonormal under mean(weights * f * g); the first is 1."""
-    weights: Array
-    eigenvalues: Array
+    functions: Annotated[Array, "point function"]
+    """Orthonormal under mean(weights * f * g); the first is 1."""
+    weights: Annotated[Array, "point"]
+    eigenvalues: Annotated[Array, "function"]
     """Of the generator, in the units of the points."""
     dimension: float
 

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Iterator
 from copy import copy
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
-from ...core.forecaster import Filter, Generators, Mixture, match_moments
+from ...core.forecaster import LONGEST_COAST, Filter, Generators, Mixture, match_moments
 from ...core.linalg import blocks, squared_distances
 from ...core.saved import derived, saved
 from ...core.series import Track
@@ -24,32 +24,43 @@ _WORK_CELLS = 2**20
 _LOWEST_EXPONENT = -50.0
 # The prior's floor, relative to the climatology: an observation it rules out restarts the filter.
 _PRIOR_FLOOR = 1e-6
+# A truncated density's variance can come out negative; it is kept above this share of the likelihood's.
+_LEAST_VARIANCE = 0.05
 
 
 @saved("diffusion")
 class DiffusionForecaster(Filter):
     """A state is the coefficients of density / climatological density in the basis."""
 
-    series: Array
+    series: Annotated[Array, "step column"]
     """The training series, standardised."""
-    centre: Array
-    scale: Array
+    centre: Annotated[Array, "column"]
+    scale: Annotated[Array, "column"]
     lags: int
     decay: float
     basis: ExactBasis | LandmarkBasis
-    width: Array
+    width: Annotated[Array, "column"]
     """The likelihood's variance in each standardised column."""
     spin_up: int
-    stabilised_shift: Array | None = None
+    stabilised_shift: Annotated[Array, "function function"] | None = None
     """Stored only if stabilisation changed it; otherwise it is rebuilt."""
+    longest_coast: int = LONGEST_COAST
+    prior_floor: float = _PRIOR_FLOOR
+    least_variance: float = _LEAST_VARIANCE
 
     log_likelihood = None  # type: LogLikelihood | None
     initial_density = None  # type: Density | None
 
+    def dims(self) -> dict[str, int]:
+        return {"function": self.basis.eigenvalues.size, "coordinate": (self.lags + 1) * self.centre.size}
+
+    def consistent(self) -> bool:
+        points = len(self.rows) if isinstance(self.basis, LandmarkBasis) else len(self.basis.functions)
+        return super().consistent() and self.lags >= 0 and 0 < len(self.rows) == points
+
     def customised(
         self, log_likelihood: LogLikelihood | None, initial_density: Density | None
     ) -> "DiffusionForecaster":
-        """A view that filters with the caller's likelihood, or starts from the caller's density."""
         view = copy(self)
         view.__dict__.update(self.__dict__)
         view.log_likelihood, view.initial_density = log_likelihood, initial_density
@@ -145,7 +156,7 @@ class DiffusionForecaster(Filter):
             likelihood -= likelihood.max(axis=1, keepdims=True)
             np.exp(np.maximum(likelihood, _LOWEST_EXPONENT, out=likelihood), out=likelihood)
             posterior = states[live] @ functions.T
-            np.maximum(posterior, _PRIOR_FLOOR, out=posterior)
+            np.maximum(posterior, self.prior_floor, out=posterior)
             posterior *= likelihood
             if isinstance(self.basis, ExactBasis):
                 posterior *= weights * np.float32(1e9)
@@ -173,7 +184,7 @@ class DiffusionForecaster(Filter):
         low, high = self.newest.min(axis=0), self.newest.max(axis=0)
         # A truncated density can be negative in places, so its moments can leave their true range.
         mean = np.clip(both[:, :, 0], low, high)
-        floor = 0.05 * np.minimum(self.width, 1).astype(np.float32)
+        floor = self.least_variance * np.minimum(self.width, 1).astype(np.float32)
         return mean, np.minimum(np.maximum(both[:, :, 1] - mean**2, floor), (high - low) ** 2 / 4)
 
     def moments(self, states: Array, leads: Array) -> tuple[Array, Array]:
@@ -182,7 +193,7 @@ class DiffusionForecaster(Filter):
 
     def _masses(self, state: Array) -> Array:
         functions, weights = self._evaluated
-        mass = np.maximum(functions @ state, _PRIOR_FLOOR).astype(float) * weights
+        mass = np.maximum(functions @ state, self.prior_floor).astype(float) * weights
         return mass / mass.sum()
 
     def mixtures(self, state: Array, leads: Array, columns: Array) -> list[Mixture]:

@@ -1,5 +1,7 @@
 """A diffusion basis from a bistochastic kernel between the points and a few landmarks."""
 
+from typing import Annotated
+
 import numpy as np
 
 from ...core.linalg import blocks, eigh_descending, squared_distances
@@ -24,8 +26,11 @@ def choose_landmarks(points: Array, count: int, seed: int) -> Array:
 class LandmarkKernel:
     """exp(-|y - l|^2 / (r(y) r(l))) with rows that sum to 1, where r is the distance to near landmarks."""
 
-    landmarks: Array
+    landmarks: Annotated[Array, "landmark coordinate"]
     neighbours: int = _NEIGHBOURS
+
+    def consistent(self) -> bool:
+        return self.neighbours > 0 and len(self.landmarks) > 0
 
     def _radii(self, distances: Array) -> Array:
         count = min(self.neighbours, distances.shape[1])
@@ -59,10 +64,13 @@ class LandmarkKernel:
 @saved("landmark_basis")
 class LandmarkBasis:
     kernel: LandmarkKernel
-    projection: Array
+    projection: Annotated[Array, "landmark function"]
     """From kernel rows to functions that are orthonormal under the sample mean; the first is 1."""
-    eigenvalues: Array
+    eigenvalues: Annotated[Array, "function"]
     dimension: float
+
+    def dims(self) -> dict[str, int]:
+        return {"landmark": len(self.kernel.landmarks)}
 
     def evaluate(self, points: Array) -> tuple[Array, Array]:
         """The functions, and their unit weights, at any points."""

@@ -1,5 +1,7 @@
 """The learnt model as a stochastic map of standardised fields, and its ensemble Kalman smoother."""
 
+from typing import Annotated
+
 import numpy as np
 
 from ...core.ensemble import square_root_update
@@ -21,38 +23,55 @@ class Dynamics:
     flow: Flow
     model_error: Array
     """The spectrum of the noise added at each step."""
-    noise: Array
+    noise: Annotated[Array, "size"]
     """The observation error variance at each entry of a field."""
     bound: float
     """Fields are clipped at this size, so that no forecast can diverge."""
     localisation: float
-    seed: int
-    members: int = MEMBERS
+    kicks: Annotated[Array, "draw member size"]
+    """That noise, as a table indexed by step, which makes the filter a function of the observations alone."""
+    climate: Annotated[Array, "member size"]
+    """An ensemble with the climatological spread."""
 
-    @derived
-    def _kicks(self) -> Array:
-        # A table indexed by step makes the filter a function of the observations alone.
-        lattice, rng = self.flow.shape.lattice, np.random.default_rng(self.seed)
-        kicks = lattice.noise(self.model_error, _NOISE_DRAWS * self.members, rng).reshape(
-            _NOISE_DRAWS, self.members, -1
+    @classmethod
+    def drawn(
+        cls, flow: Flow, model_error: Array, noise: Array, bound: float, localisation: float, seed: int
+    ) -> "Dynamics":
+        lattice = flow.stencil.lattice
+        kicks = lattice.noise(model_error, _NOISE_DRAWS * MEMBERS, np.random.default_rng(seed))
+        kicks = kicks.reshape(_NOISE_DRAWS, MEMBERS, -1)
+        climate = np.random.default_rng(seed).standard_normal((MEMBERS, lattice.size), np.float32)
+        centred = kicks - kicks.mean(axis=1, keepdims=True), climate - climate.mean(axis=0)
+        return cls(flow, model_error, noise, bound, localisation, *centred)
+
+    def dims(self) -> dict[str, int]:
+        return {"size": self.flow.stencil.lattice.size}
+
+    def consistent(self) -> bool:
+        lattice = self.flow.stencil.lattice
+        return (
+            self.model_error.shape == (lattice.channels, *lattice.shape)
+            and len(self.kicks) > 0
+            and self.members > 1
+            and self.localisation > 0
         )
-        return kicks - kicks.mean(axis=1, keepdims=True)
+
+    @property
+    def members(self) -> int:
+        return len(self.climate)
 
     @derived
     def _taper(self) -> Array:
-        lattice = self.flow.shape.lattice
+        lattice = self.flow.stencil.lattice
         return np.tile(lattice.taper(self.localisation), (lattice.channels, lattice.channels))
 
     def ignorant(self, count: int, levels: int) -> Array:
         """Ensembles with the climatological spread."""
-        draws = np.random.default_rng(self.seed).standard_normal(
-            (self.members, self.flow.shape.lattice.size), np.float32
-        )
-        return np.tile(draws - draws.mean(axis=0), (count, 1, levels))
+        return np.tile(self.climate, (count, 1, levels))
 
     def step(self, ensembles: Array, steps: Array) -> Array:
         fields = self.flow(ensembles.reshape(-1, ensembles.shape[2])).reshape(*ensembles.shape[:2], -1)
-        fields = np.clip(fields + self._kicks[steps % _NOISE_DRAWS], -self.bound, self.bound)
+        fields = np.clip(fields + self.kicks[steps % len(self.kicks)], -self.bound, self.bound)
         return np.concatenate([fields, ensembles[:, :, : -fields.shape[2]]], axis=2)
 
     def update(self, ensembles: Array, observed: Array) -> Array:
@@ -68,7 +87,7 @@ def smooth(dynamics: Dynamics, observed: Array, starts: Array, length: int) -> t
     Returns the smoothed fields (start, step, size); the filter's own histories (start, step, level * size);
     and the spectrum by which the innovations exceed the forecast spread.
     """
-    lattice, size = dynamics.flow.shape.lattice, observed.shape[1]
+    lattice, size = dynamics.flow.stencil.lattice, observed.shape[1]
     ensembles = dynamics.ignorant(len(starts), _SMOOTHER_LAG + 1)
     means, excess, counted = [], np.zeros_like(dynamics.model_error), 0
     for offset in range(-SPIN_UP, length + _SMOOTHER_LAG):

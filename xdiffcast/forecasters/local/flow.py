@@ -10,12 +10,14 @@ from .regression import Regression
 
 _PATCHES_AT_ONCE = 6000
 _PRIOR_VARIANCE = 4.0
+# Far beyond what any fit chooses; they only keep a damaged file from asking for endless work.
+_DEEPEST, _MOST_SUBSTEPS = 16, 64
 # Each stage's weight in the step, and how far its slope carries the next stage.
 _ONE_STAGE = ((1.0, 0.0),)
 _RUNGE_KUTTA = ((1 / 6, 0.5), (1 / 3, 0.5), (1 / 3, 1.0), (1 / 6, 0.0))
 
 
-@saved("local_shape")
+@saved("local_stencil")
 class Stencil:
     """A patch: the points within ``radius``, in every channel, at the last ``depth`` steps."""
 
@@ -24,6 +26,9 @@ class Stencil:
     depth: int
     substeps: int
     """Runge-Kutta steps over which the regression is integrated as a rate; 0 if it is the whole change."""
+
+    def consistent(self) -> bool:
+        return 1 <= self.depth <= _DEEPEST and 0 <= self.substeps <= _MOST_SUBSTEPS and self.radius >= 0
 
     @derived
     def index(self) -> Array:
@@ -41,28 +46,31 @@ class Stencil:
 
 @saved("local_flow")
 class Flow:
-    shape: Stencil
+    stencil: Stencil
     regression: Regression
 
+    def consistent(self) -> bool:
+        return self.regression.affine.shape == (self.stencil.lattice.channels, len(self.stencil.index) + 1)
+
     @classmethod
-    def start(cls, shape: Stencil, histories: Array, futures: Array) -> "Flow":
-        change = (futures - histories[:, : futures.shape[1]]).T.reshape(shape.lattice.channels, -1)
-        return cls(shape, Regression.affine_fit(shape.inputs(np.ascontiguousarray(histories.T)), change))
+    def start(cls, stencil: Stencil, histories: Array, futures: Array) -> "Flow":
+        change = (futures - histories[:, : futures.shape[1]]).T.reshape(stencil.lattice.channels, -1)
+        return cls(stencil, Regression.affine_fit(stencil.inputs(np.ascontiguousarray(histories.T)), change))
 
     def _step(self, histories: Array, differentiate: bool = False) -> tuple[Array, Array | None]:
         """The next fields (history, size), and perhaps their derivatives (history, size, parameter)."""
-        size, count = self.shape.lattice.size, len(histories)
-        stage = np.array(histories[:, : size * self.shape.depth].T, np.float32, order="C")
+        size, count = self.stencil.lattice.size, len(histories)
+        stage = np.array(histories[:, : size * self.stencil.depth].T, np.float32, order="C")
         count_of_steps, scheme = (
-            max(self.shape.substeps, 1),
-            _RUNGE_KUTTA if self.shape.substeps else _ONE_STAGE,
+            max(self.stencil.substeps, 1),
+            _RUNGE_KUTTA if self.stencil.substeps else _ONE_STAGE,
         )
         total: Array | None = None
         for _ in range(count_of_steps):
             start, result = stage[:size].copy(), stage[:size].copy()
             carried = before = total
             for weight, reach in np.array(scheme, np.float32) / count_of_steps:
-                inputs = self.shape.inputs(stage)
+                inputs = self.stencil.inputs(stage)
                 slope = self.regression(inputs).reshape(size, count)
                 result += weight * slope
                 stage[:size] = start + reach * slope
@@ -78,15 +86,15 @@ class Flow:
 
     def _spread(self, by_input: Array) -> Array:
         """Derivatives by each patch's inputs, as matrices (history, size, size) on the newest level."""
-        lattice = self.shape.lattice
-        index = self.shape.index[: len(self.shape.index) // self.shape.depth]
+        lattice = self.stencil.lattice
+        index = self.stencil.index[: len(self.stencil.index) // self.stencil.depth]
         values = by_input[:, : len(index)].reshape(lattice.channels, *index.shape, -1)
         matrices = np.zeros((values.shape[-1], lattice.size, lattice.size), np.float32)
         matrices[:, np.arange(lattice.size).reshape(lattice.channels, 1, -1), index] = values.transpose(3, 0, 1, 2)
         return matrices
 
     def __call__(self, histories: Array) -> Array:
-        parts = blocks(len(histories), _PATCHES_AT_ONCE // self.shape.lattice.points)
+        parts = blocks(len(histories), _PATCHES_AT_ONCE // self.stencil.lattice.points)
         return np.concatenate([self._step(histories[rows])[0] for rows in parts])
 
     def error(self, histories: Array, futures: Array) -> float:
@@ -106,7 +114,7 @@ class Flow:
             while caution < 10:
                 floor = 1e-6 * np.diag(curvature)  # what single precision leaves uncertain
                 moved = values + solve_ridge(curvature, decay + floor + caution * futures.size, slope[:, None])[:, 0]
-                candidate = Flow(flow.shape, flow.regression.with_parameters(moved))
+                candidate = Flow(flow.stencil, flow.regression.with_parameters(moved))
                 new_error = candidate.error(histories, futures)
                 if (new_error - error) * futures.size < decay * (values @ values - moved @ moved):
                     flow, error, caution = candidate, new_error, max(caution / 4, 1e-6)

@@ -1,13 +1,13 @@
 """The local model as a forecaster, and its blend with the forecasts of separate modes."""
 
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
 from ...core.ensemble import EnsembleFilter
-from ...core.forecaster import Forecaster, Generators, Group
+from ...core.forecaster import LONGEST_COAST, FieldForecaster, Generators, Group, ModeForecast, covers, side_by_side
 from ...core.saved import derived, saved
-from ...core.series import Track
+from ...core.series import Track, named
 from ...core.types import Array
 from .dynamics import SPIN_UP, Dynamics
 
@@ -18,10 +18,14 @@ _PATTERN_TRUST = 0.8
 @saved("local_filter")
 class LocalFilter(EnsembleFilter):
     dynamics: Dynamics
-    synthesis: Array
-    """(column, size): from columns to standardised fields, less ``offset``."""
-    offset: Array
+    synthesis: Annotated[Array, "column size"]
+    """From columns to standardised fields, less ``offset``."""
+    offset: Annotated[Array, "size"]
     spin_up: int = SPIN_UP
+    longest_coast: int = LONGEST_COAST
+
+    def dims(self) -> dict[str, int]:
+        return self.dynamics.dims()
 
     @property
     def members(self) -> int:  # type: ignore[override]
@@ -31,8 +35,12 @@ class LocalFilter(EnsembleFilter):
     def _period(self) -> int:
         return self.spin_up * 2  # steps are costly, so sparse inits should not pay for long streams
 
+    @derived
+    def _fresh(self) -> Array:
+        return self.dynamics.ignorant(1, self.dynamics.flow.stencil.depth)
+
     def first_states(self, count: int) -> Array:
-        return self.dynamics.ignorant(count, self.dynamics.flow.shape.depth).reshape(count, -1)
+        return self._fresh.repeat(count, axis=0)
 
     def step(self, ensembles: Array, lead: int) -> Array:
         return self.dynamics.step(ensembles, np.array([lead]))
@@ -41,28 +49,28 @@ class LocalFilter(EnsembleFilter):
         return (ensembles[:, :, : len(self.offset)] - self.offset) @ self.analysis
 
     def assimilate(self, states: Array, observed: Array, steps: Array) -> Array:
-        ensembles = states.reshape(len(states), self.members, -1)
-        started = (states != self.first_states(1)).any(axis=1)
-        if started.any():
-            ensembles = ensembles.copy()
-            ensembles[started] = self.dynamics.step(ensembles[started], steps[started])
-        return self.dynamics.update(ensembles, observed @ self.synthesis + self.offset).reshape(len(states), -1)
+        if (started := (states != self._fresh).any(axis=(1, 2))).any():
+            states = states.copy()
+            states[started] = self.dynamics.step(states[started], steps[started])
+        return self.dynamics.update(states, observed @ self.synthesis + self.offset)
 
     def describe(self) -> dict[str, Any]:
         return {}
 
 
 @saved("local_blend")
-class LocalBlend(Forecaster):
-    """A state is the local filter's, followed by those of the groups."""
+class LocalBlend(FieldForecaster):
+    """A state holds the local filter's and each group's."""
 
     local: LocalFilter
     groups: list[Group]
-    weights: Array
+    weights: Annotated[Array, "lead"]
     """Of the local model, by lead from 0; past the last, it has none."""
-    calibration: Array
-    """What the weighted variance must be multiplied by, at the same leads."""
     report: dict[str, Any]
+    pattern_trust: float = _PATTERN_TRUST
+
+    def consistent(self) -> bool:
+        return covers(self.groups, len(self.local.synthesis))
 
     @property
     def memory(self) -> int:
@@ -72,59 +80,42 @@ class LocalBlend(Forecaster):
     def inits_at_once(self) -> int:
         return min(512, self.local.inits_at_once)
 
-    @derived
-    def _cuts(self) -> Array:
-        blank, rows = Track(np.full((1, len(self.local.synthesis)), np.nan), 0, np.zeros(1)), np.zeros(1, int)
-        sizes = [g.forecaster.states(blank.columns(g.columns), rows).shape[1] for g in self.groups]
-        return np.cumsum([self.local.first_states(1).size, *sizes])[:-1]
-
     def states(self, track: Track, inits: Array) -> Array:
-        parts = [group.forecaster.states(track.columns(group.columns), inits) for group in self.groups]
-        return np.hstack([self.local.states(track, inits), *parts], dtype=np.float32)
+        parts = {f"group {i}": g.forecaster.states(track.columns(g.columns), inits) for i, g in enumerate(self.groups)}
+        return named(local=self.local.states(track, inits), **parts)
+
+    def _with_states(self, states: Array) -> list[tuple[str, Group, Array]]:
+        return [(f"group {i}", group, states[f"group {i}"]) for i, group in enumerate(self.groups)]
 
     def advance(self, state: Array, track: Track, count: int) -> Array:
-        local, *parts = np.split(state, self._cuts, axis=1)
-        parts = [g.forecaster.advance(part, track.columns(g.columns), count) for g, part in zip(self.groups, parts)]
-        return np.hstack([self.local.advance(local, track, count), *parts], dtype=np.float32)
+        parts = {n: g.forecaster.advance(s, track.columns(g.columns), count) for n, g, s in self._with_states(state)}
+        return named(local=self.local.advance(state["local"], track, count), **parts)
 
-    def _separate_moments(self, parts: list[Array], leads: Array) -> Array:
-        moments = np.empty((2, len(parts[0]), len(leads), len(self.local.synthesis)))
-        for group, part in zip(self.groups, parts):
-            moments[..., group.columns] = group.forecaster.moments(part, leads)
-        return moments
+    def _separate(self, states: Array, leads: Array) -> ModeForecast:
+        parts = [group.forecaster.predict(part, leads) for _, group, part in self._with_states(states)]
+        return side_by_side([group.columns for group in self.groups], parts).map(lambda part: part.astype(float))
 
-    def statistics(self, states: Array, leads: Array) -> tuple[Array, ...]:
-        local, *parts = np.split(states, self._cuts, axis=1)
-        mean, variance = self._separate_moments(parts, leads)
-        pattern = np.zeros_like(mean) + self.local.analysis.sum(axis=0)  # the same at every point
+    def predict(self, states: Array, leads: Array) -> ModeForecast:
+        blended = self._separate(states, leads)
+        blended.pattern = np.zeros_like(blended.mean) + self.local.analysis.sum(axis=0)  # the same at every point
         if (near := leads[leads < len(self.weights)]).size:
-            weights, first = self.weights[near, None], np.s_[:, : len(near)]
-            for blended, own, trust in zip(
-                (mean, variance, pattern), self.local.statistics(local, near), (1, 1, _PATTERN_TRUST)
-            ):
-                blended[first] += trust * weights * (own - blended[first])
-            variance[first] *= self.calibration[near, None]
-        return mean, variance, pattern
-
-    def moments(self, states: Array, leads: Array) -> tuple[Array, Array]:
-        mean, variance, _ = self.statistics(states, leads)
-        return mean, variance
+            own = self.local.predict(states["local"], near)
+            for name, trust in (("mean", 1), ("variance", 1), ("pattern", self.pattern_trust)):
+                part = getattr(blended, name)[:, : len(near)]
+                part += trust * self.weights[near, None] * (getattr(own, name) - part)
+        return blended
 
     def paths(self, states: Array, leads: Array, members: int, rngs: Generators) -> Array:
-        local, *parts = np.split(states, self._cuts, axis=1)
-        centre = self._separate_moments(parts, leads)[0][:, :, None]
+        centre = self._separate(states, leads).mean[:, :, None]
         paths = np.empty((len(states), len(leads), members, centre.shape[-1]))
-        for group, part in zip(self.groups, parts):
+        for _, group, part in self._with_states(states):
             paths[..., group.columns] = group.forecaster.paths(part, leads, members, rngs)
         if (near := leads[leads < len(self.weights)]).size:
             weights, first = self.weights[near, None, None], np.s_[:, : len(near)]
-            own, own_centre = (
-                self.local.paths(local, near, members, rngs),
-                self.local.moments(local, near)[0][:, :, None],
-            )
+            own = self.local.paths(states["local"], near, members, rngs)
+            own_centre = self.local.predict(states["local"], near).mean[:, :, None]
             departures = np.sqrt(weights) * (own - own_centre) + np.sqrt(1 - weights) * (paths - centre)[first]
-            mean = weights * own_centre + (1 - weights) * centre[first]
-            paths[first] = mean + np.sqrt(self.calibration[near, None, None]) * departures
+            paths[first] = weights * own_centre + (1 - weights) * centre[first] + departures
         return paths
 
     def describe(self) -> dict[str, Any]:

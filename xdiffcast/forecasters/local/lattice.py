@@ -7,6 +7,9 @@ import numpy as np
 from ...core.saved import saved
 from ...core.types import Array
 
+LARGEST = 1200
+"""Values in a field: the filter's cost is cubic in it."""
+
 
 @saved("lattice")
 class Lattice:
@@ -14,6 +17,9 @@ class Lattice:
 
     shape: tuple[int, ...]
     channels: int
+
+    def consistent(self) -> bool:
+        return len(self.shape) in (1, 2) and min(*self.shape, self.channels) > 0 and self.size <= LARGEST
 
     @property
     def points(self) -> int:

@@ -70,26 +70,26 @@ def shows_promise(lattice: Lattice, observed: Array) -> bool:
     early, late = Samples.of([observed]).split()
     if len(late.futures) * lattice.points < 500:
         return False
-    shape = Stencil(lattice, _RADII[len(lattice.shape)][3], 1, 0)
-    nonlinear, affine = (_try_shape(shape, early, late, 0, bumps)[0] for bumps in (_TRIAL_BUMPS, 0))
+    stencil = Stencil(lattice, _RADII[len(lattice.shape)][3], 1, 0)
+    nonlinear, affine = (_try_stencil(stencil, early, late, 0, bumps)[0] for bumps in (_TRIAL_BUMPS, 0))
     return nonlinear < (1 - _PROMISING_GAIN) * affine
 
 
 def _refit(flow: Flow, samples: Samples, patches: int, bumps: int, steps: int, seed: int) -> Flow:
     """Go on from ``flow``, with as many of ``bumps`` as the cost and the number of samples allow."""
-    histories, futures = samples.thinned(flow.shape.lattice, patches)
-    each = flow.regression.affine.shape[1] + flow.shape.lattice.channels
-    parameters = min(_PARAMETERS[bool(flow.shape.substeps)], futures.size // 25)
+    histories, futures = samples.thinned(flow.stencil.lattice, patches)
+    each = flow.regression.affine.shape[1] + flow.stencil.lattice.channels
+    parameters = min(_PARAMETERS[bool(flow.stencil.substeps)], futures.size // 25)
     regression = flow.regression.grown(min(bumps, max(4, parameters // each)), seed)
-    return Flow(flow.shape, regression).improved(histories, futures, steps)
+    return Flow(flow.stencil, regression).improved(histories, futures, steps)
 
 
-def _try_shape(
-    shape: Stencil, samples: Samples, judge: Samples, seed: int, bumps: int = _TRIAL_BUMPS
+def _try_stencil(
+    stencil: Stencil, samples: Samples, judge: Samples, seed: int, bumps: int = _TRIAL_BUMPS
 ) -> tuple[float, Flow]:
-    flow = Flow.start(shape, *samples.thinned(shape.lattice, _TRIAL_PATCHES))
+    flow = Flow.start(stencil, *samples.thinned(stencil.lattice, _TRIAL_PATCHES))
     flow = _refit(flow, samples, _TRIAL_PATCHES, bumps, 12, seed)
-    return flow.error(*judge.thinned(shape.lattice, 4 * _TRIAL_PATCHES)), flow
+    return flow.error(*judge.thinned(stencil.lattice, 4 * _TRIAL_PATCHES)), flow
 
 
 def _choose_flow(
@@ -97,15 +97,15 @@ def _choose_flow(
 ) -> Flow:
     """The trial model that best predicts the observations in ``judge``."""
     radii = _RADII[len(lattice.shape)]
-    shapes: dict[tuple[int, int, int], Stencil] = {}
+    stencils: dict[tuple[int, int, int], Stencil] = {}
     for depth in depths:
         # Integrating spreads influence beyond the patch, so a continuous model needs only a small one.
         for radius, substeps in [(r, 0) for r in radii[::depth]] + [(r, 1) for r in radii[: 3 * (depth == 1)]]:
-            shape = Stencil(lattice, radius, depth, substeps)
-            if len(shape.index) <= _MOST_INPUTS or not shapes:
-                shapes[len(shape.index), depth, substeps] = shape
+            stencil = Stencil(lattice, radius, depth, substeps)
+            if len(stencil.index) <= _MOST_INPUTS or not stencils:
+                stencils[len(stencil.index), depth, substeps] = stencil
     return min(
-        run([(_try_shape, shape, samples, judge, seed) for shape in shapes.values()]),
+        run([(_try_stencil, stencil, samples, judge, seed) for stencil in stencils.values()]),
         key=lambda pair: pair[0],
     )[1]
 
@@ -122,7 +122,7 @@ def learn_dynamics(
         (flow,) = run([(_refit, flow, samples, 40_000, _MOST_BUMPS, 25, seed)])
     histories, futures = late.thinned(lattice, 4 * _TRIAL_PATCHES)
     unexplained = lattice.spectrum(flow(histories) - futures)
-    dynamics = Dynamics(
+    dynamics = Dynamics.drawn(
         flow,
         np.maximum(lattice.smooth(unexplained - noise_spectrum) / (1 + noisy), 0.05 * unexplained + 1e-10),
         np.maximum(noise, _LEAST_NOISE),
@@ -131,15 +131,17 @@ def learn_dynamics(
         seed,
     )
     for number in range(len(_ROUNDS) * noisy):
-        dynamics = _one_round(dynamics, observed, noise_spectrum, number, run)
+        dynamics = _one_round(dynamics, observed, noise_spectrum, number, seed, run)
     return dynamics
 
 
-def _one_round(dynamics: Dynamics, observed: Array, noise_spectrum: Array, number: int, run: Run) -> Dynamics:
+def _one_round(
+    dynamics: Dynamics, observed: Array, noise_spectrum: Array, number: int, first_seed: int, run: Run
+) -> Dynamics:
     """Smooth some of the record, refit on the result, and correct the model error by the innovations."""
-    flow, seed = dynamics.flow, dynamics.seed + number
+    flow, seed = dynamics.flow, first_seed + number
     lattice, complete, (budget, bumps, iterations) = (
-        flow.shape.lattice,
+        flow.stencil.lattice,
         complete_rows(observed),
         _ROUNDS[number],
     )
@@ -162,8 +164,8 @@ def _one_round(dynamics: Dynamics, observed: Array, noise_spectrum: Array, numbe
         flow = _choose_flow(lattice, Samples.of(list(stretches[:cut])), judge, _DEPTHS[:2], seed, run)
     samples = Samples.of(list(stretches))
     flows = [flow]
-    if number in _REFINE and flow.shape.substeps:
-        flows.append(Flow(replace(flow.shape, substeps=flow.shape.substeps + 1), flow.regression))
+    if number in _REFINE and flow.stencil.substeps:
+        flows.append(Flow(replace(flow.stencil, substeps=flow.stencil.substeps + 1), flow.regression))
     flows = run([(_refit, candidate, samples, budget, bumps, iterations, seed) for candidate in flows])
     errors = [candidate.error(*samples.thinned(lattice, budget)) for candidate in flows]
     flow = flows[-1] if errors[-1] < (1 - _REFINE_GAIN) * errors[0] else flows[0]
@@ -171,4 +173,4 @@ def _one_round(dynamics: Dynamics, observed: Array, noise_spectrum: Array, numbe
     # A small model error accumulates over more steps, so the innovations respond to it more strongly.
     response = 0.8 if number <= _RESELECT + 1 else 0.4
     model_error = np.maximum(dynamics.model_error + response * shortfall, 0.35 * dynamics.model_error)
-    return replace(dynamics, flow=flow, model_error=model_error)
+    return Dynamics.drawn(flow, model_error, dynamics.noise, dynamics.bound, dynamics.localisation, first_seed)

@@ -5,6 +5,7 @@ filter spends its time evaluating them.
 """
 
 import math
+from typing import Annotated
 
 import numpy as np
 
@@ -50,12 +51,9 @@ def _add_bumps(inputs: Array, directions: Array, heights: Array, outputs: Array)
 class Regression:
     """Inputs are (input, sample), the last input being 1; outputs are (channel, sample)."""
 
-    directions: Array
-    """(bump, input)"""
-    heights: Array
-    """(channel, bump)"""
-    affine: Array
-    """(channel, input)"""
+    directions: Annotated[Array, "bump input"]
+    heights: Annotated[Array, "channel bump"]
+    affine: Annotated[Array, "channel input"]
 
     @classmethod
     def affine_fit(cls, inputs: Array, outputs: Array) -> "Regression":
@@ -75,6 +73,8 @@ class Regression:
 
     def __call__(self, inputs: Array) -> Array:
         outputs = self.affine @ inputs
+        if (len(outputs), len(self.directions), len(inputs)) != (*self.heights.shape, self.directions.shape[1]):
+            raise ValueError("The shapes of the local model's weights disagree.")  # the loop would not notice
         _add_bumps(np.ascontiguousarray(inputs, np.float32), self.directions, self.heights, outputs)
         return outputs
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import netCDF4
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -14,7 +15,7 @@ from tests.kinds import KINDS, every_result, example
 from tests.support import assert_same_values, field
 from xdiffcast.storage.packing import pack, unpack
 
-FORMATS = Path(__file__).parent / "formats"
+ROOT = Path(__file__).parents[2]
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -30,7 +31,7 @@ obs = pickle.load(open(sys.argv[1] + "/obs", "rb"))
 results = [every_result(xdiffcast.load(sys.argv[1] + name), obs) for name in ("/model.nc", "/model.zarr")]
 pickle.dump(results, open(sys.argv[1] + "/results", "wb"))
 """
-    subprocess.run([sys.executable, "-c", script, str(tmp_path)], check=True, cwd=FORMATS.parent.parent)
+    subprocess.run([sys.executable, "-c", script, str(tmp_path)], check=True, cwd=ROOT)
     expected = every_result(model, obs)
     for results in pickle.loads((tmp_path / "results").read_bytes()):
         for name, result in results.items():
@@ -46,6 +47,8 @@ def test_attrs_and_odd_arrays_keep_their_types():
             np.array(x) for x in ([1 + 2j], [True, False, True], ["ab", "c"], np.zeros((0, 3)), np.array([2**63], "u8"))
         ],
     }
+    value["pandas"] = [pd.Interval(0, 1.5), pd.Period("2000-03"), pd.Timestamp("2000", tz="UTC"), pd.Timedelta("3h")]
+    value["text"] = np.array(["oslo", "é"], np.dtypes.StringDType())
     assert repr(unpack(*pack(value))) == repr(value)
     with pytest.warns(xdiffcast.DataWarning, match="set can be saved only as text"):
         assert unpack(*pack({"attr": {1}})) == {"attr": "{1}"}
@@ -59,7 +62,7 @@ def saved(tmp_path):
 
 def test_files_are_plain_real_arrays(saved):
     with xr.open_dataset(saved) as ds:
-        assert {v.dtype.kind for v in ds.variables.values()} <= {"f", "i"} and ds.attrs["format_version"] == 1
+        assert {v.dtype.kind for v in ds.variables.values()} <= {"f", "i"} and ds.attrs["format_version"] == 2
 
 
 def test_bad_files_get_clear_errors(saved, tmp_path):

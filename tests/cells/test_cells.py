@@ -1,0 +1,186 @@
+"""The drift and the cells' regression."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.support import assert_same_values, dates, field, globe, red_noise, rms, series, split
+from xdiffcast.core.folds import Folds
+from xdiffcast.core.panel import Panel
+from xdiffcast.core.running import running_mean
+from xdiffcast.encoding.drift import DriftRule
+from xdiffcast.forecasters.cells import neighbours
+from xdiffcast.forecasters.cells.fit import CellProblem
+from xdiffcast.forecasters.cells.forecaster import CellForecaster, CellPast
+from xdiffcast.forecasters.cells.joining import joining_weights
+
+
+@given(st.floats(1, 50), st.sets(st.integers(0, 29)), st.integers(0, 30))
+def test_running_means_match_a_plain_loop_wherever_they_are_cut(steps, holes, cut):
+    values, held, faded, expected = red_noise((30, 1)), 0.5, 0.5, []
+    values[list(holes)] = np.nan
+    for (value,) in values:
+        held += 0 if np.isnan(value) else (value - held) / steps
+        faded += (np.nan_to_num(value) - faded) / steps
+        expected.append([held, faded])
+    first = np.vstack([[0.5], running_mean(values[:cut], steps, [0.5])])
+    np.testing.assert_allclose(
+        np.vstack([first[1:], running_mean(values[cut:], steps, first[-1])]), np.array(expected)[:, :1], atol=1e-5
+    )
+    kept = np.flatnonzero(np.isfinite(values[:, 0]))  # a step that is skipped is one that is missing
+    found = running_mean(values[kept], steps, [0.5], np.diff(kept, prepend=-1))
+    np.testing.assert_allclose(found, np.array(expected)[kept, 1:], atol=1e-5)
+
+
+def test_a_drift_with_a_slope_follows_a_line_and_a_changing_season():
+    steps = np.arange(3000)
+    values = (0.01 * steps + np.cos(np.pi * steps / 6 + 1))[:, None]
+    rule = DriftRule(200.0, 1.0, harmonics=(1.0,), year=12.0, season_steps=120.0)
+    states = rule.follow(rule.start(np.zeros(1)), values[:-20], steps[:-20])
+    np.testing.assert_allclose(rule.ahead(states[-1:], steps[-21:-20], np.arange(1, 21))[0], values[-20:], atol=0.04)
+
+
+def cell_problem(values, table):
+    rows, cells = np.arange(len(values)), np.arange(values.shape[1])
+    panel = Panel(values, rows, rows, 1, cells, cells)
+    return CellProblem(
+        panel, values, lambda *_: np.zeros((1, 1, 1), "f4"), table, np.array([3.0, 9]), Folds.cut(rows >= 0)
+    )
+
+
+def test_the_compiled_forecast_uses_the_features_that_were_fitted():
+    values = red_noise((40, 300)).astype("f4")
+    values[np.random.default_rng(0).random(values.shape) < 0.1] = np.nan
+    table = neighbours.on_lattice((15, 20), [0, 1], [1], np.ones(300, bool))
+    problem, coefficients = cell_problem(values, table), np.random.default_rng(1).standard_normal((2, 16, 300), "f4")
+    past = CellPast.following(CellPast.blank(2, 300), values, np.ones(40), problem.scales)
+    found = CellForecaster(problem.scales, table, np.arange(300), np.array([1, 2]), coefficients).predict(
+        past, np.array([1, 2])
+    )
+    expected = np.einsum("srf,lfs->rls", problem.features(np.arange(300)), coefficients)
+    np.testing.assert_allclose(found, np.where(np.isnan(values)[:, None], np.nan, expected), atol=1e-4)
+
+
+def test_a_folds_forecasts_come_from_least_squares_without_it():
+    values = red_noise((400, 1), 0.7).astype("f4")
+    problem, rows = cell_problem(values, np.zeros((0, 1), int)), np.arange(160, 200)
+    features, targets = problem.features(np.array([0]))[0], problem.targets(np.array([0]), np.array([2]))[0, :, 0]
+    kept = np.r_[:158, 203:400]
+    expected = features[rows] @ np.linalg.lstsq(features[kept], targets[kept], rcond=None)[0]
+    np.testing.assert_allclose(problem.held_out(np.array([0]), rows, np.array([2]), [0.0]).ravel(), expected, atol=5e-3)
+    np.testing.assert_array_equal(targets[:-2], values[2:, 0])
+
+
+def test_neighbours_wrap_and_avoid_land():
+    varying = np.ones(20, bool)
+    varying[6] = False
+    assert neighbours.on_lattice((4, 5), [0, 1], [1], varying)[:, 5].tolist() == [10, 0, 5, 9, 15, 0, 7, 8]
+
+
+def test_weights_follow_clear_evidence_and_otherwise_stay_equal():
+    leads, ones = np.array([1, 2, 4]), np.ones((8, 3))
+    np.testing.assert_allclose(
+        joining_weights(leads, ones * [0.9, 0.2, 0], ones, 0.1 * ones, False), [0.9, 0.2, 0], atol=0.01
+    )
+    erratic = 0.9 + 9 * (-1.0) ** np.arange(8)[:, None] * ones
+    np.testing.assert_allclose(joining_weights(leads, erratic, ones, ones, False), 0.5, atol=0.01)
+
+
+def advected(steps=700, size=400):
+    """White in space, so that no mode holds much; each cell takes 0.9 of its neighbour's last value."""
+    rng, values = np.random.default_rng(0), np.zeros((steps, size // 20, 20))
+    for step in range(1, steps):
+        values[step] = 0.9 * np.roll(values[step - 1], 1, axis=1) + np.sqrt(0.19) * rng.standard_normal(
+            values.shape[1:]
+        )
+    return xr.Dataset({"v": (("time", "y", "x"), values)}, {"time": np.arange(steps)})
+
+
+@pytest.mark.parametrize("grid", ["regular", "masked", "periodic", "curvilinear", "stations", "large"])
+def test_what_the_modes_leave_out_is_forecast_on_every_grid(grid, monkeypatch):
+    ds = advected()
+    if grid == "large":  # so that cells borrow the coefficients of sites nearby
+        monkeypatch.setattr("xdiffcast.pipeline.sites._PANEL_VALUES", 10**5)
+    elif grid == "masked":
+        ds = ds.where(ds.y > 1)
+    elif grid == "curvilinear":
+        ds = ds.assign_coords(lat=ds.y + 0.3 * ds.x, lon=ds.x - 0.2 * ds.y)
+    elif grid == "stations":  # in no order, so that each has only its own past
+        ds = xr.Dataset({"v": (("time", "station"), red_noise((700, 400)))}, {"time": ds.time})
+    train, test = split(ds, 500)
+    model = train.baseline.linear(modes=5, periodic="x" if grid == "periodic" else None)
+    skill = model.forecast(test, leads=1).diffcast.verify(ds)
+    # The first column of a box cannot see where its values come from.
+    assert skill.v_rmse[0] < 1e-9 and skill.v_rmse[1] < (0.45 if grid in ("periodic", "stations") else 0.53)
+    assert skill.v_spread[0] == 0 and skill.v_spread[1] == pytest.approx(skill.v_rmse[1].item(), rel=0.07)
+    assert model.summary().cell_weight[0] > 0.6 and model.summary().cell_gain[0] > 0.1 and "cells weigh" in repr(model)
+
+
+def warming(kind, steps=600):
+    ramp = {"steady": 0.01 * np.arange(steps), "late": 0.03 * np.maximum(np.arange(steps) - 400, 0)}[kind]
+    return xr.Dataset(
+        {"v": (("time", "cell"), ramp[:, None] + red_noise((steps, 20), 0.3))},
+        {"time": dates(steps, "YS", "1600", "noleap")},
+    )
+
+
+@pytest.mark.parametrize("kind", ["steady", "late"])
+def test_a_drift_is_followed_even_if_it_begins_after_training(kind):
+    train, test = split(ds := warming(kind), 400)
+    followed, fixed = (
+        train.diffcast.fit(drift=d).forecast(test, leads=[5]).diffcast.verify(ds) for d in ("auto", False)
+    )
+    assert followed.v_rmse < min(1.12, fixed.v_rmse) and (followed.v_spread / followed.v_rmse).item() == pytest.approx(
+        1, abs=0.12
+    )
+
+
+def test_a_plain_method_follows_a_drift_only_if_asked():
+    train, test = split(ds := warming("steady"), 400)
+    plain, asked = (
+        train.baseline.msm(modes=2, **o).forecast(test, leads=[40]).diffcast.verify(ds) for o in ({}, {"drift": True})
+    )
+    assert asked.v_rmse < 1.3 and plain.v_rmse > 1.5
+
+
+@pytest.mark.parametrize("time", [dates(1500, calendar="noleap"), np.arange(1500)], ids=["calendar", "numbers"])
+def test_a_steady_record_loses_nothing(time):
+    excess = []
+    for seed in range(6):
+        train, test = split(series(values := red_noise(1500, 0.8, seed), time), 700)
+        forecast = train.baseline.linear().forecast(test.isel(time=slice(-6)), leads=[1, 6]).v.values
+        truth, best = np.column_stack([values[701:-5], values[706:]]), np.outer(values[700:-6], [0.8, 0.8**6])
+        excess.append(np.sqrt(((forecast - truth) ** 2).mean(axis=0) / ((best - truth) ** 2).mean(axis=0)))
+    assert (np.mean(excess, axis=0) < [1.012, 1.03]).all()
+
+
+@pytest.mark.parametrize("make", [field, globe])
+def test_nothing_depends_on_blocks_gaps_as_rows_or_other_inits(make, monkeypatch):
+    ds = make(200)
+    ds["v"] = ds.v + 0.03 * xr.DataArray(np.arange(200), dims="time") * ds.lat / 60
+    train, obs = split(ds, 150)
+    options = dict(leads=[0, 1, 7], inits=obs.time[[3, 30, 49]])
+    skipping = obs.drop_isel(time=[10, 11, 29])
+    expected = (
+        train.diffcast.fit(modes=3, drift=True).forecast(skipping, leads=[0, 1, 7]).sel(init=options["inits"].values)
+    )
+    monkeypatch.setattr("xdiffcast.reading.source._BLOCK_VALUES", 7 * ds.v[0].size)
+    model = train.chunk(time=11).diffcast.fit(modes=3, drift=True)
+    for form in (
+        skipping,
+        skipping.reindex(time=obs.time),
+        skipping.chunk(time=5),
+        xr.concat([train, skipping], "time"),
+    ):
+        assert_same_values(expected, model.forecast(form, **options).compute())
+
+
+def test_a_cell_that_wakes_is_followed_and_gets_a_spread():
+    ds = field(200)
+    ds.v[:150, 0, 0] = 280.0
+    train, obs = split(ds, 150)
+    cell = train.diffcast.fit(modes=3).forecast(obs, leads=1).isel(lat=0, lon=0)
+    np.testing.assert_allclose(cell.v[:, 0], obs.v[:, 0, 0])
+    assert rms(cell.v[:-1, 1] - obs.v[1:, 0, 0].values) < 0.8 * rms(obs.v[:, 0, 0] - 280) and cell.v_std[-1, 1] > 0.3

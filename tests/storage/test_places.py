@@ -1,0 +1,144 @@
+"""Saving loses nothing that was there, wherever that is."""
+
+import datetime
+import decimal
+import os
+import stat
+import subprocess
+import sys
+
+import fsspec
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import xdiffcast
+from tests.formats.samples import FOLDER, open_sample
+from tests.support import field, red_noise
+
+both_forms = pytest.mark.parametrize("name", ["model.nc", "model.zarr"])
+
+
+def method_at(path):
+    return xdiffcast.load(path).summary().attrs["method"]
+
+
+@both_forms
+def test_permissions_and_the_owning_group_are_kept(name, tmp_path):
+    open_sample(1, "lim").save(path := tmp_path / name)
+    group = 4242 if os.geteuid() == 0 else os.getgroups()[-1]
+    for entry in (path, *path.rglob("*")):
+        os.chown(entry, -1, group)
+        entry.chmod(0o750 if entry.is_dir() else 0o640)
+    open_sample(1, "msm").save(path)
+    found = {
+        (entry.is_dir(), stat.S_IMODE(entry.stat().st_mode), entry.stat().st_gid) for entry in (path, *path.rglob("*"))
+    }
+    assert found <= {(True, 0o750, group), (False, 0o640, group)} and method_at(path) == "msm"
+
+
+@pytest.mark.parametrize("name", ["model.nc", "model.zarr", "memory://shared/model.zarr"])
+def test_other_groups_are_kept(name, tmp_path):
+    path, model = name if "://" in name else tmp_path / name, open_sample(1, "lim")
+    model.save(path)
+    outlook = model.forecast(leads=1).assign(note=("init", np.array(["mine"], object)))
+    options = {} if name.endswith("nc") else {"consolidated": False}
+    (outlook.to_zarr if options else outlook.to_netcdf)(path, group="runs/outlook", mode="a", **options)
+    options |= {"engine": "zarr"} if options else {}
+    before = xr.load_dataset(path, group="runs/outlook", **options)
+    open_sample(1, "msm").save(path)
+    xr.testing.assert_identical(xr.load_dataset(path, group="runs/outlook", **options), before)
+    assert method_at(path) == "msm"
+
+
+@both_forms
+def test_urls(name):
+    url, system = f"memory://models-{name[6:]}/{name}", fsspec.filesystem("memory")
+    with pytest.raises(FileNotFoundError):
+        xdiffcast.load(url)
+    system.pipe(url if name.endswith("nc") else f"{url}/notes", b"someone's")
+    with pytest.raises(ValueError, match="overwrite=True"):
+        open_sample(1, "lim").save(url)
+    open_sample(1, "lim").save(url, overwrite=True)
+    (model := open_sample(1, "msm")).save(url)
+    xr.testing.assert_identical(xdiffcast.load(url).forecast(leads=1), model.forecast(leads=1))
+    assert len(system.ls(url.rpartition("/")[0])) == 1
+
+
+@both_forms
+def test_everything_is_synced_before_it_is_renamed(name, tmp_path, monkeypatch):
+    synced, replace, unsynced = set(), os.replace, []
+    monkeypatch.setattr(os, "fsync", lambda descriptor: synced.add(os.fstat(descriptor).st_ino))
+
+    def renaming(source, target):
+        if target == tmp_path / name:
+            unsynced.append([entry for entry in (source, *source.rglob("*")) if entry.stat().st_ino not in synced])
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", renaming)
+    open_sample(1, "lim").save(tmp_path / name)
+    assert unsynced == [[]] and tmp_path.stat().st_ino in synced
+
+
+def test_a_file_in_use_is_not_called_damaged(tmp_path):
+    (model := open_sample(1, "lim")).save(path := tmp_path / "model.nc")
+    hold = "import netCDF4, sys; f = netCDF4.Dataset(sys.argv[1], 'a'); print(flush=True); sys.stdin.read()"
+    with subprocess.Popen([sys.executable, "-c", hold, path], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
+        holder.stdout.readline()
+        for action in (xdiffcast.load, model.save):
+            with pytest.raises(OSError, match="locked"):
+                action(path)
+
+
+def test_threads_save_and_load(tmp_path):
+    script = """
+import sys, xdiffcast
+from concurrent.futures import ThreadPoolExecutor
+model = xdiffcast.load(sys.argv[1])
+def work(k):
+    model.save(f"{sys.argv[2]}/{k % 3}.nc")
+    return xdiffcast.load(f"{sys.argv[2]}/{k % 3}.nc").summary().sizes["mode"]
+assert set(ThreadPoolExecutor(4).map(work, range(120))) == {4}
+"""
+    assert (
+        subprocess.run([sys.executable, "-c", script, FOLDER / "v1" / "lim.nc", tmp_path], check=False).returncode == 0
+    )
+
+
+@pytest.mark.filterwarnings("ignore:.*saved only as text")
+@pytest.mark.parametrize(
+    "labels",
+    [
+        np.array(["oslo", "lima"], np.dtypes.StringDType()),
+        np.array([b"a", b"bc"]),
+        pd.interval_range(0, 2),
+        pd.CategoricalIndex(["b", "a"]),
+        pd.period_range("2000", periods=2, freq="Y"),
+        pd.to_timedelta([1, 2], "h"),
+        np.array([datetime.date(2000, 1, 1), datetime.date(2001, 1, 1)]),
+        np.array([decimal.Decimal("0.1"), decimal.Decimal("0.2")]),
+        np.array([True, False]),
+    ],
+    ids=lambda labels: type(labels[0]).__name__,
+)
+def test_any_labels_still_match_their_observations(labels, tmp_path):
+    ds = xr.Dataset({"v": (("time", "place"), red_noise((60, 2)))}, {"place": labels})
+    (model := ds.baseline.lim(time="time")).save(tmp_path / "model.nc")
+    np.testing.assert_array_equal(xdiffcast.load(tmp_path / "model.nc").filter(ds).v, model.filter(ds).v)
+    np.testing.assert_allclose(ds.diffcast.to_modes(time="time").diffcast.from_modes().v, ds.v, atol=1e-9)
+
+
+def test_a_file_records_its_recipe_and_the_package(tmp_path):
+    field().diffcast.fit(modes=np.int64(2), lags=1, noise_variance={"v": 0.01}, variables=("v",)).save(
+        tmp_path / "model.nc"
+    )
+    recipe = xdiffcast.load(tmp_path / "model.nc")._state.recipe
+    assert (recipe.method, recipe.settings, recipe.encoding.modes, recipe.noise_variance) == (
+        "auto",
+        {"lags": 1},
+        2,
+        {"v": 0.01},
+    )
+    with xr.open_dataset(tmp_path / "model.nc") as ds:
+        assert ds.attrs["package_version"] == xdiffcast.__version__

@@ -1,0 +1,46 @@
+"""What the correlation between the modes' errors does to the variance on the grid."""
+
+from collections.abc import Callable
+from typing import Annotated
+
+import numpy as np
+
+from ..core.noise import of_truth
+from ..core.saved import saved
+from ..core.series import interpolate_leads
+from ..core.types import Array
+
+_RANGE = (0.01, 10.0)
+
+
+@saved("correlation")
+class Correlation:
+    leads: Annotated[Array, "int: entry"]
+    ratios: Annotated[Array, "entry cell"]
+    shrinkage: Annotated[Array, "cell"]
+    """EOFs hold less of new data than they did of their own record."""
+    in_paths: bool
+    """Whether the forecasters' paths are correlated already, being past errors drawn by date."""
+
+    def at(self, leads: Array) -> Array:
+        return interpolate_leads(self.leads, self.ratios, leads) * self.shrinkage
+
+    def for_paths(self, leads: Array) -> Array:
+        return self.shrinkage if self.in_paths else self.at(leads)
+
+
+def variance_ratio(
+    errors: Array, noise: Array, field: Callable[[Array], Array], field_variance: Callable[[Array], Array]
+) -> Array:
+    """By cell: the squared error over what uncorrelated modes would give. ``errors`` is (row by date, column)."""
+    uncorrelated = field_variance(of_truth((errors**2).mean(axis=0, keepdims=True), noise))[0] + 1e-30
+
+    def excess(half: Array) -> Array:
+        return (
+            (field(half) ** 2).mean(axis=0) - field_variance((half**2).mean(axis=0, keepdims=True))[0]
+        ) / uncorrelated
+
+    # Keep only the share of the pattern on which the two halves of the record agree.
+    first, second = map(excess, np.array_split(errors, 2))
+    both = (first + second) / 2
+    return np.clip(1 + np.clip(first @ second / (both @ both + 1e-30), 0, 1) * both, *_RANGE).astype(np.float32)

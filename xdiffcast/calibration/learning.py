@@ -1,0 +1,113 @@
+"""Learning the calibration from held-out errors of the whole chain."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core.jackknife import STRETCHES, jackknife, ratio, stretch_sums
+from ..core.noise import of_truth
+from ..core.series import LeadTable
+from ..core.types import Array
+from .seasons import MOST_PHASES, SeasonalFactor, learn_seasons, phase_weights
+
+# Neither part of the variance is ever switched off, nor raised without limit, on the evidence of one record.
+_SCALE_RANGE = (1e-3, 30.0)
+# Telling the error outside the modes from the rest takes this many more sites than columns.
+_SPARE_SITES = 4
+
+
+@dataclass
+class HeldOutErrors:
+    """At one lead, with axes (row by date, site) and zero where the truth is unknown."""
+
+    lead: int
+    valid: Array
+    """The step of each row's valid time."""
+    dates: Array
+    """The same, as the folds count them: ascending."""
+    known: Array
+    errors: Array
+    own: Array
+    """The forecasters' own variance, corrected for the correlation between modes."""
+
+
+@dataclass
+class Learnt:
+    """By validated lead."""
+
+    leads: Array
+    mode_scale: Array
+    leftover_scale: Array
+    gain: Array
+    mean_square: Array
+    seasons: list[SeasonalFactor]
+
+    @property
+    def far_share(self) -> LeadTable:
+        growth = np.maximum.accumulate(self.mean_square) - self.mean_square[0]
+        return LeadTable(self.leads, ratio(growth, growth[-1:], 0.5).astype(np.float32))
+
+
+def _outside_share(errors: Array, span: Array | None) -> float | None:
+    """The share of the squared error that is not in the modes; ``span`` (site, column) is an orthonormal basis."""
+    if span is None or len(span) < span.shape[1] + _SPARE_SITES * (span.shape[1] > 0):
+        return None
+    return 1 - float(np.square(errors @ span).sum(dtype=float) / (np.square(errors).sum(dtype=float) + 1e-300))
+
+
+def _site_gains(errors: Array, issued: Array) -> Array:
+    """Each site's ratio of the sums (stretch, site), shrunk toward 1 by empirical Bayes on its logarithm."""
+    change, noise = jackknife(lambda e, i: np.log(np.clip(ratio(e, i), 1e-3, 1e3)), errors, issued)
+    noise = (noise + np.median(noise)) / 2
+    signal = max(change.var() - noise.mean(), 0)
+    gains = np.exp((change - change.mean()) * signal / (signal + noise + 1e-12))
+    return gains * ratio(issued.sum(), issued.sum(axis=0) @ gains)
+
+
+def learn(
+    hindcast: Iterable[HeldOutErrors], leftover: Array, noise: float, span: Array | None, periods: list[float]
+) -> Learnt:
+    """``leftover`` is by site, ``noise`` is the observations' error variance, and ``periods`` are the seasons'."""
+    scales, gains, mean_squares, leads = [], [], [], []
+    by_phase: list[list[tuple[Array, Array]]] = [[] for _ in periods]
+    edges: Array | None = None
+    for part in hindcast:
+        count, squares, floor = int(part.known.sum()), part.errors**2, part.known * leftover
+        raw, own, left = (float(values.sum(dtype=float)) for values in (squares, part.own, floor))
+        total = float(of_truth(raw, noise * count))
+        outside = total * left / (own + left + 1e-300)
+        if span is not None and left and (share := _outside_share(part.errors, span)) is not None:
+            outside = min(float(of_truth(share * raw, noise * count * (1 - span.shape[1] / len(span)))), total)
+        scale = np.clip(ratio(np.array([total - outside, outside]), np.array([own, left])), *_SCALE_RANGE)
+        issued = np.float32(scale[0]) * part.own + np.float32(scale[1]) * floor
+        squares = squares - np.float32((raw - total) / max(count, 1)) * part.known
+        gain = ratio(np.array(total), issued.sum(dtype=float)) * _site_gains(
+            stretch_sums(squares), stretch_sums(issued)
+        )
+        # Leads are pooled for the seasons, so an error must be in the same stretch at whatever lead it is scored.
+        edges = np.quantile(part.dates, np.arange(1, STRETCHES) / STRETCHES) if edges is None else edges
+        cuts = np.searchsorted(part.dates, edges)
+        for sums, period in zip(by_phase, periods):
+            weights = phase_weights(part.valid, period, min(MOST_PHASES, round(period)))
+            stretches = list(zip(*(np.split(values, cuts) for values in (weights, squares, issued))))
+            sums.append(
+                (
+                    np.stack([w.T @ e for w, e, _ in stretches]),
+                    np.stack([w.T @ i for w, _, i in stretches]) * gain.astype("f4"),
+                )
+            )
+        scales.append(scale)
+        gains.append(gain)
+        mean_squares.append(total / max(count, 1))
+        leads.append(part.lead)
+    if not leads:  # too short a record to hold anything out
+        one = np.ones(1, np.float32)
+        return Learnt(np.ones(1, int), one, one, np.ones((1, len(leftover)), np.float32), one, [])
+    seasons = [
+        learn_seasons(period, np.array(leads), *map(np.array, zip(*sums))) for period, sums in zip(periods, by_phase)
+    ]
+    mode_scale, leftover_scale = np.array(scales, np.float32).T
+    return Learnt(
+        np.array(leads), mode_scale, leftover_scale, np.array(gains, np.float32), np.array(mean_squares), seasons
+    )

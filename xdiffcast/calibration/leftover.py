@@ -1,0 +1,76 @@
+"""What the modes leave out, as noise with its own correlations in space and time."""
+
+from typing import Annotated
+
+import numpy as np
+import scipy.optimize
+
+from ..core.noise import redden
+from ..core.saved import saved
+from ..core.series import lagged_products
+from ..core.types import Array
+
+# The one-step correlations of the red noises whose sum is fitted to the autocorrelation.
+_MEMORIES = np.append(0, np.exp(-1 / np.array([1.0, 2.5, 6, 16, 50, 200])))
+_LONGEST_LAG = 48
+# EOFs fit their own record better than new data; the correction for that is trusted up to this share.
+_MOST_FITTED = 0.5
+# The modes keep at least this share of the variance that they had in training.
+_LEAST_KEPT = 0.1
+
+
+@saved("leftover")
+class Leftover:
+    variance: Annotated[Array, "cell"]
+    memories: Annotated[Array, "component"]
+    shares: Annotated[Array, "component"]
+    patterns: Annotated[Array, "_ cell"] | None
+    """Fields whose random sums have the leftover's correlations and unit variance; None if it is white in space."""
+
+    def paths(self, leads: Array, members: int, rng: np.random.Generator, observed: bool) -> Array:
+        """Unit-variance noise (lead, member, cell). If the init was ``observed``, the error of a forecast from it."""
+        size, steps = len(self.variance if self.patterns is None else self.patterns), np.append(0, leads)
+        white = rng.standard_normal((len(steps), len(self.memories), members, size), np.float32)
+        red = redden(white, (self.memories ** np.diff(steps)[:, None])[:, :, None, None])
+        start, noise = np.split(np.einsum("c,lcmk->lmk", np.sqrt(self.shares, dtype="f4"), red), [1])
+        if observed:
+            kept = np.where(leads > 0, self.memories ** leads[:, None] @ self.shares, 0)[:, None, None]
+            noise = ((noise - kept * start) / np.sqrt(1 - kept**2)).astype(np.float32)
+        return noise if self.patterns is None else noise @ self.patterns
+
+
+def learn_leftover(variance: Array, snapshots: Array, series: Array) -> Leftover:
+    """From the leftover's fields (some steps, cell), and its series (every step, some cells)."""
+    if not variance.any():
+        return Leftover(variance.astype(np.float32), np.zeros(1), np.ones(1), None)
+    patterns = np.nan_to_num(snapshots).astype(float)
+    if len(patterns) > patterns.shape[1]:
+        patterns = np.array(np.linalg.qr(patterns, mode="r"))
+        patterns *= np.where(np.diag(patterns) < 0, -1, 1)[:, None]
+    # A cell that is missing from every snapshot borrows one of them.
+    lacking = np.flatnonzero(~patterns.any(axis=0))
+    patterns[lacking % len(patterns), lacking] = 1
+    patterns /= np.linalg.norm(patterns, axis=0)
+
+    sums, pairs = (
+        part.sum(axis=1) for part in lagged_products(series, int(np.clip(len(series) // 8, 2, _LONGEST_LAG)))
+    )
+    lags = np.flatnonzero(pairs)
+    emphasis, correlation = 1 / np.sqrt(1 + lags), sums[lags] / pairs[lags] * pairs[0] / (sums[0] + 1e-300)
+    shares = scipy.optimize.nnls(emphasis[:, None] * _MEMORIES ** lags[:, None], emphasis * correlation)[0]
+    shares[0] += 1e-6
+    used = shares > 0
+    return Leftover(variance.astype("f4"), _MEMORIES[used], shares[used] / shares.sum(), patterns.astype(np.float32))
+
+
+def out_of_sample(left_out: Array, total: Array, patterns: float, independent: float) -> tuple[Array, Array]:
+    """The variance that EOFs will leave out of new data, and by how much their own then shrinks.
+
+    For k patterns from m independent steps, the in-sample residual is raised by (1 - k / m)^-2, as in generalised
+    cross-validation. What it gains the modes lose, since the total does not depend on how it is split.
+    """
+    kept = np.maximum(total - left_out, 0)
+    gained = np.minimum(
+        left_out * ((1 - min(_MOST_FITTED, patterns / independent)) ** -2 - 1), (1 - _LEAST_KEPT) * kept
+    )
+    return left_out + gained, 1 - gained / (kept + 1e-300)

@@ -1,0 +1,111 @@
+"""Following the size of recently verified errors.
+
+Two kinds are followed in each cell, since they need no forecast to be kept: the error one step ahead of the cells'
+regression, and the departure from the drift, which is the error far ahead. Leads between take a mixture.
+"""
+
+from typing import Annotated
+
+import numpy as np
+
+from ..core.jackknife import ratio
+from ..core.running import running_mean
+from ..core.saved import saved
+from ..core.series import LeadTable
+from ..core.types import Array
+
+# Long enough to hold an El Nino and its ending. A field has more errors to go by than a few series have, and daily
+# errors are so many that the mean need only outlast the seasons.
+_YEARS_IF_SERIES, _YEARS_IF_FIELD, _YEARS_IF_DAILY, _FIELD_CELLS = 8, 5, 3, 8
+_FEWEST_STEPS, _MOST_WITHOUT_CALENDAR = 24, 300
+# A change is half believed when its square is this many times the variance of a steady record's: for the whole field,
+# and for one cell, of which there are many to wander far by chance.
+_DOUBT = (3.0, 6.0)
+_CELL_RANGE = (0.25, 25.0)
+# The median size of a standard normal variable.
+_MEDIAN_DEVIATION = 0.6745
+
+
+def following_steps(steps: int, steps_per_year: float | None, cells: int) -> float:
+    """The time scale of the running means."""
+    years = (
+        _YEARS_IF_DAILY
+        if (steps_per_year or 0) > 50
+        else _YEARS_IF_FIELD
+        if cells >= _FIELD_CELLS
+        else _YEARS_IF_SERIES
+    )
+    usual = years * steps_per_year if steps_per_year else _MOST_WITHOUT_CALENDAR
+    return float(max(min(usual, steps / 4), _FEWEST_STEPS))
+
+
+def follow_errors(errors: Array, steps: float, squares: Array, evidence: Array) -> tuple[Array, Array]:
+    """The running means after each row of ``errors`` (row, 2, cell), and those of 1 for each error that is known."""
+    flat = errors.reshape(len(errors), -1)
+    return (
+        running_mean(flat**2, steps, squares.ravel()).reshape(errors.shape),
+        running_mean(0 * flat + 1, steps, evidence.ravel()).reshape(errors.shape),
+    )
+
+
+def _believed(ratios: Array, wander: Array) -> Array:
+    """Shrink the logarithm toward zero while it is within what a steady record would wander."""
+    change = np.log(ratios)
+    return np.exp(change * change**2 / (change**2 + wander[:, None] + np.float32(1e-12)))
+
+
+@saved("recent_errors")
+class RecentErrors:
+    usual: Annotated[Array, "2 cell"]
+    """The mean squares that the calibration expects."""
+    wander: Annotated[Array, "2 2"]
+    """The sampling variance of the running means over those: for the whole field, then for one cell."""
+    far_share: LeadTable
+    """How much of the error at each lead is of the second kind."""
+    doubt: tuple[float, ...] = _DOUBT
+    cell_range: tuple[float, ...] = _CELL_RANGE
+
+    def _by_lead(self, kinds: Array, leads: Array) -> Array:
+        return kinds[:, :1] + self.far_share.at(leads)[:, None] * (kinds[:, 1:] - kinds[:, :1])
+
+    def factor(self, squares: Array | None, evidence: Array | None, leads: Array) -> Array:
+        """(init, lead, cell)"""
+        assert squares is not None and evidence is not None
+        seen = (squares + (1 - evidence) * self.usual) * (self.usual > 0)
+        whole = np.maximum(ratio(seen.sum(axis=2, keepdims=True), self.usual.sum(axis=1, keepdims=True)), 1e-2)
+        own = np.clip(ratio(seen, whole * self.usual), self.cell_range[0], self.cell_range[1])
+        kinds = _believed(own, self.doubt[1] * self.wander[1])
+        # The cells share the change out; they do not add to it.
+        kinds *= (
+            _believed(whole, self.doubt[0] * self.wander[0])
+            * ratio(self.usual.sum(axis=1), (kinds * self.usual).sum(axis=2))[..., None]
+        )
+        return self._by_lead(kinds.astype(np.float32), leads)
+
+    def woken(self, squares: Array | None, leads: Array) -> Array | None:
+        """The variance of cells that were constant in training and have since begun to vary, if there are any."""
+        if squares is None or not squares[:, 1, (still := self.usual[1] == 0)].any():
+            return None
+        return self._by_lead(squares * still, leads) * (leads > 0)[:, None]
+
+
+def _wander(sums: Array, expected: Array) -> float:
+    """The variance of a stretch's ratio, from the median step between stretches, which a real change spares."""
+    changes = np.abs(np.diff(np.log(np.maximum(ratio(sums, expected, np.nan), 1e-3)), axis=0))
+    changes = changes[np.isfinite(changes)]
+    return float(np.median(changes) / _MEDIAN_DEVIATION) ** 2 / 2 if changes.size else 1.0
+
+
+def steady_wander(errors: Array, steps: float) -> Array:
+    """From training errors (row, site): the relative variance of their squares' running mean, pooled and by site.
+
+    Short stretches are many, and long ones outlast slow swings, so the larger of their estimates is taken.
+    """
+    estimates = []
+    for length in (max(int(steps / 4), 1), int(min(steps, len(errors) / 4))):
+        squares = errors[: len(errors) // length * length].reshape(-1, length, errors.shape[1]) ** 2
+        sums, counts = np.nansum(squares, axis=1, dtype=float), np.isfinite(squares).sum(axis=1)
+        expected = counts * ratio(sums.sum(axis=0), counts.sum(axis=0))
+        pooled = _wander(sums.sum(axis=1), expected.sum(axis=1))
+        estimates.append(np.array([pooled, _wander(sums, expected)]) * length / (2 * steps))
+    return np.max(estimates, axis=0)

@@ -1,0 +1,74 @@
+"""How the size of the errors follows the time of year, or of day."""
+
+from typing import Annotated
+
+import numpy as np
+
+from ..core.jackknife import jackknife, ratio
+from ..core.saved import saved
+from ..core.series import interpolate_leads
+from ..core.types import Array
+
+MOST_PHASES = 12
+# Errors at neighbouring leads share their seasons, so they are pooled about these.
+_ANCHORS = np.array([1, 3, 8, 32])
+_LEAST_DEVIATION = 0.1
+# A harmonic is kept so far as its power exceeds this many times its sampling variance.
+_CAUTION, _CAUTION_ALONE = 1.5, 5.0
+
+
+def phase_weights(steps: Array, period: float, phases: int) -> Array:
+    """(..., phase): linear interpolation round the cycle."""
+    position = (steps % period / period * phases)[..., None] - np.arange(phases)
+    return np.maximum(1 - np.abs((position + phases / 2) % phases - phases / 2), 0).astype(np.float32)
+
+
+@saved("seasonal_factor")
+class SeasonalFactor:
+    period: float
+    """In steps."""
+    leads: Annotated[Array, "int: anchor"]
+    factors: Annotated[Array, "anchor _ site"]
+    """Of the variance, by the phase of the valid time."""
+
+    def consistent(self) -> bool:
+        return self.period > 1
+
+    def at(self, inits: Array, leads: Array) -> Array:
+        """(init, lead, site)"""
+        weights = phase_weights(leads[:, None] + inits, self.period, self.factors.shape[1])
+        return (weights @ interpolate_leads(self.leads, self.factors, leads)).swapaxes(0, 1)
+
+
+def _pattern(errors: Array, issued: Array) -> Array:
+    """The root of their ratio (phase, site), about its value for all phases. Roots have lighter tails."""
+    overall = ratio(errors.sum(axis=0), issued.sum(axis=0))
+    return np.sqrt(np.maximum(ratio(errors, issued * overall), 0))
+
+
+def _shrunk(errors: Array, issued: Array, prior: Array | float) -> Array:
+    """The pattern of sums (stretch, phase, site), each harmonic shrunk toward ``prior`` as by James and Stein."""
+    harmonics, noise = jackknife(lambda e, i: np.fft.rfft(_pattern(e, i) - prior, axis=0), errors, issued)
+    # Eight stretches say little about one harmonic's noise, so all of a site's harmonics lend their evidence.
+    noise, power = (noise + noise[1:].mean(axis=0)) / 2, np.abs(harmonics) ** 2
+    # Of many sites some show a harmonic by chance, so one that the others lack must be far clearer.
+    common = 1 - _CAUTION * ratio(noise.mean(axis=1, keepdims=True), power.mean(axis=1, keepdims=True))
+    trust = np.clip(np.maximum(common, 1 - _CAUTION_ALONE * ratio(noise, power)), 0, 1)
+    return prior + np.fft.irfft(trust * harmonics, errors.shape[1], axis=0)
+
+
+def learn_seasons(period: float, leads: Array, errors: Array, issued: Array) -> SeasonalFactor:
+    """From the sums (lead, stretch, phase, site) of squared errors and of the variances issued, of equal totals."""
+    anchors = _ANCHORS[: np.searchsorted(_ANCHORS, leads[-1], side="right")]
+    nearness = interpolate_leads(anchors, np.eye(len(anchors)), leads) / (issued.sum(axis=(1, 2, 3))[:, None] + 1e-300)
+    tables = []
+    for weights in nearness.T:
+        happened, expected = np.tensordot(weights, errors, 1), np.tensordot(weights, issued, 1)
+        # Each site counts alike in the common pattern.
+        size = expected.sum(axis=(0, 1)) + 1e-300
+        pattern = _shrunk((happened @ (1 / size))[..., None], (expected @ (1 / size))[..., None], 1.0)
+        if errors.shape[3] > 1:
+            pattern = _shrunk(happened, expected, pattern)
+        factors, total = np.maximum(pattern, _LEAST_DEVIATION) ** 2, expected.sum(axis=0)
+        tables.append(factors * ratio(total.sum(axis=0), (factors * total).sum(axis=0)))
+    return SeasonalFactor(period, anchors, np.array(tables, np.float32))

@@ -1,0 +1,121 @@
+"""From a forecaster's own variance to the spread that is issued. This is where ``v_std`` comes from."""
+
+from dataclasses import dataclass, field
+from typing import Annotated
+
+import numpy as np
+
+from ..core.jackknife import ratio
+from ..core.saved import saved
+from ..core.series import LeadTable, interpolate_leads
+from ..core.types import Array
+from .correlation import Correlation
+from .leftover import Leftover
+from .recent import RecentErrors
+from .seasons import SeasonalFactor
+from .trend import TrendError
+
+
+@dataclass
+class Situation:
+    """What is known at the inits, besides the modes' forecast."""
+
+    steps: Array
+    leads: Array
+    missing: Array | None = None
+    """(init, cell): where the cells' regression has no forecast."""
+    recent: Array | None = None
+    """(init, 2, cell): the running mean squares of verified errors."""
+    evidence: Array | None = None
+    """The same shape: how much of those running means has been observed."""
+
+
+@dataclass
+class Spread:
+    """The variance (init, lead, cell), and its two parts in forms that broadcast to it."""
+
+    variance: Array
+    factor: Array
+    mode_scale: Array
+    """The modes' part is ``factor * mode_scale`` times the variance that their paths have on the grid."""
+    floor: Array
+    """The part that lies outside the modes is ``factor * floor``."""
+
+
+@saved("verified")
+class Verified:
+    """What held-out errors of the whole chain showed, for a model that has the cells' regression."""
+
+    leads: Annotated[Array, "int: validated"]
+    """From 0."""
+    gain: Annotated[Array, "validated site"]
+    leftover_scale: Annotated[Array, "validated"]
+    """The share of the leftover's variance that the forecast misses."""
+    site_of: Annotated[Array, "int: cell"]
+    observation_weight: Annotated[Array, "cell"]
+    """Of the observation in the result at lead 0; 1 without noise."""
+    seasons: list[SeasonalFactor]
+    recent: RecentErrors
+
+    def consistent(self) -> bool:
+        return bool(((self.site_of >= 0) & (self.site_of < self.gain.shape[1])).all())
+
+
+@saved("calibration")
+class Calibration:
+    """variance = gain season recent (mode_scale correlation own + leftover_scale leftover) + trend error
+
+    Everything is in the climate's unit. A method that is not validated as a whole has only the correlation,
+    the leftover and the trend error.
+    """
+
+    leftover: Leftover
+    correlation: Correlation | None = None
+    mode_scale: LeadTable = field(default_factory=lambda: LeadTable.constant(1))
+    verified: Verified | None = None
+    trend: TrendError | None = None
+
+    def spread(self, own: Array, situation: Situation) -> Spread:
+        """``own`` (init, lead, cell) is the forecasters' variance on the grid, as if their modes were uncorrelated."""
+        leads, floor, factor = situation.leads, self.leftover.variance, np.ones((), np.float32)
+        scale = self.mode_scale.at(leads)[:, None]
+        if (verified := self.verified) is not None:
+            factor = interpolate_leads(verified.leads, verified.gain, leads).take(verified.site_of, axis=1)
+            floor = interpolate_leads(verified.leads, verified.leftover_scale, leads)[:, None] * floor
+            floor[leads == 0] *= 1 - verified.observation_weight
+            # An analysis errs by what the noise hides, whatever the season or the weather.
+            varies = (leads > 0)[:, None]
+            if situation.missing is not None and situation.missing.any():
+                # There the forecast is the modes' alone, and gets no credit for what the cells would have added.
+                blind = situation.missing[:, None]
+                factor, floor = (
+                    np.where(blind, np.maximum(factor, 1), factor),
+                    np.where(blind, self.leftover.variance, floor),
+                )
+                scale, varies = np.where(blind, np.maximum(scale, 1), scale), varies | blind
+            weather = verified.recent.factor(situation.recent, situation.evidence, leads)
+            for season in verified.seasons:
+                weather *= season.at(situation.steps, leads).take(verified.site_of, axis=2)
+            factor = factor * (weather if varies.all() else np.where(varies, weather, 1))
+
+        correlation = 1 if self.correlation is None else self.correlation.at(leads)
+        variance = scale * correlation * own
+        variance += floor
+        variance *= factor
+        if self.trend is not None:
+            total = variance + self.trend.variance(situation.steps, leads)
+            variance, factor = total, factor * ratio(total, variance)
+        if verified is not None and (woken := verified.recent.woken(situation.recent, leads)) is not None:
+            variance, factor, floor = variance + woken, np.where(woken > 0, 1, factor), floor + woken
+        if self.correlation is not None:
+            scale = scale * self.correlation.for_paths(leads)
+        return Spread(variance, factor, scale, floor)
+
+    def departures(self, spread: Spread, modes: Array, leftover: Array | None) -> Array:
+        """The members less their mean (init, lead, member, cell), from the modes' paths and the leftover's."""
+        total = modes * np.sqrt(spread.factor * spread.mode_scale)[..., None, :]
+        if leftover is not None:
+            total += (
+                leftover * np.sqrt(np.broadcast_to(spread.factor * spread.floor, spread.variance.shape))[:, :, None]
+            )
+        return total

@@ -1,0 +1,72 @@
+"""What is amiss in some observations, and telling the user."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core.types import Array
+from ..reading.source import Block
+from ..runtime.scheduler import warn_user
+from .codec import FieldCodec
+
+MASK_STEPS = 12
+"""The first steps of some observations, on which their mask is judged. Any dropout that is shorter is just that."""
+# Fewer cells than this share are a failed sensor, and are estimated from the others.
+_MASK_SHARE = 0.05
+
+
+def _another_mask(name: str, cause: str) -> ValueError:
+    return ValueError(
+        f"{name!r} has another mask than in training: {cause}. Give the observations the training mask, as in "
+        f"obs.where(training[{name!r}].notnull().any('time')) after filling any holes, or fit again on the common mask."
+    )
+
+
+def check_mask(opening: Block, codec: FieldCodec) -> None:
+    """Refuse a gridded field that from its start lacks a region. A network's stations may come and go."""
+    missing, climate = np.isnan(opening.values), codec.climate
+    gridded = sum(size > 1 for size in codec.grid.sizes) > 1 and codec.basis.kind != "none"
+    if gridded and (~missing.all(axis=1)).sum() >= MASK_STEPS:
+        absent = int((missing.all(axis=0) & ~climate.gappy).sum())
+        if absent > max(1, _MASK_SHARE * (~climate.masked).sum()):
+            raise _another_mask(
+                codec.name, f"{absent} cells that had data are missing at each of the first {MASK_STEPS} steps"
+            )
+
+
+@dataclass
+class Findings:
+    """Counts, so that the verdict on a record is the same however it is cut up."""
+
+    screened: int = 0
+    holes: int = 0
+    outside: int = 0
+
+    @classmethod
+    def of(cls, block: Block, codec: FieldCodec) -> "Findings":
+        missing, climate = np.isnan(block.values), codec.climate
+        if intruding := int((~missing.all(axis=0) & climate.masked & ~climate.sparse).sum()):
+            raise _another_mask(codec.name, f"{intruding} masked cells have data")
+        holes = int((missing[~missing.all(axis=1)] & climate.varying).sum())
+        return cls(block.screened, 0 if codec.basis.kind == "none" else holes)
+
+    def with_columns(self, columns: Array, limits: Array) -> "Findings":
+        return self + Findings(outside=int(((columns < limits[0]) | (columns > limits[1])).any(axis=1).sum()))
+
+    def __add__(self, other: "Findings") -> "Findings":
+        return Findings(self.screened + other.screened, self.holes + other.holes, self.outside + other.outside)
+
+    def report(self, name: str) -> None:
+        if self.screened:
+            warn_user(f"{name!r} holds {self.screened} infinite or fill values, which are treated as missing.")
+        if self.holes:
+            warn_user(
+                f"{name!r} has {self.holes} scattered missing values. They are estimated from the other cells; "
+                "a step that lacks more than half of its cells counts as a gap."
+            )
+        if self.outside:
+            warn_user(
+                f"At {self.outside} steps {name!r} lies well outside the range seen in training, so forecasts from "
+                "them are extrapolations. Check its units; for a drifting record, fit with drift=True or trend=True, "
+                "or on later data."
+            )

@@ -1,0 +1,1 @@
+"""A regression of each cell on its own past and its neighbours'. Plain arrays only."""

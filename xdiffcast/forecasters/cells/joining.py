@@ -1,0 +1,30 @@
+"""The weights between the cells' forecast and the modes'."""
+
+import numpy as np
+
+from ...core.jackknife import jackknife, ratio
+from ...core.types import Array
+
+# The prior's mean and deviation: about equal weights. But where the modes leave nothing out, as for a plain series,
+# their own candidates have already tried much the same regression.
+_PRIOR, _PRIOR_IF_COMPLETE = (0.5, 0.3), (0.0, 0.1)
+_CHANGE_PER_OCTAVE = 0.2
+# Folds in the past rank two forecasts of the future only to within this share of their squared error.
+_UNFAIRNESS = 0.03
+
+
+def joining_weights(leads: Array, overlaps: Array, squares: Array, misses: Array, complete: bool) -> Array:
+    """The cells' weight by lead, as the posterior mean under that prior.
+
+    With d the cells' forecast less the modes' and e the modes' miss, ``overlaps``, ``squares`` and ``misses``
+    (stretch, lead) are the sums of d e, d d and e e. The ratio of the first two is the least-squares weight.
+    """
+    prior, deviation = _PRIOR_IF_COMPLETE if complete else _PRIOR
+    estimate, variance = jackknife(lambda top, bottom: ratio(top, bottom, prior), overlaps, squares)
+    variance += (_UNFAIRNESS * ratio(misses.sum(axis=0), 2 * squares.sum(axis=0))) ** 2
+    precision = (squares.sum(axis=0) > 0) / (variance + 1e-10)
+    changes = np.diff(np.eye(len(leads)), axis=0) / (_CHANGE_PER_OCTAVE * np.sqrt(np.diff(np.log2(leads))))[:, None]
+    # The prior counts once at each lead, since the leads' estimates all come from the same weather.
+    system = np.diag(precision + deviation**-2) + changes.T @ changes
+    weights = np.linalg.solve(system, precision * estimate + prior * deviation**-2)
+    return np.clip(weights, 0, 1).astype(np.float32)

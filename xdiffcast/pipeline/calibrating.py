@@ -1,0 +1,196 @@
+"""From a variable's hindcast to its finished model: the weights between its parts, and its calibration."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import scipy.linalg
+
+from ..calibration.correlation import Correlation, variance_ratio
+from ..calibration.learning import HeldOutErrors, learn
+from ..calibration.recent import RecentErrors, steady_wander
+from ..calibration.spread import Calibration, Verified
+from ..calibration.trend import TrendError, learn_trend_error
+from ..core.folds import HeldOut
+from ..core.forecaster import side_by_side
+from ..core.jackknife import ratio, stretch_sums
+from ..core.series import LeadTable, complete_rows, take_rows
+from ..core.sharing import each
+from ..core.types import Array
+from ..forecasters.cells.joining import joining_weights
+from ..reading.time_axis import TimeAxis
+from .hindcast import FEWEST_ROWS, FieldHindcast, hindcast_modes, rows_to_score
+from .learning import CellStage, TrainingVariable, leftover_of
+from .state import VariableModel
+from .training import FittedGroup, TrainingSet
+
+_CORRELATION_LEADS = (1, 2, 4, 8, 16, 32, 64, 256)
+# As many rows go to the whole grid as this many values allow.
+_FIELD_VALUES, _FIELD_ROWS = 2**22, (200, 1000)
+# A change in the variance smaller than this is not worth a table.
+_NEGLIGIBLE = 0.02
+# A season's errors must have been seen this many times.
+_FEWEST_CYCLES = 3
+# The summary's figures are means over the leads up to this one.
+_REPORTED_LEAD = 6
+
+
+def _correlation(
+    training: TrainingSet, variable: TrainingVariable, columns: slice, modes: HeldOut, shrinkage: Array, in_paths: bool
+) -> Correlation | None:
+    codec, basis = variable.codec, variable.codec.basis
+    if basis.kind == "none":
+        return None
+    count = int(np.clip(_FIELD_VALUES // codec.grid.cells, *_FIELD_ROWS))
+    used = np.flatnonzero(np.isin(modes.rows, training.folds.sample(modes.rows, count)))
+
+    def at(index: int) -> Array:
+        errors = (
+            take_rows(training.track.values[:, columns], modes.rows[used] + modes.leads[index])
+            - modes.mean[used, index]
+        )
+        errors = (errors[complete_rows(errors)] / codec.climate.unit).astype(codec.precision)
+        if len(errors) < FEWEST_ROWS or len(basis) < 2:
+            return np.ones(codec.grid.cells, np.float32)
+        return variance_ratio(errors, codec.relative_noise * basis.column_noise, basis.field, basis.field_variance)
+
+    chosen = np.flatnonzero(np.isin(modes.leads, _CORRELATION_LEADS))
+    ratios = np.array(each(at, chosen.tolist()))
+    if np.abs(ratios * shrinkage - 1).max() < _NEGLIGIBLE:
+        return None
+    return Correlation(modes.leads[chosen], ratios, shrinkage.astype(np.float32), in_paths)
+
+
+def _trend_error(training: TrainingSet, variable: TrainingVariable, columns: slice) -> TrendError | None:
+    codec, tracker = variable.codec, variable.tracker
+    if not codec.climate.cycles.trend.size or not codec.columns:
+        return None
+    series = (
+        training.track.values[:, columns]
+        / codec.climate.unit
+        * np.sqrt(codec.basis.importance.repeat(codec.basis.widths))
+    )
+    steps = np.flatnonzero(np.isfinite(series).any(axis=1)) % (len(series) // training.members)
+    lag = (
+        np.inf
+        if tracker is None or tracker.drift is None
+        else (1 - tracker.drift.rule.slope) * tracker.drift.rule.steps
+    )
+    return learn_trend_error(series, variable.cell_variance, np.unique(steps), lag)
+
+
+def _analysis_variance(
+    training: TrainingSet, groups: list[FittedGroup], variable: TrainingVariable, columns: slice
+) -> Array:
+    """The forecasters' own variance at lead 0, by cell."""
+    if not variable.codec.noise:
+        return np.zeros(variable.codec.grid.cells)
+    rows = np.flatnonzero(np.isfinite(training.track.values[:, columns]).any(axis=1))[-4:]
+    parts = [fitted.group.hindcast(training.track, rows, np.zeros(1, int)) for fitted in groups]
+    variance = side_by_side([fitted.group.columns for fitted in groups], parts).variance[..., columns]
+    return variable.codec.field_variance(variance.mean(axis=0), "float64")[0]
+
+
+def _periods(axis: TimeAxis, steps: int) -> list[float]:
+    return [p for p in (axis.steps_per_year, axis.steps_per_day) if p and p > 1.9 and steps >= _FEWEST_CYCLES * p]
+
+
+def _recent_errors(variable: TrainingVariable, far_share: LeadTable) -> RecentErrors:
+    """Its usual errors are those of training, raised for having been fitted; and so are those that it ended on."""
+    encoded, tracker = variable.encoded, variable.tracker
+    assert tracker is not None and tracker.cells is not None
+    terms = len(variable.codec.climate.coefficients) + np.array([[tracker.cells.coefficients.shape[1] / 2], [0]])
+    optimism = 1 + 2 * terms / len(variable.columns)
+    if tracker.end is not None and tracker.end.recent is not None:
+        tracker.end.recent = (tracker.end.recent * optimism).astype(np.float32)
+    usual = optimism * ratio(np.asarray(encoded.error_squares), np.asarray(encoded.error_count), 0)
+    probed = np.concatenate(encoded.probed_errors)
+    wander = np.column_stack([steady_wander(probed[:, kind], tracker.error_steps) for kind in range(2)])
+    return RecentErrors(usual.astype(np.float32), wander.astype(np.float32), far_share)
+
+
+def _join_and_verify(
+    model: VariableModel,
+    variable: TrainingVariable,
+    stage: CellStage,
+    hindcast: FieldHindcast,
+    analysis: Array,
+    axis: TimeAxis,
+) -> VariableModel:
+    calibration, cells, noise = model.calibration, stage.sites.cells, variable.codec.relative_noise
+    area, sums = variable.codec.grid.cell_areas[cells].astype(np.float32), []
+    for part, _ in zip(hindcast, hindcast.cell_leads):
+        pairs = (part.miss, part.difference), (part.difference, part.difference), (part.miss, part.miss)
+        sums.append([stretch_sums(a * b @ area) for a, b in pairs])
+    leftover = calibration.leftover.variance
+    observation = ratio(leftover, leftover + np.maximum(noise - analysis, 0.05 * noise)).astype(np.float32)
+    if not sums:  # too short a record to hold anything out
+        sums = [[np.zeros_like(stretch_sums(area))] * 3]
+    overlaps, squares, misses = np.transpose(sums, (1, 2, 0))
+    leads = hindcast.cell_leads[: len(sums)]
+    weights = LeadTable(
+        np.append(leads, leads[-1] + 1),
+        np.append(joining_weights(leads, overlaps, squares, misses, not leftover.any()), np.float32(0)),
+    )
+
+    dates = hindcast.folds.dates[hindcast.modes.rows]
+
+    def errors() -> Iterator[HeldOutErrors]:
+        for part in hindcast:
+            lead = np.array([part.lead])
+            own = part.own if calibration.correlation is None else part.own * calibration.correlation.at(lead)[:, cells]
+            yield HeldOutErrors(
+                part.lead,
+                part.valid,
+                dates + part.lead,
+                part.known,
+                part.miss - weights.at(lead) * part.difference,
+                own,
+            )
+
+    span = None
+    if isinstance(hindcast.patterns, np.ndarray) and leftover.any():
+        span = scipy.linalg.orth(hindcast.patterns.T)
+    learnt = learn(errors(), leftover[cells], noise, span, _periods(axis, len(variable.columns)))
+    # At lead 0 a share of the error, equal to the filter's gain, is observation noise and needs no calibration.
+    first = learnt.mode_scale[0] + (1 - learnt.mode_scale[0]) * min(
+        1, float(ratio(analysis[cells].mean(), np.array(noise)))
+    )
+    every = np.append(0, learnt.leads)
+    verified = Verified(
+        every,
+        np.vstack([np.ones(len(cells), np.float32), learnt.gain]),
+        np.append(np.float32(1), learnt.leftover_scale),
+        stage.sites.site_of,
+        observation,
+        learnt.seasons,
+        _recent_errors(variable, learnt.far_share),
+    )
+    calibration = replace(
+        calibration, mode_scale=LeadTable(every, np.append(np.float32(first), learnt.mode_scale)), verified=verified
+    )
+    used = weights.values[:-1]
+    left = np.sqrt(ratio((misses - 2 * used * overlaps + used**2 * squares).sum(axis=0), misses.sum(axis=0)).clip(0))
+    near = leads <= _REPORTED_LEAD
+    report = {"cell_weight": float(used[near].mean()), "cell_gain": float(1 - left[near].mean())}
+    return replace(model, calibration=calibration, cell_weights=weights, report=report)
+
+
+def finish_variable(
+    training: TrainingSet, groups: list[FittedGroup], variable: TrainingVariable, columns: slice
+) -> VariableModel:
+    (leftover, shrinkage), stage = leftover_of(variable), variable.stage
+    model = VariableModel(
+        variable.codec, Calibration(leftover, trend=_trend_error(training, variable, columns)), variable.tracker
+    )
+    if not variable.codec.columns:
+        return replace(model, tracker=None)
+    modes = hindcast_modes(training, groups, columns, _FIELD_ROWS[1] if stage is None else rows_to_score(stage))
+    in_paths = all(fitted.group.forecaster.resamples_history for fitted in groups)
+    model.calibration.correlation = _correlation(training, variable, columns, modes, shrinkage, in_paths)
+    if stage is None:
+        return model
+    hindcast = FieldHindcast(variable, stage, training.folds, modes)
+    return _join_and_verify(
+        model, variable, stage, hindcast, _analysis_variance(training, groups, variable, columns), training.axis
+    )

@@ -1,0 +1,82 @@
+"""Running a recipe on a record."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..core.forecaster import Group
+from ..core.series import Track
+from ..runtime import parallel
+from .calibrating import finish_variable
+from .coupling import obstacle, try_local
+from .methods import METHODS
+from .partitions import by_wavenumber, separately, together
+from .recipe import Recipe
+from .state import Mode, ModelState, column_slices
+from .training import FittedGroup, TrainingSet, columns_of, prepare
+
+# A short record of a slow mode has seen less than its usual range, which is taken to be this many deviations.
+_USUAL_RANGE = 2.8
+
+
+def _label(modes: list[Mode]) -> str:
+    return str(modes[0]) + (f" and the {len(modes) - 1} fitted with it" if len(modes) > 1 else "")
+
+
+def fit(recipe: Recipe, data: Any, progress: bool | None) -> ModelState:
+    with parallel.working():
+        return _fit(recipe, data, progress)
+
+
+def _fit(recipe: Recipe, data: Any, progress: bool | None) -> ModelState:
+    method, asked = METHODS[recipe.method], recipe.coupling == "local"
+    if unused := [name for name in recipe.settings if name not in method.settings]:
+        raise ValueError(f"{unused[0]}= does not apply to method={recipe.method!r}. Drop it, or pass method='exact'.")
+    training = prepare(recipe, data, method.whole_chain or asked, method.precheck, progress)
+    if asked and (reason := obstacle(training, asked)):
+        raise ValueError(f"coupling='local' cannot be used: {reason}, or pass coupling='auto'.")
+
+    rule = {"none": separately, "joint": together}.get(recipe.coupling, method.partition)
+    partition, fit_one = rule(training), partial(method.fit, **recipe.settings, **method.context(training))
+    calls = [
+        (parallel.labelled(_label(modes), fit_one), parallel.share(training.problem(modes))) for modes in partition
+    ]
+    groups = [
+        FittedGroup(Group(columns_of(modes), result.forecaster, _label(modes)), result.held_out)
+        for modes, result in zip(partition, parallel.run(calls, "fitting", progress))
+    ]
+    method.review([fitted.group for fitted in groups])
+    validated = rule is by_wavenumber and any(len(modes) > 1 for modes in partition)
+    coupling = "joint" if recipe.coupling == "joint" else "validated" if validated else "none"
+    may_be_local = asked or (method.tries_local and recipe.coupling == "auto" and not obstacle(training, asked))
+    if may_be_local and (local := try_local(training, [fitted.group for fitted in groups], asked, progress)):
+        groups, coupling = [local], "local"
+    return _finish(recipe, coupling, training, groups)
+
+
+def _finish(recipe: Recipe, coupling: str, training: TrainingSet, groups: list[FittedGroup]) -> ModelState:
+    slices = column_slices(training.codecs)
+    variables = [finish_variable(training, groups, *pair) for pair in zip(training.variables, slices)]
+    track, tail = training.track, None
+    if training.members == 1:
+        memory = max((fitted.group.forecaster.memory for fitted in groups), default=0)
+        tail = track.rows(max(0, len(track) - memory - 1), len(track))
+        tail = Track(tail.values.copy(), tail.start, None)
+    centre = np.nanmean(track.values, axis=0)
+    radius = np.maximum(
+        np.nanmax(np.abs(track.values - centre), axis=0), _USUAL_RANGE * np.nanstd(track.values, axis=0)
+    )
+    return ModelState(
+        recipe,
+        coupling,
+        training.layout,
+        training.axis,
+        variables,
+        [fitted.group for fitted in groups],
+        training.stamps[[0, -1]],
+        training.members * len(training.stamps),
+        tail,
+        centre,
+        np.where(radius > 0, radius, 1.0),
+    )

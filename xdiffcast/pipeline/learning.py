@@ -1,0 +1,213 @@
+"""Learning one variable: its codec, its drift and its cells, and then its record as mode columns."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add, attrgetter
+
+import numpy as np
+
+from ..calibration.leftover import Leftover, learn_leftover, out_of_sample
+from ..calibration.recent import following_steps
+from ..core.folds import Folds
+from ..core.jackknife import ratio
+from ..core.panel import evenly
+from ..core.series import lagged_products
+from ..core.types import Array
+from ..encoding.codec import FieldCodec
+from ..encoding.drift import Drift
+from ..encoding.drift_choice import candidate_rules, choose_rule, follow_panel
+from ..forecasters.cells.fit import CellProblem, memory_scales
+from ..forecasters.cells.forecaster import CellForecaster
+from ..reading.source import Source
+from ..reading.time_axis import TimeAxis
+from ..runtime import parallel
+from .sites import Sites, read_sites
+from .tracking import Followed, Memory, Tracker
+
+# With n snapshots, the leftover's part in the variance of an area mean is known to within (2 / n) ** 0.5.
+_SNAPSHOT_VALUES, _SNAPSHOTS = 2**20, (48, 256)
+_PROBES, _CHECKPOINTS = 64, 8
+
+
+@dataclass
+class CellStage:
+    """What the hindcast needs in order to fit the cells again."""
+
+    sites: Sites
+    problem: CellProblem
+    pooling: float
+
+
+@dataclass
+class Sample:
+    """Where the last pass keeps more than sums."""
+
+    snapshots: Array
+    checkpoints: Array
+    """Steps, as are ``snapshots``."""
+    probes: Array
+    """Cells."""
+
+
+@dataclass
+class Encoded:
+    """Some steps of a record. Sums are by cell; lists are joined in time."""
+
+    columns: list[Array]
+    count: Array
+    squares: Array
+    left_out: Array
+    snapshots: list[Array]
+    probed: list[Array]
+    """The leftover at the probes."""
+    checkpoints: list[Memory]
+    error_squares: Array | float
+    error_count: Array | float
+    probed_errors: list[Array]
+
+    def __add__(self, other: "Encoded") -> "Encoded":
+        return Encoded(*map(add, vars(self).values(), vars(other).values()))
+
+
+@dataclass
+class TrainingVariable:
+    codec: FieldCodec
+    tracker: Tracker | None
+    stage: CellStage | None
+    encoded: Encoded
+    columns: Array
+    """(row of the record, column)"""
+
+    @property
+    def cell_variance(self) -> Array:
+        return self.encoded.squares / np.maximum(self.encoded.count, 1)
+
+
+def _learn_tracker(
+    source: Source, codec: FieldCodec, axis: TimeAxis, folds: Folds, rows: Array, drift: bool | str, cells: bool
+) -> tuple[Tracker | None, CellStage | None]:
+    if not (drift or cells) or not codec.climate.varying.any():
+        return None, None
+    per_year, length = axis.steps_per_year, len(source.steps)
+    rules = candidate_rules(length, per_year) if drift else []
+    sites = read_sites(source, codec, rows, rules)
+    panel, tracker = sites.panel, Tracker(None, None, following_steps(length, per_year, len(sites.cells)))
+    departures, states = panel.anomalies, None
+    if rules and (choice := choose_rule(panel, rules, codec.climate.cycles, per_year, drift is True)):
+        position, rule, gain = choice
+        tracker.drift = Drift(rule, source.steps[:1], rule.start(sites.openings[position])[None], gain)
+        states = follow_panel(panel, rule, sites.openings[position, panel.cells], panel.anomalies)
+        departures = departures - rule.level(states, panel.steps)
+    if not cells:
+        return (tracker if tracker.drift else None), None
+
+    def expected(at: Array | slice, panel_cells: Array, leads: Array) -> Array:
+        if states is None or tracker.drift is None:
+            return np.zeros((1, 1, 1), np.float32)
+        return tracker.drift.rule.ahead(states[at].take(panel_cells, axis=2), panel.steps[at], leads)
+
+    neighbours = np.searchsorted(panel.cells, sites.neighbours[:, sites.cells])
+    problem = CellProblem(panel, departures, expected, neighbours, memory_scales(per_year), folds)
+    pooling = problem.choose_pooling()
+    tracker.cells = CellForecaster(
+        problem.scales, sites.neighbours, sites.site_of, problem.leads, problem.coefficients(pooling)
+    )
+    return tracker, CellStage(sites, problem, pooling)
+
+
+def _summarise(departures: Array, steps: Array, codec: FieldCodec, sample: Sample) -> Encoded:
+    columns = codec.project(departures)
+    departures = np.where(codec.climate.varying, departures, 0)
+    if codec.basis.kind != "none":
+        departures[np.isnan(columns).any(axis=1)] = np.nan
+    residual = departures - codec.field(np.nan_to_num(columns), codec.precision)
+    squares = [np.nansum(part**2, axis=0, dtype=float) for part in (departures, residual)]
+    kept = [residual[np.isin(steps, sample.snapshots)].astype("f4")], [residual[:, sample.probes].astype("f4")]
+    return Encoded([columns], np.isfinite(departures).sum(axis=0), squares[0], squares[1], *kept, [], 0.0, 0.0, [])
+
+
+def _summarise_followed(followed: Followed, steps: Array, codec: FieldCodec, sample: Sample) -> Encoded:
+    encoded = replace(_summarise(followed.departures, steps, codec, sample), checkpoints=[followed.wanted])
+    if (errors := followed.errors) is not None:
+        encoded.error_squares, encoded.error_count = (
+            np.nansum(errors**2, axis=0, dtype=float),
+            np.isfinite(errors).sum(axis=0),
+        )
+        encoded.probed_errors = [errors[:, :, sample.probes]]
+    return encoded
+
+
+def _encode(
+    source: Source, codec: FieldCodec, tracker: Tracker | None, sample: Sample
+) -> tuple[Encoded, Memory | None]:
+    """The last pass, and the memory at its end."""
+    call, share = parallel.caller(source.lazy)
+    shared, shared_tracker, memory, parts = share(codec), share(tracker), None, []
+    for rows, block in source.blocks():
+        steps, anomalies = source.steps[rows], call(FieldCodec.anomalies, shared, block)
+        if tracker is None:
+            parts.append(call(_summarise, anomalies, steps, shared, sample))
+        else:
+            if rows.start == 0:
+                memory = call(Tracker.fresh, shared_tracker, steps[0], codec.grid.cells)
+            followed = call(Tracker.follow, shared_tracker, memory, anomalies, steps, sample.checkpoints, True)
+            memory = call(attrgetter("after"), followed)
+            parts.append(call(_summarise_followed, followed, steps, shared, sample))
+        if not source.lazy:
+            parts = [reduce(add, parts)]
+    if not source.lazy:
+        return parts[0], memory
+    return parallel.read(parallel.task(_both, parallel.fold(parts), memory), f"reading {codec.name}", source.progress)
+
+
+def _both(encoded: Encoded, memory: Memory | None) -> tuple[Encoded, Memory | None]:
+    return encoded, memory
+
+
+def learn_variable(
+    source: Source, codec: FieldCodec, axis: TimeAxis, folds: Folds, rows: Array, drift: bool | str, cells: bool
+) -> TrainingVariable:
+    """``rows`` are the record's places in the training track."""
+    tracker, stage = _learn_tracker(source, codec, axis, folds, rows, drift, cells)
+    steps, members, live = source.steps, len(source.members), np.flatnonzero(codec.climate.varying)
+    snapshots = -(-int(np.clip(_SNAPSHOT_VALUES // codec.grid.cells, *_SNAPSHOTS)) // members)
+    checkpoints = steps[np.linspace(0, len(steps) - 1, _CHECKPOINTS).astype(int)]
+    sample = Sample(steps[evenly(len(steps), snapshots)], checkpoints, live[evenly(len(live), _PROBES)])
+    encoded, end = _encode(source, codec, tracker, sample)
+    if tracker is not None:
+        tracker.end = end if members == 1 else None
+        if tracker.drift is not None:
+            passed = Memory.join(encoded.checkpoints)
+            states = np.reshape(np.asarray(passed.drift), (members, -1, *tracker.drift.states.shape[1:])).mean(axis=0)
+            tracker.drift.steps = np.append(steps[0], passed.steps[: len(states)] + 1)
+            tracker.drift.states = np.concatenate([tracker.drift.states, states])
+
+    variable = TrainingVariable(codec, tracker, stage, encoded, np.concatenate(encoded.columns))
+    basis, counted = codec.basis, codec.basis.live.repeat(math.prod(codec.basis.shape))
+    variance = float(
+        ratio(variable.cell_variance * counted @ codec.grid.cell_areas, counted @ codec.grid.cell_areas, 0)
+    )
+    power = np.nanmean(np.abs(basis.from_columns(variable.columns / codec.climate.unit)) ** 2, axis=0)
+    variable.codec = replace(codec, shares=power * basis.importance / (variance or 1), variance=variance)
+    return variable
+
+
+def leftover_of(variable: TrainingVariable) -> tuple[Leftover, Array]:
+    """What the modes will leave out of new data, and by how much their own variance then shrinks in each cell."""
+    codec, encoded, basis = variable.codec, variable.encoded, variable.codec.basis
+    left_out, shrinkage = encoded.left_out / np.maximum(encoded.count, 1), np.ones(codec.grid.cells)
+    left_out[left_out < 1e-11 * codec.variance] = 0
+    if basis.patterns is not None and len(basis):
+        # The weakest modes kept are the best guide to how many independent fields the patterns were drawn from.
+        sums, _ = lagged_products(basis.from_columns(variable.columns)[:, np.argsort(codec.shares)[:3]], 1)
+        memory = float(np.clip(sums[1].real.sum() / (sums[0].real.sum() or 1), 0, 0.99))
+        independent = encoded.count.max() * (1 - memory**2) / (1 + memory**2)
+        left_out, shrinkage = out_of_sample(
+            left_out, variable.cell_variance, len(basis) / len(np.unique(basis.wave)), independent
+        )
+    if codec.noise:
+        left_out = np.maximum(
+            left_out - codec.relative_noise * (1 - basis.field_variance(basis.column_noise[None])[0]), 0
+        )
+    return learn_leftover(left_out, np.concatenate(encoded.snapshots), np.concatenate(encoded.probed)), shrinkage

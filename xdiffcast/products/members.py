@@ -1,0 +1,25 @@
+"""Sample paths."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..core.types import Array
+from ..pipeline.decoding import Prediction
+from ..pipeline.product import Part, Product
+
+
+@dataclass
+class Members(Product):
+    draws: int
+
+    def coords(self) -> dict[str, xr.Variable]:
+        return {"member": xr.Variable("member", np.arange(self.draws), {"standard_name": "realization"})}
+
+    def parts(self, name: str, attrs: dict[str, Any]) -> dict[str, Part]:
+        return {"": Part(attrs, {"member": self.draws})}
+
+    def make(self, prediction: Prediction) -> dict[str, Array]:
+        return {"": np.asarray(prediction.members)}
