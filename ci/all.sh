@@ -10,20 +10,15 @@ export VENV="$scratch/venv"
 "$VENV/bin/python" -m pip install --quiet --editable ".[test,lint,docs]"
 touch "$VENV/.test" "$VENV/.lint" "$VENV/.docs"
 
-# Two lanes. Each keeps to one core where it can, since threaded BLAS crawls on a shared one.
-on_core() {
-  local core="$1"
-  shift
-  if taskset -c "$core" true 2>/dev/null; then taskset -c "$core" "$@"; else "$@"; fi
-}
+# Two lanes, one for each core.
 (
-  on_core 1 make lint docs
-  on_core 1 bash ci/packaging.sh
+  make lint docs
+  bash ci/packaging.sh
 ) >"$scratch/lane.log" 2>&1 &
 lane=$!
 status=0
-on_core 0 "$VENV/bin/python" ci/notebooks.py || status=1
-on_core 0 "$VENV/bin/python" -m benchmarks.paper --reduced "$scratch/paper" | tail -n 7 || status=1
+"$VENV/bin/python" ci/notebooks.py || status=1
+"$VENV/bin/python" -m benchmarks.paper --reduced "$scratch/paper" | tail -n 7 || status=1
 wait "$lane" || status=1
 cat "$scratch/lane.log"
 make test

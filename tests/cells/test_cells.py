@@ -82,10 +82,10 @@ def test_neighbours_wrap_and_avoid_land():
 def test_weights_follow_clear_evidence_and_otherwise_stay_equal():
     leads, ones = np.array([1, 2, 4]), np.ones((8, 3))
     np.testing.assert_allclose(
-        joining_weights(leads, ones * [0.9, 0.2, 0], ones, 0.1 * ones, False), [0.9, 0.2, 0], atol=0.01
+        joining_weights(leads, ones * [0.9, 0.2, 0], ones, 0.1 * ones, 100, False), [0.9, 0.2, 0], atol=0.01
     )
     erratic = 0.9 + 9 * (-1.0) ** np.arange(8)[:, None] * ones
-    np.testing.assert_allclose(joining_weights(leads, erratic, ones, ones, False), 0.5, atol=0.01)
+    np.testing.assert_allclose(joining_weights(leads, erratic, ones, ones, 100, False), 0.5, atol=0.01)
 
 
 def advected(steps=700, size=400):

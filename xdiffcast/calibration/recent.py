@@ -18,9 +18,10 @@ from ..core.types import Array
 # errors are so many that the mean need only outlast the seasons.
 _YEARS_IF_SERIES, _YEARS_IF_FIELD, _YEARS_IF_DAILY, _FIELD_CELLS = 8, 5, 3, 8
 _FEWEST_STEPS, _MOST_WITHOUT_CALENDAR = 24, 300
-# A change is half believed when its square is this many times the variance of a steady record's: for the whole field,
-# and for one cell, of which there are many to wander far by chance.
-_DOUBT = (3.0, 6.0)
+# A change is half believed when its square is this many times the variance of a steady record's: a rise of the whole
+# field; a fall, since too narrow a spread costs more than too wide a one; and one cell's departure from the whole, since
+# there are many cells to wander far by chance.
+_DOUBT = (1.0, 3.0, 4.0)
 _CELL_RANGE = (0.25, 25.0)
 # The median size of a standard normal variable.
 _MEDIAN_DEVIATION = 0.6745
@@ -51,7 +52,7 @@ def follow_errors(errors: Array, steps: float, squares: Array, evidence: Array) 
 def _believed(ratios: Array, wander: Array) -> Array:
     """Shrink the logarithm toward zero while it is within what a steady record would wander."""
     change = np.log(ratios)
-    return np.exp(change * change**2 / (change**2 + wander[:, None] + np.float32(1e-12)))
+    return np.exp(change * change**2 / (change**2 + wander + np.float32(1e-12)))
 
 
 @saved("recent_errors")
@@ -74,10 +75,11 @@ class RecentErrors:
         seen = (squares + (1 - evidence) * self.usual) * (self.usual > 0)
         whole = np.maximum(ratio(seen.sum(axis=2, keepdims=True), self.usual.sum(axis=1, keepdims=True)), 1e-2)
         own = np.clip(ratio(seen, whole * self.usual), self.cell_range[0], self.cell_range[1])
-        kinds = _believed(own, self.doubt[1] * self.wander[1])
+        rise, fall, alone = self.doubt
+        kinds = _believed(own, alone * self.wander[1, :, None])
         # The cells share the change out; they do not add to it.
         kinds *= (
-            _believed(whole, self.doubt[0] * self.wander[0])
+            _believed(whole, np.where(whole > 1, rise, fall) * self.wander[0, :, None])
             * ratio(self.usual.sum(axis=1), (kinds * self.usual).sum(axis=2))[..., None]
         )
         return self._by_lead(kinds.astype(np.float32), leads)

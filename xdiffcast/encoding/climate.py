@@ -132,7 +132,11 @@ def select_terms(
         terms = (first + 2 * family[:, None] + np.arange(2)).ravel().tolist()
         steps = [(kept + terms[: 2 * i], terms[2 * i : 2 * i + 2]) for i in range(len(family))]
         if seasonal is True or any(evidence(*step, least) > _FIRST_EVIDENCE for step in steps[:2]):
-            count = max([i + 1 for i, step in enumerate(steps) if evidence(*step) > _FURTHER_EVIDENCE], default=1)
+            count = 1
+            for index, step in enumerate(steps):
+                # To bring in harmonics that showed nothing themselves, a higher one must be beyond doubt.
+                if evidence(*step) > (_FURTHER_EVIDENCE if index <= count else _FIRST_EVIDENCE):
+                    count = index + 1
             chosen += family[:count].tolist()
             kept += terms[: 2 * count]
     line = cycles.trend if 1 in kept else cycles.trend[:0]

@@ -130,7 +130,9 @@ def _join_and_verify(
     leads = hindcast.cell_leads[: len(sums)]
     weights = LeadTable(
         np.append(leads, leads[-1] + 1),
-        np.append(joining_weights(leads, overlaps, squares, misses, not leftover.any()), np.float32(0)),
+        np.append(
+            joining_weights(leads, overlaps, squares, misses, len(variable.columns), not leftover.any()), np.float32(0)
+        ),
     )
 
     dates = hindcast.folds.dates[hindcast.modes.rows]

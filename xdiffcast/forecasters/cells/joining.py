@@ -9,11 +9,12 @@ from ...core.types import Array
 # their own candidates have already tried much the same regression.
 _PRIOR, _PRIOR_IF_COMPLETE = (0.5, 0.3), (0.0, 0.1)
 _CHANGE_PER_OCTAVE = 0.2
-# Folds in the past rank two forecasts of the future only to within this share of their squared error.
-_UNFAIRNESS = 0.03
+# Folds in the past rank two forecasts of the future only to within this share of their squared error,
+# on a record this short; a longer one is fairer.
+_UNFAIRNESS, _SHORT_RECORD = 0.03, 500
 
 
-def joining_weights(leads: Array, overlaps: Array, squares: Array, misses: Array, complete: bool) -> Array:
+def joining_weights(leads: Array, overlaps: Array, squares: Array, misses: Array, steps: int, complete: bool) -> Array:
     """The cells' weight by lead, as the posterior mean under that prior.
 
     With d the cells' forecast less the modes' and e the modes' miss, ``overlaps``, ``squares`` and ``misses``
@@ -21,7 +22,9 @@ def joining_weights(leads: Array, overlaps: Array, squares: Array, misses: Array
     """
     prior, deviation = _PRIOR_IF_COMPLETE if complete else _PRIOR
     estimate, variance = jackknife(lambda top, bottom: ratio(top, bottom, prior), overlaps, squares)
-    variance += (_UNFAIRNESS * ratio(misses.sum(axis=0), 2 * squares.sum(axis=0))) ** 2
+    variance += (
+        _UNFAIRNESS * min(1, np.sqrt(_SHORT_RECORD / steps)) * ratio(misses.sum(axis=0), 2 * squares.sum(axis=0))
+    ) ** 2
     precision = (squares.sum(axis=0) > 0) / (variance + 1e-10)
     changes = np.diff(np.eye(len(leads)), axis=0) / (_CHANGE_PER_OCTAVE * np.sqrt(np.diff(np.log2(leads))))[:, None]
     # The prior counts once at each lead, since the leads' estimates all come from the same weather.
