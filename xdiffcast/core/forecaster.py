@@ -92,6 +92,9 @@ class Forecaster(ABC):
     """Whether paths are past errors drawn by date. Such groups get equal generators, so that their members
     keep the correlation between modes; all others get independent ones."""
 
+    is_normal: ClassVar[bool] = False
+    """Whether its distributions are all Gaussian."""
+
     @property
     def inits_at_once(self) -> int:
         """How many inits' states to hold at a time."""
@@ -135,6 +138,8 @@ class Forecaster(ABC):
     def mixtures(self, state: Array, leads: Array, columns: Array) -> list[Mixture]:
         """The distribution of some columns at each lead, from one state."""
         mean, variance = (moment[0][:, columns] for moment in self.moments(state[None], leads))
+        if self.is_normal:
+            return [Mixture(m[None], np.ones(1), np.sqrt(v)) for m, v in zip(mean, variance)]
         samples = self.paths(state[None], leads, 1000, [np.random.default_rng(0)])[0][..., columns]
         return [Mixture.smoothing(x, np.ones(len(x)), m, v) for x, m, v in zip(samples, mean, variance)]
 
@@ -263,9 +268,3 @@ def side_by_side(columns: Sequence[Array], parts: Sequence[ModeForecast]) -> Mod
     """The forecasts of groups with these columns, as one in column order."""
     order, joined = np.argsort(np.concatenate(columns)), ModeForecast.join(parts, -1)
     return joined if (order == np.arange(len(order))).all() else joined.map(lambda part: part[..., order])
-
-
-def gaussian_mixtures(forecaster: Forecaster, state: Array, leads: Array, columns: Array) -> list[Mixture]:
-    """``mixtures`` for a forecaster whose distributions are Gaussian."""
-    mean, variance = (moment[0][:, columns] for moment in forecaster.moments(state[None], leads))
-    return [Mixture(m[None], np.ones(1), np.sqrt(v)) for m, v in zip(mean, variance)]

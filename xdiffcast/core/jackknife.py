@@ -1,6 +1,7 @@
 """Sampling errors from the disagreement between stretches of a record, whatever its autocorrelation."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -22,5 +23,5 @@ def jackknife(statistic: Callable[..., Array], *sums: Array) -> tuple[Array, Arr
     return statistic(*totals), (len(without) - 1) * without.var(axis=0)
 
 
-def ratio(top: Array, bottom: Array, otherwise: float = 1.0) -> Array:
+def ratio(top: Any, bottom: Any, otherwise: float = 1.0) -> Array:
     return np.where(bottom > 0, top / np.where(bottom > 0, bottom, 1), otherwise)

@@ -10,6 +10,7 @@ from ..core.types import Array
 from ..reading.grid import Grid
 from ..reading.source import Block
 from .basis import Basis
+from .bounds import SCORES, Bounds
 from .climate import Climate
 
 # No cell's share of a variance pattern is taken to be less than this much of the largest.
@@ -48,6 +49,8 @@ class FieldCodec:
     """That variance, in the climate's unit squared."""
     seen_seasons: Annotated[Array, "bool: _"] | None = None
     """The parts of the year that training saw, if it did not see all."""
+    bounds: Bounds | None = None
+    """If it has limits, all else here is of the quantity that is regressed in its place."""
     least_pattern: float = _LEAST_PATTERN
 
     def dims(self) -> dict[str, float]:
@@ -63,6 +66,12 @@ class FieldCodec:
     @property
     def columns(self) -> int:
         return int(self.basis.widths.sum())
+
+    @property
+    def seasonal(self) -> bool:
+        return bool(self.climate.cycles.frequencies.size) or (
+            self.bounds is not None and self.bounds.space == SCORES and self.bounds.year > 1
+        )
 
     @property
     def relative_noise(self) -> float:

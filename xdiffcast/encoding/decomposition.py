@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -15,6 +16,7 @@ from ..reading.time_axis import TimeAxis
 from ..runtime import memory
 from . import eof, fourier
 from .basis import Basis
+from .bounds_fit import learn_bounds
 from .climate import Climate, seasons_seen
 from .codec import FieldCodec, anomalies_of, gaps_in
 from .mode_choice import ModeOptions, choose_modes, eofs_to_compute
@@ -109,10 +111,18 @@ def precision_for(source: Source) -> str:
     return "float32" if source.field.size > _SINGLE_PRECISION_VALUES and source.field.dtype.itemsize <= 4 else "float64"
 
 
-def learn_codec(source: Source, axis: TimeAxis, options: ModeOptions, noise: float | None) -> tuple[FieldCodec, Array]:
+def learn_codec(
+    source: Source, axis: TimeAxis, options: ModeOptions, noise: float | None, limits: Any
+) -> tuple[FieldCodec, Array]:
     """The codec, as yet without its variances; and which steps of the record have data."""
     name, dtype = str(source.field.name), precision_for(source)
-    found = survey(source, axis, options.seasonal, options.trend, least_share=0.5 * (options.transform != "none"))
+    least_share = 0.5 * (options.transform != "none")
+    found, bounds = survey(source, axis, options.seasonal, options.trend, least_share=least_share), None
+    if limits is not None and found.extremes is not None:
+        bounds = learn_bounds(source, axis, limits, found.extremes, found.climate.varying, bool(noise))
+    if bounds is not None:
+        source = replace(source, warp=bounds)
+        found = survey(source, axis, options.seasonal, options.trend, least_share=least_share)
     climate, steps = found.climate, int((found.present > 0).sum())
     if steps < FEWEST_STEPS:
         raise ValueError(
@@ -129,4 +139,6 @@ def learn_codec(source: Source, axis: TimeAxis, options: ModeOptions, noise: flo
         )
     observed = found.present > 0
     seen = seasons_seen(axis, source.steps[observed.reshape(-1, len(source.steps)).any(axis=0)])
-    return FieldCodec(name, source.grid, climate, basis, dtype, noise, np.zeros(len(basis)), 0.0, seen), observed
+    return FieldCodec(
+        name, source.grid, climate, basis, dtype, noise, np.zeros(len(basis)), 0.0, seen, bounds
+    ), observed

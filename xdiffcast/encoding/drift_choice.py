@@ -115,8 +115,9 @@ def _beats(own: Array, other: Array, significant: float = _SIGNIFICANT, worthwhi
 
 
 def choose_rule(
-    panel: Panel, rules: list[DriftRule], cycles: Cycles, steps_per_year: float | None, required: bool
+    panel: Panel, rules: list[DriftRule], cycles: Cycles, steps_per_year: float | None, required: bool, is_amount: bool
 ) -> Choice | None:
+    """An amount such as rain is too noisy for its running mean to be followed on a mere hint."""
     judge = _Judge(panel, cycles, steps_per_year)
     still, *errors = each(judge.errors, [None, *rules])
     best = int(np.argmin([part.sum() for part in errors]))
@@ -126,7 +127,8 @@ def choose_rule(
         best = 0
     rule, left = rules[best], errors[best]
     oscillating = judge.least_correlation(rule.steps / 2) < _REVERSAL and not _beats(left, still)
-    if not required and (oscillating or not _beats(left, still, _HINT, 0)):
+    shown = _beats(left, still) if is_amount else _beats(left, still, _HINT, 0)
+    if not required and (oscillating or not shown):
         # The climate may yet begin to move. Waiting until it clearly has costs little if it never does.
         values = panel.anomalies[:, panel.sites]
         levels = rule.level(follow_panel(panel, rule, _opening(rule, values, panel.steps), values), panel.steps)

@@ -41,6 +41,7 @@ class Findings:
     screened: int = 0
     holes: int = 0
     outside: int = 0
+    beyond_limits: int = 0
 
     @classmethod
     def of(cls, block: Block, codec: FieldCodec) -> "Findings":
@@ -48,13 +49,14 @@ class Findings:
         if intruding := int((~missing.all(axis=0) & climate.masked & ~climate.sparse).sum()):
             raise _another_mask(codec.name, f"{intruding} masked cells have data")
         holes = int((missing[~missing.all(axis=1)] & climate.varying).sum())
-        return cls(block.screened, 0 if codec.basis.kind == "none" else holes)
+        beyond = 0 if codec.bounds is None or block.original is None else codec.bounds.outside(block.original)
+        return cls(block.screened, 0 if codec.basis.kind == "none" else holes, 0, beyond)
 
     def with_columns(self, columns: Array, limits: Array) -> "Findings":
         return self + Findings(outside=int(((columns < limits[0]) | (columns > limits[1])).any(axis=1).sum()))
 
     def __add__(self, other: "Findings") -> "Findings":
-        return Findings(self.screened + other.screened, self.holes + other.holes, self.outside + other.outside)
+        return Findings(*(a + b for a, b in zip(vars(self).values(), vars(other).values())))
 
     def report(self, name: str) -> None:
         if self.screened:
@@ -63,6 +65,10 @@ class Findings:
             warn_user(
                 f"{name!r} has {self.holes} scattered missing values. They are estimated from the other cells; "
                 "a step that lacks more than half of its cells counts as a gap."
+            )
+        if self.beyond_limits:
+            warn_user(
+                f"{name!r} has {self.beyond_limits} values beyond the model's limits, which are taken to be at them."
             )
         if self.outside:
             warn_user(

@@ -9,6 +9,7 @@ from ..reading.record import FEWEST_STEPS
 from ..reading.source import Block, Source
 from ..reading.time_axis import TimeAxis
 from .climate import Climate, Cycles, possible_cycles, select_terms, solve_terms
+from .limits import ROUNDING, Extremes
 
 
 @dataclass
@@ -22,6 +23,8 @@ class Sums:
     count: Array
     low: Array
     high: Array
+    piles: Array
+    """(2, cell): how many values are at the lowest and at the highest, but for rounding."""
     screened: int
     own: Array
     """For each gappy cell, over the steps at which it has data: the Gram matrix, then each part's column sums."""
@@ -42,19 +45,23 @@ class Sums:
         own[self.gappy[cells]] = self.own
         return own
 
+    def _piled_at(self, low: Array, high: Array) -> Array:
+        return self.piles * (np.abs([self.low - low, self.high - high]) <= ROUNDING * (high - low))
+
     def __add__(self, other: "Sums") -> "Sums":
         def join(a: dict[int, Array], b: dict[int, Array]) -> dict[int, Array]:
             return a | b | {part: a[part] + b[part] for part in a.keys() & b.keys()}
 
-        count = self.count + other.count
+        count, low, high = self.count + other.count, np.fmin(self.low, other.low), np.fmax(self.high, other.high)
         gappy = (count > 0) & (count < self.valid + other.valid)
         return Sums(
             join(self.gram, other.gram),
             join(self.cross, other.cross),
             self.present + other.present,
             count,
-            np.fmin(self.low, other.low),
-            np.fmax(self.high, other.high),
+            low,
+            high,
+            self._piled_at(low, high) + other._piled_at(low, high),
             self.screened + other.screened,
             self.own_of(gappy) + other.own_of(gappy),
             self.whole + other.whole,
@@ -68,6 +75,7 @@ class Survey:
     """How many cells have data at each step."""
     remarks: list[str]
     """What the user should be warned of."""
+    extremes: Extremes | None
 
 
 @dataclass
@@ -104,12 +112,15 @@ def block_sums(block: Block, cycles: Cycles, edges: Array) -> Sums:
         gram[part] = design[rows].T @ design[rows]
         cross[part] = design[rows].T @ np.where(found[rows], block.values[rows], np.float64(0))
     low, high = (extreme.reduce(block.values, axis=0).astype(float) for extreme in (np.fmin, np.fmax))
+    margin = ROUNDING * (high - low)
+    ends = (low + margin).astype(block.values.dtype), (high - margin).astype(block.values.dtype)
+    piles = np.stack([(block.values <= ends[0]).sum(axis=0), (block.values >= ends[1]).sum(axis=0)])
     left = np.hstack([design, parts[:, None] == np.arange(len(edges) + 1)])
     gappy = found[:, (count > 0) & (count < np.count_nonzero(present))].T
     own = np.empty((len(gappy), left.shape[1], design.shape[1]))
     for term, column in enumerate(design.T if len(gappy) else ()):
         own[:, :, term] = gappy @ (left * column[:, None])
-    return Sums(gram, cross, [present], count, low, high, block.screened, own, left.T @ design)
+    return Sums(gram, cross, [present], count, low, high, piles, block.screened, own, left.T @ design)
 
 
 def survey(
@@ -117,6 +128,15 @@ def survey(
 ) -> Survey:
     plan = Plan.of(source, axis, seasonal, trend, least_share)
     return conclude(source.fold(block_sums, plan.cycles, plan.edges), plan)
+
+
+def _extremes(sums: Sums, varying: Array) -> Extremes | None:
+    if not varying.any():
+        return None
+    low, high = float(sums.low[varying].min()), float(sums.high[varying].max())
+    at_end = varying & (np.abs([sums.low - low, sums.high - high]) <= ROUNDING * (high - low))
+    at_low, at_high = (sums.piles * at_end).sum(axis=1).tolist()
+    return Extremes(low, high, at_low, at_high, int(sums.count[varying].sum()))
 
 
 def conclude(sums: Sums, plan: Plan) -> Survey:
@@ -159,4 +179,9 @@ def conclude(sums: Sums, plan: Plan) -> Survey:
             f"{name!r} has {holes} scattered missing values in {int(gappy.sum())} cells. They are estimated from "
             "the other cells; a step that lacks more than half of its cells counts as a gap."
         )
-    return Survey(Climate(cycles, coefficients, varying, sums.count < valid, sparse, unit), present, remarks)
+    return Survey(
+        Climate(cycles, coefficients, varying, sums.count < valid, sparse, unit),
+        present,
+        remarks,
+        _extremes(sums, varying),
+    )

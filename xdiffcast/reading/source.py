@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
@@ -17,6 +17,8 @@ from .grid import Grid
 from .screening import declared_fills, screen
 
 _BLOCK_VALUES = 2**22
+Warp = Callable[[Array, Array], Array] | None
+"""From values and their steps to the quantity that is regressed."""
 
 
 def block_rows(cells: int) -> int:
@@ -30,12 +32,14 @@ class Block:
     steps: Array
     screened: int
     """How many infinities and fill values became NaN."""
+    original: Array | None = None
+    """If the values have been put in another space, what they were."""
 
 
-def read_block(raw: Array, steps: Array, grid: Grid, fills: list[float]) -> Block:
+def read_block(raw: Array, steps: Array, grid: Grid, fills: list[float], warp: Warp = None) -> Block:
     values = grid.flatten(np.asarray(raw))
     values, screened = screen(values if values.dtype.kind == "f" else values.astype(float), fills)
-    return Block(values, steps, screened)
+    return Block(values, steps, screened) if warp is None else Block(warp(values, steps), steps, screened, values)
 
 
 def _on_block(function: Callable[..., Any], block: Block, arguments: tuple[Any, ...]) -> Any:
@@ -50,6 +54,7 @@ class Source:
     grid: Grid
     steps: Array
     progress: bool | None = False
+    warp: Warp = None
 
     @property
     def members(self) -> list[xr.DataArray]:
@@ -61,7 +66,7 @@ class Source:
 
     def rows(self, first: Any, stop: Any) -> "Source":
         """Of a record with one member."""
-        return Source(self.field[first:stop], self.grid, self.steps[first:stop], self.progress)
+        return replace(self, field=self.field[first:stop], steps=self.steps[first:stop])
 
     def opening(self, count: int, lazy: bool) -> Any:
         """Its first steps as one block, or a task that reads them."""
@@ -73,14 +78,14 @@ class Source:
         """The rows of each block in its member, and the Block; if ``lazy``, as by default the field is, a task."""
         lazy = self.lazy if lazy is None else lazy
         call, share = parallel.caller(lazy)
-        grid, fills = share(self.grid), declared_fills(self.field.attrs)
+        grid, warp, fills = share(self.grid), share(self.warp), declared_fills(self.field.attrs)
         for member in self.members:
             if lazy:
                 raws: Any = zip(*arrays.time_blocks(member.data, self._rows))
             else:
                 raws = ((rows, member.variable[rows].values) for rows in blocks(len(self.steps), self._rows))
             for rows, raw in raws:
-                yield rows, call(read_block, raw, self.steps[rows], grid, fills)
+                yield rows, call(read_block, raw, self.steps[rows], grid, fills, warp)
 
     @property
     def _rows(self) -> int:

@@ -1,0 +1,146 @@
+"""Compiled loops over a normal score that passes through a table of a bounded variable's quantiles."""
+
+import numpy as np
+from scipy.special import ndtri
+from scipy.stats import qmc
+
+from ..core.compiled import compiled
+from ..core.types import Array
+
+# Even steps suit a line with kinks better than Gauss's nodes do.
+_NODES = np.linspace(-4, 4, 25)
+_WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
+_LOWEST_CENTRE, _HIGHEST_CENTRE = -60.0, 1e4
+# A regression can overshoot a limit, but that is no certainty: the centre stays within this many spreads of it.
+_SUREST = 2.6
+WINDOW_DRAWS = 512
+
+
+@compiled()
+def _match(
+    knots: Array,
+    tables: Array,
+    rows: Array,
+    ends: Array,
+    power: float,
+    mean: Array,
+    spread: Array,
+    nodes: Array,
+    weights: Array,
+    result: Array,
+) -> None:
+    """By the Illinois form of false position. ``ends`` are each row's scores at the limits, and its values there."""
+    step, last = knots[1] - knots[0], len(knots) - 2
+    for i in range(len(rows)):
+        table, (lowest, highest, floor, ceiling), s = tables[rows[i]], ends[rows[i]], spread[i]
+        if np.isnan(mean[i] + s + table[0]):
+            result[i] = np.nan
+            continue
+        a, b = max(lowest - _SUREST * s, _LOWEST_CENTRE), min(highest + _SUREST * s, _HIGHEST_CENTRE)
+        m, miss_a, miss_b, side = a, 0.0, 0.0, 0
+        for attempt in range(60):
+            miss = -mean[i]
+            for node in range(len(nodes) if s > 0 else 1):
+                z = min(max(m + s * nodes[node], lowest), highest)
+                if power > 0:
+                    k = min(max(int((z - knots[0]) / step), 0), last)
+                    z = min(max(table[k] + (table[k + 1] - table[k]) * (z - knots[k]) / step, floor), ceiling)
+                    z = z if power == 1 else np.sqrt(z - floor)
+                miss += z * (weights[node] if s > 0 else 1.0)
+            if (attempt == 0 and miss >= 0) or (attempt == 1 and miss <= 0):
+                break
+            if attempt > 1 and abs(miss) <= 1e-9 * abs(mean[i]) + 1e-13 * abs(miss_a):
+                break
+            if miss < 0:
+                a, miss_a, miss_b, side = m, miss, miss_b / 2 if side < 0 else miss_b, -1
+            else:
+                b, miss_b, miss_a, side = m, miss, miss_a / 2 if side > 0 else miss_a, 1
+            # The answer is nearly always within a few deviations, so the far ends are first brought in.
+            if attempt == 0:
+                m = b
+            elif a < -4 < b or a < 4 < b:
+                m = -4.0 if a < -4 else 4.0
+            else:
+                m = a - miss_a * (b - a) / (miss_b - miss_a)
+        result[i] = m
+
+
+def matching_centre(
+    knots: Array, tables: Array, rows: Array, ends: Array, power: float, mean: Array, spread: Array
+) -> Array:
+    """The centre of a normal score of this spread, such that the regressed quantity has this mean.
+
+    That quantity is the table's value (``power`` 1), its root (0.5), or the score itself (0), within the limits.
+    """
+    result = np.empty(rows.size)
+    flat = (np.ascontiguousarray(np.broadcast_to(part, rows.shape), float).ravel() for part in (mean, spread))
+    _match(knots, tables, _checked(knots, tables, rows), ends, float(power), *flat, _NODES, _WEIGHTS, result)
+    return result.reshape(rows.shape)
+
+
+def _checked(knots: Array, tables: Array, rows: Array) -> Array:
+    if tables.shape[1] != len(knots) or rows.min() < 0 or rows.max() >= len(tables):
+        raise ValueError("The table of quantiles does not fit the forecast.")  # the loops would not notice
+    return np.ascontiguousarray(rows, np.int64).ravel()
+
+
+@compiled(fastmath={"contract"})
+def _window_means(
+    knots: Array,
+    tables: Array,
+    rows: Array,
+    centre: Array,
+    spread: Array,
+    memory: Array,
+    low: float,
+    high: float,
+    draws: Array,
+    result: Array,
+) -> None:
+    step, last, (length, count) = knots[1] - knots[0], len(knots) - 2, draws.shape
+    red = np.empty(count)
+    for i in range(len(result)):
+        for t in range(length):
+            table, m, s = tables[rows[i * length + t]], centre[i * length + t], spread[i * length + t]
+            if np.isnan(m + s + memory[i]):
+                result[i] = np.nan
+                break
+            kept, fresh = memory[i], np.sqrt(1 - memory[i] ** 2)
+            for j in range(count):
+                red[j] = draws[0, j] if t == 0 else kept * red[j] + fresh * draws[t, j]
+                z = m + s * red[j]
+                k = min(max(int((z - knots[0]) / step), 0), last)
+                result[i, j] += min(max(table[k] + (table[k + 1] - table[k]) * (z - knots[k]) / step, low), high)
+
+
+def window_means(
+    knots: Array, tables: Array, rows: Array, centre: Array, spread: Array, memory: Array, limits: tuple[float, float]
+) -> Array:
+    """Equally likely means (..., draw) over the last axis of the scores, which are red noise of this ``memory``.
+
+    The draws are a Sobol sequence that is the same everywhere, so they add no noise to a map.
+    """
+    length = rows.shape[-1]
+    draws = ndtri(qmc.Sobol(length, scramble=False).random(WINDOW_DRAWS).T + 0.5 / WINDOW_DRAWS)
+    result = np.zeros((rows.size // length, WINDOW_DRAWS))
+    parts = (
+        np.ascontiguousarray(part, float).ravel() for part in (centre, spread, np.broadcast_to(memory, rows.shape[:-1]))
+    )
+    _window_means(knots, tables, _checked(knots, tables, rows), *parts, *limits, np.ascontiguousarray(draws), result)
+    return np.clip(result / length, *limits).reshape(*rows.shape[:-1], -1)
+
+
+def moments(
+    knots: Array, tables: Array, rows: Array, centre: Array, spread: Array, limits: tuple[float, float]
+) -> tuple[Array, Array]:
+    """The mean and the deviation of the values, by quadrature."""
+    values = np.zeros((rows.size, len(_NODES)))
+    parts = (np.ascontiguousarray(part, float).ravel() for part in (centre, spread))
+    _window_means(
+        knots, tables, _checked(knots, tables, rows), *parts, np.zeros(rows.size), *limits, _NODES[None], values
+    )
+    first = values[:, :1].copy()
+    values -= first  # so that a value that is certain comes out exactly, with no spread
+    mean = values @ _WEIGHTS
+    deviation = np.sqrt(np.maximum(values**2 @ _WEIGHTS - mean**2, 0))
+    return np.clip(first[:, 0] + mean, *limits).reshape(rows.shape), deviation.reshape(rows.shape)

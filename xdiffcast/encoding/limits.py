@@ -1,0 +1,109 @@
+"""Finding a variable's physical limits, from its metadata and from values that pile up at an end."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..core.types import Array
+
+Limits = tuple[float, float]
+NONE: Limits = (-np.inf, np.inf)
+# Packing into 16 bits leaves a zero up to this share of the range away from zero.
+ROUNDING = 4e-5
+_PILE_SHARE, _FEWEST_PILED = 0.01, 5
+
+_UNBOUNDED = re.compile(r"anomal|temperature|tendency|difference|departure|_minus_|standardi[sz]ed")
+_TEMPERATURE_UNITS = re.compile(r"k|kelvin|(deg(rees?)?|°)[ _]?(c|k|f|celsius|kelvin|fahrenheit)|celsius")
+_FRACTIONS = re.compile(
+    r"area.fraction|ice.(concentration|fraction|cover)|cloud.(cover|fraction)|snow.cover|^(siconc|sic|fice|aice|icec|ci|tcc|clt)$"
+)
+_AMOUNTS = re.compile(
+    r"precip|rain|snow|runoff|discharge|streamflow|river.flow|volume.transport.in.river|wind.speed|ice.thickness"
+    r"|^(tp|pr|prcp|ppt|prate|swe|snd|snw|sithick)$"
+)
+_AMOUNT_UNITS = re.compile(
+    r"mm ?(/ ?(d|day|h|hr|month)|(d|day|h|hr|month)\^?-1)|kg ?m\W*2 ?s\W*1|kg/m\W*2/s|m\W*3 ?(/ ?s|s\W*1)"
+)
+
+
+@dataclass
+class Extremes:
+    """Of the cells that vary."""
+
+    low: float
+    high: float
+    at_low: int
+    at_high: int
+    count: int
+
+    @property
+    def rounding(self) -> float:
+        return ROUNDING * (self.high - self.low)
+
+
+def as_limits(name: str, given: Any) -> Limits:
+    """From what the user passed."""
+    try:
+        low, high = (default if end is None else float(end) for end, default in zip(given, NONE, strict=True))
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if isinstance(given, str) or not low < high:
+        raise ValueError(
+            f"limits={given!r} is not valid{name and f' for {name!r}'}: pass 'auto', None, a pair such as (0, None) or "
+            "(0, 1), or a mapping from variables to those."
+        )
+    return low, high
+
+
+def _declared(attrs: Mapping[Any, Any]) -> list[float]:
+    ends = [attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf)]
+    ends = np.ravel(attrs.get("valid_range", np.concatenate([np.ravel(end) for end in ends])))  # type: ignore[assignment]
+    return list(map(float, ends)) if len(ends) == 2 and np.asarray(ends).dtype.kind in "iuf" else list(NONE)
+
+
+def _described(name: str, attrs: Mapping[Any, Any]) -> tuple[list[str], str]:
+    words = [str(text).lower().strip() for text in (name, attrs.get("standard_name", ""), attrs.get("long_name", ""))]
+    return words, str(attrs.get("units", "")).lower().strip()
+
+
+def is_amount(name: str, attrs: Mapping[Any, Any]) -> bool:
+    """Whether the metadata speak of rain, snow, flow or the like."""
+    words, units = _described(name, attrs)
+    return any(map(_AMOUNTS.search, words)) or bool(_AMOUNT_UNITS.fullmatch(units))
+
+
+def find_limits(name: str, attrs: Mapping[Any, Any], extremes: Extremes) -> tuple[Limits, Limits]:
+    """Those that the metadata state and the data obey; and the ends at which the data pile up."""
+    (words, units), margin = _described(name, attrs), extremes.rounding
+    if any(map(_UNBOUNDED.search, words)) or _TEMPERATURE_UNITS.fullmatch(units):
+        return NONE, NONE
+    low, high = _declared(attrs)
+    # A declared range that the data never come near is a check on their storage, and no part of their nature.
+    near = 0.1 * (extremes.high - extremes.low)
+    low, high = (
+        (low if -margin <= extremes.low - low < near else -np.inf),
+        (high if -margin <= high - extremes.high < near else np.inf),
+    )
+    if extremes.low >= -margin:
+        if any(map(_FRACTIONS.search, words)):
+            whole = 100.0 if units in ("%", "percent") or extremes.high > 1.5 else 1.0
+            low, high = 0.0, whole if extremes.high <= whole + margin else high
+        elif is_amount(name, attrs):
+            low = max(low, 0.0)
+
+    def piled(end: float, count: int, otherwise: float) -> float:
+        if count < max(_FEWEST_PILED, _PILE_SHARE * extremes.count):
+            return otherwise
+        return next((plain for plain in (0.0, 1.0, 100.0) if abs(end - plain) <= margin), end)
+
+    return (low, high), (piled(extremes.low, extremes.at_low, -np.inf), piled(extremes.high, extremes.at_high, np.inf))
+
+
+def is_a_pile(sample: Array, end: float, rounding: float) -> bool:
+    """Whether more values lie at the end than rounding alone puts on any one value, as in a record of whole numbers."""
+    at_end = np.abs(sample - end) <= rounding
+    inner = sample[~at_end & (sample > np.nanmin(sample) + rounding) & (sample < np.nanmax(sample) - rounding)]
+    return bool(at_end.sum() > 1.5 * np.unique(inner, return_counts=True)[1].max(initial=0))
