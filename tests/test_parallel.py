@@ -157,7 +157,7 @@ def test_the_source_is_read_three_times_and_one_init_reads_little(monkeypatch):
 
 def test_a_tiled_hindcast_goes_to_zarr(monkeypatch, tmp_path):
     pytest.importorskip("zarr")
-    monkeypatch.setattr("xdiffcast.pipeline.prediction._FIELD_VALUES", 70 * 20)
+    monkeypatch.setattr("xdiffcast.pipeline.forecasting._FIELD_VALUES", 70 * 20)
     ds = field(700)
     model = ds.baseline.lim(modes=3)
     lazy = model.forecast(ds.chunk(time=50), leads=2)

@@ -42,6 +42,7 @@ SAMPLES = KINDS | {
     "trend": (warming, lambda ds: ds.diffcast.fit(trend=True, modes=2, noise_variance=0.01)),
     "drift": (warming, lambda ds: ds.diffcast.fit(modes=2)),
     "globe": (lambda: globe(200), lambda ds: ds.diffcast.fit(modes=5)),
+    "limits": (lambda: (field(140) - 280).clip(0).drop_attrs(), lambda ds: ds.diffcast.fit(modes=2)),
     "stations": (stations, lambda ds: ds.baseline.linear()),
 }
 

@@ -10,6 +10,7 @@ from ..core.noise import of_truth
 from ..core.series import LeadTable
 from ..core.types import Array
 from .seasons import MOST_PHASES, SeasonalFactor, learn_seasons, phase_weights
+from .skew import Skew, learn_skew
 
 # Neither part of the variance is ever switched off, nor raised without limit, on the evidence of one record.
 _SCALE_RANGE = (1e-3, 30.0)
@@ -42,6 +43,7 @@ class Learnt:
     gain: Array
     mean_square: Array
     seasons: list[SeasonalFactor]
+    skew: Skew | None = None
 
     @property
     def far_share(self) -> LeadTable:
@@ -69,7 +71,7 @@ def learn(
     hindcast: Iterable[HeldOutErrors], leftover: Array, noise: float, span: Array | None, periods: list[float]
 ) -> Learnt:
     """``leftover`` is by site, ``noise`` is the observations' error variance, and ``periods`` are the seasons'."""
-    scales, gains, mean_squares, leads = [], [], [], []
+    scales, gains, mean_squares, leads, powers = [], [], [], [], []
     by_phase: list[list[tuple[Array, Array]]] = [[] for _ in periods]
     edges: Array | None = None
     for part in hindcast:
@@ -97,6 +99,8 @@ def learn(
                     np.stack([w.T @ i for w, _, i in stretches]) * gain.astype("f4"),
                 )
             )
+        standard = part.errors / np.sqrt(issued * gain.astype("f4") + np.float32(noise + 1e-30))
+        powers.append([stretch_sums(values) for values in (part.known, standard, standard**2, standard**2 * standard)])
         scales.append(scale)
         gains.append(gain)
         mean_squares.append(total / max(count, 1))
@@ -107,7 +111,8 @@ def learn(
     seasons = [
         learn_seasons(period, np.array(leads), *map(np.array, zip(*sums))) for period, sums in zip(periods, by_phase)
     ]
+    skew = learn_skew(np.array(leads), np.array(powers))
     mode_scale, leftover_scale = np.array(scales, np.float32).T
     return Learnt(
-        np.array(leads), mode_scale, leftover_scale, np.array(gains, np.float32), np.array(mean_squares), seasons
+        np.array(leads), mode_scale, leftover_scale, np.array(gains, np.float32), np.array(mean_squares), seasons, skew
     )

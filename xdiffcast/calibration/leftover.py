@@ -27,6 +27,15 @@ class Leftover:
     patterns: Annotated[Array, "_ cell"] | None
     """Fields whose random sums have the leftover's correlations and unit variance; None if it is white in space."""
 
+    def _autocorrelation(self, lags: Array) -> Array:
+        return self.memories ** lags[..., None] @ self.shares
+
+    def correlations(self, leads: Array, observed: bool) -> Array:
+        """Between the leads of ``paths``."""
+        kept = self._autocorrelation(leads) * (leads > 0) * observed
+        covariance = self._autocorrelation(np.abs(leads[:, None] - leads)) - np.outer(kept, kept)
+        return covariance / np.sqrt(np.outer(1 - kept**2, 1 - kept**2))
+
     def paths(self, leads: Array, members: int, rng: np.random.Generator, observed: bool) -> Array:
         """Unit-variance noise (lead, member, cell). If the init was ``observed``, the error of a forecast from it."""
         size, steps = len(self.variance if self.patterns is None else self.patterns), np.append(0, leads)
@@ -34,7 +43,7 @@ class Leftover:
         red = redden(white, (self.memories ** np.diff(steps)[:, None])[:, :, None, None])
         start, noise = np.split(np.einsum("c,lcmk->lmk", np.sqrt(self.shares, dtype="f4"), red), [1])
         if observed:
-            kept = np.where(leads > 0, self.memories ** leads[:, None] @ self.shares, 0)[:, None, None]
+            kept = np.where(leads > 0, self._autocorrelation(leads), 0)[:, None, None]
             noise = ((noise - kept * start) / np.sqrt(1 - kept**2)).astype(np.float32)
         return noise if self.patterns is None else noise @ self.patterns
 

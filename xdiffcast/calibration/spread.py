@@ -13,6 +13,7 @@ from .correlation import Correlation
 from .leftover import Leftover
 from .recent import RecentErrors
 from .seasons import SeasonalFactor
+from .skew import Skew
 from .trend import TrendError
 
 
@@ -56,6 +57,7 @@ class Verified:
     """Of the observation in the result at lead 0; 1 without noise."""
     seasons: list[SeasonalFactor]
     recent: RecentErrors
+    skew: Skew | None = None
 
     def consistent(self) -> bool:
         return bool(((self.site_of >= 0) & (self.site_of < self.gain.shape[1])).all())

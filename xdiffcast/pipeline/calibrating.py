@@ -167,6 +167,7 @@ def _join_and_verify(
         observation,
         learnt.seasons,
         _recent_errors(variable, learnt.far_share),
+        learnt.skew,
     )
     calibration = replace(
         calibration, mode_scale=LeadTable(every, np.append(np.float32(first), learnt.mode_scale)), verified=verified

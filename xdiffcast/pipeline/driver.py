@@ -13,7 +13,7 @@ from .coupling import obstacle, try_local
 from .methods import METHODS
 from .partitions import by_wavenumber, separately, together
 from .recipe import Recipe
-from .state import Mode, ModelState, column_slices
+from .state import Mode, ModelState, Normal, column_slices
 from .training import FittedGroup, TrainingSet, columns_of, prepare
 
 # A short record of a slow mode has seen less than its usual range, which is taken to be this many deviations.
@@ -63,6 +63,7 @@ def _finish(recipe: Recipe, coupling: str, training: TrainingSet, groups: list[F
         memory = max((fitted.group.forecaster.memory for fitted in groups), default=0)
         tail = track.rows(max(0, len(track) - memory - 1), len(track))
         tail = Track(tail.values.copy(), tail.start, None)
+    steps = np.tile(training.axis.locate(training.stamps)[0], training.members)
     centre = np.nanmean(track.values, axis=0)
     radius = np.maximum(
         np.nanmax(np.abs(track.values - centre), axis=0), _USUAL_RANGE * np.nanstd(track.values, axis=0)
@@ -79,4 +80,5 @@ def _finish(recipe: Recipe, coupling: str, training: TrainingSet, groups: list[F
         tail,
         centre,
         np.where(radius > 0, radius, 1.0),
+        {v.codec.name: Normal(steps, np.concatenate(v.encoded.values)) for v in training.variables if v.encoded.values},
     )

@@ -35,9 +35,9 @@ def time_coordinates(model: ModelState, stamps: Array, leads: Array) -> dict[str
     }
 
 
-def warn_of_hindsight(model: ModelState, steps: Array, leads: Array) -> None:
+def warn_of_hindsight(model: ModelState, steps: Array, reach: int) -> None:
     first, last = model.axis.locate(model.period)[0]
-    if inside := int(((steps < last) & (steps + leads[-1] >= first)).sum()) * bool(leads[-1]):
+    if inside := int(((steps < last) & (steps + reach >= first)).sum()) * bool(reach):
         warn(
             f"{inside} inits lie in the training period, so the model has seen what followed them, and their skill "
             "and spread will flatter it. For honest past forecasts use model.backtest(...), or choose later inits=. "
@@ -56,9 +56,11 @@ def as_forecast(
 ) -> xr.Dataset:
     """From the parts that each variable's decoder made."""
     request, variables = decoders[0].request, {}
-    _warn_of_unseen_seasons(model, steps, request.leads)
+    _warn_of_unseen_seasons(model, steps, request.steps)
     coords = time_coordinates(model, stamps, request.leads) | request.product.coords()
-    if seasonal := [codec.name for codec in model.codecs if codec.climate.cycles.frequencies.size]:
+    if request.window > 1:
+        coords["window"] = xr.Variable((), request.window, {"long_name": "steps averaged, from each valid time on"})
+    if seasonal := [codec.name for codec in model.codecs if codec.seasonal]:
         coords["valid_time"].attrs["seasonal_variables"] = "\n".join(seasonal)  # verify must remove their cycles
     for decoder, arrays in zip(decoders, outputs):
         name = decoder.variable.codec.name

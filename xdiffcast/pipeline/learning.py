@@ -19,7 +19,7 @@ from ..encoding.drift import Drift
 from ..encoding.drift_choice import candidate_rules, choose_rule, follow_panel
 from ..forecasters.cells.fit import CellProblem, memory_scales
 from ..forecasters.cells.forecaster import CellForecaster
-from ..reading.source import Source
+from ..reading.source import Block, Source
 from ..reading.time_axis import TimeAxis
 from ..runtime import parallel
 from .sites import Sites, read_sites
@@ -28,6 +28,8 @@ from .tracking import Followed, Memory, Tracker
 # With n snapshots, the leftover's part in the variance of an area mean is known to within (2 / n) ** 0.5.
 _SNAPSHOT_VALUES, _SNAPSHOTS = 2**20, (48, 256)
 _PROBES, _CHECKPOINTS = 64, 8
+MOST_KEPT = 2 * 10**7
+"""A model keeps a record of up to this many values, from which terciles take their edges."""
 
 
 @dataclass
@@ -65,6 +67,8 @@ class Encoded:
     error_squares: Array | float
     error_count: Array | float
     probed_errors: list[Array]
+    values: list[Array]
+    """The record as it came, if it is small enough to keep."""
 
     def __add__(self, other: "Encoded") -> "Encoded":
         return Encoded(*map(add, vars(self).values(), vars(other).values()))
@@ -94,7 +98,8 @@ def _learn_tracker(
     sites = read_sites(source, codec, rows, rules)
     panel, tracker = sites.panel, Tracker(None, None, following_steps(length, per_year, len(sites.cells)))
     departures, states = panel.anomalies, None
-    if rules and (choice := choose_rule(panel, rules, codec.climate.cycles, per_year, drift is True)):
+    is_amount = codec.bounds is not None and math.isinf(codec.bounds.high)
+    if rules and (choice := choose_rule(panel, rules, codec.climate.cycles, per_year, drift is True, is_amount)):
         position, rule, gain = choice
         tracker.drift = Drift(rule, source.steps[:1], rule.start(sites.openings[position])[None], gain)
         states = follow_panel(panel, rule, sites.openings[position, panel.cells], panel.anomalies)
@@ -124,7 +129,7 @@ def _summarise(departures: Array, steps: Array, codec: FieldCodec, sample: Sampl
     residual = departures - codec.field(np.nan_to_num(columns), codec.precision)
     squares = [np.nansum(part**2, axis=0, dtype=float) for part in (departures, residual)]
     kept = [residual[np.isin(steps, sample.snapshots)].astype("f4")], [residual[:, sample.probes].astype("f4")]
-    return Encoded([columns], np.isfinite(departures).sum(axis=0), squares[0], squares[1], *kept, [], 0.0, 0.0, [])
+    return Encoded([columns], np.isfinite(departures).sum(axis=0), squares[0], squares[1], *kept, [], 0.0, 0.0, [], [])
 
 
 def _summarise_followed(followed: Followed, steps: Array, codec: FieldCodec, sample: Sample) -> Encoded:
@@ -136,6 +141,10 @@ def _summarise_followed(followed: Followed, steps: Array, codec: FieldCodec, sam
         )
         encoded.probed_errors = [errors[:, :, sample.probes]]
     return encoded
+
+
+def _with_values(encoded: Encoded, block: Block) -> Encoded:
+    return replace(encoded, values=[block.values if block.original is None else block.original])
 
 
 def _encode(
@@ -154,6 +163,8 @@ def _encode(
             followed = call(Tracker.follow, shared_tracker, memory, anomalies, steps, sample.checkpoints, True)
             memory = call(attrgetter("after"), followed)
             parts.append(call(_summarise_followed, followed, steps, shared, sample))
+        if source.field.size <= MOST_KEPT:
+            parts[-1] = call(_with_values, parts[-1], block)
         if not source.lazy:
             parts = [reduce(add, parts)]
     if not source.lazy:

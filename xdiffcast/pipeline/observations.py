@@ -75,7 +75,7 @@ def encode_variable(
     """All that the ascending steps ``inits`` depend on; by default all of the record. ``before`` is its history."""
     variable, columns = model.variables[number], column_slices(model.codecs)[number]
     codec, tracker, limits = variable.codec, variable.tracker, model.limits[:, columns]
-    whole = Source(record.fields[codec.name], codec.grid, record.steps)
+    whole = Source(record.fields[codec.name], codec.grid, record.steps, warp=codec.bounds)
     # The modes have a short memory; what is tracked has no end to it.
     first = 0 if inits is None or tracker is not None else np.searchsorted(record.steps, inits[0] - model.memory)
     source = whole.rows(first, len(record.steps) if inits is None else np.searchsorted(record.steps, inits[-1]) + 1)

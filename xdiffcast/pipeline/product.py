@@ -11,7 +11,7 @@ from ..core.forecaster import Forecaster, Function, Group, ModeForecast
 from ..core.types import Array
 
 if TYPE_CHECKING:
-    from .decoding import Prediction
+    from .predictions import Prediction
 
 
 @dataclass
@@ -21,20 +21,24 @@ class Part:
     attrs: dict[str, Any]
     dims: dict[str, int] = field(default_factory=dict)
     """Those between the lead and the grid."""
+    dtype: str | None = None
+    """By default, the variable's."""
 
 
 class Product(ABC):
     """Makes a result out of predictions. Its parts are keyed by what they add to the variable's name."""
 
     draws: int = 0
-    """How many members it needs."""
+    """How many members it issues."""
+    needs_shape: bool = False
+    """Whether it asks for quantiles or probabilities."""
 
     def coords(self) -> dict[str, xr.Variable]:
         return {}
 
     @abstractmethod
     def parts(self, name: str, attrs: dict[str, Any]) -> dict[str, Part]:
-        """For the variable of this name and these attrs."""
+        """For the variable of this name and these attrs; none if it is to be left out."""
 
     @abstractmethod
     def make(self, prediction: "Prediction") -> dict[str, Array]:
@@ -45,11 +49,22 @@ class Product(ABC):
 class Request:
     product: Product
     leads: Array
+    window: int = 1
     seed: int = 0
     log_likelihood: Function = None
     initial_density: Function = None
     offsets: Array | None = None
     """From columns to the values that those two functions expect."""
+
+    draws: int = 0
+    """How many paths the forecasters are to draw: the members, or those that show a shape or a window's variance."""
+    normal: bool = False
+    """Whether every forecaster's distribution is normal."""
+
+    @property
+    def steps(self) -> Array:
+        """Every lead in every window."""
+        return np.unique(self.leads[:, None] + np.arange(self.window))
 
     def tailor(self, group: Group) -> Forecaster:
         if self.log_likelihood is None and self.initial_density is None:
@@ -63,12 +78,14 @@ class Request:
 
     def generators(self, steps: Array, *stream: int) -> list[np.random.Generator]:
         """One for each init, so that its members do not depend on chunking or on the other inits."""
+        # Paths that are not issued are drawn alike at every init, so that nothing flickers from one to the next.
+        steps = steps * bool(self.product.draws)
         return [np.random.default_rng([self.seed, step % 2**63, *stream]) for step in steps.tolist()]
 
     def from_states(self, group: Group, states: Array, steps: Array) -> ModeForecast:
         forecaster = group.forecaster
-        forecast = forecaster.predict(states, self.leads)
-        if self.product.draws:
+        forecast = forecaster.predict(states, self.steps)
+        if self.draws:
             rngs = self.generators(steps, 0, 0 if forecaster.resamples_history else 1 + int(group.columns[0]))
-            forecast.paths = forecaster.paths(states, self.leads, self.product.draws, rngs)
+            forecast.paths = forecaster.paths(states, self.steps, self.draws, rngs)
         return forecast

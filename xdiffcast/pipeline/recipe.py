@@ -7,6 +7,7 @@ import numpy as np
 
 from ..core.checks import finite_number, one_of, whole_number
 from ..core.saved import saved
+from ..encoding.limits import as_limits
 from ..encoding.mode_choice import ModeOptions
 
 _LEAST = {"lags": 0, "n_basis": 2, "horizon": 1, "neighbours": 16, "spin_up": 1, "members": 2}
@@ -25,6 +26,8 @@ class Recipe:
     time: str | None
     variables: list[str] | None
     seed: int
+    limits: Any = None
+    """None, "auto" or a pair; or a dict of those by variable."""
 
     @classmethod
     def of(
@@ -35,6 +38,7 @@ class Recipe:
         *,
         noise_variance: Any = None,
         drift: bool | str = "auto",
+        limits: Any = "auto",
         time: str | None = None,
         variables: Any = None,
         seed: int | None = None,
@@ -47,10 +51,30 @@ class Recipe:
             noise_variance = {name: _noise(value) for name, value in noise_variance.items()}
         else:
             noise_variance = _noise(noise_variance)
+        limits = (
+            {name: _limits(name, pair) for name, pair in limits.items()}
+            if isinstance(limits, Mapping)
+            else _limits("", limits)
+        )
         if variables is not None:
             variables = list(variables) if np.iterable(variables) and not isinstance(variables, str) else [variables]
         seed = 0 if seed is None else whole_number("seed", seed, 0)
-        return cls(method, coupling, given, ModeOptions(**encoding), drift, noise_variance, time, variables, seed)
+        return cls(
+            method, coupling, given, ModeOptions(**encoding), drift, noise_variance, time, variables, seed, limits
+        )
+
+    def limits_by_variable(self, names: list[str], automatic: bool) -> dict[str, Any]:
+        """A variable that a mapping leaves out has "auto", which finds nothing unless the method is ``automatic``."""
+        given = self.limits if isinstance(self.limits, dict) else dict.fromkeys(names, self.limits)
+        if unknown := [name for name in given if name not in names]:
+            raise ValueError(f"limits names {unknown}, but the variables are {names}. Correct the keys.")
+        return {
+            name: None if (asked := given.get(name, "auto")) == "auto" and not automatic else asked for name in names
+        }
+
+
+def _limits(name: str, given: Any) -> Any:
+    return given if given is None or (isinstance(given, str) and given == "auto") else as_limits(name, given)
 
 
 def _noise(value: Any) -> float | None:

@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..core.checks import whole_number
 from ..reading.record import read_observations
 from ..runtime import parallel
 from .decoding import decoders_of
+from .forecasting import gather
 from .labels import as_forecast, read_leads
 from .observations import Piece, assemble, encode_observations, encode_variable
-from .prediction import gather
+from .predictions import with_draws
 from .product import Product, Request
 from .state import ModelState
 
@@ -55,9 +57,12 @@ class RunningForecast:
         self._track, self._stamp = track.rows(len(track) - len(known), len(track)), record.stamps[-1:]
         return self
 
-    def forecast(self, *, leads: Any) -> xr.Dataset:
+    def forecast(self, *, leads: Any, window: int = 1) -> xr.Dataset:
         """As :meth:`xdiffcast.Model.forecast`, from the latest observation."""
-        model, request = self._model, Request(self._product, read_leads(leads))
+        model, request = (
+            self._model,
+            with_draws(Request(self._product, read_leads(leads), whole_number("window", window, 1)), self._model),
+        )
         steps, decoders = np.array([self._track.start + len(self._track) - 1]), decoders_of(model, request)
         with parallel.working(1):
             parts = [request.from_states(group, state, steps) for group, state in zip(model.groups, self._states)]

@@ -76,6 +76,15 @@ class VariableModel:
         return has_cells == (self.cell_weights is not None) == (self.calibration.verified is not None)
 
 
+@saved("normal")
+class Normal:
+    """The record that says what is usual. Members follow one another."""
+
+    steps: Annotated[Array, "int: step"]
+    values: Annotated[Array, "step _"]
+    """By canonical cell."""
+
+
 @saved("model")
 class ModelState:
     recipe: Recipe
@@ -93,10 +102,14 @@ class ModelState:
     centre: Annotated[Array, "column"]
     radius: Annotated[Array, "column"]
     """Each column's training mean, and how far from it the column is known to go."""
+    normals: dict[str, Normal] = field(default_factory=dict)
 
     def consistent(self) -> bool:
         labelled = all(self.layout.sizes.get(c.name) == dict(zip(c.grid.dims, c.grid.sizes)) for c in self.codecs)
         counted = sum(codec.columns for codec in self.codecs) == self.columns and covers(self.groups, self.columns)
+        counted &= all(
+            self.normals[c.name].values.shape[1] == c.grid.cells for c in self.codecs if c.name in self.normals
+        )
         return labelled and counted and len(self.codecs) == len(self.layout.sizes) > 0
 
     @property

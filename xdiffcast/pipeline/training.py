@@ -1,7 +1,7 @@
 """Reading a training record, and turning it into what the forecasters are fitted to."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -82,9 +82,11 @@ def prepare(
     ]
     members = len(sources[0].members)
     precheck(members * len(record.steps))
+    limits = recipe.limits_by_variable(list(record.fields), whole_chain)
     codecs, observed = zip(
-        *(learn_codec(source, axis, options, noise) for source, noise in zip(sources, noises.values()))
+        *(learn_codec(s, axis, options, noises[n], limits[n]) for s, n in zip(sources, record.fields))
     )
+    sources = [replace(source, warp=codec.bounds) for source, codec in zip(sources, codecs)]
 
     length = int(record.steps[-1]) + 1 + LONGEST_LEAD * (members > 1)
     rows = (length * np.arange(members)[:, None] + record.steps).ravel()

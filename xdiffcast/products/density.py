@@ -13,10 +13,10 @@ from ..core.jackknife import ratio
 from ..core.series import Track
 from ..core.types import Array
 from ..encoding.fourier import find_wave
-from ..pipeline.decoding import expect
+from ..pipeline.expectation import expect
+from ..pipeline.forecasting import init_blocks
 from ..pipeline.labels import time_coordinates
 from ..pipeline.observations import EncodedObservations
-from ..pipeline.prediction import init_blocks
 from ..pipeline.product import Request
 from ..pipeline.state import Mode, ModelState, VariableModel, column_slices
 from ..pipeline.tracking import Memory

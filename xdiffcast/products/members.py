@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ..core.types import Array
-from ..pipeline.decoding import Prediction
+from ..pipeline.predictions import Prediction
 from ..pipeline.product import Part, Product
 
 
@@ -22,4 +22,4 @@ class Members(Product):
         return {"": Part(attrs, {"member": self.draws})}
 
     def make(self, prediction: Prediction) -> dict[str, Array]:
-        return {"": np.asarray(prediction.members)}
+        return {"": prediction.members[:, :, : self.draws]}

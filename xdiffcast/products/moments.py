@@ -3,7 +3,7 @@
 from typing import Any
 
 from ..core.types import Array
-from ..pipeline.decoding import Prediction
+from ..pipeline.predictions import Prediction
 from ..pipeline.product import Part, Product
 
 

@@ -78,7 +78,7 @@ def _verdict(skill_horizon: float, gain: float) -> str:
 
 
 def _contributions(variable: VariableModel) -> list[str]:
-    parts = []
+    parts = [] if variable.codec.bounds is None else [variable.codec.bounds.describe()]
     if variable.tracker is not None and (drift := variable.tracker.drift) is not None:
         effect = "is followed once it is clear" if drift.rule.threshold else f"removes {drift.gain:z.0%} of the error"
         parts.append(f"a drift over {drift.rule.steps:.0f} steps{', by season,' * bool(drift.rule.harmonics)} {effect}")
@@ -95,9 +95,7 @@ def _facts(model: ModelState, summary: xr.Dataset) -> list[tuple[str, str]]:
         basis, cycles = variable.basis, variable.climate.cycles
         kind = {"none": "series", "eof": "EOFs", "fourier": "Fourier modes"}.get(basis.kind, "Fourier-EOF modes")
         parts = [f"{len(basis)} {kind}, {variable.shares.sum():.1%} of the variance" if len(basis) else "constant"]
-        parts += ["seasonal cycle removed"] * bool(cycles.frequencies.size) + ["trend removed"] * bool(
-            cycles.trend.size
-        )
+        parts += ["seasonal cycle removed"] * variable.seasonal + ["trend removed"] * bool(cycles.trend.size)
         parts += [f"noise variance {variable.noise:g}"] if variable.noise else []
         facts.append((variable.name, "; ".join(parts + _contributions(whole))))
     if len(model.codecs) > _SHOWN_MODES:

@@ -8,7 +8,7 @@ import numpy as np
 from dask.delayed import Delayed
 
 from ..core.types import Array
-from .parallel import share, task
+from .parallel import read, share, task
 
 
 def time_blocks(data: Any, rows: int) -> tuple[list[slice], list[Delayed]]:
@@ -85,3 +85,9 @@ def _noise_rows(rows: Array, shape: tuple[int, ...], seed: np.random.SeedSequenc
         stream.advance(int(row) * 0x9E3779B97F4A7C15F39CC0605CEDC835 % 2**128)
         noise[index] = rng.standard_normal(shape)
     return noise
+
+
+def rows_of(variable: Any, rows: Array) -> Array:
+    """Some rows of an xarray Variable, read now."""
+    taken = variable[rows]
+    return taken.values if taken.chunks is None else read(taken.data.rechunk(-1).to_delayed().item())

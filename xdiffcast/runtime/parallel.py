@@ -85,7 +85,9 @@ def _size(value: Any) -> int:
         return sum(_size(getattr(value, field.name)) for field in fields(value))
     if isinstance(value, list | tuple):
         return sum(map(_size, value))
-    return value.nbytes if isinstance(value, np.ndarray) else 0
+    if isinstance(value, dict):
+        return _size(list(value.values()))
+    return getattr(value, "nbytes", 0)
 
 
 class _Portable(Mapping[str, Any]):

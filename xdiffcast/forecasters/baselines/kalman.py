@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import numpy as np
 import scipy.linalg
 
-from ...core.forecaster import LONGEST_COAST, Filter, Generators, Mixture, gaussian_mixtures
+from ...core.forecaster import LONGEST_COAST, Filter, Generators
 from ...core.linalg import square_root
 from ...core.saved import derived, saved
 from ...core.series import named
@@ -86,6 +86,8 @@ class StateSpace(GaussianFilter):
     spin_up: int = _SPIN_UP[1]
     longest_coast: int = LONGEST_COAST
 
+    is_normal = True
+
     def consistent(self) -> bool:
         return super().consistent() and len(self.transition) >= len(self.centre)
 
@@ -136,9 +138,6 @@ class StateSpace(GaussianFilter):
             means.append(mean @ rows.T)
             variances.append((((rows @ excess) * rows).sum(axis=2) + np.diag(self._stationary)[:count])[which])
         return self.centre + self.scale * np.stack(means, 1), self.scale**2 * np.maximum(np.stack(variances, 1), 0)
-
-    def mixtures(self, state: Array, leads: Array, columns: Array) -> list[Mixture]:
-        return gaussian_mixtures(self, state, leads, columns)
 
     def describe(self) -> dict[str, Any]:
         return self.report | {"nonlinear_weight": 0.0}

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from ...core.forecaster import Forecaster, Generators, Mixture, Problem, gaussian_mixtures
+from ...core.forecaster import Forecaster, Generators, Problem
 from ...core.noise import of_truth, redden
 from ...core.saved import saved
 from ...core.series import Track, interpolate_leads, named, run_lengths
@@ -24,6 +24,8 @@ def _mean_square_change(values: Array, lead: int) -> Array:
 class _Marginal(Forecaster):
     """Gaussian, with independent columns."""
 
+    is_normal = True
+
     @abstractmethod
     def _correlations(self, variance: Array, leads: Array) -> Array:
         """(init, lead after the first, column): of each lead's error with the one before."""
@@ -33,9 +35,6 @@ class _Marginal(Forecaster):
         noise = np.stack([rng.standard_normal((len(leads), members, mean.shape[2])) for rng in rngs])
         redden(noise.swapaxes(0, 1), self._correlations(variance, leads).swapaxes(0, 1)[:, :, None])
         return mean[:, :, None] + np.sqrt(variance)[:, :, None] * noise
-
-    def mixtures(self, state: Array, leads: Array, columns: Array) -> list[Mixture]:
-        return gaussian_mixtures(self, state, leads, columns)
 
 
 @saved("climatology")

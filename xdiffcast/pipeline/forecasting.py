@@ -17,6 +17,7 @@ from ..runtime.arrays import lazy_array
 from .decoding import Decoder, decoders_of
 from .labels import as_forecast
 from .observations import EncodedObservations
+from .predictions import with_draws
 from .product import Request
 from .state import ModelState
 
@@ -43,8 +44,8 @@ def gather(columns: list[Array], inits: int, request: Request, *results: ModeFor
     """The groups' results side by side; a model whose variables are all constant has none."""
     if results:
         return side_by_side(columns, results)
-    nothing, draws = np.zeros((inits, len(request.leads), 0)), request.product.draws
-    return ModeForecast(nothing, nothing, paths=np.zeros((inits, len(request.leads), draws, 0)) if draws else None)
+    nothing, draws = np.zeros((inits, len(request.steps), 0)), request.draws
+    return ModeForecast(nothing, nothing, paths=np.zeros((inits, len(request.steps), draws, 0)) if draws else None)
 
 
 def init_blocks(observed: EncodedObservations, size: int) -> Iterator[slice]:
@@ -58,10 +59,11 @@ def init_blocks(observed: EncodedObservations, size: int) -> Iterator[slice]:
 
 
 def _values_per_init(model: ModelState, request: Request) -> int:
-    return len(request.leads) * max(model.columns, 1) * max(request.product.draws, 1)
+    return len(request.steps) * max(model.columns, 1) * max(request.draws, 1)
 
 
 def predict(observed: EncodedObservations, request: Request, progress: bool | None) -> xr.Dataset:
+    request = with_draws(request, observed.model)
     for group in observed.model.groups:
         request.tailor(group)
     decoders = decoders_of(observed.model, request)
@@ -75,7 +77,10 @@ def _eagerly(
     model, leading = observed.model, (len(observed.steps), len(request.leads))
     field_bytes = sum(math.prod(d.shape(suffix)) * np.dtype(d.dtype).itemsize for d in decoders for suffix in d.parts)
     memory.require_room_for_result(math.prod(leading) * field_bytes)
-    outputs = [{suffix: np.empty((*leading, *d.shape(suffix)), d.dtype) for suffix in d.parts} for d in decoders]
+    outputs = [
+        {suffix: np.empty((*leading, *d.shape(suffix)), part.dtype or d.dtype) for suffix, part in d.parts.items()}
+        for d in decoders
+    ]
     shared, columns = [parallel.share(group) for group in model.groups], [group.columns for group in model.groups]
     for inits in init_blocks(observed, int(np.clip(_MODE_VALUES // _values_per_init(model, request), 1, _MOST_INITS))):
         steps, track = observed.steps[inits], parallel.share(observed.track(inits))
@@ -148,5 +153,7 @@ def _lazily(observed: EncodedObservations, request: Request, decoders: list[Deco
         outputs.append({})
         for suffix in decoder.parts:
             chunks = [sizes, widths, *[[length] for length in decoder.shape(suffix)]]
-            outputs[-1][suffix] = lazy_array(rows, chunks, decoder.dtype, suffix).rechunk({0: max(sizes)})
+            outputs[-1][suffix] = lazy_array(
+                rows, chunks, decoder.parts[suffix].dtype or decoder.dtype, suffix
+            ).rechunk({0: max(sizes)})
     return outputs

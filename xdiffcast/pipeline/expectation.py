@@ -1,0 +1,34 @@
+"""Joining the modes, the cells and the drift into a mean on the grid, with its calibrated spread."""
+
+import numpy as np
+
+from ..calibration.spread import Situation, Spread
+from ..core.forecaster import ModeForecast
+from ..core.types import Array
+from .state import VariableModel
+from .tracking import Memory
+
+
+def expect(
+    variable: VariableModel, modes: ModeForecast, memory: Memory | None, steps: Array, leads: Array, dtype: str
+) -> tuple[Array, Spread]:
+    """The anomalies (init, lead, cell) that the modes, the cells and the drift together expect, and their spread."""
+    codec, tracker, verified = variable.codec, variable.tracker, variable.calibration.verified
+    mean, situation = codec.field(modes.mean, dtype), Situation(steps, leads)
+    if tracker is not None and memory is not None:
+        missing = np.isnan(memory.observed)
+        situation = Situation(steps, leads, missing, memory.recent, memory.evidence)
+        if tracker.cells is not None and variable.cell_weights is not None:
+            weights = variable.cell_weights.at(leads)
+            if (used := np.flatnonzero((weights > 0) & (leads > 0))).size:
+                part = mean[:, used[0] : used[-1] + 1]
+                change = tracker.cells.predict(tracker.past(memory), leads[used[0] : used[-1] + 1])
+                change -= part
+                # A cell that was constant in training is in no mode, so should it begin to vary it has only itself.
+                change *= np.where(codec.climate.varying, weights[used[0] : used[-1] + 1, None], 1)
+                np.add(part, change, out=part, where=~missing[:, None] if missing.any() else True)
+        mean += tracker.moving_mean(memory, leads)
+        if verified is not None and leads[0] == 0:
+            weight = verified.observation_weight
+            mean[:, 0] = np.where(missing, mean[:, 0], weight * memory.observed + (1 - weight) * mean[:, 0])
+    return mean, variable.calibration.spread(codec.field_variance(modes.variance, dtype, modes.pattern), situation)

@@ -1,0 +1,24 @@
+"""The modes, drawn on the grid."""
+
+import numpy as np
+import xarray as xr
+
+from ..pipeline.state import ModelState, column_slices
+from .summary import summarise
+
+
+def patterns(model: ModelState) -> xr.Dataset:
+    variables = {}
+    for codec, columns in zip(model.codecs, column_slices(model.codecs)):
+        own = [index for index, mode in enumerate(model.modes) if mode.codec is codec]
+        units = np.zeros((len(own), codec.columns))
+        units[np.arange(len(own)), [model.modes[index].columns[0] - columns.start for index in own]] = 1
+        fields = np.full((len(model.modes), codec.grid.cells), np.nan)
+        if own:
+            fields[own] = np.where(codec.climate.masked, np.nan, codec.basis.field(units))
+        attrs = {"long_name": f"pattern of {codec.name}", "units": "1"}
+        variables[codec.name] = xr.Variable(["mode", *codec.grid.dims], codec.grid.restore(fields), attrs)
+    summary = summarise(model).set_coords("variance_share")
+    return xr.Dataset(
+        variables, dict(summary.coords) | {name: coord.copy() for name, coord in model.layout.coords.items()}
+    )

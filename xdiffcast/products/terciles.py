@@ -1,0 +1,155 @@
+"""The chances of the lower, middle and upper third of what is usual for the place and the season."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from ..core.sharing import each
+from ..core.types import Array
+from ..encoding.codec import FieldCodec
+from ..pipeline.predictions import Prediction
+from ..pipeline.product import Part, Product
+from ..pipeline.state import ModelState
+from ..reading.record import read_observations
+from ..reading.screening import declared_fills
+from ..reading.source import read_block
+from ..reading.time_axis import TimeAxis
+from ..runtime.arrays import rows_of
+from .probability import chance_attrs
+
+CATEGORIES = ("below", "near", "above")
+_SAME_SEASON_DAYS = 7
+# A season takes in its neighbours until it has five windows; a cell with fewer than three values has no edges.
+_FEWEST_WINDOWS, _FEWEST_VALUES = 5, 3
+
+Reader = Callable[[Array], Array]
+"""From rows of a record to their values (row, cell)."""
+
+
+def _record(model: ModelState, codec: FieldCodec, normal: Any) -> tuple[Array, Reader]:
+    if normal is not None:
+        record = read_observations(normal, model.layout, model.axis, "normal=")
+        field = record.fields[codec.name]
+        return (
+            record.steps,
+            lambda rows: (
+                read_block(rows_of(field.variable, rows), rows, codec.grid, declared_fills(field.attrs)).values
+            ),
+        )
+    if (kept := model.normals.get(codec.name)) is None:
+        raise ValueError(
+            f"This model does not hold the training record of {codec.name!r}, as one of format version 1 or of a very "
+            "large record does not. Pass the record that defines the terciles: normal=training_data."
+        )
+    return kept.steps, kept.values.__getitem__
+
+
+def _season_of(axis: TimeAxis, steps: Array, seasonal: bool) -> Array:
+    """A step that stands for the time of year and of day of each of these."""
+    per_day = axis.steps_per_day or 0
+    daily = round(per_day) if per_day > 1.9 and abs(per_day - round(per_day)) < 1e-6 else 1
+    if not seasonal:
+        return steps % daily
+    return np.round((steps - steps % daily) % axis.steps_per_year / daily).astype(int) * daily + steps % daily
+
+
+def _same_season(axis: TimeAxis, starts: Array, season: int, seasonal: bool) -> Array:
+    alike = np.flatnonzero(_season_of(axis, starts, False) == _season_of(axis, np.array(season), False))
+    if not seasonal or not alike.size or (year := axis.steps_per_year) is None:
+        return alike
+    distance = np.abs((starts[alike] - season + year / 2) % year - year / 2)
+    enough = np.sort(distance)[min(_FEWEST_WINDOWS, len(distance)) - 1]
+    return alike[distance <= max(_SAME_SEASON_DAYS * year / 365 + 0.5 * (year > 20), enough, 0.49) + 1e-6]
+
+
+def _edges(means: Array) -> Array:
+    """(4, cell): the two edges of values (sample, cell), and the shares of the values that are at or below each."""
+    ordered, count = np.sort(means, axis=0), np.isfinite(means).sum(axis=0)
+    position = np.maximum(count - 1, 0) * np.array([[1 / 3], [2 / 3]])
+    lower, upper = (
+        np.take_along_axis(ordered, rounded(position.round(9)).astype(int), 0) for rounded in (np.floor, np.ceil)
+    )
+    edges = np.where(count >= _FEWEST_VALUES, lower + (position.round(9) % 1) * (upper - lower), np.nan)
+    shares = np.stack([(means <= edge).sum(axis=0) for edge in edges]) / np.maximum(count, 1)
+    # Without equal values, the shares differ from thirds only by the size of the sample.
+    tied = (np.abs(shares - [[1 / 3], [2 / 3]]) > 0.05 + 1 / np.maximum(count, 1)).any(axis=0) | (edges[0] == edges[1])
+    return np.vstack([edges, np.where(np.isnan(edges), np.nan, np.where(tied, shares, [[1 / 3], [2 / 3]]))])
+
+
+class _Table(NamedTuple):
+    seasonal: bool
+    seasons: Array
+    edges: Array
+    """(season, 4, cell), as ``_edges`` gives them."""
+
+
+def _table(model: ModelState, codec: FieldCodec, normal: Any, valid: Array, window: int) -> _Table:
+    (steps, read), per_year = _record(model, codec, normal), model.axis.steps_per_year or 0
+    seasonal = per_year > 1.9 and np.ptp(steps) + 1 >= 1.9 * per_year
+    whole = np.flatnonzero(steps[window - 1 :] - steps[: max(len(steps) - window + 1, 0)] == window - 1)
+
+    def edges(season: int) -> Array:
+        if len(rows := whole[_same_season(model.axis, steps[whole], season, seasonal)]) < _FEWEST_VALUES:
+            raise ValueError(
+                f"The normal record holds {len(rows)} whole windows of {window} steps. "
+                "Pass a longer normal=, or a shorter window=."
+            )
+        total = np.zeros((len(rows), codec.grid.cells))
+        for offset in range(window):
+            total += read(rows + offset) if codec.bounds is None else codec.bounds.at_limits(read(rows + offset))
+        found = _edges(total / window)
+        if codec.bounds is not None:  # so that a truth which is at the limit but for rounding is judged to be at it
+            found[:2] = np.maximum(found[:2], codec.bounds.low + codec.bounds.blur)
+        return found
+
+    seasons = np.unique(_season_of(model.axis, valid, seasonal))
+    return _Table(seasonal, seasons, np.stack(each(edges, seasons.tolist())))
+
+
+class Terciles(Product):
+    needs_shape = True
+
+    def __init__(self, model: ModelState, normal: Any, valid: Array, window: int) -> None:
+        """``valid`` are the steps at which the forecasts' windows begin."""
+        self.axis = model.axis
+        self.tables = {codec.name: _table(model, codec, normal, valid, window) for codec in model.codecs}
+
+    def coords(self) -> dict[str, xr.Variable]:
+        return {
+            "category": xr.Variable("category", np.array(CATEGORIES), {"long_name": "tercile category"}),
+            "edge": xr.Variable(
+                "edge", np.array([1 / 3, 2 / 3]), {"long_name": "quantile of the normal record", "units": "1"}
+            ),
+        }
+
+    def parts(self, name: str, attrs: dict[str, Any]) -> dict[str, Part]:
+        what, thirds = attrs.get("long_name", name), {"category": len(CATEGORIES)}
+        tied = chance_attrs(attrs, f"whether equal values of {what}, as in a dry season, make its categories unequal")
+        return {
+            "": Part(
+                chance_attrs(attrs, f"probability of each tercile of {what}")
+                | {"ancillary_variables": f"{name}_edges {name}_normal {name}_tied"},
+                thirds,
+            ),
+            "_edges": Part(attrs | {"long_name": f"tercile edges of {what}"}, {"edge": 2}),
+            "_normal": Part(chance_attrs(attrs, f"share of each tercile of {what} in the normal record"), thirds),
+            "_tied": Part(tied, dtype="bool"),
+        }
+
+    def make(self, prediction: Prediction) -> dict[str, Array]:
+        seasonal, seasons, table = self.tables[prediction.name]
+        found = table[
+            np.searchsorted(seasons, _season_of(self.axis, prediction.inits[:, None] + prediction.leads, seasonal))
+        ]
+        # The edges are issued in the forecast's precision, and the truth is judged against them as they are issued.
+        edges, usual = found[:, :, :2].astype(prediction.dtype).astype(float), found[:, :, 2:]
+        chances = np.stack([prediction.distribution.cdf(edges[:, :, side]) for side in range(2)], axis=2)
+        chances, normal = (np.diff(part, axis=2, prepend=0, append=1) for part in (chances, usual))
+        return {
+            "": np.maximum(chances, 0),
+            "_edges": edges,
+            "_normal": normal,
+            "_tied": np.abs(normal - 1 / 3).max(axis=2) > 1e-6,
+        }
