@@ -9,8 +9,8 @@ import pytest
 PACKAGE = Path(__file__).parent.parent / "xdiffcast"
 # Each may import those after it.
 LAYERS = [
-    "demo", "__init__", "plot", "accessors", "model", "products", "storage", "verification", "pipeline",
-    "testbeds", "calibration", "encoding", "forecasters", "reading", "runtime", "core",
+    "demo", "__init__", "plot", "accessors", "model", "backtest", "calls", "products", "storage", "verification",
+    "pipeline", "testbeds", "calibration", "encoding", "forecasters", "reading", "runtime", "core",
 ]  # fmt: skip
 NUMERICS = ("core", "forecasters", "calibration", "testbeds")
 WITH_DATASETS = ("testbeds/datasets.py", "testbeds/observing.py")

@@ -10,15 +10,16 @@ from .testbeds.datasets import circle, lorenz96, qg
 
 if TYPE_CHECKING:
     from . import plot
+    from .backtest import Backtest
     from .model import Model, load
 
 __version__ = VERSION
-__all__ = ["DataWarning", "Model", "circle", "load", "lorenz96", "plot", "qg"]
+__all__ = ["Backtest", "DataWarning", "Model", "circle", "load", "lorenz96", "plot", "qg"]
 
 
 def __getattr__(name: str) -> Any:
     # dask and scipy take longer to import than xarray does, so they wait until they are needed.
-    if name in ("Model", "load"):
+    if name in ("Backtest", "Model", "load"):
         return getattr(import_module(".model", __name__), name)
     if name == "plot":
         return import_module(".plot", __name__)

@@ -1,28 +1,29 @@
 """The fitted model that users hold."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
+from . import calls
+from .backtest import Backtest
 from .core.checks import whole_number
-from .pipeline.labels import read_leads, warn_of_hindsight
+from .pipeline.backtest import backtest
+from .pipeline.labels import warn_of_hindsight
 from .pipeline.observations import EncodedObservations, encode_observations
-from .pipeline.prediction import predict
-from .pipeline.product import Product, Request
 from .pipeline.running import RunningForecast
 from .pipeline.state import ModelState
 from .products import summary
 from .products.density import density, find_mode
-from .products.members import Members
 from .products.moments import Moments
+from .products.patterns import patterns
 from .reading.record import as_dataset, find_time
 from .runtime import parallel
 from .storage import files
 
 Data = xr.Dataset | xr.DataArray
+Threshold = float | xr.DataArray | Mapping[str, float | xr.DataArray] | None
 Function = Callable[..., Any] | None
 
 
@@ -41,25 +42,22 @@ class Model:
     def __init__(self, state: ModelState) -> None:
         self._state = state
 
-    def _request(self, product: Product, leads: Any, likelihood: Function, initial: Function, seed: int = 0) -> Request:
-        offsets = self._state.offsets if likelihood or initial else None
-        return Request(product, read_leads(leads), seed, likelihood, initial, offsets)
-
-    def _observe(self, obs: Data | None, inits: Any, request: Request) -> EncodedObservations:
+    def _observe(self, obs: Data | None, inits: Any, call: calls.Call) -> EncodedObservations:
         observed = encode_observations(self._state, obs, inits)
-        if request.initial_density is None:
-            warn_of_hindsight(self._state, observed.steps, request.leads)
+        if call.initial_density is None:
+            warn_of_hindsight(self._state, observed.steps, call.reach)
         return observed
 
-    def _predict(self, obs: Data | None, inits: Any, request: Request, progress: bool | None) -> xr.Dataset:
+    def _run(self, call: calls.Call, obs: Data | None, inits: Any, progress: bool | None) -> xr.Dataset:
         with parallel.working():
-            return predict(self._observe(obs, inits, request), request, progress)
+            return call.run(self._observe(obs, inits, call), progress)
 
     def forecast(
         self,
         obs: Data | None = None,
         *,
         leads: int | Sequence[int],
+        window: int = 1,
         inits: Any = None,
         log_likelihood: Function = None,
         initial_density: Function = None,
@@ -75,13 +73,14 @@ class Model:
             result. By default the forecast starts from the end of the training record.
         leads : int or sequence of int
             Steps 0 to ``leads``, or the steps listed, in ascending order.
+        window : int, optional
+            Forecast means of this many steps: lead l is then the mean of steps l to l + ``window`` - 1.
         inits : time labels or slice, optional
             The times of ``obs`` to forecast from. By default, all of them.
         log_likelihood : callable, optional
             For ``"exact"`` and ``"landmark"`` models: ``f(observed, state)`` in place of the Gaussian. The
             arguments broadcast against each other, and their last axis holds a mode's value as in :meth:`density`
-            (real, then
-            imaginary part; all modes in turn if they are joint). Sum over that axis.
+            (real, then imaginary part; all modes in turn if they are joint). Sum over that axis.
         initial_density : callable, optional
             For the same models: ``f(state)``, up to a constant, to start from in place of the filter.
         progress : bool, optional
@@ -92,7 +91,7 @@ class Model:
         Dataset
             ``v`` and ``v_std`` for each variable, with dims ``(init, lead, *grid)``.
         """
-        return self._predict(obs, inits, self._request(Moments(), leads, log_likelihood, initial_density), progress)
+        return self._run(calls.moments(leads, window, log_likelihood, initial_density), obs, inits, progress)
 
     def ensemble(
         self,
@@ -100,6 +99,7 @@ class Model:
         *,
         leads: int | Sequence[int],
         members: int,
+        window: int = 1,
         inits: Any = None,
         seed: int | None = None,
         log_likelihood: Function = None,
@@ -111,11 +111,109 @@ class Model:
         Each member is one coherent path in lead, and keeps the skewness or the several peaks of the forecast
         distribution. ``seed`` fixes the draws; the other arguments are those of :meth:`forecast`.
         """
-        seed = int(np.random.default_rng().integers(2**63)) if seed is None else whole_number("seed", seed, 0)
-        request = self._request(
-            Members(whole_number("members", members, 1)), leads, log_likelihood, initial_density, seed
-        )
-        return self._predict(obs, inits, request, progress)
+        call = calls.ensemble(leads, window, members, seed, log_likelihood, initial_density)
+        return self._run(call, obs, inits, progress)
+
+    def quantiles(
+        self,
+        obs: Data | None = None,
+        *,
+        leads: int | Sequence[int],
+        q: float | Sequence[float],
+        window: int = 1,
+        inits: Any = None,
+        progress: bool | None = None,
+    ) -> xr.Dataset:
+        """The quantiles at the levels ``q``, with dims ``(init, lead, quantile, *grid)``.
+
+        They are of the same distribution as the moments and the members, and keep its skewness and its limits. The
+        other arguments are those of :meth:`forecast`.
+        """
+        return self._run(calls.quantiles(leads, window, q), obs, inits, progress)
+
+    def probability(
+        self,
+        obs: Data | None = None,
+        *,
+        leads: int | Sequence[int],
+        above: Threshold = None,
+        below: Threshold = None,
+        window: int = 1,
+        inits: Any = None,
+        progress: bool | None = None,
+    ) -> xr.Dataset:
+        """P(v > ``above``), P(v ≤ ``below``), or with both the chance of lying between, by ``(init, lead, *grid)``.
+
+        A threshold is a number; a DataArray over any of those dims, or over a new one; or a mapping by variable, which
+        leaves out the variables that it does not name. The result keeps them as ``v_above`` and ``v_below``.
+        """
+        return self._run(calls.probability(leads, window, above, below), obs, inits, progress)
+
+    def terciles(
+        self,
+        obs: Data | None = None,
+        *,
+        leads: int | Sequence[int],
+        normal: Data | None = None,
+        window: int = 1,
+        inits: Any = None,
+        progress: bool | None = None,
+    ) -> xr.Dataset:
+        """The chances of being below, near and above normal, with dims ``(init, lead, category, *grid)``.
+
+        The edges are the terciles of the same cell, season and window in the training record, or in the record
+        ``normal``. The season is the same month, or within seven days at the same time of day. A value equal to an
+        edge is in the lower category.
+
+        Returns
+        -------
+        Dataset
+            ``v``; ``v_edges``; ``v_normal``, each category's share of the normal record; and ``v_tied``, true where
+            equal values, as in a dry season, make those shares other than thirds.
+
+        Examples
+        --------
+        >>> import xdiffcast
+        >>> model = xdiffcast.circle(steps=400, seed=0).baseline.msm()
+        >>> float(model.terciles(leads=[1], window=3).x.sum().round(6))
+        1.0
+        """
+        return self._run(calls.terciles(leads, window, normal), obs, inits, progress)
+
+    def backtest(
+        self,
+        record: Data,
+        *,
+        start: Any = None,
+        every: int | None = None,
+        folds: int | None = None,
+        gap: int | None = None,
+        progress: bool | None = None,
+    ) -> Backtest:
+        """Fit this model's recipe again, all of it, so as to forecast the past without having seen it.
+
+        Parameters
+        ----------
+        record : Dataset or DataArray
+            On the model's grid and step.
+        start, every : time label and int, optional
+            Roll forward: serve the inits from ``start`` on, fitting again every ``every`` steps on all before.
+        folds : int, optional
+            Or serve every init, leaving out each of this many blocks in turn. The models then know the later
+            climate, which flatters them on a record that drifts.
+        gap : int, optional
+            With ``folds``: the steps after each block that are left out too, which should cover the longest lead.
+            By default 12 or the horizon, and at most an eighth of the record.
+        """
+        with parallel.working():
+            return Backtest(backtest(self._state, record, start, every, folds, gap, progress))
+
+    def patterns(self) -> xr.Dataset:
+        """Each mode on the grid, with a ``mode`` dim: the anomaly that a coefficient of 1 stands for.
+
+        EOFs have an area-weighted mean square of 1. A variable is NaN at the modes of the others.
+        """
+        return patterns(self._state)
 
     def filter(self, obs: Data, *, log_likelihood: Function = None, progress: bool | None = None) -> xr.Dataset:
         """The analysis: ``v`` and ``v_std`` of the truth at each time of ``obs``, given it and all before it."""
@@ -151,15 +249,14 @@ class Model:
         -------
         DataArray
             Dims ``(init, lead, value)``, or ``(init, lead, real, imag)``. Values are those of ``to_modes``, or
-            anomalies if a seasonal cycle or a trend was removed. The other arguments are those of :meth:`forecast`.
+            anomalies if a seasonal cycle or a trend was removed; for a variable with limits, of the quantity
+            that is regressed. The other arguments are those of :meth:`forecast`.
         """
-        found, request = (
-            find_mode(self._state, mode),
-            self._request(Moments(), leads, log_likelihood, initial_density),
-        )
+        found, call = find_mode(self._state, mode), calls.moments(leads, 1, log_likelihood, initial_density)
         points = None if points is None else whole_number("points", points, 5)
         with parallel.working():
-            return density(self._observe(obs, inits, request), request, found, points)
+            observed = self._observe(obs, inits, call)
+            return density(observed, call.request(observed), found, points)
 
     def start(self, obs: Data | None = None) -> RunningForecast:
         """A forecast to keep up to date, beginning at the end of ``obs`` or of the training record.

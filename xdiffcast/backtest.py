@@ -1,0 +1,101 @@
+"""Past forecasts, each from a model that never saw its init."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from . import calls
+from .core.types import warn
+from .pipeline.backtest import Backtested
+from .pipeline.inits import choose_inits
+from .pipeline.observations import encode_observations
+from .reading.calendars import format_stamp
+from .runtime import parallel
+from .runtime.progress import bar
+
+Leads = int | Sequence[int]
+
+
+class Backtest:
+    """Made by :meth:`xdiffcast.Model.backtest`. Its calls are those of a model, without the observations."""
+
+    def __init__(self, backtested: Backtested) -> None:
+        self._backtested = backtested
+
+    def _run(self, call: calls.Call, inits: Any, progress: bool | None) -> xr.Dataset:
+        past, results, flattered = self._backtested, [], 0
+        first, time = past.folds[0].served.start, past.folds[0].model.layout.time
+        chosen = first + choose_inits(past.stamps[first:], inits, past.folds[0].model.axis)
+        with parallel.working(), bar(len(past.folds), "forecasting", progress) as meter:
+            for fold in past.folds:
+                if (rows := chosen[(chosen >= fold.served.start) & (chosen < fold.served.stop)]).size:
+                    flattered += int((past.steps[rows] + call.reach >= fold.seen_from).sum())
+                    observed = encode_observations(
+                        fold.model, past.record.isel({time: fold.observed}), past.stamps[rows]
+                    )
+                    results.append(call.run(observed, False))
+                meter.update()
+        if flattered:
+            warn(
+                f"From {flattered} inits the longest lead reaches past the gap, into steps that their model was fitted "
+                f"on. Backtest again with gap={call.reach}."
+            )
+        joined = xr.concat(results, "init", data_vars="all", coords="minimal", compat="override", join="override")
+        # Zarr needs equal chunks.
+        return joined.chunk(init=max(joined.chunks["init"])) if joined.chunks else joined
+
+    def forecast(self, *, leads: Leads, window: int = 1, inits: Any = None, progress: bool | None = None) -> xr.Dataset:
+        """As :meth:`xdiffcast.Model.forecast`."""
+        return self._run(calls.moments(leads, window), inits, progress)
+
+    def ensemble(
+        self,
+        *,
+        leads: Leads,
+        members: int,
+        window: int = 1,
+        inits: Any = None,
+        seed: int | None = None,
+        progress: bool | None = None,
+    ) -> xr.Dataset:
+        """As :meth:`xdiffcast.Model.ensemble`."""
+        return self._run(calls.ensemble(leads, window, members, seed), inits, progress)
+
+    def quantiles(
+        self,
+        *,
+        leads: Leads,
+        q: float | Sequence[float],
+        window: int = 1,
+        inits: Any = None,
+        progress: bool | None = None,
+    ) -> xr.Dataset:
+        """As :meth:`xdiffcast.Model.quantiles`."""
+        return self._run(calls.quantiles(leads, window, q), inits, progress)
+
+    def probability(
+        self,
+        *,
+        leads: Leads,
+        above: Any = None,
+        below: Any = None,
+        window: int = 1,
+        inits: Any = None,
+        progress: bool | None = None,
+    ) -> xr.Dataset:
+        """As :meth:`xdiffcast.Model.probability`."""
+        return self._run(calls.probability(leads, window, above, below), inits, progress)
+
+    def terciles(
+        self, *, leads: Leads, normal: Any = None, window: int = 1, inits: Any = None, progress: bool | None = None
+    ) -> xr.Dataset:
+        """As :meth:`xdiffcast.Model.terciles`. By default an init has the edges of its own model's record."""
+        return self._run(calls.terciles(leads, window, normal), inits, progress)
+
+    def __repr__(self) -> str:
+        past = self._backtested
+        first, last = map(format_stamp, past.stamps[np.array([past.folds[0].served.start, -1])])
+        method = past.folds[0].model.recipe.method
+        return f"<xdiffcast.Backtest: {len(past.folds)} fits of {method}, for inits from {first} to {last}>"
