@@ -9,7 +9,7 @@ import xarray as xr
 from scipy.integrate import solve_ivp
 
 import xdiffcast
-from xdiffcast.verification.verify import gaussian_crps
+from xdiffcast.verification.scores import gaussian_crps
 
 
 @dataclass

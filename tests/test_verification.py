@@ -4,7 +4,7 @@ import scipy.stats
 import xarray as xr
 
 from tests.support import dates, field, nothing_computed, split
-from xdiffcast.verification.verify import ensemble_crps, gaussian_crps
+from xdiffcast.verification.scores import ensemble_crps, gaussian_crps
 
 
 @pytest.fixture(scope="module")

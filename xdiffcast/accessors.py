@@ -14,10 +14,11 @@ if TYPE_CHECKING:
 Data = xr.Dataset | xr.DataArray
 Names = str | Sequence[str] | None
 Noise = float | Mapping[str, float] | None
+Limits = Sequence[float | None] | str | None
 Modes = int | float | Sequence[int] | Sequence[Sequence[int]] | None
 _SHARED_KEYWORDS = (
     "noise_variance", "transform", "periodic", "modes", "seasonal", "trend", "drift",
-    "time", "variables", "seed", "progress",
+    "limits", "time", "variables", "seed", "progress",
 )  # fmt: skip
 
 
@@ -53,6 +54,7 @@ class DiffcastAccessor:
         seasonal: bool | str = "auto",
         trend: bool | str = False,
         drift: bool | str = "auto",
+        limits: Limits | Mapping[str, Limits] = "auto",
         horizon: int | None = None,
         delay_decay: float | None = None,
         neighbours: int | None = None,
@@ -99,6 +101,9 @@ class DiffcastAccessor:
         drift : {"auto", True, False}
             Follow a slowly moving mean, from the observations up to each init. ``"auto"`` does so under
             ``method="auto"`` where forward validation or a calendar suggests it.
+        limits : "auto", pair, mapping or None
+            Physical limits, such as ``(0, None)``. Under ``method="auto"``, ``"auto"`` finds them from names, units,
+            ``valid_range`` and values that pile up at an end. The model's repr says what it found.
         horizon : int, optional
             The number of steps that validation aims at. By default, twice the decorrelation time. Under
             ``"exact"`` and ``"landmark"`` it has validation choose ``lags``, if those are not given.
@@ -129,7 +134,13 @@ class DiffcastAccessor:
             lags=lags, n_basis=n_basis, horizon=horizon, delay_decay=delay_decay, neighbours=neighbours, spin_up=spin_up
         )
         encoding = dict(
-            transform=transform, periodic=periodic, modes=modes, seasonal=seasonal, trend=trend, drift=drift
+            transform=transform,
+            periodic=periodic,
+            modes=modes,
+            seasonal=seasonal,
+            trend=trend,
+            drift=drift,
+            limits=limits,
         )
         inputs = dict(noise_variance=noise_variance, time=time, variables=variables, seed=seed)
         return _fit(self._data, method, coupling, settings, encoding | inputs, progress)
@@ -142,8 +153,18 @@ class DiffcastAccessor:
         """``model.filter(self, ...)``."""
         return model.filter(self._data, **options)
 
-    def verify(self, truth: Data, *, dim: Names = None, climatology: Data | None = None) -> xr.Dataset:
-        """Score this forecast or ensemble by lead, weighting cells by area.
+    def verify(
+        self,
+        truth: Data,
+        *,
+        dim: Names = None,
+        climatology: Data | None = None,
+        time: str | None = None,
+        by: str | None = None,
+        reference: Data | None = None,
+        fair: bool = False,
+    ) -> xr.Dataset:
+        """Score this result by lead, weighting cells by area. A forecast of window means is scored on window means.
 
         Parameters
         ----------
@@ -153,17 +174,46 @@ class DiffcastAccessor:
             The grid dims to reduce; ``init`` is always reduced, so ``dim="init"`` gives maps. By default, all.
         climatology : Dataset or DataArray, optional
             The record whose mean and seasonal cycle define the ACC's anomalies. By default, ``truth``.
+        time : str, optional
+            The truth's time dim, if it cannot be recognised.
+        by : {"month"}, optional
+            Score the inits of each month apart.
+        reference : Dataset or DataArray, optional
+            Another forecast of the same kind. For each loss ``s`` this adds ``v_s_skill``, 1 - own / reference on the
+            cases that both have, with a 95% block-bootstrap interval in ``v_s_skill_low`` and ``v_s_skill_high``.
+        fair : bool
+            By default an ensemble's CRPS is that of its members as they are. The fair form (Ferro 2014) estimates that
+            of infinitely many, if they are independent. The default's members of a series without limits are
+            spread more evenly than that, so the fair form flatters them by up to one part in their number.
 
         Returns
         -------
         Dataset
-            For each variable ``v``: ``v_rmse``; ``v_pattern_correlation``, the mean over inits of the cosine
+            For moments or members of ``v``: ``v_rmse``; ``v_pattern_correlation``, the mean over inits of the cosine
             between the departures from the truth's time mean; ``v_acc``, the Pearson correlation of
             anomalies; ``v_crps``, of the members or of a Gaussian; and ``v_spread``, the root mean variance.
+            For terciles: ``v_rps``, summed over the edges, and ``v_rpss``, against the normal record's shares.
+            For probabilities: ``v_brier`` and ``v_roc_area``. For quantiles, by level: ``v_pinball``, and
+            ``v_coverage``, the share of the truth at or below each.
         """
         from .verification.verify import verify
 
-        return verify(self._data, truth, dim, climatology)
+        return verify(self._data, truth, dim, climatology, time, by, reference, fair)
+
+    def reliability(self, truth: Data, *, dim: Names = None, time: str | None = None, bins: int = 10) -> xr.Dataset:
+        """How often things happened beside how often they were forecast to, by lead. Keywords are :meth:`verify`'s.
+
+        Returns
+        -------
+        Dataset
+            For probabilities and terciles, along ``probability`` in ``bins`` equal classes: ``v_frequency``, the
+            area-weighted share of events; ``v_probability``, the mean forecast; and ``v_count``. For members and
+            quantiles, along ``rank``: ``v_frequency``, ``v_count`` and ``v_expected``. Moments are ranked among
+            ``bins`` equally likely parts of a Gaussian.
+        """
+        from .verification.reliability import reliability
+
+        return reliability(self._data, truth, dim, time, bins)
 
     def to_modes(
         self,
@@ -219,8 +269,8 @@ class DiffcastAccessor:
 class BaselineAccessor:
     """``ds.baseline``: simpler models, each a :class:`xdiffcast.Model`.
 
-    All take ``noise_variance``, ``transform``, ``periodic``, ``modes``, ``seasonal``, ``trend``, ``drift``, ``time``,
-    ``variables``, ``seed`` and ``progress``, as ``ds.diffcast.fit`` does.
+    All take ``noise_variance``, ``transform``, ``periodic``, ``modes``, ``seasonal``, ``trend``, ``drift``,
+    ``limits``, ``time``, ``variables``, ``seed`` and ``progress``, as ``ds.diffcast.fit`` does.
     """
 
     def __init__(self, data: Data) -> None:

@@ -1,0 +1,162 @@
+"""One variable of a result at one lead, with what happened: all that any score needs."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..core.saved import derived
+from ..core.types import Array
+from ..reading import record as records
+from ..reading.grid import area_weights
+from .truth import Truth
+
+COMPANIONS = ("_std", "_edges", "_normal", "_tied", "_above", "_below")
+"""The endings of the variables and coordinates that belong to a forecast variable."""
+_OWN_DIMS = {"member": "members", "quantile": "quantiles", "category": "terciles"}
+
+
+def forecast_variables(ds: xr.Dataset) -> list[str]:
+    return [
+        str(n)
+        for n in ds.data_vars
+        if not any(str(n).endswith(end) and str(n)[: -len(end)] in ds for end in COMPANIONS)
+    ]
+
+
+def kind_of(ds: xr.Dataset, name: str) -> str:
+    if f"{name}_above" in ds.coords or f"{name}_below" in ds.coords:
+        return "probabilities"
+    return next((kind for dim, kind in _OWN_DIMS.items() if dim in ds[name].dims), "moments")
+
+
+def grid_of(ds: xr.Dataset, name: str, truth: Any) -> list[str]:
+    """The dims of a variable that are places. A threshold may have dims of its own, which the truth lacks."""
+    thresholds = {dim for end in ("_above", "_below") if name + end in ds.coords for dim in ds[name + end].dims}
+    own = {"init", "lead", *_OWN_DIMS} | (thresholds - set(records.as_dataset(truth).dims))
+    return [str(dim) for dim in ds[name].dims if dim not in own]
+
+
+def as_result(data: Any, call: str) -> xr.Dataset:
+    """With its init, lead and any quantile as dims, even if one of them was selected."""
+    ds = records.as_dataset(data)
+    if not {"init", "lead", "valid_time"} <= set(ds.coords):
+        raise ValueError(
+            f"{call} needs a forecast, with init, lead and valid_time coordinates: "
+            f"call it as forecast.diffcast.{call}(truth)."
+        )
+    for missing in {"init", "lead"} - set(ds.dims):
+        times = ds["valid_time"].variable.set_dims([missing, *ds["valid_time"].dims])
+        ds = ds.expand_dims(missing).assign_coords(valid_time=times)
+    if "category" in ds.coords and (ds["category"].size != 3 or not any(str(name).endswith("_edges") for name in ds)):
+        raise ValueError(
+            f"{call} needs all three categories of a tercile forecast, and their edges. Pass the whole Dataset."
+        )
+    return ds.expand_dims("quantile") if "quantile" in ds.coords and "quantile" not in ds.dims else ds
+
+
+def ratio(top: xr.Variable, bottom: xr.Variable) -> xr.Variable:
+    return top / bottom.where(bottom > 0)
+
+
+@dataclass
+class Case:
+    parts: dict[str, xr.Variable]
+    """The forecast under "", and its companions under their endings."""
+    happening: Callable[[], xr.Variable]
+    """Gives the truth, which is laid out only when it is needed."""
+    area: xr.Variable
+    reduced: list[str]
+    """The grid dims that scores are averaged over."""
+    levels: xr.Variable | None
+    normal: Any = None
+    """A function that gives the climatology at the valid times."""
+
+    @derived
+    def truth(self) -> xr.Variable:
+        return self.happening()
+
+    @derived
+    def valid(self) -> xr.Variable:
+        forecast = self.parts[""]
+        own = [dim for dim in _OWN_DIMS if dim in forecast.dims]
+        return self.truth.notnull() & (forecast.notnull().all(own) if own else forecast.notnull())
+
+    @derived
+    def weights(self) -> xr.Variable:
+        return self.valid * self.area
+
+    @derived
+    def weight(self) -> xr.Variable:
+        return self.weights.sum(["init", *self.reduced])
+
+    def by_init(self, values: xr.Variable) -> xr.Variable:
+        """The weighted sum over the grid."""
+        return (values.where(self.valid, 0) * self.area).sum(self.reduced, skipna=False)
+
+    def average(self, values: xr.Variable) -> xr.Variable:
+        return ratio(self.by_init(values).sum("init", skipna=False), self.weight)
+
+    def at_or_below(self, threshold: xr.Variable, precision: Any) -> xr.Variable:
+        """A truth that equals a threshold in the forecast's own precision is not above it."""
+        return self.truth.astype(precision) <= threshold.astype(precision)
+
+    def beside(self, other: "Case") -> "Case":
+        """With the truth only where the other has a forecast too."""
+        return replace(self, happening=lambda: self.truth.where(other.valid))
+
+
+class Cases:
+    """A variable's cases, lead by lead."""
+
+    def __init__(
+        self,
+        ds: xr.Dataset,
+        name: str,
+        truth: Any,
+        dim: str | Sequence[str] | None,
+        time: str | None,
+        matched: bool = True,
+    ) -> None:
+        """Unless it must be ``matched``, the truth need not cover the valid times."""
+        asked = None if dim is None else [dim] if isinstance(dim, str) else list(dim)
+        if unknown := set(asked or ()) - (set(ds.dims) - {"lead"}):
+            raise ValueError(
+                f"dim names {sorted(unknown)}, but the dims that can be reduced are "
+                f"{[d for d in ds.dims if d != 'lead']}."
+            )
+        self.ds, self.name, self.kind, self.grid = ds, name, kind_of(ds, name), grid_of(ds, name, truth)
+        self.only, self.time = len(forecast_variables(ds)) == 1, time
+        self.truth = self.record(truth, "the truth")
+        self.climatology = self.truth
+        if matched:
+            self.rows = self.truth.rows(ds["valid_time"].transpose("lead", "init").values, ds["lead"].variable)
+        self.area, self.reduced = (
+            area_weights(ds[name], self.grid),
+            [d for d in self.grid if asked is None or d in asked],
+        )
+
+    def record(self, data: Any, what: str) -> Truth:
+        # The units are the variable's own, which a probability has only in its threshold or its edges.
+        companions = [self.name + end for end in ("_edges", "_above", "_below") if self.name + end in self.ds.variables]
+        field = self.ds[self.name].copy(deep=False)
+        field.attrs = self.ds[next(iter(companions), self.name)].attrs
+        return Truth.beside(field, self.grid, data, self.only, what, self.time)
+
+    def of(self, inits: Array | slice) -> Iterator[Case]:
+        ds, levels = self.ds, self.ds["quantile"].variable if self.kind == "quantiles" else None
+        variables = {end: ds[self.name + end].variable for end in ("", *COMPANIONS) if self.name + end in ds.variables}
+        for lead, rows in enumerate(self.rows[:, inits]):
+            parts = {end: v.isel({"lead": lead, "init": inits}, missing_dims="ignore") for end, v in variables.items()}
+            times = self.truth.stamps[np.maximum(rows[:, 0], 0)]
+            yield Case(
+                parts,
+                partial(self.truth.at, rows),
+                self.area,
+                self.reduced,
+                levels,
+                partial(self.climatology.normal, times),
+            )

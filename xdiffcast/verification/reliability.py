@@ -1,0 +1,84 @@
+"""Whether things happen as often as they are forecast to."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtr
+
+from ..core.checks import whole_number
+from .cases import Case, Cases, as_result, forecast_variables, ratio
+from .rules import Scores, cumulative_outcomes, happened
+from .verify import groups_of_inits, labelled, stacked
+
+_LONG_NAMES = {
+    "frequency": "observed frequency",
+    "probability": "mean forecast probability",
+    "count": "number of forecasts",
+    "expected": "frequency of a reliable forecast",
+}
+
+
+def _by_probability(case: Case, chances: xr.Variable, outcomes: xr.Variable, bins: int) -> Scores:
+    place, rows = np.minimum(np.floor(chances * bins + 1e-6), bins - 1), []
+    for index in range(bins):
+        inside = place == index
+        weight, events, stated = (case.by_init(inside * part).sum("init") for part in (1, outcomes, chances))
+        count = (inside & case.valid).sum(["init", *case.reduced])
+        rows.append({"frequency": ratio(events, weight), "probability": ratio(stated, weight), "count": count})
+    return {
+        name: xr.Variable.concat([row[name] for row in rows], "probability").transpose(..., "probability")
+        for name in rows[0]
+    }
+
+
+def _by_rank(case: Case, kind: str, bins: int) -> Scores:
+    """A truth that equals some members, as a dry day does, is shared out between the ranks that it could have."""
+    forecast = case.parts[""]
+    if kind == "moments":
+        if "_std" not in case.parts:
+            raise ValueError("reliability needs a spread. Pass the whole Dataset, with its _std variable.")
+        level = xr.apply_ufunc(ndtr, ratio(case.truth - forecast, case.parts["_std"]), dask="allowed")
+        lowest = np.minimum(np.floor(level * bins), bins - 1).fillna(0)
+        highest, expected = lowest.where(level.notnull(), bins - 1), np.full(bins, 1 / bins)
+    else:
+        dim, truth = "member" if kind == "members" else "quantile", case.truth.astype(forecast.dtype)
+        lowest, highest, count = (forecast < truth).sum(dim), (forecast <= truth).sum(dim), forecast.sizes[dim]
+        levels = np.arange(1, count + 1) / (count + 1) if case.levels is None else np.sort(case.levels.values)
+        expected = np.diff(levels, prepend=0, append=1)
+    frequencies, counts = [], []
+    for rank in range(len(expected)):
+        share = ((lowest <= rank) & (highest >= rank)) / (highest - lowest + 1)
+        frequencies.append(case.average(share))
+        counts.append(share.where(case.valid, 0).sum(["init", *case.reduced]))
+    frequency, count = (xr.Variable.concat(parts, "rank").transpose(..., "rank") for parts in (frequencies, counts))
+    return {"frequency": frequency, "count": count, "expected": xr.Variable("rank", expected)}
+
+
+def _table(case: Case, kind: str, bins: int) -> Scores:
+    if kind == "probabilities":
+        return _by_probability(case, case.parts[""], happened(case), bins)
+    if kind == "terciles":
+        lower, upper = cumulative_outcomes(case)
+        return _by_probability(
+            case, case.parts[""], xr.Variable.concat([lower, upper & ~lower, ~upper], "category"), bins
+        )
+    return _by_rank(case, kind, bins)
+
+
+def reliability(data: Any, truth: Any, dim: str | Sequence[str] | None, time: str | None, bins: int) -> xr.Dataset:
+    ds, variables, bins = as_result(data, "reliability"), {}, whole_number("bins", bins, 2)
+    groups = groups_of_inits(ds, None)
+    for name in forecast_variables(ds):
+        cases = Cases(ds, name, truth, dim, time)
+        table = [[_table(case, cases.kind, bins) for case in cases.of(slice(None))]]
+        for entry in table[0][0]:
+            variables[f"{name}_{entry}"] = values = stacked(table, groups, entry)
+            values.attrs = {"long_name": _LONG_NAMES[entry]}
+    result = labelled(ds, variables, groups)
+    if "probability" in result.dims:
+        return result.assign_coords(
+            probability=("probability", (np.arange(bins) + 0.5) / bins, {"long_name": "forecast probability"})
+        )
+    return result.assign_coords(rank=("rank", np.arange(result.sizes["rank"]), {"long_name": "rank of the truth"}))

@@ -1,0 +1,128 @@
+"""The scores of each kind of result, at one lead."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .cases import Case, ratio
+from .scores import ensemble_crps, gaussian_crps, roc_area
+
+Scores = dict[str, xr.Variable]
+LONG_NAMES = {
+    "rmse": "root mean square error",
+    "pattern_correlation": "pattern correlation",
+    "acc": "anomaly correlation",
+    "crps": "continuous ranked probability score",
+    "spread": "spread",
+    "rps": "ranked probability score",
+    "rpss": "ranked probability skill score",
+    "brier": "Brier score",
+    "roc_area": "area under the ROC curve",
+    "pinball": "pinball loss",
+    "coverage": "share of the truth at or below the quantile",
+}
+IN_OWN_UNITS = ("rmse", "crps", "spread", "pinball")
+
+
+def _apply(function: Any, *arguments: xr.Variable, core: list[str] | None = None, **options: Any) -> xr.Variable:
+    """``core`` are the dims that the function takes, last in each argument."""
+    if core:
+        arguments = tuple(a.chunk(dict.fromkeys(core, -1)) if a.chunks else a for a in arguments)
+        options["input_core_dims"] = [core] * len(arguments)
+    return xr.apply_ufunc(function, *arguments, dask="parallelized", output_dtypes=[float], **options)
+
+
+def centre(case: Case) -> xr.Variable:
+    forecast = case.parts[""].astype(case.truth.dtype if case.parts[""].dtype.kind != "c" else complex)
+    return forecast.mean("member", skipna=False) if "member" in forecast.dims else forecast
+
+
+def _crps(case: Case, fair: bool) -> xr.Variable:
+    errors = case.parts[""] - case.truth
+    if "member" in errors.dims:
+        if errors.dtype.kind == "c":
+            return abs(errors).mean("member") * np.nan
+        return _apply(partial(ensemble_crps, fair=fair), errors, core=["member"])
+    return _apply(gaussian_crps, errors, case.parts["_std"].astype(float)) if "_std" in case.parts else abs(errors)
+
+
+def happened(case: Case) -> xr.Variable:
+    """Whether a probability's event came about."""
+    parts, precision = case.parts, case.parts[""].dtype
+    inside = case.at_or_below(parts["_below"], precision) if "_below" in parts else case.truth.notnull()
+    return inside & ~case.at_or_below(parts["_above"], precision) if "_above" in parts else inside
+
+
+def cumulative_outcomes(case: Case) -> list[xr.Variable]:
+    return [case.at_or_below(case.parts["_edges"].isel(edge=side), case.parts[""].dtype) for side in range(2)]
+
+
+def _rps(case: Case, chances: xr.Variable) -> xr.Variable:
+    """Epstein (1969): the squared errors of the cumulative probabilities, summed and not averaged."""
+    below, above = (chances.isel(category=side).astype(float) for side in (0, 2))
+    lower, upper = cumulative_outcomes(case)
+    return (below - lower) ** 2 + (1 - above - upper) ** 2
+
+
+def _pinball(case: Case) -> xr.Variable:
+    assert case.levels is not None
+    miss = case.truth - case.parts[""]
+    return miss * (case.levels - (miss < 0))
+
+
+def losses(case: Case, kind: str, fair: bool) -> Scores:
+    """Those that a reference can be compared on, before any averaging. That of the RMSE is its square."""
+    if kind == "terciles":
+        return {"rps": _rps(case, case.parts[""])}
+    if kind == "probabilities":
+        return {"brier": (case.parts[""].astype(float) - happened(case)) ** 2}
+    if kind == "quantiles":
+        return {"pinball": _pinball(case)}
+    return {"rmse": abs(centre(case) - case.truth) ** 2, "crps": _crps(case, fair)}
+
+
+def _of_values(case: Case, scores: Scores, mean: Callable[[], xr.Variable]) -> Scores:
+    forecast, members = centre(case), case.parts[""]
+    if "member" in members.dims:
+        variance = (abs(members - forecast) ** 2).sum("member", skipna=False) / max(members.sizes["member"] - 1, 1)
+    else:
+        variance = case.parts["_std"].astype(float) ** 2 if "_std" in case.parts else abs(forecast) * 0
+
+    def products(about: xr.Variable) -> list[xr.Variable]:
+        a, b = forecast - about, case.truth - about
+        return [case.by_init(part) for part in ((a * b.conj()).real, abs(a) ** 2, abs(b) ** 2)]
+
+    cross, own, other = products(mean())
+    patterns = ratio(cross, (own * other) ** 0.5)
+    normal = case.normal()
+    a, b = (case.average(values - normal) for values in (forecast, case.truth))
+    cross, own, other = (ratio(part.sum("init", skipna=False), case.weight) for part in products(normal))
+    # What is left of a constant's variance is rounding error.
+    own, other = (
+        (square - abs(shift) ** 2).where(abs(shift) ** 2 < (1 - 1e-12) * square)
+        for square, shift in ((own, a), (other, b))
+    )
+    return {
+        "rmse": scores["rmse"] ** 0.5,
+        "pattern_correlation": ratio(patterns.sum("init"), patterns.notnull().sum("init")),
+        "acc": ratio(cross - (a * b.conj()).real, (own * other) ** 0.5),
+        "crps": scores["crps"],
+        "spread": case.average(variance) ** 0.5,
+    }
+
+
+def score(case: Case, kind: str, fair: bool, mean: Callable[[], xr.Variable]) -> Scores:
+    """``mean`` gives the truth's time mean."""
+    scores = {name: case.average(loss) for name, loss in losses(case, kind, fair).items()}
+    if kind == "terciles":
+        usual = case.parts.get("_normal", xr.Variable("category", np.full(3, 1 / 3)))
+        return scores | {"rpss": 1 - ratio(scores["rps"], case.average(_rps(case, usual)))}
+    if kind == "probabilities":
+        parts = (part.set_dims(case.valid.sizes) for part in (case.parts[""], happened(case), case.weights))
+        return scores | {"roc_area": _apply(roc_area, *parts, core=["init", *case.reduced], vectorize=True)}
+    if kind == "quantiles":
+        return scores | {"coverage": case.average(case.at_or_below(case.parts[""], case.parts[""].dtype))}
+    return _of_values(case, scores, mean)
