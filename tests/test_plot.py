@@ -64,3 +64,45 @@ def test_maps_and_hovmoller_plots(kind):
         forecast[name][0, 3].values - obs[name][2].values,
     )
     np.testing.assert_allclose(shown if kind == "auto" else shown[3], expected)
+
+
+def drawn(mesh):
+    return mesh.get_array().filled(np.nan)
+
+
+def test_the_anomaly_has_a_diverging_scale_and_a_date_as_coarse_as_the_step():
+    forecast = example("auto")[0].forecast(leads=3)
+    ax = plot.field(forecast, climatology=sea()).axes[0]
+    low, high = ax.collections[0].get_clim()
+    assert ax.get_title() == "anomaly at 2001-01" and low == -high and high < 10
+
+
+def test_an_outlook_shades_the_likeliest_tercile_where_there_was_skill():
+    model, obs = example("auto")
+    terciles, skill = model.terciles(leads=[1]), model.terciles(obs, leads=[1]).diffcast.verify(obs, dim="init")
+    skill["v_rpss"] = 0 * skill.v_rps + (skill.lat > 10) - 0.5
+    chances = terciles.v.squeeze().values
+    for index, mesh in enumerate(plot.outlook(terciles, skill=skill).axes[0].collections[1:]):
+        shown = (chances.argmax(axis=0) == index) & (chances[index] >= 0.38) & (obs.lat.values > 10)[:, None]
+        np.testing.assert_allclose(drawn(mesh), np.where(shown, 100 * chances[index], np.nan), rtol=1e-5)
+
+
+def test_skill_by_month_reliability_and_ranks():
+    model, obs = example("auto")
+    terciles = model.terciles(obs, leads=[1, 2])
+    scores = terciles.diffcast.verify(obs, by="month")
+    mesh = plot.skill(scores, score="rpss").axes[0].collections[0]
+    np.testing.assert_allclose(np.sort(drawn(mesh), axis=None), np.sort(scores.v_rpss, axis=None))
+    assert {"below", "near", "above"} <= set(
+        plot.reliability(terciles.diffcast.reliability(obs)).axes[0].get_legend_handles_labels()[1]
+    )
+    ranks = model.ensemble(obs, leads=[1], members=4, seed=0).diffcast.reliability(obs)
+    heights = [bar.get_height() for bar in plot.reliability(ranks).axes[0].containers[0]]
+    np.testing.assert_allclose(heights, ranks.v_frequency.squeeze(), atol=0.03)
+
+
+def test_a_map_lands_in_its_place_on_a_cartopy_axis():
+    projection = pytest.importorskip("cartopy.crs").PlateCarree(central_longitude=100)
+    _, ax = pyplot.subplots(subplot_kw={"projection": projection})
+    plot.field(example("auto")[0].forecast(leads=1), show="mean", ax=ax)
+    np.testing.assert_allclose(ax.get_xlim(), [5 - 100, 55 - 100], atol=1)

@@ -1,5 +1,7 @@
 """Matplotlib figures of forecasts and their skill. Each function returns the figure that it drew on."""
 
-from .figures import density, field, plume, skill, spectrum
+from .maps import field, outlook
+from .scores import reliability, skill
+from .series import density, plume, spectrum
 
-__all__ = ["density", "field", "plume", "skill", "spectrum"]
+__all__ = ["density", "field", "outlook", "plume", "reliability", "skill", "spectrum"]

@@ -1,0 +1,133 @@
+"""Figures of skill and reliability."""
+
+import calendar
+from collections.abc import Mapping
+from textwrap import fill
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from ..core.checks import one_of
+from ..verification.rules import LONG_NAMES
+from .common import CATEGORY_COLOURS, at_label, choose_variable, label_of, new_axes, require_dims
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+_UNITLESS = ("acc", "pattern_correlation", "rpss")
+
+
+def _scored(table: xr.Dataset, score: str | None, variable: str | None) -> tuple[str, str]:
+    """The variable and the score to draw."""
+    one_of(
+        "score", score, [None, *LONG_NAMES, *(f"{name}_skill" for name in ("rmse", "crps", "rps", "brier", "pinball"))]
+    )
+    for wanted in [score] if score else ["rmse", "rpss", "brier", "pinball"]:
+        if names := [str(name).removesuffix(f"_{wanted}") for name in table if str(name).endswith(f"_{wanted}")]:
+            return choose_variable(names, variable), wanted
+    raise ValueError(
+        f"skill draws scores, and found no {score or 'score'}. "
+        "Pass forecast.diffcast.verify(truth), not the forecast itself."
+    )
+
+
+def _by_month(values: xr.DataArray, axes: Any, score: str) -> None:
+    values = require_dims(values, ["month", "lead"]).transpose("month", "lead").reindex(month=range(1, 13)).compute()
+    size = float(abs(values).max())
+    colours = {"cmap": "RdBu_r", "vmin": -size, "vmax": size} if score in _UNITLESS or score.endswith("skill") else {}
+    mesh = axes.pcolormesh(np.arange(values.sizes["lead"] + 1) - 0.5, np.arange(13) + 0.5, values, **colours)
+    axes.figure.colorbar(mesh, ax=axes, label=fill(label_of(values), 45))
+    shown = np.arange(values.sizes["lead"])[:: -(-values.sizes["lead"] // 13)]
+    axes.set_xticks(shown, [f"{lead:g}" for lead in values["lead"].values[shown]])
+    axes.set_yticks(range(1, 13), calendar.month_abbr[1:])
+    axes.set(xlabel=label_of(values["lead"]), ylabel="month of the init", ylim=(12.5, 0.5))
+
+
+def skill(
+    scores: xr.Dataset | Mapping[str, xr.Dataset],
+    *,
+    score: str = "rmse",
+    variable: str | None = None,
+    ax: "Axes | None" = None,
+) -> "Figure":
+    """One score by lead, from the result of ``verify`` or from a mapping of model names to such results.
+
+    With ``score="rmse"``, each model's spread is dotted beside it; results that have no RMSE show their own first
+    score. A skill against a reference has its interval shaded. A result ``by="month"`` is drawn by month and lead.
+    """
+    models = {"forecast": scores} if isinstance(scores, xr.Dataset) else scores
+    first = next(iter(models.values()))
+    (name, score), by_month = _scored(first, None if score == "rmse" else score, variable), "month" in first.dims
+    if by_month and len(models) > 1:
+        raise ValueError("Scores by month are drawn for one model at a time. Pass one result, or select a month.")
+    (axes,) = new_axes(ax)
+    if by_month:
+        _by_month(first[f"{name}_{score}"], axes, score)
+        return axes.figure
+    for model, table in models.items():
+        table = table.mean("quantile", keep_attrs=True) if "quantile" in table.dims and score != "coverage" else table
+        values = require_dims(table[f"{name}_{score}"], ["lead"])
+        (line,) = axes.plot(values["lead"], values, label=model, marker="o" if values.size == 1 else None)
+        if score == "rmse":
+            axes.plot(values["lead"], table[f"{name}_spread"].squeeze(), ":", color=line.get_color())
+        if f"{name}_{score}_low" in table:
+            ends = (table[f"{name}_{score}_{end}"].values.ravel() for end in ("low", "high"))
+            axes.fill_between(values["lead"], *ends, color=line.get_color(), alpha=0.2, linewidth=0)
+    if score == "rmse":
+        axes.plot([], [], ":", color="grey", label="spread")
+    if score == "rpss" or score.endswith("skill"):
+        axes.axhline(0, color="grey", linewidth=0.8)
+    elif score not in _UNITLESS:
+        axes.set_ylim(bottom=0)
+    axes.set(xlabel=label_of(values["lead"]), ylabel=fill(label_of(values), 45))
+    axes.legend(frameon=False)
+    return axes.figure
+
+
+def _pooled(table: xr.Dataset, name: str, kept: set[str]) -> xr.Dataset:
+    """Over the leads and whatever else is left, each by its count."""
+    count, others = table[f"{name}_count"], [dim for dim in table[f"{name}_count"].dims if dim not in kept]
+    weights = count if "probability" in count.dims else count.sum("rank")
+    entries = [entry for entry in ("frequency", "probability", "expected") if f"{name}_{entry}" in table]
+    means = {f"mean {entry}": table[f"{name}_{entry}"].weighted(weights).mean(others) for entry in entries}
+    return xr.Dataset(means | {"count": count.sum(others)}).compute()
+
+
+def reliability(
+    table: xr.Dataset, *, variable: str | None = None, lead: Any = None, ax: "Axes | None" = None
+) -> "Figure":
+    """A reliability diagram or a rank histogram, from the result of ``reliability``.
+
+    By default all leads but 0 are pooled. A marker's area shows how many forecasts it stands for.
+    """
+    if not (names := [str(name).removesuffix("_count") for name in table if str(name).endswith("_count")]):
+        raise ValueError(
+            "reliability draws counts. Pass forecast.diffcast.reliability(truth), not the forecast itself."
+        )
+    if "lead" in table.dims and (lead is not None or table["lead"].values.any()):
+        table = table.isel(lead=table["lead"].values != 0) if lead is None else at_label(table, "lead", lead)
+    pooled = _pooled(table, choose_variable(names, variable), {"probability", "rank", "category"})
+    (axes,) = new_axes(ax, size=(4.6, 4.2))
+    if "rank" in pooled.dims:
+        axes.bar(pooled["rank"], pooled["mean frequency"], width=0.9, alpha=0.7)
+        axes.stairs(
+            pooled["mean expected"],
+            np.arange(pooled.sizes["rank"] + 1) - 0.5,
+            baseline=None,
+            color="black",
+            label="reliable",
+        )
+        axes.set(xlabel="rank of the truth", ylabel="frequency")
+    else:
+        axes.plot([0, 1], [0, 1], color="grey", linewidth=0.8)
+        for category in pooled["category"].values if "category" in pooled.dims else [None]:
+            part, colour = at_label(pooled, "category", category), CATEGORY_COLOURS.get(category, "C0")
+            x, y = part["mean probability"], part["mean frequency"]
+            axes.plot(x, y, color=colour, label=category or "forecast")
+            axes.scatter(x, y, 4 + 150 * part["count"] / pooled["count"].max(), color=colour, zorder=3, clip_on=False)
+        axes.set(xlim=(0, 1), ylim=(0, 1), aspect="equal", xlabel="forecast probability", ylabel="observed frequency")
+    axes.legend(frameon=False)
+    return axes.figure
