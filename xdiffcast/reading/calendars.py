@@ -10,10 +10,19 @@ from ..core.types import Array
 
 DAY = 86_400_000_000
 """Calendar time is counted in microseconds, which span any year that cftime does."""
+MICROSECONDS = {
+    "weeks": 7 * DAY,
+    "days": DAY,
+    "hours": DAY // 24,
+    "minutes": 60_000_000,
+    "seconds": 1_000_000,
+    "milliseconds": 1000,
+    "microseconds": 1,
+}
 MONTH_STARTS = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30])
 
 
-def calendar_of(values: Array) -> str:
+def calendar_of(values: Array, name: str = "time") -> str:
     """The CF calendar, or "numeric" or "timedelta"."""
     if values.dtype.kind in "iuf":
         return "numeric"
@@ -26,7 +35,7 @@ def calendar_of(values: Array) -> str:
         return "standard" if calendar in ("gregorian", "proleptic_gregorian") else calendar
     raise ValueError(
         f"The time coordinate holds {type(values.flat[0]).__name__} values, not dates or numbers. "
-        "Convert it: ds['time'] = pandas.to_datetime(ds['time'].values)."
+        f"Convert it: `ds[{name!r}] = pandas.to_datetime(ds[{name!r}].values.astype(str))`."
     )
 
 

@@ -1,7 +1,7 @@
 """Reading a variable's grid: its axes, their order, periodicity and cell areas."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import cf_xarray  # noqa: F401  (registers .cf)
@@ -10,14 +10,8 @@ import xarray as xr
 
 from ..core.saved import derived, saved
 from ..core.types import Array
-
-_NAMES = {
-    "latitude": ("lat", "latitude", "lats", "nav_lat", "tlat"),
-    "longitude": ("lon", "longitude", "lons", "long", "nav_lon", "tlong"),
-}
-_AREA_NAMES = ("area", "cell_area", "areacella", "areacello", "tarea")
-# A pole's cell has no area by the cosine rule, but must still be forecast.
-_LEAST_WEIGHT = 1e-3
+from .areas import area_weights
+from .coordinates import find_coordinate, full_circle
 
 
 @saved("grid")
@@ -68,6 +62,11 @@ class Grid:
         return area / area.sum()
 
     @property
+    def is_network(self) -> bool:
+        """Whether it is a list of places, such as stations, each of which may come and go."""
+        return sum(size > 1 for size in self.sizes) <= 1 and not self.periodic
+
+    @property
     def periodic_shape(self) -> tuple[int, ...]:
         return self.shape[len(self.dims) - len(self.periodic) :]
 
@@ -102,31 +101,6 @@ class Grid:
         return cells.reshape((*cells.shape[:-1], *self.sizes))
 
 
-def find_coordinate(field: xr.DataArray, kind: str) -> xr.DataArray | None:
-    """The latitude or longitude: by its CF attributes, or failing those by its name."""
-    names = field.cf.coordinates.get(kind) or [n for n in field.coords if str(n).lower() in _NAMES[kind]]
-    for name in names:
-        if field[name].ndim and field[name].dtype.kind in "iuf":
-            return field[name]
-    return None
-
-
-def area_weights(field: xr.DataArray, dims: Sequence[Hashable]) -> xr.Variable:
-    """Relative cell areas over ``dims``: a cell-area coordinate if there is one, else cos(latitude)."""
-    named = field.cf.cell_measures.get("area", [])
-    for name, coord in field.coords.items():
-        is_area = name in named or str(name).lower() in _AREA_NAMES or coord.attrs.get("standard_name") == "cell_area"
-        if is_area and coord.ndim and set(coord.dims) <= set(dims) and coord.dtype.kind in "iuf":
-            area = np.nan_to_num(coord.values.astype(float))
-            if area.max() > 0:
-                return xr.Variable(coord.dims, np.maximum(area / area.max(), 1e-6))
-    latitude = find_coordinate(field, "latitude")
-    if latitude is None or not set(latitude.dims) <= set(dims) or np.nanmax(np.abs(latitude.values)) > 90.01:
-        return xr.Variable((), 1.0)
-    cosine = np.nan_to_num(np.cos(np.deg2rad(latitude.values.astype(float))))
-    return xr.Variable(latitude.dims, np.maximum(cosine, _LEAST_WEIGHT))
-
-
 def _labels(field: xr.DataArray, dim: str, longitude: xr.DataArray | None) -> xr.DataArray | None:
     if longitude is not None and longitude.dims == (dim,):
         return longitude
@@ -140,7 +114,7 @@ def _period(labels: xr.DataArray | None, longitude: xr.DataArray | None) -> floa
         return float(labels.attrs["modulo"])
     except (KeyError, TypeError, ValueError):
         if longitude is not None and labels.name == longitude.name:
-            return 360.0
+            return full_circle(longitude)
     # Some writers give modulo a blank value, which means that the axis as it stands is one period.
     if "modulo" in labels.attrs and labels.size > 1:
         return float(np.ptp(labels.values)) * labels.size / (labels.size - 1)
@@ -201,49 +175,3 @@ def read_grid(field: xr.DataArray, dims: Sequence[str], periodic: Sequence[str] 
     area = weights.set_dims([*(dim for dim in canonical if dim not in weights.dims), *weights.dims])
     sizes = [field.sizes[dim] for dim in dims]
     return Grid(list(dims), sizes, canonical, periodic, orders, np.array(area.transpose(*canonical).values))
-
-
-def align(field: xr.DataArray, coords: dict[str, xr.Variable], sizes: dict[str, int], what: str) -> xr.DataArray:
-    """The field with its grid in the order of ``coords``; an error if it is another grid."""
-    for dim, size in sizes.items():
-        if dim not in field.dims:
-            raise ValueError(
-                f"{field.name!r} in {what} has dims {field.dims} and lacks {dim!r}. "
-                f"Rename the matching dim, or add it with expand_dims({dim!r})."
-            )
-        cure = f"Put it on the same grid first, as in .interp({dim}=...) or .sel({dim}=...)."
-        if field.sizes[dim] != size:
-            raise ValueError(f"{dim!r} has {field.sizes[dim]} points in {what}, but {size} are expected. {cure}")
-        if dim in coords and dim in field.coords:
-            wanted, found = coords[dim].values, field[dim].values
-            if _same(wanted, found):
-                continue
-            longitude = find_coordinate(field, "longitude")
-            if longitude is not None and longitude.name == dim and not _same(np.sort(wanted), np.sort(found)):
-                wanted, found = wanted % 360, found % 360
-            order = np.argsort(found, kind="stable")[np.argsort(np.argsort(wanted, kind="stable"))]
-            if not _same(wanted, found[order]):
-                given, expected = field[dim].values, coords[dim].values
-                raise ValueError(
-                    f"{dim!r} runs from {given[0]} to {given[-1]} in {what}, with other labels than the expected "
-                    f"{expected[0]} to {expected[-1]}. {cure}"
-                )
-            field = field.isel({dim: order})
-    for kind in _NAMES:
-        coord = find_coordinate(field, kind)
-        if coord is None or coord.name in field.dims or (known := coords.get(str(coord.name))) is None:
-            continue
-        if set(known.dims) == set(coord.dims) and not _same(
-            known.values % 360, coord.transpose(*known.dims).values % 360
-        ):
-            raise ValueError(f"{coord.name!r} in {what} differs from the expected one. Regrid it first.")
-    return field
-
-
-def _same(wanted: Array, found: Array) -> bool:
-    if wanted.dtype.kind in "iuf" and found.dtype.kind in "iuf" and "f" in wanted.dtype.kind + found.dtype.kind:
-        # Loose enough for a coordinate that has been through single precision.
-        return bool(np.allclose(wanted, found, 0, 1e-6 * np.nanmax(np.abs(wanted)), equal_nan=True))
-    # A label of a type that model files cannot hold comes back from one as text.
-    as_text = "O" in wanted.dtype.kind + found.dtype.kind and list(map(str, wanted.flat)) == list(map(str, found.flat))
-    return as_text or bool(np.array_equal(wanted, found))

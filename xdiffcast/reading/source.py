@@ -14,7 +14,7 @@ from ..core.linalg import blocks
 from ..core.types import Array
 from ..runtime import arrays, parallel
 from .grid import Grid
-from .screening import declared_fills, screen
+from .screening import Screen
 
 _BLOCK_VALUES = 2**22
 Warp = Callable[[Array, Array], Array] | None
@@ -36,9 +36,9 @@ class Block:
     """If the values have been put in another space, what they were."""
 
 
-def read_block(raw: Array, steps: Array, grid: Grid, fills: list[float], warp: Warp = None) -> Block:
+def read_block(raw: Array, steps: Array, grid: Grid, screen: Screen, warp: Warp = None) -> Block:
     values = grid.flatten(np.asarray(raw))
-    values, screened = screen(values if values.dtype.kind == "f" else values.astype(float), fills)
+    values, screened = screen(values if values.dtype.kind == "f" else values.astype(float))
     return Block(values, steps, screened) if warp is None else Block(warp(values, steps), steps, screened, values)
 
 
@@ -55,6 +55,11 @@ class Source:
     steps: Array
     progress: bool | None = False
     warp: Warp = None
+    learnt: Screen = Screen()  # noqa: RUF009  (it is frozen)
+
+    @property
+    def screen(self) -> Screen:
+        return self.learnt.told(self.field.attrs)
 
     @property
     def members(self) -> list[xr.DataArray]:
@@ -72,20 +77,20 @@ class Source:
         """Its first steps as one block, or a task that reads them."""
         call, field = parallel.caller(lazy)[0], self.field.variable[:count]
         raw = field.data.rechunk(-1).to_delayed().item() if lazy else field.values
-        return call(read_block, raw, self.steps[:count], self.grid, declared_fills(field.attrs))
+        return call(read_block, raw, self.steps[:count], self.grid, self.screen)
 
     def blocks(self, lazy: bool | None = None) -> Iterator[tuple[slice, Any]]:
         """The rows of each block in its member, and the Block; if ``lazy``, as by default the field is, a task."""
         lazy = self.lazy if lazy is None else lazy
         call, share = parallel.caller(lazy)
-        grid, warp, fills = share(self.grid), share(self.warp), declared_fills(self.field.attrs)
+        grid, warp, screen = share(self.grid), share(self.warp), self.screen
         for member in self.members:
             if lazy:
                 raws: Any = zip(*arrays.time_blocks(member.data, self._rows))
             else:
                 raws = ((rows, member.variable[rows].values) for rows in blocks(len(self.steps), self._rows))
             for rows, raw in raws:
-                yield rows, call(read_block, raw, self.steps[rows], grid, fills, warp)
+                yield rows, call(read_block, raw, self.steps[rows], grid, screen, warp)
 
     @property
     def _rows(self) -> int:

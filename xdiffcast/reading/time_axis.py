@@ -1,34 +1,27 @@
 """Reading a time coordinate as whole steps along a regular axis."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from ..core.saved import saved
 from ..core.types import Array
 from .calendars import (
     DAY,
+    MICROSECONDS,
     MONTH_STARTS,
     add_microseconds,
-    calendar_of,
     is_month_end,
     month_starts,
     to_leapless_microseconds,
     to_microseconds,
     to_months,
 )
+from .clock import Clock
+from .periods import PERIODS
 
-_MICROSECONDS = {
-    "weeks": 7 * DAY,
-    "days": DAY,
-    "hours": DAY // 24,
-    "minutes": 60_000_000,
-    "seconds": 1_000_000,
-    "milliseconds": 1000,
-    "microseconds": 1,
-}
 _YEAR_DAYS = {"360_day": 360.0, "noleap": 365.0, "all_leap": 366.0, "julian": 365.25}
 _MEAN_YEAR = 365.2425
 _STEPS_PER_YEAR = {"day": 365.25, "hour": 8766.0, "month": 12.0, "year": 1.0}
@@ -42,25 +35,35 @@ class TimeAxis:
 
     calendar: str
     kind: str
-    """"months", "fixed" (microseconds), "leapless" (the same without 29 February) or "numeric"."""
+    """"months", "fixed" (microseconds), "leapless" (the same without 29 February), "periods" or "numeric"."""
     origin: float
     step: float
     units: str = ""
-    """Of a numeric axis."""
+    """Of a numeric axis, or the name of the periods."""
+    clock: Clock | None = None
+    """If the training record wrote its time as numbers that mean something."""
+    stamping: str = "verbatim"
+    """Where training's stamps lay: "plain", inside their periods; "end", at the ends, from where they were moved;
+    "unknown", if their bounds were named but lost; "verbatim", for a model that reads no metadata of time at all."""
 
     def consistent(self) -> bool:
-        return self.step > 0 and self.kind in ("months", "fixed", "leapless", "numeric")
+        known = self.kind in ("months", "fixed", "leapless", "numeric") or (
+            self.kind == "periods" and self.units in PERIODS
+        )
+        return self.step > 0 and known
 
-    def _scale(self, values: Array) -> Array:
+    def scale(self, values: Array) -> Array:
         if self.kind == "numeric":
             return values.astype(float)
         if self.kind == "months":
             return to_months(values)[0]
+        if self.kind == "periods":
+            return PERIODS[self.units].index(values)
         return to_leapless_microseconds(values) if self.kind == "leapless" else to_microseconds(values)
 
     def locate(self, values: Array) -> tuple[Array, Array]:
         """The nearest step to each stamp, and whether the stamp counts as lying on it."""
-        scale = self._scale(values)
+        scale = self.scale(values)
         exact = (scale - self.origin) / self.step
         steps = np.floor(exact + 0.5).astype(np.int64)
         # A yearly or seasonal mean may be stamped anywhere in its period, and a daily mean at any hour.
@@ -83,6 +86,8 @@ class TimeAxis:
             return stamps[:, None] + leads * self.step
         if self.kind == "fixed":
             result = add_microseconds(stamps[:, None], np.round(leads * self.step).astype(np.int64))
+        elif self.kind == "periods":
+            result = PERIODS[self.units].later(stamps, leads)
         else:
             months, within = to_months(stamps)
             if self.kind == "months":
@@ -111,20 +116,43 @@ class TimeAxis:
             step = int(self.step) if float(self.step).is_integer() else self.step
             return xr.Variable("lead", leads * step, attrs | ({"units": self.units} if self.units else {}))
         count, units = self._step_in_units()
+        if self.clock is not None and self.kind == "fixed" and self.clock.unit in MICROSECONDS:
+            size, units = MICROSECONDS[self.clock.unit], self.clock.unit
+            count = self.step / size if self.step % size else int(self.step // size)  # type: ignore[assignment]
         return xr.Variable("lead", leads * count, attrs | {"units": units})
+
+    def labelled(self, dims: Any, stamps: Array, attrs: dict[str, Any]) -> xr.Variable:
+        """Stamps as the training record would have written them."""
+        if self.clock is None:
+            return xr.Variable(dims, stamps, attrs)
+        return xr.Variable(dims, self.clock.encode(stamps), attrs | self.clock.attrs)
+
+    def beginning_at(self, step: int) -> "TimeAxis":
+        return replace(self, origin=self.origin + step * self.step)
+
+    @property
+    def length(self) -> float:
+        """Of a step: in microseconds, on average, unless the axis is numeric."""
+        if self.kind in ("months", "periods"):
+            return _MEAN_YEAR * DAY / (self.steps_per_year or 1)
+        return self.step
 
     def _step_in_units(self) -> tuple[int, str]:
         if self.kind == "months":
             return (int(self.step) // 12, "years") if self.step % 12 == 0 else (int(self.step), "months")
+        if self.kind == "periods":
+            return max(PERIODS[self.units].days, int(self.length / DAY)), "days"
         for units, days in (("months", _MEAN_YEAR / 12), ("years", _MEAN_YEAR)):
             if abs(self.step / (days * DAY) - 1) < 0.004 and self.step % DAY:
                 return 1, units
-        units = next(name for name, size in list(_MICROSECONDS.items())[1:] if round(self.step) % size == 0)
-        return round(self.step) // _MICROSECONDS[units], units
+        units = next(name for name, size in list(MICROSECONDS.items())[1:] if round(self.step) % size == 0)
+        return round(self.step) // MICROSECONDS[units], units
 
     def describe(self) -> str:
         if self.kind == "numeric":
             return f"{self.step:g} {self.units}".strip()
+        if self.kind == "periods":
+            return f"1 {self.units}"
         count, units = self._step_in_units()
         return f"{count} {units.removesuffix('s') if count == 1 else units}"
 
@@ -133,6 +161,8 @@ class TimeAxis:
         """None where the axis says nothing of the year."""
         if self.kind == "months":
             return 12 / self.step
+        if self.kind == "periods":
+            return PERIODS[self.units].per_year
         if self.kind == "numeric":
             per_year = _STEPS_PER_YEAR.get(self.units.lower().partition(" ")[0].removesuffix("s"))
             if per_year is None:
@@ -156,96 +186,3 @@ class TimeAxis:
         """The phase of the year, from an arbitrary but fixed start, if steps are shorter than half a year."""
         per_year = self.steps_per_year
         return None if per_year is None or per_year < 1.9 else steps % per_year / per_year
-
-
-def _regular(scale: Array) -> tuple[float, float] | None:
-    """The origin and step of a regular axis through the ascending ``scale``, if there is one."""
-    gaps = np.diff(scale)
-    shortest = gaps[gaps <= 1.25 * gaps.min()]
-    # An axis on which few neighbours are one step apart is only an artefact of rounding.
-    if len(shortest) < 0.3 * len(gaps):
-        return None
-    if scale.dtype.kind == "i" and not (gaps % gaps.min()).any():
-        return int(scale[0]), int(gaps.min())
-    steps = np.append(0, np.cumsum(np.round(gaps / shortest.mean())))
-    step, origin = np.polyfit(steps, scale - scale[0], 1)
-    if np.abs((scale - scale[0] - origin) / step - steps).max() > TOLERANCE:
-        return None
-    for digits in range(12):
-        # The shortest decimal that the stamps cannot tell from the fit: 0.1, not 0.1000000014.
-        plain = float(f"{step:.{digits}e}")
-        if abs(plain - step) * steps[-1] < 1e-3 * step:
-            return float(scale[0] + origin), plain
-    return float(scale[0] + origin), float(step)
-
-
-def read_axis(values: Array, name: str, units: str = "") -> TimeAxis:
-    """The axis of at least two ascending, distinct stamps."""
-    calendar = calendar_of(values)
-    found: tuple[float, float] | None
-    if calendar == "numeric":
-        _refuse_packed_dates(values, name)
-        if found := _regular(values.astype(np.int64 if values.dtype.kind in "iu" else float)):
-            return TimeAxis(calendar, "numeric", *found, units.partition(" since ")[0].strip())
-    else:
-        scale = to_microseconds(values)
-        shortest = int(np.diff(scale).min())
-        if calendar != "timedelta" and shortest >= 13 * DAY and (axis := _monthly(values, calendar, scale)):
-            return axis
-        if calendar == "standard" and _skips_leap_days(values, scale):
-            leapless = to_leapless_microseconds(values)
-            if found := _regular(leapless):
-                return TimeAxis(calendar, "leapless", *found)
-        if found := _regular(scale):
-            origin, step = found
-            if (np.diff(scale) % step).any():  # stamps decoded from floats jitter round a plain step
-                sizes = (size for size in _MICROSECONDS.values() if step >= 0.99 * size)
-                drift = {size: abs(round(step / size) * size - step) * len(scale) for size in sizes}
-                size = next((size for size in drift if drift[size] < TOLERANCE * step), 1)
-                step = round(step / size) * size
-            return TimeAxis(calendar, "fixed", int(origin), int(step))
-        days = scale // DAY
-        if shortest >= DAY // 2 and np.diff(days).min() == 1 and np.median(np.diff(days)) == 1:
-            return TimeAxis(calendar, "fixed", int(scale[0]), DAY)
-    gaps = np.diff(values)
-    shown: Any = [pd.Timedelta(gap) if calendar != "numeric" else gap for gap in (gaps.min(), gaps.max())]
-    raise ValueError(
-        f"{name!r} is irregularly sampled: its steps range from {shown[0]} to {shown[1]} and share no common "
-        f"step. Put it on a regular axis first, as in ds.resample({name}='1D').mean() or ds.interp({name}=...)."
-    )
-
-
-def _refuse_packed_dates(values: Array, name: str) -> None:
-    """Dates written as 199012 or 19901231 look like a regular axis with a long gap every year."""
-    for pattern, months in (("%Y%m", values), ("%Y%m%d", values // 100)):
-        years, month = np.divmod(months, 100)
-        dated = (values % 1 == 0) & (years >= 1000) & (years < 3000) & (month >= 1) & (month <= 12)
-        if dated.all() and np.ptp(months) > 1 and np.ptp(month) > 0 and np.ptp(np.diff(values)) > 50:
-            raise ValueError(
-                f"{name!r} holds dates written as numbers, such as {values[0]}. Convert them: "
-                f"ds[{name!r}] = pandas.to_datetime(ds[{name!r}].values.astype(int), format={pattern!r})."
-            )
-
-
-def _monthly(values: Array, calendar: str, scale: Array) -> TimeAxis | None:
-    months, within = to_months(values)
-    gaps, lengths = np.diff(months), np.diff(scale)
-    if gaps.min() < 1:
-        return None
-    if np.diff(months // 12).min() == 1 and 11 <= np.median(gaps) <= 13 and gaps.min() >= 6:
-        return TimeAxis(calendar, "months", int(months[0]), 12)
-    step = int(gaps.min())
-    if (gaps % step).any() or (gaps == step).mean() < 0.3:
-        return None
-    # Every 30 days is a fixed step that drifts through the month, unless all months have 30 days.
-    drifting = (lengths == lengths[0]).all() and np.ptp(within) > 0
-    return None if drifting else TimeAxis(calendar, "months", int(months[0]), step)
-
-
-def _skips_leap_days(values: Array, scale: Array) -> bool:
-    """Whether the record steps straight over 29 February, and never lands on it."""
-    months, within = to_months(values)
-    if ((months % 12 == 1) & (within >= 28 * DAY)).any():
-        return False
-    gaps, leapless = np.diff(scale), np.diff(to_leapless_microseconds(values))
-    return bool(((gaps != leapless) & (leapless == np.median(leapless))).any())

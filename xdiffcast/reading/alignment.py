@@ -1,0 +1,147 @@
+"""Putting a field on a grid that is known already, by its labels."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.spatial import KDTree
+
+from ..core.types import Array
+from .coordinates import NAMES, degrees, find_coordinate, is_horizontal, is_longitude, is_vertical, on_sphere
+
+Coords = Mapping[str, xr.Variable]
+# On the unit sphere: loose enough for coordinates that have been through single precision.
+_SAME_PLACE = 2e-6
+
+
+def _as_text(labels: Array) -> list[str]:
+    """A label of a type that model files cannot hold comes back from one as text."""
+    return [
+        label.decode().strip() if isinstance(label, bytes) else str(label).strip() for label in labels.ravel().tolist()
+    ]
+
+
+def _positions(name: str, wanted: xr.Variable, found: xr.Variable) -> Array:
+    """Where each wanted label is among those found, or -1."""
+    if wanted.dtype.kind not in "iuf" or found.dtype.kind not in "iuf":
+        same_kind = wanted.dtype.kind == found.dtype.kind in "mM"
+        keys, targets = (v.values.ravel() if same_kind else _as_text(v.values) for v in (found, wanted))
+        index = pd.Series(np.arange(found.size), keys)
+        return index[~index.index.duplicated()].reindex(targets, fill_value=-1).values
+    targets, keys = (np.nan_to_num(v.values.astype(float).reshape(-1, 1), nan=1e300) for v in (wanted, found))
+    tolerance = 1e-6 * np.abs(targets[targets < 1e300]).max(initial=0) * ("f" in wanted.dtype.kind + found.dtype.kind)
+    distance, nearest = KDTree(keys).query(targets, p=1)
+    if (distance > tolerance).any() and is_horizontal(name, wanted):
+        # Either convention of longitude, and degrees or radians.
+        targets, keys = (on_sphere(0 * degrees(v).ravel(), np.nan_to_num(degrees(v).ravel())) for v in (wanted, found))
+        (distance, nearest), tolerance = KDTree(keys).query(targets), 4 * _SAME_PLACE
+    return np.where(distance <= tolerance, nearest, -1)
+
+
+def _as_coords(coords: Coords) -> xr.DataArray:
+    sizes = {dim: size for coord in coords.values() for dim, size in coord.sizes.items()}
+    return xr.DataArray(np.broadcast_to(0, tuple(sizes.values())), coords, list(sizes))
+
+
+def _with_known_names(field: xr.DataArray, known: xr.DataArray) -> xr.DataArray:
+    """One file's lat is another's latitude."""
+    for kind in NAMES:
+        own, other = find_coordinate(field, kind), find_coordinate(known, kind)
+        if own is None or other is None or other.name in (*field.coords, *field.dims):
+            continue
+        if (own.dims == (own.name,)) == (other.dims == (other.name,)):
+            field = field.rename({own.name: other.name})
+    return field
+
+
+def _points(latitude: Any, longitude: Any) -> Array:
+    return np.nan_to_num(on_sphere(degrees(latitude), degrees(longitude.transpose(*latitude.dims))), nan=9).reshape(
+        -1, 3
+    )
+
+
+def _identify(field: xr.DataArray, coords: Coords, dim: str) -> tuple[str, Array, bool] | None:
+    """The coordinate that tells places along a dim apart, where each wanted one is, and whether they are stations."""
+    shared = [n for n, c in coords.items() if c.dims == (dim,) and n in field.coords and field[n].dims == (dim,)]
+    named = [n for n in shared if coords[n].dtype.kind in "OUST" or "cf_role" in coords[n].attrs]
+    named = [n for n in named if len(set(_as_text(coords[n].values))) == coords[n].size]
+    places = sorted((n for n in shared if is_horizontal(n, coords[n])), key=lambda n: is_longitude(n, coords[n]))
+    is_network = bool(named) or len(places) == 2
+    # A count from 0 says nothing of which station is which.
+    counts = is_network and dim in shared and np.array_equal(coords[dim].values, np.arange(coords[dim].size))
+    if name := dim if dim in shared and not counts else next(iter(named), None):
+        return name, _positions(name, coords[name], field[name].variable), is_network
+    if len(places) == 2:
+        wanted, found = (_points(*(source[n] for n in places)) for source in (coords, field.coords))
+        if wanted.shape == found.shape and np.allclose(wanted, found, 0, 4 * _SAME_PLACE):
+            return places[0], np.arange(len(wanted)), True
+        distance, nearest = KDTree(found).query(wanted)
+        return places[0], np.where(distance <= 4 * _SAME_PLACE, nearest, -1), True
+    return None
+
+
+def _at_scalars(field: xr.DataArray, coords: Coords, what: str) -> xr.DataArray:
+    """Select what the grid was selected from; refuse another level."""
+    scalars = {name: coord for name, coord in coords.items() if not coord.ndim and name in field.coords}
+    for name, coord in scalars.items():
+        if field[name].ndim == 1 and (name in field.dims or coord.dtype.kind in "OUST"):
+            if (position := _positions(name, coord, field[name].variable)[0]) >= 0:
+                field = field.isel({field[name].dims[0]: position})
+        elif not field[name].ndim and is_vertical(name, coord) and _positions(name, coord, field[name].variable)[0] < 0:
+            raise ValueError(
+                f"{field.name!r} in {what} is at {name} {field[name].values}, but {coord.values} is expected. Select "
+                f"that level, or if this is meant, drop the label: `ds = ds.drop_vars({name!r})`."
+            )
+    places = [name for name, coord in scalars.items() if is_horizontal(name, coord) and field[name].ndim]
+    if len(places) == 2 and field[places[0]].dims == field[places[1]].dims:
+        north, east = sorted(places, key=lambda name: is_longitude(name, coords[name]))
+        distance = np.linalg.norm(_points(field[north], field[east]) - _points(coords[north], coords[east]), axis=1)
+        if distance.min() <= 4 * _SAME_PLACE:
+            field = field.isel(dict(zip(field[north].dims, np.unravel_index(distance.argmin(), field[north].shape))))
+    return field
+
+
+def align(field: xr.DataArray, coords: Coords, sizes: Mapping[str, int], what: str, part: bool = False) -> xr.DataArray:
+    """The field with its grid in the order of ``coords``; an error if it is another grid.
+
+    Stations that it lacks are NaN. If the wanted grid may be a ``part`` of the field's, that part is selected.
+    """
+    coords = {name: coord for name, coord in coords.items() if set(coord.dims) <= set(sizes)}
+    field = _at_scalars(_with_known_names(field, _as_coords(coords)), coords, what)
+    for dim, size in sizes.items():
+        if dim not in field.dims and size == 1 and dim in field.coords:
+            field = field.expand_dims(dim)
+        if dim not in field.dims:
+            raise ValueError(
+                f"{field.name!r} in {what} has dims {field.dims} and lacks {dim!r}. "
+                f"Rename the matching dim, or add it with expand_dims({dim!r})."
+            )
+        name, order, is_network = _identify(field, coords, dim) or (dim, np.arange(size), False)
+        cure = f"Put it on the same grid first, as in .interp({dim}=...) or .sel({dim}=...)."
+        if field.sizes[dim] != size and not (name in field.coords and name in coords and (is_network or part)):
+            raise ValueError(f"{dim!r} has {field.sizes[dim]} points in {what}, but {size} are expected. {cure}")
+        # A station that has gone is one thing; as many others in their place are other labels.
+        if (order < 0).all() or (
+            (order < 0).any() and not (is_network and (order < 0).mean() < 1 - 0.5 * (field.sizes[dim] >= size))
+        ):
+            given, expected = field[name].values, coords[name].values
+            raise ValueError(
+                f"{name!r} runs from {given[0]} to {given[-1]} in {what}, with other labels than the expected "
+                f"{expected[0]} to {expected[-1]}. {cure}"
+            )
+        if not np.array_equal(order, np.arange(field.sizes[dim])):
+            field = field.isel({dim: np.maximum(order, 0)})
+            field = field if (order >= 0).all() else field.where(xr.Variable(dim, order >= 0))
+    for kind in NAMES:
+        coord = find_coordinate(field, kind)
+        if (
+            coord is not None
+            and coord.ndim > 1
+            and set(coord.dims) == set(getattr(coords.get(str(coord.name)), "dims", ()))
+        ):
+            known = coords[str(coord.name)]
+            if (np.abs((degrees(known) - degrees(coord.transpose(*known.dims)) + 180) % 360 - 180) > 5e-4).any():
+                raise ValueError(f"{coord.name!r} in {what} differs from the expected one. Regrid it first.")
+    return field

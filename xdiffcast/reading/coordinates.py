@@ -1,0 +1,81 @@
+"""Which coordinates say where a value is."""
+
+import re
+from typing import Any
+
+import cf_xarray  # noqa: F401  (registers .cf)
+import numpy as np
+import xarray as xr
+
+from ..core.types import Array
+
+NAMES = {
+    "latitude": ("lat", "latitude", "lats", "nav_lat", "tlat", "xlat", "clat", "latcell", "geolat", "lat_rho"),
+    "longitude": (
+        "lon",
+        "longitude",
+        "lons",
+        "long",
+        "nav_lon",
+        "tlong",
+        "xlong",
+        "clon",
+        "loncell",
+        "geolon",
+        "lon_rho",
+    ),
+}
+_UNITS = re.compile(r"degrees?_?([ne]|north|east)")
+_VERTICAL = re.compile(r"p?lev(el)?\d*|\w*_level|o?depth\w?|height\w*|z|z_t|isobaric\w*|pres(sure)?|altitude|layer")
+
+
+def find_coordinate(field: xr.DataArray, kind: str) -> xr.DataArray | None:
+    """The latitude or longitude: by its CF attributes, or failing those by its name."""
+    names = field.cf.coordinates.get(kind) or [n for n in field.coords if str(n).lower() in NAMES[kind]]
+    for name in names:
+        if field[name].ndim and field[name].dtype.kind in "iuf":
+            return field[name]
+    return None
+
+
+def is_horizontal(name: Any, variable: Any) -> bool:
+    named = str(name).lower() in (*NAMES["latitude"], *NAMES["longitude"])
+    return (
+        named
+        or variable.attrs.get("standard_name") in NAMES
+        or bool(_UNITS.fullmatch(str(variable.attrs.get("units", "")).lower()))
+    )
+
+
+def is_longitude(name: Any, variable: Any) -> bool:
+    told = f"{variable.attrs.get('standard_name')} {variable.attrs.get('units')}".lower()
+    return str(name).lower() in NAMES["longitude"] or bool(re.search(r"^longitude|degrees?_?e", told))
+
+
+def is_vertical(name: Any, variable: Any) -> bool:
+    attrs = variable.attrs
+    return "positive" in attrs or attrs.get("axis") == "Z" or bool(_VERTICAL.fullmatch(str(name).lower()))
+
+
+def full_circle(coord: Any) -> float:
+    """In the coordinate's own units."""
+    units = str(coord.attrs.get("units", "")).lower()
+    in_radians = units.startswith("rad") or (
+        not units and str(getattr(coord, "name", "")).lower() in ("latcell", "loncell")
+    )
+    return 2 * np.pi if in_radians else 360.0
+
+
+def degrees(coord: Any) -> Array:
+    return coord.values.astype(float) * (360 / full_circle(coord))
+
+
+def on_sphere(latitude: Array, longitude: Array) -> Array:
+    """Unit vectors on a new last axis, from degrees."""
+    north, east = np.broadcast_arrays(np.radians(latitude), np.radians(longitude))
+    return np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], axis=-1)
+
+
+def named_in(text: Any) -> list[str]:
+    """The variables that a grid_mapping or a cell_measures attribute names."""
+    return [word.rstrip(":") for word in str(text or "").split() if word not in ("area:", "volume:")]

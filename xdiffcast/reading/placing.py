@@ -1,0 +1,94 @@
+"""Laying the times of observations, or of a truth, on an axis that is known already."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..core.types import Array
+from .calendars import DAY, add_microseconds, calendar_of, format_stamp, month_starts, to_microseconds, to_months
+from .stamps import Times
+from .time_axis import TimeAxis
+
+_FREQUENCIES = {"years": "YS", "months": "MS", "days": "D", "hours": "h", "minutes": "min", "seconds": "s"}
+
+
+def check_calendar(times: Times, axis: TimeAxis, what: str) -> None:
+    if (calendar := calendar_of(times.stamps)) != axis.calendar:
+        cure = "Give it dates, or the same kind of numbers, as the training record had."
+        if not {calendar, axis.calendar} & {"numeric", "timedelta"}:
+            align = ", align_on='date'" * ("360_day" in (calendar, axis.calendar))
+            cure = f"Convert it: `ds = ds.convert_calendar({axis.calendar!r}, dim={times.dim!r}{align})`."
+        raise ValueError(
+            f"{times.dim!r} in {what} is on the {calendar} calendar, but the {axis.calendar} one is expected. {cure}"
+        )
+    if calendar == "numeric" and axis.stamping != "verbatim":
+        known = axis.clock.units if axis.clock else axis.units
+        found, expected = (text.lower().strip().removesuffix("s") for text in (times.units, known))
+        if found and expected and found != expected:
+            raise ValueError(
+                f"{times.dim!r} in {what} counts {times.units!r}, but {known!r} "
+                "are expected, and one cannot be worked out from the other. Convert the coordinate."
+            )
+
+
+def by_bounds(times: Times, axis: TimeAxis) -> Times:
+    """With each stamp where the axis has its step within that stamp's bounds, if it would be taken for another."""
+    if times.bounds is None or axis.kind == "periods":
+        return times
+    lower, upper = times.bounds.T
+    width = to_microseconds(upper) - to_microseconds(lower)
+    if not 0.5 * axis.length * (axis.kind != "months") < np.median(width) < 1.5 * axis.length or axis.step == DAY:
+        return times
+    start = axis.scale(add_microseconds(lower, np.full(len(lower), 2 * DAY * (axis.kind == "months"))))
+    steps = np.ceil((start - axis.origin) / axis.step - 0.01).astype(np.int64)
+    place = int(axis.origin) + steps * int(axis.step)
+    nominal = month_starts(place, lower) if axis.kind == "months" else add_microseconds(lower, place - start)
+    found, on_axis = axis.locate(times.stamps)
+    moved = ((found != steps) | ~on_axis) & (nominal < upper)
+    return replace(times, stamps=np.where(moved, nominal.astype(times.stamps.dtype), times.stamps))
+
+
+def own_step(times: Times, axis: TimeAxis) -> float | None:
+    """The usual spacing of the times, in steps of the axis; None if they are too few or too uneven to have one."""
+    scale = times.stamps.astype(float) if axis.calendar == "numeric" else to_microseconds(times.stamps)
+    gaps = np.diff(scale) / axis.length
+    if gaps.size and np.median(gaps) < 0.7:
+        return float(np.median(gaps))
+    if len(gaps) > 1 and np.mean(gaps <= 1.12 * gaps.min()) > 0.9:
+        return float(np.median(gaps))
+    if times.bounds is not None and not (gaps < 1.5).any():
+        width = np.median(to_microseconds(times.bounds[:, 1]) - to_microseconds(times.bounds[:, 0])) / axis.length
+        return float(width) if width > 1.5 else None
+    return None
+
+
+def resampling(dim: str, axis: TimeAxis) -> str:
+    """The way from finer steps to those of the axis."""
+    count, _, units = axis.describe().partition(" ")
+    if axis.kind in ("numeric", "periods") or (code := _FREQUENCIES.get(units.removesuffix("s") + "s")) is None:
+        return "Average it over those steps, or select them."
+    if code == "MS" and count == "3":
+        count, code = "", f"QS-{('JAN', 'FEB', 'DEC')[int(axis.origin) % 3]}"
+    return f"Average it: `ds = ds.resample({dim}='{count}{code}').mean()`."
+
+
+def place_on(times: Times, axis: TimeAxis, what: str) -> tuple[Times, Array]:
+    """Times that must all be steps of the axis, and those steps."""
+    check_calendar(times, axis, what)
+    times, dim = by_bounds(times, axis), times.dim
+    steps, on_axis = axis.locate(times.stamps)
+    if (misfits := np.flatnonzero(~on_axis | np.append(False, np.diff(steps) == 0))).size:
+        first, cure = times.stamps[misfits[0]], resampling(dim, axis)
+        if axis.kind == "leapless" and to_months(times.stamps[misfits])[0][0] % 12 == 1:
+            cure = f"Drop 29 February: `ds = ds.isel({dim}=(ds[{dim!r}].dt.strftime('%m%d') != '0229').values)`."
+        raise ValueError(
+            f"{dim!r} in {what} is not on the expected step of {axis.describe()}: "
+            f"{format_stamp(first)} does not fit. {cure}"
+        )
+    if (spacing := own_step(times, axis) or 1) > 1.5:
+        raise ValueError(
+            f"{dim!r} in {what} has one value every {spacing:.0f} steps of {axis.describe()}, which is another "
+            f"step than the expected one. If these are the same quantity seen less often, mark the steps between as "
+            f"missing with .reindex({dim}=...); otherwise fit a model at this step."
+        )
+    return times, steps

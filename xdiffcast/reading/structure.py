@@ -1,0 +1,193 @@
+"""Dims and variables that are neither times, places nor fields, and what becomes of them."""
+
+import re
+from collections.abc import Collection, Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..core.types import warn
+from .areas import is_area, polygon_areas
+from .coordinates import full_circle, is_horizontal, is_longitude, named_in
+from .screening import is_categorical
+
+MEMBER = "member"
+_MEMBER_NAMES = ("realization", "realisation", "number", "member_id", "members", "ens", "ensemble", "ensemble_member")
+# What models write beside their fields to keep count of time.
+_BOOKKEEPING = re.compile(
+    r"(n[bdc]|mc|md|ms)?(date|datesec|cur|sec)|n[ds]base|n[ds]cur|nsteph?|mdt|itimestep|xtime|average_(t1|t2|dt)"
+    r"|year|month|day|hour|doy|dayofyear|yyyymm(dd)?|\w*_(bnds|bounds)"
+)
+_FLAGS = re.compile(r"(^|_)(qc|qa|qflag|flags?|quality)(_|$)")
+_ANGLES = re.compile(r"direction|azimuth|bearing|heading|phase|(^|_|\s)(w?dir|wd|mwd|winddir|dd|angle)(\d+m?)?($|_|\s)")
+_ANGLE_UNITS = re.compile(r"(deg(rees?)?|°|rad(ians?)?)([ _](true|t|from.*))?")
+
+
+def _merge_versions(ds: xr.Dataset) -> xr.Dataset:
+    """ERA5 files its latest months under another expver. The final version wins where both have values."""
+    ds = ds.sortby("expver") if "expver" in ds.coords else ds
+    merged = ds.isel(expver=0, drop=True)
+    for index in range(1, ds.sizes["expver"]):
+        for name in (name for name in ds.data_vars if "expver" in ds[name].dims):
+            later = merged[name].fillna(ds[name].isel(expver=index, drop=True))
+            merged[name] = merged[name].copy(data=later.transpose(*merged[name].dims).data)
+    return merged
+
+
+def _unroll_steps(ds: xr.Dataset, time: Hashable) -> xr.Dataset:
+    """GRIB's reference times by forecast steps, as one axis of valid times."""
+    valid = (ds[time].variable + ds["step"].variable).transpose(time, "step").values.ravel()
+    if len(np.unique(valid)) < len(valid):
+        raise ValueError(
+            "The dim 'step' holds forecast steps whose valid_time overlap, so this is an archive of forecasts and not "
+            "one record. Choose a step: `ds = ds.isel(step=0)`."
+        )
+    rows, steps = (xr.Variable("valid", part) for part in np.divmod(np.arange(len(valid)), ds.sizes["step"]))
+    ds = ds.drop_vars([name for name in ds.coords if {time, "step"} & set(ds[name].dims)])
+    return ds.isel({time: rows, "step": steps}).rename_dims(valid=time).assign_coords({time: valid})
+
+
+def merge_dims(ds: xr.Dataset, kept: Collection[Hashable] = ()) -> xr.Dataset:
+    """``kept`` are dims that a model has taken for places."""
+    if "expver" in ds.dims and "expver" not in kept:
+        ds = _merge_versions(ds)
+    if "step" in ds.indexes and "step" not in kept and ds["step"].dtype.kind == "m":
+        dated = [dim for dim in ds.indexes if ds[dim].dtype.kind == "M"]
+        ds = _unroll_steps(ds, dated[0]) if len(dated) == 1 else ds
+    return ds
+
+
+def name_members(ds: xr.Dataset, time: str) -> xr.Dataset:
+    dims = [
+        dim
+        for dim, size in ds.sizes.items()
+        if dim != time
+        and size > 1
+        and (str(dim).lower() in _MEMBER_NAMES or ds[dim].attrs.get("standard_name") == "realization")
+    ]
+    if not dims or dims == [MEMBER]:
+        return ds
+    if len({*dims, *[MEMBER] * (MEMBER in ds.dims)}) > 1:
+        raise ValueError(f"The dims {dims} all seem to count members. Select from one: `ds = ds.isel({dims[0]}=0)`.")
+    return ds.drop_vars([dims[0], MEMBER], errors="ignore").rename_dims({dims[0]: MEMBER})
+
+
+def _is_static(variable: xr.Variable, time: str) -> bool:
+    ends = variable.isel({time: [0, variable.sizes[time] // 2, -1]}).transpose(time, ...).values
+    return all(np.array_equal(ends[0], other, equal_nan=ends.dtype.kind == "f") for other in ends[1:])
+
+
+def promote_coordinates(
+    ds: xr.Dataset, time: str | None, fields: Collection[Hashable] = (), may_compute: bool = False
+) -> xr.Dataset:
+    """Make coordinates of the places, areas and projections that a file stores as variables, or repeats along time.
+
+    ``fields`` stay as they are.
+    """
+
+    def pointed_to(key: str) -> list[str]:
+        return [name for v in ds.variables.values() for name in named_in(v.attrs.get(key, v.encoding.get(key)))]
+
+    measures, others, promoted = pointed_to("cell_measures"), pointed_to("grid_mapping") + pointed_to("coordinates"), {}
+    for name, variable in ds.variables.items():
+        told = name in others or "grid_mapping_name" in variable.attrs or "cf_role" in variable.attrs
+        if (
+            name in ds.dims
+            or name in fields
+            or not (told or is_horizontal(name, variable) or is_area(name, variable, measures))
+        ):
+            continue
+        if time is not None and time in variable.dims:
+            if variable.dtype.kind in "MmO" or not ds.sizes[time] or (variable.chunks and not may_compute):
+                continue
+            if not _is_static(variable, time) or (ds.sizes[time] == 1 and variable.ndim == 1):
+                continue
+            promoted[name] = variable.isel({time: 0})
+        elif name not in ds.coords:
+            promoted[name] = variable
+    return ds.drop_vars(list(promoted)).assign_coords(promoted) if promoted else ds
+
+
+def with_mesh_areas(ds: xr.Dataset) -> xr.Dataset:
+    """An unstructured mesh that gives its cells' corners but not their areas gets a coordinate of those."""
+    corners = {
+        is_longitude(name, coord): (coord, ds[bounds])
+        for name, coord in ds.coords.items()
+        if coord.ndim == 1 and is_horizontal(name, coord)
+        and (bounds := coord.attrs.get("bounds", coord.encoding.get("bounds"))) in ds.variables
+        and ds[bounds].ndim == 2 and ds[bounds].size > 2 * coord.size
+    }  # fmt: skip
+    if len(corners) < 2 or any(is_area(name, coord, ()) for name, coord in ds.coords.items()):
+        return ds
+    north, east = (
+        bounds.transpose(*coord.dims, ...).values * 360 / full_circle(coord)
+        for coord, bounds in (corners[False], corners[True])
+    )
+    attrs = {"long_name": "solid angle of the cell", "units": "sr"}
+    return ds.assign_coords(cell_area=xr.Variable(corners[True][0].dims, polygon_areas(north, east), attrs))
+
+
+def _is_no_field(name: Hashable, ds: xr.Dataset) -> bool:
+    variable, word = ds.variables[name], str(name).lower()
+    attrs = variable.attrs
+    units, told = str(attrs.get("units", "")).lower(), f"{attrs.get('long_name', '')} {attrs.get('units', '')}".lower()
+    if word.endswith(("_bnds", "_bounds")) or any(
+        isinstance(named := source.get(key), str) and named == name
+        for other in ds.variables.values()
+        for source in (other.attrs, other.encoding)
+        for key in ("bounds", "climatology")
+    ):
+        return True
+    counts_time = variable.ndim == 1 and (bool(_BOOKKEEPING.fullmatch(word)) or " since " in units or "yyyymm" in told)
+    flags = "flag_masks" in attrs or is_categorical(attrs) or str(attrs.get("standard_name", "")).endswith("_flag")
+    return counts_time or flags or (bool(_FLAGS.search(word)) and units in ("", "1"))
+
+
+def _is_angle(name: Hashable, attrs: dict[Any, Any]) -> bool:
+    if re.search(r"_(from|to)_direction|^direction_of", str(attrs.get("standard_name", ""))):
+        return True
+    words = f"{name} {attrs.get('long_name', '')}".lower()
+    in_degrees = _ANGLE_UNITS.fullmatch(str(attrs.get("units", "")).lower().strip())
+    return bool(_ANGLES.search(words) and in_degrees and "zenith" not in words) or "wind direction" in words.replace(
+        "_", " "
+    )
+
+
+def without_angles(ds: xr.Dataset, names: list[str], asked: bool) -> list[str]:
+    """The mean of 359 and 1 degrees is not 180."""
+    for name in [name for name in names if _is_angle(name, ds[name].attrs)]:
+        radians = f"ds[{name!r}]" if full_circle(ds[name]) < 360 else f"numpy.radians(ds[{name!r}])"
+        message = (
+            f"{name!r} is a direction, and an angle cannot be averaged as a number. Forecast its components, and take "
+            f"arctan2 of those: `a = {radians}.drop_attrs(); ds = ds.drop_vars({name!r}).assign(sine=numpy.sin(a), "
+            "cosine=numpy.cos(a))`."
+        )
+        if asked or len(names) == 1:
+            raise ValueError(message)
+        warn(f"{message} It is left out.")
+        names = [other for other in names if other != name]
+    return names
+
+
+def choose_variables(ds: xr.Dataset, dims: Sequence[str], variables: str | Sequence[str] | None) -> list[str]:
+    """The numeric variables that have all of ``dims``, without bounds, dates, flags and the like."""
+    usable = [n for n, v in ds.data_vars.items() if set(dims) <= set(v.dims) and v.dtype.kind in "iufb"]
+    if variables is None:
+        chosen = [name for name in usable if not _is_no_field(name, ds)] or usable * (len(ds.data_vars) == 1)
+    else:
+        chosen = [variables] if isinstance(variables, str) else list(dict.fromkeys(variables))
+    if not chosen or set(chosen) - set(usable):
+        asked = "" if variables is None else f"variables={variables!r} cannot be used. "
+        raise ValueError(
+            f"{asked}The real-valued variables along {list(dims)} are {usable}, out of {list(ds.data_vars)}. "
+            "Name some of those; split a complex variable into its real and imaginary parts."
+        )
+    if odd := [name for name in [*chosen, *ds.dims] if not isinstance(name, str)]:
+        raise ValueError(
+            f"Names must be strings, and {odd[0]!r} is not: `ds = ds.rename({{{odd[0]!r}: 'v{odd[0]}'}})`."
+        )
+    for name in chosen:
+        if ds[name].size == 0:
+            raise ValueError(f"{name!r} is empty, with sizes {dict(ds[name].sizes)}: check the selection.")
+    return [str(name) for name in chosen]

@@ -1,0 +1,67 @@
+"""Whether two spellings of units mean the same. Nothing is ever converted."""
+
+import re
+from collections import Counter
+from typing import Any
+
+from ..core.types import warn
+
+_SPELLINGS = {
+    "K": "k kelvin kelvins degk degreek degreesk degreekelvin degreeskelvin",
+    "degC": "c celsius centigrade degc degreec degreesc degcelsius degreecelsius degreescelsius degreescentigrade",
+    "degF": "f fahrenheit degf degreef degreesf degreefahrenheit degreesfahrenheit",
+    "m": "m meter meters metre metres gpm",
+    "mm": "mm millimeter millimeters millimetre millimetres",
+    "cm": "cm centimeter centimeters centimetre centimetres",
+    "km": "km kilometer kilometers kilometre kilometres",
+    "in": "in inch inches",
+    "ft": "ft foot feet",
+    "L": "l liter liters litre litres",
+    "kg": "kg kilogram kilograms",
+    "g": "g gram grams",
+    "s": "s sec second seconds",
+    "h": "h hr hour hours",
+    "d": "d day days",
+    "month": "mon month months",
+    "year": "a yr year years",
+    "Pa": "pa pascal pascals",
+    "hPa": "hpa hectopascal hectopascals mb mbar millibar millibars",
+    "kPa": "kpa kilopascal",
+    "W": "w watt watts",
+    "J": "j joule joules",
+    "knot": "kt kts knot knots",
+    "%": "% percent percentage",
+    "psu": "psu pss78 1e-3 0.001",
+    "": "1 fraction dimensionless unitless none (0-1) 0-1",
+}
+_MEANING = {spelling: unit for unit, spellings in _SPELLINGS.items() for spelling in spellings.split()}
+_FACTOR = re.compile(r"(/?)\s*([a-z%]+)\s*(-?\d*)")
+
+
+def _parse(text: str) -> dict[str, int]:
+    """Powers by unit; a unit that is not known keeps a question mark."""
+    text = text.lower().replace("°", "deg").replace("_", "").translate(str.maketrans("⁻¹²³·", "-123 "))
+    if (whole := _MEANING.get(text.replace(" ", ""))) is not None:
+        return {whole: 1} if whole else {}
+    powers: Counter[str] = Counter()
+    text = re.sub(r"\*\*|\^|^1\s*(?=/)", "", text.replace(" per ", "/"))
+    for divided, word, power in _FACTOR.findall(text):
+        powers[_MEANING.get(word, f"?{word}")] += int(power if power.strip("-") else 1) * (-1 if divided else 1)
+    if factor := re.sub(r"[\s.*/()]", "", _FACTOR.sub("", text)):
+        powers[f"?{factor}"] += 1
+    if (powers["kg"], powers["m"]) == (1, -2):  # of water
+        powers.update(kg=-1, m=2, mm=1)
+    return {unit: power for unit, power in powers.items() if power and unit}
+
+
+def check_units(name: str, found: Any, expected: Any, what: str) -> None:
+    """Units that are not stated are taken on trust; those that are not understood get only a warning."""
+    if not found or not expected or (given := _parse(str(found))) == (wanted := _parse(str(expected))):
+        return
+    message = (
+        f"{name!r} has units {found!r} in {what}, but {expected!r} are expected. Convert the values if they differ, "
+        f"and then say so: `ds[{name!r}].attrs['units'] = {expected!r}`."
+    )
+    if not any(unit.startswith("?") for unit in (*given, *wanted)):
+        raise ValueError(message)
+    warn(message)
