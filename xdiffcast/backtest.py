@@ -10,7 +10,7 @@ from . import calls
 from .core.types import warn
 from .pipeline.backtest import Backtested
 from .pipeline.inits import choose_inits
-from .pipeline.observations import encode_observations
+from .pipeline.observations import encode_record
 from .reading.calendars import format_stamp
 from .runtime import parallel
 from .runtime.progress import bar
@@ -26,16 +26,16 @@ class Backtest:
 
     def _run(self, call: calls.Call, inits: Any, progress: bool | None) -> xr.Dataset:
         past, results, flattered = self._backtested, [], 0
-        first, time = past.folds[0].served.start, past.folds[0].model.layout.time
-        chosen = first + choose_inits(past.stamps[first:], inits, past.folds[0].model.axis)
+        first, record = past.folds[0].served.start, past.record
+        chosen = first + choose_inits(record.times.rows(slice(first, None)), inits, record.axis)
         with parallel.working(), bar(len(past.folds), "forecasting", progress) as meter:
             for fold in past.folds:
                 if (rows := chosen[(chosen >= fold.served.start) & (chosen < fold.served.stop)]).size:
-                    flattered += int((past.steps[rows] + call.reach >= fold.seen_from).sum())
-                    observed = encode_observations(
-                        fold.model, past.record.isel({time: fold.observed}), past.stamps[rows]
+                    flattered += int((record.steps[rows] + call.reach >= fold.seen_from).sum())
+                    observed = record.rows(fold.observed).counted_from(
+                        int(record.axis.locate(fold.model.period[:1])[0][0])
                     )
-                    results.append(call.run(observed, False))
+                    results.append(call.run(encode_record(fold.model, observed, rows - fold.observed.start), False))
                 meter.update()
         if flattered:
             warn(
@@ -96,6 +96,6 @@ class Backtest:
 
     def __repr__(self) -> str:
         past = self._backtested
-        first, last = map(format_stamp, past.stamps[np.array([past.folds[0].served.start, -1])])
+        first, last = map(format_stamp, past.record.stamps[np.array([past.folds[0].served.start, -1])])
         method = past.folds[0].model.recipe.method
         return f"<xdiffcast.Backtest: {len(past.folds)} fits of {method}, for inits from {first} to {last}>"

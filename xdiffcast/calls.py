@@ -11,7 +11,7 @@ from .core.checks import whole_number
 from .core.forecaster import Function
 from .core.types import Array
 from .pipeline.forecasting import predict
-from .pipeline.labels import read_leads
+from .pipeline.labels import read_leads, read_window
 from .pipeline.observations import EncodedObservations
 from .pipeline.product import Product, Request
 from .products.members import Members
@@ -34,7 +34,7 @@ class Call:
 
     def __post_init__(self) -> None:
         self.leads: Array = read_leads(self.leads)  # type: ignore[no-redef]
-        self.window = whole_number("window", 1 if self.window is None else self.window, 1)
+        self.window = read_window(self.window)
 
     @property
     def reach(self) -> int:
@@ -72,9 +72,7 @@ def quantiles(leads: Any, window: int, q: Any) -> Call:
 
 
 def probability(leads: Any, window: int, above: Any, below: Any) -> Call:
-    return Call(
-        lambda obs, call: Probability(obs.model, above, below, obs.stamps, obs.steps, call.leads), leads, window
-    )
+    return Call(lambda obs, call: Probability(obs.model, above, below, obs.times, obs.steps, call.leads), leads, window)
 
 
 def terciles(leads: Any, window: int, normal: Any) -> Call:

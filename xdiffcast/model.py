@@ -18,7 +18,9 @@ from .products import summary
 from .products.density import density, find_mode
 from .products.moments import Moments
 from .products.patterns import patterns
-from .reading.record import as_dataset, find_time
+from .reading.layout import without_dangling
+from .reading.stamps import find_time
+from .reading.unwrapping import as_dataset
 from .runtime import parallel
 from .storage import files
 
@@ -217,12 +219,15 @@ class Model:
 
     def filter(self, obs: Data, *, log_likelihood: Function = None, progress: bool | None = None) -> xr.Dataset:
         """The analysis: ``v`` and ``v_std`` of the truth at each time of ``obs``, given it and all before it."""
-        ds = as_dataset(obs)
-        time = self._state.layout.time
-        time = time if time in ds.dims or time in ds.coords else find_time(ds) or time
         analysis = self.forecast(obs, leads=0, log_likelihood=log_likelihood, progress=progress)
+        ds, time = as_dataset(obs), self._state.layout.time
+        time = time if time in ds.dims or time in ds.coords else find_time(ds) or time
+        own = {} if time not in ds.coords or ds[time].dtype.kind != analysis["init"].dtype.kind else ds[time].attrs
+        clock = {} if self._state.axis.clock is None else self._state.axis.clock.attrs
         analysis = analysis.isel(lead=0, drop=True).drop_vars("valid_time", errors="ignore").rename(init=time)
-        analysis[time].attrs = {key: value for key, value in ds[time].attrs.items() if key != "bounds"}
+        analysis[time].attrs = without_dangling(own, ()) | clock
+        if own.get("standard_name") == "forecast_reference_time":  # it is now the valid time
+            analysis[time].attrs = {"standard_name": "time"}
         return analysis
 
     def density(

@@ -160,7 +160,7 @@ def test_reordered_observations_are_aligned(model_and_obs):
     model, obs = model_and_obs
     shuffled = obs.isel(lat=[2, 0, 3, 1], time=slice(None, None, -1)).transpose("lon", "lat", "time").rename(time="t")
     xr.testing.assert_allclose(model.forecast(shuffled, leads=1), model.forecast(obs, leads=1))
-    with pytest.warns(DataWarning, match="units 'degC'"):
+    with pytest.raises(ValueError, match=r"units 'degC'.*'K'"):
         model.forecast(obs.v.assign_attrs(units="degC"), leads=1)
 
 

@@ -10,10 +10,13 @@ from xdiffcast.encoding import eof
 from xdiffcast.encoding.basis import Basis
 from xdiffcast.pipeline.recipe import Recipe
 from xdiffcast.pipeline.training import prepare
+from xdiffcast.reading.record import read_record
 
 
 def training_set(ds, **options):
-    return prepare(Recipe.of("climatology", "auto", {}, **options), ds, False, lambda steps: None, False)
+    return prepare(
+        Recipe.of("climatology", "auto", {}, **options), read_record(ds, None, None), False, lambda steps: None, False
+    )
 
 
 SHAPES = st.lists(st.integers(2, 7), min_size=1, max_size=3)

@@ -29,6 +29,8 @@ class Situation:
     """(init, 2, cell): the running mean squares of verified errors."""
     evidence: Array | None = None
     """The same shape: how much of those running means has been observed."""
+    guessed: Array | None = None
+    """(init, lead, cell): the variance that comes of having estimated the cells that were missing."""
 
 
 @dataclass
@@ -109,6 +111,9 @@ class Calibration:
             variance, factor = total, factor * ratio(total, variance)
         if verified is not None and (woken := verified.recent.woken(situation.recent, leads)) is not None:
             variance, factor, floor = variance + woken, np.where(woken > 0, 1, factor), floor + woken
+        if situation.guessed is not None:
+            added = np.maximum(situation.guessed - factor * floor, 0)
+            variance, floor = variance + added, floor + added / factor
         if self.correlation is not None:
             scale = scale * self.correlation.for_paths(leads)
         return Spread(variance, factor, scale, floor)

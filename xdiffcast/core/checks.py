@@ -9,7 +9,8 @@ Noise = float | Mapping[str, float] | None
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+    is_duration = getattr(getattr(value, "dtype", None), "kind", "") == "m"  # NumPy counts those as integers
+    if isinstance(value, bool) or not isinstance(value, Integral) or is_duration or int(value) < least:
         raise ValueError(f"{name}={value!r} is not valid: pass a whole number of at least {least}.")
     return int(value)
 

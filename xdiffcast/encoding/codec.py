@@ -1,5 +1,6 @@
 """One variable's way between its grid and its modes."""
 
+import dataclasses
 import math
 from typing import Annotated
 
@@ -8,10 +9,12 @@ import numpy as np
 from ..core.saved import saved
 from ..core.types import Array
 from ..reading.grid import Grid
+from ..reading.screening import Screen
 from ..reading.source import Block
 from .basis import Basis
 from .bounds import SCORES, Bounds
 from .climate import Climate
+from .holes import MOST_MISSING, Coverage, Infill
 
 # No cell's share of a variance pattern is taken to be less than this much of the largest.
 _LEAST_PATTERN = 0.01
@@ -26,9 +29,10 @@ def anomalies_of(block: Block, climate: Climate, dtype: str) -> Array:
     return anomalies
 
 
-def gaps_in(anomalies: Array, climate: Climate) -> Array:
+def gaps_in(anomalies: Array, climate: Climate, infill: Infill | None) -> Array:
     """Which steps lack too many cells to be projected."""
-    return np.asarray(2 * np.isnan(anomalies).sum(axis=1) > climate.varying.sum())
+    share = MOST_MISSING if infill is None else infill.most_missing
+    return np.asarray(np.isnan(anomalies).sum(axis=1) > share * climate.varying.sum())
 
 
 @saved("codec")
@@ -52,6 +56,10 @@ class FieldCodec:
     bounds: Bounds | None = None
     """If it has limits, all else here is of the quantity that is regressed in its place."""
     least_pattern: float = _LEAST_PATTERN
+    screen: Screen = dataclasses.field(default_factory=Screen)
+    infill: Infill | None = None
+    coverage: list[Coverage] = dataclasses.field(default_factory=list)
+    """Where some cells were never seen in a part of the year or of the day."""
 
     def dims(self) -> dict[str, float]:
         return {
@@ -61,7 +69,10 @@ class FieldCodec:
         }
 
     def consistent(self) -> bool:
-        return self.precision in ("float32", "float64")
+        live = np.flatnonzero(self.climate.varying)
+        return self.precision in ("float32", "float64") and (
+            self.infill is None or np.array_equal(self.infill.cells, live)
+        )
 
     @property
     def columns(self) -> int:
@@ -78,7 +89,16 @@ class FieldCodec:
         return (self.noise or 0.0) / self.climate.unit**2
 
     def anomalies(self, block: Block) -> Array:
-        return anomalies_of(block, self.climate, self.precision)
+        anomalies = anomalies_of(block, self.climate, self.precision)
+        if self.coverage:  # there is no climate for a value to depart from
+            anomalies[self.unseen(block.steps) & self.climate.varying] = np.nan
+        return anomalies
+
+    def unseen(self, steps: Array) -> Array:
+        """(..., cell), or (..., 1) if all cells were seen at all times of the year and of the day."""
+        return np.any(
+            [coverage.unseen(steps) for coverage in self.coverage] or [np.zeros((*steps.shape, 1), bool)], axis=0
+        )
 
     def values(self, anomalies: Array, steps: Array) -> Array:
         """The inverse, in place, for anomalies (..., cell) valid at ``steps`` (...)."""
@@ -93,9 +113,11 @@ class FieldCodec:
         if self.basis.kind == "none":
             coefficients = self.basis.project(anomalies)
         else:
-            gaps = gaps_in(anomalies, self.climate)
+            gaps = gaps_in(anomalies, self.climate, self.infill)
             anomalies[gaps] = 0
-            coefficients = self.basis.project_with_holes(anomalies)
+            coefficients = self.basis.project_with_holes(
+                anomalies if self.infill is None else self.infill.fill(anomalies)
+            )
             coefficients[gaps] = np.nan
         return self.basis.to_columns(coefficients).astype(float) * self.climate.unit
 

@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from ..core.types import Array, warn
-from ..reading.grid import Grid, find_coordinate, read_grid
+from ..reading.coordinates import find_coordinate
+from ..reading.grid import Grid, read_grid
 from ..reading.record import FEWEST_STEPS
 from ..reading.source import Block, Source, add_each
 from ..reading.time_axis import TimeAxis
@@ -19,6 +20,7 @@ from .basis import Basis
 from .bounds_fit import learn_bounds
 from .climate import Climate, seasons_seen
 from .codec import FieldCodec, anomalies_of, gaps_in
+from .holes import MOST_BINS, MOST_CELLS, Coverage, Infill, learn_infill, pair_sums, season_bins
 from .mode_choice import ModeOptions, choose_modes, eofs_to_compute
 from .survey import survey
 
@@ -51,29 +53,39 @@ def full_basis(grid: Grid, varying: Array, transform: str) -> Basis:
     return Basis(shape, live, weights / (weights.sum() or 1), wave, rank, None, len(weights))
 
 
-def _spectra(block: Block, climate: Climate, basis: Basis, dtype: str) -> Array:
-    anomalies = anomalies_of(block, climate, dtype)
-    anomalies[np.isnan(anomalies) | gaps_in(anomalies, climate)[:, None] | ~climate.varying] = 0
-    return basis.spectra(anomalies)
+@dataclass
+class _Anomalies:
+    """How a block becomes anomalies without holes, before there are modes to fill them from."""
+
+    climate: Climate
+    dtype: str
+    infill: Infill | None
+
+    def __call__(self, block: Block) -> Array:
+        anomalies = anomalies_of(block, self.climate, self.dtype)
+        anomalies[gaps_in(anomalies, self.climate, self.infill)] = 0
+        anomalies = anomalies if self.infill is None else self.infill.fill(anomalies)
+        anomalies[np.isnan(anomalies) | ~self.climate.varying] = 0
+        return anomalies
 
 
-def _power(block: Block, climate: Climate, basis: Basis, dtype: str) -> Array:
-    return (np.abs(_spectra(block, climate, basis, dtype)) ** 2).sum(axis=0, dtype=float).T.ravel()
+def _power(block: Block, anomalies: _Anomalies, basis: Basis) -> Array:
+    return (np.abs(basis.spectra(anomalies(block))) ** 2).sum(axis=0, dtype=float).T.ravel()
 
 
-def _covariance(block: Block, climate: Climate, basis: Basis, dtype: str, probe: Array | None) -> tuple[Array, float]:
-    spectra = _spectra(block, climate, basis, dtype) * np.sqrt(basis.weights).astype(dtype)[:, None]
+def _covariance(block: Block, anomalies: _Anomalies, basis: Basis, probe: Array | None) -> tuple[Array, float]:
+    spectra = basis.spectra(anomalies(block)) * np.sqrt(basis.weights).astype(anomalies.dtype)[:, None]
     widths = 2 - fourier.waves(basis.shape).real
     return eof.covariance_times(spectra, probe), float((np.abs(spectra) ** 2).sum(axis=(0, 1), dtype=float) @ widths)
 
 
-def _with_patterns(source: Source, climate: Climate, base: Basis, dtype: str, count: int) -> tuple[Basis, Array]:
+def _with_patterns(source: Source, anomalies: _Anomalies, base: Basis, count: int) -> tuple[Basis, Array]:
     """Up to ``count`` EOFs to each wave, and each mode's share of the variance."""
     total = 0.0
 
     def multiply(probe: Array | None) -> Array:
         nonlocal total
-        product, total = source.fold(_covariance, climate, base, dtype, probe, merge=add_each)
+        product, total = source.fold(_covariance, anomalies, base, probe, merge=add_each)
         return product
 
     real = fourier.waves(base.shape).real
@@ -84,13 +96,15 @@ def _with_patterns(source: Source, climate: Climate, base: Basis, dtype: str, co
         base,
         wave=wave,
         rank=rank,
-        patterns=patterns.astype(np.result_type(dtype, "c8" if base.shape else "f4")),
+        patterns=patterns.astype(np.result_type(anomalies.dtype, "c8" if base.shape else "f4")),
     )
     return basis, power.ravel() * basis.widths / (total or 1)
 
 
-def learn_basis(source: Source, climate: Climate, options: ModeOptions, steps: int, dtype: str) -> Basis:
-    name = str(source.field.name)
+def learn_basis(
+    source: Source, climate: Climate, options: ModeOptions, steps: int, dtype: str, infill: Infill | None = None
+) -> Basis:
+    name, anomalies = str(source.field.name), _Anomalies(climate, dtype, infill)
     if options.transform == "fourier" and climate.masked.any():
         raise ValueError(
             f"{name!r} has {int(climate.masked.sum())} masked cells, and a Fourier transform needs none. "
@@ -100,11 +114,38 @@ def learn_basis(source: Source, climate: Climate, options: ModeOptions, steps: i
     if not len(basis):
         return basis
     if options.transform in ("auto", "eof") and len(basis.weights) > 1:
-        basis, shares = _with_patterns(source, climate, basis, dtype, eofs_to_compute(basis, options, steps))
+        basis, shares = _with_patterns(source, anomalies, basis, eofs_to_compute(basis, options, steps))
     else:
-        shares = source.fold(_power, climate, basis, dtype) * basis.importance
+        shares = source.fold(_power, anomalies, basis) * basis.importance
         shares /= shares.sum() or 1
     return basis.subset(choose_modes(basis, shares, options, steps, name))
+
+
+def _hole_sums(block: Block, climate: Climate, periods: list[float], with_pairs: bool) -> tuple[Any, ...]:
+    counts = []
+    for period in periods:
+        bins = np.arange(count := min(MOST_BINS, round(period)))[:, None] == season_bins(block.steps, period, count)
+        counts.append(bins.astype(np.float32) @ np.isfinite(block.values).astype(np.float32))
+    return (pair_sums(anomalies_of(block, climate, "float64")[:, climate.varying]) if with_pairs else 0), *counts
+
+
+def _learn_holes(
+    source: Source, climate: Climate, axis: TimeAxis, transform: str
+) -> tuple[Infill | None, list[Coverage]]:
+    grid, gappy, live = source.grid, (climate.gappy & climate.varying).any(), np.flatnonzero(climate.varying)
+    with_pairs = (
+        transform != "none" and not grid.periodic and 1 < len(live) <= MOST_CELLS and bool(gappy or grid.is_network)
+    )
+    periods = [
+        p for p in (axis.steps_per_year, axis.steps_per_day) if gappy and p and 1.9 < p < np.ptp(source.steps) / 1.9
+    ]
+    if not (periods or with_pairs):
+        return None, []
+    pairs, *counts = source.fold(_hole_sums, climate, periods, with_pairs, merge=add_each)
+    # Seasons that no cell was seen in are the whole record's, and are known more finely.
+    tables = [(count > 0) | ~count.any(axis=1, keepdims=True) | ~climate.varying for count in counts]
+    coverage = [Coverage(period, seen) for period, seen in zip(periods, tables) if not seen.all()]
+    return (learn_infill(pairs, live, grid.is_network) if with_pairs else None), coverage
 
 
 def precision_for(source: Source) -> str:
@@ -118,6 +159,7 @@ def learn_codec(
     name, dtype = str(source.field.name), precision_for(source)
     least_share = 0.5 * (options.transform != "none")
     found, bounds = survey(source, axis, options.seasonal, options.trend, least_share=least_share), None
+    screen = replace(source.screen, seen=found.span)
     if limits is not None and found.extremes is not None:
         bounds = learn_bounds(source, axis, limits, found.extremes, found.climate.varying, bool(noise))
     if bounds is not None:
@@ -131,7 +173,8 @@ def learn_codec(
         )
     for remark in found.remarks:
         warn(remark)
-    basis = learn_basis(source, climate, options, steps, dtype)
+    infill, coverage = _learn_holes(source, climate, axis, options.transform)
+    basis = learn_basis(source, climate, options, steps, dtype, infill)
     if (size := 32 * len(found.present) * int(basis.widths.sum())) > memory.process_bytes():
         raise ValueError(
             f"The {len(basis)} modes of {name!r} would need {size / 1e9:.0f} GB to fit. "
@@ -139,6 +182,5 @@ def learn_codec(
         )
     observed = found.present > 0
     seen = seasons_seen(axis, source.steps[observed.reshape(-1, len(source.steps)).any(axis=0)])
-    return FieldCodec(
-        name, source.grid, climate, basis, dtype, noise, np.zeros(len(basis)), 0.0, seen, bounds
-    ), observed
+    codec = FieldCodec(name, source.grid, climate, basis, dtype, noise, np.zeros(len(basis)), 0.0, seen, bounds)
+    return replace(codec, screen=screen, infill=infill, coverage=coverage), observed

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.types import Array
+from ..reading.screening import not_data
 from ..reading.source import Block
 from ..runtime.scheduler import warn_user
 from .codec import FieldCodec
@@ -42,15 +43,17 @@ class Findings:
     holes: int = 0
     outside: int = 0
     beyond_limits: int = 0
+    unlearnt: int = 0
 
     @classmethod
     def of(cls, block: Block, codec: FieldCodec) -> "Findings":
         missing, climate = np.isnan(block.values), codec.climate
-        if intruding := int((~missing.all(axis=0) & climate.masked & ~climate.sparse).sum()):
+        unlearnt = int((~missing[:, climate.masked]).sum()) if codec.grid.is_network else 0
+        if not unlearnt and (intruding := int((~missing.all(axis=0) & climate.masked & ~climate.sparse).sum())):
             raise _another_mask(codec.name, f"{intruding} masked cells have data")
         holes = int((missing[~missing.all(axis=1)] & climate.varying).sum())
         beyond = 0 if codec.bounds is None or block.original is None else codec.bounds.outside(block.original)
-        return cls(block.screened, 0 if codec.basis.kind == "none" else holes, 0, beyond)
+        return cls(block.screened, 0 if codec.basis.kind == "none" else holes, 0, beyond, unlearnt)
 
     def with_columns(self, columns: Array, limits: Array) -> "Findings":
         return self + Findings(outside=int(((columns < limits[0]) | (columns > limits[1])).any(axis=1).sum()))
@@ -60,11 +63,16 @@ class Findings:
 
     def report(self, name: str) -> None:
         if self.screened:
-            warn_user(f"{name!r} holds {self.screened} infinite or fill values, which are treated as missing.")
+            warn_user(not_data(name, self.screened))
         if self.holes:
             warn_user(
                 f"{name!r} has {self.holes} scattered missing values. They are estimated from the other cells; "
-                "a step that lacks more than half of its cells counts as a gap."
+                "a step that lacks most of its cells counts as a gap."
+            )
+        if self.unlearnt:
+            warn_user(
+                f"{name!r} has {self.unlearnt} values at places that had too few in training, and are not forecast. "
+                "To include them, fit again on a record that has them."
             )
         if self.beyond_limits:
             warn_user(

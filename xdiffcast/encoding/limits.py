@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..core.types import Array
+from ..reading.screening import valid_range
 
 Limits = tuple[float, float]
 NONE: Limits = (-np.inf, np.inf)
@@ -58,12 +59,6 @@ def as_limits(name: str, given: Any) -> Limits:
     return low, high
 
 
-def _declared(attrs: Mapping[Any, Any]) -> list[float]:
-    ends = [attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf)]
-    ends = np.ravel(attrs.get("valid_range", np.concatenate([np.ravel(end) for end in ends])))  # type: ignore[assignment]
-    return list(map(float, ends)) if len(ends) == 2 and np.asarray(ends).dtype.kind in "iuf" else list(NONE)
-
-
 def _described(name: str, attrs: Mapping[Any, Any]) -> tuple[list[str], str]:
     words = [str(text).lower().strip() for text in (name, attrs.get("standard_name", ""), attrs.get("long_name", ""))]
     return words, str(attrs.get("units", "")).lower().strip()
@@ -80,7 +75,7 @@ def find_limits(name: str, attrs: Mapping[Any, Any], extremes: Extremes) -> tupl
     (words, units), margin = _described(name, attrs), extremes.rounding
     if any(map(_UNBOUNDED.search, words)) or _TEMPERATURE_UNITS.fullmatch(units):
         return NONE, NONE
-    low, high = _declared(attrs)
+    low, high = valid_range(attrs)
     # A declared range that the data never come near is a check on their storage, and no part of their nature.
     near = 0.1 * (extremes.high - extremes.low)
     low, high = (

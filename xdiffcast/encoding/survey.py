@@ -6,10 +6,16 @@ import numpy as np
 
 from ..core.types import Array
 from ..reading.record import FEWEST_STEPS
+from ..reading.screening import not_data
 from ..reading.source import Block, Source
 from ..reading.time_axis import TimeAxis
 from .climate import Climate, Cycles, possible_cycles, select_terms, solve_terms
 from .limits import ROUNDING, Extremes
+
+# Of the steps, where the record is too short, or has no calendar, for a year to be the measure.
+_ENOUGH_SHARE = 0.2
+# In observations. It shrinks the sixth harmonic of a half-empty record of 20 years of months by a third.
+_STIFFNESS = 0.05
 
 
 @dataclass
@@ -76,6 +82,8 @@ class Survey:
     remarks: list[str]
     """What the user should be warned of."""
     extremes: Extremes | None
+    span: tuple[float, float]
+    """Of all the values."""
 
 
 @dataclass
@@ -90,7 +98,8 @@ class Plan:
     trend: bool | str
     area: Array
     least_share: float
-    """Cells with data at fewer than this share of the steps are masked."""
+    year: float
+    """A cell with data at that share of the steps is forecast, and so is one with a year's worth."""
 
     @classmethod
     def of(cls, source: Source, axis: TimeAxis, seasonal: bool | str, trend: bool | str, least_share: float) -> "Plan":
@@ -99,7 +108,17 @@ class Plan:
         years = (steps[-1] - steps[0] + 1) / (axis.steps_per_year or np.inf)
         parts = int(np.clip(years, 3, 12)) if bounds[0] else 8 if cycles.frequencies.size or trend else 1
         edges = steps[np.arange(1, parts) * len(steps) // parts] - 0.5
-        return cls(str(source.field.name), cycles, bounds, edges, seasonal, trend, source.grid.cell_areas, least_share)
+        return cls(
+            str(source.field.name),
+            cycles,
+            bounds,
+            edges,
+            seasonal,
+            trend,
+            source.grid.cell_areas,
+            least_share,
+            axis.steps_per_year or np.inf,
+        )
 
 
 def block_sums(block: Block, cycles: Cycles, edges: Array) -> Sums:
@@ -139,12 +158,20 @@ def _extremes(sums: Sums, varying: Array) -> Extremes | None:
     return Extremes(low, high, at_low, at_high, int(sums.count[varying].sum()))
 
 
+def _orders(plan: Plan) -> Array:
+    """Of each term's harmonic; 0 for the mean and the trend."""
+    families = np.split(plan.cycles.frequencies, plan.bounds)
+    orders = np.concatenate([np.arange(1, len(family) + 1) for family in families]).repeat(2)
+    return np.append(np.zeros(1 + bool(plan.cycles.trend.size)), orders)
+
+
 def conclude(sums: Sums, plan: Plan) -> Survey:
     name, least_share, present, valid = plan.name, plan.least_share, np.concatenate(sums.present), sums.valid
-    usable = sums.count >= max(least_share * valid, min(FEWEST_STEPS, valid) if not least_share else 0, 1)
+    enough = max(FEWEST_STEPS, min(plan.year, _ENOUGH_SHARE * valid))
+    usable = sums.count >= max(min(least_share * valid, enough) if least_share else min(FEWEST_STEPS, valid), 1)
     if not usable.any():
         raise ValueError(
-            f"{name!r} has no cell with data at half of its steps. Fill it, or leave it out with variables=."
+            f"{name!r} has no cell with enough data to learn from. Fill it, or leave it out with variables=."
         )
     gappy, varying = usable & (sums.count < valid), usable & (sums.high > sums.low)
     unit = float((sums.high - sums.low)[varying].max()) if varying.any() else 1.0
@@ -162,7 +189,9 @@ def conclude(sums: Sums, plan: Plan) -> Survey:
     gram, cross = gram.sum(axis=0)[np.ix_(terms, terms)], cross.sum(axis=0)[terms]
     coefficients = solve_terms(gram, cross)
     if gappy.any():
-        own_grams = own_grams[:, terms[:, None], terms]
+        # Harmonics could swing wildly in a season that a cell was seldom seen in, so they pay for their curvature.
+        stiffness = _STIFFNESS * np.outer(1 - sums.count[gappy] / valid, _orders(plan)[terms] ** 4)
+        own_grams = own_grams[:, terms[:, None], terms] + stiffness[:, :, None] * np.eye(len(terms))
         coefficients[:, gappy] = solve_terms(own_grams, cross.T[gappy, :, None])[:, :, 0].T
     coefficients *= unit
     coefficients[0] += np.where(varying, mean, sums.low)
@@ -170,18 +199,19 @@ def conclude(sums: Sums, plan: Plan) -> Survey:
 
     remarks = []
     if sums.screened:
-        remarks.append(f"{name!r} holds {sums.screened} infinite or fill values, which are treated as missing.")
+        remarks.append(not_data(name, sums.screened))
     if (sparse := ~usable & (sums.count > 0)).any():
-        remarks.append(f"{name!r} has {int(sparse.sum())} cells that are missing at most steps: they are masked.")
+        remarks.append(f"{name!r} has {int(sparse.sum())} cells with too few values to learn from: they are masked.")
     if gappy.any() and least_share:
         holes = int((valid - sums.count[gappy]).sum())
         remarks.append(
             f"{name!r} has {holes} scattered missing values in {int(gappy.sum())} cells. They are estimated from "
-            "the other cells; a step that lacks more than half of its cells counts as a gap."
+            "the other cells; a step that lacks most of its cells counts as a gap."
         )
     return Survey(
         Climate(cycles, coefficients, varying, sums.count < valid, sparse, unit),
         present,
         remarks,
         _extremes(sums, varying),
+        (float(np.nanmin(sums.low)), float(np.nanmax(sums.high))),
     )

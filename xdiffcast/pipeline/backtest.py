@@ -1,6 +1,6 @@
 """Fitting a recipe again on parts of a record, so that each init has a model that never saw it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,11 +8,13 @@ import xarray as xr
 
 from ..core.checks import whole_number
 from ..core.types import Array
-from ..reading.record import FEWEST_STEPS, read_observations
+from ..reading.record import FEWEST_STEPS, Record
 from ..runtime import parallel
 from ..runtime.progress import bar
-from .driver import fit
+from .driver import fit_record
 from .inits import choose_inits
+from .observations import read_for
+from .recipe import Recipe
 from .state import ModelState
 
 # A year of months covers the leads of a seasonal outlook.
@@ -32,19 +34,26 @@ class Fold:
 
 @dataclass
 class Backtested:
-    record: xr.Dataset
-    """With dims (time, *grid), in ascending time."""
-    stamps: Array
-    steps: Array
+    record: Record
     folds: list[Fold]
 
 
-def _fit_rows(recipe: Any, record: xr.Dataset, time: str, rows: Array) -> ModelState:
-    return fit(recipe, record.isel({time: slice(len(rows)) if rows[-1] == len(rows) - 1 else rows}), False)
+def _fit_rows(recipe: Recipe, record: Record, rows: Array) -> ModelState:
+    part = record.rows(slice(len(rows)) if rows[-1] == len(rows) - 1 else rows)
+    return fit_record(recipe, part.counted_from(int(part.steps[0])), False)
 
 
-def _rolling(model: ModelState, stamps: Array, steps: Array, start: Any, every: Any) -> list[tuple[slice, Array]]:
-    first = int(choose_inits(stamps, slice(start, None), model.axis)[0])
+def _as_trained_on(model: ModelState, record: Record) -> Record:
+    """With the model's own labels, which say where its cells are and what its variables are."""
+    fields = {}
+    for name, field in record.fields.items():
+        coords = {key: coord for key, coord in model.layout.coords.items() if set(coord.dims) <= set(field.dims)}
+        fields[name] = xr.DataArray(field.data, coords, field.dims, name, model.layout.attrs[name] | field.attrs)
+    return replace(record, fields=fields)
+
+
+def _rolling(record: Record, start: Any, every: Any) -> list[tuple[slice, Array]]:
+    first, steps = int(choose_inits(record.times, slice(start, None), record.axis)[0]), record.steps
     if first < FEWEST_STEPS:
         raise ValueError(f"start={start!r} leaves {first} steps to fit on, and {FEWEST_STEPS} are needed. Start later.")
     every = int(steps[-1] - steps[first]) + 1 if every is None else whole_number("every", every, 1)
@@ -81,25 +90,15 @@ def backtest(
         raise ValueError(
             "Pass start= and every= for a rolling backtest, or else folds= and perhaps gap= to leave out blocks."
         )
-    read, time = read_observations(data, model.layout, model.axis, "the record"), model.layout.time
-    variables = {
-        name: xr.Variable([time, *field.dims[1:]], field.data, field.attrs) for name, field in read.fields.items()
-    }
-    times = xr.Variable(time, read.stamps, {"units": model.axis.units} if model.axis.units else {})
-    record = xr.Dataset(variables, model.layout.coords | {time: times}, {})
-    plans = (
-        _rolling(model, read.stamps, read.steps, start, every)
-        if folds is None
-        else _blocked(model, read.steps, folds, gap)
-    )
-
+    read = _as_trained_on(model, read_for(model, data, "the record"))
+    plans = _rolling(read, start, every) if folds is None else _blocked(model, read.steps, folds, gap)
     if read.lazy:  # each fit is then itself a graph, which fills the cluster
         with bar(len(plans), "backtest", progress) as meter:
-            models = [(_fit_rows(model.recipe, record, time, rows), meter.update())[0] for _, rows in plans]
+            models = [(_fit_rows(model.recipe, read, rows), meter.update())[0] for _, rows in plans]
     else:
-        shared = parallel.share(record)
+        shared = parallel.share(read)
         calls = [
-            (parallel.labelled(f"the fit for {read.stamps[served.start]}", _fit_rows), model.recipe, shared, time, rows)
+            (parallel.labelled(f"the fit for {read.stamps[served.start]}", _fit_rows), model.recipe, shared, rows)
             for served, rows in plans
         ]
         models = parallel.run(calls, "backtest", progress)
@@ -115,4 +114,4 @@ def backtest(
                 later[0] if later.size else np.inf,
             )
         )
-    return Backtested(record, read.stamps, read.steps, result)
+    return Backtested(read, result)

@@ -70,7 +70,7 @@ def _trend_error(training: TrainingSet, variable: TrainingVariable, columns: sli
         / codec.climate.unit
         * np.sqrt(codec.basis.importance.repeat(codec.basis.widths))
     )
-    steps = np.flatnonzero(np.isfinite(series).any(axis=1)) % (len(series) // training.members)
+    steps = training.steps[np.isfinite(series).any(axis=1)]
     lag = (
         np.inf
         if tracker is None or tracker.drift is None

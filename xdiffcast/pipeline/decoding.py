@@ -9,6 +9,7 @@ from ..core.forecaster import ModeForecast
 from ..core.linalg import blocks
 from ..core.types import Array
 from ..encoding.climate import in_unseen_season
+from ..reading.layout import without_dangling
 from ..reading.time_axis import TimeAxis
 from .predictions import prediction_type
 from .product import Part, Request
@@ -38,11 +39,12 @@ class Decoder:
             kind(self.variable, self.number, self.columns, self.dtype, request, modes, memory, steps, span)
         )
         valid = steps[:, None, None] + request.leads[span, None] + np.arange(request.window)
-        unseen, parts = in_unseen_season(self.axis, codec.seen_seasons, valid).any(axis=2), {}
+        unseen = (in_unseen_season(self.axis, codec.seen_seasons, valid)[..., None] | codec.unseen(valid)).any(axis=2)
+        parts = {}
         for suffix, part in self.parts.items():
-            values = np.broadcast_to(made[suffix], (*unseen.shape, *part.dims.values(), codec.grid.cells))
+            values = np.broadcast_to(made[suffix], (*unseen.shape[:2], *part.dims.values(), codec.grid.cells))
             if unseen.any() and not part.dtype:
-                values = np.where(unseen.reshape(*unseen.shape, *[1] * (values.ndim - 2)), np.nan, values)
+                values = np.where(unseen.reshape(*unseen.shape[:2], *[1] * len(part.dims), -1), np.nan, values)
             parts[suffix] = codec.grid.restore(values.astype(part.dtype or self.dtype))
         return parts
 
@@ -85,7 +87,7 @@ def decoders_of(model: ModelState, request: Request) -> list[Decoder]:
     decoders = []
     for number, (variable, columns) in enumerate(zip(model.variables, column_slices(model.codecs))):
         name, layout = variable.codec.name, model.layout
-        attrs = {key: value for key, value in layout.attrs[name].items() if key != "ancillary_variables"}
+        attrs = without_dangling(layout.attrs[name], [*layout.coords, *layout.sizes[name]])
         if parts := request.product.parts(name, attrs):
             decoders.append(Decoder(variable, number, columns, layout.dtypes[name], model.axis, request, parts))
     return decoders

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..core.forecaster import Group
 from ..core.series import Track
+from ..reading.record import Record, read_record
 from ..runtime import parallel
 from .calibrating import finish_variable
 from .coupling import obstacle, try_local
@@ -25,15 +26,19 @@ def _label(modes: list[Mode]) -> str:
 
 
 def fit(recipe: Recipe, data: Any, progress: bool | None) -> ModelState:
+    return fit_record(recipe, read_record(data, recipe.time, recipe.variables), progress)
+
+
+def fit_record(recipe: Recipe, record: Record, progress: bool | None) -> ModelState:
     with parallel.working():
-        return _fit(recipe, data, progress)
+        return _fit(recipe, record, progress)
 
 
-def _fit(recipe: Recipe, data: Any, progress: bool | None) -> ModelState:
+def _fit(recipe: Recipe, record: Record, progress: bool | None) -> ModelState:
     method, asked = METHODS[recipe.method], recipe.coupling == "local"
     if unused := [name for name in recipe.settings if name not in method.settings]:
         raise ValueError(f"{unused[0]}= does not apply to method={recipe.method!r}. Drop it, or pass method='exact'.")
-    training = prepare(recipe, data, method.whole_chain or asked, method.precheck, progress)
+    training = prepare(recipe, record, method.whole_chain or asked, method.precheck, progress)
     if asked and (reason := obstacle(training, asked)):
         raise ValueError(f"coupling='local' cannot be used: {reason}, or pass coupling='auto'.")
 
@@ -62,7 +67,7 @@ def _finish(recipe: Recipe, coupling: str, training: TrainingSet, groups: list[F
     if training.members == 1:
         memory = max((fitted.group.forecaster.memory for fitted in groups), default=0)
         tail = track.rows(max(0, len(track) - memory - 1), len(track))
-        tail = Track(tail.values.copy(), tail.start, None)
+        tail = Track(tail.values.copy(), int(training.steps[-1]) + 1 - len(tail), None)
     steps = np.tile(training.axis.locate(training.stamps)[0], training.members)
     centre = np.nanmean(track.values, axis=0)
     radius = np.maximum(

@@ -4,7 +4,9 @@ import numpy as np
 
 from ..calibration.spread import Situation, Spread
 from ..core.forecaster import ModeForecast
+from ..core.jackknife import ratio
 from ..core.types import Array
+from ..encoding.codec import gaps_in
 from .state import VariableModel
 from .tracking import Memory
 
@@ -15,9 +17,15 @@ def expect(
     """The anomalies (init, lead, cell) that the modes, the cells and the drift together expect, and their spread."""
     codec, tracker, verified = variable.codec, variable.tracker, variable.calibration.verified
     mean, situation = codec.field(modes.mean, dtype), Situation(steps, leads)
+    own = codec.field_variance(modes.variance, dtype, modes.pattern)
     if tracker is not None and memory is not None:
         missing = np.isnan(memory.observed)
         situation = Situation(steps, leads, missing, memory.recent, memory.evidence)
+        if codec.infill is not None and missing.any():
+            # An estimate's error fades as the forecast does. Across a gap, the modes' own variance has grown.
+            fading = np.maximum(1 - ratio(own, codec.infill.variance(codec.climate.varying[None])), 0)
+            guessed = missing & ~gaps_in(memory.observed, codec.climate, codec.infill)[:, None]
+            situation.guessed = codec.infill.variance(guessed)[:, None] * fading
         if tracker.cells is not None and variable.cell_weights is not None:
             weights = variable.cell_weights.at(leads)
             if (used := np.flatnonzero((weights > 0) & (leads > 0))).size:
@@ -31,4 +39,4 @@ def expect(
         if verified is not None and leads[0] == 0:
             weight = verified.observation_weight
             mean[:, 0] = np.where(missing, mean[:, 0], weight * memory.observed + (1 - weight) * mean[:, 0])
-    return mean, variable.calibration.spread(codec.field_variance(modes.variance, dtype, modes.pattern), situation)
+    return mean, variable.calibration.spread(own, situation)

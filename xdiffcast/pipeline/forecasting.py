@@ -68,7 +68,7 @@ def predict(observed: EncodedObservations, request: Request, progress: bool | No
         request.tailor(group)
     decoders = decoders_of(observed.model, request)
     outputs = _lazily(observed, request, decoders) if observed.lazy else _eagerly(observed, request, decoders, progress)
-    return as_forecast(observed.model, decoders, outputs, observed.stamps, observed.steps)
+    return as_forecast(observed.model, decoders, outputs, observed.times, observed.steps)
 
 
 def _eagerly(

@@ -12,6 +12,7 @@ from ..encoding.codec import FieldCodec
 from ..encoding.findings import MASK_STEPS, Findings, check_mask
 from ..reading.record import Record, read_observations
 from ..reading.source import Source
+from ..reading.stamps import Times
 from ..reading.time_axis import TimeAxis
 from ..runtime import parallel
 from .inits import choose_inits
@@ -75,7 +76,7 @@ def encode_variable(
     """All that the ascending steps ``inits`` depend on; by default all of the record. ``before`` is its history."""
     variable, columns = model.variables[number], column_slices(model.codecs)[number]
     codec, tracker, limits = variable.codec, variable.tracker, model.limits[:, columns]
-    whole = Source(record.fields[codec.name], codec.grid, record.steps, warp=codec.bounds)
+    whole = Source(record.fields[codec.name], codec.grid, record.steps, warp=codec.bounds, learnt=codec.screen)
     # The modes have a short memory; what is tracked has no end to it.
     first = 0 if inits is None or tracker is not None else np.searchsorted(record.steps, inits[0] - model.memory)
     source = whole.rows(first, len(record.steps) if inits is None else np.searchsorted(record.steps, inits[-1]) + 1)
@@ -112,9 +113,9 @@ class EncodedObservations:
     """Observations that fit a model, and the inits chosen among them."""
 
     model: ModelState
-    stamps: Array
+    times: Times
     steps: Array
-    """Of the inits, as are ``stamps``."""
+    """Of the inits, as are ``times``."""
     history: list[EncodedBlock]
     """The end of the training record, if the observations follow on from it."""
     variables: list[EncodedVariable] = field(default_factory=list)
@@ -144,22 +145,20 @@ class EncodedObservations:
         return found[0] if len(found) == 1 else call(Memory.join, found)
 
 
-def encode_observations(model: ModelState, obs: Any, inits: Any) -> EncodedObservations:
-    history = []
-    if (tail := model.tail) is not None:
-        steps = np.arange(tail.start, tail.start + len(tail))
-        history = [EncodedBlock(steps, Piece(steps, slice(None), tail.values))]
-    if obs is None:
-        if not history:
-            raise ValueError(
-                "This model was fitted on several members, so its training record has no single end. "
-                "Pass observations, as in model.forecast(ds.isel(member=0), leads=...)."
-            )
-        choose_inits(model.period[1:], inits, model.axis)
-        return EncodedObservations(model, model.period[1:], history[0].steps[-1:], history)
+def read_for(model: ModelState, data: Any, what: str = "the observations") -> Record:
+    return read_observations(data, model.layout, model.axis, what, model.recipe.time)
 
-    record = read_observations(obs, model.layout, model.axis)
-    chosen = choose_inits(record.stamps, inits, model.axis)
+
+def _history(model: ModelState) -> list[EncodedBlock]:
+    if (tail := model.tail) is None:
+        return []
+    steps = np.arange(tail.start, tail.start + len(tail))
+    return [EncodedBlock(steps, Piece(steps, slice(None), tail.values))]
+
+
+def encode_record(model: ModelState, record: Record, chosen: Array) -> EncodedObservations:
+    """``chosen`` are the positions of the inits."""
+    history = _history(model)
     # Observations that overlap the training period may be of another run, so its end is no history for them.
     if history and record.steps[0] <= history[0].steps[-1]:
         history = []
@@ -169,5 +168,21 @@ def encode_observations(model: ModelState, obs: Any, inits: Any) -> EncodedObser
         variables.append(encode_variable(model, number, record, before, record.lazy, record.steps[chosen]))
     chunk = max((max(field.chunks[0]) for field in record.fields.values() if field.chunks), default=0)
     return EncodedObservations(
-        model, record.stamps[chosen], record.steps[chosen], history, variables, record.lazy, chunk
+        model, record.times.rows(chosen), record.steps[chosen], history, variables, record.lazy, chunk
     )
+
+
+def encode_observations(model: ModelState, obs: Any, inits: Any) -> EncodedObservations:
+    if obs is not None:
+        record = read_for(model, obs)
+        return encode_record(model, record, choose_inits(record.times, inits, model.axis))
+    if not (history := _history(model)):
+        raise ValueError(
+            "This model was fitted on several members, so its training record has no single end. "
+            "Pass observations, as in model.forecast(ds.isel(member=0), leads=...)."
+        )
+    stamps = model.period[1:]
+    labels = model.axis.labelled("time", stamps, {}).values
+    times = Times(model.layout.time, stamps, np.zeros(1, int), labels, clock=model.axis.clock)
+    choose_inits(times, inits, model.axis)
+    return EncodedObservations(model, times, history[0].steps[-1:], history)

@@ -5,13 +5,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..core.checks import whole_number
-from ..reading.record import read_observations
 from ..runtime import parallel
 from .decoding import decoders_of
 from .forecasting import gather
-from .labels import as_forecast, read_leads
-from .observations import Piece, assemble, encode_observations, encode_variable
+from .labels import as_forecast, read_leads, read_window
+from .observations import Piece, assemble, encode_observations, encode_record, encode_variable, read_for
 from .predictions import with_draws
 from .product import Product, Request
 from .state import ModelState
@@ -21,9 +19,12 @@ class RunningForecast:
     """The state of a model at its latest observation. Made by :meth:`xdiffcast.Model.start`."""
 
     def __init__(self, model: ModelState, obs: Any, product: Product) -> None:
-        latest = None if obs is None else read_observations(obs, model.layout, model.axis).stamps[-1:]
+        record = None if obs is None else read_for(model, obs)
         with parallel.working():
-            observed = encode_observations(model, obs, latest)
+            if record is None:
+                observed = encode_observations(model, None, None)
+            else:
+                observed = encode_record(model, record, np.array([len(record.steps) - 1]))
             known = [
                 observed.track(slice(0, 1)),
                 *(observed.memory(i, observed.steps) for i in range(len(model.variables))),
@@ -33,35 +34,36 @@ class RunningForecast:
             self._track, self._memories = known[0], known[1:]
             last = np.array([len(self._track) - 1])
             self._states = [g.forecaster.states(self._track.columns(g.columns), last) for g in model.groups]
-        self._model, self._stamp, self._product = model, observed.stamps, product
+        self._model, self._times, self._product = model, observed.times, product
 
     def update(self, obs: xr.Dataset | xr.DataArray) -> "RunningForecast":
         """Assimilate one or more later observations, and return this object. Skipped steps are a gap."""
         model, known = self._model, self._track
-        record, stop = read_observations(obs, model.layout, model.axis), known.start + len(known)
+        record, stop = read_for(model, obs), known.start + len(known)
         if record.steps[0] < stop:
             raise ValueError(
-                f"The observation at {record.stamps[0]} is not later than the last one, at {self._stamp[0]}. "
+                f"The observation at {record.stamps[0]} is not later than the last one, at {self._times.stamps[0]}. "
                 "To revise the past, begin again with model.start(obs)."
             )
         with parallel.working(1):
             encoded = [encode_variable(model, i, record, memory, lazy=False) for i, memory in enumerate(self._memories)]
             pieces = [Piece(np.arange(known.start, stop), slice(None), known.values)]
             pieces += [part.piece for variable in encoded for part in variable.parts]
-            track = assemble(known.start, int(record.steps[-1]) + 1, model.columns, model.axis, *pieces)
+            end = int(record.steps[-1]) + 1
+            track = assemble(end - len(known), end, model.columns, model.axis, *pieces)
             self._states = [
-                group.forecaster.advance(state, track.columns(group.columns), len(track) - len(known))
+                group.forecaster.advance(state, track.columns(group.columns), end - stop)
                 for group, state in zip(model.groups, self._states)
             ]
         self._memories = [variable.after for variable in encoded]
-        self._track, self._stamp = track.rows(len(track) - len(known), len(track)), record.stamps[-1:]
+        self._track, self._times = track, record.times.rows(slice(-1, None))
         return self
 
     def forecast(self, *, leads: Any, window: int = 1) -> xr.Dataset:
         """As :meth:`xdiffcast.Model.forecast`, from the latest observation."""
         model, request = (
             self._model,
-            with_draws(Request(self._product, read_leads(leads), whole_number("window", window, 1)), self._model),
+            with_draws(Request(self._product, read_leads(leads), read_window(window)), self._model),
         )
         steps, decoders = np.array([self._track.start + len(self._track) - 1]), decoders_of(model, request)
         with parallel.working(1):
@@ -69,7 +71,7 @@ class RunningForecast:
             modes = gather([group.columns for group in model.groups], 1, request, *parts)
             everything = slice(0, 1), slice(0, len(request.leads))
             outputs = [d.decode(modes, memory, steps, *everything) for d, memory in zip(decoders, self._memories)]
-        return as_forecast(model, decoders, outputs, self._stamp, steps)
+        return as_forecast(model, decoders, outputs, self._times, steps)
 
 
 def _listed(*items: Any) -> list[Any]:

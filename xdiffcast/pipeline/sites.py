@@ -11,7 +11,8 @@ from ..core.types import Array
 from ..encoding.codec import FieldCodec
 from ..encoding.drift import DriftRule
 from ..forecasters.cells import neighbours
-from ..reading.grid import Grid, find_coordinate
+from ..reading.coordinates import degrees, find_coordinate, on_sphere
+from ..reading.grid import Grid
 from ..reading.source import Block, Source, add_each
 
 # The fit's time goes with the sites' values, and its memory with the panel's. A grid that has more cells than
@@ -56,10 +57,9 @@ def _positions(field: xr.DataArray, grid: Grid) -> Array:
         return np.indices(grid.shape or (1,)).reshape(-1, grid.cells).T
     sizes = dict(zip(grid.dims, grid.sizes))
     north, east = (
-        np.radians(np.nan_to_num(grid.flatten(c.variable.set_dims(sizes).values[None])[0]))
-        for c in (latitude, longitude)
+        grid.flatten(c.variable.copy(data=degrees(c)).set_dims(sizes).values[None])[0] for c in (latitude, longitude)
     )
-    return np.column_stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
+    return on_sphere(np.nan_to_num(north), np.nan_to_num(east))
 
 
 def _gather(block: Block, codec: FieldCodec, cells: Array, rules: list[DriftRule]) -> tuple[list[Array], Array, Array]:

@@ -12,7 +12,7 @@ from ..core.series import LeadTable, Track
 from ..core.types import Array
 from ..encoding.codec import FieldCodec
 from ..encoding.fourier import waves
-from ..reading.record import Layout
+from ..reading.layout import Layout
 from ..reading.time_axis import TimeAxis
 from .recipe import Recipe
 from .tracking import Tracker

@@ -13,12 +13,16 @@ from ..core.series import Track
 from ..core.types import Array, warn
 from ..encoding.codec import FieldCodec
 from ..encoding.decomposition import grid_for, learn_codec
-from ..reading.record import Layout, read_training
+from ..reading.layout import Layout
+from ..reading.record import Record
 from ..reading.source import Source
 from ..reading.time_axis import TimeAxis
 from .learning import TrainingVariable, learn_variable
 from .recipe import Recipe
 from .state import Mode, list_modes
+
+# No lead or memory spans a gap this long, so the track need hold no more of one.
+_LONGEST_GAP = 4 * LONGEST_LEAD
 
 
 @dataclass
@@ -36,6 +40,8 @@ class TrainingSet:
     variables: list[TrainingVariable]
     track: Track
     """Members follow one another, with a gap that no lead can span."""
+    steps: Array
+    """Of each of its rows."""
     folds: Folds
     members: int
     stamps: Array
@@ -70,10 +76,10 @@ def _warn_of_large_noise(codec: FieldCodec) -> None:
 
 
 def prepare(
-    recipe: Recipe, data: Any, whole_chain: bool, precheck: Callable[[int], Any], progress: bool | None
+    recipe: Recipe, record: Record, whole_chain: bool, precheck: Callable[[int], Any], progress: bool | None
 ) -> TrainingSet:
     """``precheck`` may refuse the number of steps before any of the data is read."""
-    record, layout, axis = read_training(data, recipe.time, recipe.variables)
+    layout, axis = record.layout, record.axis
     noises, options = noise_by_variable(recipe.noise_variance, list(record.fields)), recipe.encoding
     options.check_periodic({dim for sizes in layout.sizes.values() for dim in sizes})
     sources = [
@@ -88,8 +94,9 @@ def prepare(
     )
     sources = [replace(source, warp=codec.bounds) for source, codec in zip(sources, codecs)]
 
-    length = int(record.steps[-1]) + 1 + LONGEST_LEAD * (members > 1)
-    rows = (length * np.arange(members)[:, None] + record.steps).ravel()
+    own_rows = np.minimum(np.diff(record.steps, prepend=0), _LONGEST_GAP).cumsum()
+    length = int(own_rows[-1]) + 1 + LONGEST_LEAD * (members > 1)
+    rows = (length * np.arange(members)[:, None] + own_rows).ravel()
     present = np.zeros(members * length, bool)
     present[rows] = np.any(observed, axis=0)
     folds, drift = Folds.cut(present, members), recipe.drift if whole_chain else recipe.drift is True
@@ -99,5 +106,7 @@ def prepare(
 
     values = np.full((members * length, sum(codec.columns for codec in codecs)), np.nan)
     values[rows] = np.hstack([variable.columns for variable in variables])
-    track = Track(values, 0, axis.season(np.tile(np.arange(length), members)))
-    return TrainingSet(layout, axis, variables, track, folds, members, record.stamps, recipe.seed)
+    before = np.searchsorted(own_rows, np.arange(length), side="right") - 1
+    steps = np.tile(np.arange(length) + (record.steps - own_rows)[before], members)
+    track = Track(values, 0, axis.season(steps))
+    return TrainingSet(layout, axis, variables, track, steps, folds, members, record.stamps, recipe.seed)

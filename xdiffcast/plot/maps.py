@@ -9,8 +9,8 @@ from scipy.ndimage import distance_transform_edt
 
 from ..core.checks import one_of
 from ..encoding.limits import is_amount
-from ..reading.grid import find_coordinate
-from ..reading.record import as_dataset
+from ..reading.coordinates import degrees, find_coordinate, full_circle
+from ..reading.unwrapping import as_dataset
 from ..runtime.extras import require
 from ..verification.cases import Cases, as_result, forecast_variables, kind_of
 from .common import at_label, choose_variable, date_of, label_of, new_axes
@@ -41,6 +41,8 @@ def _draw(axes: Any, layer: xr.DataArray, grid: list[Any], **colours: Any) -> An
     on_earth = x is not None and y is not None and {*x.dims, *y.dims} == set(grid) and "lead" not in layer.dims
     if x is None or y is None or not on_earth:
         x, y = layer[grid[-1]], layer["lead" if len(grid) == 1 else grid[0]]
+    elif full_circle(x) < 360:
+        x, y = (xr.DataArray(degrees(c), dims=c.dims, name=c.name, attrs={"units": "degrees"}) for c in (x, y))
     if type(axes).__module__.startswith("cartopy"):
         if not on_earth:
             raise ValueError(f"{layer.name!r} has no longitude and latitude to put on a map. Pass a plain axis.")

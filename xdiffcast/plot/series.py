@@ -1,21 +1,44 @@
 """Figures of one place or one mode."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
+from ..core.types import Array
 from ..reading.calendars import calendar_of
-from ..reading.record import as_dataset, require_time
+from ..reading.placing import check_calendar
+from ..reading.unwrapping import as_dataset
 from ..runtime.extras import require
-from ..verification.cases import forecast_variables
+from ..verification.cases import as_result, forecast_variables
+from ..verification.truth import Truth
 from .common import at_label, choose_variable, date_of, label_of, new_axes, require_dims
+from .picking import pick
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
     from ..model import Model
+
+
+def _observed(whole: xr.Dataset, name: str, positions: dict[Any, int], obs: Any) -> tuple[Array, Array]:
+    """The times and values at the place, over the forecast and twice as long before it."""
+    field = as_result(whole, "plume")[name]
+    grid = [str(dim) for dim in field.dims if dim not in ("init", "lead", "member")]
+    if len(as_dataset(obs).get(name, obs).dims) <= 1:  # the place was selected already
+        field, grid, positions = field.isel(dict.fromkeys(grid, 0) | positions), [], {}
+    truth, valid = Truth.beside(field, grid, obs, "the observations", None), field["valid_time"].values.ravel()
+    if (axis := truth.forecast_axis) is not None:
+        check_calendar(truth.times, axis, "the observations")
+    stamps = truth.stamps.astype(valid.dtype)
+    slack = (valid[-1] - valid[0]) / (2 * len(valid))
+    shown = np.flatnonzero((stamps >= valid[0] - 2 * (valid[-1] - valid[0]) - slack) & (stamps <= valid[-1] + slack))
+    series = replace(truth, field=truth.field.isel(dict.fromkeys(grid, 0) | positions)).values[shown].values
+    return (
+        stamps[shown] if axis is None or not shown.size else axis.labelled("time", stamps[shown], {}).values
+    ), series
 
 
 def plume(
@@ -29,14 +52,22 @@ def plume(
 ) -> "Figure":
     """One forecast or ensemble, with its 68% and 95% ranges, over the observations.
 
-    ``init`` is by default the last. Further keywords pick the nearest grid point, as in ``lat=0, lon=-120``.
+    ``init`` is by default the last. Further keywords pick the nearest grid point, as in ``lat=0, lon=-120``, or a
+    place by name, as in ``station="Oslo"``.
     """
-    ds = at_label(as_dataset(forecast), "init", init).sel(point, method="nearest")
-    name = choose_variable(forecast_variables(ds), variable)
+    whole = at_label(as_dataset(forecast), "init", init)
+    name = choose_variable(forecast_variables(whole), variable)
+    positions, named = pick(whole[name], point)
+    ds = whole.isel(positions)
+    where = "".join(
+        f", {n} {v:g}" if isinstance(v := ds[n].item(), float) else f", {n} {v}" for n in named if n in ds.coords
+    )
     values, times = (
         require_dims(ds[name], ["lead", "member"]).transpose("lead", ...),
         ds["valid_time"].values,
     )
+    if values.isnull().all():
+        raise ValueError(f"{name!r} has no forecast there{where}: it is on land, or masked. Pick another place.")
     if times.dtype == object:
         require("nc_time_axis", "plot")
     (axes,) = new_axes(ax)
@@ -50,21 +81,11 @@ def plume(
         axes.fill_between(times, low, high, color="C0", alpha=0.2, linewidth=0, label=label)
     axes.plot(times, mean, color="C0", linewidth=2, label="forecast")
     if obs is not None:
-        record = obs if isinstance(obs, xr.DataArray) else obs[name]
-        record = record.sel(
-            {dim: ds[dim].values for dim in record.dims if dim in ds.coords and not ds[dim].ndim},
-            method="nearest",
-        )
-        time = require_time(as_dataset(record), None)
-        record = require_dims(record, [time]).sortby(time)
-        stamps = record[time].values
-        shown = (stamps >= times[0] - 2 * (times[-1] - times[0])) & (stamps <= times[-1])
         axes.plot(
-            stamps[shown], record.values[shown], ".-", color="black", linewidth=0.8, markersize=3, label="observed"
+            *_observed(whole, name, positions, obs), ".-", color="black", linewidth=0.8, markersize=3, label="observed"
         )
     if calendar_of(times) != "numeric":
         axes.tick_params(axis="x", labelrotation=30)
-    where = "".join(f", {dim} {ds[dim].item():g}" for dim in point)
     axes.set(xlabel="time", ylabel=label_of(values), title=f"from {date_of(ds, 'init')}{where}")
     axes.legend(fontsize="small")
     return axes.figure

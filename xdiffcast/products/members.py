@@ -16,7 +16,7 @@ class Members(Product):
     draws: int
 
     def coords(self) -> dict[str, xr.Variable]:
-        return {"member": xr.Variable("member", np.arange(self.draws), {"standard_name": "realization"})}
+        return {"member": xr.Variable("member", np.arange(self.draws), {"standard_name": "realization", "units": "1"})}
 
     def parts(self, name: str, attrs: dict[str, Any]) -> dict[str, Part]:
         return {"": Part(attrs, {"member": self.draws})}

@@ -15,11 +15,14 @@ from ..encoding.basis import Basis
 from ..encoding.decomposition import full_basis, grid_for, learn_basis
 from ..encoding.mode_choice import ModeOptions, choose_modes
 from ..encoding.survey import survey
-from ..reading import record as records
 from ..reading.grid import Grid
-from ..reading.screening import declared_fills
+from ..reading.layout import read_layout
+from ..reading.screening import Screen
 from ..reading.source import Source, block_rows, read_block
+from ..reading.stamps import find_time
+from ..reading.structure import choose_variables, merge_dims, promote_coordinates
 from ..reading.time_axis import TimeAxis
+from ..reading.unwrapping import as_dataset, unpacked
 from ..runtime import arrays
 from ..storage.packing import BUFFERS, pack, unpack
 
@@ -33,8 +36,8 @@ def _rows(field: xr.DataArray, samples: Sequence[str], trailing: Sequence[str]) 
     return data.reshape((-1, *data.shape[len(samples) :]))
 
 
-def _to_coefficients(raw: Array, grid: Grid, transform: Basis, mean: Array, fills: list[float]) -> Array:
-    values = read_block(raw, np.zeros(len(raw), int), grid, fills).values
+def _to_coefficients(raw: Array, grid: Grid, transform: Basis, mean: Array, screen: Screen) -> Array:
+    values = read_block(raw, np.zeros(len(raw), int), grid, screen).values
     anomalies = np.where(np.isnan(mean), 0, values - mean)
     gaps = np.asarray(np.isnan(values).all(axis=1))
     if transform.patterns is None:
@@ -123,15 +126,16 @@ def _mode_axis(bases: dict[str, Any]) -> dict[str, Any]:
 
 
 def to_modes(data: Any, options: ModeOptions, time: str | None, variables: str | Sequence[str] | None) -> Any:
-    ds = records.as_dataset(data)
-    time = None if time is None and "lead" in ds.dims else records.find_time(ds, time)
-    ds = records.promote_coordinates(ds, time)
+    ds = merge_dims(as_dataset(data))
+    time = None if time is None and "lead" in ds.dims else find_time(ds, time)
+    ds = promote_coordinates(ds, time)
     ds = ds.drop_vars([f"{name}_std" for name in ds.data_vars if f"{name}_std" in ds and variables is None])
-    names = records.choose_variables(ds, [time] if time else [], variables)
+    names = choose_variables(ds, [time] if time else [], variables)
     if "mode" in ds.dims:
         raise ValueError("The name 'mode' is needed for the result. Use ds.rename(mode='...').")
     sample_dims = [str(dim) for dim in ds.dims if dim == time or dim in _FORECAST_DIMS]
-    layout = records.read_layout(ds, names, time or "", sample_dims)
+    fields = {name: unpacked(ds[name]) for name in names}
+    layout = read_layout(ds, fields, time or "", sample_dims)
     spanned = {dim for sizes in layout.sizes.values() for dim in sizes}
     options.check_periodic(spanned)
     layout.coords = {name: coord for name, coord in layout.coords.items() if coord.ndim}
@@ -139,10 +143,10 @@ def to_modes(data: Any, options: ModeOptions, time: str | None, variables: str |
     bases: dict[str, Any] = {}
     coefficients = {}
     for name in names:
-        field, grid = ds[name], grid_for(ds[name], list(layout.sizes[name]), options)
+        field, grid = fields[name], grid_for(fields[name], list(layout.sizes[name]), options)
         samples = [str(dim) for dim in field.dims if dim in sample_dims]
         transform, mean = _learn(field, samples, grid, options, time is not None)
-        encode = partial(_to_coefficients, grid=grid, transform=transform, mean=mean, fills=declared_fills(field.attrs))
+        encode = partial(_to_coefficients, grid=grid, transform=transform, mean=mean, screen=Screen().told(field.attrs))
         rows, dtype = _rows(field, samples, grid.dims), complex if transform.shape else float
         values = arrays.map_rows(encode, rows, block_rows(grid.cells), [len(transform)], dtype)
         values = values.reshape((*(field.sizes[dim] for dim in samples), len(transform)))
@@ -162,7 +166,7 @@ def to_modes(data: Any, options: ModeOptions, time: str | None, variables: str |
 
 
 def from_modes(data: Any) -> Any:
-    ds = records.as_dataset(data)
+    ds = as_dataset(data)
     if BASIS not in ds.coords or "mode" not in ds.coords:
         raise ValueError(f"from_modes needs the 'mode' and {BASIS!r} coordinates that to_modes leaves. Keep them.")
     attrs = ds[BASIS].attrs

@@ -12,7 +12,10 @@ from ..pipeline.labels import time_coordinates
 from ..pipeline.predictions import Prediction
 from ..pipeline.product import Part, Product
 from ..pipeline.state import ModelState
-from ..reading.grid import align
+from ..reading.alignment import align
+from ..reading.stamps import Times
+from ..reading.units import check_units
+from ..reading.unwrapping import as_dataset
 
 
 def chance_attrs(attrs: dict[str, Any], long_name: str) -> dict[str, Any]:
@@ -34,9 +37,9 @@ class Probability(Product):
 
     needs_shape = True
 
-    def __init__(self, model: ModelState, above: Any, below: Any, stamps: Array, steps: Array, leads: Array) -> None:
+    def __init__(self, model: ModelState, above: Any, below: Any, times: Times, steps: Array, leads: Array) -> None:
         self.inits, self.sizes, self.attrs = steps, model.layout.sizes, model.layout.attrs
-        self.labels = model.layout.coords | time_coordinates(model, stamps, leads)
+        self.labels = model.layout.coords | time_coordinates(model, times, leads)
         self.thresholds: dict[str, dict[str, xr.Variable]] = {}
         self.own_coords: dict[str, xr.Variable] = {}
         for side, given in (("above", above), ("below", below)):
@@ -59,15 +62,13 @@ class Probability(Product):
             raise ValueError(
                 f"{side}={threshold!r} is not valid: pass a number, a DataArray, or a mapping by variable."
             )
+        threshold = as_dataset(threshold.rename(name))[name]
         if timed := [dim for dim in threshold.dims if dim in ("time", "valid_time", "month", "dayofyear", "season")]:
             raise ValueError(
                 f"{side}= varies along {timed[0]!r}, which a forecast lacks. Select it at the forecast's valid times, "
                 "as in threshold.sel(month=forecast.valid_time.dt.month)."
             )
-        if units and threshold.attrs.get("units", units["units"]) != units["units"]:
-            raise ValueError(
-                f"{side}= is in {threshold.attrs['units']!r}, and {name!r} in {units['units']!r}. Convert it."
-            )
+        check_units(name, threshold.attrs.get("units"), units.get("units"), f"{side}=")
         for dim in {"init", "lead"} & set(threshold.indexes):
             if np.isin(self.labels[dim].values, threshold[dim].values).all():
                 threshold = threshold.sel({dim: self.labels[dim].values})

@@ -9,11 +9,10 @@ import xarray as xr
 from ..core.sharing import each
 from ..core.types import Array
 from ..encoding.codec import FieldCodec
+from ..pipeline.observations import read_for
 from ..pipeline.predictions import Prediction
 from ..pipeline.product import Part, Product
 from ..pipeline.state import ModelState
-from ..reading.record import read_observations
-from ..reading.screening import declared_fills
 from ..reading.source import read_block
 from ..reading.time_axis import TimeAxis
 from ..runtime.arrays import rows_of
@@ -30,12 +29,12 @@ Reader = Callable[[Array], Array]
 
 def _record(model: ModelState, codec: FieldCodec, normal: Any) -> tuple[Array, Reader]:
     if normal is not None:
-        record = read_observations(normal, model.layout, model.axis, "normal=")
+        record = read_for(model, normal, "normal=")
         field = record.fields[codec.name]
         return (
             record.steps,
             lambda rows: (
-                read_block(rows_of(field.variable, rows), rows, codec.grid, declared_fills(field.attrs)).values
+                read_block(rows_of(field.variable, rows), rows, codec.grid, codec.screen.told(field.attrs)).values
             ),
         )
     if (kept := model.normals.get(codec.name)) is None:

@@ -10,8 +10,9 @@ import xarray as xr
 
 from ..core.saved import derived
 from ..core.types import Array
-from ..reading import record as records
-from ..reading.grid import area_weights
+from ..reading.areas import area_weights
+from ..reading.results import with_stamps
+from ..reading.unwrapping import as_dataset
 from .truth import Truth
 
 COMPANIONS = ("_std", "_edges", "_normal", "_tied", "_above", "_below")
@@ -36,18 +37,19 @@ def kind_of(ds: xr.Dataset, name: str) -> str:
 def grid_of(ds: xr.Dataset, name: str, truth: Any) -> list[str]:
     """The dims of a variable that are places. A threshold may have dims of its own, which the truth lacks."""
     thresholds = {dim for end in ("_above", "_below") if name + end in ds.coords for dim in ds[name + end].dims}
-    own = {"init", "lead", *_OWN_DIMS} | (thresholds - set(records.as_dataset(truth).dims))
+    own = {"init", "lead", *_OWN_DIMS} | (thresholds - set(as_dataset(truth).dims))
     return [str(dim) for dim in ds[name].dims if dim not in own]
 
 
 def as_result(data: Any, call: str) -> xr.Dataset:
     """With its init, lead and any quantile as dims, even if one of them was selected."""
-    ds = records.as_dataset(data)
+    ds = as_dataset(data)
     if not {"init", "lead", "valid_time"} <= set(ds.coords):
         raise ValueError(
             f"{call} needs a forecast, with init, lead and valid_time coordinates: "
             f"call it as forecast.diffcast.{call}(truth)."
         )
+    ds = with_stamps(ds)
     for missing in {"init", "lead"} - set(ds.dims):
         times = ds["valid_time"].variable.set_dims([missing, *ds["valid_time"].dims])
         ds = ds.expand_dims(missing).assign_coords(valid_time=times)
@@ -144,7 +146,7 @@ class Cases:
         companions = [self.name + end for end in ("_edges", "_above", "_below") if self.name + end in self.ds.variables]
         field = self.ds[self.name].copy(deep=False)
         field.attrs = self.ds[next(iter(companions), self.name)].attrs
-        return Truth.beside(field, self.grid, data, self.only, what, self.time)
+        return Truth.beside(field, self.grid, data, what, self.time, self.only)
 
     def of(self, inits: Array | slice) -> Iterator[Case]:
         ds, levels = self.ds, self.ds["quantile"].variable if self.kind == "quantiles" else None

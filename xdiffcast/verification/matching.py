@@ -3,9 +3,11 @@
 import numpy as np
 import xarray as xr
 
-from ..core.types import Array
+from ..core.types import Array, warn
 from ..reading.calendars import DAY, calendar_of, to_microseconds, to_months
-from ..reading.time_axis import TOLERANCE
+from ..reading.placing import by_bounds, check_calendar, own_step, resampling
+from ..reading.stamps import Times
+from ..reading.time_axis import TOLERANCE, TimeAxis
 
 
 def match_times(wanted: Array, stamps: Array, lead: xr.Variable) -> Array:
@@ -45,9 +47,57 @@ def match_times(wanted: Array, stamps: Array, lead: xr.Variable) -> Array:
             keys, targets, tolerance = keys // DAY, targets // DAY, 0
     nearest = np.searchsorted(keys[:-1] + np.diff(keys) / 2, targets)
     positions = np.where(np.abs(keys[nearest] - targets) <= tolerance, nearest, -1)
+    _require_some(positions, stamps, flat)
+    return positions.reshape(wanted.shape)
+
+
+def _require_some(positions: Array, stamps: Array, wanted: Array) -> None:
     if (positions < 0).all():
         raise ValueError(
             f"The truth, from {stamps[0]} to {stamps[-1]}, holds none of the forecast's valid times, "
-            f"{flat[0]} to {flat[-1]}. Pass a record that covers them."
+            f"{wanted[0]} to {wanted[-1]}. Pass a record that covers them."
         )
-    return positions.reshape(wanted.shape)
+
+
+def _check_step(times: Times, axis: TimeAxis, method: str) -> bool:
+    """Whether the truth has finer steps. A value at an instant can be picked from those; a mean cannot."""
+    spacing = own_step(times, axis) or 1
+    if axis.calendar in ("numeric", "timedelta") or method == "point" or 0.7 <= spacing <= 1.5:
+        return spacing < 0.7
+    if spacing < 1:
+        message = (
+            f"The truth has finer steps than the forecast's {axis.describe()}. {resampling(times.dim, axis)} "
+            "If both are values at instants, give the truth the attribute cell_methods='time: point'."
+        )
+        certain = bool(method) or axis.length >= DAY
+    else:
+        message = (
+            f"The truth has one value every {spacing:.0f} steps of {axis.describe()}. If those are means over that "
+            "long, pass the truth at the forecast's step, or forecast such means with window=."
+        )
+        widths = (
+            np.zeros(1) if times.bounds is None else np.diff([to_microseconds(end) for end in times.bounds.T], axis=0)
+        )
+        certain = bool(np.median(widths) > 1.5 * axis.length) or spacing * axis.length >= 28 * DAY > 2 * axis.length
+    if certain:
+        raise ValueError(message)
+    warn(message)
+    return spacing < 1
+
+
+def match_steps(valid: Array, window: int, times: Times, axis: TimeAxis, method: str) -> Array:
+    """The same for a forecast whose axis is known, with a last axis for the steps of each window."""
+    check_calendar(times, axis, "the truth")
+    finer, wanted = _check_step(times, axis, method), axis.locate(valid.ravel())[0].reshape(*valid.shape, 1)
+    steps, on_axis = axis.locate(times.stamps if finer else by_bounds(times, axis).stamps)
+    if finer:
+        scale = times.stamps.astype(float) if axis.calendar == "numeric" else to_microseconds(times.stamps)
+        first = valid.ravel()[:1]
+        nominal = axis.later(first, steps - wanted.flat[0])[0]
+        miss = np.abs(scale - (nominal if axis.calendar == "numeric" else to_microseconds(nominal)))
+        on_axis = miss <= TOLERANCE * np.diff(scale).min()
+    rows, wanted = np.flatnonzero(on_axis), wanted + np.arange(window)
+    found = np.minimum(np.searchsorted(steps[rows], wanted), len(rows) - 1)
+    positions = np.where(steps[rows][found] == wanted, rows[found], -1) if rows.size else np.full(wanted.shape, -1)
+    _require_some(positions, times.stamps, valid.ravel())
+    return positions

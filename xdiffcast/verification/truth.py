@@ -10,13 +10,18 @@ from ..core.saved import derived
 from ..core.types import Array, warn
 from ..encoding.climate import possible_cycles
 from ..encoding.survey import Plan, Sums, block_sums, conclude
-from ..reading import record as records
-from ..reading.grid import Grid, align
-from ..reading.screening import declared_fills, screen
+from ..reading.grid import Grid
+from ..reading.layout import Layout, time_method
+from ..reading.record import read_like
+from ..reading.regularity import read_axis
+from ..reading.results import axis_of, time_method_of, time_name_of
+from ..reading.screening import Screen, not_data
 from ..reading.source import Source
-from ..reading.time_axis import TimeAxis, read_axis
+from ..reading.stamps import Times
+from ..reading.time_axis import TimeAxis
+from ..reading.unwrapping import as_dataset
 from ..runtime import arrays, parallel
-from .matching import match_times
+from .matching import match_steps, match_times
 
 
 def _cycle_coefficients(sums: Sums, plan: Plan) -> Array:
@@ -28,66 +33,64 @@ def _cycle_coefficients(sums: Sums, plan: Plan) -> Array:
     return coefficients
 
 
-def _on_forecast_grid(
-    data: Any, field: xr.DataArray, grid: list[str], only: bool, what: str, time: str | None
-) -> tuple[xr.DataArray, Array]:
-    """The variable with dims (time, *grid) in ascending time, and its stamps."""
-    ds, name = records.as_dataset(data), field.name
-    if only and isinstance(data, xr.DataArray):
-        name = next(iter(ds.data_vars))
-    if name not in ds.data_vars:
-        raise ValueError(
-            f"{name!r} is not in {what}, whose variables are {list(ds.data_vars)}. "
-            "Rename one, or select from the forecast."
-        )
-    time = records.require_time(ds, time)
-    stamps, order = records.ordered_times(ds, time)
-    if (
-        time not in ds.coords
-        and stamps.dtype.kind == "i"
-        and "init" in field.dims
-        and field["init"].max() != stamps[-1]
-    ):
-        warn(
-            f"{time!r} has no coordinate in {what}, so its steps count from 0, as those of the observations did. "
-            f"If the two begin at different steps, label the record before splitting it: ds[{time!r}] = ds[{time!r}]."
-        )
-    values = records.in_order(ds[name], time, order)
-    # A forecast for part of the grid is scored on that part.
-    for dim in set(field.coords) & set(values.indexes) - {time}:
-        if field[dim].size < values.sizes[dim] and np.isin(field[dim].values, values[dim].values).all():
-            values = values.sel({dim: field[dim].values})
-    coords = {str(n): c.variable for n, c in field.coords.items() if set(c.dims) <= set(grid)}
-    values = align(values, coords, {dim: field.sizes[dim] for dim in grid}, what)
-    if set(values.dims) != {time, *grid}:
-        raise ValueError(f"{name!r} in {what} has dims {values.dims}, not {(time, *grid)}. Select from the others.")
-    variable = values.variable.transpose(time, *grid)
-    axis = xr.Variable("time", stamps, records.time_coordinate(ds, time).attrs)
-    return xr.DataArray(variable.data, {"time": axis}, ["time", *grid], name, values.attrs), stamps
-
-
 @dataclass
 class Truth:
     field: xr.DataArray
     """(time, *grid), on the forecast's grid and in ascending time."""
-    stamps: Array
+    times: Times
     window: int
+    forecast_axis: TimeAxis | None
+    time_method: str
+    """What the forecast's values are of their step, if that is known."""
 
     @classmethod
     def beside(
-        cls, forecast: xr.DataArray, grid: list[str], data: Any, only: bool, what: str, time: str | None
+        cls, forecast: xr.DataArray, grid: list[str], data: Any, what: str, time: str | None, only: bool = True
     ) -> "Truth":
         """If it is the ``only`` variable of the forecast, a DataArray of any name will do."""
+        name, axis, ds = str(forecast.name), axis_of(forecast), as_dataset(data)
+        if name not in ds.data_vars and not (only and isinstance(data, xr.DataArray)):
+            raise ValueError(
+                f"{name!r} is not in {what}, whose variables are {list(ds.data_vars)}. "
+                "Rename one, or select from the forecast."
+            )
+        own = ("init", "lead", "valid_time", "window", "member", "quantile")
+        coords = {str(n): c.variable for n, c in forecast.coords.items() if set(c.dims) <= set(grid) and n not in own}
+        layout = Layout(
+            time_name_of(forecast),
+            coords,
+            {name: {dim: forecast.sizes[dim] for dim in grid}},
+            {name: forecast.attrs},
+            {},
+        )
+        # Of a result from elsewhere nothing is known but its labels, so the truth's are taken as they stand too.
+        fields, times = read_like(data, layout, axis or TimeAxis("numeric", "numeric", 0, 1), what, time, part=True)
+        if times.dim not in ds.coords and times.stamps.dtype.kind == "i" and forecast["init"].max() != times.stamps[-1]:
+            warn(
+                f"{times.dim!r} has no coordinate in {what}, so its steps count from 0, as those of the observations "
+                "did. If the two begin at different steps, label the record before splitting it: "
+                f"ds[{times.dim!r}] = ds[{times.dim!r}]."
+            )
+        field = xr.DataArray(fields[name].data, dims=["time", *grid], name=name, attrs=fields[name].attrs)
         window = int(forecast["window"]) if "window" in forecast.coords and not forecast["window"].ndim else 1
-        return cls(*_on_forecast_grid(data, forecast, grid, only, what, time), window)
+        return cls(field, times, window, axis, time_method_of(forecast, name) or time_method(field.attrs, times.dim))
+
+    @property
+    def stamps(self) -> Array:
+        return self.times.stamps
 
     @derived
     def values(self) -> xr.Variable:
-        field = self.field.variable
-        if field.dtype.kind != "f":
-            return field.astype(np.result_type(field.dtype, float))
-        fills = declared_fills(field.attrs)
-        return xr.apply_ufunc(lambda x: screen(x, fills)[0], field, dask="parallelized", output_dtypes=[field.dtype])
+        field, screen = self.field.variable, Screen().told(self.field.attrs)
+        field = field if field.dtype.kind in "fc" else field.astype(float)
+        if field.dtype.kind == "c":
+            return field
+        if field.chunks:
+            return xr.apply_ufunc(lambda x: screen(x)[0], field, dask="parallelized", output_dtypes=[field.dtype])
+        values, count = screen(field.values)
+        if count:
+            warn(not_data(str(self.field.name), count))
+        return field.copy(data=values)
 
     @derived
     def mean(self) -> xr.Variable:
@@ -97,16 +100,14 @@ class Truth:
     @derived
     def axis(self) -> TimeAxis | None:
         try:
-            return (
-                read_axis(self.stamps, "time", str(self.field["time"].attrs.get("units", "")))
-                if len(self.stamps) > 1
-                else None
-            )
+            return read_axis(self.stamps, "time", self.times.units) if len(self.stamps) > 1 else None
         except ValueError:
             return None
 
     def rows(self, valid: Array, lead: xr.Variable) -> Array:
         """(lead, init, step of the window): where the valid times (lead, init) are in the record, or -1."""
+        if self.forecast_axis is not None:
+            return match_steps(valid, self.window, self.times, self.forecast_axis, self.time_method)
         first = match_times(valid, self.stamps, lead)[..., None]
         if self.window == 1:
             return first

@@ -1,0 +1,98 @@
+"""Cells that are sometimes missing: estimating them from the others, and the seasons in which they were never seen."""
+
+from collections.abc import Iterator
+from typing import Annotated
+
+import numpy as np
+
+from ..core.jackknife import ratio
+from ..core.saved import saved
+from ..core.types import Array
+
+MOST_CELLS = 400
+"""For an Infill, which holds a full matrix. On a larger grid, holes are filled from the modes."""
+# A correlation from this many common steps is believed as much as what the other pairs imply for it.
+_COMMON_STEPS = 10
+_LEAST_EIGENVALUE = 1e-3
+# Stations stand in for each other until nearly all are gone. Of a field, a region that is missing is simply unknown.
+_MOST_MISSING_IF_NETWORK, MOST_MISSING = 0.9, 0.5
+MOST_BINS = 24
+
+
+@saved("infill")
+class Infill:
+    """The Gaussian conditional mean and variance of the cells that are missing, given those that are not."""
+
+    cells: Annotated[Array, "int: live"]
+    precision: Annotated[Array, "live live"]
+    most_missing: float
+    """A step that lacks a larger share of the cells is a gap."""
+
+    def _patterns(self, missing: Array) -> Iterator[tuple[Array, Array]]:
+        """The rows that lack the same cells, and those cells among the live ones."""
+        if (broken := np.flatnonzero(missing.any(axis=1))).size:
+            packed = np.ascontiguousarray(np.packbits(missing[broken], axis=1))
+            inverse = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_inverse=True)[1]
+            order = np.argsort(inverse, kind="stable")
+            for rows in np.split(broken[order], np.flatnonzero(np.diff(inverse[order])) + 1):
+                yield rows, np.flatnonzero(missing[rows[0]])
+
+    def fill(self, anomalies: Array) -> Array:
+        """(step, cell)"""
+        if not (missing := np.isnan(anomalies[:, self.cells])).any():
+            return anomalies
+        live = np.where(missing, 0, anomalies[:, self.cells])
+        pull, filled = live @ self.precision, anomalies.copy()
+        for rows, holes in self._patterns(missing):
+            live[rows[:, None], holes] = -np.linalg.solve(self.precision[holes][:, holes], pull[rows][:, holes].T).T
+        filled[:, self.cells] = live
+        return filled
+
+    def variance(self, missing: Array) -> Array:
+        """(step, cell), of the estimates."""
+        variance = np.zeros(missing.shape, np.float32)
+        for rows, holes in self._patterns(missing[:, self.cells]):
+            variance[rows[:, None], self.cells[holes]] = np.diag(np.linalg.inv(self.precision[holes][:, holes]))
+        return variance
+
+
+def pair_sums(anomalies: Array) -> Array:
+    """(3, cell, cell), over the steps that have both of two cells: their products, the first's squares, and 1."""
+    present, values = np.isfinite(anomalies).astype(float), np.nan_to_num(anomalies).astype(float)
+    return np.stack([values.T @ values, (values**2).T @ present, present.T @ present])
+
+
+def learn_infill(sums: Array, cells: Array, is_network: bool) -> Infill:
+    """Correlations from different periods need not fit together, and some pairs never overlap."""
+    products, squares, counts = sums
+    measured, belief = ratio(products, np.sqrt(squares * squares.T), 0), counts / (counts + _COMMON_STEPS)
+    np.fill_diagonal(belief, 1)
+    correlation = belief * measured
+    for _ in range(30 * bool((belief < 0.5).any())):  # the strong patterns imply the pairs that were not seen
+        values, vectors = np.linalg.eigh(correlation)
+        correlation = belief * measured + (1 - belief) * ((vectors * np.maximum(values - 1, 0)) @ vectors.T)
+    values, vectors = np.linalg.eigh(correlation)
+    # An eigenvalue below zero shows how uncertain the small ones above it are.
+    values = np.maximum(values, 0) + max(-values[0], _LEAST_EIGENVALUE + 0.2 * (len(cells) / counts.max()) ** 2)
+    deviation = np.sqrt(ratio(np.diag(products), np.diag(counts))) + 1e-12
+    vectors = vectors / deviation[:, None]
+    return Infill(cells, (vectors / values) @ vectors.T, _MOST_MISSING_IF_NETWORK if is_network else MOST_MISSING)
+
+
+def season_bins(steps: Array, period: float, count: int) -> Array:
+    return np.round(steps % period / period * count).astype(int) % count
+
+
+@saved("coverage")
+class Coverage:
+    """The parts of the year, or of the day, in which training saw each cell."""
+
+    period: float
+    seen: Annotated[Array, "bool: _ cell"]
+
+    def consistent(self) -> bool:
+        return self.period > 1 and len(self.seen) > 0
+
+    def unseen(self, steps: Array) -> Array:
+        """(..., cell)"""
+        return ~self.seen[season_bins(steps, self.period, len(self.seen))]
