@@ -14,6 +14,8 @@ from ..forecasters.baselines import ar3, lim, msm, naive, spekf
 from ..forecasters.blend.fit import best_lags, fit_blend
 from ..forecasters.diffusion.exact import memory_needed
 from ..forecasters.diffusion.fit import fit_diffusion
+from ..forecasters.iterated.fit import add_kernels, promising_inputs
+from ..forecasters.iterated.search import DETERMINISTIC
 from ..runtime import memory
 from ..testbeds.lorenz96 import attractor_states
 from ..testbeds.perfect import PerfectModel, mixing_rotation
@@ -52,6 +54,17 @@ def unvalidated(fit: Callable[..., Forecaster]) -> Callable[..., Fit]:
 
 def _as_fit(fit: Callable[..., Forecaster], problem: Problem, **settings: Any) -> Fit:
     return Fit(fit(problem, **settings))
+
+
+def _fit_auto(problem: Problem, **settings: Any) -> Fit:
+    """A window or a basis size that is given asks for the blend's own members."""
+    if "lags" in settings or "n_basis" in settings or (inputs := promising_inputs(problem)) is None:
+        return fit_blend(problem, **settings)
+    # Large diffusion kernels are most of a blend's cost, and add nothing where the iterated ones work well.
+    blend = fit_blend(problem, refine=inputs.promise > DETERMINISTIC, **settings)
+    if joined := add_kernels(blend, problem, inputs):
+        return joined
+    return blend if inputs.promise > DETERMINISTIC else fit_blend(problem, **settings)
 
 
 def _fit_diffusion(problem: Problem, horizon: int | None = None, **settings: Any) -> Fit:
@@ -97,7 +110,7 @@ def _fit_perfect(
 
 
 METHODS = {
-    "auto": Method(fit_blend, by_wavenumber, _BLEND_SETTINGS, whole_chain=True, tries_local=True),
+    "auto": Method(_fit_auto, by_wavenumber, _BLEND_SETTINGS, whole_chain=True, tries_local=True),
     "landmark": Method(partial(_fit_diffusion, exact=False), separately, (*_BLEND_SETTINGS, *_FILTER_SETTINGS)),
     "exact": Method(
         partial(_fit_diffusion, exact=True),

@@ -62,11 +62,12 @@ def fit_blend(
     problem: Problem,
     *,
     nonlinear: bool = True,
+    refine: bool = True,
     lags: int | None = None,
     n_basis: int | None = None,
     horizon: int | None = None,
 ) -> Fit:
-    """With ``nonlinear=False``, no kernel is tried."""
+    """With ``nonlinear=False``, no kernel is tried; with ``refine=False``, only small ones."""
     training, centre, scale, shares = _standardised(problem)
     width, steps = problem.width, int(training.complete.sum())
     if n_basis is not None and n_basis > steps:
@@ -84,7 +85,7 @@ def fit_blend(
         trials += tried
     linear_errors = _errors(validation, trials)
     if nonlinear:
-        trials += _kernel_trials(catalogue, validation, trials, n_basis, problem.seed)
+        trials += _kernel_trials(catalogue, validation, trials, n_basis, refine, problem.seed)
 
     weights, errors, unseen = _weights_that_hold(validation, trials)
     report = describe_blend(validation, trials, weights, errors, linear_errors[: len(errors)])
@@ -113,7 +114,7 @@ def _errors(validation: Validation, trials: list[Trial]) -> Array:
 
 
 def _kernel_trials(
-    catalogue: Catalogue, validation: Validation, linear: list[Trial], n_basis: int | None, seed: int
+    catalogue: Catalogue, validation: Validation, linear: list[Trial], n_basis: int | None, refine: bool, seed: int
 ) -> list[Trial]:
     """Screen small kernels on every embedding; go on to large ones only where the small ones help."""
     steps = int(catalogue.training.complete.sum())
@@ -133,7 +134,7 @@ def _kernel_trials(
     if gain < _KEEP_GAIN:
         return []
     large = min(_MOST_LANDMARKS, steps // 2)
-    if gain < _REFINE_GAIN or n_basis is not None or large < 1.5 * small:
+    if gain < _REFINE_GAIN or n_basis is not None or not refine or large < 1.5 * small:
         return trials
 
     validation.shorten(_skilful_leads(validation, errors, linear[0].errors), linear + trials)
