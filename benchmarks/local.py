@@ -1,6 +1,7 @@
 """The local model beside independent modes. Run with ``python -m benchmarks.local [system ...]``."""
 
 import sys
+import warnings
 
 import numpy as np
 import xarray as xr
@@ -56,6 +57,28 @@ SYSTEMS = {
 }
 
 
+def what_is_known(truth, noise):
+    """The default, told less about its observations or given fewer of them."""
+    observed = truth.diffcast.observe(noise, seed=1)
+    half = observed.where(np.random.default_rng(2).random(observed.u.shape) < 0.5)
+    cases = {
+        '`noise_variance="auto"`': (observed, "auto"),
+        "no options": (observed, None),
+        "half of the points": (half, noise),
+    }
+    for label, (record, declared) in cases.items():
+        with stopwatch() as watch:
+            model, test = (
+                record.isel(time=slice(5000)).diffcast.fit(noise_variance=declared),
+                record.isel(time=slice(5000, -LEADS[-1])),
+            )
+            forecast = model.forecast(test, leads=LEADS, inits=test.time[9::10])
+        own = forecast.diffcast.verify(truth if declared else record).sel(lead=forecast.lead[int(not declared) :])
+        ratio, used = own.u_spread / own.u_rmse, model.summary().noise_variance[0].item()
+        rmse = forecast.diffcast.verify(truth).u_rmse.values.tolist()
+        yield [label, f"{used:.2f}", *rmse, f"{ratio.min():.2f} to {ratio.max():.2f}", f"{watch.seconds:.0f}"]
+
+
 def compare(name, truth, noise, train=5000, every=10):
     observed = truth.diffcast.observe(noise, seed=1)
     training, test = observed.isel(time=slice(train)), observed.isel(time=slice(train, -LEADS[-1]))
@@ -79,9 +102,13 @@ def compare(name, truth, noise, train=5000, every=10):
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", xdiffcast.DataWarning)
     names = [name for name in SYSTEMS if any(word in name for word in sys.argv[1:] or [""])]
     results = table(
         ["system", "model", *(f"lead {lead}" for lead in LEADS), "spread / RMSE", "seconds"],
         [row for name in names for row in compare(name, *SYSTEMS[name]())],
     )
     print(results) if sys.argv[1:] else publish("local", results)
+    if not sys.argv[1:]:
+        header = ["given", "noise variance used", *(f"lead {lead}" for lead in LEADS), "spread / RMSE", "seconds"]
+        publish("local-unknowns", table(header, list(what_is_known(*lorenz96(8)))))

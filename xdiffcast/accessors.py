@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 Data = xr.Dataset | xr.DataArray
 Names = str | Sequence[str] | None
-Noise = float | Mapping[str, float] | None
+Noise = float | str | Mapping[str, float | str] | None
 Limits = Sequence[float | None] | str | None
 Modes = int | float | Sequence[int] | Sequence[Sequence[int]] | None
 _SHARED_KEYWORDS = (
@@ -77,9 +77,9 @@ class DiffcastAccessor:
         n_basis : int, optional
             Basis functions (the paper's M). By default chosen by validation under ``"auto"``, up to 250
             under ``"landmark"`` and up to 2000 under ``"exact"``.
-        noise_variance : float or mapping, optional
-            Observation error variance at one grid point, in the variable's units squared. By default the
-            data are taken as the truth.
+        noise_variance : float, "auto" or mapping, optional
+            Observation error variance at one grid point, in the variable's units squared; ``"auto"`` estimates it,
+            and the summary shows the result. By default the values are forecast as they are observed.
         transform : {"auto", "fourier", "eof", "none"}
             ``"auto"`` takes Fourier modes along the periodic dims of a field without land, and
             area-weighted EOFs across the remaining dims. Under ``"fourier"`` the remaining dims stay apart;
@@ -252,7 +252,7 @@ class DiffcastAccessor:
 
     def observe(
         self,
-        noise_variance: Noise = None,
+        noise_variance: float | Mapping[str, float] | None = None,
         *,
         stride: int = 1,
         seed: int | None = None,

@@ -37,6 +37,7 @@ def stations():
 
 SAMPLES = KINDS | {
     "nudge": (lambda: lorenz63(1300), lambda ds: ds.diffcast.fit(n_basis=40)),
+    "iterated": (lambda: lorenz63(260), lambda ds: ds.diffcast.fit()),
     "long_record": (long_record, lambda ds: ds.diffcast.fit(noise_variance=0.05)),
     "long_leads": (slow_wave, lambda ds: ds.diffcast.fit()),
     "trend": (warming, lambda ds: ds.diffcast.fit(trend=True, modes=2, noise_variance=0.01)),

@@ -90,3 +90,27 @@ def test_the_fast_bumps_match_the_library_exponential():
     inputs = 4 * np.random.default_rng(0).standard_normal((7, 700), np.float32)
     expected = regression.heights @ np.exp(-((regression.directions @ inputs) ** 2)) + regression.affine @ inputs
     np.testing.assert_allclose(regression(inputs), expected, atol=3e-6)
+
+
+@pytest.mark.filterwarnings("ignore:.*scattered missing")
+def test_it_learns_from_and_filters_with_just_the_points_that_were_seen():
+    truth = xdiffcast.lorenz96(8, steps=1300, size=12, seed=0)
+    seen = truth.diffcast.observe(0.25, seed=1).where(np.random.default_rng(0).random(truth.u.shape) < 0.7)
+    train, obs = seen.isel(time=slice(1100)), seen.isel(time=slice(1100, None))
+    model = train.diffcast.fit(noise_variance=0.25, coupling="local")
+    forecast = model.forecast(obs, leads=[0, 2], inits=obs.time[::4])
+    scores = forecast.diffcast.verify(truth.where(seen.u.isnull()))
+    assert scores.u_rmse[0] < 0.8 and scores.u_rmse[1] < 1.3  # the climatology's is 3.6
+    np.testing.assert_allclose(scores.u_spread, scores.u_rmse, rtol=0.35)
+    running = model.start(obs.isel(time=slice(4))).update(obs.isel(time=4)).forecast(leads=[0, 2])
+    np.testing.assert_allclose(running.u, forecast.u[[1]], atol=0.3)
+
+
+def test_undeclared_noise_is_removed_but_the_values_are_forecast_as_observed():
+    truth = xdiffcast.lorenz96(6, steps=1300, size=20, seed=0)
+    noisy = truth.diffcast.observe(1.0, seed=1)
+    obs = noisy.isel(time=slice(1100, None))
+    forecast = noisy.isel(time=slice(1100)).diffcast.fit().forecast(obs, leads=[0, 1], inits=obs.time[::3])
+    scores = forecast.diffcast.verify(noisy)
+    assert scores.u_rmse[0] < 1e-4 and scores.u_spread[0] == 0 and forecast.diffcast.verify(truth).u_rmse[1] < 0.7
+    assert scores.u_spread[1] == pytest.approx(scores.u_rmse[1].item(), rel=0.12)

@@ -60,7 +60,7 @@ def test_an_estimate_is_the_gaussian_conditional_one():
     covariance = 0.8 ** np.abs(np.subtract.outer(range(4), range(4)))
     values = np.random.default_rng(0).multivariate_normal(np.zeros(4), covariance, 20000)
     values[:8000, 0], values[-8000:, 3] = np.nan, np.nan
-    infill, row = learn_infill(pair_sums(values), np.arange(4), True), np.array([[np.nan, 1.0, -2.0, np.nan]])
+    infill, row = learn_infill(pair_sums(values), np.arange(4)), np.array([[np.nan, 1.0, -2.0, np.nan]])
     np.testing.assert_allclose(infill.fill(row), [[0.8, 1, -2, -1.6]], atol=0.08)
     np.testing.assert_allclose(infill.variance(np.isnan(row)), [[0.36, 0, 0, 0.36]], atol=0.03)
 

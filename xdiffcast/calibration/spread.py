@@ -100,7 +100,8 @@ class Calibration:
             weather = verified.recent.factor(situation.recent, situation.evidence, leads)
             for season in verified.seasons:
                 weather *= season.at(situation.steps, leads).take(verified.site_of, axis=2)
-            factor = factor * (weather if varies.all() else np.where(varies, weather, 1))
+            # A value that was observed without noise is simply known.
+            factor = factor * (weather if varies.all() else np.where(varies, weather, verified.observation_weight < 1))
 
         correlation = 1 if self.correlation is None else self.correlation.at(leads)
         variance = scale * correlation * own
@@ -113,7 +114,7 @@ class Calibration:
             variance, factor, floor = variance + woken, np.where(woken > 0, 1, factor), floor + woken
         if situation.guessed is not None:
             added = np.maximum(situation.guessed - factor * floor, 0)
-            variance, floor = variance + added, floor + added / factor
+            variance, floor = variance + added, floor + ratio(added, factor, 0)
         if self.correlation is not None:
             scale = scale * self.correlation.for_paths(leads)
         return Spread(variance, factor, scale, floor)

@@ -29,11 +29,18 @@ def one_of(name: str, value: Any, choices: Sequence[Any]) -> None:
         raise ValueError(f"{name}={value!r} is unknown: choose from {', '.join(map(repr, choices))}.")
 
 
-def noise_by_variable(noise: Noise, names: Sequence[str]) -> dict[str, float | None]:
+def by_variable(noise: Any, names: Sequence[str]) -> dict[str, Any]:
     if isinstance(noise, Mapping):
         if unknown := [name for name in noise if name not in names]:
             raise ValueError(f"noise_variance names {unknown}, but the variables are {list(names)}. Correct the keys.")
         given = {name: noise.get(name) for name in names}
     else:
         given = dict.fromkeys(names, noise)
-    return {name: None if v is None else finite_number("noise_variance", v, 0.0) for name, v in given.items()}
+    return given
+
+
+def noise_by_variable(noise: Noise, names: Sequence[str]) -> dict[str, float | None]:
+    return {
+        name: None if v is None else finite_number("noise_variance", v, 0.0)
+        for name, v in by_variable(noise, names).items()
+    }

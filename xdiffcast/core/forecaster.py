@@ -96,6 +96,11 @@ class Forecaster(ABC):
     """Whether its distributions are all Gaussian."""
 
     @property
+    def uses_points(self) -> bool:
+        """Whether it needs ``Track.points``."""
+        return False
+
+    @property
     def inits_at_once(self) -> int:
         """How many inits' states to hold at a time."""
         return 4096

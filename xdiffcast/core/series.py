@@ -23,16 +23,19 @@ class Track:
     """The first row's step, counted from the start of the training record."""
     season: Annotated[Array, "step"] | None = None
     """Each row's phase of the year, from 0 to 1, where the time axis has one."""
+    points: Annotated[Array, "step column"] | None = None
+    """For a forecaster of a whole field: the same at the grid's own points, NaN at each that was not observed."""
 
     def __len__(self) -> int:
         return len(self.values)
 
     def rows(self, first: int, stop: int) -> "Track":
-        season = None if self.season is None else self.season[first:stop]
-        return Track(self.values[first:stop], self.start + first, season)
+        season, points = (None if part is None else part[first:stop] for part in (self.season, self.points))
+        return Track(self.values[first:stop], self.start + first, season, points)
 
     def columns(self, index: Array) -> "Track":
-        return Track(self.values[:, index], self.start, self.season)
+        whole = len(index) == self.values.shape[1]
+        return Track(self.values[:, index], self.start, self.season, self.points if whole else None)
 
 
 def complete_rows(values: Array) -> Array:

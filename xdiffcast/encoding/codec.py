@@ -29,10 +29,9 @@ def anomalies_of(block: Block, climate: Climate, dtype: str) -> Array:
     return anomalies
 
 
-def gaps_in(anomalies: Array, climate: Climate, infill: Infill | None) -> Array:
+def gaps_in(anomalies: Array, climate: Climate, most_missing: float) -> Array:
     """Which steps lack too many cells to be projected."""
-    share = MOST_MISSING if infill is None else infill.most_missing
-    return np.asarray(np.isnan(anomalies).sum(axis=1) > share * climate.varying.sum())
+    return np.asarray(np.isnan(anomalies).sum(axis=1) > most_missing * climate.varying.sum())
 
 
 @saved("codec")
@@ -57,6 +56,8 @@ class FieldCodec:
     """If it has limits, all else here is of the quantity that is regressed in its place."""
     least_pattern: float = _LEAST_PATTERN
     screen: Screen = dataclasses.field(default_factory=Screen)
+    most_missing: float = MOST_MISSING
+    """A step that lacks a larger share of the cells is a gap."""
     infill: Infill | None = None
     coverage: list[Coverage] = dataclasses.field(default_factory=list)
     """Where some cells were never seen in a part of the year or of the day."""
@@ -77,6 +78,11 @@ class FieldCodec:
     @property
     def columns(self) -> int:
         return int(self.basis.widths.sum())
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether its modes hold all of a periodic field."""
+        return bool(self.basis.shape) and self.columns == self.grid.cells
 
     @property
     def seasonal(self) -> bool:
@@ -113,7 +119,7 @@ class FieldCodec:
         if self.basis.kind == "none":
             coefficients = self.basis.project(anomalies)
         else:
-            gaps = gaps_in(anomalies, self.climate, self.infill)
+            gaps = gaps_in(anomalies, self.climate, self.most_missing)
             anomalies[gaps] = 0
             coefficients = self.basis.project_with_holes(
                 anomalies if self.infill is None else self.infill.fill(anomalies)

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..core.folds import LONGEST_LEAD
+from ..core.panel import evenly
 from ..core.types import Array, warn
 from ..reading.coordinates import find_coordinate
 from ..reading.grid import Grid, read_grid
@@ -20,11 +22,23 @@ from .basis import Basis
 from .bounds_fit import learn_bounds
 from .climate import Climate, seasons_seen
 from .codec import FieldCodec, anomalies_of, gaps_in
-from .holes import MOST_BINS, MOST_CELLS, Coverage, Infill, learn_infill, pair_sums, season_bins
+from .holes import (
+    MOST_BINS,
+    MOST_CELLS,
+    MOST_MISSING,
+    MOST_MISSING_IF_SCATTERED,
+    Coverage,
+    Infill,
+    learn_infill,
+    pair_sums,
+    season_bins,
+)
 from .mode_choice import ModeOptions, choose_modes, eofs_to_compute
+from .noise_level import noise_variance
 from .survey import survey
 
 _SINGLE_PRECISION_VALUES = 10**8
+_NOISE_CELLS = 40
 
 
 def grid_for(field: xr.DataArray, dims: Sequence[str], options: ModeOptions) -> Grid:
@@ -53,6 +67,11 @@ def full_basis(grid: Grid, varying: Array, transform: str) -> Basis:
     return Basis(shape, live, weights / (weights.sum() or 1), wave, rank, None, len(weights))
 
 
+def _most_missing(grid: Grid, climate: Climate) -> float:
+    scattered = grid.is_network or (climate.varying.any() and climate.gappy[climate.varying].all())
+    return MOST_MISSING_IF_SCATTERED if scattered else MOST_MISSING
+
+
 @dataclass
 class _Anomalies:
     """How a block becomes anomalies without holes, before there are modes to fill them from."""
@@ -60,10 +79,11 @@ class _Anomalies:
     climate: Climate
     dtype: str
     infill: Infill | None
+    most_missing: float
 
     def __call__(self, block: Block) -> Array:
         anomalies = anomalies_of(block, self.climate, self.dtype)
-        anomalies[gaps_in(anomalies, self.climate, self.infill)] = 0
+        anomalies[gaps_in(anomalies, self.climate, self.most_missing)] = 0
         anomalies = anomalies if self.infill is None else self.infill.fill(anomalies)
         anomalies[np.isnan(anomalies) | ~self.climate.varying] = 0
         return anomalies
@@ -104,7 +124,7 @@ def _with_patterns(source: Source, anomalies: _Anomalies, base: Basis, count: in
 def learn_basis(
     source: Source, climate: Climate, options: ModeOptions, steps: int, dtype: str, infill: Infill | None = None
 ) -> Basis:
-    name, anomalies = str(source.field.name), _Anomalies(climate, dtype, infill)
+    name, anomalies = str(source.field.name), _Anomalies(climate, dtype, infill, _most_missing(source.grid, climate))
     if options.transform == "fourier" and climate.masked.any():
         raise ValueError(
             f"{name!r} has {int(climate.masked.sum())} masked cells, and a Fourier transform needs none. "
@@ -145,7 +165,24 @@ def _learn_holes(
     # Seasons that no cell was seen in are the whole record's, and are known more finely.
     tables = [(count > 0) | ~count.any(axis=1, keepdims=True) | ~climate.varying for count in counts]
     coverage = [Coverage(period, seen) for period, seen in zip(periods, tables) if not seen.all()]
-    return (learn_infill(pairs, live, grid.is_network) if with_pairs else None), coverage
+    return (learn_infill(pairs, live) if with_pairs else None), coverage
+
+
+def _some_cells(block: Block, climate: Climate, cells: Array) -> list[Array]:
+    return [anomalies_of(block, climate, "float64")[:, cells]]
+
+
+def _estimate_noise(source: Source, climate: Climate) -> float:
+    """From neighbouring cells, which show best what a cell does not share, and from some all over the grid."""
+    live = np.flatnonzero(climate.varying)
+    cells = np.union1d(live[evenly(len(live), _NOISE_CELLS)], live[len(live) // 2 :][: _NOISE_CELLS // 2])
+    values, members = np.concatenate(source.fold(_some_cells, climate, cells)), len(source.members)
+    rows = (
+        np.minimum(np.tile(np.diff(source.steps, prepend=-LONGEST_LEAD), members), LONGEST_LEAD).cumsum() - LONGEST_LEAD
+    )
+    series = np.full((rows[-1] + 1, len(cells)), np.nan)
+    series[rows] = values
+    return noise_variance(series) * climate.unit**2
 
 
 def precision_for(source: Source) -> str:
@@ -153,12 +190,14 @@ def precision_for(source: Source) -> str:
 
 
 def learn_codec(
-    source: Source, axis: TimeAxis, options: ModeOptions, noise: float | None, limits: Any
+    source: Source, axis: TimeAxis, options: ModeOptions, noise: Any, limits: Any
 ) -> tuple[FieldCodec, Array]:
     """The codec, as yet without its variances; and which steps of the record have data."""
     name, dtype = str(source.field.name), precision_for(source)
     least_share = 0.5 * (options.transform != "none")
     found, bounds = survey(source, axis, options.seasonal, options.trend, least_share=least_share), None
+    if noise == "auto":
+        noise = _estimate_noise(source, found.climate)
     screen = replace(source.screen, seen=found.span)
     if limits is not None and found.extremes is not None:
         bounds = learn_bounds(source, axis, limits, found.extremes, found.climate.varying, bool(noise))
@@ -183,4 +222,6 @@ def learn_codec(
     observed = found.present > 0
     seen = seasons_seen(axis, source.steps[observed.reshape(-1, len(source.steps)).any(axis=0)])
     codec = FieldCodec(name, source.grid, climate, basis, dtype, noise, np.zeros(len(basis)), 0.0, seen, bounds)
-    return replace(codec, screen=screen, infill=infill, coverage=coverage), observed
+    return replace(
+        codec, screen=screen, most_missing=_most_missing(source.grid, climate), infill=infill, coverage=coverage
+    ), observed

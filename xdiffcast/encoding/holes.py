@@ -14,8 +14,8 @@ MOST_CELLS = 400
 # A correlation from this many common steps is believed as much as what the other pairs imply for it.
 _COMMON_STEPS = 10
 _LEAST_EIGENVALUE = 1e-3
-# Stations stand in for each other until nearly all are gone. Of a field, a region that is missing is simply unknown.
-_MOST_MISSING_IF_NETWORK, MOST_MISSING = 0.9, 0.5
+# Scattered places stand in for each other until nearly all are gone. A region that is missing is simply unknown.
+MOST_MISSING_IF_SCATTERED, MOST_MISSING = 0.9, 0.5
 MOST_BINS = 24
 
 
@@ -25,8 +25,6 @@ class Infill:
 
     cells: Annotated[Array, "int: live"]
     precision: Annotated[Array, "live live"]
-    most_missing: float
-    """A step that lacks a larger share of the cells is a gap."""
 
     def _patterns(self, missing: Array) -> Iterator[tuple[Array, Array]]:
         """The rows that lack the same cells, and those cells among the live ones."""
@@ -62,7 +60,7 @@ def pair_sums(anomalies: Array) -> Array:
     return np.stack([values.T @ values, (values**2).T @ present, present.T @ present])
 
 
-def learn_infill(sums: Array, cells: Array, is_network: bool) -> Infill:
+def learn_infill(sums: Array, cells: Array) -> Infill:
     """Correlations from different periods need not fit together, and some pairs never overlap."""
     products, squares, counts = sums
     measured, belief = ratio(products, np.sqrt(squares * squares.T), 0), counts / (counts + _COMMON_STEPS)
@@ -76,7 +74,7 @@ def learn_infill(sums: Array, cells: Array, is_network: bool) -> Infill:
     values = np.maximum(values, 0) + max(-values[0], _LEAST_EIGENVALUE + 0.2 * (len(cells) / counts.max()) ** 2)
     deviation = np.sqrt(ratio(np.diag(products), np.diag(counts))) + 1e-12
     vectors = vectors / deviation[:, None]
-    return Infill(cells, (vectors / values) @ vectors.T, _MOST_MISSING_IF_NETWORK if is_network else MOST_MISSING)
+    return Infill(cells, (vectors / values) @ vectors.T)
 
 
 def season_bins(steps: Array, period: float, count: int) -> Array:

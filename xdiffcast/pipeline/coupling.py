@@ -7,17 +7,21 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from ..core.folds import HeldOut
 from ..core.forecaster import Group
+from ..core.panel import evenly
 from ..core.series import complete_rows, run_lengths
 from ..core.types import Array
 from ..encoding.codec import FieldCodec
 from ..encoding.fourier import find_wave
-from ..forecasters.local.blending import blend_with_modes, held_out_steps
+from ..encoding.noise_level import noise_variance
+from ..forecasters.local.blending import blend_with_modes
 from ..forecasters.local.forecaster import LocalFilter
 from ..forecasters.local.lattice import LARGEST, Lattice
-from ..forecasters.local.learning import learn_dynamics, shows_promise
+from ..forecasters.local.learning import finish_dynamics, learn_dynamics, shows_promise
 from ..runtime import parallel
 from ..runtime.progress import bar
+from .hindcast import hindcast_modes
 from .training import FittedGroup, TrainingSet
 
 _MOST_CHANNELS = 4
@@ -25,6 +29,9 @@ _MOST_CHANNELS = 4
 _LARGEST_UNASKED = 320
 _FEWEST_STEPS = 300
 _FEWEST_POINTS = 5
+_HELD_SHARE = 0.2
+# Noise that was not declared is looked for at so many points, and removed if it is this share of the variance.
+_NOISE_POINTS, _LEAST_HIDDEN_NOISE = 48, 0.005
 
 
 def _lattice(codecs: list[FieldCodec]) -> Lattice:
@@ -59,8 +66,8 @@ def obstacle(training: TrainingSet, asked: bool) -> str | None:
     return None
 
 
-def _fields(training: TrainingSet, lattice: Lattice) -> tuple[Array, Array, Array]:
-    """The map from columns to standardised fields, as a matrix and an offset; and their noise variance."""
+def _fields(training: TrainingSet, lattice: Lattice) -> tuple[Array, Array, Array, Array]:
+    """The map from columns to standardised fields, as a matrix and an offset; their scale; and their noise variance."""
     blocks, means, noise = [], [], []
     for codec in training.codecs:
         basis = codec.basis
@@ -70,22 +77,44 @@ def _fields(training: TrainingSet, lattice: Lattice) -> tuple[Array, Array, Arra
         means.append(basis.to_columns(basis.project(codec.climate.coefficients[:1]))[0] @ blocks[-1])
         noise += [(codec.noise or 0) * lattice.points / np.prod(basis.shape)] * len(basis.live)
     synthesis, mean = scipy.linalg.block_diag(*blocks), np.concatenate(means)
-    fields = (training.track.values @ synthesis + mean).reshape(len(training.track), lattice.channels, -1)
+    track = training.track
+    fields = ((track.values @ synthesis if track.points is None else track.points) + mean).reshape(
+        len(training.track), lattice.channels, -1
+    )
     centre, scale = (f(fields, axis=(0, 2)).repeat(lattice.points) for f in (np.nanmean, np.nanstd))
     scale[scale == 0] = 1
-    return synthesis / scale, (mean - centre) / scale, np.repeat(noise, lattice.points) / scale**2
+    return synthesis / scale, (mean - centre) / scale, scale, np.repeat(noise, lattice.points) / scale**2
 
 
-def try_local(training: TrainingSet, groups: list[Group], asked: bool, progress: bool | None) -> FittedGroup | None:
-    """One group for all modes that blends the local model with ``groups``; unless asked for, only if it pays."""
-    lattice, problem = _lattice(training.codecs), training.problem(training.modes)
-    synthesis, offset, noise = _fields(training, lattice)
-    observed = (problem.track.values @ synthesis + offset).astype(np.float32)
-    usable = np.flatnonzero(complete_rows(observed))
-    first = int(usable[-held_out_steps(len(usable))])
-    if not asked and not shows_promise(lattice, observed[:first]):
+def _hidden_noise(observed: Array, lattice: Lattice) -> Array:
+    """At each entry of a field, if it is worth removing."""
+    channels = observed.reshape(len(observed), lattice.channels, -1)[:, :, evenly(lattice.points, _NOISE_POINTS)]
+    found = np.array([noise_variance(part - np.nanmean(part, axis=0)) for part in channels.swapaxes(0, 1)])
+    return np.repeat(found * (found.max() > _LEAST_HIDDEN_NOISE), lattice.points)
+
+
+def try_local(
+    training: TrainingSet, groups: list[FittedGroup], asked: bool, progress: bool | None
+) -> FittedGroup | None:
+    """One group for all modes that blends the local model with ``groups``; unless asked for, only if it pays.
+
+    It is too costly to fit once for every fold, so it is judged on the last, and then goes on to learn from that too.
+    """
+    lattice, problem, folds = _lattice(training.codecs), training.problem(training.modes), training.folds
+    synthesis, offset, scale, noise = _fields(training, lattice)
+    points, track = problem.track.points, problem.track
+    observed = (track.values @ synthesis + offset if points is None else points / scale + offset).astype(np.float32)
+    first_held = len(folds) - max(1, round(_HELD_SHARE * len(folds)))
+    earlier = np.where((folds.of(np.arange(len(observed))) < first_held)[:, None], observed, np.nan)
+    if not asked and not shows_promise(lattice, earlier):
         return None
-    noise_spectrum = lattice.spectrum(np.sqrt(problem.noise)[:, None] * synthesis) * len(synthesis)
+    by_column, hidden = problem.noise, None
+    if all(codec.noise is None for codec in training.codecs) and (noise := _hidden_noise(observed, lattice)).any():
+        by_column = hidden = noise @ np.linalg.pinv(synthesis) ** 2
+    noise_spectrum = lattice.spectrum(np.sqrt(by_column)[:, None] * synthesis) * len(synthesis)
+    separate = hindcast_modes(training, groups, slice(0, len(synthesis)), len(observed))
+    held = folds.of(separate.rows) >= first_held
+    separate = HeldOut(separate.rows[held], separate.leads, separate.mean[held], np.asarray(separate.variance)[held])
     with bar(None, "local model", progress) as meter:
 
         def run(calls: Sequence[tuple[Any, ...]]) -> list[Any]:
@@ -94,7 +123,10 @@ def try_local(training: TrainingSet, groups: list[Group], asked: bool, progress:
                 [(parallel.labelled("the local model", f), *map(parallel.share, rest)) for f, *rest in calls]
             )
 
-        dynamics = learn_dynamics(lattice, observed[:first], noise, noise_spectrum, problem.seed, run)
-        blend, pays = blend_with_modes(LocalFilter(dynamics, synthesis, offset), groups, problem, first, run)
-    group = Group(np.arange(len(synthesis)), blend.forecaster, "the local model")
-    return FittedGroup(group, blend.held_out) if asked or pays else None
+        dynamics = learn_dynamics(lattice, earlier, noise, noise_spectrum, problem.seed, run)
+        local = LocalFilter(dynamics, synthesis, offset, point_scale=None if points is None else 1 / scale)
+        blend, held_out, pays = blend_with_modes(local, [g.group for g in groups], problem, separate, hidden, run)
+        if not (asked or pays):
+            return None
+        blend.local = replace(local, dynamics=finish_dynamics(dynamics, observed, noise_spectrum, problem.seed, run))
+    return FittedGroup(Group(np.arange(len(synthesis)), blend, "the local model"), held_out)

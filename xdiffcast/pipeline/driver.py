@@ -55,7 +55,7 @@ def _fit(recipe: Recipe, record: Record, progress: bool | None) -> ModelState:
     validated = rule is by_wavenumber and any(len(modes) > 1 for modes in partition)
     coupling = "joint" if recipe.coupling == "joint" else "validated" if validated else "none"
     may_be_local = asked or (method.tries_local and recipe.coupling == "auto" and not obstacle(training, asked))
-    if may_be_local and (local := try_local(training, [fitted.group for fitted in groups], asked, progress)):
+    if may_be_local and (local := try_local(training, groups, asked, progress)):
         groups, coupling = [local], "local"
     return _finish(recipe, coupling, training, groups)
 
@@ -66,8 +66,14 @@ def _finish(recipe: Recipe, coupling: str, training: TrainingSet, groups: list[F
     track, tail = training.track, None
     if training.members == 1:
         memory = max((fitted.group.forecaster.memory for fitted in groups), default=0)
+        uses_points = any(fitted.group.forecaster.uses_points for fitted in groups)
         tail = track.rows(max(0, len(track) - memory - 1), len(track))
-        tail = Track(tail.values.copy(), int(training.steps[-1]) + 1 - len(tail), None)
+        tail = Track(
+            tail.values.copy(),
+            int(training.steps[-1]) + 1 - len(tail),
+            None,
+            tail.points.copy() if uses_points and tail.points is not None else None,
+        )
     steps = np.tile(training.axis.locate(training.stamps)[0], training.members)
     centre = np.nanmean(track.values, axis=0)
     radius = np.maximum(

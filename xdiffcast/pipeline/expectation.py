@@ -24,7 +24,7 @@ def expect(
         if codec.infill is not None and missing.any():
             # An estimate's error fades as the forecast does. Across a gap, the modes' own variance has grown.
             fading = np.maximum(1 - ratio(own, codec.infill.variance(codec.climate.varying[None])), 0)
-            guessed = missing & ~gaps_in(memory.observed, codec.climate, codec.infill)[:, None]
+            guessed = missing & ~gaps_in(memory.observed, codec.climate, codec.most_missing)[:, None]
             situation.guessed = codec.infill.variance(guessed)[:, None] * fading
         if tracker.cells is not None and variable.cell_weights is not None:
             weights = variable.cell_weights.at(leads)

@@ -19,6 +19,7 @@ from ..encoding.drift import Drift
 from ..encoding.drift_choice import candidate_rules, choose_rule, follow_panel
 from ..forecasters.cells.fit import CellProblem, memory_scales
 from ..forecasters.cells.forecaster import CellForecaster
+from ..forecasters.iterated.search import is_deterministic
 from ..reading.source import Block, Source
 from ..reading.time_axis import TimeAxis
 from ..runtime import parallel
@@ -28,6 +29,7 @@ from .tracking import Followed, Memory, Tracker
 # With n snapshots, the leftover's part in the variance of an area mean is known to within (2 / n) ** 0.5.
 _SNAPSHOT_VALUES, _SNAPSHOTS = 2**20, (48, 256)
 _PROBES, _CHECKPOINTS = 64, 8
+_FEW_SERIES = 8
 MOST_KEPT = 2 * 10**7
 """A model keeps a record of up to this many values, from which terciles take their edges."""
 
@@ -69,6 +71,8 @@ class Encoded:
     probed_errors: list[Array]
     values: list[Array]
     """The record as it came, if it is small enough to keep."""
+    holes: list[Array]
+    """Where values are missing, if the modes are the whole of a periodic field."""
 
     def __add__(self, other: "Encoded") -> "Encoded":
         return Encoded(*map(add, vars(self).values(), vars(other).values()))
@@ -82,6 +86,11 @@ class TrainingVariable:
     encoded: Encoded
     columns: Array
     """(row of the record, column)"""
+
+    @property
+    def points(self) -> Array:
+        """(row of the record, cell): what complete modes were made from."""
+        return np.where(np.concatenate(self.encoded.holes), np.nan, self.codec.basis.field(self.columns))
 
     @property
     def cell_variance(self) -> Array:
@@ -99,6 +108,14 @@ def _learn_tracker(
     panel, tracker = sites.panel, Tracker(None, None, following_steps(length, per_year, len(sites.cells)))
     departures, states = panel.anomalies, None
     is_amount = codec.bounds is not None and math.isinf(codec.bounds.high)
+    # The wandering of a chaotic series is part of its dynamics, which taking out a running mean would blur.
+    if (
+        rules
+        and drift is not True
+        and len(panel.cells) <= _FEW_SERIES
+        and is_deterministic(panel.on_track(panel.anomalies).astype(float))
+    ):
+        rules = []
     if rules and (choice := choose_rule(panel, rules, codec.climate.cycles, per_year, drift is True, is_amount)):
         position, rule, gain = choice
         tracker.drift = Drift(rule, source.steps[:1], rule.start(sites.openings[position])[None], gain)
@@ -122,14 +139,16 @@ def _learn_tracker(
 
 
 def _summarise(departures: Array, steps: Array, codec: FieldCodec, sample: Sample) -> Encoded:
-    columns = codec.project(departures)
+    columns, holes = codec.project(departures), [np.isnan(departures)] if codec.is_complete else []
     departures = np.where(codec.climate.varying, departures, 0)
     if codec.basis.kind != "none":
         departures[np.isnan(columns).any(axis=1)] = np.nan
     residual = departures - codec.field(np.nan_to_num(columns), codec.precision)
     squares = [np.nansum(part**2, axis=0, dtype=float) for part in (departures, residual)]
     kept = [residual[np.isin(steps, sample.snapshots)].astype("f4")], [residual[:, sample.probes].astype("f4")]
-    return Encoded([columns], np.isfinite(departures).sum(axis=0), squares[0], squares[1], *kept, [], 0.0, 0.0, [], [])
+    return Encoded(
+        [columns], np.isfinite(departures).sum(axis=0), squares[0], squares[1], *kept, [], 0.0, 0.0, [], [], holes
+    )
 
 
 def _summarise_followed(followed: Followed, steps: Array, codec: FieldCodec, sample: Sample) -> Encoded:

@@ -28,15 +28,19 @@ class Piece:
     columns: slice
     values: Array
     findings: Findings = field(default_factory=Findings)
+    points: Array | None = None
 
 
 def assemble(first: int, stop: int, columns: int, axis: TimeAxis, *pieces: Piece) -> Track:
     """The track of steps ``first`` to ``stop``, missing wherever no piece covers it."""
     values = np.full((stop - first, columns), np.nan)
+    points = values.copy() if any(piece.points is not None for piece in pieces) else None
     for piece in pieces:
         rows = slice(*np.searchsorted(piece.steps, [first, stop]))
         values[piece.steps[rows] - first, piece.columns] = piece.values[rows]
-    return Track(values, first, axis.season(np.arange(first, stop)))
+        if points is not None and piece.points is not None:
+            points[piece.steps[rows] - first, piece.columns] = piece.points[rows]
+    return Track(values, first, axis.season(np.arange(first, stop)), points)
 
 
 @dataclass
@@ -59,10 +63,22 @@ class EncodedVariable:
 
 
 def _piece(
-    codec: FieldCodec, departures: Array, steps: Array, columns: slice, findings: Findings, limits: Array
+    codec: FieldCodec,
+    departures: Array,
+    steps: Array,
+    columns: slice,
+    findings: Findings,
+    limits: Array,
+    with_points: bool,
 ) -> Piece:
     values = codec.project(departures)
-    return Piece(steps, columns, values, findings.with_columns(values, limits))
+    return Piece(
+        steps,
+        columns,
+        values,
+        findings.with_columns(values, limits),
+        departures * codec.climate.unit if with_points else None,
+    )
 
 
 def _reported(piece: Piece, name: str, _checked: None) -> Piece:
@@ -95,7 +111,7 @@ def encode_variable(
                 part.before, part.anomalies = encoded.after, anomalies
             followed = call(Tracker.follow, encoded.tracker, encoded.after, anomalies, steps)
             encoded.after, departures = call(attrgetter("after"), followed), call(attrgetter("departures"), followed)
-        part.piece = call(_piece, shared, departures, steps, columns, findings, limits)
+        part.piece = call(_piece, shared, departures, steps, columns, findings, limits, model.uses_points)
         if lazy:
             part.piece = call(_reported, part.piece, codec.name, checked)
     if not lazy:
@@ -153,7 +169,7 @@ def _history(model: ModelState) -> list[EncodedBlock]:
     if (tail := model.tail) is None:
         return []
     steps = np.arange(tail.start, tail.start + len(tail))
-    return [EncodedBlock(steps, Piece(steps, slice(None), tail.values))]
+    return [EncodedBlock(steps, Piece(steps, slice(None), tail.values, points=tail.points))]
 
 
 def encode_record(model: ModelState, record: Record, chosen: Array) -> EncodedObservations:

@@ -22,7 +22,7 @@ class Recipe:
     """The method's own, where they were given."""
     encoding: ModeOptions
     drift: bool | str
-    noise_variance: float | dict[str, Any] | None
+    noise_variance: float | str | dict[str, Any] | None
     time: str | None
     variables: list[str] | None
     seed: int
@@ -77,8 +77,12 @@ def _limits(name: str, given: Any) -> Any:
     return given if given is None or (isinstance(given, str) and given == "auto") else as_limits(name, given)
 
 
-def _noise(value: Any) -> float | None:
-    return None if value is None else finite_number("noise_variance", value, 0.0)
+def _noise(value: Any) -> float | str | None:
+    return (
+        value
+        if value is None or (isinstance(value, str) and value == "auto")
+        else finite_number("noise_variance", value, 0.0)
+    )
 
 
 def _setting(name: str, value: Any) -> Any:

@@ -47,7 +47,7 @@ class RunningForecast:
             )
         with parallel.working(1):
             encoded = [encode_variable(model, i, record, memory, lazy=False) for i, memory in enumerate(self._memories)]
-            pieces = [Piece(np.arange(known.start, stop), slice(None), known.values)]
+            pieces = [Piece(np.arange(known.start, stop), slice(None), known.values, points=known.points)]
             pieces += [part.piece for variable in encoded for part in variable.parts]
             end = int(record.steps[-1]) + 1
             track = assemble(end - len(known), end, model.columns, model.axis, *pieces)

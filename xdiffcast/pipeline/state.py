@@ -110,6 +110,7 @@ class ModelState:
         counted &= all(
             self.normals[c.name].values.shape[1] == c.grid.cells for c in self.codecs if c.name in self.normals
         )
+        counted &= not self.uses_points or all(codec.is_complete for codec in self.codecs)
         return labelled and counted and len(self.codecs) == len(self.layout.sizes) > 0
 
     @property
@@ -123,6 +124,10 @@ class ModelState:
     @property
     def memory(self) -> int:
         return max((group.forecaster.memory for group in self.groups), default=0)
+
+    @property
+    def uses_points(self) -> bool:
+        return any(group.forecaster.uses_points for group in self.groups)
 
     @property
     def columns(self) -> int:

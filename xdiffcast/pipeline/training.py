@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.checks import noise_by_variable
+from ..core.checks import by_variable
 from ..core.folds import LONGEST_LEAD, Folds, HeldOut
 from ..core.forecaster import Group, Problem
 from ..core.series import Track
@@ -80,7 +80,7 @@ def prepare(
 ) -> TrainingSet:
     """``precheck`` may refuse the number of steps before any of the data is read."""
     layout, axis = record.layout, record.axis
-    noises, options = noise_by_variable(recipe.noise_variance, list(record.fields)), recipe.encoding
+    noises, options = by_variable(recipe.noise_variance, list(record.fields)), recipe.encoding
     options.check_periodic({dim for sizes in layout.sizes.values() for dim in sizes})
     sources = [
         Source(field, grid_for(field, list(layout.sizes[name]), options), record.steps, progress)
@@ -109,4 +109,7 @@ def prepare(
     before = np.searchsorted(own_rows, np.arange(length), side="right") - 1
     steps = np.tile(np.arange(length) + (record.steps - own_rows)[before], members)
     track = Track(values, 0, axis.season(steps))
+    if all(codec.is_complete for codec in codecs):
+        track.points = np.full_like(values, np.nan)
+        track.points[rows] = np.hstack([variable.points for variable in variables])
     return TrainingSet(layout, axis, variables, track, steps, folds, members, record.stamps, recipe.seed)

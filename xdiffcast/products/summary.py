@@ -19,9 +19,11 @@ _ENTRIES = {
     "nonlinear_weight": "weight of the nonlinear members",
     "nonlinear_gain": "share of the validation RMSE that the nonlinear members removed",
     "seasonal_weight": "weight of the members whose dynamics depend on the season",
+    "iterated_weight": "weight of the iterated kernels, up to the horizon",
     "local_weight": "weight of the local model at short leads",
     "cell_weight": "weight of the cells' regression against the modes, over the first six leads",
     "cell_gain": "share of the held-out RMSE that the cells' regression removed, over the same leads",
+    "noise_variance": "observation error variance at one cell, as given or estimated",
     "drift_steps": "time scale of the drift; 0 if none is followed",
     "drift_gain": "share of the RMSE that the drift removed in forward validation",
 }
@@ -39,6 +41,7 @@ def summarise(model: ModelState) -> xr.Dataset:
     for variable, columns in zip(model.variables, column_slices(model.codecs)):
         drift = variable.tracker and variable.tracker.drift
         found = {"drift_steps": drift.rule.steps if drift else 0, "drift_gain": drift.gain if drift else 0}
+        found["noise_variance"] = variable.codec.noise or 0.0
         for name, value in (variable.report | found).items():
             table[name][columns] = value
     summary = xr.Dataset(
@@ -96,7 +99,7 @@ def _facts(model: ModelState, summary: xr.Dataset) -> list[tuple[str, str]]:
         kind = {"none": "series", "eof": "EOFs", "fourier": "Fourier modes"}.get(basis.kind, "Fourier-EOF modes")
         parts = [f"{len(basis)} {kind}, {variable.shares.sum():.1%} of the variance" if len(basis) else "constant"]
         parts += ["seasonal cycle removed"] * variable.seasonal + ["trend removed"] * bool(cycles.trend.size)
-        parts += [f"noise variance {variable.noise:g}"] if variable.noise else []
+        parts += [f"noise variance {variable.noise:g}"] if variable.noise is not None else []
         facts.append((variable.name, "; ".join(parts + _contributions(whole))))
     if len(model.codecs) > _SHOWN_MODES:
         facts.append(("...", f"{len(model.codecs) - _SHOWN_MODES} more variables"))

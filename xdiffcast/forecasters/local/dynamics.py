@@ -92,13 +92,11 @@ def smooth(dynamics: Dynamics, observed: Array, starts: Array, length: int) -> t
     means, excess, counted = [], np.zeros_like(dynamics.model_error), 0
     for offset in range(-SPIN_UP, length + _SMOOTHER_LAG):
         fields = take_rows(observed, starts + offset)
-        seen = np.isfinite(fields).all(axis=1)
         if offset > -SPIN_UP:
             ensembles = dynamics.step(ensembles, starts + offset)
         # Just after a gap or a start, the innovation is a matter of ignorance and not of model error.
-        settled = seen & np.isfinite(take_rows(observed[:, 0], (starts + offset)[:, None] - np.arange(1, 5))).all(
-            axis=1
-        )
+        recent = take_rows(observed, (starts + offset)[:, None] - np.arange(5))
+        settled = np.all(np.isfinite(recent).any(axis=2), axis=1)
         if offset >= 0 and settled.any():
             forecast = ensembles[settled, :, :size]
             centre = forecast.mean(axis=1, keepdims=True)

@@ -55,7 +55,8 @@ class Flow:
     @classmethod
     def start(cls, stencil: Stencil, histories: Array, futures: Array) -> "Flow":
         change = (futures - histories[:, : futures.shape[1]]).T.reshape(stencil.lattice.channels, -1)
-        return cls(stencil, Regression.affine_fit(stencil.inputs(np.ascontiguousarray(histories.T)), change))
+        inputs, seen = stencil.inputs(np.ascontiguousarray(histories.T)), np.isfinite(change).any(axis=0)
+        return cls(stencil, Regression.affine_fit(inputs[:, seen], np.nan_to_num(change[:, seen])))
 
     def _step(self, histories: Array, differentiate: bool = False) -> tuple[Array, Array | None]:
         """The next fields (history, size), and perhaps their derivatives (history, size, parameter)."""
@@ -98,19 +99,24 @@ class Flow:
         return np.concatenate([self._step(histories[rows])[0] for rows in parts])
 
     def error(self, histories: Array, futures: Array) -> float:
-        return float(np.mean(np.square(self(histories) - futures, dtype=float)))
+        return float(np.nanmean(np.square(self(histories) - futures, dtype=float)))
 
     def improved(self, histories: Array, futures: Array, steps: int) -> "Flow":
-        """After some Levenberg-Marquardt steps on the squared error, under a Gaussian prior."""
+        """After some Levenberg-Marquardt steps on the squared error, under a Gaussian prior. Futures may have holes."""
         flow, error, caution = self, self.error(histories, futures), 1e-4
         for _ in range(steps):
             values, decay = flow.regression.parameters, error / _PRIOR_VARIANCE
             curvature, slope = np.zeros((len(values), len(values))), -decay * values
             for rows in blocks(len(histories), _PATCHES_AT_ONCE // 4 // futures.shape[1]):
                 forecast, derivatives = flow._step(histories[rows], differentiate=True)
-                jacobian = np.reshape(np.asarray(derivatives), (-1, len(values)))
+                jacobian, misses = (
+                    np.reshape(np.asarray(derivatives), (-1, len(values))),
+                    (futures[rows] - forecast).ravel(),
+                )
+                if np.isnan(misses).any():
+                    jacobian, misses = jacobian[np.isfinite(misses)], misses[np.isfinite(misses)]
                 curvature += jacobian.T @ jacobian
-                slope += (futures[rows] - forecast).ravel() @ jacobian
+                slope += misses @ jacobian
             while caution < 10:
                 floor = 1e-6 * np.diag(curvature)  # what single precision leaves uncertain
                 moved = values + solve_ridge(curvature, decay + floor + caution * futures.size, slope[:, None])[:, 0]

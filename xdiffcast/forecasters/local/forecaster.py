@@ -23,6 +23,8 @@ class LocalFilter(EnsembleFilter):
     offset: Annotated[Array, "size"]
     spin_up: int = SPIN_UP
     longest_coast: int = LONGEST_COAST
+    point_scale: Annotated[Array, "size"] | None = None
+    """From the track's points to those fields, if the lattice is the grid. It then takes just the points seen."""
 
     def dims(self) -> dict[str, int]:
         return self.dynamics.dims()
@@ -39,6 +41,23 @@ class LocalFilter(EnsembleFilter):
     def _fresh(self) -> Array:
         return self.dynamics.ignorant(1, self.dynamics.flow.stencil.depth)
 
+    @property
+    def uses_points(self) -> bool:
+        return self.point_scale is not None
+
+    def as_fields(self, track: Track) -> Track:
+        if self.point_scale is None or track.points is None:
+            return Track(track.values @ self.synthesis + self.offset, track.start)
+        return Track(track.points * self.point_scale + self.offset, track.start)
+
+    def states(self, track: Track, inits: Array) -> Array:
+        return super().states(self.as_fields(track), inits)
+
+    def advance(self, state: Array, track: Track, count: int) -> Array:
+        if count > self.memory:
+            return self.states(track, np.array([len(track) - 1]))
+        return super().advance(state, self.as_fields(track), count)
+
     def first_states(self, count: int) -> Array:
         return self._fresh.repeat(count, axis=0)
 
@@ -52,7 +71,7 @@ class LocalFilter(EnsembleFilter):
         if (started := (states != self._fresh).any(axis=(1, 2))).any():
             states = states.copy()
             states[started] = self.dynamics.step(states[started], steps[started])
-        return self.dynamics.update(states, observed @ self.synthesis + self.offset)
+        return self.dynamics.update(states, observed)
 
     def describe(self) -> dict[str, Any]:
         return {}
@@ -68,6 +87,12 @@ class LocalBlend(FieldForecaster):
     """Of the local model, by lead from 0; past the last, it has none."""
     report: dict[str, Any]
     pattern_trust: float = _PATTERN_TRUST
+    noise: Annotated[Array, "column"] | None = None
+    """The variance of noise that the filter removes, although the values are to be forecast as they are observed."""
+
+    @property
+    def uses_points(self) -> bool:
+        return self.local.uses_points
 
     def consistent(self) -> bool:
         return covers(self.groups, len(self.local.synthesis))
@@ -100,6 +125,12 @@ class LocalBlend(FieldForecaster):
         blended.pattern = np.zeros_like(blended.mean) + self.local.analysis.sum(axis=0)  # the same at every point
         if (near := leads[leads < len(self.weights)]).size:
             own = self.local.predict(states["local"], near)
+            if self.noise is not None and own.pattern is not None:
+                share = self.noise.sum() / (self.noise.sum() + own.variance.sum(axis=2, keepdims=True))
+                own.variance, own.pattern = (
+                    own.variance + self.noise,
+                    own.pattern + share * (blended.pattern[:, : len(near)] - own.pattern),
+                )
             for name, trust in (("mean", 1), ("variance", 1), ("pattern", self.pattern_trust)):
                 part = getattr(blended, name)[:, : len(near)]
                 part += trust * self.weights[near, None] * (getattr(own, name) - part)
@@ -114,6 +145,8 @@ class LocalBlend(FieldForecaster):
             weights, first = self.weights[near, None, None], np.s_[:, : len(near)]
             own = self.local.paths(states["local"], near, members, rngs)
             own_centre = self.local.predict(states["local"], near).mean[:, :, None]
+            if self.noise is not None:
+                own = own + np.sqrt(self.noise) * np.stack([rng.standard_normal(own.shape[1:]) for rng in rngs])
             departures = np.sqrt(weights) * (own - own_centre) + np.sqrt(1 - weights) * (paths - centre)[first]
             paths[first] = weights * own_centre + (1 - weights) * centre[first] + departures
         return paths

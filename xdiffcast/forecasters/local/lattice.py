@@ -50,8 +50,19 @@ class Lattice:
         return np.fft.fftn(fields.reshape(-1, self.channels, *self.shape), axes=axes, norm="ortho")
 
     def spectrum(self, fields: Array) -> Array:
-        """The mean power (channel, *shape) of fields (..., size); unit white noise has 1 everywhere."""
-        return (np.abs(self._fourier(fields)) ** 2).mean(axis=0, dtype=float)
+        """The mean power (channel, *shape) of fields (..., size); unit white noise has 1 everywhere.
+
+        Holes at random count as zero, which weakens the spectrum and adds a white part; both are made up for.
+        """
+        power, seen = (
+            (np.abs(self._fourier(np.nan_to_num(fields))) ** 2).mean(axis=0, dtype=float),
+            np.isfinite(fields).mean(),
+        )
+        return (
+            power
+            if seen == 1
+            else (power - (1 - seen) * power.mean(axis=tuple(range(1, power.ndim)), keepdims=True)) / seen**2
+        )
 
     def smooth(self, spectrum: Array) -> Array:
         """Average neighbouring wavenumbers."""

@@ -26,10 +26,11 @@ _ROUNDS = (
     ((24_000, 14, 3),) * 2
     + ((48_000, 14, 3),)
     + ((32_000, 14, 4),) * 4
-    + ((64_000, _MOST_BUMPS, 3),) * 2
+    + ((64_000, _MOST_BUMPS, 4),)
     + ((160_000, _MOST_BUMPS, 2),)
 )
-_RESELECT = 2
+_RESELECT, _SMALL_ROUNDS = 2, 7
+_FEW_HOLES, _REPEATS_IF_UNSEEN = 0.02, 4
 # The rounds that try a finer integration, and the share of the error that it must remove.
 _REFINE, _REFINE_GAIN = (3, 5), 0.03
 _STREAM_STEPS, _TASKS = 100, 4
@@ -37,9 +38,23 @@ _PROMISING_GAIN = 0.03
 _LEAST_NOISE = 1e-4
 
 
+def seen_rows(fields: Array) -> Array:
+    return np.asarray(np.isfinite(fields).any(axis=1))
+
+
+def _carried_forward(fields: Array) -> Array:
+    """Each hole as the point's last value, damped. It must not know the future that is to be regressed on it."""
+    if not (broken := np.flatnonzero(seen_rows(fields) & ~complete_rows(fields))).size:
+        return fields
+    filled, memory = np.nan_to_num(fields), np.clip(np.nanmean(fields[1:] * fields[:-1]), 0, 1)
+    for row in broken[broken > 0]:
+        filled[row] = np.where(np.isnan(fields[row]), memory * filled[row - 1], filled[row])
+    return filled
+
+
 @dataclass
 class Samples:
-    """Histories, each with the field that came next, in time order."""
+    """Histories, each with the field that came next, which may have holes; in time order."""
 
     histories: Array
     futures: Array
@@ -48,9 +63,11 @@ class Samples:
     def of(cls, stretches: Sequence[Array]) -> "Samples":
         depth, histories, futures = max(_DEPTHS), [], []
         for fields in stretches:
-            rows = np.flatnonzero(run_lengths(complete_rows(fields)) > depth)
+            rows = np.flatnonzero(run_lengths(seen_rows(fields)) > depth)
             histories.append(
-                fields[rows[:, None] - np.arange(1, depth + 1)].reshape(len(rows), depth * fields.shape[1])
+                _carried_forward(fields)[rows[:, None] - np.arange(1, depth + 1)].reshape(
+                    len(rows), depth * fields.shape[1]
+                )
             )
             futures.append(fields[rows])
         return cls(np.concatenate(histories), np.concatenate(futures))
@@ -114,14 +131,15 @@ def learn_dynamics(
     lattice: Lattice, observed: Array, noise: Array, noise_spectrum: Array, seed: int, run: Run
 ) -> Dynamics:
     """``observed`` is (step, size), standardised; ``run`` computes a list of (function, *arguments)."""
-    samples, noisy = Samples.of([observed]), bool(noise.any())
+    samples, missing = Samples.of([observed]), np.isnan(observed[seen_rows(observed)]).mean()
+    noisy = bool(noise.any() or missing > _FEW_HOLES)
     early, late = samples.split()
     # On noisy data a deeper patch would win merely by averaging, which is the filter's job.
     flow = _choose_flow(lattice, early, late, _DEPTHS[:1] if noisy else _DEPTHS, seed, run)
     if not noisy:
         (flow,) = run([(_refit, flow, samples, 40_000, _MOST_BUMPS, 25, seed)])
     histories, futures = late.thinned(lattice, 4 * _TRIAL_PATCHES)
-    unexplained = lattice.spectrum(flow(histories) - futures)
+    unexplained = np.maximum(lattice.spectrum(flow(histories) - futures), 1e-10)
     dynamics = Dynamics.drawn(
         flow,
         np.maximum(lattice.smooth(unexplained - noise_spectrum) / (1 + noisy), 0.05 * unexplained + 1e-10),
@@ -130,19 +148,34 @@ def learn_dynamics(
         6.0 if len(lattice.shape) == 1 else 2.5,
         seed,
     )
-    for number in range(len(_ROUNDS) * noisy):
-        dynamics = _one_round(dynamics, observed, noise_spectrum, number, seed, run)
+    # The less is seen, the more of each smoothed field is the model's own, and the less a round moves it.
+    repeats = 1 + round(float(_REPEATS_IF_UNSEEN * missing))
+    numbers = np.repeat(np.arange(len(_ROUNDS)), np.where(np.arange(len(_ROUNDS)) < _SMALL_ROUNDS, repeats, 1))
+    for count, number in enumerate(numbers.tolist() * noisy):
+        dynamics = _one_round(dynamics, observed, noise_spectrum, number, seed, count, run)
     return dynamics
 
 
+def finish_dynamics(dynamics: Dynamics, observed: Array, noise_spectrum: Array, seed: int, run: Run) -> Dynamics:
+    """Go on to the whole record, once the dynamics have been judged on the part that they lacked."""
+    if noise_spectrum.any() or np.isnan(observed[seen_rows(observed)]).mean() > _FEW_HOLES:
+        # The model error stays as it was judged, since the calibration goes with it.
+        return replace(
+            dynamics,
+            flow=_one_round(dynamics, observed, noise_spectrum, len(_ROUNDS) - 1, seed, len(_ROUNDS), run).flow,
+        )
+    (flow,) = run([(_refit, dynamics.flow, Samples.of([observed]), 50_000, _MOST_BUMPS, 5, seed)])
+    return replace(dynamics, flow=flow)
+
+
 def _one_round(
-    dynamics: Dynamics, observed: Array, noise_spectrum: Array, number: int, first_seed: int, run: Run
+    dynamics: Dynamics, observed: Array, noise_spectrum: Array, number: int, first_seed: int, count: int, run: Run
 ) -> Dynamics:
     """Smooth some of the record, refit on the result, and correct the model error by the innovations."""
-    flow, seed = dynamics.flow, first_seed + number
+    flow, seed = dynamics.flow, first_seed + count
     lattice, complete, (budget, bumps, iterations) = (
         flow.stencil.lattice,
-        complete_rows(observed),
+        seen_rows(observed),
         _ROUNDS[number],
     )
     usable = np.flatnonzero(complete)
