@@ -63,9 +63,12 @@ class CellProblem:
         reach = min(np.clip(_REACH_IN_MEMORIES * memory, *_REACH), max(self.folds.length // 4, 1))
         return lead_knots(self._series, np.nanvar(self._series, axis=0) + 1e-30, LEADS[reach >= LEADS])
 
-    def features(self, sites: Array) -> Array:
+    def own_features(self, sites: Array) -> Array:
+        return self.features(sites, 0)
+
+    def features(self, sites: Array, neighbours: int | None = None) -> Array:
         """(site, row, feature), zero at the rows where the site is missing."""
-        own, others = self.panel.sites[sites], self.neighbours[:, sites]
+        own, others = self.panel.sites[sites], self.neighbours[:neighbours, sites]
         elapsed, blank = np.diff(self.panel.rows, prepend=-1), CellPast.blank(len(self.scales), len(own))
         pasts = [
             CellPast.following(blank, self.departures[run][:, own], elapsed[run], self.scales)

@@ -1,0 +1,1 @@
+"""The response of each cell to predictors and forcing. Plain arrays only."""

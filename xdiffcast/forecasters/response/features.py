@@ -1,0 +1,149 @@
+"""What a cell's future is regressed on: its own past, and windows of the outside inputs."""
+
+from dataclasses import dataclass
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from ...core.saved import saved
+from ...core.types import Array
+from ..blend.designs import annual_waves
+
+# Edges of blocks of ages. Many channels share out fewer features.
+_FINE, _COARSE = np.array([0, 1, 2, 3, 4, 6, 9, 14, 24, 48, 100, 250]), np.array([0, 1, 3, 9, 48])
+_FEW_CHANNELS = 4
+# A change with the season is expected to be smaller than the response itself.
+_SEASON_PENALTY = 2.0
+
+
+@saved("input_lags")
+class Lags:
+    """Some channels of one input: its modes, which all cells share, or its value at each cell."""
+
+    source: int
+    is_local: bool
+    memory: Annotated[Array, "channel"]
+    """The correlation over one step, by which a missing value is carried forward."""
+    strength: Annotated[Array, "channel"]
+    before: Annotated[Array, "int: _"]
+    """Edges of the blocks of ages that are averaged, at the init."""
+    ahead: Annotated[Array, "int: _"]
+    """The same at the valid time; [0] for a predictor."""
+
+    @classmethod
+    def of(
+        cls, source: int, is_local: bool, is_forcing: bool, memory: Array, strength: Array, channels: int, longest: int
+    ) -> "Lags":
+        fine = _FINE if channels <= _FEW_CHANNELS else _FINE[[0, 1, 2, 4, 6, 8, 10]]
+        before, ahead = (
+            (_COARSE, fine) if is_forcing else (fine if channels <= _FEW_CHANNELS else _COARSE[:-1], _FINE[:1])
+        )
+        return cls(source, is_local, memory, strength, before[before <= longest], ahead[ahead <= longest])
+
+    def consistent(self) -> bool:
+        ordered = all(
+            edges.size and edges[0] == 0 and (np.diff(edges) > 0).all() for edges in (self.before, self.ahead)
+        )
+        return ordered and len(self.before) > 1 and self.span < 10**4 and self.source >= 0
+
+    @property
+    def span(self) -> int:
+        return int(max(self.before[-1], self.ahead[-1]))
+
+    def penalty(self, seasonal: bool) -> Array:
+        """By feature: older values and weaker modes matter less."""
+        ages = np.concatenate([self.ahead[:-1], self.before[:-1] + 2 * (len(self.ahead) > 1)])
+        return np.outer(np.append(np.sqrt(1 + ages), [_SEASON_PENALTY] * 2 * seasonal), 1 / self.strength).ravel()
+
+
+class Window:
+    """Consecutive steps of one Lags' channels (step, channel, cell or 1), as sums that give any block's mean."""
+
+    def __init__(self, lags: Lags, values: Array) -> None:
+        self.lags, missing = lags, np.isnan(values)
+        self._unknown = None
+        if missing.any():
+            steps = np.arange(len(values))[:, None, None]
+            last = np.maximum.accumulate(np.where(missing, -(lags.span + 1), steps), axis=0)
+            kept = np.where(steps - last > lags.span, 0, lags.memory[:, None] ** (steps - last))
+            values = kept * np.nan_to_num(np.take_along_axis(values, np.maximum(last, 0), axis=0))
+            self._unknown = self._sums(1 - kept**2)
+        self._values = self._sums(values)
+
+    @staticmethod
+    def _sums(values: Array) -> Array:
+        return np.pad(np.cumsum(values, axis=0, dtype=float), ((1, 0), (0, 0), (0, 0)))
+
+    def _blocks(self, sums: Array, rows: Array, lead: int, cells: Array | slice) -> Array:
+        sums, parts = sums[:, :, cells] if self.lags.is_local else sums, []
+        for edges, at in ((self.lags.ahead, rows + lead), (self.lags.before, rows)):
+            ends = sums[np.clip(at[:, None] + 1 - edges, 0, len(sums) - 1)]
+            parts.append((np.diff(ends, axis=1) / -np.diff(edges)[:, None, None]).astype(np.float32))
+        return np.concatenate(parts, axis=1)
+
+    def features(self, rows: Array, lead: int, season: Array | None, cells: Array | slice) -> Array:
+        """(row, feature, cell or 1). The response to the newest two blocks may change with the season."""
+        blocks = self._blocks(self._values, rows, lead, cells)
+        if season is not None:
+            waves = annual_waves(season, 1)[:, 1:, None, None]
+            blocks = np.concatenate([blocks, waves * blocks[:, :2].mean(axis=1, keepdims=True)], axis=1)
+        return blocks.reshape(len(rows), -1, blocks.shape[3])
+
+    def unknown(self, rows: Array, lead: int, seasonal: bool, cells: Array | slice) -> Array | None:
+        """The share of each feature's variance that was not observed; None if all of it was."""
+        if self._unknown is None:
+            return None
+        blocks = self._blocks(self._unknown, rows, lead, cells)
+        return np.concatenate([blocks, blocks[:, : 1 * seasonal].repeat(2, axis=1)], axis=1).reshape(
+            len(rows), -1, blocks.shape[3]
+        )
+
+
+class Features(NamedTuple):
+    own: Array
+    """(row, feature, cell): the cell's past, and what is known of it in advance."""
+    inputs: list[Array]
+    """By Lags."""
+
+    def of_sites(self) -> Array:
+        """(cell, row, feature)"""
+        parts = [np.broadcast_to(part, (*part.shape[:2], self.own.shape[2])) for part in (self.own, *self.inputs)]
+        return np.concatenate([part.transpose(2, 0, 1) for part in parts], axis=2)
+
+
+@dataclass
+class Setting:
+    """Some inits of some cells, with all that is known at them."""
+
+    past: Array
+    """(row, feature, cell): departures from the drift now and a step before, and their running means."""
+    windows: list[Window]
+    rows: Array
+    """Of the inits in the windows."""
+    season: Array | None
+    season_step: float
+    cells: Array | slice
+
+    def features(self, lead: int, known: Array | None) -> Features:
+        """``known`` (row, feature, cell) are the climate and the drift, which a forcing may explain."""
+        own, season = (
+            [self.past],
+            None if self.season is None else self.season + lead * self.season_step * (known is not None),
+        )
+        if season is not None:
+            waves = annual_waves(season, 2)[:, 1:, None]
+            own += [
+                waves[:, :2] * self.past[:, :1],
+                *[np.broadcast_to(waves, (*waves.shape[:2], self.past.shape[2]))] * (known is not None),
+            ]
+        own += [] if known is None else [known]
+        inputs = [window.features(self.rows, lead, season, self.cells) for window in self.windows]
+        return Features(np.concatenate(own, axis=1, dtype=np.float32), inputs)
+
+    def lost(self, lead: int, importance: list[Array]) -> Array:
+        """(row, cell): the share of what the inputs tell that is missing. ``importance`` is by Lags, then feature."""
+        total = np.zeros(self.past[:, 0].shape, np.float32)
+        for window, weights in zip(self.windows, importance):
+            if (unknown := window.unknown(self.rows, lead, self.season is not None, self.cells)) is not None:
+                total += weights @ unknown
+        return np.minimum(total, 1)

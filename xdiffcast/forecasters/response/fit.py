@@ -1,0 +1,219 @@
+"""Fitting each site's response, and forecasting with it the rows that are held out."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.linalg import blocks
+from ...core.panel import evenly
+from ...core.saved import derived
+from ...core.sharing import each
+from ...core.types import Array
+from ..cells.fit import CellProblem
+from .features import Setting, Window
+from .forecaster import LeadResponse
+from .kernel import ResponseKernel, fit_kernel
+
+# In steps of data: what the prior on an input's coefficient is worth, and the little that the cell's own have.
+_DAMPINGS, _OWN_DAMPING = (0.1, 3.0, 30.0, 150.0, 600.0, 2500.0), 0.05
+# Inputs that add nothing beside the others are damped this much more, so that the rest can be damped less; but only
+# if together they leave less than this share of the squared error, as weak ones cannot be told from useless ones.
+_IF_USELESS, _STRONG = 20, 0.85
+_JUDGING_SITES, _JUDGING_LEADS, _FEATURE_VALUES = 48, (1, 3, 8), 2**22
+# Up to so many sites each have a kernel. More share one, fitted to so many samples.
+_FEW_SITES, _KERNEL_SAMPLES = 16, 30_000
+# The share of the squared error that kernels must remove.
+_WORTHWHILE = 0.02
+
+
+class Sample(NamedTuple):
+    """For some sites at one lead, with zero at the rows that cannot be used."""
+
+    features: Array
+    """(site, row, feature)"""
+    targets: Array
+    used: Array
+    own: int
+    """How many of the features are the cell's own."""
+
+
+class Fitted(NamedTuple):
+    plain: Array
+    informed: Array
+    """Coefficients (site, feature)."""
+    held_plain: Array
+    held_informed: Array
+    """Forecasts (site, row), each by regressions that lack its fold."""
+    sizes: Array
+    """(site, feature)"""
+
+
+@dataclass
+class ResponseProblem:
+    cells: CellProblem
+    windows: list[Window]
+    """On the rows of the training track, and at the sites."""
+    season: Array | None
+    season_step: float
+    known: Callable[[Array, int], Array] | None
+    """From sites and a lead, as ``Setting.features`` takes it."""
+
+    @derived
+    def _penalty(self) -> list[Array]:
+        return [window.lags.penalty(self.season is not None) for window in self.windows]
+
+    def setting(self, sites: Array, rows: Array | slice = slice(None)) -> Setting:
+        past = self.cells.own_features(sites).transpose(1, 2, 0)[rows]
+        season = None if self.season is None else self.season[rows]
+        return Setting(past, self.windows, self.cells.panel.rows[rows], season, self.season_step, sites)
+
+    def _sample(self, sites: Array, lead: int) -> Sample:
+        setting, panel = self.setting(sites), self.cells.panel
+        later, own = panel.later(np.arange(len(panel.rows)), lead), panel.sites[sites]
+        targets = (
+            panel.anomalies[np.ix_(later, own)] - self.cells.expected(slice(None), own, np.array([lead]))[:, 0]
+        ).T
+        evenly_lost = setting.lost(lead, [np.full(len(p), 1 / len(p) / len(self._penalty)) for p in self._penalty])
+        used = np.isfinite(targets + self.cells.departures[:, own].T) & (later >= 0) & (evenly_lost.T < 0.95)
+        features = setting.features(lead, self.known and self.known(sites, lead))  # type: ignore[arg-type]
+        return Sample(
+            features.of_sites() * used[..., None], np.where(used, targets, np.float32(0)), used, features.own.shape[1]
+        )
+
+    def _folds(self, lead: int) -> tuple[list[Array], list[Array]]:
+        folds, rows = self.cells.folds, self.cells.panel.rows
+        held = [np.flatnonzero(folds.of(rows) == fold) for fold in range(len(folds))]
+        return held, [np.flatnonzero(~folds.may_train(fold, rows, 2, lead)) for fold in range(len(folds))]
+
+    def _fit(self, sample: Sample, lead: int, penalties: list[Array]) -> list[Fitted]:
+        """One for each penalty on the inputs' features."""
+        (held, dropped), both = self._folds(lead), np.concatenate([sample.features, sample.targets[..., None]], axis=2)
+
+        def products(rows: Array | slice) -> Array:
+            return (both[:, rows].swapaxes(1, 2) @ both[:, rows]).astype(float)
+
+        whole = sum(products(rows) for rows in blocks(both.shape[1], 1024))
+        systems = np.stack([whole, *(whole - products(rows) for rows in dropped)])
+        squares = np.einsum("sff->sf", systems[0])[:, :-1] / np.maximum(sample.used.sum(axis=1, keepdims=True), 1)
+
+        def solve(penalty: Array) -> tuple[Array, Array]:
+            count, forecast = len(penalty), np.empty(sample.targets.shape, np.float32)
+            ridge = (np.maximum(penalty, 2e-6 * both.shape[1]) * squares[:, :count] + 1e-30)[..., None] * np.eye(count)
+            solutions = np.linalg.solve(systems[..., :count, :count] + ridge, systems[..., :count, -1:]).astype(
+                np.float32
+            )
+            for rows, solution in zip(held, solutions[1:]):
+                forecast[:, rows] = (sample.features[:, rows, :count] @ solution)[..., 0]
+            return solutions[0, ..., 0], forecast
+
+        plain, held_plain = solve(own := np.full(sample.own, _OWN_DAMPING))
+        return [
+            Fitted(plain, informed, held_plain, forecast, np.sqrt(squares))
+            for informed, forecast in (solve(np.append(own, p)) for p in penalties)
+        ]
+
+    def _parts(self, sites: Array) -> list[Array]:
+        size = len(self.cells.panel.rows) * (sum(map(len, self._penalty)) + 12)
+        return [sites[part] for part in blocks(len(sites), min(_FEATURE_VALUES // size, -(-len(sites) // 2)))]
+
+    def _losses(self, lead: int, penalties: list[Array]) -> Array:
+        """The held-out squared error with each penalty, over that without inputs: the mean over some sites."""
+
+        def of(sites: Array) -> Array:
+            sample = self._sample(sites, lead)
+            fits = self._fit(sample, lead, penalties)
+            errors = [
+                np.square(sample.targets - forecast).sum(axis=1, dtype=float)
+                for forecast in (fits[0].held_plain, *(fit.held_informed for fit in fits))
+            ]
+            return (np.array(errors[1:]) / (errors[0] + 1e-30)).sum(axis=1)
+
+        sites = evenly(len(self.cells.panel.sites), _JUDGING_SITES)
+        return np.sum(each(of, self._parts(sites)), axis=0) / len(sites) + 1e-30
+
+    def judge(self, longest: int) -> tuple[Array, dict[int, float]]:
+        """The penalty on the inputs' features, and the share of the RMSE that each input removes beside the others."""
+        leads, prior = [lead for lead in _JUDGING_LEADS if lead <= longest], np.concatenate(self._penalty)
+
+        def losses(penalties: list[Array]) -> Array:
+            return np.mean([np.log(self._losses(lead, penalties)) for lead in leads], axis=0)
+
+        def best_damped(prior: Array) -> Array:
+            return _DAMPINGS[int(losses([damping * prior for damping in _DAMPINGS]).argmin())] * prior
+
+        def rises(penalty: Array, groups: Array) -> Array:
+            found = losses([penalty, *(np.where(groups == group, 1e12, penalty) for group in np.unique(groups))])
+            return found[1:] - found[0]
+
+        penalty, window_of = best_damped(prior), np.repeat(np.arange(len(self.windows)), list(map(len, self._penalty)))
+        is_strong = len(self.windows) > 1 and losses([penalty])[0] < np.log(_STRONG)
+        if is_strong and 0 < (useful := rises(penalty, window_of) > 0).sum() < len(useful):
+            penalty = best_damped(prior * np.where(useful, 1, _IF_USELESS)[window_of])
+        sources = np.array([window.lags.source for window in self.windows])[window_of]
+        return penalty, dict(zip(np.unique(sources).tolist(), (1 - np.exp(-rises(penalty, sources) / 2)).tolist()))
+
+    def _kernels(self, lead: int, fit: Fitted, response: LeadResponse) -> bool:
+        """Add them to the response and to its held-out forecasts, if they help."""
+        sites, (held, dropped) = np.arange(len(fit.plain)), self._folds(lead)
+        teachers = evenly(len(sites), max(_KERNEL_SAMPLES // fit.held_plain.shape[1], 4))
+        groups = [teachers, *(np.split(sites, len(sites)) if 1 < len(sites) <= _FEW_SITES else [])]
+        sizes = np.ones((len(sites), fit.sizes.shape[1] + 2), np.float32)
+
+        def prepared(part: Array) -> tuple[Sample, Array, Array]:
+            sample = self._sample(part, lead)
+            linear = (sample.features @ fit.informed[part, :, None])[..., 0]
+            spreads = [
+                np.sqrt(np.square(v).sum(axis=1) / np.maximum(sample.used.sum(axis=1), 1))
+                for v in (linear, sample.targets - linear)
+            ]
+            sizes[part] = np.column_stack([fit.sizes[part], *spreads]) + 1e-20
+            points = np.concatenate([sample.features, linear[..., None]], axis=2) / sizes[part, None, :-1]
+            return sample, points, (sample.targets - linear) / sizes[part, -1:]
+
+        def one(part: Array) -> tuple[ResponseKernel, Array]:
+            sample, points, residuals = prepared(part)
+            effects = (np.abs(fit.informed[part]) * sizes[part, :-2] / sizes[part, -1:]).mean(axis=0)
+            row_of, forecast = np.nonzero(sample.used)[1], np.zeros(sample.used.shape, np.float32)
+            subsets = ([np.flatnonzero(np.isin(row_of, rows)) for rows in sets] for sets in (held, dropped))
+            kernel, forecast[sample.used] = fit_kernel(
+                points[sample.used], np.append(effects, effects.max()), residuals[sample.used], *subsets
+            )
+            return kernel, forecast
+
+        (shared, *own), (taught, *alone) = zip(*each(one, groups))
+        added = np.empty_like(fit.held_informed)
+        added[teachers] = taught
+        for part in self._parts(np.setdiff1d(sites, teachers)):
+            points = prepared(part)[1]
+            added[part] = shared(points.reshape(-1, points.shape[2])).reshape(len(part), -1)
+        added = (added + np.concatenate(alone)) / 2 if alone else added
+        before = (self._sample(teachers, lead).targets - fit.held_informed[teachers]) / sizes[teachers, -1:]
+        if np.square(before - added[teachers]).sum() > (1 - _WORTHWHILE) * np.square(before).sum():
+            return False
+        fit.held_informed[:] += added * sizes[:, -1:]
+        response.shared, response.kernels, response.sizes = shared, list(own), sizes.T
+        return True
+
+    def _linear(self, lead: int, penalty: Array) -> tuple[Fitted, LeadResponse]:
+        parts = each(
+            lambda part: self._fit(self._sample(part, lead), lead, [penalty])[0],
+            self._parts(np.arange(len(self.cells.panel.sites))),
+        )
+        fit = Fitted(*map(np.concatenate, zip(*parts)))
+        effects = np.square(fit.informed * fit.sizes)[:, fit.plain.shape[1] :]
+        importance = (effects / (effects.sum(axis=1, keepdims=True) + 1e-30)).mean(axis=0)
+        return fit, LeadResponse(fit.plain.T, fit.informed.T, importance.astype(np.float32))
+
+    def fit(self, leads: Array, penalty: Array, rows: Array, nonlinear: bool) -> tuple[list[LeadResponse], list[Array]]:
+        """By lead: the response, and its two held-out forecasts (2, row, site) from some rows of the panel."""
+        responses, held_out, misses = [], [], 0
+        for lead in leads.tolist():
+            fit, response = self._linear(lead, penalty)
+            # Kernels are given up once they have failed at three leads in a row.
+            if nonlinear and misses < 3:
+                misses = 0 if self._kernels(lead, fit, response) else misses + 1
+            responses.append(response)
+            held_out.append(np.stack([fit.held_plain[:, rows].T, fit.held_informed[:, rows].T]))
+        return responses, held_out
