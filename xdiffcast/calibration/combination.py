@@ -1,0 +1,99 @@
+"""Joining our forecast with other systems', learning only from errors that were verified by each init."""
+
+import numpy as np
+
+from ..core.jackknife import ratio
+from ..core.types import Array
+
+# In independent verified forecasts, the worth of the starting points: no bias; equal weights; and the prior's spread.
+_NO_BIAS, _EQUAL_WEIGHTS, _PRIOR_SPREAD = 30.0, 12.0, 3.0
+# A bias of this many standard errors is taken out without waiting.
+_CLEAR = 2.0
+# Systems change, and the first combinations are the worst, so evidence fades over this many independent forecasts.
+_MEMORY = 60
+# Two skilful forecasts of the same thing have errors that correlate about so.
+_CORRELATION = 0.7
+# Of a field's cells, this many at most count as independent.
+_INDEPENDENT_CELLS = 10
+
+
+class _Evidence:
+    """Sums (lead, ..., cell) over the forecasts verified so far, each counted by how little it overlaps the others."""
+
+    def __init__(self) -> None:
+        self.sums: dict[str, Array] = {}
+
+    def add(self, name: str, lead: int, leads: int, values: Array, weight: float) -> None:
+        sums = self.sums.setdefault(name, np.zeros((2, leads, *values.shape)))
+        sums[:, lead] *= 1 - weight * np.isfinite(values) / _MEMORY
+        sums[:, lead] += weight * np.array([np.nan_to_num(values), np.isfinite(values)])
+
+    def of(self, name: str, like: Array) -> Array:
+        return self.sums.get(name, np.zeros((2, *like.shape)))
+
+    def pooled(self, name: str, like: Array) -> Array:
+        """Over the cells, and over neighbouring leads."""
+        sums, places = self.of(name, like), np.arange(len(like))
+        nearness = np.exp(-0.5 * (np.subtract.outer(places, places) / 1.0) ** 2)
+        cells = max((sums[1] > 0).any(axis=0).sum(), 1)
+        return (
+            (nearness / nearness.sum(axis=1, keepdims=True))
+            @ sums.sum(axis=2, keepdims=True)
+            * min(1, _INDEPENDENT_CELLS / cells)
+        )
+
+
+def _bias(evidence: _Evidence, like: Array, usual: Array) -> Array:
+    """The mean error, believed as far as it stands out from its sampling error; a small one, only slowly."""
+    (total, count), (squares, _) = evidence.of("bias", like), evidence.of("bias squared", like)
+    mean = ratio(total, count, 0)
+    noise = ratio(np.maximum(ratio(squares, count, 0) - mean**2, 0) * count + usual, count * (count + 1), np.inf)
+    return mean * np.maximum(count / (count + _NO_BIAS), 1 - ratio(_CLEAR**2 * noise, mean**2))
+
+
+def join(own: Array, spread: Array, systems: Array, truth: Array, starts: Array, ends: Array) -> tuple[Array, Array]:
+    """The mean and the deviation (init, lead, cell). ``systems`` is (init, lead, system, cell).
+
+    ``starts`` (init) and ``ends`` (init, lead) are times: a forecast is verified once its end is reached.
+    """
+    mean, deviation = np.full(own.shape, np.nan), np.full(own.shape, np.nan)
+    evidence, leads, variance = _Evidence(), own.shape[1], spread.astype(float) ** 2
+    difference, issued = np.full(own.shape, np.nan), np.full(own.shape, np.nan)
+    interval = np.diff(np.sort(starts), prepend=-np.inf)[np.argsort(np.argsort(starts))]
+    waiting = sorted(
+        zip(ends.ravel().tolist(), *(index.ravel().tolist() for index in np.indices(ends.shape))), reverse=True
+    )
+    for init in np.argsort(starts, kind="stable"):
+        while waiting and waiting[-1][0] <= starts[init]:
+            end, earlier, lead = waiting.pop()
+            if starts[earlier] >= end:  # at lead 0, or with no truth
+                continue
+            # Forecasts that overlap in time share their errors.
+            weight, miss = (
+                min(1.0, interval[earlier] / max(end - starts[earlier], 1e-30)),
+                truth[earlier, lead] - own[earlier, lead],
+            )
+            size, errors = variance[earlier, lead] + 1e-30, systems[earlier, lead] - truth[earlier, lead]
+            found = {
+                "bias": errors,
+                "bias squared": errors**2,
+                "overlap": miss * difference[earlier, lead] / size,
+                "apart": difference[earlier, lead] ** 2 / size + 0 * miss,
+                "spread": (truth[earlier, lead] - mean[earlier, lead]) ** 2 / (issued[earlier, lead] + 1e-30),
+            }
+            for name, values in found.items():
+                evidence.add(name, lead, leads, values, weight)
+        corrected = systems[init] - _bias(evidence, systems[init], variance[init][:, None])
+        present = np.isfinite(corrected)
+        difference[init] = ratio(np.where(present, corrected, 0).sum(axis=1), present.sum(axis=1), np.nan) - own[init]
+        (overlap, _), (apart, _), (squares, count) = (
+            evidence.pooled(name, own[init]) for name in ("overlap", "apart", "spread")
+        )
+        prior = _EQUAL_WEIGHTS * 2 * (1 - _CORRELATION)
+        weight = np.clip((overlap + prior / 2) / (apart + prior), 0, 1) * (variance[init] > 0)
+        alone = np.isnan(difference[init])
+        mean[init] = own[init] + weight * np.where(alone, 0, difference[init])
+        issued[init] = np.where(alone, np.nan, variance[init] * (1 + _CORRELATION) / 2)
+        rescaling = ((squares + 1) / (count + 1)) ** (count / (count + _PRIOR_SPREAD))
+        deviation[init] = np.sqrt(np.where(alone, variance[init], issued[init] * rescaling))
+    return mean, deviation
