@@ -14,11 +14,12 @@ if TYPE_CHECKING:
 Data = xr.Dataset | xr.DataArray
 Names = str | Sequence[str] | None
 Noise = float | str | Mapping[str, float | str] | None
+Inputs = Data | str | Sequence[Data | str] | None
 Limits = Sequence[float | None] | str | None
 Modes = int | float | Sequence[int] | Sequence[Sequence[int]] | None
 _SHARED_KEYWORDS = (
     "noise_variance", "transform", "periodic", "modes", "seasonal", "trend", "drift",
-    "limits", "time", "variables", "seed", "progress",
+    "limits", "predictors", "forcing", "time", "variables", "seed", "progress",
 )  # fmt: skip
 
 
@@ -29,7 +30,8 @@ def _fit(
     from .pipeline.driver import fit
     from .pipeline.recipe import Recipe
 
-    return Model(fit(Recipe.of(method, coupling, settings, **keywords), data, progress))
+    outside = keywords.pop("predictors", None), keywords.pop("forcing", None)
+    return Model(fit(Recipe.of(method, coupling, settings, **keywords), data, progress, *outside))
 
 
 @xr.register_dataset_accessor("diffcast")
@@ -55,6 +57,8 @@ class DiffcastAccessor:
         trend: bool | str = False,
         drift: bool | str = "auto",
         limits: Limits | Mapping[str, Limits] = "auto",
+        predictors: Inputs = None,
+        forcing: Inputs = None,
         horizon: int | None = None,
         delay_decay: float | None = None,
         neighbours: int | None = None,
@@ -104,6 +108,13 @@ class DiffcastAccessor:
         limits : "auto", pair, mapping or None
             Physical limits, such as ``(0, None)``. Under ``method="auto"``, ``"auto"`` finds them from names, units,
             ``valid_range`` and values that pile up at an end. The model's repr says what it found.
+        predictors : Dataset, DataArray, str or a list of those, optional
+            What else is known up to the init, and is not to be forecast: indices or fields, each on its own grid and
+            over its own period but at the record's step; or names of the record's variables. One on the record's grid
+            also acts cell by cell. The summary shows what each adds.
+        forcing : the same, optional
+            What is known up to each valid time, such as a scenario or a weather forecast. The spread is conditional on
+            it: it holds none of the forcing's own uncertainty.
         horizon : int, optional
             The number of steps that validation aims at. By default, twice the decorrelation time. Under
             ``"exact"`` and ``"landmark"`` it has validation choose ``lags``, if those are not given.
@@ -143,7 +154,14 @@ class DiffcastAccessor:
             limits=limits,
         )
         inputs = dict(noise_variance=noise_variance, time=time, variables=variables, seed=seed)
-        return _fit(self._data, method, coupling, settings, encoding | inputs, progress)
+        return _fit(
+            self._data,
+            method,
+            coupling,
+            settings,
+            encoding | inputs | dict(predictors=predictors, forcing=forcing),
+            progress,
+        )
 
     def forecast(self, model: "Model", **options: Any) -> xr.Dataset:
         """``model.forecast(self, ...)``."""
@@ -215,6 +233,24 @@ class DiffcastAccessor:
 
         return reliability(self._data, truth, dim, time, bins)
 
+    def combine(self, others: Data | Sequence[Data], truth: Data, *, time: str | None = None) -> xr.Dataset:
+        """This forecast joined with other systems', as ``v`` and ``v_std``.
+
+        It starts from equal weights for the two sides and no bias. Each init then learns the systems' biases, the
+        weights and the spread from just the errors that had been verified by that init.
+
+        Parameters
+        ----------
+        others : Dataset, DataArray or a list of those
+            Forecasts of the same quantity with the same ``init`` and ``lead`` labels, any ``model`` and ``member``
+            dims, and NaN where a system issued nothing.
+        truth : Dataset or DataArray
+            As for :meth:`verify`.
+        """
+        from .verification.combining import combine
+
+        return combine(self._data, others, truth, time)
+
     def to_modes(
         self,
         *,
@@ -270,7 +306,8 @@ class BaselineAccessor:
     """``ds.baseline``: simpler models, each a :class:`xdiffcast.Model`.
 
     All take ``noise_variance``, ``transform``, ``periodic``, ``modes``, ``seasonal``, ``trend``, ``drift``,
-    ``limits``, ``time``, ``variables``, ``seed`` and ``progress``, as ``ds.diffcast.fit`` does.
+    ``limits``, ``time``, ``variables``, ``seed`` and ``progress``, as ``ds.diffcast.fit`` does. :meth:`linear` also
+    takes ``predictors`` and ``forcing``.
     """
 
     def __init__(self, data: Data) -> None:

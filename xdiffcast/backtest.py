@@ -28,14 +28,19 @@ class Backtest:
         past, results, flattered = self._backtested, [], 0
         first, record = past.folds[0].served.start, past.record
         chosen = first + choose_inits(record.times.rows(slice(first, None)), inits, record.axis)
+        if inits is None:  # the last have no forcing to go by
+            end = min((one.record.steps[-1] for one in past.outside if one.role == "forcing"), default=np.inf)
+            chosen = chosen[: max(1, np.searchsorted(record.steps[chosen] + call.reach, end, side="right"))]
         with parallel.working(), bar(len(past.folds), "forecasting", progress) as meter:
             for fold in past.folds:
                 if (rows := chosen[(chosen >= fold.served.start) & (chosen < fold.served.stop)]).size:
                     flattered += int((record.steps[rows] + call.reach >= fold.seen_from).sum())
-                    observed = record.rows(fold.observed).counted_from(
-                        int(record.axis.locate(fold.model.period[:1])[0][0])
+                    origin = int(record.axis.locate(fold.model.period[:1])[0][0])
+                    observed = record.rows(fold.observed).counted_from(origin)
+                    outside: Any = [one.record.counted_from(origin) for one in past.outside]
+                    results.append(
+                        call.run(encode_record(fold.model, observed, rows - fold.observed.start, outside), False)
                     )
-                    results.append(call.run(encode_record(fold.model, observed, rows - fold.observed.start), False))
                 meter.update()
         if flattered:
             warn(

@@ -26,6 +26,7 @@ from .storage import files
 
 Data = xr.Dataset | xr.DataArray
 Threshold = float | xr.DataArray | Mapping[str, float | xr.DataArray] | None
+Inputs = Data | str | Sequence[Data | str] | None
 Function = Callable[..., Any] | None
 
 
@@ -44,15 +45,19 @@ class Model:
     def __init__(self, state: ModelState) -> None:
         self._state = state
 
-    def _observe(self, obs: Data | None, inits: Any, call: calls.Call) -> EncodedObservations:
-        observed = encode_observations(self._state, obs, inits)
+    def _observe(
+        self, obs: Data | None, inits: Any, outside: tuple[Inputs, Inputs], call: calls.Call
+    ) -> EncodedObservations:
+        observed = encode_observations(self._state, obs, inits, *outside)
         if call.initial_density is None:
             warn_of_hindsight(self._state, observed.steps, call.reach)
         return observed
 
-    def _run(self, call: calls.Call, obs: Data | None, inits: Any, progress: bool | None) -> xr.Dataset:
+    def _run(
+        self, call: calls.Call, obs: Data | None, inits: Any, outside: tuple[Inputs, Inputs], progress: bool | None
+    ) -> xr.Dataset:
         with parallel.working():
-            return call.run(self._observe(obs, inits, call), progress)
+            return call.run(self._observe(obs, inits, outside, call), progress)
 
     def forecast(
         self,
@@ -61,6 +66,8 @@ class Model:
         leads: int | Sequence[int],
         window: int = 1,
         inits: Any = None,
+        predictors: Inputs = None,
+        forcing: Inputs = None,
         log_likelihood: Function = None,
         initial_density: Function = None,
         progress: bool | None = None,
@@ -79,6 +86,10 @@ class Model:
             Forecast means of this many steps: lead l is then the mean of steps l to l + ``window`` - 1.
         inits : time labels or slice, optional
             The times of ``obs`` to forecast from. By default, all of them.
+        predictors, forcing : optional
+            For a model that was fitted with them, in the same forms. They are matched by time, and may run past the
+            observations; what the model was fitted with is their history. A predictor that is missing at an init gives
+            a warning and a wider spread. Forcing must reach the last valid time, and the spread is conditional on it.
         log_likelihood : callable, optional
             For ``"exact"`` and ``"landmark"`` models: ``f(observed, state)`` in place of the Gaussian. The
             arguments broadcast against each other, and their last axis holds a mode's value as in :meth:`density`
@@ -93,7 +104,9 @@ class Model:
         Dataset
             ``v`` and ``v_std`` for each variable, with dims ``(init, lead, *grid)``.
         """
-        return self._run(calls.moments(leads, window, log_likelihood, initial_density), obs, inits, progress)
+        return self._run(
+            calls.moments(leads, window, log_likelihood, initial_density), obs, inits, (predictors, forcing), progress
+        )
 
     def ensemble(
         self,
@@ -103,6 +116,8 @@ class Model:
         members: int,
         window: int = 1,
         inits: Any = None,
+        predictors: Inputs = None,
+        forcing: Inputs = None,
         seed: int | None = None,
         log_likelihood: Function = None,
         initial_density: Function = None,
@@ -114,7 +129,7 @@ class Model:
         distribution. ``seed`` fixes the draws; the other arguments are those of :meth:`forecast`.
         """
         call = calls.ensemble(leads, window, members, seed, log_likelihood, initial_density)
-        return self._run(call, obs, inits, progress)
+        return self._run(call, obs, inits, (predictors, forcing), progress)
 
     def quantiles(
         self,
@@ -124,6 +139,8 @@ class Model:
         q: float | Sequence[float],
         window: int = 1,
         inits: Any = None,
+        predictors: Inputs = None,
+        forcing: Inputs = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
         """The quantiles at the levels ``q``, with dims ``(init, lead, quantile, *grid)``.
@@ -131,7 +148,7 @@ class Model:
         They are of the same distribution as the moments and the members, and keep its skewness and its limits. The
         other arguments are those of :meth:`forecast`.
         """
-        return self._run(calls.quantiles(leads, window, q), obs, inits, progress)
+        return self._run(calls.quantiles(leads, window, q), obs, inits, (predictors, forcing), progress)
 
     def probability(
         self,
@@ -142,6 +159,8 @@ class Model:
         below: Threshold = None,
         window: int = 1,
         inits: Any = None,
+        predictors: Inputs = None,
+        forcing: Inputs = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
         """P(v > ``above``), P(v ≤ ``below``), or with both the chance of lying between, by ``(init, lead, *grid)``.
@@ -149,7 +168,7 @@ class Model:
         A threshold is a number; a DataArray over any of those dims, or over a new one; or a mapping by variable, which
         leaves out the variables that it does not name. The result keeps them as ``v_above`` and ``v_below``.
         """
-        return self._run(calls.probability(leads, window, above, below), obs, inits, progress)
+        return self._run(calls.probability(leads, window, above, below), obs, inits, (predictors, forcing), progress)
 
     def terciles(
         self,
@@ -159,6 +178,8 @@ class Model:
         normal: Data | None = None,
         window: int = 1,
         inits: Any = None,
+        predictors: Inputs = None,
+        forcing: Inputs = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
         """The chances of being below, near and above normal, with dims ``(init, lead, category, *grid)``.
@@ -180,7 +201,7 @@ class Model:
         >>> float(model.terciles(leads=[1], window=3).x.sum().round(6))
         1.0
         """
-        return self._run(calls.terciles(leads, window, normal), obs, inits, progress)
+        return self._run(calls.terciles(leads, window, normal), obs, inits, (predictors, forcing), progress)
 
     def backtest(
         self,
@@ -190,6 +211,8 @@ class Model:
         every: int | None = None,
         folds: int | None = None,
         gap: int | None = None,
+        predictors: Inputs = None,
+        forcing: Inputs = None,
         progress: bool | None = None,
     ) -> Backtest:
         """Fit this model's recipe again, all of it, so as to forecast the past without having seen it.
@@ -206,9 +229,11 @@ class Model:
         gap : int, optional
             With ``folds``: the steps after each block that are left out too, which should cover the longest lead.
             By default 12 or the horizon, and at most an eighth of the record.
+        predictors, forcing : optional
+            Those that the model was fitted with, unless they are variables of the record.
         """
         with parallel.working():
-            return Backtest(backtest(self._state, record, start, every, folds, gap, progress))
+            return Backtest(backtest(self._state, record, start, every, folds, gap, predictors, forcing, progress))
 
     def patterns(self) -> xr.Dataset:
         """Each mode on the grid, with a ``mode`` dim: the anomaly that a coefficient of 1 stands for.
@@ -257,13 +282,15 @@ class Model:
             anomalies if a seasonal cycle or a trend was removed; for a variable with limits, of the quantity
             that is regressed. The other arguments are those of :meth:`forecast`.
         """
+        if self._state.outside:
+            raise ValueError("A mode's density knows nothing of predictors or forcing. Use quantiles or probability.")
         found, call = find_mode(self._state, mode), calls.moments(leads, 1, log_likelihood, initial_density)
         points = None if points is None else whole_number("points", points, 5)
         with parallel.working():
-            observed = self._observe(obs, inits, call)
+            observed = self._observe(obs, inits, (None, None), call)
             return density(observed, call.request(observed), found, points)
 
-    def start(self, obs: Data | None = None) -> RunningForecast:
+    def start(self, obs: Data | None = None, *, predictors: Inputs = None, forcing: Inputs = None) -> RunningForecast:
         """A forecast to keep up to date, beginning at the end of ``obs`` or of the training record.
 
         Examples
@@ -274,7 +301,7 @@ class Model:
         >>> float(running.update(run.isel(time=400)).forecast(leads=2).init[0])
         40.0
         """
-        return RunningForecast(self._state, obs, Moments())
+        return RunningForecast(self._state, obs, Moments(), predictors, forcing)
 
     def summary(self) -> xr.Dataset:
         """By mode: its share of the variance, the settings chosen, and what validation found."""

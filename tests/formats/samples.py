@@ -30,6 +30,10 @@ def warming():
     return ds + xr.DataArray(0.02 * np.arange(260), {"time": ds.time}) * np.cos(np.radians(ds.lat))
 
 
+def driven():
+    return series(red_noise(3000, 0.5)[:160] ** 2)
+
+
 def stations():
     names = np.array(["oslo", "lima", "perth"], np.dtypes.StringDType())  # as Zarr gives them
     return xr.Dataset({"v": (("time", "station"), red_noise((120, 3)))}, {"time": np.arange(120), "station": names})
@@ -44,6 +48,7 @@ SAMPLES = KINDS | {
     "drift": (warming, lambda ds: ds.diffcast.fit(modes=2)),
     "globe": (lambda: globe(200), lambda ds: ds.diffcast.fit(modes=5)),
     "limits": (lambda: (field(140) - 280).clip(0).drop_attrs(), lambda ds: ds.diffcast.fit(modes=2)),
+    "response": (driven, lambda ds: ds.diffcast.fit(forcing=series(red_noise(3000, 0.5)).v.rename("f"))),
     "stations": (stations, lambda ds: ds.baseline.linear()),
 }
 

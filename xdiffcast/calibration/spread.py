@@ -31,6 +31,8 @@ class Situation:
     """The same shape: how much of those running means has been observed."""
     guessed: Array | None = None
     """(init, lead, cell): the variance that comes of having estimated the cells that were missing."""
+    uninformed: Array | None = None
+    """(init, lead, cell): the factor for the variance that comes of predictors or forcing that were missing."""
 
 
 @dataclass
@@ -103,6 +105,8 @@ class Calibration:
             # A value that was observed without noise is simply known.
             factor = factor * (weather if varies.all() else np.where(varies, weather, verified.observation_weight < 1))
 
+        if situation.uninformed is not None:
+            factor = factor * situation.uninformed
         correlation = 1 if self.correlation is None else self.correlation.at(leads)
         variance = scale * correlation * own
         variance += floor

@@ -167,7 +167,7 @@ def _gather(block: Block, steps: Array, cells: Array) -> tuple[list[Array], list
 
 
 def learn_bounds(
-    source: Source, axis: TimeAxis, asked: Any, extremes: Extremes, varying: Array, noisy: bool
+    source: Source, axis: TimeAxis, asked: Any, extremes: Extremes, varying: Array, noisy: bool, forced: bool
 ) -> Bounds | None:
     """``asked`` is "auto", or the user's limits. Declared noise keeps the regression in the variable's units."""
     name, rounding = str(source.field.name), extremes.rounding
@@ -206,6 +206,8 @@ def learn_bounds(
     bounds.quantiles = climatological_quantiles(bounds(sample, steps), steps, bounds.limits, year)
     if noisy:
         return replace(bounds, noisy=True)
+    if forced and np.isinf(high):  # water adds up alike in every season, which scores would hide
+        return replace(bounds, space=ROOT)
     return replace(
         bounds,
         space=_best_space(bounds, series, np.tile(source.steps, members)),

@@ -190,7 +190,7 @@ def precision_for(source: Source) -> str:
 
 
 def learn_codec(
-    source: Source, axis: TimeAxis, options: ModeOptions, noise: Any, limits: Any
+    source: Source, axis: TimeAxis, options: ModeOptions, noise: Any, limits: Any, forced: bool = False
 ) -> tuple[FieldCodec, Array]:
     """The codec, as yet without its variances; and which steps of the record have data."""
     name, dtype = str(source.field.name), precision_for(source)
@@ -200,7 +200,7 @@ def learn_codec(
         noise = _estimate_noise(source, found.climate)
     screen = replace(source.screen, seen=found.span)
     if limits is not None and found.extremes is not None:
-        bounds = learn_bounds(source, axis, limits, found.extremes, found.climate.varying, bool(noise))
+        bounds = learn_bounds(source, axis, limits, found.extremes, found.climate.varying, bool(noise), forced)
     if bounds is not None:
         source = replace(source, warp=bounds)
         found = survey(source, axis, options.seasonal, options.trend, least_share=least_share)

@@ -19,7 +19,7 @@ _USUAL_YEARS = 20
 # In single precision, a slower mean would lose its increments to rounding.
 _SLOWEST_STEPS = 200_000
 _FASTEST_STEPS = 10
-_JUDGING_SITES, _PARTS = 48, 4
+_JUDGING_SITES, _FEW_SITES, _PARTS = 48, 8, 4
 # The judge's own running means are short: longer ones would follow the drift themselves, and hide it.
 _MEMORIES = (3, 16)
 # An autocorrelation this far below zero is a slow oscillation, such as the sunspots', which a drift would chase.
@@ -27,7 +27,7 @@ _REVERSAL = -0.25
 # To be preferred to the usual choice, another must win by this many standard errors and this share of the error.
 _SIGNIFICANT, _WORTHWHILE = 2.0, 0.01
 # On a calendar a hint is enough, and little more for the seasons. Without one, the level's square must first pass this
-# many times its mean in training; or its maximum, where following it would do harm.
+# many times its mean in training; or its maximum, where following it would do harm or a few series wander far.
 _HINT, _SUGGESTIVE, _CLEARLY = 0.5, 1.0, 1.5
 # On the same splits, a decade did best for the seasons' own drift, with less belief in the second harmonic.
 _SEASON_YEARS, _HARMONICS = 10, (0.7, 0.35)
@@ -132,7 +132,10 @@ def choose_rule(
         # The climate may yet begin to move. Waiting until it clearly has costs little if it never does.
         values = panel.anomalies[:, panel.sites]
         levels = rule.level(follow_panel(panel, rule, _opening(rule, values, panel.steps), values), panel.steps)
-        by_chance = mean_square(levels).max() if oscillating or _beats(still, left) else mean_square(levels).mean()
+        few = len(panel.sites) <= _FEW_SITES
+        by_chance = (
+            mean_square(levels).max() if oscillating or few or _beats(still, left) else mean_square(levels).mean()
+        )
         return Choice(best, replace(rule, threshold=_CLEARLY * float(by_chance)), 0.0)
     if steps_per_year is not None and steps_per_year > 2 * len(_HARMONICS):
         scale = min(_SEASON_YEARS * steps_per_year, _SLOWEST_STEPS)

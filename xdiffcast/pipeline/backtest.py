@@ -11,9 +11,9 @@ from ..core.types import Array
 from ..reading.record import FEWEST_STEPS, Record
 from ..runtime import parallel
 from ..runtime.progress import bar
-from .driver import fit_record
+from .driver import Outside, fit_record
 from .inits import choose_inits
-from .observations import read_for
+from .observations import read_for, read_outside_for
 from .recipe import Recipe
 from .state import ModelState
 
@@ -35,20 +35,27 @@ class Fold:
 @dataclass
 class Backtested:
     record: Record
+    outside: list[Outside]
     folds: list[Fold]
 
 
-def _fit_rows(recipe: Recipe, record: Record, rows: Array) -> ModelState:
+def _fit_rows(recipe: Recipe, record: Record, outside: list[Outside], rows: Array) -> ModelState:
     part = record.rows(slice(len(rows)) if rows[-1] == len(rows) - 1 else rows)
-    return fit_record(recipe, part.counted_from(int(part.steps[0])), False)
+    first = int(part.steps[0])
+    return fit_record(
+        recipe,
+        part.counted_from(first),
+        [one._replace(record=one.record.counted_from(first)) for one in outside],
+        False,
+    )
 
 
-def _as_trained_on(model: ModelState, record: Record) -> Record:
+def _as_trained_on(record: Record) -> Record:
     """With the model's own labels, which say where its cells are and what its variables are."""
     fields = {}
     for name, field in record.fields.items():
-        coords = {key: coord for key, coord in model.layout.coords.items() if set(coord.dims) <= set(field.dims)}
-        fields[name] = xr.DataArray(field.data, coords, field.dims, name, model.layout.attrs[name] | field.attrs)
+        coords = {key: coord for key, coord in record.layout.coords.items() if set(coord.dims) <= set(field.dims)}
+        fields[name] = xr.DataArray(field.data, coords, field.dims, name, record.layout.attrs[name] | field.attrs)
     return replace(record, fields=fields)
 
 
@@ -80,7 +87,15 @@ def _blocked(model: ModelState, steps: Array, folds: Any, gap: Any) -> list[tupl
 
 
 def backtest(
-    model: ModelState, data: Any, start: Any, every: Any, folds: Any, gap: Any, progress: bool | None
+    model: ModelState,
+    data: Any,
+    start: Any,
+    every: Any,
+    folds: Any,
+    gap: Any,
+    predictors: Any,
+    forcing: Any,
+    progress: bool | None,
 ) -> Backtested:
     if (
         (start is None) == (folds is None)
@@ -90,15 +105,22 @@ def backtest(
         raise ValueError(
             "Pass start= and every= for a rolling backtest, or else folds= and perhaps gap= to leave out blocks."
         )
-    read = _as_trained_on(model, read_for(model, data, "the record"))
+    read = _as_trained_on(read_for(model, data, "the record"))
+    outside = []
+    for one, found in zip(model.outside, read_outside_for(model, data, predictors, forcing)):
+        if found is None:
+            raise ValueError(
+                f"This model was fitted with {one.codec.name!r}, and must learn it again. Pass it as {one.role}=."
+            )
+        outside.append(Outside(one.role, one.in_record, _as_trained_on(found)))
     plans = _rolling(read, start, every) if folds is None else _blocked(model, read.steps, folds, gap)
     if read.lazy:  # each fit is then itself a graph, which fills the cluster
         with bar(len(plans), "backtest", progress) as meter:
-            models = [(_fit_rows(model.recipe, read, rows), meter.update())[0] for _, rows in plans]
+            models = [(_fit_rows(model.recipe, read, outside, rows), meter.update())[0] for _, rows in plans]
     else:
-        shared = parallel.share(read)
+        shared = parallel.share(read), parallel.share(outside)
         calls = [
-            (parallel.labelled(f"the fit for {read.stamps[served.start]}", _fit_rows), model.recipe, shared, rows)
+            (parallel.labelled(f"the fit for {read.stamps[served.start]}", _fit_rows), model.recipe, *shared, rows)
             for served, rows in plans
         ]
         models = parallel.run(calls, "backtest", progress)
@@ -114,4 +136,4 @@ def backtest(
                 later[0] if later.size else np.inf,
             )
         )
-    return Backtested(read, result)
+    return Backtested(read, outside, result)

@@ -18,9 +18,12 @@ from ..core.series import LeadTable, complete_rows, take_rows
 from ..core.sharing import each
 from ..core.types import Array
 from ..forecasters.cells.joining import joining_weights
+from ..forecasters.response.forecaster import Response
+from ..forecasters.response.joining import response_weights
 from ..reading.time_axis import TimeAxis
-from .hindcast import FEWEST_ROWS, FieldHindcast, hindcast_modes, rows_to_score
+from .hindcast import FEWEST_ROWS, FieldHindcast, LeadHindcast, hindcast_modes, rows_to_score
 from .learning import CellStage, TrainingVariable, leftover_of
+from .responding import ResponseStage, learn_response
 from .state import VariableModel
 from .training import FittedGroup, TrainingSet
 
@@ -109,6 +112,47 @@ def _recent_errors(variable: TrainingVariable, far_share: LeadTable) -> RecentEr
     return RecentErrors(usual.astype(np.float32), wander.astype(np.float32), far_share)
 
 
+def _directions(driven: ResponseStage, index: int, part: LeadHindcast, weights: LeadTable) -> tuple[Array, Array]:
+    """The two ways (2, row, site) in which the response may move a forecast, and the share of the inputs lost."""
+    plain, informed, lost = driven.held_out[index]
+    rest = part.forecast + weights.at(np.array([part.lead])) * part.difference
+    return np.stack([informed - plain, plain - rest]) * ((1 - lost) * part.known), lost
+
+
+def _weigh_response(driven: ResponseStage, hindcast: FieldHindcast, weights: LeadTable) -> Response | None:
+    def parts() -> Iterator[tuple[Array, Array, Array]]:
+        for index, part in zip(range(len(driven.held_out)), hindcast):
+            yield (
+                part.miss - weights.at(np.array([part.lead])) * part.difference,
+                *_directions(driven, index, part, weights),
+            )
+
+    products = []
+    for miss, directions, _ in parts():
+        all_three = np.vstack([directions, miss[None]]).swapaxes(0, 1)
+        products.append(stretch_sums(all_three @ all_three.swapaxes(1, 2)))
+    if not products:
+        return None
+    leads = driven.response.validated[: len(products)]
+    found, widening = response_weights(leads, np.swapaxes(products, 0, 1)), []
+    for pair, (miss, directions, lost) in zip(found, parts()):
+        before, after = (
+            ((1 - lost) * errors**2).sum(axis=0, dtype=float)
+            for errors in (miss, miss - np.tensordot(pair, directions, 1))
+        )
+        # Half by site and half pooled, as one site's ratio is noisy.
+        widening.append(np.maximum(np.sqrt(ratio(before, after) * ratio(before.sum(), after.sum())), 1))
+    if not driven.response.is_forced:  # a predictor's use ends with the leads that were validated
+        leads, found, widening = (
+            np.append(leads, 2 * leads[-1]),
+            np.vstack([found, [0, 0]]),
+            [*widening, np.ones_like(widening[0])],
+        )
+    return replace(
+        driven.response, validated=leads, weights=found.astype(np.float32), widening=np.array(widening, np.float32)
+    )
+
+
 def _join_and_verify(
     model: VariableModel,
     variable: TrainingVariable,
@@ -116,6 +160,7 @@ def _join_and_verify(
     hindcast: FieldHindcast,
     analysis: Array,
     axis: TimeAxis,
+    driven: ResponseStage | None,
 ) -> VariableModel:
     calibration, cells, noise = model.calibration, stage.sites.cells, variable.codec.relative_noise
     area, sums = variable.codec.grid.cell_areas[cells].astype(np.float32), []
@@ -137,18 +182,20 @@ def _join_and_verify(
 
     dates = hindcast.folds.dates[hindcast.modes.rows]
 
+    response = None if driven is None else _weigh_response(driven, hindcast, weights)
+
     def errors() -> Iterator[HeldOutErrors]:
-        for part in hindcast:
+        for index, part in enumerate(hindcast):
             lead = np.array([part.lead])
             own = part.own if calibration.correlation is None else part.own * calibration.correlation.at(lead)[:, cells]
-            yield HeldOutErrors(
-                part.lead,
-                part.valid,
-                dates + part.lead,
-                part.known,
-                part.miss - weights.at(lead) * part.difference,
-                own,
-            )
+            miss = part.miss - weights.at(lead) * part.difference
+            if driven and response and index < min(len(driven.held_out), len(response.validated)):
+                directions, lost = _directions(driven, index, part, weights)
+                miss = miss - np.tensordot(response.weights[index], directions, 1)
+                miss /= np.sqrt(1 + lost * (response.widening[index] - 1))
+            elif response and response.is_forced and response.weights[-1].any():
+                return  # the response goes on as at its last lead, and so must the spread
+            yield HeldOutErrors(part.lead, part.valid, dates + part.lead, part.known, miss, own)
 
     span = None
     if isinstance(hindcast.patterns, np.ndarray) and leftover.any():
@@ -176,11 +223,11 @@ def _join_and_verify(
     left = np.sqrt(ratio((misses - 2 * used * overlaps + used**2 * squares).sum(axis=0), misses.sum(axis=0)).clip(0))
     near = leads <= _REPORTED_LEAD
     report = {"cell_weight": float(used[near].mean()), "cell_gain": float(1 - left[near].mean())}
-    return replace(model, calibration=calibration, cell_weights=weights, report=report)
+    return replace(model, calibration=calibration, cell_weights=weights, report=report, response=response)
 
 
 def finish_variable(
-    training: TrainingSet, groups: list[FittedGroup], variable: TrainingVariable, columns: slice
+    training: TrainingSet, groups: list[FittedGroup], variable: TrainingVariable, columns: slice, nonlinear: bool
 ) -> VariableModel:
     (leftover, shrinkage), stage = leftover_of(variable), variable.stage
     model = VariableModel(
@@ -194,6 +241,8 @@ def finish_variable(
     if stage is None:
         return model
     hindcast = FieldHindcast(variable, stage, training.folds, modes)
-    return _join_and_verify(
-        model, variable, stage, hindcast, _analysis_variance(training, groups, variable, columns), training.axis
-    )
+    driven = learn_response(training, variable, hindcast.rows, nonlinear) if training.outside else None
+    for source, gain in (driven.gains if driven else {}).items():
+        training.outside[source][0].gain += gain / len(training.variables)
+    analysis = _analysis_variance(training, groups, variable, columns)
+    return _join_and_verify(model, variable, stage, hindcast, analysis, training.axis, driven)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from operator import itemgetter
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from ..core.types import Array
 from ..encoding.climate import in_unseen_season
 from ..reading.layout import without_dangling
 from ..reading.time_axis import TimeAxis
+from .outside import Known
 from .predictions import prediction_type
 from .product import Part, Request
 from .state import ModelState, VariableModel, column_slices
@@ -32,11 +34,13 @@ class Decoder:
     request: Request
     parts: dict[str, Part]
 
-    def _make(self, modes: ModeForecast, memory: Memory | None, steps: Array, span: slice) -> dict[str, Array]:
+    def _make(
+        self, modes: ModeForecast, memory: Memory | None, known: Known | None, steps: Array, span: slice
+    ) -> dict[str, Array]:
         codec, request = self.variable.codec, self.request
         kind = prediction_type(self.variable, request)
         made = request.product.make(
-            kind(self.variable, self.number, self.columns, self.dtype, request, modes, memory, steps, span)
+            kind(self.variable, self.number, self.columns, self.dtype, request, modes, memory, known, steps, span)
         )
         valid = steps[:, None, None] + request.leads[span, None] + np.arange(request.window)
         unseen = (in_unseen_season(self.axis, codec.seen_seasons, valid)[..., None] | codec.unseen(valid)).any(axis=2)
@@ -49,17 +53,14 @@ class Decoder:
         return parts
 
     def decode(
-        self, modes: ModeForecast, memory: Memory | None, steps: Array, inits: slice, span: slice
+        self, modes: ModeForecast, memory: Memory | None, known: Known | None, steps: Array, inits: slice, span: slice
     ) -> dict[str, Array]:
         """The product's parts (init, lead, ..., *grid). The memory is of just those inits."""
         modes, steps = modes.map(lambda part: part[inits]), steps[inits]
         depth = prediction_type(self.variable, self.request).depth(self.request) * self.request.window
-        made = [
-            self._make(modes.map(lambda part, rows=rows: part[rows]), memory and memory.rows(rows), steps[rows], span)  # type: ignore[misc]
-            for rows in blocks(
-                len(steps), _WORK_VALUES // (depth * (span.stop - span.start) * self.variable.codec.grid.cells)
-            )
-        ]
+        made, size = [], _WORK_VALUES // (depth * (span.stop - span.start) * self.variable.codec.grid.cells)
+        for rows in blocks(len(steps), size):
+            made.append(self._make(modes.map(itemgetter(rows)), memory and memory.rows(rows), known, steps[rows], span))
         return (
             made[0]
             if len(made) == 1

@@ -1,17 +1,20 @@
 """Running a recipe on a record."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..core.forecaster import Group
 from ..core.series import Track
+from ..reading.outside import ROLES, names_in, read_outside
 from ..reading.record import Record, read_record
+from ..reading.unwrapping import as_dataset
 from ..runtime import parallel
 from .calibrating import finish_variable
 from .coupling import obstacle, try_local
 from .methods import METHODS
+from .outside import learn_input, with_history
 from .partitions import by_wavenumber, separately, together
 from .recipe import Recipe
 from .state import Mode, ModelState, Normal, column_slices
@@ -25,20 +28,50 @@ def _label(modes: list[Mode]) -> str:
     return str(modes[0]) + (f" and the {len(modes) - 1} fitted with it" if len(modes) > 1 else "")
 
 
-def fit(recipe: Recipe, data: Any, progress: bool | None) -> ModelState:
-    return fit_record(recipe, read_record(data, recipe.time, recipe.variables), progress)
+class Outside(NamedTuple):
+    """A predictor or a forcing, as it was given."""
+
+    role: str
+    in_record: bool
+    record: Record
 
 
-def fit_record(recipe: Recipe, record: Record, progress: bool | None) -> ModelState:
+def fit(recipe: Recipe, data: Any, progress: bool | None, predictors: Any = None, forcing: Any = None) -> ModelState:
+    given = dict(zip(ROLES, (predictors, forcing)))
+    named = {role: names_in(inputs, role) for role, inputs in given.items()}
+    if both := [name for names in named.values() for name in names if name in (recipe.variables or ())]:
+        raise ValueError(f"{both[0]!r} is both to be forecast and given as an input. Name it in just one place.")
+    inputs = [name for names in named.values() for name in names]
+    record = read_record(
+        as_dataset(data).drop_vars(inputs, errors="ignore") if inputs else data, recipe.time, recipe.variables
+    )
+    outside = [
+        Outside(role, next(iter(one.fields)) in named[role], one)
+        for role in ROLES
+        for one in read_outside(given[role], role, data, record)
+    ]
+    return fit_record(recipe, record, outside, progress)
+
+
+def fit_record(recipe: Recipe, record: Record, outside: list[Outside], progress: bool | None) -> ModelState:
     with parallel.working():
-        return _fit(recipe, record, progress)
+        return _fit(recipe, record, outside, progress)
 
 
-def _fit(recipe: Recipe, record: Record, progress: bool | None) -> ModelState:
+def _fit(recipe: Recipe, record: Record, outside: list[Outside], progress: bool | None) -> ModelState:
     method, asked = METHODS[recipe.method], recipe.coupling == "local"
     if unused := [name for name in recipe.settings if name not in method.settings]:
         raise ValueError(f"{unused[0]}= does not apply to method={recipe.method!r}. Drop it, or pass method='exact'.")
-    training = prepare(recipe, record, method.whole_chain or asked, method.precheck, progress)
+    if outside and not method.whole_chain:
+        raise ValueError(
+            f"{outside[0].role}= does not apply to {recipe.method!r}. Use method='auto' or baseline.linear."
+        )
+    forced = any(one.role == "forcing" for one in outside)
+    training = prepare(recipe, record, method.whole_chain or asked, method.precheck, progress, forced)
+    grids = {codec.name: codec.grid for codec in training.codecs}
+    training.outside = [
+        (learn_input(one.record, one.role, one.in_record, record, grids, progress), one.record) for one in outside
+    ]
     if asked and (reason := obstacle(training, asked)):
         raise ValueError(f"coupling='local' cannot be used: {reason}, or pass coupling='auto'.")
 
@@ -54,7 +87,7 @@ def _fit(recipe: Recipe, record: Record, progress: bool | None) -> ModelState:
     method.review([fitted.group for fitted in groups])
     validated = rule is by_wavenumber and any(len(modes) > 1 for modes in partition)
     coupling = "joint" if recipe.coupling == "joint" else "validated" if validated else "none"
-    may_be_local = asked or (method.tries_local and recipe.coupling == "auto" and not obstacle(training, asked))
+    may_be_local = asked or (method.nonlinear and recipe.coupling == "auto" and not obstacle(training, asked))
     if may_be_local and (local := try_local(training, groups, asked, progress)):
         groups, coupling = [local], "local"
     return _finish(recipe, coupling, training, groups)
@@ -62,7 +95,10 @@ def _fit(recipe: Recipe, record: Record, progress: bool | None) -> ModelState:
 
 def _finish(recipe: Recipe, coupling: str, training: TrainingSet, groups: list[FittedGroup]) -> ModelState:
     slices = column_slices(training.codecs)
-    variables = [finish_variable(training, groups, *pair) for pair in zip(training.variables, slices)]
+    variables = [
+        finish_variable(training, groups, *pair, METHODS[recipe.method].nonlinear)
+        for pair in zip(training.variables, slices)
+    ]
     track, tail = training.track, None
     if training.members == 1:
         memory = max((fitted.group.forecaster.memory for fitted in groups), default=0)
@@ -92,4 +128,5 @@ def _finish(recipe: Recipe, coupling: str, training: TrainingSet, groups: list[F
         centre,
         np.where(radius > 0, radius, 1.0),
         {v.codec.name: Normal(steps, np.concatenate(v.encoded.values)) for v in training.variables if v.encoded.values},
+        [with_history(*pair, int(training.axis.locate(training.stamps[-1:])[0][0])) for pair in training.outside],
     )

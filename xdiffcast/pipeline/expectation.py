@@ -7,12 +7,20 @@ from ..core.forecaster import ModeForecast
 from ..core.jackknife import ratio
 from ..core.types import Array
 from ..encoding.codec import gaps_in
+from .outside import Known
+from .responding import respond
 from .state import VariableModel
 from .tracking import Memory
 
 
 def expect(
-    variable: VariableModel, modes: ModeForecast, memory: Memory | None, steps: Array, leads: Array, dtype: str
+    variable: VariableModel,
+    modes: ModeForecast,
+    memory: Memory | None,
+    known: Known | None,
+    steps: Array,
+    leads: Array,
+    dtype: str,
 ) -> tuple[Array, Spread]:
     """The anomalies (init, lead, cell) that the modes, the cells and the drift together expect, and their spread."""
     codec, tracker, verified = variable.codec, variable.tracker, variable.calibration.verified
@@ -35,6 +43,8 @@ def expect(
                 # A cell that was constant in training is in no mode, so should it begin to vary it has only itself.
                 change *= np.where(codec.climate.varying, weights[used[0] : used[-1] + 1, None], 1)
                 np.add(part, change, out=part, where=~missing[:, None] if missing.any() else True)
+        if variable.response is not None and known is not None:
+            situation.uninformed = respond(variable.response, codec, tracker, memory, known, leads, mean)
         mean += tracker.moving_mean(memory, leads)
         if verified is not None and leads[0] == 0:
             weight = verified.observation_weight

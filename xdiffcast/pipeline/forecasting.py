@@ -17,6 +17,7 @@ from ..runtime.arrays import lazy_array
 from .decoding import Decoder, decoders_of
 from .labels import as_forecast
 from .observations import EncodedObservations
+from .outside import Known
 from .predictions import with_draws
 from .product import Request
 from .state import ModelState
@@ -64,6 +65,7 @@ def _values_per_init(model: ModelState, request: Request) -> int:
 
 def predict(observed: EncodedObservations, request: Request, progress: bool | None) -> xr.Dataset:
     request = with_draws(request, observed.model)
+    observed.outside.require_forcing(observed.times, observed.steps, request.reach, observed.model.axis)
     for group in observed.model.groups:
         request.tailor(group)
     decoders = decoders_of(observed.model, request)
@@ -96,15 +98,26 @@ def _eagerly(
         for part in parts:
             modes = gather(columns, len(steps[part]), request, *done[: len(shared)])
             del done[: len(shared)]
+            outside = observed.outside.at(steps[part], request.reach, False)
             for decoder, arrays in zip(decoders, outputs):
                 _decode_into(
-                    {key: array[inits][part] for key, array in arrays.items()}, decoder, observed, modes, steps[part]
+                    {key: array[inits][part] for key, array in arrays.items()},
+                    decoder,
+                    observed,
+                    modes,
+                    outside,
+                    steps[part],
                 )
     return outputs
 
 
 def _decode_into(
-    arrays: dict[str, Array], decoder: Decoder, observed: EncodedObservations, modes: ModeForecast, steps: Array
+    arrays: dict[str, Array],
+    decoder: Decoder,
+    observed: EncodedObservations,
+    modes: ModeForecast,
+    outside: Known | None,
+    steps: Array,
 ) -> None:
     every_lead = slice(0, len(decoder.request.leads))
 
@@ -112,7 +125,9 @@ def _decode_into(
         known, size = observed.memory(decoder.number, steps[batch]), batch.stop - batch.start
         for rows in blocks(size, _TILE_VALUES // (every_lead.stop * decoder.values_per_field)):
             inits = slice(batch.start + rows.start, batch.start + rows.stop)
-            for suffix, field in decoder.decode(modes, known and known.rows(rows), steps, inits, every_lead).items():
+            for suffix, field in decoder.decode(
+                modes, known and known.rows(rows), outside, steps, inits, every_lead
+            ).items():
                 arrays[suffix][inits] = field
 
     rows = min(
@@ -139,12 +154,16 @@ def _lazily(observed: EncodedObservations, request: Request, decoders: list[Deco
             for group, node in zip(model.groups, shared)
         ]
         modes = parallel.task(gather, columns, len(steps), request, *parts)
+        outside = observed.outside.at(steps, request.reach, True)
         for decoder, node, rows, sizes in zip(decoders, shared_decoders, tiles, heights):
             init_tiles, lead_tiles = decoder.tiles(len(steps), _FIELD_VALUES)
             for tile in init_tiles:
                 known = observed.memory(decoder.number, steps[tile])
                 rows.append(
-                    [parallel.task(Decoder.decode, node, modes, known, steps, tile, span) for span in lead_tiles]
+                    [
+                        parallel.task(Decoder.decode, node, modes, known, outside, steps, tile, span)
+                        for span in lead_tiles
+                    ]
                 )
                 sizes.append(tile.stop - tile.start)
     outputs: Outputs = []

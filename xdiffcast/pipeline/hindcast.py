@@ -65,6 +65,8 @@ class LeadHindcast:
     """The cells' forecast less the modes'; zero past the cells' reach."""
     own: Array
     """The forecasters' own variance, as if the modes were uncorrelated."""
+    forecast: Array
+    """The modes'."""
 
 
 class FieldHindcast:
@@ -127,7 +129,10 @@ class FieldHindcast:
                 self.patterns * self.patterns
             )
             yield LeadHindcast(
-                lead, steps + lead, known, *(np.where(known, part, np.float32(0)) for part in (miss, difference, own))
+                lead,
+                steps + lead,
+                known,
+                *(np.where(known, part, np.float32(0)) for part in (miss, difference, own, forecast)),
             )
 
 

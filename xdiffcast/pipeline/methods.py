@@ -40,7 +40,8 @@ class Method:
     settings: tuple[str, ...] = ()
     whole_chain: bool = False
     """Whether it has the cells' regression, follows a drift unasked, and is calibrated on held-out errors."""
-    tries_local: bool = False
+    nonlinear: bool = False
+    """Whether it tries the local model, and kernels of the outside inputs."""
     precheck: Callable[[int], Any] = _nothing
     """May refuse a number of steps before any data are read."""
     context: Callable[[TrainingSet], dict[str, Any]] = _nothing
@@ -110,7 +111,7 @@ def _fit_perfect(
 
 
 METHODS = {
-    "auto": Method(_fit_auto, by_wavenumber, _BLEND_SETTINGS, whole_chain=True, tries_local=True),
+    "auto": Method(_fit_auto, by_wavenumber, _BLEND_SETTINGS, whole_chain=True, nonlinear=True),
     "landmark": Method(partial(_fit_diffusion, exact=False), separately, (*_BLEND_SETTINGS, *_FILTER_SETTINGS)),
     "exact": Method(
         partial(_fit_diffusion, exact=True),

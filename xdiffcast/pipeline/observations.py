@@ -10,12 +10,15 @@ from ..core.series import Track
 from ..core.types import Array
 from ..encoding.codec import FieldCodec
 from ..encoding.findings import MASK_STEPS, Findings, check_mask
+from ..reading.outside import ROLES, read_outside_like
 from ..reading.record import Record, read_observations
 from ..reading.source import Source
 from ..reading.stamps import Times
 from ..reading.time_axis import TimeAxis
+from ..reading.unwrapping import as_dataset
 from ..runtime import parallel
 from .inits import choose_inits
+from .outside import OutsideValues
 from .state import ModelState, column_slices
 from .tracking import Memory, Tracker
 
@@ -134,6 +137,7 @@ class EncodedObservations:
     """Of the inits, as are ``times``."""
     history: list[EncodedBlock]
     """The end of the training record, if the observations follow on from it."""
+    outside: OutsideValues
     variables: list[EncodedVariable] = field(default_factory=list)
     lazy: bool = False
     chunk: int = 0
@@ -172,7 +176,21 @@ def _history(model: ModelState) -> list[EncodedBlock]:
     return [EncodedBlock(steps, Piece(steps, slice(None), tail.values, points=tail.points))]
 
 
-def encode_record(model: ModelState, record: Record, chosen: Array) -> EncodedObservations:
+def read_outside_for(model: ModelState, obs: Any, predictors: Any, forcing: Any) -> list[Record | None]:
+    """A record for each of the model's inputs that is given. One that was in the record is looked for there."""
+    records = []
+    for role, given in zip(ROLES, (predictors, forcing)):
+        inputs = [one for one in model.outside if one.role == role]
+        layouts, among = [one.layout for one in inputs], [] if obs is None or not inputs else as_dataset(obs).data_vars
+        named = [one.codec.name for one in inputs if one.in_record and one.codec.name in among]
+        pairs = zip(*(read_outside_like(source, role, obs, layouts, model.axis) for source in (given, named)))
+        records += [first or second for first, second in pairs]
+    return records
+
+
+def encode_record(
+    model: ModelState, record: Record, chosen: Array, outside: list[Record | None]
+) -> EncodedObservations:
     """``chosen`` are the positions of the inits."""
     history = _history(model)
     # Observations that overlap the training period may be of another run, so its end is no history for them.
@@ -184,14 +202,24 @@ def encode_record(model: ModelState, record: Record, chosen: Array) -> EncodedOb
         variables.append(encode_variable(model, number, record, before, record.lazy, record.steps[chosen]))
     chunk = max((max(field.chunks[0]) for field in record.fields.values() if field.chunks), default=0)
     return EncodedObservations(
-        model, record.times.rows(chosen), record.steps[chosen], history, variables, record.lazy, chunk
+        model,
+        record.times.rows(chosen),
+        record.steps[chosen],
+        history,
+        OutsideValues(model.outside).given(outside, record.lazy),
+        variables,
+        record.lazy,
+        chunk,
     )
 
 
-def encode_observations(model: ModelState, obs: Any, inits: Any) -> EncodedObservations:
+def encode_observations(
+    model: ModelState, obs: Any, inits: Any, predictors: Any = None, forcing: Any = None
+) -> EncodedObservations:
+    outside = read_outside_for(model, obs, predictors, forcing)
     if obs is not None:
         record = read_for(model, obs)
-        return encode_record(model, record, choose_inits(record.times, inits, model.axis))
+        return encode_record(model, record, choose_inits(record.times, inits, model.axis), outside)
     if not (history := _history(model)):
         raise ValueError(
             "This model was fitted on several members, so its training record has no single end. "
@@ -201,4 +229,6 @@ def encode_observations(model: ModelState, obs: Any, inits: Any) -> EncodedObser
     labels = model.axis.labelled("time", stamps, {}).values
     times = Times(model.layout.time, stamps, np.zeros(1, int), labels, clock=model.axis.clock)
     choose_inits(times, inits, model.axis)
-    return EncodedObservations(model, times, history[0].steps[-1:], history)
+    return EncodedObservations(
+        model, times, history[0].steps[-1:], history, OutsideValues(model.outside).given(outside, False)
+    )

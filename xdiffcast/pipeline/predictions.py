@@ -13,6 +13,7 @@ from ..core.types import Array
 from ..encoding import latent
 from ..encoding.bounds import Bounds
 from .expectation import expect
+from .outside import Known
 from .product import Request
 from .state import ModelState, VariableModel
 from .tracking import Memory
@@ -40,6 +41,7 @@ class Prediction:
     request: Request
     all_modes: ModeForecast
     memory: Memory | None
+    known: Known | None
     inits: Array
     span: slice
 
@@ -62,7 +64,9 @@ class Prediction:
 
     @derived
     def _expected(self) -> tuple[Array, Spread]:
-        anomalies, spread = expect(self.variable, self._modes, self.memory, self.inits, self._steps, self.dtype)
+        anomalies, spread = expect(
+            self.variable, self._modes, self.memory, self.known, self.inits, self._steps, self.dtype
+        )
         return self.codec.values(anomalies, self.inits[:, None] + self._steps), spread
 
     @derived

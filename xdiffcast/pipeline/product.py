@@ -66,6 +66,10 @@ class Request:
         """Every lead in every window."""
         return np.unique(self.leads[:, None] + np.arange(self.window))
 
+    @property
+    def reach(self) -> int:
+        return int(self.leads[-1]) + self.window - 1
+
     def tailor(self, group: Group) -> Forecaster:
         if self.log_likelihood is None and self.initial_density is None:
             return group.forecaster

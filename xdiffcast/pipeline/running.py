@@ -9,7 +9,15 @@ from ..runtime import parallel
 from .decoding import decoders_of
 from .forecasting import gather
 from .labels import as_forecast, read_leads, read_window
-from .observations import Piece, assemble, encode_observations, encode_record, encode_variable, read_for
+from .observations import (
+    Piece,
+    assemble,
+    encode_observations,
+    encode_record,
+    encode_variable,
+    read_for,
+    read_outside_for,
+)
 from .predictions import with_draws
 from .product import Product, Request
 from .state import ModelState
@@ -18,13 +26,15 @@ from .state import ModelState
 class RunningForecast:
     """The state of a model at its latest observation. Made by :meth:`xdiffcast.Model.start`."""
 
-    def __init__(self, model: ModelState, obs: Any, product: Product) -> None:
+    def __init__(
+        self, model: ModelState, obs: Any, product: Product, predictors: Any = None, forcing: Any = None
+    ) -> None:
         record = None if obs is None else read_for(model, obs)
         with parallel.working():
             if record is None:
                 observed = encode_observations(model, None, None)
             else:
-                observed = encode_record(model, record, np.array([len(record.steps) - 1]))
+                observed = encode_record(model, record, np.array([len(record.steps) - 1]), [None] * len(model.outside))
             known = [
                 observed.track(slice(0, 1)),
                 *(observed.memory(i, observed.steps) for i in range(len(model.variables))),
@@ -34,10 +44,16 @@ class RunningForecast:
             self._track, self._memories = known[0], known[1:]
             last = np.array([len(self._track) - 1])
             self._states = [g.forecaster.states(self._track.columns(g.columns), last) for g in model.groups]
+            self._outside = observed.outside.given(read_outside_for(model, obs, predictors, forcing), False)
         self._model, self._times, self._product = model, observed.times, product
 
-    def update(self, obs: xr.Dataset | xr.DataArray) -> "RunningForecast":
-        """Assimilate one or more later observations, and return this object. Skipped steps are a gap."""
+    def update(
+        self, obs: xr.Dataset | xr.DataArray, *, predictors: Any = None, forcing: Any = None
+    ) -> "RunningForecast":
+        """Assimilate one or more later observations, and return this object. Skipped steps are a gap.
+
+        Predictors and forcing are remembered, and replace what was known from their first step on.
+        """
         model, known = self._model, self._track
         record, stop = read_for(model, obs), known.start + len(known)
         if record.steps[0] < stop:
@@ -46,6 +62,7 @@ class RunningForecast:
                 "To revise the past, begin again with model.start(obs)."
             )
         with parallel.working(1):
+            outside = self._outside.given(read_outside_for(model, obs, predictors, forcing), False)
             encoded = [encode_variable(model, i, record, memory, lazy=False) for i, memory in enumerate(self._memories)]
             pieces = [Piece(np.arange(known.start, stop), slice(None), known.values, points=known.points)]
             pieces += [part.piece for variable in encoded for part in variable.parts]
@@ -55,22 +72,27 @@ class RunningForecast:
                 group.forecaster.advance(state, track.columns(group.columns), end - stop)
                 for group, state in zip(model.groups, self._states)
             ]
-        self._memories = [variable.after for variable in encoded]
+        self._memories, self._outside = [variable.after for variable in encoded], outside.since(end)
         self._track, self._times = track, record.times.rows(slice(-1, None))
         return self
 
-    def forecast(self, *, leads: Any, window: int = 1) -> xr.Dataset:
-        """As :meth:`xdiffcast.Model.forecast`, from the latest observation."""
+    def forecast(self, *, leads: Any, window: int = 1, predictors: Any = None, forcing: Any = None) -> xr.Dataset:
+        """As :meth:`xdiffcast.Model.forecast`, from the latest observation. Inputs given here serve this call only."""
         model, request = (
             self._model,
             with_draws(Request(self._product, read_leads(leads), read_window(window)), self._model),
         )
         steps, decoders = np.array([self._track.start + len(self._track) - 1]), decoders_of(model, request)
         with parallel.working(1):
+            outside = self._outside.given(read_outside_for(model, None, predictors, forcing), False)
+            outside.require_forcing(self._times, steps, request.reach, model.axis)
+            known = outside.at(steps, request.reach, False)
             parts = [request.from_states(group, state, steps) for group, state in zip(model.groups, self._states)]
             modes = gather([group.columns for group in model.groups], 1, request, *parts)
             everything = slice(0, 1), slice(0, len(request.leads))
-            outputs = [d.decode(modes, memory, steps, *everything) for d, memory in zip(decoders, self._memories)]
+            outputs = [
+                d.decode(modes, memory, known, steps, *everything) for d, memory in zip(decoders, self._memories)
+            ]
         return as_forecast(model, decoders, outputs, self._times, steps)
 
 

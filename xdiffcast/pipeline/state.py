@@ -12,8 +12,10 @@ from ..core.series import LeadTable, Track
 from ..core.types import Array
 from ..encoding.codec import FieldCodec
 from ..encoding.fourier import waves
+from ..forecasters.response.forecaster import Response
 from ..reading.layout import Layout
 from ..reading.time_axis import TimeAxis
+from .outside import OutsideInput
 from .recipe import Recipe
 from .tracking import Tracker
 
@@ -67,13 +69,16 @@ class VariableModel:
     cell_weights: LeadTable | None = None
     """Of the cells' forecast, against the modes'."""
     report: dict[str, Any] = field(default_factory=dict)
+    response: Response | None = None
 
     def dims(self) -> dict[str, int]:
         return {"cell": self.codec.grid.cells}
 
     def consistent(self) -> bool:
         has_cells = self.tracker is not None and self.tracker.cells is not None
-        return has_cells == (self.cell_weights is not None) == (self.calibration.verified is not None)
+        return (has_cells or self.response is None) and has_cells == (self.cell_weights is not None) == (
+            self.calibration.verified is not None
+        )
 
 
 @saved("normal")
@@ -103,6 +108,8 @@ class ModelState:
     radius: Annotated[Array, "column"]
     """Each column's training mean, and how far from it the column is known to go."""
     normals: dict[str, Normal] = field(default_factory=dict)
+    outside: list[OutsideInput] = field(default_factory=list)
+    """The predictors, then the forcing."""
 
     def consistent(self) -> bool:
         labelled = all(self.layout.sizes.get(c.name) == dict(zip(c.grid.dims, c.grid.sizes)) for c in self.codecs)
@@ -111,6 +118,9 @@ class ModelState:
             self.normals[c.name].values.shape[1] == c.grid.cells for c in self.codecs if c.name in self.normals
         )
         counted &= not self.uses_points or all(codec.is_complete for codec in self.codecs)
+        counted &= all(
+            lags.source < len(self.outside) for v in self.variables if v.response for lags in v.response.lags
+        )
         return labelled and counted and len(self.codecs) == len(self.layout.sizes) > 0
 
     @property

@@ -1,7 +1,7 @@
 """Reading a training record, and turning it into what the forecasters are fitted to."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from ..reading.record import Record
 from ..reading.source import Source
 from ..reading.time_axis import TimeAxis
 from .learning import TrainingVariable, learn_variable
+from .outside import OutsideInput
 from .recipe import Recipe
 from .state import Mode, list_modes
 
@@ -46,6 +47,7 @@ class TrainingSet:
     members: int
     stamps: Array
     seed: int
+    outside: list[tuple[OutsideInput, Record]] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self.codecs = [variable.codec for variable in self.variables]
@@ -76,21 +78,26 @@ def _warn_of_large_noise(codec: FieldCodec) -> None:
 
 
 def prepare(
-    recipe: Recipe, record: Record, whole_chain: bool, precheck: Callable[[int], Any], progress: bool | None
+    recipe: Recipe,
+    record: Record,
+    whole_chain: bool,
+    precheck: Callable[[int], Any],
+    progress: bool | None,
+    forced: bool = False,
 ) -> TrainingSet:
     """``precheck`` may refuse the number of steps before any of the data is read."""
     layout, axis = record.layout, record.axis
     noises, options = by_variable(recipe.noise_variance, list(record.fields)), recipe.encoding
     options.check_periodic({dim for sizes in layout.sizes.values() for dim in sizes})
     sources = [
-        Source(field, grid_for(field, list(layout.sizes[name]), options), record.steps, progress)
-        for name, field in record.fields.items()
+        Source(values, grid_for(values, list(layout.sizes[name]), options), record.steps, progress)
+        for name, values in record.fields.items()
     ]
     members = len(sources[0].members)
     precheck(members * len(record.steps))
     limits = recipe.limits_by_variable(list(record.fields), whole_chain)
     codecs, observed = zip(
-        *(learn_codec(s, axis, options, noises[n], limits[n]) for s, n in zip(sources, record.fields))
+        *(learn_codec(s, axis, options, noises[n], limits[n], forced) for s, n in zip(sources, record.fields))
     )
     sources = [replace(source, warp=codec.bounds) for source, codec in zip(sources, codecs)]
 

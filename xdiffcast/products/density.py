@@ -73,7 +73,7 @@ def _calibrated(
     """A mode's mean, and how many times its own variance it has, once it is part of the calibrated field."""
     codec, modes = variable.codec, own.map(lambda part: np.zeros((*part.shape[:2], variable.codec.columns)))
     modes.mean[..., columns], modes.variance[..., columns], modes.pattern = own.mean, own.variance, None
-    field, spread = expect(variable, modes, memory, steps, leads, "float64")
+    field, spread = expect(variable, modes, memory, None, steps, leads, "float64")
     mean = codec.project(field.reshape(-1, codec.grid.cells))[:, columns].reshape(own.mean.shape)
     weights = codec.field_variance(modes.variance, "float64") * codec.grid.cell_areas
     scale = (weights * spread.factor).sum(axis=2) * variable.calibration.mode_scale.at(leads)

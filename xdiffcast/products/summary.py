@@ -27,6 +27,7 @@ _ENTRIES = {
     "drift_steps": "time scale of the drift; 0 if none is followed",
     "drift_gain": "share of the RMSE that the drift removed in forward validation",
 }
+_INPUT_GAIN = "share of the held-out RMSE that the input removes beside the others, in a linear response"
 _SHOWN_MODES = 12
 _NONLINEAR_GAIN = 0.02
 
@@ -65,6 +66,10 @@ def summarise(model: ModelState) -> xr.Dataset:
             "training_steps": model.steps,
         },
     )
+    if model.outside:
+        summary["input_gain"] = "input", [one.gain for one in model.outside], {"long_name": _INPUT_GAIN}
+        summary.coords["input"] = [one.codec.name for one in model.outside]
+        summary.coords["role"] = "input", [one.role for one in model.outside]
     periodic = [dict(zip(m.codec.grid.periodic, m.wavenumber)) for m in modes]
     for dim in dict.fromkeys(dim for numbers in periodic for dim in numbers):
         summary.coords[f"wavenumber_{dim}"] = "mode", [numbers.get(dim, 0) for numbers in periodic]
@@ -103,6 +108,9 @@ def _facts(model: ModelState, summary: xr.Dataset) -> list[tuple[str, str]]:
         facts.append((variable.name, "; ".join(parts + _contributions(whole))))
     if len(model.codecs) > _SHOWN_MODES:
         facts.append(("...", f"{len(model.codecs) - _SHOWN_MODES} more variables"))
+    for role in dict.fromkeys(one.role for one in model.outside):
+        gains = ", ".join(f"{one.codec.name} {one.gain:z.1%}" for one in model.outside if one.role == role)
+        facts.append((role, f"error removed by {gains}" + "; the spread is conditional on it" * (role == "forcing")))
     horizons = summary["skill_horizon"].values
     if horizons.size and not np.isnan(horizons).any():
         reach = f"{(horizons > 0).sum()} of {horizons.size} modes beat the climatology"

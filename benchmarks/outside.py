@@ -1,0 +1,146 @@
+"""Predictors, forcing and other systems' forecasts. Run with ``python -m benchmarks.outside [--inner] [case ...]``.
+
+With ``--inner`` the last quarter of each training period stands in for the test period. Choose settings on that.
+"""
+
+import os
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.stats import norm, rankdata
+
+import xdiffcast
+
+from .common import publish, stopwatch, table
+
+WEATHER = ["precip", "temp", "pet"]
+
+
+def read(name):
+    return xr.load_dataset(Path(os.environ["XDIFFCAST_TEST_DATA"]) / f"{name}.nc")
+
+
+def inner_split(record, train, inner):
+    return (record.isel(time=slice(train)), 3 * train // 4) if inner else (record, train)
+
+
+def principal_components(rain, indices, train, like):
+    """Terciles laid out as ours, from a regression of the coming season's normal scores."""
+    coming = rain.rolling(time=3).mean().shift(time=-3).values.reshape(len(rain), -1)
+    x = indices.to_array().sel(time=rain.time, method="nearest").values.T
+    x = (x - x[:train].mean(axis=0)) / x[:train].std(axis=0)
+    components, chances = (
+        x @ np.linalg.svd(x[:train], full_matrices=False)[2].T,
+        np.empty((like.sizes["init"], 3, coming.shape[1])),
+    )
+    for month in range(12):
+        rows, inits = np.arange(month, train - 3, 12), np.arange((month - train) % 12, len(chances), 12)
+        scores, fits = norm.ppf(rankdata(coming[rows], axis=0) / (len(rows) + 1)), []
+        for count in range(1, 7):
+            design = np.column_stack([np.ones(len(x)), components[:, :count]])
+            solver = np.linalg.pinv(design[rows])
+            misses = (scores - design[rows] @ solver @ scores) / (1 - np.diag(design[rows] @ solver))[:, None]
+            fits.append(
+                (np.mean(misses**2), design[train + inits] @ solver @ scores, np.sqrt(np.mean(misses**2, axis=0)))
+            )
+        _, mean, deviation = min(fits, key=lambda fit: fit[0])
+        below = [norm.cdf(edge, mean, deviation + 1e-9) for edge in norm.ppf([1 / 3, 2 / 3])]
+        chances[inits] = np.diff(np.stack(below, axis=1), axis=1, prepend=0, append=1)
+    return like.assign(tp=like.tp.copy(data=chances.reshape(like.tp.shape)))
+
+
+def rain(inner):
+    tp, indices = read("era5_peru_monthly").tp.transpose("time", ...)[:, ::2, ::2], read("oras5_indices")
+    tp, train = inner_split(tp, 540, inner)
+    rows = []
+    for label, inputs in (("auto, alone", {}), ("auto, with the indices", {"predictors": indices})):
+        with stopwatch() as watch:
+            terciles = tp[:train].diffcast.fit(**inputs).terciles(tp[train:-3], leads=[1], window=3, **inputs)
+        rows.append([label, terciles.diffcast.verify(tp).tp_rpss.item(), f"{watch.seconds:.0f}"])
+    with stopwatch() as watch:
+        rival = principal_components(tp, indices, train, terciles)
+    rows.append(["principal-component regression", rival.diffcast.verify(tp).tp_rpss.item(), f"{watch.seconds:.0f}"])
+    return table(["model", "RPSS", "seconds"], rows)
+
+
+def boosted_trees(basin, train, lead):
+    """The flow ``lead`` days after each day from ``train`` on."""
+    import lightgbm
+
+    frame, day = basin[WEATHER].to_dataframe()[WEATHER], 2 * np.pi * basin.time.dt.dayofyear.values / 365.25
+    root, frame["surplus"] = np.sqrt(basin.discharge.to_series()), frame.precip - frame.pet
+    columns = [root.shift(lag) for lag in range(3)] + [root.diff(), *(root.ewm(span).mean() for span in (7, 30))]
+    columns += [frame.ewm(span).mean() for span in (1, 3, 10, 30, 90)] + [frame.shift(-k) for k in range(1, lead + 1)]
+    x = np.column_stack(
+        [pd.concat([*columns, frame.rolling(lead).sum().shift(-lead)], axis=1), np.cos(day), np.sin(day)]
+    )
+    settings = {"learning_rate": 0.03, "num_leaves": 15, "min_data_in_leaf": 10, "feature_fraction": 0.6, "verbose": -1}
+    trees = lightgbm.train(
+        settings, lightgbm.Dataset(x[: train - lead], (root.shift(-lead) - root).values[: train - lead]), 600
+    )
+    return np.maximum(root.values[train:] + trees.predict(x[train:]), 0) ** 2
+
+
+def rivers(inner):
+    ds = read("camels_fr_daily")
+    ds, train = inner_split(ds.isel(basin=ds.discharge.notnull().all("time").values), 5114, inner)
+    test, flow, rows = ds.isel(time=slice(train, None)), ds.discharge.transpose("time", "basin").values, []
+    count = test.sizes["time"] - 7
+
+    def efficiency(forecast, lead):
+        truth = flow[train + lead :][:count]
+        return float(np.median(1 - np.mean((forecast[:count] - truth) ** 2, axis=0) / truth.var(axis=0)))
+
+    for label, forcing in (("auto, alone", None), ("auto, with the weather", WEATHER)):
+        with stopwatch() as watch:
+            model = ds.isel(time=slice(train)).diffcast.fit(variables="discharge", forcing=forcing)
+            forecast = model.forecast(test, leads=[1, 7], inits=test.time[:count]).discharge
+        rows.append(
+            [label, *(efficiency(forecast.sel(lead=lead).values, lead) for lead in (1, 7)), f"{watch.seconds:.0f}"]
+        )
+    with stopwatch() as watch:
+        basins = [ds.isel(basin=index) for index in range(ds.sizes["basin"])]
+        scores = [efficiency(np.column_stack([boosted_trees(b, train, lead) for b in basins]), lead) for lead in (1, 7)]
+    return table(["model", "at 1 day", "at 7 days", "seconds"], [*rows, ["LightGBM", *scores, f"{watch.seconds:.0f}"]])
+
+
+def plume(_):
+    issued, indices = read("iri_plume"), read("oras5_indices")
+    # A plume issued in some month has seen the month before; its first season is centred on the month after.
+    others = issued.forecast.assign_coords(init=issued.indexes["init"].shift(-1, "MS")).rename("Nino34")
+    centres = xr.DataArray(
+        [issued.indexes["init"].shift(int(lead), "MS") for lead in issued.lead], dims=["lead", "init"]
+    )
+    truth = issued.observed.reindex(time=np.unique(centres)).sel(time=centres).drop_vars("time")
+    model, later = indices.sel(time=slice("2001")).diffcast.fit(), indices.sel(time=slice("2002", None))
+    ours = model.forecast(later, leads=issued.lead.values, window=3, inits=others.init)[["Nino34", "Nino34_std"]]
+    dynamical, statistical = (others.sel(model=others.model_type == kind) for kind in "DS")
+
+    def rmse(forecast, where=True):
+        return float(np.sqrt(((forecast - truth).where(where) ** 2).mean("init")).mean())
+
+    named = {
+        "auto": ours.Nino34,
+        "auto, combined with the dynamical models": ours.diffcast.combine(dynamical, indices).Nino34,
+        "mean of the dynamical models": dynamical.mean("model"),
+        "mean of the statistical models": statistical.mean("model"),
+    }
+    named |= {str(name): others.sel(model=name) for name in others.model.values}
+    rows = [
+        [name, int(f.notnull().any("lead").sum()), rmse(f), rmse(ours.Nino34, f.notnull())] for name, f in named.items()
+    ]
+    return table(
+        ["model", "starts", "RMSE", "auto, on the same starts and leads"], [row for row in rows if row[1] >= 100]
+    )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", xdiffcast.DataWarning)
+    inner, words = "--inner" in sys.argv, [word for word in sys.argv[1:] if word != "--inner"]
+    for case in (rain, rivers, plume):
+        if case.__name__ in words or not words:
+            print(case(inner)) if inner else publish(f"outside-{case.__name__}", case(inner))
