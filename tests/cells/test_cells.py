@@ -12,7 +12,7 @@ from xdiffcast.core.panel import Panel
 from xdiffcast.core.running import running_mean
 from xdiffcast.encoding.drift import DriftRule
 from xdiffcast.forecasters.cells import neighbours
-from xdiffcast.forecasters.cells.fit import CellProblem
+from xdiffcast.forecasters.cells.fit import CellProblem, DriftTerms
 from xdiffcast.forecasters.cells.forecaster import CellForecaster, CellPast
 from xdiffcast.forecasters.cells.joining import joining_weights
 
@@ -45,9 +45,7 @@ def test_a_drift_with_a_slope_follows_a_line_and_a_changing_season():
 def cell_problem(values, table):
     rows, cells = np.arange(len(values)), np.arange(values.shape[1])
     panel = Panel(values, rows, rows, 1, cells, cells)
-    return CellProblem(
-        panel, values, lambda *_: np.zeros((1, 1, 1), "f4"), table, np.array([3.0, 9]), Folds.cut(rows >= 0)
-    )
+    return CellProblem(panel, values, DriftTerms.none(*values.shape), table, np.array([3.0, 9]), Folds.cut(rows >= 0))
 
 
 def test_the_compiled_forecast_uses_the_features_that_were_fitted():

@@ -50,13 +50,16 @@ class DriftRule:
 
     def _waves(self, steps: Array) -> Array:
         """(..., wave)"""
-        angles = 2 * np.pi * (steps % self.year / self.year)[..., None] * np.arange(1, len(self.harmonics) + 1)
-        return np.concatenate([np.cos(angles), np.sin(angles)], axis=-1).astype(np.float32)
+        phases = (steps / self.year - np.floor(steps / self.year)).astype(np.float32)
+        angles = phases[..., None] * (2 * np.pi * np.arange(1, len(self.harmonics) + 1)).astype(np.float32)
+        return np.concatenate([np.cos(angles), np.sin(angles)], axis=-1)
+
+    def _reach(self, leads: Array) -> Array:
+        """A slope is trusted for as long as it took to learn."""
+        return (self.slope * (1 + np.minimum(leads / self.steps, 1))).astype(np.float32)
 
     def _level(self, states: Array, leads: Array) -> Array:
-        # A slope is trusted for as long as it took to learn.
-        reach = (self.slope * (1 + np.minimum(leads / self.steps, 1))).astype(np.float32)
-        expected = reach[:, None] * (states[:, [_FIRST]] - states[:, [_SECOND]])
+        expected = self._reach(leads)[:, None] * (states[:, None, _FIRST] - states[:, None, _SECOND])
         expected += states[:, None, _FIRST]
         return expected
 
@@ -84,6 +87,18 @@ class DriftRule:
                 :, _SEASONS:
             ]
         return expected
+
+    def terms(self, states: Array) -> Array:
+        """``ahead`` is the sum of these (row, term, cell) times their ``weights``."""
+        terms = np.delete(states, _BELIEF, axis=1)
+        terms[:, :_BELIEF] *= states[:, None, _BELIEF]
+        return terms
+
+    def weights(self, steps: Array, leads: Array) -> Array:
+        """(row, lead, term)"""
+        reach = np.broadcast_to(self._reach(leads), (len(steps), len(leads)))[..., None]
+        waves = self._waves(steps[:, None] + leads) * np.array(self.harmonics * 2)
+        return np.concatenate([1 + reach, -reach, waves], axis=2, dtype=np.float32)
 
     def level(self, states: Array, steps: Array) -> Array:
         return self.ahead(states, steps, np.zeros(1))[:, 0]

@@ -111,7 +111,7 @@ class FieldHindcast:
             for rows, patterns in zip(self.in_fold, self.fold_patterns):
                 forecast[rows] = mean[rows] @ patterns
             miss = panel.anomalies[np.ix_(later, panel.sites)] - forecast
-            miss -= self.problem.expected(self.rows, panel.sites, np.array([lead]))[:, 0]
+            miss -= self.problem.expected(self.rows, slice(None), lead)
             known = present & np.isfinite(miss) & (later >= 0)[:, None]
             if known.any(axis=1).sum() < FEWEST_ROWS:
                 return

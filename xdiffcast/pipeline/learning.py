@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from operator import add, attrgetter
 
 import numpy as np
@@ -11,13 +11,15 @@ from ..calibration.leftover import Leftover, learn_leftover, out_of_sample
 from ..calibration.recent import following_steps
 from ..core.folds import Folds
 from ..core.jackknife import ratio
-from ..core.panel import evenly
+from ..core.linalg import blocks
+from ..core.panel import Panel, evenly
 from ..core.series import lagged_products
+from ..core.sharing import each
 from ..core.types import Array
 from ..encoding.codec import FieldCodec
-from ..encoding.drift import Drift
+from ..encoding.drift import Drift, DriftRule
 from ..encoding.drift_choice import candidate_rules, choose_rule, follow_panel
-from ..forecasters.cells.fit import CellProblem, memory_scales
+from ..forecasters.cells.fit import CellProblem, DriftTerms, memory_scales
 from ..forecasters.cells.forecaster import CellForecaster
 from ..forecasters.iterated.search import is_deterministic
 from ..reading.source import Block, Source
@@ -29,7 +31,7 @@ from .tracking import Followed, Memory, Tracker
 # With n snapshots, the leftover's part in the variance of an area mean is known to within (2 / n) ** 0.5.
 _SNAPSHOT_VALUES, _SNAPSHOTS = 2**20, (48, 256)
 _PROBES, _CHECKPOINTS = 64, 8
-_FEW_SERIES = 8
+_FEW_SERIES, _DRIFT_CELLS = 8, 64
 MOST_KEPT = 2 * 10**7
 """A model keeps a record of up to this many values, from which terciles take their edges."""
 
@@ -97,6 +99,22 @@ class TrainingVariable:
         return self.encoded.squares / np.maximum(self.encoded.count, 1)
 
 
+def _without_drift(panel: Panel, rule: DriftRule, opening: Array) -> tuple[Array, DriftTerms]:
+    """A few cells at a time, since a drift's states are several times the size of the values."""
+    departures = np.empty_like(panel.anomalies)
+    terms = np.empty((len(panel.sites), rule.parts - 1, len(panel.rows)), np.float32)
+
+    def follow(cells: slice) -> None:
+        states = follow_panel(panel, rule, opening[cells], panel.anomalies[:, cells])
+        departures[:, cells] = panel.anomalies[:, cells] - rule.level(states, panel.steps)
+        sites = slice(*np.searchsorted(panel.sites, [cells.start, cells.stop]))
+        terms[sites] = rule.terms(states[:, :, panel.sites[sites] - cells.start]).T
+
+    # How far a wary drift is believed depends on all the cells together.
+    each(follow, blocks(len(panel.cells), len(panel.cells) if rule.threshold else _DRIFT_CELLS))
+    return departures, DriftTerms(terms, partial(rule.weights, panel.steps))
+
+
 def _learn_tracker(
     source: Source, codec: FieldCodec, axis: TimeAxis, folds: Folds, rows: Array, drift: bool | str, cells: bool
 ) -> tuple[Tracker | None, CellStage | None]:
@@ -106,7 +124,7 @@ def _learn_tracker(
     rules = candidate_rules(length, per_year) if drift else []
     sites = read_sites(source, codec, rows, rules)
     panel, tracker = sites.panel, Tracker(None, None, following_steps(length, per_year, len(sites.cells)))
-    departures, states = panel.anomalies, None
+    departures, terms = panel.anomalies, DriftTerms.none(len(rows), len(panel.sites))
     is_amount = codec.bounds is not None and math.isinf(codec.bounds.high)
     # The wandering of a chaotic series is part of its dynamics, which taking out a running mean would blur.
     if (
@@ -119,18 +137,12 @@ def _learn_tracker(
     if rules and (choice := choose_rule(panel, rules, codec.climate.cycles, per_year, drift is True, is_amount)):
         position, rule, gain = choice
         tracker.drift = Drift(rule, source.steps[:1], rule.start(sites.openings[position])[None], gain)
-        states = follow_panel(panel, rule, sites.openings[position, panel.cells], panel.anomalies)
-        departures = departures - rule.level(states, panel.steps)
+        departures, terms = _without_drift(panel, rule, sites.openings[position, panel.cells])
     if not cells:
         return (tracker if tracker.drift else None), None
 
-    def expected(at: Array | slice, panel_cells: Array, leads: Array) -> Array:
-        if states is None or tracker.drift is None:
-            return np.zeros((1, 1, 1), np.float32)
-        return tracker.drift.rule.ahead(states[at].take(panel_cells, axis=2), panel.steps[at], leads)
-
     neighbours = np.searchsorted(panel.cells, sites.neighbours[:, sites.cells])
-    problem = CellProblem(panel, departures, expected, neighbours, memory_scales(per_year), folds)
+    problem = CellProblem(panel, departures, terms, neighbours, memory_scales(per_year), folds)
     pooling = problem.choose_pooling()
     tracker.cells = CellForecaster(
         problem.scales, sites.neighbours, sites.site_of, problem.leads, problem.coefficients(pooling)

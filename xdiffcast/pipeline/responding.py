@@ -60,9 +60,10 @@ def _windows(training: TrainingSet, codec: FieldCodec, stage: CellStage) -> list
             _on_track(training, outside, record, stage.sites.cells[: None if is_here else 0]),
             outside.codec.columns,
         )
-        found += [(source, False, values[:, :columns, None])] * bool(columns) + [
-            (source, True, values[:, None, columns:])
-        ] * is_here
+        if columns:
+            found.append((source, False, values[:, :columns, None]))
+        if is_here:
+            found.append((source, True, values[:, None, columns:]))
     channels, steps = sum(values.shape[1] for *_, values in found), len(stage.sites.panel.rows) / training.members
     longest, windows = (
         max(3, int(min(_WINDOW_SHARE * steps, max(_WINDOW_YEARS * (training.axis.steps_per_year or np.inf), 24)))),
@@ -101,7 +102,7 @@ def learn_response(
     season = training.axis.season(panel.steps) if len(panel.rows) >= _FEWEST_YEARS * per_year else None
 
     def known(sites: Array, lead: int) -> Array:
-        drift = cells.expected(slice(None), panel.sites[sites], np.array([lead]))[:, 0]
+        drift = cells.expected(slice(None), sites, lead)
         return _known_ahead(codec, panel.steps, lead, drift, stage.sites.cells[sites])
 
     is_forced = any(len(window.lags.ahead) > 1 for window in windows)

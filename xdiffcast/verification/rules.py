@@ -1,6 +1,5 @@
 """The scores of each kind of result, at one lead."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from .cases import Case, ratio
+from .fused import moment_scores
 from .scores import ensemble_crps, gaussian_crps, roc_area
 
 Scores = dict[str, xr.Variable]
@@ -84,7 +84,7 @@ def losses(case: Case, kind: str, fair: bool) -> Scores:
     return {"rmse": abs(centre(case) - case.truth) ** 2, "crps": _crps(case, fair)}
 
 
-def _of_values(case: Case, scores: Scores, mean: Callable[[], xr.Variable]) -> Scores:
+def _of_values(case: Case, scores: Scores, mean: xr.Variable) -> Scores:
     forecast, members = centre(case), case.parts[""]
     if "member" in members.dims:
         variance = (abs(members - forecast) ** 2).sum("member", skipna=False) / max(members.sizes["member"] - 1, 1)
@@ -95,7 +95,7 @@ def _of_values(case: Case, scores: Scores, mean: Callable[[], xr.Variable]) -> S
         a, b = forecast - about, case.truth - about
         return [case.by_init(part) for part in ((a * b.conj()).real, abs(a) ** 2, abs(b) ** 2)]
 
-    cross, own, other = products(mean())
+    cross, own, other = products(mean)
     patterns = ratio(cross, (own * other) ** 0.5)
     normal = case.normal()
     a, b = (case.average(values - normal) for values in (forecast, case.truth))
@@ -114,8 +114,24 @@ def _of_values(case: Case, scores: Scores, mean: Callable[[], xr.Variable]) -> S
     }
 
 
-def score(case: Case, kind: str, fair: bool, mean: Callable[[], xr.Variable]) -> Scores:
-    """``mean`` gives the truth's time mean."""
+def _fused(case: Case, mean: xr.Variable) -> Scores | None:
+    """For real moments in memory whose whole grid is reduced."""
+    forecast, spread = case.parts[""], case.parts.get("_std")
+    if spread is None or set(forecast.dims) != {"init", *case.reduced} or forecast.chunks or case.truth.chunks:
+        return None
+    fields, cells = [forecast, spread, case.truth, case.normal()], {dim: forecast.sizes[dim] for dim in case.reduced}
+    if any(field.chunks or field.dtype.kind != "f" for field in fields):
+        return None
+    inits = forecast.sizes["init"]
+    arrays = [field.set_dims({"init": inits} | cells).values.reshape(inits, -1) for field in fields]
+    arrays += [field.set_dims(cells).values.ravel() for field in (mean, case.area)]
+    return {name: xr.Variable((), value) for name, value in moment_scores(*arrays).items()}
+
+
+def score(case: Case, kind: str, fair: bool, mean: Any) -> Scores:
+    """``mean`` is the truth's time mean, which moments and members need."""
+    if kind == "moments" and (found := _fused(case, mean)) is not None:
+        return found
     scores = {name: case.average(loss) for name, loss in losses(case, kind, fair).items()}
     if kind == "terciles":
         usual = case.parts.get("_normal", xr.Variable("category", np.full(3, 1 / 3)))

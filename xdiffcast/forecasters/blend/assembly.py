@@ -25,7 +25,7 @@ from .windows import autocorrelations, remembering_only, windows_at
 _EVERY_LEAD_TARGETS = 1024
 # As many past situations are kept as this many forecast values allow.
 _PAST_VALUES, _SITUATIONS = 2_000_000, (400, 6000)
-_COLD_STARTS = 200
+_COLD_STARTS, _COLD_DEPTHS = 100, np.array([1, 2, 4, 8, 24, 96, 1024])
 # With fewer leads than this, a forecast says too little of a situation.
 _TELLING_LEADS = 4
 
@@ -162,7 +162,7 @@ def _with_analogues(model: BlendForecaster, validation: Validation, held_out: Ar
 
 def _cold_starts(model: BlendForecaster, validation: Validation, leads: Array) -> tuple[Array, Array]:
     """Depths of history, and the variance (depth, lead, column) that knowing no more than that adds."""
-    training, depths = validation.training, np.unique(np.minimum(2 ** np.arange(11), model.window))
+    training, depths = validation.training, np.unique(np.minimum(_COLD_DEPTHS, model.window))
     if not (rows := validation.folds.sample(training.rows(model.window), _COLD_STARTS)).size:
         return depths, np.zeros((len(depths), len(leads), len(model.centre)), np.float32)
     windows = windows_at(training.series, rows, model.window)
@@ -172,5 +172,5 @@ def _cold_starts(model: BlendForecaster, validation: Validation, leads: Array) -
         guessed = windows if depth == model.window else remembering_only(windows, depth, model.correlations)
         return model.mean(model.history(guessed, season), leads, np.full(len(rows), depth))
 
-    informed = forecast(model.window)
-    return depths, np.array(each(lambda depth: ((forecast(depth) - informed) ** 2).mean(axis=0), depths), np.float32)
+    forecasts = each(forecast, depths)
+    return depths, np.array([((part - forecasts[-1]) ** 2).mean(axis=0) for part in forecasts], np.float32)

@@ -40,8 +40,16 @@ class History:
         """Means over the ages edges[i] <= age < edges[i + 1], with axes (row, block, mode)."""
         if edges[-1] == len(edges) - 1:
             return self.series[:, modes][self.rows[:, None] - edges[:-1]]
-        sums = self._sums[:, modes][self.rows[:, None] + 1 - edges]
-        return (np.diff(sums, axis=1) / -np.diff(edges)[:, None]).astype(self.series.dtype)
+        sums, means = (
+            self._sums[:, modes],
+            np.empty((len(self.rows), len(edges) - 1, self.series[:1, modes].size), self.series.dtype),
+        )
+        newer = sums[self.rows + 1]
+        for block, (edge, width) in enumerate(zip(edges[1:].tolist(), np.diff(edges).tolist())):
+            older = sums[self.rows + 1 - edge]
+            newer -= older
+            means[:, block], newer = newer * (1 / width), older
+        return means
 
 
 def block_edges(span: int, growth: float) -> Array:
@@ -95,19 +103,19 @@ class LinearDesign:
         return plain * (width if self.split else 1) * (1 + 2 * self.harmonics)
 
     def features(self, history: History) -> Array:
-        parts = []
-        if len(self.own) > 1:
-            parts.append(history.block_means(self.own).transpose(2, 0, 1))
+        own, modes = len(self.own) - 1, history.series.shape[1]
+        seasonal = bool(self.harmonics) and history.season is not None
+        shape = (modes if own else 1, len(history.rows), 1 + 2 * self.harmonics * seasonal)
+        features = np.empty((*shape, own + (len(self.shared) - 1) * len(self.leading)), history.series.dtype)
+        if own:
+            features[:, :, 0, :own] = history.block_means(self.own).transpose(2, 0, 1)
         if len(self.shared) > 1:
-            shared = history.block_means(self.shared, self.leading).reshape(len(history.rows), -1)
-            parts.append(np.broadcast_to(shared, (len(parts[0]) if parts else 1, *shared.shape)))
-        features = np.concatenate(parts, axis=-1)
-        if self.split:
-            features = as_real(features)
-        if self.harmonics and history.season is not None:
-            waves = annual_waves(history.season, self.harmonics)
-            features = (waves[:, :, None] * features[:, :, None]).reshape(*features.shape[:2], -1)
-        return features
+            features[:, :, 0, own:] = history.block_means(self.shared, self.leading).reshape(len(history.rows), -1)
+        if seasonal:
+            waves = annual_waves(np.asarray(history.season), self.harmonics)
+            np.multiply(waves[:, 1:, None], features[:, :, :1], out=features[:, :, 1:])
+        flat = features.reshape(*shape[:2], -1)
+        return as_real(flat) if self.split else flat
 
     def penalty(self, mean_square: Array) -> Array:
         """The prior: older values, other modes and seasonal changes each matter less."""

@@ -40,19 +40,21 @@ def lead_bands(known: Array, waste: float, furthest: Array | None = None) -> Ite
 
 
 def product(left: Array, right: Array | None = None) -> Array:
-    """The sum over rows of conj(left) right, or of conj(left) left, in double precision."""
+    """The sum over rows of conj(left) right, or of conj(left) left, which is inverted and so needs double precision."""
     dtype = np.result_type(left, float)
     total = np.zeros((len(left), left.shape[2], (left if right is None else right).shape[2]), dtype)
     for rows in blocks(left.shape[1], _ROWS_AT_ONCE):
-        block = left[:, rows].astype(dtype)
+        block = left[:, rows].astype(dtype) if right is None else left[:, rows]
         adjoint = (block.conj() if dtype.kind == "c" else block).swapaxes(1, 2)
-        total += adjoint @ (block if right is None else right[:, rows].astype(dtype))
+        total += adjoint @ (block if right is None else right[:, rows])
     return total
 
 
 def as_targets(futures: Array, features: Array) -> Array:
     """(row, lead, mode) to (batch, row, target), with the lead slowest within a row."""
-    batched = futures.reshape(1, len(futures), -1) if len(features) == 1 else futures.transpose(2, 0, 1)
+    batched = (
+        futures.reshape(1, len(futures), -1) if len(features) == 1 else np.ascontiguousarray(futures.transpose(2, 0, 1))
+    )
     return batched if np.iscomplexobj(features) else as_real(batched)
 
 

@@ -27,7 +27,12 @@ def _apply_ridge(features: Array, gram: Array, penalty: Array, cross: Array) -> 
     if cross.shape[-1] <= features.shape[1]:
         return features @ solve_ridge(gram, penalty, cross).astype(features.dtype)
     influence = solve_ridge(gram, penalty, features.conj().swapaxes(1, 2))
-    return (influence.conj().swapaxes(1, 2) @ cross).astype(features.dtype)
+    return influence.astype(features.dtype).conj().swapaxes(1, 2) @ cross.astype(features.dtype)
+
+
+def _as_run(rows: Array) -> Array | slice:
+    """A slice takes no copy."""
+    return slice(rows[0], rows[-1] + 1) if rows.size and rows[-1] - rows[0] < rows.size else rows
 
 
 @dataclass
@@ -105,25 +110,27 @@ class Validation:
         is_complex = np.iscomplexobj(training.series)
 
         fold_of, scored, scored_fold = folds.of(rows), np.searchsorted(rows, self.rows), folds.of(self.rows)
-        fold_grams = [product(features[:, fold_of == fold]) for fold in range(len(folds))]
+        in_fold = [_as_run(np.flatnonzero(fold_of == fold)) for fold in range(len(folds))]
+        fold_grams = [product(features[:, inside]) for inside in in_fold]
         gram = np.sum(fold_grams, axis=0)
         penalty = len(rows) * design.penalty(gram / len(rows))
         # Leads that share a factorisation share the purge of the longest, which must not cost the shortest much.
         furthest = np.searchsorted(leads, np.maximum(2 * leads, leads + _SHARED_PURGE * folds.length), side="right")
-
         forecasts = np.zeros((len(dampings), *self.truth.shape), self.truth.dtype)
         for band, used in lead_bands(training.known(rows, leads), _WASTE, furthest):
             targets = as_targets(training.futures(np.where(used, rows, len(training.series)), leads[band]), features)
-            cross, band_gram = product(features, targets), gram - product(features[:, ~used])
+            crosses = [product(features[:, inside], targets[:, inside]) for inside in in_fold]
+            cross, band_gram = sum(crosses), gram - product(features[:, ~used])
             ahead = min(reached[-1], self.horizon) if iterated else leads[band][-1]
-            for fold, fold_gram in enumerate(fold_grams):
+            for fold, (fold_gram, fold_cross) in enumerate(zip(fold_grams, crosses)):
                 due, inside = np.flatnonzero(scored_fold == fold), fold_of == fold
-                dropped = used & ~folds.may_train(fold, rows, design.span, ahead)
-                if not due.size or used.sum() - dropped.sum() < FEWEST_PAIRS:
+                purged = used & ~inside & ~folds.may_train(fold, rows, design.span, ahead)
+                if not due.size or (used & ~inside).sum() - purged.sum() < FEWEST_PAIRS:
                     continue
-                kept_gram = band_gram - fold_gram + product(features[:, inside & ~used])
-                kept_gram -= product(features[:, dropped & ~inside])
-                kept_cross = cross - product(features[:, dropped], targets[:, dropped])
+                kept_gram = band_gram - fold_gram - product(near := features[:, purged])
+                if (unused := inside & ~used).any():
+                    kept_gram += product(features[:, unused])
+                kept_cross = cross - fold_cross - product(near, targets[:, purged])
                 held = features[:, scored[due]]
                 for forecast, damping in zip(forecasts, dampings):
                     if iterated:

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from ...core.compiled import compiled
 from ...core.folds import LEADS, Folds
 from ...core.linalg import blocks
 from ...core.panel import Panel, evenly
@@ -30,13 +32,42 @@ def memory_scales(steps_per_year: float | None) -> Array:
     return np.array([4.0, 24.0, 200.0] if (steps_per_year or 0) > 50 else [3.0, 12.0, 48.0])
 
 
+class DriftTerms(NamedTuple):
+    """The drift that is expected is a weighted sum of terms, of which there may be none."""
+
+    terms: Array
+    """(site, term, row)"""
+    weights: Callable[[Array], Array]
+    """From leads to (row, lead, term)."""
+
+    @classmethod
+    def none(cls, rows: int, sites: int) -> "DriftTerms":
+        return cls(np.zeros((sites, 0, rows), np.float32), lambda leads: np.zeros((rows, len(leads), 0), np.float32))
+
+
+@compiled(fastmath={"contract"})
+def _targets(
+    anomalies: Array, now: Array, terms: Array, later: Array, weights: Array, kept: Array, targets: Array
+) -> None:
+    for site in range(len(targets)):
+        for lead in range(len(later)):
+            result = targets[site, lead]
+            for row in range(len(result)):
+                result[row] = anomalies[site, later[lead, row]] if later[lead, row] >= 0 else np.nan
+            for term in range(terms.shape[1]):
+                for row in range(len(result)):
+                    result[row] -= weights[lead, term, row] * terms[site, term, row]
+            for row in range(len(result)):
+                if np.isnan(result[row]):
+                    result[row] = 0 if np.isnan(now[site, row]) else kept[lead] * now[site, row]
+
+
 @dataclass
 class CellProblem:
     panel: Panel
     departures: Array
     """(row, panel cell): the anomalies less the drift."""
-    expected: Callable[[Array | slice, Array, Array], Array]
-    """The drift (row, lead, cell) that is expected at these rows, panel cells and leads."""
+    drift: DriftTerms
     neighbours: Array
     """(neighbour, site), as panel cells."""
     scales: Array
@@ -92,13 +123,32 @@ class CellProblem:
 
     def targets(self, sites: Array, leads: Array) -> Array:
         """(site, row, lead). Damped persistence stands in for what the record lacks, so that leads share a matrix."""
-        own, rows = self.panel.sites[sites], np.arange(len(self.departures))
-        anomalies = np.pad(self.panel.anomalies[:, own].T, ((0, 0), (0, 1)), constant_values=np.nan)
-        targets = (
-            anomalies[:, [self.panel.later(rows, lead) for lead in leads]] - self.expected(slice(None), own, leads).T
+        own, (later, weights) = self.panel.sites[sites], self._ahead(leads)
+        targets = np.empty((len(own), len(leads), len(self.departures)), np.float32)
+        terms = self.drift.terms[sites]
+        _targets(self._anomalies[sites], self._by_cell[own], terms, later, weights, self.persistence[leads], targets)
+        return targets.swapaxes(1, 2)
+
+    @derived
+    def _anomalies(self) -> Array:
+        return np.ascontiguousarray(self.panel.anomalies[:, self.panel.sites].T)
+
+    @derived
+    def _by_leads(self) -> dict[bytes, tuple[Array, Array]]:
+        return {}
+
+    def _ahead(self, leads: Array) -> tuple[Array, Array]:
+        """Each row's later rows (lead, row), and the weights (lead, term, row) of its drift's terms."""
+        if (found := self._by_leads.get(key := leads.tobytes())) is None:
+            later = np.array([self.panel.later(np.arange(len(self.departures)), lead) for lead in leads])
+            found = self._by_leads[key] = later, np.ascontiguousarray(self.drift.weights(leads).transpose(1, 2, 0))
+        return found
+
+    def expected(self, rows: Array | slice, sites: Array | slice, lead: int) -> Array:
+        """The drift (row, site) that is expected."""
+        return np.einsum(
+            "str,tr->rs", self.drift.terms[sites][:, :, rows], self._ahead(np.array([lead]))[1][0][:, rows]
         )
-        guess = self.persistence[leads, None] * np.nan_to_num(self._by_cell[own, None])
-        return np.where(np.isnan(targets), guess, targets).swapaxes(1, 2)
 
     def parts(self, sites: Array) -> Iterator[Array]:
         return (sites[part] for part in blocks(len(sites), _FEATURE_VALUES // len(self.departures)))

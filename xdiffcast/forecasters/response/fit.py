@@ -72,9 +72,7 @@ class ResponseProblem:
     def _sample(self, sites: Array, lead: int) -> Sample:
         setting, panel = self.setting(sites), self.cells.panel
         later, own = panel.later(np.arange(len(panel.rows)), lead), panel.sites[sites]
-        targets = (
-            panel.anomalies[np.ix_(later, own)] - self.cells.expected(slice(None), own, np.array([lead]))[:, 0]
-        ).T
+        targets = (panel.anomalies[np.ix_(later, own)] - self.cells.expected(slice(None), sites, lead)).T
         evenly_lost = setting.lost(lead, [np.full(len(p), 1 / len(p) / len(self._penalty)) for p in self._penalty])
         used = np.isfinite(targets + self.cells.departures[:, own].T) & (later >= 0) & (evenly_lost.T < 0.95)
         features = setting.features(lead, self.known and self.known(sites, lead))  # type: ignore[arg-type]

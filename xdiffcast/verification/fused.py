@@ -1,0 +1,68 @@
+"""The scores of a mean and a deviation over a whole grid, in one pass, since a hindcast can be most of the memory."""
+
+import numpy as np
+
+from ..core.compiled import compiled
+from ..core.jackknife import ratio
+from ..core.types import Array
+from .scores import gaussian_crps
+
+# Of a standard normal forecast, less the size of the error; a line between these is right to a ten-millionth.
+_PER_UNIT = 2048
+_ERRORS = np.arange(8 * _PER_UNIT + 2) / _PER_UNIT
+_CRPS_EXCESS = gaussian_crps(_ERRORS, np.ones(1)) - _ERRORS
+
+
+@compiled()
+def _sum_rows(
+    mean: Array, deviation: Array, truth: Array, normal: Array, average: Array, area: Array, table: Array, sums: Array
+) -> None:
+    for row in range(len(mean)):
+        weight = squares = crps = variance = cross = own = other = 0.0
+        own_shift = other_shift = anomaly_cross = own_anomaly = other_anomaly = 0.0
+        for cell in range(len(area)):
+            f, t, s, w = (
+                np.float64(mean[row, cell]),
+                np.float64(truth[row, cell]),
+                np.float64(deviation[row, cell]),
+                area[cell],
+            )
+            if np.isnan(f - t):
+                continue
+            weight, squares, variance = weight + w, squares + w * (f - t) ** 2, variance + w * s * s
+            place = min(abs(f - t) / s * _PER_UNIT, len(table) - 2) if s > 0 else 0.0
+            entry = int(place)
+            crps += w * (abs(f - t) + s * (table[entry] + (place - entry) * (table[entry + 1] - table[entry])))
+            a, b = f - average[cell], t - average[cell]
+            cross, own, other = cross + w * a * b, own + w * a * a, other + w * b * b
+            a, b = f - normal[row, cell], t - normal[row, cell]
+            own_shift, other_shift, anomaly_cross = own_shift + w * a, other_shift + w * b, anomaly_cross + w * a * b
+            own_anomaly, other_anomaly = own_anomaly + w * a * a, other_anomaly + w * b * b
+        sums[row, :7] = weight, squares, crps, variance, cross, own, other
+        sums[row, 7:] = own_shift, other_shift, anomaly_cross, own_anomaly, other_anomaly
+
+
+def moment_scores(
+    mean: Array, deviation: Array, truth: Array, normal: Array, average: Array, area: Array
+) -> dict[str, float]:
+    """As ``rules.score`` gives them. Arrays are (init, cell), but for the truth's time ``average`` and the ``area``."""
+    if (
+        not mean.shape == deviation.shape == truth.shape == normal.shape == (len(mean), len(area))
+        or average.shape != area.shape
+    ):
+        raise ValueError("The forecast and the truth differ in shape.")  # the loop would not notice
+    sums = np.empty((len(mean), 12))
+    _sum_rows(mean, deviation, truth, normal, average, area, _CRPS_EXCESS, sums)
+    patterns = ratio(sums[:, 4], np.sqrt(sums[:, 5] * sums[:, 6]), np.nan)
+    _, squares, crps, variance, _, _, _, a, b, cross, own, other = ratio(sums.sum(axis=0), sums[:, 0].sum(), np.nan)
+    # What is left of a constant's variance is rounding error.
+    own, other = (
+        square - shift**2 if shift**2 < (1 - 1e-12) * square else np.nan for square, shift in ((own, a), (other, b))
+    )
+    return {
+        "rmse": np.sqrt(squares),
+        "pattern_correlation": float(ratio(np.nansum(patterns), np.isfinite(patterns).sum(), np.nan)),
+        "acc": (cross - a * b) / np.sqrt(own * other),
+        "crps": crps,
+        "spread": np.sqrt(variance),
+    }
