@@ -155,3 +155,9 @@ def test_a_backtest_learns_the_response_again(plan):
 def test_inputs_that_cannot_serve_are_named(action, message):
     with pytest.raises(ValueError, match=message):
         action()
+
+
+def test_a_constant_predictor_changes_nothing():
+    ds = series(red_noise(200), dates(200))
+    alone, beside = (ds.baseline.linear(predictors=one).forecast(leads=3) for one in (None, (0 * ds.v).rename("c")))
+    xr.testing.assert_allclose(beside, alone)

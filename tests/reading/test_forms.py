@@ -157,7 +157,15 @@ def test_inits_are_the_input_s_own_labels(time, tmp_path):
         written((time, "plain", "plain"), slice(TRAIN)).baseline.lim(modes=3).save(tmp_path / "model.nc")
         model, obs = xdiffcast.load(tmp_path / "model.nc"), written((time, "plain", "plain"), slice(TRAIN, None))
         every = model.forecast(obs, leads=1)
-        for inits in (obs.time[[4]], obs.time[4], slice(obs.time.values[4], obs.time.values[4])):
+        for inits in (obs.time[[4]], obs.time[4], slice(*obs.indexes["time"][[4, 4]])):
             xr.testing.assert_allclose(model.forecast(obs, leads=1, inits=inits), every.isel(init=[4]))
         running = model.start(obs.isel(time=slice(4))).update(obs.isel(time=4))
         np.testing.assert_allclose(running.forecast(leads=1).v, every.v[[4]], atol=1e-4)
+
+
+def test_dates_and_auxiliary_coordinates_that_are_stored_as_variables_are_no_fields():
+    table = clean().rename(time="row").drop_vars("row").assign(time=("row", clean().time.values))
+    table["age"] = ("row", np.arange(table.sizes["row"]) ** 0.5)
+    table.v.attrs["coordinates"] = "age"
+    found, wanted = (ds.baseline.persistence().forecast(leads=1) for ds in (table, clean()))
+    xr.testing.assert_allclose(found, wanted)

@@ -99,7 +99,7 @@ def test_a_cell_is_nan_in_the_season_that_it_was_never_seen_in():
 def test_the_trentino_network_beats_damped_persistence(data_folder):
     ds = xr.load_dataset(data_folder / "trentino_stations.nc")[["tmax"]]
     train, obs = ds.sel(time=slice("1988", "2002")), ds.sel(time=slice("2003", None))
-    with pytest.warns(xdiffcast.DataWarning, match="1 cells with too few"):
+    with pytest.warns(xdiffcast.DataWarning, match="scattered missing"):
         model = train.diffcast.fit()
     with pytest.warns(xdiffcast.DataWarning, match="not forecast"):
         forecast = model.forecast(obs, leads=[1]).tmax.isel(lead=0)
@@ -143,3 +143,16 @@ class TestPicking:
     def test_nowhere_is_an_error(self, point, message):
         with pytest.raises(ValueError, match=message):
             self.drawn(field(60).where(lambda d: d.lat < 50), **point)
+
+
+def test_whole_numbers_that_name_stations_are_never_taken_for_near_ones():
+    ds = network(100).reset_coords(drop=True).assign_coords(station=[10, 55, 60, 900, 901, 7000])
+    forecast = ds.baseline.persistence().forecast(ds.drop_sel(station=55), leads=0)
+    np.testing.assert_allclose(forecast.v.sel(station=60, lead=0), ds.v.sel(station=60), atol=1e-5)
+    with pytest.raises(ValueError, match="station=56 is unknown"):
+        xdiffcast.plot.plume(forecast, ds, station=56)
+
+
+def test_a_level_is_checked_whether_it_is_a_scalar_or_a_dim():
+    with pytest.raises(ValueError, match="at level 850, but 500"):
+        field().assign_coords(level=500).baseline.persistence().forecast(field().expand_dims(level=[850]), leads=1)

@@ -58,7 +58,7 @@ def join(own: Array, spread: Array, systems: Array, truth: Array, starts: Array,
     """
     mean, deviation = np.full(own.shape, np.nan), np.full(own.shape, np.nan)
     evidence, leads, variance = _Evidence(), own.shape[1], spread.astype(float) ** 2
-    difference, issued = np.full(own.shape, np.nan), np.full(own.shape, np.nan)
+    difference = np.full(own.shape, np.nan)
     interval = np.diff(np.sort(starts), prepend=-np.inf)[np.argsort(np.argsort(starts))]
     waiting = sorted(
         zip(ends.ravel().tolist(), *(index.ravel().tolist() for index in np.indices(ends.shape))), reverse=True
@@ -79,21 +79,23 @@ def join(own: Array, spread: Array, systems: Array, truth: Array, starts: Array,
                 "bias squared": errors**2,
                 "overlap": miss * difference[earlier, lead] / size,
                 "apart": difference[earlier, lead] ** 2 / size + 0 * miss,
-                "spread": (truth[earlier, lead] - mean[earlier, lead]) ** 2 / (issued[earlier, lead] + 1e-30),
+                "missed": miss**2 / size + 0 * difference[earlier, lead],
             }
             for name, values in found.items():
                 evidence.add(name, lead, leads, values, weight)
         corrected = systems[init] - _bias(evidence, systems[init], variance[init][:, None])
         present = np.isfinite(corrected)
         difference[init] = ratio(np.where(present, corrected, 0).sum(axis=1), present.sum(axis=1), np.nan) - own[init]
-        (overlap, _), (apart, _), (squares, count) = (
-            evidence.pooled(name, own[init]) for name in ("overlap", "apart", "spread")
+        (overlap, _), (apart, _), (missed, count) = (
+            evidence.pooled(name, own[init]) for name in ("overlap", "apart", "missed")
         )
         prior = _EQUAL_WEIGHTS * 2 * (1 - _CORRELATION)
         weight = np.clip((overlap + prior / 2) / (apart + prior), 0, 1) * (variance[init] > 0)
         alone = np.isnan(difference[init])
         mean[init] = own[init] + weight * np.where(alone, 0, difference[init])
-        issued[init] = np.where(alone, np.nan, variance[init] * (1 + _CORRELATION) / 2)
-        rescaling = ((squares + 1) / (count + 1)) ** (count / (count + _PRIOR_SPREAD))
-        deviation[init] = np.sqrt(np.where(alone, variance[init], issued[init] * rescaling))
+        # What today's weight would have left of the past errors, over what two equals leave.
+        expected = (1 + _CORRELATION) / 2
+        squares = np.maximum(missed - 2 * weight * overlap + weight**2 * apart, 0) / expected
+        rescaling = ((squares + 0.5) / (count + 0.5)) ** -np.expm1(-count / _PRIOR_SPREAD)
+        deviation[init] = np.sqrt(variance[init] * np.where(alone, 1, expected * rescaling))
     return mean, deviation

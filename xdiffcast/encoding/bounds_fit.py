@@ -15,6 +15,7 @@ from ..core.types import Array
 from ..reading.source import Block, Source, add_each
 from ..reading.time_axis import TimeAxis
 from .bounds import ROOT, SCORES, VALUES, Bounds
+from .holes import season_bins
 from .limits import NONE, Extremes, Limits, as_limits, find_limits, is_a_pile
 from .quantile_smoothing import smoothed
 
@@ -25,6 +26,8 @@ _FEWEST_VALUES, _SEASON = 20, 1 / 12
 # Quantiles rise by at least this share of the cell's deviation to a unit of score: beyond the record, and within it.
 _LEAST_TAIL_SLOPE, _LEAST_SLOPE = 0.3, 1e-3
 _STEEP = 20
+# Below this the seasons are as good as alike, and tables of their own would only add noise.
+_LEAST_SEASONAL_SHIFT = 0.02
 _JUDGING_CELLS, _JUDGING_ROWS, _JUDGING_LEADS = 32, 600, (1, 3)
 # The judge cannot see that scores treat dry and wet seasons alike, which helps with amounts; nor that they bend the
 # straight relations between a fraction's cells, which hurts.
@@ -161,13 +164,28 @@ def _best_space(bounds: Bounds, values: Array, steps: Array) -> float:
     return spaces[int(losses.argmin())]
 
 
+def _seasonal_shift(series: Array, steps: Array, year: float) -> float:
+    """How far the seasons' shares above each quartile stray from the year's, in the cell and quartile where most."""
+    bins = season_bins(steps, year, min(round(year), 12))
+    member = (bins == np.unique(bins)[:, None]).astype(float)
+    above = series > np.nanquantile(series, [0.25, 0.5, 0.75], axis=0)[:, None]
+    return float(np.nanstd(ratio(member @ above, member @ np.isfinite(series), np.nan), axis=1).max())
+
+
 def _gather(block: Block, steps: Array, cells: Array) -> tuple[list[Array], list[Array], list[Array]]:
     chosen = np.isin(block.steps, steps)
     return [block.values[chosen]], [block.steps[chosen]], [block.values[:, cells]]
 
 
 def learn_bounds(
-    source: Source, axis: TimeAxis, asked: Any, extremes: Extremes, varying: Array, noisy: bool, forced: bool
+    source: Source,
+    axis: TimeAxis,
+    asked: Any,
+    extremes: Extremes,
+    varying: Array,
+    noisy: bool,
+    forced: bool,
+    seasonal: bool | str,
 ) -> Bounds | None:
     """``asked`` is "auto", or the user's limits. Declared noise keeps the regression in the variable's units."""
     name, rounding = str(source.field.name), extremes.rounding
@@ -198,7 +216,10 @@ def learn_bounds(
     if (low, high) == NONE:
         return None
     year = axis.steps_per_year or 1.0
-    year = year if year > 1.9 and np.ptp(source.steps) >= 1.9 * year else 1.0
+    if not (seasonal and year > 1.9 and np.ptp(source.steps) >= 1.9 * year) or (
+        seasonal == "auto" and _seasonal_shift(series, np.tile(source.steps, members), year) < _LEAST_SEASONAL_SHIFT
+    ):
+        year = 1.0
     misses = [miss for miss in (abs(extremes.low - low), abs(extremes.high - high)) if miss <= rounding]
     bounds = Bounds(
         low, high, rounding, year, KNOTS, np.zeros((1, 1, len(KNOTS))), VALUES, 2 * max(misses, default=0.0)

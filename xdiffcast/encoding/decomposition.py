@@ -200,7 +200,9 @@ def learn_codec(
         noise = _estimate_noise(source, found.climate)
     screen = replace(source.screen, seen=found.span)
     if limits is not None and found.extremes is not None:
-        bounds = learn_bounds(source, axis, limits, found.extremes, found.climate.varying, bool(noise), forced)
+        bounds = learn_bounds(
+            source, axis, limits, found.extremes, found.climate.varying, bool(noise), forced, options.seasonal
+        )
     if bounds is not None:
         source = replace(source, warp=bounds)
         found = survey(source, axis, options.seasonal, options.trend, least_share=least_share)

@@ -167,7 +167,7 @@ def _orders(plan: Plan) -> Array:
 
 def conclude(sums: Sums, plan: Plan) -> Survey:
     name, least_share, present, valid = plan.name, plan.least_share, np.concatenate(sums.present), sums.valid
-    enough = max(FEWEST_STEPS, min(plan.year, _ENOUGH_SHARE * valid))
+    enough = max(FEWEST_STEPS, min(np.floor(plan.year), _ENOUGH_SHARE * valid))
     usable = sums.count >= max(min(least_share * valid, enough) if least_share else min(FEWEST_STEPS, valid), 1)
     if not usable.any():
         raise ValueError(

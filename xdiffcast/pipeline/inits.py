@@ -37,6 +37,8 @@ def choose_inits(times: Times, inits: Any, axis: TimeAxis) -> Array:
             ends.sort()
         found = [positions.sel(time=slice(ends[0], ends[1], inits.step)).values]
     else:
+        if getattr(getattr(inits, "dtype", None), "tz", None) is not None:
+            inits = pd.DatetimeIndex(inits.data if isinstance(inits, xr.DataArray) else inits).tz_convert(None).values
         labels = np.atleast_1d(np.asarray(inits, object if isinstance(inits, list | tuple) else None)).ravel()
         if labels.dtype == times.labels.dtype and np.isin(labels, times.labels).all():
             return np.flatnonzero(np.isin(times.labels, labels))

@@ -125,12 +125,12 @@ def read_values(outside: OutsideInput, record: Record, cells: Array) -> Array:
     """(member, step, column): its modes, and its values at some cells."""
     source = _source(outside, record)
     values = np.concatenate(source.fold(_at_cells, outside, cells))
-    return values.reshape(len(source.members), len(record.steps), -1)
+    return values.reshape(len(source.members), len(record.steps), values.shape[1])
 
 
 def with_history(outside: OutsideInput, record: Record, end: int) -> OutsideInput:
     """Keeping its values round the step at which training ends."""
-    if len(_source(outside, record).members) > 1:
+    if len(_source(outside, record).members) > 1 or not outside.width:
         return replace(outside, values=np.zeros((0, outside.width), np.float32))
     count = max(_KEPT_VALUES // outside.width, HISTORY)
     kept = record.rows(slice(*np.searchsorted(record.steps, [end - count, end + 1 + _KEPT_VALUES // outside.width])))
@@ -157,7 +157,7 @@ def _lay(first: int, stop: int, width: int, steps: list[Array], *parts: Array) -
 
 def _known(first: int, inits: Array, reach: int, inputs: list[tuple[str, str]], *values: Array) -> Known:
     for (role, name), laid in zip(inputs, values):
-        absent = np.append(0, np.isnan(laid).all(axis=1).cumsum())
+        absent = np.append(0, (np.isnan(laid).all(axis=1) & bool(laid.size)).cumsum())
         if count := int((absent[inits - first + 1 + reach * (role == "forcing")] > absent[inits - first]).sum()):
             warn_user(
                 f"{name!r} of {role}= is missing for {count} inits. They make do with its earlier values, and have a "

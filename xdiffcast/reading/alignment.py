@@ -9,7 +9,16 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from ..core.types import Array
-from .coordinates import NAMES, degrees, find_coordinate, is_horizontal, is_longitude, is_vertical, on_sphere
+from .coordinates import (
+    NAMES,
+    degrees,
+    find_coordinate,
+    is_horizontal,
+    is_longitude,
+    is_vertical,
+    names_places,
+    on_sphere,
+)
 
 Coords = Mapping[str, xr.Variable]
 # On the unit sphere: loose enough for coordinates that have been through single precision.
@@ -68,7 +77,7 @@ def _identify(field: xr.DataArray, coords: Coords, dim: str) -> tuple[str, Array
     named = [n for n in shared if coords[n].dtype.kind in "OUST" or "cf_role" in coords[n].attrs]
     named = [n for n in named if len(set(_as_text(coords[n].values))) == coords[n].size]
     places = sorted((n for n in shared if is_horizontal(n, coords[n])), key=lambda n: is_longitude(n, coords[n]))
-    is_network = bool(named) or len(places) == 2
+    is_network = bool(named) or len(places) == 2 or (dim in shared and names_places(dim, coords[dim]))
     # A count from 0 says nothing of which station is which.
     counts = is_network and dim in shared and np.array_equal(coords[dim].values, np.arange(coords[dim].size))
     if name := dim if dim in shared and not counts else next(iter(named), None):
@@ -89,7 +98,9 @@ def _at_scalars(field: xr.DataArray, coords: Coords, what: str) -> xr.DataArray:
         if field[name].ndim == 1 and (name in field.dims or coord.dtype.kind in "OUST"):
             if (position := _positions(name, coord, field[name].variable)[0]) >= 0:
                 field = field.isel({field[name].dims[0]: position})
-        elif not field[name].ndim and is_vertical(name, coord) and _positions(name, coord, field[name].variable)[0] < 0:
+            elif field[name].size == 1:
+                field = field.squeeze(field[name].dims)
+        if not field[name].ndim and is_vertical(name, coord) and _positions(name, coord, field[name].variable)[0] < 0:
             raise ValueError(
                 f"{field.name!r} in {what} is at {name} {field[name].values}, but {coord.values} is expected. Select "
                 f"that level, or if this is meant, drop the label: `ds = ds.drop_vars({name!r})`."

@@ -26,6 +26,7 @@ NAMES = {
     ),
 }
 _UNITS = re.compile(r"degrees?_?([ne]|north|east)")
+_IDENTIFIER = re.compile(r"(station|stn|site|gauge|gage|basin|catchment|location|buoy|well)s?(_?\w*)?|(\w+_)?id")
 _VERTICAL = re.compile(r"p?lev(el)?\d*|\w*_level|o?depth\w?|height\w*|z|z_t|isobaric\w*|pres(sure)?|altitude|layer")
 
 
@@ -55,6 +56,12 @@ def is_longitude(name: Any, variable: Any) -> bool:
 def is_vertical(name: Any, variable: Any) -> bool:
     attrs = variable.attrs
     return "positive" in attrs or attrs.get("axis") == "Z" or bool(_VERTICAL.fullmatch(str(name).lower()))
+
+
+def names_places(name: Any, variable: Any) -> bool:
+    """Whether whole numbers are names, of which no one is near another."""
+    told = "cf_role" in variable.attrs or bool(_IDENTIFIER.fullmatch(str(name).lower()))
+    return told and variable.dtype.kind in "iu"
 
 
 def full_circle(coord: Any) -> float:

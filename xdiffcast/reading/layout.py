@@ -33,6 +33,8 @@ class Layout:
     """Each variable's grid dims, in its own order."""
     attrs: dict[str, dict[Any, Any]]
     dtypes: dict[str, str]
+    zone: str = ""
+    """The time zone, which xarray forgets when one step is selected."""
 
     def consistent(self) -> bool:
         sizes = {dim: size for grid in self.sizes.values() for dim, size in grid.items()}
@@ -78,6 +80,7 @@ def read_layout(ds: xr.Dataset, fields: Mapping[str, xr.DataArray], time: str, s
     for name, coord in ds.coords.items():
         # A scalar time would contradict the forecast's own.
         stale = coord.attrs.get("standard_name") in _OF_TIME or name in (*RESERVED, "mode", "time", "window")
+        stale |= name == "step" and coord.dtype.kind == "m"
         if set(coord.dims) <= spanned and (coord.ndim or not stale):
             coords[str(name)] = xr.Variable(coord.dims, np.array(coord.values), without_dangling(coord.attrs, ()))
     attrs = {
@@ -85,4 +88,4 @@ def read_layout(ds: xr.Dataset, fields: Mapping[str, xr.DataArray], time: str, s
         for name, field in fields.items()
     }
     dtypes = {name: "float32" if field.dtype == np.float32 else "float64" for name, field in fields.items()}
-    return Layout(time, coords, sizes, attrs, dtypes)
+    return Layout(time, coords, sizes, attrs, dtypes, str(getattr(ds.indexes.get(time), "tz", None) or ""))

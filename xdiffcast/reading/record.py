@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from ..core.types import Array
@@ -110,7 +111,11 @@ def _with_time_dim(ds: xr.Dataset, layout: Layout, time: str | None) -> tuple[xr
     dates = [name for name in scalars if name in (time, layout.time, "time") or ds[name].dtype.kind == "M"]
     if not dates:
         return ds, time
-    along = {name: ds[name].variable.set_dims([layout.time]) for name in dates}
+    along: dict[Any, Any] = {name: ds[name].variable.set_dims([layout.time]) for name in dates}
+    if layout.zone and layout.time in along and along[layout.time].dtype.kind == "M":
+        stamp = pd.DatetimeIndex(along[layout.time].values)
+        if stamp[0] != stamp[0].normalize():  # at midnight it is a plain date, or the zone's day is UTC's
+            along[layout.time] = stamp.tz_localize("UTC").tz_convert(layout.zone)
     ds = ds.reset_coords([name for name in ds.coords if str(name).endswith(("_bnds", "_bounds"))])
     return ds.drop_vars(dates).expand_dims(layout.time).assign_coords(along), layout.time
 

@@ -63,6 +63,10 @@ def _tells_dates(coord: xr.DataArray) -> bool:
     return _holds_dates(coord) or (coord.dtype.kind in "iuf" and (" since " in units or " as %" in units))
 
 
+def _is_named_time(column: xr.DataArray) -> bool:
+    return str(column.name).lower() in (*_TIME_NAMES, *_VALID_NAMES, "xtime")
+
+
 def find_time(ds: xr.Dataset, time: str | None = None) -> str | None:
     """The time dim: as named, else by its dates, by its CF attributes, or by its name."""
     if time is not None:
@@ -74,7 +78,8 @@ def find_time(ds: xr.Dataset, time: str | None = None) -> str | None:
     dated = {c.dims[0] for c in ds.coords.values() if c.ndim == 1 and _tells_dates(c)}
     tagged = {n for n in [*ds.cf.axes.get("T", []), *ds.cf.coordinates.get("time", [])] if n in ds.dims}
     named = [{dim for dim in ds.dims if str(dim).lower() == name} for name in _TIME_NAMES]
-    for found in (dated, tagged, *named):
+    columns = {v.dims[0] for v in ds.data_vars.values() if v.ndim == 1 and _tells_dates(v) and _is_named_time(v)}
+    for found in (dated, tagged, *named, columns):
         if len(found) == 1:
             return str(found.pop())
     return None
@@ -91,7 +96,7 @@ def _time_coordinate(ds: xr.Dataset, dim: str, named: str | None, axis: TimeAxis
     if named in [coord.name for coord in along]:
         return ds[named]
     own, dates = ds[dim], [coord for coord in along if _tells_dates(coord)]
-    dates = [c for c in dates if c.name in ds.coords or str(c.name).lower() in (*_TIME_NAMES, *_VALID_NAMES, "xtime")]
+    dates = [c for c in dates if c.name in ds.coords or _is_named_time(c)]
     if axis is not None and (axis.stamping == "verbatim" or (axis.calendar == "numeric" and dim in ds.coords)):
         return own if dim in ds.coords else next(filter(_holds_dates, dates), own)
     is_reference = own.attrs.get("standard_name") == "forecast_reference_time"

@@ -139,6 +139,8 @@ def _is_no_field(name: Hashable, ds: xr.Dataset) -> bool:
         for key in ("bounds", "climatology")
     ):
         return True
+    if any(name in named_in(v.attrs.get("coordinates", v.encoding.get("coordinates"))) for v in ds.variables.values()):
+        return True
     counts_time = variable.ndim == 1 and (bool(_BOOKKEEPING.fullmatch(word)) or " since " in units or "yyyymm" in told)
     flags = "flag_masks" in attrs or is_categorical(attrs) or str(attrs.get("standard_name", "")).endswith("_flag")
     return counts_time or flags or (bool(_FLAGS.search(word)) and units in ("", "1"))
@@ -181,7 +183,8 @@ def choose_variables(ds: xr.Dataset, dims: Sequence[str], variables: str | Seque
         asked = "" if variables is None else f"variables={variables!r} cannot be used. "
         raise ValueError(
             f"{asked}The real-valued variables along {list(dims)} are {usable}, out of {list(ds.data_vars)}. "
-            "Name some of those; split a complex variable into its real and imaginary parts."
+            "Name some of those. Split a complex variable into its real and imaginary parts, and divide a duration "
+            "by its unit, such as numpy.timedelta64(1, 'D')."
         )
     if odd := [name for name in [*chosen, *ds.dims] if not isinstance(name, str)]:
         raise ValueError(

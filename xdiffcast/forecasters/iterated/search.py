@@ -27,7 +27,8 @@ def find_stride(series: Series) -> int:
     values = series.values[: 100 * _LONGEST_STRIDE] * series.emphasis
 
     def change(lag: int) -> float:
-        return float(np.nanmean(np.sum((values[lag:] - values[:-lag]) ** 2, axis=1)) / 2)
+        squares = np.sum((values[lag:] - values[:-lag]) ** 2, axis=1)
+        return float(np.nanmean(squares) / 2) if np.isfinite(squares).any() else np.inf
 
     stride = 1
     while stride < min(_LONGEST_STRIDE, len(values) // 60) and change(stride + 1) <= _STEP_CHANGE:
