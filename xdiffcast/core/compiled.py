@@ -6,6 +6,8 @@ from functools import wraps
 from typing import Any
 
 _LOCK = threading.Lock()
+TILE = 256
+"""Loops take this many cells at a time, so that their work stays in cache and vectorises."""
 
 
 def compiled(**options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:

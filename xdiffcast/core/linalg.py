@@ -82,3 +82,8 @@ def inverse_root(gram: Array, penalty: Array) -> Array:
     _lapack("potrf", system.dtype, b"L", n, system, n)
     _lapack("trtri", system.dtype, b"L", b"N", n, system, n)
     return np.triu(system)
+
+
+def has_nan(values: Array) -> bool:
+    """Without an array of answers."""
+    return bool(values.size) and bool(np.isnan(values.min()))

@@ -32,3 +32,8 @@ def running_mean(values: Array, steps: float, start: Array, elapsed: Array | Non
     means = np.empty_like(values)
     _recur(values, np.float32(1 / steps), start, gaps, elapsed is not None, means)
     return means
+
+
+def slots_of(kept: Array) -> Array:
+    """Each row's place among those that are kept, or -1."""
+    return np.where(kept, kept.cumsum() - 1, -1)

@@ -90,10 +90,10 @@ class Basis:
         patterns = None if self.patterns is None else self.patterns[modes]
         return replace(self, wave=self.wave[modes], rank=self.rank[modes], patterns=patterns)
 
-    def spectra(self, anomalies: Array) -> Array:
-        """(step, cell) to (step, live row, wave)."""
+    def spectra(self, anomalies: Array, chosen: Array | None = None) -> Array:
+        """(step, cell) to (step, live row, wave), for all waves or the ``chosen``."""
         rows = anomalies.reshape(len(anomalies), len(self.live), -1)
-        return fourier.forward(rows if self.live.all() else rows[:, self.live], self.shape)
+        return fourier.forward(rows if self.live.all() else rows.compress(self.live, axis=1), self.shape, chosen)
 
     @derived
     def _by_wave(self) -> list[tuple[int, Array]]:
@@ -101,17 +101,34 @@ class Basis:
         unique, starts = np.unique(self.wave[order], return_index=True)
         return list(zip(unique, np.split(order, starts[1:])))
 
+    @derived
+    def _maps(self) -> Array | None:
+        """Plain EOFs over all cells. Multiplying by the zeros of land is faster than picking out the sea."""
+        return None if self.shape or self.patterns is None else self._on_all_rows(self.patterns[:, :, None])
+
+    @derived
+    def _duals(self) -> Array:
+        patterns = np.asarray(self.patterns)
+        return self._on_all_rows((patterns * self.weights).astype(patterns.dtype)[:, :, None])
+
+    @derived
+    def _squared_maps(self) -> Array:
+        return np.square(np.asarray(self._maps))
+
     def project(self, anomalies: Array) -> Array:
         """(step, cell) to (step, mode)."""
         if not len(self):
             return np.zeros((len(anomalies), 0))
-        spectra = self.spectra(anomalies)
+        if self._maps is not None:
+            return anomalies @ self._duals.astype(anomalies.dtype, copy=False).T
+        waves = np.array([wave for wave, _ in self._by_wave])
+        spectra = self.spectra(anomalies, waves)
         if self.patterns is None:
-            return spectra[:, self.rank, self.wave]
+            return spectra[:, self.rank, np.searchsorted(waves, self.wave)]
         coefficients = np.empty((len(anomalies), len(self)), spectra.dtype)
-        for wave, modes in self._by_wave:
+        for index, (_, modes) in enumerate(self._by_wave):
             duals = (self.patterns[modes].conj() * self.weights).astype(spectra.dtype)
-            coefficients[:, modes] = np.ascontiguousarray(spectra[:, :, wave]) @ duals.T
+            coefficients[:, modes] = np.ascontiguousarray(spectra[:, :, index]) @ duals.T
         return coefficients
 
     def project_with_holes(self, anomalies: Array) -> Array:
@@ -131,13 +148,15 @@ class Basis:
         if not self.live.all():
             field, live = np.zeros((len(field), len(self.live), field.shape[2]), field.dtype), field
             field[:, self.live] = live
-        return field.reshape(len(field), -1)
+        return field.reshape(len(field), len(self.live) * field.shape[2])
 
     def synthesise(self, coefficients: Array) -> Array:
         """(step, mode) to (step, cell)."""
         cells = len(self.live) * math.prod(self.shape)
         if not len(self):
             return np.zeros((len(coefficients), cells), coefficients.real.dtype)
+        if self._maps is not None:
+            return coefficients.real @ self._maps.astype(coefficients.real.dtype, copy=False)
         waves = np.array([wave for wave, _ in self._by_wave])
         spectra = np.zeros((len(coefficients), len(self.weights), len(waves)), coefficients.dtype)
         if self.patterns is None:
@@ -194,23 +213,26 @@ class Basis:
             return variances @ (self._matrix**2).astype(variances.dtype)
         if not len(self) or self.kind == "none":
             return self.field(variances)
-        if not self.shape and self.patterns is not None:
-            return self._on_all_rows((variances @ (self.patterns**2).astype(variances.dtype))[:, :, None])
-        total = np.zeros((len(variances), len(self.live) * math.prod(self.shape)), variances.dtype)
+        if self._maps is not None:
+            return variances @ self._squared_maps.astype(variances.dtype, copy=False)
         # The square of a wave is a constant plus the wave of twice the wavenumber.
         parts = self.from_columns(variances)
-        level, swing = (
-            (parts.real + parts.imag) * self.widths,
-            (parts.real - parts.imag) * 2 * (self.widths - 1),
-        )
+        level, swing = (parts.real + parts.imag) * self.widths, (parts.real - parts.imag) * (self.widths - 1)
         patterns = np.eye(len(self.weights))[self.rank] if self.patterns is None else self.patterns
-        rows = total.reshape(len(total), len(self.live), -1)
-        rows[:, self.live] = (level @ np.abs(patterns) ** 2)[:, :, None]
-        for modes in blocks(len(self), 32):
-            doubled = np.exp(2j * fourier.angles(self.wavenumbers[modes], self.shape))
-            amplitudes = (swing[:, None, modes] * (patterns[modes] ** 2).T).reshape(-1, len(doubled))
-            wiggle = amplitudes.real.astype(total.dtype) @ doubled.real.astype(total.dtype)
-            if np.iscomplexobj(amplitudes):
-                wiggle -= amplitudes.imag.astype(total.dtype) @ doubled.imag.astype(total.dtype)
-            rows[:, self.live] += wiggle.reshape(len(total), len(self.weights), -1)
+        doubled, is_opposite, is_real = self._doubled
+        waves, place = np.unique(np.append(0, doubled), return_inverse=True)
+        squares = np.where(is_opposite[:, None], patterns.conj(), patterns) ** 2 * (1 + is_real[:, None])
+        spectra = np.zeros((len(variances), len(self.weights), len(waves)), parts.dtype)
+        spectra[:, :, 0] = level @ np.abs(patterns) ** 2
+        for index in np.unique(place[1:]):
+            spectra[:, :, index] += swing[:, place[1:] == index] @ squares[place[1:] == index]
+        real = fourier.waves(self.shape).real[waves]
+        spectra[:, :, real] = spectra[:, :, real].real
+        total = self._on_all_rows(fourier.backward(spectra, waves, self.shape))
         return np.maximum(total, 0, out=total)
+
+    @derived
+    def _doubled(self) -> tuple[Array, Array, Array]:
+        """For each mode, the wave of twice its wavenumber; whether that is listed by its opposite; or is real."""
+        found, is_opposite = fourier.locate(self.shape, 2 * self.wavenumbers)
+        return found, is_opposite, fourier.waves(self.shape).real[found]

@@ -4,6 +4,7 @@ from typing import Annotated
 
 import numpy as np
 
+from ..core.compiled import TILE, compiled
 from ..core.saved import saved
 from ..core.types import Array
 from ..reading.time_axis import TimeAxis
@@ -33,6 +34,25 @@ class Cycles:
         return np.column_stack([np.ones(len(steps)), *trend, waves.round(12)])
 
 
+@compiled(fastmath={"contract"})
+def _subtract(values: Array, terms: Array, coefficients: Array, scale: float, varying: Array, result: Array) -> None:
+    normal = np.empty(TILE)
+    for start in range(0, values.shape[1], TILE):
+        size = min(TILE, values.shape[1] - start)
+        varies = varying[start : start + size]
+        for row in range(len(values)):
+            for i in range(size):
+                normal[i] = 0
+            for term in range(len(coefficients)):
+                weight, pattern = terms[row, term], coefficients[term, start : start + size]
+                for i in range(size):
+                    normal[i] += weight * pattern[i]
+            line, anomalies = values[row, start : start + size], result[row, start : start + size]
+            for i in range(size):
+                anomaly = (line[i] - normal[i]) * scale
+                anomalies[i] = anomaly if varies[i] | (anomaly == anomaly) else 0
+
+
 @saved("climate")
 class Climate:
     cycles: Cycles
@@ -54,6 +74,15 @@ class Climate:
     @property
     def masked(self) -> Array:
         return np.isnan(self.coefficients[0])
+
+    def anomalies(self, values: Array, steps: Array, dtype: str) -> Array:
+        """(step, cell) in its unit: zero at masked cells, and NaN where a cell that varies is missing."""
+        if values.shape != (len(steps), len(self.varying)):
+            raise ValueError("The observations' cells are not the model's.")  # the loop would not notice
+        values = np.ascontiguousarray(values, "f4" if values.dtype == np.float32 else "f8")
+        result, coefficients = np.empty(values.shape, dtype), np.ascontiguousarray(self.coefficients, float)
+        _subtract(values, self.cycles(steps), coefficients, 1 / self.unit, self.varying, result)
+        return result
 
     def at(self, steps: Array, dtype: str | np.dtype = "float64") -> Array:
         """Axes (step, cell), or (1, cell) if nothing changes with time."""

@@ -6,6 +6,7 @@ from typing import Annotated
 
 import numpy as np
 
+from ..core.linalg import has_nan
 from ..core.saved import saved
 from ..core.types import Array
 from ..reading.grid import Grid
@@ -20,17 +21,10 @@ from .holes import MOST_MISSING, Coverage, Infill
 _LEAST_PATTERN = 0.01
 
 
-def anomalies_of(block: Block, climate: Climate, dtype: str) -> Array:
-    """In the climate's unit: zero at masked cells, and NaN where a cell that varies is missing."""
-    anomalies = block.values - climate.at(block.steps)
-    anomalies *= 1 / climate.unit
-    anomalies = anomalies.astype(dtype, copy=False)
-    anomalies[:, ~climate.varying] = np.nan_to_num(anomalies[:, ~climate.varying])
-    return anomalies
-
-
 def gaps_in(anomalies: Array, climate: Climate, most_missing: float) -> Array:
     """Which steps lack too many cells to be projected."""
+    if not has_nan(anomalies):
+        return np.zeros(len(anomalies), bool)
     return np.asarray(np.isnan(anomalies).sum(axis=1) > most_missing * climate.varying.sum())
 
 
@@ -95,7 +89,7 @@ class FieldCodec:
         return (self.noise or 0.0) / self.climate.unit**2
 
     def anomalies(self, block: Block) -> Array:
-        anomalies = anomalies_of(block, self.climate, self.precision)
+        anomalies = self.climate.anomalies(block.values, block.steps, self.precision)
         if self.coverage:  # there is no climate for a value to depart from
             anomalies[self.unseen(block.steps) & self.climate.varying] = np.nan
         return anomalies
@@ -113,10 +107,19 @@ class FieldCodec:
         anomalies += normal.reshape(anomalies.shape) if len(normal) == steps.size else normal[0]
         return anomalies
 
+    @property
+    def _leaves_out_the_rest(self) -> bool:
+        """Whether the modes are blind to every cell that does not vary."""
+        return bool(self.climate.varying.reshape(len(self.basis.live), -1)[self.basis.live].all())
+
     def project(self, anomalies: Array) -> Array:
         """Columns (step, column), NaN in gaps."""
-        anomalies = np.where(self.climate.varying, anomalies, 0)
-        if self.basis.kind == "none":
+        anomalies = (
+            anomalies
+            if self._leaves_out_the_rest and not has_nan(anomalies)
+            else np.where(self.climate.varying, anomalies, 0)
+        )
+        if self.basis.kind == "none" or not has_nan(anomalies):
             coefficients = self.basis.project(anomalies)
         else:
             gaps = gaps_in(anomalies, self.climate, self.most_missing)
@@ -133,7 +136,8 @@ class FieldCodec:
     def field(self, columns: Array, dtype: str) -> Array:
         """The inverse: columns (..., column) as anomalies (..., cell)."""
         anomalies = self.basis.field(self._flat(columns, 1, dtype))
-        anomalies *= self.climate.varying
+        if not self._leaves_out_the_rest:
+            anomalies *= self.climate.varying
         return anomalies.reshape(*columns.shape[:-1], -1)
 
     def field_variance(self, variances: Array, dtype: str, pattern: Array | None = None) -> Array:
@@ -147,4 +151,5 @@ class FieldCodec:
             shares = self.basis.field(self._flat(pattern, 1, dtype)).reshape(rows)
             shares = np.maximum(shares, self.least_pattern * shares.max(axis=2, keepdims=True) + 1e-30)
             total = total.reshape(rows).mean(axis=2, keepdims=True) * shares / shares.mean(axis=2, keepdims=True)
-        return total.reshape(*variances.shape[:-1], -1) * self.climate.varying
+        total = total.reshape(*variances.shape[:-1], -1)
+        return total if self._leaves_out_the_rest else total * self.climate.varying

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from ..core.folds import LONGEST_LEAD
+from ..core.linalg import has_nan
 from ..core.panel import evenly
 from ..core.types import Array, warn
 from ..reading.coordinates import find_coordinate
@@ -21,7 +22,7 @@ from . import eof, fourier
 from .basis import Basis
 from .bounds_fit import learn_bounds
 from .climate import Climate, seasons_seen
-from .codec import FieldCodec, anomalies_of, gaps_in
+from .codec import FieldCodec, gaps_in
 from .holes import (
     MOST_BINS,
     MOST_CELLS,
@@ -37,7 +38,8 @@ from .mode_choice import ModeOptions, choose_modes, eofs_to_compute
 from .noise_level import noise_variance
 from .survey import survey
 
-_SINGLE_PRECISION_VALUES = 10**8
+# A record of more values is transformed in single precision, and its modes are chosen on so many of its steps.
+_VERY_LARGE, _STEPS_FOR_MODES = 10**8, 1500
 _NOISE_CELLS = 40
 
 
@@ -82,10 +84,12 @@ class _Anomalies:
     most_missing: float
 
     def __call__(self, block: Block) -> Array:
-        anomalies = anomalies_of(block, self.climate, self.dtype)
-        anomalies[gaps_in(anomalies, self.climate, self.most_missing)] = 0
-        anomalies = anomalies if self.infill is None else self.infill.fill(anomalies)
-        anomalies[np.isnan(anomalies) | ~self.climate.varying] = 0
+        anomalies = self.climate.anomalies(block.values, block.steps, self.dtype)
+        if has_nan(anomalies):
+            anomalies[gaps_in(anomalies, self.climate, self.most_missing)] = 0
+            anomalies = anomalies if self.infill is None else self.infill.fill(anomalies)
+            anomalies[np.isnan(anomalies)] = 0
+        anomalies *= self.climate.varying
         return anomalies
 
 
@@ -133,6 +137,8 @@ def learn_basis(
     basis = full_basis(source.grid, climate.varying, options.transform)
     if not len(basis):
         return basis
+    if source.field.size > _VERY_LARGE:
+        source = source.thinned(_STEPS_FOR_MODES)
     if options.transform in ("auto", "eof") and len(basis.weights) > 1:
         basis, shares = _with_patterns(source, anomalies, basis, eofs_to_compute(basis, options, steps))
     else:
@@ -146,7 +152,9 @@ def _hole_sums(block: Block, climate: Climate, periods: list[float], with_pairs:
     for period in periods:
         bins = np.arange(count := min(MOST_BINS, round(period)))[:, None] == season_bins(block.steps, period, count)
         counts.append(bins.astype(np.float32) @ np.isfinite(block.values).astype(np.float32))
-    return (pair_sums(anomalies_of(block, climate, "float64")[:, climate.varying]) if with_pairs else 0), *counts
+    return (
+        pair_sums(climate.anomalies(block.values, block.steps, "float64")[:, climate.varying]) if with_pairs else 0
+    ), *counts
 
 
 def _learn_holes(
@@ -169,7 +177,7 @@ def _learn_holes(
 
 
 def _some_cells(block: Block, climate: Climate, cells: Array) -> list[Array]:
-    return [anomalies_of(block, climate, "float64")[:, cells]]
+    return [climate.anomalies(block.values, block.steps, "float64")[:, cells]]
 
 
 def _estimate_noise(source: Source, climate: Climate) -> float:
@@ -186,7 +194,7 @@ def _estimate_noise(source: Source, climate: Climate) -> float:
 
 
 def precision_for(source: Source) -> str:
-    return "float32" if source.field.size > _SINGLE_PRECISION_VALUES and source.field.dtype.itemsize <= 4 else "float64"
+    return "float32" if source.field.size > _VERY_LARGE and source.field.dtype.itemsize <= 4 else "float64"
 
 
 def learn_codec(

@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 import pyfftw.builders
+import scipy.fft
 
 from ..core.types import Array
 
 # pyFFTW's defaults follow the environment, and measured plans are not reproducible.
 _PLANNING = {"planner_effort": "FFTW_ESTIMATE", "threads": 1}
+_FEW_WAVES = 64
 
 
 class Waves(NamedTuple):
@@ -42,22 +44,50 @@ def waves(shape: tuple[int, ...]) -> Waves:
     return Waves(numbers[kept], kept, mirror[kept], mirror[kept] == kept)
 
 
+def locate(shape: tuple[int, ...], numbers: Array) -> tuple[Array, Array]:
+    """The wave of each wavenumber (..., axis), aliased if need be; and whether it is that wave's opposite."""
+    listed, table = waves(shape).numbers, np.empty((2, *shape[::-1]), int)
+    for is_opposite, sign in ((1, -1), (0, 1)):
+        table[0][tuple(sign * listed.T)], table[1][tuple(sign * listed.T)] = np.arange(len(listed)), is_opposite
+    found, opposite = table[(slice(None), *np.moveaxis(numbers % shape[::-1], -1, 0))]
+    return found, opposite.astype(bool)
+
+
 def find_wave(shape: tuple[int, ...], wavenumber: tuple[int, ...]) -> int | None:
     """The wave with this wavenumber or its opposite."""
     sizes, wanted = np.array(shape[::-1]), np.array(wavenumber)
     if len(wanted) != len(sizes) or (2 * np.abs(wanted) > sizes).any():
         return None
-    numbers = waves(shape).numbers
-    return int(np.flatnonzero(~((numbers - wanted) % sizes).any(1) | ~((numbers + wanted) % sizes).any(1))[0])
+    return int(locate(shape, wanted[None])[0][0])
 
 
-def forward(values: Array, shape: tuple[int, ...]) -> Array:
-    """(..., cell) to (..., wave), as rfftn / n."""
+def _few_columns(shape: tuple[int, ...], chosen: Array, dtype: np.dtype) -> Array | None:
+    """exp(-i k x) (point, k) along the last axis, if the ``chosen`` waves need so few that this beats an FFT."""
+    count = int(np.abs(waves(shape).numbers[chosen, 0]).max(initial=0)) + 1
+    if count > min(_FEW_WAVES, shape[-1] // 4):
+        return None
+    phases = np.outer(np.arange(shape[-1]), np.arange(count)) % shape[-1] / shape[-1]
+    return np.exp(-2j * np.pi * phases).astype(np.result_type(dtype, "c8"))
+
+
+def _within(positions: Array, shape: tuple[int, ...], count: int) -> Array:
+    """Positions in the output of rfftn, once its last axis is cut to ``count``."""
+    outer, inner = np.divmod(positions, shape[-1] // 2 + 1)
+    return outer * count + inner
+
+
+def forward(values: Array, shape: tuple[int, ...], chosen: Array | None = None) -> Array:
+    """(..., cell) to (..., wave), as rfftn / n; for all waves or the ``chosen``."""
     if not shape:
         return values
-    field = values.reshape(-1, *shape)
-    plan = pyfftw.builders.rfftn(field, axes=tuple(range(-len(shape), 0)), **_PLANNING)
-    spectrum = plan().reshape(*values.shape[:-1], -1).take(waves(shape).position, axis=-1)
+    field, position = values.reshape(-1, *shape), waves(shape).position[slice(None) if chosen is None else chosen]
+    if chosen is None or (columns := _few_columns(shape, chosen, values.dtype)) is None:
+        spectrum = pyfftw.builders.rfftn(field, axes=tuple(range(-len(shape), 0)), **_PLANNING)()
+    else:
+        spectrum = (values.reshape(-1, shape[-1]) @ columns.view(columns.real.dtype)).view(columns.dtype)
+        spectrum = scipy.fft.fftn(spectrum.reshape(*field.shape[:-1], -1), axes=range(1, len(shape)))
+        position = _within(position, shape, columns.shape[1])
+    spectrum = spectrum.reshape(*values.shape[:-1], -1).take(position, axis=-1)
     spectrum *= 1 / math.prod(shape)
     return spectrum
 
@@ -66,19 +96,17 @@ def backward(coefficients: Array, chosen: Array, shape: tuple[int, ...]) -> Arra
     """(..., chosen wave) to (..., cell)."""
     if not shape:
         return coefficients.real
-    table, half = waves(shape), (*shape[:-1], shape[-1] // 2 + 1)
+    table, columns = waves(shape), _few_columns(shape, chosen, coefficients.dtype)
+    half = (*shape[:-1], shape[-1] // 2 + 1 if columns is None else columns.shape[1])
     spectrum = pyfftw.zeros_aligned((*coefficients.shape[:-1], math.prod(half)), np.result_type(coefficients, "c8"))
     mirror = table.mirror[chosen]
-    spectrum[..., mirror[mirror >= 0]] = coefficients[..., mirror >= 0].conj()
-    spectrum[..., table.position[chosen]] = coefficients
-    plan = pyfftw.builders.irfftn(spectrum.reshape(-1, *half), shape, tuple(range(-len(shape), 0)), **_PLANNING)
-    plan.execute()
-    return plan.output_array.reshape(*coefficients.shape[:-1], -1)
-
-
-def angles(numbers: Array, shape: tuple[int, ...]) -> Array:
-    """The phase (wave, cell) of each wave at each point of a grid."""
-    if not shape:
-        return np.zeros((len(numbers), 1))
-    points = np.indices(shape).reshape(len(shape), -1) / np.array(shape)[:, None]
-    return 2 * np.pi * numbers[:, ::-1] @ points
+    spectrum[..., _within(mirror[mirror >= 0], shape, half[-1])] = coefficients[..., mirror >= 0].conj()
+    spectrum[..., _within(table.position[chosen], shape, half[-1])] = coefficients
+    if columns is None:
+        plan = pyfftw.builders.irfftn(spectrum.reshape(-1, *half), shape, tuple(range(-len(shape), 0)), **_PLANNING)
+        plan.execute()
+        return plan.output_array.reshape(*coefficients.shape[:-1], -1)
+    lines = scipy.fft.ifftn(spectrum.reshape(-1, *half), axes=range(1, len(shape)), norm="forward")
+    columns[:, 1:] *= 2  # each stands for its conjugate too
+    real = columns.real.dtype
+    return (lines.reshape(-1, half[-1]).view(real) @ columns.view(real).T).reshape(*coefficients.shape[:-1], -1)

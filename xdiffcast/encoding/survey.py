@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..core.compiled import TILE, compiled
+from ..core.sizes import Weighed
 from ..core.types import Array
 from ..reading.record import FEWEST_STEPS
 from ..reading.screening import not_data
@@ -19,7 +21,7 @@ _STIFFNESS = 0.05
 
 
 @dataclass
-class Sums:
+class Sums(Weighed):
     """Over the steps that have any data. Dictionaries are keyed by part: a stretch of the record."""
 
     gram: dict[int, Array]
@@ -121,19 +123,41 @@ class Plan:
         )
 
 
+def _count(marks: Array) -> Array:
+    """Down the rows. Narrow integers add several times faster."""
+    return marks.view(np.uint8).sum(axis=0, dtype=np.min_scalar_type(len(marks))).astype(int)
+
+
+@compiled(fastmath={"contract"})
+def _add_products(design: Array, values: Array, cross: Array) -> None:
+    """cross += design.T @ values, in double precision and without the values that are missing."""
+    known = np.empty(TILE)
+    for start in range(0, values.shape[1], TILE):
+        size = min(TILE, values.shape[1] - start)
+        for row in range(len(values)):
+            line = values[row, start : start + size]
+            for i in range(size):
+                known[i] = 0 if np.isnan(line[i]) else line[i]
+            for term in range(len(cross)):
+                weight, total = design[row, term], cross[term, start : start + size]
+                for i in range(size):
+                    total[i] += weight * known[i]
+
+
 def block_sums(block: Block, cycles: Cycles, edges: Array) -> Sums:
     found = ~np.isnan(block.values)
-    present, count = found.sum(axis=1), found.sum(axis=0)
+    present, count = found.view(np.uint8).sum(axis=1, dtype=np.uint32).astype(int), _count(found)
     design, parts = cycles(block.steps) * (present > 0)[:, None], np.searchsorted(edges, block.steps)
     gram, cross = {}, {}
     for part in np.unique(parts).tolist():
         rows = slice(*np.searchsorted(parts, [part, part + 1]))
         gram[part] = design[rows].T @ design[rows]
-        cross[part] = design[rows].T @ np.where(found[rows], block.values[rows], np.float64(0))
+        cross[part] = np.zeros((design.shape[1], len(count)))
+        _add_products(design[rows], np.ascontiguousarray(block.values[rows]), cross[part])
     low, high = (extreme.reduce(block.values, axis=0).astype(float) for extreme in (np.fmin, np.fmax))
     margin = ROUNDING * (high - low)
     ends = (low + margin).astype(block.values.dtype), (high - margin).astype(block.values.dtype)
-    piles = np.stack([(block.values <= ends[0]).sum(axis=0), (block.values >= ends[1]).sum(axis=0)])
+    piles = np.stack([_count(block.values <= ends[0]), _count(block.values >= ends[1])])
     left = np.hstack([design, parts[:, None] == np.arange(len(edges) + 1)])
     gappy = found[:, (count > 0) & (count < np.count_nonzero(present))].T
     own = np.empty((len(gappy), left.shape[1], design.shape[1]))

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
+from ..core.linalg import has_nan
 from ..core.panel import Panel, evenly
 from ..core.types import Array
 from ..encoding.codec import FieldCodec
@@ -66,6 +67,8 @@ def _gather(block: Block, codec: FieldCodec, cells: Array, rules: list[DriftRule
     anomalies = codec.anomalies(block).astype(np.float32, copy=False)
     weights = np.array([rule.opening_weights(block.steps) for rule in rules], np.float32).reshape(-1, len(anomalies))
     weights[weights < 1e-6] = 0
+    if not has_nan(anomalies):
+        return [anomalies.take(cells, axis=1)], weights @ anomalies, weights.sum(axis=1, keepdims=True)
     present = np.isfinite(anomalies)
     return [anomalies[:, cells]], weights @ np.where(present, anomalies, 0), weights @ present.astype(np.float32)
 

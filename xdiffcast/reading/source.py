@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from ..core.linalg import blocks
+from ..core.sizes import Weighed
 from ..core.types import Array
 from ..runtime import arrays, parallel
 from .grid import Grid
@@ -26,7 +27,7 @@ def block_rows(cells: int) -> int:
 
 
 @dataclass
-class Block:
+class Block(Weighed):
     values: Array
     """(step, canonical cell), floating point, with NaN for whatever is not data. Not to be modified."""
     steps: Array
@@ -72,6 +73,12 @@ class Source:
     def rows(self, first: Any, stop: Any) -> "Source":
         """Of a record with one member."""
         return replace(self, field=self.field[first:stop], steps=self.steps[first:stop])
+
+    def thinned(self, count: int) -> "Source":
+        """At least so many of its steps, at a stride that keeps to no hour of the day, weekday or month."""
+        stride = max([1, *(k for k in range(1, len(self.steps) // count + 1) if math.gcd(k, 42) == 1)])
+        time = self.field.dims[-1 - len(self.grid.dims)]
+        return replace(self, field=self.field.isel({time: slice(None, None, stride)}), steps=self.steps[::stride])
 
     def opening(self, count: int, lazy: bool) -> Any:
         """Its first steps as one block, or a task that reads them."""

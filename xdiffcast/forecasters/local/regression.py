@@ -9,12 +9,11 @@ from typing import Annotated
 
 import numpy as np
 
-from ...core.compiled import compiled
+from ...core.compiled import TILE, compiled
 from ...core.linalg import solve_ridge
 from ...core.saved import saved
 from ...core.types import Array
 
-_TILE = 256
 # Taylor coefficients of exp(-y), highest first.
 _SERIES = tuple(np.float32((-1) ** n / math.factorial(n)) for n in range(6, -1, -1))
 
@@ -25,9 +24,9 @@ def _add_bumps(inputs: Array, directions: Array, heights: Array, outputs: Array)
 
     The library exponential does not vectorise. This one is exp(-x / 16)**16, good to a few millionths.
     """
-    along = np.empty(_TILE, np.float32)
-    for start in range(0, inputs.shape[1], _TILE):
-        count = min(_TILE, inputs.shape[1] - start)
+    along = np.empty(TILE, np.float32)
+    for start in range(0, inputs.shape[1], TILE):
+        count = min(TILE, inputs.shape[1] - start)
         for bump in range(len(directions)):
             along[:] = 0
             for entry in range(len(inputs)):
