@@ -182,3 +182,31 @@ def test_a_cell_that_wakes_is_followed_and_gets_a_spread():
     cell = train.diffcast.fit(modes=3).forecast(obs, leads=1).isel(lat=0, lon=0)
     np.testing.assert_allclose(cell.v[:, 0], obs.v[:, 0, 0])
     assert rms(cell.v[:-1, 1] - obs.v[1:, 0, 0].values) < 0.8 * rms(obs.v[:, 0, 0] - 280) and cell.v_std[-1, 1] > 0.3
+
+
+@pytest.mark.parametrize("shape", [(3, 5), (23, 30)])
+def test_following_in_one_loop_agrees_with_forecasting_from_every_row(shape):
+    rng, cells = np.random.default_rng(0), shape[0] * shape[1]
+    values, elapsed = red_noise((30, cells)).astype("f4"), rng.choice([1, 1, 1, 4], 30)
+    values[rng.random(values.shape) < 0.1] = np.nan
+    table, scales = neighbours.on_lattice(shape, [0, 1], [1], rng.random(cells) < 0.8), np.array([3.0, 9])
+    model = CellForecaster(scales, table, rng.integers(0, 4, cells), np.array([1]), rng.random((1, 16, 4), "f4"))
+    start, kept = CellPast(values[-1:], values[-1:], rng.random((1, 2, cells), "f4")), rng.random(30) < 0.5
+    every = CellPast.following(start, values, elapsed, scales)
+    past, ahead = model.follow(start, values, elapsed, kept)
+    np.testing.assert_allclose(ahead, model.predict(every, np.array([1]))[:, 0], atol=1e-5)
+    for found, expected in zip(vars(past).values(), vars(every).values()):
+        np.testing.assert_allclose(found, expected[kept], atol=1e-6)
+
+
+def test_the_drift_s_loop_is_the_plain_recursion():
+    rule, steps = DriftRule(9.0, 0.5, 0.05, (0.8,), 12.0, 20.0), np.arange(60)
+    values = red_noise((60, 5)).astype("f4")
+    values[np.random.default_rng(0).random(values.shape) < 0.2] = np.nan
+    first = running_mean(values, 9, np.zeros(5))
+    level = first + 0.5 * (first - running_mean(first + 0 * values, 9, np.zeros(5)))
+    season = running_mean(2 * np.cos(steps * np.pi / 6)[:, None] * (values - level), 20, np.zeros(5))
+    states, means = rule.advance(rule.start(np.zeros(5)), values, steps, steps >= 0, 2)
+    np.testing.assert_allclose(states[5:, 2, 0], np.maximum(1 - 0.05 / (level[5:] ** 2).mean(axis=1), 0), atol=1e-4)
+    np.testing.assert_allclose(states[:, 3], season, atol=1e-5)
+    np.testing.assert_allclose(means.swapaxes(0, 1), rule.ahead(states, steps, np.arange(2)), atol=1e-5)

@@ -8,8 +8,9 @@ from typing import Annotated
 
 import numpy as np
 
+from ..core.compiled import TILE, compiled
 from ..core.jackknife import ratio
-from ..core.running import running_mean
+from ..core.running import slots_of
 from ..core.saved import saved
 from ..core.series import LeadTable
 from ..core.types import Array
@@ -40,13 +41,38 @@ def following_steps(steps: int, steps_per_year: float | None, cells: int) -> flo
     return float(max(min(usual, steps / 4), _FEWEST_STEPS))
 
 
-def follow_errors(errors: Array, steps: float, squares: Array, evidence: Array) -> tuple[Array, Array]:
-    """The running means after each row of ``errors`` (row, 2, cell), and those of 1 for each error that is known."""
-    flat = errors.reshape(len(errors), -1)
-    return (
-        running_mean(flat**2, steps, squares.ravel()).reshape(errors.shape),
-        running_mean(0 * flat + 1, steps, evidence.ravel()).reshape(errors.shape),
-    )
+@compiled(fastmath={"contract"})
+def _follow(errors: Array, rate: float, state: Array, slots: Array, kept: Array, sums: Array) -> None:
+    zero, one = np.float32(0), np.float32(1)
+    for start in range(0, errors.shape[1], TILE):
+        size = min(TILE, errors.shape[1] - start)
+        squares, evidence = state[0, start : start + size], state[1, start : start + size]
+        total, count = sums[0, start : start + size], sums[1, start : start + size]
+        for row in range(len(errors)):
+            line = errors[row, start : start + size]
+            for i in range(size):
+                square = line[i] * line[i]
+                known = square == square
+                squares[i] += rate * (square - squares[i]) if known else zero
+                evidence[i] += rate * (one - evidence[i]) if known else zero
+                total[i] += square if known else zero
+                count[i] += one if known else zero
+            if slots[row] >= 0:
+                for i in range(size):
+                    kept[0, slots[row], start + i], kept[1, slots[row], start + i] = squares[i], evidence[i]
+
+
+def follow_errors(errors: Array, steps: float, squares: Array, evidence: Array, kept: Array) -> tuple[Array, Array]:
+    """For ``errors`` (row, cell) of one kind, their squares and a 1 for each that is known.
+
+    Returns the running means of both (2, kept row, cell), going on from those given; and their sums (2, cell).
+    """
+    state = np.array([squares, evidence], np.float32)
+    if errors.shape != (len(kept), state.shape[1]):
+        raise ValueError("The observations' cells are not the model's.")  # the loop would not notice
+    means, sums = np.empty((2, kept.sum(), state.shape[1]), np.float32), np.zeros(state.shape)
+    _follow(np.ascontiguousarray(errors, np.float32), np.float32(1 / steps), state, slots_of(kept), means, sums)
+    return means, sums
 
 
 def _believed(ratios: Array, wander: Array) -> Array:
@@ -67,7 +93,8 @@ class RecentErrors:
     cell_range: tuple[float, ...] = _CELL_RANGE
 
     def _by_lead(self, kinds: Array, leads: Array) -> Array:
-        return kinds[:, :1] + self.far_share.at(leads)[:, None] * (kinds[:, 1:] - kinds[:, :1])
+        far = self.far_share.at(leads)
+        return np.column_stack([1 - far, far]).astype(kinds.dtype) @ kinds
 
     def factor(self, squares: Array | None, evidence: Array | None, leads: Array) -> Array:
         """(init, lead, cell)"""

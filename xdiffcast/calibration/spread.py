@@ -83,7 +83,7 @@ class Calibration:
 
     def spread(self, own: Array, situation: Situation) -> Spread:
         """``own`` (init, lead, cell) is the forecasters' variance on the grid, as if their modes were uncorrelated."""
-        leads, floor, factor = situation.leads, self.leftover.variance, np.ones((), np.float32)
+        leads, floor, factor = situation.leads, self.leftover.variance.astype(own.dtype), np.ones((), np.float32)
         scale = self.mode_scale.at(leads)[:, None]
         if (verified := self.verified) is not None:
             factor = interpolate_leads(verified.leads, verified.gain, leads).take(verified.site_of, axis=1)
@@ -103,12 +103,14 @@ class Calibration:
             for season in verified.seasons:
                 weather *= season.at(situation.steps, leads).take(verified.site_of, axis=2)
             # A value that was observed without noise is simply known.
-            factor = factor * (weather if varies.all() else np.where(varies, weather, verified.observation_weight < 1))
+            if not varies.all():
+                weather[:, 0] = np.where(varies[..., 0, :], weather[:, 0], verified.observation_weight < 1)
+            factor = np.multiply(weather, factor, out=weather)
 
         if situation.uninformed is not None:
             factor = factor * situation.uninformed
         correlation = 1 if self.correlation is None else self.correlation.at(leads)
-        variance = scale * correlation * own
+        variance = np.multiply(scale, correlation, dtype=own.dtype) * own
         variance += floor
         variance *= factor
         if self.trend is not None:

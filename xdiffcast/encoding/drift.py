@@ -4,8 +4,9 @@ from typing import Annotated
 
 import numpy as np
 
+from ..core.compiled import compiled
 from ..core.jackknife import ratio
-from ..core.running import running_mean
+from ..core.running import slots_of
 from ..core.saved import saved
 from ..core.series import interpolate_leads
 from ..core.types import Array
@@ -16,6 +17,47 @@ _FIRST, _SECOND, _BELIEF, _SEASONS = 0, 1, 2, 3
 def mean_square(levels: Array) -> Array:
     """Over the cells that have any."""
     return ratio(np.square(levels).sum(axis=1, dtype=float), np.count_nonzero(levels, axis=1), 0)
+
+
+@compiled(fastmath={"contract", "reassoc"})
+def _follow(
+    anomalies: Array, state: Array, rule: Array, waves: Array, slots: Array, kept: Array, levels: Array
+) -> None:
+    """Carry ``state`` through the rows, and keep it at those that have a slot.
+
+    ``waves`` (row, 3, wave) are the annual waves, and their weights now and one step on. So are the ``levels``.
+    """
+    rate, season_rate, threshold, reach = rule[0], rule[1], rule[2], rule[3:]
+    first, second, belief = state[_FIRST], state[_SECOND], np.float32(1)
+    level = np.empty(len(first), np.float32)
+    for row in range(len(anomalies)):
+        values, squares, count = anomalies[row], 0.0, 0
+        for i in range(len(level)):
+            value = np.float32(values[i])
+            once = first[i] + (rate * (value - first[i]) if value == value else np.float32(0))
+            twice = second[i] + (rate * (once - second[i]) if value == value else np.float32(0))
+            first[i], second[i], level[i] = once, twice, once + reach[0] * (once - twice)
+        if threshold:  # the James-Stein factor of the whole field
+            for i in range(len(level)):
+                squares, count = squares + level[i] * level[i], count + (level[i] != 0)
+            belief = np.float32(max(1 - threshold * count / squares, 0) if squares else 0)
+        for wave in range(waves.shape[2]):
+            season, twice_wave = state[_SEASONS + wave], np.float32(2) * waves[row, 0, wave]
+            for i in range(len(level)):
+                rest = twice_wave * (np.float32(values[i]) - level[i])
+                season[i] += season_rate * (rest - season[i]) if rest == rest else np.float32(0)
+        for lead in range(len(levels)):
+            total = levels[lead, row]
+            for i in range(len(level)):
+                total[i] = belief * (first[i] + reach[lead] * (first[i] - second[i]))
+            for wave in range(waves.shape[2]):
+                season, weight = state[_SEASONS + wave], waves[row, 1 + lead, wave]
+                for i in range(len(level)):
+                    total[i] += weight * season[i]
+        if slots[row] >= 0:
+            for part in range(len(state)):
+                for i in range(len(level)):
+                    kept[slots[row], part, i] = belief if part == _BELIEF else state[part, i]
 
 
 @saved("drift_rule", frozen=True)
@@ -63,19 +105,31 @@ class DriftRule:
         expected += states[:, None, _FIRST]
         return expected
 
+    def advance(self, state: Array, anomalies: Array, steps: Array, kept: Array, leads: int) -> tuple[Array, Array]:
+        """The state after each row that is ``kept``, and the mean (lead, row, cell) at up to two ``leads`` from 0.
+
+        It holds where a value is missing.
+        """
+        if state.shape != (self.parts, anomalies.shape[1]) or not len(anomalies) == len(steps) == len(kept):
+            raise ValueError("The observations' cells are not the model's.")  # the loop would not notice
+        rule = np.array([1 / self.steps, 1 / self.season_steps, self.threshold, *self._reach(np.arange(2))], "f4")
+        waves = self._waves(steps[:, None] + [0, 0, 1])
+        waves[:, 1:] *= np.array(self.harmonics * 2, np.float32)
+        states, levels = np.empty((kept.sum(), *state.shape), "f4"), np.empty((min(leads, 2), *anomalies.shape), "f4")
+        _follow(
+            np.ascontiguousarray(anomalies),
+            np.array(state, "f4", order="C"),
+            rule,
+            waves,
+            slots_of(kept),
+            states,
+            levels,
+        )
+        return states, levels
+
     def follow(self, state: Array, anomalies: Array, steps: Array) -> Array:
-        """The state after each row. It holds where a value is missing."""
-        states = np.ones((len(anomalies), self.parts, anomalies.shape[1]), np.float32)
-        states[:, _FIRST] = first = running_mean(anomalies, self.steps, state[_FIRST])
-        states[:, _SECOND] = running_mean(np.where(np.isnan(anomalies), np.nan, first), self.steps, state[_SECOND])
-        if self.threshold or self.harmonics:
-            level = self._level(states, np.zeros(1))[:, 0]
-            if self.threshold:  # the James-Stein factor of the whole field
-                states[:, _BELIEF] = np.maximum(1 - ratio(np.array(self.threshold), mean_square(level)), 0)[:, None]
-            rest = (anomalies - level).astype(np.float32, copy=False)
-            for part, wave in enumerate(self._waves(steps).T, _SEASONS):
-                states[:, part] = running_mean(2 * wave[:, None] * rest, self.season_steps, state[part])
-        return states
+        """The state after every row."""
+        return self.advance(state, anomalies, steps, np.ones(len(steps), bool), 0)[0]
 
     def ahead(self, states: Array, steps: Array, leads: Array) -> Array:
         """The mean (row, lead, cell) that is expected."""
@@ -83,9 +137,8 @@ class DriftRule:
         if self.threshold:
             expected *= states[:, None, _BELIEF]
         if self.harmonics:
-            expected += (self._waves(steps[:, None] + leads) * np.array(self.harmonics * 2, "f4")) @ states[
-                :, _SEASONS:
-            ]
+            waves = self._waves(steps[:, None] + leads) * np.array(self.harmonics * 2, "f4")
+            expected += waves @ states[:, _SEASONS:]
         return expected
 
     def terms(self, states: Array) -> Array:

@@ -46,10 +46,11 @@ class Decoder:
         unseen = (in_unseen_season(self.axis, codec.seen_seasons, valid)[..., None] | codec.unseen(valid)).any(axis=2)
         parts = {}
         for suffix, part in self.parts.items():
-            values = np.broadcast_to(made[suffix], (*unseen.shape[:2], *part.dims.values(), codec.grid.cells))
+            values, shape = made[suffix], (*unseen.shape[:2], *part.dims.values(), codec.grid.cells)
+            values = values if values.shape == shape else np.broadcast_to(values, shape)
             if unseen.any() and not part.dtype:
                 values = np.where(unseen.reshape(*unseen.shape[:2], *[1] * len(part.dims), -1), np.nan, values)
-            parts[suffix] = codec.grid.restore(values.astype(part.dtype or self.dtype))
+            parts[suffix] = codec.grid.restore(np.require(values, part.dtype or self.dtype, ["C", "W"]))
         return parts
 
     def decode(
@@ -81,6 +82,8 @@ class Decoder:
         fields, leads = max(1, budget // self.values_per_field), len(self.request.leads)
         # Where few fields fit, single leads keep selecting one lead cheap.
         span = leads if fields >= 64 * leads else 1
+        if self.variable.tracker is not None:  # but an init's memory is as large as a dozen fields, and serves them all
+            span = min(leads, fields)
         return list(blocks(inits, fields // span)), list(blocks(leads, span))
 
 

@@ -9,12 +9,14 @@ import numpy as np
 
 from ..calibration.leftover import Leftover, learn_leftover, out_of_sample
 from ..calibration.recent import following_steps
+from ..core.compiled import compiled
 from ..core.folds import Folds
 from ..core.jackknife import ratio
-from ..core.linalg import blocks
+from ..core.linalg import blocks, has_nan
 from ..core.panel import Panel, evenly
 from ..core.series import lagged_products
 from ..core.sharing import each
+from ..core.sizes import Weighed
 from ..core.types import Array
 from ..encoding.codec import FieldCodec
 from ..encoding.drift import Drift, DriftRule
@@ -57,7 +59,7 @@ class Sample:
 
 
 @dataclass
-class Encoded:
+class Encoded(Weighed):
     """Some steps of a record. Sums are by cell; lists are joined in time."""
 
     columns: list[Array]
@@ -150,27 +152,52 @@ def _learn_tracker(
     return tracker, CellStage(sites, problem, pooling)
 
 
+@compiled(fastmath={"contract"})
+def _add_squares(departures: Array, fitted: Array, sums: Array) -> None:
+    """Add to the count, the squares and the squared residuals of each cell. ``fitted`` becomes the residuals."""
+    count, squares, left_out = sums[0], sums[1], sums[2]
+    for row in range(len(departures)):
+        line, residual = departures[row], fitted[row]
+        for i in range(len(line)):
+            value = line[i]
+            residual[i], known = value - residual[i], value == value
+            count[i] += 1 if known else 0
+            squares[i] += value * value if known else 0
+            left_out[i] += residual[i] * residual[i] if known else 0
+
+
 def _summarise(departures: Array, steps: Array, codec: FieldCodec, sample: Sample) -> Encoded:
     columns, holes = codec.project(departures), [np.isnan(departures)] if codec.is_complete else []
-    departures = np.where(codec.climate.varying, departures, 0)
-    if codec.basis.kind != "none":
-        departures[np.isnan(columns).any(axis=1)] = np.nan
-    residual = departures - codec.field(np.nan_to_num(columns), codec.precision)
-    squares = [np.nansum(part**2, axis=0, dtype=float) for part in (departures, residual)]
-    kept = [residual[np.isin(steps, sample.snapshots)].astype("f4")], [residual[:, sample.probes].astype("f4")]
+    if has_nan(departures):
+        departures = np.where(codec.climate.varying, departures, 0)
+        departures[np.isnan(columns).any(axis=1) & (codec.basis.kind != "none")] = np.nan
+    residual, sums = codec.field(np.nan_to_num(columns), codec.precision), np.zeros((3, codec.grid.cells))
+    _add_squares(np.ascontiguousarray(departures), residual := np.ascontiguousarray(residual), sums)
+    count, squares, left_out = sums[0], *(sums[1:] * codec.climate.varying)
+    snapshots = (residual[np.isin(steps, sample.snapshots)] * codec.climate.varying).astype("f4")
     return Encoded(
-        [columns], np.isfinite(departures).sum(axis=0), squares[0], squares[1], *kept, [], 0.0, 0.0, [], [], holes
+        [columns],
+        count,
+        squares,
+        left_out,
+        [snapshots],
+        [residual[:, sample.probes].astype("f4")],
+        [],
+        0.0,
+        0.0,
+        [],
+        [],
+        holes,
     )
 
 
 def _summarise_followed(followed: Followed, steps: Array, codec: FieldCodec, sample: Sample) -> Encoded:
     encoded = replace(_summarise(followed.departures, steps, codec, sample), checkpoints=[followed.wanted])
-    if (errors := followed.errors) is not None:
-        encoded.error_squares, encoded.error_count = (
-            np.nansum(errors**2, axis=0, dtype=float),
-            np.isfinite(errors).sum(axis=0),
+    if followed.errors is not None:
+        (encoded.error_squares, encoded.error_count), encoded.probed_errors = (
+            followed.errors.sums,
+            [followed.errors.probed],
         )
-        encoded.probed_errors = [errors[:, :, sample.probes]]
     return encoded
 
 
@@ -191,7 +218,7 @@ def _encode(
         else:
             if rows.start == 0:
                 memory = call(Tracker.fresh, shared_tracker, steps[0], codec.grid.cells)
-            followed = call(Tracker.follow, shared_tracker, memory, anomalies, steps, sample.checkpoints, True)
+            followed = call(Tracker.follow, shared_tracker, memory, anomalies, steps, sample.checkpoints, sample.probes)
             memory = call(attrgetter("after"), followed)
             parts.append(call(_summarise_followed, followed, steps, shared, sample))
         if source.field.size <= MOST_KEPT:

@@ -122,9 +122,13 @@ def encode_variable(
     return encoded
 
 
+def _latest(memory: Memory) -> Memory:
+    return memory.rows(np.array([-1]))
+
+
 def _memory_at(tracker: Tracker, before: Memory, anomalies: Array, steps: Array, wanted: Array) -> Memory:
-    stop = np.searchsorted(steps, wanted[-1], side="right")
-    return tracker.follow(before, anomalies[:stop], steps[:stop], wanted).wanted
+    rows = slice(*np.searchsorted(steps, [before.steps[-1], wanted[-1]], side="right"))
+    return tracker.follow(before, anomalies[rows], steps[rows], wanted).wanted
 
 
 @dataclass
@@ -151,17 +155,20 @@ class EncodedObservations:
         return parallel.caller(self.lazy)[0](assemble, first, stop, self.model.columns, self.model.axis, *needed)
 
     def memory(self, number: int, steps: Array) -> Any:
-        """One variable's Memory at some of the inits, or a task that makes it; None if it has no tracker."""
+        """One variable's Memory at some of the inits, or a task that makes it; None if it has no tracker.
+
+        Tasks must be asked for in time order, since each goes on from the last.
+        """
         if (tracker := self.model.variables[number].tracker) is None or not self.variables:
             return tracker and tracker.end
         variable = self.variables[number]
         call = parallel.caller(self.lazy)[0]
         parts = [part for part in variable.parts if part.steps[0] <= steps[-1] and part.steps[-1] >= steps[0]]
-        found = [
-            call(_memory_at, variable.tracker, p.before, p.anomalies, p.steps, steps)
-            for p in parts
-            if p.before is not None
-        ]
+        found = []
+        for part in (part for part in parts if part.before is not None and np.isin(steps, part.steps).any()):
+            found.append(call(_memory_at, variable.tracker, part.before, part.anomalies, part.steps, steps))
+            if self.lazy:
+                part.before = call(_latest, found[-1])
         return found[0] if len(found) == 1 else call(Memory.join, found)
 
 

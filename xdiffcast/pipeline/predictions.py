@@ -71,7 +71,8 @@ class Prediction:
 
     @derived
     def _step_deviation(self) -> Array:
-        return np.sqrt(self._expected[1].variance, dtype=self.dtype) * self._unit
+        deviation = np.sqrt(self._expected[1].variance, dtype=self.dtype)
+        return np.multiply(deviation, self._unit, out=deviation)
 
     def _averaged(self, values: Array) -> Array:
         """From steps to windows, along the second axis."""

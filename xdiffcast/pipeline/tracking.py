@@ -6,19 +6,17 @@ from typing import Annotated
 import numpy as np
 
 from ..calibration.recent import follow_errors
-from ..core.linalg import blocks
 from ..core.saved import saved
+from ..core.sizes import Weighed
 from ..core.types import Array
 from ..encoding.drift import Drift
 from ..forecasters.cells.forecaster import CellForecaster, CellPast
 
-# Small enough that the many passes over a part find it in cache.
-_PART_VALUES, _FEWEST_ROWS = 2**17, 8
-_NEXT = np.ones(1, int)
+_NONE = np.zeros(0, int)
 
 
 @saved("memory")
-class Memory:
+class Memory(Weighed):
     """All that is known of a variable at some steps, but for its modes. Values are anomalies."""
 
     steps: Annotated[Array, "int: row"]
@@ -44,15 +42,24 @@ class Memory:
 
 
 @dataclass
-class Followed:
+class Errors:
+    """Of the two kinds that the spread follows."""
+
+    sums: Array
+    """(2, kind, cell): of their squares, and of 1 for each that is known."""
+    probed: Array
+    """(row, kind, probe)"""
+
+
+@dataclass
+class Followed(Weighed):
     """What comes of following a block of observations."""
 
     after: Memory
     departures: Array
     """The anomalies less the drift."""
     wanted: Memory
-    errors: Array | None
-    """(row, 2, cell), of the two kinds that the spread follows, if they were asked for."""
+    errors: Errors | None
 
 
 @saved("tracker")
@@ -99,40 +106,49 @@ class Tracker:
         assert memory.previous is not None and memory.means is not None
         return CellPast(self.departures(memory), memory.previous, memory.means)
 
-    def _through(self, before: Memory, anomalies: Array, steps: Array) -> tuple[Memory, Array, Array | None]:
-        """The memory, the departures and the errors at every row."""
-        memory = Memory(steps, anomalies)
+    def _through(self, before: Memory, anomalies: Array, steps: Array, kept: Array, probes: Array) -> Followed:
+        """The memory is kept at some rows, the last among them."""
+        memory, departures, upcoming = Memory(steps[kept], anomalies[kept]), anomalies, None
         if self.drift is not None and before.drift is not None:
-            memory.drift = self.drift.rule.follow(before.drift[0], anomalies, steps)
-        departures = self.departures(memory)
+            leads = 1 + (self.cells is not None)
+            memory.drift, levels = self.drift.rule.advance(before.drift[0], anomalies, steps, kept, leads)
+            in_place = levels[0] if anomalies.dtype == levels.dtype else None
+            departures, upcoming = np.subtract(anomalies, levels[0], out=in_place), levels[-1]
         if self.cells is None:
-            return memory, departures, None
+            return Followed(memory.rows(np.array([-1])), departures, memory, None)
         assert before.expected is not None and before.recent is not None and before.evidence is not None
-        elapsed = np.diff(steps, prepend=before.steps)
-        past = CellPast.following(self.past(before), departures, elapsed, self.cells.scales)
-        memory.previous, memory.means = past.previous, past.means
-        memory.expected = expected = (self.cells.predict(past, _NEXT) + self.moving_mean(memory, _NEXT))[:, 0]
-        errors = np.stack([anomalies - np.concatenate([before.expected, expected[:-1]]), past.now], 1, dtype=np.float32)
-        errors[elapsed != 1, 0] = np.nan
-        memory.recent, memory.evidence = follow_errors(errors, self.error_steps, before.recent[0], before.evidence[0])
-        return memory, departures, errors
+        elapsed, now = np.diff(steps, prepend=before.steps), departures.astype(np.float32, copy=False)
+        past, misses = self.cells.follow(self.past(before), now, elapsed, kept)
+        if upcoming is not None:
+            misses += upcoming
+        memory.previous, memory.means, memory.expected = past.previous, past.means, misses[kept]
+        misses[:-1] -= anomalies[1:]
+        errors = np.concatenate([before.expected - anomalies[:1], misses[:-1]], dtype=np.float32), now
+        errors[0][elapsed != 1] = np.nan
+        starts = zip(errors, before.recent[0], before.evidence[0])
+        means, sums = zip(*(follow_errors(kind, self.error_steps, a, b, kept) for kind, a, b in starts))
+        memory.recent, memory.evidence = np.stack(means, axis=2)
+        found = Errors(np.stack(sums, axis=1), np.stack([kind[:, probes] for kind in errors], axis=1))
+        return Followed(memory.rows(np.array([-1])), departures, memory, found)
 
     def follow(
-        self, before: Memory, anomalies: Array, steps: Array, wanted: Array | None = None, with_errors: bool = False
+        self, before: Memory, anomalies: Array, steps: Array, wanted: Array = _NONE, probes: Array = _NONE
     ) -> Followed:
         """Go through a block in time order, keeping the memory at the ``wanted`` steps."""
-        rows = max(_FEWEST_ROWS, _PART_VALUES // anomalies.shape[1])
-        resumed = self._rows_to_end(anomalies, steps)
-        cuts = np.unique([*(part.start for part in blocks(len(steps), rows)), resumed, len(steps)])
-        kept, departures, errors = [], np.empty_like(anomalies), []
-        for part in map(slice, cuts[:-1], cuts[1:]):
-            memory, departures[part], found = self._through(before, anomalies[part], steps[part])
-            if self.end is not None and part.stop == resumed:
-                memory = Memory.join([memory.rows(slice(-1)), self.end])
-            before = memory.rows(np.array([-1]))
-            kept.append(memory.rows(np.isin(steps[part], [] if wanted is None else wanted)))
-            errors += [found] if with_errors and found is not None else []
-        return Followed(before, departures, Memory.join(kept), np.concatenate(errors) if errors else None)
+        resumed, parts = self._rows_to_end(anomalies, steps), []
+        cuts = np.unique([0, resumed, len(steps)])
+        for rows in map(slice, cuts[:-1], cuts[1:]):
+            kept = np.isin(steps[rows], np.append(wanted, steps[rows][-1]))
+            parts.append(part := self._through(before, anomalies[rows], steps[rows], kept, probes))
+            if self.end is not None and rows.stop == resumed:
+                part.after, part.wanted = self.end, Memory.join([part.wanted.rows(slice(-1)), self.end])
+            if not np.isin(part.wanted.steps[-1], wanted):
+                part.wanted = part.wanted.rows(np.arange(len(part.wanted.steps) - 1))
+            before = part.after
+        if len(parts) == 1:
+            return parts[0]
+        departures = np.concatenate([part.departures for part in parts])
+        return Followed(before, departures, Memory.join([part.wanted for part in parts]), None)
 
     def _rows_to_end(self, anomalies: Array, steps: Array) -> int:
         """Observations that run through the last training field take up from there all that training remembered."""
