@@ -77,12 +77,14 @@ def _fit(recipe: Recipe, record: Record, outside: list[Outside], progress: bool 
 
     rule = {"none": separately, "joint": together}.get(recipe.coupling, method.partition)
     partition, fit_one = rule(training), partial(method.fit, **recipe.settings, **method.context(training))
-    calls = [
-        (parallel.labelled(_label(modes), fit_one), parallel.share(training.problem(modes))) for modes in partition
-    ]
+    calls = [(parallel.labelled(_label(modes), fit_one), training.problem(modes)) for modes in partition]
+    if method.whole_chain:
+        fits = parallel.run_divisible(calls, "fitting", progress)
+    else:
+        fits = parallel.run([(function, parallel.share(problem)) for function, problem in calls], "fitting", progress)
     groups = [
         FittedGroup(Group(columns_of(modes), result.forecaster, _label(modes)), result.held_out)
-        for modes, result in zip(partition, parallel.run(calls, "fitting", progress))
+        for modes, result in zip(partition, fits)
     ]
     method.review([fitted.group for fitted in groups])
     validated = rule is by_wavenumber and any(len(modes) > 1 for modes in partition)

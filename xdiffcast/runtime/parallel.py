@@ -5,7 +5,6 @@ import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import fields, is_dataclass
 from functools import partial, reduce
 from typing import Any
 
@@ -18,6 +17,8 @@ from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
 from ..core.linalg import blocks
 from ..core.sharing import MAPPER
+from ..core.sizes import bytes_held
+from ..core.types import Array
 from . import blas, scheduler
 from .progress import bar
 
@@ -80,16 +81,6 @@ def task(function: Callable[..., Any], *arguments: Any, threads: int = 1) -> Del
     return dask.delayed(partial(_call, function, threads), name=name)(*wrapped, dask_key_name=name)
 
 
-def _size(value: Any) -> int:
-    if is_dataclass(value):
-        return sum(_size(getattr(value, field.name)) for field in fields(value))
-    if isinstance(value, list | tuple):
-        return sum(map(_size, value))
-    if isinstance(value, dict):
-        return _size(list(value.values()))
-    return getattr(value, "nbytes", 0)
-
-
 class _Portable(Mapping[str, Any]):
     """The graph of a large value: its pieces on the cluster while that client is active, and otherwise itself."""
 
@@ -121,7 +112,7 @@ class _Portable(Mapping[str, Any]):
 def share(value: Any) -> Delayed:
     """One graph node that many tasks can use. On a cluster, a large value stays out of the graph."""
     name, held = f"shared-{uuid.uuid4().hex}", _Opaque(value)
-    if _size(value) <= _EMBEDDED_BYTES or (client := scheduler.client()) is None:
+    if bytes_held(value) <= _EMBEDDED_BYTES or (client := scheduler.client()) is None:
         return Delayed(name, {name: held})
     return Delayed(name, HighLevelGraph({name: MaterializedLayer(_Portable(name, held, client))}, {name: set()}))
 
@@ -198,6 +189,36 @@ def run(calls: Sequence[tuple[Any, ...]], description: str = "", progress: bool 
         threads = min([threads, *client.nthreads().values()])
     with blas.one_thread():
         return compute([task(*call, threads=threads) for call in calls], description, progress)
+
+
+def _unpacked_call(packed: Array, item: Any) -> Any:
+    return cloudpickle.loads(packed.data)(item)
+
+
+def _map_on_cluster(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    if len(items) < 2:
+        return [function(item) for item in items]
+    packed = share(np.frombuffer(cloudpickle.dumps(function), np.uint8))
+    return compute([task(_unpacked_call, packed, item) for item in items])
+
+
+def run_divisible(calls: Sequence[tuple[Any, ...]], description: str, progress: bool | None) -> list[Any]:
+    """As ``run``, for calls that hand ``each`` only functions without side effects.
+
+    If they are too few to keep a cluster busy, they are directed from here, and what they share out becomes tasks.
+    """
+    workers = scheduler.workers()
+    if scheduler.client() is None or workers == 1 or len(calls) > max(1, workers // 4):
+        return run([(function, *map(share, rest)) for function, *rest in calls], description, progress)
+    results, token = [], MAPPER.set(_map_on_cluster)
+    try:
+        with bar(len(calls), description, progress) as meter:
+            for function, *rest in calls:
+                results.append(function(*rest))
+                meter.update()
+    finally:
+        MAPPER.reset(token)
+    return results
 
 
 def _combine(merge: Callable[[Any, Any], Any], *parts: Any) -> Any:

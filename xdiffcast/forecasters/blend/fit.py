@@ -1,9 +1,10 @@
 """Fitting a blend: try candidates, and average the useful ones."""
 
 import numpy as np
+from scipy.special import chdtri
 
 from ...core.forecaster import Fit, Problem
-from ...core.series import as_complex, decorrelation_steps, standardise
+from ...core.series import as_complex, decorrelation_steps, lagged_products, standardise
 from ...core.sharing import each
 from ...core.types import Array
 from .assembly import assemble
@@ -24,6 +25,8 @@ _MOST_LANDMARKS = 1200
 _KERNEL_DAMPINGS = (1e-5, 3e-4, 3e-3, 0.03)
 # Relative gains in validation RMSE: to keep the kernel members at all, and to try larger ones.
 _KEEP_GAIN, _REFINE_GAIN = 0.002, 0.015
+# White modes with less than this share of the variance each are not worth a search. A large grid has many.
+_FAINT, _WHITE_LAGS = 1e-3, 24
 
 
 def _standardised(problem: Problem) -> tuple[Training, Array, Array, Array]:
@@ -81,10 +84,13 @@ def fit_blend(
     catalogue = Catalogue(training, shares, span, lags is not None, seasonal)
     validation = Validation(training, problem.folds, span, horizon, shares)
     trials = [validation.climatology()]
-    for tried in each(lambda candidate: validation.run(*candidate), catalogue.linear()):
+    is_noise = n_basis is None and _is_faint_noise(problem)
+    for tried in each(
+        lambda candidate: validation.run(*candidate), list(catalogue.linear())[: 1 if is_noise else None]
+    ):
         trials += tried
     linear_errors = _errors(validation, trials)
-    if nonlinear:
+    if nonlinear and not is_noise:
         trials += _kernel_trials(catalogue, validation, trials, n_basis, refine, problem.seed)
 
     weights, errors, unseen = _weights_that_hold(validation, trials)
@@ -93,6 +99,16 @@ def fit_blend(
     report |= {"method": "auto" if nonlinear else "linear", "horizon": horizon}
     chosen = [(t.candidate, w) for t, w in zip(trials, weights) if t.candidate and w.any()]
     return assemble(chosen, validation, unseen, centre, scale, problem.noise, report)
+
+
+def _is_faint_noise(problem: Problem) -> bool:
+    """Whether the modes hold next to none of the variance, and pass Box and Pierce's test of being white."""
+    values = problem.track.values
+    if problem.importance @ np.nanvar(values, axis=0) > _FAINT * len(problem.widths):
+        return False
+    sums, pairs = lagged_products(values - np.nanmean(values, axis=0), _WHITE_LAGS)
+    squares = (sums[1:].real / (sums[0].real + 1e-300)) ** 2 * pairs[0]
+    return all(part.sum() < chdtri(part.size, 0.001) for part in (squares[0], squares))
 
 
 def _longest_span(training: Training, lags: int | None) -> int:
