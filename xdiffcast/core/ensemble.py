@@ -66,11 +66,11 @@ class EnsembleFilter(Filter, FieldForecaster):
 
     def predict(self, states: Array, leads: Array) -> ModeForecast:
         parts = []
-        for rows in blocks(len(states), 2**15 // states[0].size):
+        for rows in blocks(len(states), 2**16 // states[0].size):
             paths = self.trajectories(states[rows], leads)
             mean = paths.mean(axis=2)
             departures = paths - mean[:, :, None]
-            pointwise = np.square(departures @ self.synthesis).mean(axis=2)
+            pointwise = np.square(departures @ self.synthesis.astype(paths.dtype)).mean(axis=2).astype(float)
             pattern = pointwise / (pointwise.mean(axis=2, keepdims=True) + 1e-300)
             variance = np.square(departures).sum(axis=2) / (self.members - 1)
             parts.append(ModeForecast(mean, variance, pattern @ self.analysis))

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -93,21 +93,43 @@ def _hidden_noise(observed: Array, lattice: Lattice) -> Array:
     return np.repeat(found * (found.max() > _LEAST_HIDDEN_NOISE), lattice.points)
 
 
+class Fields(NamedTuple):
+    """The training record as the local model sees it."""
+
+    lattice: Lattice
+    synthesis: Array
+    offset: Array
+    scale: Array
+    noise: Array
+    observed: Array
+    earlier: Array
+    """The same, without the last folds."""
+    first_held: int
+
+
+def local_fields(training: TrainingSet, asked: bool) -> Fields | None:
+    """None if the local model does not apply, or shows no promise and was not asked for."""
+    if obstacle(training, asked):
+        return None
+    lattice, track, folds = _lattice(training.codecs), training.track, training.folds
+    synthesis, offset, scale, noise = _fields(training, lattice)
+    observed = (offset + (track.values @ synthesis if track.points is None else track.points / scale)).astype("f4")
+    first_held = len(folds) - max(1, round(_HELD_SHARE * len(folds)))
+    earlier = np.where((folds.of(np.arange(len(observed))) < first_held)[:, None], observed, np.nan)
+    if not asked and not shows_promise(lattice, earlier):
+        return None
+    return Fields(lattice, synthesis, offset, scale, noise, observed, earlier, first_held)
+
+
 def try_local(
-    training: TrainingSet, groups: list[FittedGroup], asked: bool, progress: bool | None
+    training: TrainingSet, fields: Fields, groups: list[FittedGroup], asked: bool, progress: bool | None
 ) -> FittedGroup | None:
     """One group for all modes that blends the local model with ``groups``; unless asked for, only if it pays.
 
     It is too costly to fit once for every fold, so it is judged on the last, and then goes on to learn from that too.
     """
-    lattice, problem, folds = _lattice(training.codecs), training.problem(training.modes), training.folds
-    synthesis, offset, scale, noise = _fields(training, lattice)
-    points, track = problem.track.points, problem.track
-    observed = (track.values @ synthesis + offset if points is None else points / scale + offset).astype(np.float32)
-    first_held = len(folds) - max(1, round(_HELD_SHARE * len(folds)))
-    earlier = np.where((folds.of(np.arange(len(observed))) < first_held)[:, None], observed, np.nan)
-    if not asked and not shows_promise(lattice, earlier):
-        return None
+    lattice, synthesis, offset, scale, noise, observed, earlier, first_held = fields
+    problem, folds, points = training.problem(training.modes), training.folds, training.track.points
     by_column, hidden = problem.noise, None
     if all(codec.noise is None for codec in training.codecs) and (noise := _hidden_noise(observed, lattice)).any():
         by_column = hidden = noise @ np.linalg.pinv(synthesis) ** 2

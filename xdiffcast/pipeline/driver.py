@@ -12,7 +12,7 @@ from ..reading.record import Record, read_record
 from ..reading.unwrapping import as_dataset
 from ..runtime import parallel
 from .calibrating import finish_variable
-from .coupling import obstacle, try_local
+from .coupling import local_fields, obstacle, try_local
 from .methods import METHODS
 from .outside import learn_input, with_history
 from .partitions import by_wavenumber, separately, together
@@ -76,23 +76,32 @@ def _fit(recipe: Recipe, record: Record, outside: list[Outside], progress: bool 
         raise ValueError(f"coupling='local' cannot be used: {reason}, or pass coupling='auto'.")
 
     rule = {"none": separately, "joint": together}.get(recipe.coupling, method.partition)
-    partition, fit_one = rule(training), partial(method.fit, **recipe.settings, **method.context(training))
+    partition = rule(training)
+    fields = local_fields(training, asked) if asked or (method.nonlinear and recipe.coupling == "auto") else None
+    if fields is not None:
+        # The local model finds whatever weak nonlinearity the modes' kernels would, and they are half of the time.
+        brief = {"weak_kernels": False} if method.nonlinear else {}
+        groups = _fit_groups(recipe, training, partition, progress, **brief)
+        if local := try_local(training, fields, groups, asked, progress):
+            return _finish(recipe, "local", training, [local])
+    validated = rule is by_wavenumber and any(len(modes) > 1 for modes in partition)
+    coupling = "joint" if recipe.coupling == "joint" else "validated" if validated else "none"
+    return _finish(recipe, coupling, training, _fit_groups(recipe, training, partition, progress))
+
+
+def _fit_groups(
+    recipe: Recipe, training: TrainingSet, partition: list[list[Mode]], progress: bool | None, **options: Any
+) -> list[FittedGroup]:
+    method = METHODS[recipe.method]
+    fit_one = partial(method.fit, **recipe.settings, **method.context(training), **options)
     calls = [(parallel.labelled(_label(modes), fit_one), training.problem(modes)) for modes in partition]
     if method.whole_chain:
         fits = parallel.run_divisible(calls, "fitting", progress)
     else:
         fits = parallel.run([(function, parallel.share(problem)) for function, problem in calls], "fitting", progress)
-    groups = [
-        FittedGroup(Group(columns_of(modes), result.forecaster, _label(modes)), result.held_out)
-        for modes, result in zip(partition, fits)
-    ]
-    method.review([fitted.group for fitted in groups])
-    validated = rule is by_wavenumber and any(len(modes) > 1 for modes in partition)
-    coupling = "joint" if recipe.coupling == "joint" else "validated" if validated else "none"
-    may_be_local = asked or (method.nonlinear and recipe.coupling == "auto" and not obstacle(training, asked))
-    if may_be_local and (local := try_local(training, groups, asked, progress)):
-        groups, coupling = [local], "local"
-    return _finish(recipe, coupling, training, groups)
+    groups = [Group(columns_of(modes), result.forecaster, _label(modes)) for modes, result in zip(partition, fits)]
+    method.review(groups)
+    return [FittedGroup(group, result.held_out) for group, result in zip(groups, fits)]
 
 
 def _finish(recipe: Recipe, coupling: str, training: TrainingSet, groups: list[FittedGroup]) -> ModelState:

@@ -57,10 +57,12 @@ def _as_fit(fit: Callable[..., Forecaster], problem: Problem, **settings: Any) -
     return Fit(fit(problem, **settings))
 
 
-def _fit_auto(problem: Problem, **settings: Any) -> Fit:
+def _fit_auto(problem: Problem, weak_kernels: bool = True, **settings: Any) -> Fit:
     """A window or a basis size that is given asks for the blend's own members."""
-    if "lags" in settings or "n_basis" in settings or (inputs := promising_inputs(problem)) is None:
+    if "lags" in settings or "n_basis" in settings:
         return fit_blend(problem, **settings)
+    if (inputs := promising_inputs(problem)) is None:
+        return fit_blend(problem, nonlinear=weak_kernels, **settings)
     # Large diffusion kernels are most of a blend's cost, and add nothing where the iterated ones work well.
     blend = fit_blend(problem, refine=inputs.promise > DETERMINISTIC, **settings)
     if joined := add_kernels(blend, problem, inputs):

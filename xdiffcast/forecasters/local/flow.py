@@ -2,13 +2,14 @@
 
 import numpy as np
 
+from ...core.compiled import TILE
 from ...core.linalg import blocks, solve_ridge
 from ...core.saved import derived, saved
 from ...core.types import Array
 from .lattice import Lattice
 from .regression import Regression
 
-_PATCHES_AT_ONCE = 6000
+_PATCHES_AT_ONCE = 1500
 _PRIOR_VARIANCE = 4.0
 # Far beyond what any fit chooses; they only keep a damaged file from asking for endless work.
 _DEEPEST, _MOST_SUBSTEPS = 16, 64
@@ -71,17 +72,16 @@ class Flow:
             start, result = stage[:size].copy(), stage[:size].copy()
             carried = before = total
             for weight, reach in np.array(scheme, np.float32) / count_of_steps:
-                inputs = self.stencil.inputs(stage)
-                slope = self.regression(inputs).reshape(size, count)
+                slope = self.regression(stage, self.stencil.index).reshape(size, count)
                 result += weight * slope
-                stage[:size] = start + reach * slope
                 if differentiate:
-                    by_parameter, by_input = self.regression.derivatives(inputs)
+                    by_parameter, by_input = self.regression.derivatives(self.stencil.inputs(stage))
                     tangent = np.ascontiguousarray(by_parameter.reshape(-1, size, count).transpose(2, 1, 0))
                     if carried is not None:
                         tangent += self._spread(by_input) @ carried
                     total = weight * tangent if total is None else total + weight * tangent
                     carried = reach * tangent if before is None else before + reach * tangent
+                stage[:size] = start + reach * slope
             stage[:size] = result
         return result.T, total
 
@@ -95,7 +95,7 @@ class Flow:
         return matrices
 
     def __call__(self, histories: Array) -> Array:
-        parts = blocks(len(histories), _PATCHES_AT_ONCE // self.stencil.lattice.points)
+        parts = blocks(len(histories), TILE)
         return np.concatenate([self._step(histories[rows])[0] for rows in parts])
 
     def error(self, histories: Array, futures: Array) -> float:
@@ -107,7 +107,7 @@ class Flow:
         for _ in range(steps):
             values, decay = flow.regression.parameters, error / _PRIOR_VARIANCE
             curvature, slope = np.zeros((len(values), len(values))), -decay * values
-            for rows in blocks(len(histories), _PATCHES_AT_ONCE // 4 // futures.shape[1]):
+            for rows in blocks(len(histories), _PATCHES_AT_ONCE // futures.shape[1]):
                 forecast, derivatives = flow._step(histories[rows], differentiate=True)
                 jacobian, misses = (
                     np.reshape(np.asarray(derivatives), (-1, len(values))),

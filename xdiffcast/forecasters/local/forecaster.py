@@ -65,7 +65,7 @@ class LocalFilter(EnsembleFilter):
         return self.dynamics.step(ensembles, np.array([lead]))
 
     def to_columns(self, ensembles: Array) -> Array:
-        return (ensembles[:, :, : len(self.offset)] - self.offset) @ self.analysis
+        return (ensembles[:, :, : len(self.offset)] - self.offset.astype(np.float32)) @ self.analysis.astype(np.float32)
 
     def assimilate(self, states: Array, observed: Array, steps: Array) -> Array:
         if (started := (states != self._fresh).any(axis=(1, 2))).any():

@@ -11,44 +11,60 @@ import numpy as np
 
 from ...core.compiled import TILE, compiled
 from ...core.linalg import solve_ridge
-from ...core.saved import saved
+from ...core.saved import derived, saved
 from ...core.types import Array
 
 # Taylor coefficients of exp(-y), highest first.
-_SERIES = tuple(np.float32((-1) ** n / math.factorial(n)) for n in range(6, -1, -1))
+_SERIES = tuple(np.float32((-1) ** n / math.factorial(n)) for n in range(4, -1, -1))
 
 
 @compiled(fastmath=True)
-def _add_bumps(inputs: Array, directions: Array, heights: Array, outputs: Array) -> None:
-    """outputs += heights @ exp(-(directions @ inputs)**2), a tile at a time so that it stays in cache.
+def _evaluate(values: Array, index: Array, weights: Array, heights: Array, outputs: Array) -> None:
+    """``weights`` are the affine map's and then a quarter of the directions, each ending with its constant.
 
     The library exponential does not vectorise. This one is exp(-x / 16)**16, good to a few millionths.
     """
-    along = np.empty(TILE, np.float32)
-    for start in range(0, inputs.shape[1], TILE):
-        count = min(TILE, inputs.shape[1] - start)
-        for bump in range(len(directions)):
-            along[:] = 0
-            for entry in range(len(inputs)):
-                weight, row = directions[bump, entry], inputs[entry, start : start + count]
+    along, channels = np.empty(TILE, np.float32), len(heights)
+    for start in range(0, values.shape[1], TILE):
+        count = min(TILE, values.shape[1] - start)
+        for point in range(index.shape[1]):
+            for line in range(len(weights)):
+                w, entries = weights[line], index[:, point]
+                constant, weight, row = w[-1], w[0], values[entries[0], start:]
                 for i in range(count):
-                    along[i] += weight * row[i]
-            for i in range(count):
-                y, value = min(along[i] * along[i] * np.float32(1 / 16), np.float32(1)), np.float32(0)
-                for coefficient in _SERIES:
-                    value = value * y + coefficient
-                for _ in range(4):
-                    value *= value
-                along[i] = value
-            for channel in range(len(heights)):
-                height, row = heights[channel, bump], outputs[channel, start : start + count]
-                for i in range(count):
-                    row[i] += height * along[i]
+                    along[i] = constant + weight * row[i]
+                for k in range(1, len(entries) - 1, 2):
+                    a, b, first, second = w[k], w[k + 1], values[entries[k], start:], values[entries[k + 1], start:]
+                    for i in range(count):
+                        along[i] += a * first[i] + b * second[i]
+                if len(entries) % 2 == 0:
+                    weight, row = w[-2], values[entries[-1], start:]
+                    for i in range(count):
+                        along[i] += weight * row[i]
+                if line < channels:
+                    row = outputs[line, point, start:]
+                    for i in range(count):
+                        row[i] = along[i]
+                    continue
+                for channel in range(channels):
+                    height, row = heights[channel, line - channels], outputs[channel, point, start:]
+                    if channel:
+                        for i in range(count):
+                            row[i] += height * along[i]
+                        continue
+                    for i in range(count):
+                        y, value = min(along[i] * along[i], np.float32(1)), np.float32(0)
+                        for coefficient in _SERIES:
+                            value = value * y + coefficient
+                        for _ in range(4):
+                            value *= value
+                        along[i] = value
+                        row[i] += height * value
 
 
 @saved("patch_regression")
 class Regression:
-    """Inputs are (input, sample), the last input being 1; outputs are (channel, sample)."""
+    """The last input is 1."""
 
     directions: Annotated[Array, "bump input"]
     heights: Annotated[Array, "channel bump"]
@@ -70,11 +86,17 @@ class Regression:
         heights = np.pad(self.heights, ((0, 0), (0, extra)))
         return Regression(np.vstack([self.directions, directions], dtype=np.float32), heights, self.affine)
 
-    def __call__(self, inputs: Array) -> Array:
-        outputs = self.affine @ inputs
-        if (len(outputs), len(self.directions), len(inputs)) != (*self.heights.shape, self.directions.shape[1]):
+    @derived
+    def _weights(self) -> Array:
+        return np.vstack([self.affine, self.directions / 4], dtype=np.float32)
+
+    def __call__(self, values: Array, index: Array) -> Array:
+        """Outputs (channel, point, sample), where ``index`` (input, point) picks rows of ``values`` (row, sample)."""
+        shapes = (len(self.affine), len(self.directions), len(index) + 1), (*self.heights.shape, self._weights.shape[1])
+        if shapes[0] != shapes[1] or not 0 <= index.min() <= index.max() < len(values):
             raise ValueError("The shapes of the local model's weights disagree.")  # the loop would not notice
-        _add_bumps(np.ascontiguousarray(inputs, np.float32), self.directions, self.heights, outputs)
+        outputs = np.empty((len(self.affine), index.shape[1], values.shape[1]), np.float32)
+        _evaluate(np.ascontiguousarray(values, np.float32), index, self._weights, self.heights, outputs)
         return outputs
 
     @property
