@@ -181,3 +181,50 @@ heavy = {"dask", "scipy", "numba", "matplotlib", "pyfftw"} & (set(sys.modules) -
 assert not heavy, heavy
 """
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
+
+
+def test_a_lone_group_s_candidates_are_tasks(client):
+    from distributed import get_task_stream
+
+    expected = field(200).diffcast.fit().forecast(leads=3)
+    with using(client), get_task_stream(client) as stream:
+        assert_same_values(expected, field(200).diffcast.fit().forecast(leads=3))
+    assert len({task["worker"] for task in stream.data if task["key"].startswith("unpacked_call")}) == 2
+
+
+def exit_once(block, marker, block_id=None):
+    return die_once(marker, np.copy, block) if block_id[0] == 3 else block
+
+
+def test_a_worker_killed_in_a_pass_changes_nothing_for_the_default(client, tmp_path, monkeypatch):
+    monkeypatch.setattr("xdiffcast.reading.source._BLOCK_VALUES", 600)
+
+    def fragile(ds, name):
+        chunks = ds.v.chunk(time=30).data
+        return ds.copy(data={"v": chunks.map_blocks(exit_once, tmp_path / name, meta=chunks._meta)})
+
+    train, obs = split(field(360), 210)
+    expected = train.diffcast.fit().forecast(obs, leads=2)
+    with using(client):
+        model = fragile(train, "fit").diffcast.fit()
+        assert_same_values(expected, model.forecast(fragile(obs, "forecast"), leads=2).compute())
+    assert {path.name for path in tmp_path.iterdir()} == {"fit", "forecast"}
+    client.wait_for_workers(2)
+
+
+def test_tiles_of_a_lazy_forecast_go_on_from_each_other(monkeypatch):
+    train, obs = split(field(260), 200)
+    model = train.baseline.linear()
+    monkeypatch.setattr("xdiffcast.pipeline.forecasting._FIELD_VALUES", 7 * 3 * 20)
+    lazy = model.forecast(obs.chunk(time=25), leads=2)
+    assert lazy.chunks["init"][0] == 7
+    assert_same_values(model.forecast(obs, leads=2), lazy.compute(), 1e-5)
+
+
+def test_a_very_large_record_finds_its_modes_on_some_of_its_steps(monkeypatch):
+    whole = field(900).baseline.lim(modes=2).patterns()
+    monkeypatch.setattr("xdiffcast.encoding.decomposition._VERY_LARGE", 0)
+    monkeypatch.setattr("xdiffcast.encoding.decomposition._STEPS_FOR_MODES", 150)
+    eager, lazy = (ds.baseline.lim(modes=2).patterns().v for ds in (field(900), field(900).chunk(time=70)))
+    np.testing.assert_allclose(eager, lazy, atol=1e-6)
+    assert 0.9 < abs(xr.corr(eager[0], whole.v[0])) < 1 - 1e-9

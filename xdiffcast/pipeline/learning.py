@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from operator import add, attrgetter
+from operator import add, itemgetter
 
 import numpy as np
 
@@ -201,37 +201,46 @@ def _summarise_followed(followed: Followed, steps: Array, codec: FieldCodec, sam
     return encoded
 
 
-def _with_values(encoded: Encoded, block: Block) -> Encoded:
-    return replace(encoded, values=[block.values if block.original is None else block.original])
+def _read(block: Block, codec: FieldCodec, keep: bool) -> tuple[Array, list[Array]]:
+    return codec.anomalies(block), [block.values if block.original is None else block.original] * keep
+
+
+def _follow(
+    tracker: Tracker, earlier: Followed | None, read: tuple[Array, list[Array]], steps: Array, sample: Sample
+) -> Followed:
+    before = tracker.fresh(steps[0], read[0].shape[1]) if earlier is None else earlier.after
+    return tracker.follow(before, read[0], steps, sample.checkpoints, sample.probes)
+
+
+def _with_values(encoded: Encoded, read: tuple[Array, list[Array]]) -> Encoded:
+    return replace(encoded, values=read[1])
 
 
 def _encode(
     source: Source, codec: FieldCodec, tracker: Tracker | None, sample: Sample
 ) -> tuple[Encoded, Memory | None]:
     """The last pass, and the memory at its end."""
-    call, share = parallel.caller(source.lazy)
-    shared, shared_tracker, memory, parts = share(codec), share(tracker), None, []
-    for rows, block in source.blocks():
-        steps, anomalies = source.steps[rows], call(FieldCodec.anomalies, shared, block)
+    (call, share), keep = parallel.caller(source.lazy), source.field.size <= MOST_KEPT
+    shared, shared_tracker, followed, parts = share(codec), share(tracker), None, []
+    for rows, read in source.through(_read, codec, keep):
+        steps = source.steps[rows]
         if tracker is None:
-            parts.append(call(_summarise, anomalies, steps, shared, sample))
+            parts.append(call(_summarise, call(itemgetter(0), read), steps, shared, sample))
         else:
-            if rows.start == 0:
-                memory = call(Tracker.fresh, shared_tracker, steps[0], codec.grid.cells)
-            followed = call(Tracker.follow, shared_tracker, memory, anomalies, steps, sample.checkpoints, sample.probes)
-            memory = call(attrgetter("after"), followed)
+            followed = call(_follow, shared_tracker, followed if rows.start else None, read, steps, sample)
             parts.append(call(_summarise_followed, followed, steps, shared, sample))
-        if source.field.size <= MOST_KEPT:
-            parts[-1] = call(_with_values, parts[-1], block)
+        if keep:
+            parts[-1] = call(_with_values, parts[-1], read)
         if not source.lazy:
             parts = [reduce(add, parts)]
     if not source.lazy:
-        return parts[0], memory
-    return parallel.read(parallel.task(_both, parallel.fold(parts), memory), f"reading {codec.name}", source.progress)
+        return _both(parts[0], followed)
+    both = parallel.task(_both, parallel.fold(parts), followed)
+    return parallel.read(both, f"reading {codec.name}", source.progress)
 
 
-def _both(encoded: Encoded, memory: Memory | None) -> tuple[Encoded, Memory | None]:
-    return encoded, memory
+def _both(encoded: Encoded, followed: Followed | None) -> tuple[Encoded, Memory | None]:
+    return encoded, None if followed is None else followed.after
 
 
 def learn_variable(

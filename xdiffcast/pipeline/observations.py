@@ -55,6 +55,9 @@ class EncodedBlock:
     before: Any = None
     anomalies: Any = None
     """With the memory ``before`` them, these give the memory at any of the steps."""
+    reached: float = np.inf
+    latest: Any = None
+    """The last step whose memory a task has been made for, and that task, from which the next goes on."""
 
 
 @dataclass
@@ -155,10 +158,7 @@ class EncodedObservations:
         return parallel.caller(self.lazy)[0](assemble, first, stop, self.model.columns, self.model.axis, *needed)
 
     def memory(self, number: int, steps: Array) -> Any:
-        """One variable's Memory at some of the inits, or a task that makes it; None if it has no tracker.
-
-        Tasks must be asked for in time order, since each goes on from the last.
-        """
+        """One variable's Memory at some of the inits, or a task that makes it; None if it has no tracker."""
         if (tracker := self.model.variables[number].tracker) is None or not self.variables:
             return tracker and tracker.end
         variable = self.variables[number]
@@ -166,9 +166,10 @@ class EncodedObservations:
         parts = [part for part in variable.parts if part.steps[0] <= steps[-1] and part.steps[-1] >= steps[0]]
         found = []
         for part in (part for part in parts if part.before is not None and np.isin(steps, part.steps).any()):
-            found.append(call(_memory_at, variable.tracker, part.before, part.anomalies, part.steps, steps))
+            before = part.latest if part.reached < steps[0] else part.before
+            found.append(call(_memory_at, variable.tracker, before, part.anomalies, part.steps, steps))
             if self.lazy:
-                part.before = call(_latest, found[-1])
+                part.reached, part.latest = steps[-1], call(_latest, found[-1])
         return found[0] if len(found) == 1 else call(Memory.join, found)
 
 

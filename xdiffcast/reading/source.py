@@ -43,8 +43,12 @@ def read_block(raw: Array, steps: Array, grid: Grid, screen: Screen, warp: Warp 
     return Block(values, steps, screened) if warp is None else Block(warp(values, steps), steps, screened, values)
 
 
-def _on_block(function: Callable[..., Any], block: Block, arguments: tuple[Any, ...]) -> Any:
-    return function(block, *arguments)
+def _on_block(function: Callable[..., Any], arguments: tuple[Any, ...], *reading: Any) -> Any:
+    return function(read_block(*reading), *arguments)
+
+
+def _itself(block: Block) -> Block:
+    return block
 
 
 @dataclass
@@ -88,8 +92,15 @@ class Source:
 
     def blocks(self, lazy: bool | None = None) -> Iterator[tuple[slice, Any]]:
         """The rows of each block in its member, and the Block; if ``lazy``, as by default the field is, a task."""
+        return self.through(_itself, lazy=lazy)
+
+    def through(
+        self, function: Callable[..., Any], *arguments: Any, lazy: bool | None = None
+    ) -> Iterator[tuple[slice, Any]]:
+        """The same with ``function(block, *arguments)`` in place of each block, which then never leaves its task."""
         lazy = self.lazy if lazy is None else lazy
         call, share = parallel.caller(lazy)
+        shared = share(arguments)
         grid, warp, screen = share(self.grid), share(self.warp), self.screen
         for member in self.members:
             if lazy:
@@ -97,7 +108,7 @@ class Source:
             else:
                 raws = ((rows, member.variable[rows].values) for rows in blocks(len(self.steps), self._rows))
             for rows, raw in raws:
-                yield rows, call(read_block, raw, self.steps[rows], grid, screen, warp)
+                yield rows, call(_on_block, function, shared, raw, self.steps[rows], grid, screen, warp)
 
     @property
     def _rows(self) -> int:
@@ -107,8 +118,7 @@ class Source:
         self, function: Callable[..., Any], *arguments: Any, merge: Callable[[Any, Any], Any] = operator.add
     ) -> Any:
         """The task that merges the results of all blocks, in order."""
-        shared = parallel.share(arguments)
-        return parallel.fold([parallel.task(_on_block, function, block, shared) for _, block in self.blocks()], merge)
+        return parallel.fold([result for _, result in self.through(function, *arguments, lazy=True)], merge)
 
     def fold(
         self, function: Callable[..., Any], *arguments: Any, merge: Callable[[Any, Any], Any] = operator.add
