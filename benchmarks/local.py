@@ -68,10 +68,8 @@ def what_is_known(truth, noise):
     }
     for label, (record, declared) in cases.items():
         with stopwatch() as watch:
-            model, test = (
-                record.isel(time=slice(5000)).diffcast.fit(noise_variance=declared),
-                record.isel(time=slice(5000, -LEADS[-1])),
-            )
+            model = record.isel(time=slice(5000)).diffcast.fit(noise_variance=declared)
+            test = record.isel(time=slice(5000, -LEADS[-1]))
             forecast = model.forecast(test, leads=LEADS, inits=test.time[9::10])
         own = forecast.diffcast.verify(truth if declared else record).sel(lead=forecast.lead[int(not declared) :])
         ratio, used = own.u_spread / own.u_rmse, model.summary().noise_variance[0].item()

@@ -33,10 +33,8 @@ def principal_components(rain, indices, train, like):
     coming = rain.rolling(time=3).mean().shift(time=-3).values.reshape(len(rain), -1)
     x = indices.to_array().sel(time=rain.time, method="nearest").values.T
     x = (x - x[:train].mean(axis=0)) / x[:train].std(axis=0)
-    components, chances = (
-        x @ np.linalg.svd(x[:train], full_matrices=False)[2].T,
-        np.empty((like.sizes["init"], 3, coming.shape[1])),
-    )
+    components = x @ np.linalg.svd(x[:train], full_matrices=False)[2].T
+    chances = np.empty((like.sizes["init"], 3, coming.shape[1]))
     for month in range(12):
         rows, inits = np.arange(month, train - 3, 12), np.arange((month - train) % 12, len(chances), 12)
         scores, fits = norm.ppf(rankdata(coming[rows], axis=0) / (len(rows) + 1)), []

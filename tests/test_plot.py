@@ -59,10 +59,8 @@ def test_maps_and_hovmoller_plots(kind):
     forecast, name = model.forecast(leads=3), next(iter(obs))
     ax = plot.field(forecast, obs).axes[2]
     assert ax.get_title().startswith("error")
-    shown, expected = (
-        ax.collections[0].get_array().filled(np.nan),
-        forecast[name][0, 3].values - obs[name][2].values,
-    )
+    shown = ax.collections[0].get_array().filled(np.nan)
+    expected = forecast[name][0, 3].values - obs[name][2].values
     np.testing.assert_allclose(shown if kind == "auto" else shown[3], expected)
 
 

@@ -19,10 +19,8 @@ def test_scores_match_their_definitions(case):
     skill = forecast.diffcast.verify(truth).sel(lead=2)
     wet = truth.v[0].notnull().values
     f, t, s = forecast.v.values[:-2, 2, wet], truth.v.values[152:, wet], forecast.v_std.values[:-2, 2, wet]
-    w, mean = (
-        np.cos(np.radians(truth.lat)).broadcast_like(truth.v[0]).values[wet],
-        truth.v.values[:, wet].mean(0),
-    )
+    w = np.cos(np.radians(truth.lat)).broadcast_like(truth.v[0]).values[wet]
+    mean = truth.v.values[:, wet].mean(0)
     assert skill.v_rmse == pytest.approx(np.sqrt(np.average((f - t) ** 2, 1, w).mean()))
     assert skill.v_spread == pytest.approx(np.sqrt(np.average(s**2, 1, w).mean()))
     f, t = f - mean, t - mean

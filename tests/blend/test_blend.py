@@ -51,10 +51,8 @@ def test_validation_matches_refitting_without_what_the_fold_touches(members, lea
 def test_kernel_ridge_is_the_damped_diffusion_forecast():
     training = Training(red_noise((400, 1)).astype("f4"), None, 0.0)
     catalogue = Catalogue(training, np.ones(1), 2, True, False)
-    design, history = (
-        catalogue.kernel(next(catalogue.embeddings()), 30, 0),
-        training.history(np.arange(1, 399)),
-    )
+    design = catalogue.kernel(next(catalogue.embeddings()), 30, 0)
+    history = training.history(np.arange(1, 399))
     assert isinstance(design, KernelDesign)
     kernel = design.features(history)[0].astype(float)
     kernel /= np.sqrt(kernel.mean(axis=0))
@@ -124,11 +122,9 @@ def test_spread_matches_error_at_every_lead(system):
     if system == "circle":
         truth, noise, options = xdiffcast.circle(steps=9000, seed=0), 0.05, dict(n_basis=200)
     else:
-        truth, noise, options = (
-            xdiffcast.lorenz96(6, steps=6000, size=16, seed=0),
-            1.0,
-            dict(coupling="none", modes=6),
-        )
+        truth = xdiffcast.lorenz96(6, steps=6000, size=16, seed=0)
+        noise = 1.0
+        options = dict(coupling="none", modes=6)
     train, test = split(truth.diffcast.observe(noise, seed=1), 4000)
     skill = train.diffcast.fit(noise_variance=noise, **options).forecast(test, leads=32).diffcast.verify(truth)
     spread, error = (sum(skill[f"{name}_{score}"] ** 2 for name in truth) for score in ("spread", "rmse"))

@@ -88,6 +88,7 @@ def test_refusals_name_the_cure():
 def test_the_fast_bumps_match_the_library_exponential():
     regression = random_flow(Lattice((7,), 2), 1, 0)[0].regression
     inputs = 4 * np.random.default_rng(0).standard_normal((7, 700), np.float32)
+    inputs[-1] = 1
     expected = regression.heights @ np.exp(-((regression.directions @ inputs) ** 2)) + regression.affine @ inputs
     np.testing.assert_allclose(regression(inputs, np.arange(len(inputs) - 1)[:, None])[:, 0], expected, atol=1e-5)
 

@@ -72,10 +72,8 @@ def test_densities_are_densities(kind):
 @pytest.mark.parametrize("kind", ["exact", "nonlinear", "ar3"])
 def test_densities_have_the_forecasts_moments(kind):
     model, obs = example(kind)
-    density, forecast = (
-        model.density(obs.chunk(), leads=[4], mode="y").compute(),
-        model.forecast(obs, leads=[4]),
-    )
+    density = model.density(obs.chunk(), leads=[4], mode="y").compute()
+    forecast = model.forecast(obs, leads=[4])
     mean = (density * density.value).integrate("value")
     np.testing.assert_allclose(mean, forecast.y, atol=0.01)
     np.testing.assert_allclose(

@@ -106,11 +106,9 @@ def everything(training, later):
     """One number from each call."""
     pyplot = pytest.importorskip("matplotlib.pyplot")
     pyplot.switch_backend("Agg")
-    model, obs, whole = (
-        written(training, slice(TRAIN)).baseline.lim(modes=3),
-        written(later, slice(TRAIN, None)),
-        written(later),
-    )
+    model = written(training, slice(TRAIN)).baseline.lim(modes=3)
+    obs = written(later, slice(TRAIN, None))
+    whole = written(later)
     forecast = model.forecast(obs, leads=2)
     line = xdiffcast.plot.plume(forecast.isel(init=5), whole, lat=1, lon=-161).axes[0].lines[-1].get_ydata()
     pyplot.close("all")

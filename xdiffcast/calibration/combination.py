@@ -69,10 +69,8 @@ def join(own: Array, spread: Array, systems: Array, truth: Array, starts: Array,
             if starts[earlier] >= end:  # at lead 0, or with no truth
                 continue
             # Forecasts that overlap in time share their errors.
-            weight, miss = (
-                min(1.0, interval[earlier] / max(end - starts[earlier], 1e-30)),
-                truth[earlier, lead] - own[earlier, lead],
-            )
+            weight = min(1.0, interval[earlier] / max(end - starts[earlier], 1e-30))
+            miss = truth[earlier, lead] - own[earlier, lead]
             size, errors = variance[earlier, lead] + 1e-30, systems[earlier, lead] - truth[earlier, lead]
             found = {
                 "bias": errors,

@@ -94,10 +94,8 @@ class Calibration:
             if situation.missing is not None and situation.missing.any():
                 # There the forecast is the modes' alone, and gets no credit for what the cells would have added.
                 blind = situation.missing[:, None]
-                factor, floor = (
-                    np.where(blind, np.maximum(factor, 1), factor),
-                    np.where(blind, self.leftover.variance, floor),
-                )
+                factor = np.where(blind, np.maximum(factor, 1), factor)
+                floor = np.where(blind, self.leftover.variance, floor)
                 scale, varies = np.where(blind, np.maximum(scale, 1), scale), varies | blind
             weather = verified.recent.factor(situation.recent, situation.evidence, leads)
             for season in verified.seasons:

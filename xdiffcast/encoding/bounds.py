@@ -113,10 +113,8 @@ class Bounds:
     def _climate(self) -> tuple[Array, Array]:
         """Of the regressed quantity in each row: its variance, and the share of that which is linear in the score."""
         nodes = np.linspace(-4, 4, 41)
-        weights, scores = (
-            np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum(),
-            np.clip(nodes, self._ends[:, :1], self._ends[:, 1:2]),
-        )
+        weights = np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum()
+        scores = np.clip(nodes, self._ends[:, :1], self._ends[:, 1:2])
         quantity = scores
         if self.space != SCORES:
             quantity = np.clip(look_up(self.knots, self.tables[:, None], nodes), *self.limits)

@@ -100,10 +100,8 @@ class _Judge:
         total = np.zeros(STRETCHES)
         for target in targets.swapaxes(0, 1):
             known = np.isfinite(target + past[..., 0])
-            x, y = (
-                np.where(known[..., None], past, 0).reshape(-1, past.shape[2]).astype(float),
-                np.where(known, target, 0).ravel(),
-            )
+            x = np.where(known[..., None], past, 0).reshape(-1, past.shape[2]).astype(float)
+            y = np.where(known, target, 0).ravel()
             errors = y - x @ np.linalg.lstsq(x.T @ x, x.T @ y, rcond=1e-10)[0]
             total += stretch_sums((errors**2).reshape(known.shape).sum(axis=1))
         return total

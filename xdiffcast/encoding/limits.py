@@ -78,10 +78,8 @@ def find_limits(name: str, attrs: Mapping[Any, Any], extremes: Extremes) -> tupl
     low, high = valid_range(attrs)
     # A declared range that the data never come near is a check on their storage, and no part of their nature.
     near = 0.1 * (extremes.high - extremes.low)
-    low, high = (
-        (low if -margin <= extremes.low - low < near else -np.inf),
-        (high if -margin <= high - extremes.high < near else np.inf),
-    )
+    low = low if -margin <= extremes.low - low < near else -np.inf
+    high = high if -margin <= high - extremes.high < near else np.inf
     if extremes.low >= -margin:
         if any(map(_FRACTIONS.search, words)):
             whole = 100.0 if units in ("%", "percent") or extremes.high > 1.5 else 1.0

@@ -143,11 +143,9 @@ def _weigh_response(driven: ResponseStage, hindcast: FieldHindcast, weights: Lea
         # Half by site and half pooled, as one site's ratio is noisy.
         widening.append(np.maximum(np.sqrt(ratio(before, after) * ratio(before.sum(), after.sum())), 1))
     if not driven.response.is_forced:  # a predictor's use ends with the leads that were validated
-        leads, found, widening = (
-            np.append(leads, 2 * leads[-1]),
-            np.vstack([found, [0, 0]]),
-            [*widening, np.ones_like(widening[0])],
-        )
+        leads = np.append(leads, 2 * leads[-1])
+        found = np.vstack([found, [0, 0]])
+        widening = [*widening, np.ones_like(widening[0])]
     return replace(
         driven.response, validated=leads, weights=found.astype(np.float32), widening=np.array(widening, np.float32)
     )

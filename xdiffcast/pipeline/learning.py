@@ -194,10 +194,8 @@ def _summarise(departures: Array, steps: Array, codec: FieldCodec, sample: Sampl
 def _summarise_followed(followed: Followed, steps: Array, codec: FieldCodec, sample: Sample) -> Encoded:
     encoded = replace(_summarise(followed.departures, steps, codec, sample), checkpoints=[followed.wanted])
     if followed.errors is not None:
-        (encoded.error_squares, encoded.error_count), encoded.probed_errors = (
-            followed.errors.sums,
-            [followed.errors.probed],
-        )
+        (encoded.error_squares, encoded.error_count) = followed.errors.sums
+        encoded.probed_errors = [followed.errors.probed]
     return encoded
 
 

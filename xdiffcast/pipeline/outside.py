@@ -81,10 +81,8 @@ def learn_input(
             f"{name!r} in {role}= runs from {first} to {last}, and shares {len(shared)} steps with the record, where "
             f"{FEWEST_STEPS} are needed. Leave it out, or fit on a period that it covers."
         )
-    part, sizes = (
-        record.rows(slice(shared[0], shared[-1] + 1) if np.ptp(shared) < len(shared) else shared),
-        record.layout.sizes[name],
-    )
+    part = record.rows(slice(shared[0], shared[-1] + 1) if np.ptp(shared) < len(shared) else shared)
+    sizes = record.layout.sizes[name]
     grid = next(
         (g for key, g in grids.items() if g.cells > 1 and _same_grid(record.layout, name, target.layout, key)), None
     )

@@ -50,10 +50,8 @@ class Prediction:
         self.name, self.leads = self.codec.name, self.request.leads[self.span]
         in_windows = self.leads[:, None] + np.arange(self.request.window)
         self._steps = np.unique(in_windows)
-        self._windows, self._places = (
-            np.searchsorted(self._steps, in_windows),
-            np.searchsorted(self.request.steps, self._steps),
-        )
+        self._windows = np.searchsorted(self._steps, in_windows)
+        self._places = np.searchsorted(self.request.steps, self._steps)
         self._modes = self.all_modes.map(lambda part: part[..., self.columns][:, self._places])
         self._unit = np.where(self.codec.climate.masked, np.nan, self.codec.climate.unit).astype(self.dtype)
 
@@ -81,11 +79,9 @@ class Prediction:
     @derived
     def _coherence(self) -> Array:
         """A window's variance, over what it would be if its steps' errors were all one."""
-        spread, paths, observed = (
-            self._expected[1],
-            np.asarray(self._modes.paths),
-            self.calibration.verified is not None,
-        )
+        spread = self._expected[1]
+        paths = np.asarray(self._modes.paths)
+        observed = self.calibration.verified is not None
         at_most = self._averaged(np.sqrt(self._modes.variance)) ** 2
         by_column = ratio(self._averaged(paths).var(axis=2), self._averaged(paths.std(axis=2)) ** 2)
         of_modes = ratio(self.codec.field_variance(by_column * at_most, "f8"), self.codec.field_variance(at_most, "f8"))

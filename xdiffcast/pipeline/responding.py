@@ -56,19 +56,15 @@ def _windows(training: TrainingSet, codec: FieldCodec, stage: CellStage) -> list
             and outside.codec.grid.orders.keys() == codec.grid.orders.keys()
             and outside.codec.grid.shape == codec.grid.shape
         )
-        values, columns = (
-            _on_track(training, outside, record, stage.sites.cells[: None if is_here else 0]),
-            outside.codec.columns,
-        )
+        values = _on_track(training, outside, record, stage.sites.cells[: None if is_here else 0])
+        columns = outside.codec.columns
         if columns:
             found.append((source, False, values[:, :columns, None]))
         if is_here:
             found.append((source, True, values[:, None, columns:]))
     channels, steps = sum(values.shape[1] for *_, values in found), len(stage.sites.panel.rows) / training.members
-    longest, windows = (
-        max(3, int(min(_WINDOW_SHARE * steps, max(_WINDOW_YEARS * (training.axis.steps_per_year or np.inf), 24)))),
-        [],
-    )
+    longest = max(3, int(min(_WINDOW_SHARE * steps, max(_WINDOW_YEARS * (training.axis.steps_per_year or np.inf), 24))))
+    windows = []
     for source, is_local, values in found:
         sums, pairs = (
             part.reshape(2, *values[:, :, :32].shape[1:]).sum(axis=2)

@@ -78,10 +78,8 @@ class RunningForecast:
 
     def forecast(self, *, leads: Any, window: int = 1, predictors: Any = None, forcing: Any = None) -> xr.Dataset:
         """As :meth:`xdiffcast.Model.forecast`, from the latest observation. Inputs given here serve this call only."""
-        model, request = (
-            self._model,
-            with_draws(Request(self._product, read_leads(leads), read_window(window)), self._model),
-        )
+        model = self._model
+        request = with_draws(Request(self._product, read_leads(leads), read_window(window)), self._model)
         steps, decoders = np.array([self._track.start + len(self._track) - 1]), decoders_of(model, request)
         with parallel.working(1):
             outside = self._outside.given(read_outside_for(model, None, predictors, forcing), False)

@@ -62,10 +62,8 @@ def plume(
     where = "".join(
         f", {n} {v:g}" if isinstance(v := ds[n].item(), float) else f", {n} {v}" for n in named if n in ds.coords
     )
-    values, times = (
-        require_dims(ds[name], ["lead", "member"]).transpose("lead", ...),
-        ds["valid_time"].values,
-    )
+    values = require_dims(ds[name], ["lead", "member"]).transpose("lead", ...)
+    times = ds["valid_time"].values
     if values.isnull().all():
         raise ValueError(f"{name!r} has no forecast there{where}: it is on land, or masked. Pick another place.")
     if times.dtype == object:

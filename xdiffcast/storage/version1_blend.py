@@ -90,10 +90,8 @@ def _blend(old: dict[str, Any]) -> Blend:
 
 def _cold_starts(model: BlendForecaster, leads: Array) -> tuple[Array, Array]:
     training, window = model.blend.training, model.window
-    depths, rows = (
-        np.unique(np.minimum(2 ** np.arange(11), window)),
-        generator(0).permutation(training.rows(window))[:200],
-    )
+    depths = np.unique(np.minimum(2 ** np.arange(11), window))
+    rows = generator(0).permutation(training.rows(window))[:200]
     extra = np.zeros((len(depths), len(leads), len(model.centre)), np.float32)
     if rows.size:
         windows = windows_at(training.series, rows, window)
@@ -129,10 +127,8 @@ def refit_blend(old: dict[str, Any]) -> Stored:
     history = training.history(rows)
     descriptors = describe(blend.predict(history, telling, leave_out=True), shares, history.season)
     if (nudge := old.get("nudge")) is not None:
-        situations, (leads, weights, gap) = (
-            Situations.of(descriptors, nudge.fields["projection"]),
-            (nudge.fields[n] for n in ("leads", "weights", "gap")),
-        )
+        situations = Situations.of(descriptors, nudge.fields["projection"])
+        (leads, weights, gap) = (nudge.fields[n] for n in ("leads", "weights", "gap"))
         model.analogue_mean = AnalogueMean(situations, rows, leads, weights, gap, 5, 16)
     if (analogues := old.get("analogues")) is not None:
         model.analogues = Analogues(Situations.of(descriptors, analogues.fields.pop("projection")), **analogues.fields)

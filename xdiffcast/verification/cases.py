@@ -136,10 +136,8 @@ class Cases:
         self.climatology = self.truth
         if matched:
             self.rows = self.truth.rows(ds["valid_time"].transpose("lead", "init").values, ds["lead"].variable)
-        self.area, self.reduced = (
-            area_weights(ds[name], self.grid),
-            [d for d in self.grid if asked is None or d in asked],
-        )
+        self.area = area_weights(ds[name], self.grid)
+        self.reduced = [d for d in self.grid if asked is None or d in asked]
 
     def record(self, data: Any, what: str) -> Truth:
         # The units are the variable's own, which a probability has only in its threshold or its edges.

@@ -21,12 +21,10 @@ def _sum_rows(
         weight = squares = crps = variance = cross = own = other = 0.0
         own_shift = other_shift = anomaly_cross = own_anomaly = other_anomaly = 0.0
         for cell in range(len(area)):
-            f, t, s, w = (
-                np.float64(mean[row, cell]),
-                np.float64(truth[row, cell]),
-                np.float64(deviation[row, cell]),
-                area[cell],
-            )
+            f = np.float64(mean[row, cell])
+            t = np.float64(truth[row, cell])
+            s = np.float64(deviation[row, cell])
+            w = area[cell]
             if np.isnan(f - t):
                 continue
             weight, squares, variance = weight + w, squares + w * (f - t) ** 2, variance + w * s * s

@@ -60,10 +60,8 @@ def fit_lim(problem: Problem, horizon: int | None = None) -> Fit:
         forecast = np.zeros((len(at), len(leads), len(order)), series.dtype)
         for fold in range(len(folds)):
             # The window behind is one step and so is the pair, but the fold's targets reach as far as its leads.
-            kept, due = (
-                rows[folds.may_train(fold, rows, 1, min(leads[-1], folds.length // 8 + 1))],
-                folds.of(at) == fold,
-            )
+            kept = rows[folds.may_train(fold, rows, 1, min(leads[-1], folds.length // 8 + 1))]
+            due = folds.of(at) == fold
             if len(kept) > 1:
                 matrix = _propagator(series[kept], series[kept + 1], mode_noise, order[: setting[0]], setting[1])
                 for index, lead in enumerate(leads):
@@ -78,10 +76,8 @@ def fit_lim(problem: Problem, horizon: int | None = None) -> Fit:
     count, damping = min(((c, d) for c in counts for d in _DAMPINGS[: None if c else 1]), key=validation_error)
     matrix = _propagator(series[rows], series[rows + 1], mode_noise, order[:count], damping)
     residual = series[rows + 1] - series[rows] @ matrix.T
-    transition, forcing = (
-        real_form(matrix, width),
-        real_form(residual.T @ residual.conj() / len(rows) / width, width),
-    )
+    transition = real_form(matrix, width)
+    forcing = real_form(residual.T @ residual.conj() / len(rows) / width, width)
     root = square_root(forcing - np.diag(noise) - (transition * noise) @ transition.T)
     forcing = root @ root.T + np.diag(0.02 * noise + 1e-10)
     model = StateSpace(centre, scale, noise, transition, forcing, {"method": "lim", "lags": 0, "horizon": horizon})

@@ -35,11 +35,9 @@ def exact_moments(p: Parameters, mean: Array, covariance: Array, time: float, no
     # Term 0 is u(0); the last two entries are b(t) and gamma(t), which have no exponential factor.
     s = np.concatenate([[0], (points + 1) * time / 2, [time, time]])
     quadrature = quadrature * time / 2
-    d, b_rate, b_mean = (
-        p.gamma_damping,
-        complex(-p.b_damping, p.b_omega),
-        complex(p.b_mean_real, p.b_mean_imag),
-    )
+    d = p.gamma_damping
+    b_rate = complex(-p.b_damping, p.b_omega)
+    b_mean = complex(p.b_mean_real, p.b_mean_imag)
     stationary, ago = p.gamma_sigma**2 / (2 * d), time - s
     is_b = np.ones(len(s), bool)
     is_b[[0, -1]] = False

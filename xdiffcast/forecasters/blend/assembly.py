@@ -64,10 +64,8 @@ def assemble(
     blend, held_out = _fit_blend(chosen, validation, knots), validation.forecasts(errors)
 
     climatology = np.nanvar(blend.series, axis=0)
-    one_step, unknown = (
-        of_truth(_mean_square(held_out, validation)[0], noise) + 1e-30,
-        of_truth(climatology, noise) + 1e-30,
-    )
+    one_step = of_truth(_mean_square(held_out, validation)[0], noise) + 1e-30
+    unknown = of_truth(climatology, noise) + 1e-30
     count = int(np.clip(_PAST_VALUES // ((blend.reach + 1) * len(centre)), *_SITUATIONS))
     model = BlendForecaster(
         blend,
@@ -130,10 +128,8 @@ def _situational(model: BlendForecaster, validation: Validation, held_out: Array
     """What the analogues make of the variance at the held-out rows, without their neighbours in time."""
     if (analogues := model.analogues) is None:
         return np.ones_like(held_out)
-    points, dates = (
-        _held_out_descriptors(model, validation, held_out) @ analogues.situations.projection,
-        validation.folds.dates,
-    )
+    points = _held_out_descriptors(model, validation, held_out) @ analogues.situations.projection
+    dates = validation.folds.dates
     found = analogues.situations.distinct(
         dates[model.past_rows], points, dates[validation.rows], analogues.count, _gap(validation)
     )

@@ -40,10 +40,8 @@ class History:
         """Means over the ages edges[i] <= age < edges[i + 1], with axes (row, block, mode)."""
         if edges[-1] == len(edges) - 1:
             return self.series[:, modes][self.rows[:, None] - edges[:-1]]
-        sums, means = (
-            self._sums[:, modes],
-            np.empty((len(self.rows), len(edges) - 1, self.series[:1, modes].size), self.series.dtype),
-        )
+        sums = self._sums[:, modes]
+        means = np.empty((len(self.rows), len(edges) - 1, self.series[:1, modes].size), self.series.dtype)
         newer = sums[self.rows + 1]
         for block, (edge, width) in enumerate(zip(edges[1:].tolist(), np.diff(edges).tolist())):
             older = sums[self.rows + 1 - edge]

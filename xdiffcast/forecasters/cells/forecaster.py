@@ -74,10 +74,8 @@ def _regress(
     """
     (offsets, starts, exceptions, others), (coefficients, site_of, rates) = shifts, model
     own, count, cells, carried = 2 + len(rates), len(offsets), now.shape[1], len(fading) > 0
-    features, weights = (
-        np.empty((coefficients.shape[1], TILE), np.float32),
-        np.empty((*coefficients.shape[:2], TILE), np.float32),
-    )
+    features = np.empty((coefficients.shape[1], TILE), np.float32)
+    weights = np.empty((*coefficients.shape[:2], TILE), np.float32)
     unknown = np.full(cells, np.nan, np.float32)
     for tile in range((cells + TILE - 1) // TILE):
         start, size = tile * TILE, min(TILE, cells - tile * TILE)

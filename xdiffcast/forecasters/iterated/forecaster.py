@@ -90,10 +90,8 @@ class IteratedBlend(Forecaster):
         near = np.flatnonzero((leads > 0) & (leads <= self.reach))
         if not (rows.size and near.size):
             return mean, variance, None, mean[:0], mean[:0]
-        paths, place = (
-            np.stack(list(self.flow.paths(states["window"][rows], leads[near])), 1),
-            np.ix_(rows, near, self.inputs),
-        )
+        paths = np.stack(list(self.flow.paths(states["window"][rows], leads[near])), 1)
+        place = np.ix_(rows, near, self.inputs)
         own, scatter = centre_and_scatter(paths)
         weight = self.trust.weight(leads[near], scatter, variance[place] / self.scale**2)
         mean[place] += weight * (self.centre + self.scale * own - mean[place])

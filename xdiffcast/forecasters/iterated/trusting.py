@@ -36,10 +36,8 @@ def _choose_weights(trust: Trust, miss: Array, difference: Array, scatter: Array
 def _choose_variances(trust: Trust, errors: Array, scatter: Array, noise: Array) -> Trust:
     """The shape by the Gaussian log score, and the level so that the mean variance is the mean square error."""
     scatter, squares = np.where(np.isnan(errors), np.nan, scatter), errors**2
-    wanted, typical = (
-        np.minimum(of_truth(np.nanmean(squares, axis=0), noise), trust.ceiling) + 1e-14,
-        np.nanmedian(scatter, axis=0) + 1e-14,
-    )
+    wanted = np.minimum(of_truth(np.nanmean(squares, axis=0), noise), trust.ceiling) + 1e-14
+    typical = np.nanmedian(scatter, axis=0) + 1e-14
 
     def fitted(floor: float, power: float) -> tuple[float, Trust]:
         trial = replace(

@@ -63,10 +63,8 @@ class Flow:
         """The next fields (history, size), and perhaps their derivatives (history, size, parameter)."""
         size, count = self.stencil.lattice.size, len(histories)
         stage = np.array(histories[:, : size * self.stencil.depth].T, np.float32, order="C")
-        count_of_steps, scheme = (
-            max(self.stencil.substeps, 1),
-            _RUNGE_KUTTA if self.stencil.substeps else _ONE_STAGE,
-        )
+        count_of_steps = max(self.stencil.substeps, 1)
+        scheme = _RUNGE_KUTTA if self.stencil.substeps else _ONE_STAGE
         total: Array | None = None
         for _ in range(count_of_steps):
             start, result = stage[:size].copy(), stage[:size].copy()
@@ -109,10 +107,8 @@ class Flow:
             curvature, slope = np.zeros((len(values), len(values))), -decay * values
             for rows in blocks(len(histories), _PATCHES_AT_ONCE // futures.shape[1]):
                 forecast, derivatives = flow._step(histories[rows], differentiate=True)
-                jacobian, misses = (
-                    np.reshape(np.asarray(derivatives), (-1, len(values))),
-                    (futures[rows] - forecast).ravel(),
-                )
+                jacobian = np.reshape(np.asarray(derivatives), (-1, len(values)))
+                misses = (futures[rows] - forecast).ravel()
                 if np.isnan(misses).any():
                     jacobian, misses = jacobian[np.isfinite(misses)], misses[np.isfinite(misses)]
                 curvature += jacobian.T @ jacobian

@@ -54,10 +54,8 @@ class Lattice:
 
         Holes at random count as zero, which weakens the spectrum and adds a white part; both are made up for.
         """
-        power, seen = (
-            (np.abs(self._fourier(np.nan_to_num(fields))) ** 2).mean(axis=0, dtype=float),
-            np.isfinite(fields).mean(),
-        )
+        power = (np.abs(self._fourier(np.nan_to_num(fields))) ** 2).mean(axis=0, dtype=float)
+        seen = np.isfinite(fields).mean()
         return (
             power
             if seen == 1

@@ -173,11 +173,9 @@ def _one_round(
 ) -> Dynamics:
     """Smooth some of the record, refit on the result, and correct the model error by the innovations."""
     flow, seed = dynamics.flow, first_seed + count
-    lattice, complete, (budget, bumps, iterations) = (
-        flow.stencil.lattice,
-        seen_rows(observed),
-        _ROUNDS[number],
-    )
+    lattice = flow.stencil.lattice
+    complete = seen_rows(observed)
+    (budget, bumps, iterations) = _ROUNDS[number]
     usable = np.flatnonzero(complete)
     steps = min(max(budget // lattice.points, 200), len(usable))
     length = min(_STREAM_STEPS, steps // (2 * _TASKS))

@@ -126,10 +126,8 @@ class Setting:
 
     def features(self, lead: int, known: Array | None) -> Features:
         """``known`` (row, feature, cell) are the climate and the drift, which a forcing may explain."""
-        own, season = (
-            [self.past],
-            None if self.season is None else self.season + lead * self.season_step * (known is not None),
-        )
+        own = [self.past]
+        season = None if self.season is None else self.season + lead * self.season_step * (known is not None)
         if season is not None:
             waves = annual_waves(season, 2)[:, 1:, None]
             own += [
