@@ -5,7 +5,7 @@ from typing import Annotated
 
 import numpy as np
 
-from ...core.linalg import blocks, squared_distances
+from ...core.linalg import blocks
 from ...core.saved import saved
 from ...core.types import Array
 
@@ -13,10 +13,22 @@ from ...core.types import Array
 _ENTRIES = 2**15
 
 
+def _lifted(points: Array) -> Array:
+    """The product of these with the centres' ``_dual`` is minus the squared distance, in one pass."""
+    return np.column_stack([points, -np.square(points).sum(axis=1), np.ones(len(points))])
+
+
+def _dual(centres: Array) -> Array:
+    return np.vstack([2 * centres.T, np.ones(len(centres)), -np.square(centres).sum(axis=1)])
+
+
+def _kernel(lifted: Array, dual: Array) -> Array:
+    kernel = lifted @ dual
+    return np.exp(np.maximum(kernel, -60, out=kernel), out=kernel)
+
+
 def gaussian(points: Array, centres: Array) -> Array:
-    kernel = squared_distances(points, centres)
-    np.negative(np.minimum(kernel, 60, out=kernel), out=kernel)
-    return np.exp(kernel, out=kernel)
+    return _kernel(_lifted(points), _dual(centres))
 
 
 @saved("kernel_map")
@@ -40,9 +52,10 @@ class KernelMap:
 
     def next(self, delays: Array, coefficients: Array | None = None) -> Array:
         """From (row, delay, input). ``coefficients`` (row, centre, input) stand in for the map's own."""
-        points, result = (delays * self.weights).reshape(len(delays), -1), np.empty(delays[:, 0].shape)
+        points, dual = _lifted((delays * self.weights).reshape(len(delays), -1)), _dual(self.centres)
+        result = np.empty(delays[:, 0].shape)
         for rows in blocks(len(points), max(_ENTRIES // len(self.centres), 16)):
-            kernel = gaussian(points[rows], self.centres)
+            kernel = _kernel(points[rows], dual)
             result[rows] = (
                 kernel @ self.coefficients if coefficients is None else (kernel[:, None] @ coefficients[rows])[:, 0]
             )
