@@ -110,3 +110,12 @@ def test_results_name_nothing_that_they_lack(tmp_path):
         *out.v.attrs,
         *out.lat.attrs,
     }
+
+
+@pytest.mark.parametrize("dtype", [">f4", ">f8", "f2", "longdouble"])
+def test_floats_of_any_width_and_byte_order_are_read(dtype):
+    odd = xr.DataArray(red_noise((80, 3)).astype(dtype), {"time": dates(80)}, ("time", "x"), "v")
+    found, expected = (v.baseline.linear().forecast(v, leads=1) for v in (odd, odd.astype(float)))
+    np.testing.assert_allclose(found.v, expected.v, atol=1e-3)
+    scores = found.assign(v=found.v.astype(dtype)).diffcast.verify(odd)
+    np.testing.assert_allclose(scores.v_rmse, expected.diffcast.verify(odd).v_rmse, atol=2e-3)

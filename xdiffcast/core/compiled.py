@@ -5,9 +5,16 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any
 
+from .types import Array
+
 _LOCK = threading.Lock()
 TILE = 256
 """Loops take this many cells at a time, so that their work stays in cache and vectorises."""
+
+
+def as_native_floats(values: Array) -> Array:
+    """The loops take single and double precision, in the machine's byte order."""
+    return values.astype("f4" if values.dtype.kind == "f" and values.itemsize <= 4 else "f8", copy=False)
 
 
 def compiled(**options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:

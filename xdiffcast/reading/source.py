@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..core.compiled import as_native_floats
 from ..core.linalg import blocks
 from ..core.sizes import Weighed
 from ..core.types import Array
@@ -39,7 +40,7 @@ class Block(Weighed):
 
 def read_block(raw: Array, steps: Array, grid: Grid, screen: Screen, warp: Warp = None) -> Block:
     values = grid.flatten(np.asarray(raw))
-    values, screened = screen(values if values.dtype.kind == "f" else values.astype(float))
+    values, screened = screen(as_native_floats(values))
     return Block(values, steps, screened) if warp is None else Block(warp(values, steps), steps, screened, values)
 
 

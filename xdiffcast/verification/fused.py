@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..core.compiled import compiled
+from ..core.compiled import as_native_floats, compiled
 from ..core.jackknife import ratio
 from ..core.types import Array
 from .scores import gaussian_crps
@@ -36,8 +36,10 @@ def _sum_rows(
             a, b = f - normal[row, cell], t - normal[row, cell]
             own_shift, other_shift, anomaly_cross = own_shift + w * a, other_shift + w * b, anomaly_cross + w * a * b
             own_anomaly, other_anomaly = own_anomaly + w * a * a, other_anomaly + w * b * b
-        sums[row, :7] = weight, squares, crps, variance, cross, own, other
-        sums[row, 7:] = own_shift, other_shift, anomaly_cross, own_anomaly, other_anomaly
+        totals = weight, squares, crps, variance, cross, own, other
+        # Assigning to a slice would take seconds to compile.
+        for index, total in enumerate(totals + (own_shift, other_shift, anomaly_cross, own_anomaly, other_anomaly)):  # noqa: RUF005
+            sums[row, index] = total
 
 
 def moment_scores(
@@ -50,7 +52,7 @@ def moment_scores(
     ):
         raise ValueError("The forecast and the truth differ in shape.")  # the loop would not notice
     sums = np.empty((len(mean), 12))
-    _sum_rows(mean, deviation, truth, normal, average, area, _CRPS_EXCESS, sums)
+    _sum_rows(*map(as_native_floats, (mean, deviation, truth, normal, average, area)), _CRPS_EXCESS, sums)
     patterns = ratio(sums[:, 4], np.sqrt(sums[:, 5] * sums[:, 6]), np.nan)
     _, squares, crps, variance, _, _, _, a, b, cross, own, other = ratio(sums.sum(axis=0), sums[:, 0].sum(), np.nan)
     # What is left of a constant's variance is rounding error.
