@@ -1,11 +1,15 @@
-"""From Zarr to Zarr on two workers of 1 GB. Run with ``python -m benchmarks.out_of_core``; it needs 12 GB of disk."""
+"""From Zarr to Zarr on two small workers. Run with ``python -m benchmarks.out_of_core [case ...]``.
 
-import argparse
-import pickle
+It needs 15 GB of disk.
+"""
+
 import shutil
+import sys
 import tempfile
 import threading
+from contextlib import contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 import dask.array
 import numpy as np
@@ -18,30 +22,51 @@ import xdiffcast  # noqa: F401
 
 from .common import publish, stopwatch, table
 
-WAVES, CHUNK, LEADS = 12, 50, 7
+WAVES, CHUNK = 12, 50
 
 
-def _block(amplitudes, size, block_id=None):
-    rng, points = np.random.default_rng(0), 2 * np.pi * np.arange(size, dtype="f4") / size
+class Case(NamedTuple):
+    train: int
+    inits: int
+    leads: int
+    coords: dict
+    masked: bool = False
+    worker_memory: str = "1GB"
+
+
+CASES = {
+    "periodic": Case(7700, 240, 7, {dim: (dim, np.arange(256), {"modulo": 256}) for dim in "yx"}),
+    "masked": Case(7700, 240, 7, {dim: (dim, np.arange(256)) for dim in "yx"}, masked=True),
+    "globe": Case(14610, 365, 30, {"lat": ("lat", np.arange(-89.5, 90)), "lon": ("lon", np.arange(0.5, 360))}),
+}
+
+
+def _block(amplitudes, shape, masked, block_id=None):
+    rng, (y, x) = np.random.default_rng(0), (2 * np.pi * np.arange(size, dtype="f4") / size for size in shape)
     k, m, phase = rng.integers(1, 6, WAVES), rng.integers(-5, 6, WAVES), rng.uniform(0, 6, WAVES)
-    patterns = np.cos(k[:, None, None] * points + m[:, None, None] * points[:, None] + phase[:, None, None])
-    noise = np.random.default_rng(block_id[0]).random((len(amplitudes), size, size), np.float32)
-    return np.tensordot(amplitudes, patterns.astype("f4"), 1) + noise - 0.5
+    patterns = np.cos(k[:, None, None] * x + m[:, None, None] * y[:, None] + phase[:, None, None])
+    noise = np.random.default_rng(block_id[0]).random((len(amplitudes), *shape), np.float32)
+    values = np.tensordot(amplitudes, patterns.astype("f4"), 1) + noise - 0.5
+    values[:, masked & (np.hypot(x - np.pi, y[:, None] - np.pi) < 1.8)] = np.nan
+    return values
 
 
-def write_source(path, steps, size):
-    """A dozen slowly varying waves plus noise, uncompressed."""
-    amplitudes = scipy.signal.lfilter(
-        [0.3], [1, -0.95], np.random.default_rng(1).standard_normal((steps, WAVES)), axis=0
-    )
+def write(ds, path):
+    """Uncompressed, since compressing would take the same time whatever made the values, and flatter the ratios."""
+    ds.to_zarr(path, consolidated=False, encoding={name: {"compressors": None} for name in ds})
+
+
+def write_source(path, case):
+    """A dozen slowly varying waves, one with a seasonal cycle, plus noise."""
+    steps, shape = case.train + case.inits + case.leads, [len(coord[1]) for coord in case.coords.values()]
+    shocks = np.random.default_rng(1).standard_normal((steps, WAVES))
+    amplitudes = scipy.signal.lfilter([0.3], [1, -0.95], shocks, axis=0)
+    amplitudes[:, 0] += 3 * np.cos(2 * np.pi * np.arange(steps) / 365.25)
     rows = dask.array.from_array(amplitudes.astype("f4"), (CHUNK, WAVES))
-    data = rows.map_blocks(
-        _block, size, new_axis=2, chunks=(rows.chunks[0], size, size), meta=np.empty((0, 0, 0), "f4")
-    )
-    coords = {dim: (dim, np.arange(size), {"modulo": size}) for dim in "yx"} | {"time": np.arange(steps)}
-    xr.Dataset({"v": (("time", "y", "x"), data)}, coords).to_zarr(
-        path, consolidated=False, encoding={"v": {"compressors": None}}
-    )
+    meta, chunks = np.empty((0, 0, 0), "f4"), (rows.chunks[0], *shape)
+    data = rows.map_blocks(_block, shape, case.masked, new_axis=2, chunks=chunks, meta=meta)
+    time = xr.date_range("1980-01-01", periods=steps, freq="D")
+    write(xr.Dataset({"v": (("time", *case.coords), data)}, case.coords | {"time": time}), path)
 
 
 def _counted(block, log):
@@ -50,83 +75,83 @@ def _counted(block, log):
     return block
 
 
-class PeakMemory(threading.Thread):
+@contextmanager
+def peak_memory(pids):
     """The largest resident size of each of some processes."""
+    processes, peaks, done = [psutil.Process(pid) for pid in pids], np.zeros(len(pids)), threading.Event()
 
-    def __init__(self, pids):
-        super().__init__()
-        self.processes, self.peaks, self.done = (
-            [psutil.Process(pid) for pid in pids],
-            [0] * len(pids),
-            threading.Event(),
-        )
+    def watch():
+        while not done.wait(0.1):
+            np.maximum(peaks, [process.memory_info().rss for process in processes], out=peaks)
 
-    def run(self):
-        while not self.done.wait(0.1):
-            self.peaks = [max(peak, process.memory_info().rss) for peak, process in zip(self.peaks, self.processes)]
+    (watcher := threading.Thread(target=watch)).start()
+    try:
+        yield peaks
+    finally:
+        done.set()
+        watcher.join()
 
 
-def job(folder, masked, inits):
-    log, target = folder / "reads", folder / "hindcast.zarr"
-    log.write_bytes(b"")
+def copy_of(source, size):
+    """As many bytes of the source, read again from its start if it has fewer."""
+    steps = round(size / source.v[0].nbytes)
+    whole = source.v.data[: len(source.time) // CHUNK * CHUNK]
+    parts = [whole.map_blocks(np.copy, name=f"copy-{n}") for n in range(-(-steps // len(whole)))]
+    return xr.Dataset({"v": (source.v.dims, dask.array.concatenate(parts)[:steps])})
+
+
+def measure(folder, case):
+    log, target = folder / "reads", folder / "result.zarr"
     source = xr.open_zarr(folder / "source.zarr", consolidated=False)
     source["v"] = source.v.copy(data=source.v.data.map_blocks(_counted, log, meta=source.v.data._meta))
-    if masked:
-        source = source.where(
-            (source.x - source.x.mean()) ** 2 + (source.y - source.y.mean()) ** 2 > source.x.size**2 / 12
-        )
-    options = dict(
-        n_workers=2, threads_per_worker=1, memory_limit="1GB", host="127.0.0.1", dashboard_address="127.0.0.1:0"
-    )
-    with LocalCluster(**options) as cluster, Client(cluster) as client:
+    train, later = source.isel(time=slice(case.train)), source.isel(time=slice(case.train, -case.leads))
+    options = dict(host="127.0.0.1", dashboard_address="127.0.0.1:0", memory_limit=case.worker_memory)
+    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
         pids = set(client.run(lambda: psutil.Process().pid).values())
-        (memory := PeakMemory([psutil.Process().pid, *pids])).start()
-        try:
+        # Imports, and a cold disk cache, are no part of any of the jobs.
+        train.v[:400, :8, :8].diffcast.fit().forecast(later.v[:60, :8, :8], leads=2).compute()
+        train.std("time").compute()
+        with peak_memory([psutil.Process().pid, *pids]) as peaks:
+            with stopwatch() as passing:
+                train.std("time").compute()
+            log.write_bytes(b"")
             with stopwatch() as fitting:
-                model = source.diffcast.fit(method="landmark")
-            reads = log.stat().st_size / source.v.data.npartitions
+                model = train.diffcast.fit()
+            reads = log.stat().st_size / train.v.data.npartitions
             with stopwatch() as writing:
-                hindcast = model.forecast(source, leads=LEADS, inits=source.time[-inits - LEADS : -LEADS])
-                hindcast.to_zarr(
-                    target, consolidated=False, encoding={name: {"compressors": None} for name in hindcast}
-                )
-        finally:
-            memory.done.set()
-            memory.join()
+                write(hindcast := model.forecast(later, leads=case.leads), target)
+        sample = xr.open_zarr(target, consolidated=False).isel(init=slice(None, None, 8), lead=[1]).compute()
+        shutil.rmtree(target)
+        with stopwatch() as copying:
+            write(copy_of(source, hindcast.nbytes), target)
         killed = len(pids - set(client.run(lambda: psutil.Process().pid).values()))
-        graph = len(pickle.dumps(dict(hindcast.v.data.__dask_graph__())))
-        sample = xr.open_zarr(target, consolidated=False).isel(init=slice(20), lead=[1]).compute()
-        skill = sample.diffcast.verify(source.sel(time=sample.valid_time.values.ravel()).compute())
-    shutil.rmtree(target)
-    gigabytes = [
-        f"{size / 1e9:.2f}" for size in (source.nbytes, hindcast.nbytes, memory.peaks[0], max(memory.peaks[1:]))
-    ]
-    times = f"{fitting.seconds:.0f}", f"{writing.seconds:.0f}"
-    relative = f"{skill.v_rmse.item():.2f}, {skill.v_spread.item():.2f}"
-    return [
-        "masked" if masked else "periodic",
-        model.summary().sizes["mode"],
-        *gigabytes,
-        killed,
-        f"{reads:.1f}",
-        f"{graph / 1e6:.1f}",
-        *times,
-        relative,
-    ]
+    truth = source.v.sel(time=sample.valid_time.compute())
+    rmse, spread = (float((part**2).mean()) ** 0.5 for part in (sample.v - truth, sample.v_std))
+    return {
+        "steps by cells": f"{case.train} by " + " by ".join(map(str, source.v.shape[1:])),
+        "source GB": f"{train.nbytes / 1e9:.1f}",
+        "modes": model.summary().sizes["mode"],
+        "reads of the source in the fit": f"{reads:.1f}",
+        "fit, and one pass: seconds": f"{fitting.seconds:.1f}, {passing.seconds:.1f}",
+        "fit over one pass": f"{fitting.seconds / passing.seconds:.1f}",
+        "inits by leads": f"{case.inits} by {case.leads + 1}",
+        "hindcast GB": f"{hindcast.nbytes / 1e9:.1f}",
+        "hindcast, and copy: seconds": f"{writing.seconds:.1f}, {copying.seconds:.1f}",
+        "hindcast over copy": f"{writing.seconds / copying.seconds:.1f}",
+        "peak GB: client, worker": f"{peaks[0] / 1e9:.2f}, {peaks[1:].max() / 1e9:.2f}",
+        "workers killed": killed,
+        "RMSE, spread at lead 1": f"{rmse:.3f}, {spread:.3f}",
+    }
 
 
-def main(steps, size, inits):
+def run(case):
     with tempfile.TemporaryDirectory() as name:
-        write_source(Path(name) / "source.zarr", steps, size)
-        rows = [job(Path(name), masked, inits) for masked in (False, True)]
-    header = ["field", "modes", "source GB", "hindcast GB", "client peak GB", "worker peak GB", "workers killed"]
-    header += ["reads of the source in fit", "graph MB", "fit s", "hindcast s", "RMSE, spread at lead 1"]
-    return table(["", *(row[0] for row in rows)], list(zip(header, *rows))[1:])
+        write_source(Path(name) / "source.zarr", case)
+        return measure(Path(name), case)
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=25000)
-    steps = parser.parse_args().steps
-    result = main(steps, 256, steps // 25)
-    publish("out-of-core", result) if steps == parser.get_default("steps") else print(result)
+    results = {name: run(CASES[name]) for name in sys.argv[1:] or CASES}
+    keys = next(iter(results.values()))
+    text = table(["", *results], [[key, *(result[key] for result in results.values())] for key in keys])
+    print(text) if sys.argv[1:] else publish("out-of-core", text)

@@ -71,9 +71,9 @@ def one_mode():
     future = mode_8(truth)[5008:8008]
     job(record(300, 50), modes=[8])  # imports are not part of the job
 
-    def row(name, seconds, means=None, target=""):
+    def row(name, seconds, means=None):
         error = "" if means is None else float(np.sqrt(((means[:3000, 8] - future) ** 2).sum(axis=1).mean()))
-        return [name, f"{seconds:.2f}", seconds / unit(), target, error]
+        return [name, f"{seconds:.2f}", seconds / unit(), error]
 
     with cores(1):
         with stopwatch() as fitting:
@@ -83,9 +83,9 @@ def one_mode():
         rows = [
             row("plain NumPy, filter scaled up from 3000 inits", fitting.seconds + filtering.seconds * 10 / 3, means)
         ]
-        for method, target in (("exact", 2.3), ("landmark", 0.15), ("auto", 0.4)):
+        for method in ("exact", "landmark", "auto"):
             seconds, forecast = job(record(), method=method, modes=[8])
-            rows.append(row(f'`method="{method}"`', seconds, mode_8(forecast), f"{target:g}"))
+            rows.append(row(f'`method="{method}"`', seconds, mode_8(forecast)))
         series = mode_8(train)
         points = np.hstack([series[4 - age : len(series) - age] for age in range(5)])
         bases = {
@@ -99,10 +99,7 @@ def one_mode():
             with stopwatch() as watch:
                 build()
             rows.append(row(name, watch.seconds))
-    return (
-        table(["one mode, one thread", "seconds", "in E", "target", "RMSE at lead 8"], rows)
-        + f"\nE = {unit():.1f} s.\n"
-    )
+    return table(["one mode, one thread", "seconds", "in E", "RMSE at lead 8"], rows) + f"\nE = {unit():.1f} s.\n"
 
 
 def whole_field():
@@ -114,8 +111,6 @@ def whole_field():
         with cores(2):
             both = job(record(), method=method)[0]
         rows.append([f'`method="{method}", coupling="none"`', f"{alone:.1f}", f"{both:.1f}", f"{alone / both:.2f}"])
-    with cores(2):
-        rows.append(["no options, which adds the local model", "", f"{job(record(), coupling='auto')[0]:.1f}", ""])
     return table(["all 21 modes", "seconds on one core", "on two", "speed-up"], rows)
 
 
