@@ -188,3 +188,10 @@ def test_a_horizon_has_validation_choose_the_lags(method):
 def test_the_summary_says_what_was_kept_and_not_what_was_asked():
     summary = series(red_noise(200)).diffcast.fit(n_basis=25).summary()
     assert summary.n_basis.item() == 25 * (summary.nonlinear_weight.item() > 0)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_situations_do_not_count_the_seasons_a_second_time(seed):
+    deviation = 1 + 0.8 * np.cos(np.arange(612) * np.pi / 6)
+    ds = series(deviation[:600] * red_noise(600, 0.0, seed), dates(600))
+    np.testing.assert_allclose(ds.diffcast.fit().forecast(leads=range(1, 13)).v_std[0], deviation[600:], rtol=0.3)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...core.folds import HeldOut
 from ...core.forecaster import Fit
+from ...core.jackknife import ratio
 from ...core.noise import of_truth
 from ...core.series import as_real, interpolate_leads, lead_knots
 from ...core.sharing import each
@@ -28,6 +29,8 @@ _PAST_VALUES, _SITUATIONS = 2_000_000, (400, 6000)
 _COLD_STARTS, _COLD_DEPTHS = 100, np.array([1, 2, 4, 8, 24, 96, 1024])
 # With fewer leads than this, a forecast says too little of a situation.
 _TELLING_LEADS = 4
+# To tell how large each month's errors are.
+_FEWEST_YEARS = 10
 
 
 def _fit_blend(chosen: Sequence[tuple[Candidate, Array]], validation: Validation, knots: Array) -> Blend:
@@ -136,6 +139,14 @@ def _situational(model: BlendForecaster, validation: Validation, held_out: Array
     return analogues.average(found[1], model.past(validation.leads).errors ** 2) / analogues.level
 
 
+def _without_seasons(squares: Array, season: Array) -> Array:
+    """The calibration follows the seasons. Situations that merely hint at them would only add noise."""
+    months = np.round(season * 12).astype(int) % 12
+    alike = (months == np.unique(months)[:, None]).astype(np.float32)
+    usual = np.tensordot(alike, squares, 1) / alike.sum(axis=1)[:, None, None]
+    return ratio(squares, usual[alike.argmax(axis=0)])
+
+
 def _with_analogues(model: BlendForecaster, validation: Validation, held_out: Array) -> tuple[BlendForecaster, Array]:
     """Let similar past situations correct the mean and the variance, where they help."""
     blend, folds, leads = model.blend, validation.folds, validation.leads
@@ -152,6 +163,8 @@ def _with_analogues(model: BlendForecaster, validation: Validation, held_out: Ar
         held_out = pull.apply_to_past(held_out, leads, past.futures, points, folds.dates[validation.rows])
     emphasis = np.outer(np.minimum(1, validation.horizon / leads) ** 2, model.shares)
     squares = model.past(leads).errors ** 2
+    if blend.season is not None and len(blend.series) * blend.season_step >= _FEWEST_YEARS:
+        squares = _without_seasons(squares, blend.season[model.past_rows])
     model.analogues = choose_analogues(situations, dates, squares, emphasis / emphasis.sum(), gap)
     return model, held_out
 
