@@ -194,4 +194,8 @@ def test_the_summary_says_what_was_kept_and_not_what_was_asked():
 def test_situations_do_not_count_the_seasons_a_second_time(seed):
     deviation = 1 + 0.8 * np.cos(np.arange(612) * np.pi / 6)
     ds = series(deviation[:600] * red_noise(600, 0.0, seed), dates(600))
-    np.testing.assert_allclose(ds.diffcast.fit().forecast(leads=range(1, 13)).v_std[0], deviation[600:], rtol=0.3)
+    model = ds.diffcast.fit()
+    assert model._state.groups[0].forecaster.analogues is None
+    misfit = np.log(model.forecast(leads=range(1, 13)).v_std[0] / deviation[600:])
+    # Fifty years give each month's deviation to a tenth.
+    assert np.sqrt(np.mean(misfit**2)) < 0.2
