@@ -8,7 +8,7 @@ from typing import Any
 from .types import Array
 
 _LOCK = threading.Lock()
-TILE = 256
+TILE = 1024
 """Loops take this many cells at a time, so that their work stays in cache and vectorises."""
 
 

@@ -18,6 +18,9 @@ Modes = int | float | Sequence[int] | Sequence[Sequence[int]] | None
 _ALL_WAVES, _ALL_EOFS = 130, 12
 _SHARE = 0.995
 _MOST_WAVES, _MOST_EOFS = 100, 50
+# Where that share is out of reach, as on a fine grid with noise, modes this faint, and a hundredth of the
+# strongest, are the noise.
+_FAINTEST = (1 - _SHARE) / 100
 _MOST_EOFS_FOR_SHARE = 300
 _NEGLIGIBLE_SHARE, _NULL_PATTERN = 1e-13, 1e-10
 # The EOFs past this share of the steps are far weaker in their own record than in any other.
@@ -93,7 +96,9 @@ def choose_modes(basis: Basis, shares: Array | None, options: ModeOptions, steps
     if options.modes is not None and basis.patterns is None:
         return everything
     enough = int(np.searchsorted(np.cumsum(shares[order]), _SHARE * (shares[order].sum() if options.modes else 1))) + 1
-    return np.sort(order[: min(enough, _MOST_WAVES if basis.shape else min(_MOST_EOFS, steps // 5))])
+    if enough > (most := _MOST_WAVES if basis.shape else min(_MOST_EOFS, steps // 5)):
+        enough = int((shares[order[:most]] > min(_FAINTEST, shares[order[0]] / 100)).sum())
+    return np.sort(order[:enough])
 
 
 def _listed(basis: Basis, listed: Sequence[Any], name: str) -> Array:

@@ -16,7 +16,7 @@ from ..runtime import memory, parallel, scheduler
 from ..runtime.arrays import lazy_array
 from .decoding import Decoder, decoders_of
 from .labels import as_forecast
-from .observations import EncodedObservations
+from .observations import EncodedObservations, recall
 from .outside import Known
 from .predictions import with_draws
 from .product import Request
@@ -136,6 +136,21 @@ def _decode_into(
     each(decode, blocks(len(steps), rows))
 
 
+def _decode(
+    decoder: Decoder,
+    modes: ModeForecast,
+    past: list[Any],
+    outside: Known | None,
+    steps: Array,
+    inits: slice,
+    span: slice,
+) -> dict[str, Array]:
+    """The memory is as large as the result. As tasks of their own, all memories would be made first, and spilled."""
+    tracker = decoder.variable.tracker
+    known = None if tracker is None else recall(tracker, past, steps[inits])
+    return decoder.decode(modes, known, outside, steps, inits, span)
+
+
 def _lazily(observed: EncodedObservations, request: Request, decoders: list[Decoder]) -> Outputs:
     model = observed.model
     shared, columns = [parallel.share(group) for group in model.groups], [group.columns for group in model.groups]
@@ -158,13 +173,8 @@ def _lazily(observed: EncodedObservations, request: Request, decoders: list[Deco
         for decoder, node, rows, sizes in zip(decoders, shared_decoders, tiles, heights):
             init_tiles, lead_tiles = decoder.tiles(len(steps), _FIELD_VALUES)
             for tile in init_tiles:
-                known = observed.memory(decoder.number, steps[tile])
-                rows.append(
-                    [
-                        parallel.task(Decoder.decode, node, modes, known, outside, steps, tile, span)
-                        for span in lead_tiles
-                    ]
-                )
+                past = observed.blocks_at(decoder.number, steps[tile]) if decoder.variable.tracker else []
+                rows.append([parallel.task(_decode, node, modes, past, outside, steps, tile, s) for s in lead_tiles])
                 sizes.append(tile.stop - tile.start)
     outputs: Outputs = []
     for decoder, rows, sizes in zip(decoders, tiles, heights):

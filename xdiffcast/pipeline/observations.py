@@ -55,9 +55,6 @@ class EncodedBlock:
     before: Any = None
     anomalies: Any = None
     """With the memory ``before`` them, these give the memory at any of the steps."""
-    reached: float = np.inf
-    latest: Any = None
-    """The last step whose memory a task has been made for, and that task, from which the next goes on."""
 
 
 @dataclass
@@ -125,13 +122,13 @@ def encode_variable(
     return encoded
 
 
-def _latest(memory: Memory) -> Memory:
-    return memory.rows(np.array([-1]))
-
-
-def _memory_at(tracker: Tracker, before: Memory, anomalies: Array, steps: Array, wanted: Array) -> Memory:
-    rows = slice(*np.searchsorted(steps, [before.steps[-1], wanted[-1]], side="right"))
-    return tracker.follow(before, anomalies[rows], steps[rows], wanted).wanted
+def recall(tracker: Tracker, blocks: list[list[Any]], wanted: Array) -> Memory:
+    """The memory at some steps, from what ``EncodedObservations.blocks_at`` gives."""
+    found = []
+    for before, anomalies, steps in blocks:
+        rows = slice(np.searchsorted(steps, wanted[-1], side="right"))
+        found.append(tracker.follow(before, anomalies[rows], steps[rows], wanted).wanted)
+    return Memory.join(found)
 
 
 @dataclass
@@ -157,20 +154,22 @@ class EncodedObservations:
         needed = [part.piece for part in parts if part.steps[0] < stop and part.steps[-1] >= first]
         return parallel.caller(self.lazy)[0](assemble, first, stop, self.model.columns, self.model.axis, *needed)
 
+    def blocks_at(self, number: int, steps: Array) -> list[list[Any]]:
+        """For each block that holds some of these inits: the memory before it, its anomalies and its steps."""
+        parts = self.variables[number].parts
+        return [
+            [part.before, part.anomalies, part.steps]
+            for part in parts
+            if part.steps[0] <= steps[-1] and part.steps[-1] >= steps[0] and np.isin(steps, part.steps).any()
+        ]
+
     def memory(self, number: int, steps: Array) -> Any:
         """One variable's Memory at some of the inits, or a task that makes it; None if it has no tracker."""
         if (tracker := self.model.variables[number].tracker) is None or not self.variables:
             return tracker and tracker.end
-        variable = self.variables[number]
-        call = parallel.caller(self.lazy)[0]
-        parts = [part for part in variable.parts if part.steps[0] <= steps[-1] and part.steps[-1] >= steps[0]]
-        found = []
-        for part in (part for part in parts if part.before is not None and np.isin(steps, part.steps).any()):
-            before = part.latest if part.reached < steps[0] else part.before
-            found.append(call(_memory_at, variable.tracker, before, part.anomalies, part.steps, steps))
-            if self.lazy:
-                part.reached, part.latest = steps[-1], call(_latest, found[-1])
-        return found[0] if len(found) == 1 else call(Memory.join, found)
+        return parallel.caller(self.lazy)[0](
+            recall, self.variables[number].tracker, self.blocks_at(number, steps), steps
+        )
 
 
 def read_for(model: ModelState, data: Any, what: str = "the observations") -> Record:

@@ -19,7 +19,7 @@ from ..core.linalg import blocks
 from ..core.sharing import MAPPER
 from ..core.sizes import bytes_held
 from ..core.types import Array
-from . import blas, scheduler
+from . import blas, heap, scheduler
 from .progress import bar
 
 # A larger value would be sent again with every graph that holds it; pieces stay under dask's warning.
@@ -65,9 +65,15 @@ class _Opaque:
         self.value = value
 
 
+def _opened(argument: Any) -> Any:
+    if isinstance(argument, list):
+        return [_opened(item) for item in argument]
+    return argument.value if isinstance(argument, _Opaque) else argument
+
+
 def _call(function: Callable[..., Any], threads: int, *arguments: Any) -> Any:
-    with working(threads):
-        return function(*(a.value if isinstance(a, _Opaque) else a for a in arguments))
+    with working(threads), heap.reused():
+        return function(*map(_opened, arguments))
 
 
 def task(function: Callable[..., Any], *arguments: Any, threads: int = 1) -> Delayed:

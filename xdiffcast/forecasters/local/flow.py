@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from ...core.compiled import TILE
 from ...core.linalg import blocks, solve_ridge
 from ...core.saved import derived, saved
 from ...core.types import Array
 from .lattice import Lattice
-from .regression import Regression
+from .regression import SAMPLES_AT_ONCE, Regression
 
 _PATCHES_AT_ONCE = 1500
 _PRIOR_VARIANCE = 4.0
@@ -93,7 +92,7 @@ class Flow:
         return matrices
 
     def __call__(self, histories: Array) -> Array:
-        parts = blocks(len(histories), TILE)
+        parts = blocks(len(histories), SAMPLES_AT_ONCE)
         return np.concatenate([self._step(histories[rows])[0] for rows in parts])
 
     def error(self, histories: Array, futures: Array) -> float:

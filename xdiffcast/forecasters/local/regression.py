@@ -9,11 +9,13 @@ from typing import Annotated
 
 import numpy as np
 
-from ...core.compiled import TILE, compiled
+from ...core.compiled import compiled
 from ...core.linalg import solve_ridge
 from ...core.saved import derived, saved
 from ...core.types import Array
 
+SAMPLES_AT_ONCE = 256
+"""So many keep a patch's inputs in the fastest cache."""
 # Taylor coefficients of exp(-y), highest first.
 _SERIES = tuple(np.float32((-1) ** n / math.factorial(n)) for n in range(4, -1, -1))
 
@@ -24,9 +26,9 @@ def _evaluate(values: Array, index: Array, weights: Array, heights: Array, outpu
 
     The library exponential does not vectorise. This one is exp(-x / 16)**16, good to a few millionths.
     """
-    along, channels = np.empty(TILE, np.float32), len(heights)
-    for start in range(0, values.shape[1], TILE):
-        count = min(TILE, values.shape[1] - start)
+    along, channels = np.empty(SAMPLES_AT_ONCE, np.float32), len(heights)
+    for start in range(0, values.shape[1], SAMPLES_AT_ONCE):
+        count = min(SAMPLES_AT_ONCE, values.shape[1] - start)
         for point in range(index.shape[1]):
             for line in range(len(weights)):
                 w, entries = weights[line], index[:, point]
