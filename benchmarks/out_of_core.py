@@ -7,6 +7,7 @@ import shutil
 import sys
 import tempfile
 import threading
+import time
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
@@ -65,8 +66,8 @@ def write_source(path, case):
     rows = dask.array.from_array(amplitudes.astype("f4"), (CHUNK, WAVES))
     meta, chunks = np.empty((0, 0, 0), "f4"), (rows.chunks[0], *shape)
     data = rows.map_blocks(_block, shape, case.masked, new_axis=2, chunks=chunks, meta=meta)
-    time = xr.date_range("1980-01-01", periods=steps, freq="D")
-    write(xr.Dataset({"v": (("time", *case.coords), data)}, case.coords | {"time": time}), path)
+    dates = xr.date_range("1980-01-01", periods=steps, freq="D")
+    write(xr.Dataset({"v": (("time", *case.coords), data)}, case.coords | {"time": dates}), path)
 
 
 def _counted(block, log):
@@ -100,6 +101,18 @@ def copy_of(source, size):
     return xr.Dataset({"v": (source.v.dims, dask.array.concatenate(parts)[:steps])})
 
 
+def _median_seconds(action, target):
+    """Of three runs, each with ``target`` removed first. One run of these short jobs may be out by half."""
+    seconds = []
+    for _ in range(3):
+        shutil.rmtree(target, ignore_errors=True)
+        time.sleep(1)  # for the workers to let go of the last job
+        with stopwatch() as watch:
+            action()
+        seconds.append(watch.seconds)
+    return float(np.median(seconds))
+
+
 def measure(folder, case):
     log, target = folder / "reads", folder / "result.zarr"
     source = xr.open_zarr(folder / "source.zarr", consolidated=False)
@@ -112,18 +125,15 @@ def measure(folder, case):
         train.v[:400, :8, :8].diffcast.fit().forecast(later.v[:60, :8, :8], leads=2).compute()
         train.std("time").compute()
         with peak_memory([psutil.Process().pid, *pids]) as peaks:
-            with stopwatch() as passing:
-                train.std("time").compute()
+            passing = _median_seconds(lambda: train.std("time").compute(), target)
             log.write_bytes(b"")
             with stopwatch() as fitting:
                 model = train.diffcast.fit()
             reads = log.stat().st_size / train.v.data.npartitions
-            with stopwatch() as writing:
-                write(hindcast := model.forecast(later, leads=case.leads), target)
+            writing = _median_seconds(lambda: write(model.forecast(later, leads=case.leads), target), target)
         sample = xr.open_zarr(target, consolidated=False).isel(init=slice(None, None, 8), lead=[1]).compute()
-        shutil.rmtree(target)
-        with stopwatch() as copying:
-            write(copy_of(source, hindcast.nbytes), target)
+        size = model.forecast(later, leads=case.leads).nbytes
+        copying = _median_seconds(lambda: write(copy_of(source, size), target), target)
         killed = len(pids - set(client.run(lambda: psutil.Process().pid).values()))
     truth = source.v.sel(time=sample.valid_time.compute())
     rmse, spread = (float((part**2).mean()) ** 0.5 for part in (sample.v - truth, sample.v_std))
@@ -132,12 +142,12 @@ def measure(folder, case):
         "source GB": f"{train.nbytes / 1e9:.1f}",
         "modes": model.summary().sizes["mode"],
         "reads of the source in the fit": f"{reads:.1f}",
-        "fit, and one pass: seconds": f"{fitting.seconds:.1f}, {passing.seconds:.1f}",
-        "fit over one pass": f"{fitting.seconds / passing.seconds:.1f}",
+        "fit, and one pass: seconds": f"{fitting.seconds:.1f}, {passing:.1f}",
+        "fit over one pass": f"{fitting.seconds / passing:.1f}",
         "inits by leads": f"{case.inits} by {case.leads + 1}",
-        "hindcast GB": f"{hindcast.nbytes / 1e9:.1f}",
-        "hindcast, and copy: seconds": f"{writing.seconds:.1f}, {copying.seconds:.1f}",
-        "hindcast over copy": f"{writing.seconds / copying.seconds:.1f}",
+        "hindcast GB": f"{size / 1e9:.1f}",
+        "hindcast, and copy: seconds": f"{writing:.1f}, {copying:.1f}",
+        "hindcast over copy": f"{writing / copying:.1f}",
         "peak GB: client, worker": f"{peaks[0] / 1e9:.2f}, {peaks[1:].max() / 1e9:.2f}",
         "workers killed": killed,
         "RMSE, spread at lead 1": f"{rmse:.3f}, {spread:.3f}",
