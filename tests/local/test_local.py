@@ -27,7 +27,7 @@ def test_derivatives_match_finite_differences(shape, channels, depth, substeps):
     ahead, behind = (
         Flow(flow.stencil, flow.regression.with_parameters(values + h * direction))(histories) for h in (1e-3, -1e-3)
     )
-    np.testing.assert_allclose(flow._step(histories, True)[1] @ direction, (ahead - behind) / 2e-3, atol=0.01)
+    np.testing.assert_allclose(flow.linearised(histories)[1] @ direction, (ahead - behind) / 2e-3, atol=0.01)
 
 
 def test_the_model_is_the_same_at_every_point():
@@ -85,12 +85,16 @@ def test_refusals_name_the_cure():
         xdiffcast.lorenz96(steps=100).diffcast.fit(coupling="local")
 
 
-def test_the_fast_bumps_match_the_library_exponential():
-    regression = random_flow(Lattice((7,), 2), 1, 0)[0].regression
-    inputs = 4 * np.random.default_rng(0).standard_normal((7, 700), np.float32)
-    inputs[-1] = 1
-    expected = regression.heights @ np.exp(-((regression.directions @ inputs) ** 2)) + regression.affine @ inputs
-    np.testing.assert_allclose(regression(inputs, np.arange(len(inputs) - 1)[:, None])[:, 0], expected, atol=1e-5)
+@pytest.mark.parametrize(
+    ("shape", "channels", "depth", "substeps"),
+    [((7,), 1, 1, 0), ((7,), 1, 3, 0), ((6,), 2, 1, 1), ((4, 5), 3, 2, 2), ((5,), 4, 1, 1)],
+)
+def test_the_compiled_step_matches_numpy(shape, channels, depth, substeps):
+    flow, few = random_flow(Lattice(shape, channels), depth, substeps)
+    histories = 4 * np.random.default_rng(0).standard_normal((301, few.shape[1]), np.float32)
+    np.testing.assert_allclose(flow(histories), flow.linearised(histories)[0], atol=3e-5)
+    histories[:200] = np.nan
+    np.testing.assert_allclose(flow(histories)[200:], flow(histories[200:]), atol=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore:.*scattered missing")

@@ -1,6 +1,8 @@
 """The ensemble square-root filter, and forecasters that carry an ensemble of fields."""
 
 from abc import abstractmethod
+from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
@@ -8,6 +10,9 @@ from .forecaster import FieldForecaster, Filter, Generators, ModeForecast
 from .linalg import blocks
 from .saved import derived
 from .types import Array
+
+# Of the ensembles that are run through the leads together, so that they stay in cache.
+_VALUES_AT_ONCE = 2**17
 
 
 def square_root_update(
@@ -55,26 +60,30 @@ class EnsembleFilter(Filter, FieldForecaster):
     def to_columns(self, ensembles: Array) -> Array:
         """(init, member, state) to (init, member, column)."""
 
+    def _visits(self, states: Array, leads: Array) -> Iterator[Array]:
+        """The columns (init, member, column) at each of the ascending leads."""
+        ensembles = states
+        for reached, target in pairwise([0, *leads.tolist()]):
+            for lead in range(reached + 1, target + 1):
+                ensembles = self.step(ensembles, lead)
+            yield self.to_columns(ensembles)
+
     def trajectories(self, states: Array, leads: Array) -> Array:
         """Axes (init, lead, member, column)."""
-        ensembles, lead, visited = states, 0, []
-        for target in leads:
-            for lead in range(lead + 1, target + 1):  # noqa: B020
-                ensembles = self.step(ensembles, lead)
-            visited.append(self.to_columns(ensembles))
-        return np.stack(visited, axis=1)
+        return np.stack(list(self._visits(states, leads)), axis=1)
+
+    def _summed_up(self, columns: Array) -> ModeForecast:
+        """Sums over the members are matrix products, which are several times faster than reductions."""
+        ones = np.ones((1, self.members), columns.dtype)
+        mean = ones @ columns / self.members
+        departures = columns - mean
+        pointwise = (ones @ np.square(departures @ self.synthesis.astype(columns.dtype))).astype(float)
+        pattern = pointwise / (pointwise.mean(axis=2, keepdims=True) + 1e-300)
+        return ModeForecast(mean, ones @ np.square(departures) / (self.members - 1), pattern @ self.analysis)
 
     def predict(self, states: Array, leads: Array) -> ModeForecast:
-        parts = []
-        for rows in blocks(len(states), 2**16 // states[0].size):
-            paths = self.trajectories(states[rows], leads)
-            mean = paths.mean(axis=2)
-            departures = paths - mean[:, :, None]
-            pointwise = np.square(departures @ self.synthesis.astype(paths.dtype)).mean(axis=2).astype(float)
-            pattern = pointwise / (pointwise.mean(axis=2, keepdims=True) + 1e-300)
-            variance = np.square(departures).sum(axis=2) / (self.members - 1)
-            parts.append(ModeForecast(mean, variance, pattern @ self.analysis))
-        return ModeForecast.join(parts, 0)
+        parts = (self._visits(states[rows], leads) for rows in blocks(len(states), _VALUES_AT_ONCE // states[0].size))
+        return ModeForecast.join([ModeForecast.join(list(map(self._summed_up, part)), 1) for part in parts], 0)
 
     def paths(self, states: Array, leads: Array, members: int, rngs: Generators) -> Array:
         """The filter's own members, and beyond their number, new draws with the same mean and covariance."""

@@ -71,7 +71,10 @@ class Dynamics:
 
     def step(self, ensembles: Array, steps: Array) -> Array:
         fields = self.flow(ensembles.reshape(-1, ensembles.shape[2])).reshape(*ensembles.shape[:2], -1)
-        fields = np.clip(fields + self.kicks[steps % len(self.kicks)], -self.bound, self.bound)
+        fields += self.kicks[steps % len(self.kicks)]
+        np.clip(fields, -self.bound, self.bound, out=fields)
+        if fields.shape == ensembles.shape:
+            return fields
         return np.concatenate([fields, ensembles[:, :, : -fields.shape[2]]], axis=2)
 
     def update(self, ensembles: Array, observed: Array) -> Array:

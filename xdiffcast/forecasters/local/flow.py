@@ -6,9 +6,12 @@ from ...core.linalg import blocks, solve_ridge
 from ...core.saved import derived, saved
 from ...core.types import Array
 from .lattice import Lattice
-from .regression import SAMPLES_AT_ONCE, Regression
+from .regression import Regression
+from .stepping import step_fields
 
+# The derivatives of so many stay in cache.
 _PATCHES_AT_ONCE = 1500
+# Of each parameter. Fields are standardised, so a useful one is of order 1.
 _PRIOR_VARIANCE = 4.0
 # Far beyond what any fit chooses; they only keep a damaged file from asking for endless work.
 _DEEPEST, _MOST_SUBSTEPS = 16, 64
@@ -36,6 +39,10 @@ class Stencil:
         starts = np.arange(self.depth * self.lattice.channels) * self.lattice.points
         return (starts[:, None, None] + self.lattice.neighbours(self.radius).T).reshape(-1, self.lattice.points)
 
+    @derived
+    def stages(self) -> Array:
+        return np.array(_RUNGE_KUTTA if self.substeps else _ONE_STAGE, np.float32) / max(self.substeps, 1)
+
     def inputs(self, histories: Array) -> Array:
         """Histories as columns, to (input then 1, point * history)."""
         inputs = np.empty((len(self.index) + 1, self.lattice.points, histories.shape[1]), np.float32)
@@ -58,29 +65,25 @@ class Flow:
         inputs, seen = stencil.inputs(np.ascontiguousarray(histories.T)), np.isfinite(change).any(axis=0)
         return cls(stencil, Regression.affine_fit(inputs[:, seen], np.nan_to_num(change[:, seen])))
 
-    def _step(self, histories: Array, differentiate: bool = False) -> tuple[Array, Array | None]:
-        """The next fields (history, size), and perhaps their derivatives (history, size, parameter)."""
+    def linearised(self, histories: Array) -> tuple[Array, Array]:
+        """The next fields (history, size), and their derivatives (history, size, parameter)."""
         size, count = self.stencil.lattice.size, len(histories)
         stage = np.array(histories[:, : size * self.stencil.depth].T, np.float32, order="C")
-        count_of_steps = max(self.stencil.substeps, 1)
-        scheme = _RUNGE_KUTTA if self.stencil.substeps else _ONE_STAGE
         total: Array | None = None
-        for _ in range(count_of_steps):
+        for _ in range(max(self.stencil.substeps, 1)):
             start, result = stage[:size].copy(), stage[:size].copy()
             carried = before = total
-            for weight, reach in np.array(scheme, np.float32) / count_of_steps:
-                slope = self.regression(stage, self.stencil.index).reshape(size, count)
-                result += weight * slope
-                if differentiate:
-                    by_parameter, by_input = self.regression.derivatives(self.stencil.inputs(stage))
-                    tangent = np.ascontiguousarray(by_parameter.reshape(-1, size, count).transpose(2, 1, 0))
-                    if carried is not None:
-                        tangent += self._spread(by_input) @ carried
-                    total = weight * tangent if total is None else total + weight * tangent
-                    carried = reach * tangent if before is None else before + reach * tangent
-                stage[:size] = start + reach * slope
+            for weight, reach in self.stencil.stages:
+                slope, by_parameter, by_input = self.regression.linearised(self.stencil.inputs(stage))
+                result += weight * slope.reshape(size, count)
+                tangent = np.ascontiguousarray(by_parameter.reshape(-1, size, count).transpose(2, 1, 0))
+                if carried is not None:
+                    tangent += self._spread(by_input) @ carried
+                total = weight * tangent if total is None else total + weight * tangent
+                carried = reach * tangent if before is None else before + reach * tangent
+                stage[:size] = start + reach * slope.reshape(size, count)
             stage[:size] = result
-        return result.T, total
+        return result.T, np.asarray(total)
 
     def _spread(self, by_input: Array) -> Array:
         """Derivatives by each patch's inputs, as matrices (history, size, size) on the newest level."""
@@ -92,8 +95,8 @@ class Flow:
         return matrices
 
     def __call__(self, histories: Array) -> Array:
-        parts = blocks(len(histories), SAMPLES_AT_ONCE)
-        return np.concatenate([self._step(histories[rows])[0] for rows in parts])
+        stencil, needed = self.stencil, histories[:, : self.stencil.lattice.size * self.stencil.depth]
+        return step_fields(needed, stencil.index, self.regression.lines, stencil.stages, max(stencil.substeps, 1))
 
     def error(self, histories: Array, futures: Array) -> float:
         return float(np.nanmean(np.square(self(histories) - futures, dtype=float)))
@@ -105,8 +108,8 @@ class Flow:
             values, decay = flow.regression.parameters, error / _PRIOR_VARIANCE
             curvature, slope = np.zeros((len(values), len(values))), -decay * values
             for rows in blocks(len(histories), _PATCHES_AT_ONCE // futures.shape[1]):
-                forecast, derivatives = flow._step(histories[rows], differentiate=True)
-                jacobian = np.reshape(np.asarray(derivatives), (-1, len(values)))
+                forecast, derivatives = flow.linearised(histories[rows])
+                jacobian = derivatives.reshape(-1, len(values))
                 misses = (futures[rows] - forecast).ravel()
                 if np.isnan(misses).any():
                     jacobian, misses = jacobian[np.isfinite(misses)], misses[np.isfinite(misses)]
