@@ -9,6 +9,8 @@ from .types import Array
 LEADS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512])
 """Those at which held-out forecasts are scored."""
 LONGEST_LEAD = int(LEADS[-1])
+SHARED_PURGE = 0.03
+"""Leads that differ by this share of the record lose nearly the same rows to a fold, and may share its fit."""
 # Short records get more folds, so that each fit loses less of them.
 _FOLDS_IF_SHORT, _FOLDS_IF_LONG, _LONG_RECORD = 10, 6, 2000
 # Members with fewer dates than this are separate short runs, and are held out whole.

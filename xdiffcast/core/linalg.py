@@ -11,6 +11,8 @@ import scipy.linalg.cython_lapack
 from .types import Array
 
 _PREFIX = {"f": "s", "d": "d", "F": "c", "D": "z"}
+# Up to this size, one call for the whole stack beats Cholesky's smaller count of operations.
+_SMALL_SYSTEM = 48
 
 
 def blocks(count: int, size: int) -> Iterator[slice]:
@@ -66,11 +68,12 @@ def solve_ridge(gram: Array, penalty: Array | float, right: Array) -> Array:
     """Solve (gram + diag(penalty)) x = right, for a Hermitian ``gram`` or a stack of them."""
     n = gram.shape[-1]
     system = gram.copy(order="C")
-    system[..., np.arange(n), np.arange(n)] += penalty
-    if n < 48:
+    system.reshape(*gram.shape[:-2], -1)[..., :: n + 1] += penalty
+    if n <= _SMALL_SYSTEM:
         return np.linalg.solve(system, right)
     # LAPACK reads a C-ordered Hermitian matrix as its conjugate.
-    solution = np.array(right.conj().swapaxes(-1, -2), system.dtype, order="C")
+    right = np.broadcast_to(right.conj(), (*system.shape[:-1], right.shape[-1]))
+    solution = np.array(right.swapaxes(-1, -2), system.dtype, order="C")
     for matrix, rows in zip(system.reshape(-1, n, n), solution.reshape(-1, *solution.shape[-2:])):
         _lapack("posv", system.dtype, b"L", n, len(rows), matrix, n, rows, n)
     return solution.conj().swapaxes(-1, -2)

@@ -25,6 +25,8 @@ _MOST_LANDMARKS = 1200
 _KERNEL_DAMPINGS = (1e-5, 3e-4, 3e-3, 0.03)
 # Relative gains in validation RMSE: to keep the kernel members at all, and to try larger ones.
 _KEEP_GAIN, _REFINE_GAIN = 0.002, 0.015
+# Neighbouring embeddings are alike, so every third is tried first, and the rest only if those gain this much.
+_FIRST_STRIDE, _HINT_GAIN = 3, _KEEP_GAIN / 2
 # White modes with less than this share of the variance each are not worth a search. A large grid has many.
 _FAINT, _WHITE_LAGS = 1e-3, 24
 
@@ -89,9 +91,9 @@ def fit_blend(
         lambda candidate: validation.run(*candidate), list(catalogue.linear())[: 1 if is_noise else None]
     ):
         trials += tried
-    linear_errors = _errors(validation, trials)
+    linear_errors = blended_errors(trials, blend_weights(validation, trials))
     if nonlinear and not is_noise:
-        trials += _kernel_trials(catalogue, validation, trials, n_basis, refine, problem.seed)
+        trials += _kernel_trials(catalogue, validation, trials, linear_errors, n_basis, refine, problem.seed)
 
     weights, errors, unseen = _weights_that_hold(validation, trials)
     report = describe_blend(validation, trials, weights, errors, linear_errors[: len(errors)])
@@ -125,12 +127,21 @@ def _longest_span(training: Training, lags: int | None) -> int:
     return span
 
 
-def _errors(validation: Validation, trials: list[Trial]) -> Array:
-    return blended_errors(trials, blend_weights(validation, trials))
+def _gain(validation: Validation, errors: Array, linear_errors: Array) -> float:
+    """The share of the RMSE removed. One clearly nonlinear mode counts even if it holds little of the variance."""
+    pooled = 1 - validation.loss(errors) / max(validation.loss(linear_errors), 1e-30)
+    by_mode = np.sqrt(validation.mean_square(errors) / (validation.mean_square(linear_errors) + 1e-30))
+    return max(pooled, float(1 - by_mode[validation.leads <= validation.horizon].mean(axis=0).min()) / 5)
 
 
 def _kernel_trials(
-    catalogue: Catalogue, validation: Validation, linear: list[Trial], n_basis: int | None, refine: bool, seed: int
+    catalogue: Catalogue,
+    validation: Validation,
+    linear: list[Trial],
+    linear_errors: Array,
+    n_basis: int | None,
+    refine: bool,
+    seed: int,
 ) -> list[Trial]:
     """Screen small kernels on every embedding; go on to large ones only where the small ones help."""
     steps = int(catalogue.training.complete.sum())
@@ -140,15 +151,14 @@ def _kernel_trials(
         tried = each(lambda kernel: validation.run(catalogue.kernel(*kernel), _KERNEL_DAMPINGS), kernels)
         return [trial for group in tried for trial in group]
 
-    trials = run([(embedding, small, seed) for embedding in catalogue.embeddings()])
-    weights = blend_weights(validation, linear + trials)
-    errors, linear_errors = blended_errors(linear + trials, weights), _errors(validation, linear)
-    gain = 1 - validation.loss(errors) / max(validation.loss(linear_errors), 1e-30)
-    # One clearly nonlinear mode counts even if it holds little of the group's variance.
-    by_mode = np.sqrt(validation.mean_square(errors) / (validation.mean_square(linear_errors) + 1e-30))
-    gain = max(gain, float(1 - by_mode[validation.leads <= validation.horizon].mean(axis=0).min()) / 5)
-    if gain < _KEEP_GAIN:
-        return []
+    screens, trials = [(embedding, small, seed) for embedding in catalogue.embeddings()], []
+    first = screens[::_FIRST_STRIDE] if len(screens) > 2 * _FIRST_STRIDE else screens
+    for stage, least in ((first, _HINT_GAIN), ([s for s in screens if s not in first], _KEEP_GAIN)):
+        trials += run(stage)
+        weights = blend_weights(validation, linear + trials)
+        errors = blended_errors(linear + trials, weights)
+        if (gain := _gain(validation, errors, linear_errors)) < least:
+            return []
     large = min(_MOST_LANDMARKS, steps // 2)
     if gain < _REFINE_GAIN or n_basis is not None or not refine or large < 1.5 * small:
         return trials

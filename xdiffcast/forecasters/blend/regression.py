@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
+from operator import iadd
 from typing import Annotated
 
 import numpy as np
@@ -42,12 +44,13 @@ def lead_bands(known: Array, waste: float, furthest: Array | None = None) -> Ite
 def product(left: Array, right: Array | None = None) -> Array:
     """The sum over rows of conj(left) right, or of conj(left) left, which is inverted and so needs double precision."""
     dtype = np.result_type(left, float)
-    total = np.zeros((len(left), left.shape[2], (left if right is None else right).shape[2]), dtype)
-    for rows in blocks(left.shape[1], _ROWS_AT_ONCE):
+
+    def part(rows: slice) -> Array:
         block = left[:, rows].astype(dtype) if right is None else left[:, rows]
         adjoint = (block.conj() if dtype.kind == "c" else block).swapaxes(1, 2)
-        total += adjoint @ (block if right is None else right[:, rows])
-    return total
+        return (adjoint @ (block if right is None else right[:, rows])).astype(dtype, copy=False)
+
+    return reduce(iadd, map(part, blocks(max(left.shape[1], 1), _ROWS_AT_ONCE)))
 
 
 def as_targets(futures: Array, features: Array) -> Array:
@@ -80,12 +83,15 @@ def iterate(
     window = history.series[history.rows[:, None] + np.arange(1 - span, 1)].reshape(count, -1)
     limit = runaway + np.abs(window).max(axis=1, keepdims=True)
     forecast, lead = np.empty((count, len(leads), modes), window.dtype), 0
+    phases = None
+    if design.harmonics and history.season is not None:
+        seasons = history.season + (np.arange(leads[-1])[:, None] * season_step).astype(history.season.dtype)
+        phases = annual_waves(seasons.ravel(), design.harmonics).reshape(leads[-1], count, -1)
     for index, target in enumerate(leads):
         while lead < target:
             step = window @ matrix
-            if design.harmonics and history.season is not None:
-                phases = annual_waves(history.season + lead * season_step, design.harmonics)
-                step = np.einsum("nw,nwm->nm", phases, step.reshape(count, -1, modes))
+            if phases is not None:
+                step = np.einsum("nw,nwm->nm", phases[lead], step.reshape(count, -1, modes))
             size = np.abs(step)
             step *= (size > 1e-12) * (limit / np.maximum(size, limit))
             window, lead = np.hstack([window[:, modes:], step]), lead + 1

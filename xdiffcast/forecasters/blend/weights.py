@@ -9,8 +9,11 @@ from ...core.sharing import each
 from ...core.types import Array
 from .validation import Trial, Validation
 
+# Weights are multiples of one over this; finer ones would only fit the validation's noise (Caruana et al. 2004).
 _ROUNDS = 8
+# Weights from three quarters of the rows are nearly as good as those from all.
 _PARTS = 4
+# The best candidates change little from one lead to twice that.
 _SMOOTHING_OCTAVES = 1.0
 
 
@@ -24,11 +27,9 @@ def greedy_average(gram: Array, rounds: int = _ROUNDS) -> Array:
     return counts / rounds
 
 
-def _grams(trials: Sequence[Trial], rows: slice = slice(None)) -> Array:
+def _grams(trials: Sequence[Trial]) -> Array:
     """Axes (lead, mode, trial, trial)."""
-    stacks = (
-        np.stack([trial.errors[lead, :, rows] for trial in trials], axis=1) for lead in range(len(trials[0].errors))
-    )
+    stacks = (np.stack([trial.errors[lead] for trial in trials], axis=1) for lead in range(len(trials[0].errors)))
     return np.stack([errors @ errors.swapaxes(1, 2) for errors in stacks])
 
 
@@ -42,13 +43,12 @@ def unseen_errors(validation: Validation, trials: Sequence[Trial]) -> Array:
 
     Among so many trials some are lucky, so weights flatter the rows that chose them by several per cent.
     """
-    whole, size = _grams(trials), trials[0].errors.shape[2]
-
-    def errors(rows: slice) -> Array:
-        weights = _weights(validation, whole - _grams(trials, rows))
-        return blended_errors([Trial(None, trial.errors[:, :, rows]) for trial in trials], weights)
-
-    return np.concatenate(each(errors, blocks(size, -(-size // _PARTS))), axis=2)
+    size = trials[0].errors.shape[2]
+    parts = [[Trial(None, trial.errors[:, :, rows]) for trial in trials] for rows in blocks(size, -(-size // _PARTS))]
+    grams = each(_grams, parts)
+    whole = sum(grams)
+    errors = (blended_errors(part, _weights(validation, whole - gram)) for part, gram in zip(parts, grams))
+    return np.concatenate(list(errors), axis=2)
 
 
 def _weights(validation: Validation, grams: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.compiled import compiled
-from ...core.folds import LEADS, Folds
+from ...core.folds import LEADS, SHARED_PURGE, Folds
 from ...core.linalg import blocks
 from ...core.panel import Panel, evenly
 from ...core.saved import derived
@@ -23,7 +23,7 @@ _POOLED_SITES, _JUDGING_ROWS = 96, 1000
 _RIDGE_STEPS = 0.02
 # Past a few decorrelation times the modes and the drift hold what skill there is.
 _REACH_IN_MEMORIES, _REACH = 4, (24, 128)
-_SHARED_PURGE = 0.03
+# Rows times sites at a time, so that their features stay in cache.
 _FEATURE_VALUES = 2**17
 
 
@@ -186,7 +186,7 @@ class CellProblem:
 
     def held_out(self, sites: Array, rows: Array, leads: Array, pooled_steps: list[float]) -> Array:
         """Forecasts (pooling, lead, row, site) from rows of the panel, each by regressions that lack its fold."""
-        folds, short = self.folds, leads <= max(_SHARED_PURGE * self.folds.length, leads[0])
+        folds, short = self.folds, leads <= max(SHARED_PURGE * self.folds.length, leads[0])
         cases = [(fold, band) for band in (short, ~short) if band.any() for fold in range(len(folds))]
         without = [np.flatnonzero(~folds.may_train(fold, self.panel.rows, 2, leads[band][-1])) for fold, band in cases]
         pooled, fold_of = self._pooled(leads, without), folds.of(self.panel.rows[rows])

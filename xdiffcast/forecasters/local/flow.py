@@ -4,6 +4,7 @@ import numpy as np
 
 from ...core.linalg import blocks, solve_ridge
 from ...core.saved import derived, saved
+from ...core.sharing import each
 from ...core.types import Array
 from .lattice import Lattice
 from .regression import Regression
@@ -11,6 +12,8 @@ from .stepping import step_fields
 
 # The derivatives of so many stay in cache.
 _PATCHES_AT_ONCE = 1500
+# Fixed, so that sums are taken in the same order on any number of cores.
+_TASKS = 4
 # Of each parameter. Fields are standardised, so a useful one is of order 1.
 _PRIOR_VARIANCE = 4.0
 # Far beyond what any fit chooses; they only keep a damaged file from asking for endless work.
@@ -101,20 +104,29 @@ class Flow:
     def error(self, histories: Array, futures: Array) -> float:
         return float(np.nanmean(np.square(self(histories) - futures, dtype=float)))
 
+    def _normal_equations(self, samples: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Gauss and Newton's, for some histories and their futures."""
+        (histories, futures), count = samples, len(self.regression.parameters)
+        curvature, slope = np.zeros((count, count)), np.zeros(count)
+        for rows in blocks(len(histories), _PATCHES_AT_ONCE // futures.shape[1]):
+            forecast, derivatives = self.linearised(histories[rows])
+            jacobian, misses = derivatives.reshape(-1, count), (futures[rows] - forecast).ravel()
+            if np.isnan(misses).any():
+                jacobian, misses = jacobian[np.isfinite(misses)], misses[np.isfinite(misses)]
+            curvature += jacobian.T @ jacobian
+            slope += misses @ jacobian
+        return curvature, slope
+
     def improved(self, histories: Array, futures: Array, steps: int) -> "Flow":
         """After some Levenberg-Marquardt steps on the squared error, under a Gaussian prior. Futures may have holes."""
         flow, error, caution = self, self.error(histories, futures), 1e-4
         for _ in range(steps):
             values, decay = flow.regression.parameters, error / _PRIOR_VARIANCE
             curvature, slope = np.zeros((len(values), len(values))), -decay * values
-            for rows in blocks(len(histories), _PATCHES_AT_ONCE // futures.shape[1]):
-                forecast, derivatives = flow.linearised(histories[rows])
-                jacobian = derivatives.reshape(-1, len(values))
-                misses = (futures[rows] - forecast).ravel()
-                if np.isnan(misses).any():
-                    jacobian, misses = jacobian[np.isfinite(misses)], misses[np.isfinite(misses)]
-                curvature += jacobian.T @ jacobian
-                slope += misses @ jacobian
+            parts = zip(np.array_split(histories, _TASKS), np.array_split(futures, _TASKS))
+            for part_curvature, part_slope in each(flow._normal_equations, parts):
+                curvature += part_curvature
+                slope += part_slope
             while caution < 10:
                 floor = 1e-6 * np.diag(curvature)  # what single precision leaves uncertain
                 moved = values + solve_ridge(curvature, decay + floor + caution * futures.size, slope[:, None])[:, 0]

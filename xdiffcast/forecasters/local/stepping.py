@@ -1,7 +1,7 @@
 """The compiled loop that steps fields with a patch regression. A forecast spends most of its time here."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,7 +37,7 @@ class Lines(NamedTuple):
 
 @compiled(fastmath=True)
 def _step(histories: Array, index: Array, lines: tuple, stages: Array, substeps: int, result: Array) -> None:
-    def bump(x: float) -> float:
+    def bump(x: Any) -> Any:
         # The library exponential does not vectorise. This is exp(-x^2)^16, good to a few millionths.
         y = min(x * x, np.float32(1))
         value = np.float32(1) + y * (_C1 + y * (_C2 + y * (_C3 + y * _C4)))
