@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,27 +14,39 @@ from .lattice import Lattice
 
 Run = Callable[[Sequence[tuple[Any, ...]]], list[Any]]
 
-_RADII = {1: (1, 2, 3, 4, 6, 9), 2: (1, 1.5, 2, 2.3, 3)}
-_DEPTHS = (1, 2, 3)
-_MOST_INPUTS = 45
-_PARAMETERS = {False: 450, True: 200}
-_MOST_BUMPS, _TRIAL_BUMPS = 40, 10
-_TRIAL_PATCHES = 8000
-# Each round's patches, bumps and optimiser steps. Early rounds have only to bring the model error
-# down, so they are small.
+# What is tried: patches' radii, by the number of dims, and their depths in time.
+_RADII, _DEPTHS = {1: (1, 2, 3, 4, 6, 9), 2: (1, 1.5, 2, 2.3, 3)}, (1, 2, 3)
+# The optimiser's cost is the square of the parameters. A model that is integrated costs four times as much to run.
+_MOST_INPUTS, _PARAMETERS, _PARAMETERS_IF_INTEGRATED, _MOST_BUMPS = 45, 450, 200, 40
+# A small model on a small sample is enough to rank patches.
+_TRIAL_BUMPS, _TRIAL_PATCHES = 10, 8000
+
+
+class Round(NamedTuple):
+    patches: int
+    bumps: int
+    optimiser_steps: int
+
+
+# Early rounds have only to bring the model error down, so they are small.
 _ROUNDS = (
-    ((24_000, 14, 3),) * 2
-    + ((48_000, 14, 3),)
-    + ((32_000, 14, 4),) * 4
-    + ((48_000, _MOST_BUMPS, 4),) * 4
-    + ((160_000, _MOST_BUMPS, 2),)
+    *[Round(24_000, 14, 3)] * 2,
+    Round(48_000, 14, 3),
+    *[Round(32_000, 14, 4)] * 4,
+    *[Round(48_000, _MOST_BUMPS, 4)] * 4,
+    Round(160_000, _MOST_BUMPS, 2),
 )
+# The round that chooses the patch again, now that much of the noise is gone; and the first of the large ones.
 _RESELECT, _SMALL_ROUNDS = 2, 7
+# With more holes than this share even clean data are smoothed. Small rounds are repeated by so much times that share.
 _FEW_HOLES, _REPEATS_IF_UNSEEN = 0.02, 4
 # The rounds that try a finer integration, and the share of the error that it must remove.
 _REFINE, _REFINE_GAIN = (3, 5), 0.03
-_STREAM_STEPS, _TASKS = 100, 4
+# Streams are long beside their spin-up. A task with fewer streams than this would spend its time in Python.
+_STREAM_STEPS, _FEWEST_STREAMS, _STREAMS_PER_TASK = 100, 8, 8
+# The share of the one-step error that a small nonlinear model must remove, for the whole fit to be worth its time.
 _PROMISING_GAIN = 0.03
+# Of the variance. A filter that takes observations as exact cannot be inverted.
 _LEAST_NOISE = 1e-4
 
 
@@ -96,7 +108,7 @@ def _refit(flow: Flow, samples: Samples, patches: int, bumps: int, steps: int, s
     """Go on from ``flow``, with as many of ``bumps`` as the cost and the number of samples allow."""
     histories, futures = samples.thinned(flow.stencil.lattice, patches)
     each = flow.regression.affine.shape[1] + flow.stencil.lattice.channels
-    parameters = min(_PARAMETERS[bool(flow.stencil.substeps)], futures.size // 25)
+    parameters = min(_PARAMETERS_IF_INTEGRATED if flow.stencil.substeps else _PARAMETERS, futures.size // 25)
     regression = flow.regression.grown(min(bumps, max(4, parameters // each)), seed)
     return Flow(flow.stencil, regression).improved(histories, futures, steps)
 
@@ -178,11 +190,10 @@ def _one_round(
     (budget, bumps, iterations) = _ROUNDS[number]
     usable = np.flatnonzero(complete)
     steps = min(max(budget // lattice.points, 200), len(usable))
-    length = min(_STREAM_STEPS, steps // (2 * _TASKS))
+    length = min(_STREAM_STEPS, steps // _FEWEST_STREAMS)
     starts = np.sort(np.random.default_rng(seed).permutation(usable[::length])[: -(-steps // length)])
-    smoothed, filtered, excess = zip(
-        *run([(smooth, dynamics, observed, part, length) for part in np.array_split(starts, _TASKS)])
-    )
+    parts = np.array_split(starts, 2 * max(1, len(starts) // (2 * _STREAMS_PER_TASK)))
+    smoothed, filtered, excess = zip(*run([(smooth, dynamics, observed, part, length) for part in parts]))
     rows = np.minimum(starts[:, None] + np.arange(length), len(observed))
     seen = np.append(complete, False)[rows]
     stretches = np.where(seen[..., None], np.concatenate(smoothed), np.nan)
