@@ -10,6 +10,7 @@ from ..core.saved import saved
 from ..core.series import interpolate_leads
 from ..core.types import Array
 
+# Patterns can all but cancel in a cell, or add up there; a ratio beyond these is sampling noise.
 _RANGE = (0.01, 10.0)
 
 

@@ -12,6 +12,7 @@ from ..core.types import Array
 
 # The one-step correlations of the red noises whose sum is fitted to the autocorrelation.
 _MEMORIES = np.append(0, np.exp(-1 / np.array([1.0, 2.5, 6, 16, 50, 200])))
+# Enough to tell those memories apart. Later lags hold mostly sampling noise.
 _LONGEST_LAG = 48
 # EOFs fit their own record better than new data; the correction for that is trusted up to this share.
 _MOST_FITTED = 0.5

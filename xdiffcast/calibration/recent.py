@@ -18,11 +18,13 @@ from ..core.types import Array
 # Long enough to hold an El Nino and its ending. A field has more errors to go by than a few series have, and daily
 # errors are so many that the mean need only outlast the seasons.
 _YEARS_IF_SERIES, _YEARS_IF_FIELD, _YEARS_IF_DAILY, _FIELD_CELLS = 8, 5, 3, 8
+# A faster mean of squared errors wanders by over a fifth, and one of 300 steps by only 6%.
 _FEWEST_STEPS, _MOST_WITHOUT_CALENDAR = 24, 300
 # A change is half believed when its square is this many times the variance of a steady record's: a rise of the whole
 # field; a fall, since too narrow a spread costs more than too wide a one; and one cell's departure from the whole,
 # since there are many cells to wander far by chance.
 _DOUBT = (1.0, 3.0, 4.0)
+# So that one quiet spell or one faulty value cannot collapse or blow up a cell's spread.
 _CELL_RANGE = (0.25, 25.0)
 # The median size of a standard normal variable.
 _MEDIAN_DEVIATION = 0.6745

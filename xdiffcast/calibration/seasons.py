@@ -9,9 +9,11 @@ from ..core.saved import saved
 from ..core.series import interpolate_leads
 from ..core.types import Array
 
+# A few decades of errors resolve nothing finer than months.
 MOST_PHASES = 12
 # Errors at neighbouring leads share their seasons, so they are pooled about these.
 _ANCHORS = np.array([1, 3, 8, 32])
+# Of the year's. Smoothed harmonics may undershoot, and no season is certain.
 _LEAST_DEVIATION = 0.1
 # A harmonic is kept so far as its power exceeds this many times its sampling variance.
 _CAUTION, _CAUTION_ALONE = 1.5, 5.0

@@ -14,6 +14,7 @@ from . import fourier
 
 # Up to this many entries, a matrix product back to the grid is faster than an inverse FFT.
 _DENSE_ENTRIES = 2**17
+# Each round leaves about the missing share of the last one's error, and that share is at most a half.
 _REFILLS = 8
 
 

@@ -19,15 +19,19 @@ from .holes import season_bins
 from .limits import NONE, Extremes, Limits, as_limits, find_limits, is_a_pile
 from .quantile_smoothing import smoothed
 
+# Normal scores out to a chance of one in 6000, about the rarest value that a season's record holds.
 KNOTS = np.linspace(-3.6, 3.6, 37)
+# Limits on memory, and on the size of a model file. Quantiles change little within ten days.
 _SAMPLE_VALUES, _TABLE_VALUES, _MOST_PHASES = 2 * 10**7, 10**7, 36
 # A season's quantiles take in its neighbours until they have this many values, and at least a month of days.
 _FEWEST_VALUES, _SEASON = 20, 1 / 12
 # Quantiles rise by at least this share of the cell's deviation to a unit of score: beyond the record, and within it.
 _LEAST_TAIL_SLOPE, _LEAST_SLOPE = 0.3, 1e-3
+# In a cell's deviations to a unit of score: the slope past the last knot.
 _STEEP = 20
 # Below this the seasons are as good as alike, and tables of their own would only add noise.
 _LEAST_SEASONAL_SHIFT = 0.02
+# Choosing among three spaces takes only a sample, at the leads that have skill.
 _JUDGING_CELLS, _JUDGING_ROWS, _JUDGING_LEADS = 32, 600, (1, 3)
 # The judge cannot see that scores treat dry and wet seasons alike, which helps with amounts; nor that they bend the
 # straight relations between a fraction's cells, which hurts.

@@ -9,12 +9,14 @@ from ..core.saved import saved
 from ..core.types import Array
 from ..reading.time_axis import TimeAxis
 
+# Six give each month its own mean, and four each three hours.
 _ANNUAL_HARMONICS = 6
 _DAILY_HARMONICS = 4
 # Terms are kept if they vary this many times more than the years' disagreement would by chance.
 _FIRST_EVIDENCE, _FURTHER_EVIDENCE = 6.0, 2.0
 # Anomalies from another base period keep a faint cycle, below this share of their range; it is left alone.
 _SMALLEST_ANNUAL = 0.015
+# Of three days each: a record's season may begin and end on any date.
 _SEASON_BINS = 120
 
 

@@ -40,6 +40,7 @@ from .survey import survey
 
 # A record of more values is transformed in single precision, and its modes are chosen on so many of its steps.
 _VERY_LARGE, _STEPS_FOR_MODES = 10**8, 1500
+# The noise is the same at every cell, so a few dozen fix it to within a few per cent.
 _NOISE_CELLS = 40
 
 

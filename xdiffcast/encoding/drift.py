@@ -11,6 +11,7 @@ from ..core.saved import saved
 from ..core.series import interpolate_leads
 from ..core.types import Array
 
+# The parts of a state.
 _FIRST, _SECOND, _BELIEF, _SEASONS = 0, 1, 2, 3
 
 

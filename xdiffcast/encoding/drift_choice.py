@@ -18,7 +18,9 @@ from .drift import DriftRule, mean_square
 _USUAL_YEARS = 20
 # In single precision, a slower mean would lose its increments to rounding.
 _SLOWEST_STEPS = 200_000
+# Anything faster is weather, which the forecasters follow.
 _FASTEST_STEPS = 10
+# A drift is broad, so a sample shows it. Four parts give three origins, each with a quarter to go by.
 _JUDGING_SITES, _FEW_SITES, _PARTS = 48, 8, 4
 # The judge's own running means are short: longer ones would follow the drift themselves, and hide it.
 _MEMORIES = (3, 16)

@@ -8,7 +8,9 @@ from ..core.types import Array
 
 # Covariance matrices with up to this many entries in all are formed outright.
 _DENSE_ENTRIES = 3_000_000
+# Spare random directions (Halko, Martinsson and Tropp 2011). The spectra of fields fall slowly, so they are many.
 _OVERSAMPLING = 30
+# Leaving out a fold mixes an EOF only with those of like variance.
 _FOLD_DIRECTIONS = 3
 
 

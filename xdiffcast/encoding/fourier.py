@@ -12,6 +12,7 @@ from ..core.types import Array
 
 # pyFFTW's defaults follow the environment, and measured plans are not reproducible.
 _PLANNING = {"planner_effort": "FFTW_ESTIMATE", "threads": 1}
+# Up to so many along the last axis, a matrix product beats the FFT.
 _FEW_WAVES = 64
 
 

@@ -13,9 +13,11 @@ MOST_CELLS = 400
 """For an Infill, which holds a full matrix. On a larger grid, holes are filled from the modes."""
 # A correlation from this many common steps is believed as much as what the other pairs imply for it.
 _COMMON_STEPS = 10
+# Keeps the correlation matrix invertible when two stations are all but the same.
 _LEAST_EIGENVALUE = 1e-3
 # Scattered places stand in for each other until nearly all are gone. A region that is missing is simply unknown.
 MOST_MISSING_IF_SCATTERED, MOST_MISSING = 0.9, 0.5
+# Hours of the day, or half-months.
 MOST_BINS = 24
 
 

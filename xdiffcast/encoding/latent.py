@@ -10,9 +10,11 @@ from ..core.types import Array
 # Even steps suit a line with kinks better than Gauss's nodes do.
 _NODES = np.linspace(-4, 4, 25)
 _WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
+# Only bracket the search where there is no limit. The table goes on in a straight line.
 _LOWEST_CENTRE, _HIGHEST_CENTRE = -60.0, 1e4
 # A regression can overshoot a limit, but that is no certainty: the centre stays within this many spreads of it.
 _SUREST = 2.6
+# A power of two, as a Sobol sequence needs. It resolves a probability to 0.2%.
 WINDOW_DRAWS = 512
 
 

@@ -14,6 +14,7 @@ Limits = tuple[float, float]
 NONE: Limits = (-np.inf, np.inf)
 # Packing into 16 bits leaves a zero up to this share of the range away from zero.
 ROUNDING = 4e-5
+# A continuous variable reaches its extreme just once.
 _PILE_SHARE, _FEWEST_PILED = 0.01, 5
 
 _UNBOUNDED = re.compile(r"anomal|temperature|tendency|difference|departure|_minus_|standardi[sz]ed")

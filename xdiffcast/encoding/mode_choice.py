@@ -17,11 +17,14 @@ Modes = int | float | Sequence[int] | Sequence[Sequence[int]] | None
 # By default: every mode of a small problem, and otherwise enough for this share, up to a limit.
 _ALL_WAVES, _ALL_EOFS = 130, 12
 _SHARE = 0.995
+# Validation's cost grows with the modes, and the cells' regression forecasts what they leave out.
 _MOST_WAVES, _MOST_EOFS = 100, 50
 # Where that share is out of reach, as on a fine grid with noise, modes this faint, and a hundredth of the
 # strongest, are the noise.
 _FAINTEST = (1 - _SHARE) / 100
+# The EOFs are computed before their shares are known.
 _MOST_EOFS_FOR_SHARE = 300
+# Shares of the variance that are rounding error.
 _NEGLIGIBLE_SHARE, _NULL_PATTERN = 1e-13, 1e-10
 # The EOFs past this share of the steps are far weaker in their own record than in any other.
 _STEPS_PER_EOF = 3

@@ -6,11 +6,15 @@ from ..core.series import lagged_products
 from ..core.types import Array
 from ..forecasters.iterated.search import PROMISING, is_deterministic, one_step_error
 
+# A resolution far finer than any autoregression that is tried.
 _LONGEST_LAG, _FREQUENCIES = 200, 256
+# A long autoregression can mimic any noise, so only short ones are tried.
 _ORDERS, _ROUNDS = (1, 2, 3, 4, 6, 9), 12
 # Trial variances, as shares of the spectrum's lowest level, which the noise cannot exceed.
 _SHARES = np.array([0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.58, 0.66, 0.73, 0.8, 0.86, 0.91, 0.95, 0.98])
+# The share of the frequencies over which the spectrum's lowest level is averaged.
 _FLOOR_BAND = 1 / 8
+# More series than this are a field, whose cells are pooled into so many groups.
 _FEW_SERIES, _GROUPS = 8, 3
 
 

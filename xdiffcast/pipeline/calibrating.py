@@ -27,6 +27,7 @@ from .responding import ResponseStage, learn_response
 from .state import VariableModel
 from .training import FittedGroup, TrainingSet
 
+# The correlation changes slowly with lead, and each costs a pass over the grid.
 _CORRELATION_LEADS = (1, 2, 4, 8, 16, 32, 64, 256)
 # As many rows go to the whole grid as this many values allow.
 _FIELD_VALUES, _FIELD_ROWS = 2**22, (200, 1000)

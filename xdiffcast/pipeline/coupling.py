@@ -24,11 +24,15 @@ from ..runtime.progress import bar
 from .hindcast import hindcast_modes
 from .training import FittedGroup, TrainingSet
 
+# Each multiplies a patch's inputs.
 _MOST_CHANNELS = 4
 # The filter's cost is cubic in the size of a field, so it is tried unasked only on small ones.
 _LARGEST_UNASKED = 320
+# The smoother needs several streams, each much longer than its spin-up.
 _FEWEST_STEPS = 300
+# On fewer, a patch is the whole field.
 _FEWEST_POINTS = 5
+# The last folds, on which it is judged.
 _HELD_SHARE = 0.2
 # Noise that was not declared is looked for at so many points, and removed if it is this share of the variance.
 _NOISE_POINTS, _LEAST_HIDDEN_NOISE = 48, 0.005

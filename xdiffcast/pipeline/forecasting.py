@@ -24,6 +24,7 @@ from .state import ModelState
 
 # Values that are held at once: of modes, eagerly and in one task; of a lazy result's chunk; and of one thread's tile.
 _MODE_VALUES, _LAZY_MODE_VALUES, _FIELD_VALUES, _TILE_VALUES = 2**24, 2**21, 2**21, 2**18
+# In one block, so that a long hindcast still shows its progress.
 _MOST_INITS = 10_000
 
 Outputs = list[dict[str, Any]]

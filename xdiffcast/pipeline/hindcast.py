@@ -15,6 +15,7 @@ from ..encoding.eof import patterns_without
 from .learning import CellStage, TrainingVariable
 from .training import FittedGroup, TrainingSet
 
+# A mean square of fewer errors is uncertain by over a third.
 FEWEST_ROWS = 16
 # As many rows are scored as this many values to a lead allow.
 _SITE_VALUES, _ROWS = 2**20, (300, 10000)

@@ -20,6 +20,7 @@ from .tracking import Memory, Tracker
 
 # With n snapshots, the leftover's part in the variance of an area mean is known to within (2 / n) ** 0.5.
 _SNAPSHOT_VALUES, _SNAPSHOTS = 2**20, (48, 256)
+# Cells whose whole series are kept, for statistics that are pooled; and times at which the slow drift is kept.
 _PROBES, _CHECKPOINTS = 64, 8
 # Blocks are tracked one after another, and a scheduler that was given them all would read far ahead and hoard them.
 _BLOCKS_PER_WORKER = 6

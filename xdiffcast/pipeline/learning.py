@@ -27,6 +27,7 @@ from .last_pass import Encoded, encode_training
 from .sites import Sites, read_sites
 from .tracking import Memory, Tracker
 
+# So few may be a chaotic system and not a field; so many cells' drift is followed at a time.
 _FEW_SERIES, _DRIFT_CELLS = 8, 64
 
 

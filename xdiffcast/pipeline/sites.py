@@ -19,6 +19,7 @@ from ..reading.source import Block, Source, add_each
 # The fit's time goes with the sites' values, and its memory with the panel's. A grid that has more cells than
 # these allow is fine enough for neighbours to share their coefficients.
 _SITE_VALUES, _PANEL_VALUES, _MOST_SITES, _FEWEST_SITES = 10**7, 2 * 10**7, 8000, 64
+# Finding the most correlated cells takes the square of their number.
 _MOST_CORRELATED = 2000
 
 

@@ -22,6 +22,7 @@ from ..pipeline.state import Mode, ModelState, VariableModel, column_slices
 from ..pipeline.tracking import Memory
 from ..runtime import arrays, memory, parallel
 
+# Limits on a task's memory.
 _INITS_PER_TASK, _FIELD_VALUES = 256, 2**21
 # The grid spans this many times the training range.
 _MARGIN = 1.75

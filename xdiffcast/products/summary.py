@@ -29,6 +29,7 @@ _ENTRIES = {
 }
 _INPUT_GAIN = "share of the held-out RMSE that the input removes beside the others, in a linear response"
 _SHOWN_MODES = 12
+# Among so many candidates, a smaller gain may be luck.
 _NONLINEAR_GAIN = 0.02
 
 

@@ -19,6 +19,7 @@ from ..runtime.arrays import rows_of
 from .probability import chance_attrs
 
 CATEGORIES = ("below", "near", "above")
+# Each way: the season hardly changes in a week, and thirty years then give 450 values.
 _SAME_SEASON_DAYS = 7
 # A season takes in its neighbours until it has five windows; a cell with fewer than three values has no edges.
 _FEWEST_WINDOWS, _FEWEST_VALUES = 5, 3

@@ -27,6 +27,7 @@ from .time_axis import TimeAxis
 from .units import check_units
 from .unwrapping import UNNAMED, as_dataset, unpacked
 
+# Three for each of ten folds.
 FEWEST_STEPS = 30
 # In spans of all the other stamps. Observations may well resume after a long break; a record to learn from does not.
 _STRAY_IN_TRAINING, _STRAY_IN_OBSERVATIONS = 2, 100

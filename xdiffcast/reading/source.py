@@ -18,6 +18,7 @@ from ..runtime import arrays, parallel
 from .grid import Grid
 from .screening import Screen
 
+# A few copies of a block, at 32 MB each, fit on a small worker.
 _BLOCK_VALUES = 2**22
 Warp = Callable[[Array, Array], Array] | None
 """From values and their steps to the quantity that is regressed."""

@@ -14,9 +14,9 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-_TRIM_OPTION, _MAP_OPTION = -1, -3
-_DEFAULT_MAP = 2**17
-# What glibc itself would settle on, if left alone: it keeps arrays of up to 32 MB, and twice that at the heap's top.
+# From malloc.h: M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, and the default of the latter.
+_TRIM_OPTION, _MAP_OPTION, _DEFAULT_MAP = -1, -3, 2**17
+# Left alone, glibc itself would come to keep arrays of up to 32 MB.
 _WORKING_MAP, _WORKING_TRIM = 2**25, 2**25
 # Seconds. The tasks that read and write between ours gain as much, and a trim after every task would undo the gain.
 _LINGER = 0.5

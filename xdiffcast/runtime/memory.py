@@ -6,6 +6,7 @@ from pathlib import Path, PurePosixPath
 
 from . import scheduler
 
+# A guess, for systems that do not say how much they have.
 _WITHOUT_SYSCONF = 16 * 2**30
 # The rest is for Python, the input and the work in hand.
 _RESULT_SHARE = 0.7

@@ -24,6 +24,7 @@ from .progress import bar
 
 # A larger value would be sent again with every graph that holds it; pieces stay under dask's warning.
 _EMBEDDED_BYTES, _PIECE_BYTES = 2**15, 2**20
+# Results that one task merges, and so holds at once.
 _FAN_IN = 4
 
 

@@ -8,6 +8,7 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
 
+# Shorter work shows no bar.
 _QUIET_SECONDS = 2.0
 
 

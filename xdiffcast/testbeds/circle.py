@@ -7,6 +7,7 @@ import numpy as np
 from ..core.types import Array
 
 INTERVAL = 0.1
+# The scheme's error is then far below the noise, and the spin-up is about three turns.
 _SUBSTEPS = 10
 _SPIN_UP = 100
 

@@ -7,6 +7,7 @@ from ..core.linalg import blocks
 from ..core.types import Array
 
 INTERVAL = 1 / 8
+# Fifty time units, which is dozens of doublings of any error.
 SPIN_UP = 400
 
 

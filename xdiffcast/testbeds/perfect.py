@@ -11,6 +11,7 @@ from ..core.saved import saved
 from ..core.types import Array
 from . import lorenz96
 
+# In standard errors of the misfit; and the most that one step may then inflate the covariance.
 _SURPRISE = 4.0
 _LARGEST_INFLATION = 4.0
 

@@ -12,6 +12,7 @@ from ..core.types import Array
 from . import qg_kernels as kernels
 
 INTERVAL = 1 / 4
+# RK4 is stable up to 2.83 on the imaginary axis.
 _COURANT = 2.6
 # Typical speeds are below 3; past this the substeps would never end.
 _RUNAWAY_SPEED = 300.0

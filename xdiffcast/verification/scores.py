@@ -7,6 +7,7 @@ from scipy.special import ndtr
 
 from ..core.types import Array
 
+# Twenty-five then lie beyond each end of the interval.
 _RESAMPLES = 1000
 
 

@@ -13,6 +13,7 @@ from ...core.saved import derived, saved
 from ...core.series import named
 from ...core.types import Array
 
+# The least and the most: a mode that is hardly damped would otherwise never be done.
 _SPIN_UP = (4, 1500)
 
 

@@ -9,10 +9,14 @@ from ...core.series import as_complex, as_real, complete_rows, decorrelation_ste
 from ...core.types import Array
 from .kalman import StateSpace, real_form
 
+# What validation chooses among, in steps that are about geometric.
 _COUNTS = (0, 2, 4, 6, 9, 12, 16, 22, 30, 50, 120)
 _DAMPINGS = (1e-8, 1e-3, 1e-2, 0.05)
+# With fewer, even a mode's own decay is a guess.
 _FEWEST_PAIRS = 16
+# Enough for the correlation between the modes' errors.
 _HELD_OUT_ROWS = 1000
+# A stationary covariance exists only below 1.
 _LARGEST_RADIUS = 0.9999
 
 

@@ -10,7 +10,9 @@ from ...core.series import as_complex, lagged_products, standardise
 from ...core.types import Array
 from .kalman import StateSpace, real_form
 
+# Below this an autocorrelation is mostly sampling noise, and is not fitted.
 _FADED = 0.05
+# By step: from a memory longer than any record to white noise.
 _DAMPING = (1e-4, 10.0)
 
 

@@ -11,7 +11,9 @@ from ...core.saved import saved
 from ...core.series import Track, interpolate_leads, named, run_lengths
 from ...core.types import Array
 
+# Errors are tabled at these, and change slowly between the later ones.
 _LEADS = np.r_[:48, 48:96:8, 96:257:32]
+# An older observation says less than the climatology.
 _LONGEST_COAST = 64
 
 

@@ -13,6 +13,7 @@ from ...core.series import interpolate_leads
 from ...core.types import Array
 from .situations import Situations, weighted_mean
 
+# The corners of a simplex on an attractor of up to four dimensions (Sugihara and May 1990).
 _NEIGHBOURS = 5
 # Enough to show two peaks, and few enough to be close.
 _FOR_MEMBERS = 16

@@ -8,6 +8,7 @@ from ...core.saved import saved
 from ...core.types import Array
 from .situations import Situations, weighted_mean
 
+# Enough situations to rank a dozen settings.
 _QUERIES = 1000
 # The gain in mean Gaussian log score below which one spread for all situations is kept.
 _WORTHWHILE = 0.01

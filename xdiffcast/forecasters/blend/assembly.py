@@ -26,6 +26,7 @@ from .windows import autocorrelations, remembering_only, windows_at
 _EVERY_LEAD_TARGETS = 1024
 # As many past situations are kept as this many forecast values allow.
 _PAST_VALUES, _SITUATIONS = 2_000_000, (400, 6000)
+# What a short history costs is a small correction, and is measured coarsely.
 _COLD_STARTS, _COLD_DEPTHS = 100, np.array([1, 2, 4, 8, 24, 96, 1024])
 # With fewer leads than this, a forecast says too little of a situation.
 _TELLING_LEADS = 4

@@ -11,9 +11,11 @@ from .designs import Embedding, KernelDesign, LinearDesign, block_edges
 from .training import Training
 
 _NONE = np.zeros(1, int)
+# Ridges, relative to unit variance. The least suit smooth, clean series; more features need more.
 _OWN_DAMPINGS = (1e-7, 1e-4, 1e-3, 1e-2, 0.05, 0.25)
 _COUPLED_DAMPINGS = (1e-5, 2e-3, 0.01, 0.04, 0.15, 0.6)
 _ITERATED_DAMPINGS = (1e-3, 0.02, 0.1)
+# Each fold, band and damping costs the cube of this.
 _MOST_FEATURES = 260
 # Iterating pays by its lower variance, which long records do not need.
 _SHORT_RECORD = 2500

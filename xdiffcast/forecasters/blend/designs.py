@@ -14,6 +14,9 @@ from ...core.series import as_real
 from ...core.types import Array
 from ..diffusion.landmark import LandmarkKernel
 
+# A coefficient's change with the season is expected to be smaller than the coefficient, and more so at each harmonic.
+_SEASON_PENALTY = 2.0
+
 
 @dataclass
 class History:
@@ -127,9 +130,6 @@ class LinearDesign:
         orders = np.arange(1, self.harmonics + 1).repeat(2)
         modulated = np.concatenate([own, shared]).repeat(1 + self.split)
         return np.concatenate([penalty, np.outer(_SEASON_PENALTY * orders**2, modulated).ravel()])
-
-
-_SEASON_PENALTY = 2.0
 
 
 @saved("embedding")

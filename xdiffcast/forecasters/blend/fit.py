@@ -15,13 +15,18 @@ from .training import Training
 from .validation import SKILFUL, Trial, Validation
 from .weights import blend_weights, blended_errors, unseen_errors
 
+# A year of days, or three cycles of the sunspots in months.
 _LONGEST_SPAN = 400
+# So that a fold's fit still has the fewest pairs that a regression takes.
 _FEWEST_WINDOWS = 12
 # Coefficients that change with the season need several examples of each.
 _FEWEST_YEARS = 8
+# Of the group's variance: a mode is scaled as if it had at least this much.
 _LEAST_SHARE = 1e-8
+# A kernel's cost is the cube of its landmarks, so small ones are screened first.
 _SCREEN_LANDMARKS = 160
 _MOST_LANDMARKS = 1200
+# The eigenvalues at which a basis function is halved: from nearly all functions kept to the first few.
 _KERNEL_DAMPINGS = (1e-5, 3e-4, 3e-3, 0.03)
 # Relative gains in validation RMSE: to keep the kernel members at all, and to try larger ones.
 _KEEP_GAIN, _REFINE_GAIN = 0.002, 0.015

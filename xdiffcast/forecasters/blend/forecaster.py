@@ -19,6 +19,7 @@ from .past import PastForecasts, denoise, forecast_the_past
 from .situations import describe
 from .windows import fill_holes, window_precisions, windows_at
 
+# A forecast across a gap needs that much more history to be held.
 _LONGEST_COAST = 256
 # Enough past errors to show a distribution's shape.
 _CLASS_SIZE = 200

@@ -15,9 +15,11 @@ from ...core.types import Array
 from .designs import Design, History, KernelDesign, LinearDesign, annual_waves
 from .training import Training
 
+# Single precision adds so many products safely, and their copies stay small.
 _ROWS_AT_ONCE = 4096
 # Share of the pairs that a lead may give up in order to share one factorisation with longer leads.
 _FINAL_WASTE = 0.02
+# With fewer, a regression forecasts the climatology.
 FEWEST_PAIRS = 8
 # A step that is its own only neighbour would otherwise have no forecast left once it is left out.
 _MOST_LEVERAGE = 0.95

@@ -8,6 +8,7 @@ from ...core.types import Array
 from .designs import KernelDesign
 from .validation import SKILFUL, Trial, Validation
 
+# On a long record even less would be significant, and still be of no use.
 _USEFUL_VARIANCE = 0.05
 
 

@@ -166,7 +166,7 @@ class Validation:
 
         forecasts -= self.truth
         forecasts *= self.known[:, :, None]
-        best = self._best(forecasts, not costly and len(reached))
+        best = self._best(forecasts, 0 if costly else len(reached))
         return [self._trial(Candidate(design, dampings[i], iterated, int(reached[-1])), forecasts[i]) for i in best]
 
     def _best(self, errors: Array, reached: int) -> list[int]:

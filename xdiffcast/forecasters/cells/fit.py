@@ -18,6 +18,7 @@ from .forecaster import CellPast
 
 # A cell's equations are joined by the mean of all cells', worth as much as this many steps of its own.
 _POOLED_STEPS = (30.0, 300.0, 3000.0)
+# The mean of the equations, and the choice among three poolings, take only a sample.
 _POOLED_SITES, _JUDGING_ROWS = 96, 1000
 # Only keeps the equations of repeated features solvable; it is the pooling that steadies them.
 _RIDGE_STEPS = 0.02

@@ -8,6 +8,7 @@ from ...core.types import Array
 # The prior's mean and deviation: about equal weights. But where the modes leave nothing out, as for a plain series,
 # their own candidates have already tried much the same regression.
 _PRIOR, _PRIOR_IF_COMPLETE = (0.5, 0.3), (0.0, 0.1)
+# The deviation of the prior's random walk, from one lead to twice that.
 _CHANGE_PER_OCTAVE = 0.2
 # Folds in the past rank two forecasts of the future only to within this share of their squared error,
 # on a record this short; a longer one is fairer.

@@ -5,6 +5,7 @@ from scipy.spatial import KDTree
 
 from ...core.types import Array
 
+# Two each way give a gradient and a curvature, which is what advection and diffusion need.
 _COUNT = 8
 
 

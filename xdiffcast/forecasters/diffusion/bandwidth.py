@@ -4,7 +4,9 @@ import numpy as np
 
 from ...core.types import Array
 
+# The paper's grid.
 _LOG2_BANDWIDTHS = np.arange(-300, 101) / 10
+# The histogram is finer than that grid, and reaches well past both of its ends.
 _BINS_PER_OCTAVE = 32
 _LOWEST, _HIGHEST = -48, 24
 

@@ -10,6 +10,7 @@ from ...core.saved import saved
 from ...core.types import Array
 from .bandwidth import tune_bandwidth
 
+# The paper's.
 _BANDWIDTH_NEIGHBOURS = 8
 
 

@@ -10,11 +10,15 @@ from .exact import ExactBasis, exact_basis
 from .forecaster import DiffusionForecaster
 from .landmark import LandmarkBasis, landmark_basis
 
+# The paper's L and M.
 _LAGS = 4
 _EXACT_FUNCTIONS = 2000
+# A kernel on so many landmarks resolves about half as many functions.
 _LANDMARKS = 500
 _LANDMARK_FUNCTIONS = 250
+# The shift operator is a mean over them.
 _FEWEST_PAIRS = 10
+# From the paper's 10 steps up, until two filters agree to within this many deviations.
 _SPIN_UP = (10, 200)
 _FORGOTTEN = 1e-3
 

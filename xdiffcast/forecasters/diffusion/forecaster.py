@@ -19,6 +19,7 @@ from .shift import shift_operator, stabilise
 LogLikelihood = Callable[[Array, Array], Array]
 Density = Callable[[Array], Array]
 
+# Likelihoods at a time: few enough for the cache, and enough for efficient matrix products.
 _WORK_CELLS = 2**20
 # A floor on the likelihood, relative to its peak, that keeps every product a normal float.
 _LOWEST_EXPONENT = -50.0

@@ -9,7 +9,9 @@ from ...core.saved import derived, saved
 from ...core.types import Array
 from .bandwidth import tune_bandwidth
 
+# As for the paper's pilot bandwidth.
 _NEIGHBOURS = 8
+# Kernel entries at a time, since each is passed over six times.
 _CACHE_CELLS = 2**17
 # Smaller kernel values add nothing in single precision, and their products are slow denormals.
 _LOWEST_EXPONENT = -30.0

@@ -15,9 +15,11 @@ from .ridge import Ridge, Series
 from .search import PROMISING, best_ridges, find_stride, promise
 from .trusting import learn_trust
 
+# In more dimensions no record has close neighbours. Columns past this share of the variance add only noise.
 _MOST_INPUTS, _INPUT_SHARE = 8, 0.98
 # Kicks are half the usual one-step error, since the maps' disagreement supplies the rest; and so many steps' worth.
 _KICK, _KICK_STEPS = 0.5, 53
+# Each block of held-out rows costs a solve for every map.
 _SCORED_ROWS, _BLOCKS = 600, 40
 # The kernels must remove this share of the blend's absolute error over the first leads, and are dropped from the lead
 # at which they are as wrong as this share of the climatology.

@@ -11,6 +11,7 @@ from ...core.series import complete_rows, run_lengths
 from ...core.types import Array
 from .maps import KernelMap, gaussian
 
+# From interpolating clean data to smoothing noisy data.
 _RIDGES = np.array([1e-9, 1e-7, 1e-5, 1e-3, 1e-2, 1e-1, 1.0])
 # Directions of the centres' kernel that are weaker than this are rounding error.
 _NULL = 1e-11

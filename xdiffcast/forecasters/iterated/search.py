@@ -12,11 +12,15 @@ from .ridge import Ridge, Series, Setting
 
 # A step should change the series as much as a fifteenth of a sine's period does, and no more than this.
 _STEP_CHANGE, _LONGEST_STRIDE = 0.12, 200
+# What is searched, in about geometric steps: windows from an eighth of a period to two periods.
 _DELAYS, _FADINGS, _WIDTHS = (2, 3, 4, 6, 9, 14, 22, 32), (0.0, 3.0), (0.7, 1.5, 3.0, 6.0)
+# Longer delay vectors are all equally far apart, and fewer pairs cannot rank the maps.
 _MOST_COORDINATES, _FEWEST_PAIRS = 48, 30
 # Rows and centres: of the screen, of the search, and of the maps that are kept from a record too long for the search.
 _SCREEN, _SEARCH, _FINAL = 300, (1000, 250), (6000, 700)
+# Paths are judged up to about one and a half periods.
 _JUDGED_STRIDES, _JUDGED_ROWS, _JUDGED_BLOCKS = np.array([2, 4, 8, 12, 18, 24]), 400, 16
+# The maps of a short record are cheap and uncertain, so more of them are kept.
 _SHORT, _KEPT_IF_SHORT, _KEPT_IF_LONG = 400, 16, 6
 # The kernel's one-step error over the linear one: to be tried, and to be expected to win. On the climate records and
 # the noisy systems of the benchmarks it is 0.9 or more.

@@ -8,8 +8,10 @@ from ...core.noise import of_truth
 from ...core.types import Array
 from .forecaster import Trust
 
+# The grids that are searched. The first tolerance is none at all.
 _WEIGHTS, _TOLERANCES = np.linspace(0, 1, 21), (1e3, 1.0, 0.5, 0.25)
 _FLOORS, _POWERS = (0.03, 0.3, 1.0, 10.0), (0.5, 0.75, 1.0)
+# Neighbouring leads lend their evidence, but the skill of chaos ends abruptly.
 _SMOOTHING_OCTAVES = 0.7
 # The held-out maps lacked a stretch of the record, which costs a sharp kernel far more than it does the blend. So a
 # lower weight must save this share of the error for each unit that it gives up.

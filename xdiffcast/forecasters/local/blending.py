@@ -12,11 +12,15 @@ from ...core.types import Array
 from .forecaster import LocalBlend, LocalFilter
 from .learning import Run
 
+# Every point of every init is a case, so a larger field needs fewer inits.
 _INIT_POINTS = 6400
+# Fixed, so that the result is the same on any number of cores.
 _TASKS = 4
+# The ensemble runs through every step, so later leads are left to the modes.
 _LONGEST_LEAD = 96
 # The local model is dropped from the lead at which it removes less of the squared error than this.
 _SPENT = 0.01
+# It makes a forecast many times slower, so it must remove this share over the first leads.
 _WORTH_KEEPING = 0.05
 
 

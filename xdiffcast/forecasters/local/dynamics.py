@@ -10,9 +10,13 @@ from ...core.series import take_rows
 from ...core.types import Array
 from .flow import Flow
 
+# The mean of so many has an error 1% over that of infinitely many, and the cost is proportional.
 MEMBERS = 40
+# A prime, so that the table falls in step with no cycle of the record.
 _NOISE_DRAWS = 53
+# A field that is observed at most points forgets the filter's start within about ten steps.
 SPIN_UP = 16
+# Later observations of a chaotic field say little more about a state.
 _SMOOTHER_LAG = 3
 
 

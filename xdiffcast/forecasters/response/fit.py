@@ -21,6 +21,7 @@ _DAMPINGS, _OWN_DAMPING = (0.1, 3.0, 30.0, 150.0, 600.0, 2500.0), 0.05
 # Inputs that add nothing beside the others are damped this much more, so that the rest can be damped less; but only
 # if together they leave less than this share of the squared error, as weak ones cannot be told from useless ones.
 _IF_USELESS, _STRONG = 20, 0.85
+# The damping is common to all sites and leads, so a sample chooses it. The last limits a task's memory.
 _JUDGING_SITES, _JUDGING_LEADS, _FEATURE_VALUES = 48, (1, 3, 8), 2**22
 # Up to so many sites each have a kernel. More share one, fitted to so many samples.
 _FEW_SITES, _KERNEL_SAMPLES = 16, 30_000

@@ -5,6 +5,7 @@ import numpy as np
 from ...core.jackknife import jackknife, ratio
 from ...core.types import Array
 
+# Neighbouring leads lend their evidence, but an input may act at just one delay.
 _SMOOTHING_OCTAVES = 0.6
 # The response is damped, so more than all of it may be right.
 _MOST = np.array([1.3, 1.0])

@@ -10,6 +10,7 @@ from ...core.panel import evenly
 from ...core.saved import saved
 from ...core.types import Array
 
+# The cost is the cube of the landmarks, for each lead and fold. The folds choose the damping.
 _LANDMARKS, _DAMPINGS = 600, (1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
 # A feature's weight in the distance is the root of its linear effect, plus this share of the mean of those. A
 # curved effect counts for more, since it is the one that the kernel is for.
