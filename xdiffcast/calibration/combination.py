@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..core.jackknife import ratio
+from ..core.arithmetic import ratio
 from ..core.types import Array
 
 # In independent verified forecasts, the worth of the starting points: no bias; equal weights; and the prior's spread.

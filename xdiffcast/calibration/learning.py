@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.jackknife import STRETCHES, jackknife, ratio, stretch_sums
+from ..core.arithmetic import ratio
+from ..core.jackknife import STRETCHES, jackknife, stretch_sums
 from ..core.noise import of_truth
 from ..core.series import LeadTable
 from ..core.types import Array

@@ -8,8 +8,8 @@ from typing import Annotated
 
 import numpy as np
 
+from ..core.arithmetic import ratio
 from ..core.compiled import TILE, compiled
-from ..core.jackknife import ratio
 from ..core.running import slots_of
 from ..core.saved import saved
 from ..core.series import LeadTable

@@ -4,7 +4,8 @@ from typing import Annotated
 
 import numpy as np
 
-from ..core.jackknife import jackknife, ratio
+from ..core.arithmetic import ratio
+from ..core.jackknife import jackknife
 from ..core.saved import saved
 from ..core.series import interpolate_leads
 from ..core.types import Array

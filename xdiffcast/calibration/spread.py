@@ -5,7 +5,7 @@ from typing import Annotated
 
 import numpy as np
 
-from ..core.jackknife import ratio
+from ..core.arithmetic import ratio
 from ..core.saved import saved
 from ..core.series import LeadTable, interpolate_leads
 from ..core.types import Array

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from .jackknife import ratio
+from .arithmetic import ratio
 from .types import Array
 
 # Within two deviations, a standardised normal sample's sorted values stray from their expected ones by a mean square

@@ -6,8 +6,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from .arithmetic import blocks
 from .forecaster import FieldForecaster, Filter, Generators, ModeForecast
-from .linalg import blocks
 from .saved import derived
 from .types import Array
 

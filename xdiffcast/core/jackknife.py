@@ -1,7 +1,6 @@
 """Sampling errors from the disagreement between stretches of a record, whatever its autocorrelation."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -21,7 +20,3 @@ def jackknife(statistic: Callable[..., Array], *sums: Array) -> tuple[Array, Arr
     totals = [part.sum(axis=0) for part in sums]
     without = np.stack([statistic(*(t - part[i] for t, part in zip(totals, sums))) for i in range(len(sums[0]))])
     return statistic(*totals), (len(without) - 1) * without.var(axis=0)
-
-
-def ratio(top: Any, bottom: Any, otherwise: float = 1.0) -> Array:
-    return np.where(bottom > 0, top / np.where(bottom > 0, bottom, 1), otherwise)

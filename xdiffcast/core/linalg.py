@@ -1,7 +1,6 @@
 """Linear algebra that the forecasters share."""
 
 import ctypes
-from collections.abc import Iterator
 from functools import cache
 from typing import Any
 
@@ -13,11 +12,6 @@ from .types import Array
 _PREFIX = {"f": "s", "d": "d", "F": "c", "D": "z"}
 # Up to this size, one call for the whole stack beats Cholesky's smaller count of operations.
 _SMALL_SYSTEM = 48
-
-
-def blocks(count: int, size: int) -> Iterator[slice]:
-    size = max(int(size), 1)
-    return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
 
 def squared_distances(points: Array, others: Array) -> Array:
@@ -85,8 +79,3 @@ def inverse_root(gram: Array, penalty: Array) -> Array:
     _lapack("potrf", system.dtype, b"L", n, system, n)
     _lapack("trtri", system.dtype, b"L", b"N", n, system, n)
     return np.triu(system)
-
-
-def has_nan(values: Array) -> bool:
-    """Without an array of answers."""
-    return bool(values.size) and bool(np.isnan(values.min()))

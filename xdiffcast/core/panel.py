@@ -40,10 +40,3 @@ class Panel:
         wanted = self.rows[rows] + lead
         found = np.minimum(np.searchsorted(self.rows, wanted), len(self.rows) - 1)
         return np.where(self.rows[found] == wanted, found, -1)
-
-
-def evenly(count: int, most: int) -> Array:
-    """Up to ``most`` positions among ``count``, spread by the golden ratio so that they form no stripes on a grid."""
-    if count <= most:
-        return np.arange(count)
-    return np.unique((np.arange(most) * (np.sqrt(5) - 1) / 2 % 1 * count).astype(int))

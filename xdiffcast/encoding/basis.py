@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import numpy as np
 import scipy.sparse
 
-from ..core.linalg import blocks
+from ..core.arithmetic import blocks
 from ..core.saved import derived, saved
 from ..core.types import Array
 from . import fourier

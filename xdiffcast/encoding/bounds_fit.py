@@ -6,16 +6,14 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from ..core.jackknife import ratio
-from ..core.linalg import blocks
-from ..core.panel import evenly
+from ..core.arithmetic import blocks, evenly, ratio
 from ..core.running import running_mean
+from ..core.seasons import season_bins
 from ..core.sharing import each
 from ..core.types import Array
 from ..reading.source import Block, Source, add_each
 from ..reading.time_axis import TimeAxis
 from .bounds import ROOT, SCORES, VALUES, Bounds
-from .holes import season_bins
 from .limits import NONE, Extremes, Limits, as_limits, find_limits, is_a_pile
 from .quantile_smoothing import smoothed
 

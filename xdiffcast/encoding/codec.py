@@ -6,7 +6,7 @@ from typing import Annotated
 
 import numpy as np
 
-from ..core.linalg import has_nan
+from ..core.arithmetic import has_nan
 from ..core.saved import saved
 from ..core.types import Array
 from ..reading.grid import Grid

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..core.arithmetic import evenly, has_nan
 from ..core.folds import LONGEST_LEAD
-from ..core.linalg import has_nan
-from ..core.panel import evenly
+from ..core.seasons import season_bins
 from ..core.types import Array, warn
 from ..reading.coordinates import find_coordinate
 from ..reading.grid import Grid, read_grid
@@ -32,7 +32,6 @@ from .holes import (
     Infill,
     learn_infill,
     pair_sums,
-    season_bins,
 )
 from .mode_choice import ModeOptions, choose_modes, eofs_to_compute
 from .noise_level import noise_variance

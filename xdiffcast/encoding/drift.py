@@ -4,8 +4,8 @@ from typing import Annotated
 
 import numpy as np
 
+from ..core.arithmetic import ratio
 from ..core.compiled import compiled
-from ..core.jackknife import ratio
 from ..core.running import slots_of
 from ..core.saved import saved
 from ..core.series import interpolate_leads

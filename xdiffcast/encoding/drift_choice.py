@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.jackknife import STRETCHES, ratio, stretch_sums
-from ..core.panel import Panel, evenly
+from ..core.arithmetic import evenly, ratio
+from ..core.jackknife import STRETCHES, stretch_sums
+from ..core.panel import Panel
 from ..core.running import running_mean
 from ..core.series import lagged_products
 from ..core.sharing import each

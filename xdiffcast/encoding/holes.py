@@ -5,8 +5,9 @@ from typing import Annotated
 
 import numpy as np
 
-from ..core.jackknife import ratio
+from ..core.arithmetic import ratio
 from ..core.saved import saved
+from ..core.seasons import season_bins
 from ..core.types import Array
 
 MOST_CELLS = 400
@@ -77,10 +78,6 @@ def learn_infill(sums: Array, cells: Array) -> Infill:
     deviation = np.sqrt(ratio(np.diag(products), np.diag(counts))) + 1e-12
     vectors = vectors / deviation[:, None]
     return Infill(cells, (vectors / values) @ vectors.T)
-
-
-def season_bins(steps: Array, period: float, count: int) -> Array:
-    return np.round(steps % period / period * count).astype(int) % count
 
 
 @saved("coverage")

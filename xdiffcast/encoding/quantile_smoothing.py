@@ -8,7 +8,7 @@ and each term is kept as far as it stands out from the disagreement between two 
 import numpy as np
 from numpy.polynomial.hermite_e import hermevander
 
-from ..core.jackknife import ratio
+from ..core.arithmetic import ratio
 from ..core.types import Array
 
 # A level, a width, a skew and a tail weight; whatever is left is a fifth term.

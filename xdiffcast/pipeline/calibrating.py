@@ -11,9 +11,10 @@ from ..calibration.learning import HeldOutErrors, learn
 from ..calibration.recent import RecentErrors, steady_wander
 from ..calibration.spread import Calibration, Verified
 from ..calibration.trend import TrendError, learn_trend_error
+from ..core.arithmetic import ratio
 from ..core.folds import HeldOut
 from ..core.forecaster import side_by_side
-from ..core.jackknife import ratio, stretch_sums
+from ..core.jackknife import stretch_sums
 from ..core.series import LeadTable, complete_rows, take_rows
 from ..core.sharing import each
 from ..core.types import Array

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
+from ..core.arithmetic import evenly
 from ..core.folds import HeldOut
 from ..core.forecaster import Group
-from ..core.panel import evenly
 from ..core.series import complete_rows, run_lengths
 from ..core.types import Array
 from ..encoding.codec import FieldCodec

@@ -6,8 +6,8 @@ from operator import itemgetter
 
 import numpy as np
 
+from ..core.arithmetic import blocks
 from ..core.forecaster import ModeForecast
-from ..core.linalg import blocks
 from ..core.types import Array
 from ..encoding.climate import in_unseen_season
 from ..reading.layout import without_dangling

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..calibration.spread import Situation, Spread
+from ..core.arithmetic import ratio
 from ..core.forecaster import ModeForecast
-from ..core.jackknife import ratio
 from ..core.types import Array
 from ..encoding.codec import gaps_in
 from .outside import Known

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..core.arithmetic import blocks
 from ..core.forecaster import Group, ModeForecast, side_by_side
-from ..core.linalg import blocks
 from ..core.series import Track
 from ..core.sharing import each
 from ..core.types import Array

@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..core.arithmetic import evenly, has_nan
 from ..core.compiled import compiled
-from ..core.linalg import has_nan
-from ..core.panel import evenly
 from ..core.sizes import Weighed
 from ..core.types import Array
 from ..encoding.codec import FieldCodec

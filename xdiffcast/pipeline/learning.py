@@ -8,9 +8,8 @@ import numpy as np
 
 from ..calibration.leftover import Leftover, learn_leftover, out_of_sample
 from ..calibration.recent import following_steps
+from ..core.arithmetic import blocks, ratio
 from ..core.folds import Folds
-from ..core.jackknife import ratio
-from ..core.linalg import blocks
 from ..core.panel import Panel
 from ..core.series import lagged_products
 from ..core.sharing import each

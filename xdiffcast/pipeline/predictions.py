@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..calibration.spread import Spread
+from ..core.arithmetic import ratio
 from ..core.distribution import Distribution, Skewed, Tabled, look_up, normal_ranked_like, shaped_like, skewed
 from ..core.forecaster import ModeForecast
-from ..core.jackknife import ratio
 from ..core.saved import derived
 from ..core.types import Array
 from ..encoding import latent

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
-from ..core.linalg import has_nan
-from ..core.panel import Panel, evenly
+from ..core.arithmetic import evenly, has_nan
+from ..core.panel import Panel
 from ..core.types import Array
 from ..encoding.codec import FieldCodec
 from ..encoding.drift import DriftRule

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtr
 
+from ..core.arithmetic import ratio
 from ..core.forecaster import Group, Mixture, ModeForecast
-from ..core.jackknife import ratio
 from ..core.series import Track
 from ..core.types import Array
 from ..encoding.fourier import find_wave

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..core.arithmetic import blocks
 from ..core.compiled import as_native_floats
-from ..core.linalg import blocks
 from ..core.sizes import Weighed
 from ..core.types import Array
 from ..runtime import arrays, parallel

@@ -15,7 +15,7 @@ import numpy as np
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
-from ..core.linalg import blocks
+from ..core.arithmetic import blocks
 from ..core.sharing import MAPPER
 from ..core.sizes import bytes_held
 from ..core.types import Array

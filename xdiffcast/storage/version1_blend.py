@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..core.linalg import blocks, inverse_root, solve_ridge
+from ..core.arithmetic import blocks
+from ..core.linalg import inverse_root, solve_ridge
 from ..core.series import interpolate_leads, lagged_products
 from ..core.sharing import each
 from ..core.types import Array

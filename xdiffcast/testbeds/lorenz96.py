@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ..core.arithmetic import blocks
 from ..core.compiled import compiled
-from ..core.linalg import blocks
 from ..core.types import Array
 
 INTERVAL = 1 / 8

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ..core.arithmetic import ratio
 from ..core.compiled import as_native_floats, compiled
-from ..core.jackknife import ratio
 from ..core.types import Array
 from .scores import gaussian_crps
 

@@ -4,8 +4,8 @@ from typing import Annotated, Any
 
 import numpy as np
 
+from ...core.arithmetic import blocks
 from ...core.forecaster import LONGEST_COAST, Problem
-from ...core.linalg import blocks
 from ...core.saved import derived, saved
 from ...core.types import Array
 from .kalman import GaussianFilter

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ...core.arithmetic import ratio
 from ...core.folds import HeldOut
 from ...core.forecaster import Fit
-from ...core.jackknife import ratio
 from ...core.noise import of_truth
 from ...core.series import as_real, interpolate_leads, lead_knots
 from ...core.sharing import each

@@ -10,6 +10,7 @@ from typing import Annotated
 import numpy as np
 
 from ...core.saved import saved
+from ...core.seasons import annual_waves
 from ...core.series import as_real
 from ...core.types import Array
 from ..diffusion.landmark import LandmarkKernel
@@ -63,13 +64,6 @@ def block_edges(span: int, growth: float) -> Array:
 
 def _are_edges(edges: Array) -> bool:
     return edges.size > 0 and edges[0] == 0 and bool((np.diff(edges) > 0).all())
-
-
-def annual_waves(season: Array, harmonics: int) -> Array:
-    """(1, cos, sin, ...) of the phase of the year."""
-    angles = 2 * np.pi * season[:, None] * np.arange(1, harmonics + 1)
-    waves = np.stack([np.cos(angles), np.sin(angles)], axis=-1).reshape(len(season), -1)
-    return np.column_stack([np.ones(len(season)), waves]).astype(np.float32)
 
 
 @saved("linear_design")

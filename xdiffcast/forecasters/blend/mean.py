@@ -4,8 +4,8 @@ from typing import Annotated
 
 import numpy as np
 
+from ...core.arithmetic import blocks
 from ...core.folds import LONGEST_LEAD
-from ...core.linalg import blocks
 from ...core.saved import derived, saved
 from ...core.series import as_complex, as_real
 from ...core.types import Array

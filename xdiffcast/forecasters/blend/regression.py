@@ -8,11 +8,13 @@ from typing import Annotated
 
 import numpy as np
 
-from ...core.linalg import blocks, inverse_root, solve_ridge
+from ...core.arithmetic import blocks
+from ...core.linalg import inverse_root, solve_ridge
 from ...core.saved import saved
+from ...core.seasons import annual_waves
 from ...core.series import as_complex, as_real, interpolate_leads
 from ...core.types import Array
-from .designs import Design, History, KernelDesign, LinearDesign, annual_waves
+from .designs import Design, History, KernelDesign, LinearDesign
 from .training import Training
 
 # Single precision adds so many products safely, and their copies stay small.

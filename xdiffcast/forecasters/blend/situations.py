@@ -7,8 +7,8 @@ import scipy.sparse
 from scipy.spatial import KDTree
 
 from ...core.saved import derived, saved
+from ...core.seasons import annual_waves
 from ...core.types import Array
-from .designs import annual_waves
 
 # A search among a few thousand points finds nothing close in more dimensions than this.
 _DIMENSIONS = 6

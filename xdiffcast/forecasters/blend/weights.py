@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...core.linalg import blocks
+from ...core.arithmetic import blocks
 from ...core.sharing import each
 from ...core.types import Array
 from .validation import Trial, Validation

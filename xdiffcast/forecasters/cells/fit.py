@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...core.arithmetic import blocks, evenly
 from ...core.compiled import compiled
 from ...core.folds import LEADS, SHARED_PURGE, Folds
-from ...core.linalg import blocks
-from ...core.panel import Panel, evenly
+from ...core.panel import Panel
 from ...core.saved import derived
 from ...core.series import decorrelation_steps, lagged_products, lead_knots
 from ...core.sharing import each

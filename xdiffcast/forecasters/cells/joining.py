@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ...core.jackknife import jackknife, ratio
+from ...core.arithmetic import ratio
+from ...core.jackknife import jackknife
 from ...core.types import Array
 
 # The prior's mean and deviation: about equal weights. But where the modes leave nothing out, as for a plain series,

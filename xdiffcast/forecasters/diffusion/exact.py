@@ -5,7 +5,8 @@ from typing import Annotated
 import numpy as np
 import scipy.sparse
 
-from ...core.linalg import blocks, eigh_descending, squared_distances
+from ...core.arithmetic import blocks
+from ...core.linalg import eigh_descending, squared_distances
 from ...core.saved import saved
 from ...core.types import Array
 from .bandwidth import tune_bandwidth

@@ -6,8 +6,9 @@ from typing import Annotated, Any
 
 import numpy as np
 
+from ...core.arithmetic import blocks
 from ...core.forecaster import LONGEST_COAST, Filter, Generators, Mixture, match_moments
-from ...core.linalg import blocks, squared_distances
+from ...core.linalg import squared_distances
 from ...core.saved import derived, saved
 from ...core.series import Track
 from ...core.types import Array

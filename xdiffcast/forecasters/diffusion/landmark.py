@@ -4,7 +4,8 @@ from typing import Annotated
 
 import numpy as np
 
-from ...core.linalg import blocks, eigh_descending, squared_distances
+from ...core.arithmetic import blocks
+from ...core.linalg import eigh_descending, squared_distances
 from ...core.saved import derived, saved
 from ...core.types import Array
 from .bandwidth import tune_bandwidth

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...core.linalg import blocks
+from ...core.arithmetic import blocks
 from ...core.types import Array
 
 

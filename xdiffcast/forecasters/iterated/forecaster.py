@@ -4,8 +4,8 @@ from typing import Annotated, Any
 
 import numpy as np
 
+from ...core.arithmetic import ratio
 from ...core.forecaster import Forecaster, Generators
-from ...core.jackknife import ratio
 from ...core.saved import saved
 from ...core.series import Track, interpolate_leads, named, take_rows
 from ...core.types import Array

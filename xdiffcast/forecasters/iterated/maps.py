@@ -5,7 +5,7 @@ from typing import Annotated
 
 import numpy as np
 
-from ...core.linalg import blocks
+from ...core.arithmetic import blocks
 from ...core.saved import saved
 from ...core.types import Array
 

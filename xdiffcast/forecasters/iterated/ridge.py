@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...core.arithmetic import evenly
 from ...core.linalg import eigh_descending
-from ...core.panel import evenly
 from ...core.series import complete_rows, run_lengths
 from ...core.types import Array
 from .maps import KernelMap, gaussian

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ...core.arithmetic import evenly
 from ...core.linalg import solve_ridge
-from ...core.panel import evenly
 from ...core.series import take_rows
 from ...core.sharing import each
 from ...core.types import Array

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ...core.linalg import blocks, solve_ridge
+from ...core.arithmetic import blocks
+from ...core.linalg import solve_ridge
 from ...core.saved import derived, saved
 from ...core.sharing import each
 from ...core.types import Array

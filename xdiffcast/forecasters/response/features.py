@@ -6,8 +6,8 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from ...core.saved import saved
+from ...core.seasons import annual_waves
 from ...core.types import Array
-from ..blend.designs import annual_waves
 
 # Edges of blocks of ages. Many channels share out fewer features.
 _FINE, _COARSE = np.array([0, 1, 2, 3, 4, 6, 9, 14, 24, 48, 100, 250]), np.array([0, 1, 3, 9, 48])

@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.linalg import blocks
-from ...core.panel import evenly
+from ...core.arithmetic import blocks, evenly
 from ...core.saved import derived
 from ...core.sharing import each
 from ...core.types import Array

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ...core.jackknife import jackknife, ratio
+from ...core.arithmetic import ratio
+from ...core.jackknife import jackknife
 from ...core.types import Array
 
 # Neighbouring leads lend their evidence, but an input may act at just one delay.

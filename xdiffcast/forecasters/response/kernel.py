@@ -5,8 +5,8 @@ from typing import Annotated
 import numpy as np
 import scipy.linalg
 
-from ...core.linalg import blocks, solve_ridge, squared_distances
-from ...core.panel import evenly
+from ...core.arithmetic import blocks, evenly
+from ...core.linalg import solve_ridge, squared_distances
 from ...core.saved import saved
 from ...core.types import Array
 

@@ -1,0 +1,29 @@
+"""Small helpers on arrays and their indices."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .types import Array
+
+
+def blocks(count: int, size: int) -> Iterator[slice]:
+    size = max(int(size), 1)
+    return (slice(start, min(start + size, count)) for start in range(0, count, size))
+
+
+def has_nan(values: Array) -> bool:
+    """Without an array of answers."""
+    return bool(values.size) and bool(np.isnan(values.min()))
+
+
+def ratio(top: Any, bottom: Any, otherwise: float = 1.0) -> Array:
+    return np.where(bottom > 0, top / np.where(bottom > 0, bottom, 1), otherwise)
+
+
+def evenly(count: int, most: int) -> Array:
+    """Up to ``most`` positions among ``count``, spread by the golden ratio so that they form no stripes on a grid."""
+    if count <= most:
+        return np.arange(count)
+    return np.unique((np.arange(most) * (np.sqrt(5) - 1) / 2 % 1 * count).astype(int))
