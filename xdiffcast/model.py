@@ -14,7 +14,7 @@ from .pipeline.labels import warn_of_hindsight
 from .pipeline.observations import EncodedObservations, encode_observations
 from .pipeline.running import RunningForecast
 from .pipeline.state import ModelState
-from .products import summary
+from .products import display, summary
 from .products.density import density, find_mode
 from .products.moments import Moments
 from .products.patterns import patterns
@@ -316,10 +316,10 @@ class Model:
         files.save(self._state, path, overwrite)
 
     def __repr__(self) -> str:
-        return summary.as_text(self._state)
+        return display.as_text(self._state)
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self._state)
+        return display.as_html(self._state)
 
 
 def load(path: str | os.PathLike[str]) -> Model:

@@ -12,7 +12,8 @@ from ..core.running import running_mean
 from ..core.series import lagged_products
 from ..core.sharing import each
 from ..core.types import Array
-from .climate import Cycles, solve_terms
+from .climate import Cycles
+from .cycle_choice import solve_terms
 from .drift import DriftRule, mean_square
 
 # On splits of the training periods of twelve climate records, twenty years with a slope did best on average.

@@ -11,7 +11,8 @@ from ..reading.record import FEWEST_STEPS
 from ..reading.screening import not_data
 from ..reading.source import Block, Source
 from ..reading.time_axis import TimeAxis
-from .climate import Climate, Cycles, possible_cycles, select_terms, solve_terms
+from .climate import Climate, Cycles
+from .cycle_choice import possible_cycles, select_terms, solve_terms
 from .limits import ROUNDING, Extremes
 
 # Of the steps, where the record is too short, or has no calendar, for a year to be the measure.

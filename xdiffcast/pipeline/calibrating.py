@@ -1,4 +1,4 @@
-"""From a variable's hindcast to its finished model: the weights between its parts, and its calibration."""
+"""From a variable's hindcast to its calibration, which finishes its model."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -14,19 +14,16 @@ from ..calibration.trend import TrendError, learn_trend_error
 from ..core.arithmetic import ratio
 from ..core.folds import HeldOut
 from ..core.forecaster import side_by_side
-from ..core.jackknife import stretch_sums
 from ..core.series import LeadTable, complete_rows, take_rows
 from ..core.sharing import each
 from ..core.types import Array
-from ..forecasters.cells.joining import joining_weights
-from ..forecasters.response.forecaster import Response
-from ..forecasters.response.joining import response_weights
 from ..reading.time_axis import TimeAxis
-from .hindcast import FEWEST_ROWS, FieldHindcast, LeadHindcast, hindcast_modes, rows_to_score
+from .hindcast import FEWEST_ROWS, FieldHindcast, hindcast_modes, rows_to_score
 from .learning import CellStage, TrainingVariable, leftover_of
 from .responding import ResponseStage, learn_response
 from .state import VariableModel
 from .training import FittedGroup, TrainingSet
+from .weighing import response_directions, weigh_cells, weigh_response
 
 # The correlation changes slowly with lead, and each costs a pass over the grid.
 _CORRELATION_LEADS = (1, 2, 4, 8, 16, 32, 64, 256)
@@ -36,8 +33,6 @@ _FIELD_VALUES, _FIELD_ROWS = 2**22, (200, 1000)
 _NEGLIGIBLE = 0.02
 # A season's errors must have been seen this many times.
 _FEWEST_CYCLES = 3
-# The summary's figures are means over the leads up to this one.
-_REPORTED_LEAD = 6
 
 
 def _correlation(
@@ -114,45 +109,6 @@ def _recent_errors(variable: TrainingVariable, far_share: LeadTable) -> RecentEr
     return RecentErrors(usual.astype(np.float32), wander.astype(np.float32), far_share)
 
 
-def _directions(driven: ResponseStage, index: int, part: LeadHindcast, weights: LeadTable) -> tuple[Array, Array]:
-    """The two ways (2, row, site) in which the response may move a forecast, and the share of the inputs lost."""
-    plain, informed, lost = driven.held_out[index]
-    rest = part.forecast + weights.at(np.array([part.lead])) * part.difference
-    return np.stack([informed - plain, plain - rest]) * ((1 - lost) * part.known), lost
-
-
-def _weigh_response(driven: ResponseStage, hindcast: FieldHindcast, weights: LeadTable) -> Response | None:
-    def parts() -> Iterator[tuple[Array, Array, Array]]:
-        for index, part in zip(range(len(driven.held_out)), hindcast):
-            yield (
-                part.miss - weights.at(np.array([part.lead])) * part.difference,
-                *_directions(driven, index, part, weights),
-            )
-
-    products = []
-    for miss, directions, _ in parts():
-        all_three = np.vstack([directions, miss[None]]).swapaxes(0, 1)
-        products.append(stretch_sums(all_three @ all_three.swapaxes(1, 2)))
-    if not products:
-        return None
-    leads = driven.response.validated[: len(products)]
-    found, widening = response_weights(leads, np.swapaxes(products, 0, 1)), []
-    for pair, (miss, directions, lost) in zip(found, parts()):
-        before, after = (
-            ((1 - lost) * errors**2).sum(axis=0, dtype=float)
-            for errors in (miss, miss - np.tensordot(pair, directions, 1))
-        )
-        # Half by site and half pooled, as one site's ratio is noisy.
-        widening.append(np.maximum(np.sqrt(ratio(before, after) * ratio(before.sum(), after.sum())), 1))
-    if not driven.response.is_forced:  # a predictor's use ends with the leads that were validated
-        leads = np.append(leads, 2 * leads[-1])
-        found = np.vstack([found, [0, 0]])
-        widening = [*widening, np.ones_like(widening[0])]
-    return replace(
-        driven.response, validated=leads, weights=found.astype(np.float32), widening=np.array(widening, np.float32)
-    )
-
-
 def _join_and_verify(
     model: VariableModel,
     variable: TrainingVariable,
@@ -163,26 +119,11 @@ def _join_and_verify(
     driven: ResponseStage | None,
 ) -> VariableModel:
     calibration, cells, noise = model.calibration, stage.sites.cells, variable.codec.relative_noise
-    area, sums = variable.codec.grid.cell_areas[cells].astype(np.float32), []
-    for part, _ in zip(hindcast, hindcast.cell_leads):
-        pairs = (part.miss, part.difference), (part.difference, part.difference), (part.miss, part.miss)
-        sums.append([stretch_sums(a * b @ area) for a, b in pairs])
-    leftover = calibration.leftover.variance
+    area, leftover = variable.codec.grid.cell_areas[cells].astype(np.float32), calibration.leftover.variance
     observation = ratio(leftover, leftover + np.maximum(noise - analysis, 0.05 * noise)).astype(np.float32)
-    if not sums:  # too short a record to hold anything out
-        sums = [[np.zeros_like(stretch_sums(area))] * 3]
-    overlaps, squares, misses = np.transpose(sums, (1, 2, 0))
-    leads = hindcast.cell_leads[: len(sums)]
-    weights = LeadTable(
-        np.append(leads, leads[-1] + 1),
-        np.append(
-            joining_weights(leads, overlaps, squares, misses, len(variable.columns), not leftover.any()), np.float32(0)
-        ),
-    )
-
+    weights, report = weigh_cells(hindcast, area, len(variable.columns), not leftover.any())
     dates = hindcast.folds.dates[hindcast.modes.rows]
-
-    response = None if driven is None else _weigh_response(driven, hindcast, weights)
+    response = None if driven is None else weigh_response(driven, hindcast, weights)
 
     def errors() -> Iterator[HeldOutErrors]:
         for index, part in enumerate(hindcast):
@@ -190,7 +131,7 @@ def _join_and_verify(
             own = part.own if calibration.correlation is None else part.own * calibration.correlation.at(lead)[:, cells]
             miss = part.miss - weights.at(lead) * part.difference
             if driven and response and index < min(len(driven.held_out), len(response.validated)):
-                directions, lost = _directions(driven, index, part, weights)
+                directions, lost = response_directions(driven, index, part, weights)
                 miss = miss - np.tensordot(response.weights[index], directions, 1)
                 miss /= np.sqrt(1 + lost * (response.widening[index] - 1))
             elif response and response.is_forced and response.weights[-1].any():
@@ -219,10 +160,6 @@ def _join_and_verify(
     calibration = replace(
         calibration, mode_scale=LeadTable(every, np.append(np.float32(first), learnt.mode_scale)), verified=verified
     )
-    used = weights.values[:-1]
-    left = np.sqrt(ratio((misses - 2 * used * overlaps + used**2 * squares).sum(axis=0), misses.sum(axis=0)).clip(0))
-    near = leads <= _REPORTED_LEAD
-    report = {"cell_weight": float(used[near].mean()), "cell_gain": float(1 - left[near].mean())}
     return replace(model, calibration=calibration, cell_weights=weights, report=report, response=response)
 
 

@@ -10,7 +10,7 @@ from ..core.folds import LEADS, Folds, HeldOut
 from ..core.noise import of_truth
 from ..core.series import complete_rows
 from ..core.types import Array
-from ..encoding.climate import solve_terms
+from ..encoding.cycle_choice import solve_terms
 from ..encoding.eof import patterns_without
 from .learning import CellStage, TrainingVariable
 from .training import FittedGroup, TrainingSet

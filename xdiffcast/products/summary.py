@@ -1,13 +1,9 @@
-"""What a model tells about itself: the summary, and its text and HTML forms."""
-
-from html import escape
-from typing import Any
+"""What a model tells about itself, as a Dataset."""
 
 import numpy as np
 import xarray as xr
 
-from ..pipeline.state import ModelState, VariableModel, column_slices
-from ..reading.calendars import format_stamp
+from ..pipeline.state import ModelState, column_slices
 
 _ENTRIES = {
     "lags": "earlier steps in the window (of the heaviest member, in a blend)",
@@ -28,7 +24,6 @@ _ENTRIES = {
     "drift_gain": "share of the RMSE that the drift removed in forward validation",
 }
 _INPUT_GAIN = "share of the held-out RMSE that the input removes beside the others, in a linear response"
-_SHOWN_MODES = 12
 # Among so many candidates, a smaller gain may be luck.
 _NONLINEAR_GAIN = 0.02
 
@@ -84,98 +79,3 @@ def _verdict(skill_horizon: float, gain: float) -> str:
     if skill_horizon == 0:
         return "no skill"
     return "nonlinearity helps" if gain > _NONLINEAR_GAIN else "linear is enough"
-
-
-def _contributions(variable: VariableModel) -> list[str]:
-    parts = [] if variable.codec.bounds is None else [variable.codec.bounds.describe()]
-    if variable.tracker is not None and (drift := variable.tracker.drift) is not None:
-        effect = "is followed once it is clear" if drift.rule.threshold else f"removes {drift.gain:z.0%} of the error"
-        parts.append(f"a drift over {drift.rule.steps:.0f} steps{', by season,' * bool(drift.rule.harmonics)} {effect}")
-    if variable.report:
-        parts.append("cells weigh {cell_weight:.0%} and remove {cell_gain:z.0%}".format(**variable.report))
-    return parts
-
-
-def _facts(model: ModelState, summary: xr.Dataset) -> list[tuple[str, str]]:
-    first, last = map(format_stamp, model.period)
-    facts = [("training", f"{model.steps} steps of {model.axis.describe()}, {first} to {last}")]
-    for whole in model.variables[:_SHOWN_MODES]:
-        variable = whole.codec
-        basis, cycles = variable.basis, variable.climate.cycles
-        kind = {"none": "series", "eof": "EOFs", "fourier": "Fourier modes"}.get(basis.kind, "Fourier-EOF modes")
-        parts = [f"{len(basis)} {kind}, {variable.shares.sum():.1%} of the variance" if len(basis) else "constant"]
-        parts += ["seasonal cycle removed"] * variable.seasonal + ["trend removed"] * bool(cycles.trend.size)
-        parts += [f"noise variance {variable.noise:g}"] if variable.noise is not None else []
-        facts.append((variable.name, "; ".join(parts + _contributions(whole))))
-    if len(model.codecs) > _SHOWN_MODES:
-        facts.append(("...", f"{len(model.codecs) - _SHOWN_MODES} more variables"))
-    for role in dict.fromkeys(one.role for one in model.outside):
-        gains = ", ".join(f"{one.codec.name} {one.gain:z.1%}" for one in model.outside if one.role == role)
-        facts.append((role, f"error removed by {gains}" + "; the spread is conditional on it" * (role == "forcing")))
-    horizons = summary["skill_horizon"].values
-    if horizons.size and not np.isnan(horizons).any():
-        reach = f"{(horizons > 0).sum()} of {horizons.size} modes beat the climatology"
-        reach += f", the best for {horizons.max():.0f} steps"
-        facts.append(("skill", reach if horizons.any() else "no skill: no mode beats the climatology in validation"))
-    return facts
-
-
-def _table(model: ModelState, summary: xr.Dataset) -> tuple[list[list[str]], str]:
-    """The strongest modes, as a header and rows; and a note of how many are not shown."""
-    order = np.argsort(-summary["variance_share"].values.round(6), kind="stable")[:_SHOWN_MODES]
-    columns: dict[str, list[Any]] = {"mode": summary["mode"].values[order].tolist()}
-    if len(model.codecs) > 1:
-        columns["variable"] = summary["variable"].values[order].tolist()
-    if any(len(mode.wavenumber) and mode.wavenumber != (mode.number,) for mode in model.modes):
-        columns["wavenumber"] = [model.modes[index].wavenumber for index in order]
-    formats = {
-        "variance_share": ("variance", ".1%"),
-        "lags": ("lags", ".0f"),
-        "n_basis": ("basis", ".0f"),
-        "dimension": ("dim", ".1f"),
-        "skill": ("skill", "z.2f"),
-        "skill_horizon": ("lasts (steps)", ".0f"),
-        "nonlinear_weight": ("nonlinear", ".0%"),
-    }
-    for name, (title, form) in formats.items():
-        values = summary[name].values[order]
-        if not np.isnan(values).all():
-            columns[title] = ["-" if np.isnan(value) else format(value, form) for value in values]
-    if "skill" in columns:
-        columns["verdict"] = summary["verdict"].values[order].tolist()
-    hidden = len(model.modes) - len(order)
-    rows = [list(columns), *([str(cell) for cell in row] for row in zip(*columns.values()))]
-    return rows, f"{hidden} weaker modes are in summary()" if hidden else ""
-
-
-def _title(model: ModelState) -> str:
-    return f"xdiffcast.Model: {model.recipe.method}, coupling {model.coupling}"
-
-
-def as_text(model: ModelState) -> str:
-    summary = summarise(model)
-    rows, note = _table(model, summary)
-    widths = [max(map(len, column)) for column in zip(*rows)]
-    lines = [f"<{_title(model)}>", *(f"{name}: {fact}" for name, fact in _facts(model, summary))]
-    lines += ["  ".join(cell.rjust(width) for cell, width in zip(row, widths)) for row in rows]
-    return "\n".join([*lines, note]).rstrip()
-
-
-def as_html(model: ModelState) -> str:
-    """Text inherits the theme's colour and rules are translucent, so it suits light and dark pages."""
-    summary = summarise(model)
-    (header, *rows), note = _table(model, summary)
-    style = "padding:2px 10px;text-align:right;white-space:nowrap;color:inherit;"
-    style += "border-bottom:1px solid rgba(128,128,128,.35)"
-
-    def line(cells: list[str], tag: str) -> str:
-        return "<tr>" + "".join(f'<{tag} style="{style}">{escape(cell)}</{tag}>' for cell in cells) + "</tr>"
-
-    facts = "".join(f"<div><b>{escape(name)}</b>: {escape(fact)}</div>" for name, fact in _facts(model, summary))
-    return (
-        f'<div style="line-height:1.5"><div style="opacity:.75">{escape(_title(model))}</div>{facts}'
-        f'<table style="border-collapse:collapse;table-layout:auto;margin:6px 0;color:inherit">'
-        f"<thead>{line(header, 'th')}</thead>"
-        f"<tbody>{''.join(line(row, 'td') for row in rows)}</tbody></table>"
-        f'<div style="opacity:.75">{escape(note)}</div></div>'
-    )

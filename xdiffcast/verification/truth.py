@@ -8,7 +8,7 @@ import xarray as xr
 
 from ..core.saved import derived
 from ..core.types import Array, warn
-from ..encoding.climate import possible_cycles
+from ..encoding.cycle_choice import possible_cycles
 from ..encoding.survey import Plan, Sums, block_sums, conclude
 from ..reading.grid import Grid
 from ..reading.layout import Layout, time_method
