@@ -11,7 +11,7 @@ from benchmarks.records import lorenz63
 from tests.support import field, red_noise, rms, series, split
 from xdiffcast.encoding.noise_level import noise_variance
 from xdiffcast.forecasters.iterated.maps import gaussian
-from xdiffcast.forecasters.iterated.ridge import Ridge, Series, Setting
+from xdiffcast.forecasters.iterated.ridge import MapSetting, Ridge, Series
 from xdiffcast.forecasters.iterated.search import PROMISING, find_stride, promise
 
 
@@ -34,7 +34,7 @@ def fitted():
 
 def test_leaving_a_stretch_out_equals_fitting_without_it():
     data = as_series(henon(80) + 0.05 * red_noise(80, 0.0))
-    ridge = Ridge(data, Setting(1, 2, 0.0, 1.0), 100, 100)
+    ridge = Ridge(data, MapSetting(1, 2, 0.0, 1.0), 100, 100)
     kernel, targets = gaussian(ridge.map.centres, ridge.map.centres), data.values[ridge.rows + 1]
     penalty = np.median((targets - kernel @ ridge.map.coefficients) / ridge.map.coefficients)
     kept = (ridge.rows < 30) | (ridge.rows >= 40)

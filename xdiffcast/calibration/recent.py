@@ -9,9 +9,10 @@ from typing import Annotated
 import numpy as np
 
 from ..core.arithmetic import ratio
-from ..core.compiled import TILE, compiled
+from ..core.compiled import TILE, compiled, require_fitting
 from ..core.running import slots_of
 from ..core.saved import saved
+from ..core.seasons import is_weekly_or_finer
 from ..core.series import LeadTable
 from ..core.types import Array
 
@@ -34,7 +35,7 @@ def following_steps(steps: int, steps_per_year: float | None, cells: int) -> flo
     """The time scale of the running means."""
     years = (
         _YEARS_IF_DAILY
-        if (steps_per_year or 0) > 50
+        if is_weekly_or_finer(steps_per_year)
         else _YEARS_IF_FIELD
         if cells >= _FIELD_CELLS
         else _YEARS_IF_SERIES
@@ -70,8 +71,7 @@ def follow_errors(errors: Array, steps: float, squares: Array, evidence: Array, 
     Returns the running means of both (2, kept row, cell), going on from those given; and their sums (2, cell).
     """
     state = np.array([squares, evidence], np.float32)
-    if errors.shape != (len(kept), state.shape[1]):
-        raise ValueError("The observations' cells are not the model's.")  # the loop would not notice
+    require_fitting(errors.shape == (len(kept), state.shape[1]))
     means, sums = np.empty((2, kept.sum(), state.shape[1]), np.float32), np.zeros(state.shape)
     _follow(np.ascontiguousarray(errors, np.float32), np.float32(1 / steps), state, slots_of(kept), means, sums)
     return means, sums

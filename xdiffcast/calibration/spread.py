@@ -18,7 +18,7 @@ from .trend import TrendError
 
 
 @dataclass
-class Situation:
+class Conditions:
     """What is known at the inits, besides the modes' forecast."""
 
     steps: Array
@@ -81,9 +81,9 @@ class Calibration:
     verified: Verified | None = None
     trend: TrendError | None = None
 
-    def spread(self, own: Array, situation: Situation) -> Spread:
+    def spread(self, own: Array, conditions: Conditions) -> Spread:
         """``own`` (init, lead, cell) is the forecasters' variance on the grid, as if their modes were uncorrelated."""
-        leads, floor, factor = situation.leads, self.leftover.variance.astype(own.dtype), np.ones((), np.float32)
+        leads, floor, factor = conditions.leads, self.leftover.variance.astype(own.dtype), np.ones((), np.float32)
         scale = self.mode_scale.at(leads)[:, None]
         if (verified := self.verified) is not None:
             factor = interpolate_leads(verified.leads, verified.gain, leads).take(verified.site_of, axis=1)
@@ -91,33 +91,33 @@ class Calibration:
             floor[leads == 0] *= 1 - verified.observation_weight
             # An analysis errs by what the noise hides, whatever the season or the weather.
             varies = (leads > 0)[:, None]
-            if situation.missing is not None and situation.missing.any():
+            if conditions.missing is not None and conditions.missing.any():
                 # There the forecast is the modes' alone, and gets no credit for what the cells would have added.
-                blind = situation.missing[:, None]
+                blind = conditions.missing[:, None]
                 factor = np.where(blind, np.maximum(factor, 1), factor)
                 floor = np.where(blind, self.leftover.variance, floor)
                 scale, varies = np.where(blind, np.maximum(scale, 1), scale), varies | blind
-            weather = verified.recent.factor(situation.recent, situation.evidence, leads)
+            weather = verified.recent.factor(conditions.recent, conditions.evidence, leads)
             for season in verified.seasons:
-                weather *= season.at(situation.steps, leads).take(verified.site_of, axis=2)
+                weather *= season.at(conditions.steps, leads).take(verified.site_of, axis=2)
             # A value that was observed without noise is simply known.
             if not varies.all():
                 weather[:, 0] = np.where(varies[..., 0, :], weather[:, 0], verified.observation_weight < 1)
             factor = np.multiply(weather, factor, out=weather)
 
-        if situation.uninformed is not None:
-            factor = factor * situation.uninformed
+        if conditions.uninformed is not None:
+            factor = factor * conditions.uninformed
         correlation = 1 if self.correlation is None else self.correlation.at(leads)
         variance = np.multiply(scale, correlation, dtype=own.dtype) * own
         variance += floor
         variance *= factor
         if self.trend is not None:
-            total = variance + self.trend.variance(situation.steps, leads)
+            total = variance + self.trend.variance(conditions.steps, leads)
             variance, factor = total, factor * ratio(total, variance)
-        if verified is not None and (woken := verified.recent.woken(situation.recent, leads)) is not None:
+        if verified is not None and (woken := verified.recent.woken(conditions.recent, leads)) is not None:
             variance, factor, floor = variance + woken, np.where(woken > 0, 1, factor), floor + woken
-        if situation.guessed is not None:
-            added = np.maximum(situation.guessed - factor * floor, 0)
+        if conditions.guessed is not None:
+            added = np.maximum(conditions.guessed - factor * floor, 0)
             variance, floor = variance + added, floor + ratio(added, factor, 0)
         if self.correlation is not None:
             scale = scale * self.correlation.for_paths(leads)

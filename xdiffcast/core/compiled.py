@@ -17,6 +17,12 @@ def as_native_floats(values: Array) -> Array:
     return values.astype("f4" if values.dtype.kind == "f" and values.itemsize <= 4 else "f8", copy=False)
 
 
+def require_fitting(shapes_fit: bool) -> None:
+    """Stop before a loop, which would read or write out of bounds without noticing."""
+    if not shapes_fit:
+        raise ValueError("The arrays given do not have the model's shapes. If it came from a file, save it again.")
+
+
 def compiled(**options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Compile on first use, without the GIL. Nothing checks the loop's indices, so its caller must."""
 

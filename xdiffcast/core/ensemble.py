@@ -60,7 +60,7 @@ class EnsembleFilter(Filter, FieldForecaster):
     def to_columns(self, ensembles: Array) -> Array:
         """(init, member, state) to (init, member, column)."""
 
-    def _visits(self, states: Array, leads: Array) -> Iterator[Array]:
+    def visits(self, states: Array, leads: Array) -> Iterator[Array]:
         """The columns (init, member, column) at each of the ascending leads."""
         ensembles = states
         for reached, target in pairwise([0, *leads.tolist()]):
@@ -70,7 +70,7 @@ class EnsembleFilter(Filter, FieldForecaster):
 
     def trajectories(self, states: Array, leads: Array) -> Array:
         """Axes (init, lead, member, column)."""
-        return np.stack(list(self._visits(states, leads)), axis=1)
+        return np.stack(list(self.visits(states, leads)), axis=1)
 
     def _summed_up(self, columns: Array) -> ModeForecast:
         """Sums over the members are matrix products, which are several times faster than reductions."""
@@ -82,7 +82,7 @@ class EnsembleFilter(Filter, FieldForecaster):
         return ModeForecast(mean, ones @ np.square(departures) / (self.members - 1), pattern @ self.analysis)
 
     def predict(self, states: Array, leads: Array) -> ModeForecast:
-        parts = (self._visits(states[rows], leads) for rows in blocks(len(states), _VALUES_AT_ONCE // states[0].size))
+        parts = (self.visits(states[rows], leads) for rows in blocks(len(states), _VALUES_AT_ONCE // states[0].size))
         return ModeForecast.join([ModeForecast.join(list(map(self._summed_up, part)), 1) for part in parts], 0)
 
     def paths(self, states: Array, leads: Array, members: int, rngs: Generators) -> Array:

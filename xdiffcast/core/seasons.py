@@ -4,6 +4,14 @@ import numpy as np
 
 from .types import Array
 
+NEARLY_TWO = 1.9
+"""A cycle needs two steps and must be seen twice, give or take a rounded step or a record that ends a little early."""
+
+
+def is_weekly_or_finer(steps_per_year: float | None) -> bool:
+    """Neighbouring steps then share their weather."""
+    return (steps_per_year or 0) > 50
+
 
 def season_bins(steps: Array, period: float, count: int) -> Array:
     return np.round(steps % period / period * count).astype(int) % count

@@ -104,6 +104,11 @@ def interpolate_leads(grid: Array, values: Array, leads: Array) -> Array:
     return ((1 - share) * values[below] + share * values[np.minimum(below + 1, len(grid) - 1)]).astype(dtype)
 
 
+def lead_nearness(leads: Array, octaves: float) -> Array:
+    """(lead, lead): Gaussian weights in the logarithm of the lead, by which leads lend each other evidence."""
+    return np.exp(-0.5 * (np.subtract.outer(np.log2(leads), np.log2(leads)) / octaves) ** 2)
+
+
 def lead_knots(series: Array, shares: Array, required: Array) -> Array:
     """The leads at which to fit, up to the last of ``required``, so that those between can be interpolated.
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..core.arithmetic import evenly, ratio
 from ..core.running import running_mean
-from ..core.seasons import season_bins
+from ..core.seasons import NEARLY_TWO, season_bins
 from ..core.sharing import each
 from ..core.types import Array
 from ..reading.source import Block, Source, add_each
@@ -130,7 +130,7 @@ def learn_bounds(
     if (low, high) == NONE:
         return None
     year = axis.steps_per_year or 1.0
-    if not (seasonal and year > 1.9 and np.ptp(source.steps) >= 1.9 * year) or (
+    if not (seasonal and year > NEARLY_TWO and np.ptp(source.steps) >= NEARLY_TWO * year) or (
         seasonal == "auto" and _seasonal_shift(series, np.tile(source.steps, members), year) < _LEAST_SEASONAL_SHIFT
     ):
         year = 1.0

@@ -4,8 +4,9 @@ from typing import Annotated
 
 import numpy as np
 
-from ..core.compiled import TILE, compiled
+from ..core.compiled import TILE, compiled, require_fitting
 from ..core.saved import saved
+from ..core.seasons import season_bins
 from ..core.types import Array
 from ..reading.time_axis import TimeAxis
 
@@ -72,8 +73,7 @@ class Climate:
 
     def anomalies(self, values: Array, steps: Array, dtype: str) -> Array:
         """(step, cell) in its unit: zero at masked cells, and NaN where a cell that varies is missing."""
-        if values.shape != (len(steps), len(self.varying)):
-            raise ValueError("The observations' cells are not the model's.")  # the loop would not notice
+        require_fitting(values.shape == (len(steps), len(self.varying)))
         values = np.ascontiguousarray(values, "f4" if values.dtype == np.float32 else "f8")
         result, coefficients = np.empty(values.shape, dtype), np.ascontiguousarray(self.coefficients, float)
         _subtract(values, self.cycles(steps), coefficients, 1 / self.unit, self.varying, result)
@@ -86,19 +86,17 @@ class Climate:
         return self.cycles(steps).astype(dtype) @ self.coefficients.astype(dtype, copy=False)
 
 
-def _season_bins(axis: TimeAxis, steps: Array, count: int) -> Array:
-    return np.round(np.asarray(axis.season(steps)) * count).astype(int) % count
-
-
 def seasons_seen(axis: TimeAxis, steps: Array) -> Array | None:
     """For a record that skips the same part of every year, whether it holds each part; otherwise None."""
     per_year = axis.steps_per_year
     if per_year is None or axis.season(steps) is None or np.ptp(steps) < per_year:
         return None
     count = min(_SEASON_BINS, round(per_year))
-    seen = np.bincount(_season_bins(axis, steps, count), minlength=count) > 0
+    seen = np.bincount(season_bins(steps, per_year, count), minlength=count) > 0
     return None if seen.all() else seen
 
 
 def in_unseen_season(axis: TimeAxis, seen: Array | None, steps: Array) -> Array:
-    return np.zeros(steps.shape, bool) if seen is None else ~seen[_season_bins(axis, steps, len(seen))]
+    return (
+        np.zeros(steps.shape, bool) if seen is None else ~seen[season_bins(steps, axis.steps_per_year or 1, len(seen))]
+    )

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..core.seasons import NEARLY_TWO
 from ..core.types import Array
 from ..reading.time_axis import TimeAxis
 from .climate import Cycles
@@ -18,7 +19,7 @@ _SMALLEST_ANNUAL = 0.015
 def possible_cycles(axis: TimeAxis, steps: Array, seasonal: bool | str, trend: bool | str) -> tuple[Cycles, list[int]]:
     """Every term that the record could determine, and where the daily and the mixed frequencies begin."""
     length = int(steps[-1] - steps[0] + 1)
-    needed = 1.0 if seasonal is True else 1.9
+    needed = 1.0 if seasonal is True else NEARLY_TWO
 
     def harmonics(period: float | None, most: int) -> list[float]:
         if not seasonal or period is None or length < needed * period - 1:

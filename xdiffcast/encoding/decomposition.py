@@ -10,7 +10,7 @@ import xarray as xr
 
 from ..core.arithmetic import evenly, has_nan
 from ..core.folds import LONGEST_LEAD
-from ..core.seasons import season_bins
+from ..core.seasons import NEARLY_TWO, season_bins
 from ..core.types import Array, warn
 from ..reading.coordinates import find_coordinate
 from ..reading.grid import Grid, read_grid
@@ -165,7 +165,9 @@ def _learn_holes(
         transform != "none" and not grid.periodic and 1 < len(live) <= MOST_CELLS and bool(gappy or grid.is_network)
     )
     periods = [
-        p for p in (axis.steps_per_year, axis.steps_per_day) if gappy and p and 1.9 < p < np.ptp(source.steps) / 1.9
+        p
+        for p in (axis.steps_per_year, axis.steps_per_day)
+        if gappy and p and NEARLY_TWO < p < np.ptp(source.steps) / NEARLY_TWO
     ]
     if not (periods or with_pairs):
         return None, []

@@ -5,7 +5,7 @@ from typing import Annotated
 import numpy as np
 
 from ..core.arithmetic import ratio
-from ..core.compiled import compiled
+from ..core.compiled import compiled, require_fitting
 from ..core.running import slots_of
 from ..core.saved import saved
 from ..core.series import interpolate_leads
@@ -111,8 +111,7 @@ class DriftRule:
 
         It holds where a value is missing.
         """
-        if state.shape != (self.parts, anomalies.shape[1]) or not len(anomalies) == len(steps) == len(kept):
-            raise ValueError("The observations' cells are not the model's.")  # the loop would not notice
+        require_fitting(state.shape == (self.parts, anomalies.shape[1]) and len(anomalies) == len(steps) == len(kept))
         rule = np.array([1 / self.steps, 1 / self.season_steps, self.threshold, *self._reach(np.arange(2))], "f4")
         waves = self._waves(steps[:, None] + [0, 0, 1])
         waves[:, 1:] *= np.array(self.harmonics * 2, np.float32)

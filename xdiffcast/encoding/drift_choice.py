@@ -9,6 +9,7 @@ from ..core.arithmetic import evenly, ratio
 from ..core.jackknife import STRETCHES, stretch_sums
 from ..core.panel import Panel
 from ..core.running import running_mean
+from ..core.seasons import is_weekly_or_finer
 from ..core.series import lagged_products
 from ..core.sharing import each
 from ..core.types import Array
@@ -69,7 +70,7 @@ class _Judge:
 
     def __init__(self, panel: Panel, cycles: Cycles, steps_per_year: float | None) -> None:
         self.panel, self.values = panel, panel.anomalies[:, panel.sites[evenly(len(panel.sites), _JUDGING_SITES)]]
-        stride, longest = 4 if (steps_per_year or 0) > 50 else 1, max(1, len(panel.rows) // panel.members // 10)
+        stride, longest = 4 if is_weekly_or_finer(steps_per_year) else 1, max(1, len(panel.rows) // panel.members // 10)
         self.leads = np.unique(np.minimum([3 * stride, 12 * stride], longest))
         parts, self.origins = np.array_split(np.argsort(panel.steps, kind="stable"), _PARTS), []
         # A short stretch cannot tell the seasons apart, and is given the whole record's.

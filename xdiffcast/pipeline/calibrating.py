@@ -14,6 +14,7 @@ from ..calibration.trend import TrendError, learn_trend_error
 from ..core.arithmetic import ratio
 from ..core.folds import HeldOut
 from ..core.forecaster import side_by_side
+from ..core.seasons import NEARLY_TWO
 from ..core.series import LeadTable, complete_rows, take_rows
 from ..core.sharing import each
 from ..core.types import Array
@@ -92,7 +93,9 @@ def _analysis_variance(
 
 
 def _periods(axis: TimeAxis, steps: int) -> list[float]:
-    return [p for p in (axis.steps_per_year, axis.steps_per_day) if p and p > 1.9 and steps >= _FEWEST_CYCLES * p]
+    return [
+        p for p in (axis.steps_per_year, axis.steps_per_day) if p and p > NEARLY_TWO and steps >= _FEWEST_CYCLES * p
+    ]
 
 
 def _recent_errors(variable: TrainingVariable, far_share: LeadTable) -> RecentErrors:

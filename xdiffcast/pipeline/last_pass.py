@@ -136,10 +136,6 @@ def _encode(
     return encoded, followed.after
 
 
-def _pair(encoded: Encoded, memory: Memory | None) -> tuple[Encoded, Memory | None]:
-    return encoded, memory
-
-
 def encode_training(source: Source, codec: FieldCodec, tracker: Tracker | None) -> tuple[Encoded, Memory | None]:
     """The record, and the memory at its end."""
     call, share = parallel.caller(source.lazy)
@@ -157,7 +153,7 @@ def encode_training(source: Source, codec: FieldCodec, tracker: Tracker | None) 
                 )
                 parts.append(call(itemgetter(0), both))
                 before = call(itemgetter(1), both)
-            encoded, memory = parallel.read(call(_pair, parallel.fold(parts), before)) if source.lazy else both
+            encoded, memory = parallel.read(parallel.together(parallel.fold(parts), before)) if source.lazy else both
             total = encoded if total is None else total + encoded
             meter.update(len(batch))
     assert total is not None

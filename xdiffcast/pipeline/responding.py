@@ -8,7 +8,7 @@ from ..core.folds import LEADS
 from ..core.series import lagged_products
 from ..core.types import Array
 from ..encoding.codec import FieldCodec
-from ..forecasters.response.features import Lags, Setting, Window
+from ..forecasters.response.features import KnownAtInits, Lags, Window
 from ..forecasters.response.fit import ResponseProblem
 from ..forecasters.response.forecaster import Response
 from ..reading.record import Record
@@ -137,7 +137,7 @@ def respond(
             )
         )
     season = steps * response.season_step % 1 if response.seasonal else None
-    setting = Setting(own, windows, steps - known.first - needed.start, season, response.season_step, slice(None))
+    setting = KnownAtInits(own, windows, steps - known.first - needed.start, season, response.season_step, slice(None))
     for index, lead in enumerate(leads.tolist()):
         if lead:
             drift = np.broadcast_to(tracker.moving_mean(memory, np.array([lead])), (len(steps), 1, codec.grid.cells))[

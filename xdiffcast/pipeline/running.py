@@ -40,7 +40,7 @@ class RunningForecast:
                 *(observed.memory(i, observed.steps) for i in range(len(model.variables))),
             ]
             if observed.lazy:
-                known = parallel.read(parallel.task(_listed, *known))
+                known = parallel.read(parallel.together(*known))
             self._track, self._memories = known[0], known[1:]
             last = np.array([len(self._track) - 1])
             self._states = [g.forecaster.states(self._track.columns(g.columns), last) for g in model.groups]
@@ -92,7 +92,3 @@ class RunningForecast:
                 d.decode(modes, memory, known, steps, *everything) for d, memory in zip(decoders, self._memories)
             ]
         return as_forecast(model, decoders, outputs, self._times, steps)
-
-
-def _listed(*items: Any) -> list[Any]:
-    return list(items)

@@ -10,6 +10,7 @@ from scipy.ndimage import distance_transform_edt
 from ..core.checks import one_of
 from ..encoding.limits import is_amount
 from ..reading.coordinates import degrees, find_coordinate, full_circle
+from ..reading.results import has_seasons
 from ..reading.unwrapping import as_dataset
 from ..runtime.extras import require
 from ..verification.cases import Cases, as_result, forecast_variables, kind_of
@@ -112,7 +113,7 @@ def field(
     """
     ds = at_label(as_dataset(forecast), "init", init)
     name, usual = choose_variable(forecast_variables(ds), variable), truth if climatology is None else climatology
-    seasonal = usual is not None and name in ds["valid_time"].attrs.get("seasonal_variables", "").split("\n")
+    seasonal = usual is not None and has_seasons(ds, name)
     default = ["anomaly" if seasonal or climatology is not None else "mean", "spread", *["error"] * (truth is not None)]
     panels = (
         [show]

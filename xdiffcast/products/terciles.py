@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from ..core.seasons import NEARLY_TWO
 from ..core.sharing import each
 from ..core.types import Array
 from ..encoding.codec import FieldCodec
@@ -49,7 +50,7 @@ def _record(model: ModelState, codec: FieldCodec, normal: Any) -> tuple[Array, R
 def _season_of(axis: TimeAxis, steps: Array, seasonal: bool) -> Array:
     """A step that stands for the time of year and of day of each of these."""
     per_day = axis.steps_per_day or 0
-    daily = round(per_day) if per_day > 1.9 and abs(per_day - round(per_day)) < 1e-6 else 1
+    daily = round(per_day) if per_day > NEARLY_TWO and abs(per_day - round(per_day)) < 1e-6 else 1
     if not seasonal:
         return steps % daily
     return np.round((steps - steps % daily) % axis.steps_per_year / daily).astype(int) * daily + steps % daily
@@ -87,7 +88,7 @@ class _Table(NamedTuple):
 
 def _table(model: ModelState, codec: FieldCodec, normal: Any, valid: Array, window: int) -> _Table:
     (steps, read), per_year = _record(model, codec, normal), model.axis.steps_per_year or 0
-    seasonal = per_year > 1.9 and np.ptp(steps) + 1 >= 1.9 * per_year
+    seasonal = per_year > NEARLY_TWO and np.ptp(steps) + 1 >= NEARLY_TWO * per_year
     whole = np.flatnonzero(steps[window - 1 :] - steps[: max(len(steps) - window + 1, 0)] == window - 1)
 
     def edges(season: int) -> Array:

@@ -38,6 +38,11 @@ def _note(result: Any) -> dict[str, Any]:
     return json.loads(result["valid_time"].attrs.get(_NOTE, "{}"))
 
 
+def has_seasons(result: Any, name: str) -> bool:
+    """Whether the model took a seasonal cycle out of this variable."""
+    return name in result["valid_time"].attrs.get("seasonal_variables", "").split("\n")
+
+
 def time_name_of(result: Any) -> str:
     return _note(result).get("name", "time")
 

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ..core.saved import saved
+from ..core.seasons import NEARLY_TWO
 from ..core.types import Array
 from .calendars import (
     DAY,
@@ -185,4 +186,4 @@ class TimeAxis:
     def season(self, steps: Array) -> Array | None:
         """The phase of the year, from an arbitrary but fixed start, if steps are shorter than half a year."""
         per_year = self.steps_per_year
-        return None if per_year is None or per_year < 1.9 else steps % per_year / per_year
+        return None if per_year is None or per_year < NEARLY_TWO else steps % per_year / per_year

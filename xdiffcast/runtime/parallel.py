@@ -88,6 +88,15 @@ def task(function: Callable[..., Any], *arguments: Any, threads: int = 1) -> Del
     return dask.delayed(partial(_call, function, threads), name=name)(*wrapped, dask_key_name=name)
 
 
+def _listed(*results: Any) -> list[Any]:
+    return list(results)
+
+
+def together(*tasks: Any) -> Delayed:
+    """One task whose result is the list of theirs."""
+    return task(_listed, *tasks)
+
+
 class _Portable(Mapping[str, Any]):
     """The graph of a large value: its pieces on the cluster while that client is active, and otherwise itself."""
 

@@ -20,7 +20,7 @@ from ..forecasters.blend.designs import Design, KernelDesign, LinearDesign
 from ..forecasters.blend.forecaster import BlendForecaster, ExpectedErrors
 from ..forecasters.blend.mean import Blend
 from ..forecasters.blend.regression import Regressor, as_targets, product
-from ..forecasters.blend.situations import Situations, describe
+from ..forecasters.blend.situations import Situations, descriptors_of
 from ..forecasters.blend.training import Training
 from ..forecasters.blend.windows import remembering_only, windows_at
 from .checking import check
@@ -126,7 +126,7 @@ def refit_blend(old: dict[str, Any]) -> Stored:
     model.longest_coast, model.class_size = 256, 200
 
     history = training.history(rows)
-    descriptors = describe(blend.predict(history, telling, leave_out=True), shares, history.season)
+    descriptors = descriptors_of(blend.predict(history, telling, leave_out=True), shares, history.season)
     if (nudge := old.get("nudge")) is not None:
         situations = Situations.of(descriptors, nudge.fields["projection"])
         (leads, weights, gap) = (nudge.fields[n] for n in ("leads", "weights", "gap"))

@@ -11,6 +11,7 @@ from ..core.checks import one_of
 from ..core.sharing import each
 from ..core.types import Array, warn
 from ..reading.calendars import calendar_of, to_months
+from ..reading.results import has_seasons
 from ..runtime import parallel
 from .cases import Case, Cases, as_result, forecast_variables
 from .rules import IN_OWN_UNITS, LONG_NAMES, Scores, losses, score
@@ -98,7 +99,7 @@ def _attrs(cases: Cases, name: str) -> dict[str, Any]:
 def _verify_variable(cases: Cases, others: Cases | None, groups: dict[int | None, Array | slice], fair: bool) -> Scores:
     ds, table = cases.ds, []
     of_values = cases.kind in ("moments", "members")
-    seasonal = cases.name in ds["valid_time"].attrs.get("seasonal_variables", "").split("\n")
+    seasonal = has_seasons(ds, cases.name)
     if unknown_cycle := of_values and cases.climatology.cycle is None and seasonal:
         warn(
             f"The truth is too short to show the seasonal cycle of {cases.name!r}, so its ACC is NaN. "

@@ -10,6 +10,7 @@ from ...core.arithmetic import ratio
 from ...core.folds import HeldOut
 from ...core.forecaster import Fit
 from ...core.noise import of_truth
+from ...core.seasons import season_bins
 from ...core.series import as_real, interpolate_leads, lead_knots
 from ...core.sharing import each
 from ...core.types import Array
@@ -18,7 +19,7 @@ from .analogues import choose_analogues
 from .forecaster import BlendForecaster, ExpectedErrors
 from .mean import Blend
 from .regression import Candidate, fit_regressors
-from .situations import Situations, describe
+from .situations import Situations, descriptors_of
 from .validation import Validation
 from .windows import autocorrelations, remembering_only, windows_at
 
@@ -120,7 +121,7 @@ def _with_all_the_record(
 
 def _held_out_descriptors(model: BlendForecaster, validation: Validation, held_out: Array) -> Array:
     season = model.blend.training.history(validation.rows).season
-    return describe(np.nan_to_num(held_out[:, : len(model.telling_leads)]), model.shares, season)
+    return descriptors_of(np.nan_to_num(held_out[:, : len(model.telling_leads)]), model.shares, season)
 
 
 def _gap(validation: Validation) -> int:
@@ -142,7 +143,7 @@ def _situational(model: BlendForecaster, validation: Validation, held_out: Array
 
 def _without_seasons(squares: Array, season: Array) -> Array:
     """The calibration follows the seasons. Situations that merely hint at them would only add noise."""
-    months = np.round(season * 12).astype(int) % 12
+    months = season_bins(season, 1, 12)
     alike = (months == np.unique(months)[:, None]).astype(np.float32)
     usual = np.tensordot(alike, squares, 1) / alike.sum(axis=1)[:, None, None]
     return ratio(squares, usual[alike.argmax(axis=0)])
@@ -154,7 +155,9 @@ def _with_analogues(model: BlendForecaster, validation: Validation, held_out: Ar
     seasonal, telling = blend.season is not None, slice(len(model.telling_leads))
     dates, gap = folds.dates[model.past_rows], _gap(validation)
     past = model.past(leads)
-    descriptors = describe(past.forecast[:, telling], model.shares, blend.training.history(model.past_rows).season)
+    descriptors = descriptors_of(
+        past.forecast[:, telling], model.shares, blend.training.history(model.past_rows).season
+    )
     situations = Situations.by_forecast(descriptors, seasonal)
     if any(regressor.leverage is not None for regressor in blend.regressors) and (
         pull := choose_analogue_mean(past.forecast, past.futures, situations, leads, dates, model.shares, gap)

@@ -16,7 +16,7 @@ from .designs import History
 from .error_quantiles import ErrorQuantiles, quantiles, standardised
 from .mean import Blend
 from .past import PastForecasts, denoise, forecast_the_past
-from .situations import describe
+from .situations import descriptors_of
 from .windows import fill_holes, window_precisions, windows_at
 
 # A forecast across a gap needs that much more history to be held.
@@ -151,7 +151,7 @@ class BlendForecaster(Forecaster):
             yield Starts(index, history, leads + int(elapsed), states["ages"][index], states["depth"][index])
 
     def _descriptors(self, history: History) -> Array:
-        return describe(self.blend.predict(history, self.telling_leads), self.shares, history.season)
+        return descriptors_of(self.blend.predict(history, self.telling_leads), self.shares, history.season)
 
     @derived
     def _denoised(self) -> Array:

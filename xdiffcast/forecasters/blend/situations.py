@@ -14,7 +14,7 @@ from ...core.types import Array
 _DIMENSIONS = 6
 
 
-def describe(forecast: Array, shares: Array, season: Array | None) -> Array:
+def descriptors_of(forecast: Array, shares: Array, season: Array | None) -> Array:
     """A situation is known by its forecast (row, lead, column), then by the phase of the year if there is one."""
     parts = [(forecast * np.sqrt(shares)).reshape(len(forecast), -1)]
     return np.hstack(parts if season is None else [*parts, annual_waves(season, 1)[:, 1:]])

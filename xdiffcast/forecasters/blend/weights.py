@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...core.arithmetic import blocks
+from ...core.series import lead_nearness
 from ...core.sharing import each
 from ...core.types import Array
 from .validation import Trial, Validation
@@ -52,8 +53,7 @@ def unseen_errors(validation: Validation, trials: Sequence[Trial]) -> Array:
 
 
 def _weights(validation: Validation, grams: Array) -> Array:
-    octaves = np.log2(validation.leads)
-    nearness = np.exp(-0.5 * ((octaves[:, None] - octaves) / _SMOOTHING_OCTAVES) ** 2).astype(np.float32)
+    nearness = lead_nearness(validation.leads, _SMOOTHING_OCTAVES).astype(np.float32)
 
     def smoothed(gram: Array) -> Array:
         best = np.diagonal(gram, axis1=-2, axis2=-1).min(axis=-1)

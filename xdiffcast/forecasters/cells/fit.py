@@ -11,6 +11,7 @@ from ...core.compiled import compiled
 from ...core.folds import LEADS, SHARED_PURGE, Folds
 from ...core.panel import Panel
 from ...core.saved import derived
+from ...core.seasons import is_weekly_or_finer
 from ...core.series import decorrelation_steps, lagged_products, lead_knots
 from ...core.sharing import each
 from ...core.types import Array
@@ -30,7 +31,7 @@ _FEATURE_VALUES = 2**17
 
 def memory_scales(steps_per_year: float | None) -> Array:
     """Of the running means: a season, a year and four years of months; a spell, a month and a half-year of days."""
-    return np.array([4.0, 24.0, 200.0] if (steps_per_year or 0) > 50 else [3.0, 12.0, 48.0])
+    return np.array([4.0, 24.0, 200.0] if is_weekly_or_finer(steps_per_year) else [3.0, 12.0, 48.0])
 
 
 class DriftTerms(NamedTuple):

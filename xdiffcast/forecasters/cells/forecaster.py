@@ -5,7 +5,7 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from ...core.compiled import TILE, compiled
+from ...core.compiled import TILE, compiled, require_fitting
 from ...core.running import running_mean, slots_of
 from ...core.saved import derived, saved
 from ...core.series import interpolate_leads
@@ -150,8 +150,9 @@ class CellForecaster:
     def _run(self, past: CellPast, fading: Array, slots: Array, leads: Array) -> Array:
         now, previous, means = (np.ascontiguousarray(part, np.float32) for part in vars(past).values())
         cells, rows = len(self.site_of), (1, slots.max() + 2) if len(fading) else (len(now), len(now))
-        if (now.shape[1], previous.shape, means.shape) != (cells, (rows[0], cells), (rows[1], len(self.scales), cells)):
-            raise ValueError("The observations' cells are not the model's.")  # the loop would not notice
+        require_fitting(
+            (now.shape[1], previous.shape, means.shape) == (cells, (rows[0], cells), (rows[1], len(self.scales), cells))
+        )
         coefficients = np.ascontiguousarray(interpolate_leads(self.leads, self.coefficients, leads))
         model = coefficients, self.site_of.astype(np.uint32), (1 / self.scales).astype(np.float32)
         result = np.empty((len(now), len(leads), cells), np.float32)

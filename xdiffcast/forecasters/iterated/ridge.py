@@ -19,7 +19,7 @@ _NULL = 1e-11
 _OVERSHOOT = 0.3
 
 
-class Setting(NamedTuple):
+class MapSetting(NamedTuple):
     stride: int
     delays: int
     fading: float
@@ -49,7 +49,7 @@ class Series:
     def windows(self, rows: Array, stride: int, delays: int) -> Array:
         return self.values[rows[:, None] - stride * np.arange(delays)]
 
-    def weights(self, setting: Setting) -> Array:
+    def weights(self, setting: MapSetting) -> Array:
         by_age = np.exp(-setting.fading * np.arange(setting.delays) / setting.delays)
         return np.outer(by_age / np.linalg.norm(by_age), self.emphasis) / setting.width
 
@@ -67,7 +67,7 @@ def _spread_out(points: Array, count: int) -> Array:
 class Ridge:
     """The regression at the ridge with the least leave-one-out error."""
 
-    def __init__(self, series: Series, setting: Setting, most_rows: int, most_centres: int) -> None:
+    def __init__(self, series: Series, setting: MapSetting, most_rows: int, most_centres: int) -> None:
         rows, weights = series.rows(setting.stride, setting.delays), series.weights(setting)
         self.setting, self.rows = setting, rows[evenly(len(rows), most_rows)]
         points = (series.windows(self.rows, setting.stride, setting.delays) * weights).reshape(len(self.rows), -1)

@@ -8,7 +8,7 @@ from ...core.series import take_rows
 from ...core.sharing import each
 from ...core.types import Array
 from .maps import KernelFlow, gaussian
-from .ridge import Ridge, Series, Setting
+from .ridge import MapSetting, Ridge, Series
 
 # A step should change the series as much as a fifteenth of a sine's period does, and no more than this.
 _STEP_CHANGE, _LONGEST_STRIDE = 0.12, 200
@@ -58,7 +58,7 @@ def promise(series: Series, stride: int) -> float:
         rows = series.rows(stride, delays)
         rows = rows[evenly(len(rows), _SCREEN)]
         windows, targets = series.windows(rows, stride, delays), series.values[rows + stride]
-        points = (windows * series.weights(Setting(stride, delays, 2.0, 1.5))).reshape(len(rows), -1)
+        points = (windows * series.weights(MapSetting(stride, delays, 2.0, 1.5))).reshape(len(rows), -1)
         linear = 1 + points @ points.T
         plain = _left_out_error(linear, 1e-6, targets) + 1e-5
         ratios += [
@@ -82,11 +82,11 @@ def is_deterministic(values: Array, ratio: float = DETERMINISTIC) -> bool:
 def one_step_error(values: Array) -> float:
     """The mean square error that a small kernel leaves of them, if its errors are normal."""
     series, scale = _standardised(values)
-    ridges = [Ridge(series, Setting(1, delays, 2.0, 1.0), *_SEARCH) for delays in (2, 6) if _fits(series, 1, delays)]
+    ridges = [Ridge(series, MapSetting(1, delays, 2.0, 1.0), *_SEARCH) for delays in (2, 6) if _fits(series, 1, delays)]
     return min((np.pi / 2 * ridge.loss**2 * float(np.mean(scale**2)) for ridge in ridges), default=np.inf)
 
 
-def _judged(series: Series, setting: Setting, size: tuple[int, int], rows: Array) -> tuple[float, Ridge]:
+def _judged(series: Series, setting: MapSetting, size: tuple[int, int], rows: Array) -> tuple[float, Ridge]:
     """By its paths. On noisy data the best map for one step has too short a window to stay on course for many."""
     ridge, steps = Ridge(series, setting, *size), np.ptp(series.dates[series.runs > 0])
     leads = setting.stride * _JUDGED_STRIDES[: max(1, np.searchsorted(_JUDGED_STRIDES, steps / 8 / setting.stride))]
@@ -102,13 +102,13 @@ def _judged(series: Series, setting: Setting, size: tuple[int, int], rows: Array
 def best_ridges(series: Series, stride: int) -> list[Ridge]:
     """Best first."""
     settings = [
-        Setting(stride, d, f, w) for d in _DELAYS if _fits(series, stride, d) for f in _FADINGS for w in _WIDTHS
+        MapSetting(stride, d, f, w) for d in _DELAYS if _fits(series, stride, d) for f in _FADINGS for w in _WIDTHS
     ]
     rows = series.rows(stride, settings[-1].delays)
     rows = rows[evenly(len(rows), _JUDGED_ROWS)]
     rows = rows[np.argsort(series.dates[rows], kind="stable")]
 
-    def best(tried: list[Setting], size: tuple[int, int], count: int) -> list[Ridge]:
+    def best(tried: list[MapSetting], size: tuple[int, int], count: int) -> list[Ridge]:
         judged = each(lambda setting: _judged(series, setting, size, rows), tried)
         return [ridge for _, ridge in sorted(judged, key=lambda pair: pair[0])[:count]]
 

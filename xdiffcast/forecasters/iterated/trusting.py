@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...core.noise import of_truth
+from ...core.series import lead_nearness
 from ...core.types import Array
 from .forecaster import Trust
 
@@ -19,7 +20,7 @@ _PREFERENCE = 0.15
 
 
 def _nearness(leads: Array) -> Array:
-    nearness = np.exp(-0.5 * (np.subtract.outer(np.log2(leads), np.log2(leads)) / _SMOOTHING_OCTAVES) ** 2)
+    nearness = lead_nearness(leads, _SMOOTHING_OCTAVES)
     return nearness / nearness.sum(axis=1, keepdims=True)
 
 

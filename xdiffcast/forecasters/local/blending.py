@@ -28,12 +28,9 @@ def _local_hindcast(
     local: LocalFilter, track: Track, rows: Array, leads: Array, variance: Array, importance: Array
 ) -> ModeForecast:
     """It stops once the ensemble is as wide as the separate modes' ``variance``."""
-    ensembles, parts, reached = local.states(track, rows), [], 0
-    for lead, breadth in zip(leads.tolist(), variance):
-        for reached in range(reached + 1, lead + 1):  # noqa: B020
-            ensembles = local.step(ensembles, reached)
-        columns = local.to_columns(ensembles)[:, None]
-        parts.append(ModeForecast(columns.mean(axis=2), columns.var(axis=2, ddof=1)))
+    parts = []
+    for lead, breadth, columns in zip(leads.tolist(), variance, local.visits(local.states(track, rows), leads)):
+        parts.append(ModeForecast(columns.mean(axis=1)[:, None], columns.var(axis=1, ddof=1)[:, None]))
         if lead >= 8 and parts[-1].variance.mean(axis=(0, 1)) @ importance > 0.95 * breadth:
             break
     return ModeForecast.join(parts, 1)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...core.compiled import compiled
+from ...core.compiled import compiled, require_fitting
 from ...core.types import Array
 
 # So many samples of a patch stay in the fastest cache. Counts are rounded up to whole vectors.
@@ -120,8 +120,9 @@ def step_fields(histories: Array, index: Array, lines: Lines, stages: Array, sub
     ``stages`` (stage, 2) are each one's weight in a substep, and how far its slope carries the next.
     """
     size, room = len(lines.heights) * index.shape[1], lines.weights.shape[1] * _GROUP
-    if len(index) > room or size > histories.shape[1] or not 0 <= index.min() <= index.max() < histories.shape[1]:
-        raise ValueError("The shapes of the local model's weights disagree.")  # the loop would not notice
+    require_fitting(
+        len(index) <= room and size <= histories.shape[1] and 0 <= index.min() <= index.max() < histories.shape[1]
+    )
     result = np.empty((len(histories), size), np.float32)
     _step(
         np.ascontiguousarray(histories, np.float32), np.ascontiguousarray(index), tuple(lines), stages, substeps, result

@@ -112,7 +112,7 @@ class Features(NamedTuple):
 
 
 @dataclass
-class Setting:
+class KnownAtInits:
     """Some inits of some cells, with all that is known at them."""
 
     past: Array

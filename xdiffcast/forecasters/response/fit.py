@@ -11,7 +11,7 @@ from ...core.saved import derived
 from ...core.sharing import each
 from ...core.types import Array
 from ..cells.fit import CellProblem
-from .features import Setting, Window
+from .features import KnownAtInits, Window
 from .forecaster import LeadResponse
 from .kernel import ResponseKernel, fit_kernel
 
@@ -58,16 +58,16 @@ class ResponseProblem:
     season: Array | None
     season_step: float
     known: Callable[[Array, int], Array] | None
-    """From sites and a lead, as ``Setting.features`` takes it."""
+    """From sites and a lead, as ``KnownAtInits.features`` takes it."""
 
     @derived
     def _penalty(self) -> list[Array]:
         return [window.lags.penalty(self.season is not None) for window in self.windows]
 
-    def setting(self, sites: Array, rows: Array | slice = slice(None)) -> Setting:
+    def setting(self, sites: Array, rows: Array | slice = slice(None)) -> KnownAtInits:
         past = self.cells.own_features(sites).transpose(1, 2, 0)[rows]
         season = None if self.season is None else self.season[rows]
-        return Setting(past, self.windows, self.cells.panel.rows[rows], season, self.season_step, sites)
+        return KnownAtInits(past, self.windows, self.cells.panel.rows[rows], season, self.season_step, sites)
 
     def _sample(self, sites: Array, lead: int) -> Sample:
         setting, panel = self.setting(sites), self.cells.panel

@@ -8,7 +8,7 @@ import numpy as np
 from ...core.saved import saved
 from ...core.series import interpolate_leads
 from ...core.types import Array
-from .features import Features, Lags, Setting
+from .features import Features, KnownAtInits, Lags
 from .kernel import ResponseKernel
 
 
@@ -80,7 +80,7 @@ class Response:
     def by_lags(self, values: Array) -> list[Array]:
         return np.split(values, np.cumsum([len(lags.penalty(self.seasonal)) for lags in self.lags])[:-1])
 
-    def improve(self, setting: Setting, lead: int, known: Array | None, forecast: Array) -> tuple[Array, Array]:
+    def improve(self, setting: KnownAtInits, lead: int, known: Array | None, forecast: Array) -> tuple[Array, Array]:
         """What to add to the rest of the model's ``forecast`` (row, cell), and the factor for its variance."""
         added, replaced = interpolate_leads(self.validated, self.weights, np.array([lead]))[0]
         shares = interpolate_leads(self.leads, np.eye(len(self.leads)), np.array([lead]))[0]

@@ -4,6 +4,7 @@ import numpy as np
 
 from ...core.arithmetic import ratio
 from ...core.jackknife import jackknife
+from ...core.series import lead_nearness
 from ...core.types import Array
 
 # Neighbouring leads lend their evidence, but an input may act at just one delay.
@@ -25,7 +26,7 @@ def response_weights(leads: Array, products: Array) -> Array:
     The least-squares weights are shrunk by James and Stein's factor for the first, so inputs whose gain could be chance
     change nothing.
     """
-    nearness = np.exp(-0.5 * (np.subtract.outer(np.log2(leads), np.log2(leads)) / _SMOOTHING_OCTAVES) ** 2)
+    nearness = lead_nearness(leads, _SMOOTHING_OCTAVES)
     pooled = np.einsum("kl,slij->skij", nearness / (products[..., 2, 2].sum(axis=0) + 1e-300), products[:, :, :2])
     weights, noise = jackknife(_least_squares, pooled)
     belief = np.clip(1 - ratio(noise, weights**2), 0, 1) * (weights > 0)
