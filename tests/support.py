@@ -94,3 +94,8 @@ def kalman_filter(observed, memory, noise):
 
 def rms(values):
     return float(np.sqrt(np.mean(np.abs(values) ** 2)))
+
+
+def moments_of(density):
+    mean = (density * density.value).integrate("value")
+    return mean, (density * (density.value - mean) ** 2).integrate("value") ** 0.5

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import xdiffcast
-from tests.support import field
+from tests.support import field, moments_of
 from xdiffcast.pipeline import methods, partitions
 
 ROOT = Path(__file__).parent.parent
@@ -39,4 +39,5 @@ def test_a_new_forecaster_gets_everything(tmp_path, monkeypatch):
     model = xdiffcast.load(tmp_path / "model.nc")
     anomaly = model.forecast(ds.chunk(), leads=[0, 10]).v - ds.v.mean("time")
     np.testing.assert_allclose(anomaly[:, 1], anomaly[:, 0] / np.e, atol=1e-9)
-    assert model.density(leads=[2], mode=0).integrate("value").item() == pytest.approx(1)
+    spreads = moments_of(model.density(leads=[2, 10], mode=0))[1].values[0]
+    assert (spreads[0] / spreads[1]) ** 2 == pytest.approx((1 - np.exp(-0.4)) / (1 - np.exp(-2)), rel=0.02)

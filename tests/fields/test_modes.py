@@ -122,3 +122,11 @@ def test_observe_adds_the_stated_independent_noise():
     assert observed.sizes["x"] == 20 and not observed.w.any()
     assert float(observed.v.var()) == pytest.approx(4, rel=0.05)
     assert abs(np.corrcoef(observed.v[1:].values.ravel(), observed.v[:-1].values.ravel())[0, 1]) < 0.03
+
+
+def test_the_noise_floor_of_a_fine_grid_is_left_out():
+    rng, x = np.random.default_rng(0), np.arange(2048)
+    waves = rng.standard_normal((200, 3)) @ np.cos(2 * np.pi * np.outer([2, 5, 9], x) / len(x))
+    ds = xr.Dataset({"v": (("time", "x"), waves + 0.15 * rng.standard_normal(waves.shape))})
+    # The noise holds 1.5% of the variance, so no hundred modes reach the usual share.
+    assert ds.baseline.climatology(periodic="x").summary().wavenumber_x.values.tolist() == [2, 5, 9]

@@ -4,10 +4,11 @@ import pickle
 
 import numpy as np
 import pytest
+import scipy.stats
 import xarray as xr
 
 from tests.kinds import KINDS, example
-from tests.support import assert_same_values, field, nothing_computed, rms, split
+from tests.support import assert_same_values, field, moments_of, nothing_computed, red_noise, rms, series, split
 
 every_kind = pytest.mark.parametrize("kind", KINDS)
 
@@ -61,12 +62,29 @@ def test_members_are_coherent_paths(kind):
 
 
 @every_kind
-def test_densities_are_densities(kind):
+def test_a_density_is_that_of_the_members_projected_on_the_mode(kind):
     model, obs = example(kind)
-    mode = int(model.summary().mode[1])
-    density = model.density(obs, leads=[0, 3], mode=mode, inits=obs.time[-1:])
-    assert density.min() >= 0
-    np.testing.assert_allclose(density.integrate(density.dims[2:]), 1, atol=5e-3)
+    pattern = model.patterns().isel(mode=1)
+    name, options = pattern["variable"].item(), dict(leads=[1, 3], inits=obs.time[[-3, -1]])
+    density = model.density(obs, mode=pattern.mode.item(), points=201, **options)
+    density = density.integrate("imag").rename(real="value") if "imag" in density.dims else density
+    dual = pattern[name] * (np.cos(np.radians(obs.lat)) if "lat" in obs.coords else 1)
+    members = model.ensemble(obs, members=1000, seed=0, **options)[name]
+    coefficients = (members * dual).sum(dual.dims) / (pattern[name] * dual).sum()
+    mean, deviation = moments_of(density)
+    np.testing.assert_allclose(deviation, coefficients.std("member"), rtol=0.1, atol=np.diff(density.value)[0] / 3)
+    # Two forecasts of the same time differ by the same, whatever cycle was taken out of the mode.
+    miss = (mean - coefficients.mean("member")).values
+    assert abs(miss[0, 1] - miss[1, 0]) < 0.15 * deviation.max()
+
+
+@pytest.mark.parametrize(("name", "tolerance"), [("msm", 0.04), ("auto", 0.08), ("landmark", 0.12)])
+def test_the_density_of_red_noise_is_its_closed_form(name, tolerance):
+    ds = series(np.append(red_noise(6000, 0.8), [1.2] * 6))
+    model = ds.baseline.msm() if name == "msm" else ds.diffcast.fit(method=name, lags=0)
+    density = model.density(leads=[2], mode=0).squeeze()
+    exact = scipy.stats.norm.pdf(density.value, 1.2 * 0.8**2, np.sqrt(1 - 0.8**4))
+    assert abs(density - exact).integrate("value") / 2 < tolerance
 
 
 @pytest.mark.parametrize("kind", ["exact", "nonlinear", "ar3"])
@@ -74,11 +92,9 @@ def test_densities_have_the_forecasts_moments(kind):
     model, obs = example(kind)
     density = model.density(obs.chunk(), leads=[4], mode="y").compute()
     forecast = model.forecast(obs, leads=[4])
-    mean = (density * density.value).integrate("value")
+    mean, deviation = moments_of(density)
     np.testing.assert_allclose(mean, forecast.y, atol=0.01)
-    np.testing.assert_allclose(
-        (density * (density.value - mean) ** 2).integrate("value") ** 0.5, forecast.y_std, rtol=0.05
-    )
+    np.testing.assert_allclose(deviation, forecast.y_std, rtol=0.05)
 
 
 @every_kind

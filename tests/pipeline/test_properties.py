@@ -6,7 +6,7 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.support import assert_same_values, field, globe, red_noise, series
+from tests.support import assert_same_values, field, globe, moments_of, red_noise, series
 
 RECORDS = {"box": field, "globe": globe}
 METHODS = st.sampled_from(["auto", "landmark", "exact"])
@@ -63,7 +63,7 @@ def test_one_variables_units_do_not_affect_another(options):
     st.sampled_from([None, 0.0, 0.1, 5.0]),
     st.sets(st.integers(0, 44), max_size=4),
 )
-def test_spread_is_finite_densities_sum_to_one_and_inputs_are_untouched(name, steps, memory, noise, gaps):
+def test_spread_is_finite_densities_agree_with_it_and_inputs_are_untouched(name, steps, memory, noise, gaps):
     values = red_noise(steps, memory) ** 3
     values[list(gaps)] = np.nan
     values.flags.writeable = False
@@ -71,9 +71,10 @@ def test_spread_is_finite_densities_sum_to_one_and_inputs_are_untouched(name, st
     before = ds.copy(deep=True)
     fit = getattr(ds.baseline, name, None) or (lambda **options: ds.diffcast.fit(method=name, **options))
     model = fit(noise_variance=noise)
-    forecast, density = model.forecast(ds, leads=[0, 1, 40]), model.density(leads=[0, 2], mode=0)
+    forecast, density = model.forecast(ds, leads=[0, 1, 40]), model.density(ds, leads=[1], mode=0, inits=ds.time[-1:])
     assert np.isfinite(forecast.to_array()).all() and forecast.v_std.min() >= 0
     assert np.isfinite(model.ensemble(ds, leads=2, members=2).v).all()
-    assert density.min() >= 0
-    np.testing.assert_allclose(density.sum("value") * density.value.diff("value")[0], 1)
+    (mean, deviation), cell = moments_of(density[-1, 0]), density.value.diff("value")[0].item()
+    assert abs(mean - forecast.v[-1, 1]) < 0.1 * deviation + cell
+    assert abs(deviation - forecast.v_std[-1, 1]) < 0.1 * deviation + cell
     xr.testing.assert_identical(ds, before)
