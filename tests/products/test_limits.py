@@ -33,6 +33,8 @@ def limits_of(ds, **options):
         (record(100 * ICE, "siconc", units="%"), (0, 100)),
         (record(RAIN - RAIN.mean(axis=0), "precip_anomaly", units="mm/day"), None),
         (record(LATENT, "precip", units="mm/day"), None),
+        (record(np.exp(LATENT), "rainfall"), (0, np.inf)),
+        (record(20 + LATENT, "strain_rate", long_name="above the terrain"), None),
         (record(np.maximum(LATENT, -1.8), "sst", units="degC"), None),
         (record(280 + LATENT, valid_range=[0, 400]), None),
         (record(np.round(LATENT).clip(-2, 2)), None),

@@ -23,7 +23,7 @@ _FRACTIONS = re.compile(
     r"area.fraction|ice.(concentration|fraction|cover)|cloud.(cover|fraction)|snow.cover|^(siconc|sic|fice|aice|icec|ci|tcc|clt)$"
 )
 _AMOUNTS = re.compile(
-    r"precip|rain|snow|runoff|discharge|streamflow|river.flow|volume.transport.in.river|wind.speed|ice.thickness"
+    r"precip|(?<!st)(?<!ter)rain|snow|runoff|discharge|streamflow|river.flow|volume.transport.in.river|wind.speed|ice.thickness"
     r"|^(tp|pr|prcp|ppt|prate|swe|snd|snw|sithick)$"
 )
 _AMOUNT_UNITS = re.compile(

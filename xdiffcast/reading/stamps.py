@@ -117,7 +117,9 @@ def _without_zone(index: pd.DatetimeIndex, axis: TimeAxis | None) -> Array:
     if axis is not None:
         by_day = (axis.steps_per_day or 0) < 1.1
     else:
-        by_day = len(index) < 2 or np.median(np.diff(np.sort(index.dropna().values))) > np.timedelta64(22, "h")
+        by_day = len(index) < 2 or np.median(np.diff(np.sort(index.dropna().tz_convert(None).values))) > np.timedelta64(
+            22, "h"
+        )
     return (index.tz_localize(None) if by_day else index.tz_convert(None)).values
 
 
