@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -15,6 +16,7 @@ import threadpoolctl
 import xarray as xr
 
 import xdiffcast
+from tests.kinds import example
 from tests.support import assert_same_values, cluster, field, split
 from xdiffcast.core.sharing import each
 from xdiffcast.pipeline import methods
@@ -51,6 +53,25 @@ def test_schedulers_agree(client, method):
     with using(client):
         assert_same_values(expected, job(RUN, method=method))
         assert_same_values(expected, job(RUN.chunk(time=100), method=method))
+
+
+@pytest.mark.parametrize(
+    "derive",
+    [
+        lambda lazy: lazy,
+        lambda lazy: dask.optimize(lazy)[0],
+        lambda lazy: lazy.to_delayed().item(),
+        lambda lazy: dask.delayed(np.concatenate)([lazy]),
+    ],
+)
+def test_what_was_sent_to_the_cluster_outlives_a_copy_of_the_graph(client, derive, monkeypatch):
+    monkeypatch.setattr(parallel, "_EMBEDDED_BYTES", 0)
+    model, obs = example("auto")
+    with using(client):
+        derived = derive(model.forecast(obs.chunk(), leads=2).v.data)
+        gc.collect()
+        time.sleep(0.1)  # the client lets futures go from its own thread
+        np.testing.assert_allclose(derived.compute(), model.forecast(obs, leads=2).v, atol=1e-4)
 
 
 def test_a_callers_likelihood_reaches_the_workers(client):
@@ -106,14 +127,22 @@ def test_work_is_shared_out_on_one_blas_thread():
         assert blas_threads() == {2}
 
 
-def test_lazy_tasks_limit_blas_and_restore_it():
-    def slowly():
-        time.sleep(0.01)
-        return blas_threads()
+LAZY_TASKS = """
+import time, dask, threadpoolctl
+from xdiffcast.runtime import parallel
 
-    before = blas_threads()
-    assert dask.compute(*(parallel.task(slowly) for _ in range(6)), scheduler="threads") == ({1},) * 6
-    assert blas_threads() == before
+def threads():
+    time.sleep(0.01)
+    return max(info["num_threads"] for info in threadpoolctl.threadpool_info() if info["user_api"] == "blas")
+
+print(threads(), max(dask.compute(*(parallel.task(threads) for _ in range(6)), scheduler="threads")), threads())
+"""
+
+
+def test_lazy_tasks_limit_blas_and_restore_it():
+    """In a process of its own, since the tests themselves hold a limit."""
+    before, during, after = map(int, subprocess.check_output([sys.executable, "-c", LAZY_TASKS]).split())
+    assert (during, after) == (1, before)
 
 
 def test_an_interrupt_leaves_no_threads(monkeypatch):

@@ -66,26 +66,44 @@ class _Opaque:
         self.value = value
 
 
-def _opened(argument: Any) -> Any:
+class _Slot(int):
+    """Stands for the result of the task with this number."""
+
+
+def _filled(argument: Any, results: Sequence[Any]) -> Any:
     if isinstance(argument, list):
-        return [_opened(item) for item in argument]
-    return argument.value if isinstance(argument, _Opaque) else argument
+        return [_filled(item, results) for item in argument]
+    found = results[argument] if isinstance(argument, _Slot) else argument
+    return found.value if isinstance(found, _Opaque) else found
 
 
 def _call(function: Callable[..., Any], threads: int, *arguments: Any) -> Any:
     with working(threads), heap.reused():
-        return function(*map(_opened, arguments))
+        return function(*arguments)
+
+
+def _run_task(function: Callable[..., Any], threads: int, arguments: _Opaque, *results: Any) -> Any:
+    return _call(function, threads, *_filled(arguments.value, results))
 
 
 def task(function: Callable[..., Any], *arguments: Any, threads: int = 1) -> Delayed:
     """A deferred call. Arguments that are tasks, or lists of tasks, are replaced by their results."""
+    needed: list[Delayed] = []
 
-    def deferred(value: Any) -> bool:
-        return isinstance(value, Delayed) or (isinstance(value, list) and any(map(deferred, value)))
+    def slotted(value: Any) -> Any:
+        # Given a list, dask would copy the whole graph of each task in it.
+        if isinstance(value, list):
+            return [slotted(item) for item in value]
+        if isinstance(value, Delayed):
+            needed.append(value)
+            return _Slot(len(needed) - 1)
+        return value
 
-    wrapped = [argument if deferred(argument) else _Opaque(argument) for argument in arguments]
-    name = f"{getattr(function, '__name__', 'task').strip('_')}-{uuid.uuid4().hex}"
-    return dask.delayed(partial(_call, function, threads), name=name)(*wrapped, dask_key_name=name)
+    name, held = (
+        f"{getattr(function, '__name__', 'task').strip('_')}-{uuid.uuid4().hex}",
+        _Opaque(slotted([*arguments])),
+    )
+    return dask.delayed(partial(_run_task, function, threads), name=name)(held, *needed, dask_key_name=name)
 
 
 def _listed(*results: Any) -> list[Any]:
@@ -95,6 +113,19 @@ def _listed(*results: Any) -> list[Any]:
 def together(*tasks: Any) -> Delayed:
     """One task whose result is the list of theirs."""
     return task(_listed, *tasks)
+
+
+class _Reassembler:
+    """It holds the pieces' futures. An optimised graph has only their keys, and the cluster would let them go."""
+
+    def __init__(self, futures: Sequence[Any] = ()) -> None:
+        self.futures = futures
+
+    def __call__(self, *pieces: bytes) -> _Opaque:
+        return cloudpickle.loads(b"".join(pieces))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Reassembler, ()
 
 
 class _Portable(Mapping[str, Any]):
@@ -113,7 +144,7 @@ class _Portable(Mapping[str, Any]):
             at_home = self.client.status == "running" and scheduler.client() is self.client
         except RuntimeError:  # dask is set to use a client, and has none
             at_home = False
-        return (_reassemble, *self.pieces) if at_home else self.held
+        return (_Reassembler(self.pieces), *self.pieces) if at_home else self.held
 
     def __iter__(self) -> Iterator[str]:
         return iter([self.name])
@@ -136,10 +167,6 @@ def share(value: Any) -> Delayed:
 def caller(lazy: bool) -> tuple[Callable[..., Any], Callable[[Any], Any]]:
     """``task`` and ``share``, or stand-ins for them that do the work at once."""
     return (task, share) if lazy else (operator.call, lambda value: value)
-
-
-def _reassemble(*pieces: bytes) -> _Opaque:
-    return cloudpickle.loads(b"".join(pieces))
 
 
 def compute(tasks: Sequence[Any], description: str = "", progress: bool | None = False) -> list[Any]:
