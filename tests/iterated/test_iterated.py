@@ -123,3 +123,12 @@ def test_noise_is_estimated_and_none_is_found_in_clean_data(make, noise):
 
 def test_a_chaotic_map_s_flat_spectrum_is_not_noise():
     assert noise_variance(henon(1000)[:, None] - 0.25) < 1e-4
+
+
+def test_lost_paths_are_given_up_and_members_stay_near_the_attractor():
+    truth = lorenz63(1200)
+    train, obs = split(truth.diffcast.observe(0.1, seed=0), 600)
+    model = train.diffcast.fit(noise_variance=0.1, horizon=12)
+    assert model.forecast(obs, leads=[40]).diffcast.verify(truth).x_rmse.item() < 1.06 * truth.x.std()
+    members = model.ensemble(obs, leads=[10, 20, 30], members=100, inits=obs.time[::20], seed=0)
+    assert abs(members.x).max() < 2 * abs(truth.x).max()

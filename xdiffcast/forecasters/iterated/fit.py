@@ -97,7 +97,9 @@ def add_kernels(blend: Fit, problem: Problem, inputs: Inputs) -> Fit | None:
     assert held.variance is not None
     mean, variance = (held.mean[place] - inputs.centre) / inputs.scale, held.variance[place] / inputs.scale**2
     miss = take_rows(series.values, rows[:, None] + leads) - mean
-    trust = learn_trust(leads, miss, own - mean, scatter, variance, problem.noise[inputs.columns] / inputs.scale**2)
+    trust = learn_trust(
+        leads, miss, own - mean, scatter, variance, problem.noise[inputs.columns] / inputs.scale**2, horizon
+    )
     weight = trust.weight(leads, scatter, variance)
     errors, near = miss - weight * (own - mean), leads <= max(horizon, 4)
     if np.mean(np.nanmean(np.abs(errors), axis=0)[near] / np.nanmean(np.abs(miss), axis=0)[near]) > 1 - _WORTHWHILE:

@@ -13,6 +13,8 @@ from .maps import KernelFlow
 
 # The few paths show where the peaks are; the rest of a member's departure smooths them.
 _PATH_SHARE = 0.75
+# Members may always lie so many deviations from the mean, even where that is beyond the record's range.
+_ROOM = 2.5
 
 
 def centre_and_scatter(paths: Array) -> tuple[Array, Array]:
@@ -113,4 +115,9 @@ class IteratedBlend(Forecaster):
             share = (self.path_share * weight * own.any(axis=3))[..., None]
             chosen = np.take_along_axis(own, drawn[:, None, None], axis=3)
             scores[place] = np.sqrt(share) * chosen + np.sqrt(1 - share) * scores[place]
+            # A lone stray path has a huge score, which the calibrated spread would carry far off the attractor.
+            low, high = (
+                ratio(self.centre + self.scale * end - mean[place], variance[place] ** 0.5) for end in self.flow.limits
+            )
+            scores[place] = scores[place].clip(np.minimum(low, -_ROOM)[..., None], np.maximum(high, _ROOM)[..., None])
         return mean[:, :, None] + np.sqrt(variance)[:, :, None] * np.moveaxis(scores, -1, 2)

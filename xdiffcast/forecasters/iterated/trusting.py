@@ -24,14 +24,19 @@ def _nearness(leads: Array) -> Array:
     return nearness / nearness.sum(axis=1, keepdims=True)
 
 
-def _choose_weights(trust: Trust, miss: Array, difference: Array, scatter: Array, variance: Array) -> Trust:
+def _choose_weights(
+    trust: Trust, miss: Array, difference: Array, scatter: Array, variance: Array, horizon: int
+) -> Trust:
     """By absolute error: those of chaos are mostly tiny and now and then total, and squares see only the latter."""
-    trials = []
+    trials, squares, nearness = [], [], _nearness(trust.leads).T
     for tolerance in _TOLERANCES:
         gated = replace(trust, tolerance=tolerance).weight(trust.leads, scatter, variance) * difference
         trials.append([np.log(np.nanmean(np.abs(miss - w * gated), axis=0) + 1e-12).mean(axis=1) for w in _WEIGHTS])
-    losses = np.array(trials) @ _nearness(trust.leads).T
-    losses += _PREFERENCE * (1 - _WEIGHTS)[:, None]
+        squares.append([np.log(np.nanmean((miss - w * gated) ** 2, axis=0) + 1e-24).mean(axis=1) for w in _WEIGHTS])
+    losses = np.array(trials) @ nearness + _PREFERENCE * (1 - _WEIGHTS)[:, None]
+    # Between two wings the absolute error is indifferent, and would follow a lost path for ever.
+    past_horizon = np.arange(len(trust.leads)) > np.searchsorted(trust.leads, horizon)
+    losses[(np.array(squares) > squares[0][0]) & past_horizon] = np.inf
     best = int(losses.min(axis=1).sum(axis=1).argmin())
     return replace(trust, weights=_WEIGHTS[losses[best].argmin(axis=0)], tolerance=_TOLERANCES[best])
 
@@ -57,12 +62,14 @@ def _choose_variances(trust: Trust, errors: Array, scatter: Array, noise: Array)
     return min((fitted(floor, power) for floor in _FLOORS for power in _POWERS), key=lambda pair: pair[0])[1]
 
 
-def learn_trust(leads: Array, miss: Array, difference: Array, scatter: Array, variance: Array, noise: Array) -> Trust:
+def learn_trust(
+    leads: Array, miss: Array, difference: Array, scatter: Array, variance: Array, noise: Array, horizon: int
+) -> Trust:
     """Arrays are (row, lead, input), standardised: the truth and the kernels' forecast, each less the blend's; the
     paths' scatter; and the blend's variance.
     """
     ones = np.ones(miss.shape[1:])
     trust = _choose_weights(
-        Trust(leads, np.ones(len(leads)), 1.0, ones, ones, 1.0), miss, difference, scatter, variance
+        Trust(leads, np.ones(len(leads)), 1.0, ones, ones, 1.0), miss, difference, scatter, variance, horizon
     )
     return _choose_variances(trust, miss - trust.weight(leads, scatter, variance) * difference, scatter, noise)
