@@ -196,10 +196,12 @@ def outlook(
         else {"below": "Blues", "near": "Greys", "above": "Reds"}
     )
     blank = highest.copy(data=np.where(highest.isnull(), 1, np.where(hidden.transpose(*highest.dims), 0, np.nan)))
-    _draw(axes, blank, grid, cmap=matplotlib.colors.ListedColormap(["#ece7df", "#4d4d45"]), vmin=0, vmax=1)
+    _draw(axes, blank, grid, cmap=matplotlib.colors.ListedColormap(["#ece7df", "#2b2b26"]), vmin=0, vmax=1)
     for index, category in enumerate(chances["category"].values):
         colours = matplotlib.colors.ListedColormap(
-            matplotlib.colormaps[shades[category]](np.linspace(0.3, 0.95, len(_CHANCES) - 1))
+            matplotlib.colormaps[shades[category]](
+                np.linspace(0.3, 0.65 if category == "near" else 0.95, len(_CHANCES) - 1)
+            )
         )
         shown = (chances.fillna(0).argmax("category") == index) & (highest >= _CHANCES[0]) & ~hidden
         norm = matplotlib.colors.BoundaryNorm(100 * np.array(_CHANCES), colours.N, clip=True)
