@@ -7,12 +7,11 @@ import numpy as np
 
 import xdiffcast
 
-from .common import publish, table
-from .fields import Field
+from .common import publish, read, table
 
 CASES = [
-    (Field("French basins, daily", "camels_fr_daily", "precip", 5114, 5, 365.25), [1, 5]),
-    (Field("Peru, monthly", "era5_peru_monthly", "tp", 540, 3), [1, 3]),
+    ("French basins, daily", "camels_fr_daily", "precip", 5114, [1, 5]),
+    ("Peru, monthly", "era5_peru_monthly", "tp", 540, [1, 3]),
 ]
 LEVELS = (np.arange(100) + 0.5) / 100
 
@@ -24,26 +23,23 @@ def fair_crps(members, truth):
     return np.nanmean(np.abs(members - truth).mean(axis=0) - spread)
 
 
-def rows(field, leads, inner):
-    record, train = field.read().transpose("time", ...), field.train
+def rows(name, file, variable, train, leads, inner):
+    record, monthly = read(file)[variable].transpose("time", ...), "monthly" in file
     if inner:
         record, train = record[:train], 3 * train // 4
     model, test, values = record[:train].diffcast.fit(), record[train : -leads[-1]], record.values
-    print(repr(model).splitlines()[2])
-    season = record.time.dt.month.values if field.steps_per_year == 12 else record.time.dt.dayofyear.values
+    season = record.time.dt.month.values if monthly else record.time.dt.dayofyear.values
     for lead in leads:
         valid = np.arange(train, train + len(test)) + lead
         apart = np.abs(season[valid, None] - season[:train])
-        alike = apart == 0 if field.steps_per_year == 12 else np.minimum(apart, 365 - apart) <= 7
+        alike = apart == 0 if monthly else np.minimum(apart, 365 - apart) <= 7
         past = np.mean([fair_crps(values[:train][rows], values[step]) for rows, step in zip(alike, valid)])
-        members = np.moveaxis(model.ensemble(test, leads=[lead], members=40, seed=0)[field.variable].values[:, 0], 1, 0)
-        miss = values[valid] - np.moveaxis(
-            model.quantiles(test, leads=[lead], q=LEVELS)[field.variable].values[:, 0], 1, 0
-        )
+        members = np.moveaxis(model.ensemble(test, leads=[lead], members=40, seed=0)[variable].values[:, 0], 1, 0)
+        miss = values[valid] - np.moveaxis(model.quantiles(test, leads=[lead], q=LEVELS)[variable].values[:, 0], 1, 0)
         exact = 2 * np.nanmean(miss.T * (LEVELS - (miss.T < 0)))
         zeros = f"{(members == 0).mean():.3f}, {(values[valid] <= 0).mean():.3f}"
         yield [
-            field.name,
+            name,
             lead,
             float(fair_crps(members, values[valid]) / past),
             float(exact / past),

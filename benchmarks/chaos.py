@@ -3,18 +3,15 @@
 With ``--inner`` the end of each training period stands in for the test period. Choose settings on that.
 """
 
-import os
 import sys
 import warnings
-from pathlib import Path
 
 import dask
 import numpy as np
-import xarray as xr
 
 import xdiffcast
 
-from .common import publish, stopwatch, table
+from .common import publish, read, stopwatch, table, with_interval
 
 
 def smape(forecast, truth):
@@ -36,13 +33,15 @@ def scores(series, train, stop):
 
 
 def row(name, inner):
-    ds = xr.load_dataset(Path(os.environ["XDIFFCAST_TEST_DATA"]) / f"{name}.nc")
+    ds = read(name)
     train, stop = ds.sizes["time"] * 5 // 6, ds.sizes["time"] - 1
     train, stop = (train * 13 // 15, train) if inner else (train, stop)
     with stopwatch() as watch:
         tasks = [dask.delayed(scores)(ds.x.isel(system=i, drop=True), train, stop) for i in range(ds.sizes["system"])]
         own, linear, covered = np.array(dask.compute(*tasks)).T
-    medians = [f"{np.median(values):.1f}" for values in (own, linear, ds.nbeats_smape)]
+    medians = [
+        with_interval(lambda i, v=v: np.median(v[i]), len(v), form=".1f") for v in (own, linear, ds.nbeats_smape.values)
+    ]
     wins = f"{(own < ds.nbeats_smape).sum().item()} of {len(own)}"
     return [name, train, stop - train, *medians, wins, f"{covered.mean():.2f}", f"{watch.seconds / len(own):.1f}"]
 
@@ -53,7 +52,7 @@ if __name__ == "__main__":
         "record",
         "train",
         "H",
-        "auto",
+        "default",
         "linear",
         "N-BEATS",
         "systems won",

@@ -1,9 +1,13 @@
 """What the benchmarks share."""
 
+import os
 import time
 from contextlib import contextmanager
 from pathlib import Path
 from types import SimpleNamespace
+
+import numpy as np
+import xarray as xr
 
 DOCS = Path(__file__).parent.parent / "docs"
 CACHE = Path(__file__).parent / "cache"
@@ -32,3 +36,17 @@ def publish(name, text):
     (page,) = (path for path in DOCS.glob("*.md") if opening in path.read_text(encoding="utf-8"))
     before, rest = page.read_text(encoding="utf-8").split(opening)
     page.write_text(f"{before}{opening}\n\n{text}\n{rest[rest.index(closing) :]}", encoding="utf-8")
+
+
+def with_interval(statistic, count, block=1, form=".3f"):
+    """A statistic of ``count`` cases, with its 95% interval from a circular bootstrap of blocks of them."""
+    block = min(block, max(count // 5, 1))
+    starts = np.random.default_rng(0).integers(count, size=(1000, -(-count // block), 1))
+    resampled = ((starts + np.arange(block)) % count).reshape(len(starts), -1)[:, :count]
+    low, high = np.quantile([statistic(rows) for rows in resampled], [0.025, 0.975])
+    return f"{statistic(np.arange(count)):z{form}} ({low:z{form}} to {high:z{form}})"
+
+
+def read(name):
+    """A real record, from the folder that XDIFFCAST_TEST_DATA names."""
+    return xr.load_dataset(Path(os.environ["XDIFFCAST_TEST_DATA"]) / f"{name}.nc")

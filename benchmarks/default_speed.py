@@ -11,39 +11,38 @@ import xarray as xr
 
 import xdiffcast
 
-from .common import publish, stopwatch, table
-from .fields import Field
+from .common import publish, read, stopwatch, table
 from .speed import job, record, unit
 
-KAPLAN = Field("Kaplan SST", "kaplan_sst", "sst", 1500, 12)
-TASMAN = Field("Tasman Sea SST", "oisst_tasman_daily", "sst", 9131, 14, 365.25)
+RECORDS = [("Kaplan SST", "kaplan_sst", 1500), ("Tasman Sea SST", "oisst_tasman_daily", 9131)]
 
 
 def records():
-    seconds = {}
+    seconds, before = {}, unit.__wrapped__()
     small = made_up(900, 6)  # imports, and compiling after an installation, are no part of any job
     small[:800].diffcast.fit().forecast(small[800:], leads=2).diffcast.verify(small)
     job(record(400, 50), coupling="local")
-    for field in (KAPLAN, TASMAN):
-        values = field.read()
+    for name, file, train in RECORDS:
+        values = read(file).sst
         with stopwatch() as fitting:
-            model = values.isel(time=slice(field.train)).diffcast.fit()
+            model = values.isel(time=slice(train)).diffcast.fit()
         with tempfile.TemporaryDirectory() as folder:
             model.save(path := Path(folder) / "model.nc")
             with stopwatch() as loading:
                 xdiffcast.load(path).forecast(leads=12)
             size = path.stat().st_size / 1e6
-        seconds[f"{field.name}, {field.train} steps: fit"] = fitting.seconds
+        seconds[f"{name}, {train} steps: fit"] = fitting.seconds
         seconds[f"load its {size:.0f} MB and forecast 12 leads"] = loading.seconds
     with stopwatch() as forecasting:
-        hindcast = model.forecast(values.isel(time=slice(field.train, None)), leads=field.leads)
+        hindcast = model.forecast(values.isel(time=slice(train, None)), leads=14)
     with stopwatch() as verifying:
         hindcast.diffcast.verify(values)
-    seconds[f"its hindcast of {field.leads} leads, {hindcast.nbytes / 1e6:.0f} MB"] = forecasting.seconds
+    seconds[f"its hindcast of 14 leads, {hindcast.nbytes / 1e6:.0f} MB"] = forecasting.seconds
     seconds["verify that"] = verifying.seconds
     seconds["the paper's job, with the local model"] = job(record(), coupling="auto")[0]
-    rows = [[name, f"{value:.2f}", value / unit()] for name, value in seconds.items()]
-    return table(["work", "seconds", "in E"], rows) + f"\nE = {unit():.1f} s.\n"
+    mean = (before + unit()) / 2
+    rows = [[name, f"{value:.2f}", value / mean] for name, value in seconds.items()]
+    return table(["work", "seconds", "in E"], rows) + f"\nE = {mean:.1f} s, the mean of one before and one after.\n"
 
 
 def made_up(steps, side):

@@ -7,20 +7,19 @@ import numpy as np
 
 import xdiffcast
 
-from .common import DOCS, publish, table
-from .fields import Field
+from .common import DOCS, publish, read, table
 
 CASES = [
-    (Field("HadISST", "HadISST_sst_5x5", "sst", 0, 0), "2009", 24),
-    (Field("Peru's rain", "era5_peru_monthly", "tp", 0, 0), "1995", 48),
+    ("HadISST", "HadISST_sst_5x5", "sst", "2009", 24),
+    ("Peru's rain", "era5_peru_monthly", "tp", "1995", 48),
 ]
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", xdiffcast.DataWarning)
     figure, panels = plt.subplots(2, 3, figsize=(14, 9), layout="constrained", width_ratios=[1.3, 1, 1])
     rows = []
-    for (field, start, every), axes in zip(CASES, panels):
-        record = field.read()
+    for (name, file, variable, start, every), axes in zip(CASES, panels):
+        record = read(file)[variable]
         model = record.diffcast.fit()
         past = model.backtest(record, start=start, every=every).terciles(leads=range(1, 5), window=3)
         first = past.sel(lead=[1])
@@ -29,12 +28,14 @@ if __name__ == "__main__":
         xdiffcast.plot.outlook(outlook, skill=first.diffcast.verify(record, dim="init"), ax=axes[0])
         xdiffcast.plot.reliability(counts, ax=axes[1])
         xdiffcast.plot.skill(past.diffcast.verify(record, by="month"), ax=axes[2])
-        axes[1].set_title(f"{field.name}, lead 1")
-        count, frequency, stated = (
-            counts[f"{field.variable}_{entry}"] for entry in ("count", "frequency", "probability")
-        )
+        axes[1].set_title(f"{name}, lead 1")
+        count, frequency, stated = (counts[f"{variable}_{entry}"] for entry in ("count", "frequency", "probability"))
+        if variable == "sst":
+            front = xdiffcast.plot.outlook(outlook, skill=first.diffcast.verify(record, dim="init"))
+            front.set_size_inches(8, 4)
+            front.savefig(DOCS / "figures" / "outlook.png", dpi=90)
         error = float(np.sqrt(((frequency - stated) ** 2).weighted(count).mean()))
-        rows.append([field.name, start, every, first.diffcast.verify(record)[f"{field.variable}_rpss"].item(), error])
+        rows.append([name, start, every, first.diffcast.verify(record)[f"{variable}_rpss"].item(), error])
     figure.savefig(DOCS / "figures" / "outlooks.png", dpi=70)
     publish(
         "outlooks",

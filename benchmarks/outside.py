@@ -3,10 +3,8 @@
 With ``--inner`` the last quarter of each training period stands in for the test period. Choose settings on that.
 """
 
-import os
 import sys
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -15,13 +13,10 @@ from scipy.stats import norm, rankdata
 
 import xdiffcast
 
-from .common import publish, stopwatch, table
+from .common import publish, read, stopwatch, table, with_interval
+from .rivals.regressions import xro_forecast
 
 WEATHER = ["precip", "temp", "pet"]
-
-
-def read(name):
-    return xr.load_dataset(Path(os.environ["XDIFFCAST_TEST_DATA"]) / f"{name}.nc")
 
 
 def inner_split(record, train, inner):
@@ -53,15 +48,19 @@ def principal_components(rain, indices, train, like):
 
 def rain(inner):
     tp, indices = read("era5_peru_monthly").tp.transpose("time", ...)[:, ::2, ::2], read("oras5_indices")
-    tp, train = inner_split(tp, 540, inner)
-    rows = []
-    for label, inputs in (("auto, alone", {}), ("auto, with the indices", {"predictors": indices})):
+    (tp, train), rows = inner_split(tp, 540, inner), []
+
+    def rpss(terciles):
+        skill = terciles.diffcast.verify(tp, reference=terciles.assign(tp=terciles.tp_normal)).squeeze()
+        return "{:.3f} ({:.3f} to {:.3f})".format(*(skill[f"tp_rps_skill{end}"] for end in ("", "_low", "_high")))
+
+    for label, inputs in (("default, alone", {}), ("default, with the indices", {"predictors": indices})):
         with stopwatch() as watch:
             terciles = tp[:train].diffcast.fit(**inputs).terciles(tp[train:-3], leads=[1], window=3, **inputs)
-        rows.append([label, terciles.diffcast.verify(tp).tp_rpss.item(), f"{watch.seconds:.0f}"])
+        rows.append([label, rpss(terciles), f"{watch.seconds:.0f}"])
     with stopwatch() as watch:
         rival = principal_components(tp, indices, train, terciles)
-    rows.append(["principal-component regression", rival.diffcast.verify(tp).tp_rpss.item(), f"{watch.seconds:.0f}"])
+    rows.append(["principal-component regression", rpss(rival), f"{watch.seconds:.0f}"])
     return table(["model", "RPSS", "seconds"], rows)
 
 
@@ -91,9 +90,12 @@ def rivers(inner):
 
     def efficiency(forecast, lead):
         truth = flow[train + lead :][:count]
-        return float(np.median(1 - np.mean((forecast[:count] - truth) ** 2, axis=0) / truth.var(axis=0)))
+        squares = (forecast[:count] - truth) ** 2
+        return with_interval(
+            lambda days: np.median(1 - squares[days].mean(axis=0) / truth[days].var(axis=0)), count, 90
+        )
 
-    for label, forcing in (("auto, alone", None), ("auto, with the weather", WEATHER)):
+    for label, forcing in (("default, alone", None), ("default, with the weather", WEATHER)):
         with stopwatch() as watch:
             model = ds.isel(time=slice(train)).diffcast.fit(variables="discharge", forcing=forcing)
             forecast = model.forecast(test, leads=[1, 7], inits=test.time[:count]).discharge
@@ -118,22 +120,32 @@ def plume(_):
     ours = model.forecast(later, leads=issued.lead.values, window=3, inits=others.init)[["Nino34", "Nino34_std"]]
     dynamical, statistical = (others.sel(model=others.model_type == kind) for kind in "DS")
 
-    def rmse(forecast, where=True):
-        return float(np.sqrt(((forecast - truth).where(where) ** 2).mean("init")).mean())
+    xro = np.lib.stride_tricks.sliding_window_view(xro_forecast(indices, 44 * 12, ours.sizes["lead"] + 2), 3, axis=1)
+    xro = xr.DataArray(xro.mean(axis=2), {"init": later.time.values, "lead": np.arange(xro.shape[1])})
+
+    def row(name, forecast):
+        theirs, own = (
+            ((one - truth).where(forecast.notnull()) ** 2).dropna("init", how="all").dropna("lead", how="all")
+            for one in (forecast, ours.Nino34)
+        )
+        theirs, own = (squares.transpose("init", "lead").values for squares in (theirs, own))
+
+        def rmse(squares):
+            return float(np.nanmean(np.sqrt(np.nanmean(squares, axis=0))))
+
+        gain = with_interval(lambda inits: rmse(theirs[inits]) - rmse(own[inits]), len(own), 18)
+        return [name, len(own), rmse(theirs), rmse(own), gain]
 
     named = {
-        "auto": ours.Nino34,
-        "auto, combined with the dynamical models": ours.diffcast.combine(dynamical, indices).Nino34,
+        "default": ours.Nino34,
+        "default, combined with the dynamical models": ours.diffcast.combine(dynamical, indices).Nino34,
+        "XRO, on the same indices": xro.sel(init=ours.init, lead=ours.lead),
         "mean of the dynamical models": dynamical.mean("model"),
         "mean of the statistical models": statistical.mean("model"),
     }
     named |= {str(name): others.sel(model=name) for name in others.model.values}
-    rows = [
-        [name, int(f.notnull().any("lead").sum()), rmse(f), rmse(ours.Nino34, f.notnull())] for name, f in named.items()
-    ]
-    return table(
-        ["model", "starts", "RMSE", "auto, on the same starts and leads"], [row for row in rows if row[1] >= 100]
-    )
+    rows = [row(name, forecast) for name, forecast in named.items() if forecast.notnull().any("lead").sum() >= 100]
+    return table(["model", "starts", "RMSE", "the default, on the same starts and leads", "its gain"], rows)
 
 
 if __name__ == "__main__":

@@ -1,8 +1,9 @@
 """The records of the skill benchmark, and its scoring rule."""
 
 import os
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -11,6 +12,23 @@ from scipy.integrate import solve_ivp
 import xdiffcast
 from xdiffcast.verification.scores import gaussian_crps
 
+from .common import read
+
+
+class Forecast(NamedTuple):
+    """Axes (init, lead from 1, scored cell)."""
+
+    mean: np.ndarray
+    deviation: np.ndarray | None = None
+
+
+class Losses(NamedTuple):
+    """Means over the cells, by (init, lead)."""
+
+    squares: np.ndarray
+    crps: np.ndarray
+    variance: np.ndarray
+
 
 @dataclass
 class Case:
@@ -18,81 +36,113 @@ class Case:
     truth: xr.Dataset
     train: int
     leads: int
-    target: float | None = None
-    monthly_reference: bool = False
-    """Score against the training mean of each calendar month."""
+    year: float | None = None
+    """In steps, if the record has a calendar."""
+    seasonal: bool = False
+    """Score against the training period's seasonal cycle, and not against its mean."""
     scored: tuple = ()
     """The variables scored; by default, all."""
     noise: float | None = None
+    large: bool = False
+    """Only the cheap rivals run."""
 
     def __post_init__(self):
+        self.truth = self.truth.transpose("time", ...)
         self.scored = self.scored or tuple(self.truth.data_vars)
         self.observed = self.truth.diffcast.observe(self.noise, seed=1)
         self.training = self.observed.isel(time=slice(self.train))
         self.test = self.observed.isel(time=slice(self.train, -self.leads))
-        self.valid = np.arange(self.train, self.truth.sizes["time"] - self.leads)[:, None] + np.arange(
-            1, self.leads + 1
-        )
+        self.ahead = np.arange(1, self.leads + 1)
+        self.valid = np.arange(self.train, self.truth.sizes["time"] - self.leads)[:, None] + self.ahead
+        self.present = {name: np.isfinite(values.values).all(axis=0) for name, values in self.truth.items()}
+        self.is_scored = np.concatenate([np.full(cells.sum(), n in self.scored) for n, cells in self.present.items()])
 
-    def matrix(self, ds, *leading):
-        """The scored variables' cells, side by side on the last axis."""
-        parts = [ds[name].transpose(*leading, ...).values for name in self.scored]
-        return np.concatenate([part.reshape(*part.shape[: len(leading)], -1) for part in parts], axis=-1)
+    def inner(self):
+        """With the last quarter of the training period standing in for the test period."""
+        return replace(self, truth=self.truth.isel(time=slice(self.train)), train=3 * self.train // 4)
 
-    def monthly_means(self, values):
-        """At every step, the training mean of its calendar month."""
-        months = self.truth.time.dt.month.values
-        return np.stack([values[: self.train][months[: self.train] == m].mean(axis=0) for m in range(1, 13)])[
-            months - 1
-        ]
+    def cells(self, ds, names, ending=""):
+        """The cells that are never missing, side by side on the last axis."""
+        return np.concatenate([ds[name + ending].values[..., self.present[name]] for name in names], axis=-1)
 
-    def score(self, mean, deviation=None):
-        """RMSE and CRPS relative to the climatology's, and spread over RMSE, each averaged over leads 1 to H.
+    @cached_property
+    def values(self):
+        """(step, cell): all that was observed, of every variable."""
+        return self.cells(self.observed, self.truth).astype(float)
 
-        ``mean`` and ``deviation`` have axes (init, lead, cell).
-        """
-        training, truth = self.matrix(self.training, "time"), self.matrix(self.truth, "time")[self.valid]
-        normal = np.broadcast_to(training.mean(axis=0), (self.truth.sizes["time"], training.shape[1]))
-        if self.monthly_reference:
-            normal = self.monthly_means(training)
+    def waves(self, harmonics):
+        """(step, wave): the annual harmonics, if steps are shorter than a year."""
+        steps, harmonics = np.arange(len(self.values)), harmonics * ((self.year or 1) > 1)
+        angles = 2 * np.pi * np.outer(steps / (self.year or 1), np.arange(1, harmonics + 1))
+        return np.hstack([np.cos(angles), np.sin(angles)])
 
-        def by_lead(values):
-            return np.nanmean(values, axis=(0, 2))
+    @cached_property
+    def normal(self):
+        """The training mean, with six harmonics of monthly data or four of daily if the record is seasonal."""
+        design = np.column_stack([np.ones(len(self.values)), self.waves((6 if self.year == 12 else 4) * self.seasonal)])
+        return design @ (np.linalg.pinv(design[: self.train], 1e-8) @ self.values[: self.train])
 
-        error, reference = mean - truth, normal[self.valid] - truth
-        scores = {"rmse": np.mean(np.sqrt(by_lead(error**2) / by_lead(reference**2)))}
-        if deviation is not None:
-            climate = (training - normal[: self.train]).std(axis=0)
-            scores["crps"] = np.mean(
-                by_lead(gaussian_crps(error, deviation)) / by_lead(gaussian_crps(reference, climate))
-            )
-            scores["spread"] = np.mean(np.sqrt(by_lead(deviation**2) / by_lead(error**2)))
-        return {name: float(value) for name, value in scores.items()}
+    @cached_property
+    def anomalies(self):
+        return self.values - self.normal
 
-    def score_model(self, model):
-        forecast = model.forecast(self.test, leads=range(1, self.leads + 1))
-        deviation = xr.Dataset({name: forecast[f"{name}_std"] for name in self.scored})
-        return self.score(self.matrix(forecast, "init", "lead"), self.matrix(deviation, "init", "lead"))
+    def restored(self, anomalies, deviation=None):
+        """From forecast anomalies of the scored cells."""
+        return Forecast(anomalies + self.normal[:, self.is_scored][self.valid], deviation)
+
+    def forecast_of(self, model):
+        forecast = model.forecast(self.test, leads=self.ahead)
+        return Forecast(self.cells(forecast, self.scored), self.cells(forecast, self.scored, "_std"))
+
+    def losses(self, forecast):
+        truth, found = self.cells(self.truth, self.scored), np.full((3, *self.valid.shape), np.nan)
+        for lead, valid in enumerate(self.valid.T):
+            error = forecast.mean[:, lead].astype(float) - truth[valid]
+            found[0, :, lead] = np.mean(error**2, axis=1)
+            if forecast.deviation is not None:
+                deviation = np.broadcast_to(forecast.deviation, forecast.mean.shape)[:, lead].astype(float)
+                found[1:, :, lead] = gaussian_crps(error, deviation).mean(axis=1), np.mean(deviation**2, axis=1)
+        return Losses(*found)
+
+    @cached_property
+    def reference(self):
+        return self.losses(self.restored(0, self.anomalies[: self.train, self.is_scored].std(axis=0)))
+
+    def rmse_by_lead(self, losses, inits=slice(None)):
+        return np.sqrt(losses.squares[inits].mean(axis=0) / self.reference.squares[inits].mean(axis=0))
+
+    def score(self, losses, inits=slice(None)):
+        return float(self.rmse_by_lead(losses, inits).mean())
+
+    def crps(self, losses):
+        return float(np.mean(losses.crps.mean(axis=0) / self.reference.crps.mean(axis=0)))
 
 
 def real_cases():
-    """Read from the folder that XDIFFCAST_TEST_DATA names; none without it."""
-    if not (folder := os.environ.get("XDIFFCAST_TEST_DATA")):
-        return []
+    """None unless XDIFFCAST_TEST_DATA names their folder."""
+    if "XDIFFCAST_TEST_DATA" not in os.environ:
+        return
 
-    def read(name):
-        return xr.load_dataset(Path(folder) / f"{name}.nc")
+    def field(name, file, variable, train, leads, year=12, large=False):
+        return Case(name, read(file)[[variable]], train, leads, year, seasonal=True, large=large)
 
-    return [
-        Case("Niño-3.4", read("nino34"), 600, 12, 0.870),
-        Case("MJO", read("mjo_rmm").sel(time=slice("1979", None)), 11000, 30, 0.836),
-        Case("sunspots", read("sunspots"), 2400, 48, 0.570),
-        Case("laser", read("laser"), 5000, 30, 0.238),
-        Case("Kaplan SST", read("kaplan_sst"), 1500, 12, 0.790),
-        Case("HadISST", read("HadISST_sst_5x5"), 276, 6, 0.775, monthly_reference=True),
-        Case("global SST", read("xmca_sst"), 372, 6, 0.820, monthly_reference=True),
-        Case("ORAS5 indices", read("XRO_indices_oras5"), 384, 12, 0.620, scored=("Nino34",)),
-    ]
+    yield Case("Niño-3.4", read("nino34"), 600, 12, 12)
+    yield Case("ORAS5 indices", read("XRO_indices_oras5"), 384, 12, 12, scored=("Nino34",))
+    yield Case("MJO", read("mjo_rmm").sel(time=slice("1979", None)), 11000, 30, 365.25)
+    yield Case("sunspots", read("sunspots"), 2400, 48, 12)
+    yield Case("laser", read("laser"), 5000, 30)
+    yield field("global mean temperature", "gmst", "gmst", 1692, 24)
+    yield Case("Kaplan SST", read("kaplan_sst"), 1500, 12, 12)
+    yield field("Bering Sea SST", "ersst5_bering", "sst", 648, 6)
+    yield field("global SST", "xmca_sst", "sst", 372, 6)
+    yield field("HadISST", "HadISST_sst_5x5", "sst", 276, 6)
+    yield field("North American warming", "A1B_north_america", "air_temperature", 170, 10, 1)
+    yield field("sea ice", "fice", "fice", 84, 3, large=True)
+    yield field("Peru temperature", "era5_peru_monthly", "t2m", 540, 6, large=True)
+    yield field("global temperature", "erai_t2m_monthly", "t2m", 336, 6, large=True)
+    yield field("Atlantic pressure", "ncep_slp_natl_daily", "slp", 2557, 7, 365.25, large=True)
+    yield field("turbulent jet", "piv_jet", "v", 1500, 16, None, large=True)
+    yield field("Tasman Sea SST", "oisst_tasman_daily", "sst", 9131, 14, 365.25, large=True)
 
 
 def lorenz63(steps):

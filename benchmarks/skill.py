@@ -1,73 +1,104 @@
-"""Skill on real and synthetic records, beside baselines and rivals. Run with ``python -m benchmarks.skill``.
+"""Skill on real and synthetic records, beside rivals. Run with ``python -m benchmarks.skill [--inner] [record ...]``.
 
-Real records are read from the folder that XDIFFCAST_TEST_DATA names.
+With ``--inner`` the last quarter of each training period stands in for the test period. Choose settings on that.
 """
 
+import sys
 import warnings
+from itertools import chain
 
 import numpy as np
 
 import xdiffcast
 
-from . import rivals
-from .common import publish, stopwatch, table
-from .records import real_cases, synthetic_cases
+from .common import publish, stopwatch, table, with_interval
+from .records import Case, real_cases, synthetic_cases
+from .rivals import learners, nixtla, regressions
 
 
-def ours(method, **options):
-    return lambda case: case.score_model(
-        case.training.diffcast.fit(method=method, noise_variance=case.noise, **options)
-    )
+def ours(method):
+    return lambda case: case.forecast_of(case.training.diffcast.fit(method=method, noise_variance=case.noise))
 
 
 def baseline(name):
-    return lambda case: case.score_model(getattr(case.training.baseline, name)(noise_variance=case.noise))
+    return lambda case: case.forecast_of(getattr(case.training.baseline, name)(noise_variance=case.noise))
 
 
-MODELS = {
-    "auto": ours("auto"),
-    "landmark": ours("landmark"),
-    "persistence": baseline("persistence"),
-    "linear": baseline("linear"),
-    "LIM": baseline("lim"),
-    "ESN": rivals.echo_state_network,
-    "simplex": rivals.simplex,
+OURS = {"default": ours("auto"), "linear": baseline("linear")}
+BASELINES = {"landmark": ours("landmark"), "lim": baseline("lim"), "persistence": baseline("persistence")}
+RIVALS = {
+    "cells": regressions.cell_regression,
+    "xeofs": regressions.inverse_model,
+    "ESN": learners.echo_state_network,
+    "simplex": learners.simplex,
+    "AutoETS": nixtla.exponential_smoothing,
+    "LightGBM": nixtla.boosted_trees,
+    "XRO": regressions.recharge_oscillator,
+}
+CHEAP = ("default", "linear", "cells", "xeofs")
+HEADERS = {
+    "default": ["train", "H", "score", "at lead 1", "spread / RMSE", "`linear`", "gain over `linear`"],
+    "rivals": [*RIVALS, "the default's gain over the best"],
+    "baselines": [f"`{name}`" for name in BASELINES],
+    "crps": [*OURS, *BASELINES, "ESN", "simplex"],
+    "seconds": [*OURS, *RIVALS],
 }
 
 
-def contest(cases, models=MODELS):
-    """Markdown tables of RMSE, of CRPS and of seconds, with the best of each row in bold."""
-    results = {}
-    for case in cases:
-        for name, run in models.items():
-            with stopwatch() as watch:
-                scores = run(case)
-            results[case.name, name] = scores | {"seconds": watch.seconds}
-            print(case.name, name, results[case.name, name], flush=True)
+def contest(case):
+    """This record's row of each table."""
+    losses, seconds = {}, {}
+    for name, run in (OURS | BASELINES | RIVALS).items():
+        with stopwatch() as watch:
+            forecast = run(case) if name in CHEAP or not case.large else None
+        if forecast is not None:
+            losses[name], seconds[name] = case.losses(forecast), f"{watch.seconds:.1f}"
+            print(case.name, name, f"{case.score(losses[name]):.3f}", seconds[name], sep=" | ", flush=True)
+    own, scores = losses["default"], {name: case.score(found) for name, found in losses.items()}
 
-    def cells(case, score, form=".3f"):
-        texts = [format(results[case.name, name][score], form) for name in models]
-        return [f"**{text}**" if score != "seconds" and text == min(texts, key=float) else text for text in texts]
+    def interval(statistic):
+        # Errors stay correlated for about as long as forecasts overlap, and a whole year shares its climate.
+        return with_interval(statistic, len(case.valid), max(2 * case.leads, round(case.year or 0)))
 
-    return {
-        "rmse": table(
-            ["record", "train", "H", "target", *models],
-            [[c.name, c.train, c.leads, c.target or "", *cells(c, "rmse")] for c in cases],
-        ),
-        "crps": table(
-            ["record", *models, "spread / RMSE of auto"],
-            [[c.name, *cells(c, "crps"), f"{results[c.name, 'auto']['spread']:.2f}"] for c in cases],
-        ),
-        "seconds": table(["record", *models], [[c.name, *cells(c, "seconds", ".1f")] for c in cases]),
+    def gain(other):
+        return interval(lambda inits: case.score(losses[other], inits) - case.score(own, inits))
+
+    best = min(RIVALS.keys() & losses.keys(), key=scores.get)
+    spread = np.sqrt(own.variance.mean(axis=0) / own.squares.mean(axis=0))
+    rows = {
+        "default": [
+            case.train,
+            case.leads,
+            interval(lambda inits: case.score(own, inits)),
+            float(case.rmse_by_lead(own)[0]),
+            f"{spread.mean():.2f} ({spread.min():.2f} to {spread.max():.2f})",
+            scores["linear"],
+            gain("linear"),
+        ],
+        "rivals": [*(f"**{scores[n]:.3f}**" if n == best else scores.get(n, "") for n in RIVALS), gain(best)],
+        "seconds": [seconds.get(name, "") for name in HEADERS["seconds"]],
     }
+    if not case.large:
+        rows["baselines"] = [scores[name] for name in BASELINES]
+        rows["crps"] = [case.crps(losses[name]) for name in HEADERS["crps"]]
+    return {name: [case.name, *row] for name, row in rows.items()}
+
+
+def tables(results):
+    return {n: table(["record", *header], [rows[n] for rows in results if n in rows]) for n, header in HEADERS.items()}
+
+
+def warm_up():
+    """Imports and compiling are no part of any job."""
+    contest(Case("warming up", xdiffcast.lorenz96(steps=150, size=24, seed=0), 120, 2))
 
 
 def calibration(cases):
     """Spread over RMSE at the worst leads, ensembles against Gaussians, and the blend against the paper's method."""
-    named, rows = {case.name: case for case in cases}, []
+    named, rows = {case.name: case for case in cases if not case.year}, []
     for forcing in (6, 8):
         truth = xdiffcast.lorenz96(forcing, steps=10032, seed=0)
-        named[f"Lorenz-96 field, F = {forcing}"] = type(cases[0])("", truth, 5000, 32, noise=1.0)
+        named[f"Lorenz-96 field, F = {forcing}"] = Case("", truth, 5000, 32, noise=1.0)
     for name in ("noisy circle", "Lorenz-96 field, F = 6", "Lorenz-96 field, F = 8", "Lorenz-63 x", "laser"):
         if (case := named.get(name)) is None:
             continue
@@ -109,7 +140,10 @@ def calibration(cases):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", xdiffcast.DataWarning)
-    cases = real_cases() + synthetic_cases()
-    for name, text in contest(cases).items():
-        publish(f"skill-{name}", text)
-    publish("skill-calibration", calibration(cases))
+    words = [word for word in sys.argv[1:] if word != "--inner"] or [""]
+    cases = (case for case in chain(real_cases(), synthetic_cases()) if any(word in case.name for word in words))
+    warm_up()
+    for name, text in tables([contest(case.inner() if "--inner" in sys.argv else case) for case in cases]).items():
+        print(text) if sys.argv[1:] else publish(f"skill-{name}", text)
+    if not sys.argv[1:]:
+        publish("skill-calibration", calibration(chain(real_cases(), synthetic_cases())))
