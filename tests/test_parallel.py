@@ -74,6 +74,17 @@ def test_what_was_sent_to_the_cluster_outlives_a_copy_of_the_graph(client, deriv
         np.testing.assert_allclose(derived.compute(), model.forecast(obs, leads=2).v, atol=1e-4)
 
 
+def test_short_replays_give_the_same_lazy_forecast_and_count_holes_once(monkeypatch):
+    monkeypatch.setattr("xdiffcast.pipeline.observations._REPLAYED_VALUES", 1)
+    train, obs = split(field(170), 120)
+    obs = obs.copy(deep=True)
+    obs.v[30, 0, 0] = np.nan
+    model = train.diffcast.fit()
+    with pytest.warns(xdiffcast.DataWarning, match="has 1 scattered") as caught:
+        assert_same_values(model.forecast(obs, leads=2), model.forecast(obs.chunk(), leads=2).compute(), 1e-5)
+    assert [str(one.message)[:9] for one in caught if "scattered" in str(one.message)] == ["'v' has 1"] * 2
+
+
 def test_a_callers_likelihood_reaches_the_workers(client):
     model = RUN.diffcast.fit(method="landmark", modes=[1])
     call = partial(model.filter, log_likelihood=lambda observed, state: -abs(observed - state).sum(-1))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from .outside import Known
 from .predictions import with_draws
 from .product import Request
 from .state import ModelState
+from .tracking import Tracker
 
 # Values that are held at once: of modes, eagerly and in one task; of a lazy result's chunk; and of one thread's tile.
 _MODE_VALUES, _LAZY_MODE_VALUES, _FIELD_VALUES, _TILE_VALUES = 2**24, 2**21, 2**21, 2**18
@@ -137,8 +139,17 @@ def _decode_into(
     each(decode, blocks(len(steps), rows))
 
 
+def _lightened(decoder: Decoder) -> Decoder:
+    """Without the tracker, which is on the cluster already, or the leftover's patterns, unless paths are drawn."""
+    calibration = decoder.variable.calibration
+    if not decoder.request.draws:
+        calibration = replace(calibration, leftover=replace(calibration.leftover, patterns=None))
+    return replace(decoder, variable=replace(decoder.variable, tracker=None, calibration=calibration))
+
+
 def _decode(
     decoder: Decoder,
+    tracker: Tracker | None,
     modes: ModeForecast,
     past: list[Any],
     outside: Known | None,
@@ -147,7 +158,7 @@ def _decode(
     span: slice,
 ) -> dict[str, Array]:
     """The memory is as large as the result. As tasks of their own, all memories would be made first, and spilled."""
-    tracker = decoder.variable.tracker
+    decoder = replace(decoder, variable=replace(decoder.variable, tracker=tracker))
     known = None if tracker is None else recall(tracker, past, steps[inits])
     return decoder.decode(modes, known, outside, steps, inits, span)
 
@@ -155,7 +166,7 @@ def _decode(
 def _lazily(observed: EncodedObservations, request: Request, decoders: list[Decoder]) -> Outputs:
     model = observed.model
     shared, columns = [parallel.share(group) for group in model.groups], [group.columns for group in model.groups]
-    shared_decoders = [parallel.share(decoder) for decoder in decoders]
+    shared_decoders = [parallel.share(_lightened(decoder)) for decoder in decoders]
     size = min(
         int(np.clip(observed.chunk, 256, _MOST_INITS)), max(1, _LAZY_MODE_VALUES // _values_per_init(model, request))
     )
@@ -173,9 +184,12 @@ def _lazily(observed: EncodedObservations, request: Request, decoders: list[Deco
         outside = observed.outside.at(steps, request.reach, True)
         for decoder, node, rows, sizes in zip(decoders, shared_decoders, tiles, heights):
             init_tiles, lead_tiles = decoder.tiles(len(steps), _FIELD_VALUES)
+            tracker = observed.variables[decoder.number].tracker
             for tile in init_tiles:
                 past = observed.blocks_at(decoder.number, steps[tile]) if decoder.variable.tracker else []
-                rows.append([parallel.task(_decode, node, modes, past, outside, steps, tile, s) for s in lead_tiles])
+                rows.append(
+                    [parallel.task(_decode, node, tracker, modes, past, outside, steps, tile, s) for s in lead_tiles]
+                )
                 sizes.append(tile.stop - tile.start)
     outputs: Outputs = []
     for decoder, rows, sizes in zip(decoders, tiles, heights):

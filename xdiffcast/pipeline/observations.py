@@ -1,5 +1,6 @@
 """Observations as mode columns and memories, and the steps of them from which forecasts start."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from operator import attrgetter
 from typing import Any
@@ -21,6 +22,9 @@ from .inits import choose_inits
 from .outside import OutsideValues
 from .state import ModelState, column_slices
 from .tracking import Memory, Tracker
+
+# Each chunk of a lazy result replays its block from the start. A memory is as large as a dozen steps, though.
+_REPLAYED_VALUES, _REPLAYED_STEPS = 2**20, 12
 
 
 @dataclass
@@ -89,6 +93,19 @@ def _reported(piece: Piece, name: str, _checked: None) -> Piece:
     return piece
 
 
+def _anomalies(source: Source, codec: Any, lazy: bool, recalled: Array | None) -> Iterator[tuple[Array, Any, Any]]:
+    """The steps, anomalies and findings of each block. Those that lazy tasks replay to ``recalled`` steps are short."""
+    call, shortest = parallel.caller(lazy)[0], max(_REPLAYED_VALUES // source.grid.cells, _REPLAYED_STEPS)
+    for rows, block in source.blocks(lazy):
+        steps, anomalies = source.steps[rows], call(FieldCodec.anomalies, codec, block)
+        findings = call(Findings.of, block, codec)
+        if not lazy or recalled is None or len(steps) <= shortest or not np.isin(steps, recalled).any():
+            yield steps, anomalies, findings
+            continue
+        for part in np.array_split(np.arange(len(steps)), -(-len(steps) // shortest)):
+            yield steps[part], call(np.take, anomalies, part, 0), findings if part[0] == 0 else Findings()
+
+
 def encode_variable(
     model: ModelState, number: int, record: Record, before: Memory | None, lazy: bool, inits: Array | None = None
 ) -> EncodedVariable:
@@ -105,9 +122,8 @@ def encode_variable(
     if tracker is not None and before is None:
         encoded.after = call(Tracker.fresh, encoded.tracker, record.steps[0], codec.grid.cells)
     checked = call(check_mask, whole.opening(MASK_STEPS, lazy), shared) if len(record.steps) >= MASK_STEPS else None
-    for rows, block in source.blocks(lazy):
-        steps, findings = source.steps[rows], call(Findings.of, block, shared)
-        departures = anomalies = call(FieldCodec.anomalies, shared, block)
+    for steps, anomalies, findings in _anomalies(source, shared, lazy, None if tracker is None else inits):
+        departures = anomalies
         encoded.parts.append(part := EncodedBlock(steps, None))
         if tracker is not None:
             if inits is not None and np.isin(steps, inits).any():
