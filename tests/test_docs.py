@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import xdiffcast
-from tests.support import field, moments_of
+from tests.support import assert_same_values, field, moments_of
 from xdiffcast.pipeline import methods, partitions
 
 ROOT = Path(__file__).parent.parent
@@ -20,15 +20,26 @@ def run_examples(page):
     return names
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/guide.md"])
-def test_the_main_example(page, tmp_path, monkeypatch):
+@pytest.fixture
+def sst_file(tmp_path, monkeypatch):
     pytest.importorskip("matplotlib").use("Agg")
     monkeypatch.chdir(tmp_path)
-    field(160, lon=(-130.0, -120.0, -110.0)).rename(v="sst").to_netcdf("sst.nc")
-    names = run_examples(page)
-    assert names["outlook"].sst_std.shape == (1, 13, 4, 3)
-    names["sst"].close()
+    yield lambda steps: field(steps, lon=(-130.0, -120.0, -110.0)).rename(v="sst").to_netcdf("sst.nc")
     pytest.importorskip("matplotlib.pyplot").close("all")
+
+
+def test_the_readme(sst_file):
+    sst_file(264)
+    names = run_examples("README.md")
+    with names["sst"] as sst:
+        assert names["past"].diffcast.verify(sst).sst_rpss.item() > 0.2
+
+
+def test_the_guide(sst_file):
+    sst_file(160)
+    names = run_examples("docs/guide.md")
+    with names["sst"]:
+        assert_same_values(names["latest"], names["hindcast"].isel(init=[0]))
 
 
 def test_a_new_forecaster_gets_everything(tmp_path, monkeypatch):
