@@ -31,7 +31,7 @@ FILES = {
 @pytest.mark.parametrize("name", FILES)
 def test_a_file_fits_forecasts_and_reloads_with_no_options(name, data_folder, tmp_path, recwarn):
     units, seasonal, warning = FILES[name]
-    with xr.open_dataset(data_folder / f"{name}.nc") as ds:
+    with xr.open_dataset(data_folder / f"{name}.nc", decode_timedelta=False) as ds:
         model = ds.diffcast.fit()
         forecast = model.forecast(leads=12)
         model.save(tmp_path / "model.nc")
@@ -56,8 +56,8 @@ def test_a_climatology_is_refused_but_its_grid_is_read(data_folder):
 
 @pytest.mark.parametrize(
     ("name", "train", "options", "target"),
-    [("nino34", 600, {}, 0.87), ("kaplan_sst", 1500, {"method": "landmark"}, 0.87)],
+    [("nino34", 600, {}, 0.79), ("kaplan_sst", 1500, {"method": "landmark"}, 0.82)],
 )
 def test_skill_on_real_records(name, train, options, target, data_folder):
     case = Case(name, xr.load_dataset(data_folder / f"{name}.nc"), train, 12)
-    assert case.score_model(case.training.diffcast.fit(**options))["rmse"] < target
+    assert case.score(case.losses(case.forecast_of(case.training.diffcast.fit(**options)))) < target

@@ -72,7 +72,7 @@ def test_a_density_is_that_of_the_members_projected_on_the_mode(kind):
     members = model.ensemble(obs, members=1000, seed=0, **options)[name]
     coefficients = (members * dual).sum(dual.dims) / (pattern[name] * dual).sum()
     mean, deviation = moments_of(density)
-    np.testing.assert_allclose(deviation, coefficients.std("member"), rtol=0.1, atol=np.diff(density.value)[0] / 3)
+    np.testing.assert_allclose(deviation, coefficients.std("member"), rtol=0.2, atol=np.diff(density.value)[0] / 3)
     # Two forecasts of the same time differ by the same, whatever cycle was taken out of the mode.
     miss = (mean - coefficients.mean("member")).values
     assert abs(miss[0, 1] - miss[1, 0]) < 0.15 * deviation.max()

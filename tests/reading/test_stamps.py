@@ -141,3 +141,14 @@ def test_a_finer_truth_serves_only_for_values_at_instants():
         lead_0_error(midnight, midnight, hourly)
     hourly.v.attrs["cell_methods"] = "time: point"
     assert lead_0_error(midnight, midnight, hourly) < 1e-4
+
+
+def test_days_have_seasons_whether_or_not_they_were_decoded_to_timedeltas():
+    days = (dates(120, calendar="noleap") - dates(1, calendar="noleap")[0]).days.values
+    values = 5 * np.cos(2 * np.pi * np.arange(120) / 12) + red_noise(120, 0.5)
+    plain, decoded = (
+        series(values, time).baseline.climatology().forecast(leads=6).v.values
+        for time in (xr.Variable("time", days, {"units": "days"}), days.astype("m8[D]").astype("m8[ns]"))
+    )
+    np.testing.assert_allclose(decoded, plain, atol=1e-9)
+    assert np.ptp(plain) > 8

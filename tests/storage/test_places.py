@@ -40,6 +40,8 @@ def test_permissions_and_the_owning_group_are_kept(name, tmp_path):
 
 @pytest.mark.parametrize("name", ["model.nc", "model.zarr", "memory://shared/model.zarr"])
 def test_other_groups_are_kept(name, tmp_path):
+    if "://" in name:  # which Zarr itself needs, to add the group
+        pytest.importorskip("fsspec.implementations.asyn_wrapper")
     path, model = name if "://" in name else tmp_path / name, open_sample(1, "lim")
     model.save(path)
     outlook = model.forecast(leads=1).assign(note=("init", np.array(["mine"], object)))

@@ -96,7 +96,7 @@ def as_forecast(
         for suffix, part in decoder.parts.items():
             dims = ["init", "lead", *part.dims, *model.layout.sizes[name]]
             variables[name + suffix] = xr.Variable(dims, arrays[suffix], part.attrs)
-    coords |= {name: coord.copy() for name, coord in model.layout.coords.items()}
+    coords |= model.layout.fresh_coords()
     for name, coord in coords.items():
         if coord.dims == (name,) and coord.dtype.kind == "f":  # CF forbids the fill value that xarray would give it
             coord.encoding["_FillValue"] = None

@@ -19,6 +19,4 @@ def patterns(model: ModelState) -> xr.Dataset:
         attrs = {"long_name": f"pattern of {codec.name}", "units": "1"}
         variables[codec.name] = xr.Variable(["mode", *codec.grid.dims], codec.grid.restore(fields), attrs)
     summary = summarise(model).drop_dims("input", errors="ignore").set_coords("variance_share")
-    return xr.Dataset(
-        variables, dict(summary.coords) | {name: coord.copy() for name, coord in model.layout.coords.items()}
-    )
+    return xr.Dataset(variables, dict(summary.coords) | model.layout.fresh_coords())

@@ -44,6 +44,10 @@ class Layout:
         named = self.sizes.keys() == self.attrs.keys() == self.dtypes.keys()
         return fitting and named and set(self.dtypes.values()) <= {"float32", "float64"}
 
+    def fresh_coords(self) -> dict[str, xr.Variable]:
+        """Copies, for a result. A deep copy of variable-width strings would crash early versions of NumPy 2."""
+        return {name: coord.copy(data=coord.values.copy()) for name, coord in self.coords.items()}
+
 
 def without_dangling(attrs: Mapping[Any, Any], known: Collection[str]) -> dict[Any, Any]:
     """The attributes, less every mention of a variable or a dim that is not ``known``."""

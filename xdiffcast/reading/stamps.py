@@ -51,7 +51,15 @@ class Times:
         )
 
 
+def zoned_index(coord: xr.DataArray) -> pd.DatetimeIndex | None:
+    """Its index, if that has a time zone. Older versions of xarray give the values of one as plain integers."""
+    index = coord.indexes.get(coord.name)
+    return index if getattr(index, "tz", None) is not None else None
+
+
 def _holds_dates(coord: Any) -> bool:
+    if zoned_index(coord) is not None:
+        return True
     if coord.dtype.kind == "O" and coord.size:
         first = coord.values.flat[0]
         return hasattr(getattr(first, "left", first), "year")
@@ -125,6 +133,8 @@ def _without_zone(index: pd.DatetimeIndex, axis: TimeAxis | None) -> Array:
 
 def _from_pandas(coord: xr.DataArray, axis: TimeAxis | None) -> tuple[Array, Array | None]:
     """The values, and the bounds that periods and intervals have."""
+    if (zoned := zoned_index(coord)) is not None:
+        return _without_zone(zoned, axis), None
     first = coord.values.flat[0] if coord.dtype.kind == "O" and coord.size else None
     if isinstance(coord.dtype, np.dtype) and not isinstance(first, pd.Period | pd.Interval | datetime.date):
         return coord.values, None

@@ -1,5 +1,6 @@
 """Reading a time coordinate as whole steps along a regular axis."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -28,6 +29,10 @@ _MEAN_YEAR = 365.2425
 _STEPS_PER_YEAR = {"day": 365.25, "hour": 8766.0, "month": 12.0, "year": 1.0}
 # A stamp may stray this far, in steps, from the regular axis.
 TOLERANCE = 0.1
+
+
+def _snapped_to_months(per_year: float) -> float:
+    return 12.0 if abs(per_year - 12) < 0.2 else per_year
 
 
 @saved("time_axis")
@@ -106,9 +111,10 @@ class TimeAxis:
                 within = np.minimum(day, last_day[inverse].reshape(months.shape)) * DAY + (within % DAY)[:, None]
             result = add_microseconds(starts[inverse].reshape(months.shape), within)
         if stamps.dtype.kind in "mM":
-            narrowed = result.astype(stamps.dtype)
-            # Past the year 2262, nanoseconds would wrap round in silence.
-            result = narrowed if (narrowed.astype(result.dtype) == result).all() else result
+            # Past the year 2262 nanoseconds overflow: in silence, or with an error in later versions of NumPy.
+            with suppress(OverflowError):
+                narrowed = result.astype(stamps.dtype)
+                result = narrowed if (narrowed.astype(result.dtype) == result).all() else result
         return result
 
     def lead_coordinate(self, leads: Array) -> xr.Variable:
@@ -168,10 +174,9 @@ class TimeAxis:
             per_year = _STEPS_PER_YEAR.get(self.units.lower().partition(" ")[0].removesuffix("s"))
             if per_year is None:
                 return round(1 / self.step) if self._in_decimal_years else None
-            per_year /= self.step
-            return 12.0 if abs(per_year - 12) < 0.2 else per_year
-        if self.calendar == "timedelta":
-            return None
+            return _snapped_to_months(per_year / self.step)
+        if self.calendar == "timedelta":  # as for plain numbers, which is what xarray may have decoded it from
+            return _snapped_to_months(_STEPS_PER_YEAR["day"] * DAY / self.step) if self.step >= DAY // 24 else None
         return (365.0 if self.kind == "leapless" else _YEAR_DAYS.get(self.calendar, _MEAN_YEAR)) * DAY / self.step
 
     @property
