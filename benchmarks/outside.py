@@ -26,7 +26,7 @@ def inner_split(record, train, inner):
 def principal_components(rain, indices, train, like):
     """Terciles laid out as ours, from a regression of the coming season's normal scores."""
     coming = rain.rolling(time=3).mean().shift(time=-3).values.reshape(len(rain), -1)
-    x = indices.to_array().sel(time=rain.time, method="nearest").values.T
+    x = indices.to_dataarray().sel(time=rain.time, method="nearest").values.T
     x = (x - x[:train].mean(axis=0)) / x[:train].std(axis=0)
     components = x @ np.linalg.svd(x[:train], full_matrices=False)[2].T
     chances = np.empty((like.sizes["init"], 3, coming.shape[1]))

@@ -86,7 +86,7 @@ def test_given_settings_are_obeyed():
     members = model._state.groups[0].forecaster.blend.regressors
     assert {member.design.span for member in members} == {4}
     assert {len(member.design.kernel.landmarks) for member in members if member.leverage is not None} == {25}
-    assert model.summary()[["lags", "n_basis", "horizon"]].isel(mode=0).to_array().values.tolist() == [
+    assert model.summary()[["lags", "n_basis", "horizon"]].isel(mode=0).to_dataarray().values.tolist() == [
         3,
         25,
         7,

@@ -90,5 +90,5 @@ def test_a_far_observation_warns_and_the_filter_recovers(method):
     model, obs = ornstein_uhlenbeck(method)
     with pytest.warns(xdiffcast.DataWarning, match="outside the range"):
         analysis = model.filter(obs.where(obs.time != 2600, 1e7))
-    assert np.isfinite(analysis.to_array()).all()
+    assert np.isfinite(analysis.to_dataarray()).all()
     np.testing.assert_allclose(analysis.v[140:], model.filter(obs).v[140:], atol=0.01)

@@ -47,7 +47,7 @@ def test_a_trend_is_extrapolated(trend):
 def test_a_drifting_record_warns_and_stays_finite():
     train, test = split(series(0.05 * np.arange(400) + 0.2 * red_noise(400, 0.5)), 200)
     with pytest.warns(xdiffcast.DataWarning, match="trend=True"):
-        assert np.isfinite(train.diffcast.fit(drift=False).forecast(test, leads=12).to_array()).all()
+        assert np.isfinite(train.diffcast.fit(drift=False).forecast(test, leads=12).to_dataarray()).all()
 
 
 def test_holes_do_not_bias_the_cycle():

@@ -22,7 +22,7 @@ def test_masks_and_constants(make):
 def test_a_wholly_constant_record():
     ds = series(np.full(50, 3.0))
     model = ds.diffcast.fit()
-    assert model.forecast(ds.chunk(), leads=1).compute().isel(init=-1).to_array().values.tolist() == [
+    assert model.forecast(ds.chunk(), leads=1).compute().isel(init=-1).to_dataarray().values.tolist() == [
         [3, 3],
         [0, 0],
     ]
@@ -123,7 +123,7 @@ def test_awkward_distributions_give_finite_forecasts(form, method):
         "periodic": np.arange(400) % 4,
     }[form]
     forecast = series(values).diffcast.fit(method=method).forecast(leads=30)
-    assert np.isfinite(forecast.to_array()).all()
+    assert np.isfinite(forecast.to_dataarray()).all()
     assert abs(forecast.v[0, 0] - values[-1]) < 0.5 * values.std()
     assert (abs(forecast.v - values.mean()) < 1.5 * np.ptp(values)).all()
 

@@ -106,7 +106,7 @@ def test_bad_stamps():
 
 @pytest.mark.parametrize("method", ["auto", "landmark", "exact"])
 def test_a_short_record(method):
-    assert np.isfinite(field(30).diffcast.fit(method=method).forecast(leads=12).to_array()).all()
+    assert np.isfinite(field(30).diffcast.fit(method=method).forecast(leads=12).to_dataarray()).all()
     with pytest.raises(ValueError, match=r"12 steps.*at least 30"):
         field(12).diffcast.fit(method=method)
 

@@ -62,7 +62,7 @@ def pinned_forecasts(model, values):
         names = [name for name in template if not name.endswith("_std")]
         obs = template[names].copy(data=dict(zip(names, values)))
         obs = obs.where(~obs.time.isin(obs.time[[10, 11]]))
-        results.append(model.forecast(obs, leads=LEADS, inits=obs.time[INITS]).to_array().values)
+        results.append(model.forecast(obs, leads=LEADS, inits=obs.time[INITS]).to_dataarray().values)
     return np.array(results, np.float32)
 
 

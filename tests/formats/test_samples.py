@@ -18,7 +18,7 @@ def test_version_1_files_still_give_their_outlooks(kind):
     with np.load(FOLDER / "v1" / "forecasts.npz") as expected:
         # Chaos amplifies rounding in the ensemble filters' long spin-up.
         tolerance = 0.5 if kind == "perfect" else 5e-3
-        np.testing.assert_allclose(model.forecast(leads=2).to_array(), expected[kind], rtol=0, atol=tolerance)
+        np.testing.assert_allclose(model.forecast(leads=2).to_dataarray(), expected[kind], rtol=0, atol=tolerance)
     assert model.ensemble(leads=1, members=2).sizes["member"] == 2 and model.summary().sizes["mode"]
 
 

@@ -15,6 +15,6 @@ if __name__ == "__main__":
     for name, (make, fit) in SAMPLES.items():
         train, obs = split(make(), -20)
         fit(train).save(folder / f"{name}.nc")
-        pinned[f"{name} observed"] = values = obs.to_array().values.astype("f4")
+        pinned[f"{name} observed"] = values = obs.to_dataarray().values.astype("f4")
         pinned[name] = pinned_forecasts(open_sample(FORMAT_VERSION, name), values)
     np.savez_compressed(folder / "hindcasts.npz", **pinned)

@@ -72,7 +72,7 @@ def test_spread_is_finite_densities_agree_with_it_and_inputs_are_untouched(name,
     fit = getattr(ds.baseline, name, None) or (lambda **options: ds.diffcast.fit(method=name, **options))
     model = fit(noise_variance=noise)
     forecast, density = model.forecast(ds, leads=[0, 1, 40]), model.density(ds, leads=[1], mode=0, inits=ds.time[-1:])
-    assert np.isfinite(forecast.to_array()).all() and forecast.v_std.min() >= 0
+    assert np.isfinite(forecast.to_dataarray()).all() and forecast.v_std.min() >= 0
     assert np.isfinite(model.ensemble(ds, leads=2, members=2).v).all()
     (mean, deviation), cell = moments_of(density[-1, 0]), density.value.diff("value")[0].item()
     assert abs(mean - forecast.v[-1, 1]) < 0.1 * deviation + cell
