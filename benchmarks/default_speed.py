@@ -17,11 +17,8 @@ from .speed import job, record, unit
 RECORDS = [("Kaplan SST", "kaplan_sst", 1500), ("Tasman Sea SST", "oisst_tasman_daily", 9131)]
 
 
-def records():
-    seconds, before = {}, unit.__wrapped__()
-    small = made_up(900, 6)  # imports, and compiling after an installation, are no part of any job
-    small[:800].diffcast.fit().forecast(small[800:], leads=2).diffcast.verify(small)
-    job(record(400, 50), coupling="local")
+def _timed_records():
+    seconds = {"E": unit.__wrapped__()}
     for name, file, train in RECORDS:
         values = read(file).sst
         with stopwatch() as fitting:
@@ -40,9 +37,17 @@ def records():
     seconds[f"its hindcast of 14 leads, {hindcast.nbytes / 1e6:.0f} MB"] = forecasting.seconds
     seconds["verify that"] = verifying.seconds
     seconds["the paper's job, with the local model"] = job(record(), coupling="auto")[0]
-    mean = (before + unit()) / 2
-    rows = [[name, f"{value:.2f}", value / mean] for name, value in seconds.items()]
-    return table(["work", "seconds", "in E"], rows) + f"\nE = {mean:.1f} s, the mean of one before and one after.\n"
+    return seconds
+
+
+def records():
+    """The first round also pays for imports, and for compiling after an installation."""
+    rounds = [_timed_records() for _ in range(2)]
+    best = {name: min(seconds[name] for seconds in rounds) for name in rounds[0]}
+    rows = [[name, f"{value:.2f}", value / best["E"]] for name, value in best.items() if name != "E"]
+    return (
+        table(["work", "seconds", "in E"], rows) + f"\nE = {best['E']:.1f} s. Each time, and E, is the better of two.\n"
+    )
 
 
 def made_up(steps, side):

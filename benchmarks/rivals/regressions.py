@@ -1,5 +1,7 @@
 """Linear rivals: a regression of each cell, a linear inverse model, and the XRO model of ENSO."""
 
+import warnings
+
 import numpy as np
 import scipy.signal
 import xarray as xr
@@ -79,7 +81,8 @@ def xro_forecast(indices, train, leads):
     def forecast(train, stop, harmonics, nonlinear):
         model = XRO(ncycle=12, ac_order=harmonics)
         terms = {"maskb": ["IOD"], "maskNT": ["T2", "TH"]} if nonlinear else {}
-        fitted = model.fit_matrix(indices.isel(time=slice(train)), **terms)
+        with warnings.catch_warnings(action="ignore"):
+            fitted = model.fit_matrix(indices.isel(time=slice(train)), **terms)
         found = model.reforecast(fitted, indices.isel(time=slice(train, stop)), leads, ncopy=1, noise_type="zero")
         return found.Nino34.transpose("init", "lead").values
 
