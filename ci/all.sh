@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Every check but the lower bounds, in a fresh environment. XDIFFCAST_TEST_DATA may name a folder of real records.
+# The routine checks, in a fresh environment. XDIFFCAST_TEST_DATA may name a folder of real records.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 scratch="$(mktemp -d)"
@@ -17,8 +17,8 @@ touch "$VENV/.test" "$VENV/.lint" "$VENV/.docs"
 ) >"$scratch/lane.log" 2>&1 &
 lane=$!
 status=0
-"$VENV/bin/python" ci/notebooks.py || status=1
-"$VENV/bin/python" -m benchmarks.paper --reduced "$scratch/paper" | tail -n 7 || status=1
+# The quickest tutorials; ci/examples.sh runs them all.
+"$VENV/bin/python" ci/notebooks.py tutorials/[1345]-*.ipynb || status=1
 wait "$lane" || status=1
 cat "$scratch/lane.log"
 make test

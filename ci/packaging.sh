@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# A wheel, an sdist and a git URL must each install without extras and do the main job outside the checkout.
+# A wheel, built from the sdist, and a git URL must each install without extras and do the main job outside the checkout.
 set -euo pipefail
 root="$(cd "$(dirname "$0")/.." && pwd)"
 scratch="$(mktemp -d)"
@@ -11,7 +11,7 @@ python="${PYTHON:-python3}"
 tools/bin/python -m pip install --quiet build
 tools/bin/python -m build --outdir dist "$root" >build.log 2>&1 || { cat build.log; exit 1; }
 
-for source in dist/*.whl dist/*.tar.gz "git+file://$root"; do
+for source in dist/*.whl "git+file://$root"; do
   "$python" -m venv --clear --without-pip clean
   tools/bin/python -m pip --python clean/bin/python install --quiet --no-compile "$source"
   clean/bin/python -I "$root/ci/main_job.py"

@@ -1,0 +1,12 @@
+#!/usr/bin/env bash
+# Every tutorial and a reduced reproduction of the paper, in a fresh environment. Run it before a release.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+scratch="$(mktemp -d)"
+trap 'rm -rf "$scratch"' EXIT
+
+"${PYTHON:-python3}" -m venv "$scratch/venv"
+python="$scratch/venv/bin/python"
+"$python" -m pip install --quiet --editable ".[docs]"
+"$python" ci/notebooks.py
+"$python" -m benchmarks.paper --reduced "$scratch/paper" | tail -n 7
