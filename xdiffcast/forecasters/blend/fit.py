@@ -148,7 +148,7 @@ def _kernel_trials(
     refine: bool,
     seed: int,
 ) -> list[Trial]:
-    """Screen small kernels on every embedding; go on to large ones only where the small ones help."""
+    """Screen small kernels on some embeddings, then the rest, then large ones, for as long as they help."""
     steps = int(catalogue.training.complete.sum())
     small = n_basis or min(_SCREEN_LANDMARKS, max(steps // 3, 4))
 

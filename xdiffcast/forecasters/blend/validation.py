@@ -153,11 +153,9 @@ class Validation:
         for band, due, gram, cross, penalty in self._equations(design, features, leads, iterated_to):
             penalties = np.multiply.outer(dampings, np.atleast_2d(penalty))
             if iterated:
+                part = history.subset(scored[due])
                 for forecast, damped in zip(forecasts, penalties):
-                    solution, part = (
-                        solve_ridge(gram, damped, cross).astype(features.dtype),
-                        history.subset(scored[due]),
-                    )
+                    solution = solve_ridge(gram, damped, cross).astype(features.dtype)
                     forecast[due, : len(reached)] = iterate(design, solution, part, reached, training.season_step)
             else:
                 results = _apply_ridge(features.take(scored[due], axis=1), gram, penalties, cross)
