@@ -112,6 +112,15 @@ def test_hours_in_a_time_zone_pass_through_summer_time():
     assert series(red_noise(300), time).baseline.msm().forecast(leads=0).init == time.tz_convert(None)[-1]
 
 
+@pytest.mark.parametrize("freq", ["h", "D"])
+def test_inits_in_a_time_zone_are_found_in_any_form(freq):
+    time = pd.date_range("2021-10-25", periods=300, freq=freq, tz="Europe/Rome")
+    train, obs = split(series(red_noise(300), time), 100)
+    model, wanted = train.baseline.persistence(), time[[110, 250]]
+    for inits in (wanted, list(wanted), pd.Series(wanted), wanted.tz_convert("UTC"), obs.time[[10, 150]]):
+        np.testing.assert_allclose(model.forecast(obs, leads=0, inits=inits).v[:, 0], obs.v[[10, 150]], atol=1e-5)
+
+
 def test_grib_steps_are_unrolled():
     values, steps = red_noise(180), pd.to_timedelta([4, 8, 12], "h")
     ds = xr.Dataset({"v": (("time", "step"), values.reshape(60, 3))}, {"time": dates(60, "12h"), "step": steps})

@@ -8,7 +8,7 @@ import xarray as xr
 
 from ..core.types import Array
 from ..reading.calendars import format_stamp
-from ..reading.stamps import Times, zoned_index
+from ..reading.stamps import Times, in_utc, zoned_index
 from ..reading.time_axis import TimeAxis
 
 
@@ -37,10 +37,8 @@ def choose_inits(times: Times, inits: Any, axis: TimeAxis) -> Array:
             ends.sort()
         found = [positions.sel(time=slice(ends[0], ends[1], inits.step)).values]
     else:
-        if isinstance(inits, xr.DataArray) and (zoned := zoned_index(inits)) is not None:
-            inits = zoned
-        if getattr(getattr(inits, "dtype", None), "tz", None) is not None:
-            inits = pd.DatetimeIndex(inits.data if isinstance(inits, xr.DataArray) else inits).tz_convert(None).values
+        if (zoned := zoned_index(inits)) is not None:
+            inits = in_utc(zoned)
         labels = np.atleast_1d(np.asarray(inits, object if isinstance(inits, list | tuple) else None)).ravel()
         if labels.dtype == times.labels.dtype and np.isin(labels, times.labels).all():
             return np.flatnonzero(np.isin(times.labels, labels))

@@ -51,10 +51,16 @@ class Times:
         )
 
 
-def zoned_index(coord: xr.DataArray) -> pd.DatetimeIndex | None:
-    """Its index, if that has a time zone. Older versions of xarray give the values of one as plain integers."""
-    index = coord.indexes.get(coord.name)
-    return index if getattr(index, "tz", None) is not None else None
+def zoned_index(times: Any) -> pd.DatetimeIndex | None:
+    """A coordinate's or a pandas object's times, if they have a time zone."""
+    if isinstance(times, xr.DataArray):
+        # Older versions of xarray keep the zone in the index alone, and give the values as plain integers.
+        times = times.data if isinstance(times.dtype, pd.DatetimeTZDtype) else times.indexes.get(times.name)
+    return pd.DatetimeIndex(times) if isinstance(getattr(times, "dtype", None), pd.DatetimeTZDtype) else None
+
+
+def in_utc(index: pd.DatetimeIndex) -> Array:
+    return index.tz_convert(None).values
 
 
 def _holds_dates(coord: Any) -> bool:
@@ -125,10 +131,9 @@ def _without_zone(index: pd.DatetimeIndex, axis: TimeAxis | None) -> Array:
     if axis is not None:
         by_day = (axis.steps_per_day or 0) < 1.1
     else:
-        by_day = len(index) < 2 or np.median(np.diff(np.sort(index.dropna().tz_convert(None).values))) > np.timedelta64(
-            22, "h"
-        )
-    return (index.tz_localize(None) if by_day else index.tz_convert(None)).values
+        spacings = np.diff(np.sort(in_utc(index.dropna())))
+        by_day = len(index) < 2 or np.median(spacings) > np.timedelta64(22, "h")  # a summer-time day has 23
+    return index.tz_localize(None).values if by_day else in_utc(index)
 
 
 def _from_pandas(coord: xr.DataArray, axis: TimeAxis | None) -> tuple[Array, Array | None]:
@@ -227,9 +232,8 @@ def read_times(ds: xr.Dataset, time: str | None, axis: TimeAxis | None = None) -
         warn(f"Dropped {len(values) - len(order)} rows whose {dim!r} is missing (NaT).")
     calendar_of(values[order], dim)  # refuses what cannot be ordered as time
     stamps, clock = (values[order], None) if verbatim else _decoded(values[order], coord.attrs, axis)
-    own = np.asarray(ds[dim].values if dim in ds.coords else values)
-    if getattr(ds.indexes.get(dim), "tz", None) is not None:
-        own = pd.DatetimeIndex(ds.indexes[dim]).tz_convert(None).values
+    zoned = zoned_index(ds[dim])
+    own = np.asarray(ds[dim].values if dim in ds.coords else values) if zoned is None else in_utc(zoned)
     times = Times(dim, stamps, order, own[order], None, clock, str(coord.attrs.get("units", "")))
     if not verbatim and calendar_of(stamps) not in ("numeric", "timedelta"):
         times.stamping = "unknown" if _bounds_name(coord) else "plain"
