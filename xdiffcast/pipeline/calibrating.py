@@ -132,7 +132,7 @@ def _join_and_verify(
         for index, part in enumerate(hindcast):
             lead = np.array([part.lead])
             own = part.own if calibration.correlation is None else part.own * calibration.correlation.at(lead)[:, cells]
-            miss = part.miss - weights.at(lead) * part.difference
+            miss = part.miss - part.pull_of_cells(weights)
             if driven and response and index < min(len(driven.held_out), len(response.validated)):
                 directions, lost = response_directions(driven, index, part, weights)
                 miss = miss - np.tensordot(response.weights[index], directions, 1)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core.folds import LEADS, Folds, HeldOut
 from ..core.noise import of_truth
-from ..core.series import complete_rows
+from ..core.series import LeadTable, complete_rows
 from ..core.types import Array
 from ..encoding.cycle_choice import solve_terms
 from ..encoding.eof import patterns_without
@@ -68,6 +68,10 @@ class LeadHindcast:
     """The forecasters' own variance, as if the modes were uncorrelated."""
     forecast: Array
     """The modes'."""
+
+    def pull_of_cells(self, weights: LeadTable) -> Array:
+        """How far the cells' regression moves the forecast, given its ``weights``."""
+        return weights.at(np.array([self.lead])) * self.difference
 
 
 class FieldHindcast:

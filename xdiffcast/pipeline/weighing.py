@@ -41,17 +41,14 @@ def response_directions(
 ) -> tuple[Array, Array]:
     """The two ways (2, row, site) in which the response may move a forecast, and the share of the inputs lost."""
     plain, informed, lost = driven.held_out[index]
-    rest = part.forecast + weights.at(np.array([part.lead])) * part.difference
+    rest = part.forecast + part.pull_of_cells(weights)
     return np.stack([informed - plain, plain - rest]) * ((1 - lost) * part.known), lost
 
 
 def weigh_response(driven: ResponseStage, hindcast: FieldHindcast, weights: LeadTable) -> Response | None:
     def parts() -> Iterator[tuple[Array, Array, Array]]:
         for index, part in zip(range(len(driven.held_out)), hindcast):
-            yield (
-                part.miss - weights.at(np.array([part.lead])) * part.difference,
-                *response_directions(driven, index, part, weights),
-            )
+            yield part.miss - part.pull_of_cells(weights), *response_directions(driven, index, part, weights)
 
     products = []
     for miss, directions, _ in parts():
