@@ -7,6 +7,7 @@ from tests.support import field, red_noise, split
 from xdiffcast.forecasters.local.flow import Flow, Stencil
 from xdiffcast.forecasters.local.lattice import Lattice
 from xdiffcast.forecasters.local.regression import Regression
+from xdiffcast.forecasters.local.stepping import step_fields
 
 
 def random_flow(lattice, depth, substeps):
@@ -85,6 +86,24 @@ def test_refusals_name_the_cure():
         xdiffcast.lorenz96(steps=100).diffcast.fit(coupling="local")
 
 
+def plain_step(flow, histories):
+    """In double precision, with the library's exponential and the textbook's Runge-Kutta rule."""
+    stencil, regression = flow.stencil, flow.regression
+    now, past = np.split(histories.astype(float), [stencil.lattice.size], axis=1)
+
+    def rate(field):
+        patches = np.insert(np.hstack([field, past])[:, stencil.index], len(stencil.index), 1, axis=1)
+        bumps = np.exp(-((regression.directions @ patches) ** 2))
+        return (regression.affine @ patches + regression.heights @ bumps).reshape(field.shape)
+
+    for dt in [1 / max(stencil.substeps, 1)] * stencil.substeps:
+        k1 = rate(now)
+        k2 = rate(now + dt / 2 * k1)
+        k3 = rate(now + dt / 2 * k2)
+        now = now + dt / 6 * (k1 + 2 * k2 + 2 * k3 + rate(now + dt * k3))
+    return now if stencil.substeps else now + rate(now)
+
+
 @pytest.mark.parametrize(
     ("shape", "channels", "depth", "substeps"),
     [((7,), 1, 1, 0), ((7,), 1, 3, 0), ((6,), 2, 1, 1), ((4, 5), 3, 2, 2), ((5,), 4, 1, 1)],
@@ -92,9 +111,22 @@ def test_refusals_name_the_cure():
 def test_the_compiled_step_matches_numpy(shape, channels, depth, substeps):
     flow, few = random_flow(Lattice(shape, channels), depth, substeps)
     histories = 4 * np.random.default_rng(0).standard_normal((301, few.shape[1]), np.float32)
-    np.testing.assert_allclose(flow(histories), flow.linearised(histories)[0], atol=3e-5)
+    for found in (flow(histories), flow.linearised(histories)[0]):
+        np.testing.assert_allclose(found, plain_step(flow, histories), rtol=1e-6, atol=1e-5)
     histories[:200] = np.nan
     np.testing.assert_allclose(flow(histories)[200:], flow(histories[200:]), atol=1e-6)
+
+
+def test_the_compiled_step_refuses_shapes_that_it_would_misread():
+    flow, histories = random_flow(Lattice((7,), 1), 1, 0)
+    stencil, lines = flow.stencil, flow.regression.lines
+    for arguments in (
+        (histories[:, :-1], stencil.index, lines),
+        (histories, stencil.index[:-1], lines),
+        (histories, stencil.index, lines._replace(heights=lines.heights[:, :-1])),
+    ):
+        with pytest.raises(ValueError, match="shapes"):
+            step_fields(*arguments, stencil.stages, 1)
 
 
 @pytest.mark.filterwarnings("ignore:.*scattered missing")

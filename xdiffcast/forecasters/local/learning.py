@@ -48,10 +48,19 @@ _STREAM_STEPS, _FEWEST_STREAMS, _STREAMS_PER_TASK = 100, 8, 8
 _PROMISING_GAIN = 0.03
 # Of the variance. A filter that takes observations as exact cannot be inverted.
 _LEAST_NOISE = 1e-4
+# Fields are clipped this far beyond the training extreme, which leaves room for a new record.
+_HEADROOM = 1.3
+# In grid steps, by the number of dims. Either way the taper's weights sum to less than the filter's members.
+_LOCALISATION = {1: 6.0, 2: 2.5}
 
 
 def seen_rows(fields: Array) -> Array:
     return np.asarray(np.isfinite(fields).any(axis=1))
+
+
+def _missing_share(fields: Array) -> float:
+    """Of the points, at the steps that are not gaps."""
+    return float(np.isnan(fields[seen_rows(fields)]).mean())
 
 
 def _carried_forward(fields: Array) -> Array:
@@ -143,7 +152,7 @@ def learn_dynamics(
     lattice: Lattice, observed: Array, noise: Array, noise_spectrum: Array, seed: int, run: Run
 ) -> Dynamics:
     """``observed`` is (step, size), standardised; ``run`` computes a list of (function, *arguments)."""
-    samples, missing = Samples.of([observed]), np.isnan(observed[seen_rows(observed)]).mean()
+    samples, missing = Samples.of([observed]), _missing_share(observed)
     noisy = bool(noise.any() or missing > _FEW_HOLES)
     early, late = samples.split()
     # On noisy data a deeper patch would win merely by averaging, which is the filter's job.
@@ -156,12 +165,12 @@ def learn_dynamics(
         flow,
         np.maximum(lattice.smooth(unexplained - noise_spectrum) / (1 + noisy), 0.05 * unexplained + 1e-10),
         np.maximum(noise, _LEAST_NOISE),
-        1.3 * float(np.nanmax(np.abs(observed))),
-        6.0 if len(lattice.shape) == 1 else 2.5,
+        _HEADROOM * float(np.nanmax(np.abs(observed))),
+        _LOCALISATION[len(lattice.shape)],
         seed,
     )
     # The less is seen, the more of each smoothed field is the model's own, and the less a round moves it.
-    repeats = 1 + round(float(_REPEATS_IF_UNSEEN * missing))
+    repeats = 1 + round(_REPEATS_IF_UNSEEN * missing)
     numbers = np.repeat(np.arange(len(_ROUNDS)), np.where(np.arange(len(_ROUNDS)) < _SMALL_ROUNDS, repeats, 1))
     for count, number in enumerate(numbers.tolist() * noisy):
         dynamics = _one_round(dynamics, observed, noise_spectrum, number, seed, count, run)
@@ -170,7 +179,7 @@ def learn_dynamics(
 
 def finish_dynamics(dynamics: Dynamics, observed: Array, noise_spectrum: Array, seed: int, run: Run) -> Dynamics:
     """Go on to the whole record, once the dynamics have been judged on the part that they lacked."""
-    if noise_spectrum.any() or np.isnan(observed[seen_rows(observed)]).mean() > _FEW_HOLES:
+    if noise_spectrum.any() or _missing_share(observed) > _FEW_HOLES:
         # The model error stays as it was judged, since the calibration goes with it.
         return replace(
             dynamics,
@@ -184,12 +193,11 @@ def _one_round(
     dynamics: Dynamics, observed: Array, noise_spectrum: Array, number: int, first_seed: int, count: int, run: Run
 ) -> Dynamics:
     """Smooth some of the record, refit on the result, and correct the model error by the innovations."""
-    flow, seed = dynamics.flow, first_seed + count
+    flow, seed, plan = dynamics.flow, first_seed + count, _ROUNDS[number]
     lattice = flow.stencil.lattice
     complete = seen_rows(observed)
-    (budget, bumps, iterations) = _ROUNDS[number]
     usable = np.flatnonzero(complete)
-    steps = min(max(budget // lattice.points, 200), len(usable))
+    steps = min(max(plan.patches // lattice.points, 200), len(usable))
     length = min(_STREAM_STEPS, steps // _FEWEST_STREAMS)
     starts = np.sort(np.random.default_rng(seed).permutation(usable[::length])[: -(-steps // length)])
     parts = np.array_split(starts, 2 * max(1, len(starts) // (2 * _STREAMS_PER_TASK)))
@@ -208,8 +216,10 @@ def _one_round(
     flows = [flow]
     if number in _REFINE and flow.stencil.substeps:
         flows.append(Flow(replace(flow.stencil, substeps=flow.stencil.substeps + 1), flow.regression))
-    flows = run([(_refit, candidate, samples, budget, bumps, iterations, seed) for candidate in flows])
-    errors = [candidate.error(*samples.thinned(lattice, budget)) for candidate in flows]
+    flows = run(
+        [(_refit, candidate, samples, plan.patches, plan.bumps, plan.optimiser_steps, seed) for candidate in flows]
+    )
+    errors = [candidate.error(*samples.thinned(lattice, plan.patches)) for candidate in flows]
     flow = flows[-1] if errors[-1] < (1 - _REFINE_GAIN) * errors[0] else flows[0]
     shortfall = lattice.smooth(np.nanmean(excess, axis=0) - noise_spectrum)
     # A small model error accumulates over more steps, so the innovations respond to it more strongly.

@@ -25,6 +25,8 @@ class Lines(NamedTuple):
     heights: Array
     """(channel, line)"""
     first_bump: int
+    inputs: int
+    """How many there are before padding."""
 
     @classmethod
     def of(cls, affine: Array, directions: Array, heights: Array) -> "Lines":
@@ -32,7 +34,8 @@ class Lines(NamedTuple):
         both = np.vstack(rows, dtype=np.float32)
         weights = np.pad(both[:, :-1], ((0, 0), (0, (1 - both.shape[1]) % _GROUP))).reshape(len(both), -1, _GROUP)
         heights = np.hstack([np.eye(len(affine), len(rows[0])), np.pad(heights, ((0, 0), (0, len(directions) % 2)))])
-        return cls(weights, both[:, -1].copy(), np.ascontiguousarray(heights, np.float32), len(rows[0]))
+        heights = np.ascontiguousarray(heights, np.float32)
+        return cls(weights, both[:, -1].copy(), heights, len(rows[0]), both.shape[1] - 1)
 
 
 @compiled(fastmath=True)
@@ -53,7 +56,7 @@ def _step(histories: Array, index: Array, lines: tuple, stages: Array, substeps:
     def in_registers(w: Array) -> tuple:
         return w[0], w[1], w[2], w[3], w[4], w[5], w[6]
 
-    (weights, constants, heights, first_bump), size, points = lines, result.shape[1], index.shape[1]
+    (weights, constants, heights, first_bump, _), size, points = lines, result.shape[1], index.shape[1]
     stage = np.zeros((histories.shape[1], _TILE), np.float32)
     start, total, slope = np.zeros((3, size, _TILE), np.float32)
     # Parts of one aligned array, so that the compiler sees that they never overlap.
@@ -119,10 +122,9 @@ def step_fields(histories: Array, index: Array, lines: Lines, stages: Array, sub
 
     ``stages`` (stage, 2) are each one's weight in a substep, and how far its slope carries the next.
     """
-    size, room = len(lines.heights) * index.shape[1], lines.weights.shape[1] * _GROUP
-    require_fitting(
-        len(index) <= room and size <= histories.shape[1] and 0 <= index.min() <= index.max() < histories.shape[1]
-    )
+    size, entries = len(lines.heights) * index.shape[1], histories.shape[1]
+    require_fitting(len(index) == lines.inputs and lines.heights.shape[1] == len(lines.weights))
+    require_fitting(size <= entries and 0 <= index.min() <= index.max() < entries)
     result = np.empty((len(histories), size), np.float32)
     _step(
         np.ascontiguousarray(histories, np.float32), np.ascontiguousarray(index), tuple(lines), stages, substeps, result
