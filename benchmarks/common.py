@@ -9,6 +9,8 @@ from types import SimpleNamespace
 import numpy as np
 import xarray as xr
 
+from xdiffcast.verification.scores import block_resamples
+
 DOCS = Path(__file__).parent.parent / "docs"
 CACHE = Path(__file__).parent / "cache"
 
@@ -40,10 +42,7 @@ def publish(name, text):
 
 def with_interval(statistic, count, block=1, form=".3f"):
     """A statistic of ``count`` cases, with its 95% interval from a circular bootstrap of blocks of them."""
-    block = min(block, max(count // 5, 1))
-    starts = np.random.default_rng(0).integers(count, size=(1000, -(-count // block), 1))
-    resampled = ((starts + np.arange(block)) % count).reshape(len(starts), -1)[:, :count]
-    low, high = np.quantile([statistic(rows) for rows in resampled], [0.025, 0.975])
+    low, high = np.quantile([statistic(rows) for rows in block_resamples(count, block)], [0.025, 0.975])
     return f"{statistic(np.arange(count)):z{form}} ({low:z{form}} to {high:z{form}})"
 
 

@@ -54,12 +54,15 @@ class Case:
         self.test = self.observed.isel(time=slice(self.train, -self.leads))
         self.ahead = np.arange(1, self.leads + 1)
         self.valid = np.arange(self.train, self.truth.sizes["time"] - self.leads)[:, None] + self.ahead
+        # Settings are chosen on the last quarter of the training period.
+        self.inner_train = 3 * self.train // 4
+        self.inner_valid = np.arange(self.inner_train, self.train - self.leads)[:, None] + self.ahead
         self.present = {name: np.isfinite(values.values).all(axis=0) for name, values in self.truth.items()}
         self.is_scored = np.concatenate([np.full(cells.sum(), n in self.scored) for n, cells in self.present.items()])
 
     def inner(self):
         """With the last quarter of the training period standing in for the test period."""
-        return replace(self, truth=self.truth.isel(time=slice(self.train)), train=3 * self.train // 4)
+        return replace(self, truth=self.truth.isel(time=slice(self.train)), train=self.inner_train)
 
     def cells(self, ds, names, ending=""):
         """The cells that are never missing, side by side on the last axis."""

@@ -5,39 +5,41 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
+from xdiffcast.core.noise import of_truth
+
 # As many as xdiffcast keeps, or fewer if that validates better.
 _COMPONENTS = (10, 50)
 
 
-def components(case, count):
-    """Series (step, series) of about unit size, and their orthogonal patterns (series, cell)."""
+def _components(case):
+    """For each count: series (step, series) of about unit size, and their orthogonal patterns (series, cell)."""
     training = case.anomalies[: case.train]
     if len(case.present) > 1:
-        patterns = np.diag(training.std(axis=0))
+        choices = [np.diag(training.std(axis=0))]
     else:
         _, singular, right = np.linalg.svd(training, full_matrices=False)
-        patterns = right[singular > 1e-3 * singular[0]][:count] * singular[0] / np.sqrt(case.train)
-    return case.anomalies @ np.linalg.pinv(patterns), patterns
+        every = right[singular > 1e-3 * singular[0]] * singular[0] / np.sqrt(case.train)
+        choices = [every[:count] for count in sorted({min(count, len(every)) for count in _COMPONENTS})]
+    return [(case.anomalies @ np.linalg.pinv(patterns), patterns) for patterns in choices]
 
 
 def _tuned(case, forecaster, settings):
     """``forecaster`` returns a forecast (init, lead, series) for each variant of a setting."""
-    cut, season, trials = 3 * case.train // 4, case.waves(1), []
-    valid = np.arange(cut, case.train - case.leads)[:, None] + case.ahead
-    for series, patterns in {len(pair[1]): pair for pair in (components(case, n) for n in _COMPONENTS)}.values():
+    cut, season, trials = case.inner_train, case.waves(1), []
+    for series, patterns in _components(case):
         left_out = (case.anomalies - series @ patterns)[cut : case.train, case.is_scored] ** 2
         patterns = patterns[:, case.is_scored]
         for setting in settings:
             variants = forecaster(series[: case.train], season[: case.train], cut, case.ahead, setting)
             for variant, forecast in enumerate(variants):
-                errors = forecast - series[valid]
+                errors = forecast - series[case.inner_valid]
                 squares = (errors**2).mean(axis=0) @ (patterns**2).mean(axis=1) + left_out.mean()
                 trials.append((np.sqrt(squares).mean(), setting, variant, series, patterns, errors, left_out))
                 trials = [min(trials, key=lambda trial: trial[0])]
     _, setting, variant, series, patterns, errors, left_out = trials[0]
     # Neither has a spread of its own, so each gets that of its validation errors.
     variance = ((errors @ patterns) ** 2).mean(axis=0) + left_out.mean(axis=0)
-    deviation = np.sqrt(np.maximum(variance - (case.noise or 0), 0.02 * variance))
+    deviation = np.sqrt(of_truth(variance, case.noise or 0))
     return case.restored(forecaster(series, season, case.train, case.ahead, setting)[variant] @ patterns, deviation)
 
 

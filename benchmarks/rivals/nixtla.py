@@ -51,7 +51,7 @@ def boosted_trees(case):
     """One model for each lead, pooled over the cells; tuned at the first lead and at the middle one."""
     import lightgbm
 
-    features, targets, cut = _features(case), case.anomalies[:, case.is_scored], 3 * case.train // 4
+    features, targets, cut = _features(case), case.anomalies[:, case.is_scored], case.inner_train
     common = {"learning_rate": 0.08, "feature_fraction": 0.7, "verbose": -1, "feature_pre_filter": False}
 
     def samples(first, stop, lead, columns):

@@ -55,7 +55,7 @@ def inverse_model(case):
     steps, cells = case.anomalies.shape
     if cells < 20:
         return None
-    anomalies, cut = xr.DataArray(case.anomalies, {"time": range(steps), "cell": range(cells)}), 3 * case.train // 4
+    anomalies, cut = xr.DataArray(case.anomalies, {"time": range(steps), "cell": range(cells)}), case.inner_train
 
     def forecasts(train, stop, counts):
         eofs = EOF(n_modes=max(counts), center=False, random_state=0).fit(anomalies[:train], "time")
@@ -67,7 +67,7 @@ def inverse_model(case):
             yield np.stack(ahead, axis=1) @ patterns[:count]
 
     counts = [count for count in (5, 10, 15, 20, 30, 50) if count < min(cells, cut)]
-    truth = case.anomalies[np.arange(cut, case.train - case.leads)[:, None] + case.ahead]
+    truth = case.anomalies[case.inner_valid]
     best = counts[np.argmin([np.mean((forecast - truth) ** 2) for forecast in forecasts(cut, case.train, counts)])]
     return case.restored(next(forecasts(case.train, steps, [best])))
 

@@ -39,20 +39,25 @@ def roc_area(probabilities: Array, happened: Array, weights: Array) -> float:
     return float(events @ (np.cumsum(others) - others / 2) / pairs) if pairs > 0 else np.nan
 
 
+def block_resamples(count: int, block: float) -> Array:
+    """(resample, case): a circular block bootstrap (Politis and Romano 1992), always of at least five blocks."""
+    length = int(np.clip(block, 1, max(count // 5, 1)))
+    starts = np.random.default_rng(0).integers(count, size=(_RESAMPLES, -(-count // length), 1))
+    return ((starts + np.arange(length)) % count).reshape(_RESAMPLES, -1)[:, :count]
+
+
 def skill_with_interval(own: Array, reference: Array, least_block: int, root: bool) -> Array:
     """1 - own / reference for losses summed over the last axis, and its 2.5% and 97.5% points on a new last axis.
 
-    They are from a circular block bootstrap (Politis and Romano 1992) of the inits, which are not independent. Blocks
-    are twice as long as the differences between the losses stay correlated, and no shorter than ``least_block``.
+    They are from a bootstrap of the inits, which are not independent. Its blocks are twice as long as the differences
+    between the losses stay correlated, and no shorter than ``least_block``.
     """
     count, difference = own.shape[-1], own - reference
     difference = difference - difference.mean(axis=-1, keepdims=True)
     power = np.abs(np.fft.rfft(difference.reshape(-1, count), 2 * count)) ** 2
     correlation = np.fft.irfft(power.sum(axis=0))[:count]
     memory = int(np.append(correlation < 0.1 * correlation[0], True).argmax())
-    block = int(np.clip(max(least_block, 2 * memory, count ** (1 / 3)), 1, max(count // 5, 1)))
-    starts = np.random.default_rng(0).integers(count, size=(_RESAMPLES, -(-count // block), 1))
-    drawn = ((starts + np.arange(block)) % count).reshape(_RESAMPLES, -1)[:, :count]
+    drawn = block_resamples(count, max(least_block, 2 * memory, count ** (1 / 3)))
     times = np.stack([np.ones(count), *(np.bincount(rows, minlength=count) for rows in drawn)], axis=1)
     top, bottom = own @ times, reference @ times
     skill = 1 - (top / np.where(bottom > 0, bottom, np.nan)) ** (0.5 if root else 1)
