@@ -39,6 +39,7 @@ def test_the_guide(sst_file):
     sst_file(160)
     names = run_examples("docs/guide.md")
     with names["sst"]:
+        assert names["outlook"].sst_std.shape == (1, 13, 4, 3)
         assert_same_values(names["latest"], names["hindcast"].isel(init=[0]))
 
 

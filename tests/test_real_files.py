@@ -31,7 +31,9 @@ FILES = {
 @pytest.mark.parametrize("name", FILES)
 def test_a_file_fits_forecasts_and_reloads_with_no_options(name, data_folder, tmp_path, recwarn):
     units, seasonal, warning = FILES[name]
-    with xr.open_dataset(data_folder / f"{name}.nc", decode_timedelta=False) as ds:
+    with xr.open_dataset(data_folder / f"{name}.nc") as ds:
+        if ds.time.dtype.kind == "m":  # older versions of xarray decode fice's days, which are then seen to be months
+            units = "months"
         model = ds.diffcast.fit()
         forecast = model.forecast(leads=12)
         model.save(tmp_path / "model.nc")

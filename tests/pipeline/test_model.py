@@ -68,11 +68,14 @@ def test_a_density_is_that_of_the_members_projected_on_the_mode(kind):
     name, options = pattern["variable"].item(), dict(leads=[1, 3], inits=obs.time[[-3, -1]])
     density = model.density(obs, mode=pattern.mode.item(), points=201, **options)
     density = density.integrate("imag").rename(real="value") if "imag" in density.dims else density
+    np.testing.assert_allclose(density.integrate("value"), 1, atol=1e-3)  # nothing normalises it after the mixture
     dual = pattern[name] * (np.cos(np.radians(obs.lat)) if "lat" in obs.coords else 1)
     members = model.ensemble(obs, members=1000, seed=0, **options)[name]
     coefficients = (members * dual).sum(dual.dims) / (pattern[name] * dual).sum()
     mean, deviation = moments_of(density)
-    np.testing.assert_allclose(deviation, coefficients.std("member"), rtol=0.2, atol=np.diff(density.value)[0] / 3)
+    # The moments of these come from a few dozen members, or from a basis that is cut short.
+    rtol = 0.2 if kind in ("local", "perfect", "landmark") else 0.08
+    np.testing.assert_allclose(deviation, coefficients.std("member"), rtol=rtol, atol=np.diff(density.value)[0] / 3)
     # Two forecasts of the same time differ by the same, whatever cycle was taken out of the mode.
     miss = (mean - coefficients.mean("member")).values
     assert abs(miss[0, 1] - miss[1, 0]) < 0.15 * deviation.max()
