@@ -23,6 +23,8 @@ from .coordinates import (
 Coords = Mapping[str, xr.Variable]
 # On the unit sphere: loose enough for coordinates that have been through single precision.
 _SAME_PLACE = 2e-6
+# About 50 m, for a curvilinear grid's coordinates, which may have been printed with four decimals.
+_SAME_DEGREES = 5e-4
 
 
 def _as_text(labels: Array) -> list[str]:
@@ -54,8 +56,11 @@ def _as_coords(coords: Coords) -> xr.DataArray:
     return xr.DataArray(np.broadcast_to(0, tuple(sizes.values())), coords, list(sizes))
 
 
-def _with_known_names(field: xr.DataArray, known: xr.DataArray) -> xr.DataArray:
+def _with_known_names(field: xr.DataArray, coords: Coords) -> xr.DataArray:
     """One file's lat is another's latitude."""
+    if set(coords) <= set(field.coords):  # asking cf-xarray would be a third of a running forecast's step
+        return field
+    known = _as_coords(coords)
     for kind in NAMES:
         own, other = find_coordinate(field, kind), find_coordinate(known, kind)
         if own is None or other is None or other.name in (*field.coords, *field.dims):
@@ -114,13 +119,24 @@ def _at_scalars(field: xr.DataArray, coords: Coords, what: str) -> xr.DataArray:
     return field
 
 
+def _require_same_curvilinear_grid(field: xr.DataArray, coords: Coords, what: str) -> None:
+    for kind in NAMES:
+        coord = find_coordinate(field, kind)
+        if coord is None or coord.ndim < 2 or (known := coords.get(str(coord.name))) is None:
+            continue
+        if set(coord.dims) == set(known.dims):
+            apart = np.abs((degrees(known) - degrees(coord.transpose(*known.dims)) + 180) % 360 - 180)
+            if (apart > _SAME_DEGREES).any():
+                raise ValueError(f"{coord.name!r} in {what} differs from the expected one. Regrid it first.")
+
+
 def align(field: xr.DataArray, coords: Coords, sizes: Mapping[str, int], what: str, part: bool = False) -> xr.DataArray:
     """The field with its grid in the order of ``coords``; an error if it is another grid.
 
     Stations that it lacks are NaN. If the wanted grid may be a ``part`` of the field's, that part is selected.
     """
     coords = {name: coord for name, coord in coords.items() if set(coord.dims) <= set(sizes)}
-    field = _at_scalars(_with_known_names(field, _as_coords(coords)), coords, what)
+    field = _at_scalars(_with_known_names(field, coords), coords, what)
     for dim, size in sizes.items():
         if dim not in field.dims and size == 1 and dim in field.coords:
             field = field.expand_dims(dim)
@@ -145,14 +161,6 @@ def align(field: xr.DataArray, coords: Coords, sizes: Mapping[str, int], what: s
         if not np.array_equal(order, np.arange(field.sizes[dim])):
             field = field.isel({dim: np.maximum(order, 0)})
             field = field if (order >= 0).all() else field.where(xr.Variable(dim, order >= 0))
-    for kind in NAMES:
-        coord = find_coordinate(field, kind)
-        if (
-            coord is not None
-            and coord.ndim > 1
-            and set(coord.dims) == set(getattr(coords.get(str(coord.name)), "dims", ()))
-        ):
-            known = coords[str(coord.name)]
-            if (np.abs((degrees(known) - degrees(coord.transpose(*known.dims)) + 180) % 360 - 180) > 5e-4).any():
-                raise ValueError(f"{coord.name!r} in {what} differs from the expected one. Regrid it first.")
+    if any(coord.ndim > 1 for coord in coords.values()):
+        _require_same_curvilinear_grid(field, coords, what)
     return field
