@@ -138,7 +138,8 @@ def growth():
     for method in ("landmark", "auto"):
         results = {}
         for name, arguments in sizes.items():
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            # A spawned process would inherit this one's peak memory.
+            with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
                 seconds, memory, process = results[name] = pool.submit(_measured, method, *arguments).result()
             base = results["the job, one mode"]
             ratios = f"{seconds / base[0]:.1f}", f"{memory:.0f}", f"{memory / base[1]:.1f}"

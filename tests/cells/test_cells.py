@@ -6,6 +6,7 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
+import xdiffcast
 from tests.support import assert_same_values, dates, field, globe, red_noise, rms, series, split
 from xdiffcast.core.folds import Folds
 from xdiffcast.core.panel import Panel
@@ -14,7 +15,7 @@ from xdiffcast.encoding.drift import DriftRule
 from xdiffcast.forecasters.cells import neighbours
 from xdiffcast.forecasters.cells.fit import CellProblem, DriftTerms
 from xdiffcast.forecasters.cells.forecaster import CellForecaster, CellPast
-from xdiffcast.forecasters.cells.joining import joining_weights
+from xdiffcast.forecasters.cells.joining import Products, joining_weights
 
 
 @given(st.floats(1, 50), st.sets(st.integers(0, 29)), st.integers(0, 30))
@@ -80,10 +81,10 @@ def test_neighbours_wrap_and_avoid_land():
 def test_weights_follow_clear_evidence_and_otherwise_stay_equal():
     leads, ones = np.array([1, 2, 4]), np.ones((8, 3))
     np.testing.assert_allclose(
-        joining_weights(leads, ones * [0.9, 0.2, 0], ones, 0.1 * ones, 100, False), [0.9, 0.2, 0], atol=0.01
+        joining_weights(leads, Products(ones * [0.9, 0.2, 0], ones, 0.1 * ones), 100, False), [0.9, 0.2, 0], atol=0.01
     )
     erratic = 0.9 + 9 * (-1.0) ** np.arange(8)[:, None] * ones
-    np.testing.assert_allclose(joining_weights(leads, erratic, ones, ones, 100, False), 0.5, atol=0.01)
+    np.testing.assert_allclose(joining_weights(leads, Products(erratic, ones, ones), 100, False), 0.5, atol=0.01)
 
 
 def advected(steps=700, size=400):
@@ -210,3 +211,20 @@ def test_the_drift_s_loop_is_the_plain_recursion():
     np.testing.assert_allclose(states[5:, 2, 0], np.maximum(1 - 0.05 / (level[5:] ** 2).mean(axis=1), 0), atol=1e-4)
     np.testing.assert_allclose(states[:, 3], season, atol=1e-5)
     np.testing.assert_allclose(means.swapaxes(0, 1), rule.ahead(states, steps, np.arange(2)), atol=1e-5)
+
+
+@pytest.mark.parametrize("noise", [None, 1.0])
+def test_the_cells_add_to_a_few_chosen_waves_and_leave_those_as_good_as_they_were(noise):
+    truth = xdiffcast.lorenz96(6, steps=2400, size=20, seed=0)
+    train, test = split(truth.diffcast.observe(noise, seed=1), 2000)
+    few, every = (
+        train.baseline.linear(modes=modes, noise_variance=noise).forecast(test, leads=[0, 2, 8])
+        for modes in ([3, 4, 5], None)
+    )
+    errors = [f.diffcast.to_modes(modes=[4]).diffcast.verify(truth.diffcast.to_modes()).u_rmse for f in (few, every)]
+    np.testing.assert_allclose(*errors, rtol=0.02, atol=1e-5)
+    skill, waves_alone = (
+        f.diffcast.verify(truth) for f in (few, few.diffcast.to_modes(modes=[0, 3, 4, 5]).diffcast.from_modes())
+    )
+    assert skill.u_rmse[1] < 0.9 * waves_alone.u_rmse[1]
+    np.testing.assert_allclose(skill.u_spread, skill.u_rmse, rtol=0.08, atol=1e-4)

@@ -34,6 +34,10 @@ def driven():
     return series(red_noise(3000, 0.5)[:160] ** 2)
 
 
+def long_ring():
+    return xdiffcast.lorenz96(6, steps=1000, size=16, seed=0).diffcast.observe(1.0, seed=1).astype("f4")
+
+
 def stations():
     names = np.array(["oslo", "lima", "perth"], np.dtypes.StringDType())  # as Zarr gives them
     return xr.Dataset({"v": (("time", "station"), red_noise((120, 3)))}, {"time": np.arange(120), "station": names})
@@ -49,6 +53,7 @@ SAMPLES = KINDS | {
     "globe": (lambda: globe(200), lambda ds: ds.diffcast.fit(modes=5)),
     "limits": (lambda: (field(140) - 280).clip(0).drop_attrs(), lambda ds: ds.diffcast.fit(modes=2)),
     "response": (driven, lambda ds: ds.diffcast.fit(forcing=series(red_noise(3000, 0.5)).v.rename("f"))),
+    "few_waves": (long_ring, lambda ds: ds.baseline.linear(modes=[3, 4], noise_variance=1.0)),
     "stations": (stations, lambda ds: ds.baseline.linear()),
 }
 

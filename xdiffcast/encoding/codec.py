@@ -88,6 +88,11 @@ class FieldCodec:
     def relative_noise(self) -> float:
         return (self.noise or 0.0) / self.climate.unit**2
 
+    @property
+    def noise_left_out(self) -> Array:
+        """By cell: the part of that which lies outside the modes."""
+        return self.relative_noise * (1 - self.basis.field_variance(self.basis.column_noise[None])[0])
+
     def anomalies(self, block: Block) -> Array:
         anomalies = self.climate.anomalies(block.values, block.steps, self.precision)
         if self.coverage:  # there is no climate for a value to depart from

@@ -122,19 +122,20 @@ def _join_and_verify(
     driven: ResponseStage | None,
 ) -> VariableModel:
     calibration, cells, noise = model.calibration, stage.sites.cells, variable.codec.relative_noise
-    area, leftover = variable.codec.grid.cell_areas[cells].astype(np.float32), calibration.leftover.variance
-    observation = ratio(leftover, leftover + np.maximum(noise - analysis, 0.05 * noise)).astype(np.float32)
-    weights, report = weigh_cells(hindcast, area, len(variable.columns), not leftover.any())
+    leftover = calibration.leftover.variance
+    observation = ratio(leftover, leftover + np.maximum(variable.codec.noise_left_out, 0.05 * noise)).astype(np.float32)
+    joining, report = weigh_cells(hindcast, len(variable.columns), not leftover.any())
     dates = hindcast.folds.dates[hindcast.modes.rows]
-    response = None if driven is None else weigh_response(driven, hindcast, weights)
+    response = None if driven is None else weigh_response(driven, hindcast, joining)
 
     def errors() -> Iterator[HeldOutErrors]:
         for index, part in enumerate(hindcast):
             lead = np.array([part.lead])
             own = part.own if calibration.correlation is None else part.own * calibration.correlation.at(lead)[:, cells]
-            miss = part.miss - part.pull_of_cells(weights)
+            pull = hindcast.pull_of_cells(part, joining)
+            miss = part.miss - pull
             if driven and response and index < min(len(driven.held_out), len(response.validated)):
-                directions, lost = response_directions(driven, index, part, weights)
+                directions, lost = response_directions(driven, index, part, pull)
                 miss = miss - np.tensordot(response.weights[index], directions, 1)
                 miss /= np.sqrt(1 + lost * (response.widening[index] - 1))
             elif response and response.is_forced and response.weights[-1].any():
@@ -163,7 +164,14 @@ def _join_and_verify(
     calibration = replace(
         calibration, mode_scale=LeadTable(every, np.append(np.float32(first), learnt.mode_scale)), verified=verified
     )
-    return replace(model, calibration=calibration, cell_weights=weights, report=report, response=response)
+    return replace(
+        model,
+        calibration=calibration,
+        cell_weights=joining.weights,
+        cell_weights_within=joining.within_modes,
+        report=report,
+        response=response,
+    )
 
 
 def finish_variable(

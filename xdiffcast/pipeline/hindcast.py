@@ -8,10 +8,12 @@ import numpy as np
 
 from ..core.folds import LEADS, Folds, HeldOut
 from ..core.noise import of_truth
-from ..core.series import LeadTable, complete_rows
+from ..core.saved import derived
+from ..core.series import complete_rows
 from ..core.types import Array
 from ..encoding.cycle_choice import solve_terms
 from ..encoding.eof import patterns_without
+from ..forecasters.cells.joining import Joining
 from .learning import CellStage, TrainingVariable
 from .training import FittedGroup, TrainingSet
 
@@ -69,10 +71,6 @@ class LeadHindcast:
     forecast: Array
     """The modes'."""
 
-    def pull_of_cells(self, weights: LeadTable) -> Array:
-        """How far the cells' regression moves the forecast, given its ``weights``."""
-        return weights.at(np.array([self.lead])) * self.difference
-
 
 class FieldHindcast:
     """A variable's sites, each fold forecast with a climate, patterns and regressions that were fitted without it.
@@ -90,6 +88,7 @@ class FieldHindcast:
             for fold in range(len(folds))
         ]
         self.patterns = codec.basis.at_cells(stage.sites.cells)
+        self.area = codec.grid.cell_areas[stage.sites.cells].astype(np.float32)
         self.departures = problem.departures[:, panel.sites]
         self.fold_patterns = [self.patterns] * len(folds)
         if codec.basis.kind == "eof" and len(codec.basis) < codec.basis.ranks:
@@ -106,6 +105,24 @@ class FieldHindcast:
                 coefficients[: 1 + bool(codec.climate.cycles.trend.size)] *= remembered
         self.cell_leads = modes.leads[modes.leads <= problem.leads[-1]]
         self.cells = problem.held_out(np.arange(len(panel.sites)), self.rows, self.cell_leads, [stage.pooling])[0]
+
+    @derived
+    def _duals(self) -> Array:
+        """(site, column): the area-weighted least-squares fit of the modes."""
+        root = np.sqrt(self.area)
+        return root[:, None] * np.linalg.pinv(self.patterns * root, 1e-4)
+
+    def within_modes(self, fields: Array) -> Array:
+        return fields @ self._duals @ self.patterns
+
+    def pull_of_cells(self, part: LeadHindcast, joining: Joining) -> Array:
+        """How far the cells' regression moves the forecast."""
+        lead = np.array([part.lead])
+        pull = joining.weights.at(lead) * part.difference
+        if joining.within_modes is not None:
+            change = joining.within_modes.at(lead) - joining.weights.at(lead)
+            pull += change * part.known * self.within_modes(part.difference)
+        return pull
 
     def __iter__(self) -> Iterator[LeadHindcast]:
         panel, unit, steps = self.panel, self.codec.climate.unit, self.panel.steps[self.rows]

@@ -70,6 +70,8 @@ class VariableModel:
     """Of the cells' forecast, against the modes'."""
     report: dict[str, Any] = field(default_factory=dict)
     response: Response | None = None
+    cell_weights_within: LeadTable | None = None
+    """Those for what lies in the span of the modes, if it has its own."""
 
     def dims(self) -> dict[str, int]:
         return {"cell": self.codec.grid.cells}

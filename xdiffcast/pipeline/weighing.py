@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.arithmetic import ratio
-from ..core.jackknife import stretch_sums
+from ..core.jackknife import STRETCHES, stretch_sums
 from ..core.series import LeadTable
 from ..core.types import Array
-from ..forecasters.cells.joining import joining_weights
+from ..forecasters.cells.joining import Joining, Products, joining_weights
 from ..forecasters.response.forecaster import Response
 from ..forecasters.response.joining import response_weights
 from .hindcast import FieldHindcast, LeadHindcast
@@ -17,38 +17,57 @@ from .responding import ResponseStage
 
 # The summary's figures are means over the leads up to this one.
 _REPORTED_LEAD = 6
+# A weight of its own for the span of the modes costs every forecast two more transforms. It must remove this share of
+# the squared error in that span, which it does where a few modes were picked out of many that matter.
+_SEPARATE_GAIN = 0.05
 
 
-def weigh_cells(hindcast: FieldHindcast, area: Array, steps: int, complete: bool) -> tuple[LeadTable, dict[str, float]]:
-    """The cells' weight against the modes, which are ``complete`` if they leave nothing out; and the summary's part."""
-    sums = []
+def _sums(miss: Array, difference: Array, area: Array) -> list[Array]:
+    return [stretch_sums(a * b @ area) for a, b in ((miss, difference), (difference, difference), (miss, miss))]
+
+
+def _products(hindcast: FieldHindcast, split: bool) -> tuple[Array, Array | None]:
+    """(product, stretch, lead): of the whole field, and if it is to be ``split``, of its part within the modes."""
+    whole, within = [], []
     for part, _ in zip(hindcast, hindcast.cell_leads):
-        pairs = (part.miss, part.difference), (part.difference, part.difference), (part.miss, part.miss)
-        sums.append([stretch_sums(a * b @ area) for a, b in pairs])
-    if not sums:  # too short a record to hold anything out
-        sums = [[np.zeros_like(stretch_sums(area))] * 3]
-    overlaps, squares, misses = np.transpose(sums, (1, 2, 0))
-    leads = hindcast.cell_leads[: len(sums)]
-    weights = joining_weights(leads, overlaps, squares, misses, steps, complete)
-    remaining = (misses - 2 * weights * overlaps + weights**2 * squares).sum(axis=0)
-    left, near = np.sqrt(ratio(remaining, misses.sum(axis=0)).clip(0)), leads <= _REPORTED_LEAD
-    report = {"cell_weight": float(weights[near].mean()), "cell_gain": float(1 - left[near].mean())}
-    return LeadTable(np.append(leads, leads[-1] + 1), np.append(weights, np.float32(0))), report
+        whole.append(_sums(part.miss, part.difference, hindcast.area))
+        if split:
+            miss, difference = map(hindcast.within_modes, (part.miss, part.difference))
+            within.append(_sums(miss, difference, hindcast.area))
+    if not whole:  # too short a record to hold anything out
+        return np.zeros((3, STRETCHES, 1)), None
+    return np.transpose(whole, (1, 2, 0)), np.transpose(within, (1, 2, 0)) if split else None
 
 
-def response_directions(
-    driven: ResponseStage, index: int, part: LeadHindcast, weights: LeadTable
-) -> tuple[Array, Array]:
+def weigh_cells(hindcast: FieldHindcast, steps: int, complete: bool) -> tuple[Joining, dict[str, float]]:
+    """The cells' weight against the modes, which are ``complete`` if they leave nothing out; and the summary's part."""
+    columns, sites = hindcast.patterns.shape
+    sums, sums_within = _products(hindcast, not complete and hindcast.codec.basis.kind != "none" and columns < sites)
+    whole, leads = Products(*sums), hindcast.cell_leads[: sums.shape[2]]
+    weights, near = joining_weights(leads, whole, steps, complete), leads <= _REPORTED_LEAD
+    chosen, remaining = [weights], whole.remaining(weights)
+    if sums_within is not None:
+        rest, within = Products(*(sums - sums_within)), Products(*sums_within)
+        pair = [joining_weights(leads, rest, steps, False), joining_weights(leads, within, steps, True)]
+        left, left_within = rest.remaining(pair[0]), within.remaining(pair[1])
+        if (remaining - left - left_within)[near].sum() > _SEPARATE_GAIN * left_within[near].sum():
+            chosen, remaining = pair, left + left_within
+    gain = 1 - np.sqrt(ratio(remaining, whole.misses.sum(axis=0)))
+    report = {"cell_weight": float(chosen[0][near].mean()), "cell_gain": float(gain[near].mean())}
+    return Joining(*(LeadTable(np.append(leads, leads[-1] + 1), np.append(w, np.float32(0))) for w in chosen)), report
+
+
+def response_directions(driven: ResponseStage, index: int, part: LeadHindcast, pull: Array) -> tuple[Array, Array]:
     """The two ways (2, row, site) in which the response may move a forecast, and the share of the inputs lost."""
     plain, informed, lost = driven.held_out[index]
-    rest = part.forecast + part.pull_of_cells(weights)
-    return np.stack([informed - plain, plain - rest]) * ((1 - lost) * part.known), lost
+    return np.stack([informed - plain, plain - (part.forecast + pull)]) * ((1 - lost) * part.known), lost
 
 
-def weigh_response(driven: ResponseStage, hindcast: FieldHindcast, weights: LeadTable) -> Response | None:
+def weigh_response(driven: ResponseStage, hindcast: FieldHindcast, joining: Joining) -> Response | None:
     def parts() -> Iterator[tuple[Array, Array, Array]]:
         for index, part in zip(range(len(driven.held_out)), hindcast):
-            yield part.miss - part.pull_of_cells(weights), *response_directions(driven, index, part, weights)
+            pull = hindcast.pull_of_cells(part, joining)
+            yield part.miss - pull, *response_directions(driven, index, part, pull)
 
     products = []
     for miss, directions, _ in parts():

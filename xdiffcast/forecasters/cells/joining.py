@@ -1,9 +1,12 @@
 """The weights between the cells' forecast and the modes'."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ...core.arithmetic import ratio
 from ...core.jackknife import jackknife
+from ...core.series import LeadTable
 from ...core.types import Array
 
 # The prior's mean and deviation: about equal weights. But where the modes leave nothing out, as for a plain series,
@@ -16,12 +19,29 @@ _CHANGE_PER_OCTAVE = 0.2
 _UNFAIRNESS, _SHORT_RECORD = 0.03, 500
 
 
-def joining_weights(leads: Array, overlaps: Array, squares: Array, misses: Array, steps: int, complete: bool) -> Array:
-    """The cells' weight by lead, as the posterior mean under that prior.
+class Joining(NamedTuple):
+    """The cells' weight against the modes, by lead."""
 
-    With d the cells' forecast less the modes' and e the modes' miss, ``overlaps``, ``squares`` and ``misses``
-    (stretch, lead) are the sums of d e, d d and e e. The ratio of the first two is the least-squares weight.
-    """
+    weights: LeadTable
+    within_modes: LeadTable | None = None
+    """The weight for what lies in the span of the modes, if that has one of its own."""
+
+
+class Products(NamedTuple):
+    """Sums (stretch, lead) of d e, d d and e e; d is the cells' forecast less the modes', and e the modes' miss."""
+
+    overlaps: Array
+    squares: Array
+    misses: Array
+
+    def remaining(self, weights: Array) -> Array:
+        """The squared error by lead, once the cells have these weights."""
+        return np.maximum((self.misses - 2 * weights * self.overlaps + weights**2 * self.squares).sum(axis=0), 0)
+
+
+def joining_weights(leads: Array, products: Products, steps: int, complete: bool) -> Array:
+    """The cells' weight by lead: the posterior mean under that prior, of the least-squares weight Σ d e / Σ d d."""
+    overlaps, squares, misses = products
     prior, deviation = _PRIOR_IF_COMPLETE if complete else _PRIOR
     estimate, variance = jackknife(lambda top, bottom: ratio(top, bottom, prior), overlaps, squares)
     variance += (
