@@ -36,7 +36,7 @@ def learn_skew(leads: Array, sums: Array) -> Skew | None:
     bends = []
     for powers in sums:
         bend, noise = jackknife(_bend, *powers)
-        common, common_noise = jackknife(lambda *parts: _bend(*parts).mean(), *powers)
+        common, common_noise = jackknife(lambda *parts: np.asarray(_bend(*parts).mean()), *powers)
         common = common * max(1 - 2 * float(ratio(common_noise, common**2)), 0)
         trust = max(1 - 1.2 * float(ratio(noise.mean(), np.mean((bend - common) ** 2))), 0)
         bends.append(np.clip(common + trust * (bend - common), -_MOST_BEND, _MOST_BEND))

@@ -136,7 +136,7 @@ class FieldCodec:
         return self.basis.to_columns(coefficients).astype(float) * self.climate.unit
 
     def _flat(self, columns: Array, power: int, dtype: str) -> Array:
-        return (columns.reshape(np.prod(columns.shape[:-1]), -1) / self.climate.unit**power).astype(dtype)
+        return (columns.reshape(math.prod(columns.shape[:-1]), -1) / self.climate.unit**power).astype(dtype)
 
     def field(self, columns: Array, dtype: str) -> Array:
         """The inverse: columns (..., column) as anomalies (..., cell)."""

@@ -113,7 +113,7 @@ def smooth(dynamics: Dynamics, observed: Array, starts: Array, length: int) -> t
                 / (dynamics.members - 1)
             )
             excess += settled.sum() * (lattice.spectrum(fields[settled] - centre[:, 0]) - spread)
-            counted += settled.sum()
+            counted += int(settled.sum())
         ensembles = dynamics.update(ensembles, fields)
         means.append(ensembles.mean(axis=1))
     history = np.stack(means[SPIN_UP:], axis=1)
