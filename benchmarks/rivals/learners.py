@@ -11,8 +11,8 @@ from xdiffcast.core.noise import of_truth
 _COMPONENTS = (10, 50)
 
 
-def _components(case):
-    """For each count: series (step, series) of about unit size, and their orthogonal patterns (series, cell)."""
+def components(case):
+    """By rising count: series (step, series) of about unit size, and their orthogonal patterns (series, cell)."""
     training = case.anomalies[: case.train]
     if len(case.present) > 1:
         choices = [np.diag(training.std(axis=0))]
@@ -26,7 +26,7 @@ def _components(case):
 def _tuned(case, forecaster, settings):
     """``forecaster`` returns a forecast (init, lead, series) for each variant of a setting."""
     cut, season, trials = case.inner_train, case.waves(1), []
-    for series, patterns in _components(case):
+    for series, patterns in components(case):
         left_out = (case.anomalies - series @ patterns)[cut : case.train, case.is_scored] ** 2
         patterns = patterns[:, case.is_scored]
         for setting in settings:
