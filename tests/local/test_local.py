@@ -69,6 +69,24 @@ def test_two_dims_and_two_variables():
     np.testing.assert_allclose([skill.a_rmse, skill.b_rmse, skill.a_spread], 0.15, rtol=0.15)
 
 
+def test_a_calm_last_fold_does_not_narrow_the_spread():
+    strength = np.ones(2400)
+    strength[1000:1200] = 0.5
+    ds = xr.Dataset({"v": (("time", "x"), strength[:, None] * red_noise((2400, 6), 0.6))}, {"time": range(2400)})
+    train, test = split(ds, 1200)
+    model = train.diffcast.fit(method="landmark", coupling="local", periodic="x")
+    skill = model.forecast(test, leads=[1, 3], inits=test.time[600::2]).diffcast.verify(ds)
+    np.testing.assert_allclose(skill.v_spread, skill.v_rmse, rtol=0.15)
+
+
+def test_beside_plain_diffusion_models_it_serves_the_later_leads_too():
+    truth = xdiffcast.lorenz96(8, steps=1000, size=12, seed=0)
+    train, test = split(truth, 800)
+    models = (train.diffcast.fit(method="landmark", coupling=coupling) for coupling in ("local", "none"))
+    local, separate = (m.forecast(test, leads=[2, 4], inits=test.time[::4]).diffcast.verify(truth) for m in models)
+    assert (local.u_rmse < 0.5 * separate.u_rmse).all()
+
+
 def test_auto_leaves_a_linear_field_alone():
     ds = xr.Dataset({"v": (("time", "x"), red_noise((600, 6)))})
     assert ds.diffcast.fit(periodic="x", lags=1).summary().coupling == "none"

@@ -11,17 +11,18 @@ from ..core.arithmetic import evenly
 from ..core.folds import HeldOut
 from ..core.forecaster import Group
 from ..core.series import complete_rows, run_lengths
+from ..core.sharing import each
 from ..core.types import Array
 from ..encoding.codec import FieldCodec
 from ..encoding.fourier import find_wave
 from ..encoding.noise_level import noise_variance
-from ..forecasters.local.blending import blend_with_modes
+from ..forecasters.local.blending import blend_with_modes, relative_difficulty
 from ..forecasters.local.forecaster import LocalFilter
 from ..forecasters.local.lattice import LARGEST, Lattice
 from ..forecasters.local.learning import finish_dynamics, learn_dynamics, shows_promise
 from ..runtime import parallel
 from ..runtime.progress import bar
-from .hindcast import hindcast_modes
+from .hindcast import hindcast_modes, leads_to_score
 from .training import FittedGroup, TrainingSet
 
 # Each multiplies a patch's inputs.
@@ -125,6 +126,15 @@ def local_fields(training: TrainingSet, asked: bool) -> Fields | None:
     return Fields(lattice, synthesis, offset, scale, noise, observed, earlier, first_held)
 
 
+def _with_hindcasts(training: TrainingSet, groups: list[FittedGroup]) -> list[FittedGroup]:
+    """A method that is not validated is judged on its own training record, which errs in its favour."""
+    if any(fitted.held_out is not None for fitted in groups):
+        return groups
+    rows, leads = np.flatnonzero(complete_rows(training.track.values)), leads_to_score(training.folds)
+    found = each(lambda fitted: fitted.group.hindcast(training.track, rows, leads), groups)
+    return [FittedGroup(g.group, HeldOut(rows, leads, own.mean, own.variance)) for g, own in zip(groups, found)]
+
+
 def try_local(
     training: TrainingSet, fields: Fields, groups: list[FittedGroup], asked: bool, progress: bool | None
 ) -> FittedGroup | None:
@@ -138,9 +148,9 @@ def try_local(
     if all(codec.noise is None for codec in training.codecs) and (noise := _hidden_noise(observed, lattice)).any():
         by_column = hidden = noise @ np.linalg.pinv(synthesis) ** 2
     noise_spectrum = lattice.spectrum(np.sqrt(by_column)[:, None] * synthesis) * len(synthesis)
-    separate = hindcast_modes(training, groups, slice(0, len(synthesis)), len(observed))
-    held = folds.of(separate.rows) >= first_held
-    separate = HeldOut(separate.rows[held], separate.leads, separate.mean[held], np.asarray(separate.variance)[held])
+    whole = hindcast_modes(training, _with_hindcasts(training, groups), slice(0, len(synthesis)), len(observed))
+    held = folds.of(whole.rows) >= first_held
+    separate = HeldOut(whole.rows[held], whole.leads, whole.mean[held], np.asarray(whole.variance)[held])
     with bar(None, "local model", progress) as meter:
 
         def run(calls: Sequence[tuple[Any, ...]]) -> list[Any]:
@@ -155,4 +165,7 @@ def try_local(
         if not (asked or pays):
             return None
         blend.local = replace(local, dynamics=finish_dynamics(dynamics, observed, noise_spectrum, problem.seed, run))
+    # The calibration divides errors by this variance. One fold may be calm or stormy, which it must not take as usual.
+    difficulty = relative_difficulty(problem, whole, held_out.rows)[: len(held_out.leads), None]
+    held_out = replace(held_out, variance=held_out.variance * difficulty)
     return FittedGroup(Group(np.arange(len(synthesis)), blend, "the local model"), held_out)

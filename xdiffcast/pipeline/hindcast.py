@@ -25,6 +25,10 @@ _SITE_VALUES, _ROWS = 2**20, (300, 10000)
 _MARGIN = 4
 
 
+def leads_to_score(folds: Folds) -> Array:
+    return LEADS[: max(1, np.searchsorted(LEADS, folds.length / 4, side="right"))]
+
+
 def hindcast_modes(training: TrainingSet, groups: list[FittedGroup], columns: slice, most_rows: int) -> HeldOut:
     """The groups' held-out forecasts of one variable's columns, on common rows and leads.
 
@@ -37,7 +41,7 @@ def hindcast_modes(training: TrainingSet, groups: list[FittedGroup], columns: sl
     if scored and np.isnan(values[rows]).any() | (len(rows) < min(map(len, scored)) / 2):  # each has its own gaps
         rows = reduce(np.union1d, scored)
     rows = folds.sample(rows, most_rows)
-    leads = LEADS[: max(1, np.searchsorted(LEADS, folds.length / 4, side="right"))] if scored else LEADS[:1]
+    leads = leads_to_score(folds) if scored else LEADS[:1]
     mean, variance = (np.tile(f(values, axis=0), (len(rows), len(leads), 1)) for f in (np.nanmean, np.nanvar))
     variance = of_truth(variance, training.noise[columns])
     for group in groups:

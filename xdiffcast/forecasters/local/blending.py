@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ...core.arithmetic import ratio
 from ...core.folds import HeldOut
 from ...core.forecaster import Group, ModeForecast, Problem
 from ...core.noise import of_truth
@@ -89,6 +90,21 @@ def blend_with_modes(
     for blended, local_part in ((mean, own.mean), (variance, own.variance)):
         blended[:, : len(leads)] += weights[:, None] * (local_part - blended[:, : len(leads)])
     return blend, HeldOut(rows, tried, mean, variance), bool(gain[:4].mean() > _WORTH_KEEPING)
+
+
+def relative_difficulty(problem: Problem, separate: HeldOut, rows: Array) -> Array:
+    """By lead: the separate modes' squared error over their variance at ``rows``, relative to that at all of theirs."""
+    sampled, declared, found = np.isin(separate.rows, rows), problem.noise @ problem.importance, []
+    for index, lead in enumerate(separate.leads.tolist()):
+        miss = take_rows(problem.track.values, separate.rows + lead) - separate.mean[:, index]
+        squares, issued = miss**2 @ problem.importance, np.asarray(separate.variance)[:, index] @ problem.importance
+        known = np.isfinite(squares + issued)
+        there, everywhere = (
+            ratio(of_truth(squares[used].sum(), declared * used.sum()), issued[used].sum())
+            for used in (known & sampled, known)
+        )
+        found.append(ratio(there, everywhere) if there > 0 and (known & sampled).any() else 1.0)
+    return np.array(found)
 
 
 def _report(blend: LocalBlend, leads: Array, ratios: Array, gain: Array) -> dict[str, Any]:
