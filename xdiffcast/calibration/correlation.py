@@ -5,7 +5,7 @@ from typing import Annotated
 
 import numpy as np
 
-from ..core.noise import of_truth
+from ..core.noise import blur, of_truth, through_noise
 from ..core.saved import saved
 from ..core.series import interpolate_leads
 from ..core.types import Array
@@ -44,4 +44,6 @@ def variance_ratio(
     # Keep only the share of the pattern on which the two halves of the record agree.
     first, second = map(excess, np.array_split(errors, 2))
     both = (first + second) / 2
-    return np.clip(1 + np.clip(first @ second / (both @ both + 1e-30), 0, 1) * both, *_RANGE).astype(np.float32)
+    agreed = 1 + np.clip(first @ second / (both @ both + 1e-30), 0, 1) * both
+    blurred = blur(uncorrelated, field_variance(noise[None])[0], len(errors))
+    return np.clip(through_noise(agreed, np.ones(1), blurred), *_RANGE).astype(np.float32)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..core.arithmetic import ratio
 from ..core.jackknife import STRETCHES, jackknife, stretch_sums
-from ..core.noise import of_truth
+from ..core.noise import blur, expected_of_truth, of_truth, through_noise
 from ..core.series import LeadTable
 from ..core.types import Array
 from .seasons import MOST_PHASES, SeasonalFactor, learn_seasons, phase_weights
@@ -72,22 +72,23 @@ def learn(
     hindcast: Iterable[HeldOutErrors], leftover: Array, noise: float, span: Array | None, periods: list[float]
 ) -> Learnt:
     """``leftover`` is by site, ``noise`` is the observations' error variance, and ``periods`` are the seasons'."""
-    scales, gains, mean_squares, leads, powers = [], [], [], [], []
+    scales, gains, mean_squares, leads, powers, blurs = [], [], [], [], [], []
     by_phase: list[list[tuple[Array, Array]]] = [[] for _ in periods]
     edges: Array | None = None
     for part in hindcast:
         count, squares, floor = int(part.known.sum()), part.errors**2, part.known * leftover
         raw, own, left = (float(values.sum(dtype=float)) for values in (squares, part.own, floor))
-        total = float(of_truth(raw, noise * count))
+        total = expected_of_truth(raw, noise, count)
         outside = total * left / (own + left + 1e-300)
         if span is not None and left and (share := _outside_share(part.errors, span)) is not None:
             outside = min(float(of_truth(share * raw, noise * count * (1 - span.shape[1] / len(span)))), total)
         scale = np.clip(ratio(np.array([total - outside, outside]), np.array([own, left])), *_SCALE_RANGE)
         issued = np.float32(scale[0]) * part.own + np.float32(scale[1]) * floor
         squares = squares - np.float32((raw - total) / max(count, 1)) * part.known
-        gain = ratio(np.array(total), issued.sum(dtype=float)) * _site_gains(
-            stretch_sums(squares), stretch_sums(issued)
-        )
+        level, expected = ratio(np.array(total), issued.sum(dtype=float)), stretch_sums(issued)
+        seen = part.known.sum(axis=0)
+        blurs.append(blur(ratio(level * expected.sum(axis=0), seen), noise, seen))
+        gain = level * _site_gains(through_noise(stretch_sums(squares), level * expected, blurs[-1]), expected)
         # Leads are pooled for the seasons, so an error must be in the same stretch at whatever lead it is scored.
         edges = np.quantile(part.dates, np.arange(1, STRETCHES) / STRETCHES) if edges is None else edges
         cuts = np.searchsorted(part.dates, edges)
@@ -110,7 +111,8 @@ def learn(
         one = np.ones(1, np.float32)
         return Learnt(np.ones(1, int), one, one, np.ones((1, len(leftover)), np.float32), one, [])
     seasons = [
-        learn_seasons(period, np.array(leads), *map(np.array, zip(*sums))) for period, sums in zip(periods, by_phase)
+        learn_seasons(period, np.array(leads), np.array(blurs), *map(np.array, zip(*sums)))
+        for period, sums in zip(periods, by_phase)
     ]
     skew = learn_skew(np.array(leads), np.array(powers))
     mode_scale, leftover_scale = np.array(scales, np.float32).T

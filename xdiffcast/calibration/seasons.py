@@ -6,6 +6,7 @@ import numpy as np
 
 from ..core.arithmetic import ratio
 from ..core.jackknife import jackknife
+from ..core.noise import through_noise
 from ..core.saved import saved
 from ..core.series import interpolate_leads
 from ..core.types import Array
@@ -49,8 +50,9 @@ def _pattern(errors: Array, issued: Array) -> Array:
     return np.sqrt(np.maximum(ratio(errors, issued * overall), 0))
 
 
-def _shrunk(errors: Array, issued: Array, prior: Array | float) -> Array:
+def _shrunk(errors: Array, issued: Array, prior: Array | float, blurred: Array) -> Array:
     """The pattern of sums (stretch, phase, site), each harmonic shrunk toward ``prior`` as by James and Stein."""
+    errors = through_noise(errors, issued * prior**2, errors.shape[1] * blurred)  # a phase has few of the errors
     harmonics, noise = jackknife(lambda e, i: np.fft.rfft(_pattern(e, i) - prior, axis=0), errors, issued)
     # Eight stretches say little about one harmonic's noise, so all of a site's harmonics lend their evidence.
     noise, power = (noise + noise[1:].mean(axis=0)) / 2, np.abs(harmonics) ** 2
@@ -60,8 +62,11 @@ def _shrunk(errors: Array, issued: Array, prior: Array | float) -> Array:
     return prior + np.fft.irfft(trust * harmonics, errors.shape[1], axis=0)
 
 
-def learn_seasons(period: float, leads: Array, errors: Array, issued: Array) -> SeasonalFactor:
-    """From the sums (lead, stretch, phase, site) of squared errors and of the variances issued, of equal totals."""
+def learn_seasons(period: float, leads: Array, blurs: Array, errors: Array, issued: Array) -> SeasonalFactor:
+    """From the sums (lead, stretch, phase, site) of squared errors and of the variances issued, of equal totals.
+
+    ``blurs`` (lead, site) are what observation noise does to a site's total.
+    """
     anchors = _ANCHORS[: np.searchsorted(_ANCHORS, leads[-1], side="right")]
     nearness = interpolate_leads(anchors, np.eye(len(anchors)), leads) / (issued.sum(axis=(1, 2, 3))[:, None] + 1e-300)
     tables = []
@@ -69,9 +74,11 @@ def learn_seasons(period: float, leads: Array, errors: Array, issued: Array) -> 
         happened, expected = np.tensordot(weights, errors, 1), np.tensordot(weights, issued, 1)
         # Each site counts alike in the common pattern.
         size = expected.sum(axis=(0, 1)) + 1e-300
-        pattern = _shrunk((happened @ (1 / size))[..., None], (expected @ (1 / size))[..., None], 1.0)
+        blurred = np.average(blurs, axis=0, weights=weights * issued.sum(axis=(1, 2, 3)) + 1e-300)
+        pooling = 1 / size[:, None]
+        pattern = _shrunk(happened @ pooling, expected @ pooling, 1.0, np.median(blurred) / len(blurred))
         if errors.shape[3] > 1:
-            pattern = _shrunk(happened, expected, pattern)
+            pattern = _shrunk(happened, expected, pattern, blurred)
         factors, total = np.maximum(pattern, _LEAST_DEVIATION) ** 2, expected.sum(axis=0)
         tables.append(factors * ratio(total.sum(axis=0), (factors * total).sum(axis=0)))
     return SeasonalFactor(period, anchors, np.array(tables, np.float32))

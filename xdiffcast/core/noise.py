@@ -1,16 +1,39 @@
 """Observation noise, and random paths."""
 
 import numpy as np
+import scipy.special
 
 from .types import Array
 
 # If the stated noise explains nearly all of an error, this share is still counted as real.
 _LEAST_ERROR_SHARE = 0.02
+# A cell's or a season's variance is taken to differ from what is expected by about half, until the errors show more.
+_PRIOR_VARIANCE = 0.25
 
 
 def of_truth(mean_square: Array | float, noise: Array | float) -> Array:
     """A mean square against noisy observations, as one against the truth."""
     return np.maximum(mean_square - noise, _LEAST_ERROR_SHARE * mean_square)
+
+
+def expected_of_truth(squares: float, noise: float, count: int) -> float:
+    """A sum of ``count`` squared errors against the truth: its posterior mean, knowing only that it is positive."""
+    if not noise or not count:
+        return squares
+    excess, deviation = squares - noise * count, noise * np.sqrt(2 * count)
+    mean = excess + deviation * np.sqrt(2 / np.pi) / scipy.special.erfcx(-excess / deviation / np.sqrt(2))
+    return float(max(min(mean, squares), of_truth(squares, noise * count)))
+
+
+def blur(variance: Array, noise: Array | float, count: Array | float) -> Array:
+    """What Gaussian noise adds to the relative sampling variance of ``count`` squared errors' mean, once taken off."""
+    relative = noise / (variance + 1e-30 + 1e-6 * noise)
+    return (2 * relative**2 + 4 * relative) / np.maximum(count, 1)
+
+
+def through_noise(found: Array, expected: Array, blurred: Array) -> Array:
+    """The posterior mean of squared errors that were ``found`` with that blur. Without noise, they are as found."""
+    return found + blurred / (blurred + _PRIOR_VARIANCE) * (expected - found)
 
 
 def redden(white: Array, correlations: Array) -> Array:
