@@ -164,14 +164,7 @@ def _join_and_verify(
     calibration = replace(
         calibration, mode_scale=LeadTable(every, np.append(np.float32(first), learnt.mode_scale)), verified=verified
     )
-    return replace(
-        model,
-        calibration=calibration,
-        cell_weights=joining.weights,
-        cell_weights_within=joining.within_modes,
-        report=report,
-        response=response,
-    )
+    return replace(model, calibration=calibration, joining=joining, report=report, response=response)
 
 
 def finish_variable(

@@ -20,15 +20,16 @@ def _within_modes(codec: FieldCodec, fields: Array) -> Array:
 
 def _join_cells(variable: VariableModel, tracker: Tracker, memory: Memory, leads: Array, mean: Array) -> None:
     """Move the modes' forecast toward the cells', in place."""
-    assert tracker.cells is not None and variable.cell_weights is not None
-    weights, missing = variable.cell_weights.at(leads), np.isnan(memory.observed)[:, None]
-    within = weights if variable.cell_weights_within is None else variable.cell_weights_within.at(leads)
+    joining = variable.joining
+    assert tracker.cells is not None and joining is not None
+    weights, missing = joining.weights.at(leads), np.isnan(memory.observed)[:, None]
+    within = weights if joining.within_modes is None else joining.within_modes.at(leads)
     if not (used := np.flatnonzero((weights + within > 0) & (leads > 0))).size:
         return
     span = slice(used[0], used[-1] + 1)
     part, change, correction = mean[:, span], tracker.cells.predict(tracker.past(memory), leads[span]), None
     change -= part
-    if variable.cell_weights_within is not None:
+    if joining.within_modes is not None:
         correction = (within - weights)[span, None] * _within_modes(variable.codec, np.where(missing, 0, change))
     # A cell that was constant in training is in no mode, so should it begin to vary it has only itself.
     change *= np.where(variable.codec.climate.varying, weights[span, None], 1)

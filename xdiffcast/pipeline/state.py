@@ -8,10 +8,11 @@ import numpy as np
 from ..calibration.spread import Calibration
 from ..core.forecaster import Group, covers
 from ..core.saved import derived, saved
-from ..core.series import LeadTable, Track
+from ..core.series import Track
 from ..core.types import Array
 from ..encoding.codec import FieldCodec
 from ..encoding.fourier import waves
+from ..forecasters.cells.joining import Joining
 from ..forecasters.response.forecaster import Response
 from ..reading.layout import Layout
 from ..reading.time_axis import TimeAxis
@@ -66,19 +67,16 @@ class VariableModel:
     codec: FieldCodec
     calibration: Calibration
     tracker: Tracker | None = None
-    cell_weights: LeadTable | None = None
-    """Of the cells' forecast, against the modes'."""
+    joining: Joining | None = None
     report: dict[str, Any] = field(default_factory=dict)
     response: Response | None = None
-    cell_weights_within: LeadTable | None = None
-    """Those for what lies in the span of the modes, if it has its own."""
 
     def dims(self) -> dict[str, int]:
         return {"cell": self.codec.grid.cells}
 
     def consistent(self) -> bool:
         has_cells = self.tracker is not None and self.tracker.cells is not None
-        return (has_cells or self.response is None) and has_cells == (self.cell_weights is not None) == (
+        return (has_cells or self.response is None) and has_cells == (self.joining is not None) == (
             self.calibration.verified is not None
         )
 

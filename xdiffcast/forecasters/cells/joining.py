@@ -6,6 +6,7 @@ import numpy as np
 
 from ...core.arithmetic import ratio
 from ...core.jackknife import jackknife
+from ...core.saved import saved
 from ...core.series import LeadTable
 from ...core.types import Array
 
@@ -19,7 +20,8 @@ _CHANGE_PER_OCTAVE = 0.2
 _UNFAIRNESS, _SHORT_RECORD = 0.03, 500
 
 
-class Joining(NamedTuple):
+@saved("joining")
+class Joining:
     """The cells' weight against the modes, by lead."""
 
     weights: LeadTable
