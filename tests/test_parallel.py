@@ -55,6 +55,14 @@ def test_schedulers_agree(client, method):
         assert_same_values(expected, job(RUN.chunk(time=100), method=method))
 
 
+def test_the_local_model_is_judged_alike_on_a_cluster(client):
+    ring = xdiffcast.lorenz96(8, steps=400, size=6, seed=0)
+    expected = ring.diffcast.fit(method="landmark", coupling="local").forecast(leads=2)
+    with using(client):
+        found = ring.diffcast.fit(method="landmark", coupling="local").forecast(leads=2).compute()
+    assert_same_values(expected, found)
+
+
 @pytest.mark.parametrize(
     "derive",
     [

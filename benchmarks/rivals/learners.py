@@ -20,7 +20,7 @@ def components(case):
         _, singular, right = np.linalg.svd(training, full_matrices=False)
         every = right[singular > 1e-3 * singular[0]] * singular[0] / np.sqrt(case.train)
         choices = [every[:count] for count in sorted({min(count, len(every)) for count in _COMPONENTS})]
-    return [(case.anomalies @ np.linalg.pinv(patterns), patterns) for patterns in choices]
+    return ((case.anomalies @ np.linalg.pinv(patterns), patterns) for patterns in choices)
 
 
 def _tuned(case, forecaster, settings):

@@ -42,7 +42,7 @@ def _features(case):
     # A row's features are those known a step before it.
     frame = library.preprocess(_long(np.vstack([own, own[-1:]])), dropna=False).sort_values(["ds", "unique_id"])
     lagged = frame.drop(columns=["unique_id", "ds", "y"]).values.reshape(len(own) + 1, own.shape[1], -1)[1:]
-    shared = np.hstack([case.waves(1), *[components(case)[0][0]] * (case.values.shape[1] > 1)])
+    shared = np.hstack([case.waves(1), *[next(components(case))[0]] * (case.values.shape[1] > 1)])
     cells = np.broadcast_to(np.arange(own.shape[1])[:, None], (*own.shape, 1))
     return np.concatenate([lagged, shared[:, None].repeat(own.shape[1], axis=1), cells], axis=2, dtype="f4")
 

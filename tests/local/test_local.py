@@ -79,10 +79,11 @@ def test_a_calm_last_fold_does_not_narrow_the_spread():
     np.testing.assert_allclose(skill.v_spread, skill.v_rmse, rtol=0.15)
 
 
-def test_beside_plain_diffusion_models_it_serves_the_later_leads_too():
+@pytest.mark.parametrize("method", ["landmark", "exact"])
+def test_beside_plain_diffusion_models_it_serves_the_later_leads_too(method):
     truth = xdiffcast.lorenz96(8, steps=1000, size=12, seed=0)
     train, test = split(truth, 800)
-    models = (train.diffcast.fit(method="landmark", coupling=coupling) for coupling in ("local", "none"))
+    models = (train.diffcast.fit(method=method, n_basis=60, coupling=coupling) for coupling in ("local", "none"))
     local, separate = (m.forecast(test, leads=[2, 4], inits=test.time[::4]).diffcast.verify(truth) for m in models)
     assert (local.u_rmse < 0.5 * separate.u_rmse).all()
 

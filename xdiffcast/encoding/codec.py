@@ -91,6 +91,8 @@ class FieldCodec:
     @property
     def noise_left_out(self) -> Array:
         """By cell: the part of that which lies outside the modes."""
+        if not self.noise:
+            return np.zeros(self.grid.cells)
         return self.relative_noise * (1 - self.basis.field_variance(self.basis.column_noise[None])[0])
 
     def anomalies(self, block: Block) -> Array:

@@ -11,7 +11,6 @@ from ..core.arithmetic import evenly
 from ..core.folds import HeldOut
 from ..core.forecaster import Group
 from ..core.series import complete_rows, run_lengths
-from ..core.sharing import each
 from ..core.types import Array
 from ..encoding.codec import FieldCodec
 from ..encoding.fourier import find_wave
@@ -131,7 +130,8 @@ def _with_hindcasts(training: TrainingSet, groups: list[FittedGroup]) -> list[Fi
     if any(fitted.held_out is not None for fitted in groups):
         return groups
     rows, leads = np.flatnonzero(complete_rows(training.track.values)), leads_to_score(training.folds)
-    found = each(lambda fitted: fitted.group.hindcast(training.track, rows, leads), groups)
+    track = parallel.share(training.track)
+    found = parallel.run([(Group.hindcast, parallel.share(fitted.group), track, rows, leads) for fitted in groups])
     return [FittedGroup(g.group, HeldOut(rows, leads, own.mean, own.variance)) for g, own in zip(groups, found)]
 
 

@@ -25,8 +25,8 @@ _SITE_VALUES, _ROWS = 2**20, (300, 10000)
 _MARGIN = 4
 
 
-def leads_to_score(folds: Folds) -> Array:
-    return LEADS[: max(1, np.searchsorted(LEADS, folds.length / 4, side="right"))]
+def leads_to_score(folds: Folds, longest: float = np.inf) -> Array:
+    return LEADS[: max(1, np.searchsorted(LEADS, min(longest, folds.length / 4), side="right"))]
 
 
 def hindcast_modes(training: TrainingSet, groups: list[FittedGroup], columns: slice, most_rows: int) -> HeldOut:

@@ -147,6 +147,5 @@ def leftover_of(variable: TrainingVariable) -> tuple[Leftover, Array]:
         left_out, shrinkage = out_of_sample(
             left_out, variable.cell_variance, len(basis) / len(np.unique(basis.wave)), independent
         )
-    if codec.noise:
-        left_out = np.maximum(left_out - codec.noise_left_out, 0)
+    left_out = np.maximum(left_out - codec.noise_left_out, 0)
     return learn_leftover(left_out, np.concatenate(encoded.snapshots), np.concatenate(encoded.probed)), shrinkage

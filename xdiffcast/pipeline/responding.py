@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.folds import LEADS
 from ..core.series import lagged_products
 from ..core.types import Array
 from ..encoding.codec import FieldCodec
@@ -12,6 +11,7 @@ from ..forecasters.response.features import KnownAtInits, Lags, Window
 from ..forecasters.response.fit import ResponseProblem
 from ..forecasters.response.forecaster import Response
 from ..reading.record import Record
+from .hindcast import leads_to_score
 from .learning import CellStage, TrainingVariable
 from .outside import Known, OutsideInput, read_values
 from .tracking import Memory, Tracker
@@ -103,7 +103,7 @@ def learn_response(
 
     is_forced = any(len(window.lags.ahead) > 1 for window in windows)
     problem = ResponseProblem(cells, windows, season, 1 / per_year, known if is_forced else None)
-    leads = LEADS[: max(1, np.searchsorted(LEADS, min(_LONGEST_LEAD, cells.folds.length / 4), side="right"))]
+    leads = leads_to_score(cells.folds, _LONGEST_LEAD)
     penalty, gains = problem.judge(int(leads[-1]))
     # The first steps of a forcing act in ways that no interpolation between leads would get right.
     knots = np.union1d(leads, np.arange(1, min(_EVERY_LEAD_TO * is_forced, leads[-1]) + 1))
