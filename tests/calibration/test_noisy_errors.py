@@ -3,9 +3,12 @@
 import numpy as np
 import pytest
 import scipy.stats
+import xarray as xr
 
+from tests.support import red_noise, split
 from xdiffcast.calibration.correlation import variance_ratio
 from xdiffcast.calibration.learning import HeldOutErrors, learn
+from xdiffcast.calibration.leftover import without_noise
 from xdiffcast.core.noise import blur, expected_of_truth
 
 ROWS, SITES = 160, 40
@@ -57,3 +60,40 @@ def test_an_error_hidden_by_noise_is_the_mean_of_a_truncated_normal(squares):
 def test_far_less_noise_than_was_declared_leaves_a_finite_error():
     assert 0 < expected_of_truth(1e-3, 5.0, 10**6) <= 1e-3
     assert expected_of_truth(1e9, 1e-9, 10**6) == pytest.approx(1e9)
+
+
+@pytest.mark.parametrize("unevenness", [0, 1])
+def test_the_leftover_is_nearer_the_truth_than_a_plain_difference_and_never_zero(unevenness):
+    rng = np.random.default_rng(0)
+    true = 0.1 * np.exp(unevenness * rng.standard_normal(300))
+    seen = (true + 1.5) * rng.chisquare(400, 300) / 400
+    found = without_noise(np.append(seen, 0), np.full(301, 1.5), np.full(301, 400))
+    assert found[-1] == 0 and found[:-1].min() > 0.02
+    ours, plain = (np.std(np.sqrt(v) - np.sqrt(true)) for v in (found[:-1], np.maximum(seen - 1.5, 0)))
+    assert ours < 0.85 * plain
+
+
+def three_patterns(periodic):
+    patterns = np.random.default_rng(1).standard_normal((3, 20, 10)) / 6
+    if periodic:
+        patterns = patterns[:, :, :1] * np.cos(2 * np.pi * np.arange(1, 4)[:, None, None] * np.arange(16) / 16)
+    values = np.tensordot(red_noise((700, 3), 0.9), patterns, 1)
+    return xr.Dataset({"v": (("time", "y", "x"), values)}, {"time": np.arange(700)})
+
+
+@pytest.mark.parametrize("periodic", [None, "x"])
+def test_eofs_of_the_noise_are_left_out_and_the_analysis_beats_the_forecast(periodic):
+    truth = three_patterns(periodic)
+    train, test = split(truth.diffcast.observe(1.0, seed=2), 300)
+    model = train.baseline.linear(noise_variance=1.0, periodic=periodic)
+    skill = model.forecast(test, leads=[0, 1]).diffcast.verify(truth)
+    assert 3 <= model.summary().sizes["mode"] <= 5
+    assert skill.v_rmse[0] < skill.v_rmse[1]
+    np.testing.assert_allclose(skill.v_spread, skill.v_rmse, rtol=0.25)
+
+
+def test_the_noise_that_many_modes_let_through_is_in_the_spread():
+    truth = three_patterns(None)
+    train, test = split(truth.diffcast.observe(1.0, seed=2), 300)
+    skill = train.baseline.linear(noise_variance=1.0, modes=40).forecast(test, leads=[0]).diffcast.verify(truth)
+    np.testing.assert_allclose(skill.v_spread, skill.v_rmse, rtol=0.25)

@@ -5,7 +5,8 @@ from typing import Annotated
 import numpy as np
 import scipy.optimize
 
-from ..core.noise import redden
+from ..core.arithmetic import ratio
+from ..core.noise import positive_mean, redden, scatter
 from ..core.saved import saved
 from ..core.series import lagged_products
 from ..core.types import Array
@@ -71,6 +72,22 @@ def learn_leftover(variance: Array, snapshots: Array, series: Array) -> Leftover
     shares[0] += 1e-6
     used = shares > 0
     return Leftover(variance.astype("f4"), _MEMORIES[used], shares[used] / shares.sum(), patterns.astype(np.float32))
+
+
+def without_noise(left_out: Array, noise: Array, count: Array) -> Array:
+    """Each cell's variance less the noise's, shrunk by empirical Bayes as far as the noise leaves it uncertain."""
+    result, used = np.zeros_like(left_out), left_out > 0
+    if not noise.any() or not used.any():
+        return left_out
+    excess, noise = (left_out - noise)[used], np.maximum(noise[used], 0)
+    sampling = scatter(np.maximum(excess, 0), noise, count[used])
+    between = max(excess.var() - sampling.mean(), 0)
+    pooled = ratio(sampling, sampling + between, 0)
+    doubt = np.sqrt(sampling * (1 - pooled + pooled / len(excess)))
+    # A few cells may be far above the rest, so none falls by more than its sampling error (Efron and Morris).
+    shift = np.maximum(pooled * (excess.mean() - excess), -np.sqrt(sampling))
+    result[used] = positive_mean(excess + shift, doubt)
+    return result
 
 
 def out_of_sample(left_out: Array, total: Array, patterns: float, independent: float) -> tuple[Array, Array]:

@@ -72,11 +72,12 @@ def learn_seasons(period: float, leads: Array, blurs: Array, errors: Array, issu
     tables = []
     for weights in nearness.T:
         happened, expected = np.tensordot(weights, errors, 1), np.tensordot(weights, issued, 1)
-        # Each site counts alike in the common pattern.
+        # Each site counts alike in the common pattern, unless noise hides its errors.
         size = expected.sum(axis=(0, 1)) + 1e-300
         blurred = np.average(blurs, axis=0, weights=weights * issued.sum(axis=(1, 2, 3)) + 1e-300)
-        pooling = 1 / size[:, None]
-        pattern = _shrunk(happened @ pooling, expected @ pooling, 1.0, np.median(blurred) / len(blurred))
+        say = 1 / (1 + errors.shape[2] * blurred)
+        pooling = (say / size)[:, None]
+        pattern = _shrunk(happened @ pooling, expected @ pooling, 1.0, say**2 @ blurred / say.sum() ** 2)
         if errors.shape[3] > 1:
             pattern = _shrunk(happened, expected, pattern, blurred)
         factors, total = np.maximum(pattern, _LEAST_DEVIATION) ** 2, expected.sum(axis=0)

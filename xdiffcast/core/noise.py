@@ -16,19 +16,28 @@ def of_truth(mean_square: Array | float, noise: Array | float) -> Array:
     return np.maximum(mean_square - noise, _LEAST_ERROR_SHARE * mean_square)
 
 
+def positive_mean(estimate: Array | float, deviation: Array | float) -> Array:
+    """The mean of a normal distribution that is cut off at zero."""
+    scaled = estimate / (np.sqrt(2) * deviation + 1e-100)
+    return np.maximum(estimate + deviation * np.sqrt(2 / np.pi) / scipy.special.erfcx(-scaled), 0)
+
+
 def expected_of_truth(squares: float, noise: float, count: int) -> float:
     """A sum of ``count`` squared errors against the truth: its posterior mean, knowing only that it is positive."""
-    if not noise or not count:
+    if not noise:
         return squares
-    excess, deviation = squares - noise * count, noise * np.sqrt(2 * count)
-    mean = excess + deviation * np.sqrt(2 / np.pi) / scipy.special.erfcx(-excess / deviation / np.sqrt(2))
-    return float(max(min(mean, squares), of_truth(squares, noise * count)))
+    mean = positive_mean(squares - noise * count, noise * np.sqrt(2 * count))
+    return float(np.clip(mean, of_truth(squares, noise * count), squares))
+
+
+def scatter(variance: Array | float, noise: Array, count: Array | float) -> Array:
+    """What Gaussian noise, once taken off, adds to the sampling variance of the mean of ``count`` squared errors."""
+    return (2 * noise**2 + 4 * noise * variance) / np.maximum(count, 1)
 
 
 def blur(variance: Array, noise: Array | float, count: Array | float) -> Array:
-    """What Gaussian noise adds to the relative sampling variance of ``count`` squared errors' mean, once taken off."""
-    relative = noise / (variance + 1e-30 + 1e-6 * noise)
-    return (2 * relative**2 + 4 * relative) / np.maximum(count, 1)
+    """The same, relative to the square of their ``variance``."""
+    return scatter(1.0, noise / (variance + 1e-30 + 1e-6 * noise), count)
 
 
 def through_noise(found: Array, expected: Array, blurred: Array) -> Array:

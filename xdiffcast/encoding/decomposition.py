@@ -33,7 +33,7 @@ from .holes import (
     learn_infill,
     pair_sums,
 )
-from .mode_choice import ModeOptions, choose_modes, eofs_to_compute
+from .mode_choice import ModeOptions, above_noise, choose_modes, eofs_to_compute
 from .noise_level import noise_variance
 from .survey import survey
 
@@ -103,8 +103,8 @@ def _covariance(block: Block, anomalies: _Anomalies, basis: Basis, probe: Array 
     return eof.covariance_times(spectra, probe), float((np.abs(spectra) ** 2).sum(axis=(0, 1), dtype=float) @ widths)
 
 
-def _with_patterns(source: Source, anomalies: _Anomalies, base: Basis, count: int) -> tuple[Basis, Array]:
-    """Up to ``count`` EOFs to each wave, and each mode's share of the variance."""
+def _with_patterns(source: Source, anomalies: _Anomalies, base: Basis, count: int) -> tuple[Basis, Array, float]:
+    """Up to ``count`` EOFs to each wave, each mode's share of the variance, and the total sum of squares."""
     total = 0.0
 
     def multiply(probe: Array | None) -> Array:
@@ -122,11 +122,17 @@ def _with_patterns(source: Source, anomalies: _Anomalies, base: Basis, count: in
         rank=rank,
         patterns=patterns.astype(np.result_type(anomalies.dtype, "c8" if base.shape else "f4")),
     )
-    return basis, power.ravel() * basis.widths / (total or 1)
+    return basis, power.ravel() * basis.widths / (total or 1), total
 
 
 def learn_basis(
-    source: Source, climate: Climate, options: ModeOptions, steps: int, dtype: str, infill: Infill | None = None
+    source: Source,
+    climate: Climate,
+    options: ModeOptions,
+    steps: int,
+    dtype: str,
+    infill: Infill | None = None,
+    noise: float | None = None,
 ) -> Basis:
     name, anomalies = str(source.field.name), _Anomalies(climate, dtype, infill, _most_missing(source.grid, climate))
     if options.transform == "fourier" and climate.masked.any():
@@ -140,7 +146,10 @@ def learn_basis(
     if source.field.size > _VERY_LARGE:
         source = source.thinned(_STEPS_FOR_MODES)
     if options.transform in ("auto", "eof") and len(basis.weights) > 1:
-        basis, shares = _with_patterns(source, anomalies, basis, eofs_to_compute(basis, options, steps))
+        basis, shares, total = _with_patterns(source, anomalies, basis, eofs_to_compute(basis, options, steps))
+        if noise and total and options.modes is None:
+            rows = min(steps, len(source.steps) * len(source.members))
+            shares *= above_noise(basis, shares * total / rows, noise / climate.unit**2, rows)
     else:
         shares = source.fold(_power, anomalies, basis) * basis.importance
         shares /= shares.sum() or 1
@@ -225,7 +234,7 @@ def learn_codec(
     for remark in found.remarks:
         warn(remark)
     infill, coverage = _learn_holes(source, climate, axis, options.transform)
-    basis = learn_basis(source, climate, options, steps, dtype, infill)
+    basis = learn_basis(source, climate, options, steps, dtype, infill, noise)
     if (size := 32 * len(found.present) * int(basis.widths.sum())) > memory.process_bytes():
         raise ValueError(
             f"The {len(basis)} modes of {name!r} would need {size / 1e9:.0f} GB to fit. "

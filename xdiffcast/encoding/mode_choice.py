@@ -104,6 +104,19 @@ def choose_modes(basis: Basis, shares: Array | None, options: ModeOptions, steps
     return np.sort(order[:enough])
 
 
+def above_noise(basis: Basis, variances: Array, noise: float, steps: int) -> Array:
+    """Which EOFs stand out from those of white noise; always the first, and all if the field is small enough.
+
+    On n cells, noise alone gives EOFs up to (1 + sqrt(n / steps))^2 times its variance (Marchenko and Pastur).
+    They are far weaker in new data, so a filter would take their noise for signal.
+    """
+    if basis.label_count <= (_ALL_WAVES if basis.shape else _MOST_EOFS):
+        return np.ones(len(basis), bool)
+    cells, columns = 1 / (basis.weights @ basis.weights), np.cumsum(basis.widths) - 1
+    edge = noise * basis.column_noise[columns] * basis.widths**2 * (1 + np.sqrt(cells / steps)) ** 2
+    return np.asarray((variances > edge) | (variances == variances.max()))
+
+
 def _listed(basis: Basis, listed: Sequence[Any], name: str) -> Array:
     if not basis.shape:
         if any(np.ndim(k) or k not in basis.rank for k in listed):

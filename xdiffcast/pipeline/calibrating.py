@@ -92,6 +92,19 @@ def _analysis_variance(
     return variable.codec.field_variance(variance.mean(axis=0), "float64")[0]
 
 
+def _analysis_scale(model: VariableModel, cells: Array, analysis: Array, next_scale: float) -> float:
+    """The mode scale at lead 0.
+
+    A share of the error, equal to the filter's gain, is observation noise. That needs no calibration, and does not
+    shrink in new data. The rest is scaled as at lead 1.
+    """
+    codec, correlation = model.codec, model.calibration.correlation
+    if not codec.noise:
+        return 1.0
+    gain = min(1, float(ratio(analysis[cells].mean(), codec.relative_noise - codec.noise_left_out[cells].mean())))
+    return (1 - gain) * next_scale + gain / (1 if correlation is None else correlation.shrinkage[cells].mean())
+
+
 def _periods(axis: TimeAxis, steps: int) -> list[float]:
     return [
         p for p in (axis.steps_per_year, axis.steps_per_day) if p and p > NEARLY_TWO and steps >= _FEWEST_CYCLES * p
@@ -146,10 +159,7 @@ def _join_and_verify(
     if isinstance(hindcast.patterns, np.ndarray) and leftover.any():
         span = scipy.linalg.orth(hindcast.patterns.T)
     learnt = learn(errors(), leftover[cells], noise, span, _periods(axis, len(variable.columns)))
-    # At lead 0 a share of the error, equal to the filter's gain, is observation noise and needs no calibration.
-    first = learnt.mode_scale[0] + (1 - learnt.mode_scale[0]) * min(
-        1, float(ratio(analysis[cells].mean(), np.array(noise)))
-    )
+    first = _analysis_scale(model, cells, analysis, learnt.mode_scale[0])
     every = np.append(0, learnt.leads)
     verified = Verified(
         every,

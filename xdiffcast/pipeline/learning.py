@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from ..calibration.leftover import Leftover, learn_leftover, out_of_sample
+from ..calibration.leftover import Leftover, learn_leftover, out_of_sample, without_noise
 from ..calibration.recent import following_steps
 from ..core.arithmetic import blocks, ratio
 from ..core.folds import Folds
@@ -139,13 +139,16 @@ def leftover_of(variable: TrainingVariable) -> tuple[Leftover, Array]:
     codec, encoded, basis = variable.codec, variable.encoded, variable.codec.basis
     left_out, shrinkage = encoded.left_out / np.maximum(encoded.count, 1), np.ones(codec.grid.cells)
     left_out[left_out < 1e-11 * codec.variance] = 0
+    noise = codec.noise_left_out
     if basis.patterns is not None and len(basis):
         # The weakest modes kept are the best guide to how many independent fields the patterns were drawn from.
         sums, _ = lagged_products(basis.from_columns(variable.columns)[:, np.argsort(codec.shares)[:3]], 1)
         memory = float(np.clip(sums[1].real.sum() / (sums[0].real.sum() or 1), 0, 0.99))
         independent = encoded.count.max() * (1 - memory**2) / (1 + memory**2)
-        left_out, shrinkage = out_of_sample(
-            left_out, variable.cell_variance, len(basis) / len(np.unique(basis.wave)), independent
-        )
-    left_out = np.maximum(left_out - codec.noise_left_out, 0)
+        patterns = len(basis) / len(np.unique(basis.wave))
+        raised, shrinkage = out_of_sample(left_out, variable.cell_variance, patterns, independent)
+        # The noise was raised with the rest, although every step of it is independent.
+        noise = noise * ratio(raised, left_out) * (1 - min(patterns / encoded.count.max(), 1)) ** 2
+        left_out = raised
+    left_out = without_noise(left_out, noise, encoded.count)
     return learn_leftover(left_out, np.concatenate(encoded.snapshots), np.concatenate(encoded.probed)), shrinkage
