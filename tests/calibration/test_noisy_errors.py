@@ -97,3 +97,10 @@ def test_the_noise_that_many_modes_let_through_is_in_the_spread():
     train, test = split(truth.diffcast.observe(1.0, seed=2), 300)
     skill = train.baseline.linear(noise_variance=1.0, modes=40).forecast(test, leads=[0]).diffcast.verify(truth)
     np.testing.assert_allclose(skill.v_spread, skill.v_rmse, rtol=0.25)
+
+
+@pytest.mark.parametrize("points", [6, 15, 40])
+def test_rounding_in_the_noise_does_not_make_complete_modes_leave_something_out(points):
+    ring = xr.Dataset({"v": (("time", "x"), red_noise((200, points)))}, {"time": np.arange(200)})
+    (variable,) = ring.baseline.climatology(noise_variance=0.3, periodic="x")._state.variables
+    assert not variable.calibration.leftover.variance.any()
