@@ -16,21 +16,19 @@ print(time.perf_counter() - start)
 
 
 def seconds(processes, **variables):
-    """Of the slowest process, in the best of three runs."""
+    """Of the slowest process."""
     env = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")} | variables
-
-    def run():
-        started = [
-            subprocess.Popen([sys.executable, "-c", SCRIPT], env=env, stdout=subprocess.PIPE) for _ in range(processes)
-        ]
-        return max(float(process.communicate()[0]) for process in started)
-
-    return min(run() for _ in range(3))
+    started = [
+        subprocess.Popen([sys.executable, "-c", SCRIPT], env=env, stdout=subprocess.PIPE) for _ in range(processes)
+    ]
+    return max(float(process.communicate()[0]) for process in started)
 
 
 if __name__ == "__main__":
     rows = []
     for label, processes in (("alone", 1), ("two at once", 2)):
-        pinned, default = seconds(processes, OPENBLAS_NUM_THREADS="1"), seconds(processes)
+        # In turns, so that a slow spell of the machine falls on both.
+        runs = [(seconds(processes, OPENBLAS_NUM_THREADS="1"), seconds(processes)) for _ in range(3)]
+        pinned, default = map(min, zip(*runs))
         rows.append([label, f"{pinned:.1f}", f"{default:.1f}", f"{default / pinned:.2f}"])
     publish("threads", table(["HadISST", "seconds with `OPENBLAS_NUM_THREADS=1`", "with nothing set", "ratio"], rows))
