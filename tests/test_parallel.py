@@ -109,17 +109,23 @@ def die_once(marker, fit, problem, **options):
     os._exit(1)
 
 
-def test_a_killed_worker_changes_nothing(client, monkeypatch, tmp_path):
+@pytest.fixture
+def expendable():
+    """With workers to spare, since distributed does not always restart one that died."""
+    with cluster(n_workers=3) as client:
+        yield client
+
+
+def test_a_killed_worker_changes_nothing(expendable, monkeypatch, tmp_path):
     long = xdiffcast.lorenz96(6, steps=20000, size=8, seed=0)  # long enough for its modes to be sent apart
     expected = long.diffcast.fit(method="landmark", n_basis=20).forecast(leads=2)
     method = methods.METHODS["landmark"]
     monkeypatch.setitem(
         methods.METHODS, "landmark", replace(method, fit=partial(die_once, tmp_path / "died", method.fit))
     )
-    with using(client):
+    with using(expendable):
         assert_same_values(expected, long.diffcast.fit(method="landmark", n_basis=20).forecast(leads=2))
     assert (tmp_path / "died").exists()
-    client.wait_for_workers(2)
 
 
 def test_a_failure_names_its_mode(monkeypatch):
@@ -244,7 +250,7 @@ def exit_once(block, marker, block_id=None):
     return die_once(marker, np.copy, block) if block_id[0] == 3 else block
 
 
-def test_a_worker_killed_in_a_pass_changes_nothing_for_the_default(client, tmp_path, monkeypatch):
+def test_a_worker_killed_in_a_pass_changes_nothing_for_the_default(expendable, tmp_path, monkeypatch):
     monkeypatch.setattr("xdiffcast.reading.source._BLOCK_VALUES", 600)
 
     def fragile(ds, name):
@@ -253,11 +259,10 @@ def test_a_worker_killed_in_a_pass_changes_nothing_for_the_default(client, tmp_p
 
     train, obs = split(field(360), 210)
     expected = train.diffcast.fit().forecast(obs, leads=2)
-    with using(client):
+    with using(expendable):
         model = fragile(train, "fit").diffcast.fit()
         assert_same_values(expected, model.forecast(fragile(obs, "forecast"), leads=2).compute())
     assert {path.name for path in tmp_path.iterdir()} == {"fit", "forecast"}
-    client.wait_for_workers(2)
 
 
 def test_tiles_of_a_lazy_forecast_go_on_from_each_other(monkeypatch):
