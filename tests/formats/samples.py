@@ -1,19 +1,22 @@
 """The sample models of a format version, and the forecasts that are pinned for each."""
 
+from functools import cache
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 import xdiffcast
 from benchmarks.records import lorenz63
-from tests.kinds import KINDS
+from tests.kinds import KINDS, ring
 from tests.support import dates, field, globe, red_noise, series
 
 FOLDER = Path(__file__).parent
 LEADS = [0, 1, 2, 5, 11, 40, 100, 300, 600]
 # Those of the 20 observations from which forecasts start: before, in and after a gap.
 INITS = [0, 9, 11, 12, 19]
+STRIDES = (1, 7, 11, 19, 37)
 
 
 def slow_wave():
@@ -43,6 +46,49 @@ def stations():
     return xr.Dataset({"v": (("time", "station"), red_noise((120, 3)))}, {"time": np.arange(120), "station": names})
 
 
+def undecoded():
+    clock = {"units": "days since 1950-01-01", "calendar": "noleap"}
+    return series(red_noise(120), ("time", 40.5 + np.arange(120), clock))
+
+
+def summer_station():
+    """One station is closed every winter, and no station reports in November."""
+    ds = stations().assign_coords(time=dates(120))
+    ds["v"] = ds.v.where((ds.station != "oslo") | (ds.time.dt.month > 3))
+    return ds.where(ds.time.dt.month != 11)
+
+
+def wide(values, **attrs):
+    """More cells than are each given their own distribution."""
+    values = values(0.8 * red_noise((130, 1, 1), 0.8, 1) + 0.6 * red_noise((130, 6, 6), 0.6))
+    return xr.Dataset({"v": (("time", "y", "x"), values.astype("f4"), attrs)}, {"time": dates(130)})
+
+
+def ice():
+    season = 1.5 * np.cos(np.pi * np.arange(130) / 6)[:, None, None]
+    return wide(lambda x: np.clip(0.5 + 0.5 * (x + season), 0, 1), standard_name="sea_ice_area_fraction")
+
+
+def showers():
+    return series(np.maximum(red_noise(500, 0.8), 0) ** 2, dates(500, "D"))
+
+
+def hourly():
+    hours = np.arange(24 * 12)
+    values = np.sin(hours * np.pi / 12) + (1 + 0.6 * np.cos(hours * np.pi / 12)) * red_noise(len(hours), 0.7)
+    return series(values, pd.date_range("2020-06-01", periods=len(hours), freq="h", tz="Europe/Oslo"))
+
+
+def weather():
+    return xr.DataArray(red_noise((2800, 2), 0.3, 2), {"time": dates(2800), "station": ["a", "b"]}, name="rain")
+
+
+def catchments():
+    index, rain = red_noise(170, 0.8, 3), weather()[:170]
+    flow = rain**2 + 0.7 * np.roll(index, 1)[:, None] + 0.1 * red_noise((170, 2), 0.5)
+    return xr.Dataset({"v": flow, "index": ("time", index)})
+
+
 SAMPLES = KINDS | {
     "nudge": (lambda: lorenz63(1300), lambda ds: ds.diffcast.fit(n_basis=40)),
     "iterated": (lambda: lorenz63(260), lambda ds: ds.diffcast.fit()),
@@ -55,21 +101,88 @@ SAMPLES = KINDS | {
     "response": (driven, lambda ds: ds.diffcast.fit(forcing=series(red_noise(3000, 0.5)).v.rename("f"))),
     "few_waves": (long_ring, lambda ds: ds.baseline.linear(modes=[3, 4], noise_variance=1.0)),
     "stations": (stations, lambda ds: ds.baseline.linear()),
+    "undecoded": (undecoded, lambda ds: ds.baseline.linear()),
+    "coverage": (summer_station, lambda ds: ds.baseline.linear()),
+    "skewed": (lambda: wide(lambda x: np.exp(0.5 * x) - 2), lambda ds: ds.baseline.linear(modes=2)),
+    "ice": (ice, lambda ds: ds.baseline.linear(modes=2)),
+    "showers": (showers, lambda ds: ds.baseline.linear()),
+    "noisy_limits": (showers, lambda ds: ds.baseline.linear(limits=(0, None), noise_variance=0.05)),
+    "hourly": (hourly, lambda ds: ds.baseline.linear()),
+    "catchments": (catchments, lambda ds: ds.diffcast.fit(forcing=weather(), predictors="index", limits=None)),
+    "decay": (stations, lambda ds: ds.diffcast.fit(method="landmark", delay_decay=0.2, n_basis=10, seed=3)),
+    "hidden_noise": (ring, lambda ds: ds.diffcast.fit(coupling="local", lags=2, n_basis=8)),
+    "store.zarr": (warming, lambda ds: ds.baseline.linear(modes=2, trend=True, drift=True)),
 }
 
 
+def observations(model, values, first):
+    """``values`` (variable, time, *grid) as observations that begin ``first`` steps after training, with a gap."""
+    template = model.forecast(leads=range(first, first + values.shape[1])).isel(init=0, drop=True)
+    template = template.swap_dims(lead="valid_time").drop_vars("lead").rename(valid_time="time")
+    names = [name for name in template if not name.endswith("_std")]
+    obs = template[names].copy(data=dict(zip(names, values)))
+    return obs.where(~obs.time.isin(obs.time[[10, 11]]))
+
+
 def pinned_forecasts(model, values):
-    """Means and spreads from observed ``values`` (variable, time, *grid): following on, and after a long break."""
-    results = []
-    for first in (1, 2000):
-        template = model.forecast(leads=range(first, first + values.shape[1])).isel(init=0, drop=True)
-        template = template.swap_dims(lead="valid_time").drop_vars("lead").rename(valid_time="time")
-        names = [name for name in template if not name.endswith("_std")]
-        obs = template[names].copy(data=dict(zip(names, values)))
-        obs = obs.where(~obs.time.isin(obs.time[[10, 11]]))
-        results.append(model.forecast(obs, leads=LEADS, inits=obs.time[INITS]).to_dataarray().values)
+    """Means and spreads from the observed ``values``: following on, and after a long break."""
+    both = (observations(model, values, first) for first in (1, 2000))
+    results = [model.forecast(obs, leads=LEADS, inits=obs.time[INITS]).to_dataarray().values for obs in both]
     return np.array(results, np.float32)
 
 
+def pinned_products(model, values, version):
+    """Some values of every product, by its name."""
+    obs = observations(model, values, 1)
+    starts = {"leads": [0, 1, 3, 14], "inits": obs.time[[4, 11, 19]]}
+    level, holed = obs.median().to_dataarray().mean().item(), obs.copy(deep=True)
+    for variable in holed.values():
+        variable.values.reshape(len(variable), -1)[3:, 1:2] = np.nan
+    # Version 1 holds no record to take the terciles from.
+    normal = observations(model, np.concatenate([values, values[:, ::-1]] * 2, axis=1), 1) if version == 1 else None
+    results = {
+        "outlook": model.forecast(leads=3),
+        "holes": model.forecast(holed, **starts),
+        "filter": model.filter(obs),
+        "running": model.start(obs.isel(time=slice(6))).update(obs.isel(time=[6, 7])).forecast(leads=2),
+        "patterns": model.patterns(),
+        "summary": model.summary()[["variance_share", "skill", "lags", "nonlinear_weight", "noise_variance"]],
+    }
+    for window in (1, 3):
+        results |= {
+            f"moments {window}": model.forecast(obs, window=window, **starts),
+            f"quantiles {window}": model.quantiles(obs, q=[0.002, 0.3, 0.98], window=window, **starts),
+            f"probability {window}": model.probability(obs, above=level, window=window, **starts),
+            f"terciles {window}": model.terciles(obs, normal=normal, window=window, **starts),
+            f"members {window}": model.ensemble(obs, members=3, seed=7, window=window, **starts),
+        }
+    if "input" not in model.summary().dims:
+        mode = int(model.summary().mode[0])
+        density = model.density(obs, mode=mode, points=15, **starts)
+        results["density"] = (density / density.max()).to_dataset()
+    flat = {name: np.concatenate([v.values.ravel() for v in ds.values()], dtype="f4") for name, ds in results.items()}
+    # A stride with no small factor meets every lead, level and cell.
+    return {name: all_[:: next(k for k in STRIDES if len(all_) < 300 * k)] for name, all_ in flat.items()}
+
+
+def path_of(version, name):
+    return FOLDER / f"v{version}" / (name if name.endswith(".zarr") else f"{name}.nc")
+
+
 def open_sample(version, name):
-    return xdiffcast.load(FOLDER / f"v{version}" / f"{name}.nc")
+    return xdiffcast.load(path_of(version, name))
+
+
+def names_of(version):
+    paths = sorted((FOLDER / f"v{version}").iterdir())
+    return [path.name.removesuffix(".nc") for path in paths if path.suffix in (".nc", ".zarr")]
+
+
+@cache
+def pins(version):
+    """By sample, its observed values, its hindcast and its products."""
+    found = {}
+    for path in (FOLDER / f"v{version}").glob("*.npz"):
+        with np.load(path) as arrays:
+            found |= {} if path.stem == "forecasts" else arrays
+    return found | {key.replace("stations", "stations.zarr"): found[key] for key in found if key.startswith("stations")}

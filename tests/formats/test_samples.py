@@ -2,14 +2,29 @@
 
 import re
 import sys
+from pkgutil import resolve_name
 
 import numpy as np
 import pytest
 
 import xdiffcast
-from tests.formats.samples import FOLDER, SAMPLES, open_sample, pinned_forecasts
+from tests.formats.samples import (
+    FOLDER,
+    SAMPLES,
+    names_of,
+    open_sample,
+    path_of,
+    pinned_forecasts,
+    pinned_products,
+    pins,
+)
 from tests.kinds import KINDS
+from xdiffcast.core.saved import REGISTRY
+from xdiffcast.storage import netcdf
 from xdiffcast.storage.files import FORMAT_VERSION
+
+# The observations have gaps and holes, and some fall in seasons that their model never saw.
+pytestmark = pytest.mark.filterwarnings("ignore::xdiffcast.DataWarning")
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -23,44 +38,93 @@ def test_version_1_files_still_give_their_outlooks(kind):
 
 
 VERSIONS = sorted(int(path.name[1:]) for path in FOLDER.glob("v[0-9]*"))
-FILES = [(version, path.stem) for version in VERSIONS for path in sorted(FOLDER.glob(f"v{version}/*.nc"))]
+FILES = [(version, name) for version in VERSIONS for name in names_of(version)]
+# Constants that are in no file, and on which a saved model's products depend. Each has a sample that shows it.
+FROZEN = {
+    "core.distribution._NORMAL_SCATTER": "hourly",
+    "encoding.latent._SUREST": "ice",
+    "encoding.latent._NODES": "showers",
+    "encoding.latent.WINDOW_DRAWS": "showers",
+    "forecasters.blend.forecaster._FIRST_WINDOW": "showers",
+    "pipeline.predictions._FEWEST_PATHS": "showers",
+    "pipeline.predictions._FEW_CELLS": "skewed",
+    "pipeline.predictions._SHAPE_VALUES": "stations",
+    "products.density._MARGIN": "showers",
+    "products.terciles._FEWEST_WINDOWS": "ice",
+    "products.terciles._SAME_SEASON_DAYS": "long_record",
+    "reading.time_axis._MEAN_YEAR": "long_record",
+}
+# These act only in models that are larger, or further from their training, than a small sample can be.
+FROZEN_VALUES = {
+    "core.distribution._MIXED_FIELDS": 64,
+    "encoding.latent._LOWEST_CENTRE": -60,
+    "encoding.latent._HIGHEST_CENTRE": 1e4,
+    "forecasters.iterated.forecaster._ROOM": 2.5,
+    "pipeline.outside.HISTORY": 512,
+    "pipeline.predictions._WINDOW_PATHS": 256,
+    "products.terciles._FEWEST_VALUES": 3,
+}
+
+
+def tolerance_of(name):
+    return 0.02 if name in ("perfect", "local", "hidden_noise") else 2e-3
 
 
 def assert_pinned(model, version, name):
-    with np.load(FOLDER / f"v{version}" / "hindcasts.npz") as pinned:
-        found, expected = pinned_forecasts(model, pinned[f"{name} observed"]), pinned[name]
+    found, expected = pinned_forecasts(model, pins(version)[f"{name} observed"]), pins(version)[name]
     if name == "perfect":  # only the short leads from a fresh start are free of amplified rounding
         found, expected = found[1, :, :, :4], expected[1, :, :, :4]
-    np.testing.assert_allclose(found, expected, rtol=0, atol=0.02 if name in ("perfect", "local") else 2e-3)
+    np.testing.assert_allclose(found, expected, rtol=0, atol=tolerance_of(name))
 
 
-def test_the_current_version_has_every_sample():
-    assert {name for version, name in FILES if version == FORMAT_VERSION} == set(SAMPLES)
+def assert_products_pinned(version, name):
+    for product, found in pinned_products(
+        open_sample(version, name), pins(version)[f"{name} observed"], version
+    ).items():
+        expected, tolerance = pins(version)[f"{name} {product}"], 1.5 * tolerance_of(name)
+        if name == "msm":  # its complex modes' noise is isotropic, so its paths turn with LAPACK's eigenvectors
+            tolerance = 99 if "members" in product else 0.05 if "3" in product else tolerance
+        off = ~np.isclose(found, expected, rtol=0, atol=tolerance, equal_nan=True)
+        # Rounding can swap the ranks of two paths.
+        assert off.mean() <= 0.02 * ("members" in product), f"{product} is off by {np.nanmax(abs(found - expected))}"
+
+
+def test_the_current_version_has_every_sample_and_every_record():
+    assert set(names_of(FORMAT_VERSION)) == set(SAMPLES)
+    paths = [path_of(FORMAT_VERSION, name) for name in SAMPLES if "zarr" not in name]
+    manifests = "".join(netcdf.read(path)[1]["manifest"].tobytes().decode() for path in paths)
+    assert {name for name, cls in REGISTRY.items() if cls.__module__.startswith("xdiffcast")} == set(
+        re.findall(r'"record":\["(\w+)"', manifests)
+    )
 
 
 @pytest.mark.parametrize(("version", "name"), FILES)
-def test_samples_still_give_their_hindcasts_and_draw_nothing(version, name, monkeypatch):
-    monkeypatch.setattr(np.random, "default_rng", None)  # NumPy may change its stream
+def test_samples_still_give_every_product(version, name, monkeypatch):
+    if version == FORMAT_VERSION:  # the file must hold every other tuning constant, and need nothing of a fit
+        for module in [m for key, m in sys.modules.items() if key.startswith("xdiffcast.") and "storage" not in key]:
+            for key, value in vars(module).items():
+                frozen = f"{module.__name__.removeprefix('xdiffcast.')}.{key}" in FROZEN | FROZEN_VALUES
+                if re.fullmatch(r"_[A-Z_]+", key) and isinstance(value, float) and not frozen:
+                    monkeypatch.setattr(module, key, 1.3 * value)
+        monkeypatch.setattr("xdiffcast.core.linalg._lapack", None)
+    assert_products_pinned(version, name)
+    monkeypatch.setattr(np.random, "default_rng", None)  # NumPy may change its stream, which moments must not need
     assert_pinned(open_sample(version, name), version, name)
+
+
+@pytest.mark.parametrize("constant", FROZEN)
+def test_a_changed_constant_fails_a_pin(constant, monkeypatch):
+    value = resolve_name(f"xdiffcast.{constant}")
+    monkeypatch.setattr(f"xdiffcast.{constant}", value * (2 if isinstance(value, int) else 1.3))
+    with pytest.raises(AssertionError, match="is off by"):
+        assert_products_pinned(2, FROZEN[constant])
+
+
+def test_the_constants_that_no_sample_reaches_are_unchanged():
+    assert {constant: resolve_name(f"xdiffcast.{constant}") for constant in FROZEN_VALUES} == FROZEN_VALUES
 
 
 @pytest.mark.parametrize("name", ["nudge", "local", "trend"])
 def test_a_migrated_model_saves_as_it_is(name, tmp_path):
     open_sample(1, name).save(tmp_path / "model.nc")
     assert_pinned(xdiffcast.load(tmp_path / "model.nc"), 1, name)
-
-
-def test_a_version_1_zarr_store_with_string_labels():
-    pytest.importorskip("zarr")
-    assert_pinned(xdiffcast.load(FOLDER / "v1" / "stations.zarr"), 1, "stations")
-
-
-@pytest.mark.parametrize("name", SAMPLES)
-def test_a_file_holds_every_tuning_constant(name, monkeypatch):
-    """With every fractional constant of the package changed, and all that a fit needs out of reach."""
-    for module in [m for key, m in sys.modules.items() if key.startswith("xdiffcast.") and "storage" not in key]:
-        for key, value in vars(module).items():
-            if re.fullmatch(r"_[A-Z_]+", key) and isinstance(value, float) and key != "_MEAN_YEAR":
-                monkeypatch.setattr(module, key, 1.3 * value)
-    monkeypatch.setattr("xdiffcast.core.linalg._lapack", None)
-    assert_pinned(open_sample(FORMAT_VERSION, name), FORMAT_VERSION, name)

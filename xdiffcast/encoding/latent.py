@@ -29,6 +29,7 @@ def _match(
     spread: Array,
     nodes: Array,
     weights: Array,
+    reach: tuple[float, float, float],
     result: Array,
 ) -> None:
     """By the Illinois form of false position. ``ends`` are each row's scores at the limits, and its values there."""
@@ -38,7 +39,7 @@ def _match(
         if np.isnan(mean[i] + s + table[0]):
             result[i] = np.nan
             continue
-        a, b = max(lowest - _SUREST * s, _LOWEST_CENTRE), min(highest + _SUREST * s, _HIGHEST_CENTRE)
+        a, b = max(lowest - reach[0] * s, reach[1]), min(highest + reach[0] * s, reach[2])
         m, miss_a, miss_b, side = a, 0.0, 0.0, 0
         for attempt in range(60):
             miss = -mean[i]
@@ -76,7 +77,8 @@ def matching_centre(
     """
     result = np.empty(rows.size)
     flat = (np.ascontiguousarray(np.broadcast_to(part, rows.shape), float).ravel() for part in (mean, spread))
-    _match(knots, tables, _checked(knots, tables, rows), ends, float(power), *flat, _NODES, _WEIGHTS, result)
+    reach = _SUREST, _LOWEST_CENTRE, _HIGHEST_CENTRE  # as globals, they would be frozen into the compiled cache
+    _match(knots, tables, _checked(knots, tables, rows), ends, float(power), *flat, _NODES, _WEIGHTS, reach, result)
     return result.reshape(rows.shape)
 
 
