@@ -14,6 +14,7 @@ import xdiffcast
 from tests.kinds import KINDS, every_result, example
 from tests.support import assert_same_values, field
 from xdiffcast.storage.packing import pack, unpack
+from xdiffcast.storage.places import JOURNAL
 
 ROOT = Path(__file__).parents[2]
 
@@ -107,7 +108,7 @@ def test_a_failed_save_leaves_the_earlier_model_whole(name, tmp_path, monkeypatc
     first.save(tmp_path / name)
 
     def fail_at_the_last_step(source, target):
-        if Path(target) == tmp_path / name:
+        if Path(target) in (tmp_path / name, tmp_path / name / JOURNAL):
             raise KeyboardInterrupt
         replace(source, target)
 

@@ -7,7 +7,9 @@ import stat
 import subprocess
 import sys
 
+import cftime
 import fsspec
+import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,7 +17,7 @@ import xarray as xr
 
 import xdiffcast
 from tests.formats.samples import FOLDER, open_sample
-from tests.support import field, red_noise
+from tests.support import field, red_noise, series
 
 both_forms = pytest.mark.parametrize("name", ["model.nc", "model.zarr"])
 
@@ -144,3 +146,61 @@ def test_a_file_records_its_recipe_and_the_package(tmp_path):
     )
     with xr.open_dataset(tmp_path / "model.nc") as ds:
         assert ds.attrs["package_version"] == xdiffcast.__version__
+
+
+def test_types_that_a_user_defined_are_kept(tmp_path):
+    open_sample(1, "lim").save(path := tmp_path / "model.nc")
+    pair = np.dtype([("a", "f4"), ("b", "i4")])
+    with netCDF4.Dataset(path, "a") as file:
+        sky, group = file.createEnumType("u1", "sky", {"clear": 0, "cloudy": 1}), file.createGroup("notes")
+        group.createDimension("x", 2)
+        group.createVariable("cloud", sky, "x")[0] = np.uint8(1)
+        group.createVariable("pairs", group.createCompoundType(pair, "pair"), "x")[:] = np.array([(1, 2), (3, 4)], pair)
+        group.createVariable("ragged", group.createVLType("i4", "row"), "x")[1] = np.arange(3, dtype="i4")
+    open_sample(1, "msm").save(path)
+    with netCDF4.Dataset(path) as file:
+        assert file["notes/cloud"].datatype.enum_dict == {"clear": 0, "cloudy": 1}
+        assert file["notes/cloud"][:].tolist() == [1, 255]
+        assert file["notes/pairs"][:].tolist() == [(1, 2), (3, 4)] and file["notes/ragged"][1].tolist() == [0, 1, 2]
+
+
+@pytest.mark.parametrize("allowed", [2**28, 0])
+def test_a_mostly_masked_model_loads_from_zarr(allowed, tmp_path, monkeypatch):
+    monkeypatch.setattr("xdiffcast.storage.container._ALWAYS_ALLOWED", allowed)
+    monkeypatch.setattr("xdiffcast.storage.container._MOST_COMPRESSION", 3)
+    model = field().where(lambda ds: (ds.lat == 0) & (ds.lon == 10)).baseline.climatology()
+    model.save(path := tmp_path / "model.zarr")
+    xr.testing.assert_identical(xdiffcast.load(path).forecast(leads=1), model.forecast(leads=1))
+
+
+@pytest.mark.skipif(not hasattr(cftime, "DatetimeTAI"), reason="this cftime lacks the calendar")
+def test_the_tai_calendar(tmp_path):
+    model = series(red_noise(60), cftime.num2date(np.arange(60), "days since 2000-01-01", "tai")).baseline.climatology()
+    model.save(path := tmp_path / "model.nc")
+    xr.testing.assert_identical(xdiffcast.load(path).forecast(leads=1), model.forecast(leads=1))
+
+
+@pytest.mark.parametrize("offset", [9, 24, 25, 32, 48])
+def test_a_flipped_bit_in_the_heap_is_refused_and_can_be_overwritten(offset, tmp_path):
+    open_sample(1, "lim").save(path := tmp_path / "model.nc")
+    raw = bytearray(path.read_bytes())
+    raw[raw.index(b"GCOL") + offset] ^= 8
+    path.write_bytes(raw)
+    with pytest.raises(ValueError, match="damaged"):
+        xdiffcast.load(path)
+    open_sample(1, "msm").save(path, overwrite=True)
+    assert method_at(path) == "msm"
+
+
+def test_a_full_disk_fails_a_save_cleanly_and_stops_no_compiled_loop(tmp_path):
+    open_sample(1, "lim").save(path := tmp_path / "model.nc")
+    script = """
+import resource, sys, numba, pytest, xdiffcast
+model = xdiffcast.load(sys.argv[1])
+resource.setrlimit(resource.RLIMIT_FSIZE, (3000, 3000))
+xdiffcast.lorenz96(steps=20)
+pytest.raises(OSError, model.save, sys.argv[2]).match("full disk")
+"""
+    env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "PYTHONDONTWRITEBYTECODE": "1"}
+    subprocess.run([sys.executable, "-c", script, FOLDER / "v1" / "msm.nc", path], env=env, check=True)
+    assert method_at(path) == "lim"

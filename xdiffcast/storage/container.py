@@ -1,11 +1,7 @@
 """What the netCDF and the Zarr form of a model file have in common."""
 
-import os
-import shutil
 import zlib
 from collections.abc import Mapping
-from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 from ..core.types import Array
@@ -14,8 +10,8 @@ from .packing import BUFFERS
 FORMAT = "xdiffcast model"
 VARIABLES = {"manifest": "int8"} | {name: name for name in BUFFERS}
 ATTRS = ("format", "format_version", "method", "package_version", "crc32")
-# Deflate cannot shrink anything by more than 1032 times, and no model comes near that with any codec.
-_MOST_COMPRESSION = 1100
+# Deflate cannot shrink anything by more than 1032 times. Zstd can, on a grid that is nearly all masked.
+_MOST_COMPRESSION, _ALWAYS_ALLOWED = 1100, 2**28
 
 
 def is_model(attrs: Mapping[str, Any]) -> bool:
@@ -29,31 +25,10 @@ def checksum(arrays: Mapping[str, Array]) -> str:
     return f"{total:08x}"
 
 
+def is_plausible(declared: int, stored: int) -> bool:
+    return declared <= max(_MOST_COMPRESSION * stored, _ALWAYS_ALLOWED)
+
+
 def require_plausible(declared: int, stored: int) -> None:
-    if declared > _MOST_COMPRESSION * stored:
+    if not is_plausible(declared, stored):
         raise ValueError(f"its {stored} bytes claim to hold {declared}")
-
-
-def sync(path: Path) -> None:
-    """Put a file, or a folder's list of names, on the disk."""
-    if path.is_dir() and os.name != "posix":
-        return
-    descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
-    try:
-        os.fsync(descriptor)
-    except OSError:
-        if not path.is_dir():  # some network file systems cannot sync a folder
-            raise
-    finally:
-        os.close(descriptor)
-
-
-def copy_permissions(old: Path, new: Path) -> None:
-    """The mode, access lists, group and owner, as far as this user may set them."""
-    status = old.stat()
-    for owner in (-1, status.st_uid):
-        with suppress(OSError, AttributeError):
-            os.chown(new, owner, status.st_gid)
-    with suppress(OSError):
-        shutil.copystat(old, new)
-        os.utime(new)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,8 @@ from .places import place_of
 FORMAT_VERSION = 2
 MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: version1.upgrade}
 """From the stored records of each earlier version to those of the next."""
+# One save can spoil two reads: as its journal appears, and as it goes.
+_STORE_RETRIES = 4
 
 
 def _decode(manifest: str, buffers: dict[str, Array], format_version: int) -> ModelState:
@@ -38,7 +41,7 @@ def _holds_model(path: Path) -> bool:
         return is_model((zarr_store if path.is_dir() else netcdf).read_attrs(path))
     except (BlockingIOError, PermissionError):
         raise
-    except (OSError, ValueError):
+    except Exception:  # each library has its own for a damaged file
         return False
 
 
@@ -57,7 +60,7 @@ def save(model: ModelState, target: str | os.PathLike[str], overwrite: bool) -> 
         "crc32": checksum(arrays),
     }
     place = place_of(name)
-    with place.staging() as new, place.current() as current:
+    with place.staging(as_zarr) as new, place.current() as current:
         if current.is_dir() and not as_zarr:
             raise ValueError(f"{name!r} is a folder. Name a file in it, such as model.nc.")
         taken = current.is_dir() or (current.exists() and current.stat().st_size > 0)
@@ -77,8 +80,8 @@ def _damaged(name: str, cause: object) -> ValueError:
     )
 
 
-def load(source: str | os.PathLike[str]) -> ModelState:
-    name = os.fspath(source)
+def _read(name: str) -> tuple[int, dict[str, Array]]:
+    """The format version, and arrays whose checksum is right."""
     with place_of(name).current() as path:
         if not path.exists():
             raise FileNotFoundError(f"There is no model at {name!r}.")
@@ -98,6 +101,19 @@ def load(source: str | os.PathLike[str]) -> ModelState:
         )
     if not arrays or format_version < 1 or checksum(arrays) != str(attrs.get("crc32")):
         raise _damaged(name, "its checksum is wrong")
+    return format_version, arrays
+
+
+def _read_settled(name: str) -> tuple[int, dict[str, Array]]:
+    """A store is many files, and a save may replace some of them between two reads."""
+    for _ in range(_STORE_RETRIES * name.rstrip("/").endswith(".zarr")):
+        with suppress(ValueError, FileNotFoundError):
+            return _read(name)
+    return _read(name)
+
+
+def load(source: str | os.PathLike[str]) -> ModelState:
+    format_version, arrays = _read_settled(name := os.fspath(source))
     try:
         with parallel.working():
             return _decode(arrays.pop("manifest").tobytes().decode("ascii"), arrays, format_version)

@@ -1,6 +1,10 @@
 """A model as a netCDF file."""
 
+import mmap
 import os
+import shutil
+import struct
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,33 +18,54 @@ from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from ..core.types import Array
 from .container import ATTRS, VARIABLES, is_model, require_plausible
+from .disk import is_locked
+
+_WINDOWS = os.name == "nt"
+_HEAP_SIGNATURE = b"GCOL\x01\0\0\0"
 
 
-def _is_locked(path: Path) -> bool:
-    if os.name != "posix":
-        return False
-    import fcntl
+def _check_heaps(path: Path) -> None:
+    """HDF5's global heaps have no checksum, and the library loops for ever on one whose sizes do not add up."""
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as raw:
+        end = 0
+        while (start := raw.find(_HEAP_SIGNATURE, end)) >= 0:
+            position, end = start + 16, start + int.from_bytes(raw[start + 8 : start + 16], "little")
+            while position + 16 <= end <= len(raw):
+                index, size = struct.unpack_from("<H6xQ", raw, position)
+                if not index and position + size != end:  # the free space comes last
+                    raise ValueError("its HDF5 heap is corrupt")
+                position += 16 + -(-size // 8) * 8 if index else size
+            if not position <= end <= len(raw):
+                raise ValueError("its HDF5 heap is corrupt")
 
-    with path.open("rb") as file:
-        try:
-            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-        except OSError as error:
-            return isinstance(error, BlockingIOError)
-    return False
+
+@contextmanager
+def _reachable(path: Path) -> Iterator[Path]:
+    """The path, or one in a temporary folder to stand in for it: on Windows, netCDF-C garbles all but ASCII."""
+    if not _WINDOWS or str(path).isascii():
+        yield path
+        return
+    folders = [tempfile.gettempdir(), *(os.environ.get(name, "") for name in ("PUBLIC", "PROGRAMDATA"))]
+    if not (usable := [folder for folder in folders if folder.isascii() and os.access(folder, os.W_OK)]):
+        raise PermissionError(f"netCDF cannot reach {str(path)!r} on Windows. Use an ASCII path, or a .zarr store.")
+    with tempfile.TemporaryDirectory(dir=usable[0]) as folder:
+        yield Path(folder, "model.nc")
 
 
-def _open(path: Path) -> Any:
-    try:
-        file = netCDF4.Dataset(path)
-    except OSError as error:
-        if _is_locked(path):
-            raise BlockingIOError(
-                f"{str(path)!r} is locked: another program has it open for writing. Close it there, and try again."
-            ) from error
-        raise
-    file.set_auto_maskandscale(False)
-    file.set_auto_chartostring(False)
-    return file
+@contextmanager
+def _open(path: Path) -> Iterator[Any]:
+    if is_locked(path):
+        raise BlockingIOError(
+            f"{str(path)!r} is locked: another program has it open for writing. Close it there, and try again."
+        )
+    _check_heaps(path)
+    with _reachable(path) as usable:
+        if usable != path:
+            shutil.copyfile(path, usable)
+        with netCDF4.Dataset(usable) as file:
+            file.set_auto_maskandscale(False)
+            file.set_auto_chartostring(False)
+            yield file
 
 
 @contextmanager
@@ -71,8 +96,11 @@ def _chunks(variable: Any) -> list[int]:
     return chunks if isinstance(chunks := variable.chunking(), list) else [0]
 
 
-def _copy_others(old: Any, new: Any, skipped: tuple[str, ...] = ()) -> None:
-    """Whatever someone has added to a model's file: attrs, variables and groups."""
+def _copy_others(old: Any, new: Any, types: dict[str, Any], skipped: tuple[str, ...] = ()) -> None:
+    """Whatever someone has added to a model's file: types, attrs, variables and groups."""
+    types = types | {name: new.createEnumType(t.dtype, name, t.enum_dict) for name, t in old.enumtypes.items()}
+    types |= {name: new.createCompoundType(t.dtype, name) for name, t in old.cmptypes.items()}
+    types |= {name: new.createVLType(t.dtype, name) for name, t in old.vltypes.items()}
     new.setncatts({name: value for name, value in old.__dict__.items() if name not in skipped})
     for name, dim in old.dimensions.items():
         if name not in new.dimensions:
@@ -80,19 +108,35 @@ def _copy_others(old: Any, new: Any, skipped: tuple[str, ...] = ()) -> None:
     for name, variable in old.variables.items():
         if name not in skipped:
             attrs, packed = dict(variable.__dict__), bool((variable.filters() or {}).get("zlib"))
+            is_plain = isinstance(variable.datatype, np.dtype) or variable.dtype is str
+            datatype = variable.dtype if is_plain else types[variable.datatype.name]
             copy = new.createVariable(
-                name, variable.dtype, variable.dimensions, zlib=packed, fill_value=attrs.pop("_FillValue", None)
+                name, datatype, variable.dimensions, zlib=packed, fill_value=attrs.pop("_FillValue", None)
             )
             copy.set_auto_maskandscale(False)
             copy.set_auto_chartostring(False)
             copy.setncatts(attrs)
-            copy[...] = variable[...]
+            values = variable[...]
+            if hasattr(datatype, "enum_dict"):  # cells never written hold the fill value, which is no member
+                known = np.isin(values, list(datatype.enum_dict.values()))
+                values = np.ma.masked_array(values, ~known, fill_value=next(iter(datatype.enum_dict.values())))
+            copy[...] = values
     for name, group in old.groups.items():
-        _copy_others(group, new.createGroup(name))
+        _copy_others(group, new.createGroup(name), types)
 
 
 def write(path: Path, attrs: dict[str, Any], arrays: dict[str, Array], earlier: Path | None) -> None:
     """``earlier`` is the model that this one is to replace."""
+    with _reachable(path) as usable:
+        try:
+            _write(usable, attrs, arrays, earlier)
+        except RuntimeError as error:
+            raise OSError(f"The model could not be written ({error}). Check for a full disk or quota.") from error
+        if usable != path:
+            shutil.copyfile(usable, path)
+
+
+def _write(path: Path, attrs: dict[str, Any], arrays: dict[str, Array], earlier: Path | None) -> None:
     with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path, "w") as file:
         for name, values in arrays.items():
             file.createDimension(f"{name}_index", len(values))
@@ -104,8 +148,8 @@ def write(path: Path, attrs: dict[str, Any], arrays: dict[str, Array], earlier: 
         if earlier is not None:
             with _open(earlier) as old:
                 try:
-                    _copy_others(old, file, (*VARIABLES, *ATTRS))
-                except (TypeError, ValueError, RuntimeError) as error:
+                    _copy_others(old, file, {}, (*VARIABLES, *ATTRS))
+                except (TypeError, ValueError, KeyError, RuntimeError) as error:
                     raise ValueError(
                         f"{str(earlier)!r} holds other data beside the model, which cannot be carried over ({error}). "
                         "Save the model under another name."

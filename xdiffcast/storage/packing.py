@@ -5,6 +5,7 @@ import json
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import Any
 
 import cftime
@@ -107,6 +108,7 @@ _DATE_TYPES: dict[str, Any] = {
     "julian": cftime.DatetimeJulian,
     "standard": cftime.DatetimeGregorian,
     "proleptic_gregorian": cftime.DatetimeProlepticGregorian,
+    "tai": getattr(cftime, "DatetimeTAI", None),
 }
 
 
@@ -156,7 +158,8 @@ def parse(manifest: str, buffers: dict[str, Array]) -> Any:
             case "bytes":
                 return bytes.fromhex(body)
             case "date":
-                return _DATE_TYPES[body[1]](*body[0], has_year_zero=body[2])
+                kind = _DATE_TYPES.get(body[1]) or partial(cftime.datetime, calendar=body[1])
+                return kind(*body[0], has_year_zero=body[2])
             case "variable":
                 return xr.Variable(*decode(body))
             case "record":

@@ -9,9 +9,10 @@ import xarray as xr
 
 from ..core.types import Array
 from ..runtime.extras import require
-from .container import ATTRS, VARIABLES, is_model, require_plausible
+from .container import ATTRS, VARIABLES, is_model, is_plausible, require_plausible
 
-OWN_ENTRIES = (*VARIABLES, "zarr.json", ".zgroup", ".zattrs", ".zmetadata")
+ATTRS_FILES = ("zarr.json", ".zattrs")
+OWN_ENTRIES = (*VARIABLES, *ATTRS_FILES, ".zgroup", ".zmetadata")
 # What Zarr's defaults have written. Opening an array runs its codecs' code, and the pickle codec's is the file's own.
 _CODECS = {"bytes", "zstd", "blosc"}
 
@@ -58,5 +59,17 @@ def write(path: Path, attrs: dict[str, Any], arrays: dict[str, Array], earlier: 
     version = 3 if earlier is None or (earlier / "zarr.json").exists() else 2
     ds = xr.Dataset({name: (f"{name}_index", values) for name, values in arrays.items()}, attrs=others | attrs)
     # The user's Zarr configuration could otherwise choose a codec that loading refuses.
-    encoding = {name: {"compressors": (zarr.codecs.ZstdCodec(),)} for name in arrays} if version == 3 else {}
-    ds.to_zarr(path, consolidated=False, zarr_format=version, encoding=encoding)
+    files = _encoded(ds, version, {"compressors": (zarr.codecs.ZstdCodec(),)} if version == 3 else {})
+    if not is_plausible(2 * ds.nbytes, sum(map(len, files.values()))):  # loading would take it for a bomb
+        files = _encoded(ds, version, {"compressors": None})
+    for key, content in files.items():
+        (path / key).parent.mkdir(parents=True, exist_ok=True)
+        (path / key).write_bytes(content.as_numpy_array().data)
+
+
+def _encoded(ds: xr.Dataset, version: int, encoding: dict[str, Any]) -> dict[str, Any]:
+    """The store's files, in memory: Zarr's own thread would go on writing to a folder after an interrupt."""
+    files: dict[str, Any] = {}
+    store, encodings = require("zarr", "zarr").storage.MemoryStore(files), {name: dict(encoding) for name in ds}
+    ds.to_zarr(store, consolidated=False, zarr_format=version, encoding=encodings, write_empty_chunks=True)
+    return files
