@@ -4,9 +4,12 @@ import os
 import shutil
 import subprocess
 import sys
+import threading
 import time
+import tracemalloc
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 
 import dask
@@ -15,8 +18,8 @@ import pytest
 import xarray as xr
 
 import xdiffcast
-from tests.support import assert_same_values, cluster, field, split
-from xdiffcast.runtime import memory
+from tests.support import assert_same_values, cluster, dates, field, red_noise, series, split
+from xdiffcast.runtime import blas, memory, parallel
 
 
 @pytest.fixture(scope="module")
@@ -88,6 +91,9 @@ def test_a_lazy_result_outlives_its_client(client):
         lazy = model.forecast(obs.chunk(), leads=1)
         assert len(first.futures) > 0  # the model went to the worker apart from the graph
         assert_same_values(lazy.compute(), expected)
+        for other in ("synchronous", "threads"):
+            assert_same_values(lazy.compute(scheduler=other), expected)
+            assert_same_values(lazy.persist(scheduler=other).compute(), expected)
     assert_same_values(lazy.compute(), expected)
     with dask.config.set(scheduler="threads"):
         assert_same_values(lazy.compute(), expected)
@@ -138,3 +144,66 @@ def test_there_need_be_no_folder_for_a_cache(tmp_path):
     )
     done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=env, check=True, capture_output=True)
     assert str(tmp_path) in done.stdout.decode()
+
+
+def test_the_warnings_of_a_backtests_fits_come_back_once(client):
+    model, spoilt = field(60).baseline.climatology(), field(60)
+    spoilt.v[5, 1, 1] = np.inf
+    with pytest.warns(xdiffcast.DataWarning) as seen:
+        model.backtest(spoilt, start="1994", every=6)
+    assert [one.filename for one in seen if "infinite" in str(one.message)] == [__file__]
+
+
+def test_a_large_value_stays_out_of_the_graph_that_its_client_runs(client):
+    shared = parallel.share(np.arange(3e6))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "Sending large graph")
+        total = parallel.task(np.sum, shared)
+        assert total.compute() == client.compute(total).result() == total.compute(scheduler="sync") == 4499998500000
+
+
+@pytest.mark.parametrize("step", ["start", "join"])
+def test_a_thread_that_fails_does_not_hang_later_calls(step, monkeypatch):
+    def fail(*_):
+        raise RuntimeError("can't start new thread")
+
+    with monkeypatch.context() as patch, suppress(RuntimeError):
+        patch.setattr(threading.Thread, step, fail)
+        with blas.one_thread():
+            pass
+    assert blas._keeper is None
+
+
+def test_every_result_is_held_to_the_memory_limit(monkeypatch):
+    model = (ds := field(60)).baseline.climatology(modes=3)
+    past, modes = model.backtest(ds, start="1994", every=3), ds.diffcast.to_modes()
+    monkeypatch.setattr(memory, "process_bytes", lambda: 500)
+    for call in (
+        lambda: model.start().forecast(leads=3),
+        model.patterns,
+        modes.diffcast.from_modes,
+        lambda: xdiffcast.lorenz96(steps=10),
+        lambda: xdiffcast.circle(steps=100),
+    ):
+        with pytest.raises(ValueError, match="would take"):
+            call()
+    monkeypatch.setattr(memory, "process_bytes", lambda: 4000)  # room for each fold's part, but not for all
+    with pytest.raises(ValueError, match="backtest on record"):
+        past.forecast(leads=[1])
+
+
+def test_long_windows_take_little_memory():
+    model = series(red_noise(400), dates(400, "D")).baseline.msm()
+    model.forecast(leads=1, window=2)
+    tracemalloc.start()
+    model.forecast(leads=180, window=90)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1e8
+
+
+def test_an_init_may_be_decoded_a_few_leads_at_a_time(monkeypatch):
+    model = (field() - 280).clip(0).drop_attrs().baseline.linear(modes=2)
+    expected = model.ensemble(leads=4, window=2, members=3, seed=0)
+    monkeypatch.setattr("xdiffcast.pipeline.decoding._INIT_VALUES", 1)
+    assert_same_values(model.ensemble(leads=4, window=2, members=3, seed=0), expected, 1e-6)

@@ -13,9 +13,11 @@ from .pipeline.inits import choose_inits
 from .pipeline.observations import encode_record
 from .reading.calendars import format_stamp
 from .runtime import parallel
+from .runtime.memory import require_room_for_result
 from .runtime.progress import bar
 
 Leads = int | Sequence[int]
+_FEWER = "Ask for fewer inits=, leads= or members=, or backtest on record.chunk() to get a lazy result."
 
 
 class Backtest:
@@ -41,6 +43,9 @@ class Backtest:
                     results.append(
                         call.run(encode_record(fold.model, observed, rows - fold.observed.start, outside), False)
                     )
+                    if not results[-1].chunks:  # twice, since joining them makes a copy
+                        per_init = sum(values[0].nbytes for values in results[-1].values())
+                        require_room_for_result(2 * len(chosen) * per_init, _FEWER)
                 meter.update()
         if flattered:
             warn(

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable
 from functools import wraps
+from pickle import UnpicklingError
 from typing import Any
 
 from .types import Array
@@ -34,17 +35,21 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any
             nonlocal kernel
             with _LOCK:
                 kernel = kernel or _jit(loop, options)
-            return kernel(*arguments)
+            try:
+                return kernel(*arguments)
+            except (OSError, EOFError, UnpicklingError):  # from the cache, so before the loop has run
+                kernel = _jit(loop, options, cache=False)
+                return kernel(*arguments)
 
         return call
 
     return decorate
 
 
-def _jit(loop: Callable[..., Any], options: dict[str, Any]) -> Any:
+def _jit(loop: Callable[..., Any], options: dict[str, Any], cache: bool = True) -> Any:
     from numba import njit
 
     try:
-        return njit(cache=True, nogil=True, **options)(loop)
+        return njit(cache=cache, nogil=True, **options)(loop)
     except RuntimeError:  # there is no folder in which a cache could be written
         return njit(nogil=True, **options)(loop)

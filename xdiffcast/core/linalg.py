@@ -27,15 +27,29 @@ def square_root(covariance: Array) -> Array:
     return vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
 
 
+def _signature(name: str) -> bytes:
+    """The routine's C declaration, as SciPy gives it to Cython."""
+    get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
+    return get_name(scipy.linalg.cython_lapack.__pyx_capi__[name])
+
+
+@cache
+def _is_callable() -> bool:
+    """Whether LAPACK takes C ints. An ILP64 build takes 64-bit integers, and gets SciPy's own wrappers instead."""
+    try:
+        return _signature("dpotrf").startswith(b"void (char *, int *,")
+    except (AttributeError, KeyError):
+        return False
+
+
 @cache
 def _routine(name: str, arguments: int) -> Any:
     # scipy.linalg's own wrappers hold the GIL, which would let only one mode be fitted at a time.
-    capsule = scipy.linalg.cython_lapack.__pyx_capi__[name]
-    get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
     get_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
         ("PyCapsule_GetPointer", ctypes.pythonapi)
     )
-    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(get_pointer(capsule, get_name(capsule)))
+    address = get_pointer(scipy.linalg.cython_lapack.__pyx_capi__[name], _signature(name))
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(address)
 
 
 def _lapack(name: str, dtype: np.dtype, *arguments: Any) -> None:
@@ -51,6 +65,9 @@ def _lapack(name: str, dtype: np.dtype, *arguments: Any) -> None:
 
 def eigh_descending(matrix: Array) -> tuple[Array, Array]:
     """Eigenvalues and column eigenvectors of a real symmetric matrix, in its own precision. Overwrites it."""
+    if not _is_callable():
+        values, vectors = scipy.linalg.eigh(matrix, lower=False, driver="evd", check_finite=False)
+        return values[::-1], vectors[:, ::-1]
     matrix, n = np.ascontiguousarray(matrix), len(matrix)
     values = np.empty(n, matrix.dtype)
     work, integers = np.empty(1 + 70 * n + 2 * n * n, matrix.dtype), np.empty(3 + 5 * n, np.intc)
@@ -63,7 +80,7 @@ def solve_ridge(gram: Array, penalty: Array | float, right: Array) -> Array:
     n = gram.shape[-1]
     system = gram.copy(order="C")
     system.reshape(*gram.shape[:-2], -1)[..., :: n + 1] += penalty
-    if n <= _SMALL_SYSTEM:
+    if n <= _SMALL_SYSTEM or not _is_callable():
         return np.linalg.solve(system, right)
     # LAPACK reads a C-ordered Hermitian matrix as its conjugate.
     right = np.broadcast_to(right.conj(), (*system.shape[:-1], right.shape[-1]))
@@ -76,6 +93,8 @@ def solve_ridge(gram: Array, penalty: Array | float, right: Array) -> Array:
 def inverse_root(gram: Array, penalty: Array) -> Array:
     """A matrix R with R R^T the inverse of gram + diag(penalty), for a real ``gram``."""
     system, n = gram + np.diag(penalty), len(gram)
+    if not _is_callable():
+        return scipy.linalg.solve_triangular(scipy.linalg.cholesky(system), np.eye(n, dtype=system.dtype))
     _lapack("potrf", system.dtype, b"L", n, system, n)
     _lapack("trtri", system.dtype, b"L", b"N", n, system, n)
     return np.triu(system)

@@ -3,6 +3,8 @@
 import os
 import sys
 import warnings
+from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 from numpy.typing import NDArray
@@ -16,8 +18,14 @@ class DataWarning(UserWarning):
     """The input was usable, but something in it was dropped, filled or is cause for doubt."""
 
 
+WARNING_SINK: ContextVar[Callable[[str], None] | None] = ContextVar("warning_sink", default=None)
+"""Takes the warnings of work that runs where its caller would not see them."""
+
+
 def warn(message: str) -> None:
     """Issue a DataWarning that points at the caller's line, not at ours."""
+    if (sink := WARNING_SINK.get()) is not None:
+        return sink(message)
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.types import Array
+from ..core.types import Array, warn
 from ..reading.screening import not_data
 from ..reading.source import Block
-from ..runtime.scheduler import warn_user
 from .codec import FieldCodec
 
 MASK_STEPS = 12
@@ -63,23 +62,21 @@ class Findings:
 
     def report(self, name: str) -> None:
         if self.screened:
-            warn_user(not_data(name, self.screened))
+            warn(not_data(name, self.screened))
         if self.holes:
-            warn_user(
+            warn(
                 f"{name!r} has {self.holes} scattered missing values. They are estimated from the other cells; "
                 "a step that lacks most of its cells counts as a gap."
             )
         if self.unlearnt:
-            warn_user(
+            warn(
                 f"{name!r} has {self.unlearnt} values at places that had too few in training, and are not forecast. "
                 "To include them, fit again on a record that has them."
             )
         if self.beyond_limits:
-            warn_user(
-                f"{name!r} has {self.beyond_limits} values beyond the model's limits, which are taken to be at them."
-            )
+            warn(f"{name!r} has {self.beyond_limits} values beyond the model's limits, which are taken to be at them.")
         if self.outside:
-            warn_user(
+            warn(
                 f"At {self.outside} steps {name!r} lies well outside the range seen in training, so forecasts from "
                 "them are extrapolations. Check its units; for a drifting record, fit with drift=True or trend=True, "
                 "or on later data."

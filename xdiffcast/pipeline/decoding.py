@@ -12,6 +12,7 @@ from ..core.types import Array
 from ..encoding.climate import in_unseen_season
 from ..reading.layout import without_dangling
 from ..reading.time_axis import TimeAxis
+from ..runtime.memory import require_room_for_result
 from .outside import Known
 from .predictions import prediction_type
 from .product import Part, Request
@@ -20,6 +21,12 @@ from .tracking import Memory
 
 # A prediction that needs many draws for each value is made this many values at a time.
 _WORK_VALUES = 2**22
+# Cutting one init's leads repeats work, so that waits until it has this many.
+_INIT_VALUES = 2**25
+
+
+def _joined(made: list[dict[str, Array]], axis: int) -> dict[str, Array]:
+    return made[0] if len(made) == 1 else {key: np.concatenate([one[key] for one in made], axis) for key in made[0]}
 
 
 @dataclass
@@ -59,14 +66,13 @@ class Decoder:
         """The product's parts (init, lead, ..., *grid). The memory is of just those inits."""
         modes, steps = modes.map(lambda part: part[inits]), steps[inits]
         depth = prediction_type(self.variable, self.request).depth(self.request) * self.request.window
-        made, size = [], _WORK_VALUES // (depth * (span.stop - span.start) * self.variable.codec.grid.cells)
-        for rows in blocks(len(steps), size):
-            made.append(self._make(modes.map(itemgetter(rows)), memory and memory.rows(rows), known, steps[rows], span))
-        return (
-            made[0]
-            if len(made) == 1
-            else {suffix: np.concatenate([part[suffix] for part in made]) for suffix in self.parts}
-        )
+        per_lead, leads = depth * self.variable.codec.grid.cells, range(span.start, span.stop)
+        spans = [slice(leads[part].start, leads[part].stop) for part in blocks(len(leads), _INIT_VALUES // per_lead)]
+        made = []
+        for rows in blocks(len(steps), _WORK_VALUES // (per_lead * len(leads))):
+            inputs = modes.map(itemgetter(rows)), memory and memory.rows(rows), known, steps[rows]
+            made.append(_joined([self._make(*inputs, part) for part in spans], axis=1))
+        return _joined(made, axis=0)
 
     def shape(self, suffix: str) -> list[int]:
         """Of a part, after its init and lead."""
@@ -95,3 +101,8 @@ def decoders_of(model: ModelState, request: Request) -> list[Decoder]:
         if parts := request.product.parts(name, attrs):
             decoders.append(Decoder(variable, number, columns, layout.dtypes[name], model.axis, request, parts))
     return decoders
+
+
+def require_room(decoders: list[Decoder], inits: int) -> None:
+    field_bytes = sum(math.prod(d.shape(suffix)) * np.dtype(d.dtype).itemsize for d in decoders for suffix in d.parts)
+    require_room_for_result(inits * len(decoders[0].request.leads) * field_bytes)

@@ -13,9 +13,9 @@ from ..core.forecaster import Group, ModeForecast, side_by_side
 from ..core.series import Track
 from ..core.sharing import each
 from ..core.types import Array
-from ..runtime import memory, parallel, scheduler
+from ..runtime import parallel, scheduler
 from ..runtime.arrays import lazy_array
-from .decoding import Decoder, decoders_of
+from .decoding import Decoder, decoders_of, require_room
 from .labels import as_forecast
 from .observations import EncodedObservations, recall
 from .outside import Known
@@ -80,8 +80,7 @@ def _eagerly(
     observed: EncodedObservations, request: Request, decoders: list[Decoder], progress: bool | None
 ) -> Outputs:
     model, leading = observed.model, (len(observed.steps), len(request.leads))
-    field_bytes = sum(math.prod(d.shape(suffix)) * np.dtype(d.dtype).itemsize for d in decoders for suffix in d.parts)
-    memory.require_room_for_result(math.prod(leading) * field_bytes)
+    require_room(decoders, len(observed.steps))
     outputs = [
         {suffix: np.empty((*leading, *d.shape(suffix)), part.dtype or d.dtype) for suffix, part in d.parts.items()}
         for d in decoders

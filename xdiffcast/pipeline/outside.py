@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import numpy as np
 
 from ..core.saved import saved
-from ..core.types import Array
+from ..core.types import Array, warn
 from ..encoding.codec import FieldCodec
 from ..encoding.decomposition import grid_for, learn_codec
 from ..encoding.mode_choice import ModeOptions
@@ -18,7 +18,6 @@ from ..reading.source import Block, Source
 from ..reading.stamps import Times
 from ..reading.time_axis import TimeAxis
 from ..runtime import parallel
-from ..runtime.scheduler import warn_user
 
 # More would cost each cell's regression more in noise than they tell. A forcing on the same grid acts in place.
 _MODES, _MODES_IF_LOCAL, _FEW_CELLS = 10, {"predictors": 6, "forcing": 2}, 32
@@ -157,7 +156,7 @@ def _known(first: int, inits: Array, reach: int, inputs: list[tuple[str, str]], 
     for (role, name), laid in zip(inputs, values):
         absent = np.append(0, (np.isnan(laid).all(axis=1) & bool(laid.size)).cumsum())
         if count := int((absent[inits - first + 1 + reach * (role == "forcing")] > absent[inits - first]).sum()):
-            warn_user(
+            warn(
                 f"{name!r} of {role}= is missing for {count} inits. They make do with its earlier values, and have a "
                 f"wider spread. If it is known, pass it to this call as {role}=."
             )

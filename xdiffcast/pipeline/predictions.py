@@ -74,7 +74,9 @@ class Prediction:
 
     def _averaged(self, values: Array) -> Array:
         """From steps to windows, along the second axis."""
-        return values if self.request.window == 1 else values[:, self._windows].mean(axis=2)
+        if (window := self.request.window) == 1:
+            return values
+        return np.stack([values[:, first : first + window].mean(axis=1) for first in self._windows[:, 0]], axis=1)
 
     @derived
     def _coherence(self) -> Array:

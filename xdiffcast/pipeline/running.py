@@ -1,12 +1,15 @@
 """A forecast that is kept up to date one observation at a time."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from ..core.series import Track
+from ..core.types import Array
+from ..reading.stamps import Times
 from ..runtime import parallel
-from .decoding import decoders_of
+from .decoding import decoders_of, require_room
 from .forecasting import gather
 from .labels import as_forecast, read_leads, read_window
 from .observations import (
@@ -18,9 +21,21 @@ from .observations import (
     read_for,
     read_outside_for,
 )
+from .outside import OutsideValues
 from .predictions import with_draws
 from .product import Product, Request
 from .state import ModelState
+from .tracking import Memory
+
+
+class _Latest(NamedTuple):
+    """All that an update changes. It is replaced in one assignment, so an interrupted update changes nothing."""
+
+    track: Track
+    states: list[Array]
+    memories: list[Memory | None]
+    outside: OutsideValues
+    times: Times
 
 
 class RunningForecast:
@@ -41,54 +56,58 @@ class RunningForecast:
             ]
             if observed.lazy:
                 known = parallel.read(parallel.together(*known))
-            self._track, self._memories = known[0], known[1:]
-            last = np.array([len(self._track) - 1])
-            self._states = [g.forecaster.states(self._track.columns(g.columns), last) for g in model.groups]
-            self._outside = observed.outside.given(read_outside_for(model, obs, predictors, forcing), False)
-        self._model, self._times, self._product = model, observed.times, product
+            track, last = known[0], np.array([len(known[0]) - 1])
+            states = [group.forecaster.states(track.columns(group.columns), last) for group in model.groups]
+            outside = observed.outside.given(read_outside_for(model, obs, predictors, forcing), False)
+        self._model, self._product = model, product
+        self._latest = _Latest(track, states, known[1:], outside, observed.times)
 
     def update(
         self, obs: xr.Dataset | xr.DataArray, *, predictors: Any = None, forcing: Any = None
     ) -> "RunningForecast":
         """Assimilate one or more later observations, and return this object. Skipped steps are a gap.
 
-        Predictors and forcing are remembered, and replace what was known from their first step on.
+        Predictors and forcing are remembered, and replace what was known from their first step on. An update that fails
+        or is interrupted changes nothing.
         """
-        model, known = self._model, self._track
+        model, latest, known = self._model, self._latest, self._latest.track
         record, stop = read_for(model, obs), known.start + len(known)
         if record.steps[0] < stop:
             raise ValueError(
-                f"The observation at {record.stamps[0]} is not later than the last one, at {self._times.stamps[0]}. "
+                f"The observation at {record.stamps[0]} is not later than the last one, at {latest.times.stamps[0]}. "
                 "To revise the past, begin again with model.start(obs)."
             )
         with parallel.working(1):
-            outside = self._outside.given(read_outside_for(model, obs, predictors, forcing), False)
-            encoded = [encode_variable(model, i, record, memory, lazy=False) for i, memory in enumerate(self._memories)]
+            outside = latest.outside.given(read_outside_for(model, obs, predictors, forcing), False)
+            encoded = [
+                encode_variable(model, i, record, memory, lazy=False) for i, memory in enumerate(latest.memories)
+            ]
             pieces = [Piece(np.arange(known.start, stop), slice(None), known.values, points=known.points)]
             pieces += [part.piece for variable in encoded for part in variable.parts]
             end = int(record.steps[-1]) + 1
             track = assemble(end - len(known), end, model.columns, model.axis, *pieces)
-            self._states = [
-                group.forecaster.advance(state, track.columns(group.columns), end - stop)
-                for group, state in zip(model.groups, self._states)
+            states = [
+                group.forecaster.advance(state.copy(), track.columns(group.columns), end - stop)
+                for group, state in zip(model.groups, latest.states)
             ]
-        self._memories, self._outside = [variable.after for variable in encoded], outside.since(end)
-        self._track, self._times = track, record.times.rows(slice(-1, None))
+        memories = [variable.after for variable in encoded]
+        self._latest = _Latest(track, states, memories, outside.since(end), record.times.rows(slice(-1, None)))
         return self
 
     def forecast(self, *, leads: Any, window: int = 1, predictors: Any = None, forcing: Any = None) -> xr.Dataset:
         """As :meth:`xdiffcast.Model.forecast`, from the latest observation. Inputs given here serve this call only."""
-        model = self._model
+        model, latest = self._model, self._latest
         request = with_draws(Request(self._product, read_leads(leads), read_window(window)), self._model)
-        steps, decoders = np.array([self._track.start + len(self._track) - 1]), decoders_of(model, request)
+        steps, decoders = np.array([latest.track.start + len(latest.track) - 1]), decoders_of(model, request)
+        require_room(decoders, 1)
         with parallel.working(1):
-            outside = self._outside.given(read_outside_for(model, None, predictors, forcing), False)
-            outside.require_forcing(self._times, steps, request.reach, model.axis)
+            outside = latest.outside.given(read_outside_for(model, None, predictors, forcing), False)
+            outside.require_forcing(latest.times, steps, request.reach, model.axis)
             known = outside.at(steps, request.reach, False)
-            parts = [request.from_states(group, state, steps) for group, state in zip(model.groups, self._states)]
+            parts = [request.from_states(group, state, steps) for group, state in zip(model.groups, latest.states)]
             modes = gather([group.columns for group in model.groups], 1, request, *parts)
             everything = slice(0, 1), slice(0, len(request.leads))
             outputs = [
-                d.decode(modes, memory, known, steps, *everything) for d, memory in zip(decoders, self._memories)
+                d.decode(modes, memory, known, steps, *everything) for d, memory in zip(decoders, latest.memories)
             ]
-        return as_forecast(model, decoders, outputs, self._times, steps)
+        return as_forecast(model, decoders, outputs, latest.times, steps)

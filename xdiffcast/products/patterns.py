@@ -4,11 +4,13 @@ import numpy as np
 import xarray as xr
 
 from ..pipeline.state import ModelState, column_slices
+from ..runtime.memory import require_room_for_result
 from .summary import summarise
 
 
 def patterns(model: ModelState) -> xr.Dataset:
-    variables = {}
+    variables, cells = {}, sum(codec.grid.cells for codec in model.codecs)
+    require_room_for_result(8 * len(model.modes) * cells, "Fit with fewer modes=.")
     for codec, columns in zip(model.codecs, column_slices(model.codecs)):
         own = [index for index, mode in enumerate(model.modes) if mode.codec is codec]
         units = np.zeros((len(own), codec.columns))

@@ -1,5 +1,6 @@
 """Lazy arrays, cut into tasks and put together from them."""
 
+import math
 import uuid
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 from dask.delayed import Delayed
 
 from ..core.types import Array
+from .memory import require_room_for_result
 from .parallel import read, share, task
 
 
@@ -49,7 +51,12 @@ def _pick(result: Any, part: str | None) -> Array:
 def map_rows(function: Callable[[Array], Array], data: Any, rows: int, trailing: Sequence[int], dtype: Any) -> Any:
     """``function`` over blocks of an array's first axis, lazily if the array is lazy."""
     if isinstance(data, np.ndarray):
-        return np.concatenate([function(data[i : i + rows]) for i in range(0, len(data), rows)]).astype(dtype)
+        size = len(data) * math.prod(trailing) * np.dtype(dtype).itemsize
+        require_room_for_result(size, "Call this on .chunk() of the data, to get a lazy result.")
+        result = np.empty((len(data), *trailing), dtype)
+        for i in range(0, len(data), rows):
+            result[i : i + rows] = function(data[i : i + rows])
+        return result
     spans, blocks = time_blocks(data, rows)
     shared = share(function)
     pieces = [[task(_apply, shared, block, dtype)] for block in blocks]

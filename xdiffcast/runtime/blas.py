@@ -24,7 +24,7 @@ class _Keeper(threading.Thread):
 
     def __init__(self) -> None:
         super().__init__(name="xdiffcast-blas", daemon=True)
-        self.holders = 0
+        self.holders: set[object] = set()
         self.ready, self.released = threading.Event(), threading.Event()
 
     def run(self) -> None:
@@ -43,13 +43,14 @@ _keeper: _Keeper | None = None
 @contextmanager
 def one_thread() -> Iterator[None]:
     global _keeper
-    with _LOCK:
-        if _keeper is None:
-            _keeper = _Keeper()
-            _keeper.start()
-        keeper = _keeper
-        keeper.holders += 1
+    holder, keeper = object(), None
     try:
+        with _LOCK:
+            keeper = _keeper or _Keeper()
+            keeper.holders.add(holder)
+            if keeper is not _keeper:
+                keeper.start()
+                _keeper = keeper
         keeper.ready.wait()
         with ExitStack() as stack:
             # MKL counts by thread, and a caller's own limit can be changed only from the caller's thread.
@@ -57,9 +58,12 @@ def one_thread() -> Iterator[None]:
                 stack.enter_context(_controller().limit(limits=1))
             yield
     finally:
+        # In an order that leaves no dead keeper in place, if its start failed or an interrupt comes.
         with _LOCK:
-            keeper.holders -= 1
-            if not keeper.holders:
-                keeper.released.set()
-                keeper.join()
-                _keeper = None
+            if keeper is not None:
+                keeper.holders.discard(holder)
+                if not keeper.holders:
+                    _keeper = None if _keeper is keeper else _keeper
+                    keeper.released.set()
+                    if keeper.is_alive():
+                        keeper.join()

@@ -57,12 +57,13 @@ def reused() -> Iterator[None]:
         yield
         return
     with _LOCK:
-        _holders += 1
         if _last_release is None:
+            # First, so that the settings never change without a thread to put them back.
+            threading.Thread(target=_restore_when_idle, args=(library,), name="xdiffcast-heap", daemon=True).start()
             library.mallopt(_MAP_OPTION, _WORKING_MAP)
             library.mallopt(_TRIM_OPTION, _WORKING_TRIM)
             _last_release = time.monotonic()
-            threading.Thread(target=_restore_when_idle, args=(library,), name="xdiffcast-heap", daemon=True).start()
+        _holders += 1
     try:
         yield
     finally:

@@ -1,15 +1,15 @@
 """How much memory work may take, here and on the workers."""
 
-import os
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
+import psutil
+
 from . import scheduler
 
-# A guess, for systems that do not say how much they have.
-_WITHOUT_SYSCONF = 16 * 2**30
 # The rest is for Python, the input and the work in hand.
 _RESULT_SHARE = 0.7
+_FEWER_FORECASTS = "Ask for fewer inits=, leads= or members=, or pass obs.chunk() to get a lazy result for to_zarr."
 
 
 def cgroup_limits(root: Path = Path("/")) -> list[int]:
@@ -32,10 +32,7 @@ def cgroup_limits(root: Path = Path("/")) -> list[int]:
 
 def process_bytes() -> int:
     """What this process may use: the machine's memory, or less in a container or a batch job."""
-    try:
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):
-        total = _WITHOUT_SYSCONF
+    total = psutil.virtual_memory().total
     limits = [total, *cgroup_limits()]
     if scheduler.on_worker():
         from distributed import get_worker
@@ -53,9 +50,8 @@ def task_bytes() -> int:
     return process_bytes() // scheduler.local_threads()
 
 
-def require_room_for_result(size: int) -> None:
+def require_room_for_result(size: int, cure: str = _FEWER_FORECASTS) -> None:
     if size > _RESULT_SHARE * (available := process_bytes()):
         raise ValueError(
-            f"The result would take {size / 1e9:.1f} GB, and this process has {available / 1e9:.1f} GB. "
-            "Ask for fewer inits=, leads= or members=, or pass obs.chunk() to get a lazy result for to_zarr."
+            f"The result would take {size / 1e9:,.2f} GB, and this process has {available / 1e9:,.2f} GB. {cure}"
         )

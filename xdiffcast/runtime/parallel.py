@@ -18,7 +18,7 @@ from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from ..core.arithmetic import blocks
 from ..core.sharing import MAPPER
 from ..core.sizes import bytes_held
-from ..core.types import Array
+from ..core.types import WARNING_SINK, Array, warn
 from . import blas, heap, scheduler
 from .progress import bar
 
@@ -38,11 +38,33 @@ def _pool(threads: int) -> Iterator[ThreadPoolExecutor]:
         pool.shutdown(cancel_futures=True)
 
 
+@contextmanager
+def _warning_to(sink: Callable[[str], None] | None) -> Iterator[None]:
+    token = WARNING_SINK.set(sink)
+    try:
+        yield
+    finally:
+        WARNING_SINK.reset(token)
+
+
+def _collecting(function: Callable[..., Any], *arguments: Any) -> tuple[Any, list[str]]:
+    messages: list[str] = []
+    with _warning_to(messages.append):
+        return function(*arguments), messages
+
+
+def _reissued(collected: Sequence[tuple[Any, list[str]]]) -> list[Any]:
+    """The results. Each of their warnings is issued once, here."""
+    for message in dict.fromkeys(message for _, messages in collected for message in messages):
+        warn(message)
+    return [result for result, _ in collected]
+
+
 def _map_in_threads(threads: int, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
     if threads == 1 or len(items) < 2:
         return [function(item) for item in items]
     with _pool(threads) as pool:
-        return list(pool.map(partial(_call, function, 1), items))
+        return _reissued(list(pool.map(partial(_collecting, _call, function, 1), items)))
 
 
 @contextmanager
@@ -52,8 +74,9 @@ def working(threads: int | None = None) -> Iterator[None]:
     On small matrices the thread pools of NumPy's and SciPy's BLAS spend their time spinning against each other.
     """
     token = MAPPER.set(partial(_map_in_threads, threads or scheduler.local_threads()))
+    sink = WARNING_SINK.get() or (scheduler.warn_clients if scheduler.on_worker() else None)
     try:
-        with blas.one_thread():
+        with blas.one_thread(), _warning_to(sink):
             yield
     finally:
         MAPPER.reset(token)
@@ -129,7 +152,7 @@ class _Reassembler:
 
 
 class _Portable(Mapping[str, Any]):
-    """The graph of a large value: its pieces on the cluster while that client is active, and otherwise itself."""
+    """The graph of a large value: its pieces on the cluster when that client is to run it, and otherwise itself."""
 
     def __init__(self, name: str, held: _Opaque, client: Any) -> None:
         packed = cloudpickle.dumps(held)
@@ -140,10 +163,7 @@ class _Portable(Mapping[str, Any]):
     def __getitem__(self, key: str) -> Any:
         if key != self.name:
             raise KeyError(key)
-        try:
-            at_home = self.client.status == "running" and scheduler.client() is self.client
-        except RuntimeError:  # dask is set to use a client, and has none
-            at_home = False
+        at_home = self.client.status == "running" and scheduler.is_submitting(self.client)
         return (_Reassembler(self.pieces), *self.pieces) if at_home else self.held
 
     def __iter__(self) -> Iterator[str]:
@@ -218,11 +238,16 @@ def _for_modes(label: str, function: Callable[..., Any], *arguments: Any) -> Any
         raise RuntimeError(f"{label} failed with {type(error).__name__}: {error}") from error
 
 
-def labelled(label: str, function: Callable[..., Any]) -> Callable[..., Any]:
-    """The function, with ``label`` in front of any error it raises."""
-    named: Any = partial(_for_modes, label, function)
+def _named(wrapper: Callable[..., Any], function: Callable[..., Any]) -> Callable[..., Any]:
+    """The wrapped function, under its own name on the dashboard."""
+    named: Any = partial(wrapper, function)
     named.__name__ = getattr(function, "__name__", "task")
     return named
+
+
+def labelled(label: str, function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function, with ``label`` in front of any error it raises."""
+    return _named(partial(_for_modes, label), function)
 
 
 def run(calls: Sequence[tuple[Any, ...]], description: str = "", progress: bool | None = False) -> list[Any]:
@@ -231,7 +256,8 @@ def run(calls: Sequence[tuple[Any, ...]], description: str = "", progress: bool 
     if (client := scheduler.client()) is not None:
         threads = min([threads, *client.nthreads().values()])
     with blas.one_thread():
-        return compute([task(*call, threads=threads) for call in calls], description, progress)
+        tasks = [task(_named(_collecting, function), *rest, threads=threads) for function, *rest in calls]
+        return _reissued(compute(tasks, description, progress))
 
 
 def _unpacked_call(packed: Array, item: Any) -> Any:
@@ -242,7 +268,7 @@ def _map_on_cluster(function: Callable[[Any], Any], items: Sequence[Any]) -> lis
     if len(items) < 2:
         return [function(item) for item in items]
     packed = share(np.frombuffer(cloudpickle.dumps(function), np.uint8))
-    return compute([task(_unpacked_call, packed, item) for item in items])
+    return _reissued(compute([task(_named(_collecting, _unpacked_call), packed, item) for item in items]))
 
 
 def run_divisible(calls: Sequence[tuple[Any, ...]], description: str, progress: bool | None) -> list[Any]:

@@ -7,7 +7,7 @@ import dask
 import dask.local
 import dask.system
 
-from ..core.types import DataWarning, warn
+from ..core.types import DataWarning
 
 
 def on_worker() -> bool:
@@ -48,10 +48,21 @@ def workers() -> int:
     return local_threads() if (active := client()) is None else max(1, sum(active.nthreads().values()))
 
 
-def warn_user(message: str) -> None:
-    """A DataWarning that reaches the client from a worker too."""
-    if not on_worker():
-        return warn(message)
-    from distributed import warn as warn_clients
+def warn_clients(message: str) -> None:
+    """From a worker."""
+    from distributed import warn
 
-    warn_clients(message, DataWarning)
+    warn(message, DataWarning)
+
+
+def is_submitting(client: Any) -> bool:
+    """Whether this thread is preparing a graph for this client. ``compute(scheduler=...)`` may name another."""
+    frame: Any = sys._getframe()
+    while frame is not None:
+        module, function = frame.f_globals.get("__name__"), frame.f_code.co_name
+        if module == "distributed.client" and frame.f_locals.get("self") is client:
+            return True
+        if module == "dask.base" and function in ("compute", "persist"):
+            return getattr(frame.f_locals.get("schedule"), "__self__", None) is client
+        frame = frame.f_back
+    return False

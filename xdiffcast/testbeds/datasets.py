@@ -15,6 +15,12 @@ if TYPE_CHECKING:
     from .qg import Solver
 
 
+def _require_room(size: int) -> None:
+    from ..runtime.memory import require_room_for_result  # it imports dask
+
+    require_room_for_result(size, "Ask for fewer steps=, and continue the run in pieces.")
+
+
 def _times(start: float, steps: int, interval: float) -> xr.Variable:
     return xr.Variable("time", start + interval * np.arange(steps), {"axis": "T", "long_name": "model time"})
 
@@ -71,7 +77,8 @@ def continue_lorenz96(run: xr.Dataset, steps: int) -> xr.Dataset:
 def _lorenz96_run(state: Array, forcing: float, steps: int, start: float) -> xr.Dataset:
     from . import lorenz96 as l96
 
-    u = l96.trajectory(state, forcing, whole_number("steps", steps, 1))
+    _require_room(8 * state.size * whole_number("steps", steps, 1))
+    u = l96.trajectory(state, forcing, steps)
     ring = xr.Variable("x", np.arange(state.size), {"axis": "X", "modulo": state.size})
     return xr.Dataset(
         {"u": (("time", "x"), u, {"long_name": "Lorenz-96 state"})},
@@ -92,7 +99,8 @@ def circle(steps: int = 10000, seed: int | None = None) -> xr.Dataset:
     >>> round(float((run.x**2 + run.y**2).mean()), 6)
     1.0
     """
-    theta = circle_sde.angles(whole_number("steps", steps, 1), np.random.default_rng(seed))
+    _require_room(32 * whole_number("steps", steps, 1))
+    theta = circle_sde.angles(steps, np.random.default_rng(seed))
     return xr.Dataset(
         {"x": ("time", np.cos(theta)), "y": ("time", np.sin(theta))},
         {"time": _times(0.0, steps, circle_sde.INTERVAL)},
@@ -208,6 +216,7 @@ def _qg_run(
     from .qg import INTERVAL, resample
 
     dims = ("time", "layer", "y", "x") if layers else ("time", "y", "x")
+    _require_room(8 * steps * (1 + layers) * points**2)
     kept = np.empty((steps, 2, points, points) if layers else (steps, points, points))
     with bar(steps, "QG", progress) as meter:
         for step in range(steps):
