@@ -27,7 +27,14 @@ _AMOUNTS = re.compile(
     r"|^(tp|pr|prcp|ppt|prate|swe|snd|snw|sithick)$"
 )
 _AMOUNT_UNITS = re.compile(
-    r"mm ?(/ ?(d|day|h|hr|month)|(d|day|h|hr|month)\^?-1)|kg ?m\W*2 ?s\W*1|kg/m\W*2/s|m\W*3 ?(/ ?s|s\W*1)"
+    r"mm ?(/ ?(d|day|h|hr|month)|(d|day|h|hr|month)\^?-1)|kg ?m\W*2 ?s\W*1|kg/m\W*2/s|(m|ft)\W*3 ?(/ ?s|s\W*1)"
+    r"|cfs|cusecs?|cumecs?|cubic (feet|met(er|re)s) per second|ml ?(/ ?d(ay)?|d(ay)?\W*1)"
+)
+# These have limits too, but many records never come near them, and are then better off without.
+_HUMIDITY = re.compile(r"relative.humidity|^(hurs?|rh2?m?|rhum)$")
+_POSITIVE = re.compile(
+    r"specific.humidity|wave.*height|irradiance|downwelling.shortwave|sunshine|visibility|(mass|mole|number).concentration"
+    r"|soil.moisture|moisture.content|optical.(depth|thickness)"
 )
 
 
@@ -86,6 +93,12 @@ def find_limits(name: str, attrs: Mapping[Any, Any], extremes: Extremes) -> tupl
             whole = 100.0 if units in ("%", "percent") or extremes.high > 1.5 else 1.0
             low, high = 0.0, whole if extremes.high <= whole + margin else high
         elif is_amount(name, attrs):
+            low = max(low, 0.0)
+        elif any(map(_HUMIDITY.search, words)):
+            whole = 100.0 if extremes.high > 1.5 else 1.0
+            if extremes.high <= whole + margin and min(extremes.low, whole - extremes.high) < near:
+                low, high = 0.0, whole
+        elif any(map(_POSITIVE.search, words)) and extremes.low < near:
             low = max(low, 0.0)
 
     def piled(end: float, count: int, otherwise: float) -> float:

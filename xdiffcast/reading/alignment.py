@@ -56,7 +56,7 @@ def _as_coords(coords: Coords) -> xr.DataArray:
     return xr.DataArray(np.broadcast_to(0, tuple(sizes.values())), coords, list(sizes))
 
 
-def _with_known_names(field: xr.DataArray, coords: Coords) -> xr.DataArray:
+def with_known_names(field: xr.DataArray, coords: Coords) -> xr.DataArray:
     """One file's lat is another's latitude."""
     if set(coords) <= set(field.coords):  # asking cf-xarray would be a third of a running forecast's step
         return field
@@ -136,7 +136,7 @@ def align(field: xr.DataArray, coords: Coords, sizes: Mapping[str, int], what: s
     Stations that it lacks are NaN. If the wanted grid may be a ``part`` of the field's, that part is selected.
     """
     coords = {name: coord for name, coord in coords.items() if set(coord.dims) <= set(sizes)}
-    field = _at_scalars(_with_known_names(field, coords), coords, what)
+    field = _at_scalars(with_known_names(field, coords), coords, what)
     for dim, size in sizes.items():
         if dim not in field.dims and size == 1 and dim in field.coords:
             field = field.expand_dims(dim)

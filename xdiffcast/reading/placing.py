@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.types import Array
+from ..core.types import Array, warn
 from .calendars import DAY, add_microseconds, calendar_of, format_stamp, month_starts, to_microseconds, to_months
 from .stamps import Times
-from .time_axis import TimeAxis
+from .time_axis import TimeAxis, months_in
 
 _FREQUENCIES = {"years": "YS", "months": "MS", "days": "D", "hours": "h", "minutes": "min", "seconds": "s"}
 
@@ -17,7 +17,14 @@ def check_calendar(times: Times, axis: TimeAxis, what: str) -> None:
         cure = "Give it dates, or the same kind of numbers, as the training record had."
         if not {calendar, axis.calendar} & {"numeric", "timedelta"}:
             align = ", align_on='date'" * ("360_day" in (calendar, axis.calendar))
-            cure = f"Convert it: `ds = ds.convert_calendar({axis.calendar!r}, dim={times.dim!r}{align})`."
+            convert = f".convert_calendar({axis.calendar!r}, dim={times.dim!r}{align})"
+            relabel = f"ds.assign_coords({times.dim}=ds[{times.dim!r}].assign_attrs(calendar="
+            if times.clock is None:
+                cure = f"Convert it: `ds = ds{convert}`."
+            elif times.clock.unit in ("months", "years"):  # which xarray cannot decode, and every calendar shares
+                cure = f"Relabel it: `ds = {relabel}{axis.calendar!r}))`."
+            else:
+                cure = f"Convert it: `ds = xr.decode_cf({relabel}{calendar!r}))){convert}`."
         raise ValueError(
             f"{times.dim!r} in {what} is on the {calendar} calendar, but the {axis.calendar} one is expected. {cure}"
         )
@@ -31,7 +38,7 @@ def check_calendar(times: Times, axis: TimeAxis, what: str) -> None:
             )
 
 
-def by_bounds(times: Times, axis: TimeAxis) -> Times:
+def _by_bounds(times: Times, axis: TimeAxis) -> Times:
     """With each stamp where the axis has its step within that stamp's bounds, if it would be taken for another."""
     if times.bounds is None or axis.kind == "periods":
         return times
@@ -46,6 +53,40 @@ def by_bounds(times: Times, axis: TimeAxis) -> Times:
     found, on_axis = axis.locate(times.stamps)
     moved = ((found != steps) | ~on_axis) & (nominal < upper)
     return replace(times, stamps=np.where(moved, nominal.astype(times.stamps.dtype), times.stamps))
+
+
+def _by_day_of_month(times: Times, axis: TimeAxis, what: str) -> Times:
+    """For seasons or years without bounds, which may be stamped at another end than the axis has them."""
+    assert axis.months_in is not None
+    step, months = int(axis.step), to_months(times.stamps)[0]
+    if np.ptp(offsets := (months - int(axis.origin)) % step):  # finer steps, or a habit that changes
+        return times
+    offset, lag = int(offsets[0]), months_in(times.stamps, step, times.stamping) - axis.months_in
+    taken = int(axis.origin) + step * axis.locate(times.stamps)[0]
+    if (offset - lag) % step == 0:
+        if (taken == months - lag).all():
+            return times
+        at_end = axis.months_in == step - 1
+        starts = month_starts(months - lag + at_end, times.stamps)
+        days = np.full(len(months), -1 if at_end else 14 * bool(axis.months_in))
+        return replace(times, stamps=add_microseconds(starts, days * DAY).astype(times.stamps.dtype))
+    # One season a year, stamped in another of its months; or calendar years, stamped in January, midsummer or December.
+    apart, of_year = abs(int(taken[0] - months[0])), {int(axis.origin) % 12, int(months[0]) % 12}
+    if not (step == 12 and (apart <= 2 or (of_year <= {0, 5, 6, 11} and apart < 11))):
+        expected = format_stamp(month_starts(taken[:1], times.stamps)[0])[:7]
+        warn(
+            f"{times.dim!r} in {what} seems to stamp other periods of {axis.describe()} than are expected: "
+            f"{format_stamp(times.stamps[0])} is taken for the one stamped in {expected}. If that is wrong, resample "
+            "both records alike, or give this one time bounds."
+        )
+    return times
+
+
+def by_period(times: Times, axis: TimeAxis, what: str) -> Times:
+    """With each stamp where the axis takes it for the period that it stands for."""
+    if times.bounds is None and axis.months_in is not None:
+        return _by_day_of_month(times, axis, what)
+    return _by_bounds(times, axis)
 
 
 def own_step(times: Times, axis: TimeAxis) -> float | None:
@@ -75,7 +116,7 @@ def resampling(dim: str, axis: TimeAxis) -> str:
 def place_on(times: Times, axis: TimeAxis, what: str) -> tuple[Times, Array]:
     """Times that must all be steps of the axis, and those steps."""
     check_calendar(times, axis, what)
-    times, dim = by_bounds(times, axis), times.dim
+    times, dim = by_period(times, axis, what), times.dim
     steps, on_axis = axis.locate(times.stamps)
     if (misfits := np.flatnonzero(~on_axis | np.append(False, np.diff(steps) == 0))).size:
         first, cure = times.stamps[misfits[0]], resampling(dim, axis)

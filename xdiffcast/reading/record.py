@@ -55,6 +55,19 @@ class Record:
         fields = {name: field.isel({self.times.dim: index}) for name, field in self.fields.items()}
         return replace(self, fields=fields, times=self.times.rows(index), steps=self.steps[index])
 
+    def filled_from(self, other: "Record | None") -> "Record":
+        """With the steps that it lacks taken from another record of the same layout and axis."""
+        if other is None or not (extra := np.flatnonzero(~np.isin(other.steps, self.steps))).size:
+            return self
+        both, dim, fields = (self, other.rows(extra)), self.times.dim, {}
+        order = np.argsort(steps := np.concatenate([part.steps for part in both]))
+        for name, field in self.fields.items():
+            pieces = [xr.Variable(field.dims, part.fields[name].data) for part in both]
+            fields[name] = xr.DataArray(xr.Variable.concat(pieces, dim)[order], name=name, attrs=field.attrs)
+        stamps = np.concatenate([part.stamps for part in both])[order]
+        times = replace(self.times, stamps=stamps, order=order, labels=stamps, bounds=None)
+        return replace(self, fields=fields, times=times, steps=steps[order])
+
     def counted_from(self, step: int) -> "Record":
         """On an axis whose step 0 is this one."""
         return replace(self, steps=self.steps - step, axis=self.axis.beginning_at(step))
@@ -93,6 +106,7 @@ def read_record(
         )
     refuse_strays(times.stamps, times.order, dim, _STRAY_IN_TRAINING)
     axis = replace(read_axis(times.stamps, dim, times.units), clock=times.clock, stamping=times.stamping)
+    axis = axis.stamped_like(times.stamps)
     for name, field in fields.items():
         if members > 1 and MEMBER not in field.dims:
             raise ValueError(

@@ -4,6 +4,7 @@ import json
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from .calendars import calendar_of
@@ -11,6 +12,7 @@ from .clock import Clock
 from .layout import Layout, time_method
 from .time_axis import TimeAxis
 
+CATEGORIES = ("below", "near", "above")
 _NOTE = "time_axis"
 
 
@@ -19,6 +21,18 @@ def axis_note(axis: TimeAxis, layout: Layout) -> dict[str, str]:
     methods = {name: method for name, attrs in layout.attrs.items() if (method := time_method(attrs, layout.time))}
     entries = {"kind": axis.kind, "step": float(axis.step), "units": axis.units, "stamping": axis.stamping}
     return {_NOTE: json.dumps(entries | {"name": layout.time, "methods": methods})}
+
+
+def limits_note(limits: dict[str, tuple[float, float]]) -> dict[str, str]:
+    """Another. As ``valid_min`` on the variable, it would outlive arithmetic and make readers mask good values."""
+    return {"limits": json.dumps({name: list(map(float, ends)) for name, ends in limits.items()})} if limits else {}
+
+
+def limits_of(result: Any, name: str) -> tuple[float, float]:
+    """Those of the model, unless the values have since been moved beyond them, as anomalies are."""
+    low, high = json.loads(result["valid_time"].attrs.get("limits", "{}")).get(name, (-np.inf, np.inf))
+    slack = 1e-6 * float(abs(result[name]).max())
+    return (-np.inf, np.inf) if result[name].min() < low - slack or result[name].max() > high + slack else (low, high)
 
 
 def with_stamps(result: xr.Dataset) -> xr.Dataset:
@@ -36,6 +50,10 @@ def with_stamps(result: xr.Dataset) -> xr.Dataset:
 
 def _note(result: Any) -> dict[str, Any]:
     return json.loads(result["valid_time"].attrs.get(_NOTE, "{}"))
+
+
+def is_ours(result: Any) -> bool:
+    return "valid_time" in result.coords and bool(_note(result))
 
 
 def has_seasons(result: Any, name: str) -> bool:
@@ -60,5 +78,5 @@ def axis_of(result: Any) -> TimeAxis | None:
     axis = TimeAxis(
         calendar, note["kind"], 0, note["step"], note["units"], clock and Clock(**json.loads(clock)), note["stamping"]
     )
-    axis = replace(axis, origin=axis.scale(stamps[:1])[0].item())
+    axis = replace(axis, origin=axis.scale(stamps[:1])[0].item()).stamped_like(stamps[:100])
     return axis if axis.locate(stamps[:: max(1, len(stamps) // 100)])[1].all() else None

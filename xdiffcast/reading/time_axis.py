@@ -51,6 +51,8 @@ class TimeAxis:
     stamping: str = "verbatim"
     """Where training's stamps lay: "plain", inside their periods; "end", at the ends, from where they were moved;
     "unknown", if their bounds were named but lost; "verbatim", for a model that reads no metadata of time at all."""
+    months_in: int | None = None
+    """For steps of several months: how many months into its period a stamp lies, judging by its day of the month."""
 
     def consistent(self) -> bool:
         known = self.kind in ("months", "fixed", "leapless", "numeric") or (
@@ -134,6 +136,11 @@ class TimeAxis:
             return xr.Variable(dims, stamps, attrs)
         return xr.Variable(dims, self.clock.encode(stamps), attrs | self.clock.attrs)
 
+    def stamped_like(self, stamps: Array) -> "TimeAxis":
+        if self.kind != "months" or self.step == 1:
+            return self
+        return replace(self, months_in=months_in(stamps, int(self.step), self.stamping))
+
     def beginning_at(self, step: int) -> "TimeAxis":
         return replace(self, origin=self.origin + step * self.step)
 
@@ -192,3 +199,13 @@ class TimeAxis:
         """The phase of the year, from an arbitrary but fixed start, if steps are shorter than half a year."""
         per_year = self.steps_per_year
         return None if per_year is None or per_year < NEARLY_TWO else steps % per_year / per_year
+
+
+def months_in(stamps: Array, step: int, stamping: str) -> int:
+    """A period is stamped on its first day, on its last, or else in its middle. So is one moved from its end bound."""
+    days = to_months(stamps)[1] / DAY
+    if stamping == "end":
+        return step // 2
+    if is_month_end(stamps).all():
+        return step - 1
+    return 0 if days.max() < 1 else int(np.floor(step / 2 - np.median(days) / 30 + 0.5))

@@ -36,15 +36,19 @@ _SPELLINGS = {
 }
 _MEANING = {spelling: unit for unit, spellings in _SPELLINGS.items() for spelling in spellings.split()}
 _FACTOR = re.compile(r"(/?)\s*([a-z%]+)\s*(-?\d*)")
+# Case is otherwise ignored, since files write MM/DAY and Kg too. Here it is a factor of a billion or more.
+_BIG_PREFIX = re.compile(r"(?<![A-Za-z])[MP](?=(g|t|J|W|Wh|L|l|Pa)(?![a-z]))")
 
 
 def _parse(text: str) -> dict[str, int]:
     """Powers by unit; a unit that is not known keeps a question mark."""
+    text = _BIG_PREFIX.sub(lambda prefix: {"M": "mega", "P": "peta"}[prefix[0]], text)
     text = text.lower().replace("°", "deg").replace("_", "").translate(str.maketrans("⁻¹²³·", "-123 "))
     if (whole := _MEANING.get(text.replace(" ", ""))) is not None:
         return {whole: 1} if whole else {}
     powers: Counter[str] = Counter()
     text = re.sub(r"\*\*|\^|^1\s*(?=/)", "", text.replace(" per ", "/"))
+    text = re.sub(r"/\s*\(([^()/]*)\)", lambda divisor: _FACTOR.sub(r"/\2\3 ", divisor[1]), text)
     for divided, word, power in _FACTOR.findall(text):
         powers[_MEANING.get(word, f"?{word}")] += int(power if power.strip("-") else 1) * (-1 if divided else 1)
     if factor := re.sub(r"[\s.*/()]", "", _FACTOR.sub("", text)):

@@ -6,6 +6,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..core.types import warn
+from .screening import Screen, not_data
+
 UNNAMED = "data"
 _IN_PACKED_UNITS = ("valid_range", "valid_min", "valid_max", "flag_values")
 
@@ -75,3 +78,17 @@ def unpacked(field: xr.DataArray) -> xr.DataArray:
     result = field.copy(deep=False) if variable is field.variable else field.copy(deep=False, data=variable.data)
     result.attrs, result.encoding = attrs, {}
     return result
+
+
+def screened(field: xr.DataArray) -> xr.Variable:
+    """As floating point, with NaN for fill values and whatever else is not data."""
+    values, screen = field.variable, Screen().told(field.attrs)
+    values = values if values.dtype.kind in "fc" else values.astype(float)
+    if values.dtype.kind == "c":
+        return values
+    if values.chunks:
+        return xr.apply_ufunc(lambda x: screen(x)[0], values, dask="parallelized", output_dtypes=[values.dtype])
+    kept, count = screen(values.values)
+    if count:
+        warn(not_data(str(field.name), count))
+    return values.copy(data=kept)

@@ -33,6 +33,8 @@ def _decode(manifest: str, buffers: dict[str, Array], format_version: int) -> Mo
         stored = MIGRATIONS[earlier](stored)
     model = build(stored)
     check(model, ModelState, {}, "model")
+    if model.axis.months_in is None:  # as in files of release 0.2 and before
+        model.axis = model.axis.stamped_like(model.period)
     return model
 
 

@@ -5,7 +5,7 @@ import xarray as xr
 
 from ..core.types import Array, warn
 from ..reading.calendars import DAY, calendar_of, to_microseconds, to_months
-from ..reading.placing import by_bounds, check_calendar, own_step, resampling
+from ..reading.placing import by_period, check_calendar, own_step, resampling
 from ..reading.stamps import Times
 from ..reading.time_axis import TOLERANCE, TimeAxis
 
@@ -89,7 +89,7 @@ def match_steps(valid: Array, window: int, times: Times, axis: TimeAxis, method:
     """The same for a forecast whose axis is known, with a last axis for the steps of each window."""
     check_calendar(times, axis, "the truth")
     finer, wanted = _check_step(times, axis, method), axis.locate(valid.ravel())[0].reshape(*valid.shape, 1)
-    steps, on_axis = axis.locate(times.stamps if finer else by_bounds(times, axis).stamps)
+    steps, on_axis = axis.locate(times.stamps if finer else by_period(times, axis, "the truth").stamps)
     if finer:
         scale = times.stamps.astype(float) if axis.calendar == "numeric" else to_microseconds(times.stamps)
         first = valid.ravel()[:1]
