@@ -78,10 +78,8 @@ def _blocked(model: ModelState, steps: Array, folds: Any, gap: Any) -> list[tupl
     for rows in np.array_split(np.arange(len(steps)), folds):
         kept = np.flatnonzero((steps < steps[rows[0]]) | (steps > steps[rows[-1]] + gap))
         if len(kept) < FEWEST_STEPS:
-            raise ValueError(
-                f"A fold leaves {len(kept)} steps to fit on, and {FEWEST_STEPS} are needed. "
-                "Pass more folds=, or a smaller gap=."
-            )
+            cure = "Pass more folds=, or a smaller gap=." if len(steps) > FEWEST_STEPS else "Use a longer record."
+            raise ValueError(f"A fold leaves {len(kept)} steps to fit on, and {FEWEST_STEPS} are needed. {cure}")
         plans.append((slice(int(rows[0]), int(rows[-1]) + 1), kept))
     return plans
 

@@ -8,9 +8,10 @@ import numpy as np
 from ..core.forecaster import Group
 from ..core.series import Track
 from ..reading.outside import ROLES, names_in, read_outside
-from ..reading.record import Record, read_record
+from ..reading.record import FEWEST_STEPS, Record, read_record
 from ..reading.unwrapping import as_dataset
 from ..runtime import parallel
+from ..runtime.arrays import rows_of
 from .calibrating import finish_variable
 from .coupling import local_fields, obstacle, try_local
 from .methods import METHODS
@@ -36,6 +37,20 @@ class Outside(NamedTuple):
     record: Record
 
 
+def _to_last_observation(record: Record) -> Record:
+    """A table's last rows may hold only the forcing that is to come, and are then no part of the training record."""
+    stop, count, dim = len(record.steps), 32, record.times.dim
+    while stop > FEWEST_STEPS:
+        rows = np.arange(max(stop - count, 0), stop)
+        ends = [
+            field.variable.isel({dim: rows}).notnull().any(set(field.dims) - {dim}) for field in record.fields.values()
+        ]
+        if (found := np.any([rows_of(end, np.arange(len(rows))) for end in ends], axis=0)).any():
+            return record.rows(slice(max(rows[found][-1] + 1, FEWEST_STEPS)))
+        stop, count = rows[0], 2 * count
+    return record
+
+
 def fit(recipe: Recipe, data: Any, progress: bool | None, predictors: Any = None, forcing: Any = None) -> ModelState:
     given = dict(zip(ROLES, (predictors, forcing)))
     named = {role: names_in(inputs, role) for role, inputs in given.items()}
@@ -45,6 +60,8 @@ def fit(recipe: Recipe, data: Any, progress: bool | None, predictors: Any = None
     record = read_record(
         as_dataset(data).drop_vars(inputs, errors="ignore") if inputs else data, recipe.time, recipe.variables
     )
+    if named["forcing"]:
+        record = _to_last_observation(record)
     outside = [
         Outside(role, next(iter(one.fields)) in named[role], one)
         for role in ROLES

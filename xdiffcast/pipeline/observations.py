@@ -8,23 +8,25 @@ from typing import Any
 import numpy as np
 
 from ..core.series import Track
-from ..core.types import Array
+from ..core.types import Array, warn
 from ..encoding.codec import FieldCodec
 from ..encoding.findings import MASK_STEPS, Findings, check_mask
 from ..reading.outside import ROLES, read_outside_like
 from ..reading.record import Record, read_observations
-from ..reading.source import Source
+from ..reading.source import Block, Source
 from ..reading.stamps import Times
 from ..reading.time_axis import TimeAxis
 from ..reading.unwrapping import as_dataset
 from ..runtime import parallel
 from .inits import choose_inits
 from .outside import OutsideValues
-from .state import ModelState, column_slices
+from .state import ModelState, VariableModel, column_slices
 from .tracking import Memory, Tracker
 
 # Each chunk of a lazy result replays its block from the start. A memory is as large as a dozen steps, though.
 _REPLAYED_VALUES, _REPLAYED_STEPS = 2**20, 12
+# Observations that overlap training by this many steps bring most of the history that they need.
+_OWN_HISTORY = 24
 
 
 @dataclass
@@ -36,6 +38,11 @@ class Piece:
     values: Array
     findings: Findings = field(default_factory=Findings)
     points: Array | None = None
+
+    def part(self, rows: Array | slice, columns: slice) -> "Piece":
+        """Of a piece that has all the columns."""
+        points = None if self.points is None else self.points[rows, columns]
+        return Piece(self.steps[rows], columns, self.values[rows, columns], points=points)
 
 
 def assemble(first: int, stop: int, columns: int, axis: TimeAxis, *pieces: Piece) -> Track:
@@ -106,13 +113,17 @@ def _anomalies(source: Source, codec: Any, lazy: bool, recalled: Array | None) -
             yield steps[part], call(np.take, anomalies, part, 0), findings if part[0] == 0 else Findings()
 
 
+def _source(codec: FieldCodec, record: Record) -> Source:
+    return Source(record.fields[codec.name], codec.grid, record.steps, warp=codec.bounds, learnt=codec.screen)
+
+
 def encode_variable(
     model: ModelState, number: int, record: Record, before: Memory | None, lazy: bool, inits: Array | None = None
 ) -> EncodedVariable:
     """All that the ascending steps ``inits`` depend on; by default all of the record. ``before`` is its history."""
     variable, columns = model.variables[number], column_slices(model.codecs)[number]
     codec, tracker, limits = variable.codec, variable.tracker, model.limits[:, columns]
-    whole = Source(record.fields[codec.name], codec.grid, record.steps, warp=codec.bounds, learnt=codec.screen)
+    whole = _source(codec, record)
     # The modes have a short memory; what is tracked has no end to it.
     first = 0 if inits is None or tracker is not None else np.searchsorted(record.steps, inits[0] - model.memory)
     source = whole.rows(first, len(record.steps) if inits is None else np.searchsorted(record.steps, inits[-1]) + 1)
@@ -165,7 +176,7 @@ class EncodedObservations:
 
     def track(self, inits: slice) -> Any:
         """All of the modes that some inits may depend on: a Track, or for lazy observations a task that makes one."""
-        steps, parts = self.steps[inits], [*self.history, *(part for v in self.variables for part in v.parts)]
+        steps, parts = self.steps[inits], [*(part for v in self.variables for part in v.parts), *self.history]
         first, stop = int(steps[0]) - self.model.memory, int(steps[-1]) + 1
         needed = [part.piece for part in parts if part.steps[0] < stop and part.steps[-1] >= first]
         return parallel.caller(self.lazy)[0](assemble, first, stop, self.model.columns, self.model.axis, *needed)
@@ -199,6 +210,37 @@ def _history(model: ModelState) -> list[EncodedBlock]:
     return [EncodedBlock(steps, Piece(steps, slice(None), tail.values, points=tail.points))]
 
 
+def _tail_if_repeated(variable: VariableModel, tail: Piece, columns: slice, last: Block, first: int) -> Piece:
+    """Its columns of the tail, if ``last`` has the values that ended training. The observations begin at ``first``."""
+    codec, end = variable.codec, variable.tracker and variable.tracker.end
+    found = codec.anomalies(last)
+    found, known = (found, end.observed) if end else (codec.project(found), tail.values[-1:, columns])
+    same = last.steps[0] == tail.steps[-1] and np.allclose(found, known, rtol=1e-4, atol=1e-5, equal_nan=True)
+    if not same and tail.steps[-1] - first < _OWN_HISTORY:
+        warn(
+            f"The observations begin just before the end of training, and {codec.name!r} differs from what it was "
+            "there, so they are taken for another run and have no history. If they are a revision, pass more of them."
+        )
+    # The drift at the repeated steps is known only to the training record.
+    kept = (tail.steps < (np.inf if end and end.drift is not None else first)) & same
+    return tail.part(kept, columns)
+
+
+def _history_if_same_run(model: ModelState, record: Record) -> list[EncodedBlock]:
+    """Observations that overlap the training period may be of another run, for which its end is no history."""
+    (whole,), (call, share), blocks = _history(model), parallel.caller(record.lazy), []
+    first = max(whole.steps[0], model.axis.locate(model.period[:1])[0][0])
+    if not first < record.steps[0] <= whole.steps[-1] < record.steps[-1]:
+        return []
+    row, tail = int(np.searchsorted(record.steps, whole.steps[-1])), whole.piece
+    for variable, columns in zip(model.variables, column_slices(model.codecs)):
+        source = _source(variable.codec, record).rows(row, row + 1)
+        ((_, last),) = source.blocks(record.lazy and source.lazy)
+        piece = call(_tail_if_repeated, share(variable), share(tail), columns, last, record.steps[0])
+        blocks.append(EncodedBlock(tail.steps, piece))
+    return blocks
+
+
 def read_outside_for(model: ModelState, obs: Any, predictors: Any, forcing: Any) -> list[Record | None]:
     """A record for each of the model's inputs that is given. One that was in the record is looked for there."""
     records = []
@@ -207,7 +249,7 @@ def read_outside_for(model: ModelState, obs: Any, predictors: Any, forcing: Any)
         layouts, among = [one.layout for one in inputs], [] if obs is None or not inputs else as_dataset(obs).data_vars
         named = [one.codec.name for one in inputs if one.in_record and one.codec.name in among]
         pairs = zip(*(read_outside_like(source, role, obs, layouts, model.axis) for source in (given, named)))
-        records += [first or second for first, second in pairs]
+        records += [passed.filled_from(observed) if passed else observed for passed, observed in pairs]
     return records
 
 
@@ -216,13 +258,12 @@ def encode_record(
 ) -> EncodedObservations:
     """``chosen`` are the positions of the inits."""
     history = _history(model)
-    # Observations that overlap the training period may be of another run, so its end is no history for them.
-    if history and record.steps[0] <= history[0].steps[-1]:
-        history = []
-    variables = []
+    overlaps, variables = bool(history) and record.steps[0] <= history[0].steps[-1], []
     for number, variable in enumerate(model.variables):
-        before = variable.tracker.end if history and variable.tracker is not None else None
+        before = variable.tracker.end if history and not overlaps and variable.tracker is not None else None
         variables.append(encode_variable(model, number, record, before, record.lazy, record.steps[chosen]))
+    if overlaps:
+        history = _history_if_same_run(model, record)
     chunk = max((max(field.chunks[0]) for field in record.fields.values() if field.chunks), default=0)
     return EncodedObservations(
         model,

@@ -14,6 +14,7 @@ from ..reading.calendars import format_stamp
 from ..reading.grid import Grid
 from ..reading.layout import Layout
 from ..reading.record import FEWEST_STEPS, Record
+from ..reading.screening import not_data
 from ..reading.source import Block, Source
 from ..reading.stamps import Times
 from ..reading.time_axis import TimeAxis
@@ -23,6 +24,8 @@ from ..runtime import parallel
 _MODES, _MODES_IF_LOCAL, _FEW_CELLS = 10, {"predictors": 6, "forcing": 2}, 32
 # A model keeps this many of an input's values, and at least the steps that its windows need.
 _KEPT_VALUES, HISTORY = 2 * 10**6, 512
+# In training ranges. A record storm stays within the first, and a dry season's drizzle spans more than the second.
+_FAR, _NARROW, _ENOUGH_TO_TELL = 2.0, 0.002, 30
 
 
 @dataclass
@@ -68,6 +71,21 @@ class OutsideInput:
         parts = [self.codec.project(anomalies) / self.codec.climate.unit, *[anomalies] * self.is_local]
         return np.hstack(parts, dtype=np.float32)
 
+    def encode_new(self, block: Block) -> Array:
+        """As ``encode``, for values that are given to a fitted model."""
+        name, (low, high) = self.codec.name, self.codec.screen.seen or (-np.inf, np.inf)
+        if block.screened:
+            warn(not_data(name, block.screened))
+        values, width = block.values[np.isfinite(block.values)], high - low
+        if values.size and np.isfinite(width):
+            far = values.min() < low - _FAR * width or values.max() > high + _FAR * width
+            if far or (np.ptp(values) < _NARROW * width and len(np.unique(values)) >= _ENOUGH_TO_TELL):
+                warn(
+                    f"{name!r} of {self.role}= runs from {values.min():.3g} to {values.max():.3g}, but ran from "
+                    f"{low:.3g} to {high:.3g} in training, so the response to it is a guess. Check its units."
+                )
+        return self.encode(block)
+
 
 def learn_input(
     record: Record, role: str, in_record: bool, target: Record, grids: dict[str, Grid], progress: bool | None
@@ -91,6 +109,8 @@ def learn_input(
     if grid is not None and grid.periodic:  # EOFs of its waves would be no summary of it
         options = ModeOptions("auto", modes=modes)
     codec = learn_codec(source, record.axis, options, None, None)[0]
+    if role == "forcing" and not codec.climate.varying.any():
+        warn(f"{name!r} of {role}= never varies in training, so nothing is learnt of it, and it will have no effect.")
     if grid is not None and role == "forcing" and grid.cells <= _FEW_CELLS:
         codec = replace(codec, basis=codec.basis.subset(np.zeros(0, int)), shares=codec.shares[:0])
     return OutsideInput(
@@ -182,7 +202,7 @@ class OutsideValues:
                 earlier = [Values(part.steps[:stop], part.values[:stop]) for part, stop in zip(earlier, stops) if stop]
                 shared, source = share(one), _source(one, record)
                 earlier += [
-                    Values(record.steps[rows], call(OutsideInput.encode, shared, block))
+                    Values(record.steps[rows], call(OutsideInput.encode_new, shared, block))
                     for rows, block in source.blocks(lazy and source.lazy)
                 ]
             parts.append(earlier)
@@ -208,7 +228,7 @@ class OutsideValues:
             last = axis.labelled("time", axis.later(times.stamps[-1:], np.array([reach]))[0], {}).values[0]
             raise ValueError(
                 f"The forcing ends too soon: it must reach {format_stamp(last)}, the last valid time. "
-                "Pass forcing= that runs that far, or ask for earlier inits= or shorter leads."
+                f"Pass forcing= that runs that far, or ask for {'earlier inits= or ' * (len(steps) > 1)}shorter leads."
             )
 
     def at(self, inits: Array, reach: int, lazy: bool) -> Any:

@@ -5,14 +5,16 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
+from ..core.types import warn
 from .alignment import align
 from .layout import Layout, read_layout
 from .placing import place_on
 from .record import Record, read_observations, read_record
 from .stamps import find_time
-from .structure import MEMBER, choose_variables, merge_dims, promote_coordinates
+from .structure import MEMBER, choose_variables, merge_dims, promote_coordinates, refuse_archive
 from .time_axis import TimeAxis
 from .unwrapping import as_dataset
 
@@ -33,25 +35,38 @@ def names_in(given: Any, role: str) -> list[str]:
     return [item for item in _items(given, role) if isinstance(item, str)]
 
 
-def variables_of(given: Any, role: str, record: Any) -> Iterator[tuple[str, xr.Dataset]]:
-    """Each variable with all that describes it. A name that comes again gets a number."""
+def _split(data: Any, role: str, named: Sequence[str]) -> dict[str, xr.Dataset]:
+    """Each field, or each of those named, with just the other variables that describe it."""
+    given = as_dataset(data)
+    if unknown := [name for name in named if name not in given.data_vars]:
+        raise ValueError(
+            f"{role}= names {unknown[0]!r}, but the record's variables are {list(given.data_vars)}. "
+            "Name one, or pass the data."
+        )
+    ds = merge_dims(given)
+    time = find_time(ds)
+    fields = choose_variables(promote_coordinates(ds, time, named), [time] if time else [], None)
+    describing = ds.drop_vars([*fields, *named])
+    parts = {name: describing.assign({name: ds.variables[name]}) for name in named or fields}
+    if role == "forcing":
+        # Steps of under a day that follow on from each other are how a reanalysis stores its accumulations.
+        unrolled = "step" in given.dims and "step" not in ds.dims
+        as_given = unrolled and given.sizes[time] > 1 and given["step"].values.max() > np.timedelta64(1, "D")
+        for name in parts:
+            refuse_archive((given if as_given else ds)[name], time, f"{role}=")
+    return parts
+
+
+def variables_of(given: Any, role: str, record: Any) -> Iterator[tuple[str, str, xr.Dataset]]:
+    """Each variable's name, its key, and a Dataset that holds it under that. A name that comes again gets a number."""
     seen: Counter[str] = Counter()
+    named = names_in(given, role)
+    in_record = _split(xr.Dataset() if record is None else record, role, named) if named else {}
     for item in _items(given, role):
-        if isinstance(item, str) and (record is None or item not in as_dataset(record).data_vars):
-            known = [] if record is None else list(as_dataset(record).data_vars)
-            raise ValueError(
-                f"{role}= names {item!r}, but the record's variables are {known}. Name one, or pass the data."
-            )
-        ds = merge_dims(as_dataset(record if isinstance(item, str) else item))
-        time = find_time(ds)
-        for name in (
-            [item]
-            if isinstance(item, str)
-            else choose_variables(promote_coordinates(ds, time), [time] if time else [], None)
-        ):
+        for name, ds in ({item: in_record[item]} if isinstance(item, str) else _split(item, role, [])).items():
             seen[name] += 1
             key = name if seen[name] == 1 else f"{name} {seen[name]}"
-            yield key, ds.rename({name: key})
+            yield name, key, ds.rename({name: key})
 
 
 def _on_grid_of(record: Record, target: Layout) -> Record:
@@ -75,7 +90,7 @@ def _on_grid_of(record: Record, target: Layout) -> Record:
 def read_outside(given: Any, role: str, data: Any, target: Record) -> list[Record]:
     """For a fit: a record of each variable."""
     records = []
-    for name, ds in variables_of(given, role, data):
+    for _, name, ds in variables_of(given, role, data):
         own = read_record(ds, target.layout.time if target.layout.time in ds.dims else None, name, 3)
         times, steps = place_on(own.times, target.axis, f"{role}=")
         records.append(_on_grid_of(replace(own, times=times, steps=steps, axis=target.axis), target.layout))
@@ -86,14 +101,21 @@ def read_outside_like(
     given: Any, role: str, obs: Any, layouts: Sequence[Layout], axis: TimeAxis
 ) -> list[Record | None]:
     """For a forecast: a record for each of a fitted model's inputs that is given, or that is among the observations."""
-    names, found = [next(iter(layout.sizes)) for layout in layouts], dict(variables_of(given, role, obs))
-    if len(names) == len(found) == 1 and not isinstance(given, xr.Dataset):
-        ((key, ds),) = found.items()
-        found = {names[0]: ds.rename({key: names[0]})}
-    if found and not found.keys() & set(names):
+    names, variables = [next(iter(layout.sizes)) for layout in layouts], list(variables_of(given, role, obs))
+    # A lone DataArray may have any name. A name that comes again continues the record, unless it did so in the fit.
+    alone = len(names) == len({name for name, _, _ in variables}) == 1 and not isinstance(given, xr.Dataset)
+    records: list[Record | None] = [None] * len(names)
+    unused = []
+    for name, key, ds in variables:
+        if (wanted := names[0] if alone else key if key in names else name) not in names:
+            unused.append(key)
+            continue
+        index = names.index(wanted)
+        found = read_observations(ds.rename({key: wanted}), layouts[index], axis, f"{role}=")
+        records[index] = found.filled_from(records[index])
+    if unused and not any(records):
         cure = f"This model takes {names}: rename them." if names else f"This model has none: fit it with {role}=."
-        raise ValueError(f"{role}= holds {list(found)}. {cure}")
-    return [
-        read_observations(found[name], layout, axis, f"{role}=") if name in found else None
-        for name, layout in zip(names, layouts)
-    ]
+        raise ValueError(f"{role}= holds {unused}. {cure}")
+    if unused and (absent := [name for name, record in zip(names, records) if record is None]):
+        warn(f"{role}= holds {unused}, which the model does not take, and lacks {absent}. Rename them if need be.")
+    return records

@@ -14,6 +14,9 @@ from .screening import is_categorical
 
 MEMBER = "member"
 _MEMBER_NAMES = ("realization", "realisation", "number", "member_id", "members", "ens", "ensemble", "ensemble_member")
+_LEAD_NAMES = re.compile(
+    r"steps?|leads?(_?time)?(_?(day|hour|month))?s?|forecast_?(period|month|hour|day)|f(cst_?)?hour"
+)
 # What models write beside their fields to keep count of time.
 _BOOKKEEPING = re.compile(
     r"(n[bdc]|mc|md|ms)?(date|datesec|cur|sec)|n[ds]base|n[ds]cur|nsteph?|mdt|itimestep|xtime|average_(t1|t2|dt)"
@@ -58,14 +61,34 @@ def merge_dims(ds: xr.Dataset, kept: Collection[Hashable] = ()) -> xr.Dataset:
     return ds
 
 
-def name_members(ds: xr.Dataset, time: str) -> xr.Dataset:
-    dims = [
+def member_dims(ds: xr.Dataset | xr.DataArray) -> list[Hashable]:
+    return [
         dim
-        for dim, size in ds.sizes.items()
-        if dim != time
-        and size > 1
-        and (str(dim).lower() in _MEMBER_NAMES or ds[dim].attrs.get("standard_name") == "realization")
+        for dim in ds.dims
+        if str(dim).lower() in (MEMBER, *_MEMBER_NAMES) or ds[dim].attrs.get("standard_name") == "realization"
     ]
+
+
+def refuse_archive(field: xr.DataArray, time: str | None, what: str) -> None:
+    """Forecasts by issue and lead. Taken for a record, the later issues would reach earlier hindcasts."""
+    for dim in set(field.dims) - {time}:
+        coord, valid = field[dim], field.coords.get("valid_time")
+        if (
+            coord.dtype.kind == "m"
+            or _LEAD_NAMES.fullmatch(str(dim).lower())
+            or (dim == "L" and time == "S")  # the IRI Data Library's names
+            or coord.attrs.get("standard_name") == "forecast_period"
+            or (valid is not None and dim in valid.dims)
+        ):
+            raise ValueError(
+                f"{field.name!r} in {what} has the dim {dim!r} beside its time, so it is an archive of forecasts, and "
+                "a hindcast would use issues made after its init. Pass one value for each valid time: what was "
+                "observed, followed by a single issue."
+            )
+
+
+def name_members(ds: xr.Dataset, time: str) -> xr.Dataset:
+    dims = [dim for dim in member_dims(ds) if dim != time and ds.sizes[dim] > 1]
     if not dims or dims == [MEMBER]:
         return ds
     if len({*dims, *[MEMBER] * (MEMBER in ds.dims)}) > 1:
@@ -128,18 +151,19 @@ def with_mesh_areas(ds: xr.Dataset) -> xr.Dataset:
     return ds.assign_coords(cell_area=xr.Variable(corners[True][0].dims, polygon_areas(north, east), attrs))
 
 
-def _is_no_field(name: Hashable, ds: xr.Dataset) -> bool:
-    variable, word = ds.variables[name], str(name).lower()
-    attrs = variable.attrs
+def _describing_others(ds: xr.Dataset) -> set[str]:
+    """The names that variables give as their bounds or coordinates."""
+    sources = [source for variable in ds.variables.values() for source in (variable.attrs, variable.encoding)]
+    bounds = {
+        name for source in sources for key in ("bounds", "climatology") if isinstance(name := source.get(key), str)
+    }
+    return bounds | {name for source in sources for name in named_in(source.get("coordinates"))}
+
+
+def _is_no_field(name: Hashable, variable: xr.Variable) -> bool:
+    attrs, word = variable.attrs, str(name).lower()
     units, told = str(attrs.get("units", "")).lower(), f"{attrs.get('long_name', '')} {attrs.get('units', '')}".lower()
-    if word.endswith(("_bnds", "_bounds")) or any(
-        isinstance(named := source.get(key), str) and named == name
-        for other in ds.variables.values()
-        for source in (other.attrs, other.encoding)
-        for key in ("bounds", "climatology")
-    ):
-        return True
-    if any(name in named_in(v.attrs.get("coordinates", v.encoding.get("coordinates"))) for v in ds.variables.values()):
+    if word.endswith(("_bnds", "_bounds")):
         return True
     counts_time = variable.ndim == 1 and (bool(_BOOKKEEPING.fullmatch(word)) or " since " in units or "yyyymm" in told)
     flags = "flag_masks" in attrs or is_categorical(attrs) or str(attrs.get("standard_name", "")).endswith("_flag")
@@ -176,7 +200,9 @@ def choose_variables(ds: xr.Dataset, dims: Sequence[str], variables: str | Seque
     """The numeric variables that have all of ``dims``, without bounds, dates, flags and the like."""
     usable = [n for n, v in ds.data_vars.items() if set(dims) <= set(v.dims) and v.dtype.kind in "iufb"]
     if variables is None:
-        chosen = [name for name in usable if not _is_no_field(name, ds)] or usable * (len(ds.data_vars) == 1)
+        describing = _describing_others(ds)
+        fields = [name for name in usable if name not in describing and not _is_no_field(name, ds.variables[name])]
+        chosen = fields or usable * (len(ds.data_vars) == 1)
     else:
         chosen = [variables] if isinstance(variables, str) else list(dict.fromkeys(variables))
     if not chosen or set(chosen) - set(usable):
