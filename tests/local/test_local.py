@@ -170,3 +170,10 @@ def test_undeclared_noise_is_removed_but_the_values_are_forecast_as_observed():
     scores = forecast.diffcast.verify(noisy)
     assert scores.u_rmse[0] < 1e-4 and scores.u_spread[0] == 0 and forecast.diffcast.verify(truth).u_rmse[1] < 0.7
     assert scores.u_spread[1] == pytest.approx(scores.u_rmse[1].item(), rel=0.12)
+
+
+def test_the_spread_at_long_leads_is_each_cells_own():
+    ring = xdiffcast.lorenz96(steps=400, size=6, seed=0)
+    ring = ring.copy(data={"u": red_noise((400, 6), 0.3) * (1 + 0.7 * np.cos(np.arange(6) * np.pi / 3))})
+    spread = ring.diffcast.fit(method="landmark", n_basis=10, coupling="local").forecast(leads=[30, 300]).u_std[0]
+    np.testing.assert_allclose(spread / ring.u.std("time"), 1, atol=0.2)

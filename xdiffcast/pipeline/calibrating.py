@@ -37,15 +37,24 @@ _FEWEST_CYCLES = 3
 
 
 def _correlation(
-    training: TrainingSet, variable: TrainingVariable, columns: slice, modes: HeldOut, shrinkage: Array, in_paths: bool
+    training: TrainingSet,
+    variable: TrainingVariable,
+    columns: slice,
+    parts: list[HeldOut],
+    shrinkage: Array,
+    in_paths: bool,
 ) -> Correlation | None:
+    """Each lead is taken from the last of the hindcasts ``parts`` that has it."""
     codec, basis = variable.codec, variable.codec.basis
     if basis.kind == "none":
         return None
     count = int(np.clip(_FIELD_VALUES // codec.grid.cells, *_FIELD_ROWS))
-    used = np.flatnonzero(np.isin(modes.rows, training.folds.sample(modes.rows, count)))
+    sources = {lead: (part, i) for part in parts for i, lead in enumerate(part.leads.tolist())}
+    leads = [lead for lead in _CORRELATION_LEADS if lead in sources]
 
-    def at(index: int) -> Array:
+    def at(lead: int) -> Array:
+        modes, index = sources[lead]
+        used = np.flatnonzero(np.isin(modes.rows, training.folds.sample(modes.rows, count)))
         errors = (
             take_rows(training.track.values[:, columns], modes.rows[used] + modes.leads[index])
             - modes.mean[used, index]
@@ -55,11 +64,10 @@ def _correlation(
             return np.ones(codec.grid.cells, np.float32)
         return variance_ratio(errors, codec.relative_noise * basis.column_noise, basis.field, basis.field_variance)
 
-    chosen = np.flatnonzero(np.isin(modes.leads, _CORRELATION_LEADS))
-    ratios = np.array(each(at, chosen.tolist()))
+    ratios = np.array(each(at, leads))
     if np.abs(ratios * shrinkage - 1).max() < _NEGLIGIBLE:
         return None
-    return Correlation(modes.leads[chosen], ratios, shrinkage.astype(np.float32), in_paths)
+    return Correlation(np.array(leads), ratios, shrinkage.astype(np.float32), in_paths)
 
 
 def _trend_error(training: TrainingSet, variable: TrainingVariable, columns: slice) -> TrendError | None:
@@ -188,7 +196,8 @@ def finish_variable(
         return replace(model, tracker=None)
     modes = hindcast_modes(training, groups, columns, _FIELD_ROWS[1] if stage is None else rows_to_score(stage))
     in_paths = all(fitted.group.forecaster.resamples_history for fitted in groups)
-    model.calibration.correlation = _correlation(training, variable, columns, modes, shrinkage, in_paths)
+    later = [HeldOut(g.later.rows, g.later.leads, g.later.mean[..., columns], None) for g in groups if g.later]
+    model.calibration.correlation = _correlation(training, variable, columns, [modes, *later], shrinkage, in_paths)
     if stage is None:
         return model
     hindcast = FieldHindcast(variable, stage, training.folds, modes)

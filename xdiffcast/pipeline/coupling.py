@@ -168,4 +168,6 @@ def try_local(
     # The calibration divides errors by this variance. One fold may be calm or stormy, which it must not take as usual.
     difficulty = relative_difficulty(problem, whole, held_out.rows)[: len(held_out.leads), None]
     held_out = replace(held_out, variance=held_out.variance * difficulty)
-    return FittedGroup(Group(np.arange(len(synthesis)), blend, "the local model"), held_out)
+    left = whole.leads >= len(blend.weights)
+    later = HeldOut(whole.rows, whole.leads[left], whole.mean[:, left], None)
+    return FittedGroup(Group(np.arange(len(synthesis)), blend, "the local model"), held_out, later)

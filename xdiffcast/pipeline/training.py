@@ -30,6 +30,8 @@ _LONGEST_GAP = 4 * LONGEST_LEAD
 class FittedGroup:
     group: Group
     held_out: HeldOut | None
+    later: HeldOut | None = None
+    """For a group that is judged on part of the record: over all of it, at the leads that it leaves to the modes."""
 
 
 @dataclass
