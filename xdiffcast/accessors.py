@@ -242,8 +242,8 @@ class DiffcastAccessor:
         Parameters
         ----------
         others : Dataset, DataArray or a list of those
-            Forecasts of the same quantity with the same ``init`` and ``lead`` labels, any ``model`` and ``member``
-            dims, and NaN where a system issued nothing.
+            Forecasts of the same quantity by ``init`` and ``lead``, with any ``model`` and ``member`` dims, and NaN
+            where a system issued nothing. Leads are matched by ``valid_time`` if there is one, and else by their units.
         truth : Dataset or DataArray
             As for :meth:`verify`.
         """

@@ -15,6 +15,8 @@ _MEMORY = 60
 _CORRELATION = 0.7
 # Of a field's cells, this many at most count as independent.
 _INDEPENDENT_CELLS = 10
+# In our deviations. A system that is mostly further from us than this holds anomalies, or is in other units.
+_FAR = 8.0
 
 
 class _Evidence:
@@ -51,6 +53,12 @@ def _bias(evidence: _Evidence, like: Array, usual: Array) -> Array:
     return mean * np.maximum(count / (count + _NO_BIAS), 1 - ratio(_CLEAR**2 * noise, mean**2))
 
 
+def far_off(systems: Array, own: Array, spread: Array) -> Array:
+    """(init, system): whether most of an issue is far from ours."""
+    distance = ratio(np.abs(systems - own[:, :, None]), spread[:, :, None], np.nan)
+    return (distance > _FAR).sum(axis=(1, 3)) > (distance <= _FAR).sum(axis=(1, 3))
+
+
 def join(own: Array, spread: Array, systems: Array, truth: Array, starts: Array, ends: Array) -> tuple[Array, Array]:
     """The mean and the deviation (init, lead, cell). ``systems`` is (init, lead, system, cell).
 
@@ -58,7 +66,7 @@ def join(own: Array, spread: Array, systems: Array, truth: Array, starts: Array,
     """
     mean, deviation = np.full(own.shape, np.nan), np.full(own.shape, np.nan)
     evidence, leads, variance = _Evidence(), own.shape[1], spread.astype(float) ** 2
-    difference = np.full(own.shape, np.nan)
+    difference, far = np.full(own.shape, np.nan), far_off(systems, own, spread)
     interval = np.diff(np.sort(starts), prepend=-np.inf)[np.argsort(np.argsort(starts))]
     waiting = sorted(
         zip(ends.ravel().tolist(), *(index.ravel().tolist() for index in np.indices(ends.shape))), reverse=True
@@ -82,7 +90,7 @@ def join(own: Array, spread: Array, systems: Array, truth: Array, starts: Array,
             for name, values in found.items():
                 evidence.add(name, lead, leads, values, weight)
         corrected = systems[init] - _bias(evidence, systems[init], variance[init][:, None])
-        present = np.isfinite(corrected)
+        present = np.isfinite(corrected) & ((evidence.of("bias", corrected)[1] > 0) | ~far[init, :, None])
         difference[init] = ratio(np.where(present, corrected, 0).sum(axis=1), present.sum(axis=1), np.nan) - own[init]
         (overlap, _), (apart, _), (missed, count) = (
             evidence.pooled(name, own[init]) for name in ("overlap", "apart", "missed")

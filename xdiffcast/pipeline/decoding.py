@@ -93,6 +93,17 @@ class Decoder:
         return list(blocks(inits, fields // span)), list(blocks(leads, span))
 
 
+def _require_free_names(model: ModelState, request: Request, decoders: list[Decoder]) -> None:
+    taken = {*model.layout.coords, *(dim for sizes in model.layout.sizes.values() for dim in sizes)}
+    needed = {d.variable.codec.name + suffix for d in decoders for suffix in d.parts if suffix}
+    needed |= {*request.product.coords(), *["window"] * (request.window > 1)}
+    if clash := sorted(needed & (taken | {d.variable.codec.name for d in decoders})):
+        raise ValueError(
+            f"The name {clash[0]!r} is needed for this result itself. Rename it, and fit again: "
+            f"`ds = ds.rename({{{clash[0]!r}: '{clash[0]}_'}})`."
+        )
+
+
 def decoders_of(model: ModelState, request: Request) -> list[Decoder]:
     decoders = []
     for number, (variable, columns) in enumerate(zip(model.variables, column_slices(model.codecs))):
@@ -100,6 +111,7 @@ def decoders_of(model: ModelState, request: Request) -> list[Decoder]:
         attrs = without_dangling(layout.attrs[name], [*layout.coords, *layout.sizes[name]])
         if parts := request.product.parts(name, attrs):
             decoders.append(Decoder(variable, number, columns, layout.dtypes[name], model.axis, request, parts))
+    _require_free_names(model, request, decoders)
     return decoders
 
 

@@ -8,7 +8,7 @@ import xarray as xr
 from ..core.checks import whole_number
 from ..core.types import Array, warn
 from ..encoding.climate import in_unseen_season
-from ..reading.results import axis_note
+from ..reading.results import axis_note, limits_note
 from ..reading.stamps import Times
 from .decoding import Decoder
 from .state import ModelState
@@ -91,6 +91,7 @@ def as_forecast(
         coords["window"] = xr.Variable((), request.window, {"long_name": "steps averaged, from each valid time on"})
     if seasonal := [codec.name for codec in model.codecs if codec.seasonal]:
         coords["valid_time"].attrs["seasonal_variables"] = "\n".join(seasonal)  # verify must remove their cycles
+    coords["valid_time"].attrs |= limits_note({c.name: c.bounds.limits for c in model.codecs if c.bounds is not None})
     for decoder, arrays in zip(decoders, outputs):
         name = decoder.variable.codec.name
         for suffix, part in decoder.parts.items():

@@ -12,10 +12,10 @@ from ..pipeline.labels import time_coordinates
 from ..pipeline.predictions import Prediction
 from ..pipeline.product import Part, Product
 from ..pipeline.state import ModelState
-from ..reading.alignment import align
+from ..reading.alignment import align, with_known_names
 from ..reading.stamps import Times
 from ..reading.units import check_units
-from ..reading.unwrapping import as_dataset
+from ..reading.unwrapping import as_dataset, screened, unpacked
 
 
 def chance_attrs(attrs: dict[str, Any], long_name: str) -> dict[str, Any]:
@@ -39,6 +39,7 @@ class Probability(Product):
 
     def __init__(self, model: ModelState, above: Any, below: Any, times: Times, steps: Array, leads: Array) -> None:
         self.inits, self.sizes, self.attrs = steps, model.layout.sizes, model.layout.attrs
+        self.grid_labels = model.layout.coords
         self.labels = model.layout.coords | time_coordinates(model, times, leads)
         self.thresholds: dict[str, dict[str, xr.Variable]] = {}
         self.own_coords: dict[str, xr.Variable] = {}
@@ -62,7 +63,7 @@ class Probability(Product):
             raise ValueError(
                 f"{side}={threshold!r} is not valid: pass a number, a DataArray, or a mapping by variable."
             )
-        threshold = as_dataset(threshold.rename(name))[name]
+        threshold = with_known_names(unpacked(as_dataset(threshold.rename(name))[name]), self.grid_labels)
         if timed := [dim for dim in threshold.dims if dim in ("time", "valid_time", "month", "dayofyear", "season")]:
             raise ValueError(
                 f"{side}= varies along {timed[0]!r}, which a forecast lacks. Select it at the forecast's valid times, "
@@ -77,7 +78,10 @@ class Probability(Product):
         self.own_coords |= {
             str(d): threshold[d].variable for d in threshold.dims if d not in sizes and d in threshold.coords
         }
-        return xr.Variable(threshold.dims, threshold.values.astype(float), attrs)
+        values = threshold.values.astype(float)
+        # An infinite threshold leaves that side open.
+        known = screened(threshold.copy(data=np.where(np.isinf(values), np.nan, values))).values
+        return xr.Variable(threshold.dims, np.where(np.isinf(values), values, known), attrs)
 
     def _own_dims(self, name: str) -> dict[str, int]:
         sizes = {

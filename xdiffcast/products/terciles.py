@@ -8,18 +8,18 @@ import xarray as xr
 
 from ..core.seasons import NEARLY_TWO
 from ..core.sharing import each
-from ..core.types import Array
+from ..core.types import Array, warn
 from ..encoding.codec import FieldCodec
 from ..pipeline.observations import read_for
 from ..pipeline.predictions import Prediction
 from ..pipeline.product import Part, Product
 from ..pipeline.state import ModelState
+from ..reading.results import CATEGORIES
 from ..reading.source import read_block
 from ..reading.time_axis import TimeAxis
 from ..runtime.arrays import rows_of
 from .probability import chance_attrs
 
-CATEGORIES = ("below", "near", "above")
 # Each way: the season hardly changes in a week, and thirty years then give 450 values.
 _SAME_SEASON_DAYS = 7
 # A season takes in its neighbours until it has five windows; a cell with fewer than three values has no edges.
@@ -56,11 +56,15 @@ def _season_of(axis: TimeAxis, steps: Array, seasonal: bool) -> Array:
     return np.round((steps - steps % daily) % axis.steps_per_year / daily).astype(int) * daily + steps % daily
 
 
+def _distance(steps: Array, season: int, year: float) -> Array:
+    return np.abs((steps - season + year / 2) % year - year / 2)
+
+
 def _same_season(axis: TimeAxis, starts: Array, season: int, seasonal: bool) -> Array:
     alike = np.flatnonzero(_season_of(axis, starts, False) == _season_of(axis, np.array(season), False))
     if not seasonal or not alike.size or (year := axis.steps_per_year) is None:
         return alike
-    distance = np.abs((starts[alike] - season + year / 2) % year - year / 2)
+    distance = _distance(starts[alike], season, year)
     enough = np.sort(distance)[min(_FEWEST_WINDOWS, len(distance)) - 1]
     return alike[distance <= max(_SAME_SEASON_DAYS * year / 365 + 0.5 * (year > 20), enough, 0.49) + 1e-6]
 
@@ -89,9 +93,16 @@ class _Table(NamedTuple):
 def _table(model: ModelState, codec: FieldCodec, normal: Any, valid: Array, window: int) -> _Table:
     (steps, read), per_year = _record(model, codec, normal), model.axis.steps_per_year or 0
     seasonal = per_year > NEARLY_TWO and np.ptp(steps) + 1 >= NEARLY_TWO * per_year
+    reach = max(per_year / 24, 0.5)  # half a month
     whole = np.flatnonzero(steps[window - 1 :] - steps[: max(len(steps) - window + 1, 0)] == window - 1)
 
+    if normal is not None and codec.seasonal and per_year > NEARLY_TWO and not seasonal:
+        warn(f"normal= is under two years long, so the edges of {codec.name!r} ignore its seasons. Pass a longer one.")
+
     def edges(season: int) -> Array:
+        if normal is not None and seasonal and whole.size and _distance(steps[whole], season, per_year).min() > reach:
+            warn(f"normal= lacks the season of some valid times, whose terciles of {codec.name!r} are therefore NaN.")
+            return np.full((4, codec.grid.cells), np.nan)
         if len(rows := whole[_same_season(model.axis, steps[whole], season, seasonal)]) < _FEWEST_VALUES:
             raise ValueError(
                 f"The normal record holds {len(rows)} whole windows of {window} steps. "

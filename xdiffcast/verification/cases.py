@@ -11,21 +11,25 @@ import xarray as xr
 from ..core.saved import derived
 from ..core.types import Array
 from ..reading.areas import area_weights
-from ..reading.results import with_stamps
+from ..reading.results import CATEGORIES, with_stamps
 from ..reading.unwrapping import as_dataset
 from .truth import Truth
 
-COMPANIONS = ("_std", "_edges", "_normal", "_tied", "_above", "_below")
-"""The endings of the variables and coordinates that belong to a forecast variable."""
 _OWN_DIMS = {"member": "members", "quantile": "quantiles", "category": "terciles"}
+THRESHOLDS = ("_above", "_below")
+
+
+def companions(ds: xr.Dataset, name: str) -> list[str]:
+    """The endings of the variables and coordinates that belong to a forecast variable."""
+    ends = ["_std", *("_edges", "_normal", "_tied") * ("category" in ds.coords)]
+    # A variable of such a name that is no coordinate, and is laid out as this one is, is a forecast itself.
+    ends += [end for end in THRESHOLDS if name + end not in ds.data_vars or ds[name + end].dims != ds[name].dims]
+    return [end for end in ends if name + end in ds.variables]
 
 
 def forecast_variables(ds: xr.Dataset) -> list[str]:
-    return [
-        str(n)
-        for n in ds.data_vars
-        if not any(str(n).endswith(end) and str(n)[: -len(end)] in ds for end in COMPANIONS)
-    ]
+    belonging = {f"{name}{end}" for name in ds.data_vars for end in companions(ds, str(name))}
+    return [str(name) for name in ds.data_vars if name not in belonging]
 
 
 def kind_of(ds: xr.Dataset, name: str) -> str:
@@ -41,6 +45,32 @@ def grid_of(ds: xr.Dataset, name: str, truth: Any) -> list[str]:
     return [str(dim) for dim in ds[name].dims if dim not in own]
 
 
+def window_of(ds: xr.Dataset | xr.DataArray, otherwise: int = 1) -> int:
+    """Concatenating results may have repeated it along a dim."""
+    if "window" not in ds.coords or "window" in ds.dims:
+        return otherwise
+    if len(windows := np.unique(ds["window"].values)) > 1:
+        raise ValueError(f"This holds forecasts of several windows, {windows.tolist()}. Select those of one window.")
+    return int(windows[0])
+
+
+def in_order(ds: xr.Dataset, call: str) -> xr.Dataset:
+    """With one window, any quantile as a dim, and any categories and edges ascending."""
+    if "window" in ds.coords and "window" not in ds.dims:
+        ds = ds.assign_coords(window=window_of(ds))
+    if "category" in ds.coords:
+        labels = ds["category"].values.astype(str).ravel().tolist()
+        if sorted(labels) != sorted(CATEGORIES) or ds.sizes.get("edge") != 2:
+            raise ValueError(
+                f"{call} needs the three categories {CATEGORIES} of a tercile forecast, and their edges. "
+                "Pass the whole Dataset."
+            )
+        if tuple(labels) != CATEGORIES or ds["edge"][0] > ds["edge"][1]:
+            ds = ds.isel(category=[labels.index(label) for label in CATEGORIES]).sortby("edge")
+    is_level = "quantile" in ds.coords and not any(str(name).endswith(THRESHOLDS) for name in ds.coords)
+    return ds.expand_dims("quantile") if is_level and "quantile" not in ds.dims else ds
+
+
 def as_result(data: Any, call: str) -> xr.Dataset:
     """With its init, lead and any quantile as dims, even if one of them was selected."""
     ds = as_dataset(data)
@@ -53,11 +83,7 @@ def as_result(data: Any, call: str) -> xr.Dataset:
     for missing in {"init", "lead"} - set(ds.dims):
         times = ds["valid_time"].variable.set_dims([missing, *ds["valid_time"].dims])
         ds = ds.expand_dims(missing).assign_coords(valid_time=times)
-    if "category" in ds.coords and (ds["category"].size != 3 or not any(str(name).endswith("_edges") for name in ds)):
-        raise ValueError(
-            f"{call} needs all three categories of a tercile forecast, and their edges. Pass the whole Dataset."
-        )
-    return ds.expand_dims("quantile") if "quantile" in ds.coords and "quantile" not in ds.dims else ds
+    return in_order(ds, call)
 
 
 def ratio(top: xr.Variable, bottom: xr.Variable) -> xr.Variable:
@@ -84,7 +110,7 @@ class Case:
     @derived
     def valid(self) -> xr.Variable:
         forecast = self.parts[""]
-        own = [dim for dim in _OWN_DIMS if dim in forecast.dims]
+        own = [] if self.parts.keys() & THRESHOLDS else [dim for dim in _OWN_DIMS if dim in forecast.dims]
         return self.truth.notnull() & (forecast.notnull().all(own) if own else forecast.notnull())
 
     @derived
@@ -139,16 +165,19 @@ class Cases:
         self.area = area_weights(ds[name], self.grid)
         self.reduced = [d for d in self.grid if asked is None or d in asked]
 
+    @property
+    def in_own_units(self) -> str:
+        """A probability has the variable's units only in its threshold or its edges."""
+        return self.name + next((end for end in companions(self.ds, self.name) if end in ("_edges", *THRESHOLDS)), "")
+
     def record(self, data: Any, what: str) -> Truth:
-        # The units are the variable's own, which a probability has only in its threshold or its edges.
-        companions = [self.name + end for end in ("_edges", "_above", "_below") if self.name + end in self.ds.variables]
         field = self.ds[self.name].copy(deep=False)
-        field.attrs = self.ds[next(iter(companions), self.name)].attrs
+        field.attrs = self.ds[self.in_own_units].attrs
         return Truth.beside(field, self.grid, data, what, self.time, self.only)
 
     def of(self, inits: Array | slice) -> Iterator[Case]:
         ds, levels = self.ds, self.ds["quantile"].variable if self.kind == "quantiles" else None
-        variables = {end: ds[self.name + end].variable for end in ("", *COMPANIONS) if self.name + end in ds.variables}
+        variables = {end: ds[self.name + end].variable for end in ("", *companions(ds, self.name))}
         for lead, rows in enumerate(self.rows[:, inits]):
             parts = {end: v.isel({"lead": lead, "init": inits}, missing_dims="ignore") for end, v in variables.items()}
             times = self.truth.stamps[np.maximum(rows[:, 0], 0)]

@@ -6,51 +6,35 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..calibration.combination import join
-from ..reading.alignment import align
+from ..calibration.combination import far_off, join
+from ..core.types import warn
 from ..reading.calendars import calendar_of, to_microseconds
-from ..reading.results import axis_of, with_stamps
-from ..reading.units import check_units
+from ..reading.results import axis_of, limits_of
+from ..reading.structure import member_dims
 from ..reading.unwrapping import as_dataset
-from .cases import Cases, as_result, forecast_variables
+from ..runtime.memory import require_room_for_result
+from .cases import Cases, as_result, forecast_variables, kind_of
+from .others import read_other
 
-
-def _positions(wanted: Any, found: Any, dim: str, axis: Any) -> np.ndarray:
-    """Of each of our labels among the others', or -1. Inits match by period."""
-    keys = [labels.values for labels in (wanted, found)]
-    if dim == "init" and axis is not None and calendar_of(keys[0]) == calendar_of(keys[1]):
-        keys = [axis.locate(stamps)[0] for stamps in keys]
-    index = {key: position for position, key in enumerate(keys[1].tolist())}
-    positions = np.array([index.get(key, -1) for key in keys[0].tolist()])
-    if (positions < 0).all():
-        raise ValueError(
-            f"others has none of the forecast's {dim} labels: it runs from {found.values[0]} to {found.values[-1]}, "
-            f"and the forecast from {wanted.values[0]} to {wanted.values[-1]}. Give it the same labels."
-        )
-    return positions
+_SYSTEM_DIMS = ("model", "models", "system", "source", "source_id", "centre", "center", "origin", "concat_dim")
+# Of the forecast's size, while it is joined.
+_WORKING_COPIES = 7
 
 
 def _systems(other: Any, cases: Cases) -> np.ndarray:
     """(init, lead, system, cell): each one's ensemble mean."""
-    ds, own = as_dataset(other), cases.ds[cases.name]
-    if cases.name not in ds and not (cases.only and isinstance(other, xr.DataArray)):
-        raise ValueError(f"{cases.name!r} is not in others, whose variables are {list(ds)}. Rename one, or select.")
-    field = ds[cases.name if cases.name in ds else next(iter(ds))]
-    if not {"init", "lead"} <= set(field.coords):
-        raise ValueError(f"others needs init and lead coordinates like the forecast's, and has {list(field.coords)}.")
-    if int(field.coords.get("window", cases.truth.window)) != cases.truth.window:
-        raise ValueError("others is of another window than the forecast. Make ours with the same window=.")
-    check_units(cases.name, field.attrs.get("units"), own.attrs.get("units"), "others")
-    field = with_stamps(field.to_dataset(name="v"))["v"] if "valid_time" in field.coords else field
-    field = field.expand_dims([dim for dim in ("init", "lead") if dim not in field.dims])
-    field = field.mean("member") if "member" in field.dims else field
-    coords = {str(name): coord.variable for name, coord in own.coords.items() if coord.ndim}
-    field = align(field, coords, {dim: own.sizes[dim] for dim in cases.grid}, "others", part=True)
-    for dim in ("init", "lead"):
-        positions = _positions(own[dim], field[dim], dim, axis_of(own))
-        field = field.isel({dim: np.maximum(positions, 0)}).where(xr.Variable(dim, positions >= 0))
+    ds = read_other(other, cases, "others")
+    if (kind := kind_of(ds, cases.name)) not in ("moments", "members"):
+        raise ValueError(f"others holds {kind}, and combine joins values. Pass their means, or their members.")
+    field = ds[cases.name].mean(member_dims(ds[cases.name].isel(dict.fromkeys(cases.grid, 0))))
+    for dim in set(field.dims) - {"init", "lead", *cases.grid, *_SYSTEM_DIMS}:
+        if field.sizes[dim] > 1 and field[dim].dtype.kind not in "OUST":
+            warn(
+                f"Each entry along {dim!r} of others is taken for a system of its own. If they are members, rename it "
+                "to 'member'; if they are systems, to 'model'; and otherwise select from it."
+            )
     values = field.transpose("init", "lead", ..., *cases.grid).values
-    return values.reshape(*values.shape[:2], -1, int(np.prod([own.sizes[dim] for dim in cases.grid])))
+    return values.reshape(*values.shape[:2], -1, int(np.prod([ds.sizes[dim] for dim in cases.grid])))
 
 
 def combine(data: Any, others: Any, truth: Any, time: str | None) -> xr.Dataset:
@@ -71,9 +55,16 @@ def combine(data: Any, others: Any, truth: Any, time: str | None) -> xr.Dataset:
         elif calendar_of(starts) != "numeric":
             starts, ends = to_microseconds(starts), to_microseconds(ends.ravel()).reshape(ends.shape)
         systems = np.concatenate([_systems(other, cases) for other in others], axis=2)
-        joined = join(
-            own.values.reshape(flat), spread.values.reshape(flat), systems, happened.reshape(flat), starts, ends
-        )
+        require_room_for_result(8 * own.size * _WORKING_COPIES + systems.nbytes, "Combine fewer cells at a time.")
+        mean, deviation = own.values.reshape(flat), spread.values.reshape(flat)
+        issued = np.isfinite(systems).any(axis=(1, 3)).sum(axis=0)
+        if (far := far_off(systems, mean, deviation).sum(axis=0) > issued / 2).any():
+            warn(
+                f"{far.sum()} of the systems in others lie far from our {name!r}, as anomalies or other "
+                "units would. Each is left out until its bias has been verified. Check what they hold."
+            )
+        mean, deviation = join(mean, deviation, systems, happened.reshape(flat), starts, ends)
+        joined = np.clip(mean, *limits_of(ds, name)), deviation
         for field, values in zip((own, spread), joined):
             result[field.name] = field.copy(data=values.reshape(own.shape).astype(own.dtype))
     given = as_dataset(data)

@@ -15,11 +15,10 @@ from ..reading.layout import Layout, time_method
 from ..reading.record import read_like
 from ..reading.regularity import read_axis
 from ..reading.results import axis_of, time_method_of, time_name_of
-from ..reading.screening import Screen, not_data
 from ..reading.source import Source
 from ..reading.stamps import Times
 from ..reading.time_axis import TimeAxis
-from ..reading.unwrapping import as_dataset
+from ..reading.unwrapping import as_dataset, screened
 from ..runtime import arrays, parallel
 from .matching import match_steps, match_times
 
@@ -81,16 +80,7 @@ class Truth:
 
     @derived
     def values(self) -> xr.Variable:
-        field, screen = self.field.variable, Screen().told(self.field.attrs)
-        field = field if field.dtype.kind in "fc" else field.astype(float)
-        if field.dtype.kind == "c":
-            return field
-        if field.chunks:
-            return xr.apply_ufunc(lambda x: screen(x)[0], field, dask="parallelized", output_dtypes=[field.dtype])
-        values, count = screen(field.values)
-        if count:
-            warn(not_data(str(self.field.name), count))
-        return field.copy(data=values)
+        return screened(self.field)
 
     @derived
     def mean(self) -> xr.Variable:

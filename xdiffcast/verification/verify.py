@@ -11,9 +11,11 @@ from ..core.checks import one_of
 from ..core.sharing import each
 from ..core.types import Array, warn
 from ..reading.calendars import calendar_of, to_months
+from ..reading.placing import check_calendar
 from ..reading.results import has_seasons
 from ..runtime import parallel
-from .cases import Case, Cases, as_result, forecast_variables
+from .cases import THRESHOLDS, Case, Cases, as_result, companions, forecast_variables, kind_of
+from .others import read_other
 from .rules import IN_OWN_UNITS, LONG_NAMES, Scores, losses, score
 from .scores import skill_with_interval
 
@@ -46,17 +48,31 @@ def labelled(ds: xr.Dataset, variables: dict[str, xr.Variable], groups: dict[int
     return xr.Dataset(variables, coords)
 
 
-def _on_same_starts(reference: Any, ds: xr.Dataset) -> xr.Dataset:
-    other = as_result(reference, "verify")
-    if int(other.coords.get("window", 1)) != int(ds.coords.get("window", 1)):
-        raise ValueError("The reference is of another window than the forecast. Make it with the same window=.")
-    for dim in ("init", "lead"):
-        if not np.isin(ds[dim].values, other[dim].values).any():
-            raise ValueError(
-                f"The reference has none of the forecast's {dim} labels. Make it from the same observations and leads."
-            )
-    times = ds["valid_time"].variable
-    return other.drop_vars("valid_time").reindex(init=ds["init"], lead=ds["lead"]).assign_coords(valid_time=times)
+def _reference(given: Any, cases: Cases) -> xr.Dataset:
+    """Laid beside the forecast, and of the same events."""
+    own, name, other = cases.ds, cases.name, read_other(given, cases, "The reference")
+    kind = kind_of(other, name)
+    if {kind, cases.kind} - {"moments", "members"} and kind != cases.kind:
+        raise ValueError(f"The forecast is of {cases.kind} and the reference of {kind}. Make both with the same call.")
+    for dim in set(other[name].dims) - {"init", "lead", "member", "category", *cases.grid}:
+        if dim not in own[name].dims:
+            raise ValueError(f"The reference has the dim {dim!r}, which the forecast lacks. Select from it.")
+        if not np.isin(own[dim].values, other[dim].values).all():
+            raise ValueError(f"The reference lacks some of the forecast's {dim} labels. Make it with the same ones.")
+        other = other.sel({dim: own[dim].values})
+    ends = [set(companions(ds, name)) & {"_edges", *THRESHOLDS} for ds in (own, other)]
+    if ends[0] == ends[1] and all(_agree(own[name + end].variable, other[name + end].variable) for end in ends[0]):
+        return other
+    if kind != "terciles":
+        raise ValueError("The reference is of another event than the forecast. Make it with the same thresholds.")
+    warn("The reference has other tercile edges than the forecast, so their events differ. Give both the same normal=.")
+    return other
+
+
+def _agree(own: xr.Variable, other: xr.Variable) -> bool:
+    if own.chunks or other.chunks:  # a lazy result is not computed just for this
+        return True
+    return not (abs(own - other) > 1e-5 * abs(own.where(np.isfinite(own), 0)).max()).any()
 
 
 def _against(case: Case, other: Case, kinds: tuple[str, str], fair: bool, overlap: int) -> Scores:
@@ -64,10 +80,6 @@ def _against(case: Case, other: Case, kinds: tuple[str, str], fair: bool, overla
     case, other = case.beside(other), other.beside(case)
     scores: Scores = {}
     own, theirs = losses(case, kinds[0], fair), losses(other, kinds[1], fair)
-    if own.keys() != theirs.keys():
-        raise ValueError(
-            f"The forecast is of {kinds[0]} and the reference of {kinds[1]}. Make both with the same call."
-        )
     for name in own:
         series = [
             part.chunk(init=-1) if part.chunks else part
@@ -117,10 +129,12 @@ def _verify_variable(cases: Cases, others: Cases | None, groups: dict[int | None
             for scores, case, other, overlap in zip(row, cases.of(inits), others.of(inits), overlaps):
                 scores |= _against(case, other, (cases.kind, others.kind), fair, int(overlap))
         table.append(row)
-    result = {}
+    # The pattern of one real value is only its sign.
+    one_value = ds[cases.name].dtype.kind != "c" and all(ds.sizes[dim] == 1 for dim in cases.reduced)
+    result, undefined = {}, {"acc": unknown_cycle, "pattern_correlation": one_value}
     for name in table[0][0]:
         values = stacked(table, groups, name)
-        data = values.data * np.nan if unknown_cycle and name == "acc" else values.data
+        data = values.data * np.nan if undefined.get(name) else values.data
         result[f"{cases.name}_{name}"] = xr.Variable(values.dims, data, _attrs(cases, name))
     return result
 
@@ -137,17 +151,14 @@ def verify(
 ) -> xr.Dataset:
     ds = as_result(data, "verify")
     result: Scores = {}
-    groups, other = groups_of_inits(ds, by), None if reference is None else _on_same_starts(reference, ds)
+    groups = groups_of_inits(ds, by)
     with parallel.working():
         for name in (name for name in forecast_variables(ds) if "lead" in ds[name].dims):
             cases = Cases(ds, name, truth, dim, time)
             if climatology is not None:
                 cases.climatology = cases.record(climatology, "the climatology")
-            if other is not None and name not in other:
-                raise ValueError(
-                    f"{name!r} is not in the reference, whose variables are {list(other)}. Rename one, or select."
-                )
-            result |= _verify_variable(
-                cases, None if other is None else Cases(other, name, truth, dim, time), groups, bool(fair)
-            )
+                if (axis := cases.truth.forecast_axis) is not None and cases.climatology.cycle is not None:
+                    check_calendar(cases.climatology.times, axis, "the climatology")
+            others = None if reference is None else Cases(_reference(reference, cases), name, truth, dim, time)
+            result |= _verify_variable(cases, others, groups, bool(fair))
     return labelled(ds, result, groups)

@@ -1,0 +1,157 @@
+"""Another system's forecast, laid on our inits, leads and grid by its labels."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..core.types import Array
+from ..reading.alignment import align, with_known_names
+from ..reading.calendars import MICROSECONDS, calendar_of, to_microseconds
+from ..reading.clock import Clock
+from ..reading.placing import by_period, check_calendar
+from ..reading.results import axis_of, is_ours, with_stamps
+from ..reading.stamps import Times
+from ..reading.structure import MEMBER, member_dims
+from ..reading.time_axis import TimeAxis
+from ..reading.units import check_units
+from ..reading.unwrapping import as_dataset, screened, unpacked
+from .cases import Cases, companions, in_order, window_of
+
+_MONTHS = {"months": 1, "years": 12}
+_SHORT_UNITS = {"d": "day", "h": "hour", "hr": "hour", "min": "minute", "": "second", "mon": "month", "yr": "year"}
+
+
+def _steps(stamps: Array, axis: TimeAxis | None, what: str) -> Array:
+    """Keys that are equal for stamps of the same period; NaN for those that are missing or between steps."""
+    keys, known = np.full(stamps.shape, np.nan), ~pd.isnull(stamps)
+    distinct, inverse = np.unique(stamps[known], return_inverse=True)
+    if axis is None:
+        keys[known] = (distinct if calendar_of(distinct) == "numeric" else to_microseconds(distinct))[inverse]
+    else:
+        steps, on_axis = axis.locate(by_period(Times("init", distinct, inverse, distinct), axis, what).stamps)
+        keys[known] = np.where(on_axis, steps, np.nan)[inverse]
+    return keys
+
+
+def _require_some(positions: Array, labels: str, found: xr.DataArray, wanted: xr.DataArray, what: str) -> Array:
+    if (positions < 0).all():
+        (a, b), (c, d) = (values.values.ravel()[[0, -1]] for values in (found, wanted))
+        raise ValueError(
+            f"{what} has none of the forecast's {labels} labels: it runs from {a} to {b}, and the forecast from {c} to "
+            f"{d}. Give it the same labels."
+        )
+    return positions
+
+
+def _init_positions(own: xr.Dataset, other: xr.Dataset, axis: TimeAxis | None, what: str) -> Array:
+    """Of several issues in one of our steps the first is taken, since later ones know more than we did."""
+    inits = other["init"].values
+    expected = axis or TimeAxis(calendar_of(own["init"].values), "numeric", 0, 1)
+    check_calendar(Times("init", inits, np.arange(len(inits)), inits), expected, what)
+    order = np.argsort(inits)[::-1]
+    index = dict(zip(_steps(inits, axis, what)[order].tolist(), order.tolist()))
+    positions = np.array([index.get(key, -1) for key in _steps(own["init"].values, axis, what).tolist()])
+    return _require_some(positions, "init", other["init"], own["init"], what)
+
+
+def _durations(lead: xr.DataArray) -> tuple[Array, str]:
+    """In months or in microseconds, where the units say how long a lead is."""
+    if lead.dtype.kind == "m":
+        return to_microseconds(lead.values), "microseconds"
+    if not (word := str(lead.attrs.get("units", "")).lower().strip()):
+        return lead.values, ""
+    word = word.removesuffix("s")
+    units = _SHORT_UNITS.get(word, word) + "s"
+    if size := _MONTHS.get(units) or MICROSECONDS.get(units):
+        return lead.values.astype(float) * size, "months" if units in _MONTHS else "microseconds"
+    return lead.values, units
+
+
+def _lead_positions(own: xr.Dataset, other: xr.Dataset, inits: Array, axis: TimeAxis | None, what: str) -> Array:
+    """(init, lead). Systems count their leads in many ways, so valid times decide wherever there are any."""
+    if "valid_time" in other.coords:
+        wanted, found = (
+            _steps(ds["valid_time"].variable.set_dims({d: ds.sizes[d] for d in ("init", "lead")}).values, axis, what)
+            for ds in (own, other)
+        )
+        found, name = found[inits], "valid_time"
+        same = (wanted[:, [lead]] == found for lead in range(wanted.shape[1]))
+    else:
+        (wanted, units), (found, other_units), name = _durations(own["lead"]), _durations(other["lead"]), "lead"
+        if not other_units or (not units and other["lead"].dtype.kind != "m"):
+            wanted, found = own["lead"].values, other["lead"].values
+        elif units != other_units:
+            theirs, ours = other["lead"].attrs.get("units", "timedelta"), own["lead"].attrs.get("units", "steps")
+            raise ValueError(
+                f"{what} counts its leads in the units {theirs!r}, which do not convert to the forecast's {ours!r}. "
+                "Give it a valid_time coordinate."
+            )
+        is_float = "f" in wanted.dtype.kind + found.dtype.kind
+        same = ((np.isclose(found, lead, 1e-6, 0) if is_float else found == lead)[None] for lead in wanted)
+    positions = np.stack([np.where(match.any(axis=1), match.argmax(axis=1), -1) for match in same], axis=1)
+    return _require_some(np.where(inits[:, None] < 0, -1, positions), name, other[name], own[name], what)
+
+
+def _with_time_dims(other: xr.Dataset, axis: TimeAxis | None, what: str) -> xr.Dataset:
+    if not {"init", "lead"} <= set(other.coords):
+        raise ValueError(f"{what} needs init and lead coordinates like the forecast's, and has {list(other.coords)}.")
+    other = with_stamps(other) if "valid_time" in other.coords else other
+    init = other["init"]
+    if init.dtype.kind in "iuf" and "clock" not in init.attrs and axis is not None and axis.clock is not None:
+        clock = Clock.of(init.values.ravel(), init.attrs) or axis.clock
+        other = other.assign_coords(init=(init.dims, clock.decode(init.values)))
+    return other.expand_dims([dim for dim in ("init", "lead") if dim not in other.dims])
+
+
+def read_other(data: Any, cases: Cases, what: str) -> xr.Dataset:
+    """The variable and its companions, with our labels, NaN where nothing was issued, and any members as ``member``."""
+    own, name, other, axis = cases.ds, cases.name, as_dataset(data), axis_of(cases.ds)
+    if name not in other:
+        if not (cases.only and isinstance(data, xr.DataArray)):
+            raise ValueError(f"{name!r} is not in {what}, whose variables are {list(other)}. Rename one, or select.")
+        other = other.rename({next(iter(other)): name})
+    other = in_order(_with_time_dims(other, axis, what), what)
+    if window_of(other, 1 if is_ours(other) else cases.truth.window) != cases.truth.window:
+        raise ValueError(f"{what} is of another window than the forecast. Make both with the same window=.")
+    if axis and is_ours(other) and (theirs := axis_of(other)) and abs(theirs.length / axis.length - 1) > 0.05:
+        raise ValueError(
+            f"{what} has steps of {theirs.describe()}, and the forecast of {axis.describe()}. Fit both alike."
+        )
+    if len(members := [dim for dim in member_dims(other[name]) if dim not in cases.grid]) == 1:
+        other = other.drop_vars([*members, MEMBER], errors="ignore")
+        other = other if members == [MEMBER] else other.rename_dims({members[0]: MEMBER})
+    inits = _init_positions(own, other, axis, what)
+    leads = _lead_positions(own, other, inits, axis, what)
+    ours = ("window", *(name + end for end in companions(own, name)))
+    coords = {str(key): coord.variable for key, coord in own[name].coords.items() if key not in ours}
+    labels = {key: coord for key, coord in coords.items() if set(coord.dims) <= set(cases.grid)}
+    variables = {}
+    for key in (name + end for end in ("", *companions(other, name))):
+        field = unpacked(other[key]).drop_vars("valid_time", errors="ignore")
+        if key in own.variables and (key != name or companions(own, name) in ([], ["_std"])):
+            check_units(key, field.attrs.get("units"), own[key].attrs.get("units"), what)
+        field = with_known_names(field, labels)
+        sizes = {dim: own.sizes[dim] for dim in cases.grid if key in other.data_vars or dim in field.dims}
+        field = align(field, labels, sizes, what, part=True)
+        variables[key] = _at(screened(field) if key in other.data_vars else field.variable, inits, leads)
+    dims = {dim for variable in variables.values() for dim in variable.dims} - {"init", "lead", *cases.grid}
+    coords = labels | {key: own[key].variable for key in ("init", "lead", "valid_time", "window") if key in own.coords}
+    found = xr.Dataset(variables, coords | {str(dim): other[dim].variable for dim in dims if dim in other.coords})
+    return found.set_coords([key for key in variables if key in other.coords])
+
+
+def _at(values: xr.Variable, inits: Array, leads: Array) -> xr.Variable:
+    """At these positions, of which the leads' may differ by init."""
+    if not {"init", "lead"} & set(values.dims):
+        return values
+    values = values.set_dims({"init": inits.max() + 1, "lead": leads.max() + 1} | dict(values.sizes))
+    values, columns = values.isel(init=np.maximum(inits, 0)), []
+    for positions in leads.T:
+        column = values.isel(lead=max(positions.max(), 0))
+        for position in np.unique(positions[positions >= 0])[:-1]:
+            column = column.where(xr.Variable("init", positions != position), values.isel(lead=position))
+        columns.append(column if (positions >= 0).all() else column.where(xr.Variable("init", positions >= 0)))
+    joined = xr.Variable.concat(columns, "lead").transpose(*values.dims)
+    return xr.Variable(joined.dims, joined.data, values.attrs)
