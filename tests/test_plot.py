@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from tests.kinds import example, sea
+from tests.support import dates, field, red_noise, series
 from xdiffcast import plot
 
 pytest.importorskip("matplotlib").use("Agg")
@@ -104,3 +105,47 @@ def test_a_map_lands_in_its_place_on_a_cartopy_axis():
     _, ax = pyplot.subplots(subplot_kw={"projection": projection})
     plot.field(example("auto")[0].forecast(leads=1), show="mean", ax=ax)
     np.testing.assert_allclose(ax.get_xlim(), [5 - 100, 55 - 100], atol=1)
+
+
+def test_a_plume_keeps_to_the_limits_and_shows_window_means_beside_window_means():
+    rain = series(np.maximum(30 * np.exp(red_noise(140, 0.4)) - 10, 0), dates(140)).v.rename("rain")
+    axes = plot.plume(rain[:120].baseline.linear().forecast(leads=6, window=3), rain).axes[0]
+    assert min(band.get_paths()[0].vertices[:, 1].min() for band in axes.collections) == 0
+    (line,) = (line for line in axes.lines if line.get_label() == "observed")
+    np.testing.assert_allclose(line.get_ydata(), rain.rolling(time=3).mean().shift(time=-2).sel(time=line.get_xdata()))
+
+
+def test_users_text_is_drawn_as_it_is():
+    ds = series(red_noise(60))
+    ds.v.attrs = {"long_name": "loss in US$ at 5% discount", "units": "US$"}
+    past = ds.baseline.msm().forecast(ds, leads=2)
+    figures = plot.plume(past), plot.skill({"_a$%$": past.diffcast.verify(ds)})
+    for figure in figures:
+        figure.canvas.draw()
+    assert [text.get_text() for text in figures[1].axes[0].get_legend().get_texts()] == [r"_a\$%\$", "spread"]
+
+
+def test_each_plot_draws_or_refuses_other_products():
+    model = (ds := field()).baseline.lim(modes=3)
+    chance = model.probability(leads=[1], above=280.0)
+    (mesh,) = plot.field(chance, ds).axes[0].collections
+    np.testing.assert_array_equal(mesh.get_array(), chance.v.squeeze())
+    for call, message in [
+        (lambda: plot.field(model.terciles(leads=[1])), "outlook"),
+        (lambda: plot.field(model.patterns()), "no valid_time"),
+        (lambda: plot.plume(chance, ds, lat=0, lon=10), "holds probabilities"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()
+
+
+def test_an_outlook_matches_its_skill_by_labels_and_fits_the_users_figure():
+    model = (ds := field()).baseline.lim(modes=3)
+    skill = model.terciles(ds, leads=[1]).diffcast.verify(ds, dim="init")
+    skill = skill.where(skill.lat > 0, -1).sortby("lat", ascending=False).rename(lat="latitude")
+    axes = pytest.importorskip("matplotlib.pyplot").subplots()[1]
+    plot.outlook(model.terciles(leads=[1]), skill=skill, ax=axes).canvas.draw()
+    assert (axes.collections[0].get_array().filled(9) == 0).all(axis=1).tolist() == [True, True, False, False]
+    assert min(bar.get_tightbbox().y0 for bar in axes.child_axes) >= 0
+    with pytest.raises(ValueError, match="window"):
+        plot.outlook(model.terciles(leads=[1], window=6), skill=skill)

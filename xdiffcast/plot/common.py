@@ -1,5 +1,6 @@
 """What the figures share."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,7 +9,9 @@ import xarray as xr
 
 from ..core.checks import one_of
 from ..reading.calendars import calendar_of, format_stamp
+from ..reading.unwrapping import as_dataset
 from ..runtime.extras import require
+from ..verification.cases import in_order, window_of
 
 CATEGORY_COLOURS: dict[Any, str] = {"below": "#2166ac", "near": "#777777", "above": "#b2182b"}
 
@@ -20,10 +23,24 @@ def new_axes(ax: Any, panels: int = 1, size: tuple[float, float] = (6.4, 3.8)) -
     return list(np.ravel(ax))
 
 
+def plain(text: Any) -> str:
+    """Users' text, which matplotlib would otherwise read as mathematics between two dollar signs."""
+    return re.sub(r"(?<!\\)\$", r"\\$", str(text))
+
+
 def label_of(values: xr.DataArray, name: str | None = None) -> str:
     name = name or values.attrs.get("long_name") or values.attrs.get("standard_name") or str(values.name)
     units = str(values.attrs.get("units", "")).strip()
-    return f"{name} [{units}]" if units else name
+    return plain(f"{name} [{units}]" if units else name)
+
+
+def as_forecast(data: Any, call: str) -> xr.Dataset:
+    if "valid_time" not in (ds := as_dataset(data)).coords:
+        raise ValueError(
+            f"{call} draws a forecast, and this has no valid_time. For a map of skill or a pattern, select one and use "
+            "xarray's own .plot()."
+        )
+    return in_order(ds, call)
 
 
 def choose_variable(names: Sequence[str], variable: str | None) -> str:
@@ -54,6 +71,6 @@ def date_of(data: Any, name: str) -> str:
     text = format_stamp(stamp)
     if calendar_of(np.array([stamp])) in ("numeric", "timedelta"):
         return text
-    window = int(data.coords.get("window", 1)) if name == "valid_time" else 1
+    window = window_of(data) if name == "valid_time" else 1
     length = {"years": 4, "months": 7, "days": 10, "hours": 16, "minutes": 16}.get(str(units))
     return text[:length] if window == 1 else f"{text[:length]}, mean of {window} steps"

@@ -9,12 +9,12 @@ from scipy.ndimage import distance_transform_edt
 
 from ..core.checks import one_of
 from ..encoding.limits import is_amount
+from ..reading.alignment import align
 from ..reading.coordinates import degrees, find_coordinate, full_circle
 from ..reading.results import has_seasons
-from ..reading.unwrapping import as_dataset
 from ..runtime.extras import require
-from ..verification.cases import Cases, as_result, forecast_variables, kind_of
-from .common import at_label, choose_variable, date_of, label_of, new_axes
+from ..verification.cases import Cases, as_result, forecast_variables, kind_of, window_of
+from .common import as_forecast, at_label, choose_variable, date_of, label_of, new_axes, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -111,17 +111,18 @@ def field(
     or else of ``truth``. It takes the mean's place by default if ``climatology`` is given, or if ``truth`` is and the
     variable has seasons. ``ax`` may be cartopy's.
     """
-    ds = at_label(as_dataset(forecast), "init", init)
+    ds = at_label(as_forecast(forecast, "field"), "init", init)
     name, usual = choose_variable(forecast_variables(ds), variable), truth if climatology is None else climatology
+    if (kind := kind_of(ds, name)) == "terciles":
+        raise ValueError("field draws values or one probability. For terciles, use outlook.")
     seasonal = usual is not None and has_seasons(ds, name)
     default = ["anomaly" if seasonal or climatology is not None else "mean", "spread", *["error"] * (truth is not None)]
-    panels = (
-        [show]
-        if isinstance(show, str)
-        else list(show or default[: 1 if kind_of(ds, name) == "probabilities" else None])
-    )
+    possible = [p for p in _PANELS if {"anomaly": usual, "error": truth}.get(p, p) is not None]
+    if kind == "probabilities":  # which have no anomaly and no error
+        default = possible = ["mean"]
+    panels = [show] if isinstance(show, str) else list(show or default)
     for panel in panels:
-        one_of("show", panel, [p for p in _PANELS if {"anomaly": usual, "error": truth}.get(p, p) is not None])
+        one_of("show", panel, possible)
     values = ds[name]
     mean = values.mean("member", keep_attrs=True) if "member" in values.dims else values
     grid = _grid_dims(mean, "field")
@@ -149,6 +150,8 @@ def field(
 def _skilful(skill: xr.Dataset, name: str, chances: xr.DataArray) -> xr.DataArray:
     if f"{name}_rpss" not in skill:
         raise ValueError(f"skill= needs {name + '_rpss'!r}. Pass past_terciles.diffcast.verify(truth, dim='init').")
+    if window_of(skill) != window_of(chances):
+        raise ValueError("skill= is of another window than the outlook. Verify terciles of the same window=.")
     rpss, wanted = skill[f"{name}_rpss"], {"lead": chances["lead"].item()}
     if "month" in rpss.dims:
         wanted["month"] = chances["init"].dt.month.item()
@@ -156,7 +159,10 @@ def _skilful(skill: xr.Dataset, name: str, chances: xr.DataArray) -> xr.DataArra
         if label not in np.atleast_1d(rpss[dim].values):
             raise ValueError(f"skill= has no {dim} {label}. Verify a backtest that has the outlook's {dim}.")
         rpss = rpss.sel({dim: label}, drop=True) if dim in rpss.dims else rpss.drop_vars(dim)
-    return rpss > 0
+    coords = {str(key): coord.variable for key, coord in chances.coords.items() if coord.ndim}
+    sizes = {str(dim): size for dim, size in chances.sizes.items() if dim != "category"}
+    rpss = align(rpss.squeeze(), coords, sizes, "skill=", part=True) if rpss.size > 1 else rpss.squeeze()
+    return xr.DataArray(rpss.variable > 0)
 
 
 def outlook(
@@ -174,7 +180,7 @@ def outlook(
     RPSS at this lead and start month. Verify with ``dim="init"`` to judge each cell. ``init`` and ``lead`` are by
     default the last, and ``ax`` may be cartopy's.
     """
-    ds = at_label(at_label(as_dataset(terciles), "init", init), "lead", lead)
+    ds = at_label(at_label(as_forecast(terciles, "outlook"), "init", init), "lead", lead)
     name = choose_variable(forecast_variables(ds), variable)
     if "category" not in ds[name].dims:
         raise ValueError("outlook draws terciles. Pass the result of model.terciles(...).")
@@ -188,6 +194,9 @@ def outlook(
     if skill is not None:
         hidden = hidden | ~_skilful(skill, name, chances).squeeze()
     (axes,) = new_axes(ax, size=(6.4, 4.8))
+    if axes.figure.get_layout_engine() is None:  # nothing will make room for the colour bars below
+        box = axes.get_position(original=True)
+        axes.set_position([box.x0, box.y0 + 0.25 * box.height, box.width, 0.75 * box.height])
     # Rain that is above normal is not red.
     wet = bool(is_amount(name, ds.get(f"{name}_edges", chances).attrs))
     shades = (
@@ -214,6 +223,6 @@ def outlook(
         )
         bar.ax.tick_params(labelsize="x-small")
     note = "beige: tied terciles" + " or no past skill" * (skill is not None)
-    title = f"{name} at {date_of(ds, 'valid_time')}, from {date_of(ds, 'init')}"
+    title = f"{plain(name)} at {date_of(ds, 'valid_time')}, from {date_of(ds, 'init')}"
     axes.set_title(f"{title}\n{note}" if (hidden & highest.notnull()).any() else title, fontsize="medium")
     return axes.figure

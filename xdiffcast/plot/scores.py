@@ -10,7 +10,7 @@ import xarray as xr
 
 from ..core.checks import one_of
 from ..verification.rules import LONG_NAMES
-from .common import CATEGORY_COLOURS, at_label, choose_variable, label_of, new_axes, require_dims
+from .common import CATEGORY_COLOURS, at_label, choose_variable, label_of, new_axes, plain, require_dims
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -70,7 +70,7 @@ def skill(
     for model, table in models.items():
         table = table.mean("quantile", keep_attrs=True) if "quantile" in table.dims and score != "coverage" else table
         values = require_dims(table[f"{name}_{score}"], ["lead"])
-        (line,) = axes.plot(values["lead"], values, label=model, marker="o" if values.size == 1 else None)
+        (line,) = axes.plot(values["lead"], values, label=plain(model), marker="o" if values.size == 1 else None)
         if score == "rmse":
             axes.plot(values["lead"], table[f"{name}_spread"].squeeze(), ":", color=line.get_color())
         if f"{name}_{score}_low" in table:
@@ -83,7 +83,10 @@ def skill(
     elif score not in _UNITLESS:
         axes.set_ylim(bottom=0)
     axes.set(xlabel=label_of(values["lead"]), ylabel=fill(label_of(values), 45))
-    axes.legend(frameon=False)
+    # Named outright, since matplotlib would pass over a model whose name begins with an underscore.
+    lines = [line for line in axes.lines if not line.get_label().startswith("_child")]
+    for text, line in zip(axes.legend(lines, ["model"] * len(lines), frameon=False).get_texts(), lines):
+        text.set_text(line.get_label())
     return axes.figure
 
 

@@ -9,11 +9,12 @@ import xarray as xr
 from ..core.types import Array
 from ..reading.calendars import calendar_of
 from ..reading.placing import check_calendar
+from ..reading.results import limits_of
 from ..reading.unwrapping import as_dataset
 from ..runtime.extras import require
-from ..verification.cases import as_result, forecast_variables
+from ..verification.cases import as_result, forecast_variables, kind_of, window_of
 from ..verification.truth import Truth
-from .common import at_label, choose_variable, date_of, label_of, new_axes, require_dims
+from .common import as_forecast, at_label, choose_variable, date_of, label_of, new_axes, plain, require_dims
 from .picking import pick
 
 if TYPE_CHECKING:
@@ -35,7 +36,10 @@ def _observed(whole: xr.Dataset, name: str, positions: dict[Any, int], obs: Any)
     stamps = truth.stamps.astype(valid.dtype)
     slack = (valid[-1] - valid[0]) / (2 * len(valid))
     shown = np.flatnonzero((stamps >= valid[0] - 2 * (valid[-1] - valid[0]) - slack) & (stamps <= valid[-1] + slack))
-    series = replace(truth, field=truth.field.isel(dict.fromkeys(grid, 0) | positions)).values[shown].values
+    truth = replace(truth, field=truth.field.isel(dict.fromkeys(grid, 0) | positions))
+    series = truth.values[shown].values
+    if truth.window > 1 and shown.size:  # like with like
+        series = truth.at(truth.rows(truth.stamps[shown][None], field["lead"].variable)[0]).values
     return (
         stamps[shown] if axis is None or not shown.size else axis.labelled("time", stamps[shown], {}).values
     ), series
@@ -55,15 +59,20 @@ def plume(
     ``init`` is by default the last. Further keywords pick the nearest grid point, as in ``lat=0, lon=-120``, or a
     place by name, as in ``station="Oslo"``.
     """
-    whole = at_label(as_dataset(forecast), "init", init)
+    whole = at_label(as_forecast(forecast, "plume"), "init", init)
     name = choose_variable(forecast_variables(whole), variable)
+    if (kind := kind_of(whole, name)) in ("quantiles", "terciles") or (kind == "probabilities" and obs is not None):
+        raise ValueError(
+            f"plume draws values beside the observations, and this holds {kind}. Pass the result of model.forecast or "
+            "model.ensemble."
+        )
     positions, named = pick(whole[name], point)
     ds = whole.isel(positions)
     where = "".join(
         f", {n} {v:g}" if isinstance(v := ds[n].item(), float) else f", {n} {v}" for n in named if n in ds.coords
     )
     values = require_dims(ds[name], ["lead", "member"]).transpose("lead", ...)
-    times = ds["valid_time"].values
+    times, window = ds["valid_time"].values, window_of(ds)
     if values.isnull().all():
         raise ValueError(f"{name!r} has no forecast there{where}: it is on land, or masked. Pick another place.")
     if times.dtype == object:
@@ -75,16 +84,17 @@ def plume(
     else:
         deviation = ds[f"{name}_std"].values.reshape(values.shape) if f"{name}_std" in ds else 0
         mean, ranges = values, [np.array([values - z * deviation, values + z * deviation]) for z in (1.96, 1)]
+        ranges = [np.clip(ends, *limits_of(ds, name)) for ends in ranges]
     for (low, high), label in zip(ranges, ("68% and 95%", None)):
         axes.fill_between(times, low, high, color="C0", alpha=0.2, linewidth=0, label=label)
-    axes.plot(times, mean, color="C0", linewidth=2, label="forecast")
+    axes.plot(times, mean, color="C0", linewidth=2, label="forecast" + f", mean of {window} steps" * (window > 1))
     if obs is not None:
         axes.plot(
             *_observed(whole, name, positions, obs), ".-", color="black", linewidth=0.8, markersize=3, label="observed"
         )
     if calendar_of(times) != "numeric":
         axes.tick_params(axis="x", labelrotation=30)
-    axes.set(xlabel="time", ylabel=label_of(values), title=f"from {date_of(ds, 'init')}{where}")
+    axes.set(xlabel="time", ylabel=label_of(values), title=plain(f"from {date_of(ds, 'init')}{where}"))
     axes.legend(fontsize="small")
     return axes.figure
 
@@ -123,6 +133,6 @@ def spectrum(model: "Model | xr.Dataset", *, variable: str | None = None, ax: "A
     if summary["skill_horizon"].notnull().any():
         other = axes.twinx()
         other.plot(positions, summary["skill_horizon"], "o", color="C3", markersize=4, clip_on=False)
-        other.set_ylabel(f"skill lasts [steps of {summary.attrs['step']}]", color="C3")
+        other.set_ylabel(plain(f"skill lasts [steps of {summary.attrs['step']}]"), color="C3")
         other.set_ylim(bottom=0)
     return axes.figure
