@@ -14,12 +14,7 @@ from ..reading.source import Block, Source, add_each
 from ..reading.time_axis import TimeAxis
 from .bounds import ROOT, SCORES, VALUES, Bounds
 from .limits import NONE, Extremes, as_limits, find_limits, is_a_pile
-from .quantile_tables import (
-    FEWEST_VALUES,
-    KNOTS,
-    SHORTEST_SEASON,
-    climatological_quantiles,
-)
+from .quantile_tables import FEWEST_VALUES, KNOTS, SHORTEST_SEASON, climatological_quantiles
 
 # The quantiles come from a sample that fits in memory.
 _SAMPLE_VALUES = 2 * 10**7

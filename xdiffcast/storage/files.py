@@ -14,9 +14,10 @@ from ..pipeline import driver  # noqa: F401  (registers every kind of forecaster
 from ..pipeline.state import ModelState
 from ..runtime import parallel
 from ..runtime.extras import require
-from . import netcdf, version1, zarr_store
+from . import netcdf, zarr_store
 from .checking import check
 from .container import FORMAT, checksum, is_model
+from .legacy import version1
 from .packing import UnknownEntry, build, pack, parse
 from .places import place_of
 

@@ -1,30 +1,26 @@
-"""Fitting a version-1 blend again, as that version did on first use.
-
-Its files hold the training series and the choices made, but no coefficients. So the way that they were fitted is part
-of the format, and stays as it is here however the live fit changes.
-"""
+"""Fitting a version-1 blend again, as that version did on first use."""
 
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from ..core.arithmetic import blocks
-from ..core.linalg import inverse_root, solve_ridge
-from ..core.series import interpolate_leads, lagged_products
-from ..core.sharing import each
-from ..core.types import Array
-from ..forecasters.blend.analogue_mean import AnalogueMean
-from ..forecasters.blend.analogues import Analogues
-from ..forecasters.blend.designs import Design, KernelDesign, LinearDesign
-from ..forecasters.blend.forecaster import BlendForecaster, ExpectedErrors
-from ..forecasters.blend.mean import Blend
-from ..forecasters.blend.regression import Regressor, as_targets, product
-from ..forecasters.blend.situations import Situations, descriptors_of
-from ..forecasters.blend.training import Training
-from ..forecasters.blend.windows import remembering_only, windows_at
-from .checking import check
-from .packing import Stored, as_stored, build
+from ....core.arithmetic import blocks
+from ....core.series import interpolate_leads, lagged_products
+from ....core.sharing import each
+from ....core.types import Array
+from ...checking import check
+from ...packing import Stored, as_stored, build
+from . import RECORDS
+from .analogue_mean import AnalogueMean
+from .analogues import Analogues
+from .designs import Design, KernelDesign, LinearDesign
+from .forecaster import BlendForecaster, ExpectedErrors
+from .mean import Blend
+from .regression import Regressor, as_targets, product
+from .situations import Situations, descriptors_of
+from .training import Training
+from .windows import remembering_only, windows_at
 
 
 def generator(seed: int) -> np.random.Generator:
@@ -54,7 +50,7 @@ def _penalty(design: Design, mean_square: Array) -> Array:
 
 
 def _regressor(member: dict[str, Any], weights: Array, blend: Blend, training: Training) -> Regressor:
-    design = build(member["design"])
+    design = build(member["design"], RECORDS)
     check(design, LinearDesign | KernelDesign, {}, "a regression's design")
     if design.span > len(blend.series) or design.feature_count(blend.width) > max(1200, 2 * len(blend.series)):
         raise ValueError("a regression is too large for its record")
@@ -64,19 +60,19 @@ def _regressor(member: dict[str, Any], weights: Array, blend: Blend, training: T
     features = design.features(training.history(rows))
     gram, solutions, leverage = product(features), [], None
     penalty = member["damping"] * len(rows) * _penalty(design, gram / len(rows))
+    ridge = penalty[..., None] * np.eye(gram.shape[-1])
     for band, used in _bands(training.known(rows, leads)):
         kept = np.where(used, rows, len(training.series))
         crosses = (
             product(features[:, at], as_targets(training.futures(kept[at], leads[band]), features))
             for at in blocks(len(rows), 4096)
         )
-        solution = solve_ridge(gram - product(features[:, ~used]), penalty, np.asarray(sum(crosses)))
+        solution = np.linalg.solve(gram - product(features[:, ~used]) + ridge, np.asarray(sum(crosses)))
         solutions.append((solution * (used.sum() >= 8)).astype(features.dtype))
     if isinstance(design, KernelDesign):
         leverage = np.zeros(len(training.series), np.float32)
-        leverage[rows] = (
-            np.square(features[0] @ inverse_root(gram[0], penalty[0]).astype("f4")).sum(axis=1).clip(max=0.95)
-        )
+        root = np.linalg.inv(np.linalg.cholesky((gram + ridge)[0])).T
+        leverage[rows] = np.square(features[0] @ root.astype("f4")).sum(axis=1).clip(max=0.95)
     coefficients = np.concatenate(solutions, axis=-1).reshape(*gram.shape[:2], len(leads), -1)
     return Regressor(design, member["iterated"], leads, coefficients, weights, leverage, 30.0)
 
@@ -141,4 +137,4 @@ def refit_blend(old: dict[str, Any]) -> Stored:
     variances[0] = model.gain * noise
     leads = np.arange(blend.reach + 2)
     model.errors = ExpectedErrors(leads, variances, *_cold_starts(model, leads))
-    return as_stored(model)
+    return as_stored(model, RECORDS)

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from ..forecasters.local.lattice import Lattice
-from ..testbeds.lorenz96 import attractor_states
-from .checking import check
-from .packing import Stored, build, map_records
-from .version1_blend import generator, refit_blend
+from ...forecasters.local.lattice import Lattice
+from ...testbeds.lorenz96 import attractor_states
+from ..checking import check
+from ..packing import Stored, build, map_records
+from .blend1.refit import generator, refit_blend
 
 _FILTER = {"longest_coast": 128}
 _CONSTANTS: dict[str, dict[str, Any]] = {
