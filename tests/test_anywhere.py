@@ -205,5 +205,5 @@ def test_long_windows_take_little_memory():
 def test_an_init_may_be_decoded_a_few_leads_at_a_time(monkeypatch):
     model = (field() - 280).clip(0).drop_attrs().baseline.linear(modes=2)
     expected = model.ensemble(leads=4, window=2, members=3, seed=0)
-    monkeypatch.setattr("xdiffcast.pipeline.decoding._INIT_VALUES", 1)
+    monkeypatch.setattr("xdiffcast.pipeline.predicting.decoding._INIT_VALUES", 1)
     assert_same_values(model.ensemble(leads=4, window=2, members=3, seed=0), expected, 1e-6)

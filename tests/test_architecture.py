@@ -10,9 +10,9 @@ PACKAGE = Path(__file__).parent.parent / "xdiffcast"
 # Each may import those after it.
 LAYERS = [
     "demo", "__init__", "plot", "accessors", "model", "backtest", "calls", "products", "storage", "verification",
-    "pipeline", "testbeds", "calibration", "encoding", "forecasters", "reading", "runtime", "core",
+    "methods", "pipeline", "testbeds", "calibration", "transforms", "experts", "stats", "reading", "runtime", "core",
 ]  # fmt: skip
-NUMERICS = ("core", "forecasters", "calibration", "testbeds")
+NUMERICS = ("core", "stats", "experts", "calibration", "testbeds")
 WITH_DATASETS = ("testbeds/datasets.py", "testbeds/observing.py")
 MODULES = sorted(path.relative_to(PACKAGE).as_posix() for path in PACKAGE.rglob("*.py"))
 

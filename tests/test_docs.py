@@ -8,7 +8,8 @@ import pytest
 
 import xdiffcast
 from tests.support import assert_same_values, field, moments_of
-from xdiffcast.pipeline import methods, partitions
+from xdiffcast.methods import catalogue as methods
+from xdiffcast.methods import partitions
 
 ROOT = Path(__file__).parent.parent
 

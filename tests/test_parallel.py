@@ -19,7 +19,7 @@ import xdiffcast
 from tests.kinds import example
 from tests.support import assert_same_values, cluster, field, split
 from xdiffcast.core.sharing import each
-from xdiffcast.pipeline import methods
+from xdiffcast.methods import catalogue as methods
 from xdiffcast.runtime import parallel, scheduler
 
 RUN = xdiffcast.lorenz96(6, steps=700, size=8, seed=0).diffcast.observe(0.5, seed=1)
@@ -83,7 +83,7 @@ def test_what_was_sent_to_the_cluster_outlives_a_copy_of_the_graph(client, deriv
 
 
 def test_short_replays_give_the_same_lazy_forecast_and_count_holes_once(monkeypatch):
-    monkeypatch.setattr("xdiffcast.pipeline.observations._REPLAYED_VALUES", 1)
+    monkeypatch.setattr("xdiffcast.pipeline.predicting.observations._REPLAYED_VALUES", 1)
     train, obs = split(field(170), 120)
     obs = obs.copy(deep=True)
     obs.v[30, 0, 0] = np.nan
@@ -211,7 +211,7 @@ def test_the_source_is_read_three_times_and_one_init_reads_little(monkeypatch):
 
 def test_a_tiled_hindcast_goes_to_zarr(monkeypatch, tmp_path):
     pytest.importorskip("zarr")
-    monkeypatch.setattr("xdiffcast.pipeline.forecasting._FIELD_VALUES", 70 * 20)
+    monkeypatch.setattr("xdiffcast.pipeline.predicting.forecasting._FIELD_VALUES", 70 * 20)
     ds = field(700)
     model = ds.baseline.lim(modes=3)
     lazy = model.forecast(ds.chunk(time=50), leads=2)
@@ -268,7 +268,7 @@ def test_a_worker_killed_in_a_pass_changes_nothing_for_the_default(expendable, t
 def test_tiles_of_a_lazy_forecast_go_on_from_each_other(monkeypatch):
     train, obs = split(field(260), 200)
     model = train.baseline.linear()
-    monkeypatch.setattr("xdiffcast.pipeline.forecasting._FIELD_VALUES", 7 * 3 * 20)
+    monkeypatch.setattr("xdiffcast.pipeline.predicting.forecasting._FIELD_VALUES", 7 * 3 * 20)
     lazy = model.forecast(obs.chunk(time=25), leads=2)
     assert lazy.chunks["init"][0] == 7
     assert_same_values(model.forecast(obs, leads=2), lazy.compute(), 1e-5)
@@ -276,8 +276,8 @@ def test_tiles_of_a_lazy_forecast_go_on_from_each_other(monkeypatch):
 
 def test_a_very_large_record_finds_its_modes_on_some_of_its_steps(monkeypatch):
     whole = field(900).baseline.lim(modes=2).patterns()
-    monkeypatch.setattr("xdiffcast.encoding.decomposition._VERY_LARGE", 0)
-    monkeypatch.setattr("xdiffcast.encoding.decomposition._STEPS_FOR_MODES", 150)
+    monkeypatch.setattr("xdiffcast.transforms.decomposition._VERY_LARGE", 0)
+    monkeypatch.setattr("xdiffcast.transforms.decomposition._STEPS_FOR_MODES", 150)
     eager, lazy = (ds.baseline.lim(modes=2).patterns().v for ds in (field(900), field(900).chunk(time=70)))
     np.testing.assert_allclose(eager, lazy, atol=1e-6)
     assert 0.9 < abs(xr.corr(eager[0], whole.v[0])) < 1 - 1e-9

@@ -9,8 +9,8 @@ import pytest
 
 from tests.formats.samples import open_sample
 from tests.storage.test_places import method_at
-from xdiffcast.core import linalg
 from xdiffcast.runtime import memory
+from xdiffcast.stats import linalg
 from xdiffcast.storage import disk, netcdf
 
 

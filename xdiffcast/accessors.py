@@ -27,7 +27,7 @@ def _fit(
     data: Data, method: str, coupling: str, settings: dict[str, Any], keywords: dict[str, Any], progress: bool | None
 ) -> "Model":
     from .model import Model
-    from .pipeline.driver import fit
+    from .pipeline.fitting.driver import fit
     from .pipeline.recipe import Recipe
 
     outside = keywords.pop("predictors", None), keywords.pop("forcing", None)
@@ -275,8 +275,8 @@ class DiffcastAccessor:
         >>> modes.u.shape, bool(abs(modes.diffcast.from_modes().u - run.u).max() < 1e-12)
         ((10, 21), True)
         """
-        from .encoding.mode_choice import ModeOptions
         from .products.modes import to_modes
+        from .transforms.mode_choice import ModeOptions
 
         return to_modes(self._data, ModeOptions(transform, periodic, modes, complete=True), time, variables)
 

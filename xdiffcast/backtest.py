@@ -9,8 +9,8 @@ import xarray as xr
 from . import calls
 from .core.types import warn
 from .pipeline.backtest import Backtested
-from .pipeline.inits import choose_inits
-from .pipeline.observations import encode_record
+from .pipeline.predicting.inits import choose_inits
+from .pipeline.predicting.observations import encode_record
 from .reading.calendars import format_stamp
 from .runtime import parallel
 from .runtime.memory import require_room_for_result

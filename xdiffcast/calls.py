@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 
 from .core.checks import whole_number
-from .core.forecaster import Function
 from .core.types import Array
-from .pipeline.forecasting import predict
-from .pipeline.labels import read_leads, read_window
-from .pipeline.observations import EncodedObservations
-from .pipeline.product import Product, Request
+from .experts.modes.protocol import Function
+from .pipeline.predicting.forecasting import predict
+from .pipeline.predicting.labels import read_leads, read_window
+from .pipeline.predicting.observations import EncodedObservations
+from .pipeline.predicting.product import Product, Request
 from .products.members import Members
 from .products.moments import Moments
 from .products.probability import Probability

@@ -10,8 +10,8 @@ from . import calls
 from .backtest import Backtest
 from .core.checks import whole_number
 from .pipeline.backtest import backtest
-from .pipeline.labels import warn_of_hindsight
-from .pipeline.observations import EncodedObservations, encode_observations
+from .pipeline.predicting.labels import warn_of_hindsight
+from .pipeline.predicting.observations import EncodedObservations, encode_observations
 from .pipeline.running import RunningForecast
 from .pipeline.state import ModelState
 from .products import display, summary

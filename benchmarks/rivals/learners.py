@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from xdiffcast.core.noise import of_truth
+from xdiffcast.stats.noise import of_truth
 
 # As many as xdiffcast keeps, or fewer if that validates better.
 _COMPONENTS = (10, 50)

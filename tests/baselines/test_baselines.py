@@ -5,12 +5,12 @@ import xarray as xr
 
 import xdiffcast
 from tests.support import field, kalman_filter, red_noise, rms, series, split
-from xdiffcast.core.forecaster import Problem
 from xdiffcast.core.series import Track
-from xdiffcast.forecasters.baselines.ar3 import companion, stable_companion
-from xdiffcast.forecasters.baselines.msm import fit_oscillator
-from xdiffcast.forecasters.baselines.spekf import Spekf
-from xdiffcast.forecasters.baselines.spekf_moments import Parameters, exact_moments
+from xdiffcast.experts.modes.baselines.ar3 import companion, stable_companion
+from xdiffcast.experts.modes.baselines.msm import fit_oscillator
+from xdiffcast.experts.modes.baselines.spekf import Spekf
+from xdiffcast.experts.modes.baselines.spekf_moments import Parameters, exact_moments
+from xdiffcast.experts.modes.protocol import Problem
 
 
 def test_persistence_repeats_the_whole_field():

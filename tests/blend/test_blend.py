@@ -8,14 +8,14 @@ import xarray as xr
 import xdiffcast
 from benchmarks.records import lorenz63
 from tests.support import dates, field, red_noise, rms, series, split
-from xdiffcast.core.folds import Folds
-from xdiffcast.forecasters.blend.candidates import Catalogue
-from xdiffcast.forecasters.blend.designs import History, KernelDesign, LinearDesign, block_edges
-from xdiffcast.forecasters.blend.regression import Candidate, fit_regressors
-from xdiffcast.forecasters.blend.training import Training
-from xdiffcast.forecasters.blend.validation import Validation
-from xdiffcast.forecasters.blend.weights import greedy_average
-from xdiffcast.forecasters.blend.windows import fill_holes
+from xdiffcast.experts.modes.blend.candidates import Catalogue
+from xdiffcast.experts.modes.blend.designs import History, KernelDesign, LinearDesign, block_edges
+from xdiffcast.experts.modes.blend.regression import Candidate, fit_regressors
+from xdiffcast.experts.modes.blend.training import Training
+from xdiffcast.experts.modes.blend.validation import Validation
+from xdiffcast.experts.modes.blend.weights import greedy_average
+from xdiffcast.experts.modes.blend.windows import fill_holes
+from xdiffcast.stats.splits import Folds
 
 
 def test_block_means_match_slices():

@@ -9,7 +9,7 @@ from tests.support import red_noise, split
 from xdiffcast.calibration.correlation import variance_ratio
 from xdiffcast.calibration.learning import HeldOutErrors, learn
 from xdiffcast.calibration.leftover import without_noise
-from xdiffcast.core.noise import blur, expected_of_truth
+from xdiffcast.stats.noise import blur, expected_of_truth
 
 ROWS, SITES = 160, 40
 

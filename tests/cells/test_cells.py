@@ -8,14 +8,14 @@ from hypothesis import strategies as st
 
 import xdiffcast
 from tests.support import assert_same_values, dates, field, globe, red_noise, rms, series, split
-from xdiffcast.core.folds import Folds
+from xdiffcast.core import neighbours
 from xdiffcast.core.panel import Panel
-from xdiffcast.core.running import running_mean
-from xdiffcast.encoding.drift import DriftRule
-from xdiffcast.forecasters.cells import neighbours
-from xdiffcast.forecasters.cells.fit import CellProblem, DriftTerms
-from xdiffcast.forecasters.cells.forecaster import CellForecaster, CellPast
-from xdiffcast.forecasters.cells.joining import Products, joining_weights
+from xdiffcast.experts.cells.fit import CellProblem, DriftTerms
+from xdiffcast.experts.cells.forecaster import CellForecaster, CellPast
+from xdiffcast.stats.running import running_mean
+from xdiffcast.stats.splits import Folds
+from xdiffcast.stats.stack import Products, joining_weights
+from xdiffcast.transforms.drift import DriftRule
 
 
 @given(st.floats(1, 50), st.sets(st.integers(0, 29)), st.integers(0, 30))
@@ -101,7 +101,7 @@ def advected(steps=700, size=400):
 def test_what_the_modes_leave_out_is_forecast_on_every_grid(grid, monkeypatch):
     ds = advected()
     if grid == "large":  # so that cells borrow the coefficients of sites nearby
-        monkeypatch.setattr("xdiffcast.pipeline.sites._PANEL_VALUES", 10**5)
+        monkeypatch.setattr("xdiffcast.pipeline.fitting.sites._PANEL_VALUES", 10**5)
     elif grid == "masked":
         ds = ds.where(ds.y > 1)
     elif grid == "curvilinear":

@@ -3,9 +3,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from xdiffcast.core.ensemble import square_root_update
-from xdiffcast.core.linalg import eigh_descending, solve_ridge
 from xdiffcast.core.series import lagged_products, run_lengths
+from xdiffcast.experts.modes.ensemble import square_root_update
+from xdiffcast.stats.linalg import eigh_descending, solve_ridge
 
 
 @given(st.lists(st.booleans(), min_size=1, max_size=30))

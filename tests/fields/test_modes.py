@@ -6,11 +6,11 @@ from hypothesis import strategies as st
 
 import xdiffcast
 from tests.support import field, globe, nothing_computed
-from xdiffcast.encoding import eof
-from xdiffcast.encoding.basis import Basis
+from xdiffcast.pipeline.fitting.training import prepare
 from xdiffcast.pipeline.recipe import Recipe
-from xdiffcast.pipeline.training import prepare
 from xdiffcast.reading.record import read_record
+from xdiffcast.transforms import eof
+from xdiffcast.transforms.basis import Basis
 
 
 def training_set(ds, **options):

@@ -4,8 +4,8 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from xdiffcast.encoding import fourier
-from xdiffcast.encoding.basis import Basis
+from xdiffcast.transforms import fourier
+from xdiffcast.transforms.basis import Basis
 
 SHAPES, COUNTS = st.sampled_from([(8,), (9,), (40,), (4, 6), (5, 32), (12, 33)]), st.integers(1, 30)
 

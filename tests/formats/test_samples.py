@@ -41,14 +41,14 @@ VERSIONS = sorted(int(path.name[1:]) for path in FOLDER.glob("v[0-9]*"))
 FILES = [(version, name) for version in VERSIONS for name in names_of(version)]
 # Constants that are in no file, and on which a saved model's products depend. Each has a sample that shows it.
 FROZEN = {
-    "core.distribution._NORMAL_SCATTER": "hourly",
-    "encoding.latent._SUREST": "ice",
-    "encoding.latent._NODES": "showers",
-    "encoding.latent.WINDOW_DRAWS": "showers",
-    "forecasters.blend.forecaster._FIRST_WINDOW": "showers",
-    "pipeline.predictions._FEWEST_PATHS": "showers",
-    "pipeline.predictions._FEW_CELLS": "skewed",
-    "pipeline.predictions._SHAPE_VALUES": "stations",
+    "stats.distributions._NORMAL_SCATTER": "hourly",
+    "transforms.latent._SUREST": "ice",
+    "transforms.latent._NODES": "showers",
+    "transforms.latent.WINDOW_DRAWS": "showers",
+    "experts.modes.blend.forecaster._FIRST_WINDOW": "showers",
+    "pipeline.predicting.predictions._FEWEST_PATHS": "showers",
+    "pipeline.predicting.predictions._FEW_CELLS": "skewed",
+    "pipeline.predicting.predictions._SHAPE_VALUES": "stations",
     "products.density._MARGIN": "showers",
     "products.terciles._FEWEST_WINDOWS": "ice",
     "products.terciles._SAME_SEASON_DAYS": "long_record",
@@ -56,12 +56,12 @@ FROZEN = {
 }
 # These act only in models that are larger, or further from their training, than a small sample can be.
 FROZEN_VALUES = {
-    "core.distribution._MIXED_FIELDS": 64,
-    "encoding.latent._LOWEST_CENTRE": -60,
-    "encoding.latent._HIGHEST_CENTRE": 1e4,
-    "forecasters.iterated.forecaster._ROOM": 2.5,
-    "pipeline.outside.HISTORY": 512,
-    "pipeline.predictions._WINDOW_PATHS": 256,
+    "stats.distributions._MIXED_FIELDS": 64,
+    "transforms.latent._LOWEST_CENTRE": -60,
+    "transforms.latent._HIGHEST_CENTRE": 1e4,
+    "experts.modes.iterated.forecaster._ROOM": 2.5,
+    "pipeline.exogenous.HISTORY": 512,
+    "pipeline.predicting.predictions._WINDOW_PATHS": 256,
     "products.terciles._FEWEST_VALUES": 3,
 }
 
@@ -106,7 +106,7 @@ def test_samples_still_give_every_product(version, name, monkeypatch):
                 frozen = f"{module.__name__.removeprefix('xdiffcast.')}.{key}" in FROZEN | FROZEN_VALUES
                 if re.fullmatch(r"_[A-Z_]+", key) and isinstance(value, float) and not frozen:
                     monkeypatch.setattr(module, key, 1.3 * value)
-        monkeypatch.setattr("xdiffcast.core.linalg._lapack", None)
+        monkeypatch.setattr("xdiffcast.stats.linalg._lapack", None)
     assert_products_pinned(version, name)
     monkeypatch.setattr(np.random, "default_rng", None)  # NumPy may change its stream, which moments must not need
     assert_pinned(open_sample(version, name), version, name)

@@ -9,10 +9,10 @@ import xarray as xr
 import xdiffcast
 from benchmarks.records import lorenz63
 from tests.support import field, red_noise, rms, series, split
-from xdiffcast.encoding.noise_level import noise_variance
-from xdiffcast.forecasters.iterated.maps import gaussian
-from xdiffcast.forecasters.iterated.ridge import MapSetting, Ridge, Series
-from xdiffcast.forecasters.iterated.search import PROMISING, find_stride, promise
+from xdiffcast.experts.modes.iterated.kernel_ridge import MapSetting, Ridge, Series
+from xdiffcast.experts.modes.iterated.maps import gaussian
+from xdiffcast.experts.modes.iterated.search import PROMISING, find_stride, promise
+from xdiffcast.transforms.noise_level import noise_variance
 
 
 def henon(steps):

@@ -4,10 +4,10 @@ import xarray as xr
 
 import xdiffcast
 from tests.support import field, red_noise, split
-from xdiffcast.forecasters.local.flow import Flow, Stencil
-from xdiffcast.forecasters.local.lattice import Lattice
-from xdiffcast.forecasters.local.regression import Regression
-from xdiffcast.forecasters.local.stepping import step_fields
+from xdiffcast.experts.modes.local.flow import Flow, Stencil
+from xdiffcast.experts.modes.local.lattice import Lattice
+from xdiffcast.experts.modes.local.regression import Regression
+from xdiffcast.experts.modes.local.stepping import step_fields
 
 
 def random_flow(lattice, depth, substeps):

@@ -7,7 +7,7 @@ from scipy.stats import gamma, norm
 
 import xdiffcast
 from tests.support import dates, red_noise, rms, split
-from xdiffcast.encoding.quantile_tables import KNOTS, climatological_quantiles
+from xdiffcast.transforms.quantile_tables import KNOTS, climatological_quantiles
 
 LATENT = red_noise((1500, 4), 0.7)
 RAIN = np.maximum(LATENT - 0.2, 0) ** 2

@@ -6,9 +6,9 @@ import xarray as xr
 
 import xdiffcast
 from tests.support import dates, field, red_noise, rms, split
-from xdiffcast.encoding.holes import learn_infill, pair_sums
 from xdiffcast.reading.areas import area_weights
 from xdiffcast.reading.structure import with_mesh_areas
+from xdiffcast.transforms.holes import learn_infill, pair_sums
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*scattered missing")
 

@@ -5,10 +5,10 @@ from typing import Annotated
 
 import numpy as np
 
-from ..core.noise import blur, of_truth, through_noise
 from ..core.saved import saved
 from ..core.series import interpolate_leads
 from ..core.types import Array
+from ..stats.noise import blur, of_truth, through_noise
 
 # Patterns can all but cancel in a cell, or add up there; a ratio beyond these is sampling noise.
 _RANGE = (0.01, 10.0)

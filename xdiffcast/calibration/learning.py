@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.arithmetic import ratio
-from ..core.jackknife import STRETCHES, jackknife, stretch_sums
-from ..core.noise import blur, expected_of_truth, of_truth, through_noise
 from ..core.series import LeadTable
 from ..core.types import Array
+from ..stats.jackknife import STRETCHES, jackknife, stretch_sums
+from ..stats.noise import blur, expected_of_truth, of_truth, through_noise
 from .seasons import MOST_PHASES, SeasonalFactor, learn_seasons, phase_weights
 from .skew import Skew, learn_skew
 

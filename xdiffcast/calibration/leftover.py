@@ -6,10 +6,10 @@ import numpy as np
 import scipy.optimize
 
 from ..core.arithmetic import ratio
-from ..core.noise import positive_mean, redden, scatter
 from ..core.saved import saved
 from ..core.series import lagged_products
 from ..core.types import Array
+from ..stats.noise import positive_mean, redden, scatter
 
 # The one-step correlations of the red noises whose sum is fitted to the autocorrelation.
 _MEMORIES = np.append(0, np.exp(-1 / np.array([1.0, 2.5, 6, 16, 50, 200])))

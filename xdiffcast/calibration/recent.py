@@ -10,11 +10,11 @@ import numpy as np
 
 from ..core.arithmetic import ratio
 from ..core.compiled import TILE, compiled, require_fitting
-from ..core.running import slots_of
 from ..core.saved import saved
 from ..core.seasons import is_weekly_or_finer
 from ..core.series import LeadTable
 from ..core.types import Array
+from ..stats.running import slots_of
 
 # Long enough to hold an El Nino and its ending. A field has more errors to go by than a few series have, and daily
 # errors are so many that the mean need only outlast the seasons.

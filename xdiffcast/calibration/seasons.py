@@ -5,11 +5,11 @@ from typing import Annotated
 import numpy as np
 
 from ..core.arithmetic import ratio
-from ..core.jackknife import jackknife
-from ..core.noise import through_noise
 from ..core.saved import saved
 from ..core.series import interpolate_leads
 from ..core.types import Array
+from ..stats.jackknife import jackknife
+from ..stats.noise import through_noise
 
 # A few decades of errors resolve nothing finer than months.
 MOST_PHASES = 12

@@ -5,10 +5,10 @@ from typing import Annotated
 import numpy as np
 
 from ..core.arithmetic import ratio
-from ..core.jackknife import jackknife
 from ..core.saved import saved
 from ..core.series import interpolate_leads
 from ..core.types import Array
+from ..stats.jackknife import jackknife
 
 # A skewness of about 0.1 moves no tercile's probability by 1%; past about 3 the lognormal's tail runs wild.
 _LEAST_BEND, _MOST_BEND = 0.03, 0.75

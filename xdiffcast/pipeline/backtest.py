@@ -11,9 +11,9 @@ from ..core.types import Array
 from ..reading.record import FEWEST_STEPS, Record
 from ..runtime import parallel
 from ..runtime.progress import bar
-from .driver import Outside, fit_record
-from .inits import choose_inits
-from .observations import read_for, read_outside_for
+from .fitting.driver import Outside, fit_record
+from .predicting.inits import choose_inits
+from .predicting.observations import read_for, read_outside_for
 from .recipe import Recipe
 from .state import ModelState
 

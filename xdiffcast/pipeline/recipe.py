@@ -7,8 +7,8 @@ import numpy as np
 
 from ..core.checks import finite_number, one_of, whole_number
 from ..core.saved import saved
-from ..encoding.limits import as_limits
-from ..encoding.mode_choice import ModeOptions
+from ..transforms.limits import as_limits
+from ..transforms.mode_choice import ModeOptions
 
 _LEAST = {"lags": 0, "n_basis": 2, "horizon": 1, "neighbours": 16, "spin_up": 1, "members": 2}
 

@@ -6,16 +6,16 @@ import numpy as np
 
 from ..core.series import lagged_products
 from ..core.types import Array
-from ..encoding.codec import FieldCodec
-from ..forecasters.response.features import KnownAtInits, Lags, Window
-from ..forecasters.response.fit import ResponseProblem
-from ..forecasters.response.forecaster import Response
+from ..experts.exogenous.features import KnownAtInits, Lags, Window
+from ..experts.exogenous.fit import ResponseProblem
+from ..experts.exogenous.forecaster import Response
 from ..reading.record import Record
-from .hindcast import leads_to_score
-from .learning import CellStage, TrainingVariable
-from .outside import Known, OutsideInput, read_values
+from ..transforms.codec import FieldCodec
+from .exogenous import Known, OutsideInput, read_values
+from .fitting.hindcast import leads_to_score
+from .fitting.training import TrainingSet
+from .fitting.variable import CellStage, TrainingVariable
 from .tracking import Memory, Tracker
-from .training import TrainingSet
 
 # Coefficients that change with the season need several examples of each.
 _FEWEST_YEARS = 6

@@ -9,10 +9,11 @@ from ..core.series import Track
 from ..core.types import Array
 from ..reading.stamps import Times
 from ..runtime import parallel
-from .decoding import decoders_of, require_room
-from .forecasting import gather
-from .labels import as_forecast, read_leads, read_window
-from .observations import (
+from .exogenous import OutsideValues
+from .predicting.decoding import decoders_of, require_room
+from .predicting.forecasting import gather
+from .predicting.labels import as_forecast, read_leads, read_window
+from .predicting.observations import (
     Piece,
     assemble,
     encode_observations,
@@ -21,9 +22,8 @@ from .observations import (
     read_for,
     read_outside_for,
 )
-from .outside import OutsideValues
-from .predictions import with_draws
-from .product import Product, Request
+from .predicting.predictions import with_draws
+from .predicting.product import Product, Request
 from .state import ModelState
 from .tracking import Memory
 

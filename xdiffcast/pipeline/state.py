@@ -6,17 +6,17 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 
 from ..calibration.spread import Calibration
-from ..core.forecaster import Group, covers
 from ..core.saved import derived, saved
 from ..core.series import Track
 from ..core.types import Array
-from ..encoding.codec import FieldCodec
-from ..encoding.fourier import waves
-from ..forecasters.cells.joining import Joining
-from ..forecasters.response.forecaster import Response
+from ..experts.exogenous.forecaster import Response
+from ..experts.modes.protocol import Group, covers
 from ..reading.layout import Layout
 from ..reading.time_axis import TimeAxis
-from .outside import OutsideInput
+from ..stats.stack import Joining
+from ..transforms.codec import FieldCodec
+from ..transforms.fourier import waves
+from .exogenous import OutsideInput
 from .recipe import Recipe
 from .tracking import Tracker
 

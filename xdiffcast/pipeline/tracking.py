@@ -9,8 +9,8 @@ from ..calibration.recent import follow_errors
 from ..core.saved import saved
 from ..core.sizes import Weighed
 from ..core.types import Array
-from ..encoding.drift import Drift
-from ..forecasters.cells.forecaster import CellForecaster, CellPast
+from ..experts.cells.forecaster import CellForecaster, CellPast
+from ..transforms.drift import Drift
 
 _NONE = np.zeros(0, int)
 

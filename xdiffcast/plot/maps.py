@@ -8,11 +8,11 @@ import xarray as xr
 from scipy.ndimage import distance_transform_edt
 
 from ..core.checks import one_of
-from ..encoding.limits import is_amount
 from ..reading.alignment import align
 from ..reading.coordinates import degrees, find_coordinate, full_circle
 from ..reading.results import has_seasons
 from ..runtime.extras import require
+from ..transforms.limits import is_amount
 from ..verification.cases import Cases, as_result, forecast_variables, kind_of, window_of
 from .common import as_forecast, at_label, choose_variable, date_of, label_of, new_axes, plain
 

@@ -9,18 +9,18 @@ import xarray as xr
 from scipy.special import ndtr
 
 from ..core.arithmetic import ratio
-from ..core.forecaster import Group, Mixture, ModeForecast
 from ..core.series import Track
 from ..core.types import Array
-from ..encoding.fourier import find_wave
-from ..pipeline.expectation import expect
-from ..pipeline.forecasting import init_blocks
-from ..pipeline.labels import time_coordinates
-from ..pipeline.observations import EncodedObservations
-from ..pipeline.product import Request
+from ..experts.modes.protocol import Group, Mixture, ModeForecast
+from ..pipeline.predicting.expectation import expect
+from ..pipeline.predicting.forecasting import init_blocks
+from ..pipeline.predicting.labels import time_coordinates
+from ..pipeline.predicting.observations import EncodedObservations
+from ..pipeline.predicting.product import Request
 from ..pipeline.state import Mode, ModelState, VariableModel, column_slices
 from ..pipeline.tracking import Memory
 from ..runtime import arrays, memory, parallel
+from ..transforms.fourier import find_wave
 
 # Limits on a task's memory.
 _INITS_PER_TASK, _FIELD_VALUES = 256, 2**21

@@ -11,10 +11,6 @@ import numpy as np
 import xarray as xr
 
 from ..core.types import Array, warn
-from ..encoding.basis import Basis
-from ..encoding.decomposition import full_basis, grid_for, learn_basis
-from ..encoding.mode_choice import ModeOptions, choose_modes
-from ..encoding.survey import survey
 from ..reading.grid import Grid
 from ..reading.layout import read_layout
 from ..reading.screening import Screen
@@ -25,6 +21,10 @@ from ..reading.time_axis import TimeAxis
 from ..reading.unwrapping import as_dataset, unpacked
 from ..runtime import arrays
 from ..storage.packing import BUFFERS, pack, unpack
+from ..transforms.basis import Basis
+from ..transforms.decomposition import full_basis, grid_for, learn_basis
+from ..transforms.mode_choice import ModeOptions, choose_modes
+from ..transforms.survey import survey
 
 BASIS = "diffcast_basis"
 _FORECAST_DIMS = ("init", "lead", "member")

@@ -3,8 +3,8 @@
 from typing import Any
 
 from ..core.types import Array
-from ..pipeline.predictions import Prediction
-from ..pipeline.product import Part, Product
+from ..pipeline.predicting.predictions import Prediction
+from ..pipeline.predicting.product import Part, Product
 
 
 class Moments(Product):

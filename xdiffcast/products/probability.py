@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from ..core.types import Array
-from ..pipeline.labels import time_coordinates
-from ..pipeline.predictions import Prediction
-from ..pipeline.product import Part, Product
+from ..pipeline.predicting.labels import time_coordinates
+from ..pipeline.predicting.predictions import Prediction
+from ..pipeline.predicting.product import Part, Product
 from ..pipeline.state import ModelState
 from ..reading.alignment import align, with_known_names
 from ..reading.stamps import Times

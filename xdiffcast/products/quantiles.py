@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from ..core.types import Array
-from ..pipeline.predictions import Prediction
-from ..pipeline.product import Part, Product
+from ..pipeline.predicting.predictions import Prediction
+from ..pipeline.predicting.product import Part, Product
 
 
 class Quantiles(Product):

@@ -9,15 +9,15 @@ import xarray as xr
 from ..core.seasons import NEARLY_TWO
 from ..core.sharing import each
 from ..core.types import Array, warn
-from ..encoding.codec import FieldCodec
-from ..pipeline.observations import read_for
-from ..pipeline.predictions import Prediction
-from ..pipeline.product import Part, Product
+from ..pipeline.predicting.observations import read_for
+from ..pipeline.predicting.predictions import Prediction
+from ..pipeline.predicting.product import Part, Product
 from ..pipeline.state import ModelState
 from ..reading.results import CATEGORIES
 from ..reading.source import read_block
 from ..reading.time_axis import TimeAxis
 from ..runtime.arrays import rows_of
+from ..transforms.codec import FieldCodec
 from .probability import chance_attrs
 
 # Each way: the season hardly changes in a week, and thirty years then give 450 values.

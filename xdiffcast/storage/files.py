@@ -10,7 +10,7 @@ import numpy as np
 
 from ..core.types import Array
 from ..core.version import VERSION
-from ..pipeline import driver  # noqa: F401  (registers every kind of forecaster)
+from ..pipeline.fitting import driver  # noqa: F401  (registers every kind of forecaster)
 from ..pipeline.state import ModelState
 from ..runtime import parallel
 from ..runtime.extras import require

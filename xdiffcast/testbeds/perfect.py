@@ -5,10 +5,10 @@ from typing import Annotated, Any
 import numpy as np
 import scipy.linalg
 
-from ..core.ensemble import EnsembleFilter, square_root_update
-from ..core.forecaster import LONGEST_COAST
 from ..core.saved import saved
 from ..core.types import Array
+from ..experts.modes.ensemble import EnsembleFilter, square_root_update
+from ..experts.modes.protocol import LONGEST_COAST
 from . import lorenz96
 
 # In standard errors of the misfit; and the most that one step may then inflate the covariance.

@@ -8,8 +8,6 @@ import xarray as xr
 
 from ..core.saved import derived
 from ..core.types import Array, warn
-from ..encoding.cycle_choice import possible_cycles
-from ..encoding.survey import Plan, Sums, block_sums, conclude
 from ..reading.grid import Grid
 from ..reading.layout import Layout, time_method
 from ..reading.record import read_like
@@ -20,6 +18,8 @@ from ..reading.stamps import Times
 from ..reading.time_axis import TimeAxis
 from ..reading.unwrapping import as_dataset, screened
 from ..runtime import arrays, parallel
+from ..transforms.cycle_choice import possible_cycles
+from ..transforms.survey import Plan, Sums, block_sums, conclude
 from .matching import match_steps, match_times
 
 

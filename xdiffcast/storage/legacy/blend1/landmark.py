@@ -5,9 +5,9 @@ from typing import Annotated
 import numpy as np
 
 from ....core.arithmetic import blocks
-from ....core.linalg import squared_distances
 from ....core.saved import derived
 from ....core.types import Array
+from ....stats.linalg import squared_distances
 from . import record
 
 # As for the paper's pilot bandwidth.

@@ -1,0 +1,43 @@
+"""Which other cells a cell is forecast from. Tables are (neighbour, cell), and name the cell itself for none."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from .types import Array
+
+# Two each way give a gradient and a curvature, which is what advection and diffusion need.
+_COUNT = 8
+
+
+def on_lattice(shape: tuple[int, ...], axes: list[int], wrapping: list[int], varying: Array) -> Array:
+    """Two cells each way along each of two axes, or four along one; the nearest first."""
+    index = np.arange(varying.size).reshape(shape)
+    table = []
+    for distance in range(1, _COUNT // 2 // len(axes) + 1):
+        for axis in axes:
+            for shift in (distance, -distance):
+                moved = np.arange(shape[axis]) + shift
+                other = index.take(moved, axis, mode="wrap" if axis in wrapping else "clip").ravel()
+                table.append(np.where(varying & varying[other], other, index.ravel()))
+    return np.array(table)
+
+
+def _among_varying(found: Array, varying: Array) -> Array:
+    live, table = np.flatnonzero(varying), np.tile(np.arange(varying.size), (found.shape[1], 1))
+    table[:, live] = live[found].T
+    return table
+
+
+def nearest(positions: Array, varying: Array) -> Array:
+    count = min(_COUNT, int(varying.sum()) - 1)
+    found = KDTree(positions[varying]).query(positions[varying], range(1, count + 2))[1]
+    return _among_varying(found[:, 1:], varying)
+
+
+def most_correlated(anomalies: Array, varying: Array) -> Array:
+    """``anomalies`` is (row, varying cell). Of two equally alike, the one with more data in common is the better."""
+    filled = np.nan_to_num(anomalies).astype(float)
+    filled /= np.linalg.norm(filled, axis=0) + 1e-300
+    likeness = np.abs(filled.T @ filled).round(5)
+    np.fill_diagonal(likeness, -1)
+    return _among_varying(np.argsort(-likeness, axis=1, kind="stable")[:, : min(_COUNT, len(likeness) - 1)], varying)

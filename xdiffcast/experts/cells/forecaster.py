@@ -1,0 +1,174 @@
+"""The fitted regressions of a variable's cells."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+
+from ...core.compiled import TILE, compiled, require_fitting
+from ...core.saved import derived, saved
+from ...core.series import interpolate_leads
+from ...core.types import Array
+from ...stats.running import running_mean, slots_of
+
+
+@dataclass
+class CellPast:
+    """Departures from the drift (row, cell), NaN where missing."""
+
+    now: Array
+    previous: Array
+    means: Array
+    """(row, time scale, cell)"""
+
+    @classmethod
+    def following(cls, start: "CellPast", departures: Array, elapsed: Array, scales: Array) -> "CellPast":
+        """At each row of ``departures``, going on from the last row of ``start``."""
+        now = np.ascontiguousarray(departures, np.float32)
+        previous = np.concatenate([start.now[-1:], now[:-1]])
+        previous[elapsed != 1] = np.nan
+        means = [running_mean(now, steps, mean, elapsed) for steps, mean in zip(scales, start.means[-1])]
+        return cls(now, previous, np.stack(means, axis=1))
+
+    @classmethod
+    def blank(cls, scales: int, cells: int) -> "CellPast":
+        unknown = np.full((1, cells), np.nan, np.float32)
+        return cls(unknown, unknown, np.zeros((1, scales, cells), np.float32))
+
+
+def feature_count(scales: int, neighbours: int) -> int:
+    """A cell's last two values and its running means; its neighbours now; and the nearer half of them a step ago."""
+    return 2 + scales + neighbours + neighbours // 2
+
+
+class _Shifts(NamedTuple):
+    """Neighbours as the offset that most cells share, which is far faster to read, and the exceptions to it."""
+
+    offsets: Array
+    """(neighbour)"""
+    starts: Array
+    """(neighbour, tile + 1): where each tile's exceptions begin."""
+    cells: Array
+    others: Array
+
+    @classmethod
+    def of(cls, neighbours: Array) -> "_Shifts":
+        count = neighbours.shape[1]
+        steps = neighbours - np.arange(count)
+        # Land is its own neighbour, and says nothing of the grid.
+        offsets = np.array([np.bincount(row[row != 0] + count, minlength=1).argmax() - count for row in steps], int)
+        kinds, cells = np.nonzero(steps != offsets[:, None])
+        edges = np.arange(len(neighbours))[:, None] * count + np.append(np.arange(0, count, TILE), count)
+        others = neighbours[kinds, cells].astype(np.uint32)
+        return cls(offsets, np.searchsorted(kinds * count + cells, edges), (cells % TILE).astype(np.uint32), others)
+
+
+@compiled(fastmath={"contract"})
+def _regress(
+    now: Array, previous: Array, means: Array, fading: Array, slots: Array, shifts: Any, model: Any, result: Array
+) -> None:
+    """Without ``fading``, ``previous`` and ``means`` are given at every row.
+
+    With it they are carried on from their first row, and the means are kept in the slots after that. It is (row,
+    1 + scale): whether the row follows on from the last, and what is left of each mean across the gap if not.
+    """
+    (offsets, starts, exceptions, others), (coefficients, site_of, rates) = shifts, model
+    own, count, cells, carried = 2 + len(rates), len(offsets), now.shape[1], len(fading) > 0
+    features = np.empty((coefficients.shape[1], TILE), np.float32)
+    weights = np.empty((*coefficients.shape[:2], TILE), np.float32)
+    unknown = np.full(cells, np.nan, np.float32)
+    for tile in range((cells + TILE - 1) // TILE):
+        start, size = tile * TILE, min(TILE, cells - tile * TILE)
+        for lead in range(len(weights)):
+            for k in range(len(features)):
+                for i in range(size):
+                    weights[lead, k, i] = coefficients[lead, k, site_of[start + i]]
+        for row in range(len(now)):
+            before = previous[row if not carried else 0]
+            if carried and (row > 0 or fading[row, 0] == 0):
+                before = now[row - 1] if fading[row, 0] else unknown
+            present, earlier, first, second = now[row, start:], before[start:], features[0], features[1]
+            for i in range(size):
+                first[i], second[i] = present[i], present[i] if np.isnan(earlier[i]) else earlier[i]
+            for scale in range(len(rates)):
+                mean = features[2 + scale]
+                if not carried or row == 0:
+                    given = means[0 if carried else row, scale, start:]
+                    for i in range(size):
+                        mean[i] = given[i]
+                if carried:
+                    kept, rate = fading[row, 1 + scale], rates[scale]
+                    for i in range(size):
+                        value = np.float32(0) if np.isnan(first[i]) else first[i]
+                        mean[i] = kept * mean[i] + rate * (value - kept * mean[i])
+                    if slots[row] >= 0:
+                        for i in range(size):
+                            means[1 + slots[row], scale, start + i] = mean[i]
+            for k in range(count + count // 2):
+                source, filled, stand_in = now[row] if k < count else before, features[own + k], features[k // count]
+                shifted = start + offsets[k % count]
+                skipped = min(max(-shifted, 0), size)
+                line, inside = source[max(shifted, 0) :], filled[skipped:]
+                for i in range(min(size - skipped, len(line))):
+                    inside[i] = line[i]
+                for entry in range(starts[k % count, tile], starts[k % count, tile + 1]):
+                    filled[exceptions[entry]] = source[others[entry]]
+                for i in range(size):
+                    filled[i] = stand_in[i] if np.isnan(filled[i]) else filled[i]
+            for lead in range(len(weights)):
+                total = result[row, lead, start : start + size]
+                for i in range(size):
+                    total[i] = 0
+                for k in range(len(features)):
+                    weight, feature = weights[lead, k], features[k]
+                    for i in range(size):
+                        total[i] += weight[i] * feature[i]
+
+
+@saved("cells")
+class CellForecaster:
+    """A value that is missing is replaced by the cell's own; a cell that is missing now has no forecast."""
+
+    scales: Annotated[Array, "scale"]
+    """Of the running means, in steps."""
+    neighbours: Annotated[Array, "int: _ cell"]
+    site_of: Annotated[Array, "int: cell"]
+    """Whose coefficients each cell uses: on a large grid, those of a cell nearby."""
+    leads: Annotated[Array, "int: knot"]
+    coefficients: Annotated[Array, "knot _ site"]
+
+    def consistent(self) -> bool:
+        inside = bool(((self.neighbours >= 0) & (self.neighbours < len(self.site_of))).all())
+        features = feature_count(len(self.scales), len(self.neighbours))
+        inside &= bool(((self.site_of >= 0) & (self.site_of < self.coefficients.shape[2])).all())
+        return inside and self.coefficients.shape[1] == features and bool((self.scales >= 1).all())
+
+    @derived
+    def _shifts(self) -> _Shifts:
+        return _Shifts.of(self.neighbours)
+
+    def _run(self, past: CellPast, fading: Array, slots: Array, leads: Array) -> Array:
+        now, previous, means = (np.ascontiguousarray(part, np.float32) for part in vars(past).values())
+        cells, rows = len(self.site_of), (1, slots.max() + 2) if len(fading) else (len(now), len(now))
+        require_fitting(
+            (now.shape[1], previous.shape, means.shape) == (cells, (rows[0], cells), (rows[1], len(self.scales), cells))
+        )
+        coefficients = np.ascontiguousarray(interpolate_leads(self.leads, self.coefficients, leads))
+        model = coefficients, self.site_of.astype(np.uint32), (1 / self.scales).astype(np.float32)
+        result = np.empty((len(now), len(leads), cells), np.float32)
+        _regress(now, previous, means, fading.astype(np.float32), slots, tuple(self._shifts), model, result)
+        return result
+
+    def predict(self, past: CellPast, leads: Array) -> Array:
+        """Departures (row, lead, cell) from the drift as it is expected at each row."""
+        return self._run(past, np.zeros((0, 0)), np.zeros(0, int), leads)
+
+    def follow(self, start: CellPast, departures: Array, elapsed: Array, kept: Array) -> tuple[CellPast, Array]:
+        """As ``CellPast.following`` gives it at the ``kept`` rows; and at every row, the forecast of the next step."""
+        rows, means = np.flatnonzero(kept), np.empty((1 + kept.sum(), *start.means.shape[1:]), np.float32)
+        means[0] = start.means[-1]
+        fading = np.column_stack([elapsed == 1, (1 - 1 / self.scales) ** (elapsed[:, None] - 1)])
+        ahead = self._run(CellPast(departures, start.now[-1:], means), fading, slots_of(kept), np.ones(1, int))
+        previous = np.where(rows[:, None] > 0, departures[rows - 1], start.now[-1:]).astype(np.float32)
+        previous[elapsed[rows] != 1] = np.nan
+        return CellPast(departures[rows], previous, means[1:]), ahead[:, 0]

@@ -1,0 +1,97 @@
+"""What a linear response leaves: a kernel regression on the same features, as for a river that floods only once wet."""
+
+from typing import Annotated
+
+import numpy as np
+import scipy.linalg
+
+from ...core.arithmetic import blocks, evenly
+from ...core.saved import saved
+from ...core.types import Array
+from ...stats.linalg import solve_ridge, squared_distances
+
+# The cost is the cube of the landmarks, for each lead and fold. The folds choose the damping.
+_LANDMARKS, _DAMPINGS = 600, (1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
+# A feature's weight in the distance is the root of its linear effect, plus this share of the mean of those. A
+# curved effect counts for more, since it is the one that the kernel is for.
+_LEAST_WEIGHT, _CURVED = 0.3, 4.0
+# The kernel is exp(-distance / width), in units of a typical distance. Its kink suits thresholds.
+_WIDTH = 5.0
+
+
+def _laplace(points: Array, landmarks: Array) -> Array:
+    kernel = np.sqrt(squared_distances(points, landmarks))
+    return np.exp(np.negative(kernel, out=kernel), out=kernel)
+
+
+@saved("response_kernel")
+class ResponseKernel:
+    """Its last feature is the linear forecast, and its result is in units of that forecast's usual error."""
+
+    scales: Annotated[Array, "feature"]
+    landmarks: Annotated[Array, "landmark feature"]
+    coefficients: Annotated[Array, "landmark"]
+    slopes: Annotated[Array, "feature"]
+    """The linear response is fitted again with it."""
+
+    def __call__(self, features: Array) -> Array:
+        parts = (features[rows] * self.scales for rows in blocks(len(features), 512))
+        return np.concatenate(
+            [_laplace(part, self.landmarks) @ self.coefficients + part @ self.slopes for part in parts]
+        )
+
+
+def _curved_effects(features: Array, residuals: Array) -> Array:
+    """A feature with no linear effect may matter by its square; or in a product, which shows in the errors' size."""
+    squares = np.minimum((features - features.mean(axis=0)) ** 2 / (features.var(axis=0) + 1e-30), 9)
+    both = np.column_stack([squares, residuals, np.abs(residuals)])
+    both = (both - both.mean(axis=0)) / (both.std(axis=0) + 1e-30)
+    correlations = np.abs(both[:, :-2].T @ both[:, -2:]) / len(both)
+    return _CURVED * np.maximum(correlations - 3 / np.sqrt(len(both)), 0) @ [1, 0.25]
+
+
+def fit_kernel(
+    features: Array, effects: Array, residuals: Array, held: list[Array], dropped: list[Array]
+) -> tuple[ResponseKernel, Array]:
+    """The kernel, and its forecasts of each fold's ``held`` rows without that fold's ``dropped`` ones.
+
+    ``features`` are (row, feature), and ``effects`` the size of each one's part in the linear forecast.
+    """
+    effects = effects + _curved_effects(features, residuals)
+    weights = np.sqrt(effects) + _LEAST_WEIGHT * np.sqrt(effects).mean() + 1e-30
+    scales = (
+        weights / np.linalg.norm(weights) / (features.std(axis=0) + 1e-30) / _WIDTH * (features.std(axis=0) > 0)
+    ).astype(np.float32)
+    points = features * scales
+    # Half of the landmarks are where the linear forecast does worst, which are the floods.
+    count = min(_LANDMARKS, len(points) // 3)
+    landmarks = points[np.union1d(evenly(len(points), count // 2), np.argsort(-np.abs(residuals))[: 2 * count : 4])]
+    prior = scipy.linalg.block_diag(_laplace(landmarks, landmarks), np.eye(len(scales)))
+    kernel = np.hstack([_laplace(points, landmarks), points])
+    level = kernel.mean(axis=0)
+    design = np.column_stack([kernel - level, residuals])
+    centred = np.append(level, 0).astype(float)
+
+    def equations(rows: Array | slice) -> Array:
+        part = design[rows]
+        sums = part.sum(axis=0, dtype=float)
+        return (part.T @ part).astype(float) + np.outer(sums, centred) + np.outer(centred, sums + len(part) * centred)
+
+    def solve(system: Array, damping: float) -> Array:
+        return solve_ridge(system[:-1, :-1] + damping * len(points) * prior, 1e-7 * len(points), system[:-1, -1:])[
+            :, 0
+        ].astype(np.float32)
+
+    whole = equations(slice(None))
+    systems = [whole - equations(rows) for rows in dropped]
+
+    def held_out(damping: float, folds: range) -> Array:
+        forecast = np.zeros(len(points), np.float32)
+        for fold in folds:
+            forecast[held[fold]] = kernel[held[fold]] @ solve(systems[fold], damping)
+        return forecast
+
+    damping = min(_DAMPINGS, key=lambda d: np.square(residuals - held_out(d, range(0, len(held), 3))).sum())
+    return ResponseKernel(scales, landmarks, *np.split(solve(whole, damping), [len(landmarks)])), held_out(
+        damping, range(len(held))
+    )

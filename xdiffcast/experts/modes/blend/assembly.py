@@ -1,0 +1,189 @@
+"""From the candidates that validation chose to a forecaster that holds all it needs."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ....core.arithmetic import ratio
+from ....core.seasons import season_bins
+from ....core.series import as_real, interpolate_leads, lead_knots
+from ....core.sharing import each
+from ....core.types import Array
+from ....stats.noise import of_truth
+from ....stats.splits import HeldOut
+from ..protocol import Fit
+from .analogue_mean import choose_analogue_mean
+from .analogues import choose_analogues
+from .forecaster import BlendForecaster, ExpectedErrors
+from .mean import Blend
+from .regression import Candidate, fit_regressors
+from .situations import Situations, descriptors_of
+from .validation import Validation
+from .windows import autocorrelations, remembering_only, windows_at
+
+# Up to this many targets, fitting every lead is cheap. Chaos needs it: its autocorrelation hides how it turns.
+_EVERY_LEAD_TARGETS = 1024
+# As many past situations are kept as this many forecast values allow.
+_PAST_VALUES, _SITUATIONS = 2_000_000, (400, 6000)
+# What a short history costs is a small correction, and is measured coarsely.
+_COLD_STARTS, _COLD_DEPTHS = 100, np.array([1, 2, 4, 8, 24, 96, 1024])
+# With fewer leads than this, a forecast says too little of a situation.
+_TELLING_LEADS = 4
+# To tell how large each month's errors are.
+_FEWEST_YEARS = 10
+
+
+def _fit_blend(chosen: Sequence[tuple[Candidate, Array]], validation: Validation, knots: Array) -> Blend:
+    training, by_design = validation.training, {}  # type: ignore[var-annotated]
+    for candidate, weights in chosen:
+        weights = interpolate_leads(validation.leads, weights, np.arange(1, knots[-1] + 1))
+        weights = weights[: min(candidate.reach, np.flatnonzero(weights.any(axis=1))[-1] + 1)]
+        by_design.setdefault(candidate.design, []).append((candidate, weights))
+    fitted = each(lambda alike: fit_regressors(alike, training, knots), by_design.values())
+    regressors, width = [regressor for part in fitted for regressor in part], 1 + np.iscomplexobj(training.series)
+    return Blend(as_real(training.series), width, training.season, training.season_step, regressors, validation.leads)
+
+
+def _mean_square(held_out: Array, validation: Validation) -> Array:
+    """(lead, column)"""
+    counts = np.maximum(validation.known.sum(axis=0), 1)[:, None]
+    return np.nansum((held_out - as_real(validation.truth)) ** 2, axis=0) / counts
+
+
+def assemble(
+    chosen: Sequence[tuple[Candidate, Array]],
+    validation: Validation,
+    errors: Array,
+    centre: Array,
+    scale: Array,
+    noise: Array,
+    report: dict[str, Any],
+) -> Fit:
+    """``chosen`` has each candidate's weights (validated lead, mode), and ``errors`` are those of their blend."""
+    training, leads, noise = validation.training, validation.leads, (noise / scale**2).astype(np.float32)
+    knots = np.arange(1, leads[-1] + 1)
+    if len(knots) * len(centre) > _EVERY_LEAD_TARGETS:
+        knots = lead_knots(training.series, validation.shares, leads)
+    blend, held_out = _fit_blend(chosen, validation, knots), validation.forecasts(errors)
+
+    climatology = np.nanvar(blend.series, axis=0)
+    one_step = of_truth(_mean_square(held_out, validation)[0], noise) + 1e-30
+    unknown = of_truth(climatology, noise) + 1e-30
+    count = int(np.clip(_PAST_VALUES // ((blend.reach + 1) * len(centre)), *_SITUATIONS))
+    model = BlendForecaster(
+        blend,
+        centre,
+        scale,
+        validation.shares.repeat(blend.width),
+        (one_step / (one_step + noise)).astype(np.float32),
+        (unknown / (unknown + noise)).astype(np.float32),
+        autocorrelations(training.series, blend.span + 1),
+        np.sort(validation.folds.sample(training.rows(blend.span), count)),
+        leads[leads <= max(validation.horizon, _TELLING_LEADS)],
+        ExpectedErrors(*[np.zeros(0)] * 4),
+        report,
+    )
+    model, held_out = _with_analogues(model, validation, held_out)
+
+    # Errors in the training record give the shape between the validated leads, and validation gives the level.
+    in_sample = model.past(knots).mean_square
+    fitted = in_sample[np.searchsorted(knots, leads)]
+    held_out = _with_all_the_record(held_out, fitted, chosen, validation)
+    optimism = _mean_square(held_out, validation) / fitted
+    variances = np.vstack(
+        [model.gain * noise, of_truth(in_sample * interpolate_leads(leads, optimism, knots), noise), unknown]
+    )
+    every = np.r_[0, knots, blend.reach + 1]
+    expected = ExpectedErrors(every, variances.astype(np.float32), *_cold_starts(model, validation, every))
+    variance = scale**2 * expected.at(leads) * _situational(model, validation, held_out)
+    return Fit(replace(model, errors=expected), HeldOut(validation.rows, leads, centre + scale * held_out, variance))
+
+
+def _with_all_the_record(
+    held_out: Array, fitted: Array, chosen: Sequence[tuple[Candidate, Array]], validation: Validation
+) -> Array:
+    """The held-out forecasts, made as much better as the kernels become by learning from every fold.
+
+    If n steps give a squared error of a + b / n on new data and a - b / n on their own, then going from a share f
+    of the record to all of it closes (1 - f) / (1 + f) of the gap between those two.
+    """
+    folds, leads = validation.folds, validation.leads
+    span = max((candidate.design.span for candidate, _ in chosen), default=1)
+    share = np.clip(1 - 1 / len(folds) - (span + 2 * leads) / folds.length, 0.3, 1)[:, None]
+    kernels = sum((weights for candidate, weights in chosen if candidate.nonlinear), np.zeros((len(leads), 1)))
+    gap = np.clip(1 - fitted / (_mean_square(held_out, validation) + 1e-30), 0, 1)
+    left = 1 - kernels.repeat(gap.shape[1] // kernels.shape[1], axis=1) * gap * (1 - share) / (1 + share)
+    truth = as_real(validation.truth)
+    return truth + np.sqrt(left).astype(np.float32) * (held_out - truth)
+
+
+def _held_out_descriptors(model: BlendForecaster, validation: Validation, held_out: Array) -> Array:
+    season = model.blend.training.history(validation.rows).season
+    return descriptors_of(np.nan_to_num(held_out[:, : len(model.telling_leads)]), model.shares, season)
+
+
+def _gap(validation: Validation) -> int:
+    """Situations this near in time share much of their future."""
+    return min(validation.horizon, validation.folds.length // len(validation.folds))
+
+
+def _situational(model: BlendForecaster, validation: Validation, held_out: Array) -> Array:
+    """What the analogues make of the variance at the held-out rows, without their neighbours in time."""
+    if (analogues := model.analogues) is None:
+        return np.ones_like(held_out)
+    points = _held_out_descriptors(model, validation, held_out) @ analogues.situations.projection
+    dates = validation.folds.dates
+    found = analogues.situations.distinct(
+        dates[model.past_rows], points, dates[validation.rows], analogues.count, _gap(validation)
+    )
+    return analogues.average(found[1], model.past(validation.leads).errors ** 2) / analogues.level
+
+
+def _without_seasons(squares: Array, season: Array) -> Array:
+    """The calibration follows the seasons. Situations that merely hint at them would only add noise."""
+    months = season_bins(season, 1, 12)
+    alike = (months == np.unique(months)[:, None]).astype(np.float32)
+    usual = np.tensordot(alike, squares, 1) / alike.sum(axis=1)[:, None, None]
+    return ratio(squares, usual[alike.argmax(axis=0)])
+
+
+def _with_analogues(model: BlendForecaster, validation: Validation, held_out: Array) -> tuple[BlendForecaster, Array]:
+    """Let similar past situations correct the mean and the variance, where they help."""
+    blend, folds, leads = model.blend, validation.folds, validation.leads
+    seasonal, telling = blend.season is not None, slice(len(model.telling_leads))
+    dates, gap = folds.dates[model.past_rows], _gap(validation)
+    past = model.past(leads)
+    descriptors = descriptors_of(
+        past.forecast[:, telling], model.shares, blend.training.history(model.past_rows).season
+    )
+    situations = Situations.by_forecast(descriptors, seasonal)
+    if any(regressor.leverage is not None for regressor in blend.regressors) and (
+        pull := choose_analogue_mean(past.forecast, past.futures, situations, leads, dates, model.shares, gap)
+    ):
+        model = replace(model, analogue_mean=pull)
+        points = _held_out_descriptors(model, validation, held_out) @ pull.situations.projection
+        held_out = pull.apply_to_past(held_out, leads, past.futures, points, folds.dates[validation.rows])
+    emphasis = np.outer(np.minimum(1, validation.horizon / leads) ** 2, model.shares)
+    squares = model.past(leads).errors ** 2
+    if blend.season is not None and len(blend.series) * blend.season_step >= _FEWEST_YEARS:
+        squares = _without_seasons(squares, blend.season[model.past_rows])
+    model.analogues = choose_analogues(situations, dates, squares, emphasis / emphasis.sum(), gap)
+    return model, held_out
+
+
+def _cold_starts(model: BlendForecaster, validation: Validation, leads: Array) -> tuple[Array, Array]:
+    """Depths of history, and the variance (depth, lead, column) that knowing no more than that adds."""
+    training, depths = validation.training, np.unique(np.minimum(_COLD_DEPTHS, model.window))
+    if not (rows := validation.folds.sample(training.rows(model.window), _COLD_STARTS)).size:
+        return depths, np.zeros((len(depths), len(leads), len(model.centre)), np.float32)
+    windows = windows_at(training.series, rows, model.window)
+    season = np.zeros(len(rows)) if training.season is None else training.season[rows]
+
+    def forecast(depth: int) -> Array:
+        guessed = windows if depth == model.window else remembering_only(windows, depth, model.correlations)
+        return model.mean(model.history(guessed, season), leads, np.full(len(rows), depth))
+
+    forecasts = each(forecast, depths)
+    return depths, np.array([((part - forecasts[-1]) ** 2).mean(axis=0) for part in forecasts], np.float32)

@@ -1,0 +1,60 @@
+"""The blend's forecasts of its own training record, which show how its errors are shaped and when they are large."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ....core.series import take_rows
+from ....core.types import Array
+from .analogue_mean import AnalogueMean
+from .mean import Blend
+
+
+@dataclass
+class PastForecasts:
+    """Arrays over past situations have axes (situation, lead, column)."""
+
+    forecast: Array
+    futures: Array
+    """With the observation noise filtered out; the forecast where the record does not say."""
+    errors: Array
+    """Against those futures, scaled to a mean square of 1."""
+    mean_square: Array
+    """(lead, column), against the noisy observations."""
+
+
+def denoise(blend: Blend, gain: Array) -> Array:
+    training, denoised = blend.training, blend.series.copy()
+    if (gain < 1).any() and (settled := training.rows(blend.span + 1)).size:
+        denoised[settled] = blend.analysis(training.history(settled), gain)
+    return denoised
+
+
+def _with_errors(blend: Blend, rows: Array, lead: int) -> int:
+    """The nearest lead, from 1 up to this one, whose errors the record shows."""
+    while lead > 1 and blend.training.known(rows, np.array([lead])).sum() < 2:
+        lead -= 1
+    return max(lead, 1)
+
+
+def forecast_the_past(
+    blend: Blend, denoised: Array, rows: Array, asked: Array, analogue_mean: AnalogueMean | None
+) -> PastForecasts:
+    """From these training rows, at ascending leads up to the reach."""
+    stand_ins = [_with_errors(blend, rows, lead) for lead in asked.tolist()]
+    leads = np.union1d(asked, stand_ins).astype(int)
+    forecast = blend.predict(blend.training.history(rows), leads, leave_out=True)
+    known, ahead = blend.training.known(rows, leads), rows[:, None] + leads
+    futures = np.where(known[..., None], take_rows(denoised, ahead), forecast)
+    if analogue_mean is not None:
+        own = analogue_mean.situations.points, analogue_mean.dates
+        forecast = analogue_mean.apply_to_past(forecast, leads, futures, *own)
+    errors, raw = futures - forecast, np.where(known[..., None], take_rows(blend.series, ahead) - forecast, 0)
+    mean_square = (raw**2).sum(axis=0) / np.maximum(known.sum(axis=0), 1)[:, None]
+    for index, seen in enumerate(known.T):
+        # Futures that are not in the record borrow the errors of situations whose futures are.
+        if (have := np.flatnonzero(seen)).size:
+            errors[~seen, index] = errors[have[np.flatnonzero(~seen) % len(have)], index]
+    errors /= np.sqrt((errors**2).mean(axis=0)) + 1e-30
+    at, borrowed = np.searchsorted(leads, asked), np.searchsorted(leads, stand_ins)
+    return PastForecasts(forecast[:, at], futures[:, at], errors[:, borrowed], mean_square[borrowed] + 1e-20)

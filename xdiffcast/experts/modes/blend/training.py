@@ -1,0 +1,39 @@
+"""A standardised training series."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ....core.series import complete_rows, run_lengths
+from ....core.types import Array
+from .designs import History
+
+
+@dataclass
+class Training:
+    """Modes (step, mode), with what every regression on them needs."""
+
+    series: Array
+    season: Array | None
+    season_step: float
+
+    def __post_init__(self) -> None:
+        self.complete = complete_rows(self.series)
+        self.runs = run_lengths(self.complete)
+        self._padded = np.nan_to_num(np.pad(self.series, ((0, 1), (0, 0))))
+        self._everything = History(self.series, np.arange(len(self.series)), self.season)
+
+    def history(self, rows: Array) -> History:
+        return self._everything.subset(rows)
+
+    def rows(self, span: int) -> Array:
+        """The rows whose last ``span`` steps are unbroken."""
+        return np.flatnonzero(self.runs >= span)
+
+    def known(self, rows: Array, leads: Array) -> Array:
+        """Whether each row's future at each lead is in the record."""
+        return np.append(self.complete, False)[np.minimum(rows[:, None] + leads, len(self.series))]
+
+    def futures(self, rows: Array, leads: Array) -> Array:
+        """Axes (row, lead, mode), with zero where unknown."""
+        return self._padded[np.minimum(rows[:, None] + leads, len(self.series))]

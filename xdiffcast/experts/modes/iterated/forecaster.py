@@ -1,0 +1,123 @@
+"""Iterated kernels joined with the blend, which takes over as their paths part."""
+
+from typing import Annotated, Any
+
+import numpy as np
+
+from ....core.arithmetic import ratio
+from ....core.saved import saved
+from ....core.series import Track, interpolate_leads, named, take_rows
+from ....core.types import Array
+from ..protocol import Forecaster, Generators
+from .maps import KernelFlow
+
+# The few paths show where the peaks are; the rest of a member's departure smooths them.
+_PATH_SHARE = 0.75
+# Members may always lie so many deviations from the mean, even where that is beyond the record's range.
+_ROOM = 2.5
+
+
+def centre_and_scatter(paths: Array) -> tuple[Array, Array]:
+    """The median and the variance over (..., path, input). One map that runs away must not drag the forecast along."""
+    return np.median(paths, axis=-2), paths.var(axis=-2)
+
+
+@saved("trust")
+class Trust:
+    """How far the kernels are followed, and what error to expect, given how much their paths scatter."""
+
+    leads: Annotated[Array, "int: entry"]
+    weights: Annotated[Array, "entry"]
+    """Where the paths agree."""
+    tolerance: float
+    """The scatter, as a share of the blend's variance, at which the weight is halved."""
+    floors: Annotated[Array, "entry input"]
+    gains: Annotated[Array, "entry input"]
+    power: float
+    """The variance is gain (scatter + floor)^power, up to ``ceiling`` times the series' own."""
+    ceiling: float = 1.5
+
+    def weight(self, leads: Array, scatter: Array, variance: Array) -> Array:
+        """(row, lead, input), as are the scatter and the blend's variance."""
+        return interpolate_leads(self.leads, self.weights, leads)[:, None] / (
+            1 + (ratio(scatter, variance) / self.tolerance) ** 2
+        )
+
+    def variance(self, leads: Array, scatter: Array) -> Array:
+        floors, gains = (
+            np.exp(interpolate_leads(self.leads, np.log(part), leads)) for part in (self.floors, self.gains)
+        )
+        return np.minimum(gains * (scatter + floors) ** self.power, self.ceiling)
+
+
+@saved("iterated_blend")
+class IteratedBlend(Forecaster):
+    """A state holds the blend's, and the window of the columns that the kernels forecast."""
+
+    rest: Forecaster
+    inputs: Annotated[Array, "int: input"]
+    centre: Annotated[Array, "input"]
+    scale: Annotated[Array, "input"]
+    flow: KernelFlow
+    trust: Trust
+    reach: int
+    """The last lead at which the kernels count."""
+    report: dict[str, Any]
+    path_share: float = _PATH_SHARE
+
+    resamples_history = True
+
+    def consistent(self) -> bool:
+        return bool((self.inputs >= 0).all()) and 0 < self.reach < 10**4
+
+    @property
+    def memory(self) -> int:
+        return max(self.rest.memory, self.flow.span)
+
+    @property
+    def inits_at_once(self) -> int:
+        return min(self.rest.inits_at_once, 512)
+
+    def describe(self) -> dict[str, Any]:
+        return self.rest.describe() | self.report
+
+    def states(self, track: Track, inits: Array) -> Array:
+        windows = take_rows(track.values[:, self.inputs], inits[:, None] + np.arange(1 - self.flow.span, 1))
+        return named(rest=self.rest.states(track, inits), window=(windows - self.centre) / self.scale)
+
+    def _joined(self, states: Array, leads: Array) -> tuple[Array, Array, Any, Array, Array]:
+        """The mean and variance; where the kernels count, which is not after a hole; their weights; and their paths."""
+        mean, variance = (np.array(part, float) for part in self.rest.moments(states["rest"], leads))
+        rows = np.flatnonzero(np.isfinite(states["window"]).all(axis=(1, 2)))
+        near = np.flatnonzero((leads > 0) & (leads <= self.reach))
+        if not (rows.size and near.size):
+            return mean, variance, None, mean[:0], mean[:0]
+        paths = np.stack(list(self.flow.paths(states["window"][rows], leads[near])), 1)
+        place = np.ix_(rows, near, self.inputs)
+        own, scatter = centre_and_scatter(paths)
+        weight = self.trust.weight(leads[near], scatter, variance[place] / self.scale**2)
+        mean[place] += weight * (self.centre + self.scale * own - mean[place])
+        variance[place] = self.scale**2 * self.trust.variance(leads[near], scatter)
+        return mean, variance, place, weight, paths
+
+    def moments(self, states: Array, leads: Array) -> tuple[Array, Array]:
+        return self._joined(states, leads)[:2]
+
+    def paths(self, states: Array, leads: Array, members: int, rngs: Generators) -> Array:
+        mean, variance, place, weight, own = self._joined(states, leads)
+        centre, spread = (part[:, :, None] for part in self.rest.moments(states["rest"], leads))
+        scores = np.moveaxis(
+            ratio(self.rest.paths(states["rest"], leads, members, rngs) - centre, np.sqrt(spread), 0), 2, -1
+        )
+        if place is not None:
+            own = ratio(own - own.mean(axis=2, keepdims=True), own.std(axis=2, keepdims=True), 0).swapaxes(2, 3)
+            drawn = np.array([rngs[row].integers(own.shape[3], size=members) for row in place[0].ravel()])
+            share = (self.path_share * weight * own.any(axis=3))[..., None]
+            chosen = np.take_along_axis(own, drawn[:, None, None], axis=3)
+            scores[place] = np.sqrt(share) * chosen + np.sqrt(1 - share) * scores[place]
+            # A lone stray path has a huge score, which the calibrated spread would carry far off the attractor.
+            low, high = (
+                ratio(self.centre + self.scale * end - mean[place], variance[place] ** 0.5) for end in self.flow.limits
+            )
+            scores[place] = scores[place].clip(np.minimum(low, -_ROOM)[..., None], np.maximum(high, _ROOM)[..., None])
+        return mean[:, :, None] + np.sqrt(variance)[:, :, None] * np.moveaxis(scores, -1, 2)

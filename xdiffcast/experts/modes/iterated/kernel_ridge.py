@@ -1,0 +1,116 @@
+"""Kernel ridge regression for one step, with its exact errors on whatever is left out (Rifkin and Lippert 2007)."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ....core.arithmetic import evenly
+from ....core.series import complete_rows, run_lengths
+from ....core.types import Array
+from ....stats.linalg import eigh_descending
+from .maps import KernelMap, gaussian
+
+# From interpolating clean data to smoothing noisy data.
+_RIDGES = np.array([1e-9, 1e-7, 1e-5, 1e-3, 1e-2, 1e-1, 1.0])
+# Directions of the centres' kernel that are weaker than this are rounding error.
+_NULL = 1e-11
+# Paths may pass the record's extremes by this many deviations.
+_OVERSHOOT = 0.3
+
+
+class MapSetting(NamedTuple):
+    stride: int
+    delays: int
+    fading: float
+    """The oldest delay weighs exp(-fading) of the newest."""
+    width: float
+
+
+@dataclass
+class Series:
+    values: Array
+    """(step, input), standardised."""
+    emphasis: Array
+    """Of each input in the distance; the squares sum to 1."""
+    dates: Array
+    """Of each step. Members that share a date are left out together."""
+
+    def __post_init__(self) -> None:
+        self.runs = run_lengths(complete_rows(self.values))
+        self.limits = np.array(
+            [np.nanmin(self.values, axis=0) - _OVERSHOOT, np.nanmax(self.values, axis=0) + _OVERSHOOT]
+        )
+
+    def rows(self, stride: int, delays: int) -> Array:
+        """Those with a window and a target. Rows much closer than a stride add nothing but cost."""
+        return (np.flatnonzero(self.runs > delays * stride) - stride)[:: -max(1, stride // 2)][::-1]
+
+    def windows(self, rows: Array, stride: int, delays: int) -> Array:
+        return self.values[rows[:, None] - stride * np.arange(delays)]
+
+    def weights(self, setting: MapSetting) -> Array:
+        by_age = np.exp(-setting.fading * np.arange(setting.delays) / setting.delays)
+        return np.outer(by_age / np.linalg.norm(by_age), self.emphasis) / setting.width
+
+
+def _spread_out(points: Array, count: int) -> Array:
+    """Each next point is the furthest from those before, which covers the rare parts of an attractor too."""
+    points = points.astype(np.float32)
+    chosen, distance, squares = [0], np.full(len(points), np.inf, np.float32), (points**2).sum(axis=1)
+    for _ in range(count - 1):
+        np.minimum(distance, squares - 2 * (points @ points[chosen[-1]]) + squares[chosen[-1]], out=distance)
+        chosen.append(int(distance.argmax()))
+    return np.unique(chosen)
+
+
+class Ridge:
+    """The regression at the ridge with the least leave-one-out error."""
+
+    def __init__(self, series: Series, setting: MapSetting, most_rows: int, most_centres: int) -> None:
+        rows, weights = series.rows(setting.stride, setting.delays), series.weights(setting)
+        self.setting, self.rows = setting, rows[evenly(len(rows), most_rows)]
+        points = (series.windows(self.rows, setting.stride, setting.delays) * weights).reshape(len(self.rows), -1)
+        targets = series.values[self.rows + setting.stride]
+        centres = points if len(points) <= most_centres else points[_spread_out(points, most_centres)]
+        power, basis = eigh_descending(gaussian(centres, centres))
+        power, basis = power[power > _NULL], basis[:, power > _NULL]
+        features, basis = basis * np.sqrt(power), basis / np.sqrt(power)
+        if centres is not points:  # Nystrom's features, turned so that they are orthogonal too
+            features = gaussian(points, centres) @ basis
+            power, turn = eigh_descending(features.T @ features)
+            features, basis = features @ turn, basis @ turn
+        inverse = 1 / (np.maximum(power, 0)[:, None] + _RIDGES)
+        solutions = inverse[:, :, None] * (features.T @ targets)[:, None]
+        residuals = targets[:, None] - np.tensordot(features, solutions, 1)
+        left_out = np.abs(residuals) / np.maximum(1 - features**2 @ inverse, 1e-12)[..., None]
+        losses = left_out.mean(axis=0) @ series.emphasis**2
+        best = int(losses.argmin())
+        self.loss, root = float(losses[best]), np.sqrt(inverse[:, best])
+        self.map = KernelMap(
+            setting.stride, weights, centres, basis @ solutions[:, best], np.median(left_out[:, best], axis=0)
+        )
+        self._features, self._basis, self._residuals = (features * root), basis * root, residuals[:, best]
+
+    def _without(self, dropped: Array) -> Array:
+        """The coefficients that it would have had without some of its rows."""
+        features, residuals = self._features[dropped], self._residuals[dropped]
+        if len(features) <= features.shape[1]:
+            change = features.T @ np.linalg.solve(
+                (1 + 1e-12) * np.eye(len(features)) - features @ features.T, residuals
+            )
+        else:
+            change = np.linalg.solve(
+                (1 + 1e-12) * np.eye(features.shape[1]) - features.T @ features, features.T @ residuals
+            )
+        return self.map.coefficients - self._basis @ change
+
+    def unseen(self, dates: Array, rows: Array, reach: int, blocks: int) -> Array:
+        """Coefficients (row, centre, input) for forecasts from rows in order of date.
+
+        Folds would take too much of a short record, so each few rows leave out just the stretch that they forecast.
+        """
+        targets, result = dates[self.rows + self.setting.stride], np.empty((len(rows), *self.map.coefficients.shape))
+        for part in np.array_split(np.arange(len(rows)), min(blocks, len(rows))):
+            result[part] = self._without((targets > dates[rows[part[0]]]) & (targets <= dates[rows[part[-1]]] + reach))
+        return result

@@ -1,0 +1,1 @@
+"""Which experts each method and baseline is made of. No other code names them."""

@@ -1,0 +1,134 @@
+"""Each method and baseline, as the few small objects that the driver runs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..core.types import warn
+from ..experts.modes.baselines import ar3, lim, msm, naive, spekf
+from ..experts.modes.blend.fit import best_lags, fit_blend
+from ..experts.modes.diffusion.exact import memory_needed
+from ..experts.modes.diffusion.fit import fit_diffusion
+from ..experts.modes.iterated.fit import add_kernels, promising_inputs
+from ..experts.modes.iterated.search import DETERMINISTIC
+from ..experts.modes.protocol import Fit, Forecaster, Group, Problem
+from ..pipeline.fitting.training import TrainingSet
+from ..runtime import memory
+from ..testbeds.lorenz96 import attractor_states
+from ..testbeds.perfect import PerfectModel, mixing_rotation
+from ..transforms.mode_choice import ModeOptions, choose_modes
+from .partitions import Partition, by_wavenumber, separately, together
+
+# LAPACK's 32-bit workspace size overflows beyond this.
+_LONGEST_EXACT = 32000
+_BLEND_SETTINGS, _FILTER_SETTINGS = ("lags", "n_basis", "horizon"), ("delay_decay", "spin_up")
+
+
+def _nothing(*_: Any) -> dict[str, Any]:
+    return {}
+
+
+@dataclass(frozen=True)
+class Method:
+    fit: Callable[..., Fit]
+    """Of a Problem, and of the settings as keywords."""
+    partition: Partition
+    """Which modes are fitted together, unless ``coupling`` says."""
+    settings: tuple[str, ...] = ()
+    whole_chain: bool = False
+    """Whether it has the cells' regression, follows a drift unasked, and is calibrated on held-out errors."""
+    nonlinear: bool = False
+    """Whether it tries the local model, and kernels of the outside inputs."""
+    precheck: Callable[[int], Any] = _nothing
+    """May refuse a number of steps before any data are read."""
+    context: Callable[[TrainingSet], dict[str, Any]] = _nothing
+    """Further keywords for ``fit``."""
+    review: Callable[[list[Group]], Any] = _nothing
+
+
+def unvalidated(fit: Callable[..., Forecaster]) -> Callable[..., Fit]:
+    return partial(_as_fit, fit)
+
+
+def _as_fit(fit: Callable[..., Forecaster], problem: Problem, **settings: Any) -> Fit:
+    return Fit(fit(problem, **settings))
+
+
+def _fit_auto(problem: Problem, weak_kernels: bool = True, **settings: Any) -> Fit:
+    """A window or a basis size that is given asks for the blend's own members."""
+    if "lags" in settings or "n_basis" in settings:
+        return fit_blend(problem, **settings)
+    if (inputs := promising_inputs(problem)) is None:
+        return fit_blend(problem, nonlinear=weak_kernels, **settings)
+    # Large diffusion kernels are most of a blend's cost, and add nothing where the iterated ones work well.
+    blend = fit_blend(problem, refine=inputs.promise > DETERMINISTIC, **settings)
+    if joined := add_kernels(blend, problem, inputs):
+        return joined
+    return blend if inputs.promise > DETERMINISTIC else fit_blend(problem, **settings)
+
+
+def _fit_diffusion(problem: Problem, horizon: int | None = None, **settings: Any) -> Fit:
+    if horizon is not None and "lags" not in settings:
+        settings["lags"] = best_lags(problem, horizon)
+    return Fit(fit_diffusion(problem, **settings))
+
+
+def _refuse_long_exact(steps: int) -> None:
+    longest = min(_LONGEST_EXACT, int(np.sqrt(0.8 * memory.task_bytes() / memory_needed(1))))
+    if steps > longest:
+        raise ValueError(
+            f"method='exact' on {steps} steps needs {memory_needed(steps) / 1e9:.1f} GB for each mode, and the "
+            f"memory of one task holds at most {longest} steps. Use method='landmark', whose "
+            f"memory is linear in the length, or fit on fewer steps: ds.isel(time=slice(-{longest}, None))."
+        )
+
+
+def _warn_of_unstable_ar3(groups: list[Group]) -> None:
+    if fallen := [group.label for group in groups if group.forecaster.describe()["method"] == "msm"]:
+        warn(f"No consistent AR3 model is stable for {len(fallen)} modes, the first being {fallen[0]}: they use MSM.")
+
+
+def _ring(training: TrainingSet) -> dict[str, Any]:
+    (codec,) = training.codecs
+    if training.axis.step != 1 / 8 or codec.basis.kind != "fourier" or codec.basis.ranks != 1:
+        raise ValueError("The perfect model needs a whole run as xdiffcast.lorenz96() made it: u(time, x), every 1/8.")
+    return {"codec": codec}
+
+
+def _fit_perfect(
+    problem: Problem, codec: Any, forcing: float, members: int, inflation: float, observed_modes: Any = None
+) -> Fit:
+    basis, mean = codec.basis, codec.climate.coefficients[0]
+    observed = np.isin(
+        np.arange(len(basis)),
+        choose_modes(basis, codec.shares, ModeOptions(modes=observed_modes, complete=True), 0, "u"),
+    )
+    noise = np.where(observed.repeat(basis.widths), problem.noise, np.inf)
+    climate = attractor_states(forcing, (members, len(mean)), np.random.default_rng(problem.seed))
+    rotation = mixing_rotation(members, np.random.default_rng(problem.seed))
+    return Fit(PerfectModel(forcing, basis.field(np.eye(codec.columns)), mean, noise, inflation, climate, rotation))
+
+
+METHODS = {
+    "auto": Method(_fit_auto, by_wavenumber, _BLEND_SETTINGS, whole_chain=True, nonlinear=True),
+    "landmark": Method(partial(_fit_diffusion, exact=False), separately, (*_BLEND_SETTINGS, *_FILTER_SETTINGS)),
+    "exact": Method(
+        partial(_fit_diffusion, exact=True),
+        separately,
+        (*_BLEND_SETTINGS, *_FILTER_SETTINGS, "neighbours"),
+        precheck=_refuse_long_exact,
+    ),
+    "linear": Method(partial(fit_blend, nonlinear=False), by_wavenumber, ("lags", "horizon"), whole_chain=True),
+    "lim": Method(lim.fit_lim, by_wavenumber, ("horizon",)),
+    "persistence": Method(unvalidated(naive.fit_persistence), together),
+    "climatology": Method(unvalidated(naive.fit_climatology), together),
+    "msm": Method(unvalidated(msm.fit_msm), separately, ("estimator",)),
+    "ar3": Method(unvalidated(ar3.fit_ar3), separately, ("estimator",), review=_warn_of_unstable_ar3),
+    "spekf": Method(unvalidated(spekf.fit_spekf), separately, ("estimator",)),
+    "perfect model": Method(
+        _fit_perfect, together, ("forcing", "members", "inflation", "observed_modes"), context=_ring
+    ),
+}

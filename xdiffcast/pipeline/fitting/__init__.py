@@ -1,0 +1,1 @@
+"""From a record to a model: transforms, experts, stack and calibration."""

@@ -1,0 +1,208 @@
+"""From a variable's hindcast to its calibration, which finishes its model."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import scipy.linalg
+
+from ...calibration.correlation import Correlation, variance_ratio
+from ...calibration.learning import HeldOutErrors, learn
+from ...calibration.recent import RecentErrors, steady_wander
+from ...calibration.spread import Calibration, Verified
+from ...calibration.trend import TrendError, learn_trend_error
+from ...core.arithmetic import ratio
+from ...core.seasons import NEARLY_TWO
+from ...core.series import LeadTable, complete_rows, take_rows
+from ...core.sharing import each
+from ...core.types import Array
+from ...experts.modes.protocol import side_by_side
+from ...reading.time_axis import TimeAxis
+from ...stats.splits import HeldOut
+from ..responding import ResponseStage, learn_response
+from ..state import VariableModel
+from .hindcast import FEWEST_ROWS, FieldHindcast, hindcast_modes, rows_to_score
+from .training import FittedGroup, TrainingSet
+from .variable import CellStage, TrainingVariable, leftover_of
+from .weighing import response_directions, weigh_cells, weigh_response
+
+# The correlation changes slowly with lead, and each costs a pass over the grid.
+_CORRELATION_LEADS = (1, 2, 4, 8, 16, 32, 64, 256)
+# As many rows go to the whole grid as this many values allow.
+_FIELD_VALUES, _FIELD_ROWS = 2**22, (200, 1000)
+# A change in the variance smaller than this is not worth a table.
+_NEGLIGIBLE = 0.02
+# A season's errors must have been seen this many times.
+_FEWEST_CYCLES = 3
+
+
+def _correlation(
+    training: TrainingSet,
+    variable: TrainingVariable,
+    columns: slice,
+    parts: list[HeldOut],
+    shrinkage: Array,
+    in_paths: bool,
+) -> Correlation | None:
+    """Each lead is taken from the last of the hindcasts ``parts`` that has it."""
+    codec, basis = variable.codec, variable.codec.basis
+    if basis.kind == "none":
+        return None
+    count = int(np.clip(_FIELD_VALUES // codec.grid.cells, *_FIELD_ROWS))
+    sources = {lead: (part, i) for part in parts for i, lead in enumerate(part.leads.tolist())}
+    leads = [lead for lead in _CORRELATION_LEADS if lead in sources]
+
+    def at(lead: int) -> Array:
+        modes, index = sources[lead]
+        used = np.flatnonzero(np.isin(modes.rows, training.folds.sample(modes.rows, count)))
+        errors = (
+            take_rows(training.track.values[:, columns], modes.rows[used] + modes.leads[index])
+            - modes.mean[used, index]
+        )
+        errors = (errors[complete_rows(errors)] / codec.climate.unit).astype(codec.precision)
+        if len(errors) < FEWEST_ROWS or len(basis) < 2:
+            return np.ones(codec.grid.cells, np.float32)
+        return variance_ratio(errors, codec.relative_noise * basis.column_noise, basis.field, basis.field_variance)
+
+    ratios = np.array(each(at, leads))
+    if np.abs(ratios * shrinkage - 1).max() < _NEGLIGIBLE:
+        return None
+    return Correlation(np.array(leads), ratios, shrinkage.astype(np.float32), in_paths)
+
+
+def _trend_error(training: TrainingSet, variable: TrainingVariable, columns: slice) -> TrendError | None:
+    codec, tracker = variable.codec, variable.tracker
+    if not codec.climate.cycles.trend.size or not codec.columns:
+        return None
+    series = (
+        training.track.values[:, columns]
+        / codec.climate.unit
+        * np.sqrt(codec.basis.importance.repeat(codec.basis.widths))
+    )
+    steps = training.steps[np.isfinite(series).any(axis=1)]
+    lag = (
+        np.inf
+        if tracker is None or tracker.drift is None
+        else (1 - tracker.drift.rule.slope) * tracker.drift.rule.steps
+    )
+    return learn_trend_error(series, variable.cell_variance, np.unique(steps), lag)
+
+
+def _analysis_variance(
+    training: TrainingSet, groups: list[FittedGroup], variable: TrainingVariable, columns: slice
+) -> Array:
+    """The forecasters' own variance at lead 0, by cell."""
+    if not variable.codec.noise:
+        return np.zeros(variable.codec.grid.cells)
+    rows = np.flatnonzero(np.isfinite(training.track.values[:, columns]).any(axis=1))[-4:]
+    parts = [fitted.group.hindcast(training.track, rows, np.zeros(1, int)) for fitted in groups]
+    variance = side_by_side([fitted.group.columns for fitted in groups], parts).variance[..., columns]
+    return variable.codec.field_variance(variance.mean(axis=0), "float64")[0]
+
+
+def _analysis_scale(model: VariableModel, cells: Array, analysis: Array, next_scale: float) -> float:
+    """The mode scale at lead 0.
+
+    A share of the error, equal to the filter's gain, is observation noise. That needs no calibration, and does not
+    shrink in new data. The rest is scaled as at lead 1.
+    """
+    codec, correlation = model.codec, model.calibration.correlation
+    if not codec.noise:
+        return 1.0
+    gain = min(1, float(ratio(analysis[cells].mean(), codec.relative_noise - codec.noise_left_out[cells].mean())))
+    return (1 - gain) * next_scale + gain / (1 if correlation is None else correlation.shrinkage[cells].mean())
+
+
+def _periods(axis: TimeAxis, steps: int) -> list[float]:
+    return [
+        p for p in (axis.steps_per_year, axis.steps_per_day) if p and p > NEARLY_TWO and steps >= _FEWEST_CYCLES * p
+    ]
+
+
+def _recent_errors(variable: TrainingVariable, far_share: LeadTable) -> RecentErrors:
+    """Its usual errors are those of training, raised for having been fitted; and so are those that it ended on."""
+    encoded, tracker = variable.encoded, variable.tracker
+    assert tracker is not None and tracker.cells is not None
+    terms = len(variable.codec.climate.coefficients) + np.array([[tracker.cells.coefficients.shape[1] / 2], [0]])
+    optimism = 1 + 2 * terms / len(variable.columns)
+    if tracker.end is not None and tracker.end.recent is not None:
+        tracker.end.recent = (tracker.end.recent * optimism).astype(np.float32)
+    usual = optimism * ratio(np.asarray(encoded.error_squares), np.asarray(encoded.error_count), 0)
+    probed = np.concatenate(encoded.probed_errors)
+    wander = np.column_stack([steady_wander(probed[:, kind], tracker.error_steps) for kind in range(2)])
+    return RecentErrors(usual.astype(np.float32), wander.astype(np.float32), far_share)
+
+
+def _join_and_verify(
+    model: VariableModel,
+    variable: TrainingVariable,
+    stage: CellStage,
+    hindcast: FieldHindcast,
+    analysis: Array,
+    axis: TimeAxis,
+    driven: ResponseStage | None,
+) -> VariableModel:
+    calibration, cells, noise = model.calibration, stage.sites.cells, variable.codec.relative_noise
+    leftover = calibration.leftover.variance
+    observation = ratio(leftover, leftover + np.maximum(variable.codec.noise_left_out, 0.05 * noise)).astype(np.float32)
+    joining, report = weigh_cells(hindcast, len(variable.columns), not leftover.any())
+    dates = hindcast.folds.dates[hindcast.modes.rows]
+    response = None if driven is None else weigh_response(driven, hindcast, joining)
+
+    def errors() -> Iterator[HeldOutErrors]:
+        for index, part in enumerate(hindcast):
+            lead = np.array([part.lead])
+            own = part.own if calibration.correlation is None else part.own * calibration.correlation.at(lead)[:, cells]
+            pull = hindcast.pull_of_cells(part, joining)
+            miss = part.miss - pull
+            if driven and response and index < min(len(driven.held_out), len(response.validated)):
+                directions, lost = response_directions(driven, index, part, pull)
+                miss = miss - np.tensordot(response.weights[index], directions, 1)
+                miss /= np.sqrt(1 + lost * (response.widening[index] - 1))
+            elif response and response.is_forced and response.weights[-1].any():
+                return  # the response goes on as at its last lead, and so must the spread
+            yield HeldOutErrors(part.lead, part.valid, dates + part.lead, part.known, miss, own)
+
+    span = None
+    if isinstance(hindcast.patterns, np.ndarray) and leftover.any():
+        span = scipy.linalg.orth(hindcast.patterns.T)
+    learnt = learn(errors(), leftover[cells], noise, span, _periods(axis, len(variable.columns)))
+    first = _analysis_scale(model, cells, analysis, learnt.mode_scale[0])
+    every = np.append(0, learnt.leads)
+    verified = Verified(
+        every,
+        np.vstack([np.ones(len(cells), np.float32), learnt.gain]),
+        np.append(np.float32(1), learnt.leftover_scale),
+        stage.sites.site_of,
+        observation,
+        learnt.seasons,
+        _recent_errors(variable, learnt.far_share),
+        learnt.skew,
+    )
+    calibration = replace(
+        calibration, mode_scale=LeadTable(every, np.append(np.float32(first), learnt.mode_scale)), verified=verified
+    )
+    return replace(model, calibration=calibration, joining=joining, report=report, response=response)
+
+
+def finish_variable(
+    training: TrainingSet, groups: list[FittedGroup], variable: TrainingVariable, columns: slice, nonlinear: bool
+) -> VariableModel:
+    (leftover, shrinkage), stage = leftover_of(variable), variable.stage
+    model = VariableModel(
+        variable.codec, Calibration(leftover, trend=_trend_error(training, variable, columns)), variable.tracker
+    )
+    if not variable.codec.columns:
+        return replace(model, tracker=None)
+    modes = hindcast_modes(training, groups, columns, _FIELD_ROWS[1] if stage is None else rows_to_score(stage))
+    in_paths = all(fitted.group.forecaster.resamples_history for fitted in groups)
+    later = [HeldOut(g.later.rows, g.later.leads, g.later.mean[..., columns], None) for g in groups if g.later]
+    model.calibration.correlation = _correlation(training, variable, columns, [modes, *later], shrinkage, in_paths)
+    if stage is None:
+        return model
+    hindcast = FieldHindcast(variable, stage, training.folds, modes)
+    driven = learn_response(training, variable, hindcast.rows, nonlinear) if training.outside else None
+    for source, gain in (driven.gains if driven else {}).items():
+        training.outside[source][0].gain += gain / len(training.variables)
+    analysis = _analysis_variance(training, groups, variable, columns)
+    return _join_and_verify(model, variable, stage, hindcast, analysis, training.axis, driven)

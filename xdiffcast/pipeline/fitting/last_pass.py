@@ -1,0 +1,160 @@
+"""The last pass over a training record: it is tracked, and becomes mode columns and sums by cell."""
+
+from dataclasses import dataclass, replace
+from itertools import islice
+from operator import add, itemgetter
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.arithmetic import evenly, has_nan
+from ...core.compiled import compiled
+from ...core.sizes import Weighed
+from ...core.types import Array
+from ...reading.source import Block, Source
+from ...runtime import parallel, scheduler
+from ...runtime.progress import bar
+from ...transforms.codec import FieldCodec
+from ..tracking import Memory, Tracker
+
+# With n snapshots, the leftover's part in the variance of an area mean is known to within (2 / n) ** 0.5.
+_SNAPSHOT_VALUES, _SNAPSHOTS = 2**20, (48, 256)
+# Cells whose whole series are kept, for statistics that are pooled; and times at which the slow drift is kept.
+_PROBES, _CHECKPOINTS = 64, 8
+# Blocks are tracked one after another, and a scheduler that was given them all would read far ahead and hoard them.
+_BLOCKS_PER_WORKER = 6
+MOST_KEPT = 2 * 10**7
+"""A model keeps a record of up to this many values, from which terciles take their edges."""
+
+
+@dataclass
+class Sample:
+    """Where the last pass keeps more than sums."""
+
+    snapshots: Array
+    checkpoints: Array
+    """Steps, as are ``snapshots``."""
+    probes: Array
+    """Cells."""
+
+    @classmethod
+    def of(cls, source: Source, codec: FieldCodec) -> "Sample":
+        steps, live = source.steps, np.flatnonzero(codec.climate.varying)
+        snapshots = -(-int(np.clip(_SNAPSHOT_VALUES // codec.grid.cells, *_SNAPSHOTS)) // len(source.members))
+        checkpoints = steps[np.linspace(0, len(steps) - 1, _CHECKPOINTS).astype(int)]
+        return cls(steps[evenly(len(steps), snapshots)], checkpoints, live[evenly(len(live), _PROBES)])
+
+
+@dataclass
+class Encoded(Weighed):
+    """Some steps of a record. Sums are by cell; lists are joined in time."""
+
+    columns: list[Array]
+    count: Array
+    squares: Array
+    left_out: Array
+    snapshots: list[Array]
+    probed: list[Array]
+    """The leftover at the probes."""
+    checkpoints: list[Memory]
+    error_squares: Array | float
+    error_count: Array | float
+    probed_errors: list[Array]
+    values: list[Array]
+    """The record as it came, if it is small enough to keep."""
+    holes: list[Array]
+    """Where values are missing, if the modes are the whole of a periodic field."""
+
+    def __add__(self, other: "Encoded") -> "Encoded":
+        return Encoded(*map(add, vars(self).values(), vars(other).values()))
+
+
+@compiled(fastmath={"contract"})
+def _add_squares(departures: Array, fitted: Array, sums: Array) -> None:
+    """Add to the count, the squares and the squared residuals of each cell. ``fitted`` becomes the residuals."""
+    count, squares, left_out = sums[0], sums[1], sums[2]
+    for row in range(len(departures)):
+        line, residual = departures[row], fitted[row]
+        for i in range(len(line)):
+            value = line[i]
+            residual[i], known = value - residual[i], value == value
+            count[i] += 1 if known else 0
+            squares[i] += value * value if known else 0
+            left_out[i] += residual[i] * residual[i] if known else 0
+
+
+def _summarise(departures: Array, steps: Array, codec: FieldCodec, sample: Sample) -> Encoded:
+    columns, holes = codec.project(departures), [np.isnan(departures)] if codec.is_complete else []
+    if has_nan(departures):
+        departures = np.where(codec.climate.varying, departures, 0)
+        departures[np.isnan(columns).any(axis=1) & (codec.basis.kind != "none")] = np.nan
+    residual, sums = codec.field(np.nan_to_num(columns), codec.precision), np.zeros((3, codec.grid.cells))
+    _add_squares(np.ascontiguousarray(departures), residual := np.ascontiguousarray(residual), sums)
+    count, squares, left_out = sums[0], *(sums[1:] * codec.climate.varying)
+    snapshots = (residual[np.isin(steps, sample.snapshots)] * codec.climate.varying).astype("f4")
+    return Encoded(
+        [columns],
+        count,
+        squares,
+        left_out,
+        [snapshots],
+        [residual[:, sample.probes].astype("f4")],
+        [],
+        0.0,
+        0.0,
+        [],
+        [],
+        holes,
+    )
+
+
+class _Read(NamedTuple):
+    anomalies: Array
+    steps: Array
+    values: list[Array]
+
+
+def _read(block: Block, codec: FieldCodec, keep: bool) -> _Read:
+    return _Read(
+        codec.anomalies(block), block.steps, [block.values if block.original is None else block.original] * keep
+    )
+
+
+def _encode(
+    tracker: Tracker | None, before: Memory | None, read: _Read, codec: FieldCodec, sample: Sample
+) -> tuple[Encoded, Memory | None]:
+    """One task, so that the departures never pass from worker to worker."""
+    if tracker is None:
+        return replace(_summarise(read.anomalies, read.steps, codec, sample), values=read.values), None
+    before = before or tracker.fresh(read.steps[0], codec.grid.cells)
+    followed = tracker.follow(before, read.anomalies, read.steps, sample.checkpoints, sample.probes)
+    encoded = _summarise(followed.departures, read.steps, codec, sample)
+    encoded.values, encoded.checkpoints = read.values, [followed.wanted]
+    if followed.errors is not None:
+        encoded.error_squares, encoded.error_count = followed.errors.sums
+        encoded.probed_errors = [followed.errors.probed]
+    return encoded, followed.after
+
+
+def encode_training(source: Source, codec: FieldCodec, tracker: Tracker | None) -> tuple[Encoded, Memory | None]:
+    """The record, and the memory at its end."""
+    call, share = parallel.caller(source.lazy)
+    shared_codec, shared_tracker, sample = share(codec), share(tracker), Sample.of(source, codec)
+    reads = source.through(_read, codec, source.field.size <= MOST_KEPT)
+    at_once = _BLOCKS_PER_WORKER * scheduler.workers() if source.lazy else 1
+    total: Encoded | None = None
+    memory = None
+    with bar(None, f"reading {codec.name}", source.lazy and source.progress) as meter:
+        while batch := list(islice(reads, at_once)):
+            parts, before = [], share(memory)
+            for rows, read in batch:
+                both = call(
+                    _encode, shared_tracker, before if rows.start and tracker else None, read, shared_codec, sample
+                )
+                parts.append(call(itemgetter(0), both))
+                before = call(itemgetter(1), both)
+            encoded, memory = parallel.read(parallel.together(parallel.fold(parts), before)) if source.lazy else both
+            total = encoded if total is None else total + encoded
+            meter.update(len(batch))
+    assert total is not None
+    return total, memory

@@ -1,0 +1,124 @@
+"""Reading a training record, and turning it into what the forecasters are fitted to."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ...core.checks import by_variable
+from ...core.series import Track
+from ...core.types import Array, warn
+from ...experts.modes.protocol import Group, Problem
+from ...reading.layout import Layout
+from ...reading.record import Record
+from ...reading.source import Source
+from ...reading.time_axis import TimeAxis
+from ...stats.splits import LONGEST_LEAD, Folds, HeldOut
+from ...transforms.codec import FieldCodec
+from ...transforms.decomposition import grid_for, learn_codec
+from ..exogenous import OutsideInput
+from ..recipe import Recipe
+from ..state import Mode, list_modes
+from .variable import TrainingVariable, learn_variable
+
+# No lead or memory spans a gap this long, so the track need hold no more of one.
+_LONGEST_GAP = 4 * LONGEST_LEAD
+
+
+@dataclass
+class FittedGroup:
+    group: Group
+    held_out: HeldOut | None
+    later: HeldOut | None = None
+    """For a group that is judged on part of the record: over all of it, at the leads that it leaves to the modes."""
+
+
+@dataclass
+class TrainingSet:
+    """A training record as mode columns."""
+
+    layout: Layout
+    axis: TimeAxis
+    variables: list[TrainingVariable]
+    track: Track
+    """Members follow one another, with a gap that no lead can span."""
+    steps: Array
+    """Of each of its rows."""
+    folds: Folds
+    members: int
+    stamps: Array
+    seed: int
+    outside: list[tuple[OutsideInput, Record]] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.codecs = [variable.codec for variable in self.variables]
+        self.modes = list_modes(self.codecs)
+        self.noise = np.concatenate([(codec.noise or 0.0) * codec.basis.column_noise for codec in self.codecs])
+        self.importance = np.concatenate(
+            [(c.basis.importance / ((c.variance or 1) * c.climate.unit**2)).repeat(c.basis.widths) for c in self.codecs]
+        )
+
+    def problem(self, modes: Sequence[Mode]) -> Problem:
+        columns, widths = columns_of(modes), np.array([len(mode.columns) for mode in modes])
+        seed = int(np.random.SeedSequence([self.seed, modes[0].number]).generate_state(1)[0])
+        return Problem(
+            self.track.columns(columns), self.noise[columns], widths, self.importance[columns], self.folds, seed
+        )
+
+
+def columns_of(modes: Sequence[Mode]) -> Array:
+    return np.concatenate([mode.columns for mode in modes])
+
+
+def _warn_of_large_noise(codec: FieldCodec) -> None:
+    if codec.relative_noise > 1.2 * codec.variance > 0:
+        warn(
+            f"noise_variance={codec.noise:g} exceeds the variance of {codec.name!r} itself "
+            f"({codec.variance * codec.climate.unit**2:.3g}). It is a variance, in the variable's units squared."
+        )
+
+
+def prepare(
+    recipe: Recipe,
+    record: Record,
+    whole_chain: bool,
+    precheck: Callable[[int], Any],
+    progress: bool | None,
+    forced: bool = False,
+) -> TrainingSet:
+    """``precheck`` may refuse the number of steps before any of the data is read."""
+    layout, axis = record.layout, record.axis
+    noises, options = by_variable(recipe.noise_variance, list(record.fields)), recipe.encoding
+    options.check_periodic({dim for sizes in layout.sizes.values() for dim in sizes})
+    sources = [
+        Source(values, grid_for(values, list(layout.sizes[name]), options), record.steps, progress)
+        for name, values in record.fields.items()
+    ]
+    members = len(sources[0].members)
+    precheck(members * len(record.steps))
+    limits = recipe.limits_by_variable(list(record.fields), whole_chain)
+    codecs, observed = zip(
+        *(learn_codec(s, axis, options, noises[n], limits[n], forced) for s, n in zip(sources, record.fields))
+    )
+    sources = [replace(source, warp=codec.bounds) for source, codec in zip(sources, codecs)]
+
+    own_rows = np.minimum(np.diff(record.steps, prepend=0), _LONGEST_GAP).cumsum()
+    length = int(own_rows[-1]) + 1 + LONGEST_LEAD * (members > 1)
+    rows = (length * np.arange(members)[:, None] + own_rows).ravel()
+    present = np.zeros(members * length, bool)
+    present[rows] = np.any(observed, axis=0)
+    folds, drift = Folds.cut(present, members), recipe.drift if whole_chain else recipe.drift is True
+    variables = [learn_variable(*pair, axis, folds, rows, drift, whole_chain) for pair in zip(sources, codecs)]
+    for variable in variables:
+        _warn_of_large_noise(variable.codec)
+
+    values = np.full((members * length, sum(codec.columns for codec in codecs)), np.nan)
+    values[rows] = np.hstack([variable.columns for variable in variables])
+    before = np.searchsorted(own_rows, np.arange(length), side="right") - 1
+    steps = np.tile(np.arange(length) + (record.steps - own_rows)[before], members)
+    track = Track(values, 0, axis.season(steps))
+    if all(codec.is_complete for codec in codecs):
+        track.points = np.full_like(values, np.nan)
+        track.points[rows] = np.hstack([variable.points for variable in variables])
+    return TrainingSet(layout, axis, variables, track, steps, folds, members, record.stamps, recipe.seed)

@@ -1,0 +1,202 @@
+"""Running the forecasters over blocks of inits, in memory or lazily."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ...core.arithmetic import blocks
+from ...core.series import Track
+from ...core.sharing import each
+from ...core.types import Array
+from ...experts.modes.protocol import Group, ModeForecast, side_by_side
+from ...runtime import parallel, scheduler
+from ...runtime.arrays import lazy_array
+from ..exogenous import Known
+from ..state import ModelState
+from ..tracking import Tracker
+from .decoding import Decoder, decoders_of, require_room
+from .labels import as_forecast
+from .observations import EncodedObservations, recall
+from .predictions import with_draws
+from .product import Request
+
+# Values that are held at once: of modes, eagerly and in one task; of a lazy result's chunk; and of one thread's tile.
+_MODE_VALUES, _LAZY_MODE_VALUES, _FIELD_VALUES, _TILE_VALUES = 2**24, 2**21, 2**21, 2**18
+# In one block, so that a long hindcast still shows its progress.
+_MOST_INITS = 10_000
+
+Outputs = list[dict[str, Any]]
+"""For each variable, its parts."""
+
+
+def _predict(group: Group, track: Track, steps: Array, request: Request) -> ModeForecast:
+    forecaster, track = request.tailor(group), track.columns(group.columns)
+    results = []
+    for part in blocks(len(steps), max(64, forecaster.inits_at_once)):
+        results.append(request.from_states(group, forecaster.states(track, steps[part] - track.start), steps[part]))
+    joined = ModeForecast.join(results, 0)
+    if not all(np.isfinite(part).all() for part in vars(joined).values() if part is not None):
+        raise ValueError("the forecast is not finite. Check the observations for absurd values.")
+    return joined
+
+
+def gather(columns: list[Array], inits: int, request: Request, *results: ModeForecast) -> ModeForecast:
+    """The groups' results side by side; a model whose variables are all constant has none."""
+    if results:
+        return side_by_side(columns, results)
+    nothing, draws = np.zeros((inits, len(request.steps), 0)), request.draws
+    return ModeForecast(nothing, nothing, paths=np.zeros((inits, len(request.steps), draws, 0)) if draws else None)
+
+
+def init_blocks(observed: EncodedObservations, size: int) -> Iterator[slice]:
+    """Runs of at most ``size`` inits, cut further where they lie so far apart that the track would be long."""
+    steps, first = observed.steps, 0
+    longest = max(size, _MODE_VALUES // max(observed.model.columns, 1) // (16 if observed.lazy else 1))
+    while first < len(steps):
+        stop = min(first + size, int(np.searchsorted(steps, steps[first] + longest)))
+        yield slice(first, stop)
+        first = stop
+
+
+def _values_per_init(model: ModelState, request: Request) -> int:
+    return len(request.steps) * max(model.columns, 1) * max(request.draws, 1)
+
+
+def predict(observed: EncodedObservations, request: Request, progress: bool | None) -> xr.Dataset:
+    request = with_draws(request, observed.model)
+    observed.outside.require_forcing(observed.times, observed.steps, request.reach, observed.model.axis)
+    for group in observed.model.groups:
+        request.tailor(group)
+    decoders = decoders_of(observed.model, request)
+    outputs = _lazily(observed, request, decoders) if observed.lazy else _eagerly(observed, request, decoders, progress)
+    return as_forecast(observed.model, decoders, outputs, observed.times, observed.steps)
+
+
+def _eagerly(
+    observed: EncodedObservations, request: Request, decoders: list[Decoder], progress: bool | None
+) -> Outputs:
+    model, leading = observed.model, (len(observed.steps), len(request.leads))
+    require_room(decoders, len(observed.steps))
+    outputs = [
+        {suffix: np.empty((*leading, *d.shape(suffix)), part.dtype or d.dtype) for suffix, part in d.parts.items()}
+        for d in decoders
+    ]
+    shared, columns = [parallel.share(group) for group in model.groups], [group.columns for group in model.groups]
+    for inits in init_blocks(observed, int(np.clip(_MODE_VALUES // _values_per_init(model, request), 1, _MOST_INITS))):
+        steps, track = observed.steps[inits], parallel.share(observed.track(inits))
+        # With fewer groups than cores, the inits are shared out instead.
+        ways = max(1, min(scheduler.workers() // max(len(shared), 1), len(steps) // 50))
+        parts = list(blocks(len(steps), math.ceil(len(steps) / ways)))
+        calls = [
+            (parallel.labelled(group.label, _predict), node, track, steps[part], request)
+            for part in parts
+            for group, node in zip(model.groups, shared)
+        ]
+        done = parallel.run(calls, "forecasting", progress)
+        for part in parts:
+            modes = gather(columns, len(steps[part]), request, *done[: len(shared)])
+            del done[: len(shared)]
+            outside = observed.outside.at(steps[part], request.reach, False)
+            for decoder, arrays in zip(decoders, outputs):
+                _decode_into(
+                    {key: array[inits][part] for key, array in arrays.items()},
+                    decoder,
+                    observed,
+                    modes,
+                    outside,
+                    steps[part],
+                )
+    return outputs
+
+
+def _decode_into(
+    arrays: dict[str, Array],
+    decoder: Decoder,
+    observed: EncodedObservations,
+    modes: ModeForecast,
+    outside: Known | None,
+    steps: Array,
+) -> None:
+    every_lead = slice(0, len(decoder.request.leads))
+
+    def decode(batch: slice) -> None:
+        known, size = observed.memory(decoder.number, steps[batch]), batch.stop - batch.start
+        for rows in blocks(size, _TILE_VALUES // (every_lead.stop * decoder.values_per_field)):
+            inits = slice(batch.start + rows.start, batch.start + rows.stop)
+            for suffix, field in decoder.decode(
+                modes, known and known.rows(rows), outside, steps, inits, every_lead
+            ).items():
+                arrays[suffix][inits] = field
+
+    rows = min(
+        _FIELD_VALUES // 2 // decoder.variable.codec.grid.cells, max(50, -(-len(steps) // scheduler.local_threads()))
+    )
+    each(decode, blocks(len(steps), rows))
+
+
+def _lightened(decoder: Decoder) -> Decoder:
+    """Without the tracker, which is on the cluster already, or the leftover's patterns, unless paths are drawn."""
+    calibration = decoder.variable.calibration
+    if not decoder.request.draws:
+        calibration = replace(calibration, leftover=replace(calibration.leftover, patterns=None))
+    return replace(decoder, variable=replace(decoder.variable, tracker=None, calibration=calibration))
+
+
+def _decode(
+    decoder: Decoder,
+    tracker: Tracker | None,
+    modes: ModeForecast,
+    past: list[Any],
+    outside: Known | None,
+    steps: Array,
+    inits: slice,
+    span: slice,
+) -> dict[str, Array]:
+    """The memory is as large as the result. As tasks of their own, all memories would be made first, and spilled."""
+    decoder = replace(decoder, variable=replace(decoder.variable, tracker=tracker))
+    known = None if tracker is None else recall(tracker, past, steps[inits])
+    return decoder.decode(modes, known, outside, steps, inits, span)
+
+
+def _lazily(observed: EncodedObservations, request: Request, decoders: list[Decoder]) -> Outputs:
+    model = observed.model
+    shared, columns = [parallel.share(group) for group in model.groups], [group.columns for group in model.groups]
+    shared_decoders = [parallel.share(_lightened(decoder)) for decoder in decoders]
+    size = min(
+        int(np.clip(observed.chunk, 256, _MOST_INITS)), max(1, _LAZY_MODE_VALUES // _values_per_init(model, request))
+    )
+    # Zarr needs equal chunks, which whole tiles in every block give without a rechunk.
+    size -= size % min(decoder.tiles(size, _FIELD_VALUES)[0][0].stop for decoder in decoders)
+    tiles: list[list[list[Any]]] = [[] for _ in decoders]
+    heights: list[list[int]] = [[] for _ in decoders]
+    for inits in init_blocks(observed, size):
+        steps, track = observed.steps[inits], observed.track(inits)
+        parts = [
+            parallel.task(parallel.labelled(group.label, _predict), node, track, steps, request)
+            for group, node in zip(model.groups, shared)
+        ]
+        modes = parallel.task(gather, columns, len(steps), request, *parts)
+        outside = observed.outside.at(steps, request.reach, True)
+        for decoder, node, rows, sizes in zip(decoders, shared_decoders, tiles, heights):
+            init_tiles, lead_tiles = decoder.tiles(len(steps), _FIELD_VALUES)
+            tracker = observed.variables[decoder.number].tracker
+            for tile in init_tiles:
+                past = observed.blocks_at(decoder.number, steps[tile]) if decoder.variable.tracker else []
+                rows.append(
+                    [parallel.task(_decode, node, tracker, modes, past, outside, steps, tile, s) for s in lead_tiles]
+                )
+                sizes.append(tile.stop - tile.start)
+    outputs: Outputs = []
+    for decoder, rows, sizes in zip(decoders, tiles, heights):
+        widths = [tile.stop - tile.start for tile in decoder.tiles(1, _FIELD_VALUES)[1]]
+        outputs.append({})
+        for suffix in decoder.parts:
+            chunks = [sizes, widths, *[[length] for length in decoder.shape(suffix)]]
+            outputs[-1][suffix] = lazy_array(
+                rows, chunks, decoder.parts[suffix].dtype or decoder.dtype, suffix
+            ).rechunk({0: max(sizes)})
+    return outputs

@@ -1,0 +1,298 @@
+"""Observations as mode columns and memories, and the steps of them from which forecasts start."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+
+from ...core.series import Track
+from ...core.types import Array, warn
+from ...reading.outside import ROLES, read_outside_like
+from ...reading.record import Record, read_observations
+from ...reading.source import Block, Source
+from ...reading.stamps import Times
+from ...reading.time_axis import TimeAxis
+from ...reading.unwrapping import as_dataset
+from ...runtime import parallel
+from ...transforms.codec import FieldCodec
+from ...transforms.findings import MASK_STEPS, Findings, check_mask
+from ..exogenous import OutsideValues
+from ..state import ModelState, VariableModel, column_slices
+from ..tracking import Memory, Tracker
+from .inits import choose_inits
+
+# Each chunk of a lazy result replays its block from the start. A memory is as large as a dozen steps, though.
+_REPLAYED_VALUES, _REPLAYED_STEPS = 2**20, 12
+# Observations that overlap training by this many steps bring most of the history that they need.
+_OWN_HISTORY = 24
+
+
+@dataclass
+class Piece:
+    """Some columns at some steps."""
+
+    steps: Array
+    columns: slice
+    values: Array
+    findings: Findings = field(default_factory=Findings)
+    points: Array | None = None
+
+    def part(self, rows: Array | slice, columns: slice) -> "Piece":
+        """Of a piece that has all the columns."""
+        points = None if self.points is None else self.points[rows, columns]
+        return Piece(self.steps[rows], columns, self.values[rows, columns], points=points)
+
+
+def assemble(first: int, stop: int, columns: int, axis: TimeAxis, *pieces: Piece) -> Track:
+    """The track of steps ``first`` to ``stop``, missing wherever no piece covers it."""
+    values = np.full((stop - first, columns), np.nan)
+    points = values.copy() if any(piece.points is not None for piece in pieces) else None
+    for piece in pieces:
+        rows = slice(*np.searchsorted(piece.steps, [first, stop]))
+        values[piece.steps[rows] - first, piece.columns] = piece.values[rows]
+        if points is not None and piece.points is not None:
+            points[piece.steps[rows] - first, piece.columns] = piece.points[rows]
+    return Track(values, first, axis.season(np.arange(first, stop)), points)
+
+
+@dataclass
+class EncodedBlock:
+    """For lazy observations, all but the steps are tasks."""
+
+    steps: Array
+    piece: Any
+    before: Any = None
+    anomalies: Any = None
+    """With the memory ``before`` them, these give the memory at any of the steps."""
+
+
+@dataclass
+class EncodedVariable:
+    parts: list[EncodedBlock]
+    tracker: Any = None
+    after: Any = None
+    lazy: bool = False
+
+
+def _piece(
+    codec: FieldCodec,
+    departures: Array,
+    steps: Array,
+    columns: slice,
+    findings: Findings,
+    limits: Array,
+    with_points: bool,
+) -> Piece:
+    values = codec.project(departures)
+    return Piece(
+        steps,
+        columns,
+        values,
+        findings.with_columns(values, limits),
+        departures * codec.climate.unit if with_points else None,
+    )
+
+
+def _reported(piece: Piece, name: str, _checked: None) -> Piece:
+    piece.findings.report(name)
+    return piece
+
+
+def _anomalies(source: Source, codec: Any, lazy: bool, recalled: Array | None) -> Iterator[tuple[Array, Any, Any]]:
+    """The steps, anomalies and findings of each block. Those that lazy tasks replay to ``recalled`` steps are short."""
+    call, shortest = parallel.caller(lazy)[0], max(_REPLAYED_VALUES // source.grid.cells, _REPLAYED_STEPS)
+    for rows, block in source.blocks(lazy):
+        steps, anomalies = source.steps[rows], call(FieldCodec.anomalies, codec, block)
+        findings = call(Findings.of, block, codec)
+        if not lazy or recalled is None or len(steps) <= shortest or not np.isin(steps, recalled).any():
+            yield steps, anomalies, findings
+            continue
+        for part in np.array_split(np.arange(len(steps)), -(-len(steps) // shortest)):
+            yield steps[part], call(np.take, anomalies, part, 0), findings if part[0] == 0 else Findings()
+
+
+def _source(codec: FieldCodec, record: Record) -> Source:
+    return Source(record.fields[codec.name], codec.grid, record.steps, warp=codec.bounds, learnt=codec.screen)
+
+
+def encode_variable(
+    model: ModelState, number: int, record: Record, before: Memory | None, lazy: bool, inits: Array | None = None
+) -> EncodedVariable:
+    """All that the ascending steps ``inits`` depend on; by default all of the record. ``before`` is its history."""
+    variable, columns = model.variables[number], column_slices(model.codecs)[number]
+    codec, tracker, limits = variable.codec, variable.tracker, model.limits[:, columns]
+    whole = _source(codec, record)
+    # The modes have a short memory; what is tracked has no end to it.
+    first = 0 if inits is None or tracker is not None else np.searchsorted(record.steps, inits[0] - model.memory)
+    source = whole.rows(first, len(record.steps) if inits is None else np.searchsorted(record.steps, inits[-1]) + 1)
+    lazy = lazy and source.lazy
+    call, share = parallel.caller(lazy)
+    shared, encoded = share(codec), EncodedVariable([], tracker and share(tracker), share(before), lazy)
+    if tracker is not None and before is None:
+        encoded.after = call(Tracker.fresh, encoded.tracker, record.steps[0], codec.grid.cells)
+    checked = call(check_mask, whole.opening(MASK_STEPS, lazy), shared) if len(record.steps) >= MASK_STEPS else None
+    for steps, anomalies, findings in _anomalies(source, shared, lazy, None if tracker is None else inits):
+        departures = anomalies
+        encoded.parts.append(part := EncodedBlock(steps, None))
+        if tracker is not None:
+            if inits is not None and np.isin(steps, inits).any():
+                part.before, part.anomalies = encoded.after, anomalies
+            followed = call(Tracker.follow, encoded.tracker, encoded.after, anomalies, steps)
+            encoded.after, departures = call(attrgetter("after"), followed), call(attrgetter("departures"), followed)
+        part.piece = call(_piece, shared, departures, steps, columns, findings, limits, model.uses_points)
+        if lazy:
+            part.piece = call(_reported, part.piece, codec.name, checked)
+    if not lazy:
+        sum((part.piece.findings for part in encoded.parts), Findings()).report(codec.name)
+    return encoded
+
+
+def recall(tracker: Tracker, blocks: list[list[Any]], wanted: Array) -> Memory:
+    """The memory at some steps, from what ``EncodedObservations.blocks_at`` gives."""
+    found = []
+    for before, anomalies, steps in blocks:
+        rows = slice(np.searchsorted(steps, wanted[-1], side="right"))
+        found.append(tracker.follow(before, anomalies[rows], steps[rows], wanted).wanted)
+    return Memory.join(found)
+
+
+@dataclass
+class EncodedObservations:
+    """Observations that fit a model, and the inits chosen among them."""
+
+    model: ModelState
+    times: Times
+    steps: Array
+    """Of the inits, as are ``times``."""
+    history: list[EncodedBlock]
+    """The end of the training record, if the observations follow on from it."""
+    outside: OutsideValues
+    variables: list[EncodedVariable] = field(default_factory=list)
+    lazy: bool = False
+    chunk: int = 0
+    """The observations' own chunk length in time."""
+
+    def track(self, inits: slice) -> Any:
+        """All of the modes that some inits may depend on: a Track, or for lazy observations a task that makes one."""
+        steps, parts = self.steps[inits], [*(part for v in self.variables for part in v.parts), *self.history]
+        first, stop = int(steps[0]) - self.model.memory, int(steps[-1]) + 1
+        needed = [part.piece for part in parts if part.steps[0] < stop and part.steps[-1] >= first]
+        return parallel.caller(self.lazy)[0](assemble, first, stop, self.model.columns, self.model.axis, *needed)
+
+    def blocks_at(self, number: int, steps: Array) -> list[list[Any]]:
+        """For each block that holds some of these inits: the memory before it, its anomalies and its steps."""
+        parts = self.variables[number].parts
+        return [
+            [part.before, part.anomalies, part.steps]
+            for part in parts
+            if part.steps[0] <= steps[-1] and part.steps[-1] >= steps[0] and np.isin(steps, part.steps).any()
+        ]
+
+    def memory(self, number: int, steps: Array) -> Any:
+        """One variable's Memory at some of the inits, or a task that makes it; None if it has no tracker."""
+        if (tracker := self.model.variables[number].tracker) is None or not self.variables:
+            return tracker and tracker.end
+        return parallel.caller(self.lazy)[0](
+            recall, self.variables[number].tracker, self.blocks_at(number, steps), steps
+        )
+
+
+def read_for(model: ModelState, data: Any, what: str = "the observations") -> Record:
+    return read_observations(data, model.layout, model.axis, what, model.recipe.time)
+
+
+def _history(model: ModelState) -> list[EncodedBlock]:
+    if (tail := model.tail) is None:
+        return []
+    steps = np.arange(tail.start, tail.start + len(tail))
+    return [EncodedBlock(steps, Piece(steps, slice(None), tail.values, points=tail.points))]
+
+
+def _tail_if_repeated(variable: VariableModel, tail: Piece, columns: slice, last: Block, first: int) -> Piece:
+    """Its columns of the tail, if ``last`` has the values that ended training. The observations begin at ``first``."""
+    codec, end = variable.codec, variable.tracker and variable.tracker.end
+    found = codec.anomalies(last)
+    found, known = (found, end.observed) if end else (codec.project(found), tail.values[-1:, columns])
+    same = last.steps[0] == tail.steps[-1] and np.allclose(found, known, rtol=1e-4, atol=1e-5, equal_nan=True)
+    if not same and tail.steps[-1] - first < _OWN_HISTORY:
+        warn(
+            f"The observations begin just before the end of training, and {codec.name!r} differs from what it was "
+            "there, so they are taken for another run and have no history. If they are a revision, pass more of them."
+        )
+    # The drift at the repeated steps is known only to the training record.
+    kept = (tail.steps < (np.inf if end and end.drift is not None else first)) & same
+    return tail.part(kept, columns)
+
+
+def _history_if_same_run(model: ModelState, record: Record) -> list[EncodedBlock]:
+    """Observations that overlap the training period may be of another run, for which its end is no history."""
+    (whole,), (call, share), blocks = _history(model), parallel.caller(record.lazy), []
+    first = max(whole.steps[0], model.axis.locate(model.period[:1])[0][0])
+    if not first < record.steps[0] <= whole.steps[-1] < record.steps[-1]:
+        return []
+    row, tail = int(np.searchsorted(record.steps, whole.steps[-1])), whole.piece
+    for variable, columns in zip(model.variables, column_slices(model.codecs)):
+        source = _source(variable.codec, record).rows(row, row + 1)
+        ((_, last),) = source.blocks(record.lazy and source.lazy)
+        piece = call(_tail_if_repeated, share(variable), share(tail), columns, last, record.steps[0])
+        blocks.append(EncodedBlock(tail.steps, piece))
+    return blocks
+
+
+def read_outside_for(model: ModelState, obs: Any, predictors: Any, forcing: Any) -> list[Record | None]:
+    """A record for each of the model's inputs that is given. One that was in the record is looked for there."""
+    records = []
+    for role, given in zip(ROLES, (predictors, forcing)):
+        inputs = [one for one in model.outside if one.role == role]
+        layouts, among = [one.layout for one in inputs], [] if obs is None or not inputs else as_dataset(obs).data_vars
+        named = [one.codec.name for one in inputs if one.in_record and one.codec.name in among]
+        pairs = zip(*(read_outside_like(source, role, obs, layouts, model.axis) for source in (given, named)))
+        records += [passed.filled_from(observed) if passed else observed for passed, observed in pairs]
+    return records
+
+
+def encode_record(
+    model: ModelState, record: Record, chosen: Array, outside: list[Record | None]
+) -> EncodedObservations:
+    """``chosen`` are the positions of the inits."""
+    history = _history(model)
+    overlaps, variables = bool(history) and record.steps[0] <= history[0].steps[-1], []
+    for number, variable in enumerate(model.variables):
+        before = variable.tracker.end if history and not overlaps and variable.tracker is not None else None
+        variables.append(encode_variable(model, number, record, before, record.lazy, record.steps[chosen]))
+    if overlaps:
+        history = _history_if_same_run(model, record)
+    chunk = max((max(field.chunks[0]) for field in record.fields.values() if field.chunks), default=0)
+    return EncodedObservations(
+        model,
+        record.times.rows(chosen),
+        record.steps[chosen],
+        history,
+        OutsideValues(model.outside).given(outside, record.lazy),
+        variables,
+        record.lazy,
+        chunk,
+    )
+
+
+def encode_observations(
+    model: ModelState, obs: Any, inits: Any, predictors: Any = None, forcing: Any = None
+) -> EncodedObservations:
+    outside = read_outside_for(model, obs, predictors, forcing)
+    if obs is not None:
+        record = read_for(model, obs)
+        return encode_record(model, record, choose_inits(record.times, inits, model.axis), outside)
+    if not (history := _history(model)):
+        raise ValueError(
+            "This model was fitted on several members, so its training record has no single end. "
+            "Pass observations, as in model.forecast(ds.isel(member=0), leads=...)."
+        )
+    stamps = model.period[1:]
+    labels = model.axis.labelled("time", stamps, {}).values
+    times = Times(model.layout.time, stamps, np.zeros(1, int), labels, clock=model.axis.clock)
+    choose_inits(times, inits, model.axis)
+    return EncodedObservations(
+        model, times, history[0].steps[-1:], history, OutsideValues(model.outside).given(outside, False)
+    )

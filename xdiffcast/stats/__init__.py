@@ -1,0 +1,1 @@
+"""Ridge regression, splits, shrinkage, stacking and distributions. Plain arrays only."""

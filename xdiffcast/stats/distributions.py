@@ -1,0 +1,139 @@
+"""Distributions of each element of an array, known by their quantiles."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from ..core.arithmetic import ratio
+from ..core.types import Array
+
+# Within two deviations, a standardised normal sample's sorted values stray from their expected ones by a mean square
+# that seldom passes this over its size.
+_NORMAL_SCATTER = 1.5
+# Any number gives exact marginals; more only make the cells' sampling noise less alike.
+_MIXED_FIELDS = 64
+
+
+class Distribution(ABC):
+    @abstractmethod
+    def at(self, scores: Array | float) -> Array:
+        """The quantiles whose standard normal scores these are."""
+
+    @abstractmethod
+    def cdf(self, values: Array) -> Array:
+        """The probability of these or less."""
+
+    def quantile(self, level: float) -> Array:
+        return self.at(float(ndtri(level)))
+
+
+def skewed(scores: Array | float, bend: Array) -> Array:
+    """A lognormal variable of mean 0 and variance 1, from a normal one. Its skewness is about three times ``bend``."""
+    bend = np.where(np.abs(bend) < 1e-3, np.float32(1e-3), bend)
+    return np.expm1(bend * scores - bend**2 / 2) / (np.sign(bend) * np.sqrt(np.expm1(bend**2)))
+
+
+def _step(probability: Array, values: Array, centre: Array, spread: Array) -> Array:
+    """Where there is no spread, all the probability is at the centre."""
+    return np.where(spread == 0, np.heaviside(values - centre, 1), probability)
+
+
+@dataclass
+class Skewed(Distribution):
+    """Normal, or lognormal if it has a ``bend``."""
+
+    mean: Array
+    deviation: Array
+    bend: Array | None = None
+
+    def at(self, scores: Array | float) -> Array:
+        return self.mean + self.deviation * (scores if self.bend is None else skewed(scores, self.bend))
+
+    def cdf(self, values: Array) -> Array:
+        scores = (values - self.mean) / np.where(self.deviation == 0, 1, self.deviation)
+        if self.bend is not None:
+            bend = np.where(np.abs(self.bend) < 1e-3, 1e-3, self.bend)
+            scores = (
+                np.log(np.maximum(1 + scores * np.sign(bend) * np.sqrt(np.expm1(bend**2)), 1e-30)) / bend + bend / 2
+            )
+        return _step(ndtr(scores), values, self.mean, self.deviation)
+
+
+def _segment(values: Array, index: Array) -> tuple[Array, Array]:
+    """The entries ``index`` and ``index + 1`` along the last axis."""
+    shape = np.broadcast_shapes(values.shape[:-1], index.shape)
+    values, index = np.broadcast_to(values, (*shape, values.shape[-1])), np.broadcast_to(index, shape)[..., None]
+    return np.take_along_axis(values, index, -1)[..., 0], np.take_along_axis(values, index + 1, -1)[..., 0]
+
+
+def look_up(knots: Array, values: Array, scores: Array) -> Array:
+    """The line through ``values`` (..., knot) at ``scores``, carried on past its ends."""
+    index = np.clip(np.searchsorted(knots, scores) - 1, 0, len(knots) - 2)
+    low, high = _segment(values, index)
+    return low + (high - low) * (scores - knots[index]) / np.diff(knots)[index]
+
+
+def score_of(knots: Array, values: Array, found: Array) -> Array:
+    """The inverse: the highest score at which the line is no more than ``found``."""
+    index = np.clip((values <= found[..., None]).sum(axis=-1) - 1, 0, len(knots) - 2)
+    low, high = _segment(values, index)
+    share = np.where(high > low, (found - low) / np.where(high > low, high - low, 1), np.where(found < low, -1e3, 1e3))
+    return np.where(np.isnan(found + low), np.nan, knots[index] + share * np.diff(knots)[index])
+
+
+@dataclass
+class Tabled(Distribution):
+    """A normal score of some centre and spread, passed through a rising line and clipped to the limits."""
+
+    knots: Array
+    values: Array
+    """(..., knot)"""
+    centre: Array
+    spread: Array
+    limits: tuple[float, float] = (-np.inf, np.inf)
+
+    @classmethod
+    def of_sample(cls, ordered: Array, limits: tuple[float, float] = (-np.inf, np.inf)) -> "Tabled":
+        """From equally likely values, sorted along the last axis."""
+        return cls(normal_scores(ordered.shape[-1]), ordered, np.zeros(()), np.ones(()), limits)
+
+    def at(self, scores: Array | float) -> Array:
+        return np.clip(look_up(self.knots, self.values, np.asarray(self.centre + self.spread * scores)), *self.limits)
+
+    def cdf(self, values: Array) -> Array:
+        scores = (score_of(self.knots, self.values, values) - self.centre) / np.where(self.spread == 0, 1, self.spread)
+        below = ndtr(scores) if self.spread.all() else _step(ndtr(scores), values, self.at(0.0), self.spread)
+        return np.where(
+            np.isnan(below), np.nan, np.where(values >= self.limits[1], 1, below * (values >= self.limits[0]))
+        )
+
+
+def normal_scores(count: int) -> Array:
+    return ndtri((np.arange(count) + 0.5) / count)
+
+
+def normal_ranked_like(sample: Array, rng: np.random.Generator) -> Array:
+    """Standard normal draws (lead, draw, cell), independent along the middle axis, in the rank order of the sample.
+
+    They are random sums of the sample's own fields, so their sampling noise is as smooth as those are.
+    """
+    fields = sample[:, :_MIXED_FIELDS]
+    fields = ratio(fields, np.linalg.norm(fields, axis=1, keepdims=True), 0)
+    draws = rng.standard_normal((sample.shape[1], fields.shape[1]), np.float32) @ fields
+    order, draws = (np.ascontiguousarray(part.swapaxes(1, 2)) for part in (sample, draws))
+    np.put_along_axis(draws, order.argsort(axis=2), np.sort(draws, axis=2), axis=2)
+    return draws.swapaxes(1, 2)
+
+
+def shaped_like(sample: Array, mean: Array, deviation: Array) -> Tabled:
+    """With this mean and deviation, and the shape of a sample (..., draw) as far as that is not noise."""
+    normal, ordered = normal_scores(sample.shape[-1]), np.sort(sample, axis=-1).astype(float)
+    ordered -= ordered.mean(axis=-1, keepdims=True)
+    departure = ratio(ordered, ordered.std(axis=-1, keepdims=True), 0) - normal
+    # The few draws in each tail are the noisiest, and would hide a shape that the rest make clear.
+    evidence = np.square(departure[..., np.abs(normal) < 2]).mean(axis=-1, keepdims=True) * len(normal)
+    shape = normal + np.maximum(1 - _NORMAL_SCATTER / (evidence + 1e-300), 0) * departure
+    shape /= shape.std(axis=-1, keepdims=True) + 1e-300
+    return Tabled.of_sample(mean[..., None] + deviation[..., None] * shape)

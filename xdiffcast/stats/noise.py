@@ -1,0 +1,52 @@
+"""Observation noise, and random paths."""
+
+import numpy as np
+import scipy.special
+
+from ..core.types import Array
+
+# If the stated noise explains nearly all of an error, this share is still counted as real.
+_LEAST_ERROR_SHARE = 0.02
+# A cell's or a season's variance is taken to differ from what is expected by about half, until the errors show more.
+_PRIOR_VARIANCE = 0.25
+
+
+def of_truth(mean_square: Array | float, noise: Array | float) -> Array:
+    """A mean square against noisy observations, as one against the truth."""
+    return np.maximum(mean_square - noise, _LEAST_ERROR_SHARE * mean_square)
+
+
+def positive_mean(estimate: Array | float, deviation: Array | float) -> Array:
+    """The mean of a normal distribution that is cut off at zero."""
+    scaled = estimate / (np.sqrt(2) * deviation + 1e-100)
+    return np.maximum(estimate + deviation * np.sqrt(2 / np.pi) / scipy.special.erfcx(-scaled), 0)
+
+
+def expected_of_truth(squares: float, noise: float, count: int) -> float:
+    """A sum of ``count`` squared errors against the truth: its posterior mean, knowing only that it is positive."""
+    if not noise:
+        return squares
+    mean = positive_mean(squares - noise * count, noise * np.sqrt(2 * count))
+    return float(np.clip(mean, of_truth(squares, noise * count), squares))
+
+
+def scatter(variance: Array | float, noise: Array, count: Array | float) -> Array:
+    """What Gaussian noise, once taken off, adds to the sampling variance of the mean of ``count`` squared errors."""
+    return (2 * noise**2 + 4 * noise * variance) / np.maximum(count, 1)
+
+
+def blur(variance: Array, noise: Array | float, count: Array | float) -> Array:
+    """The same, relative to the square of their ``variance``."""
+    return scatter(1.0, noise / (variance + 1e-30 + 1e-6 * noise), count)
+
+
+def through_noise(found: Array, expected: Array, blurred: Array) -> Array:
+    """The posterior mean of squared errors that were ``found`` with that blur. Without noise, they are as found."""
+    return found + blurred / (blurred + _PRIOR_VARIANCE) * (expected - found)
+
+
+def redden(white: Array, correlations: Array) -> Array:
+    """Turn white noise (lead, ...) in place into unit-variance noise whose successive leads correlate so."""
+    for index, memory in enumerate(correlations):
+        white[index + 1] = memory * white[index] + np.sqrt(1 - memory**2) * white[index + 1]
+    return white

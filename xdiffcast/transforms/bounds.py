@@ -1,0 +1,165 @@
+"""A variable with limits: the space in which it is regressed, and the way back to a distribution within them."""
+
+from typing import Annotated, Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from ..core.saved import derived, saved
+from ..core.types import Array
+from ..stats.distributions import Tabled, look_up, score_of
+from .latent import matching_centre
+
+SCORES, ROOT, VALUES = 0.0, 0.5, 1.0
+# Errors may grow past the climatology's, but the table says nothing of values very far beyond the record's.
+_WIDEST = 1.5
+
+
+def _tail_mean(score: Array) -> Array:
+    """E max(z - score, 0) for a standard normal z."""
+    return np.exp(-(score**2) / 2) / np.sqrt(2 * np.pi) - score * ndtr(-score)
+
+
+@saved("bounds")
+class Bounds:
+    """The variable is a normal score passed through its climatological quantiles, and clipped to its limits.
+
+    A forecast moves and narrows the score. With no skill it leaves it standard, which gives the climatology itself.
+    """
+
+    low: float
+    high: float
+    """Infinite where there is no limit."""
+    rounding: float
+    """Values up to this far beyond a limit count as at it."""
+    year: float
+    """In steps; 1 if the quantiles have no seasons."""
+    knots: Annotated[Array, "knot"]
+    """Evenly spaced scores."""
+    quantiles: Annotated[Array, "_ cell knot"]
+    """By phase of the year. They rise strictly and run on past the limits, which they cross at the right share."""
+    space: float
+    """What is regressed: the score, the root of the distance from the lower limit, or the value."""
+    blur: float = 0.0
+    """So do values this far inside one: as far as the record's own rounding was seen to reach."""
+    noisy: bool = False
+    """Observations may then lie beyond the limits, and are left there."""
+    widest: float = _WIDEST
+
+    def consistent(self) -> bool:
+        even = (
+            len(self.knots) > 1
+            and np.allclose(np.diff(self.knots), self.knots[1] - self.knots[0])
+            and self.knots[1] > self.knots[0]
+        )
+        return bool(even) and self.low < self.high and self.year > 0 and self.space in (SCORES, ROOT, VALUES)
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return float(self.low), float(self.high)
+
+    @derived
+    def tables(self) -> Array:
+        return np.ascontiguousarray(self.quantiles.reshape(-1, len(self.knots)), float)
+
+    def rows(self, steps: Array) -> Array:
+        """(..., cell): each step's and cell's row of ``tables``."""
+        phases, cells = self.quantiles.shape[:2]
+        return (np.floor(steps % self.year / self.year * phases + 0.5).astype(int) % phases)[
+            ..., None
+        ] * cells + np.arange(cells)
+
+    @derived
+    def _ends(self) -> Array:
+        """(row, 4): the scores at which each table reaches the limits, and the limits."""
+        ones = np.ones(len(self.tables))
+        scores = [
+            limit * ones if np.isinf(limit) else score_of(self.knots, self.tables, limit * ones)
+            for limit in self.limits
+        ]
+        return np.column_stack([*scores, self.low * ones, self.high * ones])
+
+    @derived
+    def _offsets(self) -> Array:
+        """The mean of each row's clipped score, which is taken out so that every season has a mean of zero."""
+        lowest, highest = np.clip(self._ends[:, :2], -30, 30).T
+        return _tail_mean(-lowest) - _tail_mean(highest)
+
+    def outside(self, values: Array) -> int:
+        return (
+            0 if self.noisy else int(((values < self.low - self.rounding) | (values > self.high + self.rounding)).sum())
+        )
+
+    def at_limits(self, values: Array) -> Array:
+        """With those that are beyond a limit, or at it but for rounding, exactly at it."""
+        return np.where(
+            values <= self.low + self.blur, self.low, np.where(values >= self.high - self.blur, self.high, values)
+        )
+
+    def __call__(self, values: Array, steps: Array) -> Array:
+        """Values (step, cell) in the space of the regression."""
+        if self.noisy:
+            return values
+        values = self.at_limits(values)
+        if self.space != SCORES:
+            return values if self.space == VALUES else np.sqrt(values - self.low)
+        scores, rows = np.empty(values.shape), self.rows(steps)
+        for first in np.unique(rows[:, 0]):
+            alike, tables = rows[:, 0] == first, slice(first, first + values.shape[1])
+            scores[alike] = score_of(self.knots, self.tables[tables], values[alike]) - self._offsets[tables]
+        return scores
+
+    @derived
+    def _climate(self) -> tuple[Array, Array]:
+        """Of the regressed quantity in each row: its variance, and the share of that which is linear in the score."""
+        nodes = np.linspace(-4, 4, 41)
+        weights = np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum()
+        scores = np.clip(nodes, self._ends[:, :1], self._ends[:, 1:2])
+        quantity = scores
+        if self.space != SCORES:
+            quantity = np.clip(look_up(self.knots, self.tables[:, None], nodes), *self.limits)
+            quantity = np.sqrt(quantity - self.low) if self.space == ROOT else quantity
+        quantity = quantity - (quantity @ weights)[:, None]
+        variance = quantity**2 @ weights + 1e-300
+        return variance, (quantity @ (weights * nodes)) ** 2 / variance
+
+    def latent(self, mean: Array, deviation: Array, steps: Array) -> tuple[Array, Array, Array]:
+        """The rows, centres and spreads of the scores, from a forecast (..., cell) of the regressed quantity.
+
+        If a forecast explains a share r of the score's variance, it explains a1 r + a2 r^2 + ... of the quantity's
+        (Mehler's formula), and the terms after the first are taken as one.
+        """
+        rows = self.rows(steps)
+        variance, linear = (part[rows] for part in self._climate)
+        left = np.minimum(deviation.astype(float) ** 2, self.widest**2 * variance) / variance
+        explained = np.ones_like(left)
+        for _ in range(6):  # Newton's method
+            excess = linear * explained + (1 - linear) * explained**2.5 - np.maximum(1 - left, 0)
+            explained = np.clip(explained - excess / (linear + 2.5 * (1 - linear) * explained**1.5 + 1e-9), 0, 1)
+        spread = np.sqrt(np.where(left > 1, left, (1 - explained) * (left > 0)))
+        target = mean + self._offsets[rows] if self.space == SCORES else mean
+        centre = matching_centre(self.knots, self.tables, rows, self._ends, self.space, target, spread)
+        if (certain := spread == 0).any():  # rounding must not turn an observed dry day into a trace of rain
+            ends: dict[float, Any] = {
+                SCORES: np.moveaxis(self._ends[rows, :2], -1, 0),
+                ROOT: (0, np.inf),
+                VALUES: self.limits,
+            }
+            for sign, end in zip((-1, 1), ends[self.space]):
+                centre += sign * (certain & (sign * (end - target) < 1e-5 * np.sqrt(variance)))
+        return rows, centre, spread
+
+    def distribution(self, rows: Array, centre: Array, spread: Array) -> Tabled:
+        return Tabled(self.knots, self.tables[rows], centre, spread, self.limits)
+
+    def describe(self) -> str:
+        span = (
+            f"at least {self.low:g}"
+            if np.isinf(self.high)
+            else f"at most {self.high:g}"
+            if np.isinf(self.low)
+            else f"{self.low:g} to {self.high:g}"
+        )
+        return (
+            f"limits: {span}, regressed as {({SCORES: 'normal scores', ROOT: 'roots', VALUES: 'values'})[self.space]}"
+        )

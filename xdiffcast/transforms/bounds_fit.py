@@ -1,0 +1,144 @@
+"""Learning a variable's limits, and the space in which it is best regressed."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..core.arithmetic import evenly, ratio
+from ..core.seasons import NEARLY_TWO, season_bins
+from ..core.sharing import each
+from ..core.types import Array
+from ..reading.source import Block, Source, add_each
+from ..reading.time_axis import TimeAxis
+from ..stats.running import running_mean
+from .bounds import ROOT, SCORES, VALUES, Bounds
+from .limits import NONE, Extremes, as_limits, find_limits, is_a_pile
+from .quantile_tables import FEWEST_VALUES, KNOTS, SHORTEST_SEASON, climatological_quantiles
+
+# The quantiles come from a sample that fits in memory.
+_SAMPLE_VALUES = 2 * 10**7
+# Below this the seasons are as good as alike, and tables of their own would only add noise.
+_LEAST_SEASONAL_SHIFT = 0.02
+# Choosing among three spaces takes only a sample, at the leads that have skill.
+_JUDGING_CELLS, _JUDGING_ROWS, _JUDGING_LEADS = 32, 600, (1, 3)
+# The judge cannot see that scores treat dry and wet seasons alike, which helps with amounts; nor that they bend the
+# straight relations between a fraction's cells, which hurts.
+_FAVOUR, _HANDICAP_BETWEEN_LIMITS = 0.985, 1.05
+
+
+def _crps(bounds: Bounds, values: Array, steps: Array, seen: Array) -> float:
+    """Of a pooled regression on each cell's own past, in the bounds' space, at the rows that it has not ``seen``."""
+    quantity, phase = bounds(values, steps), bounds.rows(steps)[:, 0]
+    alike = (phase == np.unique(phase)[:, None]).astype(float)
+
+    def by_season(series: Array) -> Array:
+        return alike.T @ ratio((alike * seen) @ np.nan_to_num(series), (alike * seen) @ np.isfinite(series), np.nan)
+
+    normal, variability = by_season(quantity), np.nanstd(values, axis=0)
+    size = np.sqrt(np.nanmean((quantity - normal) ** 2, axis=0)) + 1e-300
+    anomalies, total = (quantity - normal) / size, 0.0
+    means = (running_mean(anomalies, n, np.zeros(len(size)), np.ones(len(steps))) for n in (3, 16))
+    features = np.nan_to_num(np.stack([anomalies, *means], axis=-1))
+    for lead in _JUDGING_LEADS:
+        valid = lead + np.flatnonzero(steps[lead:] - steps[:-lead] == lead)
+        fitted, scored = valid[seen[valid]], valid[~seen[valid]]
+        if not (fitted.size and scored.size):
+            continue
+        x, y = features[fitted - lead].reshape(-1, features.shape[2]), np.nan_to_num(anomalies[fitted]).ravel()
+        forecast, scored = np.full(values.shape, np.nan), scored[evenly(len(scored), _JUDGING_ROWS)]
+        forecast[valid] = features[valid - lead] @ np.linalg.lstsq(x, y, rcond=1e-8)[0] * size + normal[valid]
+        deviation = np.sqrt(by_season((quantity - forecast) ** 2))
+        distribution = bounds.distribution(*bounds.latent(forecast[scored], deviation[scored], steps[scored]))
+        for level in np.arange(0.05, 1, 0.1):
+            # A quiet cell counts for more than its errors' size, but not as much as a lively one.
+            miss = (values[scored] - distribution.quantile(level)) / (variability + variability.mean())
+            total += np.nansum(np.maximum(level * miss, (level - 1) * miss))
+    return total
+
+
+def _best_space(bounds: Bounds, values: Array, steps: Array) -> float:
+    """Judged on the last third, with quantiles from the rest: scores would flatter the values that define them."""
+    seen = steps < np.quantile(steps, 2 / 3)
+    usable = np.nansum(np.abs(np.diff(values[seen], axis=0)), axis=0) > 0
+    if not usable.any():
+        return VALUES
+    values = bounds.at_limits(values[:, usable])
+    bounds = replace(bounds, quantiles=climatological_quantiles(values[seen], steps[seen], bounds.limits, bounds.year))
+    spaces = [SCORES, VALUES] + [ROOT] * bool(np.isfinite(bounds.low) and np.isinf(bounds.high))
+    losses = np.array(each(lambda space: _crps(replace(bounds, space=space), values, steps, seen), spaces))
+    losses[0] *= _HANDICAP_BETWEEN_LIMITS if np.isfinite(bounds.limits).all() else _FAVOUR
+    if bounds.year > 1 and len(steps) * max(SHORTEST_SEASON, 1 / bounds.year) < 0.7 * FEWEST_VALUES:
+        losses[0] = np.inf  # quantiles that pool unlike seasons leave a jagged cycle in the scores
+    return spaces[int(losses.argmin())]
+
+
+def _seasonal_shift(series: Array, steps: Array, year: float) -> float:
+    """How far the seasons' shares above each quartile stray from the year's, in the cell and quartile where most."""
+    bins = season_bins(steps, year, min(round(year), 12))
+    member = (bins == np.unique(bins)[:, None]).astype(float)
+    above = series > np.nanquantile(series, [0.25, 0.5, 0.75], axis=0)[:, None]
+    return float(np.nanstd(ratio(member @ above, member @ np.isfinite(series), np.nan), axis=1).max())
+
+
+def _gather(block: Block, steps: Array, cells: Array) -> tuple[list[Array], list[Array], list[Array]]:
+    chosen = np.isin(block.steps, steps)
+    return [block.values[chosen]], [block.steps[chosen]], [block.values[:, cells]]
+
+
+def learn_bounds(
+    source: Source,
+    axis: TimeAxis,
+    asked: Any,
+    extremes: Extremes,
+    varying: Array,
+    noisy: bool,
+    forced: bool,
+    seasonal: bool | str,
+) -> Bounds | None:
+    """``asked`` is "auto", or the user's limits. Declared noise keeps the regression in the variable's units."""
+    name, rounding = str(source.field.name), extremes.rounding
+    stated, piled = (
+        find_limits(name, source.field.attrs, extremes) if asked == "auto" else (as_limits(name, asked), NONE)
+    )
+    if stated == piled == NONE:
+        return None
+    if not noisy and (extremes.low < stated[0] - rounding or extremes.high > stated[1] + rounding):
+        raise ValueError(
+            f"{name!r} runs from {extremes.low:g} to {extremes.high:g}, outside limits={asked!r}. Widen the limits, or "
+            f"clip it first: ds[{name!r}].clip{tuple(end if np.isfinite(end) else None for end in stated)!r}."
+        )
+    members, live = len(source.members), np.flatnonzero(varying)
+    kept = source.steps[
+        evenly(len(source.steps), max(_SAMPLE_VALUES // source.grid.cells // members, 2 * FEWEST_VALUES))
+    ]
+    judged = live[evenly(len(live), _JUDGING_CELLS)]
+    sample, steps, series = map(np.concatenate, source.fold(_gather, kept, judged, merge=add_each))
+    low, high = (
+        end
+        if np.isinf(limit)
+        and np.isfinite(end)
+        and is_a_pile(sample[evenly(len(sample), 2000)][:, live[evenly(len(live), 500)]], end, rounding)
+        else limit
+        for limit, end in zip(stated, piled)
+    )
+    if (low, high) == NONE:
+        return None
+    year = axis.steps_per_year or 1.0
+    if not (seasonal and year > NEARLY_TWO and np.ptp(source.steps) >= NEARLY_TWO * year) or (
+        seasonal == "auto" and _seasonal_shift(series, np.tile(source.steps, members), year) < _LEAST_SEASONAL_SHIFT
+    ):
+        year = 1.0
+    misses = [miss for miss in (abs(extremes.low - low), abs(extremes.high - high)) if miss <= rounding]
+    bounds = Bounds(
+        low, high, rounding, year, KNOTS, np.zeros((1, 1, len(KNOTS))), VALUES, 2 * max(misses, default=0.0)
+    )
+    bounds.quantiles = climatological_quantiles(bounds(sample, steps), steps, bounds.limits, year)
+    if noisy:
+        return replace(bounds, noisy=True)
+    if forced and np.isinf(high):  # water adds up alike in every season, which scores would hide
+        return replace(bounds, space=ROOT)
+    return replace(
+        bounds,
+        space=_best_space(bounds, series, np.tile(source.steps, members)),
+    )

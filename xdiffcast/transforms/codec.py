@@ -1,0 +1,162 @@
+"""One variable's way between its grid and its modes."""
+
+import dataclasses
+import math
+from typing import Annotated
+
+import numpy as np
+
+from ..core.arithmetic import has_nan
+from ..core.saved import saved
+from ..core.types import Array
+from ..reading.grid import Grid
+from ..reading.screening import Screen
+from ..reading.source import Block
+from .basis import Basis
+from .bounds import SCORES, Bounds
+from .climatology import Climate
+from .holes import MOST_MISSING, Coverage, Infill
+
+# No cell's share of a variance pattern is taken to be less than this much of the largest.
+_LEAST_PATTERN = 0.01
+
+
+def gaps_in(anomalies: Array, climate: Climate, most_missing: float) -> Array:
+    """Which steps lack too many cells to be projected."""
+    if not has_nan(anomalies):
+        return np.zeros(len(anomalies), bool)
+    return np.asarray(np.isnan(anomalies).sum(axis=1) > most_missing * climate.varying.sum())
+
+
+@saved("codec")
+class FieldCodec:
+    """Values become anomalies, in the climate's unit; anomalies become columns, in the variable's own."""
+
+    name: str
+    grid: Grid
+    climate: Climate
+    basis: Basis
+    precision: str
+    """The dtype in which fields are transformed: single only for very large records."""
+    noise: float | None
+    """The observation error variance at one cell."""
+    shares: Annotated[Array, "mode"]
+    """Each mode's share of the area-weighted variance."""
+    variance: float
+    """That variance, in the climate's unit squared."""
+    seen_seasons: Annotated[Array, "bool: _"] | None = None
+    """The parts of the year that training saw, if it did not see all."""
+    bounds: Bounds | None = None
+    """If it has limits, all else here is of the quantity that is regressed in its place."""
+    least_pattern: float = _LEAST_PATTERN
+    screen: Screen = dataclasses.field(default_factory=Screen)
+    most_missing: float = MOST_MISSING
+    """A step that lacks a larger share of the cells is a gap."""
+    infill: Infill | None = None
+    coverage: list[Coverage] = dataclasses.field(default_factory=list)
+    """Where some cells were never seen in a part of the year or of the day."""
+
+    def dims(self) -> dict[str, float]:
+        return {
+            "cell": self.grid.cells,
+            "mode": self.basis.wave.size,
+            "row": self.grid.cells / math.prod(self.basis.shape),
+        }
+
+    def consistent(self) -> bool:
+        live = np.flatnonzero(self.climate.varying)
+        return self.precision in ("float32", "float64") and (
+            self.infill is None or np.array_equal(self.infill.cells, live)
+        )
+
+    @property
+    def columns(self) -> int:
+        return int(self.basis.widths.sum())
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether its modes hold all of a periodic field."""
+        return bool(self.basis.shape) and self.columns == self.grid.cells
+
+    @property
+    def seasonal(self) -> bool:
+        return bool(self.climate.cycles.frequencies.size) or (
+            self.bounds is not None and self.bounds.space == SCORES and self.bounds.year > 1
+        )
+
+    @property
+    def relative_noise(self) -> float:
+        return (self.noise or 0.0) / self.climate.unit**2
+
+    @property
+    def noise_left_out(self) -> Array:
+        """By cell: the part of that which lies outside the modes."""
+        if not self.noise:
+            return np.zeros(self.grid.cells)
+        return self.relative_noise * (1 - self.basis.field_variance(self.basis.column_noise[None])[0])
+
+    def anomalies(self, block: Block) -> Array:
+        anomalies = self.climate.anomalies(block.values, block.steps, self.precision)
+        if self.coverage:  # there is no climate for a value to depart from
+            anomalies[self.unseen(block.steps) & self.climate.varying] = np.nan
+        return anomalies
+
+    def unseen(self, steps: Array) -> Array:
+        """(..., cell), or (..., 1) if all cells were seen at all times of the year and of the day."""
+        return np.any(
+            [coverage.unseen(steps) for coverage in self.coverage] or [np.zeros((*steps.shape, 1), bool)], axis=0
+        )
+
+    def values(self, anomalies: Array, steps: Array) -> Array:
+        """The inverse, in place, for anomalies (..., cell) valid at ``steps`` (...)."""
+        anomalies *= self.climate.unit
+        normal = self.climate.at(steps.ravel(), anomalies.dtype)
+        anomalies += normal.reshape(anomalies.shape) if len(normal) == steps.size else normal[0]
+        return anomalies
+
+    @property
+    def _leaves_out_the_rest(self) -> bool:
+        """Whether the modes are blind to every cell that does not vary."""
+        return bool(self.climate.varying.reshape(len(self.basis.live), -1)[self.basis.live].all())
+
+    def project(self, anomalies: Array) -> Array:
+        """Columns (step, column), NaN in gaps."""
+        anomalies = (
+            anomalies
+            if self._leaves_out_the_rest and not has_nan(anomalies)
+            else np.where(self.climate.varying, anomalies, 0)
+        )
+        if self.basis.kind == "none" or not has_nan(anomalies):
+            coefficients = self.basis.project(anomalies)
+        else:
+            gaps = gaps_in(anomalies, self.climate, self.most_missing)
+            anomalies[gaps] = 0
+            coefficients = self.basis.project_with_holes(
+                anomalies if self.infill is None else self.infill.fill(anomalies)
+            )
+            coefficients[gaps] = np.nan
+        return self.basis.to_columns(coefficients).astype(float) * self.climate.unit
+
+    def _flat(self, columns: Array, power: int, dtype: str) -> Array:
+        return (columns.reshape(math.prod(columns.shape[:-1]), -1) / self.climate.unit**power).astype(dtype)
+
+    def field(self, columns: Array, dtype: str) -> Array:
+        """The inverse: columns (..., column) as anomalies (..., cell)."""
+        anomalies = self.basis.field(self._flat(columns, 1, dtype))
+        if not self._leaves_out_the_rest:
+            anomalies *= self.climate.varying
+        return anomalies.reshape(*columns.shape[:-1], -1)
+
+    def field_variance(self, variances: Array, dtype: str, pattern: Array | None = None) -> Array:
+        """The same for the variances of uncorrelated columns.
+
+        ``pattern`` is the columns of a field in proportion to which the variance is spread along the periodic dims.
+        """
+        total = self.basis.field_variance(self._flat(variances, 2, dtype))
+        if pattern is not None and (self.basis.wave == 0).sum() == len(self.basis.weights):
+            rows = (len(total), len(self.basis.live), -1)
+            shares = self.basis.field(self._flat(pattern, 1, dtype)).reshape(rows)
+            shares = np.maximum(shares, self.least_pattern * shares.max(axis=2, keepdims=True) + 1e-30)
+            total = total.reshape(rows).mean(axis=2, keepdims=True) * shares / shares.mean(axis=2, keepdims=True)
+        total = total.reshape(*variances.shape[:-1], -1)
+        return total if self._leaves_out_the_rest else total * self.climate.varying

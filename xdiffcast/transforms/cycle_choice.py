@@ -1,0 +1,97 @@
+"""Which harmonics of the year and of the day, and whether a trend, a record shows."""
+
+import numpy as np
+
+from ..core.seasons import NEARLY_TWO
+from ..core.types import Array
+from ..reading.time_axis import TimeAxis
+from .climatology import Cycles
+
+# Six give each month its own mean, and four each three hours.
+_ANNUAL_HARMONICS = 6
+_DAILY_HARMONICS = 4
+# Terms are kept if they vary this many times more than the years' disagreement would by chance.
+_FIRST_EVIDENCE, _FURTHER_EVIDENCE = 6.0, 2.0
+# Anomalies from another base period keep a faint cycle, below this share of their range; it is left alone.
+_SMALLEST_ANNUAL = 0.015
+
+
+def possible_cycles(axis: TimeAxis, steps: Array, seasonal: bool | str, trend: bool | str) -> tuple[Cycles, list[int]]:
+    """Every term that the record could determine, and where the daily and the mixed frequencies begin."""
+    length = int(steps[-1] - steps[0] + 1)
+    needed = 1.0 if seasonal is True else NEARLY_TWO
+
+    def harmonics(period: float | None, most: int) -> list[float]:
+        if not seasonal or period is None or length < needed * period - 1:
+            return []
+        return [k / period for k in range(1, most + 1) if 2 * k <= period + 1e-6]
+
+    annual = harmonics(axis.steps_per_year, _ANNUAL_HARMONICS)
+    daily = harmonics(axis.steps_per_day, _DAILY_HARMONICS)
+    if seasonal is True and not annual + daily:
+        raise ValueError(
+            f"seasonal=True needs dates, several steps a year and a whole year (or day) of data; this record has "
+            f"{length} steps of {axis.describe()}. Pass seasonal=False, or give the time axis dates."
+        )
+    # The daily cycle's strength changes through the year.
+    mixed = [day + sign * annual[0] for day in daily[:2] for sign in (-1, 1)] if annual else []
+    line = np.array([steps.mean(), length / 2] if trend else [])
+    return Cycles(np.array(annual + daily + mixed), line), [len(annual), len(annual) + len(daily)]
+
+
+def solve_terms(gram: Array, cross: Array) -> Array:
+    # One season a year leaves some combinations of harmonics undetermined.
+    return np.linalg.pinv(gram, rcond=1e-10, hermitian=True) @ cross
+
+
+def select_terms(
+    cycles: Cycles,
+    bounds: list[int],
+    gram: Array,
+    cross: Array,
+    weights: Array,
+    ranges: Array,
+    seasonal: bool | str,
+    trend: bool | str,
+) -> tuple[Cycles, Array]:
+    """The terms on which independent parts of the record agree, and their positions among all terms.
+
+    ``gram`` and ``cross`` have the parts on their first axis, for values of order 1. Disagreement between parts
+    measures the sampling error of a term whatever the autocorrelation.
+    """
+    first = 1 + bool(cycles.trend.size)
+    total, total_cross = gram.sum(axis=0), cross.sum(axis=0)
+
+    def evidence(known: list[int], new: list[int], least: float = 1e-6) -> float:
+        regress = solve_terms(total[np.ix_(known, known)], total[np.ix_(known, new)])
+        terms, fresh = known + new, np.vstack([-regress, np.eye(len(new))])
+        fresh_gram = fresh.T @ total[np.ix_(terms, terms)] @ fresh
+        sizes, directions = np.linalg.eigh(fresh_gram)
+        fresh = fresh @ directions[:, sizes > 1e-9 * total[0, 0]] / np.sqrt(sizes[sizes > 1e-9 * total[0, 0]])
+        signal = fresh.T @ total_cross[terms]
+        residual = cross[:, terms] - gram[:, terms] @ solve_terms(total, total_cross)
+        parts = int((gram[:, 0, 0] > 0).sum())
+        noise = ((fresh.T @ residual) ** 2).sum(axis=(0, 1)) * parts / max(parts - 1, 1)
+        strength = (signal**2).sum(axis=0) @ weights
+        if strength <= least**2 * total[0, 0] * (ranges**2 @ weights) or parts < 2:
+            return 0.0
+        return float(strength / (noise @ weights + 1e-300))
+
+    kept = [0]
+    waves = list(range(first, len(total)))
+    if trend is True or (trend and evidence([0, *waves], [1]) > 2 * _FIRST_EVIDENCE):
+        kept.append(1)
+    chosen: list[int] = []
+    for family, least in zip(np.split(np.arange(len(cycles.frequencies)), bounds), (_SMALLEST_ANNUAL, 1e-6, 1e-6)):
+        terms = (first + 2 * family[:, None] + np.arange(2)).ravel().tolist()
+        steps = [(kept + terms[: 2 * i], terms[2 * i : 2 * i + 2]) for i in range(len(family))]
+        if seasonal is True or any(evidence(*step, least) > _FIRST_EVIDENCE for step in steps[:2]):
+            count = 1
+            for index, step in enumerate(steps):
+                # To bring in harmonics that showed nothing themselves, a higher one must be beyond doubt.
+                if evidence(*step) > (_FURTHER_EVIDENCE if index <= count else _FIRST_EVIDENCE):
+                    count = index + 1
+            chosen += family[:count].tolist()
+            kept += terms[: 2 * count]
+    line = cycles.trend if 1 in kept else cycles.trend[:0]
+    return Cycles(cycles.frequencies[chosen], line), np.array(kept)

@@ -1,0 +1,248 @@
+"""Learning a variable's modes: its climate and its basis."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..core.arithmetic import evenly, has_nan
+from ..core.seasons import NEARLY_TWO, season_bins
+from ..core.types import Array, warn
+from ..reading.coordinates import find_coordinate
+from ..reading.grid import Grid, read_grid
+from ..reading.record import FEWEST_STEPS
+from ..reading.source import Block, Source, add_each
+from ..reading.time_axis import TimeAxis
+from ..runtime import memory
+from ..stats.splits import LONGEST_LEAD
+from . import eof, fourier
+from .basis import Basis
+from .bounds_fit import learn_bounds
+from .climatology import Climate, seasons_seen
+from .codec import FieldCodec, gaps_in
+from .holes import (
+    MOST_BINS,
+    MOST_CELLS,
+    MOST_MISSING,
+    MOST_MISSING_IF_SCATTERED,
+    Coverage,
+    Infill,
+    learn_infill,
+    pair_sums,
+)
+from .mode_choice import ModeOptions, above_noise, choose_modes, eofs_to_compute
+from .noise_level import noise_variance
+from .survey import survey
+
+# A record of more values is transformed in single precision, and its modes are chosen on so many of its steps.
+_VERY_LARGE, _STEPS_FOR_MODES = 10**8, 1500
+# The noise is the same at every cell, so a few dozen fix it to within a few per cent.
+_NOISE_CELLS = 40
+
+
+def grid_for(field: xr.DataArray, dims: Sequence[str], options: ModeOptions) -> Grid:
+    grid = read_grid(field, dims, options.periodic if options.transform in ("auto", "fourier") else [])
+    if options.transform == "fourier" and dims and not grid.periodic:
+        longitude = find_coordinate(field, "longitude")
+        forced = [str(longitude.dims[0])] if longitude is not None and longitude.ndim == 1 else list(dims)
+        warn(
+            f"{field.name!r} has no periodic dim, so transform='fourier' wraps {forced} round, joining its edges. "
+            "Use transform='eof' for a regional grid, or name the periodic dims with periodic=[...]."
+        )
+        grid = read_grid(field, dims, forced)
+    return grid
+
+
+def full_basis(grid: Grid, varying: Array, transform: str) -> Basis:
+    """Every wave of every row that varies, without patterns."""
+    shape = grid.periodic_shape
+    rows = varying.reshape(-1, math.prod(shape))
+    if transform == "auto" and (rows.any(axis=1) != rows.all(axis=1)).any():
+        shape, rows = (), varying[:, None]  # land, whether masked or held constant
+    live = np.asarray(rows.any(axis=1))
+    weights = np.broadcast_to(grid.area, grid.shape).reshape(rows.shape).mean(axis=1)[live]
+    waves = len(fourier.waves(shape).real)
+    wave, rank = np.arange(waves).repeat(len(weights)), np.tile(np.arange(len(weights)), waves)
+    return Basis(shape, live, weights / (weights.sum() or 1), wave, rank, None, len(weights))
+
+
+def _most_missing(grid: Grid, climate: Climate) -> float:
+    scattered = grid.is_network or (climate.varying.any() and climate.gappy[climate.varying].all())
+    return MOST_MISSING_IF_SCATTERED if scattered else MOST_MISSING
+
+
+@dataclass
+class _Anomalies:
+    """How a block becomes anomalies without holes, before there are modes to fill them from."""
+
+    climate: Climate
+    dtype: str
+    infill: Infill | None
+    most_missing: float
+
+    def __call__(self, block: Block) -> Array:
+        anomalies = self.climate.anomalies(block.values, block.steps, self.dtype)
+        if has_nan(anomalies):
+            anomalies[gaps_in(anomalies, self.climate, self.most_missing)] = 0
+            anomalies = anomalies if self.infill is None else self.infill.fill(anomalies)
+            anomalies[np.isnan(anomalies)] = 0
+        anomalies *= self.climate.varying
+        return anomalies
+
+
+def _power(block: Block, anomalies: _Anomalies, basis: Basis) -> Array:
+    return (np.abs(basis.spectra(anomalies(block))) ** 2).sum(axis=0, dtype=float).T.ravel()
+
+
+def _covariance(block: Block, anomalies: _Anomalies, basis: Basis, probe: Array | None) -> tuple[Array, float]:
+    spectra = basis.spectra(anomalies(block)) * np.sqrt(basis.weights).astype(anomalies.dtype)[:, None]
+    widths = 2 - fourier.waves(basis.shape).real
+    return eof.covariance_times(spectra, probe), float((np.abs(spectra) ** 2).sum(axis=(0, 1), dtype=float) @ widths)
+
+
+def _with_patterns(source: Source, anomalies: _Anomalies, base: Basis, count: int) -> tuple[Basis, Array, float]:
+    """Up to ``count`` EOFs to each wave, each mode's share of the variance, and the total sum of squares."""
+    total = 0.0
+
+    def multiply(probe: Array | None) -> Array:
+        nonlocal total
+        product, total = source.fold(_covariance, anomalies, base, probe, merge=add_each)
+        return product
+
+    real = fourier.waves(base.shape).real
+    power, patterns = eof.leading_patterns(multiply, real, len(base.weights), count)
+    patterns = (patterns / np.sqrt(base.weights)[:, None]).swapaxes(1, 2).reshape(power.size, -1)
+    wave, rank = np.arange(len(real)).repeat(power.shape[1]), np.tile(np.arange(power.shape[1]), len(real))
+    basis = replace(
+        base,
+        wave=wave,
+        rank=rank,
+        patterns=patterns.astype(np.result_type(anomalies.dtype, "c8" if base.shape else "f4")),
+    )
+    return basis, power.ravel() * basis.widths / (total or 1), total
+
+
+def learn_basis(
+    source: Source,
+    climate: Climate,
+    options: ModeOptions,
+    steps: int,
+    dtype: str,
+    infill: Infill | None = None,
+    noise: float | None = None,
+) -> Basis:
+    name, anomalies = str(source.field.name), _Anomalies(climate, dtype, infill, _most_missing(source.grid, climate))
+    if options.transform == "fourier" and climate.masked.any():
+        raise ValueError(
+            f"{name!r} has {int(climate.masked.sum())} masked cells, and a Fourier transform needs none. "
+            "Use transform='eof' or 'auto', or fill them."
+        )
+    basis = full_basis(source.grid, climate.varying, options.transform)
+    if not len(basis):
+        return basis
+    if source.field.size > _VERY_LARGE:
+        source = source.thinned(_STEPS_FOR_MODES)
+    if options.transform in ("auto", "eof") and len(basis.weights) > 1:
+        basis, shares, total = _with_patterns(source, anomalies, basis, eofs_to_compute(basis, options, steps))
+        if noise and total and options.modes is None:
+            rows = min(steps, len(source.steps) * len(source.members))
+            shares *= above_noise(basis, shares * total / rows, noise / climate.unit**2, rows)
+    else:
+        shares = source.fold(_power, anomalies, basis) * basis.importance
+        shares /= shares.sum() or 1
+    return basis.subset(choose_modes(basis, shares, options, steps, name))
+
+
+def _hole_sums(block: Block, climate: Climate, periods: list[float], with_pairs: bool) -> tuple[Any, ...]:
+    counts = []
+    for period in periods:
+        bins = np.arange(count := min(MOST_BINS, round(period)))[:, None] == season_bins(block.steps, period, count)
+        counts.append(bins.astype(np.float32) @ np.isfinite(block.values).astype(np.float32))
+    return (
+        pair_sums(climate.anomalies(block.values, block.steps, "float64")[:, climate.varying]) if with_pairs else 0
+    ), *counts
+
+
+def _learn_holes(
+    source: Source, climate: Climate, axis: TimeAxis, transform: str
+) -> tuple[Infill | None, list[Coverage]]:
+    grid, gappy, live = source.grid, (climate.gappy & climate.varying).any(), np.flatnonzero(climate.varying)
+    with_pairs = (
+        transform != "none" and not grid.periodic and 1 < len(live) <= MOST_CELLS and bool(gappy or grid.is_network)
+    )
+    periods = [
+        p
+        for p in (axis.steps_per_year, axis.steps_per_day)
+        if gappy and p and NEARLY_TWO < p < np.ptp(source.steps) / NEARLY_TWO
+    ]
+    if not (periods or with_pairs):
+        return None, []
+    pairs, *counts = source.fold(_hole_sums, climate, periods, with_pairs, merge=add_each)
+    # Seasons that no cell was seen in are the whole record's, and are known more finely.
+    tables = [(count > 0) | ~count.any(axis=1, keepdims=True) | ~climate.varying for count in counts]
+    coverage = [Coverage(period, seen) for period, seen in zip(periods, tables) if not seen.all()]
+    return (learn_infill(pairs, live) if with_pairs else None), coverage
+
+
+def _some_cells(block: Block, climate: Climate, cells: Array) -> list[Array]:
+    return [climate.anomalies(block.values, block.steps, "float64")[:, cells]]
+
+
+def _estimate_noise(source: Source, climate: Climate) -> float:
+    """From neighbouring cells, which show best what a cell does not share, and from some all over the grid."""
+    live = np.flatnonzero(climate.varying)
+    cells = np.union1d(live[evenly(len(live), _NOISE_CELLS)], live[len(live) // 2 :][: _NOISE_CELLS // 2])
+    values, members = np.concatenate(source.fold(_some_cells, climate, cells)), len(source.members)
+    rows = (
+        np.minimum(np.tile(np.diff(source.steps, prepend=-LONGEST_LEAD), members), LONGEST_LEAD).cumsum() - LONGEST_LEAD
+    )
+    series = np.full((rows[-1] + 1, len(cells)), np.nan)
+    series[rows] = values
+    return noise_variance(series) * climate.unit**2
+
+
+def precision_for(source: Source) -> str:
+    return "float32" if source.field.size > _VERY_LARGE and source.field.dtype.itemsize <= 4 else "float64"
+
+
+def learn_codec(
+    source: Source, axis: TimeAxis, options: ModeOptions, noise: Any, limits: Any, forced: bool = False
+) -> tuple[FieldCodec, Array]:
+    """The codec, as yet without its variances; and which steps of the record have data."""
+    name, dtype = str(source.field.name), precision_for(source)
+    least_share = 0.5 * (options.transform != "none")
+    found, bounds = survey(source, axis, options.seasonal, options.trend, least_share=least_share), None
+    if noise == "auto":
+        noise = _estimate_noise(source, found.climate)
+    screen = replace(source.screen, seen=found.span)
+    if limits is not None and found.extremes is not None:
+        bounds = learn_bounds(
+            source, axis, limits, found.extremes, found.climate.varying, bool(noise), forced, options.seasonal
+        )
+    if bounds is not None:
+        source = replace(source, warp=bounds)
+        found = survey(source, axis, options.seasonal, options.trend, least_share=least_share)
+    climate, steps = found.climate, int((found.present > 0).sum())
+    if steps < FEWEST_STEPS:
+        raise ValueError(
+            f"{name!r} has data at {steps} steps, and a fit needs at least {FEWEST_STEPS}. "
+            "Use a longer record, or leave it out with variables=."
+        )
+    for remark in found.remarks:
+        warn(remark)
+    infill, coverage = _learn_holes(source, climate, axis, options.transform)
+    basis = learn_basis(source, climate, options, steps, dtype, infill, noise)
+    if (size := 32 * len(found.present) * int(basis.widths.sum())) > memory.process_bytes():
+        raise ValueError(
+            f"The {len(basis)} modes of {name!r} would need {size / 1e9:.0f} GB to fit. "
+            "Keep fewer, as in transform='eof', modes=50."
+        )
+    observed = found.present > 0
+    seen = seasons_seen(axis, source.steps[observed.reshape(-1, len(source.steps)).any(axis=0)])
+    codec = FieldCodec(name, source.grid, climate, basis, dtype, noise, np.zeros(len(basis)), 0.0, seen, bounds)
+    return replace(
+        codec, screen=screen, most_missing=_most_missing(source.grid, climate), infill=infill, coverage=coverage
+    ), observed

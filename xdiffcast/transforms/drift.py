@@ -1,0 +1,177 @@
+"""A slowly moving mean that follows the observations: taken out before a forecast, and added back to it."""
+
+from typing import Annotated
+
+import numpy as np
+
+from ..core.arithmetic import ratio
+from ..core.compiled import compiled, require_fitting
+from ..core.saved import saved
+from ..core.series import interpolate_leads
+from ..core.types import Array
+from ..stats.running import slots_of
+
+# The parts of a state.
+_FIRST, _SECOND, _BELIEF, _SEASONS = 0, 1, 2, 3
+
+
+def mean_square(levels: Array) -> Array:
+    """Over the cells that have any."""
+    return ratio(np.square(levels).sum(axis=1, dtype=float), np.count_nonzero(levels, axis=1), 0)
+
+
+@compiled(fastmath={"contract", "reassoc"})
+def _follow(
+    anomalies: Array, state: Array, rule: Array, waves: Array, slots: Array, kept: Array, levels: Array
+) -> None:
+    """Carry ``state`` through the rows, and keep it at those that have a slot.
+
+    ``waves`` (row, 3, wave) are the annual waves, and their weights now and one step on. So are the ``levels``.
+    """
+    rate, season_rate, threshold, reach = rule[0], rule[1], rule[2], rule[3:]
+    first, second, belief = state[_FIRST], state[_SECOND], np.float32(1)
+    level = np.empty(len(first), np.float32)
+    for row in range(len(anomalies)):
+        values, squares, count = anomalies[row], 0.0, 0
+        for i in range(len(level)):
+            value = np.float32(values[i])
+            once = first[i] + (rate * (value - first[i]) if value == value else np.float32(0))
+            twice = second[i] + (rate * (once - second[i]) if value == value else np.float32(0))
+            first[i], second[i], level[i] = once, twice, once + reach[0] * (once - twice)
+        if threshold:  # the James-Stein factor of the whole field
+            for i in range(len(level)):
+                squares, count = squares + level[i] * level[i], count + (level[i] != 0)
+            belief = np.float32(max(1 - threshold * count / squares, 0) if squares else 0)
+        for wave in range(waves.shape[2]):
+            season, twice_wave = state[_SEASONS + wave], np.float32(2) * waves[row, 0, wave]
+            for i in range(len(level)):
+                rest = twice_wave * (np.float32(values[i]) - level[i])
+                season[i] += season_rate * (rest - season[i]) if rest == rest else np.float32(0)
+        for lead in range(len(levels)):
+            total = levels[lead, row]
+            for i in range(len(level)):
+                total[i] = belief * (first[i] + reach[lead] * (first[i] - second[i]))
+            for wave in range(waves.shape[2]):
+                season, weight = state[_SEASONS + wave], waves[row, 1 + lead, wave]
+                for i in range(len(level)):
+                    total[i] += weight * season[i]
+        if slots[row] >= 0:
+            for part in range(len(state)):
+                for i in range(len(level)):
+                    kept[slots[row], part, i] = belief if part == _BELIEF else state[part, i]
+
+
+@saved("drift_rule", frozen=True)
+class DriftRule:
+    """Brown's double exponential smoothing. With a ``slope`` of 1 it follows a straight line without lagging.
+
+    Its state (..., part, cell) is the running mean of the anomalies; the running mean of that; how far they are
+    believed; and the running means of what is left, times each annual wave.
+    """
+
+    steps: float
+    slope: float
+    threshold: float = 0.0
+    """A mean square of the level that the record reached by chance. Only the excess over it is believed."""
+    harmonics: tuple[float, ...] = ()
+    """If the seasons drift apart too, the share of each annual harmonic's change that is believed."""
+    year: float = 1.0
+    season_steps: float = 1.0
+    """The length of a year, and the time scale of those running means."""
+
+    def consistent(self) -> bool:
+        return min(self.steps, self.season_steps) >= 1 and self.year > 0
+
+    @property
+    def parts(self) -> int:
+        return _SEASONS + 2 * len(self.harmonics)
+
+    def start(self, opening: Array) -> Array:
+        state = np.zeros((self.parts, len(opening)), np.float32)
+        state[[_FIRST, _SECOND]] = opening
+        return state
+
+    def _waves(self, steps: Array) -> Array:
+        """(..., wave)"""
+        phases = (steps / self.year - np.floor(steps / self.year)).astype(np.float32)
+        angles = phases[..., None] * (2 * np.pi * np.arange(1, len(self.harmonics) + 1)).astype(np.float32)
+        return np.concatenate([np.cos(angles), np.sin(angles)], axis=-1)
+
+    def _reach(self, leads: Array) -> Array:
+        """A slope is trusted for as long as it took to learn."""
+        return (self.slope * (1 + np.minimum(leads / self.steps, 1))).astype(np.float32)
+
+    def _level(self, states: Array, leads: Array) -> Array:
+        expected = self._reach(leads)[:, None] * (states[:, None, _FIRST] - states[:, None, _SECOND])
+        expected += states[:, None, _FIRST]
+        return expected
+
+    def advance(self, state: Array, anomalies: Array, steps: Array, kept: Array, leads: int) -> tuple[Array, Array]:
+        """The state after each row that is ``kept``, and the mean (lead, row, cell) at up to two ``leads`` from 0.
+
+        It holds where a value is missing.
+        """
+        require_fitting(state.shape == (self.parts, anomalies.shape[1]) and len(anomalies) == len(steps) == len(kept))
+        rule = np.array([1 / self.steps, 1 / self.season_steps, self.threshold, *self._reach(np.arange(2))], "f4")
+        waves = self._waves(steps[:, None] + [0, 0, 1])
+        waves[:, 1:] *= np.array(self.harmonics * 2, np.float32)
+        states, levels = np.empty((kept.sum(), *state.shape), "f4"), np.empty((min(leads, 2), *anomalies.shape), "f4")
+        _follow(
+            np.ascontiguousarray(anomalies),
+            np.array(state, "f4", order="C"),
+            rule,
+            waves,
+            slots_of(kept),
+            states,
+            levels,
+        )
+        return states, levels
+
+    def follow(self, state: Array, anomalies: Array, steps: Array) -> Array:
+        """The state after every row."""
+        return self.advance(state, anomalies, steps, np.ones(len(steps), bool), 0)[0]
+
+    def ahead(self, states: Array, steps: Array, leads: Array) -> Array:
+        """The mean (row, lead, cell) that is expected."""
+        expected = self._level(states, leads)
+        if self.threshold:
+            expected *= states[:, None, _BELIEF]
+        if self.harmonics:
+            waves = self._waves(steps[:, None] + leads) * np.array(self.harmonics * 2, "f4")
+            expected += waves @ states[:, _SEASONS:]
+        return expected
+
+    def terms(self, states: Array) -> Array:
+        """``ahead`` is the sum of these (row, term, cell) times their ``weights``."""
+        terms = np.delete(states, _BELIEF, axis=1)
+        terms[:, :_BELIEF] *= states[:, None, _BELIEF]
+        return terms
+
+    def weights(self, steps: Array, leads: Array) -> Array:
+        """(row, lead, term)"""
+        reach = np.broadcast_to(self._reach(leads), (len(steps), len(leads)))[..., None]
+        waves = self._waves(steps[:, None] + leads) * np.array(self.harmonics * 2)
+        return np.concatenate([1 + reach, -reach, waves], axis=2, dtype=np.float32)
+
+    def level(self, states: Array, steps: Array) -> Array:
+        return self.ahead(states, steps, np.zeros(1))[:, 0]
+
+    def opening_weights(self, steps: Array) -> Array:
+        """For the mean of the record's first steps. Starting from zero would pass the whole drift off as an error."""
+        return np.exp(-(1 + self.slope) * steps / self.steps)
+
+
+@saved("drift")
+class Drift:
+    rule: DriftRule
+    steps: Annotated[Array, "int: checkpoint"]
+    states: Annotated[Array, "checkpoint drift_part cell"]
+    """What the state was in training, before those steps: where observations that begin then start from."""
+    gain: float
+    """The share of the RMSE that it removed in forward validation."""
+
+    def dims(self) -> dict[str, int]:
+        return {"drift_part": self.rule.parts}
+
+    def before(self, step: int) -> Array:
+        return interpolate_leads(self.steps, self.states, np.array([step]))[0]

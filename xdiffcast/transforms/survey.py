@@ -1,0 +1,242 @@
+"""The first pass over a variable, which learns its climate."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core.compiled import TILE, compiled
+from ..core.sizes import Weighed
+from ..core.types import Array
+from ..reading.record import FEWEST_STEPS
+from ..reading.screening import not_data
+from ..reading.source import Block, Source
+from ..reading.time_axis import TimeAxis
+from .climatology import Climate, Cycles
+from .cycle_choice import possible_cycles, select_terms, solve_terms
+from .limits import ROUNDING, Extremes
+
+# Of the steps, where the record is too short, or has no calendar, for a year to be the measure.
+_ENOUGH_SHARE = 0.2
+# In observations. It shrinks the sixth harmonic of a half-empty record of 20 years of months by a third.
+_STIFFNESS = 0.05
+
+
+@dataclass
+class Sums(Weighed):
+    """Over the steps that have any data. Dictionaries are keyed by part: a stretch of the record."""
+
+    gram: dict[int, Array]
+    cross: dict[int, Array]
+    present: list[Array]
+    """How many cells have data at each step."""
+    count: Array
+    low: Array
+    high: Array
+    piles: Array
+    """(2, cell): how many values are at the lowest and at the highest, but for rounding."""
+    screened: int
+    own: Array
+    """For each gappy cell, over the steps at which it has data: the Gram matrix, then each part's column sums."""
+    whole: Array
+    """The same for a cell that has no holes."""
+
+    @property
+    def valid(self) -> int:
+        return round(self.whole[0, 0])
+
+    @property
+    def gappy(self) -> Array:
+        return (self.count > 0) & (self.count < self.valid)
+
+    def own_of(self, cells: Array) -> Array:
+        """``own`` for a mask of cells that includes the gappy ones."""
+        own = self.whole * (self.count[cells] > 0)[:, None, None]
+        own[self.gappy[cells]] = self.own
+        return own
+
+    def _piled_at(self, low: Array, high: Array) -> Array:
+        return self.piles * (np.abs([self.low - low, self.high - high]) <= ROUNDING * (high - low))
+
+    def __add__(self, other: "Sums") -> "Sums":
+        def join(a: dict[int, Array], b: dict[int, Array]) -> dict[int, Array]:
+            return a | b | {part: a[part] + b[part] for part in a.keys() & b.keys()}
+
+        count, low, high = self.count + other.count, np.fmin(self.low, other.low), np.fmax(self.high, other.high)
+        gappy = (count > 0) & (count < self.valid + other.valid)
+        return Sums(
+            join(self.gram, other.gram),
+            join(self.cross, other.cross),
+            self.present + other.present,
+            count,
+            low,
+            high,
+            self._piled_at(low, high) + other._piled_at(low, high),
+            self.screened + other.screened,
+            self.own_of(gappy) + other.own_of(gappy),
+            self.whole + other.whole,
+        )
+
+
+@dataclass
+class Survey:
+    climate: Climate
+    present: Array
+    """How many cells have data at each step."""
+    remarks: list[str]
+    """What the user should be warned of."""
+    extremes: Extremes | None
+    span: tuple[float, float]
+    """Of all the values."""
+
+
+@dataclass
+class Plan:
+    """The terms to try, and the parts of the record whose agreement decides on them."""
+
+    name: str
+    cycles: Cycles
+    bounds: list[int]
+    edges: Array
+    seasonal: bool | str
+    trend: bool | str
+    area: Array
+    least_share: float
+    year: float
+    """A cell with data at that share of the steps is forecast, and so is one with a year's worth."""
+
+    @classmethod
+    def of(cls, source: Source, axis: TimeAxis, seasonal: bool | str, trend: bool | str, least_share: float) -> "Plan":
+        steps = source.steps
+        cycles, bounds = possible_cycles(axis, steps, seasonal, trend)
+        years = (steps[-1] - steps[0] + 1) / (axis.steps_per_year or np.inf)
+        parts = int(np.clip(years, 3, 12)) if bounds[0] else 8 if cycles.frequencies.size or trend else 1
+        edges = steps[np.arange(1, parts) * len(steps) // parts] - 0.5
+        return cls(
+            str(source.field.name),
+            cycles,
+            bounds,
+            edges,
+            seasonal,
+            trend,
+            source.grid.cell_areas,
+            least_share,
+            axis.steps_per_year or np.inf,
+        )
+
+
+def _count(marks: Array) -> Array:
+    """Down the rows. Narrow integers add several times faster."""
+    return marks.view(np.uint8).sum(axis=0, dtype=np.min_scalar_type(len(marks))).astype(int)
+
+
+@compiled(fastmath={"contract"})
+def _add_products(design: Array, values: Array, cross: Array) -> None:
+    """cross += design.T @ values, in double precision and without the values that are missing."""
+    known = np.empty(TILE)
+    for start in range(0, values.shape[1], TILE):
+        size = min(TILE, values.shape[1] - start)
+        for row in range(len(values)):
+            line = values[row, start : start + size]
+            for i in range(size):
+                known[i] = 0 if np.isnan(line[i]) else line[i]
+            for term in range(len(cross)):
+                weight, total = design[row, term], cross[term, start : start + size]
+                for i in range(size):
+                    total[i] += weight * known[i]
+
+
+def block_sums(block: Block, cycles: Cycles, edges: Array) -> Sums:
+    found = ~np.isnan(block.values)
+    present, count = found.view(np.uint8).sum(axis=1, dtype=np.uint32).astype(int), _count(found)
+    design, parts = cycles(block.steps) * (present > 0)[:, None], np.searchsorted(edges, block.steps)
+    gram, cross = {}, {}
+    for part in np.unique(parts).tolist():
+        rows = slice(*np.searchsorted(parts, [part, part + 1]))
+        gram[part] = design[rows].T @ design[rows]
+        cross[part] = np.zeros((design.shape[1], len(count)))
+        _add_products(design[rows], np.ascontiguousarray(block.values[rows]), cross[part])
+    low, high = (extreme.reduce(block.values, axis=0).astype(float) for extreme in (np.fmin, np.fmax))
+    margin = ROUNDING * (high - low)
+    ends = (low + margin).astype(block.values.dtype), (high - margin).astype(block.values.dtype)
+    piles = np.stack([_count(block.values <= ends[0]), _count(block.values >= ends[1])])
+    left = np.hstack([design, parts[:, None] == np.arange(len(edges) + 1)])
+    gappy = found[:, (count > 0) & (count < np.count_nonzero(present))].T
+    own = np.empty((len(gappy), left.shape[1], design.shape[1]))
+    for term, column in enumerate(design.T if len(gappy) else ()):
+        own[:, :, term] = gappy @ (left * column[:, None])
+    return Sums(gram, cross, [present], count, low, high, piles, block.screened, own, left.T @ design)
+
+
+def survey(
+    source: Source, axis: TimeAxis, seasonal: bool | str, trend: bool | str, *, least_share: float = 0.5
+) -> Survey:
+    plan = Plan.of(source, axis, seasonal, trend, least_share)
+    return conclude(source.fold(block_sums, plan.cycles, plan.edges), plan)
+
+
+def _extremes(sums: Sums, varying: Array) -> Extremes | None:
+    if not varying.any():
+        return None
+    low, high = float(sums.low[varying].min()), float(sums.high[varying].max())
+    at_end = varying & (np.abs([sums.low - low, sums.high - high]) <= ROUNDING * (high - low))
+    at_low, at_high = (sums.piles * at_end).sum(axis=1).tolist()
+    return Extremes(low, high, at_low, at_high, int(sums.count[varying].sum()))
+
+
+def _orders(plan: Plan) -> Array:
+    """Of each term's harmonic; 0 for the mean and the trend."""
+    families = np.split(plan.cycles.frequencies, plan.bounds)
+    orders = np.concatenate([np.arange(1, len(family) + 1) for family in families]).repeat(2)
+    return np.append(np.zeros(1 + bool(plan.cycles.trend.size)), orders)
+
+
+def conclude(sums: Sums, plan: Plan) -> Survey:
+    name, least_share, present, valid = plan.name, plan.least_share, np.concatenate(sums.present), sums.valid
+    enough = max(FEWEST_STEPS, min(np.floor(plan.year), _ENOUGH_SHARE * valid))
+    usable = sums.count >= max(min(least_share * valid, enough) if least_share else min(FEWEST_STEPS, valid), 1)
+    if not usable.any():
+        raise ValueError(
+            f"{name!r} has no cell with enough data to learn from. Fill it, or leave it out with variables=."
+        )
+    gappy, varying = usable & (sums.count < valid), usable & (sums.high > sums.low)
+    unit = float((sums.high - sums.low)[varying].max()) if varying.any() else 1.0
+
+    gram = np.stack([sums.gram[part] for part in sorted(sums.gram)])
+    cross = np.stack([sums.cross[part] for part in sorted(sums.gram)])
+    mean = cross[:, 0].sum(axis=0) / np.maximum(sums.count, 1)
+    own_grams, own_sums = np.split(sums.own[usable[sums.gappy]], [gram.shape[1]], axis=1)
+    cross[:, :, gappy] += (gram[:, :, :1] - own_sums[:, sorted(sums.gram)].transpose(1, 2, 0)) * mean[gappy]
+    cross -= gram[:, :, :1] * mean
+    cross *= varying / unit
+    ranges = np.where(varying, sums.high - sums.low, 0) / unit
+    cycles, terms = select_terms(plan.cycles, plan.bounds, gram, cross, plan.area, ranges, plan.seasonal, plan.trend)
+
+    gram, cross = gram.sum(axis=0)[np.ix_(terms, terms)], cross.sum(axis=0)[terms]
+    coefficients = solve_terms(gram, cross)
+    if gappy.any():
+        # Harmonics could swing wildly in a season that a cell was seldom seen in, so they pay for their curvature.
+        stiffness = _STIFFNESS * np.outer(1 - sums.count[gappy] / valid, _orders(plan)[terms] ** 4)
+        own_grams = own_grams[:, terms[:, None], terms] + stiffness[:, :, None] * np.eye(len(terms))
+        coefficients[:, gappy] = solve_terms(own_grams, cross.T[gappy, :, None])[:, :, 0].T
+    coefficients *= unit
+    coefficients[0] += np.where(varying, mean, sums.low)
+    coefficients[:, ~usable] = np.nan
+
+    remarks = []
+    if sums.screened:
+        remarks.append(not_data(name, sums.screened))
+    if (sparse := ~usable & (sums.count > 0)).any():
+        remarks.append(f"{name!r} has {int(sparse.sum())} cells with too few values to learn from: they are masked.")
+    if gappy.any() and least_share:
+        holes = int((valid - sums.count[gappy]).sum())
+        remarks.append(
+            f"{name!r} has {holes} scattered missing values in {int(gappy.sum())} cells. They are estimated from "
+            "the other cells; a step that lacks most of its cells counts as a gap."
+        )
+    return Survey(
+        Climate(cycles, coefficients, varying, sums.count < valid, sparse, unit),
+        present,
+        remarks,
+        _extremes(sums, varying),
+        (float(np.nanmin(sums.low)), float(np.nanmax(sums.high))),
+    )
