@@ -11,6 +11,7 @@ from tests.formats.samples import open_sample
 from tests.storage.test_places import method_at
 from xdiffcast.runtime import memory
 from xdiffcast.stats import linalg
+from xdiffcast.stats.ridge import solve_ridge
 from xdiffcast.storage import disk, netcdf
 
 
@@ -63,7 +64,7 @@ def test_an_ilp64_lapack_is_never_called_with_32_bit_integers(monkeypatch):
     gram = design.T @ design
     inverse, root = np.linalg.inv(gram + np.diag(penalty)), linalg.inverse_root(gram, penalty)
     values, vectors = linalg.eigh_descending(gram.copy())
-    np.testing.assert_allclose(linalg.solve_ridge(gram, penalty, np.eye(60)), inverse, atol=1e-12)
+    np.testing.assert_allclose(solve_ridge(gram, penalty, np.eye(60)), inverse, atol=1e-12)
     np.testing.assert_allclose(root @ root.T, inverse, atol=1e-12)
     np.testing.assert_allclose(vectors * values @ vectors.T, gram, atol=1e-10)
     assert (np.diff(values) < 0).all()

@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 
 from xdiffcast.core.series import lagged_products, run_lengths
 from xdiffcast.experts.modes.ensemble import square_root_update
-from xdiffcast.stats.linalg import eigh_descending, solve_ridge
+from xdiffcast.stats.linalg import eigh_descending
+from xdiffcast.stats.ridge import solve_ridge
 
 
 @given(st.lists(st.booleans(), min_size=1, max_size=30))

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..core.arithmetic import ratio
 from ..core.types import Array
+from ..stats.shrinkage import shrinkage_factor
 
 # In independent verified forecasts, the worth of the starting points: no bias; equal weights; and the prior's spread.
 _NO_BIAS, _EQUAL_WEIGHTS, _PRIOR_SPREAD = 30.0, 12.0, 3.0
@@ -50,7 +51,7 @@ def _bias(evidence: _Evidence, like: Array, usual: Array) -> Array:
     (total, count), (squares, _) = evidence.of("bias", like), evidence.of("bias squared", like)
     mean = ratio(total, count, 0)
     noise = ratio(np.maximum(ratio(squares, count, 0) - mean**2, 0) * count + usual, count * (count + 1), np.inf)
-    return mean * np.maximum(count / (count + _NO_BIAS), 1 - ratio(_CLEAR**2 * noise, mean**2))
+    return mean * np.maximum(count / (count + _NO_BIAS), shrinkage_factor(mean**2, noise, _CLEAR**2))
 
 
 def far_off(systems: Array, own: Array, spread: Array) -> Array:

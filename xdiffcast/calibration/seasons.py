@@ -10,6 +10,7 @@ from ..core.series import interpolate_leads
 from ..core.types import Array
 from ..stats.jackknife import jackknife
 from ..stats.noise import through_noise
+from ..stats.shrinkage import shrinkage_factor
 
 # A few decades of errors resolve nothing finer than months.
 MOST_PHASES = 12
@@ -57,9 +58,9 @@ def _shrunk(errors: Array, issued: Array, prior: Array | float, blurred: Array) 
     # Eight stretches say little about one harmonic's noise, so all of a site's harmonics lend their evidence.
     noise, power = (noise + noise[1:].mean(axis=0)) / 2, np.abs(harmonics) ** 2
     # Of many sites some show a harmonic by chance, so one that the others lack must be far clearer.
-    common = 1 - _CAUTION * ratio(noise.mean(axis=1, keepdims=True), power.mean(axis=1, keepdims=True))
-    trust = np.clip(np.maximum(common, 1 - _CAUTION_ALONE * ratio(noise, power)), 0, 1)
-    return prior + np.fft.irfft(trust * harmonics, errors.shape[1], axis=0)
+    common = shrinkage_factor(power.mean(axis=1, keepdims=True), noise.mean(axis=1, keepdims=True), _CAUTION)
+    kept = np.maximum(common, shrinkage_factor(power, noise, _CAUTION_ALONE))
+    return prior + np.fft.irfft(kept * harmonics, errors.shape[1], axis=0)
 
 
 def learn_seasons(period: float, leads: Array, blurs: Array, errors: Array, issued: Array) -> SeasonalFactor:

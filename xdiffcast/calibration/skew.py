@@ -9,6 +9,7 @@ from ..core.saved import saved
 from ..core.series import interpolate_leads
 from ..core.types import Array
 from ..stats.jackknife import jackknife
+from ..stats.shrinkage import shrinkage_factor
 
 # A skewness of about 0.1 moves no tercile's probability by 1%; past about 3 the lognormal's tail runs wild.
 _LEAST_BEND, _MOST_BEND = 0.03, 0.75
@@ -37,7 +38,7 @@ def learn_skew(leads: Array, sums: Array) -> Skew | None:
     for powers in sums:
         bend, noise = jackknife(_bend, *powers)
         common, common_noise = jackknife(lambda *parts: np.asarray(_bend(*parts).mean()), *powers)
-        common = common * max(1 - 2 * float(ratio(common_noise, common**2)), 0)
-        trust = max(1 - 1.2 * float(ratio(noise.mean(), np.mean((bend - common) ** 2))), 0)
+        common = common * shrinkage_factor(common**2, common_noise, 2)
+        trust = shrinkage_factor(np.mean((bend - common) ** 2), noise.mean(), 1.2)
         bends.append(np.clip(common + trust * (bend - common), -_MOST_BEND, _MOST_BEND))
     return Skew(leads, np.array(bends, np.float32)) if np.sqrt(np.mean(np.square(bends))) > _LEAST_BEND else None

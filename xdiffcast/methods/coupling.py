@@ -19,7 +19,7 @@ from ..pipeline.fitting.hindcast import hindcast_modes, leads_to_score
 from ..pipeline.fitting.training import FittedGroup, TrainingSet
 from ..runtime import parallel
 from ..runtime.progress import bar
-from ..stats.splits import HeldOut
+from ..stats.splits import HeldOut, Split, forward
 from ..transforms.codec import FieldCodec
 from ..transforms.fourier import find_wave
 from ..transforms.noise_level import noise_variance
@@ -108,7 +108,7 @@ class Fields(NamedTuple):
     observed: Array
     earlier: Array
     """The same, without the last folds."""
-    first_held: int
+    split: Split
 
 
 def local_fields(training: TrainingSet, asked: bool) -> Fields | None:
@@ -118,11 +118,12 @@ def local_fields(training: TrainingSet, asked: bool) -> Fields | None:
     lattice, track, folds = _lattice(training.codecs), training.track, training.folds
     synthesis, offset, scale, noise = _fields(training, lattice)
     observed = (offset + (track.values @ synthesis if track.points is None else track.points / scale)).astype("f4")
-    first_held = len(folds) - max(1, round(_HELD_SHARE * len(folds)))
-    earlier = np.where((folds.of(np.arange(len(observed))) < first_held)[:, None], observed, np.nan)
+    (split,) = forward(folds.dates, folds.edges[[0, -1 - max(1, round(_HELD_SHARE * len(folds))), -1]])
+    earlier = observed.copy()
+    earlier[split.held] = np.nan
     if not asked and not shows_promise(lattice, earlier):
         return None
-    return Fields(lattice, synthesis, offset, scale, noise, observed, earlier, first_held)
+    return Fields(lattice, synthesis, offset, scale, noise, observed, earlier, split)
 
 
 def _with_hindcasts(training: TrainingSet, groups: list[FittedGroup]) -> list[FittedGroup]:
@@ -142,14 +143,14 @@ def try_local(
 
     It is too costly to fit once for every fold, so it is judged on the last, and then goes on to learn from that too.
     """
-    lattice, synthesis, offset, scale, noise, observed, earlier, first_held = fields
-    problem, folds, points = training.problem(training.modes), training.folds, training.track.points
+    lattice, synthesis, offset, scale, noise, observed, earlier, split = fields
+    problem, points = training.problem(training.modes), training.track.points
     by_column, hidden = problem.noise, None
     if all(codec.noise is None for codec in training.codecs) and (noise := _hidden_noise(observed, lattice)).any():
         by_column = hidden = noise @ np.linalg.pinv(synthesis) ** 2
     noise_spectrum = lattice.spectrum(np.sqrt(by_column)[:, None] * synthesis) * len(synthesis)
     whole = hindcast_modes(training, _with_hindcasts(training, groups), slice(0, len(synthesis)), len(observed))
-    held = folds.of(whole.rows) >= first_held
+    held = np.isin(whole.rows, split.held)
     separate = HeldOut(whole.rows[held], whole.leads, whole.mean[held], np.asarray(whole.variance)[held])
     with bar(None, "local model", progress) as meter:
 

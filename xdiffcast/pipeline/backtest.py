@@ -11,6 +11,7 @@ from ..core.types import Array
 from ..reading.record import FEWEST_STEPS, Record
 from ..runtime import parallel
 from ..runtime.progress import bar
+from ..stats.splits import Split, blocked, equal_edges, forward
 from .fitting.driver import Outside, fit_record
 from .predicting.inits import choose_inits
 from .predicting.observations import read_for, read_outside_for
@@ -59,29 +60,26 @@ def _as_trained_on(record: Record) -> Record:
     return replace(record, fields=fields)
 
 
-def _rolling(record: Record, start: Any, every: Any) -> list[tuple[slice, Array]]:
+def _rolling(record: Record, start: Any, every: Any) -> list[Split]:
     first, steps = int(choose_inits(record.times, slice(start, None), record.axis)[0]), record.steps
     if first < FEWEST_STEPS:
         raise ValueError(f"start={start!r} leaves {first} steps to fit on, and {FEWEST_STEPS} are needed. Start later.")
     every = int(steps[-1] - steps[first]) + 1 if every is None else whole_number("every", every, 1)
-    cuts = np.unique(np.append(np.searchsorted(steps, np.arange(steps[first], steps[-1] + 1, every)), len(steps)))
-    return [(slice(a, b), np.arange(a)) for a, b in zip(cuts[:-1].tolist(), cuts[1:].tolist())]
+    cuts = np.unique(np.searchsorted(steps, np.arange(steps[first], steps[-1] + 1, every)))
+    return forward(steps, np.r_[steps[0], steps[cuts], steps[-1] + 1])
 
 
-def _blocked(model: ModelState, steps: Array, folds: Any, gap: Any) -> list[tuple[slice, Array]]:
+def _blocked(model: ModelState, steps: Array, folds: Any, gap: Any) -> list[Split]:
     if whole_number("folds", folds, 2) > len(steps):
         raise ValueError(f"folds={folds} exceeds the record's {len(steps)} steps. Pass fewer.")
     if gap is None:
         horizons = [np.nanmax(group.forecaster.describe().get("horizon", 0)) for group in model.groups]
         gap = int(min(max([_LEAST_GAP, *horizons]), len(steps) // 8))
-    gap, plans = whole_number("gap", gap, 0), []
-    for rows in np.array_split(np.arange(len(steps)), folds):
-        kept = np.flatnonzero((steps < steps[rows[0]]) | (steps > steps[rows[-1]] + gap))
-        if len(kept) < FEWEST_STEPS:
-            cure = "Pass more folds=, or a smaller gap=." if len(steps) > FEWEST_STEPS else "Use a longer record."
-            raise ValueError(f"A fold leaves {len(kept)} steps to fit on, and {FEWEST_STEPS} are needed. {cure}")
-        plans.append((slice(int(rows[0]), int(rows[-1]) + 1), kept))
-    return plans
+    splits = blocked(steps, equal_edges(steps, folds), 0, whole_number("gap", gap, 0))
+    if (fewest := min(len(split.training) for split in splits)) < FEWEST_STEPS:
+        cure = "Pass more folds=, or a smaller gap=." if len(steps) > FEWEST_STEPS else "Use a longer record."
+        raise ValueError(f"A fold leaves {fewest} steps to fit on, and {FEWEST_STEPS} are needed. {cure}")
+    return splits
 
 
 def backtest(
@@ -111,7 +109,8 @@ def backtest(
                 f"This model was fitted with {one.codec.name!r}, and must learn it again. Pass it as {one.role}=."
             )
         outside.append(Outside(one.role, one.in_record, _as_trained_on(found)))
-    plans = _rolling(read, start, every) if folds is None else _blocked(model, read.steps, folds, gap)
+    splits = _rolling(read, start, every) if folds is None else _blocked(model, read.steps, folds, gap)
+    plans = [(slice(int(split.held[0]), int(split.held[-1]) + 1), split.training) for split in splits]
     if read.lazy:  # each fit is then itself a graph, which fills the cluster
         with bar(len(plans), "backtest", progress) as meter:
             models = [(_fit_rows(model.recipe, read, outside, rows), meter.update())[0] for _, rows in plans]

@@ -8,6 +8,7 @@ from scipy.special import ndtr, ndtri
 
 from ..core.arithmetic import ratio
 from ..core.types import Array
+from .shrinkage import shrinkage_factor
 
 # Within two deviations, a standardised normal sample's sorted values stray from their expected ones by a mean square
 # that seldom passes this over its size.
@@ -134,6 +135,6 @@ def shaped_like(sample: Array, mean: Array, deviation: Array) -> Tabled:
     departure = ratio(ordered, ordered.std(axis=-1, keepdims=True), 0) - normal
     # The few draws in each tail are the noisiest, and would hide a shape that the rest make clear.
     evidence = np.square(departure[..., np.abs(normal) < 2]).mean(axis=-1, keepdims=True) * len(normal)
-    shape = normal + np.maximum(1 - _NORMAL_SCATTER / (evidence + 1e-300), 0) * departure
+    shape = normal + shrinkage_factor(evidence, _NORMAL_SCATTER) * departure
     shape /= shape.std(axis=-1, keepdims=True) + 1e-300
     return Tabled.of_sample(mean[..., None] + deviation[..., None] * shape)

@@ -75,11 +75,9 @@ def eigh_descending(matrix: Array) -> tuple[Array, Array]:
     return values[::-1], matrix[::-1].T
 
 
-def solve_ridge(gram: Array, penalty: Array | float, right: Array) -> Array:
-    """Solve (gram + diag(penalty)) x = right, for a Hermitian ``gram`` or a stack of them."""
-    n = gram.shape[-1]
-    system = gram.copy(order="C")
-    system.reshape(*gram.shape[:-2], -1)[..., :: n + 1] += penalty
+def solve_positive(system: Array, right: Array) -> Array:
+    """For a positive definite matrix in C order, or a stack of them, which it overwrites."""
+    n = system.shape[-1]
     if n <= _SMALL_SYSTEM or not _is_callable():
         return np.linalg.solve(system, right)
     # LAPACK reads a C-ordered Hermitian matrix as its conjugate.

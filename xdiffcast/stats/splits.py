@@ -1,6 +1,13 @@
-"""The one way in which data are held out."""
+"""The three ways in which data are held out.
+
+- ``blocked``: consecutive folds, with the rows that are near a fold purged from its training (Burman et al. 1994).
+- ``forward``: each fold is forecast from those before it. Only this can judge what extrapolates, such as a drift.
+- ``leave_out``: each few inits lose just the stretch that they forecast, which suits a very short record.
+"""
 
 from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +22,47 @@ SHARED_PURGE = 0.03
 _FOLDS_IF_SHORT, _FOLDS_IF_LONG, _LONG_RECORD = 10, 6, 2000
 # Members with fewer dates than this are separate short runs, and are held out whole.
 _FEWEST_DATES = 30
+
+
+class Split(NamedTuple):
+    """Ascending positions among some rows."""
+
+    held: Array
+    purged: Array
+    """Neither held out nor trained on."""
+    training: Array
+
+    @classmethod
+    def of(cls, held: Array, excluded: Array) -> "Split":
+        return cls(*map(np.flatnonzero, (held, excluded & ~held, ~excluded & ~held)))
+
+
+def equal_edges(dates: Array, count: int) -> Array:
+    """The first date of each of so many folds with equal numbers of rows, and one past the last date."""
+    return np.array([*(part[0] for part in np.array_split(np.sort(dates), count)), dates.max() + 1])
+
+
+def _fold_of(dates: Array, edges: Array) -> Array:
+    return np.searchsorted(edges[1:-1], dates, side="right")
+
+
+def blocked(dates: Array, edges: Array, before: int = 0, after: int = 0) -> list[Split]:
+    """So many dates ``before`` and ``after`` each fold are purged."""
+    folds, ends = _fold_of(dates, edges), enumerate(pairwise(edges))
+    return [Split.of(folds == fold, (dates >= first - before) & (dates < stop + after)) for fold, (first, stop) in ends]
+
+
+def forward(dates: Array, edges: Array) -> list[Split]:
+    """For every fold but the first."""
+    folds = _fold_of(dates, edges)
+    return [Split.of(folds == fold, folds > fold) for fold in range(1, len(edges) - 1)]
+
+
+def leave_out(targets: Array, inits: Array, reach: int, count: int) -> list[Split]:
+    """Ascending ``inits`` in so many runs, each held out with the ``targets`` that it forecasts. Both are dates."""
+    runs = np.array_split(np.arange(len(inits)), min(count, len(inits)))
+    reached = [(targets > inits[run[0]]) & (targets <= inits[run[-1]] + reach) for run in runs]
+    return [Split(run, np.flatnonzero(purged), np.flatnonzero(~purged)) for run, purged in zip(runs, reached)]
 
 
 @dataclass
@@ -46,12 +94,11 @@ class Folds:
 
     def of(self, rows: Array) -> Array:
         """The fold that holds each row."""
-        return np.searchsorted(self.edges[1:-1], self.dates[rows], side="right")
+        return _fold_of(self.dates[rows], self.edges)
 
-    def may_train(self, fold: int, rows: Array, behind: int, ahead: int) -> Array:
-        """Which rows, with a window of ``behind`` steps and a lead of ``ahead``, touch none of the fold's targets."""
-        dates, last_target = self.dates[rows], self.edges[fold + 1] - 1 + ahead
-        return (dates + ahead < self.edges[fold]) | (dates - behind + 1 > last_target)
+    def splits(self, rows: Array, behind: int = 1, ahead: int = 0) -> list[Split]:
+        """No training row, with its window of ``behind`` steps and its lead of ``ahead``, touches a fold's targets."""
+        return blocked(self.dates[rows], self.edges, ahead, ahead + behind - 1)
 
     def sample(self, rows: Array, count: int) -> Array:
         """Up to ``count`` of the rows, by date. A smaller sample lies within a larger, so groups share their rows."""

@@ -11,7 +11,9 @@ from ..core.sharing import each
 from ..core.types import Array
 from ..reading.source import Block, Source, add_each
 from ..reading.time_axis import TimeAxis
+from ..stats.ridge import solve_least_norm
 from ..stats.running import running_mean
+from ..stats.splits import equal_edges, forward
 from .bounds import ROOT, SCORES, VALUES, Bounds
 from .limits import NONE, Extremes, as_limits, find_limits, is_a_pile
 from .quantile_tables import FEWEST_VALUES, KNOTS, SHORTEST_SEASON, climatological_quantiles
@@ -47,7 +49,7 @@ def _crps(bounds: Bounds, values: Array, steps: Array, seen: Array) -> float:
             continue
         x, y = features[fitted - lead].reshape(-1, features.shape[2]), np.nan_to_num(anomalies[fitted]).ravel()
         forecast, scored = np.full(values.shape, np.nan), scored[evenly(len(scored), _JUDGING_ROWS)]
-        forecast[valid] = features[valid - lead] @ np.linalg.lstsq(x, y, rcond=1e-8)[0] * size + normal[valid]
+        forecast[valid] = features[valid - lead] @ solve_least_norm(x.T @ x, x.T @ y) * size + normal[valid]
         deviation = np.sqrt(by_season((quantity - forecast) ** 2))
         distribution = bounds.distribution(*bounds.latent(forecast[scored], deviation[scored], steps[scored]))
         for level in np.arange(0.05, 1, 0.1):
@@ -59,7 +61,7 @@ def _crps(bounds: Bounds, values: Array, steps: Array, seen: Array) -> float:
 
 def _best_space(bounds: Bounds, values: Array, steps: Array) -> float:
     """Judged on the last third, with quantiles from the rest: scores would flatter the values that define them."""
-    seen = steps < np.quantile(steps, 2 / 3)
+    seen = np.isin(np.arange(len(steps)), forward(steps, equal_edges(steps, 3))[-1].training)
     usable = np.nansum(np.abs(np.diff(values[seen], axis=0)), axis=0) > 0
     if not usable.any():
         return VALUES

@@ -5,6 +5,7 @@ import numpy as np
 from ..core.seasons import NEARLY_TWO
 from ..core.types import Array
 from ..reading.time_axis import TimeAxis
+from ..stats.ridge import solve_least_norm
 from .climatology import Cycles
 
 # Six give each month its own mean, and four each three hours.
@@ -39,11 +40,6 @@ def possible_cycles(axis: TimeAxis, steps: Array, seasonal: bool | str, trend: b
     return Cycles(np.array(annual + daily + mixed), line), [len(annual), len(annual) + len(daily)]
 
 
-def solve_terms(gram: Array, cross: Array) -> Array:
-    # One season a year leaves some combinations of harmonics undetermined.
-    return np.linalg.pinv(gram, rcond=1e-10, hermitian=True) @ cross
-
-
 def select_terms(
     cycles: Cycles,
     bounds: list[int],
@@ -63,13 +59,13 @@ def select_terms(
     total, total_cross = gram.sum(axis=0), cross.sum(axis=0)
 
     def evidence(known: list[int], new: list[int], least: float = 1e-6) -> float:
-        regress = solve_terms(total[np.ix_(known, known)], total[np.ix_(known, new)])
+        regress = solve_least_norm(total[np.ix_(known, known)], total[np.ix_(known, new)])
         terms, fresh = known + new, np.vstack([-regress, np.eye(len(new))])
         fresh_gram = fresh.T @ total[np.ix_(terms, terms)] @ fresh
         sizes, directions = np.linalg.eigh(fresh_gram)
         fresh = fresh @ directions[:, sizes > 1e-9 * total[0, 0]] / np.sqrt(sizes[sizes > 1e-9 * total[0, 0]])
         signal = fresh.T @ total_cross[terms]
-        residual = cross[:, terms] - gram[:, terms] @ solve_terms(total, total_cross)
+        residual = cross[:, terms] - gram[:, terms] @ solve_least_norm(total, total_cross)
         parts = int((gram[:, 0, 0] > 0).sum())
         noise = ((fresh.T @ residual) ** 2).sum(axis=(0, 1)) * parts / max(parts - 1, 1)
         strength = (signal**2).sum(axis=0) @ weights

@@ -12,9 +12,10 @@ from ..core.series import lagged_products
 from ..core.sharing import each
 from ..core.types import Array
 from ..stats.jackknife import STRETCHES, stretch_sums
+from ..stats.ridge import product, solve_least_norm
 from ..stats.running import running_mean
+from ..stats.splits import equal_edges, forward
 from .climatology import Cycles
-from .cycle_choice import solve_terms
 from .drift import DriftRule, mean_square
 
 # On splits of the training periods of twelve climate records, twenty years with a slope did best on average.
@@ -72,14 +73,14 @@ class _Judge:
         self.panel, self.values = panel, panel.anomalies[:, panel.sites[evenly(len(panel.sites), _JUDGING_SITES)]]
         stride, longest = 4 if is_weekly_or_finer(steps_per_year) else 1, max(1, len(panel.rows) // panel.members // 10)
         self.leads = np.unique(np.minimum([3 * stride, 12 * stride], longest))
-        parts, self.origins = np.array_split(np.argsort(panel.steps, kind="stable"), _PARTS), []
+        splits, self.origins = forward(panel.steps, equal_edges(panel.steps, _PARTS)), []
         # A short stretch cannot tell the seasons apart, and is given the whole record's.
-        seasonal = len(parts[0]) >= 3 * (steps_per_year or np.inf)
+        seasonal = len(splits[0].training) >= 3 * (steps_per_year or np.inf)
         design = Cycles(cycles.frequencies[: 2 * seasonal], np.zeros(0))(panel.steps)
-        for count in range(1, _PARTS):
-            seen = np.concatenate(parts[:count])
-            climate = solve_terms(design[seen].T @ design[seen], design[seen].T @ np.nan_to_num(self.values[seen]))
-            self.origins.append((seen, parts[count], (self.values - design @ climate).astype(np.float32)))
+        for scored, _, seen in splits:
+            climate = solve_least_norm(product(design[seen]), product(design[seen], np.nan_to_num(self.values[seen])))
+            scored = scored[np.argsort(panel.steps[scored], kind="stable")]
+            self.origins.append((seen, scored, (self.values - design @ climate).astype(np.float32)))
 
     def _samples(self, rule: DriftRule | None, seen: Array, scored: Array, values: Array) -> tuple[Array, Array]:
         """Features (row, site, feature) and targets (row, lead, site)."""
@@ -107,7 +108,7 @@ class _Judge:
             known = np.isfinite(target + past[..., 0])
             x = np.where(known[..., None], past, 0).reshape(-1, past.shape[2]).astype(float)
             y = np.where(known, target, 0).ravel()
-            errors = y - x @ np.linalg.lstsq(x.T @ x, x.T @ y, rcond=1e-10)[0]
+            errors = y - x @ solve_least_norm(x.T @ x, x.T @ y)
             total += stretch_sums((errors**2).reshape(known.shape).sum(axis=1))
         return total
 

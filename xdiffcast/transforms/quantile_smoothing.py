@@ -8,8 +8,8 @@ and each term is kept as far as it stands out from the disagreement between two 
 import numpy as np
 from numpy.polynomial.hermite_e import hermevander
 
-from ..core.arithmetic import ratio
 from ..core.types import Array
+from ..stats.shrinkage import shrinkage_factor
 
 # A level, a width, a skew and a tail weight; whatever is left is a fifth term.
 _ORDERS = 4
@@ -37,9 +37,9 @@ def smoothed(knots: Array, table: Array, halves: list[Array], low: float, typica
         nearness = np.exp(-0.5 * (np.subtract.outer(*[np.arange(len(chance))] * 2) / 2.5) ** 2)
         chance = nearness @ chance / nearness.sum(axis=1, keepdims=True)
         size = chance.mean(axis=0) + 1e-30
-        common = 1 - ratio(np.median(chance / size, axis=1), np.median(power / size, axis=1) / np.log(2), 0)
-        trust = np.clip(np.maximum(common[:, None], 1 - _CAUTION_ALONE * ratio(chance, power, 0)), 0, 1)
-        trust[0] = np.maximum(trust[0], 1 - ratio(chance[0], power[0], 0))
+        common = shrinkage_factor(np.median(power / size, axis=1) / np.log(2), np.median(chance / size, axis=1))
+        trust = np.maximum(common[:, None], shrinkage_factor(power, chance, _CAUTION_ALONE))
+        trust[0] = np.maximum(trust[0], shrinkage_factor(power[0], chance[0]))
         noise += (1 - trust)[..., None] * term
     inside = np.flatnonzero(np.abs(knots) <= _FURTHEST_SCORE + 1e-9)
     change = np.fft.irfft(noise, len(table), axis=0)[..., np.clip(np.arange(len(knots)), inside[0], inside[-1])]

@@ -11,8 +11,9 @@ from ..reading.record import FEWEST_STEPS
 from ..reading.screening import not_data
 from ..reading.source import Block, Source
 from ..reading.time_axis import TimeAxis
+from ..stats.ridge import solve_least_norm
 from .climatology import Climate, Cycles
-from .cycle_choice import possible_cycles, select_terms, solve_terms
+from .cycle_choice import possible_cycles, select_terms
 from .limits import ROUNDING, Extremes
 
 # Of the steps, where the record is too short, or has no calendar, for a year to be the measure.
@@ -212,12 +213,12 @@ def conclude(sums: Sums, plan: Plan) -> Survey:
     cycles, terms = select_terms(plan.cycles, plan.bounds, gram, cross, plan.area, ranges, plan.seasonal, plan.trend)
 
     gram, cross = gram.sum(axis=0)[np.ix_(terms, terms)], cross.sum(axis=0)[terms]
-    coefficients = solve_terms(gram, cross)
+    coefficients = solve_least_norm(gram, cross)
     if gappy.any():
         # Harmonics could swing wildly in a season that a cell was seldom seen in, so they pay for their curvature.
         stiffness = _STIFFNESS * np.outer(1 - sums.count[gappy] / valid, _orders(plan)[terms] ** 4)
         own_grams = own_grams[:, terms[:, None], terms] + stiffness[:, :, None] * np.eye(len(terms))
-        coefficients[:, gappy] = solve_terms(own_grams, cross.T[gappy, :, None])[:, :, 0].T
+        coefficients[:, gappy] = solve_least_norm(own_grams, cross.T[gappy, :, None])[:, :, 0].T
     coefficients *= unit
     coefficients[0] += np.where(varying, mean, sums.low)
     coefficients[:, ~usable] = np.nan

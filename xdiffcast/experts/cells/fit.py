@@ -14,7 +14,8 @@ from ...core.seasons import is_weekly_or_finer
 from ...core.series import decorrelation_steps, lagged_products, lead_knots
 from ...core.sharing import each
 from ...core.types import Array
-from ...stats.splits import LEADS, SHARED_PURGE, Folds
+from ...stats.ridge import FoldProducts, product, solve_ridge
+from ...stats.splits import LEADS, SHARED_PURGE, Folds, Split
 from .forecaster import CellPast
 
 # A cell's equations are joined by the mean of all cells', worth as much as this many steps of its own.
@@ -155,33 +156,33 @@ class CellProblem:
     def parts(self, sites: Array) -> Iterator[Array]:
         return (sites[part] for part in blocks(len(sites), _FEATURE_VALUES // len(self.departures)))
 
-    def _equations(self, features: Array, targets: Array, without: list[Array]) -> Array:
-        """(subset, site, feature, feature then lead): the normal equations less each set of rows, of trace 1."""
-        both = np.concatenate([features.swapaxes(1, 2), targets.swapaxes(1, 2)], axis=1)
-        # Single precision cannot tell the smooth features of a long record apart, so it adds only short stretches.
-        whole = sum(_products(both[:, :, rows], features.shape[2]) for rows in blocks(both.shape[2], 1024))
-        equations = np.stack([whole - _products(both[:, :, rows], features.shape[2]) for rows in without])
+    def _equations(self, features: Array, targets: Array, bands: list[list[Split]]) -> Array:
+        """(split, site, feature, feature then lead): the normal equations, of trace 1; without bands, of all rows."""
+        both = np.concatenate([features.swapaxes(1, 2), targets.swapaxes(1, 2)], axis=1).swapaxes(1, 2)
+        if bands:
+            sums = FoldProducts.of(features, both, bands[0])
+            equations = np.concatenate([sums.without_each(splits) for splits in bands])
+        else:
+            equations = product(features, both)[None]
         return equations / (np.trace(equations, axis1=2, axis2=3)[..., None, None] + 1e-30)
 
-    def _pooled(self, leads: Array, without: list[Array]) -> Array:
+    def _pooled(self, leads: Array, splits: list[list[Split]]) -> Array:
         def total(sites: Array) -> Array:
-            return self._equations(self.features(sites), self.targets(sites, leads), without).sum(axis=1, keepdims=True)
+            return self._equations(self.features(sites), self.targets(sites, leads), splits).sum(axis=1, keepdims=True)
 
         return np.sum(each(total, self.parts(self._sample)), axis=0) / len(self._sample)
 
     def _solve(self, equations: Array, pooled: Array, pooled_steps: float) -> Array:
         count, steps = equations.shape[-2], len(self.departures)
         joined = (equations + pooled_steps / steps * pooled) / (1 + pooled_steps / steps)
-        ridge = max(_RIDGE_STEPS / steps, 1e-6) * np.eye(count)
-        return np.linalg.solve(joined[..., :count] + ridge, joined[..., count:]).astype(np.float32)
+        return solve_ridge(joined[..., :count], max(_RIDGE_STEPS / steps, 1e-6), joined[..., count:]).astype(np.float32)
 
     def coefficients(self, pooled_steps: float) -> Array:
         """(lead, feature, site), from the whole record."""
-        nothing = [np.zeros(0, int)]
-        pooled = self._pooled(self.leads, nothing)
+        pooled = self._pooled(self.leads, [])
 
         def fit(sites: Array) -> Array:
-            equations = self._equations(self.features(sites), self.targets(sites, self.leads), nothing)
+            equations = self._equations(self.features(sites), self.targets(sites, self.leads), [])
             return self._solve(equations, pooled, pooled_steps)[0]
 
         return np.ascontiguousarray(np.concatenate(each(fit, self.parts(np.arange(len(self.panel.sites))))).T)
@@ -189,13 +190,14 @@ class CellProblem:
     def held_out(self, sites: Array, rows: Array, leads: Array, pooled_steps: list[float]) -> Array:
         """Forecasts (pooling, lead, row, site) from rows of the panel, each by regressions that lack its fold."""
         folds, short = self.folds, leads <= max(SHARED_PURGE * self.folds.length, leads[0])
-        cases = [(fold, band) for band in (short, ~short) if band.any() for fold in range(len(folds))]
-        without = [np.flatnonzero(~folds.may_train(fold, self.panel.rows, 2, leads[band][-1])) for fold, band in cases]
-        pooled, fold_of = self._pooled(leads, without), folds.of(self.panel.rows[rows])
+        bands = [band for band in (short, ~short) if band.any()]
+        cases = [(fold, band) for band in bands for fold in range(len(folds))]
+        splits = [folds.splits(self.panel.rows, 2, leads[band][-1]) for band in bands]
+        pooled, fold_of = self._pooled(leads, splits), folds.of(self.panel.rows[rows])
 
         def forecast(sites: Array) -> Array:
             features = self.features(sites)
-            equations = self._equations(features, self.targets(sites, leads), without)
+            equations = self._equations(features, self.targets(sites, leads), splits)
             result = np.empty((len(pooled_steps), len(leads), len(rows), len(sites)), np.float32)
             for forecasts, steps in zip(result, pooled_steps):
                 for (fold, band), solution in zip(cases, self._solve(equations, pooled, steps)):
@@ -215,7 +217,3 @@ class CellProblem:
         truth = np.concatenate([self.targets(sites, leads)[:, rows] for sites in self.parts(self._sample)]).T
         losses = np.log(((forecasts - truth) ** 2).sum(axis=(2, 3), dtype=float) + 1e-300).sum(axis=1)
         return _POOLED_STEPS[int(losses.round(4).argmin())]
-
-
-def _products(both: Array, features: int) -> Array:
-    return (both[:, :features] @ both.swapaxes(1, 2)).astype(float)

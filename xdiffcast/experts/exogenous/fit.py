@@ -10,6 +10,8 @@ from ...core.arithmetic import blocks, evenly
 from ...core.saved import derived
 from ...core.sharing import each
 from ...core.types import Array
+from ...stats.ridge import FoldProducts, solve_ridge
+from ...stats.splits import Split
 from ..cells.fit import CellProblem
 from .features import KnownAtInits, Window
 from .forecaster import LeadResponse
@@ -80,30 +82,22 @@ class ResponseProblem:
             features.of_sites() * used[..., None], np.where(used, targets, np.float32(0)), used, features.own.shape[1]
         )
 
-    def _folds(self, lead: int) -> tuple[list[Array], list[Array]]:
-        folds, rows = self.cells.folds, self.cells.panel.rows
-        held = [np.flatnonzero(folds.of(rows) == fold) for fold in range(len(folds))]
-        return held, [np.flatnonzero(~folds.may_train(fold, rows, 2, lead)) for fold in range(len(folds))]
+    def _splits(self, lead: int) -> list[Split]:
+        return self.cells.folds.splits(self.cells.panel.rows, 2, lead)
 
     def _fit(self, sample: Sample, lead: int, penalties: list[Array]) -> list[Fitted]:
         """One for each penalty on the inputs' features."""
-        (held, dropped), both = self._folds(lead), np.concatenate([sample.features, sample.targets[..., None]], axis=2)
-
-        def products(rows: Array | slice) -> Array:
-            return (both[:, rows].swapaxes(1, 2) @ both[:, rows]).astype(float)
-
-        whole = sum(products(rows) for rows in blocks(both.shape[1], 1024))
-        systems = np.stack([whole, *(whole - products(rows) for rows in dropped)])
+        splits, both = self._splits(lead), np.concatenate([sample.features, sample.targets[..., None]], axis=2)
+        sums = FoldProducts.of(both, both, splits)
+        systems = np.concatenate([sums.total[None], sums.without_each(splits)])
         squares = np.einsum("sff->sf", systems[0])[:, :-1] / np.maximum(sample.used.sum(axis=1, keepdims=True), 1)
 
         def solve(penalty: Array) -> tuple[Array, Array]:
             count, forecast = len(penalty), np.empty(sample.targets.shape, np.float32)
-            ridge = (np.maximum(penalty, 2e-6 * both.shape[1]) * squares[:, :count] + 1e-30)[..., None] * np.eye(count)
-            solutions = np.linalg.solve(systems[..., :count, :count] + ridge, systems[..., :count, -1:]).astype(
-                np.float32
-            )
-            for rows, solution in zip(held, solutions[1:]):
-                forecast[:, rows] = (sample.features[:, rows, :count] @ solution)[..., 0]
+            ridge = np.maximum(penalty, 2e-6 * both.shape[1]) * squares[:, :count] + 1e-30
+            solutions = solve_ridge(systems[..., :count, :count], ridge, systems[..., :count, -1:]).astype(np.float32)
+            for split, solution in zip(splits, solutions[1:]):
+                forecast[:, split.held] = (sample.features[:, split.held, :count] @ solution)[..., 0]
             return solutions[0, ..., 0], forecast
 
         plain, held_plain = solve(own := np.full(sample.own, _OWN_DAMPING))
@@ -154,7 +148,7 @@ class ResponseProblem:
 
     def _kernels(self, lead: int, fit: Fitted, response: LeadResponse) -> bool:
         """Add them to the response and to its held-out forecasts, if they help."""
-        sites, (held, dropped) = np.arange(len(fit.plain)), self._folds(lead)
+        sites, panel = np.arange(len(fit.plain)), self.cells.panel
         teachers = evenly(len(sites), max(_KERNEL_SAMPLES // fit.held_plain.shape[1], 4))
         groups = [teachers, *(np.split(sites, len(sites)) if 1 < len(sites) <= _FEW_SITES else [])]
         sizes = np.ones((len(sites), fit.sizes.shape[1] + 2), np.float32)
@@ -174,9 +168,9 @@ class ResponseProblem:
             sample, points, residuals = prepared(part)
             effects = (np.abs(fit.informed[part]) * sizes[part, :-2] / sizes[part, -1:]).mean(axis=0)
             row_of, forecast = np.nonzero(sample.used)[1], np.zeros(sample.used.shape, np.float32)
-            subsets = ([np.flatnonzero(np.isin(row_of, rows)) for rows in sets] for sets in (held, dropped))
+            splits = self.cells.folds.splits(panel.rows[row_of], 2, lead)
             kernel, forecast[sample.used] = fit_kernel(
-                points[sample.used], np.append(effects, effects.max()), residuals[sample.used], *subsets
+                points[sample.used], np.append(effects, effects.max()), residuals[sample.used], splits
             )
             return kernel, forecast
 

@@ -8,7 +8,9 @@ import scipy.linalg
 from ...core.arithmetic import blocks, evenly
 from ...core.saved import saved
 from ...core.types import Array
-from ...stats.linalg import solve_ridge, squared_distances
+from ...stats.linalg import squared_distances
+from ...stats.ridge import FoldProducts, solve_ridge
+from ...stats.splits import Split
 
 # The cost is the cube of the landmarks, for each lead and fold. The folds choose the damping.
 _LANDMARKS, _DAMPINGS = 600, (1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
@@ -50,10 +52,8 @@ def _curved_effects(features: Array, residuals: Array) -> Array:
     return _CURVED * np.maximum(correlations - 3 / np.sqrt(len(both)), 0) @ [1, 0.25]
 
 
-def fit_kernel(
-    features: Array, effects: Array, residuals: Array, held: list[Array], dropped: list[Array]
-) -> tuple[ResponseKernel, Array]:
-    """The kernel, and its forecasts of each fold's ``held`` rows without that fold's ``dropped`` ones.
+def fit_kernel(features: Array, effects: Array, residuals: Array, splits: list[Split]) -> tuple[ResponseKernel, Array]:
+    """The kernel, and its forecasts of each split's held-out rows.
 
     ``features`` are (row, feature), and ``effects`` the size of each one's part in the linear forecast.
     """
@@ -68,30 +68,19 @@ def fit_kernel(
     landmarks = points[np.union1d(evenly(len(points), count // 2), np.argsort(-np.abs(residuals))[: 2 * count : 4])]
     prior = scipy.linalg.block_diag(_laplace(landmarks, landmarks), np.eye(len(scales)))
     kernel = np.hstack([_laplace(points, landmarks), points])
-    level = kernel.mean(axis=0)
-    design = np.column_stack([kernel - level, residuals])
-    centred = np.append(level, 0).astype(float)
+    sums = FoldProducts.of(np.column_stack([kernel, residuals]), None, splits)
+    systems = sums.without_each(splits)
 
-    def equations(rows: Array | slice) -> Array:
-        part = design[rows]
-        sums = part.sum(axis=0, dtype=float)
-        return (part.T @ part).astype(float) + np.outer(sums, centred) + np.outer(centred, sums + len(part) * centred)
+    def solve(system: Array, penalty: float) -> Array:
+        gram = system[:-1, :-1] + penalty * len(points) * prior
+        return solve_ridge(gram, 1e-7 * len(points), system[:-1, -1:])[:, 0].astype(np.float32)
 
-    def solve(system: Array, damping: float) -> Array:
-        return solve_ridge(system[:-1, :-1] + damping * len(points) * prior, 1e-7 * len(points), system[:-1, -1:])[
-            :, 0
-        ].astype(np.float32)
-
-    whole = equations(slice(None))
-    systems = [whole - equations(rows) for rows in dropped]
-
-    def held_out(damping: float, folds: range) -> Array:
+    def held_out(penalty: float, stride: int) -> Array:
         forecast = np.zeros(len(points), np.float32)
-        for fold in folds:
-            forecast[held[fold]] = kernel[held[fold]] @ solve(systems[fold], damping)
+        for split, system in zip(splits[::stride], systems[::stride]):
+            forecast[split.held] = kernel[split.held] @ solve(system, penalty)
         return forecast
 
-    damping = min(_DAMPINGS, key=lambda d: np.square(residuals - held_out(d, range(0, len(held), 3))).sum())
-    return ResponseKernel(scales, landmarks, *np.split(solve(whole, damping), [len(landmarks)])), held_out(
-        damping, range(len(held))
-    )
+    penalty = min(_DAMPINGS, key=lambda tried: np.square(residuals - held_out(tried, 3)).sum())
+    coefficients, slopes = np.split(solve(sums.total, penalty), [len(landmarks)])
+    return ResponseKernel(scales, landmarks, coefficients, slopes), held_out(penalty, 1)

@@ -10,9 +10,9 @@ from ...core.saved import derived
 from ...core.series import complete_rows
 from ...core.types import Array
 from ...stats.noise import of_truth
-from ...stats.splits import LEADS, Folds, HeldOut
+from ...stats.ridge import FoldProducts, solve_least_norm
+from ...stats.splits import LEADS, Folds, HeldOut, Split
 from ...stats.stack import Joining
-from ...transforms.cycle_choice import solve_terms
 from ...transforms.eof import patterns_without
 from .training import FittedGroup, TrainingSet
 from .variable import CellStage, TrainingVariable
@@ -86,11 +86,9 @@ class FieldHindcast:
         codec, problem, panel = variable.codec, stage.problem, stage.sites.panel
         self.codec, self.problem, self.panel, self.modes, self.folds = codec, problem, panel, modes, folds
         self.rows = np.searchsorted(panel.rows, modes.rows)
-        self.in_fold = [np.flatnonzero(folds.of(modes.rows) == fold) for fold in range(len(folds))]
-        dropped = [
-            ~folds.may_train(fold, panel.rows, _MARGIN, _MARGIN * (folds.length > 20 * _MARGIN))
-            for fold in range(len(folds))
-        ]
+        self.in_fold = [split.held for split in folds.splits(modes.rows)]
+        splits = folds.splits(panel.rows, _MARGIN, _MARGIN * (folds.length > 20 * _MARGIN))
+        dropped = [~np.isin(np.arange(len(panel.rows)), split.training) for split in splits]
         self.patterns = codec.basis.at_cells(stage.sites.cells)
         self.area = codec.grid.cell_areas[stage.sites.cells].astype(np.float32)
         self.departures = problem.departures[:, panel.sites]
@@ -100,7 +98,7 @@ class FieldHindcast:
                 self.patterns, self.departures, codec.grid.cell_areas[stage.sites.cells], dropped
             )
         self.fold_climates = _regress_without(
-            codec.climate.cycles(panel.steps), panel.anomalies[:, panel.sites], dropped
+            codec.climate.cycles(panel.steps), panel.anomalies[:, panel.sites], splits
         )
         if variable.tracker is not None and (drift := variable.tracker.drift) is not None:
             # The drift takes up the error of the mean and the trend, as fast as it forgets where it began.
@@ -162,15 +160,10 @@ class FieldHindcast:
             )
 
 
-def _regress_without(design: Array, targets: Array, dropped: list[Array]) -> list[Array]:
+def _regress_without(design: Array, targets: Array, splits: list[Split]) -> list[Array]:
     """Least-squares coefficients (term, site) without each set of rows. Holes count as zero, and are made up for."""
     complete, present = complete_rows(design), np.isfinite(targets)
     design, targets = np.where(complete[:, None], design, 0), np.where(present, targets, np.float32(0))
-    gram, cross = design.T @ design, design.T.astype(np.float32) @ targets
-    coverage = np.maximum(present[complete].mean(axis=0), 0.1)
-    return [
-        (solve_terms(gram - design[rows].T @ design[rows], cross - design[rows].T @ targets[rows]) / coverage).astype(
-            "f4"
-        )
-        for rows in dropped
-    ]
+    grams = FoldProducts.of(design, None, splits).without_each(splits)
+    crosses = FoldProducts.of(design.astype(np.float32), targets, splits).without_each(splits)
+    return list((solve_least_norm(grams, crosses) / np.maximum(present[complete].mean(axis=0), 0.1)).astype("f4"))

@@ -62,10 +62,9 @@ def fit_lim(problem: Problem, horizon: int | None = None) -> Fit:
     def held_out(setting: tuple[int, float], at: Array, leads: Array) -> Array:
         """(row, lead, mode)"""
         forecast = np.zeros((len(at), len(leads), len(order)), series.dtype)
-        for fold in range(len(folds)):
-            # The window behind is one step and so is the pair, but the fold's targets reach as far as its leads.
-            kept = rows[folds.may_train(fold, rows, 1, min(leads[-1], folds.length // 8 + 1))]
-            due = folds.of(at) == fold
+        # The window behind is one step and so is the pair, but the fold's targets reach as far as its leads.
+        for fold, split in enumerate(folds.splits(rows, 1, min(leads[-1], folds.length // 8 + 1))):
+            kept, due = rows[split.training], folds.of(at) == fold
             if len(kept) > 1:
                 matrix = _propagator(series[kept], series[kept + 1], mode_noise, order[: setting[0]], setting[1])
                 for index, lead in enumerate(leads):

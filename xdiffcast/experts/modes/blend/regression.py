@@ -2,8 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import reduce
-from operator import iadd
 from typing import Annotated
 
 import numpy as np
@@ -13,11 +11,12 @@ from ....core.saved import saved
 from ....core.seasons import annual_waves
 from ....core.series import as_complex, as_real, interpolate_leads
 from ....core.types import Array
-from ....stats.linalg import inverse_root, solve_ridge
+from ....stats.linalg import inverse_root
+from ....stats.ridge import product, solve_ridge
 from .designs import Design, History, KernelDesign, LinearDesign
 from .training import Training
 
-# Single precision adds so many products safely, and their copies stay small.
+# So that the targets of all leads stay small.
 _ROWS_AT_ONCE = 4096
 # Share of the pairs that a lead may give up in order to share one factorisation with longer leads.
 _FINAL_WASTE = 0.02
@@ -43,18 +42,6 @@ def lead_bands(known: Array, waste: float, furthest: Array | None = None) -> Ite
             stop, rows = stop + 1, rows & known[:, stop]
         yield slice(first, stop), rows
         first = stop
-
-
-def product(left: Array, right: Array | None = None) -> Array:
-    """The sum over rows of conj(left) right, or of conj(left) left, which is inverted and so needs double precision."""
-    dtype = np.result_type(left, float)
-
-    def part(rows: slice) -> Array:
-        block = left[:, rows].astype(dtype) if right is None else left[:, rows]
-        adjoint = (block.conj() if dtype.kind == "c" else block).swapaxes(1, 2)
-        return (adjoint @ (block if right is None else right[:, rows])).astype(dtype, copy=False)
-
-    return reduce(iadd, map(part, blocks(max(left.shape[1], 1), _ROWS_AT_ONCE)))
 
 
 def as_targets(futures: Array, features: Array) -> Array:

@@ -8,10 +8,10 @@ import numpy as np
 
 from ....core.series import as_complex, as_real
 from ....core.types import Array
-from ....stats.linalg import solve_ridge
+from ....stats.ridge import FoldProducts, as_run, solve_ridge
 from ....stats.splits import LEADS, LONGEST_LEAD, SHARED_PURGE, Folds
 from .designs import Design, LinearDesign
-from .regression import FEWEST_PAIRS, Candidate, as_forecast, as_targets, iterate, lead_bands, product
+from .regression import FEWEST_PAIRS, Candidate, as_forecast, as_targets, iterate, lead_bands
 from .training import Training
 
 SKILFUL = 2.0
@@ -31,11 +31,6 @@ def _apply_ridge(features: Array, gram: Array, penalties: Array, cross: Array) -
         return features @ solve_ridge(grams, penalties, cross[None]).astype(features.dtype)
     influence = solve_ridge(grams, penalties, features.conj().swapaxes(1, 2)[None])
     return influence.astype(features.dtype).conj().swapaxes(-1, -2) @ cross.astype(features.dtype)
-
-
-def _as_run(rows: Array) -> Array | slice:
-    """A slice takes no copy."""
-    return slice(rows[0], rows[-1] + 1) if rows.size and rows[-1] - rows[0] < rows.size else rows
 
 
 @dataclass
@@ -114,30 +109,19 @@ class Validation:
         """For each band of leads and each fold. ``iterated_to`` is how far one step will be iterated, or 0."""
         training, folds = self.training, self.folds
         rows = training.rows(design.span)
-        fold_of, scored_fold = folds.of(rows), folds.of(self.rows)
-        in_fold = [_as_run(np.flatnonzero(fold_of == fold)) for fold in range(len(folds))]
-        fold_grams = [product(features[:, inside]) for inside in in_fold]
-        gram = sum(fold_grams[1:], fold_grams[0])
-        penalty = len(rows) * design.penalty(gram / len(rows))
+        whole_folds, scored = folds.splits(rows), folds.splits(self.rows)
+        grams = FoldProducts.of(features, None, whole_folds)
+        penalty = len(rows) * design.penalty(grams.total / len(rows))
         # Leads that share a factorisation share the purge of the longest, which must not cost the shortest much.
         furthest = np.searchsorted(leads, np.maximum(2 * leads, leads + SHARED_PURGE * folds.length), side="right")
         for band, used in lead_bands(training.known(rows, leads), _WASTE, furthest):
             targets = as_targets(training.futures(np.where(used, rows, len(training.series)), leads[band]), features)
-            crosses = [product(features[:, inside], targets[:, inside]) for inside in in_fold]
-            cross, band_gram = sum(crosses), gram - product(features[:, ~used])
-            for fold, (fold_gram, fold_cross) in enumerate(zip(fold_grams, crosses)):
-                due, inside = np.flatnonzero(scored_fold == fold), fold_of == fold
-                allowed = folds.may_train(fold, rows, design.span, iterated_to or leads[band][-1])
-                purged = np.flatnonzero(used & ~inside & ~allowed)
-                if not due.size or (used & ~inside).sum() - len(purged) < FEWEST_PAIRS:
-                    continue
-                near = features.take(purged, axis=1)
-                kept_gram, kept_cross = band_gram - fold_gram, np.subtract(cross, fold_cross, out=fold_cross)
-                kept_gram -= product(near)
-                kept_cross -= product(near, targets.take(purged, axis=1))
-                if (unused := inside & ~used).any():
-                    kept_gram += product(features[:, unused])
-                yield _Equations(band, _as_run(due), kept_gram, kept_cross, penalty)
+            sums = grams.only(used, whole_folds), FoldProducts.of(features, targets, whole_folds)
+            for fold, split in enumerate(folds.splits(rows, design.span, iterated_to or leads[band][-1])):
+                if (due := scored[fold].held).size and used[split.training].sum() >= FEWEST_PAIRS:
+                    yield _Equations(
+                        band, as_run(due), sums[0].without(fold, split), sums[1].without(fold, split), penalty
+                    )
 
     def run(self, design: Design, dampings: Sequence[float], iterated: bool = False) -> list[Trial]:
         """Trials of the design, at the dampings that are best at short, middle and long leads."""

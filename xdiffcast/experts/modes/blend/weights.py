@@ -4,10 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ....core.arithmetic import blocks
 from ....core.series import lead_nearness
 from ....core.sharing import each
 from ....core.types import Array
+from ....stats.ridge import as_run
+from ....stats.splits import blocked, equal_edges
 from .validation import Trial, Validation
 
 # Weights are multiples of one over this; finer ones would only fit the validation's noise (Caruana et al. 2004).
@@ -44,8 +45,9 @@ def unseen_errors(validation: Validation, trials: Sequence[Trial]) -> Array:
 
     Among so many trials some are lucky, so weights flatter the rows that chose them by several per cent.
     """
-    size = trials[0].errors.shape[2]
-    parts = [[Trial(None, trial.errors[:, :, rows]) for trial in trials] for rows in blocks(size, -(-size // _PARTS))]
+    order = np.arange(trials[0].errors.shape[2])
+    splits = blocked(order, equal_edges(order, _PARTS))
+    parts = [[Trial(None, trial.errors[:, :, as_run(split.held)]) for trial in trials] for split in splits]
     grams = each(_grams, parts)
     whole = sum(grams)
     errors = (blended_errors(part, _weights(validation, whole - gram)) for part, gram in zip(parts, grams))

@@ -9,6 +9,7 @@ from ....core.arithmetic import evenly
 from ....core.series import complete_rows, run_lengths
 from ....core.types import Array
 from ....stats.linalg import eigh_descending
+from ....stats.splits import leave_out
 from .maps import KernelMap, gaussian
 
 # From interpolating clean data to smoothing noisy data.
@@ -111,6 +112,6 @@ class Ridge:
         Folds would take too much of a short record, so each few rows leave out just the stretch that they forecast.
         """
         targets, result = dates[self.rows + self.setting.stride], np.empty((len(rows), *self.map.coefficients.shape))
-        for part in np.array_split(np.arange(len(rows)), min(blocks, len(rows))):
-            result[part] = self._without((targets > dates[rows[part[0]]]) & (targets <= dates[rows[part[-1]]] + reach))
+        for split in leave_out(targets, dates[rows], reach, blocks):
+            result[split.held] = self._without(split.purged)
         return result

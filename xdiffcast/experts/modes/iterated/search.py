@@ -6,7 +6,7 @@ from ....core.arithmetic import evenly
 from ....core.series import take_rows
 from ....core.sharing import each
 from ....core.types import Array
-from ....stats.linalg import solve_ridge
+from ....stats.ridge import solve_ridge
 from .kernel_ridge import MapSetting, Ridge, Series
 from .maps import KernelFlow, gaussian
 

@@ -6,7 +6,7 @@ from ....core.arithmetic import blocks
 from ....core.saved import derived, saved
 from ....core.sharing import each
 from ....core.types import Array
-from ....stats.linalg import solve_ridge
+from ....stats.ridge import solve_ridge
 from .lattice import Lattice
 from .regression import Regression
 from .stepping import step_fields

@@ -10,7 +10,7 @@ import numpy as np
 
 from ....core.saved import derived, saved
 from ....core.types import Array
-from ....stats.linalg import solve_ridge
+from ....stats.ridge import product, solve_ridge
 from .stepping import Lines
 
 
@@ -24,8 +24,8 @@ class Regression:
 
     @classmethod
     def affine_fit(cls, inputs: Array, outputs: Array) -> "Regression":
-        design = inputs.astype(float)
-        affine = solve_ridge(design @ design.T, 1e-4 * design.shape[1], design @ outputs.T).T.astype(np.float32)
+        design = inputs.T.astype(float)
+        affine = solve_ridge(product(design), 1e-4 * len(design), product(design, outputs.T)).T.astype(np.float32)
         return cls(affine[:0], affine[:, :0], affine)
 
     def grown(self, bumps: int, seed: int) -> "Regression":

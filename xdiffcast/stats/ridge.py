@@ -1,0 +1,87 @@
+"""Ridge regression, on all rows or without those of a split (Hoerl and Kennard 1970).
+
+    coefficients = (X* X + diag(penalty))^-1 X* Y
+
+Both products are sums over rows. They are taken once for each split's held-out rows, so fitting without a split costs
+only a subtraction and the product of its purged rows.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from operator import iadd
+
+import numpy as np
+
+from ..core.arithmetic import blocks
+from ..core.types import Array
+from .linalg import solve_positive
+from .splits import Split
+
+# Single precision cannot tell the smooth features of a long record apart, so it adds only so many products.
+_ROWS_AT_ONCE = 1024
+
+
+def as_run(rows: Array) -> Array | slice:
+    """Ascending rows as a slice, which takes no copy, if they have no gap."""
+    return slice(rows[0], rows[-1] + 1) if rows.size and rows[-1] - rows[0] < rows.size else rows
+
+
+def product(left: Array, right: Array | None = None, rows: Array | None = None) -> Array:
+    """X* Y for arrays (..., row, column), over some rows or all. Without Y it is X* X, wholly in double precision."""
+    dtype, count = np.result_type(left, float), left.shape[-2] if rows is None else len(rows)
+
+    def part(block: slice) -> Array:
+        at = block if rows is None else as_run(rows[block])
+        x = left[..., at, :].astype(dtype, copy=False) if right is None else left[..., at, :]
+        adjoint = (x.conj() if dtype.kind == "c" else x).swapaxes(-1, -2)
+        return (adjoint @ (x if right is None else right[..., at, :])).astype(dtype, copy=False)
+
+    return reduce(iadd, map(part, blocks(max(count, 1), _ROWS_AT_ONCE)))
+
+
+@dataclass
+class FoldProducts:
+    """``product(left, right)`` by fold. The held-out rows of the folds must be all the rows."""
+
+    left: Array
+    right: Array | None
+    by_fold: list[Array]
+    used: Array | None = None
+    """Which rows count, if not all."""
+
+    def __post_init__(self) -> None:
+        self.total: Array = reduce(np.add, self.by_fold)
+
+    @classmethod
+    def of(cls, left: Array, right: Array | None, splits: Sequence[Split]) -> "FoldProducts":
+        return cls(left, right, [product(left, right, split.held) for split in splits])
+
+    def only(self, used: Array, splits: Sequence[Split]) -> "FoldProducts":
+        unused = [split.held[~used[split.held]] for split in splits]
+        parts = [
+            whole - product(self.left, self.right, at) if at.size else whole for whole, at in zip(self.by_fold, unused)
+        ]
+        return FoldProducts(self.left, self.right, parts, used)
+
+    def without(self, fold: int, split: Split) -> Array:
+        """Over the training rows of a split of these folds."""
+        kept = self.total - self.by_fold[fold]
+        if (purged := split.purged if self.used is None else split.purged[self.used[split.purged]]).size:
+            kept -= product(self.left, self.right, purged)
+        return kept
+
+    def without_each(self, splits: Sequence[Split]) -> Array:
+        return np.stack([self.without(fold, split) for fold, split in enumerate(splits)])
+
+
+def solve_ridge(gram: Array, penalty: Array | float, cross: Array) -> Array:
+    """For a Gram matrix or a stack of them. The ``penalty`` is a number, or is by (..., feature)."""
+    system = gram.copy(order="C")
+    system.reshape(*gram.shape[:-2], -1)[..., :: gram.shape[-1] + 1] += penalty
+    return solve_positive(system, cross)
+
+
+def solve_least_norm(gram: Array, cross: Array) -> Array:
+    """The limit of a vanishing penalty, for features that may be collinear, as harmonics of one season a year are."""
+    return np.linalg.pinv(gram, rcond=1e-10, hermitian=True) @ cross
