@@ -19,19 +19,22 @@ Limits = Sequence[float | None] | str | None
 Modes = int | float | Sequence[int] | Sequence[Sequence[int]] | None
 _SHARED_KEYWORDS = (
     "noise_variance", "transform", "periodic", "modes", "seasonal", "trend", "drift",
-    "limits", "predictors", "forcing", "time", "variables", "seed", "progress",
+    "limits", "predictors", "forcing", "experts", "time", "variables", "seed", "progress",
 )  # fmt: skip
 
 
 def _fit(
     data: Data, method: str, coupling: str, settings: dict[str, Any], keywords: dict[str, Any], progress: bool | None
 ) -> "Model":
+    from .experts.user.expert import by_name
+    from .methods.planning import plan_of
     from .model import Model
     from .pipeline.fitting.driver import fit
     from .pipeline.recipe import Recipe
 
     outside = keywords.pop("predictors", None), keywords.pop("forcing", None)
-    return Model(fit(Recipe.of(method, coupling, settings, **keywords), data, progress, *outside))
+    recipe = Recipe.of(method, coupling, settings, by_name(keywords.pop("experts", ())), **keywords)
+    return Model(fit(recipe, plan_of(recipe), data, progress, *outside))
 
 
 @xr.register_dataset_accessor("diffcast")
@@ -59,6 +62,7 @@ class DiffcastAccessor:
         limits: Limits | Mapping[str, Limits] = "auto",
         predictors: Inputs = None,
         forcing: Inputs = None,
+        experts: Sequence[Any] = (),
         horizon: int | None = None,
         delay_decay: float | None = None,
         neighbours: int | None = None,
@@ -115,6 +119,9 @@ class DiffcastAccessor:
         forcing : the same, optional
             What is known up to each valid time, such as a scenario or a weather forecast. The spread is conditional on
             it: it holds none of the forcing's own uncertainty.
+        experts : list of objects, optional
+            Your own forecasters, each with ``memory``, ``fit(anomalies)`` and ``predict(history, leads)``. They are
+            cross-validated, weighed and calibrated along with ours. See :doc:`architecture`.
         horizon : int, optional
             The number of steps that validation aims at. By default, twice the decorrelation time. Under
             ``"exact"`` and ``"landmark"`` it has validation choose ``lags``, if those are not given.
@@ -144,24 +151,10 @@ class DiffcastAccessor:
         settings = dict(
             lags=lags, n_basis=n_basis, horizon=horizon, delay_decay=delay_decay, neighbours=neighbours, spin_up=spin_up
         )
-        encoding = dict(
-            transform=transform,
-            periodic=periodic,
-            modes=modes,
-            seasonal=seasonal,
-            trend=trend,
-            drift=drift,
-            limits=limits,
-        )
-        inputs = dict(noise_variance=noise_variance, time=time, variables=variables, seed=seed)
-        return _fit(
-            self._data,
-            method,
-            coupling,
-            settings,
-            encoding | inputs | dict(predictors=predictors, forcing=forcing),
-            progress,
-        )
+        encoding = dict(transform=transform, periodic=periodic, modes=modes, seasonal=seasonal, trend=trend)
+        record = dict(drift=drift, limits=limits, noise_variance=noise_variance, time=time, variables=variables)
+        others = dict(predictors=predictors, forcing=forcing, experts=experts, seed=seed)
+        return _fit(self._data, method, coupling, settings, encoding | record | others, progress)
 
     def forecast(self, model: "Model", **options: Any) -> xr.Dataset:
         """``model.forecast(self, ...)``."""
@@ -307,7 +300,7 @@ class BaselineAccessor:
 
     All take ``noise_variance``, ``transform``, ``periodic``, ``modes``, ``seasonal``, ``trend``, ``drift``,
     ``limits``, ``time``, ``variables``, ``seed`` and ``progress``, as ``ds.diffcast.fit`` does. :meth:`linear` also
-    takes ``predictors`` and ``forcing``.
+    takes ``predictors``, ``forcing`` and ``experts``.
     """
 
     def __init__(self, data: Data) -> None:

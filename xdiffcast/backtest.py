@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from . import calls
+from .core.target import Target
 from .core.types import warn
 from .pipeline.backtest import Backtested
 from .pipeline.predicting.inits import choose_inits
@@ -32,11 +33,11 @@ class Backtest:
         chosen = first + choose_inits(record.times.rows(slice(first, None)), inits, record.axis)
         if inits is None:  # the last have no forcing to go by
             end = min((one.record.steps[-1] for one in past.outside if one.role == "forcing"), default=np.inf)
-            chosen = chosen[: max(1, np.searchsorted(record.steps[chosen] + call.reach, end, side="right"))]
+            chosen = chosen[: max(1, np.searchsorted(record.steps[chosen] + call.target.reach, end, side="right"))]
         with parallel.working(), bar(len(past.folds), "forecasting", progress) as meter:
             for fold in past.folds:
                 if (rows := chosen[(chosen >= fold.served.start) & (chosen < fold.served.stop)]).size:
-                    flattered += int((record.steps[rows] + call.reach >= fold.seen_from).sum())
+                    flattered += int((record.steps[rows] + call.target.reach >= fold.seen_from).sum())
                     origin = int(record.axis.locate(fold.model.period[:1])[0][0])
                     observed = record.rows(fold.observed).counted_from(origin)
                     outside: Any = [one.record.counted_from(origin) for one in past.outside]
@@ -50,7 +51,7 @@ class Backtest:
         if flattered:
             warn(
                 f"From {flattered} inits the longest lead reaches past the gap, into steps that their model was fitted "
-                f"on. Backtest again with gap={call.reach}."
+                f"on. Backtest again with gap={call.target.reach}."
             )
         joined = xr.concat(results, "init", data_vars="all", coords="minimal", compat="override", join="override")
         # Zarr needs equal chunks.
@@ -58,7 +59,7 @@ class Backtest:
 
     def forecast(self, *, leads: Leads, window: int = 1, inits: Any = None, progress: bool | None = None) -> xr.Dataset:
         """As :meth:`xdiffcast.Model.forecast`."""
-        return self._run(calls.moments(leads, window), inits, progress)
+        return self._run(calls.moments(Target.of(leads, window)), inits, progress)
 
     def ensemble(
         self,
@@ -71,7 +72,7 @@ class Backtest:
         progress: bool | None = None,
     ) -> xr.Dataset:
         """As :meth:`xdiffcast.Model.ensemble`."""
-        return self._run(calls.ensemble(leads, window, members, seed), inits, progress)
+        return self._run(calls.ensemble(Target.of(leads, window), members, seed), inits, progress)
 
     def quantiles(
         self,
@@ -83,7 +84,7 @@ class Backtest:
         progress: bool | None = None,
     ) -> xr.Dataset:
         """As :meth:`xdiffcast.Model.quantiles`."""
-        return self._run(calls.quantiles(leads, window, q), inits, progress)
+        return self._run(calls.quantiles(Target.of(leads, window), q), inits, progress)
 
     def probability(
         self,
@@ -96,13 +97,13 @@ class Backtest:
         progress: bool | None = None,
     ) -> xr.Dataset:
         """As :meth:`xdiffcast.Model.probability`."""
-        return self._run(calls.probability(leads, window, above, below), inits, progress)
+        return self._run(calls.probability(Target.of(leads, window), above, below), inits, progress)
 
     def terciles(
         self, *, leads: Leads, normal: Any = None, window: int = 1, inits: Any = None, progress: bool | None = None
     ) -> xr.Dataset:
         """As :meth:`xdiffcast.Model.terciles`. By default an init has the edges of its own model's record."""
-        return self._run(calls.terciles(leads, window, normal), inits, progress)
+        return self._run(calls.terciles(Target.of(leads, window), normal), inits, progress)
 
     def __repr__(self) -> str:
         past = self._backtested

@@ -9,6 +9,8 @@ import xarray as xr
 from . import calls
 from .backtest import Backtest
 from .core.checks import whole_number
+from .core.target import Target
+from .methods.planning import plan_of
 from .pipeline.backtest import backtest
 from .pipeline.predicting.labels import warn_of_hindsight
 from .pipeline.predicting.observations import EncodedObservations, encode_observations
@@ -50,7 +52,7 @@ class Model:
     ) -> EncodedObservations:
         observed = encode_observations(self._state, obs, inits, *outside)
         if call.initial_density is None:
-            warn_of_hindsight(self._state, observed.steps, call.reach)
+            warn_of_hindsight(self._state, observed.steps, call.target.reach)
         return observed
 
     def _run(
@@ -105,7 +107,11 @@ class Model:
             ``v`` and ``v_std`` for each variable, with dims ``(init, lead, *grid)``.
         """
         return self._run(
-            calls.moments(leads, window, log_likelihood, initial_density), obs, inits, (predictors, forcing), progress
+            calls.moments(Target.of(leads, window), log_likelihood, initial_density),
+            obs,
+            inits,
+            (predictors, forcing),
+            progress,
         )
 
     def ensemble(
@@ -128,7 +134,7 @@ class Model:
         Each member is one coherent path in lead, and keeps the skewness or the several peaks of the forecast
         distribution. ``seed`` fixes the draws; the other arguments are those of :meth:`forecast`.
         """
-        call = calls.ensemble(leads, window, members, seed, log_likelihood, initial_density)
+        call = calls.ensemble(Target.of(leads, window), members, seed, log_likelihood, initial_density)
         return self._run(call, obs, inits, (predictors, forcing), progress)
 
     def quantiles(
@@ -148,7 +154,7 @@ class Model:
         They are of the same distribution as the moments and the members, and keep its skewness and its limits. The
         other arguments are those of :meth:`forecast`.
         """
-        return self._run(calls.quantiles(leads, window, q), obs, inits, (predictors, forcing), progress)
+        return self._run(calls.quantiles(Target.of(leads, window), q), obs, inits, (predictors, forcing), progress)
 
     def probability(
         self,
@@ -168,7 +174,9 @@ class Model:
         A threshold is a number; a DataArray over any of those dims, or over a new one; or a mapping by variable, which
         leaves out the variables that it does not name. The result keeps them as ``v_above`` and ``v_below``.
         """
-        return self._run(calls.probability(leads, window, above, below), obs, inits, (predictors, forcing), progress)
+        return self._run(
+            calls.probability(Target.of(leads, window), above, below), obs, inits, (predictors, forcing), progress
+        )
 
     def terciles(
         self,
@@ -201,7 +209,7 @@ class Model:
         >>> float(model.terciles(leads=[1], window=3).x.sum().round(6))
         1.0
         """
-        return self._run(calls.terciles(leads, window, normal), obs, inits, (predictors, forcing), progress)
+        return self._run(calls.terciles(Target.of(leads, window), normal), obs, inits, (predictors, forcing), progress)
 
     def backtest(
         self,
@@ -233,7 +241,8 @@ class Model:
             Those that the model was fitted with, unless they are variables of the record.
         """
         with parallel.working():
-            return Backtest(backtest(self._state, record, start, every, folds, gap, predictors, forcing, progress))
+            state, plan = self._state, plan_of(self._state.recipe)
+            return Backtest(backtest(state, plan, record, start, every, folds, gap, predictors, forcing, progress))
 
     def patterns(self) -> xr.Dataset:
         """Each mode on the grid, with a ``mode`` dim: the anomaly that a coefficient of 1 stands for.
@@ -284,7 +293,7 @@ class Model:
         """
         if self._state.outside:
             raise ValueError("A mode's density knows nothing of predictors or forcing. Use quantiles or probability.")
-        found, call = find_mode(self._state, mode), calls.moments(leads, 1, log_likelihood, initial_density)
+        found, call = find_mode(self._state, mode), calls.moments(Target.of(leads), log_likelihood, initial_density)
         points = None if points is None else whole_number("points", points, 5)
         with parallel.working():
             observed = self._observe(obs, inits, (None, None), call)
@@ -322,6 +331,9 @@ class Model:
         return display.as_html(self._state)
 
 
-def load(path: str | os.PathLike[str]) -> Model:
-    """Read a model that :meth:`Model.save` wrote, in this or any earlier release. No code in it is run."""
-    return Model(files.load(path))
+def load(path: str | os.PathLike[str], *, experts: Sequence[Any] = ()) -> Model:
+    """Read a model that :meth:`Model.save` wrote, in this or any earlier release. No code in it is run.
+
+    A model that was fitted with ``experts=`` needs the same objects again, and fits them to the record that it holds.
+    """
+    return Model(files.load(path, experts))

@@ -10,11 +10,11 @@ import xdiffcast
 from tests.support import assert_same_values, dates, field, globe, red_noise, rms, series, split
 from xdiffcast.core import neighbours
 from xdiffcast.core.panel import Panel
-from xdiffcast.experts.cells.fit import CellProblem, DriftTerms
-from xdiffcast.experts.cells.forecaster import CellForecaster, CellPast
+from xdiffcast.experts.cells.expert import CellPast, CellRegression
+from xdiffcast.experts.cells.fit import CellFeatures, CellTrainer
+from xdiffcast.experts.problem import DriftTerms, FieldProblem
 from xdiffcast.stats.running import running_mean
 from xdiffcast.stats.splits import Folds
-from xdiffcast.stats.stack import Products, joining_weights
 from xdiffcast.transforms.drift import DriftRule
 
 
@@ -45,30 +45,31 @@ def test_a_drift_with_a_slope_follows_a_line_and_a_changing_season():
 
 def cell_problem(values, table):
     rows, cells = np.arange(len(values)), np.arange(values.shape[1])
-    panel = Panel(values, rows, rows, 1, cells, cells)
-    return CellProblem(panel, values, DriftTerms.none(*values.shape), table, np.array([3.0, 9]), Folds.cut(rows >= 0))
+    panel, drift = Panel(values, rows, rows, 1, cells, cells), DriftTerms.none(*values.shape)
+    return FieldProblem(panel, values, drift, Folds.cut(rows >= 0), table, cells, None, None)
 
 
 def test_the_compiled_forecast_uses_the_features_that_were_fitted():
     values = red_noise((40, 300)).astype("f4")
     values[np.random.default_rng(0).random(values.shape) < 0.1] = np.nan
     table = neighbours.on_lattice((15, 20), [0, 1], [1], np.ones(300, bool))
-    problem, coefficients = cell_problem(values, table), np.random.default_rng(1).standard_normal((2, 16, 300), "f4")
-    past = CellPast.following(CellPast.blank(2, 300), values, np.ones(40), problem.scales)
-    found = CellForecaster(problem.scales, table, np.arange(300), np.array([1, 2]), coefficients).predict(
-        past, np.array([1, 2])
+    fit, weights = (
+        CellFeatures(cell_problem(values, table)),
+        np.random.default_rng(1).standard_normal((2, 17, 300), "f4"),
     )
-    expected = np.einsum("srf,lfs->rls", problem.features(np.arange(300)), coefficients)
+    past, leads = CellPast.following(CellPast.blank(3, 300), values, np.ones(40), fit.scales), np.array([1, 2])
+    found = CellRegression(fit.scales, table, np.arange(300), leads, weights).predict(vars(past), None, leads).mean
+    expected = np.einsum("srf,lfs->rls", fit.features(np.arange(300)), weights)
     np.testing.assert_allclose(found, np.where(np.isnan(values)[:, None], np.nan, expected), atol=1e-4)
 
 
 def test_a_folds_forecasts_come_from_least_squares_without_it():
     values = red_noise((400, 1), 0.7).astype("f4")
-    problem, rows = cell_problem(values, np.zeros((0, 1), int)), np.arange(160, 200)
-    features, targets = problem.features(np.array([0]))[0], problem.targets(np.array([0]), np.array([2]))[0, :, 0]
+    fit, rows = CellTrainer(cell_problem(values, np.zeros((0, 1), int))), np.arange(160, 200)
+    features, targets = fit.features(np.array([0]))[0], fit.targets(np.array([0]), np.array([2]))[0, :, 0]
     kept = np.r_[:158, 203:400]
     expected = features[rows] @ np.linalg.lstsq(features[kept], targets[kept], rcond=None)[0]
-    np.testing.assert_allclose(problem.held_out(np.array([0]), rows, np.array([2]), [0.0]).ravel(), expected, atol=5e-3)
+    np.testing.assert_allclose(fit.validate(rows, np.array([2])).forecasts[0].mean.ravel(), expected, atol=5e-3)
     np.testing.assert_array_equal(targets[:-2], values[2:, 0])
 
 
@@ -76,15 +77,6 @@ def test_neighbours_wrap_and_avoid_land():
     varying = np.ones(20, bool)
     varying[6] = False
     assert neighbours.on_lattice((4, 5), [0, 1], [1], varying)[:, 5].tolist() == [10, 0, 5, 9, 15, 0, 7, 8]
-
-
-def test_weights_follow_clear_evidence_and_otherwise_stay_equal():
-    leads, ones = np.array([1, 2, 4]), np.ones((8, 3))
-    np.testing.assert_allclose(
-        joining_weights(leads, Products(ones * [0.9, 0.2, 0], ones, 0.1 * ones), 100, False), [0.9, 0.2, 0], atol=0.01
-    )
-    erratic = 0.9 + 9 * (-1.0) ** np.arange(8)[:, None] * ones
-    np.testing.assert_allclose(joining_weights(leads, Products(erratic, ones, ones), 100, False), 0.5, atol=0.01)
 
 
 def advected(steps=700, size=400):
@@ -114,7 +106,11 @@ def test_what_the_modes_leave_out_is_forecast_on_every_grid(grid, monkeypatch):
     # The first column of a box cannot see where its values come from.
     assert skill.v_rmse[0] < 1e-9 and skill.v_rmse[1] < (0.45 if grid in ("periodic", "stations") else 0.53)
     assert skill.v_spread[0] == 0 and skill.v_spread[1] == pytest.approx(skill.v_rmse[1].item(), rel=0.07)
-    assert model.summary().cell_weight[0] > 0.6 and model.summary().cell_gain[0] > 0.1 and "cells weigh" in repr(model)
+    assert (
+        model.summary().cell_weight[0] > 0.6
+        and model.summary().cell_gain[0] > 0.1
+        and "local regression: weight" in repr(model)
+    )
 
 
 def warming(kind, steps=600):
@@ -191,12 +187,12 @@ def test_following_in_one_loop_agrees_with_forecasting_from_every_row(shape):
     values, elapsed = red_noise((30, cells)).astype("f4"), rng.choice([1, 1, 1, 4], 30)
     values[rng.random(values.shape) < 0.1] = np.nan
     table, scales = neighbours.on_lattice(shape, [0, 1], [1], rng.random(cells) < 0.8), np.array([3.0, 9])
-    model = CellForecaster(scales, table, rng.integers(0, 4, cells), np.array([1]), rng.random((1, 16, 4), "f4"))
+    model = CellRegression(scales, table, rng.integers(0, 4, cells), np.array([1]), rng.random((1, 16, 4), "f4"))
     start, kept = CellPast(values[-1:], values[-1:], rng.random((1, 2, cells), "f4")), rng.random(30) < 0.5
     every = CellPast.following(start, values, elapsed, scales)
-    past, ahead = model.follow(start, values, elapsed, kept)
-    np.testing.assert_allclose(ahead, model.predict(every, np.array([1]))[:, 0], atol=1e-5)
-    for found, expected in zip(vars(past).values(), vars(every).values()):
+    past, ahead = model.follow(vars(start), values, elapsed, kept)
+    np.testing.assert_allclose(ahead, model.predict(vars(every), None, np.array([1])).mean[:, 0], atol=1e-5)
+    for found, expected in zip(past.values(), every.state.values()):
         np.testing.assert_allclose(found, expected[kept], atol=1e-6)
 
 

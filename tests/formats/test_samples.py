@@ -100,7 +100,7 @@ def test_the_current_version_has_every_sample_and_every_record():
 
 @pytest.mark.parametrize(("version", "name"), FILES)
 def test_samples_still_give_every_product(version, name, monkeypatch):
-    if version == FORMAT_VERSION:  # the file must hold every other tuning constant, and need nothing of a fit
+    if version > 1:  # the file must hold every other tuning constant, and need nothing of a fit
         for module in [m for key, m in sys.modules.items() if key.startswith("xdiffcast.") and "storage" not in key]:
             for key, value in vars(module).items():
                 frozen = f"{module.__name__.removeprefix('xdiffcast.')}.{key}" in FROZEN | FROZEN_VALUES

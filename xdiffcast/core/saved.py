@@ -1,7 +1,8 @@
 """The registry of classes that a model file may hold."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from copy import copy
+from dataclasses import dataclass, field, fields
 from typing import Any, Generic, TypeVar, dataclass_transform
 
 T = TypeVar("T")
@@ -9,8 +10,12 @@ T = TypeVar("T")
 REGISTRY: dict[str, type] = {}
 
 
+def saved_fields(record: Any) -> list[str]:
+    return [one.name for one in fields(record) if not one.metadata.get("unsaved")]
+
+
 def _fields_only(self: Any) -> dict[str, Any]:
-    return {field.name: getattr(self, field.name) for field in fields(self)}
+    return {one.name: getattr(self, one.name) for one in fields(self)}
 
 
 @dataclass_transform(eq_default=False)
@@ -28,6 +33,11 @@ def saved(name: str, frozen: bool = False) -> Callable[[type[T]], type[T]]:
         return cls
 
     return register
+
+
+def unsaved(default: Any) -> Any:
+    """A field that goes to workers but into no file, since it holds a user's code."""
+    return field(default_factory=lambda: copy(default), metadata={"unsaved": True})
 
 
 class derived(Generic[T]):

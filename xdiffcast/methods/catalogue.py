@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..core.types import warn
+from ..experts.cells.fit import learn_cells
+from ..experts.exogenous.fit import learn_response
 from ..experts.modes.baselines import ar3, lim, msm, naive, spekf
 from ..experts.modes.blend.fit import best_lags, fit_blend
 from ..experts.modes.diffusion.exact import memory_needed
@@ -15,6 +17,8 @@ from ..experts.modes.diffusion.fit import fit_diffusion
 from ..experts.modes.iterated.fit import add_kernels, promising_inputs
 from ..experts.modes.iterated.search import DETERMINISTIC
 from ..experts.modes.protocol import Fit, Forecaster, Group, Problem
+from ..experts.protocol import Learner
+from ..experts.user.fit import learn_user_experts
 from ..pipeline.fitting.training import TrainingSet
 from ..runtime import memory
 from ..testbeds.lorenz96 import attractor_states
@@ -22,6 +26,8 @@ from ..testbeds.perfect import PerfectModel, mixing_rotation
 from ..transforms.mode_choice import ModeOptions, choose_modes
 from .partitions import Partition, by_wavenumber, separately, together
 
+FIELD_EXPERTS: tuple[Learner, ...] = (learn_cells, learn_response, learn_user_experts)
+"""In the order in which they are stacked on the modes."""
 # LAPACK's 32-bit workspace size overflows beyond this.
 _LONGEST_EXACT = 32000
 _BLEND_SETTINGS, _FILTER_SETTINGS = ("lags", "n_basis", "horizon"), ("delay_decay", "spin_up")
@@ -38,8 +44,7 @@ class Method:
     partition: Partition
     """Which modes are fitted together, unless ``coupling`` says."""
     settings: tuple[str, ...] = ()
-    whole_chain: bool = False
-    """Whether it has the cells' regression, follows a drift unasked, and is calibrated on held-out errors."""
+    learners: tuple[Learner, ...] = ()
     nonlinear: bool = False
     """Whether it tries the local model, and kernels of the outside inputs."""
     precheck: Callable[[int], Any] = _nothing
@@ -113,7 +118,7 @@ def _fit_perfect(
 
 
 METHODS = {
-    "auto": Method(_fit_auto, by_wavenumber, _BLEND_SETTINGS, whole_chain=True, nonlinear=True),
+    "auto": Method(_fit_auto, by_wavenumber, _BLEND_SETTINGS, learners=FIELD_EXPERTS, nonlinear=True),
     "landmark": Method(partial(_fit_diffusion, exact=False), separately, (*_BLEND_SETTINGS, *_FILTER_SETTINGS)),
     "exact": Method(
         partial(_fit_diffusion, exact=True),
@@ -121,7 +126,7 @@ METHODS = {
         (*_BLEND_SETTINGS, *_FILTER_SETTINGS, "neighbours"),
         precheck=_refuse_long_exact,
     ),
-    "linear": Method(partial(fit_blend, nonlinear=False), by_wavenumber, ("lags", "horizon"), whole_chain=True),
+    "linear": Method(partial(fit_blend, nonlinear=False), by_wavenumber, ("lags", "horizon"), learners=FIELD_EXPERTS),
     "lim": Method(lim.fit_lim, by_wavenumber, ("horizon",)),
     "persistence": Method(unvalidated(naive.fit_persistence), together),
     "climatology": Method(unvalidated(naive.fit_climatology), together),

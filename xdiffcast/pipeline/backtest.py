@@ -12,7 +12,8 @@ from ..reading.record import FEWEST_STEPS, Record
 from ..runtime import parallel
 from ..runtime.progress import bar
 from ..stats.splits import Split, blocked, equal_edges, forward
-from .fitting.driver import Outside, fit_record
+from .fitting.driver import fit_record
+from .fitting.training import Outside, Plan
 from .predicting.inits import choose_inits
 from .predicting.observations import read_for, read_outside_for
 from .recipe import Recipe
@@ -40,11 +41,12 @@ class Backtested:
     folds: list[Fold]
 
 
-def _fit_rows(recipe: Recipe, record: Record, outside: list[Outside], rows: Array) -> ModelState:
+def _fit_rows(recipe: Recipe, plan: Plan, record: Record, outside: list[Outside], rows: Array) -> ModelState:
     part = record.rows(slice(len(rows)) if rows[-1] == len(rows) - 1 else rows)
     first = int(part.steps[0])
     return fit_record(
         recipe,
+        plan,
         part.counted_from(first),
         [one._replace(record=one.record.counted_from(first)) for one in outside],
         False,
@@ -84,6 +86,7 @@ def _blocked(model: ModelState, steps: Array, folds: Any, gap: Any) -> list[Spli
 
 def backtest(
     model: ModelState,
+    plan: Plan,
     data: Any,
     start: Any,
     every: Any,
@@ -110,19 +113,25 @@ def backtest(
             )
         outside.append(Outside(one.role, one.in_record, _as_trained_on(found)))
     splits = _rolling(read, start, every) if folds is None else _blocked(model, read.steps, folds, gap)
-    plans = [(slice(int(split.held[0]), int(split.held[-1]) + 1), split.training) for split in splits]
+    parts = [(slice(int(split.held[0]), int(split.held[-1]) + 1), split.training) for split in splits]
     if read.lazy:  # each fit is then itself a graph, which fills the cluster
-        with bar(len(plans), "backtest", progress) as meter:
-            models = [(_fit_rows(model.recipe, read, outside, rows), meter.update())[0] for _, rows in plans]
+        with bar(len(parts), "backtest", progress) as meter:
+            models = [(_fit_rows(model.recipe, plan, read, outside, rows), meter.update())[0] for _, rows in parts]
     else:
         shared = parallel.share(read), parallel.share(outside)
         calls = [
-            (parallel.labelled(f"the fit for {read.stamps[served.start]}", _fit_rows), model.recipe, *shared, rows)
-            for served, rows in plans
+            (
+                parallel.labelled(f"the fit for {read.stamps[served.start]}", _fit_rows),
+                model.recipe,
+                plan,
+                *shared,
+                rows,
+            )
+            for served, rows in parts
         ]
         models = parallel.run(calls, "backtest", progress)
     result = []
-    for fitted, (served, rows) in zip(models, plans):
+    for fitted, (served, rows) in zip(models, parts):
         later = read.steps[rows[rows >= served.stop]]
         # A model that ends where its inits begin remembers their history itself.
         result.append(

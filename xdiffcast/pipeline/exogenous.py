@@ -7,6 +7,8 @@ import numpy as np
 
 from ..core.saved import saved
 from ..core.types import Array, warn
+from ..experts.problem import InputSeries
+from ..experts.protocol import InputValues
 from ..reading.calendars import format_stamp
 from ..reading.grid import Grid
 from ..reading.layout import Layout
@@ -156,14 +158,6 @@ def with_history(outside: OutsideInput, record: Record, end: int) -> OutsideInpu
     return replace(outside, steps=kept.steps, values=read_values(outside, kept, np.arange(outside.codec.grid.cells))[0])
 
 
-@dataclass
-class Known:
-    """Each input's values (step, column) over the same consecutive steps."""
-
-    first: int
-    values: list[Array]
-
-
 def _lay(first: int, stop: int, width: int, steps: list[Array], *parts: Array) -> Array:
     laid = np.full((stop - first, width), np.nan, np.float32)
     for own, values in zip(steps, parts):
@@ -172,7 +166,7 @@ def _lay(first: int, stop: int, width: int, steps: list[Array], *parts: Array) -
     return laid
 
 
-def _known(first: int, inits: Array, reach: int, inputs: list[tuple[str, str]], *values: Array) -> Known:
+def _known(first: int, inits: Array, reach: int, inputs: list[tuple[str, str]], *values: Array) -> InputValues:
     for (role, name), laid in zip(inputs, values):
         absent = np.append(0, (np.isnan(laid).all(axis=1) & bool(laid.size)).cumsum())
         if count := int((absent[inits - first + 1 + reach * (role == "forcing")] > absent[inits - first]).sum()):
@@ -180,7 +174,7 @@ def _known(first: int, inits: Array, reach: int, inputs: list[tuple[str, str]], 
                 f"{name!r} of {role}= is missing for {count} inits. They make do with its earlier values, and have a "
                 f"wider spread. If it is known, pass it to this call as {role}=."
             )
-    return Known(first, list(values))
+    return InputValues(first, list(values))
 
 
 class OutsideValues:
@@ -232,7 +226,7 @@ class OutsideValues:
             )
 
     def at(self, inits: Array, reach: int, lazy: bool) -> Any:
-        """All that some inits may depend on: Known, or a task that makes it; None without inputs."""
+        """All that some inits may depend on: InputValues, or a task that makes it; None without inputs."""
         if not self.inputs or not reach:
             return None
         call = parallel.caller(lazy)[0]
@@ -243,3 +237,26 @@ class OutsideValues:
                 call(_lay, first, stop, one.width, [part.steps for part in needed], *(part.values for part in needed))
             )
         return call(_known, first, inits, reach, [(one.role, one.codec.name) for one in self.inputs], *laid)
+
+
+def input_series(
+    inputs: list[tuple[OutsideInput, Record]], grid: Grid, cells: Array, steps: Array
+) -> list[InputSeries]:
+    """On the training track, whose rows are at ``steps`` (member, row); and at some cells of a target's grid."""
+    found = []
+    for source, (outside, record) in enumerate(inputs):
+        own, columns, is_forcing = outside.codec.grid, outside.codec.columns, outside.role == "forcing"
+        is_here = outside.is_local and own.orders.keys() == grid.orders.keys() and own.shape == grid.shape
+        values = read_values(outside, record, cells[: None if is_here else 0])
+        if len(values) not in (1, len(steps)):
+            raise ValueError(
+                f"{outside.codec.name!r} has {len(values)} members, and the record {len(steps)}. Select from them."
+            )
+        rows = np.minimum(np.searchsorted(record.steps, steps), len(record.steps) - 1)
+        values = np.where(
+            (record.steps[rows] == steps)[..., None], values[np.arange(len(steps))[:, None] % len(values), rows], np.nan
+        )
+        values = values.reshape(steps.size, values.shape[2])
+        found += [InputSeries(source, False, is_forcing, values[:, :columns, None])] * bool(columns)
+        found += [InputSeries(source, True, is_forcing, values[:, None, columns:])] * is_here
+    return found

@@ -1,12 +1,13 @@
 """All that a fit was asked to do, as data. It is saved with the model, which can therefore be fitted again."""
 
 from collections.abc import Mapping
+from dataclasses import field
 from typing import Any
 
 import numpy as np
 
 from ..core.checks import finite_number, one_of, whole_number
-from ..core.saved import saved
+from ..core.saved import saved, unsaved
 from ..transforms.limits import as_limits
 from ..transforms.mode_choice import ModeOptions
 
@@ -16,7 +17,7 @@ _LEAST = {"lags": 0, "n_basis": 2, "horizon": 1, "neighbours": 16, "spin_up": 1,
 @saved("recipe", frozen=True)
 class Recipe:
     method: str
-    """A key of ``methods.METHODS``."""
+    """A key of ``methods.catalogue.METHODS``."""
     coupling: str
     settings: dict[str, Any]
     """The method's own, where they were given."""
@@ -28,6 +29,9 @@ class Recipe:
     seed: int
     limits: Any = None
     """None, "auto" or a pair; or a dict of those by variable."""
+    expert_names: list[str] = field(default_factory=list)
+    experts: dict[str, Any] = unsaved({})
+    """The user's own, not yet fitted."""
 
     @classmethod
     def of(
@@ -35,6 +39,7 @@ class Recipe:
         method: str,
         coupling: str,
         settings: Mapping[str, Any],
+        experts: dict[str, Any],
         *,
         noise_variance: Any = None,
         drift: bool | str = "auto",
@@ -59,9 +64,8 @@ class Recipe:
         if variables is not None:
             variables = list(variables) if np.iterable(variables) and not isinstance(variables, str) else [variables]
         seed = 0 if seed is None else whole_number("seed", seed, 0)
-        return cls(
-            method, coupling, given, ModeOptions(**encoding), drift, noise_variance, time, variables, seed, limits
-        )
+        options = ModeOptions(**encoding), drift, noise_variance, time, variables, seed, limits
+        return cls(method, coupling, given, *options, list(experts), experts)
 
     def limits_by_variable(self, names: list[str], automatic: bool) -> dict[str, Any]:
         """A variable that a mapping leaves out has "auto", which finds nothing unless the method is ``automatic``."""

@@ -6,13 +6,14 @@ import numpy as np
 import xarray as xr
 
 from ..core.series import Track
+from ..core.target import Target
 from ..core.types import Array
 from ..reading.stamps import Times
 from ..runtime import parallel
 from .exogenous import OutsideValues
 from .predicting.decoding import decoders_of, require_room
 from .predicting.forecasting import gather
-from .predicting.labels import as_forecast, read_leads, read_window
+from .predicting.labels import as_forecast
 from .predicting.observations import (
     Piece,
     assemble,
@@ -97,16 +98,16 @@ class RunningForecast:
     def forecast(self, *, leads: Any, window: int = 1, predictors: Any = None, forcing: Any = None) -> xr.Dataset:
         """As :meth:`xdiffcast.Model.forecast`, from the latest observation. Inputs given here serve this call only."""
         model, latest = self._model, self._latest
-        request = with_draws(Request(self._product, read_leads(leads), read_window(window)), self._model)
+        request = with_draws(Request(self._product, Target.of(leads, window)), self._model)
         steps, decoders = np.array([latest.track.start + len(latest.track) - 1]), decoders_of(model, request)
         require_room(decoders, 1)
         with parallel.working(1):
             outside = latest.outside.given(read_outside_for(model, None, predictors, forcing), False)
-            outside.require_forcing(latest.times, steps, request.reach, model.axis)
-            known = outside.at(steps, request.reach, False)
+            outside.require_forcing(latest.times, steps, request.target.reach, model.axis)
+            known = outside.at(steps, request.target.reach, False)
             parts = [request.from_states(group, state, steps) for group, state in zip(model.groups, latest.states)]
             modes = gather([group.columns for group in model.groups], 1, request, *parts)
-            everything = slice(0, 1), slice(0, len(request.leads))
+            everything = slice(0, 1), slice(0, len(request.target.leads))
             outputs = [
                 d.decode(modes, memory, known, steps, *everything) for d, memory in zip(decoders, latest.memories)
             ]

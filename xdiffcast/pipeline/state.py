@@ -1,7 +1,7 @@
 """Everything that a fit learns."""
 
 from dataclasses import field
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -9,11 +9,11 @@ from ..calibration.spread import Calibration
 from ..core.saved import derived, saved
 from ..core.series import Track
 from ..core.types import Array
-from ..experts.exogenous.forecaster import Response
 from ..experts.modes.protocol import Group, covers
+from ..experts.protocol import Expert
 from ..reading.layout import Layout
 from ..reading.time_axis import TimeAxis
-from ..stats.stack import Joining
+from ..stats.stack import Weights
 from ..transforms.codec import FieldCodec
 from ..transforms.fourier import waves
 from .exogenous import OutsideInput
@@ -67,18 +67,19 @@ class VariableModel:
     codec: FieldCodec
     calibration: Calibration
     tracker: Tracker | None = None
-    joining: Joining | None = None
-    report: dict[str, Any] = field(default_factory=dict)
-    response: Response | None = None
+    stack: list[Weights] = field(default_factory=list)
+    """For each of the tracker's experts."""
+
+    @property
+    def experts(self) -> list[Expert]:
+        return [] if self.tracker is None else self.tracker.experts
 
     def dims(self) -> dict[str, int]:
-        return {"cell": self.codec.grid.cells}
+        verified = self.calibration.verified
+        return {"cell": self.codec.grid.cells} | ({} if verified is None else {"site": verified.gain.shape[1]})
 
     def consistent(self) -> bool:
-        has_cells = self.tracker is not None and self.tracker.cells is not None
-        return (has_cells or self.response is None) and has_cells == (self.joining is not None) == (
-            self.calibration.verified is not None
-        )
+        return len(self.stack) == len(self.experts) and bool(self.stack) == (self.calibration.verified is not None)
 
 
 @saved("normal")
@@ -118,9 +119,7 @@ class ModelState:
             self.normals[c.name].values.shape[1] == c.grid.cells for c in self.codecs if c.name in self.normals
         )
         counted &= not self.uses_points or all(codec.is_complete for codec in self.codecs)
-        counted &= all(
-            lags.source < len(self.outside) for v in self.variables if v.response for lags in v.response.lags
-        )
+        counted &= all(e.inputs_needed <= len(self.outside) for v in self.variables for e in v.experts)
         return labelled and counted and len(self.codecs) == len(self.layout.sizes) > 0
 
     @property

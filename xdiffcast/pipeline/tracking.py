@@ -1,7 +1,9 @@
-"""What is carried along a variable's observations: its drift, its cells' past and its recent errors."""
+"""What is carried along a variable's observations: its drift, its experts' states and its recent errors."""
 
-from dataclasses import dataclass
-from typing import Annotated
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -9,7 +11,7 @@ from ..calibration.recent import follow_errors
 from ..core.saved import saved
 from ..core.sizes import Weighed
 from ..core.types import Array
-from ..experts.cells.forecaster import CellForecaster, CellPast
+from ..experts.protocol import Expert, State, unknown
 from ..transforms.drift import Drift
 
 _NONE = np.zeros(0, int)
@@ -22,23 +24,33 @@ class Memory(Weighed):
     steps: Annotated[Array, "int: row"]
     observed: Annotated[Array, "row cell"]
     drift: Annotated[Array, "row drift_part cell"] | None = None
-    previous: Annotated[Array, "row cell"] | None = None
-    means: Annotated[Array, "row scale cell"] | None = None
-    """These two are the rest of the cells' past."""
     expected: Annotated[Array, "row cell"] | None = None
-    """The cells' forecast of the next step."""
+    """An expert's forecast of the next step."""
     recent: Annotated[Array, "row 2 cell"] | None = None
     evidence: Annotated[Array, "row 2 cell"] | None = None
+    states: list[State] = field(default_factory=list)
+
+    @staticmethod
+    def _merge(parts: Sequence["Memory"], merge: Callable[[list[Array]], Array]) -> "Memory":
+        def merged(records: Sequence[dict[str, Any]]) -> dict[str, Any]:
+            names = [name for name, value in records[0].items() if isinstance(value, np.ndarray)]
+            return {name: merge([record[name] for record in records]) for name in names}
+
+        states = list(map(merged, zip(*(part.states for part in parts))))
+        return Memory(**merged(list(map(vars, parts))), states=states)
 
     def rows(self, index: Array | slice) -> "Memory":
-        return Memory(**{name: part[index] for name, part in vars(self).items() if part is not None})
+        return self._merge([self], lambda arrays: arrays[0][index])
 
     @staticmethod
     def join(parts: list["Memory"]) -> "Memory":
-        if len(parts) == 1:
-            return parts[0]
-        names = [name for name, part in vars(parts[0]).items() if part is not None]
-        return Memory(**{name: np.concatenate([getattr(part, name) for part in parts]) for name in names})
+        return parts[0] if len(parts) == 1 else Memory._merge(parts, np.concatenate)
+
+    @property
+    def shapes(self) -> list[dict[str, tuple[int, ...]]]:
+        return [
+            {k: v.shape for k, v in part.items() if isinstance(v, np.ndarray)} for part in (vars(self), *self.states)
+        ]
 
 
 @dataclass
@@ -65,29 +77,30 @@ class Followed(Weighed):
 @saved("tracker")
 class Tracker:
     drift: Drift | None
-    cells: CellForecaster | None
+    experts: list[Expert]
     error_steps: float
     end: Memory | None = None
     """At the end of the training record; None after training on several members."""
 
     def dims(self) -> dict[str, int]:
-        drift = {} if self.drift is None else self.drift.dims()
-        return {"row": 1} | drift | ({} if self.cells is None else {"scale": self.cells.scales.size})
+        return {"row": 1} | ({} if self.drift is None else self.drift.dims())
 
     def consistent(self) -> bool:
-        def held(memory: Memory) -> list[bool]:
-            return [part is None for part in vars(memory).values()]
-
-        same = self.end is None or held(self.end) == held(self.fresh(0, self.end.observed.shape[1]))
+        same = self.end is None or self.end.shapes == self.fresh(0, self.end.observed.shape[1]).shapes
         return same and self.error_steps >= 1
+
+    @property
+    def depth(self) -> int:
+        """How many fields the memory of one step is as large as."""
+        return sum(math.prod(shape[:-1]) for part in self.fresh(0, 0).shapes for shape in part.values())
 
     def fresh(self, step: int, cells: int) -> Memory:
         """Just before the first step of observations that have no history."""
-        unknown = np.full((1, cells), np.nan, np.float32)
-        memory = Memory(np.array([step - 1]), unknown, None if self.drift is None else self.drift.before(step)[None])
-        if self.cells is not None:
-            memory.previous, memory.expected = unknown, unknown
-            memory.means = CellPast.blank(len(self.cells.scales), cells).means
+        memory = Memory(
+            np.array([step - 1]), unknown(cells), None if self.drift is None else self.drift.before(step)[None]
+        )
+        if self.experts:
+            memory.expected, memory.states = unknown(cells), [expert.start(cells) for expert in self.experts]
             memory.recent, memory.evidence = np.zeros((2, 1, 2, cells), np.float32)
         return memory
 
@@ -99,29 +112,31 @@ class Tracker:
             else self.drift.rule.ahead(memory.drift, memory.steps, leads)
         )
 
-    def departures(self, memory: Memory) -> Array:
-        return (memory.observed[:, None] - self.moving_mean(memory, np.zeros(1)))[:, 0]
-
-    def past(self, memory: Memory) -> CellPast:
-        assert memory.previous is not None and memory.means is not None
-        return CellPast(self.departures(memory), memory.previous, memory.means)
+    def states(self, memory: Memory) -> list[State]:
+        """As the experts are handed them."""
+        now = (memory.observed[:, None] - self.moving_mean(memory, np.zeros(1)))[:, 0]
+        return [state | {"now": now} for state in memory.states]
 
     def _through(self, before: Memory, anomalies: Array, steps: Array, kept: Array, probes: Array) -> Followed:
         """The memory is kept at some rows, the last among them."""
         memory, departures, upcoming = Memory(steps[kept], anomalies[kept]), anomalies, None
         if self.drift is not None and before.drift is not None:
-            leads = 1 + (self.cells is not None)
+            leads = 1 + bool(self.experts)
             memory.drift, levels = self.drift.rule.advance(before.drift[0], anomalies, steps, kept, leads)
             in_place = levels[0] if anomalies.dtype == levels.dtype else None
             departures, upcoming = np.subtract(anomalies, levels[0], out=in_place), levels[-1]
-        if self.cells is None:
+        if not self.experts:
             return Followed(memory.rows(np.array([-1])), departures, memory, None)
         assert before.expected is not None and before.recent is not None and before.evidence is not None
         elapsed, now = np.diff(steps, prepend=before.steps), departures.astype(np.float32, copy=False)
-        past, misses = self.cells.follow(self.past(before), now, elapsed, kept)
+        followed = [
+            expert.follow(state, now, elapsed, kept) for expert, state in zip(self.experts, self.states(before))
+        ]
+        misses = next((ahead for _, ahead in followed if ahead is not None), None)
+        misses = now.copy() if misses is None else misses
         if upcoming is not None:
             misses += upcoming
-        memory.previous, memory.means, memory.expected = past.previous, past.means, misses[kept]
+        memory.states, memory.expected = [state for state, _ in followed], misses[kept]
         misses[:-1] -= anomalies[1:]
         errors = np.concatenate([before.expected - anomalies[:1], misses[:-1]], dtype=np.float32), now
         errors[0][elapsed != 1] = np.nan

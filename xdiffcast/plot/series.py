@@ -38,7 +38,7 @@ def _observed(whole: xr.Dataset, name: str, positions: dict[Any, int], obs: Any)
     shown = np.flatnonzero((stamps >= valid[0] - 2 * (valid[-1] - valid[0]) - slack) & (stamps <= valid[-1] + slack))
     truth = replace(truth, field=truth.field.isel(dict.fromkeys(grid, 0) | positions))
     series = truth.values[shown].values
-    if truth.window > 1 and shown.size:  # like with like
+    if truth.target.window > 1 and shown.size:  # like with like
         series = truth.at(truth.rows(truth.stamps[shown][None], field["lead"].variable)[0]).values
     return (
         stamps[shown] if axis is None or not shown.size else axis.labelled("time", stamps[shown], {}).values

@@ -92,11 +92,11 @@ def _densities(
 ) -> Array:
     forecaster, columns = request.tailor(group), place.in_group
     states = forecaster.states(track.columns(group.columns), steps - track.start)
-    own = forecaster.predict(states, request.leads).map(lambda part: part[..., columns])
-    means, scales = _calibrated(variable, place.in_variable, own, memory, steps, request.leads)
+    own = forecaster.predict(states, request.target.leads).map(lambda part: part[..., columns])
+    means, scales = _calibrated(variable, place.in_variable, own, memory, steps, request.target.leads)
     densities = []
     for state, *moves in zip(states, own.mean, means, np.sqrt(scales)):
-        moved = zip(forecaster.mixtures(state, request.leads, columns), *moves)
+        moved = zip(forecaster.mixtures(state, request.target.leads, columns), *moves)
         densities.append(
             [
                 _on_cells(Mixture(new + by * (m.centres - old), m.weights, by * m.width), place.edges)
@@ -119,11 +119,11 @@ def density(observed: EncodedObservations, request: Request, mode: Mode, points:
         levels = mode.codec.project(drift.rule.level(drift.states, drift.steps))[:, own_columns]
         low, high = low + _MARGIN * levels.min(axis=0).clip(max=0), high + _MARGIN * levels.max(axis=0).clip(min=0)
     edges = [np.linspace(a, b, points + 1) for a, b in zip(low, high)]
-    shape = (len(observed.steps), len(request.leads), *[points] * len(columns))
+    shape = (len(observed.steps), len(request.target.leads), *[points] * len(columns))
     if not observed.lazy:
         memory.require_room_for_result(8 * int(np.prod(shape)))
 
-    size = int(np.clip(_FIELD_VALUES // (len(request.leads) * mode.codec.grid.cells), 1, _INITS_PER_TASK))
+    size = int(np.clip(_FIELD_VALUES // (len(request.target.leads) * mode.codec.grid.cells), 1, _INITS_PER_TASK))
     shared, spans = parallel.share(group), list(init_blocks(observed, size))
     shared_variable, place = parallel.share(variable), _Place(columns, own_columns, edges)
     tasks = [
@@ -147,7 +147,7 @@ def density(observed: EncodedObservations, request: Request, mode: Mode, points:
 
     name, dims = mode.codec.name, ["value"] if len(columns) == 1 else ["real", "imag"]
     units = {key: value for key, value in model.layout.attrs[name].items() if key == "units"}
-    coords = time_coordinates(model, observed.times, request.leads) | {"mode": xr.Variable((), mode.number)}
+    coords = time_coordinates(model, observed.times, request.target.leads) | {"mode": xr.Variable((), mode.number)}
     for dim, cuts, offset in zip(dims, edges, model.offsets[mode.columns]):
         coords[dim] = xr.Variable(
             dim,

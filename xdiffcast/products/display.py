@@ -18,8 +18,9 @@ def _contributions(variable: VariableModel) -> list[str]:
     if variable.tracker is not None and (drift := variable.tracker.drift) is not None:
         effect = "is followed once it is clear" if drift.rule.threshold else f"removes {drift.gain:z.0%} of the error"
         parts.append(f"a drift over {drift.rule.steps:.0f} steps{', by season,' * bool(drift.rule.harmonics)} {effect}")
-    if variable.report:
-        parts.append("cells weigh {cell_weight:.0%} and remove {cell_gain:z.0%}".format(**variable.report))
+    for expert, weights in zip(variable.experts, variable.stack):
+        if np.isfinite(weights.gain):  # a file of format 2 holds only some
+            parts.append(f"{expert.name}: weight {weights.mean_weight:.2f}, error reduced by {weights.gain:z.0%}")
     return parts
 
 

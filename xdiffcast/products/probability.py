@@ -114,7 +114,11 @@ class Probability(Product):
                 return otherwise
             tile = {"init": np.searchsorted(self.inits, prediction.inits), "lead": prediction.span}
             threshold = threshold.isel(tile, missing_dims="ignore")
-            sizes = own | {"init": len(prediction.inits), "lead": len(prediction.leads)} | self.sizes[prediction.name]
+            sizes = (
+                own
+                | {"init": len(prediction.inits), "lead": len(prediction.target.leads)}
+                | self.sizes[prediction.name]
+            )
             values = grid.flatten(threshold.set_dims(sizes).values.reshape(-1, *grid.sizes))
             chances = [
                 prediction.distribution.cdf(part)

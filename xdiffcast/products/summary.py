@@ -3,6 +3,8 @@
 import numpy as np
 import xarray as xr
 
+from ..experts.cells.expert import CellRegression
+from ..experts.user.expert import UserExpert
 from ..pipeline.state import ModelState, column_slices
 
 _ENTRIES = {
@@ -23,6 +25,10 @@ _ENTRIES = {
     "drift_steps": "time scale of the drift; 0 if none is followed",
     "drift_gain": "share of the RMSE that the drift removed in forward validation",
 }
+_EXPERT_ENTRIES = {
+    "expert_weight": "stacking weight of the user's expert against all before it, over the first six leads",
+    "expert_gain": "share of the held-out RMSE that the user's expert removed, over the same leads",
+}
 _INPUT_GAIN = "share of the held-out RMSE that the input removes beside the others, in a linear response"
 # Among so many candidates, a smaller gain may be luck.
 _NONLINEAR_GAIN = 0.02
@@ -35,11 +41,17 @@ def summarise(model: ModelState) -> xr.Dataset:
     for group in model.groups:
         for name, value in group.forecaster.describe().items():
             table[name][group.columns] = value
+    by_expert = np.full((2, len(names := model.recipe.expert_names), model.columns), np.nan)
     for variable, columns in zip(model.variables, column_slices(model.codecs)):
         drift = variable.tracker and variable.tracker.drift
         found = {"drift_steps": drift.rule.steps if drift else 0, "drift_gain": drift.gain if drift else 0}
         found["noise_variance"] = variable.codec.noise or 0.0
-        for name, value in (variable.report | found).items():
+        for expert, weights in zip(variable.experts, variable.stack):
+            if isinstance(expert, CellRegression):
+                found |= {"cell_weight": weights.mean_weight, "cell_gain": weights.gain}
+            elif isinstance(expert, UserExpert):
+                by_expert[:, names.index(expert.name), columns] = [[weights.mean_weight], [weights.gain]]
+        for name, value in found.items():
             table[name][columns] = value
     summary = xr.Dataset(
         {
@@ -66,6 +78,10 @@ def summarise(model: ModelState) -> xr.Dataset:
         summary["input_gain"] = "input", [one.gain for one in model.outside], {"long_name": _INPUT_GAIN}
         summary.coords["input"] = [one.codec.name for one in model.outside]
         summary.coords["role"] = "input", [one.role for one in model.outside]
+    if names:
+        summary.coords["expert"] = names
+        for (name, long_name), values in zip(_EXPERT_ENTRIES.items(), by_expert[:, :, first_columns]):
+            summary[name] = ("expert", "mode"), values, {"long_name": long_name}
     periodic = [dict(zip(m.codec.grid.periodic, m.wavenumber)) for m in modes]
     for dim in dict.fromkeys(dim for numbers in periodic for dim in numbers):
         summary.coords[f"wavenumber_{dim}"] = "mode", [numbers.get(dim, 0) for numbers in periodic]

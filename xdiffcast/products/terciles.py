@@ -8,6 +8,7 @@ import xarray as xr
 
 from ..core.seasons import NEARLY_TWO
 from ..core.sharing import each
+from ..core.target import Target
 from ..core.types import Array, warn
 from ..pipeline.predicting.observations import read_for
 from ..pipeline.predicting.predictions import Prediction
@@ -90,10 +91,10 @@ class _Table(NamedTuple):
     """(season, 4, cell), as ``_edges`` gives them."""
 
 
-def _table(model: ModelState, codec: FieldCodec, normal: Any, valid: Array, window: int) -> _Table:
+def _table(model: ModelState, codec: FieldCodec, normal: Any, valid: Array, target: Target) -> _Table:
     (steps, read), per_year = _record(model, codec, normal), model.axis.steps_per_year or 0
     seasonal = per_year > NEARLY_TWO and np.ptp(steps) + 1 >= NEARLY_TWO * per_year
-    reach = max(per_year / 24, 0.5)  # half a month
+    window, reach = target.window, max(per_year / 24, 0.5)  # half a month
     whole = np.flatnonzero(steps[window - 1 :] - steps[: max(len(steps) - window + 1, 0)] == window - 1)
 
     if normal is not None and codec.seasonal and per_year > NEARLY_TWO and not seasonal:
@@ -108,10 +109,8 @@ def _table(model: ModelState, codec: FieldCodec, normal: Any, valid: Array, wind
                 f"The normal record holds {len(rows)} whole windows of {window} steps. "
                 "Pass a longer normal=, or a shorter window=."
             )
-        total = np.zeros((len(rows), codec.grid.cells))
-        for offset in range(window):
-            total += read(rows + offset) if codec.bounds is None else codec.bounds.at_limits(read(rows + offset))
-        found = _edges(total / window)
+        values = (read(rows + offset).astype(float) for offset in range(window))
+        found = _edges(target.combine(values if codec.bounds is None else map(codec.bounds.at_limits, values)))
         if codec.bounds is not None:  # so that a truth which is at the limit but for rounding is judged to be at it
             found[:2] = np.maximum(found[:2], codec.bounds.low + codec.bounds.blur)
         return found
@@ -123,10 +122,9 @@ def _table(model: ModelState, codec: FieldCodec, normal: Any, valid: Array, wind
 class Terciles(Product):
     needs_shape = True
 
-    def __init__(self, model: ModelState, normal: Any, valid: Array, window: int) -> None:
-        """``valid`` are the steps at which the forecasts' windows begin."""
-        self.axis = model.axis
-        self.tables = {codec.name: _table(model, codec, normal, valid, window) for codec in model.codecs}
+    def __init__(self, model: ModelState, normal: Any, inits: Array, target: Target) -> None:
+        self.axis, valid = model.axis, inits[:, None] + target.leads
+        self.tables = {codec.name: _table(model, codec, normal, valid, target) for codec in model.codecs}
 
     def coords(self) -> dict[str, xr.Variable]:
         return {
@@ -153,7 +151,9 @@ class Terciles(Product):
     def make(self, prediction: Prediction) -> dict[str, Array]:
         seasonal, seasons, table = self.tables[prediction.name]
         found = table[
-            np.searchsorted(seasons, _season_of(self.axis, prediction.inits[:, None] + prediction.leads, seasonal))
+            np.searchsorted(
+                seasons, _season_of(self.axis, prediction.inits[:, None] + prediction.target.leads, seasonal)
+            )
         ]
         # The edges are issued in the forecast's precision, and the truth is judged against them as they are issued.
         edges, usual = found[:, :, :2].astype(prediction.dtype).astype(float), found[:, :, 2:]

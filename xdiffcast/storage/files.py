@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,19 +11,20 @@ import numpy as np
 
 from ..core.types import Array
 from ..core.version import VERSION
-from ..pipeline.fitting import driver  # noqa: F401  (registers every kind of forecaster)
+from ..experts.user.expert import UserExpert, by_name
+from ..methods import catalogue  # noqa: F401  (registers every kind of expert)
 from ..pipeline.state import ModelState
 from ..runtime import parallel
 from ..runtime.extras import require
 from . import netcdf, zarr_store
 from .checking import check
 from .container import FORMAT, checksum, is_model
-from .legacy import version1
+from .legacy import version1, version2
 from .packing import UnknownEntry, build, pack, parse
 from .places import place_of
 
-FORMAT_VERSION = 2
-MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: version1.upgrade}
+FORMAT_VERSION = 3
+MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: version1.upgrade, 2: version2.upgrade}
 """From the stored records of each earlier version to those of the next."""
 # One save can spoil two reads: as its journal appears, and as it goes.
 _STORE_RETRIES = 4
@@ -34,8 +36,6 @@ def _decode(manifest: str, buffers: dict[str, Array], format_version: int) -> Mo
         stored = MIGRATIONS[earlier](stored)
     model = build(stored)
     check(model, ModelState, {}, "model")
-    if model.axis.months_in is None:  # as in files of release 0.2 and before
-        model.axis = model.axis.stamped_like(model.period)
     return model
 
 
@@ -115,12 +115,27 @@ def _read_settled(name: str) -> tuple[int, dict[str, Array]]:
     return _read(name)
 
 
-def load(source: str | os.PathLike[str]) -> ModelState:
+def _restore_experts(model: ModelState, given: dict[str, Any], name: str) -> None:
+    if set(given) != set(wanted := model.recipe.expert_names):
+        raise ValueError(
+            f"{name!r} was fitted with the experts {wanted}, and load was given {list(given)}. A model file holds no "
+            "code, so pass the same objects as to fit: load(path, experts=[...])."
+        )
+    model.recipe = replace(model.recipe, experts={key: given[key] for key in wanted})
+    for variable in model.variables:
+        for expert in variable.experts:
+            if isinstance(expert, UserExpert):
+                expert.restore(given[expert.name], variable.codec)
+
+
+def load(source: str | os.PathLike[str], experts: Any = ()) -> ModelState:
     format_version, arrays = _read_settled(name := os.fspath(source))
     try:
         with parallel.working():
-            return _decode(arrays.pop("manifest").tobytes().decode("ascii"), arrays, format_version)
+            model = _decode(arrays.pop("manifest").tobytes().decode("ascii"), arrays, format_version)
     except UnknownEntry as error:
         raise ValueError(f"{name!r} holds something unknown to this release ({error}). Upgrade xdiffcast.") from error
     except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError) as error:
         raise _damaged(name, error) from error
+    _restore_experts(model, by_name(experts), name)
+    return model

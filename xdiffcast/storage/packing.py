@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..core.saved import REGISTRY
+from ..core.saved import REGISTRY, saved_fields
 from ..core.types import Array, warn
 
 BUFFERS = ("float32", "float64", "int64")
@@ -93,7 +93,7 @@ def pack(value: Any) -> tuple[str, dict[str, Array]]:
         if isinstance(item, xr.Variable):
             return {"variable": encode([list(item.dims), item.values, item.attrs])}
         if type(item) in names:
-            return {"record": [names[type(item)], {f.name: encode(getattr(item, f.name)) for f in fields(item)}]}
+            return {"record": [names[type(item)], {name: encode(getattr(item, name)) for name in saved_fields(item)}]}
         warn(f"An attribute or label holds {item!r}, and a {type(item).__name__} can be saved only as text.")
         return str(item)
 
@@ -194,7 +194,7 @@ def build(value: Any, registry: dict[str, type] = REGISTRY) -> Any:
     def construct(record: Stored) -> Any:
         if record.name not in registry:
             raise UnknownEntry(record.name)
-        if unknown := record.fields.keys() - {field.name for field in fields(registry[record.name])}:
+        if unknown := record.fields.keys() - set(saved_fields(registry[record.name])):
             raise UnknownEntry(f"{record.name}.{unknown.pop()}")
         return registry[record.name](**record.fields)
 

@@ -95,10 +95,10 @@ def learn_bounds(
     extremes: Extremes,
     varying: Array,
     noisy: bool,
-    forced: bool,
+    space: float | None,
     seasonal: bool | str,
 ) -> Bounds | None:
-    """``asked`` is "auto", or the user's limits. Declared noise keeps the regression in the variable's units."""
+    """``asked`` is "auto", or the user's limits. By default validation picks the ``space``."""
     name, rounding = str(source.field.name), extremes.rounding
     stated, piled = (
         find_limits(name, source.field.attrs, extremes) if asked == "auto" else (as_limits(name, asked), NONE)
@@ -138,9 +138,6 @@ def learn_bounds(
     bounds.quantiles = climatological_quantiles(bounds(sample, steps), steps, bounds.limits, year)
     if noisy:
         return replace(bounds, noisy=True)
-    if forced and np.isinf(high):  # water adds up alike in every season, which scores would hide
-        return replace(bounds, space=ROOT)
-    return replace(
-        bounds,
-        space=_best_space(bounds, series, np.tile(source.steps, members)),
-    )
+    if space is None or (space == ROOT and np.isfinite(high)):
+        space = _best_space(bounds, series, np.tile(source.steps, members))
+    return replace(bounds, space=space)

@@ -1,11 +1,16 @@
-"""What is known in advance about a variable: its mask, mean, seasonal cycle and trend."""
+"""What is known in advance about a variable: its mask, mean, trend and cycles.
+
+In each cell the climatology at step t is the least-squares fit of
+
+    mean + slope t + sum over the cycles and their frequencies f of a cos(2 pi f t) + b sin(2 pi f t)
+"""
 
 from typing import Annotated
 
 import numpy as np
 
 from ..core.compiled import TILE, compiled, require_fitting
-from ..core.saved import saved
+from ..core.saved import derived, saved
 from ..core.seasons import season_bins
 from ..core.types import Array
 from ..reading.time_axis import TimeAxis
@@ -14,14 +19,24 @@ from ..reading.time_axis import TimeAxis
 _SEASON_BINS = 120
 
 
+@saved("cycle")
+class Cycle:
+    name: str
+    frequencies: Annotated[Array, "_"]
+    """In cycles per step. If only some are kept, they are the first."""
+
+
 @saved("cycles")
 class Cycles:
-    """Functions of the step: 1, perhaps a trend, then a cosine and a sine at each frequency."""
+    """Functions of the step: 1, perhaps a trend, then a cosine and a sine at each frequency of each cycle."""
 
-    frequencies: Annotated[Array, "_"]
-    """In cycles per step."""
+    cycles: list[Cycle]
     trend: Annotated[Array, "_"]
     """The step at which the trend term is 0, and the steps over which it grows by 1; or empty."""
+
+    @derived
+    def frequencies(self) -> Array:
+        return np.concatenate([np.zeros(0), *(cycle.frequencies for cycle in self.cycles)])
 
     def __call__(self, steps: Array) -> Array:
         angles = 2 * np.pi * (steps[:, None] * self.frequencies % 1)

@@ -101,6 +101,26 @@ class FieldCodec:
             anomalies[self.unseen(block.steps) & self.climate.varying] = np.nan
         return anomalies
 
+    def cycle(self, steps: Array, cells: Array | slice) -> Array:
+        """With the next two, this is the experts' ``Transform``."""
+        return self.climate.cycles(steps)[:, 1:] @ np.nan_to_num(
+            self.climate.coefficients[1:, cells] / self.climate.unit
+        )
+
+    def to_grid(self, departures: Array) -> Array:
+        """A step at which every cell that varies is missing is a gap in the others too."""
+        gaps = np.isnan(departures[..., self.climate.varying]).all(axis=-1, keepdims=True)
+        return self.grid.restore(
+            np.where(gaps | self.climate.masked, np.nan, departures * np.float64(self.climate.unit))
+        )
+
+    def from_grid(self, values: Array) -> Array:
+        return self.grid.flatten(values) / self.climate.unit
+
+    def within_modes(self, fields: Array) -> Array:
+        """The part of fields (..., cell) that lies in the span of the modes."""
+        return self.field(self.project(fields.reshape(-1, fields.shape[-1])), fields.dtype.name).reshape(fields.shape)
+
     def unseen(self, steps: Array) -> Array:
         """(..., cell), or (..., 1) if all cells were seen at all times of the year and of the day."""
         return np.any(

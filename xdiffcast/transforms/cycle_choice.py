@@ -6,8 +6,9 @@ from ..core.seasons import NEARLY_TWO
 from ..core.types import Array
 from ..reading.time_axis import TimeAxis
 from ..stats.ridge import solve_least_norm
-from .climatology import Cycles
+from .climatology import Cycle, Cycles
 
+YEAR = "year"
 # Six give each month its own mean, and four each three hours.
 _ANNUAL_HARMONICS = 6
 _DAILY_HARMONICS = 4
@@ -17,8 +18,8 @@ _FIRST_EVIDENCE, _FURTHER_EVIDENCE = 6.0, 2.0
 _SMALLEST_ANNUAL = 0.015
 
 
-def possible_cycles(axis: TimeAxis, steps: Array, seasonal: bool | str, trend: bool | str) -> tuple[Cycles, list[int]]:
-    """Every term that the record could determine, and where the daily and the mixed frequencies begin."""
+def possible_cycles(axis: TimeAxis, steps: Array, seasonal: bool | str, trend: bool | str) -> Cycles:
+    """Every term that the record could determine."""
     length = int(steps[-1] - steps[0] + 1)
     needed = 1.0 if seasonal is True else NEARLY_TWO
 
@@ -37,12 +38,12 @@ def possible_cycles(axis: TimeAxis, steps: Array, seasonal: bool | str, trend: b
     # The daily cycle's strength changes through the year.
     mixed = [day + sign * annual[0] for day in daily[:2] for sign in (-1, 1)] if annual else []
     line = np.array([steps.mean(), length / 2] if trend else [])
-    return Cycles(np.array(annual + daily + mixed), line), [len(annual), len(annual) + len(daily)]
+    found = {YEAR: annual, "day": daily, "day by season": mixed}
+    return Cycles([Cycle(name, np.array(frequencies)) for name, frequencies in found.items() if frequencies], line)
 
 
 def select_terms(
     cycles: Cycles,
-    bounds: list[int],
     gram: Array,
     cross: Array,
     weights: Array,
@@ -77,17 +78,18 @@ def select_terms(
     waves = list(range(first, len(total)))
     if trend is True or (trend and evidence([0, *waves], [1]) > 2 * _FIRST_EVIDENCE):
         kept.append(1)
-    chosen: list[int] = []
-    for family, least in zip(np.split(np.arange(len(cycles.frequencies)), bounds), (_SMALLEST_ANNUAL, 1e-6, 1e-6)):
-        terms = (first + 2 * family[:, None] + np.arange(2)).ravel().tolist()
-        steps = [(kept + terms[: 2 * i], terms[2 * i : 2 * i + 2]) for i in range(len(family))]
+    chosen: list[Cycle] = []
+    for cycle in cycles.cycles:
+        terms, waves = waves[: 2 * len(cycle.frequencies)], waves[2 * len(cycle.frequencies) :]
+        least = _SMALLEST_ANNUAL if cycle.name == YEAR else 1e-6
+        steps = [(kept + terms[: 2 * i], terms[2 * i : 2 * i + 2]) for i in range(len(cycle.frequencies))]
         if seasonal is True or any(evidence(*step, least) > _FIRST_EVIDENCE for step in steps[:2]):
             count = 1
             for index, step in enumerate(steps):
                 # To bring in harmonics that showed nothing themselves, a higher one must be beyond doubt.
                 if evidence(*step) > (_FURTHER_EVIDENCE if index <= count else _FIRST_EVIDENCE):
                     count = index + 1
-            chosen += family[:count].tolist()
+            chosen.append(Cycle(cycle.name, cycle.frequencies[:count]))
             kept += terms[: 2 * count]
     line = cycles.trend if 1 in kept else cycles.trend[:0]
-    return Cycles(cycles.frequencies[chosen], line), np.array(kept)
+    return Cycles(chosen, line), np.array(kept)

@@ -209,7 +209,7 @@ def precision_for(source: Source) -> str:
 
 
 def learn_codec(
-    source: Source, axis: TimeAxis, options: ModeOptions, noise: Any, limits: Any, forced: bool = False
+    source: Source, axis: TimeAxis, options: ModeOptions, noise: Any, limits: Any, space: float | None = None
 ) -> tuple[FieldCodec, Array]:
     """The codec, as yet without its variances; and which steps of the record have data."""
     name, dtype = str(source.field.name), precision_for(source)
@@ -220,7 +220,7 @@ def learn_codec(
     screen = replace(source.screen, seen=found.span)
     if limits is not None and found.extremes is not None:
         bounds = learn_bounds(
-            source, axis, limits, found.extremes, found.climate.varying, bool(noise), forced, options.seasonal
+            source, axis, limits, found.extremes, found.climate.varying, bool(noise), space, options.seasonal
         )
     if bounds is not None:
         source = replace(source, warp=bounds)

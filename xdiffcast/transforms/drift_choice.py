@@ -11,11 +11,12 @@ from ..core.seasons import is_weekly_or_finer
 from ..core.series import lagged_products
 from ..core.sharing import each
 from ..core.types import Array
+from ..experts.modes.iterated.search import is_deterministic
 from ..stats.jackknife import STRETCHES, stretch_sums
 from ..stats.ridge import product, solve_least_norm
 from ..stats.running import running_mean
 from ..stats.splits import equal_edges, forward
-from .climatology import Cycles
+from .climatology import Cycle, Cycles
 from .drift import DriftRule, mean_square
 
 # On splits of the training periods of twelve climate records, twenty years with a slope did best on average.
@@ -76,7 +77,7 @@ class _Judge:
         splits, self.origins = forward(panel.steps, equal_edges(panel.steps, _PARTS)), []
         # A short stretch cannot tell the seasons apart, and is given the whole record's.
         seasonal = len(splits[0].training) >= 3 * (steps_per_year or np.inf)
-        design = Cycles(cycles.frequencies[: 2 * seasonal], np.zeros(0))(panel.steps)
+        design = Cycles([Cycle("leading", cycles.frequencies[: 2 * seasonal])], np.zeros(0))(panel.steps)
         for scored, _, seen in splits:
             climate = solve_least_norm(product(design[seen]), product(design[seen], np.nan_to_num(self.values[seen])))
             scored = scored[np.argsort(panel.steps[scored], kind="stable")]
@@ -122,6 +123,13 @@ def choose_rule(
     panel: Panel, rules: list[DriftRule], cycles: Cycles, steps_per_year: float | None, required: bool, is_amount: bool
 ) -> Choice | None:
     """An amount such as rain is too noisy for its running mean to be followed on a mere hint."""
+    # The slow swings of a chaotic series are part of its dynamics, which taking out a running mean would distort.
+    if (
+        not required
+        and len(panel.cells) <= _FEW_SITES
+        and is_deterministic(panel.on_track(panel.anomalies).astype(float))
+    ):
+        return None
     judge = _Judge(panel, cycles, steps_per_year)
     still, *errors = each(judge.errors, [None, *rules])
     best = int(np.argmin([part.sum() for part in errors]))

@@ -5,6 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ..core.types import Array
+from ..stats.ridge import FoldProducts
+from ..stats.splits import Split
 
 # Covariance matrices with up to this many entries in all are formed outright.
 _DENSE_ENTRIES = 3_000_000
@@ -56,8 +58,8 @@ def _double(values: Array) -> Array:
     return values.astype(np.result_type(values, float), copy=False)
 
 
-def patterns_without(patterns: Array, anomalies: Array, area: Array, dropped: list[Array]) -> list[Array]:
-    """Patterns (rank, cell) as far as they lie among as many EOFs of ``anomalies`` without each set of rows.
+def patterns_without(patterns: Array, anomalies: Array, area: Array, splits: list[Split]) -> list[Array]:
+    """Patterns (rank, cell) as far as they lie among as many EOFs of ``anomalies`` in each split's training rows.
 
     A fold's EOFs are sought among several times as many directions that are strong in the whole record.
     """
@@ -69,8 +71,8 @@ def patterns_without(patterns: Array, anomalies: Array, area: Array, dropped: li
         directions = weighted.T @ (weighted @ np.linalg.qr(directions)[0])
     directions = np.linalg.qr(directions)[0]
     series = (weighted @ directions).astype(float)
-    covariance, found = series.T @ series, []
-    for rows in dropped:
-        own = directions @ np.linalg.eigh(covariance - series[rows].T @ series[rows])[1][:, -count:].astype(np.float32)
+    found = []
+    for covariance in FoldProducts.of(series, None, splits).without_each(splits):
+        own = directions @ np.linalg.eigh(covariance)[1][:, -count:].astype(np.float32)
         found.append((patterns * root).astype(np.float32) @ own @ own.T / root)
     return found

@@ -13,7 +13,7 @@ from ..reading.source import Block, Source
 from ..reading.time_axis import TimeAxis
 from ..stats.ridge import solve_least_norm
 from .climatology import Climate, Cycles
-from .cycle_choice import possible_cycles, select_terms
+from .cycle_choice import YEAR, possible_cycles, select_terms
 from .limits import ROUNDING, Extremes
 
 # Of the steps, where the record is too short, or has no calendar, for a year to be the measure.
@@ -96,7 +96,6 @@ class Plan:
 
     name: str
     cycles: Cycles
-    bounds: list[int]
     edges: Array
     seasonal: bool | str
     trend: bool | str
@@ -108,21 +107,12 @@ class Plan:
     @classmethod
     def of(cls, source: Source, axis: TimeAxis, seasonal: bool | str, trend: bool | str, least_share: float) -> "Plan":
         steps = source.steps
-        cycles, bounds = possible_cycles(axis, steps, seasonal, trend)
+        cycles = possible_cycles(axis, steps, seasonal, trend)
         years = (steps[-1] - steps[0] + 1) / (axis.steps_per_year or np.inf)
-        parts = int(np.clip(years, 3, 12)) if bounds[0] else 8 if cycles.frequencies.size or trend else 1
-        edges = steps[np.arange(1, parts) * len(steps) // parts] - 0.5
-        return cls(
-            str(source.field.name),
-            cycles,
-            bounds,
-            edges,
-            seasonal,
-            trend,
-            source.grid.cell_areas,
-            least_share,
-            axis.steps_per_year or np.inf,
-        )
+        is_annual = any(cycle.name == YEAR for cycle in cycles.cycles)
+        parts = int(np.clip(years, 3, 12)) if is_annual else 8 if cycles.cycles or trend else 1
+        edges, year = steps[np.arange(1, parts) * len(steps) // parts] - 0.5, axis.steps_per_year or np.inf
+        return cls(str(source.field.name), cycles, edges, seasonal, trend, source.grid.cell_areas, least_share, year)
 
 
 def _count(marks: Array) -> Array:
@@ -186,8 +176,7 @@ def _extremes(sums: Sums, varying: Array) -> Extremes | None:
 
 def _orders(plan: Plan) -> Array:
     """Of each term's harmonic; 0 for the mean and the trend."""
-    families = np.split(plan.cycles.frequencies, plan.bounds)
-    orders = np.concatenate([np.arange(1, len(family) + 1) for family in families]).repeat(2)
+    orders = np.repeat([order + 1 for cycle in plan.cycles.cycles for order in range(len(cycle.frequencies))], 2)
     return np.append(np.zeros(1 + bool(plan.cycles.trend.size)), orders)
 
 
@@ -210,7 +199,7 @@ def conclude(sums: Sums, plan: Plan) -> Survey:
     cross -= gram[:, :, :1] * mean
     cross *= varying / unit
     ranges = np.where(varying, sums.high - sums.low, 0) / unit
-    cycles, terms = select_terms(plan.cycles, plan.bounds, gram, cross, plan.area, ranges, plan.seasonal, plan.trend)
+    cycles, terms = select_terms(plan.cycles, gram, cross, plan.area, ranges, plan.seasonal, plan.trend)
 
     gram, cross = gram.sum(axis=0)[np.ix_(terms, terms)], cross.sum(axis=0)[terms]
     coefficients = solve_least_norm(gram, cross)

@@ -113,7 +113,7 @@ def read_other(data: Any, cases: Cases, what: str) -> xr.Dataset:
             raise ValueError(f"{name!r} is not in {what}, whose variables are {list(other)}. Rename one, or select.")
         other = other.rename({next(iter(other)): name})
     other = in_order(_with_time_dims(other, axis, what), what)
-    if window_of(other, 1 if is_ours(other) else cases.truth.window) != cases.truth.window:
+    if window_of(other, 1 if is_ours(other) else cases.truth.target.window) != cases.truth.target.window:
         raise ValueError(f"{what} is of another window than the forecast. Make both with the same window=.")
     if axis and is_ours(other) and (theirs := axis_of(other)) and abs(theirs.length / axis.length - 1) > 0.05:
         raise ValueError(

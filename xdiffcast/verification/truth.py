@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ..core.saved import derived
+from ..core.target import Target
 from ..core.types import Array, warn
 from ..reading.grid import Grid
 from ..reading.layout import Layout, time_method
@@ -37,7 +38,8 @@ class Truth:
     field: xr.DataArray
     """(time, *grid), on the forecast's grid and in ascending time."""
     times: Times
-    window: int
+    target: Target
+    """Its leads are the forecast's business, and are left empty."""
     forecast_axis: TimeAxis | None
     time_method: str
     """What the forecast's values are of their step, if that is known."""
@@ -72,7 +74,13 @@ class Truth:
             )
         field = xr.DataArray(fields[name].data, dims=["time", *grid], name=name, attrs=fields[name].attrs)
         window = int(forecast["window"]) if "window" in forecast.coords and not forecast["window"].ndim else 1
-        return cls(field, times, window, axis, time_method_of(forecast, name) or time_method(field.attrs, times.dim))
+        return cls(
+            field,
+            times,
+            Target(np.zeros(0, int), window),
+            axis,
+            time_method_of(forecast, name) or time_method(field.attrs, times.dim),
+        )
 
     @property
     def stamps(self) -> Array:
@@ -97,14 +105,14 @@ class Truth:
     def rows(self, valid: Array, lead: xr.Variable) -> Array:
         """(lead, init, step of the window): where the valid times (lead, init) are in the record, or -1."""
         if self.forecast_axis is not None:
-            return match_steps(valid, self.window, self.times, self.forecast_axis, self.time_method)
+            return match_steps(valid, self.target.window, self.times, self.forecast_axis, self.time_method)
         first = match_times(valid, self.stamps, lead)[..., None]
-        if self.window == 1:
+        if self.target.window == 1:
             return first
         if self.axis is None:
             raise ValueError("A forecast of window means needs the truth at each step. Pass a regular record.")
         steps = self.axis.locate(self.stamps)[0]
-        wanted = steps[first] + np.arange(self.window)
+        wanted = steps[first] + np.arange(self.target.window)
         found = np.minimum(np.searchsorted(steps, wanted), len(steps) - 1)
         return np.where((first >= 0) & (steps[found] == wanted), found, -1)
 
@@ -112,7 +120,7 @@ class Truth:
         """The mean over each window of ``rows`` (dim, step of the window); NaN where the record lacks any of it."""
         wide = np.result_type(self.values.dtype, float)
         parts = [self.values.isel(time=xr.Variable(dim, np.maximum(column, 0))).astype(wide) for column in rows.T]
-        mean = parts[0] if len(parts) == 1 else sum(parts[1:], parts[0]) / len(parts)
+        mean = self.target.combine(parts)
         return mean if (rows >= 0).all() else mean.where(xr.Variable(dim, (rows >= 0).all(axis=1)))
 
     @derived
@@ -121,7 +129,7 @@ class Truth:
         if self.axis is None or len(self.stamps) < 3 or self.field.dtype.kind == "c":
             return None
         steps, (_, *dims), (_, *sizes) = self.axis.locate(self.stamps)[0], map(str, self.field.dims), self.field.shape
-        cycles, _ = possible_cycles(self.axis, steps, "auto", False)
+        cycles = possible_cycles(self.axis, steps, "auto", False)
         if not cycles.frequencies.size:
             return None
         grid = Grid(dims, sizes, dims, [], {d: np.arange(n) for d, n in zip(dims, sizes)}, np.ones([1] * len(dims)))
@@ -139,5 +147,5 @@ class Truth:
         if self.cycle is None or self.axis is None:
             return self.mean
         (cycles, coefficients), steps = self.cycle, self.axis.locate(times)[0]
-        design = np.mean([cycles(steps + offset) for offset in range(self.window)], axis=0)
+        design = self.target.combine(cycles(steps + offset) for offset in range(self.target.window))
         return xr.dot(xr.Variable((dim, "term"), design), coefficients, dim="term", optimize=True)

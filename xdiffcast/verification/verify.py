@@ -124,7 +124,9 @@ def _verify_variable(cases: Cases, others: Cases | None, groups: dict[int | None
         if others is not None:
             starts, valid = ds["init"].values[inits], ds["valid_time"].transpose("lead", "init").values[:, inits]
             overlaps = (
-                np.median(np.searchsorted(starts, valid) - np.arange(len(starts)), axis=1) + cases.truth.window - 1
+                np.median(np.searchsorted(starts, valid) - np.arange(len(starts)), axis=1)
+                + cases.truth.target.window
+                - 1
             )
             for scores, case, other, overlap in zip(row, cases.of(inits), others.of(inits), overlaps):
                 scores |= _against(case, other, (cases.kind, others.kind), fair, int(overlap))

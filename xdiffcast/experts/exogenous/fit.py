@@ -1,20 +1,26 @@
-"""Fitting each site's response, and forecasting with it the rows that are held out."""
+"""Fitting each site's response to predictors and forcing: a distributed-lag ridge regression for each lead.
 
-from collections.abc import Callable
-from dataclasses import dataclass
+Each site has two regressions, on its own past alone and on that with the inputs. The penalty on an input's coefficient
+grows as the root of its age, and validation sets its overall size. A kernel then takes up what is not linear.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
 
 from ...core.arithmetic import blocks, evenly
-from ...core.saved import derived
+from ...core.seasons import NEARLY_TWO
+from ...core.series import lagged_products
 from ...core.sharing import each
 from ...core.types import Array
 from ...stats.ridge import FoldProducts, solve_ridge
 from ...stats.splits import Split
-from ..cells.fit import CellProblem
-from .features import KnownAtInits, Window
-from .forecaster import LeadResponse
+from ...stats.stack import ExpertForecast, Prior
+from ..cells.fit import CellFeatures
+from ..problem import FieldProblem
+from ..protocol import Trainer, Validation
+from .expert import LeadResponse, Response, known_ahead
+from .features import KnownAtInits, Lags, Window
 from .kernel import ResponseKernel, fit_kernel
 
 # In steps of data: what the prior on an input's coefficient is worth, and the little that the cell's own have.
@@ -28,6 +34,15 @@ _JUDGING_SITES, _JUDGING_LEADS, _FEATURE_VALUES = 48, (1, 3, 8), 2**22
 _FEW_SITES, _KERNEL_SAMPLES = 16, 30_000
 # The share of the squared error that kernels must remove.
 _WORTHWHILE = 0.02
+# Coefficients that change with the season need several examples of each.
+_FEWEST_YEARS = 6
+# A window takes up to this share of the record, and no longer than the ocean remembers.
+_WINDOW_SHARE, _WINDOW_YEARS = 1 / 10, 4
+# Past this lead a predictor has little to tell, and the response to a forcing has stopped changing.
+_LONGEST_LEAD, _EVERY_LEAD_TO = 48, 10
+# Of the weights of the plain regression and of the increment. The ridge shrinks the increment, so more than all of it
+# may be right; and it is a difference of nested fits, which the folds judge fairly.
+_PRIORS = [Prior(0.0, 0.5, threshold=2.0), Prior(0.0, 2.0, threshold=1.0, most=1.3, cv_error_floor=0.0)]
 
 
 class Sample(NamedTuple):
@@ -52,38 +67,58 @@ class Fitted(NamedTuple):
     """(site, feature)"""
 
 
-@dataclass
-class ResponseProblem:
-    cells: CellProblem
-    windows: list[Window]
-    """On the rows of the training track, and at the sites."""
-    season: Array | None
-    season_step: float
-    known: Callable[[Array, int], Array] | None
-    """From sites and a lead, as ``KnownAtInits.features`` takes it."""
+def _windows(problem: FieldProblem) -> list[Window]:
+    channels = sum(series.values.shape[1] for series in problem.inputs)
+    steps, years = len(problem.panel.rows) / problem.panel.members, _WINDOW_YEARS * (problem.steps_per_year or np.inf)
+    longest, windows = max(3, int(min(_WINDOW_SHARE * steps, max(years, 24)))), []
+    for source, is_local, is_forcing, values in problem.inputs:
+        sample = values[:, :, :32]
+        sums, pairs = (
+            part.reshape(2, *sample.shape[1:]).sum(axis=2)
+            for part in lagged_products(sample.reshape(len(values), -1), 1)
+        )
+        variance, covariance = sums / np.maximum(pairs, 1) + 1e-30
+        memory, strength = np.clip(covariance / variance, 0, 0.999), np.sqrt(variance / variance.max())
+        windows.append(Window(Lags.of(source, is_local, is_forcing, memory, strength, channels, longest), values))
+    return windows
 
-    @derived
-    def _penalty(self) -> list[Array]:
-        return [window.lags.penalty(self.season is not None) for window in self.windows]
 
-    def setting(self, sites: Array, rows: Array | slice = slice(None)) -> KnownAtInits:
-        past = self.cells.own_features(sites).transpose(1, 2, 0)[rows]
+class ResponseTrainer(Trainer):
+    expert: Response
+
+    def __init__(self, problem: FieldProblem) -> None:
+        self.problem, self.panel, self.cells, self.windows = (
+            problem,
+            problem.panel,
+            CellFeatures(problem),
+            _windows(problem),
+        )
+        year = problem.steps_per_year or np.inf
+        seasonal = year >= NEARLY_TWO and len(self.panel.rows) >= _FEWEST_YEARS * year
+        self.season = self.panel.steps % year / year if seasonal else None
+        lags = [window.lags for window in self.windows]
+        self._penalty = [one.penalty(seasonal) for one in lags]
+        self.expert = Response(lags, self.cells.scales, seasonal, 1 / year, problem.site_of, np.zeros(0, int), [])
+
+    def _known_at(self, sites: Array, rows: Array | slice = slice(None)) -> KnownAtInits:
+        past = self.cells.features(sites, 0).transpose(1, 2, 0)[rows]
         season = None if self.season is None else self.season[rows]
-        return KnownAtInits(past, self.windows, self.cells.panel.rows[rows], season, self.season_step, sites)
+        return KnownAtInits(past, self.windows, self.panel.rows[rows], season, self.expert.season_step, sites)
 
     def _sample(self, sites: Array, lead: int) -> Sample:
-        setting, panel = self.setting(sites), self.cells.panel
-        later, own = panel.later(np.arange(len(panel.rows)), lead), panel.sites[sites]
-        targets = (panel.anomalies[np.ix_(later, own)] - self.cells.expected(slice(None), sites, lead)).T
-        evenly_lost = setting.lost(lead, [np.full(len(p), 1 / len(p) / len(self._penalty)) for p in self._penalty])
-        used = np.isfinite(targets + self.cells.departures[:, own].T) & (later >= 0) & (evenly_lost.T < 0.95)
-        features = setting.features(lead, self.known and self.known(sites, lead))  # type: ignore[arg-type]
-        return Sample(
-            features.of_sites() * used[..., None], np.where(used, targets, np.float32(0)), used, features.own.shape[1]
-        )
+        known, panel, ahead = self._known_at(sites), self.panel, None
+        targets = self.problem.targets(np.arange(len(panel.rows)), sites, lead).T
+        evenly_lost = known.lost(lead, [np.full(len(p), 1 / len(p) / len(self._penalty)) for p in self._penalty])
+        used = np.isfinite(targets) & (evenly_lost.T < 0.95)
+        if self.expert.is_forced:
+            drift = self.problem.expected_drift(slice(None), sites, lead)
+            ahead = known_ahead(self.problem.transform, panel.steps, lead, drift, panel.cells[panel.sites[sites]])
+        features = known.features(lead, ahead)
+        design = features.of_sites() * used[..., None]
+        return Sample(design, np.where(used, targets, np.float32(0)), used, features.own.shape[1])
 
     def _splits(self, lead: int) -> list[Split]:
-        return self.cells.folds.splits(self.cells.panel.rows, 2, lead)
+        return self.problem.folds.splits(self.panel.rows, 2, lead)
 
     def _fit(self, sample: Sample, lead: int, penalties: list[Array]) -> list[Fitted]:
         """One for each penalty on the inputs' features."""
@@ -107,7 +142,7 @@ class ResponseProblem:
         ]
 
     def _parts(self, sites: Array) -> list[Array]:
-        size = len(self.cells.panel.rows) * (sum(map(len, self._penalty)) + 12)
+        size = len(self.panel.rows) * (sum(map(len, self._penalty)) + 12)
         return [sites[part] for part in blocks(len(sites), min(_FEATURE_VALUES // size, -(-len(sites) // 2)))]
 
     def _losses(self, lead: int, penalties: list[Array]) -> Array:
@@ -122,7 +157,7 @@ class ResponseProblem:
             ]
             return (np.array(errors[1:]) / (errors[0] + 1e-30)).sum(axis=1)
 
-        sites = evenly(len(self.cells.panel.sites), _JUDGING_SITES)
+        sites = evenly(len(self.panel.sites), _JUDGING_SITES)
         return np.sum(each(of, self._parts(sites)), axis=0) / len(sites) + 1e-30
 
     def judge(self, longest: int) -> tuple[Array, dict[int, float]]:
@@ -148,7 +183,7 @@ class ResponseProblem:
 
     def _kernels(self, lead: int, fit: Fitted, response: LeadResponse) -> bool:
         """Add them to the response and to its held-out forecasts, if they help."""
-        sites, panel = np.arange(len(fit.plain)), self.cells.panel
+        sites, panel = np.arange(len(fit.plain)), self.panel
         teachers = evenly(len(sites), max(_KERNEL_SAMPLES // fit.held_plain.shape[1], 4))
         groups = [teachers, *(np.split(sites, len(sites)) if 1 < len(sites) <= _FEW_SITES else [])]
         sizes = np.ones((len(sites), fit.sizes.shape[1] + 2), np.float32)
@@ -168,7 +203,7 @@ class ResponseProblem:
             sample, points, residuals = prepared(part)
             effects = (np.abs(fit.informed[part]) * sizes[part, :-2] / sizes[part, -1:]).mean(axis=0)
             row_of, forecast = np.nonzero(sample.used)[1], np.zeros(sample.used.shape, np.float32)
-            splits = self.cells.folds.splits(panel.rows[row_of], 2, lead)
+            splits = self.problem.folds.splits(panel.rows[row_of], 2, lead)
             kernel, forecast[sample.used] = fit_kernel(
                 points[sample.used], np.append(effects, effects.max()), residuals[sample.used], splits
             )
@@ -191,21 +226,32 @@ class ResponseProblem:
     def _linear(self, lead: int, penalty: Array) -> tuple[Fitted, LeadResponse]:
         parts = each(
             lambda part: self._fit(self._sample(part, lead), lead, [penalty])[0],
-            self._parts(np.arange(len(self.cells.panel.sites))),
+            self._parts(np.arange(len(self.panel.sites))),
         )
         fit = Fitted(*map(np.concatenate, zip(*parts)))
         effects = np.square(fit.informed * fit.sizes)[:, fit.plain.shape[1] :]
         importance = (effects / (effects.sum(axis=1, keepdims=True) + 1e-30)).mean(axis=0)
         return fit, LeadResponse(fit.plain.T, fit.informed.T, importance.astype(np.float32))
 
-    def fit(self, leads: Array, penalty: Array, rows: Array, nonlinear: bool) -> tuple[list[LeadResponse], list[Array]]:
-        """By lead: the response, and its two held-out forecasts (2, row, site) from some rows of the panel."""
-        responses, held_out, misses = [], [], 0
-        for lead in leads.tolist():
-            fit, response = self._linear(lead, penalty)
+    def validate(self, rows: Array, leads: Array) -> Validation:
+        response, leads = self.expert, leads[leads <= _LONGEST_LEAD]
+        (penalty, gains), known = self.judge(int(leads[-1])), self._known_at(np.arange(len(self.panel.sites)), rows)
+        # The first steps of a forcing act in ways that no interpolation between leads would get right.
+        response.leads = np.union1d(leads, np.arange(1, min(_EVERY_LEAD_TO * response.is_forced, leads[-1]) + 1))
+        forecasts, misses = [], 0
+        for lead in response.leads.tolist():
+            fit, one = self._linear(lead, penalty)
             # Kernels are given up once they have failed at three leads in a row.
-            if nonlinear and misses < 3:
-                misses = 0 if self._kernels(lead, fit, response) else misses + 1
-            responses.append(response)
-            held_out.append(np.stack([fit.held_plain[:, rows].T, fit.held_informed[:, rows].T]))
-        return responses, held_out
+            if self.problem.nonlinear and misses < 3:
+                misses = 0 if self._kernels(lead, fit, one) else misses + 1
+            response.by_lead.append(one)
+            if lead in leads:
+                plain, informed = (part[:, rows].T[:, None] for part in (fit.held_plain, fit.held_informed))
+                missing = known.lost(lead, response.by_lags(one.importance))[:, None]
+                forecasts.append(ExpertForecast(plain, informed - plain, missing))
+        # A predictor's use ends with the leads that were validated.
+        return Validation(forecasts, np.inf if response.is_forced else 2 * leads[-1], _PRIORS, input_gains=gains)
+
+
+def learn_response(problem: FieldProblem) -> list[Trainer]:
+    return [ResponseTrainer(problem)] if problem.inputs else []

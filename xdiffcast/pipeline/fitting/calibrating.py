@@ -19,12 +19,11 @@ from ...core.types import Array
 from ...experts.modes.protocol import side_by_side
 from ...reading.time_axis import TimeAxis
 from ...stats.splits import HeldOut
-from ..responding import ResponseStage, learn_response
 from ..state import VariableModel
 from .hindcast import FEWEST_ROWS, FieldHindcast, hindcast_modes, rows_to_score
+from .stacking import learn_stack
 from .training import FittedGroup, TrainingSet
-from .variable import CellStage, TrainingVariable, leftover_of
-from .weighing import response_directions, weigh_cells, weigh_response
+from .variable import TrainingVariable, leftover_of
 
 # The correlation changes slowly with lead, and each costs a pass over the grid.
 _CORRELATION_LEADS = (1, 2, 4, 8, 16, 32, 64, 256)
@@ -114,16 +113,16 @@ def _analysis_scale(model: VariableModel, cells: Array, analysis: Array, next_sc
 
 
 def _periods(axis: TimeAxis, steps: int) -> list[float]:
-    return [
-        p for p in (axis.steps_per_year, axis.steps_per_day) if p and p > NEARLY_TWO and steps >= _FEWEST_CYCLES * p
-    ]
+    """The errors may follow the year and the day even where the mean does not, as those of anomalies do."""
+    periods = (axis.steps_per_year, axis.steps_per_day)
+    return [period for period in periods if period and period > NEARLY_TWO and steps >= _FEWEST_CYCLES * period]
 
 
 def _recent_errors(variable: TrainingVariable, far_share: LeadTable) -> RecentErrors:
     """Its usual errors are those of training, raised for having been fitted; and so are those that it ended on."""
     encoded, tracker = variable.encoded, variable.tracker
-    assert tracker is not None and tracker.cells is not None
-    terms = len(variable.codec.climate.coefficients) + np.array([[tracker.cells.coefficients.shape[1] / 2], [0]])
+    assert tracker is not None
+    terms = len(variable.codec.climate.coefficients) + np.array([[tracker.experts[0].parameters / 2], [0]])
     optimism = 1 + 2 * terms / len(variable.columns)
     if tracker.end is not None and tracker.end.recent is not None:
         tracker.end.recent = (tracker.end.recent * optimism).astype(np.float32)
@@ -133,35 +132,21 @@ def _recent_errors(variable: TrainingVariable, far_share: LeadTable) -> RecentEr
     return RecentErrors(usual.astype(np.float32), wander.astype(np.float32), far_share)
 
 
-def _join_and_verify(
-    model: VariableModel,
-    variable: TrainingVariable,
-    stage: CellStage,
-    hindcast: FieldHindcast,
-    analysis: Array,
-    axis: TimeAxis,
-    driven: ResponseStage | None,
+def _stack_and_calibrate(
+    model: VariableModel, variable: TrainingVariable, hindcast: FieldHindcast, analysis: Array, axis: TimeAxis
 ) -> VariableModel:
-    calibration, cells, noise = model.calibration, stage.sites.cells, variable.codec.relative_noise
-    leftover = calibration.leftover.variance
+    calibration, cells, noise = model.calibration, hindcast.cells, variable.codec.relative_noise
+    leftover, correlation = calibration.leftover.variance, calibration.correlation
     observation = ratio(leftover, leftover + np.maximum(variable.codec.noise_left_out, 0.05 * noise)).astype(np.float32)
-    joining, report = weigh_cells(hindcast, len(variable.columns), not leftover.any())
-    dates = hindcast.folds.dates[hindcast.modes.rows]
-    response = None if driven is None else weigh_response(driven, hindcast, joining)
+    stack, dates = learn_stack(hindcast, not leftover.any()), hindcast.folds.dates[hindcast.modes.rows]
 
     def errors() -> Iterator[HeldOutErrors]:
-        for index, part in enumerate(hindcast):
-            lead = np.array([part.lead])
-            own = part.own if calibration.correlation is None else part.own * calibration.correlation.at(lead)[:, cells]
-            pull = hindcast.pull_of_cells(part, joining)
-            miss = part.miss - pull
-            if driven and response and index < min(len(driven.held_out), len(response.validated)):
-                directions, lost = response_directions(driven, index, part, pull)
-                miss = miss - np.tensordot(response.weights[index], directions, 1)
-                miss /= np.sqrt(1 + lost * (response.widening[index] - 1))
-            elif response and response.is_forced and response.weights[-1].any():
-                return  # the response goes on as at its last lead, and so must the spread
-            yield HeldOutErrors(part.lead, part.valid, dates + part.lead, part.known, miss, own)
+        for part in hindcast.stacked(stack):
+            variance = part.mode_variance * (
+                1 if correlation is None else correlation.at(np.array([part.lead]))[:, cells]
+            )
+            scaled = part.errors / np.sqrt(part.inflation, dtype=np.float32)
+            yield HeldOutErrors(part.lead, part.valid, dates + part.lead, part.known, scaled, variance)
 
     span = None
     if isinstance(hindcast.patterns, np.ndarray) and leftover.any():
@@ -173,7 +158,7 @@ def _join_and_verify(
         every,
         np.vstack([np.ones(len(cells), np.float32), learnt.gain]),
         np.append(np.float32(1), learnt.leftover_scale),
-        stage.sites.site_of,
+        hindcast.problem.site_of,
         observation,
         learnt.seasons,
         _recent_errors(variable, learnt.far_share),
@@ -182,27 +167,28 @@ def _join_and_verify(
     calibration = replace(
         calibration, mode_scale=LeadTable(every, np.append(np.float32(first), learnt.mode_scale)), verified=verified
     )
-    return replace(model, calibration=calibration, joining=joining, report=report, response=response)
+    return replace(model, calibration=calibration, stack=stack)
 
 
 def finish_variable(
-    training: TrainingSet, groups: list[FittedGroup], variable: TrainingVariable, columns: slice, nonlinear: bool
+    training: TrainingSet, groups: list[FittedGroup], variable: TrainingVariable, columns: slice
 ) -> VariableModel:
-    (leftover, shrinkage), stage = leftover_of(variable), variable.stage
+    (leftover, shrinkage), problem = leftover_of(variable), variable.problem
     model = VariableModel(
         variable.codec, Calibration(leftover, trend=_trend_error(training, variable, columns)), variable.tracker
     )
     if not variable.codec.columns:
         return replace(model, tracker=None)
-    modes = hindcast_modes(training, groups, columns, _FIELD_ROWS[1] if stage is None else rows_to_score(stage))
+    modes = hindcast_modes(
+        training, groups, columns, _FIELD_ROWS[1] if problem is None else rows_to_score(len(problem.panel.sites))
+    )
     in_paths = all(fitted.group.forecaster.resamples_history for fitted in groups)
     later = [HeldOut(g.later.rows, g.later.leads, g.later.mean[..., columns], None) for g in groups if g.later]
     model.calibration.correlation = _correlation(training, variable, columns, [modes, *later], shrinkage, in_paths)
-    if stage is None:
+    if problem is None:
         return model
-    hindcast = FieldHindcast(variable, stage, training.folds, modes)
-    driven = learn_response(training, variable, hindcast.rows, nonlinear) if training.outside else None
-    for source, gain in (driven.gains if driven else {}).items():
+    hindcast = FieldHindcast(variable, problem, modes)
+    for source, gain in (pair for validation in hindcast.validations for pair in validation.input_gains.items()):
         training.outside[source][0].gain += gain / len(training.variables)
     analysis = _analysis_variance(training, groups, variable, columns)
-    return _join_and_verify(model, variable, stage, hindcast, analysis, training.axis, driven)
+    return _stack_and_calibrate(model, variable, hindcast, analysis, training.axis)

@@ -1,40 +1,23 @@
 """Running a recipe on a record."""
 
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ...core.series import Track
-from ...experts.modes.protocol import Group
-from ...methods.catalogue import METHODS
-from ...methods.coupling import local_fields, obstacle, try_local
-from ...methods.partitions import by_wavenumber, separately, together
 from ...reading.outside import ROLES, names_in, read_outside
 from ...reading.record import FEWEST_STEPS, Record, read_record
 from ...reading.unwrapping import as_dataset
 from ...runtime import parallel
 from ...runtime.arrays import rows_of
-from ..exogenous import learn_input, with_history
+from ..exogenous import with_history
 from ..recipe import Recipe
-from ..state import Mode, ModelState, Normal, column_slices
+from ..state import ModelState, Normal, column_slices
 from .calibrating import finish_variable
-from .training import FittedGroup, TrainingSet, columns_of, prepare
+from .training import FittedGroup, Outside, Plan, TrainingSet, prepare
 
 # A short record of a slow mode has seen less than its usual range, which is taken to be this many deviations.
 _USUAL_RANGE = 2.8
-
-
-def _label(modes: list[Mode]) -> str:
-    return str(modes[0]) + (f" and the {len(modes) - 1} fitted with it" if len(modes) > 1 else "")
-
-
-class Outside(NamedTuple):
-    """A predictor or a forcing, as it was given."""
-
-    role: str
-    in_record: bool
-    record: Record
 
 
 def _to_last_observation(record: Record) -> Record:
@@ -51,7 +34,9 @@ def _to_last_observation(record: Record) -> Record:
     return record
 
 
-def fit(recipe: Recipe, data: Any, progress: bool | None, predictors: Any = None, forcing: Any = None) -> ModelState:
+def fit(
+    recipe: Recipe, plan: Plan, data: Any, progress: bool | None, predictors: Any = None, forcing: Any = None
+) -> ModelState:
     given = dict(zip(ROLES, (predictors, forcing)))
     named = {role: names_in(inputs, role) for role, inputs in given.items()}
     if both := [name for names in named.values() for name in names if name in (recipe.variables or ())]:
@@ -67,66 +52,20 @@ def fit(recipe: Recipe, data: Any, progress: bool | None, predictors: Any = None
         for role in ROLES
         for one in read_outside(given[role], role, data, record)
     ]
-    return fit_record(recipe, record, outside, progress)
+    return fit_record(recipe, plan, record, outside, progress)
 
 
-def fit_record(recipe: Recipe, record: Record, outside: list[Outside], progress: bool | None) -> ModelState:
+def fit_record(recipe: Recipe, plan: Plan, record: Record, outside: list[Outside], progress: bool | None) -> ModelState:
+    if not plan.learners and (unusable := [*(one.role for one in outside), *["experts"] * bool(recipe.experts)]):
+        raise ValueError(f"{unusable[0]}= does not apply to {recipe.method!r}. Use method='auto' or baseline.linear.")
     with parallel.working():
-        return _fit(recipe, record, outside, progress)
+        training = prepare(recipe, plan, record, outside, progress)
+        return _finish(recipe, training, *plan.fit_modes(training, progress))
 
 
-def _fit(recipe: Recipe, record: Record, outside: list[Outside], progress: bool | None) -> ModelState:
-    method, asked = METHODS[recipe.method], recipe.coupling == "local"
-    if unused := [name for name in recipe.settings if name not in method.settings]:
-        raise ValueError(f"{unused[0]}= does not apply to method={recipe.method!r}. Drop it, or pass method='exact'.")
-    if outside and not method.whole_chain:
-        raise ValueError(
-            f"{outside[0].role}= does not apply to {recipe.method!r}. Use method='auto' or baseline.linear."
-        )
-    forced = any(one.role == "forcing" for one in outside)
-    training = prepare(recipe, record, method.whole_chain or asked, method.precheck, progress, forced)
-    grids = {codec.name: codec.grid for codec in training.codecs}
-    training.outside = [
-        (learn_input(one.record, one.role, one.in_record, record, grids, progress), one.record) for one in outside
-    ]
-    if asked and (reason := obstacle(training, asked)):
-        raise ValueError(f"coupling='local' cannot be used: {reason}, or pass coupling='auto'.")
-
-    rule = {"none": separately, "joint": together}.get(recipe.coupling, method.partition)
-    partition = rule(training)
-    fields = local_fields(training, asked) if asked or (method.nonlinear and recipe.coupling == "auto") else None
-    if fields is not None:
-        # The local model finds whatever weak nonlinearity the modes' kernels would, and they are half of the time.
-        brief = {"weak_kernels": False} if method.nonlinear else {}
-        groups = _fit_groups(recipe, training, partition, progress, **brief)
-        if local := try_local(training, fields, groups, asked, progress):
-            return _finish(recipe, "local", training, [local])
-    validated = rule is by_wavenumber and any(len(modes) > 1 for modes in partition)
-    coupling = "joint" if recipe.coupling == "joint" else "validated" if validated else "none"
-    return _finish(recipe, coupling, training, _fit_groups(recipe, training, partition, progress))
-
-
-def _fit_groups(
-    recipe: Recipe, training: TrainingSet, partition: list[list[Mode]], progress: bool | None, **options: Any
-) -> list[FittedGroup]:
-    method = METHODS[recipe.method]
-    fit_one = partial(method.fit, **recipe.settings, **method.context(training), **options)
-    calls = [(parallel.labelled(_label(modes), fit_one), training.problem(modes)) for modes in partition]
-    if method.whole_chain:
-        fits = parallel.run_divisible(calls, "fitting", progress)
-    else:
-        fits = parallel.run([(function, parallel.share(problem)) for function, problem in calls], "fitting", progress)
-    groups = [Group(columns_of(modes), result.forecaster, _label(modes)) for modes, result in zip(partition, fits)]
-    method.review(groups)
-    return [FittedGroup(group, result.held_out) for group, result in zip(groups, fits)]
-
-
-def _finish(recipe: Recipe, coupling: str, training: TrainingSet, groups: list[FittedGroup]) -> ModelState:
+def _finish(recipe: Recipe, training: TrainingSet, coupling: str, groups: list[FittedGroup]) -> ModelState:
     slices = column_slices(training.codecs)
-    variables = [
-        finish_variable(training, groups, *pair, METHODS[recipe.method].nonlinear)
-        for pair in zip(training.variables, slices)
-    ]
+    variables = [finish_variable(training, groups, *pair) for pair in zip(training.variables, slices)]
     track, tail = training.track, None
     if training.members == 1:
         memory = max((fitted.group.forecaster.memory for fitted in groups), default=0)

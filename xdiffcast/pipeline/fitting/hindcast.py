@@ -1,7 +1,7 @@
-"""The held-out forecasts of the whole chain, from which every weight between its parts and every spread is learnt."""
+"""The held-out forecasts of all experts, from which every stacking weight and every spread is learnt."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -9,13 +9,14 @@ import numpy as np
 from ...core.saved import derived
 from ...core.series import complete_rows
 from ...core.types import Array
+from ...experts.problem import FieldProblem
 from ...stats.noise import of_truth
 from ...stats.ridge import FoldProducts, solve_least_norm
 from ...stats.splits import LEADS, Folds, HeldOut, Split
-from ...stats.stack import Joining
+from ...stats.stack import ExpertForecast, Weights
 from ...transforms.eof import patterns_without
 from .training import FittedGroup, TrainingSet
-from .variable import CellStage, TrainingVariable
+from .variable import TrainingVariable
 
 # A mean square of fewer errors is uncertain by over a third.
 FEWEST_ROWS = 16
@@ -55,58 +56,58 @@ def hindcast_modes(training: TrainingSet, groups: list[FittedGroup], columns: sl
     return HeldOut(rows, leads, mean, variance)
 
 
-def rows_to_score(stage: CellStage) -> int:
-    return int(np.clip(_SITE_VALUES // len(stage.sites.cells), *_ROWS))
+def rows_to_score(sites: int) -> int:
+    return int(np.clip(_SITE_VALUES // sites, *_ROWS))
 
 
 @dataclass
 class LeadHindcast:
-    """At one lead, with axes (row by date, site) and zero where nothing can be scored."""
+    """At one lead, with axes (row by date, site). Only what is ``known`` can be scored."""
 
     lead: int
     valid: Array
     known: Array
-    miss: Array
-    """The truth less the drift and the modes' forecast."""
-    difference: Array
-    """The cells' forecast less the modes'; zero past the cells' reach."""
-    own: Array
-    """The forecasters' own variance, as if the modes were uncorrelated."""
+    truth: Array
+    """Less the drift that was expected."""
     forecast: Array
-    """The modes'."""
+    mode_variance: Array
+    """The modes' own, as if they were uncorrelated."""
+    inflation: Array | float = 1.0
+    """The factor for the variance that comes of experts that were missing."""
+
+    @property
+    def errors(self) -> Array:
+        return np.where(self.known, self.truth - self.forecast, np.float32(0))
+
+    def masked(self, expert: ExpertForecast) -> ExpertForecast:
+        """Without what cannot be scored."""
+        return replace(expert, mean=np.where(self.known[:, None], expert.mean, np.float32(np.nan)))
 
 
 class FieldHindcast:
-    """A variable's sites, each fold forecast with a climate, patterns and regressions that were fitted without it.
+    """A variable's sites, each fold forecast with a climatology, patterns and experts that were fitted without it.
 
     The drift is causal, and needs no fold.
     """
 
-    def __init__(self, variable: TrainingVariable, stage: CellStage, folds: Folds, modes: HeldOut) -> None:
-        codec, problem, panel = variable.codec, stage.problem, stage.sites.panel
+    def __init__(self, variable: TrainingVariable, problem: FieldProblem, modes: HeldOut) -> None:
+        codec, panel, folds = variable.codec, problem.panel, problem.folds
         self.codec, self.problem, self.panel, self.modes, self.folds = codec, problem, panel, modes, folds
-        self.rows = np.searchsorted(panel.rows, modes.rows)
-        self.in_fold = [split.held for split in folds.splits(modes.rows)]
+        self.rows, self.cells = np.searchsorted(panel.rows, modes.rows), panel.cells[panel.sites]
         splits = folds.splits(panel.rows, _MARGIN, _MARGIN * (folds.length > 20 * _MARGIN))
-        dropped = [~np.isin(np.arange(len(panel.rows)), split.training) for split in splits]
-        self.patterns = codec.basis.at_cells(stage.sites.cells)
-        self.area = codec.grid.cell_areas[stage.sites.cells].astype(np.float32)
-        self.departures = problem.departures[:, panel.sites]
+        self.patterns, area = codec.basis.at_cells(self.cells), codec.grid.cell_areas[self.cells]
+        self.area, self.departures = area.astype(np.float32), problem.departures[:, panel.sites]
         self.fold_patterns = [self.patterns] * len(folds)
         if codec.basis.kind == "eof" and len(codec.basis) < codec.basis.ranks:
-            self.fold_patterns = patterns_without(
-                self.patterns, self.departures, codec.grid.cell_areas[stage.sites.cells], dropped
-            )
+            self.fold_patterns = patterns_without(self.patterns, self.departures, area, splits)
         self.fold_climates = _regress_without(
             codec.climate.cycles(panel.steps), panel.anomalies[:, panel.sites], splits
         )
         if variable.tracker is not None and (drift := variable.tracker.drift) is not None:
             # The drift takes up the error of the mean and the trend, as fast as it forgets where it began.
             remembered = 1 if drift.rule.threshold else drift.rule.opening_weights(panel.steps).mean()
-            for coefficients in self.fold_climates:
-                coefficients[: 1 + bool(codec.climate.cycles.trend.size)] *= remembered
-        self.cell_leads = modes.leads[modes.leads <= problem.leads[-1]]
-        self.cells = problem.held_out(np.arange(len(panel.sites)), self.rows, self.cell_leads, [stage.pooling])[0]
+            self.fold_climates[:, : 1 + bool(codec.climate.cycles.trend.size)] *= remembered
+        self.validations = [trainer.validate(self.rows, modes.leads) for trainer in variable.trainers]
 
     @derived
     def _duals(self) -> Array:
@@ -115,55 +116,49 @@ class FieldHindcast:
         return root[:, None] * np.linalg.pinv(self.patterns * root, 1e-4)
 
     def within_modes(self, fields: Array) -> Array:
-        return fields @ self._duals @ self.patterns
+        return (fields.reshape(-1, len(self.cells)) @ self._duals @ self.patterns).reshape(fields.shape)
 
-    def pull_of_cells(self, part: LeadHindcast, joining: Joining) -> Array:
-        """How far the cells' regression moves the forecast."""
-        lead = np.array([part.lead])
-        pull = joining.weights.at(lead) * part.difference
-        if joining.within_modes is not None:
-            change = joining.within_modes.at(lead) - joining.weights.at(lead)
-            pull += change * part.known * self.within_modes(part.difference)
-        return pull
-
-    def __iter__(self) -> Iterator[LeadHindcast]:
-        panel, unit, steps = self.panel, self.codec.climate.unit, self.panel.steps[self.rows]
-        present, variance = np.isfinite(self.departures[self.rows]), np.nanmean(self.departures**2)
+    def _of_modes(self) -> Iterator[LeadHindcast]:
+        climate, steps, variance = self.codec.climate, self.panel.steps[self.rows], np.nanmean(self.departures**2)
+        in_fold = self.folds.splits(self.modes.rows)
         for index, lead in enumerate(self.modes.leads.tolist()):
-            later, mean = panel.later(self.rows, lead), (self.modes.mean[:, index] / unit).astype(np.float32)
-            forecast = np.empty(present.shape, np.float32)
-            for rows, patterns in zip(self.in_fold, self.fold_patterns):
-                forecast[rows] = mean[rows] @ patterns
-            miss = panel.anomalies[np.ix_(later, panel.sites)] - forecast
-            miss -= self.problem.expected(self.rows, slice(None), lead)
-            known = present & np.isfinite(miss) & (later >= 0)[:, None]
+            truth, mean = self.problem.targets(self.rows, slice(None), lead), self.modes.mean[:, index] / climate.unit
+            forecast = np.empty(truth.shape, np.float32)
+            for split, patterns in zip(in_fold, self.fold_patterns):
+                forecast[split.held] = mean[split.held].astype(np.float32) @ patterns
+            known = np.isfinite(errors := truth - forecast)
             if known.any(axis=1).sum() < FEWEST_ROWS:
                 return
-            # A forecast carries part of the climate's error along from its init, and so cancels that part.
-            kept = max(self.problem.persistence[lead], 1 - np.sqrt(np.mean(miss[known] ** 2) / (variance + 1e-30)))
-            design = (self.codec.climate.cycles(steps + lead) - kept * self.codec.climate.cycles(steps)).astype(
-                np.float32
+            # A forecast carries part of the climatology's error along from its init, and so cancels that part.
+            kept = max(
+                self.problem.autocorrelation[lead], 1 - np.sqrt(np.mean(errors[known] ** 2) / (variance + 1e-30))
             )
-            valid_fold = self.folds.of(panel.rows[later])
-            for fold, coefficients in enumerate(self.fold_climates):
-                rows = valid_fold == fold
-                miss[rows] -= design[rows] @ coefficients
-            difference = self.cells[index] - forecast if index < len(self.cells) else 0
-            own = (np.asarray(self.modes.variance)[:, index] / unit**2).astype(np.float32) @ (
-                self.patterns * self.patterns
-            )
-            yield LeadHindcast(
-                lead,
-                steps + lead,
-                known,
-                *(np.where(known, part, np.float32(0)) for part in (miss, difference, own, forecast)),
-            )
+            design = (climate.cycles(steps + lead) - kept * climate.cycles(steps)).astype(np.float32)
+            valid_folds = self.folds.splits(self.panel.rows[self.panel.later(self.rows, lead)])
+            for split, coefficients in zip(valid_folds, self.fold_climates):
+                truth[split.held] -= design[split.held] @ coefficients
+            by_mode = (np.asarray(self.modes.variance)[:, index] / climate.unit**2).astype(np.float32)
+            on_grid = np.where(known, by_mode @ (self.patterns * self.patterns), np.float32(0))
+            yield LeadHindcast(lead, steps + lead, known, truth, forecast, on_grid)
+
+    def stacked(self, stack: list[Weights]) -> Iterator[LeadHindcast]:
+        """With the first so many experts."""
+        sites = np.arange(len(self.cells))
+        for index, part in enumerate(self._of_modes()):
+            for weights, validation in zip(stack, self.validations):
+                if index < len(validation.forecasts):
+                    expert, lead = part.masked(validation.forecasts[index]), np.array([part.lead])
+                    factor = weights.apply(part.forecast[:, None], expert, lead, self.within_modes, sites >= 0, sites)
+                    part.inflation = part.inflation * (1 if factor is None else factor[:, 0])
+                elif weights.weights[-1].any():
+                    return  # the expert goes on as at its last validated lead, and so must the spread
+            yield part
 
 
-def _regress_without(design: Array, targets: Array, splits: list[Split]) -> list[Array]:
-    """Least-squares coefficients (term, site) without each set of rows. Holes count as zero, and are made up for."""
+def _regress_without(design: Array, targets: Array, splits: list[Split]) -> Array:
+    """Coefficients (split, term, site) from each split's training rows. Holes count as zero, and are made up for."""
     complete, present = complete_rows(design), np.isfinite(targets)
     design, targets = np.where(complete[:, None], design, 0), np.where(present, targets, np.float32(0))
     grams = FoldProducts.of(design, None, splits).without_each(splits)
     crosses = FoldProducts.of(design.astype(np.float32), targets, splits).without_each(splits)
-    return list((solve_least_norm(grams, crosses) / np.maximum(present[complete].mean(axis=0), 0.1)).astype("f4"))
+    return (solve_least_norm(grams, crosses) / np.maximum(present[complete].mean(axis=0), 0.1)).astype("f4")

@@ -1,8 +1,8 @@
 """Reading a training record, and turning it into what the forecasters are fitted to."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,17 +10,19 @@ from ...core.checks import by_variable
 from ...core.series import Track
 from ...core.types import Array, warn
 from ...experts.modes.protocol import Group, Problem
+from ...experts.protocol import Learner
 from ...reading.layout import Layout
 from ...reading.record import Record
 from ...reading.source import Source
 from ...reading.time_axis import TimeAxis
 from ...stats.splits import LONGEST_LEAD, Folds, HeldOut
+from ...transforms.bounds import ROOT, VALUES
 from ...transforms.codec import FieldCodec
 from ...transforms.decomposition import grid_for, learn_codec
-from ..exogenous import OutsideInput
+from ..exogenous import OutsideInput, learn_input
 from ..recipe import Recipe
 from ..state import Mode, list_modes
-from .variable import TrainingVariable, learn_variable
+from .variable import Setting, TrainingVariable, learn_variable
 
 # No lead or memory spans a gap this long, so the track need hold no more of one.
 _LONGEST_GAP = 4 * LONGEST_LEAD
@@ -49,7 +51,7 @@ class TrainingSet:
     members: int
     stamps: Array
     seed: int
-    outside: list[tuple[OutsideInput, Record]] = field(default_factory=list)
+    outside: list[tuple[OutsideInput, Record]]
 
     def __post_init__(self) -> None:
         self.codecs = [variable.codec for variable in self.variables]
@@ -79,15 +81,27 @@ def _warn_of_large_noise(codec: FieldCodec) -> None:
         )
 
 
-def prepare(
-    recipe: Recipe,
-    record: Record,
-    whole_chain: bool,
-    precheck: Callable[[int], Any],
-    progress: bool | None,
-    forced: bool = False,
-) -> TrainingSet:
-    """``precheck`` may refuse the number of steps before any of the data is read."""
+class Outside(NamedTuple):
+    """A predictor or a forcing, as it was given."""
+
+    role: str
+    in_record: bool
+    record: Record
+
+
+class Plan(NamedTuple):
+    """The experts that a recipe asks for."""
+
+    fit_modes: Callable[[TrainingSet, bool | None], tuple[str, list[FittedGroup]]]
+    """Given whether to show progress. It also gives the coupling used, once "auto" is resolved."""
+    learners: Sequence[Learner]
+    """With any, a drift and limits are found unasked, and the spread is calibrated on held-out errors."""
+    nonlinear: bool
+    precheck: Callable[[int], Any]
+    """May refuse the number of steps before any of the data is read."""
+
+
+def prepare(recipe: Recipe, plan: Plan, record: Record, outside: list[Outside], progress: bool | None) -> TrainingSet:
     layout, axis = record.layout, record.axis
     noises, options = by_variable(recipe.noise_variance, list(record.fields)), recipe.encoding
     options.check_periodic({dim for sizes in layout.sizes.values() for dim in sizes})
@@ -96,10 +110,12 @@ def prepare(
         for name, values in record.fields.items()
     ]
     members = len(sources[0].members)
-    precheck(members * len(record.steps))
-    limits = recipe.limits_by_variable(list(record.fields), whole_chain)
+    plan.precheck(members * len(record.steps))
+    limits = recipe.limits_by_variable(list(record.fields), bool(plan.learners))
+    # A user's expert is promised the variable's units. Water adds up alike in every season, which scores would hide.
+    space = VALUES if recipe.experts else ROOT if any(one.role == "forcing" for one in outside) else None
     codecs, observed = zip(
-        *(learn_codec(s, axis, options, noises[n], limits[n], forced) for s, n in zip(sources, record.fields))
+        *(learn_codec(s, axis, options, noises[n], limits[n], space) for s, n in zip(sources, record.fields))
     )
     sources = [replace(source, warp=codec.bounds) for source, codec in zip(sources, codecs)]
 
@@ -108,17 +124,21 @@ def prepare(
     rows = (length * np.arange(members)[:, None] + own_rows).ravel()
     present = np.zeros(members * length, bool)
     present[rows] = np.any(observed, axis=0)
-    folds, drift = Folds.cut(present, members), recipe.drift if whole_chain else recipe.drift is True
-    variables = [learn_variable(*pair, axis, folds, rows, drift, whole_chain) for pair in zip(sources, codecs)]
+    before = np.searchsorted(own_rows, np.arange(length), side="right") - 1
+    steps = np.tile(np.arange(length) + (record.steps - own_rows)[before], members)
+    folds, grids = Folds.cut(present, members), {codec.name: codec.grid for codec in codecs}
+    inputs = [
+        (learn_input(one.record, one.role, one.in_record, record, grids, progress), one.record) for one in outside
+    ]
+    setting = Setting(recipe, plan.learners, plan.nonlinear, axis, folds, rows, steps.reshape(members, -1), inputs)
+    variables = [learn_variable(*pair, setting) for pair in zip(sources, codecs)]
     for variable in variables:
         _warn_of_large_noise(variable.codec)
 
     values = np.full((members * length, sum(codec.columns for codec in codecs)), np.nan)
     values[rows] = np.hstack([variable.columns for variable in variables])
-    before = np.searchsorted(own_rows, np.arange(length), side="right") - 1
-    steps = np.tile(np.arange(length) + (record.steps - own_rows)[before], members)
     track = Track(values, 0, axis.season(steps))
     if all(codec.is_complete for codec in codecs):
         track.points = np.full_like(values, np.nan)
         track.points[rows] = np.hstack([variable.points for variable in variables])
-    return TrainingSet(layout, axis, variables, track, steps, folds, members, record.stamps, recipe.seed)
+    return TrainingSet(layout, axis, variables, track, steps, folds, members, record.stamps, recipe.seed, inputs)

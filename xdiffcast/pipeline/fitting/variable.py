@@ -1,6 +1,7 @@
-"""Learning one variable: its codec, its drift and its cells, and then its record as mode columns."""
+"""Learning one variable: its drift and its experts, and then its record as mode columns."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -13,37 +14,48 @@ from ...core.panel import Panel
 from ...core.series import lagged_products
 from ...core.sharing import each
 from ...core.types import Array
-from ...experts.cells.fit import CellProblem, DriftTerms, memory_scales
-from ...experts.cells.forecaster import CellForecaster
-from ...experts.modes.iterated.search import is_deterministic
+from ...experts.problem import DriftTerms, FieldProblem
+from ...experts.protocol import Learner, Trainer
+from ...reading.record import Record
 from ...reading.source import Source
 from ...reading.time_axis import TimeAxis
+from ...runtime.memory import require_room_for_result
 from ...stats.splits import Folds
 from ...transforms.codec import FieldCodec
 from ...transforms.drift import Drift, DriftRule
 from ...transforms.drift_choice import candidate_rules, choose_rule, follow_panel
+from ..exogenous import OutsideInput, input_series
+from ..recipe import Recipe
 from ..tracking import Memory, Tracker
 from .last_pass import Encoded, encode_training
-from .sites import Sites, read_sites
+from .sites import read_sites
 
-# So few may be a chaotic system and not a field; so many cells' drift is followed at a time.
-_FEW_SERIES, _DRIFT_CELLS = 8, 64
+# So many cells' drift is followed at a time.
+_DRIFT_CELLS = 64
 
 
 @dataclass
-class CellStage:
-    """What the hindcast needs in order to fit the cells again."""
+class Setting:
+    """What the variables of one fit share."""
 
-    sites: Sites
-    problem: CellProblem
-    pooling: float
+    recipe: Recipe
+    learners: Sequence[Learner]
+    nonlinear: bool
+    axis: TimeAxis
+    folds: Folds
+    rows: Array
+    """The record's places in the training track."""
+    steps: Array
+    """(member, row): of each row of that track."""
+    inputs: list[tuple[OutsideInput, Record]]
 
 
 @dataclass
 class TrainingVariable:
     codec: FieldCodec
     tracker: Tracker | None
-    stage: CellStage | None
+    problem: FieldProblem | None
+    trainers: list[Trainer]
     encoded: Encoded
     columns: Array
     """(row of the record, column)"""
@@ -74,46 +86,50 @@ def _without_drift(panel: Panel, rule: DriftRule, opening: Array) -> tuple[Array
     return departures, DriftTerms(terms, partial(rule.weights, panel.steps))
 
 
-def _learn_tracker(
-    source: Source, codec: FieldCodec, axis: TimeAxis, folds: Folds, rows: Array, drift: bool | str, cells: bool
-) -> tuple[Tracker | None, CellStage | None]:
-    if not (drift or cells) or not codec.climate.varying.any():
+def _whole_record(source: Source, codec: FieldCodec, drift: Drift | None) -> Array:
+    # In double precision for the expert, which may copy it; in single for the model; and once more for a fold.
+    require_room_for_result(24 * source.field.size, "An expert is given the whole record: coarsen or shorten it.")
+    tracker, parts = Tracker(drift, [], 1.0), []
+    for rows, block in source.blocks(lazy=False):
+        if not rows.start:
+            before = tracker.fresh(block.steps[0], codec.grid.cells)
+        followed = tracker.follow(before, codec.anomalies(block), block.steps)
+        before = followed.after
+        parts.append(followed.departures.astype(np.float32))
+    return np.concatenate(parts)
+
+
+def _field_problem(source: Source, codec: FieldCodec, setting: Setting) -> tuple[Drift | None, FieldProblem | None]:
+    asked = setting.recipe.drift if setting.learners else setting.recipe.drift is True
+    if not (asked or setting.learners) or not codec.climate.varying.any():
         return None, None
-    per_year, length = axis.steps_per_year, len(source.steps)
-    rules = candidate_rules(length, per_year) if drift else []
-    sites = read_sites(source, codec, rows, rules)
-    panel, tracker = sites.panel, Tracker(None, None, following_steps(length, per_year, len(sites.cells)))
-    departures, terms = panel.anomalies, DriftTerms.none(len(rows), len(panel.sites))
-    is_amount = codec.bounds is not None and math.isinf(codec.bounds.high)
-    # The wandering of a chaotic series is part of its dynamics, which taking out a running mean would blur.
-    if (
-        rules
-        and drift is not True
-        and len(panel.cells) <= _FEW_SERIES
-        and is_deterministic(panel.on_track(panel.anomalies).astype(float))
-    ):
-        rules = []
-    if rules and (choice := choose_rule(panel, rules, codec.climate.cycles, per_year, drift is True, is_amount)):
+    per_year, drift = setting.axis.steps_per_year, None
+    rules = candidate_rules(len(source.steps), per_year) if asked else []
+    sites = read_sites(source, codec, setting.rows, rules)
+    panel, is_amount = sites.panel, codec.bounds is not None and math.isinf(codec.bounds.high)
+    departures, terms = panel.anomalies, DriftTerms.none(len(panel.rows), len(panel.sites))
+    if rules and (choice := choose_rule(panel, rules, codec.climate.cycles, per_year, asked is True, is_amount)):
         position, rule, gain = choice
-        tracker.drift = Drift(rule, source.steps[:1], rule.start(sites.openings[position])[None], gain)
+        drift = Drift(rule, source.steps[:1], rule.start(sites.openings[position])[None], gain)
         departures, terms = _without_drift(panel, rule, sites.openings[position, panel.cells])
-    if not cells:
-        return (tracker if tracker.drift else None), None
-
-    neighbours = np.searchsorted(panel.cells, sites.neighbours[:, sites.cells])
-    problem = CellProblem(panel, departures, terms, neighbours, memory_scales(per_year), folds)
-    pooling = problem.choose_pooling()
-    tracker.cells = CellForecaster(
-        problem.scales, sites.neighbours, sites.site_of, problem.leads, problem.coefficients(pooling)
+    if not setting.learners:
+        return drift, None
+    record, inputs = (
+        partial(_whole_record, source, codec, drift),
+        input_series(setting.inputs, codec.grid, sites.cells, setting.steps),
     )
-    return tracker, CellStage(sites, problem, pooling)
+    options = per_year, inputs, setting.nonlinear, setting.recipe.experts
+    return drift, FieldProblem(
+        panel, departures, terms, setting.folds, sites.neighbours, sites.site_of, codec, record, *options
+    )
 
 
-def learn_variable(
-    source: Source, codec: FieldCodec, axis: TimeAxis, folds: Folds, rows: Array, drift: bool | str, cells: bool
-) -> TrainingVariable:
-    """``rows`` are the record's places in the training track."""
-    tracker, stage = _learn_tracker(source, codec, axis, folds, rows, drift, cells)
+def learn_variable(source: Source, codec: FieldCodec, setting: Setting) -> TrainingVariable:
+    drift, problem = _field_problem(source, codec, setting)
+    trainers = [] if problem is None else [trainer for learn in setting.learners for trainer in learn(problem)]
+    sites = 0 if problem is None else len(problem.panel.sites)
+    error_steps = following_steps(len(source.steps), setting.axis.steps_per_year, sites)
+    tracker = Tracker(drift, [trainer.expert for trainer in trainers], error_steps) if drift or trainers else None
     steps, members = source.steps, len(source.members)
     encoded, end = encode_training(source, codec, tracker)
     if tracker is not None:
@@ -124,7 +140,7 @@ def learn_variable(
             tracker.drift.steps = np.append(steps[0], passed.steps[: len(states)] + 1)
             tracker.drift.states = np.concatenate([tracker.drift.states, states])
 
-    variable = TrainingVariable(codec, tracker, stage, encoded, np.concatenate(encoded.columns))
+    variable = TrainingVariable(codec, tracker, problem, trainers, encoded, np.concatenate(encoded.columns))
     basis, counted = codec.basis, codec.basis.live.repeat(math.prod(codec.basis.shape))
     variance = float(
         ratio(variable.cell_variance * counted @ codec.grid.cell_areas, counted @ codec.grid.cell_areas, 0)

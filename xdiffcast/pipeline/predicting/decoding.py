@@ -9,11 +9,11 @@ import numpy as np
 from ...core.arithmetic import blocks
 from ...core.types import Array
 from ...experts.modes.protocol import ModeForecast
+from ...experts.protocol import InputValues
 from ...reading.layout import without_dangling
 from ...reading.time_axis import TimeAxis
 from ...runtime.memory import require_room_for_result
 from ...transforms.climatology import in_unseen_season
-from ..exogenous import Known
 from ..state import ModelState, VariableModel, column_slices
 from ..tracking import Memory
 from .predictions import prediction_type
@@ -23,6 +23,8 @@ from .product import Part, Request
 _WORK_VALUES = 2**22
 # Cutting one init's leads repeats work, so that waits until it has this many.
 _INIT_VALUES = 2**25
+# Fields in the memory of one step, with the built-in experts.
+_USUAL_DEPTH = 24
 
 
 def _joined(made: list[dict[str, Array]], axis: int) -> dict[str, Array]:
@@ -42,14 +44,14 @@ class Decoder:
     parts: dict[str, Part]
 
     def _make(
-        self, modes: ModeForecast, memory: Memory | None, known: Known | None, steps: Array, span: slice
+        self, modes: ModeForecast, memory: Memory | None, known: InputValues | None, steps: Array, span: slice
     ) -> dict[str, Array]:
         codec, request = self.variable.codec, self.request
         kind = prediction_type(self.variable, request)
         made = request.product.make(
             kind(self.variable, self.number, self.columns, self.dtype, request, modes, memory, known, steps, span)
         )
-        valid = steps[:, None, None] + request.leads[span, None] + np.arange(request.window)
+        valid = steps[:, None, None] + request.target.part(span).windows
         unseen = (in_unseen_season(self.axis, codec.seen_seasons, valid)[..., None] | codec.unseen(valid)).any(axis=2)
         parts = {}
         for suffix, part in self.parts.items():
@@ -61,11 +63,17 @@ class Decoder:
         return parts
 
     def decode(
-        self, modes: ModeForecast, memory: Memory | None, known: Known | None, steps: Array, inits: slice, span: slice
+        self,
+        modes: ModeForecast,
+        memory: Memory | None,
+        known: InputValues | None,
+        steps: Array,
+        inits: slice,
+        span: slice,
     ) -> dict[str, Array]:
         """The product's parts (init, lead, ..., *grid). The memory is of just those inits."""
         modes, steps = modes.map(lambda part: part[inits]), steps[inits]
-        depth = prediction_type(self.variable, self.request).depth(self.request) * self.request.window
+        depth = prediction_type(self.variable, self.request).depth(self.request) * self.request.target.window
         per_lead, leads = depth * self.variable.codec.grid.cells, range(span.start, span.stop)
         spans = [slice(leads[part].start, leads[part].stop) for part in blocks(len(leads), _INIT_VALUES // per_lead)]
         made = []
@@ -83,20 +91,26 @@ class Decoder:
         """The most that a part holds for one init and lead."""
         return max(math.prod(self.shape(suffix)) for suffix in self.parts)
 
+    def inits_remembered(self, budget: int) -> int:
+        """How many inits' memories to hold at once: one for each field of the budget, or fewer if they are deep."""
+        depth = max(self.variable.tracker.depth if self.variable.tracker else 0, _USUAL_DEPTH)
+        return max(1, budget * _USUAL_DEPTH // depth // self.variable.codec.grid.cells)
+
     def tiles(self, inits: int, budget: int) -> tuple[list[slice], list[slice]]:
         """Blocks of inits and of leads whose fields hold about ``budget`` values."""
-        fields, leads = max(1, budget // self.values_per_field), len(self.request.leads)
+        fields, leads = max(1, budget // self.values_per_field), len(self.request.target.leads)
         # Where few fields fit, single leads keep selecting one lead cheap.
         span = leads if fields >= 64 * leads else 1
-        if self.variable.tracker is not None:  # but an init's memory is as large as a dozen fields, and serves them all
+        if self.variable.tracker is not None:  # but an init's memory is as large as many fields, and serves them all
             span = min(leads, fields)
+            fields = min(fields, span * self.inits_remembered(budget))
         return list(blocks(inits, fields // span)), list(blocks(leads, span))
 
 
 def _require_free_names(model: ModelState, request: Request, decoders: list[Decoder]) -> None:
     taken = {*model.layout.coords, *(dim for sizes in model.layout.sizes.values() for dim in sizes)}
     needed = {d.variable.codec.name + suffix for d in decoders for suffix in d.parts if suffix}
-    needed |= {*request.product.coords(), *["window"] * (request.window > 1)}
+    needed |= {*request.product.coords(), *["window"] * (request.target.window > 1)}
     if clash := sorted(needed & (taken | {d.variable.codec.name for d in decoders})):
         raise ValueError(
             f"The name {clash[0]!r} is needed for this result itself. Rename it, and fit again: "
@@ -117,4 +131,4 @@ def decoders_of(model: ModelState, request: Request) -> list[Decoder]:
 
 def require_room(decoders: list[Decoder], inits: int) -> None:
     field_bytes = sum(math.prod(d.shape(suffix)) * np.dtype(d.dtype).itemsize for d in decoders for suffix in d.parts)
-    require_room_for_result(inits * len(decoders[0].request.leads) * field_bytes)
+    require_room_for_result(inits * len(decoders[0].request.target.leads) * field_bytes)

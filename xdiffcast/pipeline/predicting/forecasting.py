@@ -13,9 +13,9 @@ from ...core.series import Track
 from ...core.sharing import each
 from ...core.types import Array
 from ...experts.modes.protocol import Group, ModeForecast, side_by_side
+from ...experts.protocol import InputValues
 from ...runtime import parallel, scheduler
 from ...runtime.arrays import lazy_array
-from ..exogenous import Known
 from ..state import ModelState
 from ..tracking import Tracker
 from .decoding import Decoder, decoders_of, require_room
@@ -48,8 +48,10 @@ def gather(columns: list[Array], inits: int, request: Request, *results: ModeFor
     """The groups' results side by side; a model whose variables are all constant has none."""
     if results:
         return side_by_side(columns, results)
-    nothing, draws = np.zeros((inits, len(request.steps), 0)), request.draws
-    return ModeForecast(nothing, nothing, paths=np.zeros((inits, len(request.steps), draws, 0)) if draws else None)
+    nothing, draws = np.zeros((inits, len(request.target.steps), 0)), request.draws
+    return ModeForecast(
+        nothing, nothing, paths=np.zeros((inits, len(request.target.steps), draws, 0)) if draws else None
+    )
 
 
 def init_blocks(observed: EncodedObservations, size: int) -> Iterator[slice]:
@@ -63,12 +65,12 @@ def init_blocks(observed: EncodedObservations, size: int) -> Iterator[slice]:
 
 
 def _values_per_init(model: ModelState, request: Request) -> int:
-    return len(request.steps) * max(model.columns, 1) * max(request.draws, 1)
+    return len(request.target.steps) * max(model.columns, 1) * max(request.draws, 1)
 
 
 def predict(observed: EncodedObservations, request: Request, progress: bool | None) -> xr.Dataset:
     request = with_draws(request, observed.model)
-    observed.outside.require_forcing(observed.times, observed.steps, request.reach, observed.model.axis)
+    observed.outside.require_forcing(observed.times, observed.steps, request.target.reach, observed.model.axis)
     for group in observed.model.groups:
         request.tailor(group)
     decoders = decoders_of(observed.model, request)
@@ -79,7 +81,7 @@ def predict(observed: EncodedObservations, request: Request, progress: bool | No
 def _eagerly(
     observed: EncodedObservations, request: Request, decoders: list[Decoder], progress: bool | None
 ) -> Outputs:
-    model, leading = observed.model, (len(observed.steps), len(request.leads))
+    model, leading = observed.model, (len(observed.steps), len(request.target.leads))
     require_room(decoders, len(observed.steps))
     outputs = [
         {suffix: np.empty((*leading, *d.shape(suffix)), part.dtype or d.dtype) for suffix, part in d.parts.items()}
@@ -100,7 +102,7 @@ def _eagerly(
         for part in parts:
             modes = gather(columns, len(steps[part]), request, *done[: len(shared)])
             del done[: len(shared)]
-            outside = observed.outside.at(steps[part], request.reach, False)
+            outside = observed.outside.at(steps[part], request.target.reach, False)
             for decoder, arrays in zip(decoders, outputs):
                 _decode_into(
                     {key: array[inits][part] for key, array in arrays.items()},
@@ -118,10 +120,10 @@ def _decode_into(
     decoder: Decoder,
     observed: EncodedObservations,
     modes: ModeForecast,
-    outside: Known | None,
+    outside: InputValues | None,
     steps: Array,
 ) -> None:
-    every_lead = slice(0, len(decoder.request.leads))
+    every_lead = slice(0, len(decoder.request.target.leads))
 
     def decode(batch: slice) -> None:
         known, size = observed.memory(decoder.number, steps[batch]), batch.stop - batch.start
@@ -132,9 +134,7 @@ def _decode_into(
             ).items():
                 arrays[suffix][inits] = field
 
-    rows = min(
-        _FIELD_VALUES // 2 // decoder.variable.codec.grid.cells, max(50, -(-len(steps) // scheduler.local_threads()))
-    )
+    rows = min(decoder.inits_remembered(_FIELD_VALUES // 2), max(50, -(-len(steps) // scheduler.local_threads())))
     each(decode, blocks(len(steps), rows))
 
 
@@ -151,7 +151,7 @@ def _decode(
     tracker: Tracker | None,
     modes: ModeForecast,
     past: list[Any],
-    outside: Known | None,
+    outside: InputValues | None,
     steps: Array,
     inits: slice,
     span: slice,
@@ -180,7 +180,7 @@ def _lazily(observed: EncodedObservations, request: Request, decoders: list[Deco
             for group, node in zip(model.groups, shared)
         ]
         modes = parallel.task(gather, columns, len(steps), request, *parts)
-        outside = observed.outside.at(steps, request.reach, True)
+        outside = observed.outside.at(steps, request.target.reach, True)
         for decoder, node, rows, sizes in zip(decoders, shared_decoders, tiles, heights):
             init_tiles, lead_tiles = decoder.tiles(len(steps), _FIELD_VALUES)
             tracker = observed.variables[decoder.number].tracker

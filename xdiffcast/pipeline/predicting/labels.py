@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ...core.checks import whole_number
 from ...core.types import Array, warn
 from ...reading.results import axis_note, limits_note
 from ...reading.stamps import Times
@@ -13,35 +12,8 @@ from ...transforms.climatology import in_unseen_season
 from ..state import ModelState
 from .decoding import Decoder
 
-# Every lead and every step of a window takes memory; and no record supports a forecast further ahead than this.
-_MOST_STEPS, _FURTHEST = 10**5, 10**6
 # Microseconds ahead, which 64 bits can still count.
 _LATEST = 8e18
-
-
-def read_leads(leads: Any) -> Array:
-    """Ascending step counts."""
-    listed = np.iterable(leads)
-    steps = np.asarray(
-        leads[:: max(len(leads) - 1, 1)] if isinstance(leads, range) and len(leads) > _MOST_STEPS else leads
-    )
-    if steps.ndim != listed or not steps.size or steps.dtype.kind not in "iu" or steps.min() < 0:
-        raise ValueError(
-            f"leads={leads!r} is not valid: pass a number of steps, or a list of whole steps from 0 up. Leads count "
-            "the record's own steps, so three days of daily data are leads=3."
-        )
-    if steps.max() > _FURTHEST or (len(leads) if listed else leads) > _MOST_STEPS:
-        raise ValueError(
-            f"leads reaches {steps.max()} steps. Leads count the record's own steps, up to {_MOST_STEPS} of them and "
-            f"none past {_FURTHEST}: pass fewer."
-        )
-    return np.unique(steps).astype(np.int64) if listed else np.arange(int(leads) + 1)
-
-
-def read_window(window: Any) -> int:
-    if (steps := whole_number("window", 1 if window is None else window, 1)) > _MOST_STEPS:
-        raise ValueError(f"window={steps} is not valid: it counts the record's own steps, up to {_MOST_STEPS}.")
-    return steps
 
 
 def time_coordinates(model: ModelState, times: Times, leads: Array) -> dict[str, xr.Variable]:
@@ -85,10 +57,12 @@ def as_forecast(
 ) -> xr.Dataset:
     """From the parts that each variable's decoder made."""
     request, variables = decoders[0].request, {}
-    _warn_of_unseen_seasons(model, steps, request.steps)
-    coords = time_coordinates(model, times, request.leads) | request.product.coords()
-    if request.window > 1:
-        coords["window"] = xr.Variable((), request.window, {"long_name": "steps averaged, from each valid time on"})
+    _warn_of_unseen_seasons(model, steps, request.target.steps)
+    coords = time_coordinates(model, times, request.target.leads) | request.product.coords()
+    if request.target.window > 1:
+        coords["window"] = xr.Variable(
+            (), request.target.window, {"long_name": "steps averaged, from each valid time on"}
+        )
     if seasonal := [codec.name for codec in model.codecs if codec.seasonal]:
         coords["valid_time"].attrs["seasonal_variables"] = "\n".join(seasonal)  # verify must remove their cycles
     coords["valid_time"].attrs |= limits_note({c.name: c.bounds.limits for c in model.codecs if c.bounds is not None})

@@ -9,10 +9,10 @@ from ...core.arithmetic import ratio
 from ...core.saved import derived
 from ...core.types import Array
 from ...experts.modes.protocol import ModeForecast
+from ...experts.protocol import InputValues
 from ...stats.distributions import Distribution, Skewed, Tabled, look_up, normal_ranked_like, shaped_like, skewed
 from ...transforms import latent
 from ...transforms.bounds import Bounds
-from ..exogenous import Known
 from ..state import ModelState, VariableModel
 from ..tracking import Memory
 from .expectation import expect
@@ -41,17 +41,16 @@ class Prediction:
     request: Request
     all_modes: ModeForecast
     memory: Memory | None
-    known: Known | None
+    known: InputValues | None
     inits: Array
     span: slice
 
     def __post_init__(self) -> None:
         self.codec, self.calibration = self.variable.codec, self.variable.calibration
-        self.name, self.leads = self.codec.name, self.request.leads[self.span]
-        in_windows = self.leads[:, None] + np.arange(self.request.window)
-        self._steps = np.unique(in_windows)
-        self._windows = np.searchsorted(self._steps, in_windows)
-        self._places = np.searchsorted(self.request.steps, self._steps)
+        self.name, self.target = self.codec.name, self.request.target.part(self.span)
+        self._steps, self._averaged = self.target.steps, self.target.of_steps
+        self._windows = np.searchsorted(self._steps, self.target.windows)
+        self._places = np.searchsorted(self.request.target.steps, self._steps)
         self._modes = self.all_modes.map(lambda part: part[..., self.columns][:, self._places])
         self._unit = np.where(self.codec.climate.masked, np.nan, self.codec.climate.unit).astype(self.dtype)
 
@@ -71,12 +70,6 @@ class Prediction:
     def _step_deviation(self) -> Array:
         deviation = np.sqrt(self._expected[1].variance, dtype=self.dtype)
         return np.multiply(deviation, self._unit, out=deviation)
-
-    def _averaged(self, values: Array) -> Array:
-        """From steps to windows, along the second axis."""
-        if (window := self.request.window) == 1:
-            return values
-        return np.stack([values[:, first : first + window].mean(axis=1) for first in self._windows[:, 0]], axis=1)
 
     @derived
     def _coherence(self) -> Array:
@@ -102,7 +95,7 @@ class Prediction:
     @derived
     def deviation(self) -> Array:
         deviation = self._averaged(self._step_deviation)
-        return deviation if self.request.window == 1 else deviation * np.sqrt(self._coherence)
+        return deviation if self.target.window == 1 else deviation * np.sqrt(self._coherence)
 
     @derived
     def _bend(self) -> Array | None:
@@ -114,7 +107,7 @@ class Prediction:
     @derived
     def distribution(self) -> Distribution:
         bend = self._bend
-        if bend is not None and self.request.window > 1:  # a mean is the less lopsided, the less its steps agree
+        if bend is not None and self.target.window > 1:  # a mean is the less lopsided, the less its steps agree
             bend = self._averaged(bend) * np.sqrt(self._coherence)
         return Skewed(self.mean, self.deviation, bend)
 
@@ -123,7 +116,7 @@ class Prediction:
         request, spread, paths = self.request, self._expected[1], np.asarray(self._modes.paths)
         leftover = None
         if spread.floor.any():
-            earlier, observed = request.steps[: self._places[-1] + 1], self.calibration.verified is not None
+            earlier, observed = request.target.steps[: self._places[-1] + 1], self.calibration.verified is not None
             leftover = np.stack(
                 [
                     self.calibration.leftover.paths(earlier, paths.shape[2], rng, observed)[self._places]
@@ -171,7 +164,10 @@ class BoundedPrediction(Prediction):
 
     @staticmethod
     def depth(request: Request) -> int:
-        return max(Prediction.depth(request), 40 if request.window == 1 else latent.WINDOW_DRAWS // request.window)
+        return max(
+            Prediction.depth(request),
+            40 if request.target.window == 1 else latent.WINDOW_DRAWS // request.target.window,
+        )
 
     @property
     def _bounds(self) -> Bounds:
@@ -189,7 +185,7 @@ class BoundedPrediction(Prediction):
     @derived
     def _window_sample(self) -> Array:
         """Sorted along the last axis. The steps' scores are taken as the red noise that has the window's coherence."""
-        lags, memories = np.arange(1, length := self.request.window), np.linspace(0, 1, 101)
+        lags, memories = np.arange(1, length := self.target.window), np.linspace(0, 1, 101)
         coherences = (1 + 2 * memories[:, None] ** lags @ (1 - lags / length)) / length
         steps = (np.moveaxis(part[:, self._windows], 2, -1) for part in self._latent)
         memory, bounds = np.interp(self._coherence, coherences, memories), self._bounds
@@ -201,11 +197,11 @@ class BoundedPrediction(Prediction):
 
     @derived
     def deviation(self) -> Array:
-        return self._moments[1] if self.request.window == 1 else self._window_sample.std(axis=-1)
+        return self._moments[1] if self.target.window == 1 else self._window_sample.std(axis=-1)
 
     @derived
     def distribution(self) -> Distribution:
-        if self.request.window == 1:
+        if self.target.window == 1:
             return self._bounds.distribution(*self._latent)
         return Tabled.of_sample(self._window_sample, self._bounds.limits)
 
@@ -226,7 +222,9 @@ def with_draws(request: Request, model: ModelState) -> Request:
     """The request, with as many paths as its predictions need."""
     request = replace(request, normal=all(group.forecaster.is_normal for group in model.groups))
     kinds, product = [prediction_type(variable, request) for variable in model.variables], request.product
-    draws = _WINDOW_PATHS * (request.window > 1)
-    if (SampledPrediction in kinds and product.needs_shape) or (request.window > 1 and model.columns <= _FEW_CELLS):
+    draws = _WINDOW_PATHS * (request.target.window > 1)
+    if (SampledPrediction in kinds and product.needs_shape) or (
+        request.target.window > 1 and model.columns <= _FEW_CELLS
+    ):
         draws = int(np.clip(_SHAPE_VALUES // max(model.columns, 1), *_SHAPE_PATHS))
     return replace(request, draws=max(product.draws, _FEWEST_PATHS) if product.draws else draws)

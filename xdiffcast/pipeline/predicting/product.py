@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from ...core.target import Target
 from ...core.types import Array
 from ...experts.modes.protocol import Forecaster, Function, Group, ModeForecast
 
@@ -48,8 +49,7 @@ class Product(ABC):
 @dataclass
 class Request:
     product: Product
-    leads: Array
-    window: int = 1
+    target: Target
     seed: int = 0
     log_likelihood: Function = None
     initial_density: Function = None
@@ -60,15 +60,6 @@ class Request:
     """How many paths the forecasters are to draw: the members, or those that show a shape or a window's variance."""
     normal: bool = False
     """Whether every forecaster's distribution is normal."""
-
-    @property
-    def steps(self) -> Array:
-        """Every lead in every window."""
-        return np.unique(self.leads[:, None] + np.arange(self.window))
-
-    @property
-    def reach(self) -> int:
-        return int(self.leads[-1]) + self.window - 1
 
     def tailor(self, group: Group) -> Forecaster:
         if self.log_likelihood is None and self.initial_density is None:
@@ -88,8 +79,8 @@ class Request:
 
     def from_states(self, group: Group, states: Array, steps: Array) -> ModeForecast:
         forecaster = group.forecaster
-        forecast = forecaster.predict(states, self.steps)
+        forecast = forecaster.predict(states, self.target.steps)
         if self.draws:
             rngs = self.generators(steps, 0, 0 if forecaster.resamples_history else 1 + int(group.columns[0]))
-            forecast.paths = forecaster.paths(states, self.steps, self.draws, rngs)
+            forecast.paths = forecaster.paths(states, self.target.steps, self.draws, rngs)
         return forecast

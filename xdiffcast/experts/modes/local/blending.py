@@ -9,6 +9,7 @@ from ....core.series import Track, take_rows
 from ....core.types import Array
 from ....stats.noise import of_truth
 from ....stats.splits import HeldOut
+from ....stats.stack import Prior, solve_weights, sums_of_products
 from ..protocol import Group, ModeForecast, Problem
 from .forecaster import LocalBlend, LocalFilter
 from .learning import Run
@@ -23,6 +24,8 @@ _LONGEST_LEAD = 96
 _SPENT = 0.01
 # It makes a forecast many times slower, so it must remove this share over the first leads.
 _WORTH_KEEPING = 0.05
+# Its weight goes from 1 to 0 as its skill ends, so next to nothing is assumed of it.
+_PRIOR = Prior(0.5, 3.0, cv_error_floor=0.0)
 
 
 def _local_hindcast(
@@ -73,10 +76,8 @@ def blend_with_modes(
     def by_column(values: Array) -> Array:
         return values.sum(axis=0) / np.maximum(known.mean(axis=2).sum(axis=0), 1)[:, None]
 
-    weights = np.clip(
-        by_column(miss * difference) @ importance / (by_column(difference**2) @ importance + 1e-300), 0, 1
-    )
-    weights = np.convolve(np.pad(weights, 1, mode="edge"), [0.2, 0.6, 0.2], "valid")
+    products = [sums_of_products([difference[:, i], miss[:, i]], importance) for i in range(len(leads))]
+    weights = solve_weights(leads, np.array(products), len(track), [_PRIOR]).weights[:, 0]
     errors, plain = by_column((miss - weights[:, None] * difference) ** 2), by_column(miss**2)
     declared = problem.noise @ importance
     gain = 1 - of_truth(errors @ importance, declared) / (of_truth(plain @ importance, declared) + 1e-300)

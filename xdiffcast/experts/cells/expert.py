@@ -10,6 +10,8 @@ from ...core.saved import derived, saved
 from ...core.series import interpolate_leads
 from ...core.types import Array
 from ...stats.running import running_mean, slots_of
+from ...stats.stack import ExpertForecast
+from ..protocol import Expert, Inits, State, unknown
 
 
 @dataclass
@@ -32,8 +34,11 @@ class CellPast:
 
     @classmethod
     def blank(cls, scales: int, cells: int) -> "CellPast":
-        unknown = np.full((1, cells), np.nan, np.float32)
-        return cls(unknown, unknown, np.zeros((1, scales, cells), np.float32))
+        return cls(unknown(cells), unknown(cells), np.zeros((1, scales, cells), np.float32))
+
+    @property
+    def state(self) -> State:
+        return {"previous": self.previous, "means": self.means}
 
 
 def feature_count(scales: int, neighbours: int) -> int:
@@ -76,7 +81,7 @@ def _regress(
     own, count, cells, carried = 2 + len(rates), len(offsets), now.shape[1], len(fading) > 0
     features = np.empty((coefficients.shape[1], TILE), np.float32)
     weights = np.empty((*coefficients.shape[:2], TILE), np.float32)
-    unknown = np.full(cells, np.nan, np.float32)
+    nothing = np.full(cells, np.nan, np.float32)
     for tile in range((cells + TILE - 1) // TILE):
         start, size = tile * TILE, min(TILE, cells - tile * TILE)
         for lead in range(len(weights)):
@@ -86,7 +91,7 @@ def _regress(
         for row in range(len(now)):
             before = previous[row if not carried else 0]
             if carried and (row > 0 or fading[row, 0] == 0):
-                before = now[row - 1] if fading[row, 0] else unknown
+                before = now[row - 1] if fading[row, 0] else nothing
             present, earlier, first, second = now[row, start:], before[start:], features[0], features[1]
             for i in range(size):
                 first[i], second[i] = present[i], present[i] if np.isnan(earlier[i]) else earlier[i]
@@ -126,7 +131,7 @@ def _regress(
 
 
 @saved("cells")
-class CellForecaster:
+class CellRegression(Expert):
     """A value that is missing is replaced by the cell's own; a cell that is missing now has no forecast."""
 
     scales: Annotated[Array, "scale"]
@@ -136,6 +141,8 @@ class CellForecaster:
     """Whose coefficients each cell uses: on a large grid, those of a cell nearby."""
     leads: Annotated[Array, "int: knot"]
     coefficients: Annotated[Array, "knot _ site"]
+
+    name = "local regression"
 
     def consistent(self) -> bool:
         inside = bool(((self.neighbours >= 0) & (self.neighbours < len(self.site_of))).all())
@@ -159,16 +166,22 @@ class CellForecaster:
         _regress(now, previous, means, fading.astype(np.float32), slots, tuple(self._shifts), model, result)
         return result
 
-    def predict(self, past: CellPast, leads: Array) -> Array:
-        """Departures (row, lead, cell) from the drift as it is expected at each row."""
-        return self._run(past, np.zeros((0, 0)), np.zeros(0, int), leads)
+    @property
+    def parameters(self) -> int:
+        return self.coefficients.shape[1]
 
-    def follow(self, start: CellPast, departures: Array, elapsed: Array, kept: Array) -> tuple[CellPast, Array]:
-        """As ``CellPast.following`` gives it at the ``kept`` rows; and at every row, the forecast of the next step."""
-        rows, means = np.flatnonzero(kept), np.empty((1 + kept.sum(), *start.means.shape[1:]), np.float32)
-        means[0] = start.means[-1]
+    def start(self, cells: int) -> State:
+        return CellPast.blank(len(self.scales), cells).state
+
+    def predict(self, state: State, inits: Inits, leads: Array) -> ExpertForecast:
+        return ExpertForecast(self._run(CellPast(**state), np.zeros((0, 0)), np.zeros(0, int), leads))
+
+    def follow(self, before: State, departures: Array, elapsed: Array, kept: Array) -> tuple[State, Array]:
+        """As ``CellPast.following``, in one compiled loop with the forecast of the next step."""
+        rows, means = np.flatnonzero(kept), np.empty((1 + kept.sum(), *before["means"].shape[1:]), np.float32)
+        means[0] = before["means"][0]
         fading = np.column_stack([elapsed == 1, (1 - 1 / self.scales) ** (elapsed[:, None] - 1)])
-        ahead = self._run(CellPast(departures, start.now[-1:], means), fading, slots_of(kept), np.ones(1, int))
-        previous = np.where(rows[:, None] > 0, departures[rows - 1], start.now[-1:]).astype(np.float32)
+        ahead = self._run(CellPast(departures, before["now"], means), fading, slots_of(kept), np.ones(1, int))
+        previous = np.where(rows[:, None] > 0, departures[rows - 1], before["now"]).astype(np.float32)
         previous[elapsed[rows] != 1] = np.nan
-        return CellPast(departures[rows], previous, means[1:]), ahead[:, 0]
+        return {"previous": previous, "means": means[1:]}, ahead[:, 0]

@@ -1,0 +1,1 @@
+"""A user's own forecaster, adapted to the protocol. Plain arrays only."""

@@ -1,0 +1,74 @@
+"""From format version 2 to 3, in which the cells' regression and the response became experts in a stack."""
+
+from typing import Any
+
+import numpy as np
+
+from ..packing import Stored, build, map_records
+
+_RENAMED: dict[str, dict[str, str]] = {}
+
+
+def _weights(leads: Any, columns: list[Any], inflation: Any, report: dict[str, float]) -> Stored:
+    """The cells have no inflation, and take the cells that were constant."""
+    fields = {"leads": leads, "weights": np.column_stack(np.broadcast_arrays(*columns)).astype(np.float32)}
+    fields |= {"inflation": inflation, "in_constant_cells": float(inflation is None)}
+    reported = {"mean_weight": report.get("cell_weight", np.nan), "gain": report.get("cell_gain", np.nan)}
+    return Stored("stacking_weights", fields | reported)
+
+
+def _variable(fields: dict[str, Any]) -> None:
+    joining, response, report = (fields.pop(name, None) for name in ("joining", "response", "report"))
+    tracker, stack, experts, states = fields.get("tracker"), [], [], []
+    if tracker is None:
+        return
+    cells, end = tracker.fields.pop("cells"), tracker.fields.get("end")
+    past = {} if end is None else {name: end.fields.pop(name, None) for name in ("previous", "means")}
+    if cells is not None:
+        weights = joining.fields["weights"].fields
+        within = (joining.fields.get("within_modes") or joining.fields["weights"]).fields["values"]
+        stack.append(_weights(weights["leads"], [weights["values"], within - weights["values"], 0], None, report))
+        experts, states = [cells], [past]
+    if response is not None:
+        leads, (increment, plain) = response.fields.pop("validated"), response.fields.pop("weights").T
+        stack.append(_weights(leads, [plain, 0, increment], response.fields.pop("widening"), {}))
+        response.fields["scales"] = cells.fields["scales"]
+        experts, states = [cells, response], [past, past]
+    fields["stack"], tracker.fields["experts"] = stack, experts
+    if end is not None:
+        end.fields["states"] = states
+
+
+def _cycles(fields: dict[str, Any], year: float | None, day: float | None) -> None:
+    """Format 2 listed the year's harmonics, the day's, and then those of the day that change through the year."""
+    frequencies, fields["cycles"] = fields.pop("frequencies"), []
+    for name, period in (("year", year), ("day", day)):
+        count = int(np.isclose(frequencies * (period or 0), np.arange(len(frequencies)) + 1, rtol=1e-9).cumprod().sum())
+        fields["cycles"] += [Stored("cycle", {"name": name, "frequencies": frequencies[:count]})] * bool(count)
+        frequencies = frequencies[count:]
+    fields["cycles"] += [Stored("cycle", {"name": "day by season", "frequencies": frequencies})] * bool(
+        len(frequencies)
+    )
+
+
+def _model(fields: dict[str, Any]) -> None:
+    axis = build(fields["axis"])
+    fields["axis"].fields["months_in"] = axis.stamped_like(fields["period"]).months_in
+    for owner in (*fields["variables"], *fields.get("outside", ())):
+        _cycles(
+            owner.fields["codec"].fields["climate"].fields["cycles"].fields, axis.steps_per_year, axis.steps_per_day
+        )
+
+
+def _upgrade_record(record: Stored) -> Stored:
+    names = _RENAMED.get(record.name, {})
+    fields = {names.get(name, name): value for name, value in record.fields.items()}
+    if record.name == "variable_model":
+        _variable(fields)
+    elif record.name == "model":
+        _model(fields)
+    return Stored(record.name, fields)
+
+
+def upgrade(stored: Any) -> Any:
+    return map_records(stored, _upgrade_record)
