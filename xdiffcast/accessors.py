@@ -344,14 +344,14 @@ class BaselineAccessor:
     def linear(
         self, *, lags: int | None = None, horizon: int | None = None, coupling: str = "auto", **keywords: Any
     ) -> "Model":
-        """The default less its nonlinear members: ridge regressions of the modes and the cells, about a drift.
+        """The default without its nonlinear models: ridge regressions of the modes and the cells, about a drift.
 
         With ``coupling="none"`` a mode sees only its own past.
         """
         return self._fit("linear", keywords, lags=lags, horizon=horizon, coupling=coupling)
 
     def lim(self, *, horizon: int | None = None, coupling: str = "auto", **keywords: Any) -> "Model":
-        """A linear inverse model of the leading modes, their number and its damping chosen by validation."""
+        """A linear inverse model of the leading modes, their number and its ridge penalty chosen by validation."""
         return self._fit("lim", keywords, horizon=horizon, coupling=coupling)
 
 

@@ -256,11 +256,11 @@ class Model:
         analysis = self.forecast(obs, leads=0, log_likelihood=log_likelihood, progress=progress)
         ds, time = as_dataset(obs), self._state.layout.time
         time = time if time in ds.dims or time in ds.coords else find_time(ds) or time
-        own = {} if time not in ds.coords or ds[time].dtype.kind != analysis["init"].dtype.kind else ds[time].attrs
+        attrs = {} if time not in ds.coords or ds[time].dtype.kind != analysis["init"].dtype.kind else ds[time].attrs
         clock = {} if self._state.axis.clock is None else self._state.axis.clock.attrs
         analysis = analysis.isel(lead=0, drop=True).drop_vars("valid_time", errors="ignore").rename(init=time)
-        analysis[time].attrs = without_dangling(own, ()) | clock
-        if own.get("standard_name") == "forecast_reference_time":  # it is now the valid time
+        analysis[time].attrs = without_dangling(attrs, ()) | clock
+        if attrs.get("standard_name") == "forecast_reference_time":  # it is now the valid time
             analysis[time].attrs = {"standard_name": "time"}
         return analysis
 

@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from xdiffcast.stats.noise import of_truth
+from xdiffcast.stats.noise import less_noise
 
 # As many as xdiffcast keeps, or fewer if that validates better.
 _COMPONENTS = (10, 50)
@@ -39,7 +39,7 @@ def _tuned(case, forecaster, settings):
     _, setting, variant, series, patterns, errors, left_out = trials[0]
     # Neither has a spread of its own, so each gets that of its validation errors.
     variance = ((errors @ patterns) ** 2).mean(axis=0) + left_out.mean(axis=0)
-    deviation = np.sqrt(of_truth(variance, case.noise or 0))
+    deviation = np.sqrt(less_noise(variance, case.noise or 0))
     return case.restored(forecaster(series, season, case.train, case.ahead, setting)[variant] @ patterns, deviation)
 
 

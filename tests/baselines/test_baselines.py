@@ -96,10 +96,10 @@ def test_spekf_moments_match_monte_carlo():
     start = rng.multivariate_normal(START[0][0], START[1][0], 60000)
     u, b, gamma, dt = start[:, 0] + 1j * start[:, 1], start[:, 2] + 1j * start[:, 3], start[:, 4], 0.01
     for _ in range(100):
-        kicks = np.sqrt(dt / 2) * rng.standard_normal((3, len(u), 2)).view(complex)[..., 0]
-        u = u * np.exp((2j - gamma) * dt) + b * dt + 0.5 * kicks[0]
-        b = b * np.exp((1j - 0.4) * dt) + 0.6 * kicks[1]
-        gamma = gamma - 0.5 * (gamma - 1) * dt + 0.6 * np.sqrt(2) * kicks[2].real
+        perturbations = np.sqrt(dt / 2) * rng.standard_normal((3, len(u), 2)).view(complex)[..., 0]
+        u = u * np.exp((2j - gamma) * dt) + b * dt + 0.5 * perturbations[0]
+        b = b * np.exp((1j - 0.4) * dt) + 0.6 * perturbations[1]
+        gamma = gamma - 0.5 * (gamma - 1) * dt + 0.6 * np.sqrt(2) * perturbations[2].real
     mean, covariance = exact_moments(p, *START, 1.0)
     simulated = Spekf(np.zeros(2), np.ones(2), np.zeros(2), p, 10).simulate(start, rng)
     for samples in (np.column_stack([u.real, u.imag, b.real, b.imag, gamma]), simulated):

@@ -92,8 +92,8 @@ def advected(steps=700, size=400):
 @pytest.mark.parametrize("grid", ["regular", "masked", "periodic", "curvilinear", "stations", "large"])
 def test_what_the_modes_leave_out_is_forecast_on_every_grid(grid, monkeypatch):
     ds = advected()
-    if grid == "large":  # so that cells borrow the coefficients of sites nearby
-        monkeypatch.setattr("xdiffcast.pipeline.fitting.sites._PANEL_VALUES", 10**5)
+    if grid == "large":  # so that cells borrow the coefficients of sampled cells nearby
+        monkeypatch.setattr("xdiffcast.pipeline.fitting.sampling._PANEL_VALUES", 10**5)
     elif grid == "masked":
         ds = ds.where(ds.y > 1)
     elif grid == "curvilinear":
@@ -124,10 +124,10 @@ def warming(kind, steps=600):
 @pytest.mark.parametrize("kind", ["steady", "late"])
 def test_a_drift_is_followed_even_if_it_begins_after_training(kind):
     train, test = split(ds := warming(kind), 400)
-    followed, fixed = (
+    tracked, fixed = (
         train.diffcast.fit(drift=d).forecast(test, leads=[5]).diffcast.verify(ds) for d in ("auto", False)
     )
-    assert followed.v_rmse < min(1.12, fixed.v_rmse) and (followed.v_spread / followed.v_rmse).item() == pytest.approx(
+    assert tracked.v_rmse < min(1.12, fixed.v_rmse) and (tracked.v_spread / tracked.v_rmse).item() == pytest.approx(
         1, abs=0.12
     )
 

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 import xdiffcast
 from tests.support import field, globe, nothing_computed
+from xdiffcast.methods.planning import plan_of
 from xdiffcast.pipeline.fitting.training import prepare
 from xdiffcast.pipeline.recipe import Recipe
 from xdiffcast.reading.record import read_record
@@ -14,9 +15,8 @@ from xdiffcast.transforms.basis import Basis
 
 
 def training_set(ds, **options):
-    return prepare(
-        Recipe.of("climatology", "auto", {}, **options), read_record(ds, None, None), False, lambda steps: None, False
-    )
+    recipe = Recipe.of("climatology", "auto", {}, {}, **options)
+    return prepare(recipe, plan_of(recipe), read_record(ds, None, None), [], False)
 
 
 SHAPES = st.lists(st.integers(2, 7), min_size=1, max_size=3)

@@ -9,6 +9,7 @@ import xarray as xr
 
 import xdiffcast
 from benchmarks.records import lorenz63
+from tests.experts import Folded, folded
 from tests.kinds import KINDS, ring
 from tests.support import dates, field, globe, red_noise, series
 
@@ -112,7 +113,13 @@ SAMPLES = KINDS | {
     "decay": (stations, lambda ds: ds.diffcast.fit(method="landmark", delay_decay=0.2, n_basis=10, seed=3)),
     "hidden_noise": (ring, lambda ds: ds.diffcast.fit(coupling="local", lags=2, n_basis=8)),
     "store.zarr": (warming, lambda ds: ds.baseline.linear(modes=2, trend=True, drift=True)),
+    "expert": (lambda: folded(160), lambda ds: ds.baseline.linear(experts=[Folded()])),
 }
+# Those of the current format, which hold every record between them. Files of earlier formats pin the rest.
+CURRENT = [
+    "ar3", "coverage", "decay", "exact", "expert", "iterated", "local", "perfect", "persistence", "response", "showers",
+    "spekf", "trend", "undecoded",
+]  # fmt: skip
 
 
 def observations(model, values, first):
@@ -170,7 +177,7 @@ def path_of(version, name):
 
 
 def open_sample(version, name):
-    return xdiffcast.load(path_of(version, name))
+    return xdiffcast.load(path_of(version, name), experts=[Folded()] * (name == "expert"))
 
 
 def names_of(version):

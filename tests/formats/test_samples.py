@@ -9,8 +9,8 @@ import pytest
 
 import xdiffcast
 from tests.formats.samples import (
+    CURRENT,
     FOLDER,
-    SAMPLES,
     names_of,
     open_sample,
     path_of,
@@ -90,8 +90,8 @@ def assert_products_pinned(version, name):
 
 
 def test_the_current_version_has_every_sample_and_every_record():
-    assert set(names_of(FORMAT_VERSION)) == set(SAMPLES)
-    paths = [path_of(FORMAT_VERSION, name) for name in SAMPLES if "zarr" not in name]
+    assert set(names_of(FORMAT_VERSION)) == set(CURRENT)
+    paths = [path_of(FORMAT_VERSION, name) for name in CURRENT if "zarr" not in name]
     manifests = "".join(netcdf.read(path)[1]["manifest"].tobytes().decode() for path in paths)
     assert {name for name, cls in REGISTRY.items() if cls.__module__.startswith("xdiffcast")} == set(
         re.findall(r'"record":\["(\w+)"', manifests)

@@ -8,6 +8,7 @@ import warnings
 import numpy as np
 
 from tests.formats.samples import (
+    CURRENT,
     FOLDER,
     SAMPLES,
     names_of,
@@ -23,7 +24,8 @@ from xdiffcast.storage.files import FORMAT_VERSION
 
 def add_samples():
     added = {}
-    for name, (make, fit) in SAMPLES.items():
+    for name in CURRENT:
+        make, fit = SAMPLES[name]
         if not (path := path_of(FORMAT_VERSION, name)).exists():
             train, obs = split(make(), -20)
             fit(train).save(path)

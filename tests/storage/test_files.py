@@ -1,3 +1,4 @@
+import itertools
 import os
 import pickle
 import subprocess
@@ -19,25 +20,26 @@ from xdiffcast.storage.places import JOURNAL
 ROOT = Path(__file__).parents[2]
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_every_method_survives_saving_in_a_new_process(kind, tmp_path):
-    model, obs = example(kind)
-    model.save(tmp_path / "model.nc")
-    model.save(tmp_path / "model.zarr")
-    (tmp_path / "obs").write_bytes(pickle.dumps(obs))
+def test_every_method_survives_saving_in_a_new_process(tmp_path):
+    observed = {}
+    for kind, name in itertools.product(KINDS, ("nc", "zarr")):
+        path = tmp_path / f"{kind}.{name}"
+        model, observed[path] = example(kind)
+        model.save(path)
     script = """
 import pickle, sys, xdiffcast
 from tests.kinds import every_result
-obs = pickle.load(open(sys.argv[1] + "/obs", "rb"))
-results = [every_result(xdiffcast.load(sys.argv[1] + name), obs) for name in ("/model.nc", "/model.zarr")]
-pickle.dump(results, open(sys.argv[1] + "/results", "wb"))
+observed = pickle.load(sys.stdin.buffer)
+pickle.dump({path: every_result(xdiffcast.load(path), obs) for path, obs in observed.items()}, sys.stdout.buffer)
 """
-    subprocess.run([sys.executable, "-c", script, str(tmp_path)], check=True, cwd=ROOT)
-    expected = every_result(model, obs)
-    for results in pickle.loads((tmp_path / "results").read_bytes()):
-        for name, result in results.items():
-            xr.testing.assert_allclose(result, expected[name], rtol=1e-4, atol=1e-4)
-            assert [v.attrs for v in result.variables.values()] == [v.attrs for v in expected[name].variables.values()]
+    found = pickle.loads(
+        subprocess.check_output([sys.executable, "-c", script], input=pickle.dumps(observed), cwd=ROOT)
+    )
+    for kind in KINDS:
+        for (name, expected), form in itertools.product(every_result(*example(kind)).items(), ("nc", "zarr")):
+            result = found[tmp_path / f"{kind}.{form}"][name]
+            xr.testing.assert_allclose(result, expected, rtol=1e-4, atol=1e-4)
+            assert [v.attrs for v in result.variables.values()] == [v.attrs for v in expected.variables.values()]
 
 
 def test_attrs_and_odd_arrays_keep_their_types():
@@ -63,7 +65,7 @@ def saved(tmp_path):
 
 def test_files_are_plain_real_arrays(saved):
     with xr.open_dataset(saved) as ds:
-        assert {v.dtype.kind for v in ds.variables.values()} <= {"f", "i"} and ds.attrs["format_version"] == 2
+        assert {v.dtype.kind for v in ds.variables.values()} <= {"f", "i"} and ds.attrs["format_version"] == 3
 
 
 def test_bad_files_get_clear_errors(saved, tmp_path):

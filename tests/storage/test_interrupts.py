@@ -11,10 +11,10 @@ import pytest
 import xarray as xr
 from fsspec.implementations.memory import MemoryFileSystem
 
-import xdiffcast
 from tests.formats.samples import open_sample
 from tests.storage.test_places import method_at
 from tests.support import red_noise, series
+from xdiffcast.pipeline.exogenous import OutsideValues
 from xdiffcast.storage.places import JOURNAL
 
 zarr = pytest.importorskip("zarr")
@@ -127,7 +127,7 @@ def test_an_interrupted_update_changes_nothing(monkeypatch):
     model = ds.isel(time=slice(120)).baseline.msm(noise_variance=0.2)
     running, before = model.start(), model.forecast(leads=1)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        after_call(patch, xdiffcast.pipeline.outside.OutsideValues, ["since"], 0, ctrl_c)
+        after_call(patch, OutsideValues, ["since"], 0, ctrl_c)
         running.update(ds.isel(time=[120]))
     xr.testing.assert_allclose(running.forecast(leads=1), before)
     expected = model.start().update(ds.isel(time=[120, 121])).forecast(leads=1)

@@ -1,4 +1,4 @@
-"""A file is checked before it is believed."""
+"""A file is checked before it is used."""
 
 import json
 import shutil
@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import xdiffcast
-from tests.formats.samples import FOLDER
+from tests.formats.samples import FOLDER, open_sample
 from xdiffcast.storage import netcdf
 from xdiffcast.storage.container import VARIABLES, checksum
 from xdiffcast.storage.files import FORMAT_VERSION, _decode
@@ -46,7 +46,7 @@ def edit(record, field, **entries):
     return change
 
 
-@pytest.mark.parametrize("version", [1, FORMAT_VERSION])
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize(
     ("name", "change"),
     [
@@ -86,7 +86,7 @@ def arrays_in(value):
     "name", ["drift", "local", "nudge", "exact", "landmark", "perfect", "persistence", "spekf", "lim"]
 )
 def test_every_shape_is_checked(name):
-    stored, accepted = parse(*read(FORMAT_VERSION, name)[1:]), set()
+    stored, accepted = parse(*pack(open_sample(2, name)._state)), set()
     for record, field in list(arrays_in(stored)):
         whole = record.fields[field]
         for axis in np.flatnonzero(np.array(whole.shape) > 1):
@@ -100,9 +100,9 @@ def test_every_shape_is_checked(name):
     # Only a length on which nothing else depends may change.
     free = {
         ("leftover", "patterns", 0), ("regressor", "weights", 0), ("local_blend", "weights", 0),
-        ("local_dynamics", "kicks", 0), ("seasonal_factor", "factors", 1), ("track", "values", 0),
+        ("local_dynamics", "perturbations", 0), ("seasonal_factor", "factors", 1), ("track", "values", 0),
         ("blend", "leads", 0), ("blend", "series", 0), ("blend_forecaster", "past_rows", 0),
-        ("blend_forecaster", "telling_leads", 0), ("diffusion", "series", 0),
+        ("blend_forecaster", "descriptor_leads", 0), ("diffusion", "series", 0),
     }  # fmt: skip
     assert accepted <= free
 

@@ -1,4 +1,8 @@
-"""Joining our forecast with other systems', learning only from errors that were verified by each init."""
+"""Joining our forecast with other systems', learning only from errors that were verified by each init.
+
+The weight of their mean is (sum(d r) + k / 2) / (sum(d d) + k), for its difference d from ours, our error r and a
+prior k of equal weights (Bates and Granger 1969). Unlike the stack's, it changes from init to init.
+"""
 
 import numpy as np
 
@@ -47,27 +51,27 @@ class _Evidence:
 
 
 def _bias(evidence: _Evidence, like: Array, usual: Array) -> Array:
-    """The mean error, believed as far as it stands out from its sampling error; a small one, only slowly."""
+    """The mean error, shrunk by its sampling error; one that is not clear is taken out only slowly."""
     (total, count), (squares, _) = evidence.of("bias", like), evidence.of("bias squared", like)
     mean = ratio(total, count, 0)
     noise = ratio(np.maximum(ratio(squares, count, 0) - mean**2, 0) * count + usual, count * (count + 1), np.inf)
     return mean * np.maximum(count / (count + _NO_BIAS), shrinkage_factor(mean**2, noise, _CLEAR**2))
 
 
-def far_off(systems: Array, own: Array, spread: Array) -> Array:
+def far_off(systems: Array, ours: Array, spread: Array) -> Array:
     """(init, system): whether most of an issue is far from ours."""
-    distance = ratio(np.abs(systems - own[:, :, None]), spread[:, :, None], np.nan)
+    distance = ratio(np.abs(systems - ours[:, :, None]), spread[:, :, None], np.nan)
     return (distance > _FAR).sum(axis=(1, 3)) > (distance <= _FAR).sum(axis=(1, 3))
 
 
-def join(own: Array, spread: Array, systems: Array, truth: Array, starts: Array, ends: Array) -> tuple[Array, Array]:
+def join(ours: Array, spread: Array, systems: Array, truth: Array, starts: Array, ends: Array) -> tuple[Array, Array]:
     """The mean and the deviation (init, lead, cell). ``systems`` is (init, lead, system, cell).
 
     ``starts`` (init) and ``ends`` (init, lead) are times: a forecast is verified once its end is reached.
     """
-    mean, deviation = np.full(own.shape, np.nan), np.full(own.shape, np.nan)
-    evidence, leads, variance = _Evidence(), own.shape[1], spread.astype(float) ** 2
-    difference, far = np.full(own.shape, np.nan), far_off(systems, own, spread)
+    mean, deviation = np.full(ours.shape, np.nan), np.full(ours.shape, np.nan)
+    evidence, leads, variance = _Evidence(), ours.shape[1], spread.astype(float) ** 2
+    difference, far = np.full(ours.shape, np.nan), far_off(systems, ours, spread)
     interval = np.diff(np.sort(starts), prepend=-np.inf)[np.argsort(np.argsort(starts))]
     waiting = sorted(
         zip(ends.ravel().tolist(), *(index.ravel().tolist() for index in np.indices(ends.shape))), reverse=True
@@ -79,7 +83,7 @@ def join(own: Array, spread: Array, systems: Array, truth: Array, starts: Array,
                 continue
             # Forecasts that overlap in time share their errors.
             weight = min(1.0, interval[earlier] / max(end - starts[earlier], 1e-30))
-            miss = truth[earlier, lead] - own[earlier, lead]
+            miss = truth[earlier, lead] - ours[earlier, lead]
             size, errors = variance[earlier, lead] + 1e-30, systems[earlier, lead] - truth[earlier, lead]
             found = {
                 "bias": errors,
@@ -92,14 +96,14 @@ def join(own: Array, spread: Array, systems: Array, truth: Array, starts: Array,
                 evidence.add(name, lead, leads, values, weight)
         corrected = systems[init] - _bias(evidence, systems[init], variance[init][:, None])
         present = np.isfinite(corrected) & ((evidence.of("bias", corrected)[1] > 0) | ~far[init, :, None])
-        difference[init] = ratio(np.where(present, corrected, 0).sum(axis=1), present.sum(axis=1), np.nan) - own[init]
+        difference[init] = ratio(np.where(present, corrected, 0).sum(axis=1), present.sum(axis=1), np.nan) - ours[init]
         (overlap, _), (apart, _), (missed, count) = (
-            evidence.pooled(name, own[init]) for name in ("overlap", "apart", "missed")
+            evidence.pooled(name, ours[init]) for name in ("overlap", "apart", "missed")
         )
         prior = _EQUAL_WEIGHTS * 2 * (1 - _CORRELATION)
         weight = np.clip((overlap + prior / 2) / (apart + prior), 0, 1) * (variance[init] > 0)
         alone = np.isnan(difference[init])
-        mean[init] = own[init] + weight * np.where(alone, 0, difference[init])
+        mean[init] = ours[init] + weight * np.where(alone, 0, difference[init])
         # What today's weight would have left of the past errors, over what two equals leave.
         expected = (1 + _CORRELATION) / 2
         squares = np.maximum(missed - 2 * weight * overlap + weight**2 * apart, 0) / expected

@@ -8,7 +8,7 @@ import numpy as np
 from ..core.saved import saved
 from ..core.series import interpolate_leads
 from ..core.types import Array
-from ..stats.noise import blur, of_truth, through_noise
+from ..stats.noise import less_noise, relative_sampling_variance, shrunk_for_noise
 
 # Patterns can all but cancel in a cell, or add up there; a ratio beyond these is sampling noise.
 _RANGE = (0.01, 10.0)
@@ -34,7 +34,7 @@ def variance_ratio(
     errors: Array, noise: Array, field: Callable[[Array], Array], field_variance: Callable[[Array], Array]
 ) -> Array:
     """By cell: the squared error over what uncorrelated modes would give. ``errors`` is (row by date, column)."""
-    uncorrelated = field_variance(of_truth((errors**2).mean(axis=0, keepdims=True), noise))[0] + 1e-30
+    uncorrelated = field_variance(less_noise((errors**2).mean(axis=0, keepdims=True), noise))[0] + 1e-30
 
     def excess(half: Array) -> Array:
         return (
@@ -45,5 +45,5 @@ def variance_ratio(
     first, second = map(excess, np.array_split(errors, 2))
     both = (first + second) / 2
     agreed = 1 + np.clip(first @ second / (both @ both + 1e-30), 0, 1) * both
-    blurred = blur(uncorrelated, field_variance(noise[None])[0], len(errors))
-    return np.clip(through_noise(agreed, np.ones(1), blurred), *_RANGE).astype(np.float32)
+    relative_variance = relative_sampling_variance(uncorrelated, field_variance(noise[None])[0], len(errors))
+    return np.clip(shrunk_for_noise(agreed, np.ones(1), relative_variance), *_RANGE).astype(np.float32)

@@ -1,4 +1,8 @@
-"""Learning the calibration from held-out errors of the whole chain."""
+"""Learning the calibration from the stack's held-out errors.
+
+A factor is the sum of squared errors over that of the variances issued. A cell's logarithm of it is shrunk by
+v / (v + e), for a variance v between the cells and a jackknife variance e (empirical Bayes; Efron and Morris 1975).
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -9,19 +13,19 @@ from ..core.arithmetic import ratio
 from ..core.series import LeadTable
 from ..core.types import Array
 from ..stats.jackknife import STRETCHES, jackknife, stretch_sums
-from ..stats.noise import blur, expected_of_truth, of_truth, through_noise
+from ..stats.noise import expected_less_noise, less_noise, relative_sampling_variance, shrunk_for_noise
 from .seasons import MOST_PHASES, SeasonalFactor, learn_seasons, phase_weights
 from .skew import Skew, learn_skew
 
 # Neither part of the variance is ever switched off, nor raised without limit, on the evidence of one record.
 _SCALE_RANGE = (1e-3, 30.0)
-# Telling the error outside the modes from the rest takes this many more sites than columns.
-_SPARE_SITES = 4
+# Telling the error outside the modes from the rest takes this many more sampled cells than columns.
+_SPARE_CELLS = 4
 
 
 @dataclass
 class HeldOutErrors:
-    """At one lead, with axes (row by date, site) and zero where the truth is unknown."""
+    """At one lead, with axes (row by date, cell) and zero where the truth is unknown."""
 
     lead: int
     valid: Array
@@ -30,12 +34,12 @@ class HeldOutErrors:
     """The same, as the folds count them: ascending."""
     known: Array
     errors: Array
-    own: Array
+    mode_variance: Array
     """The forecasters' own variance, corrected for the correlation between modes."""
 
 
 @dataclass
-class Learnt:
+class ErrorStatistics:
     """By validated lead."""
 
     leads: Array
@@ -53,14 +57,14 @@ class Learnt:
 
 
 def _outside_share(errors: Array, span: Array | None) -> float | None:
-    """The share of the squared error that is not in the modes; ``span`` (site, column) is an orthonormal basis."""
-    if span is None or len(span) < span.shape[1] + _SPARE_SITES * (span.shape[1] > 0):
+    """The share of the squared error that is not in the modes; ``span`` (cell, column) is an orthonormal basis."""
+    if span is None or len(span) < span.shape[1] + _SPARE_CELLS * (span.shape[1] > 0):
         return None
     return 1 - float(np.square(errors @ span).sum(dtype=float) / (np.square(errors).sum(dtype=float) + 1e-300))
 
 
-def _site_gains(errors: Array, issued: Array) -> Array:
-    """Each site's ratio of the sums (stretch, site), shrunk toward 1 by empirical Bayes on its logarithm."""
+def _cell_gains(errors: Array, issued: Array) -> Array:
+    """Each cell's ratio of the sums (stretch, cell), shrunk toward 1 by empirical Bayes on its logarithm."""
     change, noise = jackknife(lambda e, i: np.log(np.clip(ratio(e, i), 1e-3, 1e3)), errors, issued)
     noise = (noise + np.median(noise)) / 2
     signal = max(change.var() - noise.mean(), 0)
@@ -70,25 +74,27 @@ def _site_gains(errors: Array, issued: Array) -> Array:
 
 def learn(
     hindcast: Iterable[HeldOutErrors], leftover: Array, noise: float, span: Array | None, periods: list[float]
-) -> Learnt:
-    """``leftover`` is by site, ``noise`` is the observations' error variance, and ``periods`` are the seasons'."""
-    scales, gains, mean_squares, leads, powers, blurs = [], [], [], [], [], []
+) -> ErrorStatistics:
+    """``leftover`` is by cell, ``noise`` is the observations' error variance, and ``periods`` are the seasons'."""
+    scales, gains, mean_squares, leads, powers, relative_variances = [], [], [], [], [], []
     by_phase: list[list[tuple[Array, Array]]] = [[] for _ in periods]
     edges: Array | None = None
     for part in hindcast:
         count, squares, floor = int(part.known.sum()), part.errors**2, part.known * leftover
-        raw, own, left = (float(values.sum(dtype=float)) for values in (squares, part.own, floor))
-        total = expected_of_truth(raw, noise, count)
-        outside = total * left / (own + left + 1e-300)
+        raw, mode_variance, left = (float(values.sum(dtype=float)) for values in (squares, part.mode_variance, floor))
+        total = expected_less_noise(raw, noise, count)
+        outside = total * left / (mode_variance + left + 1e-300)
         if span is not None and left and (share := _outside_share(part.errors, span)) is not None:
-            outside = min(float(of_truth(share * raw, noise * count * (1 - span.shape[1] / len(span)))), total)
-        scale = np.clip(ratio(np.array([total - outside, outside]), np.array([own, left])), *_SCALE_RANGE)
-        issued = np.float32(scale[0]) * part.own + np.float32(scale[1]) * floor
+            outside = min(float(less_noise(share * raw, noise * count * (1 - span.shape[1] / len(span)))), total)
+        scale = np.clip(ratio(np.array([total - outside, outside]), np.array([mode_variance, left])), *_SCALE_RANGE)
+        issued = np.float32(scale[0]) * part.mode_variance + np.float32(scale[1]) * floor
         squares = squares - np.float32((raw - total) / max(count, 1)) * part.known
         level, expected = ratio(np.array(total), issued.sum(dtype=float)), stretch_sums(issued)
         seen = part.known.sum(axis=0)
-        blurs.append(blur(ratio(level * expected.sum(axis=0), seen), noise, seen))
-        gain = level * _site_gains(through_noise(stretch_sums(squares), level * expected, blurs[-1]), expected)
+        relative_variances.append(relative_sampling_variance(ratio(level * expected.sum(axis=0), seen), noise, seen))
+        gain = level * _cell_gains(
+            shrunk_for_noise(stretch_sums(squares), level * expected, relative_variances[-1]), expected
+        )
         # Leads are pooled for the seasons, so an error must be in the same stretch at whatever lead it is scored.
         edges = np.quantile(part.dates, np.arange(1, STRETCHES) / STRETCHES) if edges is None else edges
         cuts = np.searchsorted(part.dates, edges)
@@ -109,13 +115,13 @@ def learn(
         leads.append(part.lead)
     if not leads:  # too short a record to hold anything out
         one = np.ones(1, np.float32)
-        return Learnt(np.ones(1, int), one, one, np.ones((1, len(leftover)), np.float32), one, [])
+        return ErrorStatistics(np.ones(1, int), one, one, np.ones((1, len(leftover)), np.float32), one, [])
     seasons = [
-        learn_seasons(period, np.array(leads), np.array(blurs), *map(np.array, zip(*sums)))
+        learn_seasons(period, np.array(leads), np.array(relative_variances), *map(np.array, zip(*sums)))
         for period, sums in zip(periods, by_phase)
     ]
     skew = learn_skew(np.array(leads), np.array(powers))
     mode_scale, leftover_scale = np.array(scales, np.float32).T
-    return Learnt(
+    return ErrorStatistics(
         np.array(leads), mode_scale, leftover_scale, np.array(gains, np.float32), np.array(mean_squares), seasons, skew
     )

@@ -1,4 +1,8 @@
-"""What the modes leave out, as noise with its own correlations in space and time."""
+"""What the modes leave out, as noise with its own correlations in space and time.
+
+In space it is a random sum of its own past fields. In time it is a sum of red noises, whose autocorrelation
+sum(share memory^lag) is fitted by non-negative least squares.
+"""
 
 from typing import Annotated
 
@@ -15,7 +19,7 @@ from ..stats.noise import positive_mean, redden, scatter
 _MEMORIES = np.append(0, np.exp(-1 / np.array([1.0, 2.5, 6, 16, 50, 200])))
 # Enough to tell those memories apart. Later lags hold mostly sampling noise.
 _LONGEST_LAG = 48
-# EOFs fit their own record better than new data; the correction for that is trusted up to this share.
+# EOFs fit their own record better than new data; the correction for that is applied up to this share.
 _MOST_FITTED = 0.5
 # The modes keep at least this share of the variance that they had in training.
 _LEAST_KEPT = 0.1
@@ -83,10 +87,10 @@ def without_noise(left_out: Array, noise: Array, count: Array) -> Array:
     sampling = scatter(np.maximum(excess, 0), noise, count[used])
     between = max(excess.var() - sampling.mean(), 0)
     pooled = ratio(sampling, sampling + between, 0)
-    doubt = np.sqrt(sampling * (1 - pooled + pooled / len(excess)))
+    posterior_deviation = np.sqrt(sampling * (1 - pooled + pooled / len(excess)))
     # A few cells may be far above the rest, so none falls by more than its sampling error (Efron and Morris).
     shift = np.maximum(pooled * (excess.mean() - excess), -np.sqrt(sampling))
-    result[used] = positive_mean(excess + shift, doubt)
+    result[used] = positive_mean(excess + shift, posterior_deviation)
     return result
 
 

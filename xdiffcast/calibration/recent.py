@@ -19,12 +19,12 @@ from ..stats.running import slots_of
 # Long enough to hold an El Nino and its ending. A field has more errors to go by than a few series have, and daily
 # errors are so many that the mean need only outlast the seasons.
 _YEARS_IF_SERIES, _YEARS_IF_FIELD, _YEARS_IF_DAILY, _FIELD_CELLS = 8, 5, 3, 8
-# A faster mean of squared errors wanders by over a fifth, and one of 300 steps by only 6%.
+# A faster mean of squared errors varies by over a fifth, and one of 300 steps by only 6%.
 _FEWEST_STEPS, _MOST_WITHOUT_CALENDAR = 24, 300
-# A change is half believed when its square is this many times the variance of a steady record's: a rise of the whole
+# A change is halved when its square is this many times the variance of a steady record's: a rise of the whole
 # field; a fall, since too narrow a spread costs more than too wide a one; and one cell's departure from the whole,
-# since there are many cells to wander far by chance.
-_DOUBT = (1.0, 3.0, 4.0)
+# since there are many cells to stray far by chance.
+_SHRINKAGE_THRESHOLDS = (1.0, 3.0, 4.0)
 # So that one quiet spell or one faulty value cannot collapse or blow up a cell's spread.
 _CELL_RANGE = (0.25, 25.0)
 # The median size of a standard normal variable.
@@ -77,21 +77,21 @@ def follow_errors(errors: Array, steps: float, squares: Array, evidence: Array, 
     return means, sums
 
 
-def _believed(ratios: Array, wander: Array) -> Array:
-    """Shrink the logarithm toward zero while it is within what a steady record would wander."""
+def _shrunk_ratios(ratios: Array, sampling_variance: Array) -> Array:
+    """Shrink the logarithm toward zero while it is within a steady record's sampling variance."""
     change = np.log(ratios)
-    return np.exp(change * change**2 / (change**2 + wander + np.float32(1e-12)))
+    return np.exp(change * change**2 / (change**2 + sampling_variance + np.float32(1e-12)))
 
 
 @saved("recent_errors")
 class RecentErrors:
     usual: Annotated[Array, "2 cell"]
     """The mean squares that the calibration expects."""
-    wander: Annotated[Array, "2 2"]
+    sampling_variance: Annotated[Array, "2 2"]
     """The sampling variance of the running means over those: for the whole field, then for one cell."""
     far_share: LeadTable
     """How much of the error at each lead is of the second kind."""
-    doubt: tuple[float, ...] = _DOUBT
+    shrinkage_threshold: tuple[float, ...] = _SHRINKAGE_THRESHOLDS
     cell_range: tuple[float, ...] = _CELL_RANGE
 
     def _by_lead(self, kinds: Array, leads: Array) -> Array:
@@ -103,32 +103,32 @@ class RecentErrors:
         assert squares is not None and evidence is not None
         seen = (squares + (1 - evidence) * self.usual) * (self.usual > 0)
         whole = np.maximum(ratio(seen.sum(axis=2, keepdims=True), self.usual.sum(axis=1, keepdims=True)), 1e-2)
-        own = np.clip(ratio(seen, whole * self.usual), self.cell_range[0], self.cell_range[1])
-        rise, fall, alone = self.doubt
-        kinds = _believed(own, alone * self.wander[1, :, None])
+        by_cell = np.clip(ratio(seen, whole * self.usual), self.cell_range[0], self.cell_range[1])
+        rise, fall, alone = self.shrinkage_threshold
+        kinds = _shrunk_ratios(by_cell, alone * self.sampling_variance[1, :, None])
         # The cells share the change out; they do not add to it.
         kinds *= (
-            _believed(whole, np.where(whole > 1, rise, fall) * self.wander[0, :, None])
+            _shrunk_ratios(whole, np.where(whole > 1, rise, fall) * self.sampling_variance[0, :, None])
             * ratio(self.usual.sum(axis=1), (kinds * self.usual).sum(axis=2))[..., None]
         )
         return self._by_lead(kinds.astype(np.float32), leads)
 
-    def woken(self, squares: Array | None, leads: Array) -> Array | None:
+    def newly_varying(self, squares: Array | None, leads: Array) -> Array | None:
         """The variance of cells that were constant in training and have since begun to vary, if there are any."""
         if squares is None or not squares[:, 1, (still := self.usual[1] == 0)].any():
             return None
         return self._by_lead(squares * still, leads) * (leads > 0)[:, None]
 
 
-def _wander(sums: Array, expected: Array) -> float:
+def _ratio_variance(sums: Array, expected: Array) -> float:
     """The variance of a stretch's ratio, from the median step between stretches, which a real change spares."""
     changes = np.abs(np.diff(np.log(np.maximum(ratio(sums, expected, np.nan), 1e-3)), axis=0))
     changes = changes[np.isfinite(changes)]
     return float(np.median(changes) / _MEDIAN_DEVIATION) ** 2 / 2 if changes.size else 1.0
 
 
-def steady_wander(errors: Array, steps: float) -> Array:
-    """From training errors (row, site): the relative variance of their squares' running mean, pooled and by site.
+def running_mean_variance(errors: Array, steps: float) -> Array:
+    """From training errors (row, cell): the relative variance of their squares' running mean, pooled and by cell.
 
     Short stretches are many, and long ones outlast slow swings, so the larger of their estimates is taken.
     """
@@ -137,6 +137,6 @@ def steady_wander(errors: Array, steps: float) -> Array:
         squares = errors[: len(errors) // length * length].reshape(-1, length, errors.shape[1]) ** 2
         sums, counts = np.nansum(squares, axis=1, dtype=float), np.isfinite(squares).sum(axis=1)
         expected = counts * ratio(sums.sum(axis=0), counts.sum(axis=0))
-        pooled = _wander(sums.sum(axis=1), expected.sum(axis=1))
-        estimates.append(np.array([pooled, _wander(sums, expected)]) * length / (2 * steps))
+        pooled = _ratio_variance(sums.sum(axis=1), expected.sum(axis=1))
+        estimates.append(np.array([pooled, _ratio_variance(sums, expected)]) * length / (2 * steps))
     return np.max(estimates, axis=0)

@@ -1,4 +1,8 @@
-"""How the size of the errors follows the time of year, or of day."""
+"""How the size of the errors follows the time of year, or of day.
+
+The root of the squared errors over the variances issued, by phase, is split into harmonics. ``stats.shrinkage`` takes
+each toward the field's, and those toward zero.
+"""
 
 from typing import Annotated
 
@@ -9,7 +13,7 @@ from ..core.saved import saved
 from ..core.series import interpolate_leads
 from ..core.types import Array
 from ..stats.jackknife import jackknife
-from ..stats.noise import through_noise
+from ..stats.noise import shrunk_for_noise
 from ..stats.shrinkage import shrinkage_factor
 
 # A few decades of errors resolve nothing finer than months.
@@ -19,7 +23,7 @@ _ANCHORS = np.array([1, 3, 8, 32])
 # Of the year's. Smoothed harmonics may undershoot, and no season is certain.
 _LEAST_DEVIATION = 0.1
 # A harmonic is kept so far as its power exceeds this many times its sampling variance.
-_CAUTION, _CAUTION_ALONE = 1.5, 5.0
+_THRESHOLD, _THRESHOLD_ALONE = 1.5, 5.0
 
 
 def phase_weights(steps: Array, period: float, phases: int) -> Array:
@@ -33,54 +37,60 @@ class SeasonalFactor:
     period: float
     """In steps."""
     leads: Annotated[Array, "int: anchor"]
-    factors: Annotated[Array, "anchor _ site"]
+    factors: Annotated[Array, "anchor _ sampled"]
     """Of the variance, by the phase of the valid time."""
 
     def consistent(self) -> bool:
         return self.period > 1
 
     def at(self, inits: Array, leads: Array) -> Array:
-        """(init, lead, site)"""
+        """(init, lead, cell)"""
         weights = phase_weights(leads[:, None] + inits, self.period, self.factors.shape[1])
         return (weights @ interpolate_leads(self.leads, self.factors, leads)).swapaxes(0, 1)
 
 
 def _pattern(errors: Array, issued: Array) -> Array:
-    """The root of their ratio (phase, site), about its value for all phases. Roots have lighter tails."""
+    """The root of their ratio (phase, cell), about its value for all phases. Roots have lighter tails."""
     overall = ratio(errors.sum(axis=0), issued.sum(axis=0))
     return np.sqrt(np.maximum(ratio(errors, issued * overall), 0))
 
 
-def _shrunk(errors: Array, issued: Array, prior: Array | float, blurred: Array) -> Array:
-    """The pattern of sums (stretch, phase, site), each harmonic shrunk toward ``prior`` as by James and Stein."""
-    errors = through_noise(errors, issued * prior**2, errors.shape[1] * blurred)  # a phase has few of the errors
+def _shrunk(errors: Array, issued: Array, prior: Array | float, relative_variance: Array) -> Array:
+    """The pattern of sums (stretch, phase, cell), each harmonic shrunk toward ``prior`` as by James and Stein."""
+    errors = shrunk_for_noise(
+        errors, issued * prior**2, errors.shape[1] * relative_variance
+    )  # a phase has few of the errors
     harmonics, noise = jackknife(lambda e, i: np.fft.rfft(_pattern(e, i) - prior, axis=0), errors, issued)
-    # Eight stretches say little about one harmonic's noise, so all of a site's harmonics lend their evidence.
+    # Eight stretches say little about one harmonic's noise, so all of a cell's harmonics lend their evidence.
     noise, power = (noise + noise[1:].mean(axis=0)) / 2, np.abs(harmonics) ** 2
-    # Of many sites some show a harmonic by chance, so one that the others lack must be far clearer.
-    common = shrinkage_factor(power.mean(axis=1, keepdims=True), noise.mean(axis=1, keepdims=True), _CAUTION)
-    kept = np.maximum(common, shrinkage_factor(power, noise, _CAUTION_ALONE))
+    # Of many sampled cells some show a harmonic by chance, so one that the others lack must be far clearer.
+    common = shrinkage_factor(power.mean(axis=1, keepdims=True), noise.mean(axis=1, keepdims=True), _THRESHOLD)
+    kept = np.maximum(common, shrinkage_factor(power, noise, _THRESHOLD_ALONE))
     return prior + np.fft.irfft(kept * harmonics, errors.shape[1], axis=0)
 
 
-def learn_seasons(period: float, leads: Array, blurs: Array, errors: Array, issued: Array) -> SeasonalFactor:
-    """From the sums (lead, stretch, phase, site) of squared errors and of the variances issued, of equal totals.
+def learn_seasons(
+    period: float, leads: Array, relative_variances: Array, errors: Array, issued: Array
+) -> SeasonalFactor:
+    """From the sums (lead, stretch, phase, cell) of squared errors and of the variances issued, of equal totals.
 
-    ``blurs`` (lead, site) are what observation noise does to a site's total.
+    ``relative_variances`` (lead, cell) are what observation noise does to a cell's total.
     """
     anchors = _ANCHORS[: np.searchsorted(_ANCHORS, leads[-1], side="right")]
     nearness = interpolate_leads(anchors, np.eye(len(anchors)), leads) / (issued.sum(axis=(1, 2, 3))[:, None] + 1e-300)
     tables = []
     for weights in nearness.T:
         happened, expected = np.tensordot(weights, errors, 1), np.tensordot(weights, issued, 1)
-        # Each site counts alike in the common pattern, unless noise hides its errors.
+        # Each cell counts alike in the common pattern, unless noise hides its errors.
         size = expected.sum(axis=(0, 1)) + 1e-300
-        blurred = np.average(blurs, axis=0, weights=weights * issued.sum(axis=(1, 2, 3)) + 1e-300)
-        say = 1 / (1 + errors.shape[2] * blurred)
+        relative_variance = np.average(
+            relative_variances, axis=0, weights=weights * issued.sum(axis=(1, 2, 3)) + 1e-300
+        )
+        say = 1 / (1 + errors.shape[2] * relative_variance)
         pooling = (say / size)[:, None]
-        pattern = _shrunk(happened @ pooling, expected @ pooling, 1.0, say**2 @ blurred / say.sum() ** 2)
+        pattern = _shrunk(happened @ pooling, expected @ pooling, 1.0, say**2 @ relative_variance / say.sum() ** 2)
         if errors.shape[3] > 1:
-            pattern = _shrunk(happened, expected, pattern, blurred)
+            pattern = _shrunk(happened, expected, pattern, relative_variance)
         factors, total = np.maximum(pattern, _LEAST_DEVIATION) ** 2, expected.sum(axis=0)
         tables.append(factors * ratio(total.sum(axis=0), (factors * total).sum(axis=0)))
     return SeasonalFactor(period, anchors, np.array(tables, np.float32))

@@ -1,4 +1,7 @@
-"""From a forecaster's own variance to the spread that is issued. This is where ``v_std`` comes from."""
+"""From the modes' own variance to the spread that is issued. This is where ``v_std`` comes from.
+
+``Calibration`` has the formula. Its factors are ratios of held-out squared errors to the variance that was issued.
+"""
 
 from dataclasses import dataclass, field
 from typing import Annotated
@@ -29,9 +32,9 @@ class Conditions:
     """(init, 2, cell): the running mean squares of verified errors."""
     evidence: Array | None = None
     """The same shape: how much of those running means has been observed."""
-    guessed: Array | None = None
+    imputed: Array | None = None
     """(init, lead, cell): the variance that comes of having estimated the cells that were missing."""
-    uninformed: Array | None = None
+    inflation: Array | None = None
     """(init, lead, cell): the factor for the variance that comes of predictors or forcing that were missing."""
 
 
@@ -47,16 +50,16 @@ class Spread:
     """The part that lies outside the modes is ``factor * floor``."""
 
 
-@saved("verified")
-class Verified:
-    """What held-out errors of the whole chain showed, for a model that has the cells' regression."""
+@saved("held_out_factors")
+class HeldOutFactors:
+    """The factors for the variance that were learnt from the stack's held-out errors."""
 
     leads: Annotated[Array, "int: validated"]
     """From 0."""
-    gain: Annotated[Array, "validated site"]
+    gain: Annotated[Array, "validated sampled"]
     leftover_scale: Annotated[Array, "validated"]
     """The share of the leftover's variance that the forecast misses."""
-    site_of: Annotated[Array, "int: cell"]
+    nearest_sampled: Annotated[Array, "int: cell"]
     observation_weight: Annotated[Array, "cell"]
     """Of the observation in the result at lead 0; 1 without noise."""
     seasons: list[SeasonalFactor]
@@ -64,12 +67,12 @@ class Verified:
     skew: Skew | None = None
 
     def consistent(self) -> bool:
-        return bool(((self.site_of >= 0) & (self.site_of < self.gain.shape[1])).all())
+        return bool(((self.nearest_sampled >= 0) & (self.nearest_sampled < self.gain.shape[1])).all())
 
 
 @saved("calibration")
 class Calibration:
-    """variance = gain season recent (mode_scale correlation own + leftover_scale leftover) + trend error
+    """variance = gain season recent (mode_scale correlation mode_variance + leftover_scale leftover) + trend error
 
     Everything is in the climate's unit. A method that is not validated as a whole has only the correlation,
     the leftover and the trend error.
@@ -78,46 +81,57 @@ class Calibration:
     leftover: Leftover
     correlation: Correlation | None = None
     mode_scale: LeadTable = field(default_factory=lambda: LeadTable.constant(1))
-    verified: Verified | None = None
+    verified: HeldOutFactors | None = None
     trend: TrendError | None = None
 
-    def spread(self, own: Array, conditions: Conditions) -> Spread:
-        """``own`` (init, lead, cell) is the forecasters' variance on the grid, as if their modes were uncorrelated."""
-        leads, floor, factor = conditions.leads, self.leftover.variance.astype(own.dtype), np.ones((), np.float32)
+    def spread(self, mode_variance: Array, conditions: Conditions) -> Spread:
+        """``mode_variance`` (init, lead, cell) is the modes' own on the grid, as if they were uncorrelated."""
+        leads, floor, factor = (
+            conditions.leads,
+            self.leftover.variance.astype(mode_variance.dtype),
+            np.ones((), np.float32),
+        )
         scale = self.mode_scale.at(leads)[:, None]
         if (verified := self.verified) is not None:
-            factor = interpolate_leads(verified.leads, verified.gain, leads).take(verified.site_of, axis=1)
+            factor = interpolate_leads(verified.leads, verified.gain, leads).take(verified.nearest_sampled, axis=1)
             floor = interpolate_leads(verified.leads, verified.leftover_scale, leads)[:, None] * floor
             floor[leads == 0] *= 1 - verified.observation_weight
             # An analysis errs by what the noise hides, whatever the season or the weather.
             varies = (leads > 0)[:, None]
             if conditions.missing is not None and conditions.missing.any():
                 # There the forecast is the modes' alone, and gets no credit for what the cells would have added.
-                blind = conditions.missing[:, None]
-                factor = np.where(blind, np.maximum(factor, 1), factor)
-                floor = np.where(blind, self.leftover.variance, floor)
-                scale, varies = np.where(blind, np.maximum(scale, 1), scale), varies | blind
+                unobserved = conditions.missing[:, None]
+                factor = np.where(unobserved, np.maximum(factor, 1), factor)
+                floor = np.where(unobserved, self.leftover.variance, floor)
+                scale, varies = np.where(unobserved, np.maximum(scale, 1), scale), varies | unobserved
             weather = verified.recent.factor(conditions.recent, conditions.evidence, leads)
             for season in verified.seasons:
-                weather *= season.at(conditions.steps, leads).take(verified.site_of, axis=2)
+                weather *= season.at(conditions.steps, leads).take(verified.nearest_sampled, axis=2)
             # A value that was observed without noise is simply known.
             if not varies.all():
                 weather[:, 0] = np.where(varies[..., 0, :], weather[:, 0], verified.observation_weight < 1)
             factor = np.multiply(weather, factor, out=weather)
 
-        if conditions.uninformed is not None:
-            factor = factor * conditions.uninformed
+        if conditions.inflation is not None:
+            factor = factor * conditions.inflation
         correlation = 1 if self.correlation is None else self.correlation.at(leads)
-        variance = np.multiply(scale, correlation, dtype=own.dtype) * own
+        variance = np.multiply(scale, correlation, dtype=mode_variance.dtype) * mode_variance
         variance += floor
         variance *= factor
         if self.trend is not None:
             total = variance + self.trend.variance(conditions.steps, leads)
             variance, factor = total, factor * ratio(total, variance)
-        if verified is not None and (woken := verified.recent.woken(conditions.recent, leads)) is not None:
-            variance, factor, floor = variance + woken, np.where(woken > 0, 1, factor), floor + woken
-        if conditions.guessed is not None:
-            added = np.maximum(conditions.guessed - factor * floor, 0)
+        if (
+            verified is not None
+            and (newly_varying := verified.recent.newly_varying(conditions.recent, leads)) is not None
+        ):
+            variance, factor, floor = (
+                variance + newly_varying,
+                np.where(newly_varying > 0, 1, factor),
+                floor + newly_varying,
+            )
+        if conditions.imputed is not None:
+            added = np.maximum(conditions.imputed - factor * floor, 0)
             variance, floor = variance + added, floor + ratio(added, factor, 0)
         if self.correlation is not None:
             scale = scale * self.correlation.for_paths(leads)

@@ -10,7 +10,7 @@ from .types import Array
 
 @dataclass
 class Panel:
-    """Members follow one another. A small grid is here whole; a large one sends sites and their neighbours."""
+    """Members follow one another. A small grid is here whole; a large one sends sampled cells and their neighbours."""
 
     anomalies: Array
     """(row, panel cell), NaN where missing."""
@@ -21,7 +21,7 @@ class Panel:
     members: int
     cells: Array
     """The grid cell of each panel cell, ascending."""
-    sites: Array
+    sampled: Array
     """The panel cells for which anything is learnt."""
 
     @property

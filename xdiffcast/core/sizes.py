@@ -14,7 +14,7 @@ def bytes_held(value: Any) -> int:
     return getattr(value, "nbytes", 0)
 
 
-class Weighed:
+class Sized:
     """For dataclasses that pass between tasks. A cluster spills, and avoids moving, only what it knows to be large."""
 
     def __sizeof__(self) -> int:

@@ -13,8 +13,8 @@ from ..core.series import lagged_products
 from ..core.types import Array
 from ..stats.splits import LONGEST_LEAD, Folds
 
-# Statistics that are pooled over the sites take only a sample of them.
-_POOLED_SITES = 96
+# Statistics that are pooled over the sampled cells take only a sample of them.
+_POOLED_CELLS = 96
 
 
 class Transform(Protocol):
@@ -34,23 +34,23 @@ class DriftTerms(NamedTuple):
     """The drift that is expected is a weighted sum of terms, of which there may be none."""
 
     terms: Array
-    """(site, term, row)"""
+    """(cell, term, row)"""
     weights: Callable[[Array], Array]
     """From leads to (row, lead, term)."""
 
     @classmethod
-    def none(cls, rows: int, sites: int) -> "DriftTerms":
-        return cls(np.zeros((sites, 0, rows), np.float32), lambda leads: np.zeros((rows, len(leads), 0), np.float32))
+    def none(cls, rows: int, sampled: int) -> "DriftTerms":
+        return cls(np.zeros((sampled, 0, rows), np.float32), lambda leads: np.zeros((rows, len(leads), 0), np.float32))
 
 
 class InputSeries(NamedTuple):
-    """Some channels of a predictor or a forcing: its modes, or its value at each site."""
+    """Some channels of a predictor or a forcing: its modes, or its value at each cell."""
 
     source: int
     is_local: bool
     is_forcing: bool
     values: Array
-    """(row of the training track, channel, site or 1)"""
+    """(row of the training track, channel, cell or 1)"""
 
 
 @dataclass
@@ -62,8 +62,8 @@ class FieldProblem:
     folds: Folds
     neighbours: Array
     """(neighbour, grid cell)"""
-    site_of: Array
-    """Each grid cell's site, or the nearest one."""
+    nearest_sampled: Array
+    """Each grid cell's cell, or the nearest one."""
     transform: Transform
     whole_record: Callable[[], Array]
     """Reads the departures (row, grid cell), of which the panel may hold only some."""
@@ -75,16 +75,16 @@ class FieldProblem:
 
     @derived
     def sample(self) -> Array:
-        """Some sites."""
-        return evenly(len(self.panel.sites), _POOLED_SITES)
+        """Some sampled cells."""
+        return evenly(len(self.panel.sampled), _POOLED_CELLS)
 
     @derived
     def sample_series(self) -> Array:
-        return self.panel.on_track(self.departures[:, self.panel.sites[self.sample]])
+        return self.panel.on_track(self.departures[:, self.panel.sampled[self.sample]])
 
     @derived
     def autocorrelation(self) -> Array:
-        """Pooled over the sites, by lag up to the longest validated lead."""
+        """Pooled over the sampled cells, by lag up to the longest validated lead."""
         sums, pairs = (part.sum(axis=1) for part in lagged_products(self.sample_series, LONGEST_LEAD))
         return np.clip(sums / np.maximum(pairs, 1) * pairs[0] / (sums[0] + 1e-300), -1, 1).astype(np.float32)
 
@@ -99,14 +99,14 @@ class FieldProblem:
             found = self._by_leads[key] = later, np.ascontiguousarray(self.drift.weights(leads).transpose(1, 2, 0))
         return found
 
-    def expected_drift(self, rows: Array | slice, sites: Array | slice, lead: int) -> Array:
-        """(row, site)"""
+    def expected_drift(self, rows: Array | slice, sampled: Array | slice, lead: int) -> Array:
+        """(row, cell)"""
         weights = self.ahead(np.array([lead]))[1][0]
-        return np.einsum("str,tr->rs", self.drift.terms[sites][:, :, rows], weights[:, rows])
+        return np.einsum("str,tr->rs", self.drift.terms[sampled][:, :, rows], weights[:, rows])
 
-    def targets(self, rows: Array, sites: Array | slice, lead: int) -> Array:
-        """(row, site): what followed, less the drift that was expected; NaN if that or the init is missing."""
-        later, cells = self.panel.later(rows, lead), self.panel.sites[sites]
-        targets = self.panel.anomalies[np.ix_(later, cells)] - self.expected_drift(rows, sites, lead)
+    def targets(self, rows: Array, sampled: Array | slice, lead: int) -> Array:
+        """(row, cell): what followed, less the drift that was expected; NaN if that or the init is missing."""
+        later, cells = self.panel.later(rows, lead), self.panel.sampled[sampled]
+        targets = self.panel.anomalies[np.ix_(later, cells)] - self.expected_drift(rows, sampled, lead)
         targets[np.isnan(self.departures[np.ix_(rows, cells)]) | (later < 0)[:, None]] = np.nan
         return targets

@@ -73,10 +73,10 @@ class Expert(ABC):
 
 @dataclass
 class Validation:
-    """An expert's forecasts of the sites, each by a fit that lacked its fold; and how it is to be weighed."""
+    """An expert's forecasts of the sampled cells, each by a fit that lacked its fold; and how it is to be weighed."""
 
     forecasts: list[ExpertForecast]
-    """(row, 1, site), at the first so many of the leads asked for."""
+    """(row, 1, cell), at the first so many of the leads asked for."""
     reach: float
     """The lead at which its weight has fallen to 0."""
     priors: list[Prior]

@@ -63,7 +63,7 @@ def _as_fit(fit: Callable[..., Forecaster], problem: Problem, **settings: Any) -
 
 
 def _fit_auto(problem: Problem, weak_kernels: bool = True, **settings: Any) -> Fit:
-    """A window or a basis size that is given asks for the blend's own members."""
+    """A window or a basis size that is given asks for the blend's own candidates."""
     if "lags" in settings or "n_basis" in settings:
         return fit_blend(problem, **settings)
     if (inputs := promising_inputs(problem)) is None:

@@ -133,7 +133,10 @@ def _with_hindcasts(training: TrainingSet, groups: list[FittedGroup]) -> list[Fi
     rows, leads = np.flatnonzero(complete_rows(training.track.values)), leads_to_score(training.folds)
     track = parallel.share(training.track)
     found = parallel.run([(Group.hindcast, parallel.share(fitted.group), track, rows, leads) for fitted in groups])
-    return [FittedGroup(g.group, HeldOut(rows, leads, own.mean, own.variance)) for g, own in zip(groups, found)]
+    return [
+        FittedGroup(g.group, HeldOut(rows, leads, hindcast.mean, hindcast.variance))
+        for g, hindcast in zip(groups, found)
+    ]
 
 
 def try_local(

@@ -120,12 +120,12 @@ def learn_input(
     )
 
 
-def _same_grid(own: Layout, name: str, target: Layout, variable: str) -> bool:
+def _same_grid(of_input: Layout, name: str, target: Layout, variable: str) -> bool:
     labels = [
         key for key, coord in target.coords.items() if coord.ndim and set(coord.dims) <= set(target.sizes[variable])
     ]
-    same = all(key in own.coords and own.coords[key].equals(target.coords[key]) for key in labels)
-    return same and list(own.sizes[name].items()) == list(target.sizes[variable].items())
+    same = all(key in of_input.coords and of_input.coords[key].equals(target.coords[key]) for key in labels)
+    return same and list(of_input.sizes[name].items()) == list(target.sizes[variable].items())
 
 
 def _source(outside: OutsideInput, record: Record) -> Source:
@@ -160,9 +160,9 @@ def with_history(outside: OutsideInput, record: Record, end: int) -> OutsideInpu
 
 def _lay(first: int, stop: int, width: int, steps: list[Array], *parts: Array) -> Array:
     laid = np.full((stop - first, width), np.nan, np.float32)
-    for own, values in zip(steps, parts):
-        rows = slice(*np.searchsorted(own, [first, stop]))
-        laid[own[rows] - first] = values[rows]
+    for of_input, values in zip(steps, parts):
+        rows = slice(*np.searchsorted(of_input, [first, stop]))
+        laid[of_input[rows] - first] = values[rows]
     return laid
 
 
@@ -245,8 +245,8 @@ def input_series(
     """On the training track, whose rows are at ``steps`` (member, row); and at some cells of a target's grid."""
     found = []
     for source, (outside, record) in enumerate(inputs):
-        own, columns, is_forcing = outside.codec.grid, outside.codec.columns, outside.role == "forcing"
-        is_here = outside.is_local and own.orders.keys() == grid.orders.keys() and own.shape == grid.shape
+        of_input, columns, is_forcing = outside.codec.grid, outside.codec.columns, outside.role == "forcing"
+        is_here = outside.is_local and of_input.orders.keys() == grid.orders.keys() and of_input.shape == grid.shape
         values = read_values(outside, record, cells[: None if is_here else 0])
         if len(values) not in (1, len(steps)):
             raise ValueError(

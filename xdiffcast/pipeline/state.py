@@ -76,7 +76,7 @@ class VariableModel:
 
     def dims(self) -> dict[str, int]:
         verified = self.calibration.verified
-        return {"cell": self.codec.grid.cells} | ({} if verified is None else {"site": verified.gain.shape[1]})
+        return {"cell": self.codec.grid.cells} | ({} if verified is None else {"sampled": verified.gain.shape[1]})
 
     def consistent(self) -> bool:
         return len(self.stack) == len(self.experts) and bool(self.stack) == (self.calibration.verified is not None)
@@ -95,7 +95,7 @@ class Normal:
 class ModelState:
     recipe: Recipe
     coupling: str
-    """The one that came of it."""
+    """The coupling used, once "auto" is resolved."""
     layout: Layout
     axis: TimeAxis
     variables: list[VariableModel]

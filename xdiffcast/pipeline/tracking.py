@@ -9,7 +9,7 @@ import numpy as np
 
 from ..calibration.recent import follow_errors
 from ..core.saved import saved
-from ..core.sizes import Weighed
+from ..core.sizes import Sized
 from ..core.types import Array
 from ..experts.protocol import Expert, State, unknown
 from ..transforms.drift import Drift
@@ -18,7 +18,7 @@ _NONE = np.zeros(0, int)
 
 
 @saved("memory")
-class Memory(Weighed):
+class Memory(Sized):
     """All that is known of a variable at some steps, but for its modes. Values are anomalies."""
 
     steps: Annotated[Array, "int: row"]
@@ -64,7 +64,7 @@ class Errors:
 
 
 @dataclass
-class Followed(Weighed):
+class TrackedBlock(Sized):
     """What comes of following a block of observations."""
 
     after: Memory
@@ -117,7 +117,7 @@ class Tracker:
         now = (memory.observed[:, None] - self.moving_mean(memory, np.zeros(1)))[:, 0]
         return [state | {"now": now} for state in memory.states]
 
-    def _through(self, before: Memory, anomalies: Array, steps: Array, kept: Array, probes: Array) -> Followed:
+    def _through(self, before: Memory, anomalies: Array, steps: Array, kept: Array, probes: Array) -> TrackedBlock:
         """The memory is kept at some rows, the last among them."""
         memory, departures, upcoming = Memory(steps[kept], anomalies[kept]), anomalies, None
         if self.drift is not None and before.drift is not None:
@@ -126,17 +126,15 @@ class Tracker:
             in_place = levels[0] if anomalies.dtype == levels.dtype else None
             departures, upcoming = np.subtract(anomalies, levels[0], out=in_place), levels[-1]
         if not self.experts:
-            return Followed(memory.rows(np.array([-1])), departures, memory, None)
+            return TrackedBlock(memory.rows(np.array([-1])), departures, memory, None)
         assert before.expected is not None and before.recent is not None and before.evidence is not None
         elapsed, now = np.diff(steps, prepend=before.steps), departures.astype(np.float32, copy=False)
-        followed = [
-            expert.follow(state, now, elapsed, kept) for expert, state in zip(self.experts, self.states(before))
-        ]
-        misses = next((ahead for _, ahead in followed if ahead is not None), None)
+        tracked = [expert.follow(state, now, elapsed, kept) for expert, state in zip(self.experts, self.states(before))]
+        misses = next((ahead for _, ahead in tracked if ahead is not None), None)
         misses = now.copy() if misses is None else misses
         if upcoming is not None:
             misses += upcoming
-        memory.states, memory.expected = [state for state, _ in followed], misses[kept]
+        memory.states, memory.expected = [state for state, _ in tracked], misses[kept]
         misses[:-1] -= anomalies[1:]
         errors = np.concatenate([before.expected - anomalies[:1], misses[:-1]], dtype=np.float32), now
         errors[0][elapsed != 1] = np.nan
@@ -144,11 +142,11 @@ class Tracker:
         means, sums = zip(*(follow_errors(kind, self.error_steps, a, b, kept) for kind, a, b in starts))
         memory.recent, memory.evidence = np.stack(means, axis=2)
         found = Errors(np.stack(sums, axis=1), np.stack([kind[:, probes] for kind in errors], axis=1))
-        return Followed(memory.rows(np.array([-1])), departures, memory, found)
+        return TrackedBlock(memory.rows(np.array([-1])), departures, memory, found)
 
     def follow(
         self, before: Memory, anomalies: Array, steps: Array, wanted: Array = _NONE, probes: Array = _NONE
-    ) -> Followed:
+    ) -> TrackedBlock:
         """Go through a block in time order, keeping the memory at the ``wanted`` steps."""
         resumed, parts = self._rows_to_end(anomalies, steps), []
         cuts = np.unique([0, resumed, len(steps)])
@@ -163,7 +161,7 @@ class Tracker:
         if len(parts) == 1:
             return parts[0]
         departures = np.concatenate([part.departures for part in parts])
-        return Followed(before, departures, Memory.join([part.wanted for part in parts]), None)
+        return TrackedBlock(before, departures, Memory.join([part.wanted for part in parts]), None)
 
     def _rows_to_end(self, anomalies: Array, steps: Array) -> int:
         """Observations that run through the last training field take up from there all that training remembered."""

@@ -69,13 +69,13 @@ def _on_cells(mixture: Mixture, edges: list[Array]) -> Array:
 
 
 def _calibrated(
-    variable: VariableModel, columns: Array, own: ModeForecast, memory: Memory | None, steps: Array, leads: Array
+    variable: VariableModel, columns: Array, of_mode: ModeForecast, memory: Memory | None, steps: Array, leads: Array
 ) -> tuple[Array, Array]:
     """A mode's mean, and how many times its own variance it has, once it is part of the calibrated field."""
-    codec, modes = variable.codec, own.map(lambda part: np.zeros((*part.shape[:2], variable.codec.columns)))
-    modes.mean[..., columns], modes.variance[..., columns], modes.pattern = own.mean, own.variance, None
+    codec, modes = variable.codec, of_mode.map(lambda part: np.zeros((*part.shape[:2], variable.codec.columns)))
+    modes.mean[..., columns], modes.variance[..., columns], modes.pattern = of_mode.mean, of_mode.variance, None
     field, spread = expect(variable, modes, memory, None, steps, leads, "float64")
-    mean = codec.project(field.reshape(-1, codec.grid.cells))[:, columns].reshape(own.mean.shape)
+    mean = codec.project(field.reshape(-1, codec.grid.cells))[:, columns].reshape(of_mode.mean.shape)
     weights = codec.field_variance(modes.variance, "float64") * codec.grid.cell_areas
     scale = (weights * spread.factor).sum(axis=2) * variable.calibration.mode_scale.at(leads)
     return mean, ratio(scale, weights.sum(axis=2))[..., None]
@@ -92,10 +92,10 @@ def _densities(
 ) -> Array:
     forecaster, columns = request.tailor(group), place.in_group
     states = forecaster.states(track.columns(group.columns), steps - track.start)
-    own = forecaster.predict(states, request.target.leads).map(lambda part: part[..., columns])
-    means, scales = _calibrated(variable, place.in_variable, own, memory, steps, request.target.leads)
+    of_mode = forecaster.predict(states, request.target.leads).map(lambda part: part[..., columns])
+    means, scales = _calibrated(variable, place.in_variable, of_mode, memory, steps, request.target.leads)
     densities = []
-    for state, *moves in zip(states, own.mean, means, np.sqrt(scales)):
+    for state, *moves in zip(states, of_mode.mean, means, np.sqrt(scales)):
         moved = zip(forecaster.mixtures(state, request.target.leads, columns), *moves)
         densities.append(
             [

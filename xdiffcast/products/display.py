@@ -16,7 +16,9 @@ _SHOWN_MODES = 12
 def _contributions(variable: VariableModel) -> list[str]:
     parts = [] if variable.codec.bounds is None else [variable.codec.bounds.describe()]
     if variable.tracker is not None and (drift := variable.tracker.drift) is not None:
-        effect = "is followed once it is clear" if drift.rule.threshold else f"removes {drift.gain:z.0%} of the error"
+        effect = (
+            "is followed if it exceeds chance" if drift.rule.threshold else f"removes {drift.gain:z.0%} of the error"
+        )
         parts.append(f"a drift over {drift.rule.steps:.0f} steps{', by season,' * bool(drift.rule.harmonics)} {effect}")
     for expert, weights in zip(variable.experts, variable.stack):
         if np.isfinite(weights.gain):  # a file of format 2 holds only some

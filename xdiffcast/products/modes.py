@@ -107,14 +107,14 @@ def _identities(grid: Grid, transform: Basis) -> list[_Identity]:
 
 def _mode_axis(bases: dict[str, Any]) -> dict[str, Any]:
     """The coordinates of the mode axis that the variables share. Each basis gets its labels on it."""
-    own = {name: _identities(basis["grid"], basis["transform"]) for name, basis in bases.items()}
+    identities = {name: _identities(basis["grid"], basis["transform"]) for name, basis in bases.items()}
     labels: dict[_Identity, int] = {}
     for name, basis in bases.items():
-        labels = dict(zip(own[name], basis["transform"].labels.tolist())) | labels
+        labels = dict(zip(identities[name], basis["transform"].labels.tolist())) | labels
     if len(set(labels.values())) < len(labels):  # the variables' own numbers collide
         labels = {mode: number for number, mode in enumerate(sorted(labels, key=labels.__getitem__))}
     for name, basis in bases.items():
-        basis["labels"] = np.array([labels[mode] for mode in own[name]], int)
+        basis["labels"] = np.array([labels[mode] for mode in identities[name]], int)
 
     modes = sorted(labels, key=labels.__getitem__)
     coords: dict[str, Any] = {"mode": np.array([labels[mode] for mode in modes], int)}

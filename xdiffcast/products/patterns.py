@@ -12,12 +12,12 @@ def patterns(model: ModelState) -> xr.Dataset:
     variables, cells = {}, sum(codec.grid.cells for codec in model.codecs)
     require_room_for_result(8 * len(model.modes) * cells, "Fit with fewer modes=.")
     for codec, columns in zip(model.codecs, column_slices(model.codecs)):
-        own = [index for index, mode in enumerate(model.modes) if mode.codec is codec]
-        units = np.zeros((len(own), codec.columns))
-        units[np.arange(len(own)), [model.modes[index].columns[0] - columns.start for index in own]] = 1
+        positions = [index for index, mode in enumerate(model.modes) if mode.codec is codec]
+        units = np.zeros((len(positions), codec.columns))
+        units[np.arange(len(positions)), [model.modes[index].columns[0] - columns.start for index in positions]] = 1
         fields = np.full((len(model.modes), codec.grid.cells), np.nan)
-        if own:
-            fields[own] = np.where(codec.climate.masked, np.nan, codec.basis.field(units))
+        if positions:
+            fields[positions] = np.where(codec.climate.masked, np.nan, codec.basis.field(units))
         attrs = {"long_name": f"pattern of {codec.name}", "units": "1"}
         variables[codec.name] = xr.Variable(["mode", *codec.grid.dims], codec.grid.restore(fields), attrs)
     summary = summarise(model).drop_dims(["input", "expert"], errors="ignore").set_coords("variance_share")

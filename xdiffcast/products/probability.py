@@ -107,7 +107,7 @@ class Probability(Product):
         }
 
     def make(self, prediction: Prediction) -> dict[str, Array]:
-        own, grid = self._own_dims(prediction.name), prediction.codec.grid
+        extra_sizes, grid = self._own_dims(prediction.name), prediction.codec.grid
 
         def at_or_below(side: str, otherwise: float) -> Any:
             if (threshold := self.thresholds[prediction.name].get(side)) is None:
@@ -115,7 +115,7 @@ class Probability(Product):
             tile = {"init": np.searchsorted(self.inits, prediction.inits), "lead": prediction.span}
             threshold = threshold.isel(tile, missing_dims="ignore")
             sizes = (
-                own
+                extra_sizes
                 | {"init": len(prediction.inits), "lead": len(prediction.target.leads)}
                 | self.sizes[prediction.name]
             )
@@ -124,6 +124,6 @@ class Probability(Product):
                 prediction.distribution.cdf(part)
                 for part in values.reshape(-1, sizes["init"], sizes["lead"], grid.cells)
             ]
-            return np.stack(chances, axis=2).reshape(sizes["init"], sizes["lead"], *own.values(), grid.cells)
+            return np.stack(chances, axis=2).reshape(sizes["init"], sizes["lead"], *extra_sizes.values(), grid.cells)
 
         return {"": np.clip(at_or_below("below", 1.0) - at_or_below("above", 0.0), 0, 1)}

@@ -8,15 +8,15 @@ from ..experts.user.expert import UserExpert
 from ..pipeline.state import ModelState, column_slices
 
 _ENTRIES = {
-    "lags": "earlier steps in the window (of the heaviest member, in a blend)",
+    "lags": "earlier steps in the window (of the heaviest candidate, in a blend)",
     "n_basis": "diffusion basis functions",
     "dimension": "intrinsic dimension of the delay embedding",
     "horizon": "steps that validation aimed at",
     "skill": "1 - RMSE / climatological RMSE in validation, averaged up to the horizon",
     "skill_horizon": "last validated step with skill",
-    "nonlinear_weight": "weight of the nonlinear members",
-    "nonlinear_gain": "share of the validation RMSE that the nonlinear members removed",
-    "seasonal_weight": "weight of the members whose dynamics depend on the season",
+    "nonlinear_weight": "weight of the nonlinear models",
+    "nonlinear_gain": "share of the validation RMSE that the nonlinear models removed",
+    "seasonal_weight": "weight of the models whose dynamics depend on the season",
     "iterated_weight": "weight of the iterated kernels, up to the horizon",
     "local_weight": "weight of the local model at short leads",
     "cell_weight": "weight of the cells' regression against the modes, over the first six leads",

@@ -112,7 +112,7 @@ def _table(model: ModelState, codec: FieldCodec, normal: Any, valid: Array, targ
         values = (read(rows + offset).astype(float) for offset in range(window))
         found = _edges(target.combine(values if codec.bounds is None else map(codec.bounds.at_limits, values)))
         if codec.bounds is not None:  # so that a truth which is at the limit but for rounding is judged to be at it
-            found[:2] = np.maximum(found[:2], codec.bounds.low + codec.bounds.blur)
+            found[:2] = np.maximum(found[:2], codec.bounds.low + codec.bounds.inner_rounding)
         return found
 
     seasons = np.unique(_season_of(model.axis, valid, seasonal))

@@ -62,11 +62,11 @@ def with_known_names(field: xr.DataArray, coords: Coords) -> xr.DataArray:
         return field
     known = _as_coords(coords)
     for kind in NAMES:
-        own, other = find_coordinate(field, kind), find_coordinate(known, kind)
-        if own is None or other is None or other.name in (*field.coords, *field.dims):
+        found, other = find_coordinate(field, kind), find_coordinate(known, kind)
+        if found is None or other is None or other.name in (*field.coords, *field.dims):
             continue
-        if (own.dims == (own.name,)) == (other.dims == (other.name,)):
-            field = field.rename({own.name: other.name})
+        if (found.dims == (found.name,)) == (other.dims == (other.name,)):
+            field = field.rename({found.name: other.name})
     return field
 
 

@@ -26,7 +26,7 @@ NAMES = {
     ),
 }
 _UNITS = re.compile(r"degrees?_?([ne]|north|east)")
-_IDENTIFIER = re.compile(r"(station|stn|site|gauge|gage|basin|catchment|location|buoy|well)s?(_?\w*)?|(\w+_)?id")
+_IDENTIFIER = re.compile(r"(station|stn|cell|gauge|gage|basin|catchment|location|buoy|well)s?(_?\w*)?|(\w+_)?id")
 _VERTICAL = re.compile(r"p?lev(el)?\d*|\w*_level|o?depth\w?|height\w*|z|z_t|isobaric\w*|pres(sure)?|altitude|layer")
 
 

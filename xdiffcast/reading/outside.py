@@ -91,9 +91,9 @@ def read_outside(given: Any, role: str, data: Any, target: Record) -> list[Recor
     """For a fit: a record of each variable."""
     records = []
     for _, name, ds in variables_of(given, role, data):
-        own = read_record(ds, target.layout.time if target.layout.time in ds.dims else None, name, 3)
-        times, steps = place_on(own.times, target.axis, f"{role}=")
-        records.append(_on_grid_of(replace(own, times=times, steps=steps, axis=target.axis), target.layout))
+        alone = read_record(ds, target.layout.time if target.layout.time in ds.dims else None, name, 3)
+        times, steps = place_on(alone.times, target.axis, f"{role}=")
+        records.append(_on_grid_of(replace(alone, times=times, steps=steps, axis=target.axis), target.layout))
     return records
 
 

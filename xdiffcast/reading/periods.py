@@ -8,7 +8,7 @@ from ..core.types import Array
 from .calendars import DAY, add_microseconds, month_starts, to_microseconds, to_months
 
 # Stamps keep to the start, the middle or the end of their periods, give or take a leap day.
-_WANDER = 1.1 * DAY
+_JITTER = 1.1 * DAY
 _END_OF_FEBRUARY = 59
 
 
@@ -87,4 +87,4 @@ def find_periods(stamps: Array, gaps: Array) -> str | None:
     usual = np.median(gaps) / DAY
     misfits = {name: periods.misfit(stamps) for name, periods in PERIODS.items() if abs(usual - periods.days) <= 2}
     best = min(misfits, key=misfits.__getitem__, default=None)
-    return best if best is not None and misfits[best] <= _WANDER else None
+    return best if best is not None and misfits[best] <= _JITTER else None

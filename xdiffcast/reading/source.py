@@ -12,7 +12,7 @@ import xarray as xr
 
 from ..core.arithmetic import blocks
 from ..core.compiled import as_native_floats
-from ..core.sizes import Weighed
+from ..core.sizes import Sized
 from ..core.types import Array
 from ..runtime import arrays, parallel
 from .grid import Grid
@@ -29,7 +29,7 @@ def block_rows(cells: int) -> int:
 
 
 @dataclass
-class Block(Weighed):
+class Block(Sized):
     values: Array
     """(step, canonical cell), floating point, with NaN for whatever is not data. Not to be modified."""
     steps: Array

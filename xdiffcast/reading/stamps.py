@@ -109,21 +109,23 @@ def _time_coordinate(ds: xr.Dataset, dim: str, named: str | None, axis: TimeAxis
     along = [ds[name] for name, variable in ds.variables.items() if variable.dims == (dim,) and name != dim]
     if named in [coord.name for coord in along]:
         return ds[named]
-    own, dates = ds[dim], [coord for coord in along if _tells_dates(coord)]
+    of_dim, dates = ds[dim], [coord for coord in along if _tells_dates(coord)]
     dates = [c for c in dates if c.name in ds.coords or _is_named_time(c)]
     if axis is not None and (axis.stamping == "verbatim" or (axis.calendar == "numeric" and dim in ds.coords)):
-        return own if dim in ds.coords else next(filter(_holds_dates, dates), own)
-    is_reference = own.attrs.get("standard_name") == "forecast_reference_time"
+        return of_dim if dim in ds.coords else next(filter(_holds_dates, dates), of_dim)
+    is_reference = of_dim.attrs.get("standard_name") == "forecast_reference_time"
     valid = [c for c in dates if c.name in _VALID_NAMES or (is_reference and c.attrs.get("standard_name") == "time")]
-    if valid or _tells_dates(own):
+    if valid or _tells_dates(of_dim):
         periods = [
             c for c in ds.coords.values() if c.attrs.get("standard_name") == "forecast_period" or c.name == "step"
         ]
         steps = [c for c in periods if c.dtype.kind == "m" and set(c.dims) <= {dim}]
-        return valid[0] if valid else own + steps[0] if is_reference and steps and own.dtype.kind == "M" else own
+        return (
+            valid[0] if valid else of_dim + steps[0] if is_reference and steps and of_dim.dtype.kind == "M" else of_dim
+        )
     if not dates and "Times" in ds.variables and ds["Times"].dims == (dim,) and ds["Times"].dtype.kind in "SU":  # WRF
         return xr.DataArray(np.char.replace(ds["Times"].values.astype(str), "_", "T").astype("M8[s]"), dims=dim)
-    return next(iter(sorted(dates, key=lambda c: c.attrs.get("standard_name") != "time")), own)
+    return next(iter(sorted(dates, key=lambda c: c.attrs.get("standard_name") != "time")), of_dim)
 
 
 def _without_zone(index: pd.DatetimeIndex, axis: TimeAxis | None) -> Array:
@@ -233,8 +235,8 @@ def read_times(ds: xr.Dataset, time: str | None, axis: TimeAxis | None = None) -
     calendar_of(values[order], dim)  # refuses what cannot be ordered as time
     stamps, clock = (values[order], None) if verbatim else _decoded(values[order], coord.attrs, axis)
     zoned = zoned_index(ds[dim])
-    own = np.asarray(ds[dim].values if dim in ds.coords else values) if zoned is None else in_utc(zoned)
-    times = Times(dim, stamps, order, own[order], None, clock, str(coord.attrs.get("units", "")))
+    of_dim = np.asarray(ds[dim].values if dim in ds.coords else values) if zoned is None else in_utc(zoned)
+    times = Times(dim, stamps, order, of_dim[order], None, clock, str(coord.attrs.get("units", "")))
     if not verbatim and calendar_of(stamps) not in ("numeric", "timedelta"):
         times.stamping = "unknown" if _bounds_name(coord) else "plain"
         if bounds is not None or (bounds := _stated_bounds(ds, coord, dim)) is not None:

@@ -30,10 +30,10 @@ class Distribution(ABC):
         return self.at(float(ndtri(level)))
 
 
-def skewed(scores: Array | float, bend: Array) -> Array:
-    """A lognormal variable of mean 0 and variance 1, from a normal one. Its skewness is about three times ``bend``."""
-    bend = np.where(np.abs(bend) < 1e-3, np.float32(1e-3), bend)
-    return np.expm1(bend * scores - bend**2 / 2) / (np.sign(bend) * np.sqrt(np.expm1(bend**2)))
+def skewed(scores: Array | float, shape: Array) -> Array:
+    """A lognormal variable of mean 0 and variance 1, from a normal one. Its skewness is about three times its shape."""
+    shape = np.where(np.abs(shape) < 1e-3, np.float32(1e-3), shape)
+    return np.expm1(shape * scores - shape**2 / 2) / (np.sign(shape) * np.sqrt(np.expm1(shape**2)))
 
 
 def _step(probability: Array, values: Array, centre: Array, spread: Array) -> Array:
@@ -43,21 +43,23 @@ def _step(probability: Array, values: Array, centre: Array, spread: Array) -> Ar
 
 @dataclass
 class Skewed(Distribution):
-    """Normal, or lognormal if it has a ``bend``."""
+    """Normal, or lognormal if it has a ``lognormal_shape``."""
 
     mean: Array
     deviation: Array
-    bend: Array | None = None
+    lognormal_shape: Array | None = None
 
     def at(self, scores: Array | float) -> Array:
-        return self.mean + self.deviation * (scores if self.bend is None else skewed(scores, self.bend))
+        return self.mean + self.deviation * (
+            scores if self.lognormal_shape is None else skewed(scores, self.lognormal_shape)
+        )
 
     def cdf(self, values: Array) -> Array:
         scores = (values - self.mean) / np.where(self.deviation == 0, 1, self.deviation)
-        if self.bend is not None:
-            bend = np.where(np.abs(self.bend) < 1e-3, 1e-3, self.bend)
+        if self.lognormal_shape is not None:
+            shape = np.where(np.abs(self.lognormal_shape) < 1e-3, 1e-3, self.lognormal_shape)
             scores = (
-                np.log(np.maximum(1 + scores * np.sign(bend) * np.sqrt(np.expm1(bend**2)), 1e-30)) / bend + bend / 2
+                np.log(np.maximum(1 + scores * np.sign(shape) * np.sqrt(np.expm1(shape**2)), 1e-30)) / shape + shape / 2
             )
         return _step(ndtr(scores), values, self.mean, self.deviation)
 

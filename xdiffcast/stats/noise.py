@@ -11,7 +11,7 @@ _LEAST_ERROR_SHARE = 0.02
 _PRIOR_VARIANCE = 0.25
 
 
-def of_truth(mean_square: Array | float, noise: Array | float) -> Array:
+def less_noise(mean_square: Array | float, noise: Array | float) -> Array:
     """A mean square against noisy observations, as one against the truth."""
     return np.maximum(mean_square - noise, _LEAST_ERROR_SHARE * mean_square)
 
@@ -22,12 +22,12 @@ def positive_mean(estimate: Array | float, deviation: Array | float) -> Array:
     return np.maximum(estimate + deviation * np.sqrt(2 / np.pi) / scipy.special.erfcx(-scaled), 0)
 
 
-def expected_of_truth(squares: float, noise: float, count: int) -> float:
+def expected_less_noise(squares: float, noise: float, count: int) -> float:
     """A sum of ``count`` squared errors against the truth: its posterior mean, knowing only that it is positive."""
     if not noise:
         return squares
     mean = positive_mean(squares - noise * count, noise * np.sqrt(2 * count))
-    return float(np.clip(mean, of_truth(squares, noise * count), squares))
+    return float(np.clip(mean, less_noise(squares, noise * count), squares))
 
 
 def scatter(variance: Array | float, noise: Array, count: Array | float) -> Array:
@@ -35,14 +35,14 @@ def scatter(variance: Array | float, noise: Array, count: Array | float) -> Arra
     return (2 * noise**2 + 4 * noise * variance) / np.maximum(count, 1)
 
 
-def blur(variance: Array, noise: Array | float, count: Array | float) -> Array:
+def relative_sampling_variance(variance: Array, noise: Array | float, count: Array | float) -> Array:
     """The same, relative to the square of their ``variance``."""
     return scatter(1.0, noise / (variance + 1e-30 + 1e-6 * noise), count)
 
 
-def through_noise(found: Array, expected: Array, blurred: Array) -> Array:
-    """The posterior mean of squared errors that were ``found`` with that blur. Without noise, they are as found."""
-    return found + blurred / (blurred + _PRIOR_VARIANCE) * (expected - found)
+def shrunk_for_noise(found: Array, expected: Array, relative_variance: Array) -> Array:
+    """The posterior mean of squared errors that were ``found`` with that relative sampling variance."""
+    return found + relative_variance / (relative_variance + _PRIOR_VARIANCE) * (expected - found)
 
 
 def redden(white: Array, correlations: Array) -> Array:

@@ -71,7 +71,7 @@ class Weights:
     leads: Annotated[Array, "int: entry"]
     weights: Annotated[Array, "entry 3"]
     """w, w_modes and w_increment."""
-    inflation: Annotated[Array, "entry site"] | None
+    inflation: Annotated[Array, "entry sampled"] | None
     """The variance without the expert, over that with it. None if the calibration allows for its absence."""
     in_constant_cells: float
     """Its weight where training saw no change. Such a cell is in no mode, so it needs an expert should it vary."""
@@ -91,7 +91,7 @@ class Weights:
         leads: Array,
         project: Callable[[Array], Array],
         varying: Array,
-        site_of: Array,
+        nearest_sampled: Array,
     ) -> Array | None:
         """Move ``forecast`` in place. If any of the expert is missing, return the factor for the variance."""
         weight, in_modes, of_increment = interpolate_leads(self.leads, self.weights, leads).T[..., None]
@@ -104,7 +104,7 @@ class Weights:
             forecast += of_increment * varying * increment
         if missing is None or self.inflation is None:
             return None
-        return 1 + missing * (interpolate_leads(self.leads, self.inflation, leads).take(site_of, axis=1) - 1)
+        return 1 + missing * (interpolate_leads(self.leads, self.inflation, leads).take(nearest_sampled, axis=1) - 1)
 
 
 def sums_of_products(terms: list[Array], area: Array) -> Array:

@@ -16,11 +16,11 @@ def angles(steps: int, rng: np.random.Generator) -> Array:
     """Samples of theta by Heun's scheme."""
     dt = INTERVAL / _SUBSTEPS
     theta = rng.uniform(0, 2 * np.pi)
-    kicks = math.sqrt(0.1 * dt) * rng.standard_normal((_SPIN_UP + steps, _SUBSTEPS))
-    samples = np.empty(len(kicks))
-    for step, row in enumerate(kicks.tolist()):
-        for kick in row:
+    perturbations = math.sqrt(0.1 * dt) * rng.standard_normal((_SPIN_UP + steps, _SUBSTEPS))
+    samples = np.empty(len(perturbations))
+    for step, row in enumerate(perturbations.tolist()):
+        for perturbation in row:
             drift = 2 + math.sin(theta)
-            theta += dt / 2 * (drift + 2 + math.sin(theta + dt * drift + kick)) + kick
+            theta += dt / 2 * (drift + 2 + math.sin(theta + dt * drift + perturbation)) + perturbation
         samples[step] = theta
     return samples[_SPIN_UP:]

@@ -8,7 +8,7 @@ import scipy.linalg
 from ..core.saved import saved
 from ..core.types import Array
 from ..experts.modes.ensemble import EnsembleFilter, square_root_update
-from ..experts.modes.protocol import LONGEST_COAST
+from ..experts.modes.protocol import LONGEST_GAP
 from . import lorenz96
 
 # In standard errors of the misfit; and the most that one step may then inflate the covariance.
@@ -35,7 +35,7 @@ class PerfectModel(EnsembleFilter):
     """The first ensemble: states on the attractor."""
     rotation: Annotated[Array, "member member"]
     spin_up: int = 100
-    longest_coast: int = LONGEST_COAST
+    longest_gap: int = LONGEST_GAP
     surprise: float = _SURPRISE
     largest_inflation: float = _LARGEST_INFLATION
 

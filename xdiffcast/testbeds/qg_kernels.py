@@ -53,9 +53,9 @@ def assemble_tendency(
             lower = weight * squares[1, row, limit + k] + (weight * squares[1, mirror, limit - k]).conjugate()
             upper, lower = upper - stretching, lower + stretching
             # The inversion is real, and the same for either layer but for the order of its two numbers.
-            own, other = inverse[row, k, 0, 0], inverse[row, k, 0, 1]
-            first = complex(own * upper.real + other * lower.real, own * upper.imag + other * lower.imag)
-            second = complex(own * lower.real + other * upper.real, own * lower.imag + other * upper.imag)
+            diagonal, other = inverse[row, k, 0, 0], inverse[row, k, 0, 1]
+            first = complex(diagonal * upper.real + other * lower.real, diagonal * upper.imag + other * lower.imag)
+            second = complex(diagonal * lower.real + other * upper.real, diagonal * lower.imag + other * upper.imag)
             top, bottom = psi[0, row, k], psi[1, row, k]
             out[0, row, k] = first + linear[row, k, 0, 0] * top + linear[row, k, 0, 1] * bottom
             out[1, row, k] = second + linear[row, k, 1, 0] * top + linear[row, k, 1, 1] * bottom

@@ -1,4 +1,8 @@
-"""A variable with limits: the space in which it is regressed, and the way back to a distribution within them."""
+"""A variable with limits: the space in which it is regressed, and the way back to a distribution within them.
+
+value = clip(Q(z)), for a normal z and the climatological quantiles Q: the normal quantile transform (Kelly and
+Krzysztofowicz 1997), censored at the limits.
+"""
 
 from typing import Annotated, Any
 
@@ -40,7 +44,7 @@ class Bounds:
     """By phase of the year. They rise strictly and run on past the limits, which they cross at the right share."""
     space: float
     """What is regressed: the score, the root of the distance from the lower limit, or the value."""
-    blur: float = 0.0
+    inner_rounding: float = 0.0
     """So do values this far inside one: as far as the record's own rounding was seen to reach."""
     noisy: bool = False
     """Observations may then lie beyond the limits, and are left there."""
@@ -93,7 +97,9 @@ class Bounds:
     def at_limits(self, values: Array) -> Array:
         """With those that are beyond a limit, or at it but for rounding, exactly at it."""
         return np.where(
-            values <= self.low + self.blur, self.low, np.where(values >= self.high - self.blur, self.high, values)
+            values <= self.low + self.inner_rounding,
+            self.low,
+            np.where(values >= self.high - self.inner_rounding, self.high, values),
         )
 
     def __call__(self, values: Array, steps: Array) -> Array:

@@ -24,7 +24,7 @@ _SAMPLE_VALUES = 2 * 10**7
 _LEAST_SEASONAL_SHIFT = 0.02
 # Choosing among three spaces takes only a sample, at the leads that have skill.
 _JUDGING_CELLS, _JUDGING_ROWS, _JUDGING_LEADS = 32, 600, (1, 3)
-# The judge cannot see that scores treat dry and wet seasons alike, which helps with amounts; nor that they bend the
+# Validation cannot see that scores treat dry and wet seasons alike, which helps with amounts; nor that they bend the
 # straight relations between a fraction's cells, which hurts.
 _FAVOUR, _HANDICAP_BETWEEN_LIMITS = 0.985, 1.05
 

@@ -1,4 +1,8 @@
-"""A slowly moving mean that follows the observations: taken out before a forecast, and added back to it."""
+"""A slowly moving mean that follows the observations: taken out before a forecast, and added back to it.
+
+With m1 the running mean of the anomalies over tau steps, and m2 that of m1, the mean at the lead h is
+m1 + slope (1 + min(h / tau, 1)) (m1 - m2). This is double exponential smoothing (Brown 1959).
+"""
 
 from typing import Annotated
 
@@ -12,7 +16,7 @@ from ..core.types import Array
 from ..stats.running import slots_of
 
 # The parts of a state.
-_FIRST, _SECOND, _BELIEF, _SEASONS = 0, 1, 2, 3
+_FIRST, _SECOND, _SHRINKAGE, _SEASONS = 0, 1, 2, 3
 
 
 def mean_square(levels: Array) -> Array:
@@ -29,7 +33,7 @@ def _follow(
     ``waves`` (row, 3, wave) are the annual waves, and their weights now and one step on. So are the ``levels``.
     """
     rate, season_rate, threshold, reach = rule[0], rule[1], rule[2], rule[3:]
-    first, second, belief = state[_FIRST], state[_SECOND], np.float32(1)
+    first, second, shrinkage = state[_FIRST], state[_SECOND], np.float32(1)
     level = np.empty(len(first), np.float32)
     for row in range(len(anomalies)):
         values, squares, count = anomalies[row], 0.0, 0
@@ -41,7 +45,7 @@ def _follow(
         if threshold:  # the James-Stein factor of the whole field
             for i in range(len(level)):
                 squares, count = squares + level[i] * level[i], count + (level[i] != 0)
-            belief = np.float32(max(1 - threshold * count / squares, 0) if squares else 0)
+            shrinkage = np.float32(max(1 - threshold * count / squares, 0) if squares else 0)
         for wave in range(waves.shape[2]):
             season, twice_wave = state[_SEASONS + wave], np.float32(2) * waves[row, 0, wave]
             for i in range(len(level)):
@@ -50,7 +54,7 @@ def _follow(
         for lead in range(len(levels)):
             total = levels[lead, row]
             for i in range(len(level)):
-                total[i] = belief * (first[i] + reach[lead] * (first[i] - second[i]))
+                total[i] = shrinkage * (first[i] + reach[lead] * (first[i] - second[i]))
             for wave in range(waves.shape[2]):
                 season, weight = state[_SEASONS + wave], waves[row, 1 + lead, wave]
                 for i in range(len(level)):
@@ -58,23 +62,23 @@ def _follow(
         if slots[row] >= 0:
             for part in range(len(state)):
                 for i in range(len(level)):
-                    kept[slots[row], part, i] = belief if part == _BELIEF else state[part, i]
+                    kept[slots[row], part, i] = shrinkage if part == _SHRINKAGE else state[part, i]
 
 
 @saved("drift_rule", frozen=True)
 class DriftRule:
     """Brown's double exponential smoothing. With a ``slope`` of 1 it follows a straight line without lagging.
 
-    Its state (..., part, cell) is the running mean of the anomalies; the running mean of that; how far they are
-    believed; and the running means of what is left, times each annual wave.
+    Its state (..., part, cell) is the running mean of the anomalies; the running mean of that; their shrinkage
+    factor; and the running means of what is left, times each annual wave.
     """
 
     steps: float
     slope: float
     threshold: float = 0.0
-    """A mean square of the level that the record reached by chance. Only the excess over it is believed."""
+    """A mean square of the level that the record reached by chance. Only the excess over it is followed."""
     harmonics: tuple[float, ...] = ()
-    """If the seasons drift apart too, the share of each annual harmonic's change that is believed."""
+    """If the seasons drift apart too, the share of each annual harmonic's change that is followed."""
     year: float = 1.0
     season_steps: float = 1.0
     """The length of a year, and the time scale of those running means."""
@@ -98,7 +102,7 @@ class DriftRule:
         return np.concatenate([np.cos(angles), np.sin(angles)], axis=-1)
 
     def _reach(self, leads: Array) -> Array:
-        """A slope is trusted for as long as it took to learn."""
+        """A slope is extrapolated for as long as it took to learn."""
         return (self.slope * (1 + np.minimum(leads / self.steps, 1))).astype(np.float32)
 
     def _level(self, states: Array, leads: Array) -> Array:
@@ -135,7 +139,7 @@ class DriftRule:
         """The mean (row, lead, cell) that is expected."""
         expected = self._level(states, leads)
         if self.threshold:
-            expected *= states[:, None, _BELIEF]
+            expected *= states[:, None, _SHRINKAGE]
         if self.harmonics:
             waves = self._waves(steps[:, None] + leads) * np.array(self.harmonics * 2, "f4")
             expected += waves @ states[:, _SEASONS:]
@@ -143,8 +147,8 @@ class DriftRule:
 
     def terms(self, states: Array) -> Array:
         """``ahead`` is the sum of these (row, term, cell) times their ``weights``."""
-        terms = np.delete(states, _BELIEF, axis=1)
-        terms[:, :_BELIEF] *= states[:, None, _BELIEF]
+        terms = np.delete(states, _SHRINKAGE, axis=1)
+        terms[:, :_SHRINKAGE] *= states[:, None, _SHRINKAGE]
         return terms
 
     def weights(self, steps: Array, leads: Array) -> Array:

@@ -26,7 +26,7 @@ _SLOWEST_STEPS = 200_000
 # Anything faster is weather, which the forecasters follow.
 _FASTEST_STEPS = 10
 # A drift is broad, so a sample shows it. Four parts give three origins, each with a quarter to go by.
-_JUDGING_SITES, _FEW_SITES, _PARTS = 48, 8, 4
+_JUDGING_CELLS, _FEW_CELLS, _PARTS = 48, 8, 4
 # The judge's own running means are short: longer ones would follow the drift themselves, and hide it.
 _MEMORIES = (3, 16)
 # An autocorrelation this far below zero is a slow oscillation, such as the sunspots', which a drift would chase.
@@ -34,9 +34,9 @@ _REVERSAL = -0.25
 # To be preferred to the usual choice, another must win by this many standard errors and this share of the error.
 _SIGNIFICANT, _WORTHWHILE = 2.0, 0.01
 # On a calendar a hint is enough, and little more for the seasons. Without one, the level's square must first pass this
-# many times its mean in training; or its maximum, where following it would do harm or a few series wander far.
+# many times its mean in training; or its maximum, where following it would do harm or a few series stray far.
 _HINT, _SUGGESTIVE, _CLEARLY = 0.5, 1.0, 1.5
-# On the same splits, a decade did best for the seasons' own drift, with less belief in the second harmonic.
+# On the same splits, a decade did best for the seasons' own drift, with the second harmonic shrunk more.
 _SEASON_YEARS, _HARMONICS = 10, (0.7, 0.35)
 
 
@@ -67,11 +67,11 @@ def _opening(rule: DriftRule, values: Array, steps: Array) -> Array:
     return ratio(weights @ np.nan_to_num(values), weights @ np.isfinite(values), 0).astype(np.float32)
 
 
-class _Judge:
+class _ForwardValidation:
     """As in use, the climate and the opening are learnt up to an origin, and the steps after it are scored."""
 
     def __init__(self, panel: Panel, cycles: Cycles, steps_per_year: float | None) -> None:
-        self.panel, self.values = panel, panel.anomalies[:, panel.sites[evenly(len(panel.sites), _JUDGING_SITES)]]
+        self.panel, self.values = panel, panel.anomalies[:, panel.sampled[evenly(len(panel.sampled), _JUDGING_CELLS)]]
         stride, longest = 4 if is_weekly_or_finer(steps_per_year) else 1, max(1, len(panel.rows) // panel.members // 10)
         self.leads = np.unique(np.minimum([3 * stride, 12 * stride], longest))
         splits, self.origins = forward(panel.steps, equal_edges(panel.steps, _PARTS)), []
@@ -84,7 +84,7 @@ class _Judge:
             self.origins.append((seen, scored, (self.values - design @ climate).astype(np.float32)))
 
     def _samples(self, rule: DriftRule | None, seen: Array, scored: Array, values: Array) -> tuple[Array, Array]:
-        """Features (row, site, feature) and targets (row, lead, site)."""
+        """Features (row, cell, feature) and targets (row, lead, cell)."""
         panel, departures = self.panel, values
         later = np.column_stack([panel.later(scored, lead) for lead in self.leads])
         targets = np.where(later[..., None] < 0, np.nan, values[later])
@@ -114,8 +114,8 @@ class _Judge:
         return total
 
 
-def _beats(own: Array, other: Array, significant: float = _SIGNIFICANT, worthwhile: float = _WORTHWHILE) -> bool:
-    gain = other - own
+def _beats(errors: Array, other: Array, significant: float = _SIGNIFICANT, worthwhile: float = _WORTHWHILE) -> bool:
+    gain = other - errors
     return gain.mean() > max(significant * gain.std(ddof=1) / np.sqrt(len(gain)), 2 * worthwhile * other.mean())
 
 
@@ -126,11 +126,11 @@ def choose_rule(
     # The slow swings of a chaotic series are part of its dynamics, which taking out a running mean would distort.
     if (
         not required
-        and len(panel.cells) <= _FEW_SITES
+        and len(panel.cells) <= _FEW_CELLS
         and is_deterministic(panel.on_track(panel.anomalies).astype(float))
     ):
         return None
-    judge = _Judge(panel, cycles, steps_per_year)
+    judge = _ForwardValidation(panel, cycles, steps_per_year)
     still, *errors = each(judge.errors, [None, *rules])
     best = int(np.argmin([part.sum() for part in errors]))
     if steps_per_year is None and not (required or _beats(errors[best], still)):
@@ -142,9 +142,9 @@ def choose_rule(
     shown = _beats(left, still) if is_amount else _beats(left, still, _HINT, 0)
     if not required and (oscillating or not shown):
         # The climate may yet begin to move. Waiting until it clearly has costs little if it never does.
-        values = panel.anomalies[:, panel.sites]
+        values = panel.anomalies[:, panel.sampled]
         levels = rule.level(follow_panel(panel, rule, _opening(rule, values, panel.steps), values), panel.steps)
-        few = len(panel.sites) <= _FEW_SITES
+        few = len(panel.sampled) <= _FEW_CELLS
         by_chance = (
             mean_square(levels).max() if oscillating or few or _beats(still, left) else mean_square(levels).mean()
         )

@@ -1,4 +1,7 @@
-"""Empirical orthogonal functions from sums over blocks of time, one set for each wave."""
+"""Empirical orthogonal functions (Lorenz 1956), one set for each wave, from sums over blocks of time.
+
+They are the leading eigenvectors of the area-weighted covariance; on a large grid, by a randomised Nystrom method.
+"""
 
 from collections.abc import Callable
 
@@ -73,6 +76,6 @@ def patterns_without(patterns: Array, anomalies: Array, area: Array, splits: lis
     series = (weighted @ directions).astype(float)
     found = []
     for covariance in FoldProducts.of(series, None, splits).without_each(splits):
-        own = directions @ np.linalg.eigh(covariance)[1][:, -count:].astype(np.float32)
-        found.append((patterns * root).astype(np.float32) @ own @ own.T / root)
+        of_fold = directions @ np.linalg.eigh(covariance)[1][:, -count:].astype(np.float32)
+        found.append((patterns * root).astype(np.float32) @ of_fold @ of_fold.T / root)
     return found

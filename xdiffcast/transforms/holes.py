@@ -12,7 +12,7 @@ from ..core.types import Array
 
 MOST_CELLS = 400
 """For an Infill, which holds a full matrix. On a larger grid, holes are filled from the modes."""
-# A correlation from this many common steps is believed as much as what the other pairs imply for it.
+# A correlation from this many common steps weighs as much as what the other pairs imply for it.
 _COMMON_STEPS = 10
 # Keeps the correlation matrix invertible when two stations are all but the same.
 _LEAST_EIGENVALUE = 1e-3
@@ -66,12 +66,14 @@ def pair_sums(anomalies: Array) -> Array:
 def learn_infill(sums: Array, cells: Array) -> Infill:
     """Correlations from different periods need not fit together, and some pairs never overlap."""
     products, squares, counts = sums
-    measured, belief = ratio(products, np.sqrt(squares * squares.T), 0), counts / (counts + _COMMON_STEPS)
-    np.fill_diagonal(belief, 1)
-    correlation = belief * measured
-    for _ in range(30 * bool((belief < 0.5).any())):  # the strong patterns imply the pairs that were not seen
+    measured, sample_weight = ratio(products, np.sqrt(squares * squares.T), 0), counts / (counts + _COMMON_STEPS)
+    np.fill_diagonal(sample_weight, 1)
+    correlation = sample_weight * measured
+    for _ in range(30 * bool((sample_weight < 0.5).any())):  # the strong patterns imply the pairs that were not seen
         values, vectors = np.linalg.eigh(correlation)
-        correlation = belief * measured + (1 - belief) * ((vectors * np.maximum(values - 1, 0)) @ vectors.T)
+        correlation = sample_weight * measured + (1 - sample_weight) * (
+            (vectors * np.maximum(values - 1, 0)) @ vectors.T
+        )
     values, vectors = np.linalg.eigh(correlation)
     # An eigenvalue below zero shows how uncertain the small ones above it are.
     values = np.maximum(values, 0) + max(-values[0], _LEAST_EIGENVALUE + 0.2 * (len(cells) / counts.max()) ** 2)

@@ -16,7 +16,7 @@ _ORDERS = 4
 # Polynomials run wild past the record's extremes, so the correction is held constant there.
 _FURTHEST_SCORE = 2.2
 # A term that the other cells lack must be this many times its noise to be kept in one.
-_CAUTION_ALONE = 3.0
+_THRESHOLD_ALONE = 3.0
 
 
 def _terms(knots: Array, table: Array) -> list[Array]:
@@ -38,9 +38,9 @@ def smoothed(knots: Array, table: Array, halves: list[Array], low: float, typica
         chance = nearness @ chance / nearness.sum(axis=1, keepdims=True)
         size = chance.mean(axis=0) + 1e-30
         common = shrinkage_factor(np.median(power / size, axis=1) / np.log(2), np.median(chance / size, axis=1))
-        trust = np.maximum(common[:, None], shrinkage_factor(power, chance, _CAUTION_ALONE))
-        trust[0] = np.maximum(trust[0], shrinkage_factor(power[0], chance[0]))
-        noise += (1 - trust)[..., None] * term
+        kept = np.maximum(common[:, None], shrinkage_factor(power, chance, _THRESHOLD_ALONE))
+        kept[0] = np.maximum(kept[0], shrinkage_factor(power[0], chance[0]))
+        noise += (1 - kept)[..., None] * term
     inside = np.flatnonzero(np.abs(knots) <= _FURTHEST_SCORE + 1e-9)
     change = np.fft.irfft(noise, len(table), axis=0)[..., np.clip(np.arange(len(knots)), inside[0], inside[-1])]
     return low + typical * np.sinh(whole - change)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.compiled import TILE, compiled
-from ..core.sizes import Weighed
+from ..core.sizes import Sized
 from ..core.types import Array
 from ..reading.record import FEWEST_STEPS
 from ..reading.screening import not_data
@@ -23,7 +23,7 @@ _STIFFNESS = 0.05
 
 
 @dataclass
-class Sums(Weighed):
+class Sums(Sized):
     """Over the steps that have any data. Dictionaries are keyed by part: a stretch of the record."""
 
     gram: dict[int, Array]
@@ -36,7 +36,7 @@ class Sums(Weighed):
     piles: Array
     """(2, cell): how many values are at the lowest and at the highest, but for rounding."""
     screened: int
-    own: Array
+    by_cell: Array
     """For each gappy cell, over the steps at which it has data: the Gram matrix, then each part's column sums."""
     whole: Array
     """The same for a cell that has no holes."""
@@ -50,10 +50,10 @@ class Sums(Weighed):
         return (self.count > 0) & (self.count < self.valid)
 
     def own_of(self, cells: Array) -> Array:
-        """``own`` for a mask of cells that includes the gappy ones."""
-        own = self.whole * (self.count[cells] > 0)[:, None, None]
-        own[self.gappy[cells]] = self.own
-        return own
+        """``by_cell`` for a mask of cells that includes the gappy ones."""
+        by_cell = self.whole * (self.count[cells] > 0)[:, None, None]
+        by_cell[self.gappy[cells]] = self.by_cell
+        return by_cell
 
     def _piled_at(self, low: Array, high: Array) -> Array:
         return self.piles * (np.abs([self.low - low, self.high - high]) <= ROUNDING * (high - low))
@@ -152,10 +152,10 @@ def block_sums(block: Block, cycles: Cycles, edges: Array) -> Sums:
     piles = np.stack([_count(block.values <= ends[0]), _count(block.values >= ends[1])])
     left = np.hstack([design, parts[:, None] == np.arange(len(edges) + 1)])
     gappy = found[:, (count > 0) & (count < np.count_nonzero(present))].T
-    own = np.empty((len(gappy), left.shape[1], design.shape[1]))
+    by_cell = np.empty((len(gappy), left.shape[1], design.shape[1]))
     for term, column in enumerate(design.T if len(gappy) else ()):
-        own[:, :, term] = gappy @ (left * column[:, None])
-    return Sums(gram, cross, [present], count, low, high, piles, block.screened, own, left.T @ design)
+        by_cell[:, :, term] = gappy @ (left * column[:, None])
+    return Sums(gram, cross, [present], count, low, high, piles, block.screened, by_cell, left.T @ design)
 
 
 def survey(
@@ -194,7 +194,7 @@ def conclude(sums: Sums, plan: Plan) -> Survey:
     gram = np.stack([sums.gram[part] for part in sorted(sums.gram)])
     cross = np.stack([sums.cross[part] for part in sorted(sums.gram)])
     mean = cross[:, 0].sum(axis=0) / np.maximum(sums.count, 1)
-    own_grams, own_sums = np.split(sums.own[usable[sums.gappy]], [gram.shape[1]], axis=1)
+    own_grams, own_sums = np.split(sums.by_cell[usable[sums.gappy]], [gram.shape[1]], axis=1)
     cross[:, :, gappy] += (gram[:, :, :1] - own_sums[:, sorted(sums.gram)].transpose(1, 2, 0)) * mean[gappy]
     cross -= gram[:, :, :1] * mean
     cross *= varying / unit

@@ -41,8 +41,8 @@ def kind_of(ds: xr.Dataset, name: str) -> str:
 def grid_of(ds: xr.Dataset, name: str, truth: Any) -> list[str]:
     """The dims of a variable that are places. A threshold may have dims of its own, which the truth lacks."""
     thresholds = {dim for end in ("_above", "_below") if name + end in ds.coords for dim in ds[name + end].dims}
-    own = {"init", "lead", *_OWN_DIMS} | (thresholds - set(as_dataset(truth).dims))
-    return [str(dim) for dim in ds[name].dims if dim not in own]
+    product_dims = {"init", "lead", *_OWN_DIMS} | (thresholds - set(as_dataset(truth).dims))
+    return [str(dim) for dim in ds[name].dims if dim not in product_dims]
 
 
 def window_of(ds: xr.Dataset | xr.DataArray, otherwise: int = 1) -> int:
@@ -110,8 +110,8 @@ class Case:
     @derived
     def valid(self) -> xr.Variable:
         forecast = self.parts[""]
-        own = [] if self.parts.keys() & THRESHOLDS else [dim for dim in _OWN_DIMS if dim in forecast.dims]
-        return self.truth.notnull() & (forecast.notnull().all(own) if own else forecast.notnull())
+        product_dims = [] if self.parts.keys() & THRESHOLDS else [dim for dim in _OWN_DIMS if dim in forecast.dims]
+        return self.truth.notnull() & (forecast.notnull().all(product_dims) if product_dims else forecast.notnull())
 
     @derived
     def weights(self) -> xr.Variable:

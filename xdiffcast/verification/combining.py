@@ -46,8 +46,8 @@ def combine(data: Any, others: Any, truth: Any, time: str | None) -> xr.Dataset:
                 f"combine needs {name!r} with its {name}_std. Call it on the whole result of model.forecast."
             )
         cases = Cases(ds, name, truth, None, time)
-        own, spread = (ds[key].transpose("init", "lead", *cases.grid) for key in (name, f"{name}_std"))
-        flat = (*own.shape[:2], -1)
+        ours, spread = (ds[key].transpose("init", "lead", *cases.grid) for key in (name, f"{name}_std"))
+        flat = (*ours.shape[:2], -1)
         happened = np.stack([cases.truth.at(rows).transpose("init", *cases.grid).values for rows in cases.rows], axis=1)
         starts, ends = ds["init"].values, cases.truth.stamps[cases.rows.max(axis=2).T]
         if (axis := axis_of(ds)) is not None:
@@ -55,8 +55,8 @@ def combine(data: Any, others: Any, truth: Any, time: str | None) -> xr.Dataset:
         elif calendar_of(starts) != "numeric":
             starts, ends = to_microseconds(starts), to_microseconds(ends.ravel()).reshape(ends.shape)
         systems = np.concatenate([_systems(other, cases) for other in others], axis=2)
-        require_room_for_result(8 * own.size * _WORKING_COPIES + systems.nbytes, "Combine fewer cells at a time.")
-        mean, deviation = own.values.reshape(flat), spread.values.reshape(flat)
+        require_room_for_result(8 * ours.size * _WORKING_COPIES + systems.nbytes, "Combine fewer cells at a time.")
+        mean, deviation = ours.values.reshape(flat), spread.values.reshape(flat)
         issued = np.isfinite(systems).any(axis=(1, 3)).sum(axis=0)
         if (far := far_off(systems, mean, deviation).sum(axis=0) > issued / 2).any():
             warn(
@@ -65,8 +65,8 @@ def combine(data: Any, others: Any, truth: Any, time: str | None) -> xr.Dataset:
             )
         mean, deviation = join(mean, deviation, systems, happened.reshape(flat), starts, ends)
         joined = np.clip(mean, *limits_of(ds, name)), deviation
-        for field, values in zip((own, spread), joined):
-            result[field.name] = field.copy(data=values.reshape(own.shape).astype(own.dtype))
+        for field, values in zip((ours, spread), joined):
+            result[field.name] = field.copy(data=values.reshape(ours.shape).astype(ours.dtype))
     given = as_dataset(data)
     combined = xr.Dataset(result, attrs=given.attrs).isel({dim: 0 for dim in ("init", "lead") if dim not in given.dims})
     return combined.assign_coords(given.coords)

@@ -18,7 +18,7 @@ def _sum_rows(
     mean: Array, deviation: Array, truth: Array, normal: Array, average: Array, area: Array, table: Array, sums: Array
 ) -> None:
     for row in range(len(mean)):
-        weight = squares = crps = variance = cross = own = other = 0.0
+        weight = squares = crps = variance = cross = issued = other = 0.0
         own_shift = other_shift = anomaly_cross = own_anomaly = other_anomaly = 0.0
         for cell in range(len(area)):
             f = np.float64(mean[row, cell])
@@ -32,11 +32,11 @@ def _sum_rows(
             entry = int(place)
             crps += w * (abs(f - t) + s * (table[entry] + (place - entry) * (table[entry + 1] - table[entry])))
             a, b = f - average[cell], t - average[cell]
-            cross, own, other = cross + w * a * b, own + w * a * a, other + w * b * b
+            cross, issued, other = cross + w * a * b, issued + w * a * a, other + w * b * b
             a, b = f - normal[row, cell], t - normal[row, cell]
             own_shift, other_shift, anomaly_cross = own_shift + w * a, other_shift + w * b, anomaly_cross + w * a * b
             own_anomaly, other_anomaly = own_anomaly + w * a * a, other_anomaly + w * b * b
-        totals = weight, squares, crps, variance, cross, own, other
+        totals = weight, squares, crps, variance, cross, issued, other
         # Assigning to a slice would take seconds to compile.
         for index, total in enumerate(totals + (own_shift, other_shift, anomaly_cross, own_anomaly, other_anomaly)):  # noqa: RUF005
             sums[row, index] = total
@@ -54,15 +54,15 @@ def moment_scores(
     sums = np.empty((len(mean), 12))
     _sum_rows(*map(as_native_floats, (mean, deviation, truth, normal, average, area)), _CRPS_EXCESS, sums)
     patterns = ratio(sums[:, 4], np.sqrt(sums[:, 5] * sums[:, 6]), np.nan)
-    _, squares, crps, variance, _, _, _, a, b, cross, own, other = ratio(sums.sum(axis=0), sums[:, 0].sum(), np.nan)
+    _, squares, crps, variance, _, _, _, a, b, cross, issued, other = ratio(sums.sum(axis=0), sums[:, 0].sum(), np.nan)
     # What is left of a constant's variance is rounding error.
-    own, other = (
-        square - shift**2 if shift**2 < (1 - 1e-12) * square else np.nan for square, shift in ((own, a), (other, b))
+    issued, other = (
+        square - shift**2 if shift**2 < (1 - 1e-12) * square else np.nan for square, shift in ((issued, a), (other, b))
     )
     return {
         "rmse": np.sqrt(squares),
         "pattern_correlation": float(ratio(np.nansum(patterns), np.isfinite(patterns).sum(), np.nan)),
-        "acc": (cross - a * b) / np.sqrt(own * other),
+        "acc": (cross - a * b) / np.sqrt(issued * other),
         "crps": crps,
         "spread": np.sqrt(variance),
     }

@@ -45,15 +45,15 @@ def _require_some(positions: Array, labels: str, found: xr.DataArray, wanted: xr
     return positions
 
 
-def _init_positions(own: xr.Dataset, other: xr.Dataset, axis: TimeAxis | None, what: str) -> Array:
+def _init_positions(forecast: xr.Dataset, other: xr.Dataset, axis: TimeAxis | None, what: str) -> Array:
     """Of several issues in one of our steps the first is taken, since later ones know more than we did."""
     inits = other["init"].values
-    expected = axis or TimeAxis(calendar_of(own["init"].values), "numeric", 0, 1)
+    expected = axis or TimeAxis(calendar_of(forecast["init"].values), "numeric", 0, 1)
     check_calendar(Times("init", inits, np.arange(len(inits)), inits), expected, what)
     order = np.argsort(inits)[::-1]
     index = dict(zip(_steps(inits, axis, what)[order].tolist(), order.tolist()))
-    positions = np.array([index.get(key, -1) for key in _steps(own["init"].values, axis, what).tolist()])
-    return _require_some(positions, "init", other["init"], own["init"], what)
+    positions = np.array([index.get(key, -1) for key in _steps(forecast["init"].values, axis, what).tolist()])
+    return _require_some(positions, "init", other["init"], forecast["init"], what)
 
 
 def _durations(lead: xr.DataArray) -> tuple[Array, str]:
@@ -69,21 +69,21 @@ def _durations(lead: xr.DataArray) -> tuple[Array, str]:
     return lead.values, units
 
 
-def _lead_positions(own: xr.Dataset, other: xr.Dataset, inits: Array, axis: TimeAxis | None, what: str) -> Array:
+def _lead_positions(forecast: xr.Dataset, other: xr.Dataset, inits: Array, axis: TimeAxis | None, what: str) -> Array:
     """(init, lead). Systems count their leads in many ways, so valid times decide wherever there are any."""
     if "valid_time" in other.coords:
         wanted, found = (
             _steps(ds["valid_time"].variable.set_dims({d: ds.sizes[d] for d in ("init", "lead")}).values, axis, what)
-            for ds in (own, other)
+            for ds in (forecast, other)
         )
         found, name = found[inits], "valid_time"
         same = (wanted[:, [lead]] == found for lead in range(wanted.shape[1]))
     else:
-        (wanted, units), (found, other_units), name = _durations(own["lead"]), _durations(other["lead"]), "lead"
+        (wanted, units), (found, other_units), name = _durations(forecast["lead"]), _durations(other["lead"]), "lead"
         if not other_units or (not units and other["lead"].dtype.kind != "m"):
-            wanted, found = own["lead"].values, other["lead"].values
+            wanted, found = forecast["lead"].values, other["lead"].values
         elif units != other_units:
-            theirs, ours = other["lead"].attrs.get("units", "timedelta"), own["lead"].attrs.get("units", "steps")
+            theirs, ours = other["lead"].attrs.get("units", "timedelta"), forecast["lead"].attrs.get("units", "steps")
             raise ValueError(
                 f"{what} counts its leads in the units {theirs!r}, which do not convert to the forecast's {ours!r}. "
                 "Give it a valid_time coordinate."
@@ -91,7 +91,7 @@ def _lead_positions(own: xr.Dataset, other: xr.Dataset, inits: Array, axis: Time
         is_float = "f" in wanted.dtype.kind + found.dtype.kind
         same = ((np.isclose(found, lead, 1e-6, 0) if is_float else found == lead)[None] for lead in wanted)
     positions = np.stack([np.where(match.any(axis=1), match.argmax(axis=1), -1) for match in same], axis=1)
-    return _require_some(np.where(inits[:, None] < 0, -1, positions), name, other[name], own[name], what)
+    return _require_some(np.where(inits[:, None] < 0, -1, positions), name, other[name], forecast[name], what)
 
 
 def _with_time_dims(other: xr.Dataset, axis: TimeAxis | None, what: str) -> xr.Dataset:
@@ -107,7 +107,7 @@ def _with_time_dims(other: xr.Dataset, axis: TimeAxis | None, what: str) -> xr.D
 
 def read_other(data: Any, cases: Cases, what: str) -> xr.Dataset:
     """The variable and its companions, with our labels, NaN where nothing was issued, and any members as ``member``."""
-    own, name, other, axis = cases.ds, cases.name, as_dataset(data), axis_of(cases.ds)
+    forecast, name, other, axis = cases.ds, cases.name, as_dataset(data), axis_of(cases.ds)
     if name not in other:
         if not (cases.only and isinstance(data, xr.DataArray)):
             raise ValueError(f"{name!r} is not in {what}, whose variables are {list(other)}. Rename one, or select.")
@@ -122,22 +122,24 @@ def read_other(data: Any, cases: Cases, what: str) -> xr.Dataset:
     if len(members := [dim for dim in member_dims(other[name]) if dim not in cases.grid]) == 1:
         other = other.drop_vars([*members, MEMBER], errors="ignore")
         other = other if members == [MEMBER] else other.rename_dims({members[0]: MEMBER})
-    inits = _init_positions(own, other, axis, what)
-    leads = _lead_positions(own, other, inits, axis, what)
-    ours = ("window", *(name + end for end in companions(own, name)))
-    coords = {str(key): coord.variable for key, coord in own[name].coords.items() if key not in ours}
+    inits = _init_positions(forecast, other, axis, what)
+    leads = _lead_positions(forecast, other, inits, axis, what)
+    ours = ("window", *(name + end for end in companions(forecast, name)))
+    coords = {str(key): coord.variable for key, coord in forecast[name].coords.items() if key not in ours}
     labels = {key: coord for key, coord in coords.items() if set(coord.dims) <= set(cases.grid)}
     variables = {}
     for key in (name + end for end in ("", *companions(other, name))):
         field = unpacked(other[key]).drop_vars("valid_time", errors="ignore")
-        if key in own.variables and (key != name or companions(own, name) in ([], ["_std"])):
-            check_units(key, field.attrs.get("units"), own[key].attrs.get("units"), what)
+        if key in forecast.variables and (key != name or companions(forecast, name) in ([], ["_std"])):
+            check_units(key, field.attrs.get("units"), forecast[key].attrs.get("units"), what)
         field = with_known_names(field, labels)
-        sizes = {dim: own.sizes[dim] for dim in cases.grid if key in other.data_vars or dim in field.dims}
+        sizes = {dim: forecast.sizes[dim] for dim in cases.grid if key in other.data_vars or dim in field.dims}
         field = align(field, labels, sizes, what, part=True)
         variables[key] = _at(screened(field) if key in other.data_vars else field.variable, inits, leads)
     dims = {dim for variable in variables.values() for dim in variable.dims} - {"init", "lead", *cases.grid}
-    coords = labels | {key: own[key].variable for key in ("init", "lead", "valid_time", "window") if key in own.coords}
+    coords = labels | {
+        key: forecast[key].variable for key in ("init", "lead", "valid_time", "window") if key in forecast.coords
+    }
     found = xr.Dataset(variables, coords | {str(dim): other[dim].variable for dim in dims if dim in other.coords})
     return found.set_coords([key for key in variables if key in other.coords])
 

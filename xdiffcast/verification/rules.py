@@ -95,20 +95,20 @@ def _of_values(case: Case, scores: Scores, mean: xr.Variable) -> Scores:
         a, b = forecast - about, case.truth - about
         return [case.by_init(part) for part in ((a * b.conj()).real, abs(a) ** 2, abs(b) ** 2)]
 
-    cross, own, other = products(mean)
-    patterns = ratio(cross, (own * other) ** 0.5)
+    cross, issued, other = products(mean)
+    patterns = ratio(cross, (issued * other) ** 0.5)
     normal = case.normal()
     a, b = (case.average(values - normal) for values in (forecast, case.truth))
-    cross, own, other = (ratio(part.sum("init", skipna=False), case.weight) for part in products(normal))
+    cross, issued, other = (ratio(part.sum("init", skipna=False), case.weight) for part in products(normal))
     # What is left of a constant's variance is rounding error.
-    own, other = (
+    issued, other = (
         (square - abs(shift) ** 2).where(abs(shift) ** 2 < (1 - 1e-12) * square)
-        for square, shift in ((own, a), (other, b))
+        for square, shift in ((issued, a), (other, b))
     )
     return {
         "rmse": scores["rmse"] ** 0.5,
         "pattern_correlation": ratio(patterns.sum("init"), patterns.notnull().sum("init")),
-        "acc": ratio(cross - (a * b.conj()).real, (own * other) ** 0.5),
+        "acc": ratio(cross - (a * b.conj()).real, (issued * other) ** 0.5),
         "crps": scores["crps"],
         "spread": case.average(variance) ** 0.5,
     }

@@ -46,19 +46,19 @@ def block_resamples(count: int, block: float) -> Array:
     return ((starts + np.arange(length)) % count).reshape(_RESAMPLES, -1)[:, :count]
 
 
-def skill_with_interval(own: Array, reference: Array, least_block: int, root: bool) -> Array:
+def skill_with_interval(losses: Array, reference: Array, least_block: int, root: bool) -> Array:
     """1 - own / reference for losses summed over the last axis, and its 2.5% and 97.5% points on a new last axis.
 
     They are from a bootstrap of the inits, which are not independent. Its blocks are twice as long as the differences
     between the losses stay correlated, and no shorter than ``least_block``.
     """
-    count, difference = own.shape[-1], own - reference
+    count, difference = losses.shape[-1], losses - reference
     difference = difference - difference.mean(axis=-1, keepdims=True)
     power = np.abs(np.fft.rfft(difference.reshape(-1, count), 2 * count)) ** 2
     correlation = np.fft.irfft(power.sum(axis=0))[:count]
     memory = int(np.append(correlation < 0.1 * correlation[0], True).argmax())
     drawn = block_resamples(count, max(least_block, 2 * memory, count ** (1 / 3)))
     times = np.stack([np.ones(count), *(np.bincount(rows, minlength=count) for rows in drawn)], axis=1)
-    top, bottom = own @ times, reference @ times
+    top, bottom = losses @ times, reference @ times
     skill = 1 - (top / np.where(bottom > 0, bottom, np.nan)) ** (0.5 if root else 1)
     return np.stack([skill[..., 0], *np.quantile(skill[..., 1:], [0.025, 0.975], axis=-1)], axis=-1)

@@ -55,8 +55,10 @@ class Truth:
                 f"{name!r} is not in {what}, whose variables are {list(ds.data_vars)}. "
                 "Rename one, or select from the forecast."
             )
-        own = ("init", "lead", "valid_time", "window", "member", "quantile")
-        coords = {str(n): c.variable for n, c in forecast.coords.items() if set(c.dims) <= set(grid) and n not in own}
+        not_places = ("init", "lead", "valid_time", "window", "member", "quantile")
+        coords = {
+            str(n): c.variable for n, c in forecast.coords.items() if set(c.dims) <= set(grid) and n not in not_places
+        }
         layout = Layout(
             time_name_of(forecast),
             coords,

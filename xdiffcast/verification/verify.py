@@ -50,18 +50,18 @@ def labelled(ds: xr.Dataset, variables: dict[str, xr.Variable], groups: dict[int
 
 def _reference(given: Any, cases: Cases) -> xr.Dataset:
     """Laid beside the forecast, and of the same events."""
-    own, name, other = cases.ds, cases.name, read_other(given, cases, "The reference")
+    ours, name, other = cases.ds, cases.name, read_other(given, cases, "The reference")
     kind = kind_of(other, name)
     if {kind, cases.kind} - {"moments", "members"} and kind != cases.kind:
         raise ValueError(f"The forecast is of {cases.kind} and the reference of {kind}. Make both with the same call.")
     for dim in set(other[name].dims) - {"init", "lead", "member", "category", *cases.grid}:
-        if dim not in own[name].dims:
+        if dim not in ours[name].dims:
             raise ValueError(f"The reference has the dim {dim!r}, which the forecast lacks. Select from it.")
-        if not np.isin(own[dim].values, other[dim].values).all():
+        if not np.isin(ours[dim].values, other[dim].values).all():
             raise ValueError(f"The reference lacks some of the forecast's {dim} labels. Make it with the same ones.")
-        other = other.sel({dim: own[dim].values})
-    ends = [set(companions(ds, name)) & {"_edges", *THRESHOLDS} for ds in (own, other)]
-    if ends[0] == ends[1] and all(_agree(own[name + end].variable, other[name + end].variable) for end in ends[0]):
+        other = other.sel({dim: ours[dim].values})
+    ends = [set(companions(ds, name)) & {"_edges", *THRESHOLDS} for ds in (ours, other)]
+    if ends[0] == ends[1] and all(_agree(ours[name + end].variable, other[name + end].variable) for end in ends[0]):
         return other
     if kind != "terciles":
         raise ValueError("The reference is of another event than the forecast. Make it with the same thresholds.")
@@ -69,21 +69,21 @@ def _reference(given: Any, cases: Cases) -> xr.Dataset:
     return other
 
 
-def _agree(own: xr.Variable, other: xr.Variable) -> bool:
-    if own.chunks or other.chunks:  # a lazy result is not computed just for this
+def _agree(ours: xr.Variable, other: xr.Variable) -> bool:
+    if ours.chunks or other.chunks:  # a lazy result is not computed just for this
         return True
-    return not (abs(own - other) > 1e-5 * abs(own.where(np.isfinite(own), 0)).max()).any()
+    return not (abs(ours - other) > 1e-5 * abs(ours.where(np.isfinite(ours), 0)).max()).any()
 
 
 def _against(case: Case, other: Case, kinds: tuple[str, str], fair: bool, overlap: int) -> Scores:
     """On the cases that both have. Inits fewer than ``overlap`` apart forecast some of the same weather."""
     case, other = case.beside(other), other.beside(case)
     scores: Scores = {}
-    own, theirs = losses(case, kinds[0], fair), losses(other, kinds[1], fair)
-    for name in own:
+    ours, theirs = losses(case, kinds[0], fair), losses(other, kinds[1], fair)
+    for name in ours:
         series = [
             part.chunk(init=-1) if part.chunks else part
-            for part in (case.by_init(own[name]), other.by_init(theirs[name]))
+            for part in (case.by_init(ours[name]), other.by_init(theirs[name]))
         ]
         skill = xr.apply_ufunc(
             skill_with_interval,

@@ -77,8 +77,8 @@ def _regress(
     With it they are carried on from their first row, and the means are kept in the slots after that. It is (row,
     1 + scale): whether the row follows on from the last, and what is left of each mean across the gap if not.
     """
-    (offsets, starts, exceptions, others), (coefficients, site_of, rates) = shifts, model
-    own, count, cells, carried = 2 + len(rates), len(offsets), now.shape[1], len(fading) > 0
+    (offsets, starts, exceptions, others), (coefficients, nearest_sampled, rates) = shifts, model
+    past_features, count, cells, carried = 2 + len(rates), len(offsets), now.shape[1], len(fading) > 0
     features = np.empty((coefficients.shape[1], TILE), np.float32)
     weights = np.empty((*coefficients.shape[:2], TILE), np.float32)
     nothing = np.full(cells, np.nan, np.float32)
@@ -87,7 +87,7 @@ def _regress(
         for lead in range(len(weights)):
             for k in range(len(features)):
                 for i in range(size):
-                    weights[lead, k, i] = coefficients[lead, k, site_of[start + i]]
+                    weights[lead, k, i] = coefficients[lead, k, nearest_sampled[start + i]]
         for row in range(len(now)):
             before = previous[row if not carried else 0]
             if carried and (row > 0 or fading[row, 0] == 0):
@@ -110,7 +110,11 @@ def _regress(
                         for i in range(size):
                             means[1 + slots[row], scale, start + i] = mean[i]
             for k in range(count + count // 2):
-                source, filled, stand_in = now[row] if k < count else before, features[own + k], features[k // count]
+                source, filled, stand_in = (
+                    now[row] if k < count else before,
+                    features[past_features + k],
+                    features[k // count],
+                )
                 shifted = start + offsets[k % count]
                 skipped = min(max(-shifted, 0), size)
                 line, inside = source[max(shifted, 0) :], filled[skipped:]
@@ -137,17 +141,17 @@ class CellRegression(Expert):
     scales: Annotated[Array, "scale"]
     """Of the running means, in steps."""
     neighbours: Annotated[Array, "int: _ cell"]
-    site_of: Annotated[Array, "int: cell"]
+    nearest_sampled: Annotated[Array, "int: cell"]
     """Whose coefficients each cell uses: on a large grid, those of a cell nearby."""
     leads: Annotated[Array, "int: knot"]
-    coefficients: Annotated[Array, "knot _ site"]
+    coefficients: Annotated[Array, "knot _ sampled"]
 
     name = "local regression"
 
     def consistent(self) -> bool:
-        inside = bool(((self.neighbours >= 0) & (self.neighbours < len(self.site_of))).all())
+        inside = bool(((self.neighbours >= 0) & (self.neighbours < len(self.nearest_sampled))).all())
         features = feature_count(len(self.scales), len(self.neighbours))
-        inside &= bool(((self.site_of >= 0) & (self.site_of < self.coefficients.shape[2])).all())
+        inside &= bool(((self.nearest_sampled >= 0) & (self.nearest_sampled < self.coefficients.shape[2])).all())
         return inside and self.coefficients.shape[1] == features and bool((self.scales >= 1).all())
 
     @derived
@@ -156,12 +160,12 @@ class CellRegression(Expert):
 
     def _run(self, past: CellPast, fading: Array, slots: Array, leads: Array) -> Array:
         now, previous, means = (np.ascontiguousarray(part, np.float32) for part in vars(past).values())
-        cells, rows = len(self.site_of), (1, slots.max() + 2) if len(fading) else (len(now), len(now))
+        cells, rows = len(self.nearest_sampled), (1, slots.max() + 2) if len(fading) else (len(now), len(now))
         require_fitting(
             (now.shape[1], previous.shape, means.shape) == (cells, (rows[0], cells), (rows[1], len(self.scales), cells))
         )
         coefficients = np.ascontiguousarray(interpolate_leads(self.leads, self.coefficients, leads))
-        model = coefficients, self.site_of.astype(np.uint32), (1 / self.scales).astype(np.float32)
+        model = coefficients, self.nearest_sampled.astype(np.uint32), (1 / self.scales).astype(np.float32)
         result = np.empty((len(now), len(leads), cells), np.float32)
         _regress(now, previous, means, fading.astype(np.float32), slots, tuple(self._shifts), model, result)
         return result

@@ -36,7 +36,7 @@ _PRIOR, _PRIOR_IN_MODES = Prior(0.5, 0.3), Prior(0.0, 0.1)
 _RIDGE_STEPS = 0.02
 # Past a few decorrelation times the modes and the drift hold what skill there is.
 _REACH_IN_MEMORIES, _REACH = 4, (24, 128)
-# Rows times sites at a time, so that their features stay in cache.
+# Rows times sampled cells at a time, so that their features stay in cache.
 _FEATURE_VALUES = 2**17
 
 
@@ -49,35 +49,35 @@ def memory_scales(steps_per_year: float | None) -> Array:
 def _targets(
     anomalies: Array, now: Array, terms: Array, later: Array, weights: Array, kept: Array, targets: Array
 ) -> None:
-    for site in range(len(targets)):
+    for cell in range(len(targets)):
         for lead in range(len(later)):
-            result = targets[site, lead]
+            result = targets[cell, lead]
             for row in range(len(result)):
-                result[row] = anomalies[site, later[lead, row]] if later[lead, row] >= 0 else np.nan
+                result[row] = anomalies[cell, later[lead, row]] if later[lead, row] >= 0 else np.nan
             for term in range(terms.shape[1]):
                 for row in range(len(result)):
-                    result[row] -= weights[lead, term, row] * terms[site, term, row]
+                    result[row] -= weights[lead, term, row] * terms[cell, term, row]
             for row in range(len(result)):
                 if np.isnan(result[row]):
-                    result[row] = 0 if np.isnan(now[site, row]) else kept[lead] * now[site, row]
+                    result[row] = 0 if np.isnan(now[cell, row]) else kept[lead] * now[cell, row]
 
 
 class CellFeatures:
     def __init__(self, problem: FieldProblem) -> None:
         self.problem, self.panel, self.departures = problem, problem.panel, problem.departures
         self.scales = memory_scales(problem.steps_per_year)
-        self.neighbours = np.searchsorted(self.panel.cells, problem.neighbours[:, self.panel.cells[self.panel.sites]])
+        self.neighbours = np.searchsorted(self.panel.cells, problem.neighbours[:, self.panel.cells[self.panel.sampled]])
 
-    def features(self, sites: Array, neighbours: int | None = None) -> Array:
-        """(site, row, feature), zero at the rows where the site is missing."""
-        own, others = self.panel.sites[sites], self.neighbours[:neighbours, sites]
-        elapsed, blank = np.diff(self.panel.rows, prepend=-1), CellPast.blank(len(self.scales), len(own))
+    def features(self, sampled: Array, neighbours: int | None = None) -> Array:
+        """(cell, row, feature), zero at the rows where the cell is missing."""
+        centres, others = self.panel.sampled[sampled], self.neighbours[:neighbours, sampled]
+        elapsed, blank = np.diff(self.panel.rows, prepend=-1), CellPast.blank(len(self.scales), len(centres))
         pasts = [
-            CellPast.following(blank, self.departures[run][:, own], elapsed[run], self.scales)
+            CellPast.following(blank, self.departures[run][:, centres], elapsed[run], self.scales)
             for run in self.panel.runs
         ]
         means = np.concatenate([past.means for past in pasts]).transpose(2, 1, 0)
-        now = self._by_cell[np.vstack([own, others]).T]
+        now = self._by_cell[np.vstack([centres, others]).T]
         previous = np.roll(now[:, : 1 + len(others) // 2], 1, axis=2)
         previous[:, :, elapsed != 1] = previous[:, :, :1] = np.nan
         np.copyto(previous[:, 0], now[:, 0], where=np.isnan(previous[:, 0]))
@@ -100,23 +100,25 @@ class CellTrainer(CellFeatures, Trainer):
         memory = decorrelation_steps(series, _REACH[1])
         reach = min(np.clip(_REACH_IN_MEMORIES * memory, *_REACH), max(self.folds.length // 4, 1))
         self.leads = lead_knots(series, np.nanvar(series, axis=0) + 1e-30, LEADS[reach >= LEADS])
-        self._anomalies = np.ascontiguousarray(self.panel.anomalies[:, self.panel.sites].T)
+        self._anomalies = np.ascontiguousarray(self.panel.anomalies[:, self.panel.sampled].T)
         self.pooled_steps = self._choose_pooling()
-        self.expert = CellRegression(self.scales, problem.neighbours, problem.site_of, self.leads, self._coefficients())
+        self.expert = CellRegression(
+            self.scales, problem.neighbours, problem.nearest_sampled, self.leads, self._coefficients()
+        )
 
-    def targets(self, sites: Array, leads: Array) -> Array:
-        """(site, row, lead). Damped persistence stands in for what the record lacks, so that leads share a matrix."""
-        now, (later, weights) = self._by_cell[self.panel.sites[sites]], self.problem.ahead(leads)
-        targets = np.empty((len(sites), len(leads), len(self.departures)), np.float32)
-        terms, kept = self.problem.drift.terms[sites], self.problem.autocorrelation[leads]
-        _targets(self._anomalies[sites], now, terms, later, weights, kept, targets)
+    def targets(self, sampled: Array, leads: Array) -> Array:
+        """(cell, row, lead). Damped persistence stands in for what the record lacks, so that leads share a matrix."""
+        now, (later, weights) = self._by_cell[self.panel.sampled[sampled]], self.problem.ahead(leads)
+        targets = np.empty((len(sampled), len(leads), len(self.departures)), np.float32)
+        terms, kept = self.problem.drift.terms[sampled], self.problem.autocorrelation[leads]
+        _targets(self._anomalies[sampled], now, terms, later, weights, kept, targets)
         return targets.swapaxes(1, 2)
 
-    def parts(self, sites: Array) -> Iterator[Array]:
-        return (sites[part] for part in blocks(len(sites), _FEATURE_VALUES // len(self.departures)))
+    def parts(self, sampled: Array) -> Iterator[Array]:
+        return (sampled[part] for part in blocks(len(sampled), _FEATURE_VALUES // len(self.departures)))
 
     def _equations(self, features: Array, targets: Array, bands: list[list[Split]]) -> Array:
-        """(split, site, feature, feature then lead): the normal equations, of trace 1; without bands, of all rows."""
+        """(split, cell, feature, feature then lead): the normal equations, of trace 1; without bands, of all rows."""
         both = np.concatenate([features.swapaxes(1, 2), targets.swapaxes(1, 2)], axis=1).swapaxes(1, 2)
         if bands:
             sums = FoldProducts.of(features, both, bands[0])
@@ -126,8 +128,10 @@ class CellTrainer(CellFeatures, Trainer):
         return equations / (np.trace(equations, axis1=2, axis2=3)[..., None, None] + 1e-30)
 
     def _pooled(self, leads: Array, splits: list[list[Split]]) -> Array:
-        def total(sites: Array) -> Array:
-            return self._equations(self.features(sites), self.targets(sites, leads), splits).sum(axis=1, keepdims=True)
+        def total(sampled: Array) -> Array:
+            return self._equations(self.features(sampled), self.targets(sampled, leads), splits).sum(
+                axis=1, keepdims=True
+            )
 
         return np.sum(each(total, self.parts(self.problem.sample)), axis=0) / len(self.problem.sample)
 
@@ -137,46 +141,46 @@ class CellTrainer(CellFeatures, Trainer):
         return solve_ridge(joined[..., :count], max(_RIDGE_STEPS / steps, 1e-6), joined[..., count:]).astype(np.float32)
 
     def _coefficients(self) -> Array:
-        """(lead, feature, site), from the whole record."""
+        """(lead, feature, cell), from the whole record."""
         pooled = self._pooled(self.leads, [])
 
-        def fit(sites: Array) -> Array:
-            equations = self._equations(self.features(sites), self.targets(sites, self.leads), [])
+        def fit(sampled: Array) -> Array:
+            equations = self._equations(self.features(sampled), self.targets(sampled, self.leads), [])
             return self._solve(equations, pooled, self.pooled_steps)[0]
 
-        return np.ascontiguousarray(np.concatenate(each(fit, self.parts(np.arange(len(self.panel.sites))))).T)
+        return np.ascontiguousarray(np.concatenate(each(fit, self.parts(np.arange(len(self.panel.sampled))))).T)
 
-    def held_out(self, sites: Array, rows: Array, leads: Array, pooled_steps: Sequence[float]) -> Array:
-        """Forecasts (pooling, lead, row, site) from rows of the panel, each by regressions that lack its fold."""
+    def held_out(self, sampled: Array, rows: Array, leads: Array, pooled_steps: Sequence[float]) -> Array:
+        """Forecasts (pooling, lead, row, cell) from rows of the panel, each by regressions that lack its fold."""
         short = leads <= max(SHARED_PURGE * self.folds.length, leads[0])
         bands = [band for band in (short, ~short) if band.any()]
         splits = [self.folds.splits(self.panel.rows, 2, leads[band][-1]) for band in bands]
         cases = [(band, split.held) for band in bands for split in self.folds.splits(self.panel.rows[rows])]
         pooled = self._pooled(leads, splits)
 
-        def forecast(sites: Array) -> Array:
-            features = self.features(sites)
-            equations = self._equations(features, self.targets(sites, leads), splits)
-            result = np.empty((len(pooled_steps), len(leads), len(rows), len(sites)), np.float32)
+        def forecast(sampled: Array) -> Array:
+            features = self.features(sampled)
+            equations = self._equations(features, self.targets(sampled, leads), splits)
+            result = np.empty((len(pooled_steps), len(leads), len(rows), len(sampled)), np.float32)
             for forecasts, steps in zip(result, pooled_steps):
                 for (band, held), solution in zip(cases, self._solve(equations, pooled, steps)):
                     forecasts[np.ix_(band, held)] = (features[:, rows[held]] @ solution[:, :, band]).T
             return result
 
-        return np.concatenate(each(forecast, self.parts(sites)), axis=-1)
+        return np.concatenate(each(forecast, self.parts(sampled)), axis=-1)
 
     def _choose_pooling(self) -> float:
         if len(sample := self.problem.sample) == 1:
             return 0.0
         leads = self.leads[self.leads <= 8][::3]
         rows = np.searchsorted(self.panel.rows, self.folds.sample(self.panel.rows, _JUDGING_ROWS))
-        truth = np.concatenate([self.targets(sites, leads)[:, rows] for sites in self.parts(sample)]).T
+        truth = np.concatenate([self.targets(sampled, leads)[:, rows] for sampled in self.parts(sample)]).T
         squares = (self.held_out(sample, rows, leads, _POOLED_STEPS) - truth) ** 2
         return _POOLED_STEPS[int(np.log(squares.sum(axis=(2, 3), dtype=float) + 1e-300).sum(axis=1).round(4).argmin())]
 
     def validate(self, rows: Array, leads: Array) -> Validation:
         leads = leads[leads <= self.leads[-1]]
-        means = self.held_out(np.arange(len(self.panel.sites)), rows, leads, [self.pooled_steps])[0, :, :, None]
+        means = self.held_out(np.arange(len(self.panel.sampled)), rows, leads, [self.pooled_steps])[0, :, :, None]
         return Validation(list(map(ExpertForecast, means)), leads[-1] + 1, [_PRIOR], _PRIOR_IN_MODES, is_fallback=True)
 
 

@@ -20,32 +20,33 @@ from .kernel import ResponseKernel
 class LeadResponse:
     """At one lead: a regression on each cell's own past, and one on the inputs as well."""
 
-    plain: Annotated[Array, "own site"]
-    informed: Annotated[Array, "_ site"]
+    plain: Annotated[Array, "own sampled"]
+    informed: Annotated[Array, "_ sampled"]
     importance: Annotated[Array, "_"]
     """Each input feature's share in the response."""
     shared: ResponseKernel | None = None
     kernels: list[ResponseKernel] = field(default_factory=list)
-    """Where the sites are few, each has its own too, and the two are averaged."""
-    sizes: Annotated[Array, "_ site"] | None = None
+    """Where the sampled cells are few, each has its own too, and the two are averaged."""
+    sizes: Annotated[Array, "_ sampled"] | None = None
     """For kernels: the deviation of each feature, of the linear forecast and of its error."""
 
-    def predict(self, features: Features, site_of: Array) -> tuple[Array, Array]:
+    def predict(self, features: Features, nearest_sampled: Array) -> tuple[Array, Array]:
         """Both forecasts (row, cell)."""
         parts = np.split(
-            self.informed[:, site_of], np.cumsum([part.shape[1] for part in (features.own, *features.inputs)])[:-1]
+            self.informed[:, nearest_sampled],
+            np.cumsum([part.shape[1] for part in (features.of_cell, *features.inputs)])[:-1],
         )
-        informed = np.einsum("rfc,fc->rc", features.own, parts[0])
+        informed = np.einsum("rfc,fc->rc", features.of_cell, parts[0])
         for values, weights in zip(features.inputs, parts[1:]):
             informed += values[:, :, 0] @ weights if values.shape[2] == 1 else np.einsum("rfc,fc->rc", values, weights)
         if self.shared is not None and self.sizes is not None:
-            sizes = self.sizes[:, site_of].T
-            points = np.concatenate([features.of_sites(), informed.T[..., None]], axis=2) / sizes[:, None, :-1]
+            sizes = self.sizes[:, nearest_sampled].T
+            points = np.concatenate([features.by_cell(), informed.T[..., None]], axis=2) / sizes[:, None, :-1]
             found = self.shared(points.reshape(-1, points.shape[2])).reshape(len(points), -1)
             if self.kernels:
-                found = (found + [self.kernels[site](own) for site, own in zip(site_of, points)]) / 2
+                found = (found + [self.kernels[cell](of_cell) for cell, of_cell in zip(nearest_sampled, points)]) / 2
             informed += found.T * sizes[:, -1]
-        return np.einsum("rfc,fc->rc", features.own, self.plain[:, site_of]), informed
+        return np.einsum("rfc,fc->rc", features.of_cell, self.plain[:, nearest_sampled]), informed
 
 
 def known_ahead(transform: Transform, steps: Array, lead: int, drift: Array | float, cells: Array | slice) -> Array:
@@ -63,20 +64,24 @@ class Response(Expert):
     """Of a cell's running means, in steps."""
     seasonal: bool
     season_step: float
-    site_of: Annotated[Array, "int: cell"]
+    nearest_sampled: Annotated[Array, "int: cell"]
     leads: Annotated[Array, "int: knot"]
     by_lead: list[LeadResponse]
 
     name = "regression on the inputs"
 
     def consistent(self) -> bool:
-        sites, inputs = self.by_lead[0].plain.shape[1], sum(len(lags.penalty(self.seasonal)) for lags in self.lags)
+        sampled, inputs = self.by_lead[0].plain.shape[1], sum(len(lags.penalty(self.seasonal)) for lags in self.lags)
         fitting = all(
-            one.informed.shape == (len(one.plain) + inputs, sites) and len(one.importance) == inputs
+            one.informed.shape == (len(one.plain) + inputs, sampled) and len(one.importance) == inputs
             for one in self.by_lead
         )
-        fitting &= all(len(one.kernels) in (0, sites) for one in self.by_lead) and len(self.by_lead) == len(self.leads)
-        return fitting and bool(((self.site_of >= 0) & (self.site_of < sites)).all() and (self.scales >= 1).all())
+        fitting &= all(len(one.kernels) in (0, sampled) for one in self.by_lead) and len(self.by_lead) == len(
+            self.leads
+        )
+        return fitting and bool(
+            ((self.nearest_sampled >= 0) & (self.nearest_sampled < sampled)).all() and (self.scales >= 1).all()
+        )
 
     @property
     def inputs_needed(self) -> int:
@@ -112,13 +117,13 @@ class Response(Expert):
 
     def predict(self, state: State, inits: Inits, leads: Array) -> ExpertForecast:
         known, drift = self._known_at(state, inits, int(leads[-1])), inits.drift(leads)
-        plain, informed, missing = np.empty((3, len(inits.steps), len(leads), len(self.site_of)), np.float32)
+        plain, informed, missing = np.empty((3, len(inits.steps), len(leads), len(self.nearest_sampled)), np.float32)
         for index, shares in enumerate(interpolate_leads(self.leads, np.eye(len(self.leads)), leads)):
             lead, near = int(leads[index]), [(share, one) for share, one in zip(shares, self.by_lead) if share]
             then = np.broadcast_to(drift, plain.shape)[:, index]
             ahead = known_ahead(inits.transform, inits.steps, lead, then, slice(None)) if self.is_forced else None
             features = known.features(lead, ahead)
-            both = [share * np.array(one.predict(features, self.site_of)) for share, one in near]
+            both = [share * np.array(one.predict(features, self.nearest_sampled)) for share, one in near]
             plain[:, index], informed[:, index] = np.sum(both, axis=0)
             missing[:, index] = known.lost(lead, self.by_lags(np.sum([s * one.importance for s, one in near], axis=0)))
         return ExpertForecast(plain, informed - plain, missing)

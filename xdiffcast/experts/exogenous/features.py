@@ -100,14 +100,16 @@ class Window:
 
 
 class Features(NamedTuple):
-    own: Array
+    of_cell: Array
     """(row, feature, cell): the cell's past, and what is known of it in advance."""
     inputs: list[Array]
     """By Lags."""
 
-    def of_sites(self) -> Array:
+    def by_cell(self) -> Array:
         """(cell, row, feature)"""
-        parts = [np.broadcast_to(part, (*part.shape[:2], self.own.shape[2])) for part in (self.own, *self.inputs)]
+        parts = [
+            np.broadcast_to(part, (*part.shape[:2], self.of_cell.shape[2])) for part in (self.of_cell, *self.inputs)
+        ]
         return np.concatenate([part.transpose(2, 0, 1) for part in parts], axis=2)
 
 
@@ -126,17 +128,17 @@ class KnownAtInits:
 
     def features(self, lead: int, known: Array | None) -> Features:
         """``known`` (row, feature, cell) are the climate and the drift, which a forcing may explain."""
-        own = [self.past]
+        of_cell = [self.past]
         season = None if self.season is None else self.season + lead * self.season_step * (known is not None)
         if season is not None:
             waves = annual_waves(season, 2)[:, 1:, None]
-            own += [
+            of_cell += [
                 waves[:, :2] * self.past[:, :1],
                 *[np.broadcast_to(waves, (*waves.shape[:2], self.past.shape[2]))] * (known is not None),
             ]
-        own += [] if known is None else [known]
+        of_cell += [] if known is None else [known]
         inputs = [window.features(self.rows, lead, season, self.cells) for window in self.windows]
-        return Features(np.concatenate(own, axis=1, dtype=np.float32), inputs)
+        return Features(np.concatenate(of_cell, axis=1, dtype=np.float32), inputs)
 
     def lost(self, lead: int, importance: list[Array]) -> Array:
         """(row, cell): the share of what the inputs tell that is missing. ``importance`` is by Lags, then feature."""

@@ -1,6 +1,6 @@
-"""Fitting each site's response to predictors and forcing: a distributed-lag ridge regression for each lead.
+"""Fitting each cell's response to predictors and forcing: a distributed-lag ridge regression for each lead.
 
-Each site has two regressions, on its own past alone and on that with the inputs. The penalty on an input's coefficient
+Each cell has two regressions, on its own past alone and on that with the inputs. The penalty on an input's coefficient
 grows as the root of its age, and validation sets its overall size. A kernel then takes up what is not linear.
 """
 
@@ -24,14 +24,14 @@ from .features import KnownAtInits, Lags, Window
 from .kernel import ResponseKernel, fit_kernel
 
 # In steps of data: what the prior on an input's coefficient is worth, and the little that the cell's own have.
-_DAMPINGS, _OWN_DAMPING = (0.1, 3.0, 30.0, 150.0, 600.0, 2500.0), 0.05
-# Inputs that add nothing beside the others are damped this much more, so that the rest can be damped less; but only
+_PENALTIES, _CELL_PENALTY = (0.1, 3.0, 30.0, 150.0, 600.0, 2500.0), 0.05
+# Inputs that add nothing beside the others get this many times the penalty, so that the rest can have less; but only
 # if together they leave less than this share of the squared error, as weak ones cannot be told from useless ones.
 _IF_USELESS, _STRONG = 20, 0.85
-# The damping is common to all sites and leads, so a sample chooses it. The last limits a task's memory.
-_JUDGING_SITES, _JUDGING_LEADS, _FEATURE_VALUES = 48, (1, 3, 8), 2**22
-# Up to so many sites each have a kernel. More share one, fitted to so many samples.
-_FEW_SITES, _KERNEL_SAMPLES = 16, 30_000
+# The penalty is common to all sampled cells and leads, so a sample chooses it. The last limits a task's memory.
+_JUDGING_CELLS, _JUDGING_LEADS, _FEATURE_VALUES = 48, (1, 3, 8), 2**22
+# Up to so many sampled cells each have a kernel. More share one, fitted to so many samples.
+_FEW_CELLS, _KERNEL_SAMPLES = 16, 30_000
 # The share of the squared error that kernels must remove.
 _WORTHWHILE = 0.02
 # Coefficients that change with the season need several examples of each.
@@ -46,25 +46,25 @@ _PRIORS = [Prior(0.0, 0.5, threshold=2.0), Prior(0.0, 2.0, threshold=1.0, most=1
 
 
 class Sample(NamedTuple):
-    """For some sites at one lead, with zero at the rows that cannot be used."""
+    """For some sampled cells at one lead, with zero at the rows that cannot be used."""
 
     features: Array
-    """(site, row, feature)"""
+    """(cell, row, feature)"""
     targets: Array
     used: Array
-    own: int
+    of_cell: int
     """How many of the features are the cell's own."""
 
 
 class Fitted(NamedTuple):
     plain: Array
     informed: Array
-    """Coefficients (site, feature)."""
+    """Coefficients (cell, feature)."""
     held_plain: Array
     held_informed: Array
-    """Forecasts (site, row), each by regressions that lack its fold."""
+    """Forecasts (cell, row), each by regressions that lack its fold."""
     sizes: Array
-    """(site, feature)"""
+    """(cell, feature)"""
 
 
 def _windows(problem: FieldProblem) -> list[Window]:
@@ -98,24 +98,26 @@ class ResponseTrainer(Trainer):
         self.season = self.panel.steps % year / year if seasonal else None
         lags = [window.lags for window in self.windows]
         self._penalty = [one.penalty(seasonal) for one in lags]
-        self.expert = Response(lags, self.cells.scales, seasonal, 1 / year, problem.site_of, np.zeros(0, int), [])
+        self.expert = Response(
+            lags, self.cells.scales, seasonal, 1 / year, problem.nearest_sampled, np.zeros(0, int), []
+        )
 
-    def _known_at(self, sites: Array, rows: Array | slice = slice(None)) -> KnownAtInits:
-        past = self.cells.features(sites, 0).transpose(1, 2, 0)[rows]
+    def _known_at(self, sampled: Array, rows: Array | slice = slice(None)) -> KnownAtInits:
+        past = self.cells.features(sampled, 0).transpose(1, 2, 0)[rows]
         season = None if self.season is None else self.season[rows]
-        return KnownAtInits(past, self.windows, self.panel.rows[rows], season, self.expert.season_step, sites)
+        return KnownAtInits(past, self.windows, self.panel.rows[rows], season, self.expert.season_step, sampled)
 
-    def _sample(self, sites: Array, lead: int) -> Sample:
-        known, panel, ahead = self._known_at(sites), self.panel, None
-        targets = self.problem.targets(np.arange(len(panel.rows)), sites, lead).T
+    def _sample(self, sampled: Array, lead: int) -> Sample:
+        known, panel, ahead = self._known_at(sampled), self.panel, None
+        targets = self.problem.targets(np.arange(len(panel.rows)), sampled, lead).T
         evenly_lost = known.lost(lead, [np.full(len(p), 1 / len(p) / len(self._penalty)) for p in self._penalty])
         used = np.isfinite(targets) & (evenly_lost.T < 0.95)
         if self.expert.is_forced:
-            drift = self.problem.expected_drift(slice(None), sites, lead)
-            ahead = known_ahead(self.problem.transform, panel.steps, lead, drift, panel.cells[panel.sites[sites]])
+            drift = self.problem.expected_drift(slice(None), sampled, lead)
+            ahead = known_ahead(self.problem.transform, panel.steps, lead, drift, panel.cells[panel.sampled[sampled]])
         features = known.features(lead, ahead)
-        design = features.of_sites() * used[..., None]
-        return Sample(design, np.where(used, targets, np.float32(0)), used, features.own.shape[1])
+        design = features.by_cell() * used[..., None]
+        return Sample(design, np.where(used, targets, np.float32(0)), used, features.of_cell.shape[1])
 
     def _splits(self, lead: int) -> list[Split]:
         return self.problem.folds.splits(self.panel.rows, 2, lead)
@@ -135,21 +137,21 @@ class ResponseTrainer(Trainer):
                 forecast[:, split.held] = (sample.features[:, split.held, :count] @ solution)[..., 0]
             return solutions[0, ..., 0], forecast
 
-        plain, held_plain = solve(own := np.full(sample.own, _OWN_DAMPING))
+        plain, held_plain = solve(of_cell := np.full(sample.of_cell, _CELL_PENALTY))
         return [
             Fitted(plain, informed, held_plain, forecast, np.sqrt(squares))
-            for informed, forecast in (solve(np.append(own, p)) for p in penalties)
+            for informed, forecast in (solve(np.append(of_cell, p)) for p in penalties)
         ]
 
-    def _parts(self, sites: Array) -> list[Array]:
+    def _parts(self, sampled: Array) -> list[Array]:
         size = len(self.panel.rows) * (sum(map(len, self._penalty)) + 12)
-        return [sites[part] for part in blocks(len(sites), min(_FEATURE_VALUES // size, -(-len(sites) // 2)))]
+        return [sampled[part] for part in blocks(len(sampled), min(_FEATURE_VALUES // size, -(-len(sampled) // 2)))]
 
     def _losses(self, lead: int, penalties: list[Array]) -> Array:
-        """The held-out squared error with each penalty, over that without inputs: the mean over some sites."""
+        """The held-out squared error with each penalty, over that without inputs: the mean over some sampled cells."""
 
-        def of(sites: Array) -> Array:
-            sample = self._sample(sites, lead)
+        def of(sampled: Array) -> Array:
+            sample = self._sample(sampled, lead)
             fits = self._fit(sample, lead, penalties)
             errors = [
                 np.square(sample.targets - forecast).sum(axis=1, dtype=float)
@@ -157,8 +159,8 @@ class ResponseTrainer(Trainer):
             ]
             return (np.array(errors[1:]) / (errors[0] + 1e-30)).sum(axis=1)
 
-        sites = evenly(len(self.panel.sites), _JUDGING_SITES)
-        return np.sum(each(of, self._parts(sites)), axis=0) / len(sites) + 1e-30
+        sampled = evenly(len(self.panel.sampled), _JUDGING_CELLS)
+        return np.sum(each(of, self._parts(sampled)), axis=0) / len(sampled) + 1e-30
 
     def judge(self, longest: int) -> tuple[Array, dict[int, float]]:
         """The penalty on the inputs' features, and the share of the RMSE that each input removes beside the others."""
@@ -167,26 +169,26 @@ class ResponseTrainer(Trainer):
         def losses(penalties: list[Array]) -> Array:
             return np.mean([np.log(self._losses(lead, penalties)) for lead in leads], axis=0)
 
-        def best_damped(prior: Array) -> Array:
-            return _DAMPINGS[int(losses([damping * prior for damping in _DAMPINGS]).argmin())] * prior
+        def best_scaled(prior: Array) -> Array:
+            return _PENALTIES[int(losses([strength * prior for strength in _PENALTIES]).argmin())] * prior
 
         def rises(penalty: Array, groups: Array) -> Array:
             found = losses([penalty, *(np.where(groups == group, 1e12, penalty) for group in np.unique(groups))])
             return found[1:] - found[0]
 
-        penalty, window_of = best_damped(prior), np.repeat(np.arange(len(self.windows)), list(map(len, self._penalty)))
+        penalty, window_of = best_scaled(prior), np.repeat(np.arange(len(self.windows)), list(map(len, self._penalty)))
         is_strong = len(self.windows) > 1 and losses([penalty])[0] < np.log(_STRONG)
         if is_strong and 0 < (useful := rises(penalty, window_of) > 0).sum() < len(useful):
-            penalty = best_damped(prior * np.where(useful, 1, _IF_USELESS)[window_of])
+            penalty = best_scaled(prior * np.where(useful, 1, _IF_USELESS)[window_of])
         sources = np.array([window.lags.source for window in self.windows])[window_of]
         return penalty, dict(zip(np.unique(sources).tolist(), (1 - np.exp(-rises(penalty, sources) / 2)).tolist()))
 
     def _kernels(self, lead: int, fit: Fitted, response: LeadResponse) -> bool:
         """Add them to the response and to its held-out forecasts, if they help."""
-        sites, panel = np.arange(len(fit.plain)), self.panel
-        teachers = evenly(len(sites), max(_KERNEL_SAMPLES // fit.held_plain.shape[1], 4))
-        groups = [teachers, *(np.split(sites, len(sites)) if 1 < len(sites) <= _FEW_SITES else [])]
-        sizes = np.ones((len(sites), fit.sizes.shape[1] + 2), np.float32)
+        sampled, panel = np.arange(len(fit.plain)), self.panel
+        pooled = evenly(len(sampled), max(_KERNEL_SAMPLES // fit.held_plain.shape[1], 4))
+        groups = [pooled, *(np.split(sampled, len(sampled)) if 1 < len(sampled) <= _FEW_CELLS else [])]
+        sizes = np.ones((len(sampled), fit.sizes.shape[1] + 2), np.float32)
 
         def prepared(part: Array) -> tuple[Sample, Array, Array]:
             sample = self._sample(part, lead)
@@ -209,24 +211,24 @@ class ResponseTrainer(Trainer):
             )
             return kernel, forecast
 
-        (shared, *own), (taught, *alone) = zip(*each(one, groups))
+        (shared, *of_cell), (of_pooled, *alone) = zip(*each(one, groups))
         added = np.empty_like(fit.held_informed)
-        added[teachers] = taught
-        for part in self._parts(np.setdiff1d(sites, teachers)):
+        added[pooled] = of_pooled
+        for part in self._parts(np.setdiff1d(sampled, pooled)):
             points = prepared(part)[1]
             added[part] = shared(points.reshape(-1, points.shape[2])).reshape(len(part), -1)
         added = (added + np.concatenate(alone)) / 2 if alone else added
-        before = (self._sample(teachers, lead).targets - fit.held_informed[teachers]) / sizes[teachers, -1:]
-        if np.square(before - added[teachers]).sum() > (1 - _WORTHWHILE) * np.square(before).sum():
+        before = (self._sample(pooled, lead).targets - fit.held_informed[pooled]) / sizes[pooled, -1:]
+        if np.square(before - added[pooled]).sum() > (1 - _WORTHWHILE) * np.square(before).sum():
             return False
         fit.held_informed[:] += added * sizes[:, -1:]
-        response.shared, response.kernels, response.sizes = shared, list(own), sizes.T
+        response.shared, response.kernels, response.sizes = shared, list(of_cell), sizes.T
         return True
 
     def _linear(self, lead: int, penalty: Array) -> tuple[Fitted, LeadResponse]:
         parts = each(
             lambda part: self._fit(self._sample(part, lead), lead, [penalty])[0],
-            self._parts(np.arange(len(self.panel.sites))),
+            self._parts(np.arange(len(self.panel.sampled))),
         )
         fit = Fitted(*map(np.concatenate, zip(*parts)))
         effects = np.square(fit.informed * fit.sizes)[:, fit.plain.shape[1] :]
@@ -235,7 +237,7 @@ class ResponseTrainer(Trainer):
 
     def validate(self, rows: Array, leads: Array) -> Validation:
         response, leads = self.expert, leads[leads <= _LONGEST_LEAD]
-        (penalty, gains), known = self.judge(int(leads[-1])), self._known_at(np.arange(len(self.panel.sites)), rows)
+        (penalty, gains), known = self.judge(int(leads[-1])), self._known_at(np.arange(len(self.panel.sampled)), rows)
         # The first steps of a forcing act in ways that no interpolation between leads would get right.
         response.leads = np.union1d(leads, np.arange(1, min(_EVERY_LEAD_TO * response.is_forced, leads[-1]) + 1))
         forecasts, misses = [], 0

@@ -1,4 +1,7 @@
-"""What a linear response leaves: a kernel regression on the same features, as for a river that floods only once wet."""
+"""What a linear response leaves, as for a river that floods only once wet: kernel ridge regression on its features.
+
+The residual is fitted by a sum of exp(-|x - landmark|) and a linear term (Nystrom's method; Williams and Seeger 2001).
+"""
 
 from typing import Annotated
 
@@ -12,8 +15,8 @@ from ...stats.linalg import squared_distances
 from ...stats.ridge import FoldProducts, solve_ridge
 from ...stats.splits import Split
 
-# The cost is the cube of the landmarks, for each lead and fold. The folds choose the damping.
-_LANDMARKS, _DAMPINGS = 600, (1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
+# The cost is the cube of the landmarks, for each lead and fold. The folds choose the penalty.
+_LANDMARKS, _PENALTIES = 600, (1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
 # A feature's weight in the distance is the root of its linear effect, plus this share of the mean of those. A
 # curved effect counts for more, since it is the one that the kernel is for.
 _LEAST_WEIGHT, _CURVED = 0.3, 4.0
@@ -81,6 +84,6 @@ def fit_kernel(features: Array, effects: Array, residuals: Array, splits: list[S
             forecast[split.held] = kernel[split.held] @ solve(system, penalty)
         return forecast
 
-    penalty = min(_DAMPINGS, key=lambda tried: np.square(residuals - held_out(tried, 3)).sum())
+    penalty = min(_PENALTIES, key=lambda tried: np.square(residuals - held_out(tried, 3)).sum())
     coefficients, slopes = np.split(solve(sums.total, penalty), [len(landmarks)])
     return ResponseKernel(scales, landmarks, coefficients, slopes), held_out(penalty, 1)

@@ -88,10 +88,10 @@ class EnsembleFilter(Filter, FieldForecaster):
     def paths(self, states: Array, leads: Array, members: int, rngs: Generators) -> Array:
         """The filter's own members, and beyond their number, new draws with the same mean and covariance."""
         result = []
-        for own, rng in zip(states, rngs):
+        for ensemble, rng in zip(states, rngs):
             rounds = -(-members // self.members)
             mixing = rng.standard_normal(((rounds - 1) * self.members, self.members)) / np.sqrt(self.members - 1)
-            extra = own.mean(axis=0) + mixing.astype(own.dtype) @ (own - own.mean(axis=0))
-            starts = np.vstack([rng.permutation(own), extra]).reshape(rounds, *own.shape)
+            extra = ensemble.mean(axis=0) + mixing.astype(ensemble.dtype) @ (ensemble - ensemble.mean(axis=0))
+            starts = np.vstack([rng.permutation(ensemble), extra]).reshape(rounds, *ensemble.shape)
             result.append(np.hstack(list(self.trajectories(starts, leads)))[:, :members])
         return np.stack(result)

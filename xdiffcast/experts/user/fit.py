@@ -26,14 +26,17 @@ class UserTrainer(Trainer):
         (name, record), folds, panel = (self.expert.name, self.expert.record), self.problem.folds, self.problem.panel
         reach = min(np.clip(_REACH_SHARE * folds.length, *_REACH), max(_LONGEST_SHARE * folds.length, 1))
         leads, inits, transform = leads[leads <= reach], panel.rows[rows], self.problem.transform
-        means, sites = np.empty((len(leads), len(rows), 1, len(panel.sites)), np.float32), panel.cells[panel.sites]
+        means, sampled = (
+            np.empty((len(leads), len(rows), 1, len(panel.sampled)), np.float32),
+            panel.cells[panel.sampled],
+        )
         for split, scored in zip(blocked(folds.dates[: len(record)], folds.edges, 0, leads[-1]), folds.splits(inits)):
             if scored.held.size:
                 seen = np.full_like(record, np.nan)
                 seen[split.training] = record[split.training]
                 fitted = fit_copy(name, self.original, seen, transform)
                 found = forecast_from(name, fitted, record, inits[scored.held], leads, transform)
-                means[:, scored.held, 0] = found[:, :, sites].swapaxes(0, 1)
+                means[:, scored.held, 0] = found[:, :, sampled].swapaxes(0, 1)
         return Validation(list(map(ExpertForecast, means)), LEADS[len(leads)], [_PRIOR])
 
 

@@ -8,8 +8,8 @@ import scipy.linalg
 
 from ...calibration.correlation import Correlation, variance_ratio
 from ...calibration.learning import HeldOutErrors, learn
-from ...calibration.recent import RecentErrors, steady_wander
-from ...calibration.spread import Calibration, Verified
+from ...calibration.recent import RecentErrors, running_mean_variance
+from ...calibration.spread import Calibration, HeldOutFactors
 from ...calibration.trend import TrendError, learn_trend_error
 from ...core.arithmetic import ratio
 from ...core.seasons import NEARLY_TWO
@@ -128,8 +128,10 @@ def _recent_errors(variable: TrainingVariable, far_share: LeadTable) -> RecentEr
         tracker.end.recent = (tracker.end.recent * optimism).astype(np.float32)
     usual = optimism * ratio(np.asarray(encoded.error_squares), np.asarray(encoded.error_count), 0)
     probed = np.concatenate(encoded.probed_errors)
-    wander = np.column_stack([steady_wander(probed[:, kind], tracker.error_steps) for kind in range(2)])
-    return RecentErrors(usual.astype(np.float32), wander.astype(np.float32), far_share)
+    sampling_variance = np.column_stack(
+        [running_mean_variance(probed[:, kind], tracker.error_steps) for kind in range(2)]
+    )
+    return RecentErrors(usual.astype(np.float32), sampling_variance.astype(np.float32), far_share)
 
 
 def _stack_and_calibrate(
@@ -151,21 +153,21 @@ def _stack_and_calibrate(
     span = None
     if isinstance(hindcast.patterns, np.ndarray) and leftover.any():
         span = scipy.linalg.orth(hindcast.patterns.T)
-    learnt = learn(errors(), leftover[cells], noise, span, _periods(axis, len(variable.columns)))
-    first = _analysis_scale(model, cells, analysis, learnt.mode_scale[0])
-    every = np.append(0, learnt.leads)
-    verified = Verified(
+    statistics = learn(errors(), leftover[cells], noise, span, _periods(axis, len(variable.columns)))
+    first = _analysis_scale(model, cells, analysis, statistics.mode_scale[0])
+    every = np.append(0, statistics.leads)
+    verified = HeldOutFactors(
         every,
-        np.vstack([np.ones(len(cells), np.float32), learnt.gain]),
-        np.append(np.float32(1), learnt.leftover_scale),
-        hindcast.problem.site_of,
+        np.vstack([np.ones(len(cells), np.float32), statistics.gain]),
+        np.append(np.float32(1), statistics.leftover_scale),
+        hindcast.problem.nearest_sampled,
         observation,
-        learnt.seasons,
-        _recent_errors(variable, learnt.far_share),
-        learnt.skew,
+        statistics.seasons,
+        _recent_errors(variable, statistics.far_share),
+        statistics.skew,
     )
     calibration = replace(
-        calibration, mode_scale=LeadTable(every, np.append(np.float32(first), learnt.mode_scale)), verified=verified
+        calibration, mode_scale=LeadTable(every, np.append(np.float32(first), statistics.mode_scale)), verified=verified
     )
     return replace(model, calibration=calibration, stack=stack)
 
@@ -180,7 +182,7 @@ def finish_variable(
     if not variable.codec.columns:
         return replace(model, tracker=None)
     modes = hindcast_modes(
-        training, groups, columns, _FIELD_ROWS[1] if problem is None else rows_to_score(len(problem.panel.sites))
+        training, groups, columns, _FIELD_ROWS[1] if problem is None else rows_to_score(len(problem.panel.sampled))
     )
     in_paths = all(fitted.group.forecaster.resamples_history for fitted in groups)
     later = [HeldOut(g.later.rows, g.later.leads, g.later.mean[..., columns], None) for g in groups if g.later]

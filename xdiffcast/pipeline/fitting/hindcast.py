@@ -10,7 +10,7 @@ from ...core.saved import derived
 from ...core.series import complete_rows
 from ...core.types import Array
 from ...experts.problem import FieldProblem
-from ...stats.noise import of_truth
+from ...stats.noise import less_noise
 from ...stats.ridge import FoldProducts, solve_least_norm
 from ...stats.splits import LEADS, Folds, HeldOut, Split
 from ...stats.stack import ExpertForecast, Weights
@@ -21,7 +21,7 @@ from .variable import TrainingVariable
 # A mean square of fewer errors is uncertain by over a third.
 FEWEST_ROWS = 16
 # As many rows are scored as this many values to a lead allow.
-_SITE_VALUES, _ROWS = 2**20, (300, 10000)
+_SAMPLED_VALUES, _ROWS = 2**20, (300, 10000)
 # The fold's climate and patterns are learnt this far from it. They hold no dynamics, so no lead needs more.
 _MARGIN = 4
 
@@ -44,25 +44,25 @@ def hindcast_modes(training: TrainingSet, groups: list[FittedGroup], columns: sl
     rows = folds.sample(rows, most_rows)
     leads = leads_to_score(folds) if scored else LEADS[:1]
     mean, variance = (np.tile(f(values, axis=0), (len(rows), len(leads), 1)) for f in (np.nanmean, np.nanvar))
-    variance = of_truth(variance, training.noise[columns])
+    variance = less_noise(variance, training.noise[columns])
     for group in groups:
         if (held := group.held_out) is not None:
-            own, place = np.isin(group.group.columns, wanted), np.full(len(values), -1)
+            inside, place = np.isin(group.group.columns, wanted), np.full(len(values), -1)
             place[held.rows] = np.arange(len(held.rows))
             for whole, part in ((mean, held.mean), (variance, held.variance)):
                 if part is not None:
-                    part = np.where(place[rows, None, None] < 0, np.nan, part[place[rows], : len(leads)][..., own])
-                    whole[:, : part.shape[1], group.group.columns[own] - columns.start] = part
+                    part = np.where(place[rows, None, None] < 0, np.nan, part[place[rows], : len(leads)][..., inside])
+                    whole[:, : part.shape[1], group.group.columns[inside] - columns.start] = part
     return HeldOut(rows, leads, mean, variance)
 
 
-def rows_to_score(sites: int) -> int:
-    return int(np.clip(_SITE_VALUES // sites, *_ROWS))
+def rows_to_score(sampled: int) -> int:
+    return int(np.clip(_SAMPLED_VALUES // sampled, *_ROWS))
 
 
 @dataclass
 class LeadHindcast:
-    """At one lead, with axes (row by date, site). Only what is ``known`` can be scored."""
+    """At one lead, with axes (row by date, cell). Only what is ``known`` can be scored."""
 
     lead: int
     valid: Array
@@ -85,7 +85,7 @@ class LeadHindcast:
 
 
 class FieldHindcast:
-    """A variable's sites, each fold forecast with a climatology, patterns and experts that were fitted without it.
+    """The sampled cells, each fold forecast with a climatology, patterns and experts that were fitted without it.
 
     The drift is causal, and needs no fold.
     """
@@ -93,15 +93,15 @@ class FieldHindcast:
     def __init__(self, variable: TrainingVariable, problem: FieldProblem, modes: HeldOut) -> None:
         codec, panel, folds = variable.codec, problem.panel, problem.folds
         self.codec, self.problem, self.panel, self.modes, self.folds = codec, problem, panel, modes, folds
-        self.rows, self.cells = np.searchsorted(panel.rows, modes.rows), panel.cells[panel.sites]
+        self.rows, self.cells = np.searchsorted(panel.rows, modes.rows), panel.cells[panel.sampled]
         splits = folds.splits(panel.rows, _MARGIN, _MARGIN * (folds.length > 20 * _MARGIN))
         self.patterns, area = codec.basis.at_cells(self.cells), codec.grid.cell_areas[self.cells]
-        self.area, self.departures = area.astype(np.float32), problem.departures[:, panel.sites]
+        self.area, self.departures = area.astype(np.float32), problem.departures[:, panel.sampled]
         self.fold_patterns = [self.patterns] * len(folds)
         if codec.basis.kind == "eof" and len(codec.basis) < codec.basis.ranks:
             self.fold_patterns = patterns_without(self.patterns, self.departures, area, splits)
         self.fold_climates = _regress_without(
-            codec.climate.cycles(panel.steps), panel.anomalies[:, panel.sites], splits
+            codec.climate.cycles(panel.steps), panel.anomalies[:, panel.sampled], splits
         )
         if variable.tracker is not None and (drift := variable.tracker.drift) is not None:
             # The drift takes up the error of the mean and the trend, as fast as it forgets where it began.
@@ -111,7 +111,7 @@ class FieldHindcast:
 
     @derived
     def _duals(self) -> Array:
-        """(site, column): the area-weighted least-squares fit of the modes."""
+        """(cell, column): the area-weighted least-squares fit of the modes."""
         root = np.sqrt(self.area)
         return root[:, None] * np.linalg.pinv(self.patterns * root, 1e-4)
 
@@ -143,12 +143,14 @@ class FieldHindcast:
 
     def stacked(self, stack: list[Weights]) -> Iterator[LeadHindcast]:
         """With the first so many experts."""
-        sites = np.arange(len(self.cells))
+        sampled = np.arange(len(self.cells))
         for index, part in enumerate(self._of_modes()):
             for weights, validation in zip(stack, self.validations):
                 if index < len(validation.forecasts):
                     expert, lead = part.masked(validation.forecasts[index]), np.array([part.lead])
-                    factor = weights.apply(part.forecast[:, None], expert, lead, self.within_modes, sites >= 0, sites)
+                    factor = weights.apply(
+                        part.forecast[:, None], expert, lead, self.within_modes, sampled >= 0, sampled
+                    )
                     part.inflation = part.inflation * (1 if factor is None else factor[:, 0])
                 elif weights.weights[-1].any():
                     return  # the expert goes on as at its last validated lead, and so must the spread
@@ -156,7 +158,7 @@ class FieldHindcast:
 
 
 def _regress_without(design: Array, targets: Array, splits: list[Split]) -> Array:
-    """Coefficients (split, term, site) from each split's training rows. Holes count as zero, and are made up for."""
+    """Coefficients (split, term, cell) from each split's training rows. Holes count as zero, and are made up for."""
     complete, present = complete_rows(design), np.isfinite(targets)
     design, targets = np.where(complete[:, None], design, 0), np.where(present, targets, np.float32(0))
     grams = FoldProducts.of(design, None, splits).without_each(splits)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...core.arithmetic import evenly, has_nan
 from ...core.compiled import compiled
-from ...core.sizes import Weighed
+from ...core.sizes import Sized
 from ...core.types import Array
 from ...reading.source import Block, Source
 from ...runtime import parallel, scheduler
@@ -46,7 +46,7 @@ class Sample:
 
 
 @dataclass
-class Encoded(Weighed):
+class RecordSums(Sized):
     """Some steps of a record. Sums are by cell; lists are joined in time."""
 
     columns: list[Array]
@@ -65,8 +65,8 @@ class Encoded(Weighed):
     holes: list[Array]
     """Where values are missing, if the modes are the whole of a periodic field."""
 
-    def __add__(self, other: "Encoded") -> "Encoded":
-        return Encoded(*map(add, vars(self).values(), vars(other).values()))
+    def __add__(self, other: "RecordSums") -> "RecordSums":
+        return RecordSums(*map(add, vars(self).values(), vars(other).values()))
 
 
 @compiled(fastmath={"contract"})
@@ -83,7 +83,7 @@ def _add_squares(departures: Array, fitted: Array, sums: Array) -> None:
             left_out[i] += residual[i] * residual[i] if known else 0
 
 
-def _summarise(departures: Array, steps: Array, codec: FieldCodec, sample: Sample) -> Encoded:
+def _summarise(departures: Array, steps: Array, codec: FieldCodec, sample: Sample) -> RecordSums:
     columns, holes = codec.project(departures), [np.isnan(departures)] if codec.is_complete else []
     if has_nan(departures):
         departures = np.where(codec.climate.varying, departures, 0)
@@ -92,7 +92,7 @@ def _summarise(departures: Array, steps: Array, codec: FieldCodec, sample: Sampl
     _add_squares(np.ascontiguousarray(departures), residual := np.ascontiguousarray(residual), sums)
     count, squares, left_out = sums[0], *(sums[1:] * codec.climate.varying)
     snapshots = (residual[np.isin(steps, sample.snapshots)] * codec.climate.varying).astype("f4")
-    return Encoded(
+    return RecordSums(
         [columns],
         count,
         squares,
@@ -122,27 +122,27 @@ def _read(block: Block, codec: FieldCodec, keep: bool) -> _Read:
 
 def _encode(
     tracker: Tracker | None, before: Memory | None, read: _Read, codec: FieldCodec, sample: Sample
-) -> tuple[Encoded, Memory | None]:
+) -> tuple[RecordSums, Memory | None]:
     """One task, so that the departures never pass from worker to worker."""
     if tracker is None:
         return replace(_summarise(read.anomalies, read.steps, codec, sample), values=read.values), None
     before = before or tracker.fresh(read.steps[0], codec.grid.cells)
-    followed = tracker.follow(before, read.anomalies, read.steps, sample.checkpoints, sample.probes)
-    encoded = _summarise(followed.departures, read.steps, codec, sample)
-    encoded.values, encoded.checkpoints = read.values, [followed.wanted]
-    if followed.errors is not None:
-        encoded.error_squares, encoded.error_count = followed.errors.sums
-        encoded.probed_errors = [followed.errors.probed]
-    return encoded, followed.after
+    tracked = tracker.follow(before, read.anomalies, read.steps, sample.checkpoints, sample.probes)
+    encoded = _summarise(tracked.departures, read.steps, codec, sample)
+    encoded.values, encoded.checkpoints = read.values, [tracked.wanted]
+    if tracked.errors is not None:
+        encoded.error_squares, encoded.error_count = tracked.errors.sums
+        encoded.probed_errors = [tracked.errors.probed]
+    return encoded, tracked.after
 
 
-def encode_training(source: Source, codec: FieldCodec, tracker: Tracker | None) -> tuple[Encoded, Memory | None]:
+def encode_training(source: Source, codec: FieldCodec, tracker: Tracker | None) -> tuple[RecordSums, Memory | None]:
     """The record, and the memory at its end."""
     call, share = parallel.caller(source.lazy)
     shared_codec, shared_tracker, sample = share(codec), share(tracker), Sample.of(source, codec)
     reads = source.through(_read, codec, source.field.size <= MOST_KEPT)
     at_once = _BLOCKS_PER_WORKER * scheduler.workers() if source.lazy else 1
-    total: Encoded | None = None
+    total: RecordSums | None = None
     memory = None
     with bar(None, f"reading {codec.name}", source.lazy and source.progress) as meter:
         while batch := list(islice(reads, at_once)):

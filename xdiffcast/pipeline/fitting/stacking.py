@@ -30,27 +30,29 @@ def _products(hindcast: FieldHindcast, stack: list[Weights], separate: bool) -> 
 
 
 def _inflation(hindcast: FieldHindcast, stack: list[Weights], weights: Weights) -> Array:
-    """(lead, site): the squared error without the next expert over that with it, where it was not missing."""
-    found, sites = np.ones((len(weights.leads), len(hindcast.cells)), np.float32), np.arange(len(hindcast.cells))
+    """(lead, cell): the squared error without the next expert over that with it, where it was not missing."""
+    found, sampled = np.ones((len(weights.leads), len(hindcast.cells)), np.float32), np.arange(len(hindcast.cells))
     for row, expert, part in zip(found, hindcast.validations[len(stack)].forecasts, hindcast.stacked(stack)):
         expert, before = part.masked(expert), part.errors
         missing = expert.terms(part.forecast[:, None])[2]
-        weights.apply(part.forecast[:, None], expert, np.array([part.lead]), hindcast.within_modes, sites >= 0, sites)
+        weights.apply(
+            part.forecast[:, None], expert, np.array([part.lead]), hindcast.within_modes, sampled >= 0, sampled
+        )
         present = 1 if missing is None else 1 - missing[:, 0]
         before, after = ((present * errors**2).sum(axis=0, dtype=float) for errors in (before, part.errors))
-        # Half by site and half pooled, as one site's ratio is noisy.
+        # Half by cell and half pooled, as one cell's ratio is noisy.
         row[:] = np.maximum(np.sqrt(ratio(before, after) * ratio(before.sum(), after.sum())), 1)
     return found
 
 
 def _next_weights(hindcast: FieldHindcast, stack: list[Weights], complete: bool) -> Weights:
-    validation, steps, (columns, sites) = (
+    validation, steps, (columns, sampled) = (
         hindcast.validations[len(stack)],
         len(hindcast.panel.rows),
         hindcast.patterns.shape,
     )
     priors, in_modes = validation.priors, validation.prior_in_modes
-    separate = in_modes is not None and not complete and hindcast.codec.basis.kind != "none" and columns < sites
+    separate = in_modes is not None and not complete and hindcast.codec.basis.kind != "none" and columns < sampled
     whole, within = _products(hindcast, stack, separate)
     leads, table = hindcast.modes.leads[: len(whole)], np.zeros((len(whole), 3), np.float32)
     near, priors_in_modes = leads <= _REPORTED_LEAD, [in_modes or priors[0], *priors[1:]]

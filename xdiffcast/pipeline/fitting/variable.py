@@ -27,8 +27,8 @@ from ...transforms.drift_choice import candidate_rules, choose_rule, follow_pane
 from ..exogenous import OutsideInput, input_series
 from ..recipe import Recipe
 from ..tracking import Memory, Tracker
-from .last_pass import Encoded, encode_training
-from .sites import read_sites
+from .last_pass import RecordSums, encode_training
+from .sampling import sample_cells
 
 # So many cells' drift is followed at a time.
 _DRIFT_CELLS = 64
@@ -56,7 +56,7 @@ class TrainingVariable:
     tracker: Tracker | None
     problem: FieldProblem | None
     trainers: list[Trainer]
-    encoded: Encoded
+    encoded: RecordSums
     columns: Array
     """(row of the record, column)"""
 
@@ -73,15 +73,15 @@ class TrainingVariable:
 def _without_drift(panel: Panel, rule: DriftRule, opening: Array) -> tuple[Array, DriftTerms]:
     """A few cells at a time, since a drift's states are several times the size of the values."""
     departures = np.empty_like(panel.anomalies)
-    terms = np.empty((len(panel.sites), rule.parts - 1, len(panel.rows)), np.float32)
+    terms = np.empty((len(panel.sampled), rule.parts - 1, len(panel.rows)), np.float32)
 
     def follow(cells: slice) -> None:
         states = follow_panel(panel, rule, opening[cells], panel.anomalies[:, cells])
         departures[:, cells] = panel.anomalies[:, cells] - rule.level(states, panel.steps)
-        sites = slice(*np.searchsorted(panel.sites, [cells.start, cells.stop]))
-        terms[sites] = rule.terms(states[:, :, panel.sites[sites] - cells.start]).T
+        sampled = slice(*np.searchsorted(panel.sampled, [cells.start, cells.stop]))
+        terms[sampled] = rule.terms(states[:, :, panel.sampled[sampled] - cells.start]).T
 
-    # How far a wary drift is believed depends on all the cells together.
+    # A thresholded drift's shrinkage factor is field-wide, so the cells cannot then be split into blocks.
     each(follow, blocks(len(panel.cells), len(panel.cells) if rule.threshold else _DRIFT_CELLS))
     return departures, DriftTerms(terms, partial(rule.weights, panel.steps))
 
@@ -93,9 +93,9 @@ def _whole_record(source: Source, codec: FieldCodec, drift: Drift | None) -> Arr
     for rows, block in source.blocks(lazy=False):
         if not rows.start:
             before = tracker.fresh(block.steps[0], codec.grid.cells)
-        followed = tracker.follow(before, codec.anomalies(block), block.steps)
-        before = followed.after
-        parts.append(followed.departures.astype(np.float32))
+        tracked = tracker.follow(before, codec.anomalies(block), block.steps)
+        before = tracked.after
+        parts.append(tracked.departures.astype(np.float32))
     return np.concatenate(parts)
 
 
@@ -105,30 +105,30 @@ def _field_problem(source: Source, codec: FieldCodec, setting: Setting) -> tuple
         return None, None
     per_year, drift = setting.axis.steps_per_year, None
     rules = candidate_rules(len(source.steps), per_year) if asked else []
-    sites = read_sites(source, codec, setting.rows, rules)
-    panel, is_amount = sites.panel, codec.bounds is not None and math.isinf(codec.bounds.high)
-    departures, terms = panel.anomalies, DriftTerms.none(len(panel.rows), len(panel.sites))
+    sampled = sample_cells(source, codec, setting.rows, rules)
+    panel, is_amount = sampled.panel, codec.bounds is not None and math.isinf(codec.bounds.high)
+    departures, terms = panel.anomalies, DriftTerms.none(len(panel.rows), len(panel.sampled))
     if rules and (choice := choose_rule(panel, rules, codec.climate.cycles, per_year, asked is True, is_amount)):
         position, rule, gain = choice
-        drift = Drift(rule, source.steps[:1], rule.start(sites.openings[position])[None], gain)
-        departures, terms = _without_drift(panel, rule, sites.openings[position, panel.cells])
+        drift = Drift(rule, source.steps[:1], rule.start(sampled.openings[position])[None], gain)
+        departures, terms = _without_drift(panel, rule, sampled.openings[position, panel.cells])
     if not setting.learners:
         return drift, None
     record, inputs = (
         partial(_whole_record, source, codec, drift),
-        input_series(setting.inputs, codec.grid, sites.cells, setting.steps),
+        input_series(setting.inputs, codec.grid, sampled.cells, setting.steps),
     )
     options = per_year, inputs, setting.nonlinear, setting.recipe.experts
     return drift, FieldProblem(
-        panel, departures, terms, setting.folds, sites.neighbours, sites.site_of, codec, record, *options
+        panel, departures, terms, setting.folds, sampled.neighbours, sampled.nearest_sampled, codec, record, *options
     )
 
 
 def learn_variable(source: Source, codec: FieldCodec, setting: Setting) -> TrainingVariable:
     drift, problem = _field_problem(source, codec, setting)
     trainers = [] if problem is None else [trainer for learn in setting.learners for trainer in learn(problem)]
-    sites = 0 if problem is None else len(problem.panel.sites)
-    error_steps = following_steps(len(source.steps), setting.axis.steps_per_year, sites)
+    sampled = 0 if problem is None else len(problem.panel.sampled)
+    error_steps = following_steps(len(source.steps), setting.axis.steps_per_year, sampled)
     tracker = Tracker(drift, [trainer.expert for trainer in trainers], error_steps) if drift or trainers else None
     steps, members = source.steps, len(source.members)
     encoded, end = encode_training(source, codec, tracker)

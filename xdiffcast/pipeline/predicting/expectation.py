@@ -25,7 +25,12 @@ def _stack(
         if (span := weights.active(leads)) is not None:
             forecast = expert.predict(state, inits, leads[span])
             factor = weights.apply(
-                mean[:, span], forecast, leads[span], codec.within_modes, codec.climate.varying, verified.site_of
+                mean[:, span],
+                forecast,
+                leads[span],
+                codec.within_modes,
+                codec.climate.varying,
+                verified.nearest_sampled,
             )
             if factor is not None:
                 inflation = np.ones_like(mean) if inflation is None else inflation
@@ -45,17 +50,17 @@ def expect(
     """The anomalies (init, lead, cell) that the experts and the drift together expect, and their spread."""
     codec, tracker, verified = variable.codec, variable.tracker, variable.calibration.verified
     mean, conditions = codec.field(modes.mean, dtype), Conditions(steps, leads)
-    own = codec.field_variance(modes.variance, dtype, modes.pattern)
+    mode_variance = codec.field_variance(modes.variance, dtype, modes.pattern)
     if tracker is not None and memory is not None:
         missing = np.isnan(memory.observed)
         conditions = Conditions(steps, leads, missing, memory.recent, memory.evidence)
         if codec.infill is not None and missing.any():
             # An estimate's error fades as the forecast does. Across a gap, the modes' own variance has grown.
-            fading = np.maximum(1 - ratio(own, codec.infill.variance(codec.climate.varying[None])), 0)
-            guessed = missing & ~gaps_in(memory.observed, codec.climate, codec.most_missing)[:, None]
-            conditions.guessed = codec.infill.variance(guessed)[:, None] * fading
+            fading = np.maximum(1 - ratio(mode_variance, codec.infill.variance(codec.climate.varying[None])), 0)
+            imputed = missing & ~gaps_in(memory.observed, codec.climate, codec.most_missing)[:, None]
+            conditions.imputed = codec.infill.variance(imputed)[:, None] * fading
         if variable.stack:
-            conditions.uninformed = _stack(variable, memory, known, leads, mean)
+            conditions.inflation = _stack(variable, memory, known, leads, mean)
         mean += tracker.moving_mean(memory, leads)
         if verified is not None and leads[0] == 0:
             weight = verified.observation_weight
@@ -63,4 +68,4 @@ def expect(
             if codec.noise and weight.any():  # the modes' filter has made the most of its part already
                 analysis -= weight * codec.within_modes(np.where(missing, 0, memory.observed - mean[:, 0]))
             mean[:, 0] = np.where(missing, mean[:, 0], analysis)
-    return mean, variable.calibration.spread(own, conditions)
+    return mean, variable.calibration.spread(mode_variance, conditions)

@@ -139,8 +139,8 @@ def encode_variable(
         if tracker is not None:
             if inits is not None and np.isin(steps, inits).any():
                 part.before, part.anomalies = encoded.after, anomalies
-            followed = call(Tracker.follow, encoded.tracker, encoded.after, anomalies, steps)
-            encoded.after, departures = call(attrgetter("after"), followed), call(attrgetter("departures"), followed)
+            tracked = call(Tracker.follow, encoded.tracker, encoded.after, anomalies, steps)
+            encoded.after, departures = call(attrgetter("after"), tracked), call(attrgetter("departures"), tracked)
         part.piece = call(_piece, shared, departures, steps, columns, findings, limits, model.uses_points)
         if lazy:
             part.piece = call(_reported, part.piece, codec.name, checked)

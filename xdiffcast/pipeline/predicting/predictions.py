@@ -30,7 +30,7 @@ _FEWEST_PATHS = 24
 class Prediction:
     """For some inits, and a span of the request's leads. Results are in the variable's units, by (init, lead, cell).
 
-    This kind is for a field: it is normal, or as lopsided as the held-out errors were. Privately, it works on every
+    This kind is for a field: it is normal, or as skewed as the held-out errors were. Privately, it works on every
     step of every window.
     """
 
@@ -98,18 +98,20 @@ class Prediction:
         return deviation if self.target.window == 1 else deviation * np.sqrt(self._coherence)
 
     @derived
-    def _bend(self) -> Array | None:
+    def _lognormal_shape(self) -> Array | None:
         verified = self.calibration.verified
         if verified is None or verified.skew is None or self.codec.grid.cells <= _FEW_CELLS:
             return None
-        return verified.skew.at(self._steps).take(verified.site_of, axis=1)[None]
+        return verified.skew.at(self._steps).take(verified.nearest_sampled, axis=1)[None]
 
     @derived
     def distribution(self) -> Distribution:
-        bend = self._bend
-        if bend is not None and self.target.window > 1:  # a mean is the less lopsided, the less its steps agree
-            bend = self._averaged(bend) * np.sqrt(self._coherence)
-        return Skewed(self.mean, self.deviation, bend)
+        lognormal_shape = self._lognormal_shape
+        if (
+            lognormal_shape is not None and self.target.window > 1
+        ):  # a mean is the less skewed, the less its steps agree
+            lognormal_shape = self._averaged(lognormal_shape) * np.sqrt(self._coherence)
+        return Skewed(self.mean, self.deviation, lognormal_shape)
 
     def _departures(self) -> Array:
         """(init, step, member, cell): the forecasters' paths and the leftover's, less their mean."""
@@ -139,7 +141,11 @@ class Prediction:
         """(init, lead, member, cell)"""
         if self.calibration.verified is None:
             return self._members_as_drawn()
-        scores = self._scores() if self._bend is None else skewed(self._scores(), self._bend[:, :, None])
+        scores = (
+            self._scores()
+            if self._lognormal_shape is None
+            else skewed(self._scores(), self._lognormal_shape[:, :, None])
+        )
         return self._averaged(self._expected[0][:, :, None] + self._step_deviation[:, :, None] * scores)
 
 

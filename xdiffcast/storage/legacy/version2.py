@@ -6,7 +6,18 @@ import numpy as np
 
 from ..packing import Stored, build, map_records
 
-_RENAMED: dict[str, dict[str, str]] = {}
+_RECORDS = {"trust": "kernel_gate", "verified": "held_out_factors"}
+_IN_ANY_RECORD = {"site_of": "nearest_sampled", "longest_coast": "longest_gap", "kicks": "perturbations"}
+_FIELDS = {
+    "analogues": {"trust": "nearest_share"},
+    "blend_forecaster": {"telling_leads": "descriptor_leads"},
+    "bounds": {"blur": "inner_rounding"},
+    "iterated_blend": {"trust": "gate"},
+    "linear_design": {"own": "own_edges"},
+    "local_blend": {"pattern_trust": "pattern_weight"},
+    "recent_errors": {"wander": "sampling_variance", "doubt": "shrinkage_threshold"},
+    "skew": {"bends": "shapes"},
+}
 
 
 def _weights(leads: Any, columns: list[Any], inflation: Any, report: dict[str, float]) -> Stored:
@@ -61,13 +72,13 @@ def _model(fields: dict[str, Any]) -> None:
 
 
 def _upgrade_record(record: Stored) -> Stored:
-    names = _RENAMED.get(record.name, {})
+    names = _IN_ANY_RECORD | _FIELDS.get(record.name, {})
     fields = {names.get(name, name): value for name, value in record.fields.items()}
     if record.name == "variable_model":
         _variable(fields)
     elif record.name == "model":
         _model(fields)
-    return Stored(record.name, fields)
+    return Stored(_RECORDS.get(record.name, record.name), fields)
 
 
 def upgrade(stored: Any) -> Any:

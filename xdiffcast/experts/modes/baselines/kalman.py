@@ -1,4 +1,7 @@
-"""The Kalman filter that the parametric baselines share."""
+"""The Kalman filter that the parametric baselines share (Kalman 1960).
+
+The state obeys x' = F x + noise, and each observation moves it by the gain P H' (H P H' + R)^-1 times the innovation.
+"""
 
 from abc import abstractmethod
 from dataclasses import replace
@@ -11,7 +14,7 @@ from ....core.saved import derived, saved
 from ....core.series import named
 from ....core.types import Array
 from ....stats.linalg import square_root
-from ..protocol import LONGEST_COAST, Filter, Generators
+from ..protocol import LONGEST_GAP, Filter, Generators
 
 # The least and the most: a mode that is hardly damped would otherwise never be done.
 _SPIN_UP = (4, 1500)
@@ -85,7 +88,7 @@ class StateSpace(GaussianFilter):
     forcing: Annotated[Array, "state state"]
     report: dict[str, Any]
     spin_up: int = _SPIN_UP[1]
-    longest_coast: int = LONGEST_COAST
+    longest_gap: int = LONGEST_GAP
 
     is_normal = True
 

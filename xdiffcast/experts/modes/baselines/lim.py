@@ -1,4 +1,7 @@
-"""A linear inverse model: one step of the leading modes, as a matrix."""
+"""A linear inverse model (Penland and Sardeshmukh 1995): one step of the leading modes is C(1) C(0)^-1.
+
+C are their lagged covariances, with the observation noise taken off C(0).
+"""
 
 import numpy as np
 
@@ -11,7 +14,7 @@ from .kalman import StateSpace, real_form
 
 # What validation chooses among, in steps that are about geometric.
 _COUNTS = (0, 2, 4, 6, 9, 12, 16, 22, 30, 50, 120)
-_DAMPINGS = (1e-8, 1e-3, 1e-2, 0.05)
+_PENALTIES = (1e-8, 1e-3, 1e-2, 0.05)
 # With fewer, even a mode's own decay is a guess.
 _FEWEST_PAIRS = 16
 # Enough for the correlation between the modes' errors.
@@ -20,19 +23,19 @@ _HELD_OUT_ROWS = 1000
 _LARGEST_RADIUS = 0.9999
 
 
-def _propagator(before: Array, after: Array, noise: Array, leading: Array, damping: float) -> Array:
+def _propagator(before: Array, after: Array, noise: Array, leading: Array, penalty: float) -> Array:
     """Regress the ``leading`` modes on each other, and the rest each on itself."""
     covariance, lagged = before.T @ before.conj() / len(before), after.T @ before.conj() / len(before)
-    own = np.diag(covariance).real
+    variances = np.diag(covariance).real
     # Observation noise is in the lag-0 covariance only, and left in would bias the model toward decay.
-    signal = covariance - np.diag(np.minimum(noise, 0.9 * own))
+    signal = covariance - np.diag(np.minimum(noise, 0.9 * variances))
     matrix = np.diag(np.diag(lagged) / (np.diag(signal).real + 1e-12))
     block = np.ix_(leading, leading)
     if leading.size:
         values, vectors = np.linalg.eigh(signal[block])
-        values = np.maximum(values, 0.1 * noise[leading].min()) + damping
-        # Damping pulls toward each mode's own decay, not toward zero.
-        matrix[block] = (lagged[block] + damping * matrix[block]) @ (vectors / values) @ vectors.conj().T
+        values = np.maximum(values, 0.1 * noise[leading].min()) + penalty
+        # The penalty shrinks toward each mode's own decay, not toward zero.
+        matrix[block] = (lagged[block] + penalty * matrix[block]) @ (vectors / values) @ vectors.conj().T
     values, vectors = np.linalg.eig(matrix)
     if np.abs(values).max() > _LARGEST_RADIUS:
         values *= _LARGEST_RADIUS / np.maximum(np.abs(values), _LARGEST_RADIUS)
@@ -76,8 +79,8 @@ def fit_lim(problem: Problem, horizon: int | None = None) -> Fit:
         return float(np.sqrt(np.nansum(np.abs(errors) ** 2 @ shares, axis=0)).sum())
 
     counts = sorted({min(count, len(order)) for count in _COUNTS} - {1})
-    count, damping = min(((c, d) for c in counts for d in _DAMPINGS[: None if c else 1]), key=validation_error)
-    matrix = _propagator(series[rows], series[rows + 1], mode_noise, order[:count], damping)
+    count, penalty = min(((c, d) for c in counts for d in _PENALTIES[: None if c else 1]), key=validation_error)
+    matrix = _propagator(series[rows], series[rows + 1], mode_noise, order[:count], penalty)
     residual = series[rows + 1] - series[rows] @ matrix.T
     transition = real_form(matrix, width)
     forcing = real_form(residual.T @ residual.conj() / len(rows) / width, width)
@@ -85,4 +88,4 @@ def fit_lim(problem: Problem, horizon: int | None = None) -> Fit:
     forcing = root @ root.T + np.diag(0.02 * noise + 1e-10)
     model = StateSpace(centre, scale, noise, transition, forcing, {"method": "lim", "lags": 0, "horizon": horizon})
     at, reached = folds.sample(rows, _HELD_OUT_ROWS), LEADS[: np.searchsorted(LEADS, 2 * horizon) + 1]
-    return Fit(model.settled(), HeldOut(at, reached, centre + scale * as_real(held_out((count, damping), at, reached))))
+    return Fit(model.settled(), HeldOut(at, reached, centre + scale * as_real(held_out((count, penalty), at, reached))))

@@ -8,13 +8,13 @@ import numpy as np
 from ....core.saved import saved
 from ....core.series import Track, interpolate_leads, named, run_lengths
 from ....core.types import Array
-from ....stats.noise import of_truth, redden
+from ....stats.noise import less_noise, redden
 from ..protocol import Forecaster, Generators, Problem
 
 # Errors are tabled at these, and change slowly between the later ones.
 _LEADS = np.r_[:48, 48:96:8, 96:257:32]
 # An older observation says less than the climatology.
-_LONGEST_COAST = 64
+_LONGEST_GAP = 64
 
 
 def _mean_square_change(values: Array, lead: int) -> Array:
@@ -71,14 +71,14 @@ class Persistence(_Marginal):
     leads: Annotated[Array, "int: lead"]
     errors: Annotated[Array, "lead column"]
     """The mean square error in training, over the climatological variance."""
-    longest_coast: int = _LONGEST_COAST
+    longest_gap: int = _LONGEST_GAP
 
     def consistent(self) -> bool:
-        return 0 <= self.longest_coast <= 10**6
+        return 0 <= self.longest_gap <= 10**6
 
     @property
     def memory(self) -> int:
-        return self.longest_coast
+        return self.longest_gap
 
     def states(self, track: Track, inits: Array) -> Array:
         first = max(0, inits[0] - self.memory)
@@ -109,7 +109,7 @@ class Persistence(_Marginal):
 def fit_climatology(problem: Problem) -> Climatology:
     values = problem.track.values
     total = np.nanvar(values, axis=0)
-    variance = of_truth(total, problem.noise)
+    variance = less_noise(total, problem.noise)
     covariance = total - _mean_square_change(values, 1) / 2
     return Climatology(np.nanmean(values, axis=0), variance, covariance / np.where(total > 0, variance, 1))
 

@@ -7,7 +7,7 @@ import numpy as np
 from ....core.arithmetic import blocks
 from ....core.saved import derived, saved
 from ....core.types import Array
-from ..protocol import LONGEST_COAST, Problem
+from ..protocol import LONGEST_GAP, Problem
 from .kalman import GaussianFilter
 from .msm import fit_oscillator
 from .spekf_moments import Parameters, exact_moments
@@ -25,7 +25,7 @@ class Spekf(GaussianFilter):
     noise: Annotated[Array, "column"]
     parameters: Parameters
     spin_up: int
-    longest_coast: int = LONGEST_COAST
+    longest_gap: int = LONGEST_GAP
     settled: float = _SETTLED
 
     def _after(self, mean: Array, covariance: Array, steps: float) -> tuple[Array, Array]:
@@ -72,16 +72,16 @@ class Spekf(GaussianFilter):
         dt = 1 / substeps
         u, b, gamma = samples[:, 0] + 1j * samples[:, 1], samples[:, 2] + 1j * samples[:, 3], samples[:, 4]
 
-        def kick(sigma: float, damping: float) -> Array:
+        def perturbation(sigma: float, damping: float) -> Array:
             size = sigma * np.sqrt(-np.expm1(-2 * damping * dt) / (4 * damping))
             return size * rng.standard_normal((len(u), 2)).view(complex)[:, 0]
 
         for _ in range(substeps):
-            next_b = b * np.exp(complex(-p.b_damping, p.b_omega) * dt) + kick(p.b_sigma, p.b_damping)
+            next_b = b * np.exp(complex(-p.b_damping, p.b_omega) * dt) + perturbation(p.b_sigma, p.b_damping)
             next_gamma = p.gamma_mean + (gamma - p.gamma_mean) * np.exp(-p.gamma_damping * dt)
-            next_gamma += np.sqrt(2) * kick(p.gamma_sigma, p.gamma_damping).real
+            next_gamma += np.sqrt(2) * perturbation(p.gamma_sigma, p.gamma_damping).real
             u = (u + dt / 2 * b) * np.exp((1j * p.omega - (gamma + next_gamma) / 2) * dt) + dt / 2 * next_b
-            u, b, gamma = u + kick(p.sigma, p.gamma_mean), next_b, next_gamma
+            u, b, gamma = u + perturbation(p.sigma, p.gamma_mean), next_b, next_gamma
         return np.column_stack([u.real, u.imag, b.real, b.imag, gamma])
 
     def describe(self) -> dict[str, Any]:

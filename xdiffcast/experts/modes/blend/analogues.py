@@ -1,4 +1,8 @@
-"""Past errors from similar situations, which tell a forecast whether to expect a large error or a small one."""
+"""Past errors from similar situations, which tell a forecast whether to expect a large error or a small one.
+
+The variance is scaled by s a + 1 - s, for the mean a of the nearest analogues' squared standardised errors. Their
+number and the share s maximise the Gaussian log score (an analogue ensemble, as in Delle Monache et al. 2013).
+"""
 
 from typing import Annotated
 
@@ -18,7 +22,7 @@ _WORTHWHILE = 0.01
 class Analogues:
     situations: Situations
     count: int
-    trust: float
+    nearest_share: float
     """The share of errors drawn from the nearest ``count`` situations, the rest being drawn from all."""
     level: Annotated[Array, "validated column"]
     """The mean of the local variance ratio, which is divided out."""
@@ -28,7 +32,7 @@ class Analogues:
 
     def average(self, nearest: Array, values: Array) -> Array:
         """The mean of ``values`` (past situation, ...) under each row's distribution of analogues."""
-        return self.trust * weighted_mean(nearest, values) + (1 - self.trust) * values.mean(axis=0)
+        return self.nearest_share * weighted_mean(nearest, values) + (1 - self.nearest_share) * values.mean(axis=0)
 
 
 def choose_analogues(
@@ -45,11 +49,11 @@ def choose_analogues(
     best, best_score = None, 0.5 * float(np.sum(emphasis * squares[queries].mean(axis=0))) - _WORTHWHILE
     for count in counts:
         local = weighted_mean(found[:, :count], squares)
-        for trust in (0.5, 0.8, 0.97):
-            ratio = trust * local + 1 - trust
+        for nearest_share in (0.5, 0.8, 0.97):
+            ratio = nearest_share * local + 1 - nearest_share
             level = ratio.mean(axis=0)
             ratio /= level
             score = 0.5 * np.sum(emphasis * (np.log(ratio) + squares[queries] / ratio).mean(axis=0))
             if score < best_score:
-                best, best_score = Analogues(situations, count, trust, level), score
+                best, best_score = Analogues(situations, count, nearest_share, level), score
     return best

@@ -11,7 +11,7 @@ from ....core.seasons import season_bins
 from ....core.series import as_real, interpolate_leads, lead_knots
 from ....core.sharing import each
 from ....core.types import Array
-from ....stats.noise import of_truth
+from ....stats.noise import less_noise
 from ....stats.splits import HeldOut
 from ..protocol import Fit
 from .analogue_mean import choose_analogue_mean
@@ -30,7 +30,7 @@ _PAST_VALUES, _SITUATIONS = 2_000_000, (400, 6000)
 # What a short history costs is a small correction, and is measured coarsely.
 _COLD_STARTS, _COLD_DEPTHS = 100, np.array([1, 2, 4, 8, 24, 96, 1024])
 # With fewer leads than this, a forecast says too little of a situation.
-_TELLING_LEADS = 4
+_DESCRIPTOR_LEADS = 4
 # To tell how large each month's errors are.
 _FEWEST_YEARS = 10
 
@@ -69,8 +69,8 @@ def assemble(
     blend, held_out = _fit_blend(chosen, validation, knots), validation.forecasts(errors)
 
     climatology = np.nanvar(blend.series, axis=0)
-    one_step = of_truth(_mean_square(held_out, validation)[0], noise) + 1e-30
-    unknown = of_truth(climatology, noise) + 1e-30
+    one_step = less_noise(_mean_square(held_out, validation)[0], noise) + 1e-30
+    unknown = less_noise(climatology, noise) + 1e-30
     count = int(np.clip(_PAST_VALUES // ((blend.reach + 1) * len(centre)), *_SITUATIONS))
     model = BlendForecaster(
         blend,
@@ -81,7 +81,7 @@ def assemble(
         (unknown / (unknown + noise)).astype(np.float32),
         autocorrelations(training.series, blend.span + 1),
         np.sort(validation.folds.sample(training.rows(blend.span), count)),
-        leads[leads <= max(validation.horizon, _TELLING_LEADS)],
+        leads[leads <= max(validation.horizon, _DESCRIPTOR_LEADS)],
         ExpectedErrors(*[np.zeros(0)] * 4),
         report,
     )
@@ -93,7 +93,7 @@ def assemble(
     held_out = _with_all_the_record(held_out, fitted, chosen, validation)
     optimism = _mean_square(held_out, validation) / fitted
     variances = np.vstack(
-        [model.gain * noise, of_truth(in_sample * interpolate_leads(leads, optimism, knots), noise), unknown]
+        [model.gain * noise, less_noise(in_sample * interpolate_leads(leads, optimism, knots), noise), unknown]
     )
     every = np.r_[0, knots, blend.reach + 1]
     expected = ExpectedErrors(every, variances.astype(np.float32), *_cold_starts(model, validation, every))
@@ -121,7 +121,7 @@ def _with_all_the_record(
 
 def _held_out_descriptors(model: BlendForecaster, validation: Validation, held_out: Array) -> Array:
     season = model.blend.training.history(validation.rows).season
-    return descriptors_of(np.nan_to_num(held_out[:, : len(model.telling_leads)]), model.shares, season)
+    return descriptors_of(np.nan_to_num(held_out[:, : len(model.descriptor_leads)]), model.shares, season)
 
 
 def _gap(validation: Validation) -> int:
@@ -152,11 +152,11 @@ def _without_seasons(squares: Array, season: Array) -> Array:
 def _with_analogues(model: BlendForecaster, validation: Validation, held_out: Array) -> tuple[BlendForecaster, Array]:
     """Let similar past situations correct the mean and the variance, where they help."""
     blend, folds, leads = model.blend, validation.folds, validation.leads
-    seasonal, telling = blend.season is not None, slice(len(model.telling_leads))
+    seasonal, described = blend.season is not None, slice(len(model.descriptor_leads))
     dates, gap = folds.dates[model.past_rows], _gap(validation)
     past = model.past(leads)
     descriptors = descriptors_of(
-        past.forecast[:, telling], model.shares, blend.training.history(model.past_rows).season
+        past.forecast[:, described], model.shares, blend.training.history(model.past_rows).season
     )
     situations = Situations.by_forecast(descriptors, seasonal)
     if any(regressor.leverage is not None for regressor in blend.regressors) and (
@@ -182,8 +182,8 @@ def _cold_starts(model: BlendForecaster, validation: Validation, leads: Array) -
     season = np.zeros(len(rows)) if training.season is None else training.season[rows]
 
     def forecast(depth: int) -> Array:
-        guessed = windows if depth == model.window else remembering_only(windows, depth, model.correlations)
-        return model.mean(model.history(guessed, season), leads, np.full(len(rows), depth))
+        imputed = windows if depth == model.window else remembering_only(windows, depth, model.correlations)
+        return model.mean(model.history(imputed, season), leads, np.full(len(rows), depth))
 
     forecasts = each(forecast, depths)
     return depths, np.array([((part - forecasts[-1]) ** 2).mean(axis=0) for part in forecasts], np.float32)

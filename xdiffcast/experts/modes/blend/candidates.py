@@ -12,10 +12,10 @@ from .training import Training
 
 _NONE = np.zeros(1, int)
 # Ridges, relative to unit variance. The least suit smooth, clean series; more features need more.
-_OWN_DAMPINGS = (1e-7, 1e-4, 1e-3, 1e-2, 0.05, 0.25)
-_COUPLED_DAMPINGS = (1e-5, 2e-3, 0.01, 0.04, 0.15, 0.6)
-_ITERATED_DAMPINGS = (1e-3, 0.02, 0.1)
-# Each fold, band and damping costs the cube of this.
+_OWN_PENALTIES = (1e-7, 1e-4, 1e-3, 1e-2, 0.05, 0.25)
+_COUPLED_PENALTIES = (1e-5, 2e-3, 0.01, 0.04, 0.15, 0.6)
+_ITERATED_PENALTIES = (1e-3, 0.02, 0.1)
+# Each fold, band and penalty costs the cube of this.
 _MOST_FEATURES = 260
 # Iterating pays by its lower variance, which long records do not need.
 _SHORT_RECORD = 2500
@@ -42,37 +42,37 @@ class Catalogue:
         return leading, np.maximum(self.shares[leading] / self.shares.max(), 1e-4)
 
     def linear(self) -> Iterator[tuple[LinearDesign, tuple[float, ...], bool]]:
-        """Each design with its dampings, and whether it is iterated."""
+        """Each design with its penalties, and whether it is iterated."""
         seen: set[tuple[object, ...]] = set()
-        for design, dampings, iterated in self._linear():
-            shape = design.own.tobytes(), design.shared.tobytes(), design.strength.tobytes()
+        for design, strengths, iterated in self._linear():
+            shape = design.own_edges.tobytes(), design.shared.tobytes(), design.strength.tobytes()
             key = (shape, design.harmonics, design.split, iterated)
             if key not in seen and (design.feature_count(1) <= _MOST_FEATURES or not seen):
                 seen.add(key)
-                yield design, dampings, iterated
+                yield design, strengths, iterated
 
     def _linear(self) -> Iterator[tuple[LinearDesign, tuple[float, ...], bool]]:
         modes, rows = len(self.shares), int(self.training.complete.sum())
         nobody = self._leading(0)
         seasons = (0, 1) if self.seasonal else (0,)
         for span, growth in ((1, 0), (3, 0), (8, 0), (20, 0), (48, 0), (64, 0.4), (self.span, 0.15)):
-            yield LinearDesign(self._edges(span, growth), _NONE, *nobody), _OWN_DAMPINGS, False
+            yield LinearDesign(self._edges(span, growth), _NONE, *nobody), _OWN_PENALTIES, False
         if np.iscomplexobj(self.training.series):
-            yield LinearDesign(self._edges(12, 0), _NONE, *nobody, split=True), _OWN_DAMPINGS, False
+            yield LinearDesign(self._edges(12, 0), _NONE, *nobody, split=True), _OWN_PENALTIES, False
         if self.seasonal:
             for span in (2, 24):
-                yield LinearDesign(self._edges(span, 0.5), _NONE, *nobody, 1), _COUPLED_DAMPINGS, False
+                yield LinearDesign(self._edges(span, 0.5), _NONE, *nobody, 1), _COUPLED_PENALTIES, False
         if modes == 1:
             if rows < _SHORT_RECORD:
                 for harmonics in seasons:
-                    yield LinearDesign(self._edges(3, 0), _NONE, *nobody, harmonics), _ITERATED_DAMPINGS, True
+                    yield LinearDesign(self._edges(3, 0), _NONE, *nobody, harmonics), _ITERATED_PENALTIES, True
             return
 
         for harmonics in seasons:
             for count, span in ((5, 1),) if harmonics else ((4, 8), (12, 1)):
                 leading, strength = self._leading(count)
-                own, shared = self._edges(2 if harmonics else 24, 0.7), self._edges(span, 1.0)
-                yield LinearDesign(own, shared, leading, strength**0.5, harmonics), _COUPLED_DAMPINGS, False
+                own_edges, shared = self._edges(2 if harmonics else 24, 0.7), self._edges(span, 1.0)
+                yield LinearDesign(own_edges, shared, leading, strength**0.5, harmonics), _COUPLED_PENALTIES, False
             for count, span, growth in (
                 (modes, 1, 0),
                 (modes, 4, 1),
@@ -81,15 +81,15 @@ class Catalogue:
                 (4, 64, 0.15),
             ):
                 design = LinearDesign(_NONE, self._edges(span, growth), *self._leading(count), harmonics)
-                yield design, _COUPLED_DAMPINGS, False
+                yield design, _COUPLED_PENALTIES, False
             if rows < _SHORT_RECORD:
                 leading, strength = self._leading(8)
                 design = LinearDesign(self._edges(2, 0), self._edges(1, 0), leading, strength**0.5, harmonics)
-                yield design, _ITERATED_DAMPINGS, True
+                yield design, _ITERATED_PENALTIES, True
                 for count, span in ((modes, 1), (20, 2)):
                     leading, strength = self._leading(count)
                     design = LinearDesign(_NONE, self._edges(span, 0), leading, strength**0.5, harmonics)
-                    yield design, _ITERATED_DAMPINGS, True
+                    yield design, _ITERATED_PENALTIES, True
 
     def embeddings(self) -> Iterator[Embedding]:
         modes = len(self.shares)

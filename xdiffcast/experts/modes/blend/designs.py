@@ -70,7 +70,7 @@ def _are_edges(edges: Array) -> bool:
 class LinearDesign:
     """A mode's own past and that of the leading modes, perhaps modulated by the season."""
 
-    own: Annotated[Array, "int: _"]
+    own_edges: Annotated[Array, "int: _"]
     """Block edges of the mode's own past; [0] for none."""
     shared: Annotated[Array, "int: _"]
     """Block edges of the leading modes' past; [0] for none."""
@@ -83,10 +83,10 @@ class LinearDesign:
 
     @property
     def span(self) -> int:
-        return int(max(self.own[-1], self.shared[-1]))
+        return int(max(self.own_edges[-1], self.shared[-1]))
 
     def consistent(self) -> bool:
-        return _are_edges(self.own) and _are_edges(self.shared) and self.span > 0 and self.harmonics >= 0
+        return _are_edges(self.own_edges) and _are_edges(self.shared) and self.span > 0 and self.harmonics >= 0
 
     @property
     def modes(self) -> Array:
@@ -94,18 +94,20 @@ class LinearDesign:
         return self.leading
 
     def feature_count(self, width: int) -> int:
-        plain = len(self.own) - 1 + (len(self.shared) - 1) * len(self.leading)
+        plain = len(self.own_edges) - 1 + (len(self.shared) - 1) * len(self.leading)
         return plain * (width if self.split else 1) * (1 + 2 * self.harmonics)
 
     def features(self, history: History) -> Array:
-        own, modes = len(self.own) - 1, history.series.shape[1]
+        own_edges, modes = len(self.own_edges) - 1, history.series.shape[1]
         seasonal = bool(self.harmonics) and history.season is not None
-        shape = (modes if own else 1, len(history.rows), 1 + 2 * self.harmonics * seasonal)
-        features = np.empty((*shape, own + (len(self.shared) - 1) * len(self.leading)), history.series.dtype)
-        if own:
-            features[:, :, 0, :own] = history.block_means(self.own).transpose(2, 0, 1)
+        shape = (modes if own_edges else 1, len(history.rows), 1 + 2 * self.harmonics * seasonal)
+        features = np.empty((*shape, own_edges + (len(self.shared) - 1) * len(self.leading)), history.series.dtype)
+        if own_edges:
+            features[:, :, 0, :own_edges] = history.block_means(self.own_edges).transpose(2, 0, 1)
         if len(self.shared) > 1:
-            features[:, :, 0, own:] = history.block_means(self.shared, self.leading).reshape(len(history.rows), -1)
+            features[:, :, 0, own_edges:] = history.block_means(self.shared, self.leading).reshape(
+                len(history.rows), -1
+            )
         if seasonal:
             waves = annual_waves(np.asarray(history.season), self.harmonics)
             np.multiply(waves[:, 1:, None], features[:, :, :1], out=features[:, :, 1:])
@@ -118,11 +120,11 @@ class LinearDesign:
         def by_age(edges: Array) -> Array:
             return (1.0 + edges[:-1]) / np.sqrt(np.diff(edges))
 
-        own = by_age(self.own)
+        own_edges = by_age(self.own_edges)
         shared = np.outer(by_age(self.shared), 1 / self.strength).ravel()
-        penalty = np.concatenate([own / 10 if shared.size else own, shared]).repeat(1 + self.split)
+        penalty = np.concatenate([own_edges / 10 if shared.size else own_edges, shared]).repeat(1 + self.split)
         orders = np.arange(1, self.harmonics + 1).repeat(2)
-        modulated = np.concatenate([own, shared]).repeat(1 + self.split)
+        modulated = np.concatenate([own_edges, shared]).repeat(1 + self.split)
         return np.concatenate([penalty, np.outer(_SEASON_PENALTY * orders**2, modulated).ravel()])
 
 
@@ -154,7 +156,7 @@ class KernelDesign:
     """The landmark kernel's rows.
 
     Ridge regression on them, with each landmark's mean as its penalty, is the direct diffusion forecast
-    with eigenfunction j damped by lambda_j / (lambda_j + damping), and needs no eigensolver.
+    with eigenfunction j shrunk by lambda_j / (lambda_j + penalty), and needs no eigensolver.
     """
 
     embedding: Embedding

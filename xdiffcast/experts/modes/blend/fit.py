@@ -27,8 +27,8 @@ _LEAST_SHARE = 1e-8
 _SCREEN_LANDMARKS = 160
 _MOST_LANDMARKS = 1200
 # The eigenvalues at which a basis function is halved: from nearly all functions kept to the first few.
-_KERNEL_DAMPINGS = (1e-5, 3e-4, 3e-3, 0.03)
-# Relative gains in validation RMSE: to keep the kernel members at all, and to try larger ones.
+_KERNEL_PENALTIES = (1e-5, 3e-4, 3e-3, 0.03)
+# Relative gains in validation RMSE: to keep the kernels at all, and to try larger ones.
 _KEEP_GAIN, _REFINE_GAIN = 0.002, 0.015
 # Neighbouring embeddings are alike, so every third is tried first, and the rest only if those gain this much.
 _FIRST_STRIDE, _HINT_GAIN = 3, _KEEP_GAIN / 2
@@ -63,7 +63,7 @@ def best_lags(problem: Problem, horizon: int) -> int:
         design = catalogue.kernel(
             catalogue.embedding(np.arange(len(shares)), lags + 1, 0, 0, 0), landmarks, problem.seed
         )
-        return min(validation.loss(trial.errors) for trial in validation.run(design, _KERNEL_DAMPINGS))
+        return min(validation.loss(trial.errors) for trial in validation.run(design, _KERNEL_PENALTIES))
 
     return min((lags for lags in (0, 1, 2, 4, 8, 16, 32) if lags < span), key=loss)
 
@@ -153,7 +153,7 @@ def _kernel_trials(
     small = n_basis or min(_SCREEN_LANDMARKS, max(steps // 3, 4))
 
     def run(kernels: list[tuple[Embedding, int, int]]) -> list[Trial]:
-        tried = each(lambda kernel: validation.run(catalogue.kernel(*kernel), _KERNEL_DAMPINGS), kernels)
+        tried = each(lambda kernel: validation.run(catalogue.kernel(*kernel), _KERNEL_PENALTIES), kernels)
         return [trial for group in tried for trial in group]
 
     screens, trials = [(embedding, small, seed) for embedding in catalogue.embeddings()], []
@@ -202,8 +202,8 @@ def _weights_that_hold(validation: Validation, trials: list[Trial]) -> tuple[Arr
         validation.significance(errors, climatology),
         validation.significance(errors, climatology, pooled=True)[:, None],
     )
-    belief = np.clip(evidence / SKILFUL, 0, 1).astype(np.float32)
-    weights *= belief
+    shrinkage = np.clip(evidence / SKILFUL, 0, 1).astype(np.float32)
+    weights *= shrinkage
     weights[0] += 1 - weights.sum(axis=0)
-    unseen = climatology + belief[:, :, None] * (unseen_errors(validation, trials) - climatology)
+    unseen = climatology + shrinkage[:, :, None] * (unseen_errors(validation, trials) - climatology)
     return weights, blended_errors(trials, weights), unseen

@@ -20,7 +20,7 @@ from .situations import descriptors_of
 from .windows import fill_holes, window_precisions, windows_at
 
 # A forecast across a gap needs that much more history to be held.
-_LONGEST_COAST = 256
+_LONGEST_GAP = 256
 # Enough past errors to show a distribution's shape.
 _CLASS_SIZE = 200
 # No group's window takes up this share of the record, so after it all groups have errors at the same dates.
@@ -73,19 +73,19 @@ class BlendForecaster(Forecaster):
     correlations: Annotated[Array, "window mode"]
     """By lag, for filling holes."""
     past_rows: Annotated[Array, "int: situation"]
-    telling_leads: Annotated[Array, "int: _"]
+    descriptor_leads: Annotated[Array, "int: _"]
     """Those whose forecasts describe a situation."""
     errors: ExpectedErrors
     report: dict[str, Any]
     analogue_mean: AnalogueMean | None = None
     analogues: Analogues | None = None
-    longest_coast: int = _LONGEST_COAST
+    longest_gap: int = _LONGEST_GAP
     class_size: int = _CLASS_SIZE
 
     resamples_history = True
 
     def dims(self) -> dict[str, int]:
-        descriptors = self.telling_leads.size * self.centre.size + 2 * (self.blend.season is not None)
+        descriptors = self.descriptor_leads.size * self.centre.size + 2 * (self.blend.season is not None)
         return self.blend.dims() | {
             "window": self.window,
             "validated": self.blend.leads.size,
@@ -95,7 +95,7 @@ class BlendForecaster(Forecaster):
     def consistent(self) -> bool:
         rows = self.past_rows
         inside = rows.size > 0 and self.blend.span - 1 <= rows.min() and rows.max() < len(self.blend.series)
-        return bool(inside) and self.class_size > 0 and self.longest_coast >= 0
+        return bool(inside) and self.class_size > 0 and self.longest_gap >= 0
 
     @property
     def inits_at_once(self) -> int:
@@ -107,7 +107,7 @@ class BlendForecaster(Forecaster):
 
     @property
     def memory(self) -> int:
-        return self.window + min(self.blend.reach, self.longest_coast)
+        return self.window + min(self.blend.reach, self.longest_gap)
 
     def describe(self) -> dict[str, Any]:
         return self.report
@@ -151,7 +151,7 @@ class BlendForecaster(Forecaster):
             yield Starts(index, history, leads + int(elapsed), states["ages"][index], states["depth"][index])
 
     def _descriptors(self, history: History) -> Array:
-        return descriptors_of(self.blend.predict(history, self.telling_leads), self.shares, history.season)
+        return descriptors_of(self.blend.predict(history, self.descriptor_leads), self.shares, history.season)
 
     @derived
     def _denoised(self) -> Array:
@@ -220,7 +220,9 @@ class BlendForecaster(Forecaster):
         rows = self._ranks_of(rng.uniform(_FIRST_WINDOW, 1, members) * len(self.blend.series))
         if self.analogues is None or nearest is None:
             return rows
-        return np.where(rng.random(members) < self.analogues.trust, np.resize(rng.permutation(nearest), members), rows)
+        return np.where(
+            rng.random(members) < self.analogues.nearest_share, np.resize(rng.permutation(nearest), members), rows
+        )
 
     def paths(self, states: Array, leads: Array, members: int, rngs: Generators) -> Array:
         """Past error paths from similar situations order the members; ``ErrorQuantiles`` gives them their values."""

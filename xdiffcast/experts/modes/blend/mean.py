@@ -64,8 +64,8 @@ class Blend:
                     forecast = regressor.predict(history.subset(rows), steps, self.season_step)
                     if leave_out and regressor.leverage is not None:
                         at = history.rows[rows]
-                        own = regressor.leverage[at, None, None] * self.training.known(at, steps)[..., None]
-                        forecast = (forecast - own * self.training.futures(at, steps)) / (1 - own)
+                        leverage = regressor.leverage[at, None, None] * self.training.known(at, steps)[..., None]
+                        forecast = (forecast - leverage * self.training.futures(at, steps)) / (1 - leverage)
                     total[rows, span] += regressor.weights[steps - 1] * forecast
         return as_real(total)
 

@@ -47,8 +47,8 @@ def forecast_the_past(
     known, ahead = blend.training.known(rows, leads), rows[:, None] + leads
     futures = np.where(known[..., None], take_rows(denoised, ahead), forecast)
     if analogue_mean is not None:
-        own = analogue_mean.situations.points, analogue_mean.dates
-        forecast = analogue_mean.apply_to_past(forecast, leads, futures, *own)
+        points_and_dates = analogue_mean.situations.points, analogue_mean.dates
+        forecast = analogue_mean.apply_to_past(forecast, leads, futures, *points_and_dates)
     errors, raw = futures - forecast, np.where(known[..., None], take_rows(blend.series, ahead) - forecast, 0)
     mean_square = (raw**2).sum(axis=0) / np.maximum(known.sum(axis=0), 1)[:, None]
     for index, seen in enumerate(known.T):

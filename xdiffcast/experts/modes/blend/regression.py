@@ -95,7 +95,7 @@ class Candidate:
     """A regression that validation has tried."""
 
     design: Design
-    damping: float
+    penalty: float
     iterated: bool
     reach: int
     """Past this lead it forecasts the climatology."""
@@ -139,13 +139,13 @@ class Regressor:
 
 
 def fit_regressors(chosen: Sequence[tuple[Candidate, Array]], training: Training, knots: Array) -> list[Regressor]:
-    """Fit candidates that differ only in damping, each with its weights (lead from 1, mode), on the whole record."""
+    """Fit candidates that differ only in penalty, each with its weights (lead from 1, mode), on the whole record."""
     design, iterated, reach = chosen[0][0].design, chosen[0][0].iterated, max(len(weights) for _, weights in chosen)
     leads = knots[: 1 if iterated else np.searchsorted(knots, reach) + 1]
     rows = training.rows(design.span)
     features = design.features(training.history(rows))
     gram = product(features)
-    penalties = [candidate.damping * len(rows) * design.penalty(gram / len(rows)) for candidate, _ in chosen]
+    penalties = [candidate.penalty * len(rows) * design.penalty(gram / len(rows)) for candidate, _ in chosen]
     bands = []
     for band, used in lead_bands(training.known(rows, leads), _FINAL_WASTE):
         cross: Array | float = 0.0

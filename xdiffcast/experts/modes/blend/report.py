@@ -29,22 +29,25 @@ def describe_blend(
     def relative_rmse(squared: Array) -> Array:
         return np.array([np.interp(steps, leads, np.sqrt(column), right=1).mean() for column in squared.T])
 
-    members = [trial.candidate for trial in trials[1:] if trial.candidate]
+    candidates = [trial.candidate for trial in trials[1:] if trial.candidate]
     mean_weights = weights[1:, near].mean(axis=1)
     total = np.maximum(mean_weights.sum(axis=0), 1e-30)
-    kernels = np.array([member.nonlinear for member in members])
+    kernels = np.array([candidate.nonlinear for candidate in candidates])
     seasonal = np.array(
-        [bool(d.embedding.season_weight if isinstance(d := m.design, KernelDesign) else d.harmonics) for m in members]
+        [
+            bool(d.embedding.season_weight if isinstance(d := m.design, KernelDesign) else d.harmonics)
+            for m in candidates
+        ]
     )
     n_basis, dimension = np.zeros(len(total)), np.full(len(total), np.nan)
     strongest = np.where(kernels[:, None], mean_weights, 0)
     for index in np.unique(strongest.argmax(axis=0)):
-        design, modes = members[index].design, (strongest.argmax(axis=0) == index) & strongest.any(axis=0)
+        design, modes = candidates[index].design, (strongest.argmax(axis=0) == index) & strongest.any(axis=0)
         if isinstance(design, KernelDesign):
             n_basis[modes] = len(design.kernel.landmarks)
             dimension[modes] = design.kernel.dimension(design.embedding(validation.training.history(validation.rows)))
     return {
-        "lags": np.array([members[index].design.span - 1 for index in mean_weights.argmax(axis=0)]),
+        "lags": np.array([candidates[index].design.span - 1 for index in mean_weights.argmax(axis=0)]),
         "n_basis": n_basis,
         "dimension": dimension,
         "skill": 1 - relative_rmse(ratio),

@@ -123,8 +123,8 @@ class Validation:
                         band, as_run(due), sums[0].without(fold, split), sums[1].without(fold, split), penalty
                     )
 
-    def run(self, design: Design, dampings: Sequence[float], iterated: bool = False) -> list[Trial]:
-        """Trials of the design, at the dampings that are best at short, middle and long leads."""
+    def run(self, design: Design, strengths: Sequence[float], iterated: bool = False) -> list[Trial]:
+        """Trials of the design, at the penalties that are best at short, middle and long leads."""
         training = self.training
         history = training.history(training.rows(design.span))
         features, scored = design.features(history), np.searchsorted(history.rows, self.rows)
@@ -133,13 +133,13 @@ class Validation:
         reached = self.leads[self.leads <= (max(3 * self.horizon, 24) if costly else LONGEST_LEAD)]
         leads, iterated_to = (reached[:1], min(reached[-1], self.horizon)) if iterated else (reached, 0)
 
-        forecasts = np.zeros((len(dampings), *self.truth.shape), self.truth.dtype)
+        forecasts = np.zeros((len(strengths), *self.truth.shape), self.truth.dtype)
         for band, due, gram, cross, penalty in self._equations(design, features, leads, iterated_to):
-            penalties = np.multiply.outer(dampings, np.atleast_2d(penalty))
+            penalties = np.multiply.outer(strengths, np.atleast_2d(penalty))
             if iterated:
                 part = history.subset(scored[due])
-                for forecast, damped in zip(forecasts, penalties):
-                    solution = solve_ridge(gram, damped, cross).astype(features.dtype)
+                for forecast, scaled in zip(forecasts, penalties):
+                    solution = solve_ridge(gram, scaled, cross).astype(features.dtype)
                     forecast[due, : len(reached)] = iterate(design, solution, part, reached, training.season_step)
             else:
                 results = _apply_ridge(features.take(scored[due], axis=1), gram, penalties, cross)
@@ -149,7 +149,7 @@ class Validation:
         forecasts -= self.truth
         forecasts *= self.known[:, :, None]
         best = self._best(forecasts, 0 if costly else len(reached))
-        return [self._trial(Candidate(design, dampings[i], iterated, int(reached[-1])), forecasts[i]) for i in best]
+        return [self._trial(Candidate(design, strengths[i], iterated, int(reached[-1])), forecasts[i]) for i in best]
 
     def _best(self, errors: Array, reached: int) -> list[int]:
         """Of errors (choice, row, lead, mode): the best at short leads, the horizon, and up to ``reached`` leads."""

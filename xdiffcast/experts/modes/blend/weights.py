@@ -1,4 +1,8 @@
-"""Blend weights from validation errors. Averaging is used because picking one winner overfits."""
+"""Blend weights from validation errors, by greedy selection with replacement (Caruana et al. 2004).
+
+Each round adds the candidate that most lowers w' G w, for the Gram matrix G of the held-out errors. Picking one winner
+would overfit.
+"""
 
 from collections.abc import Sequence
 
@@ -62,13 +66,15 @@ def _weights(validation: Validation, grams: Array) -> Array:
         return np.tensordot(nearness, gram / np.maximum(best, 1e-20)[..., None, None], axes=1)
 
     by_mode = smoothed(grams)
-    own = greedy_average(by_mode)
+    separate = greedy_average(by_mode)
     pooled = greedy_average(smoothed(np.tensordot(validation.shares.astype(np.float32), grams, (0, 1))))
-    pooled = np.broadcast_to(pooled[:, None], own.shape)
-    own_loss, pooled_loss = (((by_mode @ w[..., None].astype("f4"))[..., 0] * w).sum(axis=2) for w in (own, pooled))
+    pooled = np.broadcast_to(pooled[:, None], separate.shape)
+    own_loss, pooled_loss = (
+        ((by_mode @ w[..., None].astype("f4"))[..., 0] * w).sum(axis=2) for w in (separate, pooled)
+    )
     # A mode goes its own way only as far as that clearly pays.
-    trust = 0.7 * np.minimum(own_loss / np.maximum(pooled_loss, 1e-30), 1)[..., None] ** 4
-    return ((1 - trust) * own + trust * pooled).transpose(2, 0, 1)
+    pooled_share = 0.7 * np.minimum(own_loss / np.maximum(pooled_loss, 1e-30), 1)[..., None] ** 4
+    return ((1 - pooled_share) * separate + pooled_share * pooled).transpose(2, 0, 1)
 
 
 def blended_errors(trials: Sequence[Trial], weights: Array) -> Array:

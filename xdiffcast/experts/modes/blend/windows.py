@@ -39,9 +39,9 @@ def fill_holes(windows: Array, precisions: Array) -> None:
 
 def remembering_only(windows: Array, depth: int, correlations: Array) -> Array:
     """The windows with all but their last ``depth`` steps replaced by what those imply."""
-    unseen, guessed = windows.shape[1] - depth, windows.copy()
+    unseen, imputed = windows.shape[1] - depth, windows.copy()
     for mode, column in enumerate(correlations.T):
         covariance = scipy.linalg.toeplitz(column)
         weights = np.linalg.solve(covariance[unseen:, unseen:], covariance[unseen:, :unseen]).conj()
-        guessed[:, :unseen, mode] = windows[:, unseen:, mode] @ weights
-    return guessed
+        imputed[:, :unseen, mode] = windows[:, unseen:, mode] @ weights
+    return imputed

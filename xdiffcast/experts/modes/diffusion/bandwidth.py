@@ -1,4 +1,8 @@
-"""Automatic choice of a kernel's bandwidth, and the intrinsic dimension that comes with it."""
+"""Automatic choice of a kernel's bandwidth, and the intrinsic dimension that comes with it.
+
+The kernel's sum T(eps) over all pairs grows as eps^(d / 2) where it resolves the manifold. So eps is taken where
+d log T / d log eps is largest, and d is twice that slope (Coifman et al. 2008; Berry and Harlim 2016, appendix A).
+"""
 
 import numpy as np
 

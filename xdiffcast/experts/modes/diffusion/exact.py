@@ -1,4 +1,8 @@
-"""The paper's variable-bandwidth diffusion basis. docs/method.md lists where it corrects the appendix."""
+"""The paper's diffusion basis (Berry and Harlim 2016, appendix A, as corrected in docs/method.md).
+
+The leading eigenfunctions of the kernel exp(-|x - y|^2 / (4 eps rho(x) rho(y))), whose bandwidth rho is a power of
+the estimated density. Once normalised, it approximates the generator of a gradient flow with that density.
+"""
 
 from typing import Annotated
 

@@ -79,11 +79,11 @@ def usable_lags(series: Array, lags: int | None) -> int:
 
 
 def _resolution(model: DiffusionForecaster) -> Array:
-    """A likelihood variance for exact data: a share of the blur with which the basis sees the present."""
+    """A likelihood variance for exact data: a share of the error with which the basis sees the present."""
     functions, weights = model._evaluated
-    blurred = functions @ model._observables[:, : model.newest.shape[1]]
-    blur = weights @ (blurred - model.newest) ** 2 / len(weights)
-    return np.clip(0.25 * blur, 2e-3, 0.05)
+    relative_variance = functions @ model._observables[:, : model.newest.shape[1]]
+    resolution = weights @ (relative_variance - model.newest) ** 2 / len(weights)
+    return np.clip(0.25 * resolution, 2e-3, 0.05)
 
 
 def _forgetting_steps(model: DiffusionForecaster, values: Array) -> int:

@@ -1,4 +1,8 @@
-"""The diffusion forecast: a density on the training points, moved by the shift operator and by Bayes' rule."""
+"""The diffusion forecast (Berry, Giannakis and Harlim 2015; Berry and Harlim 2016).
+
+A density on the training points is a sum of basis functions with coefficients c. A step takes c to A c, for the shift
+operator A, and an observation multiplies the density by its likelihood.
+"""
 
 from collections.abc import Callable, Iterator
 from copy import copy
@@ -11,7 +15,7 @@ from ....core.saved import derived, saved
 from ....core.series import Track
 from ....core.types import Array
 from ....stats.linalg import squared_distances
-from ..protocol import LONGEST_COAST, Filter, Generators, Mixture, match_moments
+from ..protocol import LONGEST_GAP, Filter, Generators, Mixture, match_moments
 from .embedding import delay_vectors, window_rows
 from .exact import ExactBasis
 from .landmark import LandmarkBasis
@@ -46,7 +50,7 @@ class DiffusionForecaster(Filter):
     spin_up: int
     stabilised_shift: Annotated[Array, "function function"] | None = None
     """Stored only if stabilisation changed it; otherwise it is rebuilt."""
-    longest_coast: int = LONGEST_COAST
+    longest_gap: int = LONGEST_GAP
     prior_floor: float = _PRIOR_FLOOR
     least_variance: float = _LEAST_VARIANCE
 

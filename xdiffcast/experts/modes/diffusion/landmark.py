@@ -1,4 +1,8 @@
-"""A diffusion basis from a bistochastic kernel between the points and a few landmarks."""
+"""A diffusion basis from a bistochastic kernel between the points and a few landmarks (Coifman and Hirn 2013).
+
+With K's rows scaled to sum to 1 and its columns by the root of their mean, its left singular vectors are orthonormal
+under the plain mean, and the first is constant.
+"""
 
 from typing import Annotated
 

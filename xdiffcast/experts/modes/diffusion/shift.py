@@ -1,4 +1,7 @@
-"""The shift operator: one step of the dynamics, acting on the coefficients of a density."""
+"""The shift operator: one step of the dynamics, acting on the coefficients of a density.
+
+A[l, j] is the weighted mean over i of phi_j(x_i) phi_l(x_(i + 1)) (Berry, Giannakis and Harlim 2015).
+"""
 
 import numpy as np
 

@@ -10,15 +10,15 @@ from ....core.types import Array
 from ....stats.splits import LEADS, HeldOut
 from ..protocol import Fit, Problem
 from .forecaster import IteratedBlend, centre_and_scatter
-from .gating import learn_trust
+from .gating import learn_gate
 from .kernel_ridge import Ridge, Series
 from .maps import KernelFlow
 from .search import PROMISING, best_ridges, find_stride, promise
 
 # In more dimensions no record has close neighbours. Columns past this share of the variance add only noise.
 _MOST_INPUTS, _INPUT_SHARE = 8, 0.98
-# Kicks are half the usual one-step error, since the maps' disagreement supplies the rest; and so many steps' worth.
-_KICK, _KICK_STEPS = 0.5, 53
+# Half the usual one-step error, since the maps' disagreement supplies the rest; and so many steps' worth of noise.
+_PERTURBATION, _PERTURBATION_STEPS = 0.5, 53
 # Each block of held-out rows costs a solve for every map.
 _SCORED_ROWS, _BLOCKS = 600, 40
 # The kernels must remove this share of the blend's absolute error over the first leads, and are dropped from the lead
@@ -52,7 +52,7 @@ def promising_inputs(problem: Problem) -> Inputs | None:
 def _held_out(
     flow: KernelFlow, ridges: list[Ridge], inputs: Inputs, rows: Array, leads: Array, horizon: int
 ) -> tuple[Array, Array]:
-    """The kernels' median and scatter (row, lead, input), up to the lead at which they are spent."""
+    """The kernels' median and scatter (row, lead, input), up to the lead at which they have no skill."""
     values, found = inputs.series.values, []
     windows = take_rows(values, rows[:, None] + np.arange(1 - flow.span, 1))
     for lead, paths in zip(
@@ -81,8 +81,10 @@ def add_kernels(blend: Fit, problem: Problem, inputs: Inputs) -> Fit | None:
     assert held is not None
     horizon = blend.forecaster.describe()["horizon"]
     ridges = best_ridges(series, inputs.stride)
-    kicks = _KICK * np.random.default_rng(problem.seed).standard_normal((_KICK_STEPS, 1, len(inputs.columns)))
-    flow = KernelFlow([ridge.map for ridge in ridges], np.hstack([kicks, -kicks]), series.limits)
+    perturbations = _PERTURBATION * np.random.default_rng(problem.seed).standard_normal(
+        (_PERTURBATION_STEPS, 1, len(inputs.columns))
+    )
+    flow = KernelFlow([ridge.map for ridge in ridges], np.hstack([perturbations, -perturbations]), series.limits)
     chosen = np.flatnonzero(
         np.isin(held.rows, folds.sample(held.rows[series.runs[held.rows] >= flow.span], _SCORED_ROWS))
     )
@@ -91,25 +93,25 @@ def add_kernels(blend: Fit, problem: Problem, inputs: Inputs) -> Fit | None:
     leads = LEADS[: int(np.append((known >= max(16, 0.3 * known[0])) & (folds.length / 4 >= LEADS), False).argmin())]
     if not leads.size:
         return None
-    own, scatter = _held_out(flow, ridges, inputs, rows, leads, horizon)
-    leads = leads[: own.shape[1]]
+    median, scatter = _held_out(flow, ridges, inputs, rows, leads, horizon)
+    leads = leads[: median.shape[1]]
     held, place = _extended(held, problem, chosen, leads), np.s_[:, : len(leads), inputs.columns]
     assert held.variance is not None
     mean, variance = (held.mean[place] - inputs.centre) / inputs.scale, held.variance[place] / inputs.scale**2
     miss = take_rows(series.values, rows[:, None] + leads) - mean
-    trust = learn_trust(
-        leads, miss, own - mean, scatter, variance, problem.noise[inputs.columns] / inputs.scale**2, horizon
+    gate = learn_gate(
+        leads, miss, median - mean, scatter, variance, problem.noise[inputs.columns] / inputs.scale**2, horizon
     )
-    weight = trust.weight(leads, scatter, variance)
-    errors, near = miss - weight * (own - mean), leads <= max(horizon, 4)
+    weight = gate.weight(leads, scatter, variance)
+    errors, near = miss - weight * (median - mean), leads <= max(horizon, 4)
     if np.mean(np.nanmean(np.abs(errors), axis=0)[near] / np.nanmean(np.abs(miss), axis=0)[near]) > 1 - _WORTHWHILE:
         return None
-    held.mean[place] += inputs.scale * weight * (own - mean)
-    held.variance[place] = inputs.scale**2 * trust.variance(leads, scatter)
+    held.mean[place] += inputs.scale * weight * (median - mean)
+    held.variance[place] = inputs.scale**2 * gate.variance(leads, scatter)
     report = _report(blend, inputs.columns, leads, horizon, errors, miss, np.nanmean(weight, axis=0))
     return Fit(
         IteratedBlend(
-            blend.forecaster, inputs.columns, inputs.centre, inputs.scale, flow, trust, int(leads[-1]) * 5 // 4, report
+            blend.forecaster, inputs.columns, inputs.centre, inputs.scale, flow, gate, int(leads[-1]) * 5 // 4, report
         ),
         held,
     )

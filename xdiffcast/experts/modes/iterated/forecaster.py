@@ -22,8 +22,8 @@ def centre_and_scatter(paths: Array) -> tuple[Array, Array]:
     return np.median(paths, axis=-2), paths.var(axis=-2)
 
 
-@saved("trust")
-class Trust:
+@saved("kernel_gate")
+class Gate:
     """How far the kernels are followed, and what error to expect, given how much their paths scatter."""
 
     leads: Annotated[Array, "int: entry"]
@@ -59,7 +59,7 @@ class IteratedBlend(Forecaster):
     centre: Annotated[Array, "input"]
     scale: Annotated[Array, "input"]
     flow: KernelFlow
-    trust: Trust
+    gate: Gate
     reach: int
     """The last lead at which the kernels count."""
     report: dict[str, Any]
@@ -94,26 +94,28 @@ class IteratedBlend(Forecaster):
             return mean, variance, None, mean[:0], mean[:0]
         paths = np.stack(list(self.flow.paths(states["window"][rows], leads[near])), 1)
         place = np.ix_(rows, near, self.inputs)
-        own, scatter = centre_and_scatter(paths)
-        weight = self.trust.weight(leads[near], scatter, variance[place] / self.scale**2)
-        mean[place] += weight * (self.centre + self.scale * own - mean[place])
-        variance[place] = self.scale**2 * self.trust.variance(leads[near], scatter)
+        of_kernels, scatter = centre_and_scatter(paths)
+        weight = self.gate.weight(leads[near], scatter, variance[place] / self.scale**2)
+        mean[place] += weight * (self.centre + self.scale * of_kernels - mean[place])
+        variance[place] = self.scale**2 * self.gate.variance(leads[near], scatter)
         return mean, variance, place, weight, paths
 
     def moments(self, states: Array, leads: Array) -> tuple[Array, Array]:
         return self._joined(states, leads)[:2]
 
     def paths(self, states: Array, leads: Array, members: int, rngs: Generators) -> Array:
-        mean, variance, place, weight, own = self._joined(states, leads)
+        mean, variance, place, weight, of_kernels = self._joined(states, leads)
         centre, spread = (part[:, :, None] for part in self.rest.moments(states["rest"], leads))
         scores = np.moveaxis(
             ratio(self.rest.paths(states["rest"], leads, members, rngs) - centre, np.sqrt(spread), 0), 2, -1
         )
         if place is not None:
-            own = ratio(own - own.mean(axis=2, keepdims=True), own.std(axis=2, keepdims=True), 0).swapaxes(2, 3)
-            drawn = np.array([rngs[row].integers(own.shape[3], size=members) for row in place[0].ravel()])
-            share = (self.path_share * weight * own.any(axis=3))[..., None]
-            chosen = np.take_along_axis(own, drawn[:, None, None], axis=3)
+            of_kernels = ratio(
+                of_kernels - of_kernels.mean(axis=2, keepdims=True), of_kernels.std(axis=2, keepdims=True), 0
+            ).swapaxes(2, 3)
+            drawn = np.array([rngs[row].integers(of_kernels.shape[3], size=members) for row in place[0].ravel()])
+            share = (self.path_share * weight * of_kernels.any(axis=3))[..., None]
+            chosen = np.take_along_axis(of_kernels, drawn[:, None, None], axis=3)
             scores[place] = np.sqrt(share) * chosen + np.sqrt(1 - share) * scores[place]
             # A lone stray path has a huge score, which the calibrated spread would carry far off the attractor.
             low, high = (

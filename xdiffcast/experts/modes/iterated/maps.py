@@ -67,13 +67,13 @@ class KernelFlow:
     """Several maps, each run with a few patterns of noise. Their paths part as fast as the dynamics make them."""
 
     maps: list[KernelMap]
-    kicks: Annotated[Array, "_ path input"]
+    perturbations: Annotated[Array, "_ path input"]
     """By step, going round. Each pattern comes with its opposite, so small errors leave the mean where it was."""
     limits: Annotated[Array, "2 input"]
     """No path leaves these."""
 
     def consistent(self) -> bool:
-        return len(self.maps) > 0 and self.kicks.size > 0
+        return len(self.maps) > 0 and self.perturbations.size > 0
 
     @property
     def span(self) -> int:
@@ -81,7 +81,7 @@ class KernelFlow:
 
     def _run(self, number: int, windows: Array, leads: Array, coefficients: Array | None) -> Iterator[Array]:
         """Steps that are a stride apart form a chain of their own, and only the chains that reach a lead are run."""
-        one, count = self.maps[number], self.kicks.shape[1]
+        one, count = self.maps[number], self.perturbations.shape[1]
         coefficients = None if coefficients is None else coefficients.repeat(count, axis=0)
         chains: dict[int, tuple[int, Array]] = {}
         for lead in leads.tolist():
@@ -90,8 +90,10 @@ class KernelFlow:
             reached, delays = chains[back]
             while reached < lead:
                 reached += one.stride
-                kick = one.error * self.kicks[((reached - 1) // one.stride + 7 * number) % len(self.kicks)]
-                value = np.clip(one.next(delays, coefficients) + np.tile(kick, (len(windows), 1)), *self.limits)
+                perturbation = (
+                    one.error * self.perturbations[((reached - 1) // one.stride + 7 * number) % len(self.perturbations)]
+                )
+                value = np.clip(one.next(delays, coefficients) + np.tile(perturbation, (len(windows), 1)), *self.limits)
                 delays = np.concatenate([value[:, None], delays[:, :-1]], axis=1)
             chains[back] = reached, delays
             yield delays[:, 0].reshape(len(windows), count, -1)

@@ -7,7 +7,7 @@ import numpy as np
 from ....core.arithmetic import ratio
 from ....core.series import Track, take_rows
 from ....core.types import Array
-from ....stats.noise import of_truth
+from ....stats.noise import less_noise
 from ....stats.splits import HeldOut
 from ....stats.stack import Prior, solve_weights, sums_of_products
 from ..protocol import Group, ModeForecast, Problem
@@ -63,14 +63,14 @@ def blend_with_modes(
         [(_local_hindcast, local, track, part, tried, breadth, importance) for part in np.array_split(rows, _TASKS)]
     )
     leads = tried[: min(part.mean.shape[1] for part in parts)]
-    own = ModeForecast.join([part.map(lambda values: values[:, : len(leads)]) for part in parts], 0)
-    own.variance += 0 if noise is None else noise
+    of_local = ModeForecast.join([part.map(lambda values: values[:, : len(leads)]) for part in parts], 0)
+    of_local.variance += 0 if noise is None else noise
     modes = mean[:, : len(leads)]
     # Only the points that were observed count.
     miss = take_rows(fields, rows[:, None] + leads) - (modes @ local.synthesis + local.offset)
     known = np.isfinite(miss)
     miss, difference = (
-        np.where(known, part, 0) @ local.analysis for part in (miss, (own.mean - modes) @ local.synthesis)
+        np.where(known, part, 0) @ local.analysis for part in (miss, (of_local.mean - modes) @ local.synthesis)
     )
 
     def by_column(values: Array) -> Array:
@@ -80,7 +80,7 @@ def blend_with_modes(
     weights = solve_weights(leads, np.array(products), len(track), [_PRIOR]).weights[:, 0]
     errors, plain = by_column((miss - weights[:, None] * difference) ** 2), by_column(miss**2)
     declared = problem.noise @ importance
-    gain = 1 - of_truth(errors @ importance, declared) / (of_truth(plain @ importance, declared) + 1e-300)
+    gain = 1 - less_noise(errors @ importance, declared) / (less_noise(plain @ importance, declared) + 1e-300)
     used = max(1, int(np.append(gain < _SPENT, True).argmax()))
     weights[used:] = 0
     # Lead 0 has seen the observation that would judge it, and takes the weight of lead 1.
@@ -88,7 +88,7 @@ def blend_with_modes(
     every[0] *= problem.noise.any() or local.uses_points
     blend = LocalBlend(local, groups, every, {}, noise=noise)
     blend.report = _report(blend, leads[:used], errors[:used] / (plain[:used] + 1e-300), gain[:used])
-    for blended, local_part in ((mean, own.mean), (variance, own.variance)):
+    for blended, local_part in ((mean, of_local.mean), (variance, of_local.variance)):
         blended[:, : len(leads)] += weights[:, None] * (local_part - blended[:, : len(leads)])
     return blend, HeldOut(rows, tried, mean, variance), bool(gain[:4].mean() > _WORTH_KEEPING)
 
@@ -101,7 +101,7 @@ def relative_difficulty(problem: Problem, separate: HeldOut, rows: Array) -> Arr
         squares, issued = miss**2 @ problem.importance, np.asarray(separate.variance)[:, index] @ problem.importance
         known = np.isfinite(squares + issued)
         there, everywhere = (
-            ratio(of_truth(squares[used].sum(), declared * used.sum()), issued[used].sum())
+            ratio(less_noise(squares[used].sum(), declared * used.sum()), issued[used].sum())
             for used in (known & sampled, known)
         )
         found.append(ratio(there, everywhere) if there > 0 and (known & sampled).any() else 1.0)

@@ -32,7 +32,7 @@ class Dynamics:
     bound: float
     """Fields are clipped at this size, so that no forecast can diverge."""
     localisation: float
-    kicks: Annotated[Array, "draw member size"]
+    perturbations: Annotated[Array, "draw member size"]
     """That noise, as a table indexed by step, which makes the filter a function of the observations alone."""
     climate: Annotated[Array, "member size"]
     """An ensemble with the climatological spread."""
@@ -42,10 +42,10 @@ class Dynamics:
         cls, flow: Flow, model_error: Array, noise: Array, bound: float, localisation: float, seed: int
     ) -> "Dynamics":
         lattice = flow.stencil.lattice
-        kicks = lattice.noise(model_error, _NOISE_DRAWS * MEMBERS, np.random.default_rng(seed))
-        kicks = kicks.reshape(_NOISE_DRAWS, MEMBERS, -1)
+        perturbations = lattice.noise(model_error, _NOISE_DRAWS * MEMBERS, np.random.default_rng(seed))
+        perturbations = perturbations.reshape(_NOISE_DRAWS, MEMBERS, -1)
         climate = np.random.default_rng(seed).standard_normal((MEMBERS, lattice.size), np.float32)
-        centred = kicks - kicks.mean(axis=1, keepdims=True), climate - climate.mean(axis=0)
+        centred = perturbations - perturbations.mean(axis=1, keepdims=True), climate - climate.mean(axis=0)
         return cls(flow, model_error, noise, bound, localisation, *centred)
 
     def dims(self) -> dict[str, int]:
@@ -55,7 +55,7 @@ class Dynamics:
         lattice = self.flow.stencil.lattice
         return (
             self.model_error.shape == (lattice.channels, *lattice.shape)
-            and len(self.kicks) > 0
+            and len(self.perturbations) > 0
             and self.members > 1
             and self.localisation > 0
         )
@@ -75,7 +75,7 @@ class Dynamics:
 
     def step(self, ensembles: Array, steps: Array) -> Array:
         fields = self.flow(ensembles.reshape(-1, ensembles.shape[2])).reshape(*ensembles.shape[:2], -1)
-        fields += self.kicks[steps % len(self.kicks)]
+        fields += self.perturbations[steps % len(self.perturbations)]
         np.clip(fields, -self.bound, self.bound, out=fields)
         if fields.shape == ensembles.shape:
             return fields

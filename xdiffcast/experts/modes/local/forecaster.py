@@ -8,11 +8,11 @@ from ....core.saved import derived, saved
 from ....core.series import Track, named
 from ....core.types import Array
 from ..ensemble import EnsembleFilter
-from ..protocol import LONGEST_COAST, FieldForecaster, Generators, Group, ModeForecast, covers, side_by_side
+from ..protocol import LONGEST_GAP, FieldForecaster, Generators, Group, ModeForecast, covers, side_by_side
 from .dynamics import SPIN_UP, Dynamics
 
 # Part of a small ensemble's pattern of spread is sampling noise.
-_PATTERN_TRUST = 0.8
+_PATTERN_WEIGHT = 0.8
 
 
 @saved("local_filter")
@@ -22,7 +22,7 @@ class LocalFilter(EnsembleFilter):
     """From columns to standardised fields, less ``offset``."""
     offset: Annotated[Array, "size"]
     spin_up: int = SPIN_UP
-    longest_coast: int = LONGEST_COAST
+    longest_gap: int = LONGEST_GAP
     point_scale: Annotated[Array, "size"] | None = None
     """From the track's points to those fields, if the lattice is the grid. It then takes just the points seen."""
 
@@ -86,7 +86,7 @@ class LocalBlend(FieldForecaster):
     weights: Annotated[Array, "lead"]
     """Of the local model, by lead from 0; past the last, it has none."""
     report: dict[str, Any]
-    pattern_trust: float = _PATTERN_TRUST
+    pattern_weight: float = _PATTERN_WEIGHT
     noise: Annotated[Array, "column"] | None = None
     """The variance of noise that the filter removes, although the values are to be forecast as they are observed."""
 
@@ -124,16 +124,16 @@ class LocalBlend(FieldForecaster):
         blended = self._separate(states, leads)
         blended.pattern = np.zeros_like(blended.mean) + self.local.analysis.sum(axis=0)  # the same at every point
         if (near := leads[leads < len(self.weights)]).size:
-            own = self.local.predict(states["local"], near)
-            if self.noise is not None and own.pattern is not None:
-                share = self.noise.sum() / (self.noise.sum() + own.variance.sum(axis=2, keepdims=True))
-                own.variance, own.pattern = (
-                    own.variance + self.noise,
-                    own.pattern + share * (blended.pattern[:, : len(near)] - own.pattern),
+            of_local = self.local.predict(states["local"], near)
+            if self.noise is not None and of_local.pattern is not None:
+                share = self.noise.sum() / (self.noise.sum() + of_local.variance.sum(axis=2, keepdims=True))
+                of_local.variance, of_local.pattern = (
+                    of_local.variance + self.noise,
+                    of_local.pattern + share * (blended.pattern[:, : len(near)] - of_local.pattern),
                 )
-            for name, trust in (("mean", 1), ("variance", 1), ("pattern", self.pattern_trust)):
+            for name, factor in (("mean", 1), ("variance", 1), ("pattern", self.pattern_weight)):
                 part = getattr(blended, name)[:, : len(near)]
-                part += trust * self.weights[near, None] * (getattr(own, name) - part)
+                part += factor * self.weights[near, None] * (getattr(of_local, name) - part)
         return blended
 
     def paths(self, states: Array, leads: Array, members: int, rngs: Generators) -> Array:
@@ -143,11 +143,13 @@ class LocalBlend(FieldForecaster):
             paths[..., group.columns] = group.forecaster.paths(part, leads, members, rngs)
         if (near := leads[leads < len(self.weights)]).size:
             weights, first = self.weights[near, None, None], np.s_[:, : len(near)]
-            own = self.local.paths(states["local"], near, members, rngs)
+            of_local = self.local.paths(states["local"], near, members, rngs)
             own_centre = self.local.predict(states["local"], near).mean[:, :, None]
             if self.noise is not None:
-                own = own + np.sqrt(self.noise) * np.stack([rng.standard_normal(own.shape[1:]) for rng in rngs])
-            departures = np.sqrt(weights) * (own - own_centre) + np.sqrt(1 - weights) * (paths - centre)[first]
+                of_local = of_local + np.sqrt(self.noise) * np.stack(
+                    [rng.standard_normal(of_local.shape[1:]) for rng in rngs]
+                )
+            departures = np.sqrt(weights) * (of_local - own_centre) + np.sqrt(1 - weights) * (paths - centre)[first]
             paths[first] = weights * own_centre + (1 - weights) * centre[first] + departures
         return paths
 

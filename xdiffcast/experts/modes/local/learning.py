@@ -1,4 +1,7 @@
-"""Learning the local model from noisy fields, by alternating regression and smoothing."""
+"""Learning the local model from noisy fields, by alternating regression and smoothing.
+
+This is expectation-maximisation with an ensemble smoother for its first step (Brajard et al. 2020).
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace

@@ -16,27 +16,27 @@ from ...reading.source import Block, Source, add_each
 from ...transforms.codec import FieldCodec
 from ...transforms.drift import DriftRule
 
-# The fit's time goes with the sites' values, and its memory with the panel's. A grid that has more cells than
+# The fit's time goes with the sampled cells' values, and its memory with the panel's. A grid that has more cells than
 # these allow is fine enough for neighbours to share their coefficients.
-_SITE_VALUES, _PANEL_VALUES, _MOST_SITES, _FEWEST_SITES = 10**7, 2 * 10**7, 8000, 64
+_SAMPLED_VALUES, _PANEL_VALUES, _MOST_SAMPLED, _FEWEST_SAMPLED = 10**7, 2 * 10**7, 8000, 64
 # Finding the most correlated cells takes the square of their number.
 _MOST_CORRELATED = 2000
 
 
 @dataclass
-class Sites:
+class CellSample:
     panel: Panel
     neighbours: Array
     """(neighbour, grid cell)"""
-    site_of: Array
-    """Each grid cell's site, or the nearest one."""
+    nearest_sampled: Array
+    """Each grid cell's cell, or the nearest one."""
     openings: Array
     """(drift rule, grid cell): the mean of the first steps, as each rule weighs them."""
 
     @property
     def cells(self) -> Array:
-        """The grid cell of each site."""
-        return self.panel.cells[self.panel.sites]
+        """The grid cell of each cell."""
+        return self.panel.cells[self.panel.sampled]
 
 
 def _lattice_axes(grid: Grid) -> list[int]:
@@ -74,7 +74,7 @@ def _gather(block: Block, codec: FieldCodec, cells: Array, rules: list[DriftRule
     return [anomalies[:, cells]], weights @ np.where(present, anomalies, 0), weights @ present.astype(np.float32)
 
 
-def read_sites(source: Source, codec: FieldCodec, track_rows: Array, rules: list[DriftRule]) -> Sites:
+def sample_cells(source: Source, codec: FieldCodec, track_rows: Array, rules: list[DriftRule]) -> CellSample:
     grid, varying, rows = codec.grid, codec.climate.varying, len(track_rows)
     live, axes, positions = np.flatnonzero(varying), _lattice_axes(grid), _positions(source.field, grid)
     whole, table = len(live) * rows <= _PANEL_VALUES, None
@@ -84,9 +84,9 @@ def read_sites(source: Source, codec: FieldCodec, track_rows: Array, rules: list
     elif not whole or len(live) > _MOST_CORRELATED:
         table = neighbours.nearest(positions, varying)
 
-    count = _SITE_VALUES // rows if whole or table is None else _PANEL_VALUES // rows // (1 + len(table))
-    sites = live[evenly(len(live), int(np.clip(count, _FEWEST_SITES, _MOST_SITES)))]
-    cells = live if table is None else np.union1d(sites, table[:, sites])
+    count = _SAMPLED_VALUES // rows if whole or table is None else _PANEL_VALUES // rows // (1 + len(table))
+    sampled = live[evenly(len(live), int(np.clip(count, _FEWEST_SAMPLED, _MOST_SAMPLED)))]
+    cells = live if table is None else np.union1d(sampled, table[:, sampled])
     pieces, sums, weights = source.fold(_gather, codec, cells, rules, merge=add_each)
     members = len(source.members)
     panel = Panel(
@@ -95,9 +95,9 @@ def read_sites(source: Source, codec: FieldCodec, track_rows: Array, rules: list
         np.tile(source.steps, members),
         members,
         cells,
-        np.searchsorted(cells, sites),
+        np.searchsorted(cells, sampled),
     )
-    site_of = KDTree(positions[sites]).query(positions)[1]
-    site_of[sites] = np.arange(len(sites))
+    nearest_sampled = KDTree(positions[sampled]).query(positions)[1]
+    nearest_sampled[sampled] = np.arange(len(sampled))
     table = neighbours.most_correlated(panel.anomalies, varying) if table is None else table
-    return Sites(panel, table, site_of, sums / np.maximum(weights, 1e-30))
+    return CellSample(panel, table, nearest_sampled, sums / np.maximum(weights, 1e-30))
