@@ -1,6 +1,7 @@
 """Imports point one way, and the numerics see neither xarray nor dask."""
 
 import ast
+import re
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -44,3 +45,9 @@ def test_imports_point_one_way(module):
     assert layer == "runtime" or not found & {"dask", "distributed"}
     if layer in NUMERICS and module not in WITH_DATASETS:
         assert not found & {"xarray", "pandas", *(set(LAYERS) - set(NUMERICS))}
+
+
+@pytest.mark.parametrize("module", [name for name in MODULES if name.startswith(("pipeline/", "calibration/"))])
+def test_the_pipeline_names_no_expert(module):
+    named = re.findall(r"experts\.([\w.]+) import", (PACKAGE / module).read_text(encoding="utf-8"))
+    assert set(named) <= {"protocol", "problem", "modes.protocol"}

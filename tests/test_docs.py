@@ -6,10 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-import xdiffcast
-from tests.support import assert_same_values, field, moments_of
-from xdiffcast.methods import catalogue as methods
-from xdiffcast.methods import partitions
+from tests.support import assert_same_values, field, series, split
 
 ROOT = Path(__file__).parent.parent
 
@@ -44,13 +41,10 @@ def test_the_guide(sst_file):
         assert_same_values(names["latest"], names["hindcast"].isel(init=[0]))
 
 
-def test_a_new_forecaster_gets_everything(tmp_path, monkeypatch):
-    fit = methods.unvalidated(run_examples("docs/architecture.md")["fit_decay"])
-    monkeypatch.setitem(methods.METHODS, "decay", methods.Method(fit, partitions.separately))
-    ds = field()
-    ds.baseline._fit("decay", {}).save(tmp_path / "model.nc")
-    model = xdiffcast.load(tmp_path / "model.nc")
-    anomaly = model.forecast(ds.chunk(), leads=[0, 10]).v - ds.v.mean("time")
-    np.testing.assert_allclose(anomaly[:, 1], anomaly[:, 0] / np.e, atol=1e-9)
-    spreads = moments_of(model.density(leads=[2, 10], mode=0))[1].values[0]
-    assert (spreads[0] / spreads[1]) ** 2 == pytest.approx((1 - np.exp(-0.4)) / (1 - np.exp(-2)), rel=0.02)
+def test_the_users_expert(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    polynomial, values = run_examples("docs/architecture.md")["Polynomial"](), [0.3]
+    for _ in range(299):
+        values.append(3.9 * values[-1] * (1 - values[-1]))
+    train, obs = split(ds := series(np.array(values)), 250)
+    assert train.baseline.linear(experts=[polynomial]).forecast(obs, leads=[1]).diffcast.verify(ds).v_rmse < 0.01

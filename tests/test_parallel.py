@@ -16,6 +16,7 @@ import threadpoolctl
 import xarray as xr
 
 import xdiffcast
+from tests.experts import Folded, folded
 from tests.kinds import example
 from tests.support import assert_same_values, cluster, field, split
 from xdiffcast.core.sharing import each
@@ -281,3 +282,17 @@ def test_a_very_large_record_finds_its_modes_on_some_of_its_steps(monkeypatch):
     eager, lazy = (ds.baseline.lim(modes=2).patterns().v for ds in (field(900), field(900).chunk(time=70)))
     np.testing.assert_allclose(eager, lazy, atol=1e-6)
     assert 0.9 < abs(xr.corr(eager[0], whole.v[0])) < 1 - 1e-9
+
+
+def test_a_users_expert_goes_to_the_workers(client):
+    class Local(Folded):
+        """As in a notebook, it cannot be imported."""
+
+    def backtested(record):
+        model = record.isel(time=slice(150)).baseline.linear(experts=[Local()])
+        return model.backtest(record, start=record.time[150]).forecast(leads=2).compute()
+
+    expected = backtested(folded(170))
+    with using(client):
+        assert_same_values(expected, backtested(folded(170)))
+        assert_same_values(expected, backtested(folded(170).chunk(time=80)))

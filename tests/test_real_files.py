@@ -34,6 +34,7 @@ def test_a_file_fits_forecasts_and_reloads_with_no_options(name, data_folder, tm
     with xr.open_dataset(data_folder / f"{name}.nc") as ds:
         if ds.time.dtype.kind == "m":  # older versions of xarray decode fice's days, which are then seen to be months
             units = "months"
+        ds = ds.isel(time=slice(2500)) if name == "laser" else ds  # all of it takes the kernels most of a minute
         model = ds.diffcast.fit()
         forecast = model.forecast(leads=12)
         model.save(tmp_path / "model.nc")
