@@ -6,8 +6,12 @@ scratch="$(mktemp -d)"
 trap 'rm -rf "$scratch"' EXIT
 export VENV="$scratch/venv"
 
+# Compile only the modules that are imported, once, and outside the checkout.
+unset PYTHONDONTWRITEBYTECODE
+export PYTHONPYCACHEPREFIX="$scratch/bytecode"
+
 "${PYTHON:-python3}" -m venv "$VENV"
-"$VENV/bin/python" -m pip install --quiet --editable ".[test,lint,docs]"
+"$VENV/bin/python" -m pip install --quiet --no-compile --editable ".[test,lint,docs]"
 touch "$VENV/.test" "$VENV/.lint" "$VENV/.docs"
 
 # Two lanes, one for each core.
