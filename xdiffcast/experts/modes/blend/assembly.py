@@ -90,7 +90,6 @@ def assemble(
     # Errors in the training record give the shape between the validated leads, and validation gives the level.
     in_sample = model.past(knots).mean_square
     fitted = in_sample[np.searchsorted(knots, leads)]
-    held_out = _with_all_the_record(held_out, fitted, chosen, validation)
     optimism = _mean_square(held_out, validation) / fitted
     variances = np.vstack(
         [model.gain * noise, less_noise(in_sample * interpolate_leads(leads, optimism, knots), noise), unknown]
@@ -99,24 +98,6 @@ def assemble(
     expected = ExpectedErrors(every, variances.astype(np.float32), *_cold_starts(model, validation, every))
     variance = scale**2 * expected.at(leads) * _situational(model, validation, held_out)
     return Fit(replace(model, errors=expected), HeldOut(validation.rows, leads, centre + scale * held_out, variance))
-
-
-def _with_all_the_record(
-    held_out: Array, fitted: Array, chosen: Sequence[tuple[Candidate, Array]], validation: Validation
-) -> Array:
-    """The held-out forecasts, made as much better as the kernels become by learning from every fold.
-
-    If n steps give a squared error of a + b / n on new data and a - b / n on their own, then going from a share f
-    of the record to all of it closes (1 - f) / (1 + f) of the gap between those two.
-    """
-    folds, leads = validation.folds, validation.leads
-    span = max((candidate.design.span for candidate, _ in chosen), default=1)
-    share = np.clip(1 - 1 / len(folds) - (span + 2 * leads) / folds.length, 0.3, 1)[:, None]
-    kernels = sum((weights for candidate, weights in chosen if candidate.nonlinear), np.zeros((len(leads), 1)))
-    gap = np.clip(1 - fitted / (_mean_square(held_out, validation) + 1e-30), 0, 1)
-    left = 1 - kernels.repeat(gap.shape[1] // kernels.shape[1], axis=1) * gap * (1 - share) / (1 + share)
-    truth = as_real(validation.truth)
-    return truth + np.sqrt(left).astype(np.float32) * (held_out - truth)
 
 
 def _held_out_descriptors(model: BlendForecaster, validation: Validation, held_out: Array) -> Array:
