@@ -100,10 +100,7 @@ def fit_blend(
     if nonlinear and not is_noise:
         trials += _kernel_trials(catalogue, validation, trials, linear_errors, n_basis, refine, problem.seed)
 
-    weights = blend_weights(validation, trials)
-    validation.shorten(_skilful_leads(validation, blended_errors(trials, weights), trials[0].errors), trials)
-    weights = weights[:, : len(validation.leads)]
-    errors, unseen = blended_errors(trials, weights), unseen_errors(validation, trials)
+    weights, errors, unseen = _weights_that_hold(validation, trials)
     report = describe_blend(validation, trials, weights, errors, linear_errors[: len(errors)])
     report = {name: values.repeat(width) for name, values in report.items()}
     report |= {"method": "auto" if nonlinear else "linear", "horizon": horizon}
@@ -192,3 +189,21 @@ def _skilful_leads(validation: Validation, errors: Array, climatology: Array) ->
         if index - last <= 3:
             last = int(index)
     return min(last + 2, len(skilful))
+
+
+def _weights_that_hold(validation: Validation, trials: list[Trial]) -> tuple[Array, Array, Array]:
+    """The weights, shrunk toward the climatology where the skill could be chance; their errors; and those to expect."""
+    weights = blend_weights(validation, trials)
+    count = _skilful_leads(validation, blended_errors(trials, weights), trials[0].errors)
+    validation.shorten(count, trials)
+    weights = weights[:, :count]
+    errors, climatology = blended_errors(trials, weights), trials[0].errors
+    evidence = np.maximum(
+        validation.significance(errors, climatology),
+        validation.significance(errors, climatology, pooled=True)[:, None],
+    )
+    shrinkage = np.clip(evidence / SKILFUL, 0, 1).astype(np.float32)
+    weights *= shrinkage
+    weights[0] += 1 - weights.sum(axis=0)
+    unseen = climatology + shrinkage[:, :, None] * (unseen_errors(validation, trials) - climatology)
+    return weights, blended_errors(trials, weights), unseen
