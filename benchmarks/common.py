@@ -9,8 +9,6 @@ from types import SimpleNamespace
 import numpy as np
 import xarray as xr
 
-from xdiffcast.verification.scores import block_resamples
-
 DOCS = Path(__file__).parent.parent / "docs"
 CACHE = Path(__file__).parent / "cache"
 
@@ -38,6 +36,13 @@ def publish(name, text):
     (page,) = (path for path in DOCS.glob("*.md") if opening in path.read_text(encoding="utf-8"))
     before, rest = page.read_text(encoding="utf-8").split(opening)
     page.write_text(f"{before}{opening}\n\n{text}\n{rest[rest.index(closing) :]}", encoding="utf-8")
+
+
+def block_resamples(count, block):
+    """(resample, case): a circular block bootstrap (Politis and Romano 1992), always of at least five blocks."""
+    length = int(np.clip(block, 1, max(count // 5, 1)))
+    starts = np.random.default_rng(0).integers(count, size=(1000, -(-count // length), 1))
+    return ((starts + np.arange(length)) % count).reshape(1000, -1)[:, :count]
 
 
 def with_interval(statistic, count, block=1, form=".3f"):

@@ -51,7 +51,7 @@ def rain(inner):
     (tp, train), rows = inner_split(tp, 540, inner), []
 
     def rpss(terciles):
-        skill = terciles.diffcast.verify(tp, reference=terciles.assign(tp=terciles.tp_normal)).squeeze()
+        skill = terciles.diffcast.verify(tp, reference=terciles.assign(tp=terciles.tp_no_skill)).squeeze()
         return "{:.3f} ({:.3f} to {:.3f})".format(*(skill[f"tp_rps_skill{end}"] for end in ("", "_low", "_high")))
 
     for label, inputs in (("default, alone", {}), ("default, with the indices", {"predictors": indices})):

@@ -108,7 +108,8 @@ class DiffcastAccessor:
             The same for a linear trend, which is extrapolated.
         drift : {"auto", True, False}
             Follow a slowly moving mean, from the observations up to each init. ``"auto"`` does so under
-            ``method="auto"`` where forward validation or a calendar suggests it.
+            ``method="auto"`` where forward validation or a calendar suggests it, and extrapolates a record that is
+            mostly a steady rise or fall.
         limits : "auto", pair, mapping or None
             Physical limits, such as ``(0, None)``. Under ``method="auto"``, ``"auto"`` finds them from names, units,
             ``valid_range`` and values that pile up at an end. The model's repr says what it found.
@@ -191,7 +192,7 @@ class DiffcastAccessor:
             Score the inits of each month apart.
         reference : Dataset or DataArray, optional
             Another forecast of the same kind. For each loss ``s`` this adds ``v_s_skill``, 1 - own / reference on the
-            cases that both have, with a 95% block-bootstrap interval in ``v_s_skill_low`` and ``v_s_skill_high``.
+            cases that both have, with a 95% interval in ``v_s_skill_low`` and ``v_s_skill_high``.
         fair : bool
             By default an ensemble's CRPS is that of its members as they are. The fair form (Ferro 2014) estimates that
             of infinitely many, if they are independent. The default's members of a series without limits are
@@ -203,7 +204,7 @@ class DiffcastAccessor:
             For moments or members of ``v``: ``v_rmse``; ``v_pattern_correlation``, the mean over inits of the cosine
             between the departures from the truth's time mean; ``v_acc``, the Pearson correlation of
             anomalies; ``v_crps``, of the members or of a Gaussian; and ``v_spread``, the root mean variance.
-            For terciles: ``v_rps``, summed over the edges, and ``v_rpss``, against the normal record's shares.
+            For terciles: ``v_rps``, summed over the edges, and ``v_rpss``, against the chances ``v_no_skill``.
             For probabilities: ``v_brier`` and ``v_roc_area``. For quantiles, by level: ``v_pinball``, and
             ``v_coverage``, the share of the truth at or below each.
         """

@@ -199,8 +199,9 @@ class Model:
         Returns
         -------
         Dataset
-            ``v``; ``v_edges``; ``v_normal``, each category's share of the normal record; and ``v_tied``, true where
-            equal values, as in a dry season, make those shares other than thirds.
+            ``v``; ``v_edges``; ``v_normal``, each category's share of the normal record; ``v_no_skill``, the
+            chances that the model would give without observations; and ``v_tied``, true where equal values, as in
+            a dry season, make those shares other than thirds.
 
         Examples
         --------

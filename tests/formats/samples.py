@@ -80,6 +80,16 @@ def hourly():
     return series(values, pd.date_range("2020-06-01", periods=len(hours), freq="h", tz="Europe/Oslo"))
 
 
+def sunshine():
+    hours = np.arange(24 * 40)
+    light = np.maximum(-np.cos(hours * np.pi / 12) - 0.01, 0) * np.exp(0.3 * red_noise(len(hours)))
+    return series(light, pd.date_range("2020-06-01", periods=len(hours), freq="h"))
+
+
+def spells():
+    return series(red_noise(900, 0.6) * np.where(np.arange(900) // 70 % 2, 1.5, 0.4), dates(900, "D"))
+
+
 def weather():
     return xr.DataArray(red_noise((2800, 2), 0.3, 2), {"time": dates(2800), "station": ["a", "b"]}, name="rain")
 
@@ -113,12 +123,15 @@ SAMPLES = KINDS | {
     "decay": (stations, lambda ds: ds.diffcast.fit(method="landmark", delay_decay=0.2, n_basis=10, seed=3)),
     "hidden_noise": (ring, lambda ds: ds.diffcast.fit(coupling="local", lags=2, n_basis=8)),
     "store.zarr": (warming, lambda ds: ds.baseline.linear(modes=2, trend=True, drift=True)),
+    "sunshine": (sunshine, lambda ds: ds.baseline.linear()),
+    "spells": (spells, lambda ds: ds.baseline.linear()),
+    "river": (lambda: np.exp(0.5 * spells()), lambda ds: ds.baseline.linear(limits=(0, None))),
     "expert": (lambda: folded(160), lambda ds: ds.baseline.linear(experts=[Folded()])),
 }
 # Those of the current format, which hold every record between them. Files of earlier formats pin the rest.
 CURRENT = [
     "ar3", "coverage", "decay", "exact", "expert", "iterated", "local", "perfect", "persistence", "response", "showers",
-    "spekf", "trend", "undecoded",
+    "river", "spekf", "spells", "sunshine", "trend", "undecoded",
 ]  # fmt: skip
 
 
@@ -167,6 +180,7 @@ def pinned_products(model, values, version):
         mode = int(model.summary().mode[0])
         density = model.density(obs, mode=mode, points=15, **starts)
         results["density"] = (density / density.max()).to_dataset()
+    results = {name: ds[[key for key in ds if not key.endswith("_no_skill")]] for name, ds in results.items()}
     flat = {name: np.concatenate([v.values.ravel() for v in ds.values()], dtype="f4") for name, ds in results.items()}
     # A stride with no small factor meets every lead, level and cell.
     return {name: all_[:: next(k for k in STRIDES if len(all_) < 300 * k)] for name, all_ in flat.items()}

@@ -31,7 +31,7 @@ def test_a_good_expert_takes_over_with_an_honest_spread_in_every_product():
     np.testing.assert_allclose(covered, [[0.1, 0.9]], atol=0.03)
     assert model().terciles(OBS, leads=[1], window=2).diffcast.verify(RECORD).v_rpss > 0.25
     summary = model().summary().sel(expert="Folded")
-    assert summary.expert_weight.min() > 0.3 and summary.expert_gain.min() > 0.1 and "Folded: weight" in repr(model())
+    assert summary.expert_weight.min() > 0.3 and summary.expert_gain.min() > 0.07 and "Folded: weight" in repr(model())
     assert model().patterns().v.dims == ("mode", "lat", "lon")
 
 

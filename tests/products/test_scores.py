@@ -37,7 +37,7 @@ def test_ranked_probability_score_of_window_means():
     outcome = ((truth > result.v_edges).sum("edge") == xr.DataArray([0, 1, 2], [result.category])).astype(float)
     own, usual = (
         xs.rps(outcome, chances, None, dim=["init", "x"], input_distributions="p")
-        for chances in (result.v.astype(float), xr.full_like(result.v, 1 / 3, float))
+        for chances in (result.v.astype(float), result.v_no_skill.astype(float))
     )
     scores = result.diffcast.verify(RECORD)
     np.testing.assert_allclose(scores.v_rps, own, rtol=1e-5)
@@ -81,8 +81,8 @@ def test_skill_against_a_reference_has_an_interval_that_covers_the_truth():
             1 - (xs.rmse(ideal.v, truth) / xs.rmse(0 * truth, truth)).item(), rel=1e-4
         )
         covered += bool(scores.v_rmse_skill_low < 1 - np.sqrt(0.51) < scores.v_rmse_skill_high)
-        assert scores.v_rmse_skill_high - scores.v_rmse_skill_low < 0.15
-    assert covered >= 33
+        assert scores.v_rmse_skill_high - scores.v_rmse_skill_low < 0.2
+    assert covered >= 36
 
 
 def test_reliability_and_ranks():

@@ -5,7 +5,7 @@ v / (v + e), for a variance v between the cells and a jackknife variance e (empi
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -49,6 +49,8 @@ class ErrorStatistics:
     mean_square: Array
     seasons: list[SeasonalFactor]
     skew: Skew | None = None
+    probed: list[Array] = field(default_factory=list)
+    """The errors and the variance issued but for the seasons (2, row, probe), NaN where unknown."""
 
     @property
     def far_share(self) -> LeadTable:
@@ -73,12 +75,18 @@ def _cell_gains(errors: Array, issued: Array) -> Array:
 
 
 def learn(
-    hindcast: Iterable[HeldOutErrors], leftover: Array, noise: float, span: Array | None, periods: list[float]
+    hindcast: Iterable[HeldOutErrors],
+    leftover: Array,
+    noise: float,
+    span: Array | None,
+    periods: list[float],
+    probes: Array | slice = slice(0),
 ) -> ErrorStatistics:
     """``leftover`` is by cell, ``noise`` is the observations' error variance, and ``periods`` are the seasons'."""
     scales, gains, mean_squares, leads, powers, relative_variances = [], [], [], [], [], []
     by_phase: list[list[tuple[Array, Array]]] = [[] for _ in periods]
     edges: Array | None = None
+    probed = []
     for part in hindcast:
         count, squares, floor = int(part.known.sum()), part.errors**2, part.known * leftover
         raw, mode_variance, left = (float(values.sum(dtype=float)) for values in (squares, part.mode_variance, floor))
@@ -109,6 +117,11 @@ def learn(
             )
         standard = part.errors / np.sqrt(issued * gain.astype("f4") + np.float32(noise + 1e-30))
         powers.append([stretch_sums(values) for values in (part.known, standard, standard**2, standard**2 * standard)])
+        probed.append(
+            np.where(part.known[:, probes], [part.errors[:, probes], issued[:, probes] * gain[probes]], np.nan).astype(
+                "f4"
+            )
+        )
         scales.append(scale)
         gains.append(gain)
         mean_squares.append(total / max(count, 1))
@@ -123,5 +136,12 @@ def learn(
     skew = learn_skew(np.array(leads), np.array(powers))
     mode_scale, leftover_scale = np.array(scales, np.float32).T
     return ErrorStatistics(
-        np.array(leads), mode_scale, leftover_scale, np.array(gains, np.float32), np.array(mean_squares), seasons, skew
+        np.array(leads),
+        mode_scale,
+        leftover_scale,
+        np.array(gains, np.float32),
+        np.array(mean_squares),
+        seasons,
+        skew,
+        probed,
     )

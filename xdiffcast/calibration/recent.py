@@ -25,6 +25,8 @@ _FEWEST_STEPS, _MOST_WITHOUT_CALENDAR = 24, 300
 # field; a fall, since too narrow a spread costs more than too wide a one; and one cell's departure from the whole,
 # since there are many cells to stray far by chance.
 _SHRINKAGE_THRESHOLDS = (1.0, 3.0, 4.0)
+LARGEST_SQUARE = 49.0
+"""Seven deviations, which real errors seldom pass."""
 # So that one quiet spell or one faulty value cannot collapse or blow up a cell's spread.
 _CELL_RANGE = (0.25, 25.0)
 # The median size of a standard normal variable.
@@ -45,7 +47,7 @@ def following_steps(steps: int, steps_per_year: float | None, cells: int) -> flo
 
 
 @compiled(fastmath={"contract"})
-def _follow(errors: Array, rate: float, state: Array, slots: Array, kept: Array, sums: Array) -> None:
+def _follow(errors: Array, rate: float, most: float, state: Array, slots: Array, kept: Array, sums: Array) -> None:
     zero, one = np.float32(0), np.float32(1)
     for start in range(0, errors.shape[1], TILE):
         size = min(TILE, errors.shape[1] - start)
@@ -56,6 +58,9 @@ def _follow(errors: Array, rate: float, state: Array, slots: Array, kept: Array,
             for i in range(size):
                 square = line[i] * line[i]
                 known = square == square
+                # The first few errors are too little to go by, and so are those of a cell that has been constant.
+                if evidence[i] > 8 * rate and squares[i] > 0 and square * evidence[i] > most * squares[i]:
+                    square = most * squares[i] / evidence[i]
                 squares[i] += rate * (square - squares[i]) if known else zero
                 evidence[i] += rate * (one - evidence[i]) if known else zero
                 total[i] += square if known else zero
@@ -65,15 +70,27 @@ def _follow(errors: Array, rate: float, state: Array, slots: Array, kept: Array,
                     kept[0, slots[row], start + i], kept[1, slots[row], start + i] = squares[i], evidence[i]
 
 
-def follow_errors(errors: Array, steps: float, squares: Array, evidence: Array, kept: Array) -> tuple[Array, Array]:
+def follow_errors(
+    errors: Array, steps: float, most: float, squares: Array, evidence: Array, kept: Array
+) -> tuple[Array, Array]:
     """For ``errors`` (row, cell) of one kind, their squares and a 1 for each that is known.
+
+    A square counts as at ``most`` so many times the running mean, so that one wild value is soon forgotten.
 
     Returns the running means of both (2, kept row, cell), going on from those given; and their sums (2, cell).
     """
     state = np.array([squares, evidence], np.float32)
     require_fitting(errors.shape == (len(kept), state.shape[1]))
     means, sums = np.empty((2, kept.sum(), state.shape[1]), np.float32), np.zeros(state.shape)
-    _follow(np.ascontiguousarray(errors, np.float32), np.float32(1 / steps), state, slots_of(kept), means, sums)
+    _follow(
+        np.ascontiguousarray(errors, np.float32),
+        np.float32(1 / steps),
+        np.float32(most),
+        state,
+        slots_of(kept),
+        means,
+        sums,
+    )
     return means, sums
 
 

@@ -3,6 +3,7 @@
 ``Calibration`` has the formula. Its factors are ratios of held-out squared errors to the variance that was issued.
 """
 
+import math
 from dataclasses import dataclass, field
 from typing import Annotated
 
@@ -14,10 +15,14 @@ from ..core.series import LeadTable, interpolate_leads
 from ..core.types import Array
 from .correlation import Correlation
 from .leftover import Leftover
+from .level import LevelFactor
 from .recent import RecentErrors
 from .seasons import SeasonalFactor
+from .serial import SerialCorrelation
 from .skew import Skew
+from .tails import Tails
 from .trend import TrendError
+from .volatility import SLOW_CYCLE_STEPS, Volatility
 
 
 @dataclass
@@ -32,6 +37,8 @@ class Conditions:
     """(init, 2, cell): the running mean squares of verified errors."""
     evidence: Array | None = None
     """The same shape: how much of those running means has been observed."""
+    spell: Array | None = None
+    """The same shape: those two, for just the last few one-step errors."""
     imputed: Array | None = None
     """(init, lead, cell): the variance that comes of having estimated the cells that were missing."""
     inflation: Array | None = None
@@ -65,14 +72,36 @@ class HeldOutFactors:
     seasons: list[SeasonalFactor]
     recent: RecentErrors
     skew: Skew | None = None
+    volatility: Volatility | None = None
+    tails: Tails | None = None
+    serial: SerialCorrelation | None = None
+    level: LevelFactor | None = None
 
     def consistent(self) -> bool:
         return bool(((self.nearest_sampled >= 0) & (self.nearest_sampled < self.gain.shape[1])).all())
 
+    def slow_seasons(self, steps: Array, cells: Array) -> Array | float:
+        """(step, cell): their factor for the one-step errors that are verified at these steps."""
+        slow = [season for season in self.seasons if season.period > SLOW_CYCLE_STEPS]
+        return math.prod(season.at(steps - 1, np.ones(1, int))[:, 0].take(cells, axis=1) for season in slow)
+
+    def changing(self, conditions: Conditions) -> Array:
+        """(init, lead, cell): the factors that change from init to init."""
+        leads, factor = conditions.leads, self.recent.factor(conditions.recent, conditions.evidence, conditions.leads)
+        for season in self.seasons:
+            factor *= season.at(conditions.steps, leads).take(self.nearest_sampled, axis=2)
+        if self.volatility is not None and conditions.spell is not None:
+            expected = self.recent.factor(conditions.recent, conditions.evidence, np.zeros(1, int))[:, 0]
+            expected *= self.recent.usual[0] * self.slow_seasons(conditions.steps, self.nearest_sampled)
+            factor *= self.volatility.factor(
+                ratio(conditions.spell[:, 0], expected) + 1 - conditions.spell[:, 1], leads
+            )
+        return factor
+
 
 @saved("calibration")
 class Calibration:
-    """variance = gain season recent (mode_scale correlation mode_variance + leftover_scale leftover) + trend error
+    """variance = gain season recent spell (mode_scale correlation modes + leftover_scale leftover) + trend error
 
     Everything is in the climate's unit. A method that is not validated as a whole has only the correlation,
     the leftover and the trend error.
@@ -86,11 +115,8 @@ class Calibration:
 
     def spread(self, mode_variance: Array, conditions: Conditions) -> Spread:
         """``mode_variance`` (init, lead, cell) is the modes' own on the grid, as if they were uncorrelated."""
-        leads, floor, factor = (
-            conditions.leads,
-            self.leftover.variance.astype(mode_variance.dtype),
-            np.ones((), np.float32),
-        )
+        leads, factor = conditions.leads, np.ones((), np.float32)
+        floor = self.leftover.variance.astype(mode_variance.dtype)
         scale = self.mode_scale.at(leads)[:, None]
         if (verified := self.verified) is not None:
             factor = interpolate_leads(verified.leads, verified.gain, leads).take(verified.nearest_sampled, axis=1)
@@ -104,9 +130,7 @@ class Calibration:
                 factor = np.where(unobserved, np.maximum(factor, 1), factor)
                 floor = np.where(unobserved, self.leftover.variance, floor)
                 scale, varies = np.where(unobserved, np.maximum(scale, 1), scale), varies | unobserved
-            weather = verified.recent.factor(conditions.recent, conditions.evidence, leads)
-            for season in verified.seasons:
-                weather *= season.at(conditions.steps, leads).take(verified.nearest_sampled, axis=2)
+            weather = verified.changing(conditions)
             # A value that was observed without noise is simply known.
             if not varies.all():
                 weather[:, 0] = np.where(varies[..., 0, :], weather[:, 0], verified.observation_weight < 1)
@@ -121,15 +145,8 @@ class Calibration:
         if self.trend is not None:
             total = variance + self.trend.variance(conditions.steps, leads)
             variance, factor = total, factor * ratio(total, variance)
-        if (
-            verified is not None
-            and (newly_varying := verified.recent.newly_varying(conditions.recent, leads)) is not None
-        ):
-            variance, factor, floor = (
-                variance + newly_varying,
-                np.where(newly_varying > 0, 1, factor),
-                floor + newly_varying,
-            )
+        if verified is not None and (new := verified.recent.newly_varying(conditions.recent, leads)) is not None:
+            variance, factor, floor = variance + new, np.where(new > 0, 1, factor), floor + new
         if conditions.imputed is not None:
             added = np.maximum(conditions.imputed - factor * floor, 0)
             variance, floor = variance + added, floor + ratio(added, factor, 0)

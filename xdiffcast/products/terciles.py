@@ -1,6 +1,7 @@
 """The chances of the lower, middle and upper third of what is usual for the place and the season."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from ..core.seasons import NEARLY_TWO
 from ..core.sharing import each
 from ..core.target import Target
 from ..core.types import Array, warn
+from ..pipeline.predicting.no_skill import without_skill
 from ..pipeline.predicting.observations import read_for
 from ..pipeline.predicting.predictions import Prediction
 from ..pipeline.predicting.product import Part, Product
@@ -119,12 +121,26 @@ def _table(model: ModelState, codec: FieldCodec, normal: Any, valid: Array, targ
     return _Table(seasonal, seasons, np.stack(each(edges, seasons.tolist())))
 
 
+def _below(table: _Table, prediction: Prediction, seasons: Array) -> Array:
+    """(init, lead, 2, cell): the chances of being at or below each edge of the ``seasons`` (init, lead)."""
+    # The edges are issued in the forecast's precision, and the truth is judged against them as they are issued.
+    edges = table.edges[seasons, :2].astype(prediction.dtype).astype(float)
+    return np.stack([prediction.distribution.cdf(edges[:, :, side]) for side in range(2)], axis=2)
+
+
 class Terciles(Product):
     needs_shape = True
 
     def __init__(self, model: ModelState, normal: Any, inits: Array, target: Target) -> None:
         self.axis, valid = model.axis, inits[:, None] + target.leads
         self.tables = {codec.name: _table(model, codec, normal, valid, target) for codec in model.codecs}
+        # Edges from a few decades are not the true thirds, and knowing that is no skill.
+        year, day = self.axis.steps_per_year or 1, max(round(self.axis.steps_per_day or 1), 1)
+        middle = round(np.ptp(self.axis.locate(model.period)[0]) // (2 * year) * year / day) * day
+        self.no_skill = {
+            name: without_skill(model, name, self, table.seasons + middle, target.window, partial(_below, table))
+            for name, table in self.tables.items()
+        }
 
     def coords(self) -> dict[str, xr.Variable]:
         return {
@@ -140,28 +156,27 @@ class Terciles(Product):
         return {
             "": Part(
                 chance_attrs(attrs, f"probability of each tercile of {what}")
-                | {"ancillary_variables": f"{name}_edges {name}_normal {name}_tied"},
+                | {"ancillary_variables": f"{name}_edges {name}_normal {name}_no_skill {name}_tied"},
                 thirds,
             ),
             "_edges": Part(attrs | {"long_name": f"tercile edges of {what}"}, {"edge": 2}),
             "_normal": Part(chance_attrs(attrs, f"share of each tercile of {what} in the normal record"), thirds),
+            "_no_skill": Part(
+                chance_attrs(attrs, f"probability of each tercile of {what} without observations"), thirds
+            ),
             "_tied": Part(tied, dtype="bool"),
         }
 
     def make(self, prediction: Prediction) -> dict[str, Array]:
-        seasonal, seasons, table = self.tables[prediction.name]
-        found = table[
-            np.searchsorted(
-                seasons, _season_of(self.axis, prediction.inits[:, None] + prediction.target.leads, seasonal)
-            )
-        ]
-        # The edges are issued in the forecast's precision, and the truth is judged against them as they are issued.
-        edges, usual = found[:, :, :2].astype(prediction.dtype).astype(float), found[:, :, 2:]
-        chances = np.stack([prediction.distribution.cdf(edges[:, :, side]) for side in range(2)], axis=2)
-        chances, normal = (np.diff(part, axis=2, prepend=0, append=1) for part in (chances, usual))
+        table, valid = self.tables[prediction.name], prediction.inits[:, None] + prediction.target.leads
+        seasons = np.searchsorted(table.seasons, _season_of(self.axis, valid, table.seasonal))
+        below = _below(table, prediction, seasons), table.edges[seasons, 2:], self.no_skill[prediction.name][seasons]
+        chances, normal, no_skill = (np.maximum(np.diff(part, axis=2, prepend=0, append=1), 0) for part in below)
+        tied = np.abs(normal - 1 / 3).max(axis=2) > 1e-6
         return {
-            "": np.maximum(chances, 0),
-            "_edges": edges,
+            "": chances,
+            "_edges": table.edges[seasons, :2],
             "_normal": normal,
-            "_tied": np.abs(normal - 1 / 3).max(axis=2) > 1e-6,
+            "_no_skill": no_skill,
+            "_tied": tied,
         }

@@ -23,8 +23,11 @@ class Distribution(ABC):
         """The quantiles whose standard normal scores these are."""
 
     @abstractmethod
+    def score(self, values: Array) -> Array:
+        """The normal score of the probability of these or less."""
+
     def cdf(self, values: Array) -> Array:
-        """The probability of these or less."""
+        return ndtr(self.score(values))
 
     def quantile(self, level: float) -> Array:
         return self.at(float(ndtri(level)))
@@ -36,9 +39,9 @@ def skewed(scores: Array | float, shape: Array) -> Array:
     return np.expm1(shape * scores - shape**2 / 2) / (np.sign(shape) * np.sqrt(np.expm1(shape**2)))
 
 
-def _step(probability: Array, values: Array, centre: Array, spread: Array) -> Array:
+def _step(scores: Array, values: Array, centre: Array, spread: Array) -> Array:
     """Where there is no spread, all the probability is at the centre."""
-    return np.where(spread == 0, np.heaviside(values - centre, 1), probability)
+    return np.where(spread == 0, (2 * np.heaviside(values - centre, 1) - 1) * np.inf, scores)
 
 
 @dataclass
@@ -54,14 +57,14 @@ class Skewed(Distribution):
             scores if self.lognormal_shape is None else skewed(scores, self.lognormal_shape)
         )
 
-    def cdf(self, values: Array) -> Array:
+    def score(self, values: Array) -> Array:
         scores = (values - self.mean) / np.where(self.deviation == 0, 1, self.deviation)
         if self.lognormal_shape is not None:
             shape = np.where(np.abs(self.lognormal_shape) < 1e-3, 1e-3, self.lognormal_shape)
             scores = (
                 np.log(np.maximum(1 + scores * np.sign(shape) * np.sqrt(np.expm1(shape**2)), 1e-30)) / shape + shape / 2
             )
-        return _step(ndtr(scores), values, self.mean, self.deviation)
+        return _step(scores, values, self.mean, self.deviation)
 
 
 def _segment(values: Array, index: Array) -> tuple[Array, Array]:
@@ -105,12 +108,36 @@ class Tabled(Distribution):
     def at(self, scores: Array | float) -> Array:
         return np.clip(look_up(self.knots, self.values, np.asarray(self.centre + self.spread * scores)), *self.limits)
 
-    def cdf(self, values: Array) -> Array:
+    def score(self, values: Array) -> Array:
         scores = (score_of(self.knots, self.values, values) - self.centre) / np.where(self.spread == 0, 1, self.spread)
-        below = ndtr(scores) if self.spread.all() else _step(ndtr(scores), values, self.at(0.0), self.spread)
-        return np.where(
-            np.isnan(below), np.nan, np.where(values >= self.limits[1], 1, below * (values >= self.limits[0]))
-        )
+        scores = scores if self.spread.all() else _step(scores, values, self.at(0.0), self.spread)
+        beyond = np.where(values >= self.limits[1], np.inf, np.where(values < self.limits[0], -np.inf, scores))
+        return np.where(np.isnan(scores), np.nan, beyond)
+
+
+@dataclass
+class Reshaped(Distribution):
+    """Another distribution, whose normal scores first pass through a rising line."""
+
+    inner: Distribution
+    knots: Array
+    scores: Array
+    """(..., knot)"""
+
+    def at(self, scores: Array | float) -> Array:
+        return self.inner.at(look_up(self.knots, self.scores, np.asarray(scores)))
+
+    def score(self, values: Array) -> Array:
+        return score_of(self.knots, self.scores, self.inner.score(values).clip(-1e6, 1e6))
+
+
+def standardised(knots: Array, quantiles: Array) -> Array:
+    """Quantiles (..., knot) at evenly spaced normal scores, moved to a mean of 0 and a variance of 1."""
+    nodes = np.linspace(-5, 5, 101)
+    weights = np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum()
+    lines = look_up(knots, np.eye(len(knots))[:, None], nodes)
+    centred = quantiles - (quantiles @ (lines @ weights))[..., None]
+    return centred / np.sqrt((centred @ (lines * weights @ lines.T) * centred).sum(axis=-1, keepdims=True))
 
 
 def normal_scores(count: int) -> Array:
@@ -128,6 +155,22 @@ def normal_ranked_like(sample: Array, rng: np.random.Generator) -> Array:
     order, draws = (np.ascontiguousarray(part.swapaxes(1, 2)) for part in (sample, draws))
     np.put_along_axis(draws, order.argsort(axis=2), np.sort(draws, axis=2), axis=2)
     return draws.swapaxes(1, 2)
+
+
+def with_serial_correlation(sample: Array, correlation: Array) -> Array:
+    """Paths (lead, draw, cell), filtered so that their correlation between leads, pooled over the cells, is this.
+
+    The filter is causal, so a lead does not depend on later ones. Each lead and cell then has a sum of squares of 1.
+    """
+    unit = ratio(sample, np.linalg.norm(sample, axis=1, keepdims=True), 0).astype(np.float32)
+    flat = np.nan_to_num(unit).reshape(len(unit), -1)
+    found = (flat @ flat.T).astype(float)
+    size = np.sqrt(np.diag(found)) + 1e-30
+    # With fewer paths than leads their own correlation is singular.
+    jitter, found = 1e-5 * np.eye(len(unit)), 0.98 * found / np.outer(size, size) + 0.02 * correlation
+    filtered = np.linalg.solve(np.linalg.cholesky(found + jitter).T, np.linalg.cholesky(correlation + jitter).T).T
+    unit = (filtered.astype(np.float32) @ flat).reshape(unit.shape)
+    return ratio(unit, np.linalg.norm(unit, axis=1, keepdims=True), 0)
 
 
 def shaped_like(sample: Array, mean: Array, deviation: Array) -> Tabled:

@@ -4,12 +4,14 @@ value = clip(Q(z)), for a normal z and the climatological quantiles Q: the norma
 Krzysztofowicz 1997), censored at the limits.
 """
 
+from dataclasses import replace
 from typing import Annotated, Any
 
 import numpy as np
 from scipy.special import ndtr
 
 from ..core.saved import derived, saved
+from ..core.seasons import season_bins
 from ..core.types import Array
 from ..stats.distributions import Tabled, look_up, score_of
 from .latent import matching_centre
@@ -22,6 +24,22 @@ _WIDEST = 1.5
 def _tail_mean(score: Array) -> Array:
     """E max(z - score, 0) for a standard normal z."""
     return np.exp(-(score**2) / 2) / np.sqrt(2 * np.pi) - score * ndtr(-score)
+
+
+@saved("always_at_limit")
+class AlwaysAtLimit:
+    """The hours of each season, such as the night, at which a cell was always at its lower limit."""
+
+    year: float
+    """In steps."""
+    table: Annotated[Array, "bool: _ _ cell"]
+    """By part of the year and step of the day."""
+
+    def consistent(self) -> bool:
+        return self.year > 0 and self.table.size > 0
+
+    def at(self, steps: Array) -> Array:
+        return self.table[season_bins(steps, self.year, len(self.table)), steps % self.table.shape[1]]
 
 
 @saved("bounds")
@@ -49,6 +67,7 @@ class Bounds:
     noisy: bool = False
     """Observations may then lie beyond the limits, and are left there."""
     widest: float = _WIDEST
+    always_low: AlwaysAtLimit | None = None
 
     def consistent(self) -> bool:
         even = (
@@ -88,6 +107,10 @@ class Bounds:
         """The mean of each row's clipped score, which is taken out so that every season has a mean of zero."""
         lowest, highest = np.clip(self._ends[:, :2], -30, 30).T
         return _tail_mean(-lowest) - _tail_mean(highest)
+
+    def at_cells(self, cells: Array) -> "Bounds":
+        night = self.always_low and replace(self.always_low, table=self.always_low.table[..., cells])
+        return replace(self, quantiles=self.quantiles[:, cells], always_low=night)
 
     def outside(self, values: Array) -> int:
         return (
@@ -153,7 +176,25 @@ class Bounds:
             }
             for sign, end in zip((-1, 1), ends[self.space]):
                 centre += sign * (certain & (sign * (end - target) < 1e-5 * np.sqrt(variance)))
+        if self.always_low is not None:
+            night = self.always_low.at(steps) & (spread > 0)
+            centre, spread = np.where(night, self._ends[rows, 0] - 1, centre), np.where(night, 0, spread)
         return rows, centre, spread
+
+    def score_range(self, quantity: Array, rows: Array) -> tuple[Array, Array]:
+        """The lowest and highest scores that give this regressed quantity. They differ only at a limit."""
+        ends, tolerance = self._ends[rows], 1e-4 * np.sqrt(self._climate[0][rows])
+        if self.space == SCORES:
+            scores = quantity + self._offsets[rows]
+            at_low, at_high = scores < ends[..., 0] + tolerance, scores > ends[..., 1] - tolerance
+        else:
+            scores = score_of(self.knots, self.tables[rows], quantity**2 + self.low if self.space == ROOT else quantity)
+            at_low, at_high = (
+                quantity < (0 if self.space == ROOT else self.low) + tolerance,
+                quantity > self.high - tolerance,
+            )
+        scores = np.where(at_low, ends[..., 0], np.where(at_high, ends[..., 1], scores))
+        return np.where(at_low, -np.inf, scores), np.where(at_high, np.inf, scores)
 
     def distribution(self, rows: Array, centre: Array, spread: Array) -> Tabled:
         return Tabled(self.knots, self.tables[rows], centre, spread, self.limits)

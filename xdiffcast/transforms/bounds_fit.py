@@ -14,14 +14,18 @@ from ..reading.time_axis import TimeAxis
 from ..stats.ridge import solve_least_norm
 from ..stats.running import running_mean
 from ..stats.splits import equal_edges, forward
-from .bounds import ROOT, SCORES, VALUES, Bounds
+from .bounds import ROOT, SCORES, VALUES, AlwaysAtLimit, Bounds
 from .limits import NONE, Extremes, as_limits, find_limits, is_a_pile
-from .quantile_tables import FEWEST_VALUES, KNOTS, SHORTEST_SEASON, climatological_quantiles
+from .quantile_tables import FEWEST_VALUES, KNOTS, SHORTEST_SEASON, climatological_quantiles, with_geometric_low_tail
 
 # The quantiles come from a sample that fits in memory.
 _SAMPLE_VALUES = 2 * 10**7
 # Below this the seasons are as good as alike, and tables of their own would only add noise.
 _LEAST_SEASONAL_SHIFT = 0.02
+# The chance, at a cell's usual share of values at the limit, that an hour would have had no others.
+_BY_CHANCE = 1e-4
+# A longer table is worth its size if this share of the cells never reached the limit.
+_NEVER_DRY_SHARE = 0.25
 # Choosing among three spaces takes only a sample, at the leads that have skill.
 _JUDGING_CELLS, _JUDGING_ROWS, _JUDGING_LEADS = 32, 600, (1, 3)
 # Validation cannot see that scores treat dry and wet seasons alike, which helps with amounts; nor that they bend the
@@ -83,6 +87,23 @@ def _seasonal_shift(series: Array, steps: Array, year: float) -> float:
     return float(np.nanstd(ratio(member @ above, member @ np.isfinite(series), np.nan), axis=1).max())
 
 
+def _always_low(at_low: Array, known: Array, steps: Array, axis: TimeAxis) -> AlwaysAtLimit | None:
+    """The quantiles have the seasons, but not the hours. Dawn moves, so the months on either side must agree."""
+    per_day, year = axis.steps_per_day or 0, axis.steps_per_year or 1.0
+    if per_day < NEARLY_TWO or per_day % 1 or not at_low.any():
+        return None
+    counts = np.zeros((2, 12, int(per_day), at_low.shape[1]), np.int32)
+    for count, marks in zip(counts, (at_low, known)):
+        np.add.at(count, (season_bins(steps, year, 12), steps % int(per_day)), marks)
+    low, seen = counts + np.roll(counts, 1, axis=1) + np.roll(counts, -1, axis=1)
+    table = (low == seen) & (seen >= FEWEST_VALUES)
+    # An hour that was dry by chance is no night, which lasts.
+    table &= np.roll(table, 1, axis=1) | np.roll(table, -1, axis=1)
+    share = at_low.sum(axis=0) / np.maximum(known.sum(axis=0), 1)
+    table &= share**seen < _BY_CHANCE
+    return AlwaysAtLimit(year, table) if table.any() else None
+
+
 def _gather(block: Block, steps: Array, cells: Array) -> tuple[list[Array], list[Array], list[Array]]:
     chosen = np.isin(block.steps, steps)
     return [block.values[chosen]], [block.steps[chosen]], [block.values[:, cells]]
@@ -138,6 +159,10 @@ def learn_bounds(
     bounds.quantiles = climatological_quantiles(bounds(sample, steps), steps, bounds.limits, year)
     if noisy:
         return replace(bounds, noisy=True)
+    at_low = sample <= low + bounds.inner_rounding
+    bounds.always_low = _always_low(at_low, np.isfinite(sample), steps, axis)
     if space is None or (space == ROOT and np.isfinite(high)):
         space = _best_space(bounds, series, np.tile(source.steps, members))
+    if np.isinf(high) and np.mean(never_dry := ~at_low[:, live].any(axis=0)) > _NEVER_DRY_SHARE:
+        bounds.knots, bounds.quantiles = with_geometric_low_tail(bounds.quantiles, low, live[never_dry])
     return replace(bounds, space=space)

@@ -1,6 +1,7 @@
 """Which harmonics of the year and of the day, and whether a trend, a record shows."""
 
 import numpy as np
+from scipy.special import stdtrit
 
 from ..core.seasons import NEARLY_TWO
 from ..core.types import Array
@@ -16,6 +17,8 @@ _DAILY_HARMONICS = 4
 _FIRST_EVIDENCE, _FURTHER_EVIDENCE = 6.0, 2.0
 # Anomalies from another base period keep a faint cycle, below this share of their range; it is left alone.
 _SMALLEST_ANNUAL = 0.015
+# A steady trend spans this share of the range, and a random walk would be as steady with no more than this chance.
+_STEADY_SHARE, _STEADY_BY_CHANCE = 0.7, 0.001
 
 
 def possible_cycles(axis: TimeAxis, steps: Array, seasonal: bool | str, trend: bool | str) -> Cycles:
@@ -40,6 +43,18 @@ def possible_cycles(axis: TimeAxis, steps: Array, seasonal: bool | str, trend: b
     line = np.array([steps.mean(), length / 2] if trend else [])
     found = {YEAR: annual, "day": daily, "day by season": mixed}
     return Cycles([Cycle(name, np.array(frequencies)) for name, frequencies in found.items() if frequencies], line)
+
+
+def _is_steady(gram: Array, cross: Array, weights: Array, ranges: Array) -> bool:
+    """Whether the record is mostly a line: by a t test of the rises between its parts' means, less the cycles."""
+    used = gram[:, 0, 0] > 0
+    if used.sum() < 3:
+        return False
+    fit, sums, count = solve_least_norm(gram.sum(axis=0), cross.sum(axis=0)), gram[used, 0], gram[used, :1, 0]
+    slopes = np.diff((cross[used, 0] - sums[:, 2:] @ fit[2:]) / count, axis=0) / np.diff(sums[:, 1:2] / count, axis=0)
+    least = stdtrit(len(slopes) - 1, 1 - _STEADY_BY_CHANCE / 2) ** 2 * slopes.var(axis=0, ddof=1) / len(slopes)
+    large = (2 * fit[1]) ** 2 @ weights > (_STEADY_SHARE * ranges) ** 2 @ weights
+    return bool(large and slopes.mean(axis=0) ** 2 @ weights > least @ weights)
 
 
 def select_terms(
@@ -76,7 +91,8 @@ def select_terms(
 
     kept = [0]
     waves = list(range(first, len(total)))
-    if trend is True or (trend and evidence([0, *waves], [1]) > 2 * _FIRST_EVIDENCE):
+    clear = trend == "auto" and evidence([0, *waves], [1]) > 2 * _FIRST_EVIDENCE
+    if trend is True or clear or (trend and _is_steady(gram, cross, weights, ranges)):
         kept.append(1)
     chosen: list[Cycle] = []
     for cycle in cycles.cycles:

@@ -213,8 +213,8 @@ def learn_codec(
 ) -> tuple[FieldCodec, Array]:
     """The codec, as yet without its variances; and which steps of the record have data."""
     name, dtype = str(source.field.name), precision_for(source)
-    least_share = 0.5 * (options.transform != "none")
-    found, bounds = survey(source, axis, options.seasonal, options.trend, least_share=least_share), None
+    least_share, trend = 0.5 * (options.transform != "none"), options.trend or "steady" * options.steady_trend
+    found, bounds = survey(source, axis, options.seasonal, trend, least_share=least_share), None
     if noise == "auto":
         noise = _estimate_noise(source, found.climate)
     screen = replace(source.screen, seen=found.span)
@@ -224,7 +224,7 @@ def learn_codec(
         )
     if bounds is not None:
         source = replace(source, warp=bounds)
-        found = survey(source, axis, options.seasonal, options.trend, least_share=least_share)
+        found = survey(source, axis, options.seasonal, trend, least_share=least_share)
     climate, steps = found.climate, int((found.present > 0).sum())
     if steps < FEWEST_STEPS:
         raise ValueError(

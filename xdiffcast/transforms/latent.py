@@ -4,8 +4,12 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import qmc
 
-from ..core.compiled import compiled
+from ..core.compiled import compiled, require_fitting
 from ..core.types import Array
+from .limits import Limits
+
+Shapes = tuple[Array, Array] | None
+"""If the scores are not normal: evenly spaced normal scores, and the quantiles (step, knot) at those."""
 
 # Even steps suit a line with kinks better than Gauss's nodes do.
 _NODES = np.linspace(-4, 4, 25)
@@ -99,6 +103,8 @@ def _window_means(
     low: float,
     high: float,
     draws: Array,
+    shapes: Array,
+    shape_knots: Array,
     result: Array,
 ) -> None:
     step, last, (length, count) = knots[1] - knots[0], len(knots) - 2, draws.shape
@@ -109,39 +115,88 @@ def _window_means(
             if np.isnan(m + s + memory[i]):
                 result[i] = np.nan
                 break
+            shape = shapes[t] if len(shapes) else shape_knots
             kept, fresh = memory[i], np.sqrt(1 - memory[i] ** 2)
             for j in range(count):
                 red[j] = draws[0, j] if t == 0 else kept * red[j] + fresh * draws[t, j]
-                z = m + s * red[j]
+                z = red[j]
+                if len(shapes):
+                    place = (z - shape_knots[0]) / (shape_knots[1] - shape_knots[0])
+                    k = min(max(int(place), 0), len(shape_knots) - 2)
+                    z = shape[k] + (shape[k + 1] - shape[k]) * (place - k)
+                z = m + s * z
                 k = min(max(int((z - knots[0]) / step), 0), last)
                 result[i, j] += min(max(table[k] + (table[k + 1] - table[k]) * (z - knots[k]) / step, low), high)
 
 
-def window_means(
-    knots: Array, tables: Array, rows: Array, centre: Array, spread: Array, memory: Array, limits: tuple[float, float]
-) -> Array:
-    """Equally likely means (..., draw) over the last axis of the scores, which are red noise of this ``memory``.
+def _shape_arrays(shapes: Shapes, steps: int) -> tuple[Array, Array]:
+    if shapes is None:
+        return np.zeros((0, 2)), np.zeros(2)
+    require_fitting(shapes[1].shape == (steps, len(shapes[0])))
+    return np.ascontiguousarray(shapes[1], float), np.ascontiguousarray(shapes[0], float)
 
-    The draws are a Sobol sequence that is the same everywhere, so they add no noise to a map.
+
+def sobol_draws(length: int) -> Array:
+    """(step, draw): independent normal scores. They are the same everywhere, so they add no noise to a map."""
+    return ndtri(qmc.Sobol(length, scramble=False).random(WINDOW_DRAWS).T + 0.5 / WINDOW_DRAWS)
+
+
+def correlated_draws(correlation: Array) -> Array:
+    """The same with this correlation between the steps. The evenest draws go to its leading eigenvectors."""
+    sizes, vectors = np.linalg.eigh(correlation)
+    draws = (vectors * np.copysign(1, vectors[0]) * np.sqrt(np.maximum(sizes, 0)))[:, ::-1] @ sobol_draws(len(sizes))
+    return draws / draws.std(axis=1, keepdims=True)
+
+
+def window_means(
+    knots: Array,
+    tables: Array,
+    scores: tuple[Array, Array, Array],
+    draws: Array,
+    memory: Array | float,
+    limits: Limits,
+    shapes: Shapes,
+) -> Array:
+    """Equally likely means (..., draw) over the last axis of the scores' rows, centres and spreads.
+
+    The ``draws`` (step, draw) are first made into red noise of this ``memory``.
     """
+    rows, centre, spread = scores
     length = rows.shape[-1]
-    draws = ndtri(qmc.Sobol(length, scramble=False).random(WINDOW_DRAWS).T + 0.5 / WINDOW_DRAWS)
-    result = np.zeros((rows.size // length, WINDOW_DRAWS))
+    require_fitting(len(draws) == length)
+    result = np.zeros((rows.size // length, draws.shape[1]))
     parts = (
         np.ascontiguousarray(part, float).ravel() for part in (centre, spread, np.broadcast_to(memory, rows.shape[:-1]))
     )
-    _window_means(knots, tables, _checked(knots, tables, rows), *parts, *limits, np.ascontiguousarray(draws), result)
+    _window_means(
+        knots,
+        tables,
+        _checked(knots, tables, rows),
+        *parts,
+        *limits,
+        np.ascontiguousarray(draws),
+        *_shape_arrays(shapes, length),
+        result,
+    )
     return np.clip(result / length, *limits).reshape(*rows.shape[:-1], -1)
 
 
 def moments(
-    knots: Array, tables: Array, rows: Array, centre: Array, spread: Array, limits: tuple[float, float]
+    knots: Array, tables: Array, rows: Array, centre: Array, spread: Array, limits: Limits, shapes: Shapes
 ) -> tuple[Array, Array]:
     """The mean and the deviation of the values, by quadrature."""
     values = np.zeros((rows.size, len(_NODES)))
     parts = (np.ascontiguousarray(part, float).ravel() for part in (centre, spread))
     _window_means(
-        knots, tables, _checked(knots, tables, rows), *parts, np.zeros(rows.size), *limits, _NODES[None], values
+        knots,
+        tables,
+        _checked(knots, tables, rows),
+        *parts,
+        np.zeros(rows.size),
+        *limits,
+        _NODES[None],
+        *_shape_arrays(shapes, 1),
+        values,
     )
     first = values[:, :1].copy()
     values -= first  # so that a value that is certain comes out exactly, with no spread

@@ -6,6 +6,7 @@ from scipy.special import ndtr, ndtri
 from ..core.arithmetic import blocks
 from ..core.sharing import each
 from ..core.types import Array
+from ..stats.distributions import look_up
 from .limits import Limits
 from .quantile_smoothing import smoothed
 
@@ -19,6 +20,8 @@ FEWEST_VALUES, SHORTEST_SEASON = 20, 1 / 12
 _LEAST_TAIL_SLOPE, _LEAST_SLOPE = 0.3, 1e-3
 # In a cell's deviations to a unit of score: the slope past the last knot.
 _STEEP = 20
+# Below this score a season's record says little. So many more knots reach flows far under any that were seen.
+_DROUGHT_SCORE, _DROUGHT_KNOTS = -2.2, 32
 
 
 def _table(ordered: Array, limits: Limits, scale: Array) -> Array:
@@ -103,3 +106,16 @@ def climatological_quantiles(sample: Array, steps: Array, limits: Limits, year: 
         return found
 
     return np.concatenate(each(tables, blocks(cells, 2**20 // len(steps))), axis=1)
+
+
+def with_geometric_low_tail(quantiles: Array, low: float, cells: Array) -> tuple[Array, Array]:
+    """Knots and tables that run further down. In ``cells``, which never ran dry, flows near the limit by ratios."""
+    step = KNOTS[1] - KNOTS[0]
+    knots = np.append(KNOTS[0] - step * np.arange(_DROUGHT_KNOTS, 0, -1), KNOTS)
+    tables = look_up(KNOTS, quantiles[:, :, None], knots)
+    logs = np.log(np.maximum(tables[:, cells] - low, 1e-300))
+    start, dry, wet = (logs[..., [np.abs(knots - score).argmin()]] for score in (_DROUGHT_SCORE, _DROUGHT_SCORE + 1, 1))
+    slope = np.maximum(dry - start, (wet - dry) / (-_DROUGHT_SCORE) / 2).clip(0.02, 1)
+    usable = (knots < _DROUGHT_SCORE - step / 2) & (start > wet - 12)
+    tables[:, cells] = np.where(usable, low + np.exp(start + slope * (knots - _DROUGHT_SCORE)), tables[:, cells])
+    return knots, tables

@@ -134,7 +134,7 @@ def score(case: Case, kind: str, fair: bool, mean: Any) -> Scores:
         return found
     scores = {name: case.average(loss) for name, loss in losses(case, kind, fair).items()}
     if kind == "terciles":
-        usual = case.parts.get("_normal", xr.Variable("category", np.full(3, 1 / 3)))
+        usual = case.parts.get("_no_skill", case.parts.get("_normal", xr.Variable("category", np.full(3, 1 / 3))))
         return scores | {"rpss": 1 - ratio(scores["rps"], case.average(_rps(case, usual)))}
     if kind == "probabilities":
         parts = (part.set_dims(case.valid.sizes) for part in (case.parts[""], happened(case), case.weights))

@@ -3,12 +3,14 @@
 import math
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, stdtrit
 
+from ..core.arithmetic import ratio
 from ..core.types import Array
+from ..stats.jackknife import jackknife
 
-# Twenty-five then lie beyond each end of the interval.
-_RESAMPLES = 1000
+# Five batches are long enough for most correlation; more than twenty would hardly narrow the interval.
+_BATCHES, _MEMORIES_IN_BATCH = (5, 20), 10
 
 
 def gaussian_crps(error: Array, deviation: Array) -> Array:
@@ -39,26 +41,24 @@ def roc_area(probabilities: Array, happened: Array, weights: Array) -> float:
     return float(events @ (np.cumsum(others) - others / 2) / pairs) if pairs > 0 else np.nan
 
 
-def block_resamples(count: int, block: float) -> Array:
-    """(resample, case): a circular block bootstrap (Politis and Romano 1992), always of at least five blocks."""
-    length = int(np.clip(block, 1, max(count // 5, 1)))
-    starts = np.random.default_rng(0).integers(count, size=(_RESAMPLES, -(-count // length), 1))
-    return ((starts + np.arange(length)) % count).reshape(_RESAMPLES, -1)[:, :count]
-
-
 def skill_with_interval(losses: Array, reference: Array, least_block: int, root: bool) -> Array:
-    """1 - own / reference for losses summed over the last axis, and its 2.5% and 97.5% points on a new last axis.
+    """1 - losses / reference, each summed over the last axis, and its 2.5% and 97.5% points on a new last axis.
 
-    They are from a bootstrap of the inits, which are not independent. Its blocks are twice as long as the differences
-    between the losses stay correlated, and no shorter than ``least_block``.
+    Inits are not independent, so the interval is Student's t on the jackknife of a few long batches of them. Each is
+    several times as long as the losses' differences stay correlated, and as ``least_block``.
     """
     count, difference = losses.shape[-1], losses - reference
     difference = difference - difference.mean(axis=-1, keepdims=True)
     power = np.abs(np.fft.rfft(difference.reshape(-1, count), 2 * count)) ** 2
     correlation = np.fft.irfft(power.sum(axis=0))[:count]
-    memory = int(np.append(correlation < 0.1 * correlation[0], True).argmax())
-    drawn = block_resamples(count, max(least_block, 2 * memory, count ** (1 / 3)))
-    times = np.stack([np.ones(count), *(np.bincount(rows, minlength=count) for rows in drawn)], axis=1)
-    top, bottom = losses @ times, reference @ times
-    skill = 1 - (top / np.where(bottom > 0, bottom, np.nan)) ** (0.5 if root else 1)
-    return np.stack([skill[..., 0], *np.quantile(skill[..., 1:], [0.025, 0.975], axis=-1)], axis=-1)
+    memory = max(int(np.append(correlation < 0.1 * correlation[0], True).argmax()), least_block, 1)
+    batches = min(int(np.clip(count // (_MEMORIES_IN_BATCH * memory), *_BATCHES)), count)
+    if count < _BATCHES[0] * least_block:  # batches would overlap in time
+        batches = min(max(count // least_block, 2), count)
+    sums = (
+        np.stack([part.sum(axis=-1) for part in np.array_split(values, batches, -1)]) for values in (losses, reference)
+    )
+    # The logarithm of the ratio is nearly normal, and keeps the skill under 1.
+    change, variance = jackknife(lambda top, bottom: np.log(np.maximum(ratio(top, bottom, np.nan), 1e-300)), *sums)
+    margin = stdtrit(batches - 1, 0.975) * np.sqrt(variance)
+    return -np.expm1(np.minimum(np.stack([change, change + margin, change - margin], axis=-1), 700) / (1 + root))

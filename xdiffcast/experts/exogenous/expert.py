@@ -116,6 +116,10 @@ class Response(Expert):
         return KnownAtInits(past, windows, steps - first - start, season, self.season_step, slice(None))
 
     def predict(self, state: State, inits: Inits, leads: Array) -> ExpertForecast:
+        if inits.inputs is None:
+            return ExpertForecast(
+                np.full((len(inits.steps), len(leads), len(self.nearest_sampled)), np.nan, np.float32)
+            )
         known, drift = self._known_at(state, inits, int(leads[-1])), inits.drift(leads)
         plain, informed, missing = np.empty((3, len(inits.steps), len(leads), len(self.nearest_sampled)), np.float32)
         for index, shares in enumerate(interpolate_leads(self.leads, np.eye(len(self.leads)), leads)):

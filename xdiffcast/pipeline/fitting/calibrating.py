@@ -21,6 +21,7 @@ from ...reading.time_axis import TimeAxis
 from ...stats.splits import HeldOut
 from ..state import VariableModel
 from .hindcast import FEWEST_ROWS, FieldHindcast, hindcast_modes, rows_to_score
+from .shaping import probed_cells, with_shape
 from .stacking import learn_stack
 from .training import FittedGroup, TrainingSet
 from .variable import TrainingVariable, leftover_of
@@ -153,7 +154,9 @@ def _stack_and_calibrate(
     span = None
     if isinstance(hindcast.patterns, np.ndarray) and leftover.any():
         span = scipy.linalg.orth(hindcast.patterns.T)
-    statistics = learn(errors(), leftover[cells], noise, span, _periods(axis, len(variable.columns)))
+    statistics = learn(
+        errors(), leftover[cells], noise, span, _periods(axis, len(variable.columns)), probed_cells(variable, hindcast)
+    )
     first = _analysis_scale(model, cells, analysis, statistics.mode_scale[0])
     every = np.append(0, statistics.leads)
     verified = HeldOutFactors(
@@ -166,6 +169,7 @@ def _stack_and_calibrate(
         _recent_errors(variable, statistics.far_share),
         statistics.skew,
     )
+    verified = with_shape(verified, statistics, variable, hindcast)
     calibration = replace(
         calibration, mode_scale=LeadTable(every, np.append(np.float32(first), statistics.mode_scale)), verified=verified
     )

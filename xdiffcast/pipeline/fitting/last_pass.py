@@ -27,6 +27,11 @@ MOST_KEPT = 2 * 10**7
 """A model keeps a record of up to this many values, from which terciles take their edges."""
 
 
+def probes_of(codec: FieldCodec) -> Array:
+    live = np.flatnonzero(codec.climate.varying)
+    return live[evenly(len(live), _PROBES)]
+
+
 @dataclass
 class Sample:
     """Where the last pass keeps more than sums."""
@@ -39,10 +44,10 @@ class Sample:
 
     @classmethod
     def of(cls, source: Source, codec: FieldCodec) -> "Sample":
-        steps, live = source.steps, np.flatnonzero(codec.climate.varying)
+        steps = source.steps
         snapshots = -(-int(np.clip(_SNAPSHOT_VALUES // codec.grid.cells, *_SNAPSHOTS)) // len(source.members))
         checkpoints = steps[np.linspace(0, len(steps) - 1, _CHECKPOINTS).astype(int)]
-        return cls(steps[evenly(len(steps), snapshots)], checkpoints, live[evenly(len(live), _PROBES)])
+        return cls(steps[evenly(len(steps), snapshots)], checkpoints, probes_of(codec))
 
 
 @dataclass

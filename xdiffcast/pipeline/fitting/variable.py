@@ -8,7 +8,8 @@ from functools import partial
 import numpy as np
 
 from ...calibration.leftover import Leftover, learn_leftover, out_of_sample, without_noise
-from ...calibration.recent import following_steps
+from ...calibration.recent import LARGEST_SQUARE, following_steps
+from ...calibration.volatility import SPELL_STEPS
 from ...core.arithmetic import blocks, ratio
 from ...core.panel import Panel
 from ...core.series import lagged_products
@@ -129,7 +130,11 @@ def learn_variable(source: Source, codec: FieldCodec, setting: Setting) -> Train
     trainers = [] if problem is None else [trainer for learn in setting.learners for trainer in learn(problem)]
     sampled = 0 if problem is None else len(problem.panel.sampled)
     error_steps = following_steps(len(source.steps), setting.axis.steps_per_year, sampled)
-    tracker = Tracker(drift, [trainer.expert for trainer in trainers], error_steps) if drift or trainers else None
+    tracker = (
+        Tracker(drift, [trainer.expert for trainer in trainers], error_steps, None, SPELL_STEPS, LARGEST_SQUARE)
+        if drift or trainers
+        else None
+    )
     steps, members = source.steps, len(source.members)
     encoded, end = encode_training(source, codec, tracker)
     if tracker is not None:

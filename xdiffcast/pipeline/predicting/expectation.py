@@ -53,7 +53,7 @@ def expect(
     mode_variance = codec.field_variance(modes.variance, dtype, modes.pattern)
     if tracker is not None and memory is not None:
         missing = np.isnan(memory.observed)
-        conditions = Conditions(steps, leads, missing, memory.recent, memory.evidence)
+        conditions = Conditions(steps, leads, missing, memory.recent, memory.evidence, memory.spell)
         if codec.infill is not None and missing.any():
             # An estimate's error fades as the forecast does. Across a gap, the modes' own variance has grown.
             fading = np.maximum(1 - ratio(mode_variance, codec.infill.variance(codec.climate.varying[None])), 0)

@@ -14,6 +14,10 @@ from .decoding import Decoder
 
 # Microseconds ahead, which 64 bits can still count.
 _LATEST = 8e18
+# The share of the RMSE that it removes.
+_CLEAR_DRIFT = 0.02
+# The spread changes little within this factor of the last validated lead.
+_EXTRAPOLATION = 2
 
 
 def time_coordinates(model: ModelState, times: Times, leads: Array) -> dict[str, xr.Variable]:
@@ -52,12 +56,26 @@ def _warn_of_unseen_seasons(model: ModelState, steps: Array, leads: Array) -> No
             warn(f"{cells.sum()} cells of {codec.name!r} are NaN in a season, or at an hour, never seen there.")
 
 
+def _warn_of_unvalidated_leads(model: ModelState, reach: int) -> None:
+    """A steady record's long leads are just its climatology."""
+    for variable in model.variables:
+        verified, drift = variable.calibration.verified, variable.tracker and variable.tracker.drift
+        if not verified or not drift or variable.calibration.trend:  # a trend's error is in the spread
+            continue
+        if drift.gain > _CLEAR_DRIFT and reach > _EXTRAPOLATION * (longest := verified.leads[-1]):
+            warn(
+                f"{variable.codec.name!r} drifts, and its record could validate leads only up to {longest} steps. "
+                "At later leads the spread leaves out how wrong the drift may be."
+            )
+
+
 def as_forecast(
     model: ModelState, decoders: list[Decoder], outputs: list[dict[str, Any]], times: Times, steps: Array
 ) -> xr.Dataset:
     """From the parts that each variable's decoder made."""
     request, variables = decoders[0].request, {}
     _warn_of_unseen_seasons(model, steps, request.target.steps)
+    _warn_of_unvalidated_leads(model, request.target.reach)
     coords = time_coordinates(model, times, request.target.leads) | request.product.coords()
     if request.target.window > 1:
         coords["window"] = xr.Variable(

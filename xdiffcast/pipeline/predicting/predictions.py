@@ -1,16 +1,30 @@
 """The one distribution that every product describes: its moments, its quantiles and its members."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from ...calibration.serial import SerialCorrelation
 from ...calibration.spread import Spread
-from ...core.arithmetic import ratio
+from ...calibration.tails import Tails
+from ...core.arithmetic import blocks, ratio
 from ...core.saved import derived
 from ...core.types import Array
 from ...experts.modes.protocol import ModeForecast
 from ...experts.protocol import InputValues
-from ...stats.distributions import Distribution, Skewed, Tabled, look_up, normal_ranked_like, shaped_like, skewed
+from ...stats.distributions import (
+    Distribution,
+    Reshaped,
+    Skewed,
+    Tabled,
+    look_up,
+    normal_ranked_like,
+    shaped_like,
+    skewed,
+    standardised,
+    with_serial_correlation,
+)
 from ...transforms import latent
 from ...transforms.bounds import Bounds
 from ..state import ModelState, VariableModel
@@ -24,6 +38,12 @@ _FEW_CELLS = 32
 _WINDOW_PATHS, _SHAPE_VALUES, _SHAPE_PATHS = 256, 8000, (600, 4000)
 # The ranks of fewer paths would lose the correlation between modes, so a small ensemble is the start of a larger.
 _FEWEST_PATHS = 24
+# Members are random sums of at least so many paths, and of more on a small grid, where they cost little.
+_MIXED_PATHS, _MIXED_VALUES = 64, 20_000
+# The share of the RMSE that an expert removes.
+_TAKEN_OVER = 0.05
+# A power of the pooled correlation between leads gives a cell a longer or a shorter memory.
+_CORRELATION_POWERS = np.geomspace(1 / 4, 4, 17)
 
 
 @dataclass
@@ -71,6 +91,14 @@ class Prediction:
         deviation = np.sqrt(self._expected[1].variance, dtype=self.dtype)
         return np.multiply(deviation, self._unit, out=deviation)
 
+    @property
+    def _serial(self) -> SerialCorrelation | None:
+        return getattr(self.calibration.verified, "serial", None)
+
+    @property
+    def _tails(self) -> Tails | None:
+        return getattr(self.calibration.verified, "tails", None)
+
     @derived
     def _coherence(self) -> Array:
         """A window's variance, over what it would be if its steps' errors were all one."""
@@ -86,7 +114,14 @@ class Prediction:
         for index, window in enumerate(self._windows):
             correlations = self.calibration.leftover.correlations(self._steps[window], observed) / len(window) ** 2
             variance[:, index] += (correlations @ outside[:, window] * outside[:, window]).sum(axis=1)
-        return np.minimum(ratio(variance, self._averaged(np.sqrt(spread.variance)) ** 2), 1)
+        coherence = np.minimum(ratio(variance, self._averaged(np.sqrt(spread.variance)) ** 2), 1)
+        if (serial := self._serial) is None or not (varying := self.codec.climate.varying).any():
+            return coherence
+        # The paths tell one cell from another, and the held-out errors give the level.
+        sizes = np.sqrt(spread.variance[..., varying].mean(axis=2))[:, self._windows]
+        matrices = np.stack([serial.among(steps) for steps in self.target.windows])
+        wanted = ratio(np.einsum("ilw,lwv,ilv->il", sizes, matrices, sizes), sizes.sum(axis=2) ** 2)
+        return np.minimum(coherence * ratio(wanted, coherence[..., varying].mean(axis=2))[..., None], 1)
 
     @derived
     def mean(self) -> Array:
@@ -100,18 +135,28 @@ class Prediction:
     @derived
     def _lognormal_shape(self) -> Array | None:
         verified = self.calibration.verified
-        if verified is None or verified.skew is None or self.codec.grid.cells <= _FEW_CELLS:
+        if verified is None or verified.skew is None or (self.codec.grid.cells <= _FEW_CELLS and not self._tails):
             return None
         return verified.skew.at(self._steps).take(verified.nearest_sampled, axis=1)[None]
 
+    def _standard_quantiles(self, lognormal_shape: Array | None, departures: Array) -> Array:
+        """(1, lead, cell or 1, knot), from the tails' departures (1, lead, knot)."""
+        tails = self._tails
+        assert tails is not None
+        smooth = tails.knots if lognormal_shape is None else skewed(tails.knots, lognormal_shape[..., None])
+        return standardised(tails.knots, tails.quantiles(smooth, departures[:, :, None]))
+
     @derived
     def distribution(self) -> Distribution:
-        lognormal_shape = self._lognormal_shape
-        if (
-            lognormal_shape is not None and self.target.window > 1
-        ):  # a mean is the less skewed, the less its steps agree
-            lognormal_shape = self._averaged(lognormal_shape) * np.sqrt(self._coherence)
-        return Skewed(self.mean, self.deviation, lognormal_shape)
+        shape, tails, window = self._lognormal_shape, self._tails, self.target.window
+        # A mean is the nearer to normal, the less its steps agree.
+        if tails is None or self._serial is None:
+            shape = shape if shape is None or window == 1 else self._averaged(shape) * np.sqrt(self._coherence)
+            return Skewed(self.mean, self.deviation, shape)
+        kept = np.sqrt([self._serial.among(steps).mean() for steps in self.target.windows])[:, None]
+        shape = None if shape is None else self._averaged(shape) * kept
+        quantiles = self._standard_quantiles(shape, self._averaged(tails.at(self._steps)[None]) * kept)
+        return Reshaped(Skewed(self.mean, self.deviation), tails.knots, quantiles)
 
     def _departures(self) -> Array:
         """(init, step, member, cell): the forecasters' paths and the leftover's, less their mean."""
@@ -131,7 +176,16 @@ class Prediction:
     def _scores(self) -> Array:
         """The same as standard normal scores, so that each cell's members follow its distribution exactly."""
         rngs = self.request.generators(self.inits, 2)
-        return np.stack([normal_ranked_like(*pair) for pair in zip(self._departures(), rngs)])
+        if self._serial is None:
+            return np.stack([normal_ranked_like(*pair) for pair in zip(self._departures(), rngs)])
+        # A lead's members depend on the earlier leads, whichever part of the result is being made.
+        whole = replace(self, span=slice(0, self.span.stop)) if self.span.start else self
+        correlation, count = self._serial.among(whole._steps), max(_MIXED_VALUES // self.codec.grid.cells, _MIXED_PATHS)
+        scores = []
+        for paths, rng in zip(whole._departures(), rngs):
+            fields = with_serial_correlation(paths[:, :count], correlation)[np.searchsorted(whole._steps, self._steps)]
+            scores.append(rng.standard_normal((paths.shape[1], fields.shape[1]), np.float32) @ fields)
+        return np.stack(scores)
 
     def _members_as_drawn(self) -> Array:
         return self._averaged(self._expected[0][:, :, None] + self._departures() * self._unit)
@@ -141,11 +195,13 @@ class Prediction:
         """(init, lead, member, cell)"""
         if self.calibration.verified is None:
             return self._members_as_drawn()
-        scores = (
-            self._scores()
-            if self._lognormal_shape is None
-            else skewed(self._scores(), self._lognormal_shape[:, :, None])
-        )
+        scores, shape = self._scores(), self._lognormal_shape
+        if (tails := self._tails) is not None:
+            scores = look_up(
+                tails.knots, self._standard_quantiles(shape, tails.at(self._steps)[None])[:, :, None], scores
+            )
+        elif shape is not None:
+            scores = skewed(scores, shape[:, :, None])
         return self._averaged(self._expected[0][:, :, None] + self._step_deviation[:, :, None] * scores)
 
 
@@ -155,6 +211,10 @@ class SampledPrediction(Prediction):
     @staticmethod
     def depth(request: Request) -> int:
         return max(request.draws, 1)
+
+    @property
+    def _serial(self) -> None:
+        """Its paths are past errors, and have their correlation."""
 
     @derived
     def members(self) -> Array:
@@ -182,20 +242,56 @@ class BoundedPrediction(Prediction):
 
     @derived
     def _latent(self) -> tuple[Array, Array, Array]:
-        return self._bounds.latent(self._expected[0], self._step_deviation, self.inits[:, None] + self._steps)
+        steps, level = self.inits[:, None] + self._steps, getattr(self.calibration.verified, "level", None)
+        rows, centre, spread = self._bounds.latent(self._expected[0], self._step_deviation, steps)
+        return rows, centre, spread if level is None else spread * level.at(self._steps, centre, spread)
 
     @derived
-    def _moments(self) -> tuple[Array, Array]:
-        return latent.moments(self._bounds.knots, self._bounds.tables, *self._latent, self._bounds.limits)
+    def _score_quantiles(self) -> Array:
+        """(step, knot): of the score, about its centre and in units of its spread."""
+        tails = self._tails
+        assert tails is not None
+        return tails.quantiles(tails.knots, tails.at(self._steps))
+
+    def _shapes(self, steps: Array | slice) -> latent.Shapes:
+        return None if self._tails is None else (self._tails.knots, self._score_quantiles[steps])
+
+    @derived
+    def _moments(self) -> Array:
+        """(2, init, step, cell)"""
+        bounds, found = self._bounds, []
+        for step in blocks(len(self._steps), 1 if self._tails else len(self._steps)):
+            rows, centre, spread = (part[:, step] for part in self._latent)
+            found.append(
+                latent.moments(bounds.knots, bounds.tables, rows, centre, spread, bounds.limits, self._shapes(step))
+            )
+        return np.concatenate(found, axis=2)
+
+    def _window_means(self, lead: int) -> Array:
+        """(init, cell, draw). Each cell's scores correlate in time so as to have its window's coherence."""
+        bounds, steps, coherence = self._bounds, self._windows[lead], self._coherence[:, lead]
+        rows, centre, spread = (part[:, steps].swapaxes(1, 2) for part in self._latent)
+        means = partial(
+            latent.window_means, bounds.knots, bounds.tables, limits=bounds.limits, shapes=self._shapes(steps)
+        )
+        if self._serial is None:
+            lags, memories = np.arange(1, length := len(steps)), np.linspace(0, 1, 101)
+            coherences = (1 + 2 * memories[:, None] ** lags @ (1 - lags / length)) / length
+            return means((rows, centre, spread), latent.sobol_draws(length), np.interp(coherence, coherences, memories))
+        matrices = self._serial.among(self._steps[steps]) ** _CORRELATION_POWERS[:, None, None]
+        nearest = np.abs(coherence[..., None] - matrices.mean(axis=(1, 2))).argmin(axis=2)
+        found = np.empty((*nearest.shape, latent.WINDOW_DRAWS))
+        for index in np.unique(nearest):
+            alike = nearest == index
+            found[alike] = means(
+                (rows[alike], centre[alike], spread[alike]), latent.correlated_draws(matrices[index]), 0.0
+            )
+        return found
 
     @derived
     def _window_sample(self) -> Array:
-        """Sorted along the last axis. The steps' scores are taken as the red noise that has the window's coherence."""
-        lags, memories = np.arange(1, length := self.target.window), np.linspace(0, 1, 101)
-        coherences = (1 + 2 * memories[:, None] ** lags @ (1 - lags / length)) / length
-        steps = (np.moveaxis(part[:, self._windows], 2, -1) for part in self._latent)
-        memory, bounds = np.interp(self._coherence, coherences, memories), self._bounds
-        return np.sort(latent.window_means(bounds.knots, bounds.tables, *steps, memory, bounds.limits), axis=-1)  # type: ignore[call-arg, arg-type]
+        """Sorted along the last axis."""
+        return np.sort(np.stack([self._window_means(lead) for lead in range(len(self._windows))], axis=1), axis=-1)
 
     @derived
     def mean(self) -> Array:
@@ -208,20 +304,30 @@ class BoundedPrediction(Prediction):
     @derived
     def distribution(self) -> Distribution:
         if self.target.window == 1:
-            return self._bounds.distribution(*self._latent)
+            normal = self._bounds.distribution(*self._latent)
+            return (
+                normal if self._tails is None else Reshaped(normal, self._tails.knots, self._score_quantiles[:, None])
+            )
         return Tabled.of_sample(self._window_sample, self._bounds.limits)
 
     @derived
     def members(self) -> Array:
         (rows, centre, spread), bounds = (part[:, :, None] for part in self._latent), self._bounds
-        values = look_up(bounds.knots, bounds.tables[rows], centre + spread * self._scores())
+        scores = self._scores()
+        if self._tails is not None:
+            scores = look_up(self._tails.knots, self._score_quantiles[:, None, None], scores)
+        values = look_up(bounds.knots, bounds.tables[rows], centre + spread * scores)
         return self._averaged(np.clip(values, *bounds.limits))
 
 
 def prediction_type(variable: VariableModel, request: Request) -> type[Prediction]:
     if variable.codec.bounds is not None:
         return BoundedPrediction
-    return SampledPrediction if variable.codec.grid.cells <= _FEW_CELLS and not request.normal else Prediction
+    if variable.codec.grid.cells > _FEW_CELLS or request.normal:
+        return Prediction
+    # The modes' paths say nothing of the errors that are left once another expert has taken over.
+    is_replaced = any(one.inflation is not None and one.gain > _TAKEN_OVER for one in variable.stack)
+    return Prediction if is_replaced else SampledPrediction
 
 
 def with_draws(request: Request, model: ModelState) -> Request:

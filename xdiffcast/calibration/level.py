@@ -1,0 +1,55 @@
+"""How the spread of a variable with limits depends on the level that is forecast.
+
+The climatological quantiles already widen the spread where they are steep, which may be too much or too little:
+
+    spread' = spread exp(a + b centre + c log spread)
+
+for the centre and spread of the normal score. It is a gamma regression of the held-out errors' sizes, at each lead.
+"""
+
+from typing import Annotated
+
+import numpy as np
+
+from ..core.saved import saved
+from ..core.series import interpolate_leads
+from ..core.types import Array
+from ..stats.ridge import solve_least_norm
+
+# The regression is not extrapolated beyond these centres, and these spreads.
+_RANGES = (-2.5, 2.5, 0.02, 1.5)
+# In errors. It leaves a short record's spread nearly as it is.
+_PENALTY = 30.0
+
+
+@saved("level_factor")
+class LevelFactor:
+    leads: Annotated[Array, "int: entry"]
+    coefficients: Annotated[Array, "entry 3"]
+    ranges: tuple[float, ...] = _RANGES
+
+    def terms(self, centre: Array, spread: Array) -> Array:
+        level, size = np.clip(centre, self.ranges[0], self.ranges[1]), np.clip(spread, self.ranges[2], self.ranges[3])
+        return np.stack([np.ones_like(level), level, np.log(size)], axis=-1)
+
+    def at(self, leads: Array, centre: Array, spread: Array) -> Array:
+        """(init, lead, cell)"""
+        coefficients = interpolate_leads(self.leads, self.coefficients, leads)
+        return np.exp(np.einsum("ilct,lt->ilc", self.terms(centre, spread), coefficients))
+
+
+def learn_level_factor(leads: Array, errors: Array, centre: Array, spread: Array) -> LevelFactor:
+    """From the scores' standardised errors (row, lead, cell), NaN where unknown."""
+    factor = LevelFactor(leads, np.zeros((len(leads), 3)))
+    for index, coefficients in enumerate(factor.coefficients):
+        known = np.isfinite(errors[:, index])
+        terms, sizes = factor.terms(centre[:, index][known], spread[:, index][known]), np.abs(errors[:, index][known])
+        if not sizes.any():
+            continue
+        middle, sizes = terms.mean(axis=0) * [0, 1, 1], sizes / sizes.mean()
+        terms, penalty = terms - middle, _PENALTY * np.eye(3)
+        for _ in range(8):  # Fisher scoring
+            slope = terms.T @ (sizes * np.exp(-terms @ coefficients) - 1) - penalty @ coefficients
+            coefficients += np.clip(solve_least_norm(terms.T @ terms + penalty, slope), -0.5, 0.5)
+        coefficients[0] -= middle @ coefficients
+    return factor

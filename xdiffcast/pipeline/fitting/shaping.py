@@ -1,0 +1,99 @@
+"""From the held-out errors of some cells to the spells, tails and serial correlation of a variable's forecasts."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ...calibration.learning import ErrorStatistics
+from ...calibration.level import learn_level_factor
+from ...calibration.recent import follow_errors
+from ...calibration.serial import learn_serial_correlation
+from ...calibration.spread import HeldOutFactors
+from ...calibration.tails import learn_tails
+from ...calibration.volatility import learn_volatility
+from ...core.arithmetic import evenly, ratio
+from ...core.types import Array
+from .hindcast import FieldHindcast
+from .last_pass import probes_of
+from .variable import TrainingVariable
+
+# Inverting a forecast within limits takes microseconds a value, so at most this many are used at each lead.
+_BOUNDED_VALUES = 40_000
+# The error of a truth at a limit has no size. With more of those than this share, learnt tails gained nothing on
+# daily rain, and cost 3% of CRPS on solar power and 11% on sea ice.
+_FEW_AT_LIMITS = 0.05
+
+
+def _spells(variable: TrainingVariable, kept: Array) -> tuple[Array, Array]:
+    """(row of the record, probe): the fast running mean of the squared one-step errors, and how much of it was seen."""
+    assert variable.tracker is not None and variable.tracker.spell_steps
+    errors, tracker = np.concatenate(variable.encoded.probed_errors)[:, 0, kept], variable.tracker
+    start, every = np.zeros(errors.shape[1]), np.ones(len(errors), bool)
+    (squares, evidence), _ = follow_errors(
+        errors, variable.tracker.spell_steps, tracker.largest_square, start, start, every
+    )
+    return ratio(squares, ratio(squares.sum(axis=0), evidence.sum(axis=0), 0)), evidence
+
+
+def _latent(hindcast: FieldHindcast, probes: Array, lead: int, errors: Array, variance: Array) -> Array:
+    """(4, row, probe): the truth's lowest and highest normal score, and the centre and spread that were forecast."""
+    codec, panel, cells = hindcast.codec, hindcast.panel, hindcast.cells[probes]
+    assert codec.bounds is not None
+    rows = evenly(len(errors), _BOUNDED_VALUES // len(probes))
+    later, unit = panel.later(hindcast.rows[rows], lead), codec.climate.unit
+    steps, bounds = panel.steps[later], codec.bounds.at_cells(cells)
+    truth = panel.anomalies[np.ix_(later, panel.sampled[probes])] * unit
+    truth = truth + codec.climate.cycles(steps) @ codec.climate.coefficients[:, cells]
+    known = np.isfinite(errors[rows] + truth)
+    mean, deviation = np.where(known, [truth - errors[rows] * unit, np.sqrt(variance[rows]) * unit], 0)
+    table_rows, centre, spread = bounds.latent(mean, deviation, steps)
+    return np.stack([*bounds.score_range(truth, table_rows), centre, spread])
+
+
+def _with_bounded_shape(factors: HeldOutFactors, leads: Array, latent: Array) -> HeldOutFactors:
+    """From ``_latent`` by (part, row, lead, probe)."""
+    low, high, centre, spread = latent
+    if np.count_nonzero(low < high) >= _FEW_AT_LIMITS * np.count_nonzero(low == high):
+        return factors
+    errors = np.where(low == high, ratio(low - centre, spread, np.nan), np.nan)
+    level = learn_level_factor(leads, errors, centre, spread)
+    tails = learn_tails(leads, errors / level.at(leads, centre, spread), np.zeros(len(leads)))
+    return replace(factors, level=level, tails=tails)
+
+
+def probed_cells(variable: TrainingVariable, hindcast: FieldHindcast) -> Array:
+    """Positions among the sampled cells."""
+    return np.flatnonzero(np.isin(hindcast.cells, probes_of(variable.codec)))
+
+
+def with_shape(
+    factors: HeldOutFactors, statistics: ErrorStatistics, variable: TrainingVariable, hindcast: FieldHindcast
+) -> HeldOutFactors:
+    probes, codec, leads = probed_cells(variable, hindcast), variable.codec, statistics.leads
+    if not (statistics.probed and probes.size):
+        return factors
+    (errors, variance), steps = np.stack(statistics.probed, axis=2), hindcast.panel.steps[hindcast.rows]
+    variance *= math.prod(replace(s, factors=s.factors[..., probes]).at(steps, leads) for s in factors.seasons)
+    noise = np.float32(codec.relative_noise + 1e-30)
+    squares, evidence = (part[hindcast.rows] for part in _spells(variable, np.isin(probes_of(codec), hindcast.cells)))
+    relative = (squares / factors.slow_seasons(steps, probes) + 1 - evidence).astype(np.float32)
+    relative /= relative.mean() + 1e-30  # a model that is judged on one fold has had its errors scaled to the record's
+    # Observation noise would be taken for the weather. Within limits, the level already tells of storms.
+    volatility = None
+    if not codec.noise and codec.bounds is None:
+        volatility = learn_volatility(leads, errors / np.sqrt(variance + noise), relative)
+    variance *= 1 if volatility is None else volatility.factor(relative, leads)
+    standard = errors / np.sqrt(variance + noise)
+    noise_shares = np.nanmean(noise / (variance + noise), axis=(0, 2)).clip(max=0.95)
+    factors = replace(factors, serial=learn_serial_correlation(leads, standard, statistics.mean_square, noise_shares))
+    if codec.noise:  # its own tails would hide those of the errors
+        return factors
+    if codec.bounds is not None:
+        parts = zip(leads.tolist(), errors.swapaxes(0, 1), variance.swapaxes(0, 1))
+        latent = np.stack([_latent(hindcast, probes, *part) for part in parts], axis=2)
+        return _with_bounded_shape(factors, leads, latent)
+    standard -= np.nanmean(standard, axis=(0, 2), keepdims=True)
+    standard /= np.nanstd(standard, axis=(0, 2), keepdims=True) + 1e-30
+    shapes = np.zeros(len(leads)) if factors.skew is None else factors.skew.shapes[:, probes].mean(axis=1)
+    return replace(factors, volatility=volatility, tails=learn_tails(leads, standard, shapes))
