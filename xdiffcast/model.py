@@ -18,6 +18,7 @@ from .pipeline.running import RunningForecast
 from .pipeline.state import ModelState
 from .products import display, summary
 from .products.density import density, find_mode
+from .products.flow import flow
 from .products.moments import Moments
 from .products.patterns import patterns
 from .reading.layout import without_dangling
@@ -312,6 +313,17 @@ class Model:
         40.0
         """
         return RunningForecast(self._state, obs, Moments(), predictors, forcing)
+
+    def flow(self, obs: Data | None = None) -> xr.Dataset:
+        """The flow along which a moving field is carried, at the end of ``obs`` or of the training record.
+
+        Returns
+        -------
+        Dataset
+            For a variable ``v`` on ``(y, x)``: ``v_y`` and ``v_x``, in cells a step toward larger ``y`` and ``x``.
+        """
+        with parallel.working():
+            return flow(encode_observations(self._state, obs, None))
 
     def summary(self) -> xr.Dataset:
         """By mode: its share of the variance, the settings chosen, and what validation found."""

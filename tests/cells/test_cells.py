@@ -46,7 +46,7 @@ def test_a_drift_with_a_slope_follows_a_line_and_a_changing_season():
 def cell_problem(values, table):
     rows, cells = np.arange(len(values)), np.arange(values.shape[1])
     panel, drift = Panel(values, rows, rows, 1, cells, cells), DriftTerms.none(*values.shape)
-    return FieldProblem(panel, values, drift, Folds.cut(rows >= 0), table, cells, None, None)
+    return FieldProblem(panel, values, drift, Folds.cut(rows >= 0), table, cells, None, None, None, None)
 
 
 def test_the_compiled_forecast_uses_the_features_that_were_fitted():

@@ -11,13 +11,14 @@ import xdiffcast
 from benchmarks.records import lorenz63
 from tests.experts import Folded, folded
 from tests.kinds import KINDS, ring
+from tests.moving import drifting, on_grid, storm
 from tests.support import dates, field, globe, red_noise, series
 
 FOLDER = Path(__file__).parent
 LEADS = [0, 1, 2, 5, 11, 40, 100, 300, 600]
 # Those of the 20 observations from which forecasts start: before, in and after a gap.
 INITS = [0, 9, 11, 12, 19]
-STRIDES = (1, 7, 11, 19, 37)
+STRIDES = (1, 7, 11, 19, 37, 151)
 
 
 def slow_wave():
@@ -90,6 +91,10 @@ def spells():
     return series(red_noise(900, 0.6) * np.where(np.arange(900) // 70 % 2, 1.5, 0.4), dates(900, "D"))
 
 
+def eddies():
+    return on_grid(drifting(54, (16, 16), (0, 0.3), 0.9) + np.arange(16, dtype="f4"), "D", "v").to_dataset()
+
+
 def weather():
     return xr.DataArray(red_noise((2800, 2), 0.3, 2), {"time": dates(2800), "station": ["a", "b"]}, name="rain")
 
@@ -126,12 +131,14 @@ SAMPLES = KINDS | {
     "sunshine": (sunshine, lambda ds: ds.baseline.linear()),
     "spells": (spells, lambda ds: ds.baseline.linear()),
     "river": (lambda: np.exp(0.5 * spells()), lambda ds: ds.baseline.linear(limits=(0, None))),
+    "storm": (lambda: storm(steps=54, shape=(16, 16)).to_dataset(), lambda ds: ds.diffcast.fit(modes=2)),
+    "eddies": (eddies, lambda ds: ds.baseline.linear(modes=2)),
     "expert": (lambda: folded(160), lambda ds: ds.baseline.linear(experts=[Folded()])),
 }
 # Those of the current format, which hold every record between them. Files of earlier formats pin the rest.
 CURRENT = [
-    "ar3", "coverage", "decay", "exact", "expert", "iterated", "local", "perfect", "persistence", "response", "showers",
-    "river", "spekf", "spells", "sunshine", "trend", "undecoded",
+    "ar3", "coverage", "decay", "eddies", "exact", "expert", "iterated", "local", "perfect", "persistence", "response",
+    "river", "showers", "spekf", "spells", "storm", "sunshine", "trend", "undecoded",
 ]  # fmt: skip
 
 

@@ -14,12 +14,10 @@ import numpy as np
 from ..core.saved import saved
 from ..core.series import interpolate_leads
 from ..core.types import Array
-from ..stats.ridge import solve_least_norm
+from ..stats.ridge import log_linear
 
 # The regression is not extrapolated beyond these centres, and these spreads.
 _RANGES = (-2.5, 2.5, 0.02, 1.5)
-# In errors. It leaves a short record's spread nearly as it is.
-_PENALTY = 30.0
 
 
 @saved("level_factor")
@@ -44,12 +42,6 @@ def learn_level_factor(leads: Array, errors: Array, centre: Array, spread: Array
     for index, coefficients in enumerate(factor.coefficients):
         known = np.isfinite(errors[:, index])
         terms, sizes = factor.terms(centre[:, index][known], spread[:, index][known]), np.abs(errors[:, index][known])
-        if not sizes.any():
-            continue
-        middle, sizes = terms.mean(axis=0) * [0, 1, 1], sizes / sizes.mean()
-        terms, penalty = terms - middle, _PENALTY * np.eye(3)
-        for _ in range(8):  # Fisher scoring
-            slope = terms.T @ (sizes * np.exp(-terms @ coefficients) - 1) - penalty @ coefficients
-            coefficients += np.clip(solve_least_norm(terms.T @ terms + penalty, slope), -0.5, 0.5)
-        coefficients[0] -= middle @ coefficients
+        if sizes.any():
+            coefficients[:] = log_linear(terms[:, 1:], sizes / sizes.mean(), 2)
     return factor

@@ -16,6 +16,7 @@ from ..core.types import Array
 from .correlation import Correlation
 from .leftover import Leftover
 from .level import LevelFactor
+from .pooled import PooledSpread
 from .recent import RecentErrors
 from .seasons import SeasonalFactor
 from .serial import SerialCorrelation
@@ -43,6 +44,9 @@ class Conditions:
     """(init, lead, cell): the variance that comes of having estimated the cells that were missing."""
     inflation: Array | None = None
     """(init, lead, cell): the factor for the variance that comes of predictors or forcing that were missing."""
+    mean: Array | None = None
+    activity: Array | None = None
+    """The same shape: the anomalies that are forecast, and any expert's activity."""
 
 
 @dataclass
@@ -70,7 +74,7 @@ class HeldOutFactors:
     observation_weight: Annotated[Array, "cell"]
     """Of the observation in the result at lead 0; 1 without noise."""
     seasons: list[SeasonalFactor]
-    recent: RecentErrors
+    recent: RecentErrors | None
     skew: Skew | None = None
     volatility: Volatility | None = None
     tails: Tails | None = None
@@ -87,6 +91,7 @@ class HeldOutFactors:
 
     def changing(self, conditions: Conditions) -> Array:
         """(init, lead, cell): the factors that change from init to init."""
+        assert self.recent is not None
         leads, factor = conditions.leads, self.recent.factor(conditions.recent, conditions.evidence, conditions.leads)
         for season in self.seasons:
             factor *= season.at(conditions.steps, leads).take(self.nearest_sampled, axis=2)
@@ -112,9 +117,21 @@ class Calibration:
     mode_scale: LeadTable = field(default_factory=lambda: LeadTable.constant(1))
     verified: HeldOutFactors | None = None
     trend: TrendError | None = None
+    pooled: PooledSpread | None = None
+    """If the cells share one climatology, this takes the place of all the factors."""
+
+    def _pooled_spread(self, pooled: PooledSpread, conditions: Conditions) -> Spread:
+        assert conditions.mean is not None and conditions.missing is not None
+        floor = self.leftover.variance
+        variance = pooled.variance(conditions.leads, conditions.mean, conditions.activity)
+        variance[:, conditions.leads == 0] *= conditions.missing[:, None]
+        variance = np.where(floor > 0, variance, 0)
+        return Spread(variance, ratio(variance, floor), np.zeros((len(conditions.leads), 1), np.float32), floor)
 
     def spread(self, mode_variance: Array, conditions: Conditions) -> Spread:
         """``mode_variance`` (init, lead, cell) is the modes' own on the grid, as if they were uncorrelated."""
+        if self.pooled is not None:
+            return self._pooled_spread(self.pooled, conditions)
         leads, factor = conditions.leads, np.ones((), np.float32)
         floor = self.leftover.variance.astype(mode_variance.dtype)
         scale = self.mode_scale.at(leads)[:, None]
@@ -145,7 +162,8 @@ class Calibration:
         if self.trend is not None:
             total = variance + self.trend.variance(conditions.steps, leads)
             variance, factor = total, factor * ratio(total, variance)
-        if verified is not None and (new := verified.recent.newly_varying(conditions.recent, leads)) is not None:
+        recent = None if verified is None else verified.recent
+        if recent is not None and (new := recent.newly_varying(conditions.recent, leads)) is not None:
             variance, factor, floor = variance + new, np.where(new > 0, 1, factor), floor + new
         if conditions.imputed is not None:
             added = np.maximum(conditions.imputed - factor * floor, 0)

@@ -28,6 +28,7 @@ def saved(name: str, frozen: bool = False) -> Callable[[type[T]], type[T]]:
     """
 
     def register(cls: type[T]) -> type[T]:
+        assert REGISTRY.get(name, cls).__module__ == cls.__module__, f"{name} names two saved classes"
         cls.__getstate__ = _fields_only  # type: ignore[method-assign]
         REGISTRY[name] = dataclass(eq=False, repr=False, frozen=frozen)(cls)
         return cls

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..core.arithmetic import evenly
 from ..core.panel import Panel
+from ..core.raster import Raster
 from ..core.saved import derived
 from ..core.series import lagged_products
 from ..core.types import Array
@@ -65,8 +66,18 @@ class FieldProblem:
     nearest_sampled: Array
     """Each grid cell's cell, or the nearest one."""
     transform: Transform
-    whole_record: Callable[[], Array]
-    """Reads the departures (row, grid cell), of which the panel may hold only some."""
+    frames: Callable[[Array], Array]
+    """Reads the departures (row, grid cell) at ascending rows. The panel may hold only some cells."""
+    glimpse: Callable[[int, int], Array]
+    """Reads the anomalies of so many rows from a first one, without a pass over the record."""
+    masked: Array
+    """By grid cell."""
+    raster: Raster | None = None
+    """If the grid is two-dimensional, and large enough to show motion."""
+    is_pooled: bool = False
+    """Whether all cells share one climatology."""
+    floor: float = 0.0
+    """If so, and they have a lower limit, its departure."""
     steps_per_year: float | None = None
     inputs: list[InputSeries] = field(default_factory=list)
     nonlinear: bool = False

@@ -70,6 +70,10 @@ class Expert(ABC):
     def predict(self, state: State, inits: Inits, leads: Array) -> ExpertForecast:
         """At ascending leads from 1 up."""
 
+    def templates(self, state: State, leads: Array, count: int, rngs: list[np.random.Generator]) -> Array | None:
+        """Fields (init, lead, member, cell) whose ranks the members of a pooled field should take, if it has any."""
+        return None
+
 
 @dataclass
 class Validation:
@@ -87,6 +91,8 @@ class Validation:
     """Whether it alone forecasts the cells that were constant in training. It may lack only cells that are missing."""
     input_gains: dict[int, float] = field(default_factory=dict)
     """The share of the RMSE that each predictor or forcing removes."""
+    holds_to: int = 0
+    """Up to this lead its weight stays that of the last validated one."""
 
 
 class Trainer(ABC):
@@ -104,3 +110,12 @@ Learner = Callable[[FieldProblem], list[Trainer]]
 def unknown(*shape: int) -> Array:
     """One row of a state that has seen nothing."""
     return np.full((1, *shape), np.nan, np.float32)
+
+
+def following_history(before: State, departures: Array, elapsed: Array, kept: Array) -> State:
+    """``Expert.follow`` for a state that is just a ``history`` (row, step, cell), with NaN in its gaps."""
+    memory = before["history"].shape[1]
+    rows = memory - 1 + np.minimum(elapsed, memory).cumsum()
+    series = unknown(rows[-1] + 1, departures.shape[1])[0]
+    series[:memory], series[rows] = before["history"][0], departures
+    return {"history": series[rows[kept, None] + np.arange(1 - memory, 1)]}

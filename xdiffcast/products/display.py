@@ -35,6 +35,7 @@ def _facts(model: ModelState, summary: xr.Dataset) -> list[tuple[str, str]]:
         kind = {"none": "series", "eof": "EOFs", "fourier": "Fourier modes"}.get(basis.kind, "Fourier-EOF modes")
         parts = [f"{len(basis)} {kind}, {variable.shares.sum():.1%} of the variance" if len(basis) else "constant"]
         parts += ["seasonal cycle removed"] * variable.seasonal + ["trend removed"] * bool(cycles.trend.size)
+        parts += ["one climatology for all cells"] * variable.climate.is_pooled
         parts += [f"noise variance {variable.noise:g}"] if variable.noise is not None else []
         facts.append((variable.name, "; ".join(parts + _contributions(whole))))
     if len(model.codecs) > _SHOWN_MODES:

@@ -4,6 +4,8 @@ import numpy as np
 import xarray as xr
 
 from ..experts.cells.expert import CellRegression
+from ..experts.motion.motion import Motion
+from ..experts.motion.stencil import Stencil
 from ..experts.user.expert import UserExpert
 from ..pipeline.state import ModelState, column_slices
 
@@ -21,6 +23,8 @@ _ENTRIES = {
     "local_weight": "weight of the local model at short leads",
     "cell_weight": "weight of the cells' regression against the modes, over the first six leads",
     "cell_gain": "share of the held-out RMSE that the cells' regression removed, over the same leads",
+    "motion_weight": "weight of advection against all before it, over the same leads; NaN if it was not tried",
+    "stencil_weight": "weight of the shared stencil, likewise",
     "noise_variance": "observation error variance at one cell, as given or estimated",
     "drift_steps": "time scale of the drift; 0 if none is followed",
     "drift_gain": "share of the RMSE that the drift removed in forward validation",
@@ -49,6 +53,8 @@ def summarise(model: ModelState) -> xr.Dataset:
         for expert, weights in zip(variable.experts, variable.stack):
             if isinstance(expert, CellRegression):
                 found |= {"cell_weight": weights.mean_weight, "cell_gain": weights.gain}
+            elif isinstance(expert, Motion | Stencil):
+                found[f"{expert.name}_weight"] = weights.mean_weight
             elif isinstance(expert, UserExpert):
                 by_expert[:, names.index(expert.name), columns] = [[weights.mean_weight], [weights.gain]]
         for name, value in found.items():

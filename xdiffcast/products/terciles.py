@@ -50,22 +50,35 @@ def _record(model: ModelState, codec: FieldCodec, normal: Any) -> tuple[Array, R
     return kept.steps, kept.values.__getitem__
 
 
-def _season_of(axis: TimeAxis, steps: Array, seasonal: bool) -> Array:
-    """A step that stands for the time of year and of day of each of these."""
-    per_day = axis.steps_per_day or 0
-    daily = round(per_day) if per_day > NEARLY_TWO and abs(per_day - round(per_day)) < 1e-6 else 1
-    if not seasonal:
-        return steps % daily
-    return np.round((steps - steps % daily) % axis.steps_per_year / daily).astype(int) * daily + steps % daily
+class _Seasons(NamedTuple):
+    """The cycles by which a normal record is divided, in steps."""
+
+    year: float | None
+    day: int
+
+    @classmethod
+    def of(cls, axis: TimeAxis, steps: Array) -> "_Seasons":
+        year, day, length = axis.steps_per_year or 0, axis.steps_per_day or 0, np.ptp(steps) + 1
+        daily = day > NEARLY_TWO and abs(day - round(day)) < 1e-6 and len(steps) >= _FEWEST_VALUES * day
+        return cls(year if year > NEARLY_TWO and length >= NEARLY_TWO * year else None, round(day) if daily else 1)
+
+    def __call__(self, steps: Array) -> Array:
+        """A step that stands for the time of year and of day of each of these."""
+        hours = steps % self.day
+        return (
+            hours
+            if self.year is None
+            else np.round((steps - hours) % self.year / self.day).astype(int) * self.day + hours
+        )
 
 
 def _distance(steps: Array, season: int, year: float) -> Array:
     return np.abs((steps - season + year / 2) % year - year / 2)
 
 
-def _same_season(axis: TimeAxis, starts: Array, season: int, seasonal: bool) -> Array:
-    alike = np.flatnonzero(_season_of(axis, starts, False) == _season_of(axis, np.array(season), False))
-    if not seasonal or not alike.size or (year := axis.steps_per_year) is None:
+def _same_season(seasons: _Seasons, starts: Array, season: int) -> Array:
+    alike = np.flatnonzero(starts % seasons.day == season % seasons.day)
+    if not alike.size or (year := seasons.year) is None:
         return alike
     distance = _distance(starts[alike], season, year)
     enough = np.sort(distance)[min(_FEWEST_WINDOWS, len(distance)) - 1]
@@ -87,7 +100,7 @@ def _edges(means: Array) -> Array:
 
 
 class _Table(NamedTuple):
-    seasonal: bool
+    season_of: _Seasons
     seasons: Array
     edges: Array
     """(season, 4, cell), as ``_edges`` gives them."""
@@ -95,7 +108,7 @@ class _Table(NamedTuple):
 
 def _table(model: ModelState, codec: FieldCodec, normal: Any, valid: Array, target: Target) -> _Table:
     (steps, read), per_year = _record(model, codec, normal), model.axis.steps_per_year or 0
-    seasonal = per_year > NEARLY_TWO and np.ptp(steps) + 1 >= NEARLY_TWO * per_year
+    seasonal = (season_of := _Seasons.of(model.axis, steps)).year is not None
     window, reach = target.window, max(per_year / 24, 0.5)  # half a month
     whole = np.flatnonzero(steps[window - 1 :] - steps[: max(len(steps) - window + 1, 0)] == window - 1)
 
@@ -106,7 +119,7 @@ def _table(model: ModelState, codec: FieldCodec, normal: Any, valid: Array, targ
         if normal is not None and seasonal and whole.size and _distance(steps[whole], season, per_year).min() > reach:
             warn(f"normal= lacks the season of some valid times, whose terciles of {codec.name!r} are therefore NaN.")
             return np.full((4, codec.grid.cells), np.nan)
-        if len(rows := whole[_same_season(model.axis, steps[whole], season, seasonal)]) < _FEWEST_VALUES:
+        if len(rows := whole[_same_season(season_of, steps[whole], season)]) < _FEWEST_VALUES:
             raise ValueError(
                 f"The normal record holds {len(rows)} whole windows of {window} steps. "
                 "Pass a longer normal=, or a shorter window=."
@@ -117,8 +130,8 @@ def _table(model: ModelState, codec: FieldCodec, normal: Any, valid: Array, targ
             found[:2] = np.maximum(found[:2], codec.bounds.low + codec.bounds.inner_rounding)
         return found
 
-    seasons = np.unique(_season_of(model.axis, valid, seasonal))
-    return _Table(seasonal, seasons, np.stack(each(edges, seasons.tolist())))
+    seasons = np.unique(season_of(valid))
+    return _Table(season_of, seasons, np.stack(each(edges, seasons.tolist())))
 
 
 def _below(table: _Table, prediction: Prediction, seasons: Array) -> Array:
@@ -169,7 +182,7 @@ class Terciles(Product):
 
     def make(self, prediction: Prediction) -> dict[str, Array]:
         table, valid = self.tables[prediction.name], prediction.inits[:, None] + prediction.target.leads
-        seasons = np.searchsorted(table.seasons, _season_of(self.axis, valid, table.seasonal))
+        seasons = np.searchsorted(table.seasons, table.season_of(valid))
         below = _below(table, prediction, seasons), table.edges[seasons, 2:], self.no_skill[prediction.name][seasons]
         chances, normal, no_skill = (np.maximum(np.diff(part, axis=2, prepend=0, append=1), 0) for part in below)
         tied = np.abs(normal - 1 / 3).max(axis=2) > 1e-6

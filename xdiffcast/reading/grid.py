@@ -8,10 +8,14 @@ import cf_xarray  # noqa: F401  (registers .cf)
 import numpy as np
 import xarray as xr
 
+from ..core.raster import Raster
 from ..core.saved import derived, saved
 from ..core.types import Array
 from .areas import area_weights
 from .coordinates import find_coordinate, full_circle
+
+# Cells on a side: two windows of the optical flow.
+_SMALLEST_RASTER = 16
 
 
 @saved("grid")
@@ -65,6 +69,14 @@ class Grid:
     def is_network(self) -> bool:
         """Whether it is a list of places, such as stations, each of which may come and go."""
         return sum(size > 1 for size in self.sizes) <= 1 and not self.periodic
+
+    @property
+    def raster(self) -> Raster | None:
+        """If it has just two dims, both long enough to show a pattern's motion."""
+        long = [(size, dim in self.periodic) for dim, size in zip(self.canonical_dims, self.shape) if size > 1]
+        if len(long) != 2 or min(long)[0] < _SMALLEST_RASTER:
+            return None
+        return Raster(long[0][0], long[1][0], (long[0][1], long[1][1]))
 
     @property
     def periodic_shape(self) -> tuple[int, ...]:

@@ -16,7 +16,7 @@ from .calendars import (
     to_months,
 )
 from .periods import PERIODS, find_periods
-from .time_axis import TOLERANCE, TimeAxis
+from .time_axis import TOLERANCE, TimeAxis, is_schedule
 
 # Stamps that are this few, and lie this many times the span of the rest away from them, are slips.
 _MOST_STRAYS, _FEWEST_OTHERS = 2, 10
@@ -67,6 +67,13 @@ def read_axis(values: Array, name: str, units: str = "") -> TimeAxis:
             leapless = to_leapless_microseconds(values)
             if found := _regular(leapless):
                 return TimeAxis(calendar, "leapless", *found)
+        usual = int(np.median(gaps := np.diff(scale)))
+        if (gaps % usual).any() and np.mean(gaps == usual) > 0.8 and is_schedule(usual, scale):
+            latest = int(scale[-1] - round(np.ptp(scale) / usual) * usual)  # the origin of the schedule now in use
+            axis = TimeAxis(calendar, "fixed", latest, usual)
+            steps, on_axis = axis.locate(values)
+            if on_axis.all() and np.diff(steps).all():
+                return axis
         if found := _regular(scale):
             origin, step = found
             if (np.diff(scale) % step).any():  # stamps decoded from floats jitter round a plain step

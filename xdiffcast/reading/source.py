@@ -92,6 +92,13 @@ class Source:
         raw = field.data.rechunk(-1).to_delayed().item() if lazy else field.values
         return call(read_block, raw, self.steps[:count], self.grid, self.screen)
 
+    def run(self, first: int, count: int) -> Block:
+        """So many rows of one member, counted through all the members."""
+        member, first = divmod(first, len(self.steps))
+        rows = np.arange(first, first + count)
+        raw = arrays.rows_of(self.members[member].variable, rows)
+        return read_block(raw, self.steps[rows], self.grid, self.screen, self.warp)
+
     def blocks(self, lazy: bool | None = None) -> Iterator[tuple[slice, Any]]:
         """The rows of each block in its member, and the Block; if ``lazy``, as by default the field is, a task."""
         return self.through(_itself, lazy=lazy)

@@ -29,6 +29,16 @@ _MEAN_YEAR = 365.2425
 _STEPS_PER_YEAR = {"day": 365.25, "hour": 8766.0, "month": 12.0, "year": 1.0}
 # A stamp may stray this far, in steps, from the regular axis.
 TOLERANCE = 0.1
+# A radar's or a logger's schedule may move by most of half a step, if nearly all of its steps stay whole.
+_SCHEDULE_TOLERANCE, _WHOLE_STEPS = 0.45, 0.9
+
+
+def is_schedule(step: float, microseconds: Array) -> bool:
+    """Whether stamps keep to a step of minutes, but for a few moves."""
+    if not DAY / 1440 <= step < DAY / 24:
+        return False
+    broken = np.count_nonzero(np.abs((np.diff(microseconds.ravel()) / step + 0.5) % 1 - 0.5) > TOLERANCE)
+    return bool(broken <= max((1 - _WHOLE_STEPS) * microseconds.size, microseconds.size > 3))
 
 
 def _snapped_to_months(per_year: float) -> float:
@@ -80,6 +90,8 @@ class TimeAxis:
             steps, exact = (scale // 12 - int(self.origin) // 12), (scale // 12 - int(self.origin) // 12)
         if self.kind != "numeric" and self.step == DAY and (np.abs(exact - steps) > tolerance).any():
             steps = exact = scale // DAY - int(self.origin) // DAY
+        if self.kind == "fixed" and is_schedule(self.step, scale):
+            tolerance = _SCHEDULE_TOLERANCE
         on_axis = np.abs(exact - steps) <= tolerance
         if self.kind == "leapless":
             months, within = to_months(values)

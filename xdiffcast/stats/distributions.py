@@ -157,6 +157,14 @@ def normal_ranked_like(sample: Array, rng: np.random.Generator) -> Array:
     return draws.swapaxes(1, 2)
 
 
+def scores_ranked_like(sample: Array) -> Array:
+    """Evenly spaced normal scores (..., draw, cell), in the rank order of the sample."""
+    order = np.ascontiguousarray(sample.swapaxes(-1, -2)).argsort(axis=-1)
+    scores = np.empty(order.shape, np.float32)
+    np.put_along_axis(scores, order, normal_scores(order.shape[-1]).astype(np.float32), axis=-1)
+    return scores.swapaxes(-1, -2)
+
+
 def with_serial_correlation(sample: Array, correlation: Array) -> Array:
     """Paths (lead, draw, cell), filtered so that their correlation between leads, pooled over the cells, is this.
 

@@ -20,6 +20,8 @@ from .splits import Split
 
 # Single precision cannot tell the smooth features of a long record apart, so it adds only so many products.
 _ROWS_AT_ONCE = 1024
+# In cases. It leaves the slopes of a short record near zero.
+_SLOPE_PENALTY = 30.0
 
 
 def as_run(rows: Array) -> Array | slice:
@@ -85,3 +87,22 @@ def solve_ridge(gram: Array, penalty: Array | float, cross: Array) -> Array:
 def solve_least_norm(gram: Array, cross: Array) -> Array:
     """The limit of a vanishing penalty, for features that may be collinear, as harmonics of one season a year are."""
     return np.linalg.pinv(gram, rcond=1e-10, hermitian=True) @ cross
+
+
+def log_linear(terms: Array, sizes: Array, power: int, weights: Array | float = 1.0) -> Array:
+    """The constant and the slopes of log E[size], on terms (case, term), by Fisher scoring.
+
+    The sizes' variance goes as this ``power`` of their mean: 1 is quasi-Poisson, and 2 is gamma.
+    """
+    middle, level = terms.mean(axis=0, dtype=float), sizes.mean() + 1e-300
+    design, sizes = np.column_stack([np.ones(len(terms)), terms - middle]), sizes / level
+    found, penalties = np.zeros(design.shape[1]), np.append(1e-9, np.full(terms.shape[1], _SLOPE_PENALTY))
+    for _ in range(40):
+        expected = np.exp(np.clip(design @ found, -60, 60))
+        weighted = design * (weights * expected ** (2 - power))[:, None]
+        slope = weighted.T @ (sizes / expected - 1) - penalties * found
+        step = solve_least_norm(weighted.T @ design + np.diag(penalties), slope)
+        found += step / max(np.abs(design @ step).max() / 3, 1)
+        if np.abs(step).max() < 1e-4:
+            break
+    return np.append(found[0] + np.log(level) - middle @ found[1:], found[1:])

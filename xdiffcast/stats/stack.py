@@ -50,6 +50,8 @@ class ExpertForecast:
     """What information that no other expert has would add to any forecast."""
     missing: Array | None = None
     """The share of the expert's information that is missing, from 0 to 1."""
+    activity: Array | None = None
+    """Positive, and large where large errors are to be expected. Calibration may learn a spread from it."""
 
     def terms(self, forecast: Array) -> tuple[Array, Array | None, Array | None]:
         """Its difference from ``forecast`` and its increment, each times what is not missing; and that share."""

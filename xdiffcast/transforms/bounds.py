@@ -15,6 +15,7 @@ from ..core.seasons import season_bins
 from ..core.types import Array
 from ..stats.distributions import Tabled, look_up, score_of
 from .latent import matching_centre
+from .matching import MomentMatching
 
 SCORES, ROOT, VALUES = 0.0, 0.5, 1.0
 # Errors may grow past the climatology's, but the table says nothing of values very far beyond the record's.
@@ -58,8 +59,11 @@ class Bounds:
     """In steps; 1 if the quantiles have no seasons."""
     knots: Annotated[Array, "knot"]
     """Evenly spaced scores."""
-    quantiles: Annotated[Array, "_ cell knot"]
-    """By phase of the year. They rise strictly and run on past the limits, which they cross at the right share."""
+    quantiles: Annotated[Array, "_ _ knot"]
+    """By phase of the year, and by cell unless all share one.
+
+    They rise strictly and run on past the limits, which they cross at the right share.
+    """
     space: float
     """What is regressed: the score, the root of the distance from the lower limit, or the value."""
     inner_rounding: float = 0.0
@@ -68,6 +72,10 @@ class Bounds:
     """Observations may then lie beyond the limits, and are left there."""
     widest: float = _WIDEST
     always_low: AlwaysAtLimit | None = None
+    largest_score: float = np.inf
+    """Scores beyond it are regressed as logarithms. Rain in a cell that had only traces can score a thousand."""
+    pooled: bool = False
+    """Whether the cells share one table. The deviation that is forecast is then each value's own, and is matched."""
 
     def consistent(self) -> bool:
         even = (
@@ -86,7 +94,7 @@ class Bounds:
         return np.ascontiguousarray(self.quantiles.reshape(-1, len(self.knots)), float)
 
     def rows(self, steps: Array) -> Array:
-        """(..., cell): each step's and cell's row of ``tables``."""
+        """(..., cell or 1): each step's and cell's row of ``tables``."""
         phases, cells = self.quantiles.shape[:2]
         return (np.floor(steps % self.year / self.year * phases + 0.5).astype(int) % phases)[
             ..., None
@@ -110,7 +118,7 @@ class Bounds:
 
     def at_cells(self, cells: Array) -> "Bounds":
         night = self.always_low and replace(self.always_low, table=self.always_low.table[..., cells])
-        return replace(self, quantiles=self.quantiles[:, cells], always_low=night)
+        return replace(self, quantiles=self.quantiles[:, cells % self.quantiles.shape[1]], always_low=night)
 
     def outside(self, values: Array) -> int:
         return (
@@ -125,6 +133,12 @@ class Bounds:
             np.where(values >= self.high - self.inner_rounding, self.high, values),
         )
 
+    def _compressed(self, scores: Array) -> Array:
+        return np.minimum(scores, self.largest_score) + np.log1p(np.maximum(scores - self.largest_score, 0))
+
+    def _expanded(self, scores: Array) -> Array:
+        return np.minimum(scores, self.largest_score) + np.expm1(np.clip(scores - self.largest_score, 0, 50))
+
     def __call__(self, values: Array, steps: Array) -> Array:
         """Values (step, cell) in the space of the regression."""
         if self.noisy:
@@ -135,7 +149,9 @@ class Bounds:
         scores, rows = np.empty(values.shape), self.rows(steps)
         for first in np.unique(rows[:, 0]):
             alike, tables = rows[:, 0] == first, slice(first, first + values.shape[1])
-            scores[alike] = score_of(self.knots, self.tables[tables], values[alike]) - self._offsets[tables]
+            scores[alike] = (
+                self._compressed(score_of(self.knots, self.tables[tables], values[alike])) - self._offsets[tables]
+            )
         return scores
 
     @derived
@@ -152,13 +168,22 @@ class Bounds:
         variance = quantity**2 @ weights + 1e-300
         return variance, (quantity @ (weights * nodes)) ** 2 / variance
 
+    @derived
+    def _matching(self) -> MomentMatching:
+        return MomentMatching(self.knots, self.tables, self.limits)
+
     def latent(self, mean: Array, deviation: Array, steps: Array) -> tuple[Array, Array, Array]:
         """The rows, centres and spreads of the scores, from a forecast (..., cell) of the regressed quantity.
 
         If a forecast explains a share r of the score's variance, it explains a1 r + a2 r^2 + ... of the quantity's
         (Mehler's formula), and the terms after the first are taken as one.
         """
-        rows = self.rows(steps)
+        rows = np.broadcast_to(self.rows(steps), mean.shape)
+        if self.pooled and deviation.any():
+            centre, spread = self._matching(mean, deviation)
+            if (certain := deviation == 0).any():
+                centre[certain], spread[certain] = self.latent(mean[certain], deviation[certain], np.zeros((), int))[1:]
+            return rows, centre, spread
         variance, linear = (part[rows] for part in self._climate)
         left = np.minimum(deviation.astype(float) ** 2, self.widest**2 * variance) / variance
         explained = np.ones_like(left)
@@ -166,7 +191,7 @@ class Bounds:
             excess = linear * explained + (1 - linear) * explained**2.5 - np.maximum(1 - left, 0)
             explained = np.clip(explained - excess / (linear + 2.5 * (1 - linear) * explained**1.5 + 1e-9), 0, 1)
         spread = np.sqrt(np.where(left > 1, left, (1 - explained) * (left > 0)))
-        target = mean + self._offsets[rows] if self.space == SCORES else mean
+        target = self._expanded(mean + self._offsets[rows]) if self.space == SCORES else mean
         centre = matching_centre(self.knots, self.tables, rows, self._ends, self.space, target, spread)
         if (certain := spread == 0).any():  # rounding must not turn an observed dry day into a trace of rain
             ends: dict[float, Any] = {

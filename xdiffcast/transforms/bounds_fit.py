@@ -16,7 +16,14 @@ from ..stats.running import running_mean
 from ..stats.splits import equal_edges, forward
 from .bounds import ROOT, SCORES, VALUES, AlwaysAtLimit, Bounds
 from .limits import NONE, Extremes, as_limits, find_limits, is_a_pile
-from .quantile_tables import FEWEST_VALUES, KNOTS, SHORTEST_SEASON, climatological_quantiles, with_geometric_low_tail
+from .quantile_tables import (
+    FEWEST_VALUES,
+    KNOTS,
+    SHORTEST_SEASON,
+    climatological_quantiles,
+    pooled_quantiles,
+    with_geometric_low_tail,
+)
 
 # The quantiles come from a sample that fits in memory.
 _SAMPLE_VALUES = 2 * 10**7
@@ -26,6 +33,8 @@ _LEAST_SEASONAL_SHIFT = 0.02
 _BY_CHANCE = 1e-4
 # A longer table is worth its size if this share of the cells never reached the limit.
 _NEVER_DRY_SHARE = 0.25
+# A little past the last knot, so that no training value is beyond it.
+_LARGEST_SCORE = 4.0
 # Choosing among three spaces takes only a sample, at the leads that have skill.
 _JUDGING_CELLS, _JUDGING_ROWS, _JUDGING_LEADS = 32, 600, (1, 3)
 # Validation cannot see that scores treat dry and wet seasons alike, which helps with amounts; nor that they bend the
@@ -118,8 +127,9 @@ def learn_bounds(
     noisy: bool,
     space: float | None,
     seasonal: bool | str,
+    pooled: bool = False,
 ) -> Bounds | None:
-    """``asked`` is "auto", or the user's limits. By default validation picks the ``space``."""
+    """``asked`` is "auto", or the user's limits. By default validation picks the ``space``. Cells may be ``pooled``."""
     name, rounding = str(source.field.name), extremes.rounding
     stated, piled = (
         find_limits(name, source.field.attrs, extremes) if asked == "auto" else (as_limits(name, asked), NONE)
@@ -156,6 +166,11 @@ def learn_bounds(
     bounds = Bounds(
         low, high, rounding, year, KNOTS, np.zeros((1, 1, len(KNOTS))), VALUES, 2 * max(misses, default=0.0)
     )
+    if pooled and np.isinf(low):
+        return None
+    if pooled:  # advection conserves the values themselves
+        knots, table = pooled_quantiles(bounds(sample[:, live], steps), bounds.limits)
+        return replace(bounds, year=1.0, knots=knots, quantiles=table[None, None], pooled=True)
     bounds.quantiles = climatological_quantiles(bounds(sample, steps), steps, bounds.limits, year)
     if noisy:
         return replace(bounds, noisy=True)
@@ -165,4 +180,4 @@ def learn_bounds(
         space = _best_space(bounds, series, np.tile(source.steps, members))
     if np.isinf(high) and np.mean(never_dry := ~at_low[:, live].any(axis=0)) > _NEVER_DRY_SHARE:
         bounds.knots, bounds.quantiles = with_geometric_low_tail(bounds.quantiles, low, live[never_dry])
-    return replace(bounds, space=space)
+    return replace(bounds, space=space, largest_score=_LARGEST_SCORE)

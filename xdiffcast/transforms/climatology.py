@@ -77,6 +77,8 @@ class Climate:
     """Which cells are masked although they had some data."""
     unit: float
     """The largest range of any cell. Anomalies are divided by it, so that single precision can hold them."""
+    is_pooled: bool = False
+    """Whether all cells share one climatology and one spread, as for a few storms on a radar."""
 
     def consistent(self) -> bool:
         terms = 1 + bool(self.cycles.trend.size) + 2 * self.cycles.frequencies.size

@@ -13,7 +13,7 @@ from ..reading.grid import Grid
 from ..reading.screening import Screen
 from ..reading.source import Block
 from .basis import Basis
-from .bounds import SCORES, Bounds
+from .bounds import SCORES, VALUES, Bounds
 from .climatology import Climate
 from .holes import MOST_MISSING, Coverage, Infill
 
@@ -65,9 +65,10 @@ class FieldCodec:
 
     def consistent(self) -> bool:
         live = np.flatnonzero(self.climate.varying)
-        return self.precision in ("float32", "float64") and (
-            self.infill is None or np.array_equal(self.infill.cells, live)
-        )
+        shared = self.bounds is not None and self.bounds.pooled and self.bounds.space == VALUES
+        tabled = self.bounds is None or self.bounds.quantiles.shape[1] == (1 if shared else self.grid.cells)
+        filled = self.infill is None or np.array_equal(self.infill.cells, live)
+        return self.precision in ("float32", "float64") and tabled and filled
 
     @property
     def columns(self) -> int:
@@ -83,6 +84,13 @@ class FieldCodec:
         return bool(self.climate.cycles.frequencies.size) or (
             self.bounds is not None and self.bounds.space == SCORES and self.bounds.year > 1
         )
+
+    @property
+    def floor(self) -> float | None:
+        """The anomaly at the lower limit, if that is the same in all cells."""
+        if self.bounds is None or not self.bounds.pooled:
+            return None
+        return float(self.bounds.low - np.nanmean(self.climate.coefficients[0])) / self.climate.unit
 
     @property
     def relative_noise(self) -> float:

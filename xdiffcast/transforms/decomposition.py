@@ -35,6 +35,7 @@ from .holes import (
 )
 from .mode_choice import ModeOptions, above_noise, choose_modes, eofs_to_compute
 from .noise_level import noise_variance
+from .pooling import pooled, should_pool
 from .survey import survey
 
 # A record of more values is transformed in single precision, and its modes are chosen on so many of its steps.
@@ -213,19 +214,20 @@ def learn_codec(
 ) -> tuple[FieldCodec, Array]:
     """The codec, as yet without its variances; and which steps of the record have data."""
     name, dtype = str(source.field.name), precision_for(source)
-    least_share, trend = 0.5 * (options.transform != "none"), options.trend or "steady" * options.steady_trend
+    least_share, trend = 0.5 * (options.transform != "none"), options.trend or "steady" * options.automatic
     found, bounds = survey(source, axis, options.seasonal, trend, least_share=least_share), None
     if noise == "auto":
         noise = _estimate_noise(source, found.climate)
     screen = replace(source.screen, seen=found.span)
+    pooling = options.automatic and not noise and should_pool(source, axis, found.climate)
+    seasonal = options.seasonal is True if pooling else options.seasonal
     if limits is not None and found.extremes is not None:
-        bounds = learn_bounds(
-            source, axis, limits, found.extremes, found.climate.varying, bool(noise), space, options.seasonal
-        )
-    if bounds is not None:
+        cells = ~found.climate.masked if pooling else found.climate.varying
+        bounds = learn_bounds(source, axis, limits, found.extremes, cells, bool(noise), space, seasonal, pooling)
+    if bounds is not None or seasonal != options.seasonal:
         source = replace(source, warp=bounds)
-        found = survey(source, axis, options.seasonal, trend, least_share=least_share)
-    climate, steps = found.climate, int((found.present > 0).sum())
+        found = survey(source, axis, seasonal, trend, least_share=least_share)
+    climate, steps = pooled(found.climate) if pooling else found.climate, int((found.present > 0).sum())
     if steps < FEWEST_STEPS:
         raise ValueError(
             f"{name!r} has data at {steps} steps, and a fit needs at least {FEWEST_STEPS}. "

@@ -33,6 +33,8 @@ _MEMORIES = (3, 16)
 _REVERSAL = -0.25
 # To be preferred to the usual choice, another must win by this many standard errors and this share of the error.
 _SIGNIFICANT, _WORTHWHILE = 2.0, 0.01
+# A drift that is faster than a season may be just the weather, which the forecasters follow better than the judge does.
+_WORTHWHILE_IF_FAST = 0.05
 # On a calendar a hint is enough, and little more for the seasons. Without one, the level's square must first pass this
 # many times its mean in training; or its maximum, where following it would do harm or a few series stray far.
 _HINT, _SUGGESTIVE, _CLEARLY = 0.5, 1.0, 1.5
@@ -135,8 +137,9 @@ def choose_rule(
     best = int(np.argmin([part.sum() for part in errors]))
     if steps_per_year is None and not (required or _beats(errors[best], still)):
         return None
-    if steps_per_year is not None and not (_beats(errors[best], errors[0]) and _beats(errors[best], still)):
-        best = 0
+    if steps_per_year is not None:
+        least = _WORTHWHILE_IF_FAST if rules[best].steps < steps_per_year / 4 else _WORTHWHILE
+        best *= all(_beats(errors[best], other, worthwhile=least) for other in (errors[0], still))
     rule, left = rules[best], errors[best]
     oscillating = judge.least_correlation(rule.steps / 2) < _REVERSAL and not _beats(left, still)
     shown = _beats(left, still) if is_amount else _beats(left, still, _HINT, 0)

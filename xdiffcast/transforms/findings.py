@@ -43,6 +43,7 @@ class Findings:
     outside: int = 0
     beyond_limits: int = 0
     unlearnt: int = 0
+    changed: int = 0
 
     @classmethod
     def of(cls, block: Block, codec: FieldCodec) -> "Findings":
@@ -52,7 +53,8 @@ class Findings:
             raise _another_mask(codec.name, f"{intruding} masked cells have data")
         holes = int((missing[~missing.all(axis=1)] & climate.varying).sum())
         beyond = 0 if codec.bounds is None or block.original is None else codec.bounds.outside(block.original)
-        return cls(block.screened, 0 if codec.basis.kind == "none" else holes, 0, beyond, unlearnt)
+        changed = 0 if climate.varying.any() else int((np.abs(block.values - climate.coefficients[0]) > 0).sum())
+        return cls(block.screened, 0 if codec.basis.kind == "none" else holes, 0, beyond, unlearnt, changed)
 
     def with_columns(self, columns: Array, limits: Array) -> "Findings":
         return self + Findings(outside=int(((columns < limits[0]) | (columns > limits[1])).any(axis=1).sum()))
@@ -72,6 +74,11 @@ class Findings:
             warn(
                 f"{name!r} has {self.unlearnt} values at places that had too few in training, and are not forecast. "
                 "To include them, fit again on a record that has them."
+            )
+        if self.changed:
+            warn(
+                f"{name!r} was constant in training, and is forecast to stay so, but {self.changed} values now differ. "
+                "Fit again on a record in which it varies."
             )
         if self.beyond_limits:
             warn(f"{name!r} has {self.beyond_limits} values beyond the model's limits, which are taken to be at them.")

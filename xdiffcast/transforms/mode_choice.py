@@ -39,8 +39,8 @@ class ModeOptions:
     trend: bool | str = False
     complete: bool = False
     """Keep every mode by default, as an exact round trip needs."""
-    steady_trend: bool = False
-    """Whether a record that is mostly a line gets a trend unasked."""
+    automatic: bool = False
+    """Whether a steady trend, and a climatology that the cells share, are used unasked where the record suggests."""
 
     def __post_init__(self) -> None:
         one_of("transform", self.transform, ("auto", "fourier", "eof", "none"))

@@ -22,6 +22,8 @@ _LEAST_TAIL_SLOPE, _LEAST_SLOPE = 0.3, 1e-3
 _STEEP = 20
 # Below this score a season's record says little. So many more knots reach flows far under any that were seen.
 _DROUGHT_SCORE, _DROUGHT_KNOTS = -2.2, 32
+# A few hundred of them lie beyond the last knot.
+_POOLED_VALUES = 2 * 10**6
 
 
 def _table(ordered: Array, limits: Limits, scale: Array) -> Array:
@@ -119,3 +121,17 @@ def with_geometric_low_tail(quantiles: Array, low: float, cells: Array) -> tuple
     usable = (knots < _DROUGHT_SCORE - step / 2) & (start > wet - 12)
     tables[:, cells] = np.where(usable, low + np.exp(start + slope * (knots - _DROUGHT_SCORE)), tables[:, cells])
     return knots, tables
+
+
+def pooled_quantiles(sample: Array, limits: Limits) -> tuple[Array, Array]:
+    """The knots, and one table for all the values. It goes on past the heaviest as a cubic, for a heavier storm."""
+    values = sample[np.isfinite(sample)]
+    values = np.sort(values[:: len(values) // _POOLED_VALUES | 1]).astype(float)[None]
+    scale = np.full((1, 1), values.std() + 1e-30)
+    table = _rising(_table(values, limits, scale), scale)[0]
+    if np.isfinite(limits[1]) or np.isinf(limits[0]):
+        return KNOTS, table
+    beyond = KNOTS[1:] - KNOTS[0]
+    top, slope = table[-1] - limits[0], table[-1] - table[-6]
+    growth = (1 + beyond * min(slope / top, 1) / 3) ** 3
+    return np.append(KNOTS, KNOTS[-1] + beyond), np.append(table, limits[0] + top * growth)

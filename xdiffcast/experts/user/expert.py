@@ -19,7 +19,7 @@ from ...core.series import take_rows
 from ...core.types import Array, warn
 from ...stats.stack import ExpertForecast
 from ..problem import Transform
-from ..protocol import Expert, Inits, State, unknown
+from ..protocol import Expert, Inits, State, following_history, unknown
 
 # Values of history, or of forecast, in one call of ``predict``.
 _CALL_VALUES = 2**22
@@ -134,10 +134,7 @@ class UserExpert(Expert):
         return {"history": unknown(self.memory, cells)}
 
     def follow(self, before: State, departures: Array, elapsed: Array, kept: Array) -> tuple[State, None]:
-        rows = self.memory - 1 + np.minimum(elapsed, self.memory).cumsum()
-        series = unknown(rows[-1] + 1, departures.shape[1])[0]
-        series[: self.memory], series[rows] = before["history"][0], departures
-        return {"history": series[rows[kept, None] + np.arange(1 - self.memory, 1)]}, None
+        return following_history(before, departures, elapsed, kept), None
 
     def predict(self, state: State, inits: Inits, leads: Array) -> ExpertForecast:
         history, ends = state["history"], np.arange(1, len(inits.steps) + 1) * self.memory - 1

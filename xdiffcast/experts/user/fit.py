@@ -43,5 +43,5 @@ class UserTrainer(Trainer):
 def learn_user_experts(problem: FieldProblem) -> list[Trainer]:
     if not problem.user_experts:
         return []
-    record = problem.panel.on_track(problem.whole_record())
+    record = problem.panel.on_track(problem.frames(np.arange(len(problem.panel.rows))))
     return [UserTrainer(name, problem, record) for name in problem.user_experts]

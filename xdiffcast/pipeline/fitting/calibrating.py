@@ -21,6 +21,7 @@ from ...reading.time_axis import TimeAxis
 from ...stats.splits import HeldOut
 from ..state import VariableModel
 from .hindcast import FEWEST_ROWS, FieldHindcast, hindcast_modes, rows_to_score
+from .pooled import stack_and_calibrate_pooled
 from .shaping import probed_cells, with_shape
 from .stacking import learn_stack
 from .training import FittedGroup, TrainingSet
@@ -34,6 +35,8 @@ _FIELD_VALUES, _FIELD_ROWS = 2**22, (200, 1000)
 _NEGLIGIBLE = 0.02
 # A season's errors must have been seen this many times.
 _FEWEST_CYCLES = 3
+# Wider than any sound forecast from a field's own past. A response to forcing may rightly go further.
+_REACH = 2.0
 
 
 def _correlation(
@@ -185,16 +188,17 @@ def finish_variable(
     )
     if not variable.codec.columns:
         return replace(model, tracker=None)
-    modes = hindcast_modes(
-        training, groups, columns, _FIELD_ROWS[1] if problem is None else rows_to_score(len(problem.panel.sampled))
-    )
+    rows = _FIELD_ROWS[1] if problem is None else rows_to_score(len(problem.panel.sampled))
+    modes = hindcast_modes(training, groups, columns, rows, variable.codec.climate.is_pooled)
     in_paths = all(fitted.group.forecaster.resamples_history for fitted in groups)
     later = [HeldOut(g.later.rows, g.later.leads, g.later.mean[..., columns], None) for g in groups if g.later]
     model.calibration.correlation = _correlation(training, variable, columns, [modes, *later], shrinkage, in_paths)
     if problem is None:
         return model
-    hindcast = FieldHindcast(variable, problem, modes)
+    hindcast, model.reach = FieldHindcast(variable, problem, modes), np.inf if problem.inputs else _REACH
     for source, gain in (pair for validation in hindcast.validations for pair in validation.input_gains.items()):
         training.outside[source][0].gain += gain / len(training.variables)
+    if problem.is_pooled:
+        return stack_and_calibrate_pooled(model, hindcast)
     analysis = _analysis_variance(training, groups, variable, columns)
     return _stack_and_calibrate(model, variable, hindcast, analysis, training.axis)

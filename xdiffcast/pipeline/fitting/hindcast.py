@@ -24,13 +24,18 @@ FEWEST_ROWS = 16
 _SAMPLED_VALUES, _ROWS = 2**20, (300, 10000)
 # The fold's climate and patterns are learnt this far from it. They hold no dynamics, so no lead needs more.
 _MARGIN = 4
+# The longest lead that is scored, over the record's length. Cells that share all coefficients make up for few steps.
+_SHARE, _POOLED_SHARE = 0.25, 0.4
 
 
-def leads_to_score(folds: Folds, longest: float = np.inf) -> Array:
-    return LEADS[: max(1, np.searchsorted(LEADS, min(longest, folds.length / 4), side="right"))]
+def leads_to_score(folds: Folds, pooled: bool = False) -> Array:
+    longest = folds.length * (_POOLED_SHARE if pooled else _SHARE)
+    return LEADS[: max(1, np.searchsorted(LEADS, longest, side="right"))]
 
 
-def hindcast_modes(training: TrainingSet, groups: list[FittedGroup], columns: slice, most_rows: int) -> HeldOut:
+def hindcast_modes(
+    training: TrainingSet, groups: list[FittedGroup], columns: slice, most_rows: int, pooled: bool = False
+) -> HeldOut:
     """The groups' held-out forecasts of one variable's columns, on common rows and leads.
 
     Where a group was not validated, and past its last lead with skill, the forecast is the climatology.
@@ -42,7 +47,7 @@ def hindcast_modes(training: TrainingSet, groups: list[FittedGroup], columns: sl
     if scored and np.isnan(values[rows]).any() | (len(rows) < min(map(len, scored)) / 2):  # each has its own gaps
         rows = reduce(np.union1d, scored)
     rows = folds.sample(rows, most_rows)
-    leads = leads_to_score(folds) if scored else LEADS[:1]
+    leads = leads_to_score(folds, pooled) if scored or pooled else LEADS[:1]
     mean, variance = (np.tile(f(values, axis=0), (len(rows), len(leads), 1)) for f in (np.nanmean, np.nanvar))
     variance = less_noise(variance, training.noise[columns])
     for group in groups:
@@ -74,6 +79,7 @@ class LeadHindcast:
     """The modes' own, as if they were uncorrelated."""
     inflation: Array | float = 1.0
     """The factor for the variance that comes of experts that were missing."""
+    activity: Array | None = None
 
     @property
     def errors(self) -> Array:
@@ -103,6 +109,7 @@ class FieldHindcast:
         self.fold_climates = _regress_without(
             codec.climate.cycles(panel.steps), panel.anomalies[:, panel.sampled], splits
         )
+        self.fold_climates *= not problem.is_pooled  # one mean of all cells has next to no sampling error
         if variable.tracker is not None and (drift := variable.tracker.drift) is not None:
             # The drift takes up the error of the mean and the trend, as fast as it forgets where it began.
             remembered = 1 if drift.rule.threshold else drift.rule.opening_weights(panel.steps).mean()
@@ -151,6 +158,7 @@ class FieldHindcast:
                     factor = weights.apply(
                         part.forecast[:, None], expert, lead, self.within_modes, sampled >= 0, sampled
                     )
+                    part.activity = part.activity if expert.activity is None else expert.activity[:, 0]
                     part.inflation = part.inflation * (1 if factor is None else factor[:, 0])
                 elif weights.weights[-1].any():
                     return  # the expert goes on as at its last validated lead, and so must the spread

@@ -71,9 +71,11 @@ def _next_weights(hindcast: FieldHindcast, stack: list[Weights], complete: bool)
     reported = float(table[near, 0].mean()), float(gain[near].mean())
     if np.isfinite(validation.reach):
         last = validation.reach if len(leads) == len(validation.forecasts) else leads[-1] + 1
+        if leads[-1] < validation.holds_to < last:
+            leads, table = np.append(leads, validation.holds_to), np.pad(table, ((0, 1), (0, 0)), "edge")
         leads, table = np.append(leads, int(last)), np.pad(table, ((0, 1), (0, 0)))
     weights = Weights(leads, table, None, float(validation.is_fallback), *reported)
-    if not validation.is_fallback:
+    if not (validation.is_fallback or hindcast.problem.is_pooled):
         weights.inflation = _inflation(hindcast, stack, weights)
     return weights
 

@@ -87,21 +87,27 @@ def _without_drift(panel: Panel, rule: DriftRule, opening: Array) -> tuple[Array
     return departures, DriftTerms(terms, partial(rule.weights, panel.steps))
 
 
-def _whole_record(source: Source, codec: FieldCodec, drift: Drift | None) -> Array:
-    # In double precision for the expert, which may copy it; in single for the model; and once more for a fold.
-    require_room_for_result(24 * source.field.size, "An expert is given the whole record: coarsen or shorten it.")
-    tracker, parts = Tracker(drift, [], 1.0), []
+def _frames(source: Source, codec: FieldCodec, drift: Drift | None, wanted: Array) -> Array:
+    # In double precision for a user's expert, which may copy it; in single for the model; and once more for a fold.
+    require_room_for_result(24 * len(wanted) * codec.grid.cells, "An expert needs whole fields: coarsen the record.")
+    tracker, parts, first = Tracker(drift, [], 1.0), [], 0
     for rows, block in source.blocks(lazy=False):
         if not rows.start:
             before = tracker.fresh(block.steps[0], codec.grid.cells)
         tracked = tracker.follow(before, codec.anomalies(block), block.steps)
-        before = tracked.after
-        parts.append(tracked.departures.astype(np.float32))
+        here = np.isin(first + np.arange(len(block.steps)), wanted)
+        before, first = tracked.after, first + len(here)
+        parts.append(tracked.departures[here].astype(np.float32, copy=False))
     return np.concatenate(parts)
 
 
+def _glimpse(source: Source, codec: FieldCodec, first: int, count: int) -> Array:
+    return codec.anomalies(source.run(first, count))
+
+
 def _field_problem(source: Source, codec: FieldCodec, setting: Setting) -> tuple[Drift | None, FieldProblem | None]:
-    asked = setting.recipe.drift if setting.learners else setting.recipe.drift is True
+    # A cell's running mean would be of the last few storms that crossed it.
+    asked = setting.recipe.drift if setting.learners and not codec.climate.is_pooled else setting.recipe.drift is True
     if not (asked or setting.learners) or not codec.climate.varying.any():
         return None, None
     per_year, drift = setting.axis.steps_per_year, None
@@ -115,13 +121,24 @@ def _field_problem(source: Source, codec: FieldCodec, setting: Setting) -> tuple
         departures, terms = _without_drift(panel, rule, sampled.openings[position, panel.cells])
     if not setting.learners:
         return drift, None
-    record, inputs = (
-        partial(_whole_record, source, codec, drift),
-        input_series(setting.inputs, codec.grid, sampled.cells, setting.steps),
-    )
-    options = per_year, inputs, setting.nonlinear, setting.recipe.experts
     return drift, FieldProblem(
-        panel, departures, terms, setting.folds, sampled.neighbours, sampled.nearest_sampled, codec, record, *options
+        panel,
+        departures,
+        terms,
+        setting.folds,
+        sampled.neighbours,
+        sampled.nearest_sampled,
+        codec,
+        partial(_frames, source, codec, drift),
+        partial(_glimpse, source, codec),
+        codec.climate.masked,
+        codec.grid.raster,
+        codec.climate.is_pooled,
+        codec.floor or 0.0,
+        per_year,
+        input_series(setting.inputs, codec.grid, sampled.cells, setting.steps),
+        setting.nonlinear,
+        setting.recipe.experts,
     )
 
 

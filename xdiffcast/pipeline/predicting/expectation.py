@@ -9,16 +9,17 @@ from ...core.arithmetic import ratio
 from ...core.types import Array
 from ...experts.modes.protocol import ModeForecast
 from ...experts.protocol import Inits, InputValues
+from ...transforms.bounds import SCORES
 from ...transforms.codec import gaps_in
 from ..state import VariableModel
 from ..tracking import Memory
 
 
 def _stack(
-    variable: VariableModel, memory: Memory, inputs: InputValues | None, leads: Array, mean: Array
-) -> Array | None:
-    """Let each expert move the modes' forecast, in place. Returns the factor for the variance, if any is missing."""
-    codec, tracker, verified, inflation = variable.codec, variable.tracker, variable.calibration.verified, None
+    variable: VariableModel, memory: Memory, inputs: InputValues | None, mean: Array, conditions: Conditions
+) -> None:
+    """Let each expert move the modes' forecast, and add to the conditions, in place."""
+    codec, tracker, verified, leads = variable.codec, variable.tracker, variable.calibration.verified, conditions.leads
     assert tracker is not None and verified is not None
     inits = Inits(memory.steps, codec, partial(tracker.moving_mean, memory), inputs, mean[:, 0])
     for expert, state, weights in zip(tracker.experts, tracker.states(memory), variable.stack):
@@ -33,9 +34,22 @@ def _stack(
                 verified.nearest_sampled,
             )
             if factor is not None:
-                inflation = np.ones_like(mean) if inflation is None else inflation
-                inflation[:, span] *= factor
-    return inflation
+                conditions.inflation = np.ones_like(mean) if conditions.inflation is None else conditions.inflation
+                conditions.inflation[:, span] *= factor
+            if forecast.activity is not None and variable.calibration.pooled is not None:
+                conditions.activity = np.full_like(mean, np.nan)
+                conditions.activity[:, span] = forecast.activity
+
+
+def _bound(variable: VariableModel, memory: Memory, mean: Array) -> None:
+    """Keep the anomalies, in place, within sight of what training and the init have shown."""
+    seen, bounds = np.nan_to_num(memory.observed)[:, None], variable.codec.bounds
+    if np.isfinite(variable.reach):
+        most = variable.reach * (1 + np.abs(seen).max(axis=2, keepdims=True))
+        np.clip(mean, -most, most, out=mean)
+    if bounds is not None and bounds.space == SCORES and np.isfinite(bounds.largest_score):
+        # A cell goes past the end of its quantiles only as far as it has gone itself.
+        np.minimum(mean, np.maximum(seen, bounds.knots[-2] / variable.codec.climate.unit), out=mean)
 
 
 def expect(
@@ -60,12 +74,14 @@ def expect(
             imputed = missing & ~gaps_in(memory.observed, codec.climate, codec.most_missing)[:, None]
             conditions.imputed = codec.infill.variance(imputed)[:, None] * fading
         if variable.stack:
-            conditions.inflation = _stack(variable, memory, known, leads, mean)
+            _stack(variable, memory, known, mean, conditions)
         mean += tracker.moving_mean(memory, leads)
+        _bound(variable, memory, mean)
         if verified is not None and leads[0] == 0:
             weight = verified.observation_weight
             analysis = weight * memory.observed + (1 - weight) * mean[:, 0]
             if codec.noise and weight.any():  # the modes' filter has made the most of its part already
                 analysis -= weight * codec.within_modes(np.where(missing, 0, memory.observed - mean[:, 0]))
             mean[:, 0] = np.where(missing, mean[:, 0], analysis)
+    conditions.mean = mean
     return mean, variable.calibration.spread(mode_variance, conditions)

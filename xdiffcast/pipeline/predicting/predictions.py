@@ -20,6 +20,7 @@ from ...stats.distributions import (
     Tabled,
     look_up,
     normal_ranked_like,
+    scores_ranked_like,
     shaped_like,
     skewed,
     standardised,
@@ -38,6 +39,8 @@ _FEW_CELLS = 32
 _WINDOW_PATHS, _SHAPE_VALUES, _SHAPE_PATHS = 256, 8000, (600, 4000)
 # The ranks of fewer paths would lose the correlation between modes, so a small ensemble is the start of a larger.
 _FEWEST_PATHS = 24
+# Evenly spaced scores would lose the tails if there were fewer.
+_FEWEST_TEMPLATES = 20
 # Members are random sums of at least so many paths, and of more on a small grid, where they cost little.
 _MIXED_PATHS, _MIXED_VALUES = 64, 20_000
 # The share of the RMSE that an expert removes.
@@ -173,9 +176,22 @@ class Prediction:
         modes = self.codec.field(paths - self._modes.mean[:, :, None], self.dtype)
         return self.calibration.departures(spread, modes, leftover)
 
+    def _templates(self) -> Array | None:
+        """Evenly spaced normal scores, in the rank order of an expert's fields."""
+        tracker, count = self.variable.tracker, self.request.product.draws
+        if self.calibration.pooled is None or tracker is None or self.memory is None:
+            return None
+        for expert, state in zip(tracker.experts, tracker.states(self.memory)):
+            rngs = self.request.generators(self.inits, 3, self.number)
+            if (fields := expert.templates(state, self._steps, max(count, _FEWEST_TEMPLATES), rngs)) is not None:
+                return scores_ranked_like(fields)
+        return None
+
     def _scores(self) -> Array:
         """The same as standard normal scores, so that each cell's members follow its distribution exactly."""
         rngs = self.request.generators(self.inits, 2)
+        if (templates := self._templates()) is not None:
+            return templates
         if self._serial is None:
             return np.stack([normal_ranked_like(*pair) for pair in zip(self._departures(), rngs)])
         # A lead's members depend on the earlier leads, whichever part of the result is being made.
@@ -316,7 +332,10 @@ class BoundedPrediction(Prediction):
         scores = self._scores()
         if self._tails is not None:
             scores = look_up(self._tails.knots, self._score_quantiles[:, None, None], scores)
-        values = look_up(bounds.knots, bounds.tables[rows], centre + spread * scores)
+        scores = centre + spread * scores
+        if bounds.pooled:  # far quicker, with one table
+            return self._averaged(np.clip(np.interp(scores, bounds.knots, bounds.tables[0]), *bounds.limits))
+        values = look_up(bounds.knots, bounds.tables[rows], scores)
         return self._averaged(np.clip(values, *bounds.limits))
 
 

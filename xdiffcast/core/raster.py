@@ -1,0 +1,105 @@
+"""A two-dimensional grid, with smoothing and interpolation on it. Fields are (y, x, channel), in single precision."""
+
+import numpy as np
+
+from .compiled import compiled, require_fitting
+from .saved import saved
+from .types import Array
+
+
+@compiled(fastmath={"contract"})
+def _smooth(field: Array, rows: Array, columns: Array, result: Array) -> None:
+    line = np.empty(field.shape[1], np.float32)
+    for y in range(len(field)):
+        before, here, after, found = field[rows[0, y]], field[y], field[rows[1, y]], result[y]
+        for i in range(len(line)):
+            line[i] = before[i] + here[i] + here[i] + after[i]
+        for i in range(len(line)):
+            found[i] = np.float32(1 / 16) * (line[columns[0, i]] + line[i] + line[i] + line[columns[1, i]])
+
+
+@compiled(fastmath={"contract"})
+def _sample(field: Array, points: Array, periodic: tuple[bool, bool], result: Array) -> None:
+    (height, width, channels), one = field.shape, np.float32(1)
+    for point in range(points.shape[1]):
+        y, x = points[0, point], points[1, point]
+        y, x = (y, x) if abs(y) + abs(x) < 1e6 else (one - one, one - one)  # NaN must not become an index
+        y = y % np.float32(height) if periodic[0] else min(max(y, one - one), np.float32(height - 1))
+        x = x % np.float32(width) if periodic[1] else min(max(x, one - one), np.float32(width - 1))
+        i, j = min(int(y), height - 1), min(int(x), width - 1)
+        u, v = y - np.float32(i), x - np.float32(j)
+        below, beside = i + 1 if i + 1 < height else 0, j + 1 if j + 1 < width else 0
+        for c in range(channels):
+            upper = field[i, j, c] + v * (field[i, beside, c] - field[i, j, c])
+            lower = field[below, j, c] + v * (field[below, beside, c] - field[below, j, c])
+            result[point, c] = upper + u * (lower - upper)
+
+
+@saved("raster")
+class Raster:
+    """Its cells are the canonical ones, row by row. Past an edge that is not periodic, a field stays as it is there."""
+
+    height: int
+    width: int
+    periodic: tuple[bool, ...]
+
+    def consistent(self) -> bool:
+        return min(self.shape) >= 1 and len(self.periodic) == 2
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.height, self.width
+
+    @property
+    def cells(self) -> int:
+        return self.height * self.width
+
+    def points(self, cells: Array | None = None) -> Array:
+        """(2, cell): their y and x."""
+        return np.array(np.divmod(np.arange(self.cells) if cells is None else cells, self.width), np.float32)
+
+    def shifted(self, axis: int, by: int) -> Array:
+        """The index so many cells on from each, along an axis."""
+        index = np.arange(size := self.shape[axis]) + by
+        return index % size if self.periodic[axis] else index.clip(0, size - 1)
+
+    def smooth(self, field: Array, spacing: int) -> Array:
+        """By the weights 1, 2, 1 along each axis, at this spacing."""
+        require_fitting(field.shape[:2] == self.shape)
+        rows, columns = (np.array([self.shifted(axis, by) for by in (-spacing, spacing)]) for axis in range(2))
+        columns = (columns[..., None] * field.shape[2] + np.arange(field.shape[2])).reshape(2, -1)
+        flat = np.ascontiguousarray(field, np.float32).reshape(self.height, -1)
+        _smooth(flat, rows, columns.astype(np.uint32), result := np.empty_like(flat))
+        return result.reshape(field.shape)
+
+    def pyramid(self, field: Array, levels: int) -> list[Array]:
+        """The field, and so many ever smoother copies: the à trous transform (Holschneider et al. 1989).
+
+        Level k is nearly a Gaussian blur of variance (4^k - 1) / 6 cells squared.
+        """
+        found = [field]
+        for level in range(levels):
+            found.append(self.smooth(found[-1], 2**level))
+        return found
+
+    def sample(self, field: Array, points: Array) -> Array:
+        """(point, channel): bilinearly, at points (2, point)."""
+        require_fitting(field.shape[:2] == self.shape and len(points) == 2)
+        result, periodic = np.empty((points.shape[1], field.shape[2]), np.float32), tuple(map(bool, self.periodic))
+        _sample(np.ascontiguousarray(field, np.float32), np.ascontiguousarray(points, np.float32), periodic, result)
+        return result
+
+    def outside(self, points: Array) -> Array:
+        """How many cells each point lies beyond the edges."""
+        distance = np.zeros(points.shape[1:], np.float32)
+        for along, size, periodic in zip(points, self.shape, self.periodic):
+            if not periodic:
+                distance = np.maximum(distance, np.maximum(-along, along - (size - 1)))
+        return distance
+
+    def filled(self, field: Array) -> Array:
+        """With each NaN replaced by the mean of the values near it, or far from any, by zero."""
+        if not (missing := np.isnan(field)).any():
+            return field
+        total, weight = (self.pyramid(part, 2)[-1] for part in (np.where(missing, 0, field), ~missing))
+        return np.where(missing, total / (weight + np.float32(0.01)), field)

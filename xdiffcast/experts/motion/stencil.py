@@ -1,0 +1,78 @@
+"""A regression on a wide patch of the last three frames, with coefficients that a row of cells shares.
+
+    z(y, x, t + h) = sum of c[y, h, l, k, i, j] z_k(y + i 2^k, x + j 2^k, t - l), for i and j from -1 to 1
+
+z_k is level k of a pyramid, so it is as smooth as its points are far apart. Each lead h has its own coefficients:
+iterating one step was as good on pressure, but grew without bound on ocean currents.
+"""
+
+from collections.abc import Iterator
+from typing import Annotated
+
+import numpy as np
+
+from ...core.arithmetic import blocks
+from ...core.raster import Raster
+from ...core.saved import derived, saved
+from ...core.sharing import each
+from ...core.types import Array
+from ...stats.stack import ExpertForecast
+from ..protocol import Expert, Inits, State, following_history, unknown
+
+BATCH = 16
+"""So many inits are worked on side by side."""
+
+
+@saved("stencil")
+class Stencil(Expert):
+    raster: Raster
+    masked: Annotated[Array, "bool: cell"]
+    coefficients: Annotated[Array, "_ _ _"]
+    """(y, lead from 1, feature)"""
+    frames: int = 3
+    levels: int = 4
+
+    name = "stencil"
+
+    def consistent(self) -> bool:
+        sizes = self.coefficients.shape[::2] == (self.raster.height, 9 * self.frames * self.levels)
+        return sizes and self.raster.cells == len(self.masked)
+
+    @derived
+    def _shifts(self) -> list[list[Array]]:
+        """By level and axis: (3, cell along it)."""
+        steps = np.outer(2 ** np.arange(self.levels), [-1, 0, 1])
+        return [[np.array([self.raster.shifted(axis, by) for by in row]) for axis in range(2)] for row in steps]
+
+    def complete(self, history: Array) -> Array:
+        """Which inits of (init, frame, cell) lack no frame."""
+        return np.isnan(history[..., ~self.masked]).mean(axis=2).max(axis=1) < 0.5
+
+    def features(self, history: Array) -> Iterator[Array]:
+        """For each row of cells, (feature, x times init)."""
+        fields = self.raster.filled(np.ascontiguousarray(history.T, np.float32).reshape(*self.raster.shape, -1))
+        copies = self.raster.pyramid(fields, self.levels - 1)
+        for y in range(self.raster.height):
+            patches = np.stack(
+                [copy[rows[:, y, None, None], columns] for copy, (rows, columns) in zip(copies, self._shifts)]
+            )
+            by_frame = patches.reshape(-1, self.raster.width, self.frames, len(history)).swapaxes(1, 2)
+            yield by_frame.reshape(-1, self.raster.width * len(history))
+
+    def forecast(self, history: Array, coefficients: Array) -> Array:
+        """(init, lead, cell), by coefficients (y, lead, feature)."""
+        rows = np.stack([weights @ features for weights, features in zip(coefficients, self.features(history))], axis=1)
+        found = np.moveaxis(rows.reshape(len(rows), self.raster.cells, len(history)), 2, 0)
+        return np.where(self.complete(history)[:, None, None], found, np.float32(np.nan))
+
+    def start(self, cells: int) -> State:
+        return {"history": unknown(self.frames, cells)}
+
+    def follow(self, before: State, departures: Array, elapsed: Array, kept: Array) -> tuple[State, None]:
+        return following_history(before, departures, elapsed, kept), None
+
+    def predict(self, state: State, inits: Inits, leads: Array) -> ExpertForecast:
+        history, reach = state["history"], self.coefficients.shape[1]
+        coefficients = np.where(leads[:, None] > reach, np.nan, self.coefficients[:, np.minimum(leads, reach) - 1])
+        parts = each(lambda part: self.forecast(history[part], coefficients), blocks(len(history), BATCH))
+        return ExpertForecast(np.concatenate(parts))

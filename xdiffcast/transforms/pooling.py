@@ -1,0 +1,55 @@
+"""One climatology for all cells, where a cell's own would be only the few storms that happened to cross it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..core.arithmetic import ratio
+from ..core.types import Array
+from ..experts.motion.screen import SCREEN_FRAMES, is_moving, screened_runs
+from ..reading.source import Block, Source, add_each
+from ..reading.time_axis import TimeAxis
+from .climatology import Climate
+from .limits import is_amount
+
+# So few days of rain show no climate, however still the storms stood; and so many may show the seasons.
+_FEW_DAYS, _MANY_DAYS = 3, 60
+# Of a record without a calendar, or of one that is no amount.
+_MOST_STEPS = 500
+# Below this correlation between the two halves' patterns, one half's mean is a better guide than its pattern.
+_RECURRING = 0.5
+
+
+def _halves(block: Block, middle: int) -> tuple[Array, Array, list[Array]]:
+    late, known = (block.steps >= middle)[None] == [[False], [True]], np.isfinite(block.values)
+    values = np.where(known, block.values, 0).astype(float)
+    return late @ values, late.astype(float) @ known, [values.var(axis=1)]
+
+
+def should_pool(source: Source, axis: TimeAxis, climate: Climate) -> bool:
+    raster, steps = source.grid.raster, source.steps
+    if raster is None or not climate.varying.any():
+        return False
+    days = len(source.members) * len(steps) / (axis.steps_per_day or np.nan)
+    rain = (axis.steps_per_day or 0) > 1 and days < _MANY_DAYS and is_amount(str(source.field.name), source.field.attrs)
+    if rain and days < _FEW_DAYS:
+        return True
+    if not rain and (len(source.members) * len(steps) > _MOST_STEPS or climate.cycles.cycles):
+        return False
+    sums, counts, activity = source.fold(_halves, steps[len(steps) // 2], merge=add_each)
+    means = ratio(sums, counts, np.nan)[:, (counts > 0).all(axis=0)]
+    means -= means.sum(axis=1, keepdims=True) / max(means.shape[1], 1)
+    if means[0] @ means[1] >= _RECURRING * np.linalg.norm(means, axis=1).prod():
+        return False
+    # Anomalies have next to no pattern in their mean, and keep each cell's own spread.
+    activity = np.concatenate(activity)[: len(steps)]
+    if not rain and means.mean(axis=0).var() < 0.03 * activity.mean():
+        return False
+    starts = screened_runs(steps, activity, raster.cells)
+    return rain or is_moving([source.run(start, SCREEN_FRAMES).values for start in starts], raster)
+
+
+def pooled(climate: Climate) -> Climate:
+    """A cell that was dry throughout varies too."""
+    shared = np.where(climate.masked, np.nan, np.nanmean(climate.coefficients, axis=1, keepdims=True))
+    return replace(climate, coefficients=shared, varying=~climate.masked, is_pooled=True)
