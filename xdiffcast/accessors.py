@@ -18,7 +18,7 @@ Inputs = Data | str | Sequence[Data | str] | None
 Limits = Sequence[float | None] | str | None
 Modes = int | float | Sequence[int] | Sequence[Sequence[int]] | None
 _SHARED_KEYWORDS = (
-    "noise_variance", "transform", "periodic", "modes", "seasonal", "trend", "drift",
+    "noise_variance", "transform", "periodic", "modes", "seasonal", "cycles", "trend", "drift",
     "limits", "predictors", "forcing", "experts", "time", "variables", "seed", "progress",
 )  # fmt: skip
 
@@ -57,6 +57,7 @@ class DiffcastAccessor:
         modes: Modes = None,
         coupling: str = "auto",
         seasonal: bool | str = "auto",
+        cycles: str | Sequence[str | float] = "auto",
         trend: bool | str = False,
         drift: bool | str = "auto",
         limits: Limits | Mapping[str, Limits] = "auto",
@@ -104,6 +105,10 @@ class DiffcastAccessor:
         seasonal : {"auto", True, False}
             Remove the annual and daily cycles, and add them back at each valid time. ``"auto"`` does so
             where the record shows them.
+        cycles : "auto" or sequence of periods
+            Cycles besides the year and the day, such as ``["7D", "12.42h"]``, or numbers of steps. Under
+            ``method="auto"``, ``"auto"`` finds the week, holidays, the tides and other sharp lines in daily and finer
+            records. ``()`` finds none.
         trend : {False, True, "auto"}
             The same for a linear trend, which is extrapolated.
         drift : {"auto", True, False}
@@ -152,7 +157,9 @@ class DiffcastAccessor:
         settings = dict(
             lags=lags, n_basis=n_basis, horizon=horizon, delay_decay=delay_decay, neighbours=neighbours, spin_up=spin_up
         )
-        encoding = dict(transform=transform, periodic=periodic, modes=modes, seasonal=seasonal, trend=trend)
+        encoding = dict(
+            transform=transform, periodic=periodic, modes=modes, seasonal=seasonal, trend=trend, cycles=cycles
+        )
         record = dict(drift=drift, limits=limits, noise_variance=noise_variance, time=time, variables=variables)
         others = dict(predictors=predictors, forcing=forcing, experts=experts, seed=seed)
         return _fit(self._data, method, coupling, settings, encoding | record | others, progress)
@@ -299,9 +306,9 @@ class DiffcastAccessor:
 class BaselineAccessor:
     """``ds.baseline``: simpler models, each a :class:`xdiffcast.Model`.
 
-    All take ``noise_variance``, ``transform``, ``periodic``, ``modes``, ``seasonal``, ``trend``, ``drift``,
-    ``limits``, ``time``, ``variables``, ``seed`` and ``progress``, as ``ds.diffcast.fit`` does. :meth:`linear` also
-    takes ``predictors``, ``forcing`` and ``experts``.
+    All take ``noise_variance``, ``transform``, ``periodic``, ``modes``, ``seasonal``, ``cycles``, ``trend``,
+    ``drift``, ``limits``, ``time``, ``variables``, ``seed`` and ``progress``, as ``ds.diffcast.fit`` does.
+    :meth:`linear` also takes ``predictors``, ``forcing`` and ``experts``.
     """
 
     def __init__(self, data: Data) -> None:

@@ -95,6 +95,11 @@ def eddies():
     return on_grid(drifting(54, (16, 16), (0, 0.3), 0.9) + np.arange(16, dtype="f4"), "D", "v").to_dataset()
 
 
+def holidays():
+    days = dates(1500, "D")
+    return series(0.2 * red_noise(1500, 0.5) - (days.weekday > 4) - 3.0 * (days.dayofyear == 10), days)
+
+
 def weather():
     return xr.DataArray(red_noise((2800, 2), 0.3, 2), {"time": dates(2800), "station": ["a", "b"]}, name="rain")
 
@@ -133,12 +138,15 @@ SAMPLES = KINDS | {
     "river": (lambda: np.exp(0.5 * spells()), lambda ds: ds.baseline.linear(limits=(0, None))),
     "storm": (lambda: storm(steps=54, shape=(16, 16)).to_dataset(), lambda ds: ds.diffcast.fit(modes=2)),
     "eddies": (eddies, lambda ds: ds.baseline.linear(modes=2)),
+    "holidays": (holidays, lambda ds: ds.baseline.linear()),
+    "weekly": (lambda: series(red_noise(820, 0.8), dates(820, "7D")), lambda ds: ds.baseline.linear()),
+    "short": (lambda: series(red_noise(60, 0.7), dates(60)), lambda ds: ds.baseline.linear()),
     "expert": (lambda: folded(160), lambda ds: ds.baseline.linear(experts=[Folded()])),
 }
 # Those of the current format, which hold every record between them. Files of earlier formats pin the rest.
 CURRENT = [
-    "ar3", "coverage", "decay", "eddies", "exact", "expert", "iterated", "local", "perfect", "persistence", "response",
-    "river", "showers", "spekf", "spells", "storm", "sunshine", "trend", "undecoded",
+    "ar3", "coverage", "decay", "eddies", "exact", "expert", "holidays", "iterated", "local", "perfect", "persistence",
+    "response", "river", "short", "showers", "spekf", "spells", "storm", "sunshine", "trend", "undecoded", "weekly",
 ]  # fmt: skip
 
 

@@ -115,5 +115,5 @@ def test_smoothed_quantiles_are_nearer_the_true_ones_than_the_record_s_own():
     values = size[steps % 12, None] * np.random.default_rng(0).gamma(2, size=(360, 30))
     true = size[:, None, None] * gamma.ppf(levels, 2)
     raw = np.quantile(values.reshape(30, 12, 30), levels, axis=0, method="hazen").transpose(1, 2, 0)
-    found = climatological_quantiles(values, steps, (0, np.inf), 12)[..., 12:25]
+    found = climatological_quantiles(values, steps, (0, np.inf), 12, values, 1)[..., 12:25]
     assert rms(found / true - 1) < 0.7 * rms(raw / true - 1)

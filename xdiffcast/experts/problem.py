@@ -16,6 +16,14 @@ from ..stats.splits import LONGEST_LEAD, Folds
 
 # Statistics that are pooled over the sampled cells take only a sample of them.
 _POOLED_CELLS = 96
+# From seasons to months, until validation has enough years to go by. A large field has no room for whole histories.
+_SHORT_YEARS, _STEPS_PER_YEAR, _MOST_CELLS = 9, (3.5, 13), 20_000
+
+
+def is_short_and_seasonal(steps: int, steps_per_year: float | None, cells: int) -> bool:
+    """Whether a record's level and seasonal cycle should go on being learnt after the fit."""
+    year = steps_per_year or 0
+    return _STEPS_PER_YEAR[0] < year < _STEPS_PER_YEAR[1] and steps <= _SHORT_YEARS * year and cells <= _MOST_CELLS
 
 
 class Transform(Protocol):
@@ -78,11 +86,15 @@ class FieldProblem:
     """Whether all cells share one climatology."""
     floor: float = 0.0
     """If so, and they have a lower limit, its departure."""
+    is_noisy: bool = False
+    """Whether the record has observation noise."""
     steps_per_year: float | None = None
     inputs: list[InputSeries] = field(default_factory=list)
     nonlinear: bool = False
     """Whether nonlinear models are to be tried."""
     user_experts: dict[str, Any] = field(default_factory=dict)
+    sizes: Array | None = None
+    """By grid cell, in a network of gauges of unlike size."""
 
     @derived
     def sample(self) -> Array:

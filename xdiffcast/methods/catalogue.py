@@ -18,7 +18,9 @@ from ..experts.modes.iterated.fit import add_kernels, promising_inputs
 from ..experts.modes.iterated.search import DETERMINISTIC
 from ..experts.modes.protocol import Fit, Forecaster, Group, Problem
 from ..experts.motion.fit import learn_moving
+from ..experts.periodic.fit import learn_periodic
 from ..experts.protocol import Learner
+from ..experts.structural.fit import learn_structural
 from ..experts.user.fit import learn_user_experts
 from ..pipeline.fitting.training import TrainingSet
 from ..runtime import memory
@@ -27,7 +29,14 @@ from ..testbeds.perfect import PerfectModel, mixing_rotation
 from ..transforms.mode_choice import ModeOptions, choose_modes
 from .partitions import Partition, by_wavenumber, separately, together
 
-FIELD_EXPERTS: tuple[Learner, ...] = (learn_cells, learn_moving, learn_response, learn_user_experts)
+FIELD_EXPERTS: tuple[Learner, ...] = (
+    learn_cells,
+    learn_periodic,
+    learn_structural,
+    learn_moving,
+    learn_response,
+    learn_user_experts,
+)
 """In the order in which they are stacked on the modes."""
 # LAPACK's 32-bit workspace size overflows beyond this.
 _LONGEST_EXACT = 32000

@@ -8,6 +8,7 @@ import xarray as xr
 
 from ..pipeline.state import ModelState, VariableModel
 from ..reading.calendars import format_stamp
+from ..transforms.cycle_choice import SEASONS
 from .summary import summarise
 
 _SHOWN_MODES = 12
@@ -34,7 +35,12 @@ def _facts(model: ModelState, summary: xr.Dataset) -> list[tuple[str, str]]:
         basis, cycles = variable.basis, variable.climate.cycles
         kind = {"none": "series", "eof": "EOFs", "fourier": "Fourier modes"}.get(basis.kind, "Fourier-EOF modes")
         parts = [f"{len(basis)} {kind}, {variable.shares.sum():.1%} of the variance" if len(basis) else "constant"]
-        parts += ["seasonal cycle removed"] * variable.seasonal + ["trend removed"] * bool(cycles.trend.size)
+        parts += ["seasonal cycle removed"] * variable.seasonal + [
+            "trend removed" + " by season" * bool(cycles.seasonal_trend)
+        ] * bool(cycles.trend.size)
+        parts += (
+            [f"cycles: {others}"] if (others := ", ".join(name for name in cycles.names if name not in SEASONS)) else []
+        )
         parts += ["one climatology for all cells"] * variable.climate.is_pooled
         parts += [f"noise variance {variable.noise:g}"] if variable.noise is not None else []
         facts.append((variable.name, "; ".join(parts + _contributions(whole))))

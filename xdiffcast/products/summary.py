@@ -66,6 +66,7 @@ def summarise(model: ModelState) -> xr.Dataset:
                 [m.share for m in modes],
                 {"long_name": "share of the variable's anomaly variance"},
             ),
+            "cycles": ("mode", np.array([", ".join(m.codec.climate.cycles.names) for m in modes], str)),
             "method": ("mode", table.pop("method")[first_columns].astype(str)),
             **{name: ("mode", values[first_columns], {"long_name": _ENTRIES[name]}) for name, values in table.items()},
         },

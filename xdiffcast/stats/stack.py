@@ -52,6 +52,8 @@ class ExpertForecast:
     """The share of the expert's information that is missing, from 0 to 1."""
     activity: Array | None = None
     """Positive, and large where large errors are to be expected. Calibration may learn a spread from it."""
+    variance: Array | None = None
+    """Its own, if that knows more than a few held-out errors can. It counts by the expert's weight."""
 
     def terms(self, forecast: Array) -> tuple[Array, Array | None, Array | None]:
         """Its difference from ``forecast`` and its increment, each times what is not missing; and that share."""

@@ -72,6 +72,8 @@ class Bounds:
     """Observations may then lie beyond the limits, and are left there."""
     widest: float = _WIDEST
     always_low: AlwaysAtLimit | None = None
+    hours: int = 1
+    """Each phase of the year has a table for each of so many steps of the day."""
     largest_score: float = np.inf
     """Scores beyond it are regressed as logarithms. Rain in a cell that had only traces can score a thousand."""
     pooled: bool = False
@@ -83,6 +85,7 @@ class Bounds:
             and np.allclose(np.diff(self.knots), self.knots[1] - self.knots[0])
             and self.knots[1] > self.knots[0]
         )
+        even = even and self.hours >= 1 and len(self.quantiles) % self.hours == 0
         return bool(even) and self.low < self.high and self.year > 0 and self.space in (SCORES, ROOT, VALUES)
 
     @property
@@ -95,10 +98,9 @@ class Bounds:
 
     def rows(self, steps: Array) -> Array:
         """(..., cell or 1): each step's and cell's row of ``tables``."""
-        phases, cells = self.quantiles.shape[:2]
-        return (np.floor(steps % self.year / self.year * phases + 0.5).astype(int) % phases)[
-            ..., None
-        ] * cells + np.arange(cells)
+        phases, cells = len(self.quantiles) // self.hours, self.quantiles.shape[1]
+        phase = np.floor(steps % self.year / self.year * phases + 0.5).astype(int) % phases
+        return (phase * self.hours + steps % self.hours)[..., None] * cells + np.arange(cells)
 
     @derived
     def _ends(self) -> Array:

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ..core.arithmetic import evenly, ratio
 from ..core.seasons import NEARLY_TWO, season_bins
@@ -29,6 +30,8 @@ from .quantile_tables import (
 _SAMPLE_VALUES = 2 * 10**7
 # Below this the seasons are as good as alike, and tables of their own would only add noise.
 _LEAST_SEASONAL_SHIFT = 0.02
+# The same for the hours, whose tables each have far fewer values; and the most tables to a season.
+_LEAST_DAILY_SHIFT, _HOURLY_TABLES = 0.1, 24_000
 # The chance, at a cell's usual share of values at the limit, that an hour would have had no others.
 _BY_CHANCE = 1e-4
 # A longer table is worth its size if this share of the cells never reached the limit.
@@ -42,13 +45,36 @@ _JUDGING_CELLS, _JUDGING_ROWS, _JUDGING_LEADS = 32, 600, (1, 3)
 _FAVOUR, _HANDICAP_BETWEEN_LIMITS = 0.985, 1.05
 
 
+def _tables(bounds: Bounds, values: Array, steps: Array) -> Array:
+    parts = (steps % bounds.hours == hour for hour in range(bounds.hours))
+    found = [
+        climatological_quantiles(values[rows], steps[rows], bounds.limits, bounds.year, values, bounds.hours)
+        for rows in parts
+    ]
+    return np.stack(found, axis=1).reshape(-1, *found[0].shape[1:])
+
+
+def _hours(series: Array, steps: Array, per_day: float | None, cells: int) -> int:
+    """The steps of a day, if each needs its own quantiles and has enough values for them."""
+    hours = int(per_day or 0)
+    if (
+        hours < 2
+        or hours != per_day
+        or hours * cells > _HOURLY_TABLES
+        or np.bincount(steps % hours, minlength=hours).min() < 3 * FEWEST_VALUES
+    ):
+        return 1
+    return hours if _seasonal_shift(series, steps, hours) > _LEAST_DAILY_SHIFT else 1
+
+
 def _crps(bounds: Bounds, values: Array, steps: Array, seen: Array) -> float:
     """Of a pooled regression on each cell's own past, in the bounds' space, at the rows that it has not ``seen``."""
     quantity, phase = bounds(values, steps), bounds.rows(steps)[:, 0]
-    alike = (phase == np.unique(phase)[:, None]).astype(float)
+    alike = csr_array((np.ones(len(phase)), (np.unique(phase, return_inverse=True)[1], np.arange(len(phase)))))
 
     def by_season(series: Array) -> Array:
-        return alike.T @ ratio((alike * seen) @ np.nan_to_num(series), (alike * seen) @ np.isfinite(series), np.nan)
+        sums, counts = (alike @ (seen[:, None] * part) for part in (np.nan_to_num(series), 1.0 * np.isfinite(series)))
+        return alike.T @ ratio(sums, counts, np.nan)
 
     normal, variability = by_season(quantity), np.nanstd(values, axis=0)
     size = np.sqrt(np.nanmean((quantity - normal) ** 2, axis=0)) + 1e-300
@@ -79,7 +105,7 @@ def _best_space(bounds: Bounds, values: Array, steps: Array) -> float:
     if not usable.any():
         return VALUES
     values = bounds.at_limits(values[:, usable])
-    bounds = replace(bounds, quantiles=climatological_quantiles(values[seen], steps[seen], bounds.limits, bounds.year))
+    bounds = replace(bounds, quantiles=_tables(bounds, values[seen], steps[seen]))
     spaces = [SCORES, VALUES] + [ROOT] * bool(np.isfinite(bounds.low) and np.isinf(bounds.high))
     losses = np.array(each(lambda space: _crps(replace(bounds, space=space), values, steps, seen), spaces))
     losses[0] *= _HANDICAP_BETWEEN_LIMITS if np.isfinite(bounds.limits).all() else _FAVOUR
@@ -158,8 +184,15 @@ def learn_bounds(
     if (low, high) == NONE:
         return None
     year = axis.steps_per_year or 1.0
-    if not (seasonal and year > NEARLY_TWO and np.ptp(source.steps) >= NEARLY_TWO * year) or (
-        seasonal == "auto" and _seasonal_shift(series, np.tile(source.steps, members), year) < _LEAST_SEASONAL_SHIFT
+    every = np.tile(source.steps, members)
+    hours = (
+        _hours(series, every, axis.steps_per_day, source.grid.cells)
+        if seasonal and len(kept) == len(source.steps)
+        else 1
+    )
+    # The sun keeps to its seasons, so where the hours matter one year shows them.
+    if not (seasonal and year > NEARLY_TWO and np.ptp(source.steps) >= (NEARLY_TWO if hours == 1 else 1) * year) or (
+        seasonal == "auto" and _seasonal_shift(series, every, year) < _LEAST_SEASONAL_SHIFT
     ):
         year = 1.0
     misses = [miss for miss in (abs(extremes.low - low), abs(extremes.high - high)) if miss <= rounding]
@@ -171,13 +204,14 @@ def learn_bounds(
     if pooled:  # advection conserves the values themselves
         knots, table = pooled_quantiles(bounds(sample[:, live], steps), bounds.limits)
         return replace(bounds, year=1.0, knots=knots, quantiles=table[None, None], pooled=True)
-    bounds.quantiles = climatological_quantiles(bounds(sample, steps), steps, bounds.limits, year)
+    bounds.hours = hours
+    bounds.quantiles = _tables(bounds, bounds(sample, steps), steps)
     if noisy:
         return replace(bounds, noisy=True)
     at_low = sample <= low + bounds.inner_rounding
     bounds.always_low = _always_low(at_low, np.isfinite(sample), steps, axis)
     if space is None or (space == ROOT and np.isfinite(high)):
-        space = _best_space(bounds, series, np.tile(source.steps, members))
+        space = _best_space(bounds, series, every)
     if np.isinf(high) and np.mean(never_dry := ~at_low[:, live].any(axis=0)) > _NEVER_DRY_SHARE:
         bounds.knots, bounds.quantiles = with_geometric_low_tail(bounds.quantiles, low, live[never_dry])
     return replace(bounds, space=space, largest_score=_LARGEST_SCORE)

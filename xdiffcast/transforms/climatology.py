@@ -3,6 +3,8 @@
 In each cell the climatology at step t is the least-squares fit of
 
     mean + slope t + sum over the cycles and their frequencies f of a cos(2 pi f t) + b sin(2 pi f t)
+
+with a step on each date that recurs, and perhaps a slope that changes with the season.
 """
 
 from typing import Annotated
@@ -14,9 +16,12 @@ from ..core.saved import derived, saved
 from ..core.seasons import season_bins
 from ..core.types import Array
 from ..reading.time_axis import TimeAxis
+from .dates import Dates
 
 # Of three days each: a record's season may begin and end on any date.
 _SEASON_BINS = 120
+# With more, it pays to work out each valid time just once.
+_MANY_TERMS = 32
 
 
 @saved("cycle")
@@ -33,6 +38,21 @@ class Cycles:
     cycles: list[Cycle]
     trend: Annotated[Array, "_"]
     """The step at which the trend term is 0, and the steps over which it grows by 1; or empty."""
+    dates: Dates | None = None
+    seasonal_trend: int = 0
+    """The trend times so many of the first waves are the last terms."""
+
+    def consistent(self) -> bool:
+        return self.trend.size in (0, 2) and 0 <= self.seasonal_trend <= self.trend.size * self.frequencies.size
+
+    @property
+    def names(self) -> list[str]:
+        return [cycle.name for cycle in self.cycles] + ["dates that recur"] * (self.dates is not None)
+
+    @property
+    def terms(self) -> int:
+        dates = 0 if self.dates is None else len(self.dates.codes)
+        return 1 + bool(self.trend.size) + 2 * self.frequencies.size + dates + self.seasonal_trend
 
     @derived
     def frequencies(self) -> Array:
@@ -42,7 +62,9 @@ class Cycles:
         angles = 2 * np.pi * (steps[:, None] * self.frequencies % 1)
         waves = np.stack([np.cos(angles), np.sin(angles)], axis=-1).reshape(len(steps), -1)
         trend = [(steps - self.trend[0]) / self.trend[1]] if self.trend.size else []
-        return np.column_stack([np.ones(len(steps)), *trend, waves.round(12)])
+        dates = [] if self.dates is None else [self.dates(steps)]
+        by_season = [line[:, None] * waves[:, : self.seasonal_trend] for line in trend]
+        return np.column_stack([np.ones(len(steps)), *trend, waves.round(12), *dates, *by_season])
 
 
 @compiled(fastmath={"contract"})
@@ -81,8 +103,7 @@ class Climate:
     """Whether all cells share one climatology and one spread, as for a few storms on a radar."""
 
     def consistent(self) -> bool:
-        terms = 1 + bool(self.cycles.trend.size) + 2 * self.cycles.frequencies.size
-        return len(self.coefficients) == terms and self.cycles.trend.size in (0, 2) and self.unit > 0
+        return len(self.coefficients) == self.cycles.terms and self.unit > 0
 
     @property
     def masked(self) -> Array:
@@ -100,6 +121,9 @@ class Climate:
         """Axes (step, cell), or (1, cell) if nothing changes with time."""
         if len(self.coefficients) == 1:
             return self.coefficients.astype(dtype, copy=False)
+        if len(self.coefficients) > _MANY_TERMS:
+            distinct, index = np.unique(steps, return_inverse=True)
+            return (self.cycles(distinct) @ self.coefficients).astype(dtype)[index]
         return self.cycles(steps).astype(dtype) @ self.coefficients.astype(dtype, copy=False)
 
 

@@ -15,6 +15,7 @@ from ..reading.source import Block
 from .basis import Basis
 from .bounds import SCORES, VALUES, Bounds
 from .climatology import Climate
+from .cycle_choice import SEASONS
 from .holes import MOST_MISSING, Coverage, Infill
 
 # No cell's share of a variance pattern is taken to be less than this much of the largest.
@@ -81,7 +82,7 @@ class FieldCodec:
 
     @property
     def seasonal(self) -> bool:
-        return bool(self.climate.cycles.frequencies.size) or (
+        return any(cycle.name in SEASONS for cycle in self.climate.cycles.cycles) or (
             self.bounds is not None and self.bounds.space == SCORES and self.bounds.year > 1
         )
 

@@ -10,6 +10,7 @@ from ..stats.ridge import solve_least_norm
 from .climatology import Cycle, Cycles
 
 YEAR = "year"
+SEASONS = (YEAR, "day", "day by season")
 # Six give each month its own mean, and four each three hours.
 _ANNUAL_HARMONICS = 6
 _DAILY_HARMONICS = 4
@@ -41,7 +42,7 @@ def possible_cycles(axis: TimeAxis, steps: Array, seasonal: bool | str, trend: b
     # The daily cycle's strength changes through the year.
     mixed = [day + sign * annual[0] for day in daily[:2] for sign in (-1, 1)] if annual else []
     line = np.array([steps.mean(), length / 2] if trend else [])
-    found = {YEAR: annual, "day": daily, "day by season": mixed}
+    found = dict(zip(SEASONS, (annual, daily, mixed)))
     return Cycles([Cycle(name, np.array(frequencies)) for name, frequencies in found.items() if frequencies], line)
 
 

@@ -20,7 +20,7 @@ from ..runtime import memory
 from ..stats.splits import LONGEST_LEAD
 from . import eof, fourier
 from .basis import Basis
-from .bounds_fit import learn_bounds
+from .climate_fit import ClimateFit
 from .climatology import Climate, seasons_seen
 from .codec import FieldCodec, gaps_in
 from .holes import (
@@ -35,13 +35,13 @@ from .holes import (
 )
 from .mode_choice import ModeOptions, above_noise, choose_modes, eofs_to_compute
 from .noise_level import noise_variance
-from .pooling import pooled, should_pool
-from .survey import survey
 
 # A record of more values is transformed in single precision, and its modes are chosen on so many of its steps.
 _VERY_LARGE, _STEPS_FOR_MODES = 10**8, 1500
 # The noise is the same at every cell, so a few dozen fix it to within a few per cent.
 _NOISE_CELLS = 40
+# Ratios of ranges: from which gauges are scaled, and beyond which single precision could not hold them.
+_UNLIKE, _FAINTEST = 8, 1e-5
 
 
 def grid_for(field: xr.DataArray, dims: Sequence[str], options: ModeOptions) -> Grid:
@@ -205,6 +205,15 @@ def _estimate_noise(source: Source, climate: Climate) -> float:
     return noise_variance(series) * climate.unit**2
 
 
+def _by_own_size(grid: Grid, ranges: Array) -> Grid:
+    """Gauges of unlike size count alike, or the EOFs and the stacking weights would serve just the largest."""
+    live = ranges[ranges > 0]
+    if not grid.is_network or not live.size or live.max() < _UNLIKE * live.min():
+        return grid
+    weights = 1 / np.maximum(np.where(ranges > 0, ranges, live.max()), _FAINTEST * live.max()) ** 2
+    return replace(grid, area=grid.area * (weights / weights.mean()).reshape(grid.shape))
+
+
 def precision_for(source: Source) -> str:
     return "float32" if source.field.size > _VERY_LARGE and source.field.dtype.itemsize <= 4 else "float64"
 
@@ -214,20 +223,13 @@ def learn_codec(
 ) -> tuple[FieldCodec, Array]:
     """The codec, as yet without its variances; and which steps of the record have data."""
     name, dtype = str(source.field.name), precision_for(source)
-    least_share, trend = 0.5 * (options.transform != "none"), options.trend or "steady" * options.automatic
-    found, bounds = survey(source, axis, options.seasonal, trend, least_share=least_share), None
+    first = (fit := ClimateFit(source, axis, options)).survey(options.seasonal)
     if noise == "auto":
-        noise = _estimate_noise(source, found.climate)
-    screen = replace(source.screen, seen=found.span)
-    pooling = options.automatic and not noise and should_pool(source, axis, found.climate)
-    seasonal = options.seasonal is True if pooling else options.seasonal
-    if limits is not None and found.extremes is not None:
-        cells = ~found.climate.masked if pooling else found.climate.varying
-        bounds = learn_bounds(source, axis, limits, found.extremes, cells, bool(noise), space, seasonal, pooling)
-    if bounds is not None or seasonal != options.seasonal:
-        source = replace(source, warp=bounds)
-        found = survey(source, axis, seasonal, trend, least_share=least_share)
-    climate, steps = pooled(found.climate) if pooling else found.climate, int((found.present > 0).sum())
+        noise = _estimate_noise(source, first.climate)
+    screen, (found, bounds) = replace(source.screen, seen=first.span), fit.finish(first, limits, bool(noise), space)
+    source, climate, steps = fit.source, found.climate, int((found.present > 0).sum())
+    if options.automatic and not noise:
+        source = replace(source, grid=_by_own_size(source.grid, found.ranges))
     if steps < FEWEST_STEPS:
         raise ValueError(
             f"{name!r} has data at {steps} steps, and a fit needs at least {FEWEST_STEPS}. "

@@ -36,6 +36,7 @@ _POSITIVE = re.compile(
     r"specific.humidity|wave.*height|irradiance|downwelling.shortwave|sunshine|visibility|(mass|mole|number).concentration"
     r"|soil.moisture|moisture.content|optical.(depth|thickness)"
 )
+_CONCENTRATION_UNITS = re.compile(r"pp[mbt]v?|[uµμnm]g ?/? ?(m\W*3|l\W*1?)")
 
 
 @dataclass
@@ -98,7 +99,7 @@ def find_limits(name: str, attrs: Mapping[Any, Any], extremes: Extremes) -> tupl
             whole = 100.0 if extremes.high > 1.5 else 1.0
             if extremes.high <= whole + margin and min(extremes.low, whole - extremes.high) < near:
                 low, high = 0.0, whole
-        elif any(map(_POSITIVE.search, words)) and extremes.low < near:
+        elif (any(map(_POSITIVE.search, words)) or _CONCENTRATION_UNITS.fullmatch(units)) and extremes.low < near:
             low = max(low, 0.0)
 
     def piled(end: float, count: int, otherwise: float) -> float:

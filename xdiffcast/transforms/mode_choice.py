@@ -11,6 +11,7 @@ from ..core.saved import saved
 from ..core.types import Array, warn
 from . import fourier
 from .basis import Basis
+from .cycle_search import checked_periods
 
 Modes = int | float | Sequence[int] | Sequence[Sequence[int]] | None
 
@@ -40,13 +41,17 @@ class ModeOptions:
     complete: bool = False
     """Keep every mode by default, as an exact round trip needs."""
     automatic: bool = False
-    """Whether a steady trend, and a climatology that the cells share, are used unasked where the record suggests."""
+    """Whether to look unasked for further cycles, a climatology that the cells share, and gauges of unlike size."""
+    steady_trend: bool = False
+    """Whether a record that is mostly a line gets a trend unasked."""
+    cycles: Any = "auto"
 
     def __post_init__(self) -> None:
         one_of("transform", self.transform, ("auto", "fourier", "eof", "none"))
         one_of("seasonal", self.seasonal, ("auto", True, False, None))
         one_of("trend", self.trend, ("auto", True, False, None))
         self.seasonal, self.trend = self.seasonal or False, self.trend or False
+        self.cycles = checked_periods(self.cycles)
         if self.periodic is not None:
             self.periodic = [self.periodic] if isinstance(self.periodic, str) else list(self.periodic)
         modes: Any = self.modes

@@ -66,16 +66,21 @@ def _rising(table: Array, scale: Array) -> Array:
     return np.maximum.accumulate(table - ramp, axis=-1) + ramp
 
 
-def climatological_quantiles(sample: Array, steps: Array, limits: Limits, year: float) -> Array:
-    """(phase, cell, knot), from values (row, cell) that are already at their limits where they are near them."""
+def climatological_quantiles(
+    sample: Array, steps: Array, limits: Limits, year: float, whole_record: Array, hours: int
+) -> Array:
+    """(phase, cell, knot), from values (row, cell) that are already at their limits where they are near them.
+
+    They are those of one of so many ``hours`` of the whole record.
+    """
     cells = sample.shape[1]
-    phases = int(np.clip(min(round(year), _TABLE_VALUES // (cells * len(KNOTS))), 1, _MOST_PHASES))
+    phases = int(np.clip(min(round(year), _TABLE_VALUES // (hours * cells * len(KNOTS))), 1, _MOST_PHASES))
     distance = np.abs((steps % year / year - np.arange(phases)[:, None] / phases + 0.5) % 1 - 0.5)
     enough = np.sort(distance, axis=1)[:, min(FEWEST_VALUES, len(steps)) - 1, None]
     seasons = distance <= np.maximum(enough, max(SHORTEST_SEASON, 1 / phases) / 2) + 1e-9
-    present = np.isfinite(sample).any(axis=0)
+    present = np.isfinite(whole_record).any(axis=0)
     deviation = np.zeros(cells)
-    deviation[present] = np.nanstd(sample[:, present], axis=0)
+    deviation[present] = np.nanstd(whole_record[:, present], axis=0)
     # A cell that never varied is given the others' scale, should it ever begin to.
     scale = np.where(deviation > 0, deviation, np.median(deviation[deviation > 0]))[:, None]
     # A value unlike any in its cell and season must not get a score so large that it swamps the whole field's.
@@ -97,7 +102,7 @@ def climatological_quantiles(sample: Array, steps: Array, limits: Limits, year: 
             return np.where(np.isnan(found) | (deviation[part, None] == 0), whole, found)
 
         found = by_season(True)
-        if phases > 1 and np.isfinite(limits[0]) and np.isinf(limits[1]):
+        if phases > 1 and hours == 1 and np.isfinite(limits[0]) and np.isinf(limits[1]):
             amounts = np.where(whole[:, inner] > limits[0], whole[:, inner] - limits[0], np.inf)
             typical = np.minimum(amounts.min(axis=1, keepdims=True), scale[part])
             halves = [by_season(steps // year % 2 == half) for half in range(2)]

@@ -1,6 +1,6 @@
 """The first pass over a variable, which learns its climate."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from ..reading.source import Block, Source
 from ..reading.time_axis import TimeAxis
 from ..stats.ridge import solve_least_norm
 from .climatology import Climate, Cycles
-from .cycle_choice import YEAR, possible_cycles, select_terms
+from .cycle_choice import SEASONS, YEAR, possible_cycles, select_terms
 from .limits import ROUNDING, Extremes
 
 # Of the steps, where the record is too short, or has no calendar, for a year to be the measure.
@@ -88,6 +88,8 @@ class Survey:
     extremes: Extremes | None
     span: tuple[float, float]
     """Of all the values."""
+    ranges: Array
+    """Of each cell's values, in the climate's unit."""
 
 
 @dataclass
@@ -103,6 +105,8 @@ class Plan:
     least_share: float
     year: float
     """A cell with data at that share of the steps is forecast, and so is one with a year's worth."""
+    is_chosen: bool = False
+    """Whether all the terms are to be kept."""
 
     @classmethod
     def of(cls, source: Source, axis: TimeAxis, seasonal: bool | str, trend: bool | str, least_share: float) -> "Plan":
@@ -165,6 +169,12 @@ def survey(
     return conclude(source.fold(block_sums, plan.cycles, plan.edges), plan)
 
 
+def survey_with(source: Source, cycles: Cycles, axis: TimeAxis, least_share: float) -> Survey:
+    """With just these terms."""
+    plan = replace(Plan.of(source, axis, False, False, least_share), cycles=cycles, is_chosen=True)
+    return conclude(source.fold(block_sums, plan.cycles, plan.edges), plan)
+
+
 def _extremes(sums: Sums, varying: Array) -> Extremes | None:
     if not varying.any():
         return None
@@ -175,9 +185,11 @@ def _extremes(sums: Sums, varying: Array) -> Extremes | None:
 
 
 def _orders(plan: Plan) -> Array:
-    """Of each term's harmonic; 0 for the mean and the trend."""
-    orders = np.repeat([order + 1 for cycle in plan.cycles.cycles for order in range(len(cycle.frequencies))], 2)
-    return np.append(np.zeros(1 + bool(plan.cycles.trend.size)), orders)
+    """Of each term's harmonic of the year or the day; 0 for the rest."""
+    first, orders = 1 + bool(plan.cycles.trend.size), np.zeros(plan.cycles.terms)
+    waves = [(k + 1) * (one.name in SEASONS) for one in plan.cycles.cycles for k in range(len(one.frequencies))]
+    orders[first : first + 2 * len(waves)] = np.repeat(waves, 2)
+    return orders
 
 
 def conclude(sums: Sums, plan: Plan) -> Survey:
@@ -199,7 +211,9 @@ def conclude(sums: Sums, plan: Plan) -> Survey:
     cross -= gram[:, :, :1] * mean
     cross *= varying / unit
     ranges = np.where(varying, sums.high - sums.low, 0) / unit
-    cycles, terms = select_terms(plan.cycles, gram, cross, plan.area, ranges, plan.seasonal, plan.trend)
+    cycles, terms = plan.cycles, np.arange(plan.cycles.terms)
+    if not plan.is_chosen:
+        cycles, terms = select_terms(cycles, gram, cross, plan.area, ranges, plan.seasonal, plan.trend)
 
     gram, cross = gram.sum(axis=0)[np.ix_(terms, terms)], cross.sum(axis=0)[terms]
     coefficients = solve_least_norm(gram, cross)
@@ -229,4 +243,5 @@ def conclude(sums: Sums, plan: Plan) -> Survey:
         remarks,
         _extremes(sums, varying),
         (float(np.nanmin(sums.low)), float(np.nanmax(sums.high))),
+        ranges,
     )

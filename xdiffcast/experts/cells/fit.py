@@ -84,9 +84,18 @@ class CellFeatures:
         for values in (now, previous):
             np.copyto(values, values[:, :1], where=np.isnan(values))
         features = np.concatenate([now[:, :1], previous[:, :1], means, now[:, 1:], previous[:, 1:]], axis=1)
+        if self.problem.sizes is not None:
+            features *= self.feature_scales(sampled, neighbours)[..., None]
         if (missing := np.isnan(now[:, :1])).any():
             np.copyto(features, 0, where=missing)
         return features.swapaxes(1, 2)
+
+    def feature_scales(self, sampled: Array, neighbours: int | None = None) -> Array:
+        """(cell, feature): what brings a neighbour to the cell's own size, so that cells can pool their equations."""
+        sizes = np.ones(len(self.panel.cells)) if self.problem.sizes is None else self.problem.sizes[self.panel.cells]
+        others = (sizes[self.panel.sampled[sampled]] / sizes[self.neighbours[:neighbours, sampled]]).T
+        own = np.ones((len(sampled), 2 + len(self.scales)))
+        return np.hstack([own, others, others[:, : others.shape[1] // 2]]).astype(np.float32)
 
     @derived
     def _by_cell(self) -> Array:
@@ -146,7 +155,7 @@ class CellTrainer(CellFeatures, Trainer):
 
         def fit(sampled: Array) -> Array:
             equations = self._equations(self.features(sampled), self.targets(sampled, self.leads), [])
-            return self._solve(equations, pooled, self.pooled_steps)[0]
+            return self._solve(equations, pooled, self.pooled_steps)[0] * self.feature_scales(sampled)[..., None]
 
         return np.ascontiguousarray(np.concatenate(each(fit, self.parts(np.arange(len(self.panel.sampled))))).T)
 

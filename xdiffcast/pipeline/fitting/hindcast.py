@@ -106,9 +106,8 @@ class FieldHindcast:
         self.fold_patterns = [self.patterns] * len(folds)
         if codec.basis.kind == "eof" and len(codec.basis) < codec.basis.ranks:
             self.fold_patterns = patterns_without(self.patterns, self.departures, area, splits)
-        self.fold_climates = _regress_without(
-            codec.climate.cycles(panel.steps), panel.anomalies[:, panel.sampled], splits
-        )
+        self.design = codec.climate.cycles(panel.steps)
+        self.fold_climates = _regress_without(self.design, panel.anomalies[:, panel.sampled], splits)
         self.fold_climates *= not problem.is_pooled  # one mean of all cells has next to no sampling error
         if variable.tracker is not None and (drift := variable.tracker.drift) is not None:
             # The drift takes up the error of the mean and the trend, as fast as it forgets where it began.
@@ -140,8 +139,9 @@ class FieldHindcast:
             kept = max(
                 self.problem.autocorrelation[lead], 1 - np.sqrt(np.mean(errors[known] ** 2) / (variance + 1e-30))
             )
-            design = (climate.cycles(steps + lead) - kept * climate.cycles(steps)).astype(np.float32)
-            valid_folds = self.folds.splits(self.panel.rows[self.panel.later(self.rows, lead)])
+            later = self.panel.later(self.rows, lead)
+            design = (self.design[later] - kept * self.design[self.rows]).astype(np.float32)
+            valid_folds = self.folds.splits(self.panel.rows[later])
             for split, coefficients in zip(valid_folds, self.fold_climates):
                 truth[split.held] -= design[split.held] @ coefficients
             by_mode = (np.asarray(self.modes.variance)[:, index] / climate.unit**2).astype(np.float32)

@@ -44,7 +44,7 @@ def _latent(hindcast: FieldHindcast, probes: Array, lead: int, errors: Array, va
     later, unit = panel.later(hindcast.rows[rows], lead), codec.climate.unit
     steps, bounds = panel.steps[later], codec.bounds.at_cells(cells)
     truth = panel.anomalies[np.ix_(later, panel.sampled[probes])] * unit
-    truth = truth + codec.climate.cycles(steps) @ codec.climate.coefficients[:, cells]
+    truth = truth + hindcast.design[later] @ codec.climate.coefficients[:, cells]
     known = np.isfinite(errors[rows] + truth)
     mean, deviation = np.where(known, [truth - errors[rows] * unit, np.sqrt(variance[rows]) * unit], 0)
     table_rows, centre, spread = bounds.latent(mean, deviation, steps)

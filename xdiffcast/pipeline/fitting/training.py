@@ -104,7 +104,7 @@ class Plan(NamedTuple):
 def prepare(recipe: Recipe, plan: Plan, record: Record, outside: list[Outside], progress: bool | None) -> TrainingSet:
     layout, axis = record.layout, record.axis
     noises, options = by_variable(recipe.noise_variance, list(record.fields)), recipe.encoding
-    options = replace(options, automatic=bool(plan.learners and recipe.drift))
+    options = replace(options, automatic=bool(plan.learners), steady_trend=bool(plan.learners and recipe.drift))
     options.check_periodic({dim for sizes in layout.sizes.values() for dim in sizes})
     sources = [
         Source(values, grid_for(values, list(layout.sizes[name]), options), record.steps, progress)

@@ -15,7 +15,7 @@ from ...core.panel import Panel
 from ...core.series import lagged_products
 from ...core.sharing import each
 from ...core.types import Array
-from ...experts.problem import DriftTerms, FieldProblem
+from ...experts.problem import DriftTerms, FieldProblem, is_short_and_seasonal
 from ...experts.protocol import Learner, Trainer
 from ...reading.record import Record
 from ...reading.source import Source
@@ -106,8 +106,13 @@ def _glimpse(source: Source, codec: FieldCodec, first: int, count: int) -> Array
 
 
 def _field_problem(source: Source, codec: FieldCodec, setting: Setting) -> tuple[Drift | None, FieldProblem | None]:
-    # A cell's running mean would be of the last few storms that crossed it.
-    asked = setting.recipe.drift if setting.learners and not codec.climate.is_pooled else setting.recipe.drift is True
+    # A pooled cell's running mean would be of the storms that crossed it; structural models have their own level.
+    short = is_short_and_seasonal(len(setting.rows), setting.axis.steps_per_year, codec.grid.cells) and not codec.noise
+    asked = (
+        setting.recipe.drift
+        if setting.learners and not (codec.climate.is_pooled or short)
+        else setting.recipe.drift is True
+    )
     if not (asked or setting.learners) or not codec.climate.varying.any():
         return None, None
     per_year, drift = setting.axis.steps_per_year, None
@@ -135,10 +140,12 @@ def _field_problem(source: Source, codec: FieldCodec, setting: Setting) -> tuple
         codec.grid.raster,
         codec.climate.is_pooled,
         codec.floor or 0.0,
+        bool(codec.noise),
         per_year,
         input_series(setting.inputs, codec.grid, sampled.cells, setting.steps),
         setting.nonlinear,
         setting.recipe.experts,
+        codec.grid.cell_areas**-0.5 if codec.grid.is_network else None,
     )
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ...calibration.spread import Conditions, Spread
 from ...core.arithmetic import ratio
+from ...core.series import interpolate_leads
 from ...core.types import Array
 from ...experts.modes.protocol import ModeForecast
 from ...experts.protocol import Inits, InputValues
@@ -13,6 +14,9 @@ from ...transforms.bounds import SCORES
 from ...transforms.codec import gaps_in
 from ..state import VariableModel
 from ..tracking import Memory
+
+# An expert that removes this share of the RMSE leaves errors of which those before it know nothing.
+_EXPLAINED = 0.1
 
 
 def _stack(
@@ -36,6 +40,13 @@ def _stack(
             if factor is not None:
                 conditions.inflation = np.ones_like(mean) if conditions.inflation is None else conditions.inflation
                 conditions.inflation[:, span] *= factor
+            if forecast.variance is not None:
+                share, own = conditions.own_variance = np.zeros_like(mean), np.zeros_like(mean)
+                weight = interpolate_leads(weights.leads, weights.weights[:, :1], leads[span])
+                share[:, span] = weight * (np.isfinite(forecast.variance) & codec.climate.varying)
+                own[:, span] = np.nan_to_num(forecast.variance)
+            elif conditions.own_variance is not None:  # a later expert takes over part of that share
+                conditions.own_variance[0][:, span] *= 1 - min(weights.gain / _EXPLAINED, 1) * (weights.gain > 0)
             if forecast.activity is not None and variable.calibration.pooled is not None:
                 conditions.activity = np.full_like(mean, np.nan)
                 conditions.activity[:, span] = forecast.activity

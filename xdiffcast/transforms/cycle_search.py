@@ -1,0 +1,104 @@
+"""The cycles besides the year and the day: those that are asked for, and those that a few cells' series show."""
+
+import re
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from ..core.types import Array
+from ..reading.calendars import DAY
+from ..reading.time_axis import TimeAxis
+from .climatology import Cycle, Cycles
+from .dates import find_dates
+from .lines import Spectrum, tidal_frequencies
+
+_DAYS = {"s": 1 / 86400, "min": 1 / 1440, "h": 1 / 24, "d": 1.0, "w": 7.0}
+# Each line costs two coefficients in every cell. A tide in shallow water has over a hundred.
+_CELLS, _MOST_LINES = (100, 10_000), (160, 12)
+_HARMONICS, _DAILY_HARMONICS, _UNKNOWN_LINES = 12, 11, 24
+# Weeks in which a week can be told from chance, and years in which a date can.
+_FEWEST_WEEKS, _FEWEST_YEARS = 6, 3
+
+
+def checked_periods(given: Any) -> Any:
+    """What was passed as ``cycles=``: "auto", or a list of numbers of steps and of texts such as "7D"."""
+    if isinstance(given, str) and given == "auto":
+        return given
+    periods = (
+        []
+        if given is None or given is False
+        else list(given)
+        if np.iterable(given) and not isinstance(given, str)
+        else [given]
+    )
+    for period in periods:
+        is_number = isinstance(period, Real) and not isinstance(period, bool) and 0 < float(period) < np.inf
+        if not is_number and _in_days(period) is None:
+            raise ValueError(
+                f"cycles= holds {period!r}, which is no period. Pass 'auto', () for none, or periods such as "
+                "['7D', '12.42h'], or numbers of steps."
+            )
+    return [period if isinstance(period, str) else float(period) for period in periods]
+
+
+def _in_days(period: Any) -> float | None:
+    match = re.fullmatch(r"(\d+\.?\d*)? ?(s|min|h|d|w)", period.lower()) if isinstance(period, str) else None
+    return (float(match[1] or 1) * _DAYS[match[2]] or None) if match else None
+
+
+def _in_steps(period: Any, axis: TimeAxis, length: int) -> float:
+    if isinstance(period, str) and axis.kind == "numeric":
+        raise ValueError(f"cycles= holds {period!r}, but time has no dates. Give the period as a number of steps.")
+    steps = (_in_days(period) or 0) * DAY / axis.length if isinstance(period, str) else period
+    if not 2 <= steps <= length:
+        raise ValueError(
+            f"cycles= holds {period!r}, which is {steps:.3g} steps of {axis.describe()}. A cycle needs from 2 steps "
+            f"to the record's {length}: leave it out, or use a finer or a longer record."
+        )
+    return float(steps)
+
+
+def _of_the_clock(spectrum: Spectrum, per_day: float, per_year: float, most: int) -> dict[str, list[float]]:
+    hours, days = np.arange(1, _DAILY_HARMONICS + 1), len(spectrum.steps) / per_day
+    found: dict[str, list[float]] = {"week": []}
+    if per_day >= 6:
+        found["tides"] = spectrum.family(tidal_frequencies() / per_day, most, 1)
+        found["hours of the day"] = spectrum.family(hours / per_day, most)
+    if per_day > 1 and days * per_day >= per_year:
+        seasons = hours[:6, None] / per_day + np.array([1, -1, 2, -2]) / per_year
+        found["hours by season"] = spectrum.family(seasons.ravel(), most)
+    if days >= 7 * _FEWEST_WEEKS:
+        weekly = np.arange(1, 7 * 8)
+        found["week"] = spectrum.family(weekly[weekly % 7 > 0] / (7 * per_day), most, 8)
+    return found
+
+
+def find_cycles(series: Array, steps: Array, axis: TimeAxis, known: Cycles, periods: Any, cells: int) -> Cycles:
+    """From anomalies (step, cell) about the ``known`` cycles, in a record of so many cells."""
+    regular = np.full((steps[-1] - steps[0] + 1, series.shape[1]), np.nan)
+    regular[steps - steps[0]] = series
+    spectrum, most = Spectrum(regular, known.frequencies), int(np.interp(np.log(cells), np.log(_CELLS), _MOST_LINES))
+    per_day, per_year, dates = axis.steps_per_day or 0, axis.steps_per_year or np.inf, None
+    if periods == "auto":
+        found = _of_the_clock(spectrum, per_day, per_year, most)
+        found["sharp lines"] = spectrum.others(min(most, _UNKNOWN_LINES))
+        # Only what people do has holidays, and then it has a week too.
+        if (
+            found["week"]
+            and axis.calendar == "standard"
+            and axis.kind == "fixed"
+            and len(regular) >= _FEWEST_YEARS * per_year
+        ):
+            left = np.where(spectrum.known, spectrum.series, np.nan)[steps - steps[0]]
+            dates = find_dates(left, steps, axis.origin / DAY, per_day)
+    else:
+        found = {}
+        for period in periods:
+            harmonics = np.arange(1, _HARMONICS + 1) / _in_steps(period, axis, len(regular))
+            first = [float(harmonics[0])] * spectrum.take(harmonics[0], 0)
+            spectrum.refresh()
+            found[period if isinstance(period, str) else f"{period:g} steps"] = first + spectrum.family(
+                harmonics[1:], most
+            )
+    return Cycles([Cycle(name, np.array(lines)) for name, lines in found.items() if lines], np.zeros(0), dates)
