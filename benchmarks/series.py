@@ -48,10 +48,13 @@ def usual_deciles(series, train, valid):
 def score(name, forecast, leads=None):
     """The pinball loss over the climatology's, and the seconds. ``forecast`` takes a series, inits and leads."""
     file, train, reach, starts = RECORDS[name]
+    # Even starts can all fall on one hour, and a far lead would then be scored by night alone.
+    earlier = 0 if leads is None else (7 * np.arange(starts)) % 24
     leads, losses, seconds = np.arange(1, reach + 1) if leads is None else leads, [], 0
     for series in read(file).data_vars.values():
         last = min(len(series) - 1 - leads[-1], train + 15 if starts < 10 else len(series))
         inits = np.linspace(train, last, starts).astype(int)
+        inits = np.unique(np.maximum(inits - earlier, train))
         with stopwatch() as watch:
             found = forecast(series, train, inits, leads)
         truth, usual = series.values[inits[:, None] + leads], usual_deciles(series, train, inits[:, None] + leads)

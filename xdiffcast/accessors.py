@@ -19,7 +19,7 @@ Limits = Sequence[float | None] | str | None
 Modes = int | float | Sequence[int] | Sequence[Sequence[int]] | None
 _SHARED_KEYWORDS = (
     "noise_variance", "transform", "periodic", "modes", "seasonal", "cycles", "trend", "drift",
-    "limits", "predictors", "forcing", "experts", "time", "variables", "seed", "progress",
+    "limits", "predictors", "forcing", "guidance", "experts", "time", "variables", "seed", "progress",
 )  # fmt: skip
 
 
@@ -32,7 +32,7 @@ def _fit(
     from .pipeline.fitting.driver import fit
     from .pipeline.recipe import Recipe
 
-    outside = keywords.pop("predictors", None), keywords.pop("forcing", None)
+    outside = [keywords.pop(role, None) for role in ("predictors", "forcing", "guidance")]
     recipe = Recipe.of(method, coupling, settings, by_name(keywords.pop("experts", ())), **keywords)
     return Model(fit(recipe, plan_of(recipe), data, progress, *outside))
 
@@ -63,6 +63,7 @@ class DiffcastAccessor:
         limits: Limits | Mapping[str, Limits] = "auto",
         predictors: Inputs = None,
         forcing: Inputs = None,
+        guidance: Data | Sequence[Data] | None = None,
         experts: Sequence[Any] = (),
         horizon: int | None = None,
         delay_decay: float | None = None,
@@ -123,8 +124,11 @@ class DiffcastAccessor:
             over its own period but at the record's step; or names of the record's variables. One on the record's grid
             also acts cell by cell. The summary shows what each adds.
         forcing : the same, optional
-            What is known up to each valid time, such as a scenario or a weather forecast. The spread is conditional on
-            it: it holds none of the forcing's own uncertainty.
+            What is known up to each valid time, such as the weather that drives a river or a well. One with finer steps
+            is averaged over the record's, and the record may then be of irregular visits.
+        guidance : Dataset, DataArray or a list of those, optional
+            Other systems' hindcasts and forecasts, by start and lead: on any grid, in any units, and with any ``model``
+            and member dims. Their biases and their worth are learnt (model output statistics). See :doc:`inputs`.
         experts : list of objects, optional
             Your own forecasters, each with ``memory``, ``fit(anomalies)`` and ``predict(history, leads)``. They are
             cross-validated, weighed and calibrated along with ours. See :doc:`architecture`.
@@ -161,7 +165,7 @@ class DiffcastAccessor:
             transform=transform, periodic=periodic, modes=modes, seasonal=seasonal, trend=trend, cycles=cycles
         )
         record = dict(drift=drift, limits=limits, noise_variance=noise_variance, time=time, variables=variables)
-        others = dict(predictors=predictors, forcing=forcing, experts=experts, seed=seed)
+        others = dict(predictors=predictors, forcing=forcing, guidance=guidance, experts=experts, seed=seed)
         return _fit(self._data, method, coupling, settings, encoding | record | others, progress)
 
     def forecast(self, model: "Model", **options: Any) -> xr.Dataset:

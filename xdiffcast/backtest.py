@@ -31,16 +31,15 @@ class Backtest:
         past, results, flattered = self._backtested, [], 0
         first, record = past.folds[0].served.start, past.record
         chosen = first + choose_inits(record.times.rows(slice(first, None)), inits, record.axis)
-        if inits is None:  # the last have no forcing to go by
-            end = min((one.record.steps[-1] for one in past.outside if one.role == "forcing"), default=np.inf)
-            chosen = chosen[: max(1, np.searchsorted(record.steps[chosen] + call.target.reach, end, side="right"))]
+        if inits is None and (forced := past.is_forced(record.steps[chosen], call.target.reach)).any():
+            chosen = chosen[forced]
         with parallel.working(), bar(len(past.folds), "forecasting", progress) as meter:
             for fold in past.folds:
                 if (rows := chosen[(chosen >= fold.served.start) & (chosen < fold.served.stop)]).size:
                     flattered += int((record.steps[rows] + call.target.reach >= fold.seen_from).sum())
                     origin = int(record.axis.locate(fold.model.period[:1])[0][0])
                     observed = record.rows(fold.observed).counted_from(origin)
-                    outside: Any = [one.record.counted_from(origin) for one in past.outside]
+                    outside = past.given.counted_from(origin)
                     results.append(
                         call.run(encode_record(fold.model, observed, rows - fold.observed.start, outside), False)
                     )

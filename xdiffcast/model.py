@@ -14,6 +14,7 @@ from .methods.planning import plan_of
 from .pipeline.backtest import backtest
 from .pipeline.predicting.labels import warn_of_hindsight
 from .pipeline.predicting.observations import EncodedObservations, encode_observations
+from .pipeline.predicting.outside import Offered
 from .pipeline.running import RunningForecast
 from .pipeline.state import ModelState
 from .products import display, summary
@@ -30,6 +31,7 @@ from .storage import files
 Data = xr.Dataset | xr.DataArray
 Threshold = float | xr.DataArray | Mapping[str, float | xr.DataArray] | None
 Inputs = Data | str | Sequence[Data | str] | None
+Guidance = Data | Sequence[Data] | None
 Function = Callable[..., Any] | None
 
 
@@ -48,16 +50,14 @@ class Model:
     def __init__(self, state: ModelState) -> None:
         self._state = state
 
-    def _observe(
-        self, obs: Data | None, inits: Any, outside: tuple[Inputs, Inputs], call: calls.Call
-    ) -> EncodedObservations:
-        observed = encode_observations(self._state, obs, inits, *outside)
+    def _observe(self, obs: Data | None, inits: Any, outside: Offered, call: calls.Call) -> EncodedObservations:
+        observed = encode_observations(self._state, obs, inits, outside)
         if call.initial_density is None:
             warn_of_hindsight(self._state, observed.steps, call.target.reach)
         return observed
 
     def _run(
-        self, call: calls.Call, obs: Data | None, inits: Any, outside: tuple[Inputs, Inputs], progress: bool | None
+        self, call: calls.Call, obs: Data | None, inits: Any, outside: Offered, progress: bool | None
     ) -> xr.Dataset:
         with parallel.working():
             return call.run(self._observe(obs, inits, outside, call), progress)
@@ -71,6 +71,7 @@ class Model:
         inits: Any = None,
         predictors: Inputs = None,
         forcing: Inputs = None,
+        guidance: Guidance = None,
         log_likelihood: Function = None,
         initial_density: Function = None,
         progress: bool | None = None,
@@ -92,7 +93,12 @@ class Model:
         predictors, forcing : optional
             For a model that was fitted with them, in the same forms. They are matched by time, and may run past the
             observations; what the model was fitted with is their history. A predictor that is missing at an init gives
-            a warning and a wider spread. Forcing must reach the last valid time, and the spread is conditional on it.
+            a warning and a wider spread. Forcing must reach the last valid time. It may have members, whose spread then
+            reaches every product, or be an archive of forecasts, of which each init uses the newest issue that it
+            could have known. In a list, what was observed counts up to each init, and the issue after it.
+        guidance : Dataset, DataArray or a list of those, optional
+            For a model that was fitted with it: newer issues of the same systems. An init without any gets a warning
+            and a wider spread.
         log_likelihood : callable, optional
             For ``"exact"`` and ``"landmark"`` models: ``f(observed, state)`` in place of the Gaussian. The
             arguments broadcast against each other, and their last axis holds a mode's value as in :meth:`density`
@@ -111,7 +117,7 @@ class Model:
             calls.moments(Target.of(leads, window), log_likelihood, initial_density),
             obs,
             inits,
-            (predictors, forcing),
+            Offered(predictors, forcing, guidance),
             progress,
         )
 
@@ -125,6 +131,7 @@ class Model:
         inits: Any = None,
         predictors: Inputs = None,
         forcing: Inputs = None,
+        guidance: Guidance = None,
         seed: int | None = None,
         log_likelihood: Function = None,
         initial_density: Function = None,
@@ -136,7 +143,7 @@ class Model:
         distribution. ``seed`` fixes the draws; the other arguments are those of :meth:`forecast`.
         """
         call = calls.ensemble(Target.of(leads, window), members, seed, log_likelihood, initial_density)
-        return self._run(call, obs, inits, (predictors, forcing), progress)
+        return self._run(call, obs, inits, Offered(predictors, forcing, guidance), progress)
 
     def quantiles(
         self,
@@ -148,6 +155,7 @@ class Model:
         inits: Any = None,
         predictors: Inputs = None,
         forcing: Inputs = None,
+        guidance: Guidance = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
         """The quantiles at the levels ``q``, with dims ``(init, lead, quantile, *grid)``.
@@ -155,7 +163,9 @@ class Model:
         They are of the same distribution as the moments and the members, and keep its skewness and its limits. The
         other arguments are those of :meth:`forecast`.
         """
-        return self._run(calls.quantiles(Target.of(leads, window), q), obs, inits, (predictors, forcing), progress)
+        return self._run(
+            calls.quantiles(Target.of(leads, window), q), obs, inits, Offered(predictors, forcing, guidance), progress
+        )
 
     def probability(
         self,
@@ -168,6 +178,7 @@ class Model:
         inits: Any = None,
         predictors: Inputs = None,
         forcing: Inputs = None,
+        guidance: Guidance = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
         """P(v > ``above``), P(v ≤ ``below``), or with both the chance of lying between, by ``(init, lead, *grid)``.
@@ -176,7 +187,11 @@ class Model:
         leaves out the variables that it does not name. The result keeps them as ``v_above`` and ``v_below``.
         """
         return self._run(
-            calls.probability(Target.of(leads, window), above, below), obs, inits, (predictors, forcing), progress
+            calls.probability(Target.of(leads, window), above, below),
+            obs,
+            inits,
+            Offered(predictors, forcing, guidance),
+            progress,
         )
 
     def terciles(
@@ -189,6 +204,7 @@ class Model:
         inits: Any = None,
         predictors: Inputs = None,
         forcing: Inputs = None,
+        guidance: Guidance = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
         """The chances of being below, near and above normal, with dims ``(init, lead, category, *grid)``.
@@ -211,7 +227,13 @@ class Model:
         >>> float(model.terciles(leads=[1], window=3).x.sum().round(6))
         1.0
         """
-        return self._run(calls.terciles(Target.of(leads, window), normal), obs, inits, (predictors, forcing), progress)
+        return self._run(
+            calls.terciles(Target.of(leads, window), normal),
+            obs,
+            inits,
+            Offered(predictors, forcing, guidance),
+            progress,
+        )
 
     def backtest(
         self,
@@ -223,6 +245,7 @@ class Model:
         gap: int | None = None,
         predictors: Inputs = None,
         forcing: Inputs = None,
+        guidance: Guidance = None,
         progress: bool | None = None,
     ) -> Backtest:
         """Fit this model's recipe again, all of it, so as to forecast the past without having seen it.
@@ -239,12 +262,17 @@ class Model:
         gap : int, optional
             With ``folds``: the steps after each block that are left out too, which should cover the longest lead.
             By default 12 or the horizon, and at most an eighth of the record.
-        predictors, forcing : optional
-            Those that the model was fitted with, unless they are variables of the record.
+        predictors, forcing, guidance : optional
+            Those that the model was fitted with, unless they are variables of the record. With
+            ``forcing=[observed, archive]`` the fits learn from the first, and the forecasts use what had been issued.
         """
         with parallel.working():
             state, plan = self._state, plan_of(self._state.recipe)
-            return Backtest(backtest(state, plan, record, start, every, folds, gap, predictors, forcing, progress))
+            return Backtest(
+                backtest(
+                    state, plan, record, start, every, folds, gap, Offered(predictors, forcing, guidance), progress
+                )
+            )
 
     def patterns(self) -> xr.Dataset:
         """Each mode on the grid, with a ``mode`` dim: the anomaly that a coefficient of 1 stands for.
@@ -293,15 +321,19 @@ class Model:
             anomalies if a seasonal cycle or a trend was removed; for a variable with limits, of the quantity
             that is regressed. The other arguments are those of :meth:`forecast`.
         """
-        if self._state.outside:
-            raise ValueError("A mode's density knows nothing of predictors or forcing. Use quantiles or probability.")
+        if self._state.outside or self._state.guidance:
+            raise ValueError(
+                "A mode's density knows nothing of predictors, forcing or guidance. Use quantiles or probability."
+            )
         found, call = find_mode(self._state, mode), calls.moments(Target.of(leads), log_likelihood, initial_density)
         points = None if points is None else whole_number("points", points, 5)
         with parallel.working():
-            observed = self._observe(obs, inits, (None, None), call)
+            observed = self._observe(obs, inits, Offered(), call)
             return density(observed, call.request(observed), found, points)
 
-    def start(self, obs: Data | None = None, *, predictors: Inputs = None, forcing: Inputs = None) -> RunningForecast:
+    def start(
+        self, obs: Data | None = None, *, predictors: Inputs = None, forcing: Inputs = None, guidance: Guidance = None
+    ) -> RunningForecast:
         """A forecast to keep up to date, beginning at the end of ``obs`` or of the training record.
 
         Examples
@@ -312,7 +344,7 @@ class Model:
         >>> float(running.update(run.isel(time=400)).forecast(leads=2).init[0])
         40.0
         """
-        return RunningForecast(self._state, obs, Moments(), predictors, forcing)
+        return RunningForecast(self._state, obs, Moments(), Offered(predictors, forcing, guidance))
 
     def flow(self, obs: Data | None = None) -> xr.Dataset:
         """The flow along which a moving field is carried, at the end of ``obs`` or of the training record.

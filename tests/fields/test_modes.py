@@ -16,7 +16,7 @@ from xdiffcast.transforms.basis import Basis
 
 def training_set(ds, **options):
     recipe = Recipe.of("climatology", "auto", {}, {}, **options)
-    return prepare(recipe, plan_of(recipe), read_record(ds, None, None), [], False)
+    return prepare(recipe, plan_of(recipe), read_record(ds, None, None), [], [], False)
 
 
 SHAPES = st.lists(st.integers(2, 7), min_size=1, max_size=3)

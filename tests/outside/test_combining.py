@@ -51,3 +51,23 @@ def test_only_what_was_verified_by_an_init_counts():
 def test_other_labels_are_refused():
     with pytest.raises(ValueError, match="none of the forecast's lead labels"):
         ours().diffcast.combine(system(0.5).assign_coords(lead=[30, 90]), TRUTH)
+
+
+@pytest.mark.parametrize("of", ["init", "valid_time"])
+def test_a_bias_that_changes_with_the_season_is_learnt(of):
+    bias = 1.5 * np.sin(2 * np.pi * ours()[of].dt.month / 12).reset_coords(drop=True)
+    plain, biased = (late_scores(ours().diffcast.combine(system(0.3, one), TRUTH)).v_rmse for one in (0, bias))
+    assert (biased < 1.12 * plain).all()
+
+
+def test_useless_systems_do_not_spoil_a_good_one():
+    alone, among = (
+        late_scores(ours().diffcast.combine([system(0.3), *(system(1.5, seed=k) for k in range(1, count))], TRUTH))
+        for count in (1, 5)
+    )
+    assert (among.v_rmse < 1.05 * alone.v_rmse).all()
+
+
+def test_a_system_whose_anomalies_are_too_large_is_damped():
+    scores, alone = late_scores(ours().diffcast.combine(2 * system(0.3), TRUTH)), late_scores(ours())
+    assert (scores.v_rmse < 1.3 * (alone.v_rmse**-2 + 0.3**-2) ** -0.5).all()

@@ -54,12 +54,10 @@ def test_entries_of_one_name_continue_each_other_in_a_running_forecast_too():
     ],
 )
 @pytest.mark.parametrize("stride", [1, 3])
-def test_an_archive_is_refused_as_forcing(lead, stride):
+def test_an_archive_is_refused_as_forcing_in_a_fit(lead, stride):
     archive = TABLE.rain[::stride].expand_dims(lead)
     with pytest.raises(ValueError, match="archive"):
         TRAIN.v.baseline.linear(forcing=archive)
-    with pytest.raises(ValueError, match="archive"):
-        forecast([archive, TABLE.pump])
 
 
 def test_a_single_issue_is_forcing():
@@ -120,7 +118,7 @@ def test_the_cure_for_an_undecoded_calendar_works(units, step):
     with pytest.raises(ValueError, match="calendar") as error:
         read_outside(names["ds"], "predictors", None, record)
     exec(str(error.value).split("`")[1], names)
-    np.testing.assert_array_equal(read_outside(names["ds"], "predictors", None, record)[0].steps, np.arange(60))
+    np.testing.assert_array_equal(read_outside(names["ds"], "predictors", None, record)[0][0].steps, np.arange(60))
 
 
 @pytest.mark.parametrize("drift", [False, True])

@@ -14,7 +14,7 @@ from fsspec.implementations.memory import MemoryFileSystem
 from tests.formats.samples import open_sample
 from tests.storage.test_places import method_at
 from tests.support import red_noise, series
-from xdiffcast.pipeline.exogenous import OutsideValues
+from xdiffcast.pipeline.predicting.outside import OutsideValues
 from xdiffcast.storage.places import JOURNAL
 
 zarr = pytest.importorskip("zarr")

@@ -1,61 +1,89 @@
 """Joining our forecast with other systems', learning only from errors that were verified by each init.
 
-The weight of their mean is (sum(d r) + k / 2) / (sum(d d) + k), for its difference d from ours, our error r and a
-prior k of equal weights (Bates and Granger 1969). Unlike the stack's, it changes from init to init.
+Each system loses its bias, by lead and season. They are averaged with weights that fall as the square of their mean
+squared errors. The stack then weighs that average, and the climatology, against our forecast (Bates and Granger 1969).
 """
 
 import numpy as np
 
 from ..core.arithmetic import ratio
 from ..core.types import Array
+from ..stats.jackknife import STRETCHES, stretch_sums
 from ..stats.shrinkage import shrinkage_factor
+from ..stats.stack import Prior, solve_weights
 
-# In independent verified forecasts, the worth of the starting points: no bias; equal weights; and the prior's spread.
-_NO_BIAS, _EQUAL_WEIGHTS, _PRIOR_SPREAD = 30.0, 12.0, 3.0
+# In independent verified forecasts, the worth of the starting points: no bias; equal systems; and the prior's spread.
+_NO_BIAS, _EQUAL_SYSTEMS, _PRIOR_SPREAD = 30.0, 8.0, 3.0
 # A bias of this many standard errors is taken out without waiting.
 _CLEAR = 2.0
 # Systems change, and the first combinations are the worst, so evidence fades over this many independent forecasts.
 _MEMORY = 60
 # Two skilful forecasts of the same thing have errors that correlate about so.
 _CORRELATION = 0.7
-# Of a field's cells, this many at most count as independent.
-_INDEPENDENT_CELLS = 10
 # In our deviations. A system that is mostly further from us than this holds anomalies, or is in other units.
 _FAR = 8.0
+# Of the systems' average, and of the climatology, which damps a system whose anomalies are too large.
+_PRIORS = [Prior(0.5, 0.2), Prior(0.0, 0.2, threshold=2.0)]
+# The weights are found again whenever the verified inits have grown by this share.
+_GROWTH = 0.03
+_MONTHS = 12
 
 
-class _Evidence:
-    """Sums (lead, ..., cell) over the forecasts verified so far, each counted by how little it overlaps the others."""
+class _Errors:
+    """Of each system (lead, system, cell) so far, each counted by how little it overlaps the others."""
 
-    def __init__(self) -> None:
-        self.sums: dict[str, Array] = {}
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self.whole, self.monthly = np.zeros((3, *shape)), np.zeros((3, _MONTHS, *shape))
 
-    def add(self, name: str, lead: int, leads: int, values: Array, weight: float) -> None:
-        sums = self.sums.setdefault(name, np.zeros((2, leads, *values.shape)))
-        sums[:, lead] *= 1 - weight * np.isfinite(values) / _MEMORY
-        sums[:, lead] += weight * np.array([np.nan_to_num(values), np.isfinite(values)])
+    @staticmethod
+    def _add(sums: Array, errors: Array, weight: float) -> None:
+        sums *= 1 - weight * np.isfinite(errors) / _MEMORY
+        sums += weight * np.array([np.isfinite(errors), np.nan_to_num(errors), np.nan_to_num(errors) ** 2])
 
-    def of(self, name: str, like: Array) -> Array:
-        return self.sums.get(name, np.zeros((2, *like.shape)))
+    def add(self, lead: int, shares: Array, errors: Array, weight: float) -> None:
+        """``shares`` are those of the months in the init's season."""
+        self._add(self.whole[:, lead], errors - self._seasonal(shares, lead), weight)
+        for month in np.flatnonzero(shares):
+            self._add(self.monthly[:, month, lead], errors, weight * shares[month])
 
-    def pooled(self, name: str, like: Array) -> Array:
-        """Over the cells, and over neighbouring leads."""
-        sums, places = self.of(name, like), np.arange(len(like))
-        nearness = np.exp(-0.5 * (np.subtract.outer(places, places) / 1.0) ** 2)
-        cells = max((sums[1] > 0).any(axis=0).sum(), 1)
-        return (
-            (nearness / nearness.sum(axis=1, keepdims=True))
-            @ sums.sum(axis=2, keepdims=True)
-            * min(1, _INDEPENDENT_CELLS / cells)
-        )
+    def _seasonal(self, shares: Array, lead: int | slice) -> Array:
+        """The months' departures from their mean, shrunk together by their sampling error."""
+        count, total, squares = self.monthly[:, :, lead]
+        means, seen = ratio(total, count, 0), np.minimum(count, 1)
+        departures = (means - ratio((seen * means).sum(axis=0), seen.sum(axis=0), 0)) * seen
+        within = ratio((squares - total * means).sum(axis=0), (count - seen).sum(axis=0) - 2, np.inf)
+        between = ratio((count * departures**2).sum(axis=0), seen.sum(axis=0) - 1, 0)
+        return np.tensordot(shares, departures, 1) * shrinkage_factor(between, within, _CLEAR)
+
+    def bias(self, shares: Array, usual: Array) -> Array:
+        """The mean error, shrunk by its sampling error; one that is not clear is taken out only slowly."""
+        count, total, squares = self.whole
+        mean = ratio(total, count, 0)
+        noise = ratio(np.maximum(squares - total * mean, 0) + usual, count * (count + 1), np.inf)
+        factor = np.maximum(count / (count + _NO_BIAS), shrinkage_factor(mean**2, noise, _CLEAR**2))
+        return mean * factor + self._seasonal(shares, slice(None))
 
 
-def _bias(evidence: _Evidence, like: Array, usual: Array) -> Array:
-    """The mean error, shrunk by its sampling error; one that is not clear is taken out only slowly."""
-    (total, count), (squares, _) = evidence.of("bias", like), evidence.of("bias squared", like)
-    mean = ratio(total, count, 0)
-    noise = ratio(np.maximum(ratio(squares, count, 0) - mean**2, 0) * count + usual, count * (count + 1), np.inf)
-    return mean * np.maximum(count / (count + _NO_BIAS), shrinkage_factor(mean**2, noise, _CLEAR**2))
+def _system_weights(sums: Array) -> Array:
+    """(lead, system), from the cases, their squared errors, and ours in the same cases. Near leads lend evidence."""
+    places = np.arange(sums.shape[1])
+    nearness = np.exp(-0.5 * np.subtract.outer(places, places) ** 2)
+    count, theirs, ours = nearness / nearness.sum(axis=1, keepdims=True) @ sums
+    relative = np.log(ratio(theirs, ours) + 1e-12)
+    usual = ratio((count * relative).sum(axis=1, keepdims=True), count.sum(axis=1, keepdims=True), 0)
+    return np.exp(-2 * (relative - usual) * count / (count + _EQUAL_SYSTEMS))
+
+
+def _stacked(products: Array, counts: Array) -> tuple[Array, Array]:
+    """Weights (lead, 2) and the factor for the variance, from the verified products (init, lead, term, term)."""
+    count, expected = counts.sum(axis=0), (1 + _CORRELATION) / 2
+    if len(products) < STRETCHES:
+        return np.tile([prior.mean for prior in _PRIORS], (len(count), 1)), np.full(len(count), expected)
+    leads = np.arange(1, len(count) + 1)
+    weights, squares = solve_weights(leads, stretch_sums(products).swapaxes(0, 1), len(products), _PRIORS)
+    weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1)
+    # What today's weights would have left of the past errors, over what two equals leave.
+    return weights, expected * ((squares / expected + 0.5) / (count + 0.5)) ** -np.expm1(-count / _PRIOR_SPREAD)
 
 
 def far_off(systems: Array, ours: Array, spread: Array) -> Array:
@@ -64,49 +92,57 @@ def far_off(systems: Array, ours: Array, spread: Array) -> Array:
     return (distance > _FAR).sum(axis=(1, 3)) > (distance <= _FAR).sum(axis=(1, 3))
 
 
-def join(ours: Array, spread: Array, systems: Array, truth: Array, starts: Array, ends: Array) -> tuple[Array, Array]:
+def _over_cells(values: Array) -> Array:
+    return ratio(np.nansum(values, axis=-1), np.isfinite(values).sum(axis=-1), 0)
+
+
+def join(
+    ours: Array, spread: Array, systems: Array, truth: Array, starts: Array, ends: Array, months: Array
+) -> tuple[Array, Array]:
     """The mean and the deviation (init, lead, cell). ``systems`` is (init, lead, system, cell).
 
     ``starts`` (init) and ``ends`` (init, lead) are times: a forecast is verified once its end is reached.
+    ``months`` is each init's time of year, from 0 to 12.
     """
-    mean, deviation = np.full(ours.shape, np.nan), np.full(ours.shape, np.nan)
-    evidence, leads, variance = _Evidence(), ours.shape[1], spread.astype(float) ** 2
-    difference, far = np.full(ours.shape, np.nan), far_off(systems, ours, spread)
-    interval = np.diff(np.sort(starts), prepend=-np.inf)[np.argsort(np.argsort(starts))]
-    waiting = sorted(
-        zip(ends.ravel().tolist(), *(index.ravel().tolist() for index in np.indices(ends.shape))), reverse=True
-    )
-    for init in np.argsort(starts, kind="stable"):
+    (inits, leads, cells), count = ours.shape, systems.shape[2]
+    mean, deviation, variance = np.full(ours.shape, np.nan), np.full(ours.shape, np.nan), spread.astype(float) ** 2
+    shares = np.maximum(1 - np.abs((months[:, None] - np.arange(_MONTHS) + 6) % _MONTHS - 6), 0)
+    # The climatology is the bias of a system that always says zero.
+    errors, far = _Errors((leads, count + 1, cells)), far_off(systems, ours, spread)
+    corrected, terms = np.full(systems.shape, np.nan, np.float32), np.zeros((inits, leads, 2, cells))
+    products, counts, by_system = np.zeros((inits, leads, 3, 3)), np.zeros((inits, leads)), np.zeros((3, leads, count))
+    order, (weights, factor), solved = np.argsort(starts, kind="stable"), _stacked(products[:0], counts[:0]), 0
+    interval = np.diff(starts[order], prepend=-np.inf)[np.argsort(order)]
+    waiting = sorted(zip(*(part.ravel().tolist() for part in (ends, *np.indices(ends.shape)))), reverse=True)
+    for init in order:
         while waiting and waiting[-1][0] <= starts[init]:
             end, earlier, lead = waiting.pop()
             if starts[earlier] >= end:  # at lead 0, or with no truth
                 continue
             # Forecasts that overlap in time share their errors.
-            weight = min(1.0, interval[earlier] / max(end - starts[earlier], 1e-30))
-            miss = truth[earlier, lead] - ours[earlier, lead]
-            size, errors = variance[earlier, lead] + 1e-30, systems[earlier, lead] - truth[earlier, lead]
-            found = {
-                "bias": errors,
-                "bias squared": errors**2,
-                "overlap": miss * difference[earlier, lead] / size,
-                "apart": difference[earlier, lead] ** 2 / size + 0 * miss,
-                "missed": miss**2 / size + 0 * difference[earlier, lead],
-            }
-            for name, values in found.items():
-                evidence.add(name, lead, leads, values, weight)
-        corrected = systems[init] - _bias(evidence, systems[init], variance[init][:, None])
-        present = np.isfinite(corrected) & ((evidence.of("bias", corrected)[1] > 0) | ~far[init, :, None])
-        difference[init] = ratio(np.where(present, corrected, 0).sum(axis=1), present.sum(axis=1), np.nan) - ours[init]
-        (overlap, _), (apart, _), (missed, count) = (
-            evidence.pooled(name, ours[init]) for name in ("overlap", "apart", "missed")
+            weight, happened = min(1.0, interval[earlier] / (end - starts[earlier])), truth[earlier, lead]
+            errors.add(lead, shares[earlier], np.vstack([systems[earlier, lead], 0 * happened]) - happened, weight)
+            size = np.where(variance[earlier, lead] > 0, np.sqrt(variance[earlier, lead]), np.nan)
+            both = np.vstack([terms[earlier, lead], happened - ours[earlier, lead]]) / size
+            if (known := np.isfinite(both).all(axis=0)).any():
+                products[earlier, lead] = weight * both[:, known] @ both[:, known].T / known.sum()
+                counts[earlier, lead], theirs = weight, ((corrected[earlier, lead] - happened) / size) ** 2
+                found = weight * _over_cells(np.array([0 * theirs + 1, theirs, 0 * theirs + both[2] ** 2]))
+                by_system[:, lead] = by_system[:, lead] * (1 - found[0] / _MEMORY) + found
+        if len(verified := order[counts[order].any(axis=1)]) > (1 + _GROWTH) * solved:
+            # Each lead's evidence fades as later forecasts are verified.
+            fading = np.exp(-counts[verified][::-1].cumsum(axis=0)[::-1] / _MEMORY)
+            solved = len(verified)
+            weights, factor = _stacked(products[verified] * fading[..., None, None], counts[verified] * fading)
+        bias, is_verified = errors.bias(shares[init], variance[init][:, None]), errors.whole[0] > 0
+        corrected[init] = np.where(is_verified[:, :-1] | ~far[init, :, None], systems[init] - bias[:, :-1], np.nan)
+        of_systems = _system_weights(by_system)[..., None] * np.isfinite(corrected[init])
+        average = ratio((of_systems * np.nan_to_num(corrected[init])).sum(axis=1), of_systems.sum(axis=1), np.nan)
+        terms[init, :, 0], terms[init, :, 1] = (
+            average - ours[init],
+            (-bias[:, -1] - ours[init]) * (errors.whole[0, :, -1] > _MONTHS),
         )
-        prior = _EQUAL_WEIGHTS * 2 * (1 - _CORRELATION)
-        weight = np.clip((overlap + prior / 2) / (apart + prior), 0, 1) * (variance[init] > 0)
-        alone = np.isnan(difference[init])
-        mean[init] = ours[init] + weight * np.where(alone, 0, difference[init])
-        # What today's weight would have left of the past errors, over what two equals leave.
-        expected = (1 + _CORRELATION) / 2
-        squares = np.maximum(missed - 2 * weight * overlap + weight**2 * apart, 0) / expected
-        rescaling = ((squares + 0.5) / (count + 0.5)) ** -np.expm1(-count / _PRIOR_SPREAD)
-        deviation[init] = np.sqrt(variance[init] * np.where(alone, 1, expected * rescaling))
+        is_joined = np.isfinite(average) & (variance[init] > 0)
+        mean[init] = ours[init] + np.where(is_joined, np.einsum("lt,ltc->lc", weights, terms[init]), 0)
+        deviation[init] = np.sqrt(variance[init] * np.where(is_joined, factor[:, None], 1))
     return mean, deviation

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ..core.arithmetic import evenly
+from ..core.issues import Issues
 from ..core.panel import Panel
 from ..core.raster import Raster
 from ..core.saved import derived
@@ -60,6 +61,21 @@ class InputSeries(NamedTuple):
     is_forcing: bool
     values: Array
     """(row of the training track, channel, cell or 1)"""
+    earlier: Array
+    """The same for the steps that lead up to the track."""
+    cycle: Callable[[Array], Array]
+    """From steps to the climatology that was taken out of the values, less its mean."""
+
+
+class GuidanceSeries(NamedTuple):
+    """One variable of other systems' forecasts, as standardised anomalies on its own grid."""
+
+    name: str
+    issues: Issues
+    neighbours: Array
+    """(grid cell, neighbour): the nearest of its cells; none if it is of other places."""
+    weights: Array
+    """(kind, grid cell, neighbour): to interpolate it, and perhaps to smooth it."""
 
 
 @dataclass
@@ -95,6 +111,7 @@ class FieldProblem:
     user_experts: dict[str, Any] = field(default_factory=dict)
     sizes: Array | None = None
     """By grid cell, in a network of gauges of unlike size."""
+    guidance: list[GuidanceSeries] = field(default_factory=list)
 
     @derived
     def sample(self) -> Array:

@@ -6,12 +6,13 @@ stack. Experts see departures: anomalies less the drift, in the climatology's un
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
+from ..core.issues import Issues
 from ..core.types import Array
 from ..stats.stack import ExpertForecast, Prior
 from .problem import FieldProblem, Transform
@@ -21,10 +22,16 @@ State = dict[str, Array]
 
 
 class InputValues(NamedTuple):
-    """Each predictor's and forcing's values (step, column), over the same consecutive steps."""
+    """Each predictor's and forcing's values (step, column), over the same consecutive steps; and all guidance."""
 
     first: int
     values: list[Array]
+    guidance: Sequence[Issues] = ()
+    shift: Array | int = 0
+    """By init, if each has a stretch of the values to itself."""
+
+    def rows(self, inits: Array) -> Array:
+        return inits - self.first + self.shift
 
 
 @dataclass
@@ -48,6 +55,16 @@ class Expert(ABC):
     @property
     def inputs_needed(self) -> int:
         """How many predictors and forcings the model must have."""
+        return 0
+
+    @property
+    def guidance_needed(self) -> int:
+        """How many variables of guidance."""
+        return 0
+
+    @property
+    def input_history(self) -> int:
+        """How many steps of the predictors and forcings before an init it reads."""
         return 0
 
     @property

@@ -10,6 +10,9 @@ import numpy as np
 from ..core.types import warn
 from ..experts.cells.fit import learn_cells
 from ..experts.exogenous.fit import learn_response
+from ..experts.exogenous.slow import learn_slow_response
+from ..experts.guidance.canonical import learn_canonical_guidance
+from ..experts.guidance.local import learn_local_guidance
 from ..experts.modes.baselines import ar3, lim, msm, naive, spekf
 from ..experts.modes.blend.fit import best_lags, fit_blend
 from ..experts.modes.diffusion.exact import memory_needed
@@ -35,6 +38,9 @@ FIELD_EXPERTS: tuple[Learner, ...] = (
     learn_structural,
     learn_moving,
     learn_response,
+    learn_slow_response,
+    learn_local_guidance,
+    learn_canonical_guidance,
     learn_user_experts,
 )
 """In the order in which they are stacked on the modes."""

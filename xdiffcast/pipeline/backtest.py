@@ -8,14 +8,17 @@ import xarray as xr
 
 from ..core.checks import whole_number
 from ..core.types import Array
-from ..reading.record import FEWEST_STEPS, Record
+from ..reading.issues import Archive
+from ..reading.record import Record, fewest_steps
 from ..runtime import parallel
 from ..runtime.progress import bar
 from ..stats.splits import Split, blocked, equal_edges, forward
+from .exogenous import Outside
 from .fitting.driver import fit_record
-from .fitting.training import Outside, Plan
+from .fitting.training import Plan
 from .predicting.inits import choose_inits
-from .predicting.observations import read_for, read_outside_for
+from .predicting.observations import read_for
+from .predicting.outside import Given, Offered, OutsideValues, read_given
 from .recipe import Recipe
 from .state import ModelState
 
@@ -37,11 +40,20 @@ class Fold:
 @dataclass
 class Backtested:
     record: Record
-    outside: list[Outside]
+    given: Given
     folds: list[Fold]
 
+    def is_forced(self, inits: Array, reach: int) -> Array:
+        """By init: whether every forcing reaches its last valid time."""
+        model = self.folds[0].model
+        origin = int(self.record.axis.locate(model.period[:1])[0][0])
+        given = self.given.counted_from(origin)._replace(guidance=[None] * len(model.guidance))
+        return OutsideValues.remembered(model).given(given, True).is_forced(inits - origin, reach)
 
-def _fit_rows(recipe: Recipe, plan: Plan, record: Record, outside: list[Outside], rows: Array) -> ModelState:
+
+def _fit_rows(
+    recipe: Recipe, plan: Plan, record: Record, outside: list[Outside], guidance: list[Archive], rows: Array
+) -> ModelState:
     part = record.rows(slice(len(rows)) if rows[-1] == len(rows) - 1 else rows)
     first = int(part.steps[0])
     return fit_record(
@@ -49,6 +61,7 @@ def _fit_rows(recipe: Recipe, plan: Plan, record: Record, outside: list[Outside]
         plan,
         part.counted_from(first),
         [one._replace(record=one.record.counted_from(first)) for one in outside],
+        [archive.counted_from(first) for archive in guidance],
         False,
     )
 
@@ -64,8 +77,8 @@ def _as_trained_on(record: Record) -> Record:
 
 def _rolling(record: Record, start: Any, every: Any) -> list[Split]:
     first, steps = int(choose_inits(record.times, slice(start, None), record.axis)[0]), record.steps
-    if first < FEWEST_STEPS:
-        raise ValueError(f"start={start!r} leaves {first} steps to fit on, and {FEWEST_STEPS} are needed. Start later.")
+    if first < (needed := fewest_steps(record.axis)):
+        raise ValueError(f"start={start!r} leaves {first} steps to fit on, and {needed} are needed. Start later.")
     every = int(steps[-1] - steps[first]) + 1 if every is None else whole_number("every", every, 1)
     cuts = np.unique(np.searchsorted(steps, np.arange(steps[first], steps[-1] + 1, every)))
     return forward(steps, np.r_[steps[0], steps[cuts], steps[-1] + 1])
@@ -78,9 +91,9 @@ def _blocked(model: ModelState, steps: Array, folds: Any, gap: Any) -> list[Spli
         horizons = [np.nanmax(group.forecaster.describe().get("horizon", 0)) for group in model.groups]
         gap = int(min(max([_LEAST_GAP, *horizons]), len(steps) // 8))
     splits = blocked(steps, equal_edges(steps, folds), 0, whole_number("gap", gap, 0))
-    if (fewest := min(len(split.training) for split in splits)) < FEWEST_STEPS:
-        cure = "Pass more folds=, or a smaller gap=." if len(steps) > FEWEST_STEPS else "Use a longer record."
-        raise ValueError(f"A fold leaves {fewest} steps to fit on, and {FEWEST_STEPS} are needed. {cure}")
+    if (fewest := min(len(split.training) for split in splits)) < (needed := fewest_steps(model.axis)):
+        cure = "Pass more folds=, or a smaller gap=." if len(steps) > needed else "Use a longer record."
+        raise ValueError(f"A fold leaves {fewest} steps to fit on, and {needed} are needed. {cure}")
     return splits
 
 
@@ -92,8 +105,7 @@ def backtest(
     every: Any,
     folds: Any,
     gap: Any,
-    predictors: Any,
-    forcing: Any,
+    offered: Offered,
     progress: bool | None,
 ) -> Backtested:
     if (
@@ -105,20 +117,26 @@ def backtest(
             "Pass start= and every= for a rolling backtest, or else folds= and perhaps gap= to leave out blocks."
         )
     read = _as_trained_on(read_for(model, data, "the record"))
-    outside = []
-    for one, found in zip(model.outside, read_outside_for(model, data, predictors, forcing)):
-        if found is None:
-            raise ValueError(
-                f"This model was fitted with {one.codec.name!r}, and must learn it again. Pass it as {one.role}=."
-            )
-        outside.append(Outside(one.role, one.in_record, _as_trained_on(found)))
+    given, outside, guidance = read_given(model, data, offered), [], []
+    again = "This model was fitted with {!r}, and must learn it again. Pass {} as {}=."
+    for one, found in zip(model.outside, given.inputs):
+        if found.record is None:
+            raise ValueError(again.format(one.codec.name, "what was observed too" if found else "it", one.role))
+        found.record = _as_trained_on(found.record)
+        outside.append(Outside(one.role, one.in_record, found.record, one.spacing))
+    for learnt, archive in zip(model.guidance, given.guidance):
+        if archive is None:
+            raise ValueError(again.format(learnt.name, "it", "guidance"))
+        guidance.append(archive)
     splits = _rolling(read, start, every) if folds is None else _blocked(model, read.steps, folds, gap)
     parts = [(slice(int(split.held[0]), int(split.held[-1]) + 1), split.training) for split in splits]
     if read.lazy:  # each fit is then itself a graph, which fills the cluster
         with bar(len(parts), "backtest", progress) as meter:
-            models = [(_fit_rows(model.recipe, plan, read, outside, rows), meter.update())[0] for _, rows in parts]
+            models = [
+                (_fit_rows(model.recipe, plan, read, outside, guidance, rows), meter.update())[0] for _, rows in parts
+            ]
     else:
-        shared = parallel.share(read), parallel.share(outside)
+        shared = parallel.share(read), parallel.share(outside), parallel.share(guidance)
         calls = [
             (
                 parallel.labelled(f"the fit for {read.stamps[served.start]}", _fit_rows),
@@ -142,4 +160,4 @@ def backtest(
                 later[0] if later.size else np.inf,
             )
         )
-    return Backtested(read, outside, result)
+    return Backtested(read, given, result)

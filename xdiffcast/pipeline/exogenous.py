@@ -1,23 +1,20 @@
-"""Predictors and forcing: learning each one's modes, and holding its values for a forecast."""
+"""Predictors and forcing: learning each one's modes, and its values for a fit."""
 
-from dataclasses import dataclass, replace
-from typing import Annotated, Any
+from dataclasses import replace
+from functools import partial
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from ..core.saved import saved
 from ..core.types import Array, warn
 from ..experts.problem import InputSeries
-from ..experts.protocol import InputValues
 from ..reading.calendars import format_stamp
 from ..reading.grid import Grid
 from ..reading.layout import Layout
-from ..reading.record import FEWEST_STEPS, Record
+from ..reading.record import Record, fewest_steps
 from ..reading.screening import not_data
 from ..reading.source import Block, Source
-from ..reading.stamps import Times
-from ..reading.time_axis import TimeAxis
-from ..runtime import parallel
 from ..transforms.codec import FieldCodec
 from ..transforms.decomposition import grid_for, learn_codec
 from ..transforms.mode_choice import ModeOptions
@@ -25,18 +22,11 @@ from ..transforms.mode_choice import ModeOptions
 # More would cost each cell's regression more in noise than they tell. A forcing on the same grid acts in place.
 _MODES, _MODES_IF_LOCAL, _FEW_CELLS = 10, {"predictors": 6, "forcing": 2}, 32
 # A model keeps this many of an input's values, and at least the steps that its windows need.
-_KEPT_VALUES, HISTORY = 2 * 10**6, 512
+KEPT_VALUES, HISTORY = 2 * 10**6, 512
+# In steps: as much of a forcing from before the record as the slowest response can use.
+_SPIN_UP = 4096
 # In training ranges. A record storm stays within the first, and a dry season's drizzle spans more than the second.
 _FAR, _NARROW, _ENOUGH_TO_TELL = 2.0, 0.002, 30
-
-
-@dataclass
-class Values:
-    """An input's modes, and then its cells if it is local, at ascending steps."""
-
-    steps: Array
-    values: Any
-    """(step, column), or a task that gives that."""
 
 
 @saved("outside_input")
@@ -53,6 +43,8 @@ class OutsideInput:
     """What it was in training, which is the history of what is given later."""
     gain: float = 0.0
     """The share of the held-out RMSE that it removes, beside the other inputs."""
+    spacing: float = 1.0
+    """Of its values as they were given, in steps. Finer ones are averaged."""
 
     def dims(self) -> dict[str, int]:
         return {"cell": self.codec.grid.cells}
@@ -89,16 +81,24 @@ class OutsideInput:
         return self.encode(block)
 
 
-def learn_input(
-    record: Record, role: str, in_record: bool, target: Record, grids: dict[str, Grid], progress: bool | None
-) -> OutsideInput:
+class Outside(NamedTuple):
+    """A predictor or a forcing, as it was given."""
+
+    role: str
+    in_record: bool
+    record: Record
+    spacing: float
+
+
+def learn_input(given: Outside, target: Record, grids: dict[str, Grid], progress: bool | None) -> OutsideInput:
     """From the target's steps alone, so that nothing later, and nothing held out, shapes it."""
+    role, in_record, record, spacing = given
     (name,), shared = record.fields, np.flatnonzero(np.isin(record.steps, target.steps))
-    if len(shared) < min(FEWEST_STEPS, len(target.steps)):
+    if len(shared) < min(fewest := fewest_steps(target.axis), len(target.steps)):
         first, last = map(format_stamp, record.stamps[[0, -1]])
         raise ValueError(
             f"{name!r} in {role}= runs from {first} to {last}, and shares {len(shared)} steps with the record, where "
-            f"{FEWEST_STEPS} are needed. Leave it out, or fit on a period that it covers."
+            f"{fewest} are needed. Leave it out, or fit on a period that it covers."
         )
     part = record.rows(slice(shared[0], shared[-1] + 1) if np.ptp(shared) < len(shared) else shared)
     sizes = record.layout.sizes[name]
@@ -115,9 +115,8 @@ def learn_input(
         warn(f"{name!r} of {role}= never varies in training, so nothing is learnt of it, and it will have no effect.")
     if grid is not None and role == "forcing" and grid.cells <= _FEW_CELLS:
         codec = replace(codec, basis=codec.basis.subset(np.zeros(0, int)), shares=codec.shares[:0])
-    return OutsideInput(
-        role, in_record, record.layout, codec, grid is not None, np.zeros(0, int), np.zeros((0, 0), np.float32)
-    )
+    nothing = np.zeros(0, int), np.zeros((0, 0), np.float32)
+    return OutsideInput(role, in_record, record.layout, codec, grid is not None, *nothing, spacing=spacing)
 
 
 def _same_grid(of_input: Layout, name: str, target: Layout, variable: str) -> bool:
@@ -128,7 +127,7 @@ def _same_grid(of_input: Layout, name: str, target: Layout, variable: str) -> bo
     return same and list(of_input.sizes[name].items()) == list(target.sizes[variable].items())
 
 
-def _source(outside: OutsideInput, record: Record) -> Source:
+def source_of(outside: OutsideInput, record: Record) -> Source:
     codec = outside.codec
     return Source(record.fields[codec.name], codec.grid, record.steps, learnt=codec.screen)
 
@@ -142,101 +141,35 @@ def _at_cells(block: Block, outside: OutsideInput, cells: Array) -> list[Array]:
 
 def read_values(outside: OutsideInput, record: Record, cells: Array) -> Array:
     """(member, step, column): its modes, and its values at some cells."""
-    source = _source(outside, record)
+    source = source_of(outside, record)
     values = np.concatenate(source.fold(_at_cells, outside, cells))
     return values.reshape(len(source.members), len(record.steps), values.shape[1])
 
 
-def with_history(outside: OutsideInput, record: Record, end: int) -> OutsideInput:
+def with_history(outside: OutsideInput, record: Record, end: int, history: int) -> OutsideInput:
     """Keeping its values round the step at which training ends."""
-    if len(_source(outside, record).members) > 1 or not outside.width:
+    if len(source_of(outside, record).members) > 1 or not outside.width:
         return replace(outside, values=np.zeros((0, outside.width), np.float32))
-    count = max(_KEPT_VALUES // outside.width, HISTORY)
-    kept = record.rows(slice(*np.searchsorted(record.steps, [end - count, end + 1 + _KEPT_VALUES // outside.width])))
+    count = max(KEPT_VALUES // outside.width, history)
+    kept = record.rows(slice(*np.searchsorted(record.steps, [end - count, end + 1 + KEPT_VALUES // outside.width])))
     if not len(kept.steps):
         return replace(outside, values=np.zeros((0, outside.width), np.float32))
     return replace(outside, steps=kept.steps, values=read_values(outside, kept, np.arange(outside.codec.grid.cells))[0])
 
 
-def _lay(first: int, stop: int, width: int, steps: list[Array], *parts: Array) -> Array:
-    laid = np.full((stop - first, width), np.nan, np.float32)
-    for of_input, values in zip(steps, parts):
-        rows = slice(*np.searchsorted(of_input, [first, stop]))
-        laid[of_input[rows] - first] = values[rows]
-    return laid
+def _at_steps(values: Array, known: Array, steps: Array) -> Array:
+    """From (member, known step, column) to (member and step, column)."""
+    rows = np.minimum(np.searchsorted(known, steps), len(known) - 1)
+    found = values[np.arange(len(steps))[:, None] % len(values), rows]
+    return np.where((known[rows] == steps)[..., None], found, np.nan).reshape(steps.size, values.shape[2])
 
 
-def _known(first: int, inits: Array, reach: int, inputs: list[tuple[str, str]], *values: Array) -> InputValues:
-    for (role, name), laid in zip(inputs, values):
-        absent = np.append(0, (np.isnan(laid).all(axis=1) & bool(laid.size)).cumsum())
-        if count := int((absent[inits - first + 1 + reach * (role == "forcing")] > absent[inits - first]).sum()):
-            warn(
-                f"{name!r} of {role}= is missing for {count} inits. They make do with its earlier values, and have a "
-                f"wider spread. If it is known, pass it to this call as {role}=."
-            )
-    return InputValues(first, list(values))
+def _cycle_of_modes(codec: FieldCodec, steps: Array) -> Array:
+    return (codec.project(codec.cycle(steps, slice(None))) / codec.climate.unit)[..., None]
 
 
-class OutsideValues:
-    """What a model remembers of its inputs, and what it has been given since."""
-
-    def __init__(self, inputs: list[OutsideInput], parts: list[list[Values]] | None = None, lazy: bool = False) -> None:
-        self.inputs, self.lazy = inputs, lazy
-        self.parts = (
-            [[Values(one.steps, one.values)] * bool(len(one.steps)) for one in inputs] if parts is None else parts
-        )
-
-    def given(self, records: list[Record | None], lazy: bool) -> "OutsideValues":
-        """A record takes the place of all that was known from its first step on."""
-        lazy, parts = lazy and any(record is not None and record.lazy for record in records), []
-        call, share = parallel.caller(lazy)
-        for one, earlier, record in zip(self.inputs, self.parts, records):
-            if record is not None:
-                stops = [int(np.searchsorted(part.steps, record.steps[0])) for part in earlier]
-                earlier = [Values(part.steps[:stop], part.values[:stop]) for part, stop in zip(earlier, stops) if stop]
-                shared, source = share(one), _source(one, record)
-                earlier += [
-                    Values(record.steps[rows], call(OutsideInput.encode_new, shared, block))
-                    for rows, block in source.blocks(lazy and source.lazy)
-                ]
-            parts.append(earlier)
-        return OutsideValues(self.inputs, parts, lazy)
-
-    def since(self, step: int) -> "OutsideValues":
-        """Less what no init from this step on can need."""
-        return OutsideValues(
-            self.inputs, [[part for part in parts if part.steps[-1] >= step - HISTORY] for parts in self.parts]
-        )
-
-    def last_forced(self) -> float:
-        """The last step that every forcing reaches."""
-        ends = [
-            parts[-1].steps[-1] if parts else -np.inf
-            for one, parts in zip(self.inputs, self.parts)
-            if one.role == "forcing"
-        ]
-        return min(ends, default=np.inf)
-
-    def require_forcing(self, times: Times, steps: Array, reach: int, axis: TimeAxis) -> None:
-        if reach and steps[-1] + reach > self.last_forced():
-            last = axis.labelled("time", axis.later(times.stamps[-1:], np.array([reach]))[0], {}).values[0]
-            raise ValueError(
-                f"The forcing ends too soon: it must reach {format_stamp(last)}, the last valid time. "
-                f"Pass forcing= that runs that far, or ask for {'earlier inits= or ' * (len(steps) > 1)}shorter leads."
-            )
-
-    def at(self, inits: Array, reach: int, lazy: bool) -> Any:
-        """All that some inits may depend on: InputValues, or a task that makes it; None without inputs."""
-        if not self.inputs or not reach:
-            return None
-        call = parallel.caller(lazy)[0]
-        first, stop, laid = int(inits[0]) - HISTORY, int(inits[-1]) + 1 + reach * np.isfinite(self.last_forced()), []
-        for one, parts in zip(self.inputs, self.parts):
-            needed = [part for part in parts if part.steps[0] < stop and part.steps[-1] >= first]
-            laid.append(
-                call(_lay, first, stop, one.width, [part.steps for part in needed], *(part.values for part in needed))
-            )
-        return call(_known, first, inits, reach, [(one.role, one.codec.name) for one in self.inputs], *laid)
+def _cycle_of_cells(codec: FieldCodec, cells: Array, steps: Array) -> Array:
+    return codec.cycle(steps, cells)[:, None]
 
 
 def input_series(
@@ -252,11 +185,14 @@ def input_series(
             raise ValueError(
                 f"{outside.codec.name!r} has {len(values)} members, and the record {len(steps)}. Select from them."
             )
-        rows = np.minimum(np.searchsorted(record.steps, steps), len(record.steps) - 1)
-        values = np.where(
-            (record.steps[rows] == steps)[..., None], values[np.arange(len(steps))[:, None] % len(values), rows], np.nan
-        )
-        values = values.reshape(steps.size, values.shape[2])
-        found += [InputSeries(source, False, is_forcing, values[:, :columns, None])] * bool(columns)
-        found += [InputSeries(source, True, is_forcing, values[:, None, columns:])] * is_here
+        spin_up = int(np.clip(steps[0, 0] - record.steps[0], 0, _SPIN_UP * is_forcing))
+        both = [_at_steps(values, record.steps, wanted) for wanted in (steps, steps[:1, :1] + np.arange(-spin_up, 0))]
+        if columns:
+            now, earlier = (part[:, :columns, None] for part in both)
+            found.append(InputSeries(source, False, is_forcing, now, earlier, partial(_cycle_of_modes, outside.codec)))
+        if is_here:
+            now, earlier = (part[:, None, columns:] for part in both)
+            found.append(
+                InputSeries(source, True, is_forcing, now, earlier, partial(_cycle_of_cells, outside.codec, cells))
+            )
     return found

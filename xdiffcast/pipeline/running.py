@@ -10,7 +10,6 @@ from ..core.target import Target
 from ..core.types import Array
 from ..reading.stamps import Times
 from ..runtime import parallel
-from .exogenous import OutsideValues
 from .predicting.decoding import decoders_of, require_room
 from .predicting.forecasting import gather
 from .predicting.labels import as_forecast
@@ -21,8 +20,8 @@ from .predicting.observations import (
     encode_record,
     encode_variable,
     read_for,
-    read_outside_for,
 )
+from .predicting.outside import Offered, OutsideValues, read_given
 from .predicting.predictions import with_draws
 from .predicting.product import Product, Request
 from .state import ModelState
@@ -42,15 +41,15 @@ class _Latest(NamedTuple):
 class RunningForecast:
     """The state of a model at its latest observation. Made by :meth:`xdiffcast.Model.start`."""
 
-    def __init__(
-        self, model: ModelState, obs: Any, product: Product, predictors: Any = None, forcing: Any = None
-    ) -> None:
+    def __init__(self, model: ModelState, obs: Any, product: Product, offered: Offered) -> None:
         record = None if obs is None else read_for(model, obs)
         with parallel.working():
             if record is None:
                 observed = encode_observations(model, None, None)
             else:
-                observed = encode_record(model, record, np.array([len(record.steps) - 1]), [None] * len(model.outside))
+                observed = encode_record(
+                    model, record, np.array([len(record.steps) - 1]), read_given(model, None, Offered())
+                )
             known = [
                 observed.track(slice(0, 1)),
                 *(observed.memory(i, observed.steps) for i in range(len(model.variables))),
@@ -59,17 +58,17 @@ class RunningForecast:
                 known = parallel.read(parallel.together(*known))
             track, last = known[0], np.array([len(known[0]) - 1])
             states = [group.forecaster.states(track.columns(group.columns), last) for group in model.groups]
-            outside = observed.outside.given(read_outside_for(model, obs, predictors, forcing), False)
+            outside = observed.outside.given(read_given(model, obs, offered), False)
         self._model, self._product = model, product
         self._latest = _Latest(track, states, known[1:], outside, observed.times)
 
     def update(
-        self, obs: xr.Dataset | xr.DataArray, *, predictors: Any = None, forcing: Any = None
+        self, obs: xr.Dataset | xr.DataArray, *, predictors: Any = None, forcing: Any = None, guidance: Any = None
     ) -> "RunningForecast":
         """Assimilate one or more later observations, and return this object. Skipped steps are a gap.
 
-        Predictors and forcing are remembered, and replace what was known from their first step on. An update that fails
-        or is interrupted changes nothing.
+        Predictors, forcing and guidance are remembered, and replace what was known from their first step on. An update
+        that fails or is interrupted changes nothing.
         """
         model, latest, known = self._model, self._latest, self._latest.track
         record, stop = read_for(model, obs), known.start + len(known)
@@ -79,7 +78,8 @@ class RunningForecast:
                 "To revise the past, begin again with model.start(obs)."
             )
         with parallel.working(1):
-            outside = latest.outside.given(read_outside_for(model, obs, predictors, forcing), False)
+            given = read_given(model, obs, Offered(predictors, forcing, guidance))
+            outside = latest.outside.given(given, False, record.steps[-1])
             encoded = [
                 encode_variable(model, i, record, memory, lazy=False) for i, memory in enumerate(latest.memories)
             ]
@@ -95,15 +95,18 @@ class RunningForecast:
         self._latest = _Latest(track, states, memories, outside.since(end), record.times.rows(slice(-1, None)))
         return self
 
-    def forecast(self, *, leads: Any, window: int = 1, predictors: Any = None, forcing: Any = None) -> xr.Dataset:
+    def forecast(
+        self, *, leads: Any, window: int = 1, predictors: Any = None, forcing: Any = None, guidance: Any = None
+    ) -> xr.Dataset:
         """As :meth:`xdiffcast.Model.forecast`, from the latest observation. Inputs given here serve this call only."""
         model, latest = self._model, self._latest
         request = with_draws(Request(self._product, Target.of(leads, window)), self._model)
         steps, decoders = np.array([latest.track.start + len(latest.track) - 1]), decoders_of(model, request)
         require_room(decoders, 1)
         with parallel.working(1):
-            outside = latest.outside.given(read_outside_for(model, None, predictors, forcing), False)
-            outside.require_forcing(latest.times, steps, request.target.reach, model.axis)
+            given = read_given(model, None, Offered(predictors, forcing, guidance))
+            outside = latest.outside.given(given, False, steps[0])
+            outside.require_forcing(latest.times, steps, request.target.reach)
             known = outside.at(steps, request.target.reach, False)
             parts = [request.from_states(group, state, steps) for group, state in zip(model.groups, latest.states)]
             modes = gather([group.columns for group in model.groups], 1, request, *parts)

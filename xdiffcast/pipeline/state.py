@@ -16,7 +16,8 @@ from ..reading.time_axis import TimeAxis
 from ..stats.stack import Weights
 from ..transforms.codec import FieldCodec
 from ..transforms.fourier import waves
-from .exogenous import OutsideInput
+from .exogenous import HISTORY, OutsideInput
+from .guidance import GuidanceInput
 from .recipe import Recipe
 from .tracking import Tracker
 
@@ -113,6 +114,7 @@ class ModelState:
     normals: dict[str, Normal] = field(default_factory=dict)
     outside: list[OutsideInput] = field(default_factory=list)
     """The predictors, then the forcing."""
+    guidance: list[GuidanceInput] = field(default_factory=list)
 
     def consistent(self) -> bool:
         labelled = all(self.layout.sizes.get(c.name) == dict(zip(c.grid.dims, c.grid.sizes)) for c in self.codecs)
@@ -122,6 +124,7 @@ class ModelState:
         )
         counted &= not self.uses_points or all(codec.is_complete for codec in self.codecs)
         counted &= all(e.inputs_needed <= len(self.outside) for v in self.variables for e in v.experts)
+        counted &= all(e.guidance_needed <= len(self.guidance) for v in self.variables for e in v.experts)
         return labelled and counted and len(self.codecs) == len(self.layout.sizes) > 0
 
     @property
@@ -135,6 +138,10 @@ class ModelState:
     @property
     def memory(self) -> int:
         return max((group.forecaster.memory for group in self.groups), default=0)
+
+    @property
+    def input_history(self) -> int:
+        return max([HISTORY, *(expert.input_history for variable in self.variables for expert in variable.experts)])
 
     @property
     def uses_points(self) -> bool:

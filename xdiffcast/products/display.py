@@ -49,6 +49,9 @@ def _facts(model: ModelState, summary: xr.Dataset) -> list[tuple[str, str]]:
     for role in dict.fromkeys(one.role for one in model.outside):
         gains = ", ".join(f"{one.codec.name} {one.gain:z.1%}" for one in model.outside if one.role == role)
         facts.append((role, f"error removed by {gains}" + "; the spread is conditional on it" * (role == "forcing")))
+    if model.guidance:
+        named = (one.name + f" of {', '.join(one.systems)}" * any(one.systems) for one in model.guidance)
+        facts.append(("guidance", "; ".join(named)))
     horizons = summary["skill_horizon"].values
     if horizons.size and not np.isnan(horizons).any():
         reach = f"{(horizons > 0).sum()} of {horizons.size} modes beat the climatology"

@@ -10,8 +10,9 @@ import xarray as xr
 
 from ..core.types import Array
 from .alignment import align
+from .finer import coarsened, nearest_visits, spacing_of
 from .layout import RESERVED, Layout, read_layout
-from .placing import place_on
+from .placing import check_calendar, place_on
 from .regularity import read_axis, refuse_strays
 from .stamps import Times, find_time, read_times, require_time
 from .structure import (
@@ -25,10 +26,12 @@ from .structure import (
 )
 from .time_axis import TimeAxis
 from .units import check_units
-from .unwrapping import UNNAMED, as_dataset, unpacked
+from .unwrapping import UNNAMED, as_dataset, screened, unpacked
 
 # Three for each of ten folds.
 FEWEST_STEPS = 30
+# Seasonal hindcasts span 24 to 30 years, of which a backtest leaves out some.
+_FEWEST_YEARS = 20
 # In spans of all the other stamps. Observations may well resume after a long break; a record to learn from does not.
 _STRAY_IN_TRAINING, _STRAY_IN_OBSERVATIONS = 2, 100
 
@@ -73,6 +76,11 @@ class Record:
         return replace(self, steps=self.steps - step, axis=self.axis.beginning_at(step))
 
 
+def fewest_steps(axis: TimeAxis) -> int:
+    """That a fit needs."""
+    return _FEWEST_YEARS if (axis.steps_per_year or np.inf) < 1.01 else FEWEST_STEPS
+
+
 def _in_order(field: xr.DataArray, times: Times) -> xr.DataArray:
     return (
         field
@@ -82,9 +90,12 @@ def _in_order(field: xr.DataArray, times: Times) -> xr.DataArray:
 
 
 def read_record(
-    data: Any, time: str | None, variables: str | Sequence[str] | None, fewest: int = FEWEST_STEPS
+    data: Any, time: str | None, variables: str | Sequence[str] | None, fewest: int = 0, visits: bool = False
 ) -> Record:
-    """A record on its own terms, which sets the grid and the axis that later ones must match."""
+    """A record on its own terms, which sets the grid and the axis that later ones must match.
+
+    It may be of irregular ``visits``, if a forcing tells what happened between them.
+    """
     ds = merge_dims(as_dataset(data))
     dim = require_time(ds, time)
     asked = None if variables is None else [variables] if isinstance(variables, str) else list(variables)
@@ -100,12 +111,15 @@ def read_record(
         )
     times = read_times(ds, time)
     members = ds.sizes[MEMBER] if any(MEMBER in field.dims for field in fields.values()) else 1
-    if len(times.stamps) * members < fewest or len(times.stamps) < 3:
-        raise ValueError(
-            f"{dim!r} has {len(times.stamps)} steps, and a fit needs at least {fewest}. Use a longer record."
-        )
+    count = len(times.stamps)
+    too_few = f"{dim!r} has {count} steps, and a fit needs at least {{}}. Use a longer record."
+    if count * members < (fewest or _FEWEST_YEARS) or count < 3:
+        raise ValueError(too_few.replace("{}", str(fewest or f"{FEWEST_STEPS}, or {_FEWEST_YEARS} yearly ones")))
     refuse_strays(times.stamps, times.order, dim, _STRAY_IN_TRAINING)
-    axis = replace(read_axis(times.stamps, dim, times.units), clock=times.clock, stamping=times.stamping)
+    axis = replace(read_axis(times.stamps, dim, times.units, visits), clock=times.clock, stamping=times.stamping)
+    if count * members < (fewest or fewest_steps(axis)):
+        raise ValueError(too_few.replace("{}", str(FEWEST_STEPS)))
+    times = times.rows(nearest_visits(times.stamps, axis)) if axis.visits else times
     axis = axis.stamped_like(times.stamps)
     for name, field in fields.items():
         if members > 1 and MEMBER not in field.dims:
@@ -173,11 +187,37 @@ def read_like(
     return fields, times
 
 
+def on_steps(record: Record, axis: TimeAxis, what: str, spacing: float = 1.0) -> Record:
+    """On another axis. One with a ``spacing`` of under a step is averaged over each."""
+    if spacing == 1:
+        times, steps = place_on(record.times, axis, what)
+        return replace(record, times=times, steps=steps, axis=axis)
+    check_calendar(record.times, axis, what)
+    ((name, field),) = record.fields.items()
+    if abs(spacing_of(record.times, axis) / spacing - 1) > 0.15:
+        raise ValueError(
+            f"In training {name!r} of {what} had {1 / spacing:.0f} values in each step of {axis.describe()}. "
+            "Pass it at that spacing again."
+        )
+    field, times, steps = coarsened(field.copy(data=screened(field).data), record.times, axis, spacing)
+    return Record({name: field}, times, steps, record.layout, axis)
+
+
 def read_observations(
-    data: Any, layout: Layout, axis: TimeAxis, what: str = "the observations", time: str | None = None
+    data: Any,
+    layout: Layout,
+    axis: TimeAxis,
+    what: str = "the observations",
+    time: str | None = None,
+    spacing: float = 1.0,
 ) -> Record:
     """Data that must match a known grid, step and calendar. ``time`` is as the fit was told."""
     known = as_dataset(data)
     fields, times = read_like(data, layout, axis, what, time if time in known.variables or time in known.dims else None)
     refuse_strays(times.stamps, times.order, times.dim, _STRAY_IN_OBSERVATIONS)
-    return Record(fields, *place_on(times, axis, what), layout, axis)
+    record = Record(fields, times, np.arange(len(times.stamps)), layout, axis)
+    if axis.visits and spacing == 1:
+        check_calendar(times, axis, what)
+        record = record.rows(nearest_visits(times.stamps, axis))
+        return replace(record, steps=axis.locate(record.stamps)[0])
+    return on_steps(record, axis, what, spacing)

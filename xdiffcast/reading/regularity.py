@@ -15,6 +15,7 @@ from .calendars import (
     to_microseconds,
     to_months,
 )
+from .finer import axis_of_visits
 from .periods import PERIODS, find_periods
 from .time_axis import TOLERANCE, TimeAxis, is_schedule
 
@@ -43,8 +44,8 @@ def _regular(scale: Array) -> tuple[float, float] | None:
     return float(scale[0] + origin), float(step)
 
 
-def read_axis(values: Array, name: str, units: str = "") -> TimeAxis:
-    """The axis of at least two ascending, distinct stamps."""
+def read_axis(values: Array, name: str, units: str = "", visits: bool = False) -> TimeAxis:
+    """The axis of at least two ascending, distinct stamps. Irregular ones may perhaps be taken for ``visits``."""
     calendar = calendar_of(values)
     found: tuple[float, float] | None
     if calendar == "numeric":
@@ -85,6 +86,8 @@ def read_axis(values: Array, name: str, units: str = "") -> TimeAxis:
         days = scale // DAY
         if shortest >= DAY // 2 and np.diff(days).min() == 1 and np.median(np.diff(days)) == 1:
             return TimeAxis(calendar, "fixed", int(scale[0]), DAY)
+    if visits and (axis := axis_of_visits(values)):
+        return axis
     gaps = np.diff(values)
     shown: Any = [pd.Timedelta(gap) if calendar != "numeric" else gap for gap in (gaps.min(), gaps.max())]
     raise ValueError(

@@ -20,6 +20,7 @@ def axis_note(axis: TimeAxis, layout: Layout) -> dict[str, str]:
     """An attribute for ``valid_time``."""
     methods = {name: method for name, attrs in layout.attrs.items() if (method := time_method(attrs, layout.time))}
     entries = {"kind": axis.kind, "step": float(axis.step), "units": axis.units, "stamping": axis.stamping}
+    entries |= {"visits": True} if axis.visits else {}
     return {_NOTE: json.dumps(entries | {"name": layout.time, "methods": methods})}
 
 
@@ -78,5 +79,5 @@ def axis_of(result: Any) -> TimeAxis | None:
     axis = TimeAxis(
         calendar, note["kind"], 0, note["step"], note["units"], clock and Clock(**json.loads(clock)), note["stamping"]
     )
-    axis = replace(axis, origin=axis.scale(stamps[:1])[0].item()).stamped_like(stamps[:100])
+    axis = replace(axis, origin=axis.scale(stamps[:1])[0].item(), visits="visits" in note).stamped_like(stamps[:100])
     return axis if axis.locate(stamps[:: max(1, len(stamps) // 100)])[1].all() else None

@@ -14,9 +14,6 @@ from .screening import is_categorical
 
 MEMBER = "member"
 _MEMBER_NAMES = ("realization", "realisation", "number", "member_id", "members", "ens", "ensemble", "ensemble_member")
-_LEAD_NAMES = re.compile(
-    r"steps?|leads?(_?time)?(_?(day|hour|month))?s?|forecast_?(period|month|hour|day)|f(cst_?)?hour"
-)
 # What models write beside their fields to keep count of time.
 _BOOKKEEPING = re.compile(
     r"(n[bdc]|mc|md|ms)?(date|datesec|cur|sec)|n[ds]base|n[ds]cur|nsteph?|mdt|itimestep|xtime|average_(t1|t2|dt)"
@@ -67,24 +64,6 @@ def member_dims(ds: xr.Dataset | xr.DataArray) -> list[Hashable]:
         for dim in ds.dims
         if str(dim).lower() in (MEMBER, *_MEMBER_NAMES) or ds[dim].attrs.get("standard_name") == "realization"
     ]
-
-
-def refuse_archive(field: xr.DataArray, time: str | None, what: str) -> None:
-    """Forecasts by issue and lead. Taken for a record, the later issues would reach earlier hindcasts."""
-    for dim in set(field.dims) - {time}:
-        coord, valid = field[dim], field.coords.get("valid_time")
-        if (
-            coord.dtype.kind == "m"
-            or _LEAD_NAMES.fullmatch(str(dim).lower())
-            or (dim == "L" and time == "S")  # the IRI Data Library's names
-            or coord.attrs.get("standard_name") == "forecast_period"
-            or (valid is not None and dim in valid.dims)
-        ):
-            raise ValueError(
-                f"{field.name!r} in {what} has the dim {dim!r} beside its time, so it is an archive of forecasts, and "
-                "a hindcast would use issues made after its init. Pass one value for each valid time: what was "
-                "observed, followed by a single issue."
-            )
 
 
 def name_members(ds: xr.Dataset, time: str) -> xr.Dataset:

@@ -63,6 +63,8 @@ class TimeAxis:
     "unknown", if their bounds were named but lost; "verbatim", for a model that reads no metadata of time at all."""
     months_in: int | None = None
     """For steps of several months: how many months into its period a stamp lies, judging by its day of the month."""
+    visits: bool = False
+    """Whether it is read at irregular times, each of which counts as the nearest step."""
 
     def consistent(self) -> bool:
         known = self.kind in ("months", "fixed", "leapless", "numeric") or (
@@ -85,7 +87,7 @@ class TimeAxis:
         exact = (scale - self.origin) / self.step
         steps = np.floor(exact + 0.5).astype(np.int64)
         # A yearly or seasonal mean may be stamped anywhere in its period, and a daily mean at any hour.
-        tolerance = 0.5 if self.kind == "months" else TOLERANCE
+        tolerance = 0.5 if self.kind == "months" or self.visits else TOLERANCE
         if self.kind == "months" and self.step == 12:
             steps, exact = (scale // 12 - int(self.origin) // 12), (scale // 12 - int(self.origin) // 12)
         if self.kind != "numeric" and self.step == DAY and (np.abs(exact - steps) > tolerance).any():

@@ -69,3 +69,14 @@ def check_units(name: str, found: Any, expected: Any, what: str) -> None:
     if not any(unit.startswith("?") for unit in (*given, *wanted)):
         raise ValueError(message)
     warn(message)
+
+
+def is_depth(units: Any) -> bool:
+    """Whether these are of an amount of water, and not of a rate."""
+    return _parse(str(units or "")) in [{unit: 1} for unit in ("mm", "cm", "m", "in")]
+
+
+def per_step(found: Any, expected: Any, step: str) -> Any:
+    """The ``expected`` units, if those are the ``found`` ones for each step, such as "1 day"; else the latter."""
+    is_rate = found and expected and step and _parse(f"{found}/{step.removeprefix('1 ')}") == _parse(str(expected))
+    return expected if is_rate else found

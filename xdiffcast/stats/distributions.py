@@ -15,6 +15,8 @@ from .shrinkage import shrinkage_factor
 _NORMAL_SCATTER = 1.5
 # Any number gives exact marginals; more only make the cells' sampling noise less alike.
 _MIXED_FIELDS = 64
+# A quantile is then known to a 16,000th of the range of the parts' own.
+_HALVINGS = 14
 
 
 class Distribution(ABC):
@@ -129,6 +131,29 @@ class Reshaped(Distribution):
 
     def score(self, values: Array) -> Array:
         return score_of(self.knots, self.scores, self.inner.score(values).clip(-1e6, 1e6))
+
+
+@dataclass
+class Mixture(Distribution):
+    """Of equally likely parts."""
+
+    parts: list[Distribution]
+
+    def cdf(self, values: Array) -> Array:
+        return sum((part.cdf(values) for part in self.parts), np.zeros(())) / len(self.parts)
+
+    def score(self, values: Array) -> Array:
+        return ndtri(self.cdf(values))
+
+    def at(self, scores: Array | float) -> Array:
+        """By bisection between the parts' own quantiles."""
+        ends, level = np.array([part.at(scores) for part in self.parts], float), ndtr(scores)
+        low, high = ends.min(axis=0), ends.max(axis=0)
+        high = np.where(self.cdf(low) >= level, low, high)  # as at a limit
+        for _ in range(_HALVINGS):
+            is_above = self.cdf(middle := (low + high) / 2) >= level
+            low, high = np.where(is_above, low, middle), np.where(is_above, middle, high)
+        return high
 
 
 def standardised(knots: Array, quantiles: Array) -> Array:

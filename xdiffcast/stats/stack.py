@@ -54,6 +54,8 @@ class ExpertForecast:
     """Positive, and large where large errors are to be expected. Calibration may learn a spread from it."""
     variance: Array | None = None
     """Its own, if that knows more than a few held-out errors can. It counts by the expert's weight."""
+    has_own_climatology: bool = False
+    """For a held-out forecast: whether it has learnt the mean and the seasons without its fold."""
 
     def terms(self, forecast: Array) -> tuple[Array, Array | None, Array | None]:
         """Its difference from ``forecast`` and its increment, each times what is not missing; and that share."""
@@ -81,7 +83,7 @@ class Weights:
     """Its weight where training saw no change. Such a cell is in no mode, so it needs an expert should it vary."""
     mean_weight: float
     gain: float
-    """Over the first leads: w, and the share of the held-out RMSE that the expert removed."""
+    """Over the first leads: the larger of w and w_increment, and the share of the held-out RMSE that it removed."""
 
     def active(self, leads: Array) -> slice | None:
         """The span of these leads in which the expert counts."""

@@ -13,7 +13,7 @@ from ..core.seasons import NEARLY_TWO, season_bins
 from ..core.types import Array, warn
 from ..reading.coordinates import find_coordinate
 from ..reading.grid import Grid, read_grid
-from ..reading.record import FEWEST_STEPS
+from ..reading.record import fewest_steps
 from ..reading.source import Block, Source, add_each
 from ..reading.time_axis import TimeAxis
 from ..runtime import memory
@@ -230,9 +230,9 @@ def learn_codec(
     source, climate, steps = fit.source, found.climate, int((found.present > 0).sum())
     if options.automatic and not noise:
         source = replace(source, grid=_by_own_size(source.grid, found.ranges))
-    if steps < FEWEST_STEPS:
+    if steps < (needed := fewest_steps(axis)):
         raise ValueError(
-            f"{name!r} has data at {steps} steps, and a fit needs at least {FEWEST_STEPS}. "
+            f"{name!r} has data at {steps} steps, and a fit needs at least {needed}. "
             "Use a longer record, or leave it out with variables=."
         )
     for remark in found.remarks:

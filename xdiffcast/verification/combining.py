@@ -8,7 +8,8 @@ import xarray as xr
 
 from ..calibration.combination import far_off, join
 from ..core.types import warn
-from ..reading.calendars import calendar_of, to_microseconds
+from ..reading.archive import SYSTEM_DIMS
+from ..reading.calendars import DAY, calendar_of, to_microseconds, to_months
 from ..reading.results import axis_of, limits_of
 from ..reading.structure import member_dims
 from ..reading.unwrapping import as_dataset
@@ -16,7 +17,6 @@ from ..runtime.memory import require_room_for_result
 from .cases import Cases, as_result, forecast_variables, kind_of
 from .others import read_other
 
-_SYSTEM_DIMS = ("model", "models", "system", "source", "source_id", "centre", "center", "origin", "concat_dim")
 # Of the forecast's size, while it is joined.
 _WORKING_COPIES = 7
 
@@ -27,7 +27,7 @@ def _systems(other: Any, cases: Cases) -> np.ndarray:
     if (kind := kind_of(ds, cases.name)) not in ("moments", "members"):
         raise ValueError(f"others holds {kind}, and combine joins values. Pass their means, or their members.")
     field = ds[cases.name].mean(member_dims(ds[cases.name].isel(dict.fromkeys(cases.grid, 0))))
-    for dim in set(field.dims) - {"init", "lead", *cases.grid, *_SYSTEM_DIMS}:
+    for dim in set(field.dims) - {"init", "lead", *cases.grid, *SYSTEM_DIMS}:
         if field.sizes[dim] > 1 and field[dim].dtype.kind not in "OUST":
             warn(
                 f"Each entry along {dim!r} of others is taken for a system of its own. If they are members, rename it "
@@ -35,6 +35,14 @@ def _systems(other: Any, cases: Cases) -> np.ndarray:
             )
     values = field.transpose("init", "lead", ..., *cases.grid).values
     return values.reshape(*values.shape[:2], -1, int(np.prod([ds.sizes[dim] for dim in cases.grid])))
+
+
+def _months(inits: np.ndarray) -> np.ndarray:
+    """The time of year, if there is one."""
+    if calendar_of(inits) in ("numeric", "timedelta"):
+        return np.zeros(len(inits))
+    months, within = to_months(inits)
+    return months % 12 + within / (31 * DAY) * (len(np.unique(months)) < len(months))
 
 
 def combine(data: Any, others: Any, truth: Any, time: str | None) -> xr.Dataset:
@@ -55,7 +63,10 @@ def combine(data: Any, others: Any, truth: Any, time: str | None) -> xr.Dataset:
         elif calendar_of(starts) != "numeric":
             starts, ends = to_microseconds(starts), to_microseconds(ends.ravel()).reshape(ends.shape)
         systems = np.concatenate([_systems(other, cases) for other in others], axis=2)
-        require_room_for_result(8 * ours.size * _WORKING_COPIES + systems.nbytes, "Combine fewer cells at a time.")
+        require_room_for_result(
+            8 * ours.size * _WORKING_COPIES + 2 * systems.nbytes + 320 * systems[0].size,
+            "Combine fewer cells at a time.",
+        )
         mean, deviation = ours.values.reshape(flat), spread.values.reshape(flat)
         issued = np.isfinite(systems).any(axis=(1, 3)).sum(axis=0)
         if (far := far_off(systems, mean, deviation).sum(axis=0) > issued / 2).any():
@@ -63,7 +74,9 @@ def combine(data: Any, others: Any, truth: Any, time: str | None) -> xr.Dataset:
                 f"{far.sum()} of the systems in others lie far from our {name!r}, as anomalies or other "
                 "units would. Each is left out until its bias has been verified. Check what they hold."
             )
-        mean, deviation = join(mean, deviation, systems, happened.reshape(flat), starts, ends)
+        mean, deviation = join(
+            mean, deviation, systems, happened.reshape(flat), starts, ends, _months(ds["init"].values)
+        )
         joined = np.clip(mean, *limits_of(ds, name)), deviation
         for field, values in zip((ours, spread), joined):
             result[field.name] = field.copy(data=values.reshape(ours.shape).astype(ours.dtype))

@@ -8,8 +8,10 @@ import xarray as xr
 
 from ..core.types import Array
 from ..reading.alignment import align, with_known_names
-from ..reading.calendars import MICROSECONDS, calendar_of, to_microseconds
+from ..reading.archive import archive_names, durations
+from ..reading.calendars import calendar_of, to_microseconds, to_months
 from ..reading.clock import Clock
+from ..reading.issues import read_archive
 from ..reading.placing import by_period, check_calendar
 from ..reading.results import axis_of, is_ours, with_stamps
 from ..reading.stamps import Times
@@ -18,9 +20,6 @@ from ..reading.time_axis import TimeAxis
 from ..reading.units import check_units
 from ..reading.unwrapping import as_dataset, screened, unpacked
 from .cases import Cases, companions, in_order, window_of
-
-_MONTHS = {"months": 1, "years": 12}
-_SHORT_UNITS = {"d": "day", "h": "hour", "hr": "hour", "min": "minute", "": "second", "mon": "month", "yr": "year"}
 
 
 def _steps(stamps: Array, axis: TimeAxis | None, what: str) -> Array:
@@ -56,19 +55,6 @@ def _init_positions(forecast: xr.Dataset, other: xr.Dataset, axis: TimeAxis | No
     return _require_some(positions, "init", other["init"], forecast["init"], what)
 
 
-def _durations(lead: xr.DataArray) -> tuple[Array, str]:
-    """In months or in microseconds, where the units say how long a lead is."""
-    if lead.dtype.kind == "m":
-        return to_microseconds(lead.values), "microseconds"
-    if not (word := str(lead.attrs.get("units", "")).lower().strip()):
-        return lead.values, ""
-    word = word.removesuffix("s")
-    units = _SHORT_UNITS.get(word, word) + "s"
-    if size := _MONTHS.get(units) or MICROSECONDS.get(units):
-        return lead.values.astype(float) * size, "months" if units in _MONTHS else "microseconds"
-    return lead.values, units
-
-
 def _lead_positions(forecast: xr.Dataset, other: xr.Dataset, inits: Array, axis: TimeAxis | None, what: str) -> Array:
     """(init, lead). Systems count their leads in many ways, so valid times decide wherever there are any."""
     if "valid_time" in other.coords:
@@ -79,7 +65,7 @@ def _lead_positions(forecast: xr.Dataset, other: xr.Dataset, inits: Array, axis:
         found, name = found[inits], "valid_time"
         same = (wanted[:, [lead]] == found for lead in range(wanted.shape[1]))
     else:
-        (wanted, units), (found, other_units), name = _durations(forecast["lead"]), _durations(other["lead"]), "lead"
+        (wanted, units), (found, other_units), name = durations(forecast["lead"]), durations(other["lead"]), "lead"
         if not other_units or (not units and other["lead"].dtype.kind != "m"):
             wanted, found = forecast["lead"].values, other["lead"].values
         elif units != other_units:
@@ -105,6 +91,50 @@ def _with_time_dims(other: xr.Dataset, axis: TimeAxis | None, what: str) -> xr.D
     return other.expand_dims([dim for dim in ("init", "lead") if dim not in other.dims])
 
 
+def _is_by_start(other: xr.DataArray, forecast: xr.Dataset, axis: TimeAxis) -> bool:
+    """Whether it is labelled by when it was started. Otherwise its inits are, like ours, the last steps observed."""
+    if (names := archive_names(other)) is None or is_ours(other):
+        return False
+    if names != ("init", "lead"):
+        return True
+    if np.array_equal(other["lead"].values, forecast["lead"].values) and "valid_time" not in other.coords:
+        return False
+    # Only a forecast has need of a lead in the month of its start; and one season a year is started in another.
+    inits = other["init"].values.ravel()
+    if axis.kind != "months" or calendar_of(inits) in ("numeric", "timedelta"):
+        return False
+    if axis.step == 12:
+        return bool(to_months(inits[:1])[0] % 12 != to_months(forecast["init"].values[:1])[0] % 12)
+    lead, ours = other["lead"], forecast["lead"]
+    is_alike = lead.attrs == ours.attrs or np.array_equal(lead.values, ours.values)
+    return not is_alike and lead.dtype.kind in "iuf" and "units" in lead.attrs and bool(lead.min() < 1)
+
+
+def _as_known(other: xr.Dataset, name: str, forecast: xr.Dataset, axis: TimeAxis, window: int, what: str) -> xr.Dataset:
+    """With our inits and leads, from the newest issue that each init could have known."""
+    valid = forecast["valid_time"].transpose("init", "lead").values
+    inits, steps = axis.locate(forecast["init"].values)[0], axis.locate(valid.ravel())[0].reshape(valid.shape)
+    offsets, fields = range(window if window_of(other, 0) == 0 else 1), {}
+    if len(offsets) > 1 and companions(other, name):
+        raise ValueError(f"{what} is of single steps, whose spread says nothing of a window's. Pass its members.")
+    for key in (name + end for end in ("", *companions(other, name))):
+        archive = read_archive(other[key], axis, what)
+        field = archive.field
+        issues = archive.issues(field.values.reshape(*field.shape[:3], -1))
+        by_run = [np.mean([issues.at(inits, steps + k, run) for k in offsets], axis=0) for run in range(issues.runs)]
+        field = xr.DataArray(
+            np.stack(by_run, axis=2).reshape(*steps.shape, *field.shape[2:]), field.coords, field.dims, key, field.attrs
+        )
+        if field.isnull().all():
+            raise ValueError(
+                f"No issue of {what} that had started by an init reaches its valid times. Check its dates."
+            )
+        fields[key] = field.squeeze("model", drop=True) if issues.runs == 1 else field
+    return xr.Dataset(fields, {key: forecast[key].variable for key in ("init", "lead", "valid_time")}).assign_coords(
+        window=window_of(other, window)
+    )
+
+
 def read_other(data: Any, cases: Cases, what: str) -> xr.Dataset:
     """The variable and its companions, with our labels, NaN where nothing was issued, and any members as ``member``."""
     forecast, name, other, axis = cases.ds, cases.name, as_dataset(data), axis_of(cases.ds)
@@ -112,6 +142,8 @@ def read_other(data: Any, cases: Cases, what: str) -> xr.Dataset:
         if not (cases.only and isinstance(data, xr.DataArray)):
             raise ValueError(f"{name!r} is not in {what}, whose variables are {list(other)}. Rename one, or select.")
         other = other.rename({next(iter(other)): name})
+    if axis is not None and _is_by_start(other[name], forecast, axis):
+        other = _as_known(other, name, forecast, axis, cases.truth.target.window, what)
     other = in_order(_with_time_dims(other, axis, what), what)
     if window_of(other, 1 if is_ours(other) else cases.truth.target.window) != cases.truth.target.window:
         raise ValueError(f"{what} is of another window than the forecast. Make both with the same window=.")

@@ -88,6 +88,10 @@ class Response(Expert):
         return 1 + max(lags.source for lags in self.lags)
 
     @property
+    def input_history(self) -> int:
+        return 2 * max(lags.span for lags in self.lags)
+
+    @property
     def is_forced(self) -> bool:
         return any(len(lags.ahead) > 1 for lags in self.lags)
 
@@ -103,17 +107,17 @@ class Response(Expert):
 
     def _known_at(self, state: State, inits: Inits, longest: int) -> KnownAtInits:
         assert inits.inputs is not None
-        (first, inputs), steps, now = inits.inputs, inits.steps, state["now"]
+        inputs, rows, steps, now = inits.inputs.values, inits.inputs.rows(inits.steps), inits.steps, state["now"]
         previous = np.where(np.isnan(state["previous"]), now, state["previous"])
         past = np.concatenate([now[:, None], previous[:, None], state["means"]], axis=1)
-        start, windows = max(int(steps[0]) - first - 2 * max(lags.span for lags in self.lags), 0), []
+        start, windows = max(int(rows[0]) - self.input_history, 0), []
         for lags in self.lags:
-            values = inputs[lags.source][start : int(steps[-1]) + longest + 1 - first]
+            values = inputs[lags.source][start : int(rows[-1]) + longest + 1]
             channels = values[:, None, -now.shape[1] :] if lags.is_local else values[:, : len(lags.memory), None]
             windows.append(Window(lags, channels))
         season = steps * self.season_step % 1 if self.seasonal else None
         past = np.where(np.isnan(past), inits.estimate[:, None], past)
-        return KnownAtInits(past, windows, steps - first - start, season, self.season_step, slice(None))
+        return KnownAtInits(past, windows, rows - start, season, self.season_step, slice(None))
 
     def predict(self, state: State, inits: Inits, leads: Array) -> ExpertForecast:
         if inits.inputs is None:

@@ -22,6 +22,7 @@ from ..protocol import Trainer, Validation
 from .expert import LeadResponse, Response, known_ahead
 from .features import KnownAtInits, Lags, Window
 from .kernel import ResponseKernel, fit_kernel
+from .slow import is_slow
 
 # In steps of data: what the prior on an input's coefficient is worth, and the little that the cell's own have.
 _PENALTIES, _CELL_PENALTY = (0.1, 3.0, 30.0, 150.0, 600.0, 2500.0), 0.05
@@ -38,7 +39,7 @@ _WORTHWHILE = 0.02
 _FEWEST_YEARS = 6
 # A window takes up to this share of the record, and no longer than the ocean remembers.
 _WINDOW_SHARE, _WINDOW_YEARS = 1 / 10, 4
-# Past this lead a predictor has little to tell, and the response to a forcing has stopped changing.
+# Past this lead a predictor has little to tell, and the response to a forcing has stopped changing, unless it is slow.
 _LONGEST_LEAD, _EVERY_LEAD_TO = 48, 10
 # Of the weights of the plain regression and of the increment. The ridge shrinks the increment, so more than all of it
 # may be right; and it is a difference of nested fits, which the folds judge fairly.
@@ -71,7 +72,7 @@ def _windows(problem: FieldProblem) -> list[Window]:
     channels = sum(series.values.shape[1] for series in problem.inputs)
     steps, years = len(problem.panel.rows) / problem.panel.members, _WINDOW_YEARS * (problem.steps_per_year or np.inf)
     longest, windows = max(3, int(min(_WINDOW_SHARE * steps, max(years, 24)))), []
-    for source, is_local, is_forcing, values in problem.inputs:
+    for source, is_local, is_forcing, values, *_ in problem.inputs:
         sample = values[:, :, :32]
         sums, pairs = (
             part.reshape(2, *sample.shape[1:]).sum(axis=2)
@@ -236,7 +237,7 @@ class ResponseTrainer(Trainer):
         return fit, LeadResponse(fit.plain.T, fit.informed.T, importance.astype(np.float32))
 
     def validate(self, rows: Array, leads: Array) -> Validation:
-        response, leads = self.expert, leads[leads <= _LONGEST_LEAD]
+        response, leads = self.expert, leads if is_slow(self.problem) else leads[leads <= _LONGEST_LEAD]
         (penalty, gains), known = self.judge(int(leads[-1])), self._known_at(np.arange(len(self.panel.sampled)), rows)
         # The first steps of a forcing act in ways that no interpolation between leads would get right.
         response.leads = np.union1d(leads, np.arange(1, min(_EVERY_LEAD_TO * response.is_forced, leads[-1]) + 1))

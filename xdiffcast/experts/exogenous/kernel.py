@@ -69,7 +69,7 @@ def fit_kernel(features: Array, effects: Array, residuals: Array, splits: list[S
     # Half of the landmarks are where the linear forecast does worst, which are the floods.
     count = min(_LANDMARKS, len(points) // 3)
     landmarks = points[np.union1d(evenly(len(points), count // 2), np.argsort(-np.abs(residuals))[: 2 * count : 4])]
-    prior = scipy.linalg.block_diag(_laplace(landmarks, landmarks), np.eye(len(scales)))
+    prior = scipy.linalg.block_diag(_laplace(*[landmarks.astype(float)] * 2), np.eye(len(scales)))
     kernel = np.hstack([_laplace(points, landmarks), points])
     sums = FoldProducts.of(np.column_stack([kernel, residuals]), None, splits)
     systems = sums.without_each(splits)

@@ -195,7 +195,10 @@ def finish_variable(
     model.calibration.correlation = _correlation(training, variable, columns, [modes, *later], shrinkage, in_paths)
     if problem is None:
         return model
-    hindcast, model.reach = FieldHindcast(variable, problem, modes), np.inf if problem.inputs else _REACH
+    hindcast, model.reach = (
+        FieldHindcast(variable, problem, modes),
+        np.inf if problem.inputs or problem.guidance else _REACH,
+    )
     for source, gain in (pair for validation in hindcast.validations for pair in validation.input_gains.items()):
         training.outside[source][0].gain += gain / len(training.variables)
     if problem.is_pooled:

@@ -5,16 +5,18 @@ from typing import Any
 import numpy as np
 
 from ...core.series import Track
+from ...reading.issues import Archive
 from ...reading.outside import ROLES, names_in, read_outside
 from ...reading.record import FEWEST_STEPS, Record, read_record
 from ...reading.unwrapping import as_dataset
 from ...runtime import parallel
 from ...runtime.arrays import rows_of
-from ..exogenous import with_history
+from ..exogenous import Outside, with_history
+from ..guidance import read_guidance
 from ..recipe import Recipe
 from ..state import ModelState, Normal, column_slices
 from .calibrating import finish_variable
-from .training import FittedGroup, Outside, Plan, TrainingSet, prepare
+from .training import FittedGroup, Plan, TrainingSet, prepare
 
 # A short record of a slow mode has seen less than its usual range, which is taken to be this many deviations.
 _USUAL_RANGE = 2.8
@@ -35,31 +37,39 @@ def _to_last_observation(record: Record) -> Record:
 
 
 def fit(
-    recipe: Recipe, plan: Plan, data: Any, progress: bool | None, predictors: Any = None, forcing: Any = None
+    recipe: Recipe,
+    plan: Plan,
+    data: Any,
+    progress: bool | None,
+    predictors: Any = None,
+    forcing: Any = None,
+    guidance: Any = None,
 ) -> ModelState:
     given = dict(zip(ROLES, (predictors, forcing)))
     named = {role: names_in(inputs, role) for role, inputs in given.items()}
     if both := [name for names in named.values() for name in names if name in (recipe.variables or ())]:
         raise ValueError(f"{both[0]!r} is both to be forecast and given as an input. Name it in just one place.")
     inputs = [name for names in named.values() for name in names]
-    record = read_record(
-        as_dataset(data).drop_vars(inputs, errors="ignore") if inputs else data, recipe.time, recipe.variables
-    )
+    target = as_dataset(data).drop_vars(inputs, errors="ignore") if inputs else data
+    record = read_record(target, recipe.time, recipe.variables, visits=forcing is not None and not named["forcing"])
     if named["forcing"]:
         record = _to_last_observation(record)
     outside = [
-        Outside(role, next(iter(one.fields)) in named[role], one)
+        Outside(role, next(iter(one.fields)) in named[role], one, spacing)
         for role in ROLES
-        for one in read_outside(given[role], role, data, record)
+        for one, spacing in read_outside(given[role], role, data, record)
     ]
-    return fit_record(recipe, plan, record, outside, progress)
+    return fit_record(recipe, plan, record, outside, read_guidance(guidance, record.axis), progress)
 
 
-def fit_record(recipe: Recipe, plan: Plan, record: Record, outside: list[Outside], progress: bool | None) -> ModelState:
-    if not plan.learners and (unusable := [*(one.role for one in outside), *["experts"] * bool(recipe.experts)]):
+def fit_record(
+    recipe: Recipe, plan: Plan, record: Record, outside: list[Outside], guidance: list[Archive], progress: bool | None
+) -> ModelState:
+    unusable = [*(one.role for one in outside), *["guidance"] * len(guidance), *["experts"] * len(recipe.experts)]
+    if unusable and not plan.learners:
         raise ValueError(f"{unusable[0]}= does not apply to {recipe.method!r}. Use method='auto' or baseline.linear.")
     with parallel.working():
-        training = prepare(recipe, plan, record, outside, progress)
+        training = prepare(recipe, plan, record, outside, guidance, progress)
         return _finish(recipe, training, *plan.fit_modes(training, progress))
 
 
@@ -82,7 +92,7 @@ def _finish(recipe: Recipe, training: TrainingSet, coupling: str, groups: list[F
     radius = np.maximum(
         np.nanmax(np.abs(track.values - centre), axis=0), _USUAL_RANGE * np.nanstd(track.values, axis=0)
     )
-    return ModelState(
+    model = ModelState(
         recipe,
         coupling,
         training.layout,
@@ -95,5 +105,8 @@ def _finish(recipe: Recipe, training: TrainingSet, coupling: str, groups: list[F
         centre,
         np.where(radius > 0, radius, 1.0),
         {v.codec.name: Normal(steps, np.concatenate(v.encoded.values)) for v in training.variables if v.encoded.values},
-        [with_history(*pair, int(training.axis.locate(training.stamps[-1:])[0][0])) for pair in training.outside],
+        guidance=training.guidance,
     )
+    end = int(training.axis.locate(training.stamps[-1:])[0][0])
+    model.outside = [with_history(*pair, end, model.input_history) for pair in training.outside]
+    return model

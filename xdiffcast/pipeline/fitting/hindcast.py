@@ -77,6 +77,8 @@ class LeadHindcast:
     forecast: Array
     mode_variance: Array
     """The modes' own, as if they were uncorrelated."""
+    climate_error: Array
+    """What has been taken from the truth, to allow for a climatology that lacks the fold."""
     inflation: Array | float = 1.0
     """The factor for the variance that comes of experts that were missing."""
     activity: Array | None = None
@@ -87,7 +89,8 @@ class LeadHindcast:
 
     def masked(self, expert: ExpertForecast) -> ExpertForecast:
         """Without what cannot be scored."""
-        return replace(expert, mean=np.where(self.known[:, None], expert.mean, np.float32(np.nan)))
+        mean = expert.mean - self.climate_error[:, None] if expert.has_own_climatology else expert.mean
+        return replace(expert, mean=np.where(self.known[:, None], mean, np.float32(np.nan)))
 
 
 class FieldHindcast:
@@ -141,12 +144,13 @@ class FieldHindcast:
             )
             later = self.panel.later(self.rows, lead)
             design = (self.design[later] - kept * self.design[self.rows]).astype(np.float32)
-            valid_folds = self.folds.splits(self.panel.rows[later])
+            valid_folds, climate_error = self.folds.splits(self.panel.rows[later]), np.zeros(truth.shape, np.float32)
             for split, coefficients in zip(valid_folds, self.fold_climates):
-                truth[split.held] -= design[split.held] @ coefficients
+                climate_error[split.held] = design[split.held] @ coefficients
+            truth -= climate_error
             by_mode = (np.asarray(self.modes.variance)[:, index] / climate.unit**2).astype(np.float32)
             on_grid = np.where(known, by_mode @ (self.patterns * self.patterns), np.float32(0))
-            yield LeadHindcast(lead, steps + lead, known, truth, forecast, on_grid)
+            yield LeadHindcast(lead, steps + lead, known, truth, forecast, on_grid, climate_error)
 
     def stacked(self, stack: list[Weights]) -> Iterator[LeadHindcast]:
         """With the first so many experts."""

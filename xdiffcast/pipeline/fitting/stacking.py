@@ -68,7 +68,7 @@ def _next_weights(hindcast: FieldHindcast, stack: list[Weights], complete: bool)
         ].sum() > _SEPARATE_GAIN * inner.squared_error[near].sum():
             table[:, 0], table[:, 1], left = rest.weights[:, 0], (inner.weights - rest.weights)[:, 0], both
     gain = 1 - np.sqrt(ratio(left, whole[:, :, -1, -1].sum(axis=1)))
-    reported = float(table[near, 0].mean()), float(gain[near].mean())
+    reported = float(table[near][:, ::2].mean(axis=0).max()), float(gain[near].mean())
     if np.isfinite(validation.reach):
         last = validation.reach if len(leads) == len(validation.forecasts) else leads[-1] + 1
         if leads[-1] < validation.holds_to < last:

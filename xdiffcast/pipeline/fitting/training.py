@@ -11,6 +11,7 @@ from ...core.series import Track
 from ...core.types import Array, warn
 from ...experts.modes.protocol import Group, Problem
 from ...experts.protocol import Learner
+from ...reading.issues import Archive
 from ...reading.layout import Layout
 from ...reading.record import Record
 from ...reading.source import Source
@@ -19,7 +20,8 @@ from ...stats.splits import LONGEST_LEAD, Folds, HeldOut
 from ...transforms.bounds import ROOT, VALUES
 from ...transforms.codec import FieldCodec
 from ...transforms.decomposition import grid_for, learn_codec
-from ..exogenous import OutsideInput, learn_input
+from ..exogenous import Outside, OutsideInput, learn_input
+from ..guidance import GuidanceInput, learn_guidance
 from ..recipe import Recipe
 from ..state import Mode, list_modes
 from .variable import Setting, TrainingVariable, learn_variable
@@ -52,6 +54,7 @@ class TrainingSet:
     stamps: Array
     seed: int
     outside: list[tuple[OutsideInput, Record]]
+    guidance: list[GuidanceInput]
 
     def __post_init__(self) -> None:
         self.codecs = [variable.codec for variable in self.variables]
@@ -81,14 +84,6 @@ def _warn_of_large_noise(codec: FieldCodec) -> None:
         )
 
 
-class Outside(NamedTuple):
-    """A predictor or a forcing, as it was given."""
-
-    role: str
-    in_record: bool
-    record: Record
-
-
 class Plan(NamedTuple):
     """The experts that a recipe asks for."""
 
@@ -101,7 +96,9 @@ class Plan(NamedTuple):
     """May refuse the number of steps before any of the data is read."""
 
 
-def prepare(recipe: Recipe, plan: Plan, record: Record, outside: list[Outside], progress: bool | None) -> TrainingSet:
+def prepare(
+    recipe: Recipe, plan: Plan, record: Record, outside: list[Outside], archives: list[Archive], progress: bool | None
+) -> TrainingSet:
     layout, axis = record.layout, record.axis
     noises, options = by_variable(recipe.noise_variance, list(record.fields)), recipe.encoding
     options = replace(options, automatic=bool(plan.learners), steady_trend=bool(plan.learners and recipe.drift))
@@ -128,10 +125,11 @@ def prepare(recipe: Recipe, plan: Plan, record: Record, outside: list[Outside], 
     before = np.searchsorted(own_rows, np.arange(length), side="right") - 1
     steps = np.tile(np.arange(length) + (record.steps - own_rows)[before], members)
     folds, grids = Folds.cut(present, members), {codec.name: codec.grid for codec in codecs}
-    inputs = [
-        (learn_input(one.record, one.role, one.in_record, record, grids, progress), one.record) for one in outside
-    ]
-    setting = Setting(recipe, plan.learners, plan.nonlinear, axis, folds, rows, steps.reshape(members, -1), inputs)
+    inputs = [(learn_input(one, record, grids, progress), one.record) for one in outside]
+    guidance = [learn_guidance(archive, record) for archive in archives]
+    setting = Setting(
+        recipe, plan.learners, plan.nonlinear, axis, folds, rows, steps.reshape(members, -1), inputs, layout, guidance
+    )
     variables = [learn_variable(*pair, setting) for pair in zip(sources, codecs)]
     for variable in variables:
         _warn_of_large_noise(variable.codec)
@@ -142,4 +140,5 @@ def prepare(recipe: Recipe, plan: Plan, record: Record, outside: list[Outside], 
     if all(codec.is_complete for codec in codecs):
         track.points = np.full_like(values, np.nan)
         track.points[rows] = np.hstack([variable.points for variable in variables])
-    return TrainingSet(layout, axis, variables, track, steps, folds, members, record.stamps, recipe.seed, inputs)
+    learnt = inputs, [one for one, _ in guidance]
+    return TrainingSet(layout, axis, variables, track, steps, folds, members, record.stamps, recipe.seed, *learnt)

@@ -11,12 +11,14 @@ from ...calibration.leftover import Leftover, learn_leftover, out_of_sample, wit
 from ...calibration.recent import LARGEST_SQUARE, following_steps
 from ...calibration.volatility import SPELL_STEPS
 from ...core.arithmetic import blocks, ratio
+from ...core.issues import Issues
 from ...core.panel import Panel
 from ...core.series import lagged_products
 from ...core.sharing import each
 from ...core.types import Array
 from ...experts.problem import DriftTerms, FieldProblem, is_short_and_seasonal
 from ...experts.protocol import Learner, Trainer
+from ...reading.layout import Layout
 from ...reading.record import Record
 from ...reading.source import Source
 from ...reading.time_axis import TimeAxis
@@ -26,6 +28,7 @@ from ...transforms.codec import FieldCodec
 from ...transforms.drift import Drift, DriftRule
 from ...transforms.drift_choice import candidate_rules, choose_rule, follow_panel
 from ..exogenous import OutsideInput, input_series
+from ..guidance import GuidanceInput, guidance_series
 from ..recipe import Recipe
 from ..tracking import Memory, Tracker
 from .last_pass import RecordSums, encode_training
@@ -49,6 +52,8 @@ class Setting:
     steps: Array
     """(member, row): of each row of that track."""
     inputs: list[tuple[OutsideInput, Record]]
+    layout: Layout
+    guidance: list[tuple[GuidanceInput, Issues]]
 
 
 @dataclass
@@ -146,6 +151,7 @@ def _field_problem(source: Source, codec: FieldCodec, setting: Setting) -> tuple
         setting.nonlinear,
         setting.recipe.experts,
         codec.grid.cell_areas**-0.5 if codec.grid.is_network else None,
+        [guidance_series(*pair, setting.layout, codec.name, codec.grid) for pair in setting.guidance],
     )
 
 

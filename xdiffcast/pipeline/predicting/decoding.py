@@ -9,13 +9,14 @@ import numpy as np
 from ...core.arithmetic import blocks
 from ...core.types import Array
 from ...experts.modes.protocol import ModeForecast
-from ...experts.protocol import InputValues
 from ...reading.layout import without_dangling
 from ...reading.time_axis import TimeAxis
 from ...runtime.memory import require_room_for_result
 from ...transforms.climatology import in_unseen_season
 from ..state import ModelState, VariableModel, column_slices
 from ..tracking import Memory
+from .mixture import MixedPrediction
+from .outside import OutsideAtInits
 from .predictions import prediction_type
 from .product import Part, Request
 
@@ -44,10 +45,10 @@ class Decoder:
     parts: dict[str, Part]
 
     def _make(
-        self, modes: ModeForecast, memory: Memory | None, known: InputValues | None, steps: Array, span: slice
+        self, modes: ModeForecast, memory: Memory | None, known: OutsideAtInits | None, steps: Array, span: slice
     ) -> dict[str, Array]:
         codec, request = self.variable.codec, self.request
-        kind = prediction_type(self.variable, request)
+        kind = MixedPrediction if known and known.members > 1 else prediction_type(self.variable, request)
         made = request.product.make(
             kind(self.variable, self.number, self.columns, self.dtype, request, modes, memory, known, steps, span)
         )
@@ -66,7 +67,7 @@ class Decoder:
         self,
         modes: ModeForecast,
         memory: Memory | None,
-        known: InputValues | None,
+        known: OutsideAtInits | None,
         steps: Array,
         inits: slice,
         span: slice,
@@ -74,10 +75,13 @@ class Decoder:
         """The product's parts (init, lead, ..., *grid). The memory is of just those inits."""
         modes, steps = modes.map(lambda part: part[inits]), steps[inits]
         depth = prediction_type(self.variable, self.request).depth(self.request) * self.request.target.window
+        depth *= known.members if known else 1
         per_lead, leads = depth * self.variable.codec.grid.cells, range(span.start, span.stop)
         spans = [slice(leads[part].start, leads[part].stop) for part in blocks(len(leads), _INIT_VALUES // per_lead)]
         made = []
-        for rows in blocks(len(steps), _WORK_VALUES // (per_lead * len(leads))):
+        for rows in blocks(
+            len(steps), _WORK_VALUES // max(per_lead * len(leads), known.values_per_init if known else 0)
+        ):
             inputs = modes.map(itemgetter(rows)), memory and memory.rows(rows), known, steps[rows]
             made.append(_joined([self._make(*inputs, part) for part in spans], axis=1))
         return _joined(made, axis=0)

@@ -9,22 +9,24 @@ from ...core.arithmetic import ratio
 from ...core.series import interpolate_leads
 from ...core.types import Array
 from ...experts.modes.protocol import ModeForecast
-from ...experts.protocol import Inits, InputValues
+from ...experts.protocol import Inits
 from ...transforms.bounds import SCORES
 from ...transforms.codec import gaps_in
 from ..state import VariableModel
 from ..tracking import Memory
+from .outside import OutsideAtInits
 
 # An expert that removes this share of the RMSE leaves errors of which those before it know nothing.
 _EXPLAINED = 0.1
 
 
 def _stack(
-    variable: VariableModel, memory: Memory, inputs: InputValues | None, mean: Array, conditions: Conditions
+    variable: VariableModel, memory: Memory, known: OutsideAtInits | None, mean: Array, conditions: Conditions
 ) -> None:
     """Let each expert move the modes' forecast, and add to the conditions, in place."""
     codec, tracker, verified, leads = variable.codec, variable.tracker, variable.calibration.verified, conditions.leads
     assert tracker is not None and verified is not None
+    inputs = None if known is None else known.known_at(memory.steps, int(leads[-1]))
     inits = Inits(memory.steps, codec, partial(tracker.moving_mean, memory), inputs, mean[:, 0])
     for expert, state, weights in zip(tracker.experts, tracker.states(memory), variable.stack):
         if (span := weights.active(leads)) is not None:
@@ -67,7 +69,7 @@ def expect(
     variable: VariableModel,
     modes: ModeForecast,
     memory: Memory | None,
-    known: InputValues | None,
+    known: OutsideAtInits | None,
     steps: Array,
     leads: Array,
     dtype: str,

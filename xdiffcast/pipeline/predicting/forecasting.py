@@ -13,7 +13,6 @@ from ...core.series import Track
 from ...core.sharing import each
 from ...core.types import Array
 from ...experts.modes.protocol import Group, ModeForecast, side_by_side
-from ...experts.protocol import InputValues
 from ...runtime import parallel, scheduler
 from ...runtime.arrays import lazy_array
 from ..state import ModelState
@@ -21,6 +20,7 @@ from ..tracking import Tracker
 from .decoding import Decoder, decoders_of, require_room
 from .labels import as_forecast
 from .observations import EncodedObservations, recall
+from .outside import OutsideAtInits
 from .predictions import with_draws
 from .product import Request
 
@@ -70,7 +70,7 @@ def _values_per_init(model: ModelState, request: Request) -> int:
 
 def predict(observed: EncodedObservations, request: Request, progress: bool | None) -> xr.Dataset:
     request = with_draws(request, observed.model)
-    observed.outside.require_forcing(observed.times, observed.steps, request.target.reach, observed.model.axis)
+    observed.outside.require_forcing(observed.times, observed.steps, request.target.reach)
     for group in observed.model.groups:
         request.tailor(group)
     decoders = decoders_of(observed.model, request)
@@ -120,7 +120,7 @@ def _decode_into(
     decoder: Decoder,
     observed: EncodedObservations,
     modes: ModeForecast,
-    outside: InputValues | None,
+    outside: OutsideAtInits | None,
     steps: Array,
 ) -> None:
     every_lead = slice(0, len(decoder.request.target.leads))
@@ -151,7 +151,7 @@ def _decode(
     tracker: Tracker | None,
     modes: ModeForecast,
     past: list[Any],
-    outside: InputValues | None,
+    outside: OutsideAtInits | None,
     steps: Array,
     inits: slice,
     span: slice,

@@ -9,19 +9,17 @@ import numpy as np
 
 from ...core.series import Track
 from ...core.types import Array, warn
-from ...reading.outside import ROLES, read_outside_like
 from ...reading.record import Record, read_observations
 from ...reading.source import Block, Source
 from ...reading.stamps import Times
 from ...reading.time_axis import TimeAxis
-from ...reading.unwrapping import as_dataset
 from ...runtime import parallel
 from ...transforms.codec import FieldCodec
 from ...transforms.findings import MASK_STEPS, Findings, check_mask
-from ..exogenous import OutsideValues
 from ..state import ModelState, VariableModel, column_slices
 from ..tracking import Memory, Tracker
 from .inits import choose_inits
+from .outside import Given, Offered, OutsideValues, read_given
 
 # Each chunk of a lazy result replays its block from the start. A memory is as large as a dozen steps, though.
 _REPLAYED_VALUES, _REPLAYED_STEPS = 2**20, 12
@@ -241,21 +239,7 @@ def _history_if_same_run(model: ModelState, record: Record) -> list[EncodedBlock
     return blocks
 
 
-def read_outside_for(model: ModelState, obs: Any, predictors: Any, forcing: Any) -> list[Record | None]:
-    """A record for each of the model's inputs that is given. One that was in the record is looked for there."""
-    records = []
-    for role, given in zip(ROLES, (predictors, forcing)):
-        inputs = [one for one in model.outside if one.role == role]
-        layouts, among = [one.layout for one in inputs], [] if obs is None or not inputs else as_dataset(obs).data_vars
-        named = [one.codec.name for one in inputs if one.in_record and one.codec.name in among]
-        pairs = zip(*(read_outside_like(source, role, obs, layouts, model.axis) for source in (given, named)))
-        records += [passed.filled_from(observed) if passed else observed for passed, observed in pairs]
-    return records
-
-
-def encode_record(
-    model: ModelState, record: Record, chosen: Array, outside: list[Record | None]
-) -> EncodedObservations:
+def encode_record(model: ModelState, record: Record, chosen: Array, given: Given) -> EncodedObservations:
     """``chosen`` are the positions of the inits."""
     history = _history(model)
     overlaps, variables = bool(history) and record.steps[0] <= history[0].steps[-1], []
@@ -270,20 +254,18 @@ def encode_record(
         record.times.rows(chosen),
         record.steps[chosen],
         history,
-        OutsideValues(model.outside).given(outside, record.lazy),
+        OutsideValues.remembered(model).given(given, record.lazy),
         variables,
         record.lazy,
         chunk,
     )
 
 
-def encode_observations(
-    model: ModelState, obs: Any, inits: Any, predictors: Any = None, forcing: Any = None
-) -> EncodedObservations:
-    outside = read_outside_for(model, obs, predictors, forcing)
+def encode_observations(model: ModelState, obs: Any, inits: Any, offered: Offered | None = None) -> EncodedObservations:
+    given = read_given(model, obs, offered or Offered())
     if obs is not None:
         record = read_for(model, obs)
-        return encode_record(model, record, choose_inits(record.times, inits, model.axis), outside)
+        return encode_record(model, record, choose_inits(record.times, inits, model.axis), given)
     if not (history := _history(model)):
         raise ValueError(
             "This model was fitted on several members, so its training record has no single end. "
@@ -294,5 +276,5 @@ def encode_observations(
     times = Times(model.layout.time, stamps, np.zeros(1, int), labels, clock=model.axis.clock)
     choose_inits(times, inits, model.axis)
     return EncodedObservations(
-        model, times, history[0].steps[-1:], history, OutsideValues(model.outside).given(outside, False)
+        model, times, history[0].steps[-1:], history, OutsideValues.remembered(model).given(given, False)
     )

@@ -12,7 +12,6 @@ from ...core.arithmetic import blocks, ratio
 from ...core.saved import derived
 from ...core.types import Array
 from ...experts.modes.protocol import ModeForecast
-from ...experts.protocol import InputValues
 from ...stats.distributions import (
     Distribution,
     Reshaped,
@@ -31,6 +30,7 @@ from ...transforms.bounds import Bounds
 from ..state import ModelState, VariableModel
 from ..tracking import Memory
 from .expectation import expect
+from .outside import OutsideAtInits
 from .product import Request
 
 # Up to this many cells, an ensemble large enough to show each forecast's own shape is affordable.
@@ -64,7 +64,7 @@ class Prediction:
     request: Request
     all_modes: ModeForecast
     memory: Memory | None
-    known: InputValues | None
+    known: OutsideAtInits | None
     inits: Array
     span: slice
 

@@ -1,0 +1,1 @@
+"""Model output statistics: regressions on other systems' forecasts (Glahn and Lowry 1972)."""

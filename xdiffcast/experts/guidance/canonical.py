@@ -1,0 +1,142 @@
+"""Canonical correlation between the leading EOFs of the guidance and of the target (Barnett and Preisendorfer 1987).
+
+    forecast = x U diag(r) V* (the target's EOFs), where U diag(r) V* is the correlation of the two sets of components
+
+Only the strongest few pairs are kept. It finds what a system forecasts in the wrong place, or in another variable.
+"""
+
+from typing import Annotated
+
+import numpy as np
+
+from ...core.arithmetic import evenly, ratio
+from ...core.saved import saved
+from ...core.types import Array
+from ...stats.stack import Prior
+from ..problem import FieldProblem, GuidanceSeries
+from ..protocol import Trainer, Validation
+from .common import Cases, OnGuidance, by_season, cases_by_lead, seasonal_year, validation
+
+# Five EOFs a side for thirty years, as is usual in seasonal outlooks, and more as the root of the cases.
+_USUAL_EOFS, _USUAL_CASES, _MOST_EOFS, _PAIRS = 5, 30, 12, 0.6
+# The patterns are found from at most so many fields; and change with the season only given so many cases.
+_FIELDS, _SEASONAL_CASES = 300, 150
+# Beside the local regression it is expected to count for half, as it takes that one's place; alone, for most.
+_BESIDE = [Prior(0.4, 0.2), Prior(0.0, 0.5, threshold=2.0, most=1.3)]
+_BESIDE_IF_MANY = [Prior(0.0, 0.5, threshold=2.0), Prior(0.0, 0.5, threshold=1.0, most=1.3)]
+_ALONE = [Prior(0.0, 0.5, threshold=2.0), Prior(0.7, 0.3, most=1.3, cv_error_floor=0.0)]
+
+
+def _patterns(values: Array, count: int) -> Array:
+    """(column, EOF), of a sample of the rows."""
+    sample = values[evenly(len(values), _FIELDS)].astype(float)
+    sizes, vectors = np.linalg.eigh(sample @ sample.T)
+    kept = np.flatnonzero(sizes > 1e-9 * sizes[-1] + 1e-30)[::-1][:count]
+    return sample.T @ (vectors[:, kept] / np.sqrt(sizes[kept]))
+
+
+def _over_systems(values: Array) -> Array:
+    """The mean of (row, system, cell), or 0."""
+    return ratio(np.nansum(values, axis=1), np.isfinite(values[:, :, :1]).sum(axis=1), 0)
+
+
+def _whitening(values: Array, count: int) -> Array:
+    """From the columns to the leading components, each with a sum of squares of 1."""
+    patterns = _patterns(values, count)
+    sizes, vectors = np.linalg.eigh((components := values @ patterns).T @ components)
+    return patterns @ (vectors / np.sqrt(sizes))
+
+
+def canonical_regression(x: Array, y: Array, count: int) -> Array:
+    """(column of x, column of y), through so many EOFs of each."""
+    to_x, to_y = _whitening(x, count), _whitening(y, count)
+    of_y = y @ to_y
+    left, correlations, right = np.linalg.svd((x @ to_x).T @ of_y, full_matrices=False)
+    pairs = slice(round(_PAIRS * count))
+    return to_x @ (left[:, pairs] * correlations[pairs] @ right[pairs]) @ (of_y.T @ y)
+
+
+@saved("canonical_lead")
+class CanonicalLead:
+    plain: Annotated[Array, "sampled 2"]
+    loadings: Annotated[Array, "_ sampled"]
+
+
+@saved("canonical_guidance")
+class CanonicalGuidance(OnGuidance):
+    patterns: list[Array]
+    """(its cell, EOF), for each variable."""
+    year: float
+    nearest_sampled: Annotated[Array, "int: cell"]
+    leads: Annotated[Array, "int: fitted"]
+    by_lead: list[CanonicalLead]
+
+    name = "canonical correlation with the guidance"
+
+    def consistent(self) -> bool:
+        return len(self.leads) == len(self.by_lead)
+
+    @property
+    def guidance_needed(self) -> int:
+        return len(self.patterns)
+
+    def components(self, guidance: list[Array], valid: Array) -> tuple[Array, Array]:
+        """(row, component), and the share of the variables that are missing."""
+        found = np.hstack([_over_systems(values) @ patterns for values, patterns in zip(guidance, self.patterns)])
+        missing = np.array([np.isnan(values[:, :, 0]).all(axis=1) for values in guidance], np.float32).mean(axis=0)
+        return by_season(found, valid, self.year).reshape(len(found), -1), missing
+
+    def at_lead(self, fit: int, own: Array, guidance: list[Array], valid: Array) -> tuple[Array, Array, Array]:
+        one, (components, missing) = self.by_lead[fit], self.components(guidance, valid)
+        increment = (components @ one.loadings)[:, self.nearest_sampled]
+        return (own * one.plain[self.nearest_sampled]).sum(axis=2) + increment, increment, missing[:, None]
+
+
+def _own_patterns(series: GuidanceSeries) -> Array:
+    """Scaled so that each variable counts alike, whatever its grid."""
+    values = series.issues.values
+    present = np.argwhere(np.isfinite(values[..., 0]).any(axis=2))
+    sample = _over_systems(values[tuple(present[evenly(len(present), _FIELDS)].T)])
+    return (_patterns(sample, 2 * _MOST_EOFS) / np.sqrt(values.shape[3])).astype(np.float32)
+
+
+class CanonicalTrainer(Trainer):
+    expert: CanonicalGuidance
+
+    def __init__(self, problem: FieldProblem) -> None:
+        self.problem, self.issues = problem, max(len(series.issues.known) for series in problem.guidance)
+        year = seasonal_year(problem) * (self.issues >= _SEASONAL_CASES)
+        patterns = list(map(_own_patterns, problem.guidance))
+        self.expert = CanonicalGuidance(patterns, year, problem.nearest_sampled, np.zeros(0, int), [])
+
+    def _fit(self, cases: Cases) -> tuple[CanonicalLead, list[Array]]:
+        """And its held-out forecasts."""
+        guidance = [series.issues.at_lead(cases.steps, cases.lead) for series in self.problem.guidance]
+        components, missing = self.expert.components(guidance, cases.steps + cases.lead)
+        count = round(_USUAL_EOFS * np.sqrt(len(components) * cases.independent_rows / _USUAL_CASES))
+        mean, increment = np.zeros((2, *cases.targets.shape), np.float32)
+        for rows, wanted in cases.fits():
+            plain = cases.regress(cases.own, rows)
+            of_own = (cases.own * plain).sum(axis=2)
+            left = ((cases.targets - of_own) * cases.known)[rows]
+            loadings = canonical_regression(components[rows], left, min(count, _MOST_EOFS))
+            increment[wanted] = components[wanted] @ loadings
+            mean[wanted] = of_own[wanted] + increment[wanted]
+        return CanonicalLead(plain, (loadings * cases.sizes).astype(np.float32)), [mean, increment, missing]
+
+    def validate(self, rows: Array, leads: Array) -> Validation:
+        found = {}
+        for cases in cases_by_lead(self.problem, rows):
+            one, held = self._fit(cases)
+            self.expert.by_lead.append(one)
+            found[cases.lead] = cases.at(rows, *held)
+        self.expert.leads = np.array(list(found), int)
+        is_alone = not any(len(series.weights) for series in self.problem.guidance)
+        priors = _ALONE if is_alone else _BESIDE_IF_MANY if self.issues >= _SEASONAL_CASES else _BESIDE
+        return validation(found, rows, leads, len(self.problem.panel.sampled), priors)
+
+
+def learn_canonical_guidance(problem: FieldProblem) -> list[Trainer]:
+    """One series that is regressed locally has no pattern to add."""
+    is_needed = any(series.issues.values.shape[3] > 1 or not len(series.weights) for series in problem.guidance)
+    return [CanonicalTrainer(problem)] if is_needed else []

@@ -1,0 +1,158 @@
+"""What both regressions on guidance share: their cases, and a ridge regression of each cell that leans on the field's.
+
+    coefficients of a cell = (G + k mean(G) + penalty)^-1 (g + k mean(g))
+
+G and g are the cell's sums of products, the means are over the cells, and k is a fixed number of cases over its own.
+"""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...core.arithmetic import evenly, ratio
+from ...core.seasons import NEARLY_TWO, annual_waves
+from ...core.types import Array
+from ...stats.ridge import solve_ridge
+from ...stats.splits import LEADS, Split
+from ...stats.stack import ExpertForecast, Prior
+from ..problem import FieldProblem
+from ..protocol import Expert, Inits, State, Validation
+
+# In independent cases. With thirty years a cell's slope is then 60% the field's, and the field's is shrunk a little.
+_POOLING, _PENALTY = 45.0, 3.0
+# A change with the season needs examples of each, and is expected to be smaller than the slope itself.
+_FEWEST_YEARS, _SEASON_PENALTY = 6, 4.0
+# Every lead up to the first has its own fit, if it has so many cases. The last limits the work on a long record.
+_EVERY_LEAD_TO, _FEWEST_CASES, _VALUES = 12, 8, 2**20
+
+
+def seasonal_year(problem: FieldProblem) -> float:
+    """In steps; 0 if the coefficients are not to change with the season."""
+    year = problem.steps_per_year or 0
+    return year if year >= NEARLY_TWO and len(problem.panel.rows) >= _FEWEST_YEARS * year else 0.0
+
+
+def by_season(values: Array, valid: Array, year: float) -> Array:
+    """(row, ..., term): the values, and perhaps those times the cosine and sine of the season."""
+    waves = annual_waves(valid % (year or 1) / (year or 1), int(year > 0))
+    return values[..., None] * waves.reshape(len(waves), *[1] * (values.ndim - 1), -1)
+
+
+@dataclass
+class Cases:
+    """At one lead: the rows that have guidance. Values are in units of each sampled cell's size, and 0 if unknown."""
+
+    lead: int
+    rows: Array
+    steps: Array
+    splits: list[Split]
+    sizes: Array
+    known: Array
+    targets: Array
+    own: Array
+    """(row, cell, 2): the departure now, and the drift that is expected."""
+    independent_rows: float
+    """For each row."""
+    independent_cells: float
+    is_complete: bool
+    """Whether the rows are all that have guidance, and not a sample."""
+
+    @classmethod
+    def of(cls, problem: FieldProblem, rows: Array, lead: int, is_complete: bool) -> "Cases":
+        panel, targets = problem.panel, problem.targets(rows, slice(None), lead)
+        known, now = np.isfinite(targets), problem.departures[np.ix_(rows, panel.sampled)]
+        sizes = np.sqrt(ratio(np.nansum(targets**2, axis=0), known.sum(axis=0))).astype(np.float32) + np.float32(1e-20)
+        targets = np.nan_to_num(targets / sizes)
+        own = np.nan_to_num(np.stack([now, problem.expected_drift(rows, slice(None), lead)], axis=2) / sizes[:, None])
+        # Bretherton et al. (1999), in space and in time.
+        sample, memory = targets[evenly(len(rows), 200)].astype(float), float(problem.autocorrelation[1]) ** 2
+        gram = sample @ sample.T
+        memory **= max(float(np.median(np.diff(panel.rows[rows]))), 1)
+        share = max((1 - memory) / (1 + memory), min(_FEWEST_CASES / len(rows), 1))
+        cells = max(float(ratio(np.trace(gram) ** 2, (gram**2).sum())), 1)
+        splits = problem.folds.splits(panel.rows[rows], 1, lead)
+        return cls(lead, rows, panel.steps[rows], splits, sizes, known, targets, own, share, cells, is_complete)
+
+    def regress(self, features: Array, rows: Array) -> Array:
+        """(cell, feature), from some rows of features (row, cell, feature). Any past the third are seasonal."""
+        both = (
+            np.concatenate([features[rows], self.targets[rows, :, None]], axis=2) * self.known[rows, :, None]
+        ).swapaxes(0, 1)
+        sums, count = (both.swapaxes(1, 2) @ both).astype(float), max(len(rows) * self.independent_rows, 1)
+        pooled, pooling = sums.mean(axis=0), _POOLING / count * (len(sums) > 1)
+        sums = (sums + pooling * pooled) / (1 + pooling)
+        weights = np.where(np.arange(features.shape[2]) > 2, _SEASON_PENALTY, 1) * _PENALTY / self.independent_cells
+        penalty = weights / count * np.diag(pooled)[:-1] + 1e-9 * len(rows) + 1e-30
+        return solve_ridge(sums[:, :-1, :-1], penalty, sums[:, :-1, -1:])[..., 0].astype(np.float32)
+
+    def fits(self) -> Iterator[tuple[Array, Array]]:
+        """The rows to learn from and those to forecast: for each fold, and last for the model itself."""
+        yield from ((split.training, split.held) for split in self.splits if split.held.size and split.training.size)
+        yield np.arange(len(self.rows)), np.zeros(0, int)
+
+    def at(self, rows: Array, mean: Array, increment: Array, missing: Array) -> ExpertForecast:
+        """Held-out forecasts (own row, cell) at some rows of the panel."""
+        places = np.minimum(np.searchsorted(self.rows, rows), len(self.rows) - 1)
+        sizes = np.where((self.rows[places] == rows)[:, None], self.sizes, np.float32(np.nan))
+        return ExpertForecast(
+            (mean[places] * sizes)[:, None], (increment[places] * sizes)[:, None], missing[places, None, None]
+        )
+
+
+def cases_by_lead(problem: FieldProblem, scored: Array) -> Iterator[Cases]:
+    """``scored`` are the rows that validation will ask for."""
+    panel, longest = problem.panel, max(series.issues.values.shape[1] for series in problem.guidance)
+    leads, every = np.arange(1, longest), np.arange(len(panel.rows))
+    covered = np.any([series.issues.covers(panel.steps, leads) for series in problem.guidance], axis=0)
+    covered &= np.array([panel.later(every, lead) >= 0 for lead in leads]).T
+    usable = leads[covered.sum(axis=0) >= _FEWEST_CASES]
+    for lead in usable[(np.arange(len(usable)) < _EVERY_LEAD_TO) | np.isin(usable, [*LEADS, *usable[-1:]])].tolist():
+        rows = np.flatnonzero(covered[:, lead - 1])
+        rows = np.union1d(rows[evenly(len(rows), _VALUES // len(panel.sampled))], np.intersect1d(rows, scored))
+        yield Cases.of(problem, rows, lead, len(rows) == covered[:, lead - 1].sum())
+
+
+def validation(
+    found: dict[int, ExpertForecast], rows: Array, leads: Array, cells: int, priors: list[Prior]
+) -> Validation:
+    """From the forecasts at the leads that were fitted."""
+    nothing = np.full((len(rows), 1, cells), np.nan, np.float32)
+    last = max(found, default=0)
+    wanted = leads[: max(np.searchsorted(leads, last, side="right"), 1)].tolist()
+    forecasts = [found.get(lead, ExpertForecast(nothing, nothing)) for lead in wanted]
+    return Validation(forecasts, max(last, 1) + 1, priors, holds_to=last)
+
+
+class OnGuidance(Expert):
+    """Its mean is a regression without the guidance, and its increment is what that adds."""
+
+    leads: Array
+    nearest_sampled: Array
+
+    def start(self, cells: int) -> State:
+        return {}
+
+    def follow(self, before: State, departures: Array, elapsed: Array, kept: Array) -> tuple[State, None]:
+        return {}, None
+
+    @abstractmethod
+    def at_lead(self, fit: int, own: Array, guidance: list[Array], valid: Array) -> tuple[Array, Array, Array]:
+        """The mean, the increment and the share that is missing, from each variable's (row, system, its cell)."""
+
+    def predict(self, state: State, inits: Inits, leads: Array) -> ExpertForecast:
+        mean, increment, missing = np.full((3, len(inits.steps), len(leads), len(self.nearest_sampled)), np.nan, "f4")
+        if inits.inputs is None or not self.leads.size:
+            return ExpertForecast(mean)
+        now, drift = (
+            np.where(np.isnan(state["now"]), inits.estimate, state["now"]),
+            np.broadcast_to(inits.drift(leads), mean.shape),
+        )
+        for index, lead in enumerate(leads.tolist()):
+            guidance = [issues.at_lead(inits.steps, lead) for issues in inits.inputs.guidance]
+            own, fit = np.stack([now, drift[:, index]], axis=2), int(np.abs(self.leads - lead).argmin())
+            mean[:, index], increment[:, index], missing[:, index] = self.at_lead(
+                fit, own, guidance, inits.steps + lead
+            )
+        return ExpertForecast(mean, increment, missing)

@@ -1,0 +1,224 @@
+"""Each cell regressed on the systems' forecasts at and around it.
+
+The systems' standardised anomalies, interpolated and smoothed, are first joined by weights that all cells share:
+
+    weights = (C + residual variance / cases x prior^-1)^-1 c
+
+C and c are their correlations with each other and with the target, among the systems that are present. The prior holds
+that systems of one variable weigh much alike. Each cell then has its own slope on the result.
+"""
+
+from typing import Annotated
+
+import numpy as np
+import scipy.sparse
+
+from ...core.arithmetic import ratio
+from ...core.saved import derived, saved
+from ...core.seasons import annual_waves
+from ...core.types import Array
+from ...stats.ridge import solve_ridge
+from ...stats.seasonal_means import seasonal_means, year_and_harmonics
+from ...stats.stack import Prior
+from ..problem import FieldProblem
+from ..protocol import Trainer, Validation
+from .common import Cases, OnGuidance, by_season, cases_by_lead, seasonal_year, validation
+
+# Prior deviations, in correlations: of the sum of the weights of one variable's systems, and of their differences.
+_SHARED, _OWN = 0.5, 0.15
+# The increment is shrunk already, so all of it is expected to count; and the folds judge nested fits fairly.
+_PRIORS = [Prior(0.0, 0.5, threshold=2.0), Prior(1.0, 0.3, most=1.3, cv_error_floor=0.0)]
+
+
+@saved("interpolation")
+class Interpolation:
+    """From one variable of guidance to our cells, as in ``GuidanceSeries``."""
+
+    neighbours: Annotated[Array, "int: cell neighbour"]
+    weights: Annotated[Array, "_ cell neighbour"]
+
+    @derived
+    def matrices(self) -> list[scipy.sparse.csr_array]:
+        cells, count = self.neighbours.shape
+        return [
+            scipy.sparse.csr_array((w.ravel(), self.neighbours.ravel(), count * np.arange(cells + 1)))
+            for w in self.weights
+        ]
+
+    def __call__(self, values: Array, cells: Array | slice) -> list[Array]:
+        """From (row, system, its cell) to (row, cell, system), for each kind."""
+        flat, absent = values.reshape(-1, values.shape[2]), np.isnan(values[:, None, :, 0])
+        found = (matrix[cells] @ np.nan_to_num(flat[:, : matrix.shape[1]]).T for matrix in self.matrices)
+        return [np.where(absent, np.nan, part.reshape(-1, *values.shape[:2]).swapaxes(0, 1)) for part in found]
+
+
+@saved("system_weights")
+class SystemWeights:
+    sizes: Annotated[Array, "system_kind"]
+    system: Annotated[Array, "system_kind system_kind"]
+    cross: Annotated[Array, "system_kind"]
+    """The two sides of the formula."""
+    most_explained: float = 0.0
+
+    def __call__(self, fields: Array) -> tuple[Array, Array]:
+        """From (row, cell, system and kind) to their weighted sum, and the share of the variance that it explains."""
+        patterns, index = np.unique(np.isfinite(fields[:, 0]) & (self.sizes > 0), axis=0, return_inverse=True)
+        present = patterns[:, :, None] & patterns[:, None]
+        weights = solve_ridge(self.system * present, ~patterns * 1.0, (self.cross * patterns)[..., None])[..., 0]
+        scaled = ratio(weights, self.sizes, 0)[index.ravel(), :, None].astype(np.float32)
+        return (np.nan_to_num(fields) @ scaled)[..., 0], (weights @ self.cross)[index.ravel()]
+
+    def missing(self, explained: Array) -> Array:
+        return np.where(explained > 0, np.clip(1 - ratio(explained, self.most_explained), 0, 0.9), 1).astype(np.float32)
+
+
+@saved("guidance_offsets")
+class Offsets:
+    """Taking out a system's climate also took out its forecast of the target's mean anomaly in its years and seasons.
+
+    That is put back, or a system whose hindcasts cover only the warm years would forecast too cold.
+    """
+
+    year: float
+    coefficients: Annotated[Array, "_ sampled _"]
+    """(term, cell, system and kind)"""
+
+    @classmethod
+    def of(cls, fields: Array, cases: Cases, steps_per_year: float | None) -> "Offsets":
+        year, harmonics = year_and_harmonics(steps_per_year)
+        phases, harmonics = (cases.steps + cases.lead) % year / year, harmonics * cases.is_complete
+        anomalies = np.where(cases.known, cases.targets + cases.own[..., 1], np.nan)
+        coefficients = np.zeros((2 * harmonics + 1, *fields.shape[1:]), np.float32)
+        for system, present in enumerate(np.isfinite(fields[:, 0]).T):
+            if present.any():
+                means = seasonal_means(anomalies[present], phases[present], harmonics)
+                centred = np.nan_to_num(anomalies[present] - annual_waves(phases[present], harmonics) @ means)
+                coefficients[..., system] = means * ratio(
+                    np.vdot(fields[present, :, system], centred), (centred**2).sum(), 0
+                )
+        return cls(year, coefficients)
+
+    def __call__(self, valid: Array, cells: Array | slice) -> Array:
+        waves = annual_waves(valid % self.year / self.year, len(self.coefficients) // 2)
+        return np.tensordot(waves, self.coefficients[:, cells], 1)
+
+
+@saved("local_guidance_lead")
+class LocalLead:
+    offsets: Offsets
+    systems: SystemWeights
+    sizes: Annotated[Array, "sampled"]
+    plain: Annotated[Array, "sampled 2"]
+    informed: Annotated[Array, "sampled _"]
+
+    def predict(self, own: Array, fields: Array, valid: Array, year: float, cells: Array | slice) -> tuple[Array, ...]:
+        """In units of the sizes. The stack scales the increment by what is missing, as the weights have already."""
+        joined, explained = self.systems(fields + self.offsets(valid, cells))
+        features = np.concatenate([own, by_season(joined, valid, year)], axis=2)
+        missing = self.systems.missing(explained)
+        plain, informed = (own * self.plain[cells]).sum(axis=2), (features * self.informed[cells]).sum(axis=2)
+        return plain, ratio(informed - plain, 1 - missing[:, None], 0).astype(np.float32), missing
+
+
+@saved("local_guidance")
+class LocalGuidance(OnGuidance):
+    sources: list[Interpolation]
+    year: float
+    nearest_sampled: Annotated[Array, "int: cell"]
+    leads: Annotated[Array, "int: fitted"]
+    by_lead: list[LocalLead]
+
+    name = "regression on the guidance"
+
+    def consistent(self) -> bool:
+        return len(self.leads) == len(self.by_lead)
+
+    @property
+    def guidance_needed(self) -> int:
+        return len(self.sources)
+
+    def fields(self, guidance: list[Array], cells: Array | slice) -> Array:
+        return np.concatenate(
+            [part for to, values in zip(self.sources, guidance) for part in to(values, cells)], axis=2
+        )
+
+    def at_lead(self, fit: int, own: Array, guidance: list[Array], valid: Array) -> tuple[Array, Array, Array]:
+        one, cells = self.by_lead[fit], self.nearest_sampled
+        sizes, fields = one.sizes[cells], self.fields(guidance, slice(None))
+        plain, increment, missing = one.predict(own / sizes[:, None], fields, valid, self.year, cells)
+        return plain * sizes, increment * sizes, missing[:, None]
+
+
+def _system_weights(products: Array, present: Array, prior: Array, worth: float) -> SystemWeights:
+    """From each row's mean products (row, term, term) and what it has; the last term is the target.
+
+    Each correlation is over the rows that have both, since systems come and go. A row is ``worth`` so many cases.
+    """
+    squares, counts = np.einsum("rii->ri", products), present.sum(axis=0)
+    shared = squares.T @ present
+    correlations = ratio(products.sum(axis=0), np.sqrt(shared * shared.T), 0)
+    values, vectors = np.linalg.eigh(correlations)
+    correlations = vectors * np.maximum(values, 0) @ vectors.T
+    among, cross, root = correlations[:-1, :-1], correlations[:-1, -1], 1 / np.sqrt(np.maximum(counts[:-1] * worth, 1))
+    penalty = np.linalg.inv(prior) * np.outer(root, root)
+    residual = max(1 - cross @ solve_ridge(among + penalty, 0.0, cross[:, None])[:, 0], 0.05)
+    return SystemWeights(np.sqrt(ratio(squares.sum(axis=0), counts, 0))[:-1], among + residual * penalty, cross)
+
+
+class LocalTrainer(Trainer):
+    expert: LocalGuidance
+
+    def __init__(self, problem: FieldProblem) -> None:
+        sources = [Interpolation(series.neighbours, series.weights) for series in problem.guidance]
+        self.problem = problem
+        self.expert = LocalGuidance(sources, seasonal_year(problem), problem.nearest_sampled, np.zeros(0, int), [])
+        groups = np.array(
+            [
+                f"{s.name} {kind}"
+                for s in problem.guidance
+                for kind in range(len(s.weights))
+                for _ in range(s.issues.runs)
+            ]
+        )
+        alike = groups[:, None] == groups
+        self.prior = alike * (_SHARED / alike.sum(axis=1)) ** 2 + np.diag(_OWN**2 / alike.sum(axis=1))
+
+    def _fit(self, cases: Cases) -> tuple[LocalLead, list[Array]]:
+        """And its held-out forecasts."""
+        panel, year, valid = self.problem.panel, self.expert.year, cases.steps + cases.lead
+        guidance = [series.issues.at_lead(cases.steps, cases.lead) for series in self.problem.guidance]
+        fields = self.expert.fields(guidance, panel.cells[panel.sampled])
+        offsets = Offsets.of(fields, cases, self.problem.steps_per_year)
+        restored = fields + offsets(valid, slice(None))
+        both = np.concatenate([restored, cases.targets[..., None]], axis=2)
+        present, both = np.isfinite(both[:, 0]), np.nan_to_num(both) * cases.known[..., None]
+        products = (both.swapaxes(1, 2) @ both).astype(float) / both.shape[1]
+        held = [*np.zeros((2, *cases.targets.shape), np.float32), np.ones(len(both), np.float32)]
+        for rows, wanted in cases.fits():
+            worth = cases.independent_rows * cases.independent_cells
+            systems = _system_weights(products[rows], present[rows], self.prior, worth)
+            joined, explained = systems(restored)
+            systems.most_explained = float(explained[rows].max())
+            features = np.concatenate([cases.own, by_season(joined, valid, year)], axis=2)
+            one = LocalLead(
+                offsets, systems, cases.sizes, cases.regress(cases.own, rows), cases.regress(features, rows)
+            )
+            if wanted.size:
+                for whole, part in zip(
+                    held, one.predict(cases.own[wanted], fields[wanted], valid[wanted], year, slice(None))
+                ):
+                    whole[wanted] = part
+        return one, held
+
+    def validate(self, rows: Array, leads: Array) -> Validation:
+        found = {}
+        for cases in cases_by_lead(self.problem, rows):
+            one, held = self._fit(cases)
+            self.expert.by_lead.append(one)
+            found[cases.lead] = cases.at(rows, *held)
+        self.expert.leads = np.array(list(found), int)
+        return validation(found, rows, leads, len(self.problem.panel.sampled), _PRIORS)
+
+
+def learn_local_guidance(problem: FieldProblem) -> list[Trainer]:
+    return [LocalTrainer(problem)] if any(len(series.weights) for series in problem.guidance) else []

@@ -1,0 +1,240 @@
+"""Other systems' forecasts as guidance: standardised anomalies from each system's own climate, by lead and season."""
+
+import re
+from dataclasses import replace
+from typing import Annotated, Any
+
+import numpy as np
+import xarray as xr
+from scipy.spatial import KDTree
+
+from ..core.arithmetic import ratio
+from ..core.issues import Issues
+from ..core.saved import saved
+from ..core.seasons import annual_waves, season_bins
+from ..core.types import Array, warn
+from ..experts.problem import GuidanceSeries
+from ..reading.alignment import align
+from ..reading.coordinates import degrees, is_horizontal, is_longitude, on_sphere
+from ..reading.grid import Grid, read_grid
+from ..reading.issues import Archive, read_archive
+from ..reading.layout import Layout, read_layout
+from ..reading.outside import variables_of
+from ..reading.record import Record
+from ..reading.time_axis import TimeAxis
+from ..reading.units import check_units
+from ..stats.seasonal_means import seasonal_means, year_and_harmonics
+from .exogenous import KEPT_VALUES
+
+_SAMPLES = ("init", "lead", "model")
+# A system's climate at a lead needs so many.
+_FEWEST_HINDCASTS = 8
+# In deviations: a field that is this far off as a whole is in other units; and no one value counts for more.
+_FAR = 6.0
+# In the system's grid spacings: it places rain only to within about two cells. The neighbours hold most of that weight.
+_SMOOTHING, _NEIGHBOURS = 2.0, 48
+
+
+@saved("guidance_input")
+class GuidanceInput:
+    """One variable, of one or more systems on one grid."""
+
+    layout: Layout
+    grid: Grid
+    systems: list[str]
+    year: float
+    """In steps; 1 without seasons."""
+    is_skewed: bool
+    """If so, as daily rain is, its root is taken."""
+    coefficients: Annotated[Array, "ahead system _ guidance_cell"]
+    deviations: Annotated[Array, "ahead system guidance_cell"]
+    seen: Annotated[Array, "bool: ahead system 12"]
+    """The months of which a climate was learnt."""
+    kept: Issues
+    """Those that reach past the end of training."""
+
+    def dims(self) -> dict[str, int]:
+        return {"guidance_cell": self.grid.cells, "system": len(self.systems)}
+
+    def consistent(self) -> bool:
+        same = self.kept.values.shape[1:] == self.deviations.shape
+        return same and self.year > 0 and len(self.layout.sizes) == 1 and self.coefficients.shape[2] % 2 == 1
+
+    @property
+    def name(self) -> str:
+        return next(iter(self.layout.sizes))
+
+    def values_of(self, archive: Archive) -> Array:
+        """(issue, step, system, cell), for all the systems that were learnt and no others."""
+        sizes, given = self.layout.sizes[self.name], archive.systems
+        field = align(archive.field, self.layout.coords, sizes, "guidance=", part=True)
+        if extra := [dim for dim, size in field.sizes.items() if dim not in (*_SAMPLES, *sizes) and size > 1]:
+            raise ValueError(
+                f"{self.name!r} in guidance= has the dim {extra[0]!r}, unlike in training. Select from it."
+            )
+        raw = field.transpose(*_SAMPLES, ..., *sizes).values[:, : len(self.seen)]
+        flat = self.grid.flatten(raw.reshape(-1, *sizes.values())).reshape(*raw.shape[:3], -1)
+        values = np.full((len(raw), *self.deviations.shape), np.nan, np.float32)
+        for place, system in enumerate(self.systems if len(given) == len(self.systems) == 1 else given):
+            if system in self.systems:
+                values[:, : raw.shape[1], self.systems.index(system)] = flat[:, :, place]
+        return np.sqrt(np.maximum(values, 0)) if self.is_skewed else values
+
+    def encode(self, archive: Archive, complain: bool = True) -> Issues:
+        values, harmonics, unseen = self.values_of(archive), self.coefficients.shape[2] // 2, 0
+        for ahead, (coefficients, deviations, seen) in enumerate(zip(self.coefficients, self.deviations, self.seen)):
+            valid, part = archive.first + ahead, values[:, ahead]
+            is_issued, is_seen = np.isfinite(part).any(axis=2), seen[:, season_bins(valid, self.year, 12)].T
+            part -= np.einsum("it,stc->isc", annual_waves(valid % self.year / self.year, harmonics), coefficients)
+            part[:] = np.where((is_issued & is_seen)[..., None], np.nan_to_num(ratio(part, deviations, 0)), np.nan)
+            unseen += int((is_issued & ~is_seen).sum()) * bool(ahead)
+        if complain and unseen:
+            warn(
+                f"{unseen} fields of {self.name!r} in guidance= are of a system, lead and season of which training had "
+                "too few hindcasts, and are left out. Fit with hindcasts that start in the same months."
+            )
+        if complain and (np.abs(values).sum(axis=3) > _FAR * (self.deviations > 0).sum(axis=2)).any():
+            warn(f"{self.name!r} of guidance= lies far from its hindcasts in training. Check its units and its source.")
+        return archive.issues(np.clip(values, -_FAR, _FAR))
+
+
+def _archives(given: Any, axis: TimeAxis) -> list[tuple[str, Archive]]:
+    """With the keys that tell those of one name apart."""
+    if any(isinstance(item, str) for item in (given if isinstance(given, list | tuple) else [given])):
+        raise TypeError("guidance= takes archives of forecasts, as Datasets or DataArrays, and not names.")
+    return [
+        (key, read_archive(ds[key].rename(name), axis, "guidance=", members=False))
+        for name, key, ds in variables_of(given, "guidance", None)
+    ]
+
+
+def read_guidance(given: Any, axis: TimeAxis) -> list[Archive]:
+    """For a fit."""
+    return [replace(archive, field=archive.field.rename(key)) for key, archive in _archives(given, axis)]
+
+
+def read_guidance_like(given: Any, inputs: list[GuidanceInput], axis: TimeAxis) -> list[Archive | None]:
+    """For a forecast. Entries are matched by their name and their systems' labels, or else by their order."""
+    archives, names = _archives(given, axis), [re.sub(r" \d+$", "", one.name) for one in inputs]
+    found: list[Archive | None] = [None] * len(inputs)
+    for key, archive in archives:
+        name, systems = archive.field.name, set(archive.systems)
+        is_alone = len(inputs) == len(archives) == 1 and not isinstance(given, xr.Dataset)
+        named = [i for i, one in enumerate(inputs) if is_alone or name in (names[i], one.name)]
+        same = [i for i in named if systems & set(inputs[i].systems) or {""} == systems == {"", *inputs[i].systems}]
+        same = same or [
+            i
+            for i in named
+            if len(named) == len(systems) == len(inputs[i].systems) == 1 and "" in {*systems, *inputs[i].systems}
+        ]
+        if len(same) > 1 and sum(other.field.name == name for _, other in archives) == len(named):
+            same = [i for i in same if inputs[i].name == key]
+        if len(same) != 1 or found[same[0]] is not None:
+            takes = ", ".join(f"{one.name!r}" + f" of {one.systems}" * any(one.systems) for one in inputs)
+            cure = (
+                f"This model takes {takes}: pass each once."
+                if inputs
+                else "This model has none: fit it with guidance=."
+            )
+            raise ValueError(f"guidance= holds {name!r}{f' of {archive.systems}' * any(systems)}. {cure}")
+        one = inputs[same[0]]
+        if len(systems) + len(one.systems) > 2 and (new := sorted(systems - set(one.systems))):
+            warn(f"The systems {new} of guidance= were not in training, and are left out. Fit again to use them.")
+        check_units(one.name, archive.field.attrs.get("units"), one.layout.attrs[one.name].get("units"), "guidance=")
+        found[same[0]] = replace(archive, field=archive.field.rename(one.name))
+    return found
+
+
+def _climate(values: Array, phases: Array, harmonics: int) -> tuple[Array, Array]:
+    """Coefficients (term, cell) and deviations, from hindcasts (case, cell)."""
+    coefficients, count = seasonal_means(values, phases, harmonics), np.isfinite(values).sum(axis=0)
+    squares = np.nansum((values - annual_waves(phases, harmonics) @ coefficients) ** 2, axis=0)
+    deviations = np.sqrt(ratio(squares, count, 0))
+    return coefficients, deviations * (count >= _FEWEST_HINDCASTS) * (deviations > 1e-6 * np.abs(coefficients[0]))
+
+
+def learn_guidance(archive: Archive, target: Record) -> tuple[GuidanceInput, Issues]:
+    """From just the hindcasts of the target's steps, so that nothing later, and nothing held out, shapes it."""
+    field, name = archive.field, str(archive.field.name)
+    layout = read_layout(field.to_dataset(), {name: field}, "init", _SAMPLES)
+    grid = read_grid(field.isel(lead=0, model=0, drop=True), list(layout.sizes[name]), [])
+    year, most = year_and_harmonics(target.axis.steps_per_year)
+    shape = (*field.shape[1:3], grid.cells)
+    tables = (
+        np.zeros((*shape[:2], 2 * most + 1, grid.cells), "f4"),
+        np.zeros(shape, "f4"),
+        np.zeros((*shape[:2], 12), bool),
+    )
+    one = GuidanceInput(layout, grid, archive.systems, year, False, *tables, archive.issues(np.zeros((0, *shape))))
+    values, valid = one.values_of(archive), archive.first[:, None] + np.arange(shape[0])
+    used = (
+        np.isfinite(values).any(axis=3) & (np.isin(valid, target.steps) & (valid > archive.known[:, None]))[..., None]
+    )
+    if used.sum(axis=0).max() < _FEWEST_HINDCASTS:
+        raise ValueError(
+            f"{name!r} in guidance= has {used.sum(axis=0).max()} hindcasts of the record's steps at a lead, and "
+            f"{_FEWEST_HINDCASTS} are needed. Check that its starts and leads fall in the record, or leave it out."
+        )
+    sample = np.nan_to_num(values[used][:, :: max(grid.cells // 200, 1)]).astype(float)
+    centred = sample - sample.mean(axis=0)
+    skewness = ratio((centred**3).mean(axis=0), centred.std(axis=0) ** 3, np.nan)
+    one.is_skewed = bool(sample.min() >= 0 and (skewness > 1).sum() > (skewness <= 1).sum())
+    for ahead, system in np.argwhere(used.sum(axis=0) >= _FEWEST_HINDCASTS):
+        cases, steps = values[used[:, ahead, system], ahead, system], valid[used[:, ahead, system], ahead]
+        found = _climate(np.sqrt(np.maximum(cases, 0)) if one.is_skewed else cases, steps % year / year, most)
+        one.coefficients[ahead, system], one.deviations[ahead, system] = found
+        one.seen[ahead, system, season_bins(steps, year, 12)] = True
+    issues = one.encode(archive, complain=False)
+    one.kept = issues.between(target.steps[-1] + 1).rows(slice(max(KEPT_VALUES // issues.values[0].size, shape[0])))
+    return one, issues
+
+
+def _places(layout: Layout, name: str, grid: Grid) -> Array | None:
+    """(cell, 3): on the unit sphere."""
+    sizes = layout.sizes[name]
+    found = {
+        is_longitude(key, coord): coord
+        for key, coord in layout.coords.items()
+        if is_horizontal(key, coord) and set(coord.dims) <= set(sizes) and coord.dtype.kind in "iuf"
+    }
+    spanned = {dim for coord in found.values() for dim in coord.dims}
+    if len(found) < 2 or any(size > 1 and dim not in spanned for dim, size in sizes.items()):
+        return None
+    north, east = (grid.flatten(degrees(found[key].set_dims(sizes))[None])[0] for key in (False, True))
+    return np.nan_to_num(on_sphere(north, east), nan=9)
+
+
+def _by_distance(places: Array, own: Array, is_used: Array) -> tuple[Array, Array]:
+    """Weights by the inverse square of the distance within a spacing and a half, and Gaussian ones."""
+    spacing = np.quantile(KDTree(own).query(own, 3)[0][:, 2], 0.9) + 1e-9
+    distance, nearest = KDTree(own[is_used]).query(places, list(range(1, min(_NEIGHBOURS, is_used.sum()) + 1)))
+    distance = distance / spacing
+    weights = np.array([(distance < 1.5) / (distance**2 + 1e-3), np.exp(-((distance / _SMOOTHING) ** 2) / 2)])
+    weights *= distance[:, :1] < 1.5 * _SMOOTHING
+    return np.flatnonzero(is_used)[nearest], ratio(weights, weights.sum(axis=2, keepdims=True), 0)
+
+
+def _by_labels(one: GuidanceInput, layout: Layout, name: str, grid: Grid) -> Array | None:
+    """Its cell for each of ours, or NaN, if the two grids have the same dims and labels."""
+    sizes, own = layout.sizes[name], one.layout.sizes[one.name]
+    if grid.cells == one.grid.cells == 1:
+        return np.zeros(1)
+    cells = xr.DataArray(one.grid.restore(np.arange(one.grid.cells, dtype=float)), one.layout.coords, list(own))
+    try:
+        found = align(cells, layout.coords, sizes, "guidance=", part=True).transpose(*sizes)
+    except ValueError:
+        return None
+    return grid.flatten(found.values[None])[0]
+
+
+def guidance_series(one: GuidanceInput, issues: Issues, layout: Layout, name: str, grid: Grid) -> GuidanceSeries:
+    """With the way from its grid to that of a target."""
+    places, own = _places(layout, name, grid), _places(one.layout, one.name, one.grid)
+    neighbours, weights = np.zeros((grid.cells, 0), int), np.zeros((0, grid.cells, 0))
+    is_used = one.deviations.max(axis=(0, 1)) > 0
+    if places is not None and own is not None and len(own) > 3 and is_used.any():
+        neighbours, weights = _by_distance(places, own, is_used)
+    elif (cells := _by_labels(one, layout, name, grid)) is not None:
+        neighbours, weights = np.nan_to_num(cells).astype(int)[:, None], np.isfinite(cells)[None, :, None]
+    kinds = weights.any(axis=(1, 2))
+    return GuidanceSeries(re.sub(r" \d+$", "", one.name), issues, neighbours, weights[kinds].astype(np.float32))

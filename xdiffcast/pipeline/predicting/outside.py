@@ -1,0 +1,231 @@
+"""What a forecast knows from outside: predictors, forcing and guidance, as remembered and as given since."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...core.issues import Issues
+from ...core.types import Array, warn
+from ...experts.protocol import InputValues
+from ...reading.calendars import format_stamp
+from ...reading.issues import Archive
+from ...reading.outside import ROLES, GivenInput, read_outside_like
+from ...reading.source import read_block
+from ...reading.stamps import Times
+from ...reading.unwrapping import as_dataset
+from ...runtime import parallel
+from ..exogenous import OutsideInput, source_of
+from ..guidance import read_guidance_like
+from ..state import ModelState
+
+
+class Offered(NamedTuple):
+    """As the user passed them."""
+
+    predictors: Any = None
+    forcing: Any = None
+    guidance: Any = None
+
+
+class Given(NamedTuple):
+    """The same, by the model's inputs and guidance."""
+
+    inputs: list[GivenInput]
+    guidance: list[Archive | None]
+
+    def counted_from(self, step: int) -> "Given":
+        return Given(
+            [one.counted_from(step) for one in self.inputs], [a and a.counted_from(step) for a in self.guidance]
+        )
+
+
+def read_given(model: ModelState, obs: Any, offered: Offered) -> Given:
+    """An input that was in the record is looked for there too."""
+    found = []
+    for role, given in zip(ROLES, offered):
+        inputs = [one for one in model.outside if one.role == role]
+        among = [] if obs is None or not inputs else as_dataset(obs).data_vars
+        named = [one.codec.name for one in inputs if one.in_record and one.codec.name in among]
+        like = [one.layout for one in inputs], [one.spacing for one in inputs], model.axis
+        for passed, observed in zip(*(read_outside_like(source, role, obs, *like) for source in (given, named))):
+            record = passed.record.filled_from(observed.record) if passed.record else observed.record
+            found.append(replace(passed, record=record))
+    return Given(found, read_guidance_like(offered.guidance, model.guidance, model.axis))
+
+
+@dataclass
+class Values:
+    """An input's modes, and then its cells if it is local, at ascending steps."""
+
+    steps: Array
+    values: Any
+    """(step, column), or a task that gives that."""
+
+
+@dataclass
+class OutsideAtInits:
+    """All that some inits may depend on."""
+
+    observed: InputValues
+    issued: list[Issues | None]
+    """By input."""
+    history: int
+    member: int = 0
+
+    @property
+    def members(self) -> int:
+        return max((issues.runs for issues in self.issued if issues is not None), default=1)
+
+    @property
+    def values_per_init(self) -> int:
+        return any(self.issued) * self.history * sum(values.shape[1] for values in self.observed.values)
+
+    def known_at(self, inits: Array, reach: int) -> InputValues:
+        """For its member: what was observed up to each init, and then the issue that was known."""
+        if not any(self.issued):
+            return self.observed
+        leads = np.arange(-self.history, reach + 1)
+        steps, values = inits[:, None] + leads, []
+        for observed, issues in zip(self.observed.values, self.issued):
+            found = observed[steps - self.observed.first]
+            if issues is not None:
+                issued, ahead = issues.at(inits, steps, self.member % issues.runs), (leads > 0)[:, None]
+                # What came to pass is no stand-in for an issue that an archive lacks.
+                found = np.where(np.where(ahead, np.isfinite(issued) | issues.is_dated, np.isnan(found)), issued, found)
+            values.append(found.reshape(steps.size, observed.shape[1]))
+        rows = self.history + len(leads) * np.arange(len(inits))
+        return InputValues(0, values, self.observed.guidance, rows - inits)
+
+
+def _encode(one: OutsideInput, archive: Archive) -> Issues:
+    """An issue with fewer members than the rest repeats its own, so that none is taken from an older issue."""
+    raw = archive.field.values
+    steps = np.broadcast_to((archive.first[:, None] + np.arange(raw.shape[1]))[..., None], raw.shape[:3]).ravel()
+    present, codec = np.isfinite(raw).reshape(*raw.shape[:3], -1).any(axis=3), one.codec
+    block = read_block(raw.reshape(len(steps), *raw.shape[3:]), steps, codec.grid, codec.screen)
+    values = np.where(present[..., None], one.encode_new(block).reshape(*raw.shape[:3], one.width), np.float32(np.nan))
+    for issue, runs in zip(values, present.any(axis=1)):
+        if runs.any():
+            issue[:] = issue[:, np.resize(np.flatnonzero(runs), len(runs))]
+    return archive.issues(values)
+
+
+def _lay(first: int, stop: int, width: int, steps: list[Array], *parts: Array) -> Array:
+    laid = np.full((stop - first, width), np.nan, np.float32)
+    for of_input, values in zip(steps, parts):
+        rows = slice(*np.searchsorted(of_input, [first, stop]))
+        laid[of_input[rows] - first] = values[rows]
+    return laid
+
+
+def _checked(known: OutsideAtInits, inits: Array, reach: int, inputs: list[tuple[str, str]], *values: Array) -> Any:
+    rows = inits - known.observed.first
+    for (role, name), laid, issues in zip(inputs, values, known.issued):
+        is_absent = np.asarray(np.isnan(laid).all(axis=1)) & bool(laid.size)
+        if issues is None:
+            absent = np.append(0, is_absent.cumsum())
+            lacking = absent[rows + 1 + reach * (role == "forcing")] > absent[rows]
+        else:
+            leads = np.arange(reach + 1)
+            unobserved = is_absent[rows[:, None] + leads] | (issues.is_dated & (leads > 0))
+            lacking = (unobserved & ~issues.covers(inits, leads)).any(axis=1)
+        if lacking.any():
+            warn(
+                f"{name!r} of {role}= is missing for {lacking.sum()} inits. They make do with its earlier values, and "
+                f"have a wider spread. If it is known, pass it to this call as {role}=."
+            )
+    return replace(known, observed=known.observed._replace(values=list(values)))
+
+
+@dataclass
+class OutsideValues:
+    """What a model remembers, and what it has been given since. The lists are by input, or by guidance."""
+
+    model: ModelState
+    parts: list[list[Values]]
+    issued: list[Issues | None]
+    guidance: list[Issues]
+
+    @classmethod
+    def remembered(cls, model: ModelState) -> "OutsideValues":
+        parts = [[Values(one.steps, one.values)] * bool(len(one.steps)) for one in model.outside]
+        return cls(model, parts, [None] * len(parts), [one.kept for one in model.guidance])
+
+    def given(self, given: Given, lazy: bool, now: float = np.inf) -> "OutsideValues":
+        """A record replaces all that was known from its first step on; and any issues, if it runs past ``now``."""
+        lazy = lazy and any(one.record is not None and one.record.lazy for one in given.inputs)
+        (call, share), parts, issued = parallel.caller(lazy), [], []
+        for one, earlier, issues, new in zip(self.model.outside, self.parts, self.issued, given.inputs):
+            if (record := new.record) is not None:
+                stops = [int(np.searchsorted(part.steps, record.steps[0])) for part in earlier]
+                earlier = [Values(part.steps[:stop], part.values[:stop]) for part, stop in zip(earlier, stops) if stop]
+                shared, source = share(one), source_of(one, record)
+                earlier += [
+                    Values(record.steps[rows], call(OutsideInput.encode_new, shared, block))
+                    for rows, block in source.blocks(lazy and source.lazy)
+                ]
+                issues = None if record.steps[-1] > now else issues
+            for archive in sorted(new.archives, key=lambda archive: archive.known[0]):
+                issues = _encode(one, archive).after(issues)
+            parts.append(earlier)
+            issued.append(issues)
+        guidance = [
+            issues if archive is None else one.encode(archive).after(issues)
+            for one, issues, archive in zip(self.model.guidance, self.guidance, given.guidance)
+        ]
+        return OutsideValues(self.model, parts, issued, guidance)
+
+    def since(self, step: int) -> "OutsideValues":
+        """Less what no init from this step on can need."""
+        first = step - self.model.input_history
+        parts = [[part for part in parts if part.steps[-1] >= first] for parts in self.parts]
+        issued = [issues and issues.between(first) for issues in self.issued]
+        return OutsideValues(self.model, parts, issued, [issues.between(step) for issues in self.guidance])
+
+    def is_forced(self, inits: Array, reach: int) -> Array:
+        """By init: whether every forcing reaches its last valid time."""
+        forced = np.ones(len(inits), bool)
+        for one, parts, issues in zip(self.model.outside, self.parts, self.issued):
+            if one.role == "forcing" and reach:
+                found = inits + reach <= (
+                    parts[-1].steps[-1] if parts and not (issues and issues.is_dated) else -np.inf
+                )
+                forced &= found if issues is None else found | issues.covers(inits, np.array([reach]))[:, 0]
+        return forced
+
+    def require_forcing(self, times: Times, steps: Array, reach: int) -> None:
+        """An archive may have gaps, so long as it serves some init."""
+        forced, axis = self.is_forced(steps, reach), self.model.axis
+        is_archive = any(issues is not None and issues.is_dated for issues in self.issued)
+        if not (forced.any() if is_archive else forced.all()):
+            last = axis.labelled("time", axis.later(times.stamps[-1:], np.array([reach]))[0], {}).values[0]
+            raise ValueError(
+                f"The forcing ends too soon: it must reach {format_stamp(last)}, the last valid time. "
+                f"Pass forcing= that runs that far, or ask for {'earlier inits= or ' * (len(steps) > 1)}shorter leads."
+                + " An archive's issues count from their start; one that you select, by isel, always does."
+                * is_archive
+            )
+
+    def at(self, inits: Array, reach: int, lazy: bool) -> Any:
+        """OutsideAtInits, or a task that makes it; None without inputs or guidance."""
+        inputs, history = self.model.outside, self.model.input_history
+        if not (inputs or self.guidance) or not reach:
+            return None
+        guidance = [issues.between(inits[0], inits[-1]) for issues in self.guidance]
+        for source, issues in zip(self.model.guidance, guidance):
+            if count := int((~issues.covers(inits, np.arange(1, len(source.seen))).any(axis=1)).sum()):
+                warn(
+                    f"{source.name!r} of guidance= has no issue for {count} inits. They do without it, and have a "
+                    "wider spread. If there is one, pass it to this call as guidance=."
+                )
+        call, first, laid = parallel.caller(lazy)[0], int(inits[0]) - history, []
+        stop = int(inits[-1]) + 1 + reach * any(one.role == "forcing" for one in inputs)
+        for one, parts in zip(inputs, self.parts):
+            needed = [part for part in parts if part.steps[0] < stop and part.steps[-1] >= first]
+            laid.append(
+                call(_lay, first, stop, one.width, [part.steps for part in needed], *(part.values for part in needed))
+            )
+        issued = [issues and issues.between(first, inits[-1]) for issues in self.issued]
+        known = OutsideAtInits(InputValues(first, [], guidance), issued, history)
+        return call(_checked, known, inits, reach, [(one.role, one.codec.name) for one in inputs], *laid)

@@ -1,0 +1,155 @@
+"""Recognising an archive of forecasts, however its maker laid it out."""
+
+import re
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..core.types import Array
+from .calendars import DAY, MICROSECONDS, add_microseconds, calendar_of, month_starts, to_microseconds, to_months
+from .clock import Clock
+from .time_axis import TimeAxis
+
+SYSTEM_DIMS = ("model", "models", "system", "source", "source_id", "centre", "center", "origin", "concat_dim")
+_STARTS = (
+    "init",
+    "s",
+    "forecast_reference_time",
+    "indexing_time",
+    "init_time",
+    "start",
+    "start_date",
+    "reftime",
+    "time",
+)
+_LEADS = re.compile(r"steps?|leads?(_?time)?(_?(day|hour|month))?s?|forecast_?(period|month|hour|day)|f(cst_?)?hour")
+_MONTHS = {"months": 1, "seasons": 3, "years": 12}
+_SHORT_UNITS = {"d": "day", "h": "hour", "hr": "hour", "min": "minute", "": "second", "mon": "month", "yr": "year"}
+
+
+def durations(lead: xr.DataArray) -> tuple[Array, str]:
+    """In months or in microseconds, where the units or the name say how long a lead is."""
+    if lead.dtype.kind == "m":
+        return to_microseconds(lead.values), "microseconds"
+    named = re.search("day|hour|month", str(lead.name).lower())
+    word = str(lead.attrs.get("units", "")).lower().strip()
+    if not (word := named[0] if named and word in ("", "1") else word):
+        return lead.values, ""
+    word = word.removesuffix("s")
+    units = _SHORT_UNITS.get(word, word) + "s"
+    if size := _MONTHS.get(units) or (MICROSECONDS | {"pentads": 5 * DAY}).get(units):
+        return lead.values.astype(float) * size, "months" if units in _MONTHS else "microseconds"
+    return lead.values, units
+
+
+def _start_name(field: xr.DataArray) -> Hashable | None:
+    told = [name for name, c in field.coords.items() if c.attrs.get("standard_name") == "forecast_reference_time"]
+    named = [name for wanted in _STARTS for name in field.coords if str(name).lower() == wanted]
+    dated = [dim for dim in field.dims if field[dim].dtype.kind == "M" and dim != "valid_time"]
+    return next((name for name in [*told, *named, *dated] if not field[name].ndim or name in field.dims), None)
+
+
+def _is_lead(field: xr.DataArray, name: Hashable, start: Hashable | None) -> bool:
+    coord, valid = field[name], field.coords.get("valid_time")
+    return (
+        coord.dtype.kind == "m"
+        or bool(_LEADS.fullmatch(str(name).lower()))
+        or (name == "L" and start == "S")
+        or coord.attrs.get("standard_name") == "forecast_period"
+        or (valid is not None and valid.ndim > 1 and name in valid.dims)
+    )
+
+
+def archive_names(field: xr.DataArray, one_lead: bool = False) -> tuple[Hashable, Hashable] | None:
+    """Those of its start, which may be a scalar, and of its lead. With ``one_lead``, so may that be."""
+    if (start := _start_name(field)) is None:
+        return None
+    scalars = [name for name, coord in field.coords.items() if not coord.ndim and one_lead]
+    lead = next((name for name in [*field.dims, *scalars] if name != start and _is_lead(field, name, start)), None)
+    return None if lead is None else (start, lead)
+
+
+def is_reanalysis(field: xr.DataArray) -> bool:
+    """Steps of under a day that follow on from each other are how a reanalysis stores its accumulations."""
+    if (names := archive_names(field)) is None or names[1] != "step" or field["step"].dtype.kind != "m":
+        return False
+    starts, steps = field[names[0]].values, field["step"].values
+    if starts.size < 2 or starts.dtype.kind != "M" or steps.max() > np.timedelta64(1, "D"):
+        return False
+    return len(np.unique(starts[:, None] + steps)) == starts.size * steps.size
+
+
+def _stamps(coord: xr.DataArray, axis: TimeAxis) -> Array:
+    values = coord.values
+    if values.dtype.kind not in "iuf" or axis.calendar == "numeric":
+        return values
+    if clock := Clock.of(values.ravel()[:1], coord.attrs) or axis.clock:
+        return clock.decode(values)
+    if ((values > 1500) & (values < 2300) & (values % 1 == 0)).all():  # as climpred may count years
+        return (values.astype(int) - 1970).astype("M8[Y]").astype("M8[us]")
+    return values
+
+
+def _months_later(starts: Array, months: Array) -> Array:
+    wanted = to_months(starts)[0][:, None] + months
+    return month_starts(wanted.ravel(), starts).reshape(wanted.shape)
+
+
+def _valid_times(field: xr.DataArray, starts: Array, lead: Hashable, axis: TimeAxis, what: str) -> Array:
+    """(issue, lead)"""
+    (lengths, units), given = durations(field[lead]), field.coords.get("valid_time")
+    from_one = str(lead).lower() in ("forecastmonth", "leadtime_month")  # the Copernicus store's month 1 is the start's
+    is_dated = calendar_of(starts) not in ("numeric", "timedelta")
+    if given is not None:
+        valid = _stamps(given.broadcast_like(field["init"]).broadcast_like(field[lead]).transpose("init", lead), axis)
+        # That store stamps a month's mean at its end.
+        if not (from_one and is_dated and np.array_equal(valid, _months_later(starts, lengths.astype(int)))):
+            return valid
+    if units == "months" and is_dated:
+        if axis.kind != "numeric" and axis.length < 27 * DAY:
+            raise ValueError(
+                f"{what} counts its leads in months, but the step is {axis.describe()}. Fit monthly means."
+            )
+        return _months_later(starts, np.floor(lengths + 1e-6).astype(int) - from_one)
+    if units == "microseconds" and calendar_of(starts) != "numeric":
+        return add_microseconds(starts[:, None], np.round(lengths).astype(np.int64))
+    one = axis.lead_coordinate(np.ones(1, int)).values[0]
+    counts = field[lead].values if lead in field.coords and field[lead].dtype.kind in "iuf" else np.array([np.nan])
+    steps = counts / one if np.allclose(counts / one, np.round(counts / one)) else counts
+    if not np.allclose(steps, np.round(steps)) or (units and is_dated) or is_dated == (axis.kind == "numeric"):
+        raise ValueError(
+            f"What the leads {lead!r} of {what} mean is not known. Give them units, such as 'days' or 'months', or "
+            "add a valid_time coordinate."
+        )
+    return axis.later(starts, np.round(steps).astype(int))
+
+
+def standard_form(field: xr.DataArray, axis: TimeAxis, what: str) -> tuple[xr.DataArray, Array, Array]:
+    """With dims (init, lead, ...), both ascending and without labels; its starts; and its valid times."""
+    if "valid_time" in field.coords and "init" in field.dims and archive_names(field, True) is None:
+        field = field.assign_coords(lead=0)
+    if (names := archive_names(field, one_lead=True)) is None:
+        raise ValueError(
+            f"{field.name!r} in {what} has dims {field.dims}, and is no archive of forecasts. Name the dim of its "
+            "starts 'init', and that of its leads 'lead'. A record that is not a forecast belongs in predictors=."
+        )
+    start, lead = names
+    field = field.expand_dims([name for name in names if name not in field.dims])
+    field = field.rename({start: "init"}) if start != "init" else field
+    if not field.size:
+        raise ValueError(f"{field.name!r} in {what} is empty, with sizes {dict(field.sizes)}: check the selection.")
+    starts = _stamps(field["init"], axis)
+    if pd.isnull(starts).any() or len(np.unique(starts)) < len(starts):
+        raise ValueError(
+            f"{start!r} in {what} has missing or repeated starts. Keep one of each: .drop_duplicates({start!r})."
+        )
+    valid = _valid_times(field, starts, lead, axis, what)
+    if pd.isnull(valid).any():
+        raise ValueError(f"valid_time in {what} has missing values. Fill them in, or drop it so that the leads decide.")
+    issues, leads = np.argsort(starts), np.argsort(valid[0])
+    timed = [name for name, coord in field.coords.items() if {"init", lead} & set(coord.dims)]
+    field = field.drop_vars([*timed, "valid_time"], errors="ignore").isel({"init": issues, lead: leads})
+    field = field.rename({lead: "lead"}) if lead != "lead" else field
+    return field.transpose("init", "lead", ...), starts[issues], valid[np.ix_(issues, leads)]
