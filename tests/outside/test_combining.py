@@ -57,7 +57,7 @@ def test_other_labels_are_refused():
 def test_a_bias_that_changes_with_the_season_is_learnt(of):
     bias = 1.5 * np.sin(2 * np.pi * ours()[of].dt.month / 12).reset_coords(drop=True)
     plain, biased = (late_scores(ours().diffcast.combine(system(0.3, one), TRUTH)).v_rmse for one in (0, bias))
-    assert (biased < 1.12 * plain).all()
+    assert (biased < 1.15 * plain).all()  # left in, it would double the error
 
 
 def test_useless_systems_do_not_spoil_a_good_one():

@@ -27,7 +27,7 @@ def errors(model, truth, leads):
 
 def test_running_means_are_truncated_exponential_sums():
     values = red_noise(40)
-    expected = sum(0.25 * 0.75**age * values[30 - age] for age in range(12))
+    expected = sum(0.25 * 0.75**age * values[30 - age] for age in range(24))
     np.testing.assert_allclose(running_means(values, np.array([1, 4]))[30], [values[30], expected], rtol=1e-5)
 
 
@@ -40,6 +40,11 @@ def test_a_weekly_well_is_forecast_years_ahead_from_daily_rain():
     missed, spread = errors(weekly(), well(400), 200)
     assert np.sqrt(np.mean(missed**2)) < 0.25
     assert np.mean(np.abs(missed) < 1.96 * spread) > 0.8 and spread.max() < 0.45
+
+
+def test_the_spread_grows_past_the_leads_that_were_validated():
+    spread = errors(weekly(), well(400), 214)[1]
+    assert spread[-1] > 1.05 * spread[-53]
 
 
 def test_a_well_that_overflows_is_learnt_by_the_kernel():

@@ -54,6 +54,8 @@ class ExpertForecast:
     """Positive, and large where large errors are to be expected. Calibration may learn a spread from it."""
     variance: Array | None = None
     """Its own, if that knows more than a few held-out errors can. It counts by the expert's weight."""
+    growth: Array | None = None
+    """The share by which the variance has grown since the last lead that could be validated."""
     has_own_climatology: bool = False
     """For a held-out forecast: whether it has learnt the mean and the seasons without its fold."""
 
@@ -99,7 +101,7 @@ class Weights:
         varying: Array,
         nearest_sampled: Array,
     ) -> Array | None:
-        """Move ``forecast`` in place. If any of the expert is missing, return the factor for the variance."""
+        """Move ``forecast`` in place. Return the factor for the variance, if there is one."""
         weight, in_modes, of_increment = interpolate_leads(self.leads, self.weights, leads).T[..., None]
         change, increment, missing = expert.terms(forecast)
         if in_modes.any():
@@ -110,7 +112,8 @@ class Weights:
             forecast += of_increment * varying * increment
         if missing is None or self.inflation is None:
             return None
-        return 1 + missing * (interpolate_leads(self.leads, self.inflation, leads).take(nearest_sampled, axis=1) - 1)
+        lost = missing * (interpolate_leads(self.leads, self.inflation, leads).take(nearest_sampled, axis=1) - 1)
+        return 1 + lost + (0 if expert.growth is None else weight * (1 - missing) * expert.growth)
 
 
 def sums_of_products(terms: list[Array], area: Array) -> Array:

@@ -55,12 +55,14 @@ def _curved_effects(features: Array, residuals: Array) -> Array:
     return _CURVED * np.maximum(correlations - 3 / np.sqrt(len(both)), 0) @ [1, 0.25]
 
 
-def fit_kernel(features: Array, effects: Array, residuals: Array, splits: list[Split]) -> tuple[ResponseKernel, Array]:
+def fit_kernel(
+    features: Array, effects: Array, residuals: Array, splits: list[Split], curved: bool = True
+) -> tuple[ResponseKernel, Array]:
     """The kernel, and its forecasts of each split's held-out rows.
 
     ``features`` are (row, feature), and ``effects`` the size of each one's part in the linear forecast.
     """
-    effects = effects + _curved_effects(features, residuals)
+    effects = effects + _curved_effects(features, residuals) if curved else effects
     weights = np.sqrt(effects) + _LEAST_WEIGHT * np.sqrt(effects).mean() + 1e-30
     scales = (
         weights / np.linalg.norm(weights) / (features.std(axis=0) + 1e-30) / _WIDTH * (features.std(axis=0) > 0)

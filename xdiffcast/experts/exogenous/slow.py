@@ -26,15 +26,20 @@ from ..protocol import Expert, Inits, State, Trainer, Validation
 from .kernel import ResponseKernel, fit_kernel
 
 # The slowest running mean takes up to this share of the record, and of years; and is cut off after so many of itself.
-_SHARE, _YEARS, _MOST_STEPS, _CUT_OFF = 1 / 8, 2.5, 1024, 3
+_SHARE, _YEARS, _MOST_STEPS, _CUT_OFF = 1 / 8, 2.5, 1024, 6
 # For each row, on features of unit variance.
 _PENALTIES = (1e-4, 1e-3, 1e-2, 3e-2, 1e-1, 1.0)
-# How much the linear answer counts in the kernel's distance, beside all other features. The kernels are averaged.
-_STRESSES = (1.0, 3.0)
+# How much the linear answer counts in a kernel's distance, beside all other features; and whether curved effects
+# count too. Folds cannot tell these apart, so the kernels are averaged.
+_KERNELS = ((1.0, True), (3.0, False))
 # Each cell has its own kernels. A record whose anomalies forget within so many steps has no need of them.
 _MOST_CELLS, _FEWEST_ROWS, _SLOW_LAG, _SLOW_CORRELATION = 32, 100, 4, 0.5
 _HARMONICS = 3
-_PRIOR = Prior(0.5, 0.5)
+# Pumping and land use move a level in ways that folds between its years cannot show. In forward splits of three wells'
+# training periods, the squared error grew past the validated leads by about so many times itself per length of record.
+_GROWTH = 3.0
+# It is shrunk already, and at long leads has only the climatology beside it.
+_PRIOR = Prior(1.0, 0.5)
 
 
 def running_means(values: Array, scales: Array) -> Array:
@@ -49,11 +54,11 @@ def running_means(values: Array, scales: Array) -> Array:
 
 @saved("cell_level")
 class CellLevel:
-    cycles: Annotated[Array, "wave feature"]
+    cycles: Annotated[Array, "wave term"]
     own_cycle: Annotated[Array, "wave"]
     """The harmonics that anomalies lack: of the features, and of the level."""
-    centre: Annotated[Array, "feature"]
-    slopes: Annotated[Array, "feature"]
+    centre: Annotated[Array, "term"]
+    slopes: Annotated[Array, "term"]
     mean: float
     kernels: list[ResponseKernel]
 
@@ -78,6 +83,8 @@ class SlowResponse(Expert):
     """Each running mean's share in the level."""
     lags: Annotated[Array, "int: lag"]
     persistence: Annotated[Array, "lag cell"]
+    growth: float
+    """Of the relative variance, in each step past the last lag but one."""
 
     name = "slow response to the forcing"
 
@@ -126,7 +133,8 @@ class SlowResponse(Expert):
         levels -= inits.drift(ahead)
         error = np.nan_to_num(state["now"] - levels[:, 0])[:, None]
         mean = levels[:, 1:] + interpolate_leads(self.lags, self.persistence, leads) * error
-        return ExpertForecast(mean, None, np.nan_to_num(missing[:, 1:], nan=1).clip(0, 1))
+        growth = (self.growth * np.maximum(leads - self.lags[-2:][0], 0)[:, None]).astype(np.float32)
+        return ExpertForecast(mean, None, np.nan_to_num(missing[:, 1:], nan=1).clip(0, 1), growth=growth)
 
 
 def _fit_level(
@@ -151,12 +159,11 @@ def _fit_level(
         return level, held
     # The kernels learn from held-out levels, or they would find less to correct than new data have.
     points, effects = np.column_stack([features, held]).astype(np.float32), np.abs(solution[:-1])
-    kernels, added = zip(
-        *each(
-            lambda stress: fit_kernel(points, np.append(effects, stress**2 * effects.sum()), targets - held, splits),
-            _STRESSES,
-        )
-    )
+
+    def kernel(form: tuple[float, bool]) -> tuple[ResponseKernel, Array]:
+        return fit_kernel(points, np.append(effects, form[0] ** 2 * effects.sum()), targets - held, splits, form[1])
+
+    kernels, added = zip(*each(kernel, _KERNELS))
     if np.square(held + np.mean(added, axis=0) - targets).sum() < np.square(held - targets).sum():
         level.kernels, held = list(kernels), held + np.mean(added, axis=0)
     return level, held
@@ -172,9 +179,8 @@ class SlowTrainer(Trainer):
         sources = np.array([(one.source, one.values.shape[1] * (not one.is_local)) for one in self.forcing])
         scales, lags = 2 ** np.arange(int(np.log2(longest)) + 1), np.ones(1, int)
         importance = np.zeros((len(scales) * sum(one.values.shape[1] for one in self.forcing), cells), np.float32)
-        self.expert = SlowResponse(
-            sources, scales, year * (year >= NEARLY_TWO), [None] * cells, importance, lags, np.zeros((1, cells))
-        )
+        year, persistence, growth = year * (year >= NEARLY_TWO), np.zeros((1, cells)), _GROWTH / problem.folds.length
+        self.expert = SlowResponse(sources, scales, year, [None] * cells, importance, lags, persistence, growth)
 
     def _cycles(self, place: int, cell: int) -> tuple[Array, Array]:
         """As ``CellLevel`` has them."""
