@@ -6,9 +6,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.signal import lfilter
 
 import xdiffcast
 from benchmarks.records import lorenz63
+from tests.archives import issued
 from tests.experts import Folded, folded
 from tests.kinds import KINDS, ring
 from tests.moving import drifting, on_grid, storm
@@ -110,6 +112,15 @@ def catchments():
     return xr.Dataset({"v": flow, "index": ("time", index)})
 
 
+def guided(ds):
+    """The model keeps the issues that reach past its training."""
+    return ds.baseline.linear(modes=2, guidance=issued(field(140).v, range(3), 0.5))
+
+
+def well():
+    return series(lfilter([0.3], [1, -0.96], red_noise(3000, 0.5))[:340].clip(max=1.0))
+
+
 SAMPLES = KINDS | {
     "nudge": (lambda: lorenz63(1300), lambda ds: ds.diffcast.fit(n_basis=40)),
     "iterated": (lambda: lorenz63(260), lambda ds: ds.diffcast.fit()),
@@ -141,12 +152,15 @@ SAMPLES = KINDS | {
     "holidays": (holidays, lambda ds: ds.baseline.linear()),
     "weekly": (lambda: series(red_noise(820, 0.8), dates(820, "7D")), lambda ds: ds.baseline.linear()),
     "short": (lambda: series(red_noise(60, 0.7), dates(60)), lambda ds: ds.baseline.linear()),
+    "guidance": (lambda: field(140), guided),
+    "well": (well, lambda ds: ds.diffcast.fit(forcing=series(red_noise(3000, 0.5)).v.rename("f"), limits=None)),
     "expert": (lambda: folded(160), lambda ds: ds.baseline.linear(experts=[Folded()])),
 }
 # Those of the current format, which hold every record between them. Files of earlier formats pin the rest.
 CURRENT = [
-    "ar3", "coverage", "decay", "eddies", "exact", "expert", "holidays", "iterated", "local", "perfect", "persistence",
-    "response", "river", "short", "showers", "spekf", "spells", "storm", "sunshine", "trend", "undecoded", "weekly",
+    "ar3", "coverage", "decay", "eddies", "exact", "expert", "guidance", "holidays", "iterated", "local", "perfect",
+    "persistence", "response", "river", "short", "showers", "spekf", "spells", "storm", "sunshine", "trend",
+    "undecoded", "weekly", "well",
 ]  # fmt: skip
 
 
@@ -191,7 +205,7 @@ def pinned_products(model, values, version):
             f"terciles {window}": model.terciles(obs, normal=normal, window=window, **starts),
             f"members {window}": model.ensemble(obs, members=3, seed=7, window=window, **starts),
         }
-    if "input" not in model.summary().dims:
+    if "input" not in model.summary().dims and "guidance" not in repr(model):
         mode = int(model.summary().mode[0])
         density = model.density(obs, mode=mode, points=15, **starts)
         results["density"] = (density / density.max()).to_dataset()

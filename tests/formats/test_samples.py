@@ -60,7 +60,9 @@ FROZEN_VALUES = {
     "transforms.latent._LOWEST_CENTRE": -60,
     "transforms.latent._HIGHEST_CENTRE": 1e4,
     "experts.modes.iterated.forecaster._ROOM": 2.5,
+    "experts.exogenous.slow._CUT_OFF": 6,
     "pipeline.exogenous.HISTORY": 512,
+    "pipeline.guidance._FAR": 6.0,
     "pipeline.predicting.predictions._WINDOW_PATHS": 256,
     "products.terciles._FEWEST_VALUES": 3,
 }
