@@ -17,6 +17,8 @@ from .common import publish, read, stopwatch, table, with_interval
 from .rivals.regressions import xro_forecast
 
 WEATHER = ["precip", "temp", "pet"]
+# The median and the best efficiency in Collenteur et al. (2024).
+CHALLENGE = {"Netherlands": ("0.75", "0.89"), "USA": ("0.89", "0.94"), "Sweden": ("0.52", "0.66")}
 
 
 def inner_split(record, train, inner):
@@ -108,6 +110,73 @@ def rivers(inner):
     return table(["model", "at 1 day", "at 7 days", "seconds"], [*rows, ["LightGBM", *scores, f"{watch.seconds:.0f}"]])
 
 
+def wells(inner):
+    rows = []
+    for name, published in CHALLENGE.items():
+        ds = read(f"well_{name.lower()}")
+        heads, weather = ds["head"].dropna("time"), ds.drop_vars("head")
+        heads, train = inner_split(heads, int((heads.time <= np.datetime64(ds.last_training_day)).sum()), inner)
+        past, test = heads[:train], heads[train:]
+        leads = round(float((test.time[-1] - past.time[-1]) / np.median(np.diff(past.time))))
+        with stopwatch() as watch:
+            made = past.diffcast.fit(forcing=weather).forecast(leads=leads, forcing=weather).isel(init=0)
+        made = made.swap_dims(lead="valid_time").sel(valid_time=test.time.values, method="nearest")
+        errors = made["head"].values - test.values
+        scores = 1 - np.mean(errors**2) / test.values.var(), np.mean(abs(errors) < 1.96 * made.head_std.values)
+        rows.append([name, *map(float, scores), f"{watch.seconds:.0f}", *published])
+    return table(
+        ["well", "Nash-Sutcliffe efficiency", "inside the 95% range", "seconds", "median team", "best team"], rows
+    )
+
+
+def canonical_chances(rain, signal, held, eofs, pairs):
+    """(held year, edge, cell): the chance of lying below each tercile. Both arrays are (time, cell)."""
+    from xeofs.cross import CCA
+
+    def predicted(training, wanted):
+        scores = rain[training].copy(data=norm.ppf(rankdata(rain[training], axis=0) / (len(training) + 1)))
+        model = CCA(n_modes=pairs, use_pca=True, n_pca_modes=eofs, random_state=0).fit(signal[training], scores, "time")
+        return model.inverse_transform(Y=model.predict(signal[wanted])).transpose("time", ...).values
+
+    training = np.setdiff1d(np.arange(len(rain)), held)
+    left_out = np.vstack([predicted(np.setdiff1d(training, year), [year]) for year in training])
+    deviation = (left_out - norm.ppf(rankdata(rain[training], axis=0) / (len(training) + 1))).std(axis=0)
+    return norm.cdf(norm.ppf([[1 / 3], [2 / 3]]), predicted(training, held)[:, None], deviation)
+
+
+def monsoon(_):
+    rain, hindcasts = read("monsoon_observed").precip, read("monsoon_hindcasts").precip
+    wet = (rain.notnull().all("time") & (rain.quantile(1 / 3, "time") > 0.02 * rain.mean())).values
+    rain, rows = rain.where(wet), []
+
+    def rpss(below, edges):
+        """Of every year but the first, which has no init."""
+        seen = rain.values[1:, None, wet] <= edges
+        own, usual = (((chances - seen) ** 2).mean(axis=(1, 2)) for chances in (below, np.array([[1 / 3], [2 / 3]])))
+        return with_interval(lambda years: 1 - own[years].mean() / usual[years].mean(), len(own))
+
+    for label, given in (("default, alone", {}), ("default, with the guidance", {"guidance": hindcasts})):
+        past = rain.diffcast.fit(**given).backtest(rain, folds=6, gap=1, **given)
+        made = past.terciles(leads=[1], inits=rain.time.values[:-1]).isel(lead=0)
+        rows.append(
+            [label, rpss(made.precip.values[..., wet].cumsum(axis=1)[:, :2], made.precip_edges.values[..., wet])]
+        )
+    signal = ((hindcasts - hindcasts.mean("init")) / hindcasts.std("init")).mean(["model", "lead"]).fillna(0)
+    flat = [
+        xr.DataArray(v, {"time": np.arange(len(v))}, ["time", "cell"])
+        for v in (rain.values[:, wet], signal.values.reshape(len(signal), -1))
+    ]
+    flat = [one.assign_coords(cell=np.arange(one.shape[1])) for one in flat]
+    blocks = np.array_split(np.arange(len(rain)), 6)
+    edges = np.vstack(
+        [[np.quantile(np.delete(flat[0].values, held, 0), [1 / 3, 2 / 3], axis=0)] * len(held) for held in blocks]
+    )
+    for eofs, pairs in ((3, 2), (5, 3), (8, 3)):
+        below = np.vstack([canonical_chances(*flat, held, eofs, pairs) for held in blocks])
+        rows.append([f"canonical correlation, {eofs} EOFs and {pairs} pairs", rpss(below[1:], edges[1:])])
+    return table(["model", "RPSS"], rows)
+
+
 def plume(_):
     issued, indices = read("iri_plume"), read("oras5_indices")
     # A plume issued in some month has seen the month before; its first season is centred on the month after.
@@ -151,6 +220,6 @@ def plume(_):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", xdiffcast.DataWarning)
     inner, words = "--inner" in sys.argv, [word for word in sys.argv[1:] if word != "--inner"]
-    for case in (rain, rivers, plume):
+    for case in (rain, rivers, wells, monsoon, plume):
         if case.__name__ in words or not words:
             print(case(inner)) if inner else publish(f"outside-{case.__name__}", case(inner))

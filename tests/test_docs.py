@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.support import assert_same_values, field, series, split
+from tests.archives import issued, summers
+from tests.support import assert_same_values, dates, field, red_noise, series, split
 
 ROOT = Path(__file__).parent.parent
 
@@ -35,8 +36,16 @@ def test_the_readme(sst_file):
 
 def test_the_guide(sst_file):
     sst_file(160)
+    rain, hindcasts = summers(0)
+    rain[:-1].to_netcdf("rain.nc")
+    hindcasts.to_netcdf("hindcasts.nc")
+    rain = series(red_noise(420, 0.2) ** 2, dates(420, "D", "2003-01-01")).v.rename("rain")
+    rain.to_dataset().assign(flow=rain.rolling(time=3, min_periods=1).mean()).to_netcdf("basin.nc")
+    issued(rain, range(8), 0.2, members=4)[:, 370:400:7].clip(0).to_netcdf("ensembles.nc")
     names = run_examples("docs/guide.md")
     with names["sst"]:
+        assert names["seasons_skill"].v_rpss.item() > 0.2
+        assert names["flood"].flow.notnull().all()
         assert names["outlook"].sst_std.shape == (1, 13, 4, 3)
         assert_same_values(names["latest"], names["hindcast"].isel(init=[0]))
 
