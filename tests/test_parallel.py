@@ -16,6 +16,7 @@ import threadpoolctl
 import xarray as xr
 
 import xdiffcast
+from tests.archives import summers
 from tests.experts import Folded, folded
 from tests.kinds import example
 from tests.support import assert_same_values, cluster, field, split
@@ -282,6 +283,17 @@ def test_a_very_large_record_finds_its_modes_on_some_of_its_steps(monkeypatch):
     eager, lazy = (ds.baseline.lim(modes=2).patterns().v for ds in (field(900), field(900).chunk(time=70)))
     np.testing.assert_allclose(eager, lazy, atol=1e-6)
     assert 0.9 < abs(xr.corr(eager[0], whole.v[0])) < 1 - 1e-9
+
+
+def test_guidance_goes_to_the_workers(client):
+    rain, hindcasts = summers(0)
+
+    def forecast(record, guidance):
+        return record[:25].baseline.linear(guidance=guidance).forecast(record[25:29], leads=1, guidance=guidance)
+
+    expected = forecast(rain, hindcasts)
+    with using(client):
+        assert_same_values(expected, forecast(rain.chunk(time=10), hindcasts.chunk(init=7)).compute(), 1e-4)
 
 
 def test_a_users_expert_goes_to_the_workers(client):

@@ -48,7 +48,9 @@ def _facts(model: ModelState, summary: xr.Dataset) -> list[tuple[str, str]]:
         facts.append(("...", f"{len(model.codecs) - _SHOWN_MODES} more variables"))
     for role in dict.fromkeys(one.role for one in model.outside):
         gains = ", ".join(f"{one.codec.name} {one.gain:z.1%}" for one in model.outside if one.role == role)
-        facts.append((role, f"error removed by {gains}" + "; the spread is conditional on it" * (role == "forcing")))
+        facts.append(
+            (role, f"error removed by {gains}" + "; taken as certain unless it has members" * (role == "forcing"))
+        )
     if model.guidance:
         named = (one.name + f" of {', '.join(one.systems)}" * any(one.systems) for one in model.guidance)
         facts.append(("guidance", "; ".join(named)))
@@ -56,7 +58,8 @@ def _facts(model: ModelState, summary: xr.Dataset) -> list[tuple[str, str]]:
     if horizons.size and not np.isnan(horizons).any():
         reach = f"{(horizons > 0).sum()} of {horizons.size} modes beat the climatology"
         reach += f", the best for {horizons.max():.0f} steps"
-        facts.append(("skill", reach if horizons.any() else "no skill: no mode beats the climatology in validation"))
+        reach = reach if horizons.any() else "no skill: no mode beats the climatology in validation"
+        facts.append(("skill from its own past" if model.outside or model.guidance else "skill", reach))
     return facts
 
 
