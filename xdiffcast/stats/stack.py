@@ -38,6 +38,8 @@ class Prior:
     """Of ``shrinkage_factor``. Above 0, a weight that could be chance is exactly 0."""
     most: float = 1.0
     cv_error_floor: float = _CV_ERROR_FLOOR
+    after_lead: int = 0
+    """Up to this lead, the weight is 0."""
 
 
 @dataclass
@@ -142,7 +144,7 @@ def _posterior(leads: Array, overlaps: Array, squares: Array, errors: Array, ste
     weights = np.linalg.solve(system, precision * estimate + prior.mean * prior.deviation**-2)
     if prior.threshold:
         weights *= shrinkage_factor(np.maximum(estimate, 0) ** 2, variance, prior.threshold)
-    return np.clip(weights, 0, prior.most)
+    return np.clip(weights, 0, prior.most * (leads > prior.after_lead))
 
 
 def solve_weights(leads: Array, products: Array, steps: int, priors: list[Prior]) -> Solution:

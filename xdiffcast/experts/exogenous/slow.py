@@ -7,6 +7,7 @@ The running means have time scales of 1, 2, 4... steps. The kernel sees the line
 Both work on values with their annual cycles put back, since thresholds are in those and not in anomalies.
 """
 
+from dataclasses import replace
 from typing import Annotated
 
 import numpy as np
@@ -40,6 +41,8 @@ _HARMONICS = 3
 _GROWTH = 3.0
 # It is shrunk already, and at long leads has only the climatology beside it.
 _PRIOR = Prior(1.0, 0.5)
+# An amount is scored in roots, which hide that running means blunt a flood. Its first leads are left to other experts.
+_PRIOR_FOR_AMOUNTS = replace(_PRIOR, after_lead=8)
 
 
 def running_means(values: Array, scales: Array) -> Array:
@@ -233,7 +236,7 @@ class SlowTrainer(Trainer):
             mean = levels[later] - problem.expected_drift(rows, slice(None), lead) + kept * np.nan_to_num(errors[rows])
             mean, lost = (part[:, None].astype(np.float32) for part in (mean, missing[later]))
             forecasts.append(ExpertForecast(mean, None, lost, has_own_climatology=True))
-        return Validation(forecasts, np.inf, [_PRIOR])
+        return Validation(forecasts, np.inf, [_PRIOR_FOR_AMOUNTS if problem.is_amount else _PRIOR])
 
 
 def is_slow(problem: FieldProblem) -> bool:

@@ -152,6 +152,7 @@ def _field_problem(source: Source, codec: FieldCodec, setting: Setting) -> tuple
         setting.recipe.experts,
         codec.grid.cell_areas**-0.5 if codec.grid.is_network else None,
         [guidance_series(*pair, setting.layout, codec.name, codec.grid) for pair in setting.guidance],
+        is_amount,
     )
 
 
