@@ -11,6 +11,7 @@ import xdiffcast
 from tests.formats.samples import (
     CURRENT,
     FOLDER,
+    LEADS,
     names_of,
     open_sample,
     path_of,
@@ -76,6 +77,9 @@ def assert_pinned(model, version, name):
     found, expected = pinned_forecasts(model, pins(version)[f"{name} observed"]), pins(version)[name]
     if name == "perfect":  # only the short leads from a fresh start are free of amplified rounding
         found, expected = found[1, :, :, :4], expected[1, :, :, :4]
+    if name == "iterated":  # by lead 40, chaos makes 0.003 of the last bit of an input, and processors differ in that
+        np.testing.assert_allclose(found, expected, rtol=0, atol=0.03)
+        found, expected = (part[..., np.not_equal(LEADS, 40)] for part in (found, expected))
     np.testing.assert_allclose(found, expected, rtol=0, atol=tolerance_of(name))
 
 
