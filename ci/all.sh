@@ -10,20 +10,21 @@ export VENV="$scratch/venv"
 unset PYTHONDONTWRITEBYTECODE
 export PYTHONPYCACHEPREFIX="$scratch/bytecode"
 
+# These need nothing of the environment, and have the second core while it is built.
+bash ci/packaging.sh >"$scratch/packaging.log" 2>&1 &
+packaging=$!
+
 "${PYTHON:-python3}" -m venv "$VENV"
 "$VENV/bin/python" -m pip install --quiet --no-compile --editable ".[test,lint,docs]"
 touch "$VENV/.test" "$VENV/.lint" "$VENV/.docs"
 
-# Two lanes, one for each core.
-(
-  make lint docs
-  bash ci/packaging.sh
-) >"$scratch/lane.log" 2>&1 &
-lane=$!
 status=0
-# The quickest tutorials; ci/examples.sh runs them all.
-"$VENV/bin/python" ci/notebooks.py tutorials/[1345]-*.ipynb || status=1
-wait "$lane" || status=1
-cat "$scratch/lane.log"
+# The quickest tutorial; ci/examples.sh runs them all.
+"$VENV/bin/python" ci/notebooks.py tutorials/4-*.ipynb >"$scratch/tutorials.log" 2>&1 &
+tutorials=$!
+make lint docs || status=1
+wait "$packaging" || status=1
+wait "$tutorials" || status=1
+cat "$scratch/packaging.log" "$scratch/tutorials.log"
 make test
 exit "$status"

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Every tutorial and a reduced reproduction of the paper, in a fresh environment. Run it before a release.
+# The slow tests, every tutorial and a reduced reproduction of the paper, in a fresh environment. Run it before a release.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 scratch="$(mktemp -d)"
@@ -7,6 +7,7 @@ trap 'rm -rf "$scratch"' EXIT
 
 "${PYTHON:-python3}" -m venv "$scratch/venv"
 python="$scratch/venv/bin/python"
-"$python" -m pip install --quiet --editable ".[docs]"
+"$python" -m pip install --quiet --editable ".[test,docs]"
+"$python" -m pytest -q -n 2 --dist worksteal -m slow
 "$python" ci/notebooks.py
 "$python" -m benchmarks.paper --reduced "$scratch/paper" | tail -n 7

@@ -133,6 +133,7 @@ def test_threads_leave_the_warning_filters_alone(monkeypatch):
     assert warnings.filters == filters and all(result.equals(expected) for result in results)
 
 
+@pytest.mark.slow
 def test_there_need_be_no_folder_for_a_cache(tmp_path):
     package = Path(xdiffcast.__file__).parent
     shutil.copytree(package, tmp_path / "xdiffcast", ignore=shutil.ignore_patterns("__pycache__"))

@@ -47,7 +47,7 @@ def client():
         yield client
 
 
-@pytest.mark.parametrize("method", ["auto", "landmark", "exact"])
+@pytest.mark.parametrize("method", [pytest.param("auto", marks=pytest.mark.slow), "landmark", "exact"])
 def test_schedulers_agree(client, method):
     with dask.config.set(scheduler="synchronous"):
         expected = job(RUN, method=method)
@@ -118,6 +118,7 @@ def expendable():
         yield client
 
 
+@pytest.mark.slow
 def test_a_killed_worker_changes_nothing(expendable, monkeypatch, tmp_path):
     long = xdiffcast.lorenz96(6, steps=20000, size=8, seed=0)  # long enough for its modes to be sent apart
     expected = long.diffcast.fit(method="landmark", n_basis=20).forecast(leads=2)
@@ -252,6 +253,7 @@ def exit_once(block, marker, block_id=None):
     return die_once(marker, np.copy, block) if block_id[0] == 3 else block
 
 
+@pytest.mark.slow
 def test_a_worker_killed_in_a_pass_changes_nothing_for_the_default(expendable, tmp_path, monkeypatch):
     monkeypatch.setattr("xdiffcast.reading.source._BLOCK_VALUES", 600)
 

@@ -26,9 +26,10 @@ FILES = {
     "sunspots": ("months", False, None),
     "xmca_sst": ("months", True, None),
 }
+QUICK = ("FOSI.SST.eastern_pacific", "HadISST_sst_5x5", "era5_ice_packed", "hgt_djf", "nino34")
 
 
-@pytest.mark.parametrize("name", FILES)
+@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in FILES])
 def test_a_file_fits_forecasts_and_reloads_with_no_options(name, data_folder, tmp_path, recwarn):
     units, seasonal, warning = FILES[name]
     with xr.open_dataset(data_folder / f"{name}.nc") as ds:
@@ -61,6 +62,7 @@ def test_a_climatology_is_refused_but_its_grid_is_read(data_folder):
     ("name", "train", "options", "target"),
     [("nino34", 600, {}, 0.79), ("kaplan_sst", 1500, {"method": "landmark"}, 0.82)],
 )
+@pytest.mark.slow
 def test_skill_on_real_records(name, train, options, target, data_folder):
     case = Case(name, xr.load_dataset(data_folder / f"{name}.nc"), train, 12)
     assert case.score(case.losses(case.forecast_of(case.training.diffcast.fit(**options)))) < target

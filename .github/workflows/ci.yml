@@ -18,6 +18,7 @@ jobs:
           - { python: "3.11", script: all }
           - { python: "3.13", script: all }
           - { python: "3.11", script: lower_bounds }
+          - { python: "3.11", script: examples }
     steps:
       - uses: actions/checkout@v4
         with:

@@ -93,6 +93,7 @@ def test_given_settings_are_obeyed():
     ]
 
 
+@pytest.mark.slow
 def test_chaos_is_forecast_nonlinearly_and_ensembles_beat_a_gaussian():
     truth = lorenz63(3000)
     train, test = split(truth, 2000)
@@ -118,6 +119,7 @@ def test_seasonal_dynamics_are_found():
 
 
 @pytest.mark.parametrize("system", ["circle", "lorenz96"])
+@pytest.mark.slow
 def test_spread_matches_error_at_every_lead(system):
     if system == "circle":
         truth, noise, options = xdiffcast.circle(steps=9000, seed=0), 0.05, dict(n_basis=200)

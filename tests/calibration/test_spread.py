@@ -38,6 +38,7 @@ def test_cells_that_were_twins_in_training_may_part():
     assert rms(model.forecast(record(values, "cell").isel(time=slice(200, -1)), leads=[1]).v[:, 0] - values[201:]) < 1
 
 
+@pytest.mark.slow
 def test_members_that_share_their_weather_do_not_validate_each_other():
     members = red_noise(200, 0) + 0.05 * red_noise((200, 4), 0, 1).T
     model = xr.Dataset({"v": (("member", "time"), members)}, {"time": np.arange(200)}).diffcast.fit()
@@ -75,6 +76,7 @@ def test_a_steady_record_gets_no_seasons():
 
 
 @pytest.mark.parametrize("name", ["linear", "msm"])
+@pytest.mark.slow
 def test_a_trends_error_grows_with_the_lead(name):
     errors, spreads = [], []
     for seed in range(30):

@@ -210,6 +210,7 @@ def test_the_drift_s_loop_is_the_plain_recursion():
 
 
 @pytest.mark.parametrize("noise", [None, 1.0])
+@pytest.mark.slow
 def test_the_cells_add_to_a_few_chosen_waves_and_leave_those_as_good_as_they_were(noise):
     truth = xdiffcast.lorenz96(6, steps=2400, size=20, seed=0)
     train, test = split(truth.diffcast.observe(noise, seed=1), 2000)

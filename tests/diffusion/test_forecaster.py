@@ -62,6 +62,7 @@ def test_a_callers_initial_density_evolves_as_in_closed_form(method):
     np.testing.assert_allclose(forecast.v_std[0], np.sqrt(1 - 0.84 * decay**2), atol=0.06)
 
 
+@pytest.mark.slow
 def test_lags_beat_none_on_the_noisy_circle():
     truth = xdiffcast.circle(steps=7000, seed=0)
     train, test = split(truth.diffcast.observe(0.05, seed=1), 5000)

@@ -125,6 +125,7 @@ def test_a_chaotic_map_s_flat_spectrum_is_not_noise():
     assert noise_variance(henon(1000)[:, None] - 0.25) < 1e-4
 
 
+@pytest.mark.slow
 def test_lost_paths_are_given_up_and_members_stay_near_the_attractor():
     truth = lorenz63(1200)
     train, obs = split(truth.diffcast.observe(0.1, seed=0), 600)

@@ -40,6 +40,7 @@ def test_the_model_is_the_same_at_every_point():
     np.testing.assert_allclose(flow(moved(histories)), moved(flow(histories)), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_auto_finds_the_coupling_of_lorenz96():
     truth = xdiffcast.lorenz96(8, steps=2300, size=16, seed=0)
     train, test = split(truth.diffcast.observe(1.0, seed=1), 1800)
@@ -56,6 +57,7 @@ def test_auto_finds_the_coupling_of_lorenz96():
     np.testing.assert_allclose(skill.u_spread / skill.u_rmse, 1, atol=0.2)
 
 
+@pytest.mark.slow
 def test_two_dims_and_two_variables():
     # Each variable is driven by the square of the other's neighbour, which no mode can see alone.
     rng, state, states = np.random.default_rng(0), np.zeros((2, 4, 5)), []
@@ -80,6 +82,7 @@ def test_a_calm_last_fold_does_not_narrow_the_spread():
 
 
 @pytest.mark.parametrize("method", ["landmark", "exact"])
+@pytest.mark.slow
 def test_beside_plain_diffusion_models_it_serves_the_later_leads_too(method):
     truth = xdiffcast.lorenz96(8, steps=1000, size=12, seed=0)
     train, test = split(truth, 800)
@@ -149,6 +152,7 @@ def test_the_compiled_step_refuses_shapes_that_it_would_misread():
 
 
 @pytest.mark.filterwarnings("ignore:.*scattered missing")
+@pytest.mark.slow
 def test_it_learns_from_and_filters_with_just_the_points_that_were_seen():
     truth = xdiffcast.lorenz96(8, steps=1300, size=12, seed=0)
     seen = truth.diffcast.observe(0.25, seed=1).where(np.random.default_rng(0).random(truth.u.shape) < 0.7)
@@ -162,6 +166,7 @@ def test_it_learns_from_and_filters_with_just_the_points_that_were_seen():
     np.testing.assert_allclose(running.u, forecast.u[[1]], atol=0.3)
 
 
+@pytest.mark.slow
 def test_undeclared_noise_is_removed_but_the_values_are_forecast_as_observed():
     truth = xdiffcast.lorenz96(6, steps=1300, size=20, seed=0)
     noisy = truth.diffcast.observe(1.0, seed=1)

@@ -37,6 +37,7 @@ def test_changing_held_out_data_changes_no_forecast_issued_before_it(rolling, bo
 
 
 @pytest.mark.parametrize("plan", [dict(start="2000", every=120), dict(folds=4)])
+@pytest.mark.slow
 def test_white_noise_gets_no_skill(plan):
     values = np.random.default_rng(0).standard_normal((360, 40))
     record = xr.Dataset({"v": (("time", "x"), values)}, {"time": dates(360)})

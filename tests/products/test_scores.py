@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 import xarray as xr
+from scipy.stats import mannwhitneyu
 
 from tests.support import dates, red_noise, split
 
@@ -27,8 +28,9 @@ def test_brier_and_roc_area():
     result = model().probability(OBS, above=0.5, **ASKED)
     scores, happened = result.diffcast.verify(RECORD), truth_for(result) > 0.5
     np.testing.assert_allclose(scores.v_brier, xs.brier_score(happened, result.v, dim=["init", "x"]), rtol=1e-5)
-    area = xs.roc(happened.squeeze(drop=True), result.v.squeeze(drop=True), "continuous", dim=["init", "x"])
-    assert scores.v_roc_area.item() == pytest.approx(area.item(), abs=1e-5)
+    chances, happened = result.v.values.ravel(), happened.transpose(*result.v.dims).values.ravel()
+    area = mannwhitneyu(chances[happened], chances[~happened]).statistic / (happened.sum() * (~happened).sum())
+    assert scores.v_roc_area.item() == pytest.approx(area, abs=1e-5)
 
 
 def test_ranked_probability_score_of_window_means():

@@ -142,6 +142,7 @@ def test_each_form_of_time_reads_as_the_plain_one(time):
 
 @settings(max_examples=25, deadline=None, derandomize=True)
 @given(FORMS, FORMS)
+@pytest.mark.slow
 def test_every_call_reads_any_form_whatever_the_model_was_fitted_on(training, later):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*stamped at the end")

@@ -96,6 +96,7 @@ def test_a_cell_is_nan_in_the_season_that_it_was_never_seen_in():
     assert abs(own - forecast.v.sel(station="b")).max() < 1 and forecast.v.drop_sel(station="a").notnull().all()
 
 
+@pytest.mark.slow
 def test_the_trentino_network_beats_damped_persistence(data_folder):
     ds = xr.load_dataset(data_folder / "trentino_stations.nc")[["tmax"]]
     train, obs = ds.sel(time=slice("1988", "2002")), ds.sel(time=slice("2003", None))

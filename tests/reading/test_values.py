@@ -113,6 +113,7 @@ def test_results_name_nothing_that_they_lack(tmp_path):
 
 
 @pytest.mark.parametrize("dtype", [">f4", ">f8", "f2", "longdouble"])
+@pytest.mark.slow
 def test_floats_of_any_width_and_byte_order_are_read(dtype):
     odd = xr.DataArray(red_noise((80, 3)).astype(dtype), {"time": dates(80)}, ("time", "x"), "v")
     found, expected = (v.baseline.linear().forecast(v, leads=1) for v in (odd, odd.astype(float)))
