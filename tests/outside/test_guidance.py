@@ -82,6 +82,12 @@ def test_other_guidance_than_was_learnt_is_complained_of(change, message):
         TRAIN.baseline.persistence().forecast(leads=1, guidance=system())
 
 
+@pytest.mark.parametrize("guidance", ["v", ["v"], {"v": TRUTH}, np.zeros(3)])
+def test_guidance_that_is_no_archive_is_refused(guidance):
+    with pytest.raises(TypeError, match="guidance= takes archives of forecasts"):
+        TRAIN.baseline.linear(guidance=guidance)
+
+
 def test_a_start_month_without_hindcasts_is_left_out():
     model = TRAIN.baseline.linear(guidance=system()[4::12])
     with pytest.warns(xdiffcast.DataWarning, match="too few hindcasts"):

@@ -100,8 +100,6 @@ class GuidanceInput:
 
 def _archives(given: Any, axis: TimeAxis) -> list[tuple[str, Archive]]:
     """With the keys that tell those of one name apart."""
-    if any(isinstance(item, str | dict) for item in (given if isinstance(given, list | tuple) else [given])):
-        raise TypeError("guidance= takes archives of forecasts: a Dataset, a DataArray or a list of those.")
     return [
         (key, read_archive(ds[key].rename(name), axis, "guidance=", members=False))
         for name, key, ds in variables_of(given, "guidance", None)

@@ -30,7 +30,10 @@ ROLES = ("predictors", "forcing")
 
 def _items(given: Any, role: str) -> list[Any]:
     items = [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
-    if odd := [item for item in items if not isinstance(item, str | xr.Dataset | xr.DataArray)]:
+    unread = [item for item in items if not isinstance(item, xr.Dataset | xr.DataArray)]
+    if unread and role == "guidance":
+        raise TypeError("guidance= takes archives of forecasts: a Dataset, a DataArray or a list of those.")
+    if odd := [item for item in unread if not isinstance(item, str)]:
         raise TypeError(
             f"{role}= takes Datasets, DataArrays or names of the record's variables, not {type(odd[0]).__name__}."
         )
