@@ -7,7 +7,7 @@ trap 'rm -rf "$scratch"' EXIT
 
 "${PYTHON:-python3}" -m venv "$scratch/venv"
 python="$scratch/venv/bin/python"
-"$python" -m pip install --quiet --editable ".[test,docs]"
-"$python" -m pytest -q -n 2 --dist worksteal -m slow
+"$python" -m pip install --quiet --editable ".[docs]"
+make test-slow VENV="$scratch/venv"
 "$python" ci/notebooks.py
 "$python" -m benchmarks.paper --reduced "$scratch/paper" | tail -n 7

@@ -9,9 +9,7 @@ python="${PYTHON:-python3}"
 
 "$python" -m venv tools
 tools/bin/python -m pip install --quiet build
-# From a clone, since another install may be writing its metadata in the checkout.
-git clone --quiet "$root" source
-tools/bin/python -m build --outdir dist source >build.log 2>&1 || { cat build.log; exit 1; }
+tools/bin/python -m build --outdir dist "$root" >build.log 2>&1 || { cat build.log; exit 1; }
 
 for source in dist/*.whl "git+file://$root"; do
   "$python" -m venv --clear --without-pip clean
