@@ -45,3 +45,8 @@ def test_apply_is_the_formula(weight, in_modes, of_increment, partly_missing):
     change = (weight + in_modes / 2) * np.nan_to_num(mean - forecast) + of_increment * increment
     np.testing.assert_allclose(found, forecast + (1 - lost) * change, atol=1e-6)
     np.testing.assert_allclose(factor, 1 + 3 * lost, atol=1e-6)
+
+
+def test_a_prior_can_withhold_the_weight_at_the_first_leads():
+    weights = weights_for([noise(0) + 0.1 * noise(1)] * 3, [noise(0)], [Prior(1.0, 0.5, after_lead=2)])[:, 0]
+    assert not weights[:2].any() and weights[2] > 0.95
