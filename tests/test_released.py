@@ -20,9 +20,10 @@ def test_a_released_call_is_still_valid(path):
     before, now = RELEASED[path], describe(resolve_name(path))
     positional = [parameter for parameter in before if parameter[1].startswith("POSITIONAL")]
     assert now[: len(positional)] == positional
-    assert [parameter for parameter in before if parameter not in now] == []
-    added = [parameter for parameter in now if parameter not in before]
-    assert [name for name, _, default in added if default == repr(inspect.Parameter.empty)] == []
+    required, kinds = repr(inspect.Parameter.empty), [parameter[:2] for parameter in now]
+    # One that was required may be given a default.
+    assert [p for p in before if p not in now and not (p[2] == required and p[:2] in kinds)] == []
+    assert [p for p in now if p not in before and p[2] == required] == []
 
 
 def test_the_warning_is_still_a_user_warning():

@@ -1,6 +1,7 @@
 """Past forecasts, each from a model that never saw its init."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,38 +9,64 @@ import xarray as xr
 
 from . import calls
 from .core.target import Target
-from .core.types import warn
+from .core.types import Array, warn
 from .pipeline.backtest import Backtested
-from .pipeline.predicting.inits import choose_inits
+from .pipeline.predicting.inits import inits_among
+from .pipeline.predicting.normals import as_years, within_years
 from .pipeline.predicting.observations import encode_record
+from .pipeline.predicting.question import Question
 from .reading.calendars import format_stamp
 from .runtime import parallel
 from .runtime.memory import require_room_for_result
 from .runtime.progress import bar
 
-Leads = int | Sequence[int]
+Leads = int | Sequence[int] | None
+Normal = xr.Dataset | xr.DataArray | tuple[int | str, int | str] | None
+Level = float | Mapping[str, float] | None
 _FEWER = "Ask for fewer inits=, leads= or members=, or backtest on record.chunk() to get a lazy result."
 
 
+def _joined(results: list[xr.Dataset]) -> xr.Dataset:
+    joined = xr.concat(results, "init", data_vars="all", coords="minimal", compat="override", join="override")
+    if "normal_period" in joined.attrs:
+        joined.attrs["normal_period"] = ", ".join(dict.fromkeys(one.attrs["normal_period"] for one in results))
+    # Zarr needs equal chunks.
+    return joined.chunk(init=max(joined.chunks["init"])) if joined.chunks else joined
+
+
 class Backtest:
-    """Made by :meth:`xdiffcast.Model.backtest`. Its calls are those of a model, without the observations."""
+    """Made by :meth:`xdiffcast.Model.backtest`. Its calls are those of a model, without the observations.
+
+    By default an init has the normal of its own model's record. A pair of years is taken from the whole record.
+    """
 
     def __init__(self, backtested: Backtested) -> None:
         self._backtested = backtested
 
-    def _run(self, call: calls.Call, inits: Any, progress: bool | None) -> xr.Dataset:
-        past, results, flattered = self._backtested, [], 0
+    def _inits(self, inits: Any, target: Target) -> tuple[Array, Array]:
+        """Their rows of the record, and how far each one's forecast reaches."""
+        past = self._backtested
         first, record = past.folds[0].served.start, past.record
-        chosen = first + choose_inits(record.times.rows(slice(first, None)), inits, record.axis)
-        if inits is None and (forced := past.is_forced(record.steps[chosen], call.target.reach)).any():
-            chosen = chosen[forced]
+        chosen = first + inits_among(record.rows(slice(first, None)), inits)
+        reach = past.timeline.reaches(target, record.steps[chosen])
+        if inits is None and (forced := past.is_forced(record.steps[chosen], reach)).any():
+            return chosen[forced], reach[forced]
+        return chosen, reach
+
+    def _run(self, call: calls.Call, inits: Any, progress: bool | None) -> xr.Dataset:
+        past, results, flattered, question = self._backtested, [], 0, call.question
+        record, (chosen, reach) = past.record, self._inits(inits, question.target)
+        years = as_years(question.normal)
+        normal = years and record.rows(within_years(past.timeline, record.steps, years))
         with parallel.working(), bar(len(past.folds), "forecasting", progress) as meter:
             for fold in past.folds:
-                if (rows := chosen[(chosen >= fold.served.start) & (chosen < fold.served.stop)]).size:
-                    flattered += int((record.steps[rows] + call.target.reach >= fold.seen_from).sum())
+                if (rows := chosen[served := (chosen >= fold.served.start) & (chosen < fold.served.stop)]).size:
+                    flattered += int((record.steps[rows] + reach[served] >= fold.seen_from).sum())
                     origin = int(record.axis.locate(fold.model.period[:1])[0][0])
                     observed = record.rows(fold.observed).counted_from(origin)
                     outside = past.given.counted_from(origin)
+                    if normal:
+                        call = replace(call, question=replace(question, normal=normal.counted_from(origin)))
                     results.append(
                         call.run(encode_record(fold.model, observed, rows - fold.observed.start, outside), False)
                     )
@@ -50,59 +77,102 @@ class Backtest:
         if flattered:
             warn(
                 f"From {flattered} inits the longest lead reaches past the gap, into steps that their model was fitted "
-                f"on. Backtest again with gap={call.target.reach}."
+                f"on. Backtest again with gap={reach.max()}."
             )
-        joined = xr.concat(results, "init", data_vars="all", coords="minimal", compat="override", join="override")
-        # Zarr needs equal chunks.
-        return joined.chunk(init=max(joined.chunks["init"])) if joined.chunks else joined
+        return _joined(results)
 
-    def forecast(self, *, leads: Leads, window: int = 1, inits: Any = None, progress: bool | None = None) -> xr.Dataset:
+    def forecast(
+        self,
+        *,
+        leads: Leads = None,
+        window: int = 1,
+        how: str = "mean",
+        season: str | None = None,
+        regions: xr.DataArray | None = None,
+        anomaly: bool = False,
+        normal: Normal = None,
+        inits: Any = None,
+        progress: bool | None = None,
+    ) -> xr.Dataset:
         """As :meth:`xdiffcast.Model.forecast`."""
-        return self._run(calls.moments(Target.of(leads, window)), inits, progress)
+        question = Question.of(leads, window, how, season, regions, anomaly, normal)
+        return self._run(calls.moments(question), inits, progress)
 
     def ensemble(
         self,
         *,
-        leads: Leads,
+        leads: Leads = None,
         members: int,
         window: int = 1,
+        how: str = "mean",
+        season: str | None = None,
+        regions: xr.DataArray | None = None,
+        anomaly: bool = False,
+        normal: Normal = None,
         inits: Any = None,
         seed: int | None = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
         """As :meth:`xdiffcast.Model.ensemble`."""
-        return self._run(calls.ensemble(Target.of(leads, window), members, seed), inits, progress)
+        question = Question.of(leads, window, how, season, regions, anomaly, normal)
+        return self._run(calls.ensemble(question, members, seed), inits, progress)
 
     def quantiles(
         self,
         *,
-        leads: Leads,
+        leads: Leads = None,
         q: float | Sequence[float],
         window: int = 1,
+        how: str = "mean",
+        season: str | None = None,
+        regions: xr.DataArray | None = None,
+        anomaly: bool = False,
+        normal: Normal = None,
         inits: Any = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
         """As :meth:`xdiffcast.Model.quantiles`."""
-        return self._run(calls.quantiles(Target.of(leads, window), q), inits, progress)
+        question = Question.of(leads, window, how, season, regions, anomaly, normal)
+        return self._run(calls.quantiles(question, q), inits, progress)
 
     def probability(
         self,
         *,
-        leads: Leads,
+        leads: Leads = None,
         above: Any = None,
         below: Any = None,
+        above_quantile: Level = None,
+        below_quantile: Level = None,
+        spell: int | None = None,
         window: int = 1,
+        how: str = "mean",
+        season: str | None = None,
+        regions: xr.DataArray | None = None,
+        anomaly: bool = False,
+        normal: Normal = None,
         inits: Any = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
         """As :meth:`xdiffcast.Model.probability`."""
-        return self._run(calls.probability(Target.of(leads, window), above, below), inits, progress)
+        question = Question.of(leads, window, how, season, regions, anomaly, normal, spell)
+        return self._run(calls.probability(question, above, below, above_quantile, below_quantile), inits, progress)
 
     def terciles(
-        self, *, leads: Leads, normal: Any = None, window: int = 1, inits: Any = None, progress: bool | None = None
+        self,
+        *,
+        leads: Leads = None,
+        window: int = 1,
+        how: str = "mean",
+        season: str | None = None,
+        regions: xr.DataArray | None = None,
+        anomaly: bool = False,
+        normal: Normal = None,
+        inits: Any = None,
+        progress: bool | None = None,
     ) -> xr.Dataset:
-        """As :meth:`xdiffcast.Model.terciles`. By default an init has the edges of its own model's record."""
-        return self._run(calls.terciles(Target.of(leads, window), normal), inits, progress)
+        """As :meth:`xdiffcast.Model.terciles`."""
+        question = Question.of(leads, window, how, season, regions, anomaly, normal)
+        return self._run(calls.terciles(question), inits, progress)
 
     def __repr__(self) -> str:
         past = self._backtested

@@ -1,18 +1,18 @@
 """The forecasting calls, which a model and a backtest share."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from .core.checks import whole_number
-from .core.target import Target
 from .experts.modes.protocol import Function
 from .pipeline.predicting.forecasting import predict
 from .pipeline.predicting.observations import EncodedObservations
 from .pipeline.predicting.product import Product, Request
+from .pipeline.predicting.question import Context, Question
 from .products.members import Members
 from .products.moments import Moments
 from .products.probability import Probability
@@ -24,39 +24,43 @@ from .products.terciles import Terciles
 class Call:
     """What was asked for, checked before any observation is read."""
 
-    product: Callable[[EncodedObservations], Product]
-    target: Target
+    product: Callable[[Context], Product]
+    question: Question
     seed: int = 0
     log_likelihood: Function = None
     initial_density: Function = None
 
     def request(self, observed: EncodedObservations) -> Request:
-        offsets = observed.model.offsets if self.log_likelihood or self.initial_density else None
-        functions = self.log_likelihood, self.initial_density
-        return Request(self.product(observed), self.target, self.seed, *functions, offsets)
+        return replace(
+            Context(self.question, observed.model, observed.times, observed.steps).request(self.product),
+            seed=self.seed,
+            log_likelihood=self.log_likelihood,
+            initial_density=self.initial_density,
+            offsets=observed.model.offsets if self.log_likelihood or self.initial_density else None,
+        )
 
     def run(self, observed: EncodedObservations, progress: bool | None) -> xr.Dataset:
         return predict(observed, self.request(observed), progress)
 
 
-def moments(target: Target, *functions: Function) -> Call:
-    return Call(lambda _: Moments(), target, 0, *functions)
+def moments(question: Question, *functions: Function) -> Call:
+    return Call(lambda _: Moments(), question, 0, *functions)
 
 
-def ensemble(target: Target, members: int, seed: int | None, *functions: Function) -> Call:
+def ensemble(question: Question, members: int, seed: int | None, *functions: Function) -> Call:
     seed = int(np.random.default_rng().integers(2**63)) if seed is None else whole_number("seed", seed, 0)
     product = Members(whole_number("members", members, 1))
-    return Call(lambda _: product, target, seed, *functions)
+    return Call(lambda _: product, question, seed, *functions)
 
 
-def quantiles(target: Target, q: Any) -> Call:
+def quantiles(question: Question, q: Any) -> Call:
     product = Quantiles(q)
-    return Call(lambda _: product, target)
+    return Call(lambda _: product, question)
 
 
-def probability(target: Target, above: Any, below: Any) -> Call:
-    return Call(lambda obs: Probability(obs.model, above, below, obs.times, obs.steps, target.leads), target)
+def probability(question: Question, *thresholds: Any) -> Call:
+    return Call(lambda context: Probability(context, *thresholds), question)
 
 
-def terciles(target: Target, normal: Any) -> Call:
-    return Call(lambda obs: Terciles(obs.model, normal, obs.steps, target), target)
+def terciles(question: Question) -> Call:
+    return Call(Terciles, question)

@@ -7,7 +7,7 @@ from typing import Any
 import xarray as xr
 
 from . import calls
-from .backtest import Backtest
+from .backtest import Backtest, Leads, Level, Normal
 from .core.checks import whole_number
 from .core.target import Target
 from .methods.planning import plan_of
@@ -15,6 +15,7 @@ from .pipeline.backtest import backtest
 from .pipeline.predicting.labels import warn_of_hindsight
 from .pipeline.predicting.observations import EncodedObservations, encode_observations
 from .pipeline.predicting.outside import Offered
+from .pipeline.predicting.question import Question
 from .pipeline.running import RunningForecast
 from .pipeline.state import ModelState
 from .products import display, summary
@@ -53,7 +54,7 @@ class Model:
     def _observe(self, obs: Data | None, inits: Any, outside: Offered, call: calls.Call) -> EncodedObservations:
         observed = encode_observations(self._state, obs, inits, outside)
         if call.initial_density is None:
-            warn_of_hindsight(self._state, observed.steps, call.target.reach)
+            warn_of_hindsight(self._state, observed.steps, call.question.target)
         return observed
 
     def _run(
@@ -66,8 +67,13 @@ class Model:
         self,
         obs: Data | None = None,
         *,
-        leads: int | Sequence[int],
+        leads: Leads = None,
         window: int = 1,
+        how: str = "mean",
+        season: str | None = None,
+        regions: xr.DataArray | None = None,
+        anomaly: bool = False,
+        normal: Normal = None,
         inits: Any = None,
         predictors: Inputs = None,
         forcing: Inputs = None,
@@ -87,8 +93,21 @@ class Model:
         leads : int or sequence of int
             Steps 0 to ``leads``, or the steps listed, in ascending order.
         window : int, optional
-            Forecast means of this many steps: lead l is then the mean of steps l to l + ``window`` - 1.
-        inits : time labels or slice, optional
+            Combine this many steps: lead l is then of steps l to l + ``window`` - 1.
+        how : {"mean", "sum", "max", "min"}, optional
+            How they are combined. The sum of a rate is a total: mm/day gives mm, by each step's true length.
+        season : str, optional
+            In place of ``leads`` and ``window``: the next such season that begins after each init, as in ``"DJF"``,
+            ``"Jun-Sep"`` or ``"March"``. ``lead`` then has the one value 1, and ``valid_time`` is its first step.
+        regions : DataArray, optional
+            On the grid: labels, or booleans or fractions along ``region``. That dim takes the place of the grid. Area
+            means are taken first, over the cells that have values, and then ``how``.
+        anomaly : bool, optional
+            Subtract the normal of the same quantity, which the result keeps as ``v_climatology``.
+        normal : pair of years, Dataset or DataArray, optional
+            The years of the training record that are normal, as in ``("1991", "2020")``, or another record. By default,
+            all of the training record. The result's ``normal_period`` says which period it was.
+        inits : time labels, slice or "last", optional
             The times of ``obs`` to forecast from. By default, all of them.
         predictors, forcing : optional
             For a model that was fitted with them, in the same forms. They are matched by time, and may run past the
@@ -113,21 +132,22 @@ class Model:
         Dataset
             ``v`` and ``v_std`` for each variable, with dims ``(init, lead, *grid)``.
         """
-        return self._run(
-            calls.moments(Target.of(leads, window), log_likelihood, initial_density),
-            obs,
-            inits,
-            Offered(predictors, forcing, guidance),
-            progress,
-        )
+        question = Question.of(leads, window, how, season, regions, anomaly, normal)
+        call = calls.moments(question, log_likelihood, initial_density)
+        return self._run(call, obs, inits, Offered(predictors, forcing, guidance), progress)
 
     def ensemble(
         self,
         obs: Data | None = None,
         *,
-        leads: int | Sequence[int],
+        leads: Leads = None,
         members: int,
         window: int = 1,
+        how: str = "mean",
+        season: str | None = None,
+        regions: xr.DataArray | None = None,
+        anomaly: bool = False,
+        normal: Normal = None,
         inits: Any = None,
         predictors: Inputs = None,
         forcing: Inputs = None,
@@ -142,16 +162,22 @@ class Model:
         Each member is one coherent path in lead, and keeps the skewness or the several peaks of the forecast
         distribution. ``seed`` fixes the draws; the other arguments are those of :meth:`forecast`.
         """
-        call = calls.ensemble(Target.of(leads, window), members, seed, log_likelihood, initial_density)
+        question = Question.of(leads, window, how, season, regions, anomaly, normal)
+        call = calls.ensemble(question, members, seed, log_likelihood, initial_density)
         return self._run(call, obs, inits, Offered(predictors, forcing, guidance), progress)
 
     def quantiles(
         self,
         obs: Data | None = None,
         *,
-        leads: int | Sequence[int],
+        leads: Leads = None,
         q: float | Sequence[float],
         window: int = 1,
+        how: str = "mean",
+        season: str | None = None,
+        regions: xr.DataArray | None = None,
+        anomaly: bool = False,
+        normal: Normal = None,
         inits: Any = None,
         predictors: Inputs = None,
         forcing: Inputs = None,
@@ -163,18 +189,26 @@ class Model:
         They are of the same distribution as the moments and the members, and keep its skewness and its limits. The
         other arguments are those of :meth:`forecast`.
         """
-        return self._run(
-            calls.quantiles(Target.of(leads, window), q), obs, inits, Offered(predictors, forcing, guidance), progress
-        )
+        question = Question.of(leads, window, how, season, regions, anomaly, normal)
+        call = calls.quantiles(question, q)
+        return self._run(call, obs, inits, Offered(predictors, forcing, guidance), progress)
 
     def probability(
         self,
         obs: Data | None = None,
         *,
-        leads: int | Sequence[int],
+        leads: Leads = None,
         above: Threshold = None,
         below: Threshold = None,
+        above_quantile: Level = None,
+        below_quantile: Level = None,
+        spell: int | None = None,
         window: int = 1,
+        how: str = "mean",
+        season: str | None = None,
+        regions: xr.DataArray | None = None,
+        anomaly: bool = False,
+        normal: Normal = None,
         inits: Any = None,
         predictors: Inputs = None,
         forcing: Inputs = None,
@@ -185,22 +219,26 @@ class Model:
 
         A threshold is a number; a DataArray over any of those dims, or over a new one; or a mapping by variable, which
         leaves out the variables that it does not name. The result keeps them as ``v_above`` and ``v_below``.
+
+        ``above_quantile`` and ``below_quantile`` take the threshold from the normal of the same quantity, place and
+        time of year. With ``spell``, the event is that so many steps in a row within the window are past the threshold,
+        each past its own quantile. The other arguments are those of :meth:`forecast`.
         """
-        return self._run(
-            calls.probability(Target.of(leads, window), above, below),
-            obs,
-            inits,
-            Offered(predictors, forcing, guidance),
-            progress,
-        )
+        question = Question.of(leads, window, how, season, regions, anomaly, normal, spell)
+        call = calls.probability(question, above, below, above_quantile, below_quantile)
+        return self._run(call, obs, inits, Offered(predictors, forcing, guidance), progress)
 
     def terciles(
         self,
         obs: Data | None = None,
         *,
-        leads: int | Sequence[int],
-        normal: Data | None = None,
+        leads: Leads = None,
         window: int = 1,
+        how: str = "mean",
+        season: str | None = None,
+        regions: xr.DataArray | None = None,
+        anomaly: bool = False,
+        normal: Normal = None,
         inits: Any = None,
         predictors: Inputs = None,
         forcing: Inputs = None,
@@ -209,7 +247,7 @@ class Model:
     ) -> xr.Dataset:
         """The chances of being below, near and above normal, with dims ``(init, lead, category, *grid)``.
 
-        The edges are the terciles of the same cell, season and window in the training record, or in the record
+        The edges are the terciles of the same quantity, place and season in the training record, or in
         ``normal``. The season is the same month, or within seven days at the same time of day. A value equal to an
         edge is in the lower category.
 
@@ -227,13 +265,9 @@ class Model:
         >>> float(model.terciles(leads=[1], window=3).x.sum().round(6))
         1.0
         """
-        return self._run(
-            calls.terciles(Target.of(leads, window), normal),
-            obs,
-            inits,
-            Offered(predictors, forcing, guidance),
-            progress,
-        )
+        question = Question.of(leads, window, how, season, regions, anomaly, normal)
+        call = calls.terciles(question)
+        return self._run(call, obs, inits, Offered(predictors, forcing, guidance), progress)
 
     def backtest(
         self,
@@ -325,7 +359,10 @@ class Model:
             raise ValueError(
                 "A mode's density knows nothing of predictors, forcing or guidance. Use quantiles or probability."
             )
-        found, call = find_mode(self._state, mode), calls.moments(Target.of(leads), log_likelihood, initial_density)
+        found, call = (
+            find_mode(self._state, mode),
+            calls.moments(Question(Target.of(leads)), log_likelihood, initial_density),
+        )
         points = None if points is None else whole_number("points", points, 5)
         with parallel.working():
             observed = self._observe(obs, inits, Offered(), call)

@@ -51,8 +51,8 @@ FROZEN = {
     "pipeline.predicting.predictions._FEW_CELLS": "skewed",
     "pipeline.predicting.predictions._SHAPE_VALUES": "stations",
     "products.density._MARGIN": "showers",
-    "products.terciles._FEWEST_WINDOWS": "ice",
-    "products.terciles._SAME_SEASON_DAYS": "long_record",
+    "pipeline.predicting.normals._FEWEST_WINDOWS": "ice",
+    "pipeline.predicting.normals._SAME_SEASON_DAYS": "long_record",
     "reading.time_axis._MEAN_YEAR": "long_record",
 }
 # These act only in models that are larger, or further from their training, than a small sample can be.
@@ -65,7 +65,7 @@ FROZEN_VALUES = {
     "pipeline.exogenous.HISTORY": 512,
     "pipeline.guidance._FAR": 6.0,
     "pipeline.predicting.predictions._WINDOW_PATHS": 256,
-    "products.terciles._FEWEST_VALUES": 3,
+    "pipeline.predicting.normals._FEWEST_VALUES": 3,
 }
 
 

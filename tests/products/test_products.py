@@ -111,10 +111,8 @@ def test_every_kind_of_model_has_terciles_that_its_probabilities_confirm(kind):
 
 
 @pytest.mark.parametrize("name", ["auto", "landmark"])
-def test_a_version_1_model_needs_a_normal_for_its_terciles(name):
+def test_a_version_1_model_takes_a_normal_for_its_terciles(name):
     model, record = open_sample(1, name), SAMPLES[name][0]()
-    with pytest.raises(ValueError, match="normal=training_data"):
-        model.terciles(leads=[1])
     terciles, members = model.terciles(leads=[1], normal=record), model.ensemble(leads=[1], members=2000, seed=0).v
     lower = terciles.v_edges.isel(edge=0)
     expected = (members <= lower).mean("member").where(lower.notnull())

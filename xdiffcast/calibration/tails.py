@@ -36,7 +36,7 @@ class Tails:
     least_slope: float = _LEAST_SLOPE
 
     def consistent(self) -> bool:
-        return len(self.knots) > 1 and bool((np.diff(self.knots) > 0).all())
+        return len(gaps := np.diff(self.knots)) > 0 and bool(gaps[0] > 0) and np.allclose(gaps, gaps[0])
 
     def quantiles(self, smooth: Array, departures: Array) -> Array:
         """(..., knot), which rise."""

@@ -10,6 +10,7 @@ from ..core.checks import whole_number
 from ..core.types import Array
 from ..reading.issues import Archive
 from ..reading.record import Record, fewest_steps
+from ..reading.timeline import Timeline
 from ..runtime import parallel
 from ..runtime.progress import bar
 from ..stats.splits import Split, blocked, equal_edges, forward
@@ -43,7 +44,11 @@ class Backtested:
     given: Given
     folds: list[Fold]
 
-    def is_forced(self, inits: Array, reach: int) -> Array:
+    @property
+    def timeline(self) -> Timeline:
+        return Timeline(self.record.axis, self.record.stamps[:1])
+
+    def is_forced(self, inits: Array, reach: Array) -> Array:
         """By init: whether every forcing reaches its last valid time."""
         model = self.folds[0].model
         origin = int(self.record.axis.locate(model.period[:1])[0][0])

@@ -1,17 +1,18 @@
 """A forecast that is kept up to date one observation at a time."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from ..core.series import Track
-from ..core.target import Target
 from ..core.types import Array
 from ..reading.stamps import Times
 from ..runtime import parallel
 from .predicting.decoding import decoders_of, require_room
 from .predicting.forecasting import gather
+from .predicting.inits import choose_inits
 from .predicting.labels import as_forecast
 from .predicting.observations import (
     Piece,
@@ -23,7 +24,8 @@ from .predicting.observations import (
 )
 from .predicting.outside import Offered, OutsideValues, read_given
 from .predicting.predictions import with_draws
-from .predicting.product import Product, Request
+from .predicting.product import Product
+from .predicting.question import Context, Question
 from .state import ModelState
 from .tracking import Memory
 
@@ -96,17 +98,34 @@ class RunningForecast:
         return self
 
     def forecast(
-        self, *, leads: Any, window: int = 1, predictors: Any = None, forcing: Any = None, guidance: Any = None
+        self,
+        *,
+        leads: Any = None,
+        window: int = 1,
+        how: str = "mean",
+        season: str | None = None,
+        regions: xr.DataArray | None = None,
+        anomaly: bool = False,
+        normal: Any = None,
+        inits: Any = None,
+        predictors: Any = None,
+        forcing: Any = None,
+        guidance: Any = None,
     ) -> xr.Dataset:
         """As :meth:`xdiffcast.Model.forecast`, from the latest observation. Inputs given here serve this call only."""
         model, latest = self._model, self._latest
-        request = with_draws(Request(self._product, Target.of(leads, window)), self._model)
-        steps, decoders = np.array([latest.track.start + len(latest.track) - 1]), decoders_of(model, request)
+        question = Question.of(leads, window, how, season, regions, anomaly, normal)
+        choose_inits(latest.times, inits, model.axis)
+        steps = np.array([latest.track.start + len(latest.track) - 1])
+        request = Context(question, model, latest.times, steps).request(lambda _: self._product)
+        ((_, target),), labelling = model.timeline.windows(request.target, steps), decoders_of(model, request)
+        request = with_draws(replace(request, target=target), model)
+        decoders = [replace(decoder, request=request) for decoder in labelling]
         require_room(decoders, 1)
         with parallel.working(1):
             given = read_given(model, None, Offered(predictors, forcing, guidance))
             outside = latest.outside.given(given, False, steps[0])
-            outside.require_forcing(latest.times, steps, request.target.reach)
+            outside.require_forcing(latest.times, steps, np.array([target.reach]))
             known = outside.at(steps, request.target.reach, False)
             parts = [request.from_states(group, state, steps) for group, state in zip(model.groups, latest.states)]
             modes = gather([group.columns for group in model.groups], 1, request, *parts)
@@ -114,4 +133,4 @@ class RunningForecast:
             outputs = [
                 d.decode(modes, memory, known, steps, *everything) for d, memory in zip(decoders, latest.memories)
             ]
-        return as_forecast(model, decoders, outputs, latest.times, steps)
+        return as_forecast(model, labelling, outputs, latest.times, steps)

@@ -13,6 +13,7 @@ from ..experts.modes.protocol import Group, covers
 from ..experts.protocol import Expert
 from ..reading.layout import Layout
 from ..reading.time_axis import TimeAxis
+from ..reading.timeline import Timeline
 from ..stats.stack import Weights
 from ..transforms.codec import FieldCodec
 from ..transforms.fourier import waves
@@ -130,6 +131,10 @@ class ModelState:
     @property
     def codecs(self) -> list[FieldCodec]:
         return [variable.codec for variable in self.variables]
+
+    @property
+    def timeline(self) -> Timeline:
+        return Timeline(self.axis, self.period[:1])
 
     @derived
     def modes(self) -> list[Mode]:

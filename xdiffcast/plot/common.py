@@ -8,10 +8,12 @@ import numpy as np
 import xarray as xr
 
 from ..core.checks import one_of
-from ..reading.calendars import calendar_of, format_stamp
+from ..core.target import HOWS
+from ..reading.calendars import calendar_of, format_stamp, to_months
+from ..reading.results import axis_of, target_of, with_stamps
 from ..reading.unwrapping import as_dataset
 from ..runtime.extras import require
-from ..verification.cases import in_order, window_of
+from ..verification.cases import in_order
 
 CATEGORY_COLOURS: dict[Any, str] = {"below": "#2166ac", "near": "#777777", "above": "#b2182b"}
 
@@ -65,12 +67,31 @@ def require_dims(values: xr.DataArray, allowed: Sequence[str]) -> xr.DataArray:
     return values
 
 
+def steps_of(data: Any) -> str:
+    """Such as "mean of 3 steps"; empty for single steps and for a season."""
+    target = target_of(data)
+    if target.window == 1:
+        return ""
+    return f"{'within' if target.spell else HOWS[target.how] + ' of'} {target.window} steps"
+
+
 def date_of(data: Any, name: str) -> str:
-    """A scalar time coordinate, no finer than the forecast's step; a window from its first step to its last."""
-    stamp, units = data[name].values[()], data["lead"].attrs.get("units") if "lead" in data.coords else None
-    text = format_stamp(stamp)
-    if calendar_of(np.array([stamp])) in ("numeric", "timedelta"):
-        return text
-    window = window_of(data) if name == "valid_time" else 1
-    length = {"years": 4, "months": 7, "days": 10, "hours": 16, "minutes": 16}.get(str(units))
-    return text[:length] if window == 1 else f"{text[:length]}, mean of {window} steps"
+    """A scalar time coordinate, no finer than the forecast's step; for a valid time, its season or its window too."""
+    data, season = with_stamps(data), target_of(data).season
+    stamp = data[name].values.ravel()[:1]
+    if calendar_of(stamp) in ("numeric", "timedelta"):
+        return format_stamp(stamp[0])
+    if season is not None and name == "valid_time":
+        return season.in_year(int(to_months(stamp)[0][0] - season.first) // 12)
+    axis = axis_of(data)
+    units = (
+        axis.describe().split()[-1] if axis else data["lead"].attrs.get("units", "") if "lead" in data.coords else ""
+    )
+    length = {"year": 4, "month": 7, "day": 10, "hour": 16, "minute": 16}.get(str(units).removesuffix("s"))
+    return ", ".join(filter(None, [format_stamp(stamp[0])[:length], steps_of(data) * (name == "valid_time")]))
+
+
+def title_of(data: Any, name: str) -> str:
+    """What is forecast and for when, as in "Total rain, DJF 2021/22". There must be one valid time."""
+    what = str(data[name].attrs.get("long_name", name)).removeprefix("probability of each tercile of ")
+    return plain(f"{what[:1].upper()}{what[1:]}, {date_of(data, 'valid_time')}")

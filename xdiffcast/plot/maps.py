@@ -10,11 +10,11 @@ from scipy.ndimage import distance_transform_edt
 from ..core.checks import one_of
 from ..reading.alignment import align
 from ..reading.coordinates import degrees, find_coordinate, full_circle
-from ..reading.results import has_seasons
+from ..reading.results import CLIMATOLOGY, has_seasons, target_of
 from ..runtime.extras import require
 from ..transforms.limits import is_amount
-from ..verification.cases import Cases, as_result, forecast_variables, kind_of, window_of
-from .common import as_forecast, at_label, choose_variable, date_of, label_of, new_axes, plain
+from ..verification.cases import Cases, as_result, forecast_variables, kind_of
+from .common import as_forecast, at_label, choose_variable, date_of, label_of, new_axes, title_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -90,7 +90,8 @@ def _beside(mean: xr.DataArray, record: Any, normal: bool) -> xr.Variable:
         if normal
         else cases.truth.at(cases.rows[:, 0], "lead")
     )
-    return values if "lead" in mean.dims else values.isel(lead=0, missing_dims="ignore")
+    values = values if "lead" in mean.dims else values.isel(lead=0, missing_dims="ignore")
+    return values - mean[f"{mean.name}{CLIMATOLOGY}"].variable if cases.truth.target.anomaly else values
 
 
 def field(
@@ -115,7 +116,7 @@ def field(
     name, usual = choose_variable(forecast_variables(ds), variable), truth if climatology is None else climatology
     if (kind := kind_of(ds, name)) == "terciles":
         raise ValueError("field draws values or one probability. For terciles, use outlook.")
-    seasonal = usual is not None and has_seasons(ds, name)
+    seasonal = usual is not None and has_seasons(ds, name) and not target_of(ds).anomaly
     default = ["anomaly" if seasonal or climatology is not None else "mean", "spread", *["error"] * (truth is not None)]
     possible = [p for p in _PANELS if {"anomaly": usual, "error": truth}.get(p, p) is not None]
     if kind == "probabilities":  # which have no anomaly and no error
@@ -150,8 +151,9 @@ def field(
 def _skilful(skill: xr.Dataset, name: str, chances: xr.DataArray) -> xr.DataArray:
     if f"{name}_rpss" not in skill:
         raise ValueError(f"skill= needs {name + '_rpss'!r}. Pass past_terciles.diffcast.verify(truth, dim='init').")
-    if window_of(skill) != window_of(chances):
-        raise ValueError("skill= is of another window than the outlook. Verify terciles of the same window=.")
+    for key in ("season", "window", "how"):
+        if getattr(target_of(skill), key) != getattr(target_of(chances), key):
+            raise ValueError(f"skill= is of another {key} than the outlook. Verify terciles of the same {key}=.")
     rpss, wanted = skill[f"{name}_rpss"], {"lead": chances["lead"].item()}
     if "month" in rpss.dims:
         wanted["month"] = chances["init"].dt.month.item()
@@ -223,6 +225,6 @@ def outlook(
         )
         bar.ax.tick_params(labelsize="x-small")
     note = "beige: tied terciles" + " or no past skill" * (skill is not None)
-    title = f"{plain(name)} at {date_of(ds, 'valid_time')}, from {date_of(ds, 'init')}"
+    title = f"{title_of(ds, name)}, from {date_of(ds, 'init')}"
     axes.set_title(f"{title}\n{note}" if (hidden & highest.notnull()).any() else title, fontsize="medium")
     return axes.figure

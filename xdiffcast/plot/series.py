@@ -9,12 +9,24 @@ import xarray as xr
 from ..core.types import Array
 from ..reading.calendars import calendar_of
 from ..reading.placing import check_calendar
-from ..reading.results import limits_of
+from ..reading.regions import WEIGHTS
+from ..reading.results import CLIMATOLOGY, limits_of
 from ..reading.unwrapping import as_dataset
 from ..runtime.extras import require
-from ..verification.cases import as_result, forecast_variables, kind_of, window_of
+from ..verification.cases import as_result, forecast_variables, kind_of
 from ..verification.truth import Truth
-from .common import as_forecast, at_label, choose_variable, date_of, label_of, new_axes, plain, require_dims
+from .common import (
+    as_forecast,
+    at_label,
+    choose_variable,
+    date_of,
+    label_of,
+    new_axes,
+    plain,
+    require_dims,
+    steps_of,
+    title_of,
+)
 from .picking import pick
 
 if TYPE_CHECKING:
@@ -29,17 +41,27 @@ def _observed(whole: xr.Dataset, name: str, positions: dict[Any, int], obs: Any)
     field = as_result(whole, "plume")[name]
     grid = [str(dim) for dim in field.dims if dim not in ("init", "lead", "member")]
     if len(as_dataset(obs).get(name, obs).dims) <= 1:  # the place was selected already
-        field, grid, positions = field.isel(dict.fromkeys(grid, 0) | positions), [], {}
+        field, whole = field.isel(dict.fromkeys(grid, 0) | positions), whole.isel(positions)
+        field, grid, positions = field.drop_vars(name + WEIGHTS, errors="ignore"), [], {}
     truth, valid = Truth.beside(field, grid, obs, "the observations", None), field["valid_time"].values.ravel()
     if (axis := truth.forecast_axis) is not None:
         check_calendar(truth.times, axis, "the observations")
-    stamps = truth.stamps.astype(valid.dtype)
-    slack = (valid[-1] - valid[0]) / (2 * len(valid))
-    shown = np.flatnonzero((stamps >= valid[0] - 2 * (valid[-1] - valid[0]) - slack) & (stamps <= valid[-1] + slack))
+    stamps, target = truth.stamps.astype(valid.dtype), truth.target
+    if target.season is not None:  # each of the past seasons
+        steps = truth.timeline.axis.locate(truth.stamps)[0]
+        shown = np.flatnonzero((truth.timeline.firsts(target, steps - 1)[:, 0] == steps) & (stamps <= valid[-1]))
+    else:
+        slack, before = (valid[-1] - valid[0]) / (2 * len(valid)), 2 * (valid[-1] - valid[0]) * (not target.anomaly)
+        shown = np.flatnonzero((stamps >= valid[0] - before - slack) & (stamps <= valid[-1] + slack))
     truth = replace(truth, field=truth.field.isel(dict.fromkeys(grid, 0) | positions))
     series = truth.values[shown].values
-    if truth.target.window > 1 and shown.size:  # like with like
+    if (target.window > 1 or target.how == "sum") and shown.size:  # like with like
         series = truth.at(truth.rows(truth.stamps[shown][None], field["lead"].variable)[0]).values
+    if target.anomaly:  # the normal is known only at the valid times
+        normal = whole[name + CLIMATOLOGY].isel(positions, missing_dims="ignore").values.ravel()
+        nearest = np.abs(stamps[shown, None] - valid).argmin(axis=1)
+        known = target.season is not None or np.abs(stamps[shown] - valid[nearest]) <= slack
+        series = np.where(known, series - normal[nearest], np.nan)
     return (
         stamps[shown] if axis is None or not shown.size else axis.labelled("time", stamps[shown], {}).values
     ), series
@@ -72,7 +94,7 @@ def plume(
         f", {n} {v:g}" if isinstance(v := ds[n].item(), float) else f", {n} {v}" for n in named if n in ds.coords
     )
     values = require_dims(ds[name], ["lead", "member"]).transpose("lead", ...)
-    times, window = ds["valid_time"].values, window_of(ds)
+    times = ds["valid_time"].values.ravel()
     if values.isnull().all():
         raise ValueError(f"{name!r} has no forecast there{where}: it is on land, or masked. Pick another place.")
     if times.dtype == object:
@@ -86,15 +108,26 @@ def plume(
         mean, ranges = values, [np.array([values - z * deviation, values + z * deviation]) for z in (1.96, 1)]
         ranges = [np.clip(ends, *limits_of(ds, name)) for ends in ranges]
     for (low, high), label in zip(ranges, ("68% and 95%", None)):
-        axes.fill_between(times, low, high, color="C0", alpha=0.2, linewidth=0, label=label)
-    axes.plot(times, mean, color="C0", linewidth=2, label="forecast" + f", mean of {window} steps" * (window > 1))
+        if len(times) > 1:
+            axes.fill_between(times, low, high, color="C0", alpha=0.2, linewidth=0, label=label)
+        else:
+            axes.vlines(times, low, high, color="C0", alpha=0.3, linewidth=9, label=label)
+    axes.plot(
+        times,
+        mean,
+        "-" if len(times) > 1 else "o",
+        color="C0",
+        linewidth=2,
+        label=", ".join(filter(None, ["forecast", steps_of(ds)])),
+    )
     if obs is not None:
         axes.plot(
             *_observed(whole, name, positions, obs), ".-", color="black", linewidth=0.8, markersize=3, label="observed"
         )
     if calendar_of(times) != "numeric":
         axes.tick_params(axis="x", labelrotation=30)
-    axes.set(xlabel="time", ylabel=label_of(values), title=plain(f"from {date_of(ds, 'init')}{where}"))
+    title = f"{title_of(ds, name)}, " * (len(times) == 1) + plain(f"from {date_of(ds, 'init')}{where}")
+    axes.set(xlabel="time", ylabel=label_of(values), title=title)
     axes.legend(fontsize="small")
     return axes.figure
 

@@ -147,7 +147,7 @@ def density(observed: EncodedObservations, request: Request, mode: Mode, points:
 
     name, dims = mode.codec.name, ["value"] if len(columns) == 1 else ["real", "imag"]
     units = {key: value for key, value in model.layout.attrs[name].items() if key == "units"}
-    coords = time_coordinates(model, observed.times, request.target.leads) | {"mode": xr.Variable((), mode.number)}
+    coords = time_coordinates(model, observed.times, request.target) | {"mode": xr.Variable((), mode.number)}
     for dim, cuts, offset in zip(dims, edges, model.offsets[mode.columns]):
         coords[dim] = xr.Variable(
             dim,

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from ..core.types import Array
-from ..pipeline.predicting.predictions import Prediction
 from ..pipeline.predicting.product import Part, Product
+from ..pipeline.predicting.targeted import TargetPrediction
 
 
 @dataclass
@@ -21,5 +21,5 @@ class Members(Product):
     def parts(self, name: str, attrs: dict[str, Any]) -> dict[str, Part]:
         return {"": Part(attrs, {"member": self.draws})}
 
-    def make(self, prediction: Prediction) -> dict[str, Array]:
-        return {"": prediction.members[:, :, : self.draws]}
+    def make(self, prediction: TargetPrediction) -> dict[str, Array]:
+        return {"": prediction.departure(prediction.members[:, :, : self.draws])}

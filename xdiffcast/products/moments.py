@@ -3,8 +3,8 @@
 from typing import Any
 
 from ..core.types import Array
-from ..pipeline.predicting.predictions import Prediction
 from ..pipeline.predicting.product import Part, Product
+from ..pipeline.predicting.targeted import TargetPrediction
 
 
 class Moments(Product):
@@ -13,5 +13,5 @@ class Moments(Product):
         spread["long_name"] = f"standard deviation of {attrs.get('long_name', name)}"
         return {"": Part(attrs | {"ancillary_variables": f"{name}_std"}), "_std": Part(spread)}
 
-    def make(self, prediction: Prediction) -> dict[str, Array]:
-        return {"": prediction.mean, "_std": prediction.deviation}
+    def make(self, prediction: TargetPrediction) -> dict[str, Array]:
+        return {"": prediction.departure(prediction.mean), "_std": prediction.deviation}

@@ -1,4 +1,4 @@
-"""The probability of passing a threshold, or of lying between two."""
+"""The probability of passing a threshold, of lying between two, or of doing so for a spell."""
 
 from collections.abc import Mapping
 from numbers import Real
@@ -9,13 +9,16 @@ import xarray as xr
 
 from ..core.types import Array
 from ..pipeline.predicting.labels import time_coordinates
-from ..pipeline.predicting.predictions import Prediction
+from ..pipeline.predicting.normals import Table
 from ..pipeline.predicting.product import Part, Product
-from ..pipeline.state import ModelState
+from ..pipeline.predicting.question import Context
+from ..pipeline.predicting.targeted import TargetPrediction
 from ..reading.alignment import align, with_known_names
-from ..reading.stamps import Times
+from ..reading.results import WINDOW_STEP
 from ..reading.units import check_units
 from ..reading.unwrapping import as_dataset, screened, unpacked
+
+_SIDES = {"above": "above", "below": "at or below"}
 
 
 def chance_attrs(attrs: dict[str, Any], long_name: str) -> dict[str, Any]:
@@ -32,31 +35,70 @@ def _by_variable(side: str, given: Any, names: list[str]) -> dict[str, Any]:
     return {name: threshold for name, threshold in given.items() if threshold is not None}
 
 
+def _between(prediction: TargetPrediction, above: Array | None, below: Array | None) -> Array:
+    """(entry, init, lead, cell), as are the thresholds."""
+    low, high = (
+        otherwise if end is None else np.stack([prediction.distribution.cdf(entry) for entry in end])
+        for end, otherwise in ((above, 0.0), (below, 1.0))
+    )
+    return np.clip(high - low, 0, 1)
+
+
+def _of_spell(prediction: TargetPrediction, above: Array | None, below: Array | None) -> Array:
+    """The same, as a share of the members. The thresholds have an axis for the window's steps, after the lead."""
+    target, found, count = prediction.target, 0, 0
+    ends = [np.full((1,) * 5, sign * np.inf) if end is None else end for end, sign in ((above, -1), (below, 1))]
+    low, high = ([end[:, :, :, step % end.shape[3], None] for step in range(target.window)] for end in ends)
+    for paths in prediction.paths():
+        happened = ((step > a) & (step <= b) for step, a, b in zip(target.by_step(paths), low, high))
+        found, count = found + target.has_spell(happened).sum(axis=3), count + paths.shape[2]
+    unknown = (
+        np.isnan(sum(target.by_step(paths[:, :, 0]))) | np.isnan(ends[0]).any(axis=3) | np.isnan(ends[1]).any(axis=3)
+    )
+    return np.where(unknown, np.nan, found / count)
+
+
 class Probability(Product):
     """Variables that are given no threshold are left out."""
 
     needs_shape = True
 
-    def __init__(self, model: ModelState, above: Any, below: Any, times: Times, steps: Array, leads: Array) -> None:
-        self.inits, self.sizes, self.attrs = steps, model.layout.sizes, model.layout.attrs
-        self.grid_labels = model.layout.coords
-        self.labels = model.layout.coords | time_coordinates(model, times, leads)
-        self.thresholds: dict[str, dict[str, xr.Variable]] = {}
+    def __init__(self, context: Context, above: Any, below: Any, above_quantile: Any, below_quantile: Any) -> None:
+        layout, self.inits, self.target = context.layout, context.inits, context.target
+        self.sizes, self.attrs, self.grid_labels = layout.sizes, layout.attrs, layout.coords
+        self.labels = layout.coords | time_coordinates(context.model, context.times, context.target)
+        self.thresholds: dict[str, dict[str, xr.Variable]] = {name: {} for name in self.sizes}
+        self.quantiles: dict[str, dict[str, tuple[float, Table]]] = {name: {} for name in self.sizes}
         self.own_coords: dict[str, xr.Variable] = {}
-        for side, given in (("above", above), ("below", below)):
+        for side, given, levels in (("above", above, above_quantile), ("below", below, below_quantile)):
             for name, threshold in _by_variable(side, given, list(self.sizes)).items():
-                self.thresholds.setdefault(name, {})[side] = self._read(side, name, threshold)
-        if not self.thresholds:
-            raise ValueError("probability needs a threshold: pass above=, below=, or both for the range between.")
+                self.thresholds[name][side] = self._read(side, name, threshold)
+            for name, level in _by_variable(f"{side}_quantile", levels, list(self.sizes)).items():
+                if side in self.thresholds[name]:
+                    raise ValueError(f"{name!r} is given both {side}= and {side}_quantile=. Pass one of them.")
+                if not (isinstance(level, Real) and 0 < float(level) < 1):
+                    raise ValueError(f"{side}_quantile={level!r} is not valid: pass a level between 0 and 1, as 0.9.")
+                table = context.normals[name].table(context.target, context.valid, [float(level)])
+                self.quantiles[name][side] = float(level), table.part(1)
+        if not any(self.thresholds.values()) and not any(self.quantiles.values()):
+            raise ValueError(
+                "probability needs a threshold: pass above=, below=, or both for the range between; or above_quantile= "
+                "or below_quantile= for one from the normal."
+            )
+        if any(len(pair) == 2 and pair["above"][0] > pair["below"][0] for pair in self.quantiles.values()):
+            raise ValueError("above_quantile= exceeds below_quantile=, and no value is both. Swap them.")
         for name, pair in self.thresholds.items():
             if len(pair) == 2 and (pair["above"] > pair["below"]).any():
                 raise ValueError(
                     f"For {name!r}, above= exceeds below=, and no value is both. Swap them for the range between."
                 )
 
-    def _read(self, side: str, name: str, threshold: Any) -> xr.Variable:
+    def _threshold_attrs(self, side: str, name: str) -> dict[str, Any]:
         units = {key: value for key, value in self.attrs[name].items() if key == "units"}
-        attrs = units | {"long_name": f"{name} is {'above' if side == 'above' else 'at or below'} this"}
+        return units | {"long_name": f"{name} is {_SIDES[side]} this"}
+
+    def _read(self, side: str, name: str, threshold: Any) -> xr.Variable:
+        attrs = self._threshold_attrs(side, name)
         if isinstance(threshold, Real) and not np.isnan(float(threshold)):
             return xr.Variable((), float(threshold), attrs)
         if not isinstance(threshold, xr.DataArray) or threshold.dtype.kind not in "iuf":
@@ -69,7 +111,7 @@ class Probability(Product):
                 f"{side}= varies along {timed[0]!r}, which a forecast lacks. Select it at the forecast's valid times, "
                 "as in threshold.sel(month=forecast.valid_time.dt.month)."
             )
-        check_units(name, threshold.attrs.get("units"), units.get("units"), f"{side}=")
+        check_units(name, threshold.attrs.get("units"), attrs.get("units"), f"{side}=")
         for dim in {"init", "lead"} & set(threshold.indexes):
             if np.isin(self.labels[dim].values, threshold[dim].values).all():
                 threshold = threshold.sel({dim: self.labels[dim].values})
@@ -93,37 +135,37 @@ class Probability(Product):
         return self.own_coords | {f"{n}_{side}": v for n, pair in self.thresholds.items() for side, v in pair.items()}
 
     def parts(self, name: str, attrs: dict[str, Any]) -> dict[str, Part]:
-        if name not in self.thresholds:
+        given, quantiles, spell = self.thresholds[name], self.quantiles[name], self.target.spell
+        if not (given or quantiles):
             return {}
-        events = (
-            ("above " if side == "above" else "at or below ") + (f"{name}_{side}" if v.ndim else f"{v.values.item():g}")
-            for side, v in self.thresholds[name].items()
-        )
-        return {
-            "": Part(
-                chance_attrs(attrs, f"probability of {attrs.get('long_name', name)} {' and '.join(events)}"),
-                self._own_dims(name),
-            )
+        words = {side: f"{name}_{side}" if v.ndim else f"{v.values.item():g}" for side, v in given.items()}
+        words |= {side: f"its {100 * level:g}% quantile" for side, (level, _) in quantiles.items()}
+        event = " and ".join(f"{_SIDES[side]} {words[side]}" for side in _SIDES if side in words)
+        event += f" for {spell} steps in a row" * bool(spell)
+        chances = chance_attrs(attrs, f"probability of {attrs.get('long_name', name)} {event}")
+        steps = {WINDOW_STEP: self.target.window} if spell else {}
+        return {"": Part(chances, self._own_dims(name))} | {
+            f"_{side}": Part(self._threshold_attrs(side, name) | {"quantile": level}, steps, is_coordinate=True)
+            for side, (level, _) in quantiles.items()
         }
 
-    def make(self, prediction: Prediction) -> dict[str, Array]:
-        extra_sizes, grid = self._own_dims(prediction.name), prediction.codec.grid
+    def _given(self, prediction: TargetPrediction, threshold: xr.Variable) -> Array:
+        """(entry of its own dims, init, lead, cell)"""
+        name, grid, (inits, leads) = prediction.name, prediction.quantity.grid, prediction.valid.shape
+        tile = {"init": np.searchsorted(self.inits, prediction.inits), "lead": prediction.span}
+        sizes = self._own_dims(name) | {"init": inits, "lead": leads} | self.sizes[name]
+        values = threshold.isel(tile, missing_dims="ignore").set_dims(sizes).values
+        return grid.flatten(values.reshape(-1, *grid.sizes)).reshape(-1, inits, leads, grid.cells)
 
-        def at_or_below(side: str, otherwise: float) -> Any:
-            if (threshold := self.thresholds[prediction.name].get(side)) is None:
-                return otherwise
-            tile = {"init": np.searchsorted(self.inits, prediction.inits), "lead": prediction.span}
-            threshold = threshold.isel(tile, missing_dims="ignore")
-            sizes = (
-                extra_sizes
-                | {"init": len(prediction.inits), "lead": len(prediction.target.leads)}
-                | self.sizes[prediction.name]
-            )
-            values = grid.flatten(threshold.set_dims(sizes).values.reshape(-1, *grid.sizes))
-            chances = [
-                prediction.distribution.cdf(part)
-                for part in values.reshape(-1, sizes["init"], sizes["lead"], grid.cells)
-            ]
-            return np.stack(chances, axis=2).reshape(sizes["init"], sizes["lead"], *extra_sizes.values(), grid.cells)
-
-        return {"": np.clip(at_or_below("below", 1.0) - at_or_below("above", 0.0), 0, 1)}
+    def make(self, prediction: TargetPrediction) -> dict[str, Array]:
+        name, made, ends = prediction.name, {}, {}
+        for side, threshold in self.thresholds[name].items():
+            values = self._given(prediction, threshold)
+            ends[side] = (values[:, :, :, None] if self.target.spell else values) + prediction.climatology
+        for side, (_, table) in self.quantiles[name].items():
+            # The truth is judged against a threshold as it is issued.
+            ends[side] = table.at(prediction.valid).astype(prediction.dtype).astype(float)[None]
+            made[f"_{side}"] = prediction.departure(ends[side][0])
+        chances = (_of_spell if self.target.spell else _between)(prediction, ends.get("above"), ends.get("below"))
+        shape = (*prediction.valid.shape, *self._own_dims(name).values(), -1)
+        return made | {"": np.moveaxis(chances, 0, 2).reshape(shape)}

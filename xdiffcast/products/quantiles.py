@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from ..core.types import Array
-from ..pipeline.predicting.predictions import Prediction
 from ..pipeline.predicting.product import Part, Product
+from ..pipeline.predicting.targeted import TargetPrediction
 
 
 class Quantiles(Product):
@@ -25,5 +25,6 @@ class Quantiles(Product):
     def parts(self, name: str, attrs: dict[str, Any]) -> dict[str, Part]:
         return {"": Part(attrs, {"quantile": len(self.levels)})}
 
-    def make(self, prediction: Prediction) -> dict[str, Array]:
-        return {"": np.stack([prediction.distribution.quantile(level) for level in self.levels], axis=2)}
+    def make(self, prediction: TargetPrediction) -> dict[str, Array]:
+        found = [prediction.distribution.quantile(level) for level in self.levels]
+        return {"": prediction.departure(np.stack(found, axis=2))}

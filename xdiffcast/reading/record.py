@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from ..core.types import Array
+from ..runtime.arrays import rows_of
 from .alignment import align
 from .finer import coarsened, nearest_visits, spacing_of
 from .layout import RESERVED, Layout, read_layout
@@ -70,6 +71,17 @@ class Record:
         stamps = np.concatenate([part.stamps for part in both])[order]
         times = replace(self.times, stamps=stamps, order=order, labels=stamps, bounds=None)
         return replace(self, fields=fields, times=times, steps=steps[order])
+
+    def last_observed(self) -> int:
+        """The last row that holds a value, or the last row if none does."""
+        stop, count, dim = len(self.steps), 32, self.times.dim
+        while stop:
+            rows = np.arange(max(stop - count, 0), stop)
+            ends = [f.variable.isel({dim: rows}).notnull().any(set(f.dims) - {dim}) for f in self.fields.values()]
+            if (found := np.any([rows_of(end, np.arange(len(rows))) for end in ends], axis=0)).any():
+                return int(rows[found][-1])
+            stop, count = rows[0], 2 * count
+        return len(self.steps) - 1
 
     def counted_from(self, step: int) -> "Record":
         """On an axis whose step 0 is this one."""

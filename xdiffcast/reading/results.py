@@ -7,13 +7,23 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..core.months import Season
+from ..core.target import HOWS, Target
 from .calendars import calendar_of
 from .clock import Clock
 from .layout import Layout, time_method
 from .time_axis import TimeAxis
 
 CATEGORIES = ("below", "near", "above")
+BOUNDS, CLIMATOLOGY, WINDOW_STEP = "valid_time_bounds", "_climatology", "window_step"
 _NOTE = "time_axis"
+# The scalar coordinates that record a target. Their long names tell them from a user's own of the same name.
+TARGET_NAMES = {
+    "how": "how the steps of a window are combined",
+    "season": "the season that is forecast",
+    "spell": "steps in a row",
+    "anomaly": "whether the normal has been subtracted",
+}
 
 
 def axis_note(axis: TimeAxis, layout: Layout) -> dict[str, str]:
@@ -24,9 +34,58 @@ def axis_note(axis: TimeAxis, layout: Layout) -> dict[str, str]:
     return {_NOTE: json.dumps(entries | {"name": layout.time, "methods": methods})}
 
 
-def limits_note(limits: dict[str, tuple[float, float]]) -> dict[str, str]:
+def limits_note(limits: dict[str, tuple[float, float]], target: Target) -> dict[str, str]:
     """Another. As ``valid_min`` on the variable, it would outlive arithmetic and make readers mask good values."""
-    return {"limits": json.dumps({name: list(map(float, ends)) for name, ends in limits.items()})} if limits else {}
+    if target.how == "sum":
+        limits = {name: (-np.inf if low else 0, np.inf if high else 0) for name, (low, high) in limits.items()}
+    found = {name: list(map(float, ends)) for name, ends in limits.items() if not target.anomaly}
+    return {"limits": json.dumps(found)} if found else {}
+
+
+def target_coordinates(target: Target, layout: Layout) -> dict[str, xr.Variable]:
+    """``layout`` is the record's."""
+    values = {"how": target.how * (target.how != "mean"), "season": target.season and target.season.name}
+    values |= {"spell": target.spell, "anomaly": target.anomaly}  # type: ignore[dict-item]
+    coords = {name: xr.Variable((), v, {"long_name": TARGET_NAMES[name]}) for name, v in values.items() if v}
+    if target.how == "sum":
+        units = {name: str(attrs.get("units", "")) for name, attrs in layout.attrs.items()}
+        coords["how"].attrs["summed_units"] = json.dumps(units)
+    if target.window > 1 and target.season is None:
+        what = "averaged" if target.how == "mean" and not target.spell else "in the window"
+        coords["window"] = xr.Variable((), target.window, {"long_name": f"steps {what}, from each valid time on"})
+    return coords
+
+
+def records(result: Any, name: str) -> bool:
+    if name not in result.coords:
+        return False
+    return name not in result.dims if name == "window" else result[name].attrs.get("long_name") == TARGET_NAMES[name]
+
+
+def recorded(result: Any, name: str, otherwise: Any = None) -> Any:
+    """One of those coordinates. Concatenating results may have repeated it along a dim."""
+    if not records(result, name):
+        return otherwise
+    if len(found := set(result[name].values.ravel().tolist())) > 1:
+        raise ValueError(f"This holds forecasts of several {name}s, {sorted(found)}. Select those of one {name}.")
+    return found.pop()
+
+
+def target_of(result: Any) -> Target:
+    """Its leads are left empty, and a season's window is left at 1."""
+    season, how = recorded(result, "season"), str(recorded(result, "how", "mean"))
+    if how not in HOWS:
+        raise ValueError(f"The coordinate how={how!r} of this result is unknown. Pass the result as the model gave it.")
+    window, spell = int(recorded(result, "window", 1)), int(recorded(result, "spell", 0))
+    return Target(np.zeros(0, int), window, how, season and Season.of(season), bool(recorded(result, "anomaly")), spell)
+
+
+def summed_units(result: Any, name: str) -> str:
+    """Those that a variable had before it was summed."""
+    units = json.loads(result["how"].attrs.get("summed_units", "{}"))
+    if name not in units and len(units) != 1:
+        raise ValueError(f"What {name!r} is the sum of is lost from this result. Give it back its first name.")
+    return units.get(name, next(iter(units.values())))
 
 
 def limits_of(result: Any, name: str) -> tuple[float, float]:

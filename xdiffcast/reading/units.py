@@ -1,4 +1,4 @@
-"""Whether two spellings of units mean the same. Nothing is ever converted."""
+"""Whether two spellings of units mean the same, and what a rate adds up to. Nothing else is ever converted."""
 
 import re
 from collections import Counter
@@ -20,6 +20,7 @@ _SPELLINGS = {
     "kg": "kg kilogram kilograms",
     "g": "g gram grams",
     "s": "s sec second seconds",
+    "min": "min minute minutes",
     "h": "h hr hour hours",
     "d": "d day days",
     "month": "mon month months",
@@ -38,6 +39,9 @@ _MEANING = {spelling: unit for unit, spellings in _SPELLINGS.items() for spellin
 _FACTOR = re.compile(r"(/?)\s*([a-z%]+)\s*(-?\d*)")
 # Case is otherwise ignored, since files write MM/DAY and Kg too. Here it is a factor of a billion or more.
 _BIG_PREFIX = re.compile(r"(?<![A-Za-z])[MP](?=(g|t|J|W|Wh|L|l|Pa)(?![a-z]))")
+
+_TIMES = ("s", "min", "h", "d", "month", "year")
+_WATTS = re.compile(r"(?<![A-Za-z])([kMGTP]?)(W|[Ww]atts?)(?![A-Za-z])")
 
 
 def _parse(text: str) -> dict[str, int]:
@@ -80,3 +84,23 @@ def per_step(found: Any, expected: Any, step: str) -> Any:
     """The ``expected`` units, if those are the ``found`` ones for each step, such as "1 day"; else the latter."""
     is_rate = found and expected and step and _parse(f"{found}/{step.removeprefix('1 ')}") == _parse(str(expected))
     return expected if is_rate else found
+
+
+def time_unit(text: str) -> str | None:
+    """Such as "d" for "days since 2000"."""
+    return unit if (unit := _MEANING.get(text.lower().partition(" ")[0])) in _TIMES else None
+
+
+def as_total(units: Any) -> tuple[str, str] | None:
+    """If these are of a rate: the units of its total, and the unit of time that it is per.
+
+    >>> as_total("kg m-2 s-1"), as_total("mm/day"), as_total("mm")
+    (('kg m-2', 's'), ('mm', 'd'), None)
+    """
+    text = str(units or "").strip()
+    powers = _parse(text)
+    if len(times := [unit for unit in _TIMES if unit in powers]) != 1 or powers[times[0]] != -1:
+        return (_WATTS.sub(r"\1J", text), "s") if not times and len(_WATTS.findall(text)) == 1 else None
+    words = "|".join(sorted(_SPELLINGS[times[0]].split(), key=len, reverse=True))
+    factor = rf"(?i)(\s*/\s*|[\s_]+per[\s_]+|[\s.*·]*)(?<![a-z])({words})(?![a-z])((\^|\*\*)?-1|⁻¹)?"
+    return re.sub(r"\(\s*(\S+?)\s*\)", r"\1", re.sub(factor, "", text, count=1)).strip() or "1", times[0]

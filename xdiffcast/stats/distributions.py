@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from ..core.arithmetic import ratio
+from ..core.compiled import compiled, require_fitting
 from ..core.types import Array
 from .shrinkage import shrinkage_factor
 
@@ -83,6 +84,27 @@ def look_up(knots: Array, values: Array, scores: Array) -> Array:
     return low + (high - low) * (scores - knots[index]) / np.diff(knots)[index]
 
 
+@compiled(fastmath={"contract"})
+def _look_up_members(knots: Array, tables: Array, rows: Array, scores: Array, result: Array) -> None:
+    density, last = 1 / (knots[1] - knots[0]), len(knots) - 2
+    for field in range(scores.shape[0]):
+        for member in range(scores.shape[1]):
+            for cell in range(scores.shape[2]):
+                place, row = (scores[field, member, cell] - knots[0]) * density, rows[field, cell]
+                k = int(min(max(place, 0.0), last)) if place == place else 0
+                result[field, member, cell] = tables[row, k] + (tables[row, k + 1] - tables[row, k]) * (place - k)
+
+
+def look_up_members(knots: Array, tables: Array, rows: Array, scores: Array) -> Array:
+    """The same for evenly spaced knots and scores (..., member, cell), each on its row (..., cell) of the tables."""
+    require_fitting(tables.shape[1] == len(knots) and rows.min() >= 0 and rows.max() < len(tables))
+    flat = np.ascontiguousarray(scores, float).reshape(-1, *scores.shape[-2:])
+    rows = np.array(np.broadcast_to(rows, (*scores.shape[:-2], scores.shape[-1])), np.int64, order="C")
+    tables, result = np.ascontiguousarray(tables, float), np.empty(flat.shape)
+    _look_up_members(np.ascontiguousarray(knots, float), tables, rows.reshape(len(flat), -1), flat, result)
+    return result.reshape(scores.shape)
+
+
 def score_of(knots: Array, values: Array, found: Array) -> Array:
     """The inverse: the highest score at which the line is no more than ``found``."""
     index = np.clip((values <= found[..., None]).sum(axis=-1) - 1, 0, len(knots) - 2)
@@ -131,6 +153,20 @@ class Reshaped(Distribution):
 
     def score(self, values: Array) -> Array:
         return score_of(self.knots, self.scores, self.inner.score(values).clip(-1e6, 1e6))
+
+
+@dataclass
+class Scaled(Distribution):
+    """Of a positive multiple."""
+
+    inner: Distribution
+    scale: Array
+
+    def at(self, scores: Array | float) -> Array:
+        return self.inner.at(scores) * self.scale
+
+    def score(self, values: Array) -> Array:
+        return self.inner.score(values / self.scale)
 
 
 @dataclass

@@ -1,5 +1,7 @@
 """Compiled loops over a normal score that passes through a table of a bounded variable's quantiles."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.special import ndtri
 from scipy.stats import qmc
@@ -99,6 +101,7 @@ def _window_means(
     rows: Array,
     centre: Array,
     spread: Array,
+    shares: Array,
     memory: Array,
     low: float,
     high: float,
@@ -116,7 +119,7 @@ def _window_means(
                 result[i] = np.nan
                 break
             shape = shapes[t] if len(shapes) else shape_knots
-            kept, fresh = memory[i], np.sqrt(1 - memory[i] ** 2)
+            kept, fresh, share = memory[i], np.sqrt(1 - memory[i] ** 2), shares[i * length + t]
             for j in range(count):
                 red[j] = draws[0, j] if t == 0 else kept * red[j] + fresh * draws[t, j]
                 z = red[j]
@@ -126,7 +129,8 @@ def _window_means(
                     z = shape[k] + (shape[k + 1] - shape[k]) * (place - k)
                 z = m + s * z
                 k = min(max(int((z - knots[0]) / step), 0), last)
-                result[i, j] += min(max(table[k] + (table[k + 1] - table[k]) * (z - knots[k]) / step, low), high)
+                value = table[k] + (table[k + 1] - table[k]) * (z - knots[k]) / step
+                result[i, j] += share * min(max(value, low), high)
 
 
 def _shape_arrays(shapes: Shapes, steps: int) -> tuple[Array, Array]:
@@ -151,23 +155,21 @@ def correlated_draws(correlation: Array) -> Array:
 def window_means(
     knots: Array,
     tables: Array,
-    scores: tuple[Array, Array, Array],
+    scores: Sequence[Array],
     draws: Array,
     memory: Array | float,
     limits: Limits,
     shapes: Shapes,
 ) -> Array:
-    """Equally likely means (..., draw) over the last axis of the scores' rows, centres and spreads.
+    """Equally likely means (..., draw) over the last axis of the scores' rows, centres, spreads and weights.
 
     The ``draws`` (step, draw) are first made into red noise of this ``memory``.
     """
-    rows, centre, spread = scores
+    rows, *given = scores
     length = rows.shape[-1]
     require_fitting(len(draws) == length)
     result = np.zeros((rows.size // length, draws.shape[1]))
-    parts = (
-        np.ascontiguousarray(part, float).ravel() for part in (centre, spread, np.broadcast_to(memory, rows.shape[:-1]))
-    )
+    parts = (np.ascontiguousarray(part, float).ravel() for part in (*given, np.broadcast_to(memory, rows.shape[:-1])))
     _window_means(
         knots,
         tables,
@@ -192,6 +194,7 @@ def moments(
         tables,
         _checked(knots, tables, rows),
         *parts,
+        np.ones(rows.size),
         np.zeros(rows.size),
         *limits,
         _NODES[None],

@@ -9,9 +9,11 @@ import numpy as np
 import xarray as xr
 
 from ..core.saved import derived
+from ..core.target import Target
 from ..core.types import Array
 from ..reading.areas import area_weights
-from ..reading.results import CATEGORIES, with_stamps
+from ..reading.regions import WEIGHTS
+from ..reading.results import BOUNDS, CATEGORIES, CLIMATOLOGY, recorded, records, with_stamps
 from ..reading.unwrapping import as_dataset
 from .truth import Truth
 
@@ -24,6 +26,7 @@ def companions(ds: xr.Dataset, name: str) -> list[str]:
     ends = ["_std", *("_edges", "_normal", "_no_skill", "_tied") * ("category" in ds.coords)]
     # A variable of such a name that is no coordinate, and is laid out as this one is, is a forecast itself.
     ends += [end for end in THRESHOLDS if name + end not in ds.data_vars or ds[name + end].dims != ds[name].dims]
+    ends += [CLIMATOLOGY] * records(ds, "anomaly")
     return [end for end in ends if name + end in ds.variables]
 
 
@@ -41,23 +44,18 @@ def kind_of(ds: xr.Dataset, name: str) -> str:
 def grid_of(ds: xr.Dataset, name: str, truth: Any) -> list[str]:
     """The dims of a variable that are places. A threshold may have dims of its own, which the truth lacks."""
     thresholds = {dim for end in ("_above", "_below") if name + end in ds.coords for dim in ds[name + end].dims}
-    product_dims = {"init", "lead", *_OWN_DIMS} | (thresholds - set(as_dataset(truth).dims))
+    regional = ds[name + WEIGHTS].dims if name + WEIGHTS in ds.coords else ()
+    product_dims = {"init", "lead", *_OWN_DIMS} | (thresholds - {*as_dataset(truth).dims, *regional})
     return [str(dim) for dim in ds[name].dims if dim not in product_dims]
 
 
-def window_of(ds: xr.Dataset | xr.DataArray, otherwise: int = 1) -> int:
-    """Concatenating results may have repeated it along a dim."""
-    if "window" not in ds.coords or "window" in ds.dims:
-        return otherwise
-    if len(windows := np.unique(ds["window"].values)) > 1:
-        raise ValueError(f"This holds forecasts of several windows, {windows.tolist()}. Select those of one window.")
-    return int(windows[0])
-
-
 def in_order(ds: xr.Dataset, call: str) -> xr.Dataset:
-    """With one window, any quantile as a dim, and any categories and edges ascending."""
-    if "window" in ds.coords and "window" not in ds.dims:
-        ds = ds.assign_coords(window=window_of(ds))
+    """With one target, any quantile as a dim, and any categories and edges ascending."""
+    ds = ds.drop_vars(BOUNDS, errors="ignore")
+    for name in ("window", "how", "season", "spell", "anomaly"):
+        if records(ds, name) and ds[name].ndim:
+            value, attrs = recorded(ds, name), ds[name].attrs
+            ds = (ds.isel({name: 0}) if ds.sizes.get(name) == 1 else ds).assign_coords({name: ((), value, attrs)})
     if "category" in ds.coords:
         labels = ds["category"].values.astype(str).ravel().tolist()
         if sorted(labels) != sorted(CATEGORIES) or ds.sizes.get("edge") != 2:
@@ -102,6 +100,9 @@ class Case:
     levels: xr.Variable | None
     normal: Any = None
     """A function that gives the climatology at the valid times."""
+    target: Target | None = None
+    by_step: Any = None
+    """A function that gives the truth at each step of the window, from which a spell is judged."""
 
     @derived
     def truth(self) -> xr.Variable:
@@ -137,6 +138,10 @@ class Case:
         return replace(self, happening=lambda: self.truth.where(other.valid))
 
 
+def _less(values: Callable[[], xr.Variable], normal: xr.Variable) -> xr.Variable:
+    return values() - normal
+
+
 class Cases:
     """A variable's cases, lead by lead."""
 
@@ -157,6 +162,11 @@ class Cases:
                 f"{[d for d in ds.dims if d != 'lead']}."
             )
         self.ds, self.name, self.kind, self.grid = ds, name, kind_of(ds, name), grid_of(ds, name, truth)
+        if records(ds, "anomaly") and name + CLIMATOLOGY not in ds.variables:
+            raise ValueError(
+                f"{name!r} is an anomaly, and the normal {name + CLIMATOLOGY!r} is lost from this result. Pass the "
+                "result as the model gave it, or rename the two alike."
+            )
         self.only, self.time = len(forecast_variables(ds)) == 1, time
         self.truth = self.record(truth, "the truth")
         self.climatology = self.truth
@@ -177,15 +187,14 @@ class Cases:
 
     def of(self, inits: Array | slice) -> Iterator[Case]:
         ds, levels = self.ds, self.ds["quantile"].variable if self.kind == "quantiles" else None
+        target = self.truth.target
         variables = {end: ds[self.name + end].variable for end in ("", *companions(ds, self.name))}
         for lead, rows in enumerate(self.rows[:, inits]):
             parts = {end: v.isel({"lead": lead, "init": inits}, missing_dims="ignore") for end, v in variables.items()}
             times = self.truth.stamps[np.maximum(rows[:, 0], 0)]
+            happening, normal = partial(self.truth.at, rows), partial(self.climatology.normal, times)
+            if CLIMATOLOGY in parts and not target.spell:
+                happening, normal = (partial(_less, values, parts[CLIMATOLOGY]) for values in (happening, normal))
             yield Case(
-                parts,
-                partial(self.truth.at, rows),
-                self.area,
-                self.reduced,
-                levels,
-                partial(self.climatology.normal, times),
+                parts, happening, self.area, self.reduced, levels, normal, target, partial(self.truth.by_step, rows)
             )

@@ -1,11 +1,13 @@
 """Another system's forecast, laid on our inits, leads and grid by its labels."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..core.issues import Issues
 from ..core.types import Array
 from ..reading.alignment import align, with_known_names
 from ..reading.archive import archive_names, durations
@@ -13,13 +15,18 @@ from ..reading.calendars import calendar_of, to_microseconds, to_months
 from ..reading.clock import Clock
 from ..reading.issues import read_archive
 from ..reading.placing import by_period, check_calendar
-from ..reading.results import axis_of, is_ours, with_stamps
+from ..reading.regions import REGION, WEIGHTS, RecordedRegions
+from ..reading.results import CLIMATOLOGY, axis_of, is_ours, recorded, target_of, with_stamps
 from ..reading.stamps import Times
 from ..reading.structure import MEMBER, member_dims
 from ..reading.time_axis import TimeAxis
 from ..reading.units import check_units
 from ..reading.unwrapping import as_dataset, screened, unpacked
-from .cases import Cases, companions, in_order, window_of
+from .cases import Cases, companions, in_order
+from .truth import recorded_regions, summed_per
+
+# Weights that differ by more than this in all are of another region, and not of another land mask.
+_OTHER_REGION = 0.1
 
 
 def _steps(stamps: Array, axis: TimeAxis | None, what: str) -> Array:
@@ -110,18 +117,33 @@ def _is_by_start(other: xr.DataArray, forecast: xr.Dataset, axis: TimeAxis) -> b
     return not is_alike and lead.dtype.kind in "iuf" and "units" in lead.attrs and bool(lead.min() < 1)
 
 
-def _as_known(other: xr.Dataset, name: str, forecast: xr.Dataset, axis: TimeAxis, window: int, what: str) -> xr.Dataset:
+def _as_known(other: xr.Dataset, cases: Cases, axis: TimeAxis, what: str) -> xr.Dataset:
     """With our inits and leads, from the newest issue that each init could have known."""
+    forecast, name, target, fields = cases.ds, cases.name, cases.truth.target, {}
     valid = forecast["valid_time"].transpose("init", "lead").values
     inits, steps = axis.locate(forecast["init"].values)[0], axis.locate(valid.ravel())[0].reshape(valid.shape)
-    offsets, fields = range(window if window_of(other, 0) == 0 else 1), {}
-    if len(offsets) > 1 and companions(other, name):
+    of_steps = (window := recorded(other, "window")) is None and (target.window > 1 or target.how == "sum")
+    if of_steps and companions(other, name):
         raise ValueError(f"{what} is of single steps, whose spread says nothing of a window's. Pass its members.")
+    ours = cases.ds[name]
+    per = summed_per(ours, other[name].attrs.get("units"), what) if of_steps and target.how == "sum" else None
+
+    def combined(issues: Issues, run: int) -> Array:
+        if not of_steps:
+            return issues.at(inits, steps, run)
+        counts, found = cases.truth.timeline.counts(target, steps), np.array(np.nan)
+        for count in np.unique(counts).tolist():
+            each = steps + np.arange(count)[:, None, None]
+            lengths = None if per is None else cases.truth.timeline.lengths(each, per)[..., None]
+            values = replace(target, window=count).combine((issues.at(inits, step, run) for step in each), lengths)
+            found = np.where((counts == count)[..., None], values, found)
+        return found
+
     for key in (name + end for end in ("", *companions(other, name))):
         archive = read_archive(other[key], axis, what)
-        field = archive.field
+        field = archive.field.assign_attrs({"units": ours.attrs["units"]} if per and "units" in ours.attrs else {})
         issues = archive.issues(field.values.reshape(*field.shape[:3], -1))
-        by_run = [np.mean([issues.at(inits, steps + k, run) for k in offsets], axis=0) for run in range(issues.runs)]
+        by_run = [combined(issues, run) for run in range(issues.runs)]
         field = xr.DataArray(
             np.stack(by_run, axis=2).reshape(*steps.shape, *field.shape[2:]), field.coords, field.dims, key, field.attrs
         )
@@ -130,9 +152,35 @@ def _as_known(other: xr.Dataset, name: str, forecast: xr.Dataset, axis: TimeAxis
                 f"No issue of {what} that had started by an init reaches its valid times. Check its dates."
             )
         fields[key] = field.squeeze("model", drop=True) if issues.runs == 1 else field
-    return xr.Dataset(fields, {key: forecast[key].variable for key in ("init", "lead", "valid_time")}).assign_coords(
-        window=window_of(other, window)
-    )
+    known = xr.Dataset(fields, {key: forecast[key].variable for key in ("init", "lead", "valid_time")})
+    return known if window is None else known.assign_coords(window=window)
+
+
+def _over_regions(other: xr.Dataset, cases: Cases, what: str) -> xr.Dataset:
+    """Another system's fields, if ours are of regions."""
+    name = cases.name
+    if (regions := recorded_regions(cases.ds[name], other)) is None:
+        return other
+    if companions(other, name):
+        raise ValueError(f"{what} is of cells, whose spread says nothing of a region's. Pass its members or its mean.")
+    field = align(unpacked(other[name]), regions.coords, regions.grid, what, part=True)
+    kept = {key: coord.variable for key, coord in field.coords.items() if not set(coord.dims) & set(regions.grid)}
+    kept |= {dim: cases.ds[dim].variable for dim in regions.sizes if dim in cases.ds.coords}
+    return xr.DataArray(regions.means(screened(field)), kept, name=name, attrs=field.attrs).to_dataset()
+
+
+def _require_same_target(other: xr.Dataset, cases: Cases, what: str) -> None:
+    """What another system does not say of itself is taken to be as ours is."""
+    ours, theirs, key = target_of(cases.ds), target_of(other), cases.name + WEIGHTS
+    stated = ["window"] * ("window" in other.coords and ours.season is None)
+    for name in ("season", "window", "how", "spell", "anomaly") if is_ours(other) else stated:
+        if getattr(ours, name) != getattr(theirs, name):
+            raise ValueError(f"{what} is of another {name} than the forecast. Make both with the same {name}=.")
+    if key in cases.ds.coords and key in other.coords and REGION in cases.ds[key].dims == other[key].dims:
+        shared = xr.align(cases.ds[key], other[key])
+        a, b = (RecordedRegions.of(part.variable).weights if part.size else np.zeros((1, 1)) for part in shared)
+        if a.shape != b.shape or abs(a - b).sum(axis=1).max() > _OTHER_REGION:
+            raise ValueError(f"{what} has other regions under the same labels. Make both with the same regions=.")
 
 
 def read_other(data: Any, cases: Cases, what: str) -> xr.Dataset:
@@ -142,11 +190,11 @@ def read_other(data: Any, cases: Cases, what: str) -> xr.Dataset:
         if not (cases.only and isinstance(data, xr.DataArray)):
             raise ValueError(f"{name!r} is not in {what}, whose variables are {list(other)}. Rename one, or select.")
         other = other.rename({next(iter(other)): name})
+    _require_same_target(other, cases, what)
+    other = _over_regions(other, cases, what)
     if axis is not None and _is_by_start(other[name], forecast, axis):
-        other = _as_known(other, name, forecast, axis, cases.truth.target.window, what)
+        other = _as_known(other, cases, axis, what)
     other = in_order(_with_time_dims(other, axis, what), what)
-    if window_of(other, 1 if is_ours(other) else cases.truth.target.window) != cases.truth.target.window:
-        raise ValueError(f"{what} is of another window than the forecast. Make both with the same window=.")
     if axis and is_ours(other) and (theirs := axis_of(other)) and abs(theirs.length / axis.length - 1) > 0.05:
         raise ValueError(
             f"{what} has steps of {theirs.describe()}, and the forecast of {axis.describe()}. Fit both alike."
@@ -173,6 +221,8 @@ def read_other(data: Any, cases: Cases, what: str) -> xr.Dataset:
         key: forecast[key].variable for key in ("init", "lead", "valid_time", "window") if key in forecast.coords
     }
     found = xr.Dataset(variables, coords | {str(dim): other[dim].variable for dim in dims if dim in other.coords})
+    if name + CLIMATOLOGY in forecast.variables and name + CLIMATOLOGY not in variables:
+        found = found.assign_coords({name + CLIMATOLOGY: forecast[name + CLIMATOLOGY].variable})
     return found.set_coords([key for key in variables if key in other.coords])
 
 

@@ -1,11 +1,13 @@
 """The scores of each kind of result, at one lead."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from ..reading.results import CLIMATOLOGY, WINDOW_STEP
 from .cases import Case, ratio
 from .fused import moment_scores
 from .scores import ensemble_crps, gaussian_crps, roc_area
@@ -49,8 +51,17 @@ def _crps(case: Case, fair: bool) -> xr.Variable:
     return _apply(gaussian_crps, errors, case.parts["_std"].astype(float)) if "_std" in case.parts else abs(errors)
 
 
+def _in_spell(case: Case, step: int, truth: xr.Variable) -> xr.Variable:
+    parts = {end: part.isel({WINDOW_STEP: step}, missing_dims="ignore") for end, part in case.parts.items()}
+    return truth.notnull() & happened(
+        replace(case, parts=parts, target=None, happening=lambda: truth - parts.get(CLIMATOLOGY, 0))
+    )
+
+
 def happened(case: Case) -> xr.Variable:
     """Whether a probability's event came about."""
+    if case.target is not None and case.target.spell:
+        return case.target.has_spell(_in_spell(case, *pair) for pair in enumerate(case.by_step()))
     parts, precision = case.parts, case.parts[""].dtype
     inside = case.at_or_below(parts["_below"], precision) if "_below" in parts else case.truth.notnull()
     return inside & ~case.at_or_below(parts["_above"], precision) if "_above" in parts else inside

@@ -1,6 +1,7 @@
 """A record of what happened, laid beside a forecast."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,17 +12,24 @@ from ..core.target import Target
 from ..core.types import Array, warn
 from ..reading.grid import Grid
 from ..reading.layout import Layout, time_method
+from ..reading.placing import by_period, check_calendar
 from ..reading.record import read_like
+from ..reading.regions import REGION, WEIGHTS, RecordedRegions
 from ..reading.regularity import read_axis
-from ..reading.results import axis_of, time_method_of, time_name_of
+from ..reading.results import TARGET_NAMES, axis_of, summed_units, target_of, time_method_of, time_name_of
 from ..reading.source import Source
 from ..reading.stamps import Times
 from ..reading.time_axis import TimeAxis
+from ..reading.timeline import Timeline
+from ..reading.units import as_total, check_units
 from ..reading.unwrapping import as_dataset, screened
 from ..runtime import arrays, parallel
 from ..transforms.cycle_choice import possible_cycles
 from ..transforms.survey import Plan, Sums, block_sums, conclude
 from .matching import match_steps, match_times
+
+# A row of a window that is shorter than others, as a February is.
+_PAST_THE_END = -2
 
 
 def _cycle_coefficients(sums: Sums, plan: Plan) -> Array:
@@ -31,6 +39,26 @@ def _cycle_coefficients(sums: Sums, plan: Plan) -> Array:
     kept = np.append(True, np.isin(frequencies, climate.cycles.frequencies).repeat(2))
     coefficients[kept] = climate.coefficients
     return coefficients
+
+
+def recorded_regions(forecast: xr.DataArray, data: xr.Dataset) -> RecordedRegions | None:
+    """If the forecast is of regions, and the data are not yet."""
+    if (key := f"{forecast.name}{WEIGHTS}") not in forecast.coords:
+        return None
+    regions = RecordedRegions.of(forecast[key].variable)
+    gridded = set(regions.grid) - set(regions.sizes)
+    return None if REGION in data.coords and not gridded & set(data.dims) else regions
+
+
+def summed_per(forecast: xr.DataArray, units: Any, what: str) -> str | None:
+    """For a forecast of sums, and steps of these units: the unit of time that they are per, if they are a rate."""
+    name = str(forecast.name)
+    summed = summed_units(forecast, name)
+    if (total := as_total(units or summed)) is None or as_total(summed) is None:
+        check_units(name, units, summed if total or as_total(summed) else forecast.attrs.get("units"), what)
+        return None
+    check_units(name, total[0], forecast.attrs.get("units"), f"the total of {what}")
+    return total[1]
 
 
 @dataclass
@@ -43,6 +71,8 @@ class Truth:
     forecast_axis: TimeAxis | None
     time_method: str
     """What the forecast's values are of their step, if that is known."""
+    per: str | None = None
+    """If a rate is summed, the unit of time that it is per."""
 
     @classmethod
     def beside(
@@ -55,17 +85,15 @@ class Truth:
                 f"{name!r} is not in {what}, whose variables are {list(ds.data_vars)}. "
                 "Rename one, or select from the forecast."
             )
-        not_places = ("init", "lead", "valid_time", "window", "member", "quantile")
+        not_places = ("init", "lead", "valid_time", "window", "member", "quantile", name + WEIGHTS, *TARGET_NAMES)
         coords = {
             str(n): c.variable for n, c in forecast.coords.items() if set(c.dims) <= set(grid) and n not in not_places
         }
-        layout = Layout(
-            time_name_of(forecast),
-            coords,
-            {name: {dim: forecast.sizes[dim] for dim in grid}},
-            {name: forecast.attrs},
-            {},
-        )
+        sizes, target = {dim: forecast.sizes[dim] for dim in grid}, target_of(forecast)
+        if (regions := recorded_regions(forecast, ds)) is not None:
+            coords, sizes = regions.coords, regions.grid
+        attrs = {} if target.how == "sum" else forecast.attrs
+        layout = Layout(time_name_of(forecast), coords, {name: sizes}, {name: attrs}, {})
         # Of a result from elsewhere nothing is known but its labels, so the truth's are taken as they stand too.
         fields, times = read_like(data, layout, axis or TimeAxis("numeric", "numeric", 0, 1), what, time, part=True)
         if times.dim not in ds.coords and times.stamps.dtype.kind == "i" and forecast["init"].max() != times.stamps[-1]:
@@ -74,14 +102,16 @@ class Truth:
                 "did. If the two begin at different steps, label the record before splitting it: "
                 f"ds[{times.dim!r}] = ds[{times.dim!r}]."
             )
-        field = xr.DataArray(fields[name].data, dims=["time", *grid], name=name, attrs=fields[name].attrs)
-        window = int(forecast["window"]) if "window" in forecast.coords and not forecast["window"].ndim else 1
-        return cls(
-            field,
-            times,
-            Target(np.zeros(0, int), window),
-            axis,
-            time_method_of(forecast, name) or time_method(field.attrs, times.dim),
+        field = xr.DataArray(fields[name].data, dims=["time", *sizes], name=name, attrs=fields[name].attrs)
+        method = time_method_of(forecast, name) or time_method(field.attrs, times.dim)
+        per = summed_per(forecast, field.attrs.get("units"), what) if target.how == "sum" else None
+        if regions is not None:
+            field = xr.DataArray(regions.means(screened(field)).transpose("time", *grid), name=name)
+        truth = cls(field, times, target, axis, method, per)
+        return (
+            replace(truth, target=replace(target, window=truth.timeline.longest(target.season)))
+            if target.season
+            else truth
         )
 
     @property
@@ -104,26 +134,66 @@ class Truth:
         except ValueError:
             return None
 
+    @derived
+    def timeline(self) -> Timeline:
+        if (axis := self.forecast_axis or self.axis) is None:
+            raise ValueError("A forecast of windows needs the truth at each step. Pass a regular record.")
+        if self.forecast_axis is None:
+            return Timeline(axis, self.stamps[:1])
+        check_calendar(self.times, axis, "the truth")
+        return Timeline(axis, by_period(self.times, axis, "the truth").stamps[:1])
+
+    @derived
+    def _steps(self) -> Array:
+        return self.timeline.axis.locate(by_period(self.times, self.timeline.axis, "the truth").stamps)[0]
+
     def rows(self, valid: Array, lead: xr.Variable) -> Array:
-        """(lead, init, step of the window): where the valid times (lead, init) are in the record, or -1."""
+        """(lead, init, step of the window): where the valid times (lead, init) are in the record; negative if not."""
+        rows = self._rows(valid, lead)
+        if self.target.season is not None:
+            firsts = self.timeline.axis.locate(valid.ravel())[0].reshape(valid.shape)
+            rows[np.arange(self.target.window) >= self.timeline.counts(self.target, firsts)[..., None]] = _PAST_THE_END
+        return rows
+
+    def _rows(self, valid: Array, lead: xr.Variable) -> Array:
         if self.forecast_axis is not None:
             return match_steps(valid, self.target.window, self.times, self.forecast_axis, self.time_method)
         first = match_times(valid, self.stamps, lead)[..., None]
         if self.target.window == 1:
             return first
-        if self.axis is None:
-            raise ValueError("A forecast of window means needs the truth at each step. Pass a regular record.")
-        steps = self.axis.locate(self.stamps)[0]
+        steps = self._steps
         wanted = steps[first] + np.arange(self.target.window)
         found = np.minimum(np.searchsorted(steps, wanted), len(steps) - 1)
         return np.where((first >= 0) & (steps[found] == wanted), found, -1)
 
+    def by_step(self, rows: Array, dim: str = "init") -> Iterator[xr.Variable]:
+        """At each step of the windows ``rows`` (dim, step of the window); NaN where the record lacks it."""
+        for column in rows.T:
+            values = self.values.isel(time=xr.Variable(dim, np.maximum(column, 0)))
+            values = values.astype(np.result_type(values.dtype, float))
+            yield values if (column >= 0).all() else values.where(xr.Variable(dim, column >= 0))
+
     def at(self, rows: Array, dim: str = "init") -> xr.Variable:
-        """The mean over each window of ``rows`` (dim, step of the window); NaN where the record lacks any of it."""
-        wide = np.result_type(self.values.dtype, float)
-        parts = [self.values.isel(time=xr.Variable(dim, np.maximum(column, 0))).astype(wide) for column in rows.T]
-        mean = self.target.combine(parts)
-        return mean if (rows >= 0).all() else mean.where(xr.Variable(dim, (rows >= 0).all(axis=1)))
+        """The target's value in each of those windows, before any normal is subtracted."""
+        counts, parts = (rows != _PAST_THE_END).sum(axis=1), []
+        for count in np.unique(counts).tolist():
+            alike, lengths = rows[counts == count, :count], None
+            if self.per is not None:
+                lengths = [xr.Variable(dim, row) for row in self.timeline.lengths(self._steps[alike.T], self.per)]
+            parts.append(replace(self.target, window=count).combine(self.by_step(alike, dim), lengths))
+        order = np.argsort(np.argsort(counts, kind="stable"))
+        return parts[0] if len(parts) == 1 else xr.Variable.concat(parts, dim).isel({dim: order})
+
+    @derived
+    def combined(self) -> "Truth":
+        """The record of the target's value in the window that begins at each step, if that is no mean."""
+        if self.target.how == "mean":
+            return self
+        plain = replace(self, target=replace(self.target, season=None))
+        wanted = self._steps[:, None] + np.arange(self.target.window)
+        found = np.minimum(np.searchsorted(self._steps, wanted), len(wanted) - 1)
+        field = xr.DataArray(plain.at(np.where(self._steps[found] == wanted, found, -1), "time"), name=self.field.name)
+        return replace(self, field=field, target=Target(self.target.leads), per=None)
 
     @derived
     def cycle(self) -> tuple[Any, xr.Variable] | None:
@@ -146,6 +216,8 @@ class Truth:
 
     def normal(self, times: Array, dim: str = "init") -> xr.Variable:
         """Its mean and seasonal cycle, over the windows that begin at these times."""
+        if self.combined is not self:
+            return self.combined.normal(times, dim)
         if self.cycle is None or self.axis is None:
             return self.mean
         (cycles, coefficients), steps = self.cycle, self.axis.locate(times)[0]

@@ -117,7 +117,7 @@ def _verify_variable(cases: Cases, others: Cases | None, groups: dict[int | None
             f"The truth is too short to show the seasonal cycle of {cases.name!r}, so its ACC is NaN. "
             "Pass climatology=training_data."
         )
-    mean = cases.truth.mean if of_values else None
+    mean = cases.truth.combined.mean * (not cases.truth.target.anomaly) if of_values else None
     for inits in groups.values():
         # Each lead is scored on a copy of its case, so that its fields are let go as soon as it is done.
         row = each(lambda case: score(replace(case), cases.kind, fair, mean), cases.of(inits))

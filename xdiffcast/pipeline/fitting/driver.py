@@ -10,7 +10,6 @@ from ...reading.outside import ROLES, names_in, read_outside
 from ...reading.record import FEWEST_STEPS, Record, read_record
 from ...reading.unwrapping import as_dataset
 from ...runtime import parallel
-from ...runtime.arrays import rows_of
 from ..exogenous import Outside, with_history
 from ..guidance import read_guidance
 from ..recipe import Recipe
@@ -20,20 +19,6 @@ from .training import FittedGroup, Plan, TrainingSet, prepare
 
 # A short record of a slow mode has seen less than its usual range, which is taken to be this many deviations.
 _USUAL_RANGE = 2.8
-
-
-def _to_last_observation(record: Record) -> Record:
-    """A table's last rows may hold only the forcing that is to come, and are then no part of the training record."""
-    stop, count, dim = len(record.steps), 32, record.times.dim
-    while stop > FEWEST_STEPS:
-        rows = np.arange(max(stop - count, 0), stop)
-        ends = [
-            field.variable.isel({dim: rows}).notnull().any(set(field.dims) - {dim}) for field in record.fields.values()
-        ]
-        if (found := np.any([rows_of(end, np.arange(len(rows))) for end in ends], axis=0)).any():
-            return record.rows(slice(max(rows[found][-1] + 1, FEWEST_STEPS)))
-        stop, count = rows[0], 2 * count
-    return record
 
 
 def fit(
@@ -53,7 +38,8 @@ def fit(
     target = as_dataset(data).drop_vars(inputs, errors="ignore") if inputs else data
     record = read_record(target, recipe.time, recipe.variables, visits=forcing is not None and not named["forcing"])
     if named["forcing"]:
-        record = _to_last_observation(record)
+        # A table's last rows may hold only the forcing that is to come.
+        record = record.rows(slice(max(record.last_observed() + 1, FEWEST_STEPS)))
     outside = [
         Outside(role, next(iter(one.fields)) in named[role], one, spacing)
         for role in ROLES

@@ -9,16 +9,17 @@ import numpy as np
 from ...core.arithmetic import blocks
 from ...core.types import Array
 from ...experts.modes.protocol import ModeForecast
-from ...reading.layout import without_dangling
+from ...reading.grid import Grid
+from ...reading.results import CLIMATOLOGY, WINDOW_STEP, target_coordinates
 from ...reading.time_axis import TimeAxis
 from ...runtime.memory import require_room_for_result
 from ...transforms.climatology import in_unseen_season
 from ..state import ModelState, VariableModel, column_slices
 from ..tracking import Memory
-from .mixture import MixedPrediction
 from .outside import OutsideAtInits
 from .predictions import prediction_type
 from .product import Part, Request
+from .targeted import predict_target
 
 # A prediction that needs many draws for each value is made this many values at a time.
 _WORK_VALUES = 2**22
@@ -44,23 +45,29 @@ class Decoder:
     request: Request
     parts: dict[str, Part]
 
+    @property
+    def grid(self) -> Grid:
+        """Of the result."""
+        return self.request.quantities[self.variable.codec.name].grid
+
     def _make(
         self, modes: ModeForecast, memory: Memory | None, known: OutsideAtInits | None, steps: Array, span: slice
     ) -> dict[str, Array]:
-        codec, request = self.variable.codec, self.request
-        kind = MixedPrediction if known and known.members > 1 else prediction_type(self.variable, request)
-        made = request.product.make(
-            kind(self.variable, self.number, self.columns, self.dtype, request, modes, memory, known, steps, span)
+        codec, request, grid = self.variable.codec, self.request, self.grid
+        prediction = predict_target(
+            self.variable, self.number, self.columns, self.dtype, request, modes, memory, known, steps, span
         )
-        valid = steps[:, None, None] + request.target.part(span).windows
-        unseen = (in_unseen_season(self.axis, codec.seen_seasons, valid)[..., None] | codec.unseen(valid)).any(axis=2)
+        made = request.product.make(prediction) | {CLIMATOLOGY: prediction.climatology}
+        valid = steps[:, None, None] + prediction.target.windows
+        in_cells = codec.unseen(valid) if prediction.quantity.weights is None else False
+        unseen = (in_unseen_season(self.axis, codec.seen_seasons, valid)[..., None] | in_cells).any(axis=2)
         parts = {}
         for suffix, part in self.parts.items():
-            values, shape = made[suffix], (*unseen.shape[:2], *part.dims.values(), codec.grid.cells)
+            values, shape = made[suffix], (*unseen.shape[:2], *part.dims.values(), grid.cells)
             values = values if values.shape == shape else np.broadcast_to(values, shape)
             if unseen.any() and not part.dtype:
                 values = np.where(unseen.reshape(*unseen.shape[:2], *[1] * len(part.dims), -1), np.nan, values)
-            parts[suffix] = codec.grid.restore(np.require(values, part.dtype or self.dtype, ["C", "W"]))
+            parts[suffix] = grid.restore(np.require(values, part.dtype or self.dtype, ["C", "W"]))
         return parts
 
     def decode(
@@ -74,8 +81,8 @@ class Decoder:
     ) -> dict[str, Array]:
         """The product's parts (init, lead, ..., *grid). The memory is of just those inits."""
         modes, steps = modes.map(lambda part: part[inits]), steps[inits]
-        depth = prediction_type(self.variable, self.request).depth(self.request) * self.request.target.window
-        depth *= known.members if known else 1
+        depth = prediction_type(self.variable, self.request).depth(self.request, self.variable.codec.name)
+        depth *= self.request.target.window * (known.members if known else 1)
         per_lead, leads = depth * self.variable.codec.grid.cells, range(span.start, span.stop)
         spans = [slice(leads[part].start, leads[part].stop) for part in blocks(len(leads), _INIT_VALUES // per_lead)]
         made = []
@@ -88,12 +95,12 @@ class Decoder:
 
     def shape(self, suffix: str) -> list[int]:
         """Of a part, after its init and lead."""
-        return [*self.parts[suffix].dims.values(), *self.variable.codec.grid.sizes]
+        return [*self.parts[suffix].dims.values(), *self.grid.sizes]
 
     @property
     def values_per_field(self) -> int:
-        """The most that a part holds for one init and lead."""
-        return max(math.prod(self.shape(suffix)) for suffix in self.parts)
+        """The most that the grid or a part holds for one init and lead."""
+        return max(self.variable.codec.grid.cells, *(math.prod(self.shape(suffix)) for suffix in self.parts))
 
     def inits_remembered(self, budget: int) -> int:
         """How many inits' memories to hold at once: one for each field of the budget, or fewer if they are deep."""
@@ -112,9 +119,11 @@ class Decoder:
 
 
 def _require_free_names(model: ModelState, request: Request, decoders: list[Decoder]) -> None:
-    taken = {*model.layout.coords, *(dim for sizes in model.layout.sizes.values() for dim in sizes)}
+    layout, own = request.layout, target_coordinates(request.target, model.layout)
+    taken = {*layout.coords, *(dim for sizes in layout.sizes.values() for dim in sizes)}
+    taken -= {name for name in own if name in layout.coords and not layout.coords[name].ndim}
     needed = {d.variable.codec.name + suffix for d in decoders for suffix in d.parts if suffix}
-    needed |= {*request.product.coords(), *["window"] * (request.target.window > 1)}
+    needed |= {*request.product.coords(), *own}
     if clash := sorted(needed & (taken | {d.variable.codec.name for d in decoders})):
         raise ValueError(
             f"The name {clash[0]!r} is needed for this result itself. Rename it, and fit again: "
@@ -125,9 +134,11 @@ def _require_free_names(model: ModelState, request: Request, decoders: list[Deco
 def decoders_of(model: ModelState, request: Request) -> list[Decoder]:
     decoders = []
     for number, (variable, columns) in enumerate(zip(model.variables, column_slices(model.codecs))):
-        name, layout = variable.codec.name, model.layout
-        attrs = without_dangling(layout.attrs[name], [*layout.coords, *layout.sizes[name]])
-        if parts := request.product.parts(name, attrs):
+        name, layout = variable.codec.name, request.layout
+        if parts := request.product.parts(name, attrs := layout.attrs[name]):
+            if (target := request.target).anomaly:
+                attrs = attrs | {"long_name": attrs["long_name"].replace("anomaly of", "normal of", 1)}
+                parts[CLIMATOLOGY] = Part(attrs, {WINDOW_STEP: target.window} if target.spell else {}, None, True)
             decoders.append(Decoder(variable, number, columns, layout.dtypes[name], model.axis, request, parts))
     _require_free_names(model, request, decoders)
     return decoders

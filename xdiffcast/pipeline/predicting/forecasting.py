@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from ...core.types import Array
 from ...experts.modes.protocol import Group, ModeForecast, side_by_side
 from ...runtime import parallel, scheduler
 from ...runtime.arrays import lazy_array
+from ...runtime.progress import bar
 from ..state import ModelState
 from ..tracking import Tracker
 from .decoding import Decoder, decoders_of, require_room
@@ -68,21 +70,43 @@ def _values_per_init(model: ModelState, request: Request) -> int:
     return len(request.target.steps) * max(model.columns, 1) * max(request.draws, 1)
 
 
+def _in_order(outputs: list[Outputs], rows: list[Array]) -> Outputs:
+    """From those of several groups of inits."""
+    if len(outputs) == 1:
+        return outputs[0]
+    order = np.argsort(np.concatenate(rows))
+
+    def joined(parts: list[Any]) -> Any:
+        whole = np.concatenate(parts)[order]
+        return whole if isinstance(whole, np.ndarray) else whole.rechunk({0: max(whole.chunks[0])})
+
+    return [{key: joined([one.pop(key) for one in alike]) for key in list(alike[0])} for alike in zip(*outputs)]
+
+
 def predict(observed: EncodedObservations, request: Request, progress: bool | None) -> xr.Dataset:
-    request = with_draws(request, observed.model)
-    observed.outside.require_forcing(observed.times, observed.steps, request.target.reach)
-    for group in observed.model.groups:
+    model, outputs = observed.model, []
+    reach = model.timeline.reaches(request.target, observed.steps)
+    observed.outside.require_forcing(observed.times, observed.steps, reach)
+    for group in model.groups:
         request.tailor(group)
-    decoders = decoders_of(observed.model, request)
-    outputs = _lazily(observed, request, decoders) if observed.lazy else _eagerly(observed, request, decoders, progress)
-    return as_forecast(observed.model, decoders, outputs, observed.times, observed.steps)
+    decoders, groups = decoders_of(model, request), list(model.timeline.windows(request.target, observed.steps))
+    if not observed.lazy:
+        require_room(decoders, len(observed.steps))
+    with bar(len(groups), "forecasting", progress if len(groups) > 1 else False) as meter:
+        for rows, target in groups:
+            part = replace(observed, times=observed.times.rows(rows), steps=observed.steps[rows])
+            own = with_draws(replace(request, target=target), model)
+            run = _lazily if observed.lazy else partial(_eagerly, progress=progress if len(groups) == 1 else False)
+            outputs.append(run(part, own, [replace(decoder, request=own) for decoder in decoders]))
+            meter.update()
+    joined = _in_order(outputs, [rows for rows, _ in groups])
+    return as_forecast(model, decoders, joined, observed.times, observed.steps)
 
 
 def _eagerly(
     observed: EncodedObservations, request: Request, decoders: list[Decoder], progress: bool | None
 ) -> Outputs:
     model, leading = observed.model, (len(observed.steps), len(request.target.leads))
-    require_room(decoders, len(observed.steps))
     outputs = [
         {suffix: np.empty((*leading, *d.shape(suffix)), part.dtype or d.dtype) for suffix, part in d.parts.items()}
         for d in decoders

@@ -8,6 +8,7 @@ import xarray as xr
 
 from ...core.types import Array
 from ...reading.calendars import format_stamp
+from ...reading.record import Record
 from ...reading.stamps import Times, in_utc, zoned_index
 from ...reading.time_axis import TimeAxis
 
@@ -26,11 +27,22 @@ def _as_stamp(times: Times, label: Any) -> Any:
         return times.clock.decode(np.array([label]))[0] if is_number and times.clock is not None else label
 
 
+def is_last(inits: Any) -> bool:
+    return isinstance(inits, str) and inits == "last"
+
+
+def inits_among(record: Record, inits: Any) -> Array:
+    """The newest observation is the last step that holds a value."""
+    return np.array([record.last_observed()]) if is_last(inits) else choose_inits(record.times, inits, record.axis)
+
+
 def choose_inits(times: Times, inits: Any, axis: TimeAxis) -> Array:
     """Ascending positions of ``inits``, which are labels as ``.sel`` takes them."""
     positions = xr.DataArray(np.arange(len(times.stamps)), {"time": times.stamps}, "time")
     if inits is None:
         return positions.values
+    if is_last(inits):
+        return positions.values[-1:]
     if isinstance(inits, slice):
         ends = [_as_stamp(times, end) for end in (inits.start, inits.stop)]
         if times.clock is not None and times.clock.kind == "before" and None not in ends:

@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ...core.target import Target
 from ...core.types import Array, warn
-from ...reading.results import axis_note, limits_note
+from ...reading.results import BOUNDS, axis_note, limits_note, target_coordinates
 from ...reading.stamps import Times
+from ...reading.timeline import Timeline
 from ...transforms.climatology import in_unseen_season
 from ..state import ModelState
 from .decoding import Decoder
@@ -20,8 +22,8 @@ _CLEAR_DRIFT = 0.02
 _EXTRAPOLATION = 2
 
 
-def time_coordinates(model: ModelState, times: Times, leads: Array) -> dict[str, xr.Variable]:
-    axis = model.axis
+def time_coordinates(model: ModelState, times: Times, target: Target) -> dict[str, xr.Variable]:
+    axis, leads = model.axis, target.leads
     if axis.kind != "numeric" and leads[-1] * axis.length > _LATEST:
         raise ValueError(
             f"leads reaches {leads[-1]} steps of {axis.describe()}, past the last date there is. Pass fewer."
@@ -34,13 +36,31 @@ def time_coordinates(model: ModelState, times: Times, leads: Array) -> dict[str,
     ):
         init = init.copy(data=times.labels)  # bit for bit
     attrs = {"standard_name": "time", "long_name": "valid time"} | axis_note(axis, model.layout)
-    valid = axis.labelled(("init", "lead"), axis.later(times.stamps, leads), attrs)
-    return {"init": init, "lead": axis.lead_coordinate(leads), "valid_time": valid}
+    if target.season is None:
+        valid = axis.labelled(("init", "lead"), axis.later(times.stamps, leads), attrs)
+        return {"init": init, "lead": axis.lead_coordinate(leads), "valid_time": valid}
+    timeline = Timeline(axis, times.stamps[-1:])
+    valid = axis.labelled(
+        ("init", "lead"), timeline.stamps(timeline.firsts(target, axis.locate(times.stamps)[0])), attrs
+    )
+    lead = xr.Variable("lead", leads, {"long_name": f"{target.season.name} seasons ahead"})
+    return {"init": init, "lead": lead, "valid_time": valid}
 
 
-def warn_of_hindsight(model: ModelState, steps: Array, reach: int) -> None:
-    first, last = model.axis.locate(model.period)[0]
-    if inside := int(((steps < last) & (steps + reach >= first)).sum()) * bool(reach):
+def _time_bounds(model: ModelState, target: Target, firsts: Array, valid: xr.Variable) -> xr.Variable:
+    """Of each window. ``valid`` is given their name, and an encoding that the two can share."""
+    ends = model.timeline.starts(np.stack([firsts, firsts + model.timeline.counts(target, firsts)], axis=2))
+    bounds = model.axis.labelled(("init", "lead", "bounds"), ends, {})
+    valid.attrs["bounds"] = BOUNDS
+    if valid.dtype.kind in "MO":
+        valid.encoding = {"units": "seconds since 1970-01-01", "dtype": "float64", "_FillValue": None}
+        bounds.encoding = dict(valid.encoding)
+    return bounds
+
+
+def warn_of_hindsight(model: ModelState, steps: Array, target: Target) -> None:
+    (first, last), reach = model.axis.locate(model.period)[0], model.timeline.reaches(target, steps)
+    if inside := int(((steps < last) & (steps + reach >= first) & (reach > 0)).sum()):
         warn(
             f"{inside} inits lie in the training period, so the model has seen what followed them, and their skill "
             "and spread will flatter it. For honest past forecasts use model.backtest(...), or choose later inits=. "
@@ -73,24 +93,32 @@ def as_forecast(
     model: ModelState, decoders: list[Decoder], outputs: list[dict[str, Any]], times: Times, steps: Array
 ) -> xr.Dataset:
     """From the parts that each variable's decoder made."""
-    request, variables = decoders[0].request, {}
-    _warn_of_unseen_seasons(model, steps, request.target.steps)
-    _warn_of_unvalidated_leads(model, request.target.reach)
-    coords = time_coordinates(model, times, request.target.leads) | request.product.coords()
-    if request.target.window > 1:
-        coords["window"] = xr.Variable(
-            (), request.target.window, {"long_name": "steps averaged, from each valid time on"}
-        )
+    request = decoders[0].request
+    variables: dict[str, xr.Variable] = {}
+    target, layout = request.target, request.layout
+    for rows, own in model.timeline.windows(target, steps):
+        _warn_of_unseen_seasons(model, steps[rows], own.steps)
+    _warn_of_unvalidated_leads(model, model.timeline.reaches(target, steps).max())
+    coords = layout.fresh_coords() | request.product.coords()
+    coords = time_coordinates(model, times, target) | coords
+    coords |= target_coordinates(target, model.layout)
+    is_derived = target.anomaly or any(quantity.weights is not None for quantity in request.quantities.values())
+    # A plain window mean has none, since another dim would change the tables that programs make of it.
+    if target.season or target.spell or target.how != "mean" or (target.window > 1 and is_derived):
+        coords[BOUNDS] = _time_bounds(model, target, model.timeline.firsts(target, steps), coords["valid_time"])
     if seasonal := [codec.name for codec in model.codecs if codec.seasonal]:
         coords["valid_time"].attrs["seasonal_variables"] = "\n".join(seasonal)  # verify must remove their cycles
-    coords["valid_time"].attrs |= limits_note({c.name: c.bounds.limits for c in model.codecs if c.bounds is not None})
+    limits = {codec.name: codec.bounds.limits for codec in model.codecs if codec.bounds is not None}
+    coords["valid_time"].attrs |= limits_note(limits, target)
     for decoder, arrays in zip(decoders, outputs):
         name = decoder.variable.codec.name
         for suffix, part in decoder.parts.items():
-            dims = ["init", "lead", *part.dims, *model.layout.sizes[name]]
-            variables[name + suffix] = xr.Variable(dims, arrays[suffix], part.attrs)
-    coords |= model.layout.fresh_coords()
+            dims = ["init", "lead", *part.dims, *layout.sizes[name]]
+            (coords if part.is_coordinate else variables)[name + suffix] = xr.Variable(dims, arrays[suffix], part.attrs)
     for name, coord in coords.items():
         if coord.dims == (name,) and coord.dtype.kind == "f":  # CF forbids the fill value that xarray would give it
             coord.encoding["_FillValue"] = None
-    return xr.Dataset(variables, coords, {"Conventions": "CF-1.10", "source": f"xdiffcast {model.recipe.method}"})
+    attrs = {"Conventions": "CF-1.10", "source": f"xdiffcast {model.recipe.method}"}
+    return xr.Dataset(
+        variables, coords, attrs | ({"normal_period": period} if (period := request.normal_period) else {})
+    )

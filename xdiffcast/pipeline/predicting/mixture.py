@@ -23,6 +23,14 @@ class MixedPrediction(Prediction):
         return list(map(self._given, range(self.known.members)))
 
     @derived
+    def batches(self) -> list[slice]:
+        return self._parts[0].batches
+
+    @property
+    def step_means(self) -> Array:
+        return np.mean([part.step_means for part in self._parts], axis=0)
+
+    @derived
     def mean(self) -> Array:
         return np.mean([part.mean for part in self._parts], axis=0)
 
@@ -34,11 +42,11 @@ class MixedPrediction(Prediction):
     def distribution(self) -> Distribution:
         return Mixture([part.distribution for part in self._parts])
 
-    @derived
-    def members(self) -> Array:
+    def paths(self, batch: int) -> Array:
         """They take the forcing's members in turn; if those are more, at even intervals."""
         assert self.known is not None
-        count, runs = self.request.product.draws, self.known.members
+        count, runs = self._members_wanted, self.known.members
         run_of = np.arange(count) % runs if count >= runs else (2 * np.arange(count) + 1) * runs // (2 * count)
-        found = [self._given(run).members[:, :, np.flatnonzero(run_of == run)] for run in np.unique(run_of).tolist()]
+        run_of = run_of[self.batches[batch]]
+        found = [self._parts[run].paths(batch)[:, :, np.flatnonzero(run_of == run)] for run in np.unique(run_of)]
         return np.concatenate(found, axis=2)[:, :, np.argsort(np.argsort(run_of, kind="stable"))]

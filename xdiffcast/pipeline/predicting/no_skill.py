@@ -1,6 +1,7 @@
 """What a model would forecast if it had no observations: its own climatological distribution."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from operator import itemgetter
 
 import numpy as np
@@ -11,8 +12,10 @@ from ...core.target import Target
 from ...core.types import Array
 from ..state import ModelState, column_slices
 from .forecasting import gather
-from .predictions import Prediction, prediction_type, with_draws
-from .product import Product, Request
+from .predictions import prediction_type, with_draws
+from .product import Request, Shape
+from .quantity import Quantity
+from .targeted import TargetPrediction, predict_target
 
 _WORK_VALUES = 2**22
 
@@ -20,31 +23,30 @@ _WORK_VALUES = 2**22
 def without_skill(
     model: ModelState,
     name: str,
-    product: Product,
+    quantity: Quantity,
+    target: Target,
     valid: Array,
-    window: int,
-    make: Callable[[Prediction, Array], Array],
+    make: Callable[[TargetPrediction, Array], Array],
 ) -> Array:
     """What ``make`` gives for the windows that begin at each ``valid`` step. It is also told which of those it has."""
     number = [codec.name for codec in model.codecs].index(name)
     variable, columns = model.variables[number], column_slices(model.codecs)[number]
     # The spread is that of the longest lead, where nothing is left of the skill.
     lead = 1 if variable.calibration.verified is None else int(variable.calibration.verified.leads[-1])
-    request, first = with_draws(Request(product, Target(np.array([lead]), window)), model), np.zeros(1, int)
+    target = replace(target, leads=np.array([lead]), window=int(model.timeline.counts(target, valid)[0]))
+    request, first = with_draws(Request(Shape(), target, {name: quantity}, model.layout), model), np.zeros(1, int)
     blank = Track(np.full((1, model.columns), np.nan), 0, model.axis.season(first))
     blank.points = blank.values if model.uses_points else None
     parts = [request.from_states(g, g.forecaster.states(blank.columns(g.columns), first), first) for g in model.groups]
-    modes, kind = (
-        gather([group.columns for group in model.groups], 1, request, *parts),
-        prediction_type(variable, request),
-    )
+    modes = gather([group.columns for group in model.groups], 1, request, *parts)
     found, cells, dtype = [], variable.codec.grid.cells, model.layout.dtypes[name]
-    for rows in blocks(len(valid), _WORK_VALUES // (kind.depth(request) * window * max(cells, model.columns))):
+    depth = prediction_type(variable, request).depth(request, name)
+    for rows in blocks(len(valid), _WORK_VALUES // (depth * target.window * max(cells, model.columns))):
         index, inits, memory = np.arange(rows.start, rows.stop), valid[rows] - lead, None
         if variable.tracker is not None:
             memory = variable.tracker.fresh(0, cells).rows(0 * index)
             memory.steps, memory.drift = inits, None
         alike = modes.map(itemgetter(0 * index))
-        prediction = kind(variable, number, columns, dtype, request, alike, memory, None, inits, slice(0, 1))
+        prediction = predict_target(variable, number, columns, dtype, request, alike, memory, None, inits, slice(0, 1))
         found.append(make(prediction, index[:, None])[:, 0])
     return np.concatenate(found)

@@ -18,7 +18,7 @@ from ...transforms.codec import FieldCodec
 from ...transforms.findings import MASK_STEPS, Findings, check_mask
 from ..state import ModelState, VariableModel, column_slices
 from ..tracking import Memory, Tracker
-from .inits import choose_inits
+from .inits import choose_inits, inits_among
 from .outside import Given, Offered, OutsideValues, read_given
 
 # Each chunk of a lazy result replays its block from the start. A memory is as large as a dozen steps, though.
@@ -265,7 +265,7 @@ def encode_observations(model: ModelState, obs: Any, inits: Any, offered: Offere
     given = read_given(model, obs, offered or Offered())
     if obs is not None:
         record = read_for(model, obs)
-        return encode_record(model, record, choose_inits(record.times, inits, model.axis), given)
+        return encode_record(model, record, inits_among(record, inits), given)
     if not (history := _history(model)):
         raise ValueError(
             "This model was fitted on several members, so its training record has no single end. "

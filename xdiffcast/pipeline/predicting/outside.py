@@ -183,23 +183,23 @@ class OutsideValues:
         issued = [issues and issues.between(first) for issues in self.issued]
         return OutsideValues(self.model, parts, issued, [issues.between(step) for issues in self.guidance])
 
-    def is_forced(self, inits: Array, reach: int) -> Array:
-        """By init: whether every forcing reaches its last valid time."""
+    def is_forced(self, inits: Array, reach: Array) -> Array:
+        """By init, as is the reach: whether every forcing reaches its last valid time."""
         forced = np.ones(len(inits), bool)
         for one, parts, issues in zip(self.model.outside, self.parts, self.issued):
-            if one.role == "forcing" and reach:
+            if one.role == "forcing" and reach.any():
                 found = inits + reach <= (
                     parts[-1].steps[-1] if parts and not (issues and issues.is_dated) else -np.inf
                 )
-                forced &= found if issues is None else found | issues.covers(inits, np.array([reach]))[:, 0]
+                forced &= found if issues is None else found | issues.covers(inits, reach[:, None])[:, 0]
         return forced
 
-    def require_forcing(self, times: Times, steps: Array, reach: int) -> None:
+    def require_forcing(self, times: Times, steps: Array, reach: Array) -> None:
         """An archive may have gaps, so long as it serves some init."""
         forced, axis = self.is_forced(steps, reach), self.model.axis
         is_archive = any(issues is not None and issues.is_dated for issues in self.issued)
         if not (forced.any() if is_archive else forced.all()):
-            last = axis.labelled("time", axis.later(times.stamps[-1:], np.array([reach]))[0], {}).values[0]
+            last = axis.labelled("time", axis.later(times.stamps[-1:], reach[-1:])[0], {}).values[0]
             raise ValueError(
                 f"The forcing ends too soon: it must reach {format_stamp(last)}, the last valid time. "
                 f"Pass forcing= that runs that far, or ask for {'earlier inits= or ' * (len(steps) > 1)}shorter leads."

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from ...calibration.spread import Spread
 from ...calibration.tails import Tails
 from ...core.arithmetic import blocks, ratio
 from ...core.saved import derived
+from ...core.target import Target
 from ...core.types import Array
 from ...experts.modes.protocol import ModeForecast
 from ...stats.distributions import (
@@ -17,7 +19,7 @@ from ...stats.distributions import (
     Reshaped,
     Skewed,
     Tabled,
-    look_up,
+    look_up_members,
     normal_ranked_like,
     scores_ranked_like,
     shaped_like,
@@ -41,8 +43,12 @@ _WINDOW_PATHS, _SHAPE_VALUES, _SHAPE_PATHS = 256, 8000, (600, 4000)
 _FEWEST_PATHS = 24
 # Evenly spaced scores would lose the tails if there were fewer.
 _FEWEST_TEMPLATES = 20
-# Members are random sums of at least so many paths, and of more on a small grid, where they cost little.
-_MIXED_PATHS, _MIXED_VALUES = 64, 20_000
+# Members are random sums of at least so many paths, and of more on a small grid; but the cost is their square.
+_MIXED_PATHS, _MIXED_VALUES = (64, 256), 20_000
+# Members that stand for a target: 512 give its spread to 3%, and a small grid can afford enough for rare events.
+_TARGET_VALUES, _TARGET_PATHS = 2**17, (512, 2048)
+# Of those, so many values are on the grid at a time; and so many of their noise are kept for the next init.
+_BATCH_VALUES, _KEPT_VALUES = 2**22, 2**24
 # The share of the RMSE that an expert removes.
 _TAKEN_OVER = 0.05
 # A power of the pooled correlation between leads gives a cell a longer or a shorter memory.
@@ -53,8 +59,8 @@ _CORRELATION_POWERS = np.geomspace(1 / 4, 4, 17)
 class Prediction:
     """For some inits, and a span of the request's leads. Results are in the variable's units, by (init, lead, cell).
 
-    This kind is for a field: it is normal, or as skewed as the held-out errors were. Privately, it works on every
-    step of every window.
+    They are of the mean over each window, by the lengths of its steps if a total is wanted. This kind is for a field:
+    it is normal, or as skewed as the held-out errors were.
     """
 
     variable: VariableModel
@@ -71,16 +77,19 @@ class Prediction:
     def __post_init__(self) -> None:
         self.codec, self.calibration = self.variable.codec, self.variable.calibration
         self.name, self.target = self.codec.name, self.request.target.part(self.span)
-        self._steps, self._averaged = self.target.steps, self.target.of_steps
+        self._steps, self._averaged = self.target.steps, Target(self.target.leads, self.target.window).of_steps
+        self.quantity = self.request.quantities[self.name]
+        self.lengths = self.quantity.lengths(self.inits[:, None, None] + self.target.windows)
+        self._shares = None if self.lengths is None else self.lengths / self.lengths.mean(axis=2, keepdims=True)
         self._windows = np.searchsorted(self._steps, self.target.windows)
         self._places = np.searchsorted(self.request.target.steps, self._steps)
         self._modes = self.all_modes.map(lambda part: part[..., self.columns][:, self._places])
         self._unit = np.where(self.codec.climate.masked, np.nan, self.codec.climate.unit).astype(self.dtype)
 
     @staticmethod
-    def depth(request: Request) -> int:
+    def depth(request: Request, name: str) -> int:
         """How many values it holds for each that it stands for."""
-        return max(request.draws * bool(request.product.draws), 1)
+        return max(request.draws * bool(request.product.draws or request.is_sampled(name)), 1)
 
     @derived
     def _expected(self) -> tuple[Array, Spread]:
@@ -126,13 +135,18 @@ class Prediction:
         wanted = ratio(np.einsum("ilw,lwv,ilv->il", sizes, matrices, sizes), sizes.sum(axis=2) ** 2)
         return np.minimum(coherence * ratio(wanted, coherence[..., varying].mean(axis=2))[..., None], 1)
 
+    @property
+    def step_means(self) -> Array:
+        """(init, step, cell)"""
+        return self._expected[0]
+
     @derived
     def mean(self) -> Array:
-        return self._averaged(self._expected[0])
+        return self._averaged(self.step_means, self._shares)
 
     @derived
     def deviation(self) -> Array:
-        deviation = self._averaged(self._step_deviation)
+        deviation = self._averaged(self._step_deviation, self._shares)
         return deviation if self.target.window == 1 else deviation * np.sqrt(self._coherence)
 
     @derived
@@ -161,80 +175,119 @@ class Prediction:
         quantiles = self._standard_quantiles(shape, self._averaged(tails.at(self._steps)[None]) * kept)
         return Reshaped(Skewed(self.mean, self.deviation), tails.knots, quantiles)
 
-    def _departures(self) -> Array:
-        """(init, step, member, cell): the forecasters' paths and the leftover's, less their mean."""
-        request, spread, paths = self.request, self._expected[1], np.asarray(self._modes.paths)
-        leftover = None
-        if spread.floor.any():
+    @property
+    def _members_wanted(self) -> int:
+        return self.request.product.draws or self.request.draws
+
+    @derived
+    def batches(self) -> list[slice]:
+        """Of the members. Each is made from its own paths."""
+        request, cells, size = self.request, self.codec.grid.cells, self.request.draws
+        if self._serial is not None and self.calibration.pooled is None:
+            size = int(np.clip(_MIXED_VALUES // cells, *_MIXED_PATHS))
+        elif request.is_sampled(self.name):
+            size = max(_BATCH_VALUES // (cells * len(request.target.steps)), _FEWEST_PATHS)
+        edges = np.linspace(0, request.draws, max(request.draws // size, 1) + 1).astype(int).tolist()
+        return [slice(start, stop) for start, stop in pairwise(edges)]
+
+    def _generators(self, batch: int, *stream: int) -> list[np.random.Generator]:
+        return self.request.generators(self.inits, *stream, *[batch] * bool(batch))
+
+    def _leftover(self, batch: int, members: int) -> Array:
+        """(init or 1, step, member, cell). Paths that are not issued are alike at every init, and are kept if small."""
+        request, key = self.request, (self.number, batch, self.span.start, self.span.stop)
+        if (found := request.kept.get(key)) is None:
             earlier, observed = request.target.steps[: self._places[-1] + 1], self.calibration.verified is not None
-            leftover = np.stack(
-                [
-                    self.calibration.leftover.paths(earlier, paths.shape[2], rng, observed)[self._places]
-                    for rng in request.generators(self.inits, 1, self.number)
-                ]
+            rngs = self._generators(batch, 1, self.number)[: None if request.product.draws else 1]
+            found = np.stack(
+                [self.calibration.leftover.paths(earlier, members, rng, observed)[self._places] for rng in rngs]
             )
+            if not request.product.draws and request.draws * len(request.target.steps) * found.shape[3] <= _KEPT_VALUES:
+                request.kept[key] = found
+        return found
+
+    def _departures(self, batch: int) -> Array:
+        """(init, step, member, cell): the forecasters' paths and the leftover's, less their mean."""
+        spread, paths = self._expected[1], np.asarray(self._modes.paths)[:, :, self.batches[batch]]
+        leftover = self._leftover(batch, paths.shape[2]) if spread.floor.any() else None
         modes = self.codec.field(paths - self._modes.mean[:, :, None], self.dtype)
         return self.calibration.departures(spread, modes, leftover)
 
-    def _templates(self) -> Array | None:
+    def _templates(self, batch: int) -> Array | None:
         """Evenly spaced normal scores, in the rank order of an expert's fields."""
-        tracker, count = self.variable.tracker, self.request.product.draws
+        tracker, members = self.variable.tracker, self.batches[batch]
         if self.calibration.pooled is None or tracker is None or self.memory is None:
             return None
+        count = max(min(members.stop, self._members_wanted) - members.start, _FEWEST_TEMPLATES)
         for expert, state in zip(tracker.experts, tracker.states(self.memory)):
-            rngs = self.request.generators(self.inits, 3, self.number)
-            if (fields := expert.templates(state, self._steps, max(count, _FEWEST_TEMPLATES), rngs)) is not None:
+            rngs = self._generators(batch, 3, self.number)
+            if (fields := expert.templates(state, self._steps, count, rngs)) is not None:
                 return scores_ranked_like(fields)
         return None
 
-    def _scores(self) -> Array:
+    @derived
+    def _from_first_lead(self) -> "Prediction":
+        return replace(self, span=slice(0, self.span.stop))
+
+    def _scores(self, batch: int) -> Array:
         """The same as standard normal scores, so that each cell's members follow its distribution exactly."""
-        rngs = self.request.generators(self.inits, 2)
-        if (templates := self._templates()) is not None:
+        rngs = self._generators(batch, 2)
+        if (templates := self._templates(batch)) is not None:
             return templates
         if self._serial is None:
-            return np.stack([normal_ranked_like(*pair) for pair in zip(self._departures(), rngs)])
+            return np.stack([normal_ranked_like(*pair) for pair in zip(self._departures(batch), rngs)])
         # A lead's members depend on the earlier leads, whichever part of the result is being made.
-        whole = replace(self, span=slice(0, self.span.stop)) if self.span.start else self
-        correlation, count = self._serial.among(whole._steps), max(_MIXED_VALUES // self.codec.grid.cells, _MIXED_PATHS)
-        scores = []
-        for paths, rng in zip(whole._departures(), rngs):
-            fields = with_serial_correlation(paths[:, :count], correlation)[np.searchsorted(whole._steps, self._steps)]
-            scores.append(rng.standard_normal((paths.shape[1], fields.shape[1]), np.float32) @ fields)
+        whole = self._from_first_lead if self.span.start else self
+        correlation = self._serial.among(whole._steps)
+        scores: list[Array] = []
+        for paths, rng in zip(whole._departures(batch), rngs):
+            if self.request.product.draws or not scores:
+                mixing = rng.standard_normal((paths.shape[1],) * 2, np.float32)
+            fields = with_serial_correlation(paths, correlation)[np.searchsorted(whole._steps, self._steps)]
+            scores.append(mixing @ fields)
         return np.stack(scores)
 
-    def _members_as_drawn(self) -> Array:
-        return self._averaged(self._expected[0][:, :, None] + self._departures() * self._unit)
+    def _paths_as_drawn(self, batch: int) -> Array:
+        return self._expected[0][:, :, None] + self._departures(batch) * self._unit
+
+    @derived
+    def _step_quantiles(self) -> Array:
+        assert self._tails is not None
+        return self._standard_quantiles(self._lognormal_shape, self._tails.at(self._steps)[None])
+
+    def paths(self, batch: int) -> Array:
+        """(init, step, member, cell)"""
+        if self.calibration.verified is None:
+            return self._paths_as_drawn(batch)
+        scores, shape = self._scores(batch), self._lognormal_shape
+        if (tails := self._tails) is not None:
+            tables = self._step_quantiles.reshape(-1, len(tails.knots))
+            rows = np.arange(len(tables)).reshape(self._step_quantiles.shape[:-1])
+            scores = look_up_members(tails.knots, tables, rows, scores)
+        elif shape is not None:
+            scores = skewed(scores, shape[:, :, None])
+        return self._expected[0][:, :, None] + self._step_deviation[:, :, None] * scores
 
     @derived
     def members(self) -> Array:
         """(init, lead, member, cell)"""
-        if self.calibration.verified is None:
-            return self._members_as_drawn()
-        scores, shape = self._scores(), self._lognormal_shape
-        if (tails := self._tails) is not None:
-            scores = look_up(
-                tails.knots, self._standard_quantiles(shape, tails.at(self._steps)[None])[:, :, None], scores
-            )
-        elif shape is not None:
-            scores = skewed(scores, shape[:, :, None])
-        return self._averaged(self._expected[0][:, :, None] + self._step_deviation[:, :, None] * scores)
+        found = [self._averaged(self.paths(batch), self._shares) for batch in range(len(self.batches))]
+        return found[0] if len(found) == 1 else np.concatenate(found, axis=2)
 
 
 class SampledPrediction(Prediction):
     """For a series or a few: each forecast has the skewness, or the several peaks, that its own paths have."""
 
     @staticmethod
-    def depth(request: Request) -> int:
+    def depth(request: Request, name: str) -> int:
         return max(request.draws, 1)
 
     @property
     def _serial(self) -> None:
         """Its paths are past errors, and have their correlation."""
 
-    @derived
-    def members(self) -> Array:
-        return self._members_as_drawn()
+    def paths(self, batch: int) -> Array:
+        return self._paths_as_drawn(batch)
 
     @derived
     def distribution(self) -> Distribution:
@@ -245,9 +298,9 @@ class BoundedPrediction(Prediction):
     """For a variable with limits: a normal score, passed through its climatological quantiles."""
 
     @staticmethod
-    def depth(request: Request) -> int:
+    def depth(request: Request, name: str) -> int:
         return max(
-            Prediction.depth(request),
+            Prediction.depth(request, name),
             40 if request.target.window == 1 else latent.WINDOW_DRAWS // request.target.window,
         )
 
@@ -290,18 +343,18 @@ class BoundedPrediction(Prediction):
         means = partial(
             latent.window_means, bounds.knots, bounds.tables, limits=bounds.limits, shapes=self._shapes(steps)
         )
+        shares = np.ones(1) if self._shares is None else self._shares[:, lead, None]
+        scores = rows, centre, spread, np.broadcast_to(shares, rows.shape)
         if self._serial is None:
             lags, memories = np.arange(1, length := len(steps)), np.linspace(0, 1, 101)
             coherences = (1 + 2 * memories[:, None] ** lags @ (1 - lags / length)) / length
-            return means((rows, centre, spread), latent.sobol_draws(length), np.interp(coherence, coherences, memories))
+            return means(scores, latent.sobol_draws(length), np.interp(coherence, coherences, memories))
         matrices = self._serial.among(self._steps[steps]) ** _CORRELATION_POWERS[:, None, None]
         nearest = np.abs(coherence[..., None] - matrices.mean(axis=(1, 2))).argmin(axis=2)
         found = np.empty((*nearest.shape, latent.WINDOW_DRAWS))
         for index in np.unique(nearest):
             alike = nearest == index
-            found[alike] = means(
-                (rows[alike], centre[alike], spread[alike]), latent.correlated_draws(matrices[index]), 0.0
-            )
+            found[alike] = means([part[alike] for part in scores], latent.correlated_draws(matrices[index]), 0.0)
         return found
 
     @derived
@@ -309,9 +362,9 @@ class BoundedPrediction(Prediction):
         """Sorted along the last axis."""
         return np.sort(np.stack([self._window_means(lead) for lead in range(len(self._windows))], axis=1), axis=-1)
 
-    @derived
-    def mean(self) -> Array:
-        return self._averaged(self._moments[0])
+    @property
+    def step_means(self) -> Array:
+        return self._moments[0]
 
     @derived
     def deviation(self) -> Array:
@@ -326,17 +379,16 @@ class BoundedPrediction(Prediction):
             )
         return Tabled.of_sample(self._window_sample, self._bounds.limits)
 
-    @derived
-    def members(self) -> Array:
-        (rows, centre, spread), bounds = (part[:, :, None] for part in self._latent), self._bounds
-        scores = self._scores()
+    def paths(self, batch: int) -> Array:
+        (rows, centre, spread), bounds, scores = self._latent, self._bounds, self._scores(batch)
         if self._tails is not None:
-            scores = look_up(self._tails.knots, self._score_quantiles[:, None, None], scores)
-        scores = centre + spread * scores
-        if bounds.pooled:  # far quicker, with one table
-            return self._averaged(np.clip(np.interp(scores, bounds.knots, bounds.tables[0]), *bounds.limits))
-        values = look_up(bounds.knots, bounds.tables[rows], scores)
-        return self._averaged(np.clip(values, *bounds.limits))
+            steps = np.arange(len(self._steps))[:, None]
+            scores = look_up_members(self._tails.knots, self._score_quantiles, steps, scores)
+        scores = centre[:, :, None] + spread[:, :, None] * scores
+        if bounds.pooled:  # its members stay within its table
+            scores = scores.clip(bounds.knots[0], bounds.knots[-1])
+        values = look_up_members(bounds.knots, bounds.tables, rows, scores)
+        return np.clip(values, *bounds.limits, out=values)
 
 
 def prediction_type(variable: VariableModel, request: Request) -> type[Prediction]:
@@ -358,4 +410,7 @@ def with_draws(request: Request, model: ModelState) -> Request:
         request.target.window > 1 and model.columns <= _FEW_CELLS
     ):
         draws = int(np.clip(_SHAPE_VALUES // max(model.columns, 1), *_SHAPE_PATHS))
+    if any(map(request.is_sampled, request.quantities)):
+        values = request.target.window * max(codec.grid.cells for codec in model.codecs)
+        draws = max(draws, int(np.clip(_TARGET_VALUES // values, *_TARGET_PATHS)))
     return replace(request, draws=max(product.draws, _FEWEST_PATHS) if product.draws else draws)

@@ -10,9 +10,12 @@ import xarray as xr
 from ...core.target import Target
 from ...core.types import Array
 from ...experts.modes.protocol import Forecaster, Function, Group, ModeForecast
+from ...reading.layout import Layout
+from .quantity import Quantity
 
 if TYPE_CHECKING:
-    from .predictions import Prediction
+    from .normals import Table
+    from .targeted import TargetPrediction
 
 
 @dataclass
@@ -24,6 +27,7 @@ class Part:
     """Those between the lead and the grid."""
     dtype: str | None = None
     """By default, the variable's."""
+    is_coordinate: bool = False
 
 
 class Product(ABC):
@@ -42,14 +46,32 @@ class Product(ABC):
         """For the variable of this name and these attrs; none if it is to be left out."""
 
     @abstractmethod
-    def make(self, prediction: "Prediction") -> dict[str, Array]:
+    def make(self, prediction: "TargetPrediction") -> dict[str, Array]:
         """Axes (init, lead, the part's own dims, cell)."""
+
+
+class Shape(Product):
+    """Stands in for a product where just the distribution is wanted."""
+
+    needs_shape = True
+
+    def parts(self, name: str, attrs: dict[str, Any]) -> dict[str, Part]:
+        return {}
+
+    def make(self, prediction: "TargetPrediction") -> dict[str, Array]:
+        return {}
 
 
 @dataclass
 class Request:
     product: Product
     target: Target
+    quantities: dict[str, Quantity]
+    layout: Layout
+    """Of the result."""
+    climatologies: dict[str, "Table"] = field(default_factory=dict)
+    """What is subtracted from each variable, if anomalies are wanted."""
+    normal_period: str = ""
     seed: int = 0
     log_likelihood: Function = None
     initial_density: Function = None
@@ -60,6 +82,12 @@ class Request:
     """How many paths the forecasters are to draw: the members, or those that show a shape or a window's variance."""
     normal: bool = False
     """Whether every forecaster's distribution is normal."""
+    kept: dict[Any, Array] = field(default_factory=dict, init=False)
+    """Noise that serves every init."""
+
+    def is_sampled(self, name: str) -> bool:
+        """Whether a variable's target is known only from members."""
+        return not self.target.is_linear or self.quantities[name].weights is not None
 
     def tailor(self, group: Group) -> Forecaster:
         if self.log_likelihood is None and self.initial_density is None:

@@ -1,0 +1,279 @@
+"""What is usual for a target at each place and time of year: in a record, or else in the model's own climate."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...core.arithmetic import blocks
+from ...core.seasons import NEARLY_TWO
+from ...core.sharing import each
+from ...core.target import Target
+from ...core.types import Array, warn
+from ...reading.record import Record
+from ...reading.source import block_rows, read_block
+from ...reading.time_axis import TimeAxis
+from ...reading.timeline import Timeline
+from ...runtime.arrays import rows_of
+from ...transforms.codec import FieldCodec
+from ..state import ModelState
+from .no_skill import without_skill
+from .observations import read_for
+from .quantity import Quantity
+from .targeted import TargetPrediction
+
+# Each way: the season hardly changes in a week, and thirty years then give 450 values.
+_SAME_SEASON_DAYS = 7
+# A season takes in its neighbours until it has five windows; a cell with fewer than three values has no normal.
+_FEWEST_WINDOWS, _FEWEST_VALUES = 5, 3
+
+
+def as_years(normal: Any) -> tuple[int, int] | None:
+    """If it is given as years, and not as a record."""
+    ends = (normal.start, normal.stop) if isinstance(normal, slice) else normal
+    if not isinstance(ends, tuple | list | str):
+        return None
+    years = [int(end) for end in ends if isinstance(end, Integral | str) and str(end).strip().isdigit()]
+    if isinstance(ends, str) or not len(years) == len(ends) == 2 or years[0] > years[1]:
+        raise ValueError(
+            f"normal={normal!r} is not valid: pass the first and the last year, as in ('1991', '2020'), or a record."
+        )
+    return years[0], years[1]
+
+
+def within_years(timeline: Timeline, steps: Array, years: tuple[int, int]) -> Array:
+    """The positions of the steps that lie in them."""
+    asked, (first, last) = f"normal=({years[0]}, {years[1]})", years
+    if (found := timeline.years(steps)) is None:
+        raise ValueError(f"{asked} needs a record with dates. Pass the part of the record that is normal instead.")
+    if not (rows := np.flatnonzero((found >= first) & (found <= last))).size:
+        raise ValueError(
+            f"{asked} lies outside the record, which covers {timeline.period(steps)}. Pass years within it, or a "
+            "record of those years as normal=."
+        )
+    beyond = timeline.years(np.array([steps[rows].min() - 1, steps[rows].max() + 1]))
+    assert beyond is not None
+    if (covered := len(np.unique(found[rows]))) <= last - first or beyond[0] >= first or beyond[1] <= last:
+        ends = timeline.axis.labelled("time", timeline.stamps(steps[rows[[0, -1]]]), {}).values
+        warn(
+            f"The record covers only part of {asked}: {covered} years, from {str(ends[0])[:10]} to "
+            f"{str(ends[1])[:10]}. The normal is of that part. Pass whole years that it has, or another record."
+        )
+    return rows
+
+
+class _Seasons(NamedTuple):
+    """The cycles by which a normal record is divided, in steps."""
+
+    year: float | None
+    day: int
+
+    @classmethod
+    def of(cls, axis: TimeAxis, steps: Array) -> "_Seasons":
+        year, day, length = axis.steps_per_year or 0, axis.steps_per_day or 0, np.ptp(steps) + 1
+        daily = day > NEARLY_TWO and abs(day - round(day)) < 1e-6 and len(steps) >= _FEWEST_VALUES * day
+        return cls(year if year > NEARLY_TWO and length >= NEARLY_TWO * year else None, round(day) if daily else 1)
+
+    def __call__(self, steps: Array) -> Array:
+        """A step that stands for the time of year and of day of each of these."""
+        hours = steps % self.day
+        return (
+            hours
+            if self.year is None
+            else np.round((steps - hours) % self.year / self.day).astype(int) * self.day + hours
+        )
+
+
+def _distance(steps: Array, season: int, year: float) -> Array:
+    return np.abs((steps - season + year / 2) % year - year / 2)
+
+
+def _same_season(seasons: _Seasons, starts: Array, season: int) -> Array:
+    alike = np.flatnonzero(starts % seasons.day == season % seasons.day)
+    if not alike.size or (year := seasons.year) is None:
+        return alike
+    distance = _distance(starts[alike], season, year)
+    enough = np.sort(distance)[min(_FEWEST_WINDOWS, len(distance)) - 1]
+    return alike[distance <= max(_SAME_SEASON_DAYS * year / 365 + 0.5 * (year > 20), enough, 0.49) + 1e-6]
+
+
+def _statistics(sample: Array, levels: Array) -> Array:
+    """Of values (sample, cell): the mean, the quantiles, and the shares of the values that are at or below those."""
+    count = np.isfinite(sample).sum(axis=0)
+    mean = np.nansum(sample, axis=0) / np.where(count >= _FEWEST_VALUES, count, np.nan)
+    if not levels.size:
+        return mean[None]
+    ordered, position = np.sort(sample, axis=0), (np.maximum(count - 1, 0) * levels[:, None]).round(9)
+    lower, upper = (np.take_along_axis(ordered, rounded(position).astype(int), 0) for rounded in (np.floor, np.ceil))
+    edges = np.where(count >= _FEWEST_VALUES, lower + (position % 1) * (upper - lower), np.nan)
+    shares = np.stack([(sample <= edge).sum(axis=0) for edge in edges]) / np.maximum(count, 1)
+    return np.vstack([mean, edges, _shares(edges, shares, levels, 1 / np.maximum(count, 1))])
+
+
+def _shares(edges: Array, found: Array, levels: Array, resolution: Array | float) -> Array:
+    """Without equal values, the shares (..., level, cell) differ from the levels only by the size of the sample."""
+    tied = (np.abs(found - levels[:, None]) > 0.05 + resolution).any(axis=-2, keepdims=True)
+    tied |= (np.diff(edges, axis=-2) == 0).any(axis=-2, keepdims=True)
+    return np.where(np.isnan(edges), np.nan, np.where(tied, found, levels[:, None]))
+
+
+@dataclass
+class Table:
+    """Values by the time of year and of day at which a window begins."""
+
+    season_of: _Seasons
+    seasons: Array
+    examples: Array
+    """For each, a step that has it, in the middle of the training period."""
+    values: Array
+    """(season, ...)"""
+    steps: int = 0
+    """If it is of single steps: how many of them a window has."""
+
+    def at(self, valid: Array) -> Array:
+        steps = valid[..., None] + np.arange(self.steps) if self.steps else valid
+        return self.values[np.searchsorted(self.seasons, self.season_of(steps))]
+
+    def part(self, index: int | slice) -> "Table":
+        return replace(self, values=self.values[:, index])
+
+
+@dataclass
+class NormalRecord:
+    """One variable's values in the period that is normal."""
+
+    model: ModelState
+    codec: FieldCodec
+    quantity: Quantity
+    steps: Array
+    read: Callable[[Array], Array] | None
+    """From rows to their values (row, cell). None if the model holds no record, and its climate has to serve."""
+    is_given: bool
+
+    @classmethod
+    def of(cls, model: ModelState, quantities: dict[str, Quantity], normal: Any) -> dict[str, "NormalRecord"]:
+        years, found = as_years(normal), {}
+        record = None if years else normal
+        if record is not None and not isinstance(record, Record):
+            record = read_for(model, record, "normal=")
+        for codec in model.codecs:
+            steps, read = _kept(model, codec, years) if record is None else (record.steps, _reader(record, codec))
+            found[codec.name] = cls(model, codec, quantities[codec.name], steps, read, normal is not None)
+        return found
+
+    @property
+    def period(self) -> str:
+        return self.model.timeline.period(self.steps) + " (from the model's climatology)" * (self.read is None)
+
+    def _sample(self, rows: Array, target: Target) -> Array:
+        """(row, cell): the target's value in the windows that begin at these rows."""
+        needed, bounds, parts = np.unique(rows[:, None] + np.arange(target.window)), self.codec.bounds, []
+        for block in blocks(len(needed), block_rows(self.codec.grid.cells)):
+            assert self.read is not None
+            values = self.read(needed[block]).astype(float)
+            parts.append(self.quantity.on_grid(values if bounds is None else bounds.at_limits(values)))
+        values, places = np.concatenate(parts), np.searchsorted(needed, rows)
+        lengths = self.quantity.lengths(self.steps[rows] + np.arange(target.window)[:, None])
+        by_step = (values[places + offset] for offset in range(target.window))
+        return target.combine(by_step, None if lengths is None else lengths[..., None])
+
+    def _whole(self, window: int) -> Array:
+        """The rows at which a window without gaps begins."""
+        steps = self.steps
+        return np.flatnonzero(steps[window - 1 :] - steps[: max(len(steps) - window + 1, 0)] == window - 1)
+
+    def _windows(self, target: Target, season_of: _Seasons, season: int) -> dict[int, Array] | None:
+        """The first rows of those at a time of year, by their number of steps. None if the record lacks that time."""
+        steps, per_year = self.steps, self.model.axis.steps_per_year or 0
+        if target.season is not None:
+            first, count = self.model.timeline.next_season(target.season, steps - 1)
+            return {
+                n: np.intersect1d(self._whole(n), np.flatnonzero((first == steps) & (count == n)))
+                for n in np.unique(count).tolist()
+            }
+        whole, reach = self._whole(target.window), max(per_year / 24, 0.5)  # half a month
+        if self.is_given and season_of.year and whole.size and _distance(steps[whole], season, per_year).min() > reach:
+            return None
+        return {target.window: whole[_same_season(season_of, steps[whole], season)]}
+
+    def _of_record(self, target: Target, season_of: _Seasons, season: int, levels: Array) -> Array:
+        if (windows := self._windows(target, season_of, season)) is None:
+            warn(f"normal= lacks the season of some valid times, at which {self.codec.name!r} is therefore NaN.")
+            return np.full((1 + 2 * len(levels), self.quantity.grid.cells), np.nan)
+        if (count := sum(map(len, windows.values()))) < _FEWEST_VALUES:
+            what = f"windows of {target.window} steps" if target.season is None else f"{target.season.name} seasons"
+            cure = "Pass a longer normal=" + ", or a shorter window=" * (target.season is None)
+            raise ValueError(f"The normal record holds {count} whole {what}. {cure}.")
+        if (rarest := np.minimum(levels, 1 - levels).min(initial=1)) * count < 0.5:
+            warn(
+                f"The normal record has {count} values of {self.codec.name!r} at some times of year, too few to show "
+                f"what happens once in {1 / rarest:.0f}. Pass a longer normal=, or a threshold of your own."
+            )
+        parts = [self._sample(rows, replace(target, window=n)) for n, rows in windows.items() if rows.size]
+        return _statistics(np.concatenate(parts), levels)
+
+    def _of_model(self, target: Target, examples: Array, levels: Array) -> Array:
+        def statistics(prediction: TargetPrediction, _: Array) -> Array:
+            if not levels.size:
+                return prediction.mean[:, :, None]
+            edges = [prediction.distribution.quantile(level) for level in levels]
+            shares = np.stack([prediction.distribution.cdf(edge) for edge in edges], axis=2)
+            found = np.stack([prediction.mean, *edges], axis=2)
+            return np.concatenate([found, _shares(found[:, :, 1:], shares, levels, 0.0)], axis=2)
+
+        return without_skill(self.model, self.codec.name, self.quantity, target, examples, statistics)
+
+    def table(self, target: Target, valid: Array, levels: Sequence[float] = ()) -> Table:
+        """``_statistics`` of the windows that begin at ``valid``; for a spell, of each of their steps."""
+        axis, timeline, bounds, steps = self.model.axis, self.model.timeline, self.codec.bounds, 0
+        if target.spell:
+            steps, valid, target = target.window, valid[..., None] + np.arange(target.window), Target(target.leads)
+        season_of = _Seasons(None, 1) if target.season else _Seasons.of(axis, self.steps)
+        ignores_seasons = not target.season and (axis.steps_per_year or 0) > NEARLY_TWO and not season_of.year
+        if self.is_given and self.codec.seasonal and ignores_seasons:
+            warn(
+                f"normal= is under two years long, so it ignores the seasons of {self.codec.name!r}. Pass a longer one."
+            )
+        year, day = axis.steps_per_year or 1, max(round(axis.steps_per_day or 1), 1)
+        middle = round(np.ptp(axis.locate(self.model.period)[0]) // (2 * year) * year / day) * day
+        examples = (seasons := np.unique(season_of(valid))) + middle
+        examples, wanted = timeline.firsts(target, examples)[:, 0] if target.season else examples, np.array(levels)
+        if self.read is None:
+            values = self._of_model(target, examples, wanted).astype(float)
+        else:
+            values = np.stack(each(lambda season: self._of_record(target, season_of, season, wanted), seasons.tolist()))
+        if bounds is not None:  # so that a truth which is at the limit but for rounding is judged to be at it
+            lengths = self.quantity.lengths(examples + np.arange(target.window)[:, None])
+            least = target.combine([bounds.low + bounds.inner_rounding] * target.window, lengths)
+            edges = values[:, 1 : 1 + len(levels)]
+            np.maximum(edges, np.reshape(least, (-1, 1, 1)), out=edges)
+        return Table(season_of, seasons, examples, values, steps)
+
+
+def _reader(record: Record, codec: FieldCodec) -> Callable[[Array], Array]:
+    field = record.fields[codec.name]
+    screen = codec.screen.told(field.attrs)
+    return lambda rows: read_block(rows_of(field.variable, rows), rows, codec.grid, screen).values
+
+
+def _kept(
+    model: ModelState, codec: FieldCodec, years: tuple[int, int] | None
+) -> tuple[Array, Callable[[Array], Array] | None]:
+    """The steps of the training record, and their reader if the model holds it."""
+    if (kept := model.normals.get(codec.name)) is None:
+        first, last = model.axis.locate(model.period)[0]
+        steps = np.arange(first, last + 1)
+        if years and len(within_years(model.timeline, steps, years)) < len(steps):
+            raise ValueError(
+                f"This model does not hold the training record of {codec.name!r}, as one of format version 1 or of a "
+                f"very large record does not. Pass those years of it: "
+                f"normal=record.sel({model.layout.time}=slice('{years[0]}', '{years[1]}'))."
+            )
+        return steps, None
+    rows = np.arange(len(kept.steps))
+    if years:
+        rows = np.flatnonzero(np.isfinite(kept.values).any(axis=1))
+        rows = rows[within_years(model.timeline, kept.steps[rows], years)]
+    return kept.steps[rows], lambda wanted: kept.values[rows[wanted]]

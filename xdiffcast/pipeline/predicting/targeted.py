@@ -1,0 +1,134 @@
+"""From the prediction of a variable's cells and steps to that of the target, which is what a product reads.
+
+A mean or a sum over a window has the prediction's own distribution. A region's mean, an extreme and a spell depend on
+how errors correlate in space and time, so they are taken from members, a batch of which is on the grid at a time.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ...core.arithmetic import ratio
+from ...core.saved import derived
+from ...core.types import Array
+from ...experts.modes.protocol import ModeForecast
+from ...stats.distributions import Distribution, Scaled, Tabled, shaped_like
+from ..state import VariableModel
+from ..tracking import Memory
+from .mixture import MixedPrediction
+from .outside import OutsideAtInits
+from .predictions import Prediction, prediction_type
+from .product import Request
+
+
+class TargetPrediction:
+    """Results are in the target's units, by (init, lead, cell of the result), and before any normal is subtracted."""
+
+    def __init__(self, prediction: Prediction) -> None:
+        self.name, self.inits, self.dtype = prediction.name, prediction.inits, prediction.dtype
+        self.span, self.target, self.quantity = prediction.span, prediction.target, prediction.quantity
+        self._cells, self._usual = prediction, prediction.request.climatologies.get(self.name)
+        self._lengths = prediction.lengths
+
+    @property
+    def valid(self) -> Array:
+        """(init, lead): the first step of each window."""
+        return self.inits[:, None] + self.target.leads
+
+    @derived
+    def climatology(self) -> Array:
+        """What is subtracted to give anomalies, as it is issued; by step of the window too, for a spell."""
+        return np.zeros((1, 1, 1), self.dtype) if self._usual is None else self._usual.at(self.valid).astype(self.dtype)
+
+    def departure(self, values: Array) -> Array:
+        """Of values (init, lead, ..., cell) from the climatology, if anomalies are wanted."""
+        if self._usual is None:
+            return values
+        return values - np.expand_dims(self.climatology, tuple(range(2, 2 + values.ndim - self.climatology.ndim)))
+
+    @derived
+    def _scale(self) -> Any:
+        """Of the sum to the mean."""
+        if self._lengths is not None:
+            return self._lengths.sum(axis=2, keepdims=True)
+        return np.full((1, 1, 1), self.target.window if self.target.how == "sum" else 1)
+
+    def _scaled(self, values: Array) -> Array:
+        if self.target.how != "sum":
+            return values
+        return values * np.expand_dims(self._scale, tuple(range(3, values.ndim)))
+
+    @derived
+    def mean(self) -> Array:
+        return self._scaled(self._cells.mean)
+
+    @derived
+    def deviation(self) -> Array:
+        return self._scaled(self._cells.deviation)
+
+    @derived
+    def distribution(self) -> Distribution:
+        return Scaled(self._cells.distribution, self._scale) if self.target.how == "sum" else self._cells.distribution
+
+    @derived
+    def members(self) -> Array:
+        """(init, lead, member, cell)"""
+        return self._scaled(self._cells.members)
+
+    def paths(self) -> Iterator[Array]:
+        """Batches of members (init, step, member, cell) at every step of the windows, at the result's places."""
+        cells = self._cells
+        for batch in range(len(cells.batches)):
+            yield self._at_places(cells.paths(batch))
+
+    def _at_places(self, values: Array) -> Array:
+        if self.quantity.weights is not None and self._cells.codec.coverage:
+            unseen = self._cells.codec.unseen(self.inits[:, None] + self.target.steps)
+            values = np.where(np.expand_dims(unseen, tuple(range(2, values.ndim - 1))), np.nan, values)
+        return self.quantity.on_grid(values)
+
+
+class SampledTarget(TargetPrediction):
+    @derived
+    def members(self) -> Array:
+        return np.concatenate([self.target.of_steps(paths, self._lengths) for paths in self.paths()], axis=2)
+
+    @derived
+    def mean(self) -> Array:
+        if not self.target.is_linear:
+            return self.members.mean(axis=2, dtype=float)
+        return self.target.of_steps(self._at_places(self._cells.step_means), self._lengths)
+
+    @derived
+    def deviation(self) -> Array:
+        return (self.members - self.members[:, :, :1]).std(axis=2, ddof=1, dtype=float)  # exactly 0 if all agree
+
+    @derived
+    def distribution(self) -> Distribution:
+        bounds, sample = self._cells.codec.bounds, self.members.swapaxes(2, 3)
+        if bounds is None and self.target.is_linear:
+            return shaped_like(sample, self.mean, self.deviation)
+        ordered = np.sort(sample, axis=3).astype(float) / self._scale[..., None]
+        if bounds is not None and self.target.is_linear and np.isfinite(bounds.low):
+            # The mean is known exactly. Scaling to it keeps the members that are at the limit there.
+            found, wanted = ordered.mean(axis=3) - bounds.low, self.mean / self._scale - bounds.low
+            ordered = bounds.low + (ordered - bounds.low) * ratio(wanted, found)[..., None].clip(0.5, 2)
+        return Scaled(Tabled.of_sample(ordered, (-np.inf, np.inf) if bounds is None else bounds.limits), self._scale)
+
+
+def predict_target(
+    variable: VariableModel,
+    number: int,
+    columns: slice,
+    dtype: str,
+    request: Request,
+    modes: ModeForecast,
+    memory: Memory | None,
+    known: OutsideAtInits | None,
+    inits: Array,
+    span: slice,
+) -> TargetPrediction:
+    kind = MixedPrediction if known and known.members > 1 else prediction_type(variable, request)
+    prediction = kind(variable, number, columns, dtype, request, modes, memory, known, inits, span)
+    return (SampledTarget if request.is_sampled(variable.codec.name) else TargetPrediction)(prediction)

@@ -1,0 +1,219 @@
+"""Regions: reading their masks, taking area means, and keeping their weights in a result."""
+
+import base64
+import json
+import math
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+import xarray as xr
+
+from ..core.types import Array, warn
+from .alignment import align, with_known_names
+from .areas import is_area
+from .coordinates import is_horizontal
+from .grid import Grid
+from .layout import Layout
+from .unwrapping import as_dataset, screened
+
+REGION, WEIGHTS = "region", "_region_weights"
+# The mean of a smaller share of a region's area is another quantity.
+_LEAST_COVERED = 0.5
+_PLACE_ATTRS = ("units", "standard_name", "axis", "cf_role", "positive")
+
+Matrix = Any
+"""Sparse, by rows."""
+
+
+def area_means(values: Array, weights: Matrix) -> Array:
+    """From (..., cell) to (..., row of the weights), over the cells that have a value."""
+    flat, weights = values.reshape(-1, values.shape[-1]), weights.astype(np.result_type(values.real.dtype, "f4"))
+    means = flat @ weights.T
+    if (holed := np.isnan(means).any(axis=1)).any():
+        covered = np.isfinite(flat[holed]) @ weights.T
+        means[holed] = np.nan_to_num(flat[holed]) @ weights.T / np.where(covered >= _LEAST_COVERED, covered, np.nan)
+    means[:, np.diff(weights.indptr) == 0] = np.nan
+    return means.reshape(*values.shape[:-1], -1)
+
+
+def _of_labels(mask: xr.DataArray) -> tuple[Matrix, dict[str, xr.Variable]]:
+    labels = mask.values.ravel()
+    if labels.dtype.kind in "OUST":
+        labels = np.array([None if pd.isnull(x) or not len(str(x).strip()) else x for x in labels.tolist()], object)
+        labels = np.array([x.decode() if isinstance(x, bytes) else x for x in labels], object)
+    codes, names = pd.factorize(labels, sort=True)
+    names = np.array(names.tolist()).astype(int) if labels.dtype.kind == "f" else np.array(names.tolist())
+    coords = {REGION: xr.Variable(REGION, names)}
+    meanings = dict(zip(np.ravel(mask.attrs.get("flag_values", [])), str(mask.attrs.get("flag_meanings")).split()))
+    if all(name in meanings for name in names.tolist()):
+        coords["names"] = xr.Variable(REGION, np.array([meanings[name] for name in names.tolist()], str))
+    cells = np.flatnonzero(codes >= 0)
+    return scipy.sparse.csr_array((np.ones(len(cells)), (codes[cells], cells)), (len(names), len(codes))), coords
+
+
+def _of_fractions(mask: xr.DataArray) -> tuple[Matrix, dict[str, xr.Variable]]:
+    """Along the first dim."""
+    rows = []
+    for row in mask.variable:  # one at a time, since they may be many and lazy
+        values = np.nan_to_num(row.values.astype(float).reshape(1, -1)) if row.dtype.kind in "biuf" else -np.ones(1)
+        if values.min() < 0 or values.max() > 1 + 1e-5:
+            raise ValueError(
+                "regions= must be labels on the grid, or else booleans or fractions from 0 to 1 along 'region'. "
+                "Divide weights by their largest."
+            )
+        rows.append(scipy.sparse.csr_array(values))
+    dim = mask.dims[0]
+    coords = {
+        REGION if name == dim else str(name): xr.Variable(REGION, coord.values, coord.attrs)
+        for name, coord in mask.coords.items()
+        if coord.dims == (dim,)
+    }
+    return scipy.sparse.vstack(rows, "csr"), {REGION: xr.Variable(REGION, np.arange(len(rows)))} | coords
+
+
+@dataclass
+class Regions:
+    sizes: dict[str, int]
+    """The dims that they take the place of."""
+    fractions: Matrix
+    """(region, cell of those dims)"""
+    coords: dict[str, xr.Variable]
+
+    @classmethod
+    def read(cls, given: Any, layout: Layout) -> "Regions":
+        ds = as_dataset(given) if isinstance(given, xr.DataArray | xr.Dataset) else xr.Dataset()
+        if len(ds.data_vars) != 1:
+            raise ValueError(
+                "regions= must be one DataArray on the grid: of labels, or of booleans or fractions along 'region'."
+            )
+        grid = {dim: size for sizes in layout.sizes.values() for dim, size in sizes.items()}
+        if REGION in (*grid, *layout.sizes):
+            raise ValueError("The name 'region' is needed for this result itself. Rename it, and fit again.")
+        mask = with_known_names(next(iter(ds.data_vars.values())), layout.coords)
+        mask = mask.squeeze([d for d, n in mask.sizes.items() if n == 1 and d not in (REGION, *grid)], drop=True)
+        if len(others := [dim for dim in mask.dims if dim not in grid]) > 1 or len(others) == mask.ndim:
+            raise ValueError(f"regions= has the dims {mask.dims}, and the grid has {tuple(grid)}. Give it those dims.")
+        if mask.dtype.kind in "iuf" and not others:
+            labels = mask.copy(deep=False)
+            labels.attrs = {key: value for key, value in mask.attrs.items() if key in ("_FillValue", "missing_value")}
+            mask = mask.copy(data=screened(labels).values)
+        sizes = {dim: size for dim, size in grid.items() if dim in mask.dims}
+        mask = align(mask, layout.coords, sizes, "regions=", part=True) if mask.dtype.kind != "b" or others else mask
+        if not others and (mask.dtype.kind == "b" or (mask.dtype.kind == "f" and (mask % 1 > 0).any())):
+            name = given.name if isinstance(given, xr.DataArray) and isinstance(given.name, str) else 0
+            return cls.read(mask.drop_vars(REGION, errors="ignore").expand_dims({REGION: [name]}), layout)
+        # A band of latitudes goes right across the grid.
+        places = {str(d) for name, c in layout.coords.items() if is_horizontal(name, c) for d in c.dims}
+        sizes = {dim: size for dim, size in grid.items() if dim in sizes or (dim in places and places & set(sizes))}
+        mask = mask.expand_dims({dim: sizes[dim] for dim in sizes if dim not in mask.dims}).transpose(*others, *sizes)
+        fractions, coords = _of_fractions(mask) if others and mask.size else _of_labels(mask)
+        if not fractions.nnz:
+            raise ValueError("regions= holds no cell of the grid. Check its labels and its coordinates.")
+        return cls(sizes, fractions, coords)
+
+    def sizes_of(self, name: str, sizes: Mapping[str, int]) -> dict[str, int] | None:
+        """The dims of a variable's regional means; None if it is not on their grid at all."""
+        if not set(self.sizes) & set(sizes):
+            return None
+        if not set(self.sizes) <= set(sizes):
+            raise ValueError(f"regions= has the dims {list(self.sizes)}, and {name!r} lacks some. Fit it apart.")
+        return {REGION: self.fractions.shape[0]} | {dim: n for dim, n in sizes.items() if dim not in self.sizes}
+
+    def weights(self, name: str, grid: Grid, masked: Array) -> Matrix:
+        """(regional mean, canonical cell). Each row adds up to 1, or is empty."""
+        cells = grid.restore(np.arange(grid.cells)).transpose(
+            [grid.dims.index(dim) for dim in (*self.sizes, *(dim for dim in grid.dims if dim not in self.sizes))]
+        )
+        first = np.unique(cells, return_index=True)[1]  # of a repeated longitude
+        others = cells.size // self.fractions.shape[1]
+        fractions = scipy.sparse.kron(self.fractions, scipy.sparse.identity(others), "csr")[:, first]
+        weights = scipy.sparse.csr_array(fractions @ scipy.sparse.diags(grid.cell_areas * ~masked))
+        weights.eliminate_zeros()
+        totals = weights.sum(axis=1)
+        if (empty := ~totals.reshape(-1, others).any(axis=1)).any():
+            labels = self.coords.get("names", self.coords[REGION]).values[empty].tolist()
+            warn(f"The regions {labels} hold no cell at which {name!r} has values, so their forecast is NaN.")
+        return scipy.sparse.csr_array(scipy.sparse.diags(1 / np.where(totals > 0, totals, 1)) @ weights)
+
+
+def _packed(data: bytes) -> str:
+    return base64.b64encode(zlib.compress(data)).decode()
+
+
+def _unpacked(text: Any) -> bytes:
+    return zlib.decompress(base64.b64decode(text))
+
+
+def weights_coordinate(weights: Matrix, grid: Grid, layout: Layout, sizes: Mapping[str, int]) -> xr.Variable:
+    """As text on the result's own dims, so that it goes wherever the values go. The grid is in its attributes."""
+    places = {
+        name: [c.dims, c.values.tolist() if c.dtype.kind in "iuf" else c.values.astype(str).tolist(), attrs]
+        for name, c in layout.coords.items()
+        if set(c.dims) <= set(grid.dims) and c.dtype.kind not in "mM" and not is_area(name, c, ())
+        for attrs in [{key: str(c.attrs[key]) for key in _PLACE_ATTRS if key in c.attrs}]
+    }
+    described = _packed(json.dumps([dict(zip(grid.dims, grid.sizes)), places]).encode())
+    sources = grid.flatten(np.arange(math.prod(grid.sizes)).reshape(1, *grid.sizes))[0]
+    check, texts = np.array([zlib.crc32(described.encode())], "<u4").tobytes(), []
+    for start, stop in zip(weights.indptr, weights.indptr[1:]):
+        order = np.argsort(cells := sources[weights.indices[start:stop]])
+        gaps, shares = np.diff(cells[order], prepend=0).astype("<u4"), weights.data[start:stop][order].astype("<f4")
+        texts.append(_packed(check + gaps.tobytes() + shares.tobytes()))
+    attrs = {"long_name": "the cells of each region and their weights, packed", "grid": described}
+    return xr.Variable(list(sizes), np.array(texts, object).reshape(list(sizes.values())), attrs)
+
+
+@dataclass
+class RecordedRegions:
+    """What ``weights_coordinate`` holds."""
+
+    grid: dict[str, int]
+    coords: dict[str, xr.Variable]
+    sizes: dict[str, int]
+    """Of the regional means."""
+    weights: Matrix
+    """(regional mean, cell in the order of the grid's dims)"""
+
+    @classmethod
+    def of(cls, coordinate: xr.Variable) -> "RecordedRegions":
+        described = str(coordinate.attrs.get("grid", ""))
+        for dim in {"init", "lead"} & set(coordinate.dims):  # concatenating may have repeated it
+            if (coordinate != coordinate.isel({dim: 0})).any():
+                raise ValueError("This holds forecasts for different regions under one label. Verify them apart.")
+            coordinate = coordinate.isel({dim: 0})
+        rows = [np.frombuffer(_unpacked(text), "<u4") for text in coordinate.values.ravel().tolist()]
+        if any(row[0] != zlib.crc32(described.encode()) for row in rows):
+            raise ValueError(
+                "The grid of some regions is lost from this result, as when those of two grids are joined, or "
+                "attributes are dropped. Pass the result as the model gave it."
+            )
+        grid, places = json.loads(_unpacked(described))
+        cells, shares = zip(*(np.split(row[1:], 2) for row in rows))
+        entries = np.concatenate(shares).view("<f4"), np.concatenate([gaps.cumsum(dtype=np.int64) for gaps in cells])
+        ends, shape = np.cumsum([0, *map(len, cells)]), (len(rows), math.prod(grid.values()))
+        coords = {name: xr.Variable(*parts) for name, parts in places.items()}
+        sizes = {str(dim): size for dim, size in coordinate.sizes.items()}
+        return cls(grid, coords, sizes, scipy.sparse.csr_array((*entries, ends), shape))
+
+    def _means(self, values: Array) -> Array:
+        leading, totals = values.shape[: -len(self.grid)], self.weights.astype(float).sum(axis=1)
+        means = area_means(values.reshape(*leading, -1), self.weights) / np.where(totals > 0, totals, 1)
+        return means.reshape((*leading, *self.sizes.values()))
+
+    def means(self, values: xr.Variable) -> xr.Variable:
+        """Of values on the grid."""
+        return xr.apply_ufunc(
+            self._means,
+            values.chunk(dict.fromkeys(self.grid, -1)) if values.chunks else values,
+            input_core_dims=[list(self.grid)],
+            output_core_dims=[list(self.sizes)],
+            exclude_dims=set(self.grid),
+            dask="parallelized",
+            output_dtypes=[np.result_type(values.dtype, float)],
+            dask_gufunc_kwargs={"output_sizes": self.sizes},
+        )
