@@ -10,8 +10,9 @@ import pytest
 PACKAGE = Path(__file__).parent.parent / "xdiffcast"
 # Each may import those after it.
 LAYERS = [
-    "demo", "__init__", "plot", "accessors", "model", "backtest", "calls", "products", "storage", "verification",
-    "methods", "pipeline", "testbeds", "calibration", "transforms", "experts", "stats", "reading", "runtime", "core",
+    "__main__", "cli", "__init__", "examples", "accessors", "report", "plot", "model", "backtest", "calls", "products",
+    "storage", "verification", "methods",
+    "pipeline", "testbeds", "calibration", "transforms", "experts", "stats", "reading", "runtime", "core",
 ]  # fmt: skip
 NUMERICS = ("core", "stats", "experts", "calibration", "testbeds")
 WITH_DATASETS = ("testbeds/datasets.py", "testbeds/observing.py")

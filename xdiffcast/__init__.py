@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from . import accessors  # noqa: F401
 from .core.types import DataWarning
 from .core.version import VERSION
+from .examples import example
 from .testbeds.datasets import circle, lorenz96, qg
 
 if TYPE_CHECKING:
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
     from .model import Model, load
 
 __version__ = VERSION
-__all__ = ["Backtest", "DataWarning", "Model", "circle", "load", "lorenz96", "plot", "qg"]
+__all__ = ["Backtest", "DataWarning", "Model", "circle", "example", "load", "lorenz96", "plot", "qg"]
 
 
 def __getattr__(name: str) -> Any:

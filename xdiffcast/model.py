@@ -12,6 +12,7 @@ from .core.checks import whole_number
 from .core.target import Target
 from .methods.planning import plan_of
 from .pipeline.backtest import backtest
+from .pipeline.fitting.driver import refit
 from .pipeline.predicting.labels import warn_of_hindsight
 from .pipeline.predicting.observations import EncodedObservations, encode_observations
 from .pipeline.predicting.outside import Offered
@@ -19,7 +20,9 @@ from .pipeline.predicting.question import Question
 from .pipeline.running import RunningForecast
 from .pipeline.state import ModelState
 from .products import display, summary
+from .products.analogues import analogues
 from .products.density import density, find_mode
+from .products.explanation import explain
 from .products.flow import flow
 from .products.moments import Moments
 from .products.patterns import patterns
@@ -307,6 +310,83 @@ class Model:
                     state, plan, record, start, every, folds, gap, Offered(predictors, forcing, guidance), progress
                 )
             )
+
+    def refit(
+        self,
+        record: Data,
+        *,
+        predictors: Inputs = None,
+        forcing: Inputs = None,
+        guidance: Guidance = None,
+        progress: bool | None = None,
+    ) -> "Model":
+        """A new model of the same variables, with the same options, from a longer or a revised record.
+
+        Predictors, forcing and guidance must be passed again, unless they are variables of the record.
+        """
+        given = dict(predictors=predictors, forcing=forcing, guidance=guidance)
+        return Model(refit(self._state, plan_of(self._state.recipe), record, progress, **given))
+
+    def explain(self, *, leads: Leads = None) -> xr.Dataset:
+        """Which expert and which input mattered, in forecasts of the training record that were held out of the fit.
+
+        Parameters
+        ----------
+        leads : int or sequence of int, optional
+            As for :meth:`forecast`, but from 1 up. By default those that were validated; later ones are NaN.
+
+        Returns
+        -------
+        Dataset
+            By lead, ``v_skill``: the share of the climatology's RMSE that the model removed.
+            By ``expert`` too: ``v_expert_gain_alone``, the share that one removes by itself; ``v_expert_gain_last``,
+            the share of the others' RMSE that it removes; and ``v_expert_weight``.
+            By ``input``: ``v_input_gain_alone`` and ``v_input_gain_last``, the same for each predictor and forcing, in
+            a linear regression beside each cell's own past. For an input ``p`` that is a field, ``v_pattern_p`` is
+            its anomaly at the init that goes with a rise of one deviation in what it adds.
+        """
+        return explain(self._state, leads)
+
+    def analogues(
+        self,
+        obs: Data | None = None,
+        *,
+        n: int = 5,
+        init: Any = "last",
+        leads: Leads = None,
+        window: int = 1,
+        how: str = "mean",
+        season: str | None = None,
+        regions: xr.DataArray | None = None,
+        anomaly: bool = False,
+        record: Data | None = None,
+    ) -> xr.Dataset:
+        """The past dates that are most like one init under the diffusion kernel, and what followed them.
+
+        Each is the best match of its own episode, and is at the same time of year if the record has seasons.
+
+        Parameters
+        ----------
+        obs : Dataset or DataArray, optional
+            By default the init is the end of the training record.
+        n : int, optional
+            How many.
+        init : time label, optional
+            By default the newest observation.
+        leads, window, how, season, regions, anomaly : optional
+            What to show of what followed, as for :meth:`forecast`. By default, steps 0 to 12.
+        record : Dataset or DataArray, optional
+            The record to search. By default, the training record.
+
+        Returns
+        -------
+        Dataset
+            Along ``analogue``, nearest first: its ``date``, its ``weight`` and each variable by ``lead``.
+        """
+        leads = 12 if leads is None and season is None else leads
+        question, count = Question.of(leads, window, how, season, regions, anomaly, None), whole_number("n", n, 1)
+        with parallel.working():
+            return analogues(encode_observations(self._state, obs, init), count, question, record)
 
     def patterns(self) -> xr.Dataset:
         """Each mode on the grid, with a ``mode`` dim: the anomaly that a coefficient of 1 stands for.

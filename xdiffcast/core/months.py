@@ -12,8 +12,9 @@ MONTHS = (
 _INITIALS = 2 * "".join(name[0] for name in MONTHS)
 
 
-def _month(word: str) -> int | None:
-    return next((i for i, name in enumerate(MONTHS) if len(word) >= 3 and name.upper().startswith(word)), None)
+def month_of(word: str) -> int | None:
+    """From 0, by the first three letters of its English name or more."""
+    return next((i for i, name in enumerate(MONTHS) if len(word) >= 3 and name.upper().startswith(word.upper())), None)
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Season:
         True
         """
         words = re.split(r"\s*[-\u2013]\s*|\s+TO\s+", text.strip().upper()) if isinstance(text, str) else []
-        if len(ends := [_month(word) for word in words]) in (1, 2) and ends[0] is not None and ends[-1] is not None:
+        if len(ends := [month_of(word) for word in words]) in (1, 2) and ends[0] is not None and ends[-1] is not None:
             name = MONTHS[ends[0]] if ends[0] == ends[-1] else f"{MONTHS[ends[0]][:3]}-{MONTHS[ends[-1]][:3]}"
             return cls(ends[0], (ends[-1] - ends[0]) % 12 + 1, name)
         if len(words) == 1 and 2 <= len(words[0]) <= 12 and words[0] in _INITIALS:

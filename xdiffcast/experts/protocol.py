@@ -14,6 +14,7 @@ import numpy as np
 
 from ..core.issues import Issues
 from ..core.types import Array
+from ..stats.attribution import InputEffect
 from ..stats.stack import ExpertForecast, Prior
 from .problem import FieldProblem, Transform
 
@@ -110,6 +111,7 @@ class Validation:
     """The share of the RMSE that each predictor or forcing removes."""
     holds_to: int = 0
     """Up to this lead its weight stays that of the last validated one."""
+    input_effects: list[InputEffect] = field(default_factory=list)
 
 
 class Trainer(ABC):

@@ -1,6 +1,7 @@
 """Fitting a recipe again on parts of a record, so that each init has a model that never saw it."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -121,8 +122,23 @@ def backtest(
         raise ValueError(
             "Pass start= and every= for a rolling backtest, or else folds= and perhaps gap= to leave out blocks."
         )
-    read = _as_trained_on(read_for(model, data, "the record"))
-    given, outside, guidance = read_given(model, data, offered), [], []
+    read = read_for(model, data, "the record")
+    splits = _rolling(read, start, every) if folds is None else _blocked(model, read.steps, folds, gap)
+    return fit_splits(model, plan, read, read_given(model, data, offered), splits, progress)
+
+
+def resumed(models: list[ModelState], record: Record, given: Given) -> Backtested:
+    """A rolling backtest whose models are known, on a record that may since have grown. Each serves up to the next."""
+    ends = [record.axis.locate(model.period[1:])[0][0] for model in models]
+    rows = [*np.searchsorted(record.steps, ends, side="right").tolist(), len(record.steps)]
+    served = [(model, slice(*span)) for model, span in zip(models, pairwise(rows)) if span[0] < span[1]]
+    return Backtested(record, given, [Fold(model, span, span, np.inf) for model, span in served])
+
+
+def fit_splits(
+    model: ModelState, plan: Plan, read: Record, given: Given, splits: list[Split], progress: bool | None
+) -> Backtested:
+    read, outside, guidance = _as_trained_on(read), [], []
     again = "This model was fitted with {!r}, and must learn it again. Pass {} as {}=."
     for one, found in zip(model.outside, given.inputs):
         if found.record is None:
@@ -133,7 +149,6 @@ def backtest(
         if archive is None:
             raise ValueError(again.format(learnt.name, "it", "guidance"))
         guidance.append(archive)
-    splits = _rolling(read, start, every) if folds is None else _blocked(model, read.steps, folds, gap)
     parts = [(slice(int(split.held[0]), int(split.held[-1]) + 1), split.training) for split in splits]
     if read.lazy:  # each fit is then itself a graph, which fills the cluster
         with bar(len(parts), "backtest", progress) as meter:

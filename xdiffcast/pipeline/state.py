@@ -14,6 +14,7 @@ from ..experts.protocol import Expert
 from ..reading.layout import Layout
 from ..reading.time_axis import TimeAxis
 from ..reading.timeline import Timeline
+from ..stats.attribution import Attribution
 from ..stats.stack import Weights
 from ..transforms.codec import FieldCodec
 from ..transforms.fourier import waves
@@ -73,6 +74,7 @@ class VariableModel:
     """For each of the tracker's experts."""
     reach: float = np.inf
     """No anomaly is forecast to pass so many times the sum of the training range and the init's largest anomaly."""
+    attribution: Attribution | None = None
 
     @property
     def experts(self) -> list[Expert]:
@@ -126,6 +128,8 @@ class ModelState:
         counted &= not self.uses_points or all(codec.is_complete for codec in self.codecs)
         counted &= all(e.inputs_needed <= len(self.outside) for v in self.variables for e in v.experts)
         counted &= all(e.guidance_needed <= len(self.guidance) for v in self.variables for e in v.experts)
+        effects = [effect for v in self.variables if v.attribution for effect in v.attribution.inputs]
+        counted &= all(0 <= effect.source < len(self.outside) for effect in effects)
         return labelled and counted and len(self.codecs) == len(self.layout.sizes) > 0
 
     @property

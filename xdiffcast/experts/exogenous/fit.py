@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.arithmetic import blocks, evenly
+from ...core.arithmetic import blocks, evenly, ratio
 from ...core.seasons import NEARLY_TWO
 from ...core.series import lagged_products
 from ...core.sharing import each
 from ...core.types import Array
+from ...stats.attribution import InputEffect
 from ...stats.ridge import FoldProducts, solve_ridge
 from ...stats.splits import Split
 from ...stats.stack import ExpertForecast, Prior
@@ -82,6 +83,14 @@ def _windows(problem: FieldProblem) -> list[Window]:
         memory, strength = np.clip(covariance / variance, 0, 0.999), np.sqrt(variance / variance.max())
         windows.append(Window(Lags.of(source, is_local, is_forcing, memory, strength, channels, longest), values))
     return windows
+
+
+def _pattern(added: Array, modes: Array) -> Array:
+    """The covariance of an input's modes (row, column) with the leading component of what it adds (cell, row)."""
+    added = added - added.mean(axis=1, keepdims=True)
+    loadings = np.linalg.eigh(added @ added.T)[1][:, -1]
+    component = np.copysign(1, loadings.sum()) * loadings @ added
+    return ratio(component, component.std(), 0) @ np.nan_to_num(modes) / len(component)
 
 
 class ResponseTrainer(Trainer):
@@ -184,6 +193,33 @@ class ResponseTrainer(Trainer):
         sources = np.array([window.lags.source for window in self.windows])[window_of]
         return penalty, dict(zip(np.unique(sources).tolist(), (1 - np.exp(-rises(penalty, sources) / 2)).tolist()))
 
+    def _effects(self, penalty: Array, leads: Array) -> list[InputEffect]:
+        """What each input adds alone, and beside the others."""
+        of_feature = np.repeat([window.lags.source for window in self.windows], list(map(len, self._penalty)))
+        sources, sampled = np.unique(of_feature).tolist(), evenly(len(self.panel.sampled), _JUDGING_CELLS)
+        masks = [keep for s in sources for keep in (of_feature == s, of_feature != s)] if len(sources) > 1 else []
+        penalties = [penalty, *(np.where(keep, penalty, 1e12) for keep in masks)]
+        modes = {one.source: one.values[self.panel.rows, :, 0] for one in self.problem.inputs if not one.is_local}
+
+        def held_out(lead: int, part: Array) -> Array:
+            sample = self._sample(part, lead)
+            fits = self._fit(sample, lead, penalties)
+            return np.array([sample.targets, fits[0].held_plain, *(fit.held_informed for fit in fits)])
+
+        def at(lead: int) -> list[tuple[Array, Array]]:
+            targets, plain, whole, *rest = np.concatenate(
+                [held_out(lead, part) for part in self._parts(sampled)], axis=1
+            )
+            found = []
+            for source, alone, without in zip(sources, rest[::2] or [whole], rest[1::2] or [plain]):
+                errors = np.square(targets - np.array([alone, whole, plain, without])).sum(axis=2, dtype=float)
+                gains = 1 - np.sqrt(ratio(errors[:2], errors[2:]).mean(axis=1))
+                found.append((gains, _pattern(whole - without, modes.get(source, np.zeros((plain.shape[1], 0))))))
+            return found
+
+        by_source = zip(sources, zip(*each(at, leads.tolist())))
+        return [InputEffect(s, leads, *(np.array(part, np.float32) for part in zip(*found))) for s, found in by_source]
+
     def _kernels(self, lead: int, fit: Fitted, response: LeadResponse) -> bool:
         """Add them to the response and to its held-out forecasts, if they help."""
         sampled, panel = np.arange(len(fit.plain)), self.panel
@@ -253,7 +289,8 @@ class ResponseTrainer(Trainer):
                 missing = known.lost(lead, response.by_lags(one.importance))[:, None]
                 forecasts.append(ExpertForecast(plain, informed - plain, missing))
         # A predictor's use ends with the leads that were validated.
-        return Validation(forecasts, np.inf if response.is_forced else 2 * leads[-1], _PRIORS, input_gains=gains)
+        reach, effects = np.inf if response.is_forced else 2 * leads[-1], self._effects(penalty, leads)
+        return Validation(forecasts, reach, _PRIORS, input_gains=gains, input_effects=effects)
 
 
 def learn_response(problem: FieldProblem) -> list[Trainer]:

@@ -202,6 +202,8 @@ def finish_variable(
     for source, gain in (pair for validation in hindcast.validations for pair in validation.input_gains.items()):
         training.outside[source][0].gain += gain / len(training.variables)
     if problem.is_pooled:
-        return stack_and_calibrate_pooled(model, hindcast)
-    analysis = _analysis_variance(training, groups, variable, columns)
-    return _stack_and_calibrate(model, variable, hindcast, analysis, training.axis)
+        model = stack_and_calibrate_pooled(model, hindcast)
+    else:
+        analysis = _analysis_variance(training, groups, variable, columns)
+        model = _stack_and_calibrate(model, variable, hindcast, analysis, training.axis)
+    return replace(model, attribution=hindcast.attribution())

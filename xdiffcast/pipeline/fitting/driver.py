@@ -1,5 +1,6 @@
 """Running a recipe on a record."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,28 @@ def fit(
         for one, spacing in read_outside(given[role], role, data, record)
     ]
     return fit_record(recipe, plan, record, outside, read_guidance(guidance, record.axis), progress)
+
+
+def refit(model: ModelState, plan: Plan, data: Any, progress: bool | None, **given: Any) -> ModelState:
+    """``given`` are the predictors, the forcing and the guidance. Those in the record are found there again."""
+    for role in ROLES:
+        inputs = [one for one in model.outside if one.role == role]
+        passed = (
+            [] if given[role] is None else list(given[role]) if isinstance(given[role], list | tuple) else [given[role]]
+        )
+        if not passed and (lacking := [one.codec.name for one in inputs if not one.in_record]):
+            raise ValueError(f"This model was fitted with {lacking[0]!r}, and must learn it again. Pass it as {role}=.")
+        named = names_in(passed, role)
+        given[role] = [
+            *(one.codec.name for one in inputs if one.in_record and one.codec.name not in named),
+            *passed,
+        ] or None
+    if model.guidance and given["guidance"] is None:
+        raise ValueError(
+            f"This model was fitted with {model.guidance[0].name!r}, and must learn it again. Pass it as guidance=."
+        )
+    recipe = replace(model.recipe, variables=[codec.name for codec in model.codecs])
+    return replace(fit(recipe, plan, data, progress, **given), recipe=model.recipe)
 
 
 def fit_record(

@@ -6,14 +6,16 @@ from functools import reduce
 
 import numpy as np
 
+from ...core.arithmetic import evenly
 from ...core.saved import derived
 from ...core.series import complete_rows
 from ...core.types import Array
 from ...experts.problem import FieldProblem
+from ...stats.attribution import Attribution
 from ...stats.noise import less_noise
 from ...stats.ridge import FoldProducts, solve_least_norm
 from ...stats.splits import LEADS, Folds, HeldOut, Split
-from ...stats.stack import ExpertForecast, Weights
+from ...stats.stack import ExpertForecast, Weights, sums_of_products
 from ...transforms.eof import patterns_without
 from .training import FittedGroup, TrainingSet
 from .variable import TrainingVariable
@@ -26,6 +28,8 @@ _SAMPLED_VALUES, _ROWS = 2**20, (300, 10000)
 _MARGIN = 4
 # The longest lead that is scored, over the record's length. Cells that share all coefficients make up for few steps.
 _SHARE, _POOLED_SHARE = 0.25, 0.4
+# Enough cells to say which expert mattered.
+_EXPLAINED_CELLS = 128
 
 
 def leads_to_score(folds: Folds, pooled: bool = False) -> Array:
@@ -117,6 +121,10 @@ class FieldHindcast:
             remembered = 1 if drift.rule.threshold else drift.rule.opening_weights(panel.steps).mean()
             self.fold_climates[:, : 1 + bool(codec.climate.cycles.trend.size)] *= remembered
         self.validations = [trainer.validate(self.rows, modes.leads) for trainer in variable.trainers]
+        self._names = [trainer.expert.name for trainer in variable.trainers]
+        self._drifts = variable.tracker is not None and variable.tracker.drift is not None
+        self._products: dict[int, Array] = {}
+        self._explained = evenly(len(self.cells), _EXPLAINED_CELLS)
 
     @derived
     def _duals(self) -> Array:
@@ -156,6 +164,7 @@ class FieldHindcast:
         """With the first so many experts."""
         sampled = np.arange(len(self.cells))
         for index, part in enumerate(self._of_modes()):
+            of_modes = part.forecast[:, self._explained]
             for weights, validation in zip(stack, self.validations):
                 if index < len(validation.forecasts):
                     expert, lead = part.masked(validation.forecasts[index]), np.array([part.lead])
@@ -166,7 +175,33 @@ class FieldHindcast:
                     part.inflation = part.inflation * (1 if factor is None else factor[:, 0])
                 elif weights.weights[-1].any():
                     return  # the expert goes on as at its last validated lead, and so must the spread
+            if len(stack) == len(self.validations):
+                self._products[part.lead] = self._sums_for_attribution(index, part, of_modes)
             yield part
+
+    def _sums_for_attribution(self, index: int, part: LeadHindcast, of_modes: Array) -> Array:
+        cells, nothing = self._explained, np.zeros_like(of_modes)
+        drift = self.problem.expected_drift(self.rows, cells, part.lead)
+        terms = [*[drift] * self._drifts, of_modes]
+        for validation in self.validations:
+            found: list[Array | None] = [None, None]
+            if index < len(validation.forecasts):
+                expert = validation.forecasts[index]
+                found = [part.masked(expert).mean if expert.has_own_climatology else expert.mean, expert.increment]
+            terms += [nothing if term is None else term[:, 0, cells] for term in found[: len(validation.priors)]]
+        terms += [part.truth[:, cells] - part.forecast[:, cells], part.truth[:, cells] + drift]
+        return sums_of_products([np.nan_to_num(term * part.known[:, cells]) for term in terms], self.area[cells])
+
+    def attribution(self) -> Attribution | None:
+        """Once the whole stack has been run."""
+        if not self._products:
+            return None
+        names = [*["drift"] * self._drifts, "modes"]
+        names += [name for name, validation in zip(self._names, self.validations) for _ in validation.priors]
+        effects = [effect for validation in self.validations for effect in validation.input_effects]
+        return Attribution(
+            np.array(list(self._products)), names, np.array(list(self._products.values()), "f4"), effects
+        )
 
 
 def _regress_without(design: Array, targets: Array, splits: list[Split]) -> Array:

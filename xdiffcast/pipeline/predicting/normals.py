@@ -184,6 +184,17 @@ class NormalRecord:
         steps = self.steps
         return np.flatnonzero(steps[window - 1 :] - steps[: max(len(steps) - window + 1, 0)] == window - 1)
 
+    def at(self, target: Target, firsts: Array) -> Array:
+        """(window, cell): the target's value in those that begin at these steps; NaN if the record lacks any of one."""
+        found, counts = (
+            np.full((len(firsts), self.quantity.grid.cells), np.nan),
+            self.model.timeline.counts(target, firsts),
+        )
+        for count in np.unique(counts).tolist():
+            if (known := (counts == count) & np.isin(firsts, self.steps[self._whole(count)])).any():
+                found[known] = self._sample(np.searchsorted(self.steps, firsts[known]), replace(target, window=count))
+        return found
+
     def _windows(self, target: Target, season_of: _Seasons, season: int) -> dict[int, Array] | None:
         """The first rows of those at a time of year, by their number of steps. None if the record lacks that time."""
         steps, per_year = self.steps, self.model.axis.steps_per_year or 0

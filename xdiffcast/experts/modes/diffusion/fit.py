@@ -11,7 +11,7 @@ from .forecaster import DiffusionForecaster
 from .landmark import LandmarkBasis, landmark_basis
 
 # The paper's L and M.
-_LAGS = 4
+LAGS = 4
 _EXACT_FUNCTIONS = 2000
 # A kernel on so many landmarks resolves about half as many functions.
 _LANDMARKS = 500
@@ -67,7 +67,7 @@ def usable_lags(series: Array, lags: int | None) -> int:
     """The given lags if enough unbroken windows exist; by default 4, or as many as the stretches allow."""
     runs = run_lengths(complete_rows(series))
     if lags is None:
-        lags = _LAGS
+        lags = LAGS
         while lags and (runs > lags + 1).sum() < max(_FEWEST_PAIRS, (runs > 1).sum() / 2):
             lags -= 1
     if (pairs := int((runs > lags + 1).sum())) < _FEWEST_PAIRS:

@@ -46,7 +46,8 @@ class LandmarkKernel:
 
     @derived
     def _landmark_radii(self) -> Array:
-        return self._radii(squared_distances(self.landmarks, self.landmarks))
+        parts = (self.landmarks[rows] for rows in blocks(len(self.landmarks), 2048))
+        return np.concatenate([self._radii(squared_distances(part, self.landmarks)) for part in parts])
 
     def __call__(self, points: Array) -> Array:
         kernel = np.empty((len(points), len(self.landmarks)), np.float32)

@@ -1,0 +1,138 @@
+"""The past states that are most like an init, and what followed them.
+
+Likeness is the diffusion kernel exp(-|y - z|^2 / (r(y) r(z))) between delay vectors of the modes, where r is the
+distance to a state's nearest neighbours. So a rare state is matched more loosely than a common one.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..core.seasons import NEARLY_TWO
+from ..core.series import decorrelation_steps
+from ..core.types import Array, warn
+from ..experts.modes.diffusion.embedding import delay_vectors, window_rows
+from ..experts.modes.diffusion.fit import LAGS
+from ..experts.modes.diffusion.forecaster import DiffusionForecaster
+from ..experts.modes.diffusion.landmark import LandmarkKernel
+from ..pipeline.predicting.labels import time_coordinates
+from ..pipeline.predicting.normals import NormalRecord
+from ..pipeline.predicting.observations import EncodedObservations, encode_record, read_for
+from ..pipeline.predicting.outside import Given
+from ..pipeline.predicting.question import Context, Question
+from ..pipeline.state import ModelState
+from ..reading.record import Record
+from ..reading.results import target_coordinates
+from ..reading.stamps import Times
+from ..runtime import parallel
+
+# In years: how far an analogue's season may be from the init's, which for months is one either way.
+_SAME_SEASON = 1 / 8
+# A shorter record has too few of each season to choose among.
+_FEWEST_YEARS = 5
+
+
+def _training_record(model: ModelState) -> Record:
+    kept = list(model.normals.values())
+    if len(kept) < len(model.codecs) or (np.diff(steps := kept[0].steps) <= 0).any():
+        raise ValueError(
+            "This model does not hold one training record, as one of several members, of format version 1 or of a very "
+            "large record does not. Pass the record to search as record=."
+        )
+    time, stamps = model.layout.time, model.timeline.stamps(steps)
+    fields = {
+        c.name: xr.DataArray(c.grid.restore(model.normals[c.name].values), dims=[time, *c.grid.dims], name=c.name)
+        for c in model.codecs
+    }
+    return Record(fields, Times(time, stamps, np.arange(len(steps)), stamps), steps, model.layout, model.axis)
+
+
+def _embedding(model: ModelState) -> tuple[int, float, Array]:
+    """The lags, their decay, and each column's scale. A blend has many embeddings, and takes the paper's."""
+    own = [group.forecaster for group in model.groups if isinstance(group.forecaster, DiffusionForecaster)]
+    lags, decay = (own[0].lags, own[0].decay) if own else (min(LAGS, model.memory), 0.0)
+    shares = [
+        (c.basis.importance / ((c.variance or 1) * c.climate.unit**2)).repeat(c.basis.widths) for c in model.codecs
+    ]
+    return lags, decay, np.sqrt(np.concatenate(shares))
+
+
+def _columns(observed: EncodedObservations) -> tuple[int, Array]:
+    """The first step, and the modes from there to the last init."""
+    track = observed.track(slice(None))
+    track = parallel.read(track) if observed.lazy else track
+    return track.start, track.values
+
+
+def _comparable(model: ModelState, steps: Array, init: int) -> tuple[Array, float]:
+    """Which steps are at the init's time of year and of day, where the record has those; and how wide its season is."""
+    year, day = model.axis.steps_per_year or 0, round(model.axis.steps_per_day or 1)
+    if not any(codec.seasonal for codec in model.codecs):
+        return np.ones(len(steps), bool), 0
+    alike = (steps - init) % max(day, 1) == 0
+    if year < NEARLY_TWO or len(steps) < _FEWEST_YEARS * year:
+        return alike, 0
+    return alike & (np.abs((steps - init + year / 2) % year - year / 2) <= _SAME_SEASON * year), 2 * _SAME_SEASON * year
+
+
+def _nearest(observed: EncodedObservations, record: Record, count: int) -> tuple[Array, Array]:
+    """The steps of the best match in each of so many episodes before the init's own, and their weights."""
+    model, init, ends = observed.model, int(observed.steps[0]), np.array([0, len(record.steps) - 1])
+    (lags, decay, scale), now = _embedding(model), _columns(observed)[1]
+    first, past = _columns(encode_record(model, record, ends, Given([], [])))
+    # Modes that are missing at the init, as a station's may be, are left out; so are steps before a gap.
+    if not (seen := np.asarray(np.isfinite(now[-1]))).any():
+        raise ValueError("Nothing was observed at this init, so nothing is like it. Pass another init=.")
+    now, past = (now * scale)[:, seen], (past * scale)[:, seen]
+    lags = min(lags, int(np.isfinite(now[::-1]).all(axis=1).cumprod().sum()) - 1)
+    rows = window_rows(past, lags)
+    alike, season = _comparable(model, steps := first + rows, init)
+    episode = max(lags + 1, season, decorrelation_steps(past, len(past) // 20))
+    alike &= steps < init - episode
+    if not alike.any():
+        raise ValueError(
+            "The record holds no whole state from before this init. Pass a later init=, or a longer record=."
+        )
+    kernel = LandmarkKernel(delay_vectors(past, rows[alike], lags, decay).astype(np.float32))
+    weights, steps = kernel(delay_vectors(now, np.array([len(now) - 1]), lags, decay))[0].astype(float), steps[alike]
+    chosen: list[int] = []
+    for index in np.argsort(-weights, kind="stable").tolist():
+        if (np.abs(steps[chosen] - steps[index]) > episode).all() and len(chosen := [*chosen, index]) == count:
+            break
+    if len(chosen) < count:
+        warn(f"The record holds just {len(chosen)} separate episodes to compare with this init, and not n={count}.")
+    return steps[chosen], weights[chosen] / weights[chosen].sum()
+
+
+def analogues(observed: EncodedObservations, count: int, question: Question, given: Any) -> xr.Dataset:
+    model, timeline = observed.model, observed.model.timeline
+    if len(observed.steps) > 1:
+        raise ValueError(f"init= selects {len(observed.steps)} times, and analogues are of one. Pass a single time.")
+    record = _training_record(model) if given is None else read_for(model, given, "record=")
+    steps, weights = _nearest(observed, record, count)
+    context = Context(replace(question, normal=record), model, observed.times, observed.steps)
+    target, layout = context.target, context.layout
+    firsts = steps[:, None] + context.valid - observed.steps
+    if target.season is not None:  # the one that is about as far ahead
+        firsts = timeline.firsts(target, firsts[:, 0] - round((model.axis.steps_per_year or 0) / 2))
+    variables = {"weight": xr.Variable("analogue", weights, {"long_name": "share of the kernel's weight"})}
+    for name, past in context.normals.items():
+        values = _followed(past, context, firsts)
+        variables[name] = xr.Variable(["analogue", "lead", *layout.sizes[name]], values, layout.attrs[name])
+    labels = time_coordinates(model, observed.times, target)
+    coords = layout.fresh_coords() | {"init": labels["init"][0], "lead": labels["lead"]}
+    coords["date"] = model.axis.labelled(
+        "analogue", timeline.stamps(steps), {"long_name": "date that is like the init"}
+    )
+    coords["valid_time"] = model.axis.labelled(("analogue", "lead"), timeline.stamps(firsts), {})
+    return xr.Dataset(variables, coords | target_coordinates(target, model.layout))
+
+
+def _followed(past: NormalRecord, context: Context, firsts: Array) -> Array:
+    """(analogue, lead, *grid): NaN where the record ends, or has a gap."""
+    values = past.at(context.target, firsts.ravel()).reshape(*firsts.shape, -1)
+    if context.target.anomaly:
+        values -= past.table(context.target, firsts).part(0).at(firsts)
+    return past.quantity.grid.restore(values)

@@ -1,0 +1,93 @@
+"""Why a model forecasts as it does, as a Dataset."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..core.series import interpolate_leads
+from ..core.target import Target
+from ..core.types import Array
+from ..pipeline.exogenous import OutsideInput
+from ..pipeline.state import ModelState, VariableModel
+from ..stats.attribution import Attribution, InputEffect
+
+_GAINS = {
+    "alone": "share of the held-out RMSE that the {} removes by itself",
+    "last": "share of the held-out RMSE that the {} removes when added last",
+}
+
+
+def _at(validated: Array, values: Array, leads: Array) -> Array:
+    """NaN past the last lead that was validated."""
+    found = interpolate_leads(validated, values, leads)
+    return np.where((leads <= validated[-1]).reshape(-1, *[1] * (values.ndim - 1)), found, np.nan)
+
+
+def _gains(name: str, kind: str, gains: Array, labels: list[str]) -> dict[str, xr.DataArray]:
+    return {
+        f"{name}_{kind}_gain_{key}": xr.DataArray(
+            gains[..., index], {kind: labels}, ["lead", kind], attrs={"long_name": text.format(kind)}
+        )
+        for index, (key, text) in enumerate(_GAINS.items())
+    }
+
+
+def _weights(variable: VariableModel, experts: list[str], leads: Array) -> xr.DataArray:
+    found = np.full((len(leads), len(experts)), np.nan)
+    for expert, weights in zip(variable.experts, variable.stack):
+        column = found[:, experts.index(expert.name)]
+        np.fmax(column, interpolate_leads(weights.leads, weights.weights[:, ::2], leads).max(axis=1), out=column)
+    attrs = {"long_name": "stacking weight against the experts before it"}
+    return xr.DataArray(found, {"expert": experts}, ["lead", "expert"], attrs=attrs)
+
+
+def _pattern(one: OutsideInput, effect: InputEffect, name: str, leads: Array, taken: dict[Any, Any]) -> xr.DataArray:
+    codec, attrs = one.codec, one.layout.attrs[one.codec.name]
+    fields = codec.field(np.nan_to_num(effect.pattern) * codec.climate.unit, "float64") * codec.climate.unit
+    values = codec.grid.restore(np.where(codec.climate.masked, np.nan, _at(effect.leads, fields, leads)))
+    attrs = {key: attrs[key] for key in ("units",) if key in attrs}
+    attrs["long_name"] = f"anomaly of {codec.name} that leads to more {name}"
+    coords = {key: c for key, c in one.layout.fresh_coords().items() if c.ndim and set(c.dims) <= set(codec.grid.dims)}
+    pattern = xr.DataArray(values, coords, ["lead", *codec.grid.dims], attrs=attrs)
+    # Two inputs may have different grids under the same names.
+    if any(key in taken and not taken[key].equals(pattern[key].variable) for key in (*coords, *codec.grid.dims)):
+        pattern = pattern.rename({key: f"{key}_{codec.name}" for key in {*coords, *codec.grid.dims}})
+    taken |= {key: pattern[key].variable for key in (*pattern.coords, *pattern.dims[1:])}
+    return pattern
+
+
+def _of_variable(
+    model: ModelState, variable: VariableModel, found: Attribution, leads: Array, taken: dict[Any, Any]
+) -> dict[str, xr.DataArray]:
+    name, skill = variable.codec.name, {"long_name": "1 - RMSE / climatological RMSE, held out"}
+    result = {f"{name}_skill": xr.DataArray(_at(found.leads, found.skill, leads), dims="lead", attrs=skill)}
+    result |= _gains(name, "expert", _at(found.leads, found.gains(), leads), found.experts)
+    result[f"{name}_expert_weight"] = _weights(variable, found.experts, leads)
+    if found.inputs:
+        inputs = [model.outside[effect.source] for effect in found.inputs]
+        gains = np.stack([_at(effect.leads, effect.gains, leads) for effect in found.inputs], axis=1)
+        result |= _gains(name, "input", gains, [one.codec.name for one in inputs])
+        for one, effect in zip(inputs, found.inputs):
+            if one.codec.grid.cells > 1 and effect.pattern.shape[1]:
+                result[f"{name}_pattern_{one.codec.name}"] = _pattern(one, effect, name, leads, taken)
+    return result
+
+
+def explain(model: ModelState, leads: Any) -> xr.Dataset:
+    known = [(variable, variable.attribution) for variable in model.variables if variable.attribution is not None]
+    if not known:
+        raise ValueError(
+            "This model holds no held-out forecasts to explain. The default and baseline.linear do, on a record that "
+            "varies; if it is one of those from an earlier release, fit it again with model.refit(record)."
+        )
+    steps = max((found.leads for _, found in known), key=len) if leads is None else Target.of(leads).leads
+    if not (steps := steps[steps > 0]).size:
+        raise ValueError("Lead 0 is no forecast. Pass leads from 1 up.")
+    result: dict[str, xr.DataArray] = {}
+    taken: dict[Any, Any] = {}
+    for variable, found in known:
+        result |= _of_variable(model, variable, found, steps, taken)
+    experts = list(dict.fromkeys(name for _, found in known for name in found.experts))
+    aligned = {key: v.reindex(expert=experts) if "expert" in v.dims else v for key, v in result.items()}
+    return xr.Dataset(aligned, {"lead": model.axis.lead_coordinate(steps)})
