@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import xarray as xr
 
 from tests.kinds import example, sea
 from tests.support import dates, field, red_noise, series
@@ -149,3 +150,45 @@ def test_an_outlook_matches_its_skill_by_labels_and_fits_the_users_figure():
     assert min(bar.get_tightbbox().y0 for bar in axes.child_axes) >= 0
     with pytest.raises(ValueError, match="window"):
         plot.outlook(model.terciles(leads=[1], window=6), skill=skill)
+
+
+def rain_at(lat, lon):
+    coords = {"time": dates(60), "lat": np.array(lat, float), "lon": np.array(lon, float)}
+    values = np.exp(red_noise((60, len(lat), len(lon))))
+    return xr.DataArray(values, coords, name="tp", attrs={"long_name": "rain", "units": "mm/day"})
+
+
+@pytest.mark.parametrize("lon", [range(165, 200, 5), [-175, -170, -165, 165, 170, 175, 180]])
+def test_a_map_has_its_title_its_colours_and_its_coasts_across_the_date_line(lon):
+    total = rain_at(range(-50, -10, 5), lon).baseline.climatology(modes=2).forecast(season="DJF", how="sum")
+    axes, bar = plot.map(total).axes
+    assert axes.get_title() == "Total rain, DJF 1995/96\nfrom 1994-12" and bar.get_xlabel() == "mm"
+    assert axes.collections[0].get_cmap().name == "YlGnBu" and axes.get_xlim() == (162.5, 197.5)
+    np.testing.assert_allclose(drawn(axes.collections[0])[:, 0], total.tp.sel(lon=165).squeeze())
+    for place in ([174.8, -41.3], [187.5, -13.5]):  # Wellington, and Samoa
+        assert np.nanmin(np.hypot(*(axes.lines[-1].get_xydata() - place).T)) < 0.3
+
+
+def test_regions_scores_and_patterns_are_mapped():
+    model = (record := rain_at(range(0, 40, 10), range(0, 40, 10))).baseline.lim(modes=2)
+    masks = xr.concat([(record.lat > 5) & (record.lon > -1), (record.lat > 25) & (record.lon > 25)], "region")
+    regional = model.forecast(record, leads=[1], regions=masks, anomaly=True)
+    large, small = regional.tp[-1, 0].values
+    (mesh,) = plot.map(regional).axes[0].collections
+    np.testing.assert_array_equal(drawn(mesh)[:, 3], [np.nan, large, large, small])
+    assert mesh.get_cmap().name == "BrBG"
+    scores = regional.diffcast.verify(record, dim="init")
+    assert drawn(plot.map(scores).axes[0].collections[0])[3, 3] == scores.tp_acc[0, 1]
+    axes = plot.map(model.patterns(), mode=1).axes[0]
+    np.testing.assert_array_equal(drawn(axes.collections[0]), model.patterns().tp[1])
+    assert (
+        "mode 1" in axes.get_title() and len(plot.map(model.terciles(leads=[1], regions=masks)).axes[0].child_axes) == 3
+    )
+
+
+@pytest.mark.parametrize(("south", "name"), [(-80, "Robinson"), (60, "NorthPolarStereo")])
+def test_a_large_map_is_projected_if_cartopy_is_there(south, name, monkeypatch):
+    layer = rain_at(range(south, 90, 10), range(0, 360, 30))[0]
+    assert type(plot.map(layer).axes[0].projection).__name__ == name
+    monkeypatch.setattr("xdiffcast.plot.geography.find_spec", lambda _: None)
+    assert plot.map(layer).axes[0].get_xlim() == (-15, 345)

@@ -1,7 +1,8 @@
 """Matplotlib figures of forecasts and their skill. Each function returns the figure that it drew on."""
 
-from .maps import field, outlook
+from .maps import field, map
+from .outlooks import outlook
 from .scores import reliability, skill
 from .series import density, plume, spectrum
 
-__all__ = ["density", "field", "outlook", "plume", "reliability", "skill", "spectrum"]
+__all__ = ["density", "field", "map", "outlook", "plume", "reliability", "skill", "spectrum"]

@@ -75,23 +75,35 @@ def steps_of(data: Any) -> str:
     return f"{'within' if target.spell else HOWS[target.how] + ' of'} {target.window} steps"
 
 
-def date_of(data: Any, name: str) -> str:
-    """A scalar time coordinate, no finer than the forecast's step; for a valid time, its season or its window too."""
-    data, season = with_stamps(data), target_of(data).season
-    stamp = data[name].values.ravel()[:1]
-    if calendar_of(stamp) in ("numeric", "timedelta"):
-        return format_stamp(stamp[0])
-    if season is not None and name == "valid_time":
-        return season.in_year(int(to_months(stamp)[0][0] - season.first) // 12)
-    axis = axis_of(data)
-    units = (
-        axis.describe().split()[-1] if axis else data["lead"].attrs.get("units", "") if "lead" in data.coords else ""
-    )
+def _stamp(data: Any, stamp: Any) -> str:
+    """No finer than the forecast's step."""
+    if calendar_of(np.array([stamp])) in ("numeric", "timedelta"):
+        return format_stamp(stamp)
+    units = axis.describe().split()[-1] if (axis := axis_of(data)) else data.get("lead", data).attrs.get("units", "")
     length = {"year": 4, "month": 7, "day": 10, "hour": 16, "minute": 16}.get(str(units).removesuffix("s"))
-    return ", ".join(filter(None, [format_stamp(stamp[0])[:length], steps_of(data) * (name == "valid_time")]))
+    return format_stamp(stamp)[:length]
+
+
+def date_of(data: Any, name: str) -> str:
+    """A scalar time coordinate; for a valid time, its season, or its window from the first step to the last."""
+    data = with_stamps(data.coords.to_dataset())
+    stamps, target, axis = data[name].values.ravel()[:1], target_of(data), axis_of(data)
+    if name != "valid_time" or (target.window == 1 and target.season is None):
+        return _stamp(data, stamps[0])
+    if target.season is not None:
+        return target.season.in_year(int(to_months(stamps)[0][0] - target.season.first) // 12)
+    if axis is None:
+        return f"{_stamp(data, stamps[0])}, {steps_of(data)}"
+    return f"{_stamp(data, stamps[0])} to {_stamp(data, axis.later(stamps, np.array([target.window - 1]))[0, 0])}"
+
+
+def name_of(values: xr.DataArray) -> str:
+    """With a capital."""
+    what = str(values.attrs.get("long_name") or str(values.attrs.get("standard_name", "")).replace("_", " "))
+    what = what.removeprefix("probability of each tercile of ") or str(values.name)
+    return what if what == values.name and len(what) < 4 else what[:1].upper() + what[1:]
 
 
 def title_of(data: Any, name: str) -> str:
     """What is forecast and for when, as in "Total rain, DJF 2021/22". There must be one valid time."""
-    what = str(data[name].attrs.get("long_name", name)).removeprefix("probability of each tercile of ")
-    return plain(f"{what[:1].upper()}{what[1:]}, {date_of(data, 'valid_time')}")
+    return plain(f"{name_of(data[name])}, {date_of(data, 'valid_time')}")

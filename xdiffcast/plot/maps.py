@@ -1,85 +1,39 @@
-"""Maps, and Hovmöller plots of fields with one dim."""
+"""Maps of any result, and Hovmöller plots of fields with one dim."""
 
 from collections.abc import Sequence
+from textwrap import fill
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import xarray as xr
-from scipy.ndimage import distance_transform_edt
 
 from ..core.checks import one_of
-from ..reading.alignment import align
-from ..reading.coordinates import degrees, find_coordinate, full_circle
-from ..reading.results import CLIMATOLOGY, has_seasons, target_of
-from ..runtime.extras import require
-from ..transforms.limits import is_amount
+from ..reading.results import BOUNDS, CLIMATOLOGY, has_seasons, target_of
+from ..reading.unwrapping import as_dataset
 from ..verification.cases import Cases, as_result, forecast_variables, kind_of
-from .common import as_forecast, at_label, choose_variable, date_of, label_of, new_axes, title_of
+from .colours import colours_of
+from .common import (
+    as_forecast,
+    at_label,
+    choose_variable,
+    date_of,
+    label_of,
+    name_of,
+    new_axes,
+    plain,
+    steps_of,
+    title_of,
+)
+from .geography import draw
+from .layers import framed, grid_dims, is_map, map_axes, on_cells
+from .outlooks import outlook
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-
 _PANELS = ("mean", "anomaly", "spread", "error")
-# No category is shown as the likeliest below the first of these.
-_CHANCES = (0.38, 0.45, 0.5, 0.6, 0.7, 0.8, 1.0)
-
-
-def _filled(coordinate: Any) -> Any:
-    """Ocean models leave their coordinates NaN over land, which a mesh cannot take. The nearest cell's stand in."""
-    missing = ~np.isfinite(coordinate)
-    return (
-        coordinate[tuple(distance_transform_edt(missing, return_distances=False, return_indices=True))]
-        if missing.any()
-        else coordinate
-    )
-
-
-def _draw(axes: Any, layer: xr.DataArray, grid: list[Any], **colours: Any) -> Any:
-    """On longitude and latitude if it has them, and on a cartopy axis in that axis's projection."""
-    x, y = find_coordinate(layer, "longitude"), find_coordinate(layer, "latitude")
-    on_earth = x is not None and y is not None and {*x.dims, *y.dims} == set(grid) and "lead" not in layer.dims
-    if x is None or y is None or not on_earth:
-        x, y = layer[grid[-1]], layer["lead" if len(grid) == 1 else grid[0]]
-    elif full_circle(x) < 360:
-        x, y = (xr.DataArray(degrees(c), dims=c.dims, name=c.name, attrs={"units": "degrees"}) for c in (x, y))
-    if type(axes).__module__.startswith("cartopy"):
-        if not on_earth:
-            raise ValueError(f"{layer.name!r} has no longitude and latitude to put on a map. Pass a plain axis.")
-        colours["transform"] = require("cartopy.crs", "plot").PlateCarree()
-    else:
-        axes.set(xlabel=label_of(x), ylabel=label_of(y))
-    if x.dims == y.dims and x.ndim == 1:
-        return axes.scatter(x, y, c=layer, edgecolors="grey", linewidths=0.3, **colours)
-    if x.ndim == y.ndim == 1:
-        across, up = x.values, y.values
-        if on_earth:  # a region that straddles the end of the longitudes is drawn in one piece
-            ordered = np.sort(across % 360)
-            gaps = np.diff(ordered, append=ordered[0] + 360)
-            if np.diff(np.sort(across)).max(initial=0) > 1.5 * np.sort(gaps)[:-1].max(initial=360):
-                west = ordered[(gaps.argmax() + 1) % len(gaps)]
-                across = (across - west) % 360 + west
-        values = layer.transpose(y.dims[0], x.dims[0]).values[np.argsort(up)][:, np.argsort(across)]
-        return axes.pcolormesh(np.sort(across), np.sort(up), values, shading="nearest", **colours)
-    across, up = (_filled(coordinate.variable.set_dims(layer.sizes).values) for coordinate in (x, y))
-    return axes.pcolormesh(
-        np.unwrap(np.unwrap(across, period=360), period=360, axis=0), up, layer.values, shading="nearest", **colours
-    )
-
-
-def _grid_dims(values: xr.DataArray, call: str) -> list[Any]:
-    grid = [dim for dim in values.dims if dim not in ("lead", "category") and values.sizes[dim] > 1]
-    if len(grid) not in (1, 2):
-        raise ValueError(
-            f"{call} draws one or two grid dims, and {values.name!r} has {grid}. Select from them, or use plume."
-        )
-    return grid
-
-
-def _is_map(values: xr.DataArray, grid: list[Any]) -> bool:
-    places = [find_coordinate(values, kind) for kind in ("longitude", "latitude")]
-    return len(grid) == 2 or all(place is not None and place.dims == tuple(grid) for place in places)
+# Of several scores, the one that says most.
+_PREFERRED = ("_skill", "_rpss", "_acc", "_roc_area")
 
 
 def _beside(mean: xr.DataArray, record: Any, normal: bool) -> xr.Variable:
@@ -126,105 +80,105 @@ def field(
         one_of("show", panel, possible)
     values = ds[name]
     mean = values.mean("member", keep_attrs=True) if "member" in values.dims else values
-    grid = _grid_dims(mean, "field")
     layers = {
         "mean": lambda: mean,
         "anomaly": lambda: mean - _beside(mean, usual, normal=True),
         "spread": lambda: values.std("member", ddof=1) if "member" in values.dims else ds.get(f"{name}_std", 0 * mean),
         "error": lambda: mean - _beside(mean, truth, normal=False),
     }
-    all_axes, is_map = new_axes(ax, len(panels), (4.4 * len(panels), 3.6)), _is_map(mean, grid)
+    grid = grid_dims(cells := on_cells(mean, name), "field")
+    mapped = is_map(cells, grid)
+    if mapped and ax is None:
+        all_axes = map_axes(at_label(cells, "lead", lead).squeeze(), len(panels))
+    else:
+        all_axes = new_axes(ax, len(panels), (4.4 * len(panels), 3.6))
     for panel, axes in zip(panels, all_axes):
-        layer = (at_label(layers[panel](), "lead", lead) if is_map else layers[panel]()).squeeze().compute()
-        size = float(abs(layer).max())
-        signed = panel in ("anomaly", "error") or float(layer.min()) < -0.2 * size < 0.2 * size < float(layer.max())
-        colours = {"cmap": "RdBu_r", "vmin": -size, "vmax": size} if signed else {"cmap": "viridis"}
-        axes.figure.colorbar(_draw(axes, layer, grid, **colours), ax=axes, label=label_of(values, name))
+        layer = on_cells(layers[panel](), name)
+        layer = (at_label(layer, "lead", lead) if mapped else layer).squeeze().compute()
+        layer = layer.rename(name + "_std" * (panel == "spread")).assign_attrs(values.attrs)
+        is_departure = panel in ("anomaly", "error") or target_of(ds).anomaly
+        mesh = draw(axes, layer, grid, **colours_of(layer, is_departure, kind == "probabilities"))
+        framed(axes, layer, mesh, label_of(values, name))
         axes.set_title(
-            f"{panel} at {date_of(layer, 'valid_time')}" if is_map else f"{panel} from {date_of(ds, 'init')}"
+            f"{panel} at {date_of(layer, 'valid_time')}" if mapped else f"{panel} from {date_of(ds, 'init')}"
         )
         if axes is not all_axes[0]:
             axes.set_ylabel("")
     return all_axes[0].figure
 
 
-def _skilful(skill: xr.Dataset, name: str, chances: xr.DataArray) -> xr.DataArray:
-    if f"{name}_rpss" not in skill:
-        raise ValueError(f"skill= needs {name + '_rpss'!r}. Pass past_terciles.diffcast.verify(truth, dim='init').")
-    for key in ("season", "window", "how"):
-        if getattr(target_of(skill), key) != getattr(target_of(chances), key):
-            raise ValueError(f"skill= is of another {key} than the outlook. Verify terciles of the same {key}=.")
-    rpss, wanted = skill[f"{name}_rpss"], {"lead": chances["lead"].item()}
-    if "month" in rpss.dims:
-        wanted["month"] = chances["init"].dt.month.item()
-    for dim, label in wanted.items():
-        if label not in np.atleast_1d(rpss[dim].values):
-            raise ValueError(f"skill= has no {dim} {label}. Verify a backtest that has the outlook's {dim}.")
-        rpss = rpss.sel({dim: label}, drop=True) if dim in rpss.dims else rpss.drop_vars(dim)
-    coords = {str(key): coord.variable for key, coord in chances.coords.items() if coord.ndim}
-    sizes = {str(dim): size for dim, size in chances.sizes.items() if dim != "category"}
-    rpss = align(rpss.squeeze(), coords, sizes, "skill=", part=True) if rpss.size > 1 else rpss.squeeze()
-    return xr.DataArray(rpss.variable > 0)
+def _variable(ds: xr.Dataset, variable: str | None) -> str:
+    names = [str(name) for name in ds.data_vars]
+    fields = [
+        name for name in forecast_variables(ds) if set(ds[name].dims) - {"init", "lead", "month", "expert", "input"}
+    ]
+    preferred = [name for end in _PREFERRED for name in fields if name.endswith(end)]
+    return choose_variable(names, variable or [*preferred, *fields, *names][0])
 
 
-def outlook(
-    terciles: xr.Dataset,
+def _selected(values: xr.DataArray, labels: dict[str, Any]) -> tuple[xr.DataArray, list[str]]:
+    """With just its places left; and in words, what else was selected."""
+    if unknown := [dim for dim in labels if dim not in values.dims]:
+        raise ValueError(f"{unknown[0]!r} is not among the dims of {values.name!r}, which are {values.dims}.")
+    if "member" in values.dims and "member" not in labels:
+        values = values.mean("member", keep_attrs=True)
+    first = [dim for dim in ("mode", "quantile", "month", "category", "edge", "analogue") if dim in values.dims]
+    for dim in dict.fromkeys([*labels, *first]):
+        values = at_label(values, dim, labels.get(dim, values[dim].values[0]))
+    words = [(dim, values[dim].values) for dim in dict.fromkeys([*labels, *first]) if dim in values.coords]
+    return values, [f"{dim} {label:.3g}" if label.dtype.kind == "f" else f"{dim} {label}" for dim, label in words]
+
+
+def _title(values: xr.DataArray, chosen: list[str]) -> str:
+    name, target = str(values.name), target_of(values)
+    if "valid_time" in values.coords and "init" in values.coords:
+        title, chosen = title_of(values.to_dataset(), name), [f"from {date_of(values, 'init')}", *chosen]
+    else:
+        title = plain(name_of(values))
+        if target.season is not None:
+            chosen = [target.season.name, *chosen]
+        elif "lead" in values.coords:
+            lead = f"lead {values['lead'].values} {values['lead'].attrs.get('units', '')}"
+            chosen = [lead.strip().removesuffix("s" * (str(values["lead"].values) == "1")), steps_of(values), *chosen]
+    return "\n".join(filter(None, [fill(title, 60), plain(", ".join(filter(None, chosen)))]))
+
+
+def map(
+    result: xr.Dataset | xr.DataArray,
     *,
-    skill: xr.Dataset | None = None,
     variable: str | None = None,
     init: Any = None,
     lead: Any = None,
     ax: "Axes | None" = None,
+    **labels: Any,
 ) -> "Figure":
-    """The likeliest tercile in each cell, shaded by its probability: white where none reaches 38%, dark where masked.
+    """Any result, score or pattern on a grid, at stations or by region, with coasts and borders.
 
-    Cells are blanked out where the terciles tie, and where ``skill``, from ``verify`` of past terciles, has no positive
-    RPSS at this lead and start month. Verify with ``dim="init"`` to judge each cell. ``init`` and ``lead`` are by
-    default the last, and ``ax`` may be cartopy's.
+    Terciles are drawn as by :func:`outlook`, and members by their mean. Of scores, the default is a skill score.
+    ``init`` and ``lead`` are by default the last. Further keywords select along other dims, as in ``mode=2`` or
+    ``quantile=0.9``; by default the first is taken. Where regions overlap, the smaller is on top. If cartopy is
+    installed, a large map is projected, and ``ax`` may be cartopy's.
     """
-    ds = at_label(at_label(as_forecast(terciles, "outlook"), "init", init), "lead", lead)
-    name = choose_variable(forecast_variables(ds), variable)
-    if "category" not in ds[name].dims:
-        raise ValueError("outlook draws terciles. Pass the result of model.terciles(...).")
-    chances, matplotlib = ds[name].squeeze().compute(), require("matplotlib", "plot")
-    grid, highest = _grid_dims(chances, "outlook"), chances.max("category", skipna=False)
-    if not _is_map(chances, grid):
-        raise ValueError(
-            f"outlook draws a map, and {name!r} has no longitude and latitude. Use .plot() on its probabilities."
-        )
-    hidden = ds[f"{name}_tied"].squeeze().compute().astype(bool) if f"{name}_tied" in ds else highest < 0
-    if skill is not None:
-        hidden = hidden | ~_skilful(skill, name, chances).squeeze()
-    (axes,) = new_axes(ax, size=(6.4, 4.8))
-    if axes.figure.get_layout_engine() is None:  # nothing will make room for the colour bars below
-        box = axes.get_position(original=True)
-        axes.set_position([box.x0, box.y0 + 0.25 * box.height, box.width, 0.75 * box.height])
-    # Rain that is above normal is not red.
-    wet = bool(is_amount(name, ds.get(f"{name}_edges", chances).attrs))
-    shades = (
-        {"below": "YlOrBr", "near": "Greys", "above": "BuGn"}
-        if wet
-        else {"below": "Blues", "near": "Greys", "above": "Reds"}
-    )
-    blank = highest.copy(data=np.where(highest.isnull(), 1, np.where(hidden.transpose(*highest.dims), 0, np.nan)))
-    _draw(axes, blank, grid, cmap=matplotlib.colors.ListedColormap(["#ece7df", "#2b2b26"]), vmin=0, vmax=1)
-    for index, category in enumerate(chances["category"].values):
-        colours = matplotlib.colors.ListedColormap(
-            matplotlib.colormaps[shades[category]](
-                np.linspace(0.3, 0.65 if category == "near" else 0.95, len(_CHANCES) - 1)
-            )
-        )
-        shown = (chances.fillna(0).argmax("category") == index) & (highest >= _CHANCES[0]) & ~hidden
-        norm = matplotlib.colors.BoundaryNorm(100 * np.array(_CHANCES), colours.N, clip=True)
-        mesh = _draw(axes, 100 * highest.where(shown), grid, cmap=colours, norm=norm)
-        bar = axes.figure.colorbar(
-            mesh,
-            cax=axes.inset_axes([0.35 * index, -0.24, 0.3, 0.04]),
-            orientation="horizontal",
-            label=f"{category} [%]",
-        )
-        bar.ax.tick_params(labelsize="x-small")
-    note = "beige: tied terciles" + " or no past skill" * (skill is not None)
-    title = f"{title_of(ds, name)}, from {date_of(ds, 'init')}"
-    axes.set_title(f"{title}\n{note}" if (hidden & highest.notnull()).any() else title, fontsize="medium")
+    ds = as_dataset(result).drop_vars(BOUNDS, errors="ignore")
+    name = _variable(ds, variable)
+    if (
+        "category" in ds[name].dims
+        and "category" not in labels
+        and "valid_time" in ds.coords
+        and name in forecast_variables(ds)
+    ):
+        return outlook(ds.sel(labels), variable=name, init=init, lead=lead, ax=ax)
+    values, chosen = _selected(at_label(at_label(ds[name], "init", init), "lead", lead), labels)
+    layer = on_cells(values, name).squeeze().compute().astype(float)
+    if not is_map(layer, grid := grid_dims(layer, "map")):
+        raise ValueError(f"map needs two dims, or places with a longitude and a latitude, and {name!r} has {grid}.")
+    is_chance = str(values.attrs.get("long_name")).startswith("probability")
+    is_departure = (
+        target_of(ds).anomaly and "init" in ds.coords
+    ) or "pattern" in f"{name} {values.attrs.get('long_name')}"
+    (axes,) = map_axes(layer) if ax is None else new_axes(ax)
+    mesh = draw(axes, layer, grid, **colours_of(layer, is_departure, is_chance))
+    units = str(values.attrs.get("units", "")).strip()
+    framed(axes, layer, mesh, "probability" if is_chance else plain(units * (units != "1")))
+    axes.set_title(_title(values, chosen), fontsize="medium")
     return axes.figure

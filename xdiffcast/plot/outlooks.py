@@ -1,0 +1,125 @@
+"""The map of the likeliest tercile."""
+
+from textwrap import fill
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from ..reading.alignment import align
+from ..reading.results import target_of
+from ..runtime.extras import require
+from ..transforms.limits import is_amount
+from ..verification.cases import forecast_variables
+from .common import as_forecast, at_label, choose_variable, date_of, new_axes, title_of
+from .geography import draw
+from .layers import framed, grid_dims, is_map, map_axes, on_cells
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# No category is shown as the likeliest below the first of these.
+_CHANCES = (0.38, 0.45, 0.5, 0.6, 0.7, 0.8, 1.0)
+_BLANKED, _MASKED = "#ece7df", "#8f8f88"
+# In points: from the map down to its colour bars, their height, and the room that they take with their labels.
+_GAP, _BAR, _ROOM = 26, 8, 68
+
+
+def _skilful(skill: xr.Dataset, name: str, chances: xr.DataArray) -> xr.DataArray:
+    if f"{name}_rpss" not in skill:
+        raise ValueError(f"skill= needs {name + '_rpss'!r}. Pass past_terciles.diffcast.verify(truth, dim='init').")
+    for key in ("season", "window", "how"):
+        if getattr(target_of(skill), key) != getattr(target_of(chances), key):
+            raise ValueError(f"skill= is of another {key} than the outlook. Verify terciles of the same {key}=.")
+    rpss, wanted = skill[f"{name}_rpss"], {"lead": chances["lead"].item()}
+    if "month" in rpss.dims:
+        wanted["month"] = chances["init"].dt.month.item()
+    for dim, label in wanted.items():
+        if label not in np.atleast_1d(rpss[dim].values):
+            raise ValueError(f"skill= has no {dim} {label}. Verify a backtest that has the outlook's {dim}.")
+        rpss = rpss.sel({dim: label}, drop=True) if dim in rpss.dims else rpss.drop_vars(dim)
+    coords = {str(key): coord.variable for key, coord in chances.coords.items() if coord.ndim}
+    sizes = {str(dim): size for dim, size in chances.sizes.items() if dim != "category"}
+    rpss = align(rpss.squeeze(), coords, sizes, "skill=", part=True) if rpss.size > 1 else rpss.squeeze()
+    return xr.DataArray(rpss.variable > 0)
+
+
+def _bar_axes(axes: Any, index: int) -> Any:
+    """A fixed distance below the map, whatever its shape."""
+    transforms, figure = require("matplotlib.transforms", "plot"), axes.figure
+
+    def locate(*_: Any) -> Any:
+        box, point = axes.bbox, figure.dpi / 72
+        width = max(box.width, 0.8 * axes.get_position(original=True).width * figure.bbox.width)
+        left = (box.x0 + box.x1 - width) / 2 + 0.35 * index * width
+        place = transforms.Bbox.from_bounds(left, box.y0 - (_GAP + _BAR) * point, 0.3 * width, _BAR * point)
+        return place.transformed(figure.transSubfigure.inverted())
+
+    bar = axes.inset_axes([0, 0, 1, 1])
+    bar.set_axes_locator(locate)
+    return bar
+
+
+def _shade(axes: Any, chances: xr.DataArray, hidden: xr.DataArray, grid: list[Any], wet: bool) -> None:
+    matplotlib, highest = require("matplotlib", "plot"), chances.max("category", skipna=False)
+    blank = highest.copy(data=np.where(highest.isnull(), 1, np.where(hidden.transpose(*highest.dims), 0, np.nan)))
+    if len(grid) == 1:  # a station without a likeliest tercile is still a station
+        draw(axes, highest * 0, grid, cmap=matplotlib.colors.ListedColormap(["white"]))
+    masked = "white" if "outlined" in chances.coords else _MASKED
+    draw(axes, blank, grid, cmap=matplotlib.colors.ListedColormap([_BLANKED, masked]), vmin=0, vmax=1)
+    # Rain that is above normal is not red.
+    shades = {"below": "YlOrBr" if wet else "Blues", "near": "Greys", "above": "BuGn" if wet else "Reds"}
+    for index, category in enumerate(chances["category"].values):
+        depths = np.linspace(*(0.2, 0.5) if category == "near" else (0.3, 0.95), len(_CHANCES) - 1)
+        colours = matplotlib.colors.ListedColormap(matplotlib.colormaps[shades[category]](depths))
+        shown = (chances.fillna(0).argmax("category") == index) & (highest >= _CHANCES[0]) & ~hidden
+        norm = matplotlib.colors.BoundaryNorm(100 * np.array(_CHANCES), colours.N, clip=True)
+        mesh = draw(axes, 100 * highest.where(shown), grid, cmap=colours, norm=norm)
+        bar = axes.figure.colorbar(mesh, cax=_bar_axes(axes, index), orientation="horizontal")
+        bar.set_label(f"{category} normal [%]", fontsize="small")
+        bar.ax.tick_params(labelsize="x-small")
+
+
+def outlook(
+    terciles: xr.Dataset,
+    *,
+    skill: xr.Dataset | None = None,
+    variable: str | None = None,
+    init: Any = None,
+    lead: Any = None,
+    ax: "Axes | None" = None,
+) -> "Figure":
+    """The likeliest tercile in each cell, shaded by its probability: white where none reaches 38%, grey where masked.
+
+    Cells or regions are blanked out where the terciles tie, and where ``skill``, from ``verify`` of past terciles, has
+    no positive RPSS at this lead and start month. Verify with ``dim="init"`` to judge each. ``init`` and ``lead`` are
+    by default the last, and ``ax`` may be cartopy's.
+    """
+    ds = at_label(at_label(as_forecast(terciles, "outlook"), "init", init), "lead", lead)
+    name = choose_variable(forecast_variables(ds), variable)
+    if "category" not in ds[name].dims:
+        raise ValueError("outlook draws terciles. Pass the result of model.terciles(...).")
+    chances = ds[name].compute()
+    chances = chances.squeeze([dim for dim, size in chances.sizes.items() if size == 1 and dim != "region"])
+    doubted = ds[f"{name}_tied"].variable.squeeze().astype(bool) if f"{name}_tied" in ds else xr.Variable((), False)
+    doubted = doubted if skill is None else doubted | ~_skilful(skill, name, chances).variable.squeeze()
+    like = chances.isel(category=0, drop=True)
+    hidden = on_cells(like.copy(data=doubted.set_dims(like.sizes).values), name) == 1
+    grid = grid_dims(chances := on_cells(chances, name), "outlook")
+    if not is_map(chances, grid):
+        raise ValueError(
+            f"outlook draws a map, and {name!r} has no longitude and latitude. Use .plot() on its probabilities."
+        )
+    (axes,) = map_axes(hidden) if ax is None else new_axes(ax)
+    if axes.figure.get_layout_engine() is None:  # nothing will make room for the colour bars below
+        box, room = axes.get_position(original=True), _ROOM / 72 * axes.figure.dpi / axes.figure.bbox.height
+        axes.set_position(
+            [box.x0, box.y0 + min(room, box.height / 2), box.width, box.height - min(room, box.height / 2)]
+        )
+    _shade(axes, chances, hidden, grid, is_amount(name, ds.get(f"{name}_edges", chances).attrs))
+    framed(axes, hidden)
+    note = "; beige: tied terciles" + " or no past skill" * (skill is not None)
+    note *= bool((hidden & chances.notnull()).any())
+    axes.set_title(f"{fill(title_of(ds, name), 60)}\nfrom {date_of(ds, 'init')}{note}", fontsize="medium")
+    return axes.figure
