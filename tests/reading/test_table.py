@@ -1,0 +1,92 @@
+"""One table, saved in the many ways of spreadsheets."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from xdiffcast.reading.cells import as_numbers, decimal_mark
+from xdiffcast.reading.table import TableOptions, read_regions, read_table
+
+TIME = pd.date_range("2001-01-01", periods=36, freq="MS", name="date")
+VALUES = np.arange(72.0).reshape(36, 2) * 40.25 - 3
+VALUES[4, 1] = np.nan
+WIDE = pd.DataFrame(VALUES, TIME, ["São Paulo", "007"])
+LONG = WIDE.reset_index().melt("date", var_name="Station", value_name="rain")
+SPLIT = WIDE.assign(Year=TIME.year, Month=TIME.month).set_index(["Year", "Month"])
+
+
+def read(tmp_path, content, **options):
+    (path := tmp_path / "rain.csv").write_bytes(content.encode() if isinstance(content, str) else content)
+    return read_table(path, TableOptions(**options))
+
+
+SAVED = {
+    "plain": WIDE.to_csv(),
+    "European": WIDE.to_csv(sep=";", decimal=",", date_format="%d.%m.%Y", lineterminator="\r\n").encode("cp1252"),
+    "American": WIDE.to_csv(date_format="%m/%d/%y", float_format="{:,.2f}".format, na_rep="#N/A").encode("utf-8-sig"),
+    "British": WIDE.to_csv(date_format="%d/%m/%Y", lineterminator="\r"),
+    "Unicode text": WIDE.to_csv(sep="\t", date_format="%b-%y").encode("utf-16"),
+    "titled": "sep=,\nRain at 2 gauges since 2001-01-01,,\n,,\n"
+    + WIDE.to_csv()
+    + ",,\nTotal,51234.5,52000\nSource: us,,\n",
+    "serial": WIDE.set_axis((TIME - pd.Timestamp("1899-12-30")).days.rename("date")).to_csv(),
+    "numbered and reversed": WIDE[::-1].reset_index().to_csv(),
+    "compact": WIDE.to_csv(date_format="%Y%m"),
+    "year and month": SPLIT.to_csv(),
+    "long": LONG.to_csv(index=False),
+    "year by months": LONG.assign(year=LONG.date.dt.year, month=LONG.date.dt.strftime("%b"))
+    .pivot(index=["Station", "year"], columns="month", values="rain")
+    .to_csv(),
+}
+
+
+@pytest.mark.parametrize("form", SAVED)
+def test_a_table_reads_alike_however_it_was_saved(form, tmp_path):
+    rain = read(tmp_path, SAVED[form]).rain.sel(station=list(WIDE))
+    np.testing.assert_array_equal(rain.transpose("time", "station"), VALUES)
+    np.testing.assert_array_equal(rain.time, TIME)
+
+
+def test_columns_are_variables_if_they_are_named_or_have_other_units(tmp_path):
+    text = WIDE.set_axis(["flow", "rain"], axis=1).to_csv()
+    assert list(read(tmp_path, text, columns=("rain",))) == ["flow", "rain"]
+    ds = read(tmp_path, text.replace("flow", "flow [m3/s]").replace("rain", "rain (mm)"))
+    assert (ds.flow.units, ds.rain.units) == ("m3/s", "mm")
+
+
+def test_places_and_times_of_day(tmp_path):
+    header, *rows = WIDE.to_csv().splitlines()
+    assert read(tmp_path, "\n".join([header, "lat,-23.5,4", "lon,-46.6,9", *rows])).lat.values.tolist() == [-23.5, 4]
+    hours = "date,time,v\n1/13/2024,11:00 PM,1\n1/14/2024,12:00 AM,2\n1/14/2024,1:00 AM,3\n"
+    assert read(tmp_path, hours).time.dt.strftime("%d %H").values.tolist() == ["13 23", "14 00", "14 01"]
+
+
+@pytest.mark.parametrize(
+    ("text", "message", "cure"),
+    [
+        ("date,v\n01/02/2024,1\n01/03/2024,2\n01/04/2024,3\n", "--dates dmy", {"dates": "dmy"}),
+        ("date;v\n2024-01-01;1,234\n2024-01-02;2,500\n2024-01-03;3,125\n", "--decimal", {"decimal": ","}),
+        ("date,v\n2024-01-01,1\n2024-01-02,2\n2024-01-03,3\n2024-01-04,<0.1\n", "Line 5 has '<0.1'", None),
+        ("date,v\n2024-02-28,1\n2024-02-29,2\n2024-02-30,3\n", "Line 4 has '2024-02-30'", None),
+        ("date,v\n2024-01-01,1\n2024-01-02,2\n2024-01-02,3\n", "Line 4 repeats", None),
+        ("date,v\n2024-01-01,1,5\n2024-01-02,2,5\n2024-01-03,3,5\n", "Line 2 has more values", None),
+        ("", "no rows", None),
+    ],
+)
+def test_what_is_ambiguous_or_wrong_is_never_guessed(text, message, cure, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, text)
+    assert cure is None or read(tmp_path, text, **cure).v.max() < 4
+
+
+@given(st.lists(st.integers(-(10**9), 10**9), min_size=1, max_size=5), st.sampled_from([",.", ".,", " ,", "'."]))
+def test_numbers_come_back_from_any_locale(cents, marks):
+    cells = np.array([f"{c / 100:,.2f}".translate(str.maketrans(",.", marks)) for c in cents], object)
+    np.testing.assert_array_equal(as_numbers(cells, cells, decimal_mark(cells, None)), np.array(cents) / 100)
+
+
+def test_a_station_may_be_in_two_regions(tmp_path):
+    (tmp_path / "r.csv").write_text("station;region\na;coast\nb;coast\nb;north\n", encoding="utf-8")
+    assert read_regions(tmp_path / "r.csv").sel(region=["coast", "north"]).values.tolist() == [[1, 1], [0, 1]]
