@@ -1,5 +1,6 @@
 """The xarray accessors. They hold no state and only forward; imports wait for the first call."""
 
+import os
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +10,7 @@ from .core.checks import finite_number, one_of
 from .testbeds import datasets
 
 if TYPE_CHECKING:
+    from .backtest import Backtest
     from .model import Model
 
 Data = xr.Dataset | xr.DataArray
@@ -255,6 +257,55 @@ class DiffcastAccessor:
         from .verification.combining import combine
 
         return combine(self._data, others, truth, time)
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        model: "Model | None" = None,
+        *,
+        leads: int | Sequence[int] | None = None,
+        window: int | None = None,
+        how: str = "mean",
+        season: str | None = None,
+        regions: xr.DataArray | None = None,
+        anomaly: bool = False,
+        normal: Any = None,
+        predictors: Inputs = None,
+        forcing: Inputs = None,
+        guidance: Data | Sequence[Data] | None = None,
+        backtest: "Backtest | None" = None,
+        title: str | None = None,
+        progress: bool | None = None,
+    ) -> xr.Dataset:
+        """Write the outlook from this record's newest observation as one self-contained HTML page.
+
+        It has the map, a table by region or station, the plume, the skill and reliability in a backtest, what drove the
+        forecast, and every warning. It needs the ``plot`` extra.
+
+        Parameters
+        ----------
+        path : str or path
+            The page. An earlier one stays whole if anything fails.
+        model : Model, optional
+            By default, one is fitted to this record.
+        leads, window, how, season, regions, anomaly, normal, predictors, forcing, guidance : optional
+            As for :meth:`xdiffcast.Model.forecast`. By default the outlook is for the next three months of a monthly
+            record, the next week of a daily one, and otherwise the next step.
+        backtest : Backtest, optional
+            By default, three fits forecast the second half of the record, or as much as can be spared.
+
+        Returns
+        -------
+        Dataset
+            The terciles, with ``v_mean``, ``v_std``, and the 10% and 90% quantiles ``v_low`` and ``v_high``.
+        """
+        from .report.page import report
+
+        asked = dict(
+            leads=leads, window=window, how=how, season=season, regions=regions, anomaly=anomaly, normal=normal
+        )
+        inputs = dict(predictors=predictors, forcing=forcing, guidance=guidance)
+        return report(self._data, path, model, backtest, asked, inputs, title, progress)
 
     def to_modes(
         self,

@@ -23,7 +23,7 @@ THRESHOLDS = ("_above", "_below")
 
 def companions(ds: xr.Dataset, name: str) -> list[str]:
     """The endings of the variables and coordinates that belong to a forecast variable."""
-    ends = ["_std", *("_edges", "_normal", "_no_skill", "_tied") * ("category" in ds.coords)]
+    ends = ["_std", *("_edges", "_normal", "_no_skill", "_tied", "_mean", "_low", "_high") * ("category" in ds.coords)]
     # A variable of such a name that is no coordinate, and is laid out as this one is, is a forecast itself.
     ends += [end for end in THRESHOLDS if name + end not in ds.data_vars or ds[name + end].dims != ds[name].dims]
     ends += [CLIMATOLOGY] * records(ds, "anomaly")

@@ -1,0 +1,1 @@
+"""The outlook as one page: what goes into it, its figures, and its template."""

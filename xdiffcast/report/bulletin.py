@@ -1,0 +1,211 @@
+"""All that a report says: the outlook from the newest observation, its past skill, and the reasons for it."""
+
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..backtest import Backtest
+from ..core.target import Target
+from ..core.types import Array, DataWarning
+from ..methods.planning import plan_of
+from ..model import Model
+from ..pipeline.backtest import fit_splits
+from ..pipeline.predicting.observations import read_for
+from ..pipeline.predicting.outside import Offered, read_given
+from ..pipeline.predicting.question import Context, Question
+from ..pipeline.state import ModelState
+from ..reading.record import Record, fewest_steps
+from ..reading.stamps import Times
+from ..runtime import parallel
+from ..stats.splits import forward
+
+# Each fit costs as much as the model's own. The first has half of the record.
+_FITS = 3
+# More inits than this add little to a score's precision, and fewer than the second say nothing.
+_MOST_INITS, FEWEST_INITS = 120, 6
+# With so many years to score, the inits keep to within six weeks of the present time of year.
+_YEARS_FOR_SEASON, _SAME_SEASON = 10, 1 / 8
+_PLUME_MEMBERS, _SHORTEST_PLUME = 200, 6
+WHOLE = "the whole area"
+_COUNTS = re.compile(r"(?<!\S)\d+(?= )")
+
+
+def note(noted: list[str], text: str) -> bool:
+    """Add a warning, unless it differs only in its counts from an earlier one, as those of a backtest's fits do."""
+    if is_new := _COUNTS.sub("", text) not in {_COUNTS.sub("", earlier) for earlier in noted}:
+        noted.append(text)
+    return is_new
+
+
+@contextmanager
+def noting_warnings(noted: list[str]) -> Iterator[None]:
+    """Note each DataWarning in a list, as well as showing it."""
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", DataWarning)
+            yield
+    finally:
+        for one in caught:
+            if issubclass(one.category, DataWarning) and not note(noted, str(one.message)):
+                continue
+            warnings.warn_explicit(one.message, one.category, one.filename, one.lineno)
+
+
+def with_defaults(asked: dict[str, Any], model: ModelState) -> dict[str, Any]:
+    """Lead 0 is no outlook."""
+    leads, window, axis = asked["leads"], asked["window"], model.axis
+    if asked["season"] is None and leads is None:
+        leads, window = [1], window or {"1 month": 3, "1 day": 7}.get(axis.describe())
+    elif leads is not None and not (leads := [lead for lead in Target.of(leads).leads.tolist() if lead]):
+        raise ValueError("An outlook needs a lead of at least 1. Pass leads=[1] for the next step.")
+    return asked | {"leads": leads, "window": window or 1}
+
+
+def check_target(model: Model, asked: dict[str, Any]) -> None:
+    """So that one which cannot be had does not wait for the backtest."""
+    state = model._state
+    times = Times(state.layout.time, state.period, np.arange(2), state.period)
+    with warnings.catch_warnings(action="ignore"):
+        _ = Context(
+            Question.of(**with_defaults(asked, state)), state, times, state.axis.locate(state.period)[0]
+        ).normals
+
+
+def observed_part(model: ModelState, data: Any) -> Record:
+    record = read_for(model, data, "the record")
+    return record.rows(slice(record.last_observed() + 1))
+
+
+def rolling_backtest(model: Model, data: Any, inputs: dict[str, Any], progress: bool | None) -> Backtest | None:
+    """None if the record is too short to spare any steps."""
+    state = model._state
+    with parallel.working():
+        steps = (record := observed_part(state, data)).steps
+        if (first := max(len(steps) // 2, fewest_steps(state.axis))) + FEWEST_INITS >= len(steps):
+            return None
+        cuts = steps[np.unique(np.linspace(first, len(steps), _FITS + 1).astype(int)[:-1])]
+        splits, given = forward(steps, np.r_[steps[0], cuts, steps[-1] + 1]), read_given(state, data, Offered(**inputs))
+        return Backtest(fit_splits(state, plan_of(state.recipe), record, given, splits, progress))
+
+
+def _like_the_present(backtest: Backtest, target: Target, now: Array) -> Array:
+    """The labels of past inits whose outcome is known, and that are as far from their target as the newest is."""
+    past = backtest._backtested
+    record, timeline, year = past.record, past.timeline, past.record.axis.steps_per_year or np.inf
+    rows, init = np.arange(past.folds[0].served.start, len(record.steps)), record.axis.locate(now)[0]
+    steps = record.steps[rows]
+    usable = steps + (reach := timeline.reaches(target, steps)) <= record.steps[-1]
+    usable &= past.is_forced(steps, reach)
+    if target.season is not None:
+        usable &= timeline.firsts(target, steps)[:, 0] - steps == (timeline.firsts(target, init) - init).item()
+    elif np.ptp(steps) >= _YEARS_FOR_SEASON * year:
+        usable &= np.abs((steps - init + year / 2) % year - year / 2) <= _SAME_SEASON * year
+    rows = rows[usable]
+    return record.times.labels[rows[np.unique(np.linspace(0, len(rows) - 1, min(len(rows), _MOST_INITS)).astype(int))]]
+
+
+@dataclass
+class Scored:
+    """An outlook of some places, and how such outlooks did."""
+
+    outlook: xr.Dataset
+    past: xr.Dataset | None = None
+    skill: xr.Dataset | None = None
+    """By place."""
+    overall: xr.Dataset | None = None
+    """Over all places, with its interval."""
+
+    def score(self, past: xr.Dataset, truth: Any, time: str | None, intervals: bool) -> None:
+        """Against the chances that each model would have given without observations."""
+        reference = past.assign(
+            {name: past[f"{name}_no_skill"] for name in past.data_vars if f"{name}_no_skill" in past}
+        )
+        self.past, self.overall = past, past.diffcast.verify(truth, time=time, reference=reference)
+        self.skill = past.diffcast.verify(truth, dim="init", time=time, reference=reference if intervals else None)
+
+
+@dataclass
+class Bulletin:
+    model: ModelState
+    data: Any
+    cells: Scored
+    places: Scored
+    """Of the regions, or else of the whole area; the same as ``cells`` for a series or a list of stations."""
+    is_regional: bool
+    plume: xr.Dataset
+    explanation: xr.Dataset | None
+    analogues: xr.Dataset | None
+
+    @property
+    def result(self) -> xr.Dataset:
+        return (self.places if self.is_regional else self.cells).outlook
+
+
+def _outlook(model: Model, obs: Any, asked: dict[str, Any]) -> xr.Dataset:
+    terciles = model.terciles(obs, **asked)
+    asked = asked if asked["anomaly"] else asked | {"normal": None}
+    moments, ends = model.forecast(obs, **asked), model.quantiles(obs, q=[0.1, 0.9], **asked)
+    for name in map(str, ends.data_vars):
+        terciles[f"{name}_mean"], terciles[f"{name}_std"] = moments[name].variable, moments[f"{name}_std"].variable
+        for index, (end, level) in enumerate({"low": "10%", "high": "90%"}.items()):
+            values = terciles[f"{name}_{end}"] = ends[name].variable.isel(quantile=index)
+            terciles[f"{name}_{end}"].attrs = values.attrs | {"long_name": f"{level} quantile of {name}"}
+    return terciles.compute()
+
+
+def _whole_area(model: ModelState) -> xr.DataArray | None:
+    """None unless the variables are fields with some dims in common."""
+    if not (fields := [model.layout.sizes[codec.name] for codec in model.codecs if not codec.grid.is_network]):
+        return None
+    sizes = {dim: size for dim, size in fields[0].items() if all(dim in other for other in fields)}
+    coords = {key: coord for key, coord in model.layout.coords.items() if coord.ndim and set(coord.dims) <= set(sizes)}
+    return xr.DataArray(np.ones(tuple(sizes.values()), bool), coords, list(sizes), WHOLE) if sizes else None
+
+
+def assemble(
+    model: Model, backtest: Backtest | None, data: Any, asked: dict[str, Any], inputs: dict[str, Any]
+) -> Bulletin:
+    state, time = model._state, model._state.recipe.time
+    asked, now = with_defaults(asked, state), observed_part(state, data).stamps[-1:]
+    target = Target.of(asked["leads"], asked["window"], season=asked["season"])
+    # A model that ends on the newest observation remembers all that it needs, and any forcing that is to come.
+    obs = (
+        None if state.tail is not None and state.axis.locate(now)[0] == state.axis.locate(state.period[1:])[0] else data
+    )
+    latest: dict[str, Any] = {"inits": "last", "progress": False} | {
+        k: v for k, v in inputs.items() if obs is not None or not _is_names(v)
+    }
+    regions = _whole_area(state) if asked["regions"] is None else asked["regions"]
+    cells = Scored(_outlook(model, obs, asked | latest | {"regions": None}))
+    places = cells if regions is None else Scored(_outlook(model, obs, asked | latest | {"regions": regions}))
+    if backtest is not None and len(inits := _like_the_present(backtest, target, now)) >= FEWEST_INITS:
+        for scored, areas in [(cells, None), *[(places, regions)] * (places is not cells)]:
+            # Each fit has the normal of its own record, so that none knows the later climate.
+            own: dict[str, Any] = asked | {"regions": areas, "normal": None}
+            past = backtest.terciles(inits=inits, progress=False, **own)
+            scored.score(past.compute(), data, time, scored is places)
+    reach = int(state.timeline.reaches(target, state.axis.locate(now)[0])[0])
+    reach = reach if any(one.role == "forcing" for one in state.outside) else max(reach, _SHORTEST_PLUME)
+    plume = model.ensemble(obs, leads=reach, members=_PLUME_MEMBERS, seed=0, regions=regions, **latest).compute()
+    explanation = analogues = None
+    if any(variable.attribution for variable in state.variables):
+        lead = (state.timeline.firsts(target, init := state.axis.locate(now)[0]) - init)[0, 0]
+        last = state.timeline.reaches(target.part(slice(1)), init)[0]
+        explanation = model.explain(leads=range(lead, last + 1))
+    with suppress(ValueError):  # a model that holds no record, or none from before the init, has no analogues
+        shown = {key: asked[key] for key in ("window", "how", "season")} | {
+            "leads": asked["leads"] and asked["leads"][:1]
+        }
+        analogues = model.analogues(obs, regions=regions, anomaly=True, **shown)
+    return Bulletin(state, data, cells, places, asked["regions"] is not None, plume, explanation, analogues)
+
+
+def _is_names(given: Any) -> bool:
+    """Of the record's own variables."""
+    return isinstance(given, str) or (isinstance(given, list | tuple) and all(isinstance(one, str) for one in given))

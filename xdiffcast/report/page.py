@@ -1,0 +1,73 @@
+"""Filling in the template, which escapes all text, and writing the page."""
+
+import os
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from ..backtest import Backtest
+from ..core.version import VERSION
+from ..model import Model
+from ..plot.common import date_of
+from ..runtime.extras import require
+from ..storage.places import LocalPlace
+from .bulletin import Bulletin, assemble, check_target, noting_warnings, rolling_backtest
+from .sections import section
+
+GENERATOR = '<meta name="generator" content="xdiffcast">'
+
+
+def require_extra() -> None:
+    """Before any long work."""
+    for module in ("matplotlib", "jinja2"):
+        require(module, "plot")
+
+
+def render(bulletin: Bulletin, title: str | None, noted: list[str]) -> str:
+    model, jinja = bulletin.model, require("jinja2", "plot")
+    with noting_warnings(noted):
+        sections = [section(bulletin, codec.name) for codec in model.codecs]
+    environment = jinja.Environment(autoescape=True, undefined=jinja.StrictUndefined)
+    return environment.from_string(files(__package__).joinpath("page.html").read_text(encoding="utf-8")).render(
+        title=title or (f"Outlook: {sections[0]['title']}" if len(sections) == 1 else "Outlook"),
+        init=date_of(bulletin.result.isel(init=0), "init"),
+        training=model.timeline.period(model.axis.locate(model.period)[0]),
+        normal=bulletin.result.attrs["normal_period"],
+        sections=sections,
+        warnings=noted,
+        version=VERSION,
+    )
+
+
+def is_report(path: Path) -> bool:
+    with path.open("rb") as file:
+        return GENERATOR.encode() in file.read(1000)
+
+
+def report(
+    data: Any,
+    path: str | os.PathLike[str],
+    model: Model | None,
+    backtest: Backtest | None,
+    asked: dict[str, Any],
+    inputs: dict[str, Any],
+    title: str | None,
+    progress: bool | None,
+) -> xr.Dataset:
+    require_extra()
+    place, noted = LocalPlace(os.fspath(path)), list[str]()
+    if place.path.is_dir() or (place.path.exists() and place.path.stat().st_size and not is_report(place.path)):
+        raise ValueError(
+            f"{os.fspath(path)!r} exists and is not an xdiffcast report. Choose another path, or remove it."
+        )
+    with place.staging(False) as new:
+        with noting_warnings(noted):
+            model = data.diffcast.fit(progress=progress, **inputs) if model is None else model
+            check_target(model, asked)
+            backtest = backtest or rolling_backtest(model, data, inputs, progress)
+            bulletin = assemble(model, backtest, data, asked, inputs)
+        new.write_text(render(bulletin, title, noted), encoding="utf-8")
+        place.install(new, keep_others=False)
+    return bulletin.result
