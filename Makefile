@@ -14,8 +14,8 @@ $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@
 
-demo: $(VENV)/.plot
-	$(BIN)/python -m xdiffcast.demo demo.png
+demo: $(VENV)/.plot $(VENV)/.examples
+	$(BIN)/xdiffcast outlook example:sst --season MAM --out demo
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow"
@@ -35,10 +35,10 @@ tutorials: $(VENV)/.docs
 	$(BIN)/python ci/notebooks.py --write
 
 benchmarks: $(VENV)/.benchmark
-	for name in skill bounded series moving tails outlooks outside chaos local threads speed default_speed out_of_core; do $(BIN)/python -m benchmarks.$$name || exit 1; done
+	for name in skill bounded series moving tails outlooks targets outside chaos local threads speed default_speed out_of_core; do $(BIN)/python -m benchmarks.$$name || exit 1; done
 
 paper: $(VENV)/.benchmark
 	$(BIN)/python -m benchmarks.paper
 
 clean:
-	rm -rf $(VENV) docs/_build dist demo.png
+	rm -rf $(VENV) docs/_build dist demo

@@ -15,5 +15,6 @@ for source in dist/*.whl "git+file://$root"; do
   "$python" -m venv --clear --without-pip clean
   tools/bin/python -m pip --python clean/bin/python install --quiet --no-compile "$source"
   clean/bin/python -I "$root/ci/main_job.py"
+  clean/bin/xdiffcast --version
   echo "installed and ran: ${source##*/}"
 done

@@ -28,10 +28,8 @@ def sst_file(tmp_path, monkeypatch):
 
 
 def test_the_readme(sst_file):
-    sst_file(264)
     names = run_examples("README.md")
-    with names["sst"] as sst:
-        assert names["past"].diffcast.verify(sst).sst_rpss.item() > 0.2
+    assert names["past"].diffcast.verify(names["sst"]).sst_rpss.item() > 0.2
 
 
 def test_the_guide(sst_file):

@@ -1,0 +1,84 @@
+"""The command's arguments, and its one-line errors."""
+
+import argparse
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from ..core.target import HOWS
+from ..core.version import VERSION
+
+_DESCRIPTION = """Fit a model to a record, test it on the past, and write model.nc, forecast.nc and report.html.
+Run again on a longer record, it reuses the model and the backtest, unless the variables, the inputs, the grid or the
+past values have changed."""
+_INPUT = "a file, FILE::VARIABLE, or a variable of the record; may be repeated"
+# Errors name the keywords of Python calls, for which these are the options.
+_KEYWORDS = re.compile(r"\b(season|leads|window|how|regions|normal|predictors|forcing|guidance|time|limits|variables)=")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"xdiffcast: error: {message}. See `{self.prog} --help`.\n")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="xdiffcast", description="Forecasts with honest uncertainty, from a record.")
+    parser.add_argument("--version", action="version", version=f"xdiffcast {VERSION}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    command = commands.add_parser("outlook", help="from a record to a report", description=_DESCRIPTION)
+    add, many = command.add_argument, dict[str, Any](action="extend", nargs="+", default=[])
+    add("files", nargs="+", metavar="FILE", help="netCDF, Zarr or a CSV table, in any number of parts; or example:sst")
+    add("--out", required=True, metavar="DIR", help="the folder to write to")
+    add("--refit", action="store_true", help="fit the model and the backtest again")
+    add("--title", help="of the report")
+    add("--quiet", action="store_true", help="print only warnings and errors")
+    add = command.add_argument_group("what is forecast").add_argument
+    add("--variable", "--variables", dest="variables", metavar="NAME", help="by default, all", **many)
+    add("--season", help="the next such season, as in DJF, Jun-Sep or March")
+    add("--leads", nargs="+", type=int, metavar="N", help="steps 1 to N, or the steps listed")
+    add("--window", type=int, help="steps to combine; with no --leads or --season, 3 months or 7 days")
+    add("--how", choices=list(HOWS), default="mean", help="how steps are combined; the sum of a rate is a total")
+    add("--regions", metavar="FILE", help="labels or masks on the grid, or a CSV table of stations and their regions")
+    add("--anomaly", action="store_true", help="subtract the normal")
+    add("--normal", nargs=2, type=int, metavar="YEAR", help="the first and the last year of the normal")
+    add = command.add_argument_group("what else is known").add_argument
+    add("--predictors", "--predictor", metavar="INPUT", help=f"known up to the init: {_INPUT}", **many)
+    add("--forcing", metavar="INPUT", help=f"known up to the valid time: {_INPUT}", **many)
+    add("--guidance", metavar="FILE", help="another system's past and present forecasts; may be repeated", **many)
+    add = command.add_argument_group("reading").add_argument
+    add("--time", help="the time dim or column, if it cannot be recognised")
+    add("--units", help="of the variables, if the file does not say, as in mm/day")
+    add("--limits", nargs=2, type=float, metavar=("LOW", "HIGH"), help="physical limits, as in 0 inf")
+    add(
+        "--dates",
+        choices=["dmy", "mdy"],
+        help="whether 01/02/2024 has the day or the month first, if a table leaves it open",
+    )
+    add("--decimal", choices=[".", ","], help="the decimal mark, if a table leaves it open")
+    return parser
+
+
+def _line(kind: str, message: object) -> None:
+    text = _KEYWORDS.sub(lambda found: f"--{found[1]} ", " ".join(str(message).split()))
+    print(f"xdiffcast: {kind}: {re.sub(r' +([ .,])', lambda found: found[1], text)}", file=sys.stderr, flush=True)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    try:
+        from .outlook import run
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # ours are in the report, and are printed once it is written
+            noted = run(options)
+    except KeyboardInterrupt:
+        _line("error", "Interrupted. The earlier output is as it was.")
+        return 130
+    except (ValueError, TypeError, OSError, ImportError, MemoryError, RuntimeError) as error:
+        _line("error", error)
+        return 1
+    for text in noted:
+        _line("warning", text)
+    return 0
