@@ -182,7 +182,10 @@ def test_an_interrupt_leaves_no_threads(monkeypatch):
     before, threads = blas_threads(), set(threading.enumerate())
     with pytest.raises(KeyboardInterrupt):
         RUN.diffcast.fit(method="landmark", progress=True)
-    assert set(threading.enumerate()) <= threads and blas_threads() == before
+    # The thread that puts the heap back, if a cluster has set this process up as a worker, ends by itself.
+    assert {
+        thread for thread in threading.enumerate() if thread.name != "xdiffcast-heap"
+    } <= threads and blas_threads() == before
 
 
 def test_the_progress_bar_counts_modes(capsys):
@@ -310,3 +313,38 @@ def test_a_users_expert_goes_to_the_workers(client):
     with using(client):
         assert_same_values(expected, backtested(folded(170)))
         assert_same_values(expected, backtested(folded(170).chunk(time=80)))
+
+
+def test_experts_and_calibration_are_tasks_if_the_workers_have_room(client, monkeypatch):
+    from distributed import get_task_stream
+
+    def fit():
+        with using(client), get_task_stream(client) as stream:
+            model = client.persist(field(80).chunk(time=40)).baseline.linear(predictors=field(80, seed=1).v[:, 0, 0])
+        return model.forecast(leads=3), {str(task["key"]).partition("-")[0] for task in stream.data}
+
+    (remote, tasks), stages = fit(), {"learn_experts", "finish_variable"}
+    monkeypatch.setattr("xdiffcast.runtime.memory.task_bytes", lambda: 10**8)
+    local, fewer = fit()
+    assert stages <= tasks and not stages & fewer
+    assert_same_values(local, remote)
+
+
+class Fatal(Folded):
+    """Kills the first worker that fits it."""
+
+    def __init__(self, marker):
+        super().__init__()
+        self.marker = marker
+
+    def fit(self, anomalies):
+        return die_once(self.marker, super().fit, anomalies) if scheduler.on_worker() else super().fit(anomalies)
+
+
+@pytest.mark.slow
+def test_a_worker_killed_while_it_fits_an_expert_changes_nothing(expendable, tmp_path):
+    record, experts = field(120), [Fatal(tmp_path / "died")]
+    expected = record.diffcast.fit(experts=experts).forecast(leads=2)
+    with using(expendable):
+        assert_same_values(expected, record.diffcast.fit(experts=experts).forecast(leads=2))
+    assert (tmp_path / "died").exists()

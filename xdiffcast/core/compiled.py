@@ -24,8 +24,14 @@ def require_fitting(shapes_fit: bool) -> None:
         raise ValueError("The arrays given do not have the model's shapes. If it came from a file, save it again.")
 
 
-def compiled(**options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Compile on first use, without the GIL. Nothing checks the loop's indices, so its caller must."""
+def compiled(allocates: bool = False, **options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Compile on first use, without the GIL. Nothing checks the loop's indices, so its caller must.
+
+    A loop that ``allocates`` arrays must say so.
+    """
+
+    # Without a wrapper for C, checks for division by zero or counts of references, there is less to compile.
+    options |= {"no_cfunc_wrapper": True, "error_model": "numpy", "_nrt": allocates}
 
     def decorate(loop: Callable[..., Any]) -> Callable[..., Any]:
         kernel = None

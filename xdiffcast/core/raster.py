@@ -7,7 +7,7 @@ from .saved import saved
 from .types import Array
 
 
-@compiled(fastmath={"contract"})
+@compiled(fastmath={"contract"}, allocates=True)
 def _smooth(field: Array, rows: Array, columns: Array, result: Array) -> None:
     line = np.empty(field.shape[1], np.float32)
     for y in range(len(field)):

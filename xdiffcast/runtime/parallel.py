@@ -19,7 +19,7 @@ from ..core.arithmetic import blocks
 from ..core.sharing import MAPPER
 from ..core.sizes import bytes_held
 from ..core.types import WARNING_SINK, Array, warn
-from . import blas, heap, scheduler
+from . import blas, heap, memory, scheduler
 from .progress import bar
 
 # A larger value would be sent again with every graph that holds it; pieces stay under dask's warning.
@@ -258,6 +258,20 @@ def run(calls: Sequence[tuple[Any, ...]], description: str = "", progress: bool 
     with blas.one_thread():
         tasks = [task(_named(_collecting, function), *rest, threads=threads) for function, *rest in calls]
         return _reissued(compute(tasks, description, progress))
+
+
+def _spread(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    return function(*arguments)
+
+
+def run_on_workers(calls: Sequence[tuple[Any, ...]], size: float, description: str, progress: bool | None) -> list[Any]:
+    """As ``run`` on a cluster whose workers each have ``size`` bytes to spare. Otherwise one after another, here."""
+    if scheduler.client() is not None and size <= memory.task_bytes():
+        # As one value, so that arguments which share arrays still do.
+        return run(
+            [(_named(_spread, function), share(tuple(rest))) for function, *rest in calls], description, progress
+        )
+    return [function(*rest) for function, *rest in calls]
 
 
 def _unpacked_call(packed: Array, item: Any) -> Any:

@@ -3,7 +3,7 @@
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
@@ -13,7 +13,7 @@ _QUIET_SECONDS = 2.0
 
 
 @contextmanager
-def bar(total: int | None, description: str, show: bool | None) -> Iterator[Any]:
+def bar(total: int | None, description: str, show: bool | None, delay: float = _QUIET_SECONDS) -> Iterator[Any]:
     """A tqdm bar. With ``show=None`` it appears only on long work in a terminal or a notebook."""
     # Not tqdm.auto, which changes the warning filters as it is imported, and warns if it finds no widgets.
     in_notebook = "ipykernel" in sys.modules
@@ -27,7 +27,7 @@ def bar(total: int | None, description: str, show: bool | None) -> Iterator[Any]
         total=total,
         desc=description,
         disable=not (watched if show is None else show),
-        delay=0 if show else _QUIET_SECONDS,
+        delay=0 if show else delay,
         leave=bool(show),
         miniters=0,
     )
@@ -47,3 +47,27 @@ def bar(total: int | None, description: str, show: bool | None) -> Iterator[Any]
             done.set()
             if ticker.is_alive():
                 ticker.join()
+
+
+@contextmanager
+def showing_compilation(show: bool | None) -> Iterator[None]:
+    """A bar that counts our loops as they are compiled, which they are once after an installation."""
+    if show is False:
+        yield
+        return
+    from numba.core import event
+
+    meters: list[Any] = []
+
+    class Counter(event.Listener):
+        def on_start(self, started: Any) -> None:
+            if started.data["dispatcher"].py_func.__module__.startswith("xdiffcast."):
+                if not meters:  # numba compiles one loop at a time
+                    meters.append(stack.enter_context(bar(None, "compiling, on first use only", show, 0)))
+                meters[0].update()
+
+        def on_end(self, ended: Any) -> None:
+            pass
+
+    with ExitStack() as stack, event.install_listener("numba:compile", Counter()):
+        yield

@@ -11,7 +11,7 @@ INTERVAL = 1 / 8
 SPIN_UP = 400
 
 
-@compiled()
+@compiled(allocates=True)
 def _runge_kutta(u: Array, forcing: float, dt: float, substeps: int) -> None:
     """In place on (point, state); states are innermost so that the loops vectorise."""
     size, states = u.shape

@@ -68,8 +68,9 @@ class Cycles:
 
 
 @compiled(fastmath={"contract"})
-def _subtract(values: Array, terms: Array, coefficients: Array, scale: float, varying: Array, result: Array) -> None:
-    normal = np.empty(TILE)
+def _subtract(
+    values: Array, terms: Array, coefficients: Array, scale: float, varying: Array, result: Array, normal: Array
+) -> None:
     for start in range(0, values.shape[1], TILE):
         size = min(TILE, values.shape[1] - start)
         varies = varying[start : start + size]
@@ -114,7 +115,7 @@ class Climate:
         require_fitting(values.shape == (len(steps), len(self.varying)))
         values = np.ascontiguousarray(values, "f4" if values.dtype == np.float32 else "f8")
         result, coefficients = np.empty(values.shape, dtype), np.ascontiguousarray(self.coefficients, float)
-        _subtract(values, self.cycles(steps), coefficients, 1 / self.unit, self.varying, result)
+        _subtract(values, self.cycles(steps), coefficients, 1 / self.unit, self.varying, result, np.empty(TILE))
         return result
 
     def at(self, steps: Array, dtype: str | np.dtype = "float64") -> Array:

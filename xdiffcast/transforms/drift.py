@@ -26,7 +26,7 @@ def mean_square(levels: Array) -> Array:
 
 @compiled(fastmath={"contract", "reassoc"})
 def _follow(
-    anomalies: Array, state: Array, rule: Array, waves: Array, slots: Array, kept: Array, levels: Array
+    anomalies: Array, state: Array, rule: Array, waves: Array, slots: Array, kept: Array, levels: Array, level: Array
 ) -> None:
     """Carry ``state`` through the rows, and keep it at those that have a slot.
 
@@ -34,7 +34,6 @@ def _follow(
     """
     rate, season_rate, threshold, reach = rule[0], rule[1], rule[2], rule[3:]
     first, second, shrinkage = state[_FIRST], state[_SECOND], np.float32(1)
-    level = np.empty(len(first), np.float32)
     for row in range(len(anomalies)):
         values, squares, count = anomalies[row], 0.0, 0
         for i in range(len(level)):
@@ -121,13 +120,14 @@ class DriftRule:
         waves[:, 1:] *= np.array(self.harmonics * 2, np.float32)
         states, levels = np.empty((kept.sum(), *state.shape), "f4"), np.empty((min(leads, 2), *anomalies.shape), "f4")
         _follow(
-            np.ascontiguousarray(anomalies),
+            np.require(anomalies, "f4", ["C", "W"]),
             np.array(state, "f4", order="C"),
             rule,
             waves,
             slots_of(kept),
             states,
             levels,
+            np.empty(anomalies.shape[1], np.float32),
         )
         return states, levels
 

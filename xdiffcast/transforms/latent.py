@@ -94,7 +94,7 @@ def _checked(knots: Array, tables: Array, rows: Array) -> Array:
     return np.ascontiguousarray(rows, np.int64).ravel()
 
 
-@compiled(fastmath={"contract"})
+@compiled(fastmath={"contract"}, allocates=True)
 def _window_means(
     knots: Array,
     tables: Array,

@@ -125,9 +125,8 @@ def _count(marks: Array) -> Array:
 
 
 @compiled(fastmath={"contract"})
-def _add_products(design: Array, values: Array, cross: Array) -> None:
+def _add_products(design: Array, values: Array, cross: Array, known: Array) -> None:
     """cross += design.T @ values, in double precision and without the values that are missing."""
-    known = np.empty(TILE)
     for start in range(0, values.shape[1], TILE):
         size = min(TILE, values.shape[1] - start)
         for row in range(len(values)):
@@ -149,7 +148,7 @@ def block_sums(block: Block, cycles: Cycles, edges: Array) -> Sums:
         rows = slice(*np.searchsorted(parts, [part, part + 1]))
         gram[part] = design[rows].T @ design[rows]
         cross[part] = np.zeros((design.shape[1], len(count)))
-        _add_products(design[rows], np.ascontiguousarray(block.values[rows]), cross[part])
+        _add_products(design[rows], np.ascontiguousarray(block.values[rows]), cross[part], np.empty(TILE))
     low, high = (extreme.reduce(block.values, axis=0).astype(float) for extreme in (np.fmin, np.fmax))
     margin = ROUNDING * (high - low)
     ends = (low + margin).astype(block.values.dtype), (high - margin).astype(block.values.dtype)

@@ -70,7 +70,15 @@ class _Shifts(NamedTuple):
 
 @compiled(fastmath={"contract"})
 def _regress(
-    now: Array, previous: Array, means: Array, fading: Array, slots: Array, shifts: Any, model: Any, result: Array
+    now: Array,
+    previous: Array,
+    means: Array,
+    fading: Array,
+    slots: Array,
+    shifts: Any,
+    model: Any,
+    work: Any,
+    result: Array,
 ) -> None:
     """Without ``fading``, ``previous`` and ``means`` are given at every row.
 
@@ -79,9 +87,7 @@ def _regress(
     """
     (offsets, starts, exceptions, others), (coefficients, nearest_sampled, rates) = shifts, model
     past_features, count, cells, carried = 2 + len(rates), len(offsets), now.shape[1], len(fading) > 0
-    features = np.empty((coefficients.shape[1], TILE), np.float32)
-    weights = np.empty((*coefficients.shape[:2], TILE), np.float32)
-    nothing = np.full(cells, np.nan, np.float32)
+    features, weights, nothing = work
     for tile in range((cells + TILE - 1) // TILE):
         start, size = tile * TILE, min(TILE, cells - tile * TILE)
         for lead in range(len(weights)):
@@ -167,7 +173,9 @@ class CellRegression(Expert):
         coefficients = np.ascontiguousarray(interpolate_leads(self.leads, self.coefficients, leads))
         model = coefficients, self.nearest_sampled.astype(np.uint32), (1 / self.scales).astype(np.float32)
         result = np.empty((len(now), len(leads), cells), np.float32)
-        _regress(now, previous, means, fading.astype(np.float32), slots, tuple(self._shifts), model, result)
+        tiles = (np.empty((*shape, TILE), np.float32) for shape in (coefficients.shape[1:2], coefficients.shape[:2]))
+        work = *tiles, np.full(cells, np.nan, np.float32)
+        _regress(now, previous, means, fading.astype(np.float32), slots, tuple(self._shifts), model, work, result)
         return result
 
     @property

@@ -1,6 +1,7 @@
 """From a variable's hindcast to its calibration, which finishes its model."""
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -18,8 +19,9 @@ from ...core.sharing import each
 from ...core.types import Array
 from ...experts.modes.protocol import side_by_side
 from ...reading.time_axis import TimeAxis
+from ...runtime import parallel
 from ...stats.splits import HeldOut
-from ..state import VariableModel
+from ..state import VariableModel, column_slices
 from .hindcast import FEWEST_ROWS, FieldHindcast, hindcast_modes, rows_to_score
 from .pooled import stack_and_calibrate_pooled
 from .shaping import probed_cells, with_shape
@@ -179,31 +181,44 @@ def _stack_and_calibrate(
     return replace(model, calibration=calibration, stack=stack)
 
 
-def finish_variable(
+def _finish_variable(
     training: TrainingSet, groups: list[FittedGroup], variable: TrainingVariable, columns: slice
-) -> VariableModel:
+) -> tuple[VariableModel, list[dict[int, float]]]:
+    """And the inputs' gains."""
     (leftover, shrinkage), problem = leftover_of(variable), variable.problem
     model = VariableModel(
         variable.codec, Calibration(leftover, trend=_trend_error(training, variable, columns)), variable.tracker
     )
     if not variable.codec.columns:
-        return replace(model, tracker=None)
+        return replace(model, tracker=None), []
     rows = _FIELD_ROWS[1] if problem is None else rows_to_score(len(problem.panel.sampled))
     modes = hindcast_modes(training, groups, columns, rows, variable.codec.climate.is_pooled)
     in_paths = all(fitted.group.forecaster.resamples_history for fitted in groups)
     later = [HeldOut(g.later.rows, g.later.leads, g.later.mean[..., columns], None) for g in groups if g.later]
     model.calibration.correlation = _correlation(training, variable, columns, [modes, *later], shrinkage, in_paths)
     if problem is None:
-        return model
+        return model, []
     hindcast, model.reach = (
         FieldHindcast(variable, problem, modes),
         np.inf if problem.inputs or problem.guidance else _REACH,
     )
-    for source, gain in (pair for validation in hindcast.validations for pair in validation.input_gains.items()):
-        training.outside[source][0].gain += gain / len(training.variables)
     if problem.is_pooled:
         model = stack_and_calibrate_pooled(model, hindcast)
     else:
         analysis = _analysis_variance(training, groups, variable, columns)
         model = _stack_and_calibrate(model, variable, hindcast, analysis, training.axis)
-    return replace(model, attribution=hindcast.attribution())
+    return replace(model, attribution=hindcast.attribution()), [one.input_gains for one in hindcast.validations]
+
+
+def finish_variables(training: TrainingSet, groups: list[FittedGroup], progress: bool | None) -> list[VariableModel]:
+    """Each is a task, which is not sent the other variables."""
+    shared, calls = copy(training), []
+    shared.variables, shared.outside = [], []
+    for variable, columns in zip(training.variables, column_slices(training.codecs)):
+        lean = replace(variable, encoded=replace(variable.encoded, values=[]))
+        calls.append((_finish_variable, shared, groups, lean, columns))
+    size = max(variable.working_bytes for variable in training.variables)
+    models, gains = zip(*parallel.run_on_workers(calls, size, "calibrating", progress))
+    for source, gain in (pair for of_variable in gains for of_expert in of_variable for pair in of_expert.items()):
+        training.outside[source][0].gain += gain / len(models)
+    return list(models)

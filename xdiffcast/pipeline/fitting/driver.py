@@ -11,11 +11,12 @@ from ...reading.outside import ROLES, names_in, read_outside
 from ...reading.record import FEWEST_STEPS, Record, read_record
 from ...reading.unwrapping import as_dataset
 from ...runtime import parallel
+from ...runtime.progress import showing_compilation
 from ..exogenous import Outside, with_history
 from ..guidance import read_guidance
 from ..recipe import Recipe
-from ..state import ModelState, Normal, column_slices
-from .calibrating import finish_variable
+from ..state import ModelState, Normal, VariableModel
+from .calibrating import finish_variables
 from .training import FittedGroup, Plan, TrainingSet, prepare
 
 # A short record of a slow mode has seen less than its usual range, which is taken to be this many deviations.
@@ -77,14 +78,15 @@ def fit_record(
     unusable = [*(one.role for one in outside), *["guidance"] * len(guidance), *["experts"] * len(recipe.experts)]
     if unusable and not plan.learners:
         raise ValueError(f"{unusable[0]}= does not apply to {recipe.method!r}. Use method='auto' or baseline.linear.")
-    with parallel.working():
+    with parallel.working(), showing_compilation(progress):
         training = prepare(recipe, plan, record, outside, guidance, progress)
-        return _finish(recipe, training, *plan.fit_modes(training, progress))
+        coupling, groups = plan.fit_modes(training, progress)
+        return _finish(recipe, training, coupling, groups, finish_variables(training, groups, progress))
 
 
-def _finish(recipe: Recipe, training: TrainingSet, coupling: str, groups: list[FittedGroup]) -> ModelState:
-    slices = column_slices(training.codecs)
-    variables = [finish_variable(training, groups, *pair) for pair in zip(training.variables, slices)]
+def _finish(
+    recipe: Recipe, training: TrainingSet, coupling: str, groups: list[FittedGroup], variables: list[VariableModel]
+) -> ModelState:
     track, tail = training.track, None
     if training.members == 1:
         memory = max((fitted.group.forecaster.memory for fitted in groups), default=0)

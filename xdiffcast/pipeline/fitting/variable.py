@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from ...reading.layout import Layout
 from ...reading.record import Record
 from ...reading.source import Source
 from ...reading.time_axis import TimeAxis
+from ...runtime import parallel
 from ...runtime.memory import require_room_for_result
 from ...stats.splits import Folds
 from ...transforms.codec import FieldCodec
@@ -32,10 +34,12 @@ from ..guidance import GuidanceInput, guidance_series
 from ..recipe import Recipe
 from ..tracking import Memory, Tracker
 from .last_pass import RecordSums, encode_training
-from .sampling import sample_cells
+from .sampling import CellSample, sample_cells
 
 # So many cells' drift is followed at a time.
 _DRIFT_CELLS = 64
+# A worker holds the panel as it was sent, its departures, their terms and the experts' copies; beside Python itself.
+_WORKING_COPIES, _WORKING_BYTES = 20, 5 * 10**8
 
 
 @dataclass
@@ -65,6 +69,8 @@ class TrainingVariable:
     encoded: RecordSums
     columns: Array
     """(row of the record, column)"""
+    working_bytes: float = np.inf
+    """What a task that finishes it needs. Without experts, that is too little work to send anywhere."""
 
     @property
     def points(self) -> Array:
@@ -110,55 +116,84 @@ def _glimpse(source: Source, codec: FieldCodec, first: int, count: int) -> Array
     return codec.anomalies(source.run(first, count))
 
 
-def _field_problem(source: Source, codec: FieldCodec, setting: Setting) -> tuple[Drift | None, FieldProblem | None]:
-    # A pooled cell's running mean would be of the storms that crossed it; structural models have their own level.
-    short = is_short_and_seasonal(len(setting.rows), setting.axis.steps_per_year, codec.grid.cells) and not codec.noise
-    asked = (
-        setting.recipe.drift
-        if setting.learners and not (codec.climate.is_pooled or short)
-        else setting.recipe.drift is True
+def _with_drift(
+    problem: FieldProblem, source: Source, codec: FieldCodec, rules: list[DriftRule], openings: Array, forced: bool
+) -> tuple[Drift | None, FieldProblem]:
+    panel = problem.panel
+    choice = rules and choose_rule(
+        panel, rules, codec.climate.cycles, problem.steps_per_year, forced, problem.is_amount
     )
-    if not (asked or setting.learners) or not codec.climate.varying.any():
-        return None, None
-    per_year, drift = setting.axis.steps_per_year, None
-    rules = candidate_rules(len(source.steps), per_year) if asked else []
-    sampled = sample_cells(source, codec, setting.rows, rules)
-    panel, is_amount = sampled.panel, codec.bounds is not None and math.isinf(codec.bounds.high)
-    departures, terms = panel.anomalies, DriftTerms.none(len(panel.rows), len(panel.sampled))
-    if rules and (choice := choose_rule(panel, rules, codec.climate.cycles, per_year, asked is True, is_amount)):
-        position, rule, gain = choice
-        drift = Drift(rule, source.steps[:1], rule.start(sampled.openings[position])[None], gain)
-        departures, terms = _without_drift(panel, rule, sampled.openings[position, panel.cells])
-    if not setting.learners:
-        return drift, None
-    return drift, FieldProblem(
+    if not choice:
+        return None, problem
+    position, rule, gain = choice
+    drift = Drift(rule, source.steps[:1], rule.start(openings[position])[None], gain)
+    departures, terms = _without_drift(panel, rule, openings[position, panel.cells])
+    return drift, replace(problem, departures=departures, drift=terms, frames=partial(_frames, source, codec, drift))
+
+
+def _learn_experts(
+    learners: Sequence[Learner], *arguments: Any
+) -> tuple[Drift | None, FieldProblem | None, list[Trainer]]:
+    """The arguments are those of ``_with_drift``."""
+    drift, problem = _with_drift(*arguments)
+    return drift, problem if learners else None, [trainer for learn in learners for trainer in learn(problem)]
+
+
+def _field_problem(source: Source, codec: FieldCodec, sampled: CellSample, setting: Setting) -> FieldProblem:
+    """As if there were no drift."""
+    panel = sampled.panel
+    return FieldProblem(
         panel,
-        departures,
-        terms,
+        panel.anomalies,
+        DriftTerms.none(len(panel.rows), len(panel.sampled)),
         setting.folds,
         sampled.neighbours,
         sampled.nearest_sampled,
         codec,
-        partial(_frames, source, codec, drift),
+        partial(_frames, source, codec, None),
         partial(_glimpse, source, codec),
         codec.climate.masked,
         codec.grid.raster,
         codec.climate.is_pooled,
         codec.floor or 0.0,
         bool(codec.noise),
-        per_year,
+        setting.axis.steps_per_year,
         input_series(setting.inputs, codec.grid, sampled.cells, setting.steps),
         setting.nonlinear,
         setting.recipe.experts,
         codec.grid.cell_areas**-0.5 if codec.grid.is_network else None,
         [guidance_series(*pair, setting.layout, codec.name, codec.grid) for pair in setting.guidance],
-        is_amount,
+        codec.bounds is not None and math.isinf(codec.bounds.high),
     )
 
 
+def _working_bytes(problem: FieldProblem, source: Source) -> int:
+    """What a task that learns from it needs."""
+    return (
+        _WORKING_COPIES * problem.panel.anomalies.nbytes + 3 * source.field.nbytes * (not source.lazy) + _WORKING_BYTES
+    )
+
+
+def _drift_and_experts(
+    source: Source, codec: FieldCodec, setting: Setting
+) -> tuple[Drift | None, FieldProblem | None, list[Trainer]]:
+    # A pooled cell's running mean would be of the storms that crossed it; structural models have their own level.
+    short = is_short_and_seasonal(len(setting.rows), setting.axis.steps_per_year, codec.grid.cells) and not codec.noise
+    is_forced = setting.recipe.drift is True
+    asked = setting.recipe.drift if setting.learners and not (codec.climate.is_pooled or short) else is_forced
+    if not (asked or setting.learners) or not codec.climate.varying.any():
+        return None, None, []
+    rules = candidate_rules(len(source.steps), setting.axis.steps_per_year) if asked else []
+    sampled = sample_cells(source, codec, setting.rows, rules)
+    problem = _field_problem(source, codec, sampled, setting)
+    call = _learn_experts, setting.learners, problem, source, codec, rules, sampled.openings, is_forced
+    return parallel.run_on_workers(
+        [call], _working_bytes(problem, source), f"experts of {codec.name}", source.progress
+    )[0]
+
+
 def learn_variable(source: Source, codec: FieldCodec, setting: Setting) -> TrainingVariable:
-    drift, problem = _field_problem(source, codec, setting)
-    trainers = [] if problem is None else [trainer for learn in setting.learners for trainer in learn(problem)]
+    drift, problem, trainers = _drift_and_experts(source, codec, setting)
     sampled = 0 if problem is None else len(problem.panel.sampled)
     error_steps = following_steps(len(source.steps), setting.axis.steps_per_year, sampled)
     tracker = (
@@ -177,6 +212,7 @@ def learn_variable(source: Source, codec: FieldCodec, setting: Setting) -> Train
             tracker.drift.states = np.concatenate([tracker.drift.states, states])
 
     variable = TrainingVariable(codec, tracker, problem, trainers, encoded, np.concatenate(encoded.columns))
+    variable.working_bytes = np.inf if problem is None else _working_bytes(problem, source)
     basis, counted = codec.basis, codec.basis.live.repeat(math.prod(codec.basis.shape))
     variance = float(
         ratio(variable.cell_variance * counted @ codec.grid.cell_areas, counted @ codec.grid.cell_areas, 0)

@@ -162,9 +162,9 @@ def _cold_starts(model: BlendForecaster, validation: Validation, leads: Array) -
     windows = windows_at(training.series, rows, model.window)
     season = np.zeros(len(rows)) if training.season is None else training.season[rows]
 
-    def forecast(depth: int) -> Array:
-        imputed = windows if depth == model.window else remembering_only(windows, depth, model.correlations)
-        return model.mean(model.history(imputed, season), leads, np.full(len(rows), depth))
-
-    forecasts = each(forecast, depths)
+    imputed = [
+        windows if depth == model.window else remembering_only(windows, depth, model.correlations) for depth in depths
+    ]
+    history = model.history(np.concatenate(imputed), np.tile(season, len(depths)))
+    forecasts = np.split(model.mean(history, leads, depths.repeat(len(rows))), len(depths))
     return depths, np.array([((part - forecasts[-1]) ** 2).mean(axis=0) for part in forecasts], np.float32)

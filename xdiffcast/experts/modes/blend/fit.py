@@ -9,7 +9,7 @@ from ....core.types import Array
 from ..protocol import Fit, Problem
 from .assembly import assemble
 from .candidates import Catalogue
-from .designs import Embedding, KernelDesign
+from .designs import Embedding, KernelDesign, LinearDesign
 from .report import describe_blend
 from .training import Training
 from .validation import SKILFUL, Trial, Validation
@@ -32,6 +32,8 @@ _KERNEL_PENALTIES = (1e-5, 3e-4, 3e-3, 0.03)
 _KEEP_GAIN, _REFINE_GAIN = 0.002, 0.015
 # Neighbouring embeddings are alike, so every third is tried first, and the rest only if those gain this much.
 _FIRST_STRIDE, _HINT_GAIN = 3, _KEEP_GAIN / 2
+# Windows of 1, 3 and 8 steps. A penalty below this share of their one-step error changes no forecast.
+_PILOTS, _LEAST_PENALTY = 3, 1e-3
 # White modes with less than this share of the variance each are not worth a search. A large grid has many.
 _FAINT, _WHITE_LAGS = 1e-3, 24
 
@@ -92,10 +94,7 @@ def fit_blend(
     validation = Validation(training, problem.folds, span, horizon, shares)
     trials = [validation.climatology()]
     is_noise = n_basis is None and _is_faint_noise(problem)
-    for tried in each(
-        lambda candidate: validation.run(*candidate), list(catalogue.linear())[: 1 if is_noise else None]
-    ):
-        trials += tried
+    trials += _linear_trials(validation, list(catalogue.linear())[: 1 if is_noise else None])
     linear_errors = blended_errors(trials, blend_weights(validation, trials))
     if nonlinear and not is_noise:
         trials += _kernel_trials(catalogue, validation, trials, linear_errors, n_basis, refine, problem.seed)
@@ -106,6 +105,16 @@ def fit_blend(
     report |= {"method": "auto" if nonlinear else "linear", "horizon": horizon}
     chosen = [(t.candidate, w) for t, w in zip(trials, weights) if t.candidate and w.any()]
     return assemble(chosen, validation, unseen, centre, scale, problem.noise, report)
+
+
+def _linear_trials(
+    validation: Validation, candidates: list[tuple[LinearDesign, tuple[float, ...], bool]]
+) -> list[Trial]:
+    """The shortest windows come first, and show how clean the series are. Noisy ones need no tiny penalties."""
+    trials = [trial for tried in each(lambda one: validation.run(*one), candidates[:_PILOTS]) for trial in tried]
+    least = _LEAST_PENALTY * min(validation.mean_square(trial.errors)[0] @ validation.shares for trial in trials)
+    rest = [(design, [p for p in penalties if p >= least], kind) for design, penalties, kind in candidates[_PILOTS:]]
+    return trials + [trial for tried in each(lambda one: validation.run(*one), rest) for trial in tried]
 
 
 def _is_faint_noise(problem: Problem) -> bool:

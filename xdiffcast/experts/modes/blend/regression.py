@@ -62,18 +62,18 @@ def as_forecast(targets: Array, leads: int, is_complex: bool) -> Array:
 def iterate(
     design: Design, coefficients: Array, history: History, leads: Array, season_step: float, runaway: float = _RUNAWAY
 ) -> Array:
-    """Apply a one-step linear regression to its own output."""
+    """Apply one-step linear regressions (choice, batch, feature, target) to their own output, each by itself."""
     assert isinstance(design, LinearDesign) and not design.split
     span, count, modes = design.span, len(history.rows), history.series.shape[1]
     # The regression's response to each entry of the window is its matrix, one for each annual wave.
     impulses = np.eye(span * modes, dtype=history.series.dtype).reshape(-1, modes)
     responses = design.features(History(impulses, np.arange(1, span * modes + 1) * span - 1, None))
-    waves = np.split(coefficients, 1 + 2 * design.harmonics, axis=1)
-    matrix = np.hstack([as_forecast(responses @ part, 1, False)[:, 0] for part in waves])
+    waves = np.split(coefficients, 1 + 2 * design.harmonics, axis=2)
+    matrix = np.concatenate([[as_forecast(one, 1, False)[:, 0] for one in responses @ part] for part in waves], axis=2)
 
     window = history.series[history.rows[:, None] + np.arange(1 - span, 1)].reshape(count, -1)
-    limit = runaway + np.abs(window).max(axis=1, keepdims=True)
-    forecast, lead = np.empty((count, len(leads), modes), window.dtype), 0
+    limit, window = runaway + np.abs(window).max(axis=1, keepdims=True), np.tile(window, (len(matrix), 1, 1))
+    forecast, lead = np.empty((len(matrix), count, len(leads), modes), window.dtype), 0
     phases = None
     if design.harmonics and history.season is not None:
         seasons = history.season + (np.arange(leads[-1])[:, None] * season_step).astype(history.season.dtype)
@@ -82,11 +82,11 @@ def iterate(
         while lead < target:
             step = window @ matrix
             if phases is not None:
-                step = np.einsum("nw,nwm->nm", phases[lead], step.reshape(count, -1, modes))
+                step = np.einsum("nw,cnwm->cnm", phases[lead], step.reshape(len(matrix), count, -1, modes))
             size = np.abs(step)
             step *= (size > 1e-12) * (limit / np.maximum(size, limit))
-            window, lead = np.hstack([window[:, modes:], step]), lead + 1
-        forecast[:, index] = window[:, -modes:]
+            window, lead = np.concatenate([window[..., modes:], step], axis=2), lead + 1
+        forecast[:, :, index] = window[..., -modes:]
     return forecast
 
 
@@ -132,7 +132,7 @@ class Regressor:
     def predict(self, history: History, leads: Array, season_step: float) -> Array:
         """Axes (row, lead, mode), before weighting."""
         if self.iterated:
-            return iterate(self.design, self.coefficients[:, :, 0], history, leads, season_step, self.runaway)
+            return iterate(self.design, self.coefficients[None, :, :, 0], history, leads, season_step, self.runaway)[0]
         chosen = np.moveaxis(interpolate_leads(self.leads, np.moveaxis(self.coefficients, 2, 0), leads), 0, 2)
         targets = self.design.features(history) @ chosen.reshape(*chosen.shape[:2], -1)
         return as_forecast(targets, len(leads), np.iscomplexobj(history.series))

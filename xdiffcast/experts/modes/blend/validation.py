@@ -138,9 +138,9 @@ class Validation:
             penalties = np.multiply.outer(strengths, np.atleast_2d(penalty))
             if iterated:
                 part = history.subset(scored[due])
-                for forecast, scaled in zip(forecasts, penalties):
-                    solution = solve_ridge(gram, scaled, cross).astype(features.dtype)
-                    forecast[due, : len(reached)] = iterate(design, solution, part, reached, training.season_step)
+                solutions = solve_ridge(np.broadcast_to(gram, (len(penalties), *gram.shape)), penalties, cross[None])
+                found = iterate(design, solutions.astype(features.dtype), part, reached, training.season_step)
+                forecasts[:, due, : len(reached)] = found
             else:
                 results = _apply_ridge(features.take(scored[due], axis=1), gram, penalties, cross)
                 for forecast, result in zip(forecasts, results):

@@ -53,19 +53,26 @@ def _held_out(
     flow: KernelFlow, ridges: list[Ridge], inputs: Inputs, rows: Array, leads: Array, horizon: int
 ) -> tuple[Array, Array]:
     """The kernels' median and scatter (row, lead, input), up to the lead at which they have no skill."""
-    values, found = inputs.series.values, []
-    windows = take_rows(values, rows[:, None] + np.arange(1 - flow.span, 1))
-    for lead, paths in zip(
-        leads,
-        flow.paths(
-            windows, leads, each(lambda ridge: ridge.unseen(inputs.series.dates, rows, leads[-1], _BLOCKS), ridges)
-        ),
-    ):
-        found.append(centre_and_scatter(paths))
-        truth = take_rows(values, rows + lead)
-        if lead >= max(horizon, 4) and np.nanmean(np.abs(found[-1][0] - truth)) > _SPENT * np.nanmean(np.abs(truth)):
-            break
-    return tuple(np.stack(parts, axis=1) for parts in zip(*found))  # type: ignore[return-value]
+    values, dates = inputs.series.values, inputs.series.dates
+    # Blocks much shorter than the stretch that they forecast would leave out next to no less.
+    blocks = int(np.clip(2 * np.ptp(dates) // leads[-1], _BLOCKS // 3, _BLOCKS))
+    coefficients = each(lambda ridge: ridge.unseen(dates, rows, leads[-1], blocks), ridges)
+
+    def run(part: tuple[Array, list[Array]]) -> Array:
+        (starts, unseen), found = part, []
+        windows = take_rows(values, starts[:, None] + np.arange(1 - flow.span, 1))
+        for lead, paths in zip(leads, flow.paths(windows, leads, unseen)):
+            found.append(centre_and_scatter(paths))
+            truth = take_rows(values, starts + lead)
+            if lead >= max(horizon, 4) and np.nansum(np.abs(found[-1][0] - truth)) > _SPENT * np.nansum(np.abs(truth)):
+                break
+        return np.stack(found, axis=2)
+
+    # Alternate rows, so that the halves lose their skill at about the same lead.
+    halves = each(run, [(rows[first::2], [one[first::2] for one in coefficients]) for first in range(2)])
+    both = np.empty((2, len(rows), count := min(half.shape[2] for half in halves), values.shape[1]))
+    both[:, ::2], both[:, 1::2] = (half[:, :, :count] for half in halves)
+    return both[0], both[1]
 
 
 def _extended(held: HeldOut, problem: Problem, chosen: Array, leads: Array) -> HeldOut:

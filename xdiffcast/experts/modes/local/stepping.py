@@ -38,7 +38,7 @@ class Lines(NamedTuple):
         return cls(weights, both[:, -1].copy(), heights, len(rows[0]), both.shape[1] - 1)
 
 
-@compiled(fastmath=True)
+@compiled(fastmath=True, allocates=True)
 def _step(histories: Array, index: Array, lines: tuple, stages: Array, substeps: int, result: Array) -> None:
     def bump(x: Any) -> Any:
         # The library exponential does not vectorise. This is exp(-x^2)^16, good to a few millionths.
