@@ -1,26 +1,56 @@
-"""The default's time on real records, and its growth. Run with ``python -m benchmarks.default_speed [part ...]``."""
+"""The default's time on real records. Run with ``python -m benchmarks.default_speed [part ...]``."""
 
+import os
+import subprocess
 import sys
 import tempfile
-import tracemalloc
+import threading
+import time
+import traceback
+import warnings
+from collections import Counter
 from pathlib import Path
 
-import numpy as np
-import scipy.signal
-import xarray as xr
+import dask
 
 import xdiffcast
 
 from .common import publish, read, stopwatch, table
 from .speed import job, record, unit
 
-RECORDS = [("Kaplan SST", "kaplan_sst", 1500), ("Tasman Sea SST", "oisst_tasman_daily", 9131)]
+RECORDS = [
+    ("hourly tides", "tide_hourly", 26304),
+    ("daily electricity use", "load_daily", 2922),
+    ("laser", "laser", 5000),
+    ("HadISST", "HadISST_sst_5x5", 276),
+    ("Kaplan SST", "kaplan_sst", 1500),
+    ("Tasman Sea SST", "oisst_tasman_daily", 9131),
+]
+STAGES = {
+    "experts/modes/iterated": "iterated kernels",
+    "experts/modes": "the modes' blend",
+    "experts/cells": "local regression",
+    "experts/periodic": "periodic regression",
+    "experts/": "other experts and their screens",
+    "transforms/drift": "drift",
+    "transforms/decomposition": "climatology, limits and modes",
+    "pipeline/fitting/last_pass": "the last pass",
+    "pipeline/fitting/calibrating": "stack and calibration",
+}
+
+
+def _backtested():
+    sst = read("HadISST_sst_5x5")
+    with stopwatch() as watch:
+        past = sst.diffcast.fit().backtest(sst, start="2009", every=24).terciles(leads=[1], window=3)
+        past.diffcast.verify(sst, dim="init")
+    return watch.seconds
 
 
 def _timed_records():
     seconds = {"E": unit.__wrapped__()}
     for name, file, train in RECORDS:
-        values = read(file).sst
+        values = read(file)
         with stopwatch() as fitting:
             model = values.isel(time=slice(train)).diffcast.fit()
         with tempfile.TemporaryDirectory() as folder:
@@ -29,13 +59,14 @@ def _timed_records():
                 xdiffcast.load(path).forecast(leads=12)
             size = path.stat().st_size / 1e6
         seconds[f"{name}, {train} steps: fit"] = fitting.seconds
-        seconds[f"load its {size:.0f} MB and forecast 12 leads"] = loading.seconds
+    seconds[f"load its {size:.0f} MB and forecast 12 leads"] = loading.seconds
     with stopwatch() as forecasting:
         hindcast = model.forecast(values.isel(time=slice(train, None)), leads=14)
     with stopwatch() as verifying:
         hindcast.diffcast.verify(values)
     seconds[f"its hindcast of 14 leads, {hindcast.nbytes / 1e6:.0f} MB"] = forecasting.seconds
     seconds["verify that"] = verifying.seconds
+    seconds["HadISST, 372 steps: fit, and a backtest of seven fits with its terciles"] = _backtested()
     seconds["the paper's job, with the local model"] = job(record(), coupling="auto")[0]
     return seconds
 
@@ -50,49 +81,94 @@ def records():
     )
 
 
-def made_up(steps, side):
-    """Daily and seasonal, and red in space and time."""
-    values = np.random.default_rng(0).standard_normal((steps, side, side), np.float32)
-    for axis, memory in enumerate((0.9, 0.8, 0.8)):
-        values = scipy.signal.lfilter([(1 - memory**2) ** 0.5], [1, -memory], values, axis).astype(np.float32)
-    values += np.cos(np.arange(steps, dtype=np.float32) * (2 * np.pi / 365.25))[:, None, None]
-    return xr.DataArray(values, {"time": xr.date_range("1950", periods=steps)}, ("time", "x", "y"), "v")
+def _stage(frame):
+    """That of the outermost frame in an expert, or else in the pipeline's stages."""
+    files = [Path(one.f_code.co_filename).as_posix() for one, _ in traceback.walk_stack(frame)][::-1]
+    for paths in ([path for path in STAGES if path.startswith("experts")], STAGES):
+        for file in files:
+            if found := next((STAGES[path] for path in paths if f"xdiffcast/{path}" in file), None):
+                return found
+    return "the rest"
 
 
-def _cost(action):
-    """The result, its seconds, and the peak MB that is allocated beside it."""
-    with stopwatch() as watch:
-        action()
-    tracemalloc.start()
-    result = action()
-    held, peak = tracemalloc.get_traced_memory()
-    tracemalloc.stop()
-    return result, watch.seconds, (peak - held) / 1e6
+def _shares(values):
+    counts, done, main = Counter(), threading.Event(), threading.get_ident()
+
+    def sample():
+        while not done.wait(0.005):
+            counts[_stage(sys._current_frames()[main])] += 1
+
+    with dask.config.set(scheduler="synchronous"), stopwatch() as watch:
+        (sampler := threading.Thread(target=sample)).start()
+        values.diffcast.fit()
+        done.set()
+        sampler.join()
+    return [
+        f"{watch.seconds:.1f}",
+        *(f"{counts[name] / counts.total():.0%}" for name in [*STAGES.values(), "the rest"]),
+    ]
 
 
-def _costs(steps=2000, side=19, inits=400, leads=8):
-    values = made_up(steps + inits, side)
-    model, *fit = _cost(values[:steps].diffcast.fit)
-    calls = model.forecast, model.terciles
-    return np.array(
-        [fit, *(_cost(lambda call=call: call(values[steps:], leads=range(1, leads + 1)))[1:] for call in calls)]
-    )
+def by_expert():
+    records = {
+        "hourly tides": read("tide_hourly").isel(time=slice(26304)),
+        "laser": read("laser").isel(time=slice(5000)),
+        "14 rivers": read("camels_fr_daily").discharge,
+        "Tasman Sea SST": read("oisst_tasman_daily").isel(time=slice(9131)),
+    }
+    columns = [["seconds on one core", *STAGES.values(), "the rest"], *map(_shares, records.values())]
+    return table(["", *records], zip(*columns))
 
 
-def growth():
-    _costs(800, 6, 50, 2)
-    base = _costs()
-    larger = {"steps": {"steps": 20000}, "cells": {"side": 60}, "inits": {"inits": 4000}, "leads": {"leads": 80}}
-    rows = [["the job", *(f"{seconds:.1f} s, {memory:.0f} MB" for seconds, memory in base)]]
-    for name, sizes in larger.items():
-        rows.append(
-            [f"ten times the {name}", *(f"{time:.1f}, {memory:.1f}" for time, memory in _costs(**sizes) / base)]
-        )
-    return table(["time, working memory", "`fit`", "`forecast`", "`terciles`"], rows)
+_FIRST_FIT = """
+import sys, time, xarray as xr, xdiffcast
+record = xr.load_dataset(sys.argv[1]).isel(time=slice(276))
+start = time.perf_counter()
+record.diffcast.fit()
+print(time.perf_counter() - start)
+"""
 
 
-PARTS = {"records": records, "field-growth": growth}
+def compiling():
+    rows = []
+    for name, file in [("HadISST", "HadISST_sst_5x5"), ("sunspots, which have a limit", "sunspots")]:
+        with tempfile.TemporaryDirectory() as folder:
+            command = [sys.executable, "-c", _FIRST_FIT, Path(os.environ["XDIFFCAST_TEST_DATA"]) / f"{file}.nc"]
+            first, later = (
+                float(subprocess.check_output(command, env=os.environ | {"NUMBA_CACHE_DIR": folder})) for _ in range(2)
+            )
+        rows.append([name, *(f"{seconds:.1f}" for seconds in (first, later, first - later))])
+    return table(["276 steps of", "seconds for the first fit", "for that of a later process", "compiling"], rows)
+
+
+def on_clusters():
+    from distributed import Client, LocalCluster
+
+    rows, sea, sst = [], read("oisst_tasman_daily").isel(time=slice(9131)), read("HadISST_sst_5x5")
+    for workers in (1, 2):
+        options = dict(host="127.0.0.1", dashboard_address=None, threads_per_worker=1)
+        with LocalCluster(n_workers=workers, **options) as cluster, Client(cluster):
+            model = sst.diffcast.fit()
+            model.backtest(sst, start="2017", every=24)  # for the workers' imports
+            row, before = [workers], time.thread_time()
+            with stopwatch() as fitting:
+                sea.diffcast.fit()
+            row += [f"{fitting.seconds:.1f}", f"{time.thread_time() - before:.1f}"]
+            with stopwatch() as testing:
+                model.backtest(sst, start="2009", every=24)
+            rows.append([*row, f"{testing.seconds:.1f}"])
+    header = [
+        "workers",
+        "seconds to fit the Tasman Sea",
+        "of which the caller's thread works",
+        "for HadISST's backtest",
+    ]
+    return table(header, rows)
+
+
+PARTS = {"records": records, "by-expert": by_expert, "compiling": compiling, "clusters": on_clusters}
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", xdiffcast.DataWarning)
     for part in sys.argv[1:] or PARTS:
         publish(f"speed-{part}", PARTS[part]())

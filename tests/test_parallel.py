@@ -10,6 +10,7 @@ from functools import partial
 
 import dask
 import dask.array
+import numba
 import numpy as np
 import pytest
 import threadpoolctl
@@ -19,10 +20,11 @@ import xdiffcast
 from tests.archives import summers
 from tests.experts import Folded, folded
 from tests.kinds import example
-from tests.support import assert_same_values, cluster, field, split
+from tests.support import assert_same_values, cluster, field, nothing_computed, split
 from xdiffcast.core.sharing import each
 from xdiffcast.methods import catalogue as methods
 from xdiffcast.runtime import parallel, scheduler
+from xdiffcast.runtime.progress import showing_compilation
 
 RUN = xdiffcast.lorenz96(6, steps=700, size=8, seed=0).diffcast.observe(0.5, seed=1)
 
@@ -348,3 +350,20 @@ def test_a_worker_killed_while_it_fits_an_expert_changes_nothing(expendable, tmp
     with using(expendable):
         assert_same_values(expected, record.diffcast.fit(experts=experts).forecast(leads=2))
     assert (tmp_path / "died").exists()
+
+
+def test_a_grid_too_large_for_the_machine_is_refused_before_it_is_read(monkeypatch):
+    monkeypatch.setattr("xdiffcast.pipeline.fitting.training.process_bytes", lambda: 50_000)
+    with nothing_computed(), pytest.raises(ValueError, match=r"coarsen\(lat=2, lon=2, boundary='trim'\)"):
+        field(60).chunk().diffcast.fit()
+    assert field(60).coarsen(lat=2, lon=2, boundary="trim").mean().baseline.linear().forecast(leads=1).v.size == 8
+
+
+def test_compiling_is_shown(capsys):
+    def loop(values):
+        values[0] = 2
+
+    loop.__module__, values = "xdiffcast.made_up", np.zeros(1)
+    with showing_compilation(True):
+        numba.njit(loop)(values)
+    assert values[0] == 2 and "compiling" in capsys.readouterr().err

@@ -198,7 +198,8 @@ def assemble(
         lead = (state.timeline.firsts(target, init := state.axis.locate(now)[0]) - init)[0, 0]
         last = state.timeline.reaches(target.part(slice(1)), init)[0]
         explanation = model.explain(leads=range(lead, last + 1))
-    with suppress(ValueError):  # a model that holds no record, or none from before the init, has no analogues
+    # A model that holds no record has no analogues, and a short record has few; the page then shows what there is.
+    with suppress(ValueError), warnings.catch_warnings(action="ignore", category=DataWarning):
         shown = {key: asked[key] for key in ("window", "how", "season")} | {
             "leads": asked["leads"] and asked["leads"][:1]
         }

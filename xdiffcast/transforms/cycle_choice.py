@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.special import stdtrit
 
+from ..core.arithmetic import evenly
 from ..core.seasons import NEARLY_TWO
 from ..core.types import Array
 from ..reading.time_axis import TimeAxis
@@ -20,6 +21,8 @@ _FIRST_EVIDENCE, _FURTHER_EVIDENCE = 6.0, 2.0
 _SMALLEST_ANNUAL = 0.015
 # A steady trend spans this share of the range, and a random walk would be as steady with no more than this chance.
 _STEADY_SHARE, _STEADY_BY_CHANCE = 0.7, 0.001
+# More cells tell no more of which terms a field has, and take kilobytes each.
+_JUDGING_CELLS = 100_000
 
 
 def possible_cycles(axis: TimeAxis, steps: Array, seasonal: bool | str, trend: bool | str) -> Cycles:
@@ -73,6 +76,9 @@ def select_terms(
     measures the sampling error of a term whatever the autocorrelation.
     """
     first = 1 + bool(cycles.trend.size)
+    if len(weights) > _JUDGING_CELLS:
+        cells = (varying := np.flatnonzero(ranges))[evenly(len(varying), _JUDGING_CELLS)]
+        cross, weights, ranges = cross[..., cells], weights[cells], ranges[cells]
     total, total_cross = gram.sum(axis=0), cross.sum(axis=0)
 
     def evidence(known: list[int], new: list[int], least: float = 1e-6) -> float:

@@ -186,7 +186,11 @@ class CellRegression(Expert):
         return CellPast.blank(len(self.scales), cells).state
 
     def predict(self, state: State, inits: Inits, leads: Array) -> ExpertForecast:
-        return ExpertForecast(self._run(CellPast(**state), np.zeros((0, 0)), np.zeros(0, int), leads))
+        shares = interpolate_leads(self.leads, np.eye(len(self.leads)), leads)
+        # The forecast is linear in the coefficients, so between their leads it can be interpolated itself.
+        run = self.leads[used] if (used := shares.any(axis=0)).sum() < len(leads) else leads
+        found = self._run(CellPast(**state), np.zeros((0, 0)), np.zeros(0, int), run)
+        return ExpertForecast(found if run is leads else shares[:, used] @ found)
 
     def follow(self, before: State, departures: Array, elapsed: Array, kept: Array) -> tuple[State, Array]:
         """As ``CellPast.following``, in one compiled loop with the forecast of the next step."""

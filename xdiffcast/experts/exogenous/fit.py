@@ -197,8 +197,10 @@ class ResponseTrainer(Trainer):
         """What each input adds alone, and beside the others."""
         of_feature = np.repeat([window.lags.source for window in self.windows], list(map(len, self._penalty)))
         sources, sampled = np.unique(of_feature).tolist(), evenly(len(self.panel.sampled), _JUDGING_CELLS)
-        masks = [keep for s in sources for keep in (of_feature == s, of_feature != s)] if len(sources) > 1 else []
-        penalties = [penalty, *(np.where(keep, penalty, 1e12) for keep in masks)]
+        # An input that was penalised for adding nothing beside the others is spared that when any is left out.
+        prior, penalties = np.concatenate(self._penalty), [penalty]
+        for own in (of_feature == source for source in sources if len(sources) > 1):
+            penalties += [np.where(keep, prior * (penalty / prior).min(), 1e12) for keep in (own, ~own)]
         modes = {one.source: one.values[self.panel.rows, :, 0] for one in self.problem.inputs if not one.is_local}
 
         def held_out(lead: int, part: Array) -> Array:
@@ -249,15 +251,17 @@ class ResponseTrainer(Trainer):
             return kernel, forecast
 
         (shared, *of_cell), (of_pooled, *alone) = zip(*each(one, groups))
+        own = np.concatenate(alone) if alone else None
+        before = (self._sample(pooled, lead).targets - fit.held_informed[pooled]) / sizes[pooled, -1:]
+        after = before - (of_pooled if own is None else (of_pooled + own[pooled]) / 2)
+        if np.square(after).sum() > (1 - _WORTHWHILE) * np.square(before).sum():
+            return False
         added = np.empty_like(fit.held_informed)
         added[pooled] = of_pooled
         for part in self._parts(np.setdiff1d(sampled, pooled)):
             points = prepared(part)[1]
             added[part] = shared(points.reshape(-1, points.shape[2])).reshape(len(part), -1)
-        added = (added + np.concatenate(alone)) / 2 if alone else added
-        before = (self._sample(pooled, lead).targets - fit.held_informed[pooled]) / sizes[pooled, -1:]
-        if np.square(before - added[pooled]).sum() > (1 - _WORTHWHILE) * np.square(before).sum():
-            return False
+        added = added if own is None else (added + own) / 2
         fit.held_informed[:] += added * sizes[:, -1:]
         response.shared, response.kernels, response.sizes = shared, list(of_cell), sizes.T
         return True

@@ -16,6 +16,7 @@ from ...reading.layout import Layout
 from ...reading.record import Record
 from ...reading.source import Source
 from ...reading.time_axis import TimeAxis
+from ...runtime.memory import process_bytes
 from ...stats.splits import LONGEST_LEAD, Folds, HeldOut
 from ...transforms.bounds import ROOT, VALUES
 from ...transforms.codec import FieldCodec
@@ -28,6 +29,8 @@ from .variable import Setting, TrainingVariable, learn_variable
 
 # No lead or memory spans a gap this long, so the track need hold no more of one.
 _LONGEST_GAP = 4 * LONGEST_LEAD
+# For each cell, even of a chunked record: the least that the default takes while it fits a variable, and keeps of one.
+_PEAK_BYTES, _HELD_BYTES = 4000, 1700
 
 
 @dataclass
@@ -84,6 +87,16 @@ def _warn_of_large_noise(codec: FieldCodec) -> None:
         )
 
 
+def _require_room(sources: list[Source]) -> None:
+    cells, available = [source.grid.cells for source in sources], process_bytes()
+    if (needed := _PEAK_BYTES * max(cells) + _HELD_BYTES * (sum(cells) - max(cells))) > available:
+        raise ValueError(
+            f"Fitting {sum(cells):,} cells needs about {needed / 1e9:.1f} GB, and this process has "
+            f"{available / 1e9:.1f} GB. Average neighbouring cells, as in "
+            ".coarsen(lat=2, lon=2, boundary='trim').mean(); select a region; or fit fewer variables at a time."
+        )
+
+
 class Plan(NamedTuple):
     """The experts that a recipe asks for."""
 
@@ -109,6 +122,8 @@ def prepare(
     ]
     members = len(sources[0].members)
     plan.precheck(members * len(record.steps))
+    if plan.learners and options.modes is None:
+        _require_room(sources)
     limits = recipe.limits_by_variable(list(record.fields), bool(plan.learners))
     # A user's expert is promised the variable's units. Water adds up alike in every season, which scores would hide.
     space = VALUES if recipe.experts else ROOT if any(one.role == "forcing" for one in outside) else None
