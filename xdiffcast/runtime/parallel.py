@@ -264,14 +264,28 @@ def _spread(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     return function(*arguments)
 
 
-def run_on_workers(calls: Sequence[tuple[Any, ...]], size: float, description: str, progress: bool | None) -> list[Any]:
-    """As ``run`` on a cluster whose workers each have ``size`` bytes to spare. Otherwise one after another, here."""
-    if scheduler.client() is not None and size <= memory.task_bytes():
-        # As one value, so that arguments which share arrays still do.
-        return run(
-            [(_named(_spread, function), share(tuple(rest))) for function, *rest in calls], description, progress
-        )
-    return [function(*rest) for function, *rest in calls]
+def hold(function: Callable[..., Any], arguments: tuple[Any, ...], size: float) -> Any:
+    """Its result; but on a cluster whose workers each have ``size`` bytes to spare, a task whose result stays there."""
+    if (client := scheduler.client()) is None or size > memory.task_bytes():
+        return function(*arguments)
+    # As one value, so that arguments which share arrays still do.
+    collecting, threads = _named(_collecting, _named(_spread, function)), min(client.nthreads().values(), default=1)
+    return client.persist(task(collecting, share(arguments), threads=threads))
+
+
+def _on_held(function: Callable[..., Any], held: tuple[Any, list[str]], arguments: tuple[Any, ...]) -> Any:
+    return function(held[0], *arguments)
+
+
+def run_beside(
+    calls: Sequence[tuple[Any, ...]], description: str, progress: bool | None, first: bool = False
+) -> list[Any]:
+    """Each (function, what ``hold`` gave, *arguments), where that is. The ``first`` use gives its warnings too."""
+    remote = [(_named(_on_held, f), held, share(tuple(rest))) for f, held, *rest in calls if isinstance(held, Delayed)]
+    done = iter(run(remote, description, progress) if remote else ())
+    if first:
+        _reissued([(None, read(task(operator.itemgetter(1), held))) for _, held, _ in remote])
+    return [next(done) if isinstance(held, Delayed) else function(held, *rest) for function, held, *rest in calls]
 
 
 def _unpacked_call(packed: Array, item: Any) -> Any:
@@ -282,7 +296,7 @@ def _map_on_cluster(function: Callable[[Any], Any], items: Sequence[Any]) -> lis
     if len(items) < 2:
         return [function(item) for item in items]
     packed = share(np.frombuffer(cloudpickle.dumps(function), np.uint8))
-    return _reissued(compute([task(_named(_collecting, _unpacked_call), packed, item) for item in items]))
+    return _reissued(compute([task(_named(_collecting, _unpacked_call), packed, share(item)) for item in items]))
 
 
 def run_divisible(calls: Sequence[tuple[Any, ...]], description: str, progress: bool | None) -> list[Any]:

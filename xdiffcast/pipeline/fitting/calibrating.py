@@ -27,7 +27,7 @@ from .pooled import stack_and_calibrate_pooled
 from .shaping import probed_cells, with_shape
 from .stacking import learn_stack
 from .training import FittedGroup, TrainingSet
-from .variable import TrainingVariable, leftover_of
+from .variable import Trained, TrainingVariable, leftover_of
 
 # The correlation changes slowly with lead, and each costs a pass over the grid.
 _CORRELATION_LEADS = (1, 2, 4, 8, 16, 32, 64, 256)
@@ -182,10 +182,12 @@ def _stack_and_calibrate(
 
 
 def _finish_variable(
-    training: TrainingSet, groups: list[FittedGroup], variable: TrainingVariable, columns: slice
+    trained: Trained, training: TrainingSet, groups: list[FittedGroup], variable: TrainingVariable, columns: slice
 ) -> tuple[VariableModel, list[dict[int, float]]]:
     """And the inputs' gains."""
-    (leftover, shrinkage), problem = leftover_of(variable), variable.problem
+    variable.trained, problem, (leftover, shrinkage) = trained, trained.problem, leftover_of(variable)
+    if variable.tracker is not None:  # validating completes the trainers' own experts, of which these may be copies
+        variable.tracker.experts = [trainer.expert for trainer in trained.trainers]
     model = VariableModel(
         variable.codec, Calibration(leftover, trend=_trend_error(training, variable, columns)), variable.tracker
     )
@@ -211,14 +213,13 @@ def _finish_variable(
 
 
 def finish_variables(training: TrainingSet, groups: list[FittedGroup], progress: bool | None) -> list[VariableModel]:
-    """Each is a task, which is not sent the other variables."""
+    """Each is finished where its experts are, and without the other variables."""
     shared, calls = copy(training), []
     shared.variables, shared.outside = [], []
     for variable, columns in zip(training.variables, column_slices(training.codecs)):
-        lean = replace(variable, encoded=replace(variable.encoded, values=[]))
-        calls.append((_finish_variable, shared, groups, lean, columns))
-    size = max(variable.working_bytes for variable in training.variables)
-    models, gains = zip(*parallel.run_on_workers(calls, size, "calibrating", progress))
+        lean = replace(variable, trained=None, encoded=replace(variable.encoded, values=[]))
+        calls.append((_finish_variable, variable.trained, shared, groups, lean, columns))
+    models, gains = zip(*parallel.run_beside(calls, "calibrating", progress))
     for source, gain in (pair for of_variable in gains for of_expert in of_variable for pair in of_expert.items()):
         training.outside[source][0].gain += gain / len(models)
     return list(models)

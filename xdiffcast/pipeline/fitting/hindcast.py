@@ -120,8 +120,8 @@ class FieldHindcast:
             # The drift takes up the error of the mean and the trend, as fast as it forgets where it began.
             remembered = 1 if drift.rule.threshold else drift.rule.opening_weights(panel.steps).mean()
             self.fold_climates[:, : 1 + bool(codec.climate.cycles.trend.size)] *= remembered
-        self.validations = [trainer.validate(self.rows, modes.leads) for trainer in variable.trainers]
-        self._names = [trainer.expert.name for trainer in variable.trainers]
+        self.validations = [trainer.validate(self.rows, modes.leads) for trainer in variable.trained.trainers]
+        self._names = [trainer.expert.name for trainer in variable.trained.trainers]
         self._drifts = variable.tracker is not None and variable.tracker.drift is not None
         self._products: dict[int, Array] = {}
         self._explained = evenly(len(self.cells), _EXPLAINED_CELLS)

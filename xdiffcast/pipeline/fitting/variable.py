@@ -16,9 +16,10 @@ from ...core.issues import Issues
 from ...core.panel import Panel
 from ...core.series import lagged_products
 from ...core.sharing import each
+from ...core.sizes import Sized
 from ...core.types import Array
 from ...experts.problem import DriftTerms, FieldProblem, is_short_and_seasonal
-from ...experts.protocol import Learner, Trainer
+from ...experts.protocol import Expert, Learner, Trainer
 from ...reading.layout import Layout
 from ...reading.record import Record
 from ...reading.source import Source
@@ -61,16 +62,23 @@ class Setting:
 
 
 @dataclass
+class Trained(Sized):
+    """A variable's drift and experts, with the data that they are yet to be validated on."""
+
+    drift: Drift | None
+    problem: FieldProblem | None
+    trainers: list[Trainer]
+
+
+@dataclass
 class TrainingVariable:
     codec: FieldCodec
     tracker: Tracker | None
-    problem: FieldProblem | None
-    trainers: list[Trainer]
+    trained: Any
+    """A ``Trained``, or on a cluster the task that holds one."""
     encoded: RecordSums
     columns: Array
     """(row of the record, column)"""
-    working_bytes: float = np.inf
-    """What a task that finishes it needs. Without experts, that is too little work to send anywhere."""
 
     @property
     def points(self) -> Array:
@@ -131,12 +139,16 @@ def _with_drift(
     return drift, replace(problem, departures=departures, drift=terms, frames=partial(_frames, source, codec, drift))
 
 
-def _learn_experts(
-    learners: Sequence[Learner], *arguments: Any
-) -> tuple[Drift | None, FieldProblem | None, list[Trainer]]:
+def _learn_experts(learners: Sequence[Learner], *arguments: Any) -> Trained:
     """The arguments are those of ``_with_drift``."""
     drift, problem = _with_drift(*arguments)
-    return drift, problem if learners else None, [trainer for learn in learners for trainer in learn(problem)]
+    return Trained(drift, problem if learners else None, [trainer for learn in learners for trainer in learn(problem)])
+
+
+def _outline(trained: Trained) -> tuple[Drift | None, list[Expert], int]:
+    """The little that tracking a record needs: the drift, the experts and how many cells are sampled."""
+    sampled = 0 if trained.problem is None else len(trained.problem.panel.sampled)
+    return trained.drift, [trainer.expert for trainer in trained.trainers], sampled
 
 
 def _field_problem(source: Source, codec: FieldCodec, sampled: CellSample, setting: Setting) -> FieldProblem:
@@ -167,40 +179,29 @@ def _field_problem(source: Source, codec: FieldCodec, sampled: CellSample, setti
     )
 
 
-def _working_bytes(problem: FieldProblem, source: Source) -> int:
-    """What a task that learns from it needs."""
-    return (
-        _WORKING_COPIES * problem.panel.anomalies.nbytes + 3 * source.field.nbytes * (not source.lazy) + _WORKING_BYTES
-    )
-
-
-def _drift_and_experts(
-    source: Source, codec: FieldCodec, setting: Setting
-) -> tuple[Drift | None, FieldProblem | None, list[Trainer]]:
+def _drift_and_experts(source: Source, codec: FieldCodec, setting: Setting) -> Any:
     # A pooled cell's running mean would be of the storms that crossed it; structural models have their own level.
     short = is_short_and_seasonal(len(setting.rows), setting.axis.steps_per_year, codec.grid.cells) and not codec.noise
     is_forced = setting.recipe.drift is True
     asked = setting.recipe.drift if setting.learners and not (codec.climate.is_pooled or short) else is_forced
     if not (asked or setting.learners) or not codec.climate.varying.any():
-        return None, None, []
+        return Trained(None, None, [])
     rules = candidate_rules(len(source.steps), setting.axis.steps_per_year) if asked else []
     sampled = sample_cells(source, codec, setting.rows, rules)
     problem = _field_problem(source, codec, sampled, setting)
-    call = _learn_experts, setting.learners, problem, source, codec, rules, sampled.openings, is_forced
-    return parallel.run_on_workers(
-        [call], _working_bytes(problem, source), f"experts of {codec.name}", source.progress
-    )[0]
+    size = (
+        _WORKING_COPIES * sampled.panel.anomalies.nbytes + 3 * source.field.nbytes * (not source.lazy) + _WORKING_BYTES
+    )
+    return parallel.hold(
+        _learn_experts, (setting.learners, problem, source, codec, rules, sampled.openings, is_forced), size
+    )
 
 
 def learn_variable(source: Source, codec: FieldCodec, setting: Setting) -> TrainingVariable:
-    drift, problem, trainers = _drift_and_experts(source, codec, setting)
-    sampled = 0 if problem is None else len(problem.panel.sampled)
+    trained = _drift_and_experts(source, codec, setting)
+    ((drift, experts, sampled),) = parallel.run_beside([(_outline, trained)], "experts", source.progress, first=True)
     error_steps = following_steps(len(source.steps), setting.axis.steps_per_year, sampled)
-    tracker = (
-        Tracker(drift, [trainer.expert for trainer in trainers], error_steps, None, SPELL_STEPS, LARGEST_SQUARE)
-        if drift or trainers
-        else None
-    )
+    tracker = Tracker(drift, experts, error_steps, None, SPELL_STEPS, LARGEST_SQUARE) if drift or experts else None
     steps, members = source.steps, len(source.members)
     encoded, end = encode_training(source, codec, tracker)
     if tracker is not None:
@@ -211,8 +212,7 @@ def learn_variable(source: Source, codec: FieldCodec, setting: Setting) -> Train
             tracker.drift.steps = np.append(steps[0], passed.steps[: len(states)] + 1)
             tracker.drift.states = np.concatenate([tracker.drift.states, states])
 
-    variable = TrainingVariable(codec, tracker, problem, trainers, encoded, np.concatenate(encoded.columns))
-    variable.working_bytes = np.inf if problem is None else _working_bytes(problem, source)
+    variable = TrainingVariable(codec, tracker, trained, encoded, np.concatenate(encoded.columns))
     basis, counted = codec.basis, codec.basis.live.repeat(math.prod(codec.basis.shape))
     variance = float(
         ratio(variable.cell_variance * counted @ codec.grid.cell_areas, counted @ codec.grid.cell_areas, 0)

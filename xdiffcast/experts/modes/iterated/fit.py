@@ -21,6 +21,8 @@ _MOST_INPUTS, _INPUT_SHARE = 8, 0.98
 _PERTURBATION, _PERTURBATION_STEPS = 0.5, 53
 # Each block of held-out rows costs a solve for every map.
 _SCORED_ROWS, _BLOCKS = 600, 40
+# Past so many strides, where neighbouring rows' paths overlap most, half of the rows are run.
+_EVERY_ROW_TO = 128
 # The kernels must remove this share of the blend's absolute error over the first leads, and are dropped from the lead
 # at which they are as wrong as this share of the climatology.
 _WORTHWHILE, _SPENT = 0.05, 0.95
@@ -58,20 +60,22 @@ def _held_out(
     blocks = int(np.clip(2 * np.ptp(dates) // leads[-1], _BLOCKS // 3, _BLOCKS))
     coefficients = each(lambda ridge: ridge.unseen(dates, rows, leads[-1], blocks), ridges)
 
-    def run(part: tuple[Array, list[Array]]) -> Array:
-        (starts, unseen), found = part, []
+    def run(part: tuple[Array, list[Array], Array]) -> Array:
+        (starts, unseen, wanted), found = part, []
         windows = take_rows(values, starts[:, None] + np.arange(1 - flow.span, 1))
-        for lead, paths in zip(leads, flow.paths(windows, leads, unseen)):
+        for lead, paths in zip(wanted, flow.paths(windows, wanted, unseen)):
             found.append(centre_and_scatter(paths))
             truth = take_rows(values, starts + lead)
             if lead >= max(horizon, 4) and np.nansum(np.abs(found[-1][0] - truth)) > _SPENT * np.nansum(np.abs(truth)):
                 break
         return np.stack(found, axis=2)
 
-    # Alternate rows, so that the halves lose their skill at about the same lead.
-    halves = each(run, [(rows[first::2], [one[first::2] for one in coefficients]) for first in range(2)])
-    both = np.empty((2, len(rows), count := min(half.shape[2] for half in halves), values.shape[1]))
-    both[:, ::2], both[:, 1::2] = (half[:, :, :count] for half in halves)
+    # Each takes every fourth row, so that they lose their skill at about the same lead.
+    near, firsts = leads[leads <= max(_EVERY_ROW_TO * inputs.stride, horizon)], (0, 2, 1, 3)
+    parts = each(run, [(rows[i::4], [one[i::4] for one in coefficients], near if i % 2 else leads) for i in firsts])
+    both = np.full((2, len(rows), count := min(part.shape[2] for part in parts[:2]), values.shape[1]), np.nan)
+    for first, part in zip(firsts, parts):
+        both[:, first::4, : part.shape[2]] = part[:, :, :count]
     return both[0], both[1]
 
 
@@ -105,7 +109,7 @@ def add_kernels(blend: Fit, problem: Problem, inputs: Inputs) -> Fit | None:
     held, place = _extended(held, problem, chosen, leads), np.s_[:, : len(leads), inputs.columns]
     assert held.variance is not None
     mean, variance = (held.mean[place] - inputs.centre) / inputs.scale, held.variance[place] / inputs.scale**2
-    miss = take_rows(series.values, rows[:, None] + leads) - mean
+    miss = np.where(np.isnan(median), np.nan, take_rows(series.values, rows[:, None] + leads) - mean)
     gate = learn_gate(
         leads, miss, median - mean, scatter, variance, problem.noise[inputs.columns] / inputs.scale**2, horizon
     )
