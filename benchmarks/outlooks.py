@@ -32,7 +32,6 @@ if __name__ == "__main__":
         count, frequency, stated = (counts[f"{variable}_{entry}"] for entry in ("count", "frequency", "probability"))
         if variable == "sst":
             front = xdiffcast.plot.outlook(outlook, skill=skill)
-            front.set_size_inches(8, 4)
             front.savefig(DOCS / "figures" / "outlook.png", dpi=90)
         error = float(np.sqrt(((frequency - stated) ** 2).weighted(count).mean()))
         rows.append([name, start, every, first.diffcast.verify(record)[f"{variable}_rpss"].item(), error])

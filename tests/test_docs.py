@@ -27,6 +27,7 @@ def sst_file(tmp_path, monkeypatch):
     pytest.importorskip("matplotlib.pyplot").close("all")
 
 
+@pytest.mark.slow
 def test_the_readme(sst_file):
     names = run_examples("README.md")
     assert names["past"].diffcast.verify(names["sst"]).sst_rpss.item() > 0.2

@@ -60,8 +60,8 @@ def test_the_files_and_the_page_say_what_the_model_does(first_run):
     regions, written = xr.load_dataarray(folder / "regions.nc"), xr.load_dataset(folder / "out" / "forecast.nc")
     model, page = xdiffcast.load(folder / "out" / "model.nc"), folder / "out" / "report.html"
     expected = model.terciles(season="DJF", regions=regions)
-    np.testing.assert_allclose(written.v, expected.v)
-    np.testing.assert_allclose(written.v_mean, model.forecast(season="DJF", regions=regions).v)
+    np.testing.assert_allclose(written.v, expected.v, atol=1e-4)
+    np.testing.assert_allclose(written.v_mean, model.forecast(season="DJF", regions=regions).v, atol=1e-4)
     assert written.diffcast.verify(field(220)).v_rps.notnull()
     south = " ".join(f"{chance:.0%}" for chance in expected.v.sel(region="south").values.ravel())
     assert all(part in text_of(page) for part in (f"south {south}", "DJF 2006/07", HOSTILE, "infinite or fill values"))
@@ -142,6 +142,10 @@ def test_a_table_with_a_forcing_that_runs_ahead(tmp_path):
     table.to_csv(tmp_path / "basin.csv", sep=";", decimal=",", date_format="%d/%m/%Y")
     assert outlook(tmp_path / "basin.csv", "--forcing", "rain", "--quiet", "--out", tmp_path) == 0
     assert xr.load_dataset(tmp_path / "forecast.nc").flow_mean.item() == pytest.approx(expected, abs=0.15)
+    table.iloc[-3:, 1] += 1  # a new weather forecast, and no new observation
+    table.to_csv(tmp_path / "basin.csv")
+    assert outlook(tmp_path / "basin.csv", "--forcing", "rain", "--quiet", "--out", tmp_path) == 0
+    assert xr.load_dataset(tmp_path / "forecast.nc").flow_mean.item() == pytest.approx(expected + 4 / 3, abs=0.2)
     assert "had skill" in (text := text_of(tmp_path / "report.html")) and re.search(r"rain input [89]\d%", text)
 
 

@@ -238,6 +238,15 @@ def test_another_system_s_archive_is_put_through_the_target():
     )
 
 
+def test_anomalies_are_combined_as_the_values_are():
+    record, model, obs = monthly()
+    plain, anomaly = (model.forecast(obs, leads=[1], anomaly=flag) for flag in (False, True))
+    other = record.sel(time=plain.valid_time[:-1]).drop_vars("time")
+    expected = plain.diffcast.combine(other, record).rain - anomaly.rain_climatology
+    found = anomaly.diffcast.combine(other - anomaly.rain_climatology, record).rain
+    np.testing.assert_allclose(found.where(plain.rain > 0.5), expected.where(plain.rain > 0.5), atol=1e-6)
+
+
 def test_a_model_without_its_record_has_the_normal_of_its_own_climate(monkeypatch):
     record = rain(3600, places=2, calendar="noleap")
     monkeypatch.setattr("xdiffcast.pipeline.fitting.last_pass.MOST_KEPT", 0)

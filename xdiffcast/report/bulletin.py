@@ -174,16 +174,10 @@ def assemble(
     state, time = model._state, model._state.recipe.time
     asked, now = with_defaults(asked, state), observed_part(state, data).stamps[-1:]
     target = Target.of(asked["leads"], asked["window"], season=asked["season"])
-    # A model that ends on the newest observation remembers all that it needs, and any forcing that is to come.
-    obs = (
-        None if state.tail is not None and state.axis.locate(now)[0] == state.axis.locate(state.period[1:])[0] else data
-    )
-    latest: dict[str, Any] = {"inits": "last", "progress": False} | {
-        k: v for k, v in inputs.items() if obs is not None or not _is_names(v)
-    }
+    latest: dict[str, Any] = {"inits": "last", "progress": False} | inputs
     regions = _whole_area(state) if asked["regions"] is None else asked["regions"]
-    cells = Scored(_outlook(model, obs, asked | latest | {"regions": None}))
-    places = cells if regions is None else Scored(_outlook(model, obs, asked | latest | {"regions": regions}))
+    cells = Scored(_outlook(model, data, asked | latest | {"regions": None}))
+    places = cells if regions is None else Scored(_outlook(model, data, asked | latest | {"regions": regions}))
     if backtest is not None and len(inits := _like_the_present(backtest, target, now)) >= FEWEST_INITS:
         for scored, areas in [(cells, None), *[(places, regions)] * (places is not cells)]:
             # Each fit has the normal of its own record, so that none knows the later climate.
@@ -192,7 +186,7 @@ def assemble(
             scored.score(past.compute(), data, time, scored is places)
     reach = int(state.timeline.reaches(target, state.axis.locate(now)[0])[0])
     reach = reach if any(one.role == "forcing" for one in state.outside) else max(reach, _SHORTEST_PLUME)
-    plume = model.ensemble(obs, leads=reach, members=_PLUME_MEMBERS, seed=0, regions=regions, **latest).compute()
+    plume = model.ensemble(data, leads=reach, members=_PLUME_MEMBERS, seed=0, regions=regions, **latest).compute()
     explanation = analogues = None
     if any(variable.attribution for variable in state.variables):
         lead = (state.timeline.firsts(target, init := state.axis.locate(now)[0]) - init)[0, 0]
@@ -203,10 +197,5 @@ def assemble(
         shown = {key: asked[key] for key in ("window", "how", "season")} | {
             "leads": asked["leads"] and asked["leads"][:1]
         }
-        analogues = model.analogues(obs, regions=regions, anomaly=True, **shown)
+        analogues = model.analogues(data, regions=regions, anomaly=True, **shown)
     return Bulletin(state, data, cells, places, asked["regions"] is not None, plume, explanation, analogues)
-
-
-def _is_names(given: Any) -> bool:
-    """Of the record's own variables."""
-    return isinstance(given, str) or (isinstance(given, list | tuple) and all(isinstance(one, str) for one in given))

@@ -56,7 +56,7 @@ def combine(data: Any, others: Any, truth: Any, time: str | None) -> xr.Dataset:
         cases = Cases(ds, name, truth, None, time)
         ours, spread = (ds[key].transpose("init", "lead", *cases.grid) for key in (name, f"{name}_std"))
         flat = (*ours.shape[:2], -1)
-        happened = np.stack([cases.truth.at(rows).transpose("init", *cases.grid).values for rows in cases.rows], axis=1)
+        happened = np.stack([one.truth.transpose("init", *cases.grid).values for one in cases.of(slice(None))], axis=1)
         starts, ends = ds["init"].values, cases.truth.stamps[cases.rows.max(axis=2).T]
         if (axis := axis_of(ds)) is not None:
             starts, ends = axis.locate(starts)[0], axis.locate(ends.ravel())[0].reshape(ends.shape)
