@@ -303,6 +303,7 @@ def test_guidance_goes_to_the_workers(client):
         assert_same_values(expected, forecast(rain.chunk(time=10), hindcasts.chunk(init=7)).compute(), 1e-4)
 
 
+@pytest.mark.slow
 def test_a_users_expert_goes_to_the_workers(client):
     class Local(Folded):
         """As in a notebook, it cannot be imported."""

@@ -117,6 +117,7 @@ def test_canonical_regression_with_every_pair_is_least_squares():
 
 
 @pytest.mark.parametrize(("shift", "folds"), [(0, 30), (150, 6)])
+@pytest.mark.slow
 def test_thirty_seasons_are_backtested_with_guidance_here_or_far_away(shift, folds):
     rain, hindcasts = summers(shift)
     past = rain.baseline.linear(guidance=hindcasts).backtest(rain, folds=folds, gap=1, guidance=hindcasts)

@@ -20,6 +20,7 @@ from xdiffcast.storage.places import JOURNAL
 ROOT = Path(__file__).parents[2]
 
 
+@pytest.mark.slow
 def test_every_method_survives_saving_in_a_new_process(tmp_path):
     observed = {}
     for kind, name in itertools.product(KINDS, ("nc", "zarr")):

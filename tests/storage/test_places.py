@@ -95,6 +95,7 @@ def test_a_file_in_use_is_not_called_damaged(tmp_path):
                 action(path)
 
 
+@pytest.mark.slow
 def test_threads_save_and_load(tmp_path):
     script = """
 import sys, xdiffcast
@@ -192,6 +193,7 @@ def test_a_flipped_bit_in_the_heap_is_refused_and_can_be_overwritten(offset, tmp
     assert method_at(path) == "msm"
 
 
+@pytest.mark.slow
 def test_a_full_disk_fails_a_save_cleanly_and_stops_no_compiled_loop(tmp_path):
     open_sample(1, "lim").save(path := tmp_path / "model.nc")
     script = """
