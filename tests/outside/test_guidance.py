@@ -53,7 +53,7 @@ def test_systems_may_start_late_drop_out_and_lack_leads():
     for given, error in ((both, 0.3), (both.sel(model="early"), 1.0), (both.isel(model=[1, 0]), 0.3)):
         found = scores(given, model)
         assert found.v_rmse[0] == pytest.approx((1 / 0.75 + error**-2) ** -0.5, rel=0.2)
-        assert found.v_spread[0] == pytest.approx(found.v_rmse[0].item(), rel=0.25)
+        assert found.v_spread[0] == pytest.approx(found.v_rmse[0].item(), rel=0.2)
 
 
 def test_a_system_that_covers_only_the_warm_years_is_not_too_cold():

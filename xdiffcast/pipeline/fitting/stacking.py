@@ -38,7 +38,8 @@ def _inflation(hindcast: FieldHindcast, stack: list[Weights], weights: Weights) 
         weights.apply(
             part.forecast[:, None], expert, np.array([part.lead]), hindcast.within_modes, sampled >= 0, sampled
         )
-        present = 1 if missing is None else 1 - missing[:, 0]
+        # Rows that lack part of its information would make it look worse than it is whole, so they hardly count.
+        present = 1 if missing is None else (1 - missing[:, 0]) ** 4
         before, after = ((present * errors**2).sum(axis=0, dtype=float) for errors in (before, part.errors))
         # Half by cell and half pooled, as one cell's ratio is noisy.
         row[:] = np.maximum(np.sqrt(ratio(before, after) * ratio(before.sum(), after.sum())), 1)
