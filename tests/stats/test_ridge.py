@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from xdiffcast.stats.ridge import FoldProducts, solve_ridge
+from xdiffcast.stats.ridge import FoldProducts, solve_in_blocks, solve_ridge
 from xdiffcast.stats.shrinkage import shrinkage_factor
 from xdiffcast.stats.splits import Folds, blocked, equal_edges, forward, leave_out
 
@@ -23,6 +23,16 @@ def test_a_fit_without_a_split_is_a_fit_to_its_training_rows(rows, before, after
         kept = split.training[used[split.training]]
         padded = np.vstack([x[1, kept], 0.5 * np.eye(4)]), np.vstack([y[1, kept], np.zeros((4, 2))])
         np.testing.assert_allclose(found[1], np.linalg.lstsq(*padded, rcond=None)[0], atol=1e-9)
+
+
+@given(st.integers(1, 4), st.integers(0, 60), st.booleans())
+def test_solving_in_blocks_is_solving_at_once(own, common, is_shared):
+    rng = np.random.default_rng(common)
+    x, z = rng.standard_normal((3, 80, own + 1)), rng.standard_normal((1 if is_shared else 3, 80, common))
+    found = solve_in_blocks(x.mT @ x, z.mT @ x, z.mT @ z, np.full(own, 0.5), np.full(common, 2.0))
+    both = np.hstack([x[2, :, :-1], z[-1]])
+    expected = np.linalg.solve(both.T @ both + np.diag([0.5] * own + [2.0] * common), both.T @ x[2, :, -1])
+    np.testing.assert_allclose(np.concatenate(found, axis=1)[2, :, 0], expected, atol=1e-9)
 
 
 @given(st.integers(1, 3), st.integers(1, 6), st.integers(0, 9))

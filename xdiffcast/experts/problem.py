@@ -141,10 +141,12 @@ class FieldProblem:
             found = self._by_leads[key] = later, np.ascontiguousarray(self.drift.weights(leads).transpose(1, 2, 0))
         return found
 
-    def expected_drift(self, rows: Array | slice, sampled: Array | slice, lead: int) -> Array:
+    def expected_drift(self, rows: Array, sampled: Array | slice, lead: int) -> Array:
         """(row, cell)"""
         weights = self.ahead(np.array([lead]))[1][0]
-        return np.einsum("str,tr->rs", self.drift.terms[sampled][:, :, rows], weights[:, rows])
+        # An index would put the rows first in memory, which makes the sum slow.
+        terms, weights = self.drift.terms[sampled].take(rows, axis=2), weights.take(rows, axis=1)
+        return np.einsum("str,tr->sr", terms, weights).T
 
     def targets(self, rows: Array, sampled: Array | slice, lead: int) -> Array:
         """(row, cell): what followed, less the drift that was expected; NaN if that or the init is missing."""

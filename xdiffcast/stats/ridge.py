@@ -66,22 +66,45 @@ class FoldProducts:
         ]
         return FoldProducts(self.left, self.right, parts, used)
 
-    def without(self, fold: int, split: Split) -> Array:
-        """Over the training rows of a split of these folds."""
-        kept = self.total - self.by_fold[fold]
-        if (purged := split.purged if self.used is None else split.purged[self.used[split.purged]]).size:
-            kept -= product(self.left, self.right, purged)
-        return kept
+    def without(self, splits: Sequence[tuple[int, Split]]) -> Array:
+        """Over the training rows of each split, which is given with the number of its fold."""
+        result = np.empty((len(splits), *self.total.shape), self.total.dtype)
+        for kept, (fold, split) in zip(result, splits):
+            np.subtract(self.total, self.by_fold[fold], out=kept)
+            if (purged := split.purged if self.used is None else split.purged[self.used[split.purged]]).size:
+                kept -= product(self.left, self.right, purged)
+        return result
 
-    def without_each(self, splits: Sequence[Split]) -> Array:
-        return np.stack([self.without(fold, split) for fold, split in enumerate(splits)])
+    def without_each(self, *purges: Sequence[Split]) -> Array:
+        """For every fold, with each way of purging them in turn."""
+        return self.without([pair for splits in purges for pair in enumerate(splits)])
+
+    def whole_and_without_each(self, splits: Sequence[Split]) -> Array:
+        return np.concatenate([self.total[None], self.without_each(splits)])
 
 
 def solve_ridge(gram: Array, penalty: Array | float, cross: Array) -> Array:
-    """For a Gram matrix or a stack of them. The ``penalty`` is a number, or is by (..., feature)."""
-    system = gram.copy(order="C")
-    system.reshape(*gram.shape[:-2], -1)[..., :: gram.shape[-1] + 1] += penalty
+    """For a Gram matrix or a stack of them. The ``penalty`` is a number, or by (..., feature); stacks broadcast."""
+    system = np.empty((*np.broadcast_shapes(gram.shape[:-2], np.shape(penalty)[:-1]), *gram.shape[-2:]), gram.dtype)
+    system[:] = gram
+    np.einsum("...ii->...i", system)[:] += penalty
     return solve_positive(system, cross)
+
+
+def solve_in_blocks(
+    own: Array, mixed: Array, common: Array, own_penalty: Array, common_penalty: Array
+) -> tuple[Array, Array]:
+    """The coefficients of features X and Z, by the Schur complement, so that a stack of problems can share Z.
+
+    With the target as the last column of X, the products are X* X (``own``), Z* X (``mixed``) and Z* Z (``common``).
+    """
+    if common.shape[:-2] == mixed.shape[:-2]:
+        taken = solve_ridge(common, common_penalty, mixed)
+    else:
+        taken = solve_ridge(common, common_penalty, np.eye(common.shape[-1])) @ mixed
+    left = own - mixed.swapaxes(-1, -2) @ taken
+    found = solve_ridge(left[..., :-1, :-1], own_penalty, left[..., :-1, -1:])
+    return found, taken[..., -1:] - taken[..., :-1] @ found
 
 
 def solve_least_norm(gram: Array, cross: Array) -> Array:

@@ -20,7 +20,7 @@ from ..core.arithmetic import has_nan, ratio
 from ..core.saved import saved
 from ..core.series import interpolate_leads
 from ..core.types import Array
-from .jackknife import jackknife, stretch_sums
+from .jackknife import STRETCHES, jackknife
 from .shrinkage import shrinkage_factor
 
 # The deviation of the prior's random walk, from one lead to twice that.
@@ -120,8 +120,11 @@ class Weights:
 
 def sums_of_products(terms: list[Array], area: Array) -> Array:
     """(stretch, term, term), from terms (row by date, cell). The last term is the error."""
-    sums = {(i, j): stretch_sums(a * b @ area) for i, a in enumerate(terms) for j, b in enumerate(terms[: i + 1])}
-    return np.array([[sums[max(i, j), min(i, j)] for i in range(len(terms))] for j in range(len(terms))]).T
+    root, sums = np.sqrt(area), []
+    for stretch in zip(*(np.array_split(term, STRETCHES) for term in terms)):
+        weighted = np.multiply(stretch, root, dtype=float).reshape(len(terms), -1)
+        sums.append(weighted @ weighted.T)
+    return np.array(sums)
 
 
 class Solution(NamedTuple):

@@ -36,8 +36,8 @@ _PRIOR, _PRIOR_IN_MODES = Prior(0.5, 0.3), Prior(0.0, 0.1)
 _RIDGE_STEPS = 0.02
 # Past a few decorrelation times the modes and the drift hold what skill there is.
 _REACH_IN_MEMORIES, _REACH = 4, (24, 128)
-# Rows times sampled cells at a time, so that their features stay in cache.
-_FEATURE_VALUES = 2**17
+# Rows times sampled cells at a time, so that their features stay in cache; and cells, so that their equations do.
+_FEATURE_VALUES, _CELLS_AT_ONCE = 2**17, 64
 
 
 def memory_scales(steps_per_year: float | None) -> Array:
@@ -124,17 +124,20 @@ class CellTrainer(CellFeatures, Trainer):
         return targets.swapaxes(1, 2)
 
     def parts(self, sampled: Array) -> Iterator[Array]:
-        return (sampled[part] for part in blocks(len(sampled), _FEATURE_VALUES // len(self.departures)))
+        return (
+            sampled[part] for part in blocks(len(sampled), min(_FEATURE_VALUES // len(self.departures), _CELLS_AT_ONCE))
+        )
 
     def _equations(self, features: Array, targets: Array, bands: list[list[Split]]) -> Array:
         """(split, cell, feature, feature then lead): the normal equations, of trace 1; without bands, of all rows."""
         both = np.concatenate([features.swapaxes(1, 2), targets.swapaxes(1, 2)], axis=1).swapaxes(1, 2)
         if bands:
             sums = FoldProducts.of(features, both, bands[0])
-            equations = np.concatenate([sums.without_each(splits) for splits in bands])
+            equations = sums.without_each(*bands)
         else:
             equations = product(features, both)[None]
-        return equations / (np.trace(equations, axis1=2, axis2=3)[..., None, None] + 1e-30)
+        equations *= 1 / (np.trace(equations, axis1=2, axis2=3)[..., None, None] + 1e-30)
+        return equations
 
     def _pooled(self, leads: Array, splits: list[list[Split]]) -> Array:
         def total(sampled: Array) -> Array:
@@ -146,8 +149,8 @@ class CellTrainer(CellFeatures, Trainer):
 
     def _solve(self, equations: Array, pooled: Array, pooled_steps: float) -> Array:
         count, steps = equations.shape[-2], len(self.departures)
-        joined = (equations + pooled_steps / steps * pooled) / (1 + pooled_steps / steps)
-        return solve_ridge(joined[..., :count], max(_RIDGE_STEPS / steps, 1e-6), joined[..., count:]).astype(np.float32)
+        joined, penalty = equations + pooled_steps / steps * pooled, max(_RIDGE_STEPS / steps, 1e-6)
+        return solve_ridge(joined[..., :count], penalty * (1 + pooled_steps / steps), joined[..., count:]).astype("f4")
 
     def _coefficients(self) -> Array:
         """(lead, feature, cell), from the whole record."""

@@ -147,7 +147,7 @@ def _fit_level(
     centre, sizes = features.mean(axis=0), features.std(axis=0) + 1e-20
     design = np.column_stack([(features - centre) / sizes, np.ones(len(features))])
     sums = FoldProducts.of(np.column_stack([design, targets]), None, splits)
-    systems = np.concatenate([sums.total[None], sums.without_each(splits)])
+    systems = sums.whole_and_without_each(splits)
 
     def fitted(penalty: float) -> tuple[Array, Array]:
         ridge = np.append(np.full(len(sizes), penalty * len(design)), 1e-6)

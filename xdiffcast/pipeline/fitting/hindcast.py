@@ -190,7 +190,8 @@ class FieldHindcast:
                 found = [part.masked(expert).mean if expert.has_own_climatology else expert.mean, expert.increment]
             terms += [nothing if term is None else term[:, 0, cells] for term in found[: len(validation.priors)]]
         terms += [part.truth[:, cells] - part.forecast[:, cells], part.truth[:, cells] + drift]
-        return sums_of_products([np.nan_to_num(term * part.known[:, cells]) for term in terms], self.area[cells])
+        known = part.known[:, cells]
+        return sums_of_products([np.where(known & (term == term), term, 0) for term in terms], self.area[cells])
 
     def attribution(self) -> Attribution | None:
         """Once the whole stack has been run."""

@@ -28,7 +28,7 @@ _EVERY_LEAD_TARGETS = 1024
 # As many past situations are kept as this many forecast values allow.
 _PAST_VALUES, _SITUATIONS = 2_000_000, (400, 6000)
 # What a short history costs is a small correction, and is measured coarsely.
-_COLD_STARTS, _COLD_DEPTHS = 100, np.array([1, 2, 4, 8, 24, 96, 1024])
+_COLD_STARTS, _COLD_DEPTHS = 50, np.array([1, 2, 4, 8, 24, 96, 1024])
 # With fewer leads than this, a forecast says too little of a situation.
 _DESCRIPTOR_LEADS = 4
 # To tell how large each month's errors are.

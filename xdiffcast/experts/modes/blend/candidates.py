@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,15 @@ _ITERATED_PENALTIES = (1e-3, 0.02, 0.1)
 _MOST_FEATURES = 260
 # Iterating pays by its lower variance, which long records do not need.
 _SHORT_RECORD = 2500
+_PILOT_SPANS = (1, 3, 8)
+# Past this, a group is a field's patterns, whose designs are costly and differ little in skill.
+_MANY_MODES = 12
+
+
+class LinearEntry(NamedTuple):
+    design: LinearDesign
+    penalties: tuple[float, ...]
+    iterated: bool = False
 
 
 @dataclass
@@ -41,55 +51,74 @@ class Catalogue:
         leading = np.argsort(-self.shares.round(6), kind="stable")[:count]
         return leading, np.maximum(self.shares[leading] / self.shares.max(), 1e-4)
 
-    def linear(self) -> Iterator[tuple[LinearDesign, tuple[float, ...], bool]]:
-        """Each design with its penalties, and whether it is iterated."""
+    @property
+    def is_large(self) -> bool:
+        return len(self.shares) > _MANY_MODES
+
+    def pilots(self) -> list[LinearEntry]:
+        """The shortest windows, which show how clean the series are."""
+        return self._distinct([[self._own(span) for span in _PILOT_SPANS]])[0]
+
+    def families(self) -> list[list[LinearEntry]]:
+        """The other linear designs. Within a family, each looks further back than the one before."""
+        return [family for family in self._distinct([self.pilots(), *self._families()])[1:] if family]
+
+    @staticmethod
+    def _distinct(families: list[list[LinearEntry]]) -> list[list[LinearEntry]]:
+        """Without those that are too wide, or that a short record has cut down to an earlier one."""
         seen: set[tuple[object, ...]] = set()
-        for design, strengths, iterated in self._linear():
+
+        def is_new(design: LinearDesign, iterated: bool) -> bool:
             shape = design.own_edges.tobytes(), design.shared.tobytes(), design.strength.tobytes()
             key = (shape, design.harmonics, design.split, iterated)
-            if key not in seen and (design.feature_count(1) <= _MOST_FEATURES or not seen):
+            if new := key not in seen and (design.feature_count(1) <= _MOST_FEATURES or not seen):
                 seen.add(key)
-                yield design, strengths, iterated
+            return new
 
-    def _linear(self) -> Iterator[tuple[LinearDesign, tuple[float, ...], bool]]:
-        modes, rows = len(self.shares), int(self.training.complete.sum())
-        nobody = self._leading(0)
+        return [[entry for entry in family if is_new(entry.design, entry.iterated)] for family in families]
+
+    def _own(self, span: int, growth: float = 0, harmonics: int = 0, split: bool = False) -> LinearEntry:
+        design = LinearDesign(self._edges(span, growth), _NONE, *self._leading(0), harmonics, split)
+        return LinearEntry(design, _COUPLED_PENALTIES if harmonics else _OWN_PENALTIES)
+
+    def _coupled(self, own: Array, count: int, span: int, harmonics: int, iterated: bool = False) -> LinearEntry:
+        leading, strength = self._leading(count)
+        design = LinearDesign(own, self._edges(span, 0 if iterated else 1), leading, strength**0.5, harmonics)
+        return LinearEntry(design, _ITERATED_PENALTIES if iterated else _COUPLED_PENALTIES, iterated)
+
+    def _families(self) -> Iterator[list[LinearEntry]]:
+        modes, is_short = len(self.shares), int(self.training.complete.sum()) < _SHORT_RECORD
         seasons = (0, 1) if self.seasonal else (0,)
-        for span, growth in ((1, 0), (3, 0), (8, 0), (20, 0), (48, 0), (64, 0.4), (self.span, 0.15)):
-            yield LinearDesign(self._edges(span, growth), _NONE, *nobody), _OWN_PENALTIES, False
+        if self.is_large:  # each mode solves its own equations, and one coarse window did as well as these four
+            yield [self._own(self.span, 0.3)]
+        else:
+            yield [self._own(20), self._own(48)]
+            yield [self._own(64, 0.4), self._own(self.span, 0.15)]
         if np.iscomplexobj(self.training.series):
-            yield LinearDesign(self._edges(12, 0), _NONE, *nobody, split=True), _OWN_PENALTIES, False
+            yield [self._own(12, split=True)]
         if self.seasonal:
-            for span in (2, 24):
-                yield LinearDesign(self._edges(span, 0.5), _NONE, *nobody, 1), _COUPLED_PENALTIES, False
-        if modes == 1:
-            if rows < _SHORT_RECORD:
-                for harmonics in seasons:
-                    yield LinearDesign(self._edges(3, 0), _NONE, *nobody, harmonics), _ITERATED_PENALTIES, True
-            return
-
+            yield [self._own(span, 0.5, 1) for span in (2, 24)]
         for harmonics in seasons:
-            for count, span in ((5, 1),) if harmonics else ((4, 8), (12, 1)):
-                leading, strength = self._leading(count)
-                own_edges, shared = self._edges(2 if harmonics else 24, 0.7), self._edges(span, 1.0)
-                yield LinearDesign(own_edges, shared, leading, strength**0.5, harmonics), _COUPLED_PENALTIES, False
-            for count, span, growth in (
-                (modes, 1, 0),
-                (modes, 4, 1),
-                (20, 16, 1),
-                (10, 64, 0.7),
-                (4, 64, 0.15),
-            ):
-                design = LinearDesign(_NONE, self._edges(span, growth), *self._leading(count), harmonics)
-                yield design, _COUPLED_PENALTIES, False
-            if rows < _SHORT_RECORD:
-                leading, strength = self._leading(8)
-                design = LinearDesign(self._edges(2, 0), self._edges(1, 0), leading, strength**0.5, harmonics)
-                yield design, _ITERATED_PENALTIES, True
-                for count, span in ((modes, 1), (20, 2)):
-                    leading, strength = self._leading(count)
-                    design = LinearDesign(_NONE, self._edges(span, 0), leading, strength**0.5, harmonics)
-                    yield design, _ITERATED_PENALTIES, True
+            if modes == 1:
+                if is_short:
+                    design = LinearDesign(self._edges(3, 0), _NONE, *self._leading(0), harmonics)
+                    yield [LinearEntry(design, _ITERATED_PENALTIES, True)]
+                continue
+            if harmonics:
+                yield [self._coupled(self._edges(2, 0), 5, 1, harmonics)]
+            else:
+                others = ((6, 4),) if self.is_large else ((12, 1), (4, 8))
+                yield [self._coupled(self._edges(24, 0.7), count, span, 0) for count, span in others]
+            windows = (modes, 1, 0), (modes, 4, 1), (20, 16, 1), (10, 64, 0.7), (4, 64, 0.15)
+            yield [
+                LinearEntry(
+                    LinearDesign(_NONE, self._edges(span, growth), *self._leading(count), harmonics), _COUPLED_PENALTIES
+                )
+                for count, span, growth in windows
+            ]
+            if is_short:
+                yield [self._coupled(self._edges(2, 0), 8, 1, harmonics, True)]
+                yield [self._coupled(_NONE, count, span, harmonics, True) for count, span in ((modes, 1), (20, 2))]
 
     def embeddings(self) -> Iterator[Embedding]:
         modes = len(self.shares)

@@ -4,12 +4,11 @@ import numpy as np
 from scipy.special import chdtri
 
 from ....core.series import as_complex, decorrelation_steps, lagged_products, standardise
-from ....core.sharing import each
 from ....core.types import Array
 from ..protocol import Fit, Problem
 from .assembly import assemble
 from .candidates import Catalogue
-from .designs import Embedding, KernelDesign, LinearDesign
+from .race import KERNEL_PENALTIES, SCREEN_LANDMARKS, kernel_trials, linear_trials
 from .report import describe_blend
 from .training import Training
 from .validation import SKILFUL, Trial, Validation
@@ -23,17 +22,6 @@ _FEWEST_WINDOWS = 12
 _FEWEST_YEARS = 8
 # Of the group's variance: a mode is scaled as if it had at least this much.
 _LEAST_SHARE = 1e-8
-# A kernel's cost is the cube of its landmarks, so small ones are screened first.
-_SCREEN_LANDMARKS = 160
-_MOST_LANDMARKS = 1200
-# The eigenvalues at which a basis function is halved: from nearly all functions kept to the first few.
-_KERNEL_PENALTIES = (1e-5, 3e-4, 3e-3, 0.03)
-# Relative gains in validation RMSE: to keep the kernels at all, and to try larger ones.
-_KEEP_GAIN, _REFINE_GAIN = 0.002, 0.015
-# Neighbouring embeddings are alike, so every third is tried first, and the rest only if those gain this much.
-_FIRST_STRIDE, _HINT_GAIN = 3, _KEEP_GAIN / 2
-# Windows of 1, 3 and 8 steps. A penalty below this share of their one-step error changes no forecast.
-_PILOTS, _LEAST_PENALTY = 3, 1e-3
 # White modes with less than this share of the variance each are not worth a search. A large grid has many.
 _FAINT, _WHITE_LAGS = 1e-3, 24
 
@@ -56,7 +44,7 @@ def _standardised(problem: Problem) -> tuple[Training, Array, Array, Array]:
 def best_lags(problem: Problem, horizon: int) -> int:
     """The delay embedding whose diffusion forecast validates best up to the horizon."""
     training, _, _, shares = _standardised(problem)
-    span, landmarks = _longest_span(training, None), min(_SCREEN_LANDMARKS, max(int(training.complete.sum()) // 3, 4))
+    span, landmarks = _longest_span(training, None), min(SCREEN_LANDMARKS, max(int(training.complete.sum()) // 3, 4))
     validation = Validation(training, problem.folds, span, horizon, shares)
     validation.shorten(int(np.searchsorted(validation.leads, horizon, side="right")), [])
 
@@ -65,7 +53,7 @@ def best_lags(problem: Problem, horizon: int) -> int:
         design = catalogue.kernel(
             catalogue.embedding(np.arange(len(shares)), lags + 1, 0, 0, 0), landmarks, problem.seed
         )
-        return min(validation.loss(trial.errors) for trial in validation.run(design, _KERNEL_PENALTIES))
+        return min(validation.loss(trial.errors) for trial in validation.run(design, KERNEL_PENALTIES))
 
     return min((lags for lags in (0, 1, 2, 4, 8, 16, 32) if lags < span), key=loss)
 
@@ -94,10 +82,10 @@ def fit_blend(
     validation = Validation(training, problem.folds, span, horizon, shares)
     trials = [validation.climatology()]
     is_noise = n_basis is None and _is_faint_noise(problem)
-    trials += _linear_trials(validation, list(catalogue.linear())[: 1 if is_noise else None])
+    trials += validation.run(*catalogue.pilots()[0]) if is_noise else linear_trials(catalogue, validation)
     linear_errors = blended_errors(trials, blend_weights(validation, trials))
     if nonlinear and not is_noise:
-        trials += _kernel_trials(catalogue, validation, trials, linear_errors, n_basis, refine, problem.seed)
+        trials += kernel_trials(catalogue, validation, trials, linear_errors, n_basis, refine, problem.seed)
 
     weights, errors, unseen = _weights_that_hold(validation, trials)
     report = describe_blend(validation, trials, weights, errors, linear_errors[: len(errors)])
@@ -105,16 +93,6 @@ def fit_blend(
     report |= {"method": "auto" if nonlinear else "linear", "horizon": horizon}
     chosen = [(t.candidate, w) for t, w in zip(trials, weights) if t.candidate and w.any()]
     return assemble(chosen, validation, unseen, centre, scale, problem.noise, report)
-
-
-def _linear_trials(
-    validation: Validation, candidates: list[tuple[LinearDesign, tuple[float, ...], bool]]
-) -> list[Trial]:
-    """The shortest windows come first, and show how clean the series are. Noisy ones need no tiny penalties."""
-    trials = [trial for tried in each(lambda one: validation.run(*one), candidates[:_PILOTS]) for trial in tried]
-    least = _LEAST_PENALTY * min(validation.mean_square(trial.errors)[0] @ validation.shares for trial in trials)
-    rest = [(design, [p for p in penalties if p >= least], kind) for design, penalties, kind in candidates[_PILOTS:]]
-    return trials + [trial for tried in each(lambda one: validation.run(*one), rest) for trial in tried]
 
 
 def _is_faint_noise(problem: Problem) -> bool:
@@ -141,69 +119,10 @@ def _longest_span(training: Training, lags: int | None) -> int:
     return span
 
 
-def _gain(validation: Validation, errors: Array, linear_errors: Array) -> float:
-    """The share of the RMSE removed. One clearly nonlinear mode counts even if it holds little of the variance."""
-    pooled = 1 - validation.loss(errors) / max(validation.loss(linear_errors), 1e-30)
-    by_mode = np.sqrt(validation.mean_square(errors) / (validation.mean_square(linear_errors) + 1e-30))
-    return max(pooled, float(1 - by_mode[validation.leads <= validation.horizon].mean(axis=0).min()) / 5)
-
-
-def _kernel_trials(
-    catalogue: Catalogue,
-    validation: Validation,
-    linear: list[Trial],
-    linear_errors: Array,
-    n_basis: int | None,
-    refine: bool,
-    seed: int,
-) -> list[Trial]:
-    """Screen small kernels on some embeddings, then the rest, then large ones, for as long as they help."""
-    steps = int(catalogue.training.complete.sum())
-    small = n_basis or min(_SCREEN_LANDMARKS, max(steps // 3, 4))
-
-    def run(kernels: list[tuple[Embedding, int, int]]) -> list[Trial]:
-        tried = each(lambda kernel: validation.run(catalogue.kernel(*kernel), _KERNEL_PENALTIES), kernels)
-        return [trial for group in tried for trial in group]
-
-    screens, trials = [(embedding, small, seed) for embedding in catalogue.embeddings()], []
-    first = screens[::_FIRST_STRIDE] if len(screens) > 2 * _FIRST_STRIDE else screens
-    for stage, least in ((first, _HINT_GAIN), ([s for s in screens if s not in first], _KEEP_GAIN)):
-        trials += run(stage)
-        weights = blend_weights(validation, linear + trials)
-        errors = blended_errors(linear + trials, weights)
-        if (gain := _gain(validation, errors, linear_errors)) < least:
-            return []
-    large = min(_MOST_LANDMARKS, steps // 2)
-    if gain < _REFINE_GAIN or n_basis is not None or not refine or large < 1.5 * small:
-        return trials
-
-    validation.shorten(_skilful_leads(validation, errors, linear[0].errors), linear + trials)
-    usage: dict[KernelDesign, float] = {}
-    emphasis = np.minimum(1, validation.horizon / validation.leads)
-    for trial, weight in zip(trials, weights[len(linear) :]):
-        if trial.candidate and isinstance(design := trial.candidate.design, KernelDesign):
-            usage[design] = usage.get(design, 0) + emphasis @ weight[: len(emphasis)] @ validation.shares
-    best = sorted(usage, key=usage.__getitem__, reverse=True)[:3]
-    variations = (variation for design in best for variation in enumerate(catalogue.variations(design.embedding)))
-    return trials + run([(embedding, large, seed + 1 + index) for index, embedding in variations])
-
-
-def _skilful_leads(validation: Validation, errors: Array, climatology: Array) -> int:
-    """How many leads to keep: up to one past the last with skill, before three in a row without."""
-    pooled = validation.significance(errors, climatology, pooled=True)
-    best_mode = validation.significance(errors, climatology).max(axis=1)
-    skilful = (pooled > 1) | (best_mode > 2 * SKILFUL)
-    last = -1
-    for index in np.flatnonzero(skilful):
-        if index - last <= 3:
-            last = int(index)
-    return min(last + 2, len(skilful))
-
-
 def _weights_that_hold(validation: Validation, trials: list[Trial]) -> tuple[Array, Array, Array]:
     """The weights, shrunk toward the climatology where the skill could be chance; their errors; and those to expect."""
     weights = blend_weights(validation, trials)
-    count = _skilful_leads(validation, blended_errors(trials, weights), trials[0].errors)
+    count = validation.skilful_leads(blended_errors(trials, weights), trials[0].errors)
     validation.shorten(count, trials)
     weights = weights[:, :count]
     errors, climatology = blended_errors(trials, weights), trials[0].errors

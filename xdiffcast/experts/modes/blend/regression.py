@@ -53,40 +53,48 @@ def as_targets(futures: Array, features: Array) -> Array:
 
 
 def as_forecast(targets: Array, leads: int, is_complex: bool) -> Array:
-    """The inverse of ``as_targets``."""
+    """The inverse of ``as_targets``, after any leading axes."""
     if is_complex and not np.iscomplexobj(targets):
         targets = as_complex(targets)
-    return targets.reshape(targets.shape[1], leads, -1) if len(targets) == 1 else targets.transpose(1, 2, 0)
+    if targets.shape[-3] == 1:
+        return targets.reshape(*targets.shape[:-3], targets.shape[-2], leads, -1)
+    return np.moveaxis(targets, -3, -1)
 
 
 def iterate(
     design: Design, coefficients: Array, history: History, leads: Array, season_step: float, runaway: float = _RUNAWAY
 ) -> Array:
-    """Apply one-step linear regressions (choice, batch, feature, target) to their own output, each by itself."""
+    """Apply one-step linear regressions (..., batch, feature, target) to their own output, each by itself.
+
+    The history's rows are (..., row), and broadcast with them.
+    """
     assert isinstance(design, LinearDesign) and not design.split
-    span, count, modes = design.span, len(history.rows), history.series.shape[1]
+    span, modes = design.span, history.series.shape[1]
     # The regression's response to each entry of the window is its matrix, one for each annual wave.
     impulses = np.eye(span * modes, dtype=history.series.dtype).reshape(-1, modes)
     responses = design.features(History(impulses, np.arange(1, span * modes + 1) * span - 1, None))
-    waves = np.split(coefficients, 1 + 2 * design.harmonics, axis=2)
-    matrix = np.concatenate([[as_forecast(one, 1, False)[:, 0] for one in responses @ part] for part in waves], axis=2)
+    waves = np.split(coefficients, 1 + 2 * design.harmonics, axis=-2)
+    matrix = np.concatenate([as_forecast(responses @ part, 1, False)[..., 0, :] for part in waves], axis=-1)
 
-    window = history.series[history.rows[:, None] + np.arange(1 - span, 1)].reshape(count, -1)
-    limit, window = runaway + np.abs(window).max(axis=1, keepdims=True), np.tile(window, (len(matrix), 1, 1))
-    forecast, lead = np.empty((len(matrix), count, len(leads), modes), window.dtype), 0
+    window = history.series[history.rows[..., None] + np.arange(1 - span, 1)].reshape(*history.rows.shape, -1)
+    limit, shape = runaway + np.abs(window).max(axis=-1, keepdims=True), (*matrix.shape[:-2], history.rows.shape[-1])
+    window = np.broadcast_to(window, (*shape, span * modes))
+    forecast, lead = np.empty((*shape, len(leads), modes), window.dtype), 0
     phases = None
     if design.harmonics and history.season is not None:
-        seasons = history.season + (np.arange(leads[-1])[:, None] * season_step).astype(history.season.dtype)
-        phases = annual_waves(seasons.ravel(), design.harmonics).reshape(leads[-1], count, -1)
+        seasons = np.add.outer((np.arange(leads[-1]) * season_step).astype(history.season.dtype), history.season)
+        phases = annual_waves(seasons.ravel(), design.harmonics).reshape(*seasons.shape, -1)
     for index, target in enumerate(leads):
         while lead < target:
             step = window @ matrix
             if phases is not None:
-                step = np.einsum("nw,cnwm->cnm", phases[lead], step.reshape(len(matrix), count, -1, modes))
+                step = np.einsum("...w,...wm->...m", phases[lead], step.reshape(*shape, -1, modes))
             size = np.abs(step)
-            step *= (size > 1e-12) * (limit / np.maximum(size, limit))
-            window, lead = np.concatenate([window[..., modes:], step], axis=2), lead + 1
-        forecast[:, :, index] = window[..., -modes:]
+            step *= size > 1e-12  # subnormal numbers are slow
+            if size.max() > runaway:
+                step *= limit / np.maximum(size, limit)
+            window, lead = np.concatenate([window[..., modes:], step], axis=-1), lead + 1
+        forecast[..., index, :] = window[..., -modes:]
     return forecast
 
 
@@ -132,7 +140,7 @@ class Regressor:
     def predict(self, history: History, leads: Array, season_step: float) -> Array:
         """Axes (row, lead, mode), before weighting."""
         if self.iterated:
-            return iterate(self.design, self.coefficients[None, :, :, 0], history, leads, season_step, self.runaway)[0]
+            return iterate(self.design, self.coefficients[:, :, 0], history, leads, season_step, self.runaway)
         chosen = np.moveaxis(interpolate_leads(self.leads, np.moveaxis(self.coefficients, 2, 0), leads), 0, 2)
         targets = self.design.features(history) @ chosen.reshape(*chosen.shape[:2], -1)
         return as_forecast(targets, len(leads), np.iscomplexobj(history.series))

@@ -2,13 +2,16 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import groupby
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 
+from ....core.arithmetic import blocks
 from ....core.series import as_complex, as_real
 from ....core.types import Array
-from ....stats.ridge import FoldProducts, as_run, solve_ridge
+from ....stats.ridge import FoldProducts, solve_ridge
 from ....stats.splits import LEADS, LONGEST_LEAD, SHARED_PURGE, Folds
 from .designs import Design, LinearDesign
 from .regression import FEWEST_PAIRS, Candidate, as_forecast, as_targets, iterate, lead_bands
@@ -20,16 +23,17 @@ SKILFUL = 2.0
 _WASTE = 0.12
 # Every trial's errors are held at once, so a large group is scored on fewer rows.
 _SCORED_VALUES, _SCORED_ROWS = 30000, (500, 10000)
+# Folds are solved together up to this many values, which fit in cache. Many small calls would hold Python's lock.
+_SOLVED_VALUES = 2**17
 # Enough for a standard error, and few enough that each block outlasts most correlation.
 _SIGNIFICANCE_BLOCKS = 16
 
 
 def _apply_ridge(features: Array, gram: Array, penalties: Array, cross: Array) -> Array:
-    """features @ solve_ridge(gram, penalty, cross) for each penalty, solving for whichever side is narrower."""
-    grams = np.broadcast_to(gram, (len(penalties), *gram.shape))
-    if cross.shape[-1] <= features.shape[1]:
-        return features @ solve_ridge(grams, penalties, cross[None]).astype(features.dtype)
-    influence = solve_ridge(grams, penalties, features.conj().swapaxes(1, 2)[None])
+    """features @ solve_ridge(gram, penalties, cross), solving for whichever side is narrower."""
+    if cross.shape[-1] <= features.shape[-2]:
+        return features @ solve_ridge(gram, penalties, cross).astype(features.dtype)
+    influence = solve_ridge(gram, penalties, features.conj().swapaxes(-1, -2))
     return influence.astype(features.dtype).conj().swapaxes(-1, -2) @ cross.astype(features.dtype)
 
 
@@ -42,10 +46,11 @@ class Trial:
 
 
 class _Equations(NamedTuple):
-    """The normal equations for a band of leads, without a fold whose scored rows are ``due``."""
+    """The normal equations for a band of leads without each of some folds, whose scored rows are ``due``."""
 
     band: slice
-    due: Array | slice
+    due: Array
+    """(fold, row), in which a short fold repeats its last row."""
     gram: Array
     cross: Array
     penalty: Array
@@ -105,6 +110,17 @@ class Validation:
         sums = np.stack([part.sum(axis=-1, dtype=float) for part in parts])
         return sums.mean(axis=0) * np.sqrt(len(parts) - 1) / np.maximum(sums.std(axis=0), 1e-30)
 
+    def skilful_leads(self, errors: Array, climatology: Array) -> int:
+        """How many leads to keep: up to one past the last with skill, before three in a row without."""
+        pooled = self.significance(errors, climatology, pooled=True)
+        best_mode = self.significance(errors, climatology).max(axis=1)
+        skilful = (pooled > 1) | (best_mode > 2 * SKILFUL)
+        last = -1
+        for index in np.flatnonzero(skilful):
+            if index - last <= 3:
+                last = int(index)
+        return min(last + 2, len(skilful))
+
     def _equations(self, design: Design, features: Array, leads: Array, iterated_to: int) -> Iterator[_Equations]:
         """For each band of leads and each fold. ``iterated_to`` is how far one step will be iterated, or 0."""
         training, folds = self.training, self.folds
@@ -117,46 +133,63 @@ class Validation:
         for band, used in lead_bands(training.known(rows, leads), _WASTE, furthest):
             targets = as_targets(training.futures(np.where(used, rows, len(training.series)), leads[band]), features)
             sums = grams.only(used, whole_folds), FoldProducts.of(features, targets, whole_folds)
-            for fold, split in enumerate(folds.splits(rows, design.span, iterated_to or leads[band][-1])):
-                if (due := scored[fold].held).size and used[split.training].sum() >= FEWEST_PAIRS:
-                    yield _Equations(
-                        band, as_run(due), sums[0].without(fold, split), sums[1].without(fold, split), penalty
-                    )
+            splits = enumerate(folds.splits(rows, design.span, iterated_to or leads[band][-1]))
+            usable = [(k, s) for k, s in splits if scored[k].held.size and used[s.training].sum() >= FEWEST_PAIRS]
+            for part in blocks(len(usable), _SOLVED_VALUES // (grams.total.size + sums[1].total.size)):
+                held = [scored[fold].held for fold, _ in usable[part]]
+                due = np.array([rows.take(np.arange(max(map(len, held))), mode="clip") for rows in held])
+                yield _Equations(band, due, *(one.without(usable[part]) for one in sums), penalty)
 
     def run(self, design: Design, strengths: Sequence[float], iterated: bool = False) -> list[Trial]:
-        """Trials of the design, at the penalties that are best at short, middle and long leads."""
+        """Trials of the design, at those of the ascending penalties that are best at short, middle and long leads."""
         training = self.training
         history = training.history(training.rows(design.span))
         features, scored = design.features(history), np.searchsorted(history.rows, self.rows)
-        # Only slow, simple behaviour lasts far past the horizon, so the costly linear designs stop early.
+        # Only slow, simple behaviour lasts far past the horizon, so the costly designs stop early.
         costly = iterated or (isinstance(design, LinearDesign) and (design.harmonics or len(design.shared) > 1))
         reached = self.leads[self.leads <= (max(3 * self.horizon, 24) if costly else LONGEST_LEAD)]
         leads, iterated_to = (reached[:1], min(reached[-1], self.horizon)) if iterated else (reached, 0)
 
-        forecasts = np.zeros((len(strengths), *self.truth.shape), self.truth.dtype)
-        for band, due, gram, cross, penalty in self._equations(design, features, leads, iterated_to):
-            penalties = np.multiply.outer(strengths, np.atleast_2d(penalty))
-            if iterated:
-                part = history.subset(scored[due])
-                solutions = solve_ridge(np.broadcast_to(gram, (len(penalties), *gram.shape)), penalties, cross[None])
-                found = iterate(design, solutions.astype(features.dtype), part, reached, training.season_step)
-                forecasts[:, due, : len(reached)] = found
-            else:
-                results = _apply_ridge(features.take(scored[due], axis=1), gram, penalties, cross)
-                for forecast, result in zip(forecasts, results):
-                    forecast[due, band] = as_forecast(result, len(leads[band]), np.iscomplexobj(self.truth))
+        forecasts = np.zeros((len(strengths), len(self.rows), len(reached), self.truth.shape[2]), self.truth.dtype)
+        reach, weakest = np.full(len(strengths), reached[-1]), 0
+        for band, equations in groupby(self._equations(design, features, leads, iterated_to), attrgetter("band")):
+            if band.start:  # a longer lead has more noise, so penalties below the last lead's best drop out
+                last = slice(band.start - 1, band.start)
+                best = weakest + int(self._scores(self._errors(forecasts[weakest:, :, last], last)).argmin())
+                reach[weakest:best], weakest = leads[last], best
+            for _, due, gram, cross, penalty in equations:
+                penalties = np.multiply.outer(strengths[weakest:], np.atleast_2d(penalty))[:, None]
+                if iterated:
+                    solutions = solve_ridge(gram, penalties, cross).astype(features.dtype)
+                    part = history.subset(scored[due])
+                    forecasts[:, due] = iterate(design, solutions, part, reached, training.season_step)
+                else:
+                    results = _apply_ridge(features.take(scored[due], axis=1).swapaxes(0, 1), gram, penalties, cross)
+                    forecasts[weakest:, due, band] = as_forecast(results, len(leads[band]), np.iscomplexobj(self.truth))
 
-        forecasts -= self.truth
-        forecasts *= self.known[:, :, None]
-        best = self._best(forecasts, 0 if costly else len(reached))
-        return [self._trial(Candidate(design, strengths[i], iterated, int(reached[-1])), forecasts[i]) for i in best]
+        errors, beyond = self._errors(forecasts, slice(len(reached))), -self.truth[:, len(reached) :]
+        return [
+            self._trial(Candidate(design, strengths[i], iterated, int(reach[i])), np.hstack([errors[i], beyond]))
+            for i in self._best(self._scores(errors), bool(costly))
+        ]
 
-    def _best(self, errors: Array, reached: int) -> list[int]:
-        """Of errors (choice, row, lead, mode): the best at short leads, the horizon, and up to ``reached`` leads."""
-        squares = np.einsum("crlm,crlm->clm", as_real(errors), as_real(errors))
-        scores = np.sqrt(squares @ self.shares.repeat(squares.shape[2] // len(self.shares)))
-        scores /= np.maximum(scores.min(axis=0), 1e-12)
+    def _errors(self, forecasts: Array, leads: slice) -> Array:
+        """Of forecasts (choice, row, lead, mode)."""
+        errors = forecasts - self.truth[:, leads]
+        if not self.known[:, leads].all():
+            errors[:, ~self.known[:, leads]] = 0
+        return errors
+
+    def _scores(self, errors: Array) -> Array:
+        """(choice, lead): the RMSE over the least."""
+        flat = as_real(errors).reshape(*errors.shape[:2], -1)
+        squares = np.einsum("crk,crk->ck", flat, flat).reshape(len(errors), errors.shape[2], len(self.shares), -1)
+        scores = np.sqrt(squares.sum(axis=3) @ self.shares)
+        return scores / np.maximum(scores.min(axis=0), 1e-12)
+
+    def _best(self, scores: Array, costly: bool) -> list[int]:
+        """The best at short leads, at the horizon, and unless it is costly, past that."""
         aimed = max(1, int((self.leads <= self.horizon).sum()))
         parts = [scores[:, : (aimed + 1) // 2], scores[:, aimed // 2 : aimed + 1]]
-        parts += [scores[:, aimed:]] * (aimed < reached)
+        parts += [scores[:, aimed:]] * (not costly and aimed < scores.shape[1])
         return sorted({int(part.mean(axis=1).argmin()) for part in parts})
