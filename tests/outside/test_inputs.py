@@ -42,6 +42,16 @@ def test_a_leading_predictor_gives_the_ideal_error_and_spread():
     assert model.summary().input_gain.sel(input="x") > 0.25 and "predictors: error removed by x" in repr(model)
 
 
+def test_a_field_is_regressed_on_a_predictor_only_at_the_leads_that_it_helps():
+    cells = xr.DataArray(0.3 * red_noise((STEPS, 60), 0.0, 3), {"time": TIME}, ["time", "station"])
+    train, obs = split(truth := LED + cells, TRAIN)
+    model = train.baseline.linear(predictors=X[:TRAIN])
+    scores = model.forecast(obs, leads=[2, 40], predictors=X).diffcast.verify(truth)
+    np.testing.assert_allclose(scores.v_rmse, [0.3 * 2**0.5, 1.09], rtol=0.15)
+    np.testing.assert_allclose(scores.v_spread, scores.v_rmse, rtol=0.15)
+    assert model._state.variables[0].experts[-1].leads[-1] < 24
+
+
 def test_a_predictor_s_later_values_change_no_forecast_and_no_fit():
     (model, obs), later = led(), X.where(X.time <= TIME[TRAIN + 50], 5.0)
     before, after = (model.forecast(obs, leads=3, predictors=x) for x in (X, later))

@@ -14,7 +14,8 @@ from ...core.series import lagged_products
 from ...core.sharing import each
 from ...core.types import Array
 from ...stats.attribution import InputEffect
-from ...stats.ridge import FoldProducts, solve_ridge
+from ...stats.jackknife import stretch_sums
+from ...stats.ridge import FoldProducts, as_run, solve_in_blocks, solve_ridge
 from ...stats.splits import Split
 from ...stats.stack import ExpertForecast, Prior
 from ..cells.fit import CellFeatures
@@ -31,11 +32,13 @@ _PENALTIES, _CELL_PENALTY = (0.1, 3.0, 30.0, 150.0, 600.0, 2500.0), 0.05
 # if together they leave less than this share of the squared error, as weak ones cannot be told from useless ones.
 _IF_USELESS, _STRONG = 20, 0.85
 # The penalty is common to all sampled cells and leads, so a sample chooses it. The last limits a task's memory.
-_JUDGING_CELLS, _JUDGING_LEADS, _FEATURE_VALUES = 48, (1, 3, 8), 2**22
+_JUDGING_CELLS, _JUDGING_LEADS, _FEATURE_VALUES = 48, (1, 3, 8), 2**21
 # Up to so many sampled cells each have a kernel. More share one, fitted to so many samples.
 _FEW_CELLS, _KERNEL_SAMPLES = 16, 30_000
 # The share of the squared error that kernels must remove.
 _WORTHWHILE = 0.02
+# In standard errors. The stack gives no weight to an increment that is less sure than this to point the right way.
+_PROMISING = 1.0
 # Coefficients that change with the season need several examples of each.
 _FEWEST_YEARS = 6
 # A window takes up to this share of the record, and no longer than the ocean remembers.
@@ -108,6 +111,7 @@ class ResponseTrainer(Trainer):
         self.season = self.panel.steps % year / year if seasonal else None
         lags = [window.lags for window in self.windows]
         self._penalty = [one.penalty(seasonal) for one in lags]
+        self._is_common = np.repeat([not one.is_local for one in lags], list(map(len, self._penalty)))
         self.expert = Response(
             lags, self.cells.scales, seasonal, 1 / year, problem.nearest_sampled, np.zeros(0, int), []
         )
@@ -123,7 +127,7 @@ class ResponseTrainer(Trainer):
         evenly_lost = known.lost(lead, [np.full(len(p), 1 / len(p) / len(self._penalty)) for p in self._penalty])
         used = np.isfinite(targets) & (evenly_lost.T < 0.95)
         if self.expert.is_forced:
-            drift = self.problem.expected_drift(slice(None), sampled, lead)
+            drift = self.problem.expected_drift(np.arange(len(panel.rows)), sampled, lead)
             ahead = known_ahead(self.problem.transform, panel.steps, lead, drift, panel.cells[panel.sampled[sampled]])
         features = known.features(lead, ahead)
         design = features.by_cell() * used[..., None]
@@ -134,24 +138,42 @@ class ResponseTrainer(Trainer):
 
     def _fit(self, sample: Sample, lead: int, penalties: list[Array]) -> list[Fitted]:
         """One for each penalty on the inputs' features."""
-        splits, both = self._splits(lead), np.concatenate([sample.features, sample.targets[..., None]], axis=2)
-        sums = FoldProducts.of(both, both, splits)
-        systems = np.concatenate([sums.total[None], sums.without_each(splits)])
-        squares = np.einsum("sff->sf", systems[0])[:, :-1] / np.maximum(sample.used.sum(axis=1, keepdims=True), 1)
+        splits, features, count = self._splits(lead), sample.features, sample.of_cell
+        is_common = np.append(np.zeros(count, bool), self._is_common)
+        # Cells that have the same rows share the products of an input's modes, which are most of the features.
+        common = features[: 1 if (sample.used == sample.used[0]).all() else None][..., is_common]
+        own = np.concatenate([features[..., ~is_common], sample.targets[..., None]], axis=2)
+        of_own, mixed, of_common = (
+            FoldProducts.of(*pair, splits).whole_and_without_each(splits)
+            for pair in ((own, own), (common, own), (common, common))
+        )
+        squares = np.empty((len(features), len(is_common)))
+        squares[:, ~is_common], squares[:, is_common] = (
+            np.einsum("sff->sf", s[0]) for s in (of_own[..., :-1, :-1], of_common)
+        )
+        squares /= np.maximum(sample.used.sum(axis=1, keepdims=True), 1)
 
-        def solve(penalty: Array) -> tuple[Array, Array]:
-            count, forecast = len(penalty), np.empty(sample.targets.shape, np.float32)
-            ridge = np.maximum(penalty, 2e-6 * both.shape[1]) * squares[:, :count] + 1e-30
-            solutions = solve_ridge(systems[..., :count, :count], ridge, systems[..., :count, -1:]).astype(np.float32)
+        def ridge(penalty: Array) -> Array:
+            return np.maximum(penalty, 2e-6 * features.shape[1]) * squares[:, : len(penalty)] + 1e-30
+
+        def with_forecast(solutions: Array) -> tuple[Array, Array]:
+            forecast, solutions = np.empty(sample.targets.shape, np.float32), solutions.astype(np.float32)
             for split, solution in zip(splits, solutions[1:]):
-                forecast[:, split.held] = (sample.features[:, split.held, :count] @ solution)[..., 0]
+                forecast[:, split.held] = (features[:, as_run(split.held), : solution.shape[1]] @ solution)[..., 0]
             return solutions[0, ..., 0], forecast
 
-        plain, held_plain = solve(of_cell := np.full(sample.of_cell, _CELL_PENALTY))
-        return [
-            Fitted(plain, informed, held_plain, forecast, np.sqrt(squares))
-            for informed, forecast in (solve(np.append(of_cell, p)) for p in penalties)
-        ]
+        def informed(penalty: Array) -> tuple[Array, Array]:
+            by_feature, solutions = ridge(np.append(of_cell, penalty)), np.empty((len(of_own), *squares.shape, 1))
+            solutions[:, :, ~is_common], solutions[:, :, is_common] = solve_in_blocks(
+                of_own, mixed, of_common, by_feature[:, ~is_common], by_feature[: len(common), is_common]
+            )
+            return with_forecast(solutions)
+
+        of_cell = np.full(count, _CELL_PENALTY)
+        plain, held_plain = with_forecast(
+            solve_ridge(of_own[..., :count, :count], ridge(of_cell), of_own[..., :count, -1:])
+        )
+        return [Fitted(plain, found, held_plain, held, np.sqrt(squares)) for found, held in map(informed, penalties)]
 
     def _parts(self, sampled: Array) -> list[Array]:
         size = len(self.panel.rows) * (sum(map(len, self._penalty)) + 12)
@@ -193,8 +215,8 @@ class ResponseTrainer(Trainer):
         sources = np.array([window.lags.source for window in self.windows])[window_of]
         return penalty, dict(zip(np.unique(sources).tolist(), (1 - np.exp(-rises(penalty, sources) / 2)).tolist()))
 
-    def _effects(self, penalty: Array, leads: Array) -> list[InputEffect]:
-        """What each input adds alone, and beside the others."""
+    def _effects(self, penalty: Array, leads: Array) -> tuple[list[InputEffect], Array]:
+        """What each input adds alone, and beside the others; and by lead, whether all together show any promise."""
         of_feature = np.repeat([window.lags.source for window in self.windows], list(map(len, self._penalty)))
         sources, sampled = np.unique(of_feature).tolist(), evenly(len(self.panel.sampled), _JUDGING_CELLS)
         # An input that was penalised for adding nothing beside the others is spared that when any is left out.
@@ -208,7 +230,7 @@ class ResponseTrainer(Trainer):
             fits = self._fit(sample, lead, penalties)
             return np.array([sample.targets, fits[0].held_plain, *(fit.held_informed for fit in fits)])
 
-        def at(lead: int) -> list[tuple[Array, Array]]:
+        def at(lead: int) -> tuple[list[tuple[Array, Array]], bool]:
             targets, plain, whole, *rest = np.concatenate(
                 [held_out(lead, part) for part in self._parts(sampled)], axis=1
             )
@@ -217,10 +239,13 @@ class ResponseTrainer(Trainer):
                 errors = np.square(targets - np.array([alone, whole, plain, without])).sum(axis=2, dtype=float)
                 gains = 1 - np.sqrt(ratio(errors[:2], errors[2:]).mean(axis=1))
                 found.append((gains, _pattern(whole - without, modes.get(source, np.zeros((plain.shape[1], 0))))))
-            return found
+            overlaps = stretch_sums(((whole - plain) * (targets - plain)).sum(axis=0))
+            return found, overlaps.mean() * np.sqrt(len(overlaps) - 1) > _PROMISING * overlaps.std()
 
-        by_source = zip(sources, zip(*each(at, leads.tolist())))
-        return [InputEffect(s, leads, *(np.array(part, np.float32) for part in zip(*found))) for s, found in by_source]
+        by_lead, promising = zip(*each(at, leads.tolist()))
+        by_source = zip(sources, (zip(*found) for found in zip(*by_lead)))
+        effects = [InputEffect(s, leads, *(np.array(part, np.float32) for part in parts)) for s, parts in by_source]
+        return effects, np.array(promising)
 
     def _kernels(self, lead: int, fit: Fitted, response: LeadResponse) -> bool:
         """Add them to the response and to its held-out forecasts, if they help."""
@@ -279,13 +304,17 @@ class ResponseTrainer(Trainer):
     def validate(self, rows: Array, leads: Array) -> Validation:
         response, leads = self.expert, leads if is_slow(self.problem) else leads[leads <= _LONGEST_LEAD]
         (penalty, gains), known = self.judge(int(leads[-1])), self._known_at(np.arange(len(self.panel.sampled)), rows)
+        effects, promising = self._effects(penalty, leads)
+        # On a field, the sample shows at which leads predictors are worth fitting in every cell.
+        if is_screened := len(self.panel.sampled) > _JUDGING_CELLS and not response.is_forced:
+            leads = leads[: 1 + np.flatnonzero(promising).max(initial=0)]
         # The first steps of a forcing act in ways that no interpolation between leads would get right.
         response.leads = np.union1d(leads, np.arange(1, min(_EVERY_LEAD_TO * response.is_forced, leads[-1]) + 1))
         forecasts, misses = [], 0
         for lead in response.leads.tolist():
             fit, one = self._linear(lead, penalty)
-            # Kernels are given up once they have failed at three leads in a row.
-            if self.problem.nonlinear and misses < 3:
+            # Kernels are given up once they have failed at three leads in a row, or at one where they cost most.
+            if self.problem.nonlinear and misses < (1 if is_screened else 3):
                 misses = 0 if self._kernels(lead, fit, one) else misses + 1
             response.by_lead.append(one)
             if lead in leads:
@@ -293,7 +322,7 @@ class ResponseTrainer(Trainer):
                 missing = known.lost(lead, response.by_lags(one.importance))[:, None]
                 forecasts.append(ExpertForecast(plain, informed - plain, missing))
         # A predictor's use ends with the leads that were validated.
-        reach, effects = np.inf if response.is_forced else 2 * leads[-1], self._effects(penalty, leads)
+        reach = np.inf if response.is_forced else 2 * leads[-1]
         return Validation(forecasts, reach, _PRIORS, input_gains=gains, input_effects=effects)
 
 
