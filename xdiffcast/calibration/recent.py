@@ -9,7 +9,7 @@ from typing import Annotated
 import numpy as np
 
 from ..core.arithmetic import ratio
-from ..core.compiled import TILE, compiled, require_fitting
+from ..core.compiled import compiled, require_fitting
 from ..core.saved import saved
 from ..core.seasons import is_weekly_or_finer
 from ..core.series import LeadTable
@@ -49,25 +49,20 @@ def following_steps(steps: int, steps_per_year: float | None, cells: int) -> flo
 @compiled(fastmath={"contract"})
 def _follow(errors: Array, rate: float, most: float, state: Array, slots: Array, kept: Array, sums: Array) -> None:
     zero, one = np.float32(0), np.float32(1)
-    for start in range(0, errors.shape[1], TILE):
-        size = min(TILE, errors.shape[1] - start)
-        squares, evidence = state[0, start : start + size], state[1, start : start + size]
-        total, count = sums[0, start : start + size], sums[1, start : start + size]
-        for row in range(len(errors)):
-            line = errors[row, start : start + size]
-            for i in range(size):
-                square = line[i] * line[i]
-                known = square == square
-                # The first few errors are too little to go by, and so are those of a cell that has been constant.
-                if evidence[i] > 8 * rate and squares[i] > 0 and square * evidence[i] > most * squares[i]:
-                    square = most * squares[i] / evidence[i]
-                squares[i] += rate * (square - squares[i]) if known else zero
-                evidence[i] += rate * (one - evidence[i]) if known else zero
-                total[i] += square if known else zero
-                count[i] += one if known else zero
-            if slots[row] >= 0:
-                for i in range(size):
-                    kept[0, slots[row], start + i], kept[1, slots[row], start + i] = squares[i], evidence[i]
+    for row in range(len(errors)):
+        for i in range(errors.shape[1]):
+            square, mean, seen = errors[row, i] * errors[row, i], state[0, i], state[1, i]
+            known = square == square
+            # The first few errors are too little to go by, and so are those of a cell that has been constant.
+            if (seen > 8 * rate) & (mean > 0) & (square * seen > most * mean):
+                square = most * mean / seen
+            state[0, i] = mean + (rate * (square - mean) if known else zero)
+            state[1, i] = seen + (rate * (one - seen) if known else zero)
+            sums[0, i] += square if known else zero
+            sums[1, i] += one if known else zero
+        if slots[row] >= 0:
+            for i in range(errors.shape[1]):
+                kept[0, slots[row], i], kept[1, slots[row], i] = state[0, i], state[1, i]
 
 
 def follow_errors(

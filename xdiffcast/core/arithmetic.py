@@ -7,10 +7,18 @@ import numpy as np
 
 from .types import Array
 
+_TILE_VALUES, _TILE_WIDTH = 2**15, 2048
+
 
 def blocks(count: int, size: int) -> Iterator[slice]:
     size = max(int(size), 1)
     return (slice(start, min(start + size, count)) for start in range(0, count, size))
+
+
+def tiles(rows: int, cells: int) -> Iterator[tuple[slice, slice]]:
+    """Parts of an array (row, cell) that are small enough for their temporaries to stay in cache."""
+    width = min(cells, _TILE_WIDTH)
+    return ((part, columns) for columns in blocks(cells, width) for part in blocks(rows, _TILE_VALUES // max(width, 1)))
 
 
 def has_nan(values: Array) -> bool:

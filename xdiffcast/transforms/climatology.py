@@ -11,7 +11,8 @@ from typing import Annotated
 
 import numpy as np
 
-from ..core.compiled import TILE, compiled, require_fitting
+from ..core.arithmetic import tiles
+from ..core.compiled import require_fitting
 from ..core.saved import derived, saved
 from ..core.seasons import season_bins
 from ..core.types import Array
@@ -67,26 +68,6 @@ class Cycles:
         return np.column_stack([np.ones(len(steps)), *trend, waves.round(12), *dates, *by_season])
 
 
-@compiled(fastmath={"contract"})
-def _subtract(
-    values: Array, terms: Array, coefficients: Array, scale: float, varying: Array, result: Array, normal: Array
-) -> None:
-    for start in range(0, values.shape[1], TILE):
-        size = min(TILE, values.shape[1] - start)
-        varies = varying[start : start + size]
-        for row in range(len(values)):
-            for i in range(size):
-                normal[i] = 0
-            for term in range(len(coefficients)):
-                weight, pattern = terms[row, term], coefficients[term, start : start + size]
-                for i in range(size):
-                    normal[i] += weight * pattern[i]
-            line, anomalies = values[row, start : start + size], result[row, start : start + size]
-            for i in range(size):
-                anomaly = (line[i] - normal[i]) * scale
-                anomalies[i] = anomaly if varies[i] | (anomaly == anomaly) else 0
-
-
 @saved("climate")
 class Climate:
     cycles: Cycles
@@ -113,9 +94,12 @@ class Climate:
     def anomalies(self, values: Array, steps: Array, dtype: str) -> Array:
         """(step, cell) in its unit: zero at masked cells, and NaN where a cell that varies is missing."""
         require_fitting(values.shape == (len(steps), len(self.varying)))
-        values = np.ascontiguousarray(values, "f4" if values.dtype == np.float32 else "f8")
-        result, coefficients = np.empty(values.shape, dtype), np.ascontiguousarray(self.coefficients, float)
-        _subtract(values, self.cycles(steps), coefficients, 1 / self.unit, self.varying, result, np.empty(TILE))
+        result, terms = np.empty(values.shape, dtype), self.cycles(steps)
+        for rows, cells in tiles(*values.shape):
+            normal, anomalies = terms[rows] @ self.coefficients[:, cells], result[rows, cells]
+            np.multiply(np.subtract(values[rows, cells], normal, out=normal), 1 / self.unit, out=anomalies)
+            if not (varying := self.varying[cells]).all():
+                np.copyto(anomalies, 0, where=np.isnan(anomalies) & ~varying)
         return result
 
     def at(self, steps: Array, dtype: str | np.dtype = "float64") -> Array:

@@ -44,7 +44,7 @@ def _follow(
         if threshold:  # the James-Stein factor of the whole field
             for i in range(len(level)):
                 squares, count = squares + level[i] * level[i], count + (level[i] != 0)
-            shrinkage = np.float32(max(1 - threshold * count / squares, 0) if squares else 0)
+            shrinkage = np.float32(1 - threshold * count / squares if squares > threshold * count else 0)
         for wave in range(waves.shape[2]):
             season, twice_wave = state[_SEASONS + wave], np.float32(2) * waves[row, 0, wave]
             for i in range(len(level)):

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..core.compiled import TILE, compiled
+from ..core.arithmetic import has_nan, tiles
 from ..core.sizes import Sized
 from ..core.types import Array
 from ..reading.record import FEWEST_STEPS
@@ -124,19 +124,15 @@ def _count(marks: Array) -> Array:
     return marks.view(np.uint8).sum(axis=0, dtype=np.min_scalar_type(len(marks))).astype(int)
 
 
-@compiled(fastmath={"contract"})
-def _add_products(design: Array, values: Array, cross: Array, known: Array) -> None:
-    """cross += design.T @ values, in double precision and without the values that are missing."""
-    for start in range(0, values.shape[1], TILE):
-        size = min(TILE, values.shape[1] - start)
-        for row in range(len(values)):
-            line = values[row, start : start + size]
-            for i in range(size):
-                known[i] = 0 if np.isnan(line[i]) else line[i]
-            for term in range(len(cross)):
-                weight, total = design[row, term], cross[term, start : start + size]
-                for i in range(size):
-                    total[i] += weight * known[i]
+def _known_products(design: Array, values: Array) -> Array:
+    """design.T @ values, in double precision and without the values that are missing."""
+    cross = np.zeros((design.shape[1], values.shape[1]))
+    for rows, cells in tiles(*values.shape):
+        known = values[rows, cells].astype(float)
+        if has_nan(known):
+            np.copyto(known, 0, where=np.isnan(known))
+        cross[:, cells] += design[rows].T @ known
+    return cross
 
 
 def block_sums(block: Block, cycles: Cycles, edges: Array) -> Sums:
@@ -147,8 +143,7 @@ def block_sums(block: Block, cycles: Cycles, edges: Array) -> Sums:
     for part in np.unique(parts).tolist():
         rows = slice(*np.searchsorted(parts, [part, part + 1]))
         gram[part] = design[rows].T @ design[rows]
-        cross[part] = np.zeros((design.shape[1], len(count)))
-        _add_products(design[rows], np.ascontiguousarray(block.values[rows]), cross[part], np.empty(TILE))
+        cross[part] = _known_products(design[rows], block.values[rows])
     low, high = (extreme.reduce(block.values, axis=0).astype(float) for extreme in (np.fmin, np.fmax))
     margin = ROUNDING * (high - low)
     ends = (low + margin).astype(block.values.dtype), (high - margin).astype(block.values.dtype)

@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.arithmetic import evenly, has_nan
-from ...core.compiled import compiled
+from ...core.arithmetic import evenly, has_nan, tiles
 from ...core.sizes import Sized
 from ...core.types import Array
 from ...reading.source import Block, Source
@@ -74,18 +73,17 @@ class RecordSums(Sized):
         return RecordSums(*map(add, vars(self).values(), vars(other).values()))
 
 
-@compiled(fastmath={"contract"})
-def _add_squares(departures: Array, fitted: Array, sums: Array) -> None:
-    """Add to the count, the squares and the squared residuals of each cell. ``fitted`` becomes the residuals."""
-    count, squares, left_out = sums[0], sums[1], sums[2]
-    for row in range(len(departures)):
-        line, residual = departures[row], fitted[row]
-        for i in range(len(line)):
-            value = line[i]
-            residual[i], known = value - residual[i], value == value
-            count[i] += 1 if known else 0
-            squares[i] += value * value if known else 0
-            left_out[i] += residual[i] * residual[i] if known else 0
+def _cell_sums(departures: Array, residuals: Array) -> Array:
+    """(3, cell): the count of the departures that are known, their squares, and the squared residuals."""
+    sums = np.zeros((3, departures.shape[1]))
+    for rows, cells in tiles(*departures.shape):
+        parts = [departures[rows, cells], residuals[rows, cells]]
+        sums[0, cells] += len(parts[0])
+        if has_nan(parts[0]):
+            sums[0, cells] -= (missing := np.isnan(parts[0])).sum(axis=0)
+            parts = [np.where(missing, 0, part) for part in parts]
+        sums[1:, cells] += [np.einsum("rc,rc->c", part, part) for part in parts]
+    return sums
 
 
 def _summarise(departures: Array, steps: Array, codec: FieldCodec, sample: Sample) -> RecordSums:
@@ -93,8 +91,8 @@ def _summarise(departures: Array, steps: Array, codec: FieldCodec, sample: Sampl
     if has_nan(departures):
         departures = np.where(codec.climate.varying, departures, 0)
         departures[np.isnan(columns).any(axis=1) & (codec.basis.kind != "none")] = np.nan
-    residual, sums = codec.field(np.nan_to_num(columns), codec.precision), np.zeros((3, codec.grid.cells))
-    _add_squares(np.ascontiguousarray(departures), residual := np.ascontiguousarray(residual), sums)
+    fitted = codec.field(np.nan_to_num(columns), codec.precision)
+    sums = _cell_sums(departures, residual := np.subtract(departures, fitted, out=fitted))
     count, squares, left_out = sums[0], *(sums[1:] * codec.climate.varying)
     snapshots = (residual[np.isin(steps, sample.snapshots)] * codec.climate.varying).astype("f4")
     return RecordSums(
