@@ -23,6 +23,7 @@ from tests.kinds import example
 from tests.support import assert_same_values, cluster, field, nothing_computed, split
 from xdiffcast.core.sharing import each
 from xdiffcast.methods import catalogue as methods
+from xdiffcast.pipeline.predicting import forecasting
 from xdiffcast.runtime import parallel, scheduler
 from xdiffcast.runtime.progress import showing_compilation
 
@@ -57,6 +58,22 @@ def test_schedulers_agree(client, method):
     with using(client):
         assert_same_values(expected, job(RUN, method=method))
         assert_same_values(expected, job(RUN.chunk(time=100), method=method))
+
+
+def test_a_cluster_writes_means_and_spreads_as_it_makes_them(client, tmp_path, monkeypatch):
+    """Otherwise it would hold every spread until it had written the last mean."""
+    if not hasattr(pytest.importorskip("dask._task_spec").Task, "data_producer"):
+        pytest.skip("this version of dask cannot queue them")
+    from distributed import get_task_stream
+
+    monkeypatch.setattr(forecasting, "_FIELD_VALUES", 40)
+    train, obs = split(field(420), 300)
+    model = train.baseline.linear()
+    with using(client), get_task_stream(client) as stream:
+        model.forecast(obs.chunk(time=40), leads=1).to_zarr(tmp_path / "out.zarr", consolidated=False)
+    order = [str(task["key"]) for task in sorted(stream.data, key=lambda task: task["startstops"][-1]["start"])]
+    held = np.cumsum([2 * key.startswith("decode") - key.startswith("('xdiffcast") for key in order])
+    assert sum(key.startswith("decode") for key in order) >= 100 and held.max() < 30
 
 
 def test_the_local_model_is_judged_alike_on_a_cluster(client):

@@ -130,7 +130,7 @@ class RunningForecast:
             parts = [request.from_states(group, state, steps) for group, state in zip(model.groups, latest.states)]
             modes = gather([group.columns for group in model.groups], 1, request, *parts)
             everything = slice(0, 1), slice(0, len(request.target.leads))
-            outputs = [
-                d.decode(modes, memory, known, steps, *everything) for d, memory in zip(decoders, latest.memories)
-            ]
+            outputs = [decoder.empty(1, len(request.target.leads)) for decoder in decoders]
+            for decoder, arrays, memory in zip(decoders, outputs, latest.memories):
+                decoder.decode(arrays, modes, memory, known, steps, *everything)
         return as_forecast(model, labelling, outputs, latest.times, steps)

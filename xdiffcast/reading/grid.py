@@ -91,15 +91,15 @@ class Grid:
         return None if np.array_equal(sources, np.arange(math.prod(self.sizes))) else sources
 
     @derived
-    def _targets(self) -> Array:
-        """The canonical cell of each input cell; a repeated longitude takes the first one's."""
-        positions = []
-        for dim in self.canonical_dims:
+    def _positions(self) -> dict[int, Array]:
+        """By canonical axis that is reordered, each input position's place. A repeated longitude takes the first's."""
+        found = {}
+        for axis, dim in enumerate(self.canonical_dims, -len(self.dims)):
             position = np.zeros(self.sizes[self.dims.index(dim)], int)
             position[self.orders[dim]] = np.arange(len(self.orders[dim]))
-            positions.append(position)
-        index = np.arange(self.cells).reshape(self.shape)[np.ix_(*positions)]
-        return np.ravel(index.transpose([self.canonical_dims.index(dim) for dim in self.dims]))
+            if (position != np.arange(len(position))).any():
+                found[axis] = position
+        return found
 
     def flatten(self, block: Array) -> Array:
         """(row, *dims) to (row, cell)."""
@@ -108,9 +108,10 @@ class Grid:
 
     def restore(self, cells: Array) -> Array:
         """(..., cell) to (..., *dims)."""
-        if self._sources is not None:
-            cells = cells.take(self._targets, axis=-1)
-        return cells.reshape((*cells.shape[:-1], *self.sizes))
+        values, count = cells.reshape((*cells.shape[:-1], *self.shape)), len(self.dims)
+        for axis, position in self._positions.items():
+            values = values.take(position, axis)
+        return np.moveaxis(values, [self.canonical_dims.index(dim) - count for dim in self.dims], range(-count, 0))
 
 
 def _labels(field: xr.DataArray, dim: str, longitude: xr.DataArray | None) -> xr.DataArray | None:

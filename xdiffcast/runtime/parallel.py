@@ -129,6 +129,16 @@ def task(function: Callable[..., Any], *arguments: Any, threads: int = 1) -> Del
     return dask.delayed(partial(_run_task, function, threads), name=name)(held, *needed, dask_key_name=name)
 
 
+def queued(item: Delayed) -> Delayed:
+    """Have a cluster hold a task back until a worker is idle, as it does those that read data.
+
+    dask writes one variable of a Dataset before the next, so tasks that make several would pile up the later ones.
+    """
+    if hasattr(node := item.dask[item.key], "_data_producer"):  # older versions lack it, and spill instead
+        node._data_producer = True
+    return item
+
+
 def _listed(*results: Any) -> list[Any]:
     return list(results)
 

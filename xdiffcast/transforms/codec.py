@@ -7,7 +7,7 @@ from typing import Annotated
 import numpy as np
 
 from ..core.arithmetic import has_nan
-from ..core.saved import saved
+from ..core.saved import derived, saved
 from ..core.types import Array
 from ..reading.grid import Grid
 from ..reading.screening import Screen
@@ -143,7 +143,7 @@ class FieldCodec:
         anomalies += normal.reshape(anomalies.shape) if len(normal) == steps.size else normal[0]
         return anomalies
 
-    @property
+    @derived
     def _leaves_out_the_rest(self) -> bool:
         """Whether the modes are blind to every cell that does not vary."""
         return bool(self.climate.varying.reshape(len(self.basis.live), -1)[self.basis.live].all())

@@ -23,14 +23,12 @@ from .targeted import predict_target
 
 # A prediction that needs many draws for each value is made this many values at a time.
 _WORK_VALUES = 2**22
+# Any is made in tiles of this many, which stay in cache and need no fresh pages.
+_TILE_VALUES = 2**18
 # Cutting one init's leads repeats work, so that waits until it has this many.
 _INIT_VALUES = 2**25
 # Fields in the memory of one step, with the built-in experts.
 _USUAL_DEPTH = 24
-
-
-def _joined(made: list[dict[str, Array]], axis: int) -> dict[str, Array]:
-    return made[0] if len(made) == 1 else {key: np.concatenate([one[key] for one in made], axis) for key in made[0]}
 
 
 @dataclass
@@ -51,8 +49,14 @@ class Decoder:
         return self.request.quantities[self.variable.codec.name].grid
 
     def _make(
-        self, modes: ModeForecast, memory: Memory | None, known: OutsideAtInits | None, steps: Array, span: slice
-    ) -> dict[str, Array]:
+        self,
+        into: dict[str, Array],
+        modes: ModeForecast,
+        memory: Memory | None,
+        known: OutsideAtInits | None,
+        steps: Array,
+        span: slice,
+    ) -> None:
         codec, request, grid = self.variable.codec, self.request, self.grid
         prediction = predict_target(
             self.variable, self.number, self.columns, self.dtype, request, modes, memory, known, steps, span
@@ -61,37 +65,38 @@ class Decoder:
         valid = steps[:, None, None] + prediction.target.windows
         in_cells = codec.unseen(valid) if prediction.quantity.weights is None else False
         unseen = (in_unseen_season(self.axis, codec.seen_seasons, valid)[..., None] | in_cells).any(axis=2)
-        parts = {}
         for suffix, part in self.parts.items():
             values, shape = made[suffix], (*unseen.shape[:2], *part.dims.values(), grid.cells)
             values = values if values.shape == shape else np.broadcast_to(values, shape)
             if unseen.any() and not part.dtype:
                 values = np.where(unseen.reshape(*unseen.shape[:2], *[1] * len(part.dims), -1), np.nan, values)
-            parts[suffix] = grid.restore(np.require(values, part.dtype or self.dtype, ["C", "W"]))
-        return parts
+            into[suffix][:] = grid.restore(values)
 
     def decode(
         self,
+        into: dict[str, Array],
         modes: ModeForecast,
         memory: Memory | None,
         known: OutsideAtInits | None,
         steps: Array,
         inits: slice,
         span: slice,
-    ) -> dict[str, Array]:
-        """The product's parts (init, lead, ..., *grid). The memory is of just those inits."""
+    ) -> None:
+        """Fill in the product's parts. They and the memory are of just those inits."""
         modes, steps = modes.map(lambda part: part[inits]), steps[inits]
         depth = prediction_type(self.variable, self.request).depth(self.request, self.variable.codec.name)
         depth *= self.request.target.window * (known.members if known else 1)
         per_lead, leads = depth * self.variable.codec.grid.cells, range(span.start, span.stop)
-        spans = [slice(leads[part].start, leads[part].stop) for part in blocks(len(leads), _INIT_VALUES // per_lead)]
-        made = []
-        for rows in blocks(
-            len(steps), _WORK_VALUES // max(per_lead * len(leads), known.values_per_init if known else 0)
-        ):
+        work = max(per_lead * len(leads), known.values_per_init if known else 0)
+        for rows in blocks(len(steps), min(_WORK_VALUES // work, _TILE_VALUES // (len(leads) * self.values_per_field))):
             inputs = modes.map(itemgetter(rows)), memory and memory.rows(rows), known, steps[rows]
-            made.append(_joined([self._make(*inputs, part) for part in spans], axis=1))
-        return _joined(made, axis=0)
+            for part in blocks(len(leads), _INIT_VALUES // per_lead):
+                tile = {suffix: array[rows, part] for suffix, array in into.items()}
+                self._make(tile, *inputs, slice(leads[part].start, leads[part].stop))
+
+    def empty(self, inits: int, leads: int) -> dict[str, Array]:
+        """The product's parts (init, lead, ..., *grid)."""
+        return {key: np.empty((inits, leads, *self.shape(key)), p.dtype or self.dtype) for key, p in self.parts.items()}
 
     def shape(self, suffix: str) -> list[int]:
         """Of a part, after its init and lead."""

@@ -26,8 +26,8 @@ from .outside import OutsideAtInits
 from .predictions import with_draws
 from .product import Request
 
-# Values that are held at once: of modes, eagerly and in one task; of a lazy result's chunk; and of one thread's tile.
-_MODE_VALUES, _LAZY_MODE_VALUES, _FIELD_VALUES, _TILE_VALUES = 2**24, 2**21, 2**21, 2**18
+# Values that are held at once: of modes, eagerly and in one task; and of a lazy result's chunk.
+_MODE_VALUES, _LAZY_MODE_VALUES, _FIELD_VALUES = 2**24, 2**21, 2**21
 # In one block, so that a long hindcast still shows its progress.
 _MOST_INITS = 10_000
 
@@ -106,11 +106,8 @@ def predict(observed: EncodedObservations, request: Request, progress: bool | No
 def _eagerly(
     observed: EncodedObservations, request: Request, decoders: list[Decoder], progress: bool | None
 ) -> Outputs:
-    model, leading = observed.model, (len(observed.steps), len(request.target.leads))
-    outputs = [
-        {suffix: np.empty((*leading, *d.shape(suffix)), part.dtype or d.dtype) for suffix, part in d.parts.items()}
-        for d in decoders
-    ]
+    model = observed.model
+    outputs = [decoder.empty(len(observed.steps), len(request.target.leads)) for decoder in decoders]
     shared, columns = [parallel.share(group) for group in model.groups], [group.columns for group in model.groups]
     for inits in init_blocks(observed, int(np.clip(_MODE_VALUES // _values_per_init(model, request), 1, _MOST_INITS))):
         steps, track = observed.steps[inits], parallel.share(observed.track(inits))
@@ -150,13 +147,8 @@ def _decode_into(
     every_lead = slice(0, len(decoder.request.target.leads))
 
     def decode(batch: slice) -> None:
-        known, size = observed.memory(decoder.number, steps[batch]), batch.stop - batch.start
-        for rows in blocks(size, _TILE_VALUES // (every_lead.stop * decoder.values_per_field)):
-            inits = slice(batch.start + rows.start, batch.start + rows.stop)
-            for suffix, field in decoder.decode(
-                modes, known and known.rows(rows), outside, steps, inits, every_lead
-            ).items():
-                arrays[suffix][inits] = field
+        known, into = observed.memory(decoder.number, steps[batch]), {key: a[batch] for key, a in arrays.items()}
+        decoder.decode(into, modes, known, outside, steps, batch, every_lead)
 
     rows = min(decoder.inits_remembered(_FIELD_VALUES // 2), max(50, -(-len(steps) // scheduler.local_threads())))
     each(decode, blocks(len(steps), rows))
@@ -183,7 +175,9 @@ def _decode(
     """The memory is as large as the result. As tasks of their own, all memories would be made first, and spilled."""
     decoder = replace(decoder, variable=replace(decoder.variable, tracker=tracker))
     known = None if tracker is None else recall(tracker, past, steps[inits])
-    return decoder.decode(modes, known, outside, steps, inits, span)
+    arrays = decoder.empty(inits.stop - inits.start, span.stop - span.start)
+    decoder.decode(arrays, modes, known, outside, steps, inits, span)
+    return arrays
 
 
 def _lazily(observed: EncodedObservations, request: Request, decoders: list[Decoder]) -> Outputs:
@@ -211,7 +205,10 @@ def _lazily(observed: EncodedObservations, request: Request, decoders: list[Deco
             for tile in init_tiles:
                 past = observed.blocks_at(decoder.number, steps[tile]) if decoder.variable.tracker else []
                 rows.append(
-                    [parallel.task(_decode, node, tracker, modes, past, outside, steps, tile, s) for s in lead_tiles]
+                    [
+                        parallel.queued(parallel.task(_decode, node, tracker, modes, past, outside, steps, tile, s))
+                        for s in lead_tiles
+                    ]
                 )
                 sizes.append(tile.stop - tile.start)
     outputs: Outputs = []
