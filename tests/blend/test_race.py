@@ -43,8 +43,8 @@ def test_large_kernels_are_not_tried_where_small_ones_resolve_the_dynamics(tried
 
 
 def test_a_penalty_that_drops_out_was_right_up_to_its_reach():
-    values = red_noise((200, 1), 0.8).astype("f4")
-    validation = Validation(Training(values, None, 0.0), Folds.cut(np.ones(200, bool)), 12, 4, np.ones(1))
+    values = red_noise((200, 16), 0.8).astype("f4")
+    validation = Validation(Training(values, None, 0.0), Folds.cut(np.ones(200, bool)), 12, 4, np.ones(16) / 16)
     design, penalties = LinearDesign(np.arange(13), *[np.zeros(n, int) for n in (1, 0, 0)]), [1e-4, 0.01, 0.3, 10.0]
     trials = validation.run(design, penalties)
     assert min(trial.candidate.reach for trial in trials) < validation.leads[-1]

@@ -21,8 +21,6 @@ _MOST_FEATURES = 260
 # Iterating pays by its lower variance, which long records do not need.
 _SHORT_RECORD = 2500
 _PILOT_SPANS = (1, 3, 8)
-# Past this, a group is a field's patterns, whose designs are costly and differ little in skill.
-_MANY_MODES = 12
 
 
 class LinearEntry(NamedTuple):
@@ -50,10 +48,6 @@ class Catalogue:
     def _leading(self, count: int) -> tuple[Array, Array]:
         leading = np.argsort(-self.shares.round(6), kind="stable")[:count]
         return leading, np.maximum(self.shares[leading] / self.shares.max(), 1e-4)
-
-    @property
-    def is_large(self) -> bool:
-        return len(self.shares) > _MANY_MODES
 
     def pilots(self) -> list[LinearEntry]:
         """The shortest windows, which show how clean the series are."""
@@ -89,7 +83,9 @@ class Catalogue:
     def _families(self) -> Iterator[list[LinearEntry]]:
         modes, is_short = len(self.shares), int(self.training.complete.sum()) < _SHORT_RECORD
         seasons = (0, 1) if self.seasonal else (0,)
-        if self.is_large:  # each mode solves its own equations, and one coarse window did as well as these four
+        if (
+            self.training.is_large
+        ):  # each mode solves its own equations, and one coarse window did as well as these four
             yield [self._own(self.span, 0.3)]
         else:
             yield [self._own(20), self._own(48)]
@@ -107,7 +103,7 @@ class Catalogue:
             if harmonics:
                 yield [self._coupled(self._edges(2, 0), 5, 1, harmonics)]
             else:
-                others = ((6, 4),) if self.is_large else ((12, 1), (4, 8))
+                others = ((6, 4),) if self.training.is_large else ((12, 1), (4, 8))
                 yield [self._coupled(self._edges(24, 0.7), count, span, 0) for count, span in others]
             windows = (modes, 1, 0), (modes, 4, 1), (20, 16, 1), (10, 64, 0.7), (4, 64, 0.15)
             yield [

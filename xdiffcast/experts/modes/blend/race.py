@@ -40,7 +40,7 @@ def linear_trials(catalogue: Catalogue, validation: Validation) -> list[Trial]:
         trials, best = [], np.inf
         for design, penalties, iterated in family:
             trials += (found := validation.run(design, [p for p in penalties if p >= least], iterated))
-            if (loss := min(validation.loss(trial.errors) for trial in found)) > best and catalogue.is_large:
+            if (loss := min(validation.loss(trial.errors) for trial in found)) > best and catalogue.training.is_large:
                 break
             best = loss
         return trials
@@ -82,7 +82,9 @@ def kernel_trials(
         return _joined(each(lambda kernel: validation.run(catalogue.kernel(*kernel), KERNEL_PENALTIES), kernels))
 
     screens, trials = [(embedding, small, seed) for embedding in catalogue.embeddings()], []
-    first = screens[:: _FIRST_STRIDE * (1 + catalogue.is_large)] if len(screens) > 2 * _FIRST_STRIDE else screens
+    first = (
+        screens[:: _FIRST_STRIDE * (1 + catalogue.training.is_large)] if len(screens) > 2 * _FIRST_STRIDE else screens
+    )
     for stage, least in ((first, _HINT_GAIN), ([s for s in screens if s not in first], _KEEP_GAIN)):
         trials += run(stage)
         weights = blend_weights(validation, linear + trials)

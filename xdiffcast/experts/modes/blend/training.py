@@ -8,6 +8,10 @@ from ....core.series import complete_rows, run_lengths
 from ....core.types import Array
 from .designs import History
 
+# Past this, a group is a field's patterns, whose designs are costly and differ little in skill. Racing those of a few
+# series saves little, and cost the ENSO indices skill.
+_MANY_MODES = 12
+
 
 @dataclass
 class Training:
@@ -19,6 +23,7 @@ class Training:
 
     def __post_init__(self) -> None:
         self.complete = complete_rows(self.series)
+        self.is_large = self.series.shape[1] > _MANY_MODES
         self.runs = run_lengths(self.complete)
         self._padded = np.nan_to_num(np.pad(self.series, ((0, 1), (0, 0))))
         self._everything = History(self.series, np.arange(len(self.series)), self.season)

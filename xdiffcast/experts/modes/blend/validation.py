@@ -138,7 +138,7 @@ class Validation:
             for part in blocks(len(usable), _SOLVED_VALUES // (grams.total.size + sums[1].total.size)):
                 held = [scored[fold].held for fold, _ in usable[part]]
                 due = np.array([rows.take(np.arange(max(map(len, held))), mode="clip") for rows in held])
-                yield _Equations(band, due, *(one.without(usable[part]) for one in sums), penalty)
+                yield _Equations(band, due, sums[0].without(usable[part]), sums[1].without(usable[part]), penalty)
 
     def run(self, design: Design, strengths: Sequence[float], iterated: bool = False) -> list[Trial]:
         """Trials of the design, at those of the ascending penalties that are best at short, middle and long leads."""
@@ -153,7 +153,8 @@ class Validation:
         forecasts = np.zeros((len(strengths), len(self.rows), len(reached), self.truth.shape[2]), self.truth.dtype)
         reach, weakest = np.full(len(strengths), reached[-1]), 0
         for band, equations in groupby(self._equations(design, features, leads, iterated_to), attrgetter("band")):
-            if band.start:  # a longer lead has more noise, so penalties below the last lead's best drop out
+            # A longer lead has more noise, so penalties below the last lead's best drop out.
+            if band.start and training.is_large:
                 last = slice(band.start - 1, band.start)
                 best = weakest + int(self._scores(self._errors(forecasts[weakest:, :, last], last)).argmin())
                 reach[weakest:best], weakest = leads[last], best
