@@ -35,6 +35,9 @@ if TYPE_CHECKING:
 
     from ..model import Model
 
+# More would hide the forecast. Values among many gaps keep theirs, as no line joins them.
+_MOST_MARKERS = 200
+
 
 def _observed(whole: xr.Dataset, name: str, positions: dict[Any, int], obs: Any) -> tuple[Array, Array]:
     """The times and values at the place, over the forecast and twice as long before it."""
@@ -121,9 +124,9 @@ def plume(
         label=", ".join(filter(None, ["forecast", steps_of(ds)])),
     )
     if obs is not None:
-        axes.plot(
-            *_observed(whole, name, positions, obs), ".-", color="black", linewidth=0.8, markersize=3, label="observed"
-        )
+        stamps, observed = _observed(whole, name, positions, obs)
+        style = ".-" if np.isfinite(observed).sum() <= _MOST_MARKERS or np.isnan(observed).mean() > 0.5 else "-"
+        axes.plot(stamps, observed, style, color="black", linewidth=0.8, markersize=3, label="observed")
     if calendar_of(times) != "numeric":
         axes.tick_params(axis="x", labelrotation=30)
     title = f"{title_of(ds, name)}, " * (len(times) == 1) + plain(f"from {date_of(ds, 'init')}{where}")
