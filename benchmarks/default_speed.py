@@ -67,6 +67,10 @@ def _timed_records():
     seconds[f"its hindcast of 14 leads, {hindcast.nbytes / 1e6:.0f} MB"] = forecasting.seconds
     seconds["verify that"] = verifying.seconds
     seconds["HadISST, 372 steps: fit, and a backtest of seven fits with its terciles"] = _backtested()
+    rain, indices = read("era5_peru_monthly").tp[:540], read("oras5_indices")
+    with stopwatch() as fitting:
+        rain.diffcast.fit(predictors=indices)
+    seconds[f"rain in {rain[0].size} cells, 540 steps: fit with ten predictors"] = fitting.seconds
     seconds["the paper's job, with the local model"] = job(record(), coupling="auto")[0]
     return seconds
 
