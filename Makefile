@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint docs tutorials benchmarks paper clean
+.PHONY: demo test test-slow lint docs guide tutorials benchmarks paper clean
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -30,6 +30,9 @@ lint: $(VENV)/.lint
 
 docs: $(VENV)/.docs
 	$(BIN)/python -m sphinx -q -W --keep-going -b html docs docs/_build
+
+guide: $(VENV)/.docs
+	$(BIN)/python ci/guide.py
 
 tutorials: $(VENV)/.docs
 	$(BIN)/python ci/notebooks.py --write

@@ -20,7 +20,7 @@ touch "$VENV/.test" "$VENV/.lint" "$VENV/.docs"
 
 status=0
 # The quickest tutorial; ci/examples.sh runs them all.
-"$VENV/bin/python" ci/notebooks.py tutorials/4-*.ipynb >"$scratch/tutorials.log" 2>&1 &
+"$VENV/bin/python" ci/notebooks.py tutorials/chaos.ipynb >"$scratch/tutorials.log" 2>&1 &
 tutorials=$!
 make lint docs || status=1
 wait "$packaging" || status=1
