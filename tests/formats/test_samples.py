@@ -43,7 +43,7 @@ FILES = [(version, name) for version in VERSIONS for name in names_of(version)]
 # Constants that are in no file, and on which a saved model's products depend. Each has a sample that shows it.
 FROZEN = {
     "stats.distributions._NORMAL_SCATTER": "hourly",
-    "transforms.latent._SUREST": "ice",
+    "transforms.latent._CENTRE_REACH": "ice",
     "transforms.latent._NODES": "showers",
     "transforms.latent.WINDOW_DRAWS": "showers",
     "experts.modes.blend.forecaster._FIRST_WINDOW": "showers",

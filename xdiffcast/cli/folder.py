@@ -15,10 +15,11 @@ import xarray as xr
 
 from ..core.arithmetic import evenly
 from ..model import Model, load
+from ..pipeline.predicting.normals import row_reader
 from ..pipeline.predicting.observations import read_for
-from ..reading.source import read_block
+from ..reading.record import Record
 from ..report.page import is_report
-from ..runtime.arrays import rows_of
+from ..storage.container import is_model
 from ..storage.disk import copy_permissions, sole_writer, sync
 
 MODEL, FORECAST, REPORT, BACKTEST = "model.nc", "forecast.nc", "report.html", "backtest"
@@ -41,13 +42,12 @@ def _digest(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def _moments(model: Model, data: xr.Dataset, steps: list[int] | None = None) -> tuple[list[int], Any]:
+def _moments(model: Model, record: Record, steps: list[int] | None = None) -> tuple[list[int], Any]:
     """Some steps, and at each the mean and the deviation of each variable; NaN if the record lacks the step."""
-    record = read_for(model._state, data, "the record")
     chosen = np.array(steps) if steps else record.steps[evenly(int(_SETTLED * len(record.steps)), _CHECKED_STEPS)]
     rows, found = np.minimum(np.searchsorted(record.steps, chosen), len(record.steps) - 1), []
     for codec in model._state.codecs:
-        values = read_block(rows_of(record.fields[codec.name].variable, rows), rows, codec.grid, codec.screen).values
+        values = row_reader(record, codec)(rows)
         known = xr.Variable(["step", "cell"], np.where((record.steps[rows] == chosen)[:, None], values, np.nan))
         found.append([known.mean("cell").values, np.broadcast_to(known.std().values, len(rows))])
     return chosen.tolist(), np.array(found, float)
@@ -62,7 +62,7 @@ def _is_ours(path: Path) -> bool:
         return is_report(path)
     try:
         with xr.open_dataset(path, engine="netcdf4", decode_cf=False) as ds:
-            return "format_version" in ds.attrs or str(ds.attrs.get("source")).startswith("xdiffcast")
+            return is_model(ds.attrs) or str(ds.attrs.get("source")).startswith("xdiffcast")
     except (OSError, ValueError):
         return (path.parent / BACKTEST / _NOTES).exists()  # a damaged file of an earlier run
 
@@ -92,7 +92,7 @@ class Folder:
             return "the earlier model cannot be read"
         state = model._state
         try:
-            record, now = read_for(state, data, "the record"), _moments(model, data, steps)[1]
+            now = _moments(model, record := read_for(state, data, "the record"), steps)[1]
         except ValueError:
             return "the time steps changed"
         if record.steps[record.last_observed()] < state.axis.locate(state.period[1:])[0][0]:
@@ -138,8 +138,7 @@ def save_fitted(folder: Path, fitted: Fitted, settings: dict[str, Any], data: xr
     models = {MODEL: fitted.model} | {f"{BACKTEST}/{n}.nc": model for n, model in enumerate(fitted.past, 1)}
     for name, model in models.items():
         model.save(folder / name)
-    steps, moments = _moments(fitted.model, data)
-    notes = {"settings": settings, "warnings": fitted.warnings, "steps": steps}
-    notes |= {"moments": moments.tolist()}
+    steps, moments = _moments(fitted.model, read_for(fitted.model._state, data, "the record"))
+    notes = {"settings": settings, "warnings": fitted.warnings, "steps": steps, "moments": moments.tolist()}
     notes |= {"files": {name: _digest(folder / name) for name in models}}
     (folder / BACKTEST / _NOTES).write_text(json.dumps(notes, indent=1), encoding="utf-8")

@@ -24,8 +24,6 @@ from ..runtime.extras import require
 from .folder import FORECAST, REPORT, Fitted, Folder, save_fitted
 from .opening import open_input, open_record, open_regions, paths_of
 
-_ROLES = ("predictors", "forcing", "guidance")
-
 
 def _described(ds: xr.Dataset, time: str | None) -> tuple[list[Any], str]:
     """Its variables with their units, and a checksum of its grid."""
@@ -44,7 +42,7 @@ def _settings(options: Namespace, record: xr.Dataset, inputs: dict[str, Any]) ->
     """All that a fit depends on but the record's values, as JSON gives it back."""
     variables, grid = _described(record, options.time)
     settings = {"variables": [sorted(options.variables), variables], "grid": grid}
-    for role in _ROLES:
+    for role in Offered._fields:
         settings[role] = [one if isinstance(one, str) else list(_described(one, None)) for one in inputs[role] or ()]
     return settings | {"options": repr([options.time, options.limits])}
 
@@ -54,7 +52,9 @@ def _read(options: Namespace) -> tuple[xr.Dataset, dict[str, Any], dict[str, Any
     columns = (*options.variables, *options.predictors, *options.forcing)
     table = TableOptions(options.time, columns, options.dates, options.decimal, tuple(options.variables[:1]))
     record = open_record(options.files, table)
-    inputs = {role: [open_input(name, record, table) for name in getattr(options, role)] or None for role in _ROLES}
+    inputs = {
+        role: [open_input(name, record, table) for name in getattr(options, role)] or None for role in Offered._fields
+    }
     if options.units:
         for name in options.variables or set(record.data_vars) - set(columns):
             if name in record.data_vars:
@@ -67,7 +67,11 @@ def _read(options: Namespace) -> tuple[xr.Dataset, dict[str, Any], dict[str, Any
 
 def _files(options: Namespace) -> list[Path]:
     found = []
-    for name in (*options.files, *(name for role in _ROLES for name in getattr(options, role)), options.regions):
+    for name in (
+        *options.files,
+        *(name for role in Offered._fields for name in getattr(options, role)),
+        options.regions,
+    ):
         with suppress(FileNotFoundError):
             found += paths_of(name.partition("::")[0]) if name else []
     return found

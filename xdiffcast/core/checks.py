@@ -33,10 +33,8 @@ def by_variable(noise: Any, names: Sequence[str]) -> dict[str, Any]:
     if isinstance(noise, Mapping):
         if unknown := [name for name in noise if name not in names]:
             raise ValueError(f"noise_variance names {unknown}, but the variables are {list(names)}. Correct the keys.")
-        given = {name: noise.get(name) for name in names}
-    else:
-        given = dict.fromkeys(names, noise)
-    return given
+        return {name: noise.get(name) for name in names}
+    return dict.fromkeys(names, noise)
 
 
 def noise_by_variable(noise: Noise, names: Sequence[str]) -> dict[str, float | None]:

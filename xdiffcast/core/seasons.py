@@ -6,6 +6,8 @@ from .types import Array
 
 NEARLY_TWO = 1.9
 """A cycle needs two steps and must be seen twice, give or take a rounded step or a record that ends a little early."""
+SAME_SEASON = 1 / 8
+"""In years: how far from an init a comparable date may be, which for months is one either way."""
 
 
 def is_weekly_or_finer(steps_per_year: float | None) -> bool:
@@ -15,6 +17,11 @@ def is_weekly_or_finer(steps_per_year: float | None) -> bool:
 
 def season_bins(steps: Array, period: float, count: int) -> Array:
     return np.round(steps % period / period * count).astype(int) % count
+
+
+def season_distance(steps: Array, other: Array | int, year: float) -> Array:
+    """In steps, the shorter way round the year."""
+    return np.abs((steps - other + year / 2) % year - year / 2)
 
 
 def annual_waves(season: Array, harmonics: int) -> Array:

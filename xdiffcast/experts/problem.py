@@ -112,8 +112,8 @@ class FieldProblem:
     sizes: Array | None = None
     """By grid cell, in a network of gauges of unlike size."""
     guidance: list[GuidanceSeries] = field(default_factory=list)
-    is_amount: bool = False
-    """Whether it has a lower limit and no upper one, as a river's flow has."""
+    has_only_lower_limit: bool = False
+    """As rain has, or a river's flow."""
 
     @derived
     def sample(self) -> Array:

@@ -148,11 +148,9 @@ def read_values(outside: OutsideInput, record: Record, cells: Array) -> Array:
 
 def with_history(outside: OutsideInput, record: Record, end: int, history: int) -> OutsideInput:
     """Keeping its values round the step at which training ends."""
-    if len(source_of(outside, record).members) > 1 or not outside.width:
-        return replace(outside, values=np.zeros((0, outside.width), np.float32))
-    count = max(KEPT_VALUES // outside.width, history)
-    kept = record.rows(slice(*np.searchsorted(record.steps, [end - count, end + 1 + KEPT_VALUES // outside.width])))
-    if not len(kept.steps):
+    count = KEPT_VALUES // max(outside.width, 1)
+    kept = record.rows(slice(*np.searchsorted(record.steps, [end - max(count, history), end + 1 + count])))
+    if len(source_of(outside, record).members) > 1 or not outside.width or not len(kept.steps):
         return replace(outside, values=np.zeros((0, outside.width), np.float32))
     return replace(outside, steps=kept.steps, values=read_values(outside, kept, np.arange(outside.codec.grid.cells))[0])
 

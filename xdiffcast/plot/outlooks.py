@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # No category is shown as the likeliest below the first of these.
-_CHANCES = (0.38, 0.45, 0.5, 0.6, 0.7, 0.8, 1.0)
+CHANCES = (0.38, 0.45, 0.5, 0.6, 0.7, 0.8, 1.0)
 _BLANKED, _MASKED = "#ece7df", "#8f8f88"
 # In points: from the map down to its colour bars, their height, and the room that they take with their labels.
 _GAP, _BAR, _ROOM = 26, 8, 68
@@ -71,10 +71,10 @@ def _shade(axes: Any, chances: xr.DataArray, hidden: xr.DataArray, grid: list[An
     # Rain that is above normal is not red.
     shades = {"below": "YlOrBr" if wet else "Blues", "near": "Greys", "above": "BuGn" if wet else "Reds"}
     for index, category in enumerate(chances["category"].values):
-        depths = np.linspace(*(0.2, 0.5) if category == "near" else (0.3, 0.95), len(_CHANCES) - 1)
+        depths = np.linspace(*(0.2, 0.5) if category == "near" else (0.3, 0.95), len(CHANCES) - 1)
         colours = matplotlib.colors.ListedColormap(matplotlib.colormaps[shades[category]](depths))
-        shown = (chances.fillna(0).argmax("category") == index) & (highest >= _CHANCES[0]) & ~hidden
-        norm = matplotlib.colors.BoundaryNorm(100 * np.array(_CHANCES), colours.N, clip=True)
+        shown = (chances.fillna(0).argmax("category") == index) & (highest >= CHANCES[0]) & ~hidden
+        norm = matplotlib.colors.BoundaryNorm(100 * np.array(CHANCES), colours.N, clip=True)
         mesh = draw(axes, 100 * highest.where(shown), grid, cmap=colours, norm=norm)
         bar = axes.figure.colorbar(mesh, cax=_bar_axes(axes, index), orientation="horizontal")
         bar.set_label(f"{category} normal [%]", fontsize="small")

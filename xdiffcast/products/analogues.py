@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..core.seasons import NEARLY_TWO
+from ..core.seasons import NEARLY_TWO, SAME_SEASON, season_distance
 from ..core.series import decorrelation_steps
 from ..core.types import Array, warn
 from ..experts.modes.diffusion.embedding import delay_vectors, window_rows
@@ -28,8 +28,6 @@ from ..reading.results import target_coordinates
 from ..reading.stamps import Times
 from ..runtime import parallel
 
-# In years: how far an analogue's season may be from the init's, which for months is one either way.
-_SAME_SEASON = 1 / 8
 # A shorter record has too few of each season to choose among.
 _FEWEST_YEARS = 5
 
@@ -53,10 +51,7 @@ def _embedding(model: ModelState) -> tuple[int, float, Array]:
     """The lags, their decay, and each column's scale. A blend has many embeddings, and takes the paper's."""
     own = [group.forecaster for group in model.groups if isinstance(group.forecaster, DiffusionForecaster)]
     lags, decay = (own[0].lags, own[0].decay) if own else (min(LAGS, model.memory), 0.0)
-    shares = [
-        (c.basis.importance / ((c.variance or 1) * c.climate.unit**2)).repeat(c.basis.widths) for c in model.codecs
-    ]
-    return lags, decay, np.sqrt(np.concatenate(shares))
+    return lags, decay, np.sqrt(np.concatenate([codec.column_importance for codec in model.codecs]))
 
 
 def _columns(observed: EncodedObservations) -> tuple[int, Array]:
@@ -74,7 +69,7 @@ def _comparable(model: ModelState, steps: Array, init: int) -> tuple[Array, floa
     alike = (steps - init) % max(day, 1) == 0
     if year < NEARLY_TWO or len(steps) < _FEWEST_YEARS * year:
         return alike, 0
-    return alike & (np.abs((steps - init + year / 2) % year - year / 2) <= _SAME_SEASON * year), 2 * _SAME_SEASON * year
+    return alike & (season_distance(steps, init, year) <= SAME_SEASON * year), 2 * SAME_SEASON * year
 
 
 def _nearest(observed: EncodedObservations, record: Record, count: int) -> tuple[Array, Array]:

@@ -28,7 +28,8 @@ from .unwrapping import as_dataset, screened
 ROLES = ("predictors", "forcing")
 
 
-def _items(given: Any, role: str) -> list[Any]:
+def as_items(given: Any, role: str) -> list[Any]:
+    """What was passed for a role, as a list."""
     items = [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
     unread = [item for item in items if not isinstance(item, xr.Dataset | xr.DataArray)]
     if unread and role == "guidance":
@@ -42,7 +43,7 @@ def _items(given: Any, role: str) -> list[Any]:
 
 def names_in(given: Any, role: str) -> list[str]:
     """Those that are variables of the record itself."""
-    return [item for item in _items(given, role) if isinstance(item, str)]
+    return [item for item in as_items(given, role) if isinstance(item, str)]
 
 
 def _is_issued(field: xr.DataArray, role: str) -> bool:
@@ -73,7 +74,7 @@ def variables_of(given: Any, role: str, record: Any) -> Iterator[tuple[str, str,
     seen: Counter[str] = Counter()
     named = names_in(given, role)
     in_record = _split(xr.Dataset() if record is None else record, role, named) if named else {}
-    for item in _items(given, role):
+    for item in as_items(given, role):
         for name, ds in ({item: in_record[item]} if isinstance(item, str) else _split(item, role, [])).items():
             seen[name] += 1
             key = name if seen[name] == 1 else f"{name} {seen[name]}"

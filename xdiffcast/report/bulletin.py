@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from ..backtest import Backtest
+from ..core.seasons import SAME_SEASON, season_distance
 from ..core.target import Target
 from ..core.types import Array, DataWarning
 from ..methods.planning import plan_of
@@ -29,8 +30,8 @@ from ..stats.splits import forward
 _FITS = 3
 # More inits than this add little to a score's precision, and fewer than the second say nothing.
 _MOST_INITS, FEWEST_INITS = 120, 6
-# With so many years to score, the inits keep to within six weeks of the present time of year.
-_YEARS_FOR_SEASON, _SAME_SEASON = 10, 1 / 8
+# With so many years to score, the inits keep to the present time of year.
+_YEARS_FOR_SEASON = 10
 _PLUME_MEMBERS, _SHORTEST_PLUME = 200, 6
 WHOLE = "the whole area"
 _COUNTS = re.compile(r"(?<!\S)\d+(?= )")
@@ -105,7 +106,7 @@ def _like_the_present(backtest: Backtest, target: Target, now: Array) -> Array:
     if target.season is not None:
         usable &= timeline.firsts(target, steps)[:, 0] - steps == (timeline.firsts(target, init) - init).item()
     elif np.ptp(steps) >= _YEARS_FOR_SEASON * year:
-        usable &= np.abs((steps - init + year / 2) % year - year / 2) <= _SAME_SEASON * year
+        usable &= season_distance(steps, init, year) <= SAME_SEASON * year
     rows = rows[usable]
     return record.times.labels[rows[np.unique(np.linspace(0, len(rows) - 1, min(len(rows), _MOST_INITS)).astype(int))]]
 

@@ -11,6 +11,7 @@ from ..backtest import Backtest
 from ..core.version import VERSION
 from ..model import Model
 from ..plot.common import date_of
+from ..plot.outlooks import CHANCES
 from ..runtime.extras import require
 from ..storage.places import LocalPlace
 from .bulletin import Bulletin, assemble, check_target, noting_warnings, rolling_backtest
@@ -37,6 +38,7 @@ def render(bulletin: Bulletin, title: str | None, noted: list[str]) -> str:
         normal=bulletin.result.attrs["normal_period"],
         sections=sections,
         warnings=noted,
+        least_shaded=round(100 * CHANCES[0]),
         version=VERSION,
     )
 

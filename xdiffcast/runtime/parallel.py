@@ -287,14 +287,16 @@ def _on_held(function: Callable[..., Any], held: tuple[Any, list[str]], argument
     return function(held[0], *arguments)
 
 
-def run_beside(
-    calls: Sequence[tuple[Any, ...]], description: str, progress: bool | None, first: bool = False
-) -> list[Any]:
-    """Each (function, what ``hold`` gave, *arguments), where that is. The ``first`` use gives its warnings too."""
+def warn_of(held: Any) -> None:
+    """Issue the warnings of what ``hold`` left on a cluster."""
+    if isinstance(held, Delayed):
+        _reissued([(None, read(task(operator.itemgetter(1), held)))])
+
+
+def run_beside(calls: Sequence[tuple[Any, ...]], description: str, progress: bool | None) -> list[Any]:
+    """Each (function, what ``hold`` gave, *arguments), where that is."""
     remote = [(_named(_on_held, f), held, share(tuple(rest))) for f, held, *rest in calls if isinstance(held, Delayed)]
     done = iter(run(remote, description, progress) if remote else ())
-    if first:
-        _reissued([(None, read(task(operator.itemgetter(1), held))) for _, held, _ in remote])
     return [next(done) if isinstance(held, Delayed) else function(held, *rest) for function, held, *rest in calls]
 
 

@@ -16,7 +16,7 @@ from ..core.saved import saved
 from ..core.types import Array
 
 # No stacking weight is larger. A small, slow term would otherwise be stretched to fit the record.
-_MOST = 1.3
+_LARGEST_WEIGHT = 1.3
 
 
 def _held_out_error(products: Array, terms: Array) -> float:
@@ -27,7 +27,9 @@ def _held_out_error(products: Array, terms: Array) -> float:
         if (used := terms[others.diagonal()[terms] > 0]).size:
             gram = others[np.ix_(used, used)]
             root = np.linalg.cholesky(gram + 1e-5 * np.diag(gram.diagonal()))  # experts may be all but equal
-            residual[used] = -scipy.optimize.nnls(root.T, np.linalg.solve(root, others[used, -1]))[0].clip(max=_MOST)
+            residual[used] = -scipy.optimize.nnls(root.T, np.linalg.solve(root, others[used, -1]))[0].clip(
+                max=_LARGEST_WEIGHT
+            )
         total += residual @ held @ residual
     return max(total, 0)
 

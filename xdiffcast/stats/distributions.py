@@ -168,6 +168,9 @@ class Scaled(Distribution):
     def score(self, values: Array) -> Array:
         return self.inner.score(values / self.scale)
 
+    def cdf(self, values: Array) -> Array:
+        return self.inner.cdf(values / self.scale)
+
 
 @dataclass
 class Mixture(Distribution):

@@ -143,6 +143,11 @@ class FieldCodec:
         anomalies += normal.reshape(anomalies.shape) if len(normal) == steps.size else normal[0]
         return anomalies
 
+    @property
+    def column_importance(self) -> Array:
+        """Times a column's variance, its share of the variable's."""
+        return (self.basis.importance / ((self.variance or 1) * self.climate.unit**2)).repeat(self.basis.widths)
+
     @derived
     def _leaves_out_the_rest(self) -> bool:
         """Whether the modes are blind to every cell that does not vary."""

@@ -122,7 +122,12 @@ def _beats(errors: Array, other: Array, significant: float = _SIGNIFICANT, worth
 
 
 def choose_rule(
-    panel: Panel, rules: list[DriftRule], cycles: Cycles, steps_per_year: float | None, required: bool, is_amount: bool
+    panel: Panel,
+    rules: list[DriftRule],
+    cycles: Cycles,
+    steps_per_year: float | None,
+    required: bool,
+    has_only_lower_limit: bool,
 ) -> Choice | None:
     """An amount such as rain is too noisy for its running mean to be followed on a mere hint."""
     # The slow swings of a chaotic series are part of its dynamics, which taking out a running mean would distort.
@@ -142,7 +147,7 @@ def choose_rule(
         best *= all(_beats(errors[best], other, worthwhile=least) for other in (errors[0], still))
     rule, left = rules[best], errors[best]
     oscillating = judge.least_correlation(rule.steps / 2) < _REVERSAL and not _beats(left, still)
-    shown = _beats(left, still) if is_amount else _beats(left, still, _HINT, 0)
+    shown = _beats(left, still) if has_only_lower_limit else _beats(left, still, _HINT, 0)
     if not required and (oscillating or not shown):
         # The climate may yet begin to move. Waiting until it clearly has costs little if it never does.
         values = panel.anomalies[:, panel.sampled]

@@ -19,7 +19,7 @@ _WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
 # Only bracket the search where there is no limit. The table goes on in a straight line.
 _LOWEST_CENTRE, _HIGHEST_CENTRE = -60.0, 1e4
 # A regression can overshoot a limit, but that is no certainty: the centre stays within this many spreads of it.
-_SUREST = 2.6
+_CENTRE_REACH = 2.6
 # A power of two, as a Sobol sequence needs. It resolves a probability to 0.2%.
 WINDOW_DRAWS = 512
 
@@ -83,7 +83,7 @@ def matching_centre(
     """
     result = np.empty(rows.size)
     flat = (np.ascontiguousarray(np.broadcast_to(part, rows.shape), float).ravel() for part in (mean, spread))
-    reach = _SUREST, _LOWEST_CENTRE, _HIGHEST_CENTRE  # as globals, they would be frozen into the compiled cache
+    reach = _CENTRE_REACH, _LOWEST_CENTRE, _HIGHEST_CENTRE  # as globals, they would be frozen into the compiled cache
     _match(knots, tables, _checked(knots, tables, rows), ends, float(power), *flat, _NODES, _WEIGHTS, reach, result)
     return result.reshape(rows.shape)
 

@@ -1,7 +1,7 @@
 """Finding sharp lines in a spectrum: the week, the hours of the week, the tides, and any others.
 
 A line's strength is the periodogram at its frequency, over the background on either side. It is kept if that stands
-out, and if each third of the record, fitted alone, agrees on its phase. Known frequencies need less to be believed.
+out, and if each third of the record, fitted alone, agrees on its phase. Known frequencies need less evidence.
 """
 
 from itertools import combinations_with_replacement, product

@@ -236,7 +236,7 @@ class SlowTrainer(Trainer):
             mean = levels[later] - problem.expected_drift(rows, slice(None), lead) + kept * np.nan_to_num(errors[rows])
             mean, lost = (part[:, None].astype(np.float32) for part in (mean, missing[later]))
             forecasts.append(ExpertForecast(mean, None, lost, has_own_climatology=True))
-        return Validation(forecasts, np.inf, [_PRIOR_FOR_AMOUNTS if problem.is_amount else _PRIOR])
+        return Validation(forecasts, np.inf, [_PRIOR_FOR_AMOUNTS if problem.has_only_lower_limit else _PRIOR])
 
 
 def is_slow(problem: FieldProblem) -> bool:

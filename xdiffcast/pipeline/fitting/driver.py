@@ -7,7 +7,7 @@ import numpy as np
 
 from ...core.series import Track
 from ...reading.issues import Archive
-from ...reading.outside import ROLES, names_in, read_outside
+from ...reading.outside import ROLES, as_items, names_in, read_outside
 from ...reading.record import FEWEST_STEPS, Record, read_record
 from ...reading.unwrapping import as_dataset
 from ...runtime import parallel
@@ -54,9 +54,7 @@ def refit(model: ModelState, plan: Plan, data: Any, progress: bool | None, **giv
     """``given`` are the predictors, the forcing and the guidance. Those in the record are found there again."""
     for role in ROLES:
         inputs = [one for one in model.outside if one.role == role]
-        passed = (
-            [] if given[role] is None else list(given[role]) if isinstance(given[role], list | tuple) else [given[role]]
-        )
+        passed = as_items(given[role], role)
         if not passed and (lacking := [one.codec.name for one in inputs if not one.in_record]):
             raise ValueError(f"This model was fitted with {lacking[0]!r}, and must learn it again. Pass it as {role}=.")
         named = names_in(passed, role)

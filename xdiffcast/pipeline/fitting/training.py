@@ -63,9 +63,7 @@ class TrainingSet:
         self.codecs = [variable.codec for variable in self.variables]
         self.modes = list_modes(self.codecs)
         self.noise = np.concatenate([(codec.noise or 0.0) * codec.basis.column_noise for codec in self.codecs])
-        self.importance = np.concatenate(
-            [(c.basis.importance / ((c.variance or 1) * c.climate.unit**2)).repeat(c.basis.widths) for c in self.codecs]
-        )
+        self.importance = np.concatenate([codec.column_importance for codec in self.codecs])
 
     def problem(self, modes: Sequence[Mode]) -> Problem:
         columns, widths = columns_of(modes), np.array([len(mode.columns) for mode in modes])

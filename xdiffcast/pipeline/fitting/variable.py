@@ -129,7 +129,7 @@ def _with_drift(
 ) -> tuple[Drift | None, FieldProblem]:
     panel = problem.panel
     choice = rules and choose_rule(
-        panel, rules, codec.climate.cycles, problem.steps_per_year, forced, problem.is_amount
+        panel, rules, codec.climate.cycles, problem.steps_per_year, forced, problem.has_only_lower_limit
     )
     if not choice:
         return None, problem
@@ -199,7 +199,8 @@ def _drift_and_experts(source: Source, codec: FieldCodec, setting: Setting) -> A
 
 def learn_variable(source: Source, codec: FieldCodec, setting: Setting) -> TrainingVariable:
     trained = _drift_and_experts(source, codec, setting)
-    ((drift, experts, sampled),) = parallel.run_beside([(_outline, trained)], "experts", source.progress, first=True)
+    ((drift, experts, sampled),) = parallel.run_beside([(_outline, trained)], "experts", source.progress)
+    parallel.warn_of(trained)
     error_steps = following_steps(len(source.steps), setting.axis.steps_per_year, sampled)
     tracker = Tracker(drift, experts, error_steps, None, SPELL_STEPS, LARGEST_SQUARE) if drift or experts else None
     steps, members = source.steps, len(source.members)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...core.arithmetic import blocks
-from ...core.seasons import NEARLY_TWO
+from ...core.seasons import NEARLY_TWO, season_distance
 from ...core.sharing import each
 from ...core.target import Target
 from ...core.types import Array, warn
@@ -86,15 +86,11 @@ class _Seasons(NamedTuple):
         )
 
 
-def _distance(steps: Array, season: int, year: float) -> Array:
-    return np.abs((steps - season + year / 2) % year - year / 2)
-
-
 def _same_season(seasons: _Seasons, starts: Array, season: int) -> Array:
     alike = np.flatnonzero(starts % seasons.day == season % seasons.day)
     if not alike.size or (year := seasons.year) is None:
         return alike
-    distance = _distance(starts[alike], season, year)
+    distance = season_distance(starts[alike], season, year)
     enough = np.sort(distance)[min(_FEWEST_WINDOWS, len(distance)) - 1]
     return alike[distance <= max(_SAME_SEASON_DAYS * year / 365 + 0.5 * (year > 20), enough, 0.49) + 1e-6]
 
@@ -159,7 +155,7 @@ class NormalRecord:
         if record is not None and not isinstance(record, Record):
             record = read_for(model, record, "normal=")
         for codec in model.codecs:
-            steps, read = _kept(model, codec, years) if record is None else (record.steps, _reader(record, codec))
+            steps, read = _kept(model, codec, years) if record is None else (record.steps, row_reader(record, codec))
             found[codec.name] = cls(model, codec, quantities[codec.name], steps, read, normal is not None)
         return found
 
@@ -205,7 +201,12 @@ class NormalRecord:
                 for n in np.unique(count).tolist()
             }
         whole, reach = self._whole(target.window), max(per_year / 24, 0.5)  # half a month
-        if self.is_given and season_of.year and whole.size and _distance(steps[whole], season, per_year).min() > reach:
+        if (
+            self.is_given
+            and season_of.year
+            and whole.size
+            and season_distance(steps[whole], season, per_year).min() > reach
+        ):
             return None
         return {target.window: whole[_same_season(season_of, steps[whole], season)]}
 
@@ -263,7 +264,8 @@ class NormalRecord:
         return Table(season_of, seasons, examples, values, steps)
 
 
-def _reader(record: Record, codec: FieldCodec) -> Callable[[Array], Array]:
+def row_reader(record: Record, codec: FieldCodec) -> Callable[[Array], Array]:
+    """From rows of the record to the variable's values (row, cell)."""
     field = record.fields[codec.name]
     screen = codec.screen.told(field.attrs)
     return lambda rows: read_block(rows_of(field.variable, rows), rows, codec.grid, screen).values
