@@ -31,6 +31,14 @@ def by_hand(values, masks):
     return values.weighted(masks * np.cos(np.radians(masks.lat))).mean(["lat", "lon"])
 
 
+def test_gauges_of_unlike_size_count_alike_in_a_region():
+    flows = xr.DataArray(red_noise((200, 3)) * [1, 30, 1000], {"time": dates(200), "gauge": list("abc")}, name="v")
+    model, whole = flows.baseline.linear(), xr.DataArray(["all"] * 3, {"gauge": flows.gauge})
+    by_gauge, of_region = (model.forecast(leads=2, regions=regions).v for regions in (None, whole))
+    np.testing.assert_allclose(of_region[..., 0], by_gauge.mean("gauge"), rtol=1e-6)
+    assert of_region[0, 0].item() == pytest.approx(flows[-1].mean().item())
+
+
 @pytest.mark.parametrize("how", ["mean", "max"])
 def test_regions_are_the_area_means_of_the_members_and_of_the_truth(how):
     record, model, obs = pacific()

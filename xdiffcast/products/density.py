@@ -76,7 +76,7 @@ def _calibrated(
     modes.mean[..., columns], modes.variance[..., columns], modes.pattern = of_mode.mean, of_mode.variance, None
     field, spread = expect(variable, modes, memory, None, steps, leads, "float64")
     mean = codec.project(field.reshape(-1, codec.grid.cells))[:, columns].reshape(of_mode.mean.shape)
-    weights = codec.field_variance(modes.variance, "float64") * codec.grid.cell_areas
+    weights = codec.field_variance(modes.variance, "float64") * codec.grid.cell_weights
     scale = (weights * spread.factor).sum(axis=2) * variable.calibration.mode_scale.at(leads)
     return mean, ratio(scale, weights.sum(axis=2))[..., None]
 

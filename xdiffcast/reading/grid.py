@@ -35,6 +35,8 @@ class Grid:
     """For each dim, the input position of each canonical position."""
     area: Array
     """Relative, with one axis per canonical dim; of length 1 where it does not vary."""
+    emphasis: Array | None = None
+    """In a network of gauges of unlike size, what makes each count alike in a fit."""
 
     def consistent(self) -> bool:
         sizes = dict(zip(self.dims, self.sizes, strict=True))
@@ -48,6 +50,7 @@ class Grid:
         return (
             ordered
             and self.area.ndim == len(self.dims)
+            and (self.emphasis is None or self.emphasis.shape == (self.cells,))
             and np.broadcast_shapes(self.area.shape, self.shape) == self.shape
         )
 
@@ -64,6 +67,12 @@ class Grid:
         """Each cell's share of the whole."""
         area = np.broadcast_to(self.area, self.shape).ravel()
         return area / area.sum()
+
+    @property
+    def cell_weights(self) -> Array:
+        """Each cell's share in what a fit minimises."""
+        weights = self.cell_areas * (1 if self.emphasis is None else self.emphasis)
+        return weights / weights.sum()
 
     @property
     def is_network(self) -> bool:

@@ -64,7 +64,7 @@ def full_basis(grid: Grid, varying: Array, transform: str) -> Basis:
     if transform == "auto" and (rows.any(axis=1) != rows.all(axis=1)).any():
         shape, rows = (), varying[:, None]  # land, whether masked or held constant
     live = np.asarray(rows.any(axis=1))
-    weights = np.broadcast_to(grid.area, grid.shape).reshape(rows.shape).mean(axis=1)[live]
+    weights = grid.cell_weights.reshape(rows.shape).mean(axis=1)[live]
     waves = len(fourier.waves(shape).real)
     wave, rank = np.arange(waves).repeat(len(weights)), np.tile(np.arange(len(weights)), waves)
     return Basis(shape, live, weights / (weights.sum() or 1), wave, rank, None, len(weights))
@@ -211,7 +211,7 @@ def _by_own_size(grid: Grid, ranges: Array) -> Grid:
     if not grid.is_network or not live.size or live.max() < _UNLIKE * live.min():
         return grid
     weights = 1 / np.maximum(np.where(ranges > 0, ranges, live.max()), _FAINTEST * live.max()) ** 2
-    return replace(grid, area=grid.area * (weights / weights.mean()).reshape(grid.shape))
+    return replace(grid, emphasis=weights / weights.mean())
 
 
 def precision_for(source: Source) -> str:

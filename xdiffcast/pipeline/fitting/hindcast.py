@@ -108,7 +108,7 @@ class FieldHindcast:
         self.codec, self.problem, self.panel, self.modes, self.folds = codec, problem, panel, modes, folds
         self.rows, self.cells = np.searchsorted(panel.rows, modes.rows), panel.cells[panel.sampled]
         splits = folds.splits(panel.rows, _MARGIN, _MARGIN * (folds.length > 20 * _MARGIN))
-        self.patterns, area = codec.basis.at_cells(self.cells), codec.grid.cell_areas[self.cells]
+        self.patterns, area = codec.basis.at_cells(self.cells), codec.grid.cell_weights[self.cells]
         self.area, self.departures = area.astype(np.float32), problem.departures[:, panel.sampled]
         self.fold_patterns = [self.patterns] * len(folds)
         if codec.basis.kind == "eof" and len(codec.basis) < codec.basis.ranks:

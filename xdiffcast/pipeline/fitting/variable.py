@@ -173,7 +173,7 @@ def _field_problem(source: Source, codec: FieldCodec, sampled: CellSample, setti
         input_series(setting.inputs, codec.grid, sampled.cells, setting.steps),
         setting.nonlinear,
         setting.recipe.experts,
-        codec.grid.cell_areas**-0.5 if codec.grid.is_network else None,
+        codec.grid.cell_weights**-0.5 if codec.grid.is_network else None,
         [guidance_series(*pair, setting.layout, codec.name, codec.grid) for pair in setting.guidance],
         codec.bounds is not None and math.isinf(codec.bounds.high),
     )
@@ -216,7 +216,7 @@ def learn_variable(source: Source, codec: FieldCodec, setting: Setting) -> Train
     variable = TrainingVariable(codec, tracker, trained, encoded, np.concatenate(encoded.columns))
     basis, counted = codec.basis, codec.basis.live.repeat(math.prod(codec.basis.shape))
     variance = float(
-        ratio(variable.cell_variance * counted @ codec.grid.cell_areas, counted @ codec.grid.cell_areas, 0)
+        ratio(variable.cell_variance * counted @ codec.grid.cell_weights, counted @ codec.grid.cell_weights, 0)
     )
     power = np.nanmean(np.abs(basis.from_columns(variable.columns / codec.climate.unit)) ** 2, axis=0)
     variable.codec = replace(codec, shares=power * basis.importance / (variance or 1), variance=variance)
