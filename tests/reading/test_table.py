@@ -26,6 +26,9 @@ SAVED = {
     "plain": WIDE.to_csv(),
     "European": WIDE.to_csv(sep=";", decimal=",", date_format="%d.%m.%Y", lineterminator="\r\n").encode("cp1252"),
     "American": WIDE.to_csv(date_format="%m/%d/%y", float_format="{:,.2f}".format, na_rep="#N/A").encode("utf-8-sig"),
+    "commented": "# Rain, by month\n# from the gauges\n" + WIDE.to_csv() + "#2004-01-01,1,2\n",
+    "header as a comment": "# Rain, by month, in two places\n# " + WIDE.to_csv(),
+    "numbered rows": WIDE.reset_index().rename_axis("#").to_csv(),
     "British": WIDE.to_csv(date_format="%d/%m/%Y", lineterminator="\r"),
     "Unicode text": WIDE.to_csv(sep="\t", date_format="%b-%y").encode("utf-16"),
     "titled": "sep=,\nRain at 2 gauges since 2001-01-01,,\n,,\n"

@@ -58,6 +58,21 @@ def _tidy(cell: str) -> str:
     )
 
 
+def _without_comments(rows: list[tuple[int, list[str]]]) -> list[tuple[int, list[str]]]:
+    """A row that begins with # is still data if that is a label before a date, and the header if no other is."""
+    kept = [
+        i
+        for i, (_, row) in enumerate(rows)
+        if row[0][:1] != "#" or (row[0][1:].isalnum() and not is_date(row[0][1:]) and any(map(is_date, row[1:2])))
+    ]
+    if not kept or not kept[0]:
+        return [rows[i] for i in kept]
+    (line, (first, *rest)), below = rows[kept[0] - 1], rows[kept[0]][1]
+    header = [first.lstrip("# ") or "#", *rest][first == "#" and len(rest) == len(below) :]
+    is_header = len(header) == len(below) and any(is_date(cell) or is_number(cell) for cell in below[:2])
+    return [(line, header)] * (is_header and not any(map(is_date, header))) + [rows[i] for i in kept]
+
+
 def read_rows(path: Path) -> list[tuple[int, list[str]]]:
     """The line number and the cells of each row that has any."""
     if "\0" in (text := _text(path.read_bytes())):
@@ -66,7 +81,7 @@ def read_rows(path: Path) -> list[tuple[int, list[str]]]:
     def split(part: str, delimiter: str) -> list[tuple[int, list[str]]]:
         reader = csv.reader(io.StringIO(part, newline=None), delimiter=delimiter, skipinitialspace=True)
         rows = ((reader.line_num, list(map(_tidy, row))) for row in reader)
-        return [(line, row) for line, row in rows if any(row) and not row[0].startswith(("#", "sep="))]
+        return _without_comments([(line, row) for line, row in rows if any(row) and not row[0].startswith("sep=")])
 
     def evenness(delimiter: str) -> float:
         widths = Counter(len(row) for _, row in split(text[:50_000], delimiter))

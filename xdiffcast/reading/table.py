@@ -75,13 +75,14 @@ class _Table:
         rows = read_rows(path)
         usual = np.median([sum(map(bool, row)) for _, row in rows] or [0])
         data = [i for i, (_, row) in enumerate(rows) if _is_data(row)]
+        of_data = set(data)
         # A title may hold a date too, and is followed by a header.
         first = next(
-            (i for i in data if {i + 1, i + 2} <= set(data) and sum(map(bool, rows[i][1])) >= min(usual, 2)), None
+            (i for i in data if {i + 1, i + 2} <= of_data and sum(map(bool, rows[i][1])) >= min(usual, 2)), None
         )
         while (
             first
-            and first - 1 in data
+            and first - 1 in of_data
             and len(rows[first - 1][1]) == len(rows[first][1])
             and any(map(is_missing, rows[first - 1][1]))
         ):
