@@ -175,3 +175,20 @@ def test_the_page_fits_a_desktop_and_a_phone(first_run):
             assert page.evaluate("document.documentElement.scrollWidth") <= width
             shown = page.evaluate("[...document.images].map(i => i.naturalWidth && i.width)")
             assert len(shown) == 6 and min(shown) > 250
+
+
+def test_text_as_zarr_gives_it_is_text_like_any_other(tmp_path):
+    def widened(ds, name):
+        return ds.assign_coords({name: ds[name].values.astype(np.dtypes.StringDType())})
+
+    plain = xr.Dataset({"v": (("time", "station"), red_noise((120, 2)))}, {"time": dates(120), "station": ["a", "b"]})
+    wide, results = widened(plain, "station"), []
+    for record in plain, wide:
+        model, both = record.isel(time=slice(100)).baseline.linear(), xr.DataArray(["all"] * 2, record.station.coords)
+        terciles = model.terciles(record.isel(time=slice(100, None)), leads=[1], regions=both)
+        results.append((terciles if record is plain else widened(terciles, "category")).diffcast.verify(record).v_rps)
+    np.testing.assert_array_equal(*results)
+    drawn = xdiffcast.plot.plume(widened(forecast := model.forecast(leads=2), "station"), station="b").axes[0].lines[0]
+    np.testing.assert_array_equal(drawn.get_ydata(), forecast.v[0, :, 1])
+    wide.to_zarr(tmp_path / "v.zarr", consolidated=False)
+    assert outlook(tmp_path / "v.zarr", "--leads", 1, "--out", tmp_path / "out") == 0

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from ..backtest import Backtest
+from ..core.types import as_strings
 from ..model import Model
 from ..pipeline.backtest import resumed
 from ..pipeline.predicting.outside import Offered, read_given
@@ -33,7 +34,7 @@ def _described(ds: xr.Dataset, time: str | None) -> tuple[list[Any], str]:
     fields = {str(name): v for name, v in ds.data_vars.items() if growing & set(v.dims)}
     grid = hashlib.sha256(repr(sorted((str(d), n) for d, n in ds.sizes.items() if d not in growing)).encode())
     for _, coord in sorted((str(name), c) for name, c in ds.coords.items() if c.ndim and not growing & set(c.dims)):
-        values = coord.values.astype("f4") if coord.dtype.kind in "iuf" else coord.values.astype(str)
+        values = coord.values.astype("f4") if coord.dtype.kind in "iuf" else as_strings(coord.values)
         grid.update(repr(np.sort(values, axis=None).tolist()).encode())
     return sorted([name, str(v.attrs.get("units"))] for name, v in fields.items()), grid.hexdigest()
 

@@ -1,4 +1,4 @@
-"""The array alias and the package's warning."""
+"""The array alias, arrays of text, and the package's warning."""
 
 import os
 import sys
@@ -12,6 +12,11 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))
+
+
+def as_strings(labels: Array) -> Array:
+    """NumPy's variable-width strings, which Zarr gives, refuse a plain ``astype(str)``."""
+    return (labels.astype(object) if labels.dtype.kind == "T" else labels).astype(str)
 
 
 class DataWarning(UserWarning):

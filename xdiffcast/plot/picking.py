@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..core.types import as_strings
 from ..reading.coordinates import NAMES, degrees, find_coordinate, full_circle, is_longitude, names_places, on_sphere
 
 
@@ -15,7 +16,7 @@ def _off_the_grid(asked: str, nearest: str) -> ValueError:
 def _along(coord: xr.DataArray, label: Any) -> int:
     if coord.dtype.kind not in "iuf" or names_places(coord.name, coord):
         label = int(label) if coord.dtype.kind in "iu" and isinstance(label, float) and label.is_integer() else label
-        names = coord.values.astype(str).tolist()
+        names = as_strings(coord.values).tolist()
         if str(label) not in names:
             raise ValueError(f"{coord.name}={label!r} is unknown: choose from {', '.join(map(repr, names[:20]))}.")
         return names.index(str(label))

@@ -35,7 +35,7 @@ def calendar_of(values: Array, name: str = "time") -> str:
         return "standard" if calendar in ("gregorian", "proleptic_gregorian") else calendar
     raise ValueError(
         f"The time coordinate holds {type(values.flat[0]).__name__} values, not dates or numbers. "
-        f"Convert it: `ds[{name!r}] = pandas.to_datetime(ds[{name!r}].values.astype(str))`."
+        f"Convert it: `ds[{name!r}] = pandas.to_datetime(ds[{name!r}].values.astype(object).astype(str))`."
     )
 
 

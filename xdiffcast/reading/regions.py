@@ -13,7 +13,7 @@ import pandas as pd
 import scipy.sparse
 import xarray as xr
 
-from ..core.types import Array, warn
+from ..core.types import Array, as_strings, warn
 from .alignment import align, with_known_names
 from .areas import is_area
 from .coordinates import is_horizontal
@@ -152,7 +152,7 @@ def _unpacked(text: Any) -> bytes:
 def weights_coordinate(weights: Matrix, grid: Grid, layout: Layout, sizes: Mapping[str, int]) -> xr.Variable:
     """As text on the result's own dims, so that it goes wherever the values go. The grid is in its attributes."""
     places = {
-        name: [c.dims, c.values.tolist() if c.dtype.kind in "iuf" else c.values.astype(str).tolist(), attrs]
+        name: [c.dims, (c.values if c.dtype.kind in "iuf" else as_strings(c.values)).tolist(), attrs]
         for name, c in layout.coords.items()
         if set(c.dims) <= set(grid.dims) and c.dtype.kind not in "mM" and not is_area(name, c, ())
         for attrs in [{key: str(c.attrs[key]) for key in _PLACE_ATTRS if key in c.attrs}]

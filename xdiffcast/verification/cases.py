@@ -10,7 +10,7 @@ import xarray as xr
 
 from ..core.saved import derived
 from ..core.target import Target
-from ..core.types import Array
+from ..core.types import Array, as_strings
 from ..reading.areas import area_weights
 from ..reading.regions import WEIGHTS
 from ..reading.results import BOUNDS, CATEGORIES, CLIMATOLOGY, recorded, records, with_stamps
@@ -57,7 +57,7 @@ def in_order(ds: xr.Dataset, call: str) -> xr.Dataset:
             value, attrs = recorded(ds, name), ds[name].attrs
             ds = (ds.isel({name: 0}) if ds.sizes.get(name) == 1 else ds).assign_coords({name: ((), value, attrs)})
     if "category" in ds.coords:
-        labels = ds["category"].values.astype(str).ravel().tolist()
+        labels = as_strings(ds["category"].values).ravel().tolist()
         if sorted(labels) != sorted(CATEGORIES) or ds.sizes.get("edge") != 2:
             raise ValueError(
                 f"{call} needs the three categories {CATEGORIES} of a tercile forecast, and their edges. "
