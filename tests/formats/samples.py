@@ -154,13 +154,14 @@ SAMPLES = KINDS | {
     "short": (lambda: series(red_noise(60, 0.7), dates(60)), lambda ds: ds.baseline.linear()),
     "guidance": (lambda: field(140), guided),
     "well": (well, lambda ds: ds.diffcast.fit(forcing=series(red_noise(3000, 0.5)).v.rename("f"), limits=None)),
+    "gauges": (lambda: stations() * xr.DataArray([0.1, 1, 3], dims="station"), lambda ds: ds.baseline.linear()),
     "expert": (lambda: folded(160), lambda ds: ds.baseline.linear(experts=[Folded()])),
 }
 # Those of the current format, which hold every record between them. Files of earlier formats pin the rest.
 CURRENT = [
-    "ar3", "coverage", "decay", "eddies", "exact", "expert", "guidance", "holidays", "iterated", "local", "perfect",
-    "persistence", "response", "river", "short", "showers", "spekf", "spells", "storm", "sunshine", "trend",
-    "undecoded", "weekly", "well",
+    "ar3", "coverage", "decay", "eddies", "exact", "expert", "gauges", "guidance", "holidays", "iterated", "local",
+    "perfect", "persistence", "response", "river", "short", "showers", "spekf", "spells", "storm", "sunshine",
+    "trend", "undecoded", "weekly", "well",
 ]  # fmt: skip
 
 
@@ -178,6 +179,30 @@ def pinned_forecasts(model, values):
     both = (observations(model, values, first) for first in (1, 2000))
     results = [model.forecast(obs, leads=LEADS, inits=obs.time[INITS]).to_dataarray().values for obs in both]
     return np.array(results, np.float32)
+
+
+def targets_and_reasons(model, obs):
+    """The products that came with format 3."""
+    state, first = model._state, obs[next(iter(obs))].isel(time=0, drop=True)
+    starts = {"leads": [1, 4], "inits": obs.time[[19]], "window": 3}
+    results = {
+        "no skill": model.terciles(obs, **starts),
+        "peak": model.quantiles(obs, q=[0.1, 0.9], how="max", **starts),
+        "spell": model.probability(obs, above_quantile=0.6, spell=2, **starts),
+        "anomaly": model.forecast(obs, anomaly=True, **starts).reset_coords(f"{first.name}_climatology"),
+    }
+    if first.ndim:
+        halves = first.copy(data=np.arange(first.size).reshape(first.shape) * 2 // first.size).drop_attrs()
+        results["regions"] = model.quantiles(obs, q=[0.1, 0.9], regions=halves, **starts)
+    if state.axis.describe() == "1 month":
+        results["season"] = model.forecast(obs, season="JJA", how="sum", inits="last")
+    if state.steps > 100:
+        results["analogues"] = model.analogues(obs, n=2, leads=2)
+    if state.variables[0].attribution is not None:
+        results["explanation"] = model.explain(leads=2)
+    if any(expert.name == "motion" for expert in state.variables[0].experts):
+        results["flow"] = model.flow(obs)
+    return results
 
 
 def pinned_products(model, values, version):
@@ -210,6 +235,7 @@ def pinned_products(model, values, version):
         density = model.density(obs, mode=mode, points=15, **starts)
         results["density"] = (density / density.max()).to_dataset()
     results = {name: ds[[key for key in ds if not key.endswith("_no_skill")]] for name, ds in results.items()}
+    results |= targets_and_reasons(model, obs) if version > 2 else {}
     flat = {name: np.concatenate([v.values.ravel() for v in ds.values()], dtype="f4") for name, ds in results.items()}
     # A stride with no small factor meets every lead, level and cell.
     return {name: all_[:: next(k for k in STRIDES if len(all_) < 300 * k)] for name, all_ in flat.items()}

@@ -54,6 +54,8 @@ FROZEN = {
     "pipeline.predicting.normals._FEWEST_WINDOWS": "ice",
     "pipeline.predicting.normals._SAME_SEASON_DAYS": "long_record",
     "reading.time_axis._MEAN_YEAR": "long_record",
+    "reading.regions._LEAST_COVERED": "coverage",
+    "stats.attribution._LARGEST_WEIGHT": "response",
 }
 # These act only in models that are larger, or further from their training, than a small sample can be.
 FROZEN_VALUES = {
@@ -123,7 +125,9 @@ def test_a_changed_constant_fails_a_pin(constant, monkeypatch):
     value = resolve_name(f"xdiffcast.{constant}")
     monkeypatch.setattr(f"xdiffcast.{constant}", value * (2 if isinstance(value, int) else 1.3))
     with pytest.raises(AssertionError, match="is off by"):
-        assert_products_pinned(2, FROZEN[constant])
+        for version in VERSIONS[1:]:
+            if FROZEN[constant] in names_of(version):
+                assert_products_pinned(version, FROZEN[constant])
 
 
 def test_the_constants_that_no_sample_reaches_are_unchanged():

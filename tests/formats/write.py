@@ -39,9 +39,9 @@ def add_samples():
 def add_products(version, added):
     known = pins(version) | added
     for name in names_of(version):
-        if f"{name} outlook" not in known:
+        if version == FORMAT_VERSION or f"{name} outlook" not in known:
             products = pinned_products(open_sample(version, name), known[f"{name} observed"], version)
-            added |= {f"{name} {product}": values for product, values in products.items()}
+            added |= {key: values for product, values in products.items() if (key := f"{name} {product}") not in known}
     if added:
         path = FOLDER / f"v{version}" / "products.npz"
         np.savez_compressed(path, **(dict(np.load(path)) if path.exists() else {}), **added)
