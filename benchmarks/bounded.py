@@ -11,7 +11,7 @@ from .common import publish, read, table
 
 CASES = [
     ("French basins, daily", "camels_fr_daily", "precip", 5114, [1, 5]),
-    ("Peru, monthly", "era5_peru_monthly", "tp", 540, [1, 3]),
+    ("western South America, monthly", "era5_peru_monthly", "tp", 540, [1, 3]),
 ]
 LEVELS = (np.arange(100) + 0.5) / 100
 

@@ -11,7 +11,7 @@ from .common import DOCS, publish, read, table
 
 CASES = [
     ("HadISST", "HadISST_sst_5x5", "sst", "2009", 24),
-    ("Peru's rain", "era5_peru_monthly", "tp", "1995", 48),
+    ("western South America's rain", "era5_peru_monthly", "tp", "1995", 48),
 ]
 
 if __name__ == "__main__":

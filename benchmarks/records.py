@@ -141,7 +141,7 @@ def real_cases():
     yield field("HadISST", "HadISST_sst_5x5", "sst", 276, 6)
     yield field("North American warming", "A1B_north_america", "air_temperature", 170, 10, 1)
     yield field("sea ice", "fice", "fice", 84, 3, large=True)
-    yield field("Peru temperature", "era5_peru_monthly", "t2m", 540, 6, large=True)
+    yield field("South American temperature", "era5_peru_monthly", "t2m", 540, 6, large=True)
     yield field("global temperature", "erai_t2m_monthly", "t2m", 336, 6, large=True)
     yield field("Atlantic pressure", "ncep_slp_natl_daily", "slp", 2557, 7, 365.25, large=True)
     yield field("turbulent jet", "piv_jet", "v", 1500, 16, None, large=True)
