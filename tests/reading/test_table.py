@@ -93,3 +93,18 @@ def test_numbers_come_back_from_any_locale(cents, marks):
 def test_a_station_may_be_in_two_regions(tmp_path):
     (tmp_path / "r.csv").write_text("station;region\na;coast\nb;coast\nb;north\n", encoding="utf-8")
     assert read_regions(tmp_path / "r.csv").sel(region=["coast", "north"]).values.tolist() == [[1, 1], [0, 1]]
+
+
+@pytest.mark.parametrize("spelling", ["SÃO PAULO", "São Paulo.", "Sa\u0303o Paulo", "\uff33ão Paulo"])
+def test_a_station_that_is_spelt_otherwise_keeps_its_values(spelling, tmp_path):
+    rows = LONG.assign(lat=1.0, lon=2.0)
+    rows.loc[0, "Station"] = spelling
+    with pytest.warns(UserWarning, match="is taken to be 'São Paulo'"):
+        found = read(tmp_path, rows.to_csv(index=False))
+    np.testing.assert_array_equal(found.rain.sel(station=WIDE.columns.values), VALUES)
+    assert found.sizes["station"] == 2
+
+
+def test_stations_that_report_at_the_same_time_stay_apart(tmp_path):
+    found = read(tmp_path, LONG.replace("007", "são paulo").to_csv(index=False))
+    np.testing.assert_array_equal(found.rain.sel(station=["São Paulo", "são paulo"]), VALUES)

@@ -5,6 +5,8 @@ each year, and a column for each month.
 """
 
 import re
+import unicodedata
+from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -170,6 +172,20 @@ def _require_one_each(keys: pd.Index, values: Array, lines: Array) -> Array:
     return ~repeated
 
 
+def _one_spelling(labels: Array, times: pd.Index) -> Array:
+    """Names that differ only in case, encoding or a final stop are one station's, unless they share a time."""
+    spellings: dict[str, list[str]] = {}
+    for label, _ in Counter(labels.tolist()).most_common():
+        spellings.setdefault(unicodedata.normalize("NFKC", label).casefold().rstrip("."), []).append(label)
+    labels = labels.copy()
+    for usual, *others in spellings.values():
+        for other in others:
+            if not times[labels == other].isin(times[labels == usual]).any():
+                warn(f"The station {other!r} is taken to be {usual!r}. If it is another, rename it.")
+                labels[labels == other] = usual
+    return labels
+
+
 def _record(table: _Table, options: TableOptions, stem: str) -> xr.Dataset:
     table.by_month()
     times, station = table.times(options).rename("time"), table.column("station")
@@ -188,11 +204,8 @@ def _record(table: _Table, options: TableOptions, stem: str) -> xr.Dataset:
         raise ValueError("It has no column of numbers.")
     mark = decimal_mark(table.cells[:, columns], options.decimal)
     values = as_numbers(table.cells[:, columns], table.lines, mark)
-    keys = (
-        times
-        if station is None
-        else pd.MultiIndex.from_arrays([times, table.cells[:, station]], names=["time", STATION])
-    )
+    labels = None if station is None else _one_spelling(table.cells[:, station], times)
+    keys = times if labels is None else pd.MultiIndex.from_arrays([times, labels], names=["time", STATION])
     kept, default = _require_one_each(keys, values, table.lines), (*options.name, stem)[0]
     names, attrs = zip(
         *(_name_and_units(table.header[i] or (default if len(columns) == 1 else str(i))) for i in columns)
@@ -206,7 +219,7 @@ def _record(table: _Table, options: TableOptions, stem: str) -> xr.Dataset:
         ds[STATION] = ds[STATION].values.astype(str)
         for role in ("lat", "lon"):
             if (column := table.column(role)) is not None:
-                places = pd.Series(_places(table.cells[:, column], table.lines), table.cells[:, station])
+                places = pd.Series(_places(table.cells[:, column], table.lines), labels)
                 ds.coords[role] = STATION, places.groupby(level=0).last()[ds[STATION].values].values
         return ds
     is_of_variables = set(names) & set(options.columns) or len({str(own) for own in attrs}) > 1 or options.is_input
