@@ -83,9 +83,8 @@ class Catalogue:
     def _families(self) -> Iterator[list[LinearEntry]]:
         modes, is_short = len(self.shares), int(self.training.complete.sum()) < _SHORT_RECORD
         seasons = (0, 1) if self.seasonal else (0,)
-        if (
-            self.training.is_large
-        ):  # each mode solves its own equations, and one coarse window did as well as these four
+        if self.training.is_large:
+            # Each mode solves its own equations, and one coarse window does as well as these four.
             yield [self._own(self.span, 0.3)]
         else:
             yield [self._own(20), self._own(48)]
