@@ -13,7 +13,7 @@ from ..core.saved import saved
 from ..core.series import interpolate_leads
 from ..core.types import Array
 from ..stats.distributions import skewed
-from ..stats.jackknife import STRETCHES, jackknife
+from ..stats.jackknife import jackknife, stretches
 from ..stats.shrinkage import shrinkage_factor
 
 _KNOTS = np.linspace(-4, 4, 33)
@@ -56,9 +56,7 @@ def _quantiles(counts: Array) -> Array:
 
 def _departures(errors: Array, lognormal_shape: float) -> Array:
     """From errors (row by date, cell)."""
-    parts = (
-        np.arcsinh(part[np.isfinite(part)]).clip(_EDGES[1], _EDGES[-2]) for part in np.array_split(errors, STRETCHES)
-    )
+    parts = (np.arcsinh(part[np.isfinite(part)]).clip(_EDGES[1], _EDGES[-2]) for part in stretches(errors))
     counts = np.stack([np.histogram(part, len(_EDGES) - 1, (_EDGES[0], _EDGES[-1]))[0] for part in parts])
     inside = np.flatnonzero(ndtr(-np.abs(_KNOTS)) * counts.sum() >= _FEWEST_BEYOND)
     if len(inside) < 9:

@@ -58,19 +58,29 @@ def _tidy(cell: str) -> str:
     )
 
 
+def _is_comment(row: list[str]) -> bool:
+    """A label such as #12 before a date begins none."""
+    if not row[0].startswith("#"):
+        return False
+    return not (row[0][1:].isalnum() and not is_date(row[0][1:]) and any(map(is_date, row[1:2])))
+
+
+def _as_header(comment: list[str], below: list[str]) -> list[str] | None:
+    """The names in a comment, if it stands over a row of data with as many cells."""
+    first, *rest = comment
+    header = rest if first == "#" and len(rest) == len(below) else [first.lstrip("# ") or "#", *rest]
+    is_over_data = len(header) == len(below) and any(is_date(cell) or is_number(cell) for cell in below[:2])
+    return header if is_over_data and not any(map(is_date, header)) else None
+
+
 def _without_comments(rows: list[tuple[int, list[str]]]) -> list[tuple[int, list[str]]]:
-    """A row that begins with # is still data if that is a label before a date, and the header if no other is."""
-    kept = [
-        i
-        for i, (_, row) in enumerate(rows)
-        if row[0][:1] != "#" or (row[0][1:].isalnum() and not is_date(row[0][1:]) and any(map(is_date, row[1:2])))
-    ]
-    if not kept or not kept[0]:
-        return [rows[i] for i in kept]
-    (line, (first, *rest)), below = rows[kept[0] - 1], rows[kept[0]][1]
-    header = [first.lstrip("# ") or "#", *rest][first == "#" and len(rest) == len(below) :]
-    is_header = len(header) == len(below) and any(is_date(cell) or is_number(cell) for cell in below[:2])
-    return [(line, header)] * (is_header and not any(map(is_date, header))) + [rows[i] for i in kept]
+    """The last of the opening comments stays, if it is the header."""
+    kept = [(line, row) for line, row in rows if not _is_comment(row)]
+    if kept and (opening := rows.index(kept[0])):
+        line, comment = rows[opening - 1]
+        if header := _as_header(comment, kept[0][1]):
+            return [(line, header), *kept]
+    return kept
 
 
 def read_rows(path: Path) -> list[tuple[int, list[str]]]:

@@ -10,9 +10,13 @@ from ..core.types import Array
 STRETCHES = 8
 
 
+def stretches(values: Array) -> list[Array]:
+    """Consecutive parts of the first axis."""
+    return np.array_split(values, STRETCHES)
+
+
 def stretch_sums(values: Array) -> Array:
-    """Sums over consecutive stretches of the first axis."""
-    return np.stack([part.sum(axis=0, dtype=float) for part in np.array_split(values, STRETCHES)])
+    return np.stack([part.sum(axis=0, dtype=float) for part in stretches(values)])
 
 
 def jackknife(statistic: Callable[..., Array], *sums: Array) -> tuple[Array, Array]:

@@ -20,7 +20,7 @@ from ..core.arithmetic import has_nan, ratio
 from ..core.saved import saved
 from ..core.series import interpolate_leads
 from ..core.types import Array
-from .jackknife import STRETCHES, jackknife
+from .jackknife import jackknife, stretches
 from .shrinkage import shrinkage_factor
 
 # The deviation of the prior's random walk, from one lead to twice that.
@@ -121,7 +121,7 @@ class Weights:
 def sums_of_products(terms: list[Array], area: Array) -> Array:
     """(stretch, term, term), from terms (row by date, cell). The last term is the error."""
     root, sums = np.sqrt(area), []
-    for stretch in zip(*(np.array_split(term, STRETCHES) for term in terms)):
+    for stretch in zip(*map(stretches, terms)):
         weighted = np.multiply(stretch, root, dtype=float).reshape(len(terms), -1)
         sums.append(weighted @ weighted.T)
     return np.array(sums)
