@@ -363,7 +363,7 @@ class BaselineAccessor:
 
     All take ``noise_variance``, ``transform``, ``periodic``, ``modes``, ``seasonal``, ``cycles``, ``trend``,
     ``drift``, ``limits``, ``time``, ``variables``, ``seed`` and ``progress``, as ``ds.diffcast.fit`` does.
-    :meth:`linear` also takes ``predictors``, ``forcing`` and ``experts``.
+    :meth:`linear` also takes ``predictors``, ``forcing``, ``guidance`` and ``experts``.
     """
 
     def __init__(self, data: Data) -> None:

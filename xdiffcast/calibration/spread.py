@@ -47,7 +47,7 @@ class Conditions:
     mean: Array | None = None
     activity: Array | None = None
     """The same shape: the anomalies that are forecast, and any expert's activity."""
-    own_variance: tuple[Array, Array] | None = None
+    expert_variance: tuple[Array, Array] | None = None
     """The same shape: an expert's share of the variance, and its own variance."""
 
 
@@ -164,9 +164,9 @@ class Calibration:
         if self.trend is not None:
             total = variance + self.trend.variance(conditions.steps, leads)
             variance, factor = total, factor * ratio(total, variance)
-        if conditions.own_variance is not None:
-            share, own = conditions.own_variance
-            total = (1 - share) * variance + share * own
+        if conditions.expert_variance is not None:
+            share, of_expert = conditions.expert_variance
+            total = (1 - share) * variance + share * of_expert
             variance, factor = total, factor * ratio(total, variance)
         recent = None if verified is None else verified.recent
         if recent is not None and (new := recent.newly_varying(conditions.recent, leads)) is not None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from .types import Array
 
+# 256 kB in double precision, which fits the second-level cache; rows this long still stream well from memory.
 _TILE_VALUES, _TILE_WIDTH = 2**15, 2048
 
 

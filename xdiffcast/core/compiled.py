@@ -9,8 +9,6 @@ from typing import Any
 from .types import Array
 
 _LOCK = threading.Lock()
-TILE = 1024
-"""Loops take this many cells at a time, so that their work stays in cache and vectorises."""
 
 
 def as_native_floats(values: Array) -> Array:

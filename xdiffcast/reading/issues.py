@@ -48,11 +48,8 @@ class Archive:
 
 
 def _is_rain(field: xr.DataArray) -> bool:
-    return bool(
-        _RAIN.search(
-            " ".join(str(word) for word in (field.name, *map(field.attrs.get, ("standard_name", "long_name")))).lower()
-        )
-    )
+    words = f"{field.name} {field.attrs.get('standard_name')} {field.attrs.get('long_name')}"
+    return bool(_RAIN.search(words.lower()))
 
 
 def _is_accumulated(field: xr.DataArray) -> bool:

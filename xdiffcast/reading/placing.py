@@ -6,6 +6,7 @@ import numpy as np
 
 from ..core.types import Array, warn
 from .calendars import DAY, add_microseconds, calendar_of, format_stamp, month_starts, to_microseconds, to_months
+from .finer import FINER, elapsed
 from .stamps import Times
 from .time_axis import TimeAxis, months_in
 
@@ -89,11 +90,10 @@ def by_period(times: Times, axis: TimeAxis, what: str) -> Times:
     return _by_bounds(times, axis)
 
 
-def own_step(times: Times, axis: TimeAxis) -> float | None:
+def usual_spacing(times: Times, axis: TimeAxis) -> float | None:
     """The usual spacing of the times, in steps of the axis; None if they are too few or too uneven to have one."""
-    scale = times.stamps.astype(float) if axis.calendar == "numeric" else to_microseconds(times.stamps)
-    gaps = np.diff(scale) / axis.length
-    if gaps.size and np.median(gaps) < 0.7:
+    gaps = np.diff(elapsed(times.stamps)) / axis.length
+    if gaps.size and np.median(gaps) < FINER:
         return float(np.median(gaps))
     if len(gaps) > 1 and np.mean(gaps <= 1.12 * gaps.min()) > 0.9:
         return float(np.median(gaps))
@@ -126,7 +126,7 @@ def place_on(times: Times, axis: TimeAxis, what: str) -> tuple[Times, Array]:
             f"{dim!r} in {what} is not on the expected step of {axis.describe()}: "
             f"{format_stamp(first)} does not fit. {cure}"
         )
-    if (spacing := own_step(times, axis) or 1) > 1.5:
+    if (spacing := usual_spacing(times, axis) or 1) > 1.5:
         raise ValueError(
             f"{dim!r} in {what} has one value every {spacing:.0f} steps of {axis.describe()}, which is another "
             f"step than the expected one. If these are the same quantity seen less often, mark the steps between as "

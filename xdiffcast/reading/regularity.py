@@ -15,7 +15,7 @@ from .calendars import (
     to_microseconds,
     to_months,
 )
-from .finer import axis_of_visits
+from .finer import axis_of_visits, elapsed
 from .periods import PERIODS, find_periods
 from .time_axis import TOLERANCE, TimeAxis, is_schedule
 
@@ -158,7 +158,7 @@ def _skips_leap_days(values: Array, scale: Array) -> bool:
 
 def refuse_strays(stamps: Array, order: Array, name: str, distance: float) -> None:
     """Refuse a stamp or two that lie ``distance`` times the span of all the others away from them."""
-    scale = stamps.astype(float) if calendar_of(stamps) == "numeric" else to_microseconds(stamps).astype(float)
+    scale = elapsed(stamps).astype(float)
     count = len(scale)
     for early, late in sorted(np.ndindex(_MOST_STRAYS + 1, _MOST_STRAYS + 1), key=sum)[1:]:
         if count - early - late < _FEWEST_OTHERS:

@@ -153,10 +153,10 @@ def _is_angle(name: Hashable, attrs: dict[Any, Any]) -> bool:
     if re.search(r"_(from|to)_direction|^direction_of", str(attrs.get("standard_name", ""))):
         return True
     words = f"{name} {attrs.get('long_name', '')}".lower()
+    if "wind direction" in words.replace("_", " "):
+        return True
     in_degrees = _ANGLE_UNITS.fullmatch(str(attrs.get("units", "")).lower().strip())
-    return bool(_ANGLES.search(words) and in_degrees and "zenith" not in words) or "wind direction" in words.replace(
-        "_", " "
-    )
+    return bool(_ANGLES.search(words) and in_degrees and "zenith" not in words)
 
 
 def without_angles(ds: xr.Dataset, names: list[str], asked: bool) -> list[str]:

@@ -89,7 +89,7 @@ class TimeAxis:
         # A yearly or seasonal mean may be stamped anywhere in its period, and a daily mean at any hour.
         tolerance = 0.5 if self.kind == "months" or self.visits else TOLERANCE
         if self.kind == "months" and self.step == 12:
-            steps, exact = (scale // 12 - int(self.origin) // 12), (scale // 12 - int(self.origin) // 12)
+            steps = exact = scale // 12 - int(self.origin) // 12
         if self.kind != "numeric" and self.step == DAY and (np.abs(exact - steps) > tolerance).any():
             steps = exact = scale // DAY - int(self.origin) // DAY
         if self.kind == "fixed" and is_schedule(self.step, scale):

@@ -60,12 +60,12 @@ class Timeline:
         """Of the steps, in a unit of time as ``units.as_total`` names it."""
         axis, months = self.axis, {"month": 1, "year": 12}.get(unit)
         if axis.kind == "numeric":
-            if (own := time_unit(axis.units)) is None and not axis.steps_per_year:
+            if (counted := time_unit(axis.units)) is None and not axis.steps_per_year:
                 raise ValueError(
                     "The total of a rate needs the length of a step, and the time coordinate has no units. Give it "
                     "some, as in `ds.time.attrs['units'] = 'days'`, and fit again; or ask for the mean."
                 )
-            return np.full(steps.shape, axis.step * _DAYS[own or "year"] / _DAYS[unit])
+            return np.full(steps.shape, axis.step * _DAYS[counted or "year"] / _DAYS[unit])
         if axis.kind == "months" and months:
             return np.full(steps.shape, axis.step / months)
         distinct, inverse = np.unique(steps, return_inverse=True)

@@ -1,1 +1,1 @@
-"""Dynamical systems with known equations. Plain arrays only."""
+"""Dynamical systems with known equations."""

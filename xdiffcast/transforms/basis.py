@@ -153,9 +153,8 @@ class Basis:
 
     def synthesise(self, coefficients: Array) -> Array:
         """(step, mode) to (step, cell)."""
-        cells = len(self.live) * math.prod(self.shape)
         if not len(self):
-            return np.zeros((len(coefficients), cells), coefficients.real.dtype)
+            return np.zeros((len(coefficients), self.cells), coefficients.real.dtype)
         if self._maps is not None:
             return coefficients.real @ self._maps.astype(coefficients.real.dtype, copy=False)
         waves = np.array([wave for wave, _ in self._by_wave])
@@ -189,7 +188,7 @@ class Basis:
     def _matrix(self) -> Array | None:
         """(column, cell), if it is small."""
         columns = int(self.widths.sum())
-        if not self.shape or columns * len(self.live) * math.prod(self.shape) > _DENSE_ENTRIES:
+        if not self.shape or columns * self.cells > _DENSE_ENTRIES:
             return None
         return self.synthesise(self.from_columns(np.eye(columns)))
 

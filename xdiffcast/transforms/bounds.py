@@ -18,6 +18,7 @@ from .latent import matching_centre
 from .matching import MomentMatching
 
 SCORES, ROOT, VALUES = 0.0, 0.5, 1.0
+_SPACES = {SCORES: "normal scores", ROOT: "roots", VALUES: "values"}
 # Errors may grow past the climatology's, but the table says nothing of values very far beyond the record's.
 _WIDEST = 1.5
 
@@ -227,13 +228,7 @@ class Bounds:
         return Tabled(self.knots, self.tables[rows], centre, spread, self.limits)
 
     def describe(self) -> str:
-        span = (
-            f"at least {self.low:g}"
-            if np.isinf(self.high)
-            else f"at most {self.high:g}"
-            if np.isinf(self.low)
-            else f"{self.low:g} to {self.high:g}"
-        )
-        return (
-            f"limits: {span}, regressed as {({SCORES: 'normal scores', ROOT: 'roots', VALUES: 'values'})[self.space]}"
-        )
+        span = f"{self.low:g} to {self.high:g}"
+        if np.isinf(self.limits).any():
+            span = f"at least {self.low:g}" if np.isinf(self.high) else f"at most {self.high:g}"
+        return f"limits: {span}, regressed as {_SPACES[self.space]}"

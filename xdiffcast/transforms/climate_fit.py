@@ -76,8 +76,7 @@ class ClimateFit:
         if bounds is not None or seasonal != self.options.seasonal:
             self.source = replace(self.source, warp=bounds)
             found = self.survey(seasonal)
-        if (not pooling or self.options.cycles != "auto") and (
-            cycles := self._further_terms(found.climate)
-        ) is not None:
+        cycles = None if pooling and self.options.cycles == "auto" else self._further_terms(found.climate)
+        if cycles is not None:
             found = survey_with(self.source, cycles, self.axis, self._least_share)
         return replace(found, climate=pooled(found.climate)) if pooling else found, bounds

@@ -25,13 +25,9 @@ def checked_periods(given: Any) -> Any:
     """What was passed as ``cycles=``: "auto", or a list of numbers of steps and of texts such as "7D"."""
     if isinstance(given, str) and given == "auto":
         return given
-    periods = (
-        []
-        if given is None or given is False
-        else list(given)
-        if np.iterable(given) and not isinstance(given, str)
-        else [given]
-    )
+    if given is None or given is False:
+        return []
+    periods = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
     for period in periods:
         is_number = isinstance(period, Real) and not isinstance(period, bool) and 0 < float(period) < np.inf
         if not is_number and _in_days(period) is None:

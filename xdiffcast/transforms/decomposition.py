@@ -205,7 +205,7 @@ def _estimate_noise(source: Source, climate: Climate) -> float:
     return noise_variance(series) * climate.unit**2
 
 
-def _by_own_size(grid: Grid, ranges: Array) -> Grid:
+def _scaled_by_range(grid: Grid, ranges: Array) -> Grid:
     """Gauges of unlike size count alike, or the EOFs and the stacking weights would serve just the largest."""
     live = ranges[ranges > 0]
     if not grid.is_network or not live.size or live.max() < _UNLIKE * live.min():
@@ -229,7 +229,7 @@ def learn_codec(
     screen, (found, bounds) = replace(source.screen, seen=first.span), fit.finish(first, limits, bool(noise), space)
     source, climate, steps = fit.source, found.climate, int((found.present > 0).sum())
     if options.automatic and not noise:
-        source = replace(source, grid=_by_own_size(source.grid, found.ranges))
+        source = replace(source, grid=_scaled_by_range(source.grid, found.ranges))
     if steps < (needed := fewest_steps(axis)):
         raise ValueError(
             f"{name!r} has data at {steps} steps, and a fit needs at least {needed}. "

@@ -33,9 +33,8 @@ def _spectra(series: Array, angles: Array) -> tuple[Array, Array]:
     groups = np.array_split(order, min(_GROUPS, len(order)))
     sums, pairs = (np.column_stack([part[:, group].sum(axis=1) for group in groups]) for part in (sums, pairs))
     covariances = sums / np.maximum(pairs, 1)
-    return np.maximum((covariances.T * window) @ np.cos(np.outer(lags, angles)), 1e-7 * covariances[0, :, None]), pairs[
-        1
-    ]
+    spectra = (covariances.T * window) @ np.cos(np.outer(lags, angles))
+    return np.maximum(spectra, 1e-7 * covariances[0, :, None]), pairs[1]
 
 
 def _deviance(spectra: Array, noise: Array, angles: Array, order: int) -> Array:

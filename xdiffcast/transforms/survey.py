@@ -19,7 +19,7 @@ from .limits import ROUNDING, Extremes
 # Of the steps, where the record is too short, or has no calendar, for a year to be the measure.
 _ENOUGH_SHARE = 0.2
 # In observations. It shrinks the sixth harmonic of a half-empty record of 20 years of months by a third.
-_STIFFNESS = 0.05
+_ROUGHNESS_PENALTY = 0.05
 
 
 @dataclass
@@ -49,7 +49,7 @@ class Sums(Sized):
     def gappy(self) -> Array:
         return (self.count > 0) & (self.count < self.valid)
 
-    def own_of(self, cells: Array) -> Array:
+    def by_cell_of(self, cells: Array) -> Array:
         """``by_cell`` for a mask of cells that includes the gappy ones."""
         by_cell = self.whole * (self.count[cells] > 0)[:, None, None]
         by_cell[self.gappy[cells]] = self.by_cell
@@ -73,7 +73,7 @@ class Sums(Sized):
             high,
             self._piled_at(low, high) + other._piled_at(low, high),
             self.screened + other.screened,
-            self.own_of(gappy) + other.own_of(gappy),
+            self.by_cell_of(gappy) + other.by_cell_of(gappy),
             self.whole + other.whole,
         )
 
@@ -200,8 +200,8 @@ def conclude(sums: Sums, plan: Plan) -> Survey:
     gram = np.stack([sums.gram[part] for part in sorted(sums.gram)])
     cross = np.stack([sums.cross[part] for part in sorted(sums.gram)])
     mean = cross[:, 0].sum(axis=0) / np.maximum(sums.count, 1)
-    own_grams, own_sums = np.split(sums.by_cell[usable[sums.gappy]], [gram.shape[1]], axis=1)
-    cross[:, :, gappy] += (gram[:, :, :1] - own_sums[:, sorted(sums.gram)].transpose(1, 2, 0)) * mean[gappy]
+    cell_grams, cell_sums = np.split(sums.by_cell[usable[sums.gappy]], [gram.shape[1]], axis=1)
+    cross[:, :, gappy] += (gram[:, :, :1] - cell_sums[:, sorted(sums.gram)].transpose(1, 2, 0)) * mean[gappy]
     cross -= gram[:, :, :1] * mean
     cross *= varying / unit
     ranges = np.where(varying, sums.high - sums.low, 0) / unit
@@ -213,9 +213,9 @@ def conclude(sums: Sums, plan: Plan) -> Survey:
     coefficients = solve_least_norm(gram, cross)
     if gappy.any():
         # Harmonics could swing wildly in a season that a cell was seldom seen in, so they pay for their curvature.
-        stiffness = _STIFFNESS * np.outer(1 - sums.count[gappy] / valid, _orders(plan)[terms] ** 4)
-        own_grams = own_grams[:, terms[:, None], terms] + stiffness[:, :, None] * np.eye(len(terms))
-        coefficients[:, gappy] = solve_least_norm(own_grams, cross.T[gappy, :, None])[:, :, 0].T
+        penalty = _ROUGHNESS_PENALTY * np.outer(1 - sums.count[gappy] / valid, _orders(plan)[terms] ** 4)
+        cell_grams = cell_grams[:, terms[:, None], terms] + penalty[:, :, None] * np.eye(len(terms))
+        coefficients[:, gappy] = solve_least_norm(cell_grams, cross.T[gappy, :, None])[:, :, 0].T
     coefficients *= unit
     coefficients[0] += np.where(varying, mean, sums.low)
     coefficients[:, ~usable] = np.nan

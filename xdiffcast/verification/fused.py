@@ -19,7 +19,7 @@ def _sum_rows(
 ) -> None:
     for row in range(len(mean)):
         weight = squares = crps = variance = cross = issued = other = 0.0
-        own_shift = other_shift = anomaly_cross = own_anomaly = other_anomaly = 0.0
+        issued_sum = truth_sum = anomaly_cross = issued_square = truth_square = 0.0
         for cell in range(len(area)):
             f = np.float64(mean[row, cell])
             t = np.float64(truth[row, cell])
@@ -34,11 +34,11 @@ def _sum_rows(
             a, b = f - average[cell], t - average[cell]
             cross, issued, other = cross + w * a * b, issued + w * a * a, other + w * b * b
             a, b = f - normal[row, cell], t - normal[row, cell]
-            own_shift, other_shift, anomaly_cross = own_shift + w * a, other_shift + w * b, anomaly_cross + w * a * b
-            own_anomaly, other_anomaly = own_anomaly + w * a * a, other_anomaly + w * b * b
+            issued_sum, truth_sum, anomaly_cross = issued_sum + w * a, truth_sum + w * b, anomaly_cross + w * a * b
+            issued_square, truth_square = issued_square + w * a * a, truth_square + w * b * b
         totals = weight, squares, crps, variance, cross, issued, other
         # Assigning to a slice would take seconds to compile.
-        for index, total in enumerate(totals + (own_shift, other_shift, anomaly_cross, own_anomaly, other_anomaly)):  # noqa: RUF005
+        for index, total in enumerate(totals + (issued_sum, truth_sum, anomaly_cross, issued_square, truth_square)):  # noqa: RUF005
             sums[row, index] = total
 
 

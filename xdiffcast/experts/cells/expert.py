@@ -5,13 +5,16 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from ...core.compiled import TILE, compiled, require_fitting
+from ...core.compiled import compiled, require_fitting
 from ...core.saved import derived, saved
 from ...core.series import interpolate_leads
 from ...core.types import Array
 from ...stats.running import running_mean, slots_of
 from ...stats.stack import ExpertForecast
 from ..protocol import Expert, Inits, State, unknown
+
+# The loops take this many cells at a time, so that their work stays in cache and vectorises.
+_TILE = 1024
 
 
 @dataclass
@@ -63,9 +66,9 @@ class _Shifts(NamedTuple):
         # Land is its own neighbour, and says nothing of the grid.
         offsets = np.array([np.bincount(row[row != 0] + count, minlength=1).argmax() - count for row in steps], int)
         kinds, cells = np.nonzero(steps != offsets[:, None])
-        edges = np.arange(len(neighbours))[:, None] * count + np.append(np.arange(0, count, TILE), count)
+        edges = np.arange(len(neighbours))[:, None] * count + np.append(np.arange(0, count, _TILE), count)
         others = neighbours[kinds, cells].astype(np.uint32)
-        return cls(offsets, np.searchsorted(kinds * count + cells, edges), (cells % TILE).astype(np.uint32), others)
+        return cls(offsets, np.searchsorted(kinds * count + cells, edges), (cells % _TILE).astype(np.uint32), others)
 
 
 @compiled(fastmath={"contract"})
@@ -88,8 +91,8 @@ def _regress(
     (offsets, starts, exceptions, others), (coefficients, nearest_sampled, rates) = shifts, model
     past_features, count, cells, carried = 2 + len(rates), len(offsets), now.shape[1], len(fading) > 0
     features, weights, nothing = work
-    for tile in range((cells + TILE - 1) // TILE):
-        start, size = tile * TILE, min(TILE, cells - tile * TILE)
+    for tile in range((cells + _TILE - 1) // _TILE):
+        start, size = tile * _TILE, min(_TILE, cells - tile * _TILE)
         for lead in range(len(weights)):
             for k in range(len(features)):
                 for i in range(size):
@@ -173,7 +176,7 @@ class CellRegression(Expert):
         coefficients = np.ascontiguousarray(interpolate_leads(self.leads, self.coefficients, leads))
         model = coefficients, self.nearest_sampled.astype(np.uint32), (1 / self.scales).astype(np.float32)
         result = np.empty((len(now), len(leads), cells), np.float32)
-        tiles = (np.empty((*shape, TILE), np.float32) for shape in (coefficients.shape[1:2], coefficients.shape[:2]))
+        tiles = (np.empty((*shape, _TILE), np.float32) for shape in (coefficients.shape[1:2], coefficients.shape[:2]))
         work = *tiles, np.full(cells, np.nan, np.float32)
         _regress(now, previous, means, fading.astype(np.float32), slots, tuple(self._shifts), model, work, result)
         return result

@@ -15,7 +15,7 @@ from ...core.types import Array
 from ...stats.stack import Prior
 from ..problem import FieldProblem, GuidanceSeries
 from ..protocol import Trainer, Validation
-from .common import Cases, OnGuidance, by_season, cases_by_lead, seasonal_year, validation
+from .common import Cases, OnGuidance, by_season, fit_each_lead, seasonal_year
 
 # Five EOFs a side for thirty years, as is usual in seasonal outlooks, and more as the root of the cases.
 _USUAL_EOFS, _USUAL_CASES, _MOST_EOFS, _PAIRS = 5, 30, 12, 0.6
@@ -73,9 +73,6 @@ class CanonicalGuidance(OnGuidance):
 
     name = "canonical correlation with the guidance"
 
-    def consistent(self) -> bool:
-        return len(self.leads) == len(self.by_lead)
-
     @property
     def guidance_needed(self) -> int:
         return len(self.patterns)
@@ -86,13 +83,13 @@ class CanonicalGuidance(OnGuidance):
         missing = np.array([np.isnan(values[:, :, 0]).all(axis=1) for values in guidance], np.float32).mean(axis=0)
         return by_season(found, valid, self.year).reshape(len(found), -1), missing
 
-    def at_lead(self, fit: int, own: Array, guidance: list[Array], valid: Array) -> tuple[Array, Array, Array]:
+    def at_lead(self, fit: int, past: Array, guidance: list[Array], valid: Array) -> tuple[Array, Array, Array]:
         one, (components, missing) = self.by_lead[fit], self.components(guidance, valid)
         increment = (components @ one.loadings)[:, self.nearest_sampled]
-        return (own * one.plain[self.nearest_sampled]).sum(axis=2) + increment, increment, missing[:, None]
+        return (past * one.plain[self.nearest_sampled]).sum(axis=2) + increment, increment, missing[:, None]
 
 
-def _own_patterns(series: GuidanceSeries) -> Array:
+def _guidance_patterns(series: GuidanceSeries) -> Array:
     """Scaled so that each variable counts alike, whatever its grid."""
     values = series.issues.values
     present = np.argwhere(np.isfinite(values[..., 0]).any(axis=2))
@@ -106,7 +103,7 @@ class CanonicalTrainer(Trainer):
     def __init__(self, problem: FieldProblem) -> None:
         self.problem, self.issues = problem, max(len(series.issues.known) for series in problem.guidance)
         year = seasonal_year(problem) * (self.issues >= _SEASONAL_CASES)
-        patterns = list(map(_own_patterns, problem.guidance))
+        patterns = list(map(_guidance_patterns, problem.guidance))
         self.expert = CanonicalGuidance(patterns, year, problem.nearest_sampled, np.zeros(0, int), [])
 
     def _fit(self, cases: Cases) -> tuple[CanonicalLead, list[Array]]:
@@ -116,24 +113,18 @@ class CanonicalTrainer(Trainer):
         count = round(_USUAL_EOFS * np.sqrt(len(components) * cases.independent_rows / _USUAL_CASES))
         mean, increment = np.zeros((2, *cases.targets.shape), np.float32)
         for rows, wanted in cases.fits():
-            plain = cases.regress(cases.own, rows)
-            of_own = (cases.own * plain).sum(axis=2)
-            left = ((cases.targets - of_own) * cases.known)[rows]
+            plain = cases.regress(cases.past, rows)
+            of_past = (cases.past * plain).sum(axis=2)
+            left = ((cases.targets - of_past) * cases.known)[rows]
             loadings = canonical_regression(components[rows], left, min(count, _MOST_EOFS))
             increment[wanted] = components[wanted] @ loadings
-            mean[wanted] = of_own[wanted] + increment[wanted]
+            mean[wanted] = of_past[wanted] + increment[wanted]
         return CanonicalLead(plain, (loadings * cases.sizes).astype(np.float32)), [mean, increment, missing]
 
     def validate(self, rows: Array, leads: Array) -> Validation:
-        found = {}
-        for cases in cases_by_lead(self.problem, rows):
-            one, held = self._fit(cases)
-            self.expert.by_lead.append(one)
-            found[cases.lead] = cases.at(rows, *held)
-        self.expert.leads = np.array(list(found), int)
         is_alone = not any(len(series.weights) for series in self.problem.guidance)
         priors = _ALONE if is_alone else _BESIDE_IF_MANY if self.issues >= _SEASONAL_CASES else _BESIDE
-        return validation(found, rows, leads, len(self.problem.panel.sampled), priors)
+        return fit_each_lead(self.expert, self.problem, self._fit, rows, leads, priors)
 
 
 def learn_canonical_guidance(problem: FieldProblem) -> list[Trainer]:

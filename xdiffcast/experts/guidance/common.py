@@ -6,8 +6,9 @@ G and g are the cell's sums of products, the means are over the cells, and k is 
 """
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -51,7 +52,7 @@ class Cases:
     sizes: Array
     known: Array
     targets: Array
-    own: Array
+    past: Array
     """(row, cell, 2): the departure now, and the drift that is expected."""
     independent_rows: float
     """For each row."""
@@ -65,7 +66,7 @@ class Cases:
         known, now = np.isfinite(targets), problem.departures[np.ix_(rows, panel.sampled)]
         sizes = np.sqrt(ratio(np.nansum(targets**2, axis=0), known.sum(axis=0))).astype(np.float32) + np.float32(1e-20)
         targets = np.nan_to_num(targets / sizes)
-        own = np.nan_to_num(np.stack([now, problem.expected_drift(rows, slice(None), lead)], axis=2) / sizes[:, None])
+        past = np.nan_to_num(np.stack([now, problem.expected_drift(rows, slice(None), lead)], axis=2) / sizes[:, None])
         # Bretherton et al. (1999), in space and in time.
         sample, memory = targets[evenly(len(rows), 200)].astype(float), float(problem.autocorrelation[1]) ** 2
         gram = sample @ sample.T
@@ -73,7 +74,7 @@ class Cases:
         share = max((1 - memory) / (1 + memory), min(_FEWEST_CASES / len(rows), 1))
         cells = max(float(ratio(np.trace(gram) ** 2, (gram**2).sum())), 1)
         splits = problem.folds.splits(panel.rows[rows], 1, lead)
-        return cls(lead, rows, panel.steps[rows], splits, sizes, known, targets, own, share, cells, is_complete)
+        return cls(lead, rows, panel.steps[rows], splits, sizes, known, targets, past, share, cells, is_complete)
 
     def regress(self, features: Array, rows: Array) -> Array:
         """(cell, feature), from some rows of features (row, cell, feature). Any past the third are seasonal."""
@@ -93,7 +94,7 @@ class Cases:
         yield np.arange(len(self.rows)), np.zeros(0, int)
 
     def at(self, rows: Array, mean: Array, increment: Array, missing: Array) -> ExpertForecast:
-        """Held-out forecasts (own row, cell) at some rows of the panel."""
+        """Held-out forecasts (case, cell) at some rows of the panel."""
         places = np.minimum(np.searchsorted(self.rows, rows), len(self.rows) - 1)
         sizes = np.where((self.rows[places] == rows)[:, None], self.sizes, np.float32(np.nan))
         return ExpertForecast(
@@ -114,22 +115,15 @@ def cases_by_lead(problem: FieldProblem, scored: Array) -> Iterator[Cases]:
         yield Cases.of(problem, rows, lead, len(rows) == covered[:, lead - 1].sum())
 
 
-def validation(
-    found: dict[int, ExpertForecast], rows: Array, leads: Array, cells: int, priors: list[Prior]
-) -> Validation:
-    """From the forecasts at the leads that were fitted."""
-    nothing = np.full((len(rows), 1, cells), np.nan, np.float32)
-    last = max(found, default=0)
-    wanted = leads[: max(np.searchsorted(leads, last, side="right"), 1)].tolist()
-    forecasts = [found.get(lead, ExpertForecast(nothing, nothing)) for lead in wanted]
-    return Validation(forecasts, max(last, 1) + 1, priors, holds_to=last)
-
-
 class OnGuidance(Expert):
     """Its mean is a regression without the guidance, and its increment is what that adds."""
 
     leads: Array
     nearest_sampled: Array
+    by_lead: list[Any]
+
+    def consistent(self) -> bool:
+        return len(self.leads) == len(self.by_lead)
 
     def start(self, cells: int) -> State:
         return {}
@@ -138,7 +132,7 @@ class OnGuidance(Expert):
         return {}, None
 
     @abstractmethod
-    def at_lead(self, fit: int, own: Array, guidance: list[Array], valid: Array) -> tuple[Array, Array, Array]:
+    def at_lead(self, fit: int, past: Array, guidance: list[Array], valid: Array) -> tuple[Array, Array, Array]:
         """The mean, the increment and the share that is missing, from each variable's (row, system, its cell)."""
 
     def predict(self, state: State, inits: Inits, leads: Array) -> ExpertForecast:
@@ -151,8 +145,29 @@ class OnGuidance(Expert):
         )
         for index, lead in enumerate(leads.tolist()):
             guidance = [issues.at_lead(inits.steps, lead) for issues in inits.inputs.guidance]
-            own, fit = np.stack([now, drift[:, index]], axis=2), int(np.abs(self.leads - lead).argmin())
+            past, fit = np.stack([now, drift[:, index]], axis=2), int(np.abs(self.leads - lead).argmin())
             mean[:, index], increment[:, index], missing[:, index] = self.at_lead(
-                fit, own, guidance, inits.steps + lead
+                fit, past, guidance, inits.steps + lead
             )
         return ExpertForecast(mean, increment, missing)
+
+
+def fit_each_lead(
+    expert: OnGuidance,
+    problem: FieldProblem,
+    fit: Callable[[Cases], tuple[Any, list[Array]]],
+    rows: Array,
+    leads: Array,
+    priors: list[Prior],
+) -> Validation:
+    """Fill in the expert. ``fit`` gives one lead's coefficients and its held-out forecasts."""
+    found = {}
+    for cases in cases_by_lead(problem, rows):
+        coefficients, held = fit(cases)
+        expert.by_lead.append(coefficients)
+        found[cases.lead] = cases.at(rows, *held)
+    expert.leads, last = np.array(list(found), int), max(found, default=0)
+    nothing = np.full((len(rows), 1, len(problem.panel.sampled)), np.nan, np.float32)
+    wanted = leads[: max(np.searchsorted(leads, last, side="right"), 1)].tolist()
+    forecasts = [found.get(lead, ExpertForecast(nothing, nothing)) for lead in wanted]
+    return Validation(forecasts, max(last, 1) + 1, priors, holds_to=last)

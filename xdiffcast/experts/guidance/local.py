@@ -22,10 +22,10 @@ from ...stats.seasonal_means import seasonal_means, year_and_harmonics
 from ...stats.stack import Prior
 from ..problem import FieldProblem
 from ..protocol import Trainer, Validation
-from .common import Cases, OnGuidance, by_season, cases_by_lead, seasonal_year, validation
+from .common import Cases, OnGuidance, by_season, fit_each_lead, seasonal_year
 
 # Prior deviations, in correlations: of the sum of the weights of one variable's systems, and of their differences.
-_SHARED, _OWN = 0.5, 0.15
+_SHARED, _DIFFERENCE = 0.5, 0.15
 # The increment is shrunk already, so all of it is expected to count; and the folds judge nested fits fairly.
 _PRIORS = [Prior(0.0, 0.5, threshold=2.0), Prior(1.0, 0.3, most=1.3, cv_error_floor=0.0)]
 
@@ -87,7 +87,7 @@ class Offsets:
     def of(cls, fields: Array, cases: Cases, steps_per_year: float | None) -> "Offsets":
         year, harmonics = year_and_harmonics(steps_per_year)
         phases, harmonics = (cases.steps + cases.lead) % year / year, harmonics * cases.is_complete
-        anomalies = np.where(cases.known, cases.targets + cases.own[..., 1], np.nan)
+        anomalies = np.where(cases.known, cases.targets + cases.past[..., 1], np.nan)
         coefficients = np.zeros((2 * harmonics + 1, *fields.shape[1:]), np.float32)
         for system, present in enumerate(np.isfinite(fields[:, 0]).T):
             if present.any():
@@ -111,12 +111,12 @@ class LocalLead:
     plain: Annotated[Array, "sampled 2"]
     informed: Annotated[Array, "sampled _"]
 
-    def predict(self, own: Array, fields: Array, valid: Array, year: float, cells: Array | slice) -> tuple[Array, ...]:
+    def predict(self, past: Array, fields: Array, valid: Array, year: float, cells: Array | slice) -> tuple[Array, ...]:
         """In units of the sizes. The stack scales the increment by what is missing, as the weights have already."""
         joined, explained = self.systems(fields + self.offsets(valid, cells))
-        features = np.concatenate([own, by_season(joined, valid, year)], axis=2)
+        features = np.concatenate([past, by_season(joined, valid, year)], axis=2)
         missing = self.systems.missing(explained)
-        plain, informed = (own * self.plain[cells]).sum(axis=2), (features * self.informed[cells]).sum(axis=2)
+        plain, informed = (past * self.plain[cells]).sum(axis=2), (features * self.informed[cells]).sum(axis=2)
         return plain, ratio(informed - plain, 1 - missing[:, None], 0).astype(np.float32), missing
 
 
@@ -130,9 +130,6 @@ class LocalGuidance(OnGuidance):
 
     name = "regression on the guidance"
 
-    def consistent(self) -> bool:
-        return len(self.leads) == len(self.by_lead)
-
     @property
     def guidance_needed(self) -> int:
         return len(self.sources)
@@ -142,10 +139,10 @@ class LocalGuidance(OnGuidance):
             [part for to, values in zip(self.sources, guidance) for part in to(values, cells)], axis=2
         )
 
-    def at_lead(self, fit: int, own: Array, guidance: list[Array], valid: Array) -> tuple[Array, Array, Array]:
+    def at_lead(self, fit: int, past: Array, guidance: list[Array], valid: Array) -> tuple[Array, Array, Array]:
         one, cells = self.by_lead[fit], self.nearest_sampled
         sizes, fields = one.sizes[cells], self.fields(guidance, slice(None))
-        plain, increment, missing = one.predict(own / sizes[:, None], fields, valid, self.year, cells)
+        plain, increment, missing = one.predict(past / sizes[:, None], fields, valid, self.year, cells)
         return plain * sizes, increment * sizes, missing[:, None]
 
 
@@ -181,7 +178,7 @@ class LocalTrainer(Trainer):
             ]
         )
         alike = groups[:, None] == groups
-        self.prior = alike * (_SHARED / alike.sum(axis=1)) ** 2 + np.diag(_OWN**2 / alike.sum(axis=1))
+        self.prior = alike * (_SHARED / alike.sum(axis=1)) ** 2 + np.diag(_DIFFERENCE**2 / alike.sum(axis=1))
 
     def _fit(self, cases: Cases) -> tuple[LocalLead, list[Array]]:
         """And its held-out forecasts."""
@@ -199,25 +196,19 @@ class LocalTrainer(Trainer):
             systems = _system_weights(products[rows], present[rows], self.prior, worth)
             joined, explained = systems(restored)
             systems.most_explained = float(explained[rows].max())
-            features = np.concatenate([cases.own, by_season(joined, valid, year)], axis=2)
+            features = np.concatenate([cases.past, by_season(joined, valid, year)], axis=2)
             one = LocalLead(
-                offsets, systems, cases.sizes, cases.regress(cases.own, rows), cases.regress(features, rows)
+                offsets, systems, cases.sizes, cases.regress(cases.past, rows), cases.regress(features, rows)
             )
             if wanted.size:
                 for whole, part in zip(
-                    held, one.predict(cases.own[wanted], fields[wanted], valid[wanted], year, slice(None))
+                    held, one.predict(cases.past[wanted], fields[wanted], valid[wanted], year, slice(None))
                 ):
                     whole[wanted] = part
         return one, held
 
     def validate(self, rows: Array, leads: Array) -> Validation:
-        found = {}
-        for cases in cases_by_lead(self.problem, rows):
-            one, held = self._fit(cases)
-            self.expert.by_lead.append(one)
-            found[cases.lead] = cases.at(rows, *held)
-        self.expert.leads = np.array(list(found), int)
-        return validation(found, rows, leads, len(self.problem.panel.sampled), _PRIORS)
+        return fit_each_lead(self.expert, self.problem, self._fit, rows, leads, _PRIORS)
 
 
 def learn_local_guidance(problem: FieldProblem) -> list[Trainer]:

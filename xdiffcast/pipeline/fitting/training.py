@@ -130,13 +130,13 @@ def prepare(
     )
     sources = [replace(source, warp=codec.bounds) for source, codec in zip(sources, codecs)]
 
-    own_rows = np.minimum(np.diff(record.steps, prepend=0), _LONGEST_GAP).cumsum()
-    length = int(own_rows[-1]) + 1 + LONGEST_LEAD * (members > 1)
-    rows = (length * np.arange(members)[:, None] + own_rows).ravel()
+    member_rows = np.minimum(np.diff(record.steps, prepend=0), _LONGEST_GAP).cumsum()
+    length = int(member_rows[-1]) + 1 + LONGEST_LEAD * (members > 1)
+    rows = (length * np.arange(members)[:, None] + member_rows).ravel()
     present = np.zeros(members * length, bool)
     present[rows] = np.any(observed, axis=0)
-    before = np.searchsorted(own_rows, np.arange(length), side="right") - 1
-    steps = np.tile(np.arange(length) + (record.steps - own_rows)[before], members)
+    before = np.searchsorted(member_rows, np.arange(length), side="right") - 1
+    steps = np.tile(np.arange(length) + (record.steps - member_rows)[before], members)
     folds, grids = Folds.cut(present, members), {codec.name: codec.grid for codec in codecs}
     inputs = [(learn_input(one, record, grids, progress), one.record) for one in outside]
     guidance = [learn_guidance(archive, record) for archive in archives]

@@ -43,12 +43,12 @@ def _stack(
                 conditions.inflation = np.ones_like(mean) if conditions.inflation is None else conditions.inflation
                 conditions.inflation[:, span] *= factor
             if forecast.variance is not None:
-                share, own = conditions.own_variance = np.zeros_like(mean), np.zeros_like(mean)
+                share, of_expert = conditions.expert_variance = np.zeros_like(mean), np.zeros_like(mean)
                 weight = interpolate_leads(weights.leads, weights.weights[:, :1], leads[span])
                 share[:, span] = weight * (np.isfinite(forecast.variance) & codec.climate.varying)
-                own[:, span] = np.nan_to_num(forecast.variance)
-            elif conditions.own_variance is not None:  # a later expert takes over part of that share
-                conditions.own_variance[0][:, span] *= 1 - min(weights.gain / _EXPLAINED, 1) * (weights.gain > 0)
+                of_expert[:, span] = np.nan_to_num(forecast.variance)
+            elif conditions.expert_variance is not None:  # a later expert takes over part of that share
+                conditions.expert_variance[0][:, span] *= 1 - min(weights.gain / _EXPLAINED, 1) * (weights.gain > 0)
             if forecast.activity is not None and variable.calibration.pooled is not None:
                 conditions.activity = np.full_like(mean, np.nan)
                 conditions.activity[:, span] = forecast.activity

@@ -1,6 +1,6 @@
 """The shift operator: one step of the dynamics, acting on the coefficients of a density.
 
-A[l, j] is the weighted mean over i of phi_j(x_i) phi_l(x_(i + 1)) (Berry, Giannakis and Harlim 2015).
+A[j, l] is the weighted mean over i of phi_j(x_(i + 1)) phi_l(x_i) (Berry, Giannakis and Harlim 2015).
 """
 
 import numpy as np

@@ -144,13 +144,13 @@ class LocalBlend(FieldForecaster):
         if (near := leads[leads < len(self.weights)]).size:
             weights, first = self.weights[near, None, None], np.s_[:, : len(near)]
             of_local = self.local.paths(states["local"], near, members, rngs)
-            own_centre = self.local.predict(states["local"], near).mean[:, :, None]
+            local_centre = self.local.predict(states["local"], near).mean[:, :, None]
             if self.noise is not None:
                 of_local = of_local + np.sqrt(self.noise) * np.stack(
                     [rng.standard_normal(of_local.shape[1:]) for rng in rngs]
                 )
-            departures = np.sqrt(weights) * (of_local - own_centre) + np.sqrt(1 - weights) * (paths - centre)[first]
-            paths[first] = weights * own_centre + (1 - weights) * centre[first] + departures
+            departures = np.sqrt(weights) * (of_local - local_centre) + np.sqrt(1 - weights) * (paths - centre)[first]
+            paths[first] = weights * local_centre + (1 - weights) * centre[first] + departures
         return paths
 
     def describe(self) -> dict[str, Any]:
