@@ -10,6 +10,7 @@ from PIL import Image
 import xdiffcast
 
 from ..common import CACHE, DOCS, publish
+from .causes import causes_table
 from .claims import claims_table, testbed_table
 from .experiments import FULL, REDUCED, Experiments
 from .figures import all_figures
@@ -27,5 +28,5 @@ for name, draw in all_figures(experiments):
     draw().savefig(path := folder / f"{name}.png", dpi=90)
     plt.close("all")
     Image.open(path).convert("RGB").quantize(128).save(path, optimize=True)  # a third of the size, for the repository
-for name, text in (("paper-claims", claims_table(experiments)), ("paper-testbeds", testbed_table(experiments))):
-    print(text) if reduced else publish(name, text)
+for name, make in (("claims", claims_table), ("causes", causes_table), ("testbeds", testbed_table)):
+    print(make(experiments)) if reduced else publish(f"paper-{name}", make(experiments))

@@ -1,12 +1,13 @@
 """The paper's claims, each turned into a test on our runs. A score is the mean RMSE over leads 1 to 32."""
 
 from ..common import table
-from .experiments import REGIMES, SINGLE_MODES, THREE_MODES
+from .experiments import AS_IN_PAPER, REGIMES, SINGLE_MODES, THREE_MODES
 from .figures import circle_skills, field_skills, leading_modes, mode_skills, varied_skills
 
 # "Competitive" and "similar" are read as within this share.
 MARGIN = 0.05
 PARTIAL = "perfect, same modes"
+MSM, AR3, SPEKF = (name + AS_IN_PAPER for name in ("msm", "ar3", "spekf"))
 
 
 def scores(skills):
@@ -54,26 +55,26 @@ def single_mode_claims(e):
             listed(row, ["diffusion", PARTIAL]),
         )
     row, climatology = s[6, 8] | {"climatology": e.climatology(6, [8])}, e.climatology(6, [8])
-    weak = min(row["msm"], row["ar3"]) > 0.9 * climatology
+    weak = min(row[MSM], row[AR3]) > 0.9 * climatology
     yield (
         "F = 6, mode 8: MSM and AR3 have very little skill",
         weak,
-        listed(row, ["msm", "msm, paper's estimator", "ar3", "climatology"]),
+        listed(row, [MSM, AR3, "climatology"]),
     )
-    four = {name: s[6, 13][name] for name in ("diffusion", "msm", "ar3", PARTIAL)}
+    four = {name: s[6, 13][name] for name in ("diffusion", MSM, AR3, PARTIAL)}
     yield (
         "F = 6, mode 13: the four models are similar",
         max(four.values()) < (1 + MARGIN) * min(four.values()),
         listed(four),
     )
     for forcing in e.size.forcings:
-        row, rivals = s[forcing, 8], ["msm", "ar3", PARTIAL, "persistence"]
-        holds = all(row["diffusion"] < row[name] for name in rivals)
-        yield (
-            f"F = {forcing}, mode 8: diffusion beats the paper's baselines",
-            holds,
-            listed(row, ["diffusion", *rivals]),
-        )
+        row = s[forcing, 8]
+        for which, rivals in (
+            ("the paper's baselines", [MSM, AR3, PARTIAL, "persistence"]),
+            ("MSM and AR3 with a fitted rate", ["msm", "ar3"]),
+        ):
+            holds = all(row["diffusion"] < row[name] for name in rivals)
+            yield f"F = {forcing}, mode 8: diffusion beats {which}", holds, listed(row, ["diffusion", *rivals])
     wins = sum(row["diffusion"] < row["linear"] for row in s.values())
     yield (
         "Diffusion often beats parametric models (here: `baseline.linear`)",
@@ -116,7 +117,7 @@ def qg_claims(e):
                     listed(s),
                 )
         skills, climatology = field_skills(e, regime), e.climatology(regime)
-        s, last = scores(skills), {name: float(skills[name].rmse[-1]) for name in ("diffusion", "spekf")}
+        s, last = scores(skills), {name: float(skills[name].rmse[-1]) for name in ("diffusion", "spekf", SPEKF)}
         yield (
             f"QG {regime}, network: diffusion, then SPEKF, then persistence",
             s["diffusion"] < s["spekf"] < s["persistence"],

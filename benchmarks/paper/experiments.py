@@ -17,6 +17,8 @@ REGIMES = {"atmosphere": 9, "ocean": 4}  # the paper's lags
 NETWORK_MODES = [(k, m) for k in range(3) for m in range(-2, 3) if k or m > 0]
 BASELINES = ("persistence", "msm", "ar3", "linear")
 QG_POINTS = 48
+AS_IN_PAPER = ", paper's estimator"
+"""Marks a baseline whose rate comes from the correlation time. By default it is fitted, which forecasts better."""
 
 
 @dataclass(frozen=True)
@@ -179,6 +181,7 @@ class Experiments:
         """Every model's forecast of some modes."""
         if system in REGIMES:
             rivals = {name: self.forecast(system, name, NETWORK_MODES) for name in ("spekf", "linear")}
+            rivals[f"spekf{AS_IN_PAPER}"] = self.forecast(system, "spekf", NETWORK_MODES, estimator="integral")
             return {
                 "diffusion": self.diffusion(system, modes),
                 "persistence": self.forecast(system, "persistence", None),
@@ -190,8 +193,8 @@ class Experiments:
         }
         if len(modes) < 21:
             forecasts["perfect, same modes"] = self.forecast(system, "perfect", modes)
-        if len(modes) == 1:
-            forecasts["msm, paper's estimator"] = self.forecast(system, "msm", SINGLE_MODES, estimator="integral")
+        for name in ("msm", "ar3") * (len(modes) == 1):
+            forecasts[name + AS_IN_PAPER] = self.forecast(system, name, SINGLE_MODES, estimator="integral")
         for name in BASELINES if len(modes) == 1 else ("persistence", "linear"):
             forecasts[name] = self.forecast(system, name, SINGLE_MODES if name in ("msm", "ar3") else None)
         return forecasts

@@ -13,7 +13,9 @@ STYLES = {
     "msm": dict(color="C2"),
     "msm, paper's estimator": dict(color="C2", linestyle=":"),
     "ar3": dict(color="C1"),
+    "ar3, paper's estimator": dict(color="C1", linestyle=":"),
     "spekf": dict(color="C4"),
+    "spekf, paper's estimator": dict(color="C4", linestyle=":"),
     "linear": dict(color="C0"),
     "persistence": dict(color="grey"),
 }
@@ -34,7 +36,7 @@ def curves(axes, skills, climatology, title):
 
 
 def with_legend(figure):
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     return figure
 
 
