@@ -1,6 +1,6 @@
 """How much of a forecast's skill each expert accounts for.
 
-The held-out anomalies are regressed on the experts' held-out forecasts, with weights that are not negative. Each
+The held-out anomalies are regressed on the experts' held-out forecasts, with weights from 0 to 1.3. Each
 stretch of the record is scored with weights from the others. An expert's gain alone is the share of the climatology's
 RMSE that it removes by itself. Its gain when added last is the share of the others' RMSE that it removes. Experts that
 know the same thing have a large gain alone, and none when added last.
@@ -27,9 +27,9 @@ def _held_out_error(products: Array, terms: Array) -> float:
         if (used := terms[others.diagonal()[terms] > 0]).size:
             gram = others[np.ix_(used, used)]
             root = np.linalg.cholesky(gram + 1e-5 * np.diag(gram.diagonal()))  # experts may be all but equal
-            residual[used] = -scipy.optimize.nnls(root.T, np.linalg.solve(root, others[used, -1]))[0].clip(
-                max=_LARGEST_WEIGHT
-            )
+            size = np.sqrt(others[-1, -1]) or 1.0  # the solver's tolerance is absolute
+            problem = root.T / size, np.linalg.solve(root, others[used, -1]) / size
+            residual[used] = -scipy.optimize.lsq_linear(*problem, (0, _LARGEST_WEIGHT), "bvls").x
         total += residual @ held @ residual
     return max(total, 0)
 
