@@ -13,7 +13,7 @@ import tomllib
 with open("pyproject.toml", "rb") as file:
     project = tomllib.load(file)["project"]
 extras = project["optional-dependencies"]
-for requirement in project["dependencies"] + extras["plot"] + extras["zarr"] + extras["distributed"]:
+for requirement in project["dependencies"] + extras["examples"] + extras["plot"] + extras["zarr"] + extras["distributed"]:
     print(requirement.replace(">=", "=="))
 PINS
 "$python" -m pip install --quiet --requirement "$scratch/oldest.txt" --editable . pytest pytest-xdist hypothesis

@@ -188,6 +188,7 @@ def test_regions_scores_and_patterns_are_mapped():
 
 @pytest.mark.parametrize(("south", "name"), [(-80, "Robinson"), (60, "NorthPolarStereo")])
 def test_a_large_map_is_projected_if_cartopy_is_there(south, name, monkeypatch):
+    pytest.importorskip("cartopy")
     layer = rain_at(range(south, 90, 10), range(0, 360, 30))[0]
     assert type(plot.map(layer).axes[0].projection).__name__ == name
     monkeypatch.setattr("xdiffcast.plot.geography.find_spec", lambda _: None)

@@ -69,6 +69,7 @@ FROZEN_VALUES = {
     "pipeline.predicting.predictions._WINDOW_PATHS": 256,
     "pipeline.predicting.normals._FEWEST_VALUES": 3,
 }
+WITHOUT_PATHS = ("outlook", "holes", "filter", "running", "patterns", "summary", "moments 1")
 
 
 def tolerance_of(name):
@@ -92,6 +93,8 @@ def assert_products_pinned(version, name):
         expected, tolerance = pins(version)[f"{name} {product}"], 1.5 * tolerance_of(name)
         if name == "msm":  # its complex modes' noise is isotropic, so its paths turn with LAPACK's eigenvectors
             tolerance = 99 if "members" in product else 0.05 if "3" in product else tolerance
+        if name == "spekf" and product not in WITHOUT_PATHS:  # the same, and its shape is taken from its paths
+            tolerance = 99 if "members" in product else 0.08
         off = ~np.isclose(found, expected, rtol=0, atol=tolerance, equal_nan=True)
         # Rounding can swap the ranks of two paths.
         assert off.mean() <= 0.02 * ("members" in product), f"{product} is off by {np.nanmax(abs(found - expected))}"

@@ -161,7 +161,7 @@ def test_types_that_a_user_defined_are_kept(tmp_path):
     open_sample(1, "msm").save(path)
     with netCDF4.Dataset(path) as file:
         assert file["notes/cloud"].datatype.enum_dict == {"clear": 0, "cloudy": 1}
-        assert file["notes/cloud"][:].tolist() == [1, 255]
+        assert np.ma.getdata(file["notes/cloud"][:]).tolist() == [1, 255]
         assert file["notes/pairs"][:].tolist() == [(1, 2), (3, 4)] and file["notes/ragged"][1].tolist() == [0, 1, 2]
 
 

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from ..core.types import Array
 from ..runtime.extras import require
@@ -57,19 +56,25 @@ def write(path: Path, attrs: dict[str, Any], arrays: dict[str, Array], earlier: 
     zarr = require("zarr", "zarr")
     others = {} if earlier is None else {key: value for key, value in read_attrs(earlier).items() if key not in ATTRS}
     version = 3 if earlier is None or (earlier / "zarr.json").exists() else 2
-    ds = xr.Dataset({name: (f"{name}_index", values) for name, values in arrays.items()}, attrs=others | attrs)
     # The user's Zarr configuration could otherwise choose a codec that loading refuses.
-    files = _encoded(ds, version, {"compressors": (zarr.codecs.ZstdCodec(),)} if version == 3 else {})
-    if not is_plausible(2 * ds.nbytes, sum(map(len, files.values()))):  # loading would take it for a bomb
-        files = _encoded(ds, version, {"compressors": None})
+    compressor = zarr.codecs.ZstdCodec() if version == 3 else {"id": "zstd", "level": 0}
+    files = _encoded(others | attrs, arrays, version, compressor)
+    size = sum(values.nbytes for values in arrays.values())
+    if not is_plausible(2 * size, sum(map(len, files.values()))):  # loading would take it for a bomb
+        files = _encoded(others | attrs, arrays, version, None)
     for key, content in files.items():
         (path / key).parent.mkdir(parents=True, exist_ok=True)
         (path / key).write_bytes(content.as_numpy_array().data)
 
 
-def _encoded(ds: xr.Dataset, version: int, encoding: dict[str, Any]) -> dict[str, Any]:
+def _encoded(attrs: dict[str, Any], arrays: dict[str, Array], version: int, compressor: Any) -> dict[str, Any]:
     """The store's files, in memory: Zarr's own thread would go on writing to a folder after an interrupt."""
     files: dict[str, Any] = {}
-    store, encodings = require("zarr", "zarr").storage.MemoryStore(files), {name: dict(encoding) for name in ds}
-    ds.to_zarr(store, consolidated=False, zarr_format=version, encoding=encodings, write_empty_chunks=True)
+    zarr = require("zarr", "zarr")
+    group = zarr.create_group(zarr.storage.MemoryStore(files), zarr_format=version, attributes=attrs)
+    for name, values in arrays.items():
+        dims = [f"{name}_index"]  # for xarray, which a user may open the store with
+        naming = {"dimension_names": dims} if version == 3 else {"attributes": {"_ARRAY_DIMENSIONS": dims}}
+        options = dict(compressors=compressor, fill_value=None, config={"write_empty_chunks": True}, **naming)
+        group.create_array(name, shape=values.shape, dtype=values.dtype, **options)[:] = values
     return files

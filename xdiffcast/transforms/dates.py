@@ -32,7 +32,7 @@ def _codes(days: Array) -> Array:
             10_000 + 2000 * (weekday >= 5) + 100 * month + day,
             (20_100 + after) * ((after >= _FROM_EASTER[0]) & (after <= _FROM_EASTER[1])),
             30_000 + 100 * month + 10 * ((day + 6) // 7) + weekday,
-            (40_000 + 100 * month + weekday) * ((dates + 7).astype("M8[M]") > months),
+            (40_000 + 100 * month + weekday) * ((dates + np.timedelta64(7, "D")).astype("M8[M]") > months),
         ]
     )
 

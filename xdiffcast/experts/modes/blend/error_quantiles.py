@@ -20,9 +20,11 @@ class ErrorQuantiles:
         used = np.linspace(0, len(means) - 1, by_mean * by_variance * size).astype(int)
         table = np.stack([means[used], variances[used], errors[used] / np.sqrt(variances[used])])
 
-        table = np.take_along_axis(table, table[:1].argsort(axis=1), 1).reshape(3, by_mean, -1, *means.shape[1:])
+        # Variances can all be equal, and how the default sort orders ties depends on NumPy and on the processor.
+        table = np.take_along_axis(table, table[:1].argsort(axis=1, kind="stable"), 1)
+        table = table.reshape(3, by_mean, -1, *means.shape[1:])
         self.mean_edges = table[0, 1:, 0]
-        table = np.take_along_axis(table, table[1:2].argsort(axis=2), 2)
+        table = np.take_along_axis(table, table[1:2].argsort(axis=2, kind="stable"), 2)
         table = table.reshape(3, by_mean, by_variance, size, *means.shape[1:])
         self.variance_edges = table[1, :, 1:, 0]
         self.samples = standardised(table[2], axis=2)
