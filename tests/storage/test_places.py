@@ -194,6 +194,7 @@ def test_a_flipped_bit_in_the_heap_is_refused_and_can_be_overwritten(offset, tmp
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(netCDF4.__hdf5libversion__ == "1.14.2", reason="after a failed write this HDF5 crashes at exit")
 def test_a_full_disk_fails_a_save_cleanly_and_stops_no_compiled_loop(tmp_path):
     open_sample(1, "lim").save(path := tmp_path / "model.nc")
     script = """
