@@ -3,6 +3,8 @@
 import numpy as np
 from scipy.spatial import KDTree
 
+from xdiffcast.core.series import lagged_products
+
 from ..common import table
 from .claims import listed, scores
 from .experiments import REGIMES
@@ -30,9 +32,10 @@ def integral_limits(e):
     """MSM, started from the observation, with its rate from the correlation time. The paper gives no upper limit."""
     observed, truth, train = _coefficients(e, 6, 8, True), _coefficients(e, 6, 8), e.size.train
     series = observed[:train] - observed[:train].mean()
-    correlation = np.correlate(series, series, "full")[train - 1 :] / np.arange(train, 0, -1)
-    found = {}
-    for limit in (train // 250 + 1, train // 25, train // 10, 2 * train // 5):
+    limits = train // 250 + 1, train // 25, train // 10, 2 * train // 5
+    sums, pairs = lagged_products(series[:, None], limits[-1])
+    correlation, found = (sums / pairs)[:, 0], {}
+    for limit in limits:
         rate = -correlation[0] / np.trapezoid(correlation[: limit + 1])
         decay = np.exp(complex(-abs(rate.real), rate.imag) * np.arange(1, e.size.leads + 1))
         found[f"{limit} lags"] = _score(observed[train : -e.size.leads, None] * decay - _verifying(e, truth))

@@ -5,6 +5,7 @@ import xarray as xr
 
 from ..core.types import Array, warn
 from ..reading.calendars import DAY, calendar_of, to_microseconds, to_months
+from ..reading.finer import FINER
 from ..reading.placing import by_period, check_calendar, resampling, usual_spacing
 from ..reading.stamps import Times
 from ..reading.time_axis import TOLERANCE, TimeAxis
@@ -62,8 +63,8 @@ def _require_some(positions: Array, stamps: Array, wanted: Array) -> None:
 def _check_step(times: Times, axis: TimeAxis, method: str) -> bool:
     """Whether the truth has finer steps. A value at an instant can be picked from those; a mean cannot."""
     spacing = usual_spacing(times, axis) or 1
-    if axis.calendar in ("numeric", "timedelta") or method == "point" or 0.7 <= spacing <= 1.5:
-        return spacing < 0.7
+    if axis.calendar in ("numeric", "timedelta") or method == "point" or FINER <= spacing <= 1.5:
+        return spacing < FINER
     if spacing < 1:
         message = (
             f"The truth has finer steps than the forecast's {axis.describe()}. {resampling(times.dim, axis)} "
