@@ -93,7 +93,8 @@ def assert_products_pinned(version, name):
         expected, tolerance = pins(version)[f"{name} {product}"], 1.5 * tolerance_of(name)
         if name == "msm":  # its complex modes' noise is isotropic, so its paths turn with LAPACK's eigenvectors
             tolerance = 99 if "members" in product else 0.05 if "3" in product else tolerance
-        if name == "spekf" and product not in WITHOUT_PATHS:  # the same, and its shape is taken from its paths
+        # So do spekf's with the LAPACK of NumPy 2.0, and its shape is taken from its paths.
+        if name == "spekf" and np.__version__.startswith("2.0.") and product not in WITHOUT_PATHS:
             tolerance = 99 if "members" in product else 0.08
         off = ~np.isclose(found, expected, rtol=0, atol=tolerance, equal_nan=True)
         # Rounding can swap the ranks of two paths.
