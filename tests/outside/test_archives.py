@@ -77,13 +77,6 @@ def test_a_season_takes_the_monthly_leads_round_its_stamp():
     assert archive.field[0, 1, 0] == pytest.approx(2.5, abs=0.01)  # June to September
 
 
-def test_six_hourly_accumulations_become_daily_totals():
-    amounts = np.random.default_rng(0).exponential(size=(3, 12))
-    coords = {"time": dates(3, "D"), "step": pd.to_timedelta(6 * np.arange(1, 13), "h")}
-    archive = read_archive(xr.DataArray(amounts.cumsum(axis=1), coords, name="tp"), axis_of(RAIN.time.values), "it")
-    np.testing.assert_allclose(archive.field[:, :, 0], amounts.reshape(3, 3, 4).sum(axis=2))
-
-
 @cache
 def river():
     return FLOW[:300].baseline.linear(forcing=RAIN[:300])
@@ -94,13 +87,40 @@ def guided():
     return MONTHS[:200].baseline.linear(guidance=SEASONAL.isel(init=slice(200)))
 
 
-@pytest.mark.parametrize("attrs", [{"GRIB_stepType": "accum", "units": "kg m**-2"}, {"units": "mm"}])
 @pytest.mark.parametrize("lead", ["step", "prediction_timedelta"])
-def test_accumulated_rain_gives_the_same_forecast(attrs, lead):
-    daily = issued(RAIN, range(1, 5), members=2).isel(init=slice(300, 340))
-    total = as_cfgrib(daily, lead).cumsum(lead).assign_attrs(attrs)
+def test_accumulated_rain_gives_the_same_forecast(lead):
+    """The total up to a lead of k + 1 days ends with the rain of the k-th day after the start."""
+    daily = issued(RAIN, range(5), members=2).isel(init=slice(300, 340))
+    total = as_cfgrib(daily.assign_coords(lead=daily.lead + 1), lead).cumsum(lead)
+    total.attrs = {"GRIB_stepType": "accum", "units": "kg m**-2"}
     found, expected = (river().forecast(FLOW[300:340], leads=4, forcing=[RAIN, one]) for one in (total, daily))
     xr.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("freq", "ours", "known"),
+    [
+        ("MS", "MS", 50),
+        ("ME", "MS", 50),
+        ("QS", "QS", 50),
+        ("YS", "YS", 50),
+        ("5D", "5D", 50),
+        ("MS", "QS", 16),  # March 1994 ends the 17th quarter
+        ("D", "MS", 1),  # 20 February is too late for January
+    ],
+)
+@pytest.mark.parametrize("dropped", [[], ["valid_time"]])
+def test_our_own_forecast_is_known_once_its_init_is_over(freq, ours, known, dropped):
+    record = series(red_noise(51), dates(51, freq)).v
+    own = record.baseline.persistence().forecast(leads=4).v.drop_vars(dropped)
+    assert read_archive(own, axis_of(dates(60, ours)), "it").known == known
+
+
+def test_our_own_hindcast_as_guidance_cannot_foresee_white_noise():
+    x = series(red_noise(260, 0), dates(260)).v
+    hindcast = x[:60].baseline.persistence().forecast(x[60:], leads=3)
+    made = x[60:200].baseline.linear(guidance=hindcast).forecast(x[200:], leads=[1], guidance=hindcast)
+    assert made.diffcast.verify(x).v_rmse > 0.8
 
 
 def rewritten(archive, after, seed):

@@ -8,7 +8,7 @@ import xarray as xr
 
 import xdiffcast
 from tests.support import dates, field, red_noise, series, split
-from xdiffcast.reading.units import _parse
+from xdiffcast.reading.units import same_units
 
 TRUTH = field(160)
 TRAIN, OBS = split(TRUTH, 120)
@@ -114,7 +114,13 @@ def test_limits_from_metadata(values, attrs, limits):
         ("Mg m-2", "mg m-2", False),
         ("MW", "mW", False),
         ("Pg", "pg", False),
+        ("kgm-2s-1", "mm/s", True),
+        ("cfs", "cubic feet per second", True),
+        ("L/s", "dm3 s-1", True),
+        ("deg C/day", "K d-1", True),
+        ("mb", "Pa", False),
+        ("9**9**9**9", "0", False),
     ],
 )
 def test_spellings_of_units(one, other, same):
-    assert (_parse(one) == _parse(other)) == same
+    assert same_units(one, other) == same

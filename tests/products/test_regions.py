@@ -50,7 +50,7 @@ def test_regions_are_the_area_means_of_the_members_and_of_the_truth(how):
     np.testing.assert_allclose(model.ensemble(obs, members=2000, seed=0, **asked).v[:, 0], members, rtol=1e-7)
     result = model.forecast(obs, **asked)
     assert result.v.dims == ("init", "lead", "region") and "lat" not in result.coords
-    assert result.v.cell_methods == f"area: mean valid_time: {'mean' if how == 'mean' else 'maximum'}"
+    assert result.v.cell_methods == f"area: mean time: {'mean' if how == 'mean' else 'maximum'}"
     assert abs((result.v - members.mean("member")) / result.v_std).max() < 0.1
     np.testing.assert_allclose(result.v_std[:, 0], members.std("member"), rtol=0.1)
     truth = getattr(by_hand(record.sel(time=steps.valid_time), masks), how)("lead")

@@ -61,7 +61,11 @@ def test_seasons_are_read_as_people_write_them(text, first, months):
     ("units", "total"),
     [
         *((f"mm{per}", ("mm", "d")) for per in ("/day", " d-1", " day**-1", " per day", ".d^-1", " / DAY", " d⁻¹")),
-        *((f"kg{per}", ("kg/m2", "s")) for per in ("/m2/s", "/(m2 s)")),
+        *((f"kg{per}", ("kg m-2", "s")) for per in ("/m2/s", "/(m2 s)", "m-2s-1")),
+        ("h/day", ("h", "d")),
+        ("Wm-2", ("J m-2", "s")),
+        ("cfs", ("ft3", "s")),
+        ("gC/m2/yr", ("gC m-2", "year")),
         ("m3 s-1", ("m3", "s")),
         ("mm/month", ("mm", "month")),
         ("mm/min", ("mm", "min")),

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Hashable
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,8 @@ import xarray as xr
 from ..core.types import Array
 from .calendars import DAY, MICROSECONDS, add_microseconds, calendar_of, month_starts, to_microseconds, to_months
 from .clock import Clock
+from .finer import elapsed
+from .layout import time_method
 from .time_axis import TimeAxis
 
 SYSTEM_DIMS = ("model", "models", "system", "source", "source_id", "centre", "center", "origin", "concat_dim")
@@ -27,6 +30,31 @@ _STARTS = (
 _LEADS = re.compile(r"steps?|leads?(_?time)?(_?(day|hour|month))?s?|forecast_?(period|month|hour|day)|f(cst_?)?hour")
 _MONTHS = {"months": 1, "seasons": 3, "years": 12}
 _SHORT_UNITS = {"d": "day", "h": "hour", "hr": "hour", "min": "minute", "": "second", "mon": "month", "yr": "year"}
+BOUND_COORDS = ("period_begins", "period_ends")
+"""The bounds of the leads or of the valid times, as coordinates, which a DataArray can hold."""
+
+
+@dataclass
+class Schedule:
+    """When an archive's issues start, and what times their values are for."""
+
+    starts: Array
+    """(issue,)"""
+    valid: Array
+    """(issue, lead)"""
+    ends: Array
+    """(issue, lead): when each lead is over. That is its valid time, unless leads are whole months."""
+    bounds: tuple[Array, Array] | None
+    """Both (issue, lead), if the archive states them."""
+
+    @property
+    def is_dated(self) -> bool:
+        return calendar_of(self.starts) != "numeric"
+
+    @property
+    def since_start(self) -> Array:
+        """The time until ``ends``."""
+        return elapsed(self.ends) - elapsed(self.starts)[:, None]
 
 
 def durations(lead: xr.DataArray) -> tuple[Array, str]:
@@ -81,6 +109,33 @@ def is_reanalysis(field: xr.DataArray) -> bool:
     return len(np.unique(starts[:, None] + steps)) == starts.size * steps.size
 
 
+def _bounds_of(ds: xr.Dataset, coord: xr.DataArray) -> xr.Variable | None:
+    """With the two ends along its first dim, and in the coordinate's units unless it has its own."""
+    stated = coord.attrs.get("bounds", coord.encoding.get("bounds"))
+    for name in (stated, f"{coord.name}_bnds", f"{coord.name}_bounds"):
+        if isinstance(name, str) and name in ds.variables and ds[name].size == 2 * coord.size:
+            bounds = ds[name].variable.transpose(..., *coord.dims)
+            labels = coord.encoding | coord.attrs
+            units = {key: labels[key] for key in ("units", "calendar") if key in labels}
+            return xr.Variable(bounds.dims, bounds.values, (units | bounds.attrs) if bounds.dtype.kind in "iuf" else {})
+    return None
+
+
+def with_bound_coords(ds: xr.Dataset) -> xr.Dataset:
+    """With ``BOUND_COORDS``, if the archives in it have bounds, or GRIB's ``stepRange`` as a coordinate."""
+    leads = [names[1] for field in ds.values() if (names := archive_names(field, one_lead=True))]
+    if not leads:
+        return ds
+    if "stepRange" in ds.coords:
+        ranges = [str(text).split("-") for text in ds["stepRange"].values.ravel()]
+        hours = np.array([[parts[0], parts[-1]] for parts in ranges], float).T.reshape(2, *ds["stepRange"].shape)
+        stated = [xr.Variable(("end", *ds["stepRange"].dims), hours, {"units": "hours"})]
+    else:
+        timed = [coord for coord in ds.coords.values() if coord.name == leads[0] or leads[0] in coord.dims]
+        stated = [bounds for coord in timed if (bounds := _bounds_of(ds, coord)) is not None]
+    return ds.assign_coords(dict(zip(BOUND_COORDS, stated[0]))) if stated else ds
+
+
 def _stamps(coord: xr.DataArray, axis: TimeAxis) -> Array:
     values = coord.values
     if values.dtype.kind not in "iuf" or axis.calendar == "numeric":
@@ -126,8 +181,18 @@ def _valid_times(field: xr.DataArray, starts: Array, lead: Hashable, axis: TimeA
     return axis.later(starts, np.round(steps).astype(int))
 
 
-def standard_form(field: xr.DataArray, axis: TimeAxis, what: str) -> tuple[xr.DataArray, Array, Array]:
-    """With dims (init, lead, ...), both ascending and without labels; its starts; and its valid times."""
+def _bound_times(field: xr.DataArray, name: str, starts: Array, lead: Hashable, axis: TimeAxis, what: str) -> Array:
+    """(issue, lead): the times of one of ``BOUND_COORDS``, read as valid times or as leads would be."""
+    bound = field[name].variable
+    field = field.drop_vars("valid_time", errors="ignore")
+    if bound.dtype.kind in "MO" or " since " in str(bound.attrs.get("units")):
+        return _valid_times(field.assign_coords(valid_time=bound), starts, lead, axis, what)
+    lengths = np.broadcast_to(bound.isel(init=0, missing_dims="ignore").values, field.sizes[lead])
+    return _valid_times(field.assign_coords({lead: (lead, lengths, bound.attrs)}), starts, lead, axis, what)
+
+
+def standard_form(field: xr.DataArray, axis: TimeAxis, what: str) -> tuple[xr.DataArray, Schedule]:
+    """The archive with dims (init, lead, ...), both ascending and unlabelled, and the times that those stand for."""
     if "valid_time" in field.coords and "init" in field.dims and archive_names(field, True) is None:
         field = field.assign_coords(lead=0)
     if (names := archive_names(field, one_lead=True)) is None:
@@ -136,6 +201,8 @@ def standard_form(field: xr.DataArray, axis: TimeAxis, what: str) -> tuple[xr.Da
             "starts 'init', and that of its leads 'lead'. A record that is not a forecast belongs in predictors=."
         )
     start, lead = names
+    if method := time_method(field.attrs, str(lead)):
+        field = field.assign_attrs(cell_methods=f"time: {method}")  # since the lead is about to lose its name
     field = field.expand_dims([name for name in names if name not in field.dims])
     field = field.rename({start: "init"}) if start != "init" else field
     if not field.size:
@@ -148,8 +215,17 @@ def standard_form(field: xr.DataArray, axis: TimeAxis, what: str) -> tuple[xr.Da
     valid = _valid_times(field, starts, lead, axis, what)
     if pd.isnull(valid).any():
         raise ValueError(f"valid_time in {what} has missing values. Fill them in, or drop it so that the leads decide.")
+    ends = valid
+    if durations(field[lead])[1] == "months" and calendar_of(starts) not in ("numeric", "timedelta"):
+        months = max(np.diff(np.unique(to_months(valid[0])[0]))[:1].sum(), 1)
+        ends = _months_later(valid.ravel(), np.array([months])).reshape(valid.shape)
     issues, leads = np.argsort(starts), np.argsort(valid[0])
+    order = np.ix_(issues, leads)
+    schedule = Schedule(starts[issues], valid[order], ends[order], None)
+    if set(BOUND_COORDS) <= set(field.coords):
+        lower, upper = (_bound_times(field, name, starts, lead, axis, what)[order] for name in BOUND_COORDS)
+        schedule.bounds = (lower, upper) if (upper > lower).any() else None
     timed = [name for name, coord in field.coords.items() if {"init", lead} & set(coord.dims)]
-    field = field.drop_vars([*timed, "valid_time"], errors="ignore").isel({"init": issues, lead: leads})
+    field = field.drop_vars([*timed, "valid_time", *BOUND_COORDS], errors="ignore").isel({"init": issues, lead: leads})
     field = field.rename({lead: "lead"}) if lead != "lead" else field
-    return field.transpose("init", "lead", ...), starts[issues], valid[np.ix_(issues, leads)]
+    return field.transpose("init", "lead", ...), schedule

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ..core.types import Array
-from .calendars import DAY, calendar_of, to_microseconds
+from .calendars import DAY, add_microseconds, calendar_of, to_microseconds
 from .stamps import Times
 from .time_axis import TimeAxis
 
@@ -18,7 +18,16 @@ COVERED = 0.75
 
 def elapsed(stamps: Array) -> Array:
     """On the scale of ``TimeAxis.length``."""
-    return stamps.astype(float) if calendar_of(stamps) == "numeric" else to_microseconds(stamps)
+    if calendar_of(stamps) == "numeric":
+        return stamps.astype(float)
+    return to_microseconds(stamps.ravel()).reshape(stamps.shape)
+
+
+def shifted(stamps: Array, by: Array | float) -> Array:
+    """Later by so much, on that scale."""
+    if calendar_of(stamps) == "numeric":
+        return stamps + by
+    return add_microseconds(stamps, np.broadcast_to(np.round(by).astype(np.int64), stamps.shape))
 
 
 def spacing_of(times: Times, axis: TimeAxis) -> float:
@@ -27,8 +36,10 @@ def spacing_of(times: Times, axis: TimeAxis) -> float:
 
 
 def containing_steps(stamps: Array, axis: TimeAxis, spacing: float) -> Array:
-    """A day, a month or a pentad holds what lies in it. Any other step holds what leads up to its stamp."""
+    """A step holds what lies in its bounds, or in its day, month or pentad; else what leads up to its stamp."""
     scale = axis.scale(stamps)
+    if axis.lower_bound is not None:
+        return np.floor((scale - axis.origin - axis.lower_bound) / axis.step + 1e-9).astype(np.int64)
     if axis.kind in ("months", "periods"):
         return (scale - int(axis.origin) + (axis.months_in or 0)) // int(axis.step)
     if axis.kind != "numeric" and axis.step == DAY:

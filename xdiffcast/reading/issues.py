@@ -1,6 +1,5 @@
 """Laying an archive of forecasts on our steps: when each issue became known, and what it says of each step."""
 
-import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,21 +9,20 @@ from ..core.arithmetic import ratio
 from ..core.issues import Issues
 from ..core.types import Array
 from ..runtime.memory import require_room_for_result
-from .archive import SYSTEM_DIMS, standard_form
-from .calendars import add_microseconds, calendar_of, to_months
-from .finer import COVERED, FINER, containing_steps, elapsed
+from .amounts import Stretches, as_rates, is_summed, stretches_of
+from .archive import SYSTEM_DIMS, Schedule, standard_form
+from .calendars import DAY, add_microseconds, calendar_of, to_months
+from .finer import COVERED, FINER, containing_steps, elapsed, shifted
 from .placing import check_calendar
+from .results import axis_through
 from .stamps import Times
 from .structure import member_dims
 from .time_axis import TimeAxis
-from .units import is_depth
+from .timeline import Timeline
 from .unwrapping import screened, unpacked
 
-_RAIN = re.compile(r"prec|rain|snowfall|(^|\W)(tp|pr|prcp|apcp)($|\W)")
-# Rain that never falls back in so many changes has been accumulated, even if nothing says so.
-_RISES = 20
-# Packing lets a running total fall back by up to this share of its largest value.
-_PACKING = 1e-3
+# In steps: an overlap that is smaller than this is rounding.
+_SLIVER = 1e-6
 
 
 @dataclass
@@ -47,24 +45,18 @@ class Archive:
         return replace(self, known=dates.known, first=dates.first)
 
 
-def _is_rain(field: xr.DataArray) -> bool:
-    words = f"{field.name} {field.attrs.get('standard_name')} {field.attrs.get('long_name')}"
-    return bool(_RAIN.search(words.lower()))
+@dataclass
+class _Parts:
+    """The parts of an archive's values that fall in each of our steps. A value may have parts in several."""
 
-
-def _is_accumulated(field: xr.DataArray) -> bool:
-    """Since the start. The first issues decide, so that a later one cannot change how they are read."""
-    is_marked = field.name == "tp" or "accum" in " ".join(map(str, field.attrs.values())).lower()
-    if field.sizes["lead"] < 2 or not (is_marked or _is_rain(field)):
-        return False
-    rises = 0
-    for issue in field.values:
-        changes, least = np.diff(issue, axis=0), _PACKING * np.nan_to_num(np.abs(issue)).max()
-        if (changes < -least).any():
-            return False
-        if (rises := rises + int((changes > least).sum())) >= _RISES:
-            return True
-    return is_marked
+    leads: Array
+    """(part,): the lead that each is of."""
+    steps: Array
+    """(issue, part)"""
+    shares: Array
+    """(issue, part): how much of its step each covers."""
+    least: float
+    """How much of a step must be covered."""
 
 
 def _months_to_stamp(axis: TimeAxis) -> int:
@@ -80,6 +72,22 @@ def _known_from(starts: Array, axis: TimeAxis) -> Array:
     if axis.kind == "periods":
         return axis.locate(add_microseconds(starts, np.full(len(starts), -1)))[0] + 1
     return np.ceil((axis.scale(starts) - axis.origin) / axis.step - 1e-6).astype(np.int64)
+
+
+def _last_seen(starts: Array, own: TimeAxis) -> Array:
+    """The inits of our own forecasts name the last step that was observed, and all of that step has been seen."""
+    if own.kind == "numeric" or own.length < DAY:
+        return starts
+    return Timeline(own, starts[:1]).ends(own.locate(starts)[0])
+
+
+def _first_inits(starts: Array, axis: TimeAxis, own: TimeAxis | None, in_any_month: bool) -> Array:
+    """The first of our inits that may use each issue. ``own`` is the archive's axis, if it is a forecast of ours."""
+    if own is not None:
+        if abs(own.length / axis.length - 1) < 0.05:
+            return axis.locate(starts)[0]
+        starts = _last_seen(starts, own)
+    return axis.locate(starts)[0] - 1 if in_any_month else _known_from(starts, axis)
 
 
 def _yearly_steps(valid: Array, axis: TimeAxis, is_finer: bool) -> tuple[Array, Array]:
@@ -104,22 +112,107 @@ def _with_systems(field: xr.DataArray) -> xr.DataArray:
     return field.assign_coords(model=labels).transpose("init", "lead", "model", ...)
 
 
-def _averaged(values: Array, places: Array, shares: Array, least: float) -> Array:
-    """Over the leads that have one place (issue, lead), each by its share; NaN where those come to too little."""
-    sums, covered = np.zeros((2, len(values), max(places.max(), 0) + 1, *values.shape[2:]), values.dtype)
-    for lead in range(values.shape[1]):
-        rows = np.flatnonzero(places[:, lead] >= 0)
-        share, found = shares[rows, lead].reshape(-1, *[1] * (values.ndim - 2)), values[rows, lead]
-        sums[rows, places[rows, lead]] += share * np.nan_to_num(found)
-        covered[rows, places[rows, lead]] += share * np.isfinite(found)
-    return np.where(covered >= least, ratio(sums, covered), np.nan).astype(values.dtype)
+def _step_lengths(steps: Array, axis: TimeAxis, anchor: Array) -> Array:
+    """On the scale of ``TimeAxis.length``, which is only their mean for months and pentads."""
+    if axis.kind not in ("months", "periods"):
+        return np.full(steps.shape, axis.length)
+    timeline = Timeline(axis, anchor)
+    return elapsed(timeline.ends(steps)) - elapsed(timeline.starts(steps))
+
+
+def _positions(stamps: Array, axis: TimeAxis) -> Array:
+    """Times in steps, so that step k runs from k to k + 1."""
+    flat = stamps.ravel()
+    if axis.kind in ("months", "periods"):
+        steps = containing_steps(flat, axis, 0)
+        inside = elapsed(flat) - elapsed(Timeline(axis, flat[:1]).starts(steps))
+        return (steps + inside / _step_lengths(steps, axis, flat[:1])).reshape(stamps.shape)
+    if axis.lower_bound is not None:
+        begins = axis.lower_bound
+    elif axis.kind != "numeric" and axis.step % DAY == 0:  # it ends with the day of its stamp
+        begins = DAY - axis.origin % DAY - axis.step
+    else:
+        begins = -axis.step
+    return ((axis.scale(flat) - axis.origin - begins) / axis.step).reshape(stamps.shape)
+
+
+def _by_valid_time(valid: Array, spans: Array, axis: TimeAxis) -> _Parts:
+    """Each value counts in the step in which it is valid. ``spans`` are the steps that each stands for."""
+    leads, shares, is_finer = np.arange(valid.shape[1]), np.minimum(spans, 1), bool(spans.min() < FINER)
+    if axis.kind == "months" and axis.step == 12:
+        steps, used = _yearly_steps(valid, axis, is_finer)
+        return _Parts(leads, steps, shares * used, _SLIVER)
+    steps = containing_steps(valid.ravel(), axis, float(spans.min())).reshape(valid.shape)
+    return _Parts(leads, steps, shares, COVERED if is_finer else _SLIVER)
+
+
+def _by_overlap(stretches: Stretches, axis: TimeAxis) -> _Parts:
+    """Each value counts in every step that its stretch overlaps."""
+    if axis.kind == "months" and axis.step == 12:
+        middles = shifted(stretches.begins, stretches.lengths / 2)
+        return _by_valid_time(middles, stretches.lengths / axis.length, axis)
+    lower, upper = _positions(stretches.begins, axis), _positions(stretches.ends, axis)
+    first = np.floor(lower + _SLIVER).astype(np.int64)
+    counts = np.ceil(upper - _SLIVER).astype(np.int64) - first
+    leads = np.repeat(np.arange(counts.shape[1]), np.maximum(counts.max(axis=0), 1))
+    steps = first[:, leads] + np.arange(len(leads)) - np.searchsorted(leads, leads)
+    shares = np.maximum(np.minimum(upper[:, leads], steps + 1) - np.maximum(lower[:, leads], steps), 0)
+    if (lower[:, 1:] < upper[:, :-1] - _SLIVER).any():
+        # Of rolling totals, those that tile a step say all that there is to say of it.
+        place = ratio(lower - first, upper - lower, 0.5)
+        is_tile = (counts == 1) & np.isclose(place, np.round(place))
+        shares *= (is_tile | ~is_tile.any(axis=1, keepdims=True))[:, leads]
+    return _Parts(leads, steps, shares, COVERED)
+
+
+def _on_steps(values: Array, parts: _Parts, known: Array, statistic: str = "mean") -> Array:
+    """(issue, step from ``known`` on, ...): the mean or the extreme of each step's parts; NaN if they are too few."""
+    places = np.where(parts.shares > _SLIVER, parts.steps - known[:, None], -1)
+    shape = (len(values), max(places.max(), 0) + 1, *values.shape[2:])
+    extreme = {"max": np.fmax, "min": np.fmin}.get(statistic)
+    found = np.full(shape, np.nan if extreme else 0, values.dtype)
+    covered = np.zeros(shape, values.dtype)
+    for part, lead in enumerate(parts.leads):
+        rows = np.flatnonzero(places[:, part] >= 0)
+        at, given = (rows, places[rows, part]), values[rows, lead]
+        share = parts.shares[rows, part].reshape(-1, *[1] * (values.ndim - 2))
+        found[at] = extreme(found[at], given) if extreme else found[at] + share * np.nan_to_num(given)
+        covered[at] += share * np.isfinite(given)
+    found = found if extreme else ratio(found, covered)
+    return np.where(covered >= parts.least, found, np.nan).astype(values.dtype)
+
+
+def _values_on_steps(
+    field: xr.DataArray, schedule: Schedule, stretches: Stretches | None, axis: TimeAxis, known: Array, over: float
+) -> Array:
+    """(issue, step from ``known`` on, ...). Amounts become those of ``over`` of our steps."""
+    values, trailing = field.values, (1,) * (field.ndim - 2)
+    if stretches is not None:
+        are_amounts = stretches.statistic == "sum"
+        values, stretches = as_rates(values, stretches)
+        found = _on_steps(values, _by_overlap(stretches, axis), known, stretches.statistic)
+    else:
+        gaps = np.diff(elapsed(schedule.valid), axis=1)
+        gaps = np.column_stack([gaps[:, 0], gaps]) if gaps.size else np.full(schedule.valid.shape, axis.length)
+        are_amounts = is_summed(field) and (gaps.min() < FINER * axis.length or over < 1)
+        if are_amounts:
+            months = elapsed(schedule.ends) - elapsed(schedule.valid)
+            lengths = np.where(months > 0, months, gaps)
+            values = values / lengths.astype(values.dtype).reshape(gaps.shape + trailing)
+        found = _on_steps(values, _by_valid_time(schedule.valid, gaps / axis.length, axis), known)
+    if not are_amounts:
+        return found
+    steps = known[:, None] + np.arange(found.shape[1])
+    lengths = _step_lengths(steps, axis, schedule.starts[:1]) if over == 1 else np.full(steps.shape, over * axis.length)
+    return found * lengths.astype(found.dtype).reshape(steps.shape + trailing)
 
 
 def read_archive(
     given: xr.DataArray, axis: TimeAxis, what: str, members: bool = True, amounts_over: float = 1.0
 ) -> Archive:
-    """Without ``members`` it is their mean. Amounts of rain become those of ``amounts_over`` of our steps."""
-    field, starts, valid = standard_form(unpacked(given), axis, what)
+    """Without ``members`` it is their mean. Amounts, as of rain, become those of ``amounts_over`` of our steps."""
+    field, schedule = standard_form(unpacked(given), axis, what)
+    starts = schedule.starts
     field = field.copy(data=screened(field).data)
     counting = member_dims(field) + ["M"] * ("M" in field.dims and "M" not in member_dims(field))
     field = field.drop_vars(counting, errors="ignore")
@@ -134,27 +227,10 @@ def read_archive(
         axis = TimeAxis(calendar_of(starts), "months", 12 * int(axis.origin) + 11, 12, months_in=11)
     if axis.kind != "months" or calendar_of(starts) == "numeric":  # every calendar has the same months
         check_calendar(Times("init", starts, np.arange(len(starts)), starts), axis, what)
-    # In our steps. A year that is only a number may be of a season, which any start within it serves.
-    since = (elapsed(valid.ravel()).reshape(valid.shape) - elapsed(starts)[:, None]) / axis.length
-    known = axis.locate(starts)[0] - 1 if is_yearly else _known_from(starts, axis)
-    spans = np.diff(since, axis=1) if valid.shape[1] > 1 else np.ones(valid.shape)
-    values, is_finer = field.values, bool(spans.min() < FINER)
-    if is_accumulated := _is_accumulated(field):
-        spans = np.column_stack([np.where(since[:, 0] > 0, since[:, 0], spans[:, 0]), spans])
-        values = np.maximum(np.diff(values, axis=1, prepend=0), 0).astype(values.dtype)
-        values[since <= 0] *= np.nan if axis.kind != "months" else 1
-        if is_finer:  # each amount fell before its stamp
-            valid = add_microseconds(valid, np.full(valid.shape, -1))
-    else:
-        spans = np.column_stack([spans[:, 0], spans])[:, : valid.shape[1]]
-    is_amount = is_accumulated or (_is_rain(field) and is_depth(field.attrs.get("units")))
-    if is_amount and (is_finer or amounts_over < 1 or (is_accumulated and axis.kind != "months")):
-        values = values * (amounts_over / spans).astype(values.dtype).reshape(*spans.shape, *[1] * (values.ndim - 2))
-    if axis.kind == "months" and axis.step == 12:
-        (steps, used), least = _yearly_steps(valid, axis, is_finer), 1e-6
-    else:
-        steps = containing_steps(valid.ravel(), axis, float(spans.min())).reshape(valid.shape)
-        used, least = np.ones(valid.shape, bool), COVERED if is_finer else 1e-6
-    values = _averaged(values, np.where(used, steps - known[:, None], -1), np.minimum(spans, 1), least)
+    own = axis_through(given, starts)
+    # A year that is only a number may be of a season, which any start within it serves.
+    known = _first_inits(starts, axis, own, in_any_month=is_yearly)
+    stretches = None if own else stretches_of(field, schedule, axis.length, what)
+    values = _values_on_steps(field, schedule, stretches, axis, known, amounts_over)
     coords = {name: coord.variable for name, coord in field.coords.items()}
     return Archive(xr.DataArray(values, coords, field.dims, field.name, field.attrs), known, known)

@@ -68,7 +68,8 @@ def without_dangling(attrs: Mapping[Any, Any], known: Collection[str]) -> dict[A
 def time_method(attrs: Mapping[Any, Any], time: str) -> str:
     """What the values are of their step, such as "mean" or "point"; empty if that is not said."""
     methods = _CELL_METHOD.findall(str(attrs.get("cell_methods", "")))
-    found = [method.split() for names, method in methods if {time, "time"} & set(re.findall(r"\w+", names))]
+    of_time = {time, "time", "valid_time"}
+    found = [method.split() for names, method in methods if of_time & set(re.findall(r"\w+", names))]
     return found[-1][0] if found and found[-1] else ""
 
 

@@ -13,7 +13,7 @@ from ..core.issues import ALWAYS
 from ..core.types import warn
 from ..runtime.memory import require_room_for_result
 from .alignment import align
-from .archive import archive_names, is_reanalysis
+from .archive import archive_names, is_reanalysis, with_bound_coords
 from .calendars import DAY
 from .finer import FINER, spacing_of
 from .issues import Archive, read_archive
@@ -60,7 +60,7 @@ def _split(data: Any, role: str, named: Sequence[str]) -> dict[str, xr.Dataset]:
             "Name one, or pass the data."
         )
     if not named and any(_is_issued(field, role) for field in given.values()):
-        given = promote_coordinates(given, None)
+        given = promote_coordinates(with_bound_coords(given), None)
         return {name: given[[name]] for name in choose_variables(given, [], None)}
     ds = merge_dims(given)
     time = find_time(ds)

@@ -132,7 +132,7 @@ def read_record(
     if count * members < (fewest or fewest_steps(axis)):
         raise ValueError(too_few.replace("{}", str(FEWEST_STEPS)))
     times = times.rows(nearest_visits(times.stamps, axis)) if axis.visits else times
-    axis = axis.stamped_like(times.stamps)
+    axis = axis.stamped_like(times.stamps).bounded_like(times.stamps, times.bounds)
     for name, field in fields.items():
         if members > 1 and MEMBER not in field.dims:
             raise ValueError(

@@ -1,7 +1,6 @@
 """What a result's labels say of the record that it came from, so that other records can be read beside it."""
 
 import json
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import xarray as xr
 
 from ..core.months import Season
 from ..core.target import HOWS, Target
+from ..core.types import Array
 from .calendars import calendar_of
 from .clock import Clock
 from .layout import Layout, time_method
@@ -27,10 +27,11 @@ TARGET_NAMES = {
 
 
 def axis_note(axis: TimeAxis, layout: Layout) -> dict[str, str]:
-    """An attribute for ``valid_time``."""
+    """An attribute for ``init`` and ``valid_time``."""
     methods = {name: method for name, attrs in layout.attrs.items() if (method := time_method(attrs, layout.time))}
     entries = {"kind": axis.kind, "step": float(axis.step), "units": axis.units, "stamping": axis.stamping}
     entries |= {"visits": True} if axis.visits else {}
+    entries |= {"bounds": axis.bounds} if axis.bounds else {}
     return {_NOTE: json.dumps(entries | {"name": layout.time, "methods": methods})}
 
 
@@ -109,11 +110,24 @@ def with_stamps(result: xr.Dataset) -> xr.Dataset:
 
 
 def _note(result: Any) -> dict[str, Any]:
-    return json.loads(result["valid_time"].attrs.get(_NOTE, "{}"))
+    notes = [result[name].attrs.get(_NOTE) for name in ("valid_time", "init") if name in result.coords]
+    return json.loads(next(filter(None, notes), "{}"))
 
 
 def is_ours(result: Any) -> bool:
     return "valid_time" in result.coords and bool(_note(result))
+
+
+def axis_through(result: Any, stamps: Array) -> TimeAxis | None:
+    """The axis of the record that a result came from, with step 0 at the first stamp; None if it was not made here."""
+    note, calendar = _note(result), calendar_of(stamps)
+    if not note or (calendar == "numeric") != (note["kind"] == "numeric"):
+        return None
+    axis = TimeAxis(calendar, note["kind"], 0, note["step"], note["units"], stamping=note["stamping"])
+    axis.origin = axis.scale(stamps[:1])[0].item()
+    axis.visits = "visits" in note
+    axis.bounds = tuple(note["bounds"]) if "bounds" in note else None
+    return axis.stamped_like(stamps[:100])
 
 
 def has_seasons(result: Any, name: str) -> bool:
@@ -131,12 +145,8 @@ def time_method_of(result: Any, name: str) -> str:
 
 def axis_of(result: Any) -> TimeAxis | None:
     """Of a result with stamps; None if it was not made here, or if its times have since been changed."""
-    note, stamps = _note(result), result["valid_time"].values.ravel()
-    calendar, clock = calendar_of(stamps), result["valid_time"].attrs.get("clock")
-    if not note or (calendar == "numeric") != (note["kind"] == "numeric"):
+    stamps, clock = result["valid_time"].values.ravel(), result["valid_time"].attrs.get("clock")
+    if (axis := axis_through(result, stamps)) is None:
         return None
-    axis = TimeAxis(
-        calendar, note["kind"], 0, note["step"], note["units"], clock and Clock(**json.loads(clock)), note["stamping"]
-    )
-    axis = replace(axis, origin=axis.scale(stamps[:1])[0].item(), visits="visits" in note).stamped_like(stamps[:100])
+    axis.clock = clock and Clock(**json.loads(clock))
     return axis if axis.locate(stamps[:: max(1, len(stamps) // 100)])[1].all() else None

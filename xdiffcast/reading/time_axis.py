@@ -31,6 +31,8 @@ _STEPS_PER_YEAR = {"day": 365.25, "hour": 8766.0, "month": 12.0, "year": 1.0}
 TOLERANCE = 0.1
 # A radar's or a logger's schedule may move by most of half a step, if nearly all of its steps stay whole.
 _SCHEDULE_TOLERANCE, _WHOLE_STEPS = 0.45, 0.9
+# Bounds that span this share of a step are of all of it: a week may be given as from Monday to Sunday.
+_WHOLE_STEP = 0.8
 
 
 def is_schedule(step: float, microseconds: Array) -> bool:
@@ -65,6 +67,8 @@ class TimeAxis:
     """For steps of several months: how many months into its period a stamp lies, judging by its day of the month."""
     visits: bool = False
     """Whether it is read at irregular times, each of which counts as the nearest step."""
+    bounds: tuple[float, float] | None = None
+    """Where a step begins and ends, from its place on the scale, if the training record had time bounds."""
 
     def consistent(self) -> bool:
         known = self.kind in ("months", "fixed", "leapless", "numeric") or (
@@ -154,6 +158,23 @@ class TimeAxis:
         if self.kind != "months" or self.step == 1:
             return self
         return replace(self, months_in=months_in(stamps, int(self.step), self.stamping))
+
+    def bounded_like(self, stamps: Array, bounds: Array | None) -> "TimeAxis":
+        """With the usual place of these bounds (stamp, 2) round their steps."""
+        if bounds is None or self.visits or self.kind not in ("months", "fixed", "leapless"):
+            return self
+        if self.kind == "months":  # a period may be said to end on its last day
+            bounds = add_microseconds(bounds, np.full(bounds.shape, 2 * DAY))
+        places = self.origin + self.locate(stamps)[0] * self.step
+        lower, upper = (float(np.median(self.scale(ends) - places)) for ends in bounds.T)
+        return replace(self, bounds=(lower, upper)) if upper > lower else self
+
+    @property
+    def lower_bound(self) -> float | None:
+        """The first of ``bounds``, unless they leave much of the time between steps, as of one season a year."""
+        if self.bounds is None or self.bounds[1] - self.bounds[0] < _WHOLE_STEP * self.step:
+            return None
+        return self.bounds[0]
 
     def beginning_at(self, step: int) -> "TimeAxis":
         return replace(self, origin=self.origin + step * self.step)

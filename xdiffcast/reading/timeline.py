@@ -13,7 +13,7 @@ from .periods import PERIODS
 from .time_axis import TimeAxis, months_in
 from .units import time_unit
 
-_DAYS = {"s": 1 / 86400, "min": 1 / 1440, "h": 1 / 24, "d": 1.0, "month": 365.25 / 12, "year": 365.25}
+_DAYS = {"s": 1 / 86400, "min": 1 / 1440, "h": 1 / 24, "d": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
 # Weekdays and leap years repeat after so many years.
 _CALENDAR_CYCLE = 28
 
@@ -37,6 +37,8 @@ class Timeline:
     def _first_month(self) -> int:
         """Of step 0, on an axis of months."""
         axis, inside = self.axis, self.axis.months_in
+        if axis.bounds is not None:
+            return int(axis.origin + axis.bounds[0])
         if inside is None:
             inside = 0 if axis.step == 1 else months_in(self.anchor, int(axis.step), axis.stamping)
         return int(axis.origin) - inside
@@ -50,11 +52,28 @@ class Timeline:
             found = month_starts(self._first_month + distinct * int(axis.step), self.anchor)
         elif axis.kind == "periods":
             found = PERIODS[axis.units].start(int(axis.origin) + distinct * int(axis.step), self.anchor)
+        elif axis.lower_bound is not None:
+            stamps = self.stamps(distinct)
+            lower = axis.origin + distinct * axis.step + axis.lower_bound
+            found = add_microseconds(stamps, np.round(lower - axis.scale(stamps)).astype(np.int64))
         else:
             inside = int(to_microseconds(self.anchor)[0] % DAY % axis.step)
             inside = inside if axis.step == DAY or 2 * inside == axis.step else 0
             found = add_microseconds(self.stamps(distinct), np.full(len(distinct), -inside))
         return found[inverse].reshape(steps.shape)
+
+    @property
+    def _months(self) -> int:
+        """That a step lasts, on an axis of months. One value a year may be of a season."""
+        lower, upper = self.axis.bounds or (0, self.axis.step)
+        return int(min(upper - lower, self.axis.step))
+
+    def ends(self, steps: Array) -> Array:
+        """When those periods end."""
+        if self.axis.kind != "months":
+            return self.starts(steps + 1)
+        months = self._first_month + steps.ravel() * int(self.axis.step) + self._months
+        return month_starts(months, self.anchor).reshape(steps.shape)
 
     def lengths(self, steps: Array, unit: str) -> Array:
         """Of the steps, in a unit of time as ``units.as_total`` names it."""
@@ -67,12 +86,12 @@ class Timeline:
                 )
             return np.full(steps.shape, axis.step * _DAYS[counted or "year"] / _DAYS[unit])
         if axis.kind == "months" and months:
-            return np.full(steps.shape, axis.step / months)
+            return np.full(steps.shape, self._months / months)
         distinct, inverse = np.unique(steps, return_inverse=True)
         starts = self.starts(distinct)
         lengths, size = np.full(len(distinct), axis.step), np.array(_DAYS[unit] * DAY)
         if axis.kind in ("months", "periods"):
-            lengths = to_microseconds(self.starts(distinct + 1)) - to_microseconds(starts)
+            lengths = to_microseconds(self.ends(distinct)) - to_microseconds(starts)
         if months and self.has_dates:
             first = to_months(starts)[0] // months * months
             size = to_microseconds(month_starts(first + months, starts)) - to_microseconds(month_starts(first, starts))

@@ -1,106 +1,169 @@
-"""Whether two spellings of units mean the same, and what a rate adds up to. Nothing else is ever converted."""
+"""Whether two spellings of units mean the same, and what a rate adds up to. Nothing else is ever converted.
 
+Pint knows the units. This module adds CF's way of writing powers, and the words that are the geosciences' own.
+"""
+
+import math
 import re
-from collections import Counter
+from functools import cache
 from typing import Any
 
 from ..core.types import warn
 
-_SPELLINGS = {
-    "K": "k kelvin kelvins degk degreek degreesk degreekelvin degreeskelvin",
-    "degC": "c celsius centigrade degc degreec degreesc degcelsius degreecelsius degreescelsius degreescentigrade",
+# Pint lacks these, or takes them for something else: a millibarn, a coulomb, a sievert.
+_OWN_WORDS = {
+    "degC": "c centigrade celsius degc degreec degreesc degcelsius degreecelsius degreescelsius degreescentigrade",
     "degF": "f fahrenheit degf degreef degreesf degreefahrenheit degreesfahrenheit",
-    "m": "m meter meters metre metres gpm",
-    "mm": "mm millimeter millimeters millimetre millimetres",
-    "cm": "cm centimeter centimeters centimetre centimetres",
-    "km": "km kilometer kilometers kilometre kilometres",
-    "in": "in inch inches",
-    "ft": "ft foot feet",
-    "L": "l liter liters litre litres",
-    "kg": "kg kilogram kilograms",
-    "g": "g gram grams",
-    "s": "s sec second seconds",
-    "min": "min minute minutes",
-    "h": "h hr hour hours",
-    "d": "d day days",
-    "month": "mon month months",
-    "year": "a yr year years",
-    "Pa": "pa pascal pascals",
-    "hPa": "hpa hectopascal hectopascals mb mbar millibar millibars",
-    "kPa": "kpa kilopascal",
-    "W": "w watt watts",
-    "J": "j joule joules",
-    "knot": "kt kts knot knots",
-    "%": "% percent percentage",
-    "psu": "psu pss78 1e-3 0.001",
-    "": "1 fraction dimensionless unitless none (0-1) 0-1",
+    "K": "k degk degreek degreesk degreekelvin degreeskelvin",
+    "m": "gpm",
+    "month": "mo mon",
+    "year": "y",
+    "Pa": "pa",
+    "hPa": "hpa mb",
+    "kPa": "kpa",
+    "W": "w",
+    "J": "j",
+    "knot": "kt kts",
+    "percent": "% percentage",
+    "1e-3": "psu pss78",
+    "1e-6": "ppmv",
+    "1e-9": "ppb ppbv",
+    "1": "fraction dimensionless unitless none (0-1) 0-1",
+    "ft3 s-1": "cfs cusec cusecs",
+    "m3 s-1": "cms cumec cumecs",
+    "hm3 s-1": "sv sverdrup sverdrups",
+    "Mgal day-1": "mgd",
+    "mile h-1": "mph",
+    "km h-1": "kph",
 }
-_MEANING = {spelling: unit for unit, spellings in _SPELLINGS.items() for spelling in spellings.split()}
-_FACTOR = re.compile(r"(/?)\s*([a-z%]+)\s*(-?\d*)")
-# Case is otherwise ignored, since files write MM/DAY and Kg too. Here it is a factor of a billion or more.
-_BIG_PREFIX = re.compile(r"(?<![A-Za-z])[MP](?=(g|t|J|W|Wh|L|l|Pa)(?![a-z]))")
+_MEANING = {word: units for units, words in _OWN_WORDS.items() for word in words.split()}
+_TIMES = {"second": "s", "minute": "min", "hour": "h", "day": "d", "week": "week", "month": "month", "year": "year"}
+# Files write MM/DAY, and mean no megamolar. In other words a capital prefix is a factor of a billion, as in MW.
+_CASELESS = ("mm", "cm", "km", "m", "s", "h", "d", "g", "in", "ft")
 
-_TIMES = ("s", "min", "h", "d", "month", "year")
-_WATTS = re.compile(r"(?<![A-Za-z])([kMGTP]?)(W|[Ww]atts?)(?![A-Za-z])")
+Powers = dict[str, float]
 
 
-def _parse(text: str) -> dict[str, int]:
-    """Powers by unit; a unit that is not known keeps a question mark."""
-    text = _BIG_PREFIX.sub(lambda prefix: {"M": "mega", "P": "peta"}[prefix[0]], text)
-    text = text.lower().replace("°", "deg").replace("_", "").translate(str.maketrans("⁻¹²³·", "-123 "))
-    if (whole := _MEANING.get(text.replace(" ", ""))) is not None:
-        return {whole: 1} if whole else {}
-    powers: Counter[str] = Counter()
-    text = re.sub(r"\*\*|\^|^1\s*(?=/)", "", text.replace(" per ", "/"))
-    text = re.sub(r"/\s*\(([^()/]*)\)", lambda divisor: _FACTOR.sub(r"/\2\3 ", divisor[1]), text)
-    for divided, word, power in _FACTOR.findall(text):
-        powers[_MEANING.get(word, f"?{word}")] += int(power if power.strip("-") else 1) * (-1 if divided else 1)
-    if factor := re.sub(r"[\s.*/()]", "", _FACTOR.sub("", text)):
-        powers[f"?{factor}"] += 1
-    if (powers["kg"], powers["m"]) == (1, -2):  # of water
-        powers.update(kg=-1, m=2, mm=1)
-    return {unit: power for unit, power in powers.items() if power and unit}
+@cache
+def _registry() -> Any:
+    """Our own, so that a user's registry is left as it is. It takes half a second to build."""
+    import pint
+
+    return pint.UnitRegistry()
+
+
+def _known(word: str) -> str | None:
+    """Pint's name for a word."""
+    spellings = [word.lower()] if word.isupper() and word.lower() in _CASELESS else [word, word.lower()]
+    names = (_registry().parse_unit_name(_MEANING.get(word.lower(), spelling)) for spelling in spellings)
+    return next((found[0][0] + found[0][1] for found in names if found), None)
+
+
+def _unglued(word: str, power: float) -> Powers:
+    """Wm-2 is W m-2, and ms-1 is m s-1."""
+    seems_plural = len(word) <= 3 and word.endswith("s")
+    if seems_plural or not _known(word):
+        for cut in range(len(word) - 1, 0, -1):
+            if _known(word[:cut]) and _known(word[cut:]) in ("meter", *_TIMES):
+                return {word[:cut]: 1, word[cut:]: power}
+    return {word: power}
+
+
+def _parse(units: Any) -> tuple[float, Powers]:
+    """A numerical factor, and the power of each word as it was written. Text that is no product is one word."""
+    from pint.util import ParserHelper
+
+    given = re.sub(r"(?i)[\s_]per[\s_]", "/", str(units or "").strip()).replace("°", "deg")
+    text = _MEANING.get(re.sub(r"[\s_]", "", given.lower()), given).replace("%", "percent")
+    text = re.sub(r"(?i)\b(deg|degrees?)[\s_]+(?=[CFK]\b)", "deg", text)
+    text = re.sub(r"(?<!\d[eE])(?<=[A-Za-z])(?:\*\*|\^)?(-?\d+)", r"**\1 ", text)  # m-2 is m**-2
+    text = re.sub(r"(?<!\d)\.|\.(?!\d)", " ", text)  # and a stop multiplies
+    text = re.sub(r"(?<![\w.])(?<![eE][-+])(\d+)(?![\w.])", r"\1.0", text)  # as integers, 9**9**9 would take hours
+    try:
+        product: Any = ParserHelper.from_string(text.strip())
+    except Exception:  # free text can break the tokenizer or the arithmetic in any way
+        return 1.0, {given: 1}
+    powers: Powers = {}
+    for word, power in product.items():
+        powers |= _unglued(word, power) if f"{word}**-" in text else {word: power}
+    return product.scale, powers
+
+
+def _in_base_units(scale: float, powers: Powers) -> tuple[Any, Powers]:
+    """What pint knows of them as one quantity, and the words that it does not know."""
+    known = "*".join(f"{_known(word)}**{power}" for word, power in powers.items() if _known(word))
+    unknown = {word.lower(): power for word, power in powers.items() if not _known(word)}
+    return _registry().Quantity(scale, _registry().parse_units(known)).to_base_units(), unknown
+
+
+def same_units(one: Any, other: Any) -> bool:
+    """Whether two spellings mean the same. A kilogram of water on a square metre is a millimetre.
+
+    >>> same_units("kg m-2 d-1", "mm/day"), same_units("K", "degC")
+    (True, False)
+    """
+    if one == other:
+        return True
+    (first, first_unknown), (second, second_unknown) = (_in_base_units(*_parse(units)) for units in (one, other))
+    water = _registry().Quantity(1000, "kg/m**3")
+    is_alike = (
+        first.dimensionality == candidate.dimensionality and math.isclose(first.magnitude, candidate.magnitude)
+        for candidate in (second, second * water, second / water)
+    )
+    return first_unknown == second_unknown and any(is_alike)
 
 
 def check_units(name: str, found: Any, expected: Any, what: str) -> None:
     """Units that are not stated are taken on trust; those that are not understood get only a warning."""
-    if not found or not expected or (given := _parse(str(found))) == (wanted := _parse(str(expected))):
+    if not found or not expected or same_units(str(found), str(expected)):
         return
     message = (
         f"{name!r} has units {found!r} in {what}, but {expected!r} are expected. Convert the values if they differ, "
         f"and then say so: `ds[{name!r}].attrs['units'] = {expected!r}`."
     )
-    if not any(unit.startswith("?") for unit in (*given, *wanted)):
+    if all(_known(word) for units in (found, expected) for word in _parse(units)[1]):
         raise ValueError(message)
     warn(message)
 
 
-def is_depth(units: Any) -> bool:
-    """Whether these are of an amount of water, and not of a rate."""
-    return _parse(str(units or "")) in [{unit: 1} for unit in ("mm", "cm", "m", "in")]
+def is_amount(units: Any) -> bool:
+    """Whether these could be of something that piles up: a depth, or a mass or an energy on an area."""
+    quantity, unknown = _in_base_units(*_parse(units))
+    return not unknown and any(quantity.is_compatible_with(kind) for kind in ("m", "kg/m**2", "J/m**2"))
 
 
 def per_step(found: Any, expected: Any, step: str) -> Any:
     """The ``expected`` units, if those are the ``found`` ones for each step, such as "1 day"; else the latter."""
-    is_rate = found and expected and step and _parse(f"{found}/{step.removeprefix('1 ')}") == _parse(str(expected))
+    is_rate = found and expected and step and found != expected and same_units(f"({found})/({step})", expected)
     return expected if is_rate else found
 
 
 def time_unit(text: str) -> str | None:
-    """Such as "d" for "days since 2000"."""
-    return unit if (unit := _MEANING.get(text.lower().partition(" ")[0])) in _TIMES else None
+    """The unit of time that a text begins with, such as "d" for "days since 2000"."""
+    word = text.lower().partition(" ")[0]
+    return _TIMES.get(_known(word) or "") if word else None
+
+
+def _written(scale: float, powers: Powers) -> str:
+    factors = [word if power == 1 else f"{word}{power:g}" for word, power in powers.items()]
+    return " ".join(factors if scale == 1 and factors else [f"{scale:g}", *factors])
 
 
 def as_total(units: Any) -> tuple[str, str] | None:
     """If these are of a rate: the units of its total, and the unit of time that it is per.
 
-    >>> as_total("kg m-2 s-1"), as_total("mm/day"), as_total("mm")
-    (('kg m-2', 's'), ('mm', 'd'), None)
+    >>> as_total("kg m-2 s-1"), as_total("h/day"), as_total("cfs"), as_total("mm")
+    (('kg m-2', 's'), ('h', 'd'), ('ft3', 's'), None)
     """
-    text = str(units or "").strip()
-    powers = _parse(text)
-    if len(times := [unit for unit in _TIMES if unit in powers]) != 1 or powers[times[0]] != -1:
-        return (_WATTS.sub(r"\1J", text), "s") if not times and len(_WATTS.findall(text)) == 1 else None
-    words = "|".join(sorted(_SPELLINGS[times[0]].split(), key=len, reverse=True))
-    factor = rf"(?i)(\s*/\s*|[\s_]+per[\s_]+|[\s.*·]*)(?<![a-z])({words})(?![a-z])((\^|\*\*)?-1|⁻¹)?"
-    return re.sub(r"\(\s*(\S+?)\s*\)", r"\1", re.sub(factor, "", text, count=1)).strip() or "1", times[0]
+    if not units:
+        return None
+    scale, powers = _parse(units)
+    times = [word for word in powers if _known(word) in _TIMES]
+    divisors = [word for word in times if powers[word] < 0]
+    if len(divisors) == 1 and powers.pop(divisors[0]) == -1:
+        return _written(scale, powers), _TIMES[str(_known(divisors[0]))]
+    watts = [word for word, power in powers.items() if power == 1 and str(_known(word)).endswith("watt")]
+    if times or len(watts) != 1:
+        return None
+    joules = _registry().get_symbol(str(_known(watts[0])).replace("watt", "joule"))
+    return _written(scale, {joules if word == watts[0] else word: power for word, power in powers.items()}), "s"

@@ -10,7 +10,8 @@ import xarray as xr
 from ..core.issues import Issues
 from ..core.types import Array
 from ..reading.alignment import align, with_known_names
-from ..reading.archive import archive_names, durations
+from ..reading.amounts import step_type
+from ..reading.archive import BOUND_COORDS, archive_names, durations, with_bound_coords
 from ..reading.calendars import calendar_of, to_microseconds, to_months
 from ..reading.clock import Clock
 from ..reading.issues import read_archive
@@ -102,7 +103,7 @@ def _is_by_start(other: xr.DataArray, forecast: xr.Dataset, axis: TimeAxis) -> b
     """Whether it is labelled by when it was started. Otherwise its inits are, like ours, the last steps observed."""
     if (names := archive_names(other)) is None or is_ours(other):
         return False
-    if names != ("init", "lead"):
+    if names != ("init", "lead") or step_type(other) == "accum":
         return True
     if np.array_equal(other["lead"].values, forecast["lead"].values) and "valid_time" not in other.coords:
         return False
@@ -191,10 +192,10 @@ def read_other(data: Any, cases: Cases, what: str) -> xr.Dataset:
             raise ValueError(f"{name!r} is not in {what}, whose variables are {list(other)}. Rename one, or select.")
         other = other.rename({next(iter(other)): name})
     _require_same_target(other, cases, what)
-    other = _over_regions(other, cases, what)
+    other = _over_regions(with_bound_coords(other), cases, what)
     if axis is not None and _is_by_start(other[name], forecast, axis):
         other = _as_known(other, cases, axis, what)
-    other = in_order(_with_time_dims(other, axis, what), what)
+    other = in_order(_with_time_dims(other.drop_vars(BOUND_COORDS, errors="ignore"), axis, what), what)
     if axis and is_ours(other) and (theirs := axis_of(other)) and abs(theirs.length / axis.length - 1) > 0.05:
         raise ValueError(
             f"{what} has steps of {theirs.describe()}, and the forecast of {axis.describe()}. Fit both alike."

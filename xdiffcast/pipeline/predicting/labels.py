@@ -28,14 +28,15 @@ def time_coordinates(model: ModelState, times: Times, target: Target) -> dict[st
         raise ValueError(
             f"leads reaches {leads[-1]} steps of {axis.describe()}, past the last date there is. Pass fewer."
         )
-    init = axis.labelled("init", times.stamps, {"standard_name": "forecast_reference_time", "long_name": "init"})
+    note = axis_note(axis, model.layout)
+    init = axis.labelled("init", times.stamps, {"standard_name": "forecast_reference_time", "long_name": "init"} | note)
     if (
         axis.clock is not None
         and times.labels.dtype.kind in "iuf"
         and np.allclose(init.values, times.labels, rtol=0, atol=1e-3)
     ):
         init = init.copy(data=times.labels)  # bit for bit
-    attrs = {"standard_name": "time", "long_name": "valid time"} | axis_note(axis, model.layout)
+    attrs = {"standard_name": "time", "long_name": "valid time"} | note
     if target.season is None:
         valid = axis.labelled(("init", "lead"), axis.later(times.stamps, leads), attrs)
         return {"init": init, "lead": axis.lead_coordinate(leads), "valid_time": valid}
@@ -49,7 +50,8 @@ def time_coordinates(model: ModelState, times: Times, target: Target) -> dict[st
 
 def _time_bounds(model: ModelState, target: Target, firsts: Array, valid: xr.Variable) -> xr.Variable:
     """Of each window. ``valid`` is given their name, and an encoding that the two can share."""
-    ends = model.timeline.starts(np.stack([firsts, firsts + model.timeline.counts(target, firsts)], axis=2))
+    lasts = firsts + model.timeline.counts(target, firsts) - 1
+    ends = np.stack([model.timeline.starts(firsts), model.timeline.ends(lasts)], axis=2)
     bounds = model.axis.labelled(("init", "lead", "bounds"), ends, {})
     valid.attrs["bounds"] = BOUNDS
     if valid.dtype.kind in "MO":

@@ -38,7 +38,7 @@ def _labels(name: str, attrs: dict[Any, Any], target: Target, is_regional: bool)
     attrs, what = dict(attrs), str(attrs.get("long_name", name))
     is_combined = not target.spell and (target.window > 1 or target.season is not None or target.how == "sum")
     methods = [attrs.get("cell_methods"), *["area: mean"] * is_regional]
-    methods += [f"valid_time: {HOWS[target.how]}"] * is_combined
+    methods += [f"time: {HOWS[target.how]}"] * is_combined
     if any(methods):
         attrs["cell_methods"] = " ".join(filter(None, methods))
     if target.how == "sum" and (total := as_total(attrs.get("units"))):
@@ -70,10 +70,11 @@ def quantities_of(model: ModelState, target: Target, regions: Any) -> tuple[dict
             added |= areas.coords | {name + WEIGHTS: weights_coordinate(quantity.weights, codec.grid, layout, own)}
         if target.how == "sum" and (total := as_total(given.get("units"))):
             quantity.per = total[1]
-            if total[1] != "year" and (timeline.axis.steps_per_year or np.inf) < 1.01:
+            is_yearly = (timeline.axis.steps_per_year or np.inf) < 1.01
+            if is_yearly and total[1] != "year" and timeline.axis.bounds is None:
                 warn(
                     f"The total of {name!r} takes each step for a whole year. If a step is one season of the year, "
-                    "ask for the mean, and multiply it by the season's length."
+                    "give the record time bounds, and fit again."
                 )
         given = without_dangling(given, [*layout.coords, *layout.sizes[name]])
         attrs[name] = _labels(name, given, target, quantity.weights is not None)
