@@ -66,7 +66,7 @@ def saved(tmp_path):
 
 def test_files_are_plain_real_arrays(saved):
     with xr.open_dataset(saved) as ds:
-        assert {v.dtype.kind for v in ds.variables.values()} <= {"f", "i"} and ds.attrs["format_version"] == 3
+        assert {v.dtype.kind for v in ds.variables.values()} <= {"f", "i"} and ds.attrs["format_version"] == 4
 
 
 def test_bad_files_get_clear_errors(saved, tmp_path):

@@ -71,7 +71,8 @@ def _system_weights(sums: Array) -> Array:
     count, theirs, ours = nearness / nearness.sum(axis=1, keepdims=True) @ sums
     relative = np.log(ratio(theirs, ours) + 1e-12)
     usual = ratio((count * relative).sum(axis=1, keepdims=True), count.sum(axis=1, keepdims=True), 0)
-    return np.exp(-2 * (relative - usual) * count / (count + _EQUAL_SYSTEMS))
+    untried = np.maximum(usual, 0)  # until a system has shown otherwise, it is no better than our own forecast
+    return np.exp(-2 * (relative - untried) * count / (count + _EQUAL_SYSTEMS))
 
 
 def _stacked(products: Array, counts: Array) -> tuple[Array, Array]:
@@ -111,7 +112,8 @@ def join(
     errors, far = _Errors((leads, count + 1, cells)), far_off(systems, ours, spread)
     corrected, terms = np.full(systems.shape, np.nan, np.float32), np.zeros((inits, leads, 2, cells))
     products, counts, by_system = np.zeros((inits, leads, 3, 3)), np.zeros((inits, leads)), np.zeros((3, leads, count))
-    order, (weights, factor), solved = np.argsort(starts, kind="stable"), _stacked(products[:0], counts[:0]), 0
+    order, line_ups = np.argsort(starts, kind="stable"), np.zeros((inits, count))
+    solutions: dict[bytes, tuple[int, Array, Array]] = {}
     interval = np.diff(starts[order], prepend=-np.inf)[np.argsort(order)]
     waiting = sorted(zip(*(part.ravel().tolist() for part in (ends, *np.indices(ends.shape)))), reverse=True)
     for init in order:
@@ -129,15 +131,23 @@ def join(
                 counts[earlier, lead], theirs = weight, ((corrected[earlier, lead] - happened) / size) ** 2
                 found = weight * _over_cells(np.array([0 * theirs + 1, theirs, 0 * theirs + both[2] ** 2]))
                 by_system[:, lead] = by_system[:, lead] * (1 - found[0] / _MEMORY) + found
-        if len(verified := order[counts[order].any(axis=1)]) > (1 + _GROWTH) * solved:
-            # Each lead's evidence fades as later forecasts are verified.
-            fading = np.exp(-counts[verified][::-1].cumsum(axis=0)[::-1] / _MEMORY)
-            solved = len(verified)
-            weights, factor = _stacked(products[verified] * fading[..., None, None], counts[verified] * fading)
         bias, is_verified = errors.bias(shares[init], variance[init][:, None]), errors.whole[0] > 0
         corrected[init] = np.where(is_verified[:, :-1] | ~far[init, :, None], systems[init] - bias[:, :-1], np.nan)
         of_systems = _system_weights(by_system)[..., None] * np.isfinite(corrected[init])
         average = ratio((of_systems * np.nan_to_num(corrected[init])).sum(axis=1), of_systems.sum(axis=1), np.nan)
+        line_ups[init] = ratio(of_systems.sum(axis=(0, 2)), of_systems.sum(), 0)
+        verified, present = order[counts[order].any(axis=1)], (line_ups[init] > 0).tobytes()
+        if present not in solutions or len(verified) > (1 + _GROWTH) * solutions[present][0]:
+            # Past errors tell of this average only as far as it was of the same systems.
+            evidence = np.minimum(line_ups[verified], line_ups[init]).sum(axis=1, keepdims=True) ** 2
+            # Each lead's evidence fades as later forecasts are verified.
+            evidence = evidence * np.exp(-(evidence * counts[verified])[::-1].cumsum(axis=0)[::-1] / _MEMORY)
+            alike = evidence.any(axis=1)
+            stacked = _stacked(
+                (products[verified] * evidence[..., None, None])[alike], (counts[verified] * evidence)[alike]
+            )
+            solutions[present] = len(verified), *stacked
+        _, weights, factor = solutions[present]
         terms[init, :, 0], terms[init, :, 1] = (
             average - ours[init],
             (-bias[:, -1] - ours[init]) * (errors.whole[0, :, -1] > _MONTHS),

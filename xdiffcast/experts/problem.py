@@ -65,6 +65,8 @@ class InputSeries(NamedTuple):
     """The same for the steps that lead up to the track."""
     cycle: Callable[[Array], Array]
     """From steps to the climatology that was taken out of the values, less its mean."""
+    errors: Array | None = None
+    """(row of the training track, channel x channel): for modes, the covariance of the errors that holes left."""
 
 
 class GuidanceSeries(NamedTuple):
@@ -129,6 +131,12 @@ class FieldProblem:
         """Pooled over the sampled cells, by lag up to the longest validated lead."""
         sums, pairs = (part.sum(axis=1) for part in lagged_products(self.sample_series, LONGEST_LEAD))
         return np.clip(sums / np.maximum(pairs, 1) * pairs[0] / (sums[0] + 1e-300), -1, 1).astype(np.float32)
+
+    def autocovariance(self, noise: float) -> Array:
+        """The same times the departures' variance, less that of the observation noise."""
+        autocovariance = np.nanmean(self.sample_series**2, dtype=float) * self.autocorrelation.astype(float)
+        autocovariance[0] = max(autocovariance[0] - noise, *np.abs(autocovariance[1:2]))
+        return autocovariance
 
     @derived
     def _by_leads(self) -> dict[bytes, tuple[Array, Array]]:

@@ -40,7 +40,10 @@ class OutsideInput:
     """Whether it is on a target's grid."""
     steps: Annotated[Array, "int: kept"]
     values: Annotated[Array, "kept _"]
-    """What it was in training, which is the history of what is given later."""
+    """What it was in training, which is the history of what is given later: its modes, and its cells if it is local."""
+    error_rows: Annotated[Array, "int: broken"]
+    errors: Annotated[Array, "broken _"]
+    """At those of the steps that had holes, the covariance of the errors of its modes."""
     gain: float = 0.0
     """The share of the held-out RMSE that it removes, beside the other inputs."""
     spacing: float = 1.0
@@ -50,20 +53,42 @@ class OutsideInput:
         return {"cell": self.codec.grid.cells}
 
     def consistent(self) -> bool:
-        return (
-            self.role in _MODES_IF_LOCAL
-            and self.values.shape[1] == self.width
-            and list(self.layout.sizes) == [self.codec.name]
-        )
+        errors = self.error_columns.stop - self.error_columns.start
+        fitting = self.values.shape[1] == self.width - errors and self.errors.size == len(self.errors) * errors
+        inside = bool(((self.error_rows >= 0) & (self.error_rows < len(self.steps))).all())
+        return self.role in _MODES_IF_LOCAL and fitting and inside and list(self.layout.sizes) == [self.codec.name]
+
+    @property
+    def error_columns(self) -> slice:
+        """``encode`` gives its modes, then the covariance of their errors, and then its cells if it is local."""
+        return slice(self.codec.columns, self.codec.columns + self.codec.columns**2)
 
     @property
     def width(self) -> int:
-        return self.codec.columns + self.is_local * self.codec.grid.cells
+        return self.error_columns.stop + self.is_local * self.codec.grid.cells
+
+    @property
+    def is_value(self) -> Array:
+        """By column: whether it is a mode or a cell."""
+        is_value = np.ones(self.width, bool)
+        is_value[self.error_columns] = False
+        return is_value
+
+    def remembered(self) -> Array:
+        """(step, column): what it was in training, as ``encode`` gives it."""
+        encoded = np.zeros((len(self.steps), self.width), np.float32)
+        encoded[:, self.is_value] = self.values
+        encoded[np.isnan(self.values[:, : self.codec.columns]).any(axis=1), self.error_columns] = np.nan
+        if self.errors.size:
+            encoded[self.error_rows, self.error_columns] = self.errors
+        return encoded
 
     def encode(self, block: Block) -> Array:
         anomalies = self.codec.anomalies(block)
-        parts = [self.codec.project(anomalies) / self.codec.climate.unit, *[anomalies] * self.is_local]
-        return np.hstack(parts, dtype=np.float32)
+        modes = self.codec.project(anomalies) / self.codec.climate.unit
+        errors = self.codec.column_errors(anomalies).reshape(len(anomalies), -1)
+        errors[np.isnan(modes).any(axis=1)] = np.nan
+        return np.hstack([modes, errors, *[anomalies] * self.is_local], dtype=np.float32)
 
     def encode_new(self, block: Block) -> Array:
         """As ``encode``, for values that are given to a fitted model."""
@@ -116,7 +141,7 @@ def learn_input(given: Outside, target: Record, grids: dict[str, Grid], progress
     if grid is not None and role == "forcing" and grid.cells <= _FEW_CELLS:
         codec = replace(codec, basis=codec.basis.subset(np.zeros(0, int)), shares=codec.shares[:0])
     nothing = np.zeros(0, int), np.zeros((0, 0), np.float32)
-    return OutsideInput(role, in_record, record.layout, codec, grid is not None, *nothing, spacing=spacing)
+    return OutsideInput(role, in_record, record.layout, codec, grid is not None, *nothing, *nothing, spacing=spacing)
 
 
 def _same_grid(of_input: Layout, name: str, target: Layout, variable: str) -> bool:
@@ -133,14 +158,13 @@ def source_of(outside: OutsideInput, record: Record) -> Source:
 
 
 def _at_cells(block: Block, outside: OutsideInput, cells: Array) -> list[Array]:
-    columns = np.append(
-        np.arange(outside.codec.columns), outside.codec.columns + cells[: len(cells) * outside.is_local]
-    )
+    first_cell = outside.error_columns.stop
+    columns = np.append(np.arange(first_cell), first_cell + cells[: len(cells) * outside.is_local])
     return [outside.encode(block)[:, columns]]
 
 
 def read_values(outside: OutsideInput, record: Record, cells: Array) -> Array:
-    """(member, step, column): its modes, and its values at some cells."""
+    """(member, step, column): as ``encode`` gives it, but for only some cells."""
     source = source_of(outside, record)
     values = np.concatenate(source.fold(_at_cells, outside, cells))
     return values.reshape(len(source.members), len(record.steps), values.shape[1])
@@ -148,11 +172,15 @@ def read_values(outside: OutsideInput, record: Record, cells: Array) -> Array:
 
 def with_history(outside: OutsideInput, record: Record, end: int, history: int) -> OutsideInput:
     """Keeping its values round the step at which training ends."""
-    count = KEPT_VALUES // max(outside.width, 1)
+    width = int(outside.is_value.sum())
+    count = KEPT_VALUES // max(width, 1)
     kept = record.rows(slice(*np.searchsorted(record.steps, [end - max(count, history), end + 1 + count])))
-    if len(source_of(outside, record).members) > 1 or not outside.width or not len(kept.steps):
-        return replace(outside, values=np.zeros((0, outside.width), np.float32))
-    return replace(outside, steps=kept.steps, values=read_values(outside, kept, np.arange(outside.codec.grid.cells))[0])
+    if len(source_of(outside, record).members) > 1 or not width or not len(kept.steps):
+        return replace(outside, values=np.zeros((0, width), np.float32))
+    encoded = read_values(outside, kept, np.arange(outside.codec.grid.cells))[0]
+    errors = encoded[:, outside.error_columns]
+    rows = np.flatnonzero((errors > 0).any(axis=1))
+    return replace(outside, steps=kept.steps, values=encoded[:, outside.is_value], error_rows=rows, errors=errors[rows])
 
 
 def _at_steps(values: Array, known: Array, steps: Array) -> Array:
@@ -187,9 +215,11 @@ def input_series(
         both = [_at_steps(values, record.steps, wanted) for wanted in (steps, steps[:1, :1] + np.arange(-spin_up, 0))]
         if columns:
             now, earlier = (part[:, :columns, None] for part in both)
-            found.append(InputSeries(source, False, is_forcing, now, earlier, partial(_cycle_of_modes, outside.codec)))
+            errors = both[0][:, outside.error_columns].copy()
+            cycle = partial(_cycle_of_modes, outside.codec)
+            found.append(InputSeries(source, False, is_forcing, now, earlier, cycle, errors))
         if is_here:
-            now, earlier = (part[:, None, columns:] for part in both)
+            now, earlier = (part[:, None, outside.error_columns.stop :] for part in both)
             found.append(
                 InputSeries(source, True, is_forcing, now, earlier, partial(_cycle_of_cells, outside.codec, cells))
             )

@@ -86,14 +86,15 @@ class GuidanceInput:
             valid, part = archive.first + ahead, values[:, ahead]
             is_issued, is_seen = np.isfinite(part).any(axis=2), seen[:, season_bins(valid, self.year, 12)].T
             part -= np.einsum("it,stc->isc", annual_waves(valid % self.year / self.year, harmonics), coefficients)
-            part[:] = np.where((is_issued & is_seen)[..., None], np.nan_to_num(ratio(part, deviations, 0)), np.nan)
+            # A cell that has no climate tells nothing. One that has, and is missing, stays missing.
+            part[:] = np.where((is_issued & is_seen)[..., None], ratio(part, deviations, 0), np.nan)
             unseen += int((is_issued & ~is_seen).sum()) * bool(ahead)
         if complain and unseen:
             warn(
                 f"{unseen} fields of {self.name!r} in guidance= are of a system, lead and season of which training had "
                 "too few hindcasts, and are left out. Fit with hindcasts that start in the same months."
             )
-        if complain and (np.abs(values).sum(axis=3) > _FAR * (self.deviations > 0).sum(axis=2)).any():
+        if complain and (np.nansum(np.abs(values), axis=3) > _FAR * (self.deviations > 0).sum(axis=2)).any():
             warn(f"{self.name!r} of guidance= lies far from its hindcasts in training. Check its units and its source.")
         return archive.issues(np.clip(values, -_FAR, _FAR))
 

@@ -49,7 +49,11 @@ def _facts(model: ModelState, summary: xr.Dataset) -> list[tuple[str, str]]:
     for role in dict.fromkeys(one.role for one in model.outside):
         gains = ", ".join(f"{one.codec.name} {one.gain:z.1%}" for one in model.outside if one.role == role)
         facts.append(
-            (role, f"error removed by {gains}" + "; taken as certain unless it has members" * (role == "forcing"))
+            (
+                role,
+                f"error removed by {gains}"
+                + "; its own errors count only if it has members or an archive" * (role == "forcing"),
+            )
         )
     if model.guidance:
         named = (one.name + f" of {', '.join(one.systems)}" * any(one.systems) for one in model.guidance)

@@ -86,11 +86,11 @@ def _learn(
     for remark in found.remarks:
         warn(remark)
     if eofs:
-        return learn_basis(source, found.climate, options, len(data), "float64"), found.climate.coefficients[0]
+        return learn_basis(source, found.climate, options, len(data), "float64")[0], found.climate.coefficients[0]
     # Modes are ranked by their variance about the mean, but the mean stays in the coefficients.
     mean = np.nan_to_num(found.climate.coefficients)
     climate = replace(found.climate, coefficients=mean, varying=np.ones(grid.cells, bool))
-    return learn_basis(source, climate, replace(options, transform="fourier"), len(data), "float64"), no_mean
+    return learn_basis(source, climate, replace(options, transform="fourier"), len(data), "float64")[0], no_mean
 
 
 class _Identity(NamedTuple):
@@ -146,7 +146,9 @@ def to_modes(data: Any, options: ModeOptions, time: str | None, variables: str |
         field, grid = fields[name], grid_for(fields[name], list(layout.sizes[name]), options)
         samples = [str(dim) for dim in field.dims if dim in sample_dims]
         transform, mean = _learn(field, samples, grid, options, time is not None)
-        encode = partial(_to_coefficients, grid=grid, transform=transform, mean=mean, screen=Screen().told(field.attrs))
+        encode = partial(
+            _to_coefficients, grid=grid, transform=transform, mean=mean, screen=Screen().told(field.name, field.attrs)
+        )
         rows, dtype = _rows(field, samples, grid.dims), complex if transform.shape else float
         values = arrays.map_rows(encode, rows, block_rows(grid.cells), [len(transform)], dtype)
         values = values.reshape((*(field.sizes[dim] for dim in samples), len(transform)))

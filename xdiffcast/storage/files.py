@@ -19,12 +19,12 @@ from ..runtime.extras import require
 from . import netcdf, zarr_store
 from .checking import check
 from .container import FORMAT, checksum, is_model
-from .legacy import version1, version2
+from .legacy import version1, version2, version3
 from .packing import UnknownEntry, build, pack, parse
 from .places import place_of
 
-FORMAT_VERSION = 3
-MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: version1.upgrade, 2: version2.upgrade}
+FORMAT_VERSION = 4
+MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: version1.upgrade, 2: version2.upgrade, 3: version3.upgrade}
 """From the stored records of each earlier version to those of the next."""
 # One save can spoil two reads: as its journal appears, and as it goes.
 _STORE_RETRIES = 4

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import numpy as np
 
-from ..core.arithmetic import has_nan
+from ..core.arithmetic import has_nan, ratio
 from ..core.saved import derived, saved
 from ..core.types import Array
 from ..reading.grid import Grid
@@ -16,7 +16,7 @@ from .basis import Basis
 from .bounds import SCORES, VALUES, Bounds
 from .climatology import Climate
 from .cycle_choice import SEASONS
-from .holes import MOST_MISSING, Coverage, Infill
+from .holes import MOST_MISSING, Coverage, Infill, unknown_shares
 
 # No cell's share of a variance pattern is taken to be less than this much of the largest.
 _LEAST_PATTERN = 0.01
@@ -170,6 +170,26 @@ class FieldCodec:
             )
             coefficients[gaps] = np.nan
         return self.basis.to_columns(coefficients).astype(float) * self.climate.unit
+
+    def column_errors(self, anomalies: Array) -> Array:
+        """(step, column, column): the covariance of the errors that holes leave in ``project``.
+
+        It is in units of the columns' own deviations, and NaN in gaps.
+        """
+        gaps = gaps_in(anomalies, self.climate, self.most_missing)
+        missing = np.isnan(anomalies) & self.climate.varying & ~gaps[:, None]
+        errors = np.zeros((len(anomalies), self.columns, self.columns), np.float32)
+        if self.columns and missing.any():
+            if self.infill is not None:
+                weights = self.project(np.eye(self.grid.cells))
+                variances = np.diag(self.infill.covariance(self.climate.varying[None], weights)[0])
+                errors = self.infill.covariance(missing, ratio(weights, np.sqrt(variances), 0))
+            else:
+                patterns = self.field(np.eye(self.columns), "float32").T * np.sqrt(self.grid.cell_weights)[:, None]
+                left_out = float(np.clip(ratio(1 - self.shares.sum(), self.shares.sum(), 0), 0, 1))
+                errors = unknown_shares(missing, ratio(patterns, np.linalg.norm(patterns, axis=0), 0), left_out)
+        errors[gaps] = np.nan
+        return errors
 
     def _flat(self, columns: Array, power: int, dtype: str) -> Array:
         return (columns.reshape(math.prod(columns.shape[:-1]), -1) / self.climate.unit**power).astype(dtype)

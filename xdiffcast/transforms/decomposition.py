@@ -134,7 +134,8 @@ def learn_basis(
     dtype: str,
     infill: Infill | None = None,
     noise: float | None = None,
-) -> Basis:
+) -> tuple[Basis, Array]:
+    """The modes that are kept, and each one's share of the variance."""
     name, anomalies = str(source.field.name), _Anomalies(climate, dtype, infill, _most_missing(source.grid, climate))
     if options.transform == "fourier" and climate.masked.any():
         raise ValueError(
@@ -143,7 +144,7 @@ def learn_basis(
         )
     basis = full_basis(source.grid, climate.varying, options.transform)
     if not len(basis):
-        return basis
+        return basis, np.zeros(0)
     if source.field.size > _VERY_LARGE:
         source = source.thinned(_STEPS_FOR_MODES)
     if options.transform in ("auto", "eof") and len(basis.weights) > 1:
@@ -154,7 +155,8 @@ def learn_basis(
     else:
         shares = source.fold(_power, anomalies, basis) * basis.importance
         shares /= shares.sum() or 1
-    return basis.subset(choose_modes(basis, shares, options, steps, name))
+    kept = choose_modes(basis, shares, options, steps, name)
+    return basis.subset(kept), shares[kept]
 
 
 def _hole_sums(block: Block, climate: Climate, periods: list[float], with_pairs: bool) -> tuple[Any, ...]:
@@ -221,12 +223,14 @@ def precision_for(source: Source) -> str:
 def learn_codec(
     source: Source, axis: TimeAxis, options: ModeOptions, noise: Any, limits: Any, space: float | None = None
 ) -> tuple[FieldCodec, Array]:
-    """The codec, as yet without its variances; and which steps of the record have data."""
+    """The codec, as yet without its variance; and which steps of the record have data."""
     name, dtype = str(source.field.name), precision_for(source)
-    first = (fit := ClimateFit(source, axis, options)).survey(options.seasonal)
+    fit = ClimateFit(source, axis, options)
+    first = fit.first_survey()
     if noise == "auto":
-        noise = _estimate_noise(source, first.climate)
-    screen, (found, bounds) = replace(source.screen, seen=first.span), fit.finish(first, limits, bool(noise), space)
+        noise = _estimate_noise(fit.source, first.climate)
+    screen = replace(fit.source.screen, seen=first.span)
+    found, bounds = fit.finish(first, limits, bool(noise), space)
     source, climate, steps = fit.source, found.climate, int((found.present > 0).sum())
     if options.automatic and not noise:
         source = replace(source, grid=_scaled_by_range(source.grid, found.ranges))
@@ -238,7 +242,7 @@ def learn_codec(
     for remark in found.remarks:
         warn(remark)
     infill, coverage = _learn_holes(source, climate, axis, options.transform)
-    basis = learn_basis(source, climate, options, steps, dtype, infill, noise)
+    basis, shares = learn_basis(source, climate, options, steps, dtype, infill, noise)
     if (size := 32 * len(found.present) * int(basis.widths.sum())) > memory.process_bytes():
         raise ValueError(
             f"The {len(basis)} modes of {name!r} would need {size / 1e9:.0f} GB to fit. "
@@ -246,7 +250,7 @@ def learn_codec(
         )
     observed = found.present > 0
     seen = seasons_seen(axis, source.steps[observed.reshape(-1, len(source.steps)).any(axis=0)])
-    codec = FieldCodec(name, source.grid, climate, basis, dtype, noise, np.zeros(len(basis)), 0.0, seen, bounds)
+    codec = FieldCodec(name, source.grid, climate, basis, dtype, noise, shares, 0.0, seen, bounds)
     return replace(
         codec, screen=screen, most_missing=_most_missing(source.grid, climate), infill=infill, coverage=coverage
     ), observed

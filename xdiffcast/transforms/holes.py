@@ -56,6 +56,28 @@ class Infill:
             variance[rows[:, None], self.cells[holes]] = np.diag(np.linalg.inv(self.precision[holes][:, holes]))
         return variance
 
+    def covariance(self, missing: Array, weights: Array) -> Array:
+        """(step, sum, sum): that of the errors of weighted sums of the estimates. ``weights`` are (cell, sum)."""
+        covariance = np.zeros((len(missing), *[weights.shape[1]] * 2), np.float32)
+        for rows, holes in self._patterns(missing[:, self.cells]):
+            of_holes = weights[self.cells[holes]]
+            covariance[rows] = of_holes.T @ np.linalg.solve(self.precision[holes][:, holes], of_holes)
+        return covariance
+
+
+def unknown_shares(missing: Array, patterns: Array, left_out: float) -> Array:
+    """(step, pattern, pattern): the same without an Infill, for orthonormal patterns (cell, pattern), in their units.
+
+    Of a pattern whose share h is hidden, the rest shows 1 - h against what the patterns leave out. If that is v of
+    their own variance, h v / (h v + 1 - h) of it stays unknown.
+    """
+    shares = np.zeros((len(missing), *[patterns.shape[1]] * 2), np.float32)
+    for row in np.flatnonzero(missing.any(axis=1)):
+        hidden, vectors = np.linalg.eigh(patterns[missing[row]].T @ patterns[missing[row]])
+        hidden = hidden.clip(0, 1)
+        shares[row] = vectors * ratio(hidden * left_out, hidden * left_out + 1 - hidden) @ vectors.T
+    return shares
+
 
 def pair_sums(anomalies: Array) -> Array:
     """(3, cell, cell), over the steps that have both of two cells: their products, the first's squares, and 1."""

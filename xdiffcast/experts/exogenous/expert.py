@@ -22,8 +22,8 @@ class LeadResponse:
 
     plain: Annotated[Array, "own sampled"]
     informed: Annotated[Array, "_ sampled"]
-    importance: Annotated[Array, "_"]
-    """Each input feature's share in the response."""
+    effects: Annotated[Array, "_ sampled"]
+    """The response to a usual value of each input feature. In each cell their squares add up to 1."""
     shared: ResponseKernel | None = None
     kernels: list[ResponseKernel] = field(default_factory=list)
     """Where the sampled cells are few, each has its own too, and the two are averaged."""
@@ -47,6 +47,10 @@ class LeadResponse:
                 found = (found + [self.kernels[cell](of_cell) for cell, of_cell in zip(nearest_sampled, points)]) / 2
             informed += found.T * sizes[:, -1]
         return np.einsum("rfc,fc->rc", features.of_cell, self.plain[:, nearest_sampled]), informed
+
+
+DRIFT_FEATURE = -2
+"""Its place among a forced cell's own features, which end with those of ``known_ahead``."""
 
 
 def known_ahead(transform: Transform, steps: Array, lead: int, drift: Array | float, cells: Array | slice) -> Array:
@@ -73,7 +77,7 @@ class Response(Expert):
     def consistent(self) -> bool:
         sampled, inputs = self.by_lead[0].plain.shape[1], sum(len(lags.penalty(self.seasonal)) for lags in self.lags)
         fitting = all(
-            one.informed.shape == (len(one.plain) + inputs, sampled) and len(one.importance) == inputs
+            one.informed.shape == (len(one.plain) + inputs, sampled) and len(one.effects) == inputs
             for one in self.by_lead
         )
         fitting &= all(len(one.kernels) in (0, sampled) for one in self.by_lead) and len(self.by_lead) == len(
@@ -113,8 +117,11 @@ class Response(Expert):
         start, windows = max(int(rows[0]) - self.input_history, 0), []
         for lags in self.lags:
             values = inputs[lags.source][start : int(rows[-1]) + longest + 1]
-            channels = values[:, None, -now.shape[1] :] if lags.is_local else values[:, : len(lags.memory), None]
-            windows.append(Window(lags, channels))
+            if lags.is_local:
+                windows.append(Window(lags, values[:, None, -now.shape[1] :]))
+            else:
+                modes = len(lags.memory)
+                windows.append(Window(lags, values[:, :modes, None], values[:, modes : modes + modes**2]))
         season = steps * self.season_step % 1 if self.seasonal else None
         past = np.where(np.isnan(past), inits.estimate[:, None], past)
         return KnownAtInits(past, windows, rows - start, season, self.season_step, slice(None))
@@ -133,5 +140,7 @@ class Response(Expert):
             features = known.features(lead, ahead)
             both = [share * np.array(one.predict(features, self.nearest_sampled)) for share, one in near]
             plain[:, index], informed[:, index] = np.sum(both, axis=0)
-            missing[:, index] = known.lost(lead, self.by_lags(np.sum([s * one.importance for s, one in near], axis=0)))
+            missing[:, index] = sum(
+                share * known.lost(lead, self.by_lags(one.effects[:, self.nearest_sampled])) for share, one in near
+            )
         return ExpertForecast(plain, informed - plain, missing)

@@ -57,11 +57,17 @@ class Lags:
 
 
 class Window:
-    """Consecutive steps of one Lags' channels (step, channel, cell or 1), as sums that give any block's mean."""
+    """Consecutive steps of one Lags' channels (step, channel, cell or 1), as sums that give any block's mean.
 
-    def __init__(self, lags: Lags, values: Array) -> None:
+    ``errors`` (step, channel x channel) is the covariance of the errors that holes left in modes, in their own units.
+    """
+
+    def __init__(self, lags: Lags, values: Array, errors: Array | None = None) -> None:
         self.lags, missing = lags, np.isnan(values)
         self._unknown = None
+        self._errors = None
+        if errors is not None and (errors > 0).any():
+            self._errors = self._sums(np.nan_to_num(errors)[..., None])
         if missing.any():
             steps = np.arange(len(values))[:, None, None]
             last = np.maximum.accumulate(np.where(missing, -(lags.span + 1), steps), axis=0)
@@ -89,14 +95,23 @@ class Window:
             blocks = np.concatenate([blocks, waves * blocks[:, :2].mean(axis=1, keepdims=True)], axis=1)
         return blocks.reshape(len(rows), -1, blocks.shape[3])
 
-    def unknown(self, rows: Array, lead: int, seasonal: bool, cells: Array | slice) -> Array | None:
-        """The share of each feature's variance that was not observed; None if all of it was."""
-        if self._unknown is None:
-            return None
-        blocks = self._blocks(self._unknown, rows, lead, cells)
-        return np.concatenate([blocks, blocks[:, : 1 * seasonal].repeat(2, axis=1)], axis=1).reshape(
-            len(rows), -1, blocks.shape[3]
-        )
+    def lost(self, rows: Array, lead: int, seasonal: bool, cells: Array | slice, effects: Array) -> Array | float:
+        """(row, cell): the variance of the response to what was not observed. ``effects`` are (feature, cell)."""
+
+        def by_block(sums: Array) -> Array:
+            """The two seasonal features are like the newest block."""
+            blocks = self._blocks(sums, rows, lead, cells)
+            return np.concatenate([blocks, blocks[:, : 1 * seasonal].repeat(2, axis=1)], axis=1)
+
+        lost: Array | float = 0.0
+        if self._unknown is not None:
+            unknown = by_block(self._unknown).reshape(len(rows), len(effects), -1)
+            lost = np.einsum("rfc,fc->rc", unknown, effects**2, optimize=True)
+        if self._errors is not None:
+            by_channel = effects.reshape(-1, len(self.lags.memory), effects.shape[1])
+            pairs = (by_channel[:, :, None] * by_channel[:, None]).reshape(-1, effects.shape[1])
+            lost = lost + by_block(self._errors).reshape(len(rows), -1) @ pairs
+        return lost
 
 
 class Features(NamedTuple):
@@ -140,10 +155,9 @@ class KnownAtInits:
         inputs = [window.features(self.rows, lead, season, self.cells) for window in self.windows]
         return Features(np.concatenate(of_cell, axis=1, dtype=np.float32), inputs)
 
-    def lost(self, lead: int, importance: list[Array]) -> Array:
-        """(row, cell): the share of what the inputs tell that is missing. ``importance`` is by Lags, then feature."""
+    def lost(self, lead: int, effects: list[Array]) -> Array:
+        """(row, cell): the share of what the inputs tell that is missing. ``effects`` are by Lags."""
         total = np.zeros(self.past[:, 0].shape, np.float32)
-        for window, weights in zip(self.windows, importance):
-            if (unknown := window.unknown(self.rows, lead, self.season is not None, self.cells)) is not None:
-                total += weights @ unknown
-        return np.minimum(total, 1)
+        for window, of_window in zip(self.windows, effects):
+            total += window.lost(self.rows, lead, self.season is not None, self.cells, of_window)
+        return total.clip(0, 1)

@@ -21,13 +21,16 @@ from ...stats.stack import ExpertForecast, Prior
 from ..cells.fit import CellFeatures
 from ..problem import FieldProblem
 from ..protocol import Trainer, Validation
-from .expert import LeadResponse, Response, known_ahead
+from .expert import DRIFT_FEATURE, LeadResponse, Response, known_ahead
 from .features import KnownAtInits, Lags, Window
 from .kernel import ResponseKernel, fit_kernel
 from .slow import is_slow
 
 # In steps of data: what the prior on an input's coefficient is worth, and the little that the cell's own have.
 _PENALTIES, _CELL_PENALTY = (0.1, 3.0, 30.0, 150.0, 600.0, 2500.0), 0.05
+# The drift may be all but zero in training and large later, so it is measured by the target's size and not its own.
+# This is a prior deviation of about a half on its coefficient.
+_DRIFT_PENALTY = 4.0
 # Inputs that add nothing beside the others get this many times the penalty, so that the rest can have less; but only
 # if together they leave less than this share of the squared error, as weak ones cannot be told from useless ones.
 _IF_USELESS, _STRONG = 20, 0.85
@@ -76,7 +79,7 @@ def _windows(problem: FieldProblem) -> list[Window]:
     channels = sum(series.values.shape[1] for series in problem.inputs)
     steps, years = len(problem.panel.rows) / problem.panel.members, _WINDOW_YEARS * (problem.steps_per_year or np.inf)
     longest, windows = max(3, int(min(_WINDOW_SHARE * steps, max(years, 24)))), []
-    for source, is_local, is_forcing, values, *_ in problem.inputs:
+    for source, is_local, is_forcing, values, *_, errors in problem.inputs:
         sample = values[:, :, :32]
         sums, pairs = (
             part.reshape(2, *sample.shape[1:]).sum(axis=2)
@@ -84,7 +87,8 @@ def _windows(problem: FieldProblem) -> list[Window]:
         )
         variance, covariance = sums / np.maximum(pairs, 1) + 1e-30
         memory, strength = np.clip(covariance / variance, 0, 0.999), np.sqrt(variance / variance.max())
-        windows.append(Window(Lags.of(source, is_local, is_forcing, memory, strength, channels, longest), values))
+        lags = Lags.of(source, is_local, is_forcing, memory, strength, channels, longest)
+        windows.append(Window(lags, values, errors))
     return windows
 
 
@@ -124,7 +128,8 @@ class ResponseTrainer(Trainer):
     def _sample(self, sampled: Array, lead: int) -> Sample:
         known, panel, ahead = self._known_at(sampled), self.panel, None
         targets = self.problem.targets(np.arange(len(panel.rows)), sampled, lead).T
-        evenly_lost = known.lost(lead, [np.full(len(p), 1 / len(p) / len(self._penalty)) for p in self._penalty])
+        alike = [np.full((len(p), 1), (len(p) * len(self._penalty)) ** -0.5) for p in self._penalty]
+        evenly_lost = known.lost(lead, alike)
         used = np.isfinite(targets) & (evenly_lost.T < 0.95)
         if self.expert.is_forced:
             drift = self.problem.expected_drift(np.arange(len(panel.rows)), sampled, lead)
@@ -153,8 +158,16 @@ class ResponseTrainer(Trainer):
         )
         squares /= np.maximum(sample.used.sum(axis=1, keepdims=True), 1)
 
+        sizes, least = np.sqrt(squares), np.full(squares.shape, 1e-30)
+        if self.expert.is_forced:
+            drift = count + DRIFT_FEATURE
+            target_squares = of_own[0, :, -1, -1] / np.maximum(sample.used.sum(axis=1), 1)
+            least[:, drift] += _DRIFT_PENALTY * target_squares
+            sizes[:, drift] = np.sqrt(np.maximum(squares[:, drift], target_squares))
+
         def ridge(penalty: Array) -> Array:
-            return np.maximum(penalty, 2e-6 * features.shape[1]) * squares[:, : len(penalty)] + 1e-30
+            relative = np.maximum(penalty, 2e-6 * features.shape[1])
+            return relative * squares[:, : len(penalty)] + least[:, : len(penalty)]
 
         def with_forecast(solutions: Array) -> tuple[Array, Array]:
             forecast, solutions = np.empty(sample.targets.shape, np.float32), solutions.astype(np.float32)
@@ -173,7 +186,7 @@ class ResponseTrainer(Trainer):
         plain, held_plain = with_forecast(
             solve_ridge(of_own[..., :count, :count], ridge(of_cell), of_own[..., :count, -1:])
         )
-        return [Fitted(plain, found, held_plain, held, np.sqrt(squares)) for found, held in map(informed, penalties)]
+        return [Fitted(plain, found, held_plain, held, sizes) for found, held in map(informed, penalties)]
 
     def _parts(self, sampled: Array) -> list[Array]:
         size = len(self.panel.rows) * (sum(map(len, self._penalty)) + 12)
@@ -270,8 +283,10 @@ class ResponseTrainer(Trainer):
             effects = (np.abs(fit.informed[part]) * sizes[part, :-2] / sizes[part, -1:]).mean(axis=0)
             row_of, forecast = np.nonzero(sample.used)[1], np.zeros(sample.used.shape, np.float32)
             splits = self.problem.folds.splits(panel.rows[row_of], 2, lead)
+            least = np.zeros(points.shape[2])
+            least[sample.of_cell + DRIFT_FEATURE] = self.expert.is_forced
             kernel, forecast[sample.used] = fit_kernel(
-                points[sample.used], np.append(effects, effects.max()), residuals[sample.used], splits
+                points[sample.used], np.append(effects, effects.max()), residuals[sample.used], splits, least=least
             )
             return kernel, forecast
 
@@ -297,9 +312,9 @@ class ResponseTrainer(Trainer):
             self._parts(np.arange(len(self.panel.sampled))),
         )
         fit = Fitted(*map(np.concatenate, zip(*parts)))
-        effects = np.square(fit.informed * fit.sizes)[:, fit.plain.shape[1] :]
-        importance = (effects / (effects.sum(axis=1, keepdims=True) + 1e-30)).mean(axis=0)
-        return fit, LeadResponse(fit.plain.T, fit.informed.T, importance.astype(np.float32))
+        effects = (fit.informed * fit.sizes)[:, fit.plain.shape[1] :].T
+        effects = ratio(effects, np.linalg.norm(effects, axis=0), 0)
+        return fit, LeadResponse(fit.plain.T, fit.informed.T, effects.astype(np.float32))
 
     def validate(self, rows: Array, leads: Array) -> Validation:
         response, leads = self.expert, leads if is_slow(self.problem) else leads[leads <= _LONGEST_LEAD]
@@ -319,7 +334,7 @@ class ResponseTrainer(Trainer):
             response.by_lead.append(one)
             if lead in leads:
                 plain, informed = (part[:, rows].T[:, None] for part in (fit.held_plain, fit.held_informed))
-                missing = known.lost(lead, response.by_lags(one.importance))[:, None]
+                missing = known.lost(lead, response.by_lags(one.effects))[:, None]
                 forecasts.append(ExpertForecast(plain, informed - plain, missing))
         # A predictor's use ends with the leads that were validated.
         reach = np.inf if response.is_forced else 2 * leads[-1]

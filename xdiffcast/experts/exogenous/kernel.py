@@ -56,17 +56,23 @@ def _curved_effects(features: Array, residuals: Array) -> Array:
 
 
 def fit_kernel(
-    features: Array, effects: Array, residuals: Array, splits: list[Split], curved: bool = True
+    features: Array,
+    effects: Array,
+    residuals: Array,
+    splits: list[Split],
+    curved: bool = True,
+    least: Array | float = 0.0,
 ) -> tuple[ResponseKernel, Array]:
     """The kernel, and its forecasts of each split's held-out rows.
 
-    ``features`` are (row, feature), and ``effects`` the size of each one's part in the linear forecast.
+    ``features`` are (row, feature), and ``effects`` the size of each one's part in the linear forecast. A
+    feature is measured by its deviation, or by ``least`` if that is more.
     """
     effects = effects + _curved_effects(features, residuals) if curved else effects
     weights = np.sqrt(effects) + _LEAST_WEIGHT * np.sqrt(effects).mean() + 1e-30
-    scales = (
-        weights / np.linalg.norm(weights) / (features.std(axis=0) + 1e-30) / _WIDTH * (features.std(axis=0) > 0)
-    ).astype(np.float32)
+    deviations = features.std(axis=0)
+    scales = weights / np.linalg.norm(weights) / (np.maximum(deviations, least) + 1e-30) / _WIDTH
+    scales = np.where(deviations > 0, scales, 0).astype(np.float32)
     points = features * scales
     # Half of the landmarks are where the linear forecast does worst, which are the floods.
     count = min(_LANDMARKS, len(points) // 3)

@@ -5,7 +5,7 @@
 Only the strongest few pairs are kept. It finds what a system forecasts in the wrong place, or in another variable.
 """
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -15,7 +15,8 @@ from ...core.types import Array
 from ...stats.stack import Prior
 from ..problem import FieldProblem, GuidanceSeries
 from ..protocol import Trainer, Validation
-from .common import Cases, OnGuidance, by_season, fit_each_lead, seasonal_year
+from .ageing import Ageing
+from .common import Cases, GuidanceTrainer, OnGuidance, by_season, seasonal_year
 
 # Five EOFs a side for thirty years, as is usual in seasonal outlooks, and more as the root of the cases.
 _USUAL_EOFS, _USUAL_CASES, _MOST_EOFS, _PAIRS = 5, 30, 12, 0.6
@@ -37,7 +38,7 @@ def _patterns(values: Array, count: int) -> Array:
 
 def _over_systems(values: Array) -> Array:
     """The mean of (row, system, cell), or 0."""
-    return ratio(np.nansum(values, axis=1), np.isfinite(values[:, :, :1]).sum(axis=1), 0)
+    return ratio(np.nansum(values, axis=1), np.isfinite(values).sum(axis=1), 0)
 
 
 def _whitening(values: Array, count: int) -> Array:
@@ -70,46 +71,70 @@ class CanonicalGuidance(OnGuidance):
     nearest_sampled: Annotated[Array, "int: cell"]
     leads: Annotated[Array, "int: fitted"]
     by_lead: list[CanonicalLead]
+    ageing: list[Ageing]
 
     name = "canonical correlation with the guidance"
+    adds_increment_to_mean = True
 
     @property
     def guidance_needed(self) -> int:
         return len(self.patterns)
 
-    def components(self, guidance: list[Array], valid: Array) -> tuple[Array, Array]:
-        """(row, component), and the share of the variables that are missing."""
+    def components(self, guidance: list[Array], valid: Array) -> Array:
+        """(row, component)"""
         found = np.hstack([_over_systems(values) @ patterns for values, patterns in zip(guidance, self.patterns)])
-        missing = np.array([np.isnan(values[:, :, 0]).all(axis=1) for values in guidance], np.float32).mean(axis=0)
-        return by_season(found, valid, self.year).reshape(len(found), -1), missing
+        return by_season(found, valid, self.year).reshape(len(found), -1)
+
+    def missing(self, guidance: list[Array], loadings: Array) -> Array:
+        """(row, sampled cell): the share of the weights that falls on missing cells, averaged over the variables."""
+        counts = [patterns.shape[1] for patterns in self.patterns]
+        all_year = loadings.reshape(sum(counts), -1, loadings.shape[1])[:, 0]
+        missing = np.zeros((len(guidance[0]), loadings.shape[1]), np.float32)
+        for values, patterns, own in zip(guidance, self.patterns, np.split(all_year, np.cumsum(counts)[:-1])):
+            holes: Array = np.asarray(np.isnan(values).all(axis=1))
+            is_absent: Any = holes.all(axis=1)
+            cells = np.flatnonzero(holes[~is_absent].any(axis=0))
+            whole = (patterns.T @ patterns @ own * own).sum(axis=0)
+            lost = ratio(holes[:, cells] @ (patterns[cells] @ own) ** 2, whole, 0)
+            missing += np.where(is_absent[:, None], 1, np.minimum(lost, 1))
+        return missing / len(guidance)
 
     def at_lead(self, fit: int, past: Array, guidance: list[Array], valid: Array) -> tuple[Array, Array, Array]:
-        one, (components, missing) = self.by_lead[fit], self.components(guidance, valid)
-        increment = (components @ one.loadings)[:, self.nearest_sampled]
-        return (past * one.plain[self.nearest_sampled]).sum(axis=2) + increment, increment, missing[:, None]
+        one, cells = self.by_lead[fit], self.nearest_sampled
+        increment = self.components(guidance, valid) @ one.loadings
+        return (
+            (past * one.plain[cells]).sum(axis=2),
+            increment[:, cells],
+            self.missing(guidance, one.loadings)[:, cells],
+        )
 
 
 def _guidance_patterns(series: GuidanceSeries) -> Array:
     """Scaled so that each variable counts alike, whatever its grid."""
     values = series.issues.values
-    present = np.argwhere(np.isfinite(values[..., 0]).any(axis=2))
+    present = np.argwhere(np.isfinite(values).any(axis=(2, 3)))
     sample = _over_systems(values[tuple(present[evenly(len(present), _FIELDS)].T)])
     return (_patterns(sample, 2 * _MOST_EOFS) / np.sqrt(values.shape[3])).astype(np.float32)
 
 
-class CanonicalTrainer(Trainer):
+class CanonicalTrainer(GuidanceTrainer):
     expert: CanonicalGuidance
 
     def __init__(self, problem: FieldProblem) -> None:
         self.problem, self.issues = problem, max(len(series.issues.known) for series in problem.guidance)
         year = seasonal_year(problem) * (self.issues >= _SEASONAL_CASES)
         patterns = list(map(_guidance_patterns, problem.guidance))
-        self.expert = CanonicalGuidance(patterns, year, problem.nearest_sampled, np.zeros(0, int), [])
+        self.expert = CanonicalGuidance(patterns, year, problem.nearest_sampled, np.zeros(0, int), [], [])
 
-    def _fit(self, cases: Cases) -> tuple[CanonicalLead, list[Array]]:
-        """And its held-out forecasts."""
+    def forecast(
+        self, fitted: CanonicalLead, past: Array, guidance: list[Array], valid: Array, sizes: Array
+    ) -> tuple[Array, ...]:
+        increment = self.expert.components(guidance, valid) @ fitted.loadings / sizes
+        return (past * fitted.plain).sum(axis=2), increment, self.expert.missing(guidance, fitted.loadings)
+
+    def fit(self, cases: Cases) -> tuple[CanonicalLead, list[Array]]:
         guidance = [series.issues.at_lead(cases.steps, cases.lead) for series in self.problem.guidance]
-        components, missing = self.expert.components(guidance, cases.steps + cases.lead)
+        components = self.expert.components(guidance, cases.steps + cases.lead)
         count = round(_USUAL_EOFS * np.sqrt(len(components) * cases.independent_rows / _USUAL_CASES))
         mean, increment = np.zeros((2, *cases.targets.shape), np.float32)
         for rows, wanted in cases.fits():
@@ -118,13 +143,14 @@ class CanonicalTrainer(Trainer):
             left = ((cases.targets - of_past) * cases.known)[rows]
             loadings = canonical_regression(components[rows], left, min(count, _MOST_EOFS))
             increment[wanted] = components[wanted] @ loadings
-            mean[wanted] = of_past[wanted] + increment[wanted]
+            mean[wanted] = of_past[wanted]
+        missing = self.expert.missing(guidance, loadings)
         return CanonicalLead(plain, (loadings * cases.sizes).astype(np.float32)), [mean, increment, missing]
 
     def validate(self, rows: Array, leads: Array) -> Validation:
         is_alone = not any(len(series.weights) for series in self.problem.guidance)
         priors = _ALONE if is_alone else _BESIDE_IF_MANY if self.issues >= _SEASONAL_CASES else _BESIDE
-        return fit_each_lead(self.expert, self.problem, self._fit, rows, leads, priors)
+        return self.fit_each_lead(rows, leads, priors)
 
 
 def learn_canonical_guidance(problem: FieldProblem) -> list[Trainer]:

@@ -6,7 +6,7 @@ G and g are the cell's sums of products, the means are over the cells, and k is 
 """
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,7 +19,8 @@ from ...stats.ridge import solve_ridge
 from ...stats.splits import LEADS, Split
 from ...stats.stack import ExpertForecast, Prior
 from ..problem import FieldProblem
-from ..protocol import Expert, Inits, State, Validation
+from ..protocol import Expert, Inits, State, Trainer, Validation
+from .ageing import DELAYS, Ageing, ages_of, learn_ageing
 
 # In independent cases. With thirty years a cell's slope is then 60% the field's, and the field's is shrunk a little.
 _POOLING, _PENALTY = 45.0, 3.0
@@ -27,6 +28,8 @@ _POOLING, _PENALTY = 45.0, 3.0
 _FEWEST_YEARS, _SEASON_PENALTY = 6, 4.0
 # Every lead up to the first has its own fit, if it has so many cases. The last limits the work on a long record.
 _EVERY_LEAD_TO, _FEWEST_CASES, _VALUES = 12, 8, 2**20
+# How an issue ages is pooled over the cells, so a sample of the rows shows it.
+_AGEING_VALUES, _AGEING_ROWS = 2**17, 400
 
 
 def seasonal_year(problem: FieldProblem) -> float:
@@ -85,7 +88,9 @@ class Cases:
         pooled, pooling = sums.mean(axis=0), _POOLING / count * (len(sums) > 1)
         sums = (sums + pooling * pooled) / (1 + pooling)
         weights = np.where(np.arange(features.shape[2]) > 2, _SEASON_PENALTY, 1) * _PENALTY / self.independent_cells
-        penalty = weights / count * np.diag(pooled)[:-1] + 1e-9 * len(rows) + 1e-30
+        squares = np.diag(pooled)[:-1].copy()
+        squares[1] = max(squares[1], pooled[-1, -1])  # the drift may be all but zero in training, and large later
+        penalty = weights / count * squares + 1e-9 * len(rows) + 1e-30
         return solve_ridge(sums[:, :-1, :-1], penalty, sums[:, :-1, -1:])[..., 0].astype(np.float32)
 
     def fits(self) -> Iterator[tuple[Array, Array]]:
@@ -98,7 +103,7 @@ class Cases:
         places = np.minimum(np.searchsorted(self.rows, rows), len(self.rows) - 1)
         sizes = np.where((self.rows[places] == rows)[:, None], self.sizes, np.float32(np.nan))
         return ExpertForecast(
-            (mean[places] * sizes)[:, None], (increment[places] * sizes)[:, None], missing[places, None, None]
+            (mean[places] * sizes)[:, None], (increment[places] * sizes)[:, None], missing[places, None]
         )
 
 
@@ -121,9 +126,13 @@ class OnGuidance(Expert):
     leads: Array
     nearest_sampled: Array
     by_lead: list[Any]
+    ageing: list[Ageing]
+
+    adds_increment_to_mean = False
+    """Whether its mean holds the guidance too, so that it can take the place of the experts before it."""
 
     def consistent(self) -> bool:
-        return len(self.leads) == len(self.by_lead)
+        return len(self.leads) == len(self.by_lead) == len(self.ageing)
 
     def start(self, cells: int) -> State:
         return {}
@@ -133,7 +142,15 @@ class OnGuidance(Expert):
 
     @abstractmethod
     def at_lead(self, fit: int, past: Array, guidance: list[Array], valid: Array) -> tuple[Array, Array, Array]:
-        """The mean, the increment and the share that is missing, from each variable's (row, system, its cell)."""
+        """The mean without guidance, the increment and the share that is missing, all (row, cell).
+
+        ``guidance`` is each variable's (row, system, its cell).
+        """
+
+    def aged(self, fit: int, ages: Array, plain: Array, increment: Array, missing: Array) -> tuple[Array, Array, Array]:
+        """What ``at_lead`` gave, as the stack takes it, if the issues are of these ages."""
+        increment, missing = self.ageing[fit](ages, increment, missing)
+        return plain + increment if self.adds_increment_to_mean else plain, increment, missing
 
     def predict(self, state: State, inits: Inits, leads: Array) -> ExpertForecast:
         mean, increment, missing = np.full((3, len(inits.steps), len(leads), len(self.nearest_sampled)), np.nan, "f4")
@@ -146,28 +163,53 @@ class OnGuidance(Expert):
         for index, lead in enumerate(leads.tolist()):
             guidance = [issues.at_lead(inits.steps, lead) for issues in inits.inputs.guidance]
             past, fit = np.stack([now, drift[:, index]], axis=2), int(np.abs(self.leads - lead).argmin())
-            mean[:, index], increment[:, index], missing[:, index] = self.at_lead(
-                fit, past, guidance, inits.steps + lead
-            )
+            fresh = self.at_lead(fit, past, guidance, inits.steps + lead)
+            ages = ages_of(inits.inputs.guidance, inits.steps, lead)
+            mean[:, index], increment[:, index], missing[:, index] = self.aged(fit, ages, *fresh)
         return ExpertForecast(mean, increment, missing)
 
 
-def fit_each_lead(
-    expert: OnGuidance,
-    problem: FieldProblem,
-    fit: Callable[[Cases], tuple[Any, list[Array]]],
-    rows: Array,
-    leads: Array,
-    priors: list[Prior],
-) -> Validation:
-    """Fill in the expert. ``fit`` gives one lead's coefficients and its held-out forecasts."""
-    found = {}
-    for cases in cases_by_lead(problem, rows):
-        coefficients, held = fit(cases)
-        expert.by_lead.append(coefficients)
-        found[cases.lead] = cases.at(rows, *held)
-    expert.leads, last = np.array(list(found), int), max(found, default=0)
-    nothing = np.full((len(rows), 1, len(problem.panel.sampled)), np.nan, np.float32)
-    wanted = leads[: max(np.searchsorted(leads, last, side="right"), 1)].tolist()
-    forecasts = [found.get(lead, ExpertForecast(nothing, nothing)) for lead in wanted]
-    return Validation(forecasts, max(last, 1) + 1, priors, holds_to=last)
+class GuidanceTrainer(Trainer):
+    expert: OnGuidance
+    problem: FieldProblem
+
+    @abstractmethod
+    def fit(self, cases: Cases) -> tuple[Any, list[Array]]:
+        """One lead's coefficients, and its held-out forecasts of the cases as ``at_lead`` gives them."""
+
+    @abstractmethod
+    def forecast(
+        self, fitted: Any, past: Array, guidance: list[Array], valid: Array, sizes: Array
+    ) -> tuple[Array, ...]:
+        """As ``at_lead``, for the sampled cells and in units of their sizes."""
+
+    def _ageing(self, fitted: Any, cases: Cases) -> Ageing:
+        rows = evenly(len(cases.rows), max(_AGEING_VALUES // len(cases.sizes), _AGEING_ROWS))
+        inits, archives = cases.steps[rows], [series.issues for series in self.problem.guidance]
+        longest = max(issues.values.shape[1] for issues in archives)
+        ages, products = [], []
+        for delay in (delay for delay in DELAYS if cases.lead + delay < longest):
+            guidance = [issues.at_lead(inits - delay, cases.lead + delay) for issues in archives]
+            plain, increment, missing = self.forecast(
+                fitted, cases.past[rows], guidance, inits + cases.lead, cases.sizes
+            )
+            added = (1 - missing) * increment * cases.known[rows]
+            errors = (cases.targets[rows] - plain) * cases.known[rows]
+            ages.append(ages_of(archives, inits, cases.lead, delay))
+            products.append(np.stack([added**2, added * errors, errors**2], axis=2).sum(axis=1, dtype=float))
+        return learn_ageing(np.array(ages), np.array(products), cases.independent_rows * cases.independent_cells)
+
+    def fit_each_lead(self, rows: Array, leads: Array, priors: list[Prior]) -> Validation:
+        """Fill in the expert."""
+        expert, problem, found = self.expert, self.problem, {}
+        for index, cases in enumerate(cases_by_lead(problem, rows)):
+            fitted, held = self.fit(cases)
+            expert.by_lead.append(fitted)
+            expert.ageing.append(self._ageing(fitted, cases))
+            ages = ages_of([series.issues for series in problem.guidance], cases.steps, cases.lead)
+            found[cases.lead] = cases.at(rows, *expert.aged(index, ages, *held))
+        expert.leads, last = np.array(list(found), int), max(found, default=0)
+        nothing = np.full((len(rows), 1, len(problem.panel.sampled)), np.nan, np.float32)
+        wanted = leads[: max(np.searchsorted(leads, last, side="right"), 1)].tolist()
+        forecasts = [found.get(lead, ExpertForecast(nothing, nothing)) for lead in wanted]
+        return Validation(forecasts, max(last, 1) + 1, priors, holds_to=last)

@@ -22,7 +22,8 @@ from ...stats.seasonal_means import seasonal_means, year_and_harmonics
 from ...stats.stack import Prior
 from ..problem import FieldProblem
 from ..protocol import Trainer, Validation
-from .common import Cases, OnGuidance, by_season, fit_each_lead, seasonal_year
+from .ageing import Ageing
+from .common import Cases, GuidanceTrainer, OnGuidance, by_season, seasonal_year
 
 # Prior deviations, in correlations: of the sum of the weights of one variable's systems, and of their differences.
 _SHARED, _DIFFERENCE = 0.5, 0.15
@@ -46,10 +47,23 @@ class Interpolation:
         ]
 
     def __call__(self, values: Array, cells: Array | slice) -> list[Array]:
-        """From (row, system, its cell) to (row, cell, system), for each kind."""
-        flat, absent = values.reshape(-1, values.shape[2]), np.isnan(values[:, None, :, 0])
-        found = (matrix[cells] @ np.nan_to_num(flat[:, : matrix.shape[1]]).T for matrix in self.matrices)
-        return [np.where(absent, np.nan, part.reshape(-1, *values.shape[:2]).swapaxes(0, 1)) for part in found]
+        """From (row, system, its cell) to (row, cell, system), for each kind.
+
+        A cell whose nearest values are mostly missing has none of any kind, since those were what told of it.
+        """
+        flat = values.reshape(-1, values.shape[2])
+        is_absent = np.asarray(np.isnan(flat).all(axis=1))
+        holes = np.isnan(flat) & ~is_absent[:, None]
+        is_missing, found = is_absent, []
+        for matrix in self.matrices:
+            matrix, width = matrix[cells], matrix.shape[1]
+            part = matrix @ np.nan_to_num(flat[:, :width]).T
+            if holes.any():
+                lacking = matrix @ holes[:, :width].T.astype(np.float32)
+                is_missing = is_missing | (lacking > 0.5)
+                part /= np.maximum(1 - lacking, 0.5)
+            found.append(np.where(is_missing, np.nan, part).reshape(-1, *values.shape[:2]).swapaxes(0, 1))
+        return found
 
 
 @saved("system_weights")
@@ -60,13 +74,24 @@ class SystemWeights:
     """The two sides of the formula."""
     most_explained: float = 0.0
 
+    def _weights(self, is_present: Array) -> tuple[Array, Array]:
+        """For each case (case, system and kind): the weights, and the share of the variance that they explain."""
+        patterns, index = np.unique(is_present, axis=0, return_inverse=True)
+        both = patterns[:, :, None] & patterns[:, None]
+        weights = solve_ridge(self.system * both, ~patterns * 1.0, (self.cross * patterns)[..., None])[..., 0]
+        return ratio(weights, self.sizes, 0)[index.ravel()].astype(np.float32), (weights @ self.cross)[index.ravel()]
+
     def __call__(self, fields: Array) -> tuple[Array, Array]:
         """From (row, cell, system and kind) to their weighted sum, and the share of the variance that it explains."""
-        patterns, index = np.unique(np.isfinite(fields[:, 0]) & (self.sizes > 0), axis=0, return_inverse=True)
-        present = patterns[:, :, None] & patterns[:, None]
-        weights = solve_ridge(self.system * present, ~patterns * 1.0, (self.cross * patterns)[..., None])[..., 0]
-        scaled = ratio(weights, self.sizes, 0)[index.ravel(), :, None].astype(np.float32)
-        return (np.nan_to_num(fields) @ scaled)[..., 0], (weights @ self.cross)[index.ravel()]
+        is_present, values = np.isfinite(fields) & (self.sizes > 0), np.nan_to_num(fields)
+        in_row = np.asarray(is_present.any(axis=1))
+        weights, of_rows = self._weights(in_row)
+        joined = (values @ weights[..., None])[..., 0]
+        explained = np.repeat(of_rows[:, None], fields.shape[1], axis=1)
+        if (has_holes := (is_present != in_row[:, None]).any(axis=2)).any():
+            weights, explained[has_holes] = self._weights(is_present[has_holes])
+            joined[has_holes] = (values[has_holes] * weights).sum(axis=1)
+        return joined, explained
 
     def missing(self, explained: Array) -> Array:
         return np.where(explained > 0, np.clip(1 - ratio(explained, self.most_explained), 0, 0.9), 1).astype(np.float32)
@@ -89,12 +114,12 @@ class Offsets:
         phases, harmonics = (cases.steps + cases.lead) % year / year, harmonics * cases.is_complete
         anomalies = np.where(cases.known, cases.targets + cases.past[..., 1], np.nan)
         coefficients = np.zeros((2 * harmonics + 1, *fields.shape[1:]), np.float32)
-        for system, present in enumerate(np.isfinite(fields[:, 0]).T):
+        for system, present in enumerate(np.transpose(np.isfinite(fields).any(axis=1))):
             if present.any():
                 means = seasonal_means(anomalies[present], phases[present], harmonics)
                 centred = np.nan_to_num(anomalies[present] - annual_waves(phases[present], harmonics) @ means)
                 coefficients[..., system] = means * ratio(
-                    np.vdot(fields[present, :, system], centred), (centred**2).sum(), 0
+                    np.vdot(np.nan_to_num(fields[present, :, system]), centred), (centred**2).sum(), 0
                 )
         return cls(year, coefficients)
 
@@ -117,7 +142,7 @@ class LocalLead:
         features = np.concatenate([past, by_season(joined, valid, year)], axis=2)
         missing = self.systems.missing(explained)
         plain, informed = (past * self.plain[cells]).sum(axis=2), (features * self.informed[cells]).sum(axis=2)
-        return plain, ratio(informed - plain, 1 - missing[:, None], 0).astype(np.float32), missing
+        return plain, ratio(informed - plain, 1 - missing, 0).astype(np.float32), missing
 
 
 @saved("local_guidance")
@@ -127,6 +152,7 @@ class LocalGuidance(OnGuidance):
     nearest_sampled: Annotated[Array, "int: cell"]
     leads: Annotated[Array, "int: fitted"]
     by_lead: list[LocalLead]
+    ageing: list[Ageing]
 
     name = "regression on the guidance"
 
@@ -143,7 +169,7 @@ class LocalGuidance(OnGuidance):
         one, cells = self.by_lead[fit], self.nearest_sampled
         sizes, fields = one.sizes[cells], self.fields(guidance, slice(None))
         plain, increment, missing = one.predict(past / sizes[:, None], fields, valid, self.year, cells)
-        return plain * sizes, increment * sizes, missing[:, None]
+        return plain * sizes, increment * sizes, missing
 
 
 def _system_weights(products: Array, present: Array, prior: Array, worth: float) -> SystemWeights:
@@ -162,13 +188,13 @@ def _system_weights(products: Array, present: Array, prior: Array, worth: float)
     return SystemWeights(np.sqrt(ratio(squares.sum(axis=0), counts, 0))[:-1], among + residual * penalty, cross)
 
 
-class LocalTrainer(Trainer):
+class LocalTrainer(GuidanceTrainer):
     expert: LocalGuidance
 
     def __init__(self, problem: FieldProblem) -> None:
         sources = [Interpolation(series.neighbours, series.weights) for series in problem.guidance]
         self.problem = problem
-        self.expert = LocalGuidance(sources, seasonal_year(problem), problem.nearest_sampled, np.zeros(0, int), [])
+        self.expert = LocalGuidance(sources, seasonal_year(problem), problem.nearest_sampled, np.zeros(0, int), [], [])
         groups = np.array(
             [
                 f"{s.name} {kind}"
@@ -180,17 +206,23 @@ class LocalTrainer(Trainer):
         alike = groups[:, None] == groups
         self.prior = alike * (_SHARED / alike.sum(axis=1)) ** 2 + np.diag(_DIFFERENCE**2 / alike.sum(axis=1))
 
-    def _fit(self, cases: Cases) -> tuple[LocalLead, list[Array]]:
-        """And its held-out forecasts."""
+    def forecast(
+        self, fitted: LocalLead, past: Array, guidance: list[Array], valid: Array, sizes: Array
+    ) -> tuple[Array, ...]:
+        panel = self.problem.panel
+        fields = self.expert.fields(guidance, panel.cells[panel.sampled])
+        return fitted.predict(past, fields, valid, self.expert.year, slice(None))
+
+    def fit(self, cases: Cases) -> tuple[LocalLead, list[Array]]:
         panel, year, valid = self.problem.panel, self.expert.year, cases.steps + cases.lead
         guidance = [series.issues.at_lead(cases.steps, cases.lead) for series in self.problem.guidance]
         fields = self.expert.fields(guidance, panel.cells[panel.sampled])
         offsets = Offsets.of(fields, cases, self.problem.steps_per_year)
         restored = fields + offsets(valid, slice(None))
         both = np.concatenate([restored, cases.targets[..., None]], axis=2)
-        present, both = np.isfinite(both[:, 0]), np.nan_to_num(both) * cases.known[..., None]
+        present, both = np.isfinite(both).any(axis=1), np.nan_to_num(both) * cases.known[..., None]
         products = (both.swapaxes(1, 2) @ both).astype(float) / both.shape[1]
-        held = [*np.zeros((2, *cases.targets.shape), np.float32), np.ones(len(both), np.float32)]
+        held = [*np.zeros((2, *cases.targets.shape), np.float32), np.ones(cases.targets.shape, np.float32)]
         for rows, wanted in cases.fits():
             worth = cases.independent_rows * cases.independent_cells
             systems = _system_weights(products[rows], present[rows], self.prior, worth)
@@ -208,7 +240,7 @@ class LocalTrainer(Trainer):
         return one, held
 
     def validate(self, rows: Array, leads: Array) -> Validation:
-        return fit_each_lead(self.expert, self.problem, self._fit, rows, leads, _PRIORS)
+        return self.fit_each_lead(rows, leads, _PRIORS)
 
 
 def learn_local_guidance(problem: FieldProblem) -> list[Trainer]:

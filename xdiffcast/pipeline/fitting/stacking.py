@@ -5,6 +5,7 @@ import numpy as np
 from ...core.arithmetic import ratio
 from ...core.types import Array
 from ...stats.jackknife import STRETCHES
+from ...stats.shrinkage import shrinkage_factor
 from ...stats.stack import Weights, solve_weights, sums_of_products
 from .hindcast import FieldHindcast
 
@@ -41,8 +42,11 @@ def _inflation(hindcast: FieldHindcast, stack: list[Weights], weights: Weights) 
         # Rows that lack part of its information would make it look worse than it is whole, so they hardly count.
         present = 1 if missing is None else (1 - missing[:, 0]) ** 4
         before, after = ((present * errors**2).sum(axis=0, dtype=float) for errors in (before, part.errors))
-        # Half by cell and half pooled, as one cell's ratio is noisy.
-        row[:] = np.maximum(np.sqrt(ratio(before, after) * ratio(before.sum(), after.sum())), 1)
+        own, pooled = (np.log(ratio(*pair) + 1e-30) for pair in ((before, after), (before.sum(), after.sum())))
+        # One cell's ratio is noisy, so it counts for half unless it stands out from the field's beyond doubt.
+        independent = np.maximum((present * part.known).sum(axis=0) / part.lead, 1)
+        trust = np.maximum(shrinkage_factor((own - pooled) ** 2, 4 / independent, threshold=4), 0.5)
+        row[:] = np.maximum(np.exp(pooled + trust * (own - pooled)), 1)
     return found
 
 

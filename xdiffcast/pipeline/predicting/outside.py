@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...calibration.dressing import Dressing
 from ...core.issues import Issues
 from ...core.types import Array, warn
 from ...experts.protocol import InputValues
@@ -56,7 +57,7 @@ def read_given(model: ModelState, obs: Any, offered: Offered) -> Given:
 
 @dataclass
 class Values:
-    """An input's modes, and then its cells if it is local, at ascending steps."""
+    """An input as it is encoded, at ascending steps."""
 
     steps: Array
     values: Any
@@ -68,14 +69,14 @@ class OutsideAtInits:
     """All that some inits may depend on."""
 
     observed: InputValues
-    issued: list[Issues | None]
+    issued: list[Dressing | None]
     """By input."""
     history: int
     member: int = 0
 
     @property
     def members(self) -> int:
-        return max((issues.runs for issues in self.issued if issues is not None), default=1)
+        return max((issued.members for issued in self.issued if issued is not None), default=1)
 
     @property
     def values_per_init(self) -> int:
@@ -87,12 +88,15 @@ class OutsideAtInits:
             return self.observed
         leads = np.arange(-self.history, reach + 1)
         steps, values = inits[:, None] + leads, []
-        for observed, issues in zip(self.observed.values, self.issued):
+        for observed, issued in zip(self.observed.values, self.issued):
             found = observed[steps - self.observed.first]
-            if issues is not None:
-                issued, ahead = issues.at(inits, steps, self.member % issues.runs), (leads > 0)[:, None]
+            if issued is not None:
+                issues, (past, future) = issued.issues, np.split(found, [self.history + 1], axis=1)
+                earlier = issues.at(inits, steps[:, leads <= 0], self.member % issues.runs)
+                np.copyto(past, earlier, where=np.isnan(past))
+                later = issued.at(inits, steps[:, leads > 0], self.member)
                 # What came to pass is no stand-in for an issue that an archive lacks.
-                found = np.where(np.where(ahead, np.isfinite(issued) | issues.is_dated, np.isnan(found)), issued, found)
+                np.copyto(future, later, where=np.isfinite(later) | issues.is_dated)
             values.append(found.reshape(steps.size, observed.shape[1]))
         rows = self.history + len(leads) * np.arange(len(inits))
         return InputValues(0, values, self.observed.guidance, rows - inits)
@@ -119,9 +123,19 @@ def _lay(first: int, stop: int, width: int, steps: list[Array], *parts: Array) -
     return laid
 
 
-def _checked(known: OutsideAtInits, inits: Array, reach: int, inputs: list[tuple[str, str]], *values: Array) -> Any:
-    rows = inits - known.observed.first
-    for (role, name), laid, issues in zip(inputs, values, known.issued):
+def _checked(
+    observed: InputValues,
+    issued: list[Issues | None],
+    history: int,
+    inits: Array,
+    reach: int,
+    inputs: list[tuple[str, str, Array]],
+    *values: Array,
+) -> OutsideAtInits:
+    """``inputs`` are each one's role, its name, and which of its columns are values."""
+    rows, dressed = inits - observed.first, []
+    for (role, name, is_value), laid, issues in zip(inputs, values, issued):
+        dressed.append(None if issues is None else Dressing(issues, laid, observed.first, is_value, history))
         is_absent = np.asarray(np.isnan(laid).all(axis=1)) & bool(laid.size)
         if issues is None:
             absent = np.append(0, is_absent.cumsum())
@@ -135,7 +149,7 @@ def _checked(known: OutsideAtInits, inits: Array, reach: int, inputs: list[tuple
                 f"{name!r} of {role}= is missing for {lacking.sum()} inits. They make do with its earlier values, and "
                 f"have a wider spread. If it is known, pass it to this call as {role}=."
             )
-    return replace(known, observed=known.observed._replace(values=list(values)))
+    return OutsideAtInits(observed._replace(values=list(values)), dressed, history)
 
 
 @dataclass
@@ -149,7 +163,7 @@ class OutsideValues:
 
     @classmethod
     def remembered(cls, model: ModelState) -> "OutsideValues":
-        parts = [[Values(one.steps, one.values)] * bool(len(one.steps)) for one in model.outside]
+        parts = [[Values(one.steps, one.remembered())] * bool(len(one.steps)) for one in model.outside]
         return cls(model, parts, [None] * len(parts), [one.kept for one in model.guidance])
 
     def given(self, given: Given, lazy: bool, now: float = np.inf) -> "OutsideValues":
@@ -227,5 +241,5 @@ class OutsideValues:
                 call(_lay, first, stop, one.width, [part.steps for part in needed], *(part.values for part in needed))
             )
         issued = [issues and issues.between(first, inits[-1]) for issues in self.issued]
-        known = OutsideAtInits(InputValues(first, [], guidance), issued, history)
-        return call(_checked, known, inits, reach, [(one.role, one.codec.name) for one in inputs], *laid)
+        described = [(one.role, one.codec.name, one.is_value) for one in inputs]
+        return call(_checked, InputValues(first, [], guidance), issued, history, inits, reach, described, *laid)
