@@ -56,7 +56,9 @@ def test_the_serial_correlation_is_that_of_an_autoregression_and_paths_take_it_o
     rng, leads = np.random.default_rng(0), np.array([1, 2, 3, 4, 6, 8, 12])
     errors = lfilter([1], [1, -0.8], rng.standard_normal((3000, 12, 4)), axis=1)
     squares = errors[:, leads - 1].var(axis=(0, 2))
-    serial = learn_serial_correlation(leads, errors[:, leads - 1] / np.sqrt(squares)[:, None], squares, 0 * squares)
+    serial = learn_serial_correlation(
+        leads, errors[:, leads - 1] / np.sqrt(squares)[:, None], squares, 0 * squares, np.full(1, 99.0)
+    )
     steps = np.arange(1, 13)
     variance = 1 - 0.8 ** (2 * steps)
     exact = (
@@ -157,10 +159,16 @@ def test_a_random_walk_is_not_taken_for_a_trend():
     assert not any("trend removed" in repr(model) for model in models)
 
 
-def test_a_drift_past_the_validated_leads_is_warned_of():
-    model = series(1e-7 * np.arange(200) ** 4 + red_noise(200, 0.3), dates(200)).baseline.linear()
-    with pytest.warns(xdiffcast.DataWarning, match="validate leads only up to"):
-        model.forecast(leads=[240])
+@pytest.mark.parametrize("cells", [1, 30])
+def test_the_spread_of_a_random_walk_goes_on_growing_and_that_of_red_noise_does_not(cells):
+    def far_spreads(make):
+        records = (xr.DataArray(make(seed), dims=["time", "cell"], name="v") for seed in range(6 // min(cells, 6)))
+        return np.array([record.baseline.linear().forecast(leads=[120, 480]).v_std[0] for record in records])
+
+    of_walks = far_spreads(lambda seed: red_noise((120, cells), 0, seed).cumsum(axis=0))
+    np.testing.assert_allclose(np.log(np.median(of_walks, axis=(0, 2))), np.log([120, 480]) / 2, atol=0.5)
+    of_noise = far_spreads(lambda seed: red_noise((240, cells), 0.6, seed))
+    np.testing.assert_allclose(np.median(of_noise, axis=(0, 2)), 1, rtol=0.15)
 
 
 def test_white_noise_has_no_tercile_skill():

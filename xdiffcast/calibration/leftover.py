@@ -9,7 +9,7 @@ from typing import Annotated
 import numpy as np
 import scipy.optimize
 
-from ..core.arithmetic import ratio
+from ..core.arithmetic import blocks, ratio
 from ..core.saved import saved
 from ..core.series import lagged_products
 from ..core.types import Array
@@ -23,6 +23,8 @@ _LONGEST_LAG = 48
 _MOST_FITTED = 0.5
 # The modes keep at least this share of the variance that they had in training.
 _LEAST_KEPT = 0.1
+# Of a matrix for a long window, so many values are held at once.
+_BLOCK_VALUES = 2**20
 
 
 @saved("leftover")
@@ -36,11 +38,15 @@ class Leftover:
     def _autocorrelation(self, lags: Array) -> Array:
         return self.memories ** lags[..., None] @ self.shares
 
-    def correlations(self, leads: Array, observed: bool) -> Array:
-        """Between the leads of ``paths``."""
+    def variance_of_mean(self, leads: Array, deviations: Array, observed: bool) -> Array:
+        """(row, cell): of the mean of ``paths`` that have these deviations (row, lead, cell)."""
         kept = self._autocorrelation(leads) * (leads > 0) * observed
-        covariance = self._autocorrelation(np.abs(leads[:, None] - leads)) - np.outer(kept, kept)
-        return covariance / np.sqrt(np.outer(1 - kept**2, 1 - kept**2))
+        scaled = deviations / np.sqrt(1 - kept**2)[:, None]
+        by_lag = self._autocorrelation(np.arange(np.ptp(leads) + 1))
+        total = -((kept @ scaled) ** 2)
+        for rows in blocks(len(leads), _BLOCK_VALUES // len(leads)):
+            total += (by_lag[np.abs(leads[rows, None] - leads)] @ scaled * scaled[:, rows]).sum(axis=1)
+        return total / len(leads) ** 2
 
     def paths(self, leads: Array, members: int, rng: np.random.Generator, observed: bool) -> Array:
         """Unit-variance noise (lead, member, cell). If the init was ``observed``, the error of a forecast from it."""

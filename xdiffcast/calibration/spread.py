@@ -24,6 +24,7 @@ from .skew import Skew
 from .tails import Tails
 from .trend import TrendError
 from .volatility import SLOW_CYCLE_STEPS, Volatility
+from .wandering import Wandering
 
 
 @dataclass
@@ -82,6 +83,7 @@ class HeldOutFactors:
     tails: Tails | None = None
     serial: SerialCorrelation | None = None
     level: LevelFactor | None = None
+    wandering: Wandering | None = None
 
     def consistent(self) -> bool:
         return bool(((self.nearest_sampled >= 0) & (self.nearest_sampled < self.gain.shape[1])).all())
@@ -108,10 +110,10 @@ class HeldOutFactors:
 
 @saved("calibration")
 class Calibration:
-    """variance = gain season recent spell (mode_scale correlation modes + leftover_scale leftover) + trend error
+    """variance = gain season recent spell (mode_scale correlation modes + leftover_scale leftover) + far error
 
-    Everything is in the climate's unit. A method that is not validated as a whole has only the correlation,
-    the leftover and the trend error.
+    The far error is that of a trend, or else of a level that wanders. Everything is in the climate's unit.
+    A method that is not validated as a whole has only the correlation, the leftover and the trend error.
     """
 
     leftover: Leftover
@@ -129,6 +131,16 @@ class Calibration:
         variance[:, conditions.leads == 0] *= conditions.missing[:, None]
         variance = np.where(floor > 0, variance, 0)
         return Spread(variance, ratio(variance, floor), np.zeros((len(conditions.leads), 1), np.float32), floor)
+
+    def _far_error(self, conditions: Conditions) -> Array | None:
+        if self.trend is not None:
+            return self.trend.variance(conditions.steps, conditions.leads)
+        if self.verified is None or (wandering := self.verified.wandering) is None:
+            return None
+        if conditions.leads[-1] <= wandering.leads[0]:
+            return None
+        by_sampled = interpolate_leads(wandering.leads, wandering.variance, conditions.leads)
+        return by_sampled.take(self.verified.nearest_sampled, axis=1)
 
     def spread(self, mode_variance: Array, conditions: Conditions) -> Spread:
         """``mode_variance`` (init, lead, cell) is the modes' own on the grid, as if they were uncorrelated."""
@@ -161,8 +173,8 @@ class Calibration:
         variance = np.multiply(scale, correlation, dtype=mode_variance.dtype) * mode_variance
         variance += floor
         variance *= factor
-        if self.trend is not None:
-            total = variance + self.trend.variance(conditions.steps, leads)
+        if (far_error := self._far_error(conditions)) is not None:
+            total = variance + far_error
             variance, factor = total, factor * ratio(total, variance)
         if conditions.expert_variance is not None:
             share, of_expert = conditions.expert_variance

@@ -216,6 +216,11 @@ def normal_ranked_like(sample: Array, rng: np.random.Generator) -> Array:
     fields = sample[:, :_MIXED_FIELDS]
     fields = ratio(fields, np.linalg.norm(fields, axis=1, keepdims=True), 0)
     draws = rng.standard_normal((sample.shape[1], fields.shape[1]), np.float32) @ fields
+    return in_rank_order(draws, sample)
+
+
+def in_rank_order(draws: Array, sample: Array) -> Array:
+    """The draws (lead, draw, cell), sorted along the middle axis as the sample is."""
     order, draws = (np.ascontiguousarray(part.swapaxes(1, 2)) for part in (sample, draws))
     np.put_along_axis(draws, order.argsort(axis=2), np.sort(draws, axis=2), axis=2)
     return draws.swapaxes(1, 2)

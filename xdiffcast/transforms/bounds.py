@@ -14,6 +14,7 @@ from ..core.saved import derived, saved
 from ..core.seasons import season_bins
 from ..core.types import Array
 from ..stats.distributions import Tabled, look_up, score_of
+from ..stats.shrinkage import shrinkage_factor
 from .latent import matching_centre
 from .matching import MomentMatching
 
@@ -21,6 +22,9 @@ SCORES, ROOT, VALUES = 0.0, 0.5, 1.0
 _SPACES = {SCORES: "normal scores", ROOT: "roots", VALUES: "values"}
 # Errors may grow past the climatology's, but the table says nothing of values very far beyond the record's.
 _WIDEST = 1.5
+# A season that was at a limit up to this score, or 97% of the time, has no errors by which to widen its climatology.
+# Fewer years than the second cannot show that it is so.
+_NEARLY_ALWAYS, _YEARS_TO_TELL = 1.9, 20
 
 
 def _tail_mean(score: Array) -> Array:
@@ -79,6 +83,8 @@ class Bounds:
     """Scores beyond it are regressed as logarithms. Rain in a cell that had only traces can score a thousand."""
     pooled: bool = False
     """Whether the cells share one table. The deviation that is forecast is then each value's own, and is matched."""
+    years: float = 0.0
+    """Of the record that the quantiles are of; 0 if that is not known."""
 
     def consistent(self) -> bool:
         even = (
@@ -158,8 +164,8 @@ class Bounds:
         return scores
 
     @derived
-    def _climate(self) -> tuple[Array, Array]:
-        """Of the regressed quantity in each row: its variance, and the share of that which is linear in the score."""
+    def _climate(self) -> tuple[Array, Array, Array]:
+        """The regressed quantity's variance in each row, the share of that which is linear in the score, its mean."""
         nodes = np.linspace(-4, 4, 41)
         weights = np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum()
         scores = np.clip(nodes, self._ends[:, :1], self._ends[:, 1:2])
@@ -167,9 +173,10 @@ class Bounds:
         if self.space != SCORES:
             quantity = np.clip(look_up(self.knots, self.tables[:, None], nodes), *self.limits)
             quantity = np.sqrt(quantity - self.low) if self.space == ROOT else quantity
-        quantity = quantity - (quantity @ weights)[:, None]
+        mean = quantity @ weights
+        quantity = quantity - mean[:, None]
         variance = quantity**2 @ weights + 1e-300
-        return variance, (quantity @ (weights * nodes)) ** 2 / variance
+        return variance, (quantity @ (weights * nodes)) ** 2 / variance, mean
 
     @derived
     def _matching(self) -> MomentMatching:
@@ -187,8 +194,11 @@ class Bounds:
             if (certain := deviation == 0).any():
                 centre[certain], spread[certain] = self.latent(mean[certain], deviation[certain], np.zeros((), int))[1:]
             return rows, centre, spread
-        variance, linear = (part[rows] for part in self._climate)
-        left = np.minimum(deviation.astype(float) ** 2, self.widest**2 * variance) / variance
+        variance, linear, usual = (part[rows] for part in self._climate)
+        # The way out of the limit, in a season that was nearly always at one; else 0.
+        outward = ((self._ends[:, 0] > _NEARLY_ALWAYS) * 1 - (self._ends[:, 1] < -_NEARLY_ALWAYS))[rows]
+        outward *= self.years >= _YEARS_TO_TELL
+        left = np.minimum(deviation.astype(float) ** 2 / variance, np.where(outward, 1, self.widest**2))
         explained = np.ones_like(left)
         for _ in range(6):  # Newton's method
             excess = linear * explained + (1 - linear) * explained**2.5 - np.maximum(1 - left, 0)
@@ -196,6 +206,9 @@ class Bounds:
         spread = np.sqrt(np.where(left > 1, left, (1 - explained) * (left > 0)))
         target = self._expanded(mean + self._offsets[rows]) if self.space == SCORES else mean
         centre = matching_centre(self.knots, self.tables, rows, self._ends, self.space, target, spread)
+        if (leaves_limit := outward * centre > 0).any():
+            # There the smallest error of the regression would make rain likely, so it must stand out from its noise.
+            centre *= np.where(leaves_limit, shrinkage_factor((target - usual) ** 2, deviation**2), 1)
         if (certain := spread == 0).any():  # rounding must not turn an observed dry day into a trace of rain
             ends: dict[float, Any] = {
                 SCORES: np.moveaxis(self._ends[rows, :2], -1, 0),

@@ -199,6 +199,7 @@ def learn_bounds(
     bounds = Bounds(
         low, high, rounding, year, KNOTS, np.zeros((1, 1, len(KNOTS))), VALUES, 2 * max(misses, default=0.0)
     )
+    bounds.years = len(source.steps) * len(source.members) / (axis.steps_per_year or np.inf)
     if pooled and np.isinf(low):
         return None
     if pooled:  # advection conserves the values themselves

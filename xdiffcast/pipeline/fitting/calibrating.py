@@ -12,6 +12,7 @@ from ...calibration.learning import HeldOutErrors, learn
 from ...calibration.recent import RecentErrors, running_mean_variance
 from ...calibration.spread import Calibration, HeldOutFactors
 from ...calibration.trend import TrendError, learn_trend_error
+from ...calibration.wandering import learn_wandering
 from ...core.arithmetic import ratio
 from ...core.seasons import NEARLY_TWO
 from ...core.series import LeadTable, complete_rows, take_rows
@@ -175,6 +176,10 @@ def _stack_and_calibrate(
         statistics.skew,
     )
     verified = with_shape(verified, statistics, variable, hindcast)
+    # A trend has an error of its own, and a forcing says where the level goes.
+    if calibration.trend is None and not any(series.is_forcing for series in hindcast.problem.inputs):
+        panel, run = hindcast.panel, hindcast.panel.runs[0]
+        verified.wandering = learn_wandering(panel.anomalies[run][:, panel.sampled], panel.steps[run], int(every[-1]))
     calibration = replace(
         calibration, mode_scale=LeadTable(every, np.append(np.float32(first), statistics.mode_scale)), verified=verified
     )

@@ -28,6 +28,8 @@ _SAMPLED_VALUES, _ROWS = 2**20, (300, 10000)
 _MARGIN = 4
 # The longest lead that is scored, over the record's length. Cells that share all coefficients make up for few steps.
 _SHARE, _POOLED_SHARE = 0.25, 0.4
+# The share of the inits whose valid times may lie past the end of the record.
+_MOST_PAST_END = 0.45
 # Enough cells to say which expert mattered.
 _EXPLAINED_CELLS = 128
 
@@ -144,7 +146,9 @@ class FieldHindcast:
             for split, patterns in zip(in_fold, self.fold_patterns):
                 forecast[split.held] = mean[split.held].astype(np.float32) @ patterns
             known = np.isfinite(errors := truth - forecast)
-            if known.any(axis=1).sum() < FEWEST_ROWS:
+            # A model that is judged on the last fold alone soon runs out of record, and repeats its few last dates.
+            is_past_end = self.modes.rows + lead > self.panel.rows[-1]
+            if known.any(axis=1).sum() < FEWEST_ROWS or is_past_end.mean() > _MOST_PAST_END:
                 return
             # A forecast carries part of the climatology's error along from its init, and so cancels that part.
             kept = max(

@@ -38,6 +38,8 @@ def stack_and_calibrate_pooled(model: VariableModel, hindcast: FieldHindcast) ->
     if paths:
         squares = np.nanmean(np.square(paths), axis=(1, 2)) + 1e-30
         errors = np.stack(paths, axis=1) / np.sqrt(squares)[:, None]
-        verified.serial = learn_serial_correlation(leads[: len(paths)], errors, squares, 0 * squares)
+        verified.serial = learn_serial_correlation(
+            leads[: len(paths)], errors, squares, 0 * squares, hindcast.problem.autocovariance(0)
+        )
     leftover = replace(model.calibration.leftover, variance=np.float32(codec.variance) * varying)
     return replace(model, calibration=Calibration(leftover, verified=verified, pooled=spread), stack=stack)

@@ -86,7 +86,9 @@ def with_shape(
     variance *= 1 if volatility is None else volatility.factor(relative, leads)
     standard = errors / np.sqrt(variance + noise)
     noise_shares = np.nanmean(noise / (variance + noise), axis=(0, 2)).clip(max=0.95)
-    factors = replace(factors, serial=learn_serial_correlation(leads, standard, statistics.mean_square, noise_shares))
+    autocovariance = hindcast.problem.autocovariance(codec.relative_noise)
+    serial = learn_serial_correlation(leads, standard, statistics.mean_square, noise_shares, autocovariance)
+    factors = replace(factors, serial=serial)
     if codec.noise:  # its own tails would hide those of the errors
         return factors
     if codec.bounds is not None:

@@ -16,10 +16,6 @@ from .decoding import Decoder
 
 # Microseconds ahead, which 64 bits can still count.
 _LATEST = 8e18
-# The share of the RMSE that it removes.
-_CLEAR_DRIFT = 0.02
-# The spread changes little within this factor of the last validated lead.
-_EXTRAPOLATION = 2
 
 
 def time_coordinates(model: ModelState, times: Times, target: Target) -> dict[str, xr.Variable]:
@@ -78,19 +74,6 @@ def _warn_of_unseen_seasons(model: ModelState, steps: Array, leads: Array) -> No
             warn(f"{cells.sum()} cells of {codec.name!r} are NaN in a season, or at an hour, never seen there.")
 
 
-def _warn_of_unvalidated_leads(model: ModelState, reach: int) -> None:
-    """A steady record's long leads are just its climatology."""
-    for variable in model.variables:
-        verified, drift = variable.calibration.verified, variable.tracker and variable.tracker.drift
-        if not verified or not drift or variable.calibration.trend:  # a trend's error is in the spread
-            continue
-        if drift.gain > _CLEAR_DRIFT and reach > _EXTRAPOLATION * (longest := verified.leads[-1]):
-            warn(
-                f"{variable.codec.name!r} drifts, and its record could validate leads only up to {longest} steps. "
-                "At later leads the spread leaves out how wrong the drift may be."
-            )
-
-
 def as_forecast(
     model: ModelState, decoders: list[Decoder], outputs: list[dict[str, Any]], times: Times, steps: Array
 ) -> xr.Dataset:
@@ -100,7 +83,6 @@ def as_forecast(
     target, layout = request.target, request.layout
     for rows, own in model.timeline.windows(target, steps):
         _warn_of_unseen_seasons(model, steps[rows], own.steps)
-    _warn_of_unvalidated_leads(model, model.timeline.reaches(target, steps).max())
     coords = layout.fresh_coords() | request.product.coords()
     coords = time_coordinates(model, times, target) | coords
     coords |= target_coordinates(target, model.layout)

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ...calibration.serial import SerialCorrelation
+from ...calibration.serial import SerialCorrelation, with_coherence
 from ...calibration.spread import Spread
 from ...calibration.tails import Tails
 from ...core.arithmetic import blocks, ratio
@@ -19,6 +19,7 @@ from ...stats.distributions import (
     Reshaped,
     Skewed,
     Tabled,
+    in_rank_order,
     look_up_members,
     normal_ranked_like,
     scores_ranked_like,
@@ -45,14 +46,18 @@ _FEWEST_PATHS = 24
 _FEWEST_TEMPLATES = 20
 # Members are random sums of at least so many paths, and of more on a small grid; but the cost is their square.
 _MIXED_PATHS, _MIXED_VALUES = (64, 256), 20_000
+# Members take the ranks of past errors where so many paths are affordable. The ranks of fewer would make them jitter.
+_RANKED_PATHS = 256
+# However long the window, its paths hold no more values than this.
+_WINDOW_VALUES = 2**21
 # Members that stand for a target: 512 give its spread to 3%, and a small grid can afford enough for rare events.
 _TARGET_VALUES, _TARGET_PATHS = 2**17, (512, 2048)
 # Of those, so many values are on the grid at a time; and so many of their noise are kept for the next init.
 _BATCH_VALUES, _KEPT_VALUES = 2**22, 2**24
 # The share of the RMSE that an expert removes.
 _TAKEN_OVER = 0.05
-# A power of the pooled correlation between leads gives a cell a longer or a shorter memory.
-_CORRELATION_POWERS = np.geomspace(1 / 4, 4, 17)
+# A cell's window has one of these times the pooled coherence, which gives its spread to within 4%.
+_COHERENCE_FACTORS = np.geomspace(1 / 3, 3, 17)
 
 
 @dataclass
@@ -124,15 +129,15 @@ class Prediction:
         inside, outside = np.sqrt(np.maximum(spread.variance - outside, 0)), np.sqrt(outside)
         variance = of_modes * self._averaged(inside) ** 2
         for index, window in enumerate(self._windows):
-            correlations = self.calibration.leftover.correlations(self._steps[window], observed) / len(window) ** 2
-            variance[:, index] += (correlations @ outside[:, window] * outside[:, window]).sum(axis=1)
+            leftover = self.calibration.leftover
+            variance[:, index] += leftover.variance_of_mean(self._steps[window], outside[:, window], observed)
         coherence = np.minimum(ratio(variance, self._averaged(np.sqrt(spread.variance)) ** 2), 1)
         if (serial := self._serial) is None or not (varying := self.codec.climate.varying).any():
             return coherence
         # The paths tell one cell from another, and the held-out errors give the level.
         sizes = np.sqrt(spread.variance[..., varying].mean(axis=2))[:, self._windows]
-        matrices = np.stack([serial.among(steps) for steps in self.target.windows])
-        wanted = ratio(np.einsum("ilw,lwv,ilv->il", sizes, matrices, sizes), sizes.sum(axis=2) ** 2)
+        of_means = [serial.variance_of_mean(steps, sizes[:, lead]) for lead, steps in enumerate(self.target.windows)]
+        wanted = ratio(np.stack(of_means, axis=1), sizes.mean(axis=2) ** 2)
         return np.minimum(coherence * ratio(wanted, coherence[..., varying].mean(axis=2))[..., None], 1)
 
     @property
@@ -170,7 +175,8 @@ class Prediction:
         if tails is None or self._serial is None:
             shape = shape if shape is None or window == 1 else self._averaged(shape) * np.sqrt(self._coherence)
             return Skewed(self.mean, self.deviation, shape)
-        kept = np.sqrt([self._serial.among(steps).mean() for steps in self.target.windows])[:, None]
+        kept = np.sqrt([self._serial.variance_of_mean(steps, np.ones(window)) for steps in self.target.windows])
+        kept = kept[:, None]
         shape = None if shape is None else self._averaged(shape) * kept
         quantiles = self._standard_quantiles(shape, self._averaged(tails.at(self._steps)[None]) * kept)
         return Reshaped(Skewed(self.mean, self.deviation), tails.knots, quantiles)
@@ -244,7 +250,8 @@ class Prediction:
             if self.request.product.draws or not scores:
                 mixing = rng.standard_normal((paths.shape[1],) * 2, np.float32)
             fields = with_serial_correlation(paths, correlation)[np.searchsorted(whole._steps, self._steps)]
-            scores.append(mixing @ fields)
+            # Random sums are normal in time too. Ranks keep what past errors had: a river's sudden rise and slow fall.
+            scores.append(in_rank_order(mixing @ fields, fields) if len(mixing) >= _RANKED_PATHS else mixing @ fields)
         return np.stack(scores)
 
     def _paths_as_drawn(self, batch: int) -> Array:
@@ -349,12 +356,13 @@ class BoundedPrediction(Prediction):
             lags, memories = np.arange(1, length := len(steps)), np.linspace(0, 1, 101)
             coherences = (1 + 2 * memories[:, None] ** lags @ (1 - lags / length)) / length
             return means(scores, latent.sobol_draws(length), np.interp(coherence, coherences, memories))
-        matrices = self._serial.among(self._steps[steps]) ** _CORRELATION_POWERS[:, None, None]
-        nearest = np.abs(coherence[..., None] - matrices.mean(axis=(1, 2))).argmin(axis=2)
+        pooled = self._serial.among(self._steps[steps])
+        coherences = np.minimum(pooled.mean() * _COHERENCE_FACTORS, 1)
+        nearest = np.abs(coherence[..., None] - coherences).argmin(axis=2)
         found = np.empty((*nearest.shape, latent.WINDOW_DRAWS))
         for index in np.unique(nearest):
-            alike = nearest == index
-            found[alike] = means([part[alike] for part in scores], latent.correlated_draws(matrices[index]), 0.0)
+            alike, draws = nearest == index, latent.correlated_draws(with_coherence(pooled, coherences[index]))
+            found[alike] = means([part[alike] for part in scores], draws, 0.0)
         return found
 
     @derived
@@ -410,7 +418,15 @@ def with_draws(request: Request, model: ModelState) -> Request:
         request.target.window > 1 and model.columns <= _FEW_CELLS
     ):
         draws = int(np.clip(_SHAPE_VALUES // max(model.columns, 1), *_SHAPE_PATHS))
+        draws = min(draws, max(_WINDOW_VALUES // request.target.window // max(model.columns, 1), _WINDOW_PATHS))
     if any(map(request.is_sampled, request.quantities)):
         values = request.target.window * max(codec.grid.cells for codec in model.codecs)
         draws = max(draws, int(np.clip(_TARGET_VALUES // values, *_TARGET_PATHS)))
-    return replace(request, draws=max(product.draws, _FEWEST_PATHS) if product.draws else draws)
+    if product.draws:
+        is_small = max(codec.grid.cells for codec in model.codecs) * _RANKED_PATHS <= _MIXED_VALUES
+        is_ranked = any(
+            kind is not SampledPrediction and getattr(variable.calibration.verified, "serial", None)
+            for kind, variable in zip(kinds, model.variables)
+        )
+        draws = max(product.draws, _RANKED_PATHS if is_small and is_ranked else _FEWEST_PATHS)
+    return replace(request, draws=draws)
