@@ -112,14 +112,14 @@ def test_small_gauges_are_forecast_as_well_as_large_ones():
     np.testing.assert_allclose(np.sqrt((made.v_std**2).mean("init"))[0], errors, rtol=0.3)
 
 
-def test_a_stuck_sensor_is_warned_of_and_its_cure_works():
+def test_a_stuck_sensor_is_left_out():
     values = red_noise(600).round(2)
     values[300:400] = values[300]
     ds = record(values).to_dataset()
-    with pytest.warns(xdiffcast.DataWarning, match="same value for 10. steps") as caught:
-        ds.baseline.linear()
-    mended = eval(str(caught[0].message).split("missing: ")[1].rstrip("."))
-    assert mended.baseline.linear().forecast(leads=[1]).v_std.item() == pytest.approx(np.sqrt(1 - 0.81), rel=0.2)
+    with pytest.warns(xdiffcast.DataWarning, match="one value for 99 steps"):
+        model = ds.baseline.linear()
+    values[301:400] = np.nan
+    xr.testing.assert_allclose(model.forecast(leads=3), record(values).baseline.linear().forecast(leads=3))
 
 
 @pytest.mark.parametrize(("step", "reset"), [("h", "D"), ("3h", "12h"), ("D", "MS")])

@@ -101,7 +101,7 @@ def test_bad_stamps():
         with pytest.raises(ValueError, match="resample"):
             outlook(ds.assign_coords(time=time))
     with pytest.raises(ValueError, match="to_datetime"):
-        outlook(ds.assign_coords(time=ds.time.dt.strftime("%Y-%m")))
+        outlook(ds.assign_coords(time=ds.time.dt.strftime("%B %Y")))
 
 
 @pytest.mark.parametrize("method", ["auto", "landmark", "exact"])

@@ -251,16 +251,20 @@ def test_anomalies_are_combined_as_the_values_are():
     np.testing.assert_allclose(found.where(plain.rain > 0.5), expected.where(plain.rain > 0.5), atol=1e-6)
 
 
-def test_a_model_without_its_record_has_the_normal_of_its_own_climate(monkeypatch):
-    record = rain(3600, places=2, calendar="noleap")
+def test_a_record_that_is_too_large_to_keep_still_has_its_own_terciles(monkeypatch, tmp_path):
+    record, asked = rain(3600, places=2, calendar="noleap"), {"season": "DJF", "how": "sum"}
+    expected = record.baseline.linear().terciles(**asked)
     monkeypatch.setattr("xdiffcast.pipeline.fitting.last_pass.MOST_KEPT", 0)
     model = record.baseline.linear()
-    terciles = model.terciles(season="DJF", how="sum", anomaly=True).squeeze(["init", "lead"])
-    shares = (winters(record) <= terciles.rain_edges + terciles.rain_climatology).mean("time")
-    np.testing.assert_allclose(shares, [[1 / 3, 2 / 3]] * 2, atol=0.07)
-    np.testing.assert_allclose(terciles.rain_climatology, winters(record).mean("time"), rtol=0.03)
-    with pytest.raises(ValueError, match=r"normal=record.sel\(time=slice\('1991', '2020'\)\)"):
-        model.terciles(leads=[1], normal=(1991, 2020))
+    xr.testing.assert_allclose(model.terciles(**asked), expected)
+    model.save(tmp_path / "model.nc")
+    loaded = xdiffcast.load(tmp_path / "model.nc")
+    with pytest.raises(ValueError, match=r"too large to be saved.*normal="):
+        loaded.terciles(**asked)
+    xr.testing.assert_allclose(loaded.terciles(normal=record, **asked), expected)
+    anomalies = loaded.forecast(anomaly=True, **asked)
+    xr.testing.assert_allclose(anomalies, model.forecast(anomaly=True, **asked))
+    np.testing.assert_allclose(anomalies.rain_climatology.squeeze(), winters(record).mean("time"), rtol=0.03)
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -37,7 +37,7 @@ def saved(name: str, frozen: bool = False) -> Callable[[type[T]], type[T]]:
 
 
 def unsaved(default: Any) -> Any:
-    """A field that goes to workers but into no file, since it holds a user's code."""
+    """A field that goes to workers but into no file, since it holds a user's code or data."""
     return field(default_factory=lambda: copy(default), metadata={"unsaved": True})
 
 

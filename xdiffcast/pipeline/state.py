@@ -6,12 +6,15 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from ..calibration.spread import Calibration
-from ..core.saved import derived, saved
+from ..core.arithmetic import evenly
+from ..core.saved import derived, saved, unsaved
 from ..core.series import Track
 from ..core.types import Array
 from ..experts.modes.protocol import Group, covers
 from ..experts.protocol import Expert
 from ..reading.layout import Layout
+from ..reading.levels import Levels, months_of
+from ..reading.record import Record
 from ..reading.time_axis import TimeAxis
 from ..reading.timeline import Timeline
 from ..stats.attribution import Attribution
@@ -22,6 +25,9 @@ from .exogenous import HISTORY, OutsideInput
 from .guidance import GuidanceInput
 from .recipe import Recipe
 from .tracking import Tracker
+
+# A regional result carries its cells' levels, so only so many have any; and so many values are enough to show them.
+_MOST_LEVELS, _LEVEL_VALUES = 20_000, 2**22
 
 
 class Mode(NamedTuple):
@@ -118,6 +124,10 @@ class ModelState:
     outside: list[OutsideInput] = field(default_factory=list)
     """The predictors, then the forcing."""
     guidance: list[GuidanceInput] = field(default_factory=list)
+    too_large: list[str] = field(default_factory=list)
+    """The variables whose records were too large to copy into ``normals``."""
+    training: Record | None = unsaved(None)
+    """The caller's own record of those, until the model is saved."""
 
     def consistent(self) -> bool:
         labelled = all(self.layout.sizes.get(c.name) == dict(zip(c.grid.dims, c.grid.sizes)) for c in self.codecs)
@@ -143,6 +153,20 @@ class ModelState:
     @derived
     def modes(self) -> list[Mode]:
         return list_modes(self.codecs)
+
+    @derived
+    def levels(self) -> dict[str, Levels]:
+        """What is usual in each cell, of the variables whose cells may come and go."""
+        found = {}
+        for codec in self.codecs:
+            may_lack_cells = codec.grid.is_network or (codec.climate.gappy & codec.climate.varying).any()
+            if may_lack_cells and codec.grid.cells <= _MOST_LEVELS and (kept := self.normals.get(codec.name)):
+                rows = evenly(len(kept.steps), _LEVEL_VALUES // codec.grid.cells)
+                by_ratio = codec.bounds is not None and codec.bounds.limits == (0, np.inf)
+                found[codec.name] = Levels.of(
+                    kept.values[rows], months_of(self.timeline.stamps(kept.steps[rows])), by_ratio
+                )
+        return found
 
     @property
     def memory(self) -> int:

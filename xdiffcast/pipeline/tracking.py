@@ -82,7 +82,7 @@ class Tracker:
     experts: list[Expert]
     error_steps: float
     end: Memory | None = None
-    """At the end of the training record; None after training on several members."""
+    """At the end of the training record; None after training on several members, or if another run is followed."""
     spell_steps: float | None = None
     largest_square: float = np.inf
 
@@ -160,7 +160,7 @@ class Tracker:
         self, before: Memory, anomalies: Array, steps: Array, wanted: Array = _NONE, probes: Array = _NONE
     ) -> TrackedBlock:
         """Go through a block in time order, keeping the memory at the ``wanted`` steps."""
-        resumed, parts = self._rows_to_end(anomalies, steps), []
+        resumed, parts = self._rows_to_end(steps), []
         cuts = np.unique([0, resumed, len(steps)])
         for rows in map(slice, cuts[:-1], cuts[1:]):
             kept = np.isin(steps[rows], np.append(wanted, steps[rows][-1]))
@@ -175,9 +175,8 @@ class Tracker:
         departures = np.concatenate([part.departures for part in parts])
         return TrackedBlock(before, departures, Memory.join([part.wanted for part in parts]), None)
 
-    def _rows_to_end(self, anomalies: Array, steps: Array) -> int:
-        """Observations that run through the last training field take up from there all that training remembered."""
-        if self.end is None or not (rows := np.flatnonzero(steps == self.end.steps[0])).size:
+    def _rows_to_end(self, steps: Array) -> int:
+        """Observations that run through the step of ``end`` take up from there all that training remembered."""
+        if self.end is None or self.end.steps[0] not in steps:
             return 0
-        same = np.allclose(anomalies[rows[0]], self.end.observed[0], rtol=0, atol=1e-5, equal_nan=True)
-        return int(rows[0]) + 1 if same else 0
+        return int(np.searchsorted(steps, self.end.steps[0])) + 1

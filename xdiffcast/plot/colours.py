@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..transforms.limits import is_amount
+from ..reading.screening import is_amount
 
 _TEMPERATURE = re.compile(r"temperature|\b(sst|tas|t2m|tos|temp)\b|^(k|kelvin|°c|deg_?[cf]|degrees?_?c\w*)$")
 _SKILL = re.compile(r"_(rpss|acc|pattern_correlation|skill(_low|_high)?)$")

@@ -8,8 +8,8 @@ import xarray as xr
 
 from ..reading.alignment import align
 from ..reading.results import target_of
+from ..reading.screening import is_amount
 from ..runtime.extras import require
-from ..transforms.limits import is_amount
 from ..verification.cases import forecast_variables
 from .common import as_forecast, at_label, choose_variable, date_of, new_axes, title_of
 from .geography import draw

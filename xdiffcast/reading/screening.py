@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -20,9 +20,37 @@ _CUSTOMARY = re.compile(
 # A fill value lies further from the rest than their last few distinct values do from each other; if it is there just
 # once, several times further.
 _TAIL_VALUES, _APART_IF_SINGLE = 10, 3
+# Yet it is no value that the rest could reach: 999 hPa is a storm. It differs from the nearest by this share of that.
+_ANOTHER_SIZE = 0.25
+# These are fills in some index files, and real in many records, so they must lie this many ranges outside the rest.
+_SMALL_FILLS, _SMALL_FILLS_APART = (-9.9, -9.0), 0.5
+# As a share of the range of the training data: how far outside it any other customary value must lie.
+_APART = 0.1
 # Arithmetic keeps attributes that it has made untrue. Flags are few, so a range that many values break is stale.
 _STALE_SHARE, _MOST_FLAGS = 0.05, 20
 _UNLIMITED = (-np.inf, np.inf)
+# Rain is never negative, so a few whole numbers below zero are codes, such as one for "no coverage".
+_MOST_CODES = 3
+_AMOUNTS = re.compile(
+    r"precip|(?<!st)(?<!ter)rain|snow|runoff|discharge|streamflow|river.flow|volume.transport.in.river|wind.speed|ice.thickness"
+    r"|^(tp|pr|prcp|ppt|prate|swe|snd|snw|sithick)$"
+)
+_AMOUNT_UNITS = re.compile(
+    r"mm ?(/ ?(d|day|h|hr|month)|(d|day|h|hr|month)\^?-1)|kg ?m\W*2 ?s\W*1|kg/m\W*2/s|(m|ft)\W*3 ?(/ ?s|s\W*1)"
+    r"|cfs|cusecs?|cumecs?|cubic (feet|met(er|re)s) per second|ml ?(/ ?d(ay)?|d(ay)?\W*1)"
+)
+
+
+def described(name: str, attrs: Mapping[Any, Any]) -> tuple[list[str], str]:
+    """Its names and its units, in lower case."""
+    words = [str(text).lower().strip() for text in (name, attrs.get("standard_name", ""), attrs.get("long_name", ""))]
+    return words, str(attrs.get("units", "")).lower().strip()
+
+
+def is_amount(name: str, attrs: Mapping[Any, Any]) -> bool:
+    """Whether the metadata speak of rain, snow, flow or the like."""
+    words, units = described(name, attrs)
+    return any(map(_AMOUNTS.search, words)) or bool(_AMOUNT_UNITS.fullmatch(units))
 
 
 def _numbers(attrs: Mapping[Any, Any], *keys: str) -> list[float]:
@@ -43,7 +71,21 @@ def is_categorical(attrs: Mapping[Any, Any]) -> bool:
     return len(flags) > 1 and unitless and min(flags) <= 1 and all(low <= f <= high and f % 1 == 0 for f in flags)
 
 
+def _is_small_fill(value: Any) -> bool:
+    return any(abs(value - fill) < 1e-5 for fill in _SMALL_FILLS)
+
+
+def _is_out_of_reach(value: float, low: float, high: float) -> bool:
+    """Whether a customary value that lies outside the range of some data cannot be one of them."""
+    nearest = min(max(value, low), high)
+    if _is_small_fill(value):
+        return low == 0 or low - value > _SMALL_FILLS_APART * (high - low)
+    return abs(value - nearest) > _ANOTHER_SIZE * abs(nearest)
+
+
 def _customary(value: Any) -> bool:
+    if _is_small_fill(value):
+        return True
     return bool(_CUSTOMARY.fullmatch(f"{value:.5e}")) and abs(float(f"{value:.5e}") - value) <= 3e-6 * abs(value)
 
 
@@ -61,8 +103,27 @@ def _fills_apart(good: Array) -> list[float]:
             else:
                 apart = abs(value - rest[0]) > np.ptp(rest) * (1 if count > 1 else _APART_IF_SINGLE)
                 apart |= value < 0 <= rest[0] and sign == 1
+                apart &= _is_out_of_reach(value, *sorted([rest[0], values[-1]]))
             found += [value] * bool(apart)
     return found
+
+
+@saved("faults")
+class Faults:
+    """Values of the training record that were no measurements. Any that have since been revised count again."""
+
+    steps: Annotated[Array, "int: fault"]
+    cells: Annotated[Array, "int: fault"]
+    values: Annotated[Array, "fault"]
+
+    def masked(self, values: Array, steps: Array) -> Array:
+        """Values (ascending step, cell) with NaN for these."""
+        rows = np.searchsorted(steps, self.steps).clip(max=len(steps) - 1)
+        is_here = (steps[rows] == self.steps) & (values[rows, self.cells] == self.values.astype(values.dtype))
+        if is_here.any():
+            values = values.copy()
+            values[rows[is_here], self.cells[is_here]] = np.nan
+        return values
 
 
 @saved("screen", frozen=True)
@@ -71,17 +132,20 @@ class Screen:
     valid: tuple[float, ...] = _UNLIMITED
     seen: tuple[float, ...] | None = None
     """The range of the training data. Given that, each value is judged alone, whatever comes with it."""
-    margin: float = 0.1
-    """As a share of that range: a customary fill value that lies this far outside it is one."""
+    faults: Faults | None = None
+    is_amount: bool = False
 
     def consistent(self) -> bool:
         return len(self.valid) == 2 and (self.seen is None or len(self.seen) == 2)
 
-    def told(self, attrs: Mapping[Any, Any]) -> "Screen":
-        """With what these attributes declare too."""
+    def told(self, name: Any, attrs: Mapping[Any, Any]) -> "Screen":
+        """With what a variable's name and attributes declare too."""
         keys = ("_FillValue", "missing_value", *["flag_values"] * (not is_categorical(attrs)))
         valid = self.valid if valid_range(attrs) == _UNLIMITED else valid_range(attrs)
-        return replace(self, fills=tuple(sorted({*self.fills, *_numbers(attrs, *keys)})), valid=valid)
+        fills = tuple(sorted({*self.fills, *_numbers(attrs, *keys)}))
+        words = " ".join(described(str(name), attrs)[0])
+        amount = is_amount(str(name), attrs) and not re.search("anomal|departure|difference|change", words)
+        return replace(self, fills=fills, valid=valid, is_amount=self.is_amount or amount)
 
     def _invalid(self, values: Array) -> Array:
         """Beyond the valid range by more than rounding."""
@@ -99,20 +163,32 @@ class Screen:
         if self.seen is None:
             return _fills_apart(good) if good.size and (_customary(good.min()) or _customary(good.max())) else []
         low, high = self.seen
-        margin = self.margin * (high - low)
+        margin = _APART * (high - low)
         beyond = np.unique(good[(good < (max(low - margin, 0) if low >= 0 else low - margin)) | (good > high + margin)])
-        return list(filter(_customary, {*beyond[:_TAIL_VALUES].tolist(), *beyond[-_TAIL_VALUES:].tolist()}))
+        ends = {*beyond[:_TAIL_VALUES].tolist(), *beyond[-_TAIL_VALUES:].tolist()}
+        return [value for value in ends if _customary(value) and _is_out_of_reach(value, low, high)]
+
+    def _codes(self, good: Array) -> Array:
+        negative = np.unique(good[good < 0])
+        if not self.is_amount or (self.seen is not None and self.seen[0] <= -1):
+            return negative[:0]
+        is_whole = negative % 1 == 0
+        if self.seen is not None:
+            return negative[is_whole]
+        is_rest_zero = (negative[~is_whole] > -1e-3 * good.max(initial=0)).all()  # but for packing
+        return negative[is_whole & is_rest_zero & (is_whole.sum() <= _MOST_CODES)]
 
     def __call__(self, values: Array) -> tuple[Array, int]:
         """The floating-point values with NaN for whatever is not data, and how many those were."""
         ends = np.array([np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)], float)
         fills = [fill for fill in self.fills if ends[0] - 1e-6 * abs(fill) <= fill <= ends[1] + 1e-6 * abs(fill)]
-        if not (fills or np.isinf(ends).any() or self._invalid(ends).any() or any(map(_customary, ends))):
+        is_suspect = self._invalid(ends).any() or any(map(_customary, ends)) or (self.is_amount and ends[0] <= -1)
+        if not (fills or np.isinf(ends).any() or is_suspect):
             return values, 0
         bad = np.isinf(values)
         for fill in fills:
             bad |= np.isclose(values, fill, rtol=2e-7, atol=0)
-        for find in (self._outside, self._undeclared):
+        for find in (self._outside, self._undeclared, self._codes):
             if len(found := find(values[~bad & ~np.isnan(values)])):
                 bad |= np.isin(values, np.asarray(found, values.dtype))
         return np.where(bad, np.nan, values), int(bad.sum())

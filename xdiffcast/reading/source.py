@@ -42,6 +42,8 @@ class Block(Sized):
 def read_block(raw: Array, steps: Array, grid: Grid, screen: Screen, warp: Warp = None) -> Block:
     values = grid.flatten(np.asarray(raw))
     values, screened = screen(as_native_floats(values))
+    if screen.faults is not None:
+        values = screen.faults.masked(values, steps)
     return Block(values, steps, screened) if warp is None else Block(warp(values, steps), steps, screened, values)
 
 
@@ -66,7 +68,7 @@ class Source:
 
     @property
     def screen(self) -> Screen:
-        return self.learnt.told(self.field.attrs)
+        return self.learnt.told(self.field.name, self.field.attrs)
 
     @property
     def members(self) -> list[xr.DataArray]:

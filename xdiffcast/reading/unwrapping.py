@@ -82,7 +82,7 @@ def unpacked(field: xr.DataArray) -> xr.DataArray:
 
 def screened(field: xr.DataArray) -> xr.Variable:
     """As floating point, with NaN for fill values and whatever else is not data."""
-    values, screen = field.variable, Screen().told(field.attrs)
+    values, screen = field.variable, Screen().told(field.name, field.attrs)
     values = values if values.dtype.kind in "fc" else values.astype(float)
     if values.dtype.kind == "c":
         return values

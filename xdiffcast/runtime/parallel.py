@@ -173,7 +173,8 @@ class _Portable(Mapping[str, Any]):
     def __getitem__(self, key: str) -> Any:
         if key != self.name:
             raise KeyError(key)
-        at_home = self.client.status == "running" and scheduler.is_submitting(self.client)
+        is_there = self.client.status == "running" and not any(piece.cancelled() for piece in self.pieces)
+        at_home = is_there and scheduler.is_submitting(self.client)
         return (_Reassembler(self.pieces), *self.pieces) if at_home else self.held
 
     def __iter__(self) -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""Learning a variable's limits and climatology, in up to three passes over it."""
+"""Learning a variable's limits and climatology, in a few passes over it."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,7 +15,7 @@ from .climatology import Climate, Cycles
 from .cycle_search import find_cycles
 from .mode_choice import ModeOptions
 from .pooling import pooled, should_pool
-from .raw_records import warn_of_raw_values
+from .raw_records import find_faults, warn_of_resets
 from .survey import Survey, survey, survey_with
 from .trend_choice import with_lasting_trend
 
@@ -41,6 +41,14 @@ class ClimateFit:
         trend = self.options.trend or "steady" * self.options.steady_trend
         return survey(self.source, self.axis, seasonal, trend, least_share=self._least_share)
 
+    def first_survey(self) -> Survey:
+        """The source then leaves out any faults that it shows."""
+        found = self.survey(self.options.seasonal)
+        if (faults := find_faults(self.source, found.ranges, may_be_stuck=self.options.automatic)) is None:
+            return found
+        self.source = replace(self.source, learnt=replace(self.source.learnt, faults=faults))
+        return replace(self.survey(self.options.seasonal), remarks=found.remarks)
+
     def _further_terms(self, climate: Climate) -> Cycles | None:
         """What the series of a few cells show, beyond the year and the day."""
         source, options, steps, live = self.source, self.options, self.source.steps, np.flatnonzero(climate.varying)
@@ -55,7 +63,7 @@ class ClimateFit:
             np.ptp(steps) > min(_SEARCHED_STEPS, 20 * len(steps)),
         )
         if options.automatic:
-            warn_of_raw_values(source.members[0], original, steps)
+            warn_of_resets(source.members[0], original, steps)
         seen = np.isfinite(anomalies).sum(axis=0) > 1
         if seen.any() and (asked or (options.cycles and daily and options.seasonal and not sparse)):
             found = find_cycles(anomalies[:, seen], steps, self.axis, cycles, options.cycles, source.grid.cells)

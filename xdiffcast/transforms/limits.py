@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..core.types import Array
-from ..reading.screening import valid_range
+from ..reading.screening import described, is_amount, valid_range
 
 Limits = tuple[float, float]
 NONE: Limits = (-np.inf, np.inf)
@@ -21,14 +21,6 @@ _UNBOUNDED = re.compile(r"anomal|temperature|tendency|difference|departure|_minu
 _TEMPERATURE_UNITS = re.compile(r"k|kelvin|(deg(rees?)?|°)[ _]?(c|k|f|celsius|kelvin|fahrenheit)|celsius")
 _FRACTIONS = re.compile(
     r"area.fraction|ice.(concentration|fraction|cover)|cloud.(cover|fraction)|snow.cover|^(siconc|sic|fice|aice|icec|ci|tcc|clt)$"
-)
-_AMOUNTS = re.compile(
-    r"precip|(?<!st)(?<!ter)rain|snow|runoff|discharge|streamflow|river.flow|volume.transport.in.river|wind.speed|ice.thickness"
-    r"|^(tp|pr|prcp|ppt|prate|swe|snd|snw|sithick)$"
-)
-_AMOUNT_UNITS = re.compile(
-    r"mm ?(/ ?(d|day|h|hr|month)|(d|day|h|hr|month)\^?-1)|kg ?m\W*2 ?s\W*1|kg/m\W*2/s|(m|ft)\W*3 ?(/ ?s|s\W*1)"
-    r"|cfs|cusecs?|cumecs?|cubic (feet|met(er|re)s) per second|ml ?(/ ?d(ay)?|d(ay)?\W*1)"
 )
 # These have limits too, but many records never come near them, and are then better off without.
 _HUMIDITY = re.compile(r"relative.humidity|^(hurs?|rh2?m?|rhum)$")
@@ -68,20 +60,9 @@ def as_limits(name: str, given: Any) -> Limits:
     return low, high
 
 
-def _described(name: str, attrs: Mapping[Any, Any]) -> tuple[list[str], str]:
-    words = [str(text).lower().strip() for text in (name, attrs.get("standard_name", ""), attrs.get("long_name", ""))]
-    return words, str(attrs.get("units", "")).lower().strip()
-
-
-def is_amount(name: str, attrs: Mapping[Any, Any]) -> bool:
-    """Whether the metadata speak of rain, snow, flow or the like."""
-    words, units = _described(name, attrs)
-    return any(map(_AMOUNTS.search, words)) or bool(_AMOUNT_UNITS.fullmatch(units))
-
-
 def find_limits(name: str, attrs: Mapping[Any, Any], extremes: Extremes) -> tuple[Limits, Limits]:
     """Those that the metadata state and the data obey; and the ends at which the data pile up."""
-    (words, units), margin = _described(name, attrs), extremes.rounding
+    (words, units), margin = described(name, attrs), extremes.rounding
     if any(map(_UNBOUNDED.search, words)) or _TEMPERATURE_UNITS.fullmatch(units):
         return NONE, NONE
     low, high = valid_range(attrs)

@@ -7,10 +7,10 @@ import numpy as np
 from ..core.arithmetic import ratio
 from ..core.types import Array
 from ..experts.motion.screen import SCREEN_FRAMES, is_moving, screened_runs
+from ..reading.screening import is_amount
 from ..reading.source import Block, Source, add_each
 from ..reading.time_axis import TimeAxis
 from .climatology import Climate
-from .limits import is_amount
 
 # So few days of rain show no climate, however still the storms stood; and so many may show the seasons.
 _FEW_DAYS, _MANY_DAYS = 3, 60

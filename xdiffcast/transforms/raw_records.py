@@ -1,29 +1,100 @@
-"""Warning of what loggers and reanalyses deliver: a sensor that was stuck, and totals that are reset."""
+"""Faults of raw records: a sensor that was stuck, a slipped decimal point, and totals that are reset."""
 
 import numpy as np
 import xarray as xr
 
 from ..core.types import Array, warn
-from .limits import is_amount
+from ..reading.screening import Faults, is_amount
+from ..reading.source import Block, Source
 
-# A run of equal values is a fault if it is this long, and this many times the length that 1 in 100 of the others reach.
-_STUCK_STEPS, _STUCK_FACTOR = 24, 8
+# A run of equal values is a fault if it is this long, and this many times the length both of those beside it and of
+# all but 1 in 100 of the others.
+_STUCK_STEPS, _STUCK_FACTOR, _RUNS_BESIDE, _FEWEST_RUNS = 24, 8, 5, 100
+# A level to which a record comes back so often, and stays, is real, as the freezing point is.
+_PLATEAUS = 3
+# A gross error lies further from the other values than twice their range, and than 20 times the spread of the ten
+# nearest. A record flood is seldom twice the one before it, and the ten largest floods spread widely.
+_BEYOND_RANGE, _BEYOND_TAIL, _TAIL_VALUES = 2, 20, 10
+# Errors are few, and a record with fewer distinct values shows too little of its tail.
+_MOST_ERRORS, _FEWEST_DISTINCT = 5, 20
+# Every series of a network of up to so many values is searched. Otherwise only the cells whose range stands out are.
+_SEARCHED_VALUES, _STANDS_OUT = 2 * 10**7, 3
 # Rain falls back about as often as it rises. An accumulated total does so only when it is reset.
 _FEWEST_RESETS, _RISES_TO_A_RESET = 5, 2.5
 
 
-def _longest_stuck(values: Array) -> int:
-    """A run at either end of the range may be a dry spell, or ice."""
+def stuck(values: Array) -> Array:
+    """Which of a series' values repeat the one at which its sensor stuck.
+
+    A run at either end of the range may be a dry spell, or ice.
+    """
     starts = np.flatnonzero(np.append(True, values[1:] != values[:-1]))
-    lengths = np.diff(starts, append=len(values))[
-        (values[starts] > np.nanmin(values)) & (values[starts] < np.nanmax(values))
-    ]
-    longest = int(lengths.max(initial=0))
-    return (
-        longest
-        if len(lengths) > 100 and longest >= max(_STUCK_STEPS, _STUCK_FACTOR * np.quantile(lengths, 0.99))
-        else 0
-    )
+    lengths, levels = np.diff(starts, append=len(values)), values[starts]
+    is_inside = (levels > np.nanmin(values)) & (levels < np.nanmax(values))
+    found = np.zeros(len(values), bool)
+    if is_inside.sum() <= _FEWEST_RUNS or lengths[is_inside].max() < _STUCK_STEPS:
+        return found
+    is_long = is_inside & (lengths >= max(_STUCK_STEPS, _STUCK_FACTOR * np.quantile(lengths[is_inside], 0.99)))
+    for run in np.flatnonzero(is_long):
+        beside = np.r_[lengths[max(run - _RUNS_BESIDE, 0) : run], lengths[run + 1 : run + 1 + _RUNS_BESIDE]]
+        is_plateau = np.count_nonzero(levels[is_long] == levels[run]) >= _PLATEAUS
+        if lengths[run] >= _STUCK_FACTOR * beside.max() and not is_plateau:
+            found[starts[run] + 1 : starts[run] + lengths[run]] = True
+    return found
+
+
+def gross_errors(values: Array) -> Array:
+    """Which of a series' values lie impossibly far from all the others."""
+    distinct = np.unique(values[np.isfinite(values)]).astype(float)
+    found = np.zeros(len(values), bool)
+    if len(distinct) < _FEWEST_DISTINCT:
+        return found
+    inner_range = distinct[-_MOST_ERRORS - 1] - distinct[_MOST_ERRORS]
+    for sign in (1, -1):
+        descending = sign * distinct[::-sign]
+        for count in range(_MOST_ERRORS, 0, -1):
+            gap, tail = descending[count - 1] - descending[count], descending[count : count + _TAIL_VALUES]
+            rest = inner_range + descending[count] - descending[_MOST_ERRORS]
+            is_beyond = sign * values > descending[count]
+            is_few = np.count_nonzero(is_beyond) <= _MOST_ERRORS
+            if is_few and gap > max(_BEYOND_RANGE * rest, _BEYOND_TAIL * np.ptp(tail)):
+                found |= is_beyond
+                break
+    return found
+
+
+def _suspects(source: Source, ranges: Array) -> Array:
+    live = np.flatnonzero(ranges > 0)
+    if source.grid.is_network and source.field.size <= _SEARCHED_VALUES:
+        return live
+    usual = np.sort(ranges[live])[-min(_MOST_ERRORS, len(live) // 2) - 1 :][:1]
+    return live[ranges[live] > _STANDS_OUT * usual]
+
+
+def _of_cells(block: Block, cells: Array) -> list[Array]:
+    return [block.values[:, cells]]
+
+
+def find_faults(source: Source, ranges: Array, may_be_stuck: bool) -> Faults | None:
+    """The training values that are no measurements, with a warning of each kind. ``ranges`` are those of the cells."""
+    if not (cells := _suspects(source, ranges)).size:
+        return None
+    values = np.concatenate(source.fold(_of_cells, cells))
+    steps, name = np.tile(source.steps, len(source.members)), source.field.name
+    is_fault = np.column_stack([gross_errors(series) for series in values.T])
+    if is_fault.any():
+        warn(
+            f"{name!r} has {is_fault.sum()} values, such as {values[is_fault][0]:.6g}, that lie far beyond all the "
+            "others, as a slipped decimal point does. They are treated as missing."
+        )
+    if may_be_stuck and (is_stuck := np.column_stack([stuck(series) for series in values.T])).any():
+        warn(
+            f"{name!r} repeats one value for {is_stuck.sum()} steps, as a stuck sensor does. "
+            "They are treated as missing."
+        )
+        is_fault |= is_stuck
+    rows, columns = np.nonzero(is_fault)
+    return Faults(steps[rows], cells[columns], values[is_fault].astype(float)) if rows.size else None
 
 
 def _reset_period(values: Array, steps: Array) -> int:
@@ -38,14 +109,9 @@ def _reset_period(values: Array, steps: Array) -> int:
     return int(np.median(np.diff(drops))) if seldom else 0
 
 
-def warn_of_raw_values(field: xr.DataArray, series: Array, steps: Array) -> None:
+def warn_of_resets(field: xr.DataArray, series: Array, steps: Array) -> None:
     """From some cells' values (step, cell)."""
     name, cells = str(field.name), [values for values in series.T if np.isfinite(values).any()]
-    if longest := max(map(_longest_stuck, cells), default=0):
-        warn(
-            f"{name!r} repeats the same value for {longest} steps, as a stuck sensor does. If it was, mark the repeats "
-            f"as missing: ds[{name!r}].where(ds[{name!r}].diff({field.dims[0]!r}) != 0)."
-        )
     if is_amount(name, field.attrs) or "accum" in str(field.attrs).lower():
         periods = [_reset_period(values, steps) for values in cells]
         if periods and np.mean(np.array(periods) > 0) > 0.5:

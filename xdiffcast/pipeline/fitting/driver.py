@@ -79,7 +79,10 @@ def fit_record(
     with parallel.working(), showing_compilation(progress):
         training = prepare(recipe, plan, record, outside, guidance, progress)
         coupling, groups = plan.fit_modes(training, progress)
-        return _finish(recipe, training, coupling, groups, finish_variables(training, groups, progress))
+        model = _finish(recipe, training, coupling, groups, finish_variables(training, groups, progress))
+    model.too_large = [codec.name for codec in model.codecs if codec.name not in model.normals]
+    model.training = record if model.too_large else None
+    return model
 
 
 def _finish(

@@ -14,6 +14,7 @@ from ...experts.protocol import Learner
 from ...reading.issues import Archive
 from ...reading.layout import Layout
 from ...reading.record import Record
+from ...reading.screening import Screen
 from ...reading.source import Source
 from ...reading.time_axis import TimeAxis
 from ...runtime.memory import process_bytes
@@ -128,7 +129,10 @@ def prepare(
     codecs, observed = zip(
         *(learn_codec(s, axis, options, noises[n], limits[n], space) for s, n in zip(sources, record.fields))
     )
-    sources = [replace(source, warp=codec.bounds) for source, codec in zip(sources, codecs)]
+    sources = [
+        replace(source, warp=codec.bounds, learnt=Screen(faults=codec.screen.faults))
+        for source, codec in zip(sources, codecs)
+    ]
 
     member_rows = np.minimum(np.diff(record.steps, prepend=0), _LONGEST_GAP).cumsum()
     length = int(member_rows[-1]) + 1 + LONGEST_LEAD * (members > 1)

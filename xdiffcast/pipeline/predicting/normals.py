@@ -13,7 +13,7 @@ from ...core.sharing import each
 from ...core.target import Target
 from ...core.types import Array, warn
 from ...reading.record import Record
-from ...reading.source import block_rows, read_block
+from ...reading.source import Source, block_rows, read_block
 from ...reading.time_axis import TimeAxis
 from ...reading.timeline import Timeline
 from ...runtime.arrays import rows_of
@@ -155,13 +155,14 @@ class NormalRecord:
         if record is not None and not isinstance(record, Record):
             record = read_for(model, record, "normal=")
         for codec in model.codecs:
-            steps, read = _kept(model, codec, years) if record is None else (record.steps, row_reader(record, codec))
+            steps, read = _kept(model, codec, years) if record is None else row_reader(record, codec)
             found[codec.name] = cls(model, codec, quantities[codec.name], steps, read, normal is not None)
         return found
 
     @property
     def period(self) -> str:
-        return self.model.timeline.period(self.steps) + " (from the model's climatology)" * (self.read is None)
+        is_stand_in = self.read is None and self.codec.name not in self.model.too_large
+        return self.model.timeline.period(self.steps) + " (from the model's climatology)" * is_stand_in
 
     def _sample(self, rows: Array, target: Target) -> Array:
         """(row, cell): the target's value in the windows that begin at these rows."""
@@ -169,7 +170,8 @@ class NormalRecord:
         for block in blocks(len(needed), block_rows(self.codec.grid.cells)):
             assert self.read is not None
             values = self.read(needed[block]).astype(float)
-            parts.append(self.quantity.on_grid(values if bounds is None else bounds.at_limits(values)))
+            values = values if bounds is None else bounds.at_limits(values)
+            parts.append(self.quantity.on_grid(values, self.steps[needed[block]]))
         values, places = np.concatenate(parts), np.searchsorted(needed, rows)
         lengths = self.quantity.lengths(self.steps[rows] + np.arange(target.window)[:, None])
         by_step = (values[places + offset] for offset in range(target.window))
@@ -237,6 +239,19 @@ class NormalRecord:
 
         return without_skill(self.model, self.codec.name, self.quantity, target, examples, statistics)
 
+    def _is_of_model(self, target: Target, levels: Sequence[float]) -> bool:
+        """The climatology is a fit to the record's mean, and so can stand in for that, but for nothing else of it."""
+        if self.codec.name not in self.model.too_large or self.is_given:
+            return self.read is None
+        if not levels and target.how in ("mean", "sum"):
+            return True
+        if self.read is None:
+            raise ValueError(
+                f"The record of {self.codec.name!r} was too large to be saved with this model. "
+                "Pass it, or the years of it that are normal, as normal=; it may be chunked."
+            )
+        return False
+
     def table(self, target: Target, valid: Array, levels: Sequence[float] = ()) -> Table:
         """``_statistics`` of the windows that begin at ``valid``; for a spell, of each of their steps."""
         axis, timeline, bounds, steps = self.model.axis, self.model.timeline, self.codec.bounds, 0
@@ -252,7 +267,7 @@ class NormalRecord:
         middle = round(np.ptp(axis.locate(self.model.period)[0]) // (2 * year) * year / day) * day
         examples = (seasons := np.unique(season_of(valid))) + middle
         examples, wanted = timeline.firsts(target, examples)[:, 0] if target.season else examples, np.array(levels)
-        if self.read is None:
+        if self._is_of_model(target, levels):
             values = self._of_model(target, examples, wanted).astype(float)
         else:
             values = np.stack(each(lambda season: self._of_record(target, season_of, season, wanted), seasons.tolist()))
@@ -264,24 +279,37 @@ class NormalRecord:
         return Table(season_of, seasons, examples, values, steps)
 
 
-def row_reader(record: Record, codec: FieldCodec) -> Callable[[Array], Array]:
-    """From rows of the record to the variable's values (row, cell)."""
-    field = record.fields[codec.name]
-    screen = codec.screen.told(field.attrs)
-    return lambda rows: read_block(rows_of(field.variable, rows), rows, codec.grid, screen).values
+def row_reader(record: Record, codec: FieldCodec) -> tuple[Array, Callable[[Array], Array]]:
+    """The step of each row of a record, whose members follow one another; and the way to their values (row, cell)."""
+    source = Source(record.fields[codec.name], codec.grid, record.steps, learnt=codec.screen)
+    members, screen = source.members, source.screen
+
+    def read(rows: Array) -> Array:
+        of_members, parts = np.divmod(rows, len(record.steps)), []
+        for member in np.unique(of_members[0]):
+            own = of_members[1][of_members[0] == member]
+            raw = rows_of(members[member].variable, own)
+            parts.append(read_block(raw, record.steps[own], codec.grid, screen).values)
+        return np.concatenate(parts)
+
+    return np.tile(record.steps, len(members)), read
 
 
 def _kept(
     model: ModelState, codec: FieldCodec, years: tuple[int, int] | None
 ) -> tuple[Array, Callable[[Array], Array] | None]:
     """The steps of the training record, and their reader if the model holds it."""
+    if codec.name in model.too_large and model.training is not None:
+        steps, read = row_reader(model.training, codec)
+        rows = np.arange(len(steps)) if years is None else within_years(model.timeline, steps, years)
+        return steps[rows], lambda wanted: read(rows[wanted])
     if (kept := model.normals.get(codec.name)) is None:
         first, last = model.axis.locate(model.period)[0]
         steps = np.arange(first, last + 1)
         if years and len(within_years(model.timeline, steps, years)) < len(steps):
             raise ValueError(
-                f"This model does not hold the training record of {codec.name!r}, as one of format version 1 or of a "
-                f"very large record does not. Pass those years of it: "
+                f"This model does not hold the training record of {codec.name!r}, as a file of format version 1 or of "
+                f"a very large record does not. Pass those years of it: "
                 f"normal=record.sel({model.layout.time}=slice('{years[0]}', '{years[1]}'))."
             )
         return steps, None

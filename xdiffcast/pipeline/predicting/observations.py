@@ -1,13 +1,13 @@
 """Observations as mode columns and memories, and the steps of them from which forecasts start."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from operator import attrgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...core.series import Track
+from ...core.series import Track, complete_rows
 from ...core.types import Array, warn
 from ...reading.record import Record, read_observations
 from ...reading.source import Block, Source
@@ -25,6 +25,9 @@ from .outside import Given, Offered, OutsideValues, read_given
 _REPLAYED_VALUES, _REPLAYED_STEPS = 2**20, 12
 # Observations that overlap training by this many steps bring most of the history that they need.
 _OWN_HISTORY = 24
+# A revision's mean square, as a share of that of the change over a step; each step counts up to 1. Another run of the
+# same system differs by at least that change, and so has about 0.7.
+_REVISION = 0.1
 
 
 @dataclass
@@ -37,10 +40,14 @@ class Piece:
     findings: Findings = field(default_factory=Findings)
     points: Array | None = None
 
-    def part(self, rows: Array | slice, columns: slice) -> "Piece":
-        """Of a piece that has all the columns."""
-        points = None if self.points is None else self.points[rows, columns]
-        return Piece(self.steps[rows], columns, self.values[rows, columns], points=points)
+    def of(self, columns: slice) -> "Piece":
+        """Some columns of a piece that has them all."""
+        points = None if self.points is None else self.points[:, columns]
+        return Piece(self.steps, columns, self.values[:, columns], points=points)
+
+    def rows(self, index: Array | slice) -> "Piece":
+        points = None if self.points is None else self.points[index]
+        return Piece(self.steps[index], self.columns, self.values[index], points=points)
 
 
 def assemble(first: int, stop: int, columns: int, axis: TimeAxis, *pieces: Piece) -> Track:
@@ -115,10 +122,30 @@ def _source(codec: FieldCodec, record: Record) -> Source:
     return Source(record.fields[codec.name], codec.grid, record.steps, warp=codec.bounds, learnt=codec.screen)
 
 
+class Overlap(NamedTuple):
+    """What training knew that still holds, for one variable whose observations run through its end."""
+
+    tail: Piece
+    end: Memory | None
+
+
+def _resuming(tracker: Tracker, overlap: Overlap) -> Tracker:
+    return replace(tracker, end=overlap.end)
+
+
 def encode_variable(
-    model: ModelState, number: int, record: Record, before: Memory | None, lazy: bool, inits: Array | None = None
+    model: ModelState,
+    number: int,
+    record: Record,
+    before: Memory | None,
+    lazy: bool,
+    inits: Array | None = None,
+    overlap: Any = None,
 ) -> EncodedVariable:
-    """All that the ascending steps ``inits`` depend on; by default all of the record. ``before`` is its history."""
+    """All that the ascending steps ``inits`` depend on; by default all of the record.
+
+    ``before`` is its history. If it runs through the end of training, ``overlap`` is that Overlap, or its task.
+    """
     variable, columns = model.variables[number], column_slices(model.codecs)[number]
     codec, tracker, limits = variable.codec, variable.tracker, model.limits[:, columns]
     whole = _source(codec, record)
@@ -128,6 +155,8 @@ def encode_variable(
     lazy = lazy and source.lazy
     call, share = parallel.caller(lazy)
     shared, encoded = share(codec), EncodedVariable([], tracker and share(tracker), share(before), lazy)
+    if tracker is not None and overlap is not None:
+        encoded.tracker = call(_resuming, encoded.tracker, overlap)
     if tracker is not None and before is None:
         encoded.after = call(Tracker.fresh, encoded.tracker, record.steps[0], codec.grid.cells)
     checked = call(check_mask, whole.opening(MASK_STEPS, lazy), shared) if len(record.steps) >= MASK_STEPS else None
@@ -208,46 +237,83 @@ def _history(model: ModelState) -> list[EncodedBlock]:
     return [EncodedBlock(steps, Piece(steps, slice(None), tail.values, points=tail.points))]
 
 
-def _tail_if_repeated(variable: VariableModel, tail: Piece, columns: slice, last: Block, first: int) -> Piece:
-    """Its columns of the tail, if ``last`` has the values that ended training. The observations begin at ``first``."""
-    codec, end = variable.codec, variable.tracker and variable.tracker.end
-    found = codec.anomalies(last)
-    found, known = (found, end.observed) if end else (codec.project(found), tail.values[-1:, columns])
-    same = last.steps[0] == tail.steps[-1] and np.allclose(found, known, rtol=1e-4, atol=1e-5, equal_nan=True)
-    if not same and tail.steps[-1] - first < _OWN_HISTORY:
-        warn(
-            f"The observations begin just before the end of training, and {codec.name!r} differs from what it was "
-            "there, so they are taken for another run and have no history. If they are a revision, pass more of them."
-        )
+def _training_anomalies(model: ModelState, variable: VariableModel, columns: slice) -> tuple[Array, Array]:
+    """The last steps of training, as far as the model holds them, and the anomalies there."""
+    codec, end, tail = variable.codec, variable.tracker and variable.tracker.end, model.tail
+    assert tail is not None
+    if (kept := model.normals.get(codec.name)) is not None:
+        steps, values = kept.steps[-_OWN_HISTORY:], kept.values[-_OWN_HISTORY:]
+        return steps, _as_anomalies(codec, Block(values, steps, 0))
+    last = np.array([tail.start + len(tail) - 1])
+    return last, end.observed if end else codec.field(tail.values[-1:, columns], "float64")
+
+
+def _as_anomalies(codec: FieldCodec, block: Block) -> Array:
+    """Of values that have not been put in the space that is regressed."""
+    return codec.anomalies(
+        block if codec.bounds is None else replace(block, values=codec.bounds(block.values, block.steps))
+    )
+
+
+def _is_revision(codec: FieldCodec, known: Array, revisions: Array) -> bool:
+    """Whether the columns (step, column) changed by too little for the observations to be of another run."""
+    changes = np.diff(codec.project(known), axis=0) ** 2 @ codec.column_importance
+    changes = changes[np.isfinite(changes)]
+    usual = changes.mean() if changes.size else 1.0
+    return bool(np.minimum(revisions**2 @ codec.column_importance / (usual + 1e-30), 1).mean() <= _REVISION)
+
+
+def _overlap(variable: VariableModel, tail: Piece, trained: tuple[Array, Array], given: Block, first: int) -> Overlap:
+    """From the variable's columns of the tail, the ends of training and of the observations, and their first step."""
+    codec, end = variable.codec, None if variable.tracker is None else variable.tracker.end
+    steps, in_training, in_given = np.intersect1d(trained[0], given.steps, return_indices=True)
+    known, found = trained[1][in_training], _as_anomalies(codec, given)[in_given]
+    revisions = codec.project(np.nan_to_num(found - known))
+    is_compared = np.isfinite(found - known).any(axis=1)
+    if is_compared.any() and not _is_revision(codec, trained[1], revisions[is_compared]):
+        if tail.steps[-1] - first < min(_OWN_HISTORY, len(tail.steps) - 1):
+            warn(
+                f"The observations begin just before the end of training, and {codec.name!r} differs from what it was "
+                "there, so they are taken for another run and have no history. If they are a revision, pass more."
+            )
+        return Overlap(tail.rows(slice(0)), None)
+    if end and steps.size and steps[-1] == end.steps[0]:
+        end = replace(end, observed=np.where(np.isnan(found[-1:]), end.observed, found[-1:]).astype(end.observed.dtype))
+    if not end or end.drift is None:
+        return Overlap(tail.rows(tail.steps < first), end)
     # The drift at the repeated steps is known only to the training record.
-    kept = (tail.steps < (np.inf if end and end.drift is not None else first)) & same
-    return tail.part(kept, columns)
+    revised = tail.rows(complete_rows(tail.values))
+    is_revised = np.isin(steps, revised.steps)
+    revised.values[np.searchsorted(revised.steps, steps[is_revised])] += revisions[is_revised]
+    return Overlap(revised, end)
 
 
-def _history_if_same_run(model: ModelState, record: Record) -> list[EncodedBlock]:
-    """Observations that overlap the training period may be of another run, for which its end is no history."""
-    (whole,), (call, share), blocks = _history(model), parallel.caller(record.lazy), []
-    first = max(whole.steps[0], model.axis.locate(model.period[:1])[0][0])
-    if not first < record.steps[0] <= whole.steps[-1] < record.steps[-1]:
-        return []
-    row, tail = int(np.searchsorted(record.steps, whole.steps[-1])), whole.piece
+def _overlaps(model: ModelState, record: Record) -> list[Any]:
+    """For each variable of observations that run through the end of training, its Overlap or a task that makes it."""
+    (history,), (call, share), found = _history(model), parallel.caller(record.lazy), []
+    stop = int(np.searchsorted(record.steps, history.steps[-1], side="right"))
+    start = max(stop - _OWN_HISTORY, 0)
     for variable, columns in zip(model.variables, column_slices(model.codecs)):
-        source = _source(variable.codec, record).rows(row, row + 1)
-        ((_, last),) = source.blocks(record.lazy and source.lazy)
-        piece = call(_tail_if_repeated, share(variable), share(tail), columns, last, record.steps[0])
-        blocks.append(EncodedBlock(tail.steps, piece))
-    return blocks
+        source = _source(variable.codec, record).rows(start, stop)
+        given = source.opening(stop - start, record.lazy and source.lazy)
+        trained = share(_training_anomalies(model, variable, columns))
+        found.append(call(_overlap, share(variable), share(history.piece.of(columns)), trained, given, record.steps[0]))
+    return found
 
 
 def encode_record(model: ModelState, record: Record, chosen: Array, given: Given) -> EncodedObservations:
     """``chosen`` are the positions of the inits."""
-    history = _history(model)
-    overlaps, variables = bool(history) and record.steps[0] <= history[0].steps[-1], []
-    for number, variable in enumerate(model.variables):
-        before = variable.tracker.end if history and not overlaps and variable.tracker is not None else None
-        variables.append(encode_variable(model, number, record, before, record.lazy, record.steps[chosen]))
-    if overlaps:
-        history = _history_if_same_run(model, record)
+    history, overlaps = _history(model), [None] * len(model.variables)
+    follows_training = bool(history) and record.steps[0] > history[0].steps[-1]
+    if history and not follows_training:
+        steps, history = history[0].steps, []
+        if steps[-1] <= record.steps[chosen[-1]]:
+            overlaps, call = _overlaps(model, record), parallel.caller(record.lazy)[0]
+            history = [EncodedBlock(steps, call(attrgetter("tail"), overlap)) for overlap in overlaps]
+    variables = []
+    for number, (variable, overlap) in enumerate(zip(model.variables, overlaps)):
+        before = variable.tracker.end if follows_training and variable.tracker is not None else None
+        variables.append(encode_variable(model, number, record, before, record.lazy, record.steps[chosen], overlap))
     chunk = max((max(field.chunks[0]) for field in record.fields.values() if field.chunks), default=0)
     return EncodedObservations(
         model,
