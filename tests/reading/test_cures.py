@@ -24,7 +24,7 @@ TRAINING = {
     "duplicate times": timed(DAYS[[*range(60), 5]]),
     "irregularly sampled": timed(np.datetime64("2000-01-01") + UNEVEN.astype("m8[s]")),
     "irregularly sampled:": timed(UNEVEN / 7),
-    "holds str": timed(DAYS.strftime("%Y-%m-%d").values.astype(object)),
+    "holds str": timed(DAYS.strftime("%d %B %Y").values.astype(object)),
     "dates written as numbers": timed(DAYS.strftime("%Y%m%d").astype(int)),
     "dates written as numbers,": timed(dates(60).strftime("%Y%m").astype(int)),
     "2900-07-20, far from": timed(np.append(DAYS[:200].values.astype("M8[s]"), np.datetime64("2900-07-20"))),

@@ -16,7 +16,7 @@ from .archive import Schedule
 from .calendars import DAY
 from .finer import elapsed, shifted
 from .layout import time_method
-from .units import as_total, is_amount
+from .units import as_total, piles_up
 
 _HOUR = DAY // 24
 _STEP_TYPES = {"accum": "sum", "avg": "mean", "max": "max", "min": "min", "instant": "point"}
@@ -67,7 +67,7 @@ def is_summed(field: xr.DataArray) -> bool:
     """Whether two values in a row add up, as depths of rain do and its rates do not."""
     if statistic := _stated_statistic(field):
         return statistic == "sum"
-    return _is_named(field, _RAIN) and is_amount(field.attrs.get("units"))
+    return _is_named(field, _RAIN) and piles_up(field.attrs.get("units"))
 
 
 def _changes(values: Array) -> tuple[Array, Array]:
@@ -81,7 +81,7 @@ def _changes(values: Array) -> tuple[Array, Array]:
 def _may_be_running_total(field: xr.DataArray) -> bool:
     units = field.attrs.get("units")
     is_named = _is_named(field, _RAIN) or _is_named(field, _OTHER_AMOUNTS)
-    if not is_named or (units and not is_amount(units)):
+    if not is_named or (units and not piles_up(units)):
         return False
     rises, falls = _changes(np.abs(field.values))
     is_usually_one = field.name == "tp" and not _stated_statistic(field)

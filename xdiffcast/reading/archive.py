@@ -27,7 +27,9 @@ _STARTS = (
     "reftime",
     "time",
 )
-_LEADS = re.compile(r"steps?|leads?(_?time)?(_?(day|hour|month))?s?|forecast_?(period|month|hour|day)|f(cst_?)?hour")
+_LEADS = re.compile(
+    r"steps?|leads?(_?time)?(_?(day|hour|month))?s?|forecast_?(period|month|hour|day)|f(cst_?)?hour|prediction_timedelta"
+)
 _MONTHS = {"months": 1, "seasons": 3, "years": 12}
 _SHORT_UNITS = {"d": "day", "h": "hour", "hr": "hour", "min": "minute", "": "second", "mon": "month", "yr": "year"}
 BOUND_COORDS = ("period_begins", "period_ends")
@@ -191,8 +193,45 @@ def _bound_times(field: xr.DataArray, name: str, starts: Array, lead: Hashable, 
     return _valid_times(field.assign_coords({lead: (lead, lengths, bound.attrs)}), starts, lead, axis, what)
 
 
+def _by_month(field: xr.DataArray) -> xr.DataArray:
+    """GRIB gives a month's mean at the step to its end. Months differ in length, so most steps of a start are empty."""
+    start, lead = archive_names(field, one_lead=True) or (None, None)
+    if lead != "step" or field[lead].dtype.kind != "m" or field[start].dtype.kind != "M":
+        return field
+    starts, steps = np.atleast_1d(field[start].values), np.atleast_1d(field[lead].values)
+    months, within = (part.reshape(len(starts), -1) for part in to_months((starts[:, None] + steps).ravel()))
+    counts = (within == 0).sum(axis=1)
+    is_monthly = steps.min() >= np.timedelta64(28, "D") and (steps % np.timedelta64(1, "D") == 0).all()
+    if not is_monthly or to_months(starts)[1].any() or np.ptp(counts) or len(steps) > 4 * counts[0]:
+        return field
+    chosen = np.nonzero(within == 0)[1].reshape(len(starts), -1)
+    numbers = np.take_along_axis(months, chosen, axis=1) - to_months(starts)[0][:, None]
+    if (numbers != numbers[0]).any():
+        return field
+    field = field.drop_vars("valid_time", errors="ignore").expand_dims(
+        [n for n in (start, lead) if n not in field.dims]
+    )
+    field = field.drop_vars(lead).isel({lead: xr.Variable((start, "forecastMonth"), chosen)})
+    return field.assign_coords(forecastMonth=numbers[0])
+
+
+def _by_start(field: xr.DataArray) -> xr.DataArray:
+    """From PyCPT's layout, which has one dim of valid times, with the starts and perhaps the seasons' ends along it."""
+    starts = [
+        name
+        for name, c in field.coords.items()
+        if c.ndim == 1 and name not in field.dims and str(name).lower() in _STARTS[:-1]
+    ]
+    if not starts or archive_names(field, one_lead=True) or (dim := field[starts[0]].dims[0]) not in field.coords:
+        return field
+    names = {dim: "valid_time", starts[0]: "init"} | dict(zip(("Ti", "Tf"), BOUND_COORDS))
+    field = field.swap_dims({dim: starts[0]})
+    return field.rename({old: new for old, new in names.items() if old in field.coords and old != new})
+
+
 def standard_form(field: xr.DataArray, axis: TimeAxis, what: str) -> tuple[xr.DataArray, Schedule]:
     """The archive with dims (init, lead, ...), both ascending and unlabelled, and the times that those stand for."""
+    field = _by_start(_by_month(field))
     if "valid_time" in field.coords and "init" in field.dims and archive_names(field, True) is None:
         field = field.assign_coords(lead=0)
     if (names := archive_names(field, one_lead=True)) is None:

@@ -186,7 +186,8 @@ def read_like(
                 f"{name!r} in {what} has dtype {ds[name].dtype}. "
                 f"Convert it: `ds[{name!r}] = ds[{name!r}].astype(float)`."
             )
-        field = align(unpacked(ds[name]), layout.coords, sizes, what, part)
+        along_time = [key for key, coord in ds[name].coords.items() if coord.dims == (times.dim,) and key != times.dim]
+        field = align(unpacked(ds[name]).drop_vars(along_time), layout.coords, sizes, what, part)
         field = field.squeeze(
             [dim for dim, size in field.sizes.items() if size == 1 and dim not in (times.dim, *sizes, *layout.coords)]
         )

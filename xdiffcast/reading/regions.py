@@ -19,26 +19,11 @@ from .areas import is_area
 from .coordinates import is_horizontal
 from .grid import Grid
 from .layout import Layout
+from .levels import Levels, Matrix, area_means
 from .unwrapping import as_dataset, screened
 
 REGION, WEIGHTS = "region", "_region_weights"
-# The mean of a smaller share of a region's area is another quantity.
-_LEAST_COVERED = 0.5
 _PLACE_ATTRS = ("units", "standard_name", "axis", "cf_role", "positive")
-
-Matrix = Any
-"""Sparse, by rows."""
-
-
-def area_means(values: Array, weights: Matrix) -> Array:
-    """From (..., cell) to (..., row of the weights), over the cells that have a value."""
-    flat, weights = values.reshape(-1, values.shape[-1]), weights.astype(np.result_type(values.real.dtype, "f4"))
-    means = flat @ weights.T
-    if (holed := np.isnan(means).any(axis=1)).any():
-        covered = np.isfinite(flat[holed]) @ weights.T
-        means[holed] = np.nan_to_num(flat[holed]) @ weights.T / np.where(covered >= _LEAST_COVERED, covered, np.nan)
-    means[:, np.diff(weights.indptr) == 0] = np.nan
-    return means.reshape(*values.shape[:-1], -1)
 
 
 def _of_labels(mask: xr.DataArray) -> tuple[Matrix, dict[str, xr.Variable]]:
@@ -76,6 +61,15 @@ def _of_fractions(mask: xr.DataArray) -> tuple[Matrix, dict[str, xr.Variable]]:
     return scipy.sparse.vstack(rows, "csr"), {REGION: xr.Variable(REGION, np.arange(len(rows)))} | coords
 
 
+def _is_in_per_cent(mask: xr.DataArray) -> bool:
+    """As a model's fraction of land is. Labels do not run from just 0 to just 100, unless they are named."""
+    if mask.dtype.kind not in "iuf" or "flag_meanings" in mask.attrs:
+        return False
+    if str(mask.attrs.get("units")).strip().lower() in ("%", "percent"):
+        return True
+    return not mask.chunks and bool(mask.size and mask.min() == 0 and np.isclose(mask.max(), 100))
+
+
 @dataclass
 class Regions:
     sizes: dict[str, int]
@@ -102,9 +96,13 @@ class Regions:
             labels = mask.copy(deep=False)
             labels.attrs = {key: value for key, value in mask.attrs.items() if key in ("_FillValue", "missing_value")}
             mask = mask.copy(data=screened(labels).values)
+        if is_in_per_cent := _is_in_per_cent(mask):
+            mask = (mask / 100).drop_attrs(deep=False)
         sizes = {dim: size for dim, size in grid.items() if dim in mask.dims}
         mask = align(mask, layout.coords, sizes, "regions=", part=True) if mask.dtype.kind != "b" or others else mask
-        if not others and (mask.dtype.kind == "b" or (mask.dtype.kind == "f" and (mask % 1 > 0).any())):
+        if not others and (
+            is_in_per_cent or mask.dtype.kind == "b" or (mask.dtype.kind == "f" and (mask % 1 > 0).any())
+        ):
             name = given.name if isinstance(given, xr.DataArray) and isinstance(given.name, str) else 0
             return cls.read(mask.drop_vars(REGION, errors="ignore").expand_dims({REGION: [name]}), layout)
         # A band of latitudes goes right across the grid.
@@ -149,7 +147,9 @@ def _unpacked(text: Any) -> bytes:
     return zlib.decompress(base64.b64decode(text))
 
 
-def weights_coordinate(weights: Matrix, grid: Grid, layout: Layout, sizes: Mapping[str, int]) -> xr.Variable:
+def weights_coordinate(
+    weights: Matrix, grid: Grid, layout: Layout, sizes: Mapping[str, int], levels: Levels | None
+) -> xr.Variable:
     """As text on the result's own dims, so that it goes wherever the values go. The grid is in its attributes."""
     places = {
         name: [c.dims, (c.values if c.dtype.kind in "iuf" else as_strings(c.values)).tolist(), attrs]
@@ -165,6 +165,10 @@ def weights_coordinate(weights: Matrix, grid: Grid, layout: Layout, sizes: Mappi
         gaps, shares = np.diff(cells[order], prepend=0).astype("<u4"), weights.data[start:stop][order].astype("<f4")
         texts.append(_packed(check + gaps.tobytes() + shares.tobytes()))
     attrs = {"long_name": "the cells of each region and their weights, packed", "grid": described}
+    if levels is not None:
+        attrs["ratio_levels" if levels.by_ratio else "levels"] = _packed(
+            grid.restore(levels.by_month).astype("<f4").tobytes()
+        )
     return xr.Variable(list(sizes), np.array(texts, object).reshape(list(sizes.values())), attrs)
 
 
@@ -178,6 +182,7 @@ class RecordedRegions:
     """Of the regional means."""
     weights: Matrix
     """(regional mean, cell in the order of the grid's dims)"""
+    levels: Levels | None
 
     @classmethod
     def of(cls, coordinate: xr.Variable) -> "RecordedRegions":
@@ -198,19 +203,24 @@ class RecordedRegions:
         ends, shape = np.cumsum([0, *map(len, cells)]), (len(rows), math.prod(grid.values()))
         coords = {name: xr.Variable(*parts) for name, parts in places.items()}
         sizes = {str(dim): size for dim, size in coordinate.sizes.items()}
-        return cls(grid, coords, sizes, scipy.sparse.csr_array((*entries, ends), shape))
+        levels = None
+        for key in {"levels", "ratio_levels"} & set(coordinate.attrs):
+            levels = Levels(np.frombuffer(_unpacked(coordinate.attrs[key]), "<f4").reshape(12, -1), key != "levels")
+        return cls(grid, coords, sizes, scipy.sparse.csr_array((*entries, ends), shape), levels)
 
-    def _means(self, values: Array) -> Array:
+    def _means(self, values: Array, months: Array, levels: Levels | None) -> Array:
         leading, totals = values.shape[: -len(self.grid)], self.weights.astype(float).sum(axis=1)
-        means = area_means(values.reshape(*leading, -1), self.weights) / np.where(totals > 0, totals, 1)
+        means = area_means(values.reshape(*leading, -1), self.weights, levels, months) / np.where(totals > 0, totals, 1)
         return means.reshape((*leading, *self.sizes.values()))
 
-    def means(self, values: xr.Variable) -> xr.Variable:
-        """Of values on the grid."""
+    def means(self, values: xr.Variable, months: xr.Variable | None = None) -> xr.Variable:
+        """Of values on the grid. Given their calendar months, cells that are missing are allowed for."""
         return xr.apply_ufunc(
             self._means,
             values.chunk(dict.fromkeys(self.grid, -1)) if values.chunks else values,
-            input_core_dims=[list(self.grid)],
+            xr.Variable((), 0) if months is None else months,
+            kwargs={"levels": None if months is None else self.levels},
+            input_core_dims=[list(self.grid), []],
             output_core_dims=[list(self.sizes)],
             exclude_dims=set(self.grid),
             dask="parallelized",

@@ -13,6 +13,7 @@ from .calendars import calendar_of
 from .clock import Clock
 from .layout import Layout, time_method
 from .time_axis import TimeAxis
+from .units import units_of_rate
 
 CATEGORIES = ("below", "near", "above")
 BOUNDS, CLIMATOLOGY, WINDOW_STEP = "valid_time_bounds", "_climatology", "window_step"
@@ -49,7 +50,7 @@ def target_coordinates(target: Target, layout: Layout) -> dict[str, xr.Variable]
     values |= {"spell": target.spell, "anomaly": target.anomaly}  # type: ignore[dict-item]
     coords = {name: xr.Variable((), v, {"long_name": TARGET_NAMES[name]}) for name, v in values.items() if v}
     if target.how == "sum":
-        units = {name: str(attrs.get("units", "")) for name, attrs in layout.attrs.items()}
+        units = {name: units_of_rate(attrs) for name, attrs in layout.attrs.items()}
         coords["how"].attrs["summed_units"] = json.dumps(units)
     if target.window > 1 and target.season is None:
         what = "averaged" if target.how == "mean" and not target.spell else "in the window"

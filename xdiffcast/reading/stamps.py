@@ -1,6 +1,7 @@
 """Finding an input's time, and what each of its stamps stands for."""
 
 import datetime
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..core.types import Array, warn
+from ..core.types import Array, as_strings, warn
 from .calendars import (
     DAY,
     add_microseconds,
@@ -77,6 +78,13 @@ def _tells_dates(coord: xr.DataArray) -> bool:
     return _holds_dates(coord) or (coord.dtype.kind in "iuf" and (" since " in units or " as %" in units))
 
 
+def _spells_dates(coord: xr.DataArray) -> bool:
+    """As text in the order year, month, day, which is how WRF and MPAS write them."""
+    if coord.dtype.kind not in "SUOT" or not coord.size:
+        return False
+    return bool(re.fullmatch(r"\d{4}-\d\d(-\d\d([T _][\d:.]+)?)?", as_strings(coord.values[:1])[0].strip()))
+
+
 def _is_named_time(column: xr.DataArray) -> bool:
     return str(column.name).lower() in (*_TIME_NAMES, *_VALID_NAMES, "xtime")
 
@@ -123,8 +131,9 @@ def _time_coordinate(ds: xr.Dataset, dim: str, named: str | None, axis: TimeAxis
         return (
             valid[0] if valid else of_dim + steps[0] if is_reference and steps and of_dim.dtype.kind == "M" else of_dim
         )
-    if not dates and "Times" in ds.variables and ds["Times"].dims == (dim,) and ds["Times"].dtype.kind in "SU":  # WRF
-        return xr.DataArray(np.char.replace(ds["Times"].values.astype(str), "_", "T").astype("M8[s]"), dims=dim)
+    if not dates and (texts := [coord for coord in (of_dim, *filter(_is_named_time, along)) if _spells_dates(coord)]):
+        spelt = [text.strip().replace("_", "T") for text in as_strings(texts[0].values).tolist()]
+        return xr.DataArray(np.array(spelt, "M8[us]"), dims=dim)
     return next(iter(sorted(dates, key=lambda c: c.attrs.get("standard_name") != "time")), of_dim)
 
 

@@ -95,7 +95,7 @@ def promote_coordinates(
     for name, variable in ds.variables.items():
         told = name in others or "grid_mapping_name" in variable.attrs or "cf_role" in variable.attrs
         if (
-            name in ds.dims
+            name in (*ds.dims, "expver")
             or name in fields
             or not (told or is_horizontal(name, variable) or is_area(name, variable, measures))
         ):
@@ -130,7 +130,7 @@ def with_mesh_areas(ds: xr.Dataset) -> xr.Dataset:
     return ds.assign_coords(cell_area=xr.Variable(corners[True][0].dims, polygon_areas(north, east), attrs))
 
 
-def _describing_others(ds: xr.Dataset) -> set[str]:
+def describing_others(ds: xr.Dataset) -> set[str]:
     """The names that variables give as their bounds or coordinates."""
     sources = [source for variable in ds.variables.values() for source in (variable.attrs, variable.encoding)]
     bounds = {
@@ -179,7 +179,7 @@ def choose_variables(ds: xr.Dataset, dims: Sequence[str], variables: str | Seque
     """The numeric variables that have all of ``dims``, without bounds, dates, flags and the like."""
     usable = [n for n, v in ds.data_vars.items() if set(dims) <= set(v.dims) and v.dtype.kind in "iufb"]
     if variables is None:
-        describing = _describing_others(ds)
+        describing = describing_others(ds)
         fields = [name for name in usable if name not in describing and not _is_no_field(name, ds.variables[name])]
         chosen = fields or usable * (len(ds.data_vars) == 1)
     else:

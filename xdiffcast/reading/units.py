@@ -5,6 +5,7 @@ Pint knows the units. This module adds CF's way of writing powers, and the words
 
 import math
 import re
+from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
@@ -126,7 +127,16 @@ def check_units(name: str, found: Any, expected: Any, what: str) -> None:
     warn(message)
 
 
-def is_amount(units: Any) -> bool:
+def units_of_rate(attrs: Mapping[Any, Any]) -> str:
+    """A variable's units. ERA5's monthly means of amounts are per day, which only their GRIB stepType says."""
+    units = str(attrs.get("units", ""))
+    is_daily = attrs.get("stepType", attrs.get("GRIB_stepType")) == "avgad" and piles_up(
+        units.partition(" of water")[0]
+    )
+    return f"{units} d-1" if is_daily else units
+
+
+def piles_up(units: Any) -> bool:
     """Whether these could be of something that piles up: a depth, or a mass or an energy on an area."""
     quantity, unknown = _in_base_units(*_parse(units))
     return not unknown and any(quantity.is_compatible_with(kind) for kind in ("m", "kg/m**2", "J/m**2"))

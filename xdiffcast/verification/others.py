@@ -101,8 +101,10 @@ def _with_time_dims(other: xr.Dataset, axis: TimeAxis | None, what: str) -> xr.D
 
 def _is_by_start(other: xr.DataArray, forecast: xr.Dataset, axis: TimeAxis) -> bool:
     """Whether it is labelled by when it was started. Otherwise its inits are, like ours, the last steps observed."""
-    if (names := archive_names(other)) is None or is_ours(other):
+    if is_ours(other):
         return False
+    if (names := archive_names(other)) is None:
+        return "S" in other.coords
     if names != ("init", "lead") or step_type(other) == "accum":
         return True
     if np.array_equal(other["lead"].values, forecast["lead"].values) and "valid_time" not in other.coords:

@@ -12,6 +12,7 @@ from ..core.target import Target
 from ..core.types import Array, warn
 from ..reading.grid import Grid
 from ..reading.layout import Layout, time_method
+from ..reading.levels import months_of
 from ..reading.placing import by_period, check_calendar
 from ..reading.record import read_like
 from ..reading.regions import REGION, WEIGHTS, RecordedRegions
@@ -21,7 +22,7 @@ from ..reading.source import Source
 from ..reading.stamps import Times
 from ..reading.time_axis import TimeAxis
 from ..reading.timeline import Timeline
-from ..reading.units import as_total, check_units
+from ..reading.units import as_total, check_units, units_of_rate
 from ..reading.unwrapping import as_dataset, screened
 from ..runtime import arrays, parallel
 from ..transforms.cycle_choice import possible_cycles
@@ -104,9 +105,10 @@ class Truth:
             )
         field = xr.DataArray(fields[name].data, dims=["time", *sizes], name=name, attrs=fields[name].attrs)
         method = time_method_of(forecast, name) or time_method(field.attrs, times.dim)
-        per = summed_per(forecast, field.attrs.get("units"), what) if target.how == "sum" else None
+        per = summed_per(forecast, units_of_rate(field.attrs), what) if target.how == "sum" else None
         if regions is not None:
-            field = xr.DataArray(regions.means(screened(field)).transpose("time", *grid), name=name)
+            means = regions.means(screened(field), xr.Variable("time", months_of(times.stamps)))
+            field = xr.DataArray(means.transpose("time", *grid), name=name)
         truth = cls(field, times, target, axis, method, per)
         return (
             replace(truth, target=replace(target, window=truth.timeline.longest(target.season)))

@@ -5,15 +5,21 @@ from typing import Any
 
 import numpy as np
 
+from ...core.arithmetic import has_nan
 from ...core.target import HOWS, Target
 from ...core.types import Array, warn
 from ...reading.grid import Grid
 from ...reading.layout import Layout, without_dangling
-from ...reading.regions import WEIGHTS, Matrix, Regions, area_means, weights_coordinate
+from ...reading.levels import Levels, Matrix, area_means, months_of
+from ...reading.regions import WEIGHTS, Regions, weights_coordinate
 from ...reading.timeline import Timeline
-from ...reading.units import as_total
+from ...reading.units import as_total, units_of_rate
+from ...transforms.codec import FieldCodec
+from ...transforms.limits import Extremes, find_limits
 from ..state import ModelState
 
+# In deviations of the anomalies: from so far, a field never comes to 0 and stays there.
+_FAR_FROM_ZERO = 4
 _WORDS = {"sum": "total", "max": "highest", "min": "lowest"}
 
 
@@ -26,9 +32,16 @@ class Quantity:
     """From the variable's cells to the result's, if those are regions."""
     per: str | None = None
     """If a rate is summed, the unit of time that it is per."""
+    levels: Levels | None = None
+    """Of the cells, if some of a region's may be missing."""
 
-    def on_grid(self, values: Array) -> Array:
-        return values if self.weights is None else area_means(values, self.weights)
+    def on_grid(self, values: Array, steps: Array) -> Array:
+        """Values (..., cell) at the result's places. ``steps`` broadcast to their leading axes."""
+        if self.weights is None:
+            return values
+        if self.levels is None or not has_nan(values):
+            return area_means(values, self.weights)
+        return area_means(values, self.weights, self.levels, months_of(self.timeline.stamps(steps)))
 
     def lengths(self, steps: Array) -> Array | None:
         return None if self.per is None else self.timeline.lengths(steps, self.per)
@@ -41,8 +54,9 @@ def _labels(name: str, attrs: dict[Any, Any], target: Target, is_regional: bool)
     methods += [f"time: {HOWS[target.how]}"] * is_combined
     if any(methods):
         attrs["cell_methods"] = " ".join(filter(None, methods))
-    if target.how == "sum" and (total := as_total(attrs.get("units"))):
+    if target.how == "sum" and (total := as_total(units_of_rate(attrs))):
         attrs["units"] = total[0]
+        attrs.pop("GRIB_stepType", None)
     if is_combined and (word := _WORDS.get(target.how)) and not what.lower().startswith(word):
         what = attrs["long_name"] = f"{word} {what}"
     if target.anomaly:
@@ -52,6 +66,22 @@ def _labels(name: str, attrs: dict[Any, Any], target: Target, is_regional: bool)
     return {
         key: value for key, value in attrs.items() if not (is_regional and key in ("grid_mapping", "cell_measures"))
     }
+
+
+def _land(codec: FieldCodec, attrs: dict[Any, Any]) -> Array:
+    """The cells where a model wrote 0 for want of a value, as ocean models do over land."""
+    climate, means = codec.climate, codec.climate.coefficients[0]
+    is_zero = ~climate.varying & (means == 0)
+    if not is_zero.any() or not climate.varying.any() or codec.bounds is not None or codec.screen.seen is None:
+        return np.zeros_like(is_zero)
+    if find_limits(codec.name, attrs, Extremes(codec.screen.seen[0], codec.screen.seen[1], 0, 0, 1))[0][0] == 0:
+        return np.zeros_like(is_zero)  # as where it never rains
+    found = f"{codec.name!r} is always 0 in {is_zero.sum()} cells"
+    if abs(np.median(means[climate.varying])) > _FAR_FROM_ZERO * np.sqrt(codec.variance) * climate.unit:
+        warn(f"{found}, which are taken for land, and left out of the regions.")
+        return is_zero
+    warn(f"{found}, which count in the regions' means. If they are land, mask them: `ds = ds.where(ds != 0)`.")
+    return np.zeros_like(is_zero)
 
 
 def quantities_of(model: ModelState, target: Target, regions: Any) -> tuple[dict[str, Quantity], Layout]:
@@ -64,11 +94,17 @@ def quantities_of(model: ModelState, target: Target, regions: Any) -> tuple[dict
         name, given = codec.name, layout.attrs[codec.name]
         quantities[name] = quantity = Quantity(timeline, codec.grid)
         if areas is not None and (own := areas.sizes_of(name, sizes[name])) is not None:
-            sizes[name], quantity.weights = own, areas.weights(name, codec.grid, codec.climate.masked)
+            sizes[name], quantity.weights = (
+                own,
+                areas.weights(name, codec.grid, codec.climate.masked | _land(codec, given)),
+            )
+            quantity.levels = model.levels.get(name)
             orders = {dim: np.arange(size) for dim, size in own.items()}
             quantity.grid = Grid(list(own), list(own.values()), list(own), [], orders, np.ones([1] * len(own)))
-            added |= areas.coords | {name + WEIGHTS: weights_coordinate(quantity.weights, codec.grid, layout, own)}
-        if target.how == "sum" and (total := as_total(given.get("units"))):
+            added |= areas.coords | {
+                name + WEIGHTS: weights_coordinate(quantity.weights, codec.grid, layout, own, quantity.levels)
+            }
+        if target.how == "sum" and (total := as_total(units_of_rate(given))):
             quantity.per = total[1]
             is_yearly = (timeline.axis.steps_per_year or np.inf) < 1.01
             if is_yearly and total[1] != "year" and timeline.axis.bounds is None:

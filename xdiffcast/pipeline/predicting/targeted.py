@@ -83,10 +83,10 @@ class TargetPrediction:
             yield self._at_places(cells.paths(batch))
 
     def _at_places(self, values: Array) -> Array:
+        steps = np.expand_dims(self.inits[:, None] + self.target.steps, tuple(range(2, values.ndim - 1)))
         if self.quantity.weights is not None and self._cells.codec.coverage:
-            unseen = self._cells.codec.unseen(self.inits[:, None] + self.target.steps)
-            values = np.where(np.expand_dims(unseen, tuple(range(2, values.ndim - 1))), np.nan, values)
-        return self.quantity.on_grid(values)
+            values = np.where(self._cells.codec.unseen(steps), np.nan, values)
+        return self.quantity.on_grid(values, steps)
 
 
 class SampledTarget(TargetPrediction):
