@@ -85,7 +85,7 @@ def test_a_longer_record_reuses_the_model_and_the_backtest(again, tmp_path, monk
     [
         (lambda ds: ds.assign_coords(lon=ds.lon + 1), [], "the grid changed"),
         (lambda ds: ds.assign(v=ds.v.assign_attrs(units="degC")), [], "the variables changed"),
-        (lambda ds: ds.assign(v=ds.v.copy(data=ds.v + 1)), [], "past values changed"),
+        (lambda ds: ds.assign(v=ds.v.copy(data=ds.v + 1)), [], "past values of the record were revised"),
         (lambda ds: ds.isel(time=slice(150)), [], "ends before"),
         (lambda ds: ds, ["--limits", "0", "inf"], "the options changed"),
         (lambda ds: ds, ["--refit"], "--refit was given"),

@@ -5,7 +5,7 @@ import json
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,21 +13,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from ..core.arithmetic import evenly
+from ..core.types import Array
 from ..model import Model, load
-from ..pipeline.predicting.normals import row_reader
+from ..pipeline.exogenous import source_of
 from ..pipeline.predicting.observations import read_for
-from ..reading.record import Record
+from ..pipeline.predicting.outside import Offered, read_given
+from ..pipeline.state import ModelState
+from ..reading.source import Source
 from ..report.page import is_report
 from ..storage.container import is_model
 from ..storage.disk import copy_permissions, sole_writer, sync
+from ..storage.netcdf import as_netcdf_allows, copy_groups
 
 MODEL, FORECAST, REPORT, BACKTEST = "model.nc", "forecast.nc", "report.html", "backtest"
 _NOTES, _STAGING = "fit.json", ".xdiffcast-"
-# So many steps stand for the training record. Its last tenth is left out, since providers revise their newest values.
-_CHECKED_STEPS, _SETTLED = 12, 0.9
-# Of a step's deviation: more than packing a file anew would change its mean.
-_REVISED = 0.01
 
 
 class Fitted(NamedTuple):
@@ -42,15 +41,37 @@ def _digest(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def _moments(model: Model, record: Record, steps: list[int] | None = None) -> tuple[list[int], Any]:
-    """Some steps, and at each the mean and the deviation of each variable; NaN if the record lacks the step."""
-    chosen = np.array(steps) if steps else record.steps[evenly(int(_SETTLED * len(record.steps)), _CHECKED_STEPS)]
-    rows, found = np.minimum(np.searchsorted(record.steps, chosen), len(record.steps) - 1), []
-    for codec in model._state.codecs:
-        values = row_reader(record, codec)(rows)
-        known = xr.Variable(["step", "cell"], np.where((record.steps[rows] == chosen)[:, None], values, np.nan))
-        found.append([known.mean("cell").values, np.broadcast_to(known.std().values, len(rows))])
-    return chosen.tolist(), np.array(found, float)
+def _digest_of(arrays: Iterable[Array]) -> str:
+    """It is the same however the values are cut into blocks or stored."""
+    digest = hashlib.sha256()
+    for values in arrays:
+        digest.update(np.where(np.isnan(values), np.nan, values.astype(float) + 0.0).tobytes())
+    return digest.hexdigest()
+
+
+def _up_to(source: Source, last: int) -> Iterator[Array]:
+    """Its steps up to this one, and their values."""
+    source = source.rows(0, np.searchsorted(source.steps, last, side="right"))
+    yield source.steps
+    yield from (block.values for _, block in source.blocks(lazy=False))
+
+
+def training_digests(model: ModelState, data: xr.Dataset, inputs: dict[str, Any]) -> dict[str, str]:
+    """Of every value that a fit of this model's period would learn from, by what holds it."""
+    record, given = read_for(model, data, "the record"), read_given(model, data, Offered(**inputs))
+    last = int(model.axis.locate(model.period[1:])[0][0])
+    sources = [Source(record.fields[c.name], c.grid, record.steps, learnt=c.screen) for c in model.codecs]
+    found = {"the record": _digest_of(part for source in sources for part in _up_to(source, last))}
+    for one, values in zip(model.outside, given.inputs):
+        parts = () if values.record is None else _up_to(source_of(one, values.record), last)
+        found[f"{one.codec.name!r} of the {one.role}"] = _digest_of(parts)
+    for learnt, archive in zip(model.guidance, given.guidance):
+        if archive is not None:
+            is_used = archive.known < last
+            found[f"{learnt.name!r} of the guidance"] = _digest_of(
+                [archive.known[is_used], learnt.values_of(archive)[is_used]]
+            )
+    return found
 
 
 def _is_ours(path: Path) -> bool:
@@ -69,6 +90,8 @@ def _is_ours(path: Path) -> bool:
 
 class Folder:
     def __init__(self, path: str, inputs: Sequence[Path]) -> None:
+        if "://" in path:
+            raise ValueError(f"--out {path} is a URL. Name a local folder, and copy its files there afterwards.")
         self.path = Path(path).expanduser()
         if self.path.exists() and not self.path.is_dir():
             raise ValueError(f"--out {path} is a file. Name a folder.")
@@ -76,7 +99,7 @@ class Folder:
             if (old := self.path / name).exists() and (any(map(old.samefile, inputs)) or not _is_ours(old)):
                 raise ValueError(f"{str(old)!r} is an input, or was not written by xdiffcast. Choose another --out.")
 
-    def reusable(self, settings: dict[str, Any], data: xr.Dataset) -> Fitted | str:
+    def reusable(self, settings: dict[str, Any], data: xr.Dataset, inputs: dict[str, Any]) -> Fitted | str:
         """What an earlier run fitted, or why that will not do."""
         if not (self.path / MODEL).exists():
             return "there is no earlier model"
@@ -87,18 +110,18 @@ class Folder:
             if any(_digest(self.path / name) != digest for name, digest in notes["files"].items()):
                 return "the earlier model's files changed"
             model, *past = (load(self.path / name) for name in notes["files"])
-            steps, before = notes["steps"], np.array(notes["moments"], float)
+            before = dict(notes["values"])
         except (OSError, ValueError, KeyError, TypeError, AttributeError):
             return "the earlier model cannot be read"
         state = model._state
         try:
-            now = _moments(model, record := read_for(state, data, "the record"), steps)[1]
+            record, now = read_for(state, data, "the record"), training_digests(state, data, inputs)
         except ValueError:
             return "the time steps changed"
         if record.steps[record.last_observed()] < state.axis.locate(state.period[1:])[0][0]:
             return "the record now ends before the model's training did"
-        if (np.abs(now[:, 0] - before[:, 0]) > _REVISED * before[:, 1]).any():
-            return "the record's past values changed"
+        if revised := [name for name, digest in before.items() if now.get(name) != digest]:
+            return f"past values of {' and of '.join(revised)} were revised or added"
         return Fitted(model, past, notes["warnings"])
 
     @contextmanager
@@ -119,10 +142,9 @@ class Folder:
                     self.path.rmdir()
 
     def _install(self, folder: Path) -> None:
-        """The notes hold the models' checksums, so a run that is killed between two files is fitted again."""
-        names = sorted(
-            (path.relative_to(folder) for path in folder.rglob("*") if path.is_file()), key=lambda p: p.name == REPORT
-        )
+        """The notes go first. They mark the folder as ours, and by their checksums a killed run is fitted again."""
+        names = [path.relative_to(folder) for path in folder.rglob("*") if path.is_file()]
+        names.sort(key=lambda name: (name.name != _NOTES, name.name == REPORT))
         for name in names:
             sync(folder / name)
             (self.path / name).parent.mkdir(exist_ok=True)
@@ -132,13 +154,20 @@ class Folder:
             os.replace(folder / name, self.path / name)
         sync(self.path)
 
+    def save_fitted(self, new: Path, fitted: Fitted, settings: dict[str, Any], digests: dict[str, str]) -> None:
+        """Into the staging folder."""
+        (new / BACKTEST).mkdir()
+        models = {MODEL: fitted.model} | {f"{BACKTEST}/{n}.nc": model for n, model in enumerate(fitted.past, 1)}
+        for name, model in models.items():
+            if (self.path / name).is_file():  # saving over it keeps whatever a user has added
+                shutil.copyfile(self.path / name, new / name)
+            model.save(new / name, overwrite=True)
+        notes = {"settings": settings, "warnings": fitted.warnings, "values": digests}
+        notes |= {"files": {name: _digest(new / name) for name in models}}
+        (new / BACKTEST / _NOTES).write_text(json.dumps(notes, indent=1), encoding="utf-8")
 
-def save_fitted(folder: Path, fitted: Fitted, settings: dict[str, Any], data: xr.Dataset) -> None:
-    (folder / BACKTEST).mkdir()
-    models = {MODEL: fitted.model} | {f"{BACKTEST}/{n}.nc": model for n, model in enumerate(fitted.past, 1)}
-    for name, model in models.items():
-        model.save(folder / name)
-    steps, moments = _moments(fitted.model, read_for(fitted.model._state, data, "the record"))
-    notes = {"settings": settings, "warnings": fitted.warnings, "steps": steps, "moments": moments.tolist()}
-    notes |= {"files": {name: _digest(folder / name) for name in models}}
-    (folder / BACKTEST / _NOTES).write_text(json.dumps(notes, indent=1), encoding="utf-8")
+    def save_forecast(self, new: Path, forecast: xr.Dataset) -> None:
+        """Into the staging folder, with any groups that a user added to the earlier one."""
+        as_netcdf_allows(forecast).to_netcdf(new / FORECAST, engine="netcdf4")
+        with suppress(OSError):  # there is none, or it is damaged
+            copy_groups(self.path / FORECAST, new / FORECAST)

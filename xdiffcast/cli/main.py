@@ -11,14 +11,23 @@ from ..core.target import HOWS
 from ..core.version import VERSION
 
 _DESCRIPTION = """Fit a model to a record, test it on the past, and write model.nc, forecast.nc and report.html.
-Run again on a longer record, it reuses the model and the backtest, unless the variables, the inputs, the grid or the
-past values have changed."""
+Run again on a longer record, it reuses the model and the backtest, unless any value that they were fitted on has
+changed."""
 _INPUT = "a file, FILE::VARIABLE, or a variable of the record; may be repeated"
 # Errors name the keywords of Python calls, for which these are the options.
 _KEYWORDS = re.compile(r"\b(season|leads|window|how|regions|normal|predictors|forcing|guidance|time|limits|variables)=")
+_CURES = {
+    r"`ds = ds\.resample\(\w+='([^']+)'\)\.mean\(\)`": r"`--step \1`",
+    r"`ds = ds\.isel\((\w+)=0\)`": r"`--select \1=0`",
+}
+_IN_PYTHON = " That is Python, for `ds = xarray.load_dataset(FILE)`; then save it with `ds.to_netcdf(FILE)`."
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self._negative_number_matcher = re.compile(r"-(inf|\.?\d)")  # or -inf and -1e3 would be taken for options
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"xdiffcast: error: {message}. See `{self.prog} --help`.\n")
 
@@ -29,7 +38,12 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     command = commands.add_parser("outlook", help="from a record to a report", description=_DESCRIPTION)
     add, many = command.add_argument, dict[str, Any](action="extend", nargs="+", default=[])
-    add("files", nargs="+", metavar="FILE", help="netCDF, Zarr or a CSV table, in any number of parts; or example:sst")
+    add(
+        "files",
+        nargs="+",
+        metavar="FILE",
+        help="netCDF, Zarr, GRIB or a CSV table, in any number of parts; or example:sst",
+    )
     add("--out", required=True, metavar="DIR", help="the folder to write to")
     add("--refit", action="store_true", help="fit the model and the backtest again")
     add("--title", help="of the report")
@@ -49,6 +63,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--guidance", metavar="FILE", help="another system's past and present forecasts; may be repeated", **many)
     add = command.add_argument_group("reading").add_argument
     add("--time", help="the time dim or column, if it cannot be recognised")
+    add("--step", help="average the record over steps this long, as in 7D, 6h or MS for months")
+    add("--select", metavar="DIM=N", help="take just the Nth label of a dim, counting from 0", **many)
     add("--units", help="of the variables, if the file does not say, as in mm/day")
     add("--limits", nargs=2, type=float, metavar=("LOW", "HIGH"), help="physical limits, as in 0 inf")
     add(
@@ -57,12 +73,29 @@ def _parser() -> argparse.ArgumentParser:
         help="whether 01/02/2024 has the day or the month first, if a table leaves it open",
     )
     add("--decimal", choices=[".", ","], help="the decimal mark, if a table leaves it open")
+    add(
+        "--water-year",
+        choices=["begins", "ends"],
+        help="whether a table's rows from October to September, say, are named for the year in which they begin or end",
+    )
+    add("--last-year", type=int, metavar="YEAR", help="of a table whose years have two digits, if it leaves that open")
     return parser
 
 
+def _for_the_command(message: str) -> str:
+    """With options in place of the keywords and the cures of Python calls."""
+    for code, option in _CURES.items():
+        message = re.sub(code, option, message)
+    parts = message.split("`")
+    for outside in range(0, len(parts), 2):
+        text = _KEYWORDS.sub(r"--\1 ", parts[outside])
+        parts[outside] = re.sub(r"(?<!--decimal) +([ .,])", r"\1", text)
+    has_code = any(re.search(r"\bds\b", code) for code in parts[1::2])
+    return "`".join(parts) + _IN_PYTHON * has_code
+
+
 def _line(kind: str, message: object) -> None:
-    text = _KEYWORDS.sub(lambda found: f"--{found[1]} ", " ".join(str(message).split()))
-    print(f"xdiffcast: {kind}: {re.sub(r' +([ .,])', lambda found: found[1], text)}", file=sys.stderr, flush=True)
+    print(f"xdiffcast: {kind}: {_for_the_command(' '.join(str(message).split()))}", file=sys.stderr, flush=True)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

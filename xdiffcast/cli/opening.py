@@ -1,22 +1,28 @@
 """From the names of files to records."""
 
 import glob
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
+from ..core.types import warn
 from ..examples import example
+from ..reading.archive import archive_names, is_reanalysis
+from ..reading.joining import growing_dim, join_parts
+from ..reading.source import block_rows
 from ..reading.stamps import find_time
-from ..reading.table import TableOptions, read_regions, read_table
+from ..reading.structure import describing_others
+from ..reading.table import NAMED_BY_FILE, TableOptions, read_regions, read_table
 from ..runtime.extras import require
 
 # Larger files are read a block at a time.
 _IN_MEMORY_BYTES = 2**29
-_SIGNATURES = (b"CDF", b"\x89HDF")
+_NETCDF = (b"CDF", b"\x89HDF")
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_GRIB_SUFFIXES = (".grib", ".grb", ".grib2", ".grb2")
 
 
 def paths_of(name: str) -> list[Path]:
@@ -28,75 +34,102 @@ def paths_of(name: str) -> list[Path]:
     return list(map(Path, found))
 
 
-def _is_table(path: Path) -> bool:
+def _kind_of(path: Path) -> str:
+    """One of "Zarr", "netCDF", "GRIB" and "table"."""
     if path.is_dir():
-        return False
+        return "Zarr"
     with path.open("rb") as file:
         start = file.read(8)
     if start.startswith(_WORKBOOKS):
         raise ValueError(f"{str(path)!r} is a workbook or an archive. Save the sheet as CSV, or unpack it.")
-    return not start.startswith(_SIGNATURES) and path.suffix.lower() not in (".nc", ".nc4", ".cdf", ".grib", ".grb")
+    if start.startswith(_NETCDF):
+        return "netCDF"
+    if start.startswith(b"GRIB") or path.suffix.lower() in _GRIB_SUFFIXES:
+        return "GRIB"
+    return "netCDF" if path.suffix.lower() in (".nc", ".nc4", ".cdf") else "table"
 
 
-def _open(path: Path, table: TableOptions) -> xr.Dataset:
-    if _is_table(path):
-        return read_table(path, table)
-    if path.is_dir():
-        require("zarr", "zarr")
-    options: dict[str, Any] = {"engine": "zarr" if path.is_dir() else "netcdf4", "decode_timedelta": False}
+def _undecoded(path: Path, kind: str) -> list[xr.Dataset]:
+    """A GRIB file holds a Dataset for each kind of level."""
+    options: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
     try:
-        try:
-            ds = xr.open_dataset(path, **options)
-        except ValueError:  # such as "months since", which our own reader knows
-            ds = xr.open_dataset(path, decode_times=False, **options)
-        if ds.nbytes > _IN_MEMORY_BYTES:
-            return ds.chunk({dim: "auto" if dim == find_time(ds) else -1 for dim in ds.dims})
-        with ds:
-            return ds.load()
-    except (OSError, ValueError, KeyError, RuntimeError) as error:
-        kind = "a Zarr store" if path.is_dir() else "netCDF"
+        if kind == "GRIB":
+            return require("cfgrib", "grib").open_datasets(str(path), {"indexpath": "", "errors": "raise"}, **options)
+        if kind == "Zarr":
+            require("zarr", "zarr")
+        return [xr.open_dataset(path, engine=kind.lower().replace("netcdf", "netcdf4"), **options)]
+    except ImportError:
+        raise
+    except Exception as error:  # each library has its own for a damaged file
         raise ValueError(f"{str(path)!r} cannot be read as {kind} ({error}). Check that it is whole.") from error
 
 
-def _in_time(parts: list[xr.Dataset], time: str | None) -> xr.Dataset:
-    """Parts that have the same variables. Where they overlap, the one that ends last is taken for the revision."""
-    if len(parts) == 1:
-        return parts[0]
-    if (dim := find_time(parts[0], time)) is None and "time" in parts[0].coords:  # a file for each step
-        parts, dim = [part.expand_dims("time") for part in parts], "time"
-    if dim is None or any(dim not in part.indexes for part in parts):
-        raise ValueError("The files have no time coordinate by which to join them. Name it with --time.")
-    for name in parts[0].variables:
-        if len(units := {str(part[name].attrs.get("units")) for part in parts if name in part.variables}) > 1:
-            raise ValueError(f"The files have {name!r} in different units, {sorted(units)}. Convert them to one.")
-    parts.sort(key=lambda part: part.indexes[dim].max())
-    join: Any = "outer" if set(parts[0].dims) == {dim, "station"} else "exact"
+def _decoded(ds: xr.Dataset) -> xr.Dataset:
+    """With dates, and with durations for leads; but a field in hours, such as sunshine, stays a number."""
+    leads = [name for name in ds.coords if name == "step" or "timedelta" in str(ds[name].attrs.get("dtype"))]
+    for name in leads:
+        alone = xr.decode_cf(xr.Dataset({"lead": ds[name].variable}), decode_timedelta=True)
+        ds = ds.assign_coords({name: alone["lead"].variable})
     try:
-        whole = xr.concat(parts, dim, data_vars="minimal", coords="minimal", compat="override", join=join)
-    except ValueError as error:
-        raise ValueError("The files are on different grids. Regrid them to one.") from error
-    return whole.drop_duplicates(dim, keep="last").sortby(dim)
+        return xr.decode_cf(ds, mask_and_scale=False, decode_timedelta=False)
+    except ValueError:  # such as "months since", which our own reader knows
+        return ds
+
+
+def _open(path: Path, table: TableOptions) -> list[xr.Dataset]:
+    if (kind := _kind_of(path)) == "table":
+        return [read_table(path, table)]
+    parts = []
+    for opened in _undecoded(path, kind):
+        ds = _decoded(opened)
+        if ds.nbytes > _IN_MEMORY_BYTES:
+            widest = max(field.size for field in ds.values())
+            rows = {dim: block_rows(widest // size) if dim == find_time(ds) else -1 for dim, size in ds.sizes.items()}
+            parts.append(ds.chunk(rows))
+            continue
+        try:
+            with opened:
+                parts.append(ds.load())
+        except (OSError, RuntimeError) as error:
+            raise ValueError(f"{str(path)!r} cannot be read as {kind} ({error}). Check that it is whole.") from error
+    return parts
+
+
+def _follow_each_other(first: xr.Dataset, second: xr.Dataset) -> bool:
+    """Whether most of the shorter one's times are its own."""
+    dims = [growing_dim(part, None) for part in (first, second)]
+    if None in dims:
+        return False
+    times = [set(part[dim].values.ravel().tolist()) for part, dim in zip((first, second), dims)]
+    return len(times[0] & times[1]) < min(map(len, times)) / 2
+
+
+def _with_one_name(parts: list[xr.Dataset]) -> list[xr.Dataset]:
+    """Tables of stations are named by their files. Those of the same stations at other times are one record."""
+    tables = [index for index, part in enumerate(parts) if part.encoding.get(NAMED_BY_FILE)]
+    names = {index: str(next(iter(parts[index]))) for index in tables}
+    stations = [set(parts[index]["station"].values.tolist()) for index in tables]
+    follow = all(_follow_each_other(parts[a], parts[b]) for a in tables for b in tables if names[a] != names[b])
+    if len(set(names.values())) < 2 or not follow or not set.intersection(*stations):
+        return parts
+    words = [re.split(r"[-_ ]", name) for name in names.values()]
+    name = "_".join(word for word in words[0] if all(word in other for other in words)) or names[tables[0]]
+    warn(f"The tables {sorted(set(names.values()))} are taken to be parts of one record, {name!r}.")
+    return [part.rename({names[index]: name}) if index in names else part for index, part in enumerate(parts)]
 
 
 def open_record(names: Sequence[str], table: TableOptions) -> xr.Dataset:
-    """The files may divide it by time, by variable, or by both."""
-    groups: dict[frozenset[Any], list[xr.Dataset]] = {}
+    """The files may divide it in any way that their labels show."""
+    parts = []
     for name in names:
-        is_example = name.startswith("example:")
-        for part in [example(name.partition(":")[2])] if is_example else [_open(p, table) for p in paths_of(name)]:
-            groups.setdefault(frozenset(part.data_vars), []).append(part)
-    records = [_in_time(parts, table.time) for parts in groups.values()]
-    try:
-        xr.align(*records, join="exact", exclude=[find_time(records[0], table.time)])
-        return records[0] if len(records) == 1 else xr.merge(records, compat="no_conflicts", join="outer")
-    except ValueError as error:
-        raise ValueError(
-            "The files have different variables, on grids or with values that disagree. Pass any that are not to be "
-            "forecast with --predictors."
-        ) from error
+        if name.startswith("example:"):
+            parts.append(example(name.partition(":")[2]))
+        else:
+            parts += [part for path in paths_of(name) for part in _open(path, table)]
+    return join_parts(_with_one_name(parts), table.time)
 
 
-def open_input(name: str, record: xr.Dataset, table: TableOptions) -> str | xr.Dataset:
+def _open_input(name: str, record: xr.Dataset, table: TableOptions) -> str | xr.Dataset:
     """A variable of the record stays a name."""
     if name in record.data_vars:
         return name
@@ -107,25 +140,45 @@ def open_input(name: str, record: xr.Dataset, table: TableOptions) -> str | xr.D
         raise FileNotFoundError(
             f"{name!r} is neither a file nor one of the variables {list(record.data_vars)}."
         ) from error
-    if variable and variable not in ds.data_vars:
+    if not variable:
+        return ds
+    if variable not in ds.data_vars:
         raise ValueError(f"{variable!r} is not in {file!r}, whose variables are {list(ds.data_vars)}.")
-    return ds[[variable]] if variable else ds
+    describing = describing_others(ds) | {key for key in map(str, ds) if key.endswith(("_bnds", "_bounds"))}
+    return ds.drop_vars(set(ds.data_vars) - describing - {variable})
+
+
+def is_archive(given: str | xr.Dataset) -> bool:
+    return not isinstance(given, str) and any(archive_names(v) and not is_reanalysis(v) for v in given.values())
+
+
+def open_inputs(names: Sequence[str], record: xr.Dataset, table: TableOptions) -> list[str | xr.Dataset]:
+    """Files that hold the same variables at other times, such as hindcasts and the latest forecast, are one input."""
+    found: list[str | xr.Dataset] = []
+    for given in (_open_input(name, record, table) for name in names):
+        for index, earlier in enumerate(found):
+            if isinstance(earlier, str) or isinstance(given, str) or is_archive(earlier) != is_archive(given):
+                continue
+            if set(earlier.data_vars) == set(given.data_vars) and _follow_each_other(earlier, given):
+                found[index] = join_parts([earlier, given])
+                break
+        else:
+            found.append(given)
+    return found
 
 
 def open_regions(name: str, record: xr.Dataset, table: TableOptions) -> xr.DataArray:
-    if name not in record.variables and "::" not in name and _is_table(path := paths_of(name)[0]):
-        return read_regions(path)
     if name in record.variables:
         return record[name]
-    ds = open_input(name, xr.Dataset(), table)
+    if "::" not in name and _kind_of(path := paths_of(name)[0]) == "table":
+        places = [dim for dim in record.indexes if dim != find_time(record, table.time) and record.sizes[dim] > 1]
+        if len(places) != 1 and "station" not in record.indexes:
+            raise ValueError(f"{name!r} is a table of stations, and the record has none. Pass a mask on its grid.")
+        return read_regions(path, record["station" if "station" in record.indexes else places[0]])
+    ds = _open_input(name, xr.Dataset(), table)
     assert isinstance(ds, xr.Dataset)
-    if (
-        len(
-            names := [
-                key for key, v in ds.data_vars.items() if v.ndim and np.prod(v.shape) > 1 and "bnds" not in str(key)
-            ]
-        )
-        != 1
-    ):
+    names = [key for key, field in ds.items() if field.size > 1 and key not in describing_others(ds)]
+    names = [key for key in names if not str(key).endswith(("_bnds", "_bounds"))]
+    if len(names) != 1:
         raise ValueError(f"{name!r} holds {names}. Say which has the regions, as in --regions {name}::NAME.")
     return ds[names[0]]

@@ -13,17 +13,24 @@ from ..backtest import Backtest
 from ..core.types import as_strings
 from ..model import Model
 from ..pipeline.backtest import resumed
+from ..pipeline.predicting.observations import read_for
 from ..pipeline.predicting.outside import Offered, read_given
 from ..pipeline.predicting.question import Question
+from ..pipeline.state import ModelState
 from ..reading.archive import archive_names
-from ..reading.stamps import find_time
+from ..reading.joining import growing_dim
+from ..reading.stamps import find_time, require_time
+from ..reading.structure import describing_others, member_dims
 from ..reading.table import TableOptions
-from ..report.bulletin import assemble, check_target, note, noting_warnings, observed_part, rolling_backtest
+from ..reading.unwrapping import screened
+from ..report.bulletin import assemble, check_before_fit, note, noting_warnings, observed_part, rolling_backtest
 from ..report.page import render, require_extra
 from ..runtime import parallel
 from ..runtime.extras import require
-from .folder import FORECAST, REPORT, Fitted, Folder, save_fitted
-from .opening import open_input, open_record, open_regions, paths_of
+from .folder import REPORT, Fitted, Folder, training_digests
+from .opening import is_archive, open_inputs, open_record, open_regions, paths_of
+
+_FEWEST_ISSUES = 30
 
 
 def _described(ds: xr.Dataset, time: str | None) -> tuple[list[Any], str]:
@@ -31,6 +38,7 @@ def _described(ds: xr.Dataset, time: str | None) -> tuple[list[Any], str]:
     growing = {find_time(ds, time)} | {
         dim for v in ds.data_vars.values() for n in archive_names(v) or () for dim in ds[n].dims
     }
+    growing |= set(member_dims(ds))  # an ensemble's size may change
     fields = {str(name): v for name, v in ds.data_vars.items() if growing & set(v.dims)}
     grid = hashlib.sha256(repr(sorted((str(d), n) for d, n in ds.sizes.items() if d not in growing)).encode())
     for _, coord in sorted((str(name), c) for name, c in ds.coords.items() if c.ndim and not growing & set(c.dims)):
@@ -45,17 +53,45 @@ def _settings(options: Namespace, record: xr.Dataset, inputs: dict[str, Any]) ->
     settings = {"variables": [sorted(options.variables), variables], "grid": grid}
     for role in Offered._fields:
         settings[role] = [one if isinstance(one, str) else list(_described(one, None)) for one in inputs[role] or ()]
-    return settings | {"options": repr([options.time, options.limits])}
+    return settings | {"options": repr([options.time, options.limits, options.step])}
+
+
+def _selected(record: xr.Dataset, options: Namespace) -> xr.Dataset:
+    """As ``--select`` and ``--step`` ask."""
+    for choice in options.select:
+        dim, _, position = choice.partition("=")
+        if not position.isdigit() or int(position) >= record.sizes.get(dim, 0):
+            raise ValueError(f"--select {choice} is not DIM=N for a position within the sizes {dict(record.sizes)}.")
+        record = record.isel({dim: int(position)})
+    if options.step is None:
+        return record
+    time = require_time(record, options.time)
+    bounds = [name for name in describing_others(record) if name in record.variables and time in record[name].dims]
+    fields = record.drop_vars(bounds).map(
+        lambda field: field.copy(data=screened(field).data) if field.dtype.kind in "iuf" else field, keep_attrs=True
+    )
+    return fields.sortby(time).resample({time: options.step}).mean(keep_attrs=True)
 
 
 def _read(options: Namespace) -> tuple[xr.Dataset, dict[str, Any], dict[str, Any]]:
     """The record, the inputs and the target."""
     columns = (*options.variables, *options.predictors, *options.forcing)
-    table = TableOptions(options.time, columns, options.dates, options.decimal, tuple(options.variables[:1]))
-    record = open_record(options.files, table)
-    inputs = {
-        role: [open_input(name, record, table) for name in getattr(options, role)] or None for role in Offered._fields
-    }
+    table = TableOptions(
+        time=options.time,
+        columns=columns,
+        dates=options.dates,
+        decimal=options.decimal,
+        name=tuple(options.variables[:1]),
+        water_year=options.water_year,
+        last_year=options.last_year,
+    )
+    record = _selected(open_record(options.files, table), options)
+    if members := [dim for dim in member_dims(record) if record.sizes[dim] > 1]:
+        raise ValueError(
+            f"The record has {record.sizes[members[0]]} members, and an outlook follows on from one run. "
+            f"Choose one: `--select {members[0]}=0`."
+        )
+    inputs = {role: open_inputs(getattr(options, role), record, table) or None for role in Offered._fields}
     if options.units:
         for name in options.variables or set(record.data_vars) - set(columns):
             if name in record.data_vars:
@@ -64,6 +100,24 @@ def _read(options: Namespace) -> tuple[xr.Dataset, dict[str, Any], dict[str, Any
     asked = {name: getattr(options, name) for name in ("window", "how", "season", "anomaly", "normal")}
     regions = options.regions and open_regions(options.regions, record, table)
     return record, inputs, asked | {"leads": leads, "regions": regions}
+
+
+def _observed(inputs: dict[str, Any]) -> dict[str, Any]:
+    """Without the forecasts of a forcing, since a fit learns from what was observed."""
+    observed = [given for given in inputs["forcing"] or () if not is_archive(given)]
+    if inputs["forcing"] and not observed:
+        raise ValueError(
+            "--forcing names only forecasts, and a fit learns from what was observed. Name a file of that as well; or "
+            "pass the forecasts with --guidance."
+        )
+    return inputs | {"forcing": observed or None}
+
+
+def _for_backtest(inputs: dict[str, Any]) -> dict[str, Any]:
+    """Past outlooks get the forecasts of a forcing only if its archive is long enough to score them by."""
+    archives = [given for given in inputs["forcing"] or () if is_archive(given)]
+    is_long = all(archive[growing_dim(archive, None)].size >= _FEWEST_ISSUES for archive in archives)
+    return inputs if is_long else _observed(inputs)
 
 
 def _files(options: Namespace) -> list[Path]:
@@ -78,16 +132,22 @@ def _files(options: Namespace) -> list[Path]:
     return found
 
 
-def _fit(options: Namespace, record: xr.Dataset, inputs: dict[str, Any], asked: dict[str, Any]) -> Fitted:
+def _fit(options: Namespace, record: xr.Dataset, inputs: dict[str, Any]) -> Fitted:
     noted, progress = list[str](), False if options.quiet else None
     with noting_warnings(noted):
         told = {"variables": options.variables or None, "time": options.time, "limits": options.limits or "auto"}
         model = record.diffcast.fit(progress=progress, **told, **inputs)
-    check_target(model, asked)
     _say(options, "Testing it on the past")
     with noting_warnings(noted):
         backtest = rolling_backtest(model, record, inputs, progress)
     return Fitted(model, [] if backtest is None else [Model(fold.model) for fold in backtest._backtested.folds], noted)
+
+
+def _hand_back_record(model: ModelState, data: xr.Dataset) -> None:
+    """A file does not hold a very large record. The digests have shown that this is still the same."""
+    if model.too_large and model.training is None:
+        record, last = read_for(model, data), model.axis.locate(model.period[1:])[0][0]
+        model.training = record.rows(slice(np.searchsorted(record.steps, last, side="right")))
 
 
 def _backtest(fitted: Fitted, record: xr.Dataset, inputs: dict[str, Any]) -> Backtest | None:
@@ -111,20 +171,26 @@ def run(options: Namespace) -> list[str]:
     with noting_warnings(noted):
         record, inputs, asked = _read(options)
     Question.of(**asked | {"leads": 1 if asked["season"] is None and asked["leads"] is None else asked["leads"]})
-    settings = _settings(options, record, inputs)
+    observed = _observed(inputs)
+    settings = _settings(options, record, observed)
     with folder.staging() as new:
-        fitted = "--refit was given" if options.refit else folder.reusable(settings, record)
+        fitted = "--refit was given" if options.refit else folder.reusable(settings, record, observed)
         if isinstance(fitted, str):
             _say(options, f"Fitting a model, since {fitted}")
-            save_fitted(new, fitted := _fit(options, record, inputs, asked), settings, record)
+            check_before_fit(record, asked, inputs, options.time, options.variables or None)
+            fitted = _fit(options, record, observed)
+            folder.save_fitted(new, fitted, settings, training_digests(fitted.model._state, record, observed))
         else:
             _say(options, "Reusing the model and the backtest")
+        for model in (fitted.model, *fitted.past):
+            _hand_back_record(model._state, record)
         _say(options, "Forecasting")
         for text in fitted.warnings:
             note(noted, text)
         with noting_warnings(noted):
-            bulletin = assemble(fitted.model, _backtest(fitted, record, inputs), record, asked, inputs)
-        bulletin.result.to_netcdf(new / FORECAST, engine="netcdf4")
+            backtest = _backtest(fitted, record, _for_backtest(inputs))
+            bulletin = assemble(fitted.model, backtest, record, asked, inputs)
+        folder.save_forecast(new, bulletin.result)
         (new / REPORT).write_text(render(bulletin, options.title, noted), encoding="utf-8")
     _say(options, f"Wrote {folder.path / REPORT}")
     return noted

@@ -11,18 +11,26 @@ import numpy as np
 import xarray as xr
 
 from ..backtest import Backtest
+from ..core.issues import ALWAYS
 from ..core.seasons import SAME_SEASON, season_distance
 from ..core.target import Target
 from ..core.types import Array, DataWarning
 from ..methods.planning import plan_of
 from ..model import Model
 from ..pipeline.backtest import fit_splits
+from ..pipeline.predicting.normals import as_years, within_years
 from ..pipeline.predicting.observations import read_for
 from ..pipeline.predicting.outside import Offered, read_given
-from ..pipeline.predicting.question import Context, Question
+from ..pipeline.predicting.question import Question
 from ..pipeline.state import ModelState
-from ..reading.record import Record, fewest_steps
-from ..reading.stamps import Times
+from ..reading.archive import archive_names
+from ..reading.calendars import format_stamp
+from ..reading.outside import ROLES, as_items, names_in, read_outside
+from ..reading.record import Record, fewest_steps, read_record
+from ..reading.regions import Regions
+from ..reading.time_axis import TimeAxis
+from ..reading.timeline import Timeline
+from ..reading.unwrapping import as_dataset
 from ..runtime import parallel
 from ..stats.splits import forward
 
@@ -58,9 +66,9 @@ def noting_warnings(noted: list[str]) -> Iterator[None]:
             warnings.warn_explicit(one.message, one.category, one.filename, one.lineno)
 
 
-def with_defaults(asked: dict[str, Any], model: ModelState) -> dict[str, Any]:
+def with_defaults(asked: dict[str, Any], axis: TimeAxis) -> dict[str, Any]:
     """Lead 0 is no outlook."""
-    leads, window, axis = asked["leads"], asked["window"], model.axis
+    leads, window = asked["leads"], asked["window"]
     if asked["season"] is None and leads is None:
         leads, window = [1], window or {"1 month": 3, "1 day": 7}.get(axis.describe())
     elif leads is not None and not (leads := [lead for lead in Target.of(leads).leads.tolist() if lead]):
@@ -68,14 +76,32 @@ def with_defaults(asked: dict[str, Any], model: ModelState) -> dict[str, Any]:
     return asked | {"leads": leads, "window": window or 1}
 
 
-def check_target(model: Model, asked: dict[str, Any]) -> None:
-    """So that one which cannot be had does not wait for the backtest."""
-    state = model._state
-    times = Times(state.layout.time, state.period, np.arange(2), state.period)
+def check_before_fit(
+    data: Any, asked: dict[str, Any], inputs: dict[str, Any], time: str | None, variables: list[str] | None
+) -> None:
+    """Refuse an outlook that cannot be had, without waiting for the fit and the backtest."""
     with warnings.catch_warnings(action="ignore"):
-        _ = Context(
-            Question.of(**with_defaults(asked, state)), state, times, state.axis.locate(state.period)[0]
-        ).normals
+        named = [name for role in ROLES for name in names_in(inputs[role], role)]
+        visits = inputs["forcing"] is not None and not names_in(inputs["forcing"], "forcing")
+        record = read_record(as_dataset(data).drop_vars(named, errors="ignore"), time, variables, visits=visits)
+        timeline = Timeline(record.axis, record.stamps[:1])
+        question = Question.of(**with_defaults(asked, record.axis))
+        init = record.steps[[record.last_observed()]]
+        last_valid = init + timeline.reaches(question.target, init)
+        if asked["regions"] is not None:
+            Regions.read(asked["regions"], record.layout)
+        if years := as_years(asked["normal"]):
+            within_years(timeline, record.steps, years)
+        forcing = as_items(inputs["forcing"], "forcing")
+        if not any(
+            archive_names(field) for one in forcing if not isinstance(one, str) for field in as_dataset(one).values()
+        ):
+            for given, _ in read_outside(forcing, "forcing", data, record):
+                if given.steps[-1] < last_valid[0]:
+                    raise ValueError(
+                        f"The forcing ends too soon: it must reach {format_stamp(timeline.stamps(last_valid)[0])}, the "
+                        "last valid time. Pass forcing= that runs that far, or ask for shorter leads."
+                    )
 
 
 def observed_part(model: ModelState, data: Any) -> Record:
@@ -142,6 +168,8 @@ class Bulletin:
     plume: xr.Dataset
     explanation: xr.Dataset | None
     analogues: xr.Dataset | None
+    foreseen: list[str]
+    """The forcings whose values the past outlooks were given as they came to pass."""
 
     @property
     def result(self) -> xr.Dataset:
@@ -173,7 +201,7 @@ def assemble(
     model: Model, backtest: Backtest | None, data: Any, asked: dict[str, Any], inputs: dict[str, Any]
 ) -> Bulletin:
     state, time = model._state, model._state.recipe.time
-    asked, now = with_defaults(asked, state), observed_part(state, data).stamps[-1:]
+    asked, now = with_defaults(asked, state.axis), observed_part(state, data).stamps[-1:]
     target = Target.of(asked["leads"], asked["window"], season=asked["season"])
     latest: dict[str, Any] = {"inits": "last", "progress": False} | inputs
     regions = _whole_area(state) if asked["regions"] is None else asked["regions"]
@@ -199,4 +227,9 @@ def assemble(
             "leads": asked["leads"] and asked["leads"][:1]
         }
         analogues = model.analogues(data, regions=regions, anomaly=True, **shown)
-    return Bulletin(state, data, cells, places, asked["regions"] is not None, plume, explanation, analogues)
+    foreseen = [one.codec.name for one in state.outside if one.role == "forcing"]
+    if backtest is not None:
+        pairs = zip(state.outside, backtest._backtested.given.inputs)
+        issued = [one.codec.name for one, given in pairs if any((a.known > ALWAYS).any() for a in given.archives)]
+        foreseen = [name for name in foreseen if name not in issued]
+    return Bulletin(state, data, cells, places, asked["regions"] is not None, plume, explanation, analogues, foreseen)

@@ -14,7 +14,7 @@ from ..plot.common import date_of
 from ..plot.outlooks import CHANCES
 from ..runtime.extras import require
 from ..storage.places import LocalPlace
-from .bulletin import Bulletin, assemble, check_target, noting_warnings, rolling_backtest
+from .bulletin import Bulletin, assemble, check_before_fit, noting_warnings, rolling_backtest
 from .sections import section
 
 GENERATOR = '<meta name="generator" content="xdiffcast">'
@@ -37,6 +37,7 @@ def render(bulletin: Bulletin, title: str | None, noted: list[str]) -> str:
         training=model.timeline.period(model.axis.locate(model.period)[0]),
         normal=bulletin.result.attrs["normal_period"],
         sections=sections,
+        foreseen=" and ".join(bulletin.foreseen),
         warnings=noted,
         least_shaded=round(100 * CHANCES[0]),
         version=VERSION,
@@ -66,8 +67,9 @@ def report(
         )
     with place.staging(False) as new:
         with noting_warnings(noted):
-            model = data.diffcast.fit(progress=progress, **inputs) if model is None else model
-            check_target(model, asked)
+            if model is None:
+                check_before_fit(data, asked, inputs, None, None)
+                model = data.diffcast.fit(progress=progress, **inputs)
             backtest = backtest or rolling_backtest(model, data, inputs, progress)
             bulletin = assemble(model, backtest, data, asked, inputs)
         new.write_text(render(bulletin, title, noted), encoding="utf-8")

@@ -1,7 +1,9 @@
 """A model as a netCDF file."""
 
+import json
 import mmap
 import os
+import re
 import shutil
 import struct
 import tempfile
@@ -12,6 +14,7 @@ from typing import Any
 
 import netCDF4
 import numpy as np
+import xarray as xr
 
 # netCDF-C crashes if two threads enter it. This is the lock that xarray's reads of the user's data take too.
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
@@ -155,3 +158,26 @@ def _write(path: Path, attrs: dict[str, Any], arrays: dict[str, Array], earlier:
                         "Save the model under another name."
                     ) from error
         file.setncatts(attrs)
+
+
+def copy_groups(source: Path, target: Path) -> None:
+    """Add the groups of one file to another."""
+    with NETCDF4_PYTHON_LOCK, _open(source) as old, _reachable(target) as usable:
+        if old.groups:
+            with netCDF4.Dataset(usable, "a") as new:
+                for name, group in old.groups.items():
+                    _copy_others(group, new.createGroup(name), {})
+
+
+def as_netcdf_allows(ds: xr.Dataset) -> xr.Dataset:
+    """With an underscore for each slash in a name, and with text for the attributes that netCDF has no type for."""
+
+    def allowed(value: Any) -> Any:
+        is_plain = isinstance(value, str | bytes) or (np.ndim(value) < 2 and np.asarray(value).dtype.kind in "iufU")
+        return value if is_plain else json.dumps(value, default=str)
+
+    names = {name: re.sub(r"^\W|/", "_", str(name)).strip() for name in (*ds.variables, *ds.dims)}
+    ds = ds.rename({old: new for old, new in names.items() if old != new}).copy()
+    for variable in ds.variables.values():
+        variable.attrs = {str(key).replace("/", "_"): allowed(value) for key, value in variable.attrs.items()}
+    return ds
