@@ -24,10 +24,9 @@ _RANGES = (-2.5, 2.5, 0.02, 1.5)
 class LevelFactor:
     leads: Annotated[Array, "int: entry"]
     coefficients: Annotated[Array, "entry 3"]
-    ranges: tuple[float, ...] = _RANGES
 
     def terms(self, centre: Array, spread: Array) -> Array:
-        level, size = np.clip(centre, self.ranges[0], self.ranges[1]), np.clip(spread, self.ranges[2], self.ranges[3])
+        level, size = np.clip(centre, _RANGES[0], _RANGES[1]), np.clip(spread, _RANGES[2], _RANGES[3])
         return np.stack([np.ones_like(level), level, np.log(size)], axis=-1)
 
     def at(self, leads: Array, centre: Array, spread: Array) -> Array:

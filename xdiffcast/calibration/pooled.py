@@ -33,15 +33,13 @@ class PooledSpread:
     floor: float | None
     usual: float
     """The climatology's variance, which is s^2 where there is no activity."""
-    trace: float = _TRACE
-    calm: float = _CALM
 
     def terms(self, mean: Array, activity: Array) -> tuple[Array, Array, Array]:
         """s^2 and the two logarithms, from fields (..., cell)."""
-        size = activity.mean(axis=-1, keepdims=True) + np.float32(self.calm**2 * self.usual)
+        size = activity.mean(axis=-1, keepdims=True) + np.float32(_CALM**2 * self.usual)
         size = np.nan_to_num(size, nan=self.usual)
         level = np.zeros_like(mean) if self.floor is None else np.maximum(mean - np.float32(self.floor), 0)
-        trace = np.float32(self.trace) * np.sqrt(size)
+        trace = np.float32(_TRACE) * np.sqrt(size)
         return size, np.log1p(level / trace), np.log1p(np.maximum(activity, 0) / trace**2)
 
     def variance(self, leads: Array, mean: Array, activity: Array | None) -> Array:

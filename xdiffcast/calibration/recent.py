@@ -65,12 +65,10 @@ def _follow(errors: Array, rate: float, most: float, state: Array, slots: Array,
                 kept[0, slots[row], i], kept[1, slots[row], i] = state[0, i], state[1, i]
 
 
-def follow_errors(
-    errors: Array, steps: float, most: float, squares: Array, evidence: Array, kept: Array
-) -> tuple[Array, Array]:
+def follow_errors(errors: Array, steps: float, squares: Array, evidence: Array, kept: Array) -> tuple[Array, Array]:
     """For ``errors`` (row, cell) of one kind, their squares and a 1 for each that is known.
 
-    A square counts as at ``most`` so many times the running mean, so that one wild value is soon forgotten.
+    A square counts as at most ``LARGEST_SQUARE`` times the running mean, so that one wild value is soon forgotten.
 
     Returns the running means of both (2, kept row, cell), going on from those given; and their sums (2, cell).
     """
@@ -80,7 +78,7 @@ def follow_errors(
     _follow(
         np.ascontiguousarray(errors, np.float32),
         np.float32(1 / steps),
-        np.float32(most),
+        np.float32(LARGEST_SQUARE),
         state,
         slots_of(kept),
         means,
@@ -103,8 +101,6 @@ class RecentErrors:
     """The sampling variance of the running means over those: for the whole field, then for one cell."""
     far_share: LeadTable
     """How much of the error at each lead is of the second kind."""
-    shrinkage_threshold: tuple[float, ...] = _SHRINKAGE_THRESHOLDS
-    cell_range: tuple[float, ...] = _CELL_RANGE
 
     def _by_lead(self, kinds: Array, leads: Array) -> Array:
         far = self.far_share.at(leads)
@@ -115,8 +111,8 @@ class RecentErrors:
         assert squares is not None and evidence is not None
         seen = (squares + (1 - evidence) * self.usual) * (self.usual > 0)
         whole = np.maximum(ratio(seen.sum(axis=2, keepdims=True), self.usual.sum(axis=1, keepdims=True)), 1e-2)
-        by_cell = np.clip(ratio(seen, whole * self.usual), self.cell_range[0], self.cell_range[1])
-        rise, fall, alone = self.shrinkage_threshold
+        by_cell = np.clip(ratio(seen, whole * self.usual), _CELL_RANGE[0], _CELL_RANGE[1])
+        rise, fall, alone = _SHRINKAGE_THRESHOLDS
         kinds = _shrunk_ratios(by_cell, alone * self.sampling_variance[1, :, None])
         # The cells share the change out; they do not add to it.
         kinds *= (

@@ -33,14 +33,13 @@ class Tails:
     knots: Annotated[Array, "score"]
     """Evenly spaced normal scores."""
     departures: Annotated[Array, "entry score"]
-    least_slope: float = _LEAST_SLOPE
 
     def consistent(self) -> bool:
         return len(gaps := np.diff(self.knots)) > 0 and bool(gaps[0] > 0) and np.allclose(gaps, gaps[0])
 
     def quantiles(self, smooth: Array, departures: Array) -> Array:
         """(..., knot), which rise."""
-        ramp = self.least_slope * self.knots
+        ramp = _LEAST_SLOPE * self.knots
         table = smooth + departures - ramp
         return (
             np.maximum.accumulate(table, axis=-1) + np.minimum.accumulate(table[..., ::-1], axis=-1)[..., ::-1]

@@ -78,8 +78,6 @@ class VariableModel:
     tracker: Tracker | None = None
     stack: list[Weights] = field(default_factory=list)
     """For each of the tracker's experts."""
-    reach: float = np.inf
-    """No anomaly is forecast to pass so many times the sum of the training range and the init's largest anomaly."""
     attribution: Attribution | None = None
 
     @property

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import numpy as np
 
 from ..calibration.recent import follow_errors
+from ..calibration.volatility import SPELL_STEPS
 from ..core.saved import saved
 from ..core.sizes import Sized
 from ..core.types import Array
@@ -83,15 +84,13 @@ class Tracker:
     error_steps: float
     end: Memory | None = None
     """At the end of the training record; None after training on several members, or if another run is followed."""
-    spell_steps: float | None = None
-    largest_square: float = np.inf
 
     def dims(self) -> dict[str, int]:
         return {"row": 1} | ({} if self.drift is None else self.drift.dims())
 
     def consistent(self) -> bool:
         same = self.end is None or self.end.shapes == self.fresh(0, self.end.observed.shape[1]).shapes
-        return same and min(self.error_steps, self.spell_steps or 1, self.largest_square) >= 1
+        return same and self.error_steps >= 1
 
     @property
     def depth(self) -> int:
@@ -106,7 +105,7 @@ class Tracker:
         if self.experts:
             memory.expected, memory.states = unknown(cells), [expert.start(cells) for expert in self.experts]
             memory.recent, memory.evidence = np.zeros((2, 1, 2, cells), np.float32)
-            memory.spell = np.zeros((1, 2, cells), np.float32) if self.spell_steps else None
+            memory.spell = np.zeros((1, 2, cells), np.float32)
         return memory
 
     def moving_mean(self, memory: Memory, leads: Array) -> Array | float:
@@ -133,6 +132,7 @@ class Tracker:
         if not self.experts:
             return TrackedBlock(memory.rows(np.array([-1])), departures, memory, None)
         assert before.expected is not None and before.recent is not None and before.evidence is not None
+        assert before.spell is not None
         elapsed, now = np.diff(steps, prepend=before.steps), departures.astype(np.float32, copy=False)
         tracked = [expert.follow(state, now, elapsed, kept) for expert, state in zip(self.experts, self.states(before))]
         misses = next((ahead for _, ahead in tracked if ahead is not None), None)
@@ -144,15 +144,10 @@ class Tracker:
         errors = np.concatenate([before.expected - anomalies[:1], misses[:-1]], dtype=np.float32), now
         errors[0][elapsed != 1] = np.nan
         starts = zip(errors, before.recent[0], before.evidence[0])
-        means, sums = zip(
-            *(follow_errors(kind, self.error_steps, self.largest_square, a, b, kept) for kind, a, b in starts)
-        )
+        means, sums = zip(*(follow_errors(kind, self.error_steps, a, b, kept) for kind, a, b in starts))
         memory.recent, memory.evidence = np.stack(means, axis=2)
-        if self.spell_steps and before.spell is not None:
-            spell = follow_errors(
-                errors[0], self.spell_steps, self.largest_square, before.spell[0, 0], before.spell[0, 1], kept
-            )
-            memory.spell = spell[0].swapaxes(0, 1)
+        spell, _ = follow_errors(errors[0], SPELL_STEPS, before.spell[0, 0], before.spell[0, 1], kept)
+        memory.spell = spell.swapaxes(0, 1)
         found = Errors(np.stack(sums, axis=1), np.stack([kind[:, probes] for kind in errors], axis=1))
         return TrackedBlock(memory.rows(np.array([-1])), departures, memory, found)
 

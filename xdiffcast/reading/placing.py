@@ -29,7 +29,7 @@ def check_calendar(times: Times, axis: TimeAxis, what: str) -> None:
         raise ValueError(
             f"{times.dim!r} in {what} is on the {calendar} calendar, but the {axis.calendar} one is expected. {cure}"
         )
-    if calendar == "numeric" and axis.stamping != "verbatim":
+    if calendar == "numeric":
         known = axis.clock.units if axis.clock else axis.units
         found, expected = (text.lower().strip().removesuffix("s") for text in (times.units, known))
         if found and expected and found != expected:

@@ -119,8 +119,8 @@ def _time_coordinate(ds: xr.Dataset, dim: str, named: str | None, axis: TimeAxis
         return ds[named]
     of_dim, dates = ds[dim], [coord for coord in along if _tells_dates(coord)]
     dates = [c for c in dates if c.name in ds.coords or _is_named_time(c)]
-    if axis is not None and (axis.stamping == "verbatim" or (axis.calendar == "numeric" and dim in ds.coords)):
-        return of_dim if dim in ds.coords else next(filter(_holds_dates, dates), of_dim)
+    if axis is not None and axis.calendar == "numeric" and dim in ds.coords:
+        return of_dim
     is_reference = of_dim.attrs.get("standard_name") == "forecast_reference_time"
     valid = [c for c in dates if c.name in _VALID_NAMES or (is_reference and c.attrs.get("standard_name") == "time")]
     if valid or _tells_dates(of_dim):
@@ -224,6 +224,8 @@ def _as_in_training(times: Times, axis: TimeAxis) -> Times:
 
 
 def _decoded(values: Array, attrs: dict[Any, Any], axis: TimeAxis | None) -> tuple[Array, Clock | None]:
+    if axis is not None and axis.calendar == "numeric" and attrs.get("units") == axis.units:
+        return values, None  # the axis counts in the same numbers
     if (dates := dates_from_digits(values, attrs)) is not None:
         return dates, None
     clock = Clock.of(values, attrs)
@@ -234,7 +236,7 @@ def _decoded(values: Array, attrs: dict[Any, Any], axis: TimeAxis | None) -> tup
 
 def read_times(ds: xr.Dataset, time: str | None, axis: TimeAxis | None = None) -> Times:
     """``axis`` is the one that they are to be laid on, if there is one already."""
-    dim, verbatim = require_time(ds, time), axis is not None and axis.stamping == "verbatim"
+    dim = require_time(ds, time)
     coord = _time_coordinate(ds, dim, time, axis)
     values, bounds = _from_pandas(coord, axis)
     if not (order := np.flatnonzero(~pd.isnull(values))).size:
@@ -242,11 +244,11 @@ def read_times(ds: xr.Dataset, time: str | None, axis: TimeAxis | None = None) -
     if len(order) < len(values):
         warn(f"Dropped {len(values) - len(order)} rows whose {dim!r} is missing (NaT).")
     calendar_of(values[order], dim)  # refuses what cannot be ordered as time
-    stamps, clock = (values[order], None) if verbatim else _decoded(values[order], coord.attrs, axis)
+    stamps, clock = _decoded(values[order], coord.attrs, axis)
     zoned = zoned_index(ds[dim])
     of_dim = np.asarray(ds[dim].values if dim in ds.coords else values) if zoned is None else in_utc(zoned)
     times = Times(dim, stamps, order, of_dim[order], None, clock, str(coord.attrs.get("units", "")))
-    if not verbatim and calendar_of(stamps) not in ("numeric", "timedelta"):
+    if calendar_of(stamps) not in ("numeric", "timedelta"):
         times.stamping = "unknown" if _bounds_name(coord) else "plain"
         if bounds is not None or (bounds := _stated_bounds(ds, coord, dim)) is not None:
             bounded = _inside_bounds(times, _decoded(bounds[order], coord.attrs, axis)[0])

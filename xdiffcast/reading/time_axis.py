@@ -60,9 +60,9 @@ class TimeAxis:
     """Of a numeric axis, or the name of the periods."""
     clock: Clock | None = None
     """If the training record wrote its time as numbers that mean something."""
-    stamping: str = "verbatim"
+    stamping: str = "plain"
     """Where training's stamps lay: "plain", inside their periods; "end", at the ends, from where they were moved;
-    "unknown", if their bounds were named but lost; "verbatim", for a model that reads no metadata of time at all."""
+    "unknown", if their bounds were named but lost."""
     months_in: int | None = None
     """For steps of several months: how many months into its period a stamp lies, judging by its day of the month."""
     visits: bool = False

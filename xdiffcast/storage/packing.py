@@ -4,7 +4,7 @@ import datetime
 import json
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -188,24 +188,17 @@ def map_records(value: Any, change: Callable[[Stored], Any]) -> Any:
     return [map_records(item, change) for item in value] if isinstance(value, list) else value
 
 
-def build(value: Any, registry: dict[str, type] = REGISTRY) -> Any:
+def build(value: Any) -> Any:
     """Each ``Stored`` as an instance of its class."""
 
     def construct(record: Stored) -> Any:
-        if record.name not in registry:
+        if record.name not in REGISTRY:
             raise UnknownEntry(record.name)
-        if unknown := record.fields.keys() - set(saved_fields(registry[record.name])):
+        if unknown := record.fields.keys() - set(saved_fields(REGISTRY[record.name])):
             raise UnknownEntry(f"{record.name}.{unknown.pop()}")
-        return registry[record.name](**record.fields)
+        return REGISTRY[record.name](**record.fields)
 
     return map_records(value, construct)
-
-
-def as_stored(value: Any, registry: dict[str, type]) -> Any:
-    """The inverse of ``build``."""
-    if name := next((name for name, cls in registry.items() if type(value) is cls), None):
-        return Stored(name, {field.name: as_stored(getattr(value, field.name), registry) for field in fields(value)})
-    return [as_stored(item, registry) for item in value] if isinstance(value, list) else value
 
 
 def unpack(manifest: str, buffers: dict[str, Array]) -> Any:

@@ -8,7 +8,6 @@ import scipy.linalg
 from ..core.saved import saved
 from ..core.types import Array
 from ..experts.modes.ensemble import EnsembleFilter, square_root_update
-from ..experts.modes.protocol import LONGEST_GAP
 from . import lorenz96
 
 # In standard errors of the misfit; and the most that one step may then inflate the covariance.
@@ -35,9 +34,6 @@ class PerfectModel(EnsembleFilter):
     """The first ensemble: states on the attractor."""
     rotation: Annotated[Array, "member member"]
     spin_up: int = 100
-    longest_gap: int = LONGEST_GAP
-    surprise: float = _SURPRISE
-    largest_inflation: float = _LARGEST_INFLATION
 
     def consistent(self) -> bool:
         return super().consistent() and self.members > 1 and len(self.mean) >= 4
@@ -65,8 +61,8 @@ class PerfectModel(EnsembleFilter):
         misfit = np.nansum((observed / error - predicted.mean(axis=1)) ** 2, axis=1)
         spread = (predicted.var(axis=1, ddof=1) * np.isfinite(observed)).sum(axis=1)
         # A filter that has lost the truth never finds it again unless its spread is made to cover the misfit.
-        lost = misfit > (count + spread) * (1 + self.surprise * np.sqrt(2 / np.maximum(count, 1)))
-        rescue = np.clip((misfit - count) / (spread + 1e-12), self.inflation, self.largest_inflation)
+        lost = misfit > (count + spread) * (1 + _SURPRISE * np.sqrt(2 / np.maximum(count, 1)))
+        rescue = np.clip((misfit - count) / (spread + 1e-12), self.inflation, _LARGEST_INFLATION)
         inflation = np.where(lost & (count > 10), rescue, np.where(count, self.inflation, 1))
         ensembles = centre + np.sqrt(inflation)[:, None, None] * (self.rotation @ (ensembles - centre))
         return square_root_update(ensembles, self.to_columns(ensembles)[..., seen] / error, observed / error)

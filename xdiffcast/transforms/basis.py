@@ -37,14 +37,13 @@ class Basis:
     patterns: Annotated[Array, "mode live"] | None
     ranks: int
     """How many ranks there are to a wave, chosen or not."""
-    refills: int = _REFILLS
 
     def consistent(self) -> bool:
         if self.live.sum() != len(self.weights) or min(self.shape, default=1) < 1:
             return False
         waves, rows = len(fourier.waves(self.shape).real), len(self.weights) if self.patterns is None else self.ranks
         inside = (self.wave >= 0) & (self.wave < waves) & (self.rank >= 0) & (self.rank < rows)
-        return bool(inside.all()) and 0 <= self.refills < 1000
+        return bool(inside.all())
 
     @property
     def cells(self) -> int:
@@ -139,7 +138,7 @@ class Basis:
             return self.project(anomalies)
         filled = np.where(holes, 0, anomalies)
         coefficients, broken = self.project(filled), np.flatnonzero(holes.any(axis=1))
-        for _ in range(self.refills):
+        for _ in range(_REFILLS):
             coefficients[broken] = self.project(
                 np.where(holes[broken], self.synthesise(coefficients[broken]), filled[broken])
             )

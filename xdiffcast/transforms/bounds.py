@@ -22,6 +22,8 @@ SCORES, ROOT, VALUES = 0.0, 0.5, 1.0
 _SPACES = {SCORES: "normal scores", ROOT: "roots", VALUES: "values"}
 # Errors may grow past the climatology's, but the table says nothing of values very far beyond the record's.
 _WIDEST = 1.5
+# Scores beyond it are regressed as logarithms. Rain in a cell that had only traces can score a thousand.
+_LARGEST_SCORE = 4.0
 # A season that was at a limit up to this score, or 97% of the time, has no errors by which to widen its climatology.
 # Fewer years than the second cannot show that it is so.
 _NEARLY_ALWAYS, _YEARS_TO_TELL = 1.9, 20
@@ -75,12 +77,9 @@ class Bounds:
     """So do values this far inside one: as far as the record's own rounding was seen to reach."""
     noisy: bool = False
     """Observations may then lie beyond the limits, and are left there."""
-    widest: float = _WIDEST
     always_low: AlwaysAtLimit | None = None
     hours: int = 1
     """Each phase of the year has a table for each of so many steps of the day."""
-    largest_score: float = np.inf
-    """Scores beyond it are regressed as logarithms. Rain in a cell that had only traces can score a thousand."""
     pooled: bool = False
     """Whether the cells share one table. The deviation that is forecast is then each value's own, and is matched."""
     years: float = 0.0
@@ -143,10 +142,10 @@ class Bounds:
         )
 
     def _compressed(self, scores: Array) -> Array:
-        return np.minimum(scores, self.largest_score) + np.log1p(np.maximum(scores - self.largest_score, 0))
+        return np.minimum(scores, _LARGEST_SCORE) + np.log1p(np.maximum(scores - _LARGEST_SCORE, 0))
 
     def _expanded(self, scores: Array) -> Array:
-        return np.minimum(scores, self.largest_score) + np.expm1(np.clip(scores - self.largest_score, 0, 50))
+        return np.minimum(scores, _LARGEST_SCORE) + np.expm1(np.clip(scores - _LARGEST_SCORE, 0, 50))
 
     def __call__(self, values: Array, steps: Array) -> Array:
         """Values (step, cell) in the space of the regression."""
@@ -198,7 +197,7 @@ class Bounds:
         # The way out of the limit, in a season that was nearly always at one; else 0.
         outward = ((self._ends[:, 0] > _NEARLY_ALWAYS) * 1 - (self._ends[:, 1] < -_NEARLY_ALWAYS))[rows]
         outward *= self.years >= _YEARS_TO_TELL
-        left = np.minimum(deviation.astype(float) ** 2 / variance, np.where(outward, 1, self.widest**2))
+        left = np.minimum(deviation.astype(float) ** 2 / variance, np.where(outward, 1, _WIDEST**2))
         explained = np.ones_like(left)
         for _ in range(6):  # Newton's method
             excess = linear * explained + (1 - linear) * explained**2.5 - np.maximum(1 - left, 0)

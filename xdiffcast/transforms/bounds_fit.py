@@ -36,8 +36,6 @@ _LEAST_DAILY_SHIFT, _HOURLY_TABLES = 0.1, 24_000
 _BY_CHANCE = 1e-4
 # A longer table is worth its size if this share of the cells never reached the limit.
 _NEVER_DRY_SHARE = 0.25
-# A little past the last knot, so that no training value is beyond it.
-_LARGEST_SCORE = 4.0
 # Choosing among three spaces takes only a sample, at the leads that have skill.
 _JUDGING_CELLS, _JUDGING_ROWS, _JUDGING_LEADS = 32, 600, (1, 3)
 # Validation cannot see that scores treat dry and wet seasons alike, which helps with amounts; nor that they bend the
@@ -215,4 +213,4 @@ def learn_bounds(
         space = _best_space(bounds, series, every)
     if np.isinf(high) and np.mean(never_dry := ~at_low[:, live].any(axis=0)) > _NEVER_DRY_SHARE:
         bounds.knots, bounds.quantiles = with_geometric_low_tail(bounds.quantiles, low, live[never_dry])
-    return replace(bounds, space=space, largest_score=_LARGEST_SCORE)
+    return replace(bounds, space=space)

@@ -49,7 +49,6 @@ class FieldCodec:
     """The parts of the year that training saw, if it did not see all."""
     bounds: Bounds | None = None
     """If it has limits, all else here is of the quantity that is regressed in its place."""
-    least_pattern: float = _LEAST_PATTERN
     screen: Screen = dataclasses.field(default_factory=Screen)
     most_missing: float = MOST_MISSING
     """A step that lacks a larger share of the cells is a gap."""
@@ -210,7 +209,7 @@ class FieldCodec:
         if pattern is not None and (self.basis.wave == 0).sum() == len(self.basis.weights):
             rows = (len(total), len(self.basis.live), -1)
             shares = self.basis.field(self._flat(pattern, 1, dtype)).reshape(rows)
-            shares = np.maximum(shares, self.least_pattern * shares.max(axis=2, keepdims=True) + 1e-30)
+            shares = np.maximum(shares, _LEAST_PATTERN * shares.max(axis=2, keepdims=True) + 1e-30)
             total = total.reshape(rows).mean(axis=2, keepdims=True) * shares / shares.mean(axis=2, keepdims=True)
         total = total.reshape(*variances.shape[:-1], -1)
         return total if self._leaves_out_the_rest else total * self.climate.varying

@@ -10,6 +10,7 @@ import xarray as xr
 from ..core.saved import derived
 from ..core.target import Target
 from ..core.types import Array, warn
+from ..reading.calendars import calendar_of
 from ..reading.grid import Grid
 from ..reading.layout import Layout, time_method
 from ..reading.levels import months_of
@@ -96,7 +97,8 @@ class Truth:
         attrs = {} if target.how == "sum" else forecast.attrs
         layout = Layout(time_name_of(forecast), coords, {name: sizes}, {name: attrs}, {})
         # Of a result from elsewhere nothing is known but its labels, so the truth's are taken as they stand too.
-        fields, times = read_like(data, layout, axis or TimeAxis("numeric", "numeric", 0, 1), what, time, part=True)
+        labelled = TimeAxis(calendar_of(forecast["valid_time"].values), "numeric", 0, 1, stamping="unknown")
+        fields, times = read_like(data, layout, axis or labelled, what, time, part=True)
         if times.dim not in ds.coords and times.stamps.dtype.kind == "i" and forecast["init"].max() != times.stamps[-1]:
             warn(
                 f"{times.dim!r} has no coordinate in {what}, so its steps count from 0, as those of the observations "

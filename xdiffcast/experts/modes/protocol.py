@@ -170,11 +170,10 @@ class Filter(Forecaster):
     """
 
     spin_up: int
-    longest_gap: int
     """The longest gap across which a stream carries what it knows."""
 
     def consistent(self) -> bool:
-        return 0 < self.spin_up < _LONGEST_MEMORY and 0 <= self.longest_gap < _LONGEST_MEMORY
+        return 0 < self.spin_up < _LONGEST_MEMORY
 
     @abstractmethod
     def first_states(self, count: int) -> Array:
@@ -195,7 +194,7 @@ class Filter(Forecaster):
 
     @property
     def memory(self) -> int:
-        return self._period + self.spin_up + self.longest_gap
+        return self._period + self.spin_up + LONGEST_GAP
 
     def states(self, track: Track, inits: Array) -> Array:
         offsets = (inits + track.start) % self._period
@@ -206,7 +205,7 @@ class Filter(Forecaster):
         # Spin-up counts observed steps, so that a stream carries knowledge across a gap.
         observed = np.flatnonzero(np.isfinite(track.values).any(axis=1))
         earliest = np.append(observed, len(track))[np.maximum(np.searchsorted(observed, anchors) - self.spin_up, 0)]
-        first = np.clip(earliest - anchors, -self.spin_up - self.longest_gap, -self.spin_up)
+        first = np.clip(earliest - anchors, -self.spin_up - LONGEST_GAP, -self.spin_up)
         # Before its first observation a stream would only stay at the climatology.
         begin = np.append(observed, len(track))[np.searchsorted(observed, anchors + first)]
         first = np.minimum(begin - anchors, last)

@@ -14,9 +14,9 @@ from ...stats.stack import ExpertForecast, Prior
 from ..problem import FieldProblem
 from ..protocol import Trainer, Validation
 from .flow import Flow, FlowRule
-from .motion import Motion, Scene
+from .motion import FRAMES, Motion, Scene
 from .screen import SCREEN_FRAMES, is_moving, screened_runs
-from .stencil import BATCH, Stencil
+from .stencil import BATCH, STENCIL_FRAMES, STENCIL_LEVELS, Stencil
 
 # Frames are held up to this many values, or this many of them, in runs. The liveliest runs are taken.
 _HELD_VALUES, _FEWEST_FRAMES, _RUN = 6 * 10**6, 40, 100
@@ -100,7 +100,7 @@ class MotionTrainer(Trainer):
         self.expert = Motion(frames.raster, problem.masked, FlowRule.of(frames.raster), np.zeros((0, 0)), problem.floor)
 
     def _scene(self, frame: int, flow: Flow | None = None) -> Scene:
-        return Scene(self.expert, self.frames.around(frame, np.arange(1 - self.expert.frames, 1)), flow)
+        return Scene(self.expert, self.frames.around(frame, np.arange(1 - FRAMES, 1)), flow)
 
     def _products(self, frame: int) -> tuple[Array, Flow]:
         """(lead, term, term), of the features and the target; and the flow."""
@@ -123,7 +123,7 @@ class MotionTrainer(Trainer):
             return np.where(totals[:, :1, 0] > 0, _solve(totals[:, :-1, :-1], totals[:, :-1, -1:])[..., 0], np.nan)
 
         self.expert.coefficients = fitted(products.sum(axis=0))
-        splits = [frames.splits(self.expert.frames, lead) for lead in frames.scored]
+        splits = [frames.splits(FRAMES, lead) for lead in frames.scored]
 
         def hold_out(fold: int) -> None:
             fit = fitted(
@@ -146,7 +146,7 @@ class StencilTrainer(Trainer):
     def __init__(self, frames: Frames) -> None:
         self.frames, self.expert = frames, Stencil(frames.raster, frames.problem.masked, np.zeros((0, 0, 0)))
         present = np.append(self.expert.complete(frames.values[:, None]), False)
-        around = frames.later(np.arange(len(frames.rows))[:, None], np.arange(1 - self.expert.frames, frames.reach + 1))
+        around = frames.later(np.arange(len(frames.rows))[:, None], np.arange(1 - STENCIL_FRAMES, frames.reach + 1))
         self.usable = np.flatnonzero(present[around].all(axis=1))
         """The frames whose history and whose every lead are known."""
 
@@ -155,13 +155,13 @@ class StencilTrainer(Trainer):
 
     def _equations(self, some: Array) -> Array:
         """(y, feature, feature then lead)"""
-        expert, reach, count = self.expert, self.frames.reach, 9 * self.expert.frames * self.expert.levels
+        expert, reach, count = self.expert, self.frames.reach, 9 * STENCIL_FRAMES * STENCIL_LEVELS
         total, some = np.zeros((expert.raster.height, count, count + reach)), np.intersect1d(some, self.usable)
         used = ~expert.masked.reshape(expert.raster.shape)
         for part in blocks(len(some), BATCH):
-            around = self._stacked(some[part], 1 - expert.frames, reach)
-            truth = np.nan_to_num(around[:, expert.frames :].T).reshape(*expert.raster.shape, reach, -1)
-            for y, features in enumerate(expert.features(around[:, : expert.frames])):
+            around = self._stacked(some[part], 1 - STENCIL_FRAMES, reach)
+            truth = np.nan_to_num(around[:, STENCIL_FRAMES:].T).reshape(*expert.raster.shape, reach, -1)
+            for y, features in enumerate(expert.features(around[:, :STENCIL_FRAMES])):
                 features = features[:, used[y].repeat(len(around))]
                 total[y, :, :count] += features @ features.T
                 total[y, :, count:] += features @ truth[y, used[y]].swapaxes(1, 2).reshape(-1, reach)
@@ -176,7 +176,7 @@ class StencilTrainer(Trainer):
         return np.ascontiguousarray(_solve(pooled[..., :count], pooled[..., count:]).swapaxes(1, 2))
 
     def validate(self, rows: Array, leads: Array) -> Validation:
-        frames, splits = self.frames, self.frames.splits(self.expert.frames, self.frames.reach)
+        frames, splits = self.frames, self.frames.splits(STENCIL_FRAMES, self.frames.reach)
         by_fold = each(self._equations, [split.held for split in splits])
         total, forecasts = np.sum(by_fold, axis=0), frames.no_forecasts()
 
@@ -185,7 +185,7 @@ class StencilTrainer(Trainer):
             if held.size and np.isin(training, self.usable).sum() >= _FEWEST_INITS / 3:
                 fit = self._coefficients(total - by_fold[fold] - self._equations(purged))[:, frames.scored - 1]
                 for part in blocks(len(held), BATCH):
-                    history = self._stacked(held[part], 1 - self.expert.frames, 0)
+                    history = self._stacked(held[part], 1 - STENCIL_FRAMES, 0)
                     forecasts[held[part]] = self.expert.forecast(history, fit)[..., frames.sampled]
 
         each(hold_out, range(len(splits)))

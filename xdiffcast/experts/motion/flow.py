@@ -12,6 +12,13 @@ from ...core.raster import Raster
 from ...core.saved import saved
 from ...core.types import Array
 
+# What a pair of frames counts for beside the next, since the flow changes.
+_MEMORY = 0.6
+# What a window four times as wide counts for. It lends a flow to places with nothing to track.
+_WIDE_SHARE = 0.05
+# The pull toward the coarser estimate, which settles the flow along an edge, where the frames say nothing of it.
+_DAMPING = 0.01
+
 
 @dataclass
 class Flow:
@@ -33,12 +40,6 @@ class FlowRule:
     levels: int
     """Of the smoothest copy, which must be as wide as a step's displacement."""
     finest: int
-    memory: float = 0.6
-    """What a pair of frames counts for, beside the next."""
-    wide_share: float = 0.05
-    """That of a window four times as wide, which lends a flow to places with nothing to track."""
-    damping: float = 0.01
-    """Toward the coarser estimate."""
 
     def consistent(self) -> bool:
         return self.block >= 1 and 0 <= self.finest <= self.levels < 12
@@ -68,14 +69,14 @@ class FlowRule:
         """From frames (y, x, step) without holes, of which only some are ``known``."""
         blocks = Raster(max(raster.height // self.block, 1), max(raster.width // self.block, 1), raster.periodic)
         flow = Flow(raster, blocks, np.zeros((*blocks.shape, 2), np.float32))
-        pairs = ((known[1:] & known[:-1]) * self.memory ** np.arange(len(known) - 1)[::-1]).astype(np.float32)
+        pairs = ((known[1:] & known[:-1]) * _MEMORY ** np.arange(len(known) - 1)[::-1]).astype(np.float32)
         copies = raster.pyramid(frames / (np.abs(frames).max() + np.float32(1e-30)), self.levels)
         for level in range(self.levels, self.finest - 1, -1):
             stride = min(max(2**level // 4, 2**self.finest), self.block)
             windows = blocks.pyramid(self._block_sums(flow, copies[level], pairs, stride), 5)
             near = (windows[2] + windows[3]) / 2 if level < self.levels else windows[3]
-            yy, xy, xx, ry, rx = np.moveaxis(near + self.wide_share * (windows[4] + windows[5]) / 2, 2, 0).astype(float)
-            pull = self.damping * (yy + xx) + 1e-12
+            yy, xy, xx, ry, rx = np.moveaxis(near + _WIDE_SHARE * (windows[4] + windows[5]) / 2, 2, 0).astype(float)
+            pull = _DAMPING * (yy + xx) + 1e-12
             yy, xx, ry, rx = yy + pull, xx + pull, ry + pull * flow.velocity[..., 0], rx + pull * flow.velocity[..., 1]
             solved = np.stack([xx * ry - xy * rx, yy * rx - xy * ry], axis=-1) / (yy * xx - xy**2)[..., None]
             flow.velocity = solved.clip(-2 * 2**self.levels, 2 * 2**self.levels).astype(np.float32)

@@ -19,7 +19,7 @@ from ...core.types import Array
 from ...stats.stack import ExpertForecast
 from ..protocol import Expert, Inits, State, following_history, unknown
 from .flow import Flow, FlowRule
-from .members import Perturbation
+from .members import perturbed_fields
 
 # Three pairs give the flow.
 FRAMES = 4
@@ -98,16 +98,14 @@ class Motion(Expert):
     """(lead from 1, feature)"""
     floor: float
     """The departure that is no rain at all, or 0. Twice the rain above it gives twice the forecast."""
-    frames: int = FRAMES
-    perturbation: Perturbation = Perturbation()
 
     name = "motion"
 
     def consistent(self) -> bool:
-        return self.raster.cells == len(self.masked) and self.frames >= 2
+        return self.raster.cells == len(self.masked)
 
     def start(self, cells: int) -> State:
-        return {"history": unknown(self.frames, cells)}
+        return {"history": unknown(FRAMES, cells)}
 
     def follow(self, before: State, departures: Array, elapsed: Array, kept: Array) -> tuple[State, None]:
         return following_history(before, departures, elapsed, kept), None
@@ -123,6 +121,6 @@ class Motion(Expert):
             reached = np.minimum(leads, len(self.coefficients))
             points = [self.raster.points(), *scene.sources(None, reached[-1])]
             sources = [(lead, points[nearest]) for lead, nearest in zip(leads.tolist(), reached)]
-            return self.perturbation.fields(scene.flow, scene.now, dict(sources), self.rule.finest, count, rngs[init])
+            return perturbed_fields(scene.flow, scene.now, dict(sources), self.rule.finest, count, rngs[init])
 
         return np.stack(each(fields, range(len(rngs))))

@@ -21,6 +21,10 @@ from ..protocol import Expert, Inits, State, following_history, unknown
 
 BATCH = 16
 """So many inits are worked on side by side."""
+# Three frames show a wave's speed and its change.
+STENCIL_FRAMES = 3
+# Of ever smoother copies. The last reaches eight cells each way.
+STENCIL_LEVELS = 4
 
 
 @saved("stencil")
@@ -29,19 +33,17 @@ class Stencil(Expert):
     masked: Annotated[Array, "bool: cell"]
     coefficients: Annotated[Array, "_ _ _"]
     """(y, lead from 1, feature)"""
-    frames: int = 3
-    levels: int = 4
 
     name = "stencil"
 
     def consistent(self) -> bool:
-        sizes = self.coefficients.shape[::2] == (self.raster.height, 9 * self.frames * self.levels)
+        sizes = self.coefficients.shape[::2] == (self.raster.height, 9 * STENCIL_FRAMES * STENCIL_LEVELS)
         return sizes and self.raster.cells == len(self.masked)
 
     @derived
     def _shifts(self) -> list[list[Array]]:
         """By level and axis: (3, cell along it)."""
-        steps = np.outer(2 ** np.arange(self.levels), [-1, 0, 1])
+        steps = np.outer(2 ** np.arange(STENCIL_LEVELS), [-1, 0, 1])
         return [[np.array([self.raster.shifted(axis, by) for by in row]) for axis in range(2)] for row in steps]
 
     def complete(self, history: Array) -> Array:
@@ -51,12 +53,12 @@ class Stencil(Expert):
     def features(self, history: Array) -> Iterator[Array]:
         """For each row of cells, (feature, x times init)."""
         fields = self.raster.filled(np.ascontiguousarray(history.T, np.float32).reshape(*self.raster.shape, -1))
-        copies = self.raster.pyramid(fields, self.levels - 1)
+        copies = self.raster.pyramid(fields, STENCIL_LEVELS - 1)
         for y in range(self.raster.height):
             patches = np.stack(
                 [copy[rows[:, y, None, None], columns] for copy, (rows, columns) in zip(copies, self._shifts)]
             )
-            by_frame = patches.reshape(-1, self.raster.width, self.frames, len(history)).swapaxes(1, 2)
+            by_frame = patches.reshape(-1, self.raster.width, STENCIL_FRAMES, len(history)).swapaxes(1, 2)
             yield by_frame.reshape(-1, self.raster.width * len(history))
 
     def forecast(self, history: Array, coefficients: Array) -> Array:
@@ -66,7 +68,7 @@ class Stencil(Expert):
         return np.where(self.complete(history)[:, None, None], found, np.float32(np.nan))
 
     def start(self, cells: int) -> State:
-        return {"history": unknown(self.frames, cells)}
+        return {"history": unknown(STENCIL_FRAMES, cells)}
 
     def follow(self, before: State, departures: Array, elapsed: Array, kept: Array) -> tuple[State, None]:
         return following_history(before, departures, elapsed, kept), None

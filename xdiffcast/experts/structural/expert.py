@@ -19,6 +19,10 @@ from ..protocol import Expert, Inits, State, following_history, unknown
 
 # Models times steps times cells in one product.
 _WORK_VALUES = 2**22
+# The time scale of the level's wandering, which is longer than a short record can tell from a random walk's.
+_LEVEL_YEARS = 5.0
+# With fewer, the models cannot be told apart.
+_FEWEST_STEPS = 12
 
 
 @saved("structural_models")
@@ -30,9 +34,6 @@ class StructuralModels:
     in a year and of the seasonal cycle, all over the weather's; the power by which the harmonics fall; and the share
     of the cycle that changes in a year."""
     log_priors: Annotated[Array, "model"]
-    level_years: float = 5.0
-    fewest: int = 12
-    """Values in a history from which it forecasts."""
 
     def covariances(self, first: Array, second: Array) -> Array:
         """(model, first, second), between two sets of ages in steps."""
@@ -41,7 +42,7 @@ class StructuralModels:
         orders = np.arange(1, max(int(self.year / 2 + 0.01), 1) + 1)
         harmonics = orders**-power @ np.cos(2 * np.pi * np.outer(orders, lags)) / (orders**-power).sum(1, keepdims=True)
         by_lag = (1 - white) * (1 + smooth * lags / memory) * np.exp(-lags / memory) + white * (lags == 0)
-        by_lag += level * np.exp(-lags / self.level_years) + season * harmonics * np.exp(-lags * change)
+        by_lag += level * np.exp(-lags / _LEVEL_YEARS) + season * harmonics * np.exp(-lags * change)
         lines = slope[..., None] * np.outer(first, second) / self.year**2
         return by_lag[:, index.reshape(len(first), -1)] + lines + 300
 
@@ -67,7 +68,7 @@ class Structural(Expert):
     name = "structural models"
 
     def consistent(self) -> bool:
-        return self.memory >= self.models.fewest > 3
+        return self.memory >= _FEWEST_STEPS
 
     @derived
     def _unbroken(self) -> Array:
@@ -76,7 +77,7 @@ class Structural(Expert):
     def forecast(self, history: Array, leads: Array) -> Array:
         """(2, lead, cell): the mean and the variance, from values (step, cell) with the newest last."""
         known, found = np.isfinite(history[::-1]), np.full((2, len(leads), history.shape[1]), np.nan, np.float32)
-        if len(ages := np.flatnonzero(known.any(axis=1))) < self.models.fewest:
+        if len(ages := np.flatnonzero(known.any(axis=1))) < _FEWEST_STEPS:
             return found
         unbroken, known = ages[-1] < len(ages), known[ages]
         whitening = self._unbroken[:, : len(ages), : len(ages)] if unbroken else self.models.whitening(ages)

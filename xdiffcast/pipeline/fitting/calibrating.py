@@ -38,8 +38,6 @@ _FIELD_VALUES, _FIELD_ROWS = 2**22, (200, 1000)
 _NEGLIGIBLE = 0.02
 # A season's errors must have been seen this many times.
 _FEWEST_CYCLES = 3
-# Wider than any sound forecast from a field's own past. A response to forcing may rightly go further.
-_REACH = 2.0
 
 
 def _correlation(
@@ -205,10 +203,7 @@ def _finish_variable(
     model.calibration.correlation = _correlation(training, variable, columns, [modes, *later], shrinkage, in_paths)
     if problem is None:
         return model, []
-    hindcast, model.reach = (
-        FieldHindcast(variable, problem, modes),
-        np.inf if problem.inputs or problem.guidance else _REACH,
-    )
+    hindcast = FieldHindcast(variable, problem, modes)
     if problem.is_pooled:
         model = stack_and_calibrate_pooled(model, hindcast)
     else:

@@ -11,7 +11,7 @@ from ...calibration.recent import follow_errors
 from ...calibration.serial import learn_serial_correlation
 from ...calibration.spread import HeldOutFactors
 from ...calibration.tails import learn_tails
-from ...calibration.volatility import learn_volatility
+from ...calibration.volatility import SPELL_STEPS, learn_volatility
 from ...core.arithmetic import evenly, ratio
 from ...core.types import Array
 from .hindcast import FieldHindcast
@@ -27,12 +27,9 @@ _FEW_AT_LIMITS = 0.05
 
 def _spells(variable: TrainingVariable, kept: Array) -> tuple[Array, Array]:
     """(row of the record, probe): the fast running mean of the squared one-step errors, and how much of it was seen."""
-    assert variable.tracker is not None and variable.tracker.spell_steps
-    errors, tracker = np.concatenate(variable.encoded.probed_errors)[:, 0, kept], variable.tracker
+    errors = np.concatenate(variable.encoded.probed_errors)[:, 0, kept]
     start, every = np.zeros(errors.shape[1]), np.ones(len(errors), bool)
-    (squares, evidence), _ = follow_errors(
-        errors, variable.tracker.spell_steps, tracker.largest_square, start, start, every
-    )
+    (squares, evidence), _ = follow_errors(errors, SPELL_STEPS, start, start, every)
     return ratio(squares, ratio(squares.sum(axis=0), evidence.sum(axis=0), 0)), evidence
 
 

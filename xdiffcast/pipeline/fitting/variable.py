@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...calibration.leftover import Leftover, learn_leftover, out_of_sample, without_noise
-from ...calibration.recent import LARGEST_SQUARE, following_steps
-from ...calibration.volatility import SPELL_STEPS
+from ...calibration.recent import following_steps
 from ...core.arithmetic import blocks, ratio
 from ...core.issues import Issues
 from ...core.panel import Panel
@@ -202,7 +201,7 @@ def learn_variable(source: Source, codec: FieldCodec, setting: Setting) -> Train
     ((drift, experts, sampled),) = parallel.run_beside([(_outline, trained)], "experts", source.progress)
     parallel.warn_of(trained)
     error_steps = following_steps(len(source.steps), setting.axis.steps_per_year, sampled)
-    tracker = Tracker(drift, experts, error_steps, None, SPELL_STEPS, LARGEST_SQUARE) if drift or experts else None
+    tracker = Tracker(drift, experts, error_steps) if drift or experts else None
     steps, members = source.steps, len(source.members)
     encoded, end = encode_training(source, codec, tracker)
     if tracker is not None:

@@ -18,6 +18,9 @@ from .outside import OutsideAtInits
 
 # An expert that removes this share of the RMSE leaves errors of which those before it know nothing.
 _EXPLAINED = 0.1
+# Of the sum of the training range and the init's largest anomaly. It is wider than any sound forecast from a field's
+# own past, but a response to forcing may rightly go further.
+_CLIP_FACTOR = 2.0
 
 
 def _stack(
@@ -57,10 +60,11 @@ def _stack(
 def _bound(variable: VariableModel, memory: Memory, mean: Array) -> None:
     """Keep the anomalies, in place, within sight of what training and the init have shown."""
     seen, bounds = np.nan_to_num(memory.observed)[:, None], variable.codec.bounds
-    if np.isfinite(variable.reach):
-        most = variable.reach * (1 + np.abs(seen).max(axis=2, keepdims=True))
+    if variable.experts and not any(expert.inputs_needed or expert.guidance_needed for expert in variable.experts):
+        most = _CLIP_FACTOR * (1 + np.abs(seen).max(axis=2, keepdims=True))
+        most[np.isnan(memory.observed).any(axis=1)] = np.inf  # what is missing may be far out
         np.clip(mean, -most, most, out=mean)
-    if bounds is not None and bounds.space == SCORES and np.isfinite(bounds.largest_score):
+    if bounds is not None and bounds.space == SCORES:
         # A cell goes past the end of its quantiles only as far as it has gone itself.
         np.minimum(mean, np.maximum(seen, bounds.knots[-2] / variable.codec.climate.unit), out=mean)
 

@@ -1,7 +1,6 @@
 """From format version 1 to 2.
 
-Version 1 drew its random tables again on loading, and took its tuning constants from the code. Both are therefore
-part of that format: they are written out here, and must never follow the live code.
+Version 1 drew its random tables again on loading, so they are drawn here as it did.
 """
 
 from typing import Any
@@ -13,22 +12,15 @@ from ...experts.modes.local.lattice import Lattice
 from ...testbeds.lorenz96 import attractor_states
 from ..checking import check
 from ..packing import Stored, build, map_records
-from .blend1.refit import generator, refit_blend
 
-_FILTER = {"longest_coast": 128}
-_CONSTANTS: dict[str, dict[str, Any]] = {
-    "diffusion": _FILTER | {"prior_floor": 1e-6, "least_variance": 0.05},
-    "local_filter": _FILTER,
-    "state_space": _FILTER,
-    "spekf": _FILTER | {"settled": 14.0},
-    "perfect_model": _FILTER | {"surprise": 4.0, "largest_inflation": 4.0},
-    "persistence": {"longest_coast": 64},
-    "local_blend": {"pattern_trust": 0.8},
-    "transform": {"refills": 8},
-}
 _NOISE_DRAWS = 53
 # Far more than anyone could run; it only keeps a damaged file from asking for endless memory.
 _MOST_MEMBERS = 4096
+
+
+def generator(seed: int) -> np.random.Generator:
+    """What ``default_rng`` was when version 1 was written."""
+    return np.random.Generator(np.random.PCG64(seed))
 
 
 def _members(fields: dict[str, Any]) -> int:
@@ -67,7 +59,7 @@ def _variable(fields: dict[str, Any], mode_scale: Stored, in_paths: bool) -> Sto
             "correlation", {"leads": leads, "ratios": ratios, "shrinkage": shrinkage, "in_paths": in_paths}
         )
     calibration = {"leftover": Stored("leftover", leftover), "correlation": correlation, "mode_scale": mode_scale}
-    fields |= {"basis": fields.pop("transform"), "least_pattern": 0.01}
+    fields["basis"] = fields.pop("transform")
     return Stored(
         "variable_model", {"codec": Stored("codec", fields), "calibration": Stored("calibration", calibration)}
     )
@@ -115,14 +107,14 @@ def _model(fields: dict[str, Any]) -> Stored:
     # The local model kept a calibration of its own, by lead from 0.
     scales = np.append(first.fields.pop("calibration") if first is not None and first.name == "local_blend" else [], 1)
     mode_scale = Stored("lead_table", {"leads": np.arange(len(scales)), "values": scales})
-    in_paths = all(forecaster.name == "blend_forecaster" for forecaster in forecasters)
+    in_paths = all(forecaster.name == "unfitted_blend" for forecaster in forecasters)
     return Stored(
         "model", fields | {"variables": [_variable(variable, mode_scale, in_paths) for variable in variables]}
     )
 
 
 def _upgrade_record(record: Stored) -> Any:
-    fields = record.fields | _CONSTANTS.get(record.name, {})
+    fields = record.fields
     match record.name:
         case "local_shape":
             return Stored("local_stencil", fields)
@@ -133,7 +125,7 @@ def _upgrade_record(record: Stored) -> Any:
         case "perfect_model":
             return _perfect_model(fields)
         case "blend_forecaster":
-            return refit_blend(fields)
+            return Stored("unfitted_blend", fields)
         case "fitted":
             return _model(fields)
     return Stored(record.name, fields)

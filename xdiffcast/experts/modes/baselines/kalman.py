@@ -14,7 +14,7 @@ from ....core.saved import derived, saved
 from ....core.series import named
 from ....core.types import Array
 from ....stats.linalg import square_root
-from ..protocol import LONGEST_GAP, Filter, Generators
+from ..protocol import Filter, Generators
 
 # The least and the most: a mode that is hardly damped would otherwise never be done.
 _SPIN_UP = (4, 1500)
@@ -88,7 +88,6 @@ class StateSpace(GaussianFilter):
     forcing: Annotated[Array, "state state"]
     report: dict[str, Any]
     spin_up: int = _SPIN_UP[1]
-    longest_gap: int = LONGEST_GAP
 
     is_normal = True
 

@@ -71,14 +71,10 @@ class Persistence(_Marginal):
     leads: Annotated[Array, "int: lead"]
     errors: Annotated[Array, "lead column"]
     """The mean square error in training, over the climatological variance."""
-    longest_gap: int = _LONGEST_GAP
-
-    def consistent(self) -> bool:
-        return 0 <= self.longest_gap <= 10**6
 
     @property
     def memory(self) -> int:
-        return self.longest_gap
+        return _LONGEST_GAP
 
     def states(self, track: Track, inits: Array) -> Array:
         first = max(0, inits[0] - self.memory)

@@ -7,7 +7,7 @@ import numpy as np
 from ....core.arithmetic import blocks
 from ....core.saved import derived, saved
 from ....core.types import Array
-from ..protocol import LONGEST_GAP, Problem
+from ..protocol import Problem
 from .kalman import GaussianFilter
 from .msm import fit_oscillator
 from .spekf_moments import Parameters, exact_moments
@@ -25,12 +25,10 @@ class Spekf(GaussianFilter):
     noise: Annotated[Array, "column"]
     parameters: Parameters
     spin_up: int
-    longest_gap: int = LONGEST_GAP
-    settled: float = _SETTLED
 
     def _after(self, mean: Array, covariance: Array, steps: float) -> tuple[Array, Array]:
         damping = self.parameters.gamma_mean
-        time = min(steps, self.settled / damping)
+        time = min(steps, _SETTLED / damping)
         # b turns with u, so the integrands vary on the damping's time scale alone.
         return exact_moments(self.parameters, mean, covariance, time, int(6 + 1.5 * damping * time))
 

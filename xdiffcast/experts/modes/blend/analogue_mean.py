@@ -16,7 +16,7 @@ from .situations import Situations, weighted_mean
 # The corners of a simplex on an attractor of up to four dimensions (Sugihara and May 1990).
 _NEIGHBOURS = 5
 # Enough to show two peaks, and few enough to be close.
-_FOR_MEMBERS = 16
+FOR_MEMBERS = 16
 # The share of the squared error that it must remove, averaged over the validated leads.
 _WORTHWHILE = 0.03
 
@@ -29,12 +29,10 @@ class AnalogueMean:
     weights: Annotated[Array, "validated column"]
     gap: int
     """Situations this near in time overlap."""
-    neighbours: int = _NEIGHBOURS
-    for_members: int = _FOR_MEMBERS
 
     def consistent(self) -> bool:
         dated = bool((self.dates >= 0).all()) and self.dates.max() < 10**8 and self.gap >= 0
-        return dated and 1 < self.neighbours <= self.for_members <= len(self.dates)
+        return dated and len(self.dates) >= FOR_MEMBERS
 
     def _pull(self, forecast: Array, leads: Array, futures: Array, distances: Array, nearest: Array) -> Array:
         closeness = np.exp(-distances / (distances[:, :1] + 1e-6))
@@ -43,11 +41,11 @@ class AnalogueMean:
 
     def apply(self, forecast: Array, leads: Array, futures: Array, descriptors: Array) -> Array:
         """``futures`` (situation, lead, column) are what followed the past situations."""
-        return self._pull(forecast, leads, futures, *self.situations.nearest(descriptors, self.neighbours))
+        return self._pull(forecast, leads, futures, *self.situations.nearest(descriptors, _NEIGHBOURS))
 
     def apply_to_past(self, forecast: Array, leads: Array, futures: Array, points: Array, dates: Array) -> Array:
         """For rows of the training record, each without its neighbours in time."""
-        found = self.situations.distinct(self.dates, points, dates, self.neighbours, self.gap)
+        found = self.situations.distinct(self.dates, points, dates, _NEIGHBOURS, self.gap)
         return self._pull(forecast, leads, futures, *found)
 
 

@@ -12,7 +12,7 @@ from ....core.series import as_real, interpolate_leads, lead_knots
 from ....core.sharing import each
 from ....core.types import Array
 from ....stats.noise import less_noise
-from ....stats.splits import HeldOut
+from ....stats.splits import Folds, HeldOut
 from ..protocol import Fit
 from .analogue_mean import choose_analogue_mean
 from .analogues import choose_analogues
@@ -87,17 +87,26 @@ def assemble(
     )
     model, held_out = _with_analogues(model, validation, held_out)
 
-    # Errors in the training record give the shape between the validated leads, and validation gives the level.
-    in_sample = model.past(knots).mean_square
-    fitted = in_sample[np.searchsorted(knots, leads)]
-    optimism = _mean_square(held_out, validation) / fitted
-    variances = np.vstack(
-        [model.gain * noise, less_noise(in_sample * interpolate_leads(leads, optimism, knots), noise), unknown]
-    )
-    every = np.r_[0, knots, blend.reach + 1]
-    expected = ExpectedErrors(every, variances.astype(np.float32), *_cold_starts(model, validation, every))
+    expected = expected_errors(model, knots, _mean_square(held_out, validation), noise, validation.folds)
     variance = scale**2 * expected.at(leads) * _situational(model, validation, held_out)
     return Fit(replace(model, errors=expected), HeldOut(validation.rows, leads, centre + scale * held_out, variance))
+
+
+def expected_errors(
+    model: BlendForecaster, knots: Array, validated: Array, noise: Array, folds: Folds
+) -> ExpectedErrors:
+    """Tabulate the error variance by lead, from the held-out mean squares ``validated`` (validated lead, column).
+
+    Errors in the training record give the shape between the validated leads, and validation gives the level.
+    """
+    blend = model.blend
+    in_sample = model.past(knots).mean_square
+    optimism = validated / in_sample[np.searchsorted(knots, blend.leads)]
+    at_knots = less_noise(in_sample * interpolate_leads(blend.leads, optimism, knots), noise)
+    beyond_reach = less_noise(np.nanvar(blend.series, axis=0), noise) + 1e-30
+    variances = np.vstack([model.gain * noise, at_knots, beyond_reach]).astype(np.float32)
+    every = np.r_[0, knots, blend.reach + 1]
+    return ExpectedErrors(every, variances, *_cold_starts(model, folds, every))
 
 
 def _held_out_descriptors(model: BlendForecaster, validation: Validation, held_out: Array) -> Array:
@@ -154,10 +163,10 @@ def _with_analogues(model: BlendForecaster, validation: Validation, held_out: Ar
     return model, held_out
 
 
-def _cold_starts(model: BlendForecaster, validation: Validation, leads: Array) -> tuple[Array, Array]:
+def _cold_starts(model: BlendForecaster, folds: Folds, leads: Array) -> tuple[Array, Array]:
     """Depths of history, and the variance (depth, lead, column) that knowing no more than that adds."""
-    training, depths = validation.training, np.unique(np.minimum(_COLD_DEPTHS, model.window))
-    if not (rows := validation.folds.sample(training.rows(model.window), _COLD_STARTS)).size:
+    training, depths = model.blend.training, np.unique(np.minimum(_COLD_DEPTHS, model.window))
+    if not (rows := folds.sample(training.rows(model.window), _COLD_STARTS)).size:
         return depths, np.zeros((len(depths), len(leads), len(model.centre)), np.float32)
     windows = windows_at(training.series, rows, model.window)
     season = np.zeros(len(rows)) if training.season is None else training.season[rows]

@@ -10,7 +10,7 @@ from ....core.saved import derived, saved
 from ....core.series import Track, as_real, interpolate_leads, named, run_lengths
 from ....core.types import Array
 from ..protocol import Forecaster, Generators
-from .analogue_mean import AnalogueMean
+from .analogue_mean import FOR_MEMBERS, AnalogueMean
 from .analogues import Analogues
 from .designs import History
 from .error_quantiles import ErrorQuantiles, quantiles, standardised
@@ -79,8 +79,6 @@ class BlendForecaster(Forecaster):
     report: dict[str, Any]
     analogue_mean: AnalogueMean | None = None
     analogues: Analogues | None = None
-    longest_gap: int = _LONGEST_GAP
-    class_size: int = _CLASS_SIZE
 
     resamples_history = True
 
@@ -95,7 +93,7 @@ class BlendForecaster(Forecaster):
     def consistent(self) -> bool:
         rows = self.past_rows
         inside = rows.size > 0 and self.blend.span - 1 <= rows.min() and rows.max() < len(self.blend.series)
-        return bool(inside) and self.class_size > 0 and self.longest_gap >= 0
+        return bool(inside)
 
     @property
     def inits_at_once(self) -> int:
@@ -107,7 +105,7 @@ class BlendForecaster(Forecaster):
 
     @property
     def memory(self) -> int:
-        return self.window + min(self.blend.reach, self.longest_gap)
+        return self.window + min(self.blend.reach, _LONGEST_GAP)
 
     def describe(self) -> dict[str, Any]:
         return self.report
@@ -253,10 +251,10 @@ class BlendForecaster(Forecaster):
             others = situations.tree.query(situations.points, self.analogues.count + 1)[1][:, 1:]
             variances = self.analogues.average(others, errors**2) + 1e-12
             relative = self.analogues.average(nearest, errors**2)
-        table = ErrorQuantiles(past.forecast[:, shaped], variances, errors, self.class_size)
+        table = ErrorQuantiles(past.forecast[:, shaped], variances, errors, _CLASS_SIZE)
         closest = np.empty((*means.shape[:2], 0, len(self.centre)))
         if (pull := self.analogue_mean) is not None:  # where analogues steer the mean, they show the peaks too
-            found = pull.situations.nearest(self._descriptors(starts.history), pull.for_members)[1]
+            found = pull.situations.nearest(self._descriptors(starts.history), FOR_MEMBERS)[1]
             closest = standardised(past.futures[found[:, None], shaped[:, None]], axis=2).repeat(2, axis=2)
         for mean, variance, futures in zip(means, relative, closest):
             yield np.sort(np.hstack([table.like(mean, variance), futures]), axis=1)

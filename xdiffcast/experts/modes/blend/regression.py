@@ -61,9 +61,7 @@ def as_forecast(targets: Array, leads: int, is_complex: bool) -> Array:
     return np.moveaxis(targets, -3, -1)
 
 
-def iterate(
-    design: Design, coefficients: Array, history: History, leads: Array, season_step: float, runaway: float = _RUNAWAY
-) -> Array:
+def iterate(design: Design, coefficients: Array, history: History, leads: Array, season_step: float) -> Array:
     """Apply one-step linear regressions (..., batch, feature, target) to their own output, each by itself.
 
     The history's rows are (..., row), and broadcast with them.
@@ -77,7 +75,7 @@ def iterate(
     matrix = np.concatenate([as_forecast(responses @ part, 1, False)[..., 0, :] for part in waves], axis=-1)
 
     window = history.series[history.rows[..., None] + np.arange(1 - span, 1)].reshape(*history.rows.shape, -1)
-    limit, shape = runaway + np.abs(window).max(axis=-1, keepdims=True), (*matrix.shape[:-2], history.rows.shape[-1])
+    limit, shape = _RUNAWAY + np.abs(window).max(axis=-1, keepdims=True), (*matrix.shape[:-2], history.rows.shape[-1])
     window = np.broadcast_to(window, (*shape, span * modes))
     forecast, lead = np.empty((*shape, len(leads), modes), window.dtype), 0
     phases = None
@@ -91,7 +89,7 @@ def iterate(
                 step = np.einsum("...w,...wm->...m", phases[lead], step.reshape(*shape, -1, modes))
             size = np.abs(step)
             step *= size > 1e-12  # subnormal numbers are slow
-            if size.max() > runaway:
+            if size.max() > _RUNAWAY:
                 step *= limit / np.maximum(size, limit)
             window, lead = np.concatenate([window[..., modes:], step], axis=-1), lead + 1
         forecast[..., index, :] = window[..., -modes:]
@@ -126,7 +124,6 @@ class Regressor:
     """In the blend, from lead 1 to the last at which it counts."""
     leverage: Annotated[Array, "step"] | None = None
     """For a kernel: the weight of each training step's own future in its forecast."""
-    runaway: float = _RUNAWAY
 
     def fits(self, width: int) -> bool:
         """Whether the coefficients suit the design, for modes of this many columns."""
@@ -140,7 +137,7 @@ class Regressor:
     def predict(self, history: History, leads: Array, season_step: float) -> Array:
         """Axes (row, lead, mode), before weighting."""
         if self.iterated:
-            return iterate(self.design, self.coefficients[:, :, 0], history, leads, season_step, self.runaway)
+            return iterate(self.design, self.coefficients[:, :, 0], history, leads, season_step)
         chosen = np.moveaxis(interpolate_leads(self.leads, np.moveaxis(self.coefficients, 2, 0), leads), 0, 2)
         targets = self.design.features(history) @ chosen.reshape(*chosen.shape[:2], -1)
         return as_forecast(targets, len(leads), np.iscomplexobj(history.series))

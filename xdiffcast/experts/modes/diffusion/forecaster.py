@@ -15,7 +15,7 @@ from ....core.saved import derived, saved
 from ....core.series import Track
 from ....core.types import Array
 from ....stats.linalg import squared_distances
-from ..protocol import LONGEST_GAP, Filter, Generators, Mixture, match_moments
+from ..protocol import Filter, Generators, Mixture, match_moments
 from .embedding import delay_vectors, window_rows
 from .exact import ExactBasis
 from .landmark import LandmarkBasis
@@ -50,9 +50,6 @@ class DiffusionForecaster(Filter):
     spin_up: int
     stabilised_shift: Annotated[Array, "function function"] | None = None
     """Stored only if stabilisation changed it; otherwise it is rebuilt."""
-    longest_gap: int = LONGEST_GAP
-    prior_floor: float = _PRIOR_FLOOR
-    least_variance: float = _LEAST_VARIANCE
 
     log_likelihood = None  # type: LogLikelihood | None
     initial_density = None  # type: Density | None
@@ -162,7 +159,7 @@ class DiffusionForecaster(Filter):
             likelihood -= likelihood.max(axis=1, keepdims=True)
             np.exp(np.maximum(likelihood, _LOWEST_EXPONENT, out=likelihood), out=likelihood)
             posterior = states[live] @ functions.T
-            np.maximum(posterior, self.prior_floor, out=posterior)
+            np.maximum(posterior, _PRIOR_FLOOR, out=posterior)
             posterior *= likelihood
             if isinstance(self.basis, ExactBasis):
                 posterior *= weights * np.float32(1e9)
@@ -190,7 +187,7 @@ class DiffusionForecaster(Filter):
         low, high = self.newest.min(axis=0), self.newest.max(axis=0)
         # A truncated density can be negative in places, so its moments can leave their true range.
         mean = np.clip(both[:, :, 0], low, high)
-        floor = self.least_variance * np.minimum(self.width, 1).astype(np.float32)
+        floor = _LEAST_VARIANCE * np.minimum(self.width, 1).astype(np.float32)
         return mean, np.minimum(np.maximum(both[:, :, 1] - mean**2, floor), (high - low) ** 2 / 4)
 
     def moments(self, states: Array, leads: Array) -> tuple[Array, Array]:
@@ -199,7 +196,7 @@ class DiffusionForecaster(Filter):
 
     def _masses(self, state: Array) -> Array:
         functions, weights = self._evaluated
-        mass = np.maximum(functions @ state, self.prior_floor).astype(float) * weights
+        mass = np.maximum(functions @ state, _PRIOR_FLOOR).astype(float) * weights
         return mass / mass.sum()
 
     def mixtures(self, state: Array, leads: Array, columns: Array) -> list[Mixture]:

@@ -34,13 +34,12 @@ class LandmarkKernel:
     """exp(-|y - l|^2 / (r(y) r(l))) with rows that sum to 1, where r is the distance to near landmarks."""
 
     landmarks: Annotated[Array, "landmark coordinate"]
-    neighbours: int = _NEIGHBOURS
 
     def consistent(self) -> bool:
-        return self.neighbours > 0 and len(self.landmarks) > 0
+        return len(self.landmarks) > 0
 
     def _radii(self, distances: Array) -> Array:
-        count = min(self.neighbours, distances.shape[1])
+        count = min(_NEIGHBOURS, distances.shape[1])
         nearest = np.partition(distances, count - 1, axis=1)[:, :count]
         return np.sqrt(np.maximum(nearest.mean(axis=1), 1e-6))
 

@@ -15,6 +15,8 @@ from .maps import KernelFlow
 _PATH_SHARE = 0.75
 # Members may always lie so many deviations from the mean, even where that is beyond the record's range.
 _ROOM = 2.5
+# Of the series' own variance. A forecast that has lost its way errs by more than the climatology, but not without end.
+CEILING = 1.5
 
 
 def centre_and_scatter(paths: Array) -> tuple[Array, Array]:
@@ -34,8 +36,7 @@ class Gate:
     floors: Annotated[Array, "entry input"]
     gains: Annotated[Array, "entry input"]
     power: float
-    """The variance is gain (scatter + floor)^power, up to ``ceiling`` times the series' own."""
-    ceiling: float = 1.5
+    """The variance is gain (scatter + floor)^power, up to ``CEILING`` times the series' own."""
 
     def weight(self, leads: Array, scatter: Array, variance: Array) -> Array:
         """(row, lead, input), as are the scatter and the blend's variance."""
@@ -47,7 +48,7 @@ class Gate:
         floors, gains = (
             np.exp(interpolate_leads(self.leads, np.log(part), leads)) for part in (self.floors, self.gains)
         )
-        return np.minimum(gains * (scatter + floors) ** self.power, self.ceiling)
+        return np.minimum(gains * (scatter + floors) ** self.power, CEILING)
 
 
 @saved("iterated_blend")
@@ -63,7 +64,6 @@ class IteratedBlend(Forecaster):
     reach: int
     """The last lead at which the kernels count."""
     report: dict[str, Any]
-    path_share: float = _PATH_SHARE
 
     resamples_history = True
 
@@ -114,7 +114,7 @@ class IteratedBlend(Forecaster):
                 of_kernels - of_kernels.mean(axis=2, keepdims=True), of_kernels.std(axis=2, keepdims=True), 0
             ).swapaxes(2, 3)
             drawn = np.array([rngs[row].integers(of_kernels.shape[3], size=members) for row in place[0].ravel()])
-            share = (self.path_share * weight * of_kernels.any(axis=3))[..., None]
+            share = (_PATH_SHARE * weight * of_kernels.any(axis=3))[..., None]
             chosen = np.take_along_axis(of_kernels, drawn[:, None, None], axis=3)
             scores[place] = np.sqrt(share) * chosen + np.sqrt(1 - share) * scores[place]
             # A lone stray path has a huge score, which the calibrated spread would carry far off the attractor.

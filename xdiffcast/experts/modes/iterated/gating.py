@@ -12,7 +12,7 @@ import numpy as np
 from ....core.series import lead_nearness
 from ....core.types import Array
 from ....stats.noise import less_noise
-from .forecaster import Gate
+from .forecaster import CEILING, Gate
 
 # The grids that are searched. The first tolerance is none at all.
 _WEIGHTS, _TOLERANCES = np.linspace(0, 1, 21), (1e3, 1.0, 0.5, 0.25)
@@ -47,7 +47,7 @@ def _choose_weights(gate: Gate, miss: Array, difference: Array, scatter: Array, 
 def _choose_variances(gate: Gate, errors: Array, scatter: Array, noise: Array) -> Gate:
     """The shape by the Gaussian log score, and the level so that the mean variance is the mean square error."""
     scatter, squares = np.where(np.isnan(errors), np.nan, scatter), errors**2
-    wanted = np.minimum(less_noise(np.nanmean(squares, axis=0), noise), gate.ceiling) + 1e-14
+    wanted = np.minimum(less_noise(np.nanmean(squares, axis=0), noise), CEILING) + 1e-14
     typical = np.nanmedian(scatter, axis=0) + 1e-14
 
     def fitted(floor: float, power: float) -> tuple[float, Gate]:

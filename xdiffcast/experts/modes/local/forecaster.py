@@ -8,7 +8,7 @@ from ....core.saved import derived, saved
 from ....core.series import Track, named
 from ....core.types import Array
 from ..ensemble import EnsembleFilter
-from ..protocol import LONGEST_GAP, FieldForecaster, Generators, Group, ModeForecast, covers, side_by_side
+from ..protocol import FieldForecaster, Generators, Group, ModeForecast, covers, side_by_side
 from .dynamics import SPIN_UP, Dynamics
 
 # Part of a small ensemble's pattern of spread is sampling noise.
@@ -22,7 +22,6 @@ class LocalFilter(EnsembleFilter):
     """From columns to standardised fields, less ``offset``."""
     offset: Annotated[Array, "size"]
     spin_up: int = SPIN_UP
-    longest_gap: int = LONGEST_GAP
     point_scale: Annotated[Array, "size"] | None = None
     """From the track's points to those fields, if the lattice is the grid. It then takes just the points seen."""
 
@@ -86,7 +85,6 @@ class LocalBlend(FieldForecaster):
     weights: Annotated[Array, "lead"]
     """Of the local model, by lead from 0; past the last, it has none."""
     report: dict[str, Any]
-    pattern_weight: float = _PATTERN_WEIGHT
     noise: Annotated[Array, "column"] | None = None
     """The variance of noise that the filter removes, although the values are to be forecast as they are observed."""
 
@@ -131,7 +129,7 @@ class LocalBlend(FieldForecaster):
                     of_local.variance + self.noise,
                     of_local.pattern + share * (blended.pattern[:, : len(near)] - of_local.pattern),
                 )
-            for name, factor in (("mean", 1), ("variance", 1), ("pattern", self.pattern_weight)):
+            for name, factor in (("mean", 1), ("variance", 1), ("pattern", _PATTERN_WEIGHT)):
                 part = getattr(blended, name)[:, : len(near)]
                 part += factor * self.weights[near, None] * (getattr(of_local, name) - part)
         return blended
