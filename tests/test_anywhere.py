@@ -4,12 +4,10 @@ import os
 import shutil
 import subprocess
 import sys
-import threading
 import time
 import tracemalloc
 import warnings
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from pathlib import Path
 
 import dask
@@ -19,7 +17,7 @@ import xarray as xr
 
 import xdiffcast
 from tests.support import assert_same_values, cluster, dates, field, red_noise, series, split
-from xdiffcast.runtime import blas, memory, parallel
+from xdiffcast.runtime import memory
 
 
 @pytest.fixture(scope="module")
@@ -153,26 +151,6 @@ def test_the_warnings_of_a_backtests_fits_come_back_once(client):
     with pytest.warns(xdiffcast.DataWarning) as seen:
         model.backtest(spoilt, start="1994", every=6)
     assert [one.filename for one in seen if "infinite" in str(one.message)] == [__file__]
-
-
-def test_a_large_value_stays_out_of_the_graph_that_its_client_runs(client):
-    shared = parallel.share(np.arange(3e6))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", "Sending large graph")
-        total = parallel.task(np.sum, shared)
-        assert total.compute() == client.compute(total).result() == total.compute(scheduler="sync") == 4499998500000
-
-
-@pytest.mark.parametrize("step", ["start", "join"])
-def test_a_thread_that_fails_does_not_hang_later_calls(step, monkeypatch):
-    def fail(*_):
-        raise RuntimeError("can't start new thread")
-
-    with monkeypatch.context() as patch, suppress(RuntimeError):
-        patch.setattr(threading.Thread, step, fail)
-        with blas.one_thread():
-            pass
-    assert blas._keeper is None
 
 
 def test_every_result_is_held_to_the_memory_limit(monkeypatch):

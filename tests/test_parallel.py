@@ -1,4 +1,3 @@
-import gc
 import os
 import subprocess
 import sys
@@ -19,11 +18,9 @@ import xarray as xr
 import xdiffcast
 from tests.archives import summers
 from tests.experts import Folded, folded
-from tests.kinds import example
 from tests.support import assert_same_values, cluster, field, nothing_computed, split
 from xdiffcast.core.sharing import each
 from xdiffcast.methods import catalogue as methods
-from xdiffcast.pipeline.predicting import forecasting
 from xdiffcast.runtime import parallel, scheduler
 from xdiffcast.runtime.progress import showing_compilation
 
@@ -60,47 +57,12 @@ def test_schedulers_agree(client, method):
         assert_same_values(expected, job(RUN.chunk(time=100), method=method))
 
 
-def test_a_cluster_writes_means_and_spreads_as_it_makes_them(client, tmp_path, monkeypatch):
-    """Otherwise it would hold every spread until it had written the last mean."""
-    if not hasattr(pytest.importorskip("dask._task_spec").Task, "data_producer"):
-        pytest.skip("this version of dask cannot queue them")
-    from distributed import get_task_stream
-
-    monkeypatch.setattr(forecasting, "_FIELD_VALUES", 40)
-    train, obs = split(field(420), 300)
-    model = train.baseline.linear()
-    with using(client), get_task_stream(client) as stream:
-        model.forecast(obs.chunk(time=40), leads=1).to_zarr(tmp_path / "out.zarr", consolidated=False)
-    order = [str(task["key"]) for task in sorted(stream.data, key=lambda task: task["startstops"][-1]["start"])]
-    held = np.cumsum([2 * key.startswith("decode") - key.startswith("('xdiffcast") for key in order])
-    assert sum(key.startswith("decode") for key in order) >= 100 and held.max() < 30
-
-
 def test_the_local_model_is_judged_alike_on_a_cluster(client):
     ring = xdiffcast.lorenz96(8, steps=400, size=6, seed=0)
     expected = ring.diffcast.fit(method="landmark", coupling="local").forecast(leads=2)
     with using(client):
         found = ring.diffcast.fit(method="landmark", coupling="local").forecast(leads=2).compute()
     assert_same_values(expected, found)
-
-
-@pytest.mark.parametrize(
-    "derive",
-    [
-        lambda lazy: lazy,
-        lambda lazy: dask.optimize(lazy)[0],
-        lambda lazy: lazy.to_delayed().item(),
-        lambda lazy: dask.delayed(np.concatenate)([lazy]),
-    ],
-)
-def test_what_was_sent_to_the_cluster_outlives_a_copy_of_the_graph(client, derive, monkeypatch):
-    monkeypatch.setattr(parallel, "_EMBEDDED_BYTES", 0)
-    model, obs = example("auto")
-    with using(client):
-        derived = derive(model.forecast(obs.chunk(), leads=2).v.data)
-        gc.collect()
-        time.sleep(0.1)  # the client lets futures go from its own thread
-        np.testing.assert_allclose(derived.compute(), model.forecast(obs, leads=2).v, atol=1e-4)
 
 
 def test_short_replays_give_the_same_lazy_forecast_and_count_holes_once(monkeypatch):
@@ -201,10 +163,7 @@ def test_an_interrupt_leaves_no_threads(monkeypatch):
     before, threads = blas_threads(), set(threading.enumerate())
     with pytest.raises(KeyboardInterrupt):
         RUN.diffcast.fit(method="landmark", progress=True)
-    # The thread that puts the heap back, if a cluster has set this process up as a worker, ends by itself.
-    assert {
-        thread for thread in threading.enumerate() if thread.name != "xdiffcast-heap"
-    } <= threads and blas_threads() == before
+    assert set(threading.enumerate()) <= threads and blas_threads() == before
 
 
 def test_the_progress_bar_counts_modes(capsys):
@@ -333,21 +292,6 @@ def test_a_users_expert_goes_to_the_workers(client):
     with using(client):
         assert_same_values(expected, backtested(folded(170)))
         assert_same_values(expected, backtested(folded(170).chunk(time=80)))
-
-
-def test_experts_and_calibration_are_tasks_if_the_workers_have_room(client, monkeypatch):
-    from distributed import get_task_stream
-
-    def fit():
-        with using(client), get_task_stream(client) as stream:
-            model = client.persist(field(80).chunk(time=40)).baseline.linear(predictors=field(80, seed=1).v[:, 0, 0])
-        return model.forecast(leads=3), {str(task["key"]).partition("-")[0] for task in stream.data}
-
-    (remote, tasks), stages = fit(), {"learn_experts", "finish_variable"}
-    monkeypatch.setattr("xdiffcast.runtime.memory.task_bytes", lambda: 10**8)
-    local, fewer = fit()
-    assert stages <= tasks and not stages & fewer
-    assert_same_values(local, remote)
 
 
 class Fatal(Folded):

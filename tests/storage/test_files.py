@@ -15,7 +15,6 @@ import xdiffcast
 from tests.kinds import KINDS, every_result, example
 from tests.support import assert_same_values, field
 from xdiffcast.storage.packing import pack, unpack
-from xdiffcast.storage.places import JOURNAL
 
 ROOT = Path(__file__).parents[2]
 
@@ -89,7 +88,7 @@ def test_bad_files_get_clear_errors(saved, tmp_path):
 
 def test_a_missing_zarr_chunk_is_noticed(tmp_path):
     example("lim")[0].save(tmp_path / "model.zarr")
-    next(path for path in (tmp_path / "model.zarr" / "float64").rglob("0") if path.is_file()).unlink()
+    next(path for path in tmp_path.glob("model.zarr/*/float64/**/0") if path.is_file()).unlink()
     with pytest.raises(ValueError, match="damaged"):
         xdiffcast.load(tmp_path / "model.zarr")
 
@@ -111,7 +110,7 @@ def test_a_failed_save_leaves_the_earlier_model_whole(name, tmp_path, monkeypatc
     first.save(tmp_path / name)
 
     def fail_at_the_last_step(source, target):
-        if Path(target) in (tmp_path / name, tmp_path / name / JOURNAL):
+        if Path(target) in (tmp_path / name, tmp_path / name / "zarr.json"):
             raise KeyboardInterrupt
         replace(source, target)
 

@@ -11,11 +11,12 @@ import pytest
 import xarray as xr
 from fsspec.implementations.memory import MemoryFileSystem
 
-from tests.formats.samples import open_sample
+import xdiffcast
+from tests.formats.samples import FOLDER, open_sample
 from tests.storage.test_places import method_at
 from tests.support import red_noise, series
 from xdiffcast.pipeline.predicting.outside import OutsideValues
-from xdiffcast.storage.places import JOURNAL
+from xdiffcast.storage.places import Place
 
 zarr = pytest.importorskip("zarr")
 RUNS = series(red_noise(20))
@@ -75,12 +76,15 @@ def test_an_interrupt_after_any_rename(store, monkeypatch, tmp_path_factory):
     assert_whole(store, ["msm"])
 
 
-def test_the_next_save_clears_up_after_one_that_stopped(store, monkeypatch):
-    next(stopped_saves(open_sample(1, "msm"), store, os, ["replace"], monkeypatch))
-    assert (store / JOURNAL).exists()
+def test_a_journal_that_an_earlier_release_left_opens_and_is_cleared_up(tmp_path):
+    (store := tmp_path / "model.zarr").mkdir()
+    shutil.copytree(FOLDER / "v1" / "stations.zarr", store / ".xdiffcast-journal")
+    shutil.copytree(FOLDER / "v2" / "store.zarr", store, dirs_exist_ok=True)
+    RUNS.to_zarr(store, group="runs", mode="a", consolidated=False)
+    assert "station" in xdiffcast.load(store).forecast(leads=1).dims
     open_sample(1, "persistence").save(store)
     assert_whole(store, ["persistence"])
-    assert not (store / JOURNAL).exists()
+    assert sorted(name[:6] for name in os.listdir(store)) == ["model-", "runs", "zarr.j"]
 
 
 def test_an_interrupt_while_a_foreign_folder_is_overwritten(tmp_path, monkeypatch):
@@ -94,10 +98,9 @@ def test_an_interrupt_anywhere_in_an_upload(monkeypatch):
     url, system = "memory://interrupted/model.zarr", fsspec.filesystem("memory")
     open_sample(1, "lim").save(url)
     system.pipe(f"{url}/runs/notes", b"mine")
-    calls = ["put_file", "rm_file"]
-    found = {method_at(url) for _ in stopped_saves(open_sample(1, "msm"), url, MemoryFileSystem, calls, monkeypatch, 4)}
+    calls = ["pipe_file", "cp_file", "rm_file"]
+    found = {method_at(url) for _ in stopped_saves(open_sample(1, "msm"), url, MemoryFileSystem, calls, monkeypatch, 2)}
     assert found == {"lim", "msm"} and system.cat(f"{url}/runs/notes") == b"mine"
-    assert not system.exists(f"{url}/{JOURNAL}")
 
 
 @pytest.mark.parametrize("name", ["run[1].zarr", "run*.zarr", "run[1].nc", "r?n1.nc"])
@@ -109,16 +112,16 @@ def test_a_url_is_no_glob(name, tmp_path):
     assert (method_at(neighbour), method_at(f"{folder}/{name}"), len(system.ls(folder))) == ("lim", "msm", 2)
 
 
-def test_two_saves_take_turns(store, monkeypatch):
+def test_two_saves_at_once_leave_one_model_whole(store, monkeypatch):
     second = threading.Thread(target=open_sample(1, "persistence").save, args=[store])
     after_call(monkeypatch, os, ["replace"], 1, lambda: (second.start(), second.join(0.3)))
     open_sample(1, "msm").save(store)
     second.join()
-    assert_whole(store, ["persistence"])
+    assert_whole(store, ["msm", "persistence"])
 
 
 def test_a_store_that_is_replaced_during_a_load(store, monkeypatch):
-    after_call(monkeypatch, zarr, ["open_array"], 1, lambda: open_sample(1, "msm").save(store))
+    after_call(monkeypatch, Place, ["keys"], 1, lambda: open_sample(1, "msm").save(store))
     assert method_at(store) == "msm"
 
 

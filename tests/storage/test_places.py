@@ -72,27 +72,10 @@ def test_urls(name):
 
 @both_forms
 def test_everything_is_synced_before_it_is_renamed(name, tmp_path, monkeypatch):
-    synced, replace, unsynced = set(), os.replace, []
+    synced = set()
     monkeypatch.setattr(os, "fsync", lambda descriptor: synced.add(os.fstat(descriptor).st_ino))
-
-    def renaming(source, target):
-        if target == tmp_path / name:
-            unsynced.append([entry for entry in (source, *source.rglob("*")) if entry.stat().st_ino not in synced])
-        replace(source, target)
-
-    monkeypatch.setattr(os, "replace", renaming)
     open_sample(1, "lim").save(tmp_path / name)
-    assert unsynced == [[]] and tmp_path.stat().st_ino in synced
-
-
-def test_a_file_in_use_is_not_called_damaged(tmp_path):
-    (model := open_sample(1, "lim")).save(path := tmp_path / "model.nc")
-    hold = "import netCDF4, sys; f = netCDF4.Dataset(sys.argv[1], 'a'); print(flush=True); sys.stdin.read()"
-    with subprocess.Popen([sys.executable, "-c", hold, path], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
-        holder.stdout.readline()
-        for action in (xdiffcast.load, model.save):
-            with pytest.raises(OSError, match="locked"):
-                action(path)
+    assert synced == {entry.stat().st_ino for entry in tmp_path.rglob("*") if entry.is_file()}
 
 
 @pytest.mark.slow

@@ -17,7 +17,7 @@ from xdiffcast.storage.packing import Stored, build, pack, parse
 
 
 def read(version, name):
-    attrs, arrays = netcdf.read(FOLDER / f"v{version}" / f"{name}.nc")
+    attrs, arrays = netcdf.read((FOLDER / f"v{version}" / f"{name}.nc").read_bytes())
     return attrs, arrays.pop("manifest").tobytes().decode(), arrays
 
 
@@ -27,7 +27,7 @@ def rewrite(path, version, name, change):
     changed = change(manifest)
     assert json.loads(changed) != json.loads(manifest)
     arrays["manifest"] = np.frombuffer(changed.encode(), np.int8)
-    netcdf.write(path, attrs | {"crc32": checksum(arrays)}, arrays, None)
+    path.write_bytes(netcdf.encode(attrs | {"crc32": checksum(arrays)}, arrays))
     return path
 
 

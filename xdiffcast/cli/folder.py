@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import os
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
@@ -12,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from filelock import FileLock
 
 from ..core.types import Array
 from ..model import Model, load
@@ -22,11 +22,11 @@ from ..pipeline.state import ModelState
 from ..reading.source import Source
 from ..report.page import is_report
 from ..storage.container import is_model
-from ..storage.disk import copy_permissions, sole_writer, sync
 from ..storage.netcdf import as_netcdf_allows, copy_groups
+from ..storage.places import replace_file
 
 MODEL, FORECAST, REPORT, BACKTEST = "model.nc", "forecast.nc", "report.html", "backtest"
-_NOTES, _STAGING = "fit.json", ".xdiffcast-"
+_NOTES, _STAGING, _LOCK = "fit.json", ".xdiffcast-", ".xdiffcast.lock"
 
 
 class Fitted(NamedTuple):
@@ -130,13 +130,14 @@ class Folder:
         is_new = not self.path.exists()
         self.path.mkdir(parents=True, exist_ok=True)
         try:
-            with sole_writer(self.path / MODEL):
+            with FileLock(self.path / _LOCK):
                 for stale in self.path.glob(f"{_STAGING}*"):  # of a run that was killed
                     shutil.rmtree(stale, ignore_errors=True)
                 with tempfile.TemporaryDirectory(prefix=_STAGING, dir=self.path) as folder:
                     yield Path(folder)
                     self._install(Path(folder))
         finally:
+            (self.path / _LOCK).unlink(missing_ok=True)
             if is_new:
                 with suppress(OSError):  # unless it is empty
                     self.path.rmdir()
@@ -146,13 +147,8 @@ class Folder:
         names = [path.relative_to(folder) for path in folder.rglob("*") if path.is_file()]
         names.sort(key=lambda name: (name.name != _NOTES, name.name == REPORT))
         for name in names:
-            sync(folder / name)
             (self.path / name).parent.mkdir(exist_ok=True)
-            if (self.path / name).exists():
-                copy_permissions(self.path / name, folder / name)
-        for name in names:
-            os.replace(folder / name, self.path / name)
-        sync(self.path)
+            replace_file(folder / name, self.path / name)
 
     def save_fitted(self, new: Path, fitted: Fitted, settings: dict[str, Any], digests: dict[str, str]) -> None:
         """Into the staging folder."""

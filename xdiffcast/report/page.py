@@ -13,7 +13,7 @@ from ..model import Model
 from ..plot.common import date_of
 from ..plot.outlooks import CHANCES
 from ..runtime.extras import require
-from ..storage.places import LocalPlace
+from ..storage.places import Place
 from .bulletin import Bulletin, assemble, check_before_fit, noting_warnings, rolling_backtest
 from .sections import section
 
@@ -60,18 +60,19 @@ def report(
     progress: bool | None,
 ) -> xr.Dataset:
     require_extra()
-    place, noted = LocalPlace(os.fspath(path)), list[str]()
-    if place.path.is_dir() or (place.path.exists() and place.path.stat().st_size and not is_report(place.path)):
+    place, noted = Place(os.fspath(path)), list[str]()
+    target = Path(place.path)
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"The folder {str(target.parent)!r} does not exist: create it first.")
+    if target.is_dir() or (target.exists() and target.stat().st_size and not is_report(target)):
         raise ValueError(
             f"{os.fspath(path)!r} exists and is not an xdiffcast report. Choose another path, or remove it."
         )
-    with place.staging(False) as new:
-        with noting_warnings(noted):
-            if model is None:
-                check_before_fit(data, asked, inputs, None, None)
-                model = data.diffcast.fit(progress=progress, **inputs)
-            backtest = backtest or rolling_backtest(model, data, inputs, progress)
-            bulletin = assemble(model, backtest, data, asked, inputs)
-        new.write_text(render(bulletin, title, noted), encoding="utf-8")
-        place.install(new, keep_others=False)
+    with noting_warnings(noted):
+        if model is None:
+            check_before_fit(data, asked, inputs, None, None)
+            model = data.diffcast.fit(progress=progress, **inputs)
+        backtest = backtest or rolling_backtest(model, data, inputs, progress)
+        bulletin = assemble(model, backtest, data, asked, inputs)
+    place.write(render(bulletin, title, noted).encode())
     return bulletin.result

@@ -1,7 +1,6 @@
 """How much memory work may take, here and on the workers."""
 
-from contextlib import suppress
-from pathlib import Path, PurePosixPath
+import sys
 
 import psutil
 
@@ -12,32 +11,15 @@ _RESULT_SHARE = 0.7
 _FEWER_FORECASTS = "Ask for fewer inits=, leads= or members=, or pass obs.chunk() to get a lazy result for to_zarr."
 
 
-def cgroup_limits(root: Path = Path("/")) -> list[int]:
-    """Of this process's control group and of each one above it, in either version. SLURM sets them on a parent."""
-    try:
-        lines = (root / "proc/self/cgroup").read_text().splitlines()
-    except OSError:
-        return []
-    limits = []
-    for _, controllers, group in (line.split(":", 2) for line in lines):
-        if controllers and "memory" not in controllers.split(","):
-            continue
-        mount, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
-        path = PurePosixPath(group.lstrip("/"))
-        for folder in (path, *path.parents):
-            with suppress(OSError, ValueError):  # not mounted here, or "max"
-                limits.append(int((root / "sys/fs/cgroup" / mount / folder / name).read_text()))
-    return limits
-
-
 def process_bytes() -> int:
-    """What this process may use: the machine's memory, or less in a container or a batch job."""
-    total = psutil.virtual_memory().total
-    limits = [total, *cgroup_limits()]
-    if scheduler.on_worker():
-        from distributed import get_worker
+    """The memory that this process may use. ``distributed``, once imported, also knows a container's limit."""
+    limits = [psutil.virtual_memory().total]
+    if "distributed" in sys.modules:
+        from distributed import get_worker, system
 
-        limits.append(get_worker().memory_manager.memory_limit or total)
+        limits.append(system.MEMORY_LIMIT)
+        if scheduler.on_worker():
+            limits.append(get_worker().memory_manager.memory_limit or limits[0])
     return min(limits)
 
 

@@ -1,11 +1,13 @@
 """Tasks, and running them on the active scheduler."""
 
 import operator
+import threading
 import uuid
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from functools import partial, reduce
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+from functools import cache, partial, reduce
 from typing import Any
 
 import cloudpickle
@@ -13,19 +15,16 @@ import dask
 import dask.threaded
 import numpy as np
 from dask.delayed import Delayed
-from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+from threadpoolctl import ThreadpoolController
 
-from ..core.arithmetic import blocks
 from ..core.sharing import MAPPER
-from ..core.sizes import bytes_held
 from ..core.types import WARNING_SINK, Array, warn
-from . import blas, heap, memory, scheduler
+from . import scheduler
 from .progress import bar
 
-# A larger value would be sent again with every graph that holds it; pieces stay under dask's warning.
-_EMBEDDED_BYTES, _PIECE_BYTES = 2**15, 2**20
 # Results that one task merges, and so holds at once.
 _FAN_IN = 4
+_BLAS_LOCK = threading.Lock()
 
 
 @contextmanager
@@ -39,17 +38,32 @@ def _pool(threads: int) -> Iterator[ThreadPoolExecutor]:
 
 
 @contextmanager
-def _warning_to(sink: Callable[[str], None] | None) -> Iterator[None]:
-    token = WARNING_SINK.set(sink)
+def _setting(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+    token = variable.set(value)
     try:
         yield
     finally:
-        WARNING_SINK.reset(token)
+        variable.reset(token)
+
+
+@cache
+def _blas() -> Any:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    """The limit is the whole process's, so of calls that overlap only the first sets it and restores it."""
+    with ExitStack() as stack:
+        with _BLAS_LOCK:
+            if any(library.num_threads > 1 for library in _blas().lib_controllers):
+                stack.enter_context(_blas().limit(limits=1))
+        yield
 
 
 def _collecting(function: Callable[..., Any], *arguments: Any) -> tuple[Any, list[str]]:
     messages: list[str] = []
-    with _warning_to(messages.append):
+    with _setting(WARNING_SINK, messages.append):
         return function(*arguments), messages
 
 
@@ -73,13 +87,10 @@ def working(threads: int | None = None) -> Iterator[None]:
 
     On small matrices the thread pools of NumPy's and SciPy's BLAS spend their time spinning against each other.
     """
-    token = MAPPER.set(partial(_map_in_threads, threads or scheduler.local_threads()))
+    mapper = partial(_map_in_threads, threads or scheduler.local_threads())
     sink = WARNING_SINK.get() or (scheduler.warn_clients if scheduler.on_worker() else None)
-    try:
-        with blas.one_thread(), _warning_to(sink):
-            yield
-    finally:
-        MAPPER.reset(token)
+    with _one_blas_thread(), _setting(MAPPER, mapper), _setting(WARNING_SINK, sink):
+        yield
 
 
 class _Opaque:
@@ -101,7 +112,7 @@ def _filled(argument: Any, results: Sequence[Any]) -> Any:
 
 
 def _call(function: Callable[..., Any], threads: int, *arguments: Any) -> Any:
-    with working(threads), heap.reused():
+    with _setting(scheduler.IN_TASK, True), working(threads):
         return function(*arguments)
 
 
@@ -129,16 +140,6 @@ def task(function: Callable[..., Any], *arguments: Any, threads: int = 1) -> Del
     return dask.delayed(partial(_run_task, function, threads), name=name)(held, *needed, dask_key_name=name)
 
 
-def queued(item: Delayed) -> Delayed:
-    """Have a cluster hold a task back until a worker is idle, as it does those that read data.
-
-    dask writes one variable of a Dataset before the next, so tasks that make several would pile up the later ones.
-    """
-    if hasattr(node := item.dask[item.key], "_data_producer"):  # older versions lack it, and spill instead
-        node._data_producer = True
-    return item
-
-
 def _listed(*results: Any) -> list[Any]:
     return list(results)
 
@@ -148,51 +149,9 @@ def together(*tasks: Any) -> Delayed:
     return task(_listed, *tasks)
 
 
-class _Reassembler:
-    """It holds the pieces' futures. An optimised graph has only their keys, and the cluster would let them go."""
-
-    def __init__(self, futures: Sequence[Any] = ()) -> None:
-        self.futures = futures
-
-    def __call__(self, *pieces: bytes) -> _Opaque:
-        return cloudpickle.loads(b"".join(pieces))
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Reassembler, ()
-
-
-class _Portable(Mapping[str, Any]):
-    """The graph of a large value: its pieces on the cluster when that client is to run it, and otherwise itself."""
-
-    def __init__(self, name: str, held: _Opaque, client: Any) -> None:
-        packed = cloudpickle.dumps(held)
-        # Submitted, not scattered: the scheduler can then send a piece again if its worker dies.
-        self.pieces = [client.submit(bytes, packed[part], pure=False) for part in blocks(len(packed), _PIECE_BYTES)]
-        self.name, self.held, self.client = name, held, client
-
-    def __getitem__(self, key: str) -> Any:
-        if key != self.name:
-            raise KeyError(key)
-        is_there = self.client.status == "running" and not any(piece.cancelled() for piece in self.pieces)
-        at_home = is_there and scheduler.is_submitting(self.client)
-        return (_Reassembler(self.pieces), *self.pieces) if at_home else self.held
-
-    def __iter__(self) -> Iterator[str]:
-        return iter([self.name])
-
-    def __len__(self) -> int:
-        return 1
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return dict, (dict(self),)
-
-
 def share(value: Any) -> Delayed:
-    """One graph node that many tasks can use. On a cluster, a large value stays out of the graph."""
-    name, held = f"shared-{uuid.uuid4().hex}", _Opaque(value)
-    if bytes_held(value) <= _EMBEDDED_BYTES or (client := scheduler.client()) is None:
-        return Delayed(name, {name: held})
-    return Delayed(name, HighLevelGraph({name: MaterializedLayer(_Portable(name, held, client))}, {name: set()}))
+    """One graph node that many tasks can use. The graph holds the value, so it outlives any worker or client."""
+    return dask.delayed(_Opaque(value), name=f"shared-{uuid.uuid4().hex}", traverse=False)
 
 
 def caller(lazy: bool) -> tuple[Callable[..., Any], Callable[[Any], Any]]:
@@ -210,7 +169,9 @@ def compute(tasks: Sequence[Any], description: str = "", progress: bool | None =
         if (client := scheduler.client()) is not None:
             from distributed import as_completed
 
-            futures = client.compute(list(tasks))
+            # Scattered values would be lost with their worker, so large ones are in the graph on purpose.
+            with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
+                futures = client.compute(list(tasks))
             try:
                 for future in as_completed(futures, loop=client.loop):
                     if future.status == "error":
@@ -224,8 +185,9 @@ def compute(tasks: Sequence[Any], description: str = "", progress: bool | None =
             meter.update(key in keys)
 
         callbacks = [*dask.callbacks.Callback.active, (None, None, None, count, None)]
-        if active not in (None, dask.threaded.get) or dask.config.get("pool", None):
+        if active not in (None, dask.threaded.get):
             return list(dask.compute(*tasks, callbacks=callbacks))
+        # A pool of our own, since the caller may be a task that holds a thread of dask's.
         with _pool(scheduler.workers()) as pool:
             return list(dask.compute(*tasks, scheduler="threads", pool=pool, callbacks=callbacks))
 
@@ -266,39 +228,9 @@ def run(calls: Sequence[tuple[Any, ...]], description: str = "", progress: bool 
     threads = max(1, scheduler.workers() // max(len(calls), 1))
     if (client := scheduler.client()) is not None:
         threads = min([threads, *client.nthreads().values()])
-    with blas.one_thread():
+    with _one_blas_thread():
         tasks = [task(_named(_collecting, function), *rest, threads=threads) for function, *rest in calls]
         return _reissued(compute(tasks, description, progress))
-
-
-def _spread(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
-    return function(*arguments)
-
-
-def hold(function: Callable[..., Any], arguments: tuple[Any, ...], size: float) -> Any:
-    """Its result; but on a cluster whose workers each have ``size`` bytes to spare, a task whose result stays there."""
-    if (client := scheduler.client()) is None or size > memory.task_bytes():
-        return function(*arguments)
-    # As one value, so that arguments which share arrays still do.
-    collecting, threads = _named(_collecting, _named(_spread, function)), min(client.nthreads().values(), default=1)
-    return client.persist(task(collecting, share(arguments), threads=threads))
-
-
-def _on_held(function: Callable[..., Any], held: tuple[Any, list[str]], arguments: tuple[Any, ...]) -> Any:
-    return function(held[0], *arguments)
-
-
-def warn_of(held: Any) -> None:
-    """Issue the warnings of what ``hold`` left on a cluster."""
-    if isinstance(held, Delayed):
-        _reissued([(None, read(task(operator.itemgetter(1), held)))])
-
-
-def run_beside(calls: Sequence[tuple[Any, ...]], description: str, progress: bool | None) -> list[Any]:
-    """Each (function, what ``hold`` gave, *arguments), where that is."""
-    remote = [(_named(_on_held, f), held, share(tuple(rest))) for f, held, *rest in calls if isinstance(held, Delayed)]
-    done = iter(run(remote, description, progress) if remote else ())
-    return [next(done) if isinstance(held, Delayed) else function(held, *rest) for function, held, *rest in calls]
 
 
 def _unpacked_call(packed: Array, item: Any) -> Any:
@@ -320,14 +252,11 @@ def run_divisible(calls: Sequence[tuple[Any, ...]], description: str, progress: 
     workers = scheduler.workers()
     if scheduler.client() is None or workers == 1 or len(calls) > max(1, workers // 4):
         return run([(function, *map(share, rest)) for function, *rest in calls], description, progress)
-    results, token = [], MAPPER.set(_map_on_cluster)
-    try:
-        with bar(len(calls), description, progress) as meter:
-            for function, *rest in calls:
-                results.append(function(*rest))
-                meter.update()
-    finally:
-        MAPPER.reset(token)
+    results = []
+    with _setting(MAPPER, _map_on_cluster), bar(len(calls), description, progress) as meter:
+        for function, *rest in calls:
+            results.append(function(*rest))
+            meter.update()
     return results
 
 

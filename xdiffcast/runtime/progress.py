@@ -1,7 +1,6 @@
 """The progress bar."""
 
 import sys
-import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from importlib import import_module
@@ -31,22 +30,8 @@ def bar(total: int | None, description: str, show: bool | None, delay: float = _
         leave=bool(show),
         miniters=0,
     )
-    done = threading.Event()
-
-    def tick() -> None:
-        while not done.wait(1.0):  # shows that a long task is alive
-            meter.update(0)
-
-    ticker = threading.Thread(target=tick, daemon=True)
     with meter:
-        if not meter.disable:
-            ticker.start()
-        try:
-            yield meter
-        finally:
-            done.set()
-            if ticker.is_alive():
-                ticker.join()
+        yield meter
 
 
 @contextmanager

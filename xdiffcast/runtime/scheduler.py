@@ -1,6 +1,7 @@
 """Which dask scheduler is active, and whether this thread is already running one of its tasks."""
 
 import sys
+from contextvars import ContextVar
 from typing import Any
 
 import dask
@@ -8,6 +9,8 @@ import dask.local
 import dask.system
 
 from ..core.types import DataWarning
+
+IN_TASK: ContextVar[bool] = ContextVar("in_task", default=False)
 
 
 def on_worker() -> bool:
@@ -21,11 +24,8 @@ def on_worker() -> bool:
 
 
 def inside_task() -> bool:
-    """A task that waited for other tasks would hold the thread that they need."""
-    frame: Any = sys._getframe()
-    while frame is not None and frame.f_code is not dask.local.execute_task.__code__:
-        frame = frame.f_back
-    return frame is not None or on_worker()
+    """Whether this thread is running a task, which must not wait for others: it holds the thread that they need."""
+    return IN_TASK.get() or on_worker()
 
 
 def client() -> Any:
@@ -53,16 +53,3 @@ def warn_clients(message: str) -> None:
     from distributed import warn
 
     warn(message, DataWarning)
-
-
-def is_submitting(client: Any) -> bool:
-    """Whether this thread is preparing a graph for this client. ``compute(scheduler=...)`` may name another."""
-    frame: Any = sys._getframe()
-    while frame is not None:
-        module, function = frame.f_globals.get("__name__"), frame.f_code.co_name
-        if module == "distributed.client" and frame.f_locals.get("self") is client:
-            return True
-        if module == "dask.base" and function in ("compute", "persist"):
-            return getattr(frame.f_locals.get("schedule"), "__self__", None) is client
-        frame = frame.f_back
-    return False

@@ -1,15 +1,10 @@
 """Linear algebra that the forecasters share."""
 
-import ctypes
-from functools import cache
-from typing import Any
-
 import numpy as np
-import scipy.linalg.cython_lapack
+import scipy.linalg
 
 from ..core.types import Array
 
-_PREFIX = {"f": "s", "d": "d", "F": "c", "D": "z"}
 # Up to this size, one call for the whole stack beats Cholesky's smaller count of operations.
 _SMALL_SYSTEM = 48
 
@@ -27,72 +22,30 @@ def square_root(covariance: Array) -> Array:
     return vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
 
 
-def _signature(name: str) -> bytes:
-    """The routine's C declaration, as SciPy gives it to Cython."""
-    get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
-    return get_name(scipy.linalg.cython_lapack.__pyx_capi__[name])
-
-
-@cache
-def _is_callable() -> bool:
-    """Whether LAPACK takes C ints. An ILP64 build takes 64-bit integers, and gets SciPy's own wrappers instead."""
-    try:
-        return _signature("dpotrf").startswith(b"void (char *, int *,")
-    except (AttributeError, KeyError):
-        return False
-
-
-@cache
-def _routine(name: str, arguments: int) -> Any:
-    # scipy.linalg's own wrappers hold the GIL, which would let only one mode be fitted at a time.
-    get_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
-        ("PyCapsule_GetPointer", ctypes.pythonapi)
-    )
-    address = get_pointer(scipy.linalg.cython_lapack.__pyx_capi__[name], _signature(name))
-    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(address)
-
-
-def _lapack(name: str, dtype: np.dtype, *arguments: Any) -> None:
-    info = ctypes.c_int(0)
-    pointers = [
-        ctypes.byref(ctypes.c_int(a)) if isinstance(a, int) else a if isinstance(a, bytes) else a.ctypes.data
-        for a in arguments
-    ]
-    _routine(_PREFIX[dtype.char] + name, len(arguments) + 1)(*pointers, ctypes.byref(info))
-    if info.value:
-        raise np.linalg.LinAlgError(f"LAPACK's {name} failed with code {info.value}.")
-
-
 def eigh_descending(matrix: Array) -> tuple[Array, Array]:
-    """Eigenvalues and column eigenvectors of a real symmetric matrix, in its own precision. Overwrites it."""
-    if not _is_callable():
+    """Eigenvalues and column eigenvectors of a real symmetric matrix, largest first, in its own precision."""
+    # NumPy lets other threads run meanwhile, but works in double precision only.
+    if matrix.dtype == np.float32:
         values, vectors = scipy.linalg.eigh(matrix, lower=False, driver="evd", check_finite=False)
-        return values[::-1], vectors[:, ::-1]
-    matrix, n = np.ascontiguousarray(matrix), len(matrix)
-    values = np.empty(n, matrix.dtype)
-    work, integers = np.empty(1 + 70 * n + 2 * n * n, matrix.dtype), np.empty(3 + 5 * n, np.intc)
-    _lapack("syevd", matrix.dtype, b"V", b"L", n, matrix, n, values, work, work.size, integers, integers.size)
-    return values[::-1], matrix[::-1].T
+    else:
+        values, vectors = np.linalg.eigh(matrix)
+    return values[::-1], vectors[:, ::-1]
 
 
 def solve_positive(system: Array, right: Array) -> Array:
-    """For a positive definite matrix in C order, or a stack of them, which it overwrites."""
-    n = system.shape[-1]
-    if n <= _SMALL_SYSTEM or not _is_callable():
+    """Solve for a positive definite matrix (..., n, n), with right-hand sides (..., n, column)."""
+    if system.shape[-1] <= _SMALL_SYSTEM:
         return np.linalg.solve(system, right)
-    # LAPACK reads a C-ordered Hermitian matrix as its conjugate.
-    right = np.broadcast_to(right.conj(), (*system.shape[:-1], right.shape[-1]))
-    solution = np.array(right.swapaxes(-1, -2), system.dtype, order="C")
-    for matrix, rows in zip(system.reshape(-1, n, n), solution.reshape(-1, *solution.shape[-2:])):
-        _lapack("posv", system.dtype, b"L", n, len(rows), matrix, n, rows, n)
-    return solution.conj().swapaxes(-1, -2)
+    factors = np.linalg.cholesky(system)
+    right = np.broadcast_to(right, (*system.shape[:-1], right.shape[-1]))
+    solution = np.empty(right.shape, np.result_type(system, right))
+    for index in np.ndindex(system.shape[:-2]):
+        upper = factors[index].conj().T
+        solution[index] = scipy.linalg.cho_solve((upper, False), right[index], check_finite=False)
+    return solution
 
 
 def inverse_root(gram: Array, penalty: Array) -> Array:
     """A matrix R with R R^T the inverse of gram + diag(penalty), for a real ``gram``."""
-    system, n = gram + np.diag(penalty), len(gram)
-    if not _is_callable():
-        return scipy.linalg.solve_triangular(scipy.linalg.cholesky(system), np.eye(n, dtype=system.dtype))
-    _lapack("potrf", system.dtype, b"L", n, system, n)
-    _lapack("trtri", system.dtype, b"L", b"N", n, system, n)
-    return np.triu(system)
+    lower = np.linalg.cholesky(gram + np.diag(penalty))
+    return scipy.linalg.solve_triangular(lower.T, np.eye(len(gram)), check_finite=False)

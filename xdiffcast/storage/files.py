@@ -21,13 +21,12 @@ from .checking import check
 from .container import FORMAT, checksum, is_model
 from .legacy import version1, version2, version3
 from .packing import UnknownEntry, build, pack, parse
-from .places import place_of
+from .places import Place
 
 FORMAT_VERSION = 4
 MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: version1.upgrade, 2: version2.upgrade, 3: version3.upgrade}
 """From the stored records of each earlier version to those of the next."""
-# One save can spoil two reads: as its journal appears, and as it goes.
-_STORE_RETRIES = 4
+_STORE_RETRIES = 2
 
 
 def _decode(manifest: str, buffers: dict[str, Array], format_version: int) -> ModelState:
@@ -39,10 +38,10 @@ def _decode(manifest: str, buffers: dict[str, Array], format_version: int) -> Mo
     return model
 
 
-def _holds_model(path: Path) -> bool:
+def _holds_model(place: Place) -> bool:
     try:
-        return is_model((zarr_store if path.is_dir() else netcdf).read_attrs(path))
-    except (BlockingIOError, PermissionError):
+        return is_model(zarr_store.locate(place)[0] if place.is_folder() else netcdf.read_attrs(place.read()))
+    except PermissionError:
         raise
     except Exception:  # each library has its own for a damaged file
         return False
@@ -62,19 +61,19 @@ def save(model: ModelState, target: str | os.PathLike[str], overwrite: bool) -> 
         "package_version": VERSION,
         "crc32": checksum(arrays),
     }
-    place = place_of(name)
-    with place.staging(as_zarr) as new, place.current() as current:
-        if current.is_dir() and not as_zarr:
-            raise ValueError(f"{name!r} is a folder. Name a file in it, such as model.nc.")
-        taken = current.is_dir() or (current.exists() and current.stat().st_size > 0)
-        holds_model = taken and _holds_model(current)
-        if taken and not (holds_model or overwrite):
-            raise ValueError(
-                f"{name!r} exists and is not an xdiffcast model. Choose another path, or pass overwrite=True."
-            )
-        earlier = current if holds_model and current.is_dir() == as_zarr else None
-        (zarr_store if as_zarr else netcdf).write(new, attrs, arrays, earlier)
-        place.install(new, keep_others=earlier is not None)
+    place = Place(name)
+    if place.is_local and not (folder := Path(place.path).parent).is_dir():
+        raise FileNotFoundError(f"The folder {str(folder)!r} does not exist: create it first.")
+    if place.is_folder() and not as_zarr:
+        raise ValueError(f"{name!r} is a folder. Name a file in it, such as model.nc.")
+    is_taken = place.system.size(place.path) > 0 if place.is_file() else zarr_store.is_taken(place)
+    holds_model = is_taken and _holds_model(place)
+    if is_taken and not (holds_model or overwrite):
+        raise ValueError(f"{name!r} exists and is not an xdiffcast model. Choose another path, or pass overwrite=True.")
+    if as_zarr:
+        zarr_store.write(place, attrs, arrays, keep_others=holds_model and place.is_folder())
+    else:
+        place.write(netcdf.encode(attrs, arrays, place.read() if holds_model else None))
 
 
 def _damaged(name: str, cause: object) -> ValueError:
@@ -85,16 +84,16 @@ def _damaged(name: str, cause: object) -> ValueError:
 
 def _read(name: str) -> tuple[int, dict[str, Array]]:
     """The format version, and arrays whose checksum is right."""
-    with place_of(name).current() as path:
-        if not path.exists():
-            raise FileNotFoundError(f"There is no model at {name!r}.")
-        try:
-            attrs, arrays = (zarr_store if path.is_dir() else netcdf).read(path)
-            format_version = int(attrs["format_version"]) if is_model(attrs) else None
-        except (BlockingIOError, PermissionError, ImportError):
-            raise
-        except Exception as error:
-            raise _damaged(name, error) from error
+    place = Place(name)
+    if not (place.is_file() or place.is_folder()):
+        raise FileNotFoundError(f"There is no model at {name!r}.")
+    try:
+        attrs, arrays = netcdf.read(place.read()) if place.is_file() else zarr_store.read(place)
+        format_version = int(attrs["format_version"]) if is_model(attrs) else None
+    except (PermissionError, ImportError):
+        raise
+    except Exception as error:
+        raise _damaged(name, error) from error
     if format_version is None:
         raise ValueError(f"{name!r} is not an xdiffcast model. To read data, use xarray.open_dataset.")
     if format_version > FORMAT_VERSION:
@@ -108,7 +107,7 @@ def _read(name: str) -> tuple[int, dict[str, Array]]:
 
 
 def _read_settled(name: str) -> tuple[int, dict[str, Array]]:
-    """A store is many files, and a save may replace some of them between two reads."""
+    """A store is many files, and a save may remove those that were about to be read."""
     for _ in range(_STORE_RETRIES * name.rstrip("/").endswith(".zarr")):
         with suppress(ValueError, FileNotFoundError):
             return _read(name)

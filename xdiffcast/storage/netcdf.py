@@ -1,10 +1,7 @@
 """A model as a netCDF file."""
 
 import json
-import mmap
-import os
 import re
-import shutil
 import struct
 import tempfile
 from collections.abc import Iterator
@@ -15,83 +12,52 @@ from typing import Any
 import netCDF4
 import numpy as np
 import xarray as xr
-
-# netCDF-C crashes if two threads enter it. This is the lock that xarray's reads of the user's data take too.
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from ..core.types import Array
 from .container import ATTRS, VARIABLES, is_model, require_plausible
-from .disk import is_locked
 
-_WINDOWS = os.name == "nt"
 _HEAP_SIGNATURE = b"GCOL\x01\0\0\0"
 
 
-def _check_heaps(path: Path) -> None:
+def _check_heaps(raw: bytes) -> None:
     """HDF5's global heaps have no checksum, and the library loops for ever on one whose sizes do not add up."""
-    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as raw:
-        end = 0
-        while (start := raw.find(_HEAP_SIGNATURE, end)) >= 0:
-            position, end = start + 16, start + int.from_bytes(raw[start + 8 : start + 16], "little")
-            while position + 16 <= end <= len(raw):
-                index, size = struct.unpack_from("<H6xQ", raw, position)
-                if not index and position + size != end:  # the free space comes last
-                    raise ValueError("its HDF5 heap is corrupt")
-                position += 16 + -(-size // 8) * 8 if index else size
-            if not position <= end <= len(raw):
+    end = 0
+    while (start := raw.find(_HEAP_SIGNATURE, end)) >= 0:
+        position, end = start + 16, start + int.from_bytes(raw[start + 8 : start + 16], "little")
+        while position + 16 <= end <= len(raw):
+            index, size = struct.unpack_from("<H6xQ", raw, position)
+            if not index and position + size != end:  # the free space comes last
                 raise ValueError("its HDF5 heap is corrupt")
+            position += 16 + -(-size // 8) * 8 if index else size
+        if not position <= end <= len(raw):
+            raise ValueError("its HDF5 heap is corrupt")
 
 
 @contextmanager
-def _reachable(path: Path) -> Iterator[Path]:
-    """The path, or one in a temporary folder to stand in for it: on Windows, netCDF-C garbles all but ASCII."""
-    if not _WINDOWS or str(path).isascii():
-        yield path
-        return
-    folders = [tempfile.gettempdir(), *(os.environ.get(name, "") for name in ("PUBLIC", "PROGRAMDATA"))]
-    if not (usable := [folder for folder in folders if folder.isascii() and os.access(folder, os.W_OK)]):
-        raise PermissionError(f"netCDF cannot reach {str(path)!r} on Windows. Use an ASCII path, or a .zarr store.")
-    with tempfile.TemporaryDirectory(dir=usable[0]) as folder:
-        yield Path(folder, "model.nc")
-
-
-@contextmanager
-def _open(path: Path) -> Iterator[Any]:
-    if is_locked(path):
-        raise BlockingIOError(
-            f"{str(path)!r} is locked: another program has it open for writing. Close it there, and try again."
-        )
-    _check_heaps(path)
-    with _reachable(path) as usable:
-        if usable != path:
-            shutil.copyfile(path, usable)
-        with netCDF4.Dataset(usable) as file:
-            file.set_auto_maskandscale(False)
-            file.set_auto_chartostring(False)
-            yield file
-
-
-@contextmanager
-def _opened(path: Path) -> Iterator[Any]:
-    with NETCDF4_PYTHON_LOCK, _open(path) as file:
+def _opened(content: bytes) -> Iterator[Any]:
+    """The caller holds xarray's lock: netCDF-C crashes if two threads enter it."""
+    _check_heaps(content)
+    with netCDF4.Dataset("model", memory=content) as file:
+        file.set_auto_maskandscale(False)
+        file.set_auto_chartostring(False)
         yield file
 
 
-def read_attrs(path: Path) -> dict[str, Any]:
-    with _opened(path) as file:
+def read_attrs(content: bytes) -> dict[str, Any]:
+    with NETCDF4_PYTHON_LOCK, _opened(content) as file:
         return dict(file.__dict__)
 
 
-def read(path: Path) -> tuple[dict[str, Any], dict[str, Array]]:
-    """Both from one opening, since another process may replace the file at any time."""
-    with _opened(path) as file:
+def read(content: bytes) -> tuple[dict[str, Any], dict[str, Array]]:
+    with NETCDF4_PYTHON_LOCK, _opened(content) as file:
         attrs = dict(file.__dict__)
         if not is_model(attrs) or not VARIABLES.keys() <= file.variables.keys():
             return attrs, {}
         if any(file[name].ndim != 1 or file[name].dtype != np.dtype(dtype) for name, dtype in VARIABLES.items()):
             raise ValueError("its variables are not flat arrays of the right types")
         sizes = [max(file[name].size, *_chunks(file[name])) * file[name].dtype.itemsize for name in VARIABLES]
-        require_plausible(sum(sizes), path.stat().st_size)
+        require_plausible(sum(sizes), len(content))
         return attrs, {name: np.asarray(file[name][:]) for name in VARIABLES}
 
 
@@ -128,43 +94,44 @@ def _copy_others(old: Any, new: Any, types: dict[str, Any], skipped: tuple[str, 
         _copy_others(group, new.createGroup(name), types)
 
 
-def write(path: Path, attrs: dict[str, Any], arrays: dict[str, Array], earlier: Path | None) -> None:
-    """``earlier`` is the model that this one is to replace."""
-    with _reachable(path) as usable:
+def _fill(file: Any, attrs: dict[str, Any], arrays: dict[str, Array], earlier: bytes | None) -> None:
+    for name, values in arrays.items():
+        file.createDimension(f"{name}_index", len(values))
+        # Fitted coefficients do not compress, and trying takes longer than all the rest of a save or a load.
+        variable = file.createVariable(
+            name, values.dtype, f"{name}_index", zlib=name != "float32", complevel=1, fill_value=False
+        )
+        variable[:] = values
+    if earlier is not None:
+        with _opened(earlier) as old:
+            try:
+                _copy_others(old, file, {}, (*VARIABLES, *ATTRS))
+            except (TypeError, ValueError, KeyError, RuntimeError) as error:
+                raise ValueError(
+                    f"The file holds other data beside the model, which cannot be carried over ({error}). "
+                    "Save the model under another name."
+                ) from error
+    file.setncatts(attrs)
+
+
+def encode(attrs: dict[str, Any], arrays: dict[str, Array], earlier: bytes | None = None) -> bytes:
+    """The file's bytes, with whatever a user had added to the ``earlier`` one."""
+    # A file that netCDF-C makes in memory cannot be appended to later.
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "model.nc")
         try:
-            _write(usable, attrs, arrays, earlier)
+            with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path, "w") as file:
+                _fill(file, attrs, arrays, earlier)
         except RuntimeError as error:
             raise OSError(f"The model could not be written ({error}). Check for a full disk or quota.") from error
-        if usable != path:
-            shutil.copyfile(usable, path)
-
-
-def _write(path: Path, attrs: dict[str, Any], arrays: dict[str, Array], earlier: Path | None) -> None:
-    with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path, "w") as file:
-        for name, values in arrays.items():
-            file.createDimension(f"{name}_index", len(values))
-            # Fitted coefficients do not compress, and trying takes longer than all the rest of a save or a load.
-            variable = file.createVariable(
-                name, values.dtype, f"{name}_index", zlib=name != "float32", complevel=1, fill_value=False
-            )
-            variable[:] = values
-        if earlier is not None:
-            with _open(earlier) as old:
-                try:
-                    _copy_others(old, file, {}, (*VARIABLES, *ATTRS))
-                except (TypeError, ValueError, KeyError, RuntimeError) as error:
-                    raise ValueError(
-                        f"{str(earlier)!r} holds other data beside the model, which cannot be carried over ({error}). "
-                        "Save the model under another name."
-                    ) from error
-        file.setncatts(attrs)
+        return path.read_bytes()
 
 
 def copy_groups(source: Path, target: Path) -> None:
     """Add the groups of one file to another."""
-    with NETCDF4_PYTHON_LOCK, _open(source) as old, _reachable(target) as usable:
+    with NETCDF4_PYTHON_LOCK, _opened(source.read_bytes()) as old:
         if old.groups:
-            with netCDF4.Dataset(usable, "a") as new:
+            with netCDF4.Dataset(target, "a") as new:
                 for name, group in old.groups.items():
                     _copy_others(group, new.createGroup(name), {})
 

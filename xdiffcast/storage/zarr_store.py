@@ -1,7 +1,12 @@
-"""A model as a Zarr store."""
+"""A model as a Zarr store, which may hold a user's groups too.
+
+A save writes the arrays into a new subgroup, and then replaces the one file of the root's attributes, which name that
+subgroup. So a reader sees the earlier model or the new one, wherever a save is stopped.
+"""
 
 import json
-from pathlib import Path
+import re
+import uuid
 from typing import Any
 
 import numpy as np
@@ -9,29 +14,45 @@ import numpy as np
 from ..core.types import Array
 from ..runtime.extras import require
 from .container import ATTRS, VARIABLES, is_model, is_plausible, require_plausible
+from .places import Place
 
-ATTRS_FILES = ("zarr.json", ".zattrs")
-OWN_ENTRIES = (*VARIABLES, *ATTRS_FILES, ".zgroup", ".zmetadata")
+_OWN_GROUP = re.compile(r"model-[0-9a-f]{12}")
+_ROOT_FILES = {3: ("zarr.json",), 2: (".zgroup", ".zattrs")}
+# Formats 1 to 3 kept the arrays in the root. While a save of theirs was unfinished, this folder held the model.
+_JOURNAL = ".xdiffcast-journal"
 # What Zarr's defaults have written. Opening an array runs its codecs' code, and the pickle codec's is the file's own.
 _CODECS = {"bytes", "zstd", "blosc"}
 
 
-def _json(path: Path) -> dict[str, Any]:
-    return json.loads(path.read_text(encoding="utf-8"))
+def _attrs_in(place: Place, prefix: str) -> dict[str, Any]:
+    if place.is_file(f"{prefix}zarr.json"):
+        return json.loads(place.read(f"{prefix}zarr.json")).get("attributes", {})
+    return json.loads(place.read(f"{prefix}.zattrs")) if place.is_file(f"{prefix}.zattrs") else {}
 
 
-def read_attrs(path: Path) -> dict[str, Any]:
-    return _json(path / "zarr.json").get("attributes", {}) if (path / "zarr.json").exists() else _json(path / ".zattrs")
+def locate(place: Place) -> tuple[dict[str, Any], str]:
+    """The model's attributes, and the prefix of its arrays' keys."""
+    attrs = _attrs_in(place, "")
+    if _OWN_GROUP.fullmatch(str(attrs.get("model_group"))):
+        return attrs, f"{attrs['model_group']}/"
+    if journal := _attrs_in(place, f"{_JOURNAL}/"):
+        return journal, f"{_JOURNAL}/"
+    return attrs, ""
 
 
-def _vet(folder: Path, dtype: str) -> tuple[int, int]:
+def is_taken(place: Place) -> bool:
+    """Whether the folder holds more than a first save that was killed would leave."""
+    return not all(map(_OWN_GROUP.fullmatch, place.entries()))
+
+
+def _vet(files: dict[str, bytes], dtype: str) -> tuple[int, int]:
     """An array's Zarr format and the bytes that reading it takes, from its metadata alone."""
-    if (folder / "zarr.json").exists():
-        metadata, version = _json(folder / "zarr.json"), 3
+    if "zarr.json" in files:
+        metadata, version = json.loads(files["zarr.json"]), 3
         codecs = [codec["name"] for codec in metadata["codecs"] + metadata.get("storage_transformers", [])]
         found, chunks = metadata["data_type"], metadata["chunk_grid"]["configuration"]["chunk_shape"]
     else:
-        metadata, version = _json(folder / ".zarray"), 2
+        metadata, version = json.loads(files[".zarray"]), 2
         codecs = [codec["id"] for codec in [metadata["compressor"], *(metadata["filters"] or [])] if codec]
         found, chunks = metadata["dtype"], metadata["chunks"]
     if foreign := set(codecs) - _CODECS:
@@ -41,40 +62,61 @@ def _vet(folder: Path, dtype: str) -> tuple[int, int]:
     return version, max(*metadata["shape"], *chunks) * np.dtype(dtype).itemsize
 
 
-def read(path: Path) -> tuple[dict[str, Any], dict[str, Array]]:
-    zarr, attrs = require("zarr", "zarr"), read_attrs(path)
-    if not is_model(attrs) or not all((path / name).is_dir() for name in VARIABLES):
-        return attrs, {}
-    versions, sizes = zip(*(_vet(path / name, dtype) for name, dtype in VARIABLES.items()))
-    require_plausible(sum(sizes), sum(file.stat().st_size for name in VARIABLES for file in (path / name).rglob("*")))
-    arrays = (zarr.open_array(path / name, mode="r", zarr_format=version) for name, version in zip(VARIABLES, versions))
-    return attrs, {name: np.asarray(array[:]) for name, array in zip(VARIABLES, arrays)}
-
-
-def write(path: Path, attrs: dict[str, Any], arrays: dict[str, Array], earlier: Path | None) -> None:
-    """``earlier`` is the model that this one is to replace. Its other groups stay, and so must its Zarr format."""
+def read(place: Place) -> tuple[dict[str, Any], dict[str, Array]]:
     zarr = require("zarr", "zarr")
-    others = {} if earlier is None else {key: value for key, value in read_attrs(earlier).items() if key not in ATTRS}
-    version = 3 if earlier is None or (earlier / "zarr.json").exists() else 2
+    attrs, prefix = locate(place)
+    if not is_model(attrs):
+        return attrs, {}
+    stored = {
+        name: {key.removeprefix(f"{prefix}{name}/"): place.read(key) for key in place.keys(prefix + name)}
+        for name in VARIABLES
+    }
+    versions, sizes = zip(*(_vet(stored[name], dtype) for name, dtype in VARIABLES.items()))
+    require_plausible(sum(sizes), sum(len(content) for files in stored.values() for content in files.values()))
+    as_buffer = zarr.core.buffer.cpu.Buffer.from_bytes
+    arrays = {}
+    for (name, files), version in zip(stored.items(), versions):
+        store = zarr.storage.MemoryStore({key: as_buffer(content) for key, content in files.items()}, read_only=True)
+        arrays[name] = np.asarray(zarr.open_array(store, mode="r", zarr_format=version)[:])
+    return attrs, arrays
+
+
+def _encoded(attrs: dict[str, Any], arrays: dict[str, Array], version: int, compressed: bool) -> dict[str, bytes]:
+    """The store's files, in memory: Zarr's own thread would go on writing to a folder after an interrupt."""
+    zarr = require("zarr", "zarr")
     # The user's Zarr configuration could otherwise choose a codec that loading refuses.
     compressor = zarr.codecs.ZstdCodec() if version == 3 else {"id": "zstd", "level": 0}
-    files = _encoded(others | attrs, arrays, version, compressor)
-    size = sum(values.nbytes for values in arrays.values())
-    if not is_plausible(2 * size, sum(map(len, files.values()))):  # loading would take it for a bomb
-        files = _encoded(others | attrs, arrays, version, None)
-    for key, content in files.items():
-        (path / key).parent.mkdir(parents=True, exist_ok=True)
-        (path / key).write_bytes(content.as_numpy_array().data)
-
-
-def _encoded(attrs: dict[str, Any], arrays: dict[str, Array], version: int, compressor: Any) -> dict[str, Any]:
-    """The store's files, in memory: Zarr's own thread would go on writing to a folder after an interrupt."""
+    options = {"compressors": compressor if compressed else None, "config": {"write_empty_chunks": True}}
     files: dict[str, Any] = {}
-    zarr = require("zarr", "zarr")
-    group = zarr.create_group(zarr.storage.MemoryStore(files), zarr_format=version, attributes=attrs)
+    root = zarr.create_group(zarr.storage.MemoryStore(files), zarr_format=version, attributes=attrs)
+    group = root.create_group(attrs["model_group"])
     for name, values in arrays.items():
         dims = [f"{name}_index"]  # for xarray, which a user may open the store with
         naming = {"dimension_names": dims} if version == 3 else {"attributes": {"_ARRAY_DIMENSIONS": dims}}
-        options = dict(compressors=compressor, fill_value=None, config={"write_empty_chunks": True}, **naming)
-        group.create_array(name, shape=values.shape, dtype=values.dtype, **options)[:] = values
-    return files
+        group.create_array(name, shape=values.shape, dtype=values.dtype, fill_value=None, **options, **naming)[:] = (
+            values
+        )
+    return {key: content.to_bytes() for key, content in files.items()}
+
+
+def write(place: Place, attrs: dict[str, Any], arrays: dict[str, Array], keep_others: bool) -> None:
+    """With ``keep_others`` the place holds a model, whose store keeps its other groups and its Zarr format."""
+    earlier, prefix = locate(place) if keep_others else ({}, "")
+    version = 2 if keep_others and place.is_file(".zgroup") else 3
+    group = f"model-{uuid.uuid4().hex[:12]}"
+    attrs = {key: value for key, value in earlier.items() if key not in ATTRS} | attrs | {"model_group": group}
+    files = _encoded(attrs, arrays, version, compressed=True)
+    if not is_plausible(2 * sum(values.nbytes for values in arrays.values()), sum(map(len, files.values()))):
+        files = _encoded(attrs, arrays, version, compressed=False)  # loading would take it for a bomb
+    if place.is_file():
+        place.remove()
+    root_files = _ROOT_FILES[version]
+    outdated = [prefix.rstrip("/") or _JOURNAL, ".zmetadata"] + list(VARIABLES) * ("model_group" not in earlier)
+    outdated = outdated if keep_others else [name for name in place.entries() if name not in root_files]
+    try:
+        for key in [*(key for key in files if key not in root_files), *root_files]:
+            place.write(files[key], key, like=root_files[-1])
+    finally:
+        is_switched = place.is_file(root_files[-1]) and group.encode() in place.read(root_files[-1])
+        for name in outdated if is_switched else [group]:
+            place.remove(name)

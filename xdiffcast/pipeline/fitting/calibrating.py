@@ -20,7 +20,6 @@ from ...core.sharing import each
 from ...core.types import Array
 from ...experts.modes.protocol import side_by_side
 from ...reading.time_axis import TimeAxis
-from ...runtime import parallel
 from ...stats.splits import HeldOut
 from ..state import VariableModel, column_slices
 from .hindcast import FEWEST_ROWS, FieldHindcast, hindcast_modes, rows_to_score
@@ -218,8 +217,8 @@ def finish_variables(training: TrainingSet, groups: list[FittedGroup], progress:
     shared.variables, shared.outside = [], []
     for variable, columns in zip(training.variables, column_slices(training.codecs)):
         lean = replace(variable, trained=None, encoded=replace(variable.encoded, values=[]))
-        calls.append((_finish_variable, variable.trained, shared, groups, lean, columns))
-    models, gains = zip(*parallel.run_beside(calls, "calibrating", progress))
+        calls.append(_finish_variable(variable.trained, shared, groups, lean, columns))
+    models, gains = zip(*calls)
     for source, gain in (pair for of_variable in gains for of_expert in of_variable for pair in of_expert.items()):
         training.outside[source][0].gain += gain / len(models)
     return list(models)

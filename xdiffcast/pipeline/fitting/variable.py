@@ -23,7 +23,6 @@ from ...reading.layout import Layout
 from ...reading.record import Record
 from ...reading.source import Source
 from ...reading.time_axis import TimeAxis
-from ...runtime import parallel
 from ...runtime.memory import require_room_for_result
 from ...stats.splits import Folds
 from ...transforms.codec import FieldCodec
@@ -38,8 +37,6 @@ from .sampling import CellSample, sample_cells
 
 # So many cells' drift is followed at a time.
 _DRIFT_CELLS = 64
-# A worker holds the panel as it was sent, its departures, their terms and the experts' copies; beside Python itself.
-_WORKING_COPIES, _WORKING_BYTES = 20, 5 * 10**8
 
 
 @dataclass
@@ -188,18 +185,12 @@ def _drift_and_experts(source: Source, codec: FieldCodec, setting: Setting) -> A
     rules = candidate_rules(len(source.steps), setting.axis.steps_per_year) if asked else []
     sampled = sample_cells(source, codec, setting.rows, rules)
     problem = _field_problem(source, codec, sampled, setting)
-    size = (
-        _WORKING_COPIES * sampled.panel.anomalies.nbytes + 3 * source.field.nbytes * (not source.lazy) + _WORKING_BYTES
-    )
-    return parallel.hold(
-        _learn_experts, (setting.learners, problem, source, codec, rules, sampled.openings, is_forced), size
-    )
+    return _learn_experts(setting.learners, problem, source, codec, rules, sampled.openings, is_forced)
 
 
 def learn_variable(source: Source, codec: FieldCodec, setting: Setting) -> TrainingVariable:
     trained = _drift_and_experts(source, codec, setting)
-    ((drift, experts, sampled),) = parallel.run_beside([(_outline, trained)], "experts", source.progress)
-    parallel.warn_of(trained)
+    drift, experts, sampled = _outline(trained)
     error_steps = following_steps(len(source.steps), setting.axis.steps_per_year, sampled)
     tracker = Tracker(drift, experts, error_steps) if drift or experts else None
     steps, members = source.steps, len(source.members)

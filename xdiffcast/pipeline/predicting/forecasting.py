@@ -205,10 +205,7 @@ def _lazily(observed: EncodedObservations, request: Request, decoders: list[Deco
             for tile in init_tiles:
                 past = observed.blocks_at(decoder.number, steps[tile]) if decoder.variable.tracker else []
                 rows.append(
-                    [
-                        parallel.queued(parallel.task(_decode, node, tracker, modes, past, outside, steps, tile, s))
-                        for s in lead_tiles
-                    ]
+                    [parallel.task(_decode, node, tracker, modes, past, outside, steps, tile, s) for s in lead_tiles]
                 )
                 sizes.append(tile.stop - tile.start)
     outputs: Outputs = []
