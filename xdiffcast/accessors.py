@@ -28,7 +28,7 @@ _SHARED_KEYWORDS = (
 def _fit(
     data: Data, method: str, coupling: str, settings: dict[str, Any], keywords: dict[str, Any], progress: bool | None
 ) -> "Model":
-    from .experts.user.expert import by_name
+    from .experts.user import by_name
     from .methods.planning import plan_of
     from .model import Model
     from .pipeline.fitting.driver import fit

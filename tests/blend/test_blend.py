@@ -9,7 +9,7 @@ import xdiffcast
 from benchmarks.records import lorenz63
 from tests.support import dates, field, red_noise, rms, series, split
 from xdiffcast.experts.modes.blend.candidates import Catalogue
-from xdiffcast.experts.modes.blend.designs import History, KernelDesign, LinearDesign, block_edges
+from xdiffcast.experts.modes.blend.designs import KernelDesign, LinearDesign, Lookback, block_edges
 from xdiffcast.experts.modes.blend.regression import Candidate, fit_regressors
 from xdiffcast.experts.modes.blend.training import Training
 from xdiffcast.experts.modes.blend.validation import Validation
@@ -21,7 +21,7 @@ from xdiffcast.stats.splits import Folds
 def test_block_means_match_slices():
     values, edges = red_noise((60, 2)), block_edges(30, 0.5)
     expected = [values[50 - b + 1 : 50 - a + 1].mean(axis=0) for a, b in itertools.pairwise(edges)]
-    np.testing.assert_allclose(History(values, np.array([50]), None).block_means(edges)[0], expected)
+    np.testing.assert_allclose(Lookback(values, np.array([50]), None).block_means(edges)[0], expected)
 
 
 @pytest.mark.parametrize(("members", "lead"), [(1, 1), (1, 24), (2, 6)])

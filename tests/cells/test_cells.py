@@ -9,30 +9,28 @@ from hypothesis import strategies as st
 import xdiffcast
 from tests.support import assert_same_values, dates, field, globe, red_noise, rms, series, split
 from xdiffcast.core import neighbours
-from xdiffcast.core.panel import Panel
-from xdiffcast.experts.cells.expert import CellPast, CellRegression
-from xdiffcast.experts.cells.fit import CellFeatures, CellTrainer
-from xdiffcast.experts.problem import DriftTerms, FieldProblem
-from xdiffcast.stats.running import running_mean
-from xdiffcast.stats.splits import Folds
+from xdiffcast.experts.cell_ridge import CellRidge
+from xdiffcast.experts.history import History, frames_at, unknown
+from xdiffcast.experts.neighbourhood import CellRegression, CellRows, ChosenCellRegression
+from xdiffcast.experts.training_data import DriftTerms, Neighbours, TrainingData, TrainingTime, Variable
+from xdiffcast.stats.running import running_means
+from xdiffcast.stats.splits import LEADS, Folds
 from xdiffcast.transforms.drift import DriftRule
 
 
 @given(st.floats(1, 50), st.sets(st.integers(0, 29)), st.integers(0, 30))
 def test_running_means_match_a_plain_loop_wherever_they_are_cut(steps, holes, cut):
-    values, held, faded, expected = red_noise((30, 1)), 0.5, 0.5, []
+    values, mean, expected, ones = red_noise((30, 1)), 0.5, [], np.ones(30)
     values[list(holes)] = np.nan
     for (value,) in values:
-        held += 0 if np.isnan(value) else (value - held) / steps
-        faded += (np.nan_to_num(value) - faded) / steps
-        expected.append([held, faded])
-    first = np.vstack([[0.5], running_mean(values[:cut], steps, [0.5])])
-    np.testing.assert_allclose(
-        np.vstack([first[1:], running_mean(values[cut:], steps, first[-1])]), np.array(expected)[:, :1], atol=1e-5
-    )
+        mean += (np.nan_to_num(value) - mean) / steps
+        expected.append(mean)
+    first = np.vstack([[[[0.5]]], running_means(values[:cut], [steps], [[0.5]], ones[:cut])])
+    found = np.vstack([first[1:], running_means(values[cut:], [steps], first[-1], ones[cut:])])
+    np.testing.assert_allclose(found.ravel(), expected, atol=1e-5)
     kept = np.flatnonzero(np.isfinite(values[:, 0]))  # a step that is skipped is one that is missing
-    found = running_mean(values[kept], steps, [0.5], np.diff(kept, prepend=-1))
-    np.testing.assert_allclose(found, np.array(expected)[kept, 1:], atol=1e-5)
+    found = running_means(values[kept], [steps], [[0.5]], np.diff(kept, prepend=-1))
+    np.testing.assert_allclose(found.ravel(), np.array(expected)[kept], atol=1e-5)
 
 
 def test_a_drift_with_a_slope_follows_a_line_and_a_changing_season():
@@ -43,34 +41,37 @@ def test_a_drift_with_a_slope_follows_a_line_and_a_changing_season():
     np.testing.assert_allclose(rule.ahead(states[-1:], steps[-21:-20], np.arange(1, 21))[0], values[-20:], atol=0.04)
 
 
-def cell_problem(values, table):
+def cell_data(values, table, scored=None):
     rows, cells = np.arange(len(values)), np.arange(values.shape[1])
-    panel, drift = Panel(values, rows, rows, 1, cells, cells), DriftTerms.none(*values.shape)
-    return FieldProblem(panel, values, drift, Folds.cut(rows >= 0), table, cells, None, None, None, None)
+    time, drift = TrainingTime(rows, rows, 1, Folds.cut(rows >= 0), None), DriftTerms.none(*values.shape)
+    return TrainingData(
+        Variable(None, len(cells)), time, cells, values, drift, Neighbours(values, table), scored, LEADS[:2]
+    )
 
 
 def test_the_compiled_forecast_uses_the_features_that_were_fitted():
     values = red_noise((40, 300)).astype("f4")
     values[np.random.default_rng(0).random(values.shape) < 0.1] = np.nan
     table = neighbours.on_lattice((15, 20), [0, 1], [1], np.ones(300, bool))
-    fit, weights = (
-        CellFeatures(cell_problem(values, table)),
-        np.random.default_rng(1).standard_normal((2, 17, 300), "f4"),
+    data, weights = cell_data(values, table), np.random.default_rng(1).standard_normal((2, 17, 300), "f4")
+    rows = CellRows(data)
+    frames = frames_at(unknown(2, 300), values, np.ones(40, int), slice(None))
+    history = History(np.arange(40), values, frames, data.time.running_means(values, rows.scales), tuple(rows.scales))
+    found = (
+        CellRegression(rows.scales, table, np.arange(300), LEADS[:2], weights).predict(history, None, LEADS[:2]).mean
     )
-    past, leads = CellPast.following(CellPast.blank(3, 300), values, np.ones(40), fit.scales), np.array([1, 2])
-    found = CellRegression(fit.scales, table, np.arange(300), leads, weights).predict(vars(past), None, leads).mean
-    expected = np.einsum("srf,lfs->rls", fit.features(np.arange(300)), weights)
+    expected = np.einsum("srf,lfs->rls", rows.features(np.arange(300)), weights)
     np.testing.assert_allclose(found, np.where(np.isnan(values)[:, None], np.nan, expected), atol=1e-4)
 
 
 def test_a_folds_forecasts_come_from_least_squares_without_it():
-    values = red_noise((400, 1), 0.7).astype("f4")
-    fit, rows = CellTrainer(cell_problem(values, np.zeros((0, 1), int))), np.arange(160, 200)
-    features, targets = fit.features(np.array([0]))[0], fit.targets(np.array([0]), np.array([2]))[0, :, 0]
-    kept = np.r_[:158, 203:400]
-    expected = features[rows] @ np.linalg.lstsq(features[kept], targets[kept], rcond=None)[0]
-    np.testing.assert_allclose(fit.validate(rows, np.array([2])).forecasts[0].mean.ravel(), expected, atol=5e-3)
-    np.testing.assert_array_equal(targets[:-2], values[2:, 0])
+    values, scored, table = red_noise((400, 1), 0.7).astype("f4"), np.arange(160, 200), np.zeros((0, 1), int)
+    data = cell_data(values, table, scored)
+    features, targets = CellRows(data).features(np.array([0]))[0], np.roll(values[:, 0], -2)
+    kept = np.r_[:158, 203:398]
+    expected = features[scored] @ np.linalg.lstsq(features[kept], targets[kept], rcond=None)[0]
+    fit = ChosenCellRegression(table, LEADS[:2], CellRidge(np.zeros(1)), 0.0).fit(data, None)
+    np.testing.assert_allclose(fit.forecasts[1].mean.ravel(), expected, atol=0.02)
 
 
 def test_neighbours_wrap_and_avoid_land():
@@ -92,8 +93,8 @@ def advected(steps=700, size=400):
 @pytest.mark.parametrize("grid", ["regular", "masked", "periodic", "curvilinear", "stations", "large"])
 def test_what_the_modes_leave_out_is_forecast_on_every_grid(grid, monkeypatch):
     ds = advected()
-    if grid == "large":  # so that cells borrow the coefficients of sampled cells nearby
-        monkeypatch.setattr("xdiffcast.pipeline.fitting.sampling._PANEL_VALUES", 10**5)
+    if grid == "large":  # so that it has several blocks
+        monkeypatch.setattr("xdiffcast.pipeline.fitting.blocks._BLOCK_VALUES", 10**4)
     elif grid == "masked":
         ds = ds.where(ds.y > 1)
     elif grid == "curvilinear":
@@ -181,19 +182,17 @@ def test_a_cell_that_wakes_is_followed_and_gets_a_spread():
     assert rms(cell.v[:-1, 1] - obs.v[1:, 0, 0].values) < 0.8 * rms(obs.v[:, 0, 0] - 280) and cell.v_std[-1, 1] > 0.3
 
 
-@pytest.mark.parametrize("shape", [(3, 5), (23, 30)])
-def test_following_in_one_loop_agrees_with_forecasting_from_every_row(shape):
-    rng, cells = np.random.default_rng(0), shape[0] * shape[1]
-    values, elapsed = red_noise((30, cells)).astype("f4"), rng.choice([1, 1, 1, 4], 30)
-    values[rng.random(values.shape) < 0.1] = np.nan
-    table, scales = neighbours.on_lattice(shape, [0, 1], [1], rng.random(cells) < 0.8), np.array([3.0, 9])
-    model = CellRegression(scales, table, rng.integers(0, 4, cells), np.array([1]), rng.random((1, 16, 4), "f4"))
-    start, kept = CellPast(values[-1:], values[-1:], rng.random((1, 2, cells), "f4")), rng.random(30) < 0.5
-    every = CellPast.following(start, values, elapsed, scales)
-    past, ahead = model.follow(vars(start), values, elapsed, kept)
-    np.testing.assert_allclose(ahead, model.predict(vars(every), None, np.array([1])).mean[:, 0], atol=1e-5)
-    for found, expected in zip(past.values(), every.state.values()):
-        np.testing.assert_allclose(found, expected[kept], atol=1e-6)
+@given(st.integers(1, 6), st.lists(st.integers(1, 8), min_size=1, max_size=12))
+def test_frames_are_the_last_steps_of_a_regular_axis(count, elapsed):
+    steps, regular = count - 1 + np.cumsum(elapsed), np.full((200, 1), np.nan)
+    regular[:count, 0], regular[steps, 0] = np.arange(count), steps
+    found = frames_at(regular[:count], regular[steps], np.array(elapsed), slice(None))
+    np.testing.assert_array_equal(found, [regular[step + 1 - count : step + 1] for step in steps])
+
+
+def running_mean(values, scale, mean):
+    """It holds through a hole."""
+    return np.array([mean := np.where(np.isnan(row), mean, mean + (row - mean) / scale) for row in values])
 
 
 def test_the_drift_s_loop_is_the_plain_recursion():

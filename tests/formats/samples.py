@@ -199,7 +199,7 @@ def targets_and_reasons(model, obs):
     if state.steps > 100:
         results["analogues"] = model.analogues(obs, n=2, leads=2)
     if state.variables[0].attribution is not None:
-        results["explanation"] = model.explain(leads=2)
+        results["explanation"] = model.explain(leads=2).drop_vars(f"{first.name}_weight_map", errors="ignore")
     if any(expert.name == "motion" for expert in state.variables[0].experts):
         results["flow"] = model.flow(obs)
     return results

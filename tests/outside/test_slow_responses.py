@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 import xdiffcast
 from tests.archives import issued
 from tests.support import assert_same_values, dates, red_noise, series
-from xdiffcast.experts.exogenous.slow import running_means
+from xdiffcast.experts.response.slow import cut_off_means
 
 RAIN = series(np.random.default_rng(0).exponential(2, 7000), dates(7000, "D")).v.rename("rain")
 
@@ -25,10 +25,10 @@ def errors(model, truth, leads):
     return made.v.values - truth.sel(time=made.valid_time.values).values, made.v_std.values
 
 
-def test_running_means_are_truncated_exponential_sums():
+def test_cut_off_means_are_truncated_exponential_sums():
     values = red_noise(40)
     expected = sum(0.25 * 0.75**age * values[30 - age] for age in range(24))
-    np.testing.assert_allclose(running_means(values, np.array([1, 4]))[30], [values[30], expected], rtol=1e-5)
+    np.testing.assert_allclose(cut_off_means(values, np.array([1, 4]))[30], [values[30], expected], rtol=1e-5)
 
 
 @cache

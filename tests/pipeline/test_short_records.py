@@ -6,7 +6,7 @@ import xarray as xr
 from scipy import stats
 
 from tests.support import assert_same_values, dates, red_noise, rms
-from xdiffcast.experts.structural.expert import Structural, StructuralModels
+from xdiffcast.experts.structural import Structural, StructuralModels
 
 PARAMETERS = np.array([[0.3, 0.1, 0, 1, 0, 2, 3, 0.01], [0.2, 0, 1, 0, 2, 0, 3, 0.04]], float)
 

@@ -5,7 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from xdiffcast.stats.ridge import FoldProducts, solve_in_blocks, solve_ridge
+from xdiffcast.experts.cell_ridge import CellRidge
+from xdiffcast.stats.ridge import FoldProducts, solve_ridge
 from xdiffcast.stats.shrinkage import shrinkage_factor
 from xdiffcast.stats.splits import Folds, blocked, equal_edges, forward, leave_out
 
@@ -26,13 +27,24 @@ def test_a_fit_without_a_split_is_a_fit_to_its_training_rows(rows, before, after
 
 
 @given(st.integers(1, 4), st.integers(0, 60), st.booleans())
-def test_solving_in_blocks_is_solving_at_once(own, common, is_shared):
+def test_shared_features_are_solved_for_as_any_others(own, common, is_shared):
     rng = np.random.default_rng(common)
     x, z = rng.standard_normal((3, 80, own + 1)), rng.standard_normal((1 if is_shared else 3, 80, common))
-    found = solve_in_blocks(x.mT @ x, z.mT @ x, z.mT @ z, np.full(own, 0.5), np.full(common, 2.0))
+    found = CellRidge.of(x[..., :-1], x[..., -1:], shared=z).solve(0.5, 2.0)
     both = np.hstack([x[2, :, :-1], z[-1]])
     expected = np.linalg.solve(both.T @ both + np.diag([0.5] * own + [2.0] * common), both.T @ x[2, :, -1])
-    np.testing.assert_allclose(np.concatenate(found, axis=1)[2, :, 0], expected, atol=1e-9)
+    np.testing.assert_allclose(found[0, 2, :, 0], expected, atol=1e-5)
+
+
+def test_a_cell_s_ridge_is_weighted_least_squares_on_the_pooled_rows_of_each_split():
+    rng, splits = np.random.default_rng(0), Folds.cut(np.ones(60, bool)).splits(np.arange(60), 1, 2)
+    x, y, weights = rng.standard_normal((2, 60, 3)), rng.standard_normal((2, 60, 1)), rng.random((4, 60))
+    ridge = CellRidge.of(x, y, splits, row_weights=weights)
+    found = ridge.pooled(ridge.mean(), 1.0).solve(0.0)
+    for fit, rows in zip(found, [*(split.training for split in splits), np.arange(60)]):
+        root = np.sqrt(np.outer([3, 1], weights[2, rows]))[..., None]  # its own rows, and half of the mean's
+        expected = np.linalg.lstsq((root * x[:, rows]).reshape(-1, 3), (root * y[:, rows]).ravel(), rcond=None)[0]
+        np.testing.assert_allclose(fit[2, 0, :, 0], expected, atol=1e-5)
 
 
 @given(st.integers(1, 3), st.integers(1, 6), st.integers(0, 9))

@@ -37,10 +37,10 @@ def test_weights_keep_to_their_prior_without_evidence():
 def test_apply_is_the_formula(weight, in_modes, of_increment, partly_missing):
     forecast, mean, increment, missing = np.random.default_rng(0).random((4, 5, 1, 3))
     mean[0, 0, 1], missing = np.nan, missing * partly_missing
-    entry = Weights(LEADS[:1], np.array([[weight, in_modes, of_increment]]), np.full((1, 3), 4.0), 0.0, 0.0, 0.0)
-    found, cells = forecast.copy(), np.arange(3)
+    entry = Weights(LEADS[:1], np.array([[[weight], [of_increment]]]), np.array([in_modes]), np.full((1, 3), 4.0), 0, 0)
+    found = forecast.copy()
     expert = ExpertForecast(mean, increment, missing if partly_missing else None)
-    factor = entry.apply(found, expert, LEADS[:1], lambda field: field / 2, cells >= 0, cells)
+    factor = entry.apply(found, expert, LEADS[:1], lambda field: field / 2)
     lost = np.where(np.isnan(mean), 1, missing)
     change = (weight + in_modes / 2) * np.nan_to_num(mean - forecast) + of_increment * increment
     np.testing.assert_allclose(found, forecast + (1 - lost) * change, atol=1e-6)

@@ -23,8 +23,8 @@ class Correlation:
     in_paths: bool
     """Whether the forecasters' paths are correlated already, being past errors drawn by date."""
 
-    def at(self, leads: Array) -> Array:
-        return interpolate_leads(self.leads, self.ratios, leads) * self.shrinkage
+    def at(self, leads: Array, cells: Array | slice = slice(None)) -> Array:
+        return interpolate_leads(self.leads, self.ratios[:, cells], leads) * self.shrinkage[cells]
 
     def for_paths(self, leads: Array) -> Array:
         return self.shrinkage if self.in_paths else self.at(leads)

@@ -14,6 +14,7 @@ from ..core.series import LeadTable
 from ..core.types import Array
 from ..stats.jackknife import STRETCHES, jackknife, stretch_sums
 from ..stats.noise import expected_less_noise, less_noise, relative_sampling_variance, shrunk_for_noise
+from ..stats.shrinkage import shrinkage_factor
 from .seasons import MOST_PHASES, SeasonalFactor, learn_seasons, phase_weights
 from .skew import Skew, learn_skew
 
@@ -21,6 +22,8 @@ from .skew import Skew, learn_skew
 _SCALE_RANGE = (1e-3, 30.0)
 # Telling the error outside the modes from the rest takes this many more sampled cells than columns.
 _SPARE_CELLS = 4
+# A cell that is unlike all the rest keeps its own factor if its square is this many times its sampling variance.
+_OUTLIER = 16.0
 
 
 @dataclass
@@ -67,10 +70,12 @@ def _outside_share(errors: Array, span: Array | None) -> float | None:
 
 def _cell_gains(errors: Array, issued: Array) -> Array:
     """Each cell's ratio of the sums (stretch, cell), shrunk toward 1 by empirical Bayes on its logarithm."""
-    change, noise = jackknife(lambda e, i: np.log(np.clip(ratio(e, i), 1e-3, 1e3)), errors, issued)
+    change, noise = jackknife(lambda e, i: np.log(np.clip(ratio(e, i), 1e-6, 1e6)), errors, issued)
     noise = (noise + np.median(noise)) / 2
     signal = max(change.var() - noise.mean(), 0)
-    gains = np.exp((change - change.mean()) * signal / (signal + noise + 1e-12))
+    departure = change - change.mean()
+    trust = np.maximum(signal / (signal + noise + 1e-12), shrinkage_factor(departure**2, noise, _OUTLIER))
+    gains = np.exp(departure * trust)
     return gains * ratio(issued.sum(), issued.sum(axis=0) @ gains)
 
 
@@ -81,9 +86,14 @@ def learn(
     span: Array | None,
     periods: list[float],
     probes: Array | slice = slice(0),
+    of_field: ErrorStatistics | None = None,
 ) -> ErrorStatistics:
-    """``leftover`` is by cell, ``noise`` is the observations' error variance, and ``periods`` are the seasons'."""
-    scales, gains, mean_squares, leads, powers, relative_variances = [], [], [], [], [], []
+    """``leftover`` is by cell, ``noise`` is the observations' error variance, and ``periods`` are the seasons'.
+
+    For one block of several, the two scales are those ``of_field``.
+    """
+    scales, gains, mean_squares, powers, relative_variances = [], [], [], [], []
+    leads: list[int] = []
     by_phase: list[list[tuple[Array, Array]]] = [[] for _ in periods]
     edges: Array | None = None
     probed = []
@@ -95,6 +105,8 @@ def learn(
         if span is not None and left and (share := _outside_share(part.errors, span)) is not None:
             outside = min(float(less_noise(share * raw, noise * count * (1 - span.shape[1] / len(span)))), total)
         scale = np.clip(ratio(np.array([total - outside, outside]), np.array([mode_variance, left])), *_SCALE_RANGE)
+        if of_field is not None:
+            scale = np.array([of_field.mode_scale[len(leads)], of_field.leftover_scale[len(leads)]])
         issued = np.float32(scale[0]) * part.mode_variance + np.float32(scale[1]) * floor
         squares = squares - np.float32((raw - total) / max(count, 1)) * part.known
         level, expected = ratio(np.array(total), issued.sum(dtype=float)), stretch_sums(issued)

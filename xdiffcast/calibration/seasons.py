@@ -37,7 +37,7 @@ class SeasonalFactor:
     period: float
     """In steps."""
     leads: Annotated[Array, "int: anchor"]
-    factors: Annotated[Array, "anchor _ sampled"]
+    factors: Annotated[Array, "anchor _ fitted"]
     """Of the variance, by the phase of the valid time."""
 
     def consistent(self) -> bool:

@@ -21,7 +21,7 @@ _LEAST_SHAPE, _MOST_SHAPE = 0.03, 0.75
 @saved("skew")
 class Skew:
     leads: Annotated[Array, "int: entry"]
-    shapes: Annotated[Array, "entry sampled"]
+    shapes: Annotated[Array, "entry fitted"]
     """As ``stats.distributions.skewed`` takes them."""
 
     def at(self, leads: Array) -> Array:

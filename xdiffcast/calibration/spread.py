@@ -5,6 +5,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Annotated
 
 import numpy as np
@@ -70,10 +71,10 @@ class HeldOutFactors:
 
     leads: Annotated[Array, "int: validated"]
     """From 0."""
-    gain: Annotated[Array, "validated sampled"]
+    gain: Annotated[Array, "validated fitted"]
     leftover_scale: Annotated[Array, "validated"]
     """The share of the leftover's variance that the forecast misses."""
-    nearest_sampled: Annotated[Array, "int: cell"]
+    owners: Annotated[Array, "int: cell"]
     observation_weight: Annotated[Array, "cell"]
     """Of the observation in the result at lead 0; 1 without noise."""
     seasons: list[SeasonalFactor]
@@ -86,7 +87,7 @@ class HeldOutFactors:
     wandering: Wandering | None = None
 
     def consistent(self) -> bool:
-        return bool(((self.nearest_sampled >= 0) & (self.nearest_sampled < self.gain.shape[1])).all())
+        return bool(((self.owners >= 0) & (self.owners < self.gain.shape[1])).all())
 
     def slow_seasons(self, steps: Array, cells: Array) -> Array | float:
         """(step, cell): their factor for the one-step errors that are verified at these steps."""
@@ -98,10 +99,10 @@ class HeldOutFactors:
         assert self.recent is not None
         leads, factor = conditions.leads, self.recent.factor(conditions.recent, conditions.evidence, conditions.leads)
         for season in self.seasons:
-            factor *= season.at(conditions.steps, leads).take(self.nearest_sampled, axis=2)
+            factor *= season.at(conditions.steps, leads).take(self.owners, axis=2)
         if self.volatility is not None and conditions.spell is not None:
             expected = self.recent.factor(conditions.recent, conditions.evidence, np.zeros(1, int))[:, 0]
-            expected *= self.recent.usual[0] * self.slow_seasons(conditions.steps, self.nearest_sampled)
+            expected *= self.recent.usual[0] * self.slow_seasons(conditions.steps, self.owners)
             factor *= self.volatility.factor(
                 ratio(conditions.spell[:, 0], expected) + 1 - conditions.spell[:, 1], leads
             )
@@ -133,14 +134,12 @@ class Calibration:
         return Spread(variance, ratio(variance, floor), np.zeros((len(conditions.leads), 1), np.float32), floor)
 
     def _far_error(self, conditions: Conditions) -> Array | None:
-        if self.trend is not None:
-            return self.trend.variance(conditions.steps, conditions.leads)
-        if self.verified is None or (wandering := self.verified.wandering) is None:
-            return None
-        if conditions.leads[-1] <= wandering.leads[0]:
-            return None
-        by_sampled = interpolate_leads(wandering.leads, wandering.variance, conditions.leads)
-        return by_sampled.take(self.verified.nearest_sampled, axis=1)
+        errors = [] if self.trend is None else [self.trend.variance(conditions.steps, conditions.leads)]
+        wandering = None if self.verified is None else self.verified.wandering
+        if self.verified is not None and wandering is not None and conditions.leads[-1] > wandering.leads[0]:
+            by_cell = interpolate_leads(wandering.leads, wandering.variance, conditions.leads)
+            errors.append(by_cell.take(self.verified.owners, axis=1))
+        return reduce(np.add, errors) if errors else None
 
     def spread(self, mode_variance: Array, conditions: Conditions) -> Spread:
         """``mode_variance`` (init, lead, cell) is the modes' own on the grid, as if they were uncorrelated."""
@@ -150,7 +149,7 @@ class Calibration:
         floor = self.leftover.variance.astype(mode_variance.dtype)
         scale = self.mode_scale.at(leads)[:, None]
         if (verified := self.verified) is not None:
-            factor = interpolate_leads(verified.leads, verified.gain, leads).take(verified.nearest_sampled, axis=1)
+            factor = interpolate_leads(verified.leads, verified.gain, leads).take(verified.owners, axis=1)
             floor = interpolate_leads(verified.leads, verified.leftover_scale, leads)[:, None] * floor
             floor[leads == 0] *= 1 - verified.observation_weight
             # An analysis errs by what the noise hides, whatever the season or the weather.

@@ -35,7 +35,7 @@ _NEGLIGIBLE = 0.01
 @saved("wandering")
 class Wandering:
     leads: Annotated[Array, "int: entry"]
-    variance: Annotated[Array, "entry sampled"]
+    variance: Annotated[Array, "entry fitted"]
     """That is added to the error's."""
 
 

@@ -11,6 +11,12 @@ from .types import Array
 _TILE_VALUES, _TILE_WIDTH = 2**15, 2048
 
 
+CACHE_VALUES = 2**17
+"""Work on so many values at a time stays in cache."""
+TINY = 1e-30
+"""Keeps a sum that may be zero usable as a divisor. Single precision can still hold it."""
+
+
 def blocks(count: int, size: int) -> Iterator[slice]:
     size = max(int(size), 1)
     return (slice(start, min(start + size, count)) for start in range(0, count, size))

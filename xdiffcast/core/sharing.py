@@ -1,4 +1,4 @@
-"""How numerics hand independent pieces of work to whatever threads their caller can spare."""
+"""How numerics hand independent pieces of work to whatever threads or workers their caller can spare."""
 
 from collections.abc import Callable, Iterable
 from contextvars import ContextVar
@@ -8,8 +8,15 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 MAPPER: ContextVar[Callable[..., Iterable[Any]]] = ContextVar("mapper", default=map)
+TASK_MAPPER: ContextVar[Callable[..., list[Any]] | None] = ContextVar("task_mapper", default=None)
 
 
 def each(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """``function`` of each item, in order. The calls may run side by side."""
+    """Apply ``function`` to each item, in order. The calls may run side by side."""
     return list(MAPPER.get()(function, list(items)))
+
+
+def as_tasks(function: Callable[[Item], Result], items: Iterable[Item], label: str) -> list[Result]:
+    """As ``each``, for calls that take seconds and change nothing. They may go to a cluster, and show a bar."""
+    mapper = TASK_MAPPER.get()
+    return each(function, items) if mapper is None else mapper(function, list(items), label)

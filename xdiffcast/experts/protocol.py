@@ -1,25 +1,30 @@
-"""What the pipeline asks of an expert that forecasts a field.
+"""What the pipeline asks of an expert that forecasts the cells of a field.
 
-A ``Learner`` looks at a variable's ``FieldProblem``, and gives a ``Trainer`` for each expert that may pay. The pipeline
-carries the trainer's ``Expert`` along the record, asks for its ``Validation``, and from that learns its place in the
-stack. Experts see departures: anomalies less the drift, in the climatology's unit, by canonical cell.
+An expert is made in two stages, so that its cost follows the block and not the grid.
+
+1. A ``Chooser`` looks at a sample of the cells. It settles whatever the cells share, such as a penalty, and returns a
+   ``ChosenExpert``; or nothing, if the expert cannot pay.
+2. ``ChosenExpert.fit`` is given each block of cells in turn. It returns a ``FittedExpert`` for those of them that it
+   suits, with forecasts that were made without each fold. From these the pipeline learns its weight in each cell.
+
+A fitted expert has no state: it forecasts from the ``History`` that it asks for. Experts see departures, which are the
+anomalies less the drift, in the climatology's unit.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ..core.issues import Issues
+from ..core.series import take_rows
 from ..core.types import Array
 from ..stats.attribution import InputEffect
 from ..stats.stack import ExpertForecast, Prior
-from .problem import FieldProblem, Transform
-
-State = dict[str, Array]
-"""Arrays (row, ..., cell). One that is handed to an expert also has ``now``, the departures at those rows."""
+from .history import History, HistorySpec
+from .training_data import Sample, TrainingData, Transform
 
 
 class InputValues(NamedTuple):
@@ -36,105 +41,123 @@ class InputValues(NamedTuple):
 
 
 @dataclass
-class Inits:
-    """What is known at some inits, beside an expert's own state."""
+class Known:
+    """What is known at some inits beside the history, for the cells that one expert forecasts."""
 
-    steps: Array
+    cells: Array | slice
+    """Their positions on the grid, which has ``grid_cells``."""
+    grid_cells: int
     transform: Transform
     drift: Callable[[Array], Array | float]
     """From leads to the drift (init, lead, cell) that is expected."""
     inputs: InputValues | None
     estimate: Array
-    """(init, cell): what the experts before this one give at the first lead, to stand in for a missing cell."""
+    """(init, cell): what the experts before this one give at the first lead, to stand in for a missing value."""
+
+    def cycle(self, steps: Array) -> Array:
+        """(step, cell): the climatology less its mean."""
+        return self.transform.cycle(steps, self.cells)
+
+    def at_cells(self, values: Array) -> Array:
+        """(step, cell), from the columns of an input that is on the same grid."""
+        return values[:, -self.grid_cells :][:, self.cells]
 
 
-class Expert(ABC):
+class FittedExpert(ABC):
     """A ``@saved`` class. Its methods may be called from several threads."""
 
     name: str
 
     @property
-    def inputs_needed(self) -> int:
-        """How many predictors and forcings the model must have."""
-        return 0
-
-    @property
-    def guidance_needed(self) -> int:
-        """How many variables of guidance."""
-        return 0
-
-    @property
-    def input_history(self) -> int:
-        """How many steps of the predictors and forcings before an init it reads."""
-        return 0
-
-    @property
-    def parameters(self) -> int:
-        """For each cell, in the forecast that ``follow`` gives, whose training errors they flatter."""
-        return 0
+    def needs(self) -> HistorySpec:
+        return HistorySpec()
 
     @abstractmethod
-    def start(self, cells: int) -> State:
-        """One row, before any observation."""
+    def predict(self, history: History, known: Known, leads: Array) -> ExpertForecast:
+        """Forecast its cells at ascending leads from 1 up."""
 
-    @abstractmethod
-    def follow(self, before: State, departures: Array, elapsed: Array, kept: Array) -> tuple[State, Array | None]:
-        """The state at the rows of ``departures`` (row, cell) that are ``kept``; each is ``elapsed`` steps on.
-
-        It may also give every row's forecast of the next step, by whose recent errors the spread is then scaled.
-        """
-
-    @abstractmethod
-    def predict(self, state: State, inits: Inits, leads: Array) -> ExpertForecast:
-        """At ascending leads from 1 up."""
-
-    def templates(self, state: State, leads: Array, count: int, rngs: list[np.random.Generator]) -> Array | None:
+    def templates(self, history: History, leads: Array, count: int, rngs: list[np.random.Generator]) -> Array | None:
         """Fields (init, lead, member, cell) whose ranks the members of a pooled field should take, if it has any."""
         return None
 
 
 @dataclass
-class Validation:
-    """An expert's forecasts of the sampled cells, each by a fit that lacked its fold; and how it is to be weighed."""
+class BlockFit:
+    """An expert that was fitted to some cells of a block, its held-out forecasts, and how it is to be weighed."""
 
+    expert: FittedExpert
+    columns: Array
+    """The positions of those cells in the block."""
     forecasts: list[ExpertForecast]
-    """(row, 1, cell), at the first so many of the leads asked for."""
-    reach: float
+    """(scored row, 1, cell), at the first so many of the block's leads."""
+    max_lead: float
     """The lead at which its weight has fallen to 0."""
     priors: list[Prior]
     """Of its weight, and of its increment's if it has one."""
-    prior_in_modes: Prior | None = None
-    """Of its weight within the span of the modes, if that should differ."""
-    is_fallback: bool = False
-    """Whether it alone forecasts the cells that were constant in training. It may lack only cells that are missing."""
-    input_gains: dict[int, float] = field(default_factory=dict)
-    """The share of the RMSE that each predictor or forcing removes."""
     holds_to: int = 0
     """Up to this lead its weight stays that of the last validated one."""
-    input_effects: list[InputEffect] = field(default_factory=list)
+    prior_in_modes: Prior | None = None
+    """Of its weight within the span of the modes, if that should differ."""
+    next_step: Array | None = None
+    """(row, cell): the first expert's forecasts at lead 1 from every row, whose recent errors scale the spread."""
+    parameters: int = 0
+    """For each cell, in those forecasts, whose training errors they flatter."""
 
 
-class Trainer(ABC):
-    expert: Expert
-    """It must be able to ``follow`` at once, and to ``predict`` once it has been validated."""
+class ChosenExpert(ABC):
+    """The settings that all blocks share."""
+
+    input_gains: Mapping[int, float] = {}
+    """The share of the RMSE that each predictor or forcing removes."""
+    input_effects: Sequence[InputEffect] = ()
 
     @abstractmethod
-    def validate(self, rows: Array, leads: Array) -> Validation:
-        """From these rows of the panel."""
+    def fit(self, block: TrainingData, errors: Array) -> BlockFit | None:
+        """``errors`` (lead, scored row, cell) are those of the experts before it, and are zero where unknown."""
+
+    @property
+    def joined_cells(self) -> Array | None:
+        """The grid cells, if one expert is to forecast them all in place of the blocks' own."""
+        return None
+
+    def join(self, parts: list[FittedExpert], owners: Array) -> FittedExpert:
+        """That expert. ``owners`` gives each of its cells' positions among those of the parts, or the nearest's."""
+        return parts[0]
 
 
-Learner = Callable[[FieldProblem], list[Trainer]]
+@dataclass
+class WholeField(ChosenExpert):
+    """An expert that reads whole fields. It is fitted as it is chosen, and a block only looks up its forecasts."""
+
+    expert: FittedExpert
+    cells: Array
+    """The grid cells that it reads and forecasts."""
+    validated: Array
+    """Those of them, ascending, of which there are held-out forecasts."""
+    rows: Array
+    """For each scored row, its row in those forecasts, or -1."""
+    forecast: ExpertForecast
+    """(row, lead, validated cell)"""
+    max_lead: float
+    prior: Prior
+    holds_to: int = 0
+
+    def fit(self, block: TrainingData, errors: Array) -> BlockFit | None:
+        _, columns, places = np.intersect1d(block.cells, self.validated, return_indices=True)
+        if not columns.size:
+            return None
+        forecasts = []
+        for lead in range(min(len(block.leads), self.forecast.mean.shape[1])):
+            mean, activity = (
+                None if part is None else take_rows(part[:, lead, places], self.rows)[:, None].astype(np.float32)
+                for part in (self.forecast.mean, self.forecast.activity)
+            )
+            forecasts.append(ExpertForecast(np.asarray(mean), activity=activity))
+        return BlockFit(self.expert, columns, forecasts, self.max_lead, [self.prior], self.holds_to)
+
+    @property
+    def joined_cells(self) -> Array:
+        return self.cells
 
 
-def unknown(*shape: int) -> Array:
-    """One row of a state that has seen nothing."""
-    return np.full((1, *shape), np.nan, np.float32)
-
-
-def following_history(before: State, departures: Array, elapsed: Array, kept: Array) -> State:
-    """``Expert.follow`` for a state that is just a ``history`` (row, step, cell), with NaN in its gaps."""
-    memory = before["history"].shape[1]
-    rows = memory - 1 + np.minimum(elapsed, memory).cumsum()
-    series = unknown(rows[-1] + 1, departures.shape[1])[0]
-    series[:memory], series[rows] = before["history"][0], departures
-    return {"history": series[rows[kept, None] + np.arange(1 - memory, 1)]}
+Chooser = Callable[[Sample], list[ChosenExpert]]

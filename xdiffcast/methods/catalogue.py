@@ -8,11 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..core.types import warn
-from ..experts.cells.fit import learn_cells
-from ..experts.exogenous.fit import learn_response
-from ..experts.exogenous.slow import learn_slow_response
-from ..experts.guidance.canonical import learn_canonical_guidance
-from ..experts.guidance.local import learn_local_guidance
+from ..experts.autoregression import choose_autoregression
+from ..experts.guidance.canonical import choose_canonical_guidance
+from ..experts.guidance.local import choose_local_guidance
 from ..experts.modes.baselines import ar3, lim, msm, naive, spekf
 from ..experts.modes.blend.fit import best_lags, fit_blend
 from ..experts.modes.diffusion.exact import memory_needed
@@ -20,11 +18,15 @@ from ..experts.modes.diffusion.fit import fit_diffusion
 from ..experts.modes.iterated.fit import add_kernels, promising_inputs
 from ..experts.modes.iterated.search import DETERMINISTIC
 from ..experts.modes.protocol import Fit, Forecaster, Group, Problem
-from ..experts.motion.fit import learn_moving
-from ..experts.periodic.fit import learn_periodic
-from ..experts.protocol import Learner
-from ..experts.structural.fit import learn_structural
-from ..experts.user.fit import learn_user_experts
+from ..experts.motion.fit import choose_moving
+from ..experts.neighbourhood import choose_cell_regression
+from ..experts.own_series import choose_own_series
+from ..experts.periodic import choose_periodic_regression
+from ..experts.protocol import Chooser
+from ..experts.response.fit import choose_response
+from ..experts.response.slow import choose_slow_response
+from ..experts.structural import choose_structural
+from ..experts.user import choose_user_experts
 from ..pipeline.fitting.training import TrainingSet
 from ..runtime import memory
 from ..testbeds.lorenz96 import attractor_states
@@ -32,18 +34,6 @@ from ..testbeds.perfect import PerfectModel, mixing_rotation
 from ..transforms.mode_choice import ModeOptions, choose_modes
 from .partitions import Partition, by_wavenumber, separately, together
 
-FIELD_EXPERTS: tuple[Learner, ...] = (
-    learn_cells,
-    learn_periodic,
-    learn_structural,
-    learn_moving,
-    learn_response,
-    learn_slow_response,
-    learn_local_guidance,
-    learn_canonical_guidance,
-    learn_user_experts,
-)
-"""In the order in which they are stacked on the modes."""
 # LAPACK's 32-bit workspace size overflows beyond this.
 _LONGEST_EXACT = 32000
 _BLEND_SETTINGS, _FILTER_SETTINGS = ("lags", "n_basis", "horizon"), ("delay_decay", "spin_up")
@@ -60,7 +50,7 @@ class Method:
     partition: Partition
     """Which modes are fitted together, unless ``coupling`` says."""
     settings: tuple[str, ...] = ()
-    learners: tuple[Learner, ...] = ()
+    choosers: tuple[Chooser, ...] = ()
     nonlinear: bool = False
     """Whether it tries the local model, and kernels of the outside inputs."""
     precheck: Callable[[int], Any] = _nothing
@@ -133,8 +123,23 @@ def _fit_perfect(
     return Fit(PerfectModel(forcing, basis.field(np.eye(codec.columns)), mean, noise, inflation, climate, rotation))
 
 
+FIELD_EXPERTS: tuple[Chooser, ...] = (
+    choose_cell_regression,
+    choose_autoregression,
+    partial(choose_own_series, _fit_auto),
+    choose_periodic_regression,
+    choose_structural,
+    choose_moving,
+    choose_response,
+    choose_slow_response,
+    choose_local_guidance,
+    choose_canonical_guidance,
+    choose_user_experts,
+)
+"""In the order in which they are stacked on the modes."""
+
 METHODS = {
-    "auto": Method(_fit_auto, by_wavenumber, _BLEND_SETTINGS, learners=FIELD_EXPERTS, nonlinear=True),
+    "auto": Method(_fit_auto, by_wavenumber, _BLEND_SETTINGS, choosers=FIELD_EXPERTS, nonlinear=True),
     "landmark": Method(partial(_fit_diffusion, exact=False), separately, (*_BLEND_SETTINGS, *_FILTER_SETTINGS)),
     "exact": Method(
         partial(_fit_diffusion, exact=True),
@@ -142,7 +147,7 @@ METHODS = {
         (*_BLEND_SETTINGS, *_FILTER_SETTINGS, "neighbours"),
         precheck=_refuse_long_exact,
     ),
-    "linear": Method(partial(fit_blend, nonlinear=False), by_wavenumber, ("lags", "horizon"), learners=FIELD_EXPERTS),
+    "linear": Method(partial(fit_blend, nonlinear=False), by_wavenumber, ("lags", "horizon"), choosers=FIELD_EXPERTS),
     "lim": Method(lim.fit_lim, by_wavenumber, ("horizon",)),
     "persistence": Method(unvalidated(naive.fit_persistence), together),
     "climatology": Method(unvalidated(naive.fit_climatology), together),

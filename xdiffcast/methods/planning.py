@@ -23,7 +23,7 @@ def _fit_groups(
     method = METHODS[recipe.method]
     fit_one = partial(method.fit, **recipe.settings, **method.context(training), **options)
     calls = [(parallel.labelled(_label(modes), fit_one), training.problem(modes)) for modes in partition]
-    if method.learners:
+    if method.choosers:
         fits = parallel.run_divisible(calls, "fitting", progress)
     else:
         fits = parallel.run([(function, parallel.share(problem)) for function, problem in calls], "fitting", progress)
@@ -55,5 +55,5 @@ def plan_of(recipe: Recipe) -> Plan:
     method = METHODS[recipe.method]
     if unused := [name for name in recipe.settings if name not in method.settings]:
         raise ValueError(f"{unused[0]}= does not apply to method={recipe.method!r}. Drop it, or pass method='exact'.")
-    learners = FIELD_EXPERTS if recipe.coupling == "local" else method.learners
-    return Plan(partial(_fit_modes, recipe), learners, method.nonlinear, method.precheck)
+    choosers = FIELD_EXPERTS if recipe.coupling == "local" else method.choosers
+    return Plan(partial(_fit_modes, recipe), choosers, method.nonlinear, method.precheck)

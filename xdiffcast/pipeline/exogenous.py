@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core.saved import saved
 from ..core.types import Array, warn
-from ..experts.problem import InputSeries
+from ..experts.training_data import InputSeries
 from ..reading.calendars import format_stamp
 from ..reading.grid import Grid
 from ..reading.layout import Layout

@@ -13,7 +13,7 @@ from ..core.issues import Issues
 from ..core.saved import saved
 from ..core.seasons import annual_waves, season_bins
 from ..core.types import Array, warn
-from ..experts.problem import GuidanceSeries
+from ..experts.training_data import GuidanceSeries
 from ..reading.alignment import align
 from ..reading.coordinates import degrees, is_horizontal, is_longitude, on_sphere
 from ..reading.grid import Grid, read_grid

@@ -8,6 +8,7 @@ import xarray as xr
 
 from ..core.series import Track
 from ..core.types import Array
+from ..experts.history import History
 from ..reading.stamps import Times
 from ..runtime import parallel
 from .predicting.decoding import decoders_of, require_room
@@ -27,7 +28,6 @@ from .predicting.predictions import with_draws
 from .predicting.product import Product
 from .predicting.question import Context, Question
 from .state import ModelState
-from .tracking import Memory
 
 
 class _Latest(NamedTuple):
@@ -35,7 +35,7 @@ class _Latest(NamedTuple):
 
     track: Track
     states: list[Array]
-    memories: list[Memory | None]
+    memories: list[History | None]
     outside: OutsideValues
     times: Times
 

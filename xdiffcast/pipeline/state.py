@@ -10,21 +10,21 @@ from ..core.arithmetic import evenly
 from ..core.saved import derived, saved, unsaved
 from ..core.series import Track
 from ..core.types import Array
+from ..experts.history import HistorySpec
 from ..experts.modes.protocol import Group, covers
-from ..experts.protocol import Expert
+from ..experts.protocol import FittedExpert
 from ..reading.layout import Layout
 from ..reading.levels import Levels, months_of
 from ..reading.record import Record
 from ..reading.time_axis import TimeAxis
 from ..reading.timeline import Timeline
 from ..stats.attribution import Attribution
-from ..stats.stack import Weights
 from ..transforms.codec import FieldCodec
 from ..transforms.fourier import waves
 from .exogenous import HISTORY, OutsideInput
 from .guidance import GuidanceInput
 from .recipe import Recipe
-from .tracking import Tracker
+from .tracking import StackEntry, Tracker
 
 # A regional result carries its cells' levels, so only so many have any; and so many values are enough to show them.
 _MOST_LEVELS, _LEVEL_VALUES = 20_000, 2**22
@@ -76,20 +76,27 @@ class VariableModel:
     codec: FieldCodec
     calibration: Calibration
     tracker: Tracker | None = None
-    stack: list[Weights] = field(default_factory=list)
-    """For each of the tracker's experts."""
     attribution: Attribution | None = None
 
     @property
-    def experts(self) -> list[Expert]:
-        return [] if self.tracker is None else self.tracker.experts
+    def stack(self) -> list[StackEntry]:
+        return [] if self.tracker is None else self.tracker.stack
+
+    @property
+    def experts(self) -> list[FittedExpert]:
+        return [entry.expert for entry in self.stack]
+
+    @property
+    def needs(self) -> HistorySpec:
+        return HistorySpec() if self.tracker is None else self.tracker.needs
 
     def dims(self) -> dict[str, int]:
         verified = self.calibration.verified
-        return {"cell": self.codec.grid.cells} | ({} if verified is None else {"sampled": verified.gain.shape[1]})
+        return {"cell": self.codec.grid.cells} | ({} if verified is None else {"fitted": verified.gain.shape[1]})
 
     def consistent(self) -> bool:
-        return len(self.stack) == len(self.experts) and bool(self.stack) == (self.calibration.verified is not None)
+        inside = all(entry.cells[-1] < self.codec.grid.cells for entry in self.stack)
+        return inside and bool(self.stack) == (self.calibration.verified is not None)
 
 
 @saved("normal")
@@ -134,8 +141,8 @@ class ModelState:
             self.normals[c.name].values.shape[1] == c.grid.cells for c in self.codecs if c.name in self.normals
         )
         counted &= not self.uses_points or all(codec.is_complete for codec in self.codecs)
-        counted &= all(e.inputs_needed <= len(self.outside) for v in self.variables for e in v.experts)
-        counted &= all(e.guidance_needed <= len(self.guidance) for v in self.variables for e in v.experts)
+        counted &= all(variable.needs.inputs <= len(self.outside) for variable in self.variables)
+        counted &= all(variable.needs.guidance <= len(self.guidance) for variable in self.variables)
         effects = [effect for v in self.variables if v.attribution for effect in v.attribution.inputs]
         counted &= all(0 <= effect.source < len(self.outside) for effect in effects)
         return labelled and counted and len(self.codecs) == len(self.layout.sizes) > 0
@@ -172,7 +179,7 @@ class ModelState:
 
     @property
     def input_history(self) -> int:
-        return max([HISTORY, *(expert.input_history for variable in self.variables for expert in variable.experts)])
+        return max([HISTORY, *(variable.needs.input_steps for variable in self.variables)])
 
     @property
     def uses_points(self) -> bool:

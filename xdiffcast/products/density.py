@@ -11,6 +11,7 @@ from scipy.special import ndtr
 from ..core.arithmetic import ratio
 from ..core.series import Track
 from ..core.types import Array
+from ..experts.history import History
 from ..experts.modes.protocol import Group, Mixture, ModeForecast
 from ..pipeline.predicting.expectation import expect
 from ..pipeline.predicting.forecasting import init_blocks
@@ -18,7 +19,6 @@ from ..pipeline.predicting.labels import time_coordinates
 from ..pipeline.predicting.observations import EncodedObservations
 from ..pipeline.predicting.product import Request
 from ..pipeline.state import Mode, ModelState, VariableModel, column_slices
-from ..pipeline.tracking import Memory
 from ..runtime import arrays, memory, parallel
 from ..transforms.fourier import find_wave
 
@@ -69,7 +69,7 @@ def _on_cells(mixture: Mixture, edges: list[Array]) -> Array:
 
 
 def _calibrated(
-    variable: VariableModel, columns: Array, of_mode: ModeForecast, memory: Memory | None, steps: Array, leads: Array
+    variable: VariableModel, columns: Array, of_mode: ModeForecast, memory: History | None, steps: Array, leads: Array
 ) -> tuple[Array, Array]:
     """A mode's mean, and how many times its own variance it has, once it is part of the calibrated field."""
     codec, modes = variable.codec, of_mode.map(lambda part: np.zeros((*part.shape[:2], variable.codec.columns)))
@@ -85,7 +85,7 @@ def _densities(
     group: Group,
     variable: VariableModel,
     track: Track,
-    memory: Memory | None,
+    memory: History | None,
     steps: Array,
     request: Request,
     place: _Place,

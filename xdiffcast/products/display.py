@@ -9,6 +9,7 @@ import xarray as xr
 from ..pipeline.state import ModelState, VariableModel
 from ..reading.calendars import format_stamp
 from ..transforms.cycle_choice import SEASONS
+from .experts import uses_of
 from .summary import summarise
 
 _SHOWN_MODES = 12
@@ -21,9 +22,11 @@ def _contributions(variable: VariableModel) -> list[str]:
             "is followed if it exceeds chance" if drift.rule.threshold else f"removes {drift.gain:z.0%} of the error"
         )
         parts.append(f"a drift over {drift.rule.steps:.0f} steps{', by season,' * bool(drift.rule.harmonics)} {effect}")
-    for expert, weights in zip(variable.experts, variable.stack):
-        if np.isfinite(weights.gain):  # a file of format 2 holds only some
-            parts.append(f"{expert.name}: weight {weights.mean_weight:.2f}, error reduced by {weights.gain:z.0%}")
+    varying = variable.codec.climate.varying.sum()
+    for name, use in uses_of(variable).items():
+        if np.isfinite(use.gain):  # a file of format 2 holds only some
+            where = f" in {use.cells} of {varying} cells" if use.cells < varying else ""
+            parts.append(f"{name}{where}: weight {use.mean_weight:.2f}, error reduced by {use.gain:z.0%}")
     return parts
 
 

@@ -11,6 +11,7 @@ from ..core.types import Array
 from ..pipeline.exogenous import OutsideInput
 from ..pipeline.state import ModelState, VariableModel
 from ..stats.attribution import Attribution, InputEffect
+from .experts import uses_of, weight_map, weights_on_grid
 
 _GAINS = {
     "alone": "share of the held-out RMSE that the {} removes by itself",
@@ -33,13 +34,15 @@ def _gains(name: str, kind: str, gains: Array, labels: list[str]) -> dict[str, x
     }
 
 
-def _weights(variable: VariableModel, experts: list[str], leads: Array) -> xr.DataArray:
-    found = np.full((len(leads), len(experts)), np.nan)
-    for expert, weights in zip(variable.experts, variable.stack):
-        column = found[:, experts.index(expert.name)]
-        np.fmax(column, interpolate_leads(weights.leads, weights.weights[:, ::2], leads).max(axis=1), out=column)
-    attrs = {"long_name": "stacking weight against the experts before it"}
-    return xr.DataArray(found, {"expert": experts}, ["lead", "expert"], attrs=attrs)
+def _weights(model: ModelState, variable: VariableModel, experts: list[str], leads: Array) -> dict[str, xr.DataArray]:
+    name, grid = variable.codec.name, variable.codec.grid
+    by_cell = weights_on_grid(variable, experts, leads)
+    long_name = "stacking weight against the experts before it"
+    mean = by_cell[..., variable.codec.climate.varying].mean(axis=2, dtype=float)
+    found = {f"{name}_expert_weight": xr.DataArray(mean, dims=["lead", "expert"], attrs={"long_name": long_name})}
+    if grid.cells > 1:
+        found[f"{name}_weight_map"] = weight_map(model, variable, by_cell, ["lead", "expert"], long_name)
+    return {key: weights.assign_coords(expert=experts) for key, weights in found.items()}
 
 
 def _pattern(one: OutsideInput, effect: InputEffect, name: str, leads: Array, taken: dict[Any, Any]) -> xr.DataArray:
@@ -63,7 +66,7 @@ def _of_variable(
     name, skill = variable.codec.name, {"long_name": "1 - RMSE / climatological RMSE, held out"}
     result = {f"{name}_skill": xr.DataArray(_at(found.leads, found.skill, leads), dims="lead", attrs=skill)}
     result |= _gains(name, "expert", _at(found.leads, found.gains(), leads), found.experts)
-    result[f"{name}_expert_weight"] = _weights(variable, found.experts, leads)
+    result |= _weights(model, variable, list(dict.fromkeys([*found.experts, *uses_of(variable)])), leads)
     if found.inputs:
         inputs = [model.outside[effect.source] for effect in found.inputs]
         gains = np.stack([_at(effect.leads, effect.gains, leads) for effect in found.inputs], axis=1)
@@ -85,9 +88,12 @@ def explain(model: ModelState, leads: Any) -> xr.Dataset:
     if not (steps := steps[steps > 0]).size:
         raise ValueError("Lead 0 is no forecast. Pass leads from 1 up.")
     result: dict[str, xr.DataArray] = {}
-    taken: dict[Any, Any] = {}
+    taken: dict[Any, Any] = {
+        dim: xr.Variable(dim, np.arange(size)) for one in model.layout.sizes.values() for dim, size in one.items()
+    }
+    taken |= model.layout.fresh_coords()
     for variable, found in known:
         result |= _of_variable(model, variable, found, steps, taken)
-    experts = list(dict.fromkeys(name for _, found in known for name in found.experts))
+    experts = list(dict.fromkeys(name for variable, found in known for name in (*found.experts, *uses_of(variable))))
     aligned = {key: v.reindex(expert=experts) if "expert" in v.dims else v for key, v in result.items()}
     return xr.Dataset(aligned, {"lead": model.axis.lead_coordinate(steps)})

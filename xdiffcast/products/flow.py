@@ -3,23 +3,36 @@
 import numpy as np
 import xarray as xr
 
+from ..core.types import Array
+from ..experts.history import History
 from ..experts.motion.motion import Motion, Scene
 from ..pipeline.predicting.observations import EncodedObservations
+from ..pipeline.state import VariableModel
 from ..runtime import parallel
+
+
+def _velocity(variable: VariableModel, history: History) -> Array:
+    """(2, cell): along the two horizontal dims, and NaN on a level that does not move."""
+    velocity = np.full((2, variable.codec.grid.cells), np.nan, np.float32)
+    for entry in variable.stack:
+        if isinstance(expert := entry.expert, Motion):
+            scene = Scene(expert, entry.shown(history).frames[0])
+            found = scene.flow.at(expert.raster.points())
+            velocity[:, entry.cells] = np.where(expert.masked | ~scene.usable, np.nan, found)
+    return velocity
 
 
 def flow(observed: EncodedObservations) -> xr.Dataset:
     model, variables = observed.model, {}
     for number, variable in enumerate(model.variables):
-        for index, expert in enumerate(variable.experts):
-            if isinstance(expert, Motion):
-                memory, grid = observed.memory(number, observed.steps[-1:]), variable.codec.grid
-                scene = Scene(expert, (parallel.read(memory) if observed.lazy else memory).states[index]["history"][0])
-                velocity = np.where(expert.masked | ~scene.usable, np.nan, scene.flow.at(expert.raster.points()))
-                dims = [dim for dim, size in zip(grid.canonical_dims, grid.shape) if size > 1]
-                for dim, values in zip(dims, grid.restore(velocity)):
-                    attrs = {"long_name": f"cells a step that {variable.codec.name} moves toward larger {dim}"}
-                    variables[f"{variable.codec.name}_{dim}"] = xr.Variable(grid.dims, values, attrs | {"units": "1"})
+        if any(isinstance(expert, Motion) for expert in variable.experts):
+            name, grid = variable.codec.name, variable.codec.grid
+            history = observed.memory(number, observed.steps[-1:])
+            velocity = _velocity(variable, parallel.read(history) if observed.lazy else history)
+            for axis, values in zip(grid.horizontal_axes, grid.restore(velocity)):
+                dim = grid.canonical_dims[axis]
+                attrs = {"long_name": f"cells a step that {name} moves toward larger {dim}", "units": "1"}
+                variables[f"{name}_{dim}"] = xr.Variable(grid.dims, values, attrs)
     if not variables:
         raise ValueError("This model found no field that moves, and so has no flow. Its repr lists what it uses.")
     return xr.Dataset(variables, model.layout.fresh_coords())

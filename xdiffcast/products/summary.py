@@ -1,13 +1,16 @@
 """What a model tells about itself, as a Dataset."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
-from ..experts.cells.expert import CellRegression
 from ..experts.motion.motion import Motion
 from ..experts.motion.stencil import Stencil
-from ..experts.user.expert import UserExpert
+from ..experts.neighbourhood import CellRegression
+from ..experts.user import UserExpert
 from ..pipeline.state import ModelState, column_slices
+from .experts import uses_of, weight_map, weights_on_grid
 
 _ENTRIES = {
     "lags": "earlier steps in the window (of the heaviest candidate, in a blend)",
@@ -36,6 +39,7 @@ _EXPERT_ENTRIES = {
 _INPUT_GAIN = "share of the held-out RMSE that the input removes beside the others, in a linear response"
 # Among so many candidates, a smaller gain may be luck.
 _NONLINEAR_GAIN = 0.02
+_FIRST_LEADS = np.array([1, 2, 3, 4, 6])
 
 
 def summarise(model: ModelState) -> xr.Dataset:
@@ -50,7 +54,8 @@ def summarise(model: ModelState) -> xr.Dataset:
         drift = variable.tracker and variable.tracker.drift
         found = {"drift_steps": drift.rule.steps if drift else 0, "drift_gain": drift.gain if drift else 0}
         found["noise_variance"] = variable.codec.noise or 0.0
-        for expert, weights in zip(variable.experts, variable.stack):
+        for weights in uses_of(variable).values():
+            expert = weights.expert
             if isinstance(expert, CellRegression):
                 found |= {"cell_weight": weights.mean_weight, "cell_gain": weights.gain}
             elif isinstance(expert, Motion | Stencil):
@@ -89,11 +94,25 @@ def summarise(model: ModelState) -> xr.Dataset:
         summary.coords["expert"] = names
         for (name, long_name), values in zip(_EXPERT_ENTRIES.items(), by_expert[:, :, first_columns]):
             summary[name] = ("expert", "mode"), values, {"long_name": long_name}
+    summary = summary.assign(_where_used(model, set(summary.variables)))
     periodic = [dict(zip(m.codec.grid.periodic, m.wavenumber)) for m in modes]
     for dim in dict.fromkeys(dim for numbers in periodic for dim in numbers):
         summary.coords[f"wavenumber_{dim}"] = "mode", [numbers.get(dim, 0) for numbers in periodic]
     verdicts = zip(*(summary[name].values for name in ("skill_horizon", "nonlinear_gain")))
     return summary.assign(verdict=("mode", np.array([_verdict(*pair) for pair in verdicts], str)))
+
+
+def _where_used(model: ModelState, taken: set[Any]) -> dict[str, xr.DataArray]:
+    """For each variable of several cells, a map of each expert's weight."""
+    names = list(dict.fromkeys(name for variable in model.variables for name in uses_of(variable)))
+    maps = {}
+    for variable in model.variables:
+        if variable.stack and variable.codec.grid.cells > 1:
+            weights = weights_on_grid(variable, names, _FIRST_LEADS).mean(axis=0)
+            found = weight_map(model, variable, weights, ["stacked"], "stacking weight, over the first six leads")
+            clashes = {name: f"{name}_{variable.codec.name}" for name in {*found.coords, *found.dims} & taken}
+            maps[f"{variable.codec.name}_weight_map"] = found.rename(clashes).assign_coords(stacked=names)
+    return maps
 
 
 def _verdict(skill_horizon: float, gain: float) -> str:

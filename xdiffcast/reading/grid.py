@@ -1,5 +1,6 @@
 """Reading a variable's grid: its axes, their order, periodicity and cell areas."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -36,7 +37,9 @@ class Grid:
     area: Array
     """Relative, with one axis per canonical dim; of length 1 where it does not vary."""
     emphasis: Array | None = None
-    """In a network of gauges of unlike size, what makes each count alike in a fit."""
+    """What makes gauges, or levels, of unlike size count alike in a fit."""
+    level_dims: list[str] = dataclasses.field(default_factory=list)
+    """Those that are not horizontal."""
 
     def consistent(self) -> bool:
         sizes = dict(zip(self.dims, self.sizes, strict=True))
@@ -80,12 +83,26 @@ class Grid:
         return sum(size > 1 for size in self.sizes) <= 1 and not self.periodic
 
     @property
+    def horizontal_axes(self) -> list[int]:
+        """Among the canonical dims, without those of length 1."""
+        sizes = zip(self.canonical_dims, self.shape)
+        return [axis for axis, (dim, size) in enumerate(sizes) if size > 1 and dim not in self.level_dims]
+
+    @property
+    def levels(self) -> Array:
+        """(level, cell of a level): the canonical cells."""
+        axes = self.horizontal_axes
+        cells = np.moveaxis(np.arange(self.cells).reshape(self.shape), axes, range(-len(axes), 0))
+        return cells.reshape(-1, math.prod(self.shape[axis] for axis in axes))
+
+    @property
     def raster(self) -> Raster | None:
-        """If it has just two dims, both long enough to show a pattern's motion."""
-        long = [(size, dim in self.periodic) for dim, size in zip(self.canonical_dims, self.shape) if size > 1]
-        if len(long) != 2 or min(long)[0] < _SMALLEST_RASTER:
+        """Of one level, if that has two dims, both long enough to show a pattern's motion."""
+        axes = self.horizontal_axes
+        if len(axes) != 2 or min(self.shape[axis] for axis in axes) < _SMALLEST_RASTER:
             return None
-        return Raster(long[0][0], long[1][0], (long[0][1], long[1][1]))
+        periodic = tuple(self.canonical_dims[axis] in self.periodic for axis in axes)
+        return Raster(self.shape[axes[0]], self.shape[axes[1]], periodic)
 
     @property
     def periodic_shape(self) -> tuple[int, ...]:
@@ -157,6 +174,15 @@ def _ring(values: Array, period: float) -> Array | None:
     )
 
 
+def _level_dims(field: xr.DataArray, dims: Sequence[str]) -> list[str]:
+    """Those that latitude and longitude do not span; without them, all but y and x, or all but the two longest."""
+    places = [find_coordinate(field, kind) for kind in ("latitude", "longitude")]
+    horizontal = {str(dim) for place in places if place is not None for dim in place.dims} & set(dims)
+    if any(place is None for place in places) or not horizontal:
+        horizontal = set(sorted(dims, key=lambda dim: (dim not in ("y", "x"), -field.sizes[dim], dim))[:2])
+    return sorted(set(dims) - horizontal)
+
+
 def read_grid(field: xr.DataArray, dims: Sequence[str], periodic: Sequence[str] | None) -> Grid:
     """The grid that ``dims`` of the field span."""
     longitude = find_coordinate(field, "longitude")
@@ -196,4 +222,5 @@ def read_grid(field: xr.DataArray, dims: Sequence[str], periodic: Sequence[str] 
     weights = weights.isel({dim: orders[str(dim)] for dim in weights.dims})
     area = weights.set_dims([*(dim for dim in canonical if dim not in weights.dims), *weights.dims])
     sizes = [field.sizes[dim] for dim in dims]
-    return Grid(list(dims), sizes, canonical, periodic, orders, np.array(area.transpose(*canonical).values))
+    areas = np.array(area.transpose(*canonical).values)
+    return Grid(list(dims), sizes, canonical, periodic, orders, areas, level_dims=_level_dims(field, dims))

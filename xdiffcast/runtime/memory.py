@@ -8,6 +8,8 @@ from . import scheduler
 
 # The rest is for Python, the input and the work in hand.
 _RESULT_SHARE = 0.7
+# Rearranging a record takes twice its size.
+_HELD_SHARE = 0.2
 _FEWER_FORECASTS = "Ask for fewer inits=, leads= or members=, or pass obs.chunk() to get a lazy result for to_zarr."
 
 
@@ -30,6 +32,15 @@ def task_bytes() -> int:
         if shares := [worker["memory_limit"] // worker["nthreads"] for worker in workers if worker["memory_limit"]]:
             return min(shares)
     return process_bytes() // scheduler.local_threads()
+
+
+def bytes_to_hold() -> int:
+    """How much of a record may be held at once. A cluster's workers can spill it to disk."""
+    if (client := scheduler.client()) is not None:
+        workers = client.sync(client.scheduler.identity)["workers"].values()
+        if total := sum(worker["memory_limit"] or 0 for worker in workers):
+            return int(total)
+    return int(_HELD_SHARE * process_bytes())
 
 
 def require_room_for_result(size: int, cure: str = _FEWER_FORECASTS) -> None:

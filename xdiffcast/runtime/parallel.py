@@ -17,7 +17,7 @@ import numpy as np
 from dask.delayed import Delayed
 from threadpoolctl import ThreadpoolController
 
-from ..core.sharing import MAPPER
+from ..core.sharing import MAPPER, TASK_MAPPER
 from ..core.types import WARNING_SINK, Array, warn
 from . import scheduler
 from .progress import bar
@@ -112,7 +112,7 @@ def _filled(argument: Any, results: Sequence[Any]) -> Any:
 
 
 def _call(function: Callable[..., Any], threads: int, *arguments: Any) -> Any:
-    with _setting(scheduler.IN_TASK, True), working(threads):
+    with _setting(scheduler.IN_TASK, True), _setting(TASK_MAPPER, None), working(threads):
         return function(*arguments)
 
 
@@ -223,14 +223,32 @@ def labelled(label: str, function: Callable[..., Any]) -> Callable[..., Any]:
     return _named(partial(_for_modes, label), function)
 
 
-def run(calls: Sequence[tuple[Any, ...]], description: str = "", progress: bool | None = False) -> list[Any]:
-    """Compute each (function, *arguments). With fewer calls than cores, each gets threads to share its work out."""
+def run(
+    calls: Sequence[tuple[Any, ...]], description: str = "", progress: bool | None = False, reads: bool = False
+) -> list[Any]:
+    """Compute each (function, *arguments). With fewer calls than cores, each gets threads to share its work out.
+
+    ``reads`` says that some arguments are tasks that read the user's lazy data.
+    """
     threads = max(1, scheduler.workers() // max(len(calls), 1))
     if (client := scheduler.client()) is not None:
         threads = min([threads, *client.nthreads().values()])
     with _one_blas_thread():
         tasks = [task(_named(_collecting, function), *rest, threads=threads) for function, *rest in calls]
+        if reads and scheduler.on_worker():
+            return _reissued(read(together(*tasks)))
         return _reissued(compute(tasks, description, progress))
+
+
+@contextmanager
+def directing(progress: bool | None) -> Iterator[None]:
+    """Let ``core.sharing.as_tasks`` use the scheduler, and a progress bar."""
+
+    def mapper(function: Callable[[Any], Any], items: list[Any], label: str) -> list[Any]:
+        return run([(function, share(item)) for item in items], label, progress) if items else []
+
+    with _setting(TASK_MAPPER, mapper):
+        yield
 
 
 def _unpacked_call(packed: Array, item: Any) -> Any:

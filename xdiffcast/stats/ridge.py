@@ -91,22 +91,6 @@ def solve_ridge(gram: Array, penalty: Array | float, cross: Array) -> Array:
     return solve_positive(system, cross)
 
 
-def solve_in_blocks(
-    own: Array, mixed: Array, common: Array, own_penalty: Array, common_penalty: Array
-) -> tuple[Array, Array]:
-    """The coefficients of features X and Z, by the Schur complement, so that a stack of problems can share Z.
-
-    With the target as the last column of X, the products are X* X (``own``), Z* X (``mixed``) and Z* Z (``common``).
-    """
-    if common.shape[:-2] == mixed.shape[:-2]:
-        taken = solve_ridge(common, common_penalty, mixed)
-    else:
-        taken = solve_ridge(common, common_penalty, np.eye(common.shape[-1])) @ mixed
-    left = own - mixed.swapaxes(-1, -2) @ taken
-    found = solve_ridge(left[..., :-1, :-1], own_penalty, left[..., :-1, -1:])
-    return found, taken[..., -1:] - taken[..., :-1] @ found
-
-
 def solve_least_norm(gram: Array, cross: Array) -> Array:
     """The limit of a vanishing penalty, for features that may be collinear, as harmonics of one season a year are."""
     return np.linalg.pinv(gram, rcond=1e-10, hermitian=True) @ cross

@@ -2,35 +2,46 @@
 
 import numpy as np
 
-from ..core.compiled import compiled
+from ..core.compiled import compiled, require_fitting
 from ..core.types import Array
 
 
-@compiled()
-def _recur(values: Array, rate: float, start: Array, elapsed: Array, fading: bool, means: Array) -> None:
-    before = start
+@compiled(fastmath={"contract"})
+def _recur(values: Array, rates: Array, start: Array, elapsed: Array, means: Array) -> None:
     for row in range(len(values)):
-        kept = np.float32((1 - rate) ** (elapsed[row] - 1) if fading else 1)
-        for cell in range(values.shape[1]):
-            mean, value = kept * before[cell], values[row, cell]
-            if np.isnan(value):
-                value = np.float32(0) if fading else mean
-            means[row, cell] = mean + rate * (value - mean)
-        before = means[row]
+        for scale in range(len(rates)):
+            rate = rates[scale]
+            kept = np.float32((1 - rate) ** elapsed[row])
+            before = start[scale] if row == 0 else means[row - 1, scale]
+            after = means[row, scale]
+            for cell in range(values.shape[1]):
+                value = values[row, cell]
+                after[cell] = kept * before[cell] + rate * (value if value == value else np.float32(0))
 
 
-def running_mean(values: Array, steps: float, start: Array, elapsed: Array | None = None) -> Array:
-    """m(t) = m(t - 1) + (x(t) - m(t - 1)) / steps, along the first axis of (row, cell).
+def running_means(values: Array, scales: Array, start: Array, elapsed: Array) -> Array:
+    """Compute m(t) = m(t - 1) + (x(t) - m(t - 1)) / scale, in which missing values and skipped steps count as zero.
 
-    The mean holds through missing values. Given the steps ``elapsed`` since the row before, it fades instead:
-    missing values and skipped steps count as zero.
+    Parameters
+    ----------
+    values
+        (row, cell)
+    scales
+        (scale,), in steps.
+    start
+        (scale, cell): the means before the first row.
+    elapsed
+        (row,): the steps since the row before.
+
+    Returns
+    -------
+    (row, scale, cell)
     """
-    values, start = np.ascontiguousarray(values, np.float32), np.array(start, np.float32)
-    gaps = np.ones(len(values), np.int64) if elapsed is None else np.array(elapsed, np.int64)
-    if values.shape != (len(gaps), len(start)):
-        raise ValueError(f"A running mean of {len(start)} cells cannot go on with values of shape {values.shape}.")
-    means = np.empty_like(values)
-    _recur(values, np.float32(1 / steps), start, gaps, elapsed is not None, means)
+    values = np.require(values, np.float32, ["C", "W"])
+    start = np.array(start, np.float32, order="C")
+    require_fitting(len(values) == len(elapsed) and start.shape == (len(scales), values.shape[1]))
+    means = np.empty((len(values), *start.shape), np.float32)
+    _recur(values, (1 / np.asarray(scales)).astype(np.float32), start, np.array(elapsed, np.int64), means)
     return means
 
 

@@ -8,19 +8,23 @@ So a weight of 0 leaves f as it was, one of 1 replaces it, and where an expert h
 weight. P projects onto the modes. At each lead, a weight's least-squares estimate on held-out forecasts is
 sum(d r) / sum(d d), for its term d and the residual r. The weight is the posterior mean given that estimate and its
 jackknife variance, under a normal prior that is a random walk in the logarithm of the lead.
+
+That is the field's weight, in which each cell counts in its own scale. A cell's own estimate then departs from it as
+far as its evidence goes (empirical Bayes; Efron and Morris 1975), so a field of like cells keeps one weight.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import combinations_with_replacement
 from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from ..core.arithmetic import has_nan, ratio
-from ..core.saved import saved
-from ..core.series import interpolate_leads
+from ..core.saved import derived, saved
+from ..core.series import interpolate_leads, lead_nearness
 from ..core.types import Array
-from .jackknife import jackknife, stretches
+from .jackknife import STRETCHES, jackknife, stretches
 from .shrinkage import shrinkage_factor
 
 # The deviation of the prior's random walk, from one lead to twice that.
@@ -28,6 +32,14 @@ _CHANGE_PER_OCTAVE = 0.2
 # Folds in the past rank two forecasts of the future only to within this share of their squared error,
 # on a record this short; a longer one does better.
 _CV_ERROR_FLOOR, _SHORT_RECORD = 0.03, 500
+
+# In the field's weight a cell counts in its own scale, down to this share of the mean square. Quieter ones, such as
+# those that sea ice seldom reaches, are mostly outliers.
+_QUIETEST = 0.1
+# A cell's weights are pooled over the leads within about so many octaves.
+_CELL_OCTAVES = 1.0
+# One cell among many leaves the field's weight if the square of its departure is this many times its sampling variance.
+_OUTLIER = 9.0
 
 
 @dataclass(frozen=True)
@@ -79,42 +91,49 @@ class Weights:
     """One expert's place in the stack. It is interpolated between the leads, and constant beyond."""
 
     leads: Annotated[Array, "int: entry"]
-    weights: Annotated[Array, "entry 3"]
-    """w, w_modes and w_increment."""
-    inflation: Annotated[Array, "entry sampled"] | None
+    weights: Annotated[Array, "entry 2 cell"]
+    """w and w_increment."""
+    in_modes: Annotated[Array, "entry"]
+    """w_modes"""
+    inflation: Annotated[Array, "entry cell"] | None
     """The variance without the expert, over that with it. None if the calibration allows for its absence."""
-    in_constant_cells: float
-    """Its weight where training saw no change. Such a cell is in no mode, so it needs an expert should it vary."""
     mean_weight: float
     gain: float
     """Over the first leads: the larger of w and w_increment, and the share of the held-out RMSE that it removed."""
 
+    @derived
+    def _counts(self) -> Array:
+        return self.weights.any(axis=(1, 2)) + np.abs(self.in_modes)
+
     def active(self, leads: Array) -> slice | None:
         """The span of these leads in which the expert counts."""
-        used = np.flatnonzero(interpolate_leads(self.leads, self.weights, leads).any(axis=1) & (leads > 0))
+        used = np.flatnonzero((interpolate_leads(self.leads, self._counts, leads) > 0) & (leads > 0))
         return slice(used[0], used[-1] + 1) if used.size else None
 
+    def of_cells(self, columns: Array) -> "Weights":
+        inflation = None if self.inflation is None else self.inflation.take(columns, axis=1)
+        return replace(self, weights=self.weights.take(columns, axis=2), inflation=inflation)
+
+    def at(self, leads: Array) -> Array:
+        """(2, lead, cell)"""
+        return interpolate_leads(self.leads, self.weights, leads).swapaxes(0, 1)
+
     def apply(
-        self,
-        forecast: Array,
-        expert: ExpertForecast,
-        leads: Array,
-        project: Callable[[Array], Array],
-        varying: Array,
-        nearest_sampled: Array,
+        self, forecast: Array, expert: ExpertForecast, leads: Array, project: Callable[[Array], Array]
     ) -> Array | None:
-        """Move ``forecast`` in place. Return the factor for the variance, if there is one."""
-        weight, in_modes, of_increment = interpolate_leads(self.leads, self.weights, leads).T[..., None]
+        """Move ``forecast`` (init, lead, cell) in place. Return the factor for the variance, if there is one."""
+        weight, of_increment = self.at(leads)
+        in_modes = interpolate_leads(self.leads, self.in_modes, leads)[:, None]
         change, increment, missing = expert.terms(forecast)
         if in_modes.any():
             forecast += in_modes * project(change) * (1 if missing is None else missing < 1)
-        change *= np.where(varying, weight, np.float32(self.in_constant_cells))
+        change *= weight
         forecast += change
         if increment is not None:
-            forecast += of_increment * varying * increment
+            forecast += of_increment * increment
         if missing is None or self.inflation is None:
             return None
-        lost = missing * (interpolate_leads(self.leads, self.inflation, leads).take(nearest_sampled, axis=1) - 1)
+        lost = missing * (interpolate_leads(self.leads, self.inflation, leads) - 1)
         return 1 + lost + (0 if expert.growth is None else weight * (1 - missing) * expert.growth)
 
 
@@ -164,3 +183,46 @@ def solve_weights(leads: Array, products: Array, steps: int, priors: list[Prior]
         residual[:, term] = -_posterior(leads, overlaps, products[:, :, term, term].T, errors, steps, prior)
     squared_error = np.einsum("li,lsij,lj->l", residual, products, residual)
     return Solution(np.abs(residual[:, :-1]), np.maximum(squared_error, 0))
+
+
+def products_by_cell(terms: list[Array]) -> Array:
+    """(stretch, term, term, cell), from terms (row by date, cell). The last term is the error."""
+    sums = np.empty((STRETCHES, len(terms), len(terms), terms[0].shape[1]))
+    for i, j in combinations_with_replacement(range(len(terms)), 2):
+        pairs = zip(stretches(terms[i]), stretches(terms[j]))
+        sums[:, i, j] = sums[:, j, i] = [np.einsum("rc,rc->c", first, second) for first, second in pairs]
+    return sums
+
+
+def in_own_scale(products: Array, importance: Array) -> Array:
+    """(lead, stretch, term, term): the sums over the cells of ``products_by_cell`` at each lead."""
+    errors = products[:, :, -1, -1].sum(axis=1) * importance
+    weights = ratio(importance, errors + _QUIETEST * errors.mean(axis=1, keepdims=True), 0)
+    return np.einsum("lsijc,lc->lsij", products, weights)
+
+
+def _departure_from_field(leads: Array, overlaps: Array, squares: Array, errors: Array) -> Array:
+    """(lead, cell): a cell's weight less the field's, from the sums (stretch, lead, cell) of d r, d d and r r."""
+    nearness = lead_nearness(leads, _CELL_OCTAVES)
+    overlaps, squares = (nearness @ ratio(sums, errors.sum(axis=0), 0) for sums in (overlaps, squares))
+    estimate, variance = jackknife(lambda top, bottom: ratio(top, bottom, 0), overlaps, squares)
+    # A few stretches say little of one cell's variance, so all cells lend theirs. It falls as the cell's d d grows.
+    information = squares.sum(axis=0)
+    usual = np.median(variance * information, axis=1, keepdims=True)
+    variance = (variance + ratio(usual, information, 1e6)) / 2 + 1e-12
+    precision = 1 / (variance + _CHANGE_PER_OCTAVE**2)
+    estimate -= np.average(estimate, axis=1, weights=precision, keepdims=True)
+    between = np.average(estimate**2 - variance, axis=1, weights=precision**2, keepdims=True).clip(min=0)
+    return estimate * np.maximum(between / (between + variance), shrinkage_factor(estimate**2, variance, _OUTLIER))
+
+
+def weights_by_cell(leads: Array, products: Array, of_field: Array, priors: list[Prior]) -> Array:
+    """(lead, term, cell), from the products (lead, stretch, term, term, cell) and the field's weights (lead, term)."""
+    weights = np.repeat(of_field[..., None], products.shape[-1], axis=2)
+    for term, prior in list(enumerate(priors))[::-1]:
+        residual = np.concatenate([-weights, np.ones_like(weights[:, :1])], axis=1)
+        overlaps = np.einsum("lsjc,ljc->slc", products[:, :, term], residual)
+        errors = np.einsum("lic,lsijc,ljc->slc", residual, products, residual)
+        weights[:, term] += _departure_from_field(leads, overlaps, products[:, :, term, term].swapaxes(0, 1), errors)
+        weights[:, term] = weights[:, term].clip(0, prior.most * (leads > prior.after_lead)[:, None])
+    return weights

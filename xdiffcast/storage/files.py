@@ -11,7 +11,7 @@ import numpy as np
 
 from ..core.types import Array
 from ..core.version import VERSION
-from ..experts.user.expert import UserExpert, by_name
+from ..experts.user import UserExpert, by_name
 from ..methods import planning  # noqa: F401  (registers every kind of expert)
 from ..pipeline.state import ModelState
 from ..runtime import parallel

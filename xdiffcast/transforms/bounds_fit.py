@@ -13,7 +13,7 @@ from ..core.types import Array
 from ..reading.source import Block, Source, add_each
 from ..reading.time_axis import TimeAxis
 from ..stats.ridge import solve_least_norm
-from ..stats.running import running_mean
+from ..stats.running import running_means
 from ..stats.splits import equal_edges, forward
 from .bounds import ROOT, SCORES, VALUES, AlwaysAtLimit, Bounds
 from .limits import NONE, Extremes, as_limits, find_limits, is_a_pile
@@ -77,7 +77,7 @@ def _crps(bounds: Bounds, values: Array, steps: Array, seen: Array) -> float:
     normal, variability = by_season(quantity), np.nanstd(values, axis=0)
     size = np.sqrt(np.nanmean((quantity - normal) ** 2, axis=0)) + 1e-300
     anomalies, total = (quantity - normal) / size, 0.0
-    means = (running_mean(anomalies, n, np.zeros(len(size)), np.ones(len(steps))) for n in (3, 16))
+    means = running_means(anomalies, np.array([3, 16]), np.zeros((2, len(size))), np.ones(len(steps))).swapaxes(0, 1)
     features = np.nan_to_num(np.stack([anomalies, *means], axis=-1))
     for lead in _JUDGING_LEADS:
         valid = lead + np.flatnonzero(steps[lead:] - steps[:-lead] == lead)

@@ -17,10 +17,17 @@ from .mode_choice import ModeOptions
 from .pooling import pooled, should_pool
 from .raw_records import find_faults, warn_of_resets
 from .survey import Survey, survey, survey_with
-from .trend_choice import with_lasting_trend
+from .trend_choice import with_lasting_trends
 
-# Cycles are sought in so many cells, and unasked only in a record of up to so many values or steps.
-_SEARCHED_CELLS, _SEARCHED_VALUES, _SEARCHED_STEPS = 12, 10**8, 10**6
+# Cycles are sought unasked only in a record of up to so many values or steps.
+_SEARCHED_VALUES = 10**8
+_SEARCHED_STEPS = 10**6
+# So many values are screened for them, in at least so many cells. A network has a larger share of unlike cells.
+_SCREENED_VALUES = 2**20
+_SCREENED_IF_NETWORK = 2**25
+_FEWEST_SCREENED = 12
+# The cells that were not screened have a term if this share of the others do.
+_COMMON = 0.25
 
 
 def _series(block: Block, cells: Array) -> tuple[list[Array], list[Array]]:
@@ -39,7 +46,8 @@ class ClimateFit:
 
     def survey(self, seasonal: bool | str) -> Survey:
         trend = self.options.trend or "steady" * self.options.steady_trend
-        return survey(self.source, self.axis, seasonal, trend, least_share=self._least_share)
+        by_station = self.options.automatic and self.source.grid.is_network
+        return survey(self.source, self.axis, seasonal, trend, least_share=self._least_share, by_station=by_station)
 
     def first_survey(self) -> Survey:
         """The source then leaves out any faults that it shows."""
@@ -49,28 +57,38 @@ class ClimateFit:
         self.source = replace(self.source, learnt=replace(self.source.learnt, faults=faults))
         return replace(self.survey(self.options.seasonal), remarks=found.remarks)
 
-    def _further_terms(self, climate: Climate) -> Cycles | None:
-        """What the series of a few cells show, beyond the year and the day."""
-        source, options, steps, live = self.source, self.options, self.source.steps, np.flatnonzero(climate.varying)
-        asked = options.cycles != "auto" and bool(options.cycles)
-        daily = (self.axis.steps_per_day or 0) >= 1 and source.field.size <= _SEARCHED_VALUES
-        if not (live.size and (asked or (options.automatic and (daily or source.grid.is_network)))):
+    def _further_terms(self, climate: Climate) -> tuple[Cycles, Array] | None:
+        """Add what single cells' series show beyond the year and the day. Also say which (term, cell) are used."""
+        source, options, steps = self.source, self.options, self.source.steps
+        live = np.flatnonzero(climate.varying)
+        is_network = source.grid.is_network
+        is_asked = options.cycles != "auto" and bool(options.cycles)
+        is_daily = (self.axis.steps_per_day or 0) >= 1 and source.field.size <= _SEARCHED_VALUES
+        if not (live.size and (is_asked or (options.automatic and (is_daily or is_network)))):
             return None
-        cells, cycles = live[evenly(len(live), _SEARCHED_CELLS)], climate.cycles
+        count = (_SCREENED_IF_NETWORK if is_network else _SCREENED_VALUES) // (len(steps) * len(source.members))
+        cells = live[evenly(len(live), max(count, _FEWEST_SCREENED))]
         values, original = (np.concatenate(part)[: len(steps)] for part in source.fold(_series, cells, merge=add_each))
-        anomalies, sparse = (
-            values - cycles(steps) @ climate.coefficients[:, cells],
-            np.ptp(steps) > min(_SEARCHED_STEPS, 20 * len(steps)),
-        )
         if options.automatic:
-            warn_of_resets(source.members[0], original, steps)
-        seen = np.isfinite(anomalies).sum(axis=0) > 1
-        if seen.any() and (asked or (options.cycles and daily and options.seasonal and not sparse)):
-            found = find_cycles(anomalies[:, seen], steps, self.axis, cycles, options.cycles, source.grid.cells)
+            warn_of_resets(source.members[0], original[:, evenly(len(cells), _FEWEST_SCREENED)], steps)
+        is_seen = np.isfinite(values).sum(axis=0) > 1
+        cells, values = cells[is_seen], values[:, is_seen]
+        cycles, used = climate.cycles, climate.coefficients != 0
+        used[0] = True
+        is_sparse = np.ptp(steps) > min(_SEARCHED_STEPS, 20 * len(steps))
+        if cells.size and (is_asked or (options.cycles and is_daily and options.seasonal and not is_sparse)):
+            anomalies = values - cycles(steps) @ climate.coefficients[:, cells]
+            found, in_cells = find_cycles(anomalies, steps, self.axis, cycles, options.cycles, source.grid.cells)
+            everywhere = np.repeat(in_cells.mean(axis=1, keepdims=True) >= _COMMON, used.shape[1], axis=1)
+            everywhere[:, cells] = in_cells if is_network else in_cells | everywhere[:, cells]
             cycles = replace(cycles, cycles=cycles.cycles + found.cycles, dates=found.dates)
-        if options.steady_trend and len(live) == 1:
-            cycles = with_lasting_trend(cycles, values[:, 0], steps, self.axis.steps_per_year)
-        return cycles if cycles.terms > climate.cycles.terms else None
+            used = np.vstack([used, everywhere])
+        if options.steady_trend and (is_network or len(live) == 1):
+            series = np.full((len(steps), used.shape[1]), np.nan) if len(cells) < used.shape[1] else values
+            series[:, cells] = values
+            cycles, used = with_lasting_trends(cycles, used, series, steps, self.axis.steps_per_year)
+        is_same = used.shape == climate.coefficients.shape and np.array_equal(used[1:], climate.coefficients[1:] != 0)
+        return None if is_same else (cycles, used)
 
     def finish(self, first: Survey, limits: Any, noisy: bool, space: float | None) -> tuple[Survey, Bounds | None]:
         """From a first survey. The source then gives the quantity that is regressed."""
@@ -84,7 +102,7 @@ class ClimateFit:
         if bounds is not None or seasonal != self.options.seasonal:
             self.source = replace(self.source, warp=bounds)
             found = self.survey(seasonal)
-        cycles = None if pooling and self.options.cycles == "auto" else self._further_terms(found.climate)
-        if cycles is not None:
-            found = survey_with(self.source, cycles, self.axis, self._least_share)
-        return replace(found, climate=pooled(found.climate)) if pooling else found, bounds
+        terms = None if pooling and self.options.cycles == "auto" else self._further_terms(found.climate)
+        if terms is not None:
+            found = survey_with(self.source, *terms, self.axis, self._least_share)
+        return replace(found, climate=pooled(found.climate, self.source.grid)) if pooling else found, bounds

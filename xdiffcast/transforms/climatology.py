@@ -48,7 +48,7 @@ class Cycles:
 
     @property
     def names(self) -> list[str]:
-        return [cycle.name for cycle in self.cycles] + ["dates that recur"] * (self.dates is not None)
+        return [*dict.fromkeys(cycle.name for cycle in self.cycles)] + ["dates that recur"] * (self.dates is not None)
 
     @property
     def terms(self) -> int:

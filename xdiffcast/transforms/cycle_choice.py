@@ -116,3 +116,28 @@ def select_terms(
             kept += terms[: 2 * count]
     line = cycles.trend if 1 in kept else cycles.trend[:0]
     return Cycles(chosen, line), np.array(kept)
+
+
+def select_terms_by_station(
+    cycles: Cycles, gram: Array, cross: Array, of_field: Array, ranges: Array, seasonal: bool | str, trend: bool | str
+) -> tuple[Cycles, Array, Array]:
+    """As ``select_terms``, with whatever any one station shows; and which of the terms (term, cell) each is to have.
+
+    A station has the harmonics ``of_field`` too. It has a trend that was not asked for only if it shows one itself.
+    """
+    used = np.zeros((cycles.terms, len(ranges)), bool)
+    used[of_field] = True
+    if trend == "steady":
+        used[1] = False
+        trend = "auto" if 1 in of_field else trend
+    for cell in np.flatnonzero(ranges):
+        used[select_terms(cycles, gram, cross[..., [cell]], np.ones(1), ranges[[cell]], seasonal, trend)[1], cell] = (
+            True
+        )
+    is_used = np.asarray(used.any(axis=1))
+    has_trend = bool(cycles.trend.size)
+    counts = [len(cycle.frequencies) for cycle in cycles.cycles]
+    by_cycle = np.split(is_used[1 + has_trend :: 2], np.cumsum(counts))
+    chosen = [Cycle(one.name, one.frequencies[kept]) for one, kept in zip(cycles.cycles, by_cycle) if kept.any()]
+    line = cycles.trend if has_trend and is_used[1] else cycles.trend[:0]
+    return Cycles(chosen, line), np.flatnonzero(is_used), used[is_used]

@@ -1,22 +1,27 @@
 """The cycles besides the year and the day: those that are asked for, and those that a few cells' series show."""
 
 import re
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from ..core.arithmetic import evenly
 from ..core.types import Array
 from ..reading.calendars import DAY
 from ..reading.time_axis import TimeAxis
 from .climatology import Cycle, Cycles
-from .dates import find_dates
+from .dates import cells_with_dates, find_dates
 from .lines import Spectrum, tidal_frequencies
 
 _DAYS = {"s": 1 / 86400, "min": 1 / 1440, "h": 1 / 24, "d": 1.0, "w": 7.0}
 # Each line costs two coefficients in every cell. A tide in shallow water has over a hundred.
 _CELLS, _MOST_LINES = (100, 10_000), (160, 12)
 _HARMONICS, _DAILY_HARMONICS, _UNKNOWN_LINES = 12, 11, 24
+# So many cells are searched together; and after the first search, so many kinds of cell that are unlike those.
+_SEARCHED_CELLS = 12
+_FURTHER_SEARCHES = 3
 # Weeks in which a week can be told from chance, and years in which a date can.
 _FEWEST_WEEKS, _FEWEST_YEARS = 6, 3
 
@@ -70,10 +75,15 @@ def _of_the_clock(spectrum: Spectrum, per_day: float, per_year: float, most: int
     return found
 
 
-def find_cycles(series: Array, steps: Array, axis: TimeAxis, known: Cycles, periods: Any, cells: int) -> Cycles:
-    """From anomalies (step, cell) about the ``known`` cycles, in a record of so many cells."""
+def _regular(series: Array, steps: Array) -> Array:
     regular = np.full((steps[-1] - steps[0] + 1, series.shape[1]), np.nan)
     regular[steps - steps[0]] = series
+    return regular
+
+
+def _search(series: Array, steps: Array, axis: TimeAxis, known: Cycles, periods: Any, cells: int) -> Cycles:
+    """From anomalies (step, cell) about the ``known`` cycles, in a record of so many cells."""
+    regular = _regular(series, steps)
     spectrum, most = Spectrum(regular, known.frequencies), int(np.interp(np.log(cells), np.log(_CELLS), _MOST_LINES))
     per_day, per_year, dates = axis.steps_per_day or 0, axis.steps_per_year or np.inf, None
     if periods == "auto":
@@ -98,3 +108,39 @@ def find_cycles(series: Array, steps: Array, axis: TimeAxis, known: Cycles, peri
                 harmonics[1:], most
             )
     return Cycles([Cycle(name, np.array(lines)) for name, lines in found.items() if lines], np.zeros(0), dates)
+
+
+def find_cycles(
+    series: Array, steps: Array, axis: TimeAxis, known: Cycles, periods: Any, cells: int
+) -> tuple[Cycles, Array]:
+    """The further cycles in anomalies (step, cell), and which of their terms (term, cell) each cell has.
+
+    A periodogram of every cell shows which of them are worth searching. The terms are without the constant.
+    """
+    if periods != "auto" or series.shape[1] == 1:
+        found = _search(series[:, evenly(series.shape[1], _SEARCHED_CELLS)], steps, axis, known, periods, cells)
+        return found, np.ones((found.terms - 1, series.shape[1]), bool)
+    spectrum = Spectrum(_regular(series, steps), known.frequencies)
+    has_line = np.isfinite(spectrum.strongest_lines()[0])
+    group = np.flatnonzero(has_line | (not 0 < has_line.mean() < 0.75))
+    cycles: list[Cycle] = []
+    dates = None
+    is_searched = np.zeros(len(has_line), bool)
+    for _ in range(1 + _FURTHER_SEARCHES):
+        group = group[evenly(len(group), _SEARCHED_CELLS)]
+        found = _search(series[:, group], steps, axis, replace(known, cycles=known.cycles + cycles), periods, cells)
+        cycles += found.cycles
+        dates = dates or found.dates
+        spectrum.taken += found.frequencies.tolist()
+        frequencies, strengths = spectrum.strongest_lines()
+        is_searched[group] = True
+        strengths = np.where(np.isnan(frequencies) | is_searched, 0, strengths)
+        if not strengths.any():
+            break
+        group = np.flatnonzero(np.abs(frequencies - frequencies[strengths.argmax()]) < 2 / len(spectrum.steps))
+    used = [np.tile(spectrum.cells_with(one.frequencies), (2 * len(one.frequencies), 1)) for one in cycles]
+    if dates is not None:
+        has_dates = np.any([part[0] for one, part in zip(cycles, used) if one.name == "week"], axis=0)
+        has_dates[has_dates] = cells_with_dates(dates, series[:, has_dates], steps)
+        used.append(np.tile(has_dates, (len(dates.codes), 1)))
+    return Cycles(cycles, np.zeros(0), dates), np.vstack([np.zeros((0, len(has_line)), bool), *used])

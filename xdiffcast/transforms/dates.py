@@ -56,11 +56,24 @@ class Dates:
         return (_codes(days)[..., None] == self.codes).any(axis=0)[index].astype(float)
 
 
+def _daily_departures(series: Array, days: Array) -> pd.DataFrame:
+    daily = pd.DataFrame(series).groupby(days).mean()
+    return daily - daily.rolling(_WEEKS, min_periods=1, center=True).median()
+
+
+def cells_with_dates(dates: Dates, series: Array, steps: Array) -> Array:
+    """Which cells of anomalies (step, cell) stand out on these dates, taken together."""
+    departures = _daily_departures(series, dates.days(steps))
+    is_date = (_codes(departures.index.values)[..., None] == dates.codes).any(axis=0).T
+    values = departures.fillna(0).to_numpy()
+    squares = (is_date @ values) ** 2 / is_date.sum(axis=1, keepdims=True)
+    return np.asarray(squares.mean(axis=0) > (1 + _AMONG_ITS_OWN * np.sqrt(2 / len(is_date))) * values.var(axis=0))
+
+
 def find_dates(series: Array, steps: Array, origin: float, steps_per_day: float) -> Dates | None:
     """From anomalies (step, cell) of like size. Each date that is found is taken out before the next is sought."""
     dates = Dates(origin, steps_per_day, np.zeros(0, int))
-    daily = pd.DataFrame(series).groupby(dates.days(steps)).mean()
-    departures = (daily - daily.rolling(_WEEKS, min_periods=1, center=True).median()).mean(axis=1).dropna()
+    departures = _daily_departures(series, dates.days(steps)).mean(axis=1).dropna()
     left, (codes, index) = (
         departures.to_numpy(copy=True),
         np.unique(_codes(departures.index.values), return_inverse=True),

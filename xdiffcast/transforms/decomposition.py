@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..core.arithmetic import evenly, has_nan
+from ..core.arithmetic import evenly, has_nan, ratio
 from ..core.seasons import NEARLY_TWO, season_bins
 from ..core.types import Array, warn
 from ..reading.coordinates import find_coordinate
@@ -208,9 +208,15 @@ def _estimate_noise(source: Source, climate: Climate) -> float:
 
 
 def _scaled_by_range(grid: Grid, ranges: Array) -> Grid:
-    """Gauges of unlike size count alike, or the EOFs and the stacking weights would serve just the largest."""
+    """Gauges or levels of unlike size count alike, or the EOFs would serve just the largest."""
+    if not grid.is_network:
+        if set(grid.level_dims) & set(grid.periodic):
+            return grid
+        by_level = ranges[grid.levels]
+        ranges = np.empty_like(ranges)
+        ranges[grid.levels] = ratio(by_level.sum(axis=1), np.count_nonzero(by_level, axis=1), 0)[:, None]
     live = ranges[ranges > 0]
-    if not grid.is_network or not live.size or live.max() < _UNLIKE * live.min():
+    if not live.size or live.max() < _UNLIKE * live.min():
         return grid
     weights = 1 / np.maximum(np.where(ranges > 0, ranges, live.max()), _FAINTEST * live.max()) ** 2
     return replace(grid, emphasis=weights / weights.mean())

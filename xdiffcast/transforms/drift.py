@@ -26,13 +26,14 @@ def mean_square(levels: Array) -> Array:
 
 @compiled(fastmath={"contract", "reassoc"})
 def _follow(
-    anomalies: Array, state: Array, rule: Array, waves: Array, slots: Array, kept: Array, levels: Array, level: Array
+    anomalies: Array, state: Array, rule: Array, waves: Array, slots: Array, kept: Array, levels: Array, work: Array
 ) -> None:
     """Carry ``state`` through the rows, and keep it at those that have a slot.
 
     ``waves`` (row, 3, wave) are the annual waves, and their weights now and one step on. So are the ``levels``.
     """
     rate, season_rate, threshold, reach = rule[0], rule[1], rule[2], rule[3:]
+    level, least = work[0], work[1]
     first, second, shrinkage = state[_FIRST], state[_SECOND], np.float32(1)
     for row in range(len(anomalies)):
         values, squares, count = anomalies[row], 0.0, 0
@@ -53,7 +54,7 @@ def _follow(
         for lead in range(len(levels)):
             total = levels[lead, row]
             for i in range(len(level)):
-                total[i] = shrinkage * (first[i] + reach[lead] * (first[i] - second[i]))
+                total[i] = max(shrinkage, least[i]) * (first[i] + reach[lead] * (first[i] - second[i]))
             for wave in range(waves.shape[2]):
                 season, weight = state[_SEASONS + wave], waves[row, 1 + lead, wave]
                 for i in range(len(level)):
@@ -61,7 +62,7 @@ def _follow(
         if slots[row] >= 0:
             for part in range(len(state)):
                 for i in range(len(level)):
-                    kept[slots[row], part, i] = shrinkage if part == _SHRINKAGE else state[part, i]
+                    kept[slots[row], part, i] = max(shrinkage, least[i]) if part == _SHRINKAGE else state[part, i]
 
 
 @saved("drift_rule", frozen=True)
@@ -109,10 +110,12 @@ class DriftRule:
         expected += states[:, None, _FIRST]
         return expected
 
-    def advance(self, state: Array, anomalies: Array, steps: Array, kept: Array, leads: int) -> tuple[Array, Array]:
+    def advance(
+        self, state: Array, anomalies: Array, steps: Array, kept: Array, leads: int, followed: Array | None = None
+    ) -> tuple[Array, Array]:
         """The state after each row that is ``kept``, and the mean (lead, row, cell) at up to two ``leads`` from 0.
 
-        It holds where a value is missing.
+        It holds where a value is missing. Cells that are ``followed`` need not wait for the field's threshold.
         """
         require_fitting(state.shape == (self.parts, anomalies.shape[1]) and len(anomalies) == len(steps) == len(kept))
         rule = np.array([1 / self.steps, 1 / self.season_steps, self.threshold, *self._reach(np.arange(2))], "f4")
@@ -127,7 +130,7 @@ class DriftRule:
             slots_of(kept),
             states,
             levels,
-            np.empty(anomalies.shape[1], np.float32),
+            np.full((2, anomalies.shape[1]), 0 if followed is None else followed, np.float32),
         )
         return states, levels
 
@@ -157,6 +160,14 @@ class DriftRule:
         waves = self._waves(steps[:, None] + leads) * np.array(self.harmonics * 2)
         return np.concatenate([1 + reach, -reach, waves], axis=2, dtype=np.float32)
 
+    def shrinkage(self, states: Array) -> Array:
+        """(row,): the field's factor."""
+        return states[:, _SHRINKAGE].min(axis=1)
+
+    def shrink(self, states: Array, factors: Array) -> None:
+        """Give states that were followed without the rest of the field its factors (row, cell)."""
+        states[:, _SHRINKAGE] = factors
+
     def level(self, states: Array, steps: Array) -> Array:
         return self.ahead(states, steps, np.zeros(1))[:, 0]
 
@@ -173,6 +184,8 @@ class Drift:
     """What the state was in training, before those steps: where observations that begin then start from."""
     gain: float
     """The share of the RMSE that it removed in forward validation."""
+    followed: Annotated[Array, "bool: cell"] | None = None
+    """The stations of a network that have shown a drift, where the network as a whole has not."""
 
     def dims(self) -> dict[str, int]:
         return {"drift_part": self.rule.parts}

@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arithmetic import evenly, ratio
-from ..core.panel import Panel
+from ..core.arithmetic import TINY, evenly, ratio
 from ..core.seasons import is_weekly_or_finer
 from ..core.series import lagged_products
 from ..core.sharing import each
 from ..core.types import Array
+from ..experts.cell_ridge import CellRidge
 from ..experts.modes.iterated.search import is_deterministic
+from ..experts.training_data import TrainingTime, Variable
 from ..stats.jackknife import STRETCHES, stretch_sums
 from ..stats.ridge import product, solve_least_norm
-from ..stats.running import running_mean
 from ..stats.splits import equal_edges, forward
 from .climatology import Cycle, Cycles
 from .drift import DriftRule, mean_square
@@ -27,6 +27,10 @@ _SLOWEST_STEPS = 200_000
 _FASTEST_STEPS = 10
 # A drift is broad, so a sample shows it. Four parts give three origins, each with a quarter to go by.
 _JUDGING_CELLS, _FEW_CELLS, _PARTS = 48, 8, 4
+# One station of many may pass the usual test by chance.
+_SIGNIFICANT_ALONE = 3.0
+# A threshold that no field reaches, since its anomalies are in units of its range.
+_NEVER = 1e6
 # The judge's own running means are short: longer ones would follow the drift themselves, and hide it.
 _MEMORIES = (3, 16)
 # An autocorrelation this far below zero is a slow oscillation, such as the sunspots', which a drift would chase.
@@ -48,6 +52,8 @@ class Choice(NamedTuple):
     rule: DriftRule
     gain: float
     """The share of the RMSE that it removes."""
+    followed: Array | None = None
+    """By cell, as ``Drift`` has it."""
 
 
 def candidate_rules(steps: int, steps_per_year: float | None) -> list[DriftRule]:
@@ -59,9 +65,9 @@ def candidate_rules(steps: int, steps_per_year: float | None) -> list[DriftRule]
     return [DriftRule(float(np.clip(scale, _FASTEST_STEPS, _SLOWEST_STEPS)), slope) for scale, slope in scales]
 
 
-def follow_panel(panel: Panel, rule: DriftRule, opening: Array, values: Array) -> Array:
-    """The states (row, part, cell) for some of the panel's cells, each member starting from their ``opening`` mean."""
-    return np.concatenate([rule.follow(rule.start(opening), values[run], panel.steps[run]) for run in panel.runs])
+def follow_record(time: TrainingTime, rule: DriftRule, opening: Array, values: Array) -> Array:
+    """The states (row, part, cell) of values (row, cell). Each member starts from their ``opening`` mean."""
+    return np.concatenate([rule.follow(rule.start(opening), values[run], time.steps[run]) for run in time.runs])
 
 
 def _opening(rule: DriftRule, values: Array, steps: Array) -> Array:
@@ -72,35 +78,37 @@ def _opening(rule: DriftRule, values: Array, steps: Array) -> Array:
 class _ForwardValidation:
     """As in use, the climate and the opening are learnt up to an origin, and the steps after it are scored."""
 
-    def __init__(self, panel: Panel, cycles: Cycles, steps_per_year: float | None) -> None:
-        self.panel, self.values = panel, panel.anomalies[:, panel.sampled[evenly(len(panel.sampled), _JUDGING_CELLS)]]
-        stride, longest = 4 if is_weekly_or_finer(steps_per_year) else 1, max(1, len(panel.rows) // panel.members // 10)
+    def __init__(self, time: TrainingTime, values: Array, cycles: Cycles) -> None:
+        self.time = time
+        self.values = values
+        steps_per_year = time.steps_per_year
+        stride, longest = 4 if is_weekly_or_finer(steps_per_year) else 1, max(1, len(time) // time.members // 10)
         self.leads = np.unique(np.minimum([3 * stride, 12 * stride], longest))
-        splits, self.origins = forward(panel.steps, equal_edges(panel.steps, _PARTS)), []
+        splits, self.origins = forward(time.steps, equal_edges(time.steps, _PARTS)), []
         # A short stretch cannot tell the seasons apart, and is given the whole record's.
         seasonal = len(splits[0].training) >= 3 * (steps_per_year or np.inf)
-        design = Cycles([Cycle("leading", cycles.frequencies[: 2 * seasonal])], np.zeros(0))(panel.steps)
+        design = Cycles([Cycle("leading", cycles.frequencies[: 2 * seasonal])], np.zeros(0))(time.steps)
         for scored, _, seen in splits:
             climate = solve_least_norm(product(design[seen]), product(design[seen], np.nan_to_num(self.values[seen])))
-            scored = scored[np.argsort(panel.steps[scored], kind="stable")]
+            scored = scored[np.argsort(time.steps[scored], kind="stable")]
             self.origins.append((seen, scored, (self.values - design @ climate).astype(np.float32)))
 
     def _samples(self, rule: DriftRule | None, seen: Array, scored: Array, values: Array) -> tuple[Array, Array]:
         """Features (row, cell, feature) and targets (row, lead, cell)."""
-        panel, departures = self.panel, values
-        later = np.column_stack([panel.later(scored, lead) for lead in self.leads])
+        time, departures = self.time, values
+        later = np.column_stack([time.later(scored, lead) for lead in self.leads])
         targets = np.where(later[..., None] < 0, np.nan, values[later])
         if rule is not None:
-            states = follow_panel(panel, rule, _opening(rule, values[seen], panel.steps[seen]), values)
-            departures = values - rule.level(states, panel.steps)
-            targets -= rule.ahead(states[scored], panel.steps[scored], self.leads)
+            states = follow_record(time, rule, _opening(rule, values[seen], time.steps[seen]), values)
+            departures = values - rule.level(states, time.steps)
+            targets -= rule.ahead(states[scored], time.steps[scored], self.leads)
         # Running means stand in for the memory that the forecasters have anyway, which is not to the drift's credit.
-        memories = [running_mean(departures, n, np.zeros(values.shape[1]), np.ones(len(values))) for n in _MEMORIES]
-        return np.stack([series[scored] for series in (departures, *memories)], axis=-1), targets
+        means = time.running_means(departures, np.array(_MEMORIES))
+        return np.concatenate([departures[scored, None], means[scored]], axis=1).swapaxes(1, 2), targets
 
     def least_correlation(self, longest: float) -> float:
         """Of the pooled autocorrelation, up to this lag."""
-        sums, _ = lagged_products(self.panel.on_track(self.values), int(min(longest, len(self.values) / 4)))
+        sums, _ = lagged_products(self.time.on_track(self.values), int(min(longest, len(self.values) / 4)))
         return float(sums.sum(axis=1).min() / (sums[0].sum() + 1e-300))
 
     def errors(self, rule: DriftRule | None) -> Array:
@@ -115,29 +123,57 @@ class _ForwardValidation:
             total += stretch_sums((errors**2).reshape(known.shape).sum(axis=1))
         return total
 
+    def errors_by_cell(self, rule: DriftRule | None) -> Array:
+        """(stretch, cell): the same, of each cell's own regression."""
+        past, targets = map(np.concatenate, zip(*(self._samples(rule, *origin) for origin in self.origins)))
+        known = np.isfinite(targets.sum(axis=1) + past[..., 0]).T[..., None]
+        features = np.where(known, past.swapaxes(0, 1), 0)
+        targets = np.where(known, targets.transpose(2, 0, 1), 0)
+        ridge = CellRidge.of(features, targets)
+        errors = targets - features @ ridge.solve(1e-6 * ridge.squares)[0]
+        return stretch_sums(np.square(errors).sum(axis=2).T)
+
 
 def _beats(errors: Array, other: Array, significant: float = _SIGNIFICANT, worthwhile: float = _WORTHWHILE) -> bool:
     gain = other - errors
     return gain.mean() > max(significant * gain.std(ddof=1) / np.sqrt(len(gain)), 2 * worthwhile * other.mean())
 
 
+def _drifting_stations(time: TrainingTime, anomalies: Array, rules: list[DriftRule], cycles: Cycles) -> Choice | None:
+    """The rule that most helps those stations which it helps beyond doubt, for them alone."""
+    judge = _ForwardValidation(time, anomalies, cycles)
+    still, *errors = each(judge.errors_by_cell, [None, *rules])
+    pairs = [zip(of_rule.T, still.T) for of_rule in errors]
+    is_helped = np.array([[_beats(*pair, _SIGNIFICANT_ALONE, _WORTHWHILE_IF_FAST) for pair in one] for one in pairs])
+    gains = is_helped * (1 - ratio(np.sum(errors, axis=1), still.sum(axis=0)))
+    if not is_helped[best := int(gains.sum(axis=1).argmax())].any():
+        return None
+    return Choice(best, replace(rules[best], threshold=_NEVER), 0.0, is_helped[best])
+
+
 def choose_rule(
-    panel: Panel,
-    rules: list[DriftRule],
-    cycles: Cycles,
-    steps_per_year: float | None,
-    required: bool,
-    has_only_lower_limit: bool,
+    time: TrainingTime, anomalies: Array, rules: list[DriftRule], cycles: Cycles, variable: Variable, required: bool
+) -> Choice | None:
+    """Choose from the anomalies (row, cell) of a sample of the cells. None is no drift."""
+    # The slow swings of a chaotic series are part of its dynamics, which taking out a running mean would distort.
+    is_few = anomalies.shape[1] <= _FEW_CELLS
+    if not required and is_few and is_deterministic(time.on_track(anomalies).astype(float)):
+        return None
+    choice = _rule_of_field(time, anomalies, rules, cycles, variable, required)
+    if variable.is_network and anomalies.shape[1] > 1 and (choice is None or choice.rule.threshold):
+        return _drifting_stations(time, anomalies, rules, cycles) or choice
+    return choice
+
+
+def _rule_of_field(
+    time: TrainingTime, anomalies: Array, rules: list[DriftRule], cycles: Cycles, variable: Variable, required: bool
 ) -> Choice | None:
     """An amount such as rain is too noisy for its running mean to be followed on a mere hint."""
-    # The slow swings of a chaotic series are part of its dynamics, which taking out a running mean would distort.
-    if (
-        not required
-        and len(panel.cells) <= _FEW_CELLS
-        and is_deterministic(panel.on_track(panel.anomalies).astype(float))
-    ):
-        return None
-    judge = _ForwardValidation(panel, cycles, steps_per_year)
+    steps_per_year = time.steps_per_year
+    judged = anomalies[:, evenly(anomalies.shape[1], _JUDGING_CELLS)]
+    if variable.is_network:  # each station counts in its own scale
+        judged = judged / np.sqrt(np.nanmean(judged**2, axis=0) + TINY)
+    judge = _ForwardValidation(time, judged, cycles)
     still, *errors = each(judge.errors, [None, *rules])
     best = int(np.argmin([part.sum() for part in errors]))
     if steps_per_year is None and not (required or _beats(errors[best], still)):
@@ -147,12 +183,12 @@ def choose_rule(
         best *= all(_beats(errors[best], other, worthwhile=least) for other in (errors[0], still))
     rule, left = rules[best], errors[best]
     oscillating = judge.least_correlation(rule.steps / 2) < _REVERSAL and not _beats(left, still)
-    shown = _beats(left, still) if has_only_lower_limit else _beats(left, still, _HINT, 0)
+    shown = _beats(left, still) if variable.is_amount else _beats(left, still, _HINT, 0)
     if not required and (oscillating or not shown):
         # The climate may yet begin to move. Waiting until it clearly has costs little if it never does.
-        values = panel.anomalies[:, panel.sampled]
-        levels = rule.level(follow_panel(panel, rule, _opening(rule, values, panel.steps), values), panel.steps)
-        few = len(panel.sampled) <= _FEW_CELLS
+        values = anomalies
+        levels = rule.level(follow_record(time, rule, _opening(rule, values, time.steps), values), time.steps)
+        few = anomalies.shape[1] <= _FEW_CELLS
         by_chance = (
             mean_square(levels).max() if oscillating or few or _beats(still, left) else mean_square(levels).mean()
         )

@@ -4,9 +4,11 @@ They are the leading eigenvectors of the area-weighted covariance; on a large gr
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
+from ..core.arithmetic import ratio
 from ..core.types import Array
 from ..stats.ridge import FoldProducts
 from ..stats.splits import Split
@@ -61,21 +63,39 @@ def _double(values: Array) -> Array:
     return values.astype(np.result_type(values, float), copy=False)
 
 
-def patterns_without(patterns: Array, anomalies: Array, area: Array, splits: list[Split]) -> list[Array]:
-    """Patterns (rank, cell) as far as they lie among as many EOFs of ``anomalies`` in each split's training rows.
+@dataclass
+class FoldPatterns:
+    """The EOFs as far as they could have been found without each fold, in any cell.
 
-    A fold's EOFs are sought among several times as many directions that are strong in the whole record.
+    A fold's EOFs are found on a sample of the cells, among several times as many directions that are strong in the
+    whole record. Any other cell's part in them is its regression on their time series.
     """
-    root = np.sqrt(area / area.max()).astype(np.float32)
-    weighted, count = np.nan_to_num(anomalies) * root, len(patterns)
-    size = min(_FOLD_DIRECTIONS * count + _OVERSAMPLING, *weighted.shape)
-    directions = weighted.T @ np.random.default_rng(0).standard_normal((len(weighted), size), np.float32)
-    for _ in range(2 * (size < min(weighted.shape))):
-        directions = weighted.T @ (weighted @ np.linalg.qr(directions)[0])
-    directions = np.linalg.qr(directions)[0]
-    series = (weighted @ directions).astype(float)
-    found = []
-    for covariance in FoldProducts.of(series, None, splits).without_each(splits):
-        of_fold = directions @ np.linalg.eigh(covariance)[1][:, -count:].astype(np.float32)
-        found.append((patterns * root).astype(np.float32) @ of_fold @ of_fold.T / root)
-    return found
+
+    series: Array
+    """(row, direction)"""
+    splits: list[Split]
+    maps: Array
+    """(split, rank, direction): from a cell's products with the series to its patterns."""
+
+    @classmethod
+    def of(cls, patterns: Array, anomalies: Array, area: Array, splits: list[Split]) -> "FoldPatterns":
+        """From the patterns (rank, cell), anomalies (row, cell) and areas of the sample."""
+        root = np.sqrt(area / area.max()).astype(np.float32)
+        weighted, count = np.nan_to_num(anomalies) * root, len(patterns)
+        size = min(_FOLD_DIRECTIONS * count + _OVERSAMPLING, *weighted.shape)
+        directions = weighted.T @ np.random.default_rng(0).standard_normal((len(weighted), size), np.float32)
+        for _ in range(2 * (size < min(weighted.shape))):
+            directions = weighted.T @ (weighted @ np.linalg.qr(directions)[0])
+        directions = np.linalg.qr(directions)[0]
+        series = weighted @ directions
+        maps = []
+        for covariance in FoldProducts.of(series, None, splits).without_each(splits):
+            power, vectors = (part[..., -count:] for part in np.linalg.eigh(covariance))
+            inverse = ratio(1, power * (power > 1e-6 * power[-1]), 0)
+            maps.append((patterns * root) @ directions @ (vectors * inverse) @ vectors.T)
+        return cls(series, splits, np.array(maps))
+
+    def at(self, anomalies: Array) -> Array:
+        """(split, rank, cell), from the cells' anomalies (row, cell)."""
+        products = FoldProducts.of(self.series, np.nan_to_num(anomalies), self.splits).without_each(self.splits)
+        return (self.maps @ products).astype(np.float32)

@@ -67,6 +67,25 @@ class Spectrum:
         background = self.background[min(round(2 * len(self.steps) * frequency), len(self.background) - 1)]
         return float(ratio(power, background, 0).mean())
 
+    def strongest_lines(self) -> tuple[Array, Array]:
+        """The frequency of each cell's strongest free line, if it has one beyond doubt; and its strength."""
+        bins = 2 * len(self.steps)
+        strengths = ratio(self.power, self.background, 0)
+        strengths[: 2 * _FEWEST_TURNS] = 0
+        for frequency in self.taken:
+            strengths[max(round(frequency * bins) - 4, 0) : round(frequency * bins) + 5] = 0
+        return np.where(strengths.max(axis=0) > _UNKNOWN, strengths.argmax(axis=0) / bins, np.nan), strengths.max(
+            axis=0
+        )
+
+    def cells_with(self, frequencies: Array) -> Array:
+        """Which cells have some of these lines: all, unless a few show them and the rest together show nothing."""
+        bins = np.round(2 * len(self.steps) * frequencies).astype(int).clip(max=len(self.power) - 1)
+        strengths = ratio(self.power[bins], self.background[bins], 0)
+        shows = strengths.max(axis=0) > _FAMILY
+        others = strengths[:, ~shows]
+        return shows | (not shows.any()) | (others.size > 0 and others.mean() > 1.2 + 4 / np.sqrt(others.size))
+
     def is_free(self, frequency: float) -> bool:
         """Whether the record can tell it from those that are taken."""
         apart = np.abs(np.array([0.0, *self.taken]) - frequency).min() * len(self.steps)

@@ -7,6 +7,7 @@ import numpy as np
 from ..core.arithmetic import ratio
 from ..core.types import Array
 from ..experts.motion.screen import SCREEN_FRAMES, is_moving, screened_runs
+from ..reading.grid import Grid
 from ..reading.screening import is_amount
 from ..reading.source import Block, Source, add_each
 from ..reading.time_axis import TimeAxis
@@ -26,6 +27,14 @@ def _halves(block: Block, middle: int) -> tuple[Array, Array, list[Array]]:
     return late @ values, late.astype(float) @ known, [values.var(axis=1)]
 
 
+def _level_means(values: Array, grid: Grid) -> Array:
+    """(row, cell): the mean of the known values on each cell's level."""
+    by_level = values[:, grid.levels]
+    means = np.empty_like(values)
+    means[:, grid.levels] = ratio(np.nansum(by_level, axis=2), np.isfinite(by_level).sum(axis=2), 0)[..., None]
+    return means
+
+
 def should_pool(source: Source, axis: TimeAxis, climate: Climate) -> bool:
     raster, steps = source.grid.raster, source.steps
     if raster is None or not climate.varying.any():
@@ -37,8 +46,9 @@ def should_pool(source: Source, axis: TimeAxis, climate: Climate) -> bool:
     if not rain and (len(source.members) * len(steps) > _MOST_STEPS or climate.cycles.cycles):
         return False
     sums, counts, activity = source.fold(_halves, steps[len(steps) // 2], merge=add_each)
-    means = ratio(sums, counts, np.nan)[:, (counts > 0).all(axis=0)]
-    means -= means.sum(axis=1, keepdims=True) / max(means.shape[1], 1)
+    is_seen = (counts > 0).all(axis=0)
+    means = np.where(is_seen, ratio(sums, counts), np.nan)
+    means = (means - _level_means(means, source.grid))[:, is_seen]
     if means[0] @ means[1] >= _RECURRING * np.linalg.norm(means, axis=1).prod():
         return False
     # Anomalies have next to no pattern in their mean, and keep each cell's own spread.
@@ -46,10 +56,13 @@ def should_pool(source: Source, axis: TimeAxis, climate: Climate) -> bool:
     if not rain and means.mean(axis=0).var() < 0.03 * activity.mean():
         return False
     starts = screened_runs(steps, activity, raster.cells)
-    return rain or is_moving([source.run(start, SCREEN_FRAMES).values for start in starts], raster)
+    if rain:
+        return True
+    runs = [source.run(start, SCREEN_FRAMES).values for start in starts]
+    return all(is_moving([run[:, cells] for run in runs], raster) for cells in source.grid.levels)
 
 
-def pooled(climate: Climate) -> Climate:
+def pooled(climate: Climate, grid: Grid) -> Climate:
     """A cell that was dry throughout varies too."""
-    shared = np.where(climate.masked, np.nan, np.nanmean(climate.coefficients, axis=1, keepdims=True))
+    shared = np.where(climate.masked, np.nan, _level_means(climate.coefficients, grid))
     return replace(climate, coefficients=shared, varying=~climate.masked, is_pooled=True)

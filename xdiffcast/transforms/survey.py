@@ -13,7 +13,7 @@ from ..reading.source import Block, Source
 from ..reading.time_axis import TimeAxis
 from ..stats.ridge import solve_least_norm
 from .climatology import Climate, Cycles
-from .cycle_choice import SEASONS, YEAR, possible_cycles, select_terms
+from .cycle_choice import SEASONS, YEAR, possible_cycles, select_terms, select_terms_by_station
 from .limits import ROUNDING, Extremes
 
 # Of the steps, where the record is too short, or has no calendar, for a year to be the measure.
@@ -107,6 +107,10 @@ class Plan:
     """A cell with data at that share of the steps is forecast, and so is one with a year's worth."""
     is_chosen: bool = False
     """Whether all the terms are to be kept."""
+    used: Array | None = None
+    """(term, cell): if so, which of them each cell has."""
+    by_station: bool = False
+    """If not, whether each cell may have terms of its own."""
 
     @classmethod
     def of(cls, source: Source, axis: TimeAxis, seasonal: bool | str, trend: bool | str, least_share: float) -> "Plan":
@@ -157,15 +161,21 @@ def block_sums(block: Block, cycles: Cycles, edges: Array) -> Sums:
 
 
 def survey(
-    source: Source, axis: TimeAxis, seasonal: bool | str, trend: bool | str, *, least_share: float = 0.5
+    source: Source,
+    axis: TimeAxis,
+    seasonal: bool | str,
+    trend: bool | str,
+    *,
+    least_share: float = 0.5,
+    by_station: bool = False,
 ) -> Survey:
-    plan = Plan.of(source, axis, seasonal, trend, least_share)
+    plan = replace(Plan.of(source, axis, seasonal, trend, least_share), by_station=by_station)
     return conclude(source.fold(block_sums, plan.cycles, plan.edges), plan)
 
 
-def survey_with(source: Source, cycles: Cycles, axis: TimeAxis, least_share: float) -> Survey:
-    """With just these terms."""
-    plan = replace(Plan.of(source, axis, False, False, least_share), cycles=cycles, is_chosen=True)
+def survey_with(source: Source, cycles: Cycles, used: Array, axis: TimeAxis, least_share: float) -> Survey:
+    """With just these terms, each in the cells where it is ``used`` (term, cell)."""
+    plan = replace(Plan.of(source, axis, False, False, least_share), cycles=cycles, is_chosen=True, used=used)
     return conclude(source.fold(block_sums, plan.cycles, plan.edges), plan)
 
 
@@ -209,14 +219,25 @@ def conclude(sums: Sums, plan: Plan) -> Survey:
     if not plan.is_chosen:
         cycles, terms = select_terms(cycles, gram, cross, plan.area, ranges, plan.seasonal, plan.trend)
 
+    used = np.ones((len(terms), len(usable)), bool) if plan.used is None else plan.used
+    if plan.by_station and varying.sum() > 1:
+        cycles, terms, used = select_terms_by_station(
+            plan.cycles, gram, cross, terms, ranges, plan.seasonal, plan.trend
+        )
     gram, cross = gram.sum(axis=0)[np.ix_(terms, terms)], cross.sum(axis=0)[terms]
     coefficients = solve_least_norm(gram, cross)
+    partial_cells = np.flatnonzero(~used.all(axis=0))
+    kinds, kind_of = np.unique(used[:, partial_cells], axis=1, return_inverse=True)
+    for kind, own in enumerate(kinds.T):
+        cells = partial_cells[kind_of.ravel() == kind]
+        coefficients[:, cells] = solve_least_norm(gram * np.outer(own, own), cross[:, cells])
     if gappy.any():
         # Harmonics could swing wildly in a season that a cell was seldom seen in, so they pay for their curvature.
         penalty = _ROUGHNESS_PENALTY * np.outer(1 - sums.count[gappy] / valid, _orders(plan)[terms] ** 4)
         cell_grams = cell_grams[:, terms[:, None], terms] + penalty[:, :, None] * np.eye(len(terms))
+        cell_grams *= used.T[gappy, :, None] & used.T[gappy, None]
         coefficients[:, gappy] = solve_least_norm(cell_grams, cross.T[gappy, :, None])[:, :, 0].T
-    coefficients *= unit
+    coefficients *= unit * used
     coefficients[0] += np.where(varying, mean, sums.low)
     coefficients[:, ~usable] = np.nan
 

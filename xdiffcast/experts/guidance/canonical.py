@@ -5,6 +5,7 @@
 Only the strongest few pairs are kept. It finds what a system forecasts in the wrong place, or in another variable.
 """
 
+from dataclasses import dataclass
 from typing import Annotated, Any
 
 import numpy as np
@@ -13,10 +14,11 @@ from ...core.arithmetic import evenly, ratio
 from ...core.saved import saved
 from ...core.types import Array
 from ...stats.stack import Prior
-from ..problem import FieldProblem, GuidanceSeries
-from ..protocol import Trainer, Validation
+from ..history import HistorySpec
+from ..protocol import BlockFit, ChosenExpert
+from ..training_data import GuidanceSeries, Sample, TrainingData
 from .ageing import Ageing
-from .common import Cases, GuidanceTrainer, OnGuidance, by_season, seasonal_year
+from .common import FEWEST_YEARS, Cases, GuidanceFit, OnGuidance, by_season
 
 # Five EOFs a side for thirty years, as is usual in seasonal outlooks, and more as the root of the cases.
 _USUAL_EOFS, _USUAL_CASES, _MOST_EOFS, _PAIRS = 5, 30, 12, 0.6
@@ -59,8 +61,8 @@ def canonical_regression(x: Array, y: Array, count: int) -> Array:
 
 @saved("canonical_lead")
 class CanonicalLead:
-    plain: Annotated[Array, "sampled 2"]
-    loadings: Annotated[Array, "_ sampled"]
+    plain: Annotated[Array, "cell 2"]
+    loadings: Annotated[Array, "_ cell"]
 
 
 @saved("canonical_guidance")
@@ -68,8 +70,7 @@ class CanonicalGuidance(OnGuidance):
     patterns: list[Array]
     """(its cell, EOF), for each variable."""
     year: float
-    nearest_sampled: Annotated[Array, "int: cell"]
-    leads: Annotated[Array, "int: fitted"]
+    leads: Annotated[Array, "int: knot"]
     by_lead: list[CanonicalLead]
     ageing: list[Ageing]
 
@@ -77,8 +78,8 @@ class CanonicalGuidance(OnGuidance):
     adds_increment_to_mean = True
 
     @property
-    def guidance_needed(self) -> int:
-        return len(self.patterns)
+    def needs(self) -> HistorySpec:
+        return HistorySpec(guidance=len(self.patterns))
 
     def components(self, guidance: list[Array], valid: Array) -> Array:
         """(row, component)"""
@@ -86,7 +87,7 @@ class CanonicalGuidance(OnGuidance):
         return by_season(found, valid, self.year).reshape(len(found), -1)
 
     def missing(self, guidance: list[Array], loadings: Array) -> Array:
-        """(row, sampled cell): the share of the weights that falls on missing cells, averaged over the variables."""
+        """(row, cell): the share of the weights that falls on missing cells, averaged over the variables."""
         counts = [patterns.shape[1] for patterns in self.patterns]
         all_year = loadings.reshape(sum(counts), -1, loadings.shape[1])[:, 0]
         missing = np.zeros((len(guidance[0]), loadings.shape[1]), np.float32)
@@ -100,13 +101,9 @@ class CanonicalGuidance(OnGuidance):
         return missing / len(guidance)
 
     def at_lead(self, fit: int, past: Array, guidance: list[Array], valid: Array) -> tuple[Array, Array, Array]:
-        one, cells = self.by_lead[fit], self.nearest_sampled
+        one = self.by_lead[fit]
         increment = self.components(guidance, valid) @ one.loadings
-        return (
-            (past * one.plain[cells]).sum(axis=2),
-            increment[:, cells],
-            self.missing(guidance, one.loadings)[:, cells],
-        )
+        return (past * one.plain).sum(axis=2), increment, self.missing(guidance, one.loadings)
 
 
 def _guidance_patterns(series: GuidanceSeries) -> Array:
@@ -117,14 +114,13 @@ def _guidance_patterns(series: GuidanceSeries) -> Array:
     return (_patterns(sample, 2 * _MOST_EOFS) / np.sqrt(values.shape[3])).astype(np.float32)
 
 
-class CanonicalTrainer(GuidanceTrainer):
+class _CanonicalFit(GuidanceFit):
     expert: CanonicalGuidance
 
-    def __init__(self, problem: FieldProblem) -> None:
-        self.problem, self.issues = problem, max(len(series.issues.known) for series in problem.guidance)
-        year = seasonal_year(problem) * (self.issues >= _SEASONAL_CASES)
-        patterns = list(map(_guidance_patterns, problem.guidance))
-        self.expert = CanonicalGuidance(patterns, year, problem.nearest_sampled, np.zeros(0, int), [], [])
+    def __init__(self, data: TrainingData, patterns: list[Array]) -> None:
+        self.data, self.issues = data, max(len(series.issues.known) for series in data.guidance)
+        year = data.time.seasonal_year(FEWEST_YEARS) * (self.issues >= _SEASONAL_CASES)
+        self.expert = CanonicalGuidance(patterns, year, np.zeros(0, int), [], [])
 
     def forecast(
         self, fitted: CanonicalLead, past: Array, guidance: list[Array], valid: Array, sizes: Array
@@ -133,7 +129,7 @@ class CanonicalTrainer(GuidanceTrainer):
         return (past * fitted.plain).sum(axis=2), increment, self.expert.missing(guidance, fitted.loadings)
 
     def fit(self, cases: Cases) -> tuple[CanonicalLead, list[Array]]:
-        guidance = [series.issues.at_lead(cases.steps, cases.lead) for series in self.problem.guidance]
+        guidance = [series.issues.at_lead(cases.steps, cases.lead) for series in self.data.guidance]
         components = self.expert.components(guidance, cases.steps + cases.lead)
         count = round(_USUAL_EOFS * np.sqrt(len(components) * cases.independent_rows / _USUAL_CASES))
         mean, increment = np.zeros((2, *cases.targets.shape), np.float32)
@@ -147,13 +143,19 @@ class CanonicalTrainer(GuidanceTrainer):
         missing = self.expert.missing(guidance, loadings)
         return CanonicalLead(plain, (loadings * cases.sizes).astype(np.float32)), [mean, increment, missing]
 
-    def validate(self, rows: Array, leads: Array) -> Validation:
-        is_alone = not any(len(series.weights) for series in self.problem.guidance)
-        priors = _ALONE if is_alone else _BESIDE_IF_MANY if self.issues >= _SEASONAL_CASES else _BESIDE
-        return self.fit_each_lead(rows, leads, priors)
+
+@dataclass
+class ChosenCanonicalGuidance(ChosenExpert):
+    patterns: list[Array]
+
+    def fit(self, block: TrainingData, errors: Array) -> BlockFit:
+        fit = _CanonicalFit(block, self.patterns)
+        is_alone = not any(len(series.weights) for series in block.guidance)
+        return fit.fit_each_lead(_ALONE if is_alone else _BESIDE_IF_MANY if fit.issues >= _SEASONAL_CASES else _BESIDE)
 
 
-def learn_canonical_guidance(problem: FieldProblem) -> list[Trainer]:
+def choose_canonical_guidance(sample: Sample) -> list[ChosenExpert]:
     """One series that is regressed locally has no pattern to add."""
-    is_needed = any(series.issues.values.shape[3] > 1 or not len(series.weights) for series in problem.guidance)
-    return [CanonicalTrainer(problem)] if is_needed else []
+    guidance = sample.data.guidance
+    is_needed = any(series.issues.values.shape[3] > 1 or not len(series.weights) for series in guidance)
+    return [ChosenCanonicalGuidance(list(map(_guidance_patterns, guidance)))] if is_needed else []

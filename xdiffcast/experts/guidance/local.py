@@ -20,10 +20,11 @@ from ...core.types import Array
 from ...stats.ridge import solve_ridge
 from ...stats.seasonal_means import seasonal_means, year_and_harmonics
 from ...stats.stack import Prior
-from ..problem import FieldProblem
-from ..protocol import Trainer, Validation
+from ..history import HistorySpec
+from ..protocol import BlockFit, ChosenExpert
+from ..training_data import Sample, TrainingData
 from .ageing import Ageing
-from .common import Cases, GuidanceTrainer, OnGuidance, by_season, seasonal_year
+from .common import FEWEST_YEARS, Cases, GuidanceFit, OnGuidance, by_season
 
 # Prior deviations, in correlations: of the sum of the weights of one variable's systems, and of their differences.
 _SHARED, _DIFFERENCE = 0.5, 0.15
@@ -46,7 +47,7 @@ class Interpolation:
             for w in self.weights
         ]
 
-    def __call__(self, values: Array, cells: Array | slice) -> list[Array]:
+    def __call__(self, values: Array) -> list[Array]:
         """From (row, system, its cell) to (row, cell, system), for each kind.
 
         A cell whose nearest values are mostly missing has none of any kind, since those were what told of it.
@@ -56,7 +57,7 @@ class Interpolation:
         holes = np.isnan(flat) & ~is_absent[:, None]
         is_missing, found = is_absent, []
         for matrix in self.matrices:
-            matrix, width = matrix[cells], matrix.shape[1]
+            width = matrix.shape[1]
             part = matrix @ np.nan_to_num(flat[:, :width]).T
             if holes.any():
                 lacking = matrix @ holes[:, :width].T.astype(np.float32)
@@ -105,7 +106,7 @@ class Offsets:
     """
 
     year: float
-    coefficients: Annotated[Array, "_ sampled _"]
+    coefficients: Annotated[Array, "_ cell _"]
     """(term, cell, system and kind)"""
 
     @classmethod
@@ -123,25 +124,25 @@ class Offsets:
                 )
         return cls(year, coefficients)
 
-    def __call__(self, valid: Array, cells: Array | slice) -> Array:
+    def __call__(self, valid: Array) -> Array:
         waves = annual_waves(valid % self.year / self.year, len(self.coefficients) // 2)
-        return np.tensordot(waves, self.coefficients[:, cells], 1)
+        return np.tensordot(waves, self.coefficients, 1)
 
 
 @saved("local_guidance_lead")
 class LocalLead:
     offsets: Offsets
     systems: SystemWeights
-    sizes: Annotated[Array, "sampled"]
-    plain: Annotated[Array, "sampled 2"]
-    informed: Annotated[Array, "sampled _"]
+    sizes: Annotated[Array, "cell"]
+    plain: Annotated[Array, "cell 2"]
+    informed: Annotated[Array, "cell _"]
 
-    def predict(self, past: Array, fields: Array, valid: Array, year: float, cells: Array | slice) -> tuple[Array, ...]:
+    def predict(self, past: Array, fields: Array, valid: Array, year: float) -> tuple[Array, ...]:
         """In units of the sizes. The stack scales the increment by what is missing, as the weights have already."""
-        joined, explained = self.systems(fields + self.offsets(valid, cells))
+        joined, explained = self.systems(fields + self.offsets(valid))
         features = np.concatenate([past, by_season(joined, valid, year)], axis=2)
         missing = self.systems.missing(explained)
-        plain, informed = (past * self.plain[cells]).sum(axis=2), (features * self.informed[cells]).sum(axis=2)
+        plain, informed = (past * self.plain).sum(axis=2), (features * self.informed).sum(axis=2)
         return plain, ratio(informed - plain, 1 - missing, 0).astype(np.float32), missing
 
 
@@ -149,26 +150,23 @@ class LocalLead:
 class LocalGuidance(OnGuidance):
     sources: list[Interpolation]
     year: float
-    nearest_sampled: Annotated[Array, "int: cell"]
-    leads: Annotated[Array, "int: fitted"]
+    leads: Annotated[Array, "int: knot"]
     by_lead: list[LocalLead]
     ageing: list[Ageing]
 
     name = "regression on the guidance"
 
     @property
-    def guidance_needed(self) -> int:
-        return len(self.sources)
+    def needs(self) -> HistorySpec:
+        return HistorySpec(guidance=len(self.sources))
 
-    def fields(self, guidance: list[Array], cells: Array | slice) -> Array:
-        return np.concatenate(
-            [part for to, values in zip(self.sources, guidance) for part in to(values, cells)], axis=2
-        )
+    def fields(self, guidance: list[Array]) -> Array:
+        return np.concatenate([part for to, values in zip(self.sources, guidance) for part in to(values)], axis=2)
 
     def at_lead(self, fit: int, past: Array, guidance: list[Array], valid: Array) -> tuple[Array, Array, Array]:
-        one, cells = self.by_lead[fit], self.nearest_sampled
-        sizes, fields = one.sizes[cells], self.fields(guidance, slice(None))
-        plain, increment, missing = one.predict(past / sizes[:, None], fields, valid, self.year, cells)
+        one = self.by_lead[fit]
+        sizes, fields = one.sizes, self.fields(guidance)
+        plain, increment, missing = one.predict(past / sizes[:, None], fields, valid, self.year)
         return plain * sizes, increment * sizes, missing
 
 
@@ -188,20 +186,15 @@ def _system_weights(products: Array, present: Array, prior: Array, worth: float)
     return SystemWeights(np.sqrt(ratio(squares.sum(axis=0), counts, 0))[:-1], among + residual * penalty, cross)
 
 
-class LocalTrainer(GuidanceTrainer):
+class _LocalFit(GuidanceFit):
     expert: LocalGuidance
 
-    def __init__(self, problem: FieldProblem) -> None:
-        sources = [Interpolation(series.neighbours, series.weights) for series in problem.guidance]
-        self.problem = problem
-        self.expert = LocalGuidance(sources, seasonal_year(problem), problem.nearest_sampled, np.zeros(0, int), [], [])
+    def __init__(self, data: TrainingData) -> None:
+        sources = [Interpolation(series.neighbours, series.weights) for series in data.guidance]
+        self.data = data
+        self.expert = LocalGuidance(sources, data.time.seasonal_year(FEWEST_YEARS), np.zeros(0, int), [], [])
         groups = np.array(
-            [
-                f"{s.name} {kind}"
-                for s in problem.guidance
-                for kind in range(len(s.weights))
-                for _ in range(s.issues.runs)
-            ]
+            [f"{s.name} {kind}" for s in data.guidance for kind in range(len(s.weights)) for _ in range(s.issues.runs)]
         )
         alike = groups[:, None] == groups
         self.prior = alike * (_SHARED / alike.sum(axis=1)) ** 2 + np.diag(_DIFFERENCE**2 / alike.sum(axis=1))
@@ -209,16 +202,15 @@ class LocalTrainer(GuidanceTrainer):
     def forecast(
         self, fitted: LocalLead, past: Array, guidance: list[Array], valid: Array, sizes: Array
     ) -> tuple[Array, ...]:
-        panel = self.problem.panel
-        fields = self.expert.fields(guidance, panel.cells[panel.sampled])
-        return fitted.predict(past, fields, valid, self.expert.year, slice(None))
+        fields = self.expert.fields(guidance)
+        return fitted.predict(past, fields, valid, self.expert.year)
 
     def fit(self, cases: Cases) -> tuple[LocalLead, list[Array]]:
-        panel, year, valid = self.problem.panel, self.expert.year, cases.steps + cases.lead
-        guidance = [series.issues.at_lead(cases.steps, cases.lead) for series in self.problem.guidance]
-        fields = self.expert.fields(guidance, panel.cells[panel.sampled])
-        offsets = Offsets.of(fields, cases, self.problem.steps_per_year)
-        restored = fields + offsets(valid, slice(None))
+        year, valid = self.expert.year, cases.steps + cases.lead
+        guidance = [series.issues.at_lead(cases.steps, cases.lead) for series in self.data.guidance]
+        fields = self.expert.fields(guidance)
+        offsets = Offsets.of(fields, cases, self.data.time.steps_per_year)
+        restored = fields + offsets(valid)
         both = np.concatenate([restored, cases.targets[..., None]], axis=2)
         present, both = np.isfinite(both).any(axis=1), np.nan_to_num(both) * cases.known[..., None]
         products = (both.swapaxes(1, 2) @ both).astype(float) / both.shape[1]
@@ -233,15 +225,15 @@ class LocalTrainer(GuidanceTrainer):
                 offsets, systems, cases.sizes, cases.regress(cases.past, rows), cases.regress(features, rows)
             )
             if wanted.size:
-                for whole, part in zip(
-                    held, one.predict(cases.past[wanted], fields[wanted], valid[wanted], year, slice(None))
-                ):
+                for whole, part in zip(held, one.predict(cases.past[wanted], fields[wanted], valid[wanted], year)):
                     whole[wanted] = part
         return one, held
 
-    def validate(self, rows: Array, leads: Array) -> Validation:
-        return self.fit_each_lead(rows, leads, _PRIORS)
+
+class ChosenLocalGuidance(ChosenExpert):
+    def fit(self, block: TrainingData, errors: Array) -> BlockFit:
+        return _LocalFit(block).fit_each_lead(_PRIORS)
 
 
-def learn_local_guidance(problem: FieldProblem) -> list[Trainer]:
-    return [LocalTrainer(problem)] if any(len(series.weights) for series in problem.guidance) else []
+def choose_local_guidance(sample: Sample) -> list[ChosenExpert]:
+    return [ChosenLocalGuidance()] if any(len(series.weights) for series in sample.data.guidance) else []

@@ -2,17 +2,18 @@
 
 import numpy as np
 
-from ...core.arithmetic import blocks, evenly
+from ...core.arithmetic import blocks, evenly, ratio
 from ...core.raster import Raster
 from ...core.seasons import is_weekly_or_finer
-from ...core.series import take_rows
+from ...core.series import lagged_products, take_rows
 from ...core.sharing import each
 from ...core.types import Array
-from ...stats.ridge import product, solve_ridge
+from ...stats.ridge import as_run, product
 from ...stats.splits import LEADS, Split
 from ...stats.stack import ExpertForecast, Prior
-from ..problem import FieldProblem
-from ..protocol import Trainer, Validation
+from ..cell_ridge import CellRidge
+from ..protocol import ChosenExpert, FittedExpert, WholeField
+from ..training_data import Sample, TrainingData
 from .flow import Flow, FlowRule
 from .motion import FRAMES, Motion, Scene
 from .screen import SCREEN_FRAMES, is_moving, screened_runs
@@ -39,25 +40,41 @@ _FEWEST_INITS = 12
 _PRIOR, _PRIOR_IF_SHORT = Prior(0.5, 0.4), Prior(1.0, 0.07, cv_error_floor=1.0)
 
 
-class Frames:
-    """Whole frames of some of the training record."""
+def _liveliest_rows(sample: Sample) -> Array:
+    """The runs of rows whose whole frames are learnt from."""
+    data = sample.data
+    count = max(_HELD_VALUES // sample.levels.shape[1], _FEWEST_FRAMES)
+    runs = np.array_split(np.arange(len(data.time)), -(-len(data.time) // min(count, _RUN)))
+    values = np.nan_to_num(data.departures[:, data.few_columns])
+    order = np.argsort([-values[run].var(axis=0).sum() for run in runs], kind="stable")
+    return np.sort(np.concatenate([runs[index] for index in order[: max(count // len(runs[0]), 1)]]))
 
-    def __init__(self, problem: FieldProblem, raster: Raster) -> None:
-        panel, self.problem, self.raster = problem.panel, problem, raster
-        count = max(_HELD_VALUES // raster.cells, _FEWEST_FRAMES)
-        runs = np.array_split(np.arange(len(panel.rows)), -(-len(panel.rows) // min(count, _RUN)))
-        sample = np.nan_to_num(problem.departures[:, panel.sampled[problem.sample]])
-        liveliest = np.argsort([-sample[run].var(axis=0).sum() for run in runs], kind="stable")
-        self.rows = np.sort(np.concatenate([runs[index] for index in liveliest[: max(count // len(runs[0]), 1)]]))
-        self.values, self.places = problem.frames(self.rows), np.full(panel.rows[-1] + 1, np.nan)
-        self.places[panel.rows[self.rows]] = np.arange(len(self.rows))
-        pairs = [np.count_nonzero(self.later(np.arange(len(self.rows)), lead) >= 0) for lead in range(1, _REACH + 1)]
+
+class Frames:
+    """Whole frames (frame, cell) of one level, at some rows of the training record."""
+
+    def __init__(self, sample: Sample, cells: Array, rows: Array, values: Array) -> None:
+        assert sample.raster is not None
+        self.data = sample.data
+        self.raster = sample.raster
+        self.floor = sample.floor
+        self.masked = sample.masked[cells]
+        self.cells = cells
+        self.rows = rows
+        self.values = values
+        self.places = self.data.time.places[rows]
+        self._frame_at = np.full(self.places[-1] + 1, np.nan)
+        self._frame_at[self.places] = np.arange(len(rows))
+        pairs = [np.count_nonzero(self.later(np.arange(len(rows)), lead) >= 0) for lead in range(1, _REACH + 1)]
         self.reach = max(len([count for count in pairs if count >= (1 - _REACH_SHARE) * pairs[0]]), 1)
-        self.scored, self.sampled = LEADS[self.reach >= LEADS], panel.cells[panel.sampled]
+        self.scored = LEADS[self.reach >= LEADS]
+        # Cells that share a climatology share their weights and their spread too, which a sample of them gives.
+        is_validated = np.isin(cells, self.data.cells) if self.data.variable.is_pooled else ~self.masked
+        self.validated = np.flatnonzero(is_validated)
 
     def later(self, frames: Array | int, steps: Array | int) -> Array:
         """The frames so many steps after these, or -1."""
-        found = take_rows(self.places[:, None], self.problem.panel.rows[self.rows[frames]] + steps)[..., 0]
+        found = take_rows(self._frame_at[:, None], self.places[frames] + steps)[..., 0]
         return np.nan_to_num(found, nan=-1).astype(int)
 
     def around(self, frame: int, steps: Array, cells: Array | slice = slice(None)) -> Array:
@@ -66,38 +83,29 @@ class Frames:
         return np.where(others[:, None] < 0, np.float32(np.nan), self.values[others][:, cells])
 
     def splits(self, behind: int, lead: int) -> list[Split]:
-        return self.problem.folds.splits(self.problem.panel.rows[self.rows], behind, lead)
+        return self.data.time.splits(self.rows, behind, lead)
 
     def no_forecasts(self) -> Array:
-        """(frame, scored lead, sampled cell)"""
-        return np.full((len(self.rows), len(self.scored), len(self.sampled)), np.nan, np.float32)
+        """(frame, scored lead, validated cell)"""
+        return np.full((len(self.rows), len(self.scored), len(self.validated)), np.nan, np.float32)
 
-    def validation(
-        self, rows: Array, leads: Array, prior: Prior, means: Array, activity: Array | None = None
-    ) -> Validation:
+    def chosen(self, expert: FittedExpert, prior: Prior, forecast: ExpertForecast) -> WholeField:
         """From held-out forecasts like ``no_forecasts``."""
-        frames = np.where(np.isin(rows, self.rows), np.searchsorted(self.rows, rows), -1)
-        forecasts = [
-            ExpertForecast(
-                take_rows(means[:, [lead]], frames),
-                activity=None if activity is None else take_rows(activity[:, [lead]], frames),
-            )
-            for lead in range(min(len(leads), len(self.scored)))
-        ]
-        return Validation(forecasts, self.reach + 1, [prior], holds_to=self.reach)
+        scored = self.data.scored
+        rows = np.where(np.isin(scored, self.rows), np.searchsorted(self.rows, scored), -1)
+        validated = self.cells[self.validated]
+        return WholeField(expert, self.cells, validated, rows, forecast, self.reach + 1, prior, holds_to=self.reach)
 
 
-def _solve(gram: Array, cross: Array) -> Array:
-    sizes = np.diagonal(gram, axis1=-2, axis2=-1)
-    return solve_ridge(gram, _RIDGE * sizes + 1e-9 * sizes.max() + 1e-30, cross).astype(np.float32)
+def _solve(sums: Array) -> Array:
+    ridge = CellRidge(sums)
+    return ridge.solve(_RIDGE * ridge.squares + 1e-9 * ridge.squares.max())
 
 
-class MotionTrainer(Trainer):
-    expert: Motion
-
+class _MotionFit:
     def __init__(self, frames: Frames) -> None:
-        self.frames, problem = frames, frames.problem
-        self.expert = Motion(frames.raster, problem.masked, FlowRule.of(frames.raster), np.zeros((0, 0)), problem.floor)
+        self.frames = frames
+        self.expert = Motion(frames.raster, frames.masked, FlowRule.of(frames.raster), np.zeros((0, 0)), frames.floor)
 
     def _scene(self, frame: int, flow: Flow | None = None) -> Scene:
         return Scene(self.expert, self.frames.around(frame, np.arange(1 - FRAMES, 1)), flow)
@@ -105,7 +113,8 @@ class MotionTrainer(Trainer):
     def _products(self, frame: int) -> tuple[Array, Flow]:
         """(lead, term, term), of the features and the target; and the flow."""
         frames, scene, products = self.frames, self._scene(frame), []
-        cells = frames.sampled[evenly(len(frames.sampled), _MOTION_CELLS)]
+        cells = np.flatnonzero(~frames.masked)
+        cells = cells[evenly(len(cells), _MOTION_CELLS)]
         later = frames.around(frame, np.arange(1, frames.reach + 1), cells)
         for points, truth in zip(scene.sources(cells, frames.reach), later):
             both = np.column_stack([scene.features(cells, points), truth - scene.floor])[
@@ -114,13 +123,13 @@ class MotionTrainer(Trainer):
             products.append(product(both, both))
         return np.array(products), scene.flow
 
-    def validate(self, rows: Array, leads: Array) -> Validation:
+    def validate(self) -> WholeField:
         frames, means, activity = self.frames, self.frames.no_forecasts(), self.frames.no_forecasts()
         by_frame, flows = zip(*each(self._products, range(len(frames.rows))))
         products = np.array(by_frame)
 
         def fitted(totals: Array) -> Array:
-            return np.where(totals[:, :1, 0] > 0, _solve(totals[:, :-1, :-1], totals[:, :-1, -1:])[..., 0], np.nan)
+            return np.where(totals[:, :1, 0] > 0, _solve(totals[:, :-1])[..., 0], np.nan)
 
         self.expert.coefficients = fitted(products.sum(axis=0))
         splits = [frames.splits(FRAMES, lead) for lead in frames.scored]
@@ -133,18 +142,18 @@ class MotionTrainer(Trainer):
             )
             for frame in splits[0][fold].held:
                 means[frame], activity[frame] = self._scene(frame, flows[frame]).forecast(
-                    frames.sampled, frames.scored, fit
+                    frames.validated, frames.scored, fit
                 )
 
         each(hold_out, range(len(splits[0])))
-        return frames.validation(rows, leads, _PRIOR_IF_SHORT if frames.problem.is_pooled else _PRIOR, means, activity)
+        if frames.data.variable.is_pooled:
+            return frames.chosen(self.expert, _PRIOR_IF_SHORT, ExpertForecast(means, activity=activity))
+        return frames.chosen(self.expert, _PRIOR, ExpertForecast(means))
 
 
-class StencilTrainer(Trainer):
-    expert: Stencil
-
+class _StencilFit:
     def __init__(self, frames: Frames) -> None:
-        self.frames, self.expert = frames, Stencil(frames.raster, frames.problem.masked, np.zeros((0, 0, 0)))
+        self.frames, self.expert = frames, Stencil(frames.raster, frames.masked, np.zeros((0, 0, 0)))
         present = np.append(self.expert.complete(frames.values[:, None]), False)
         around = frames.later(np.arange(len(frames.rows))[:, None], np.arange(1 - STENCIL_FRAMES, frames.reach + 1))
         self.usable = np.flatnonzero(present[around].all(axis=1))
@@ -169,13 +178,13 @@ class StencilTrainer(Trainer):
 
     def _coefficients(self, equations: Array) -> Array:
         """(y, lead, feature)"""
-        rows, count = np.arange(len(equations)), equations.shape[1]
+        rows = np.arange(len(equations))
         near = np.exp(-0.5 * ((rows[:, None] - rows) / _ROW_WIDTH) ** 2)
         weights = _OWN_ROW * np.eye(len(rows)) + (1 - _OWN_ROW) * near / near.sum(axis=1) + _ALL_ROWS / len(rows)
         pooled = np.tensordot(weights, equations, 1)
-        return np.ascontiguousarray(_solve(pooled[..., :count], pooled[..., count:]).swapaxes(1, 2))
+        return np.ascontiguousarray(_solve(pooled).swapaxes(1, 2))
 
-    def validate(self, rows: Array, leads: Array) -> Validation:
+    def validate(self) -> WholeField:
         frames, splits = self.frames, self.frames.splits(STENCIL_FRAMES, self.frames.reach)
         by_fold = each(self._equations, [split.held for split in splits])
         total, forecasts = np.sum(by_fold, axis=0), frames.no_forecasts()
@@ -186,36 +195,55 @@ class StencilTrainer(Trainer):
                 fit = self._coefficients(total - by_fold[fold] - self._equations(purged))[:, frames.scored - 1]
                 for part in blocks(len(held), BATCH):
                     history = self._stacked(held[part], 1 - STENCIL_FRAMES, 0)
-                    forecasts[held[part]] = self.expert.forecast(history, fit)[..., frames.sampled]
+                    forecasts[held[part]] = self.expert.forecast(history, fit)[..., frames.validated]
 
         each(hold_out, range(len(splits)))
         self.expert.coefficients = self._coefficients(total)
-        return frames.validation(rows, leads, _PRIOR_IF_SHORT, forecasts)
+        return frames.chosen(self.expert, _PRIOR_IF_SHORT, ExpertForecast(forecasts))
 
 
-def _moves(problem: FieldProblem, raster: Raster) -> bool:
-    sample = np.nan_to_num(problem.departures[:, problem.panel.sampled[problem.sample]])
-    starts = screened_runs(problem.panel.rows, np.square(sample).sum(axis=1), raster.cells)
-    return is_moving([problem.glimpse(start, SCREEN_FRAMES) for start in starts], raster)
+def _moving_levels(sample: Sample, raster: Raster) -> list[bool]:
+    data = sample.data
+    activity = np.square(np.nan_to_num(data.departures[:, data.few_columns])).sum(axis=1)
+    starts = screened_runs(data.time.places, activity, raster.cells)
+    runs = [sample.read_anomalies(start, SCREEN_FRAMES) for start in starts]
+    return [is_moving([run[:, cells] for run in runs], raster) for cells in sample.levels]
 
 
-def _is_short_and_smooth(problem: FieldProblem) -> bool:
-    quick = problem.steps_per_year is None or is_weekly_or_finer(problem.steps_per_year)
-    return quick and len(problem.panel.rows) <= _SHORT_RECORD and bool(problem.autocorrelation[1] > _RESOLVED)
+def _is_short_and_smooth(data: TrainingData, cells: Array) -> bool:
+    year = data.time.steps_per_year
+    if len(data.time) > _SHORT_RECORD or not (year is None or is_weekly_or_finer(year)):
+        return False
+    columns = np.flatnonzero(np.isin(data.cells, cells))
+    sums, pairs = lagged_products(data.time.on_track(data.departures[:, columns[evenly(len(columns), 96)]]), 1)
+    variance, covariance = ratio(sums.sum(axis=1), pairs.sum(axis=1), 0)
+    return bool(covariance > _RESOLVED * variance)
 
 
-def learn_moving(problem: FieldProblem) -> list[Trainer]:
-    if (raster := problem.raster) is None:
+def choose_moving(sample: Sample) -> list[ChosenExpert]:
+    """The stencil and advection, for each level that they suit."""
+    data, raster = sample.data, sample.raster
+    if raster is None:
         return []
-    if problem.is_pooled:
-        return [MotionTrainer(Frames(problem, raster))] if problem.nonlinear else []
-    cells = np.count_nonzero(~problem.masked)
-    fine = cells >= _CELLS_PER_STEP * len(problem.panel.rows)
-    moves = problem.nonlinear and (fine or cells >= _LARGE_GRID) and _moves(problem, raster)
-    if not ((shared := fine and _is_short_and_smooth(problem)) or moves):
+    counts = np.count_nonzero(~sample.masked[sample.levels], axis=1)
+    is_fine = counts >= _CELLS_PER_STEP * len(data.time)
+    if data.variable.is_pooled:
+        moves = (counts > 0) & data.variable.nonlinear
+        is_smooth = [False] * len(counts)
+    else:
+        moves = (is_fine | (counts >= _LARGE_GRID)) & data.variable.nonlinear
+        moves = moves & _moving_levels(sample, raster) if moves.any() else moves
+        is_smooth = [fine and _is_short_and_smooth(data, cells) for fine, cells in zip(is_fine, sample.levels)]
+    if not (levels := np.flatnonzero(moves | is_smooth)).size:
         return []
-    frames = Frames(problem, raster)
-    trainers: list[Trainer] = [MotionTrainer(frames)] if moves else []
-    if shared and len((stencil := StencilTrainer(frames)).usable) >= _FEWEST_INITS:
-        trainers.insert(0, stencil)
-    return trainers
+    rows = _liveliest_rows(sample)
+    values = sample.read_departures(rows)
+    chosen: list[ChosenExpert] = []
+    for level in levels:
+        cells = sample.levels[level]
+        frames = Frames(sample, cells, rows, values[:, as_run(cells)])
+        if is_smooth[level] and len((stencil := _StencilFit(frames)).usable) >= _FEWEST_INITS:
+            chosen.append(stencil.validate())
+        if moves[level]:
+            chosen.append(_MotionFit(frames).validate())
+    return chosen

@@ -17,7 +17,8 @@ from ...core.saved import derived, saved
 from ...core.sharing import each
 from ...core.types import Array
 from ...stats.stack import ExpertForecast
-from ..protocol import Expert, Inits, State, following_history, unknown
+from ..history import History, HistorySpec
+from ..protocol import FittedExpert, Known
 from .flow import Flow, FlowRule
 from .members import perturbed_fields
 
@@ -90,7 +91,7 @@ class Scene:
 
 
 @saved("motion")
-class Motion(Expert):
+class Motion(FittedExpert):
     raster: Raster
     masked: Annotated[Array, "bool: cell"]
     rule: FlowRule
@@ -104,20 +105,18 @@ class Motion(Expert):
     def consistent(self) -> bool:
         return self.raster.cells == len(self.masked)
 
-    def start(self, cells: int) -> State:
-        return {"history": unknown(FRAMES, cells)}
+    @property
+    def needs(self) -> HistorySpec:
+        return HistorySpec(FRAMES)
 
-    def follow(self, before: State, departures: Array, elapsed: Array, kept: Array) -> tuple[State, None]:
-        return following_history(before, departures, elapsed, kept), None
-
-    def predict(self, state: State, inits: Inits, leads: Array) -> ExpertForecast:
+    def predict(self, history: History, known: Known, leads: Array) -> ExpertForecast:
         fit = self.coefficients[leads[leads <= len(self.coefficients)] - 1]
-        mean, activity = np.stack(each(lambda one: Scene(self, one).forecast(None, leads, fit), state["history"]), 1)
+        mean, activity = np.stack(each(lambda one: Scene(self, one).forecast(None, leads, fit), history.frames), 1)
         return ExpertForecast(mean, activity=activity)
 
-    def templates(self, state: State, leads: Array, count: int, rngs: list[np.random.Generator]) -> Array:
+    def templates(self, history: History, leads: Array, count: int, rngs: list[np.random.Generator]) -> Array:
         def fields(init: int) -> Array:
-            scene = Scene(self, state["history"][init])
+            scene = Scene(self, history.frames[init])
             reached = np.minimum(leads, len(self.coefficients))
             points = [self.raster.points(), *scene.sources(None, reached[-1])]
             sources = [(lead, points[nearest]) for lead, nearest in zip(leads.tolist(), reached)]

@@ -17,7 +17,8 @@ from ...core.saved import derived, saved
 from ...core.sharing import each
 from ...core.types import Array
 from ...stats.stack import ExpertForecast
-from ..protocol import Expert, Inits, State, following_history, unknown
+from ..history import History, HistorySpec
+from ..protocol import FittedExpert, Known
 
 BATCH = 16
 """So many inits are worked on side by side."""
@@ -28,7 +29,7 @@ STENCIL_LEVELS = 4
 
 
 @saved("stencil")
-class Stencil(Expert):
+class Stencil(FittedExpert):
     raster: Raster
     masked: Annotated[Array, "bool: cell"]
     coefficients: Annotated[Array, "_ _ _"]
@@ -67,14 +68,12 @@ class Stencil(Expert):
         found = np.moveaxis(rows.reshape(len(rows), self.raster.cells, len(history)), 2, 0)
         return np.where(self.complete(history)[:, None, None], found, np.float32(np.nan))
 
-    def start(self, cells: int) -> State:
-        return {"history": unknown(STENCIL_FRAMES, cells)}
+    @property
+    def needs(self) -> HistorySpec:
+        return HistorySpec(STENCIL_FRAMES)
 
-    def follow(self, before: State, departures: Array, elapsed: Array, kept: Array) -> tuple[State, None]:
-        return following_history(before, departures, elapsed, kept), None
-
-    def predict(self, state: State, inits: Inits, leads: Array) -> ExpertForecast:
-        history, reach = state["history"], self.coefficients.shape[1]
+    def predict(self, history: History, known: Known, leads: Array) -> ExpertForecast:
+        frames, reach = history.frames, self.coefficients.shape[1]
         coefficients = np.where(leads[:, None] > reach, np.nan, self.coefficients[:, np.minimum(leads, reach) - 1])
-        parts = each(lambda part: self.forecast(history[part], coefficients), blocks(len(history), BATCH))
+        parts = each(lambda part: self.forecast(frames[part], coefficients), blocks(len(frames), BATCH))
         return ExpertForecast(np.concatenate(parts))

@@ -1,33 +1,32 @@
-"""From a variable's hindcast to its calibration, which finishes its model."""
+"""From held-out errors to the calibration of the spread."""
 
 from collections.abc import Iterator
-from copy import copy
 from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
 
 from ...calibration.correlation import Correlation, variance_ratio
-from ...calibration.learning import HeldOutErrors, learn
-from ...calibration.recent import RecentErrors, running_mean_variance
+from ...calibration.learning import ErrorStatistics, HeldOutErrors, learn
+from ...calibration.pooled import PooledSpread
+from ...calibration.serial import learn_serial_correlation
 from ...calibration.spread import Calibration, HeldOutFactors
 from ...calibration.trend import TrendError, learn_trend_error
-from ...calibration.wandering import learn_wandering
-from ...core.arithmetic import ratio
+from ...calibration.wandering import Wandering, learn_wandering
+from ...core.arithmetic import TINY, evenly, ratio
 from ...core.seasons import NEARLY_TWO
 from ...core.series import LeadTable, complete_rows, take_rows
 from ...core.sharing import each
 from ...core.types import Array
 from ...experts.modes.protocol import side_by_side
+from ...experts.training_data import TrainingData
 from ...reading.time_axis import TimeAxis
 from ...stats.splits import HeldOut
-from ..state import VariableModel, column_slices
-from .hindcast import FEWEST_ROWS, FieldHindcast, hindcast_modes, rows_to_score
-from .pooled import stack_and_calibrate_pooled
-from .shaping import probed_cells, with_shape
-from .stacking import learn_stack
+from ...transforms.codec import FieldCodec
+from .hindcast import FEWEST_ROWS, CellHindcast, hindcast_modes
+from .shaping import with_shape
 from .training import FittedGroup, TrainingSet
-from .variable import Trained, TrainingVariable, leftover_of
+from .variable import TrainingVariable, leftover_of
 
 # The correlation changes slowly with lead, and each costs a pass over the grid.
 _CORRELATION_LEADS = (1, 2, 4, 8, 16, 32, 64, 256)
@@ -37,6 +36,11 @@ _FIELD_VALUES, _FIELD_ROWS = 2**22, (200, 1000)
 _NEGLIGIBLE = 0.02
 # A season's errors must have been seen this many times.
 _FEWEST_CYCLES = 3
+# The cells from which the shape of the errors is learnt; more if they share a climatology, and so have few rows.
+_PROBES = 64
+_POOLED_PROBES = 1000
+# The most by which a pooled variance is corrected for the growth or decay in training.
+_LIFE_CYCLE = 3.0
 
 
 def _correlation(
@@ -74,7 +78,7 @@ def _correlation(
 
 
 def _trend_error(training: TrainingSet, variable: TrainingVariable, columns: slice) -> TrendError | None:
-    codec, tracker = variable.codec, variable.tracker
+    codec = variable.codec
     if not codec.climate.cycles.trend.size or not codec.columns:
         return None
     series = (
@@ -83,15 +87,12 @@ def _trend_error(training: TrainingSet, variable: TrainingVariable, columns: sli
         * np.sqrt(codec.basis.importance.repeat(codec.basis.widths))
     )
     steps = training.steps[np.isfinite(series).any(axis=1)]
-    lag = (
-        np.inf
-        if tracker is None or tracker.drift is None
-        else (1 - tracker.drift.rule.slope) * tracker.drift.rule.steps
-    )
-    return learn_trend_error(series, variable.cell_variance, np.unique(steps), lag)
+    lag = np.inf if variable.drift is None else (1 - variable.drift.drift.rule.slope) * variable.drift.drift.rule.steps
+    has_trend = np.nan_to_num(codec.climate.coefficients[1]) != 0
+    return learn_trend_error(series, variable.cell_variance * has_trend, np.unique(steps), lag)
 
 
-def _analysis_variance(
+def analysis_variance(
     training: TrainingSet, groups: list[FittedGroup], variable: TrainingVariable, columns: slice
 ) -> Array:
     """The forecasters' own variance at lead 0, by cell."""
@@ -103,122 +104,130 @@ def _analysis_variance(
     return variable.codec.field_variance(variance.mean(axis=0), "float64")[0]
 
 
-def _analysis_scale(model: VariableModel, cells: Array, analysis: Array, next_scale: float) -> float:
+def _analysis_scale(
+    codec: FieldCodec, correlation: Correlation | None, cells: Array, analysis: Array, next_scale: float
+) -> float:
     """The mode scale at lead 0.
 
     A share of the error, equal to the filter's gain, is observation noise. That needs no calibration, and does not
     shrink in new data. The rest is scaled as at lead 1.
     """
-    codec, correlation = model.codec, model.calibration.correlation
     if not codec.noise:
         return 1.0
     gain = min(1, float(ratio(analysis[cells].mean(), codec.relative_noise - codec.noise_left_out[cells].mean())))
     return (1 - gain) * next_scale + gain / (1 if correlation is None else correlation.shrinkage[cells].mean())
 
 
-def _periods(axis: TimeAxis, steps: int) -> list[float]:
+def error_periods(axis: TimeAxis, steps: int) -> list[float]:
     """The errors may follow the year and the day even where the mean does not, as those of anomalies do."""
     periods = (axis.steps_per_year, axis.steps_per_day)
     return [period for period in periods if period and period > NEARLY_TWO and steps >= _FEWEST_CYCLES * period]
 
 
-def _recent_errors(variable: TrainingVariable, far_share: LeadTable) -> RecentErrors:
-    """Its usual errors are those of training, raised for having been fitted; and so are those that it ended on."""
-    encoded, tracker = variable.encoded, variable.tracker
-    assert tracker is not None
-    terms = len(variable.codec.climate.coefficients) + np.array([[tracker.experts[0].parameters / 2], [0]])
-    optimism = 1 + 2 * terms / len(variable.columns)
-    if tracker.end is not None and tracker.end.recent is not None:
-        tracker.end.recent = (tracker.end.recent * optimism).astype(np.float32)
-    usual = optimism * ratio(np.asarray(encoded.error_squares), np.asarray(encoded.error_count), 0)
-    probed = np.concatenate(encoded.probed_errors)
-    sampling_variance = np.column_stack(
-        [running_mean_variance(probed[:, kind], tracker.error_steps) for kind in range(2)]
-    )
-    return RecentErrors(usual.astype(np.float32), sampling_variance.astype(np.float32), far_share)
-
-
-def _stack_and_calibrate(
-    model: VariableModel, variable: TrainingVariable, hindcast: FieldHindcast, analysis: Array, axis: TimeAxis
-) -> VariableModel:
-    calibration, cells, noise = model.calibration, hindcast.cells, variable.codec.relative_noise
-    leftover, correlation = calibration.leftover.variance, calibration.correlation
-    observation = ratio(leftover, leftover + np.maximum(variable.codec.noise_left_out, 0.05 * noise)).astype(np.float32)
-    stack, dates = learn_stack(hindcast, not leftover.any()), hindcast.folds.dates[hindcast.modes.rows]
-
-    def errors() -> Iterator[HeldOutErrors]:
-        for part in hindcast.stacked(stack):
-            variance = part.mode_variance * (
-                1 if correlation is None else correlation.at(np.array([part.lead]))[:, cells]
-            )
-            scaled = part.errors / np.sqrt(part.inflation, dtype=np.float32)
-            yield HeldOutErrors(part.lead, part.valid, dates + part.lead, part.known, scaled, variance)
-
-    span = None
-    if isinstance(hindcast.patterns, np.ndarray) and leftover.any():
-        span = scipy.linalg.orth(hindcast.patterns.T)
-    statistics = learn(
-        errors(), leftover[cells], noise, span, _periods(axis, len(variable.columns)), probed_cells(variable, hindcast)
-    )
-    first = _analysis_scale(model, cells, analysis, statistics.mode_scale[0])
-    every = np.append(0, statistics.leads)
-    verified = HeldOutFactors(
-        every,
-        np.vstack([np.ones(len(cells), np.float32), statistics.gain]),
-        np.append(np.float32(1), statistics.leftover_scale),
-        hindcast.problem.nearest_sampled,
-        observation,
-        statistics.seasons,
-        _recent_errors(variable, statistics.far_share),
-        statistics.skew,
-    )
-    verified = with_shape(verified, statistics, variable, hindcast)
-    # A trend has an error of its own, and a forcing says where the level goes.
-    if calibration.trend is None and not any(series.is_forcing for series in hindcast.problem.inputs):
-        panel, run = hindcast.panel, hindcast.panel.runs[0]
-        verified.wandering = learn_wandering(panel.anomalies[run][:, panel.sampled], panel.steps[run], int(every[-1]))
-    calibration = replace(
-        calibration, mode_scale=LeadTable(every, np.append(np.float32(first), statistics.mode_scale)), verified=verified
-    )
-    return replace(model, calibration=calibration, stack=stack)
-
-
-def _finish_variable(
-    trained: Trained, training: TrainingSet, groups: list[FittedGroup], variable: TrainingVariable, columns: slice
-) -> tuple[VariableModel, list[dict[int, float]]]:
-    """And the inputs' gains."""
-    variable.trained, problem, (leftover, shrinkage) = trained, trained.problem, leftover_of(variable)
-    if variable.tracker is not None:  # validating completes the trainers' own experts, of which these may be copies
-        variable.tracker.experts = [trainer.expert for trainer in trained.trainers]
-    model = VariableModel(
-        variable.codec, Calibration(leftover, trend=_trend_error(training, variable, columns)), variable.tracker
-    )
+def calibrate_modes(
+    training: TrainingSet, groups: list[FittedGroup], variable: TrainingVariable, columns: slice, rows: int | None
+) -> tuple[Calibration, HeldOut | None]:
+    """What every method's spread needs; and the modes' held-out forecasts from so many rows, if there are modes."""
+    leftover, shrinkage = leftover_of(variable)
+    calibration = Calibration(leftover, trend=_trend_error(training, variable, columns))
     if not variable.codec.columns:
-        return replace(model, tracker=None), []
-    rows = _FIELD_ROWS[1] if problem is None else rows_to_score(len(problem.panel.sampled))
-    modes = hindcast_modes(training, groups, columns, rows, variable.codec.climate.is_pooled)
+        return calibration, None
+    modes = hindcast_modes(training, groups, columns, rows or _FIELD_ROWS[1], variable.codec.climate.is_pooled)
     in_paths = all(fitted.group.forecaster.resamples_history for fitted in groups)
     later = [HeldOut(g.later.rows, g.later.leads, g.later.mean[..., columns], None) for g in groups if g.later]
-    model.calibration.correlation = _correlation(training, variable, columns, [modes, *later], shrinkage, in_paths)
-    if problem is None:
-        return model, []
-    hindcast = FieldHindcast(variable, problem, modes)
-    if problem.is_pooled:
-        model = stack_and_calibrate_pooled(model, hindcast)
-    else:
-        analysis = _analysis_variance(training, groups, variable, columns)
-        model = _stack_and_calibrate(model, variable, hindcast, analysis, training.axis)
-    return replace(model, attribution=hindcast.attribution()), [one.input_gains for one in hindcast.validations]
+    calibration.correlation = _correlation(training, variable, columns, [modes, *later], shrinkage, in_paths)
+    return calibration, modes
 
 
-def finish_variables(training: TrainingSet, groups: list[FittedGroup], progress: bool | None) -> list[VariableModel]:
-    """Each is finished where its experts are, and without the other variables."""
-    shared, calls = copy(training), []
-    shared.variables, shared.outside = [], []
-    for variable, columns in zip(training.variables, column_slices(training.codecs)):
-        lean = replace(variable, trained=None, encoded=replace(variable.encoded, values=[]))
-        calls.append(_finish_variable(variable.trained, shared, groups, lean, columns))
-    models, gains = zip(*calls)
-    for source, gain in (pair for of_variable in gains for of_expert in of_variable for pair in of_expert.items()):
-        training.outside[source][0].gain += gain / len(models)
-    return list(models)
+def probes_of(block: TrainingData) -> Array:
+    return evenly(len(block.cells), _PROBES)
+
+
+def error_statistics(
+    hindcast: CellHindcast, calibration: Calibration, periods: list[float], of_field: ErrorStatistics | None
+) -> ErrorStatistics:
+    """The factors for the variance in a block's cells. Without those ``of_field``, the block stands for the field."""
+    block, correlation = hindcast.block, calibration.correlation
+    steps = block.time.steps[block.scored]
+    dates = block.time.folds.dates[hindcast.modes.rows]
+    leftover = calibration.leftover.variance[block.cells]
+
+    def errors() -> Iterator[HeldOutErrors]:
+        for index, lead in enumerate(hindcast.leads.tolist()):
+            variance = hindcast.mode_variance(index)
+            if correlation is not None:
+                variance *= correlation.at(np.array([lead]), block.cells)
+            scaled = hindcast.errors(index) / np.sqrt(hindcast.inflation[index])
+            yield HeldOutErrors(lead, steps + lead, dates + lead, hindcast.known[index], scaled, variance)
+
+    span = None
+    if of_field is None and isinstance(hindcast.patterns, np.ndarray) and leftover.any():
+        span = scipy.linalg.orth(hindcast.patterns.T)
+    probes = probes_of(block)[: None if of_field is None else 0]
+    return learn(errors(), leftover, hindcast.codec.relative_noise, span, periods, probes, of_field)
+
+
+def cells_wandering(hindcast: CellHindcast, last_lead: int) -> Wandering | None:
+    """A trend has an error of its own, and a forcing says where the level goes."""
+    block, climate = hindcast.block, hindcast.codec.climate
+    is_free = (
+        climate.coefficients[1, block.cells] == 0 if climate.cycles.trend.size else np.ones(len(block.cells), bool)
+    )
+    if not is_free.any() or any(series.is_forcing for series in block.inputs):
+        return None
+    run = block.time.runs[0]
+    found = learn_wandering(block.anomalies[run], block.time.steps[run], last_lead)
+    return found and replace(found, variance=found.variance * is_free)
+
+
+def field_factors(
+    calibration: Calibration, hindcast: CellHindcast, statistics: ErrorStatistics, one_step: Array, analysis: Array
+) -> Calibration:
+    """Add what the sample's errors say of the whole field. The tables by cell are the sample's own."""
+    codec, block = hindcast.codec, hindcast.block
+    leftover = calibration.leftover.variance
+    leads = np.append(0, statistics.leads)
+    noise_left_out = np.maximum(codec.noise_left_out, 0.05 * codec.relative_noise)
+    factors = HeldOutFactors(
+        leads,
+        gain=np.vstack([np.ones(len(block.cells), np.float32), statistics.gain]),
+        leftover_scale=np.append(np.float32(1), statistics.leftover_scale),
+        owners=block.columns,
+        observation_weight=ratio(leftover, leftover + noise_left_out).astype(np.float32),
+        seasons=statistics.seasons,
+        recent=None,
+        skew=statistics.skew,
+    )
+    factors = with_shape(factors, statistics, hindcast, probes_of(block), one_step)
+    at_analysis = _analysis_scale(codec, calibration.correlation, block.cells, analysis, statistics.mode_scale[0])
+    mode_scale = LeadTable(leads, np.append(np.float32(at_analysis), statistics.mode_scale))
+    return replace(calibration, mode_scale=mode_scale, verified=factors)
+
+
+def _steady_errors(hindcast: CellHindcast, index: int) -> Array:
+    """That the few storms in training grew or decayed on the whole says nothing of the next one."""
+    block, known = hindcast.block, hindcast.known[index]
+    before, after = (np.var(one[known], dtype=float) for one in (block.departures[block.scored], hindcast.truth[index]))
+    scale = np.sqrt(np.clip(ratio(before, after), 1 / _LIFE_CYCLE, _LIFE_CYCLE))
+    return np.where(known, scale * hindcast.errors(index), np.nan)
+
+
+def calibrate_pooled(calibration: Calibration, hindcast: CellHindcast) -> Calibration:
+    """For a field whose cells share one climatology, and so one rule for the spread."""
+    codec, leads = hindcast.codec, hindcast.block.leads
+    spread, paths = PooledSpread.unlearnt(leads, codec.floor, codec.variance), []
+    for index in range(hindcast.count):
+        errors, forecast = _steady_errors(hindcast, index), hindcast.forecast[index]
+        spread.learn(
+            index, errors, forecast, np.nan * forecast if hindcast.activity is None else hindcast.activity[index]
+        )
+        paths.append(errors[:, evenly(errors.shape[1], _POOLED_PROBES)])
+    varying, one = codec.climate.varying.astype(np.float32), np.ones((1, 1), np.float32)
+    verified = HeldOutFactors(leads[-1:], one, one[0], np.zeros(codec.grid.cells, int), varying, [], None)
+    if paths:
+        squares = np.nanmean(np.square(paths), axis=(1, 2)) + TINY
+        errors = np.stack(paths, axis=1) / np.sqrt(squares)[:, None]
+        autocovariance = hindcast.block.autocovariance(0)
+        verified.serial = learn_serial_correlation(leads[: len(paths)], errors, squares, 0 * squares, autocovariance)
+    leftover = replace(calibration.leftover, variance=np.float32(codec.variance) * varying)
+    return Calibration(leftover, verified=verified, pooled=spread)

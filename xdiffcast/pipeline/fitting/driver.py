@@ -16,7 +16,7 @@ from ..exogenous import Outside, with_history
 from ..guidance import read_guidance
 from ..recipe import Recipe
 from ..state import ModelState, Normal, VariableModel
-from .calibrating import finish_variables
+from .cells import fit_cells
 from .training import FittedGroup, Plan, TrainingSet, prepare
 
 # A short record of a slow mode has seen less than its usual range, which is taken to be this many deviations.
@@ -74,12 +74,12 @@ def fit_record(
     recipe: Recipe, plan: Plan, record: Record, outside: list[Outside], guidance: list[Archive], progress: bool | None
 ) -> ModelState:
     unusable = [*(one.role for one in outside), *["guidance"] * len(guidance), *["experts"] * len(recipe.experts)]
-    if unusable and not plan.learners:
+    if unusable and not plan.choosers:
         raise ValueError(f"{unusable[0]}= does not apply to {recipe.method!r}. Use method='auto' or baseline.linear.")
     with parallel.working(), showing_compilation(progress):
         training = prepare(recipe, plan, record, outside, guidance, progress)
         coupling, groups = plan.fit_modes(training, progress)
-        model = _finish(recipe, training, coupling, groups, finish_variables(training, groups, progress))
+        model = _finish(recipe, training, coupling, groups, fit_cells(training, plan, recipe.experts, groups, progress))
     model.too_large = [codec.name for codec in model.codecs if codec.name not in model.normals]
     model.training = record if model.too_large else None
     return model
@@ -117,7 +117,7 @@ def _finish(
         centre,
         np.where(radius > 0, radius, 1.0),
         {v.codec.name: Normal(steps, np.concatenate(v.encoded.values)) for v in training.variables if v.encoded.values},
-        guidance=training.guidance,
+        guidance=[one for one, _ in training.guidance],
     )
     end = int(training.axis.locate(training.stamps[-1:])[0][0])
     model.outside = [with_history(*pair, end, model.input_history) for pair in training.outside]

@@ -1,29 +1,32 @@
 """The held-out forecasts of all experts, from which every stacking weight and every spread is learnt."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
-from ...core.arithmetic import evenly
+from ...core.arithmetic import TINY, evenly
 from ...core.saved import derived
 from ...core.series import complete_rows
 from ...core.types import Array
-from ...experts.problem import FieldProblem
-from ...stats.attribution import Attribution
+from ...experts.protocol import BlockFit
+from ...experts.training_data import TrainingData
+from ...stats.attribution import Attribution, InputEffect
 from ...stats.noise import less_noise
-from ...stats.ridge import FoldProducts, solve_least_norm
+from ...stats.ridge import FoldProducts, as_run, solve_least_norm
 from ...stats.splits import LEADS, Folds, HeldOut, Split
-from ...stats.stack import ExpertForecast, Weights, sums_of_products
-from ...transforms.eof import patterns_without
+from ...stats.stack import ExpertForecast, sums_of_products
+from ...transforms.codec import FieldCodec
+from ...transforms.eof import FoldPatterns
 from .training import FittedGroup, TrainingSet
 from .variable import TrainingVariable
 
 # A mean square of fewer errors is uncertain by over a third.
 FEWEST_ROWS = 16
 # As many rows are scored as this many values to a lead allow.
-_SAMPLED_VALUES, _ROWS = 2**20, (300, 10000)
+_SCORED_VALUES = 2**20
+_ROWS = (300, 10000)
 # The fold's climate and patterns are learnt this far from it. They hold no dynamics, so no lead needs more.
 _MARGIN = 4
 # The longest lead that is scored, over the record's length. Cells that share all coefficients make up for few steps.
@@ -67,66 +70,116 @@ def hindcast_modes(
     return HeldOut(rows, leads, mean, variance)
 
 
-def rows_to_score(sampled: int) -> int:
-    return int(np.clip(_SAMPLED_VALUES // sampled, *_ROWS))
+def rows_to_score(cells: int) -> int:
+    return int(np.clip(_SCORED_VALUES // cells, *_ROWS))
 
 
 @dataclass
-class LeadHindcast:
-    """At one lead, with axes (row by date, cell). Only what is ``known`` can be scored."""
+class ModesHindcast:
+    """The modes' held-out forecasts, with what it takes to put them in any block of cells."""
 
-    lead: int
-    valid: Array
-    known: Array
-    truth: Array
-    """Less the drift that was expected."""
-    forecast: Array
-    mode_variance: Array
-    """The modes' own, as if they were uncorrelated."""
-    climate_error: Array
-    """What has been taken from the truth, to allow for a climatology that lacks the fold."""
-    inflation: Array | float = 1.0
-    """The factor for the variance that comes of experts that were missing."""
-    activity: Array | None = None
+    codec: FieldCodec
+    modes: HeldOut
+    splits: list[Split]
+    """Of the record's rows, for the climatology and the patterns."""
+    fold_patterns: FoldPatterns | None
+    remembered: float
+    """The share of the error of the mean and the trend that a drift does not take up."""
+    is_whole: bool
+    """Whether there is just one block."""
 
-    @property
-    def errors(self) -> Array:
-        return np.where(self.known, self.truth - self.forecast, np.float32(0))
+    @classmethod
+    def of(cls, variable: TrainingVariable, modes: HeldOut, sample: TrainingData) -> "ModesHindcast":
+        codec, time = variable.codec, sample.time
+        splits = time.splits(behind=_MARGIN, ahead=_MARGIN * (time.folds.length > 20 * _MARGIN))
+        fold_patterns = None
+        if codec.basis.kind == "eof" and len(codec.basis) < codec.basis.ranks:
+            patterns, area = codec.basis.at_cells(sample.cells), codec.grid.cell_weights[sample.cells]
+            fold_patterns = FoldPatterns.of(patterns, sample.departures, area, splits)
+        remembered = 1.0
+        if variable.drift is not None and not (rule := variable.drift.drift.rule).threshold:
+            remembered = float(rule.opening_weights(time.steps).mean())
+        return cls(codec, modes, splits, fold_patterns, remembered, len(sample.cells) == sample.variable.varying_cells)
 
-    def masked(self, expert: ExpertForecast) -> ExpertForecast:
-        """Without what cannot be scored."""
-        mean = expert.mean - self.climate_error[:, None] if expert.has_own_climatology else expert.mean
-        return replace(expert, mean=np.where(self.known[:, None], mean, np.float32(np.nan)))
+    def fold_climates(self, design: Array, block: TrainingData) -> Array:
+        """(fold, term, cell): by how much the climatology's coefficients would differ without each fold."""
+        if block.variable.is_pooled:  # one mean of all cells has next to no sampling error
+            return np.zeros((len(self.splits), design.shape[1], len(block.cells)), np.float32)
+        climate = self.codec.climate
+        found = _regress_without(design, block.anomalies, self.splits) * (climate.coefficients[:, block.cells] != 0)
+        found[:, : 1 + bool(climate.cycles.trend.size)] *= self.remembered
+        return found
 
 
-class FieldHindcast:
-    """The sampled cells, each fold forecast with a climatology, patterns and experts that were fitted without it.
+class CellHindcast:
+    """The held-out forecasts of a block's cells, which each expert moves in turn.
 
-    The drift is causal, and needs no fold.
+    Each fold is forecast with a climatology, patterns and experts that were fitted without it. The drift is causal, and
+    needs no fold. Arrays are (lead, scored row, cell), and zero where the truth is not ``known``. The truth is less the
+    drift that was expected, and less the ``climate_error``, which allows for a climatology that lacks the fold.
     """
 
-    def __init__(self, variable: TrainingVariable, problem: FieldProblem, modes: HeldOut) -> None:
-        codec, panel, folds = variable.codec, problem.panel, problem.folds
-        self.codec, self.problem, self.panel, self.modes, self.folds = codec, problem, panel, modes, folds
-        self.rows, self.cells = np.searchsorted(panel.rows, modes.rows), panel.cells[panel.sampled]
-        splits = folds.splits(panel.rows, _MARGIN, _MARGIN * (folds.length > 20 * _MARGIN))
-        self.patterns, area = codec.basis.at_cells(self.cells), codec.grid.cell_weights[self.cells]
-        self.area, self.departures = area.astype(np.float32), problem.departures[:, panel.sampled]
-        self.fold_patterns = [self.patterns] * len(folds)
-        if codec.basis.kind == "eof" and len(codec.basis) < codec.basis.ranks:
-            self.fold_patterns = patterns_without(self.patterns, self.departures, area, splits)
-        self.design = codec.climate.cycles(panel.steps)
-        self.fold_climates = _regress_without(self.design, panel.anomalies[:, panel.sampled], splits)
-        self.fold_climates *= not problem.is_pooled  # one mean of all cells has next to no sampling error
-        if variable.tracker is not None and (drift := variable.tracker.drift) is not None:
-            # The drift takes up the error of the mean and the trend, as fast as it forgets where it began.
-            remembered = 1 if drift.rule.threshold else drift.rule.opening_weights(panel.steps).mean()
-            self.fold_climates[:, : 1 + bool(codec.climate.cycles.trend.size)] *= remembered
-        self.validations = [trainer.validate(self.rows, modes.leads) for trainer in variable.trained.trainers]
-        self._names = [trainer.expert.name for trainer in variable.trained.trainers]
-        self._drifts = variable.tracker is not None and variable.tracker.drift is not None
-        self._products: dict[int, Array] = {}
-        self._explained = evenly(len(self.cells), _EXPLAINED_CELLS)
+    def __init__(self, of_modes: ModesHindcast, block: TrainingData, count: int | None = None) -> None:
+        """``count`` is how many leads are scored; by default, as many as the record allows."""
+        self.block = block
+        self.codec = of_modes.codec
+        self.is_whole = of_modes.is_whole
+        self.modes = of_modes.modes
+        self.patterns = self.codec.basis.at_cells(block.cells)
+        self.area = self.codec.grid.cell_weights[block.cells].astype(np.float32)
+        self.design = self.codec.climate.cycles(block.time.steps)
+        shape = (len(block.leads[:count]), len(block.scored), len(block.cells))
+        self.truth, self.forecast, self.climate_error = np.zeros((3, *shape), np.float32)
+        self.known = np.zeros(shape, bool)
+        self.inflation = np.broadcast_to(np.float32(1), shape)
+        self.activity: Array | None = None
+        self.count = self._start(of_modes, may_stop=count is None)
+
+    def _start(self, of_modes: ModesHindcast, may_stop: bool) -> int:
+        block, time, rows = self.block, self.block.time, self.block.scored
+        climates = of_modes.fold_climates(self.design, block)
+        by_fold: Any = [self.patterns] * len(climates)
+        if of_modes.fold_patterns is not None:
+            by_fold = of_modes.fold_patterns.at(block.departures)
+        variance = np.nanmean(block.few_series**2) + TINY
+        for index, lead in enumerate(block.leads[: len(self.truth)].tolist()):
+            truth, forecast = block.targets(rows, slice(None), lead), self.forecast[index]
+            mean = (self.modes.mean[:, index] / self.codec.climate.unit).astype(np.float32)
+            for split, patterns in zip(time.splits(rows), by_fold):
+                forecast[split.held] = mean[split.held] @ patterns
+            errors = truth - forecast
+            known = self.known[index] = np.isfinite(errors)
+            # A model that is judged on the last fold alone soon runs out of record, and repeats its few last dates.
+            is_past_end = time.places[rows] + lead > time.places[-1]
+            if may_stop and (known.any(axis=1).sum() < FEWEST_ROWS or is_past_end.mean() > _MOST_PAST_END):
+                return index
+            # A forecast carries part of the climatology's error along from its init, and so cancels that part.
+            mean_square = np.square(errors[known]).sum() / max(known.sum(), 1)
+            kept = max(block.autocorrelation[lead], 1 - np.sqrt(mean_square / variance))
+            later = time.later(rows, lead)
+            design = (self.design[later] - kept * self.design[rows]).astype(np.float32)
+            for split, coefficients in zip(time.splits(later), climates):
+                self.climate_error[index, split.held] = design[split.held] @ coefficients
+            np.subtract(truth, self.climate_error[index], out=self.truth[index], where=known)
+            forecast[~known] = 0
+        return len(self.truth)
+
+    @property
+    def leads(self) -> Array:
+        return self.block.leads[: self.count]
+
+    def errors(self, index: int | slice, columns: Array | slice = slice(None)) -> Array:
+        return self.truth[index][..., columns] - self.forecast[index][..., columns]
+
+    def mode_variance(self, index: int) -> Array:
+        """(row, cell): the modes' own, as if they were uncorrelated."""
+        by_mode = (np.asarray(self.modes.variance)[:, index] / self.codec.climate.unit**2).astype(np.float32)
+        return np.where(self.known[index], by_mode @ (self.patterns * self.patterns), np.float32(0))
+
+    def masked(self, expert: ExpertForecast, index: int, columns: Array | slice) -> ExpertForecast:
+        """An expert's forecast at one lead, without what cannot be scored."""
+        mean = expert.mean - self.climate_error[index][:, None, columns] if expert.has_own_climatology else expert.mean
+        return replace(expert, mean=np.where(self.known[index][:, None, columns], mean, np.float32(np.nan)))
 
     @derived
     def _duals(self) -> Array:
@@ -135,78 +188,41 @@ class FieldHindcast:
         return root[:, None] * np.linalg.pinv(self.patterns * root, 1e-4)
 
     def within_modes(self, fields: Array) -> Array:
-        return (fields.reshape(-1, len(self.cells)) @ self._duals @ self.patterns).reshape(fields.shape)
+        return (fields.reshape(-1, len(self.area)) @ self._duals @ self.patterns).reshape(fields.shape)
 
-    def _of_modes(self) -> Iterator[LeadHindcast]:
-        climate, steps, variance = self.codec.climate, self.panel.steps[self.rows], np.nanmean(self.departures**2)
-        in_fold = self.folds.splits(self.modes.rows)
-        for index, lead in enumerate(self.modes.leads.tolist()):
-            truth, mean = self.problem.targets(self.rows, slice(None), lead), self.modes.mean[:, index] / climate.unit
-            forecast = np.empty(truth.shape, np.float32)
-            for split, patterns in zip(in_fold, self.fold_patterns):
-                forecast[split.held] = mean[split.held].astype(np.float32) @ patterns
-            known = np.isfinite(errors := truth - forecast)
-            # A model that is judged on the last fold alone soon runs out of record, and repeats its few last dates.
-            is_past_end = self.modes.rows + lead > self.panel.rows[-1]
-            if known.any(axis=1).sum() < FEWEST_ROWS or is_past_end.mean() > _MOST_PAST_END:
-                return
-            # A forecast carries part of the climatology's error along from its init, and so cancels that part.
-            kept = max(
-                self.problem.autocorrelation[lead], 1 - np.sqrt(np.mean(errors[known] ** 2) / (variance + 1e-30))
-            )
-            later = self.panel.later(self.rows, lead)
-            design = (self.design[later] - kept * self.design[self.rows]).astype(np.float32)
-            valid_folds, climate_error = self.folds.splits(self.panel.rows[later]), np.zeros(truth.shape, np.float32)
-            for split, coefficients in zip(valid_folds, self.fold_climates):
-                climate_error[split.held] = design[split.held] @ coefficients
-            truth -= climate_error
-            by_mode = (np.asarray(self.modes.variance)[:, index] / climate.unit**2).astype(np.float32)
-            on_grid = np.where(known, by_mode @ (self.patterns * self.patterns), np.float32(0))
-            yield LeadHindcast(lead, steps + lead, known, truth, forecast, on_grid, climate_error)
 
-    def stacked(self, stack: list[Weights]) -> Iterator[LeadHindcast]:
-        """With the first so many experts."""
-        sampled = np.arange(len(self.cells))
-        for index, part in enumerate(self._of_modes()):
-            of_modes = part.forecast[:, self._explained]
-            for weights, validation in zip(stack, self.validations):
-                if index < len(validation.forecasts):
-                    expert, lead = part.masked(validation.forecasts[index]), np.array([part.lead])
-                    factor = weights.apply(
-                        part.forecast[:, None], expert, lead, self.within_modes, sampled >= 0, sampled
-                    )
-                    part.activity = part.activity if expert.activity is None else expert.activity[:, 0]
-                    part.inflation = part.inflation * (1 if factor is None else factor[:, 0])
-                elif weights.weights[-1].any():
-                    return  # the expert goes on as at its last validated lead, and so must the spread
-            if len(stack) == len(self.validations):
-                self._products[part.lead] = self._sums_for_attribution(index, part, of_modes)
-            yield part
+class Attributing:
+    """Collects the experts' held-out forecasts in some cells, to say which of them mattered."""
 
-    def _sums_for_attribution(self, index: int, part: LeadHindcast, of_modes: Array) -> Array:
-        cells, nothing = self._explained, np.zeros_like(of_modes)
-        drift = self.problem.expected_drift(self.rows, cells, part.lead)
-        terms = [*[drift] * self._drifts, of_modes]
-        for validation in self.validations:
-            found: list[Array | None] = [None, None]
-            if index < len(validation.forecasts):
-                expert = validation.forecasts[index]
-                found = [part.masked(expert).mean if expert.has_own_climatology else expert.mean, expert.increment]
-            terms += [nothing if term is None else term[:, 0, cells] for term in found[: len(validation.priors)]]
-        terms += [part.truth[:, cells] - part.forecast[:, cells], part.truth[:, cells] + drift]
-        known = part.known[:, cells]
-        return sums_of_products([np.where(known & (term == term), term, 0) for term in terms], self.area[cells])
+    def __init__(self, hindcast: CellHindcast) -> None:
+        block = hindcast.block
+        self.hindcast = hindcast
+        self.columns = evenly(len(block.cells), _EXPLAINED_CELLS)
+        of_modes = hindcast.forecast[: hindcast.count, :, self.columns]
+        drift = [block.expected_drift(block.scored, self.columns, lead) for lead in hindcast.leads.tolist()]
+        self.drift = np.reshape(drift, of_modes.shape)
+        self.terms = {("drift", 0): self.drift} if block.drift.terms.size else {}
+        self.terms["modes", 0] = of_modes
 
-    def attribution(self) -> Attribution | None:
-        """Once the whole stack has been run."""
-        if not self._products:
-            return None
-        names = [*["drift"] * self._drifts, "modes"]
-        names += [name for name, validation in zip(self._names, self.validations) for _ in validation.priors]
-        effects = [effect for validation in self.validations for effect in validation.input_effects]
-        return Attribution(
-            np.array(list(self._products)), names, np.array(list(self._products.values()), "f4"), effects
-        )
+    def add(self, fit: BlockFit) -> None:
+        _, places, own = np.intersect1d(self.columns, fit.columns, return_indices=True)
+        for kind in range(len(fit.priors)):
+            term = self.terms.setdefault((fit.expert.name, kind), np.zeros_like(self.drift))
+            for index, expert in enumerate(fit.forecasts[: len(term)]):
+                found = expert.increment if kind else self.hindcast.masked(expert, index, as_run(fit.columns)).mean
+                if found is not None:
+                    term[index][:, places] = np.nan_to_num(found[:, 0, own])
+
+    def result(self, effects: list[InputEffect]) -> Attribution | None:
+        hindcast, columns = self.hindcast, self.columns
+        products = []
+        for index in range(hindcast.count):
+            anomalies = hindcast.truth[index][:, columns] + self.drift[index]
+            terms = [*(term[index] for term in self.terms.values()), hindcast.errors(index, columns), anomalies]
+            known = hindcast.known[index][:, columns]
+            products.append(sums_of_products([term * known for term in terms], hindcast.area[columns]))
+        names = [name for name, _ in self.terms]
+        return Attribution(hindcast.leads, names, np.array(products, "f4"), effects) if products else None
 
 
 def _regress_without(design: Array, targets: Array, splits: list[Split]) -> Array:

@@ -10,11 +10,12 @@ import numpy as np
 from ...core.arithmetic import evenly, has_nan, tiles
 from ...core.sizes import Sized
 from ...core.types import Array
+from ...experts.history import History
 from ...reading.source import Block, Source
 from ...runtime import parallel, scheduler
 from ...runtime.progress import bar
 from ...transforms.codec import FieldCodec
-from ..tracking import Memory, Tracker
+from ..tracking import Tracker
 
 # With n snapshots, the leftover's part in the variance of an area mean is known to within (2 / n) ** 0.5.
 _SNAPSHOT_VALUES, _SNAPSHOTS = 2**20, (48, 256)
@@ -26,13 +27,8 @@ MOST_KEPT = 2 * 10**7
 """A model keeps a record of up to this many values, from which terciles take their edges."""
 
 
-def probes_of(codec: FieldCodec) -> Array:
-    live = np.flatnonzero(codec.climate.varying)
-    return live[evenly(len(live), _PROBES)]
-
-
 @dataclass
-class Sample:
+class Kept:
     """Where the last pass keeps more than sums."""
 
     snapshots: Array
@@ -42,11 +38,12 @@ class Sample:
     """Cells."""
 
     @classmethod
-    def of(cls, source: Source, codec: FieldCodec) -> "Sample":
+    def of(cls, source: Source, codec: FieldCodec) -> "Kept":
         steps = source.steps
         snapshots = -(-int(np.clip(_SNAPSHOT_VALUES // codec.grid.cells, *_SNAPSHOTS)) // len(source.members))
         checkpoints = steps[np.linspace(0, len(steps) - 1, _CHECKPOINTS).astype(int)]
-        return cls(steps[evenly(len(steps), snapshots)], checkpoints, probes_of(codec))
+        live = np.flatnonzero(codec.climate.varying)
+        return cls(steps[evenly(len(steps), snapshots)], checkpoints, live[evenly(len(live), _PROBES)])
 
 
 @dataclass
@@ -60,10 +57,7 @@ class RecordSums(Sized):
     snapshots: list[Array]
     probed: list[Array]
     """The leftover at the probes."""
-    checkpoints: list[Memory]
-    error_squares: Array | float
-    error_count: Array | float
-    probed_errors: list[Array]
+    checkpoints: list[History]
     values: list[Array]
     """The record as it came, if it is small enough to keep."""
     holes: list[Array]
@@ -86,7 +80,7 @@ def _cell_sums(departures: Array, residuals: Array) -> Array:
     return sums
 
 
-def _summarise(departures: Array, steps: Array, codec: FieldCodec, sample: Sample) -> RecordSums:
+def _summarise(departures: Array, steps: Array, codec: FieldCodec, sample: Kept) -> RecordSums:
     columns, holes = codec.project(departures), [np.isnan(departures)] if codec.is_complete else []
     if has_nan(departures):
         departures = np.where(codec.climate.varying, departures, 0)
@@ -95,20 +89,8 @@ def _summarise(departures: Array, steps: Array, codec: FieldCodec, sample: Sampl
     sums = _cell_sums(departures, residual := np.subtract(departures, fitted, out=fitted))
     count, squares, left_out = sums[0], *(sums[1:] * codec.climate.varying)
     snapshots = (residual[np.isin(steps, sample.snapshots)] * codec.climate.varying).astype("f4")
-    return RecordSums(
-        [columns],
-        count,
-        squares,
-        left_out,
-        [snapshots],
-        [residual[:, sample.probes].astype("f4")],
-        [],
-        0.0,
-        0.0,
-        [],
-        [],
-        holes,
-    )
+    probed = residual[:, sample.probes].astype("f4")
+    return RecordSums([columns], count, squares, left_out, [snapshots], [probed], [], [], holes)
 
 
 class _Read(NamedTuple):
@@ -124,25 +106,22 @@ def _read(block: Block, codec: FieldCodec, keep: bool) -> _Read:
 
 
 def _encode(
-    tracker: Tracker | None, before: Memory | None, read: _Read, codec: FieldCodec, sample: Sample
-) -> tuple[RecordSums, Memory | None]:
+    tracker: Tracker | None, before: History | None, read: _Read, codec: FieldCodec, sample: Kept
+) -> tuple[RecordSums, History | None]:
     """One task, so that the departures never pass from worker to worker."""
     if tracker is None:
         return replace(_summarise(read.anomalies, read.steps, codec, sample), values=read.values), None
     before = before or tracker.fresh(read.steps[0], codec.grid.cells)
-    tracked = tracker.follow(before, read.anomalies, read.steps, sample.checkpoints, sample.probes)
+    tracked = tracker.follow(before, read.anomalies, read.steps, sample.checkpoints)
     encoded = _summarise(tracked.departures, read.steps, codec, sample)
     encoded.values, encoded.checkpoints = read.values, [tracked.wanted]
-    if tracked.errors is not None:
-        encoded.error_squares, encoded.error_count = tracked.errors.sums
-        encoded.probed_errors = [tracked.errors.probed]
     return encoded, tracked.after
 
 
-def encode_training(source: Source, codec: FieldCodec, tracker: Tracker | None) -> tuple[RecordSums, Memory | None]:
+def encode_training(source: Source, codec: FieldCodec, tracker: Tracker | None) -> tuple[RecordSums, History | None]:
     """The record, and the memory at its end."""
     call, share = parallel.caller(source.lazy)
-    shared_codec, shared_tracker, sample = share(codec), share(tracker), Sample.of(source, codec)
+    shared_codec, shared_tracker, sample = share(codec), share(tracker), Kept.of(source, codec)
     reads = source.through(_read, codec, source.field.size <= MOST_KEPT)
     at_once = _BLOCKS_PER_WORKER * scheduler.workers() if source.lazy else 1
     total: RecordSums | None = None

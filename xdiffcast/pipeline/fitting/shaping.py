@@ -14,9 +14,7 @@ from ...calibration.tails import learn_tails
 from ...calibration.volatility import SPELL_STEPS, learn_volatility
 from ...core.arithmetic import evenly, ratio
 from ...core.types import Array
-from .hindcast import FieldHindcast
-from .last_pass import probes_of
-from .variable import TrainingVariable
+from .hindcast import CellHindcast
 
 # Inverting a forecast within limits takes microseconds a value, so at most this many are used at each lead.
 _BOUNDED_VALUES = 40_000
@@ -25,26 +23,27 @@ _BOUNDED_VALUES = 40_000
 _FEW_AT_LIMITS = 0.05
 
 
-def _spells(variable: TrainingVariable, kept: Array) -> tuple[Array, Array]:
-    """(row of the record, probe): the fast running mean of the squared one-step errors, and how much of it was seen."""
-    errors = np.concatenate(variable.encoded.probed_errors)[:, 0, kept]
+def _spells(errors: Array) -> tuple[Array, Array]:
+    """From one-step errors (row, probe): the fast running mean of their squares, and how much of it was seen."""
     start, every = np.zeros(errors.shape[1]), np.ones(len(errors), bool)
     (squares, evidence), _ = follow_errors(errors, SPELL_STEPS, start, start, every)
     return ratio(squares, ratio(squares.sum(axis=0), evidence.sum(axis=0), 0)), evidence
 
 
-def _latent(hindcast: FieldHindcast, probes: Array, lead: int, errors: Array, variance: Array) -> Array:
+def _latent(hindcast: CellHindcast, probes: Array, lead: int, errors: Array, variance: Array) -> Array:
     """(4, row, probe): the truth's lowest and highest normal score, and the centre and spread that were forecast."""
-    codec, panel, cells = hindcast.codec, hindcast.panel, hindcast.cells[probes]
+    codec, block = hindcast.codec, hindcast.block
     assert codec.bounds is not None
+    cells, unit = block.cells[probes], codec.climate.unit
     rows = evenly(len(errors), _BOUNDED_VALUES // len(probes))
-    later, unit = panel.later(hindcast.rows[rows], lead), codec.climate.unit
-    steps, bounds = panel.steps[later], codec.bounds.at_cells(cells)
-    truth = panel.anomalies[np.ix_(later, panel.sampled[probes])] * unit
-    truth = truth + hindcast.design[later] @ codec.climate.coefficients[:, cells]
+    later = block.time.later(block.scored[rows], lead)
+    bounds = codec.bounds.at_cells(cells)
+    truth = (
+        block.anomalies[np.ix_(later, probes)] * unit + hindcast.design[later] @ codec.climate.coefficients[:, cells]
+    )
     known = np.isfinite(errors[rows] + truth)
     mean, deviation = np.where(known, [truth - errors[rows] * unit, np.sqrt(variance[rows]) * unit], 0)
-    table_rows, centre, spread = bounds.latent(mean, deviation, steps)
+    table_rows, centre, spread = bounds.latent(mean, deviation, block.time.steps[later])
     return np.stack([*bounds.score_range(truth, table_rows), centre, spread])
 
 
@@ -59,21 +58,18 @@ def _with_bounded_shape(factors: HeldOutFactors, leads: Array, latent: Array) ->
     return replace(factors, level=level, tails=tails)
 
 
-def probed_cells(variable: TrainingVariable, hindcast: FieldHindcast) -> Array:
-    """Positions among the sampled cells."""
-    return np.flatnonzero(np.isin(hindcast.cells, probes_of(variable.codec)))
-
-
 def with_shape(
-    factors: HeldOutFactors, statistics: ErrorStatistics, variable: TrainingVariable, hindcast: FieldHindcast
+    factors: HeldOutFactors, statistics: ErrorStatistics, hindcast: CellHindcast, probes: Array, one_step: Array
 ) -> HeldOutFactors:
-    probes, codec, leads = probed_cells(variable, hindcast), variable.codec, statistics.leads
-    if not (statistics.probed and probes.size):
+    """Add the spells, the tails and the serial correlation. ``one_step`` (row, probe) are the first expert's errors."""
+    codec, block, leads = hindcast.codec, hindcast.block, statistics.leads
+    if not statistics.probed:
         return factors
-    (errors, variance), steps = np.stack(statistics.probed, axis=2), hindcast.panel.steps[hindcast.rows]
+    errors, variance = np.stack(statistics.probed, axis=2)
+    steps = block.time.steps[block.scored]
     variance *= math.prod(replace(s, factors=s.factors[..., probes]).at(steps, leads) for s in factors.seasons)
     noise = np.float32(codec.relative_noise + 1e-30)
-    squares, evidence = (part[hindcast.rows] for part in _spells(variable, np.isin(probes_of(codec), hindcast.cells)))
+    squares, evidence = (part[block.scored] for part in _spells(one_step))
     relative = (squares / factors.slow_seasons(steps, probes) + 1 - evidence).astype(np.float32)
     relative /= relative.mean() + 1e-30  # a model that is judged on one fold has had its errors scaled to the record's
     # Observation noise would be taken for the weather. Within limits, the level already tells of storms.
@@ -83,7 +79,7 @@ def with_shape(
     variance *= 1 if volatility is None else volatility.factor(relative, leads)
     standard = errors / np.sqrt(variance + noise)
     noise_shares = np.nanmean(noise / (variance + noise), axis=(0, 2)).clip(max=0.95)
-    autocovariance = hindcast.problem.autocovariance(codec.relative_noise)
+    autocovariance = block.autocovariance(codec.relative_noise)
     serial = learn_serial_correlation(leads, standard, statistics.mean_square, noise_shares, autocovariance)
     factors = replace(factors, serial=serial)
     if codec.noise:  # its own tails would hide those of the errors

@@ -1,13 +1,18 @@
-"""Each expert's weights, from the hindcast of those before it. ``stats.stack`` has the rule."""
+"""Each expert's weights, from the held-out errors of those before it. ``stats.stack`` has the rule."""
+
+from collections.abc import Iterator
 
 import numpy as np
 
-from ...core.arithmetic import ratio
+from ...core.arithmetic import TINY, ratio
 from ...core.types import Array
+from ...experts.history import unknown
+from ...experts.protocol import BlockFit
 from ...stats.jackknife import STRETCHES
+from ...stats.ridge import as_run
 from ...stats.shrinkage import shrinkage_factor
-from ...stats.stack import Weights, solve_weights, sums_of_products
-from .hindcast import FieldHindcast
+from ...stats.stack import Weights, in_own_scale, products_by_cell, solve_weights, sums_of_products, weights_by_cell
+from .hindcast import CellHindcast
 
 # The summary's figures are means over the leads up to this one.
 _REPORTED_LEAD = 6
@@ -16,78 +21,108 @@ _REPORTED_LEAD = 6
 _SEPARATE_GAIN = 0.05
 
 
-def _products(hindcast: FieldHindcast, stack: list[Weights], separate: bool) -> tuple[Array, Array | None]:
-    """(lead, stretch, term, term) for the next expert: of the whole field, and perhaps of its part within the modes."""
-    validation, whole, within = hindcast.validations[len(stack)], [], []
-    for expert, part in zip(validation.forecasts, hindcast.stacked(stack)):
-        *terms, _ = part.masked(expert).terms(part.forecast[:, None])
-        fields = [*(term[:, 0] for term in terms if term is not None), part.errors]
-        whole.append(sums_of_products(fields, hindcast.area))
-        if separate:
-            within.append(sums_of_products(list(map(hindcast.within_modes, fields)), hindcast.area))
-    if not whole:  # too short a record to hold anything out
-        return np.zeros((1, STRETCHES, *[len(validation.priors) + 1] * 2)), None
-    return np.array(whole), np.array(within) if separate else None
+def _terms(hindcast: CellHindcast, fit: BlockFit) -> Iterator[list[Array]]:
+    """At each lead, fields (row, cell): the expert's change to the forecast, any increment, and the error."""
+    columns = as_run(fit.columns)
+    for index, expert in enumerate(fit.forecasts[: hindcast.count]):
+        *terms, _ = hindcast.masked(expert, index, columns).terms(hindcast.forecast[index][:, None, columns])
+        yield [*(term[:, 0] for term in terms if term is not None), hindcast.errors(index, columns)]
 
 
-def _inflation(hindcast: FieldHindcast, stack: list[Weights], weights: Weights) -> Array:
-    """(lead, cell): the squared error without the next expert over that with it, where it was not missing."""
-    found, sampled = np.ones((len(weights.leads), len(hindcast.cells)), np.float32), np.arange(len(hindcast.cells))
-    for row, expert, part in zip(found, hindcast.validations[len(stack)].forecasts, hindcast.stacked(stack)):
-        expert, before = part.masked(expert), part.errors
-        missing = expert.terms(part.forecast[:, None])[2]
-        weights.apply(
-            part.forecast[:, None], expert, np.array([part.lead]), hindcast.within_modes, sampled >= 0, sampled
-        )
-        # Rows that lack part of its information would make it look worse than it is whole, so they hardly count.
-        present = 1 if missing is None else (1 - missing[:, 0]) ** 4
-        before, after = ((present * errors**2).sum(axis=0, dtype=float) for errors in (before, part.errors))
-        own, pooled = (np.log(ratio(*pair) + 1e-30) for pair in ((before, after), (before.sum(), after.sum())))
-        # One cell's ratio is noisy, so it counts for half unless it stands out from the field's beyond doubt.
-        independent = np.maximum((present * part.known).sum(axis=0) / part.lead, 1)
-        trust = np.maximum(shrinkage_factor((own - pooled) ** 2, 4 / independent, threshold=4), 0.5)
-        row[:] = np.maximum(np.exp(pooled + trust * (own - pooled)), 1)
-    return found
+def _separate_in_modes(hindcast: CellHindcast, fit: BlockFit, leads: Array) -> tuple[Array, Array] | None:
+    """The weights (lead, 1) outside the span of the modes and within it, if they should differ."""
+    columns, cells = hindcast.patterns.shape
+    is_whole = hindcast.is_whole and len(fit.columns) == cells
+    if fit.prior_in_modes is None or not is_whole or hindcast.codec.basis.kind == "none" or columns >= cells:
+        return None
+    whole, within = np.empty((2, len(leads), STRETCHES, 2, 2))
+    for index, fields in enumerate(_terms(hindcast, fit)):
+        whole[index] = sums_of_products(fields, hindcast.area)
+        within[index] = sums_of_products(list(map(hindcast.within_modes, fields)), hindcast.area)
+    steps = len(hindcast.block.time)
+    together = solve_weights(leads, whole, steps, fit.priors)
+    rest = solve_weights(leads, whole - within, steps, fit.priors)
+    inner = solve_weights(leads, within, steps, [fit.prior_in_modes])
+    near = leads <= _REPORTED_LEAD
+    gain = (together.squared_error - rest.squared_error - inner.squared_error)[near].sum()
+    return (rest.weights, inner.weights) if gain > _SEPARATE_GAIN * inner.squared_error[near].sum() else None
 
 
-def _next_weights(hindcast: FieldHindcast, stack: list[Weights], complete: bool) -> Weights:
-    validation, steps, (columns, sampled) = (
-        hindcast.validations[len(stack)],
-        len(hindcast.panel.rows),
-        hindcast.patterns.shape,
-    )
-    priors, in_modes = validation.priors, validation.prior_in_modes
-    separate = in_modes is not None and not complete and hindcast.codec.basis.kind != "none" and columns < sampled
-    whole, within = _products(hindcast, stack, separate)
-    leads, table = hindcast.modes.leads[: len(whole)], np.zeros((len(whole), 3), np.float32)
-    near, priors_in_modes = leads <= _REPORTED_LEAD, [in_modes or priors[0], *priors[1:]]
-    found, left = solve_weights(leads, whole, steps, priors_in_modes if complete else priors)
-    table[:, [0, 2][: len(priors)]] = found
-    if within is not None:
-        rest, inner = (
-            solve_weights(leads, whole - within, steps, priors),
-            solve_weights(leads, within, steps, priors_in_modes),
-        )
-        if (left - (both := rest.squared_error + inner.squared_error))[
-            near
-        ].sum() > _SEPARATE_GAIN * inner.squared_error[near].sum():
-            table[:, 0], table[:, 1], left = rest.weights[:, 0], (inner.weights - rest.weights)[:, 0], both
-    gain = 1 - np.sqrt(ratio(left, whole[:, :, -1, -1].sum(axis=1)))
-    reported = float(table[near][:, ::2].mean(axis=0).max()), float(gain[near].mean())
-    if np.isfinite(validation.reach):
-        last = validation.reach if len(leads) == len(validation.forecasts) else leads[-1] + 1
-        if leads[-1] < validation.holds_to < last:
-            leads, table = np.append(leads, validation.holds_to), np.pad(table, ((0, 1), (0, 0)), "edge")
-        leads, table = np.append(leads, int(last)), np.pad(table, ((0, 1), (0, 0)))
-    weights = Weights(leads, table, None, float(validation.is_fallback), *reported)
-    if not (validation.is_fallback or hindcast.problem.is_pooled):
-        weights.inflation = _inflation(hindcast, stack, weights)
-    return weights
+def _inflation(before: Array, after: Array, present: Array, lead: int) -> Array:
+    """By cell: the squared error without an expert over that with it, from errors (row, cell) and their weights."""
+    before, after = ((present * errors**2).sum(axis=0, dtype=float) for errors in (before, after))
+    own = np.log(ratio(before, after) + TINY)
+    pooled = np.log(ratio(before.sum(), after.sum()) + TINY)
+    # One cell's ratio is noisy, so it counts for half unless it stands out from the field's beyond doubt.
+    independent = np.maximum(present.sum(axis=0) / lead, 1)
+    trust = np.maximum(shrinkage_factor((own - pooled) ** 2, 4 / independent, threshold=4), 0.5)
+    return np.maximum(np.exp(pooled + trust * (own - pooled)), 1)
 
 
-def learn_stack(hindcast: FieldHindcast, complete: bool) -> list[Weights]:
-    """The modes are ``complete`` if they leave nothing out."""
-    stack: list[Weights] = []
-    for _ in hindcast.validations:
-        stack.append(_next_weights(hindcast, stack, complete))
-    return stack
+def _apply(hindcast: CellHindcast, fit: BlockFit, weights: Weights) -> None:
+    """Move the held-out forecasts, and fill in the weights' gain and inflation."""
+    columns, gains = as_run(fit.columns), []
+    for index, (lead, expert) in enumerate(zip(hindcast.leads.tolist(), fit.forecasts)):
+        expert = hindcast.masked(expert, index, columns)
+        before = hindcast.errors(index, columns)
+        forecast = hindcast.forecast[index][:, None, columns]
+        weights.apply(forecast, expert, np.array([lead]), hindcast.within_modes)
+        hindcast.forecast[index][:, columns] = forecast[:, 0]
+        after = hindcast.errors(index, columns)
+        if lead <= _REPORTED_LEAD:
+            squares = [np.einsum("rc,rc->c", errors, errors) @ hindcast.area[columns] for errors in (after, before)]
+            gains.append(1 - np.sqrt(ratio(*squares)))
+        if weights.inflation is not None:
+            missing = np.where(np.isnan(expert.mean), np.float32(1), 0 if expert.missing is None else expert.missing)
+            # Rows that lack part of its information would make it look worse than it is whole, so they hardly count.
+            weights.inflation[index] = _inflation(before, after, np.square(np.square(1 - missing[:, 0])), lead)
+            hindcast.inflation = np.require(hindcast.inflation, requirements=["C", "W"])
+            hindcast.inflation[index][:, columns] *= 1 + missing[:, 0] * (weights.inflation[index] - 1)
+        if expert.activity is not None:
+            hindcast.activity = unknown(*hindcast.truth.shape) if hindcast.activity is None else hindcast.activity
+            hindcast.activity[index][:, columns] = expert.activity[:, 0]
+    weights.gain = float(np.mean(gains)) if gains else 0.0
+    if weights.weights[-1].any():  # the expert goes on as at its last validated lead, and so must the spread
+        hindcast.count = min(hindcast.count, len(fit.forecasts))
+
+
+def _faded(leads: Array, fit: BlockFit, *tables: Array) -> tuple[Array, ...]:
+    """The leads and the tables by lead, with the entries by which the weight falls to 0."""
+    if np.isfinite(fit.max_lead):
+        last = fit.max_lead if len(leads) == len(fit.forecasts) else leads[-1] + 1
+        if leads[-1] < fit.holds_to < last:
+            leads = np.append(leads, fit.holds_to)
+            tables = tuple(np.concatenate([table, table[-1:]]) for table in tables)
+        leads = np.append(leads, int(last))
+        tables = tuple(np.concatenate([table, 0 * table[-1:]]) for table in tables)
+    return leads, *(table.astype(np.float32) for table in tables)
+
+
+def stack_expert(hindcast: CellHindcast, fit: BlockFit, is_complete: bool) -> Weights:
+    """Learn an expert's weights, and move the held-out forecasts by it.
+
+    The modes are ``is_complete`` if they leave nothing out.
+    """
+    block = hindcast.block
+    priors = [fit.prior_in_modes, *fit.priors[1:]] if is_complete and fit.prior_in_modes else fit.priors
+    products = np.array([products_by_cell(fields) for fields in _terms(hindcast, fit)])
+    if not len(products):  # too short a record to hold anything out
+        products = np.zeros((1, STRETCHES, len(priors) + 1, len(priors) + 1, len(fit.columns)))
+    leads = block.leads[: len(products)]
+    in_modes = np.zeros(len(leads))
+    of_field = products.sum(axis=-1) if block.variable.is_pooled else in_own_scale(products, hindcast.area[fit.columns])
+    weights = solve_weights(leads, of_field, len(block.time), priors).weights
+    by_cell = np.zeros((len(leads), 2, len(fit.columns)))
+    by_cell[:, : len(priors)] = weights[..., None]
+    if hindcast.count and not is_complete and (separate := _separate_in_modes(hindcast, fit, leads)):
+        by_cell[:, 0], in_modes = separate[0], (separate[1] - separate[0])[:, 0]
+    elif len(fit.columns) > 1 and not block.variable.is_pooled:
+        by_cell[:, : len(priors)] = weights_by_cell(leads, products, weights, priors)
+    mean_weight = float(by_cell[leads <= _REPORTED_LEAD].mean(axis=(0, 2)).max())
+    leads, by_cell, in_modes = _faded(leads, fit, by_cell, in_modes)
+    # The calibration allows for the absence of the first expert, which lacks only cells that are missing.
+    is_inflated = fit.next_step is None and not block.variable.is_pooled
+    inflation = np.ones((len(leads), len(fit.columns)), np.float32) if is_inflated else None
+    result = Weights(leads, by_cell, in_modes, inflation, mean_weight, 0.0)
+    _apply(hindcast, fit, result)
+    return result

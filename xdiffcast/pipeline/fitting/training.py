@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...core.checks import by_variable
+from ...core.issues import Issues
 from ...core.series import Track
 from ...core.types import Array, warn
 from ...experts.modes.protocol import Group, Problem
-from ...experts.protocol import Learner
+from ...experts.protocol import Chooser
+from ...experts.training_data import TrainingTime
 from ...reading.issues import Archive
 from ...reading.layout import Layout
 from ...reading.record import Record
@@ -26,7 +28,7 @@ from ..exogenous import Outside, OutsideInput, learn_input
 from ..guidance import GuidanceInput, learn_guidance
 from ..recipe import Recipe
 from ..state import Mode, list_modes
-from .variable import Setting, TrainingVariable, learn_variable
+from .variable import TrainingVariable, learn_variable
 
 # No lead or memory spans a gap this long, so the track need hold no more of one.
 _LONGEST_GAP = 4 * LONGEST_LEAD
@@ -51,16 +53,16 @@ class TrainingSet:
     variables: list[TrainingVariable]
     track: Track
     """Members follow one another, with a gap that no lead can span."""
-    steps: Array
-    """Of each of its rows."""
-    folds: Folds
-    members: int
+    time: TrainingTime
     stamps: Array
     seed: int
     outside: list[tuple[OutsideInput, Record]]
-    guidance: list[GuidanceInput]
+    guidance: list[tuple[GuidanceInput, Issues]]
 
     def __post_init__(self) -> None:
+        self.folds = self.time.folds
+        self.members = self.time.members
+        self.steps = self.time.track_steps
         self.codecs = [variable.codec for variable in self.variables]
         self.modes = list_modes(self.codecs)
         self.noise = np.concatenate([(codec.noise or 0.0) * codec.basis.column_noise for codec in self.codecs])
@@ -101,7 +103,7 @@ class Plan(NamedTuple):
 
     fit_modes: Callable[[TrainingSet, bool | None], tuple[str, list[FittedGroup]]]
     """Given whether to show progress. It also gives the coupling used, once "auto" is resolved."""
-    learners: Sequence[Learner]
+    choosers: Sequence[Chooser]
     """With any, a drift and limits are found unasked, and the spread is calibrated on held-out errors."""
     nonlinear: bool
     precheck: Callable[[int], Any]
@@ -113,7 +115,7 @@ def prepare(
 ) -> TrainingSet:
     layout, axis = record.layout, record.axis
     noises, options = by_variable(recipe.noise_variance, list(record.fields)), recipe.encoding
-    options = replace(options, automatic=bool(plan.learners), steady_trend=bool(plan.learners and recipe.drift))
+    options = replace(options, automatic=bool(plan.choosers), steady_trend=bool(plan.choosers and recipe.drift))
     options.check_periodic({dim for sizes in layout.sizes.values() for dim in sizes})
     sources = [
         Source(values, grid_for(values, list(layout.sizes[name]), options), record.steps, progress)
@@ -121,9 +123,9 @@ def prepare(
     ]
     members = len(sources[0].members)
     plan.precheck(members * len(record.steps))
-    if plan.learners and options.modes is None:
+    if plan.choosers and options.modes is None:
         _require_room(sources)
-    limits = recipe.limits_by_variable(list(record.fields), bool(plan.learners))
+    limits = recipe.limits_by_variable(list(record.fields), bool(plan.choosers))
     # A user's expert is promised the variable's units. Water adds up alike in every season, which scores would hide.
     space = VALUES if recipe.experts else ROOT if any(one.role == "forcing" for one in outside) else None
     codecs, observed = zip(
@@ -139,23 +141,18 @@ def prepare(
     rows = (length * np.arange(members)[:, None] + member_rows).ravel()
     present = np.zeros(members * length, bool)
     present[rows] = np.any(observed, axis=0)
-    before = np.searchsorted(member_rows, np.arange(length), side="right") - 1
-    steps = np.tile(np.arange(length) + (record.steps - member_rows)[before], members)
     folds, grids = Folds.cut(present, members), {codec.name: codec.grid for codec in codecs}
     inputs = [(learn_input(one, record, grids, progress), one.record) for one in outside]
     guidance = [learn_guidance(archive, record) for archive in archives]
-    setting = Setting(
-        recipe, plan.learners, plan.nonlinear, axis, folds, rows, steps.reshape(members, -1), inputs, layout, guidance
-    )
-    variables = [learn_variable(*pair, setting) for pair in zip(sources, codecs)]
+    time = TrainingTime(rows, np.tile(record.steps, members), members, folds, axis.steps_per_year)
+    variables = [learn_variable(*pair, time, recipe.drift, bool(plan.choosers)) for pair in zip(sources, codecs)]
     for variable in variables:
         _warn_of_large_noise(variable.codec)
 
     values = np.full((members * length, sum(codec.columns for codec in codecs)), np.nan)
     values[rows] = np.hstack([variable.columns for variable in variables])
-    track = Track(values, 0, axis.season(steps))
+    track = Track(values, 0, axis.season(time.track_steps))
     if all(codec.is_complete for codec in codecs):
         track.points = np.full_like(values, np.nan)
         track.points[rows] = np.hstack([variable.points for variable in variables])
-    learnt = inputs, [one for one, _ in guidance]
-    return TrainingSet(layout, axis, variables, track, steps, folds, members, record.stamps, recipe.seed, *learnt)
+    return TrainingSet(layout, axis, variables, track, time, record.stamps, recipe.seed, inputs, guidance)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...core.arithmetic import blocks
 from ...core.types import Array
+from ...experts.history import History
 from ...experts.modes.protocol import ModeForecast
 from ...reading.grid import Grid
 from ...reading.results import CLIMATOLOGY, WINDOW_STEP, target_coordinates
@@ -15,7 +16,6 @@ from ...reading.time_axis import TimeAxis
 from ...runtime.memory import require_room_for_result
 from ...transforms.climatology import in_unseen_season
 from ..state import ModelState, VariableModel, column_slices
-from ..tracking import Memory
 from .outside import OutsideAtInits
 from .predictions import prediction_type
 from .product import Part, Request
@@ -52,7 +52,7 @@ class Decoder:
         self,
         into: dict[str, Array],
         modes: ModeForecast,
-        memory: Memory | None,
+        memory: History | None,
         known: OutsideAtInits | None,
         steps: Array,
         span: slice,
@@ -76,7 +76,7 @@ class Decoder:
         self,
         into: dict[str, Array],
         modes: ModeForecast,
-        memory: Memory | None,
+        memory: History | None,
         known: OutsideAtInits | None,
         steps: Array,
         inits: slice,

@@ -1,19 +1,19 @@
 """The stack of experts and the drift, as a mean on the grid, with its calibrated spread."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ...calibration.spread import Conditions, Spread
 from ...core.arithmetic import ratio
-from ...core.series import interpolate_leads
 from ...core.types import Array
+from ...experts.history import History
 from ...experts.modes.protocol import ModeForecast
-from ...experts.protocol import Inits
+from ...experts.protocol import Known
 from ...transforms.bounds import SCORES
 from ...transforms.codec import gaps_in
 from ..state import VariableModel
-from ..tracking import Memory
 from .outside import OutsideAtInits
 
 # An expert that removes this share of the RMSE leaves errors of which those before it know nothing.
@@ -23,44 +23,50 @@ _EXPLAINED = 0.1
 _CLIP_FACTOR = 2.0
 
 
+def _note_variance(conditions: Conditions, place: Any, weight: Array, variance: Array, like: Array) -> None:
+    """An expert's own variance counts by its weight, as its mean does."""
+    if conditions.expert_variance is None:
+        conditions.expert_variance = np.zeros_like(like), np.zeros_like(like)
+    share, of_experts = conditions.expert_variance
+    weight = weight * np.isfinite(variance)
+    earlier = (1 - weight) * share[place]
+    of_experts[place] = ratio(weight * np.nan_to_num(variance) + earlier * of_experts[place], weight + earlier, 0)
+    share[place] = weight + earlier
+
+
 def _stack(
-    variable: VariableModel, memory: Memory, known: OutsideAtInits | None, mean: Array, conditions: Conditions
+    variable: VariableModel, history: History, outside: OutsideAtInits | None, mean: Array, conditions: Conditions
 ) -> None:
     """Let each expert move the modes' forecast, and add to the conditions, in place."""
-    codec, tracker, verified, leads = variable.codec, variable.tracker, variable.calibration.verified, conditions.leads
-    assert tracker is not None and verified is not None
-    inputs = None if known is None else known.known_at(memory.steps, int(leads[-1]))
-    inits = Inits(memory.steps, codec, partial(tracker.moving_mean, memory), inputs, mean[:, 0])
-    for expert, state, weights in zip(tracker.experts, tracker.states(memory), variable.stack):
-        if (span := weights.active(leads)) is not None:
-            forecast = expert.predict(state, inits, leads[span])
-            factor = weights.apply(
-                mean[:, span],
-                forecast,
-                leads[span],
-                codec.within_modes,
-                codec.climate.varying,
-                verified.nearest_sampled,
-            )
-            if factor is not None:
-                conditions.inflation = np.ones_like(mean) if conditions.inflation is None else conditions.inflation
-                conditions.inflation[:, span] *= factor
-            if forecast.variance is not None:
-                share, of_expert = conditions.expert_variance = np.zeros_like(mean), np.zeros_like(mean)
-                weight = interpolate_leads(weights.leads, weights.weights[:, :1], leads[span])
-                share[:, span] = weight * (np.isfinite(forecast.variance) & codec.climate.varying)
-                of_expert[:, span] = np.nan_to_num(forecast.variance)
-            elif conditions.expert_variance is not None:  # a later expert takes over part of that share
-                conditions.expert_variance[0][:, span] *= 1 - min(weights.gain / _EXPLAINED, 1) * (weights.gain > 0)
-            if forecast.activity is not None and variable.calibration.pooled is not None:
-                conditions.activity = np.full_like(mean, np.nan)
-                conditions.activity[:, span] = forecast.activity
+    codec, tracker, leads = variable.codec, variable.tracker, conditions.leads
+    assert tracker is not None
+    inputs = None if outside is None else outside.known_at(history.steps, int(leads[-1]))
+    for entry in tracker.stack:
+        if (span := entry.weights.active(leads)) is None:
+            continue
+        cells, shown = entry.index, entry.shown(history)
+        place = np.s_[:, span, cells]
+        known = Known(cells, codec.grid.cells, codec, partial(tracker.moving_mean, shown), inputs, mean[:, 0, cells])
+        forecast = entry.expert.predict(shown, known, leads[span])
+        moved = mean[place]
+        factor = entry.weights.apply(moved, forecast, leads[span], codec.within_modes)
+        mean[place] = moved
+        if factor is not None:
+            conditions.inflation = np.ones_like(mean) if conditions.inflation is None else conditions.inflation
+            conditions.inflation[place] *= factor
+        if forecast.variance is not None:
+            _note_variance(conditions, place, entry.weights.at(leads[span])[0], forecast.variance, mean)
+        elif conditions.expert_variance is not None and entry.weights.gain > 0:  # it takes over part of that share
+            conditions.expert_variance[0][place] *= 1 - min(entry.weights.gain / _EXPLAINED, 1)
+        if forecast.activity is not None and variable.calibration.pooled is not None:
+            conditions.activity = np.full_like(mean, np.nan) if conditions.activity is None else conditions.activity
+            conditions.activity[place] = forecast.activity
 
 
-def _bound(variable: VariableModel, memory: Memory, mean: Array) -> None:
+def _bound(variable: VariableModel, memory: History, mean: Array) -> None:
     """Keep the anomalies, in place, within sight of what training and the init have shown."""
     seen, bounds = np.nan_to_num(memory.observed)[:, None], variable.codec.bounds
-    if variable.experts and not any(expert.inputs_needed or expert.guidance_needed for expert in variable.experts):
+    if variable.stack and not (variable.needs.inputs or variable.needs.guidance):
         most = _CLIP_FACTOR * (1 + np.abs(seen).max(axis=2, keepdims=True))
         most[np.isnan(memory.observed).any(axis=1)] = np.inf  # what is missing may be far out
         np.clip(mean, -most, most, out=mean)
@@ -72,7 +78,7 @@ def _bound(variable: VariableModel, memory: Memory, mean: Array) -> None:
 def expect(
     variable: VariableModel,
     modes: ModeForecast,
-    memory: Memory | None,
+    memory: History | None,
     known: OutsideAtInits | None,
     steps: Array,
     leads: Array,

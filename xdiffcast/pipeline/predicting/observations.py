@@ -9,6 +9,7 @@ import numpy as np
 
 from ...core.series import Track, complete_rows
 from ...core.types import Array, warn
+from ...experts.history import History
 from ...reading.record import Record, read_observations
 from ...reading.source import Block, Source
 from ...reading.stamps import Times
@@ -17,7 +18,7 @@ from ...runtime import parallel
 from ...transforms.codec import FieldCodec
 from ...transforms.findings import MASK_STEPS, Findings, check_mask
 from ..state import ModelState, VariableModel, column_slices
-from ..tracking import Memory, Tracker
+from ..tracking import Tracker
 from .inits import choose_inits, inits_among
 from .outside import Given, Offered, OutsideValues, read_given
 
@@ -126,7 +127,7 @@ class Overlap(NamedTuple):
     """What training knew that still holds, for one variable whose observations run through its end."""
 
     tail: Piece
-    end: Memory | None
+    end: History | None
 
 
 def _resuming(tracker: Tracker, overlap: Overlap) -> Tracker:
@@ -137,7 +138,7 @@ def encode_variable(
     model: ModelState,
     number: int,
     record: Record,
-    before: Memory | None,
+    before: History | None,
     lazy: bool,
     inits: Array | None = None,
     overlap: Any = None,
@@ -176,13 +177,13 @@ def encode_variable(
     return encoded
 
 
-def recall(tracker: Tracker, blocks: list[list[Any]], wanted: Array) -> Memory:
+def recall(tracker: Tracker, blocks: list[list[Any]], wanted: Array) -> History:
     """The memory at some steps, from what ``EncodedObservations.blocks_at`` gives."""
     found = []
     for before, anomalies, steps in blocks:
         rows = slice(np.searchsorted(steps, wanted[-1], side="right"))
         found.append(tracker.follow(before, anomalies[rows], steps[rows], wanted).wanted)
-    return Memory.join(found)
+    return History.join(found)
 
 
 @dataclass
@@ -218,7 +219,7 @@ class EncodedObservations:
         ]
 
     def memory(self, number: int, steps: Array) -> Any:
-        """One variable's Memory at some of the inits, or a task that makes it; None if it has no tracker."""
+        """One variable's History at some of the inits, or a task that makes it; None if it has no tracker."""
         if (tracker := self.model.variables[number].tracker) is None or not self.variables:
             return tracker and tracker.end
         return parallel.caller(self.lazy)[0](
@@ -278,7 +279,10 @@ def _overlap(variable: VariableModel, tail: Piece, trained: tuple[Array, Array],
             )
         return Overlap(tail.rows(slice(0)), None)
     if end and steps.size and steps[-1] == end.steps[0]:
-        end = replace(end, observed=np.where(np.isnan(found[-1:]), end.observed, found[-1:]).astype(end.observed.dtype))
+        assert variable.tracker is not None
+        observed = np.where(np.isnan(found[-1:]), end.observed, found[-1:]).astype(end.observed.dtype)
+        now = observed[:, None] - variable.tracker.moving_mean(end, np.zeros(1))
+        end = replace(end, observed=observed, frames=np.concatenate([end.frames[:, :-1], now], axis=1, dtype="f4"))
     if not end or end.drift is None:
         return Overlap(tail.rows(tail.steps < first), end)
     # The drift at the repeated steps is known only to the training record.

@@ -13,6 +13,7 @@ from ...core.arithmetic import blocks, ratio
 from ...core.saved import derived
 from ...core.target import Target
 from ...core.types import Array
+from ...experts.history import History
 from ...experts.modes.protocol import ModeForecast
 from ...stats.distributions import (
     Distribution,
@@ -31,7 +32,6 @@ from ...stats.distributions import (
 from ...transforms import latent
 from ...transforms.bounds import Bounds
 from ..state import ModelState, VariableModel
-from ..tracking import Memory
 from .expectation import expect
 from .outside import OutsideAtInits
 from .product import Request
@@ -74,7 +74,7 @@ class Prediction:
     dtype: str
     request: Request
     all_modes: ModeForecast
-    memory: Memory | None
+    memory: History | None
     known: OutsideAtInits | None
     inits: Array
     span: slice
@@ -159,7 +159,7 @@ class Prediction:
         verified = self.calibration.verified
         if verified is None or verified.skew is None or (self.codec.grid.cells <= _FEW_CELLS and not self._tails):
             return None
-        return verified.skew.at(self._steps).take(verified.nearest_sampled, axis=1)[None]
+        return verified.skew.at(self._steps).take(verified.owners, axis=1)[None]
 
     def _standard_quantiles(self, lognormal_shape: Array | None, departures: Array) -> Array:
         """(1, lead, cell or 1, knot), from the tails' departures (1, lead, knot)."""
@@ -225,11 +225,12 @@ class Prediction:
         if self.calibration.pooled is None or tracker is None or self.memory is None:
             return None
         count = max(min(members.stop, self._members_wanted) - members.start, _FEWEST_TEMPLATES)
-        for expert, state in zip(tracker.experts, tracker.states(self.memory)):
-            rngs = self._generators(batch, 3, self.number)
-            if (fields := expert.templates(state, self._steps, count, rngs)) is not None:
-                return scores_ranked_like(fields)
-        return None
+        rngs, fields = self._generators(batch, 3, self.number), None
+        for entry in tracker.stack:
+            if (found := entry.expert.templates(entry.shown(self.memory), self._steps, count, rngs)) is not None:
+                fields = np.zeros((*found.shape[:3], self.codec.grid.cells), "f4") if fields is None else fields
+                fields[..., entry.index] = found
+        return None if fields is None else scores_ranked_like(fields)
 
     @derived
     def _from_first_lead(self) -> "Prediction":
@@ -405,7 +406,7 @@ def prediction_type(variable: VariableModel, request: Request) -> type[Predictio
     if variable.codec.grid.cells > _FEW_CELLS or request.normal:
         return Prediction
     # The modes' paths say nothing of the errors that are left once another expert has taken over.
-    is_replaced = any(one.inflation is not None and one.gain > _TAKEN_OVER for one in variable.stack)
+    is_replaced = any(entry.weights.gain > _TAKEN_OVER for entry in variable.stack[1:])
     return Prediction if is_replaced else SampledPrediction
 
 

@@ -12,10 +12,10 @@ import numpy as np
 from ...core.arithmetic import ratio
 from ...core.saved import derived
 from ...core.types import Array
+from ...experts.history import History
 from ...experts.modes.protocol import ModeForecast
 from ...stats.distributions import Distribution, Scaled, Tabled, shaped_like
 from ..state import VariableModel
-from ..tracking import Memory
 from .mixture import MixedPrediction
 from .outside import OutsideAtInits
 from .predictions import Prediction, prediction_type
@@ -124,7 +124,7 @@ def predict_target(
     dtype: str,
     request: Request,
     modes: ModeForecast,
-    memory: Memory | None,
+    memory: History | None,
     known: OutsideAtInits | None,
     inits: Array,
     span: slice,

@@ -4,7 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from ..packing import Stored, map_records
+from ...core.types import Array
+from ...experts.history import History
+from ...pipeline.tracking import Tracker
+from ..checking import check
+from ..packing import Stored, build, map_records
 from .refitting import refit_blend
 
 # Tuning constants, which were saved as fields.
@@ -38,6 +42,14 @@ _CONSTANTS = {
     "variable_model": "reach",
 }
 
+# The axis of the cells, in the arrays that held only a sample of them.
+_CELL_AXES = {
+    "lead_response": {"plain": 1, "informed": 1, "effects": 1, "sizes": 1},
+    "local_guidance_lead": {"sizes": 0, "plain": 0, "informed": 0},
+    "guidance_offsets": {"coefficients": 1},
+    "canonical_lead": {"plain": 0, "loadings": 1},
+}
+
 
 def _lead_response(fields: dict[str, Any]) -> None:
     """Format 3 kept only each feature's mean share of the response."""
@@ -67,16 +79,82 @@ def _time_axis(fields: dict[str, Any]) -> None:
         fields["stamping"] = "unknown"
 
 
-def _tracker(fields: dict[str, Any]) -> None:
-    end = fields.get("end")
-    if end is not None and fields["experts"] and end.fields.get("spell") is None:
-        end.fields["spell"] = np.zeros_like(end.fields["recent"])
+def _expert_of_all_cells(expert: Stored) -> Array | None:
+    """Give each cell the coefficients that it borrowed. Return the cells that the expert forecasts, if not all."""
+    fields = expert.fields
+    if expert.name == "cells":
+        fields["owners"] = fields.pop("nearest_sampled")
+    elif expert.name == "slow_response":
+        cells = np.flatnonzero([level is not None for level in fields["levels"]])
+        fields["levels"] = [fields["levels"][cell] for cell in cells]
+        for name in ("importance", "persistence"):
+            fields[name] = fields[name][:, cells]
+        return cells
+    elif (owners := fields.pop("nearest_sampled", None)) is not None:
+        for lead in fields["by_lead"]:
+            for record in (lead, lead.fields.get("offsets")):
+                for name, axis in _CELL_AXES.get(getattr(record, "name", ""), {}).items():
+                    if record.fields.get(name) is not None:
+                        record.fields[name] = record.fields[name].take(owners, axis)
+            if lead.name == "lead_response":
+                kernels = lead.fields.get("kernels", [])
+                lead.fields["kernels"] = {cell: kernels[owner] for cell, owner in enumerate(owners) if kernels}
+                shares = np.array([[0.5], [0.5]] if kernels else [[1], [0]], np.float32)
+                lead.fields["kernel_weights"] = shares.repeat(len(owners), axis=1)
+    return None
+
+
+def _stack_entry(expert: Stored, weights: Stored, varying: Array, owners: Array) -> Stored:
+    cells = _expert_of_all_cells(expert)
+    cells = np.arange(len(varying)) if cells is None else cells
+    old = weights.fields
+    table = old["weights"][:, ::2, None] * varying[cells]
+    table[:, 0] += np.outer(old["weights"].any(axis=1) * old.pop("in_constant_cells"), ~varying[cells])
+    old |= {"weights": table.astype(np.float32), "in_modes": old["weights"][:, 1]}
+    old["inflation"] = None if old["inflation"] is None else old["inflation"].take(owners[cells], axis=1)
+    return Stored("stack_entry", {"expert": expert, "cells": cells, "weights": weights})
+
+
+def _history(old: dict[str, Any], tracker: Tracker, experts: list[Stored]) -> History:
+    """One history, from the states that each expert kept for itself."""
+    end = tracker.fresh(int(old["steps"][0]) + 1, old["observed"].shape[1])
+    for name in ("observed", "drift", "expected", "recent", "evidence", "spell"):
+        if old.get(name) is not None:
+            setattr(end, name, old[name])
+    for expert, state in zip(experts, old.get("states", [])):
+        if "previous" in state:
+            end.frames[:, -2] = state["previous"]
+        if "history" in state:
+            end.frames[:, -state["history"].shape[1] :] = state["history"]
+        if "means" in state:
+            end.means[:, [end.scales.index(scale) for scale in expert.fields["scales"].tolist()]] = state["means"]
+    end.frames[:, -1:] = end.observed[:, None] - tracker.moving_mean(end, np.zeros(1))
+    return end
+
+
+def _variable(fields: dict[str, Any]) -> None:
+    stack = fields.pop("stack", [])
+    verified = fields["calibration"].fields.get("verified")
+    if verified is not None:
+        verified.fields["owners"] = verified.fields.pop("nearest_sampled")
+    if fields.get("tracker") is None:
+        return
+    old = fields["tracker"].fields
+    varying = fields["codec"].fields["climate"].fields["varying"]
+    pairs = zip(old["experts"], stack, strict=True)
+    entries = [_stack_entry(*pair, varying, verified.fields["owners"]) for pair in pairs]
+    entries = [entry for entry in entries if entry.fields["cells"].size]
+    tracker = build(Stored("tracker", {"drift": old["drift"], "stack": entries, "error_steps": old["error_steps"]}))
+    check(tracker, Tracker, {"cell": len(varying)}, "a tracker")
+    if old.get("end") is not None:
+        tracker.end = _history(old["end"].fields, tracker, old["experts"])
+    fields["tracker"] = tracker
 
 
 _UPGRADES = {
     "serial_correlation": _serial_correlation,
     "time_axis": _time_axis,
-    "tracker": _tracker,
+    "variable_model": _variable,
     "lead_response": _lead_response,
     "outside_input": _outside_input,
     "local_guidance": _guidance,

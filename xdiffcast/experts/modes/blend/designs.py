@@ -20,7 +20,7 @@ _SEASON_PENALTY = 2.0
 
 
 @dataclass
-class History:
+class Lookback:
     """Standardised modes (step, mode), real or complex, and the rows from which to look back."""
 
     series: Array
@@ -29,8 +29,8 @@ class History:
     """The phase of the year at each of ``rows``."""
     cache: dict[str, Array] = field(default_factory=dict)
 
-    def subset(self, index: Array | slice) -> "History":
-        return History(self.series, self.rows[index], None if self.season is None else self.season[index], self.cache)
+    def subset(self, index: Array | slice) -> "Lookback":
+        return Lookback(self.series, self.rows[index], None if self.season is None else self.season[index], self.cache)
 
     @property
     def _sums(self) -> Array:
@@ -97,7 +97,7 @@ class LinearDesign:
         plain = len(self.own_edges) - 1 + (len(self.shared) - 1) * len(self.leading)
         return plain * (width if self.split else 1) * (1 + 2 * self.harmonics)
 
-    def features(self, history: History) -> Array:
+    def features(self, history: Lookback) -> Array:
         own_edges, modes = len(self.own_edges) - 1, history.series.shape[1]
         seasonal = bool(self.harmonics) and history.season is not None
         shape = (modes if own_edges else 1, len(history.rows), 1 + 2 * self.harmonics * seasonal)
@@ -143,7 +143,7 @@ class Embedding:
     def size(self, width: int) -> int:
         return self.weights.size * width + 2 * bool(self.season_weight)
 
-    def __call__(self, history: History) -> Array:
+    def __call__(self, history: Lookback) -> Array:
         blocks = history.block_means(self.edges, self.modes) * self.weights
         points = as_real(blocks.reshape(len(history.rows), -1))
         if self.season_weight and history.season is not None:
@@ -173,7 +173,7 @@ class KernelDesign:
     def feature_count(self, width: int) -> int:
         return len(self.kernel.landmarks)
 
-    def features(self, history: History) -> Array:
+    def features(self, history: Lookback) -> Array:
         return self.kernel(self.embedding(history))[None]
 
     def penalty(self, mean_square: Array) -> Array:

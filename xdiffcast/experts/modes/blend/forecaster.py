@@ -12,7 +12,7 @@ from ....core.types import Array
 from ..protocol import Forecaster, Generators
 from .analogue_mean import FOR_MEMBERS, AnalogueMean
 from .analogues import Analogues
-from .designs import History
+from .designs import Lookback
 from .error_quantiles import ErrorQuantiles, quantiles, standardised
 from .mean import Blend
 from .past import PastForecasts, denoise, forecast_the_past
@@ -32,7 +32,7 @@ class Starts:
     """States that share the number of steps since their last observation."""
 
     index: Array
-    history: History
+    history: Lookback
     leads: Array
     """From that observation."""
     ages: Array
@@ -138,9 +138,9 @@ class BlendForecaster(Forecaster):
             window=windows,
         )
 
-    def history(self, windows: Array, season: Array) -> History:
+    def history(self, windows: Array, season: Array) -> Lookback:
         ends = np.arange(1, len(windows) + 1) * self.window - 1
-        return History(windows.reshape(ends[-1] + 1, -1), ends, None if self.blend.season is None else season)
+        return Lookback(windows.reshape(ends[-1] + 1, -1), ends, None if self.blend.season is None else season)
 
     def _unpack(self, states: Array, leads: Array) -> Iterator[Starts]:
         for elapsed in np.unique(states["elapsed"]):
@@ -148,7 +148,7 @@ class BlendForecaster(Forecaster):
             history = self.history(states["window"][index], states["season"][index])
             yield Starts(index, history, leads + int(elapsed), states["ages"][index], states["depth"][index])
 
-    def _descriptors(self, history: History) -> Array:
+    def _descriptors(self, history: Lookback) -> Array:
         return descriptors_of(self.blend.predict(history, self.descriptor_leads), self.shares, history.season)
 
     @derived
@@ -167,7 +167,7 @@ class BlendForecaster(Forecaster):
             self.__dict__["_latest_past"] = {key: past}
         return past
 
-    def mean(self, history: History, leads: Array, depth: Array) -> Array:
+    def mean(self, history: Lookback, leads: Array, depth: Array) -> Array:
         mean = self.blend.predict(history, leads)
         if self.analogue_mean is not None and (near := leads[leads <= self.blend.reach]).size:
             futures, descriptors = self.past(near).futures, self._descriptors(history)
@@ -177,7 +177,7 @@ class BlendForecaster(Forecaster):
             mean[depth == 1, 0] = self.lone_gain * as_real(history.series[history.rows[depth == 1]])
         return mean
 
-    def _nearest(self, history: History) -> Array | None:
+    def _nearest(self, history: Lookback) -> Array | None:
         if self.analogues is None:
             return None
         return self.analogues.situations.nearest(self._descriptors(history), self.analogues.count)[1]

@@ -9,7 +9,7 @@ from ....core.saved import derived, saved
 from ....core.series import as_complex, as_real
 from ....core.types import Array
 from ....stats.splits import LONGEST_LEAD
-from .designs import History
+from .designs import Lookback
 from .regression import Regressor
 from .training import Training
 
@@ -49,7 +49,7 @@ class Blend:
     def training(self) -> Training:
         return Training(self.as_modes(self.series), self.season, self.season_step)
 
-    def predict(self, history: History, leads: Array, leave_out: bool = False) -> Array:
+    def predict(self, history: Lookback, leads: Array, leave_out: bool = False) -> Array:
         """Standardised forecasts (row, lead, column) at ascending leads; lead 0 is left at zero.
 
         With ``leave_out``, the rows are training steps, and the kernels, which can follow single points,
@@ -69,11 +69,11 @@ class Blend:
                     total[rows, span] += regressor.weights[steps - 1] * forecast
         return as_real(total)
 
-    def analysis(self, history: History, gain: Array) -> Array:
+    def analysis(self, history: Lookback, gain: Array) -> Array:
         """The newest observation joined with the forecast from one step earlier, by a Kalman gain."""
         observed = as_real(history.series[history.rows])
         if (gain == 1).all():
             return observed
         season = None if history.season is None else history.season - self.season_step
-        prior = self.predict(History(history.series, history.rows - 1, season), np.array([1]))[:, 0]
+        prior = self.predict(Lookback(history.series, history.rows - 1, season), np.array([1]))[:, 0]
         return prior + gain * (observed - prior)

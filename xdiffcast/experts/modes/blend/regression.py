@@ -13,7 +13,7 @@ from ....core.series import as_complex, as_real, interpolate_leads
 from ....core.types import Array
 from ....stats.linalg import inverse_root
 from ....stats.ridge import product, solve_ridge
-from .designs import Design, History, KernelDesign, LinearDesign
+from .designs import Design, KernelDesign, LinearDesign, Lookback
 from .training import Training
 
 # So that the targets of all leads stay small.
@@ -61,7 +61,7 @@ def as_forecast(targets: Array, leads: int, is_complex: bool) -> Array:
     return np.moveaxis(targets, -3, -1)
 
 
-def iterate(design: Design, coefficients: Array, history: History, leads: Array, season_step: float) -> Array:
+def iterate(design: Design, coefficients: Array, history: Lookback, leads: Array, season_step: float) -> Array:
     """Apply one-step linear regressions (..., batch, feature, target) to their own output, each by itself.
 
     The history's rows are (..., row), and broadcast with them.
@@ -70,7 +70,7 @@ def iterate(design: Design, coefficients: Array, history: History, leads: Array,
     span, modes = design.span, history.series.shape[1]
     # The regression's response to each entry of the window is its matrix, one for each annual wave.
     impulses = np.eye(span * modes, dtype=history.series.dtype).reshape(-1, modes)
-    responses = design.features(History(impulses, np.arange(1, span * modes + 1) * span - 1, None))
+    responses = design.features(Lookback(impulses, np.arange(1, span * modes + 1) * span - 1, None))
     waves = np.split(coefficients, 1 + 2 * design.harmonics, axis=-2)
     matrix = np.concatenate([as_forecast(responses @ part, 1, False)[..., 0, :] for part in waves], axis=-1)
 
@@ -134,7 +134,7 @@ class Regressor:
             named &= self.design.kernel.landmarks.shape[1] == self.design.embedding.size(width)
         return named and features == self.design.feature_count(width) and batch * targets == modes * parts
 
-    def predict(self, history: History, leads: Array, season_step: float) -> Array:
+    def predict(self, history: Lookback, leads: Array, season_step: float) -> Array:
         """Axes (row, lead, mode), before weighting."""
         if self.iterated:
             return iterate(self.design, self.coefficients[:, :, 0], history, leads, season_step)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ....core.series import complete_rows, run_lengths
 from ....core.types import Array
-from .designs import History
+from .designs import Lookback
 
 # Past this, a group is a field's patterns, whose designs are costly and differ little in skill. Racing those of a few
 # series saves little, and cost the ENSO indices skill.
@@ -26,9 +26,9 @@ class Training:
         self.is_large = self.series.shape[1] > _MANY_MODES
         self.runs = run_lengths(self.complete)
         self._padded = np.nan_to_num(np.pad(self.series, ((0, 1), (0, 0))))
-        self._everything = History(self.series, np.arange(len(self.series)), self.season)
+        self._everything = Lookback(self.series, np.arange(len(self.series)), self.season)
 
-    def history(self, rows: Array) -> History:
+    def history(self, rows: Array) -> Lookback:
         return self._everything.subset(rows)
 
     def rows(self, span: int) -> Array:

@@ -6,16 +6,22 @@ At each init every model is weighted by its marginal likelihood on that cell's o
 out. So the level and the seasonal cycle go on being learnt from the observations, and their errors are in the variance.
 """
 
+import itertools
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Annotated
 
 import numpy as np
 
-from ...core.arithmetic import blocks
-from ...core.saved import derived, saved
-from ...core.sharing import each
-from ...core.types import Array
-from ...stats.stack import ExpertForecast
-from ..protocol import Expert, Inits, State, following_history, unknown
+from ..core.arithmetic import blocks, ratio
+from ..core.saved import derived, saved
+from ..core.series import take_rows
+from ..core.sharing import each
+from ..core.types import Array
+from ..stats.stack import ExpertForecast, Prior
+from .history import History, HistorySpec, unknown
+from .protocol import BlockFit, ChosenExpert, FittedExpert, Known
+from .training_data import Sample, TrainingData, TrainingTime, is_short_and_seasonal
 
 # Models times steps times cells in one product.
 _WORK_VALUES = 2**22
@@ -61,7 +67,7 @@ class StructuralModels:
 
 
 @saved("structural")
-class Structural(Expert):
+class Structural(FittedExpert):
     models: StructuralModels
     memory: int
 
@@ -95,20 +101,92 @@ class Structural(Expert):
             found[..., cells[part]] = mean + centre, variance
         return found
 
-    def start(self, cells: int) -> State:
-        return {"history": unknown(self.memory, cells)}
+    @property
+    def needs(self) -> HistorySpec:
+        return HistorySpec(self.memory)
 
-    def follow(self, before: State, departures: Array, elapsed: Array, kept: Array) -> tuple[State, None]:
-        return following_history(before, departures, elapsed, kept), None
-
-    def predict(self, state: State, inits: Inits, leads: Array) -> ExpertForecast:
+    def predict(self, history: History, known: Known, leads: Array) -> ExpertForecast:
         def forecast(init: int) -> Array:
-            cycle = inits.transform.cycle(
-                inits.steps[init] + np.append(np.arange(1 - self.memory, 1), leads), slice(None)
-            )
-            found = self.forecast(state["history"][init] + cycle[: self.memory], leads)
+            cycle = known.cycle(history.steps[init] + np.append(np.arange(1 - self.memory, 1), leads))
+            found = self.forecast(history.frames[init] + cycle[: self.memory], leads)
             found[0] -= cycle[self.memory :]
             return found
 
-        mean, variance = np.stack(each(forecast, range(len(inits.steps))), axis=1)
+        mean, variance = np.stack(each(forecast, range(len(history.steps))), axis=1)
         return ExpertForecast(mean, variance=variance)
+
+
+_MEMORY_YEARS = 10
+# The weather's memory in years, its white share, and whether it is smooth.
+_WEATHER = (
+    (0.07, 1, 0), (0.07, 0, 0), (0.16, 0, 0), (0.16, 0.5, 0), (0.5, 0, 0), (0.5, 0.4, 0), (2, 0, 0), (2, 0.15, 0),
+    (0.17, 0.03, 1), (0.5, 0.03, 1),
+)  # fmt: skip
+# The seasonal cycle's variance, the power by which its harmonics fall, and its change in a year. A strong cycle tends
+# to be a smooth one.
+_SEASONS = (
+    (0, 3, 0.01), (0.3, 2, 0.01), (2, 2, 0.01), (2, 4, 0.01), (20, 3, 0.01), (20, 5, 0.01), (200, 4, 0.01),
+    (20, 1.5, 0), (20, 3, 0),
+)  # fmt: skip
+# The log prior of a slope, which few records keep to.
+_SLOPE = -2.0
+# A field's prior is learnt from its cells (empirical Bayes), and keeps just the likeliest models.
+_FEW_CELLS, _KEPT = 8, 24
+# The other experts' folds have seen the climatology of both sides, so they are trusted as the record grows.
+_YEARS, _WEIGHTS = (3, 7), (1.0, 0.5)
+
+
+def _all_models(year: float) -> StructuralModels:
+    rows = [
+        (*weather, level, slope, *season)
+        for weather, level, slope, season in itertools.product(_WEATHER, (0, 1), (0, 2), _SEASONS)
+    ]
+    return StructuralModels(year, parameters := np.array(rows, float), _SLOPE * (parameters[:, 4] > 0))
+
+
+def _likeliest(models: StructuralModels, time: TrainingTime, values: Array) -> StructuralModels:
+    """Those that the cells of ``values`` (row, cell) show, with their shares as the prior."""
+    run = time.runs[0]
+    values = values[run]
+    values = np.nan_to_num(values - ratio(np.nansum(values, axis=0), np.isfinite(values).sum(axis=0), 0))
+    whitening = models.whitening(time.steps[-1] - time.steps[run])
+    shares = models.weights(whitening, whitening @ values)[0].mean(axis=1)
+    kept = np.sort(np.argsort(-shares)[:_KEPT])
+    return replace(models, parameters=models.parameters[kept], log_priors=np.log(shares[kept] + 1e-12))
+
+
+@dataclass
+class ChosenStructural(ChosenExpert):
+    year: float
+
+    def fit(self, block: TrainingData, errors: Array) -> BlockFit:
+        """Nothing is fitted, so each held-out forecast is simply from the steps before it."""
+        time = block.time
+        cycle = partial(block.variable.transform.cycle, cells=block.cells)
+        values = block.departures + cycle(time.steps)
+        models = _all_models(self.year)
+        if len(block.cells) > _FEW_CELLS:
+            models = _likeliest(models, time, values[:, block.few_columns])
+        expert = Structural(models, round(_MEMORY_YEARS * self.year))
+        series = time.on_track(values)
+        ages = np.arange(1 - expert.memory, 1)
+
+        def forecast(row: int) -> Array:
+            if row % (len(time) // time.members) < 1.5 * self.year:  # it is far worse there than it will be in use
+                return unknown(len(block.leads), len(block.cells))
+            mean = expert.forecast(take_rows(series, time.places[row] + ages), block.leads)[0]
+            return (mean - cycle(time.steps[row] + block.leads)).astype(np.float32)
+
+        means = np.stack(each(forecast, block.scored), axis=1)[:, :, None]
+        prior = Prior(float(np.interp(len(time) / self.year, _YEARS, _WEIGHTS)), 0.1, cv_error_floor=0.5)
+        return BlockFit(expert, block.columns, list(map(ExpertForecast, means)), np.inf, [prior])
+
+
+def choose_structural(sample: Sample) -> list[ChosenExpert]:
+    data = sample.data
+    if not is_short_and_seasonal(len(data.time), data.time.steps_per_year):
+        return []
+    # It would take a drift's departures for the record itself, and observation noise for the truth.
+    if data.drift.terms.size or data.variable.is_noisy or data.variable.is_pooled:
+        return []
+    return [ChosenStructural(float(data.time.steps_per_year or 1))]

@@ -13,13 +13,15 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from ...core.arithmetic import blocks
-from ...core.saved import saved, unsaved
-from ...core.series import take_rows
-from ...core.types import Array, warn
-from ...stats.stack import ExpertForecast
-from ..problem import Transform
-from ..protocol import Expert, Inits, State, following_history, unknown
+from ..core.arithmetic import blocks
+from ..core.saved import saved, unsaved
+from ..core.series import take_rows
+from ..core.types import Array, warn
+from ..stats.splits import LEADS, blocked
+from ..stats.stack import ExpertForecast, Prior
+from .history import History, HistorySpec
+from .protocol import ChosenExpert, FittedExpert, Known, WholeField
+from .training_data import Sample, Transform
 
 # Values of history, or of forecast, in one call of ``predict``.
 _CALL_VALUES = 2**22
@@ -97,7 +99,7 @@ def forecast_from(name: str, fitted: Any, series: Array, ends: Array, leads: Arr
 
 
 @saved("user_expert")
-class UserExpert(Expert):
+class UserExpert(FittedExpert):
     name: str
     memory: int
     """At least 1."""
@@ -130,13 +132,44 @@ class UserExpert(Expert):
             )
         self.fitted = again.fitted
 
-    def start(self, cells: int) -> State:
-        return {"history": unknown(self.memory, cells)}
+    @property
+    def needs(self) -> HistorySpec:
+        return HistorySpec(self.memory)
 
-    def follow(self, before: State, departures: Array, elapsed: Array, kept: Array) -> tuple[State, None]:
-        return following_history(before, departures, elapsed, kept), None
+    def predict(self, history: History, known: Known, leads: Array) -> ExpertForecast:
+        series = history.frames.reshape(-1, history.frames.shape[2])
+        ends = np.arange(1, len(history.steps) + 1) * self.memory - 1
+        return ExpertForecast(forecast_from(self.name, self.fitted, series, ends, leads, known.transform))
 
-    def predict(self, state: State, inits: Inits, leads: Array) -> ExpertForecast:
-        history, ends = state["history"], np.arange(1, len(inits.steps) + 1) * self.memory - 1
-        series = history.reshape(-1, history.shape[2])
-        return ExpertForecast(forecast_from(self.name, self.fitted, series, ends, leads, inits.transform))
+
+# Every lead costs each fit as many steps, so they reach a tenth of the record, or if it is short, a year of months.
+_REACH_SHARE, _REACH, _LONGEST_SHARE = 1 / 10, (12, 128), 1 / 6
+# Nothing is known of it, and it has no weight unless that stands out from chance.
+_PRIOR = Prior(0.0, 1.0, threshold=2.0)
+
+
+def _cross_validated(name: str, original: Any, record: Array, sample: Sample) -> WholeField:
+    """Each fold is hidden from a fresh copy, along with all that its inits forecast."""
+    data = sample.data
+    folds, transform = data.time.folds, data.variable.transform
+    expert = UserExpert.of(name, original, record, transform)
+    max_lead = min(np.clip(_REACH_SHARE * folds.length, *_REACH), max(_LONGEST_SHARE * folds.length, 1))
+    leads = data.leads[data.leads <= max_lead]
+    inits = data.time.places[data.scored]
+    means = np.empty((len(inits), len(leads), record.shape[1]), np.float32)
+    for split, scored in zip(blocked(folds.dates[: len(record)], folds.edges, 0, leads[-1]), folds.splits(inits)):
+        if scored.held.size:
+            seen = np.full_like(record, np.nan)
+            seen[split.training] = record[split.training]
+            fitted = fit_copy(name, original, seen, transform)
+            means[scored.held] = forecast_from(name, fitted, record, inits[scored.held], leads, transform)
+    cells = np.arange(record.shape[1])
+    return WholeField(expert, cells, cells, np.arange(len(inits)), ExpertForecast(means), LEADS[len(leads)], _PRIOR)
+
+
+def choose_user_experts(sample: Sample) -> list[ChosenExpert]:
+    if not sample.user_experts:
+        return []
+    time = sample.data.time
+    record = time.on_track(sample.read_departures(np.arange(len(time))))
+    return [_cross_validated(name, original, record, sample) for name, original in sample.user_experts.items()]

@@ -14,6 +14,7 @@ from ...core.types import Array
 from ...stats.linalg import squared_distances
 from ...stats.ridge import FoldProducts, solve_ridge
 from ...stats.splits import Split
+from ..cell_ridge import cubic_terms, explained_share, screened_rows
 
 # The cost is the cube of the landmarks, for each lead and fold. The folds choose the penalty.
 _LANDMARKS, _PENALTIES = 600, (1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
@@ -22,6 +23,8 @@ _LANDMARKS, _PENALTIES = 600, (1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
 _LEAST_WEIGHT, _CURVED = 0.3, 4.0
 # The kernel is exp(-distance / width), in units of a typical distance. Its kink suits thresholds.
 _WIDTH = 5.0
+# Of the squared error. A kernel finds several times what the polynomial does.
+_CURVED_SHARE = 0.005
 
 
 def _laplace(points: Array, landmarks: Array) -> Array:
@@ -44,6 +47,14 @@ class ResponseKernel:
         return np.concatenate(
             [_laplace(part, self.landmarks) @ self.coefficients + part @ self.slopes for part in parts]
         )
+
+
+def is_curved(plain: Array, informed: Array, errors: Array) -> Array:
+    """By cell: whether a cubic of two linear forecasts (cell, row) explains some of the errors that are left."""
+    rows = screened_rows(errors.shape[1])
+    factors = np.stack([plain[:, rows], (informed - plain)[:, rows]], axis=2)
+    targets = errors[:, rows, None]
+    return explained_share(cubic_terms(factors) * (targets != 0), targets)[:, 0] > _CURVED_SHARE
 
 
 def _curved_effects(features: Array, residuals: Array) -> Array:

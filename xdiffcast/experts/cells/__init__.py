@@ -1,1 +1,0 @@
-"""A regression of each cell on its own past and its neighbours'. Plain arrays only."""

@@ -1,1 +1,0 @@
-"""A regression on a series' own past, whose coefficients change with the time of year."""

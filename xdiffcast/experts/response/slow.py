@@ -1,0 +1,300 @@
+"""A response with a memory of years, such as a well's: the level at a valid time, from the forcing up to then.
+
+    level = ridge regression on running means of each forcing + a kernel ridge regression of what that leaves
+    forecast = level + persistence(lead) x (what was observed at the init - the level there)
+
+The running means have time scales of 1, 2, 4... steps. The kernel sees the linear answer too, so a well can fill up.
+Both work on values with their annual cycles put back, since thresholds are in those and not in anomalies.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+from scipy.signal import lfilter
+
+from ...core.arithmetic import ratio
+from ...core.saved import saved
+from ...core.seasons import annual_waves
+from ...core.series import interpolate_leads, lagged_products
+from ...core.sharing import as_tasks, each
+from ...core.types import Array
+from ...stats.ridge import solve_least_norm
+from ...stats.splits import LONGEST_LEAD, Split
+from ...stats.stack import ExpertForecast, Prior
+from ..cell_ridge import CellRidge, held_out
+from ..history import History, HistorySpec, unknown
+from ..protocol import BlockFit, ChosenExpert, FittedExpert, Known
+from ..training_data import Sample, TrainingData
+from .kernel import ResponseKernel, fit_kernel, is_curved
+
+# The slowest running mean takes up to this share of the record, and of years; and is cut off after so many of itself.
+_SHARE, _YEARS, _MOST_STEPS, _CUT_OFF = 1 / 8, 2.5, 1024, 6
+# For each row, on features of unit variance.
+_PENALTIES = (1e-4, 1e-3, 1e-2, 3e-2, 1e-1, 1.0)
+# How much the linear answer counts in a kernel's distance, beside all other features; and whether curved effects
+# count too. Folds cannot tell these apart, so the kernels are averaged.
+_KERNELS = ((1.0, True), (3.0, False))
+_FEWEST_ROWS = 100
+# A cell is slow if its departures keep this correlation for so many steps.
+_SLOW_LAG = 4
+_SLOW_CORRELATION = 0.5
+_HARMONICS = 3
+# Pumping and land use move a level in ways that folds between its years cannot show. In forward splits of three wells'
+# training periods, the squared error grew past the validated leads by about so many times itself per length of record.
+_GROWTH = 3.0
+# It is shrunk already, and at long leads has only the climatology beside it.
+_PRIOR = Prior(1.0, 0.5)
+# An amount is scored in roots, which hide that running means blunt a flood. Its first leads are left to other experts.
+_PRIOR_FOR_AMOUNTS = replace(_PRIOR, after_lead=8)
+
+
+def cut_off_means(values: Array, scales: Array) -> Array:
+    """(step, ..., scale): exponential ones, each cut off so that it does not depend on where the values begin."""
+    found = np.empty((*values.shape, len(scales)), np.float32)
+    for index, scale in enumerate(scales.tolist()):
+        means, length = lfilter([1 / scale], [1, 1 / scale - 1], values, axis=0), _CUT_OFF * scale
+        means[length:] -= (1 - 1 / scale) ** length * means[:-length]
+        found[..., index] = means
+    return found
+
+
+@saved("cell_level")
+class CellLevel:
+    cycles: Annotated[Array, "wave term"]
+    own_cycle: Annotated[Array, "wave"]
+    """The harmonics that anomalies lack: of the features, and of the level."""
+    centre: Annotated[Array, "term"]
+    slopes: Annotated[Array, "term"]
+    mean: float
+    kernels: list[ResponseKernel]
+
+    def __call__(self, features: Array, waves: Array) -> Array:
+        """From anomalies to an anomaly."""
+        features = features + waves @ self.cycles
+        linear = (features - self.centre) @ self.slopes + self.mean
+        points = np.column_stack([features, linear]).astype(np.float32)
+        added = sum(kernel(points) for kernel in self.kernels) / max(len(self.kernels), 1)
+        return linear + added - waves @ self.own_cycle
+
+
+@saved("slow_response")
+class SlowResponse(FittedExpert):
+    sources: Annotated[Array, "int: _ 2"]
+    """Each forcing's number, and its count of modes; or 0 for its value at each cell."""
+    scales: Annotated[Array, "int: scale"]
+    year: float
+    """In steps; 0 without seasons."""
+    levels: list[CellLevel]
+    importance: Annotated[Array, "_ cell"]
+    """Each running mean's share in the level."""
+    lags: Annotated[Array, "int: lag"]
+    persistence: Annotated[Array, "lag cell"]
+    growth: float
+    """Of the relative variance, in each step past the last lag but one."""
+
+    name = "slow response to the forcing"
+
+    def consistent(self) -> bool:
+        return len(self.levels) == self.persistence.shape[1] and bool((self.scales >= 1).all())
+
+    @property
+    def needs(self) -> HistorySpec:
+        return HistorySpec(input_steps=self.input_history, inputs=int(self.sources[:, 0].max()) + 1)
+
+    @property
+    def input_history(self) -> int:
+        return _CUT_OFF * int(self.scales[-1])
+
+    def waves(self, steps: Array) -> Array:
+        return annual_waves(steps % (self.year or 1) / (self.year or 1), _HARMONICS * (self.year > 0))
+
+    def features(self, channels: Array, rows: Array, steps: Array) -> tuple[Array, Array]:
+        """(row, feature) from channels (step, channel); and the share of each running mean that is missing."""
+        missing = np.isnan(channels)
+        means = cut_off_means(np.where(missing, 0, channels), self.scales)[rows].reshape(len(rows), -1)
+        lost = cut_off_means(missing * 1.0, self.scales)[rows].reshape(means.shape) if missing.any() else 0 * means
+        return np.hstack([means, self.waves(steps)[:, 1:3]]), lost
+
+    def predict(self, history: History, known: Known, leads: Array) -> ExpertForecast:
+        ahead = np.append(0, leads)
+        levels, missing = unknown(2, len(history.steps), len(ahead), len(self.levels))
+        if known.inputs is None:
+            return ExpertForecast(levels[:, 1:])
+        rows, first, index = np.unique(known.inputs.rows(history.steps)[:, None] + ahead, True, True)
+        index = index.reshape(levels.shape[:2])
+        steps = (history.steps[:, None] + ahead).ravel()[first]
+        start = max(rows[0] - self.input_history, 0)
+        inputs = []
+        for source, modes in self.sources.tolist():
+            values = known.inputs.values[source][start : rows[-1] + 1]
+            inputs.append(values[:, :modes, None] if modes else known.at_cells(values)[:, None])
+        waves = self.waves(steps)
+        for cell, (features, lost) in enumerate(self.features_by_cell(inputs, rows - start, steps, len(self.levels))):
+            levels[..., cell] = self.levels[cell](features, waves)[index]
+            missing[..., cell] = (lost @ self.importance[:, cell])[index]
+        levels -= known.drift(ahead)
+        error = np.nan_to_num(history.now - levels[:, 0])[:, None]
+        mean = levels[:, 1:] + interpolate_leads(self.lags, self.persistence, leads) * error
+        growth = (self.growth * np.maximum(leads - self.lags[-2:][0], 0)[:, None]).astype(np.float32)
+        return ExpertForecast(mean, None, np.nan_to_num(missing[:, 1:], nan=1).clip(0, 1), growth=growth)
+
+    def features_by_cell(self, inputs: list[Array], rows: Array, steps: Array, cells: int) -> Iterator[Any]:
+        """``features`` of each cell in turn, from inputs (step, channel, cell or 1)."""
+        for cell in range(cells):
+            if not cell or any(values.shape[2] > 1 for values in inputs):
+                found = self.features(np.hstack([v[:, :, cell % v.shape[2]] for v in inputs]), rows, steps)
+            yield found
+
+
+class _LevelProblem(NamedTuple):
+    """One cell's rows, with their annual cycles."""
+
+    features: Array
+    targets: Array
+    cycles: tuple[Array, Array]
+    splits: list[Split]
+
+
+def _linear_level(problem: _LevelProblem) -> tuple[CellLevel, Array]:
+    """The level, and its held-out values."""
+    features, targets, cycles, splits = problem
+    centre, sizes = features.mean(axis=0), features.std(axis=0) + 1e-20
+    design = np.column_stack([(features - centre) / sizes, np.ones(len(features))])[None]
+    ridge = CellRidge.of(design, targets[None, :, None], splits)
+
+    def fitted(penalty: float) -> tuple[Array, Array]:
+        solutions = ridge.solve(np.append(np.full(len(sizes), penalty * len(features)), 1e-6))
+        return solutions[-1, 0, :, 0], held_out(design, solutions, splits)[0, :, 0]
+
+    solution, held = min(map(fitted, _PENALTIES), key=lambda fit: np.square(fit[1] - targets).sum())
+    return CellLevel(*cycles, centre, solution[:-1] / sizes, float(solution[-1]), []), held
+
+
+def _with_kernels(case: tuple[_LevelProblem, CellLevel, Array]) -> tuple[CellLevel, Array]:
+    """They learn from held-out levels, or they would find less to correct than new data have."""
+    (features, targets, _, splits), level, held = case
+    points = np.column_stack([features, held]).astype(np.float32)
+    effects = np.abs(level.slopes * features.std(axis=0))
+
+    def kernel(form: tuple[float, bool]) -> tuple[ResponseKernel, Array]:
+        return fit_kernel(points, np.append(effects, form[0] ** 2 * effects.sum()), targets - held, splits, form[1])
+
+    kernels, added = zip(*each(kernel, _KERNELS))
+    corrected = held + np.mean(added, axis=0)
+    if np.square(corrected - targets).sum() >= np.square(held - targets).sum():
+        return level, held
+    return replace(level, kernels=list(kernels)), corrected
+
+
+def slow_columns(data: TrainingData) -> Array:
+    """The forced cells that have a memory that lasts."""
+    if data.time.members > 1 or len(data.time) < _FEWEST_ROWS or not any(one.is_forcing for one in data.inputs):
+        return np.zeros(0, int)
+    sums, pairs = lagged_products(data.time.on_track(data.departures), 8 * _SLOW_LAG)
+    covariances = ratio(sums, pairs, 0)
+    return np.flatnonzero(covariances[_SLOW_LAG:].max(axis=0) > _SLOW_CORRELATION * covariances[0])
+
+
+class _SlowFit:
+    """The levels of a block's slow cells."""
+
+    def __init__(self, block: TrainingData, columns: Array) -> None:
+        self.block = block
+        self.columns = columns
+        self.forcing = [series.of_cells(columns) for series in block.inputs if series.is_forcing]
+        time = block.time
+        longest = min(_SHARE * time.folds.length, max(_YEARS * (time.steps_per_year or np.inf), 16), _MOST_STEPS)
+        sources = np.array([(one.source, one.values.shape[1] * (not one.is_local)) for one in self.forcing])
+        scales = 2 ** np.arange(int(np.log2(longest)) + 1)
+        nothing = np.zeros((0, 0), np.float32)
+        self.expert = SlowResponse(sources, scales, time.seasonal_year(), [], nothing, scales, nothing, 0.0)
+
+    def _cycles(self) -> Iterator[tuple[Array, Array]]:
+        """For each cell, as ``CellLevel`` has them."""
+        expert = self.expert
+        steps = np.arange(-expert.input_history, np.ceil(max(expert.year, 1) * 4).astype(int))
+        rows = np.flatnonzero(steps >= 0)
+        waves = expert.waves(steps[rows]).astype(float)
+        to_waves = solve_least_norm(waves.T @ waves, waves.T)
+        to_waves[0] = 0
+        own = to_waves @ self.block.variable.transform.cycle(steps[rows], self.block.cells[self.columns])
+        inputs = [one.cycle(steps) for one in self.forcing]
+        for cell, (features, lost) in enumerate(expert.features_by_cell(inputs, rows, steps[rows], len(self.columns))):
+            of_features = to_waves @ features
+            of_features[:, lost.shape[1] :] = 0  # the waves among the features are no anomalies
+            yield of_features, own[:, cell]
+
+    def fit_levels(self) -> tuple[Array, Array]:
+        """Fill in the expert. Return the held-out levels (row, cell), and the share of the forcing that is missing."""
+        block, expert, time = self.block, self.expert, self.block.time
+        lead_in = expert.input_history
+        inputs = []
+        for one in self.forcing:
+            earlier = np.pad(one.earlier, [(lead_in, 0), (0, 0), (0, 0)], constant_values=np.nan)[-lead_in:]
+            inputs.append(np.concatenate([earlier, one.values]))
+        by_cell = expert.features_by_cell(inputs, time.places + lead_in, time.steps, len(self.columns))
+        waves = expert.waves(time.steps)
+        levels, missing, importance = [], [], []
+        kept: list[int] = []
+        curved = {}
+        for column, (features, lost), cycles in zip(self.columns, by_cell, self._cycles()):
+            anomalies = block.anomalies[:, column]
+            used = np.flatnonzero(np.isfinite(anomalies) & (lost.mean(axis=1) < 0.5))
+            if len(used) < _FEWEST_ROWS:
+                continue
+            cycle = waves[used] @ cycles[1]
+            whole = features[used] + waves[used] @ cycles[0]
+            problem = _LevelProblem(whole, anomalies[used] + cycle, cycles, time.splits(used))
+            level, held = _linear_level(problem)
+            errors = problem.targets - held
+            if errors @ errors >= anomalies[used] @ anomalies[used]:
+                continue
+            is_curved_level = is_curved(cycle[None], held[None], errors[None])[0]
+            if block.variable.nonlinear and (block.variable.is_network or is_curved_level):
+                curved[len(kept)] = problem, level, held
+            effects = np.square(level.slopes * features[used].std(axis=0))[: lost.shape[1]]
+            importance.append(ratio(effects, effects.sum(), 0))
+            missing.append((lost @ importance[-1]).clip(0, 1))
+            levels.append(unknown(len(time)))
+            levels[-1][used] = held - cycle
+            expert.levels.append(level)
+            kept.append(column)
+        for cell, (level, held) in zip(curved, as_tasks(_with_kernels, curved.values(), "kernels of slow responses")):
+            expert.levels[cell] = level
+            levels[cell][np.isfinite(levels[cell])] += held - curved[cell][2]
+        self.columns = np.array(kept, int)
+        expert.importance = np.array(importance, np.float32).T
+        return np.array(levels).T, np.array(missing).T
+
+
+class ChosenSlowResponse(ChosenExpert):
+    def fit(self, block: TrainingData, errors: Array) -> BlockFit | None:
+        if not (columns := slow_columns(block)).size:
+            return None
+        fit = _SlowFit(block, columns)
+        levels, missing = fit.fit_levels()
+        if not (columns := fit.columns).size:
+            return None
+        expert, time, rows = fit.expert, block.time, block.scored
+        residuals = block.anomalies[:, columns] - levels
+        sums, pairs = lagged_products(time.on_track(residuals), LONGEST_LEAD)
+        # It only falls, and ends at nothing. A lag at which the record has no pairs takes that of the one before.
+        correlations = ratio(ratio(sums, pairs, np.inf), ratio(sums[0], pairs[0]), 0)
+        persistence = np.minimum.accumulate(correlations.clip(0, 1))[block.leads].astype(np.float32)
+        expert.lags = np.append(block.leads, 2 * block.leads[-1])
+        expert.persistence = np.pad(persistence, ((0, 1), (0, 0)))
+        expert.growth = _GROWTH / time.folds.length
+        forecasts = []
+        for lead, kept in zip(block.leads.tolist(), persistence):
+            later = time.later(rows, lead)
+            mean = levels[later] - block.expected_drift(rows, columns, lead) + kept * np.nan_to_num(residuals[rows])
+            mean, lost = (part[:, None].astype(np.float32) for part in (mean, missing[later]))
+            forecasts.append(ExpertForecast(mean, None, lost, has_own_climatology=True))
+        prior = _PRIOR_FOR_AMOUNTS if block.variable.is_amount else _PRIOR
+        return BlockFit(expert, columns, forecasts, np.inf, [prior])
+
+
+def choose_slow_response(sample: Sample) -> list[ChosenExpert]:
+    return [ChosenSlowResponse()] if any(series.is_forcing for series in sample.data.inputs) else []

@@ -1,1 +1,0 @@
-"""A user's own forecaster, adapted to the protocol. Plain arrays only."""
