@@ -7,14 +7,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from . import calls
 from .core.target import Target
 from .core.types import Array, warn
 from .pipeline.backtest import Backtested
+from .pipeline.predicting.forecasting import predict
 from .pipeline.predicting.inits import inits_among
-from .pipeline.predicting.normals import as_years, within_years
+from .pipeline.predicting.normals import within_years
 from .pipeline.predicting.observations import encode_record
-from .pipeline.predicting.question import Question
+from .pipeline.predicting.product import Request, as_years
+from .products.members import Members, seed_of
+from .products.moments import Moments
+from .products.probability import Probability
+from .products.quantiles import Quantiles
+from .products.terciles import Terciles
 from .reading.calendars import format_stamp
 from .runtime import parallel
 from .runtime.memory import require_room_for_result
@@ -53,10 +58,10 @@ class Backtest:
             return chosen[forced], reach[forced]
         return chosen, reach
 
-    def _run(self, call: calls.Call, inits: Any, progress: bool | None) -> xr.Dataset:
-        past, results, flattered, question = self._backtested, [], 0, call.question
-        record, (chosen, reach) = past.record, self._inits(inits, question.target)
-        years = as_years(question.normal)
+    def _run(self, request: Request, inits: Any, progress: bool | None) -> xr.Dataset:
+        past, results, flattered = self._backtested, [], 0
+        record, (chosen, reach) = past.record, self._inits(inits, request.target)
+        years = as_years(request.normal)
         normal = years and record.rows(within_years(past.timeline, record.steps, years))
         with parallel.working(), bar(len(past.folds), "forecasting", progress) as meter:
             for fold in past.folds:
@@ -66,9 +71,11 @@ class Backtest:
                     observed = record.rows(fold.observed).counted_from(origin)
                     outside = past.given.counted_from(origin)
                     if normal:
-                        call = replace(call, question=replace(question, normal=normal.counted_from(origin)))
+                        request = replace(request, normal=normal.counted_from(origin))
                     results.append(
-                        call.run(encode_record(fold.model, observed, rows - fold.observed.start, outside), False)
+                        predict(
+                            encode_record(fold.model, observed, rows - fold.observed.start, outside), request, False
+                        )
                     )
                     if not results[-1].chunks:  # twice, since joining them makes a copy
                         per_init = sum(values[0].nbytes for values in results[-1].values())
@@ -95,8 +102,8 @@ class Backtest:
         progress: bool | None = None,
     ) -> xr.Dataset:
         """As :meth:`xdiffcast.Model.forecast`."""
-        question = Question.of(leads, window, how, season, regions, anomaly, normal)
-        return self._run(calls.moments(question), inits, progress)
+        target = Target.of(leads, window, how, season, anomaly)
+        return self._run(Request(Moments(), target, regions, normal), inits, progress)
 
     def ensemble(
         self,
@@ -114,8 +121,8 @@ class Backtest:
         progress: bool | None = None,
     ) -> xr.Dataset:
         """As :meth:`xdiffcast.Model.ensemble`."""
-        question = Question.of(leads, window, how, season, regions, anomaly, normal)
-        return self._run(calls.ensemble(question, members, seed), inits, progress)
+        target = Target.of(leads, window, how, season, anomaly)
+        return self._run(Request(Members(members), target, regions, normal, seed_of(seed)), inits, progress)
 
     def quantiles(
         self,
@@ -132,8 +139,8 @@ class Backtest:
         progress: bool | None = None,
     ) -> xr.Dataset:
         """As :meth:`xdiffcast.Model.quantiles`."""
-        question = Question.of(leads, window, how, season, regions, anomaly, normal)
-        return self._run(calls.quantiles(question, q), inits, progress)
+        target = Target.of(leads, window, how, season, anomaly)
+        return self._run(Request(Quantiles(q), target, regions, normal), inits, progress)
 
     def probability(
         self,
@@ -154,8 +161,10 @@ class Backtest:
         progress: bool | None = None,
     ) -> xr.Dataset:
         """As :meth:`xdiffcast.Model.probability`."""
-        question = Question.of(leads, window, how, season, regions, anomaly, normal, spell)
-        return self._run(calls.probability(question, above, below, above_quantile, below_quantile), inits, progress)
+        target = Target.of(leads, window, how, season, anomaly, spell)
+        return self._run(
+            Request(Probability(above, below, above_quantile, below_quantile), target, regions, normal), inits, progress
+        )
 
     def terciles(
         self,
@@ -171,8 +180,8 @@ class Backtest:
         progress: bool | None = None,
     ) -> xr.Dataset:
         """As :meth:`xdiffcast.Model.terciles`."""
-        question = Question.of(leads, window, how, season, regions, anomaly, normal)
-        return self._run(calls.terciles(question), inits, progress)
+        target = Target.of(leads, window, how, season, anomaly)
+        return self._run(Request(Terciles(), target, regions, normal), inits, progress)
 
     def __repr__(self) -> str:
         past = self._backtested

@@ -6,17 +6,18 @@ from typing import Any
 
 import xarray as xr
 
-from . import calls
 from .backtest import Backtest, Leads, Level, Normal
 from .core.checks import whole_number
 from .core.target import Target
 from .methods.planning import plan_of
 from .pipeline.backtest import backtest
 from .pipeline.fitting.driver import refit
+from .pipeline.fitting.training import prepare
+from .pipeline.predicting.forecasting import predict
 from .pipeline.predicting.labels import warn_of_hindsight
 from .pipeline.predicting.observations import EncodedObservations, encode_observations
-from .pipeline.predicting.outside import Offered
-from .pipeline.predicting.question import Question
+from .pipeline.predicting.outside import RawInputs
+from .pipeline.predicting.product import Request, Shape
 from .pipeline.running import RunningForecast
 from .pipeline.state import ModelState
 from .products import display, summary
@@ -24,8 +25,12 @@ from .products.analogues import analogues
 from .products.density import density, find_mode
 from .products.explanation import explain
 from .products.flow import flow
+from .products.members import Members, seed_of
 from .products.moments import Moments
 from .products.patterns import patterns
+from .products.probability import Probability
+from .products.quantiles import Quantiles
+from .products.terciles import Terciles
 from .reading.layout import without_dangling
 from .reading.stamps import find_time
 from .reading.unwrapping import as_dataset
@@ -54,17 +59,17 @@ class Model:
     def __init__(self, state: ModelState) -> None:
         self._state = state
 
-    def _observe(self, obs: Data | None, inits: Any, outside: Offered, call: calls.Call) -> EncodedObservations:
+    def _observe(self, obs: Data | None, inits: Any, outside: RawInputs, request: Request) -> EncodedObservations:
         observed = encode_observations(self._state, obs, inits, outside)
-        if call.initial_density is None:
-            warn_of_hindsight(self._state, observed.steps, call.question.target)
+        if request.initial_density is None:
+            warn_of_hindsight(self._state, observed.steps, request.target)
         return observed
 
     def _run(
-        self, call: calls.Call, obs: Data | None, inits: Any, outside: Offered, progress: bool | None
+        self, request: Request, obs: Data | None, inits: Any, outside: RawInputs, progress: bool | None
     ) -> xr.Dataset:
         with parallel.working():
-            return call.run(self._observe(obs, inits, outside, call), progress)
+            return predict(self._observe(obs, inits, outside, request), request, progress)
 
     def forecast(
         self,
@@ -135,9 +140,9 @@ class Model:
         Dataset
             ``v`` and ``v_std`` for each variable, with dims ``(init, lead, *grid)``.
         """
-        question = Question.of(leads, window, how, season, regions, anomaly, normal)
-        call = calls.moments(question, log_likelihood, initial_density)
-        return self._run(call, obs, inits, Offered(predictors, forcing, guidance), progress)
+        target = Target.of(leads, window, how, season, anomaly)
+        request = Request(Moments(), target, regions, normal, 0, log_likelihood, initial_density)
+        return self._run(request, obs, inits, RawInputs(predictors, forcing, guidance), progress)
 
     def ensemble(
         self,
@@ -165,9 +170,9 @@ class Model:
         Each member is one coherent path in lead, and keeps the skewness or the several peaks of the forecast
         distribution. ``seed`` fixes the draws; the other arguments are those of :meth:`forecast`.
         """
-        question = Question.of(leads, window, how, season, regions, anomaly, normal)
-        call = calls.ensemble(question, members, seed, log_likelihood, initial_density)
-        return self._run(call, obs, inits, Offered(predictors, forcing, guidance), progress)
+        target = Target.of(leads, window, how, season, anomaly)
+        request = Request(Members(members), target, regions, normal, seed_of(seed), log_likelihood, initial_density)
+        return self._run(request, obs, inits, RawInputs(predictors, forcing, guidance), progress)
 
     def quantiles(
         self,
@@ -192,9 +197,9 @@ class Model:
         They are of the same distribution as the moments and the members, and keep its skewness and its limits. The
         other arguments are those of :meth:`forecast`.
         """
-        question = Question.of(leads, window, how, season, regions, anomaly, normal)
-        call = calls.quantiles(question, q)
-        return self._run(call, obs, inits, Offered(predictors, forcing, guidance), progress)
+        target = Target.of(leads, window, how, season, anomaly)
+        request = Request(Quantiles(q), target, regions, normal)
+        return self._run(request, obs, inits, RawInputs(predictors, forcing, guidance), progress)
 
     def probability(
         self,
@@ -227,9 +232,9 @@ class Model:
         time of year. With ``spell``, the event is that so many steps in a row within the window are past the threshold,
         each past its own quantile. The other arguments are those of :meth:`forecast`.
         """
-        question = Question.of(leads, window, how, season, regions, anomaly, normal, spell)
-        call = calls.probability(question, above, below, above_quantile, below_quantile)
-        return self._run(call, obs, inits, Offered(predictors, forcing, guidance), progress)
+        target = Target.of(leads, window, how, season, anomaly, spell)
+        request = Request(Probability(above, below, above_quantile, below_quantile), target, regions, normal)
+        return self._run(request, obs, inits, RawInputs(predictors, forcing, guidance), progress)
 
     def terciles(
         self,
@@ -268,9 +273,9 @@ class Model:
         >>> float(model.terciles(leads=[1], window=3).x.sum().round(6))
         1.0
         """
-        question = Question.of(leads, window, how, season, regions, anomaly, normal)
-        call = calls.terciles(question)
-        return self._run(call, obs, inits, Offered(predictors, forcing, guidance), progress)
+        target = Target.of(leads, window, how, season, anomaly)
+        request = Request(Terciles(), target, regions, normal)
+        return self._run(request, obs, inits, RawInputs(predictors, forcing, guidance), progress)
 
     def backtest(
         self,
@@ -307,7 +312,7 @@ class Model:
             state, plan = self._state, plan_of(self._state.recipe)
             return Backtest(
                 backtest(
-                    state, plan, record, start, every, folds, gap, Offered(predictors, forcing, guidance), progress
+                    state, plan, record, start, every, folds, gap, RawInputs(predictors, forcing, guidance), progress
                 )
             )
 
@@ -384,9 +389,10 @@ class Model:
             Along ``analogue``, nearest first: its ``date``, its ``weight`` and each variable by ``lead``.
         """
         leads = 12 if leads is None and season is None else leads
-        question, count = Question.of(leads, window, how, season, regions, anomaly, None), whole_number("n", n, 1)
+        request = Request(Shape(), Target.of(leads, window, how, season, anomaly), regions)
+        count = whole_number("n", n, 1)
         with parallel.working():
-            return analogues(encode_observations(self._state, obs, init), count, question, record)
+            return analogues(encode_observations(self._state, obs, init), count, request, record)
 
     def patterns(self) -> xr.Dataset:
         """Each mode on the grid, with a ``mode`` dim: the anomaly that a coefficient of 1 stands for.
@@ -439,14 +445,12 @@ class Model:
             raise ValueError(
                 "A mode's density knows nothing of predictors, forcing or guidance. Use quantiles or probability."
             )
-        found, call = (
-            find_mode(self._state, mode),
-            calls.moments(Question(Target.of(leads)), log_likelihood, initial_density),
-        )
+        found = find_mode(self._state, mode)
+        request = Request(Moments(), Target.of(leads), log_likelihood=log_likelihood, initial_density=initial_density)
         points = None if points is None else whole_number("points", points, 5)
         with parallel.working():
-            observed = self._observe(obs, inits, Offered(), call)
-            return density(observed, call.request(observed), found, points)
+            observed = self._observe(obs, inits, RawInputs(), request)
+            return density(observed, prepare(observed, request), found, points)
 
     def start(
         self, obs: Data | None = None, *, predictors: Inputs = None, forcing: Inputs = None, guidance: Guidance = None
@@ -461,7 +465,7 @@ class Model:
         >>> float(running.update(run.isel(time=400)).forecast(leads=2).init[0])
         40.0
         """
-        return RunningForecast(self._state, obs, Moments(), Offered(predictors, forcing, guidance))
+        return RunningForecast(self._state, obs, Moments(), RawInputs(predictors, forcing, guidance))
 
     def flow(self, obs: Data | None = None) -> xr.Dataset:
         """The flow along which a moving field is carried, at the end of ``obs`` or of the training record.

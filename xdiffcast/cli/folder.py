@@ -17,7 +17,7 @@ from ..core.types import Array
 from ..model import Model, load
 from ..pipeline.exogenous import source_of
 from ..pipeline.predicting.observations import read_for
-from ..pipeline.predicting.outside import Offered, read_given
+from ..pipeline.predicting.outside import RawInputs, read_given
 from ..pipeline.state import ModelState
 from ..reading.source import Source
 from ..report.page import is_report
@@ -58,7 +58,7 @@ def _up_to(source: Source, last: int) -> Iterator[Array]:
 
 def training_digests(model: ModelState, data: xr.Dataset, inputs: dict[str, Any]) -> dict[str, str]:
     """Of every value that a fit of this model's period would learn from, by what holds it."""
-    record, given = read_for(model, data, "the record"), read_given(model, data, Offered(**inputs))
+    record, given = read_for(model, data, "the record"), read_given(model, data, RawInputs(**inputs))
     last = int(model.axis.locate(model.period[1:])[0][0])
     sources = [Source(record.fields[c.name], c.grid, record.steps, learnt=c.screen) for c in model.codecs]
     found = {"the record": _digest_of(part for source in sources for part in _up_to(source, last))}

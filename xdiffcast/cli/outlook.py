@@ -14,11 +14,12 @@ from ..core.types import as_strings
 from ..model import Model
 from ..pipeline.backtest import resumed
 from ..pipeline.predicting.observations import read_for
-from ..pipeline.predicting.outside import Offered, read_given
-from ..pipeline.predicting.question import Question
+from ..pipeline.predicting.outside import RawInputs, read_given
+from ..pipeline.predicting.product import as_years
 from ..pipeline.state import ModelState
 from ..reading.archive import archive_names
 from ..reading.joining import growing_dim
+from ..reading.results import target_of
 from ..reading.stamps import find_time, require_time
 from ..reading.structure import describing_others, member_dims
 from ..reading.table import TableOptions
@@ -51,7 +52,7 @@ def _settings(options: Namespace, record: xr.Dataset, inputs: dict[str, Any]) ->
     """All that a fit depends on but the record's values, as JSON gives it back."""
     variables, grid = _described(record, options.time)
     settings = {"variables": [sorted(options.variables), variables], "grid": grid}
-    for role in Offered._fields:
+    for role in RawInputs._fields:
         settings[role] = [one if isinstance(one, str) else list(_described(one, None)) for one in inputs[role] or ()]
     return settings | {"options": repr([options.time, options.limits, options.step])}
 
@@ -91,7 +92,7 @@ def _read(options: Namespace) -> tuple[xr.Dataset, dict[str, Any], dict[str, Any
             f"The record has {record.sizes[members[0]]} members, and an outlook follows on from one run. "
             f"Choose one: `--select {members[0]}=0`."
         )
-    inputs = {role: open_inputs(getattr(options, role), record, table) or None for role in Offered._fields}
+    inputs = {role: open_inputs(getattr(options, role), record, table) or None for role in RawInputs._fields}
     if options.units:
         for name in options.variables or set(record.data_vars) - set(columns):
             if name in record.data_vars:
@@ -124,7 +125,7 @@ def _files(options: Namespace) -> list[Path]:
     found = []
     for name in (
         *options.files,
-        *(name for role in Offered._fields for name in getattr(options, role)),
+        *(name for role in RawInputs._fields for name in getattr(options, role)),
         options.regions,
     ):
         with suppress(FileNotFoundError):
@@ -153,7 +154,7 @@ def _hand_back_record(model: ModelState, data: xr.Dataset) -> None:
 def _backtest(fitted: Fitted, record: xr.Dataset, inputs: dict[str, Any]) -> Backtest | None:
     state = fitted.model._state
     with parallel.working():
-        given = read_given(state, record, Offered(**inputs))
+        given = read_given(state, record, RawInputs(**inputs))
         past = resumed([model._state for model in fitted.past], observed_part(state, record), given)
     return Backtest(past) if past.folds else None
 
@@ -170,7 +171,8 @@ def run(options: Namespace) -> list[str]:
     folder, noted = Folder(options.out, _files(options)), list[str]()
     with noting_warnings(noted):
         record, inputs, asked = _read(options)
-    Question.of(**asked | {"leads": 1 if asked["season"] is None and asked["leads"] is None else asked["leads"]})
+    target_of(asked | {"leads": 1 if asked["season"] is None and asked["leads"] is None else asked["leads"]})
+    as_years(asked["normal"])
     observed = _observed(inputs)
     settings = _settings(options, record, observed)
     with folder.staging() as new:

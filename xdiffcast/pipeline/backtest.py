@@ -20,7 +20,7 @@ from .fitting.driver import fit_record
 from .fitting.training import Plan
 from .predicting.inits import choose_inits
 from .predicting.observations import read_for
-from .predicting.outside import Given, Offered, OutsideValues, read_given
+from .predicting.outside import Given, OutsideValues, RawInputs, read_given
 from .recipe import Recipe
 from .state import ModelState
 
@@ -111,7 +111,7 @@ def backtest(
     every: Any,
     folds: Any,
     gap: Any,
-    offered: Offered,
+    raw: RawInputs,
     progress: bool | None,
 ) -> Backtested:
     if (
@@ -124,7 +124,7 @@ def backtest(
         )
     read = read_for(model, data, "the record")
     splits = _rolling(read, start, every) if folds is None else _blocked(model, read.steps, folds, gap)
-    return fit_splits(model, plan, read, read_given(model, data, offered), splits, progress)
+    return fit_splits(model, plan, read, read_given(model, data, raw), splits, progress)
 
 
 def resumed(models: list[ModelState], record: Record, given: Given) -> Backtested:

@@ -1,21 +1,21 @@
 """A forecast that is kept up to date one observation at a time."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from ..core.series import Track
+from ..core.target import Target
 from ..core.types import Array
 from ..experts.history import History
 from ..reading.stamps import Times
 from ..runtime import parallel
-from .predicting.decoding import decoders_of, require_room
-from .predicting.forecasting import gather
+from .predicting.forecasting import predict
 from .predicting.inits import choose_inits
-from .predicting.labels import as_forecast
 from .predicting.observations import (
+    EncodedBlock,
+    EncodedObservations,
     Piece,
     assemble,
     encode_observations,
@@ -23,10 +23,8 @@ from .predicting.observations import (
     encode_variable,
     read_for,
 )
-from .predicting.outside import Offered, OutsideValues, read_given
-from .predicting.predictions import with_draws
-from .predicting.product import Product
-from .predicting.question import Context, Question
+from .predicting.outside import OutsideValues, RawInputs, read_given
+from .predicting.product import Product, Request
 from .state import ModelState
 
 
@@ -35,7 +33,7 @@ class _Latest(NamedTuple):
 
     track: Track
     states: list[Array]
-    memories: list[History | None]
+    histories: list[History | None]
     outside: OutsideValues
     times: Times
 
@@ -43,24 +41,24 @@ class _Latest(NamedTuple):
 class RunningForecast:
     """The state of a model at its latest observation. Made by :meth:`xdiffcast.Model.start`."""
 
-    def __init__(self, model: ModelState, obs: Any, product: Product, offered: Offered) -> None:
+    def __init__(self, model: ModelState, obs: Any, product: Product, raw: RawInputs) -> None:
         record = None if obs is None else read_for(model, obs)
         with parallel.working():
             if record is None:
                 observed = encode_observations(model, None, None)
             else:
                 observed = encode_record(
-                    model, record, np.array([len(record.steps) - 1]), read_given(model, None, Offered())
+                    model, record, np.array([len(record.steps) - 1]), read_given(model, None, RawInputs())
                 )
             known = [
                 observed.track(slice(0, 1)),
-                *(observed.memory(i, observed.steps) for i in range(len(model.variables))),
+                *(observed.history_at(i, observed.steps) for i in range(len(model.variables))),
             ]
             if observed.lazy:
                 known = parallel.read(parallel.together(*known))
             track, last = known[0], np.array([len(known[0]) - 1])
             states = [group.forecaster.states(track.columns(group.columns), last) for group in model.groups]
-            outside = observed.outside.given(read_given(model, obs, offered), False)
+            outside = observed.outside.given(read_given(model, obs, raw), False)
         self._model, self._product = model, product
         self._latest = _Latest(track, states, known[1:], outside, observed.times)
 
@@ -80,10 +78,10 @@ class RunningForecast:
                 "To revise the past, begin again with model.start(obs)."
             )
         with parallel.working(1):
-            given = read_given(model, obs, Offered(predictors, forcing, guidance))
+            given = read_given(model, obs, RawInputs(predictors, forcing, guidance))
             outside = latest.outside.given(given, False, record.steps[-1])
             encoded = [
-                encode_variable(model, i, record, memory, lazy=False) for i, memory in enumerate(latest.memories)
+                encode_variable(model, i, record, history, lazy=False) for i, history in enumerate(latest.histories)
             ]
             pieces = [Piece(np.arange(known.start, stop), slice(None), known.values, points=known.points)]
             pieces += [part.piece for variable in encoded for part in variable.parts]
@@ -93,8 +91,8 @@ class RunningForecast:
                 group.forecaster.advance(state.copy(), track.columns(group.columns), end - stop)
                 for group, state in zip(model.groups, latest.states)
             ]
-        memories = [variable.after for variable in encoded]
-        self._latest = _Latest(track, states, memories, outside.since(end), record.times.rows(slice(-1, None)))
+        histories = [variable.after for variable in encoded]
+        self._latest = _Latest(track, states, histories, outside.since(end), record.times.rows(slice(-1, None)))
         return self
 
     def forecast(
@@ -114,23 +112,19 @@ class RunningForecast:
     ) -> xr.Dataset:
         """As :meth:`xdiffcast.Model.forecast`, from the latest observation. Inputs given here serve this call only."""
         model, latest = self._model, self._latest
-        question = Question.of(leads, window, how, season, regions, anomaly, normal)
+        request = Request(self._product, Target.of(leads, window, how, season, anomaly), regions, normal)
         choose_inits(latest.times, inits, model.axis)
-        steps = np.array([latest.track.start + len(latest.track) - 1])
-        request = Context(question, model, latest.times, steps).request(lambda _: self._product)
-        ((_, target),), labelling = model.timeline.windows(request.target, steps), decoders_of(model, request)
-        request = with_draws(replace(request, target=target), model)
-        decoders = [replace(decoder, request=request) for decoder in labelling]
-        require_room(decoders, 1)
+        track = latest.track
+        steps = track.start + np.arange(len(track))
         with parallel.working(1):
-            given = read_given(model, None, Offered(predictors, forcing, guidance))
-            outside = latest.outside.given(given, False, steps[0])
-            outside.require_forcing(latest.times, steps, np.array([target.reach]))
-            known = outside.at(steps, request.target.reach, False)
-            parts = [request.from_states(group, state, steps) for group, state in zip(model.groups, latest.states)]
-            modes = gather([group.columns for group in model.groups], 1, request, *parts)
-            everything = slice(0, 1), slice(0, len(request.target.leads))
-            outputs = [decoder.empty(1, len(request.target.leads)) for decoder in decoders]
-            for decoder, arrays, memory in zip(decoders, outputs, latest.memories):
-                decoder.decode(arrays, modes, memory, known, steps, *everything)
-        return as_forecast(model, labelling, outputs, latest.times, steps)
+            given = read_given(model, None, RawInputs(predictors, forcing, guidance))
+            observed = EncodedObservations(
+                model,
+                latest.times,
+                steps[-1:],
+                [EncodedBlock(steps, Piece(steps, slice(None), track.values, points=track.points))],
+                latest.outside.given(given, False, steps[-1]),
+                histories=latest.histories,
+                states=latest.states,
+            )
+            return predict(observed, request, False)

@@ -4,7 +4,6 @@ Likeness is the diffusion kernel exp(-|y - z|^2 / (r(y) r(z))) between delay vec
 distance to a state's nearest neighbours. So a rare state is matched more loosely than a common one.
 """
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ import xarray as xr
 
 from ..core.seasons import NEARLY_TWO, SAME_SEASON, season_distance
 from ..core.series import decorrelation_steps
+from ..core.target import Target
 from ..core.types import Array, warn
 from ..experts.modes.diffusion.embedding import delay_vectors, window_rows
 from ..experts.modes.diffusion.fit import LAGS
@@ -21,7 +21,7 @@ from ..pipeline.predicting.labels import time_coordinates
 from ..pipeline.predicting.normals import NormalRecord
 from ..pipeline.predicting.observations import EncodedObservations, encode_record, read_for
 from ..pipeline.predicting.outside import Given
-from ..pipeline.predicting.question import Context, Question
+from ..pipeline.predicting.product import Request
 from ..pipeline.state import ModelState
 from ..reading.record import Record
 from ..reading.results import target_coordinates
@@ -101,20 +101,20 @@ def _nearest(observed: EncodedObservations, record: Record, count: int) -> tuple
     return steps[chosen], weights[chosen] / weights[chosen].sum()
 
 
-def analogues(observed: EncodedObservations, count: int, question: Question, given: Any) -> xr.Dataset:
+def analogues(observed: EncodedObservations, count: int, request: Request, given: Any) -> xr.Dataset:
     model, timeline = observed.model, observed.model.timeline
     if len(observed.steps) > 1:
         raise ValueError(f"init= selects {len(observed.steps)} times, and analogues are of one. Pass a single time.")
     record = _training_record(model) if given is None else read_for(model, given, "record=")
     steps, weights = _nearest(observed, record, count)
-    context = Context(replace(question, normal=record), model, observed.times, observed.steps)
-    target, layout = context.target, context.layout
-    firsts = steps[:, None] + context.valid - observed.steps
+    request = request.placed(model)
+    target, layout = request.target, request.layout
+    firsts = steps[:, None] + model.timeline.firsts(target, observed.steps) - observed.steps
     if target.season is not None:  # the one that is about as far ahead
         firsts = timeline.firsts(target, firsts[:, 0] - round((model.axis.steps_per_year or 0) / 2))
     variables = {"weight": xr.Variable("analogue", weights, {"long_name": "share of the kernel's weight"})}
-    for name, past in context.normals.items():
-        values = _followed(past, context, firsts)
+    for name, past in NormalRecord.of(model, request.quantities, record).items():
+        values = _followed(past, target, firsts)
         variables[name] = xr.Variable(["analogue", "lead", *layout.sizes[name]], values, layout.attrs[name])
     labels = time_coordinates(model, observed.times, target)
     coords = layout.fresh_coords() | {"init": labels["init"][0], "lead": labels["lead"]}
@@ -125,9 +125,9 @@ def analogues(observed: EncodedObservations, count: int, question: Question, giv
     return xr.Dataset(variables, coords | target_coordinates(target, model.layout))
 
 
-def _followed(past: NormalRecord, context: Context, firsts: Array) -> Array:
+def _followed(past: NormalRecord, target: Target, firsts: Array) -> Array:
     """(analogue, lead, *grid): NaN where the record ends, or has a gap."""
-    values = past.at(context.target, firsts.ravel()).reshape(*firsts.shape, -1)
-    if context.target.anomaly:
-        values -= past.table(context.target, firsts).part(0).at(firsts)
+    values = past.at(target, firsts.ravel()).reshape(*firsts.shape, -1)
+    if target.anomaly:
+        values -= past.table(target, firsts).part(0).at(firsts)
     return past.quantity.grid.restore(values)

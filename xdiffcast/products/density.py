@@ -132,7 +132,7 @@ def density(observed: EncodedObservations, request: Request, mode: Mode, points:
             shared,
             shared_variable,
             observed.track(s),
-            observed.memory(number, observed.steps[s]),
+            observed.history_at(number, observed.steps[s]),
             observed.steps[s],
             request,
             place,

@@ -27,7 +27,7 @@ def flow(observed: EncodedObservations) -> xr.Dataset:
     for number, variable in enumerate(model.variables):
         if any(isinstance(expert, Motion) for expert in variable.experts):
             name, grid = variable.codec.name, variable.codec.grid
-            history = observed.memory(number, observed.steps[-1:])
+            history = observed.history_at(number, observed.steps[-1:])
             velocity = _velocity(variable, parallel.read(history) if observed.lazy else history)
             for axis, values in zip(grid.horizontal_axes, grid.restore(velocity)):
                 dim = grid.canonical_dims[axis]

@@ -1,6 +1,7 @@
 """The probability of passing a threshold, of lying between two, or of doing so for a spell."""
 
 from collections.abc import Mapping
+from copy import copy
 from numbers import Real
 from typing import Any
 
@@ -9,10 +10,11 @@ import xarray as xr
 
 from ..core.types import Array
 from ..pipeline.predicting.labels import time_coordinates
-from ..pipeline.predicting.normals import Table
-from ..pipeline.predicting.product import Part, Product
-from ..pipeline.predicting.question import Context
+from ..pipeline.predicting.normals import NormalRecord
+from ..pipeline.predicting.observations import EncodedObservations
+from ..pipeline.predicting.product import Part, Product, Request
 from ..pipeline.predicting.targeted import TargetPrediction
+from ..pipeline.predicting.usual import Table
 from ..reading.alignment import align, with_known_names
 from ..reading.results import WINDOW_STEP
 from ..reading.units import check_units
@@ -63,14 +65,27 @@ class Probability(Product):
 
     needs_shape = True
 
-    def __init__(self, context: Context, above: Any, below: Any, above_quantile: Any, below_quantile: Any) -> None:
-        layout, self.inits, self.target = context.layout, context.inits, context.target
+    def __init__(self, above: Any, below: Any, above_quantile: Any, below_quantile: Any) -> None:
+        self.asked = [("above", above, above_quantile), ("below", below, below_quantile)]
+        self.needs_normal = above_quantile is not None or below_quantile is not None
+
+    def prepared(self, observed: EncodedObservations, request: Request, normals: dict[str, NormalRecord]) -> Product:
+        product = copy(self)
+        product.asked = []
+        product._read_thresholds(self.asked, observed, request, normals)
+        return product
+
+    def _read_thresholds(
+        self, asked: list[Any], observed: EncodedObservations, request: Request, normals: dict[str, NormalRecord]
+    ) -> None:
+        layout, self.inits, self.target = request.layout, observed.steps, request.target
         self.sizes, self.attrs, self.grid_labels = layout.sizes, layout.attrs, layout.coords
-        self.labels = layout.coords | time_coordinates(context.model, context.times, context.target)
+        self.labels = layout.coords | time_coordinates(observed.model, observed.times, self.target)
+        valid = observed.model.timeline.firsts(self.target, self.inits)
         self.thresholds: dict[str, dict[str, xr.Variable]] = {name: {} for name in self.sizes}
         self.quantiles: dict[str, dict[str, tuple[float, Table]]] = {name: {} for name in self.sizes}
         self.own_coords: dict[str, xr.Variable] = {}
-        for side, given, levels in (("above", above, above_quantile), ("below", below, below_quantile)):
+        for side, given, levels in asked:
             for name, threshold in _by_variable(side, given, list(self.sizes)).items():
                 self.thresholds[name][side] = self._read(side, name, threshold)
             for name, level in _by_variable(f"{side}_quantile", levels, list(self.sizes)).items():
@@ -78,7 +93,7 @@ class Probability(Product):
                     raise ValueError(f"{name!r} is given both {side}= and {side}_quantile=. Pass one of them.")
                 if not (isinstance(level, Real) and 0 < float(level) < 1):
                     raise ValueError(f"{side}_quantile={level!r} is not valid: pass a level between 0 and 1, as 0.9.")
-                table = context.normals[name].table(context.target, context.valid, [float(level)])
+                table = normals[name].table(self.target, valid, [float(level)])
                 self.quantiles[name][side] = float(level), table.part(1)
         if not any(self.thresholds.values()) and not any(self.quantiles.values()):
             raise ValueError(

@@ -1,6 +1,6 @@
 """The chances of the lower, middle and upper third of what is usual for the place and the season."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -9,9 +9,11 @@ import xarray as xr
 
 from ..core.types import Array
 from ..pipeline.predicting.no_skill import without_skill
-from ..pipeline.predicting.product import Part, Product
-from ..pipeline.predicting.question import Context
+from ..pipeline.predicting.normals import NormalRecord
+from ..pipeline.predicting.observations import EncodedObservations
+from ..pipeline.predicting.product import Part, Product, Request
 from ..pipeline.predicting.targeted import TargetPrediction
+from ..pipeline.predicting.usual import Table
 from ..reading.results import CATEGORIES
 from .probability import chance_attrs
 
@@ -27,18 +29,23 @@ def _below_in_seasons(edges: Array, prediction: TargetPrediction, seasons: Array
     return _below(prediction, edges[seasons])
 
 
+@dataclass
 class Terciles(Product):
-    needs_shape = True
+    tables: dict[str, Table] = field(default_factory=dict)
+    """Of the two edges, the shares of the normal at or below them, and the chances of that without skill."""
 
-    def __init__(self, context: Context) -> None:
-        self.tables = {}
-        """Of the two edges, the shares of the normal at or below them, and the chances of that without skill."""
-        for name, normal in context.normals.items():
-            table = normal.table(context.target, context.valid, (1 / 3, 2 / 3))
+    needs_shape = True
+    needs_normal = True
+
+    def prepared(self, observed: EncodedObservations, request: Request, normals: dict[str, NormalRecord]) -> "Terciles":
+        model, target, tables = observed.model, request.target, {}
+        for name, normal in normals.items():
+            table = normal.table(target, model.timeline.firsts(target, observed.steps), (1 / 3, 2 / 3))
             # Edges from a few decades are not the true thirds, and knowing that is no skill.
             below = partial(_below_in_seasons, table.values[:, 1:3])
-            no_skill = without_skill(context.model, name, normal.quantity, context.target, table.examples, below)
-            self.tables[name] = replace(table, values=np.concatenate([table.values[:, 1:], no_skill], axis=1))
+            no_skill = without_skill(model, name, normal.quantity, target, table.examples, below)
+            tables[name] = replace(table, values=np.concatenate([table.values[:, 1:], no_skill], axis=1))
+        return Terciles(tables)
 
     def coords(self) -> dict[str, xr.Variable]:
         return {

@@ -18,10 +18,10 @@ from ..core.types import Array, DataWarning
 from ..methods.planning import plan_of
 from ..model import Model
 from ..pipeline.backtest import fit_splits
-from ..pipeline.predicting.normals import as_years, within_years
+from ..pipeline.predicting.normals import within_years
 from ..pipeline.predicting.observations import read_for
-from ..pipeline.predicting.outside import Offered, read_given
-from ..pipeline.predicting.question import Question
+from ..pipeline.predicting.outside import RawInputs, read_given
+from ..pipeline.predicting.product import as_years
 from ..pipeline.state import ModelState
 from ..reading.archive import archive_names
 from ..reading.calendars import format_stamp
@@ -76,6 +76,10 @@ def with_defaults(asked: dict[str, Any], axis: TimeAxis) -> dict[str, Any]:
     return asked | {"leads": leads, "window": window or 1}
 
 
+def target_of(asked: dict[str, Any]) -> Target:
+    return Target.of(*(asked[key] for key in ("leads", "window", "how", "season", "anomaly")))
+
+
 def check_before_fit(
     data: Any, asked: dict[str, Any], inputs: dict[str, Any], time: str | None, variables: list[str] | None
 ) -> None:
@@ -85,9 +89,9 @@ def check_before_fit(
         visits = inputs["forcing"] is not None and not names_in(inputs["forcing"], "forcing")
         record = read_record(as_dataset(data).drop_vars(named, errors="ignore"), time, variables, visits=visits)
         timeline = Timeline(record.axis, record.stamps[:1])
-        question = Question.of(**with_defaults(asked, record.axis))
+        target = target_of(with_defaults(asked, record.axis))
         init = record.steps[[record.last_observed()]]
-        last_valid = init + timeline.reaches(question.target, init)
+        last_valid = init + timeline.reaches(target, init)
         if asked["regions"] is not None:
             Regions.read(asked["regions"], record.layout)
         if years := as_years(asked["normal"]):
@@ -117,7 +121,10 @@ def rolling_backtest(model: Model, data: Any, inputs: dict[str, Any], progress: 
         if (first := max(len(steps) // 2, fewest_steps(state.axis))) + FEWEST_INITS >= len(steps):
             return None
         cuts = steps[np.unique(np.linspace(first, len(steps), _FITS + 1).astype(int)[:-1])]
-        splits, given = forward(steps, np.r_[steps[0], cuts, steps[-1] + 1]), read_given(state, data, Offered(**inputs))
+        splits, given = (
+            forward(steps, np.r_[steps[0], cuts, steps[-1] + 1]),
+            read_given(state, data, RawInputs(**inputs)),
+        )
         return Backtest(fit_splits(state, plan_of(state.recipe), record, given, splits, progress))
 
 

@@ -27,7 +27,7 @@ _WORK_VALUES = 2**22
 _TILE_VALUES = 2**18
 # Cutting one init's leads repeats work, so that waits until it has this many.
 _INIT_VALUES = 2**25
-# Fields in the memory of one step, with the built-in experts.
+# Fields in the history of one step, with the built-in experts.
 _USUAL_DEPTH = 24
 
 
@@ -52,14 +52,14 @@ class Decoder:
         self,
         into: dict[str, Array],
         modes: ModeForecast,
-        memory: History | None,
+        history: History | None,
         known: OutsideAtInits | None,
         steps: Array,
         span: slice,
     ) -> None:
         codec, request, grid = self.variable.codec, self.request, self.grid
         prediction = predict_target(
-            self.variable, self.number, self.columns, self.dtype, request, modes, memory, known, steps, span
+            self.variable, self.number, self.columns, self.dtype, request, modes, history, known, steps, span
         )
         made = request.product.make(prediction) | {CLIMATOLOGY: prediction.climatology}
         valid = steps[:, None, None] + prediction.target.windows
@@ -76,20 +76,20 @@ class Decoder:
         self,
         into: dict[str, Array],
         modes: ModeForecast,
-        memory: History | None,
+        history: History | None,
         known: OutsideAtInits | None,
         steps: Array,
         inits: slice,
         span: slice,
     ) -> None:
-        """Fill in the product's parts. They and the memory are of just those inits."""
+        """Fill in the product's parts. They and the history are of just those inits."""
         modes, steps = modes.map(lambda part: part[inits]), steps[inits]
         depth = prediction_type(self.variable, self.request).depth(self.request, self.variable.codec.name)
         depth *= self.request.target.window * (known.members if known else 1)
         per_lead, leads = depth * self.variable.codec.grid.cells, range(span.start, span.stop)
         work = max(per_lead * len(leads), known.values_per_init if known else 0)
         for rows in blocks(len(steps), min(_WORK_VALUES // work, _TILE_VALUES // (len(leads) * self.values_per_field))):
-            inputs = modes.map(itemgetter(rows)), memory and memory.rows(rows), known, steps[rows]
+            inputs = modes.map(itemgetter(rows)), history and history.rows(rows), known, steps[rows]
             for part in blocks(len(leads), _INIT_VALUES // per_lead):
                 tile = {suffix: array[rows, part] for suffix, array in into.items()}
                 self._make(tile, *inputs, slice(leads[part].start, leads[part].stop))
@@ -108,7 +108,7 @@ class Decoder:
         return max(self.variable.codec.grid.cells, *(math.prod(self.shape(suffix)) for suffix in self.parts))
 
     def inits_remembered(self, budget: int) -> int:
-        """How many inits' memories to hold at once: one for each field of the budget, or fewer if they are deep."""
+        """How many inits' histories to hold at once: one for each field of the budget, or fewer if they are deep."""
         depth = max(self.variable.tracker.depth if self.variable.tracker else 0, _USUAL_DEPTH)
         return max(1, budget * _USUAL_DEPTH // depth // self.variable.codec.grid.cells)
 
@@ -117,7 +117,7 @@ class Decoder:
         fields, leads = max(1, budget // self.values_per_field), len(self.request.target.leads)
         # Where few fields fit, single leads keep selecting one lead cheap.
         span = leads if fields >= 64 * leads else 1
-        if self.variable.tracker is not None:  # but an init's memory is as large as many fields, and serves them all
+        if self.variable.tracker is not None:  # but an init's history is as large as many fields, and serves them all
             span = min(leads, fields)
             fields = min(fields, span * self.inits_remembered(budget))
         return list(blocks(inits, fields // span)), list(blocks(leads, span))

@@ -63,12 +63,12 @@ def _stack(
             conditions.activity[place] = forecast.activity
 
 
-def _bound(variable: VariableModel, memory: History, mean: Array) -> None:
+def _bound(variable: VariableModel, history: History, mean: Array) -> None:
     """Keep the anomalies, in place, within sight of what training and the init have shown."""
-    seen, bounds = np.nan_to_num(memory.observed)[:, None], variable.codec.bounds
+    seen, bounds = np.nan_to_num(history.observed)[:, None], variable.codec.bounds
     if variable.stack and not (variable.needs.inputs or variable.needs.guidance):
         most = _CLIP_FACTOR * (1 + np.abs(seen).max(axis=2, keepdims=True))
-        most[np.isnan(memory.observed).any(axis=1)] = np.inf  # what is missing may be far out
+        most[np.isnan(history.observed).any(axis=1)] = np.inf  # what is missing may be far out
         np.clip(mean, -most, most, out=mean)
     if bounds is not None and bounds.space == SCORES:
         # A cell goes past the end of its quantiles only as far as it has gone itself.
@@ -78,7 +78,7 @@ def _bound(variable: VariableModel, memory: History, mean: Array) -> None:
 def expect(
     variable: VariableModel,
     modes: ModeForecast,
-    memory: History | None,
+    history: History | None,
     known: OutsideAtInits | None,
     steps: Array,
     leads: Array,
@@ -88,23 +88,23 @@ def expect(
     codec, tracker, verified = variable.codec, variable.tracker, variable.calibration.verified
     mean, conditions = codec.field(modes.mean, dtype), Conditions(steps, leads)
     mode_variance = codec.field_variance(modes.variance, dtype, modes.pattern)
-    if tracker is not None and memory is not None:
-        missing = np.isnan(memory.observed)
-        conditions = Conditions(steps, leads, missing, memory.recent, memory.evidence, memory.spell)
+    if tracker is not None and history is not None:
+        missing = np.isnan(history.observed)
+        conditions = Conditions(steps, leads, missing, history.recent, history.evidence, history.spell)
         if codec.infill is not None and missing.any():
             # An estimate's error fades as the forecast does. Across a gap, the modes' own variance has grown.
             fading = np.maximum(1 - ratio(mode_variance, codec.infill.variance(codec.climate.varying[None])), 0)
-            imputed = missing & ~gaps_in(memory.observed, codec.climate, codec.most_missing)[:, None]
+            imputed = missing & ~gaps_in(history.observed, codec.climate, codec.most_missing)[:, None]
             conditions.imputed = codec.infill.variance(imputed)[:, None] * fading
         if variable.stack:
-            _stack(variable, memory, known, mean, conditions)
-        mean += tracker.moving_mean(memory, leads)
-        _bound(variable, memory, mean)
+            _stack(variable, history, known, mean, conditions)
+        mean += tracker.moving_mean(history, leads)
+        _bound(variable, history, mean)
         if verified is not None and leads[0] == 0:
             weight = verified.observation_weight
-            analysis = weight * memory.observed + (1 - weight) * mean[:, 0]
+            analysis = weight * history.observed + (1 - weight) * mean[:, 0]
             if codec.noise and weight.any():  # the modes' filter has made the most of its part already
-                analysis -= weight * codec.within_modes(np.where(missing, 0, memory.observed - mean[:, 0]))
+                analysis -= weight * codec.within_modes(np.where(missing, 0, history.observed - mean[:, 0]))
             mean[:, 0] = np.where(missing, mean[:, 0], analysis)
     conditions.mean = mean
     return mean, variable.calibration.spread(mode_variance, conditions)

@@ -1,19 +1,17 @@
-"""Running the forecasters over blocks of inits, in memory or lazily."""
+"""Running a request over blocks of inits: in memory, lazily, or from a running forecast."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from ...core.arithmetic import blocks
-from ...core.series import Track
 from ...core.sharing import each
-from ...core.types import Array
-from ...experts.modes.protocol import Group, ModeForecast, side_by_side
+from ...core.types import Array, warn
+from ...experts.modes.protocol import ModeForecast
 from ...runtime import parallel, scheduler
 from ...runtime.arrays import lazy_array
 from ...runtime.progress import bar
@@ -21,10 +19,11 @@ from ..state import ModelState
 from ..tracking import Tracker
 from .decoding import Decoder, decoders_of, require_room
 from .labels import as_forecast
+from .normals import NormalRecord
 from .observations import EncodedObservations, recall
 from .outside import OutsideAtInits
 from .predictions import with_draws
-from .product import Request
+from .product import Request, forecast_group, gather
 
 # Values that are held at once: of modes, eagerly and in one task; and of a lazy result's chunk.
 _MODE_VALUES, _LAZY_MODE_VALUES, _FIELD_VALUES = 2**24, 2**21, 2**21
@@ -33,27 +32,6 @@ _MOST_INITS = 10_000
 
 Outputs = list[dict[str, Any]]
 """For each variable, its parts."""
-
-
-def _predict(group: Group, track: Track, steps: Array, request: Request) -> ModeForecast:
-    forecaster, track = request.tailor(group), track.columns(group.columns)
-    results = []
-    for part in blocks(len(steps), max(64, forecaster.inits_at_once)):
-        results.append(request.from_states(group, forecaster.states(track, steps[part] - track.start), steps[part]))
-    joined = ModeForecast.join(results, 0)
-    if not all(np.isfinite(part).all() for part in vars(joined).values() if part is not None):
-        raise ValueError("the forecast is not finite. Check the observations for absurd values.")
-    return joined
-
-
-def gather(columns: list[Array], inits: int, request: Request, *results: ModeForecast) -> ModeForecast:
-    """The groups' results side by side; a model whose variables are all constant has none."""
-    if results:
-        return side_by_side(columns, results)
-    nothing, draws = np.zeros((inits, len(request.target.steps), 0)), request.draws
-    return ModeForecast(
-        nothing, nothing, paths=np.zeros((inits, len(request.target.steps), draws, 0)) if draws else None
-    )
 
 
 def init_blocks(observed: EncodedObservations, size: int) -> Iterator[slice]:
@@ -83,75 +61,73 @@ def _in_order(outputs: list[Outputs], rows: list[Array]) -> Outputs:
     return [{key: joined([one.pop(key) for one in alike]) for key in list(alike[0])} for alike in zip(*outputs)]
 
 
+def prepare(observed: EncodedObservations, request: Request) -> Request:
+    """Complete a request for one model and its inits."""
+    model = observed.model
+    request = request.placed(model)
+    normals = {}
+    if request.target.anomaly or request.product.needs_normal:
+        normals = NormalRecord.of(model, request.quantities, request.normal)
+    elif request.normal is not None:
+        warn("normal= serves only terciles, anomalies and quantile thresholds. Pass anomaly=True, or leave it out.")
+    if request.target.anomaly:
+        valid = model.timeline.firsts(request.target, observed.steps)
+        request.climatologies = {name: one.table(request.target, valid).part(0) for name, one in normals.items()}
+    return replace(
+        request,
+        product=request.product.prepared(observed, request, normals),
+        normal=None,
+        normal_period=", ".join(dict.fromkeys(normal.period for normal in normals.values())),
+        offsets=model.offsets if request.log_likelihood or request.initial_density else None,
+    )
+
+
 def predict(observed: EncodedObservations, request: Request, progress: bool | None) -> xr.Dataset:
-    model, outputs = observed.model, []
+    """Make the request's product from every init."""
+    model, request = observed.model, prepare(observed, request)
     reach = model.timeline.reaches(request.target, observed.steps)
     observed.outside.require_forcing(observed.times, observed.steps, reach)
     for group in model.groups:
         request.tailor(group)
-    decoders, groups = decoders_of(model, request), list(model.timeline.windows(request.target, observed.steps))
+    decoders = decoders_of(model, request)
     if not observed.lazy:
         require_room(decoders, len(observed.steps))
-    with bar(len(groups), "forecasting", progress if len(groups) > 1 else False) as meter:
-        for rows, target in groups:
+    # A season lies another number of steps ahead of each init, so inits that are alike in that go together.
+    alike = list(model.timeline.windows(request.target, observed.steps))
+    outputs = []
+    with bar(len(alike), "forecasting", progress if len(alike) > 1 else False) as meter:
+        for rows, target in alike:
             part = replace(observed, times=observed.times.rows(rows), steps=observed.steps[rows])
             own = with_draws(replace(request, target=target), model)
-            run = _lazily if observed.lazy else partial(_eagerly, progress=progress if len(groups) == 1 else False)
-            outputs.append(run(part, own, [replace(decoder, request=own) for decoder in decoders]))
+            own_decoders = [replace(decoder, request=own) for decoder in decoders]
+            outputs.append(_forecast(part, own, own_decoders, progress if len(alike) == 1 else False))
             meter.update()
-    joined = _in_order(outputs, [rows for rows, _ in groups])
+    joined = _in_order(outputs, [rows for rows, _ in alike])
     return as_forecast(model, decoders, joined, observed.times, observed.steps)
 
 
-def _eagerly(
-    observed: EncodedObservations, request: Request, decoders: list[Decoder], progress: bool | None
-) -> Outputs:
-    model = observed.model
-    outputs = [decoder.empty(len(observed.steps), len(request.target.leads)) for decoder in decoders]
-    shared, columns = [parallel.share(group) for group in model.groups], [group.columns for group in model.groups]
-    for inits in init_blocks(observed, int(np.clip(_MODE_VALUES // _values_per_init(model, request), 1, _MOST_INITS))):
-        steps, track = observed.steps[inits], parallel.share(observed.track(inits))
-        # With fewer groups than cores, the inits are shared out instead.
-        ways = max(1, min(scheduler.workers() // max(len(shared), 1), len(steps) // 50))
-        parts = list(blocks(len(steps), math.ceil(len(steps) / ways)))
-        calls = [
-            (parallel.labelled(group.label, _predict), node, track, steps[part], request)
-            for part in parts
-            for group, node in zip(model.groups, shared)
-        ]
-        done = parallel.run(calls, "forecasting", progress)
-        for part in parts:
-            modes = gather(columns, len(steps[part]), request, *done[: len(shared)])
-            del done[: len(shared)]
-            outside = observed.outside.at(steps[part], request.target.reach, False)
-            for decoder, arrays in zip(decoders, outputs):
-                _decode_into(
-                    {key: array[inits][part] for key, array in arrays.items()},
-                    decoder,
-                    observed,
-                    modes,
-                    outside,
-                    steps[part],
-                )
-    return outputs
+class _InMemory:
+    """One variable's parts, which are filled in at once."""
 
+    def __init__(self, observed: EncodedObservations, decoder: Decoder) -> None:
+        self.observed = observed
+        self.decoder = decoder
+        self.arrays = decoder.empty(len(observed.steps), len(decoder.request.target.leads))
 
-def _decode_into(
-    arrays: dict[str, Array],
-    decoder: Decoder,
-    observed: EncodedObservations,
-    modes: ModeForecast,
-    outside: OutsideAtInits | None,
-    steps: Array,
-) -> None:
-    every_lead = slice(0, len(decoder.request.target.leads))
+    def add(self, inits: slice, modes: ModeForecast, outside: OutsideAtInits | None) -> None:
+        decoder, steps = self.decoder, self.observed.steps[inits]
+        every_lead = slice(0, len(decoder.request.target.leads))
 
-    def decode(batch: slice) -> None:
-        known, into = observed.memory(decoder.number, steps[batch]), {key: a[batch] for key, a in arrays.items()}
-        decoder.decode(into, modes, known, outside, steps, batch, every_lead)
+        def decode(batch: slice) -> None:
+            history = self.observed.history_at(decoder.number, steps[batch])
+            into = {key: array[inits][batch] for key, array in self.arrays.items()}
+            decoder.decode(into, modes, history, outside, steps, batch, every_lead)
 
-    rows = min(decoder.inits_remembered(_FIELD_VALUES // 2), max(50, -(-len(steps) // scheduler.local_threads())))
-    each(decode, blocks(len(steps), rows))
+        for_each_thread = max(50, -(-len(steps) // scheduler.local_threads()))
+        each(decode, blocks(len(steps), min(decoder.inits_remembered(_FIELD_VALUES // 2), for_each_thread)))
+
+    def result(self) -> dict[str, Any]:
+        return self.arrays
 
 
 def _lightened(decoder: Decoder) -> Decoder:
@@ -180,41 +156,77 @@ def _decode(
     return arrays
 
 
-def _lazily(observed: EncodedObservations, request: Request, decoders: list[Decoder]) -> Outputs:
-    model = observed.model
-    shared, columns = [parallel.share(group) for group in model.groups], [group.columns for group in model.groups]
-    shared_decoders = [parallel.share(_lightened(decoder)) for decoder in decoders]
-    size = min(
-        int(np.clip(observed.chunk, 256, _MOST_INITS)), max(1, _LAZY_MODE_VALUES // _values_per_init(model, request))
-    )
-    # Zarr needs equal chunks, which whole tiles in every block give without a rechunk.
-    size -= size % min(decoder.tiles(size, _FIELD_VALUES)[0][0].stop for decoder in decoders)
-    tiles: list[list[list[Any]]] = [[] for _ in decoders]
-    heights: list[list[int]] = [[] for _ in decoders]
-    for inits in init_blocks(observed, size):
-        steps, track = observed.steps[inits], observed.track(inits)
-        parts = [
-            parallel.task(parallel.labelled(group.label, _predict), node, track, steps, request)
-            for group, node in zip(model.groups, shared)
-        ]
-        modes = parallel.task(gather, columns, len(steps), request, *parts)
-        outside = observed.outside.at(steps, request.target.reach, True)
-        for decoder, node, rows, sizes in zip(decoders, shared_decoders, tiles, heights):
-            init_tiles, lead_tiles = decoder.tiles(len(steps), _FIELD_VALUES)
-            tracker = observed.variables[decoder.number].tracker
-            for tile in init_tiles:
-                past = observed.blocks_at(decoder.number, steps[tile]) if decoder.variable.tracker else []
-                rows.append(
-                    [parallel.task(_decode, node, tracker, modes, past, outside, steps, tile, s) for s in lead_tiles]
-                )
-                sizes.append(tile.stop - tile.start)
-    outputs: Outputs = []
-    for decoder, rows, sizes in zip(decoders, tiles, heights):
+class _AsTasks:
+    """One variable's parts, as dask arrays whose chunks are tiles of inits and leads."""
+
+    def __init__(self, observed: EncodedObservations, decoder: Decoder) -> None:
+        self.observed = observed
+        self.decoder = decoder
+        self.shared = parallel.share(_lightened(decoder))
+        self.tiles: list[list[Any]] = []
+        self.heights: list[int] = []
+
+    def add(self, inits: slice, modes: Any, outside: Any) -> None:
+        number, steps = self.decoder.number, self.observed.steps[inits]
+        tracker = self.observed.variables[number].tracker
+        init_tiles, lead_tiles = self.decoder.tiles(len(steps), _FIELD_VALUES)
+        for tile in init_tiles:
+            past = self.observed.blocks_at(number, steps[tile]) if self.decoder.variable.tracker else []
+            arguments = self.shared, tracker, modes, past, outside, steps, tile
+            self.tiles.append([parallel.task(_decode, *arguments, span) for span in lead_tiles])
+            self.heights.append(tile.stop - tile.start)
+
+    def result(self) -> dict[str, Any]:
+        decoder, arrays = self.decoder, {}
         widths = [tile.stop - tile.start for tile in decoder.tiles(1, _FIELD_VALUES)[1]]
-        outputs.append({})
-        for suffix in decoder.parts:
-            chunks = [sizes, widths, *[[length] for length in decoder.shape(suffix)]]
-            outputs[-1][suffix] = lazy_array(
-                rows, chunks, decoder.parts[suffix].dtype or decoder.dtype, suffix
-            ).rechunk({0: max(sizes)})
-    return outputs
+        for suffix, part in decoder.parts.items():
+            chunks = [self.heights, widths, *[[length] for length in decoder.shape(suffix)]]
+            array = lazy_array(self.tiles, chunks, part.dtype or decoder.dtype, suffix)
+            arrays[suffix] = array.rechunk({0: max(self.heights)})
+        return arrays
+
+
+def _block_size(observed: EncodedObservations, request: Request, decoders: list[Decoder]) -> int:
+    """How many inits' modes are forecast together."""
+    per_init = _values_per_init(observed.model, request)
+    if not observed.lazy:
+        return int(np.clip(_MODE_VALUES // per_init, 1, _MOST_INITS))
+    size = min(int(np.clip(observed.chunk, 256, _MOST_INITS)), max(1, _LAZY_MODE_VALUES // per_init))
+    # Zarr needs equal chunks, which whole tiles in every block give without a rechunk.
+    return size - size % min(decoder.tiles(size, _FIELD_VALUES)[0][0].stop for decoder in decoders)
+
+
+def _forecast_modes(
+    observed: EncodedObservations, groups: list[Any], request: Request, inits: slice, progress: bool | None
+) -> Any:
+    """The ModeForecast from some inits, or for lazy observations its task. ``groups`` are the model's, shared."""
+    model, steps = observed.model, observed.steps[inits]
+    columns = [group.columns for group in model.groups]
+    functions = [parallel.labelled(group.label, forecast_group) for group in model.groups]
+    track = observed.track(inits)
+    if observed.lazy:
+        parts = [parallel.task(function, group, track, steps, request) for function, group in zip(functions, groups)]
+        return parallel.task(gather, columns, len(steps), request, *parts)
+    if observed.states is not None:
+        known = zip(functions, model.groups, observed.states)
+        return gather(columns, 1, request, *(call(group, track, steps, request, state) for call, group, state in known))
+    # With fewer groups than cores, the inits are shared out instead.
+    shares = np.array_split(steps, max(1, min(scheduler.workers() // max(len(groups), 1), len(steps) // 50)))
+    track = parallel.share(track)
+    calls = [(function, group, track, some, request) for some in shares for function, group in zip(functions, groups)]
+    done = iter(parallel.run(calls, "forecasting", progress))
+    return ModeForecast.join([gather(columns, len(some), request, *islice(done, len(groups))) for some in shares], 0)
+
+
+def _forecast(
+    observed: EncodedObservations, request: Request, decoders: list[Decoder], progress: bool | None
+) -> Outputs:
+    """The one loop of every forecast: for each block of inits, forecast the modes and then put them on the grid."""
+    results = [(_AsTasks if observed.lazy else _InMemory)(observed, decoder) for decoder in decoders]
+    groups = [parallel.share(group) for group in observed.model.groups]
+    for inits in init_blocks(observed, _block_size(observed, request, decoders)):
+        modes = _forecast_modes(observed, groups, request, inits, progress)
+        outside = observed.outside.at(observed.steps[inits], request.target.reach, observed.lazy)
+        for result in results:
+            result.add(inits, modes, outside)
+    return [result.result() for result in results]

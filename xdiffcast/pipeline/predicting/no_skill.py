@@ -11,9 +11,8 @@ from ...core.series import Track
 from ...core.target import Target
 from ...core.types import Array
 from ..state import ModelState, column_slices
-from .forecasting import gather
 from .predictions import prediction_type, with_draws
-from .product import Request, Shape
+from .product import Request, Shape, forecast_group, gather
 from .quantity import Quantity
 from .targeted import TargetPrediction, predict_target
 
@@ -34,19 +33,22 @@ def without_skill(
     # The spread is that of the longest lead, where nothing is left of the skill.
     lead = 1 if variable.calibration.verified is None else int(variable.calibration.verified.leads[-1])
     target = replace(target, leads=np.array([lead]), window=int(model.timeline.counts(target, valid)[0]))
-    request, first = with_draws(Request(Shape(), target, {name: quantity}, model.layout), model), np.zeros(1, int)
+    request, first = (
+        with_draws(Request(Shape(), target, quantities={name: quantity}, layout=model.layout), model),
+        np.zeros(1, int),
+    )
     blank = Track(np.full((1, model.columns), np.nan), 0, model.axis.season(first))
     blank.points = blank.values if model.uses_points else None
-    parts = [request.from_states(g, g.forecaster.states(blank.columns(g.columns), first), first) for g in model.groups]
+    parts = [forecast_group(group, blank, first, request) for group in model.groups]
     modes = gather([group.columns for group in model.groups], 1, request, *parts)
     found, cells, dtype = [], variable.codec.grid.cells, model.layout.dtypes[name]
     depth = prediction_type(variable, request).depth(request, name)
     for rows in blocks(len(valid), _WORK_VALUES // (depth * target.window * max(cells, model.columns))):
-        index, inits, memory = np.arange(rows.start, rows.stop), valid[rows] - lead, None
+        index, inits, history = np.arange(rows.start, rows.stop), valid[rows] - lead, None
         if variable.tracker is not None:
-            memory = variable.tracker.fresh(0, cells).rows(0 * index)
-            memory.steps, memory.drift = inits, None
+            history = variable.tracker.fresh(0, cells).rows(0 * index)
+            history.steps, history.drift = inits, None
         alike = modes.map(itemgetter(0 * index))
-        prediction = predict_target(variable, number, columns, dtype, request, alike, memory, None, inits, slice(0, 1))
+        prediction = predict_target(variable, number, columns, dtype, request, alike, history, None, inits, slice(0, 1))
         found.append(make(prediction, index[:, None])[:, 0])
     return np.concatenate(found)

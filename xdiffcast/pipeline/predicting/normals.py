@@ -2,8 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -14,33 +13,21 @@ from ...core.target import Target
 from ...core.types import Array, warn
 from ...reading.record import Record
 from ...reading.source import Source, block_rows, read_block
-from ...reading.time_axis import TimeAxis
 from ...reading.timeline import Timeline
 from ...runtime.arrays import rows_of
 from ...transforms.codec import FieldCodec
 from ..state import ModelState
 from .no_skill import without_skill
 from .observations import read_for
+from .product import as_years
 from .quantity import Quantity
 from .targeted import TargetPrediction
+from .usual import FEWEST_VALUES, Seasons, Table
 
 # Each way: the season hardly changes in a week, and thirty years then give 450 values.
 _SAME_SEASON_DAYS = 7
-# A season takes in its neighbours until it has five windows; a cell with fewer than three values has no normal.
-_FEWEST_WINDOWS, _FEWEST_VALUES = 5, 3
-
-
-def as_years(normal: Any) -> tuple[int, int] | None:
-    """If it is given as years, and not as a record."""
-    ends = (normal.start, normal.stop) if isinstance(normal, slice) else normal
-    if not isinstance(ends, tuple | list | str):
-        return None
-    years = [int(end) for end in ends if isinstance(end, Integral | str) and str(end).strip().isdigit()]
-    if isinstance(ends, str) or not len(years) == len(ends) == 2 or years[0] > years[1]:
-        raise ValueError(
-            f"normal={normal!r} is not valid: pass the first and the last year, as in ('1991', '2020'), or a record."
-        )
-    return years[0], years[1]
+# A season takes in its neighbours until it has so many windows.
+_FEWEST_WINDOWS = 5
 
 
 def within_years(timeline: Timeline, steps: Array, years: tuple[int, int]) -> Array:
@@ -64,29 +51,7 @@ def within_years(timeline: Timeline, steps: Array, years: tuple[int, int]) -> Ar
     return rows
 
 
-class _Seasons(NamedTuple):
-    """The cycles by which a normal record is divided, in steps."""
-
-    year: float | None
-    day: int
-
-    @classmethod
-    def of(cls, axis: TimeAxis, steps: Array) -> "_Seasons":
-        year, day, length = axis.steps_per_year or 0, axis.steps_per_day or 0, np.ptp(steps) + 1
-        daily = day > NEARLY_TWO and abs(day - round(day)) < 1e-6 and len(steps) >= _FEWEST_VALUES * day
-        return cls(year if year > NEARLY_TWO and length >= NEARLY_TWO * year else None, round(day) if daily else 1)
-
-    def __call__(self, steps: Array) -> Array:
-        """A step that stands for the time of year and of day of each of these."""
-        hours = steps % self.day
-        return (
-            hours
-            if self.year is None
-            else np.round((steps - hours) % self.year / self.day).astype(int) * self.day + hours
-        )
-
-
-def _same_season(seasons: _Seasons, starts: Array, season: int) -> Array:
+def _same_season(seasons: Seasons, starts: Array, season: int) -> Array:
     alike = np.flatnonzero(starts % seasons.day == season % seasons.day)
     if not alike.size or (year := seasons.year) is None:
         return alike
@@ -98,12 +63,12 @@ def _same_season(seasons: _Seasons, starts: Array, season: int) -> Array:
 def _statistics(sample: Array, levels: Array) -> Array:
     """Of values (sample, cell): the mean, the quantiles, and the shares of the values that are at or below those."""
     count = np.isfinite(sample).sum(axis=0)
-    mean = np.nansum(sample, axis=0) / np.where(count >= _FEWEST_VALUES, count, np.nan)
+    mean = np.nansum(sample, axis=0) / np.where(count >= FEWEST_VALUES, count, np.nan)
     if not levels.size:
         return mean[None]
     ordered, position = np.sort(sample, axis=0), (np.maximum(count - 1, 0) * levels[:, None]).round(9)
     lower, upper = (np.take_along_axis(ordered, rounded(position).astype(int), 0) for rounded in (np.floor, np.ceil))
-    edges = np.where(count >= _FEWEST_VALUES, lower + (position % 1) * (upper - lower), np.nan)
+    edges = np.where(count >= FEWEST_VALUES, lower + (position % 1) * (upper - lower), np.nan)
     shares = np.stack([(sample <= edge).sum(axis=0) for edge in edges]) / np.maximum(count, 1)
     return np.vstack([mean, edges, _shares(edges, shares, levels, 1 / np.maximum(count, 1))])
 
@@ -113,27 +78,6 @@ def _shares(edges: Array, found: Array, levels: Array, resolution: Array | float
     tied = (np.abs(found - levels[:, None]) > 0.05 + resolution).any(axis=-2, keepdims=True)
     tied |= (np.diff(edges, axis=-2) == 0).any(axis=-2, keepdims=True)
     return np.where(np.isnan(edges), np.nan, np.where(tied, found, levels[:, None]))
-
-
-@dataclass
-class Table:
-    """Values by the time of year and of day at which a window begins."""
-
-    season_of: _Seasons
-    seasons: Array
-    examples: Array
-    """For each, a step that has it, in the middle of the training period."""
-    values: Array
-    """(season, ...)"""
-    steps: int = 0
-    """If it is of single steps: how many of them a window has."""
-
-    def at(self, valid: Array) -> Array:
-        steps = valid[..., None] + np.arange(self.steps) if self.steps else valid
-        return self.values[np.searchsorted(self.seasons, self.season_of(steps))]
-
-    def part(self, index: int | slice) -> "Table":
-        return replace(self, values=self.values[:, index])
 
 
 @dataclass
@@ -193,7 +137,7 @@ class NormalRecord:
                 found[known] = self._sample(np.searchsorted(self.steps, firsts[known]), replace(target, window=count))
         return found
 
-    def _windows(self, target: Target, season_of: _Seasons, season: int) -> dict[int, Array] | None:
+    def _windows(self, target: Target, season_of: Seasons, season: int) -> dict[int, Array] | None:
         """The first rows of those at a time of year, by their number of steps. None if the record lacks that time."""
         steps, per_year = self.steps, self.model.axis.steps_per_year or 0
         if target.season is not None:
@@ -212,11 +156,11 @@ class NormalRecord:
             return None
         return {target.window: whole[_same_season(season_of, steps[whole], season)]}
 
-    def _of_record(self, target: Target, season_of: _Seasons, season: int, levels: Array) -> Array:
+    def _of_record(self, target: Target, season_of: Seasons, season: int, levels: Array) -> Array:
         if (windows := self._windows(target, season_of, season)) is None:
             warn(f"normal= lacks the season of some valid times, at which {self.codec.name!r} is therefore NaN.")
             return np.full((1 + 2 * len(levels), self.quantity.grid.cells), np.nan)
-        if (count := sum(map(len, windows.values()))) < _FEWEST_VALUES:
+        if (count := sum(map(len, windows.values()))) < FEWEST_VALUES:
             what = f"windows of {target.window} steps" if target.season is None else f"{target.season.name} seasons"
             cure = "Pass a longer normal=" + ", or a shorter window=" * (target.season is None)
             raise ValueError(f"The normal record holds {count} whole {what}. {cure}.")
@@ -257,7 +201,7 @@ class NormalRecord:
         axis, timeline, bounds, steps = self.model.axis, self.model.timeline, self.codec.bounds, 0
         if target.spell:
             steps, valid, target = target.window, valid[..., None] + np.arange(target.window), Target(target.leads)
-        season_of = _Seasons(None, 1) if target.season else _Seasons.of(axis, self.steps)
+        season_of = Seasons(None, 1) if target.season else Seasons.of(axis, self.steps)
         ignores_seasons = not target.season and (axis.steps_per_year or 0) > NEARLY_TWO and not season_of.year
         if self.is_given and self.codec.seasonal and ignores_seasons:
             warn(

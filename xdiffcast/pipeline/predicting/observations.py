@@ -20,7 +20,7 @@ from ...transforms.findings import MASK_STEPS, Findings, check_mask
 from ..state import ModelState, VariableModel, column_slices
 from ..tracking import Tracker
 from .inits import choose_inits, inits_among
-from .outside import Given, Offered, OutsideValues, read_given
+from .outside import Given, OutsideValues, RawInputs, read_given
 
 # Each chunk of a lazy result replays its block from the start. A memory is as large as a dozen steps, though.
 _REPLAYED_VALUES, _REPLAYED_STEPS = 2**20, 12
@@ -194,17 +194,21 @@ class EncodedObservations:
     times: Times
     steps: Array
     """Of the inits, as are ``times``."""
-    history: list[EncodedBlock]
+    tail: list[EncodedBlock]
     """The end of the training record, if the observations follow on from it."""
     outside: OutsideValues
     variables: list[EncodedVariable] = field(default_factory=list)
     lazy: bool = False
     chunk: int = 0
     """The observations' own chunk length in time."""
+    histories: list[History | None] | None = None
+    """By variable, if the only init is the end of training or of a running forecast."""
+    states: list[Array] | None = None
+    """By group, at the init of a running forecast."""
 
     def track(self, inits: slice) -> Any:
         """All of the modes that some inits may depend on: a Track, or for lazy observations a task that makes one."""
-        steps, parts = self.steps[inits], [*(part for v in self.variables for part in v.parts), *self.history]
+        steps, parts = self.steps[inits], [*(part for v in self.variables for part in v.parts), *self.tail]
         first, stop = int(steps[0]) - self.model.memory, int(steps[-1]) + 1
         needed = [part.piece for part in parts if part.steps[0] < stop and part.steps[-1] >= first]
         return parallel.caller(self.lazy)[0](assemble, first, stop, self.model.columns, self.model.axis, *needed)
@@ -218,13 +222,13 @@ class EncodedObservations:
             if part.steps[0] <= steps[-1] and part.steps[-1] >= steps[0] and np.isin(steps, part.steps).any()
         ]
 
-    def memory(self, number: int, steps: Array) -> Any:
+    def history_at(self, number: int, steps: Array) -> Any:
         """One variable's History at some of the inits, or a task that makes it; None if it has no tracker."""
-        if (tracker := self.model.variables[number].tracker) is None or not self.variables:
-            return tracker and tracker.end
-        return parallel.caller(self.lazy)[0](
-            recall, self.variables[number].tracker, self.blocks_at(number, steps), steps
-        )
+        if self.histories is not None:
+            return self.histories[number]
+        if (tracker := self.variables[number].tracker) is None:
+            return None
+        return parallel.caller(self.lazy)[0](recall, tracker, self.blocks_at(number, steps), steps)
 
 
 def read_for(model: ModelState, data: Any, what: str = "the observations") -> Record:
@@ -331,8 +335,8 @@ def encode_record(model: ModelState, record: Record, chosen: Array, given: Given
     )
 
 
-def encode_observations(model: ModelState, obs: Any, inits: Any, offered: Offered | None = None) -> EncodedObservations:
-    given = read_given(model, obs, offered or Offered())
+def encode_observations(model: ModelState, obs: Any, inits: Any, raw: RawInputs | None = None) -> EncodedObservations:
+    given = read_given(model, obs, raw or RawInputs())
     if obs is not None:
         record = read_for(model, obs)
         return encode_record(model, record, inits_among(record, inits), given)
@@ -345,6 +349,6 @@ def encode_observations(model: ModelState, obs: Any, inits: Any, offered: Offere
     labels = model.axis.labelled("time", stamps, {}).values
     times = Times(model.layout.time, stamps, np.zeros(1, int), labels, clock=model.axis.clock)
     choose_inits(times, inits, model.axis)
-    return EncodedObservations(
-        model, times, history[0].steps[-1:], history, OutsideValues.remembered(model).given(given, False)
-    )
+    outside = OutsideValues.remembered(model).given(given, False)
+    ends = [None if variable.tracker is None else variable.tracker.end for variable in model.variables]
+    return EncodedObservations(model, times, history[0].steps[-1:], history, outside, histories=ends)

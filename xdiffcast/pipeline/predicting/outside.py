@@ -21,7 +21,7 @@ from ..guidance import read_guidance_like
 from ..state import ModelState
 
 
-class Offered(NamedTuple):
+class RawInputs(NamedTuple):
     """As the user passed them."""
 
     predictors: Any = None
@@ -41,10 +41,10 @@ class Given(NamedTuple):
         )
 
 
-def read_given(model: ModelState, obs: Any, offered: Offered) -> Given:
+def read_given(model: ModelState, obs: Any, raw: RawInputs) -> Given:
     """An input that was in the record is looked for there too."""
     found = []
-    for role, given in zip(ROLES, offered):
+    for role, given in zip(ROLES, raw):
         inputs = [one for one in model.outside if one.role == role]
         among = [] if obs is None or not inputs else as_dataset(obs).data_vars
         named = [one.codec.name for one in inputs if one.in_record and one.codec.name in among]
@@ -52,7 +52,7 @@ def read_given(model: ModelState, obs: Any, offered: Offered) -> Given:
         for passed, observed in zip(*(read_outside_like(source, role, obs, *like) for source in (given, named))):
             record = passed.record.filled_from(observed.record) if passed.record else observed.record
             found.append(replace(passed, record=record))
-    return Given(found, read_guidance_like(offered.guidance, model.guidance, model.axis))
+    return Given(found, read_guidance_like(raw.guidance, model.guidance, model.axis))
 
 
 @dataclass

@@ -74,7 +74,7 @@ class Prediction:
     dtype: str
     request: Request
     all_modes: ModeForecast
-    memory: History | None
+    history: History | None
     known: OutsideAtInits | None
     inits: Array
     span: slice
@@ -99,7 +99,7 @@ class Prediction:
     @derived
     def _expected(self) -> tuple[Array, Spread]:
         anomalies, spread = expect(
-            self.variable, self._modes, self.memory, self.known, self.inits, self._steps, self.dtype
+            self.variable, self._modes, self.history, self.known, self.inits, self._steps, self.dtype
         )
         return self.codec.values(anomalies, self.inits[:, None] + self._steps), spread
 
@@ -222,12 +222,12 @@ class Prediction:
     def _templates(self, batch: int) -> Array | None:
         """Evenly spaced normal scores, in the rank order of an expert's fields."""
         tracker, members = self.variable.tracker, self.batches[batch]
-        if self.calibration.pooled is None or tracker is None or self.memory is None:
+        if self.calibration.pooled is None or tracker is None or self.history is None:
             return None
         count = max(min(members.stop, self._members_wanted) - members.start, _FEWEST_TEMPLATES)
         rngs, fields = self._generators(batch, 3, self.number), None
         for entry in tracker.stack:
-            if (found := entry.expert.templates(entry.shown(self.memory), self._steps, count, rngs)) is not None:
+            if (found := entry.expert.templates(entry.shown(self.history), self._steps, count, rngs)) is not None:
                 fields = np.zeros((*found.shape[:3], self.codec.grid.cells), "f4") if fields is None else fields
                 fields[..., entry.index] = found
         return None if fields is None else scores_ranked_like(fields)
@@ -403,7 +403,7 @@ class BoundedPrediction(Prediction):
 def prediction_type(variable: VariableModel, request: Request) -> type[Prediction]:
     if variable.codec.bounds is not None:
         return BoundedPrediction
-    if variable.codec.grid.cells > _FEW_CELLS or request.normal:
+    if variable.codec.grid.cells > _FEW_CELLS or request.is_gaussian:
         return Prediction
     # The modes' paths say nothing of the errors that are left once another expert has taken over.
     is_replaced = any(entry.weights.gain > _TAKEN_OVER for entry in variable.stack[1:])
@@ -412,7 +412,7 @@ def prediction_type(variable: VariableModel, request: Request) -> type[Predictio
 
 def with_draws(request: Request, model: ModelState) -> Request:
     """The request, with as many paths as its predictions need."""
-    request = replace(request, normal=all(group.forecaster.is_normal for group in model.groups))
+    request = replace(request, is_gaussian=all(group.forecaster.is_normal for group in model.groups))
     kinds, product = [prediction_type(variable, request) for variable in model.variables], request.product
     draws = _WINDOW_PATHS * (request.target.window > 1)
     if (SampledPrediction in kinds and product.needs_shape) or (

@@ -124,11 +124,11 @@ def predict_target(
     dtype: str,
     request: Request,
     modes: ModeForecast,
-    memory: History | None,
+    history: History | None,
     known: OutsideAtInits | None,
     inits: Array,
     span: slice,
 ) -> TargetPrediction:
     kind = MixedPrediction if known and known.members > 1 else prediction_type(variable, request)
-    prediction = kind(variable, number, columns, dtype, request, modes, memory, known, inits, span)
+    prediction = kind(variable, number, columns, dtype, request, modes, history, known, inits, span)
     return (SampledTarget if request.is_sampled(variable.codec.name) else TargetPrediction)(prediction)
