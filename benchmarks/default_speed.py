@@ -27,15 +27,15 @@ RECORDS = [
     ("Tasman Sea SST", "oisst_tasman_daily", 9131),
 ]
 STAGES = {
-    "experts/modes/iterated": "iterated kernels",
-    "experts/modes": "the modes' blend",
-    "experts/cells": "local regression",
+    "modes/iterated": "iterated kernels",
+    "modes/": "the modes' blend",
+    "experts/neighbourhood": "local regression",
     "experts/periodic": "periodic regression",
     "experts/": "other experts and their screens",
     "transforms/drift": "drift",
     "transforms/decomposition": "climatology, limits and modes",
     "pipeline/fitting/last_pass": "the last pass",
-    "pipeline/fitting/calibrating": "stack and calibration",
+    "pipeline/fitting/cells": "stack and calibration",
 }
 
 

@@ -18,8 +18,7 @@ from threadpoolctl import threadpool_limits
 
 import xdiffcast
 from xdiffcast.core.series import Track
-from xdiffcast.experts.modes.diffusion.exact import exact_basis
-from xdiffcast.experts.modes.diffusion.landmark import landmark_basis
+from xdiffcast.diffusion.basis import exact_basis, landmark_basis
 from xdiffcast.testbeds.qg import Solver, preset
 
 from . import plain

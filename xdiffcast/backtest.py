@@ -14,11 +14,9 @@ from .pipeline.predicting.forecasting import predict
 from .pipeline.predicting.inits import inits_among
 from .pipeline.predicting.normals import within_years
 from .pipeline.predicting.observations import encode_record
-from .pipeline.predicting.product import Request, as_years
-from .products.members import Members, seed_of
-from .products.moments import Moments
+from .pipeline.predicting.request import Request, as_years
+from .products.distribution import Members, Moments, Quantiles, seed_of
 from .products.probability import Probability
-from .products.quantiles import Quantiles
 from .products.terciles import Terciles
 from .reading.calendars import format_stamp
 from .runtime import parallel

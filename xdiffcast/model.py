@@ -12,24 +12,21 @@ from .core.target import Target
 from .methods.planning import plan_of
 from .pipeline.backtest import backtest
 from .pipeline.fitting.driver import refit
-from .pipeline.fitting.training import prepare
-from .pipeline.predicting.forecasting import predict
+from .pipeline.predicting.forecasting import predict, prepare
 from .pipeline.predicting.labels import warn_of_hindsight
 from .pipeline.predicting.observations import EncodedObservations, encode_observations
 from .pipeline.predicting.outside import RawInputs
-from .pipeline.predicting.product import Request, Shape
+from .pipeline.predicting.request import Request, Shape
 from .pipeline.running import RunningForecast
 from .pipeline.state import ModelState
 from .products import display, summary
 from .products.analogues import analogues
 from .products.density import density, find_mode
+from .products.distribution import Members, Moments, Quantiles, seed_of
 from .products.explanation import explain
 from .products.flow import flow
-from .products.members import Members, seed_of
-from .products.moments import Moments
 from .products.patterns import patterns
 from .products.probability import Probability
-from .products.quantiles import Quantiles
 from .products.terciles import Terciles
 from .reading.layout import without_dangling
 from .reading.stamps import find_time

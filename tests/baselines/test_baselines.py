@@ -6,11 +6,9 @@ import xarray as xr
 import xdiffcast
 from tests.support import field, kalman_filter, red_noise, rms, series, split
 from xdiffcast.core.series import Track
-from xdiffcast.experts.modes.baselines.ar3 import companion, stable_companion
-from xdiffcast.experts.modes.baselines.msm import fit_oscillator
-from xdiffcast.experts.modes.baselines.spekf import Spekf
-from xdiffcast.experts.modes.baselines.spekf_moments import Parameters, exact_moments
-from xdiffcast.experts.modes.protocol import Problem
+from xdiffcast.forecaster import Problem
+from xdiffcast.modes.baselines.spekf import Parameters, Spekf, exact_moments
+from xdiffcast.modes.baselines.stochastic import companion, fit_oscillator, stable_companion
 
 
 def test_persistence_repeats_the_whole_field():

@@ -8,13 +8,11 @@ import xarray as xr
 import xdiffcast
 from benchmarks.records import lorenz63
 from tests.support import dates, field, red_noise, rms, series, split
-from xdiffcast.experts.modes.blend.candidates import Catalogue
-from xdiffcast.experts.modes.blend.designs import KernelDesign, LinearDesign, Lookback, block_edges
-from xdiffcast.experts.modes.blend.regression import Candidate, fit_regressors
-from xdiffcast.experts.modes.blend.training import Training
-from xdiffcast.experts.modes.blend.validation import Validation
-from xdiffcast.experts.modes.blend.weights import greedy_average
-from xdiffcast.experts.modes.blend.windows import fill_holes
+from xdiffcast.modes.blend.candidates import Catalogue
+from xdiffcast.modes.blend.designs import KernelDesign, LinearDesign, Lookback, Training, block_edges
+from xdiffcast.modes.blend.regression import Candidate, fit_regressors
+from xdiffcast.modes.blend.validation import Validation, greedy_average
+from xdiffcast.modes.blend.windows import fill_holes
 from xdiffcast.stats.splits import Folds
 
 

@@ -5,9 +5,8 @@ import pytest
 import xarray as xr
 
 from tests.support import red_noise, series
-from xdiffcast.experts.modes.blend.designs import KernelDesign, LinearDesign
-from xdiffcast.experts.modes.blend.training import Training
-from xdiffcast.experts.modes.blend.validation import Validation
+from xdiffcast.modes.blend.designs import KernelDesign, LinearDesign, Training
+from xdiffcast.modes.blend.validation import Validation
 from xdiffcast.stats.splits import Folds
 
 

@@ -11,9 +11,8 @@ from scipy.signal import lfilter
 
 import xdiffcast
 from tests.support import dates, red_noise, rms, series
-from xdiffcast.calibration.level import learn_level_factor
 from xdiffcast.calibration.serial import learn_serial_correlation
-from xdiffcast.calibration.tails import learn_tails
+from xdiffcast.calibration.shape import learn_level_factor, learn_tails
 from xdiffcast.stats.distributions import Reshaped, Skewed, with_serial_correlation
 from xdiffcast.verification.scores import skill_with_interval
 

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from xdiffcast.core.series import lagged_products, run_lengths
-from xdiffcast.experts.modes.ensemble import square_root_update
+from xdiffcast.modes.ensemble import square_root_update
 from xdiffcast.stats.linalg import eigh_descending
 from xdiffcast.stats.ridge import solve_ridge
 

@@ -2,11 +2,15 @@ import numpy as np
 import pytest
 import scipy.stats
 
-from xdiffcast.experts.modes.diffusion.bandwidth import tune_bandwidth
-from xdiffcast.experts.modes.diffusion.embedding import delay_vectors, window_rows
-from xdiffcast.experts.modes.diffusion.exact import exact_basis
-from xdiffcast.experts.modes.diffusion.landmark import landmark_basis
-from xdiffcast.experts.modes.diffusion.shift import shift_operator, stabilise
+from xdiffcast.diffusion.basis import (
+    delay_vectors,
+    exact_basis,
+    landmark_basis,
+    shift_operator,
+    stabilise,
+    tune_bandwidth,
+    window_rows,
+)
 
 BUILDERS = {"exact": lambda x: exact_basis(x, 40), "landmark": lambda x: landmark_basis(x, 40, 120, 0)}
 NOISE = np.random.default_rng(0).standard_normal((600, 3))

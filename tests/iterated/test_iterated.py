@@ -9,9 +9,8 @@ import xarray as xr
 import xdiffcast
 from benchmarks.records import lorenz63
 from tests.support import field, red_noise, rms, series, split
-from xdiffcast.experts.modes.iterated.kernel_ridge import MapSetting, Ridge, Series
-from xdiffcast.experts.modes.iterated.maps import gaussian
-from xdiffcast.experts.modes.iterated.search import PROMISING, find_stride, promise
+from xdiffcast.modes.iterated.maps import MapSetting, Ridge, Series, gaussian
+from xdiffcast.modes.iterated.search import PROMISING, find_stride, promise
 from xdiffcast.transforms.noise_level import noise_variance
 
 

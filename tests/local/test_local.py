@@ -4,10 +4,10 @@ import xarray as xr
 
 import xdiffcast
 from tests.support import field, red_noise, split
-from xdiffcast.experts.modes.local.flow import Flow, Stencil
-from xdiffcast.experts.modes.local.lattice import Lattice
-from xdiffcast.experts.modes.local.regression import Regression
-from xdiffcast.experts.modes.local.stepping import step_fields
+from xdiffcast.modes.local.flow import Flow, Stencil
+from xdiffcast.modes.local.lattice import Lattice
+from xdiffcast.modes.local.regression import Regression
+from xdiffcast.modes.local.stepping import step_fields
 
 
 def random_flow(lattice, depth, substeps):

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from xdiffcast.experts.cell_ridge import CellRidge
 from xdiffcast.stats.ridge import FoldProducts, solve_ridge
-from xdiffcast.stats.shrinkage import shrinkage_factor
+from xdiffcast.stats.sampling_error import shrinkage_factor
 from xdiffcast.stats.splits import Folds, blocked, equal_edges, forward, leave_out
 
 

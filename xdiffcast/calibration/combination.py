@@ -8,8 +8,7 @@ import numpy as np
 
 from ..core.arithmetic import ratio
 from ..core.types import Array
-from ..stats.jackknife import STRETCHES, stretch_sums
-from ..stats.shrinkage import shrinkage_factor
+from ..stats.sampling_error import STRETCHES, shrinkage_factor, stretch_sums
 from ..stats.stack import Prior, solve_weights
 
 # In independent verified forecasts, the worth of the starting points: no bias; equal systems; and the prior's spread.

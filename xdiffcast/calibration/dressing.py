@@ -17,7 +17,7 @@ import numpy as np
 from ..core.arithmetic import ratio
 from ..core.issues import ALWAYS, Issues
 from ..core.types import Array
-from ..stats.shrinkage import shrinkage_factor
+from ..stats.sampling_error import shrinkage_factor
 
 # Sixteen past paths, each with both signs, give the variance of a sum of leads to about a third at one init.
 _PAST_PATHS = 16

@@ -12,11 +12,10 @@ import numpy as np
 from ..core.arithmetic import ratio
 from ..core.series import LeadTable
 from ..core.types import Array
-from ..stats.jackknife import STRETCHES, jackknife, stretch_sums
 from ..stats.noise import expected_less_noise, less_noise, relative_sampling_variance, shrunk_for_noise
-from ..stats.shrinkage import shrinkage_factor
+from ..stats.sampling_error import STRETCHES, jackknife, shrinkage_factor, stretch_sums
 from .seasons import MOST_PHASES, SeasonalFactor, learn_seasons, phase_weights
-from .skew import Skew, learn_skew
+from .shape import Skew, learn_skew
 
 # Neither part of the variance is ever switched off, nor raised without limit, on the evidence of one record.
 _SCALE_RANGE = (1e-3, 30.0)

@@ -1,6 +1,6 @@
 """How the size of the errors follows the time of year, or of day.
 
-The root of the squared errors over the variances issued, by phase, is split into harmonics. ``stats.shrinkage`` takes
+The root of the squared errors over the variances issued, by phase, is split into harmonics. ``shrinkage_factor`` takes
 each toward the field's, and those toward zero.
 """
 
@@ -12,9 +12,8 @@ from ..core.arithmetic import ratio
 from ..core.saved import saved
 from ..core.series import interpolate_leads
 from ..core.types import Array
-from ..stats.jackknife import jackknife
 from ..stats.noise import shrunk_for_noise
-from ..stats.shrinkage import shrinkage_factor
+from ..stats.sampling_error import jackknife, shrinkage_factor
 
 # A few decades of errors resolve nothing finer than months.
 MOST_PHASES = 12

@@ -15,17 +15,13 @@ from ..core.saved import saved
 from ..core.series import LeadTable, interpolate_leads
 from ..core.types import Array
 from .correlation import Correlation
+from .far_error import TrendError, Wandering
 from .leftover import Leftover
-from .level import LevelFactor
 from .pooled import PooledSpread
-from .recent import RecentErrors
+from .recent import SLOW_CYCLE_STEPS, RecentErrors, Volatility
 from .seasons import SeasonalFactor
 from .serial import SerialCorrelation
-from .skew import Skew
-from .tails import Tails
-from .trend import TrendError
-from .volatility import SLOW_CYCLE_STEPS, Volatility
-from .wandering import Wandering
+from .shape import LevelFactor, Skew, Tails
 
 
 @dataclass

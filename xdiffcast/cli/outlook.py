@@ -15,16 +15,23 @@ from ..model import Model
 from ..pipeline.backtest import resumed
 from ..pipeline.predicting.observations import read_for
 from ..pipeline.predicting.outside import RawInputs, read_given
-from ..pipeline.predicting.product import as_years
+from ..pipeline.predicting.request import as_years
 from ..pipeline.state import ModelState
 from ..reading.archive import archive_names
 from ..reading.joining import growing_dim
-from ..reading.results import target_of
 from ..reading.stamps import find_time, require_time
 from ..reading.structure import describing_others, member_dims
 from ..reading.table import TableOptions
 from ..reading.unwrapping import screened
-from ..report.bulletin import assemble, check_before_fit, note, noting_warnings, observed_part, rolling_backtest
+from ..report.bulletin import (
+    assemble,
+    check_before_fit,
+    note,
+    noting_warnings,
+    observed_part,
+    rolling_backtest,
+    target_of,
+)
 from ..report.page import render, require_extra
 from ..runtime import parallel
 from ..runtime.extras import require

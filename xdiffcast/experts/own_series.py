@@ -15,11 +15,11 @@ from ..core.saved import saved
 from ..core.series import Track, take_rows
 from ..core.sharing import as_tasks
 from ..core.types import Array
+from ..forecaster import Fit, Group, ModeForecast, Problem
+from ..modes.iterated.fit import promising_inputs
 from ..stats.stack import ExpertForecast, Prior
 from .cell_ridge import cubic_terms, explained_share, screened_rows
 from .history import History, HistorySpec, unknown
-from .modes.iterated.fit import promising_inputs
-from .modes.protocol import Fit, Group, ModeForecast, Problem
 from .protocol import BlockFit, ChosenExpert, FittedExpert, Known
 from .training_data import Sample, TrainingData
 

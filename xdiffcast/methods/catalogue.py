@@ -8,16 +8,11 @@ from typing import Any
 import numpy as np
 
 from ..core.types import warn
+from ..diffusion.basis import memory_needed
+from ..diffusion.forecast import fit_diffusion
 from ..experts.autoregression import choose_autoregression
 from ..experts.guidance.canonical import choose_canonical_guidance
 from ..experts.guidance.local import choose_local_guidance
-from ..experts.modes.baselines import ar3, lim, msm, naive, spekf
-from ..experts.modes.blend.fit import best_lags, fit_blend
-from ..experts.modes.diffusion.exact import memory_needed
-from ..experts.modes.diffusion.fit import fit_diffusion
-from ..experts.modes.iterated.fit import add_kernels, promising_inputs
-from ..experts.modes.iterated.search import DETERMINISTIC
-from ..experts.modes.protocol import Fit, Forecaster, Group, Problem
 from ..experts.motion.fit import choose_moving
 from ..experts.neighbourhood import choose_cell_regression
 from ..experts.own_series import choose_own_series
@@ -27,6 +22,13 @@ from ..experts.response.fit import choose_response
 from ..experts.response.slow import choose_slow_response
 from ..experts.structural import choose_structural
 from ..experts.user import choose_user_experts
+from ..forecaster import Fit, Forecaster, Group, Problem
+from ..modes.baselines import lim, naive, spekf
+from ..modes.baselines import stochastic as ar3
+from ..modes.baselines import stochastic as msm
+from ..modes.blend.fit import best_lags, fit_blend
+from ..modes.iterated.fit import add_kernels, promising_inputs
+from ..modes.iterated.search import DETERMINISTIC
 from ..pipeline.fitting.training import TrainingSet
 from ..runtime import memory
 from ..testbeds.lorenz96 import attractor_states

@@ -10,11 +10,11 @@ import scipy.linalg
 from ..core.arithmetic import evenly
 from ..core.series import complete_rows, run_lengths
 from ..core.types import Array
-from ..experts.modes.local.blending import blend_with_modes, relative_difficulty
-from ..experts.modes.local.forecaster import LocalFilter
-from ..experts.modes.local.lattice import LARGEST, Lattice
-from ..experts.modes.local.learning import finish_dynamics, learn_dynamics, shows_promise
-from ..experts.modes.protocol import Group
+from ..forecaster import Group
+from ..modes.local.blending import blend_with_modes, relative_difficulty
+from ..modes.local.forecaster import LocalFilter
+from ..modes.local.lattice import LARGEST, Lattice
+from ..modes.local.learning import finish_dynamics, learn_dynamics, shows_promise
 from ..pipeline.fitting.hindcast import hindcast_modes, leads_to_score
 from ..pipeline.fitting.training import FittedGroup, TrainingSet
 from ..runtime import parallel

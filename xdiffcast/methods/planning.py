@@ -3,7 +3,7 @@
 from functools import partial
 from typing import Any
 
-from ..experts.modes.protocol import Group
+from ..forecaster import Group
 from ..pipeline.fitting.training import FittedGroup, Plan, TrainingSet, columns_of
 from ..pipeline.recipe import Recipe
 from ..pipeline.state import Mode

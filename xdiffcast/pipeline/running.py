@@ -24,7 +24,7 @@ from .predicting.observations import (
     read_for,
 )
 from .predicting.outside import OutsideValues, RawInputs, read_given
-from .predicting.product import Product, Request
+from .predicting.request import Product, Request
 from .state import ModelState
 
 

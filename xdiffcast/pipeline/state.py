@@ -11,8 +11,8 @@ from ..core.saved import derived, saved, unsaved
 from ..core.series import Track
 from ..core.types import Array
 from ..experts.history import HistorySpec
-from ..experts.modes.protocol import Group, covers
 from ..experts.protocol import FittedExpert
+from ..forecaster import Group, covers
 from ..reading.layout import Layout
 from ..reading.levels import Levels, months_of
 from ..reading.record import Record

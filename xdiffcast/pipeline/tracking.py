@@ -8,8 +8,7 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from ..calibration.recent import follow_errors
-from ..calibration.volatility import SPELL_STEPS
+from ..calibration.recent import SPELL_STEPS, follow_errors
 from ..core.saved import derived, saved
 from ..core.sizes import Sized
 from ..core.types import Array

@@ -13,15 +13,13 @@ from ..core.seasons import NEARLY_TWO, SAME_SEASON, season_distance
 from ..core.series import decorrelation_steps
 from ..core.target import Target
 from ..core.types import Array, warn
-from ..experts.modes.diffusion.embedding import delay_vectors, window_rows
-from ..experts.modes.diffusion.fit import LAGS
-from ..experts.modes.diffusion.forecaster import DiffusionForecaster
-from ..experts.modes.diffusion.landmark import LandmarkKernel
+from ..diffusion.basis import LandmarkKernel, delay_vectors, window_rows
+from ..diffusion.forecast import LAGS, DiffusionForecaster
 from ..pipeline.predicting.labels import time_coordinates
 from ..pipeline.predicting.normals import NormalRecord
 from ..pipeline.predicting.observations import EncodedObservations, encode_record, read_for
 from ..pipeline.predicting.outside import Given
-from ..pipeline.predicting.product import Request
+from ..pipeline.predicting.request import Request
 from ..pipeline.state import ModelState
 from ..reading.record import Record
 from ..reading.results import target_coordinates

@@ -12,12 +12,12 @@ from ..core.arithmetic import ratio
 from ..core.series import Track
 from ..core.types import Array
 from ..experts.history import History
-from ..experts.modes.protocol import Group, Mixture, ModeForecast
+from ..forecaster import Group, Mixture, ModeForecast
 from ..pipeline.predicting.expectation import expect
 from ..pipeline.predicting.forecasting import init_blocks
 from ..pipeline.predicting.labels import time_coordinates
 from ..pipeline.predicting.observations import EncodedObservations
-from ..pipeline.predicting.product import Request
+from ..pipeline.predicting.request import Request
 from ..pipeline.state import Mode, ModelState, VariableModel, column_slices
 from ..runtime import arrays, memory, parallel
 from ..transforms.fourier import find_wave

@@ -11,7 +11,7 @@ from ..core.types import Array
 from ..pipeline.predicting.no_skill import without_skill
 from ..pipeline.predicting.normals import NormalRecord
 from ..pipeline.predicting.observations import EncodedObservations
-from ..pipeline.predicting.product import Part, Product, Request
+from ..pipeline.predicting.request import Part, Product, Request
 from ..pipeline.predicting.targeted import TargetPrediction
 from ..pipeline.predicting.usual import Table
 from ..reading.results import CATEGORIES

@@ -21,7 +21,7 @@ from ..pipeline.backtest import fit_splits
 from ..pipeline.predicting.normals import within_years
 from ..pipeline.predicting.observations import read_for
 from ..pipeline.predicting.outside import RawInputs, read_given
-from ..pipeline.predicting.product import as_years
+from ..pipeline.predicting.request import as_years
 from ..pipeline.state import ModelState
 from ..reading.archive import archive_names
 from ..reading.calendars import format_stamp

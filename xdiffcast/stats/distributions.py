@@ -9,7 +9,7 @@ from scipy.special import ndtr, ndtri
 from ..core.arithmetic import ratio
 from ..core.compiled import compiled, require_fitting
 from ..core.types import Array
-from .shrinkage import shrinkage_factor
+from .sampling_error import shrinkage_factor
 
 # Within two deviations, a standardised normal sample's sorted values stray from their expected ones by a mean square
 # that seldom passes this over its size.

@@ -24,8 +24,7 @@ from ..core.arithmetic import has_nan, ratio
 from ..core.saved import derived, saved
 from ..core.series import interpolate_leads, lead_nearness
 from ..core.types import Array
-from .jackknife import STRETCHES, jackknife, stretches
-from .shrinkage import shrinkage_factor
+from .sampling_error import STRETCHES, jackknife, shrinkage_factor, stretches
 
 # The deviation of the prior's random walk, from one lead to twice that.
 _CHANGE_PER_OCTAVE = 0.2

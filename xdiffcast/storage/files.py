@@ -12,7 +12,6 @@ import numpy as np
 from ..core.types import Array
 from ..core.version import VERSION
 from ..experts.user import UserExpert, by_name
-from ..methods import planning  # noqa: F401  (registers every kind of expert)
 from ..pipeline.state import ModelState
 from ..runtime import parallel
 from ..runtime.extras import require

@@ -7,7 +7,7 @@ import scipy.linalg
 
 from ..core.saved import saved
 from ..core.types import Array
-from ..experts.modes.ensemble import EnsembleFilter, square_root_update
+from ..modes.ensemble import EnsembleFilter, square_root_update
 from . import lorenz96
 
 # In standard errors of the misfit; and the most that one step may then inflate the covariance.

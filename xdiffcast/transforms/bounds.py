@@ -14,7 +14,7 @@ from ..core.saved import derived, saved
 from ..core.seasons import season_bins
 from ..core.types import Array
 from ..stats.distributions import Tabled, look_up, score_of
-from ..stats.shrinkage import shrinkage_factor
+from ..stats.sampling_error import shrinkage_factor
 from .latent import matching_centre
 from .matching import MomentMatching
 

@@ -11,10 +11,10 @@ from ..core.series import lagged_products
 from ..core.sharing import each
 from ..core.types import Array
 from ..experts.cell_ridge import CellRidge
-from ..experts.modes.iterated.search import is_deterministic
 from ..experts.training_data import TrainingTime, Variable
-from ..stats.jackknife import STRETCHES, stretch_sums
+from ..modes.iterated.search import is_deterministic
 from ..stats.ridge import product, solve_least_norm
+from ..stats.sampling_error import STRETCHES, stretch_sums
 from ..stats.splits import equal_edges, forward
 from .climatology import Cycle, Cycles
 from .drift import DriftRule, mean_square

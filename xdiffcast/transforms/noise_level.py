@@ -4,7 +4,7 @@ import numpy as np
 
 from ..core.series import lagged_products
 from ..core.types import Array
-from ..experts.modes.iterated.search import PROMISING, is_deterministic, one_step_error
+from ..modes.iterated.search import PROMISING, is_deterministic, one_step_error
 
 # A resolution far finer than any autoregression that is tried.
 _LONGEST_LAG, _FREQUENCIES = 200, 256

@@ -7,7 +7,7 @@ from scipy.special import ndtr, stdtrit
 
 from ..core.arithmetic import ratio
 from ..core.types import Array
-from ..stats.jackknife import jackknife
+from ..stats.sampling_error import jackknife
 
 # Five batches are long enough for most correlation; more than twenty would hardly narrow the interval.
 _BATCHES, _MEMORIES_IN_BATCH = (5, 20), 10

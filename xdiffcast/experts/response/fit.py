@@ -16,7 +16,7 @@ from ...core.series import lagged_products
 from ...core.sharing import each
 from ...core.types import Array
 from ...stats.attribution import InputEffect
-from ...stats.jackknife import stretch_sums
+from ...stats.sampling_error import stretch_sums
 from ...stats.stack import ExpertForecast, Prior
 from ..cell_ridge import CellRidge, held_out
 from ..neighbourhood import memory_scales

@@ -7,19 +7,18 @@ import numpy as np
 import scipy.linalg
 
 from ...calibration.correlation import Correlation, variance_ratio
+from ...calibration.far_error import TrendError, Wandering, learn_trend_error, learn_wandering
 from ...calibration.learning import ErrorStatistics, HeldOutErrors, learn
 from ...calibration.pooled import PooledSpread
 from ...calibration.serial import learn_serial_correlation
 from ...calibration.spread import Calibration, HeldOutFactors
-from ...calibration.trend import TrendError, learn_trend_error
-from ...calibration.wandering import Wandering, learn_wandering
 from ...core.arithmetic import TINY, evenly, ratio
 from ...core.seasons import NEARLY_TWO
 from ...core.series import LeadTable, complete_rows, take_rows
 from ...core.sharing import each
 from ...core.types import Array
-from ...experts.modes.protocol import side_by_side
 from ...experts.training_data import TrainingData
+from ...forecaster import side_by_side
 from ...reading.time_axis import TimeAxis
 from ...stats.splits import HeldOut
 from ...transforms.codec import FieldCodec

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from ...calibration.far_error import Wandering
 from ...calibration.learning import ErrorStatistics
-from ...calibration.skew import Skew
+from ...calibration.shape import Skew
 from ...calibration.spread import HeldOutFactors
-from ...calibration.wandering import Wandering
 from ...core.series import interpolate_leads
 from ...core.sizes import Sized
 from ...core.types import Array

@@ -6,12 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from ...calibration.learning import ErrorStatistics
-from ...calibration.level import learn_level_factor
-from ...calibration.recent import follow_errors
+from ...calibration.recent import SPELL_STEPS, follow_errors, learn_volatility
 from ...calibration.serial import learn_serial_correlation
+from ...calibration.shape import learn_level_factor, learn_tails
 from ...calibration.spread import HeldOutFactors
-from ...calibration.tails import learn_tails
-from ...calibration.volatility import SPELL_STEPS, learn_volatility
 from ...core.arithmetic import evenly, ratio
 from ...core.types import Array
 from .hindcast import CellHindcast

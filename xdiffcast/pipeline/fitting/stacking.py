@@ -8,9 +8,8 @@ from ...core.arithmetic import TINY, ratio
 from ...core.types import Array
 from ...experts.history import unknown
 from ...experts.protocol import BlockFit
-from ...stats.jackknife import STRETCHES
 from ...stats.ridge import as_run
-from ...stats.shrinkage import shrinkage_factor
+from ...stats.sampling_error import STRETCHES, shrinkage_factor
 from ...stats.stack import Weights, in_own_scale, products_by_cell, solve_weights, sums_of_products, weights_by_cell
 from .hindcast import CellHindcast
 

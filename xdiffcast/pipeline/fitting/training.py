@@ -10,9 +10,9 @@ from ...core.checks import by_variable
 from ...core.issues import Issues
 from ...core.series import Track
 from ...core.types import Array, warn
-from ...experts.modes.protocol import Group, Problem
 from ...experts.protocol import Chooser
 from ...experts.training_data import TrainingTime
+from ...forecaster import Group, Problem
 from ...reading.issues import Archive
 from ...reading.layout import Layout
 from ...reading.record import Record

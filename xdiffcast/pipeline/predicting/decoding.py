@@ -9,7 +9,7 @@ import numpy as np
 from ...core.arithmetic import blocks
 from ...core.types import Array
 from ...experts.history import History
-from ...experts.modes.protocol import ModeForecast
+from ...forecaster import ModeForecast
 from ...reading.grid import Grid
 from ...reading.results import CLIMATOLOGY, WINDOW_STEP, target_coordinates
 from ...reading.time_axis import TimeAxis
@@ -18,7 +18,7 @@ from ...transforms.climatology import in_unseen_season
 from ..state import ModelState, VariableModel, column_slices
 from .outside import OutsideAtInits
 from .predictions import prediction_type
-from .product import Part, Request
+from .request import Part, Request
 from .targeted import predict_target
 
 # A prediction that needs many draws for each value is made this many values at a time.

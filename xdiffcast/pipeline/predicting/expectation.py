@@ -9,8 +9,8 @@ from ...calibration.spread import Conditions, Spread
 from ...core.arithmetic import ratio
 from ...core.types import Array
 from ...experts.history import History
-from ...experts.modes.protocol import ModeForecast
 from ...experts.protocol import Known
+from ...forecaster import ModeForecast
 from ...transforms.bounds import SCORES
 from ...transforms.codec import gaps_in
 from ..state import VariableModel

@@ -11,7 +11,7 @@ import xarray as xr
 from ...core.arithmetic import blocks
 from ...core.sharing import each
 from ...core.types import Array, warn
-from ...experts.modes.protocol import ModeForecast
+from ...forecaster import ModeForecast
 from ...runtime import parallel, scheduler
 from ...runtime.arrays import lazy_array
 from ...runtime.progress import bar
@@ -23,7 +23,7 @@ from .normals import NormalRecord
 from .observations import EncodedObservations, recall
 from .outside import OutsideAtInits
 from .predictions import with_draws
-from .product import Request, forecast_group, gather
+from .request import Request, forecast_group, gather
 
 # Values that are held at once: of modes, eagerly and in one task; and of a lazy result's chunk.
 _MODE_VALUES, _LAZY_MODE_VALUES, _FIELD_VALUES = 2**24, 2**21, 2**21

@@ -12,8 +12,8 @@ from ...core.target import Target
 from ...core.types import Array
 from ..state import ModelState, column_slices
 from .predictions import prediction_type, with_draws
-from .product import Request, Shape, forecast_group, gather
 from .quantity import Quantity
+from .request import Request, Shape, forecast_group, gather
 from .targeted import TargetPrediction, predict_target
 
 _WORK_VALUES = 2**22

@@ -19,8 +19,8 @@ from ...transforms.codec import FieldCodec
 from ..state import ModelState
 from .no_skill import without_skill
 from .observations import read_for
-from .product import as_years
 from .quantity import Quantity
+from .request import as_years
 from .targeted import TargetPrediction
 from .usual import FEWEST_VALUES, Seasons, Table
 

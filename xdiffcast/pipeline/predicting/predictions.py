@@ -7,14 +7,14 @@ from itertools import pairwise
 import numpy as np
 
 from ...calibration.serial import SerialCorrelation, with_coherence
+from ...calibration.shape import Tails
 from ...calibration.spread import Spread
-from ...calibration.tails import Tails
 from ...core.arithmetic import blocks, ratio
 from ...core.saved import derived
 from ...core.target import Target
 from ...core.types import Array
 from ...experts.history import History
-from ...experts.modes.protocol import ModeForecast
+from ...forecaster import ModeForecast
 from ...stats.distributions import (
     Distribution,
     Reshaped,
@@ -34,7 +34,7 @@ from ...transforms.bounds import Bounds
 from ..state import ModelState, VariableModel
 from .expectation import expect
 from .outside import OutsideAtInits
-from .product import Request
+from .request import Request
 
 # Up to this many cells, an ensemble large enough to show each forecast's own shape is affordable.
 _FEW_CELLS = 32

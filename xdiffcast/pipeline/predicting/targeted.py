@@ -2,9 +2,12 @@
 
 A mean or a sum over a window has the prediction's own distribution. A region's mean, an extreme and a spell depend on
 how errors correlate in space and time, so they are taken from members, a batch of which is on the grid at a time.
+
+A forcing with members: the forecast is the mixture of those that each member gives.
 """
 
 from collections.abc import Iterator
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -13,13 +16,12 @@ from ...core.arithmetic import ratio
 from ...core.saved import derived
 from ...core.types import Array
 from ...experts.history import History
-from ...experts.modes.protocol import ModeForecast
-from ...stats.distributions import Distribution, Scaled, Tabled, shaped_like
+from ...forecaster import ModeForecast
+from ...stats.distributions import Distribution, Mixture, Scaled, Tabled, shaped_like
 from ..state import VariableModel
-from .mixture import MixedPrediction
 from .outside import OutsideAtInits
 from .predictions import Prediction, prediction_type
-from .product import Request
+from .request import Request
 
 
 class TargetPrediction:
@@ -132,3 +134,45 @@ def predict_target(
     kind = MixedPrediction if known and known.members > 1 else prediction_type(variable, request)
     prediction = kind(variable, number, columns, dtype, request, modes, history, known, inits, span)
     return (SampledTarget if request.is_sampled(variable.codec.name) else TargetPrediction)(prediction)
+
+
+class MixedPrediction(Prediction):
+    def _given(self, member: int) -> Prediction:
+        assert self.known is not None
+        arguments = {one.name: getattr(self, one.name) for one in fields(self)}
+        arguments["known"] = replace(self.known, member=member)
+        return prediction_type(self.variable, self.request)(**arguments)
+
+    @derived
+    def _parts(self) -> list[Prediction]:
+        assert self.known is not None
+        return list(map(self._given, range(self.known.members)))
+
+    @derived
+    def batches(self) -> list[slice]:
+        return self._parts[0].batches
+
+    @property
+    def step_means(self) -> Array:
+        return np.mean([part.step_means for part in self._parts], axis=0)
+
+    @derived
+    def mean(self) -> Array:
+        return np.mean([part.mean for part in self._parts], axis=0)
+
+    @derived
+    def deviation(self) -> Array:
+        return np.sqrt(np.mean([part.deviation**2 + (part.mean - self.mean) ** 2 for part in self._parts], axis=0))
+
+    @derived
+    def distribution(self) -> Distribution:
+        return Mixture([part.distribution for part in self._parts])
+
+    def paths(self, batch: int) -> Array:
+        """They take the forcing's members in turn; if those are more, at even intervals."""
+        assert self.known is not None
+        count, runs = self._members_wanted, self.known.members
+        run_of = np.arange(count) % runs if count >= runs else (2 * np.arange(count) + 1) * runs // (2 * count)
+        run_of = run_of[self.batches[batch]]
+        found = [self._parts[run].paths(batch)[:, :, np.flatnonzero(run_of == run)] for run in np.unique(run_of)]
+        return np.concatenate(found, axis=2)[:, :, np.argsort(np.argsort(run_of, kind="stable"))]

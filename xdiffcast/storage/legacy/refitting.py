@@ -6,15 +6,12 @@ import numpy as np
 
 from ...core.series import interpolate_leads
 from ...core.types import Array
-from ...experts.modes.blend.analogue_mean import AnalogueMean
-from ...experts.modes.blend.analogues import Analogues
-from ...experts.modes.blend.assembly import expected_errors
-from ...experts.modes.blend.designs import Design
-from ...experts.modes.blend.forecaster import BlendForecaster, ExpectedErrors
-from ...experts.modes.blend.mean import Blend
-from ...experts.modes.blend.regression import Candidate, Regressor, fit_regressors
-from ...experts.modes.blend.situations import Situations, descriptors_of
-from ...experts.modes.blend.windows import autocorrelations
+from ...modes.blend.analogues import AnalogueMean, Analogues, Situations, descriptors_of
+from ...modes.blend.assembly import expected_errors
+from ...modes.blend.designs import Design
+from ...modes.blend.forecaster import BlendForecaster, ExpectedErrors
+from ...modes.blend.regression import Blend, Candidate, Regressor, fit_regressors
+from ...modes.blend.windows import autocorrelations
 from ...stats.noise import less_noise
 from ...stats.splits import Folds
 from ..checking import check

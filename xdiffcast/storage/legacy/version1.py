@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from ...experts.modes.local.lattice import Lattice
+from ...modes.local.lattice import Lattice
 from ...testbeds.lorenz96 import attractor_states
 from ..checking import check
 from ..packing import Stored, build, map_records

@@ -1,0 +1,140 @@
+"""How the error goes on growing past the last lead that a record can validate (after Müller and Watson 2016).
+
+Only a record's slowest changes bear on that, so it is cut into a few stretches. Their means are taken to be
+
+    a constant + white noise + a red noise, whose time scale may be anything up to a random walk's
+
+Each share of red noise and each time scale gives a likelihood, and a growth of the error of the best forecast. The
+growth that is issued is the posterior median, so a record that is plainly steady gets none. The prior is learnt from
+all the cells together.
+
+The error of a straight line that is extrapolated.
+"""
+
+from typing import Annotated
+
+import numpy as np
+
+from ..core.arithmetic import ratio
+from ..core.saved import saved
+from ..core.series import lagged_products
+from ..core.types import Array
+
+# More stretches would let the weather's own memory pass for a slow change.
+_STRETCHES = 24
+# Both in stretches: the time scales of the red noise, and the variance that it gains in one over the white noise's.
+_TIME_SCALES = np.array([0.5, 1.5, 4, 12, 48, 1e6])
+_GAINS = np.array([1e-6, 1e-6, 1e-6, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 30])
+# So many points stand for each stretch's mean.
+_POINTS = 4
+# In independent cells: the worth of the flat prior.
+_FLAT_PRIOR = 2.0
+# The leads of the table, over the last validated one. It is interpolated linearly, which is exact for a random walk.
+_FURTHER = np.array([1, 2, 4, 8, 16, 64, 1024, 2**20])
+# Of a cell's variance, at sixteen times that lead.
+_NEGLIGIBLE = 0.01
+
+
+@saved("wandering")
+class Wandering:
+    leads: Annotated[Array, "int: entry"]
+    variance: Annotated[Array, "entry fitted"]
+    """That is added to the error's."""
+
+
+def _half_squared_changes(apart: Array, time_scale: float) -> Array:
+    """The red noise's variogram, which grows by 1 in a stretch at first."""
+    return -time_scale * np.expm1(-np.abs(apart) / time_scale) / 2
+
+
+def _candidate(means: Array, time_scale: float, gain: float, horizons: Array) -> tuple[Array, Array]:
+    """Its log likelihood (cell,), and its error variance (horizon, cell), from the means (stretch, cell)."""
+    count = len(means)
+    times = (np.arange(count * _POINTS) + 0.5) / _POINTS
+    among = _half_squared_changes(times[:, None] - times, time_scale).reshape(count, _POINTS, count, _POINTS)
+    among = gain * among.mean(axis=(1, 3)) - np.eye(count)
+    ahead = _half_squared_changes(count + horizons[:, None] - times, time_scale).reshape(-1, count, _POINTS)
+    ahead = gain * ahead.mean(axis=2)
+
+    # Differences from the last stretch are free of the constant.
+    contrasts = np.column_stack([np.eye(count - 1), -np.ones(count - 1)])
+    covariance = -contrasts @ among @ contrasts.T
+    differences = contrasts @ means
+    size = (differences * np.linalg.solve(covariance, differences)).sum(axis=0) / (count - 1) + 1e-30
+    likelihood = -((count - 1) * np.log(size) + np.linalg.slogdet(covariance)[1]) / 2
+
+    cross = -(ahead - among[-1]) @ contrasts.T
+    explained = (cross * np.linalg.solve(covariance, cross.T).T).sum(axis=1)
+    return likelihood, np.outer(2 * ahead[:, -1] - explained, size)
+
+
+def _stretch_means(anomalies: Array, steps: Array) -> Array:
+    """(stretch, cell). A stretch that a cell lacks is interpolated."""
+    is_inside = (steps - steps[0]) * _STRETCHES // (np.ptp(steps) + 1) == np.arange(_STRETCHES)[:, None]
+    weights = is_inside.astype(np.float32)
+    means = ratio(weights @ np.nan_to_num(anomalies), weights @ np.isfinite(anomalies), np.nan).astype(float)
+    for cell in np.flatnonzero(np.isnan(means).any(axis=0)):
+        seen = np.flatnonzero(np.isfinite(means[:, cell]))
+        means[:, cell] = np.interp(np.arange(_STRETCHES), seen, means[seen, cell]) if seen.size else 0
+    return means
+
+
+def _posterior(likelihoods: Array, means: Array) -> Array:
+    """(candidate, cell), by expectation-maximisation of the prior."""
+    centred = means - means.mean(axis=0)
+    unit = ratio(centred, np.linalg.norm(centred, axis=0), 0)
+    gram = unit @ unit.T
+    others = max(float(ratio(np.trace(gram) ** 2, (gram**2).sum())) - 1, 0)  # Bretherton et al. (1999)
+    relative = np.exp(likelihoods - likelihoods.max(axis=0))
+    prior = np.ones(len(likelihoods))
+    for _ in range(20):
+        posterior = prior[:, None] * relative / (prior @ relative)
+        prior = _FLAT_PRIOR / len(prior) + others * posterior.mean(axis=1)
+    return posterior
+
+
+def learn_wandering(anomalies: Array, steps: Array, last_lead: int) -> Wandering | None:
+    """From one run's anomalies (ascending step, cell). None if its errors have stopped growing."""
+    if len(steps) < _STRETCHES:
+        return None
+    means, leads = _stretch_means(anomalies, steps), last_lead * _FURTHER
+    horizons = leads * _STRETCHES / (np.ptp(steps) + 1)
+    candidates = [_candidate(means, scale, gain, horizons) for scale in _TIME_SCALES for gain in _GAINS]
+    likelihoods, variances = (np.array(part) for part in zip(*candidates))
+    growth = np.maximum(variances - variances[:, :1], 0)
+
+    order = growth.argsort(axis=0)
+    weights = np.take_along_axis(np.broadcast_to(_posterior(likelihoods, means)[:, None], growth.shape), order, axis=0)
+    middle = (weights.cumsum(axis=0) >= 0.5).argmax(axis=0)
+    median = np.take_along_axis(np.take_along_axis(growth, order, axis=0), middle[None], axis=0)[0]
+    squares = ratio(np.nansum(anomalies**2, axis=0), np.isfinite(anomalies).sum(axis=0), 0)
+    median *= median[_FURTHER == 16] > _NEGLIGIBLE * squares
+    return Wandering(leads, median.astype(np.float32)) if median.any() else None
+
+
+@saved("trend_error")
+class TrendError:
+    slope_variance: Annotated[Array, "cell"]
+    centre: float
+    """The step at which the line is best known."""
+    longest_lag: float
+    """A drift takes up what the line has missed, all but this many steps' worth."""
+    persistence: float
+    """And the forecast keeps this share of it from each step to the next."""
+
+    def variance(self, inits: Array, leads: Array) -> Array:
+        lag = np.clip(inits - self.centre, -self.longest_lag, self.longest_lag)[:, None]
+        return ((leads + lag * (1 - self.persistence**leads)) ** 2).astype(np.float32)[..., None] * self.slope_variance
+
+
+def learn_trend_error(series: Array, variance: Array, steps: Array, longest_lag: float) -> TrendError:
+    """From the detrended, weighted modes (step, column), each cell's variance, and the steps that had data.
+
+    Under red noise of lag-1 correlation r, a least-squares slope has (1 + r) / (1 - r) times its variance under white
+    noise. Detrending lowers the sample's r by about (2 + 4 r) / n (Marriott and Pope 1954, with a slope too).
+    """
+    sums, pairs = (part.sum(axis=1) for part in lagged_products(series, 1))
+    sample = sums[1] / max(pairs[1], 1) * pairs[0] / (sums[0] + 1e-300)
+    red = float(np.clip(sample + (2 + 4 * sample) / len(steps), 0, 1 - 4 / len(steps)))
+    relative = (1 + red) / (1 - red) / (len(steps) * steps.var())
+    return TrendError((relative * variance).astype(np.float32), float(steps.mean()), longest_lag, red)

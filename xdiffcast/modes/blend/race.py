@@ -1,0 +1,105 @@
+"""Racing the candidates: the cheap ones run first, and decide whether the costly ones can win.
+
+This is the idea of Maron and Moore's (1997) racing, with the candidates ordered by cost.
+"""
+
+import numpy as np
+
+from ...core.sharing import each
+from ...core.types import Array
+from .candidates import Catalogue, LinearEntry
+from .designs import Embedding, KernelDesign
+from .validation import Trial, Validation, blend_weights, blended_errors
+
+# A kernel's cost is the cube of its landmarks, so small ones are screened first.
+SCREEN_LANDMARKS = 160
+_TRIAL_LANDMARKS, _MOST_LANDMARKS = 400, 1200
+# The eigenvalues at which a basis function is halved: from nearly all functions kept to the first few.
+KERNEL_PENALTIES = (1e-5, 3e-4, 3e-3, 0.03)
+# Relative gains in validation RMSE: to keep the kernels at all, and to try larger ones.
+_KEEP_GAIN, _REFINE_GAIN = 0.002, 0.015
+# The best of fifty modes gains half of this by chance.
+_CLEAR_GAIN = 0.03
+# Neighbouring embeddings are alike, so every third is tried first, and the rest only if those gain this much.
+_FIRST_STRIDE, _HINT_GAIN = 3, _KEEP_GAIN / 2
+# A penalty below this share of the shortest windows' one-step error changes no forecast.
+_LEAST_PENALTY = 1e-3
+
+
+def _joined(groups: list[list[Trial]]) -> list[Trial]:
+    return [trial for group in groups for trial in group]
+
+
+def linear_trials(catalogue: Catalogue, validation: Validation) -> list[Trial]:
+    """In a large group, a family drops out once looking further back has made it worse."""
+    pilots = _joined(each(lambda entry: validation.run(*entry), catalogue.pilots()))
+    least = _LEAST_PENALTY * min(validation.mean_square(trial.errors)[0] @ validation.shares for trial in pilots)
+
+    def race(family: list[LinearEntry]) -> list[Trial]:
+        trials, best = [], np.inf
+        for design, penalties, iterated in family:
+            trials += (found := validation.run(design, [p for p in penalties if p >= least], iterated))
+            if (loss := min(validation.loss(trial.errors) for trial in found)) > best and catalogue.training.is_large:
+                break
+            best = loss
+        return trials
+
+    return pilots + _joined(each(race, catalogue.families()))
+
+
+def _gain(validation: Validation, errors: Array, before: Array) -> float:
+    """The share of the RMSE removed. One clearly nonlinear mode counts even if it holds little of the variance."""
+    pooled = 1 - validation.loss(errors) / max(validation.loss(before), 1e-30)
+    by_mode = np.sqrt(validation.mean_square(errors) / (validation.mean_square(before) + 1e-30))
+    best = float(1 - by_mode[validation.leads <= validation.horizon].mean(axis=0).min())
+    return max(pooled, best / 5 * (best > _CLEAR_GAIN))
+
+
+def _most_used(validation: Validation, trials: list[Trial], weights: Array) -> list[Embedding]:
+    usage: dict[KernelDesign, float] = {}
+    emphasis = np.minimum(1, validation.horizon / validation.leads)
+    for trial, weight in zip(trials, weights):
+        if trial.candidate and isinstance(design := trial.candidate.design, KernelDesign):
+            usage[design] = usage.get(design, 0) + emphasis @ weight[: len(emphasis)] @ validation.shares
+    return [design.embedding for design in sorted(usage, key=usage.__getitem__, reverse=True)[:3]]
+
+
+def kernel_trials(
+    catalogue: Catalogue,
+    validation: Validation,
+    linear: list[Trial],
+    linear_errors: Array,
+    n_basis: int | None,
+    refine: bool,
+    seed: int,
+) -> list[Trial]:
+    """Screen small kernels on some embeddings, then the rest, then larger ones, for as long as they help."""
+    steps = int(catalogue.training.complete.sum())
+    small = n_basis or min(SCREEN_LANDMARKS, max(steps // 3, 4))
+
+    def run(kernels: list[tuple[Embedding, int, int]]) -> list[Trial]:
+        return _joined(each(lambda kernel: validation.run(catalogue.kernel(*kernel), KERNEL_PENALTIES), kernels))
+
+    screens, trials = [(embedding, small, seed) for embedding in catalogue.embeddings()], []
+    first = (
+        screens[:: _FIRST_STRIDE * (1 + catalogue.training.is_large)] if len(screens) > 2 * _FIRST_STRIDE else screens
+    )
+    for stage, least in ((first, _HINT_GAIN), ([s for s in screens if s not in first], _KEEP_GAIN)):
+        trials += run(stage)
+        weights = blend_weights(validation, linear + trials)
+        errors = blended_errors(linear + trials, weights)
+        if (gain := _gain(validation, errors, linear_errors)) < least:
+            return []
+    large = min(_MOST_LANDMARKS, steps // 2)
+    if gain < _REFINE_GAIN or n_basis is not None or not refine or large < 1.5 * small:
+        return trials
+
+    validation.shorten(validation.skilful_leads(errors, linear[0].errors), linear + trials)
+    best, errors = _most_used(validation, linear + trials, weights), errors[: len(validation.leads)]
+    if large > 1.5 * _TRIAL_LANDMARKS:
+        trials += run([(embedding, _TRIAL_LANDMARKS, seed) for embedding in catalogue.variations(best[0])])
+        finer = blended_errors(linear + trials, blend_weights(validation, linear + trials))
+        if _gain(validation, finer, errors) < _KEEP_GAIN:
+            return trials
+    variations = (variation for embedding in best for variation in enumerate(catalogue.variations(embedding)))
+    return trials + run([(embedding, large, seed + 1 + index) for index, embedding in variations])

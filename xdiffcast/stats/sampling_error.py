@@ -1,0 +1,40 @@
+"""Sampling errors from the disagreement between stretches of a record, whatever its autocorrelation.
+
+The one rule by which an estimate is shrunk toward its prior.
+
+    factor = max(1 - threshold * sampling variance / estimate^2, 0)
+
+This is the positive-part James-Stein factor (James and Stein 1961). At a threshold of 1 it is the share of the
+estimate's square that is not noise. A higher one asks for more evidence, as where many things are tried.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..core.arithmetic import ratio
+from ..core.types import Array
+
+# Enough to estimate a variance, and few enough that each stretch outlasts most correlation.
+STRETCHES = 8
+
+
+def stretches(values: Array) -> list[Array]:
+    """Consecutive parts of the first axis."""
+    return np.array_split(values, STRETCHES)
+
+
+def stretch_sums(values: Array) -> Array:
+    return np.stack([part.sum(axis=0, dtype=float) for part in stretches(values)])
+
+
+def jackknife(statistic: Callable[..., Array], *sums: Array) -> tuple[Array, Array]:
+    """A statistic of the totals of ``sums`` (stretch, ...), and its sampling variance (Quenouille and Tukey)."""
+    totals = [part.sum(axis=0) for part in sums]
+    without = np.stack([statistic(*(t - part[i] for t, part in zip(totals, sums))) for i in range(len(sums[0]))])
+    return statistic(*totals), (len(without) - 1) * without.var(axis=0)
+
+
+def shrinkage_factor(square: Array | float, sampling_variance: Array | float, threshold: float = 1.0) -> Array:
+    """From the square of an estimate's departure from its prior."""
+    return np.maximum(1 - ratio(threshold * sampling_variance, square, np.inf), 0)
