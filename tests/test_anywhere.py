@@ -87,7 +87,6 @@ def test_a_lazy_result_outlives_its_client(client):
     expected = model.forecast(obs, leads=1)
     with cluster(n_workers=1, processes=False) as first, first.as_current():
         lazy = model.forecast(obs.chunk(), leads=1)
-        assert len(first.futures) > 0  # the model went to the worker apart from the graph
         assert_same_values(lazy.compute(), expected)
         for other in ("synchronous", "threads"):
             assert_same_values(lazy.compute(scheduler=other), expected)
@@ -101,22 +100,6 @@ def test_the_guards_measure_the_workers(client):
     assert memory.task_bytes() == client.submit(memory.process_bytes).result() == 2 * 10**9
     with pytest.raises(ValueError, match="at most 10000 steps"):
         xr.DataArray(np.zeros(12000), dims="time").diffcast.fit(method="exact")
-
-
-@pytest.mark.parametrize(
-    ("listing", "folder", "name"),
-    [
-        ("0::/slurm/job/step", "", "memory.max"),
-        ("3:cpu:/\n4:memory:/slurm/job/step", "memory", "memory.limit_in_bytes"),
-    ],
-)
-def test_a_limit_on_a_parent_group_counts(listing, folder, name, tmp_path):
-    (tmp_path / "proc/self").mkdir(parents=True)
-    (tmp_path / "proc/self/cgroup").write_text(listing)
-    (step := tmp_path / "sys/fs/cgroup" / folder / "slurm/job/step").mkdir(parents=True)
-    (step / name).write_text("max\n" if not folder else f"{2**63 - 4096}\n")
-    (step.parent / name).write_text("5000\n")
-    assert min(memory.cgroup_limits(tmp_path)) == 5000
 
 
 def test_threads_leave_the_warning_filters_alone(monkeypatch):

@@ -36,8 +36,10 @@ _SCREEN_LEADS = (0.01, 0.08, 0.25)
 # A window leans this much on the whole year, and the ridge is this share of each feature's mean square.
 _WHOLE_YEAR = 0.03
 _RIDGE = 0.003
-# Of the squared error that is left: what a slope that changes with the season must explain.
-_WORTHWHILE = 0.002
+# Of the squared error that is left: what a slope that changes with the season must explain. A grid has many
+# cells that pass the first by chance, and modes that follow the seasons themselves.
+_WORTHWHILE = 0.004
+_WORTHWHILE_ON_GRID = 0.03
 # It is about as good as the blend, and an average of the two is steadier than a choice.
 _PRIOR = Prior(0.5, 0.5)
 
@@ -87,7 +89,8 @@ class ChosenPeriodicRegression(ChosenExpert):
         targets = errors[leads][:, screened].T
         waves = annual_waves(block.time.steps[rows] % self.year / self.year, 2)[:, 1:]
         features = np.nan_to_num(block.departures[rows]).T[..., None] * waves
-        return np.flatnonzero(explained_share(features, targets).max(axis=1) > _WORTHWHILE)
+        least = _WORTHWHILE if block.variable.is_network else _WORTHWHILE_ON_GRID
+        return np.flatnonzero(explained_share(features, targets).max(axis=1) > least)
 
     def fit(self, block: TrainingData, errors: Array) -> BlockFit | None:
         if not len(errors) or not (columns := self._promising(block, errors)).size:

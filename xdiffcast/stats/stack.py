@@ -35,10 +35,11 @@ _CV_ERROR_FLOOR, _SHORT_RECORD = 0.03, 500
 # In the field's weight a cell counts in its own scale, down to this share of the mean square. Quieter ones, such as
 # those that sea ice seldom reaches, are mostly outliers.
 _QUIETEST = 0.1
-# A cell's weights are pooled over the leads within about so many octaves.
-_CELL_OCTAVES = 1.0
+# In octaves of the lead: over which a cell's departure from the field's weight lasts, and its sampling error does.
+_DEPARTURE_OCTAVES = 8.0
+_ERROR_OCTAVES = 1.5
 # One cell among many leaves the field's weight if the square of its departure is this many times its sampling variance.
-_OUTLIER = 9.0
+_OUTLIER = 16.0
 
 
 @dataclass(frozen=True)
@@ -200,19 +201,31 @@ def in_own_scale(products: Array, importance: Array) -> Array:
     return np.einsum("lsijc,lc->lsij", products, weights)
 
 
-def _departure_from_field(leads: Array, overlaps: Array, squares: Array, errors: Array) -> Array:
-    """(lead, cell): a cell's weight less the field's, from the sums (stretch, lead, cell) of d r, d d and r r."""
-    nearness = lead_nearness(leads, _CELL_OCTAVES)
-    overlaps, squares = (nearness @ ratio(sums, errors.sum(axis=0), 0) for sums in (overlaps, squares))
+def _departure_from_field(leads: Array, overlaps: Array, squares: Array, errors: Array) -> tuple[Array, Array]:
+    """From the sums (stretch, lead, cell) of d r, d d and r r: the cells' mean estimate, and each one's departure.
+
+    That is the posterior mean of a Gaussian process in the lead, whose size is that of the differences between cells.
+    """
     estimate, variance = jackknife(lambda top, bottom: ratio(top, bottom, 0), overlaps, squares)
     # A few stretches say little of one cell's variance, so all cells lend theirs. It falls as the cell's d d grows.
-    information = squares.sum(axis=0)
+    information = ratio(squares.sum(axis=0), errors.sum(axis=0), 0)
     usual = np.median(variance * information, axis=1, keepdims=True)
-    variance = (variance + ratio(usual, information, 1e6)) / 2 + 1e-12
+    variance = (variance + ratio(usual, information, 1e6)) / 2 + 1e-6
     precision = 1 / (variance + _CHANGE_PER_OCTAVE**2)
-    estimate -= np.average(estimate, axis=1, weights=precision, keepdims=True)
+    centre = np.average(estimate, axis=1, weights=precision, keepdims=True)
+    estimate -= centre
     between = np.average(estimate**2 - variance, axis=1, weights=precision**2, keepdims=True).clip(min=0)
-    return estimate * np.maximum(between / (between + variance), shrinkage_factor(estimate**2, variance, _OUTLIER))
+    # Among a few cells some differ by chance.
+    between *= shrinkage_factor(between**2, 2 / (1 / variance**2).sum(axis=1, keepdims=True), 4.0)
+    apart = np.abs(np.subtract.outer(np.log2(leads), np.log2(leads)))
+    # One stray lead makes no outlier.
+    nearness = lead_nearness(leads, 1.0) / lead_nearness(leads, 1.0).sum(axis=1, keepdims=True)
+    stands_out = shrinkage_factor((nearness @ (estimate / np.sqrt(variance))) ** 2, 1.0, _OUTLIER)
+    own = (stands_out * estimate**2).max(axis=0).clip(max=1)
+    size, error = np.sqrt(np.maximum(between, own)).T, np.sqrt(variance).T
+    prior = size[:, :, None] * np.exp(-apart / _DEPARTURE_OCTAVES) * size[:, None]
+    noise = error[:, :, None] * np.exp(-apart / _ERROR_OCTAVES) * error[:, None]
+    return centre, (prior @ np.linalg.solve(prior + noise, estimate.T[..., None]))[..., 0].T
 
 
 def weights_by_cell(leads: Array, products: Array, of_field: Array, priors: list[Prior]) -> Array:
@@ -222,6 +235,8 @@ def weights_by_cell(leads: Array, products: Array, of_field: Array, priors: list
         residual = np.concatenate([-weights, np.ones_like(weights[:, :1])], axis=1)
         overlaps = np.einsum("lsjc,ljc->slc", products[:, :, term], residual)
         errors = np.einsum("lic,lsijc,ljc->slc", residual, products, residual)
-        weights[:, term] += _departure_from_field(leads, overlaps, products[:, :, term, term].swapaxes(0, 1), errors)
+        centre, departure = _departure_from_field(leads, overlaps, products[:, :, term, term].swapaxes(0, 1), errors)
+        # Where the field's weight is held up at 0, a cell must first make up the difference.
+        weights[:, term] += departure + np.minimum(centre, 0) * (of_field[:, [term]] == 0)
         weights[:, term] = weights[:, term].clip(0, prior.most * (leads > prior.after_lead)[:, None])
     return weights

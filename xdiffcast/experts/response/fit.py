@@ -48,6 +48,9 @@ _KERNEL_MIXES = np.array([[0.5, 0.5], [1, 0], [0, 1], [0, 0]], np.float32)
 _WORTHWHILE = 0.02
 # In standard errors. The stack gives no weight to an increment that is less sure than this to point the right way.
 _PROMISING = 1.0
+# For one cell among many: in standard errors, and as a share of its variance.
+_SURE = 4.0
+_CLEAR_GAIN = 0.05
 # Coefficients that change with the season need several examples of each.
 _FEWEST_YEARS = 6
 # A window takes up to this share of the record, and no longer than the ocean remembers.
@@ -320,12 +323,22 @@ class _Regressions:
         return fit, LeadResponse(fit.plain.T, fit.informed.T, effects.astype(np.float32))
 
 
+def _gains_clearly(block: TrainingData, lead: int, fit: Fitted) -> bool:
+    """Whether the inputs help in any one cell, by far more than chance would in some."""
+    targets = np.nan_to_num(block.targets(np.arange(len(block.time)), slice(None), lead))
+    gains = stretch_sums(np.square(targets - fit.held_plain.T) - np.square(targets - fit.held_informed.T))
+    is_sure = gains.mean(axis=0) * np.sqrt(len(gains) - 1) > _SURE * gains.std(axis=0)
+    return bool((is_sure & (gains.sum(axis=0) > _CLEAR_GAIN * np.square(targets).sum(axis=0))).any())
+
+
 @dataclass
 class ChosenResponse(ChosenExpert):
     lags: list[Lags]
     penalty: Array
     leads: Array
     """Those that are validated."""
+    promising_to: int
+    """Past this lead, they go on only while some cell gains clearly."""
     patience: int
     """Kernels are given up once they have failed at so many leads in a row."""
     input_gains: Mapping[int, float] = field(default_factory=dict)
@@ -342,6 +355,8 @@ class ChosenResponse(ChosenExpert):
         forecasts = []
         for lead in response.leads.tolist():
             fit, one = regressions.linear(lead, self.penalty)
+            if lead > self.promising_to and not _gains_clearly(block, lead, fit):
+                break
             if block.variable.nonlinear and (are_tried := misses < self.patience).any():
                 misses = np.where(regressions.add_kernels(lead, fit, one, are_tried), 0, misses + 1)
             response.by_lead.append(one)
@@ -349,8 +364,9 @@ class ChosenResponse(ChosenExpert):
                 plain, informed = (part[:, block.scored].T[:, None] for part in (fit.held_plain, fit.held_informed))
                 missing = known.lost(lead, response.by_lags(one.effects))[:, None]
                 forecasts.append(ExpertForecast(plain, informed - plain, missing))
+        response.leads = response.leads[: len(response.by_lead)]
         # A predictor's use ends with the leads that were validated.
-        max_lead = np.inf if response.is_forced else 2 * self.leads[-1]
+        max_lead = np.inf if response.is_forced else 2 * response.leads[-1]
         return BlockFit(response, block.columns, forecasts, max_lead, _PRIORS)
 
 
@@ -362,8 +378,8 @@ def choose_response(sample: Sample) -> list[ChosenExpert]:
     leads = data.leads if slow_columns(data).size else data.leads[data.leads <= _LONGEST_LEAD]
     penalty, gains = regressions.judge(int(leads[-1]))
     effects, promising = regressions.effects(penalty, leads)
-    # On a grid, the sample shows at which leads predictors are worth fitting in every cell.
-    is_screened = len(data.cells) > _JUDGING_CELLS and not (regressions.expert.is_forced or data.variable.is_network)
-    if is_screened:
-        leads = leads[: 1 + np.flatnonzero(promising).max(initial=0)]
-    return [ChosenResponse(regressions.expert.lags, penalty, leads, 1 if is_screened else 3, gains, effects)]
+    # With many cells, the sample shows up to which lead predictors are worth fitting in all of them.
+    is_screened = len(data.cells) > _JUDGING_CELLS and not regressions.expert.is_forced
+    promising_to = leads[np.flatnonzero(promising).max(initial=0) if is_screened else -1]
+    patience = 1 if is_screened else 3
+    return [ChosenResponse(regressions.expert.lags, penalty, leads, promising_to, patience, gains, effects)]
