@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 import xdiffcast
 from tests.support import assert_same_values, dates, field, globe, red_noise, rms, series, split
 from xdiffcast.core import neighbours
-from xdiffcast.experts.cell_ridge import CellRidge
 from xdiffcast.experts.history import History, frames_at, unknown
 from xdiffcast.experts.neighbourhood import CellRegression, CellRows, ChosenCellRegression
 from xdiffcast.experts.training_data import DriftTerms, Neighbours, TrainingData, TrainingTime, Variable
@@ -70,7 +69,7 @@ def test_a_folds_forecasts_come_from_least_squares_without_it():
     features, targets = CellRows(data).features(np.array([0]))[0], np.roll(values[:, 0], -2)
     kept = np.r_[:158, 203:398]
     expected = features[scored] @ np.linalg.lstsq(features[kept], targets[kept], rcond=None)[0]
-    fit = ChosenCellRegression(table, LEADS[:2], CellRidge(np.zeros(1)), 0.0).fit(data, None)
+    fit = ChosenCellRegression(table, LEADS[:2], 0.0).fit(data, None)
     np.testing.assert_allclose(fit.forecasts[1].mean.ravel(), expected, atol=0.02)
 
 

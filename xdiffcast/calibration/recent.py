@@ -36,6 +36,8 @@ LARGEST_SQUARE = 49.0
 """Seven deviations, which real errors seldom pass."""
 # So that one quiet spell or one faulty value cannot collapse or blow up a cell's spread.
 _CELL_RANGE = (0.25, 25.0)
+# A cell with this many times the field's memory, such as one with a trend, nears its far error in its own time.
+_FAR_SLOWER = 3.0
 # The median size of a standard normal variable.
 _MEDIAN_DEVIATION = 0.6745
 SPELL_STEPS = 15.0
@@ -107,6 +109,14 @@ def _shrunk_ratios(ratios: Array, sampling_variance: Array) -> Array:
     return np.exp(change * change**2 / (change**2 + sampling_variance + np.float32(1e-12)))
 
 
+def relative_slowness(usual: Array) -> Array | None:
+    """By cell, from the mean squares (2, cell) of the two kinds. Their ratio is about the steps that it remembers."""
+    memory = ratio(usual[1], usual[0], 0)
+    slowness = ratio(memory, ratio(usual[1].sum(), usual[0].sum()))
+    is_slow = slowness > _FAR_SLOWER
+    return np.where(is_slow, slowness, 1).astype(np.float32) if is_slow.any() else None
+
+
 @saved("recent_errors")
 class RecentErrors:
     usual: Annotated[Array, "2 cell"]
@@ -114,11 +124,19 @@ class RecentErrors:
     sampling_variance: Annotated[Array, "2 2"]
     """The sampling variance of the running means over those: for the whole field, then for one cell."""
     far_share: LeadTable
-    """How much of the error at each lead is of the second kind."""
+    """How much of the field's error at each lead is of the second kind."""
+    slowness: Annotated[Array, "cell"] | None = None
+    """How many of a cell's leads count as one of the field's there, if some cells are far slower than the field."""
 
     def _by_lead(self, kinds: Array, leads: Array) -> Array:
+        """From (init, 2, cell) to (init, lead, cell)."""
         far = self.far_share.at(leads)
-        return np.column_stack([1 - far, far]).astype(kinds.dtype) @ kinds
+        mixed = np.column_stack([1 - far, far]).astype(kinds.dtype) @ kinds
+        if self.slowness is not None:
+            slow = np.flatnonzero(self.slowness > 1)
+            own = np.interp(1 + (leads[:, None] - 1) / self.slowness[slow], self.far_share.leads, self.far_share.values)
+            mixed[..., slow] = (1 - own) * kinds[:, :1, slow] + own * kinds[:, 1:, slow]
+        return mixed
 
     def factor(self, squares: Array | None, evidence: Array | None, leads: Array) -> Array:
         """(init, lead, cell)"""

@@ -1,6 +1,6 @@
 """A ridge regression for each cell and lead, on the cell's own past and its neighbours'.
 
-With A and b a cell's normal equations scaled to a trace of 1, and A' and b' their means over a sample, it solves
+With A and b a cell's normal equations scaled to a trace of 1, and A' and b' their means over its block, it solves
 
     (n A + m A') coefficients = n b + m b'
 
@@ -12,7 +12,7 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from ..core.arithmetic import CACHE_VALUES, TINY, blocks, has_nan, ratio
+from ..core.arithmetic import CACHE_VALUES, TINY, blocks, evenly, has_nan, ratio
 from ..core.compiled import compiled, require_fitting
 from ..core.saved import derived, saved
 from ..core.seasons import is_weekly_or_finer
@@ -24,7 +24,7 @@ from ..stats.stack import ExpertForecast, Prior
 from .cell_ridge import CellRidge, held_out
 from .history import History, HistorySpec
 from .protocol import BlockFit, ChosenExpert, FittedExpert, Known
-from .training_data import Sample, TrainingData, TrainingTime
+from .training_data import FEWEST_IN_LEVEL, Sample, TrainingData, TrainingTime
 
 # The loops take this many cells at a time, so that their work stays in cache and vectorises.
 _TILE = 1024
@@ -32,6 +32,9 @@ _TILE = 1024
 _POOLED_STEPS = (30.0, 300.0, 3000.0)
 # Choosing among three takes only a sample.
 _JUDGING_ROWS = 1000
+_JUDGING_CELLS = 96
+# A block's mean equations are those of so many of its cells.
+_POOLED_CELLS = 48
 # About equal weights. But within the modes, their own candidates have already tried much the same regression.
 _PRIOR = Prior(0.5, 0.3)
 _PRIOR_IN_MODES = Prior(0.0, 0.1)
@@ -269,18 +272,17 @@ def _equations(rows: CellRows, columns: Array, leads: Array, bands: LeadBands) -
     return features, CellRidge.of(features, rows.targets(columns, leads), *bands.purges).normalised()
 
 
-def _mean_equations(rows: CellRows, leads: Array, bands: LeadBands) -> CellRidge:
-    columns = rows.data.few_columns
+def _mean_equations(rows: CellRows, columns: Array, leads: Array, bands: LeadBands) -> CellRidge:
     sums = each(lambda part: _equations(rows, part, leads, bands)[1].sums.sum(axis=1), rows.parts(columns))
     return CellRidge(np.sum(sums, axis=0)[:, None] / len(columns))
 
 
-def _best_pooling(rows: CellRows, leads: Array) -> float:
+def _best_pooling(rows: CellRows, columns: Array, leads: Array) -> float:
     data, time = rows.data, rows.data.time
-    if len(data.cells) == 1:
+    if len(columns) == 1:
         return 0.0
     bands = LeadBands(time, leads, 2)
-    pooled = _mean_equations(rows, leads, bands)
+    pooled = _mean_equations(rows, columns, leads, bands)
     judged = np.searchsorted(time.places, time.folds.sample(time.places, _JUDGING_ROWS))
 
     def squared_errors(columns: Array) -> Array:
@@ -290,7 +292,7 @@ def _best_pooling(rows: CellRows, leads: Array) -> float:
         errors -= rows.targets(columns, leads)[:, judged].T
         return np.square(errors).sum(axis=2, dtype=float)
 
-    squares = np.concatenate(each(squared_errors, rows.parts(data.few_columns)), axis=2)
+    squares = np.concatenate(each(squared_errors, rows.parts(columns)), axis=2)
     if data.variable.is_network:  # each station counts in its own scale
         squares = ratio(squares, squares.min(axis=0))
     return _POOLED_STEPS[int(np.log(squares.sum(axis=2) + TINY).sum(axis=1).round(4).argmin())]
@@ -301,18 +303,18 @@ class ChosenCellRegression(ChosenExpert):
     neighbours: Array
     """(neighbour, grid cell)"""
     leads: Array
-    pooled: CellRidge
     pooled_steps: float
 
     def fit(self, block: TrainingData, errors: Array) -> BlockFit:
         rows = CellRows(block)
         bands = LeadBands(block.time, self.leads, 2)
+        pooled = _mean_equations(rows, evenly(len(block.cells), _POOLED_CELLS), self.leads, bands)
         scored_leads = block.leads[block.leads <= self.leads[-1]]
         shares = interpolate_leads(self.leads, np.eye(len(self.leads)), scored_leads)
 
         def fit_part(columns: Array) -> tuple[Array, Array, Array]:
             features, ridge = _equations(rows, columns, self.leads, bands)
-            solutions = _solve(ridge, self.pooled, self.pooled_steps, len(block.time))
+            solutions = _solve(ridge, pooled, self.pooled_steps, len(block.time))
             coefficients = solutions[-1] * rows.factors(columns)[..., None]
             forecasts = np.tensordot(shares, bands.held_out(features, solutions, block.scored), 1)
             return coefficients.T, forecasts, (features @ solutions[-1, :, :, :1])[..., 0].T
@@ -344,6 +346,8 @@ def choose_cell_regression(sample: Sample) -> list[ChosenExpert]:
         leads = np.union1d(2 ** np.arange(int(np.log2(required[-1])) + 1), required[-1])
     else:
         leads = lead_knots(series, np.nanvar(series, axis=0) + TINY, required)
-    rows = CellRows(data)
-    pooled = _mean_equations(rows, leads, LeadBands(data.time, leads, 2))
-    return [ChosenCellRegression(sample.neighbours, leads, pooled, _best_pooling(rows, leads[leads <= 8][::3]))]
+    # Levels that are blocks of their own are not pooled with each other, so one of them is judged.
+    of_level = max((np.flatnonzero(np.isin(data.cells, cells)) for cells in sample.levels), key=len)
+    columns = of_level if len(of_level) >= FEWEST_IN_LEVEL else data.columns
+    pooled_steps = _best_pooling(CellRows(data), columns[evenly(len(columns), _JUDGING_CELLS)], leads[leads <= 8][::3])
+    return [ChosenCellRegression(sample.neighbours, leads, pooled_steps)]

@@ -20,6 +20,8 @@ from ..stats.splits import LONGEST_LEAD, Folds, Split
 
 # A statistic that is pooled over the cells needs only so many of them.
 _POOLED_CELLS = 96
+FEWEST_IN_LEVEL = 16
+"""A level of so many cells is a block of its own."""
 # From seasons to months, until validation has enough years to go by.
 _SHORT_YEARS = 9
 _STEPS_PER_YEAR = (3.5, 13)

@@ -49,3 +49,18 @@ def inverse_root(gram: Array, penalty: Array) -> Array:
     """A matrix R with R R^T the inverse of gram + diag(penalty), for a real ``gram``."""
     lower = np.linalg.cholesky(gram + np.diag(penalty))
     return scipy.linalg.solve_triangular(lower.T, np.eye(len(gram)), check_finite=False)
+
+
+def reproduced_share(series: Array) -> float:
+    """How much of their variance the leading EOFs of anomalies (row, cell) keep in rows that they were not found from.
+
+    Each quarter of the rows is held out in turn. The leading EOFs are those that hold half of the variance.
+    """
+    grams = [part.T @ part for part in np.array_split(series.astype(float), 4)]
+    expected = found = 0.0
+    for held_out in grams:
+        variances, patterns = np.linalg.eigh(sum(grams) - held_out)
+        is_leading = np.cumsum(variances) >= variances.sum() / 2
+        expected += variances[is_leading].sum() / (variances.sum() or 1) * np.trace(held_out)
+        found += np.trace(patterns[:, is_leading].T @ held_out @ patterns[:, is_leading])
+    return float(found / expected) if expected > 0 else 1.0

@@ -7,7 +7,7 @@ The running means have time scales of 1, 2, 4... steps. The kernel sees the line
 Both work on values with their annual cycles put back, since thresholds are in those and not in anomalies.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Annotated, Any, NamedTuple
 
@@ -41,11 +41,19 @@ _FEWEST_ROWS = 100
 _SLOW_LAG = 4
 _SLOW_CORRELATION = 0.5
 _HARMONICS = 3
-# Pumping and land use move a level in ways that folds between its years cannot show. In forward splits of three wells'
-# training periods, the squared error grew past the validated leads by about so many times itself per length of record.
-_GROWTH = 3.0
-# It is shrunk already, and at long leads has only the climatology beside it.
-_PRIOR = Prior(1.0, 0.5)
+# Slow running means would fit what pumping and land use do to a level. So levels are tried too in which those beyond
+# these shares of the slowest are heavily penalised.
+_CUTS = (np.inf, 1 / 4, 1 / 16)
+# Such a level must remove this share of the squared error: among so many, one is a little better by chance.
+_CUT_GAIN = 0.05
+# Folds between a record's years cannot show how its error grows past them. Forecasts from these shares of it can.
+_ORIGINS = (0.5, 0.65, 0.8)
+# One record measures that poorly, so its figure is averaged with that of three real wells.
+_USUAL_GROWTH = 3.0
+# The most by which the squared error may grow, over itself, in the length of the record.
+_FASTEST_GROWTH = 8.0
+# It has been shrunk already, and has passed a screen.
+_PRIOR = Prior(0.7, 0.5)
 # An amount is scored in roots, which hide that running means blunt a flood. Its first leads are left to other experts.
 _PRIOR_FOR_AMOUNTS = replace(_PRIOR, after_lead=8)
 
@@ -91,7 +99,7 @@ class SlowResponse(FittedExpert):
     """Each running mean's share in the level."""
     lags: Annotated[Array, "int: lag"]
     persistence: Annotated[Array, "lag cell"]
-    growth: float
+    growth: Annotated[Array, "cell"]
     """Of the relative variance, in each step past the last lag but one."""
 
     name = "slow response to the forcing"
@@ -155,37 +163,72 @@ class _LevelProblem(NamedTuple):
     targets: Array
     cycles: tuple[Array, Array]
     splits: list[Split]
+    slowness: Array
+    """Each feature's time scale, as a share of the longest."""
 
 
-def _linear_level(problem: _LevelProblem) -> tuple[CellLevel, Array]:
-    """The level, and its held-out values."""
-    features, targets, cycles, splits = problem
+class _Level(NamedTuple):
+    level: CellLevel
+    held: Array
+    """Its held-out values."""
+    is_cut: Array
+    """The features that it does without, as too slow."""
+    growth: float
+    """Of the relative squared error, in the length of the record."""
+
+    def error(self, targets: Array) -> float:
+        """The mean square; with a handicap if it is without some features."""
+        return float(np.square(self.held - targets).mean() * (1 + _CUT_GAIN * self.is_cut.any()))
+
+
+def _linear_levels(problem: _LevelProblem) -> list[_Level]:
+    """The best ridge regression; and if that does without the slowest features, the best that has them all."""
+    features, targets, cycles, splits, slowness = problem
     centre, sizes = features.mean(axis=0), features.std(axis=0) + 1e-20
     design = np.column_stack([(features - centre) / sizes, np.ones(len(features))])[None]
     ridge = CellRidge.of(design, targets[None, :, None], splits)
+    origins = [int(share * len(targets)) for share in _ORIGINS]
+    earlier = CellRidge(np.stack([CellRidge.of(design[:, :end], targets[None, :end, None]).sums[0] for end in origins]))
 
-    def fitted(penalty: float) -> tuple[Array, Array]:
-        solutions = ridge.solve(np.append(np.full(len(sizes), penalty * len(features)), 1e-6))
-        return solutions[-1, 0, :, 0], held_out(design, solutions, splits)[0, :, 0]
+    def fitted(penalty: float, cut: float) -> _Level:
+        by_feature = np.append(penalty * len(features) * (1 + slowness / cut * (slowness > cut)) ** 4, 1e-6)
+        solutions = ridge.solve(by_feature)
+        held = held_out(design, solutions, splits)[0, :, 0]
+        ahead = zip(origins, earlier.solve(by_feature)[:, 0, :, 0])
+        forward = np.mean([np.square(design[0, end:] @ solution - targets[end:]).mean() for end, solution in ahead])
+        excess = ratio(forward, np.square(held - targets).mean()) - 1
+        measured = np.clip(excess / ((1 - np.mean(_ORIGINS)) / 2), 0, _FASTEST_GROWTH)
+        solution = solutions[-1, 0, :, 0]
+        level = CellLevel(*cycles, centre, solution[:-1] / sizes, float(solution[-1]), [])
+        return _Level(level, held, slowness > 2 * cut, float(measured + _USUAL_GROWTH) / 2)
 
-    solution, held = min(map(fitted, _PENALTIES), key=lambda fit: np.square(fit[1] - targets).sum())
-    return CellLevel(*cycles, centre, solution[:-1] / sizes, float(solution[-1]), []), held
+    def best(levels: Iterable[_Level]) -> _Level:
+        return min(levels, key=lambda one: one.error(targets))
+
+    by_cut = [best(fitted(penalty, cut) for penalty in _PENALTIES) for cut in _CUTS]
+    return by_cut[:1] if best(by_cut) is by_cut[0] else [best(by_cut), by_cut[0]]
 
 
-def _with_kernels(case: tuple[_LevelProblem, CellLevel, Array]) -> tuple[CellLevel, Array]:
+def _with_kernels(problem: _LevelProblem, linear: _Level) -> _Level:
     """They learn from held-out levels, or they would find less to correct than new data have."""
-    (features, targets, _, splits), level, held = case
-    points = np.column_stack([features, held]).astype(np.float32)
-    effects = np.abs(level.slopes * features.std(axis=0))
+    points = np.column_stack([problem.features, linear.held]).astype(np.float32)
+    effects = np.abs(linear.level.slopes * problem.features.std(axis=0))
+    least = np.append(np.where(linear.is_cut, np.inf, 0), 0)
 
     def kernel(form: tuple[float, bool]) -> tuple[ResponseKernel, Array]:
-        return fit_kernel(points, np.append(effects, form[0] ** 2 * effects.sum()), targets - held, splits, form[1])
+        with_level = np.append(effects, form[0] ** 2 * effects.sum())
+        return fit_kernel(points, with_level, problem.targets - linear.held, problem.splits, form[1], least)
 
     kernels, added = zip(*each(kernel, _KERNELS))
-    corrected = held + np.mean(added, axis=0)
-    if np.square(corrected - targets).sum() >= np.square(held - targets).sum():
-        return level, held
-    return replace(level, kernels=list(kernels)), corrected
+    level = replace(linear.level, kernels=list(kernels))
+    corrected = linear._replace(level=level, held=linear.held + np.mean(added, axis=0))
+    return min(linear, corrected, key=lambda one: one.error(problem.targets))
+
+
+def _best_with_kernels(case: tuple[_LevelProblem, list[_Level]]) -> _Level:
+    """A kernel may gain from slow means that a line has no use for, so those are judged again."""
+    problem, linear = case
+    return min((_with_kernels(problem, one) for one in linear), key=lambda one: one.error(problem.targets))
 
 
 def slow_columns(data: TrainingData) -> Array:
@@ -195,6 +238,18 @@ def slow_columns(data: TrainingData) -> Array:
     sums, pairs = lagged_products(data.time.on_track(data.departures), 8 * _SLOW_LAG)
     covariances = ratio(sums, pairs, 0)
     return np.flatnonzero(covariances[_SLOW_LAG:].max(axis=0) > _SLOW_CORRELATION * covariances[0])
+
+
+class _SlowCell(NamedTuple):
+    problem: _LevelProblem
+    linear: list[_Level]
+    used: Array
+    """The rows of the record that the problem has."""
+    cycle: Array
+    deviations: Array
+    """Of the features, without their cycles."""
+    lost: Array
+    """(row of the record, running mean): the share that is missing."""
 
 
 class _SlowFit:
@@ -209,7 +264,7 @@ class _SlowFit:
         sources = np.array([(one.source, one.values.shape[1] * (not one.is_local)) for one in self.forcing])
         scales = 2 ** np.arange(int(np.log2(longest)) + 1)
         nothing = np.zeros((0, 0), np.float32)
-        self.expert = SlowResponse(sources, scales, time.seasonal_year(), [], nothing, scales, nothing, 0.0)
+        self.expert = SlowResponse(sources, scales, time.seasonal_year(), [], nothing, scales, nothing, np.zeros(0))
 
     def _cycles(self) -> Iterator[tuple[Array, Array]]:
         """For each cell, as ``CellLevel`` has them."""
@@ -236,37 +291,40 @@ class _SlowFit:
             inputs.append(np.concatenate([earlier, one.values]))
         by_cell = expert.features_by_cell(inputs, time.places + lead_in, time.steps, len(self.columns))
         waves = expert.waves(time.steps)
-        levels, missing, importance = [], [], []
-        kept: list[int] = []
-        curved = {}
-        for column, (features, lost), cycles in zip(self.columns, by_cell, self._cycles()):
+        channels = sum(values.shape[1] for values in inputs)
+        slowness = np.append(np.tile(expert.scales / expert.scales[-1], channels), np.zeros(waves[:, 1:3].shape[1]))
+        found = {}
+        for column, (features, lost), cycles in zip(self.columns.tolist(), by_cell, self._cycles()):
             anomalies = block.anomalies[:, column]
             used = np.flatnonzero(np.isfinite(anomalies) & (lost.mean(axis=1) < 0.5))
-            if len(used) < _FEWEST_ROWS:
-                continue
-            cycle = waves[used] @ cycles[1]
-            whole = features[used] + waves[used] @ cycles[0]
-            problem = _LevelProblem(whole, anomalies[used] + cycle, cycles, time.splits(used))
-            level, held = _linear_level(problem)
-            errors = problem.targets - held
-            if errors @ errors >= anomalies[used] @ anomalies[used]:
-                continue
-            is_curved_level = is_curved(cycle[None], held[None], errors[None])[0]
-            if block.variable.nonlinear and (block.variable.is_network or is_curved_level):
-                curved[len(kept)] = problem, level, held
-            effects = np.square(level.slopes * features[used].std(axis=0))[: lost.shape[1]]
+            if len(used) >= _FEWEST_ROWS:
+                cycle = waves[used] @ cycles[1]
+                whole = features[used] + waves[used] @ cycles[0]
+                problem = _LevelProblem(whole, anomalies[used] + cycle, cycles, time.splits(used), slowness)
+                linear = _linear_levels(problem)
+                if linear[0].error(problem.targets) < np.square(anomalies[used]).mean():
+                    found[column] = _SlowCell(problem, linear, used, cycle, features[used].std(axis=0), lost)
+        curved = {column: one[:2] for column, one in found.items() if self._may_be_curved(one)}
+        with_kernels = dict(zip(curved, as_tasks(_best_with_kernels, curved.values(), "kernels of slow responses")))
+        levels, missing = unknown(2, len(time), len(found))
+        importance = []
+        for index, (column, cell) in enumerate(found.items()):
+            best = with_kernels.get(column, cell.linear[0])
+            effects = np.square(best.level.slopes * cell.deviations)[: cell.lost.shape[1]]
             importance.append(ratio(effects, effects.sum(), 0))
-            missing.append((lost @ importance[-1]).clip(0, 1))
-            levels.append(unknown(len(time)))
-            levels[-1][used] = held - cycle
-            expert.levels.append(level)
-            kept.append(column)
-        for cell, (level, held) in zip(curved, as_tasks(_with_kernels, curved.values(), "kernels of slow responses")):
-            expert.levels[cell] = level
-            levels[cell][np.isfinite(levels[cell])] += held - curved[cell][2]
-        self.columns = np.array(kept, int)
+            levels[cell.used, index] = best.held - cell.cycle
+            missing[:, index] = (cell.lost @ importance[-1]).clip(0, 1)
+            expert.levels.append(best.level)
+            expert.growth = np.append(expert.growth, best.growth / time.folds.length)
+        self.columns = np.array(list(found), int)
         expert.importance = np.array(importance, np.float32).T
-        return np.array(levels).T, np.array(missing).T
+        return levels, missing
+
+    def _may_be_curved(self, cell: _SlowCell) -> bool:
+        """Every station is given kernels, and a grid's cell only if a cheap test shows a curve."""
+        held, variable = cell.linear[0].held[None], self.block.variable
+        errors = cell.problem.targets - held
+        return variable.nonlinear and (variable.is_network or bool(is_curved(cell.cycle[None], held, errors)[0]))
 
 
 class ChosenSlowResponse(ChosenExpert):
@@ -285,7 +343,6 @@ class ChosenSlowResponse(ChosenExpert):
         persistence = np.minimum.accumulate(correlations.clip(0, 1))[block.leads].astype(np.float32)
         expert.lags = np.append(block.leads, 2 * block.leads[-1])
         expert.persistence = np.pad(persistence, ((0, 1), (0, 0)))
-        expert.growth = _GROWTH / time.folds.length
         forecasts = []
         for lead, kept in zip(block.leads.tolist(), persistence):
             later = time.later(rows, lead)

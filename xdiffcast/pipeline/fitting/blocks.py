@@ -15,6 +15,7 @@ from scipy.spatial import KDTree
 from ...core import neighbours
 from ...core.arithmetic import TINY, blocks, evenly, has_nan
 from ...core.types import Array
+from ...experts.training_data import FEWEST_IN_LEVEL
 from ...reading.coordinates import degrees, find_coordinate, on_sphere
 from ...reading.grid import Grid
 from ...reading.source import Block, Source, add_each
@@ -114,10 +115,10 @@ def _gather(block: Block, codec: FieldCodec, cells: Array, rules: list[DriftRule
 
 
 def _cut(grid: Grid, live: Array, positions: Array, size: int) -> list[Array]:
-    if len(live) <= 2 * size:
-        return [live]
     levels = [np.intersect1d(cells, live) for cells in grid.levels]
-    parts = levels if len(live) >= len(levels) * size // 2 else [live]
+    parts = levels if len(live) >= len(levels) * FEWEST_IN_LEVEL else [live]
+    if len(parts) == 1 and len(live) <= 2 * size:
+        return [live]
     return [block for cells in parts if cells.size for block in _bisect(cells, positions, -(-len(cells) // size))]
 
 

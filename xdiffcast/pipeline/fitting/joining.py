@@ -8,6 +8,7 @@ import numpy as np
 
 from ...calibration.far_error import Wandering
 from ...calibration.learning import ErrorStatistics
+from ...calibration.recent import relative_slowness
 from ...calibration.shape import Skew
 from ...calibration.spread import HeldOutFactors
 from ...core.series import interpolate_leads
@@ -116,5 +117,5 @@ def join_factors(of_field: HeldOutFactors, results: list[BlockResult], layout: C
     assert of_field.recent is not None
     usual = np.zeros((2, len(layout.positions)), np.float32)
     usual[:, fitted] = np.hstack([result.usual_errors for result in results])
-    joined.recent = replace(of_field.recent, usual=usual)
+    joined.recent = replace(of_field.recent, usual=usual, slowness=relative_slowness(usual))
     return joined

@@ -8,6 +8,7 @@ from ...core.arithmetic import TINY, ratio
 from ...core.types import Array
 from ...experts.history import unknown
 from ...experts.protocol import BlockFit
+from ...stats.linalg import reproduced_share
 from ...stats.ridge import as_run
 from ...stats.sampling_error import STRETCHES, shrinkage_factor
 from ...stats.stack import Weights, in_own_scale, products_by_cell, solve_weights, sums_of_products, weights_by_cell
@@ -18,6 +19,8 @@ _REPORTED_LEAD = 6
 # A weight of its own for the span of the modes costs every forecast two more transforms. It must remove this share of
 # the squared error in that span, which it does where a few modes were picked out of many that matter.
 _SEPARATE_GAIN = 0.05
+# EOFs that keep the first share of their variance in new data are chance, and those that keep the second are real.
+_REPRODUCED = (0.25, 0.5)
 
 
 def _terms(hindcast: CellHindcast, fit: BlockFit) -> Iterator[list[Array]]:
@@ -45,6 +48,17 @@ def _separate_in_modes(hindcast: CellHindcast, fit: BlockFit, leads: Array) -> t
     near = leads <= _REPORTED_LEAD
     gain = (together.squared_error - rest.squared_error - inner.squared_error)[near].sum()
     return (rest.weights, inner.weights) if gain > _SEPARATE_GAIN * inner.squared_error[near].sum() else None
+
+
+def _trust_in_modes(hindcast: CellHindcast) -> float:
+    """From 0 to 1: how far the modes' held-out skill can be believed.
+
+    The EOFs were found with the held-out rows. Among slow, independent cells they pick out sums that happen to swing
+    regularly in training, and those are forecast well in every fold but not afterwards.
+    """
+    if hindcast.codec.basis.patterns is None:
+        return 1.0
+    return float(np.interp(reproduced_share(np.nan_to_num(hindcast.block.few_series)), _REPRODUCED, (0, 1)))
 
 
 def _inflation(before: Array, after: Array, present: Array, lead: int) -> Array:
@@ -117,6 +131,8 @@ def stack_expert(hindcast: CellHindcast, fit: BlockFit, is_complete: bool) -> We
         by_cell[:, 0], in_modes = separate[0], (separate[1] - separate[0])[:, 0]
     elif len(fit.columns) > 1 and not block.variable.is_pooled:
         by_cell[:, : len(priors)] = weights_by_cell(leads, products, weights, priors)
+    if fit.next_step is not None and (trust := _trust_in_modes(hindcast)) < 1:
+        by_cell[:, 0], in_modes = 1 - trust * (1 - by_cell[:, 0]), trust * in_modes
     mean_weight = float(by_cell[leads <= _REPORTED_LEAD].mean(axis=(0, 2)).max())
     leads, by_cell, in_modes = _faded(leads, fit, by_cell, in_modes)
     # The calibration allows for the absence of the first expert, which lacks only cells that are missing.

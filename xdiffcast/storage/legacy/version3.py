@@ -89,6 +89,7 @@ def _expert_of_all_cells(expert: Stored) -> Array | None:
         fields["levels"] = [fields["levels"][cell] for cell in cells]
         for name in ("importance", "persistence"):
             fields[name] = fields[name][:, cells]
+        fields["growth"] = np.full(len(cells), fields["growth"])
         return cells
     elif (owners := fields.pop("nearest_sampled", None)) is not None:
         for lead in fields["by_lead"]:
