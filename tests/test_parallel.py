@@ -308,9 +308,10 @@ class Fatal(Folded):
 @pytest.mark.slow
 def test_a_worker_killed_while_it_fits_an_expert_changes_nothing(expendable, tmp_path):
     record, experts = field(120), [Fatal(tmp_path / "died")]
-    expected = record.diffcast.fit(experts=experts).forecast(leads=2)
+    model = record.diffcast.fit(experts=experts)
+    expected = model.backtest(record, folds=2).forecast(leads=2)
     with using(expendable):
-        assert_same_values(expected, record.diffcast.fit(experts=experts).forecast(leads=2))
+        assert_same_values(expected, model.backtest(record, folds=2).forecast(leads=2))
     assert (tmp_path / "died").exists()
 
 

@@ -19,6 +19,7 @@ from .products.distribution import Members, Moments, Quantiles, seed_of
 from .products.probability import Probability
 from .products.terciles import Terciles
 from .reading.calendars import format_stamp
+from .reading.results import joined_runs
 from .runtime import parallel
 from .runtime.memory import require_room_for_result
 from .runtime.progress import bar
@@ -58,6 +59,9 @@ class Backtest:
 
     def _run(self, request: Request, inits: Any, progress: bool | None) -> xr.Dataset:
         past, results, flattered = self._backtested, [], 0
+        if past.runs is not None:
+            runs = (Backtest(past.of_run(index)) for index in range(len(past.runs)))
+            return joined_runs([run._run(request, inits, progress) for run in runs], past.runs)
         record, (chosen, reach) = past.record, self._inits(inits, request.target)
         years = as_years(request.normal)
         normal = years and record.rows(within_years(past.timeline, record.steps, years))

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
@@ -147,6 +147,66 @@ class Forecaster(ABC):
             return [Mixture(m[None], np.ones(1), np.sqrt(v)) for m, v in zip(mean, variance)]
         samples = self.paths(state[None], leads, 1000, [np.random.default_rng(0)])[0][..., columns]
         return [Mixture.smoothing(x, np.ones(len(x)), m, v) for x, m, v in zip(samples, mean, variance)]
+
+
+@saved("rescaled")
+class Rescaled(Forecaster):
+    """A forecaster that was trained on columns of another size."""
+
+    inner: Forecaster
+    scales: Annotated[Array, "column"]
+    """The size of each column here, over that in its training."""
+
+    @classmethod
+    def of(cls, inner: Forecaster, scales: Array) -> "Rescaled":
+        return cls(inner.inner, inner.scales * scales) if isinstance(inner, Rescaled) else cls(inner, scales)
+
+    def consistent(self) -> bool:
+        return bool((self.scales > 0).all())
+
+    @property
+    def resamples_history(self) -> bool:  # type: ignore[override]
+        return self.inner.resamples_history
+
+    @property
+    def is_normal(self) -> bool:  # type: ignore[override]
+        return self.inner.is_normal
+
+    @property
+    def uses_points(self) -> bool:
+        return self.inner.uses_points
+
+    @property
+    def inits_at_once(self) -> int:
+        return self.inner.inits_at_once
+
+    @property
+    def memory(self) -> int:
+        return self.inner.memory
+
+    def _as_trained(self, track: Track) -> Track:
+        points = None if track.points is None else track.points / self.scales
+        return replace(track, values=track.values / self.scales, points=points)
+
+    def states(self, track: Track, inits: Array) -> Array:
+        return self.inner.states(self._as_trained(track), inits)
+
+    def advance(self, state: Array, track: Track, count: int) -> Array:
+        return self.inner.advance(state, self._as_trained(track), count)
+
+    def predict(self, states: Array, leads: Array) -> ModeForecast:
+        made = self.inner.predict(states, leads)
+        return replace(made, mean=made.mean * self.scales, variance=made.variance * self.scales**2)
+
+    def moments(self, states: Array, leads: Array) -> tuple[Array, Array]:
+        made = self.predict(states, leads)
+        return made.mean, made.variance
+
+    def paths(self, states: Array, leads: Array, members: int, rngs: Generators) -> Array:
+        return self.inner.paths(states, leads, members, rngs) * self.scales
+
+    def describe(self) -> dict[str, Any]:
+        return self.inner.describe()
 
 
 class FieldForecaster(Forecaster):

@@ -9,15 +9,17 @@ import xarray as xr
 from .backtest import Backtest, Leads, Level, Normal
 from .core.checks import whole_number
 from .core.target import Target
-from .methods.planning import plan_of
+from .methods.planning import plan_again, plan_of
 from .pipeline.backtest import backtest
 from .pipeline.fitting.driver import refit
+from .pipeline.fitting.transfer import transfer
 from .pipeline.predicting.forecasting import predict, prepare
 from .pipeline.predicting.labels import warn_of_hindsight
 from .pipeline.predicting.observations import EncodedObservations, encode_observations
 from .pipeline.predicting.outside import RawInputs
 from .pipeline.predicting.request import Request, Shape
 from .pipeline.running import RunningForecast
+from .pipeline.runs import each_run
 from .pipeline.state import ModelState
 from .products import display, summary
 from .products.analogues import analogues
@@ -65,8 +67,11 @@ class Model:
     def _run(
         self, request: Request, obs: Data | None, inits: Any, outside: RawInputs, progress: bool | None
     ) -> xr.Dataset:
+        def forecast(run: Data | None, inputs: RawInputs) -> xr.Dataset:
+            return predict(self._observe(run, inits, inputs, request), request, progress)
+
         with parallel.working():
-            return predict(self._observe(obs, inits, outside, request), request, progress)
+            return each_run(forecast, obs, outside)
 
     def forecast(
         self,
@@ -94,7 +99,8 @@ class Model:
         obs : Dataset or DataArray, optional
             Observations on the model's grid and step. No forecast uses one later than its init. If they
             follow on from the training record, its end is their history. Chunked observations give a lazy
-            result. By default the forecast starts from the end of the training record.
+            result. By default the forecast starts from the end of the training record. Each ``member`` of a model's
+            ensemble is forecast by itself, along that dim, or along ``run`` in :meth:`ensemble`.
         leads : int or sequence of int
             Steps 0 to ``leads``, or the steps listed, in ascending order.
         window : int, optional
@@ -306,7 +312,7 @@ class Model:
             ``forcing=[observed, archive]`` the fits learn from the first, and the forecasts use what had been issued.
         """
         with parallel.working():
-            state, plan = self._state, plan_of(self._state.recipe)
+            state, plan = self._state, plan_again(self._state)
             return Backtest(
                 backtest(
                     state, plan, record, start, every, folds, gap, RawInputs(predictors, forcing, guidance), progress
@@ -327,7 +333,35 @@ class Model:
         Predictors, forcing and guidance must be passed again, unless they are variables of the record.
         """
         given = dict(predictors=predictors, forcing=forcing, guidance=guidance)
-        return Model(refit(self._state, plan_of(self._state.recipe), record, progress, **given))
+        return Model(refit(self._state, plan_again(self._state), record, progress, **given))
+
+    def transfer(self, obs: Data, *, progress: bool | None = None) -> "Model":
+        """Use this model's modes and their dynamics on another record, such as observations after a model run.
+
+        The climatology, scale, normal, regressions of the cells and calibration are learnt from that record.
+
+        Parameters
+        ----------
+        obs : Dataset or DataArray
+            The same variables at the same step. It may be short, and in other units. Its grid may differ if both
+            have a latitude and a longitude, and it covers at least half of this model's cells.
+        progress : bool, optional
+            Show a progress bar.
+
+        Returns
+        -------
+        Model
+            On the grid of ``obs``. Its ``refit`` and ``backtest`` keep the dynamics too.
+
+        Examples
+        --------
+        >>> import xdiffcast
+        >>> run, observed = xdiffcast.circle(steps=400, seed=0), 10 + 2 * xdiffcast.circle(steps=100, seed=1)
+        >>> model = run.baseline.msm().transfer(observed)
+        >>> bool(abs(model.forecast(leads=[500]).x - observed.x.mean()) < 0.01)
+        True
+        """
+        return Model(transfer(self._state, plan_of(self._state.recipe), obs, progress))
 
     def explain(self, *, leads: Leads = None) -> xr.Dataset:
         """Which expert and which input mattered, in forecasts of the training record that were held out of the fit.

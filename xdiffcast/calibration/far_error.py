@@ -8,7 +8,7 @@ Each share of red noise and each time scale gives a likelihood, and a growth of 
 growth that is issued is the posterior median, so a record that is plainly steady gets none. The prior is learnt from
 all the cells together.
 
-The error of a straight line that is extrapolated.
+A trend and a forced level have errors of their own, from the sampling variance of their slopes.
 """
 
 from typing import Annotated
@@ -17,8 +17,8 @@ import numpy as np
 
 from ..core.arithmetic import ratio
 from ..core.saved import saved
-from ..core.series import lagged_products
 from ..core.types import Array
+from ..stats.sampling_error import redness
 
 # More stretches would let the weather's own memory pass for a slow change.
 _STRETCHES = 24
@@ -33,6 +33,10 @@ _FLAT_PRIOR = 2.0
 _FURTHER = np.array([1, 2, 4, 8, 16, 64, 1024, 2**20])
 # Of a cell's variance, at sixteen times that lead.
 _NEGLIGIBLE = 0.01
+
+# Outside the range of training a response bends. Pattern scaling errs locally by about this share of the change
+# (Tebaldi and Arblaster 2014).
+_BENDING = 0.15
 
 
 @saved("wandering")
@@ -128,13 +132,39 @@ class TrendError:
 
 
 def learn_trend_error(series: Array, variance: Array, steps: Array, longest_lag: float) -> TrendError:
-    """From the detrended, weighted modes (step, column), each cell's variance, and the steps that had data.
-
-    Under red noise of lag-1 correlation r, a least-squares slope has (1 + r) / (1 - r) times its variance under white
-    noise. Detrending lowers the sample's r by about (2 + 4 r) / n (Marriott and Pope 1954, with a slope too).
-    """
-    sums, pairs = (part.sum(axis=1) for part in lagged_products(series, 1))
-    sample = sums[1] / max(pairs[1], 1) * pairs[0] / (sums[0] + 1e-300)
-    red = float(np.clip(sample + (2 + 4 * sample) / len(steps), 0, 1 - 4 / len(steps)))
+    """From the detrended, weighted modes (step, column), each cell's variance, and the steps that had data."""
+    red = redness(series, len(steps))
     relative = (1 + red) / (1 - red) / (len(steps) * steps.var())
     return TrendError((relative * variance).astype(np.float32), float(steps.mean()), longest_lag, red)
+
+
+@saved("forced_error")
+class ForcedError:
+    """Of a level that is regressed on slow forcing: its slopes' sampling error, and its bending beyond their range."""
+
+    covariance: Annotated[Array, "forced_term forced_term"]
+    """Of the slopes, for each unit of a cell's variance."""
+    cell_variance: Annotated[Array, "cell"]
+    slopes: Annotated[Array, "forced_term cell"]
+    extremes: Annotated[Array, "2 forced_term"]
+    """Of the terms in training."""
+
+    def variance(self, at_init: Array, at_valid: Array) -> Array:
+        """(init, lead, cell), from the terms (init, term) and (init, lead, term).
+
+        What had built up by an init beyond the range of training has been observed, and the drift has it.
+        """
+        terms = at_valid - (at_init - at_init.clip(*self.extremes))[:, None]
+        sampling = ((terms @ self.covariance) * terms).sum(axis=2, keepdims=True).astype(np.float32)
+        beyond = np.square((terms - terms.clip(*self.extremes)).astype(np.float32) @ self.slopes)
+        # A cell that has hardly responded so far may yet do so as the others have.
+        shared = ratio(beyond.sum(axis=2, keepdims=True), self.cell_variance.sum(), 0) * self.cell_variance
+        return sampling * self.cell_variance + np.float32(_BENDING**2 / 2) * (beyond + shared)
+
+
+def learn_forced_error(series: Array, variance: Array, terms: Array, slopes: Array) -> ForcedError:
+    """From the weighted modes (step, column), each cell's variance, the terms (row, term) and their slopes."""
+    red = redness(series, len(terms))
+    covariance = np.linalg.pinv(np.atleast_2d(np.cov(terms.T)) * len(terms)) * (1 + red) / (1 - red)
+    extremes = np.array([terms.min(axis=0), terms.max(axis=0)])
+    return ForcedError(covariance, variance.astype(np.float32), slopes.astype(np.float32), extremes)

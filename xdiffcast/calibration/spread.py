@@ -15,7 +15,7 @@ from ..core.saved import saved
 from ..core.series import LeadTable, interpolate_leads
 from ..core.types import Array
 from .correlation import Correlation
-from .far_error import TrendError, Wandering
+from .far_error import ForcedError, TrendError, Wandering
 from .leftover import Leftover
 from .pooled import PooledSpread
 from .recent import SLOW_CYCLE_STEPS, RecentErrors, Volatility
@@ -47,6 +47,8 @@ class Conditions:
     """The same shape: the anomalies that are forecast, and any expert's activity."""
     expert_variance: tuple[Array, Array] | None = None
     """The same shape: an expert's share of the variance, and its own variance."""
+    forced: tuple[Array, Array] | None = None
+    """The terms of a forced level, at the inits (init, term) and at the valid times (init, lead, term)."""
 
 
 @dataclass
@@ -59,6 +61,8 @@ class Spread:
     """The modes' part is ``factor * mode_scale`` times the variance that their paths have on the grid."""
     floor: Array
     """The part that lies outside the modes is ``factor * floor``."""
+    lasting: Array | None = None
+    """The share of the variance that is a forced level's error, and so is the same from one step to the next."""
 
 
 @saved("held_out_factors")
@@ -109,7 +113,7 @@ class HeldOutFactors:
 class Calibration:
     """variance = gain season recent spell (mode_scale correlation modes + leftover_scale leftover) + far error
 
-    The far error is that of a trend, or else of a level that wanders. Everything is in the climate's unit.
+    The far error is of a trend, a forced level or a level that wanders. Everything is in the climate's unit.
     A method that is not validated as a whole has only the correlation, the leftover and the trend error.
     """
 
@@ -120,6 +124,7 @@ class Calibration:
     trend: TrendError | None = None
     pooled: PooledSpread | None = None
     """If the cells share one climatology, this takes the place of all the factors."""
+    forced: ForcedError | None = None
 
     def _pooled_spread(self, pooled: PooledSpread, conditions: Conditions) -> Spread:
         assert conditions.mean is not None and conditions.missing is not None
@@ -171,6 +176,11 @@ class Calibration:
         if (far_error := self._far_error(conditions)) is not None:
             total = variance + far_error
             variance, factor = total, factor * ratio(total, variance)
+        lasting = None
+        if self.forced is not None and conditions.forced is not None:
+            of_level = self.forced.variance(*conditions.forced) * (leads > 0)[:, None]
+            total = variance + of_level
+            variance, factor, lasting = total, factor * ratio(total, variance), ratio(of_level, total, 0)
         if conditions.expert_variance is not None:
             share, of_expert = conditions.expert_variance
             total = (1 - share) * variance + share * of_expert
@@ -183,7 +193,7 @@ class Calibration:
             variance, floor = variance + added, floor + ratio(added, factor, 0)
         if self.correlation is not None:
             scale = scale * self.correlation.for_paths(leads)
-        return Spread(variance, factor, scale, floor)
+        return Spread(variance, factor, scale, floor, lasting)
 
     def departures(self, spread: Spread, modes: Array, leftover: Array | None) -> Array:
         """The members less their mean (init, lead, member, cell), from the modes' paths and the leftover's."""

@@ -99,6 +99,9 @@ class Transform(Protocol):
     def cycle(self, steps: Array, cells: Array | slice) -> Array:
         """(step, cell): the climatology less its mean."""
 
+    def in_own_unit(self, values: Array) -> Array | None:
+        """Differences in the variable's units as departures; None if it is not regressed as it is."""
+
     def to_grid(self, departures: Array) -> Array:
         """From (..., cell) to (..., *grid) in the variable's units, with NaN where it is masked."""
 
@@ -154,6 +157,8 @@ class GuidanceSeries(NamedTuple):
     """(cell, neighbour): the nearest of its cells; none if it is of other places."""
     weights: Array
     """(kind, cell, neighbour): to interpolate it, and perhaps to smooth it."""
+    deviations: Array | None = None
+    """(step ahead, system, its cell): what standardised it, if it may be in the target's own units."""
 
     def of_cells(self, cells: Array) -> "GuidanceSeries":
         return self._replace(neighbours=self.neighbours[cells], weights=self.weights[:, cells])

@@ -5,8 +5,9 @@ from typing import Any
 
 from ..forecaster import Group
 from ..pipeline.fitting.training import FittedGroup, Plan, TrainingSet, columns_of
+from ..pipeline.fitting.transfer import transfer_plan
 from ..pipeline.recipe import Recipe
-from ..pipeline.state import Mode
+from ..pipeline.state import Mode, ModelState
 from ..runtime import parallel
 from .catalogue import FIELD_EXPERTS, METHODS
 from .coupling import local_fields, obstacle, try_local
@@ -57,3 +58,9 @@ def plan_of(recipe: Recipe) -> Plan:
         raise ValueError(f"{unused[0]}= does not apply to method={recipe.method!r}. Drop it, or pass method='exact'.")
     choosers = FIELD_EXPERTS if recipe.coupling == "local" else method.choosers
     return Plan(partial(_fit_modes, recipe), choosers, method.nonlinear, method.precheck)
+
+
+def plan_again(model: ModelState) -> Plan:
+    """To fit a model again. One that was transferred keeps its modes and their dynamics."""
+    plan = plan_of(model.recipe)
+    return transfer_plan(model, plan) if model.codecs[0].is_borrowed else plan

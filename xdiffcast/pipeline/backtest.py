@@ -11,6 +11,7 @@ from ..core.checks import whole_number
 from ..core.types import Array
 from ..reading.issues import Archive
 from ..reading.record import Record, fewest_steps
+from ..reading.structure import MEMBER
 from ..reading.timeline import Timeline
 from ..runtime import parallel
 from ..runtime.progress import bar
@@ -22,6 +23,7 @@ from .predicting.inits import choose_inits
 from .predicting.observations import read_for
 from .predicting.outside import Given, OutsideValues, RawInputs, read_given
 from .recipe import Recipe
+from .runs import runs_of
 from .state import ModelState
 
 # A year of months covers the leads of a seasonal outlook.
@@ -44,6 +46,12 @@ class Backtested:
     record: Record
     given: Given
     folds: list[Fold]
+    runs: Array | None = None
+    """The labels of the record's members, if it has several."""
+
+    def of_run(self, index: int) -> "Backtested":
+        fields = {name: field.isel({MEMBER: index}) for name, field in self.record.fields.items()}
+        return replace(self, record=replace(self.record, fields=fields), runs=None)
 
     @property
     def timeline(self) -> Timeline:
@@ -79,6 +87,13 @@ def _as_trained_on(record: Record) -> Record:
         coords = {key: coord for key, coord in record.layout.coords.items() if set(coord.dims) <= set(field.dims)}
         fields[name] = xr.DataArray(field.data, coords, field.dims, name, record.layout.attrs[name] | field.attrs)
     return replace(record, fields=fields)
+
+
+def _read_runs(model: ModelState, data: Any) -> Record:
+    runs = [read_for(model, data.isel({MEMBER: index}, drop=True), "the record") for index in range(data.sizes[MEMBER])]
+    return replace(
+        runs[0], fields={name: xr.concat([run.fields[name] for run in runs], MEMBER) for name in runs[0].fields}
+    )
 
 
 def _rolling(record: Record, start: Any, every: Any) -> list[Split]:
@@ -122,9 +137,11 @@ def backtest(
         raise ValueError(
             "Pass start= and every= for a rolling backtest, or else folds= and perhaps gap= to leave out blocks."
         )
-    read = read_for(model, data, "the record")
+    runs = runs_of(data)
+    read = read_for(model, data, "the record") if runs is None else _read_runs(model, data)
     splits = _rolling(read, start, every) if folds is None else _blocked(model, read.steps, folds, gap)
-    return fit_splits(model, plan, read, read_given(model, data, raw), splits, progress)
+    past = fit_splits(model, plan, read, read_given(model, data, raw), splits, progress)
+    return past if runs is None else replace(past, runs=runs.values)
 
 
 def resumed(models: list[ModelState], record: Record, given: Given) -> Backtested:
@@ -176,7 +193,7 @@ def fit_splits(
             Fold(
                 fitted,
                 served,
-                slice(0 if later.size else rows[-1] + 1, served.stop),
+                slice(0 if later.size or fitted.tail is None else rows[-1] + 1, served.stop),
                 later[0] if later.size else np.inf,
             )
         )

@@ -17,6 +17,7 @@ from ..reading.screening import not_data
 from ..reading.source import Block, Source
 from ..transforms.codec import FieldCodec
 from ..transforms.decomposition import grid_for, learn_codec
+from ..transforms.forced import ForcedTerms, are_slow, held
 from ..transforms.mode_choice import ModeOptions
 
 # More would cost each cell's regression more in noise than they tell. A forcing on the same grid acts in place.
@@ -48,6 +49,8 @@ class OutsideInput:
     """The share of the held-out RMSE that it removes, beside the other inputs."""
     spacing: float = 1.0
     """Of its values as they were given, in steps. Finer ones are averaged."""
+    sets_level: bool = False
+    """Whether it is slow forcing, which is a term of the climatology and no input of the experts."""
 
     def dims(self) -> dict[str, int]:
         return {"cell": self.codec.grid.cells}
@@ -97,7 +100,8 @@ class OutsideInput:
             warn(not_data(name, block.screened))
         values, width = block.values[np.isfinite(block.values)], high - low
         if values.size and np.isfinite(width):
-            far = values.min() < low - _FAR * width or values.max() > high + _FAR * width
+            is_far = (values < low - _FAR * width) | (values > high + _FAR * width)
+            far = is_far.all() if self.sets_level else is_far.any()  # a scenario is meant to leave the range
             if far or (np.ptp(values) < _NARROW * width and len(np.unique(values)) >= _ENOUGH_TO_TELL):
                 warn(
                     f"{name!r} of {self.role}= runs from {values.min():.3g} to {values.max():.3g}, but ran from "
@@ -170,6 +174,25 @@ def read_values(outside: OutsideInput, record: Record, cells: Array) -> Array:
     return values.reshape(len(source.members), len(record.steps), values.shape[1])
 
 
+def slow_drivers(inputs: list[tuple[OutsideInput, Record]], target: Record) -> ForcedTerms | None:
+    """The forcings that change as a climate does, which are marked as setting the level. Members are averaged."""
+    forced = []
+    for source, (outside, record) in enumerate(inputs):
+        if outside.role == "forcing" and not outside.is_local and outside.codec.columns:
+            values = read_values(outside, record, np.zeros(0, int)).mean(axis=0)[:, : outside.codec.columns]
+            in_training = _at_steps(values[None], record.steps, target.steps[None])
+            if are_slow(in_training, target.axis.steps_per_year).all():
+                outside.sets_level = True
+                forced.append((source, record.steps, values))
+    if not forced:
+        return None
+    columns = np.array([(source, column) for source, _, values in forced for column in range(values.shape[1])])
+    first = min(steps[0] for _, steps, _ in forced)
+    steps = np.arange(first, max(steps[-1] for _, steps, _ in forced) + 1)
+    drivers = np.hstack([_at_steps(values[None], known, steps[None]) for _, known, values in forced])
+    return ForcedTerms(columns, int(first), held(drivers).astype(float))
+
+
 def with_history(outside: OutsideInput, record: Record, end: int, history: int) -> OutsideInput:
     """Keeping its values round the step at which training ends."""
     width = int(outside.is_value.sum())
@@ -204,6 +227,8 @@ def input_series(
     """On the training track, whose rows are at ``steps`` (member, row); and at some cells of a target's grid."""
     found = []
     for source, (outside, record) in enumerate(inputs):
+        if outside.sets_level:
+            continue
         of_input, columns, is_forcing = outside.codec.grid, outside.codec.columns, outside.role == "forcing"
         is_here = outside.is_local and of_input.orders.keys() == grid.orders.keys() and of_input.shape == grid.shape
         values = read_values(outside, record, cells[: None if is_here else 0])

@@ -6,7 +6,6 @@ from typing import Annotated, Any
 
 import numpy as np
 import xarray as xr
-from scipy.spatial import KDTree
 
 from ..core.arithmetic import ratio
 from ..core.issues import Issues
@@ -15,24 +14,24 @@ from ..core.seasons import annual_waves, season_bins
 from ..core.types import Array, warn
 from ..experts.training_data import GuidanceSeries
 from ..reading.alignment import align
-from ..reading.coordinates import degrees, is_horizontal, is_longitude, on_sphere
 from ..reading.grid import Grid, read_grid
 from ..reading.issues import Archive, read_archive
 from ..reading.layout import Layout, read_layout
 from ..reading.outside import variables_of
 from ..reading.record import Record
 from ..reading.time_axis import TimeAxis
-from ..reading.units import check_units
+from ..reading.units import check_units, same_steps
 from ..stats.seasonal_means import seasonal_means, year_and_harmonics
 from .exogenous import KEPT_VALUES
+from .regridding import PlacedGrid, interpolation
 
 _SAMPLES = ("init", "lead", "model")
 # A system's climate at a lead needs so many.
 _FEWEST_HINDCASTS = 8
-# In deviations: a field that is this far off as a whole is in other units; and no one value counts for more.
-_FAR = 6.0
-# In the system's grid spacings: it places rain only to within about two cells. The neighbours hold most of that weight.
-_SMOOTHING, _NEIGHBOURS = 2.0, 48
+# In deviations: a field that is this far off as a whole is in other units. A warming ocean's mean reaches half of it.
+_FAR = 20.0
+# An archive of less than a year serves so many months on each side of those that it has seen.
+_NEARBY_MONTHS = 2
 
 
 @saved("guidance_input")
@@ -144,10 +143,10 @@ def read_guidance_like(given: Any, inputs: list[GuidanceInput], axis: TimeAxis) 
     return found
 
 
-def _climate(values: Array, phases: Array, harmonics: int) -> tuple[Array, Array]:
+def _climate(values: Array, years: Array, harmonics: int) -> tuple[Array, Array]:
     """Coefficients (term, cell) and deviations, from hindcasts (case, cell)."""
-    coefficients, count = seasonal_means(values, phases, harmonics), np.isfinite(values).sum(axis=0)
-    squares = np.nansum((values - annual_waves(phases, harmonics) @ coefficients) ** 2, axis=0)
+    coefficients, count = seasonal_means(values, years, harmonics), np.isfinite(values).sum(axis=0)
+    squares = np.nansum((values - annual_waves(years % 1, harmonics) @ coefficients) ** 2, axis=0)
     deviations = np.sqrt(ratio(squares, count, 0))
     return coefficients, deviations * (count >= _FEWEST_HINDCASTS) * (deviations > 1e-6 * np.abs(coefficients[0]))
 
@@ -180,60 +179,19 @@ def learn_guidance(archive: Archive, target: Record) -> tuple[GuidanceInput, Iss
     one.is_skewed = bool(sample.min() >= 0 and (skewness > 1).sum() > (skewness <= 1).sum())
     for ahead, system in np.argwhere(used.sum(axis=0) >= _FEWEST_HINDCASTS):
         cases, steps = values[used[:, ahead, system], ahead, system], valid[used[:, ahead, system], ahead]
-        found = _climate(np.sqrt(np.maximum(cases, 0)) if one.is_skewed else cases, steps % year / year, most)
+        found = _climate(np.sqrt(np.maximum(cases, 0)) if one.is_skewed else cases, steps / year, most)
         one.coefficients[ahead, system], one.deviations[ahead, system] = found
-        one.seen[ahead, system, season_bins(steps, year, 12)] = True
+        nearby = _NEARBY_MONTHS * bool(np.ptp(steps) < year)
+        one.seen[ahead, system, (season_bins(steps, year, 12)[:, None] + np.arange(-nearby, nearby + 1)) % 12] = True
     issues = one.encode(archive, complain=False)
     one.kept = issues.between(target.steps[-1] + 1).rows(slice(max(KEPT_VALUES // issues.values[0].size, shape[0])))
     return one, issues
 
 
-def _places(layout: Layout, name: str, grid: Grid) -> Array | None:
-    """(cell, 3): on the unit sphere."""
-    sizes = layout.sizes[name]
-    found = {
-        is_longitude(key, coord): coord
-        for key, coord in layout.coords.items()
-        if is_horizontal(key, coord) and set(coord.dims) <= set(sizes) and coord.dtype.kind in "iuf"
-    }
-    spanned = {dim for coord in found.values() for dim in coord.dims}
-    if len(found) < 2 or any(size > 1 and dim not in spanned for dim, size in sizes.items()):
-        return None
-    north, east = (grid.flatten(degrees(found[key].set_dims(sizes))[None])[0] for key in (False, True))
-    return np.nan_to_num(on_sphere(north, east), nan=9)
-
-
-def _by_distance(places: Array, own: Array, is_used: Array) -> tuple[Array, Array]:
-    """Weights by the inverse square of the distance within a spacing and a half, and Gaussian ones."""
-    spacing = np.quantile(KDTree(own).query(own, 3)[0][:, 2], 0.9) + 1e-9
-    distance, nearest = KDTree(own[is_used]).query(places, list(range(1, min(_NEIGHBOURS, is_used.sum()) + 1)))
-    distance = distance / spacing
-    weights = np.array([(distance < 1.5) / (distance**2 + 1e-3), np.exp(-((distance / _SMOOTHING) ** 2) / 2)])
-    weights *= distance[:, :1] < 1.5 * _SMOOTHING
-    return np.flatnonzero(is_used)[nearest], ratio(weights, weights.sum(axis=2, keepdims=True), 0)
-
-
-def _by_labels(one: GuidanceInput, layout: Layout, name: str, grid: Grid) -> Array | None:
-    """Its cell for each of ours, or NaN, if the two grids have the same dims and labels."""
-    sizes, own = layout.sizes[name], one.layout.sizes[one.name]
-    if grid.cells == one.grid.cells == 1:
-        return np.zeros(1)
-    cells = xr.DataArray(one.grid.restore(np.arange(one.grid.cells, dtype=float)), one.layout.coords, list(own))
-    try:
-        found = align(cells, layout.coords, sizes, "guidance=", part=True).transpose(*sizes)
-    except ValueError:
-        return None
-    return grid.flatten(found.values[None])[0]
-
-
 def guidance_series(one: GuidanceInput, issues: Issues, layout: Layout, name: str, grid: Grid) -> GuidanceSeries:
     """With the way from its grid to that of a target."""
-    places, own = _places(layout, name, grid), _places(one.layout, one.name, one.grid)
-    neighbours, weights = np.zeros((grid.cells, 0), int), np.zeros((0, grid.cells, 0))
     is_used = one.deviations.max(axis=(0, 1)) > 0
-    if places is not None and own is not None and len(own) > 3 and is_used.any():
-        neighbours, weights = _by_distance(places, own, is_used)
-    elif (cells := _by_labels(one, layout, name, grid)) is not None:
-        neighbours, weights = np.nan_to_num(cells).astype(int)[:, None], np.isfinite(cells)[None, :, None]
-    kinds = weights.any(axis=(1, 2))
-    return GuidanceSeries(re.sub(r" \d+$", "", one.name), issues, neighbours, weights[kinds].astype(np.float32))
+    way = interpolation(PlacedGrid(one.layout, one.name, one.grid), is_used, PlacedGrid(layout, name, grid))
+    units = {str(attrs["units"]) for attrs in (one.layout.attrs[one.name], layout.attrs[name]) if attrs.get("units")}
+    is_alike = not one.is_skewed and (len(units) < 2 or same_steps(*units))
+    return GuidanceSeries(re.sub(r" \d+$", "", one.name), issues, *way, one.deviations if is_alike else None)

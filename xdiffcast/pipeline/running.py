@@ -44,6 +44,8 @@ class RunningForecast:
     def __init__(self, model: ModelState, obs: Any, product: Product, raw: RawInputs) -> None:
         record = None if obs is None else read_for(model, obs)
         with parallel.working():
+            outside = OutsideValues.remembered(model).given(read_given(model, obs, raw), False)
+            model = outside.model
             if record is None:
                 observed = encode_observations(model, None, None)
             else:
@@ -58,7 +60,6 @@ class RunningForecast:
                 known = parallel.read(parallel.together(*known))
             track, last = known[0], np.array([len(known[0]) - 1])
             states = [group.forecaster.states(track.columns(group.columns), last) for group in model.groups]
-            outside = observed.outside.given(read_given(model, obs, raw), False)
         self._model, self._product = model, product
         self._latest = _Latest(track, states, known[1:], outside, observed.times)
 
@@ -81,7 +82,8 @@ class RunningForecast:
             given = read_given(model, obs, RawInputs(predictors, forcing, guidance))
             outside = latest.outside.given(given, False, record.steps[-1])
             encoded = [
-                encode_variable(model, i, record, history, lazy=False) for i, history in enumerate(latest.histories)
+                encode_variable(outside.model, i, record, history, lazy=False)
+                for i, history in enumerate(latest.histories)
             ]
             pieces = [Piece(np.arange(known.start, stop), slice(None), known.values, points=known.points)]
             pieces += [part.piece for variable in encoded for part in variable.parts]
@@ -118,12 +120,13 @@ class RunningForecast:
         steps = track.start + np.arange(len(track))
         with parallel.working(1):
             given = read_given(model, None, RawInputs(predictors, forcing, guidance))
+            outside = latest.outside.given(given, False, steps[-1])
             observed = EncodedObservations(
-                model,
+                outside.model,
                 latest.times,
                 steps[-1:],
                 [EncodedBlock(steps, Piece(steps, slice(None), track.values, points=track.points))],
-                latest.outside.given(given, False, steps[-1]),
+                outside,
                 histories=latest.histories,
                 states=latest.states,
             )

@@ -1,6 +1,6 @@
 """Everything that a fit learns."""
 
-from dataclasses import field
+from dataclasses import field, replace
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -32,7 +32,7 @@ _MOST_LEVELS, _LEVEL_VALUES = 20_000, 2**22
 
 class Mode(NamedTuple):
     number: int
-    """Unique in the model, and the same whichever modes were kept."""
+    """Unique in the model. A wave has the same one whichever were kept."""
     codec: FieldCodec
     position: int
     """Among the variable's modes."""
@@ -60,7 +60,7 @@ def list_modes(codecs: list[FieldCodec]) -> list[Mode]:
         for position, (label, width) in enumerate(zip(basis.labels.tolist(), basis.widths.tolist())):
             modes.append(Mode(number + label, codec, position, np.arange(column, column + width)))
             column += width
-        number += basis.label_count
+        number += basis.label_count if basis.kind != "eof" else int(basis.labels.max(initial=-1)) + 1
     return modes
 
 
@@ -145,11 +145,24 @@ class ModelState:
         counted &= all(variable.needs.guidance <= len(self.guidance) for variable in self.variables)
         effects = [effect for v in self.variables if v.attribution for effect in v.attribution.inputs]
         counted &= all(0 <= effect.source < len(self.outside) for effect in effects)
+        drivers = [pair for c in self.codecs if c.climate.cycles.forced for pair in c.climate.cycles.forced.inputs]
+        counted &= all(0 <= one < len(self.outside) and 0 <= at < self.outside[one].width for one, at in drivers)
         return labelled and counted and len(self.codecs) == len(self.layout.sizes) > 0
 
     @property
     def codecs(self) -> list[FieldCodec]:
         return [variable.codec for variable in self.variables]
+
+    def with_forcing(self, source: int, steps: Array, values: Array, replaces: bool) -> "ModelState":
+        """With forced levels that follow these values of one input, as ``ForcedTerms.given`` takes them."""
+        variables = []
+        for variable in self.variables:
+            climate = variable.codec.climate
+            if (forced := climate.cycles.forced) is not None:
+                cycles = replace(climate.cycles, forced=forced.given(source, steps, values, replaces))
+                variable = replace(variable, codec=replace(variable.codec, climate=replace(climate, cycles=cycles)))
+            variables.append(variable)
+        return replace(self, variables=variables)
 
     @property
     def timeline(self) -> Timeline:

@@ -44,6 +44,9 @@ def _facts(model: ModelState, summary: xr.Dataset) -> list[tuple[str, str]]:
         parts += (
             [f"cycles: {others}"] if (others := ", ".join(name for name in cycles.names if name not in SEASONS)) else []
         )
+        if (forced := cycles.forced) is not None:
+            parts.append("level set by the forcing" + f", with a lag of {forced.lag:.0f} steps" * bool(forced.lag))
+        parts += ["modes and dynamics transferred"] * variable.is_borrowed
         parts += ["one climatology for all cells"] * variable.climate.is_pooled
         parts += [f"noise variance {variable.noise:g}"] if variable.noise is not None else []
         facts.append((variable.name, "; ".join(parts + _contributions(whole))))

@@ -17,6 +17,8 @@ from .units import units_of_rate
 
 CATEGORIES = ("below", "near", "above")
 BOUNDS, CLIMATOLOGY, WINDOW_STEP = "valid_time_bounds", "_climatology", "window_step"
+RUN = "run"
+_OF_RECORD = "member of the record that is forecast"
 _NOTE = "time_axis"
 # The scalar coordinates that record a target. Their long names tell them from a user's own of the same name.
 TARGET_NAMES = {
@@ -34,6 +36,22 @@ def axis_note(axis: TimeAxis, layout: Layout) -> dict[str, str]:
     entries |= {"visits": True} if axis.visits else {}
     entries |= {"bounds": axis.bounds} if axis.bounds else {}
     return {_NOTE: json.dumps(entries | {"name": layout.time, "methods": methods})}
+
+
+def joined_runs(results: list[xr.Dataset], labels: Array) -> xr.Dataset:
+    """The forecasts of each member of a record, along ``member``; or along ``run``, if they have members themselves."""
+    dim = RUN if "member" in results[0].dims else "member"
+    joined = xr.concat(results, dim, data_vars="all", coords="minimal", compat="override", join="override")
+    return joined.assign_coords({dim: (dim, labels, {"long_name": _OF_RECORD})}).transpose("init", "lead", ...)
+
+
+def with_runs_as_places(result: xr.Dataset, truth: Any) -> tuple[xr.Dataset, Any]:
+    """A forecast of each member of a record, and that record, with the members along a dim that is no ensemble."""
+    for dim in {"member", RUN} & set(result.coords):
+        if result[dim].attrs.get("long_name") == _OF_RECORD and dim in result.dims:
+            is_by_member = "member" in getattr(truth, "dims", ())
+            return result.rename({dim: RUN}), truth.rename(member=RUN) if is_by_member else truth
+    return result, truth
 
 
 def limits_note(limits: dict[str, tuple[float, float]], target: Target) -> dict[str, str]:

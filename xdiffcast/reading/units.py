@@ -114,6 +114,11 @@ def same_units(one: Any, other: Any) -> bool:
     return first_unknown == second_unknown and any(is_alike)
 
 
+def same_steps(one: str, other: str) -> bool:
+    """Whether a difference in the one is the same in the other, as for kelvins and degrees Celsius."""
+    return same_units(one, other) or all(same_units(units, "K") or same_units(units, "degC") for units in (one, other))
+
+
 def check_units(name: str, found: Any, expected: Any, what: str) -> None:
     """Units that are not stated are taken on trust; those that are not understood get only a warning."""
     if not found or not expected or same_units(str(found), str(expected)):

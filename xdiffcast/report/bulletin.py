@@ -15,7 +15,7 @@ from ..core.issues import ALWAYS
 from ..core.seasons import SAME_SEASON, season_distance
 from ..core.target import Target
 from ..core.types import Array, DataWarning
-from ..methods.planning import plan_of
+from ..methods.planning import plan_again
 from ..model import Model
 from ..pipeline.backtest import fit_splits
 from ..pipeline.predicting.normals import within_years
@@ -125,7 +125,7 @@ def rolling_backtest(model: Model, data: Any, inputs: dict[str, Any], progress: 
             forward(steps, np.r_[steps[0], cuts, steps[-1] + 1]),
             read_given(state, data, RawInputs(**inputs)),
         )
-        return Backtest(fit_splits(state, plan_of(state.recipe), record, given, splits, progress))
+        return Backtest(fit_splits(state, plan_again(state), record, given, splits, progress))
 
 
 def _like_the_present(backtest: Backtest, target: Target, now: Array) -> Array:

@@ -13,6 +13,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..core.arithmetic import ratio
+from ..core.series import lagged_products
 from ..core.types import Array
 
 # Enough to estimate a variance, and few enough that each stretch outlasts most correlation.
@@ -38,3 +39,14 @@ def jackknife(statistic: Callable[..., Array], *sums: Array) -> tuple[Array, Arr
 def shrinkage_factor(square: Array | float, sampling_variance: Array | float, threshold: float = 1.0) -> Array:
     """From the square of an estimate's departure from its prior."""
     return np.maximum(1 - ratio(threshold * sampling_variance, square, np.inf), 0)
+
+
+def redness(series: Array, steps: int) -> float:
+    """The pooled lag-1 correlation r of detrended series (step, column), of which so many steps had data.
+
+    A slope then has (1 + r) / (1 - r) times the variance that it would under white noise. Detrending lowers the
+    sample's r by about (2 + 4 r) / n (Marriott and Pope 1954, with a slope too).
+    """
+    sums, pairs = (part.sum(axis=1) for part in lagged_products(series, 1))
+    sample = sums[1] / max(pairs[1], 1) * pairs[0] / (sums[0] + 1e-300)
+    return float(np.clip(sample + (2 + 4 * sample) / steps, 0, 1 - 4 / steps))

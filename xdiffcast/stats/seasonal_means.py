@@ -8,6 +8,8 @@ from ..core.types import Array
 from .ridge import solve_least_norm
 
 _CASES_PER_TERM = 6
+# The span that the first harmonic needs, and that the rest do. Fitted to less, they follow the weather and run away.
+_YEARS_FOR_HARMONICS = (0.8, 1.8)
 # Six give each month its own mean. A daily climate is smoother than it could be estimated.
 _MONTHLY_HARMONICS, _DAILY_HARMONICS = 6, 3
 
@@ -18,12 +20,14 @@ def year_and_harmonics(steps_per_year: float | None) -> tuple[float, int]:
     return (year, _DAILY_HARMONICS if year > 13 else _MONTHLY_HARMONICS) if year > NEARLY_TWO else (1.0, 0)
 
 
-def seasonal_means(values: Array, phases: Array, harmonics: int) -> Array:
-    """Coefficients (term, cell) of ``annual_waves``, from values (case, cell) that may be NaN."""
-    design, present = annual_waves(phases, harmonics).astype(float), np.isfinite(values)
+def seasonal_means(values: Array, years: Array, harmonics: int) -> Array:
+    """Coefficients (term, cell) of ``annual_waves``, from values (case, cell) that may be NaN, at times in years."""
+    design, present = annual_waves(years % 1, harmonics).astype(float), np.isfinite(values)
+    cycles_seen = int(np.searchsorted(_YEARS_FOR_HARMONICS, np.ptp(years)))
+    most = harmonics if cycles_seen == len(_YEARS_FOR_HARMONICS) else min(cycles_seen, harmonics)
     supported = (
         count
-        for count in range(2 * harmonics + 1, 0, -2)
+        for count in range(2 * most + 1, 0, -2)
         if _CASES_PER_TERM * np.linalg.matrix_rank(design[:, :count], 1e-3) <= len(values)
     )
     design[:, next(supported, 1) :] = 0

@@ -40,6 +40,8 @@ _DEPARTURE_OCTAVES = 8.0
 _ERROR_OCTAVES = 1.5
 # One cell among many leaves the field's weight if the square of its departure is this many times its sampling variance.
 _OUTLIER = 16.0
+# The same for the variance between all cells. It is tested at every lead, so two standard errors are often passed.
+_UNLIKE = 9.0
 
 
 @dataclass(frozen=True)
@@ -216,7 +218,7 @@ def _departure_from_field(leads: Array, overlaps: Array, squares: Array, errors:
     estimate -= centre
     between = np.average(estimate**2 - variance, axis=1, weights=precision**2, keepdims=True).clip(min=0)
     # Among a few cells some differ by chance.
-    between *= shrinkage_factor(between**2, 2 / (1 / variance**2).sum(axis=1, keepdims=True), 4.0)
+    between *= shrinkage_factor(between**2, 2 / (1 / variance**2).sum(axis=1, keepdims=True), _UNLIKE)
     apart = np.abs(np.subtract.outer(np.log2(leads), np.log2(leads)))
     # One stray lead makes no outlier.
     nearness = lead_nearness(leads, 1.0) / lead_nearness(leads, 1.0).sum(axis=1, keepdims=True)

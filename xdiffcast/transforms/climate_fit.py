@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arithmetic import evenly
+from ..core.arithmetic import evenly, ratio
 from ..core.types import Array
 from ..reading.source import Block, Source, add_each
 from ..reading.time_axis import TimeAxis
@@ -13,6 +13,7 @@ from .bounds import Bounds
 from .bounds_fit import learn_bounds
 from .climatology import Climate, Cycles
 from .cycle_search import find_cycles
+from .forced import ForcedTerms, choose_forced
 from .mode_choice import ModeOptions
 from .pooling import pooled, should_pool
 from .raw_records import find_faults, warn_of_resets
@@ -39,6 +40,8 @@ class ClimateFit:
     source: Source
     axis: TimeAxis
     options: ModeOptions
+    drivers: ForcedTerms | None = None
+    """Slow forcing, which is to set the level."""
 
     @property
     def _least_share(self) -> float:
@@ -90,6 +93,26 @@ class ClimateFit:
         is_same = used.shape == climate.coefficients.shape and np.array_equal(used[1:], climate.coefficients[1:] != 0)
         return None if is_same else (cycles, used)
 
+    def _with_forced_level(self, found: Survey, drivers: ForcedTerms) -> Survey:
+        """The trend has one owner, so any that the climatology had is dropped."""
+        climate, steps = found.climate, self.source.steps
+        live = np.flatnonzero(climate.varying)
+        cells = live[evenly(len(live), max(_SCREENED_VALUES // len(found.present), _FEWEST_SCREENED))]
+        values = np.concatenate(self.source.fold(_series, cells, merge=add_each)[0]).reshape(-1, len(steps), len(cells))
+        mean = ratio(np.nansum(values, axis=0), np.isfinite(values).sum(axis=0), np.nan)
+        steady = replace(climate.cycles, trend=np.zeros(0), seasonal_trend=0)
+        coefficients = np.delete(climate.coefficients, [1] if climate.cycles.trend.size else [], axis=0)[: steady.terms]
+        anomalies = mean - steady(steps) @ coefficients[:, cells]
+        choice = choose_forced(drivers, anomalies, steps, self.axis.steps_per_year)
+        used = np.vstack([coefficients != 0, np.ones((choice.terms.count, coefficients.shape[1]), bool)])
+        used[0] = True
+        terms = choice.terms
+        found = survey_with(self.source, replace(steady, forced=terms), used, self.axis, self._least_share)
+        slopes = found.climate.coefficients[steady.terms :]
+        found.climate.coefficients[0] += terms(steps).mean(axis=0) * (1 - choice.shrinkage) @ slopes
+        slopes *= choice.shrinkage[:, None]
+        return found
+
     def finish(self, first: Survey, limits: Any, noisy: bool, space: float | None) -> tuple[Survey, Bounds | None]:
         """From a first survey. The source then gives the quantity that is regressed."""
         pooling = self.options.automatic and not noisy and should_pool(self.source, self.axis, first.climate)
@@ -105,4 +128,6 @@ class ClimateFit:
         terms = None if pooling and self.options.cycles == "auto" else self._further_terms(found.climate)
         if terms is not None:
             found = survey_with(self.source, *terms, self.axis, self._least_share)
+        if self.drivers is not None and not pooling and found.climate.varying.any():
+            found = self._with_forced_level(found, self.drivers)
         return replace(found, climate=pooled(found.climate, self.source.grid)) if pooling else found, bounds

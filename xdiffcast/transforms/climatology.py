@@ -4,7 +4,8 @@ In each cell the climatology at step t is the least-squares fit of
 
     mean + slope t + sum over the cycles and their frequencies f of a cos(2 pi f t) + b sin(2 pi f t)
 
-with a step on each date that recurs, and perhaps a slope that changes with the season.
+with a step on each date that recurs, and perhaps a slope that changes with the season. A forced level takes the
+place of the slope.
 """
 
 from typing import Annotated
@@ -18,6 +19,7 @@ from ..core.seasons import season_bins
 from ..core.types import Array
 from ..reading.time_axis import TimeAxis
 from .dates import Dates
+from .forced import ForcedTerms
 
 # Of three days each: a record's season may begin and end on any date.
 _SEASON_BINS = 120
@@ -41,7 +43,9 @@ class Cycles:
     """The step at which the trend term is 0, and the steps over which it grows by 1; or empty."""
     dates: Dates | None = None
     seasonal_trend: int = 0
-    """The trend times so many of the first waves are the last terms."""
+    """The trend times so many of the first waves come next."""
+    forced: ForcedTerms | None = None
+    """These are the last terms."""
 
     def consistent(self) -> bool:
         return self.trend.size in (0, 2) and 0 <= self.seasonal_trend <= self.trend.size * self.frequencies.size
@@ -53,7 +57,8 @@ class Cycles:
     @property
     def terms(self) -> int:
         dates = 0 if self.dates is None else len(self.dates.codes)
-        return 1 + bool(self.trend.size) + 2 * self.frequencies.size + dates + self.seasonal_trend
+        forced = 0 if self.forced is None else self.forced.count
+        return 1 + bool(self.trend.size) + 2 * self.frequencies.size + dates + self.seasonal_trend + forced
 
     @derived
     def frequencies(self) -> Array:
@@ -65,7 +70,8 @@ class Cycles:
         trend = [(steps - self.trend[0]) / self.trend[1]] if self.trend.size else []
         dates = [] if self.dates is None else [self.dates(steps)]
         by_season = [line[:, None] * waves[:, : self.seasonal_trend] for line in trend]
-        return np.column_stack([np.ones(len(steps)), *trend, waves.round(12), *dates, *by_season])
+        forced = [] if self.forced is None else [self.forced(steps)]
+        return np.column_stack([np.ones(len(steps)), *trend, waves.round(12), *dates, *by_season, *forced])
 
 
 @saved("climate")
@@ -90,6 +96,12 @@ class Climate:
     @property
     def masked(self) -> Array:
         return np.isnan(self.coefficients[0])
+
+    @property
+    def forced_slopes(self) -> Array:
+        """(forced term, cell), in its unit."""
+        count = 0 if self.cycles.forced is None else self.cycles.forced.count
+        return np.nan_to_num(self.coefficients[len(self.coefficients) - count :] / self.unit)
 
     def anomalies(self, values: Array, steps: Array, dtype: str) -> Array:
         """(step, cell) in its unit: zero at masked cells, and NaN where a cell that varies is missing."""

@@ -55,6 +55,8 @@ class FieldCodec:
     infill: Infill | None = None
     coverage: list[Coverage] = dataclasses.field(default_factory=list)
     """Where some cells were never seen in a part of the year or of the day."""
+    is_borrowed: bool = False
+    """Whether the modes are another model's, and so have never seen this record."""
 
     def dims(self) -> dict[str, float]:
         return {
@@ -110,10 +112,13 @@ class FieldCodec:
         return anomalies
 
     def cycle(self, steps: Array, cells: Array | slice) -> Array:
-        """With the next two, this is the experts' ``Transform``."""
+        """With the next three, this is the experts' ``Transform``."""
         return self.climate.cycles(steps)[:, 1:] @ np.nan_to_num(
             self.climate.coefficients[1:, cells] / self.climate.unit
         )
+
+    def in_own_unit(self, values: Array) -> Array | None:
+        return values / self.climate.unit if self.bounds is None or self.bounds.space == VALUES else None
 
     def to_grid(self, departures: Array) -> Array:
         """A step at which every cell that varies is missing is a gap in the others too."""

@@ -1,7 +1,7 @@
 """Learning a variable's modes: its climate and its basis."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -23,6 +23,7 @@ from .basis import Basis
 from .climate_fit import ClimateFit
 from .climatology import Climate, seasons_seen
 from .codec import FieldCodec, gaps_in
+from .forced import ForcedTerms
 from .holes import (
     MOST_BINS,
     MOST_CELLS,
@@ -227,11 +228,21 @@ def precision_for(source: Source) -> str:
 
 
 def learn_codec(
-    source: Source, axis: TimeAxis, options: ModeOptions, noise: Any, limits: Any, space: float | None = None
+    source: Source,
+    axis: TimeAxis,
+    options: ModeOptions,
+    noise: Any,
+    limits: Any,
+    space: float | None = None,
+    drivers: ForcedTerms | None = None,
+    borrow: Callable[[Grid, Array], Basis] | None = None,
 ) -> tuple[FieldCodec, Array]:
-    """The codec, as yet without its variance; and which steps of the record have data."""
+    """The codec, as yet without its variance; and which steps of the record have data.
+
+    ``borrow`` gives another model's modes, for a grid and the cells of it that vary.
+    """
     name, dtype = str(source.field.name), precision_for(source)
-    fit = ClimateFit(source, axis, options)
+    fit = ClimateFit(source, axis, options, drivers)
     first = fit.first_survey()
     if noise == "auto":
         noise = _estimate_noise(fit.source, first.climate)
@@ -248,7 +259,11 @@ def learn_codec(
     for remark in found.remarks:
         warn(remark)
     infill, coverage = _learn_holes(source, climate, axis, options.transform)
-    basis, shares = learn_basis(source, climate, options, steps, dtype, infill, noise)
+    if borrow is None:
+        basis, shares = learn_basis(source, climate, options, steps, dtype, infill, noise)
+    else:
+        basis = borrow(source.grid, climate.varying)
+        shares = np.zeros(len(basis))
     if (size := 32 * len(found.present) * int(basis.widths.sum())) > memory.process_bytes():
         raise ValueError(
             f"The {len(basis)} modes of {name!r} would need {size / 1e9:.0f} GB to fit. "
@@ -256,7 +271,9 @@ def learn_codec(
         )
     observed = found.present > 0
     seen = seasons_seen(axis, source.steps[observed.reshape(-1, len(source.steps)).any(axis=0)])
-    codec = FieldCodec(name, source.grid, climate, basis, dtype, noise, shares, 0.0, seen, bounds)
+    codec = FieldCodec(
+        name, source.grid, climate, basis, dtype, noise, shares, 0.0, seen, bounds, is_borrowed=bool(borrow)
+    )
     return replace(
         codec, screen=screen, most_missing=_most_missing(source.grid, climate), infill=infill, coverage=coverage
     ), observed

@@ -17,6 +17,8 @@ from ..stats.running import slots_of
 
 # The parts of a state.
 _FIRST, _SECOND, _SHRINKAGE, _SEASONS = 0, 1, 2, 3
+# A level of twice what chance reached is beyond doubt, and is followed whole (firm shrinkage; Gao and Bruce 1997).
+_FIRM = 4 / 3
 
 
 def mean_square(levels: Array) -> Array:
@@ -45,7 +47,8 @@ def _follow(
         if threshold:  # the James-Stein factor of the whole field
             for i in range(len(level)):
                 squares, count = squares + level[i] * level[i], count + (level[i] != 0)
-            shrinkage = np.float32(1 - threshold * count / squares if squares > threshold * count else 0)
+            excess = 1 - threshold * count / squares if squares > threshold * count else 0
+            shrinkage = np.float32(min(_FIRM * excess, 1))
         for wave in range(waves.shape[2]):
             season, twice_wave = state[_SEASONS + wave], np.float32(2) * waves[row, 0, wave]
             for i in range(len(level)):

@@ -12,7 +12,7 @@ from ..core.sharing import each
 from ..core.types import Array, warn
 from ..reading.calendars import calendar_of, to_months
 from ..reading.placing import check_calendar
-from ..reading.results import has_seasons
+from ..reading.results import has_seasons, with_runs_as_places
 from ..runtime import parallel
 from .cases import THRESHOLDS, Case, Cases, as_result, companions, forecast_variables, kind_of
 from .others import read_other
@@ -151,7 +151,7 @@ def verify(
     reference: Any,
     fair: bool,
 ) -> xr.Dataset:
-    ds = as_result(data, "verify")
+    ds, truth = with_runs_as_places(as_result(data, "verify"), truth)
     result: Scores = {}
     groups = groups_of_inits(ds, by)
     with parallel.working():

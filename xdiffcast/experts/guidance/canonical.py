@@ -5,7 +5,7 @@
 Only the strongest few pairs are kept. It finds what a system forecasts in the wrong place, or in another variable.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Annotated, Any
 
 import numpy as np
@@ -18,7 +18,16 @@ from ..history import HistorySpec
 from ..protocol import BlockFit, ChosenExpert
 from ..training_data import GuidanceSeries, Sample, TrainingData
 from .ageing import Ageing
-from .common import FEWEST_YEARS, Cases, GuidanceFit, OnGuidance, by_season
+from .common import (
+    FEWEST_YEARS,
+    LARGEST_ANOMALY,
+    Cases,
+    GuidanceFit,
+    GuidanceLevel,
+    OnGuidance,
+    by_season,
+    standard_units,
+)
 
 # Five EOFs a side for thirty years, as is usual in seasonal outlooks, and more as the root of the cases.
 _USUAL_EOFS, _USUAL_CASES, _MOST_EOFS, _PAIRS = 5, 30, 12, 0.6
@@ -63,6 +72,15 @@ def canonical_regression(x: Array, y: Array, count: int) -> Array:
 class CanonicalLead:
     plain: Annotated[Array, "cell 2"]
     loadings: Annotated[Array, "_ cell"]
+    level: GuidanceLevel | None = None
+    slopes: list[Array] = field(default_factory=list)
+    """For each variable (system, its cell): what it shows of the mean change of that level."""
+
+    def less_level(self, guidance: list[Array], level: Array, valid: Array) -> list[Array]:
+        if self.level is not None:
+            change = self.level.change(level, valid).mean(axis=1)[:, None, None]
+            guidance = [values - slopes * change for values, slopes in zip(guidance, self.slopes)]
+        return [values.clip(-LARGEST_ANOMALY, LARGEST_ANOMALY) for values in guidance]
 
 
 @saved("canonical_guidance")
@@ -100,9 +118,11 @@ class CanonicalGuidance(OnGuidance):
             missing += np.where(is_absent[:, None], 1, np.minimum(lost, 1))
         return missing / len(guidance)
 
-    def at_lead(self, fit: int, past: Array, guidance: list[Array], valid: Array) -> tuple[Array, Array, Array]:
+    def at_lead(
+        self, fit: int, past: Array, level: Array, guidance: list[Array], valid: Array
+    ) -> tuple[Array, Array, Array]:
         one = self.by_lead[fit]
-        increment = self.components(guidance, valid) @ one.loadings
+        increment = self.components(one.less_level(guidance, level, valid), valid) @ one.loadings
         return (past * one.plain).sum(axis=2), increment, self.missing(guidance, one.loadings)
 
 
@@ -123,14 +143,27 @@ class _CanonicalFit(GuidanceFit):
         self.expert = CanonicalGuidance(patterns, year, np.zeros(0, int), [], [])
 
     def forecast(
-        self, fitted: CanonicalLead, past: Array, guidance: list[Array], valid: Array, sizes: Array
+        self, fitted: CanonicalLead, past: Array, level: Array, guidance: list[Array], valid: Array, sizes: Array
     ) -> tuple[Array, ...]:
-        increment = self.expert.components(guidance, valid) @ fitted.loadings / sizes
+        components = self.expert.components(fitted.less_level(guidance, level * sizes, valid), valid)
+        increment = components @ fitted.loadings / sizes
         return (past * fitted.plain).sum(axis=2), increment, self.expert.missing(guidance, fitted.loadings)
+
+    def _without_loadings(self, cases: Cases, guidance: list[Array]) -> CanonicalLead:
+        """As for the local regression, but with one level for all cells, since the guidance may be of other places."""
+        level = GuidanceLevel.of(cases, self.data.time.steps_per_year)
+        whole = ((cases.targets + level.change(cases.level, cases.steps + cases.lead)) * cases.sizes).mean(axis=1)
+        slopes = []
+        for series, values in zip(self.data.guidance, guidance):
+            if (units := standard_units(self.data, series, cases)) is None:
+                units = ratio(np.tensordot(whole, np.nan_to_num(values), 1).mean(axis=1), whole @ whole, 0)[:, None]
+            slopes.append(units.astype(np.float32))
+        return CanonicalLead(np.zeros(0), np.zeros(0), replace(level, usual=level.usual * cases.sizes), slopes)
 
     def fit(self, cases: Cases) -> tuple[CanonicalLead, list[Array]]:
         guidance = [series.issues.at_lead(cases.steps, cases.lead) for series in self.data.guidance]
-        components = self.expert.components(guidance, cases.steps + cases.lead)
+        fitted, valid = self._without_loadings(cases, guidance), cases.steps + cases.lead
+        components = self.expert.components(fitted.less_level(guidance, cases.level * cases.sizes, valid), valid)
         count = round(_USUAL_EOFS * np.sqrt(len(components) * cases.independent_rows / _USUAL_CASES))
         mean, increment = np.zeros((2, *cases.targets.shape), np.float32)
         for rows, wanted in cases.fits():
@@ -141,7 +174,8 @@ class _CanonicalFit(GuidanceFit):
             increment[wanted] = components[wanted] @ loadings
             mean[wanted] = of_past[wanted]
         missing = self.expert.missing(guidance, loadings)
-        return CanonicalLead(plain, (loadings * cases.sizes).astype(np.float32)), [mean, increment, missing]
+        loadings = (loadings * cases.sizes).astype(np.float32)
+        return replace(fitted, plain=plain, loadings=loadings), [mean, increment, missing]
 
 
 @dataclass

@@ -8,19 +8,21 @@ G and g are the cell's sums of products, the means are over the cells, and k is 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
 from ...core.arithmetic import evenly, ratio
+from ...core.saved import saved
 from ...core.seasons import annual_waves
 from ...core.types import Array
+from ...stats.seasonal_means import seasonal_means, year_and_harmonics
 from ...stats.splits import LEADS, Split
 from ...stats.stack import ExpertForecast, Prior
 from ..cell_ridge import CellRidge
 from ..history import History, unknown
 from ..protocol import BlockFit, FittedExpert, Known
-from ..training_data import TrainingData
+from ..training_data import GuidanceSeries, TrainingData
 from .ageing import DELAYS, Ageing, ages_of, learn_ageing
 
 # In independent cases. With thirty years a cell's slope is then 60% the field's, and the field's is shrunk a little.
@@ -30,6 +32,10 @@ FEWEST_YEARS = 6
 _SEASON_PENALTY = 4.0
 # Every lead up to the first has its own fit, if it has so many cases. The last limits the work on a long record.
 _EVERY_LEAD_TO, _FEWEST_CASES, _VALUES = 12, 8, 2**20
+# Guidance in the target's units, or in none, is of the same quantity if its anomalies are within this factor in size.
+_ALIKE = 5.0
+LARGEST_ANOMALY = 6.0
+"""In deviations: no value of the guidance counts for more."""
 # How an issue ages is pooled over the cells, so a sample of the rows shows it.
 _AGEING_VALUES, _AGEING_ROWS = 2**17, 400
 
@@ -53,6 +59,8 @@ class Cases:
     targets: Array
     past: Array
     """(row, cell, 2): the departure now, and the drift that is expected."""
+    level: Array
+    """(row, cell): that drift with the climatology's cycles and trend, which the forecast has without any guidance."""
     independent_rows: float
     """For each row."""
     independent_cells: float
@@ -73,7 +81,9 @@ class Cases:
         share = max((1 - memory) / (1 + memory), min(_FEWEST_CASES / len(rows), 1))
         cells = max(float(ratio(np.trace(gram) ** 2, (gram**2).sum())), 1)
         splits = data.time.splits(rows, 1, lead)
-        return cls(lead, rows, data.time.steps[rows], splits, sizes, known, targets, past, share, cells, is_complete)
+        steps = data.time.steps[rows]
+        level = past[..., 1] + data.variable.transform.cycle(steps + lead, data.cells) / sizes
+        return cls(lead, rows, steps, splits, sizes, known, targets, past, level, share, cells, is_complete)
 
     def regress(self, features: Array, rows: Array) -> Array:
         """(cell, feature), from some rows of features (row, cell, feature). Any past the third are seasonal."""
@@ -100,6 +110,47 @@ class Cases:
         return ExpertForecast(
             (mean[places] * sizes)[:, None], (increment[places] * sizes)[:, None], missing[places, None]
         )
+
+
+@saved("guidance_level")
+class GuidanceLevel:
+    """How far the target's level has moved from what it was in the hindcasts, by season.
+
+    A system forecasts that change too. It is taken out of the guidance, or a warming would be counted twice.
+    """
+
+    year: float
+    usual: Annotated[Array, "_ cell"]
+    """By annual wave."""
+
+    @classmethod
+    def of(cls, cases: Cases, steps_per_year: float | None, rows: Array | slice = slice(None)) -> "GuidanceLevel":
+        year, harmonics = year_and_harmonics(steps_per_year)
+        usual = seasonal_means(cases.level[rows], (cases.steps[rows] + cases.lead) / year, harmonics)
+        return cls(year, usual.astype(np.float32))
+
+    def change(self, level: Array, valid: Array) -> Array:
+        """(row, cell)"""
+        return level - annual_waves(valid % self.year / self.year, len(self.usual) // 2) @ self.usual
+
+
+def standard_units(data: TrainingData, series: GuidanceSeries, cases: Cases) -> Array | None:
+    """(system, its cell): a departure of 1 as a standardised anomaly, if the guidance is of the target's quantity."""
+    if series.deviations is None or not len(series.weights):
+        return None
+    issues = series.issues
+    newest = np.hstack(
+        [issues.newest(cases.steps, cases.steps[:, None] + cases.lead, run) for run in range(issues.runs)]
+    )
+    ahead = (cases.steps[:, None] + cases.lead - issues.first[newest])[newest >= 0]
+    deviations = data.variable.transform.in_own_unit(series.deviations[int(np.median(ahead)) if ahead.size else 0])
+    if deviations is None or not deviations.any():
+        return None
+    anomalies = (cases.targets + cases.level - cases.level.mean(axis=0)) * cases.sizes
+    typical = np.median(deviations[deviations > 0])
+    if not cases.sizes.mean() / _ALIKE < typical < _ALIKE * anomalies.std(axis=0).mean():
+        return None
+    return ratio(np.ones_like(deviations), deviations, 0)
 
 
 def cases_by_lead(data: TrainingData, scored: Array) -> Iterator[Cases]:
@@ -129,7 +180,9 @@ class OnGuidance(FittedExpert):
         return len(self.leads) == len(self.by_lead) == len(self.ageing)
 
     @abstractmethod
-    def at_lead(self, fit: int, past: Array, guidance: list[Array], valid: Array) -> tuple[Array, Array, Array]:
+    def at_lead(
+        self, fit: int, past: Array, level: Array, guidance: list[Array], valid: Array
+    ) -> tuple[Array, Array, Array]:
         """The mean without guidance, the increment and the share that is missing, all (row, cell).
 
         ``guidance`` is each variable's (row, system, its cell).
@@ -149,7 +202,8 @@ class OnGuidance(FittedExpert):
         for index, lead in enumerate(leads.tolist()):
             guidance = [issues.at_lead(history.steps, lead) for issues in known.inputs.guidance]
             past, fit = np.stack([now, drift[:, index]], axis=2), int(np.abs(self.leads - lead).argmin())
-            fresh = self.at_lead(fit, past, guidance, history.steps + lead)
+            level = drift[:, index] + known.cycle(history.steps + lead)
+            fresh = self.at_lead(fit, past, level, guidance, history.steps + lead)
             ages = ages_of(known.inputs.guidance, history.steps, lead)
             mean[:, index], increment[:, index], missing[:, index] = self.aged(fit, ages, *fresh)
         return ExpertForecast(mean, increment, missing)
@@ -165,7 +219,7 @@ class GuidanceFit(ABC):
 
     @abstractmethod
     def forecast(
-        self, fitted: Any, past: Array, guidance: list[Array], valid: Array, sizes: Array
+        self, fitted: Any, past: Array, level: Array, guidance: list[Array], valid: Array, sizes: Array
     ) -> tuple[Array, ...]:
         """As ``at_lead``, for the cells and in units of their sizes."""
 
@@ -177,7 +231,7 @@ class GuidanceFit(ABC):
         for delay in (delay for delay in DELAYS if cases.lead + delay < longest):
             guidance = [issues.at_lead(inits - delay, cases.lead + delay) for issues in archives]
             plain, increment, missing = self.forecast(
-                fitted, cases.past[rows], guidance, inits + cases.lead, cases.sizes
+                fitted, cases.past[rows], cases.level[rows], guidance, inits + cases.lead, cases.sizes
             )
             added = (1 - missing) * increment * cases.known[rows]
             errors = (cases.targets[rows] - plain) * cases.known[rows]

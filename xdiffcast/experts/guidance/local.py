@@ -8,6 +8,7 @@ C and c are their correlations with each other and with the target, among the sy
 that systems of one variable weigh much alike. Each cell then has its own slope on the result.
 """
 
+from dataclasses import field
 from typing import Annotated
 
 import numpy as np
@@ -24,7 +25,16 @@ from ..history import HistorySpec
 from ..protocol import BlockFit, ChosenExpert
 from ..training_data import Sample, TrainingData
 from .ageing import Ageing
-from .common import FEWEST_YEARS, Cases, GuidanceFit, OnGuidance, by_season
+from .common import (
+    FEWEST_YEARS,
+    LARGEST_ANOMALY,
+    Cases,
+    GuidanceFit,
+    GuidanceLevel,
+    OnGuidance,
+    by_season,
+    standard_units,
+)
 
 # Prior deviations, in correlations: of the sum of the weights of one variable's systems, and of their differences.
 _SHARED, _DIFFERENCE = 0.5, 0.15
@@ -112,13 +122,13 @@ class Offsets:
     @classmethod
     def of(cls, fields: Array, cases: Cases, steps_per_year: float | None) -> "Offsets":
         year, harmonics = year_and_harmonics(steps_per_year)
-        phases, harmonics = (cases.steps + cases.lead) % year / year, harmonics * cases.is_complete
-        anomalies = np.where(cases.known, cases.targets + cases.past[..., 1], np.nan)
+        years, harmonics = (cases.steps + cases.lead) / year, harmonics * cases.is_complete
+        anomalies = np.where(cases.known, cases.targets, np.nan)
         coefficients = np.zeros((2 * harmonics + 1, *fields.shape[1:]), np.float32)
         for system, present in enumerate(np.transpose(np.isfinite(fields).any(axis=1))):
             if present.any():
-                means = seasonal_means(anomalies[present], phases[present], harmonics)
-                centred = np.nan_to_num(anomalies[present] - annual_waves(phases[present], harmonics) @ means)
+                means = seasonal_means(anomalies[present], years[present], harmonics)
+                centred = np.nan_to_num(anomalies[present] - annual_waves(years[present] % 1, harmonics) @ means)
                 coefficients[..., system] = means * ratio(
                     np.vdot(np.nan_to_num(fields[present, :, system]), centred), (centred**2).sum(), 0
                 )
@@ -129,6 +139,22 @@ class Offsets:
         return np.tensordot(waves, self.coefficients, 1)
 
 
+@saved("guidance_level_response")
+class LevelResponse:
+    """What one system's field shows of the target's level."""
+
+    level: GuidanceLevel
+    slopes: Annotated[Array, "cell"]
+
+
+def _less_level(fields: Array, responses: list[LevelResponse], level: Array, valid: Array) -> Array:
+    """(row, cell, system and kind)"""
+    fields = fields.copy()
+    for index, one in enumerate(responses):
+        fields[..., index] -= one.slopes * one.level.change(level, valid)
+    return fields.clip(-LARGEST_ANOMALY, LARGEST_ANOMALY)
+
+
 @saved("local_guidance_lead")
 class LocalLead:
     offsets: Offsets
@@ -136,10 +162,15 @@ class LocalLead:
     sizes: Annotated[Array, "cell"]
     plain: Annotated[Array, "cell 2"]
     informed: Annotated[Array, "cell _"]
+    responses: list[LevelResponse] = field(default_factory=list)
+    """By system and kind."""
 
-    def predict(self, past: Array, fields: Array, valid: Array, year: float) -> tuple[Array, ...]:
+    def consistent(self) -> bool:
+        return len(self.responses) in (0, len(self.systems.sizes))
+
+    def predict(self, past: Array, level: Array, fields: Array, valid: Array, year: float) -> tuple[Array, ...]:
         """In units of the sizes. The stack scales the increment by what is missing, as the weights have already."""
-        joined, explained = self.systems(fields + self.offsets(valid))
+        joined, explained = self.systems(_less_level(fields, self.responses, level, valid) + self.offsets(valid))
         features = np.concatenate([past, by_season(joined, valid, year)], axis=2)
         missing = self.systems.missing(explained)
         plain, informed = (past * self.plain).sum(axis=2), (features * self.informed).sum(axis=2)
@@ -163,10 +194,12 @@ class LocalGuidance(OnGuidance):
     def fields(self, guidance: list[Array]) -> Array:
         return np.concatenate([part for to, values in zip(self.sources, guidance) for part in to(values)], axis=2)
 
-    def at_lead(self, fit: int, past: Array, guidance: list[Array], valid: Array) -> tuple[Array, Array, Array]:
+    def at_lead(
+        self, fit: int, past: Array, level: Array, guidance: list[Array], valid: Array
+    ) -> tuple[Array, Array, Array]:
         one = self.by_lead[fit]
         sizes, fields = one.sizes, self.fields(guidance)
-        plain, increment, missing = one.predict(past / sizes[:, None], fields, valid, self.year)
+        plain, increment, missing = one.predict(past / sizes[:, None], level / sizes, fields, valid, self.year)
         return plain * sizes, increment * sizes, missing
 
 
@@ -200,17 +233,37 @@ class _LocalFit(GuidanceFit):
         self.prior = alike * (_SHARED / alike.sum(axis=1)) ** 2 + np.diag(_DIFFERENCE**2 / alike.sum(axis=1))
 
     def forecast(
-        self, fitted: LocalLead, past: Array, guidance: list[Array], valid: Array, sizes: Array
+        self, fitted: LocalLead, past: Array, level: Array, guidance: list[Array], valid: Array, sizes: Array
     ) -> tuple[Array, ...]:
         fields = self.expert.fields(guidance)
-        return fitted.predict(past, fields, valid, self.expert.year)
+        return fitted.predict(past, level, fields, valid, self.expert.year)
+
+    def _responses(self, fields: Array, cases: Cases) -> list[LevelResponse]:
+        """A system of the target's own quantity shows its level one for one. Another does as far as it follows it."""
+        known = []
+        for series, to_cells in zip(self.data.guidance, self.expert.sources):
+            units = standard_units(self.data, series, cases)
+            for part in to_cells(np.zeros(series.issues.values.shape[2:])[None] if units is None else units[None]):
+                known += [None if units is None else slopes * cases.sizes for slopes in part[0].T]
+        responses = []
+        for values, slopes in zip(fields.transpose(2, 0, 1), known):
+            present = np.isfinite(values).any(axis=1)
+            level = GuidanceLevel.of(cases, self.data.time.steps_per_year, present if present.any() else slice(None))
+            if slopes is None:
+                whole = (cases.targets + level.change(cases.level, cases.steps + cases.lead)) * cases.known
+                slope = ratio(np.vdot(np.nan_to_num(values), whole), np.square(whole[present]).sum(), 0)
+                slopes = np.full(len(cases.sizes), slope)
+            responses.append(LevelResponse(level, np.nan_to_num(slopes).astype(np.float32)))
+        return responses
 
     def fit(self, cases: Cases) -> tuple[LocalLead, list[Array]]:
         year, valid = self.expert.year, cases.steps + cases.lead
         guidance = [series.issues.at_lead(cases.steps, cases.lead) for series in self.data.guidance]
         fields = self.expert.fields(guidance)
-        offsets = Offsets.of(fields, cases, self.data.time.steps_per_year)
-        restored = fields + offsets(valid)
+        responses = self._responses(fields, cases)
+        restored = _less_level(fields, responses, cases.level, valid)
+        offsets = Offsets.of(restored, cases, self.data.time.steps_per_year)
+        restored += offsets(valid)
         both = np.concatenate([restored, cases.targets[..., None]], axis=2)
         present, both = np.isfinite(both).any(axis=1), np.nan_to_num(both) * cases.known[..., None]
         products = (both.swapaxes(1, 2) @ both).astype(float) / both.shape[1]
@@ -221,11 +274,11 @@ class _LocalFit(GuidanceFit):
             joined, explained = systems(restored)
             systems.most_explained = float(explained[rows].max())
             features = np.concatenate([cases.past, by_season(joined, valid, year)], axis=2)
-            one = LocalLead(
-                offsets, systems, cases.sizes, cases.regress(cases.past, rows), cases.regress(features, rows)
-            )
+            plain, informed = cases.regress(cases.past, rows), cases.regress(features, rows)
+            one = LocalLead(offsets, systems, cases.sizes, plain, informed, responses)
             if wanted.size:
-                for whole, part in zip(held, one.predict(cases.past[wanted], fields[wanted], valid[wanted], year)):
+                made = one.predict(cases.past[wanted], cases.level[wanted], fields[wanted], valid[wanted], year)
+                for whole, part in zip(held, made):
                     whole[wanted] = part
         return one, held
 

@@ -7,7 +7,14 @@ import numpy as np
 import scipy.linalg
 
 from ...calibration.correlation import Correlation, variance_ratio
-from ...calibration.far_error import TrendError, Wandering, learn_trend_error, learn_wandering
+from ...calibration.far_error import (
+    ForcedError,
+    TrendError,
+    Wandering,
+    learn_forced_error,
+    learn_trend_error,
+    learn_wandering,
+)
 from ...calibration.learning import ErrorStatistics, HeldOutErrors, learn
 from ...calibration.pooled import PooledSpread
 from ...calibration.serial import learn_serial_correlation
@@ -76,15 +83,24 @@ def _correlation(
     return Correlation(np.array(leads), ratios, shrinkage.astype(np.float32), in_paths)
 
 
+def _weighted_modes(training: TrainingSet, codec: FieldCodec, columns: slice) -> Array:
+    weights = np.sqrt(codec.basis.importance.repeat(codec.basis.widths))
+    return training.track.values[:, columns] / codec.climate.unit * weights
+
+
+def _forced_error(training: TrainingSet, variable: TrainingVariable, columns: slice) -> ForcedError | None:
+    codec = variable.codec
+    if (forced := codec.climate.cycles.forced) is None or not codec.columns:
+        return None
+    series, terms = _weighted_modes(training, codec, columns), forced(training.time.steps)
+    return learn_forced_error(series, variable.cell_variance, terms, codec.climate.forced_slopes)
+
+
 def _trend_error(training: TrainingSet, variable: TrainingVariable, columns: slice) -> TrendError | None:
     codec = variable.codec
     if not codec.climate.cycles.trend.size or not codec.columns:
         return None
-    series = (
-        training.track.values[:, columns]
-        / codec.climate.unit
-        * np.sqrt(codec.basis.importance.repeat(codec.basis.widths))
-    )
+    series = _weighted_modes(training, codec, columns)
     steps = training.steps[np.isfinite(series).any(axis=1)]
     lag = np.inf if variable.drift is None else (1 - variable.drift.drift.rule.slope) * variable.drift.drift.rule.steps
     has_trend = np.nan_to_num(codec.climate.coefficients[1]) != 0
@@ -129,6 +145,7 @@ def calibrate_modes(
     """What every method's spread needs; and the modes' held-out forecasts from so many rows, if there are modes."""
     leftover, shrinkage = leftover_of(variable)
     calibration = Calibration(leftover, trend=_trend_error(training, variable, columns))
+    calibration.forced = _forced_error(training, variable, columns)
     if not variable.codec.columns:
         return calibration, None
     modes = hindcast_modes(training, groups, columns, rows or _FIELD_ROWS[1], variable.codec.climate.is_pooled)

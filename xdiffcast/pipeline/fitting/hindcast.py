@@ -93,7 +93,7 @@ class ModesHindcast:
         codec, time = variable.codec, sample.time
         splits = time.splits(behind=_MARGIN, ahead=_MARGIN * (time.folds.length > 20 * _MARGIN))
         fold_patterns = None
-        if codec.basis.kind == "eof" and len(codec.basis) < codec.basis.ranks:
+        if codec.basis.kind == "eof" and len(codec.basis) < codec.basis.ranks and not codec.is_borrowed:
             patterns, area = codec.basis.at_cells(sample.cells), codec.grid.cell_weights[sample.cells]
             fold_patterns = FoldPatterns.of(patterns, sample.departures, area, splits)
         remembered = 1.0
@@ -133,6 +133,8 @@ class CellHindcast:
         self.known = np.zeros(shape, bool)
         self.inflation = np.broadcast_to(np.float32(1), shape)
         self.activity: Array | None = None
+        self.is_separate = False
+        """Whether an expert has had a weight of its own within the span of the modes."""
         self.count = self._start(of_modes, may_stop=count is None)
 
     def _start(self, of_modes: ModesHindcast, may_stop: bool) -> int:

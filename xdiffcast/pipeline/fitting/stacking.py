@@ -47,7 +47,9 @@ def _separate_in_modes(hindcast: CellHindcast, fit: BlockFit, leads: Array) -> t
     inner = solve_weights(leads, within, steps, [fit.prior_in_modes])
     near = leads <= _REPORTED_LEAD
     gain = (together.squared_error - rest.squared_error - inner.squared_error)[near].sum()
-    return (rest.weights, inner.weights) if gain > _SEPARATE_GAIN * inner.squared_error[near].sum() else None
+    # Once one expert pays for the transforms, the rest have them for little.
+    hindcast.is_separate |= bool(gain > _SEPARATE_GAIN * inner.squared_error[near].sum())
+    return (rest.weights, inner.weights) if hindcast.is_separate else None
 
 
 def _trust_in_modes(hindcast: CellHindcast) -> float:
@@ -56,7 +58,7 @@ def _trust_in_modes(hindcast: CellHindcast) -> float:
     The EOFs were found with the held-out rows. Among slow, independent cells they pick out sums that happen to swing
     regularly in training, and those are forecast well in every fold but not afterwards.
     """
-    if hindcast.codec.basis.patterns is None:
+    if hindcast.codec.basis.patterns is None or hindcast.codec.is_borrowed:
         return 1.0
     return float(np.interp(reproduced_share(np.nan_to_num(hindcast.block.few_series)), _REPRODUCED, (0, 1)))
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from ...core.types import Array, warn
 from ...experts.protocol import Chooser
 from ...experts.training_data import TrainingTime
 from ...forecaster import Group, Problem
+from ...reading.grid import Grid
 from ...reading.issues import Archive
 from ...reading.layout import Layout
 from ...reading.record import Record
@@ -21,10 +23,11 @@ from ...reading.source import Source
 from ...reading.time_axis import TimeAxis
 from ...runtime.memory import process_bytes
 from ...stats.splits import LONGEST_LEAD, Folds, HeldOut
+from ...transforms.basis import Basis
 from ...transforms.bounds import ROOT, VALUES
 from ...transforms.codec import FieldCodec
 from ...transforms.decomposition import grid_for, learn_codec
-from ..exogenous import Outside, OutsideInput, learn_input
+from ..exogenous import Outside, OutsideInput, learn_input, slow_drivers
 from ..guidance import GuidanceInput, learn_guidance
 from ..recipe import Recipe
 from ..state import Mode, list_modes
@@ -108,6 +111,8 @@ class Plan(NamedTuple):
     nonlinear: bool
     precheck: Callable[[int], Any]
     """May refuse the number of steps before any of the data is read."""
+    borrowed_basis: Callable[[Layout, str, Grid, Array], Basis] | None = None
+    """Another model's modes of a variable, on its grid and the cells of it that vary."""
 
 
 def prepare(
@@ -128,9 +133,19 @@ def prepare(
     limits = recipe.limits_by_variable(list(record.fields), bool(plan.choosers))
     # A user's expert is promised the variable's units. Water adds up alike in every season, which scores would hide.
     space = VALUES if recipe.experts else ROOT if any(one.role == "forcing" for one in outside) else None
-    codecs, observed = zip(
-        *(learn_codec(s, axis, options, noises[n], limits[n], space) for s, n in zip(sources, record.fields))
-    )
+    grids = {name: source.grid for name, source in zip(record.fields, sources)}
+    inputs = [(learn_input(one, record, grids, progress), one.record) for one in outside]
+    # A trend that was asked for keeps the level.
+    drivers = None if options.trend is True else slow_drivers(inputs, record)
+
+    def learn(name: str, source: Source) -> tuple[FieldCodec, Array]:
+        borrow = None if plan.borrowed_basis is None else partial(plan.borrowed_basis, layout, name)
+        return learn_codec(source, axis, options, noises[name], limits[name], space, drivers, borrow)
+
+    codecs, observed = zip(*map(learn, record.fields, sources))
+    gains = [codec.climate.cycles.forced.gain for codec in codecs if codec.climate.cycles.forced]
+    for one, _ in inputs:
+        one.gain = sum(gains) / len(codecs) * one.sets_level
     sources = [
         replace(source, warp=codec.bounds, learnt=Screen(faults=codec.screen.faults))
         for source, codec in zip(sources, codecs)
@@ -141,8 +156,7 @@ def prepare(
     rows = (length * np.arange(members)[:, None] + member_rows).ravel()
     present = np.zeros(members * length, bool)
     present[rows] = np.any(observed, axis=0)
-    folds, grids = Folds.cut(present, members), {codec.name: codec.grid for codec in codecs}
-    inputs = [(learn_input(one, record, grids, progress), one.record) for one in outside]
+    folds = Folds.cut(present, members)
     guidance = [learn_guidance(archive, record) for archive in archives]
     time = TrainingTime(rows, np.tile(record.steps, members), members, folds, axis.steps_per_year)
     variables = [learn_variable(*pair, time, recipe.drift, bool(plan.choosers)) for pair in zip(sources, codecs)]

@@ -153,7 +153,7 @@ def leftover_of(variable: TrainingVariable) -> tuple[Leftover, Array]:
     left_out, shrinkage = encoded.left_out / np.maximum(encoded.count, 1), np.ones(codec.grid.cells)
     left_out[left_out < 1e-11 * codec.variance] = 0
     noise = codec.noise_left_out
-    if basis.patterns is not None and len(basis):
+    if basis.patterns is not None and len(basis) and not codec.is_borrowed:
         # The weakest modes kept are the best guide to how many independent fields the patterns were drawn from.
         sums, _ = lagged_products(basis.from_columns(variable.columns)[:, np.argsort(codec.shares)[:3]], 1)
         memory = float(np.clip(sums[1].real.sum() / (sums[0].real.sum() or 1), 0, 0.99))

@@ -13,6 +13,7 @@ from ...experts.protocol import Known
 from ...forecaster import ModeForecast
 from ...transforms.bounds import SCORES
 from ...transforms.codec import gaps_in
+from ...transforms.forced import ForcedTerms, held
 from ..state import VariableModel
 from .outside import OutsideAtInits
 
@@ -75,6 +76,16 @@ def _bound(variable: VariableModel, history: History, mean: Array) -> None:
         np.minimum(mean, np.maximum(seen, bounds.knots[-2] / variable.codec.climate.unit), out=mean)
 
 
+def _forced_terms(forced: ForcedTerms, outside: OutsideAtInits | None, inits: Array, leads: Array) -> Array:
+    """What the terms (init, lead, term) gain under this member of the forcing, or this issue of its forecasts."""
+    if outside is None or not any(outside.issued[source] for source in forced.inputs[:, 0]):
+        return np.zeros((len(inits), len(leads), forced.count))
+    known, ahead = outside.known_at(inits, int(leads[-1])), np.arange(leads[-1] + 1)[:, None]
+    drivers = np.stack([known.values[source][known.rows(inits) + ahead, at] for source, at in forced.inputs], axis=2)
+    drivers[0] = forced(inits)[:, : len(forced.inputs)]
+    return forced.change(held(drivers), inits + ahead)[leads].swapaxes(0, 1)
+
+
 def expect(
     variable: VariableModel,
     modes: ModeForecast,
@@ -106,5 +117,10 @@ def expect(
             if codec.noise and weight.any():  # the modes' filter has made the most of its part already
                 analysis -= weight * codec.within_modes(np.where(missing, 0, history.observed - mean[:, 0]))
             mean[:, 0] = np.where(missing, mean[:, 0], analysis)
+    if (forced := codec.climate.cycles.forced) is not None:
+        change = _forced_terms(forced, known, steps, leads)
+        if change.any():
+            mean += change @ codec.climate.forced_slopes
+        conditions.forced = forced(steps), forced(steps[:, None] + leads) + change
     conditions.mean = mean
     return mean, variable.calibration.spread(mode_variance, conditions)

@@ -311,6 +311,8 @@ def _overlaps(model: ModelState, record: Record) -> list[Any]:
 
 def encode_record(model: ModelState, record: Record, chosen: Array, given: Given) -> EncodedObservations:
     """``chosen`` are the positions of the inits."""
+    outside = OutsideValues.remembered(model).given(given, record.lazy)
+    model = outside.model
     history, overlaps = _history(model), [None] * len(model.variables)
     follows_training = bool(history) and record.steps[0] > history[0].steps[-1]
     if history and not follows_training:
@@ -328,7 +330,7 @@ def encode_record(model: ModelState, record: Record, chosen: Array, given: Given
         record.times.rows(chosen),
         record.steps[chosen],
         history,
-        OutsideValues.remembered(model).given(given, record.lazy),
+        outside,
         variables,
         record.lazy,
         chunk,
@@ -351,4 +353,4 @@ def encode_observations(model: ModelState, obs: Any, inits: Any, raw: RawInputs 
     choose_inits(times, inits, model.axis)
     outside = OutsideValues.remembered(model).given(given, False)
     ends = [None if variable.tracker is None else variable.tracker.end for variable in model.variables]
-    return EncodedObservations(model, times, history[0].steps[-1:], history, outside, histories=ends)
+    return EncodedObservations(outside.model, times, history[0].steps[-1:], history, outside, histories=ends)

@@ -115,6 +115,12 @@ def _encode(one: OutsideInput, archive: Archive) -> Issues:
     return archive.issues(values)
 
 
+def _mean_of_runs(issues: Issues) -> tuple[Array, Array]:
+    """The steps that some issues cover, and the mean (step, column) of those that were known at each."""
+    steps = np.arange(issues.first.min(), issues.first.max() + issues.values.shape[1])
+    return steps, issues.at_lead(steps, 0).mean(axis=1)
+
+
 def _lay(first: int, stop: int, width: int, steps: list[Array], *parts: Array) -> Array:
     laid = np.full((stop - first, width), np.nan, np.float32)
     for of_input, values in zip(steps, parts):
@@ -157,6 +163,7 @@ class OutsideValues:
     """What a model remembers, and what it has been given since. The lists are by input, or by guidance."""
 
     model: ModelState
+    """Its forced levels follow the forcing that has been given."""
     parts: list[list[Values]]
     issued: list[Issues | None]
     guidance: list[Issues]
@@ -168,27 +175,34 @@ class OutsideValues:
 
     def given(self, given: Given, lazy: bool, now: float = np.inf) -> "OutsideValues":
         """A record replaces all that was known from its first step on; and any issues, if it runs past ``now``."""
+        model = self.model
         lazy = lazy and any(one.record is not None and one.record.lazy for one in given.inputs)
+        lazy = lazy and not any(one.sets_level for one in model.outside)
         (call, share), parts, issued = parallel.caller(lazy), [], []
-        for one, earlier, issues, new in zip(self.model.outside, self.parts, self.issued, given.inputs):
+        for number, (one, earlier, issues, new) in enumerate(zip(model.outside, self.parts, self.issued, given.inputs)):
             if (record := new.record) is not None:
                 stops = [int(np.searchsorted(part.steps, record.steps[0])) for part in earlier]
                 earlier = [Values(part.steps[:stop], part.values[:stop]) for part, stop in zip(earlier, stops) if stop]
                 shared, source = share(one), source_of(one, record)
-                earlier += [
+                later = [
                     Values(record.steps[rows], call(OutsideInput.encode_new, shared, block))
                     for rows, block in source.blocks(lazy and source.lazy)
                 ]
+                earlier += later
                 issues = None if record.steps[-1] > now else issues
+                if one.sets_level:
+                    model = model.with_forcing(number, record.steps, np.vstack([part.values for part in later]), True)
             for archive in sorted(new.archives, key=lambda archive: archive.known[0]):
                 issues = _encode(one, archive).after(issues)
+            if one.sets_level and new.archives and issues is not None:
+                model = model.with_forcing(number, *_mean_of_runs(issues), False)
             parts.append(earlier)
             issued.append(issues)
         guidance = [
             issues if archive is None else one.encode(archive).after(issues)
             for one, issues, archive in zip(self.model.guidance, self.guidance, given.guidance)
         ]
-        return OutsideValues(self.model, parts, issued, guidance)
+        return OutsideValues(model, parts, issued, guidance)
 
     def since(self, step: int) -> "OutsideValues":
         """Less what no init from this step on can need."""

@@ -1,5 +1,6 @@
 """The one distribution that every product describes: its moments, its quantiles and its members."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -119,6 +120,10 @@ class Prediction:
     @derived
     def _coherence(self) -> Array:
         """A window's variance, over what it would be if its steps' errors were all one."""
+        coherence, lasting = self._coherence_of_weather(), self._expected[1].lasting
+        return coherence if lasting is None else coherence + self._averaged(lasting) * (1 - coherence)
+
+    def _coherence_of_weather(self) -> Array:
         spread = self._expected[1]
         paths = np.asarray(self._modes.paths)
         observed = self.calibration.verified is not None
@@ -236,8 +241,22 @@ class Prediction:
     def _from_first_lead(self) -> "Prediction":
         return replace(self, span=slice(0, self.span.stop))
 
+    def _with_lasting_error(self, scores: Callable[["Prediction"], Array]) -> Array:
+        """Standard scores (init, step, member, cell), of which a forced level's share is one draw for all steps.
+
+        That draw is another member's first step, and so has the field's correlation in space.
+        """
+        if (lasting := self._expected[1].lasting) is None:
+            return scores(self)
+        first = int(self.request.target.leads[0] == 0 and len(self.request.target.leads) > 1)
+        draws = np.roll(scores(replace(self, span=slice(first, first + 1)))[:, :1], 1, axis=2)
+        return np.sqrt(1 - lasting)[:, :, None] * scores(self) + np.sqrt(lasting)[:, :, None] * draws
+
     def _scores(self, batch: int) -> Array:
-        """The same as standard normal scores, so that each cell's members follow its distribution exactly."""
+        return self._with_lasting_error(lambda part: part._weather_scores(batch))
+
+    def _weather_scores(self, batch: int) -> Array:
+        """The departures as standard normal scores, so that each cell's members follow its distribution exactly."""
         rngs = self._generators(batch, 2)
         if (templates := self._templates(batch)) is not None:
             return templates
@@ -256,7 +275,12 @@ class Prediction:
         return np.stack(scores)
 
     def _paths_as_drawn(self, batch: int) -> Array:
-        return self._expected[0][:, :, None] + self._departures(batch) * self._unit
+        if self._expected[1].lasting is None:
+            return self._expected[0][:, :, None] + self._departures(batch) * self._unit
+        scores = self._with_lasting_error(
+            lambda part: ratio(part._departures(batch), np.sqrt(part._expected[1].variance)[:, :, None], 0)
+        )
+        return self._expected[0][:, :, None] + self._step_deviation[:, :, None] * scores
 
     @derived
     def _step_quantiles(self) -> Array:
