@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from .core.checks import finite_number, one_of
+from .core.types import Steps
 from .testbeds import datasets
 
 if TYPE_CHECKING:
@@ -67,7 +68,7 @@ class DiffcastAccessor:
         forcing: Inputs = None,
         guidance: Data | Sequence[Data] | None = None,
         experts: Sequence[Any] = (),
-        horizon: int | None = None,
+        horizon: Steps | None = None,
         delay_decay: float | None = None,
         neighbours: int | None = None,
         spin_up: int | None = None,
@@ -134,7 +135,7 @@ class DiffcastAccessor:
         experts : list of objects, optional
             Your own forecasters, each with ``memory``, ``fit(anomalies)`` and ``predict(history, leads)``. They are
             cross-validated, weighed and calibrated along with ours. See :doc:`architecture`.
-        horizon : int, optional
+        horizon : int or duration, optional
             The number of steps that validation aims at. By default, twice the decorrelation time. Under
             ``"exact"`` and ``"landmark"`` it has validation choose ``lags``, if those are not given.
         delay_decay, spin_up : optional
@@ -188,8 +189,12 @@ class DiffcastAccessor:
         by: str | None = None,
         reference: Data | None = None,
         fair: bool = False,
+        debias: bool = False,
     ) -> xr.Dataset:
         """Score this result by lead, weighting cells by area. A forecast of window means is scored on window means.
+
+        It may also be another system's hindcasts, in any layout that ``guidance=`` reads. They are brought to the
+        truth's steps and grid, and keep their own leads if each of those is one step.
 
         Parameters
         ----------
@@ -201,21 +206,27 @@ class DiffcastAccessor:
             The record whose mean and seasonal cycle define the ACC's anomalies. By default, ``truth``.
         time : str, optional
             The truth's time dim, if it cannot be recognised.
-        by : {"month"}, optional
-            Score the inits of each month apart.
+        by : {"month", "season", "year", "valid_month", "valid_season"}, optional
+            Score the cases of each apart, along a dim of that name. The first three are of the init.
         reference : Dataset or DataArray, optional
             Another forecast of the same kind. For each loss ``s`` this adds ``v_s_skill``, 1 - own / reference on the
-            cases that both have, with a 95% interval in ``v_s_skill_low`` and ``v_s_skill_high``.
+            cases that both have, with a 95% interval in ``v_s_skill_low`` and ``v_s_skill_high``. With
+            ``dim="init"``, ``v_s_skill_significant`` is true where a gain holds at a false discovery rate of 10%.
+            Ensembles of unlike size are compared by their fair scores, and members may be the reference of terciles
+            or of a probability. Without a spread there is no skill in the CRPS.
         fair : bool
             By default an ensemble's CRPS is that of its members as they are. The fair form (Ferro 2014) estimates that
             of infinitely many, if they are independent. The default's members of a series without limits are
             spread more evenly than that, so the fair form flatters them by up to one part in their number.
+        debias : bool
+            First remove the mean error at each lead of the inits of the same month in the other years, from the
+            reference too. Hindcasts that are anomalies need this.
 
         Returns
         -------
         Dataset
             For moments or members of ``v``: ``v_rmse``; ``v_pattern_correlation``, the mean over inits of the cosine
-            between the departures from the truth's time mean; ``v_acc``, the Pearson correlation of
+            between the anomalies; ``v_acc``, the Pearson correlation of
             anomalies; ``v_crps``, of the members or of a Gaussian; and ``v_spread``, the root mean variance.
             For terciles: ``v_rps``, summed over the edges, and ``v_rpss``, against the chances ``v_no_skill``.
             For probabilities: ``v_brier`` and ``v_roc_area``. For quantiles, by level: ``v_pinball``, and
@@ -223,9 +234,11 @@ class DiffcastAccessor:
         """
         from .verification.verify import verify
 
-        return verify(self._data, truth, dim, climatology, time, by, reference, fair)
+        return verify(self._data, truth, dim, climatology, time, by, reference, fair, debias)
 
-    def reliability(self, truth: Data, *, dim: Names = None, time: str | None = None, bins: int = 10) -> xr.Dataset:
+    def reliability(
+        self, truth: Data, *, dim: Names = None, time: str | None = None, bins: int = 10, debias: bool = False
+    ) -> xr.Dataset:
         """How often things happened beside how often they were forecast to, by lead. Keywords are :meth:`verify`'s.
 
         Returns
@@ -238,7 +251,7 @@ class DiffcastAccessor:
         """
         from .verification.reliability import reliability
 
-        return reliability(self._data, truth, dim, time, bins)
+        return reliability(self._data, truth, dim, time, bins, debias)
 
     def combine(self, others: Data | Sequence[Data], truth: Data, *, time: str | None = None) -> xr.Dataset:
         """This forecast joined with other systems', as ``v`` and ``v_std``.
@@ -263,8 +276,8 @@ class DiffcastAccessor:
         path: str | os.PathLike[str],
         model: "Model | None" = None,
         *,
-        leads: int | Sequence[int] | None = None,
-        window: int | None = None,
+        leads: Steps | Sequence[Steps] | None = None,
+        window: Steps | None = None,
         how: str = "mean",
         season: str | None = None,
         regions: xr.DataArray | None = None,
@@ -405,7 +418,7 @@ class BaselineAccessor:
         return self._fit("spekf", keywords, estimator=estimator)
 
     def linear(
-        self, *, lags: int | None = None, horizon: int | None = None, coupling: str = "auto", **keywords: Any
+        self, *, lags: int | None = None, horizon: Steps | None = None, coupling: str = "auto", **keywords: Any
     ) -> "Model":
         """The default without its nonlinear models: ridge regressions of the modes and the cells, about a drift.
 
@@ -413,7 +426,7 @@ class BaselineAccessor:
         """
         return self._fit("linear", keywords, lags=lags, horizon=horizon, coupling=coupling)
 
-    def lim(self, *, horizon: int | None = None, coupling: str = "auto", **keywords: Any) -> "Model":
+    def lim(self, *, horizon: Steps | None = None, coupling: str = "auto", **keywords: Any) -> "Model":
         """A linear inverse model of the leading modes, their number and its ridge penalty chosen by validation."""
         return self._fit("lim", keywords, horizon=horizon, coupling=coupling)
 

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from .core.target import Target
-from .core.types import Array, warn
+from .core.types import Array, Steps, warn
 from .pipeline.backtest import Backtested
 from .pipeline.predicting.forecasting import predict
 from .pipeline.predicting.inits import inits_among
@@ -19,12 +19,13 @@ from .products.distribution import Members, Moments, Quantiles, seed_of
 from .products.probability import Probability
 from .products.terciles import Terciles
 from .reading.calendars import format_stamp
+from .reading.durations import target_on
 from .reading.results import joined_runs
 from .runtime import parallel
 from .runtime.memory import require_room_for_result
 from .runtime.progress import bar
 
-Leads = int | Sequence[int] | None
+Leads = Steps | Sequence[Steps] | None
 Normal = xr.Dataset | xr.DataArray | tuple[int | str, int | str] | None
 Level = float | Mapping[str, float] | None
 _FEWER = "Ask for fewer inits=, leads= or members=, or backtest on record.chunk() to get a lazy result."
@@ -94,7 +95,7 @@ class Backtest:
         self,
         *,
         leads: Leads = None,
-        window: int = 1,
+        window: Steps = 1,
         how: str = "mean",
         season: str | None = None,
         regions: xr.DataArray | None = None,
@@ -104,7 +105,7 @@ class Backtest:
         progress: bool | None = None,
     ) -> xr.Dataset:
         """As :meth:`xdiffcast.Model.forecast`."""
-        target = Target.of(leads, window, how, season, anomaly)
+        target = target_on(self._backtested.record.axis, leads, window, how, season, anomaly)
         return self._run(Request(Moments(), target, regions, normal), inits, progress)
 
     def ensemble(
@@ -112,7 +113,7 @@ class Backtest:
         *,
         leads: Leads = None,
         members: int,
-        window: int = 1,
+        window: Steps = 1,
         how: str = "mean",
         season: str | None = None,
         regions: xr.DataArray | None = None,
@@ -123,7 +124,7 @@ class Backtest:
         progress: bool | None = None,
     ) -> xr.Dataset:
         """As :meth:`xdiffcast.Model.ensemble`."""
-        target = Target.of(leads, window, how, season, anomaly)
+        target = target_on(self._backtested.record.axis, leads, window, how, season, anomaly)
         return self._run(Request(Members(members), target, regions, normal, seed_of(seed)), inits, progress)
 
     def quantiles(
@@ -131,7 +132,7 @@ class Backtest:
         *,
         leads: Leads = None,
         q: float | Sequence[float],
-        window: int = 1,
+        window: Steps = 1,
         how: str = "mean",
         season: str | None = None,
         regions: xr.DataArray | None = None,
@@ -141,7 +142,7 @@ class Backtest:
         progress: bool | None = None,
     ) -> xr.Dataset:
         """As :meth:`xdiffcast.Model.quantiles`."""
-        target = Target.of(leads, window, how, season, anomaly)
+        target = target_on(self._backtested.record.axis, leads, window, how, season, anomaly)
         return self._run(Request(Quantiles(q), target, regions, normal), inits, progress)
 
     def probability(
@@ -153,7 +154,7 @@ class Backtest:
         above_quantile: Level = None,
         below_quantile: Level = None,
         spell: int | None = None,
-        window: int = 1,
+        window: Steps = 1,
         how: str = "mean",
         season: str | None = None,
         regions: xr.DataArray | None = None,
@@ -163,7 +164,7 @@ class Backtest:
         progress: bool | None = None,
     ) -> xr.Dataset:
         """As :meth:`xdiffcast.Model.probability`."""
-        target = Target.of(leads, window, how, season, anomaly, spell)
+        target = target_on(self._backtested.record.axis, leads, window, how, season, anomaly, spell)
         return self._run(
             Request(Probability(above, below, above_quantile, below_quantile), target, regions, normal), inits, progress
         )
@@ -172,7 +173,7 @@ class Backtest:
         self,
         *,
         leads: Leads = None,
-        window: int = 1,
+        window: Steps = 1,
         how: str = "mean",
         season: str | None = None,
         regions: xr.DataArray | None = None,
@@ -182,7 +183,7 @@ class Backtest:
         progress: bool | None = None,
     ) -> xr.Dataset:
         """As :meth:`xdiffcast.Model.terciles`."""
-        target = Target.of(leads, window, how, season, anomaly)
+        target = target_on(self._backtested.record.axis, leads, window, how, season, anomaly)
         return self._run(Request(Terciles(), target, regions, normal), inits, progress)
 
     def __repr__(self) -> str:

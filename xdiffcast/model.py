@@ -8,7 +8,7 @@ import xarray as xr
 
 from .backtest import Backtest, Leads, Level, Normal
 from .core.checks import whole_number
-from .core.target import Target
+from .core.types import Steps
 from .methods.planning import plan_again, plan_of
 from .pipeline.backtest import backtest
 from .pipeline.fitting.driver import refit
@@ -30,6 +30,7 @@ from .products.flow import flow
 from .products.patterns import patterns
 from .products.probability import Probability
 from .products.terciles import Terciles
+from .reading.durations import target_on
 from .reading.layout import without_dangling
 from .reading.stamps import find_time
 from .reading.unwrapping import as_dataset
@@ -78,7 +79,7 @@ class Model:
         obs: Data | None = None,
         *,
         leads: Leads = None,
-        window: int = 1,
+        window: Steps = 1,
         how: str = "mean",
         season: str | None = None,
         regions: xr.DataArray | None = None,
@@ -102,7 +103,8 @@ class Model:
             result. By default the forecast starts from the end of the training record. Each ``member`` of a model's
             ensemble is forecast by itself, along that dim, or along ``run`` in :meth:`ensemble`.
         leads : int or sequence of int
-            Steps 0 to ``leads``, or the steps listed, in ascending order.
+            Steps 0 to ``leads``, or the steps listed, in ascending order. These and ``window`` may be durations, so
+            that weeks 3 and 4 are ``leads=["15D"], window="14D"``.
         window : int, optional
             Combine this many steps: lead l is then of steps l to l + ``window`` - 1.
         how : {"mean", "sum", "max", "min"}, optional
@@ -143,7 +145,7 @@ class Model:
         Dataset
             ``v`` and ``v_std`` for each variable, with dims ``(init, lead, *grid)``.
         """
-        target = Target.of(leads, window, how, season, anomaly)
+        target = target_on(self._state.axis, leads, window, how, season, anomaly)
         request = Request(Moments(), target, regions, normal, 0, log_likelihood, initial_density)
         return self._run(request, obs, inits, RawInputs(predictors, forcing, guidance), progress)
 
@@ -153,7 +155,7 @@ class Model:
         *,
         leads: Leads = None,
         members: int,
-        window: int = 1,
+        window: Steps = 1,
         how: str = "mean",
         season: str | None = None,
         regions: xr.DataArray | None = None,
@@ -173,7 +175,7 @@ class Model:
         Each member is one coherent path in lead, and keeps the skewness or the several peaks of the forecast
         distribution. ``seed`` fixes the draws; the other arguments are those of :meth:`forecast`.
         """
-        target = Target.of(leads, window, how, season, anomaly)
+        target = target_on(self._state.axis, leads, window, how, season, anomaly)
         request = Request(Members(members), target, regions, normal, seed_of(seed), log_likelihood, initial_density)
         return self._run(request, obs, inits, RawInputs(predictors, forcing, guidance), progress)
 
@@ -183,7 +185,7 @@ class Model:
         *,
         leads: Leads = None,
         q: float | Sequence[float],
-        window: int = 1,
+        window: Steps = 1,
         how: str = "mean",
         season: str | None = None,
         regions: xr.DataArray | None = None,
@@ -200,7 +202,7 @@ class Model:
         They are of the same distribution as the moments and the members, and keep its skewness and its limits. The
         other arguments are those of :meth:`forecast`.
         """
-        target = Target.of(leads, window, how, season, anomaly)
+        target = target_on(self._state.axis, leads, window, how, season, anomaly)
         request = Request(Quantiles(q), target, regions, normal)
         return self._run(request, obs, inits, RawInputs(predictors, forcing, guidance), progress)
 
@@ -214,7 +216,7 @@ class Model:
         above_quantile: Level = None,
         below_quantile: Level = None,
         spell: int | None = None,
-        window: int = 1,
+        window: Steps = 1,
         how: str = "mean",
         season: str | None = None,
         regions: xr.DataArray | None = None,
@@ -235,7 +237,7 @@ class Model:
         time of year. With ``spell``, the event is that so many steps in a row within the window are past the threshold,
         each past its own quantile. The other arguments are those of :meth:`forecast`.
         """
-        target = Target.of(leads, window, how, season, anomaly, spell)
+        target = target_on(self._state.axis, leads, window, how, season, anomaly, spell)
         request = Request(Probability(above, below, above_quantile, below_quantile), target, regions, normal)
         return self._run(request, obs, inits, RawInputs(predictors, forcing, guidance), progress)
 
@@ -244,7 +246,7 @@ class Model:
         obs: Data | None = None,
         *,
         leads: Leads = None,
-        window: int = 1,
+        window: Steps = 1,
         how: str = "mean",
         season: str | None = None,
         regions: xr.DataArray | None = None,
@@ -276,7 +278,7 @@ class Model:
         >>> float(model.terciles(leads=[1], window=3).x.sum().round(6))
         1.0
         """
-        target = Target.of(leads, window, how, season, anomaly)
+        target = target_on(self._state.axis, leads, window, how, season, anomaly)
         request = Request(Terciles(), target, regions, normal)
         return self._run(request, obs, inits, RawInputs(predictors, forcing, guidance), progress)
 
@@ -285,9 +287,9 @@ class Model:
         record: Data,
         *,
         start: Any = None,
-        every: int | None = None,
+        every: Steps | None = None,
         folds: int | None = None,
-        gap: int | None = None,
+        gap: Steps | None = None,
         predictors: Inputs = None,
         forcing: Inputs = None,
         guidance: Guidance = None,
@@ -390,7 +392,7 @@ class Model:
         n: int = 5,
         init: Any = "last",
         leads: Leads = None,
-        window: int = 1,
+        window: Steps = 1,
         how: str = "mean",
         season: str | None = None,
         regions: xr.DataArray | None = None,
@@ -420,7 +422,7 @@ class Model:
             Along ``analogue``, nearest first: its ``date``, its ``weight`` and each variable by ``lead``.
         """
         leads = 12 if leads is None and season is None else leads
-        request = Request(Shape(), Target.of(leads, window, how, season, anomaly), regions)
+        request = Request(Shape(), target_on(self._state.axis, leads, window, how, season, anomaly), regions)
         count = whole_number("n", n, 1)
         with parallel.working():
             return analogues(encode_observations(self._state, obs, init), count, request, record)
@@ -477,7 +479,12 @@ class Model:
                 "A mode's density knows nothing of predictors, forcing or guidance. Use quantiles or probability."
             )
         found = find_mode(self._state, mode)
-        request = Request(Moments(), Target.of(leads), log_likelihood=log_likelihood, initial_density=initial_density)
+        request = Request(
+            Moments(),
+            target_on(self._state.axis, leads),
+            log_likelihood=log_likelihood,
+            initial_density=initial_density,
+        )
         points = None if points is None else whole_number("points", points, 5)
         with parallel.working():
             observed = self._observe(obs, inits, RawInputs(), request)

@@ -2,10 +2,12 @@
 
 import hashlib
 import json
+import re
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,20 +15,25 @@ import numpy as np
 import xarray as xr
 from filelock import FileLock
 
-from ..core.types import Array
+from ..core.types import Array, warn
 from ..model import Model, load
 from ..pipeline.exogenous import source_of
 from ..pipeline.predicting.observations import read_for
 from ..pipeline.predicting.outside import RawInputs, read_given
 from ..pipeline.state import ModelState
+from ..reading.calendars import format_stamp
+from ..reading.results import BOUNDS
 from ..reading.source import Source
 from ..report.page import is_report
+from ..report.track_record import DATE_ISSUED
 from ..storage.container import is_model
 from ..storage.netcdf import as_netcdf_allows, copy_groups
 from ..storage.places import replace_file
 
 MODEL, FORECAST, REPORT, BACKTEST = "model.nc", "forecast.nc", "report.html", "backtest"
+ISSUED, SCORES, SCORES_PAGE = "issued", "verification.nc", "verification.html"
 _NOTES, _STAGING, _LOCK = "fit.json", ".xdiffcast-", ".xdiffcast.lock"
+_OF_OUTLOOK = (MODEL, FORECAST, REPORT, BACKTEST, ISSUED)
 
 
 class Fitted(NamedTuple):
@@ -77,9 +84,11 @@ def training_digests(model: ModelState, data: xr.Dataset, inputs: dict[str, Any]
 def _is_ours(path: Path) -> bool:
     if path.name == BACKTEST:
         return path.is_dir() and ((path / _NOTES).exists() or not any(path.iterdir()))
+    if path.name == ISSUED:
+        return path.is_dir()
     if path.is_dir() or not path.stat().st_size:
         return not path.is_dir()
-    if path.name == REPORT:
+    if path.name in (REPORT, SCORES_PAGE):
         return is_report(path)
     try:
         with xr.open_dataset(path, engine="netcdf4", decode_cf=False) as ds:
@@ -89,13 +98,13 @@ def _is_ours(path: Path) -> bool:
 
 
 class Folder:
-    def __init__(self, path: str, inputs: Sequence[Path]) -> None:
+    def __init__(self, path: str, inputs: Sequence[Path], written: Sequence[str] = _OF_OUTLOOK) -> None:
         if "://" in path:
             raise ValueError(f"--out {path} is a URL. Name a local folder, and copy its files there afterwards.")
         self.path = Path(path).expanduser()
         if self.path.exists() and not self.path.is_dir():
             raise ValueError(f"--out {path} is a file. Name a folder.")
-        for name in (MODEL, FORECAST, REPORT, BACKTEST):
+        for name in written:
             if (old := self.path / name).exists() and (any(map(old.samefile, inputs)) or not _is_ours(old)):
                 raise ValueError(f"{str(old)!r} is an input, or was not written by xdiffcast. Choose another --out.")
 
@@ -167,3 +176,26 @@ class Folder:
         as_netcdf_allows(forecast).to_netcdf(new / FORECAST, engine="netcdf4")
         with suppress(OSError):  # there is none, or it is damaged
             copy_groups(self.path / FORECAST, new / FORECAST)
+
+    def issued(self) -> list[xr.Dataset]:
+        """Every outlook that is kept here."""
+        found = []
+        for path in sorted((self.path / ISSUED).glob("*.nc")):
+            try:
+                outlook = xr.load_dataset(path, engine="netcdf4", decode_timedelta=False)
+            except (OSError, ValueError):
+                warn(f"{path.name!r} in {ISSUED}/ is damaged, and is not scored. Restore it from a copy.")
+                continue
+            if DATE_ISSUED in outlook.attrs:
+                found.append(outlook.set_coords([name for name in outlook.data_vars if name == BOUNDS]))
+        return found
+
+    def keep_issued(self, new: Path, forecast: xr.Dataset) -> None:
+        """Into the staging folder, unless the very same outlook has been kept. Its name is its init and its digest."""
+        init = re.sub(r"\W", "", format_stamp(forecast["init"].values[0]))
+        labels = repr([(name, coord.values.tolist()) for name, coord in sorted(forecast.coords.items())])
+        digest = hashlib.sha256((labels + _digest_of(values.values for values in forecast.values())).encode())
+        if not (self.path / (name := f"{ISSUED}/{init}-{digest.hexdigest()[:12]}.nc")).exists():
+            (new / ISSUED).mkdir()
+            stamped = forecast.assign_attrs({DATE_ISSUED: datetime.now(UTC).isoformat()})
+            as_netcdf_allows(stamped).to_netcdf(new / name, engine="netcdf4")

@@ -30,9 +30,9 @@ from ..report.bulletin import (
     noting_warnings,
     observed_part,
     rolling_backtest,
-    target_of,
 )
 from ..report.page import render, require_extra
+from ..report.track_record import track_record
 from ..runtime import parallel
 from ..runtime.extras import require
 from .folder import REPORT, Fitted, Folder, training_digests
@@ -81,8 +81,8 @@ def _selected(record: xr.Dataset, options: Namespace) -> xr.Dataset:
     return fields.sortby(time).resample({time: options.step}).mean(keep_attrs=True)
 
 
-def _read(options: Namespace) -> tuple[xr.Dataset, dict[str, Any], dict[str, Any]]:
-    """The record, the inputs and the target."""
+def read_files(options: Namespace) -> tuple[xr.Dataset, TableOptions]:
+    """The record, and how tables are to be read."""
     columns = (*options.variables, *options.predictors, *options.forcing)
     table = TableOptions(
         time=options.time,
@@ -99,11 +99,17 @@ def _read(options: Namespace) -> tuple[xr.Dataset, dict[str, Any], dict[str, Any
             f"The record has {record.sizes[members[0]]} members, and an outlook follows on from one run. "
             f"Choose one: `--select {members[0]}=0`."
         )
-    inputs = {role: open_inputs(getattr(options, role), record, table) or None for role in RawInputs._fields}
     if options.units:
         for name in options.variables or set(record.data_vars) - set(columns):
             if name in record.data_vars:
                 record[name].attrs["units"] = options.units
+    return record, table
+
+
+def _read(options: Namespace) -> tuple[xr.Dataset, dict[str, Any], dict[str, Any]]:
+    """The record, the inputs and the target."""
+    record, table = read_files(options)
+    inputs = {role: open_inputs(getattr(options, role), record, table) or None for role in RawInputs._fields}
     leads = options.leads and (options.leads if len(options.leads) > 1 else options.leads[0])
     asked = {name: getattr(options, name) for name in ("window", "how", "season", "anomaly", "normal")}
     regions = options.regions and open_regions(options.regions, record, table)
@@ -178,7 +184,6 @@ def run(options: Namespace) -> list[str]:
     folder, noted = Folder(options.out, _files(options)), list[str]()
     with noting_warnings(noted):
         record, inputs, asked = _read(options)
-    target_of(asked | {"leads": 1 if asked["season"] is None and asked["leads"] is None else asked["leads"]})
     as_years(asked["normal"])
     observed = _observed(inputs)
     settings = _settings(options, record, observed)
@@ -199,7 +204,9 @@ def run(options: Namespace) -> list[str]:
         with noting_warnings(noted):
             backtest = _backtest(fitted, record, _for_backtest(inputs))
             bulletin = assemble(fitted.model, backtest, record, asked, inputs)
+            record_so_far = track_record(folder.issued(), record, options.time)
         folder.save_forecast(new, bulletin.result)
-        (new / REPORT).write_text(render(bulletin, options.title, noted), encoding="utf-8")
+        folder.keep_issued(new, bulletin.result)
+        (new / REPORT).write_text(render(bulletin, options.title, noted, record_so_far), encoding="utf-8")
     _say(options, f"Wrote {folder.path / REPORT}")
     return noted

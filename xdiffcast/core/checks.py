@@ -2,8 +2,11 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from datetime import timedelta
 from numbers import Integral, Real
 from typing import Any
+
+import numpy as np
 
 Noise = float | Mapping[str, float] | None
 
@@ -42,3 +45,7 @@ def noise_by_variable(noise: Noise, names: Sequence[str]) -> dict[str, float | N
         name: None if v is None else finite_number("noise_variance", v, 0.0)
         for name, v in by_variable(noise, names).items()
     }
+
+
+def is_duration(value: Any) -> bool:
+    return isinstance(value, str | timedelta | np.timedelta64)

@@ -5,10 +5,14 @@ import sys
 import warnings
 from collections.abc import Callable
 from contextvars import ContextVar
+from datetime import timedelta
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
+Steps = int | str | timedelta | np.timedelta64
+"""A count of a record's steps, or a duration."""
 Array = NDArray[Any]
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))

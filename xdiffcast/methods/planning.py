@@ -3,11 +3,13 @@
 from functools import partial
 from typing import Any
 
+from ..core.checks import whole_number
 from ..forecaster import Group
 from ..pipeline.fitting.training import FittedGroup, Plan, TrainingSet, columns_of
 from ..pipeline.fitting.transfer import transfer_plan
 from ..pipeline.recipe import Recipe
 from ..pipeline.state import Mode, ModelState
+from ..reading.durations import in_steps
 from ..runtime import parallel
 from .catalogue import FIELD_EXPERTS, METHODS
 from .coupling import local_fields, obstacle, try_local
@@ -22,7 +24,10 @@ def _fit_groups(
     recipe: Recipe, training: TrainingSet, partition: list[list[Mode]], progress: bool | None, **options: Any
 ) -> list[FittedGroup]:
     method = METHODS[recipe.method]
-    fit_one = partial(method.fit, **recipe.settings, **method.context(training), **options)
+    settings = dict(recipe.settings)
+    if "horizon" in settings:
+        settings["horizon"] = whole_number("horizon", in_steps("horizon", settings["horizon"], training.axis), 1)
+    fit_one = partial(method.fit, **settings, **method.context(training), **options)
     calls = [(parallel.labelled(_label(modes), fit_one), training.problem(modes)) for modes in partition]
     if method.choosers:
         fits = parallel.run_divisible(calls, "fitting", progress)

@@ -9,6 +9,7 @@ import xarray as xr
 
 from ..core.checks import whole_number
 from ..core.types import Array
+from ..reading.durations import in_steps
 from ..reading.issues import Archive
 from ..reading.record import Record, fewest_steps
 from ..reading.structure import MEMBER
@@ -139,6 +140,7 @@ def backtest(
         )
     runs = runs_of(data)
     read = read_for(model, data, "the record") if runs is None else _read_runs(model, data)
+    every, gap = in_steps("every", every, model.axis), in_steps("gap", gap, model.axis)
     splits = _rolling(read, start, every) if folds is None else _blocked(model, read.steps, folds, gap)
     past = fit_splits(model, plan, read, read_given(model, data, raw), splits, progress)
     return past if runs is None else replace(past, runs=runs.values)

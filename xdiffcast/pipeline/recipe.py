@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..core.checks import finite_number, one_of, whole_number
+from ..core.checks import finite_number, is_duration, one_of, whole_number
 from ..core.saved import saved, unsaved
+from ..reading.durations import duration_text
 from ..transforms.limits import as_limits
 from ..transforms.mode_choice import ModeOptions
 
@@ -95,6 +96,8 @@ def _setting(name: str, value: Any) -> Any:
         return value
     if name == "observed_modes":
         return ModeOptions(modes=value).modes
+    if name == "horizon" and is_duration(value):  # only the record says how many steps that is
+        return duration_text(value)
     if name in _LEAST:
         return whole_number(name, value, _LEAST[name])
     return finite_number(name, value, {"inflation": 1.0, "forcing": -np.inf}.get(name, 0.0))

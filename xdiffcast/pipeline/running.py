@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 
 from ..core.series import Track
-from ..core.target import Target
-from ..core.types import Array
+from ..core.types import Array, Steps
 from ..experts.history import History
+from ..reading.durations import target_on
 from ..reading.stamps import Times
 from ..runtime import parallel
 from .predicting.forecasting import predict
@@ -101,7 +101,7 @@ class RunningForecast:
         self,
         *,
         leads: Any = None,
-        window: int = 1,
+        window: Steps = 1,
         how: str = "mean",
         season: str | None = None,
         regions: xr.DataArray | None = None,
@@ -114,7 +114,7 @@ class RunningForecast:
     ) -> xr.Dataset:
         """As :meth:`xdiffcast.Model.forecast`, from the latest observation. Inputs given here serve this call only."""
         model, latest = self._model, self._latest
-        request = Request(self._product, Target.of(leads, window, how, season, anomaly), regions, normal)
+        request = Request(self._product, target_on(model.axis, leads, window, how, season, anomaly), regions, normal)
         choose_inits(latest.times, inits, model.axis)
         track = latest.track
         steps = track.start + np.arange(len(track))

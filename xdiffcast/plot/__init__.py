@@ -2,7 +2,7 @@
 
 from .maps import field, map
 from .outlooks import outlook
-from .scores import reliability, skill
+from .scores import reliability, scorecard, skill
 from .series import density, plume, spectrum
 
-__all__ = ["density", "field", "map", "outlook", "plume", "reliability", "skill", "spectrum"]
+__all__ = ["density", "field", "map", "outlook", "plume", "reliability", "scorecard", "skill", "spectrum"]

@@ -156,7 +156,11 @@ def _filled(coordinate: Array) -> Array:
 
 
 def draw(axes: Any, layer: xr.DataArray, grid: list[Any], **colours: Any) -> Any:
-    """On longitude and latitude if it has them; otherwise on its own dims, or on its one dim and the lead."""
+    """On longitude and latitude if it has them; otherwise on its own dims, or on its one dim and the lead.
+
+    With a ``hatch``, the places that have a value are only hatched.
+    """
+    mesh = axes.pcolor if "hatch" in colours else axes.pcolormesh
     if (places := places_of(layer)) is not None:
         x, y = places
     elif is_projected(axes):
@@ -168,14 +172,18 @@ def draw(axes: Any, layer: xr.DataArray, grid: list[Any], **colours: Any) -> Any
         colours["transform"] = require("cartopy.crs", "plot").PlateCarree()
     if _is_scattered(x, y):
         size = float(np.clip(6000 / layer.size, 12, 110))
+        if hatch := colours.get("hatch"):
+            place = {"transform": colours["transform"]} if "transform" in colours else {}
+            shown, marker = layer.notnull().values, "." if "." in hatch else "x"
+            return axes.scatter(x[shown], y[shown], size / 3, "0.25", marker, linewidths=0.8, zorder=4, **place)
         return axes.scatter(x, y, size, c=layer, edgecolors="0.3", linewidths=0.4, zorder=3, **colours)
     if x.ndim == y.ndim == 1:
         across, up = np.argsort(x.values), np.argsort(y.values)
         values = layer.transpose(y.dims[0], x.dims[0]).values[up][:, across]
-        return axes.pcolormesh(x.values[across], y.values[up], values, shading="nearest", **colours)
+        return mesh(x.values[across], y.values[up], values, shading="nearest", **colours)
     east, north = (_filled(coordinate.variable.set_dims(layer.sizes).values) for coordinate in (x, y))
     east = np.unwrap(np.unwrap(east, period=360), period=360, axis=0)
     east -= 360 * np.round((east.mean() - float(x.mean())) / 360)
     with warnings.catch_warnings():  # a curvilinear grid need not be monotonic
-        warnings.filterwarnings("ignore", "The input coordinates to pcolormesh")
-        return axes.pcolormesh(east, north, layer.values, shading="nearest", **colours)
+        warnings.filterwarnings("ignore", "The input coordinates to pcolor")
+        return mesh(east, north, layer.values, shading="nearest", **colours)

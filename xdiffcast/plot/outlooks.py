@@ -21,7 +21,8 @@ if TYPE_CHECKING:
 
 # No category is shown as the likeliest below the first of these.
 CHANCES = (0.38, 0.45, 0.5, 0.6, 0.7, 0.8, 1.0)
-_BLANKED, _MASKED = "#ece7df", "#8f8f88"
+# Patterns, since in grey print no shade could be told from that of "near normal".
+_NO_SKILL, _NO_DATA = "////", "..."
 # In points: from the map down to its colour bars, their height, and the room that they take with their labels.
 _GAP, _BAR, _ROOM = 26, 8, 68
 
@@ -61,13 +62,31 @@ def _bar_axes(axes: Any, index: int) -> Any:
     return bar
 
 
+def _hatch(axes: Any, marked: dict[str, tuple[xr.DataArray, str]], grid: list[Any]) -> None:
+    """Each entry is a label's places and its pattern."""
+    matplotlib, keys = require("matplotlib", "plot"), []
+    clear = matplotlib.colors.ListedColormap([(1, 1, 1, 0)])
+    for label, (places, hatch) in marked.items():
+        if places.any():
+            draw(axes, places.where(places), grid, cmap=clear, hatch=hatch, edgecolor="0.45", linewidth=0)
+            if len(grid) == 1:
+                keys.append(
+                    matplotlib.lines.Line2D(
+                        [], [], ls="", marker="." if "." in hatch else "x", color="0.25", label=label
+                    )
+                )
+            else:
+                keys.append(matplotlib.patches.Patch(facecolor="white", edgecolor="0.45", hatch=hatch, label=label))
+    if keys:
+        below = matplotlib.transforms.offset_copy(axes.transAxes, axes.get_figure(), y=-_ROOM, units="points")
+        place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
+        axes.legend(handles=keys, ncols=2, frameon=False, fontsize="small", borderpad=0, **place)
+
+
 def _shade(axes: Any, chances: xr.DataArray, hidden: xr.DataArray, grid: list[Any], wet: bool) -> None:
     matplotlib, highest = require("matplotlib", "plot"), chances.max("category", skipna=False)
-    blank = highest.copy(data=np.where(highest.isnull(), 1, np.where(hidden.transpose(*highest.dims), 0, np.nan)))
     if len(grid) == 1:  # a station without a likeliest tercile is still a station
         draw(axes, highest * 0, grid, cmap=matplotlib.colors.ListedColormap(["white"]))
-    masked = "white" if "outlined" in chances.coords else _MASKED
-    draw(axes, blank, grid, cmap=matplotlib.colors.ListedColormap([_BLANKED, masked]), vmin=0, vmax=1)
     # Rain that is above normal is not red.
     shades = {"below": "YlOrBr" if wet else "Blues", "near": "Greys", "above": "BuGn" if wet else "Reds"}
     for index, category in enumerate(chances["category"].values):
@@ -90,9 +109,9 @@ def outlook(
     lead: Any = None,
     ax: "Axes | None" = None,
 ) -> "Figure":
-    """The likeliest tercile in each cell, shaded by its probability: white where none reaches 38%, grey where masked.
+    """The likeliest tercile in each cell, shaded by its probability: white where none reaches 38%, dotted if masked.
 
-    Cells or regions are blanked out where the terciles tie, and where ``skill``, from ``verify`` of past terciles, has
+    Cells or regions are hatched where the terciles tie, and where ``skill``, from ``verify`` of past terciles, has
     no positive RPSS at this lead and start month. Verify with ``dim="init"`` to judge each. ``init`` and ``lead`` are
     by default the last, and ``ax`` may be cartopy's.
     """
@@ -118,8 +137,13 @@ def outlook(
             [box.x0, box.y0 + min(room, box.height / 2), box.width, box.height - min(room, box.height / 2)]
         )
     _shade(axes, chances, hidden, grid, is_amount(name, ds.get(f"{name}_edges", chances).attrs))
+    is_missing = chances.isnull().any("category")
+    marked = {
+        "no past skill, or tied terciles" if skill is not None else "tied terciles": (hidden & ~is_missing, _NO_SKILL)
+    }
+    if "outlined" not in chances.coords:  # what lies outside every region is simply left out
+        marked["no data"] = is_missing, _NO_DATA
+    _hatch(axes, marked, grid)
     framed(axes, hidden)
-    note = "; beige: tied terciles" + " or no past skill" * (skill is not None)
-    note *= bool((hidden & chances.notnull()).any())
-    axes.set_title(f"{fill(title_of(ds, name), 60)}\nfrom {date_of(ds, 'init')}{note}", fontsize="medium")
+    axes.set_title(f"{fill(title_of(ds, name), 60)}\nfrom {date_of(ds, 'init')}", fontsize="medium")
     return axes.figure

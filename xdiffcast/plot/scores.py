@@ -1,14 +1,16 @@
 """Figures of skill and reliability."""
 
 import calendar
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from textwrap import fill
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
+from ..core.arithmetic import evenly
 from ..core.checks import one_of
+from ..runtime.extras import require
 from ..verification.rules import LONG_NAMES
 from .common import CATEGORY_COLOURS, at_label, choose_variable, label_of, new_axes, plain, require_dims
 
@@ -18,6 +20,7 @@ if TYPE_CHECKING:
 
 
 _UNITLESS = ("acc", "pattern_correlation", "rpss")
+_MOST_LEADS = 12
 
 
 def _scored(table: xr.Dataset, score: str | None, variable: str | None) -> tuple[str, str]:
@@ -88,6 +91,50 @@ def skill(
     for text, line in zip(axes.legend(lines, ["model"] * len(lines), frameon=False).get_texts(), lines):
         text.set_text(line.get_label())
     return axes.figure
+
+
+def _card(axes: Any, scores: xr.Dataset, key: str, largest: float) -> Any:
+    def table(end: str) -> Any:
+        values = scores[key + end] if key + end in scores else np.nan * scores[key]
+        return require_dims(values, ["system", "lead"]).transpose("system", "lead").values
+
+    values, skill, low, high = map(table, ("", "_skill", "_skill_low", "_skill_high"))
+    image = axes.imshow(np.nan_to_num(skill), cmap="RdBu", vmin=-1.6 * largest, vmax=1.6 * largest, aspect="auto")
+    for (row, column), value in np.ndenumerate(values):
+        mark = " ▲" if low[row, column] > 0 else " ▼" if high[row, column] < 0 else ""
+        text = f"{value:.3g}{mark}" if np.isfinite(value) else "none"
+        axes.text(column, row, text, ha="center", va="center", fontsize="small", weight="bold" if mark else None)
+    axes.set_xticks(range(values.shape[1]), [f"{lead:g}" for lead in scores["lead"].values])
+    axes.set_yticks(range(len(values)), [plain(str(system)) for system in scores["system"].values])
+    axes.set_title(label_of(scores[key]), fontsize="medium")
+    return image
+
+
+def scorecard(scores: xr.Dataset, *, variable: str | None = None, ax: "Sequence[Axes] | None" = None) -> "Figure":
+    """The result of :func:`xdiffcast.compare`, as a table of systems by lead for each score.
+
+    A cell holds the score, and is coloured by the skill against the reference. ▲ marks a gain whose 95% interval
+    lies above 0, and ▼ a loss. Of more than twelve leads, twelve are shown.
+    """
+    ends = [f"_{score}" for score in ("rmse", "crps", "rps", "brier", "pinball")]
+    found = [(str(key).removesuffix(end), str(key)) for end in ends for key in scores if str(key).endswith(end)]
+    if "system" not in scores.dims or not found:
+        raise ValueError("scorecard draws several systems' scores. Pass the result of xdiffcast.compare.")
+    name = choose_variable(list(dict.fromkeys(name for name, _ in found)), variable)
+    keys = [key for of_variable, key in found if of_variable == name]
+    scores = scores.isel(lead=evenly(scores.sizes["lead"], _MOST_LEADS)).compute()
+    scores = scores.mean("quantile", keep_attrs=True) if "quantile" in scores.dims else scores
+    if ax is None:
+        size = 3.5 + 0.8 * scores.sizes["lead"], 0.8 + len(keys) * (0.7 + 0.35 * scores.sizes["system"])
+        pyplot = require("matplotlib.pyplot", "plot")
+        ax = pyplot.subplots(len(keys), figsize=size, layout="constrained", squeeze=False)[1][:, 0]
+    panels = new_axes(ax, len(keys))
+    largest = max([0.05, *(float(abs(scores[f"{key}_skill"]).max()) for key in keys if f"{key}_skill" in scores)])
+    images = [_card(axes, scores, key, min(largest, 1)) for axes, key in zip(panels, keys)]
+    panels[-1].set_xlabel(f"{label_of(scores['lead'])}; ▲ significantly better, ▼ worse")
+    against = plain(f"skill against {scores.attrs.get('reference', 'the reference')}")
+    panels[0].figure.colorbar(images[0], ax=list(panels), label=fill(against, 30))
+    return panels[0].figure
 
 
 def _pooled(table: xr.Dataset, name: str, kept: set[str]) -> xr.Dataset:

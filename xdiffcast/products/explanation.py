@@ -6,10 +6,10 @@ import numpy as np
 import xarray as xr
 
 from ..core.series import interpolate_leads
-from ..core.target import Target
 from ..core.types import Array
 from ..pipeline.exogenous import OutsideInput
 from ..pipeline.state import ModelState, VariableModel
+from ..reading.durations import target_on
 from ..stats.attribution import Attribution, InputEffect
 from .experts import uses_of, weight_map, weights_on_grid
 
@@ -84,7 +84,7 @@ def explain(model: ModelState, leads: Any) -> xr.Dataset:
             "This model holds no held-out forecasts to explain. The default and baseline.linear do, on a record that "
             "varies; if it is one of those from an earlier release, fit it again with model.refit(record)."
         )
-    steps = max((found.leads for _, found in known), key=len) if leads is None else Target.of(leads).leads
+    steps = max((found.leads for _, found in known), key=len) if leads is None else target_on(model.axis, leads).leads
     if not (steps := steps[steps > 0]).size:
         raise ValueError("Lead 0 is no forecast. Pass leads from 1 up.")
     result: dict[str, xr.DataArray] = {}

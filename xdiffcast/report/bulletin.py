@@ -25,6 +25,7 @@ from ..pipeline.predicting.request import as_years
 from ..pipeline.state import ModelState
 from ..reading.archive import archive_names
 from ..reading.calendars import format_stamp
+from ..reading.durations import in_steps
 from ..reading.outside import ROLES, as_items, names_in, read_outside
 from ..reading.record import Record, fewest_steps, read_record
 from ..reading.regions import Regions
@@ -68,7 +69,7 @@ def noting_warnings(noted: list[str]) -> Iterator[None]:
 
 def with_defaults(asked: dict[str, Any], axis: TimeAxis) -> dict[str, Any]:
     """Lead 0 is no outlook."""
-    leads, window = asked["leads"], asked["window"]
+    leads, window = in_steps("leads", asked["leads"], axis), in_steps("window", asked["window"], axis)
     if asked["season"] is None and leads is None:
         leads, window = [1], window or {"1 month": 3, "1 day": 7}.get(axis.describe())
     elif leads is not None and not (leads := [lead for lead in Target.of(leads).leads.tolist() if lead]):
@@ -173,6 +174,10 @@ class Bulletin:
     """Of the regions, or else of the whole area; the same as ``cells`` for a series or a list of stations."""
     is_regional: bool
     plume: xr.Dataset
+    normal: xr.Dataset
+    """At the steps of the plume."""
+    anomalies: dict[str, xr.Dataset]
+    """Of the cells, by what they show."""
     explanation: xr.Dataset | None
     analogues: xr.Dataset | None
     foreseen: list[str]
@@ -223,6 +228,13 @@ def assemble(
     reach = int(state.timeline.reaches(target, state.axis.locate(now)[0])[0])
     reach = reach if any(one.role == "forcing" for one in state.outside) else max(reach, _SHORTEST_PLUME)
     plume = model.ensemble(data, leads=reach, members=_PLUME_MEMBERS, seed=0, regions=regions, **latest).compute()
+    usual: dict[str, Any] = {"anomaly": True, "normal": asked["normal"]} | latest
+    normal = model.ensemble(data, leads=reach, members=2, seed=0, regions=regions, **usual).compute()
+    of_cells: dict[str, Any] = asked | usual | {"regions": None}
+    anomalies = {
+        "The anomaly that is forecast": model.forecast(data, **of_cells).compute(),
+        "The anomaly at present": model.forecast(data, leads=[0], **usual).compute(),
+    }
     explanation = analogues = None
     if any(variable.attribution for variable in state.variables):
         lead = (state.timeline.firsts(target, init := state.axis.locate(now)[0]) - init)[0, 0]
@@ -239,4 +251,5 @@ def assemble(
         pairs = zip(state.outside, backtest._backtested.given.inputs)
         issued = [one.codec.name for one, given in pairs if any((a.known > ALWAYS).any() for a in given.archives)]
         foreseen = [name for name in foreseen if name not in issued]
-    return Bulletin(state, data, cells, places, asked["regions"] is not None, plume, explanation, analogues, foreseen)
+    is_regional = asked["regions"] is not None
+    return Bulletin(state, data, cells, places, is_regional, plume, normal, anomalies, explanation, analogues, foreseen)

@@ -1,7 +1,6 @@
 """Filling in the template, which escapes all text, and writing the page."""
 
 import os
-from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +15,11 @@ from ..runtime.extras import require
 from ..storage.places import Place
 from .bulletin import Bulletin, assemble, check_before_fit, noting_warnings, rolling_backtest
 from .sections import section
+from .track_record import as_tables
 
 GENERATOR = '<meta name="generator" content="xdiffcast">'
+# A year of monthly ones.
+_LAST_OUTLOOKS = 12
 
 
 def require_extra() -> None:
@@ -26,22 +28,34 @@ def require_extra() -> None:
         require(module, "plot")
 
 
-def render(bulletin: Bulletin, title: str | None, noted: list[str]) -> str:
-    model, jinja = bulletin.model, require("jinja2", "plot")
+def _fill(template: str, noted: list[str], **values: Any) -> str:
+    jinja = require("jinja2", "plot")
+    loader = jinja.PackageLoader(__package__, ".")
+    environment = jinja.Environment(loader=loader, autoescape=True, undefined=jinja.StrictUndefined)
+    return environment.get_template(template).render(warnings=noted, version=VERSION, **values)
+
+
+def render(bulletin: Bulletin, title: str | None, noted: list[str], record: dict[str, xr.Dataset]) -> str:
+    """``record`` is the ``track_record`` of the outlooks that were issued before."""
+    model = bulletin.model
     with noting_warnings(noted):
         sections = [section(bulletin, codec.name) for codec in model.codecs]
-    environment = jinja.Environment(autoescape=True, undefined=jinja.StrictUndefined)
-    return environment.from_string(files(__package__).joinpath("page.html").read_text(encoding="utf-8")).render(
+    return _fill(
+        "page.html",
+        noted,
         title=title or (f"Outlook: {sections[0]['title']}" if len(sections) == 1 else "Outlook"),
         init=date_of(bulletin.result.isel(init=0), "init"),
         training=model.timeline.period(model.axis.locate(model.period)[0]),
         normal=bulletin.result.attrs["normal_period"],
         sections=sections,
         foreseen=" and ".join(bulletin.foreseen),
-        warnings=noted,
         least_shaded=round(100 * CHANCES[0]),
-        version=VERSION,
+        issued=as_tables(record, _LAST_OUTLOOKS),
     )
+
+
+def render_verification(record: dict[str, xr.Dataset], noted: list[str]) -> str:
+    return _fill("frame.html", noted, title="Verification", issued=as_tables(record))
 
 
 def is_report(path: Path) -> bool:
@@ -74,5 +88,5 @@ def report(
             model = data.diffcast.fit(progress=progress, **inputs)
         backtest = backtest or rolling_backtest(model, data, inputs, progress)
         bulletin = assemble(model, backtest, data, asked, inputs)
-    place.write(render(bulletin, title, noted).encode())
+    place.write(render(bulletin, title, noted, {}).encode())
     return bulletin.result

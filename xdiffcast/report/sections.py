@@ -11,7 +11,7 @@ import xarray as xr
 from .. import plot
 from ..plot.common import date_of, name_of, plain
 from ..plot.layers import is_map
-from ..reading.results import CATEGORIES
+from ..reading.results import CATEGORIES, CLIMATOLOGY
 from ..runtime.extras import require
 from .bulletin import Bulletin, Scored
 
@@ -104,13 +104,28 @@ def _maps(bulletin: Bulletin, name: str) -> list[dict[str, Any]]:
     ]
 
 
+def _anomaly_maps(bulletin: Bulletin, name: str) -> list[dict[str, Any]]:
+    if not _can_map(bulletin.cells.outlook[name]):
+        return []
+    found = []
+    for text, anomaly in bulletin.anomalies.items():
+        figure = plot.map(anomaly.isel(lead=0), variable=name)
+        when = date_of(anomaly.isel(init=0, lead=0), "valid_time")
+        figure.axes[0].set_title(f"{text}\n{when}", fontsize="medium")
+        found.append(_picture(figure, text))
+    return found
+
+
 def _plumes(bulletin: Bulletin, name: str) -> list[dict[str, Any]]:
     members, found = bulletin.plume[name], list[dict[str, Any]]()
     for place, position in _places(members):
         if len(found) < _MOST_PLUMES and members.isel(position).notnull().any():
             point: dict[str, Any] = {dim: members[dim].values[index] for dim, index in position.items()}
             figure = plot.plume(members.to_dataset(), bulletin.data, **point)
-            figure.axes[0].set_title(plain(place))
+            axes, normal = figure.axes[0], bulletin.normal[name + CLIMATOLOGY].isel(position, missing_dims="ignore")
+            axes.plot(members["valid_time"].values.ravel(), normal.values.ravel(), "--", color="0.35", label="normal")
+            axes.legend(fontsize="small")
+            axes.set_title(plain(place))
             found.append(_picture(figure, f"The forecast of each step after the latest observations. {place}"))
     return found
 
@@ -185,6 +200,7 @@ def section(bulletin: Bulletin, name: str) -> dict[str, Any]:
         "units": units * (units != "1"),
         "categories": CATEGORIES,
         "maps": _maps(bulletin, name),
+        "anomalies": _anomaly_maps(bulletin, name),
         "rows": rows[:_MOST_ROWS],
         "is_cut": len(rows) > _MOST_ROWS,
         "has_places": any(row["place"] for row in rows),

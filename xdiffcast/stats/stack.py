@@ -19,6 +19,7 @@ from itertools import combinations_with_replacement
 from typing import Annotated, NamedTuple
 
 import numpy as np
+from scipy.special import expit, logit
 
 from ..core.arithmetic import has_nan, ratio
 from ..core.saved import derived, saved
@@ -54,6 +55,8 @@ class Prior:
     cv_error_floor: float = _CV_ERROR_FLOOR
     after_lead: int = 0
     """Up to this lead, the weight is 0."""
+    doubt: float = 0.0
+    """The prior probability that the expert is useless, so that its weight is exactly 0."""
 
 
 @dataclass
@@ -155,6 +158,10 @@ class Solution(NamedTuple):
     """By lead, with those weights."""
 
 
+def _log_density(error: Array, variance: Array) -> Array:
+    return -(error**2 / variance + np.log(variance)) / 2
+
+
 def _posterior(leads: Array, overlaps: Array, squares: Array, errors: Array, steps: int, prior: Prior) -> Array:
     """From the sums (stretch, lead) of d r, d d and r r."""
     estimate, variance = jackknife(lambda top, bottom: ratio(top, bottom, prior.mean), overlaps, squares)
@@ -166,6 +173,10 @@ def _posterior(leads: Array, overlaps: Array, squares: Array, errors: Array, ste
     # The prior counts once at each lead, since the leads' estimates all come from the same weather.
     system = np.diag(precision + prior.deviation**-2) + changes.T @ changes
     weights = np.linalg.solve(system, precision * estimate + prior.mean * prior.deviation**-2)
+    if prior.doubt:
+        if_useful = _log_density(estimate - prior.mean, variance + prior.deviation**2)
+        if_useless = _log_density(estimate, variance + 1e-10)
+        weights *= expit(np.where(precision > 0, if_useful - if_useless, 0) - logit(prior.doubt))
     if prior.threshold:
         weights *= shrinkage_factor(np.maximum(estimate, 0) ** 2, variance, prior.threshold)
     return np.clip(weights, 0, prior.most * (leads > prior.after_lead))

@@ -10,11 +10,12 @@ import xarray as xr
 
 from ..core.saved import derived
 from ..core.target import Target
-from ..core.types import Array, as_strings
+from ..core.types import as_strings
 from ..reading.areas import area_weights
 from ..reading.regions import WEIGHTS
 from ..reading.results import BOUNDS, CATEGORIES, CLIMATOLOGY, recorded, records, with_stamps
 from ..reading.unwrapping import as_dataset
+from .grouping import Part
 from .truth import Truth
 
 _OWN_DIMS = {"member": "members", "quantile": "quantiles", "category": "terciles"}
@@ -39,6 +40,10 @@ def kind_of(ds: xr.Dataset, name: str) -> str:
     if f"{name}_above" in ds.coords or f"{name}_below" in ds.coords:
         return "probabilities"
     return next((kind for dim, kind in _OWN_DIMS.items() if dim in ds[name].dims), "moments")
+
+
+def has_spread(ds: xr.Dataset, name: str) -> bool:
+    return kind_of(ds, name) not in ("moments", "members") or f"{name}_std" in ds or ds[name].sizes.get("member", 1) > 1
 
 
 def grid_of(ds: xr.Dataset, name: str, truth: Any) -> list[str]:
@@ -173,6 +178,7 @@ class Cases:
         if matched:
             self.rows = self.truth.rows(ds["valid_time"].transpose("lead", "init").values, ds["lead"].variable)
         self.area = area_weights(ds[name], self.grid)
+        self.is_by_place = asked == ["init"]
         self.reduced = [d for d in self.grid if asked is None or d in asked]
 
     @property
@@ -185,13 +191,18 @@ class Cases:
         field.attrs = self.ds[self.in_own_units].attrs
         return Truth.beside(field, self.grid, data, what, self.time, self.only)
 
-    def of(self, inits: Array | slice) -> Iterator[Case]:
+    def of(self, part: Part, leads: Sequence[int] | None = None) -> Iterator[Case]:
+        """At each lead, or at those positions."""
+        inits = part.inits
         ds, levels = self.ds, self.ds["quantile"].variable if self.kind == "quantiles" else None
         target = self.truth.target
         variables = {end: ds[self.name + end].variable for end in ("", *companions(ds, self.name))}
-        for lead, rows in enumerate(self.rows[:, inits]):
+        for lead in range(len(self.rows)) if leads is None else leads:
+            rows = self.rows[lead, inits]
             parts = {end: v.isel({"lead": lead, "init": inits}, missing_dims="ignore") for end, v in variables.items()}
             times = self.truth.stamps[np.maximum(rows[:, 0], 0)]
+            if part.is_inside is not None:
+                rows = np.where(part.is_inside[lead, :, None], rows, -1)
             happening, normal = partial(self.truth.at, rows), partial(self.climatology.normal, times)
             if CLIMATOLOGY in parts and not target.spell:
                 happening, normal = (partial(_less, values, parts[CLIMATOLOGY]) for values in (happening, normal))

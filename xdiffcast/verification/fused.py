@@ -15,10 +15,10 @@ _CRPS_EXCESS = gaussian_crps(_ERRORS, np.ones(1)) - _ERRORS
 
 @compiled()
 def _sum_rows(
-    mean: Array, deviation: Array, truth: Array, normal: Array, average: Array, area: Array, table: Array, sums: Array
+    mean: Array, deviation: Array, truth: Array, normal: Array, area: Array, table: Array, sums: Array
 ) -> None:
     for row in range(len(mean)):
-        weight = squares = crps = variance = cross = issued = other = 0.0
+        weight = squares = crps = variance = 0.0
         issued_sum = truth_sum = anomaly_cross = issued_square = truth_square = 0.0
         for cell in range(len(area)):
             f = np.float64(mean[row, cell])
@@ -31,30 +31,23 @@ def _sum_rows(
             place = min(abs(f - t) / s * _PER_UNIT, len(table) - 2) if s > 0 else 0.0
             entry = int(place)
             crps += w * (abs(f - t) + s * (table[entry] + (place - entry) * (table[entry + 1] - table[entry])))
-            a, b = f - average[cell], t - average[cell]
-            cross, issued, other = cross + w * a * b, issued + w * a * a, other + w * b * b
             a, b = f - normal[row, cell], t - normal[row, cell]
             issued_sum, truth_sum, anomaly_cross = issued_sum + w * a, truth_sum + w * b, anomaly_cross + w * a * b
             issued_square, truth_square = issued_square + w * a * a, truth_square + w * b * b
-        totals = weight, squares, crps, variance, cross, issued, other
+        totals = weight, squares, crps, variance, issued_sum, truth_sum, anomaly_cross, issued_square, truth_square
         # Assigning to a slice would take seconds to compile.
-        for index, total in enumerate(totals + (issued_sum, truth_sum, anomaly_cross, issued_square, truth_square)):  # noqa: RUF005
+        for index, total in enumerate(totals):
             sums[row, index] = total
 
 
-def moment_scores(
-    mean: Array, deviation: Array, truth: Array, normal: Array, average: Array, area: Array
-) -> dict[str, float]:
-    """As ``rules.score`` gives them. Arrays are (init, cell), but for the truth's time ``average`` and the ``area``."""
-    if (
-        not mean.shape == deviation.shape == truth.shape == normal.shape == (len(mean), len(area))
-        or average.shape != area.shape
-    ):
+def moment_scores(mean: Array, deviation: Array, truth: Array, normal: Array, area: Array) -> dict[str, float]:
+    """As ``rules.score`` gives them. Arrays are (init, cell), but for the ``area``."""
+    if not mean.shape == deviation.shape == truth.shape == normal.shape == (len(mean), len(area)):
         raise ValueError("The forecast and the truth differ in shape.")  # the loop would not notice
-    sums = np.empty((len(mean), 12))
-    _sum_rows(*map(as_native_floats, (mean, deviation, truth, normal, average, area)), _CRPS_EXCESS, sums)
-    patterns = ratio(sums[:, 4], np.sqrt(sums[:, 5] * sums[:, 6]), np.nan)
-    _, squares, crps, variance, _, _, _, a, b, cross, issued, other = ratio(sums.sum(axis=0), sums[:, 0].sum(), np.nan)
+    sums = np.empty((len(mean), 9))
+    _sum_rows(*map(as_native_floats, (mean, deviation, truth, normal, area)), _CRPS_EXCESS, sums)
+    patterns = ratio(sums[:, 6], np.sqrt(sums[:, 7] * sums[:, 8]), np.nan)
+    _, squares, crps, variance, a, b, cross, issued, other = ratio(sums.sum(axis=0), sums[:, 0].sum(), np.nan)
     # What is left of a constant's variance is rounding error.
     issued, other = (
         square - shift**2 if shift**2 < (1 - 1e-12) * square else np.nan for square, shift in ((issued, a), (other, b))

@@ -11,6 +11,10 @@ from ..reading.stamps import Times
 from ..reading.time_axis import TOLERANCE, TimeAxis
 
 
+class NothingVerifies(ValueError):
+    """The truth holds none of the valid times."""
+
+
 def match_times(wanted: Array, stamps: Array, lead: xr.Variable) -> Array:
     """The position of each wanted time among ascending ``stamps``, or -1; by period if ``lead`` counts periods."""
     if (found := calendar_of(stamps)) != (expected := calendar_of(wanted)):
@@ -54,7 +58,7 @@ def match_times(wanted: Array, stamps: Array, lead: xr.Variable) -> Array:
 
 def _require_some(positions: Array, stamps: Array, wanted: Array) -> None:
     if (positions < 0).all():
-        raise ValueError(
+        raise NothingVerifies(
             f"The truth, from {stamps[0]} to {stamps[-1]}, holds none of the forecast's valid times, "
             f"{wanted[0]} to {wanted[-1]}. Pass a record that covers them."
         )

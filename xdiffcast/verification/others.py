@@ -17,6 +17,7 @@ from ..reading.clock import Clock
 from ..reading.issues import read_archive
 from ..reading.placing import by_period, check_calendar
 from ..reading.regions import REGION, WEIGHTS, RecordedRegions
+from ..reading.regrid import on_grid_of
 from ..reading.results import CLIMATOLOGY, axis_of, is_ours, recorded, target_of, with_stamps
 from ..reading.stamps import Times
 from ..reading.structure import MEMBER, member_dims
@@ -120,7 +121,7 @@ def _is_by_start(other: xr.DataArray, forecast: xr.Dataset, axis: TimeAxis) -> b
     return not is_alike and lead.dtype.kind in "iuf" and "units" in lead.attrs and bool(lead.min() < 1)
 
 
-def _as_known(other: xr.Dataset, cases: Cases, axis: TimeAxis, what: str) -> xr.Dataset:
+def _as_known(other: xr.Dataset, cases: Cases, axis: TimeAxis, what: str, is_fresh: bool) -> xr.Dataset:
     """With our inits and leads, from the newest issue that each init could have known."""
     forecast, name, target, fields = cases.ds, cases.name, cases.truth.target, {}
     valid = forecast["valid_time"].transpose("init", "lead").values
@@ -147,6 +148,8 @@ def _as_known(other: xr.Dataset, cases: Cases, axis: TimeAxis, what: str) -> xr.
         field = archive.field.assign_attrs({"units": ours.attrs["units"]} if per and "units" in ours.attrs else {})
         issues = archive.issues(field.values.reshape(*field.shape[:3], -1))
         by_run = [combined(issues, run) for run in range(issues.runs)]
+        if is_fresh:
+            by_run = [np.where(np.isin(inits, issues.known)[:, None, None], run, np.nan) for run in by_run]
         field = xr.DataArray(
             np.stack(by_run, axis=2).reshape(*steps.shape, *field.shape[2:]), field.coords, field.dims, key, field.attrs
         )
@@ -186,17 +189,21 @@ def _require_same_target(other: xr.Dataset, cases: Cases, what: str) -> None:
             raise ValueError(f"{what} has other regions under the same labels. Make both with the same regions=.")
 
 
-def read_other(data: Any, cases: Cases, what: str) -> xr.Dataset:
-    """The variable and its companions, with our labels, NaN where nothing was issued, and any members as ``member``."""
+def read_other(data: Any, cases: Cases, what: str, is_fresh: bool = False) -> xr.Dataset:
+    """The variable and its companions, with our labels, NaN where nothing was issued, and any members as ``member``.
+
+    If it ``is_fresh``, an init at which it started nothing is not served by an older issue.
+    """
     forecast, name, other, axis = cases.ds, cases.name, as_dataset(data), axis_of(cases.ds)
     if name not in other:
         if not (cases.only and isinstance(data, xr.DataArray)):
             raise ValueError(f"{name!r} is not in {what}, whose variables are {list(other)}. Rename one, or select.")
         other = other.rename({next(iter(other)): name})
     _require_same_target(other, cases, what)
+    is_own = is_ours(other)
     other = _over_regions(with_bound_coords(other), cases, what)
     if axis is not None and _is_by_start(other[name], forecast, axis):
-        other = _as_known(other, cases, axis, what)
+        other = _as_known(other, cases, axis, what, is_fresh)
     other = in_order(_with_time_dims(other.drop_vars(BOUND_COORDS, errors="ignore"), axis, what), what)
     if axis and is_ours(other) and (theirs := axis_of(other)) and abs(theirs.length / axis.length - 1) > 0.05:
         raise ValueError(
@@ -215,7 +222,7 @@ def read_other(data: Any, cases: Cases, what: str) -> xr.Dataset:
         field = unpacked(other[key]).drop_vars("valid_time", errors="ignore")
         if key in forecast.variables and (key != name or companions(forecast, name) in ([], ["_std"])):
             check_units(key, field.attrs.get("units"), forecast[key].attrs.get("units"), what)
-        field = with_known_names(field, labels)
+        field = with_known_names(field if is_own else on_grid_of(field, forecast[name]), labels)
         sizes = {dim: forecast.sizes[dim] for dim in cases.grid if key in other.data_vars or dim in field.dims}
         field = align(field, labels, sizes, what, part=True)
         variables[key] = _at(screened(field) if key in other.data_vars else field.variable, inits, leads)

@@ -8,9 +8,11 @@ import xarray as xr
 from scipy.special import ndtr
 
 from ..core.checks import whole_number
-from .cases import Case, Cases, as_result, forecast_variables, ratio
+from .archives import as_forecast, each_system
+from .bias import debiased
+from .cases import Case, Cases, forecast_variables, ratio
+from .grouping import Groups, Part
 from .rules import Scores, cumulative_outcomes, happened
-from .verify import groups_of_inits, labelled, stacked
 
 _LONG_NAMES = {
     "frequency": "observed frequency",
@@ -67,16 +69,29 @@ def _table(case: Case, kind: str, bins: int) -> Scores:
     return _by_rank(case, kind, bins)
 
 
-def reliability(data: Any, truth: Any, dim: str | Sequence[str] | None, time: str | None, bins: int) -> xr.Dataset:
-    ds, variables, bins = as_result(data, "reliability"), {}, whole_number("bins", bins, 2)
-    groups = groups_of_inits(ds, None)
+def _tables(ds: xr.Dataset, truth: Any, dim: str | Sequence[str] | None, time: str | None, bins: int) -> xr.Dataset:
+    variables, groups = {}, Groups.of(ds, None)
     for name in forecast_variables(ds):
         cases = Cases(ds, name, truth, dim, time)
-        table = [[_table(case, cases.kind, bins) for case in cases.of(slice(None))]]
+        table = [[_table(case, cases.kind, bins) for case in cases.of(Part(slice(None)))]]
         for entry in table[0][0]:
-            variables[f"{name}_{entry}"] = values = stacked(table, groups, entry)
+            variables[f"{name}_{entry}"] = values = groups.stacked(table, entry)
             values.attrs = {"long_name": _LONG_NAMES[entry]}
-    result = labelled(ds, variables, groups)
+    return groups.labelled(ds, variables)
+
+
+def reliability(
+    data: Any, truth: Any, dim: str | Sequence[str] | None, time: str | None, bins: int, debias: bool = False
+) -> xr.Dataset:
+    bins = whole_number("bins", bins, 2)
+    forecast, truth = as_forecast(data, truth, time, "reliability")
+
+    def of_system(ds: xr.Dataset) -> xr.Dataset:
+        for name in forecast_variables(ds) if debias else ():
+            ds = debiased(Cases(ds, name, truth, dim, time))
+        return _tables(ds, truth, dim, time, bins)
+
+    result = each_system(of_system, forecast, truth)
     if "probability" in result.dims:
         return result.assign_coords(
             probability=("probability", (np.arange(bins) + 0.5) / bins, {"long_name": "forecast probability"})

@@ -95,22 +95,34 @@ def losses(case: Case, kind: str, fair: bool) -> Scores:
     return {"rmse": abs(centre(case) - case.truth) ** 2, "crps": _crps(case, fair)}
 
 
-def _of_values(case: Case, scores: Scores, mean: xr.Variable) -> Scores:
+def _fair_brier(is_inside: xr.Variable, outcome: xr.Variable) -> xr.Variable:
+    """Of the members' share in an event, less what their finite number adds (Ferro 2014)."""
+    share = is_inside.mean("member")
+    return (share - outcome) ** 2 - share * (1 - share) / (is_inside.sizes["member"] - 1)
+
+
+def losses_of_members(members: xr.Variable, case: Case, kind: str) -> Scores:
+    """The fair loss of an ensemble, for the terciles or the event of another forecast."""
+    as_truth = replace(case, happening=lambda: members)
+    if kind == "probabilities":
+        return {"brier": _fair_brier(happened(as_truth), happened(case))}
+    lower, upper = map(_fair_brier, cumulative_outcomes(as_truth), cumulative_outcomes(case))
+    return {"rps": lower + upper}
+
+
+def _of_values(case: Case, scores: Scores) -> Scores:
     forecast, members = centre(case), case.parts[""]
     if "member" in members.dims:
         variance = (abs(members - forecast) ** 2).sum("member", skipna=False) / max(members.sizes["member"] - 1, 1)
     else:
         variance = case.parts["_std"].astype(float) ** 2 if "_std" in case.parts else abs(forecast) * 0
 
-    def products(about: xr.Variable) -> list[xr.Variable]:
-        a, b = forecast - about, case.truth - about
-        return [case.by_init(part) for part in ((a * b.conj()).real, abs(a) ** 2, abs(b) ** 2)]
-
-    cross, issued, other = products(mean)
-    patterns = ratio(cross, (issued * other) ** 0.5)
     normal = case.normal()
-    a, b = (case.average(values - normal) for values in (forecast, case.truth))
-    cross, issued, other = (ratio(part.sum("init", skipna=False), case.weight) for part in products(normal))
+    ours, theirs = forecast - normal, case.truth - normal
+    sums = [case.by_init(part) for part in ((ours * theirs.conj()).real, abs(ours) ** 2, abs(theirs) ** 2)]
+    patterns = ratio(sums[0], (sums[1] * sums[2]) ** 0.5)
+    a, b = case.average(ours), case.average(theirs)
+    cross, issued, other = (ratio(part.sum("init", skipna=False), case.weight) for part in sums)
     # What is left of a constant's variance is rounding error.
     issued, other = (
         (square - abs(shift) ** 2).where(abs(shift) ** 2 < (1 - 1e-12) * square)
@@ -125,7 +137,7 @@ def _of_values(case: Case, scores: Scores, mean: xr.Variable) -> Scores:
     }
 
 
-def _fused(case: Case, mean: xr.Variable) -> Scores | None:
+def _fused(case: Case) -> Scores | None:
     """For real moments in memory whose whole grid is reduced."""
     forecast, spread = case.parts[""], case.parts.get("_std")
     if spread is None or set(forecast.dims) != {"init", *case.reduced} or forecast.chunks or case.truth.chunks:
@@ -135,13 +147,12 @@ def _fused(case: Case, mean: xr.Variable) -> Scores | None:
         return None
     inits = forecast.sizes["init"]
     arrays = [field.set_dims({"init": inits} | cells).values.reshape(inits, -1) for field in fields]
-    arrays += [field.set_dims(cells).values.ravel() for field in (mean, case.area)]
+    arrays.append(case.area.set_dims(cells).values.ravel())
     return {name: xr.Variable((), value) for name, value in moment_scores(*arrays).items()}
 
 
-def score(case: Case, kind: str, fair: bool, mean: Any) -> Scores:
-    """``mean`` is the truth's time mean, which moments and members need."""
-    if kind == "moments" and (found := _fused(case, mean)) is not None:
+def score(case: Case, kind: str, fair: bool) -> Scores:
+    if kind == "moments" and (found := _fused(case)) is not None:
         return found
     scores = {name: case.average(loss) for name, loss in losses(case, kind, fair).items()}
     if kind == "terciles":
@@ -152,4 +163,4 @@ def score(case: Case, kind: str, fair: bool, mean: Any) -> Scores:
         return scores | {"roc_area": _apply(roc_area, *parts, core=["init", *case.reduced], vectorize=True)}
     if kind == "quantiles":
         return scores | {"coverage": case.average(case.at_or_below(case.parts[""], case.parts[""].dtype))}
-    return _of_values(case, scores, mean)
+    return _of_values(case, scores)

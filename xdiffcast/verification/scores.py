@@ -3,7 +3,8 @@
 import math
 
 import numpy as np
-from scipy.special import ndtr, stdtrit
+from scipy.special import ndtr, stdtr, stdtrit
+from scipy.stats import false_discovery_control
 
 from ..core.arithmetic import ratio
 from ..core.types import Array
@@ -11,6 +12,8 @@ from ..stats.sampling_error import jackknife
 
 # Five batches are long enough for most correlation; more than twenty would hardly narrow the interval.
 _BATCHES, _MEMORIES_IN_BATCH = (5, 20), 10
+# Wilks's choice for fields that are correlated in space.
+_DISCOVERY_RATE = 0.1
 
 
 def gaussian_crps(error: Array, deviation: Array) -> Array:
@@ -42,7 +45,7 @@ def roc_area(probabilities: Array, happened: Array, weights: Array) -> float:
 
 
 def skill_with_interval(losses: Array, reference: Array, least_block: int, root: bool) -> Array:
-    """1 - losses / reference, each summed over the last axis, and its 2.5% and 97.5% points on a new last axis.
+    """1 - losses / reference, each summed over the last axis; with its 2.5% and 97.5% points and its p-value.
 
     Inits are not independent, so the interval is Student's t on the jackknife of a few long batches of them. Each is
     several times as long as the losses' differences stay correlated, and as ``least_block``.
@@ -61,4 +64,13 @@ def skill_with_interval(losses: Array, reference: Array, least_block: int, root:
     # The logarithm of the ratio is nearly normal, and keeps the skill under 1.
     change, variance = jackknife(lambda top, bottom: np.log(np.maximum(ratio(top, bottom, np.nan), 1e-300)), *sums)
     margin = stdtrit(batches - 1, 0.975) * np.sqrt(variance)
-    return -np.expm1(np.minimum(np.stack([change, change + margin, change - margin], axis=-1), 700) / (1 + root))
+    skill = -np.expm1(np.minimum([change, change + margin, change - margin], 700) / (1 + root))
+    chance = 2 * stdtr(batches - 1, -np.abs(change) / np.sqrt(variance + 1e-300))
+    return np.stack([*skill, chance], axis=-1)
+
+
+def discoveries(p_values: Array) -> Array:
+    """Which tests hold at the false discovery rate (Benjamini and Hochberg 1995; Wilks 2016). NaN is no test."""
+    found, is_tested = np.zeros(p_values.shape, bool), np.isfinite(p_values)
+    found[is_tested] = false_discovery_control(p_values[is_tested]) <= _DISCOVERY_RATE
+    return found

@@ -33,10 +33,10 @@ from .common import (
 _USUAL_EOFS, _USUAL_CASES, _MOST_EOFS, _PAIRS = 5, 30, 12, 0.6
 # The patterns are found from at most so many fields; and change with the season only given so many cases.
 _FIELDS, _SEASONAL_CASES = 300, 150
-# Beside the local regression it is expected to count for half, as it takes that one's place; alone, for most.
-_BESIDE = [Prior(0.4, 0.2), Prior(0.0, 0.5, threshold=2.0, most=1.3)]
+# Beside the local regression it is expected to count for a third, as it takes that one's place; alone, for most.
+_BESIDE = [Prior(0.3, 0.3), Prior(0.0, 0.5, threshold=2.0, most=1.3)]
 _BESIDE_IF_MANY = [Prior(0.0, 0.5, threshold=2.0), Prior(0.0, 0.5, threshold=1.0, most=1.3)]
-_ALONE = [Prior(0.0, 0.5, threshold=2.0), Prior(0.7, 0.3, most=1.3, cv_error_floor=0.0)]
+_ALONE = [Prior(0.0, 0.5, threshold=2.0), Prior(0.7, 0.3, most=1.3, cv_error_floor=0.0, doubt=0.5)]
 
 
 def _patterns(values: Array, count: int) -> Array:
@@ -138,7 +138,8 @@ class _CanonicalFit(GuidanceFit):
     expert: CanonicalGuidance
 
     def __init__(self, data: TrainingData, patterns: list[Array]) -> None:
-        self.data, self.issues = data, max(len(series.issues.known) for series in data.guidance)
+        self.data = data
+        self.issues = max(np.isin(series.issues.known, data.time.steps).sum() for series in data.guidance)
         year = data.time.seasonal_year(FEWEST_YEARS) * (self.issues >= _SEASONAL_CASES)
         self.expert = CanonicalGuidance(patterns, year, np.zeros(0, int), [], [])
 

@@ -38,8 +38,9 @@ from .common import (
 
 # Prior deviations, in correlations: of the sum of the weights of one variable's systems, and of their differences.
 _SHARED, _DIFFERENCE = 0.5, 0.15
-# The increment is shrunk already, so all of it is expected to count; and the folds judge nested fits fairly.
-_PRIORS = [Prior(0.0, 0.5, threshold=2.0), Prior(1.0, 0.3, most=1.3, cv_error_floor=0.0)]
+# The increment is shrunk already, so either all of it counts or the systems know nothing. The folds judge nested
+# fits fairly.
+_PRIORS = [Prior(0.0, 0.5, threshold=2.0), Prior(1.0, 0.3, most=1.3, cv_error_floor=0.0, doubt=0.5)]
 
 
 @saved("interpolation")

@@ -1,0 +1,71 @@
+"""A forecast's mean error: removing it without the year that is scored, and refusing one on another baseline."""
+
+import numpy as np
+import xarray as xr
+
+from ..core.types import Array
+from .cases import Cases, ratio
+from .grouping import Part, months_since_1970
+from .rules import centre
+
+# Without a calendar, so many blocks of inits stand for the years.
+_BLOCKS = 10
+# In deviations of the truth. Models' real biases reach about three, and anomalies of temperature are tens off.
+_OTHER_BASELINE = 5.0
+# Anomalies of an amount lie below zero about half of the time.
+_OFTEN_NEGATIVE = 0.25
+
+
+def _errors(cases: Cases) -> xr.Variable:
+    """(lead, init, *grid), of the mean."""
+    return xr.Variable.concat([centre(case) - case.truth for case in cases.of(Part(slice(None)))], "lead")
+
+
+def _sums_with(labels: Array, values: xr.Variable) -> xr.Variable:
+    """At each init, the sum over all the inits that have its label."""
+    distinct, index = np.unique(labels, return_inverse=True)
+    sums = [values.isel(init=index == group).sum("init") for group in range(len(distinct))]
+    return xr.Variable.concat(sums, "init").isel(init=index)
+
+
+def debiased(cases: Cases) -> xr.Dataset:
+    """The result less the mean error, at each lead, of the other years' inits of the same month."""
+    ds, name = cases.ds, cases.name
+    if cases.kind not in ("moments", "members"):
+        raise ValueError(f"debias=True shifts means or members, and this holds {cases.kind}. Leave it out.")
+    if (months := months_since_1970(ds, "init")) is None:
+        seasons, own = np.zeros(ds.sizes["init"]), np.arange(ds.sizes["init"]) * _BLOCKS // ds.sizes["init"]
+    else:
+        seasons, own = months[0] % 12, months[0]
+    if len(np.unique(own)) == len(np.unique(seasons)):
+        raise ValueError(
+            "debias=True learns the bias from other years' inits of the same month, and there are none. "
+            "Pass hindcasts of at least two years."
+        )
+    errors = _errors(cases)
+    total, count = (_sums_with(seasons, part) - _sums_with(own, part) for part in (errors.fillna(0), errors.notnull()))
+    values = ds[name].variable
+    return ds.assign({name: values.copy(data=(values - ratio(total, count)).transpose(*values.dims).data)})
+
+
+def _refuse(is_off: Array, name: str) -> Array:
+    if is_off.any():
+        raise ValueError(
+            f"The reference is on another baseline than the truth of {name!r}, as anomalies are, so any forecast would "
+            "beat it. Pass debias=True, or add its climatology back."
+        )
+    return np.zeros(is_off.shape)
+
+
+def baseline_check(reference: Cases) -> xr.Variable:
+    """Zero, unless the reference is plainly on another baseline. If it is lazy, so is the error."""
+    case = next(iter(reference.of(Part(slice(None)), leads=[min(1, reference.ds.sizes["lead"] - 1)])))
+    forecast, truth = centre(case).where(case.valid), case.truth.where(case.valid)
+    record = reference.truth.combined.values
+    bias, variance = abs((forecast - truth).mean("init")) ** 2, record.var("time")
+    is_off = (bias * case.area).sum() > _OTHER_BASELINE**2 * (variance.where(bias.notnull()) * case.area).sum()
+    is_off &= variance.sum() > 0
+    if truth.dtype.kind != "c":
+        is_often_negative = (forecast < 0).sum() > _OFTEN_NEGATIVE * case.valid.sum()
+        is_off |= (record.min() >= 0) & is_often_negative & (abs(forecast.mean()) < truth.mean() / 4)
+    return xr.apply_ufunc(_refuse, is_off, kwargs={"name": reference.name}, dask="parallelized", output_dtypes=[float])
