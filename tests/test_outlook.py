@@ -174,7 +174,7 @@ def test_the_page_fits_a_desktop_and_a_phone(first_run):
             page.set_viewport_size({"width": width, "height": 800})
             assert page.evaluate("document.documentElement.scrollWidth") <= width
             shown = page.evaluate("[...document.images].map(i => i.naturalWidth && i.width)")
-            assert len(shown) == 6 and min(shown) > 250
+            assert len(shown) == 8 and min(shown) > 250
 
 
 def test_text_as_zarr_gives_it_is_text_like_any_other(tmp_path):

@@ -82,7 +82,11 @@ def test_an_outlook_shades_the_likeliest_tercile_where_there_was_skill():
     terciles, skill = model.terciles(leads=[1]), model.terciles(obs, leads=[1]).diffcast.verify(obs, dim="init")
     skill["v_rpss"] = 0 * skill.v_rps + (skill.lat > 10) - 0.5
     chances = terciles.v.squeeze().values
-    for index, mesh in enumerate(plot.outlook(terciles, skill=skill).axes[0].collections[1:]):
+    *shaded, unskilful, missing = plot.outlook(terciles, skill=skill).axes[0].collections[:5]
+    is_land = np.isnan(chances[0])
+    assert unskilful.get_hatch() != missing.get_hatch() and len(missing.get_paths()) == is_land.sum()
+    assert len(unskilful.get_paths()) == (~is_land[obs.lat.values <= 10]).sum()
+    for index, mesh in enumerate(shaded):
         shown = (chances.argmax(axis=0) == index) & (chances[index] >= 0.38) & (obs.lat.values > 10)[:, None]
         np.testing.assert_allclose(drawn(mesh), np.where(shown, 100 * chances[index], np.nan), rtol=1e-5)
 
@@ -146,7 +150,7 @@ def test_an_outlook_matches_its_skill_by_labels_and_fits_the_users_figure():
     skill = skill.where(skill.lat > 0, -1).sortby("lat", ascending=False).rename(lat="latitude")
     axes = pytest.importorskip("matplotlib.pyplot").subplots()[1]
     plot.outlook(model.terciles(leads=[1]), skill=skill, ax=axes).canvas.draw()
-    assert (axes.collections[0].get_array().filled(9) == 0).all(axis=1).tolist() == [True, True, False, False]
+    assert (axes.collections[3].get_array().filled(0) == 1).all(axis=1).tolist() == [True, True, False, False]
     assert min(bar.get_tightbbox().y0 for bar in axes.child_axes) >= 0
     with pytest.raises(ValueError, match="window"):
         plot.outlook(model.terciles(leads=[1], window=6), skill=skill)

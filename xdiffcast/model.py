@@ -27,6 +27,7 @@ from .products.density import density, find_mode
 from .products.distribution import Members, Moments, Quantiles, seed_of
 from .products.explanation import explain
 from .products.flow import flow
+from .products.inspection import diffusion_basis, dynamics, project
 from .products.patterns import patterns
 from .products.probability import Probability
 from .products.terciles import Terciles
@@ -433,6 +434,62 @@ class Model:
         EOFs have an area-weighted mean square of 1. A variable is NaN at the modes of the others.
         """
         return patterns(self._state)
+
+    def project(self, obs: Data) -> xr.Dataset:
+        """Each mode's coefficient in the anomalies of ``obs``, by time and ``mode``.
+
+        A wave's is complex. For real modes, ``(model.project(obs) * model.patterns()).sum("mode")`` is the part of the
+        anomalies that the modes hold. A variable with limits is projected as the quantity that is regressed.
+        """
+        with parallel.working():
+            return project(self._state, obs)
+
+    def basis(self, obs: Data | None = None) -> xr.Dataset:
+        """The diffusion basis of a ``"landmark"`` or an ``"exact"`` model.
+
+        Parameters
+        ----------
+        obs : Dataset or DataArray, optional
+            The eigenfunctions are evaluated at its times, and by default at those of training. Those of ``"exact"``
+            are interpolated between the nearest training points.
+
+        Returns
+        -------
+        Dataset
+            ``eigenvalue`` by ``(mode, basis)``; ``eigenfunction`` by ``(mode, time, basis)``; and the shift
+            ``operator`` by ``(mode, basis, basis_from)``, which moves a density's coefficients one step. Modes that
+            were fitted jointly stand under the first one's number.
+        """
+        with parallel.working():
+            return diffusion_basis(self._state, obs)
+
+    def dynamics(self, *, leads: Leads = None) -> xr.Dataset:
+        """What oscillates, how long it lasts, and what grows most, under the linear dynamics of the modes.
+
+        Those of ``lim`` and ``msm`` are the model's own. For any other, a linear inverse model is fitted to its modes
+        in the training record.
+
+        Parameters
+        ----------
+        leads : int or sequence of int, optional
+            For the growth. By default, steps 1 to 24.
+
+        Returns
+        -------
+        Dataset
+            By ``eigenmode``, least damped first and a conjugate pair once: ``period`` and ``decay_time`` in steps, and
+            each variable's complex pattern. The period is infinite if it does not turn. By ``lead``: ``growth``, the
+            largest factor by which the variance can grow, and ``v_optimal``, the initial pattern that does so.
+
+        Examples
+        --------
+        >>> import xdiffcast
+        >>> found = xdiffcast.circle(steps=400, seed=0).baseline.lim().dynamics()
+        >>> bool(found.period[0] < float("inf"))
+        True
+        """
+        with parallel.working():
+            return dynamics(self._state, leads)
 
     def filter(self, obs: Data, *, log_likelihood: Function = None, progress: bool | None = None) -> xr.Dataset:
         """The analysis: ``v`` and ``v_std`` of the truth at each time of ``obs``, given it and all before it."""

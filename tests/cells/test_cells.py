@@ -194,6 +194,13 @@ def running_mean(values, scale, mean):
     return np.array([mean := np.where(np.isnan(row), mean, mean + (row - mean) / scale) for row in values])
 
 
+def test_observations_of_another_climate_are_followed_as_the_evidence_grows():
+    run = xr.DataArray(red_noise(1200, 0.5), {"time": dates(1200, start="1850-01-01")}, name="v")
+    observed = xr.DataArray(2 + red_noise(240, 0.5, 1), {"time": dates(240, start="2000-01-01")}, name="v")
+    made = run.baseline.linear().forecast(observed, leads=[12]).v.values[:, 0]
+    assert abs(made[-48:].mean() - observed.mean()) < 0.15
+
+
 def test_the_drift_s_loop_is_the_plain_recursion():
     rule, steps = DriftRule(9.0, 0.5, 0.05, (0.8,), 12.0, 20.0), np.arange(60)
     values = red_noise((60, 5)).astype("f4")

@@ -89,7 +89,7 @@ def test_fill_values_are_missing(call):
         (lambda da: da.assign_coords(lead=("lead", [1, 2, 7], {"units": "months"})), "units 'months'"),
         (lambda da: da.assign_attrs(units="degC"), "units 'degC'"),
         (lambda da: da.assign_coords(window=3), "window"),
-        (lambda da: da.assign_coords(lat=da.lat + 1), "other labels"),
+        (lambda da: da.assign_coords(lat=da.lat + 200), "other labels"),
         (lambda da: da.expand_dims(quantile=[0.1, 0.9]), "quantiles"),
     ],
 )

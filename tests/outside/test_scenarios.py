@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
+from scipy.ndimage import gaussian_filter
 
 import xdiffcast
 from tests.support import assert_same_values, red_noise, rms
@@ -148,3 +149,32 @@ def test_six_weeks_of_guidance_help_a_long_record_as_the_season_moves_on():
     later = truth.sel(time=slice("2008-04-01", None))
     errors = model.forecast(later[:-2], leads=[2], guidance=guidance).v.values[:, 0] - later.values[2:]
     assert rms(errors) < 0.55 * rms(model.forecast(later[:-2], leads=[30]).v_std.values) and abs(errors.mean()) < 0.4
+
+
+def seasonal_set(kind, seed):
+    """Thirty years to learn from and a hundred to test on, with four systems."""
+    rng, coords = np.random.default_rng(seed), {"lat": np.arange(10.0), "lon": np.arange(10.0)}
+    fields = gaussian_filter(rng.standard_normal((6, 130, 10, 10)), (0, 0, 2, 2), mode="wrap")
+    signal, noise, *systems = fields / fields.std()
+    systems = np.array(systems)
+    if kind == "one good":
+        systems[0] = signal + 0.5 * systems[0]
+    if kind == "displaced":
+        systems += np.roll(signal, 4, axis=2)
+    truth = xr.DataArray(0.7 * (signal + noise), {"time": TIMES[:130], **coords}, name="v")
+    labels = {"model": list("abcd"), "init": TIMES[:129], "lead": ("lead", [1], {"units": "years"})}
+    return truth, xr.DataArray(systems[:, 1:, None], labels | coords, name="systems")
+
+
+@pytest.mark.parametrize(("kind", "most"), [("none", 1.025), ("one good", 0.9), ("displaced", 0.95)])
+def test_thirty_years_of_guidance_help_if_they_can_and_hardly_hurt_if_not(kind, most):
+    ratios = []
+    for seed in range(3):
+        truth, guidance = seasonal_set(kind, seed)
+        made = (
+            truth[:30].baseline.linear(**given).forecast(truth[30:-1], leads=[1], **given)
+            for given in ({"guidance": guidance}, {})
+        )
+        guided, alone = (rms(one.v.values[:, 0] - truth.values[31:]) for one in made)
+        ratios.append(guided / alone)
+    assert np.mean(ratios) < most

@@ -79,8 +79,8 @@ def test_without_skill_the_forecast_is_the_season_s_past():
     rng, month = np.random.default_rng(0), np.arange(1200) % 12
     values = rng.gamma(0.7, size=(1200, 4)) * (rng.random((1200, 4)) < np.where(month < 6, 0.3, 0.9)[:, None])
     model = record(values, "rain").assign_coords(time=dates(1200, start="1900-01-01")).diffcast.fit()
-    for lead in (3, 9):
-        past = values[month == lead - 1]
+    for lead in (27, 33):  # one station has a chance memory of a few months
+        past = values[month == (lead - 1) % 12]
         np.testing.assert_allclose(model.probability(leads=[lead], below=0).rain[0, 0], (past == 0).mean(0), atol=0.05)
         upper = model.quantiles(leads=[lead], q=[0.8]).rain.values.ravel()
         np.testing.assert_allclose(

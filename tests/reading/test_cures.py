@@ -46,7 +46,7 @@ OBSERVED = {
     "step of 1 day": (timed(DAYS), timed(dates(400, "6h"))),
     "step of 3 months": (timed(dates(60, "QS-DEC")), timed(dates(60))),
     "29 February": (LEAPLESS, timed(dates(1200, "D"))),
-    "has dims": (field(60), field(60).expand_dims(member=2)),
+    "has dims": (field(60), field(60).expand_dims(height=2)),
     "has dtype": (timed(DAYS), timed(DAYS).astype(object)),
 }
 

@@ -137,7 +137,7 @@ def test_memory_follows_the_data_and_not_the_span():
     xr.testing.assert_allclose(model.start().update(later).forecast(leads=1), model.forecast(later, leads=1), atol=1e-4)
 
 
-@pytest.mark.parametrize("leads", [10**9, [10**12], range(10**10), np.timedelta64(3, "D"), "3D"], ids=str)
+@pytest.mark.parametrize("leads", [10**9, [10**12], range(10**10), np.timedelta64(3, "h"), "soon"], ids=str)
 def test_absurd_leads_are_refused(leads):
     with pytest.raises(ValueError, match="leads"):
         series(red_noise(60), dates(60, "D")).baseline.msm().forecast(leads=leads)

@@ -28,8 +28,8 @@ from .regridding import PlacedGrid, interpolation
 _SAMPLES = ("init", "lead", "model")
 # A system's climate at a lead needs so many.
 _FEWEST_HINDCASTS = 8
-# In deviations: a field that is this far off as a whole is in other units. A warming ocean's mean reaches half of it.
-_FAR = 20.0
+# In deviations: a field that is this far off as a whole is in other units. Decades of warming stay within it.
+_FAR = 12.0
 # An archive of less than a year serves so many months on each side of those that it has seen.
 _NEARBY_MONTHS = 2
 

@@ -30,12 +30,12 @@ from ..runtime import parallel
 _FEWEST_YEARS = 5
 
 
-def _training_record(model: ModelState) -> Record:
+def training_record(model: ModelState, keyword: str) -> Record:
     kept = list(model.normals.values())
     if len(kept) < len(model.codecs) or (np.diff(steps := kept[0].steps) <= 0).any():
         raise ValueError(
             "This model does not hold one training record, as one of several members, of format version 1 or of a very "
-            "large record does not. Pass the record to search as record=."
+            f"large record does not. Pass a record as {keyword}=."
         )
     time, stamps = model.layout.time, model.timeline.stamps(steps)
     fields = {
@@ -103,7 +103,7 @@ def analogues(observed: EncodedObservations, count: int, request: Request, given
     model, timeline = observed.model, observed.model.timeline
     if len(observed.steps) > 1:
         raise ValueError(f"init= selects {len(observed.steps)} times, and analogues are of one. Pass a single time.")
-    record = _training_record(model) if given is None else read_for(model, given, "record=")
+    record = training_record(model, "record") if given is None else read_for(model, given, "record=")
     steps, weights = _nearest(observed, record, count)
     request = request.placed(model)
     target, layout = request.target, request.layout

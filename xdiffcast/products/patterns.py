@@ -20,5 +20,5 @@ def patterns(model: ModelState) -> xr.Dataset:
             fields[positions] = np.where(codec.climate.masked, np.nan, codec.basis.field(units))
         attrs = {"long_name": f"pattern of {codec.name}", "units": "1"}
         variables[codec.name] = xr.Variable(["mode", *codec.grid.dims], codec.grid.restore(fields), attrs)
-    summary = summarise(model).drop_dims(["input", "expert"], errors="ignore").set_coords("variance_share")
+    summary = summarise(model).drop_dims(["input", "expert", "stacked"], errors="ignore").set_coords("variance_share")
     return xr.Dataset(variables, dict(summary.coords) | model.layout.fresh_coords())

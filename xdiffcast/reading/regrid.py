@@ -33,8 +33,9 @@ def _weights(wanted: Array, source: Array, is_longitude: bool, is_lattice: bool)
 def _is_same(wanted: Array, source: Array, is_longitude: bool) -> bool:
     """Whether the two are parts of one axis."""
     spacing = _spacing(source)
-    is_alike = len(wanted) == 1 or abs(_spacing(wanted) / spacing - 1) < _ROUNDING
-    return bool(is_alike and np.abs(_offsets(wanted, source, is_longitude)).min() < _ROUNDING * spacing)
+    matches = np.abs(_offsets(wanted, np.sort(source), is_longitude)) < _ROUNDING * spacing
+    is_run = matches.any(axis=1).all() and np.ptp(matches.argmax(axis=1)) == len(wanted) - 1
+    return bool(is_run or (matches.any() and abs(_spacing(wanted) / spacing - 1) < _ROUNDING))
 
 
 def on_grid_of(field: xr.DataArray, like: xr.DataArray) -> xr.DataArray:

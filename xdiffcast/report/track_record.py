@@ -70,7 +70,7 @@ def _score(past: xr.Dataset, truth: Any, time: str | None) -> xr.Dataset:
 
 def _title(past: xr.Dataset) -> str:
     target, name = target_of(past), forecast_variables(past)[0]
-    places = " by ".join(str(dim) for dim in past[name].dims if dim not in ("init", "lead", "category"))
+    places = " and ".join(str(dim) for dim in past[name].dims if dim not in ("init", "lead", "category"))
     when = target.season.name if target.season else steps_of(past)
     return ", ".join(filter(None, [name_of(past[f"{name}_mean"]), when, places and f"by {places}"]))
 

@@ -233,7 +233,9 @@ def _departure_from_field(leads: Array, overlaps: Array, squares: Array, errors:
     apart = np.abs(np.subtract.outer(np.log2(leads), np.log2(leads)))
     # One stray lead makes no outlier.
     nearness = lead_nearness(leads, 1.0) / lead_nearness(leads, 1.0).sum(axis=1, keepdims=True)
-    stands_out = shrinkage_factor((nearness @ (estimate / np.sqrt(variance))) ** 2, 1.0, _OUTLIER)
+    # It must differ both from the other cells and from the field's weight, which its limits may hold apart from them.
+    scores = [nearness @ (departure / np.sqrt(variance)) for departure in (estimate, estimate + centre)]
+    stands_out = shrinkage_factor(np.square(scores).min(axis=0), 1.0, _OUTLIER)
     own = (stands_out * estimate**2).max(axis=0).clip(max=1)
     size, error = np.sqrt(np.maximum(between, own)).T, np.sqrt(variance).T
     prior = size[:, :, None] * np.exp(-apart / _DEPARTURE_OCTAVES) * size[:, None]

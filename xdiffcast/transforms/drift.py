@@ -17,8 +17,6 @@ from ..stats.running import slots_of
 
 # The parts of a state.
 _FIRST, _SECOND, _SHRINKAGE, _SEASONS = 0, 1, 2, 3
-# A level of twice what chance reached is beyond doubt, and is followed whole (firm shrinkage; Gao and Bruce 1997).
-_FIRM = 4 / 3
 
 
 def mean_square(levels: Array) -> Array:
@@ -34,7 +32,7 @@ def _follow(
 
     ``waves`` (row, 3, wave) are the annual waves, and their weights now and one step on. So are the ``levels``.
     """
-    rate, season_rate, threshold, reach = rule[0], rule[1], rule[2], rule[3:]
+    rate, season_rate, threshold, is_firm, reach = rule[0], rule[1], rule[2], rule[3], rule[4:]
     level, least = work[0], work[1]
     first, second, shrinkage = state[_FIRST], state[_SECOND], np.float32(1)
     for row in range(len(anomalies)):
@@ -48,7 +46,7 @@ def _follow(
             for i in range(len(level)):
                 squares, count = squares + level[i] * level[i], count + (level[i] != 0)
             excess = 1 - threshold * count / squares if squares > threshold * count else 0
-            shrinkage = np.float32(min(_FIRM * excess, 1))
+            shrinkage = np.float32(min(max(excess, is_firm * (2 * excess - 0.5)), 1))
         for wave in range(waves.shape[2]):
             season, twice_wave = state[_SEASONS + wave], np.float32(2) * waves[row, 0, wave]
             for i in range(len(level)):
@@ -85,6 +83,8 @@ class DriftRule:
     year: float = 1.0
     season_steps: float = 1.0
     """The length of a year, and the time scale of those running means."""
+    is_firm: bool = False
+    """Whether a level of twice what chance reached is followed whole (firm shrinkage; Gao and Bruce 1997)."""
 
     def consistent(self) -> bool:
         return min(self.steps, self.season_steps) >= 1 and self.year > 0
@@ -121,7 +121,8 @@ class DriftRule:
         It holds where a value is missing. Cells that are ``followed`` need not wait for the field's threshold.
         """
         require_fitting(state.shape == (self.parts, anomalies.shape[1]) and len(anomalies) == len(steps) == len(kept))
-        rule = np.array([1 / self.steps, 1 / self.season_steps, self.threshold, *self._reach(np.arange(2))], "f4")
+        rates = 1 / self.steps, 1 / self.season_steps
+        rule = np.array([*rates, self.threshold, self.is_firm, *self._reach(np.arange(2))], "f4")
         waves = self._waves(steps[:, None] + [0, 0, 1])
         waves[:, 1:] *= np.array(self.harmonics * 2, np.float32)
         states, levels = np.empty((kept.sum(), *state.shape), "f4"), np.empty((min(leads, 2), *anomalies.shape), "f4")

@@ -192,7 +192,9 @@ def _rule_of_field(
         by_chance = (
             mean_square(levels).max() if oscillating or few or _beats(still, left) else mean_square(levels).mean()
         )
-        return Choice(best, replace(rule, threshold=_CLEARLY * float(by_chance)), 0.0)
+        # Where the level was most of the variance, the forecasters have learnt to carry it on themselves.
+        is_firm = bool(by_chance < np.nanmean(values**2) / 2)
+        return Choice(best, replace(rule, threshold=_CLEARLY * float(by_chance), is_firm=is_firm), 0.0)
     if steps_per_year is not None and steps_per_year > 2 * len(_HARMONICS):
         scale = min(_SEASON_YEARS * steps_per_year, _SLOWEST_STEPS)
         seasonal = replace(rule, harmonics=_HARMONICS, year=steps_per_year, season_steps=scale)

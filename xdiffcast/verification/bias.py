@@ -5,7 +5,7 @@ import xarray as xr
 
 from ..core.types import Array
 from .cases import Cases, ratio
-from .grouping import Part, months_since_1970
+from .grouping import Part, month_numbers
 from .rules import centre
 
 # Without a calendar, so many blocks of inits stand for the years.
@@ -33,7 +33,7 @@ def debiased(cases: Cases) -> xr.Dataset:
     ds, name = cases.ds, cases.name
     if cases.kind not in ("moments", "members"):
         raise ValueError(f"debias=True shifts means or members, and this holds {cases.kind}. Leave it out.")
-    if (months := months_since_1970(ds, "init")) is None:
+    if (months := month_numbers(ds, "init")) is None:
         seasons, own = np.zeros(ds.sizes["init"]), np.arange(ds.sizes["init"]) * _BLOCKS // ds.sizes["init"]
     else:
         seasons, own = months[0] % 12, months[0]

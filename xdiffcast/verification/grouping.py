@@ -31,14 +31,14 @@ class Part(NamedTuple):
     """(lead, one of those inits), if not all of their leads are."""
 
 
-def months_since_1970(ds: xr.Dataset, name: str) -> Array | None:
+def month_numbers(ds: xr.Dataset, name: str) -> Array | None:
     """(lead, init) of ``init`` or ``valid_time``; None without a calendar. A year that is a number is its January."""
     name = START if name == "init" and START in ds.coords else name
     stamps = ds[name].variable.set_dims({dim: ds.sizes[dim] for dim in ("lead", "init")}).values
     if calendar_of(stamps.ravel()) not in ("numeric", "timedelta"):
         return to_months(stamps.ravel())[0].reshape(stamps.shape)
     axis = axis_of(ds)
-    return 12 * (stamps.astype(int) - 1970) if axis is not None and axis.steps_per_year == 1 else None
+    return 12 * stamps.astype(int) if axis is not None and axis.steps_per_year == 1 else None
 
 
 @dataclass
@@ -51,10 +51,10 @@ class Groups:
         one_of("by", by, (None, *_LONG_NAMES))
         if by is None:
             return cls(by, {None: Part(slice(None))})
-        months = months_since_1970(ds, "valid_time" if by.startswith("valid") else "init")
+        months = month_numbers(ds, "valid_time" if by.startswith("valid") else "init")
         if months is None or (by != "year" and calendar_of(ds["init"].values) == "numeric"):
             raise ValueError(f"by={by!r} needs inits that are dates. Give the record a calendar, or drop by=.")
-        keys = {"month": months % 12 + 1, "season": (months + 1) % 12 // 3, "year": months // 12 + 1970}
+        keys = {"month": months % 12 + 1, "season": (months + 1) % 12 // 3, "year": months // 12}
         key, parts = keys[by.removeprefix("valid_")], {}
         for label in np.unique(key).tolist():
             inits = np.flatnonzero((key == label).any(axis=0))

@@ -71,6 +71,7 @@ def skill_with_interval(losses: Array, reference: Array, least_block: int, root:
 
 def discoveries(p_values: Array) -> Array:
     """Which tests hold at the false discovery rate (Benjamini and Hochberg 1995; Wilks 2016). NaN is no test."""
+    p_values = np.asarray(p_values)
     found, is_tested = np.zeros(p_values.shape, bool), np.isfinite(p_values)
     found[is_tested] = false_discovery_control(p_values[is_tested]) <= _DISCOVERY_RATE
     return found

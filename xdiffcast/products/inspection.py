@@ -1,0 +1,238 @@
+"""Opening a model: its modes' coefficients, its diffusion basis, and the eigenmodes of its linear dynamics.
+
+With G the matrix that moves the modes one step, an eigenvalue exp(-1 / decay time + 2 pi i / period) belongs to a
+principal oscillation pattern (Hasselmann 1988). The largest growth of the variance over h steps is the square of the
+leading singular value of G^h, and its right singular vector is the optimal initial pattern (Penland and
+Sardeshmukh 1995).
+"""
+
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import xarray as xr
+from scipy.spatial import KDTree
+
+from ..core.arithmetic import TINY
+from ..core.series import Track, complete_rows
+from ..core.types import Array
+from ..diffusion.basis import LandmarkBasis, delay_vectors, window_rows
+from ..diffusion.forecast import DiffusionForecaster
+from ..forecaster import Forecaster, Group, Problem, Rescaled
+from ..modes.baselines.kalman import StateSpace
+from ..modes.baselines.lim import fit_lim
+from ..pipeline.predicting.observations import encode_record, read_for
+from ..pipeline.predicting.outside import RawInputs, read_given
+from ..pipeline.state import Mode, ModelState, column_slices
+from ..reading.durations import target_on
+from ..reading.record import Record
+from ..reading.source import Block, Source
+from ..runtime import parallel
+from ..runtime.memory import require_room_for_result
+from ..stats.splits import Folds
+from ..transforms.codec import FieldCodec
+from .analogues import training_record
+
+# The paper's basis is known only at the training points, and is interpolated between so many of the nearest.
+_NEIGHBOURS = 8
+# Two years of months, which covers ENSO's growth.
+_LEADS = range(1, 25)
+
+
+def _columns(block: Block, codec: FieldCodec) -> list[Array]:
+    return [codec.project(codec.anomalies(block))]
+
+
+def _project(codec: FieldCodec, field: xr.DataArray, steps: Array) -> Array:
+    """(step, column)"""
+    return np.concatenate(
+        Source(field, codec.grid, steps, warp=codec.bounds, learnt=codec.screen).fold(_columns, codec)
+    )
+
+
+def _time(model: ModelState, record: Record) -> dict[str, xr.Variable]:
+    return {model.layout.time: model.axis.labelled(model.layout.time, record.stamps, {})}
+
+
+def project(model: ModelState, obs: Any) -> xr.Dataset:
+    record, variables = read_for(model, obs), {}
+    for codec in model.codecs:
+        own = codec.basis.from_columns(_project(codec, record.fields[codec.name], record.steps))
+        values = np.full((len(own), len(model.modes)), np.nan, own.dtype)
+        values[:, [mode.codec is codec for mode in model.modes]] = own
+        variables[codec.name] = (model.layout.time, "mode"), values, {"long_name": f"coefficient of {codec.name}"}
+    return xr.Dataset(variables, _time(model, record) | {"mode": [mode.number for mode in model.modes]})
+
+
+def _unscaled(group: Group) -> tuple[Forecaster, Array]:
+    """Its forecaster as it was trained, and the size of the model's columns over that forecaster's."""
+    forecaster = group.forecaster
+    if isinstance(forecaster, Rescaled):
+        return forecaster.inner, forecaster.scales
+    return forecaster, np.ones(len(group.columns))
+
+
+def _eigenfunctions(forecaster: DiffusionForecaster, columns: Array) -> Array:
+    """(step, function) of consecutive steps; NaN where a delay vector lacks a value."""
+    lags, decay, basis = forecaster.lags, forecaster.decay, forecaster.basis
+    series = ((columns - forecaster.centre) / forecaster.scale).astype(forecaster.series.dtype)
+    found = np.full((len(series), len(basis.eigenvalues)), np.nan, np.float32)
+    if not (rows := window_rows(series, lags)).size:
+        return found
+    points = delay_vectors(series, rows, lags, decay)
+    if isinstance(basis, LandmarkBasis):
+        found[rows] = basis.evaluate(points)[0]
+        return found
+    trained = KDTree(delay_vectors(forecaster.series, forecaster.rows, lags, decay))
+    distances, nearest = trained.query(points, _NEIGHBOURS)
+    weights = 1 / (distances**2 + TINY)
+    weights /= weights.sum(axis=1, keepdims=True)
+    found[rows] = sum(weights[:, [index]] * basis.functions[nearest[:, index]] for index in range(_NEIGHBOURS))
+    return found
+
+
+def diffusion_basis(model: ModelState, obs: Any) -> xr.Dataset:
+    groups = [(group, *_unscaled(group)) for group in model.groups]
+    fitted = [(group, one, scales) for group, one, scales in groups if isinstance(one, DiffusionForecaster)]
+    if not fitted:
+        raise ValueError(
+            f"A model of method={model.recipe.method!r} has no single diffusion basis. "
+            "Fit with method='landmark', or with the paper's method='exact'."
+        )
+    record = training_record(model, "obs") if obs is None else read_for(model, obs)
+    size = max(len(one.basis.eigenvalues) for _, one, _ in fitted)
+    require_room_for_result(4 * len(fitted) * size * (size + len(record.steps)), "Fit with fewer modes= or n_basis=.")
+    observed = encode_record(model, record, np.arange(len(record.steps)), read_given(model, None, RawInputs()))
+    track = observed.track(slice(None))
+    track = parallel.read(track) if observed.lazy else track
+    eigenvalues = np.full((len(fitted), size), np.nan)
+    functions = np.full((len(fitted), len(record.steps), size), np.nan, np.float32)
+    operators = np.full((len(fitted), size, size), np.nan, np.float32)
+    for index, (group, one, scales) in enumerate(fitted):
+        own = slice(len(one.basis.eigenvalues))
+        eigenvalues[index, own] = one.basis.eigenvalues
+        operators[index, own, own] = one.shift
+        functions[index, :, own] = _eigenfunctions(one, track.values[:, group.columns] / scales)[
+            record.steps - track.start
+        ]
+    numbers = {int(mode.columns[0]): mode.number for mode in model.modes}
+    of_what = "kernel" if isinstance(fitted[0][1].basis, LandmarkBasis) else "generator"
+    variables = {
+        "eigenvalue": (("mode", "basis"), eigenvalues, {"long_name": f"eigenvalue of the {of_what}"}),
+        "eigenfunction": (("mode", model.layout.time, "basis"), functions, {"long_name": "eigenfunction"}),
+        "operator": (("mode", "basis", "basis_from"), operators, {"long_name": "shift operator"}),
+    }
+    labels = {"mode": [numbers[int(group.columns[0])] for group, _, _ in fitted], "basis": np.arange(size)}
+    return xr.Dataset(variables, labels | {"basis_from": np.arange(size)} | _time(model, record))
+
+
+def _matrix(forecaster: StateSpace, scales: Array | float = 1.0) -> Array:
+    """The step of the columns themselves, which it holds standardised."""
+    sizes = forecaster.scale * scales
+    return sizes[:, None] * forecaster.transition / sizes
+
+
+def _training_columns(model: ModelState) -> Array:
+    """(row, column), with an empty row at each gap and between the members."""
+    parts = []
+    for codec in model.codecs:
+        if (kept := model.normals.get(codec.name)) is None:
+            raise ValueError(
+                "This model does not hold its training record, from which its linear dynamics are found. "
+                "Fit baseline.lim() to that record, and ask that model."
+            )
+        parts.append(_project(codec, xr.DataArray(codec.grid.restore(kept.values), name=codec.name), kept.steps))
+    steps = model.normals[model.codecs[0].name].steps
+    return np.insert(np.hstack(parts), np.flatnonzero(np.diff(steps) != 1) + 1, np.nan, axis=0)
+
+
+def _linear_parts(model: ModelState, importance: Array) -> list[tuple[Array, Array]]:
+    """Sets of columns that move apart from the rest, each with its matrix.
+
+    A linear model gives its own. For any other, a linear inverse model is fitted to the modes of each wavenumber.
+    """
+    groups = [(group.columns, *_unscaled(group)) for group in model.groups]
+    own = [
+        (columns, _matrix(one, scales))
+        for columns, one, scales in groups
+        if isinstance(one, StateSpace) and len(one.transition) == len(columns)
+    ]
+    if len(own) == len(groups):
+        return own
+
+    def wave(mode: Mode) -> tuple[Any, int]:
+        return mode.wavenumber, len(mode.columns)
+
+    values, parts = _training_columns(model), []
+    noise = np.concatenate([(codec.noise or 0.0) * codec.basis.column_noise for codec in model.codecs])
+    for (_, width), family in groupby(sorted(model.modes, key=wave), wave):
+        columns = np.concatenate([mode.columns for mode in family])
+        track, widths = Track(values[:, columns], 0, None), np.full(len(columns) // width, width)
+        fitted = fit_lim(
+            Problem(track, noise[columns], widths, importance[columns], Folds.cut(complete_rows(track.values)))
+        )
+        assert isinstance(fitted.forecaster, StateSpace)
+        parts.append((columns, _matrix(fitted.forecaster)))
+    return parts
+
+
+def _fields(model: ModelState, columns: Array, dim: str, ending: str, long_name: str) -> dict[str, xr.Variable]:
+    """From columns (``dim``, column), which may be complex, to each variable's fields."""
+    found = {}
+    for codec, own in zip(model.codecs, column_slices(model.codecs)):
+        fields = codec.basis.field(columns[:, own].real)
+        if np.iscomplexobj(columns):
+            fields = fields + 1j * codec.basis.field(columns[:, own].imag)
+        fields = codec.grid.restore(np.where(codec.climate.masked, np.nan, fields))
+        found[codec.name + ending] = xr.Variable(
+            [dim, *codec.grid.dims], fields, {"long_name": f"{long_name} of {codec.name}"}
+        )
+    return found
+
+
+def _with_largest_positive(vector: Array) -> Array:
+    """An eigenvector's phase is arbitrary."""
+    largest = vector[np.abs(vector).argmax()]
+    return vector * abs(largest) / largest
+
+
+def dynamics(model: ModelState, leads: Any) -> xr.Dataset:
+    if not model.columns:
+        raise ValueError("This model has no modes, since its record is constant. Fit one that varies.")
+    steps = target_on(model.axis, _LEADS if leads is None else leads).leads
+    cells = sum(codec.grid.cells for codec in model.codecs)
+    require_room_for_result(16 * (model.columns + len(steps)) * (cells + model.columns), "Fit with fewer modes=.")
+    importance = np.concatenate([codec.column_importance for codec in model.codecs])
+    roots, vectors = [], []
+    growth, optimal = np.full(len(steps), -1.0), np.zeros((len(steps), model.columns))
+    for columns, matrix in _linear_parts(model, importance):
+        # In these units a vector's squared length is its share of the variance.
+        root = np.sqrt(importance[columns])
+        weighted = root[:, None] * matrix / root
+        for value, vector in zip(*(part.T for part in scipy.linalg.eig(weighted))):
+            if value.imag >= 0:
+                roots.append(value)
+                vectors.append(np.zeros(model.columns, complex))
+                vectors[-1][columns] = _with_largest_positive(vector) / root
+        for index, lead in enumerate(steps.tolist()):
+            _, sizes, right = np.linalg.svd(np.linalg.matrix_power(weighted, lead))
+            if sizes[0] ** 2 > growth[index]:
+                growth[index], optimal[index] = sizes[0] ** 2, 0
+                optimal[index, columns] = _with_largest_positive(right[0]) / root
+    order = np.argsort(-np.abs(roots), kind="stable")
+    with np.errstate(divide="ignore"):
+        period = 2 * np.pi / np.abs(np.angle(roots))[order]
+        decay_time = 1 / np.abs(np.log(np.abs(roots)))[order]
+    in_steps = f"in steps of {model.axis.describe()}"
+    variables = {
+        "period": xr.Variable("eigenmode", period, {"long_name": f"period, {in_steps}"}),
+        "decay_time": xr.Variable("eigenmode", decay_time, {"long_name": f"e-folding time, {in_steps}"}),
+        "growth": xr.Variable("lead", growth, {"long_name": "largest growth of the variance"}),
+    }
+    if clash := [codec.name for codec in model.codecs if codec.name in (*variables, "eigenmode")]:
+        raise ValueError(f"The name {clash[0]!r} is needed for the result. Rename the variable, and fit again.")
+    variables |= _fields(model, np.array(vectors)[order], "eigenmode", "", "oscillation pattern")
+    variables |= _fields(model, optimal, "lead", "_optimal", "optimal initial pattern")
+    labels = {"eigenmode": np.arange(len(order)), "lead": model.axis.lead_coordinate(steps)}
+    return xr.Dataset(variables, model.layout.fresh_coords() | labels)
