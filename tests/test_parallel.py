@@ -14,11 +14,13 @@ import numpy as np
 import pytest
 import threadpoolctl
 import xarray as xr
+from distributed import get_task_stream
 
 import xdiffcast
 from tests.archives import summers
 from tests.experts import Folded, folded
-from tests.support import assert_same_values, cluster, field, nothing_computed, split
+from tests.support import assert_same_values, cluster, field, nothing_computed, red_noise, split
+from xdiffcast.cli.main import main
 from xdiffcast.core.sharing import each
 from xdiffcast.methods import catalogue as methods
 from xdiffcast.runtime import parallel, scheduler
@@ -330,3 +332,24 @@ def test_compiling_is_shown(capsys):
     with showing_compilation(True):
         numba.njit(loop)(values)
     assert values[0] == 2 and "compiling" in capsys.readouterr().err
+
+
+def test_a_chunk_of_several_members_is_read_once_in_each_pass():
+    reads, values = [], red_noise((200, 8, 3))
+    lazy = xr.DataArray(values, {"time": np.arange(200)}, ("time", "member", "x"), name="v").chunk(time=100)
+    counted = lazy.copy(data=lazy.data.map_blocks(lambda block: (reads.append(1), block)[1], meta=values[:0]))
+    with dask.config.set(scheduler="synchronous"):
+        model = counted.baseline.linear()
+    assert len(reads) <= 8 * lazy.data.npartitions
+    obs = lazy.isel(member=0).compute()
+    assert_same_values(*(one.forecast(obs, leads=2, inits="last") for one in (model, lazy.compute().baseline.linear())))
+
+
+def test_the_command_works_on_the_cluster_that_it_is_given(client, tmp_path):
+    field(100).to_netcdf(tmp_path / "record.nc")
+    address = client.scheduler.address
+    with get_task_stream(client) as stream:
+        assert (
+            main(["outlook", str(tmp_path / "record.nc"), "--out", str(tmp_path / "out"), "--scheduler", address]) == 0
+        )
+    assert stream.data

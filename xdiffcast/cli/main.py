@@ -53,6 +53,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--out", required=True, metavar="DIR", help="the folder to write to")
     add("--refit", action="store_true", help="fit the model and the backtest again")
+    add("--scheduler", metavar="ADDRESS", help="of a dask.distributed cluster to work on, as in tcp://HOST:8786")
     add("--title", help="of the report")
     add("--quiet", action="store_true", help="print only warnings and errors")
     add = command.add_argument_group("what is forecast").add_argument
@@ -77,7 +78,7 @@ def _parser() -> argparse.ArgumentParser:
     _add_reading(command)
 
     command = commands.add_parser("verify", help="score the outlooks that were issued", description=_OF_VERIFY)
-    command.set_defaults(predictors=[], forcing=[])
+    command.set_defaults(predictors=[], forcing=[], scheduler=None)
     command.add_argument("out", metavar="DIR", help="the folder of the outlooks")
     command.add_argument("files", nargs="+", metavar="FILE", help="the record, as it now stands")
     command.add_argument("--variable", "--variables", dest="variables", metavar="NAME", help="of a table", **_MANY)
@@ -127,7 +128,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     try:
         run = import_module(f".{options.command}", __package__).run
-        with warnings.catch_warnings():
+        from ..runtime.scheduler import connected
+
+        with warnings.catch_warnings(), connected(options.scheduler):
             warnings.simplefilter("ignore")  # ours are in the report, and are printed once it is written
             noted = run(options)
     except KeyboardInterrupt:

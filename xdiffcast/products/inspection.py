@@ -59,6 +59,7 @@ def project(model: ModelState, obs: Any) -> xr.Dataset:
     record, variables = read_for(model, obs), {}
     for codec in model.codecs:
         own = codec.basis.from_columns(_project(codec, record.fields[codec.name], record.steps))
+        own = own * (1 + codec.basis.is_of_complex)  # a wave's coefficient is half of its amplitude
         values = np.full((len(own), len(model.modes)), np.nan, own.dtype)
         values[:, [mode.codec is codec for mode in model.modes]] = own
         variables[codec.name] = (model.layout.time, "mode"), values, {"long_name": f"coefficient of {codec.name}"}

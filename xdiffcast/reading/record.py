@@ -13,6 +13,7 @@ from ..runtime.arrays import rows_of
 from .alignment import align
 from .finer import coarsened, nearest_visits, spacing_of
 from .layout import RESERVED, Layout, read_layout
+from .phases import PHASE, as_waves
 from .placing import check_calendar, place_on
 from .regularity import read_axis, refuse_strays
 from .stamps import Times, find_time, read_times, require_time
@@ -108,7 +109,7 @@ def read_record(
 
     It may be of irregular ``visits``, if a forcing tells what happened between them.
     """
-    ds = merge_dims(as_dataset(data))
+    ds = as_waves(merge_dims(as_dataset(data)))
     dim = require_time(ds, time)
     asked = None if variables is None else [variables] if isinstance(variables, str) else list(variables)
     ds = with_mesh_areas(promote_coordinates(name_members(ds, dim), dim, asked or (), may_compute=True))
@@ -179,6 +180,7 @@ def read_like(
         cure = "Name it: time='...'." if part else f"Rename it to {layout.time!r}."
         raise ValueError(f"No time dim in {what}, whose dims are {list(ds.dims)}. {cure}")
     times = read_times(ds, time, axis)
+    ds = as_waves(ds, [name for name, sizes in layout.sizes.items() if PHASE in sizes and PHASE not in ds[name].dims])
     ds, fields = promote_coordinates(ds, times.dim, layout.sizes), {}
     for name, sizes in layout.sizes.items():
         if ds[name].dtype.kind not in "iufbc":

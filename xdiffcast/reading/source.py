@@ -47,8 +47,9 @@ def read_block(raw: Array, steps: Array, grid: Grid, screen: Screen, warp: Warp 
     return Block(values, steps, screened) if warp is None else Block(warp(values, steps), steps, screened, values)
 
 
-def _on_block(function: Callable[..., Any], arguments: tuple[Any, ...], *reading: Any) -> Any:
-    return function(read_block(*reading), *arguments)
+def _on_block(function: Callable[..., Any], arguments: tuple[Any, ...], raw: Array, *reading: Any) -> Any:
+    """``raw`` has a first axis of one member."""
+    return function(read_block(raw[0], *reading), *arguments)
 
 
 def _itself(block: Block) -> Block:
@@ -113,13 +114,14 @@ class Source:
         call, share = parallel.caller(lazy)
         shared = share(arguments)
         grid, warp, screen = share(self.grid), share(self.warp), self.screen
-        for member in self.members:
-            if lazy:
-                raws: Any = zip(*arrays.time_blocks(member.data, self._rows))
-            else:
-                raws = ((rows, member.variable[rows].values) for rows in blocks(len(self.steps), self._rows))
-            for rows, raw in raws:
-                yield rows, call(_on_block, function, shared, raw, self.steps[rows], grid, screen, warp)
+        if lazy:
+            has_members = self.field.ndim > 1 + len(self.grid.dims)
+            raws: Any = arrays.time_blocks(self.field.data if has_members else self.field.data[None], self._rows)
+        else:
+            spans = list(blocks(len(self.steps), self._rows))
+            raws = ((rows, member.variable[rows].values[None]) for member in self.members for rows in spans)
+        for rows, raw in raws:
+            yield rows, call(_on_block, function, shared, raw, self.steps[rows], grid, screen, warp)
 
     @property
     def _rows(self) -> int:

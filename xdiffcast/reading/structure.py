@@ -188,7 +188,7 @@ def choose_variables(ds: xr.Dataset, dims: Sequence[str], variables: str | Seque
         asked = "" if variables is None else f"variables={variables!r} cannot be used. "
         raise ValueError(
             f"{asked}The real-valued variables along {list(dims)} are {usable}, out of {list(ds.data_vars)}. "
-            "Name some of those. Split a complex variable into its real and imaginary parts, and divide a duration "
+            "Name some of those. Take the real part of a complex variable, and divide a duration "
             "by its unit, such as numpy.timedelta64(1, 'D')."
         )
     if odd := [name for name in [*chosen, *ds.dims] if not isinstance(name, str)]:

@@ -13,18 +13,22 @@ from .memory import require_room_for_result
 from .parallel import read, share, task
 
 
-def time_blocks(data: Any, rows: int) -> tuple[list[slice], list[Delayed]]:
-    """A dask array as blocks of about ``rows`` steps and the whole grid, cut to suit its own chunks."""
+def time_blocks(data: Any, rows: int) -> list[tuple[slice, Delayed]]:
+    """A dask array (member, time, *grid) as blocks of one member, about ``rows`` steps and the whole grid.
+
+    They are cut to suit its own chunks, and share one graph, so that a chunk of several members is read once.
+    """
     sizes: list[int] = []
-    for size in data.chunks[0]:
+    for size in data.chunks[1]:
         if sizes and sizes[-1] + size <= rows:
             sizes[-1] += size
         else:
             pieces = max(1, round(size / rows))
             sizes += [size // pieces + (piece < size % pieces) for piece in range(pieces)]
     stops = np.cumsum(sizes).tolist()
-    whole = data.rechunk((tuple(sizes), *[-1] * (data.ndim - 1)))
-    return [slice(stop - size, stop) for stop, size in zip(stops, sizes)], list(whole.to_delayed().ravel())
+    whole = data.rechunk((1, tuple(sizes), *[-1] * (data.ndim - 2)))
+    spans = [slice(stop - size, stop) for stop, size in zip(stops, sizes)]
+    return list(zip(spans * len(data), whole.to_delayed().ravel()))
 
 
 def lazy_array(
@@ -57,7 +61,7 @@ def map_rows(function: Callable[[Array], Array], data: Any, rows: int, trailing:
         for i in range(0, len(data), rows):
             result[i : i + rows] = function(data[i : i + rows])
         return result
-    spans, blocks = time_blocks(data, rows)
+    spans, blocks = zip(*time_blocks(data[None], rows))
     shared = share(function)
     pieces = [[task(_apply, shared, block, dtype)] for block in blocks]
     chunks = [[span.stop - span.start for span in spans], *[[size] for size in trailing or [1]]]
@@ -66,7 +70,7 @@ def map_rows(function: Callable[[Array], Array], data: Any, rows: int, trailing:
 
 
 def _apply(function: Callable[[Array], Array], block: Array, dtype: Any) -> Array:
-    result = function(block).astype(dtype, copy=False)
+    result = function(block[0]).astype(dtype, copy=False)
     return result if result.ndim > 1 else result[:, None]
 
 

@@ -5,7 +5,7 @@ import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache, partial, reduce
 from typing import Any
@@ -25,6 +25,7 @@ from .progress import bar
 # Results that one task merges, and so holds at once.
 _FAN_IN = 4
 _BLAS_LOCK = threading.Lock()
+_BLAS_USERS: list[Any] = []
 
 
 @contextmanager
@@ -53,12 +54,16 @@ def _blas() -> Any:
 
 @contextmanager
 def _one_blas_thread() -> Iterator[None]:
-    """The limit is the whole process's, so of calls that overlap only the first sets it and restores it."""
-    with ExitStack() as stack:
-        with _BLAS_LOCK:
-            if any(library.num_threads > 1 for library in _blas().lib_controllers):
-                stack.enter_context(_blas().limit(limits=1))
+    """The limit is the whole process's, so of calls that overlap the first sets it and the last restores it."""
+    with _BLAS_LOCK:
+        _BLAS_USERS.append(_BLAS_USERS[0] if _BLAS_USERS else _blas().limit(limits=1))
+    try:
         yield
+    finally:
+        with _BLAS_LOCK:
+            limit = _BLAS_USERS.pop()
+            if not _BLAS_USERS:
+                limit.restore_original_limits()
 
 
 def _collecting(function: Callable[..., Any], *arguments: Any) -> tuple[Any, list[str]]:

@@ -1,6 +1,7 @@
 """Which dask scheduler is active, and whether this thread is already running one of its tasks."""
 
 import sys
+from contextlib import AbstractContextManager, nullcontext
 from contextvars import ContextVar
 from typing import Any
 
@@ -9,6 +10,7 @@ import dask.local
 import dask.system
 
 from ..core.types import DataWarning
+from .extras import require
 
 IN_TASK: ContextVar[bool] = ContextVar("in_task", default=False)
 
@@ -53,3 +55,8 @@ def warn_clients(message: str) -> None:
     from distributed import warn
 
     warn(message, DataWarning)
+
+
+def connected(address: str | None) -> AbstractContextManager[Any]:
+    """A client of the dask.distributed scheduler at this address, if there is one."""
+    return nullcontext() if address is None else require("distributed", "distributed").Client(address)

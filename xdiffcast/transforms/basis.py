@@ -37,6 +37,8 @@ class Basis:
     patterns: Annotated[Array, "mode live"] | None
     ranks: int
     """How many ranks there are to a wave, chosen or not."""
+    is_of_complex: bool = False
+    """Whether the cells are the phases of a complex variable, whose noise lies wholly in that one wave."""
 
     def consistent(self) -> bool:
         if self.live.sum() != len(self.weights) or min(self.shape, default=1) < 1:
@@ -84,7 +86,7 @@ class Basis:
     def column_noise(self) -> Array:
         """Each column's variance under white noise of unit variance at each cell."""
         spread = np.ones(len(self)) if self.patterns is None else np.abs(self.patterns) ** 2 @ self.weights**2
-        return (spread / math.prod(self.shape) / self.widths).repeat(self.widths)
+        return (spread * (1 + self.is_of_complex) / math.prod(self.shape) / self.widths).repeat(self.widths)
 
     def subset(self, modes: Array) -> "Basis":
         patterns = None if self.patterns is None else self.patterns[modes]

@@ -13,6 +13,7 @@ from ..core.seasons import NEARLY_TWO, season_bins
 from ..core.types import Array, warn
 from ..reading.coordinates import find_coordinate
 from ..reading.grid import Grid, read_grid
+from ..reading.phases import PHASE
 from ..reading.record import fewest_steps
 from ..reading.source import Block, Source, add_each
 from ..reading.time_axis import TimeAxis
@@ -46,6 +47,8 @@ _UNLIKE, _FAINTEST = 8, 1e-5
 
 
 def grid_for(field: xr.DataArray, dims: Sequence[str], options: ModeOptions) -> Grid:
+    if PHASE in dims:
+        return read_grid(field, dims, [PHASE])
     grid = read_grid(field, dims, options.periodic if options.transform in ("auto", "fourier") else [])
     if options.transform == "fourier" and dims and not grid.periodic:
         longitude = find_coordinate(field, "longitude")
@@ -242,6 +245,9 @@ def learn_codec(
     ``borrow`` gives another model's modes, for a grid and the cells of it that vary.
     """
     name, dtype = str(source.field.name), precision_for(source)
+    if is_complex := PHASE in source.grid.dims:  # each series is a mode, and each of its parts has half of the noise
+        options, limits = replace(options, transform="fourier"), None
+        noise = noise if noise in (None, "auto") else noise / 2
     fit = ClimateFit(source, axis, options, drivers)
     first = fit.first_survey()
     if noise == "auto":
@@ -264,6 +270,7 @@ def learn_codec(
     else:
         basis = borrow(source.grid, climate.varying)
         shares = np.zeros(len(basis))
+    basis = replace(basis, is_of_complex=is_complex)
     if (size := 32 * len(found.present) * int(basis.widths.sum())) > memory.process_bytes():
         raise ValueError(
             f"The {len(basis)} modes of {name!r} would need {size / 1e9:.0f} GB to fit. "

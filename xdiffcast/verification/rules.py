@@ -48,7 +48,11 @@ def _crps(case: Case, fair: bool) -> xr.Variable:
         if errors.dtype.kind == "c":
             return abs(errors).mean("member") * np.nan
         return _apply(partial(ensemble_crps, fair=fair), errors, core=["member"])
-    return _apply(gaussian_crps, errors, case.parts["_std"].astype(float)) if "_std" in case.parts else abs(errors)
+    if "_std" not in case.parts:
+        return abs(errors)
+    if errors.dtype.kind == "c":
+        return abs(errors) * np.nan
+    return _apply(gaussian_crps, errors, case.parts["_std"].astype(float))
 
 
 def _in_spell(case: Case, step: int, truth: xr.Variable) -> xr.Variable:
@@ -115,7 +119,7 @@ def _of_values(case: Case, scores: Scores) -> Scores:
     if "member" in members.dims:
         variance = (abs(members - forecast) ** 2).sum("member", skipna=False) / max(members.sizes["member"] - 1, 1)
     else:
-        variance = case.parts["_std"].astype(float) ** 2 if "_std" in case.parts else abs(forecast) * 0
+        variance = case.parts["_std"].astype(float) ** 2 if "_std" in case.parts else abs(forecast) * np.nan
 
     normal = case.normal()
     ours, theirs = forecast - normal, case.truth - normal

@@ -12,6 +12,7 @@ from ...core.arithmetic import blocks
 from ...core.sharing import each
 from ...core.types import Array, warn
 from ...forecaster import ModeForecast
+from ...reading.phases import as_complex, require_linear
 from ...runtime import parallel, scheduler
 from ...runtime.arrays import lazy_array
 from ...runtime.progress import bar
@@ -85,6 +86,8 @@ def prepare(observed: EncodedObservations, request: Request) -> Request:
 def predict(observed: EncodedObservations, request: Request, progress: bool | None) -> xr.Dataset:
     """Make the request's product from every init."""
     model, request = observed.model, prepare(observed, request)
+    for name in (codec.name for codec in model.codecs if codec.basis.is_of_complex):
+        require_linear(name, request.target, request.product.needs_shape)
     reach = model.timeline.reaches(request.target, observed.steps)
     observed.outside.require_forcing(observed.times, observed.steps, reach)
     for group in model.groups:
@@ -103,7 +106,7 @@ def predict(observed: EncodedObservations, request: Request, progress: bool | No
             outputs.append(_forecast(part, own, own_decoders, progress if len(alike) == 1 else False))
             meter.update()
     joined = _in_order(outputs, [rows for rows, _ in alike])
-    return as_forecast(model, decoders, joined, observed.times, observed.steps)
+    return as_complex(as_forecast(model, decoders, joined, observed.times, observed.steps))
 
 
 class _InMemory:
