@@ -6,6 +6,7 @@ The newest blocks are single steps, and the older ones ever wider. It serves a c
 own, which the field's modes do not share. It is fitted only where such a past explains the errors that are left.
 """
 
+from dataclasses import replace
 from typing import Annotated
 
 import numpy as np
@@ -33,6 +34,8 @@ _LEAD_SHARE = 1 / 8
 _WORTHWHILE = 0.02
 # Relative to a feature's sum of squares. The least suits a smooth, clean series. Each cell and lead has its best.
 _PENALTIES = (1e-7, 1e-5, 1e-3, 0.01, 0.1)
+# Its long history is kept for the whole grid, and doubles the cost of a hindcast.
+_LEAST_GAIN_ON_GRID = 0.02
 # It has passed a screen, and an average of two regressions is steadier than a choice.
 _PRIOR = Prior(0.5, 0.5)
 
@@ -119,7 +122,8 @@ class ChosenAutoregression(ChosenExpert):
         coefficients, means = zip(*each(fit_part, rows.parts(columns)))
         expert = Autoregression(edges, leads, np.concatenate(coefficients, axis=1))
         forecasts = [ExpertForecast(mean[:, None]) for mean in np.concatenate(means, axis=2)]
-        return BlockFit(expert, columns, forecasts, scored_leads[-1] + 1, [_PRIOR], prior_in_modes=_PRIOR)
+        fit = BlockFit(expert, columns, forecasts, scored_leads[-1] + 1, [_PRIOR], prior_in_modes=_PRIOR)
+        return fit if block.variable.is_network else replace(fit, least_gain=_LEAST_GAIN_ON_GRID)
 
 
 def choose_autoregression(sample: Sample) -> list[ChosenExpert]:

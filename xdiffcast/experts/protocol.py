@@ -102,6 +102,8 @@ class BlockFit:
     """(row, cell): the first expert's forecasts at lead 1 from every row, whose recent errors scale the spread."""
     parameters: int = 0
     """For each cell, in those forecasts, whose training errors they flatter."""
+    least_gain: float = -np.inf
+    """It is dropped unless it removes this share of its cells' held-out RMSE."""
 
 
 class ChosenExpert(ABC):

@@ -5,7 +5,7 @@ import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import cache, partial, reduce
 from typing import Any
@@ -54,16 +54,27 @@ def _blas() -> Any:
 
 @contextmanager
 def _one_blas_thread() -> Iterator[None]:
-    """The limit is the whole process's, so of calls that overlap the first sets it and the last restores it."""
+    """OpenBLAS has one limit for the process, and threadpoolctl lets only the thread that set it restore it.
+
+    Of calls that overlap, the first in is seldom the last out. So a thread of its own holds the limit for them all.
+    """
     with _BLAS_LOCK:
-        _BLAS_USERS.append(_BLAS_USERS[0] if _BLAS_USERS else _blas().limit(limits=1))
+        if not _BLAS_USERS:
+            holder = ThreadPoolExecutor(1, "xdiffcast-blas")
+            _BLAS_USERS.append((holder, holder.submit(_blas().limit, limits=1).result()))
+        else:
+            _BLAS_USERS.append(_BLAS_USERS[0])
     try:
-        yield
+        # MKL counts by thread, and a limit that the caller has set can be changed only from its own thread.
+        is_limited = all(library.num_threads == 1 for library in _blas().lib_controllers)
+        with nullcontext() if is_limited else _blas().limit(limits=1):
+            yield
     finally:
         with _BLAS_LOCK:
-            limit = _BLAS_USERS.pop()
+            holder, limit = _BLAS_USERS.pop()
             if not _BLAS_USERS:
-                limit.restore_original_limits()
+                holder.submit(limit.restore_original_limits)
+                holder.shutdown()
 
 
 def _collecting(function: Callable[..., Any], *arguments: Any) -> tuple[Any, list[str]]:

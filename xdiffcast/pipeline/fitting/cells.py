@@ -147,6 +147,8 @@ class BlockFitter(Sized):
                 weights = self.of_sample.entries[position].weights.of_cells(0 * fit.columns)
             else:
                 weights = stack_expert(hindcast, fit, is_complete and not block.variable.is_pooled)
+            if weights.gain < fit.least_gain:
+                continue
             if attributing is not None:
                 attributing.add(fit)
             entries[position] = StackEntry(fit.expert, block.cells[fit.columns], weights)
