@@ -10,6 +10,7 @@ from ..core.checks import one_of
 from ..reading.results import BOUNDS, CLIMATOLOGY, has_seasons, target_of
 from ..reading.unwrapping import as_dataset
 from ..verification.cases import Cases, as_result, forecast_variables, kind_of
+from ..verification.truth import normal_at
 from .colours import colours_of
 from .common import (
     as_forecast,
@@ -40,9 +41,9 @@ def _beside(mean: xr.DataArray, record: Any, normal: bool) -> xr.Variable:
     """A record's values at the valid times of one init's forecast, or else its climatology then."""
     cases = Cases(as_result(mean, "verify"), str(mean.name), record, None, None, matched=not normal)
     values = (
-        cases.truth.normal(cases.ds["valid_time"].values.ravel(), "lead")
+        normal_at(*cases.truth.normal_terms(cases.ds["valid_time"].values.ravel()), "lead")
         if normal
-        else cases.truth.at(cases.rows[:, 0], "lead")
+        else cases.truth.by_row.at(cases.rows[:, 0], "lead")
     )
     values = values if "lead" in mean.dims else values.isel(lead=0, missing_dims="ignore")
     return values - mean[f"{mean.name}{CLIMATOLOGY}"].variable if cases.truth.target.anomaly else values

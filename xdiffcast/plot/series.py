@@ -59,7 +59,7 @@ def _observed(whole: xr.Dataset, name: str, positions: dict[Any, int], obs: Any)
     truth = replace(truth, field=truth.field.isel(dict.fromkeys(grid, 0) | positions))
     series = truth.values[shown].values
     if (target.window > 1 or target.how == "sum") and shown.size:  # like with like
-        series = truth.at(truth.rows(truth.stamps[shown][None], field["lead"].variable)[0]).values
+        series = truth.by_row.at(truth.rows(truth.stamps[shown][None], field["lead"].variable)[0]).values
     if target.anomaly:  # the normal is known only at the valid times
         normal = whole[name + CLIMATOLOGY].isel(positions, missing_dims="ignore").values.ravel()
         nearest = np.abs(stamps[shown, None] - valid).argmin(axis=1)

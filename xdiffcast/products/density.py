@@ -141,7 +141,7 @@ def density(observed: EncodedObservations, request: Request, mode: Mode, points:
     ]
     if observed.lazy:
         chunks = [[span.stop - span.start for span in spans], *[[size] for size in shape[1:]]]
-        values = arrays.lazy_array([[item] for item in tasks], chunks, float)
+        values = arrays.from_tasks(tasks, chunks, float)
     else:
         values = np.concatenate(parallel.compute(tasks))
 

@@ -11,7 +11,6 @@ from ..core.types import warn
 from ..plot.common import date_of, name_of, steps_of
 from ..reading.results import target_of
 from ..verification.cases import Cases, as_result, forecast_variables, ratio
-from ..verification.grouping import Part
 from ..verification.matching import NothingVerifies
 from ..verification.rules import losses
 from ..verification.verify import verify
@@ -42,7 +41,7 @@ def _series(outlooks: list[xr.Dataset]) -> Iterator[xr.Dataset]:
 
 def _by_outlook(past: xr.Dataset, name: str, truth: Any, time: str | None) -> dict[str, Any]:
     rows = []
-    for case in Cases(as_result(past, "verify"), name, truth, None, time).of(Part(slice(None))):
+    for case in Cases(as_result(past, "verify"), name, truth, None, time).by_lead():
         rps, parts = losses(case, "terciles", False)["rps"], case.parts
         parts[""] = parts["_no_skill"]
         usual, weight = case.by_init(losses(case, "terciles", False)["rps"]), case.by_init(1 + 0 * case.truth)

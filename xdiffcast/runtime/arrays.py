@@ -31,21 +31,15 @@ def time_blocks(data: Any, rows: int) -> list[tuple[slice, Delayed]]:
     return list(zip(spans * len(data), whole.to_delayed().ravel()))
 
 
-def lazy_array(
-    pieces: Sequence[Sequence[Delayed]], chunks: Sequence[Sequence[int]], dtype: Any, part: str | None = None
-) -> Any:
-    """A dask array from tasks laid out over its first two axes; ``part`` picks from tasks that return dicts."""
+def from_tasks(pieces: Sequence[Delayed], chunks: Sequence[Sequence[int]], dtype: Any, part: str | None = None) -> Any:
+    """A dask array from the tasks of its chunks, in row-major order. ``part`` picks from tasks that return dicts."""
     import dask.array
     from dask.highlevelgraph import HighLevelGraph
 
-    name, rest = f"xdiffcast-{uuid.uuid4().hex}", (0,) * (len(chunks) - 2)
-    layer: Any = {
-        (name, i, j, *rest): (_pick, piece.key, part) for i, row in enumerate(pieces) for j, piece in enumerate(row)
-    }
-    sources: Any = [piece for row in pieces for piece in row]
-    graph = HighLevelGraph.from_collections(name, layer, sources)
-    meta = np.empty((0,) * len(chunks), dtype)
-    return dask.array.Array(graph, name, tuple(tuple(sizes) for sizes in chunks), meta=meta)
+    name, places = f"xdiffcast-{uuid.uuid4().hex}", np.ndindex(*map(len, chunks))
+    layer: Any = {(name, *place): (_pick, piece.key, part) for place, piece in zip(places, pieces, strict=True)}
+    graph = HighLevelGraph.from_collections(name, layer, pieces)  # type: ignore[arg-type]
+    return dask.array.Array(graph, name, tuple(map(tuple, chunks)), meta=np.empty((0,) * len(chunks), dtype))
 
 
 def _pick(result: Any, part: str | None) -> Array:
@@ -63,9 +57,9 @@ def map_rows(function: Callable[[Array], Array], data: Any, rows: int, trailing:
         return result
     spans, blocks = zip(*time_blocks(data[None], rows))
     shared = share(function)
-    pieces = [[task(_apply, shared, block, dtype)] for block in blocks]
+    pieces = [task(_apply, shared, block, dtype) for block in blocks]
     chunks = [[span.stop - span.start for span in spans], *[[size] for size in trailing or [1]]]
-    array = lazy_array(pieces, chunks, dtype)
+    array = from_tasks(pieces, chunks, dtype)
     return array if trailing else array[:, 0]
 
 

@@ -1,11 +1,12 @@
 """A forecast's mean error: removing it without the year that is scored, and refusing one on another baseline."""
 
 import numpy as np
+import scipy.sparse
 import xarray as xr
 
 from ..core.types import Array
-from .cases import Cases, ratio
-from .grouping import Part, month_numbers
+from .cases import Cases
+from .grouping import month_numbers
 from .rules import centre
 
 # Without a calendar, so many blocks of inits stand for the years.
@@ -18,14 +19,24 @@ _OFTEN_NEGATIVE = 0.25
 
 def _errors(cases: Cases) -> xr.Variable:
     """(lead, init, *grid), of the mean."""
-    return xr.Variable.concat([centre(case) - case.truth for case in cases.of(Part(slice(None)))], "lead")
+    return xr.Variable.concat([centre(case) - case.truth for case in cases.by_lead()], "lead")
 
 
-def _sums_with(labels: Array, values: xr.Variable) -> xr.Variable:
-    """At each init, the sum over all the inits that have its label."""
-    distinct, index = np.unique(labels, return_inverse=True)
-    sums = [values.isel(init=index == group).sum("init") for group in range(len(distinct))]
-    return xr.Variable.concat(sums, "init").isel(init=index)
+def _sums_with(labels: Array, values: Array) -> Array:
+    """At each init, which is the first axis, the sum over all the inits that have its label."""
+    _, index = np.unique(labels, return_inverse=True)
+    members = scipy.sparse.csr_array((np.ones(len(index)), (index, np.arange(len(index)))))
+    return (members @ values.reshape(len(values), -1))[index].reshape(values.shape)
+
+
+def _mean_of_others(errors: Array, seasons: Array, own: Array) -> Array:
+    """Along the last axis: at each init, the mean over those of its season that have not its ``own`` label."""
+    errors = np.moveaxis(errors, -1, 0)
+    is_known = np.isfinite(errors)
+    total, count = (
+        _sums_with(seasons, part) - _sums_with(own, part) for part in (np.where(is_known, errors, 0), is_known)
+    )
+    return np.moveaxis(total / np.where(count > 0, count, np.nan), 0, -1)
 
 
 def debiased(cases: Cases) -> xr.Dataset:
@@ -43,9 +54,17 @@ def debiased(cases: Cases) -> xr.Dataset:
             "Pass hindcasts of at least two years."
         )
     errors = _errors(cases)
-    total, count = (_sums_with(seasons, part) - _sums_with(own, part) for part in (errors.fillna(0), errors.notnull()))
+    bias = xr.apply_ufunc(
+        _mean_of_others,
+        errors.chunk(dict.fromkeys(cases.grid, "auto") | {"init": -1}) if errors.chunks else errors,
+        kwargs={"seasons": seasons, "own": own},
+        input_core_dims=[["init"]],
+        output_core_dims=[["init"]],
+        dask="parallelized",
+        output_dtypes=[errors.dtype],
+    )
     values = ds[name].variable
-    return ds.assign({name: values.copy(data=(values - ratio(total, count)).transpose(*values.dims).data)})
+    return ds.assign({name: values.copy(data=(values - bias).transpose(*values.dims).data)})
 
 
 def _refuse(is_off: Array, name: str) -> Array:
@@ -59,7 +78,7 @@ def _refuse(is_off: Array, name: str) -> Array:
 
 def baseline_check(reference: Cases) -> xr.Variable:
     """Zero, unless the reference is plainly on another baseline. If it is lazy, so is the error."""
-    case = next(iter(reference.of(Part(slice(None)), leads=[min(1, reference.ds.sizes["lead"] - 1)])))
+    case = reference.by_lead()[min(1, reference.ds.sizes["lead"] - 1)]
     forecast, truth = centre(case).where(case.valid), case.truth.where(case.valid)
     record = reference.truth.combined.values
     bias, variance = abs((forecast - truth).mean("init")) ** 2, record.var("time")

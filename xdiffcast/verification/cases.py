@@ -1,6 +1,6 @@
 """One variable of a result at one lead, with what happened: all that any score needs."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -10,13 +10,13 @@ import xarray as xr
 
 from ..core.saved import derived
 from ..core.target import Target
-from ..core.types import as_strings
+from ..core.types import Array, as_strings
 from ..reading.areas import area_weights
 from ..reading.regions import WEIGHTS
 from ..reading.results import BOUNDS, CATEGORIES, CLIMATOLOGY, recorded, records, with_stamps
 from ..reading.unwrapping import as_dataset
 from .grouping import Part
-from .truth import Truth
+from .truth import Truth, TruthRows, normal_at
 
 _OWN_DIMS = {"member": "members", "quantile": "quantiles", "category": "terciles"}
 THRESHOLDS = ("_above", "_below")
@@ -123,16 +123,14 @@ class Case:
     def weights(self) -> xr.Variable:
         return self.valid * self.area
 
-    @derived
-    def weight(self) -> xr.Variable:
-        return self.weights.sum(["init", *self.reduced])
-
     def by_init(self, values: xr.Variable) -> xr.Variable:
         """The weighted sum over the grid."""
         return (values.where(self.valid, 0) * self.area).sum(self.reduced, skipna=False)
 
-    def average(self, values: xr.Variable) -> xr.Variable:
-        return ratio(self.by_init(values).sum("init", skipna=False), self.weight)
+    def total(self, values: xr.Variable | float) -> xr.Variable:
+        """The weighted sum over the grid and the inits."""
+        weighted = self.weights * values if isinstance(values, float) else self.by_init(values)
+        return weighted.sum([dim for dim in ("init", *self.reduced) if dim in weighted.dims], skipna=False)
 
     def at_or_below(self, threshold: xr.Variable, precision: Any) -> xr.Variable:
         """A truth that equals a threshold in the forecast's own precision is not above it."""
@@ -145,6 +143,45 @@ class Case:
 
 def _less(values: Callable[[], xr.Variable], normal: xr.Variable) -> xr.Variable:
     return values() - normal
+
+
+@dataclass
+class CaseBlock:
+    """The cases of some inits and leads, with all that they need. It may be a task's."""
+
+    parts: dict[str, xr.Variable]
+    """The forecast under "", and its companions under their endings."""
+    rows: Array
+    """(lead, init, step of the window): where the valid times are in ``truth``; negative if they are not."""
+    truth: TruthRows
+    area: xr.Variable
+    reduced: list[str]
+    levels: xr.Variable | None
+    normal_terms: Array | None = None
+    """(lead, init, term)"""
+    normal_coefficients: xr.Variable | None = None
+
+    def of_leads(self, leads: slice) -> "CaseBlock":
+        parts = {end: values.isel(lead=leads, missing_dims="ignore") for end, values in self.parts.items()}
+        terms = None if self.normal_terms is None else self.normal_terms[leads]
+        return replace(self, parts=parts, rows=self.rows[leads], normal_terms=terms)
+
+    def _normal(self, lead: int, inits: Array | slice) -> xr.Variable:
+        assert self.normal_terms is not None and self.normal_coefficients is not None
+        return normal_at(self.normal_terms[lead, inits], self.normal_coefficients)
+
+    def case(self, part: Part, lead: int) -> Case:
+        """At one position among its leads."""
+        rows, target = self.rows[lead, part.inits], self.truth.target
+        position = {"lead": lead, "init": part.inits}
+        parts = {end: values.isel(position, missing_dims="ignore") for end, values in self.parts.items()}
+        if part.is_inside is not None:
+            rows = np.where(part.is_inside[lead, :, None], rows, -1)
+        happening, normal = partial(self.truth.at, rows), partial(self._normal, lead, part.inits)
+        if CLIMATOLOGY in parts and not target.spell:
+            happening, normal = (partial(_less, values, parts[CLIMATOLOGY]) for values in (happening, normal))
+        by_step = partial(self.truth.by_step, rows)
+        return Case(parts, happening, self.area, self.reduced, self.levels, normal, target, by_step)
 
 
 class Cases:
@@ -191,21 +228,17 @@ class Cases:
         field.attrs = self.ds[self.in_own_units].attrs
         return Truth.beside(field, self.grid, data, what, self.time, self.only)
 
-    def of(self, part: Part, leads: Sequence[int] | None = None) -> Iterator[Case]:
-        """At each lead, or at those positions."""
-        inits = part.inits
+    def block(self, with_normal: bool = False) -> CaseBlock:
+        """All of them, which may be lazy."""
         ds, levels = self.ds, self.ds["quantile"].variable if self.kind == "quantiles" else None
-        target = self.truth.target
-        variables = {end: ds[self.name + end].variable for end in ("", *companions(ds, self.name))}
-        for lead in range(len(self.rows)) if leads is None else leads:
-            rows = self.rows[lead, inits]
-            parts = {end: v.isel({"lead": lead, "init": inits}, missing_dims="ignore") for end, v in variables.items()}
-            times = self.truth.stamps[np.maximum(rows[:, 0], 0)]
-            if part.is_inside is not None:
-                rows = np.where(part.is_inside[lead, :, None], rows, -1)
-            happening, normal = partial(self.truth.at, rows), partial(self.climatology.normal, times)
-            if CLIMATOLOGY in parts and not target.spell:
-                happening, normal = (partial(_less, values, parts[CLIMATOLOGY]) for values in (happening, normal))
-            yield Case(
-                parts, happening, self.area, self.reduced, levels, normal, target, partial(self.truth.by_step, rows)
-            )
+        parts = {end: ds[self.name + end].variable for end in ("", *companions(ds, self.name))}
+        block = CaseBlock(parts, self.rows, self.truth.by_row, self.area, self.reduced, levels)
+        if with_normal:
+            times = self.truth.stamps[np.maximum(self.rows[..., 0], 0)]
+            terms, block.normal_coefficients = self.climatology.normal_terms(times.ravel())
+            block.normal_terms = terms.reshape(*times.shape, -1)
+        return block
+
+    def by_lead(self) -> list[Case]:
+        block = self.block()
+        return [block.case(Part(slice(None)), lead) for lead in range(len(self.rows))]

@@ -15,7 +15,6 @@ from ..reading.structure import member_dims
 from ..reading.unwrapping import as_dataset
 from ..runtime.memory import require_room_for_result
 from .cases import Cases, as_result, forecast_variables, kind_of
-from .grouping import Part
 from .others import read_other
 
 # Of the forecast's size, while it is joined.
@@ -57,9 +56,7 @@ def combine(data: Any, others: Any, truth: Any, time: str | None) -> xr.Dataset:
         cases = Cases(ds, name, truth, None, time)
         ours, spread = (ds[key].transpose("init", "lead", *cases.grid) for key in (name, f"{name}_std"))
         flat = (*ours.shape[:2], -1)
-        happened = np.stack(
-            [one.truth.transpose("init", *cases.grid).values for one in cases.of(Part(slice(None)))], axis=1
-        )
+        happened = np.stack([one.truth.transpose("init", *cases.grid).values for one in cases.by_lead()], axis=1)
         starts, ends = ds["init"].values, cases.truth.stamps[cases.rows.max(axis=2).T]
         if (axis := axis_of(ds)) is not None:
             starts, ends = axis.locate(starts)[0], axis.locate(ends.ravel())[0].reshape(ends.shape)

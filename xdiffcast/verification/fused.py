@@ -1,8 +1,7 @@
-"""The scores of a mean and a deviation over a whole grid, in one pass, since a hindcast can be most of the memory."""
+"""The sums that score a mean and a deviation over a whole grid, in one pass, since a hindcast can be huge."""
 
 import numpy as np
 
-from ..core.arithmetic import ratio
 from ..core.compiled import as_native_floats, compiled
 from ..core.types import Array
 from .scores import gaussian_crps
@@ -11,6 +10,7 @@ from .scores import gaussian_crps
 _PER_UNIT = 2048
 _ERRORS = np.arange(8 * _PER_UNIT + 2) / _PER_UNIT
 _CRPS_EXCESS = gaussian_crps(_ERRORS, np.ones(1)) - _ERRORS
+_NAMES = ("weight", "rmse", "crps", "variance", "issued", "observed", "cross", "issued_square", "observed_square")
 
 
 @compiled()
@@ -40,22 +40,10 @@ def _sum_rows(
             sums[row, index] = total
 
 
-def moment_scores(mean: Array, deviation: Array, truth: Array, normal: Array, area: Array) -> dict[str, float]:
-    """As ``rules.score`` gives them. Arrays are (init, cell), but for the ``area``."""
+def moment_sums(mean: Array, deviation: Array, truth: Array, normal: Array, area: Array) -> dict[str, Array]:
+    """By init, the area-weighted sums that ``rules`` names. Arrays are (init, cell), but for the ``area``."""
     if not mean.shape == deviation.shape == truth.shape == normal.shape == (len(mean), len(area)):
         raise ValueError("The forecast and the truth differ in shape.")  # the loop would not notice
-    sums = np.empty((len(mean), 9))
+    sums = np.empty((len(mean), len(_NAMES)))
     _sum_rows(*map(as_native_floats, (mean, deviation, truth, normal, area)), _CRPS_EXCESS, sums)
-    patterns = ratio(sums[:, 6], np.sqrt(sums[:, 7] * sums[:, 8]), np.nan)
-    _, squares, crps, variance, a, b, cross, issued, other = ratio(sums.sum(axis=0), sums[:, 0].sum(), np.nan)
-    # What is left of a constant's variance is rounding error.
-    issued, other = (
-        square - shift**2 if shift**2 < (1 - 1e-12) * square else np.nan for square, shift in ((issued, a), (other, b))
-    )
-    return {
-        "rmse": np.sqrt(squares),
-        "pattern_correlation": float(ratio(np.nansum(patterns), np.isfinite(patterns).sum(), np.nan)),
-        "acc": (cross - a * b) / np.sqrt(issued * other),
-        "crps": crps,
-        "spread": np.sqrt(variance),
-    }
+    return dict(zip(_NAMES, sums.T))

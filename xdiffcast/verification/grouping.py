@@ -30,6 +30,13 @@ class Part(NamedTuple):
     is_inside: Array | None = None
     """(lead, one of those inits), if not all of their leads are."""
 
+    def within(self, inits: slice, leads: slice) -> Any:
+        """The same, counted among just these inits and leads; None if it has none of those inits."""
+        if isinstance(self.inits, slice) or self.is_inside is None:
+            return self
+        is_here = (self.inits >= inits.start) & (self.inits < inits.stop)
+        return Part(self.inits[is_here] - inits.start, self.is_inside[leads][:, is_here]) if is_here.any() else None
+
 
 def month_numbers(ds: xr.Dataset, name: str) -> Array | None:
     """(lead, init) of ``init`` or ``valid_time``; None without a calendar. A year that is a number is its January."""

@@ -1,6 +1,7 @@
 """Whether things happen as often as they are forecast to."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,8 @@ from ..core.checks import whole_number
 from .archives import as_forecast, each_system
 from .bias import debiased
 from .cases import Case, Cases, forecast_variables, ratio
-from .grouping import Groups, Part
+from .grouping import Groups
+from .reducing import Reduction, tabulate
 from .rules import Scores, cumulative_outcomes, happened
 
 _LONG_NAMES = {
@@ -26,9 +28,9 @@ def _by_probability(case: Case, chances: xr.Variable, outcomes: xr.Variable, bin
     place, rows = np.minimum(np.floor(chances * bins + 1e-6), bins - 1), []
     for index in range(bins):
         inside = place == index
-        weight, events, stated = (case.by_init(inside * part).sum("init") for part in (1, outcomes, chances))
+        weight, events, stated = (case.total(inside * part) for part in (1, outcomes, chances))
         count = (inside & case.valid).sum(["init", *case.reduced])
-        rows.append({"frequency": ratio(events, weight), "probability": ratio(stated, weight), "count": count})
+        rows.append({"frequency": events, "probability": stated, "count": count, "weight": weight})
     return {
         name: xr.Variable.concat([row[name] for row in rows], "probability").transpose(..., "probability")
         for name in rows[0]
@@ -41,7 +43,7 @@ def _by_rank(case: Case, kind: str, bins: int) -> Scores:
     if kind == "moments":
         if "_std" not in case.parts:
             raise ValueError("reliability needs a spread. Pass the whole Dataset, with its _std variable.")
-        level = xr.apply_ufunc(ndtr, ratio(case.truth - forecast, case.parts["_std"]), dask="allowed")
+        level = xr.apply_ufunc(ndtr, ratio(case.truth - forecast, case.parts["_std"]))
         lowest = np.minimum(np.floor(level * bins), bins - 1).fillna(0)
         highest, expected = lowest.where(level.notnull(), bins - 1), np.full(bins, 1 / bins)
     else:
@@ -52,13 +54,20 @@ def _by_rank(case: Case, kind: str, bins: int) -> Scores:
     frequencies, counts = [], []
     for rank in range(len(expected)):
         share = ((lowest <= rank) & (highest >= rank)) / (highest - lowest + 1)
-        frequencies.append(case.average(share))
+        frequencies.append(case.total(share))
         counts.append(share.where(case.valid, 0).sum(["init", *case.reduced]))
     frequency, count = (xr.Variable.concat(parts, "rank").transpose(..., "rank") for parts in (frequencies, counts))
-    return {"frequency": frequency, "count": count, "expected": xr.Variable("rank", expected)}
+    return {
+        "frequency": frequency,
+        "count": count,
+        "weight": case.total(1.0),
+        "expected": xr.Variable("rank", expected),
+        "blocks": xr.Variable((), 1),
+    }
 
 
-def _table(case: Case, kind: str, bins: int) -> Scores:
+def _sums(kind: str, bins: int, cases: list[Case]) -> Scores:
+    (case,) = cases
     if kind == "probabilities":
         return _by_probability(case, case.parts[""], happened(case), bins)
     if kind == "terciles":
@@ -69,13 +78,19 @@ def _table(case: Case, kind: str, bins: int) -> Scores:
     return _by_rank(case, kind, bins)
 
 
+def _means(sums: Scores, *_: int) -> Scores:
+    divisors = {"frequency": "weight", "probability": "weight", "expected": "blocks"}
+    names = [name for name in ("frequency", "probability", "count", "expected") if name in sums]
+    return {name: ratio(sums[name], sums[divisors[name]]) if name in divisors else sums[name] for name in names}
+
+
 def _tables(ds: xr.Dataset, truth: Any, dim: str | Sequence[str] | None, time: str | None, bins: int) -> xr.Dataset:
     variables, groups = {}, Groups.of(ds, None)
     for name in forecast_variables(ds):
         cases = Cases(ds, name, truth, dim, time)
-        table = [[_table(case, cases.kind, bins) for case in cases.of(Part(slice(None)))]]
-        for entry in table[0][0]:
-            variables[f"{name}_{entry}"] = values = groups.stacked(table, entry)
+        table = tabulate(Reduction(partial(_sums, cases.kind, bins), _means, groups), [cases.block()])
+        for entry, values in table.items():
+            variables[f"{name}_{entry}"] = values
             values.attrs = {"long_name": _LONG_NAMES[entry]}
     return groups.labelled(ds, variables)
 

@@ -1,4 +1,4 @@
-"""The scores of each kind of result, at one lead."""
+"""The scores of each kind of result at one lead, in two steps: sums over some cases, and scores from their totals."""
 
 from dataclasses import replace
 from functools import partial
@@ -9,7 +9,7 @@ import xarray as xr
 
 from ..reading.results import CLIMATOLOGY, WINDOW_STEP
 from .cases import Case, ratio
-from .fused import moment_scores
+from .fused import moment_sums
 from .scores import ensemble_crps, gaussian_crps, roc_area
 
 Scores = dict[str, xr.Variable]
@@ -31,10 +31,7 @@ IN_OWN_UNITS = ("rmse", "crps", "spread", "pinball")
 
 def _apply(function: Any, *arguments: xr.Variable, core: list[str] | None = None, **options: Any) -> xr.Variable:
     """``core`` are the dims that the function takes, last in each argument."""
-    if core:
-        arguments = tuple(a.chunk(dict.fromkeys(core, -1)) if a.chunks else a for a in arguments)
-        options["input_core_dims"] = [core] * len(arguments)
-    return xr.apply_ufunc(function, *arguments, dask="parallelized", output_dtypes=[float], **options)
+    return xr.apply_ufunc(function, *arguments, input_core_dims=[core or []] * len(arguments), **options)
 
 
 def centre(case: Case) -> xr.Variable:
@@ -114,57 +111,82 @@ def losses_of_members(members: xr.Variable, case: Case, kind: str) -> Scores:
     return {"rps": lower + upper}
 
 
-def _of_values(case: Case, scores: Scores) -> Scores:
+def _sums_of_values(case: Case, fair: bool) -> Scores:
+    """By init. The last five are of the anomalies."""
     forecast, members = centre(case), case.parts[""]
     if "member" in members.dims:
         variance = (abs(members - forecast) ** 2).sum("member", skipna=False) / max(members.sizes["member"] - 1, 1)
     else:
         variance = case.parts["_std"].astype(float) ** 2 if "_std" in case.parts else abs(forecast) * np.nan
-
     normal = case.normal()
-    ours, theirs = forecast - normal, case.truth - normal
-    sums = [case.by_init(part) for part in ((ours * theirs.conj()).real, abs(ours) ** 2, abs(theirs) ** 2)]
-    patterns = ratio(sums[0], (sums[1] * sums[2]) ** 0.5)
-    a, b = case.average(ours), case.average(theirs)
-    cross, issued, other = (ratio(part.sum("init", skipna=False), case.weight) for part in sums)
-    # What is left of a constant's variance is rounding error.
-    issued, other = (
-        (square - abs(shift) ** 2).where(abs(shift) ** 2 < (1 - 1e-12) * square)
-        for square, shift in ((issued, a), (other, b))
-    )
-    return {
-        "rmse": scores["rmse"] ** 0.5,
-        "pattern_correlation": ratio(patterns.sum("init"), patterns.notnull().sum("init")),
-        "acc": ratio(cross - (a * b.conj()).real, (issued * other) ** 0.5),
-        "crps": scores["crps"],
-        "spread": case.average(variance) ** 0.5,
+    issued, observed = forecast - normal, case.truth - normal
+    terms = losses(case, "moments", fair) | {
+        "variance": variance,
+        "issued": issued,
+        "observed": observed,
+        "cross": (issued * observed.conj()).real,
+        "issued_square": abs(issued) ** 2,
+        "observed_square": abs(observed) ** 2,
     }
+    return {"weight": case.weights.sum(case.reduced)} | {name: case.by_init(term) for name, term in terms.items()}
 
 
 def _fused(case: Case) -> Scores | None:
-    """For real moments in memory whose whole grid is reduced."""
+    """The same, for real moments whose whole grid is reduced."""
     forecast, spread = case.parts[""], case.parts.get("_std")
-    if spread is None or set(forecast.dims) != {"init", *case.reduced} or forecast.chunks or case.truth.chunks:
+    if spread is None or set(forecast.dims) != {"init", *case.reduced}:
         return None
-    fields, cells = [forecast, spread, case.truth, case.normal()], {dim: forecast.sizes[dim] for dim in case.reduced}
-    if any(field.chunks or field.dtype.kind != "f" for field in fields):
+    fields = [forecast, spread, case.truth, case.normal()]
+    if any(field.dtype.kind != "f" for field in fields):
         return None
-    inits = forecast.sizes["init"]
+    inits, cells = forecast.sizes["init"], {dim: forecast.sizes[dim] for dim in case.reduced}
     arrays = [field.set_dims({"init": inits} | cells).values.reshape(inits, -1) for field in fields]
     arrays.append(case.area.set_dims(cells).values.ravel())
-    return {name: xr.Variable((), value) for name, value in moment_scores(*arrays).items()}
+    return {name: xr.Variable("init", values) for name, values in moment_sums(*arrays).items()}
 
 
-def score(case: Case, kind: str, fair: bool) -> Scores:
-    if kind == "moments" and (found := _fused(case)) is not None:
-        return found
-    scores = {name: case.average(loss) for name, loss in losses(case, kind, fair).items()}
+def sums_of(case: Case, kind: str, fair: bool) -> Scores:
+    """What ``scores_of`` needs. Only the area under the ROC curve, which ranks all the cases, needs them by init."""
+    if kind in ("moments", "members"):
+        by_init = _fused(case) or _sums_of_values(case, fair)
+        patterns = ratio(by_init["cross"], (by_init["issued_square"] * by_init["observed_square"]) ** 0.5)
+        by_init |= {"patterns": patterns.fillna(0), "pattern_count": patterns.notnull()}
+        return {name: values.sum("init", skipna=False) for name, values in by_init.items()}
+    terms = losses(case, kind, fair)
     if kind == "terciles":
         usual = case.parts.get("_no_skill", case.parts.get("_normal", xr.Variable("category", np.full(3, 1 / 3))))
-        return scores | {"rpss": 1 - ratio(scores["rps"], case.average(_rps(case, usual)))}
-    if kind == "probabilities":
-        parts = (part.set_dims(case.valid.sizes) for part in (case.parts[""], happened(case), case.weights))
-        return scores | {"roc_area": _apply(roc_area, *parts, core=["init", *case.reduced], vectorize=True)}
+        terms["usual_rps"] = _rps(case, usual)
     if kind == "quantiles":
-        return scores | {"coverage": case.average(case.at_or_below(case.parts[""], case.parts[""].dtype))}
-    return _of_values(case, scores)
+        terms["coverage"] = case.at_or_below(case.parts[""], case.parts[""].dtype)
+    sums = {"weight": case.total(1.0)} | {name: case.total(term) for name, term in terms.items()}
+    if kind == "probabilities":
+        ranked = {"chances": case.parts[""], "outcomes": happened(case), "weights": case.weights}
+        sums |= {name: values.set_dims(case.valid.sizes) for name, values in ranked.items()}
+    return sums
+
+
+def _variance(square: xr.Variable, mean: xr.Variable) -> xr.Variable:
+    """What is left of a constant's variance is rounding error."""
+    return (square - abs(mean) ** 2).where(abs(mean) ** 2 < (1 - 1e-12) * square)
+
+
+def scores_of(sums: Scores, kind: str, reduced: list[str]) -> Scores:
+    def mean(name: str) -> xr.Variable:
+        return ratio(sums[name], sums["weight"])
+
+    if kind == "terciles":
+        return {"rps": mean("rps"), "rpss": 1 - ratio(sums["rps"], sums["usual_rps"])}
+    if kind == "probabilities":
+        ranked = sums["chances"], sums["outcomes"], sums["weights"]
+        return {"brier": mean("brier"), "roc_area": _apply(roc_area, *ranked, core=["init", *reduced], vectorize=True)}
+    if kind == "quantiles":
+        return {"pinball": mean("pinball"), "coverage": mean("coverage")}
+    issued, observed = mean("issued"), mean("observed")
+    variances = _variance(mean("issued_square"), issued) * _variance(mean("observed_square"), observed)
+    return {
+        "rmse": mean("rmse") ** 0.5,
+        "pattern_correlation": ratio(sums["patterns"], sums["pattern_count"]),
+        "acc": ratio(mean("cross") - (issued * observed.conj()).real, variances**0.5),
+        "crps": mean("crps"),
+        "spread": mean("variance") ** 0.5,
+    }

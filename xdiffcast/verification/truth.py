@@ -64,6 +64,42 @@ def summed_per(forecast: xr.DataArray, units: Any, what: str) -> str | None:
 
 
 @dataclass
+class TruthRows:
+    """Some or all rows of a record, from which the target's values are made."""
+
+    values: xr.Variable
+    """(time, *grid)"""
+    target: Target
+    lengths: Array | None
+    """Of each row's step, if a rate is summed."""
+
+    def by_step(self, rows: Array, dim: str = "init") -> Iterator[xr.Variable]:
+        """At each step of the windows ``rows`` (dim, step of the window); NaN where the record lacks it."""
+        for column in rows.T:
+            values = self.values.isel(time=xr.Variable(dim, np.maximum(column, 0)))
+            values = values.astype(np.result_type(values.dtype, float))
+            yield values if (column >= 0).all() else values.where(xr.Variable(dim, column >= 0))
+
+    def at(self, rows: Array, dim: str = "init") -> xr.Variable:
+        """The target's value in each of those windows, before any normal is subtracted."""
+        counts, parts = (rows != _PAST_THE_END).sum(axis=1), []
+        for count in np.unique(counts).tolist():
+            alike, lengths = rows[counts == count, :count], None
+            if self.lengths is not None:
+                lengths = [xr.Variable(dim, row) for row in self.lengths[alike.T]]
+            parts.append(replace(self.target, window=count).combine(self.by_step(alike, dim), lengths))
+        order = np.argsort(np.argsort(counts, kind="stable"))
+        return parts[0] if len(parts) == 1 else xr.Variable.concat(parts, dim).isel({dim: order})
+
+
+def normal_at(terms: Array, coefficients: xr.Variable, dim: str = "init") -> xr.Variable:
+    """From what ``Truth.normal_terms`` gives."""
+    if len(coefficients) == 1:
+        return coefficients[0]
+    return xr.dot(xr.Variable((dim, "term"), terms), coefficients, dim="term", optimize=True)
+
+
+@dataclass
 class Truth:
     field: xr.DataArray
     """(time, *grid), on the forecast's grid and in ascending time."""
@@ -170,23 +206,10 @@ class Truth:
         found = np.minimum(np.searchsorted(steps, wanted), len(steps) - 1)
         return np.where((first >= 0) & (steps[found] == wanted), found, -1)
 
-    def by_step(self, rows: Array, dim: str = "init") -> Iterator[xr.Variable]:
-        """At each step of the windows ``rows`` (dim, step of the window); NaN where the record lacks it."""
-        for column in rows.T:
-            values = self.values.isel(time=xr.Variable(dim, np.maximum(column, 0)))
-            values = values.astype(np.result_type(values.dtype, float))
-            yield values if (column >= 0).all() else values.where(xr.Variable(dim, column >= 0))
-
-    def at(self, rows: Array, dim: str = "init") -> xr.Variable:
-        """The target's value in each of those windows, before any normal is subtracted."""
-        counts, parts = (rows != _PAST_THE_END).sum(axis=1), []
-        for count in np.unique(counts).tolist():
-            alike, lengths = rows[counts == count, :count], None
-            if self.per is not None:
-                lengths = [xr.Variable(dim, row) for row in self.timeline.lengths(self._steps[alike.T], self.per)]
-            parts.append(replace(self.target, window=count).combine(self.by_step(alike, dim), lengths))
-        order = np.argsort(np.argsort(counts, kind="stable"))
-        return parts[0] if len(parts) == 1 else xr.Variable.concat(parts, dim).isel({dim: order})
+    @derived
+    def by_row(self) -> TruthRows:
+        lengths = None if self.per is None else self.timeline.lengths(self._steps, self.per)
+        return TruthRows(self.values, self.target, lengths)
 
     @derived
     def combined(self) -> "Truth":
@@ -196,7 +219,9 @@ class Truth:
         plain = replace(self, target=replace(self.target, season=None))
         wanted = self._steps[:, None] + np.arange(self.target.window)
         found = np.minimum(np.searchsorted(self._steps, wanted), len(wanted) - 1)
-        field = xr.DataArray(plain.at(np.where(self._steps[found] == wanted, found, -1), "time"), name=self.field.name)
+        field = xr.DataArray(
+            plain.by_row.at(np.where(self._steps[found] == wanted, found, -1), "time"), name=self.field.name
+        )
         return replace(self, field=field, target=Target(self.target.leads), per=None)
 
     @derived
@@ -213,17 +238,16 @@ class Truth:
         plan = Plan.of(source, self.axis, "auto", False, least_share=0)
         if source.lazy:
             concluded = parallel.task(_cycle_coefficients, source.total(block_sums, plan.cycles, plan.edges), plan)
-            coefficients = arrays.lazy_array([[concluded]], [[terms], [grid.cells]], float)
+            coefficients = arrays.from_tasks([concluded], [[terms], [grid.cells]], float)
         else:
             coefficients = _cycle_coefficients(source.fold(block_sums, plan.cycles, plan.edges), plan)
         return cycles, xr.Variable(["term", *dims], coefficients.reshape(terms, *sizes))
 
-    def normal(self, times: Array, dim: str = "init") -> xr.Variable:
-        """Its mean and seasonal cycle, over the windows that begin at these times."""
+    def normal_terms(self, times: Array) -> tuple[Array, xr.Variable]:
+        """Its mean and seasonal cycle in the windows that begin at these times, as terms and their coefficients."""
         if self.combined is not self:
-            return self.combined.normal(times, dim)
+            return self.combined.normal_terms(times)
         if self.cycle is None or self.axis is None:
-            return self.mean
+            return np.ones((len(times), 1)), self.mean.set_dims(["term", *self.mean.dims])
         (cycles, coefficients), steps = self.cycle, self.axis.locate(times)[0]
-        design = self.target.combine(cycles(steps + offset) for offset in range(self.target.window))
-        return xr.dot(xr.Variable((dim, "term"), design), coefficients, dim="term", optimize=True)
+        return self.target.combine(cycles(steps + offset) for offset in range(self.target.window)), coefficients

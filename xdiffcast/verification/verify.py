@@ -1,13 +1,12 @@
 """Scores of a result against the truth, by lead."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ..core.sharing import each
 from ..core.types import warn
 from ..reading.placing import check_calendar
 from ..reading.results import has_seasons
@@ -17,7 +16,8 @@ from .bias import baseline_check, debiased
 from .cases import THRESHOLDS, Case, Cases, companions, forecast_variables, has_spread, kind_of
 from .grouping import Groups, Part
 from .others import read_other
-from .rules import IN_OWN_UNITS, LONG_NAMES, Scores, losses, losses_of_members, score
+from .reducing import Reduction, tabulate
+from .rules import IN_OWN_UNITS, LONG_NAMES, Scores, losses, losses_of_members, scores_of, sums_of
 from .scores import discoveries, skill_with_interval
 
 _OF_SKILL = {
@@ -59,43 +59,58 @@ def _agree(ours: xr.Variable, other: xr.Variable) -> bool:
     return not (abs(ours - other) > 1e-5 * abs(ours.where(np.isfinite(ours), 0)).max()).any()
 
 
-def _against(case: Case, other: Case, cases: Cases, others: Cases, fair: bool, overlap: int) -> Scores:
-    """On the cases that both have. Inits fewer than ``overlap`` apart forecast some of the same weather."""
-    case, other = case.beside(other), other.beside(case)
-    # A small ensemble loses to a large one, or to a distribution, for its size alone.
-    fair = fair or case.parts[""].sizes.get("member") != other.parts[""].sizes.get("member")
-    ours = losses(case, cases.kind, fair)
-    is_counted = others.kind == "members" and cases.kind in _OF_EVENTS
-    theirs = losses_of_members(other.parts[""], case, cases.kind) if is_counted else losses(other, others.kind, fair)
-    if not (has_spread(cases.ds, cases.name) and has_spread(others.ds, others.name)):
-        del ours["crps"]
-    scores: Scores = {}
-    for name in ours:
-        series = [case.by_init(ours[name]), other.by_init(theirs[name])]
+@dataclass
+class _Scoring:
+    """The two steps of ``Reduction`` for a forecast, and perhaps a reference."""
+
+    kind: str
+    reduced: list[str]
+    fair: bool
+    other_kind: str | None = None
+    compares_crps: bool = False
+    places: list[str] | None = None
+    """The dims across which the false discovery rate is held, if significance is asked for."""
+    overlaps: Any = None
+    """(group, lead): inits fewer than so many apart forecast some of the same weather."""
+
+    def summarise(self, cases: list[Case]) -> Scores:
+        sums = sums_of(cases[0], self.kind, self.fair)
+        if self.other_kind is None:
+            return sums
+        case, other = cases[0].beside(cases[1]), cases[1].beside(cases[0])
+        # A small ensemble loses to a large one, or to a distribution, for its size alone.
+        fair = self.fair or case.parts[""].sizes.get("member") != other.parts[""].sizes.get("member")
+        ours = losses(case, self.kind, fair)
+        is_counted = self.other_kind == "members" and self.kind in _OF_EVENTS
+        theirs = (
+            losses_of_members(other.parts[""], case, self.kind) if is_counted else losses(other, self.other_kind, fair)
+        )
+        for name in (name for name in ours if name != "crps" or self.compares_crps):
+            sums |= {f"our {name}": case.by_init(ours[name]), f"their {name}": other.by_init(theirs[name])}
+        return sums
+
+    def _skill(self, name: str, sums: Scores, overlap: int) -> Scores:
         skill = xr.apply_ufunc(
             skill_with_interval,
-            *(part.chunk(init=-1) if part.chunks else part for part in series),
+            sums[f"our {name}"],
+            sums[f"their {name}"],
             kwargs={"least_block": overlap, "root": name == "rmse"},
             input_core_dims=[["init"], ["init"]],
             output_core_dims=[["estimate"]],
-            dask="parallelized",
-            output_dtypes=[float],
-            dask_gufunc_kwargs={"output_sizes": {"estimate": len(_OF_SKILL)}},
         )
-        scores |= {f"{name}_skill{end}": skill.isel(estimate=index) for index, end in enumerate(_OF_SKILL)}
+        scores = {f"{name}_skill{end}": skill.isel(estimate=index) for index, end in enumerate(_OF_SKILL)}
         p_values = scores.pop(f"{name}_skill_significant")
-        if (places := [dim for dim in cases.grid if dim not in cases.reduced]) or cases.is_by_place:
-            holds = xr.apply_ufunc(
-                discoveries,
-                p_values.chunk(-1) if p_values.chunks else p_values,
-                input_core_dims=[places],
-                output_core_dims=[places],
-                vectorize=True,
-                dask="parallelized",
-                output_dtypes=[bool],
-            )
+        if self.places is not None:
+            dims = [self.places]
+            holds = xr.apply_ufunc(discoveries, p_values, input_core_dims=dims, output_core_dims=dims, vectorize=True)
             scores[f"{name}_skill_significant"] = (scores[f"{name}_skill"] > 0) & holds
-    return scores
+        return scores
+
+    def finish(self, sums: Scores, group: int, lead: int) -> Scores:
+        scores = scores_of(sums, self.kind, self.reduced)
+        for name in [name for name in scores if f"our {name}" in sums]:
+            scores |= self._skill(name, sums, self.overlaps[group][lead])
+        return scores
 
 
 def _attrs(cases: Cases, name: str) -> dict[str, Any]:
@@ -115,25 +130,27 @@ def _overlaps(cases: Cases, part: Part) -> list[int]:
 
 
 def _verify_variable(cases: Cases, others: Cases | None, groups: Groups, fair: bool) -> Scores:
-    ds, table = cases.ds, []
+    ds = cases.ds
     if unknown_cycle := cases.kind in _OF_VALUES and cases.climatology.cycle is None and has_seasons(ds, cases.name):
         warn(
             f"The truth is too short to show the seasonal cycle of {cases.name!r}, so its ACC and its pattern "
             "correlation are NaN. Pass climatology=training_data."
         )
-    for part in groups.parts.values():
-        # Each lead is scored on a copy of its case, so that its fields are let go as soon as it is done.
-        row = each(lambda case: score(replace(case), cases.kind, fair), cases.of(part))
-        if others is not None:
-            for scores, case, other, overlap in zip(row, cases.of(part), others.of(part), _overlaps(cases, part)):
-                scores |= _against(case, other, cases, others, fair, overlap)
-        table.append(row)
+    scoring, systems = _Scoring(cases.kind, cases.reduced, fair), [cases.block(with_normal=cases.kind in _OF_VALUES)]
+    kept = [dim for dim in cases.grid if dim not in cases.reduced]
+    if others is not None:
+        systems.append(others.block())
+        scoring.other_kind = others.kind
+        scoring.compares_crps = has_spread(ds, cases.name) and has_spread(others.ds, others.name)
+        scoring.places = kept if kept or cases.is_by_place else None
+        scoring.overlaps = [_overlaps(cases, part) for part in groups.parts.values()]
+    has_series = cases.kind == "probabilities" or (others is not None and bool(kept))
+    table = tabulate(Reduction(scoring.summarise, scoring.finish, groups), systems, has_series)
     checked = baseline_check(others) if others is not None and others.kind in _OF_VALUES else 0
     # The pattern of one real value is only its sign.
     one_value = ds[cases.name].dtype.kind != "c" and all(ds.sizes[dim] == 1 for dim in cases.reduced)
     result, undefined = {}, {"acc": unknown_cycle, "pattern_correlation": one_value or unknown_cycle}
-    for name in table[0][0]:
-        values = groups.stacked(table, name)
+    for name, values in table.items():
         if "_skill" in name and values.dtype != bool:
             values = values + checked
         data = values.data * np.nan if undefined.get(name) else values.data

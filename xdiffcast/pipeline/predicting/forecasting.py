@@ -14,7 +14,7 @@ from ...core.types import Array, warn
 from ...forecaster import ModeForecast
 from ...reading.phases import as_complex, require_linear
 from ...runtime import parallel, scheduler
-from ...runtime.arrays import lazy_array
+from ...runtime.arrays import from_tasks
 from ...runtime.progress import bar
 from ..state import ModelState
 from ..tracking import Tracker
@@ -166,7 +166,7 @@ class _AsTasks:
         self.observed = observed
         self.decoder = decoder
         self.shared = parallel.share(_lightened(decoder))
-        self.tiles: list[list[Any]] = []
+        self.tiles: list[Any] = []
         self.heights: list[int] = []
 
     def add(self, inits: slice, modes: Any, outside: Any) -> None:
@@ -176,7 +176,7 @@ class _AsTasks:
         for tile in init_tiles:
             past = self.observed.blocks_at(number, steps[tile]) if self.decoder.variable.tracker else []
             arguments = self.shared, tracker, modes, past, outside, steps, tile
-            self.tiles.append([parallel.task(_decode, *arguments, span) for span in lead_tiles])
+            self.tiles += [parallel.task(_decode, *arguments, span) for span in lead_tiles]
             self.heights.append(tile.stop - tile.start)
 
     def result(self) -> dict[str, Any]:
@@ -184,7 +184,7 @@ class _AsTasks:
         widths = [tile.stop - tile.start for tile in decoder.tiles(1, _FIELD_VALUES)[1]]
         for suffix, part in decoder.parts.items():
             chunks = [self.heights, widths, *[[length] for length in decoder.shape(suffix)]]
-            array = lazy_array(self.tiles, chunks, part.dtype or decoder.dtype, suffix)
+            array = from_tasks(self.tiles, chunks, part.dtype or decoder.dtype, suffix)
             arrays[suffix] = array.rechunk({0: max(self.heights)})
         return arrays
 
