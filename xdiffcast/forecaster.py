@@ -95,6 +95,9 @@ class Forecaster(ABC):
     is_normal: ClassVar[bool] = False
     """Whether its distributions are all Gaussian."""
 
+    has_own_runs: ClassVar[bool] = False
+    """Whether its paths are runs of a model of the whole field, which members must keep as they are."""
+
     @property
     def uses_points(self) -> bool:
         """Whether it needs ``Track.points``."""
@@ -171,6 +174,10 @@ class Rescaled(Forecaster):
     @property
     def is_normal(self) -> bool:  # type: ignore[override]
         return self.inner.is_normal
+
+    @property
+    def has_own_runs(self) -> bool:  # type: ignore[override]
+        return self.inner.has_own_runs
 
     @property
     def uses_points(self) -> bool:

@@ -480,6 +480,7 @@ class Model:
             By ``eigenmode``, least damped first and a conjugate pair once: ``period`` and ``decay_time`` in steps, and
             each variable's complex pattern. The period is infinite if it does not turn. By ``lead``: ``growth``, the
             largest factor by which the variance can grow, and ``v_optimal``, the initial pattern that does so.
+            If an equation was learnt, its ``coefficient`` by ``term``, with ``rate_of`` to name the left-hand side.
 
         Examples
         --------

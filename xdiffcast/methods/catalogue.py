@@ -70,12 +70,12 @@ def _as_fit(fit: Callable[..., Forecaster], problem: Problem, **settings: Any) -
     return Fit(fit(problem, **settings))
 
 
-def _fit_auto(problem: Problem, weak_kernels: bool = True, **settings: Any) -> Fit:
+def _fit_auto(problem: Problem, **settings: Any) -> Fit:
     """A window or a basis size that is given asks for the blend's own candidates."""
     if "lags" in settings or "n_basis" in settings:
         return fit_blend(problem, **settings)
     if (inputs := promising_inputs(problem)) is None:
-        return fit_blend(problem, nonlinear=weak_kernels, **settings)
+        return fit_blend(problem, **settings)
     # Large diffusion kernels are most of a blend's cost, and add nothing where the iterated ones work well.
     blend = fit_blend(problem, refine=inputs.promise > DETERMINISTIC, **settings)
     if joined := add_kernels(blend, problem, inputs):
@@ -125,20 +125,24 @@ def _fit_perfect(
     return Fit(PerfectModel(forcing, basis.field(np.eye(codec.columns)), mean, noise, inflation, climate, rotation))
 
 
-FIELD_EXPERTS: tuple[Chooser, ...] = (
-    choose_cell_regression,
+_OF_OWN_PAST: tuple[Chooser, ...] = (
     choose_autoregression,
     partial(choose_own_series, _fit_auto),
     choose_periodic_regression,
     choose_structural,
     choose_moving,
+)
+_OF_OUTSIDE: tuple[Chooser, ...] = (
     choose_response,
     choose_slow_response,
     choose_local_guidance,
     choose_canonical_guidance,
     choose_user_experts,
 )
+FIELD_EXPERTS = (choose_cell_regression, *_OF_OWN_PAST, *_OF_OUTSIDE)
 """In the order in which they are stacked on the modes."""
+BESIDE_LOCAL = (choose_cell_regression, *_OF_OUTSIDE)
+"""The local model has made the most of each cell's past and of its neighbours."""
 
 METHODS = {
     "auto": Method(_fit_auto, by_wavenumber, _BLEND_SETTINGS, choosers=FIELD_EXPERTS, nonlinear=True),

@@ -1,93 +1,175 @@
 """Where the local model applies, and fitting it beside the separate modes."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
 
-from ..core.arithmetic import evenly
+from ..core.arithmetic import blocks, evenly
 from ..core.series import complete_rows, run_lengths
 from ..core.types import Array
 from ..forecaster import Group
 from ..modes.local.blending import blend_with_modes, relative_difficulty
 from ..modes.local.forecaster import LocalFilter
-from ..modes.local.lattice import LARGEST, Lattice
-from ..modes.local.learning import finish_dynamics, learn_dynamics, shows_promise
+from ..modes.local.lattice import LARGEST, ColumnMap, Lattice
+from ..modes.local.learning import Learner, promise
 from ..pipeline.fitting.hindcast import hindcast_modes, leads_to_score
 from ..pipeline.fitting.training import FittedGroup, TrainingSet
+from ..pipeline.recipe import Recipe
+from ..reading.coordinates import is_horizontal, is_vertical, names_places
+from ..reading.phases import PHASE
+from ..reading.record import Record
+from ..reading.source import Source
 from ..runtime import parallel
 from ..runtime.progress import bar
 from ..stats.splits import HeldOut, Split, forward
 from ..transforms.codec import FieldCodec
-from ..transforms.fourier import find_wave
+from ..transforms.decomposition import grid_for
+from ..transforms.fourier import locate
 from ..transforms.noise_level import noise_variance
+from ..transforms.periodicity import FEWEST_POINTS, is_periodic
 
-# Each multiplies a patch's inputs.
+# Each multiplies a patch's inputs, and the products grow as their square.
 _MOST_CHANNELS = 4
-# The filter's cost is cubic in the size of a field, so it is tried unasked only on small ones.
-_LARGEST_UNASKED = 320
-# The smoother needs several streams, each much longer than its spin-up.
-_FEWEST_STEPS = 300
+# Enough for the weak form's window, with a last fold to judge it on.
+_FEWEST_STEPS = 80
 # On fewer, a patch is the whole field.
 _FEWEST_POINTS = 5
 # The last folds, on which it is judged.
 _HELD_SHARE = 0.2
+# The share of a linear model's error that a nonlinear one must remove, for the whole fit to be worth its time. Series
+# have their own kernels for whatever is weakly nonlinear.
+_PROMISING, _PROMISING_IN_SERIES = 0.03, 0.4
 # Noise that was not declared is looked for at so many points, and removed if it is this share of the variance.
 _NOISE_POINTS, _LEAST_HIDDEN_NOISE = 48, 0.005
+# A first look at a record takes about so many values, and at least so many steps. A larger grid has its metadata.
+_GLANCE_VALUES, _GLANCE_STEPS, _LARGEST_GLANCED = 2**19, 128, 2**16
+# The separate modes' held-out forecasts are kept from so many values, and at least so many inits.
+_HINDCAST_VALUES, _HINDCAST_ROWS = 2**23, 200
+
+
+def _glance(record: Record, name: str, recipe: Recipe) -> tuple[Source, Array]:
+    """A variable, and its first steps (step, *canonical grid)."""
+    grid = grid_for(record.fields[name], list(record.layout.sizes[name]), recipe.encoding)
+    source = Source(record.fields[name], grid, record.steps)
+    count = min(max(_GLANCE_VALUES // grid.cells, _GLANCE_STEPS), len(record.steps))
+    return source, source.run(0, count).values.reshape(count, *grid.shape)
+
+
+def _may_be_ring(record: Record, dim: str) -> bool:
+    """Labels that name places or levels, or that are uneven, say that it is not. A longitude speaks for itself."""
+    coords = {name: coord for name, coord in record.layout.coords.items() if dim in coord.dims}
+    if any(is_horizontal(*pair) or is_vertical(*pair) or names_places(*pair) for pair in coords.items()):
+        return False
+    if dim not in coords:
+        return True
+    if coords[dim].dtype.kind not in "iuf":
+        return False
+    spacing = np.diff(np.sort(coords[dim].values.astype(float)))
+    return bool(np.ptp(spacing) <= 0.02 * spacing.mean())
+
+
+def with_rings(recipe: Recipe, record: Record) -> Recipe:
+    """The recipe, with the dims that the record shows to be periodic in every variable that has them."""
+    options = recipe.encoding
+    if options.periodic is not None or options.transform != "auto" or options.modes is not None:
+        return recipe
+    verdicts: dict[str, bool] = {}
+    labelled: list[str] = []
+    for name, sizes in record.layout.sizes.items():
+        grid = grid_for(record.fields[name], list(sizes), options)
+        labelled += grid.periodic
+        dims = [dim for dim, size in sizes.items() if size >= FEWEST_POINTS and dim not in grid.periodic]
+        dims = [dim for dim in dims if verdicts.get(dim, True) and _may_be_ring(record, dim)]
+        values = _glance(record, name, recipe)[1] if dims and grid.cells <= _LARGEST_GLANCED else None
+        for dim in dims:
+            verdicts[dim] = values is not None and is_periodic(values, 1 + grid.canonical_dims.index(dim))
+    if not (found := sorted(dim for dim, is_ring in verdicts.items() if is_ring)):
+        return recipe
+    return replace(recipe, encoding=replace(options, periodic=list(dict.fromkeys(labelled + found))))
+
+
+def as_whole_field(recipe: Recipe, record: Record, asked: bool) -> Recipe | None:
+    """The recipe that keeps every mode and no drift, as an equation needs; if the first steps suggest one."""
+    options, sizes = recipe.encoding, record.layout.sizes
+    if options.modes is not None or options.transform not in ("auto", "fourier"):
+        return None
+    grids = [grid_for(record.fields[name], list(sizes[name]), options) for name in sizes]
+    shape = grids[0].periodic_shape
+    if len(shape) not in (1, 2) or any(grid.periodic_shape != shape or PHASE in grid.dims for grid in grids):
+        return None
+    lattice = Lattice(shape, sum(grid.cells for grid in grids) // math.prod(shape))
+    if lattice.channels > _MOST_CHANNELS or lattice.points < _FEWEST_POINTS or lattice.size > LARGEST:
+        return None
+    parts = [_glance(record, name, recipe)[1] for name in sizes]
+    count = min(map(len, parts))
+    fields = np.hstack([part[:count].reshape(count, -1, lattice.points) for part in parts])
+    if not (np.isfinite(fields).any(axis=0).all() and np.nanstd(fields, axis=0).all()):
+        return None
+    fields = (fields - np.nanmean(fields, axis=(0, 2))[:, None]) / np.nanstd(fields, axis=(0, 2))[:, None]
+    if not asked and promise(lattice, fields.reshape(count, -1).astype(np.float32)) < _PROMISING:
+        return None
+    return replace(recipe, encoding=replace(options, complete=True), drift=recipe.drift is True)
 
 
 def _lattice(codecs: list[FieldCodec]) -> Lattice:
     """The coarsest grid that holds every mode kept."""
-    highest = np.max([np.abs(v.basis.wavenumbers).max(axis=0) for v in codecs], axis=0)[::-1]
-    shape = np.minimum(2 * highest + 1, codecs[0].basis.shape)
-    return Lattice(tuple(shape.tolist()), sum(len(v.basis.live) for v in codecs))
+    channels = sum(len(codec.basis.live) for codec in codecs)
+    if not codecs[0].basis.shape:
+        return Lattice((1,), channels)
+    highest = np.max([np.abs(codec.basis.wavenumbers).max(axis=0) for codec in codecs], axis=0)[::-1]
+    return Lattice(tuple(np.minimum(2 * highest + 1, codecs[0].basis.shape).tolist()), channels)
+
+
+def _are_few_series(training: TrainingSet) -> bool:
+    """Whether the record could be the state of a small system of equations."""
+    is_plain = all(
+        not codec.basis.shape and codec.columns == codec.grid.cells and codec.bounds is None
+        for codec in training.codecs
+    )
+    return is_plain and 2 <= len(training.noise) <= _MOST_CHANNELS
 
 
 def obstacle(training: TrainingSet, asked: bool) -> str | None:
     """Why the local model cannot be fitted, if it cannot."""
     codecs = training.codecs
-    shapes = {codec.basis.shape for codec in codecs}
-    if (
-        len(shapes) > 1
-        or len(shapes.pop()) not in (1, 2)
-        or not all(len(v.basis) and v.basis.live.all() for v in codecs)
-    ):
-        return "it needs one grid, periodic in one or two dims and without land. Name the dims with periodic="
-    lattice = _lattice(codecs)
-    if lattice.channels > _MOST_CHANNELS:
-        return f"it takes at most {_MOST_CHANNELS} variables or layers, and there are {lattice.channels}. Select fewer"
-    largest = LARGEST if asked else _LARGEST_UNASKED
-    if lattice.points < _FEWEST_POINTS or lattice.size > largest:
-        return (
-            f"the modes kept need {lattice.size} grid values, and it takes {_FEWEST_POINTS} to {largest}. Change modes="
-        )
-    if not asked and sum(codec.columns for codec in codecs) < 0.4 * lattice.size:
-        return "too many modes are left out"
+    if asked or not _are_few_series(training):
+        shapes = {codec.basis.shape for codec in codecs}
+        is_whole = all(len(codec.basis) and codec.basis.live.all() for codec in codecs)
+        if len(shapes) > 1 or len(shapes.pop()) not in (1, 2) or not is_whole:
+            return "it needs one grid, periodic in one or two dims and without land. Name the dims with periodic="
+        lattice = _lattice(codecs)
+        if lattice.channels > _MOST_CHANNELS:
+            return (
+                f"it takes at most {_MOST_CHANNELS} variables or layers, and there are {lattice.channels}. Select fewer"
+            )
+        if lattice.points < _FEWEST_POINTS or lattice.size > LARGEST:
+            allowed = f"{_FEWEST_POINTS} to {LARGEST}"
+            return f"the modes kept need {lattice.size} grid values, and it takes {allowed}. Change modes="
+        if not asked and sum(codec.columns for codec in codecs) < 0.4 * lattice.size:
+            return "too many modes are left out"
     if (steps := int((run_lengths(complete_rows(training.track.values)) > 8).sum()) + 8) < _FEWEST_STEPS:
         return f"it needs {_FEWEST_STEPS} steps in unbroken stretches, and there are {steps}. Use a longer record"
     return None
 
 
-def _fields(training: TrainingSet, lattice: Lattice) -> tuple[Array, Array, Array, Array]:
-    """The map from columns to standardised fields, as a matrix and an offset; their scale; and their noise variance."""
-    blocks, means, noise = [], [], []
-    for codec in training.codecs:
-        basis = codec.basis
-        waves = np.array([find_wave(lattice.shape, tuple(k)) for k in basis.wavenumbers])
-        blocks.append(replace(basis, shape=lattice.shape, wave=waves).field(np.eye(codec.columns)))
-        # The dynamics are the same everywhere for the field itself, not for its departure from local means.
-        means.append(basis.to_columns(basis.project(codec.climate.coefficients[:1]))[0] @ blocks[-1])
-        noise += [(codec.noise or 0) * lattice.points / np.prod(basis.shape)] * len(basis.live)
-    synthesis, mean = scipy.linalg.block_diag(*blocks), np.concatenate(means)
-    track = training.track
-    fields = ((track.values @ synthesis if track.points is None else track.points) + mean).reshape(
-        len(training.track), lattice.channels, -1
-    )
-    centre, scale = (f(fields, axis=(0, 2)).repeat(lattice.points) for f in (np.nanmean, np.nanstd))
-    scale[scale == 0] = 1
-    return synthesis / scale, (mean - centre) / scale, scale, np.repeat(noise, lattice.points) / scale**2
+def _column_map(codecs: list[FieldCodec], lattice: Lattice) -> ColumnMap:
+    """From the columns to the anomalies on the lattice, in the variables' own units."""
+
+    def fields() -> Any:
+        first = 0
+        for codec in codecs:
+            basis = codec.basis
+            if basis.shape:
+                basis = replace(basis, shape=lattice.shape, wave=locate(lattice.shape, basis.wavenumbers)[0])
+            for part in blocks(codec.columns, 256):
+                own = basis.field(np.eye(part.stop - part.start, codec.columns, part.start))
+                yield np.pad(own, ((0, 0), (first, lattice.size - first - basis.cells)))
+            first += basis.cells
+
+    return ColumnMap.of(lattice, fields())
 
 
 def _hidden_noise(observed: Array, lattice: Lattice) -> Array:
@@ -98,13 +180,12 @@ def _hidden_noise(observed: Array, lattice: Lattice) -> Array:
 
 
 class Fields(NamedTuple):
-    """The training record as the local model sees it."""
+    """The training record as the local model sees it: each channel has zero mean and unit variance."""
 
-    lattice: Lattice
-    synthesis: Array
+    columns: ColumnMap
     offset: Array
+    """The field where all columns are zero. The dynamics are uniform for the field itself, not for its anomalies."""
     scale: Array
-    noise: Array
     observed: Array
     earlier: Array
     """The same, without the last folds."""
@@ -115,15 +196,30 @@ def local_fields(training: TrainingSet, asked: bool) -> Fields | None:
     """None if the local model does not apply, or shows no promise and was not asked for."""
     if obstacle(training, asked):
         return None
-    lattice, track, folds = _lattice(training.codecs), training.track, training.folds
-    synthesis, offset, scale, noise = _fields(training, lattice)
-    observed = (offset + (track.values @ synthesis if track.points is None else track.points / scale)).astype("f4")
+    codecs, track, folds = training.codecs, training.track, training.folds
+    lattice = _lattice(codecs)
+    columns = _column_map(codecs, lattice)
+    means = [codec.basis.to_columns(codec.basis.project(codec.climate.coefficients[:1]))[0] for codec in codecs]
+    mean = columns.to_fields(np.concatenate(means))
+    fields = mean + (columns.to_fields(track.values) if track.points is None else track.points)
+    by_channel = fields.reshape(len(track), lattice.channels, -1)
+    centre = np.nanmean(by_channel, axis=(0, 2)).repeat(lattice.points)
+    scale = np.nanstd(by_channel, axis=(0, 2)).repeat(lattice.points)
+    scale[scale == 0] = 1
+    observed = ((fields - centre) / scale).astype(np.float32)
     (split,) = forward(folds.dates, folds.edges[[0, -1 - max(1, round(_HELD_SHARE * len(folds))), -1]])
     earlier = observed.copy()
     earlier[split.held] = np.nan
-    if not asked and not shows_promise(lattice, earlier):
+    if not asked and promise(lattice, earlier) < (_PROMISING if lattice.points > 1 else _PROMISING_IN_SERIES):
         return None
-    return Fields(lattice, synthesis, offset, scale, noise, observed, earlier, split)
+    return Fields(columns.divided(scale), (mean - centre) / scale, scale, observed, earlier, split)
+
+
+def _declared_noise(codecs: list[FieldCodec], lattice: Lattice) -> Array:
+    """At each entry of a field. A coarser lattice holds just a share of it."""
+    shares = [lattice.points / math.prod(codec.basis.shape) for codec in codecs]
+    variances = [(codec.noise or 0) * share for codec, share in zip(codecs, shares)]
+    return np.repeat(variances, [len(codec.basis.live) * lattice.points for codec in codecs])
 
 
 def _with_hindcasts(training: TrainingSet, groups: list[FittedGroup]) -> list[FittedGroup]:
@@ -134,8 +230,8 @@ def _with_hindcasts(training: TrainingSet, groups: list[FittedGroup]) -> list[Fi
     track = parallel.share(training.track)
     found = parallel.run([(Group.hindcast, parallel.share(fitted.group), track, rows, leads) for fitted in groups])
     return [
-        FittedGroup(g.group, HeldOut(rows, leads, hindcast.mean, hindcast.variance))
-        for g, hindcast in zip(groups, found)
+        FittedGroup(fitted.group, HeldOut(rows, leads, hindcast.mean, hindcast.variance))
+        for fitted, hindcast in zip(groups, found)
     ]
 
 
@@ -146,13 +242,16 @@ def try_local(
 
     It is too costly to fit once for every fold, so it is judged on the last, and then goes on to learn from that too.
     """
-    lattice, synthesis, offset, scale, noise, observed, earlier, split = fields
-    problem, points = training.problem(training.modes), training.track.points
-    by_column, hidden = problem.noise, None
+    columns, offset, scale, observed, earlier, split = fields
+    lattice, problem = columns.lattice, training.problem(training.modes)
+    noise, hidden = _declared_noise(training.codecs, lattice) / scale**2, None
     if all(codec.noise is None for codec in training.codecs) and (noise := _hidden_noise(observed, lattice)).any():
-        by_column = hidden = noise @ np.linalg.pinv(synthesis) ** 2
-    noise_spectrum = lattice.spectrum(np.sqrt(by_column)[:, None] * synthesis) * len(synthesis)
-    whole = hindcast_modes(training, _with_hindcasts(training, groups), slice(0, len(synthesis)), len(observed))
+        hidden = columns.column_variances(noise)
+    noise_spectrum = columns.noise_spectrum(problem.noise if hidden is None else hidden)
+    if lattice.points == 1:  # EOFs that mix series of unlike noise are not independent noises
+        noise_spectrum = noise[:, None]
+    rows = max(_HINDCAST_VALUES // (columns.count * len(leads_to_score(training.folds))), _HINDCAST_ROWS)
+    whole = hindcast_modes(training, _with_hindcasts(training, groups), slice(0, columns.count), rows)
     held = np.isin(whole.rows, split.held)
     separate = HeldOut(whole.rows[held], whole.leads, whole.mean[held], np.asarray(whole.variance)[held])
     with bar(None, "local model", progress) as meter:
@@ -163,15 +262,17 @@ def try_local(
                 [(parallel.labelled("the local model", f), *map(parallel.share, rest)) for f, *rest in calls]
             )
 
-        dynamics = learn_dynamics(lattice, earlier, noise, noise_spectrum, problem.seed, run)
-        local = LocalFilter(dynamics, synthesis, offset, point_scale=None if points is None else 1 / scale)
+        learner = Learner(lattice, earlier, noise, noise_spectrum, problem.seed, run)
+        best = learner.best()
+        point_scale = None if training.track.points is None else 1 / scale
+        local = LocalFilter(best.dynamics, columns, offset, point_scale=point_scale)
         blend, held_out, pays = blend_with_modes(local, [g.group for g in groups], problem, separate, hidden, run)
         if not (asked or pays):
             return None
-        blend.local = replace(local, dynamics=finish_dynamics(dynamics, observed, noise_spectrum, problem.seed, run))
+        blend.local = replace(local, dynamics=replace(learner, observed=observed).continued(best))
     # The calibration divides errors by this variance. One fold may be calm or stormy, which it must not take as usual.
     difficulty = relative_difficulty(problem, whole, held_out.rows)[: len(held_out.leads), None]
     held_out = replace(held_out, variance=held_out.variance * difficulty)
     left = whole.leads >= len(blend.weights)
     later = HeldOut(whole.rows, whole.leads[left], whole.mean[:, left], None)
-    return FittedGroup(Group(np.arange(len(synthesis)), blend, "the local model"), held_out, later)
+    return FittedGroup(Group(np.arange(columns.count), blend, "the local model"), held_out, later, len(blend.weights))

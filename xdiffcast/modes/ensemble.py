@@ -7,7 +7,6 @@ from itertools import pairwise
 import numpy as np
 
 from ..core.arithmetic import blocks
-from ..core.saved import derived
 from ..core.types import Array
 from ..forecaster import FieldForecaster, Filter, Generators, ModeForecast
 
@@ -15,24 +14,17 @@ from ..forecaster import FieldForecaster, Filter, Generators, ModeForecast
 _VALUES_AT_ONCE = 2**17
 
 
-def square_root_update(
-    ensembles: Array, predicted: Array, observed: Array, localisation: tuple[Array, Array] | None = None
-) -> Array:
+def square_root_update(ensembles: Array, predicted: Array, observed: Array) -> Array:
     """Update ensembles (stream, member, state) with observations (stream, observation) of unit error variance.
 
     ``predicted`` (stream, member, observation) is what each member would have observed, and a NaN is not
-    observed. Without ``localisation`` (observation by observation, and observation by state) the result is
-    exactly that of the ensemble transform Kalman filter with the symmetric square root. Written in
-    observation space, it can also be localised.
+    observed. This is the ensemble transform Kalman filter with the symmetric square root (Hunt et al. 2007).
     """
     present, divisor = np.isfinite(observed), ensembles.shape[1] - 1
     centre = predicted.mean(axis=1, keepdims=True)
     spread = (predicted - centre) * present[:, None]
     covariance = spread.swapaxes(1, 2) @ spread / divisor
     cross = spread.swapaxes(1, 2) @ (ensembles - ensembles.mean(axis=1, keepdims=True)) / divisor
-    if localisation is not None:
-        covariance *= localisation[0]
-        cross *= localisation[1]
     values, vectors = np.linalg.eigh(covariance)
     total = 1 + np.maximum(values, 0)[:, None]
     innovation = np.where(present[:, None], observed[:, None] - centre, 0)
@@ -40,17 +32,23 @@ def square_root_update(
     return ensembles + (rotated @ vectors.swapaxes(1, 2)) @ cross
 
 
+def more_members(ensemble: Array, count: int, rng: np.random.Generator) -> Array:
+    """An ensemble's own members (member, state), and beyond their number, draws with their mean and covariance."""
+    mixing = rng.standard_normal((max(count - len(ensemble), 0), len(ensemble))) / np.sqrt(len(ensemble) - 1)
+    extra = ensemble.mean(axis=0) + mixing.astype(ensemble.dtype) @ (ensemble - ensemble.mean(axis=0))
+    return np.vstack([rng.permutation(ensemble), extra])[:count]
+
+
 class EnsembleFilter(Filter, FieldForecaster):
     """States have axes (init, member, model state)."""
 
-    members: int
-    synthesis: Array
-    """(column, point): from columns to fields."""
+    @abstractmethod
+    def fields_of(self, columns: Array) -> Array:
+        """From anomalies as columns (..., column) to the same at the model's points (..., point)."""
 
-    @derived
-    def analysis(self) -> Array:
-        norms = np.linalg.norm(self.synthesis, axis=1)
-        return np.linalg.pinv(self.synthesis / norms[:, None]) / norms
+    @abstractmethod
+    def columns_of(self, fields: Array) -> Array:
+        """The inverse of ``fields_of``."""
 
     @abstractmethod
     def step(self, ensembles: Array, lead: int) -> Array:
@@ -68,30 +66,20 @@ class EnsembleFilter(Filter, FieldForecaster):
                 ensembles = self.step(ensembles, lead)
             yield self.to_columns(ensembles)
 
-    def trajectories(self, states: Array, leads: Array) -> Array:
-        """Axes (init, lead, member, column)."""
-        return np.stack(list(self.visits(states, leads)), axis=1)
-
     def _summed_up(self, columns: Array) -> ModeForecast:
         """Sums over the members are matrix products, which are several times faster than reductions."""
-        ones = np.ones((1, self.members), columns.dtype)
-        mean = ones @ columns / self.members
+        members = columns.shape[1]
+        ones = np.ones((1, members), columns.dtype)
+        mean = ones @ columns / members
         departures = columns - mean
-        pointwise = (ones @ np.square(departures @ self.synthesis.astype(columns.dtype))).astype(float)
+        pointwise = (ones @ np.square(self.fields_of(departures))).astype(float)
         pattern = pointwise / (pointwise.mean(axis=2, keepdims=True) + 1e-300)
-        return ModeForecast(mean, ones @ np.square(departures) / (self.members - 1), pattern @ self.analysis)
+        return ModeForecast(mean, ones @ np.square(departures) / (members - 1), self.columns_of(pattern))
 
     def predict(self, states: Array, leads: Array) -> ModeForecast:
         parts = (self.visits(states[rows], leads) for rows in blocks(len(states), _VALUES_AT_ONCE // states[0].size))
         return ModeForecast.join([ModeForecast.join(list(map(self._summed_up, part)), 1) for part in parts], 0)
 
     def paths(self, states: Array, leads: Array, members: int, rngs: Generators) -> Array:
-        """The filter's own members, and beyond their number, new draws with the same mean and covariance."""
-        result = []
-        for ensemble, rng in zip(states, rngs):
-            rounds = -(-members // self.members)
-            mixing = rng.standard_normal(((rounds - 1) * self.members, self.members)) / np.sqrt(self.members - 1)
-            extra = ensemble.mean(axis=0) + mixing.astype(ensemble.dtype) @ (ensemble - ensemble.mean(axis=0))
-            starts = np.vstack([rng.permutation(ensemble), extra]).reshape(rounds, *ensemble.shape)
-            result.append(np.hstack(list(self.trajectories(starts, leads)))[:, :members])
-        return np.stack(result)
+        starts = np.stack([more_members(ensemble, members, rng) for ensemble, rng in zip(states, rngs)])
+        return np.stack(list(self.visits(starts, leads)), axis=1)

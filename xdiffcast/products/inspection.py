@@ -22,6 +22,7 @@ from ..diffusion.forecast import DiffusionForecaster
 from ..forecaster import Forecaster, Group, Problem, Rescaled
 from ..modes.baselines.kalman import StateSpace
 from ..modes.baselines.lim import fit_lim
+from ..modes.local.forecaster import LocalBlend
 from ..pipeline.predicting.observations import encode_record, read_for
 from ..pipeline.predicting.outside import RawInputs, read_given
 from ..pipeline.state import Mode, ModelState, column_slices
@@ -198,6 +199,31 @@ def _with_largest_positive(vector: Array) -> Array:
     return vector * abs(largest) / largest
 
 
+def _channels(codec: FieldCodec) -> list[str]:
+    count = len(codec.basis.live)
+    return [codec.name] if count == 1 else [f"{codec.name}{number}" for number in range(count)]
+
+
+def _equation(model: ModelState) -> dict[str, xr.Variable]:
+    """The sparse terms of a learnt equation, if the model has one."""
+    forecaster, scales = _unscaled(model.groups[0])
+    if not isinstance(forecaster, LocalBlend) or (equation := forecaster.local.dynamics.stepper.equation) is None:
+        return {}
+    lattice, local = equation.terms.lattice, forecaster.local
+    # The columns of an anomaly of 1 in each channel show the channel's scale.
+    codecs = model.codecs
+    ones = [codec.basis.to_columns(codec.basis.project(np.ones((1, codec.grid.cells))))[0] for codec in codecs]
+    deviations = 1 / local.fields_of(np.concatenate(ones) / scales)[:: lattice.points]
+    of_what, names, values = zip(
+        *equation.readable([name for codec in codecs for name in _channels(codec)], deviations)
+    )
+    return {
+        "term": xr.Variable("term", np.array(names)),
+        "rate_of": xr.Variable("term", np.array(of_what), {"long_name": "the variable whose rate has the term"}),
+        "coefficient": xr.Variable("term", np.array(values), {"long_name": "coefficient, per step and in grid steps"}),
+    }
+
+
 def dynamics(model: ModelState, leads: Any) -> xr.Dataset:
     if not model.columns:
         raise ValueError("This model has no modes, since its record is constant. Fit one that varies.")
@@ -230,10 +256,11 @@ def dynamics(model: ModelState, leads: Any) -> xr.Dataset:
         "period": xr.Variable("eigenmode", period, {"long_name": f"period, {in_steps}"}),
         "decay_time": xr.Variable("eigenmode", decay_time, {"long_name": f"e-folding time, {in_steps}"}),
         "growth": xr.Variable("lead", growth, {"long_name": "largest growth of the variance"}),
-    }
+    } | _equation(model)
     if clash := [codec.name for codec in model.codecs if codec.name in (*variables, "eigenmode")]:
         raise ValueError(f"The name {clash[0]!r} is needed for the result. Rename the variable, and fit again.")
     variables |= _fields(model, np.array(vectors)[order], "eigenmode", "", "oscillation pattern")
     variables |= _fields(model, optimal, "lead", "_optimal", "optimal initial pattern")
     labels = {"eigenmode": np.arange(len(order)), "lead": model.axis.lead_coordinate(steps)}
+    labels |= {name: variables.pop(name) for name in ("term", "rate_of") if name in variables}
     return xr.Dataset(variables, model.layout.fresh_coords() | labels)

@@ -164,3 +164,16 @@ def align(field: xr.DataArray, coords: Coords, sizes: Mapping[str, int], what: s
     if any(coord.ndim > 1 for coord in coords.values()):
         _require_same_curvilinear_grid(field, coords, what)
     return field
+
+
+def with_unobserved_points(data: Any, coords: Coords) -> Any:
+    """Data at just some of a grid's labels, on the whole grid with NaN at the rest. Any other data stay as they are."""
+    for dim, wanted in coords.items():
+        if wanted.dims == (dim,) and dim in getattr(data, "indexes", ()) and data.sizes[dim] < wanted.size:
+            order = _positions(dim, wanted, data[dim].variable)
+            if (order >= 0).sum() == data.sizes[dim]:
+                data = data.assign_coords(
+                    {dim: data[dim].copy(data=wanted.values[order >= 0][np.argsort(order[order >= 0])])}
+                )
+                data = data.reindex({dim: wanted.values})
+    return data

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import numpy as np
 import scipy.linalg
 
-from ..core.saved import saved
+from ..core.saved import derived, saved
 from ..core.types import Array
 from ..modes.ensemble import EnsembleFilter, square_root_update
 from . import lorenz96
@@ -36,11 +36,18 @@ class PerfectModel(EnsembleFilter):
     spin_up: int = 100
 
     def consistent(self) -> bool:
-        return super().consistent() and self.members > 1 and len(self.mean) >= 4
+        return super().consistent() and len(self.climate) > 1 and len(self.mean) >= 4
 
-    @property
-    def members(self) -> int:  # type: ignore[override]
-        return len(self.climate)
+    @derived
+    def _analysis(self) -> Array:
+        norms = np.linalg.norm(self.synthesis, axis=1)
+        return np.linalg.pinv(self.synthesis / norms[:, None]) / norms
+
+    def fields_of(self, columns: Array) -> Array:
+        return columns @ self.synthesis
+
+    def columns_of(self, fields: Array) -> Array:
+        return fields @ self._analysis
 
     def first_states(self, count: int) -> Array:
         return np.tile(self.climate, (count, 1, 1))
@@ -49,7 +56,7 @@ class PerfectModel(EnsembleFilter):
         return lorenz96.advance(ensembles, self.forcing)
 
     def to_columns(self, ensembles: Array) -> Array:
-        return (ensembles - self.mean) @ self.analysis
+        return self.columns_of(ensembles - self.mean)
 
     def assimilate(self, states: Array, observed: Array, steps: Array) -> Array:
         ensembles = self.step(states, 1)

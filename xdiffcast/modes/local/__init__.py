@@ -1,1 +1,1 @@
-"""One patch model shared by all points of a periodic field. Plain arrays only."""
+"""One model shared by all points of a periodic field: a learnt equation, a flexible correction, and noise."""

@@ -4,22 +4,22 @@ from typing import Any
 
 import numpy as np
 
-from ...core.arithmetic import ratio
-from ...core.series import Track, take_rows
+from ...core.arithmetic import evenly, ratio
+from ...core.series import Track, complete_rows, take_rows
 from ...core.types import Array
 from ...forecaster import Group, ModeForecast, Problem
 from ...stats.noise import less_noise
-from ...stats.splits import HeldOut
+from ...stats.splits import LEADS, HeldOut
 from ...stats.stack import Prior, solve_weights, sums_of_products
-from .forecaster import LocalBlend, LocalFilter
-from .learning import Run
+from .flow_fit import Run
+from .forecaster import LocalBlend, LocalFilter, variance_share
 
-# Every point of every init is a case, so a larger field needs fewer inits.
-_INIT_POINTS = 6400
+# Every point of every init is a case, so a larger field needs fewer inits. So many values are stepped, at most.
+_INIT_POINTS, _STEPPED_VALUES, _FEWEST_INITS = 6400, 2 * 10**7, 24
 # Fixed, so that the result is the same on any number of cores.
 _TASKS = 4
-# The ensemble runs through every step, so later leads are left to the modes.
-_LONGEST_LEAD = 96
+# An ensemble that has this share of the separate modes' variance has nothing more to say.
+_SATURATED = 0.95
 # The local model is dropped from the lead at which it removes less of the squared error than this.
 _SPENT = 0.01
 # It makes a forecast many times slower, so it must remove this share over the first leads.
@@ -28,16 +28,29 @@ _WORTH_KEEPING = 0.05
 _PRIOR = Prior(0.5, 3.0, cv_error_floor=0.0)
 
 
-def _local_hindcast(
-    local: LocalFilter, track: Track, rows: Array, leads: Array, variance: Array, importance: Array
-) -> ModeForecast:
-    """It stops once the ensemble is as wide as the separate modes' ``variance``."""
-    parts = []
-    for lead, breadth, columns in zip(leads.tolist(), variance, local.visits(local.states(track, rows), leads)):
-        parts.append(ModeForecast(columns.mean(axis=1)[:, None], columns.var(axis=1, ddof=1)[:, None]))
-        if lead >= 8 and parts[-1].variance.mean(axis=(0, 1)) @ importance > 0.95 * breadth:
+def _local_hindcast(local: LocalFilter, track: Track, rows: Array, leads: Array) -> ModeForecast:
+    return local.predict(local.states(track, rows), leads)
+
+
+def _saturation_lead(local: LocalFilter, problem: Problem, rows: Array, variance: Array) -> int:
+    """The lead at which a few ensembles are as wide as the separate modes' ``variance`` (lead), or stop widening."""
+    states, before = local.states(problem.track, rows)[:, : local.members], 0.0
+    for index, columns in enumerate(local.visits(states, LEADS)):
+        width = columns.var(axis=1, ddof=1).mean(axis=0) @ problem.importance
+        of_modes = variance[min(index, len(variance) - 1)]
+        if LEADS[index] >= 8 and (width > _SATURATED * of_modes or 0.2 * of_modes < width < before / _SATURATED):
             break
-    return ModeForecast.join(parts, 1)
+        before = width
+    return int(LEADS[index])
+
+
+def _inits(local: LocalFilter, dates: Array, longest: int) -> Array:
+    """Positions among the ``dates`` of the held-out rows, with room after them for most of the leads."""
+    room = min(longest, np.ptp(dates) // 4)
+    usable = np.flatnonzero(dates <= dates.max() - room)
+    size = len(local.offset)
+    count = max(min(_INIT_POINTS // size, _STEPPED_VALUES // (size * local.members * longest)), _FEWEST_INITS)
+    return usable[np.unique(np.linspace(0, len(usable) - 1, count).round().astype(int))]
 
 
 def blend_with_modes(
@@ -48,30 +61,27 @@ def blend_with_modes(
     ``noise`` is the variance that the filter removes without having been told of it.
     """
     track, importance = problem.track, problem.importance
-    tried = separate.leads[separate.leads <= max(min(_LONGEST_LEAD, len(separate.rows) // 4), 1)]
-    chosen = np.arange(max(len(separate.rows) - tried[-1], _TASKS))
-    chosen = chosen[:: max(1, len(chosen) // max(48, _INIT_POINTS // len(local.offset)))]
-    chosen = chosen[np.argsort(separate.rows[chosen])]
-    rows, mean, variance = (
-        separate.rows[chosen],
-        *(np.asarray(part)[chosen, : len(tried)] for part in (separate.mean, separate.variance)),
-    )
     fields = local.as_fields(track).values
     # Modes that are made from fields with holes lack the holes' variance.
-    breadth = np.nanmean(variance, axis=0) @ importance / np.isfinite(fields[rows]).mean()
-    parts = run(
-        [(_local_hindcast, local, track, part, tried, breadth, importance) for part in np.array_split(rows, _TASKS)]
-    )
-    leads = tried[: min(part.mean.shape[1] for part in parts)]
-    of_local = ModeForecast.join([part.map(lambda values: values[:, : len(leads)]) for part in parts], 0)
+    breadth = np.nanmean(np.asarray(separate.variance), axis=0) @ importance / np.isfinite(fields[separate.rows]).mean()
+    pilots = np.sort(separate.rows[evenly(len(separate.rows), _TASKS)])
+    (longest,) = run([(_saturation_lead, local, problem, pilots, breadth)])
+    dates = problem.folds.dates[separate.rows]
+    tried = separate.leads[separate.leads <= max(np.ptp(dates) // 2, 1)]
+    leads = tried[tried <= longest]
+    chosen = _inits(local, dates, longest)
+    chosen = chosen[np.argsort(separate.rows[chosen])]
+    rows = separate.rows[chosen]
+    mean, variance = (np.asarray(part)[chosen, : len(tried)] for part in (separate.mean, separate.variance))
+    parts = np.array_split(rows, min(_TASKS, len(rows)))
+    of_local = ModeForecast.join(run([(_local_hindcast, local, track, part, leads) for part in parts]), 0)
     of_local.variance += 0 if noise is None else noise
     modes = mean[:, : len(leads)]
     # Only the points that were observed count.
-    miss = take_rows(fields, rows[:, None] + leads) - (modes @ local.synthesis + local.offset)
+    miss = take_rows(fields, rows[:, None] + leads) - (local.fields_of(modes) + local.offset)
     known = np.isfinite(miss)
-    miss, difference = (
-        np.where(known, part, 0) @ local.analysis for part in (miss, (of_local.mean - modes) @ local.synthesis)
-    )
+    miss = local.columns_of(np.where(known, miss, 0))
+    difference = local.columns_of(np.where(known, local.fields_of(of_local.mean - modes), 0))
 
     def by_column(values: Array) -> Array:
         return values.sum(axis=0) / np.maximum(known.mean(axis=2).sum(axis=0), 1)[:, None]
@@ -83,13 +93,17 @@ def blend_with_modes(
     gain = 1 - less_noise(errors @ importance, declared) / (less_noise(plain @ importance, declared) + 1e-300)
     used = max(1, int(np.append(gain < _SPENT, True).argmax()))
     weights[used:] = 0
+    # It fades out by the first lead at which it was no help or, if the record is too short to show one, at saturation.
+    end = leads[used] if used < len(leads) else max(longest, leads[-1] + 1)
+    every = np.interp(np.arange(end), [*leads[:used], end], [*weights[:used], 0])
     # Lead 0 has seen the observation that would judge it, and takes the weight of lead 1.
-    every = np.interp(np.arange(leads[used] if used < len(leads) else leads[-1] + 1), leads, weights)
     every[0] *= problem.noise.any() or local.uses_points
-    blend = LocalBlend(local, groups, every, {}, noise=noise)
+    # A mode is taken to forget its past in about the time that the field can be forecast.
+    climate_error = float(np.sqrt(longest / complete_rows(track.values).sum()) / 2)
+    blend = LocalBlend(local, groups, every, {}, noise, climate_error)
     blend.report = _report(blend, leads[:used], errors[:used] / (plain[:used] + 1e-300), gain[:used])
-    for blended, local_part in ((mean, of_local.mean), (variance, of_local.variance)):
-        blended[:, : len(leads)] += weights[:, None] * (local_part - blended[:, : len(leads)])
+    mean[:, : len(leads)] += weights[:, None] * (of_local.mean - modes)
+    variance[:, : len(leads)] += variance_share(weights)[:, None] * (of_local.variance - variance[:, : len(leads)])
     return blend, HeldOut(rows, tried, mean, variance), bool(gain[:4].mean() > _WORTH_KEEPING)
 
 
@@ -116,6 +130,7 @@ def _report(blend: LocalBlend, leads: Array, ratios: Array, gain: Array) -> dict
     report: dict[str, Any] = {"method": "local", "local_weight": weight}
     if "skill" not in before:
         return report
+    before = {name: np.nan_to_num(values) for name, values in before.items()}  # faint modes have no skill of their own
     return report | {
         "skill": 1 - (1 - before["skill"]) * left,
         "skill_horizon": np.maximum(before["skill_horizon"], (left < 0.975) * (leads * (gain > 0.05)).max()),

@@ -1,24 +1,38 @@
 """The local model as a forecaster, and its blend with the forecasts of separate modes."""
 
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import pairwise
 from typing import Annotated, Any
 
 import numpy as np
 
+from ...core.arithmetic import TINY
 from ...core.saved import derived, saved
-from ...core.series import Track, named
+from ...core.series import Track, complete_rows, named, take_rows
 from ...core.types import Array
 from ...forecaster import FieldForecaster, Generators, Group, ModeForecast, covers, side_by_side
-from ..ensemble import EnsembleFilter
+from ...stats.splits import LONGEST_LEAD
+from ..ensemble import EnsembleFilter, more_members
 from .dynamics import SPIN_UP, Dynamics
+from .lattice import ColumnMap
 
-# Part of a small ensemble's pattern of spread is sampling noise.
-_PATTERN_WEIGHT = 0.8
+# Part of a small ensemble's pattern of spread is sampling noise: half of it, with so many members.
+_PATTERN_MEMBERS = 10
+# A forecast steps about so many values, and at least so many members. A large field averages their sampling errors.
+_FORECAST_VALUES, _FEWEST_MEMBERS = 2**14, 8
+# With less than this share of the points observed, the filter needs several error-doubling times to find the field.
+_SPARSE_SHARE, _SPARSE_SPIN_UP = 0.4, 128
+# The steps of the free run that shows the model's own climate, of which the first third are left out.
+_CLIMATE_STEPS = 300
+# That run's sampling error, in a mode's deviations and in the logarithm of its deviation.
+_CLIMATE_ERROR = 0.15
 
 
 @saved("local_filter")
 class LocalFilter(EnsembleFilter):
     dynamics: Dynamics
-    synthesis: Annotated[Array, "column size"]
+    columns: ColumnMap
     """From columns to standardised fields, less ``offset``."""
     offset: Annotated[Array, "size"]
     spin_up: int = SPIN_UP
@@ -26,19 +40,31 @@ class LocalFilter(EnsembleFilter):
     """From the track's points to those fields, if the lattice is the grid. It then takes just the points seen."""
 
     def dims(self) -> dict[str, int]:
-        return self.dynamics.dims()
+        return self.dynamics.dims() | {"column": self.columns.count}
+
+    def consistent(self) -> bool:
+        return super().consistent() and self.columns.lattice.size == self.dynamics.lattice.size
 
     @property
-    def members(self) -> int:  # type: ignore[override]
-        return self.dynamics.members
+    def members(self) -> int:
+        """In a forecast. The filter may have more."""
+        return min(max(_FORECAST_VALUES // len(self.offset), _FEWEST_MEMBERS), len(self.dynamics.climate))
 
     @property
     def _period(self) -> int:
         return self.spin_up * 2  # steps are costly, so sparse inits should not pay for long streams
 
     @derived
+    def _for_sensors(self) -> "LocalFilter":
+        return replace(self, spin_up=_SPARSE_SPIN_UP)
+
+    @property
+    def memory(self) -> int:
+        return EnsembleFilter.memory.fget(self._for_sensors if self.uses_points else self)  # type: ignore[attr-defined]
+
+    @derived
     def _fresh(self) -> Array:
-        return self.dynamics.ignorant(1, self.dynamics.flow.stencil.depth)
+        return self.dynamics.ignorant(1, self.dynamics.stepper.depth)
 
     @property
     def uses_points(self) -> bool:
@@ -46,25 +72,28 @@ class LocalFilter(EnsembleFilter):
 
     def as_fields(self, track: Track) -> Track:
         if self.point_scale is None or track.points is None:
-            return Track(track.values @ self.synthesis + self.offset, track.start)
-        return Track(track.points * self.point_scale + self.offset, track.start)
+            return Track((self.columns.to_fields(track.values) + self.offset).astype(np.float32), track.start)
+        return Track((track.points * self.point_scale + self.offset).astype(np.float32), track.start)
 
     def states(self, track: Track, inits: Array) -> Array:
-        return super().states(self.as_fields(track), inits)
+        """Whole, exact fields are states themselves. Those that a few sensors give need a longer spin-up."""
+        fields, dynamics = self.as_fields(track), self.dynamics
+        recent = take_rows(fields.values, inits[:, None] - np.arange(dynamics.stepper.depth)).reshape(len(inits), -1)
+        states = np.clip(recent, -dynamics.bound, dynamics.bound)[:, None].repeat(len(dynamics.climate), axis=1)
+        shares = np.isfinite(fields.values[inits]).mean(axis=1)
+        is_sparse = (shares < _SPARSE_SHARE) & self.uses_points
+        for runner, is_chosen in ((self._for_sensors, is_sparse), (self, ~is_sparse & ~dynamics.is_exact(recent))):
+            if is_chosen.any():
+                states[is_chosen] = EnsembleFilter.states(runner, fields, inits[is_chosen])
+        return states
 
     def advance(self, state: Array, track: Track, count: int) -> Array:
-        if count > self.memory:
+        if count > self.spin_up:
             return self.states(track, np.array([len(track) - 1]))
-        return super().advance(state, self.as_fields(track), count)
+        return super().advance(state, self.as_fields(track.rows(len(track) - count, len(track))), count)
 
     def first_states(self, count: int) -> Array:
         return self._fresh.repeat(count, axis=0)
-
-    def step(self, ensembles: Array, lead: int) -> Array:
-        return self.dynamics.step(ensembles, np.array([lead]))
-
-    def to_columns(self, ensembles: Array) -> Array:
-        return (ensembles[:, :, : len(self.offset)] - self.offset.astype(np.float32)) @ self.analysis.astype(np.float32)
 
     def assimilate(self, states: Array, observed: Array, steps: Array) -> Array:
         if (started := (states != self._fresh).any(axis=(1, 2))).any():
@@ -72,13 +101,57 @@ class LocalFilter(EnsembleFilter):
             states[started] = self.dynamics.step(states[started], steps[started])
         return self.dynamics.update(states, observed)
 
+    def step(self, ensembles: Array, lead: int) -> Array:
+        return self.dynamics.step(ensembles, np.array([lead]))
+
+    def to_columns(self, ensembles: Array) -> Array:
+        return self.columns_of(ensembles[..., : len(self.offset)] - self.offset.astype(np.float32))
+
+    def columns_of(self, fields: Array) -> Array:
+        return self.columns.to_columns(fields)
+
+    def fields_of(self, columns: Array) -> Array:
+        return self.columns.to_fields(columns)
+
+    def predict(self, states: Array, leads: Array) -> ModeForecast:
+        some = states[:, : self.members]
+        return super().predict(some + (states.mean(axis=1) - some.mean(axis=1))[:, None], leads)
+
+    def _runs(self, states: Array, leads: Array, rng: np.random.Generator) -> Iterator[Array]:
+        """The columns (member, column) at each lead, of runs from states (member, state) with noise of their own."""
+        dynamics = self.dynamics
+        for reached, target in pairwise([0, *leads.tolist()]):
+            for _ in range(target - reached):
+                states = dynamics.step_with(states, dynamics.lattice.noise(dynamics.model_error, len(states), rng))
+            yield self.to_columns(states)
+
+    def paths(self, states: Array, leads: Array, members: int, rngs: Generators) -> Array:
+        starts = [more_members(ensemble, members, rng) for ensemble, rng in zip(states, rngs)]
+        return np.array([list(self._runs(start, leads, rng)) for start, rng in zip(starts, rngs)])
+
+    @derived
+    def climate(self) -> tuple[Array, Array]:
+        """The mean and the variance of each column in a free run."""
+        leads = np.arange(_CLIMATE_STEPS // 3, _CLIMATE_STEPS, 4)
+        run = np.array(list(self._runs(self._fresh[0, : self.members], leads, np.random.default_rng(0))))
+        return run.mean(axis=(0, 1)), run.var(axis=(0, 1))
+
     def describe(self) -> dict[str, Any]:
         return {}
 
 
+def variance_share(weights: Array) -> Array:
+    """The local model's share in a blend's variance. Its error is also the modes', who have some of their own."""
+    return 1 - (1 - weights) ** 2
+
+
+def _beyond(values: Array, margin: Array | float) -> Array:
+    return values - np.clip(values, -margin, margin)
+
+
 @saved("local_blend")
 class LocalBlend(FieldForecaster):
-    """A state holds the local filter's and each group's."""
+    """A state holds the local filter's and each group's, and whether the modes could not be computed at the init."""
 
     local: LocalFilter
     groups: list[Group]
@@ -87,13 +160,17 @@ class LocalBlend(FieldForecaster):
     report: dict[str, Any]
     noise: Annotated[Array, "column"] | None = None
     """The variance of noise that the filter removes, although the values are to be forecast as they are observed."""
+    climate_error: float = 0.0
+    """The sampling error of the record's own climate, in a mode's deviations."""
+
+    has_own_runs = True
 
     @property
     def uses_points(self) -> bool:
         return self.local.uses_points
 
     def consistent(self) -> bool:
-        return covers(self.groups, len(self.local.synthesis))
+        return covers(self.groups, self.local.columns.count)
 
     @property
     def memory(self) -> int:
@@ -103,16 +180,25 @@ class LocalBlend(FieldForecaster):
     def inits_at_once(self) -> int:
         return min(512, self.local.inits_at_once)
 
+    def _is_blind(self, track: Track, rows: Array) -> Array:
+        """Where the separate modes have a gap, and the local model has some points."""
+        has_points = np.isfinite(track.points[rows]).any(axis=1) if track.points is not None else False
+        return ~complete_rows(track.values[rows]) & has_points
+
     def states(self, track: Track, inits: Array) -> Array:
         parts = {f"group {i}": g.forecaster.states(track.columns(g.columns), inits) for i, g in enumerate(self.groups)}
-        return named(local=self.local.states(track, inits), **parts)
+        return named(local=self.local.states(track, inits), is_blind=self._is_blind(track, inits), **parts)
 
     def _with_states(self, states: Array) -> list[tuple[str, Group, Array]]:
         return [(f"group {i}", group, states[f"group {i}"]) for i, group in enumerate(self.groups)]
 
     def advance(self, state: Array, track: Track, count: int) -> Array:
-        parts = {n: g.forecaster.advance(s, track.columns(g.columns), count) for n, g, s in self._with_states(state)}
-        return named(local=self.local.advance(state["local"], track, count), **parts)
+        parts = {
+            name: group.forecaster.advance(own, track.columns(group.columns), count)
+            for name, group, own in self._with_states(state)
+        }
+        is_blind = self._is_blind(track, np.array([-1]))
+        return named(local=self.local.advance(state["local"], track, count), is_blind=is_blind, **parts)
 
     def _separate(self, states: Array, leads: Array) -> ModeForecast:
         parts = [group.forecaster.predict(part, leads) for _, group, part in self._with_states(states)]
@@ -120,35 +206,36 @@ class LocalBlend(FieldForecaster):
 
     def predict(self, states: Array, leads: Array) -> ModeForecast:
         blended = self._separate(states, leads)
-        blended.pattern = np.zeros_like(blended.mean) + self.local.analysis.sum(axis=0)  # the same at every point
-        if (near := leads[leads < len(self.weights)]).size:
-            of_local = self.local.predict(states["local"], near)
-            if self.noise is not None and of_local.pattern is not None:
-                share = self.noise.sum() / (self.noise.sum() + of_local.variance.sum(axis=2, keepdims=True))
-                of_local.variance, of_local.pattern = (
-                    of_local.variance + self.noise,
-                    of_local.pattern + share * (blended.pattern[:, : len(near)] - of_local.pattern),
-                )
-            for name, factor in (("mean", 1), ("variance", 1), ("pattern", _PATTERN_WEIGHT)):
-                part = getattr(blended, name)[:, : len(near)]
-                part += factor * self.weights[near, None] * (getattr(of_local, name) - part)
+        uniform = self.local.columns_of(np.ones(len(self.local.offset)))
+        blended.pattern = np.zeros_like(blended.mean) + uniform
+        if not (near := leads[leads < len(self.weights)]).size:
+            return blended
+        of_local = self.local.predict(states["local"], near)
+        if self.noise is not None:
+            share = self.noise.sum() / (self.noise.sum() + of_local.variance.sum(axis=2, keepdims=True))
+            of_local.variance = of_local.variance + self.noise
+            of_local.pattern = of_local.pattern + share * (uniform - of_local.pattern)
+        weights = np.where(states["is_blind"][:, None, None], 1, self.weights[near, None])
+        trust = self.local.members / (self.local.members + _PATTERN_MEMBERS)
+        for name, share in (("mean", weights), ("variance", variance_share(weights)), ("pattern", trust * weights)):
+            part = getattr(blended, name)[:, : len(near)]
+            part += share * (getattr(of_local, name) - part)
         return blended
 
     def paths(self, states: Array, leads: Array, members: int, rngs: Generators) -> Array:
-        centre = self._separate(states, leads).mean[:, :, None]
-        paths = np.empty((len(states), len(leads), members, centre.shape[-1]))
-        for _, group, part in self._with_states(states):
-            paths[..., group.columns] = group.forecaster.paths(part, leads, members, rngs)
-        if (near := leads[leads < len(self.weights)]).size:
-            weights, first = self.weights[near, None, None], np.s_[:, : len(near)]
-            of_local = self.local.paths(states["local"], near, members, rngs)
-            local_centre = self.local.predict(states["local"], near).mean[:, :, None]
-            if self.noise is not None:
-                of_local = of_local + np.sqrt(self.noise) * np.stack(
-                    [rng.standard_normal(of_local.shape[1:]) for rng in rngs]
-                )
-            departures = np.sqrt(weights) * (of_local - local_centre) + np.sqrt(1 - weights) * (paths - centre)[first]
-            paths[first] = weights * local_centre + (1 - weights) * centre[first] + departures
+        """The local model's own runs. As its weight falls, any mode whose climate it has wrong is put right."""
+        paths = self.local.paths(states["local"], leads, members, rngs)
+        shares = 1 - np.append(self.weights, 0)[np.minimum(leads, len(self.weights)), None, None]
+        if (shares > _CLIMATE_ERROR).any():
+            mean, variance = self.local.climate
+            wanted = self._separate(states[:1], np.array([LONGEST_LEAD]))
+            wanted_variance = np.maximum(wanted.variance[0] - (0 if self.noise is None else self.noise), variance / 4)
+            margin = np.hypot(_CLIMATE_ERROR, 2 * self.climate_error)
+            stretch = np.exp(_beyond(0.5 * np.log((wanted_variance + TINY) / (variance + TINY)), margin))
+            shift = _beyond(wanted.mean[0] - mean, margin * np.sqrt(wanted_variance))
+            paths += _beyond(shares, _CLIMATE_ERROR) / (1 - _CLIMATE_ERROR) * (shift + (stretch - 1) * (paths - mean))
+        if self.noise is not None:
+            paths += np.sqrt(self.noise) * np.stack([rng.standard_normal(paths.shape[1:]) for rng in rngs])
         return paths
 
     def describe(self) -> dict[str, Any]:
@@ -156,5 +243,5 @@ class LocalBlend(FieldForecaster):
         for group in self.groups:
             for name, value in group.forecaster.describe().items():
                 if name != "method":
-                    table.setdefault(name, np.full(len(self.local.synthesis), np.nan))[group.columns] = value
+                    table.setdefault(name, np.full(self.local.columns.count, np.nan))[group.columns] = value
         return table | self.report

@@ -1,19 +1,28 @@
-"""The periodic grid on which the local model runs."""
+"""The periodic grid on which the local model runs, with its Fourier transform."""
 
 import math
+from collections.abc import Iterable
+from dataclasses import replace
+from itertools import pairwise
+from typing import Annotated
 
 import numpy as np
+import scipy.fft
+import scipy.sparse
 
-from ...core.saved import saved
+from ...core.saved import derived, saved
 from ...core.types import Array
 
-LARGEST = 1200
-"""Values in a field: the filter's cost is cubic in it."""
+LARGEST = 2**14
+"""Values in a field: 128 by 128 points, or 64 by 64 in four layers."""
 
 
 @saved("lattice")
 class Lattice:
-    """A field is (channel, point), a channel being one layer of one variable."""
+    """A field is a vector of ``size`` values by (channel, point). A channel is one layer of one variable.
+
+    A few series without a grid are the channels of a lattice of one point.
+    """
 
     shape: tuple[int, ...]
     channels: int
@@ -29,25 +38,60 @@ class Lattice:
     def size(self) -> int:
         return self.channels * self.points
 
-    def _positions(self) -> Array:
+    @property
+    def axes(self) -> tuple[int, ...]:
+        return tuple(range(-len(self.shape), 0))
+
+    @property
+    def wave_shape(self) -> tuple[int, ...]:
+        return (*self.shape[:-1], self.shape[-1] // 2 + 1)
+
+    @derived
+    def wavenumbers(self) -> Array:
+        """(axis, wave): whole numbers of waves round the lattice, in the order of a real Fourier transform."""
+        index = np.indices(self.wave_shape).reshape(len(self.shape), -1)
+        sizes = np.array(self.shape)[:, None]
+        return np.where(2 * index > sizes, index - sizes, index)
+
+    @property
+    def angles(self) -> Array:
+        """(axis, wave): the same in radians per grid step."""
+        return 2 * np.pi * self.wavenumbers / np.array(self.shape)[:, None]
+
+    def to_waves(self, fields: Array) -> Array:
+        """From fields (..., size) to their Fourier coefficients (..., channel, wave)."""
+        on_grid = fields.reshape(*fields.shape[:-1], self.channels, *self.shape)
+        waves = scipy.fft.rfftn(on_grid, axes=self.axes, norm="forward")
+        return waves.reshape(*fields.shape[:-1], self.channels, -1)
+
+    def to_fields(self, waves: Array) -> Array:
+        """The inverse of ``to_waves``."""
+        on_grid = waves.reshape(*waves.shape[:-1], *self.wave_shape)
+        fields = scipy.fft.irfftn(on_grid, self.shape, axes=self.axes, norm="forward")
+        return fields.reshape(*waves.shape[:-2], -1)
+
+    @property
+    def positions(self) -> Array:
+        """(axis, point)"""
         return np.indices(self.shape).reshape(len(self.shape), -1)
 
     def neighbours(self, radius: float) -> Array:
         """(point, neighbour): the points within ``radius`` of each, in the same relative order."""
-        sizes, positions = np.array(self.shape)[:, None], self._positions()
-        offsets = positions[:, (np.minimum(positions, sizes - positions) ** 2).sum(axis=0) <= radius**2]
+        positions = self.positions
+        distances = np.minimum(positions, np.array(self.shape)[:, None] - positions)
+        offsets = positions[:, (distances**2).sum(axis=0) <= radius**2]
         return np.ravel_multi_index(tuple(positions[:, :, None] + offsets[:, None]), self.shape, mode="wrap")
 
-    def taper(self, width: float) -> Array:
-        """(point, point): a Gaussian of the chord between them, which is positive definite on a torus."""
-        sizes, positions = np.array(self.shape)[:, None, None], self._positions()
-        chords = sizes / np.pi * np.sin(np.pi * (positions[:, :, None] - positions[:, None]) / sizes)
-        taper = np.exp(-(chords**2).sum(axis=0) / (2 * width**2))
-        return np.where(taper > 1e-8, taper, 0).astype(np.float32)
+    @derived
+    def nearest_first(self) -> tuple[Array, Array]:
+        """Every offset (point, 2), as rows and columns, and its squared chord on the torus, by ascending chord."""
+        sizes = np.array(self.shape)[:, None]
+        chords = ((sizes / np.pi * np.sin(np.pi * self.positions / sizes)) ** 2).sum(axis=0)
+        order = np.argsort(chords, kind="stable")
+        return np.column_stack(np.divmod(order, self.shape[-1])), chords[order].astype(np.float32)
 
     def _fourier(self, fields: Array) -> Array:
-        axes = tuple(range(2, 2 + len(self.shape)))
-        return np.fft.fftn(fields.reshape(-1, self.channels, *self.shape), axes=axes, norm="ortho")
+        return scipy.fft.fftn(fields.reshape(-1, self.channels, *self.shape), axes=self.axes, norm="ortho")
 
     def spectrum(self, fields: Array) -> Array:
         """The mean power (channel, *shape) of fields (..., size); unit white noise has 1 everywhere.
@@ -56,11 +100,7 @@ class Lattice:
         """
         power = (np.abs(self._fourier(np.nan_to_num(fields))) ** 2).mean(axis=0, dtype=float)
         seen = np.isfinite(fields).mean()
-        return (
-            power
-            if seen == 1
-            else (power - (1 - seen) * power.mean(axis=tuple(range(1, power.ndim)), keepdims=True)) / seen**2
-        )
+        return (power - (1 - seen) * power.mean(axis=self.axes, keepdims=True)) / seen**2
 
     def smooth(self, spectrum: Array) -> Array:
         """Average neighbouring wavenumbers."""
@@ -71,6 +111,90 @@ class Lattice:
 
     def noise(self, spectrum: Array, count: int, rng: np.random.Generator) -> Array:
         """(count, size): Gaussian fields with this spectrum."""
-        coloured = self._fourier(rng.standard_normal((count, self.size))) * np.sqrt(spectrum)
-        fields = np.fft.ifftn(coloured, axes=tuple(range(2, coloured.ndim)), norm="ortho").real
-        return fields.reshape(count, -1).astype(np.float32)
+        amplitudes = np.sqrt(spectrum[..., : self.wave_shape[-1]], dtype=np.float32).reshape(self.channels, -1)
+        return self.to_fields(self.to_waves(rng.standard_normal((count, self.size), np.float32)) * amplitudes)
+
+
+@saved("column_map")
+class ColumnMap:
+    """The linear map from the columns of the modes to fields on a lattice.
+
+    Each column is one wave, so the map is a sparse matrix to the real and imaginary parts of the Fourier coefficients.
+    """
+
+    lattice: Lattice
+    columns: Annotated[Array, "int: entry"]
+    parts: Annotated[Array, "int: entry"]
+    values: Annotated[Array, "entry"]
+
+    @classmethod
+    def of(cls, lattice: Lattice, blocks: Iterable[Array]) -> "ColumnMap":
+        """From the field that each column stands for, in consecutive blocks (column, size)."""
+        matrices = []
+        for fields in blocks:
+            parts = lattice.to_waves(fields.astype(float)).reshape(len(fields), -1).view(float)
+            is_rounding = np.abs(parts) < 1e-6 * np.abs(parts).max(axis=1, keepdims=True)
+            matrices.append(scipy.sparse.coo_array(np.where(is_rounding, 0, parts)))
+        matrix = scipy.sparse.vstack(matrices).tocoo()
+        return cls(lattice, matrix.row.astype(int), matrix.col.astype(int), matrix.data)
+
+    def divided(self, scale: Array) -> "ColumnMap":
+        """The map to fields that are divided by a ``scale`` (size), which is uniform in each channel."""
+        channels = self.parts // (self._part_count // self.lattice.channels)
+        return replace(self, values=self.values / scale[channels * self.lattice.points])
+
+    @property
+    def count(self) -> int:
+        """Of the columns."""
+        return int(self.columns.max()) + 1
+
+    @property
+    def _part_count(self) -> int:
+        return 2 * self.lattice.channels * math.prod(self.lattice.wave_shape)
+
+    def consistent(self) -> bool:
+        has_every_column = np.array_equal(np.unique(self.columns), np.arange(len(np.unique(self.columns))))
+        return has_every_column and len(self.parts) > 0 <= self.parts.min() and self.parts.max() < self._part_count
+
+    @derived
+    def _matrix(self) -> scipy.sparse.csr_array:
+        return scipy.sparse.csr_array((self.values, (self.columns, self.parts)), (self.count, self._part_count))
+
+    @derived
+    def _inverse(self) -> scipy.sparse.csr_array:
+        """(column, part). The columns of one wave are few, so each wave's least squares is solved apart."""
+        waves = np.zeros(self.count, int)
+        np.maximum.at(waves, self.columns, self.parts // 2 % math.prod(self.lattice.wave_shape))
+        order = np.argsort(waves, kind="stable")
+        gram = (self._matrix @ self._matrix.T)[order][:, order]
+        edges = np.flatnonzero(np.diff(waves[order], prepend=-1, append=-1))
+        inverses = [np.linalg.inv(gram[first:stop, first:stop].toarray()) for first, stop in pairwise(edges)]
+        return scipy.sparse.csr_array(scipy.sparse.block_diag(inverses) @ self._matrix[order])[np.argsort(order)]
+
+    def to_fields(self, columns: Array) -> Array:
+        """From (..., column) to (..., size)."""
+        parts = np.ascontiguousarray(columns.reshape(-1, self.count) @ self._matrix)
+        return self.lattice.to_fields(parts.view(complex).reshape(*columns.shape[:-1], self.lattice.channels, -1))
+
+    def to_columns(self, fields: Array) -> Array:
+        """The least-squares inverse of ``to_fields``, in the precision of the fields."""
+        parts = self.lattice.to_waves(fields).reshape(math.prod(fields.shape[:-1]), -1).view(fields.dtype)
+        return (parts @ self._inverse.T).astype(fields.dtype).reshape(*fields.shape[:-1], -1)
+
+    def noise_spectrum(self, variances: Array) -> Array:
+        """(channel, *shape): the spectrum of the fields whose columns are independent noises of these variances."""
+        lattice = self.lattice
+        power = (variances @ self._matrix**2).reshape(lattice.channels, -1, 2).sum(axis=2) * lattice.points
+        spectrum = np.zeros((lattice.channels, *lattice.shape))
+        for sign in (-1, 1):
+            spectrum[(slice(None), *(sign * lattice.wavenumbers))] = power
+        return spectrum
+
+    def column_variances(self, variances: Array) -> Array:
+        """Each column's variance under white noise that has these ``variances`` (size) at the points."""
+        lattice = self.lattice
+        is_real = (2 * lattice.wavenumbers % np.array(lattice.shape)[:, None] == 0).all(axis=0)
+        # Along the first axis a wave and its conjugate are both held, and the inverse averages two equal values.
+        is_twice = 2 * lattice.wavenumbers[-1] % lattice.shape[-1] == 0
+        shares = np.where(is_real | is_twice, 1.0, 0.5) / lattice.points
+        return self._inverse**2 @ np.outer(variances[:: lattice.points], shares).repeat(2)

@@ -1,231 +1,354 @@
-"""Learning the local model from noisy fields, by alternating regression and smoothing.
+"""Learning the local model, and choosing its parts on held-out steps.
 
-This is expectation-maximisation with an ensemble smoother for its first step (Brajard et al. 2020).
+The equation comes first, since it is cheap. If a trial correction gains nothing on it, that is the model. Otherwise the
+equation is corrected, and if that gains much, a correction alone is fitted too. The best forecasts win.
+
+Noise and holes are removed by alternating an ensemble smoother with the regressions. This is
+expectation-maximisation (Brajard et al. 2020).
 """
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ...core.series import complete_rows, run_lengths
+from ...core.arithmetic import evenly, ratio
+from ...core.saved import derived
+from ...core.series import run_lengths, take_rows
 from ...core.types import Array
-from .dynamics import Dynamics, smooth
-from .flow import Flow, Stencil
+from ...stats.noise import less_noise
+from .dynamics import MEMBERS, Dynamics, Smoothed, Stepper, smooth
+from .equation import Terms
+from .equation_fit import EquationFitter, find_terms, weak_fit
+from .flow import Flow
+from .flow_fit import (
+    DEEPEST,
+    MOST_BUMPS,
+    TRIAL_PATCHES,
+    Run,
+    Samples,
+    choose_flow,
+    refit_flow,
+    seen_rows,
+    try_stencil,
+    usual_stencil,
+)
 from .lattice import Lattice
-
-Run = Callable[[Sequence[tuple[Any, ...]]], list[Any]]
-
-# What is tried: patches' radii, by the number of dims, and their depths in time.
-_RADII, _DEPTHS = {1: (1, 2, 3, 4, 6, 9), 2: (1, 1.5, 2, 2.3, 3)}, (1, 2, 3)
-# The optimiser's cost is the square of the parameters. A model that is integrated costs four times as much to run.
-_MOST_INPUTS, _PARAMETERS, _PARAMETERS_IF_INTEGRATED, _MOST_BUMPS = 45, 450, 200, 40
-# A small model on a small sample is enough to rank patches.
-_TRIAL_BUMPS, _TRIAL_PATCHES = 10, 8000
 
 
 class Round(NamedTuple):
+    """One smoothing of some of the record, and one refit."""
+
     patches: int
-    bumps: int
-    optimiser_steps: int
+    bumps: int = 14
+    optimiser_steps: int = 4
+    response: float = 0.4
+    """Of the model error to the excess of the innovations. A small one piles up over more steps, so this falls."""
+    chooses_patch: bool = False
+    tries_substep: bool = False
 
 
 # Early rounds have only to bring the model error down, so they are small.
-_ROUNDS = (
-    *[Round(24_000, 14, 3)] * 2,
-    Round(48_000, 14, 3),
-    *[Round(32_000, 14, 4)] * 4,
-    *[Round(48_000, _MOST_BUMPS, 4)] * 4,
-    Round(160_000, _MOST_BUMPS, 2),
+_OF_EQUATION = (*[Round(16_000, response=0.8)] * 2, *[Round(32_000)] * 3)
+_EARLY = (
+    *[Round(24_000, optimiser_steps=3, response=0.8)] * 2,
+    Round(48_000, optimiser_steps=3, response=0.8, chooses_patch=True),
+    Round(32_000, response=0.8, tries_substep=True),
+    Round(32_000),
+    Round(32_000, tries_substep=True),
+    Round(32_000),
 )
-# The round that chooses the patch again, now that much of the noise is gone; and the first of the large ones.
-_RESELECT, _SMALL_ROUNDS = 2, 7
-# With more holes than this share even clean data are smoothed. Small rounds are repeated by so much times that share.
+_LATE = (Round(48_000, MOST_BUMPS),) * 4
+_LAST = Round(160_000, MOST_BUMPS, 2)
+# With more holes than this share even clean data are smoothed. Early rounds are repeated by so much times that share.
 _FEW_HOLES, _REPEATS_IF_UNSEEN = 0.02, 4
-# The rounds that try a finer integration, and the share of the error that it must remove.
-_REFINE, _REFINE_GAIN = (3, 5), 0.03
-# Streams are long beside their spin-up. A task with fewer streams than this would spend its time in Python.
-_STREAM_STEPS, _FEWEST_STREAMS, _STREAMS_PER_TASK = 100, 8, 8
-# The share of the one-step error that a small nonlinear model must remove, for the whole fit to be worth its time.
-_PROMISING_GAIN = 0.03
-# Of the variance. A filter that takes observations as exact cannot be inverted.
-_LEAST_NOISE = 1e-4
-# Fields are clipped this far beyond the training extreme, which leaves room for a new record.
-_HEADROOM = 1.3
-# In grid steps, by the number of dims. Either way the taper's weights sum to less than the filter's members.
-_LOCALISATION = {1: 6.0, 2: 2.5}
+# Streams are long beside their spin-up, and a round has at least so many steps.
+_STREAM_STEPS, _FEWEST_STEPS, _FEWEST_STREAMS = 100, 120, 4
+# Models are compared on so many patches, and at these leads from at least so many inits.
+_JUDGED_PATCHES, _JUDGED_LEADS, _FEWEST_JUDGED = 32_000, (2, 8, 16, 32), 24
+# A part that costs time must remove this share of the next step's error.
+_LEAST_GAIN = 0.03
+# A trial correction must remove this share of what the equation leaves. Less moves no forecast by a step.
+_LEAST_CORRECTION = 0.15
+# If a correction leaves less than this share, the equation was so poor that it may only be in the way.
+_POOR_EQUATION = 0.6
+# A variance that single precision can hardly better.
+_EXACT = 1e-7
+# A correction has hundreds of parameters, and its smoother needs several streams.
+_FEWEST_STEPS_TO_CORRECT = 200
+# Fields are clipped this far beyond the training extreme. An equation extrapolates, and a correction does not.
+_HEADROOM, _HEADROOM_OF_EQUATION = 1.3, 2.0
 
 
-def seen_rows(fields: Array) -> Array:
-    return np.asarray(np.isfinite(fields).any(axis=1))
-
-
-def _missing_share(fields: Array) -> float:
-    """Of the points, at the steps that are not gaps."""
-    return float(np.isnan(fields[seen_rows(fields)]).mean())
-
-
-def _carried_forward(fields: Array) -> Array:
-    """Each hole as the point's last value, damped. It must not know the future that is to be regressed on it."""
-    if not (broken := np.flatnonzero(seen_rows(fields) & ~complete_rows(fields))).size:
+def _interpolated(fields: Array) -> Array:
+    """With each hole drawn straight from the point's last value to its next. Gaps stay."""
+    if not np.isnan(fields[seen_rows(fields)]).any():
         return fields
-    filled, memory = np.nan_to_num(fields), np.clip(np.nanmean(fields[1:] * fields[:-1]), 0, 1)
-    for row in broken[broken > 0]:
-        filled[row] = np.where(np.isnan(fields[row]), memory * filled[row - 1], filled[row])
+    rows, filled = np.arange(len(fields)), fields.copy()
+    for series in filled.T:
+        is_known = np.isfinite(series)
+        series[~is_known] = np.interp(rows[~is_known], rows[is_known], series[is_known])
+    filled[~seen_rows(fields)] = np.nan
     return filled
 
 
-@dataclass
-class Samples:
-    """Histories, each with the field that came next, which may have holes; in time order."""
-
-    histories: Array
-    futures: Array
-
-    @classmethod
-    def of(cls, stretches: Sequence[Array]) -> "Samples":
-        depth, histories, futures = max(_DEPTHS), [], []
-        for fields in stretches:
-            rows = np.flatnonzero(run_lengths(seen_rows(fields)) > depth)
-            histories.append(
-                _carried_forward(fields)[rows[:, None] - np.arange(1, depth + 1)].reshape(
-                    len(rows), depth * fields.shape[1]
-                )
-            )
-            futures.append(fields[rows])
-        return cls(np.concatenate(histories), np.concatenate(futures))
-
-    def split(self) -> tuple["Samples", "Samples"]:
-        cut = len(self.futures) * 3 // 4
-        return Samples(self.histories[:cut], self.futures[:cut]), Samples(self.histories[cut:], self.futures[cut:])
-
-    def thinned(self, lattice: Lattice, patches: int) -> tuple[Array, Array]:
-        """Histories and futures that hold about this many patches at most."""
-        every = max(1, round(len(self.futures) * lattice.points / patches))
-        return self.histories[::every], self.futures[::every]
-
-
-def shows_promise(lattice: Lattice, observed: Array) -> bool:
-    """Whether a small nonlinear model of one patch of the raw data beats the best affine map at one step."""
+def promise(lattice: Lattice, observed: Array) -> float:
+    """The share of a linear model's error that products or a small patch model remove, in fields (step, size)."""
+    found = find_terms(lattice, _interpolated(observed), np.zeros((lattice.channels, *lattice.shape)))
+    if found is not None or lattice.points == 1 or seen_rows(observed).sum() < _FEWEST_STEPS_TO_CORRECT:
+        return 0.0 if found is None else 1 - found[1]
     early, late = Samples.of([observed]).split()
     if len(late.futures) * lattice.points < 500:
-        return False
-    stencil = Stencil(lattice, _RADII[len(lattice.shape)][3], 1, 0)
-    nonlinear, affine = (_try_stencil(stencil, early, late, 0, bumps)[0] for bumps in (_TRIAL_BUMPS, 0))
-    return nonlinear < (1 - _PROMISING_GAIN) * affine
+        return 0.0
+    nonlinear, _ = try_stencil(usual_stencil(lattice), early, late, 0)
+    affine, _ = try_stencil(usual_stencil(lattice), early, late, 0, bumps=0)
+    return float(1 - ratio(nonlinear, affine))
 
 
-def _refit(flow: Flow, samples: Samples, patches: int, bumps: int, steps: int, seed: int) -> Flow:
-    """Go on from ``flow``, with as many of ``bumps`` as the cost and the number of samples allow."""
-    histories, futures = samples.thinned(flow.stencil.lattice, patches)
-    each = flow.regression.affine.shape[1] + flow.stencil.lattice.channels
-    parameters = min(_PARAMETERS_IF_INTEGRATED if flow.stencil.substeps else _PARAMETERS, futures.size // 25)
-    regression = flow.regression.grown(min(bumps, max(4, parameters // each)), seed)
-    return Flow(flow.stencil, regression).improved(histories, futures, steps)
+class Candidate(NamedTuple):
+    dynamics: Dynamics
+    fitter: EquationFitter | None
 
 
-def _try_stencil(
-    stencil: Stencil, samples: Samples, judge: Samples, seed: int, bumps: int = _TRIAL_BUMPS
-) -> tuple[float, Flow]:
-    flow = Flow.start(stencil, *samples.thinned(stencil.lattice, _TRIAL_PATCHES))
-    flow = _refit(flow, samples, _TRIAL_PATCHES, bumps, 12, seed)
-    return flow.error(*judge.thinned(stencil.lattice, 4 * _TRIAL_PATCHES)), flow
+@dataclass
+class Learner:
+    """A record, and the steps of learning from it."""
 
+    lattice: Lattice
+    observed: Array
+    """(step, size), standardised."""
+    noise: Array
+    """The observations' error variance (size)."""
+    noise_spectrum: Array
+    seed: int
+    run: Run
 
-def _choose_flow(
-    lattice: Lattice, samples: Samples, judge: Samples, depths: Sequence[int], seed: int, run: Run
-) -> Flow:
-    """The trial model that best predicts the observations in ``judge``."""
-    radii = _RADII[len(lattice.shape)]
-    stencils: dict[tuple[int, int, int], Stencil] = {}
-    for depth in depths:
-        # Integrating spreads influence beyond the patch, so a continuous model needs only a small one.
-        for radius, substeps in [(r, 0) for r in radii[::depth]] + [(r, 1) for r in radii[: 3 * (depth == 1)]]:
-            stencil = Stencil(lattice, radius, depth, substeps)
-            if len(stencil.index) <= _MOST_INPUTS or not stencils:
-                stencils[len(stencil.index), depth, substeps] = stencil
-    return min(
-        run([(_try_stencil, stencil, samples, judge, seed) for stencil in stencils.values()]),
-        key=lambda pair: pair[0],
-    )[1]
+    @derived
+    def _missing_share(self) -> float:
+        """Of the points, at the steps that are not gaps."""
+        return float(np.isnan(self.observed[seen_rows(self.observed)]).mean())
 
+    @property
+    def _needs_smoother(self) -> bool:
+        return bool(self.noise.any() or self._missing_share > _FEW_HOLES)
 
-def learn_dynamics(
-    lattice: Lattice, observed: Array, noise: Array, noise_spectrum: Array, seed: int, run: Run
-) -> Dynamics:
-    """``observed`` is (step, size), standardised; ``run`` computes a list of (function, *arguments)."""
-    samples, missing = Samples.of([observed]), _missing_share(observed)
-    noisy = bool(noise.any() or missing > _FEW_HOLES)
-    early, late = samples.split()
-    # On noisy data a deeper patch would win merely by averaging, which is the filter's job.
-    flow = _choose_flow(lattice, early, late, _DEPTHS[:1] if noisy else _DEPTHS, seed, run)
-    if not noisy:
-        (flow,) = run([(_refit, flow, samples, 40_000, _MOST_BUMPS, 25, seed)])
-    histories, futures = late.thinned(lattice, 4 * _TRIAL_PATCHES)
-    unexplained = np.maximum(lattice.spectrum(flow(histories) - futures), 1e-10)
-    dynamics = Dynamics.drawn(
-        flow,
-        np.maximum(lattice.smooth(unexplained - noise_spectrum) / (1 + noisy), 0.05 * unexplained + 1e-10),
-        np.maximum(noise, _LEAST_NOISE),
-        _HEADROOM * float(np.nanmax(np.abs(observed))),
-        _LOCALISATION[len(lattice.shape)],
-        seed,
-    )
-    # The less is seen, the more of each smoothed field is the model's own, and the less a round moves it.
-    repeats = 1 + round(_REPEATS_IF_UNSEEN * missing)
-    numbers = np.repeat(np.arange(len(_ROUNDS)), np.where(np.arange(len(_ROUNDS)) < _SMALL_ROUNDS, repeats, 1))
-    for count, number in enumerate(numbers.tolist() * noisy):
-        dynamics = _one_round(dynamics, observed, noise_spectrum, number, seed, count, run)
-    return dynamics
+    @derived
+    def _samples(self) -> Samples:
+        return Samples.of([self.observed])
 
+    @derived
+    def _filled(self) -> Array:
+        return _interpolated(self.observed)
 
-def finish_dynamics(dynamics: Dynamics, observed: Array, noise_spectrum: Array, seed: int, run: Run) -> Dynamics:
-    """Go on to the whole record, once the dynamics have been judged on the part that they lacked."""
-    if noise_spectrum.any() or _missing_share(observed) > _FEW_HOLES:
-        # The model error stays as it was judged, since the calibration goes with it.
-        return replace(
-            dynamics,
-            flow=_one_round(dynamics, observed, noise_spectrum, len(_ROUNDS) - 1, seed, len(_ROUNDS), run).flow,
+    @derived
+    def _judged(self) -> Samples:
+        return self._samples.split()[1].thinned(self.lattice, 8 * TRIAL_PATCHES)
+
+    def _with_model_error(self, stepper: Stepper) -> Dynamics:
+        """Its model error is what it misses at one step, less what the observations' noise accounts for."""
+        lattice, histories = self.lattice, self._judged.histories
+        forecast = stepper(histories)
+        missed = np.maximum(lattice.spectrum(forecast - self._judged.futures), 1e-14)
+        model_error = missed
+        if self._needs_smoother:
+            draws = lattice.noise(self.noise_spectrum, len(histories), np.random.default_rng(self.seed))
+            carried = lattice.spectrum(stepper(histories + np.tile(draws, DEEPEST)) - forecast)
+            # A correction that was fitted to noisy fields damps them, and errs by more once they are smoothed.
+            model_error = missed - self.noise_spectrum - (carried if stepper.flow is None else 0)
+            model_error = np.maximum(lattice.smooth(model_error) / (1 + (stepper.flow is not None)), 0.02 * missed)
+        whole = self._filled[seen_rows(self._filled)]
+        climate = whole[np.random.default_rng(self.seed).choice(len(whole), MEMBERS, replace=len(whole) < MEMBERS)]
+        power = (np.abs(lattice.to_waves(climate - climate.mean(axis=0))) ** 2).sum(axis=(0, 1))
+        wavelength = 2 * np.pi * ratio(power.sum(), power @ np.linalg.norm(lattice.angles, axis=0))
+        headroom = _HEADROOM_OF_EQUATION if stepper.flow is None else _HEADROOM
+        bound = headroom * float(np.abs(whole).max())
+        return Dynamics(
+            stepper, model_error, self.noise, bound, float(wavelength) / len(lattice.shape), climate, self.seed
         )
-    (flow,) = run([(_refit, dynamics.flow, Samples.of([observed]), 50_000, _MOST_BUMPS, 5, seed)])
-    return replace(dynamics, flow=flow)
 
+    def _smooth(self, dynamics: Dynamics, patches: int, seed: int, first_row: int = 0) -> tuple[Smoothed, Array]:
+        """Some streams of the record, and their rows (stream, step)."""
+        usable = np.flatnonzero(seen_rows(self.observed))
+        usable = usable[usable >= first_row]
+        steps = min(max(patches // self.lattice.points, _FEWEST_STEPS), len(usable))
+        length = min(_STREAM_STEPS, steps // _FEWEST_STREAMS)
+        starts = np.sort(np.random.default_rng(seed).permutation(usable[::length])[: -(-steps // length)])
+        parts = self.run([(smooth, dynamics, self.observed, part, length) for part in np.array_split(starts, 2)])
+        joined = Smoothed(*(np.concatenate(fields) for fields in zip(*(vars(part).values() for part in parts))))
+        rows = starts[:, None] + np.arange(length)
+        joined.fields[~np.isin(rows, usable)] = np.nan
+        return joined, rows
 
-def _one_round(
-    dynamics: Dynamics, observed: Array, noise_spectrum: Array, number: int, first_seed: int, count: int, run: Run
-) -> Dynamics:
-    """Smooth some of the record, refit on the result, and correct the model error by the innovations."""
-    flow, seed, plan = dynamics.flow, first_seed + count, _ROUNDS[number]
-    lattice = flow.stencil.lattice
-    complete = seen_rows(observed)
-    usable = np.flatnonzero(complete)
-    steps = min(max(plan.patches // lattice.points, 200), len(usable))
-    length = min(_STREAM_STEPS, steps // _FEWEST_STREAMS)
-    starts = np.sort(np.random.default_rng(seed).permutation(usable[::length])[: -(-steps // length)])
-    parts = np.array_split(starts, 2 * max(1, len(starts) // (2 * _STREAMS_PER_TASK)))
-    smoothed, filtered, excess = zip(*run([(smooth, dynamics, observed, part, length) for part in parts]))
-    rows = np.minimum(starts[:, None] + np.arange(length), len(observed))
-    seen = np.append(complete, False)[rows]
-    stretches = np.where(seen[..., None], np.concatenate(smoothed), np.nan)
+    @property
+    def _first_judged(self) -> int:
+        """The row at which the last quarter of the record begins, or its last stream."""
+        seen = np.flatnonzero(seen_rows(self.observed))
+        return int(seen[max(min(len(seen) * 3 // 4, len(seen) - _STREAM_STEPS), 0)])
 
-    if number == _RESELECT:
-        # Smoothed states favour the model that made them, so patches are judged on the next observation.
-        cut, pairs = len(starts) * 2 // 3, seen[:, :-1] & seen[:, 1:]
-        pairs[:cut] = False
-        judge = Samples(np.concatenate(filtered)[:, :-1][pairs], observed[rows[:, 1:][pairs]])
-        flow = _choose_flow(lattice, Samples.of(list(stretches[:cut])), judge, _DEPTHS[:2], seed, run)
-    samples = Samples.of(list(stretches))
-    flows = [flow]
-    if number in _REFINE and flow.stencil.substeps:
-        flows.append(Flow(replace(flow.stencil, substeps=flow.stencil.substeps + 1), flow.regression))
-    flows = run(
-        [(_refit, candidate, samples, plan.patches, plan.bumps, plan.optimiser_steps, seed) for candidate in flows]
-    )
-    errors = [candidate.error(*samples.thinned(lattice, plan.patches)) for candidate in flows]
-    flow = flows[-1] if errors[-1] < (1 - _REFINE_GAIN) * errors[0] else flows[0]
-    shortfall = lattice.smooth(np.nanmean(excess, axis=0) - noise_spectrum)
-    # A small model error accumulates over more steps, so the innovations respond to it more strongly.
-    response = 0.8 if number <= _RESELECT + 1 else 0.4
-    model_error = np.maximum(dynamics.model_error + response * shortfall, 0.35 * dynamics.model_error)
-    return Dynamics.drawn(flow, model_error, dynamics.noise, dynamics.bound, dynamics.localisation, first_seed)
+    def error(self, dynamics: Dynamics) -> float:
+        """The mean square of its errors at one step, late in the record, without the noise's."""
+        if self._needs_smoother:
+            missed = self._smooth(dynamics, _JUDGED_PATCHES, self.seed, self._first_judged)[0].innovations
+        else:
+            missed = dynamics.stepper(self._judged.histories) - self._judged.futures
+        return float(less_noise(np.nanmean(missed**2, dtype=float), self.noise.mean()))
+
+    def error_ahead(self, dynamics: Dynamics) -> float:
+        """The same as a geometric mean over several leads. A patch with a memory may win a step and then stray."""
+        if self._needs_smoother:
+            smoothed, rows = self._smooth(dynamics, _JUDGED_PATCHES, self.seed, self._first_judged)
+            rows, histories = rows.ravel(), smoothed.histories.reshape(rows.size, -1)
+        else:
+            rows = np.flatnonzero(run_lengths(seen_rows(self.observed)) >= DEEPEST)
+            rows = rows[rows >= self._first_judged]
+            histories = self._filled[rows[:, None] - np.arange(DEEPEST)].reshape(len(rows), -1)
+        used = evenly(len(rows), max(TRIAL_PATCHES // self.lattice.points, _FEWEST_JUDGED))
+        rows, histories, errors = rows[used], histories[used], []
+        for lead in range(1, _JUDGED_LEADS[-1] + 1):
+            histories = dynamics.step_with(histories, np.zeros(1, np.float32))
+            missed = histories[:, : self.lattice.size] - take_rows(self.observed, rows + lead)
+            if lead in _JUDGED_LEADS and np.isfinite(missed).any():
+                errors.append(less_noise(np.nanmean(missed**2, dtype=float), self.noise.mean()))
+        return float(np.exp(np.log(errors).mean()))
+
+    def _moved(self, stepper: Stepper, samples: Samples, patches: int) -> Samples:
+        """About so many patches, as the correction sees them."""
+        samples = samples.thinned(self.lattice, patches)
+        return Samples(stepper.moved(samples.histories), samples.futures)
+
+    def _choose_flow(self, stepper: Stepper, samples: Samples, judge: Samples, deepest: int) -> tuple[float, Flow]:
+        samples, judge = self._moved(stepper, samples, TRIAL_PATCHES), self._moved(stepper, judge, 4 * TRIAL_PATCHES)
+        return choose_flow(self.lattice, samples, judge, deepest, stepper.equation is None, self.seed, self.run)
+
+    def _split(self, smoothed: Smoothed, rows: Array) -> tuple[Samples, Samples]:
+        """Smoothed fields favour the model that made them, so the last streams are judged on the next observation."""
+        cut = len(rows) * 2 // 3
+        is_pair = seen_rows(smoothed.fields.reshape(rows.size, -1)).reshape(rows.shape)
+        is_pair = is_pair[cut:, :-1] & is_pair[cut:, 1:]
+        judge = Samples(smoothed.histories[cut:, :-1][is_pair], self.observed[rows[cut:, 1:][is_pair]])
+        return Samples.of(list(smoothed.fields[:cut])), judge
+
+    def _refit_flow(self, stepper: Stepper, samples: Samples, plan: Round, seed: int) -> Stepper:
+        assert stepper.flow is not None
+        flow, samples = stepper.flow, self._moved(stepper, samples, plan.patches)
+        flows = [flow]
+        if plan.tries_substep and flow.stencil.substeps:
+            flows.append(Flow(replace(flow.stencil, substeps=flow.stencil.substeps + 1), flow.regression))
+        flows = self.run(
+            [(refit_flow, one, samples, plan.patches, plan.bumps, plan.optimiser_steps, seed) for one in flows]
+        )
+        errors = [one.error(samples.histories, samples.futures) for one in flows]
+        return replace(stepper, flow=flows[-1] if errors[-1] < (1 - _LEAST_GAIN) * errors[0] else flows[0])
+
+    def _one_round(self, candidate: Candidate, plan: Round, seed: int) -> Candidate:
+        """Smooth some of the record, refit on the result, and correct the model error by the innovations."""
+        dynamics, fitter = candidate
+        stepper = dynamics.stepper
+        smoothed, rows = self._smooth(dynamics, plan.patches, seed)
+        samples = Samples.of(list(smoothed.fields))
+        if stepper.flow is None:
+            assert fitter is not None and stepper.equation is not None
+            starts = samples.histories[:, : self.lattice.size]
+            equation = fitter.with_fewest_substeps(stepper.equation, starts, float(dynamics.model_error.mean()))
+            stepper = replace(stepper, equation=fitter.gauss_newton(equation, starts, samples.futures))
+        else:
+            if plan.chooses_patch:
+                stepper = replace(stepper, flow=self._choose_flow(stepper, *self._split(smoothed, rows), 2)[1])
+            stepper = self._refit_flow(stepper, samples, plan, seed)
+        excess = self.lattice.spectrum(smoothed.innovations[np.isfinite(smoothed.innovations).any(axis=2)])
+        excess -= smoothed.spread.mean(axis=0) + self.noise_spectrum
+        model_error = dynamics.model_error + plan.response * self.lattice.smooth(excess)
+        model_error = np.maximum(model_error, 0.35 * dynamics.model_error)
+        return Candidate(replace(dynamics, stepper=stepper, model_error=model_error), fitter)
+
+    def _after(self, candidate: Candidate, rounds: tuple[Round, ...]) -> Candidate:
+        for count, plan in enumerate(rounds):
+            candidate = self._one_round(candidate, plan, self.seed + count)
+        return candidate
+
+    def _repeated(self, rounds: tuple[Round, ...]) -> tuple[Round, ...]:
+        """The less is seen, the more of each smoothed field is the model's own, and the less a round moves it."""
+        return tuple(plan for plan in rounds for _ in range(1 + round(_REPEATS_IF_UNSEEN * self._missing_share)))
+
+    def _equation_of(self, terms: Terms) -> Candidate:
+        equation, fitter = weak_fit(terms, self._filled, self.noise_spectrum)
+        if not self._needs_smoother:
+            equation = fitter.refined(equation, self._samples.histories[:, : self.lattice.size], self._samples.futures)
+        return Candidate(self._with_model_error(Stepper(self.lattice, equation, None)), fitter)
+
+    def _equation(self) -> Candidate | None:
+        """Noise, and steps that are long, make products seem to help. So fewer are tried, for as long as that pays."""
+        if (found := find_terms(self.lattice, self._filled, self.noise_spectrum)) is None:
+            return None
+        terms = found[0]
+        best, least = None, np.inf
+        for count in range(len(terms.products), 0, -1):
+            candidate = self._equation_of(replace(terms, products=terms.products[:count]))
+            error = self.error(candidate.dynamics) if len(terms.products) > 1 else 0.0
+            if error > 2 * least:
+                break
+            if error < (1 + _LEAST_GAIN) * least:
+                best, least = candidate, min(error, least)
+        return best and self._after(best, self._repeated(_OF_EQUATION) * self._needs_smoother)
+
+    def _corrected(self, plain: Candidate) -> Candidate | None:
+        """The equation with a correction, if a trial shows that one helps."""
+        stepper = plain.dynamics.stepper
+        samples, judge = self._samples.split()
+        if self._needs_smoother:
+            samples, judge = self._split(*self._smooth(plain.dynamics, 48_000, self.seed))
+        judge = judge.thinned(self.lattice, 4 * TRIAL_PATCHES)
+        before = float(np.nanmean((stepper(judge.histories) - judge.futures) ** 2, dtype=float))
+        if before < _EXACT:
+            return None
+        after, flow = self._choose_flow(stepper, samples, judge, DEEPEST)
+        if before - after < _LEAST_CORRECTION * less_noise(before, self.noise.mean()):
+            return None
+        stepper = replace(stepper, flow=flow)
+        if self._needs_smoother:
+            return self._after(Candidate(replace(plain.dynamics, stepper=stepper), plain.fitter), _LATE)
+        stepper = self._refit_flow(stepper, self._samples, Round(40_000, MOST_BUMPS, 25), self.seed)
+        return Candidate(self._with_model_error(stepper), plain.fitter)
+
+    def _correction_alone(self) -> Candidate:
+        # On noisy data a deeper patch would win merely by averaging, which is the filter's job.
+        deepest = 1 if self._needs_smoother else DEEPEST
+        _, flow = choose_flow(self.lattice, *self._samples.split(), deepest, True, self.seed, self.run)
+        stepper = Stepper(self.lattice, None, flow)
+        if self._needs_smoother:
+            return self._after(
+                Candidate(self._with_model_error(stepper), None), (*self._repeated(_EARLY), *_LATE, _LAST)
+            )
+        stepper = self._refit_flow(stepper, self._samples, Round(40_000, MOST_BUMPS, 25), self.seed)
+        return Candidate(self._with_model_error(stepper), None)
+
+    def best(self) -> Candidate:
+        plain = self._equation()
+        if plain is None:
+            return self._correction_alone()
+        if seen_rows(self.observed).sum() < _FEWEST_STEPS_TO_CORRECT:
+            return plain
+        corrected = self._corrected(plain)
+        # Holes that were interpolated may have hidden the true products.
+        is_doubtful = self._missing_share > _FEW_HOLES
+        if corrected is None and not is_doubtful:
+            return plain
+        candidates = [plain] if corrected is None else [plain, corrected]
+        errors = [self.error_ahead(candidate.dynamics) for candidate in candidates]
+        if is_doubtful or errors[1] < _POOR_EQUATION * errors[0]:
+            candidates.append(self._correction_alone())
+            errors.append(self.error_ahead(candidates[-1].dynamics))
+        return candidates[int(np.argmin(errors))]
+
+    def continued(self, candidate: Candidate) -> Dynamics:
+        """Go on to this record from a part of it. The model error stays, since the calibration goes with it."""
+        dynamics, fitter = candidate
+        stepper = dynamics.stepper
+        if self._needs_smoother:
+            stepper = self._one_round(candidate, _LAST, self.seed).dynamics.stepper
+        elif stepper.flow is not None:
+            stepper = self._refit_flow(stepper, self._samples, Round(50_000, MOST_BUMPS, 5), self.seed)
+        elif fitter is not None and stepper.equation is not None:
+            starts = self._samples.histories[:, : self.lattice.size]
+            stepper = replace(stepper, equation=fitter.refined(stepper.equation, starts, self._samples.futures))
+        return replace(dynamics, stepper=stepper)

@@ -220,6 +220,19 @@ def field_factors(
     return replace(calibration, mode_scale=mode_scale, verified=factors)
 
 
+def with_saturation(calibration: Calibration, lead: int) -> Calibration:
+    """For a model of the whole field, whose ensemble has the climate's variance from this ``lead``, if any.
+
+    The last validated scale says nothing of that variance. What seems a wandering level is among its own slow motions.
+    """
+    if not lead or calibration.verified is None:
+        return calibration
+    table = calibration.mode_scale
+    if lead > table.leads[-1]:
+        table = LeadTable(np.append(table.leads, lead), np.append(table.values, np.float32(1)))
+    return replace(calibration, mode_scale=table, verified=replace(calibration.verified, wandering=None))
+
+
 def _steady_errors(hindcast: CellHindcast, index: int) -> Array:
     """That the few storms in training grew or decayed on the whole says nothing of the next one."""
     block, known = hindcast.block, hindcast.known[index]

@@ -45,6 +45,7 @@ from .calibrating import (
     error_statistics,
     field_factors,
     probes_of,
+    with_saturation,
 )
 from .hindcast import Attributing, CellHindcast, ModesHindcast, rows_to_score
 from .joining import BlockResult, join_end, join_factors, join_stack
@@ -263,7 +264,8 @@ def _fit_variable(
     sample = Sample(
         data, layout.neighbours, codec.climate.masked, grid.levels, grid.raster, floor, *readers, user_experts
     )
-    chosen = [expert for choose in plan.choosers for expert in choose(sample)]
+    choosers = plan.choosers_beside_field if any(fitted.saturation_lead for fitted in groups) else plan.choosers
+    chosen = [expert for choose in choosers for expert in choose(sample)]
     for source, gain in (pair for expert in chosen for pair in expert.input_gains.items()):
         training.outside[source][0].gain += gain / len(training.variables)
 
@@ -289,6 +291,7 @@ def _fit_variable(
     recent = RecentErrors(np.zeros((2, 0)), sampling_variance.astype(np.float32), of_sample.statistics.far_share)
     assert calibration.verified is not None
     calibration.verified = join_factors(replace(calibration.verified, recent=recent), results, layout)
+    calibration = with_saturation(calibration, max(fitted.saturation_lead for fitted in groups))
     return VariableModel(codec, calibration, tracker, attribution)
 
 

@@ -77,8 +77,12 @@ def fit_record(
     if unusable and not plan.choosers:
         raise ValueError(f"{unusable[0]}= does not apply to {recipe.method!r}. Use method='auto' or baseline.linear.")
     with parallel.working(), showing_compilation(progress):
-        training = prepare(recipe, plan, record, outside, guidance, progress)
-        coupling, groups = plan.fit_modes(training, progress)
+        for attempt in plan.attempts(recipe, record):
+            training = prepare(attempt, plan, record, outside, guidance, progress)
+            if (fitted := plan.fit_modes(attempt, training, progress)) is not None:
+                break
+        assert fitted is not None
+        coupling, groups = fitted
         model = _finish(recipe, training, coupling, groups, fit_cells(training, plan, recipe.experts, groups, progress))
     model.too_large = [codec.name for codec in model.codecs if codec.name not in model.normals]
     model.training = record if model.too_large else None

@@ -45,6 +45,8 @@ class FittedGroup:
     held_out: HeldOut | None
     later: HeldOut | None = None
     """For a group that is judged on part of the record: over all of it, at the leads that it leaves to the modes."""
+    saturation_lead: int = 0
+    """For such a group: the lead from which its variance is the separate modes' own."""
 
 
 @dataclass
@@ -104,13 +106,17 @@ def _require_room(sources: list[Source]) -> None:
 class Plan(NamedTuple):
     """The experts that a recipe asks for."""
 
-    fit_modes: Callable[[TrainingSet, bool | None], tuple[str, list[FittedGroup]]]
-    """Given whether to show progress. It also gives the coupling used, once "auto" is resolved."""
+    attempts: Callable[[Recipe, Record], list[Recipe]]
+    """The recipes to try in turn, after a first look at the record. The last one always serves."""
+    fit_modes: Callable[[Recipe, TrainingSet, bool | None], tuple[str, list[FittedGroup]] | None]
+    """Given whether to show progress. It also gives the coupling used, or None if the next attempt is to be made."""
     choosers: Sequence[Chooser]
     """With any, a drift and limits are found unasked, and the spread is calibrated on held-out errors."""
     nonlinear: bool
     precheck: Callable[[int], Any]
     """May refuse the number of steps before any of the data is read."""
+    choosers_beside_field: Sequence[Chooser] = ()
+    """Those that are tried if one model serves the whole field."""
     borrowed_basis: Callable[[Layout, str, Grid, Array], Basis] | None = None
     """Another model's modes of a variable, on its grid and the cells of it that vary."""
 
@@ -120,7 +126,8 @@ def prepare(
 ) -> TrainingSet:
     layout, axis = record.layout, record.axis
     noises, options = by_variable(recipe.noise_variance, list(record.fields)), recipe.encoding
-    options = replace(options, automatic=bool(plan.choosers), steady_trend=bool(plan.choosers and recipe.drift))
+    is_automatic = bool(plan.choosers) and not options.complete
+    options = replace(options, automatic=is_automatic, steady_trend=bool(plan.choosers and recipe.drift))
     options.check_periodic({dim for sizes in layout.sizes.values() for dim in sizes})
     sources = [
         Source(values, grid_for(values, list(layout.sizes[name]), options), record.steps, progress)

@@ -18,12 +18,13 @@ from ...core.types import Array
 from ...forecaster import Group, Rescaled
 from ...reading.grid import Grid
 from ...reading.layout import Layout
-from ...reading.record import read_record
+from ...reading.record import Record, read_record
 from ...reading.unwrapping import as_dataset
 from ...stats.splits import HeldOut
 from ...transforms.basis import Basis
 from ...transforms.codec import FieldCodec
 from ...transforms.decomposition import full_basis
+from ..recipe import Recipe
 from ..regridding import PlacedGrid, by_labels, interpolation
 from ..state import ModelState, column_slices
 from .driver import fit_record
@@ -83,7 +84,9 @@ def _scales(model: ModelState, training: TrainingSet) -> Array:
     return np.where(scales > 0, scales, 1)
 
 
-def _borrowed_groups(model: ModelState, training: TrainingSet, progress: bool | None) -> tuple[str, list[FittedGroup]]:
+def _borrowed_groups(
+    model: ModelState, recipe: Recipe, training: TrainingSet, progress: bool | None
+) -> tuple[str, list[FittedGroup]]:
     scales, leads = _scales(model, training), leads_to_score(training.folds)
     rows = training.folds.sample(np.flatnonzero(complete_rows(training.track.values)), _ROWS)
     groups = []
@@ -95,10 +98,22 @@ def _borrowed_groups(model: ModelState, training: TrainingSet, progress: bool | 
     return model.coupling, groups
 
 
+def _with_same_rings(model: ModelState, recipe: Recipe, record: Record) -> list[Recipe]:
+    """The dims that the model found to be periodic are so in a record of the same sizes."""
+    periodic = list(dict.fromkeys(dim for codec in model.codecs for dim in codec.grid.periodic))
+    if not periodic or record.layout.sizes != model.layout.sizes:
+        return [recipe]
+    options = replace(recipe.encoding, periodic=periodic, complete=recipe.encoding.complete or model.uses_points)
+    return [replace(recipe, encoding=options, drift=recipe.drift is True if model.uses_points else recipe.drift)]
+
+
 def transfer_plan(model: ModelState, plan: Plan) -> Plan:
     """The plan of a model's own recipe, with that model's modes and forecasters in place of new ones."""
     return plan._replace(
-        fit_modes=partial(_borrowed_groups, model), precheck=int, borrowed_basis=partial(_basis_for, model)
+        attempts=partial(_with_same_rings, model),
+        fit_modes=partial(_borrowed_groups, model),
+        precheck=int,
+        borrowed_basis=partial(_basis_for, model),
     )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from ...core.series import Track, complete_rows
 from ...core.types import Array, warn
 from ...experts.history import History
+from ...reading.alignment import with_unobserved_points
 from ...reading.record import Record, read_observations
 from ...reading.source import Block, Source
 from ...reading.stamps import Times
@@ -92,6 +93,8 @@ def _piece(
     with_points: bool,
 ) -> Piece:
     values = codec.project(departures)
+    if with_points:  # a filter of the points takes just those that were seen
+        findings = replace(findings, holes=0)
     return Piece(
         steps,
         columns,
@@ -160,7 +163,9 @@ def encode_variable(
         encoded.tracker = call(_resuming, encoded.tracker, overlap)
     if tracker is not None and before is None:
         encoded.after = call(Tracker.fresh, encoded.tracker, record.steps[0], codec.grid.cells)
-    checked = call(check_mask, whole.opening(MASK_STEPS, lazy), shared) if len(record.steps) >= MASK_STEPS else None
+    checked = None
+    if len(record.steps) >= MASK_STEPS and not model.uses_points:
+        checked = call(check_mask, whole.opening(MASK_STEPS, lazy), shared)
     for steps, anomalies, findings in _anomalies(source, shared, lazy, None if tracker is None else inits):
         departures = anomalies
         encoded.parts.append(part := EncodedBlock(steps, None))
@@ -232,6 +237,7 @@ class EncodedObservations:
 
 
 def read_for(model: ModelState, data: Any, what: str = "the observations") -> Record:
+    data = with_unobserved_points(data, model.layout.coords) if model.uses_points else data
     return read_observations(data, model.layout, model.axis, what, model.recipe.time)
 
 

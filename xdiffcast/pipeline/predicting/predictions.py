@@ -222,6 +222,11 @@ class Prediction:
         spread, paths = self._expected[1], np.asarray(self._modes.paths)[:, :, self.batches[batch]]
         leftover = self._leftover(batch, paths.shape[2]) if spread.floor.any() else None
         modes = self.codec.field(paths - self._modes.mean[:, :, None], self.dtype)
+        if self.request.has_own_runs:  # a factor that differed from cell to cell would change a run's spectrum
+            factor = np.broadcast_to(spread.factor * spread.mode_scale, spread.variance.shape).mean(
+                axis=2, keepdims=True
+            )
+            spread = replace(spread, mode_scale=ratio(factor, spread.factor, 0))
         return self.calibration.departures(spread, modes, leftover)
 
     def _templates(self, batch: int) -> Array | None:
@@ -289,7 +294,7 @@ class Prediction:
 
     def paths(self, batch: int) -> Array:
         """(init, step, member, cell)"""
-        if self.calibration.verified is None:
+        if self.calibration.verified is None or self.request.has_own_runs:
             return self._paths_as_drawn(batch)
         scores, shape = self._scores(batch), self._lognormal_shape
         if (tails := self._tails) is not None:
@@ -436,7 +441,11 @@ def prediction_type(variable: VariableModel, request: Request) -> type[Predictio
 
 def with_draws(request: Request, model: ModelState) -> Request:
     """The request, with as many paths as its predictions need."""
-    request = replace(request, is_gaussian=all(group.forecaster.is_normal for group in model.groups))
+    request = replace(
+        request,
+        is_gaussian=all(group.forecaster.is_normal for group in model.groups),
+        has_own_runs=any(group.forecaster.has_own_runs for group in model.groups),
+    )
     kinds, product = [prediction_type(variable, request) for variable in model.variables], request.product
     draws = _WINDOW_PATHS * (request.target.window > 1)
     if (SampledPrediction in kinds and product.needs_shape) or (
@@ -453,5 +462,7 @@ def with_draws(request: Request, model: ModelState) -> Request:
             kind is not SampledPrediction and getattr(variable.calibration.verified, "serial", None)
             for kind, variable in zip(kinds, model.variables)
         )
-        draws = max(product.draws, _RANKED_PATHS if is_small and is_ranked else _FEWEST_PATHS)
+        draws = max(
+            product.draws, _RANKED_PATHS if is_small and is_ranked and not request.has_own_runs else _FEWEST_PATHS
+        )
     return replace(request, draws=draws)

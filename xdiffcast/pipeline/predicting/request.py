@@ -106,6 +106,8 @@ class Request:
     """How many paths the forecasters are to draw: the members, or those that show a shape or a window's variance."""
     is_gaussian: bool = False
     """Whether every forecaster's distribution is normal."""
+    has_own_runs: bool = False
+    """Whether the paths are runs of one model of the whole field."""
     kept: dict[Any, Array] = field(default_factory=dict, init=False)
     """Noise that serves every init."""
 

@@ -13,7 +13,6 @@ from ...testbeds.lorenz96 import attractor_states
 from ..checking import check
 from ..packing import Stored, build, map_records
 
-_NOISE_DRAWS = 53
 # Far more than anyone could run; it only keeps a damaged file from asking for endless memory.
 _MOST_MEMBERS = 4096
 
@@ -33,12 +32,8 @@ def _dynamics(fields: dict[str, Any]) -> Stored:
     lattice = build(fields["flow"].fields["stencil"].fields["lattice"])
     check(lattice, Lattice, {}, "the local model's lattice")
     members, seed = _members(fields), fields.pop("seed")
-    kicks = lattice.noise(fields["model_error"], _NOISE_DRAWS * members, generator(seed)).reshape(
-        _NOISE_DRAWS, members, -1
-    )
     climate = generator(seed).standard_normal((members, lattice.size), np.float32)
-    tables = {"kicks": kicks - kicks.mean(axis=1, keepdims=True), "climate": climate - climate.mean(axis=0)}
-    return Stored("local_dynamics", fields | tables)
+    return Stored("local_dynamics", fields | {"climate": climate - climate.mean(axis=0)})
 
 
 def _perfect_model(fields: dict[str, Any]) -> Stored:

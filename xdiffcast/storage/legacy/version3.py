@@ -6,6 +6,7 @@ import numpy as np
 
 from ...core.types import Array
 from ...experts.history import History
+from ...modes.local.lattice import ColumnMap, Lattice
 from ...pipeline.tracking import Tracker
 from ..checking import check
 from ..packing import Stored, build, map_records
@@ -24,6 +25,7 @@ _CONSTANTS = {
     "landmark_kernel": "neighbours",
     "level_factor": "ranges",
     "local_blend": "pattern_weight",
+    "local_dynamics": "perturbations kicks",
     "local_filter": "longest_gap",
     "motion": "frames perturbation",
     "perfect_model": "longest_gap surprise largest_inflation",
@@ -77,6 +79,19 @@ def _serial_correlation(fields: dict[str, Any]) -> None:
 def _time_axis(fields: dict[str, Any]) -> None:
     if fields.get("stamping", "verbatim") == "verbatim":
         fields["stamping"] = "unknown"
+
+
+def _local_dynamics(fields: dict[str, Any]) -> None:
+    """Its patch model is a correction without an equation."""
+    flow = fields.pop("flow")
+    lattice = flow.fields["stencil"].fields["lattice"]
+    fields["stepper"] = Stored("local_stepper", {"lattice": lattice, "equation": None, "flow": flow})
+
+
+def _local_filter(fields: dict[str, Any]) -> None:
+    lattice = build(fields["dynamics"].fields["stepper"].fields["lattice"])
+    check(lattice, Lattice, {}, "the local model's lattice")
+    fields["columns"] = ColumnMap.of(lattice, [fields.pop("synthesis")])
 
 
 def _expert_of_all_cells(expert: Stored) -> Array | None:
@@ -154,6 +169,8 @@ def _variable(fields: dict[str, Any]) -> None:
 
 _UPGRADES = {
     "serial_correlation": _serial_correlation,
+    "local_dynamics": _local_dynamics,
+    "local_filter": _local_filter,
     "time_axis": _time_axis,
     "variable_model": _variable,
     "lead_response": _lead_response,
