@@ -1,3 +1,5 @@
+import operator
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -65,9 +67,7 @@ def test_eofs_match_an_area_weighted_svd():
 def test_randomised_eofs_match_the_svd():
     rng = np.random.default_rng(0)
     samples = (rng.standard_normal((150, 150)) * 0.8 ** np.arange(150)) @ rng.standard_normal((150, 2000))
-    power, patterns = eof.leading_patterns(
-        lambda p: eof.covariance_times(samples[:, :, None], p), np.ones(1, bool), 2000, 5
-    )
+    power, patterns = eof.of_bands(operator.call, np.array_split(samples.T[None], 3, axis=1), 150, np.ones(1, bool), 5)
     _, singular, right = np.linalg.svd(samples, full_matrices=False)
     np.testing.assert_allclose(power[0], singular[:5] ** 2, rtol=1e-5)
     np.testing.assert_allclose(abs(right[:5] @ patterns[0]), np.eye(5), atol=1e-4)

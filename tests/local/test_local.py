@@ -99,13 +99,13 @@ def test_auto_leaves_a_linear_field_alone():
 def test_refusals_name_the_cure():
     with pytest.raises(ValueError, match="periodic="):
         field().diffcast.fit(coupling="local")
-    for size, modes in ((40, [0, 1]), (1300, [650])):
+    for size, modes in ((40, [0, 1]), (16400, [8200])):
         with pytest.raises(ValueError, match=r"grid values.*modes="):
             xdiffcast.lorenz96(steps=40, size=size).diffcast.fit(coupling="local", modes=modes)
     with pytest.raises(ValueError, match="at most 4"):
         xdiffcast.lorenz96(steps=40).expand_dims(level=5).diffcast.fit(coupling="local")
-    with pytest.raises(ValueError, match="300 steps"):
-        xdiffcast.lorenz96(steps=100).diffcast.fit(coupling="local")
+    with pytest.raises(ValueError, match="80 steps"):
+        xdiffcast.lorenz96(steps=60).diffcast.fit(coupling="local")
 
 
 def plain_step(flow, histories):

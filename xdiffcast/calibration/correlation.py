@@ -5,6 +5,7 @@ from typing import Annotated
 
 import numpy as np
 
+from ..core.arithmetic import blocks
 from ..core.saved import saved
 from ..core.series import interpolate_leads
 from ..core.types import Array
@@ -12,6 +13,8 @@ from ..stats.noise import less_noise, relative_sampling_variance, shrunk_for_noi
 
 # Patterns can all but cancel in a cell, or add up there; a ratio beyond these is sampling noise.
 _RANGE = (0.01, 10.0)
+# Are on the grid at a time.
+_VALUES = 2**20
 
 
 @saved("correlation")
@@ -37,9 +40,8 @@ def variance_ratio(
     uncorrelated = field_variance(less_noise((errors**2).mean(axis=0, keepdims=True), noise))[0] + 1e-30
 
     def excess(half: Array) -> Array:
-        return (
-            (field(half) ** 2).mean(axis=0) - field_variance((half**2).mean(axis=0, keepdims=True))[0]
-        ) / uncorrelated
+        squares = sum((field(half[rows]) ** 2).sum(axis=0) for rows in blocks(len(half), _VALUES // len(uncorrelated)))
+        return (squares / len(half) - field_variance((half**2).mean(axis=0, keepdims=True))[0]) / uncorrelated
 
     # Keep only the share of the pattern on which the two halves of the record agree.
     first, second = map(excess, np.array_split(errors, 2))

@@ -124,8 +124,8 @@ def held_out(features: Array, coefficients: Array, splits: Sequence[Split]) -> A
     return forecasts
 
 
-def screened_rows(count: int) -> Array:
-    return evenly(count, _SCREENED_ROWS)
+def screened_rows(count: int, most: int = _SCREENED_ROWS) -> Array:
+    return evenly(count, most)
 
 
 def cubic_terms(factors: Array) -> Array:
@@ -144,6 +144,7 @@ def explained_share(features: Array, targets: Array) -> Array:
     """
     is_early = np.arange(features.shape[1]) < features.shape[1] // 2
     halves = [Split.of(half, half) for half in (is_early, ~is_early)]
-    ridge = CellRidge(np.stack([CellRidge.of(features[:, s.training], targets[:, s.training]).sums[0] for s in halves]))
+    others = [as_run(half.training) for half in halves]
+    ridge = CellRidge(np.stack([CellRidge.of(features[:, rows], targets[:, rows]).sums[0] for rows in others]))
     errors = targets - held_out(features, ridge.solve(1e-5 * ridge.squares), halves)
     return 1 - ratio(np.square(errors).sum(axis=1), np.square(targets).sum(axis=1))

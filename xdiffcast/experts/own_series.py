@@ -24,6 +24,8 @@ from .protocol import BlockFit, ChosenExpert, FittedExpert, Known
 from .training_data import Sample, TrainingData
 
 _SCREEN_LEADS = (1, 4, 16)
+# On a grid only cells that are nearly deterministic are fitted, and a few rows show those.
+_ROWS_ON_GRID = 300
 _DELAYS = 3
 # Of the squared error that is left, at any of the screen's leads.
 _WORTHWHILE = 0.05
@@ -63,11 +65,13 @@ class OwnSeries(FittedExpert):
 
 
 def _promising(block: TrainingData, errors: Array) -> Array:
-    rows = screened_rows(len(block.scored))
+    is_network = block.variable.is_network
+    rows = screened_rows(len(block.scored)) if is_network else screened_rows(len(block.scored), _ROWS_ON_GRID)
+    leads = _SCREEN_LEADS if is_network else _SCREEN_LEADS[:2]
     ends = block.time.places[block.scored[rows]]
     series = block.time.on_track(block.departures)
     shares = np.zeros(len(block.cells))
-    for index in np.flatnonzero(np.isin(block.leads[: len(errors)], _SCREEN_LEADS)):
+    for index in np.flatnonzero(np.isin(block.leads[: len(errors)], leads)):
         stride = max(block.leads[index] // 2, 1)
         delays = np.nan_to_num(take_rows(series, ends[:, None] - stride * np.arange(_DELAYS))).transpose(2, 0, 1)
         targets = errors[index, rows].T[..., None]

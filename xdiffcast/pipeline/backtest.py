@@ -171,9 +171,13 @@ def fit_splits(
     parts = [(slice(int(split.held[0]), int(split.held[-1]) + 1), split.training) for split in splits]
     if read.lazy:  # each fit is then itself a graph, which fills the cluster
         with bar(len(parts), "backtest", progress) as meter:
-            models = [
-                (_fit_rows(model.recipe, plan, read, outside, guidance, rows), meter.update())[0] for _, rows in parts
-            ]
+
+            def fit(rows: Array) -> ModelState:
+                fitted = _fit_rows(model.recipe, plan, read, outside, guidance, rows)
+                meter.update()
+                return fitted
+
+            models = parallel.overlapping(fit, [rows for _, rows in parts])
     else:
         shared = parallel.share(read), parallel.share(outside), parallel.share(guidance)
         calls = [

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from ..core.types import Array
-from ..runtime.arrays import rows_of
+from ..runtime.arrays import rows_of, values_of
 from .alignment import align
 from .finer import coarsened, nearest_visits, spacing_of
 from .layout import RESERVED, Layout, read_layout
@@ -59,6 +59,12 @@ class Record:
     def rows(self, index: Array | slice) -> "Record":
         fields = {name: field.isel({self.times.dim: index}) for name, field in self.fields.items()}
         return replace(self, fields=fields, times=self.times.rows(index), steps=self.steps[index])
+
+    def in_memory(self, most: int) -> "Record":
+        """With its lazy variables of up to so many values read now, all in one pass."""
+        small = {name: field for name, field in self.fields.items() if field.chunks and field.size <= most}
+        read = zip(small.items(), values_of([field.data for field in small.values()]))
+        return replace(self, fields=self.fields | {name: field.copy(data=values) for (name, field), values in read})
 
     def filled_from(self, other: "Record | None") -> "Record":
         """With the steps that it lacks taken from another record of the same layout and axis."""

@@ -20,6 +20,10 @@ from .screening import Screen
 
 # A few copies of a block, at 32 MB each, fit on a small worker.
 _BLOCK_VALUES = 2**22
+# What is summed over a block is several fields, so a block has more steps than that, up to this many times the values.
+_FEWEST_ROWS, _LARGEST_BLOCK = 16, 4
+# A band is so narrow that a block's values span this many steps.
+_BAND_ROWS = 128
 Warp = Callable[[Array, Array], Array] | None
 """From values and their steps to the quantity that is regressed."""
 
@@ -84,7 +88,8 @@ class Source:
         return replace(self, field=self.field[first:stop], steps=self.steps[first:stop])
 
     def thinned(self, count: int) -> "Source":
-        """At least so many of its steps, at a stride that keeps to no hour of the day, weekday or month."""
+        """At least so many rows of all members, at a stride that keeps to no hour of the day, weekday or month."""
+        count = max(count // len(self.members), min(count, _BAND_ROWS))
         stride = max([1, *(k for k in range(1, len(self.steps) // count + 1) if math.gcd(k, 42) == 1)])
         time = self.field.dims[-1 - len(self.grid.dims)]
         return replace(self, field=self.field.isel({time: slice(None, None, stride)}), steps=self.steps[::stride])
@@ -125,20 +130,27 @@ class Source:
 
     @property
     def _rows(self) -> int:
-        return block_rows(math.prod(self.grid.sizes))
+        cells = math.prod(self.grid.sizes)
+        return max(block_rows(cells), min(_FEWEST_ROWS, _LARGEST_BLOCK * _BLOCK_VALUES // cells))
 
-    def total(
-        self, function: Callable[..., Any], *arguments: Any, merge: Callable[[Any, Any], Any] = operator.add
-    ) -> Any:
-        """The task that merges the results of all blocks, in order."""
-        return parallel.fold([result for _, result in self.through(function, *arguments, lazy=True)], merge)
+    @property
+    def bands(self) -> list[slice]:
+        """Runs of canonical cells, which for a grid are rows of latitude. A small grid is one band."""
+        count = min(-(-self.grid.cells * _BAND_ROWS // _BLOCK_VALUES), max(self.grid.cells // _BAND_ROWS, 1))
+        return list(blocks(self.grid.cells, -(-self.grid.cells // count)))
+
+    def by_part(self, function: Callable[..., list[Any]], count: int, *arguments: Any) -> Iterator[list[Any]]:
+        """For each block in turn, each of the ``count`` parts that ``function(block, *arguments)`` cuts it into."""
+        call = parallel.caller(self.lazy)[0]
+        for _, parts in self.through(function, *arguments):
+            yield [call(operator.itemgetter(index), parts) for index in range(count)]
 
     def fold(
         self, function: Callable[..., Any], *arguments: Any, merge: Callable[[Any, Any], Any] = operator.add
     ) -> Any:
         """One pass over the record: the merged results of all blocks, in order."""
         if self.lazy:
-            total = self.total(function, *arguments, merge=merge)
+            total = parallel.fold([result for _, result in self.through(function, *arguments)], merge)
             return parallel.read(total, f"reading {self.field.name}", self.progress)
         return reduce(merge, (function(block, *arguments) for _, block in self.blocks()))
 

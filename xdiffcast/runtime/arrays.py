@@ -10,7 +10,7 @@ from dask.delayed import Delayed
 
 from ..core.types import Array
 from .memory import require_room_for_result
-from .parallel import read, share, task
+from .parallel import read, share, task, together
 
 
 def time_blocks(data: Any, rows: int) -> list[tuple[slice, Delayed]]:
@@ -96,3 +96,10 @@ def rows_of(variable: Any, rows: Array) -> Array:
     """Some rows of an xarray Variable, read now."""
     taken = variable[rows]
     return taken.values if taken.chunks is None else read(taken.data.rechunk(-1).to_delayed().item())
+
+
+def values_of(arrays: list[Any]) -> list[Array]:
+    """Some dask arrays, read now by one graph."""
+    if not arrays:
+        return []
+    return read(together(*(array.rechunk(-1).to_delayed(optimize_graph=False).item() for array in arrays)))

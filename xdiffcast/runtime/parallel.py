@@ -4,9 +4,10 @@ import operator
 import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
 from contextlib import contextmanager, nullcontext
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
+from dataclasses import dataclass, field
 from functools import cache, partial, reduce
 from typing import Any
 
@@ -24,6 +25,10 @@ from .progress import bar
 
 # Results that one task merges, and so holds at once.
 _FAN_IN = 4
+# Each call that overlaps others holds a sample of its record here.
+_OVERLAPPING = 4
+_PENDING: ContextVar[Any] = ContextVar("pending", default=None)
+_SUBMITTING = threading.Lock()
 _BLAS_LOCK = threading.Lock()
 _BLAS_USERS: list[Any] = []
 
@@ -175,6 +180,33 @@ def caller(lazy: bool) -> tuple[Callable[..., Any], Callable[[Any], Any]]:
     return (task, share) if lazy else (operator.call, lambda value: value)
 
 
+@dataclass
+class _Pending:
+    """The futures that overlapping calls are waiting for, by thread."""
+
+    futures: dict[int, list[Any]] = field(default_factory=dict)
+    is_stopped: bool = False
+
+
+def _on_cluster(client: Any, tasks: Sequence[Any], meter: Any) -> list[Any]:
+    import distributed
+
+    pending = _PENDING.get() or _Pending()
+    # Scattered values would be lost with their worker, so large ones are in the graph on purpose.
+    with _SUBMITTING, dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
+        futures = pending.futures[threading.get_ident()] = client.compute(list(tasks))
+    try:
+        if pending.is_stopped:
+            raise CancelledError
+        for future in distributed.as_completed(futures, loop=client.loop):
+            if future.status != "finished":
+                future.result()
+            meter.update()
+        return client.gather(futures)
+    finally:
+        client.cancel(futures)
+
+
 def compute(tasks: Sequence[Any], description: str = "", progress: bool | None = False) -> list[Any]:
     """Run tasks on the active scheduler; from inside a task, in this thread."""
     if scheduler.inside_task():
@@ -183,19 +215,7 @@ def compute(tasks: Sequence[Any], description: str = "", progress: bool | None =
     keys, active = {item.key for item in tasks}, dask.base.get_scheduler()
     with bar(len(tasks), description, progress) as meter:
         if (client := scheduler.client()) is not None:
-            from distributed import as_completed
-
-            # Scattered values would be lost with their worker, so large ones are in the graph on purpose.
-            with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
-                futures = client.compute(list(tasks))
-            try:
-                for future in as_completed(futures, loop=client.loop):
-                    if future.status == "error":
-                        future.result()
-                    meter.update()
-                return client.gather(futures)
-            finally:
-                client.cancel(futures)
+            return _on_cluster(client, tasks, meter)
 
         def count(key: Any, *_: Any) -> None:
             meter.update(key in keys)
@@ -261,7 +281,8 @@ def directing(progress: bool | None) -> Iterator[None]:
     """Let ``core.sharing.as_tasks`` use the scheduler, and a progress bar."""
 
     def mapper(function: Callable[[Any], Any], items: list[Any], label: str) -> list[Any]:
-        return run([(function, share(item)) for item in items], label, progress) if items else []
+        shared = share(function)
+        return run([(operator.call, shared, share(item)) for item in items], label, progress) if items else []
 
     with _setting(TASK_MAPPER, mapper):
         yield
@@ -281,17 +302,33 @@ def _map_on_cluster(function: Callable[[Any], Any], items: Sequence[Any]) -> lis
 def run_divisible(calls: Sequence[tuple[Any, ...]], description: str, progress: bool | None) -> list[Any]:
     """As ``run``, for calls that hand ``each`` only functions without side effects.
 
-    If they are too few to keep a cluster busy, they are directed from here, and what they share out becomes tasks.
+    One alone would leave a cluster idle, so it is directed from here, and what it shares out becomes tasks.
     """
-    workers = scheduler.workers()
-    if scheduler.client() is None or workers == 1 or len(calls) > max(1, workers // 4):
+    if scheduler.client() is None or scheduler.workers() == 1 or len(calls) != 1:
         return run([(function, *map(share, rest)) for function, *rest in calls], description, progress)
-    results = []
-    with _setting(MAPPER, _map_on_cluster), bar(len(calls), description, progress) as meter:
-        for function, *rest in calls:
-            results.append(function(*rest))
-            meter.update()
-    return results
+    ((function, *rest),) = calls
+    with _setting(MAPPER, _map_on_cluster):
+        return [function(*rest)]
+
+
+def overlapping(function: Callable[..., Any], *arguments: Sequence[Any]) -> list[Any]:
+    """``map`` for calls that each send graphs to a cluster and wait for them. There, a few run at once.
+
+    After an error or an interrupt, the graphs of the others are cancelled.
+    """
+    calls = list(zip(*arguments))
+    if (client := scheduler.client()) is None or len(calls) < 2 or _PENDING.get() is not None:
+        return [function(*call) for call in calls]
+    pending = _Pending()
+    with _setting(_PENDING, pending), _pool(_OVERLAPPING) as pool:
+        try:
+            running = [pool.submit(copy_context().run, _collecting, function, *call) for call in calls]
+            for finished in as_completed(running):
+                finished.result()
+            return _reissued([finished.result() for finished in running])
+        finally:
+            pending.is_stopped = True
+            client.cancel([future for futures in list(pending.futures.values()) for future in futures])
 
 
 def _combine(merge: Callable[[Any, Any], Any], *parts: Any) -> Any:

@@ -7,7 +7,6 @@ from typing import Annotated, Any
 import numpy as np
 import scipy.sparse
 
-from ..core.arithmetic import blocks
 from ..core.saved import derived, saved
 from ..core.types import Array
 from . import fourier
@@ -205,8 +204,15 @@ class Basis:
         if self.kind == "none":
             entries = np.ones(columns, np.float32), (np.arange(columns), np.flatnonzero(self.live)[self.rank])
             return scipy.sparse.csc_array(entries, (columns, self.cells))[:, cells]
-        units = np.eye(columns, dtype=np.float32)
-        return np.vstack([self.field(units[part])[:, cells] for part in blocks(columns, 32)])
+        rows, points = np.divmod(cells, math.prod(self.shape))
+        places = np.cumsum(self.live)[rows] - 1
+        across = (self.rank[:, None] == places) if self.patterns is None else self.patterns[:, places]
+        fields = across * self.live[rows] * self.widths[:, None]
+        if self.shape:
+            shares = np.array(np.unravel_index(points, self.shape))[::-1] / np.array(self.shape)[::-1, None]
+            fields = fields * np.exp(2j * np.pi * self.wavenumbers @ shares)
+        # A coefficient a + ib stands for the real part of its product with the wave.
+        return np.ascontiguousarray(self.to_columns(fields.conj().T).T, np.float32)
 
     def field_variance(self, variances: Array) -> Array:
         """The variance (step, cell) of a field whose columns are uncorrelated, with these variances."""

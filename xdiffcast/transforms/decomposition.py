@@ -3,12 +3,13 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ..core.arithmetic import evenly, has_nan, ratio
+from ..core.arithmetic import blocks, evenly, has_nan, ratio
 from ..core.seasons import NEARLY_TWO, season_bins
 from ..core.types import Array, warn
 from ..reading.coordinates import find_coordinate
@@ -17,7 +18,7 @@ from ..reading.phases import PHASE
 from ..reading.record import fewest_steps
 from ..reading.source import Block, Source, add_each
 from ..reading.time_axis import TimeAxis
-from ..runtime import memory
+from ..runtime import memory, parallel
 from ..stats.splits import LONGEST_LEAD
 from . import eof, fourier
 from .basis import Basis
@@ -40,6 +41,10 @@ from .noise_level import noise_variance
 
 # A record of more values is transformed in single precision, and its modes are chosen on so many of its steps.
 _VERY_LARGE, _STEPS_FOR_MODES = 10**8, 1500
+# The default's hundred modes lie in so many waves, if there are so many rows. So many steps show which those are.
+_STRONG_WAVES, _MANY_ROWS, _SCREENED_STEPS = 24, 100, 16
+# In a piece of the record from which EOFs are found. Each wave's own work is large, so waves are cut finer.
+_PIECE_VALUES = 2**22
 # The noise is the same at every cell, so a few dozen fix it to within a few per cent.
 _NOISE_CELLS = 40
 # Ratios of ranges: from which gauges are scaled, and beyond which single precision could not hold them.
@@ -102,25 +107,74 @@ def _power(block: Block, anomalies: _Anomalies, basis: Basis) -> Array:
     return (np.abs(basis.spectra(anomalies(block))) ** 2).sum(axis=0, dtype=float).T.ravel()
 
 
-def _covariance(block: Block, anomalies: _Anomalies, basis: Basis, probe: Array | None) -> tuple[Array, float]:
-    spectra = basis.spectra(anomalies(block)) * np.sqrt(basis.weights).astype(anomalies.dtype)[:, None]
-    widths = 2 - fourier.waves(basis.shape).real
-    return eof.covariance_times(spectra, probe), float((np.abs(spectra) ** 2).sum(axis=(0, 1), dtype=float) @ widths)
+def _weighted_spectra(block: Block, anomalies: _Anomalies, basis: Basis, waves: Array) -> tuple[Array, float]:
+    """(step, row, wave) of the ``waves``, and the weighted sum of squares of the whole field."""
+    fields = anomalies(block)
+    by_row = fields.reshape(len(fields), len(basis.live), -1)
+    total = float(np.einsum("trp,trp->r", by_row, by_row, dtype=float)[basis.live] @ basis.weights) / by_row.shape[2]
+    return basis.spectra(fields, waves) * np.sqrt(basis.weights).astype(anomalies.dtype)[:, None], total
 
 
-def _with_patterns(source: Source, anomalies: _Anomalies, base: Basis, count: int) -> tuple[Basis, Array, float]:
+def _covariance(block: Block, anomalies: _Anomalies, basis: Basis, waves: Array) -> tuple[Array, float]:
+    spectra, total = _weighted_spectra(block, anomalies, basis, waves)
+    return eof.covariance(spectra), total
+
+
+def _into_pieces(block: Block, anomalies: _Anomalies, basis: Basis, waves: Array, cuts: list[Any]) -> list[Any]:
+    """Each cut (wave, row, step) of the spectra, and last the sum of squares."""
+    spectra, total = _weighted_spectra(block, anomalies, basis, waves)
+    return [*(spectra.T[cut].copy() for cut in cuts), total]
+
+
+def _joined(axis: int, *parts: Array) -> Array:
+    return np.concatenate(parts, axis)
+
+
+def _joined_waves(totals: list[float], *parts: tuple[Array, Array]) -> tuple[Array, Array, float]:
+    power, patterns = map(np.concatenate, zip(*parts))
+    return power, patterns, sum(totals)
+
+
+def _randomised(source: Source, anomalies: _Anomalies, basis: Basis, waves: Array, count: int) -> Any:
+    """One pass cuts the record into groups of waves and bands of rows, which stay with the workers."""
+    call, real = parallel.caller(source.lazy)[0], fourier.waves(basis.shape).real[waves]
+    steps, rows = len(source.steps) * len(source.members), len(basis.weights)
+    groups = list(blocks(len(waves), max(_PIECE_VALUES // 4 // (steps * rows), 1)))
+    bands = list(blocks(rows, max(_PIECE_VALUES // steps, 1)))
+    cuts = list(product(groups, bands))
+    *pieces, totals = zip(*source.by_part(_into_pieces, len(cuts) + 1, anomalies, basis, waves, cuts))
+    found = []
+    for group in groups:
+        joined = [call(_joined, 2, *pieces.pop(0)) for _ in bands]
+        found.append(eof.of_bands(call, joined, steps, real[group], count))
+    whole = call(_joined_waves, list(totals), *found)
+    return parallel.read(whole, f"finding the modes of {source.field.name}", source.progress) if source.lazy else whole
+
+
+def _strong_waves(source: Source, anomalies: _Anomalies, basis: Basis) -> Array:
+    """Those in which the default's modes can lie, as the first steps show them."""
+    count = min(len(source.steps), _SCREENED_STEPS)
+    power = _power(source.run(0, count), anomalies, basis) * basis.importance
+    by_wave = power.reshape(-1, len(basis.weights)).sum(axis=1)
+    # The longest waves are slow, and a few steps may not show them.
+    by_wave[: _STRONG_WAVES // 2] = np.inf
+    return np.sort(np.argsort(-by_wave, kind="stable")[:_STRONG_WAVES])
+
+
+def _with_patterns(
+    source: Source, anomalies: _Anomalies, base: Basis, count: int, is_default: bool
+) -> tuple[Basis, Array, float]:
     """Up to ``count`` EOFs to each wave, each mode's share of the variance, and the total sum of squares."""
-    total = 0.0
-
-    def multiply(probe: Array | None) -> Array:
-        nonlocal total
-        product, total = source.fold(_covariance, anomalies, base, probe, merge=add_each)
-        return product
-
-    real = fourier.waves(base.shape).real
-    power, patterns = eof.leading_patterns(multiply, real, len(base.weights), count)
+    waves, rows = np.unique(base.wave), len(base.weights)
+    if is_default and len(base.shape) == 1 and len(waves) > _STRONG_WAVES and rows >= _MANY_ROWS:
+        waves = _strong_waves(source, anomalies, base)
+    if eof.is_dense(len(waves), rows):
+        sums, total = source.fold(_covariance, anomalies, base, waves, merge=add_each)
+        power, patterns = eof.of_covariance(sums, fourier.waves(base.shape).real[waves], count)
+    else:
+        power, patterns, total = _randomised(source, anomalies, base, waves, count)
     patterns = (patterns / np.sqrt(base.weights)[:, None]).swapaxes(1, 2).reshape(power.size, -1)
-    wave, rank = np.arange(len(real)).repeat(power.shape[1]), np.tile(np.arange(power.shape[1]), len(real))
+    wave, rank = waves.repeat(power.shape[1]), np.tile(np.arange(power.shape[1]), len(waves))
     basis = replace(
         base,
         wave=wave,
@@ -152,7 +206,10 @@ def learn_basis(
     if source.field.size > _VERY_LARGE:
         source = source.thinned(_STEPS_FOR_MODES)
     if options.transform in ("auto", "eof") and len(basis.weights) > 1:
-        basis, shares, total = _with_patterns(source, anomalies, basis, eofs_to_compute(basis, options, steps))
+        is_default = options.modes is None and not options.complete
+        basis, shares, total = _with_patterns(
+            source, anomalies, basis, eofs_to_compute(basis, options, steps), is_default
+        )
         if noise and total and options.modes is None:
             rows = min(steps, len(source.steps) * len(source.members))
             shares *= above_noise(basis, shares * total / rows, noise / climate.unit**2, rows)

@@ -1,10 +1,12 @@
-"""Empirical orthogonal functions (Lorenz 1956), one set for each wave, from sums over blocks of time.
+"""Empirical orthogonal functions (Lorenz 1956), one set for each wave.
 
-They are the leading eigenvectors of the area-weighted covariance; on a large grid, by a randomised Nystrom method.
+They are the leading eigenvectors of the area-weighted covariance. On a large grid they are found by a randomised
+singular value decomposition (Halko, Martinsson and Tropp 2011), in which the bands of cells share only thin matrices.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -15,52 +17,74 @@ from ..stats.splits import Split
 
 # Covariance matrices with up to this many entries in all are formed outright.
 _DENSE_ENTRIES = 3_000_000
-# Spare random directions (Halko, Martinsson and Tropp 2011). The spectra of fields fall slowly, so they are many.
-_OVERSAMPLING = 30
+# Spare random directions, and power iterations. The spectra of fields fall slowly, so they are many.
+_OVERSAMPLING, _ITERATIONS = 30, 2
 # Leaving out a fold mixes an EOF only with those of like variance.
 _FOLD_DIRECTIONS = 3
 
 
-def covariance_times(spectra: Array, probe: Array | None) -> Array:
-    """One block's share of covariance @ probe, or of the covariance; ``spectra`` is (step, row, wave)."""
+def is_dense(waves: int, rows: int) -> bool:
+    """Whether covariances of this size are formed outright."""
+    return waves * rows**2 <= _DENSE_ENTRIES
+
+
+def covariance(spectra: Array) -> Array:
+    """(wave, row, row): the sums of products of ``spectra`` (step, row, wave)."""
     samples = spectra.transpose(2, 1, 0)
     if samples.shape[0] > 1:
         samples = np.ascontiguousarray(samples)
-    adjoint = (samples.conj() if np.iscomplexobj(samples) else samples).swapaxes(1, 2)
-    return samples @ (adjoint if probe is None else adjoint @ probe.astype(samples.dtype, copy=False))
+    return samples @ _adjoint(samples)
 
 
-def leading_patterns(
-    multiply: Callable[[Array | None], Array], real: Array, rows: int, count: int
-) -> tuple[Array, Array]:
-    """Sums of squares (wave, rank) and orthonormal patterns (wave, row, rank), largest first.
+def _adjoint(matrices: Array) -> Array:
+    return (matrices.conj() if np.iscomplexobj(matrices) else matrices).swapaxes(-1, -2)
 
-    ``multiply`` is one pass over the record: one is made if the covariance is small, and otherwise two, for a
-    randomised Nystrom approximation, which is exact once ``count`` reaches the record's length.
-    """
-    if len(real) * rows**2 <= _DENSE_ENTRIES or count + _OVERSAMPLING >= rows:
-        power, patterns = np.linalg.eigh(_double(multiply(None)))
-        power, patterns = power[:, ::-1], patterns[:, :, ::-1]
-    else:
-        probe = np.random.default_rng(0).standard_normal((1, rows, count + _OVERSAMPLING), np.float32)
-        probe = np.linalg.qr(multiply(probe))[0]
-        image = _double(multiply(probe))
-        sizes, directions = np.linalg.eigh(probe.conj().swapaxes(1, 2) @ image)
-        floor = 10 * np.finfo(probe.dtype).eps * sizes[:, -1:] + 1e-300
-        image = image @ (directions / np.sqrt(np.maximum(sizes, floor))[:, None, :])
-        patterns, singular, _ = np.linalg.svd(image, full_matrices=False)
-        power = singular**2
+
+def _leading(power: Array, patterns: Array, real: Array, count: int) -> tuple[Array, Array]:
+    """A solver may return any phase, so the first of each pattern's largest entries is made real and positive."""
     power, patterns = np.maximum(power[:, :count], 0), patterns[:, :, :count]
-    # A solver may return any phase: make the first of the largest entries real and positive.
     size = np.abs(patterns)
     peak = np.take_along_axis(patterns, (size > 0.999 * size.max(1, keepdims=True)).argmax(1)[:, None], 1)
     patterns = patterns * (np.abs(peak) / peak)
     patterns[real] = patterns[real].real
-    return power, patterns
+    return power.astype(float), patterns
 
 
-def _double(values: Array) -> Array:
-    return values.astype(np.result_type(values, float), copy=False)
+def of_covariance(sums: Array, real: Array, count: int) -> tuple[Array, Array]:
+    """Sums of squares (wave, rank) and orthonormal patterns (wave, row, rank), largest first.
+
+    ``sums`` are as ``covariance`` gives them, and ``real`` says which waves are their own conjugates.
+    """
+    power, patterns = np.linalg.eigh(sums.astype(np.result_type(sums, float)))
+    return _leading(power[:, ::-1], patterns[:, :, ::-1], real, count)
+
+
+def _band_times(band: Array, series: Array) -> Array:
+    return band @ series.astype(band.dtype, copy=False)
+
+
+def _band_square_times(band: Array, series: Array) -> Array:
+    return _adjoint(_adjoint(_band_times(band, series)) @ band)
+
+
+def _orthonormal_sum(*parts: Array) -> Array:
+    return np.linalg.qr(sum(parts[1:], parts[0]))[0]
+
+
+def _of_thin(real: Array, count: int, *parts: Array) -> tuple[Array, Array]:
+    patterns, singular, _ = np.linalg.svd(np.concatenate(parts, axis=1), full_matrices=False)
+    return _leading(singular**2, patterns, real, count)
+
+
+def of_bands(call: Callable[..., Any], bands: list[Any], steps: int, real: Array, count: int) -> Any:
+    """The same from bands (wave, row, step) of the record. It is exact once ``count`` nears the number of steps.
+
+    ``call(function, *arguments)`` makes each call, or a task of it.
+    """
+    series = np.random.default_rng(0).standard_normal((1, steps, min(count + _OVERSAMPLING, steps)), np.float32)
+    for _ in range(_ITERATIONS):
+        series = call(_orthonormal_sum, *(call(_band_square_times, band, series) for band in bands))
+    return call(_of_thin, real, count, *(call(_band_times, band, series) for band in bands))
 
 
 @dataclass

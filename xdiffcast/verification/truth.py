@@ -26,18 +26,19 @@ from ..reading.timeline import Timeline
 from ..reading.units import as_total, check_units, units_of_rate
 from ..reading.unwrapping import as_dataset, screened
 from ..runtime import arrays, parallel
+from ..transforms.climatology import Cycles
 from ..transforms.cycle_choice import possible_cycles
-from ..transforms.survey import Plan, Sums, block_sums, conclude
+from ..transforms.survey import Plan, Survey, survey_task
 from .matching import match_steps, match_times
 
 # A row of a window that is shorter than others, as a February is.
 _PAST_THE_END = -2
 
 
-def _cycle_coefficients(sums: Sums, plan: Plan) -> Array:
-    """(term, cell) for all of the plan's frequencies, with zero for those that the record does not show."""
-    climate, frequencies = conclude(sums, plan).climate, plan.cycles.frequencies
-    coefficients = np.zeros((1 + 2 * len(frequencies), len(plan.area)))
+def _cycle_coefficients(found: Survey, cycles: Cycles) -> Array:
+    """(term, cell) for all the frequencies of ``cycles``, with zero for those that the record does not show."""
+    climate, frequencies = found.climate, cycles.frequencies
+    coefficients = np.zeros((1 + 2 * len(frequencies), len(climate.varying)))
     kept = np.append(True, np.isin(frequencies, climate.cycles.frequencies).repeat(2))
     coefficients[kept] = climate.coefficients
     return coefficients
@@ -237,10 +238,10 @@ class Truth:
         source, terms = Source(self.field, grid, steps), 1 + 2 * len(cycles.frequencies)
         plan = Plan.of(source, self.axis, "auto", False, least_share=0)
         if source.lazy:
-            concluded = parallel.task(_cycle_coefficients, source.total(block_sums, plan.cycles, plan.edges), plan)
+            concluded = parallel.task(_cycle_coefficients, survey_task(source, plan), plan.cycles)
             coefficients = arrays.from_tasks([concluded], [[terms], [grid.cells]], float)
         else:
-            coefficients = _cycle_coefficients(source.fold(block_sums, plan.cycles, plan.edges), plan)
+            coefficients = _cycle_coefficients(survey_task(source, plan), plan.cycles)
         return cycles, xr.Variable(["term", *dims], coefficients.reshape(terms, *sizes))
 
     def normal_terms(self, times: Array) -> tuple[Array, xr.Variable]:

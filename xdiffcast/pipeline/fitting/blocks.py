@@ -5,7 +5,6 @@ The cut depends only on the record's shape, so every scheduler gives the same nu
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -168,11 +167,10 @@ def read_blocks(source: Source, codec: FieldCodec, layout: CellLayout) -> Iterat
     held = [np.sort(layout.with_neighbours(np.concatenate(region))) for region in regions]
     call, _ = parallel.caller(source.lazy)
     for batch in blocks(len(regions), memory.bytes_to_hold() // (4 * rows * max(map(len, held)))):
-        pieces = [split for _, split in source.through(_split, codec, held[batch])]
+        pieces = list(zip(*source.by_part(_split, len(held[batch]), codec, held[batch])))
         found = []
-        for index, (region, cells) in enumerate(zip(regions[batch], held[batch])):
-            joined = call(_join_in_time, cells, *(call(itemgetter(index), split) for split in pieces))
+        for region, cells in zip(regions[batch], held[batch]):
+            joined = call(_join_in_time, cells, *pieces.pop(0))
             joined = joined if source.lazy else parallel.share(joined)
             found += [(block, joined) for block in region]
-        del pieces
         yield found

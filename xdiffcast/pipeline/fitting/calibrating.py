@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy.linalg
@@ -22,12 +23,13 @@ from ...calibration.spread import Calibration, HeldOutFactors
 from ...core.arithmetic import TINY, evenly, ratio
 from ...core.seasons import NEARLY_TWO
 from ...core.series import LeadTable, complete_rows, take_rows
-from ...core.sharing import each
+from ...core.sharing import as_tasks, each
 from ...core.types import Array
 from ...experts.training_data import TrainingData
 from ...forecaster import side_by_side
 from ...reading.time_axis import TimeAxis
 from ...stats.splits import HeldOut
+from ...transforms.basis import Basis
 from ...transforms.codec import FieldCodec
 from .hindcast import FEWEST_ROWS, CellHindcast, hindcast_modes
 from .shaping import with_shape
@@ -49,6 +51,12 @@ _POOLED_PROBES = 1000
 _LIFE_CYCLE = 3.0
 
 
+def _variance_ratio(basis: Basis, noise: float, errors: Array) -> Array:
+    if len(errors) < FEWEST_ROWS or len(basis) < 2:
+        return np.ones(basis.cells, np.float32)
+    return variance_ratio(errors, noise * basis.column_noise, basis.field, basis.field_variance)
+
+
 def _correlation(
     training: TrainingSet,
     variable: TrainingVariable,
@@ -65,19 +73,19 @@ def _correlation(
     sources = {lead: (part, i) for part in parts for i, lead in enumerate(part.leads.tolist())}
     leads = [lead for lead in _CORRELATION_LEADS if lead in sources]
 
-    def at(lead: int) -> Array:
+    def errors_at(lead: int) -> Array:
         modes, index = sources[lead]
         used = np.flatnonzero(np.isin(modes.rows, training.folds.sample(modes.rows, count)))
         errors = (
             take_rows(training.track.values[:, columns], modes.rows[used] + modes.leads[index])
             - modes.mean[used, index]
         )
-        errors = (errors[complete_rows(errors)] / codec.climate.unit).astype(codec.precision)
-        if len(errors) < FEWEST_ROWS or len(basis) < 2:
-            return np.ones(codec.grid.cells, np.float32)
-        return variance_ratio(errors, codec.relative_noise * basis.column_noise, basis.field, basis.field_variance)
+        return (errors[complete_rows(errors)] / codec.climate.unit).astype(codec.precision)
 
-    ratios = np.array(each(at, leads))
+    ratio_of = partial(_variance_ratio, basis, codec.relative_noise)
+    by_lead = list(map(errors_at, leads))
+    is_large = count * codec.grid.cells > _FIELD_VALUES
+    ratios = np.array(as_tasks(ratio_of, by_lead, "correlating the modes") if is_large else each(ratio_of, by_lead))
     if np.abs(ratios * shrinkage - 1).max() < _NEGLIGIBLE:
         return None
     return Correlation(np.array(leads), ratios, shrinkage.astype(np.float32), in_paths)

@@ -31,6 +31,7 @@ from ...experts.training_data import (
 from ...reading.grid import Grid
 from ...runtime import parallel
 from ...runtime.memory import require_room_for_result
+from ...stats.splits import HeldOut
 from ..exogenous import input_series
 from ..guidance import guidance_series
 from ..state import VariableModel, column_slices
@@ -47,11 +48,14 @@ from .calibrating import (
     probes_of,
     with_saturation,
 )
-from .hindcast import Attributing, CellHindcast, ModesHindcast, rows_to_score
+from .hindcast import Attributing, CellHindcast, ModesHindcast, rows_of_blocks, rows_to_score
 from .joining import BlockResult, join_end, join_factors, join_stack
 from .stacking import stack_expert
 from .training import FittedGroup, Plan, TrainingSet
 from .variable import TrainingDrift, TrainingVariable, describe
+
+# Past the lead at which the errors have this share of their final variance, a cell's factors change no more.
+_SATURATED, _FEWEST_LEADS = 0.9, 8
 
 
 @dataclass
@@ -177,6 +181,28 @@ class BlockFitter(Sized):
         return BlockResult(block.cells, entries, end, usual * optimism, statistics, wandering), errors
 
 
+def _for_blocks(fitter: BlockFitter, of_sample: BlockResult) -> tuple[BlockFitter, int]:
+    """With just what the blocks need, and how many leads they score: on a large grid, until the errors stop growing."""
+    reader, modes = fitter.reader, fitter.of_modes.modes
+    cells = reader.variable.varying_cells
+    kept = rows_of_blocks(reader.time.folds, modes.rows, cells)
+    count = 0 if of_sample.statistics is None else len(of_sample.statistics.leads)
+    if of_sample.statistics is not None and len(kept) < len(modes.rows):
+        squares = of_sample.statistics.mean_square
+        count = min(count, max(1 + int(np.argmax(squares >= _SATURATED * np.median(squares[-3:]))), _FEWEST_LEADS))
+    some = HeldOut(modes.rows[kept], modes.leads, modes.mean[kept], np.asarray(modes.variance)[kept])
+    # The leftover's patterns are as wide as the grid, and only members need them.
+    calibration = replace(fitter.calibration, leftover=replace(fitter.calibration.leftover, patterns=None))
+    lighter = replace(
+        fitter,
+        reader=replace(reader, scored=reader.scored[kept]),
+        of_modes=replace(fitter.of_modes, modes=some),
+        calibration=calibration,
+        of_sample=of_sample,
+    )
+    return lighter, count
+
+
 def _fit_block(
     fitter: BlockFitter, count: int, cells: Array, held: HeldCells, inputs: list[InputSeries]
 ) -> BlockResult:
@@ -277,8 +303,7 @@ def _fit_variable(
     attribution = attributing.result([effect for expert in chosen for effect in expert.input_effects])
     results = [of_sample]
     if len(layout.blocks) > 1:
-        count = 0 if codec.climate.is_pooled else hindcast.count
-        results = _fit_blocks(training, variable, replace(fitter, of_sample=of_sample), count, progress)
+        results = _fit_blocks(training, variable, *_for_blocks(fitter, of_sample), progress)
 
     tracker = Tracker(drift, join_stack(chosen, results, layout, codec.climate.varying), error_steps)
     tracker.end = join_end(tracker, results, variable.end, grid.cells) if time.members == 1 else None
@@ -300,7 +325,5 @@ def fit_cells(
 ) -> list[VariableModel]:
     """Learn each variable's experts, their weights and its spread, once the modes have been fitted."""
     with parallel.directing(progress):
-        return [
-            _fit_variable(training, plan, user_experts, groups, variable, columns, progress)
-            for variable, columns in zip(training.variables, column_slices(training.codecs))
-        ]
+        fit = partial(_fit_variable, training, plan, user_experts, groups, progress=progress)
+        return parallel.overlapping(fit, training.variables, column_slices(training.codecs))

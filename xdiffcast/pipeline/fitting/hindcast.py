@@ -24,9 +24,10 @@ from .variable import TrainingVariable
 
 # A mean square of fewer errors is uncertain by over a third.
 FEWEST_ROWS = 16
-# As many rows are scored as this many values to a lead allow.
+# As many rows are scored as this many values to a lead allow in a block, and the last many in all blocks.
 _SCORED_VALUES = 2**20
 _ROWS = (300, 10000)
+_GRID_VALUES = 2**24
 # The fold's climate and patterns are learnt this far from it. They hold no dynamics, so no lead needs more.
 _MARGIN = 4
 # The longest lead that is scored, over the record's length. Cells that share all coefficients make up for few steps.
@@ -72,6 +73,11 @@ def hindcast_modes(
 
 def rows_to_score(cells: int) -> int:
     return int(np.clip(_SCORED_VALUES // cells, *_ROWS))
+
+
+def rows_of_blocks(folds: Folds, rows: Array, cells: int) -> Array:
+    """Which of the sample's rows are scored in the blocks of a grid of so many cells. A large grid pools more cells."""
+    return np.flatnonzero(np.isin(rows, folds.sample(rows, max(_GRID_VALUES // cells, _ROWS[0]))))
 
 
 @dataclass

@@ -105,6 +105,15 @@ def _read(block: Block, codec: FieldCodec, keep: bool) -> _Read:
     )
 
 
+def _advance(tracker: Tracker, before: History | None, read: _Read) -> History:
+    """Just the drift's state, which is all that one block must wait for from the last."""
+    assert tracker.drift is not None
+    before = before or tracker.fresh(read.steps[0], read.anomalies.shape[1])
+    is_last = np.arange(len(read.steps)) == len(read.steps) - 1
+    states, _ = tracker.drift.rule.advance(np.asarray(before.drift)[0], read.anomalies, read.steps, is_last, 0)
+    return replace(before, steps=read.steps[-1:], drift=states)
+
+
 def _encode(
     tracker: Tracker | None, before: History | None, read: _Read, codec: FieldCodec, sample: Kept
 ) -> tuple[RecordSums, History | None]:
@@ -130,12 +139,13 @@ def encode_training(source: Source, codec: FieldCodec, tracker: Tracker | None) 
         while batch := list(islice(reads, at_once)):
             parts, before = [], share(memory)
             for rows, read in batch:
-                both = call(
-                    _encode, shared_tracker, before if rows.start and tracker else None, read, shared_codec, sample
-                )
+                before = before if rows.start and tracker else None
+                both = call(_encode, shared_tracker, before, read, shared_codec, sample)
                 parts.append(call(itemgetter(0), both))
-                before = call(itemgetter(1), both)
-            encoded, memory = parallel.read(parallel.together(parallel.fold(parts), before)) if source.lazy else both
+                before = call(_advance, shared_tracker, before, read) if source.lazy and tracker else None
+            if source.lazy:
+                both = parallel.read(parallel.together(parallel.fold(parts), call(itemgetter(1), both)))
+            encoded, memory = both
             total = encoded if total is None else total + encoded
             meter.update(len(batch))
     assert total is not None

@@ -21,6 +21,7 @@ from ...reading.record import Record
 from ...reading.screening import Screen
 from ...reading.source import Source
 from ...reading.time_axis import TimeAxis
+from ...runtime import parallel
 from ...runtime.memory import process_bytes
 from ...stats.splits import LONGEST_LEAD, Folds, HeldOut
 from ...transforms.basis import Basis
@@ -149,7 +150,7 @@ def prepare(
         borrow = None if plan.borrowed_basis is None else partial(plan.borrowed_basis, layout, name)
         return learn_codec(source, axis, options, noises[name], limits[name], space, drivers, borrow)
 
-    codecs, observed = zip(*map(learn, record.fields, sources))
+    codecs, observed = zip(*parallel.overlapping(learn, list(record.fields), sources))
     gains = [codec.climate.cycles.forced.gain for codec in codecs if codec.climate.cycles.forced]
     for one, _ in inputs:
         one.gain = sum(gains) / len(codecs) * one.sets_level
@@ -166,7 +167,8 @@ def prepare(
     folds = Folds.cut(present, members)
     guidance = [learn_guidance(archive, record) for archive in archives]
     time = TrainingTime(rows, np.tile(record.steps, members), members, folds, axis.steps_per_year)
-    variables = [learn_variable(*pair, time, recipe.drift, bool(plan.choosers)) for pair in zip(sources, codecs)]
+    learn_rest = partial(learn_variable, time=time, asked=recipe.drift, has_experts=bool(plan.choosers))
+    variables = parallel.overlapping(learn_rest, sources, codecs)
     for variable in variables:
         _warn_of_large_noise(variable.codec)
 
