@@ -184,12 +184,14 @@ def counted(ds, rows, reads):
     return ds.assign(v=ds.v.copy(data=data))
 
 
-def test_the_source_is_read_three_times_and_one_init_reads_little(monkeypatch):
+@pytest.mark.parametrize(("most_kept", "passes"), [(10**6, 1), (0, 3)])
+def test_the_source_is_read_a_few_times_and_one_init_reads_little(monkeypatch, most_kept, passes):
+    monkeypatch.setattr("xdiffcast.pipeline.fitting.training.MOST_KEPT", most_kept)
     monkeypatch.setattr("xdiffcast.reading.source._BLOCK_VALUES", 100 * 20)
     reads = []
     ds = counted(field(3000).assign_coords(time=range(3000)), 100, reads)
     model = ds.baseline.lim(modes=3)
-    assert np.bincount(reads).tolist() == [3] * 30
+    assert np.bincount(reads).tolist() == [passes] * 30
     reads.clear()
     model.forecast(ds, leads=2).isel(init=1500, lead=1).compute()
     assert len(reads) == len(set(reads)) <= 6

@@ -25,8 +25,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::xdiffcast.DataWarning")
 def test_version_1_files_still_give_their_outlooks(kind):
     model = open_sample(1, kind)
     with np.load(FOLDER / "v1" / "forecasts.npz") as expected:
-        # Chaos amplifies rounding in the ensemble filters' long spin-up.
-        tolerance = 0.5 if kind == "perfect" else 5e-3
+        # Chaos amplifies rounding in an ensemble filter's long spin-up, and the local model's members are drawn anew.
+        tolerance = {"perfect": 0.5, "local": 0.25}.get(kind, 5e-3)
         np.testing.assert_allclose(model.forecast(leads=2).to_dataarray(), expected[kind], rtol=0, atol=tolerance)
     assert model.ensemble(leads=1, members=2).sizes["member"] == 2 and model.summary().sizes["mode"]
 
@@ -38,6 +38,8 @@ TOLERANCE, SAMPLED_TOLERANCE = 0.03, 0.12
 WITHOUT_PATHS = ("outlook", "holes", "filter", "running", "patterns", "summary", "moments 1", "explanation", "flow")
 # A region now allows for the station that is never seen in winter, and a river's members are smoother.
 MENDED = [("coverage", "regions"), ("river", "peak")]
+# Two ensembles of 40 differ by a quarter of their spread, and by more once chaos has acted on that.
+OF_ENSEMBLES, ENSEMBLE_TOLERANCE = ("local", "hidden_noise"), 0.4
 
 
 def assert_same_moments(model, version, name):
@@ -46,6 +48,10 @@ def assert_same_moments(model, version, name):
     if name == "perfect":  # only the short leads from a fresh start are free of amplified rounding
         found, expected = found[1:, :, :, :4], expected[1:, :, :, :4]
     means, spreads = expected[:, 0::2], expected[:, 1::2]
+    if name in OF_ENSEMBLES:
+        assert rms((found[:, 0::2] - means) / (spreads + 0.05)) < ENSEMBLE_TOLERANCE
+        assert found[:, 1::2].mean() == pytest.approx(spreads.mean(), rel=0.1)
+        return
     allowed = TOLERANCE * np.nan_to_num(spreads) + 2e-3
     if name == "iterated":  # by lead 40, chaos makes 0.003 of the last bit of an input, and processors differ in that
         allowed[..., LEADS.index(40)] += 0.03
@@ -72,6 +78,8 @@ def test_a_sample_forecasts_as_it_did_and_gives_every_product(version, name):
         if "members" in product or (name, product) in MENDED:  # other values may come, but of the same climate
             assert abs(found.mean() - expected.mean()) < scale, product
             assert 0.5 < (found.std() + 1e-3) / scale < 2, product
+        elif name in OF_ENSEMBLES:
+            assert rms(found - expected) < ENSEMBLE_TOLERANCE * scale + 0.05, product
         elif product in WITHOUT_PATHS:
             assert rms(found - expected) < TOLERANCE * scale, product
         else:  # other draws give a chance another value, by its sampling error, however little it varies
@@ -93,3 +101,18 @@ def test_a_new_fit_forecasts_the_same_once_it_is_saved(name, tmp_path):
 def test_a_migrated_model_saves_as_it_is(version, name, tmp_path):
     open_sample(version, name).save(tmp_path / "model.nc")
     assert_same_moments(xdiffcast.load(tmp_path / "model.nc"), version, name)
+
+
+@pytest.mark.parametrize(
+    ("version", "name", "of_release"),
+    [
+        (1, "local", [0.178, 0.238, 0.403, 0.857]),
+        (2, "hidden_noise", [0.241, 0.307, 0.507, 1.027]),
+        (3, "local", [0.179, 0.239, 0.399, 0.859]),
+    ],
+)
+def test_a_local_model_scores_no_worse_than_release_0_3_made_it(version, name, of_release):
+    truth = xdiffcast.lorenz96(8, steps=2500, size=8, seed=5).isel(time=slice(1000, None))
+    obs = truth.diffcast.observe(0.25, seed=2)
+    forecast = open_sample(version, name).forecast(obs, leads=[1, 2, 4, 8], inits=obs.time[20:-10:3])
+    assert (forecast.diffcast.verify(truth).u_crps < 1.02 * np.array(of_release)).all()

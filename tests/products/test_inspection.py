@@ -3,6 +3,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import scipy.linalg
 import xarray as xr
 from scipy.signal import lfilter
 
@@ -88,3 +89,20 @@ def test_the_operator_moves_coefficients_forward():
 def test_a_model_without_a_basis_names_the_fit_that_has_one():
     with pytest.raises(ValueError, match="method='landmark'"):
         xdiffcast.circle(steps=100, seed=0).baseline.msm().basis()
+
+
+def test_the_dynamics_match_xeofs_principal_oscillation_patterns():
+    xeofs = pytest.importorskip("xeofs")
+    rng, state, states = np.random.default_rng(0), np.zeros(4), []
+    turn = 0.95 * np.array([[np.cos(0.3), -np.sin(0.3)], [np.sin(0.3), np.cos(0.3)]])
+    step = scipy.linalg.block_diag(turn, 0.8, 0.5)
+    for _ in range(4000):
+        states.append(state := step @ state + rng.standard_normal(4))
+    field = xr.DataArray(np.array(states) @ rng.standard_normal((4, 7)), {"time": range(4000), "x": range(7)}, name="v")
+    theirs = xeofs.single.POP(n_modes=4, n_pca_modes=4).fit(field, "time")
+    ours = field.baseline.lim(modes=4).dynamics()
+    assert float(ours.period[0]) == pytest.approx(float(abs(theirs.periods()).min()), rel=0.01)
+    assert float(ours.decay_time[0]) == pytest.approx(float(theirs.damping_times().max()), rel=0.05)
+    pattern = theirs.components().isel(mode=int(np.argmin(abs(theirs.periods().values)))).values
+    overlap = max(abs(np.vdot(ours.v[0].values, one)) for one in (pattern, pattern.conj()))
+    assert overlap > 0.999 * np.linalg.norm(ours.v[0].values) * np.linalg.norm(pattern)

@@ -1,8 +1,11 @@
 """Whether a record shows that a dim is periodic: its ends join, and its statistics are uniform along it.
 
-The evidence is the structure function D(i, d, h), the mean of (a[t + h, i + d] - a[t, i])^2 for anomalies a. On a ring
-it is the same for the pairs that span the seam as for all others. In a regional box those pairs are far apart.
+The evidence is the structure function D(i, d, h), the mean of (a[t + h, i + d] - a[t, i])^2 for standardised anomalies a.
+On a ring it is the same for the pairs that span the seam as for all others. In a box those pairs are far apart.
 """
+
+from functools import cache
+from itertools import product
 
 import numpy as np
 
@@ -13,17 +16,20 @@ FEWEST_POINTS = 8
 """With fewer, the pairs inside are too few to show how much the structure function scatters."""
 _FEWEST_STEPS = 24
 # Neighbours in Lorenz-96 are all but uncorrelated, and second neighbours are not. Lags in time show what travels.
-_OFFSETS, _LAGS = (1, 2, 3), (-1, 0, 1)
-# In deviations of the pairs inside: how far the seam may be from them, and how far distant pairs must be.
-_SEAM_TOLERANCE, _LEAST_CONTRAST = 5.0, 8.0
+_OFFSETS, _LAGS = (1, 2, 3), (-3, -1, 0, 1, 3)
+# In deviations of the pairs inside, the most by which those across the seam may differ from them.
+_SEAM_TOLERANCE = 4.0
+# The seam must also fit a ring better than a box that lacks so many points, by this much of the squared deviations.
+_MISSING_POINTS, _LEAST_EVIDENCE = (1, 2, 3, 5), 25.0
 # The most by which the variance of a step's change may vary along the dim.
 _MOST_UNEVEN = 3.0
 
 
 def _log_structure(anomalies: Array, offset: int, lag: int) -> Array:
     """By position, for anomalies (step, position, other cell)."""
-    later = np.roll(anomalies, -offset, axis=1)[1 + lag : len(anomalies) - 1 + lag]
-    return np.log(np.nanmean((later - anomalies[1:-1]) ** 2, axis=(0, 2), dtype=float) + TINY)
+    first, stop = max(_LAGS), len(anomalies) - max(_LAGS)
+    later = np.roll(anomalies[first + lag : stop + lag], -offset, axis=1)
+    return np.log(np.nanmean((later - anomalies[first:stop]) ** 2, axis=(0, 2), dtype=float) + TINY)
 
 
 def is_periodic(values: Array, axis: int) -> bool:
@@ -35,14 +41,25 @@ def is_periodic(values: Array, axis: int) -> bool:
     activity = np.nanmean(changes**2, axis=(0, 2), dtype=float)
     if not activity.max() < _MOST_UNEVEN * activity.min():
         return False
-    anomalies = values - np.nanmean(values, axis=0)
-    contrast = 0.0
-    for lag in _LAGS:
-        far = _log_structure(anomalies, values.shape[1] // 2, lag).mean()
+    # The changes have more independent cases, and the values show the large scales.
+    anomalies = [(part - np.nanmean(part, axis=0)) / (np.nanstd(part, axis=0) + TINY) for part in (values, changes)]
+
+    @cache
+    def structure(offset: int) -> Array:
+        """(kind of pair, position)"""
+        return np.array([_log_structure(fields, offset, lag) for fields, lag in product(anomalies, _LAGS)])
+
+    def misfit(missing: int) -> Array:
+        """Of the pairs across the seam, in deviations, if so many points lay between the ends."""
+        found = []
         for offset in _OFFSETS:
-            inside, seam = np.split(_log_structure(anomalies, offset, lag), [-offset])
-            scatter = inside.std(ddof=1) + 1e-6
-            if np.abs(seam - inside.mean()).max() > _SEAM_TOLERANCE * scatter:
-                return False
-            contrast = max(contrast, abs(far - inside.mean()) / scatter)
-    return contrast > _LEAST_CONTRAST
+            farther = min(offset + missing, values.shape[1] // 2 + 1)
+            inside = [structure(one)[:, :-one] for one in (offset, farther)]
+            scatter = np.maximum(*(pairs.std(axis=1, ddof=1) for pairs in inside)) + 1e-6
+            found.append((structure(offset)[:, -offset:].mean(axis=1) - inside[1].mean(axis=1)) / scatter)
+        return np.concatenate(found)
+
+    if np.abs(as_ring := misfit(0)).max() > _SEAM_TOLERANCE:
+        return False
+    gaps = (*_MISSING_POINTS, values.shape[1])
+    return all(misfit(gap) @ misfit(gap) > _LEAST_EVIDENCE + 2 * as_ring @ as_ring for gap in gaps)

@@ -26,8 +26,8 @@ SPIN_UP = 16
 _NOISE_DRAWS = 53
 # Later observations of a chaotic field say little more about a state.
 _SMOOTHER_LAG = 3
-# Of the variance. Where just some points are observed exactly, the rest must still be free to disagree a little.
-_LEAST_NOISE = 1e-4
+# Of the ensemble's variance. More exact observations would magnify the sampling error of the covariances.
+_LEAST_NOISE = 0.02
 # In grid steps, by the number of dims. With every point observed, the taper's weights then sum to under the members.
 _NARROWEST_TAPER = {1: 6.0, 2: 2.5}
 # Of the departures at each update, for the variance that so few members lose.
@@ -133,11 +133,11 @@ class Dynamics:
         updated[is_exact, :, : lattice.size] = observed[is_exact, None]
         shares = np.isfinite(observed).mean(axis=1)
         narrowest = _NARROWEST_TAPER[len(lattice.shape)]
-        noise = np.maximum(self.noise, _LEAST_NOISE)
         for stream in np.flatnonzero((shares > 0) & ~is_exact):
             width = max(min(narrowest / shares[stream] ** (1 / len(lattice.shape)), self.localisation), narrowest)
-            ensemble = ensembles[stream]
-            inflated = ensemble + np.float32(_INFLATION - 1) * (ensemble - ensemble.mean(axis=0))
+            departures = ensembles[stream] - ensembles[stream].mean(axis=0)
+            noise = np.maximum(self.noise, _LEAST_NOISE * np.square(departures[:, : lattice.size]).mean() + 1e-12)
+            inflated = ensembles[stream] + np.float32(_INFLATION - 1) * departures
             updated[stream] = assimilate(lattice, inflated, observed[stream], noise, width)
         return updated
 

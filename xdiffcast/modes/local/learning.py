@@ -270,20 +270,20 @@ class Learner:
         """The less is seen, the more of each smoothed field is the model's own, and the less a round moves it."""
         return tuple(plan for plan in rounds for _ in range(1 + round(_REPEATS_IF_UNSEEN * self._missing_share)))
 
-    def _equation_of(self, terms: Terms) -> Candidate:
-        equation, fitter = weak_fit(terms, self._filled, self.noise_spectrum)
+    def _equation_of(self, terms: Terms, fields: Array, noise_spectrum: Array) -> Candidate:
+        equation, fitter = weak_fit(terms, fields, noise_spectrum)
         if not self._needs_smoother:
             equation = fitter.refined(equation, self._samples.histories[:, : self.lattice.size], self._samples.futures)
         return Candidate(self._with_model_error(Stepper(self.lattice, equation, None)), fitter)
 
-    def _equation(self) -> Candidate | None:
+    def _equation(self, fields: Array, noise_spectrum: Array) -> Candidate | None:
         """Noise, and steps that are long, make products seem to help. So fewer are tried, for as long as that pays."""
-        if (found := find_terms(self.lattice, self._filled, self.noise_spectrum)) is None:
+        if (found := find_terms(self.lattice, fields, noise_spectrum)) is None:
             return None
         terms = found[0]
         best, least = None, np.inf
         for count in range(len(terms.products), 0, -1):
-            candidate = self._equation_of(replace(terms, products=terms.products[:count]))
+            candidate = self._equation_of(replace(terms, products=terms.products[:count]), fields, noise_spectrum)
             error = self.error(candidate.dynamics) if len(terms.products) > 1 else 0.0
             if error > 2 * least:
                 break
@@ -322,23 +322,26 @@ class Learner:
         stepper = self._refit_flow(stepper, self._samples, Round(40_000, MOST_BUMPS, 25), self.seed)
         return Candidate(self._with_model_error(stepper), None)
 
+    def _with_many_holes(self) -> list[Candidate | None]:
+        """Interpolating would hide the true products. So the correction comes first, and its smoother fills the holes."""
+        alone = self._correction_alone()
+        streams = self._smooth(alone.dynamics, _LAST.patches, self.seed)[0].fields
+        fields = np.pad(streams, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, self.lattice.size)
+        return [alone, self._equation(fields, self.noise_spectrum * self._missing_share / 4)]
+
+    def _candidates(self) -> list[Candidate | None]:
+        if self._missing_share > _FEW_HOLES:
+            return self._with_many_holes()
+        if (plain := self._equation(self._filled, self.noise_spectrum)) is None:
+            return [self._correction_alone()]
+        if seen_rows(self.observed).sum() < _FEWEST_STEPS_TO_CORRECT or (corrected := self._corrected(plain)) is None:
+            return [plain]
+        is_poor = self.error(corrected.dynamics) < _POOR_EQUATION * self.error(plain.dynamics)
+        return [plain, corrected, self._correction_alone() if is_poor else None]
+
     def best(self) -> Candidate:
-        plain = self._equation()
-        if plain is None:
-            return self._correction_alone()
-        if seen_rows(self.observed).sum() < _FEWEST_STEPS_TO_CORRECT:
-            return plain
-        corrected = self._corrected(plain)
-        # Holes that were interpolated may have hidden the true products.
-        is_doubtful = self._missing_share > _FEW_HOLES
-        if corrected is None and not is_doubtful:
-            return plain
-        candidates = [plain] if corrected is None else [plain, corrected]
-        errors = [self.error_ahead(candidate.dynamics) for candidate in candidates]
-        if is_doubtful or errors[1] < _POOR_EQUATION * errors[0]:
-            candidates.append(self._correction_alone())
-            errors.append(self.error_ahead(candidates[-1].dynamics))
-        return candidates[int(np.argmin(errors))]
+        first, *others = filter(None, self._candidates())
+        return min(first, *others, key=lambda candidate: self.error_ahead(candidate.dynamics)) if others else first
 
     def continued(self, candidate: Candidate) -> Dynamics:
         """Go on to this record from a part of it. The model error stays, since the calibration goes with it."""

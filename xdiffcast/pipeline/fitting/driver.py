@@ -17,7 +17,6 @@ from ..guidance import read_guidance
 from ..recipe import Recipe
 from ..state import ModelState, Normal, VariableModel
 from .cells import fit_cells
-from .last_pass import MOST_KEPT
 from .training import FittedGroup, Plan, TrainingSet, prepare
 
 # A short record of a slow mode has seen less than its usual range, which is taken to be this many deviations.
@@ -78,9 +77,8 @@ def fit_record(
     if unusable and not plan.choosers:
         raise ValueError(f"{unusable[0]}= does not apply to {recipe.method!r}. Use method='auto' or baseline.linear.")
     with parallel.working(), showing_compilation(progress):
-        held = record.in_memory(MOST_KEPT)
-        for attempt in plan.attempts(recipe, held):
-            training = prepare(attempt, plan, held, outside, guidance, progress)
+        for attempt in plan.attempts(recipe, record):
+            training = prepare(attempt, plan, record, outside, guidance, progress)
             if (fitted := plan.fit_modes(attempt, training, progress)) is not None:
                 break
         assert fitted is not None

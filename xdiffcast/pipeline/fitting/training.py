@@ -32,6 +32,7 @@ from ..exogenous import Outside, OutsideInput, learn_input, slow_drivers
 from ..guidance import GuidanceInput, learn_guidance
 from ..recipe import Recipe
 from ..state import Mode, list_modes
+from .last_pass import MOST_KEPT
 from .variable import TrainingVariable, learn_variable
 
 # No lead or memory spans a gap this long, so the track need hold no more of one.
@@ -138,6 +139,9 @@ def prepare(
     plan.precheck(members * len(record.steps))
     if plan.choosers and options.modes is None:
         _require_room(sources)
+    # The model keeps a small record anyway, so that is read just once.
+    fields = record.in_memory(MOST_KEPT).fields.values()
+    sources = [replace(source, field=field) for source, field in zip(sources, fields)]
     limits = recipe.limits_by_variable(list(record.fields), bool(plan.choosers))
     # A user's expert is promised the variable's units. Water adds up alike in every season, which scores would hide.
     space = VALUES if recipe.experts else ROOT if any(one.role == "forcing" for one in outside) else None

@@ -7,7 +7,7 @@ import numpy as np
 from ..packing import Stored, build, map_records
 
 _RECORDS = {"trust": "kernel_gate", "verified": "held_out_factors"}
-_IN_ANY_RECORD = {"site_of": "nearest_sampled", "longest_coast": "longest_gap"}
+_IN_ANY_RECORD = {"site_of": "nearest_sampled", "longest_coast": "longest_gap", "kicks": "perturbations"}
 _FIELDS = {
     "analogues": {"trust": "nearest_share"},
     "blend_forecaster": {"telling_leads": "descriptor_leads"},

@@ -25,7 +25,7 @@ _CONSTANTS = {
     "landmark_kernel": "neighbours",
     "level_factor": "ranges",
     "local_blend": "pattern_weight",
-    "local_dynamics": "perturbations kicks",
+    "local_dynamics": "perturbations",
     "local_filter": "longest_gap",
     "motion": "frames perturbation",
     "perfect_model": "longest_gap surprise largest_inflation",
