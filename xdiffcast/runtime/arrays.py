@@ -26,7 +26,9 @@ def time_blocks(data: Any, rows: int) -> list[tuple[slice, Delayed]]:
             pieces = max(1, round(size / rows))
             sizes += [size // pieces + (piece < size % pieces) for piece in range(pieces)]
     stops = np.cumsum(sizes).tolist()
-    whole = data.rechunk((1, tuple(sizes), *[-1] * (data.ndim - 2)))
+    # Chunks that hold the whole grid need only be cut and joined, for which dask would set up a shuffle.
+    method = "tasks" if math.prod(data.numblocks[2:]) == 1 else None
+    whole = data.rechunk((1, tuple(sizes), *[-1] * (data.ndim - 2)), method=method)
     spans = [slice(stop - size, stop) for stop, size in zip(stops, sizes)]
     return list(zip(spans * len(data), whole.to_delayed().ravel()))
 

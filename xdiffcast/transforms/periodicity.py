@@ -1,6 +1,6 @@
 """Whether a record shows that a dim is periodic: its ends join, and its statistics are uniform along it.
 
-The evidence is the structure function D(i, d, h), the mean of (a[t + h, i + d] - a[t, i])^2 for standardised anomalies a.
+The evidence is the structure function: the mean of (a[t + h, i + d] - a[t, i])^2 for standardised anomalies a.
 On a ring it is the same for the pairs that span the seam as for all others. In a box those pairs are far apart.
 """
 

@@ -323,7 +323,7 @@ class Learner:
         return Candidate(self._with_model_error(stepper), None)
 
     def _with_many_holes(self) -> list[Candidate | None]:
-        """Interpolating would hide the true products. So the correction comes first, and its smoother fills the holes."""
+        """Interpolating would hide the true products. So the correction comes first, and fills the holes."""
         alone = self._correction_alone()
         streams = self._smooth(alone.dynamics, _LAST.patches, self.seed)[0].fields
         fields = np.pad(streams, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, self.lattice.size)

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,8 +13,9 @@ from ...core.sharing import each
 from ...core.target import Target
 from ...core.types import Array, warn
 from ...reading.record import Record
-from ...reading.source import Source, block_rows, read_block
+from ...reading.source import Block, Source, block_rows, read_block
 from ...reading.timeline import Timeline
+from ...runtime import parallel
 from ...runtime.arrays import rows_of
 from ...transforms.codec import FieldCodec
 from ..state import ModelState
@@ -28,6 +30,8 @@ from .usual import FEWEST_VALUES, Seasons, Table
 _SAME_SEASON_DAYS = 7
 # A season takes in its neighbours until it has so many windows.
 _FEWEST_WINDOWS = 5
+# Of a lazy record, a task holds so many values: a band of places over all of time.
+_BAND_VALUES = 2**23
 
 
 def within_years(timeline: Timeline, steps: Array, years: tuple[int, int]) -> Array:
@@ -80,6 +84,48 @@ def _shares(edges: Array, found: Array, levels: Array, resolution: Array | float
     return np.where(np.isnan(edges), np.nan, np.where(tied, found, levels[:, None]))
 
 
+class _Windows(NamedTuple):
+    """Some windows of one length."""
+
+    rows: Array
+    """At which they begin."""
+    target: Target
+    lengths: Array | None
+    """(step of the window, window), if a rate is summed."""
+
+
+def _window_values(read: Callable[[Array], Array], windows: _Windows) -> Array:
+    """(window, place): the target's value in each."""
+    rows, target, lengths = windows
+    needed = np.unique(rows[:, None] + np.arange(target.window))
+    values, places = read(needed), np.searchsorted(needed, rows)
+    by_step = (values[places + offset] for offset in range(target.window))
+    return target.combine(by_step, None if lengths is None else lengths[..., None])
+
+
+def _season_statistics(read: Callable[[Array], Array], levels: Array, of_season: list[_Windows]) -> Array:
+    if not of_season:
+        return np.full((1 + 2 * len(levels), read(np.zeros(1, int)).shape[1]), np.nan)
+    return _statistics(np.concatenate([_window_values(read, windows) for windows in of_season]), levels)
+
+
+def _at_places(values: Array, steps: Array, codec: FieldCodec, quantity: Quantity) -> Array:
+    values = values.astype(float)
+    return quantity.on_grid(values if codec.bounds is None else codec.bounds.at_limits(values), steps)
+
+
+def _into_bands(block: Block, codec: FieldCodec, quantity: Quantity, bands: list[slice]) -> list[Array]:
+    values = _at_places(block.values, block.steps, codec, quantity)
+    # A limit must stay exact, and otherwise the record's own precision loses nothing.
+    dtype = block.values.dtype if codec.bounds is None and quantity.weights is None else float
+    return [values[:, band].astype(dtype) for band in bands]
+
+
+def _band_table(rows: Array, levels: Array, seasons: list[list[_Windows]], *pieces: Array) -> Array:
+    values = np.concatenate(pieces)
+    return np.stack([_season_statistics(lambda some: values[rows[some]].astype(float), levels, one) for one in seasons])
+
+
 @dataclass
 class NormalRecord:
     """One variable's values in the period that is normal."""
@@ -91,6 +137,8 @@ class NormalRecord:
     read: Callable[[Array], Array] | None
     """From rows to their values (row, cell). None if the model holds no record, and its climate has to serve."""
     is_given: bool
+    lazy: tuple[Source, Array] | None = None
+    """If the record is lazy, it and the rows of it that are normal. A table is then made in one pass, by tasks."""
 
     @classmethod
     def of(cls, model: ModelState, quantities: dict[str, Quantity], normal: Any) -> dict[str, "NormalRecord"]:
@@ -99,8 +147,8 @@ class NormalRecord:
         if record is not None and not isinstance(record, Record):
             record = read_for(model, record, "normal=")
         for codec in model.codecs:
-            steps, read = _kept(model, codec, years) if record is None else row_reader(record, codec)
-            found[codec.name] = cls(model, codec, quantities[codec.name], steps, read, normal is not None)
+            steps, read, lazy = _kept(model, codec, years) if record is None else _of_rows(model, record, codec, None)
+            found[codec.name] = cls(model, codec, quantities[codec.name], steps, read, normal is not None, lazy)
         return found
 
     @property
@@ -108,18 +156,19 @@ class NormalRecord:
         is_stand_in = self.read is None and self.codec.name not in self.model.too_large
         return self.model.timeline.period(self.steps) + " (from the model's climatology)" * is_stand_in
 
+    def _values(self, rows: Array) -> Array:
+        """(row, place of the result)"""
+        assert self.read is not None
+        parts = [rows[block] for block in blocks(len(rows), block_rows(self.codec.grid.cells))]
+        return np.concatenate(
+            [_at_places(self.read(part), self.steps[part], self.codec, self.quantity) for part in parts]
+        )
+
     def _sample(self, rows: Array, target: Target) -> Array:
-        """(row, cell): the target's value in the windows that begin at these rows."""
-        needed, bounds, parts = np.unique(rows[:, None] + np.arange(target.window)), self.codec.bounds, []
-        for block in blocks(len(needed), block_rows(self.codec.grid.cells)):
-            assert self.read is not None
-            values = self.read(needed[block]).astype(float)
-            values = values if bounds is None else bounds.at_limits(values)
-            parts.append(self.quantity.on_grid(values, self.steps[needed[block]]))
-        values, places = np.concatenate(parts), np.searchsorted(needed, rows)
-        lengths = self.quantity.lengths(self.steps[rows] + np.arange(target.window)[:, None])
-        by_step = (values[places + offset] for offset in range(target.window))
-        return target.combine(by_step, None if lengths is None else lengths[..., None])
+        return _window_values(self._values, self._sampling(rows, target))
+
+    def _sampling(self, rows: Array, target: Target) -> _Windows:
+        return _Windows(rows, target, self.quantity.lengths(self.steps[rows] + np.arange(target.window)[:, None]))
 
     def _whole(self, window: int) -> Array:
         """The rows at which a window without gaps begins."""
@@ -156,10 +205,10 @@ class NormalRecord:
             return None
         return {target.window: whole[_same_season(season_of, steps[whole], season)]}
 
-    def _of_record(self, target: Target, season_of: Seasons, season: int, levels: Array) -> Array:
+    def _of_season(self, target: Target, season_of: Seasons, season: int, levels: Array) -> list[_Windows]:
         if (windows := self._windows(target, season_of, season)) is None:
             warn(f"normal= lacks the season of some valid times, at which {self.codec.name!r} is therefore NaN.")
-            return np.full((1 + 2 * len(levels), self.quantity.grid.cells), np.nan)
+            return []
         if (count := sum(map(len, windows.values()))) < FEWEST_VALUES:
             what = f"windows of {target.window} steps" if target.season is None else f"{target.season.name} seasons"
             cure = "Pass a longer normal=" + ", or a shorter window=" * (target.season is None)
@@ -169,8 +218,17 @@ class NormalRecord:
                 f"The normal record has {count} values of {self.codec.name!r} at some times of year, too few to show "
                 f"what happens once in {1 / rarest:.0f}. Pass a longer normal=, or a threshold of your own."
             )
-        parts = [self._sample(rows, replace(target, window=n)) for n, rows in windows.items() if rows.size]
-        return _statistics(np.concatenate(parts), levels)
+        return [self._sampling(rows, replace(target, window=count)) for count, rows in windows.items() if rows.size]
+
+    def _of_record(self, seasons: list[list[_Windows]], levels: Array) -> Array:
+        if self.lazy is None:
+            return np.stack(each(partial(_season_statistics, self._values, levels), seasons))
+        source, rows = self.lazy
+        bands = list(blocks(self.quantity.grid.cells, _BAND_VALUES // (len(source.steps) * len(source.members))))
+        pieces = zip(*source.by_part(_into_bands, len(bands), self.codec, self.quantity, bands))
+        shared = parallel.share(seasons)
+        tables = [parallel.task(_band_table, rows, levels, shared, *own) for own in pieces]
+        return np.concatenate(parallel.read(parallel.together(*tables)), axis=2)
 
     def _of_model(self, target: Target, examples: Array, levels: Array) -> Array:
         def statistics(prediction: TargetPrediction, _: Array) -> Array:
@@ -214,7 +272,9 @@ class NormalRecord:
         if self._is_of_model(target, levels):
             values = self._of_model(target, examples, wanted).astype(float)
         else:
-            values = np.stack(each(lambda season: self._of_record(target, season_of, season, wanted), seasons.tolist()))
+            values = self._of_record(
+                [self._of_season(target, season_of, one, wanted) for one in seasons.tolist()], wanted
+            )
         if bounds is not None:  # so that a truth which is at the limit but for rounding is judged to be at it
             lengths = self.quantity.lengths(examples + np.arange(target.window)[:, None])
             least = target.combine([bounds.low + bounds.inner_rounding] * target.window, lengths)
@@ -223,30 +283,28 @@ class NormalRecord:
         return Table(season_of, seasons, examples, values, steps)
 
 
-def row_reader(record: Record, codec: FieldCodec) -> tuple[Array, Callable[[Array], Array]]:
-    """The step of each row of a record, whose members follow one another; and the way to their values (row, cell)."""
+def _of_rows(model: ModelState, record: Record, codec: FieldCodec, years: tuple[int, int] | None) -> tuple[Any, ...]:
+    """The ``steps``, ``read`` and ``lazy`` of a record, or of some years of it. Its members follow one another."""
     source = Source(record.fields[codec.name], codec.grid, record.steps, learnt=codec.screen)
+    steps = np.tile(record.steps, len(source.members))
+    used = np.arange(len(steps)) if years is None else within_years(model.timeline, steps, years)
     members, screen = source.members, source.screen
 
     def read(rows: Array) -> Array:
-        of_members, parts = np.divmod(rows, len(record.steps)), []
+        of_members, parts = np.divmod(used[rows], len(record.steps)), []
         for member in np.unique(of_members[0]):
             own = of_members[1][of_members[0] == member]
             raw = rows_of(members[member].variable, own)
             parts.append(read_block(raw, record.steps[own], codec.grid, screen).values)
         return np.concatenate(parts)
 
-    return np.tile(record.steps, len(members)), read
+    return steps[used], read, (source, used) if source.lazy else None
 
 
-def _kept(
-    model: ModelState, codec: FieldCodec, years: tuple[int, int] | None
-) -> tuple[Array, Callable[[Array], Array] | None]:
-    """The steps of the training record, and their reader if the model holds it."""
+def _kept(model: ModelState, codec: FieldCodec, years: tuple[int, int] | None) -> tuple[Any, ...]:
+    """The same for the training record, which the model may not hold."""
     if codec.name in model.too_large and model.training is not None:
-        steps, read = row_reader(model.training, codec)
-        rows = np.arange(len(steps)) if years is None else within_years(model.timeline, steps, years)
-        return steps[rows], lambda wanted: read(rows[wanted])
+        return _of_rows(model, model.training, codec, years)
     if (kept := model.normals.get(codec.name)) is None:
         first, last = model.axis.locate(model.period)[0]
         steps = np.arange(first, last + 1)
@@ -256,9 +314,9 @@ def _kept(
                 f"a very large record does not. Pass those years of it: "
                 f"normal=record.sel({model.layout.time}=slice('{years[0]}', '{years[1]}'))."
             )
-        return steps, None
+        return steps, None, None
     rows = np.arange(len(kept.steps))
     if years:
         rows = np.flatnonzero(np.isfinite(kept.values).any(axis=1))
         rows = rows[within_years(model.timeline, kept.steps[rows], years)]
-    return kept.steps[rows], lambda wanted: kept.values[rows[wanted]]
+    return kept.steps[rows], lambda wanted: kept.values[rows[wanted]], None
