@@ -33,8 +33,8 @@ _POOLED_STEPS = (30.0, 300.0, 3000.0)
 # Choosing among three takes only a sample.
 _JUDGING_ROWS = 1000
 _JUDGING_CELLS = 96
-# A block's mean equations are those of so many of its cells.
-_POOLED_CELLS = 48
+# A block's mean equations are those of so many of its cells; or of fewer in a long record, where they count little.
+_POOLED_CELLS, _POOLED_VALUES = 48, 2**17
 # About equal weights. But within the modes, their own candidates have already tried much the same regression.
 _PRIOR = Prior(0.5, 0.3)
 _PRIOR_IN_MODES = Prior(0.0, 0.1)
@@ -308,7 +308,8 @@ class ChosenCellRegression(ChosenExpert):
     def fit(self, block: TrainingData, errors: Array) -> BlockFit:
         rows = CellRows(block)
         bands = LeadBands(block.time, self.leads, 2)
-        pooled = _mean_equations(rows, evenly(len(block.cells), _POOLED_CELLS), self.leads, bands)
+        count = min(_POOLED_CELLS, max(_POOLED_VALUES // len(block.time), _POOLED_CELLS // 4))
+        pooled = _mean_equations(rows, evenly(len(block.cells), count), self.leads, bands)
         scored_leads = block.leads[block.leads <= self.leads[-1]]
         shares = interpolate_leads(self.leads, np.eye(len(self.leads)), scored_leads)
 

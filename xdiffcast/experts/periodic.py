@@ -15,7 +15,7 @@ from ..core.arithmetic import CACHE_VALUES, blocks
 from ..core.saved import saved
 from ..core.seasons import annual_waves
 from ..core.series import interpolate_leads
-from ..core.sharing import each
+from ..core.sharing import as_tasks
 from ..core.types import Array
 from ..stats.splits import LEADS
 from ..stats.stack import ExpertForecast, Prior
@@ -121,7 +121,9 @@ class ChosenPeriodicRegression(ChosenExpert):
             return fits[-1], means
 
         parts = [columns[part] for part in blocks(len(columns), CACHE_VALUES // len(time))]
-        coefficients, means = (np.concatenate(arrays, axis=2) for arrays in zip(*each(fit_part, parts)))
+        coefficients, means = (
+            np.concatenate(arrays, axis=2) for arrays in zip(*as_tasks(fit_part, parts, "seasonal regressions"))
+        )
         forecasts = [ExpertForecast(means[:, [index]]) for index in range(min(len(block.leads), len(leads)))]
         expert = PeriodicRegression(self.year, scales, leads, coefficients)
         return BlockFit(expert, columns, forecasts, 1.5 * leads[-1], [_PRIOR])

@@ -28,7 +28,7 @@ def time_blocks(data: Any, rows: int) -> list[tuple[slice, Delayed]]:
     stops = np.cumsum(sizes).tolist()
     # Chunks that hold the whole grid need only be cut and joined, for which dask would set up a shuffle.
     method = "tasks" if math.prod(data.numblocks[2:]) == 1 else None
-    whole = data.rechunk((1, tuple(sizes), *[-1] * (data.ndim - 2)), method=method)
+    whole = data.rechunk({0: 1}, method="tasks").rechunk((1, tuple(sizes), *[-1] * (data.ndim - 2)), method=method)
     spans = [slice(stop - size, stop) for stop, size in zip(stops, sizes)]
     return list(zip(spans * len(data), whole.to_delayed().ravel()))
 

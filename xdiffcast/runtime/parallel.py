@@ -281,8 +281,10 @@ def directing(progress: bool | None) -> Iterator[None]:
     """Let ``core.sharing.as_tasks`` use the scheduler, and a progress bar."""
 
     def mapper(function: Callable[[Any], Any], items: list[Any], label: str) -> list[Any]:
+        if len(items) < 2:
+            return list(map(function, items))
         shared = share(function)
-        return run([(operator.call, shared, share(item)) for item in items], label, progress) if items else []
+        return run([(operator.call, shared, share(item)) for item in items], label, progress)
 
     with _setting(TASK_MAPPER, mapper):
         yield

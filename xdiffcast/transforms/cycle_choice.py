@@ -1,10 +1,13 @@
 """Which harmonics of the year and of the day, and whether a trend, a record shows."""
 
+from itertools import chain
+
 import numpy as np
 from scipy.special import stdtrit
 
-from ..core.arithmetic import evenly
+from ..core.arithmetic import blocks
 from ..core.seasons import NEARLY_TWO
+from ..core.sharing import as_tasks
 from ..core.types import Array
 from ..reading.time_axis import TimeAxis
 from ..stats.ridge import solve_least_norm
@@ -21,8 +24,8 @@ _FIRST_EVIDENCE, _FURTHER_EVIDENCE = 6.0, 2.0
 _SMALLEST_ANNUAL = 0.015
 # A steady trend spans this share of the range, and a random walk would be as steady with no more than this chance.
 _STEADY_SHARE, _STEADY_BY_CHANCE = 0.7, 0.001
-# More cells tell no more of which terms a field has, and take kilobytes each.
-_JUDGING_CELLS = 100_000
+# A tenth of a second's work.
+_STATIONS_TO_A_TASK = 40
 
 
 def possible_cycles(axis: TimeAxis, steps: Array, seasonal: bool | str, trend: bool | str) -> Cycles:
@@ -76,9 +79,6 @@ def select_terms(
     measures the sampling error of a term whatever the autocorrelation.
     """
     first = 1 + bool(cycles.trend.size)
-    if len(weights) > _JUDGING_CELLS:
-        cells = (varying := np.flatnonzero(ranges))[evenly(len(varying), _JUDGING_CELLS)]
-        cross, weights, ranges = cross[..., cells], weights[cells], ranges[cells]
     total, total_cross = gram.sum(axis=0), cross.sum(axis=0)
 
     def evidence(known: list[int], new: list[int], least: float = 1e-6) -> float:
@@ -130,10 +130,14 @@ def select_terms_by_station(
     if trend == "steady":
         used[1] = False
         trend = "auto" if 1 in of_field else trend
-    for cell in np.flatnonzero(ranges):
-        used[select_terms(cycles, gram, cross[..., [cell]], np.ones(1), ranges[[cell]], seasonal, trend)[1], cell] = (
-            True
-        )
+
+    def of_stations(cells: Array) -> list[Array]:
+        return [select_terms(cycles, gram, cross[..., [i]], np.ones(1), ranges[[i]], seasonal, trend)[1] for i in cells]
+
+    live = np.flatnonzero(ranges)
+    found = as_tasks(of_stations, [live[part] for part in blocks(len(live), _STATIONS_TO_A_TASK)], "choosing cycles")
+    for cell, terms in zip(live, chain.from_iterable(found)):
+        used[terms, cell] = True
     is_used = np.asarray(used.any(axis=1))
     has_trend = bool(cycles.trend.size)
     counts = [len(cycle.frequencies) for cycle in cycles.cycles]

@@ -8,7 +8,7 @@ import numpy as np
 from ..core.arithmetic import TINY, evenly, ratio
 from ..core.seasons import is_weekly_or_finer
 from ..core.series import lagged_products
-from ..core.sharing import each
+from ..core.sharing import as_tasks, each
 from ..core.types import Array
 from ..experts.cell_ridge import CellRidge
 from ..experts.training_data import TrainingTime, Variable
@@ -142,7 +142,7 @@ def _beats(errors: Array, other: Array, significant: float = _SIGNIFICANT, worth
 def _drifting_stations(time: TrainingTime, anomalies: Array, rules: list[DriftRule], cycles: Cycles) -> Choice | None:
     """The rule that most helps those stations which it helps beyond doubt, for them alone."""
     judge = _ForwardValidation(time, anomalies, cycles)
-    still, *errors = each(judge.errors_by_cell, [None, *rules])
+    still, *errors = as_tasks(judge.errors_by_cell, [None, *rules], "judging drifts")
     pairs = [zip(of_rule.T, still.T) for of_rule in errors]
     is_helped = np.array([[_beats(*pair, _SIGNIFICANT_ALONE, _WORTHWHILE_IF_FAST) for pair in one] for one in pairs])
     gains = is_helped * (1 - ratio(np.sum(errors, axis=1), still.sum(axis=0)))

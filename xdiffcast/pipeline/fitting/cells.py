@@ -324,6 +324,5 @@ def fit_cells(
     training: TrainingSet, plan: Plan, user_experts: dict[str, Any], groups: list[FittedGroup], progress: bool | None
 ) -> list[VariableModel]:
     """Learn each variable's experts, their weights and its spread, once the modes have been fitted."""
-    with parallel.directing(progress):
-        fit = partial(_fit_variable, training, plan, user_experts, groups, progress=progress)
-        return parallel.overlapping(fit, training.variables, column_slices(training.codecs))
+    fit = partial(_fit_variable, training, plan, user_experts, groups, progress=progress)
+    return parallel.overlapping(fit, training.variables, column_slices(training.codecs))

@@ -76,7 +76,7 @@ def fit_record(
     unusable = [*(one.role for one in outside), *["guidance"] * len(guidance), *["experts"] * len(recipe.experts)]
     if unusable and not plan.choosers:
         raise ValueError(f"{unusable[0]}= does not apply to {recipe.method!r}. Use method='auto' or baseline.linear.")
-    with parallel.working(), showing_compilation(progress):
+    with parallel.working(), parallel.directing(progress), showing_compilation(progress):
         for attempt in plan.attempts(recipe, record):
             training = prepare(attempt, plan, record, outside, guidance, progress)
             if (fitted := plan.fit_modes(attempt, training, progress)) is not None:

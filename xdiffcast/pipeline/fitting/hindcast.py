@@ -27,7 +27,7 @@ FEWEST_ROWS = 16
 # As many rows are scored as this many values to a lead allow in a block, and the last many in all blocks.
 _SCORED_VALUES = 2**20
 _ROWS = (300, 10000)
-_GRID_VALUES = 2**24
+_GRID_VALUES, _FEWEST_IN_BLOCKS = 2**23, 500
 # The fold's climate and patterns are learnt this far from it. They hold no dynamics, so no lead needs more.
 _MARGIN = 4
 # The longest lead that is scored, over the record's length. Cells that share all coefficients make up for few steps.
@@ -77,7 +77,7 @@ def rows_to_score(cells: int) -> int:
 
 def rows_of_blocks(folds: Folds, rows: Array, cells: int) -> Array:
     """Which of the sample's rows are scored in the blocks of a grid of so many cells. A large grid pools more cells."""
-    return np.flatnonzero(np.isin(rows, folds.sample(rows, max(_GRID_VALUES // cells, _ROWS[0]))))
+    return np.flatnonzero(np.isin(rows, folds.sample(rows, max(_GRID_VALUES // cells, _FEWEST_IN_BLOCKS))))
 
 
 @dataclass
