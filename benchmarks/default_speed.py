@@ -5,7 +5,6 @@ import subprocess
 import sys
 import tempfile
 import threading
-import time
 import traceback
 import warnings
 from collections import Counter
@@ -145,32 +144,7 @@ def compiling():
     return table(["276 steps of", "seconds for the first fit", "for that of a later process", "compiling"], rows)
 
 
-def on_clusters():
-    from distributed import Client, LocalCluster
-
-    rows, sea, sst = [], read("oisst_tasman_daily").isel(time=slice(9131)), read("HadISST_sst_5x5")
-    for workers in (1, 2):
-        options = dict(host="127.0.0.1", dashboard_address=None, threads_per_worker=1)
-        with LocalCluster(n_workers=workers, **options) as cluster, Client(cluster):
-            model = sst.diffcast.fit()
-            model.backtest(sst, start="2017", every=24)  # for the workers' imports
-            row, before = [workers], time.thread_time()
-            with stopwatch() as fitting:
-                sea.diffcast.fit()
-            row += [f"{fitting.seconds:.1f}", f"{time.thread_time() - before:.1f}"]
-            with stopwatch() as testing:
-                model.backtest(sst, start="2009", every=24)
-            rows.append([*row, f"{testing.seconds:.1f}"])
-    header = [
-        "workers",
-        "seconds to fit the Tasman Sea",
-        "of which the caller's thread works",
-        "for HadISST's backtest",
-    ]
-    return table(header, rows)
-
-
-PARTS = {"records": records, "by-expert": by_expert, "compiling": compiling, "clusters": on_clusters}
+PARTS = {"records": records, "by-expert": by_expert, "compiling": compiling}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", xdiffcast.DataWarning)

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from tests.experts import Folded
 from tests.support import assert_same_values, cluster, red_noise, split
 from xdiffcast.runtime import parallel
 
@@ -150,3 +151,15 @@ def test_variables_that_overlap_give_the_model_that_they_give_in_turn(as_if_larg
     ):
         found = ds.chunk(time=60).baseline.linear(modes=3).forecast(leads=2)
     xr.testing.assert_allclose(found, expected, rtol=1e-4)
+
+
+def test_blocks_that_score_fewer_rows_than_the_sample_find_their_experts_forecasts(monkeypatch):
+    train, test = split(globe(400), 360)
+    monkeypatch.setattr("xdiffcast.pipeline.fitting.blocks._BLOCK_VALUES", 1)
+    expected = train.baseline.linear(experts=[Folded()]).forecast(test, leads=[1, 4]).diffcast.verify(test)
+    monkeypatch.setattr("xdiffcast.pipeline.fitting.hindcast._GRID_VALUES", 1)
+    monkeypatch.setattr("xdiffcast.pipeline.fitting.hindcast._FEWEST_IN_BLOCKS", 200)
+    found = train.baseline.linear(experts=[Folded()]).forecast(test, leads=[1, 4]).diffcast.verify(test)
+    np.testing.assert_allclose(
+        found[["v_rmse", "v_spread"]].to_dataarray(), expected[["v_rmse", "v_spread"]].to_dataarray(), rtol=0.05
+    )

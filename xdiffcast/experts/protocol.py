@@ -137,7 +137,7 @@ class WholeField(ChosenExpert):
     validated: Array
     """Those of them, ascending, of which there are held-out forecasts."""
     rows: Array
-    """For each scored row, its row in those forecasts, or -1."""
+    """The row of the record from which each of those forecasts was made."""
     forecast: ExpertForecast
     """(row, lead, validated cell)"""
     max_lead: float
@@ -148,10 +148,12 @@ class WholeField(ChosenExpert):
         _, columns, places = np.intersect1d(block.cells, self.validated, return_indices=True)
         if not columns.size:
             return None
-        forecasts = []
+        positions = np.full(len(block.time), -1)
+        positions[self.rows] = np.arange(len(self.rows))
+        rows, forecasts = positions[block.scored], []
         for lead in range(min(len(block.leads), self.forecast.mean.shape[1])):
             mean, activity = (
-                None if part is None else take_rows(part[:, lead, places], self.rows)[:, None].astype(np.float32)
+                None if part is None else take_rows(part[:, lead, places], rows)[:, None].astype(np.float32)
                 for part in (self.forecast.mean, self.forecast.activity)
             )
             forecasts.append(ExpertForecast(np.asarray(mean), activity=activity))

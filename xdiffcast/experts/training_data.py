@@ -290,7 +290,7 @@ class Sample:
     floor: float
     """If the cells share one climatology and have a lower limit, its departure."""
     read_departures: Callable[[Array], Array]
-    """From ascending rows to whole fields (row, grid cell), in one pass over the record."""
+    """From ascending rows to whole fields (row, grid cell), reading only those."""
     read_anomalies: Callable[[int, int], Array]
     """From a first row and a count to whole fields, reading only those."""
     user_experts: dict[str, Any]

@@ -164,7 +164,7 @@ def _cross_validated(name: str, original: Any, record: Array, sample: Sample) ->
             fitted = fit_copy(name, original, seen, transform)
             means[scored.held] = forecast_from(name, fitted, record, inits[scored.held], leads, transform)
     cells = np.arange(record.shape[1])
-    return WholeField(expert, cells, cells, np.arange(len(inits)), ExpertForecast(means), LEADS[len(leads)], _PRIOR)
+    return WholeField(expert, cells, cells, data.scored, ExpertForecast(means), LEADS[len(leads)], _PRIOR)
 
 
 def choose_user_experts(sample: Sample) -> list[ChosenExpert]:

@@ -91,10 +91,10 @@ class Frames:
 
     def chosen(self, expert: FittedExpert, prior: Prior, forecast: ExpertForecast) -> WholeField:
         """From held-out forecasts like ``no_forecasts``."""
-        scored = self.data.scored
-        rows = np.where(np.isin(scored, self.rows), np.searchsorted(self.rows, scored), -1)
         validated = self.cells[self.validated]
-        return WholeField(expert, self.cells, validated, rows, forecast, self.reach + 1, prior, holds_to=self.reach)
+        return WholeField(
+            expert, self.cells, validated, self.rows, forecast, self.reach + 1, prior, holds_to=self.reach
+        )
 
 
 def _solve(sums: Array) -> Array:
@@ -227,16 +227,18 @@ def choose_moving(sample: Sample) -> list[ChosenExpert]:
         return []
     counts = np.count_nonzero(~sample.masked[sample.levels], axis=1)
     is_fine = counts >= _CELLS_PER_STEP * len(data.time)
+    rows = _liveliest_rows(sample)
     if data.variable.is_pooled:
         moves = (counts > 0) & data.variable.nonlinear
         is_smooth = [False] * len(counts)
     else:
         moves = (is_fine | (counts >= _LARGE_GRID)) & data.variable.nonlinear
         moves = moves & _moving_levels(sample, raster) if moves.any() else moves
+        # Frames that lie in one fold could not validate a stencil.
+        is_fine &= len(rows) * len(data.time.folds) >= 2 * len(data.time)
         is_smooth = [fine and _is_short_and_smooth(data, cells) for fine, cells in zip(is_fine, sample.levels)]
     if not (levels := np.flatnonzero(moves | is_smooth)).size:
         return []
-    rows = _liveliest_rows(sample)
     values = sample.read_departures(rows)
     chosen: list[ChosenExpert] = []
     for level in levels:

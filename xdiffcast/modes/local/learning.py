@@ -60,6 +60,7 @@ _EARLY = (
 )
 _LATE = (Round(48_000, MOST_BUMPS),) * 4
 _LAST = Round(160_000, MOST_BUMPS, 2)
+_SETTLED = 0.1
 # With more holes than this share even clean data are smoothed. Early rounds are repeated by so much times that share.
 _FEW_HOLES, _REPEATS_IF_UNSEEN = 0.02, 4
 # Streams are long beside their spin-up, and a round has at least so many steps.
@@ -263,7 +264,14 @@ class Learner:
 
     def _after(self, candidate: Candidate, rounds: tuple[Round, ...]) -> Candidate:
         for count, plan in enumerate(rounds):
+            before = candidate.dynamics.model_error.mean()
             candidate = self._one_round(candidate, plan, self.seed + count)
+            # An equation has so few parameters that it settles when its model error does.
+            if (
+                candidate.dynamics.stepper.flow is None
+                and abs(candidate.dynamics.model_error.mean() / before - 1) < _SETTLED
+            ):
+                break
         return candidate
 
     def _repeated(self, rounds: tuple[Round, ...]) -> tuple[Round, ...]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...calibration.recent import RecentErrors, following_steps, running_mean_variance
 from ...calibration.spread import Calibration
-from ...core.arithmetic import ratio
+from ...core.arithmetic import blocks, ratio
 from ...core.sizes import Sized
 from ...core.types import Array
 from ...experts.history import History, HistorySpec, frames_at
@@ -29,6 +29,7 @@ from ...experts.training_data import (
     Variable,
 )
 from ...reading.grid import Grid
+from ...reading.source import block_rows
 from ...runtime import parallel
 from ...runtime.memory import require_room_for_result
 from ...stats.splits import HeldOut
@@ -214,17 +215,16 @@ def _read_departures(variable: TrainingVariable, wanted: Array) -> Array:
     source, codec = variable.source, variable.codec
     # In double precision for a user's expert, which may copy it; in single for the model; and once more for a fold.
     require_room_for_result(24 * len(wanted) * codec.grid.cells, "An expert needs whole fields: coarsen the record.")
-    tracker, parts, first = Tracker(variable.saved_drift, [], 1.0), [], 0
-    for rows, block in source.blocks(lazy=False):
-        if not rows.start:
-            before = tracker.fresh(block.steps[0], codec.grid.cells)
-        tracked = tracker.follow(before, codec.anomalies(block), block.steps)
-        here = np.isin(first + np.arange(len(block.steps)), wanted)
-        parts.append(tracked.departures[here].astype(np.float32, copy=False))
-        before = tracked.after
-        first += len(here)
-        if first > wanted[-1]:
-            break
+    tracker, parts = Tracker(variable.saved_drift, [], 1.0), []
+    # A run that begins within the record takes up the drift from its checkpoints.
+    starts = np.flatnonzero((np.diff(wanted, prepend=-2) != 1) | (wanted % len(source.steps) == 0))
+    for run in np.split(wanted, starts[1:]):
+        before = tracker.fresh(source.steps[run[0] % len(source.steps)], codec.grid.cells)
+        for rows in blocks(len(run), block_rows(codec.grid.cells)):
+            block = source.run(run[rows.start], rows.stop - rows.start)
+            tracked = tracker.follow(before, codec.anomalies(block), block.steps)
+            parts.append(tracked.departures.astype(np.float32, copy=False))
+            before = tracked.after
     return np.concatenate(parts)
 
 
