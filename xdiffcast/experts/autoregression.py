@@ -35,7 +35,9 @@ _WORTHWHILE = 0.02
 # Relative to a feature's sum of squares. The least suits a smooth, clean series. Each cell and lead has its best.
 _PENALTIES = (1e-7, 1e-5, 1e-3, 0.01, 0.1)
 # Its long history is kept for the whole grid, and doubles the cost of a hindcast.
-_LEAST_GAIN_ON_GRID, _WORTHWHILE_ON_GRID = 0.02, 0.04
+_LEAST_GAIN_ON_GRID = 0.02
+# Chance seldom explains more than so many rows' share of the squared error.
+_CHANCE_ROWS = 30
 # It has passed a screen, and an average of two regressions is steadier than a choice.
 _PRIOR = Prior(0.5, 0.5)
 
@@ -90,7 +92,9 @@ def _promising(block: TrainingData, errors: Array, span: int) -> Array:
         return explained_share(features * (targets[columns, :, :1] != 0), targets[columns]).max(axis=1)
 
     found = each(shares, blocks(len(block.cells), CACHE_VALUES // len(series)))
-    return np.flatnonzero(np.concatenate(found) > (_WORTHWHILE if block.variable.is_network else _WORTHWHILE_ON_GRID))
+    # Of a grid's many cells, some would pass by chance.
+    least = _WORTHWHILE if block.variable.is_network else 2 * _LEAST_GAIN_ON_GRID + _CHANCE_ROWS / len(rows)
+    return np.flatnonzero(np.concatenate(found) > least)
 
 
 class ChosenAutoregression(ChosenExpert):

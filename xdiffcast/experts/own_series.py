@@ -24,7 +24,7 @@ from .protocol import BlockFit, ChosenExpert, FittedExpert, Known
 from .training_data import Sample, TrainingData
 
 _SCREEN_LEADS = (1, 4, 16)
-# On a grid only cells that are nearly deterministic are fitted, and a few rows show those.
+# On a grid only cells that are nearly deterministic are fitted, and a few rows and delays show those.
 _ROWS_ON_GRID = 300
 _DELAYS = 3
 # Of the squared error that is left, at any of the screen's leads.
@@ -67,13 +67,13 @@ class OwnSeries(FittedExpert):
 def _promising(block: TrainingData, errors: Array) -> Array:
     is_network = block.variable.is_network
     rows = screened_rows(len(block.scored)) if is_network else screened_rows(len(block.scored), _ROWS_ON_GRID)
-    leads = _SCREEN_LEADS if is_network else _SCREEN_LEADS[:2]
+    leads, count = (_SCREEN_LEADS, _DELAYS) if is_network else (_SCREEN_LEADS[:2], _DELAYS - 1)
     ends = block.time.places[block.scored[rows]]
     series = block.time.on_track(block.departures)
     shares = np.zeros(len(block.cells))
     for index in np.flatnonzero(np.isin(block.leads[: len(errors)], leads)):
         stride = max(block.leads[index] // 2, 1)
-        delays = np.nan_to_num(take_rows(series, ends[:, None] - stride * np.arange(_DELAYS))).transpose(2, 0, 1)
+        delays = np.nan_to_num(take_rows(series, ends[:, None] - stride * np.arange(count))).transpose(2, 0, 1)
         targets = errors[index, rows].T[..., None]
         for part in blocks(len(shares), CACHE_VALUES // len(rows)):
             terms = cubic_terms(delays[part]) * (targets[part] != 0)

@@ -30,8 +30,8 @@ _SMOOTHER_LAG = 3
 _LEAST_NOISE = 0.02
 # In grid steps, by the number of dims. With every point observed, the taper's weights then sum to under the members.
 _NARROWEST_TAPER = {1: 6.0, 2: 2.5}
-# Of the departures at each update, for the variance that so few members lose.
-_INFLATION = 1.01
+# Of the departures at each update, for the variance that so few members lose: with all points observed, and with few.
+_INFLATION, _INFLATION_IF_SPARSE = 0.01, 0.03
 
 
 @saved("local_stepper")
@@ -137,7 +137,8 @@ class Dynamics:
             width = max(min(narrowest / shares[stream] ** (1 / len(lattice.shape)), self.localisation), narrowest)
             departures = ensembles[stream] - ensembles[stream].mean(axis=0)
             noise = np.maximum(self.noise, _LEAST_NOISE * np.square(departures[:, : lattice.size]).mean() + 1e-12)
-            inflated = ensembles[stream] + np.float32(_INFLATION - 1) * departures
+            inflation = np.interp(shares[stream], [0, 1], [_INFLATION_IF_SPARSE, _INFLATION])
+            inflated = ensembles[stream] + np.float32(inflation) * departures
             updated[stream] = assimilate(lattice, inflated, observed[stream], noise, width)
         return updated
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...core.arithmetic import TINY
 from ...core.saved import derived, saved
-from ...core.series import Track, complete_rows, named, take_rows
+from ...core.series import Track, named, take_rows
 from ...core.types import Array
 from ...forecaster import FieldForecaster, Generators, Group, ModeForecast, covers, side_by_side
 from ...stats.splits import LONGEST_LEAD
@@ -21,8 +21,9 @@ from .lattice import ColumnMap
 _PATTERN_MEMBERS = 10
 # A forecast steps about so many values, and at least so many members. A large field averages their sampling errors.
 _FORECAST_VALUES, _FEWEST_MEMBERS = 2**14, 8
-# With less than this share of the points observed, the filter needs several error-doubling times to find the field.
-_SPARSE_SHARE, _SPARSE_SPIN_UP = 0.4, 128
+# With less than this share of the points observed, the filter needs several error-doubling times to find the field,
+# and modes that were computed with the holes filled are of no use.
+_SPARSE_SHARE, _SPARSE_SPIN_UP = 0.8, 128
 # The steps of the free run that shows the model's own climate, of which the first third are left out.
 _CLIMATE_STEPS = 300
 # That run's sampling error, in a mode's deviations and in the logarithm of its deviation.
@@ -181,9 +182,11 @@ class LocalBlend(FieldForecaster):
         return min(512, self.local.inits_at_once)
 
     def _is_blind(self, track: Track, rows: Array) -> Array:
-        """Where the separate modes have a gap, and the local model has some points."""
-        has_points = np.isfinite(track.points[rows]).any(axis=1) if track.points is not None else False
-        return ~complete_rows(track.values[rows]) & has_points
+        """Where the local model has some points, but so few that the separate modes are mostly a guess."""
+        if track.points is None:
+            return np.zeros(len(rows), bool)
+        shares = np.isfinite(track.points[rows]).mean(axis=1)
+        return (shares > 0) & (shares < _SPARSE_SHARE)
 
     def states(self, track: Track, inits: Array) -> Array:
         parts = {f"group {i}": g.forecaster.states(track.columns(g.columns), inits) for i, g in enumerate(self.groups)}

@@ -77,6 +77,8 @@ _POOR_EQUATION = 0.6
 _EXACT = 1e-7
 # A correction has hundreds of parameters, and its smoother needs several streams.
 _FEWEST_STEPS_TO_CORRECT = 200
+# The widest taper, in mean wavelengths, by the number of dims.
+_WAVELENGTHS_IN_TAPER = {1: 1.3, 2: 0.5}
 # Fields are clipped this far beyond the training extreme. An equation extrapolates, and a correction does not.
 _HEADROOM, _HEADROOM_OF_EQUATION = 1.3, 2.0
 
@@ -164,7 +166,13 @@ class Learner:
         headroom = _HEADROOM_OF_EQUATION if stepper.flow is None else _HEADROOM
         bound = headroom * float(np.abs(whole).max())
         return Dynamics(
-            stepper, model_error, self.noise, bound, float(wavelength) / len(lattice.shape), climate, self.seed
+            stepper,
+            model_error,
+            self.noise,
+            bound,
+            _WAVELENGTHS_IN_TAPER[len(lattice.shape)] * float(wavelength),
+            climate,
+            self.seed,
         )
 
     def _smooth(self, dynamics: Dynamics, patches: int, seed: int, first_row: int = 0) -> tuple[Smoothed, Array]:
@@ -299,6 +307,9 @@ class Learner:
                 best, least = candidate, min(error, least)
         return best and self._after(best, self._repeated(_OF_EQUATION) * self._needs_smoother)
 
+    def equation_alone(self) -> Candidate | None:
+        return self._equation(self._filled, self.noise_spectrum)
+
     def _corrected(self, plain: Candidate) -> Candidate | None:
         """The equation with a correction, if a trial shows that one helps."""
         stepper = plain.dynamics.stepper
@@ -340,7 +351,7 @@ class Learner:
     def _candidates(self) -> list[Candidate | None]:
         if self._missing_share > _FEW_HOLES:
             return self._with_many_holes()
-        if (plain := self._equation(self._filled, self.noise_spectrum)) is None:
+        if (plain := self.equation_alone()) is None:
             return [self._correction_alone()]
         if seen_rows(self.observed).sum() < _FEWEST_STEPS_TO_CORRECT or (corrected := self._corrected(plain)) is None:
             return [plain]
