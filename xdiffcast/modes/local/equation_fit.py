@@ -49,7 +49,9 @@ _HEADROOM = 2.0
 _PROGRESS, _MOST_REFINEMENTS = 0.1, 8
 # Stability is judged by how a small nudge grows over a few steps, from so many usual fields and so many fast ones.
 _NUDGE, _PROBE_STEPS, _PROBES = 1e-3, 3, 8
-_SUBSTEPS = (1, 2, 3, 4, 6, 8, 12, MOST_SUBSTEPS)
+# Those fields are magnified, since a long run meets faster flows than they hold.
+_STORMIER = 1.25
+_SUBSTEPS = (1, 2, 3, 4, 5, 6, 8, 12, MOST_SUBSTEPS)
 
 
 @dataclass
@@ -395,7 +397,7 @@ def _fewest_stable_substeps(equation: Equation, pieces: list[Array]) -> int:
     """With too few, short waves grow where the flow is fastest. One step from a smooth field does not show that."""
     fields = np.concatenate([piece[:-1] for piece in pieces])
     changes = np.concatenate([np.abs(np.diff(piece, axis=0)).max(axis=1) for piece in pieces])
-    starts = fields[np.union1d(np.argsort(changes)[-_PROBES:], evenly(len(fields), _PROBES))]
+    starts = _STORMIER * fields[np.union1d(np.argsort(changes)[-_PROBES:], evenly(len(fields), _PROBES))]
     nudges = _NUDGE * np.random.default_rng(0).standard_normal(starts.shape, np.float32)
 
     def growth(substeps: int) -> Array:
