@@ -4,13 +4,8 @@ import os
 import subprocess
 import sys
 import tempfile
-import threading
-import traceback
 import warnings
-from collections import Counter
 from pathlib import Path
-
-import dask
 
 import xdiffcast
 
@@ -25,17 +20,6 @@ RECORDS = [
     ("Kaplan SST", "kaplan_sst", 1500),
     ("Tasman Sea SST", "oisst_tasman_daily", 9131),
 ]
-STAGES = {
-    "modes/iterated": "iterated kernels",
-    "modes/": "the modes' blend",
-    "experts/neighbourhood": "local regression",
-    "experts/periodic": "periodic regression",
-    "experts/": "other experts and their screens",
-    "transforms/drift": "drift",
-    "transforms/decomposition": "climatology, limits and modes",
-    "pipeline/fitting/last_pass": "the last pass",
-    "pipeline/fitting/cells": "stack and calibration",
-}
 
 
 def _backtested():
@@ -84,45 +68,6 @@ def records():
     )
 
 
-def _stage(frame):
-    """That of the outermost frame in an expert, or else in the pipeline's stages."""
-    files = [Path(one.f_code.co_filename).as_posix() for one, _ in traceback.walk_stack(frame)][::-1]
-    for paths in ([path for path in STAGES if path.startswith("experts")], STAGES):
-        for file in files:
-            if found := next((STAGES[path] for path in paths if f"xdiffcast/{path}" in file), None):
-                return found
-    return "the rest"
-
-
-def _shares(values):
-    counts, done, main = Counter(), threading.Event(), threading.get_ident()
-
-    def sample():
-        while not done.wait(0.005):
-            counts[_stage(sys._current_frames()[main])] += 1
-
-    with dask.config.set(scheduler="synchronous"), stopwatch() as watch:
-        (sampler := threading.Thread(target=sample)).start()
-        values.diffcast.fit()
-        done.set()
-        sampler.join()
-    return [
-        f"{watch.seconds:.1f}",
-        *(f"{counts[name] / counts.total():.0%}" for name in [*STAGES.values(), "the rest"]),
-    ]
-
-
-def by_expert():
-    records = {
-        "hourly tides": read("tide_hourly").isel(time=slice(26304)),
-        "laser": read("laser").isel(time=slice(5000)),
-        "14 rivers": read("camels_fr_daily").discharge,
-        "Tasman Sea SST": read("oisst_tasman_daily").isel(time=slice(9131)),
-    }
-    columns = [["seconds on one core", *STAGES.values(), "the rest"], *map(_shares, records.values())]
-    return table(["", *records], zip(*columns))
-
-
 _FIRST_FIT = """
 import sys, time, xarray as xr, xdiffcast
 record = xr.load_dataset(sys.argv[1]).isel(time=slice(276))
@@ -144,7 +89,7 @@ def compiling():
     return table(["276 steps of", "seconds for the first fit", "for that of a later process", "compiling"], rows)
 
 
-PARTS = {"records": records, "by-expert": by_expert, "compiling": compiling}
+PARTS = {"records": records, "compiling": compiling}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", xdiffcast.DataWarning)

@@ -1,11 +1,8 @@
 """How the default's time and memory grow with the job. Run with ``python -m benchmarks.growth [part ...]``."""
 
-import multiprocessing
-import resource
 import sys
 import tracemalloc
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import numpy as np
@@ -122,40 +119,7 @@ def others():
     return table(["job", "ten times the", "as it is", "time", "working memory"], rows)
 
 
-def _globe():
-    rng, values = np.random.default_rng(0), np.empty((480, 721, 1440), "f4")
-    coarse = scipy.signal.lfilter([0.6], [1, -0.8], rng.standard_normal((480, 19, 36)), axis=0)
-    for step, field in enumerate(coarse + 3 * np.cos(np.arange(480) * np.pi / 6)[:, None, None]):
-        values[step] = field.repeat(38, axis=0)[:721].repeat(40, axis=1) + 0.3 * rng.standard_normal((721, 1440), "f4")
-    time = xr.date_range("1980", periods=480, freq="MS")
-    return xr.DataArray(values, {"time": time, "lat": np.linspace(-90, 90, 721), "lon": np.arange(1440) / 4}, name="v")
-
-
-def _fitted(make):
-    warnings.simplefilter("ignore", xdiffcast.DataWarning)
-    values = make()
-    with stopwatch() as fitting:
-        model = values.diffcast.fit()
-    with stopwatch() as forecasting:
-        model.terciles(leads=[1], window=3)
-    sizes = values.nbytes / 1e9, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    return [f"{value:.2f}" for value in sizes] + [f"{watch.seconds:.1f}" for watch in (fitting, forecasting)]
-
-
-def large():
-    jobs, rows = (
-        {"30 years of days at 1000 stations": partial(network, 10957, 1000), "40 years of months, 0.25° globe": _globe},
-        [],
-    )
-    for name, make in jobs.items():
-        with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
-            rows.append([name, *pool.submit(_fitted, make).result()])
-    return table(
-        ["made-up record, in memory", "its GB", "the process's peak GB", "seconds to fit", "for terciles"], rows
-    )
-
-
-PARTS = {"field-growth": growth, "other-growth": others, "large": large}
+PARTS = {"field-growth": growth, "other-growth": others}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", xdiffcast.DataWarning)

@@ -106,3 +106,12 @@ def test_the_dynamics_match_xeofs_principal_oscillation_patterns():
     pattern = theirs.components().isel(mode=int(np.argmin(abs(theirs.periods().values)))).values
     overlap = max(abs(np.vdot(ours.v[0].values, one)) for one in (pattern, pattern.conj()))
     assert overlap > 0.999 * np.linalg.norm(ours.v[0].values) * np.linalg.norm(pattern)
+
+
+def test_each_panel_of_the_figures_has_its_own_scale():
+    pytest.importorskip("matplotlib").use("Agg")
+    run = xdiffcast.circle(steps=300, seed=0)
+    of_basis = xdiffcast.plot.basis(run.diffcast.fit(method="landmark", n_basis=40).basis()).axes
+    of_dynamics = xdiffcast.plot.dynamics(run.baseline.lim().dynamics()).axes
+    assert of_basis[0].get_ylim()[1] == pytest.approx(1, abs=0.1)
+    assert of_dynamics[0].get_ylim() != of_dynamics[1].get_ylim()

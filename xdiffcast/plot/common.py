@@ -18,10 +18,10 @@ from ..verification.cases import in_order
 CATEGORY_COLOURS: dict[Any, str] = {"below": "#2166ac", "near": "#777777", "above": "#b2182b"}
 
 
-def new_axes(ax: Any, panels: int = 1, size: tuple[float, float] = (6.4, 3.8)) -> list[Any]:
+def new_axes(ax: Any, panels: int = 1, size: tuple[float, float] = (6.4, 3.8), sharey: bool = True) -> list[Any]:
     pyplot = require("matplotlib.pyplot", "plot")
     if ax is None:
-        ax = pyplot.subplots(1, panels, figsize=size, layout="constrained", sharey=True)[1]
+        ax = pyplot.subplots(1, panels, figsize=size, layout="constrained", sharey=sharey)[1]
     return list(np.ravel(ax))
 
 

@@ -24,7 +24,7 @@ def basis(found: xr.Dataset, *, mode: Any = None, ax: "Sequence[Axes] | None" = 
     if "eigenfunction" not in found:
         raise ValueError("basis draws a diffusion basis. Pass the result of model.basis().")
     one = at_label(found, "mode", found["mode"].values.ravel()[0] if mode is None else mode)
-    of_values, of_functions, of_operator = new_axes(ax, 3, (13, 3.6))
+    of_values, of_functions, of_operator = new_axes(ax, 3, (13, 3.6), sharey=False)
     of_values.plot(one["basis"], one["eigenvalue"], ".")
     of_values.set(xlabel="basis function", ylabel=label_of(one["eigenvalue"]), title=f"mode {one['mode'].item()}")
     functions = one["eigenfunction"].transpose(..., "basis").values[-_STEPS:, 1 : 1 + _FUNCTIONS]
@@ -44,7 +44,7 @@ def dynamics(found: xr.Dataset, *, ax: "Sequence[Axes] | None" = None) -> "Figur
     """
     if "decay_time" not in found:
         raise ValueError("dynamics draws eigenmodes. Pass the result of model.dynamics().")
-    of_modes, of_growth = new_axes(ax, 2, (9, 3.6))
+    of_modes, of_growth = new_axes(ax, 2, (9, 3.6), sharey=False)
     frequency, lasts = 1 / found["period"].values, found["decay_time"].values
     of_modes.plot(frequency, lasts, "o", markersize=4)
     for number, period in enumerate(found["period"].values[:_LABELLED].tolist()):
