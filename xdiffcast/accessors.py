@@ -152,6 +152,11 @@ class DiffcastAccessor:
         progress : bool, optional
             Show a progress bar. By default, only on long fits in a terminal or a notebook.
 
+        Returns
+        -------
+        Model
+            The fitted model, which forecasts, filters and can be saved.
+
         Examples
         --------
         >>> import xdiffcast
@@ -172,11 +177,53 @@ class DiffcastAccessor:
         return _fit(self._data, method, coupling, settings, encoding | record | others, progress)
 
     def forecast(self, model: "Model", **options: Any) -> xr.Dataset:
-        """``model.forecast(self, ...)``."""
+        """Forecast from these observations.
+
+        Parameters
+        ----------
+        model : Model
+            A fitted model of the same variables.
+        **options
+            Those of :meth:`xdiffcast.Model.forecast`.
+
+        Returns
+        -------
+        Dataset
+            ``v`` and ``v_std`` by ``(init, lead, *grid)``.
+
+        Examples
+        --------
+        >>> import xdiffcast
+        >>> run = xdiffcast.circle(steps=400, seed=0)
+        >>> train, test = run.isel(time=slice(300)), run.isel(time=slice(300, None))
+        >>> test.diffcast.forecast(train.baseline.msm(), leads=2).x.shape
+        (100, 3)
+        """
         return model.forecast(self._data, **options)
 
     def filter(self, model: "Model", **options: Any) -> xr.Dataset:
-        """``model.filter(self, ...)``."""
+        """Estimate the truth behind these observations.
+
+        Parameters
+        ----------
+        model : Model
+            A fitted model of the same variables.
+        **options
+            Those of :meth:`xdiffcast.Model.filter`.
+
+        Returns
+        -------
+        Dataset
+            ``v`` and ``v_std`` by time and the grid.
+
+        Examples
+        --------
+        >>> import xdiffcast
+        >>> run = xdiffcast.circle(steps=400, seed=0)
+        >>> train, test = run.isel(time=slice(300)), run.isel(time=slice(300, None))
+        >>> test.diffcast.filter(train.baseline.msm(noise_variance=0.01)).x.shape
+        (100,)
+        """
         return model.filter(self._data, **options)
 
     def verify(
@@ -231,6 +278,16 @@ class DiffcastAccessor:
             For terciles: ``v_rps``, summed over the edges, and ``v_rpss``, against the chances ``v_no_skill``.
             For probabilities: ``v_brier`` and ``v_roc_area``. For quantiles, by level: ``v_pinball``, and
             ``v_coverage``, the share of the truth at or below each.
+
+        Examples
+        --------
+        >>> import xdiffcast
+        >>> run = xdiffcast.circle(steps=400, seed=0)
+        >>> train, test = run.isel(time=slice(300)), run.isel(time=slice(300, None))
+        >>> forecast = train.baseline.msm().forecast(test, leads=[1, 5])
+        >>> near, far = forecast.diffcast.verify(run).x_rmse
+        >>> bool(near < far)
+        True
         """
         from .verification.verify import verify
 
@@ -239,7 +296,14 @@ class DiffcastAccessor:
     def reliability(
         self, truth: Data, *, dim: Names = None, time: str | None = None, bins: int = 10, debias: bool = False
     ) -> xr.Dataset:
-        """How often things happened beside how often they were forecast to, by lead. Keywords are :meth:`verify`'s.
+        """Count how often things happened beside how often they were forecast to, by lead.
+
+        Parameters
+        ----------
+        truth, dim, time, debias
+            As for :meth:`verify`.
+        bins : int
+            The number of classes of probability, or of equally likely parts of a Gaussian.
 
         Returns
         -------
@@ -248,13 +312,22 @@ class DiffcastAccessor:
             area-weighted share of events; ``v_probability``, the mean forecast; and ``v_count``. For members and
             quantiles, along ``rank``: ``v_frequency``, ``v_count`` and ``v_expected``. Moments are ranked among
             ``bins`` equally likely parts of a Gaussian.
+
+        Examples
+        --------
+        >>> import xdiffcast
+        >>> run = xdiffcast.circle(steps=400, seed=0)
+        >>> train, test = run.isel(time=slice(300)), run.isel(time=slice(300, None))
+        >>> forecast = train.baseline.msm().forecast(test, leads=[1, 5])
+        >>> forecast.diffcast.reliability(run, bins=5).x_frequency.shape
+        (2, 5)
         """
         from .verification.reliability import reliability
 
         return reliability(self._data, truth, dim, time, bins, debias)
 
     def combine(self, others: Data | Sequence[Data], truth: Data, *, time: str | None = None) -> xr.Dataset:
-        """This forecast joined with other systems', as ``v`` and ``v_std``.
+        """Join this forecast with other systems'.
 
         It starts from equal weights for the two sides and no bias. Each init then learns the systems' biases, the
         weights and the spread from just the errors that had been verified by that init.
@@ -266,6 +339,21 @@ class DiffcastAccessor:
             where a system issued nothing. Leads are matched by ``valid_time`` if there is one, and else by their units.
         truth : Dataset or DataArray
             As for :meth:`verify`.
+
+        Returns
+        -------
+        Dataset
+            ``v`` and ``v_std``, with this forecast's inits and leads.
+
+        Examples
+        --------
+        >>> import xdiffcast
+        >>> run = xdiffcast.circle(steps=400, seed=0)
+        >>> train, test = run.isel(time=slice(300)), run.isel(time=slice(300, None))
+        >>> forecast = train.baseline.msm().forecast(test, leads=[1, 5])
+        >>> other = train.baseline.persistence().forecast(test, leads=[1, 5])
+        >>> forecast.diffcast.combine(other, run).x.shape
+        (100, 2)
         """
         from .verification.combining import combine
 
@@ -329,12 +417,21 @@ class DiffcastAccessor:
         time: str | None = None,
         variables: Names = None,
     ) -> Any:
-        """Mode coefficients, with dims ``(time, mode)``.
+        """Compute the coefficients of this record's modes.
 
-        Fourier coefficients are ``rfft / n``, with each conjugate pair once. EOFs are of departures from the
-        time mean. The keywords are those of :meth:`fit`, but all modes are kept by default. With Fourier
-        modes no time is needed, so forecasts can be scored by mode; their ``v_std`` is dropped. Chunked
+        Fourier coefficients are ``rfft / n``, with each conjugate pair once. EOFs are of departures from the time mean.
+        With Fourier modes no time is needed, so forecasts can be scored by mode; their ``v_std`` is dropped. Chunked
         input gives lazy coefficients, but is read at once if EOFs or a ranking by variance must be learnt.
+
+        Parameters
+        ----------
+        transform, periodic, modes, time, variables
+            As for :meth:`fit`, but all modes are kept by default, and only labels make a dim periodic.
+
+        Returns
+        -------
+        Dataset or DataArray
+            Each variable by ``(time, mode)``.
 
         Examples
         --------
@@ -350,7 +447,20 @@ class DiffcastAccessor:
         return to_modes(self._data, ModeOptions(transform, periodic, modes, complete=True), time, variables)
 
     def from_modes(self) -> Any:
-        """The fields of these coefficients, on the original coordinates. Absent modes count as zero."""
+        """Put these coefficients of :meth:`to_modes` back on the grid. Absent modes count as zero.
+
+        Returns
+        -------
+        Dataset or DataArray
+            The fields, on their original coordinates.
+
+        Examples
+        --------
+        >>> import xdiffcast
+        >>> run = xdiffcast.lorenz96(steps=200, size=8, seed=0)
+        >>> run.diffcast.to_modes(modes=[1, 2]).diffcast.from_modes().u.shape
+        (200, 8)
+        """
         from .products.modes import from_modes
 
         return from_modes(self._data)
@@ -363,7 +473,31 @@ class DiffcastAccessor:
         seed: int | None = None,
         time: str | None = None,
     ) -> Any:
-        """Every ``stride``-th point along each grid dim but ``layer``, plus independent Gaussian noise."""
+        """Make noisy observations of this record.
+
+        Parameters
+        ----------
+        noise_variance : float or mapping, optional
+            Of the independent Gaussian noise that is added, for all variables or by name.
+        stride : int
+            Keep every so many points along each dim of the grid but ``layer``.
+        seed : int, optional
+            Fixes the noise.
+        time : str, optional
+            The time dim, if it cannot be recognised.
+
+        Returns
+        -------
+        Dataset or DataArray
+            The observations.
+
+        Examples
+        --------
+        >>> import xdiffcast
+        >>> run = xdiffcast.lorenz96(steps=200, size=8, seed=0)
+        >>> run.diffcast.observe(1.0, stride=2, seed=0).u.shape
+        (200, 4)
+        """
         from .testbeds.observing import observe
 
         return observe(self._data, noise_variance, stride, seed, time)
@@ -392,42 +526,180 @@ class BaselineAccessor:
         return _fit(self._data, name, coupling, settings, keywords, progress)
 
     def persistence(self, **keywords: Any) -> "Model":
-        """The last observed anomaly at every lead, with the spread that this had in training."""
+        """Fit persistence: the last observed anomaly at every lead, with the spread that this had in training.
+
+        Parameters
+        ----------
+        **keywords
+            Those that all baselines share, as :class:`BaselineAccessor` lists them.
+
+        Returns
+        -------
+        Model
+            The fitted baseline.
+
+        Examples
+        --------
+        >>> import xdiffcast
+        >>> run = xdiffcast.circle(steps=400, seed=0)
+        >>> run.baseline.persistence().forecast(leads=[1, 2]).x.shape
+        (1, 2)
+        """
         if keywords.get("modes") is None and keywords.get("transform", "auto") == "auto":
             keywords["transform"] = "none"  # truncating the field would make it something other than persistence
         return self._fit("persistence", keywords)
 
     def climatology(self, **keywords: Any) -> "Model":
-        """The training mean and seasonal cycle, with the anomalies' spread."""
+        """Fit the climatology: the training mean and seasonal cycle, with the anomalies' spread.
+
+        Parameters
+        ----------
+        **keywords
+            Those that all baselines share, as :class:`BaselineAccessor` lists them.
+
+        Returns
+        -------
+        Model
+            The fitted baseline.
+
+        Examples
+        --------
+        >>> import xdiffcast
+        >>> run = xdiffcast.circle(steps=400, seed=0)
+        >>> run.baseline.climatology().forecast(leads=[1, 2]).x.shape
+        (1, 2)
+        """
         return self._fit("climatology", keywords)
 
     def msm(self, *, estimator: str = "fit", **keywords: Any) -> "Model":
-        """The mean stochastic model: an Ornstein-Uhlenbeck process for each mode, with a Kalman filter.
+        """Fit the mean stochastic model: an Ornstein-Uhlenbeck process for each mode, with a Kalman filter.
 
-        ``estimator="fit"`` matches an exponential to the autocorrelation; ``"integral"`` is the paper's
-        more erratic estimate from the correlation time.
+        Parameters
+        ----------
+        estimator : {"fit", "integral"}
+            Whether the damping is that of an exponential fitted to the autocorrelation, or the paper's more erratic
+            estimate from the correlation time.
+        **keywords
+            Those that all baselines share, as :class:`BaselineAccessor` lists them.
+
+        Returns
+        -------
+        Model
+            The fitted baseline.
+
+        Examples
+        --------
+        >>> import xdiffcast
+        >>> run = xdiffcast.circle(steps=400, seed=0)
+        >>> run.baseline.msm().forecast(leads=[1, 2]).x.shape
+        (1, 2)
         """
         return self._fit("msm", keywords, estimator=estimator)
 
     def ar3(self, *, estimator: str = "fit", **keywords: Any) -> "Model":
-        """The stable AR(3) model that is consistent with :meth:`msm`, with a Kalman filter."""
+        """Fit the stable AR(3) model that is consistent with :meth:`msm`, with a Kalman filter.
+
+        Parameters
+        ----------
+        estimator : {"fit", "integral"}
+            Whether the damping is that of an exponential fitted to the autocorrelation, or the paper's more erratic
+            estimate from the correlation time.
+        **keywords
+            Those that all baselines share, as :class:`BaselineAccessor` lists them.
+
+        Returns
+        -------
+        Model
+            The fitted baseline.
+
+        Examples
+        --------
+        >>> import xdiffcast
+        >>> run = xdiffcast.circle(steps=400, seed=0)
+        >>> run.baseline.ar3().forecast(leads=[1, 2]).x.shape
+        (1, 2)
+        """
         return self._fit("ar3", keywords, estimator=estimator)
 
     def spekf(self, *, estimator: str = "fit", **keywords: Any) -> "Model":
-        """:meth:`msm` with stochastic damping and forcing, filtered and forecast by its exact moments."""
+        """Fit :meth:`msm` with stochastic damping and forcing, filtered and forecast by its exact moments.
+
+        Parameters
+        ----------
+        estimator : {"fit", "integral"}
+            Whether the damping is that of an exponential fitted to the autocorrelation, or the paper's more erratic
+            estimate from the correlation time.
+        **keywords
+            Those that all baselines share, as :class:`BaselineAccessor` lists them.
+
+        Returns
+        -------
+        Model
+            The fitted baseline.
+
+        Examples
+        --------
+        >>> import xdiffcast
+        >>> run = xdiffcast.circle(steps=400, seed=0)
+        >>> run.baseline.spekf().forecast(leads=[1, 2]).x.shape
+        (1, 2)
+        """
         return self._fit("spekf", keywords, estimator=estimator)
 
     def linear(
         self, *, lags: int | None = None, horizon: Steps | None = None, coupling: str = "auto", **keywords: Any
     ) -> "Model":
-        """The default without its nonlinear models: ridge regressions of the modes and the cells, about a drift.
+        """Fit the default without its nonlinear models: ridge regressions of the modes and cells, about a drift.
 
-        With ``coupling="none"`` a mode sees only its own past.
+        Parameters
+        ----------
+        lags : int, optional
+            Earlier steps in the modes' window. By default validation chooses.
+        horizon : int or duration, optional
+            The number of steps that validation aims at.
+        coupling : {"auto", "none", "joint"}
+            With ``"none"`` a mode sees only its own past, and with ``"joint"`` that of all modes.
+        **keywords
+            Those that all baselines share, as :class:`BaselineAccessor` lists them.
+
+        Returns
+        -------
+        Model
+            The fitted baseline.
+
+        Examples
+        --------
+        >>> import xdiffcast
+        >>> run = xdiffcast.circle(steps=400, seed=0)
+        >>> run.baseline.linear().forecast(leads=[1, 2]).x.shape
+        (1, 2)
         """
         return self._fit("linear", keywords, lags=lags, horizon=horizon, coupling=coupling)
 
     def lim(self, *, horizon: Steps | None = None, coupling: str = "auto", **keywords: Any) -> "Model":
-        """A linear inverse model of the leading modes, their number and its ridge penalty chosen by validation."""
+        """Fit a linear inverse model of the leading modes. Validation chooses their number and its ridge penalty.
+
+        Parameters
+        ----------
+        horizon : int or duration, optional
+            The number of steps that validation aims at.
+        coupling : {"auto", "none", "joint"}
+            With ``"none"`` a mode sees only its own past, and with ``"joint"`` that of all modes.
+        **keywords
+            Those that all baselines share, as :class:`BaselineAccessor` lists them.
+
+        Returns
+        -------
+        Model
+            The fitted baseline.
+
+        Examples
+        --------
+        >>> import xdiffcast
+        >>> run = xdiffcast.circle(steps=400, seed=0)
+        >>> run.baseline.lim().forecast(leads=[1, 2]).x.shape
+        (1, 2)
+        """
         return self._fit("lim", keywords, horizon=horizon, coupling=coupling)
 
 
@@ -439,7 +711,25 @@ class Lorenz96Accessor:
         self._run = run
 
     def run(self, steps: int) -> xr.Dataset:
-        """The ``steps`` samples that follow this run."""
+        """Continue this run.
+
+        Parameters
+        ----------
+        steps : int
+            The number of samples.
+
+        Returns
+        -------
+        Dataset
+            The samples that follow it.
+
+        Examples
+        --------
+        >>> import xdiffcast
+        >>> run = xdiffcast.lorenz96(steps=200, size=8, seed=0)
+        >>> run.l96.run(10).u.shape
+        (10, 8)
+        """
         return datasets.continue_lorenz96(self._run, steps)
 
     def perfect_model(
@@ -451,10 +741,32 @@ class Lorenz96Accessor:
         inflation: float = 1.05,
         seed: int | None = None,
     ) -> "Model":
-        """The true equations with an ensemble transform Kalman filter.
+        """Make the model that knows the true equations, with an ensemble transform Kalman filter.
 
-        It observes every point, or only ``modes``, and forecasts the whole field. ``inflation`` multiplies
-        the covariance at each step.
+        Parameters
+        ----------
+        noise_variance : float
+            The observations' error variance at one point.
+        modes : int, float or sequence, optional
+            Observe only these modes. By default every point is observed. The whole field is forecast.
+        members : int
+            The size of the ensemble.
+        inflation : float
+            The factor for the covariance at each step.
+        seed : int, optional
+            Fixes the first ensemble.
+
+        Returns
+        -------
+        Model
+            A model like any other.
+
+        Examples
+        --------
+        >>> import xdiffcast
+        >>> run = xdiffcast.lorenz96(steps=200, size=8, seed=0)
+        >>> run.l96.perfect_model(members=20).forecast(leads=1).u.shape
+        (1, 2, 8)
         """
         if not finite_number("noise_variance", noise_variance, 0.0):
             raise ValueError("noise_variance must be above 0 for the ensemble filter: pass a small value such as 1e-4.")
@@ -474,13 +786,64 @@ class QGAccessor:
         self._run = run
 
     def run(self, steps: int, *, progress: bool | None = None) -> xr.Dataset:
-        """The ``steps`` samples that follow this run, stored as it is."""
+        """Continue this run.
+
+        Parameters
+        ----------
+        steps : int
+            The number of samples.
+        progress : bool, optional
+            Show a progress bar. By default, only on long work in a terminal or a notebook.
+
+        Returns
+        -------
+        Dataset
+            The samples that follow it, stored as it is.
+
+        Examples
+        --------
+        >>> import xdiffcast
+        >>> run = xdiffcast.qg(steps=3, size=24, spin_up=1, seed=0)
+        >>> run.qg.run(2).psi.shape
+        (2, 2, 24, 24)
+        """
         return datasets.continue_qg(self._run, steps, progress)
 
     def barotropic(self) -> xr.Dataset:
-        """The mean of the two layers."""
+        """Take the mean of the two layers.
+
+        Returns
+        -------
+        Dataset
+            ``psi(time, y, x)``.
+
+        Examples
+        --------
+        >>> import xdiffcast
+        >>> run = xdiffcast.qg(steps=3, size=24, spin_up=1, seed=0)
+        >>> run.qg.barotropic().psi.shape
+        (3, 24, 24)
+        """
         return datasets.barotropic(self._run)
 
     def network(self, points: int = 6) -> xr.Dataset:
-        """The barotropic flow on a regular network, by default the paper's, interpolated spectrally."""
+        """Interpolate the barotropic flow spectrally to a regular network.
+
+        Parameters
+        ----------
+        points : int
+            Along each side. The paper has 6.
+
+        Returns
+        -------
+        Dataset
+            ``psi(time, y, x)``.
+
+        Examples
+        --------
+        >>> import xdiffcast
+        >>> run = xdiffcast.qg(steps=3, size=24, spin_up=1, seed=0)
+        >>> run.qg.network().psi.shape
+        (3, 6, 6)
+        """
         return datasets.network(self._run, points)

@@ -104,7 +104,28 @@ class Backtest:
         inits: Any = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
-        """As :meth:`xdiffcast.Model.forecast`."""
+        """Give the past means and standard deviations, each from the model that serves its init.
+
+        Parameters
+        ----------
+        inits : time labels, slice or "last", optional
+            By default, every time of the record that the fits serve.
+        leads, window, how, season, regions, anomaly, normal, progress
+            As for :meth:`xdiffcast.Model.forecast`.
+
+        Returns
+        -------
+        Dataset
+            As from :meth:`xdiffcast.Model.forecast`.
+
+        Examples
+        --------
+        >>> import xdiffcast
+        >>> run = xdiffcast.circle(steps=400, seed=0)
+        >>> past = run.baseline.msm().backtest(run, start=30.0, every=50)
+        >>> past.forecast(leads=[1, 2]).x_std.shape
+        (100, 2)
+        """
         target = target_on(self._backtested.record.axis, leads, window, how, season, anomaly)
         return self._run(Request(Moments(), target, regions, normal), inits, progress)
 
@@ -123,7 +144,30 @@ class Backtest:
         seed: int | None = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
-        """As :meth:`xdiffcast.Model.ensemble`."""
+        """Give the past members, each from the model that serves its init.
+
+        Parameters
+        ----------
+        inits : time labels, slice or "last", optional
+            By default, every time of the record that the fits serve.
+        members, seed
+            As for :meth:`xdiffcast.Model.ensemble`.
+        leads, window, how, season, regions, anomaly, normal, progress
+            As for :meth:`xdiffcast.Model.ensemble`.
+
+        Returns
+        -------
+        Dataset
+            As from :meth:`xdiffcast.Model.ensemble`.
+
+        Examples
+        --------
+        >>> import xdiffcast
+        >>> run = xdiffcast.circle(steps=400, seed=0)
+        >>> past = run.baseline.msm().backtest(run, start=30.0, every=50)
+        >>> past.ensemble(leads=[1], members=5).x.shape
+        (100, 1, 5)
+        """
         target = target_on(self._backtested.record.axis, leads, window, how, season, anomaly)
         return self._run(Request(Members(members), target, regions, normal, seed_of(seed)), inits, progress)
 
@@ -141,7 +185,30 @@ class Backtest:
         inits: Any = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
-        """As :meth:`xdiffcast.Model.quantiles`."""
+        """Give the past quantiles, each from the model that serves its init.
+
+        Parameters
+        ----------
+        inits : time labels, slice or "last", optional
+            By default, every time of the record that the fits serve.
+        q
+            As for :meth:`xdiffcast.Model.quantiles`.
+        leads, window, how, season, regions, anomaly, normal, progress
+            As for :meth:`xdiffcast.Model.quantiles`.
+
+        Returns
+        -------
+        Dataset
+            As from :meth:`xdiffcast.Model.quantiles`.
+
+        Examples
+        --------
+        >>> import xdiffcast
+        >>> run = xdiffcast.circle(steps=400, seed=0)
+        >>> past = run.baseline.msm().backtest(run, start=30.0, every=50)
+        >>> past.quantiles(leads=[1], q=[0.1, 0.9]).x.shape
+        (100, 1, 2)
+        """
         target = target_on(self._backtested.record.axis, leads, window, how, season, anomaly)
         return self._run(Request(Quantiles(q), target, regions, normal), inits, progress)
 
@@ -163,7 +230,30 @@ class Backtest:
         inits: Any = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
-        """As :meth:`xdiffcast.Model.probability`."""
+        """Give the past probabilities of an event, each from the model that serves its init.
+
+        Parameters
+        ----------
+        inits : time labels, slice or "last", optional
+            By default, every time of the record that the fits serve.
+        above, below, above_quantile, below_quantile, spell
+            As for :meth:`xdiffcast.Model.probability`.
+        leads, window, how, season, regions, anomaly, normal, progress
+            As for :meth:`xdiffcast.Model.probability`.
+
+        Returns
+        -------
+        Dataset
+            As from :meth:`xdiffcast.Model.probability`.
+
+        Examples
+        --------
+        >>> import xdiffcast
+        >>> run = xdiffcast.circle(steps=400, seed=0)
+        >>> past = run.baseline.msm().backtest(run, start=30.0, every=50)
+        >>> past.probability(leads=[1], above=0).x.shape
+        (100, 1)
+        """
         target = target_on(self._backtested.record.axis, leads, window, how, season, anomaly, spell)
         return self._run(
             Request(Probability(above, below, above_quantile, below_quantile), target, regions, normal), inits, progress
@@ -182,7 +272,28 @@ class Backtest:
         inits: Any = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
-        """As :meth:`xdiffcast.Model.terciles`."""
+        """Give the past chances of being below, near and above normal, each from the model that serves its init.
+
+        Parameters
+        ----------
+        inits : time labels, slice or "last", optional
+            By default, every time of the record that the fits serve.
+        leads, window, how, season, regions, anomaly, normal, progress
+            As for :meth:`xdiffcast.Model.terciles`.
+
+        Returns
+        -------
+        Dataset
+            As from :meth:`xdiffcast.Model.terciles`.
+
+        Examples
+        --------
+        >>> import xdiffcast
+        >>> run = xdiffcast.circle(steps=400, seed=0)
+        >>> past = run.baseline.msm().backtest(run, start=30.0, every=50)
+        >>> past.terciles(leads=[1]).x.shape
+        (100, 1, 3)
+        """
         target = target_on(self._backtested.record.axis, leads, window, how, season, anomaly)
         return self._run(Request(Terciles(), target, regions, normal), inits, progress)
 

@@ -25,6 +25,18 @@ def example(name: str = "sst") -> xr.Dataset:
     name : {"sst", "wind"}
         The sea surface temperature of the tropical Indian and Pacific Oceans, from the Met Office Hadley Centre's
         HadISST; or the wind at 10 m over the tropical Pacific, from NOAA NCEP.
+
+    Returns
+    -------
+    Dataset
+        The record, whose ``credit`` attribute names its makers.
+
+    Examples
+    --------
+    >>> import xdiffcast
+    >>> sst = xdiffcast.example("sst")
+    >>> sst.sizes["time"]
+    372
     """
     one_of("name", name, list(_EXAMPLES))
     file, credit, variables = _EXAMPLES[name]

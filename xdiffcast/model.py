@@ -94,7 +94,7 @@ class Model:
         initial_density: Function = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
-        """The mean and the standard deviation of the truth at each lead.
+        """Forecast the mean and the standard deviation of the truth at each lead.
 
         Parameters
         ----------
@@ -145,6 +145,13 @@ class Model:
         -------
         Dataset
             ``v`` and ``v_std`` for each variable, with dims ``(init, lead, *grid)``.
+
+        Examples
+        --------
+        >>> import xdiffcast
+        >>> model = xdiffcast.circle(steps=400, seed=0).baseline.msm()
+        >>> list(model.forecast(leads=[1, 5]))
+        ['x', 'x_std', 'y', 'y_std']
         """
         target = target_on(self._state.axis, leads, window, how, season, anomaly)
         request = Request(Moments(), target, regions, normal, 0, log_likelihood, initial_density)
@@ -171,10 +178,33 @@ class Model:
         initial_density: Function = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
-        """Sample paths, with dims ``(init, lead, member, *grid)``.
+        """Draw members of the forecast.
 
         Each member is one coherent path in lead, and keeps the skewness or the several peaks of the forecast
-        distribution. ``seed`` fixes the draws; the other arguments are those of :meth:`forecast`.
+        distribution.
+
+        Parameters
+        ----------
+        members : int
+            How many to draw.
+        seed : int, optional
+            Fixes the draws.
+        obs, leads, window, how, season, regions, anomaly, normal, inits
+            As for :meth:`forecast`.
+        predictors, forcing, guidance, log_likelihood, initial_density, progress
+            As for :meth:`forecast`.
+
+        Returns
+        -------
+        Dataset
+            Each variable, with dims ``(init, lead, member, *grid)``.
+
+        Examples
+        --------
+        >>> import xdiffcast
+        >>> model = xdiffcast.circle(steps=400, seed=0).baseline.msm()
+        >>> model.ensemble(leads=3, members=10, seed=0).x.shape
+        (1, 4, 10)
         """
         target = target_on(self._state.axis, leads, window, how, season, anomaly)
         request = Request(Members(members), target, regions, normal, seed_of(seed), log_likelihood, initial_density)
@@ -198,10 +228,31 @@ class Model:
         guidance: Guidance = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
-        """The quantiles at the levels ``q``, with dims ``(init, lead, quantile, *grid)``.
+        """Forecast quantiles.
 
-        They are of the same distribution as the moments and the members, and keep its skewness and its limits. The
-        other arguments are those of :meth:`forecast`.
+        They are of the same distribution as the moments and the members, and keep its skewness and its limits.
+
+        Parameters
+        ----------
+        q : float or sequence of float
+            The levels, strictly between 0 and 1.
+        obs, leads, window, how, season, regions, anomaly, normal, inits
+            As for :meth:`forecast`.
+        predictors, forcing, guidance, progress
+            As for :meth:`forecast`.
+
+        Returns
+        -------
+        Dataset
+            Each variable, with dims ``(init, lead, quantile, *grid)``.
+
+        Examples
+        --------
+        >>> import xdiffcast
+        >>> model = xdiffcast.circle(steps=400, seed=0).baseline.msm()
+        >>> low, high = model.quantiles(leads=[5], q=[0.1, 0.9]).x.squeeze()
+        >>> bool(low < high)
+        True
         """
         target = target_on(self._state.axis, leads, window, how, season, anomaly)
         request = Request(Quantiles(q), target, regions, normal)
@@ -229,14 +280,34 @@ class Model:
         guidance: Guidance = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
-        """P(v > ``above``), P(v ≤ ``below``), or with both the chance of lying between, by ``(init, lead, *grid)``.
+        """Forecast the chance of passing a threshold, or of lying between two.
 
-        A threshold is a number; a DataArray over any of those dims, or over a new one; or a mapping by variable, which
-        leaves out the variables that it does not name. The result keeps them as ``v_above`` and ``v_below``.
+        Parameters
+        ----------
+        above, below : float, DataArray or mapping, optional
+            The event is ``v > above``, ``v <= below``, or both. A DataArray may have any of the result's dims, or a new
+            one. A mapping is by variable, and leaves out those that it does not name.
+        above_quantile, below_quantile : float or mapping, optional
+            Take the threshold from the normal of the same quantity, place and time of year.
+        spell : int, optional
+            The event is that so many steps in a row within the window are past the threshold, each past its own
+            quantile.
+        obs, leads, window, how, season, regions, anomaly, normal, inits
+            As for :meth:`forecast`.
+        predictors, forcing, guidance, progress
+            As for :meth:`forecast`.
 
-        ``above_quantile`` and ``below_quantile`` take the threshold from the normal of the same quantity, place and
-        time of year. With ``spell``, the event is that so many steps in a row within the window are past the threshold,
-        each past its own quantile. The other arguments are those of :meth:`forecast`.
+        Returns
+        -------
+        Dataset
+            Each variable's probability by ``(init, lead, *grid)``, with the thresholds as ``v_above`` and ``v_below``.
+
+        Examples
+        --------
+        >>> import xdiffcast
+        >>> model = xdiffcast.circle(steps=400, seed=0).baseline.msm()
+        >>> model.probability(leads=[1], above=10).x.item()
+        0.0
         """
         target = target_on(self._state.axis, leads, window, how, season, anomaly, spell)
         request = Request(Probability(above, below, above_quantile, below_quantile), target, regions, normal)
@@ -259,18 +330,25 @@ class Model:
         guidance: Guidance = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
-        """The chances of being below, near and above normal, with dims ``(init, lead, category, *grid)``.
+        """Forecast the chances of being below, near and above normal.
 
-        The edges are the terciles of the same quantity, place and season in the training record, or in
-        ``normal``. The season is the same month, or within seven days at the same time of day. A value equal to an
-        edge is in the lower category.
+        The edges are the terciles of the same quantity, place and season in the training record, or in ``normal``. The
+        season is the same month, or within seven days at the same time of day. A value equal to an edge is in the lower
+        category.
+
+        Parameters
+        ----------
+        obs, leads, window, how, season, regions, anomaly, normal, inits
+            As for :meth:`forecast`.
+        predictors, forcing, guidance, progress
+            As for :meth:`forecast`.
 
         Returns
         -------
         Dataset
-            ``v``; ``v_edges``; ``v_normal``, each category's share of the normal record; ``v_no_skill``, the
-            chances that the model would give without observations; and ``v_tied``, true where equal values, as in
-            a dry season, make those shares other than thirds.
+            ``v`` by ``(init, lead, category, *grid)``; ``v_edges``; ``v_normal``, each category's share of the normal
+            record; ``v_no_skill``, the chances that the model would give without observations; and ``v_tied``, true
+            where equal values, as in a dry season, make those shares other than thirds.
 
         Examples
         --------
@@ -313,6 +391,19 @@ class Model:
         predictors, forcing, guidance : optional
             Those that the model was fitted with, unless they are variables of the record. With
             ``forcing=[observed, archive]`` the fits learn from the first, and the forecasts use what had been issued.
+
+        Returns
+        -------
+        Backtest
+            The fits, which give every product for the inits that they never saw.
+
+        Examples
+        --------
+        >>> import xdiffcast
+        >>> run = xdiffcast.circle(steps=400, seed=0)
+        >>> past = run.baseline.msm().backtest(run, start=30.0, every=50)
+        >>> past.forecast(leads=[1]).sizes["init"]
+        100
         """
         with parallel.working():
             state, plan = self._state, plan_again(self._state)
@@ -331,9 +422,29 @@ class Model:
         guidance: Guidance = None,
         progress: bool | None = None,
     ) -> "Model":
-        """A new model of the same variables, with the same options, from a longer or a revised record.
+        """Fit the same variables with the same options to a longer or a revised record.
 
-        Predictors, forcing and guidance must be passed again, unless they are variables of the record.
+        Parameters
+        ----------
+        record : Dataset or DataArray
+            The new training record.
+        predictors, forcing, guidance : optional
+            Those that the model was fitted with, unless they are variables of the record.
+        progress : bool, optional
+            Show a progress bar. By default, only on long work in a terminal or a notebook.
+
+        Returns
+        -------
+        Model
+            A new model. This one is unchanged.
+
+        Examples
+        --------
+        >>> import xdiffcast
+        >>> run = xdiffcast.circle(steps=400, seed=0)
+        >>> train, test = run.isel(time=slice(300)), run.isel(time=slice(300, None))
+        >>> train.baseline.msm().refit(run).summary().training_steps
+        400
         """
         given = dict(predictors=predictors, forcing=forcing, guidance=guidance)
         return Model(refit(self._state, plan_again(self._state), record, progress, **given))
@@ -367,7 +478,7 @@ class Model:
         return Model(transfer(self._state, plan_of(self._state.recipe), obs, progress))
 
     def explain(self, *, leads: Leads = None) -> xr.Dataset:
-        """Which expert and which input mattered, in forecasts of the training record that were held out of the fit.
+        """Say which expert and which input mattered, in held-out forecasts of the training record.
 
         Parameters
         ----------
@@ -383,6 +494,13 @@ class Model:
             By ``input``: ``v_input_gain_alone`` and ``v_input_gain_last``, the same for each predictor and forcing, in
             a linear regression beside each cell's own past. For an input ``p`` that is a field, ``v_pattern_p`` is
             its anomaly at the init that goes with a rise of one deviation in what it adds.
+
+        Examples
+        --------
+        >>> import xdiffcast
+        >>> run = xdiffcast.circle(steps=400, seed=0)
+        >>> bool(run.baseline.linear().explain(leads=[1]).x_skill > 0.5)
+        True
         """
         return explain(self._state, leads)
 
@@ -400,7 +518,7 @@ class Model:
         anomaly: bool = False,
         record: Data | None = None,
     ) -> xr.Dataset:
-        """The past dates that are most like one init under the diffusion kernel, and what followed them.
+        """Find the past dates that are most like one init under the diffusion kernel, and what followed them.
 
         Each is the best match of its own episode, and is at the same time of year if the record has seasons.
 
@@ -421,6 +539,13 @@ class Model:
         -------
         Dataset
             Along ``analogue``, nearest first: its ``date``, its ``weight`` and each variable by ``lead``.
+
+        Examples
+        --------
+        >>> import xdiffcast
+        >>> model = xdiffcast.circle(steps=400, seed=0).baseline.msm()
+        >>> model.analogues(n=3, leads=2).x.shape
+        (3, 3)
         """
         leads = 12 if leads is None and season is None else leads
         request = Request(Shape(), target_on(self._state.axis, leads, window, how, season, anomaly), regions)
@@ -429,23 +554,51 @@ class Model:
             return analogues(encode_observations(self._state, obs, init), count, request, record)
 
     def patterns(self) -> xr.Dataset:
-        """Each mode on the grid, with a ``mode`` dim: the anomaly that a coefficient of 1 stands for.
+        """Put each mode on the grid, as the anomaly that a coefficient of 1 stands for.
 
-        EOFs have an area-weighted mean square of 1. A variable is NaN at the modes of the others.
+        Returns
+        -------
+        Dataset
+            Each variable by ``mode`` and its grid. EOFs have an area-weighted mean square of 1. A variable is NaN at
+            the modes of the others.
+
+        Examples
+        --------
+        >>> import xdiffcast
+        >>> run = xdiffcast.lorenz96(steps=200, size=8, seed=0)
+        >>> run.baseline.msm(modes=3).patterns().u.shape
+        (3, 8)
         """
         return patterns(self._state)
 
     def project(self, obs: Data) -> xr.Dataset:
-        """Each mode's coefficient in the anomalies of ``obs``, by time and ``mode``.
+        """Compute each mode's coefficient in the anomalies of some observations.
 
-        A wave's is complex. For real modes, ``(model.project(obs) * model.patterns()).sum("mode")`` is the part of the
-        anomalies that the modes hold. A variable with limits is projected as the quantity that is regressed.
+        For real modes, ``(model.project(obs) * model.patterns()).sum("mode")`` is the part of the anomalies that the
+        modes hold. A variable with limits is projected as the quantity that is regressed.
+
+        Parameters
+        ----------
+        obs : Dataset or DataArray
+            Observations on the model's grid and step.
+
+        Returns
+        -------
+        Dataset
+            Each variable by time and ``mode``. A wave's coefficient is complex.
+
+        Examples
+        --------
+        >>> import xdiffcast
+        >>> run = xdiffcast.lorenz96(steps=200, size=8, seed=0)
+        >>> run.baseline.msm(modes=3).project(run).u.shape
+        (200, 3)
         """
         with parallel.working():
             return project(self._state, obs)
 
     def basis(self, obs: Data | None = None) -> xr.Dataset:
-        """The diffusion basis of a ``"landmark"`` or an ``"exact"`` model.
+        """Give the diffusion basis of a ``"landmark"`` or an ``"exact"`` model.
 
         Parameters
         ----------
@@ -459,6 +612,14 @@ class Model:
             ``eigenvalue`` by ``(mode, basis)``; ``eigenfunction`` by ``(mode, time, basis)``; and the shift
             ``operator`` by ``(mode, basis, basis_from)``, which moves a density's coefficients one step. Modes that
             were fitted jointly stand under the first one's number.
+
+        Examples
+        --------
+        >>> import xdiffcast
+        >>> run = xdiffcast.circle(steps=400, seed=0)
+        >>> model = run.diffcast.fit(method="landmark", coupling="joint", n_basis=20)
+        >>> model.basis().operator.shape
+        (1, 20, 20)
         """
         with parallel.working():
             return diffusion_basis(self._state, obs)
@@ -493,7 +654,30 @@ class Model:
             return dynamics(self._state, leads)
 
     def filter(self, obs: Data, *, log_likelihood: Function = None, progress: bool | None = None) -> xr.Dataset:
-        """The analysis: ``v`` and ``v_std`` of the truth at each time of ``obs``, given it and all before it."""
+        """Estimate the truth at each time of some observations, from that time's and all before it.
+
+        Parameters
+        ----------
+        obs : Dataset or DataArray
+            Observations on the model's grid and step. They may have holes and gaps.
+        log_likelihood, progress
+            As for :meth:`forecast`.
+
+        Returns
+        -------
+        Dataset
+            The analysis ``v`` and its error ``v_std``, by time and the grid.
+
+        Examples
+        --------
+        >>> import xdiffcast
+        >>> run = xdiffcast.circle(steps=400, seed=0)
+        >>> noisy = run.diffcast.observe(0.1, seed=1)
+        >>> model = noisy.isel(time=slice(300)).baseline.ar3(noise_variance=0.1)
+        >>> analysis = model.filter(noisy.isel(time=slice(300, None)))
+        >>> bool((analysis.x - run.x).std() < (noisy.x - run.x).std())
+        True
+        """
         analysis = self.forecast(obs, leads=0, log_likelihood=log_likelihood, progress=progress)
         ds, time = as_dataset(obs), self._state.layout.time
         time = time if time in ds.dims or time in ds.coords else find_time(ds) or time
@@ -516,7 +700,7 @@ class Model:
         log_likelihood: Function = None,
         initial_density: Function = None,
     ) -> xr.DataArray:
-        """One mode's forecast probability density.
+        """Forecast one mode's whole probability density.
 
         Parameters
         ----------
@@ -531,6 +715,13 @@ class Model:
             Dims ``(init, lead, value)``, or ``(init, lead, real, imag)``. Values are those of ``to_modes``, or
             anomalies if a seasonal cycle or a trend was removed; for a variable with limits, of the quantity
             that is regressed. The other arguments are those of :meth:`forecast`.
+
+        Examples
+        --------
+        >>> import xdiffcast
+        >>> model = xdiffcast.circle(steps=400, seed=0).baseline.msm()
+        >>> round(model.density(leads=[5], mode="x").integrate("value").item(), 2)
+        1.0
         """
         if self._state.outside or self._state.guidance:
             raise ValueError(
@@ -551,7 +742,19 @@ class Model:
     def start(
         self, obs: Data | None = None, *, predictors: Inputs = None, forcing: Inputs = None, guidance: Guidance = None
     ) -> RunningForecast:
-        """A forecast to keep up to date, beginning at the end of ``obs`` or of the training record.
+        """Begin a forecast that can be kept up to date.
+
+        Parameters
+        ----------
+        obs : Dataset or DataArray, optional
+            It begins at the end of these, and by default at the end of the training record.
+        predictors, forcing, guidance
+            As for :meth:`forecast`.
+
+        Returns
+        -------
+        RunningForecast
+            Its ``update`` takes each new observation.
 
         Examples
         --------
@@ -564,7 +767,12 @@ class Model:
         return RunningForecast(self._state, obs, Moments(), RawInputs(predictors, forcing, guidance))
 
     def flow(self, obs: Data | None = None) -> xr.Dataset:
-        """The flow along which a moving field is carried, at the end of ``obs`` or of the training record.
+        """Estimate the flow along which a moving field is carried.
+
+        Parameters
+        ----------
+        obs : Dataset or DataArray, optional
+            The flow is that at the end of these, and by default at the end of the training record.
 
         Returns
         -------
@@ -575,14 +783,42 @@ class Model:
             return flow(encode_observations(self._state, obs, None))
 
     def summary(self) -> xr.Dataset:
-        """By mode: its share of the variance, the settings chosen, and what validation found."""
+        """Tabulate each mode's share of the variance, the settings chosen, and what validation found.
+
+        Returns
+        -------
+        Dataset
+            By ``mode``. :doc:`calls` describes each entry.
+
+        Examples
+        --------
+        >>> import xdiffcast
+        >>> model = xdiffcast.circle(steps=400, seed=0).baseline.msm()
+        >>> model.summary().method.values.tolist()
+        ['msm', 'msm']
+        """
         return summary.summarise(self._state)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the model as netCDF, or as Zarr if ``path`` ends in ``.zarr``.
+        """Write the model to a file. An earlier model there is replaced, and stays whole if the write fails.
 
-        An earlier model at ``path`` is replaced, and stays whole if the write fails. Anything else there is
-        replaced only with ``overwrite=True``.
+        Parameters
+        ----------
+        path : str or path
+            A local path or an fsspec URL. The file is netCDF, or Zarr if the name ends in ``.zarr``.
+        overwrite : bool
+            Whether something that is no model may be replaced too.
+
+        Examples
+        --------
+        >>> import xdiffcast
+        >>> import tempfile
+        >>> model = xdiffcast.circle(steps=400, seed=0).baseline.msm()
+        >>> folder = tempfile.TemporaryDirectory()
+        >>> model.save(f"{folder.name}/model.nc")
+        >>> xdiffcast.load(f"{folder.name}/model.nc").summary().training_steps
+        400
+        >>> folder.cleanup()
         """
         files.save(self._state, path, overwrite)
 
@@ -596,6 +832,27 @@ class Model:
 def load(path: str | os.PathLike[str], *, experts: Sequence[Any] = ()) -> Model:
     """Read a model that :meth:`Model.save` wrote, in this or any earlier release. No code in it is run.
 
-    A model that was fitted with ``experts=`` needs the same objects again, and fits them to the record that it holds.
+    Parameters
+    ----------
+    path : str or path
+        A local path or an fsspec URL.
+    experts : sequence of objects, optional
+        The same as the model was fitted with, if any. They are fitted again to the record that it holds.
+
+    Returns
+    -------
+    Model
+        The model, ready to forecast.
+
+    Examples
+    --------
+    >>> import xdiffcast
+    >>> import tempfile
+    >>> model = xdiffcast.circle(steps=400, seed=0).baseline.msm()
+    >>> folder = tempfile.TemporaryDirectory()
+    >>> model.save(f"{folder.name}/model.nc")
+    >>> xdiffcast.load(f"{folder.name}/model.nc").summary().training_steps
+    400
+    >>> folder.cleanup()
     """
     return Model(files.load(path, experts))

@@ -66,10 +66,28 @@ class RunningForecast:
     def update(
         self, obs: xr.Dataset | xr.DataArray, *, predictors: Any = None, forcing: Any = None, guidance: Any = None
     ) -> "RunningForecast":
-        """Assimilate one or more later observations, and return this object. Skipped steps are a gap.
+        """Take in one or more later observations. An update that fails or is interrupted changes nothing.
 
-        Predictors, forcing and guidance are remembered, and replace what was known from their first step on. An update
-        that fails or is interrupted changes nothing.
+        Parameters
+        ----------
+        obs : Dataset or DataArray
+            Later than the last observation. Steps that are skipped are a gap.
+        predictors, forcing, guidance : optional
+            They are remembered, and replace what was known from their first step on.
+
+        Returns
+        -------
+        RunningForecast
+            This same object.
+
+        Examples
+        --------
+        >>> import xdiffcast
+        >>> run = xdiffcast.circle(steps=400, seed=0)
+        >>> train, test = run.isel(time=slice(300)), run.isel(time=slice(300, None))
+        >>> running = train.baseline.msm().start()
+        >>> running.update(test.isel(time=0)) is running
+        True
         """
         model, latest, known = self._model, self._latest, self._latest.track
         record, stop = read_for(model, obs), known.start + len(known)
@@ -112,7 +130,29 @@ class RunningForecast:
         forcing: Any = None,
         guidance: Any = None,
     ) -> xr.Dataset:
-        """As :meth:`xdiffcast.Model.forecast`, from the latest observation. Inputs given here serve this call only."""
+        """Forecast the mean and the standard deviation from the latest observation.
+
+        Parameters
+        ----------
+        leads, window, how, season, regions, anomaly, normal, inits
+            As for :meth:`xdiffcast.Model.forecast`.
+        predictors, forcing, guidance : optional
+            They serve this call only.
+
+        Returns
+        -------
+        Dataset
+            ``v`` and ``v_std`` for each variable, with one init.
+
+        Examples
+        --------
+        >>> import xdiffcast
+        >>> run = xdiffcast.circle(steps=400, seed=0)
+        >>> train, test = run.isel(time=slice(300)), run.isel(time=slice(300, None))
+        >>> running = train.baseline.msm().start()
+        >>> running.forecast(leads=2).x.shape
+        (1, 3)
+        """
         model, latest = self._model, self._latest
         request = Request(self._product, target_on(model.axis, leads, window, how, season, anomaly), regions, normal)
         choose_inits(latest.times, inits, model.axis)

@@ -17,9 +17,27 @@ _STEPS, _FUNCTIONS, _LABELLED = 300, 3, 6
 
 
 def basis(found: xr.Dataset, *, mode: Any = None, ax: "Sequence[Axes] | None" = None) -> "Figure":
-    """From ``Model.basis``: one mode's eigenvalues, its leading eigenfunctions in time, and its shift operator.
+    """Draw one mode's eigenvalues, its leading eigenfunctions in time, and its shift operator.
 
-    ``mode`` is by default the first.
+    Parameters
+    ----------
+    found : Dataset
+        From :meth:`xdiffcast.Model.basis`.
+    mode : int, optional
+        By default, the first.
+    ax : sequence of Axes, optional
+        One for each panel. By default, in a new figure.
+
+    Returns
+    -------
+    Figure
+        What was drawn on.
+
+    Examples
+    --------
+    >>> import xdiffcast
+    >>> run = xdiffcast.circle(steps=400, seed=0)
+    >>> figure = xdiffcast.plot.basis(run.diffcast.fit(method="landmark", n_basis=20).basis())
     """
     if "eigenfunction" not in found:
         raise ValueError("basis draws a diffusion basis. Pass the result of model.basis().")
@@ -38,9 +56,27 @@ def basis(found: xr.Dataset, *, mode: Any = None, ax: "Sequence[Axes] | None" = 
 
 
 def dynamics(found: xr.Dataset, *, ax: "Sequence[Axes] | None" = None) -> "Figure":
-    """From ``Model.dynamics``: how fast each eigenmode turns and how long it lasts, and the optimal growth by lead.
+    """Draw how fast each eigenmode turns and how long it lasts, and the optimal growth by lead.
 
     Draw a pattern with :func:`map`, as in ``map(found.sst_optimal, lead=7)``.
+
+    Parameters
+    ----------
+    found : Dataset
+        From :meth:`xdiffcast.Model.dynamics`.
+    ax : sequence of Axes, optional
+        One for each panel. By default, in a new figure.
+
+    Returns
+    -------
+    Figure
+        What was drawn on.
+
+    Examples
+    --------
+    >>> import xdiffcast
+    >>> run = xdiffcast.circle(steps=400, seed=0)
+    >>> figure = xdiffcast.plot.dynamics(run.baseline.lim().dynamics())
     """
     if "decay_time" not in found:
         raise ValueError("dynamics draws eigenmodes. Pass the result of model.dynamics().")

@@ -60,12 +60,36 @@ def field(
     climatology: xr.Dataset | xr.DataArray | None = None,
     ax: "Axes | Sequence[Axes] | None" = None,
 ) -> "Figure":
-    """Maps at one lead, or Hovmöller plots if the grid has one dim, of the forecast, its spread and its error.
+    """Draw a forecast, its spread and its error: as maps at one lead, or as Hovmöller plots of one dim.
 
-    ``init`` and ``lead`` are by default the last. ``show`` picks among ``"mean"``, ``"anomaly"``, ``"spread"`` and
-    ``"error"``, which needs ``truth``. The anomaly is from the mean and seasonal cycle of the record ``climatology``,
-    or else of ``truth``. It takes the mean's place by default if ``climatology`` is given, or if ``truth`` is and the
-    variable has seasons. ``ax`` may be cartopy's.
+    Parameters
+    ----------
+    forecast : Dataset
+        Moments or members.
+    truth : Dataset or DataArray, optional
+        What happened, which the error needs.
+    variable : str, optional
+        Which to draw, if there are several.
+    init, lead : labels, optional
+        By default, the last.
+    show : str or sequence of str, optional
+        Among ``"mean"``, ``"anomaly"``, ``"spread"`` and ``"error"``. By default the anomaly takes the mean's place if
+        ``climatology`` is given, or if ``truth`` is and the variable has seasons.
+    climatology : Dataset or DataArray, optional
+        The record whose mean and seasonal cycle define the anomaly. By default, ``truth``.
+    ax : sequence of Axes, optional
+        One for each panel, which may be cartopy's. By default, in a new figure.
+
+    Returns
+    -------
+    Figure
+        What was drawn on.
+
+    Examples
+    --------
+    >>> import xdiffcast
+    >>> run = xdiffcast.lorenz96(steps=200, size=8, seed=0)
+    >>> drawn = xdiffcast.plot.field(run.baseline.msm().forecast(leads=10))
     """
     ds = at_label(as_forecast(forecast, "field"), "init", init)
     name, usual = choose_variable(forecast_variables(ds), variable), truth if climatology is None else climatology
@@ -153,12 +177,35 @@ def map(
     ax: "Axes | None" = None,
     **labels: Any,
 ) -> "Figure":
-    """Any result, score or pattern on a grid, at stations or by region, with coasts and borders.
+    """Map any result, score or pattern on a grid, at stations or by region, with coasts and borders.
 
-    Terciles are drawn as by :func:`outlook`, and members by their mean. Of scores, the default is a skill score.
-    ``init`` and ``lead`` are by default the last. Further keywords select along other dims, as in ``mode=2`` or
-    ``quantile=0.9``; by default the first is taken. Where regions overlap, the smaller is on top. If cartopy is
-    installed, a large map is projected, and ``ax`` may be cartopy's.
+    Terciles are drawn as by :func:`outlook`, and members by their mean. Where regions overlap, the smaller is on top.
+    If cartopy is installed, a large map is projected.
+
+    Parameters
+    ----------
+    result : Dataset or DataArray
+        What to map. Of scores, the default is a skill score.
+    variable : str, optional
+        Which to draw, if there are several.
+    init, lead : labels, optional
+        By default, the last.
+    ax : Axes, optional
+        Where to draw, which may be cartopy's. By default, in a new figure.
+    **labels
+        Select along other dims, as in ``mode=2`` or ``quantile=0.9``. By default the first is taken.
+
+    Returns
+    -------
+    Figure
+        What was drawn on.
+
+    Examples
+    --------
+    >>> import xdiffcast
+    >>> sst = xdiffcast.example("sst")
+    >>> model = sst.baseline.lim(modes=5)
+    >>> drawn = xdiffcast.plot.map(model.patterns(), mode=0)
     """
     ds = as_dataset(result).drop_vars(BOUNDS, errors="ignore")
     name = _variable(ds, variable)

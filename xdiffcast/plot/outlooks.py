@@ -109,11 +109,35 @@ def outlook(
     lead: Any = None,
     ax: "Axes | None" = None,
 ) -> "Figure":
-    """The likeliest tercile in each cell, shaded by its probability: white where none reaches 38%, dotted if masked.
+    """Map the likeliest tercile in each cell, shaded by its probability.
 
-    Cells or regions are hatched where the terciles tie, and where ``skill``, from ``verify`` of past terciles, has
-    no positive RPSS at this lead and start month. Verify with ``dim="init"`` to judge each. ``init`` and ``lead`` are
-    by default the last, and ``ax`` may be cartopy's.
+    A cell is white where no tercile reaches 38%, dotted if it is masked, and hatched where the terciles tie.
+
+    Parameters
+    ----------
+    terciles : Dataset
+        From :meth:`xdiffcast.Model.terciles`.
+    skill : Dataset, optional
+        From ``verify`` of past terciles, with ``dim="init"`` to judge each cell. Cells or regions without a positive
+        RPSS at this lead and start month are hatched too.
+    variable : str, optional
+        Which to draw, if there are several.
+    init, lead : labels, optional
+        By default, the last.
+    ax : Axes, optional
+        Where to draw, which may be cartopy's. By default, in a new figure.
+
+    Returns
+    -------
+    Figure
+        What was drawn on.
+
+    Examples
+    --------
+    >>> import xdiffcast
+    >>> sst = xdiffcast.example("sst")
+    >>> model = sst.baseline.lim(modes=5)
+    >>> drawn = xdiffcast.plot.outlook(model.terciles(leads=[1]))
     """
     ds = at_label(at_label(as_forecast(terciles, "outlook"), "init", init), "lead", lead)
     name = choose_variable(forecast_variables(ds), variable)

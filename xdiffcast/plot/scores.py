@@ -56,10 +56,34 @@ def skill(
     variable: str | None = None,
     ax: "Axes | None" = None,
 ) -> "Figure":
-    """One score by lead, from the result of ``verify`` or from a mapping of model names to such results.
+    """Draw one score by lead.
 
-    With ``score="rmse"``, each model's spread is dotted beside it; results that have no RMSE show their own first
-    score. A skill against a reference has its interval shaded. A result ``by="month"`` is drawn by month and lead.
+    Each model's spread is dotted beside its RMSE. A skill against a reference has its interval shaded. A result
+    ``by="month"`` is drawn by month and lead.
+
+    Parameters
+    ----------
+    scores : Dataset or mapping
+        From ``verify``; or such results by the name of their model.
+    score : str
+        Which to draw. Results that have no RMSE show their own first score.
+    variable : str, optional
+        Which to draw, if there are several.
+    ax : Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    Figure
+        What was drawn on.
+
+    Examples
+    --------
+    >>> import xdiffcast
+    >>> run = xdiffcast.circle(steps=400, seed=0)
+    >>> train, test = run.isel(time=slice(300)), run.isel(time=slice(300, None))
+    >>> forecast = train.baseline.msm().forecast(test, leads=[1, 5])
+    >>> drawn = xdiffcast.plot.skill(forecast.diffcast.verify(run), variable="x")
     """
     models = {"forecast": scores} if isinstance(scores, xr.Dataset) else scores
     first = next(iter(models.values()))
@@ -111,10 +135,33 @@ def _card(axes: Any, scores: xr.Dataset, key: str, largest: float) -> Any:
 
 
 def scorecard(scores: xr.Dataset, *, variable: str | None = None, ax: "Sequence[Axes] | None" = None) -> "Figure":
-    """The result of :func:`xdiffcast.compare`, as a table of systems by lead for each score.
+    """Draw a table of systems by lead for each score.
 
-    A cell holds the score, and is coloured by the skill against the reference. ▲ marks a gain whose 95% interval
-    lies above 0, and ▼ a loss. Of more than twelve leads, twelve are shown.
+    A cell holds the score, and is coloured by the skill against the reference. ▲ marks a gain whose 95% interval lies
+    above 0, and ▼ a loss. Of more than twelve leads, twelve are shown.
+
+    Parameters
+    ----------
+    scores : Dataset
+        From :func:`xdiffcast.compare`.
+    variable : str, optional
+        Which to draw, if there are several.
+    ax : sequence of Axes, optional
+        One for each panel. By default, in a new figure.
+
+    Returns
+    -------
+    Figure
+        What was drawn on.
+
+    Examples
+    --------
+    >>> import xdiffcast
+    >>> run = xdiffcast.circle(steps=400, seed=0)
+    >>> train, test = run.isel(time=slice(300)), run.isel(time=slice(300, None))
+    >>> forecast = train.baseline.msm().forecast(test, leads=[1, 5])
+    >>> systems = {"persistence": train.baseline.persistence().forecast(test, leads=[1, 5]), "MSM": forecast}
+    >>> drawn = xdiffcast.plot.scorecard(xdiffcast.compare(systems, run), variable="x")
     """
     ends = [f"_{score}" for score in ("rmse", "crps", "rps", "brier", "pinball")]
     found = [(str(key).removesuffix(end), str(key)) for end in ends for key in scores if str(key).endswith(end)]
@@ -149,9 +196,31 @@ def _pooled(table: xr.Dataset, name: str, kept: set[str]) -> xr.Dataset:
 def reliability(
     table: xr.Dataset, *, variable: str | None = None, lead: Any = None, ax: "Axes | None" = None
 ) -> "Figure":
-    """A reliability diagram or a rank histogram, from the result of ``reliability``.
+    """Draw a reliability diagram or a rank histogram. A marker's area shows how many forecasts it stands for.
 
-    By default all leads but 0 are pooled. A marker's area shows how many forecasts it stands for.
+    Parameters
+    ----------
+    table : Dataset
+        From ``reliability``.
+    variable : str, optional
+        Which to draw, if there are several.
+    lead : label, optional
+        By default all leads but 0 are pooled.
+    ax : Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    Figure
+        What was drawn on.
+
+    Examples
+    --------
+    >>> import xdiffcast
+    >>> run = xdiffcast.circle(steps=400, seed=0)
+    >>> train, test = run.isel(time=slice(300)), run.isel(time=slice(300, None))
+    >>> forecast = train.baseline.msm().forecast(test, leads=[1, 5])
+    >>> drawn = xdiffcast.plot.reliability(forecast.diffcast.reliability(run), variable="x")
     """
     if not (names := [str(name).removesuffix("_count") for name in table if str(name).endswith("_count")]):
         raise ValueError(

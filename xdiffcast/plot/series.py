@@ -79,10 +79,33 @@ def plume(
     ax: "Axes | None" = None,
     **point: Any,
 ) -> "Figure":
-    """One forecast or ensemble, with its 68% and 95% ranges, over the observations.
+    """Draw one forecast or ensemble at one place, with its 68% and 95% ranges.
 
-    ``init`` is by default the last. Further keywords pick the nearest grid point, as in ``lat=0, lon=-120``, or a
-    place by name, as in ``station="Oslo"``.
+    Parameters
+    ----------
+    forecast : Dataset
+        Moments or members.
+    obs : Dataset or DataArray, optional
+        Observations to draw under it.
+    variable : str, optional
+        Which to draw, if there are several.
+    init : time label, optional
+        By default, the last.
+    ax : Axes, optional
+        Where to draw. By default, in a new figure.
+    **point
+        Pick the nearest grid point, as in ``lat=0, lon=-120``, or a place by name, as in ``station="Oslo"``.
+
+    Returns
+    -------
+    Figure
+        What was drawn on.
+
+    Examples
+    --------
+    >>> import xdiffcast
+    >>> run = xdiffcast.circle(steps=400, seed=0)
+    >>> drawn = xdiffcast.plot.plume(run.baseline.msm().forecast(leads=20), run, variable="x")
     """
     whole = at_label(as_forecast(forecast, "plume"), "init", init)
     name = choose_variable(forecast_variables(whole), variable)
@@ -136,7 +159,28 @@ def plume(
 
 
 def density(densities: xr.DataArray, *, init: Any = None, ax: "Axes | None" = None) -> "Figure":
-    """How the result of ``Model.density`` evolves with lead; for a complex mode, that of its real part."""
+    """Draw how a mode's density evolves with lead; for a complex mode, that of its real part.
+
+    Parameters
+    ----------
+    densities : DataArray
+        From :meth:`xdiffcast.Model.density`.
+    init : time label, optional
+        By default, the last.
+    ax : Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    Figure
+        What was drawn on.
+
+    Examples
+    --------
+    >>> import xdiffcast
+    >>> model = xdiffcast.circle(steps=400, seed=0).baseline.msm()
+    >>> drawn = xdiffcast.plot.density(model.density(leads=20, mode="x"))
+    """
     values = at_label(densities, "init", init)
     if "imag" in values.dims:
         values = values.integrate("imag")
@@ -154,7 +198,28 @@ def density(densities: xr.DataArray, *, init: Any = None, ax: "Axes | None" = No
 
 
 def spectrum(model: "Model | xr.Dataset", *, variable: str | None = None, ax: "Axes | None" = None) -> "Figure":
-    """Each mode's share of the variance and, if it was validated, for how many steps it can be forecast."""
+    """Draw each mode's share of the variance and, if it was validated, for how many steps it can be forecast.
+
+    Parameters
+    ----------
+    model : Model or Dataset
+        A model, or its summary.
+    variable : str, optional
+        Which to draw, if there are several.
+    ax : Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    Figure
+        What was drawn on.
+
+    Examples
+    --------
+    >>> import xdiffcast
+    >>> run = xdiffcast.lorenz96(steps=200, size=8, seed=0)
+    >>> drawn = xdiffcast.plot.spectrum(run.baseline.msm())
+    """
     summary = model if isinstance(model, xr.Dataset) else model.summary()
     if variable is not None:
         choose_variable(list(np.unique(summary["variable"])), variable)

@@ -54,6 +54,11 @@ def lorenz96(forcing: float = 8.0, steps: int = 5000, size: int = 40, seed: int 
     seed : int, optional
         Fixes the initial state.
 
+    Returns
+    -------
+    Dataset
+        ``u(time, x)``, which has the accessor ``l96``.
+
     Examples
     --------
     >>> import xdiffcast
@@ -91,6 +96,18 @@ def circle(steps: int = 10000, seed: int | None = None) -> xr.Dataset:
     """The paper's diffusion on the unit circle: ``x(time)`` and ``y(time)``, sampled every 0.1.
 
     The angle obeys d(theta) = (2 + sin(theta)) dt + sqrt(0.1) dW.
+
+    Parameters
+    ----------
+    steps : int
+        The number of samples.
+    seed : int, optional
+        Fixes the noise.
+
+    Returns
+    -------
+    Dataset
+        ``x`` and ``y`` by time.
 
     Examples
     --------
@@ -144,10 +161,22 @@ def qg(
         Replace the preset's ``kd2`` (squared deformation wavenumber), ``shear`` (U), ``drag`` (kappa),
         ``beta`` or ``viscosity`` (nu).
 
+    Returns
+    -------
+    Dataset
+        ``psi``, which has the accessor ``qg``.
+
     Raises
     ------
     FloatingPointError
         If the flow blows up.
+
+    Examples
+    --------
+    >>> import xdiffcast
+    >>> run = xdiffcast.qg(steps=3, size=24, spin_up=1, seed=0)
+    >>> run.psi.dims
+    ('time', 'layer', 'y', 'x')
     """
     from . import qg as model
 
