@@ -156,7 +156,7 @@ def _peaks(steps, rows):
 
 def memory():
     _compile()
-    rows = [_peaks(*size) for size in ((1300, 90), (13000, 90), (1300, 285))]
+    rows = [_peaks(*size) for size in ((2900, 60), (29000, 60), (2900, 190))]
     publish("cluster-memory", table(["days by cells", "the record, MB", "a task's peak", "the client's peak"], rows))
 
 

@@ -163,3 +163,13 @@ def test_blocks_that_score_fewer_rows_than_the_sample_find_their_experts_forecas
     np.testing.assert_allclose(
         found[["v_rmse", "v_spread"]].to_dataarray(), expected[["v_rmse", "v_spread"]].to_dataarray(), rtol=0.05
     )
+
+
+def test_cells_that_learn_from_some_members_forecast_as_well_as_from_all(monkeypatch):
+    record = globe(330, members=6, land=True)
+    train, test = record[:300], record[300:].isel(member=5)
+    expected = train.baseline.linear(modes=4).forecast(test, leads=[1, 3]).diffcast.verify(test)
+    monkeypatch.setattr("xdiffcast.pipeline.fitting.variable._ENOUGH_ROWS", 900)
+    found = train.baseline.linear(modes=4).forecast(test, leads=[1, 3]).diffcast.verify(test)
+    assert not found.equals(expected)
+    np.testing.assert_allclose([found.v_rmse, found.v_spread], [expected.v_rmse, expected.v_spread], rtol=0.03)

@@ -29,9 +29,13 @@ def extras():
 
 
 def test_the_readme(extras, tmp_path):
-    (code,) = re.findall(r"```python\n(.*?)```", (Path(__file__).parent.parent / "README.md").read_text("utf-8"), re.S)
+    code, of_paper = re.findall(
+        r"```python\n(.*?)```", (Path(__file__).parent.parent / "README.md").read_text("utf-8"), re.S
+    )
     check = "print(past.diffcast.verify(sst).sst_rpss.item() > 0.2)\n"
     assert "```text\nTrue\n" in guide.run(f"```python\n{code}{check}```\n\n![](outlook.png)\n", tmp_path)
+    guide.run(f"```python\n{of_paper}```\n\n![](density.png)\n", tmp_path)
+    assert (tmp_path / "density.png").exists()
 
 
 @pytest.mark.parametrize("section", list(map(titled, guide.sections()[1:])))

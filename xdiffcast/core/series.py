@@ -68,13 +68,18 @@ def as_real(values: Array) -> Array:
 def lagged_products(values: Array, lags: int) -> tuple[Array, Array]:
     """The sums of x(t + h) conj x(t) for h = 0..lags in each column, and the number of pairs in each."""
     present = np.isfinite(values)
-    size = scipy.fft.next_fast_len(len(values) + lags + 1)
+    size = scipy.fft.next_fast_len(len(values) + lags + 1, real=True)
 
-    def correlate(x: Array) -> Array:
-        return scipy.fft.ifft(np.abs(scipy.fft.fft(x, size, axis=0)) ** 2, axis=0)[: lags + 1]
+    def correlate(series: Array) -> Array:
+        if np.iscomplexobj(series):
+            return scipy.fft.ifft(np.abs(scipy.fft.fft(series.astype(complex), size, axis=0)) ** 2, axis=0)[: lags + 1]
+        spectrum = scipy.fft.rfft(np.ascontiguousarray(series.T, float), size)
+        return scipy.fft.irfft(spectrum.real**2 + spectrum.imag**2, size).T[: lags + 1]
 
-    sums = correlate(np.where(present, values, 0).astype(complex))
-    return (sums if np.iscomplexobj(values) else sums.real), correlate(present.astype(float)).real.round()
+    has_same_gaps = values.ndim == 2 and (present == present[:, :1]).all()
+    sums = correlate(np.where(present, values, 0))
+    pairs = correlate(present[:, :1] if has_same_gaps else present).round()
+    return sums, np.broadcast_to(pairs, sums.shape).copy()
 
 
 def decorrelation_steps(anomalies: Array, longest: int) -> int:

@@ -1,7 +1,7 @@
 """The training record of some cells, as the experts are given it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple, Protocol
@@ -47,6 +47,11 @@ class TrainingTime:
 
     def __len__(self) -> int:
         return len(self.places)
+
+    def of_members(self, count: int) -> "TrainingTime":
+        """The first so many."""
+        rows = slice(count * len(self) // self.members)
+        return replace(self, places=self.places[rows], steps=self.steps[rows], members=count)
 
     @property
     def runs(self) -> list[slice]:

@@ -87,6 +87,10 @@ class Source:
         """Of a record with one member."""
         return replace(self, field=self.field[first:stop], steps=self.steps[first:stop])
 
+    def of_members(self, count: int) -> "Source":
+        """The first so many."""
+        return self if count == len(self.members) else replace(self, field=self.field[:count])
+
     def thinned(self, count: int) -> "Source":
         """At least so many rows of all members, at a stride that keeps to no hour of the day, weekday or month."""
         count = max(count // len(self.members), min(count, _BAND_ROWS))

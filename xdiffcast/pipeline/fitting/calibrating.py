@@ -148,15 +148,20 @@ def error_periods(axis: TimeAxis, steps: int) -> list[float]:
 
 
 def calibrate_modes(
-    training: TrainingSet, groups: list[FittedGroup], variable: TrainingVariable, columns: slice, rows: int | None
+    training: TrainingSet,
+    groups: list[FittedGroup],
+    variable: TrainingVariable,
+    columns: slice,
+    rows: int | None,
+    last: int,
 ) -> tuple[Calibration, HeldOut | None]:
-    """What every method's spread needs; and the modes' held-out forecasts from so many rows, if there are modes."""
+    """What any spread needs; and the modes' held-out forecasts, if any, from so many rows up to ``last``."""
     leftover, shrinkage = leftover_of(variable)
     calibration = Calibration(leftover, trend=_trend_error(training, variable, columns))
     calibration.forced = _forced_error(training, variable, columns)
     if not variable.codec.columns:
         return calibration, None
-    modes = hindcast_modes(training, groups, columns, rows or _FIELD_ROWS[1], variable.codec.climate.is_pooled)
+    modes = hindcast_modes(training, groups, columns, rows or _FIELD_ROWS[1], variable.codec.climate.is_pooled, last)
     in_paths = all(fitted.group.forecaster.resamples_history for fitted in groups)
     later = [HeldOut(g.later.rows, g.later.leads, g.later.mean[..., columns], None) for g in groups if g.later]
     calibration.correlation = _correlation(training, variable, columns, [modes, *later], shrinkage, in_paths)

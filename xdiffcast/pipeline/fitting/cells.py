@@ -53,7 +53,7 @@ from .hindcast import Attributing, CellHindcast, ModesHindcast, rows_of_blocks, 
 from .joining import BlockResult, join_end, join_factors, join_stack
 from .stacking import stack_expert
 from .training import FittedGroup, Plan, TrainingSet
-from .variable import TrainingDrift, TrainingVariable, describe
+from .variable import TrainingDrift, TrainingVariable, describe, members_for_cells
 
 # Past the lead at which the errors have this share of their final variance, a cell's factors change no more.
 _SATURATED, _FEWEST_LEADS = 0.9, 8
@@ -263,10 +263,12 @@ def _fit_variable(
     columns: slice,
     progress: bool | None,
 ) -> VariableModel:
-    codec, layout, time = variable.codec, variable.layout, training.time
+    codec, layout = variable.codec, variable.layout
+    time = training.time.of_members(members_for_cells(training.time))
+    variable = replace(variable, source=variable.source.of_members(time.members))
     has_experts = bool(plan.choosers) and layout is not None
     rows = rows_to_score(max(map(len, layout.blocks))) if layout is not None and has_experts else None
-    calibration, modes = calibrate_modes(training, groups, variable, columns, rows)
+    calibration, modes = calibrate_modes(training, groups, variable, columns, rows, time.places[-1])
     drift = variable.saved_drift
     error_steps = following_steps(len(variable.source.steps), time.steps_per_year, int(codec.climate.varying.sum()))
     if modes is None or layout is None or variable.sample is None or not has_experts:

@@ -44,9 +44,14 @@ def leads_to_score(folds: Folds, pooled: bool = False) -> Array:
 
 
 def hindcast_modes(
-    training: TrainingSet, groups: list[FittedGroup], columns: slice, most_rows: int, pooled: bool = False
+    training: TrainingSet,
+    groups: list[FittedGroup],
+    columns: slice,
+    most_rows: int,
+    pooled: bool = False,
+    last: float = np.inf,
 ) -> HeldOut:
-    """The groups' held-out forecasts of one variable's columns, on common rows and leads.
+    """The groups' held-out forecasts of one variable's columns, on common leads and common rows up to ``last``.
 
     Where a group was not validated, and past its last lead with skill, the forecast is the climatology.
     """
@@ -56,7 +61,7 @@ def hindcast_modes(
     rows = reduce(np.intersect1d, scored) if scored else np.flatnonzero(complete_rows(values))
     if scored and np.isnan(values[rows]).any() | (len(rows) < min(map(len, scored)) / 2):  # each has its own gaps
         rows = reduce(np.union1d, scored)
-    rows = folds.sample(rows, most_rows)
+    rows = folds.sample(rows[rows <= last], most_rows)
     leads = leads_to_score(folds, pooled) if scored or pooled else LEADS[:1]
     mean, variance = (np.tile(f(values, axis=0), (len(rows), len(leads), 1)) for f in (np.nanmean, np.nanvar))
     variance = less_noise(variance, training.noise[columns])

@@ -23,6 +23,14 @@ from .last_pass import RecordSums, encode_training
 
 # So many cells' drift is followed at a time, since its states are several times the size of the values.
 _DRIFT_CELLS = 64
+# A cell's few coefficients gain little from members past so many rows. Runs this short are the folds, so all count.
+_ENOUGH_ROWS, _SHORT_RUN = 7000, 30
+
+
+def members_for_cells(time: TrainingTime) -> int:
+    """How many members the drift and the cells' experts learn from. The modes learn from all."""
+    steps = len(time) // time.members
+    return time.members if steps < _SHORT_RUN else min(max(math.ceil(_ENOUGH_ROWS / steps), 2), time.members)
 
 
 @dataclass
@@ -135,10 +143,11 @@ def learn_variable(
     layout = held = drift = None
     if (is_sought or has_experts) and codec.climate.varying.any():
         rules = candidate_rules(len(source.steps), time.steps_per_year) if is_sought else []
-        layout, held, openings = read_sample(source, codec, rules)
+        members = members_for_cells(time)
+        layout, held, openings = read_sample(source.of_members(members), codec, rules)
         if rules:
             judged = held if codec.grid.is_network else HeldCells(layout.sample, held.at(layout.sample))
-            drift = _choose_drift(codec, time, judged, rules, openings, asked is True)
+            drift = _choose_drift(codec, time.of_members(members), judged, rules, openings, asked is True)
     encoded, end = encode_training(source, codec, None if drift is None else Tracker(drift.drift, [], 1.0))
     if drift is not None:
         _with_checkpoints(drift.drift, encoded.checkpoints, time.members)
