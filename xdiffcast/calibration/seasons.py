@@ -44,8 +44,13 @@ class SeasonalFactor:
 
     def at(self, inits: Array, leads: Array) -> Array:
         """(init, lead, cell)"""
-        weights = phase_weights(leads[:, None] + inits, self.period, self.factors.shape[1])
-        return (weights @ interpolate_leads(self.leads, self.factors, leads)).swapaxes(0, 1)
+        anchors, phases, cells = self.factors.shape
+        by_anchor = interpolate_leads(self.leads, np.eye(anchors), leads)
+        by_phase = phase_weights(inits[:, None] + leads, self.period, phases)
+        # The weights are joined first, since the factors at every lead and phase would be larger than the result.
+        weights = by_anchor[:, :, None] * by_phase[:, :, None, :]
+        factors = weights.reshape(-1, anchors * phases) @ self.factors.reshape(anchors * phases, cells)
+        return factors.reshape(len(inits), len(leads), cells)
 
 
 def _pattern(errors: Array, issued: Array) -> Array:

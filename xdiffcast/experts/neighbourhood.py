@@ -19,6 +19,7 @@ from ..core.seasons import is_weekly_or_finer
 from ..core.series import decorrelation_steps, interpolate_leads, lead_knots
 from ..core.sharing import each
 from ..core.types import Array
+from ..stats.ridge import as_run
 from ..stats.splits import LEADS, SHARED_PURGE
 from ..stats.stack import ExpertForecast, Prior
 from .cell_ridge import CellRidge, held_out
@@ -156,25 +157,27 @@ class CellRegression(FittedExpert):
     def _shifts(self) -> _Shifts:
         return _Shifts.of(self.neighbours)
 
-    def _at(self, history: History, leads: Array) -> Array:
+    def _at(self, history: History, knots: Array) -> Array:
+        """(row, knot, cell): the forecasts at the leads with these numbers."""
         frames = np.require(history.frames[:, -2:], np.float32, ["C", "W"])
         means = np.require(history.means, np.float32, ["C", "W"])
         cells = len(self.owners)
         require_fitting(frames.shape[1:] == (2, cells) and means.shape == (len(frames), len(history.scales), cells))
         slots = np.array([history.scales.index(scale) for scale in self.scales.tolist()], np.int64)
-        coefficients = np.ascontiguousarray(interpolate_leads(self.leads, self.coefficients, leads))
+        coefficients = np.require(self.coefficients[as_run(knots)], np.float32, ["C", "W"])
         work = tuple(np.empty((*coefficients.shape[first:2], _TILE), np.float32) for first in (1, 0))
-        result = np.empty((len(frames), len(leads), cells), np.float32)
+        result = np.empty((len(frames), len(knots), cells), np.float32)
         _regress(frames, means, slots, tuple(self._shifts), (coefficients, self.owners.astype(np.uint32)), work, result)
         return result
 
     def predict(self, history: History, known: Known | None, leads: Array) -> ExpertForecast:
         shares = interpolate_leads(self.leads, np.eye(len(self.leads)), leads)
-        used = shares.any(axis=0)
-        if used.sum() >= len(leads):
-            return ExpertForecast(self._at(history, leads))
-        # The forecast is linear in the coefficients, so between their leads it can be interpolated itself.
-        return ExpertForecast(shares[:, used] @ self._at(history, self.leads[used]))
+        knots = np.flatnonzero(shares.any(axis=0))
+        at_knots = self._at(history, knots)
+        if np.array_equal(self.leads[knots], leads):
+            return ExpertForecast(at_knots)
+        # The forecast is linear in the coefficients, which are many times larger, so it is interpolated in their place.
+        return ExpertForecast(shares[:, knots] @ at_knots)
 
 
 @compiled(fastmath={"contract"})
