@@ -36,7 +36,7 @@ def rhythm():
 KINDS = {
     "red": lambda: red_noise(STEPS, 0.95, 2),
     "rhythm": rhythm,
-    "week": lambda: 0.3 * red_noise(STEPS, 0.5, 3) - (dates(STEPS, "D").weekday > 4),
+    "week": lambda: 0.3 * red_noise(STEPS, 0.5, 3) - (dates(STEPS, "D").day_of_week > 4),
     "trend": lambda: 0.01 * np.arange(STEPS) + red_noise(STEPS, 0.5, 4),
 }
 

@@ -142,7 +142,7 @@ def test_a_warming_in_both_the_guidance_and_the_drift_counts_once(cells):
 @pytest.mark.filterwarnings("ignore::xdiffcast.DataWarning")
 def test_six_weeks_of_guidance_help_a_long_record_as_the_season_moves_on():
     times = xr.date_range("2000", "2008-05-31")
-    values = 12 * np.cos(2 * np.pi * times.dayofyear.values / 365.25)[:, None] + 2 * red_noise((len(times), 5), 0.7)
+    values = 12 * np.cos(2 * np.pi * times.day_of_year.values / 365.25)[:, None] + 2 * red_noise((len(times), 5), 0.7)
     truth = xr.DataArray(values, {"time": times, "station": list("abcde")}, name="v")
     guidance = hindcasts(truth + 3, 0.5, [1, 2], "days").sel(init=slice("2008-02-15", None))
     model = truth.sel(time=slice("2008-03-31")).baseline.linear(guidance=guidance)

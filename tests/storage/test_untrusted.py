@@ -100,7 +100,7 @@ def test_every_shape_is_checked(name):
     # Only a length on which nothing else depends may change.
     free = {
         ("leftover", "patterns", 0), ("regressor", "weights", 0), ("local_blend", "weights", 0),
-        ("local_dynamics", "perturbations", 0), ("seasonal_factor", "factors", 1), ("track", "values", 0),
+        ("local_dynamics", "climate", 0), ("seasonal_factor", "factors", 1), ("track", "values", 0),
         ("blend", "leads", 0), ("blend", "series", 0), ("blend_forecaster", "past_rows", 0),
         ("blend_forecaster", "descriptor_leads", 0), ("diffusion", "series", 0),
     }  # fmt: skip
