@@ -154,14 +154,14 @@ def test_the_compiled_step_refuses_shapes_that_it_would_misread():
 @pytest.mark.filterwarnings("ignore:.*scattered missing")
 @pytest.mark.slow
 def test_it_learns_from_and_filters_with_just_the_points_that_were_seen():
-    truth = xdiffcast.lorenz96(8, steps=1300, size=12, seed=0)
+    truth = xdiffcast.lorenz96(8, steps=1900, size=12, seed=0)
     seen = truth.diffcast.observe(0.25, seed=1).where(np.random.default_rng(0).random(truth.u.shape) < 0.7)
     train, obs = seen.isel(time=slice(1100)), seen.isel(time=slice(1100, None))
     model = train.diffcast.fit(noise_variance=0.25, coupling="local")
     forecast = model.forecast(obs, leads=[0, 2], inits=obs.time[::4])
     scores = forecast.diffcast.verify(truth.where(seen.u.isnull()))
     assert scores.u_rmse[0] < 0.8 and scores.u_rmse[1] < 1.3  # the climatology's is 3.6
-    np.testing.assert_allclose(scores.u_spread, scores.u_rmse, rtol=0.35)
+    np.testing.assert_allclose(scores.u_spread, scores.u_rmse, rtol=0.3)
     running = model.start(obs.isel(time=slice(4))).update(obs.isel(time=4)).forecast(leads=[0, 2])
     np.testing.assert_allclose(running.u, forecast.u[[1]], atol=0.3)
 
