@@ -79,9 +79,6 @@ class FoldProducts:
         """For every fold, with each way of purging them in turn."""
         return self.without([pair for splits in purges for pair in enumerate(splits)])
 
-    def whole_and_without_each(self, splits: Sequence[Split]) -> Array:
-        return np.concatenate([self.total[None], self.without_each(splits)])
-
 
 def solve_ridge(gram: Array, penalty: Array | float, cross: Array) -> Array:
     """For a Gram matrix or a stack of them. The ``penalty`` is a number, or by (..., feature); stacks broadcast."""

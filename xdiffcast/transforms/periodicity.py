@@ -61,5 +61,5 @@ def is_periodic(values: Array, axis: int) -> bool:
 
     if np.abs(as_ring := misfit(0)).max() > _SEAM_TOLERANCE:
         return False
-    gaps = (*_MISSING_POINTS, values.shape[1])
-    return all(misfit(gap) @ misfit(gap) > _LEAST_EVIDENCE + 2 * as_ring @ as_ring for gap in gaps)
+    as_boxes = map(misfit, (*_MISSING_POINTS, values.shape[1]))
+    return all(as_box @ as_box > _LEAST_EVIDENCE + 2 * as_ring @ as_ring for as_box in as_boxes)

@@ -60,6 +60,8 @@ _EARLY = (
 )
 _LATE = (Round(48_000, MOST_BUMPS),) * 4
 _LAST = Round(160_000, MOST_BUMPS, 2)
+# A record that needs no smoother has one long refit in place of the rounds.
+_IF_CLEAN = Round(40_000, MOST_BUMPS, 25)
 _SETTLED = 0.1
 # With more holes than this share even clean data are smoothed. Early rounds are repeated by so much times that share.
 _FEW_HOLES, _REPEATS_IF_UNSEEN = 0.02, 4
@@ -326,7 +328,7 @@ class Learner:
         stepper = replace(stepper, flow=flow)
         if self._needs_smoother:
             return self._after(Candidate(replace(plain.dynamics, stepper=stepper), plain.fitter), _LATE)
-        stepper = self._refit_flow(stepper, self._samples, Round(40_000, MOST_BUMPS, 25), self.seed)
+        stepper = self._refit_flow(stepper, self._samples, _IF_CLEAN, self.seed)
         return Candidate(self._with_model_error(stepper), plain.fitter)
 
     def _correction_alone(self) -> Candidate:
@@ -338,7 +340,7 @@ class Learner:
             return self._after(
                 Candidate(self._with_model_error(stepper), None), (*self._repeated(_EARLY), *_LATE, _LAST)
             )
-        stepper = self._refit_flow(stepper, self._samples, Round(40_000, MOST_BUMPS, 25), self.seed)
+        stepper = self._refit_flow(stepper, self._samples, _IF_CLEAN, self.seed)
         return Candidate(self._with_model_error(stepper), None)
 
     def _with_many_holes(self) -> list[Candidate | None]:
