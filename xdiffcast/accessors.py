@@ -517,7 +517,8 @@ class BaselineAccessor:
         self._data = data
 
     def _fit(self, name: str, keywords: dict[str, Any], coupling: str = "auto", **settings: Any) -> "Model":
-        if unknown := set(keywords) - set(_SHARED_KEYWORDS):
+        unknown = set(keywords) - set(_SHARED_KEYWORDS)
+        if unknown:
             raise TypeError(
                 f"baseline.{name}() has no keyword {unknown.pop()!r}; it takes {[*settings, *_SHARED_KEYWORDS]}."
             )

@@ -51,7 +51,8 @@ class Backtest:
     def _inits(self, inits: Any, target: Target) -> tuple[Array, Array]:
         """Their rows of the record, and how far each one's forecast reaches."""
         past = self._backtested
-        first, record = past.folds[0].served.start, past.record
+        first = past.folds[0].served.start
+        record = past.record
         chosen = first + inits_among(record.rows(slice(first, None)), inits)
         reach = past.timeline.reaches(target, record.steps[chosen])
         if inits is None and (forced := past.is_forced(record.steps[chosen], reach)).any():
@@ -59,16 +60,21 @@ class Backtest:
         return chosen, reach
 
     def _run(self, request: Request, inits: Any, progress: bool | None) -> xr.Dataset:
-        past, results, flattered = self._backtested, [], 0
+        past = self._backtested
+        results = []
+        flattered = 0
         if past.runs is not None:
             runs = (Backtest(past.of_run(index)) for index in range(len(past.runs)))
             return joined_runs([run._run(request, inits, progress) for run in runs], past.runs)
-        record, (chosen, reach) = past.record, self._inits(inits, request.target)
+        record = past.record
+        chosen, reach = self._inits(inits, request.target)
         years = as_years(request.normal)
         normal = years and record.rows(within_years(past.timeline, record.steps, years))
         with parallel.working(), bar(len(past.folds), "forecasting", progress) as meter:
             for fold in past.folds:
-                if (rows := chosen[served := (chosen >= fold.served.start) & (chosen < fold.served.stop)]).size:
+                served = (chosen >= fold.served.start) & (chosen < fold.served.stop)
+                rows = chosen[served]
+                if rows.size:
                     flattered += int((record.steps[rows] + reach[served] >= fold.seen_from).sum())
                     origin = int(record.axis.locate(fold.model.period[:1])[0][0])
                     observed = record.rows(fold.observed).counted_from(origin)

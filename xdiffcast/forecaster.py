@@ -337,5 +337,6 @@ def covers(groups: Sequence[Group], columns: int) -> bool:
 
 def side_by_side(columns: Sequence[Array], parts: Sequence[ModeForecast]) -> ModeForecast:
     """The forecasts of groups with these columns, as one in column order."""
-    order, joined = np.argsort(np.concatenate(columns)), ModeForecast.join(parts, -1)
+    order = np.argsort(np.concatenate(columns))
+    joined = ModeForecast.join(parts, -1)
     return joined if (order == np.arange(len(order))).all() else joined.map(lambda part: part[..., order])

@@ -406,7 +406,8 @@ class Model:
         100
         """
         with parallel.working():
-            state, plan = self._state, plan_again(self._state)
+            state = self._state
+            plan = plan_again(self._state)
             return Backtest(
                 backtest(
                     state, plan, record, start, every, folds, gap, RawInputs(predictors, forcing, guidance), progress
@@ -679,7 +680,8 @@ class Model:
         True
         """
         analysis = self.forecast(obs, leads=0, log_likelihood=log_likelihood, progress=progress)
-        ds, time = as_dataset(obs), self._state.layout.time
+        ds = as_dataset(obs)
+        time = self._state.layout.time
         time = time if time in ds.dims or time in ds.coords else find_time(ds) or time
         attrs = {} if time not in ds.coords or ds[time].dtype.kind != analysis["init"].dtype.kind else ds[time].attrs
         clock = {} if self._state.axis.clock is None else self._state.axis.clock.attrs

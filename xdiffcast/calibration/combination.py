@@ -12,7 +12,9 @@ from ..stats.sampling_error import STRETCHES, shrinkage_factor, stretch_sums
 from ..stats.stack import Prior, solve_weights
 
 # In independent verified forecasts, the worth of the starting points: no bias; equal systems; and the prior's spread.
-_NO_BIAS, _EQUAL_SYSTEMS, _PRIOR_SPREAD = 30.0, 8.0, 3.0
+_NO_BIAS = 30.0
+_EQUAL_SYSTEMS = 8.0
+_PRIOR_SPREAD = 3.0
 # A bias of this many standard errors is taken out without waiting.
 _CLEAR = 2.0
 # Systems change, and the first combinations are the worst, so evidence fades over this many independent forecasts.
@@ -32,7 +34,8 @@ class _Errors:
     """Of each system (lead, system, cell) so far, each counted by how little it overlaps the others."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
-        self.whole, self.monthly = np.zeros((3, *shape)), np.zeros((3, _MONTHS, *shape))
+        self.whole = np.zeros((3, *shape))
+        self.monthly = np.zeros((3, _MONTHS, *shape))
 
     @staticmethod
     def _add(sums: Array, errors: Array, weight: float) -> None:
@@ -48,7 +51,8 @@ class _Errors:
     def _seasonal(self, shares: Array, lead: int | slice) -> Array:
         """The months' departures from their mean, shrunk together by their sampling error."""
         count, total, squares = self.monthly[:, :, lead]
-        means, seen = ratio(total, count, 0), np.minimum(count, 1)
+        means = ratio(total, count, 0)
+        seen = np.minimum(count, 1)
         departures = (means - ratio((seen * means).sum(axis=0), seen.sum(axis=0), 0)) * seen
         within = ratio((squares - total * means).sum(axis=0), (count - seen).sum(axis=0) - 2, np.inf)
         between = ratio((count * departures**2).sum(axis=0), seen.sum(axis=0) - 1, 0)
@@ -76,7 +80,8 @@ def _system_weights(sums: Array) -> Array:
 
 def _stacked(products: Array, counts: Array) -> tuple[Array, Array]:
     """Weights (lead, 2) and the factor for the variance, from the verified products (init, lead, term, term)."""
-    count, expected = counts.sum(axis=0), (1 + _CORRELATION) / 2
+    count = counts.sum(axis=0)
+    expected = (1 + _CORRELATION) / 2
     if len(products) < STRETCHES:
         return np.tile([prior.mean for prior in _PRIORS], (len(count), 1)), np.full(len(count), expected)
     leads = np.arange(1, len(count) + 1)
@@ -104,14 +109,22 @@ def join(
     ``starts`` (init) and ``ends`` (init, lead) are times: a forecast is verified once its end is reached.
     ``months`` is each init's time of year, from 0 to 12.
     """
-    (inits, leads, cells), count = ours.shape, systems.shape[2]
-    mean, deviation, variance = np.full(ours.shape, np.nan), np.full(ours.shape, np.nan), spread.astype(float) ** 2
+    inits, leads, cells = ours.shape
+    count = systems.shape[2]
+    mean = np.full(ours.shape, np.nan)
+    deviation = np.full(ours.shape, np.nan)
+    variance = spread.astype(float) ** 2
     shares = np.maximum(1 - np.abs((months[:, None] - np.arange(_MONTHS) + 6) % _MONTHS - 6), 0)
     # The climatology is the bias of a system that always says zero.
-    errors, far = _Errors((leads, count + 1, cells)), far_off(systems, ours, spread)
-    corrected, terms = np.full(systems.shape, np.nan, np.float32), np.zeros((inits, leads, 2, cells))
-    products, counts, by_system = np.zeros((inits, leads, 3, 3)), np.zeros((inits, leads)), np.zeros((3, leads, count))
-    order, line_ups = np.argsort(starts, kind="stable"), np.zeros((inits, count))
+    errors = _Errors((leads, count + 1, cells))
+    far = far_off(systems, ours, spread)
+    corrected = np.full(systems.shape, np.nan, np.float32)
+    terms = np.zeros((inits, leads, 2, cells))
+    products = np.zeros((inits, leads, 3, 3))
+    counts = np.zeros((inits, leads))
+    by_system = np.zeros((3, leads, count))
+    order = np.argsort(starts, kind="stable")
+    line_ups = np.zeros((inits, count))
     solutions: dict[bytes, tuple[int, Array, Array]] = {}
     interval = np.diff(starts[order], prepend=-np.inf)[np.argsort(order)]
     waiting = sorted(zip(*(part.ravel().tolist() for part in (ends, *np.indices(ends.shape)))), reverse=True)
@@ -121,21 +134,26 @@ def join(
             if starts[earlier] >= end:  # at lead 0, or with no truth
                 continue
             # Forecasts that overlap in time share their errors.
-            weight, happened = min(1.0, interval[earlier] / (end - starts[earlier])), truth[earlier, lead]
+            weight = min(1.0, interval[earlier] / (end - starts[earlier]))
+            happened = truth[earlier, lead]
             errors.add(lead, shares[earlier], np.vstack([systems[earlier, lead], 0 * happened]) - happened, weight)
             size = np.where(variance[earlier, lead] > 0, np.sqrt(variance[earlier, lead]), np.nan)
             both = np.vstack([terms[earlier, lead], happened - ours[earlier, lead]]) / size
-            if (known := np.isfinite(both).all(axis=0)).any():
+            known = np.isfinite(both).all(axis=0)
+            if known.any():
                 products[earlier, lead] = weight * both[:, known] @ both[:, known].T / known.sum()
-                counts[earlier, lead], theirs = weight, ((corrected[earlier, lead] - happened) / size) ** 2
+                counts[earlier, lead] = weight
+                theirs = ((corrected[earlier, lead] - happened) / size) ** 2
                 found = weight * _over_cells(np.array([0 * theirs + 1, theirs, 0 * theirs + both[2] ** 2]))
                 by_system[:, lead] = by_system[:, lead] * (1 - found[0] / _MEMORY) + found
-        bias, is_verified = errors.bias(shares[init], variance[init][:, None]), errors.whole[0] > 0
+        bias = errors.bias(shares[init], variance[init][:, None])
+        is_verified = errors.whole[0] > 0
         corrected[init] = np.where(is_verified[:, :-1] | ~far[init, :, None], systems[init] - bias[:, :-1], np.nan)
         of_systems = _system_weights(by_system)[..., None] * np.isfinite(corrected[init])
         average = ratio((of_systems * np.nan_to_num(corrected[init])).sum(axis=1), of_systems.sum(axis=1), np.nan)
         line_ups[init] = ratio(of_systems.sum(axis=(0, 2)), of_systems.sum(), 0)
-        verified, present = order[counts[order].any(axis=1)], (line_ups[init] > 0).tobytes()
+        verified = order[counts[order].any(axis=1)]
+        present = (line_ups[init] > 0).tobytes()
         if present not in solutions or len(verified) > (1 + _GROWTH) * solutions[present][0]:
             # Past errors tell of this average only as far as it was of the same systems.
             evidence = np.minimum(line_ups[verified], line_ups[init]).sum(axis=1, keepdims=True) ** 2
@@ -147,10 +165,8 @@ def join(
             )
             solutions[present] = len(verified), *stacked
         _, weights, factor = solutions[present]
-        terms[init, :, 0], terms[init, :, 1] = (
-            average - ours[init],
-            (-bias[:, -1] - ours[init]) * (errors.whole[0, :, -1] > _MONTHS),
-        )
+        terms[init, :, 0] = average - ours[init]
+        terms[init, :, 1] = (-bias[:, -1] - ours[init]) * (errors.whole[0, :, -1] > _MONTHS)
         is_joined = np.isfinite(average) & (variance[init] > 0)
         mean[init] = ours[init] + np.where(is_joined, np.einsum("lt,ltc->lc", weights, terms[init]), 0)
         deviation[init] = np.sqrt(variance[init] * np.where(is_joined, factor[:, None], 1))

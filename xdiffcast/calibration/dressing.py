@@ -75,7 +75,8 @@ class Dressing:
 
         # Running sums over the issues, from which those of any window follow by a subtraction.
         verified = np.isfinite(self._errors)
-        means, errors = np.where(verified, self._means, 0), np.nan_to_num(self._errors)
+        means = np.where(verified, self._means, 0)
+        errors = np.nan_to_num(self._errors)
         by_column = (verified, means, errors)
         pooled = (means**2, means * errors, errors**2, spreads * verified)
         terms = [*by_column, *(term.sum(axis=2, keepdims=True) for term in pooled)]
@@ -95,10 +96,12 @@ class Dressing:
 
     def _correction(self, inits: Array, ahead: Array) -> _Correction:
         newest = inits[:, None] - ahead
-        stop, start = self._issues_by(newest), self._issues_by(newest - self.history)
+        stop = self._issues_by(newest)
+        start = self._issues_by(newest - self.history)
         count, means, errors, *pooled = (sums[stop, ahead] - sums[start, ahead] for sums in self._sums)
         mean_squares, products, error_squares, spreads = pooled
-        usual, bias = ratio(means, count, 0), ratio(errors, count, 0)
+        usual = ratio(means, count, 0)
+        bias = ratio(errors, count, 0)
 
         def over_columns(values: Array) -> Array:
             return values.sum(axis=2, keepdims=True)
@@ -121,8 +124,10 @@ class Dressing:
     def _residuals(self, inits: Array, ahead: Array, correction: _Correction, member: int) -> Array:
         """(init, lead, column): those of one past issue, scaled so that all the members have the variance lacking."""
         paths = (self.members + 1) // 2
-        start, stop = self._issues_by(inits - self.history), self._issues_by(inits - 1)
-        squares, own = np.zeros(correction.lacking.shape), np.zeros(correction.bias.shape)
+        start = self._issues_by(inits - self.history)
+        stop = self._issues_by(inits - 1)
+        squares = np.zeros(correction.lacking.shape)
+        own = np.zeros(correction.bias.shape)
         for path in range(paths):
             past = start + (2 * path + 1) * (stop - start) // (2 * paths)
             past = past.clip(max=len(self._means) - 1)[:, None]
@@ -144,7 +149,9 @@ class Dressing:
         if not is_dated.any():
             return found
         ahead = np.where(is_dated, steps - self.issues.first[issue], 0)
-        correction, mean, values = self._correction(inits, ahead), self._means[issue, ahead], found[..., self.is_value]
+        correction = self._correction(inits, ahead)
+        mean = self._means[issue, ahead]
+        values = found[..., self.is_value]
         dressed = mean + correction.of_mean(mean) + correction.shrink * (values - mean)
         dressed += self._residuals(inits, ahead, correction, member)
         found[..., self.is_value] = np.where(is_dated[..., None], dressed, values)

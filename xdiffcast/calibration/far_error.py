@@ -101,7 +101,8 @@ def learn_wandering(anomalies: Array, steps: Array, last_lead: int) -> Wandering
     """From one run's anomalies (ascending step, cell). None if its errors have stopped growing."""
     if len(steps) < _STRETCHES:
         return None
-    means, leads = _stretch_means(anomalies, steps), last_lead * _FURTHER
+    means = _stretch_means(anomalies, steps)
+    leads = last_lead * _FURTHER
     horizons = leads * _STRETCHES / (np.ptp(steps) + 1)
     candidates = [_candidate(means, scale, gain, horizons) for scale in _TIME_SCALES for gain in _GAINS]
     likelihoods, variances = (np.array(part) for part in zip(*candidates))

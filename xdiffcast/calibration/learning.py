@@ -91,13 +91,19 @@ def learn(
 
     For one block of several, the two scales are those ``of_field``.
     """
-    scales, gains, mean_squares, powers, relative_variances = [], [], [], [], []
+    scales = []
+    gains = []
+    mean_squares = []
+    powers = []
+    relative_variances = []
     leads: list[int] = []
     by_phase: list[list[tuple[Array, Array]]] = [[] for _ in periods]
     edges: Array | None = None
     probed = []
     for part in hindcast:
-        count, squares, floor = int(part.known.sum()), part.errors**2, part.known * leftover
+        count = int(part.known.sum())
+        squares = part.errors**2
+        floor = part.known * leftover
         raw, mode_variance, left = (float(values.sum(dtype=float)) for values in (squares, part.mode_variance, floor))
         total = expected_less_noise(raw, noise, count)
         outside = total * left / (mode_variance + left + 1e-300)
@@ -108,7 +114,8 @@ def learn(
             scale = np.array([of_field.mode_scale[len(leads)], of_field.leftover_scale[len(leads)]])
         issued = np.float32(scale[0]) * part.mode_variance + np.float32(scale[1]) * floor
         squares = squares - np.float32((raw - total) / max(count, 1)) * part.known
-        level, expected = ratio(np.array(total), issued.sum(dtype=float)), stretch_sums(issued)
+        level = ratio(np.array(total), issued.sum(dtype=float))
+        expected = stretch_sums(issued)
         seen = part.known.sum(axis=0)
         relative_variances.append(relative_sampling_variance(ratio(level * expected.sum(axis=0), seen), noise, seen))
         gain = level * _cell_gains(

@@ -50,7 +50,8 @@ class Leftover:
 
     def paths(self, leads: Array, members: int, rng: np.random.Generator, observed: bool) -> Array:
         """Unit-variance noise (lead, member, cell). If the init was ``observed``, the error of a forecast from it."""
-        size, steps = len(self.variance if self.patterns is None else self.patterns), np.append(0, leads)
+        size = len(self.variance if self.patterns is None else self.patterns)
+        steps = np.append(0, leads)
         white = rng.standard_normal((len(steps), len(self.memories), members, size), np.float32)
         red = redden(white, (self.memories ** np.diff(steps)[:, None])[:, :, None, None])
         start, noise = np.split(np.einsum("c,lcmk->lmk", np.sqrt(self.shares, dtype="f4"), red), [1])
@@ -77,7 +78,8 @@ def learn_leftover(variance: Array, snapshots: Array, series: Array) -> Leftover
         part.sum(axis=1) for part in lagged_products(series, int(np.clip(len(series) // 8, 2, _LONGEST_LAG)))
     )
     lags = np.flatnonzero(pairs)
-    emphasis, correlation = 1 / np.sqrt(1 + lags), sums[lags] / pairs[lags] * pairs[0] / (sums[0] + 1e-300)
+    emphasis = 1 / np.sqrt(1 + lags)
+    correlation = sums[lags] / pairs[lags] * pairs[0] / (sums[0] + 1e-300)
     shares = scipy.optimize.nnls(emphasis[:, None] * _MEMORIES ** lags[:, None], emphasis * correlation)[0]
     shares[0] += 1e-6
     used = shares > 0
@@ -86,10 +88,12 @@ def learn_leftover(variance: Array, snapshots: Array, series: Array) -> Leftover
 
 def without_noise(left_out: Array, noise: Array, count: Array) -> Array:
     """Each cell's variance less the noise's, shrunk by empirical Bayes as far as the noise leaves it uncertain."""
-    result, used = np.zeros_like(left_out), left_out > 0
+    result = np.zeros_like(left_out)
+    used = left_out > 0
     if not noise.any() or not used.any():
         return left_out
-    excess, noise = (left_out - noise)[used], np.maximum(noise[used], 0)
+    excess = (left_out - noise)[used]
+    noise = np.maximum(noise[used], 0)
     sampling = scatter(np.maximum(excess, 0), noise, count[used])
     between = max(excess.var() - sampling.mean(), 0)
     pooled = ratio(sampling, sampling + between, 0)

@@ -18,7 +18,8 @@ from ..core.types import Array
 from ..stats.ridge import log_linear
 
 # Of s, what is added before taking logarithms; and of the climatology's deviation, the least that s can be.
-_TRACE, _CALM = 0.01, 0.2
+_TRACE = 0.01
+_CALM = 0.2
 # The error is taken to reach the climatology's at this many times the last validated lead.
 _FADED = 3
 # Three coefficients need no more errors than this.
@@ -54,7 +55,8 @@ class PooledSpread:
         for fit, given, count in zip(self.coefficients[entry], (np.nan * activity, activity), (1, 2)):
             size, *terms = self.terms(mean, given)
             known = np.flatnonzero(np.isfinite(errors + sum(terms[:count])))
-            if (cases := known[evenly(len(known), _CASES)]).size:
+            cases = known[evenly(len(known), _CASES)]
+            if cases.size:
                 sizes = np.broadcast_to(size, errors.shape).ravel()[cases]
                 design = np.column_stack([term.ravel()[cases] for term in terms[:count]])
                 fit[: count + 1] = log_linear(design, errors.ravel()[cases] ** 2 / sizes, 1, sizes / sizes.mean())

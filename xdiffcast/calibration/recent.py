@@ -25,9 +25,13 @@ from ..stats.running import slots_of
 
 # Long enough to hold an El Nino and its ending. A field has more errors to go by than a few series have, and daily
 # errors are so many that the mean need only outlast the seasons.
-_YEARS_IF_SERIES, _YEARS_IF_FIELD, _YEARS_IF_DAILY, _FIELD_CELLS = 8, 5, 3, 8
+_YEARS_IF_SERIES = 8
+_YEARS_IF_FIELD = 5
+_YEARS_IF_DAILY = 3
+_FIELD_CELLS = 8
 # A faster mean of squared errors varies by over a fifth, and one of 300 steps by only 6%.
-_FEWEST_STEPS, _MOST_WITHOUT_CALENDAR = 24, 300
+_FEWEST_STEPS = 24
+_MOST_WITHOUT_CALENDAR = 300
 # A change is halved when its square is this many times the variance of a steady record's: a rise of the whole
 # field; a fall, since too narrow a spread costs more than too wide a one; and one cell's departure from the whole,
 # since there are many cells to stray far by chance.
@@ -44,7 +48,8 @@ SPELL_STEPS = 15.0
 """A half-life of ten steps."""
 _SHARES = np.array([0, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9])
 # In the mean log score: what following the spells must gain; and on few errors, in the total.
-_WORTHWHILE, _SIGNIFICANT = 0.002, 4.0
+_WORTHWHILE = 0.002
+_SIGNIFICANT = 4.0
 # A running mean that is faster than a cycle follows it, so that cycle's part is taken out of it.
 SLOW_CYCLE_STEPS = 100
 
@@ -64,10 +69,13 @@ def following_steps(steps: int, steps_per_year: float | None, cells: int) -> flo
 
 @compiled(fastmath={"contract"})
 def _follow(errors: Array, rate: float, most: float, state: Array, slots: Array, kept: Array, sums: Array) -> None:
-    zero, one = np.float32(0), np.float32(1)
+    zero = np.float32(0)
+    one = np.float32(1)
     for row in range(len(errors)):
         for i in range(errors.shape[1]):
-            square, mean, seen = errors[row, i] * errors[row, i], state[0, i], state[1, i]
+            square = errors[row, i] * errors[row, i]
+            mean = state[0, i]
+            seen = state[1, i]
             known = square == square
             # The first few errors are too little to go by, and so are those of a cell that has been constant.
             if (seen > 8 * rate) & (mean > 0) & (square * seen > most * mean):
@@ -78,7 +86,8 @@ def _follow(errors: Array, rate: float, most: float, state: Array, slots: Array,
             sums[1, i] += one if known else zero
         if slots[row] >= 0:
             for i in range(errors.shape[1]):
-                kept[0, slots[row], i], kept[1, slots[row], i] = state[0, i], state[1, i]
+                kept[0, slots[row], i] = state[0, i]
+                kept[1, slots[row], i] = state[1, i]
 
 
 def follow_errors(errors: Array, steps: float, squares: Array, evidence: Array, kept: Array) -> tuple[Array, Array]:
@@ -90,7 +99,8 @@ def follow_errors(errors: Array, steps: float, squares: Array, evidence: Array, 
     """
     state = np.array([squares, evidence], np.float32)
     require_fitting(errors.shape == (len(kept), state.shape[1]))
-    means, sums = np.empty((2, kept.sum(), state.shape[1]), np.float32), np.zeros(state.shape)
+    means = np.empty((2, kept.sum(), state.shape[1]), np.float32)
+    sums = np.zeros(state.shape)
     _follow(
         np.ascontiguousarray(errors, np.float32),
         np.float32(1 / steps),
@@ -175,7 +185,8 @@ def running_mean_variance(errors: Array, steps: float) -> Array:
     estimates = []
     for length in (max(int(steps / 4), 1), int(min(steps, len(errors) / 4))):
         squares = errors[: len(errors) // length * length].reshape(-1, length, errors.shape[1]) ** 2
-        sums, counts = np.nansum(squares, axis=1, dtype=float), np.isfinite(squares).sum(axis=1)
+        sums = np.nansum(squares, axis=1, dtype=float)
+        counts = np.isfinite(squares).sum(axis=1)
         expected = counts * ratio(sums.sum(axis=0), counts.sum(axis=0))
         pooled = _ratio_variance(sums.sum(axis=1), expected.sum(axis=1))
         estimates.append(np.array([pooled, _ratio_variance(sums, expected)]) * length / (2 * steps))
@@ -198,10 +209,12 @@ def learn_volatility(leads: Array, errors: Array, relative: Array) -> Volatility
     """From standardised errors (row, lead, cell), NaN where unknown; and v (row, cell) at their inits."""
     weights = np.tile(np.array([1, 0], np.float32), (len(leads), 1))
     for row, at_lead in zip(weights, errors.swapaxes(0, 1)):
-        sizes, known = np.abs(at_lead[np.isfinite(at_lead)]) + 1e-20, relative[np.isfinite(at_lead)]
+        sizes = np.abs(at_lead[np.isfinite(at_lead)]) + 1e-20
+        known = relative[np.isfinite(at_lead)]
         factors = [np.float32(1 - share) + np.float32(share) * known for share in _SHARES]
         losses = np.array([np.log(np.mean(sizes / np.sqrt(f))) + np.log(f).mean() / 2 for f in factors])
-        if losses[0] - losses[best := losses.argmin()] < max(_WORTHWHILE, _SIGNIFICANT / len(sizes)):
+        best = losses.argmin()
+        if losses[0] - losses[best] < max(_WORTHWHILE, _SIGNIFICANT / len(sizes)):
             break
         row[:] = np.mean(sizes**2 / factors[best]) / np.mean(sizes**2) * np.array([1 - _SHARES[best], _SHARES[best]])
     return Volatility(leads, weights) if weights[0, 1] else None

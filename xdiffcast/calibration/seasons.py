@@ -22,7 +22,8 @@ _ANCHORS = np.array([1, 3, 8, 32])
 # Of the year's. Smoothed harmonics may undershoot, and no season is certain.
 _LEAST_DEVIATION = 0.1
 # A harmonic is kept so far as its power exceeds this many times its sampling variance.
-_THRESHOLD, _THRESHOLD_ALONE = 1.5, 5.0
+_THRESHOLD = 1.5
+_THRESHOLD_ALONE = 5.0
 
 
 def phase_weights(steps: Array, period: float, phases: int) -> Array:
@@ -66,7 +67,8 @@ def _shrunk(errors: Array, issued: Array, prior: Array | float, relative_varianc
     )  # a phase has few of the errors
     harmonics, noise = jackknife(lambda e, i: np.fft.rfft(_pattern(e, i) - prior, axis=0), errors, issued)
     # Eight stretches say little about one harmonic's noise, so all of a cell's harmonics lend their evidence.
-    noise, power = (noise + noise[1:].mean(axis=0)) / 2, np.abs(harmonics) ** 2
+    noise = (noise + noise[1:].mean(axis=0)) / 2
+    power = np.abs(harmonics) ** 2
     # Of many sampled cells some show a harmonic by chance, so one that the others lack must be far clearer.
     common = shrinkage_factor(power.mean(axis=1, keepdims=True), noise.mean(axis=1, keepdims=True), _THRESHOLD)
     kept = np.maximum(common, shrinkage_factor(power, noise, _THRESHOLD_ALONE))
@@ -84,7 +86,8 @@ def learn_seasons(
     nearness = interpolate_leads(anchors, np.eye(len(anchors)), leads) / (issued.sum(axis=(1, 2, 3))[:, None] + 1e-300)
     tables = []
     for weights in nearness.T:
-        happened, expected = np.tensordot(weights, errors, 1), np.tensordot(weights, issued, 1)
+        happened = np.tensordot(weights, errors, 1)
+        expected = np.tensordot(weights, issued, 1)
         # Each cell counts alike in the common pattern, unless noise hides its errors.
         size = expected.sum(axis=(0, 1)) + 1e-300
         relative_variance = np.average(
@@ -95,6 +98,7 @@ def learn_seasons(
         pattern = _shrunk(happened @ pooling, expected @ pooling, 1.0, say**2 @ relative_variance / say.sum() ** 2)
         if errors.shape[3] > 1:
             pattern = _shrunk(happened, expected, pattern, relative_variance)
-        factors, total = np.maximum(pattern, _LEAST_DEVIATION) ** 2, expected.sum(axis=0)
+        factors = np.maximum(pattern, _LEAST_DEVIATION) ** 2
+        total = expected.sum(axis=0)
         tables.append(factors * ratio(total.sum(axis=0), (factors * total).sum(axis=0)))
     return SeasonalFactor(period, anchors, np.array(tables, np.float32))

@@ -25,7 +25,9 @@ from ..core.types import Array
 _MEMORIES = np.append(0, np.exp(-1 / np.array([0.7, 1.5, 3, 6, 12, 25, 50, 120, 400, 3000])))
 # The autoregression has at most so many lags, and so many steps of the record for each. Its response to a shock is
 # followed as far as any lead is validated.
-_MOST_LAGS, _STEPS_TO_A_LAG, _RESPONSE_STEPS = 24, 20, 512
+_MOST_LAGS = 24
+_STEPS_TO_A_LAG = 20
+_RESPONSE_STEPS = 512
 # Errors of this share of the record's variance have forgotten the init, and so change as the record does.
 _SATURATED = 0.85
 # No two long leads that were validated lie close, so the record's own changes over these lags stand in for theirs.
@@ -36,7 +38,8 @@ _BLOCK_VALUES = 2**20
 
 def shock_response(autocorrelation: Array, steps: int) -> Array:
     """The response to one shock of the autoregression that has this autocorrelation (Levinson's recursion)."""
-    coefficients, unexplained = np.zeros(0), 1.0
+    coefficients = np.zeros(0)
+    unexplained = 1.0
     for lag in range(1, min(_MOST_LAGS, steps // _STEPS_TO_A_LAG + 1, len(autocorrelation) - 1) + 1):
         partial = (autocorrelation[lag] - coefficients @ autocorrelation[lag - 1 : 0 : -1]) / unexplained
         if abs(partial) >= 1:  # a sample's autocorrelation need not be that of any process
@@ -71,12 +74,14 @@ class SerialCorrelation:
 
     def component(self, index: int, first: Array, second: Array) -> Array:
         """Its covariance between leads, whose arrays broadcast."""
-        apart, earlier = np.abs(first - second), np.minimum(first, second)
+        apart = np.abs(first - second)
+        earlier = np.minimum(first, second)
         if index < len(self.memories):
             return self.memories[index] ** apart * (1 - self.memories[index] ** (2 * earlier))
         if index == len(self.memories):
             return (earlier > 0) * 1.0
-        sums, last = self._shock_sums, len(self.response)
+        sums = self._shock_sums
+        last = len(self.response)
         first_scale, second_scale = (
             ratio(self.sizes.at(leads.ravel()).reshape(leads.shape), np.sqrt(sums[leads.clip(max=last), 0]), 0)
             for leads in (first, second)
@@ -153,7 +158,8 @@ def learn_serial_correlation(
     lags = _SHORT_LAGS[len(autocovariance) > _SHORT_LAGS]
     changes = 2 * (variance - autocovariance[lags]) + 1e-6 * variance
     for lead in leads[mean_squares > _SATURATED * variance]:
-        now, later = np.full(len(lags), lead), lead + lags
+        now = np.full(len(lags), lead)
+        later = lead + lags
         of_changes = components(now, now) + components(later, later) - 2 * components(now, later)
         design.append(of_changes / (changes * lags)[:, None])
         wanted.append(1 / lags)

@@ -39,7 +39,8 @@ _SMOOTHING = 0.6
 # Of the quantiles, by normal score.
 _LEAST_SLOPE = 0.05
 # A skewness of about 0.1 moves no tercile's probability by 1%; past about 3 the lognormal's tail runs wild.
-_LEAST_SHAPE, _MOST_SHAPE = 0.03, 0.75
+_LEAST_SHAPE = 0.03
+_MOST_SHAPE = 0.75
 # The regression is not extrapolated beyond these centres, and these spreads.
 _RANGES = (-2.5, 2.5, 0.02, 1.5)
 
@@ -52,7 +53,8 @@ class Tails:
     departures: Annotated[Array, "entry score"]
 
     def consistent(self) -> bool:
-        return len(gaps := np.diff(self.knots)) > 0 and bool(gaps[0] > 0) and np.allclose(gaps, gaps[0])
+        gaps = np.diff(self.knots)
+        return len(gaps) > 0 and bool(gaps[0] > 0) and np.allclose(gaps, gaps[0])
 
     def quantiles(self, smooth: Array, departures: Array) -> Array:
         """(..., knot), which rise."""
@@ -78,11 +80,13 @@ def _departures(errors: Array, lognormal_shape: float) -> Array:
     if len(inside) < 9:
         return np.zeros(len(_KNOTS))
     found, variance = (part[inside] for part in jackknife(_quantiles, counts))
-    found -= skewed(knots := _KNOTS[inside], np.array(lognormal_shape))
+    knots = _KNOTS[inside]
+    found -= skewed(knots, np.array(lognormal_shape))
     nearness = np.exp(-0.5 * (np.subtract.outer(knots, knots) / _SMOOTHING) ** 2)
     found *= shrinkage_factor(nearness @ (found**2 / (variance + 1e-6)), nearness.sum(axis=1), 2)
     # A tail that is thin as far as it was seen may not stay so.
-    low, high = max(found[4] - found[0], 0), max(found[-1] - found[-5], 0)
+    low = max(found[4] - found[0], 0)
+    high = max(found[-1] - found[-5], 0)
     beyond = low * np.minimum(_KNOTS - knots[0], 0) + high * np.maximum(_KNOTS - knots[-1], 0)
     return np.interp(_KNOTS, knots, found) + beyond / (knots[4] - knots[0])
 
@@ -128,7 +132,8 @@ class LevelFactor:
     coefficients: Annotated[Array, "entry 3"]
 
     def terms(self, centre: Array, spread: Array) -> Array:
-        level, size = np.clip(centre, _RANGES[0], _RANGES[1]), np.clip(spread, _RANGES[2], _RANGES[3])
+        level = np.clip(centre, _RANGES[0], _RANGES[1])
+        size = np.clip(spread, _RANGES[2], _RANGES[3])
         return np.stack([np.ones_like(level), level, np.log(size)], axis=-1)
 
     def at(self, leads: Array, centre: Array, spread: Array) -> Array:
@@ -142,7 +147,8 @@ def learn_level_factor(leads: Array, errors: Array, centre: Array, spread: Array
     factor = LevelFactor(leads, np.zeros((len(leads), 3)))
     for index, coefficients in enumerate(factor.coefficients):
         known = np.isfinite(errors[:, index])
-        terms, sizes = factor.terms(centre[:, index][known], spread[:, index][known]), np.abs(errors[:, index][known])
+        terms = factor.terms(centre[:, index][known], spread[:, index][known])
+        sizes = np.abs(errors[:, index][known])
         if sizes.any():
             coefficients[:] = log_linear(terms[:, 1:], sizes / sizes.mean(), 2)
     return factor

@@ -97,7 +97,8 @@ class HeldOutFactors:
     def changing(self, conditions: Conditions) -> Array:
         """(init, lead, cell): the factors that change from init to init."""
         assert self.recent is not None
-        leads, factor = conditions.leads, self.recent.factor(conditions.recent, conditions.evidence, conditions.leads)
+        leads = conditions.leads
+        factor = self.recent.factor(conditions.recent, conditions.evidence, conditions.leads)
         for season in self.seasons:
             factor *= season.at(conditions.steps, leads).take(self.owners, axis=2)
         if self.volatility is not None and conditions.spell is not None:
@@ -146,10 +147,12 @@ class Calibration:
         """``mode_variance`` (init, lead, cell) is the modes' own on the grid, as if they were uncorrelated."""
         if self.pooled is not None:
             return self._pooled_spread(self.pooled, conditions)
-        leads, factor = conditions.leads, np.ones((), np.float32)
+        leads = conditions.leads
+        factor = np.ones((), np.float32)
         floor = self.leftover.variance.astype(mode_variance.dtype)
         scale = self.mode_scale.at(leads)[:, None]
-        if (verified := self.verified) is not None:
+        verified = self.verified
+        if verified is not None:
             factor = interpolate_leads(verified.leads, verified.gain, leads).take(verified.owners, axis=1)
             floor = interpolate_leads(verified.leads, verified.leftover_scale, leads)[:, None] * floor
             floor[leads == 0] *= 1 - verified.observation_weight
@@ -160,7 +163,8 @@ class Calibration:
                 unobserved = conditions.missing[:, None]
                 factor = np.where(unobserved, np.maximum(factor, 1), factor)
                 floor = np.where(unobserved, self.leftover.variance, floor)
-                scale, varies = np.where(unobserved, np.maximum(scale, 1), scale), varies | unobserved
+                scale = np.where(unobserved, np.maximum(scale, 1), scale)
+                varies = varies | unobserved
             weather = verified.changing(conditions)
             # A value that was observed without noise is simply known.
             if not varies.all():
@@ -173,7 +177,8 @@ class Calibration:
         variance = np.multiply(scale, correlation, dtype=mode_variance.dtype) * mode_variance
         variance += floor
         variance *= factor
-        if (far_error := self._far_error(conditions)) is not None:
+        far_error = self._far_error(conditions)
+        if far_error is not None:
             total = variance + far_error
             variance, factor = total, factor * ratio(total, variance)
         lasting = None
@@ -187,10 +192,13 @@ class Calibration:
             variance, factor = total, factor * ratio(total, variance)
         recent = None if verified is None else verified.recent
         if recent is not None and (new := recent.newly_varying(conditions.recent, leads)) is not None:
-            variance, factor, floor = variance + new, np.where(new > 0, 1, factor), floor + new
+            variance = variance + new
+            factor = np.where(new > 0, 1, factor)
+            floor = floor + new
         if conditions.imputed is not None:
             added = np.maximum(conditions.imputed - factor * floor, 0)
-            variance, floor = variance + added, floor + ratio(added, factor, 0)
+            variance = variance + added
+            floor = floor + ratio(added, factor, 0)
         if self.correlation is not None:
             scale = scale * self.correlation.for_paths(leads)
         return Spread(variance, factor, scale, floor, lasting)

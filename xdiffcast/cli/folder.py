@@ -30,9 +30,16 @@ from ..storage.container import is_model
 from ..storage.netcdf import as_netcdf_allows, copy_groups
 from ..storage.places import replace_file
 
-MODEL, FORECAST, REPORT, BACKTEST = "model.nc", "forecast.nc", "report.html", "backtest"
-ISSUED, SCORES, SCORES_PAGE = "issued", "verification.nc", "verification.html"
-_NOTES, _STAGING, _LOCK = "fit.json", ".xdiffcast-", ".xdiffcast.lock"
+MODEL = "model.nc"
+FORECAST = "forecast.nc"
+REPORT = "report.html"
+BACKTEST = "backtest"
+ISSUED = "issued"
+SCORES = "verification.nc"
+SCORES_PAGE = "verification.html"
+_NOTES = "fit.json"
+_STAGING = ".xdiffcast-"
+_LOCK = ".xdiffcast.lock"
 _OF_OUTLOOK = (MODEL, FORECAST, REPORT, BACKTEST, ISSUED)
 
 
@@ -65,7 +72,8 @@ def _up_to(source: Source, last: int) -> Iterator[Array]:
 
 def training_digests(model: ModelState, data: xr.Dataset, inputs: dict[str, Any]) -> dict[str, str]:
     """Of every value that a fit of this model's period would learn from, by what holds it."""
-    record, given = read_for(model, data, "the record"), read_given(model, data, RawInputs(**inputs))
+    record = read_for(model, data, "the record")
+    given = read_given(model, data, RawInputs(**inputs))
     last = int(model.axis.locate(model.period[1:])[0][0])
     sources = [Source(record.fields[c.name], c.grid, record.steps, learnt=c.screen) for c in model.codecs]
     found = {"the record": _digest_of(part for source in sources for part in _up_to(source, last))}
@@ -105,7 +113,8 @@ class Folder:
         if self.path.exists() and not self.path.is_dir():
             raise ValueError(f"--out {path} is a file. Name a folder.")
         for name in written:
-            if (old := self.path / name).exists() and (any(map(old.samefile, inputs)) or not _is_ours(old)):
+            old = self.path / name
+            if old.exists() and (any(map(old.samefile, inputs)) or not _is_ours(old)):
                 raise ValueError(f"{str(old)!r} is an input, or was not written by xdiffcast. Choose another --out.")
 
     def reusable(self, settings: dict[str, Any], data: xr.Dataset, inputs: dict[str, Any]) -> Fitted | str:
@@ -114,7 +123,8 @@ class Folder:
             return "there is no earlier model"
         try:
             notes = json.loads((self.path / BACKTEST / _NOTES).read_text(encoding="utf-8"))
-            if changed := [key for key, value in settings.items() if notes["settings"].get(key) != value]:
+            changed = [key for key, value in settings.items() if notes["settings"].get(key) != value]
+            if changed:
                 return f"the {' and the '.join(changed)} changed"
             if any(_digest(self.path / name) != digest for name, digest in notes["files"].items()):
                 return "the earlier model's files changed"
@@ -124,12 +134,14 @@ class Folder:
             return "the earlier model cannot be read"
         state = model._state
         try:
-            record, now = read_for(state, data, "the record"), training_digests(state, data, inputs)
+            record = read_for(state, data, "the record")
+            now = training_digests(state, data, inputs)
         except ValueError:
             return "the time steps changed"
         if record.steps[record.last_observed()] < state.axis.locate(state.period[1:])[0][0]:
             return "the record now ends before the model's training did"
-        if revised := [name for name, digest in before.items() if now.get(name) != digest]:
+        revised = [name for name, digest in before.items() if now.get(name) != digest]
+        if revised:
             return f"past values of {' and of '.join(revised)} were revised or added"
         return Fitted(model, past, notes["warnings"])
 
@@ -195,7 +207,8 @@ class Folder:
         init = re.sub(r"\W", "", format_stamp(forecast["init"].values[0]))
         labels = repr([(name, coord.values.tolist()) for name, coord in sorted(forecast.coords.items())])
         digest = hashlib.sha256((labels + _digest_of(values.values for values in forecast.values())).encode())
-        if not (self.path / (name := f"{ISSUED}/{init}-{digest.hexdigest()[:12]}.nc")).exists():
+        name = f"{ISSUED}/{init}-{digest.hexdigest()[:12]}.nc"
+        if not (self.path / name).exists():
             (new / ISSUED).mkdir()
             stamped = forecast.assign_attrs({DATE_ISSUED: datetime.now(UTC).isoformat()})
             as_netcdf_allows(stamped).to_netcdf(new / name, engine="netcdf4")

@@ -29,7 +29,8 @@ def paths_of(name: str) -> list[Path]:
     """A scheduler, or Windows, may leave a pattern as it was typed."""
     if Path(name).expanduser().exists():
         return [Path(name).expanduser()]
-    if not (found := sorted(glob.glob(str(Path(name).expanduser())))):
+    found = sorted(glob.glob(str(Path(name).expanduser())))
+    if not found:
         raise FileNotFoundError(f"There is no file {name!r}. Check its name and its folder.")
     return list(map(Path, found))
 
@@ -77,7 +78,8 @@ def _decoded(ds: xr.Dataset) -> xr.Dataset:
 
 
 def _open(path: Path, table: TableOptions) -> list[xr.Dataset]:
-    if (kind := _kind_of(path)) == "table":
+    kind = _kind_of(path)
+    if kind == "table":
         return [read_table(path, table)]
     parts = []
     for opened in _undecoded(path, kind):

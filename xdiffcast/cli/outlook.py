@@ -94,7 +94,8 @@ def read_files(options: Namespace) -> tuple[xr.Dataset, TableOptions]:
         last_year=options.last_year,
     )
     record = _selected(open_record(options.files, table), options)
-    if members := [dim for dim in member_dims(record) if record.sizes[dim] > 1]:
+    members = [dim for dim in member_dims(record) if record.sizes[dim] > 1]
+    if members:
         raise ValueError(
             f"The record has {record.sizes[members[0]]} members, and an outlook follows on from one run. "
             f"Choose one: `--select {members[0]}=0`."
@@ -147,7 +148,8 @@ def _files(options: Namespace) -> list[Path]:
 
 
 def _fit(options: Namespace, record: xr.Dataset, inputs: dict[str, Any]) -> Fitted:
-    noted, progress = list[str](), False if options.quiet else None
+    noted = list[str]()
+    progress = False if options.quiet else None
     with noting_warnings(noted):
         told = {"variables": options.variables or None, "time": options.time, "limits": options.limits or "auto"}
         model = record.diffcast.fit(progress=progress, **told, **inputs)
@@ -160,7 +162,8 @@ def _fit(options: Namespace, record: xr.Dataset, inputs: dict[str, Any]) -> Fitt
 def _hand_back_record(model: ModelState, data: xr.Dataset) -> None:
     """A file does not hold a very large record. The digests have shown that this is still the same."""
     if model.too_large and model.training is None:
-        record, last = read_for(model, data), model.axis.locate(model.period[1:])[0][0]
+        record = read_for(model, data)
+        last = model.axis.locate(model.period[1:])[0][0]
         model.training = record.rows(slice(np.searchsorted(record.steps, last, side="right")))
 
 
@@ -181,7 +184,8 @@ def run(options: Namespace) -> list[str]:
     """Returns the warnings."""
     require_extra()
     require("matplotlib", "plot").use("Agg")
-    folder, noted = Folder(options.out, _files(options)), list[str]()
+    folder = Folder(options.out, _files(options))
+    noted = list[str]()
     with noting_warnings(noted):
         record, inputs, asked = _read(options)
     as_years(asked["normal"])

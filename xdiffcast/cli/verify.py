@@ -18,9 +18,11 @@ def run(options: Namespace) -> list[str]:
     """Returns the warnings."""
     require_extra()
     inputs = [path for name in options.files for path in paths_of(name.partition("::")[0])]
-    folder, noted = Folder(options.out, inputs, (SCORES, SCORES_PAGE)), list[str]()
+    folder = Folder(options.out, inputs, (SCORES, SCORES_PAGE))
+    noted = list[str]()
     with noting_warnings(noted):
-        if not (outlooks := folder.issued()):
+        outlooks = folder.issued()
+        if not outlooks:
             raise ValueError(f"{str(folder.path / ISSUED)!r} holds no outlooks. Name the --out of `xdiffcast outlook`.")
         record = track_record(outlooks, read_files(options)[0], options.time)
     if not record:

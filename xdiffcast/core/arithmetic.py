@@ -8,7 +8,8 @@ import numpy as np
 from .types import Array
 
 # 256 kB in double precision, which fits the second-level cache; rows this long still stream well from memory.
-_TILE_VALUES, _TILE_WIDTH = 2**15, 2048
+_TILE_VALUES = 2**15
+_TILE_WIDTH = 2048
 
 
 CACHE_VALUES = 2**17

@@ -34,7 +34,8 @@ def one_of(name: str, value: Any, choices: Sequence[Any]) -> None:
 
 def by_variable(noise: Any, names: Sequence[str]) -> dict[str, Any]:
     if isinstance(noise, Mapping):
-        if unknown := [name for name in noise if name not in names]:
+        unknown = [name for name in noise if name not in names]
+        if unknown:
             raise ValueError(f"noise_variance names {unknown}, but the variables are {list(names)}. Correct the keys.")
         return {name: noise.get(name) for name in names}
     return dict.fromkeys(names, noise)

@@ -43,7 +43,8 @@ class Issues:
 
     def newest(self, inits: Array, steps: Array, run: int) -> Array:
         """For steps (init, lead): the newest issue that was known at the init and has that step, or -1."""
-        count, keys = max(len(self.known), 1), self._keys[run]
+        count = max(len(self.known), 1)
+        keys = self._keys[run]
         wanted = steps * count + np.searchsorted(self.known, inits, side="right")[:, None] - 1
         valid, issue = np.divmod(keys[np.searchsorted(keys, wanted, side="right") - 1], count)
         return np.where(valid == steps, issue, -1)
@@ -51,7 +52,8 @@ class Issues:
     def at(self, inits: Array, steps: Array, run: int) -> Array:
         """(init, lead, column): its values, or NaN."""
         issue = self.newest(inits, steps, run)
-        found, present = np.full((*steps.shape, self.values.shape[3]), np.nan, self.values.dtype), issue >= 0
+        found = np.full((*steps.shape, self.values.shape[3]), np.nan, self.values.dtype)
+        present = issue >= 0
         found[present] = self.values[issue[present], steps[present] - self.first[issue[present]], run]
         return found
 

@@ -31,7 +31,8 @@ class Season:
         True
         """
         words = re.split(r"\s*[-\u2013]\s*|\s+TO\s+", text.strip().upper()) if isinstance(text, str) else []
-        if len(ends := [month_of(word) for word in words]) in (1, 2) and ends[0] is not None and ends[-1] is not None:
+        ends = [month_of(word) for word in words]
+        if len(ends) in (1, 2) and ends[0] is not None and ends[-1] is not None:
             name = MONTHS[ends[0]] if ends[0] == ends[-1] else f"{MONTHS[ends[0]][:3]}-{MONTHS[ends[-1]][:3]}"
             return cls(ends[0], (ends[-1] - ends[0]) % 12 + 1, name)
         if len(words) == 1 and 2 <= len(words[0]) <= 12 and words[0] in _INITIALS:

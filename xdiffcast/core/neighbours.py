@@ -23,7 +23,8 @@ def on_lattice(shape: tuple[int, ...], axes: list[int], wrapping: list[int], var
 
 
 def _among_varying(found: Array, varying: Array) -> Array:
-    live, table = np.flatnonzero(varying), np.tile(np.arange(varying.size), (found.shape[1], 1))
+    live = np.flatnonzero(varying)
+    table = np.tile(np.arange(varying.size), (found.shape[1], 1))
     table[:, live] = live[found].T
     return table
 

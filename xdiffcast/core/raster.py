@@ -11,7 +11,10 @@ from .types import Array
 def _smooth(field: Array, rows: Array, columns: Array, result: Array) -> None:
     line = np.empty(field.shape[1], np.float32)
     for y in range(len(field)):
-        before, here, after, found = field[rows[0, y]], field[y], field[rows[1, y]], result[y]
+        before = field[rows[0, y]]
+        here = field[y]
+        after = field[rows[1, y]]
+        found = result[y]
         for i in range(len(line)):
             line[i] = before[i] + here[i] + here[i] + after[i]
         for i in range(len(line)):
@@ -20,15 +23,20 @@ def _smooth(field: Array, rows: Array, columns: Array, result: Array) -> None:
 
 @compiled(fastmath={"contract"})
 def _sample(field: Array, points: Array, periodic: tuple[bool, bool], result: Array) -> None:
-    (height, width, channels), one = field.shape, np.float32(1)
+    height, width, channels = field.shape
+    one = np.float32(1)
     for point in range(points.shape[1]):
-        y, x = points[0, point], points[1, point]
+        y = points[0, point]
+        x = points[1, point]
         y, x = (y, x) if abs(y) + abs(x) < 1e6 else (one - one, one - one)  # NaN must not become an index
         y = y % np.float32(height) if periodic[0] else min(max(y, one - one), np.float32(height - 1))
         x = x % np.float32(width) if periodic[1] else min(max(x, one - one), np.float32(width - 1))
-        i, j = min(int(y), height - 1), min(int(x), width - 1)
-        u, v = y - np.float32(i), x - np.float32(j)
-        below, beside = i + 1 if i + 1 < height else 0, j + 1 if j + 1 < width else 0
+        i = min(int(y), height - 1)
+        j = min(int(x), width - 1)
+        u = y - np.float32(i)
+        v = x - np.float32(j)
+        below = i + 1 if i + 1 < height else 0
+        beside = j + 1 if j + 1 < width else 0
         for c in range(channels):
             upper = field[i, j, c] + v * (field[i, beside, c] - field[i, j, c])
             lower = field[below, j, c] + v * (field[below, beside, c] - field[below, j, c])
@@ -60,7 +68,8 @@ class Raster:
 
     def shifted(self, axis: int, by: int) -> Array:
         """The index so many cells on from each, along an axis."""
-        index = np.arange(size := self.shape[axis]) + by
+        size = self.shape[axis]
+        index = np.arange(size) + by
         return index % size if self.periodic[axis] else index.clip(0, size - 1)
 
     def smooth(self, field: Array, spacing: int) -> Array:
@@ -69,7 +78,8 @@ class Raster:
         rows, columns = (np.array([self.shifted(axis, by) for by in (-spacing, spacing)]) for axis in range(2))
         columns = (columns[..., None] * field.shape[2] + np.arange(field.shape[2])).reshape(2, -1)
         flat = np.ascontiguousarray(field, np.float32).reshape(self.height, -1)
-        _smooth(flat, rows, columns.astype(np.uint32), result := np.empty_like(flat))
+        result = np.empty_like(flat)
+        _smooth(flat, rows, columns.astype(np.uint32), result)
         return result.reshape(field.shape)
 
     def pyramid(self, field: Array, levels: int) -> list[Array]:
@@ -85,7 +95,8 @@ class Raster:
     def sample(self, field: Array, points: Array) -> Array:
         """(point, channel): bilinearly, at points (2, point)."""
         require_fitting(field.shape[:2] == self.shape and len(points) == 2)
-        result, periodic = np.empty((points.shape[1], field.shape[2]), np.float32), tuple(map(bool, self.periodic))
+        result = np.empty((points.shape[1], field.shape[2]), np.float32)
+        periodic = tuple(map(bool, self.periodic))
         _sample(np.ascontiguousarray(field, np.float32), np.ascontiguousarray(points, np.float32), periodic, result)
         return result
 
@@ -99,7 +110,8 @@ class Raster:
 
     def filled(self, field: Array) -> Array:
         """With each NaN replaced by the mean of the values near it, or far from any, by zero."""
-        if not (missing := np.isnan(field)).any():
+        missing = np.isnan(field)
+        if not missing.any():
             return field
         total, weight = (self.pyramid(part, 2)[-1] for part in (np.where(missing, 0, field), ~missing))
         return np.where(missing, total / (weight + np.float32(0.01)), field)

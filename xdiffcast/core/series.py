@@ -101,7 +101,8 @@ def standardise(values: Array, width: int) -> tuple[Array, Array]:
 def interpolate_leads(grid: Array, values: Array, leads: Array) -> Array:
     """``values`` (lead, ...) known at ``grid``, at other leads; constant outside it."""
     position = np.interp(leads, grid, np.arange(len(grid)))
-    below, dtype = position.astype(int), "c8" if np.iscomplexobj(values) else "f4"
+    below = position.astype(int)
+    dtype = "c8" if np.iscomplexobj(values) else "f4"
     share = (position - below).reshape(-1, *[1] * (values.ndim - 1))
     if not share.any():
         return values[below].astype(dtype, copy=False)
@@ -124,7 +125,8 @@ def lead_knots(series: Array, shares: Array, required: Array) -> Array:
     sums, pairs = lagged_products(series, reach)
     correlation = sums / np.maximum(sums[0].real, 1e-30) * np.sqrt(shares / shares.sum())
     tolerance = _KNOT_TOLERANCE + 1 / np.sqrt(max(pairs[0].max(), 1))
-    knots, leads = np.union1d(required, np.arange(1, min(reach, _EVERY_LEAD_TO) + 1)), np.arange(1, reach + 1)
+    knots = np.union1d(required, np.arange(1, min(reach, _EVERY_LEAD_TO) + 1))
+    leads = np.arange(1, reach + 1)
     while (
         miss := np.linalg.norm(interpolate_leads(knots, correlation[knots], leads) - correlation[1:], axis=1)
     ).max() > tolerance:

@@ -12,7 +12,8 @@ from .months import Season
 from .types import Array
 
 # Every lead and every step of a window takes memory; and no record supports a forecast further ahead than this.
-_MOST_STEPS, _FURTHEST = 10**5, 10**6
+_MOST_STEPS = 10**5
+_FURTHEST = 10**6
 HOWS = {"mean": "mean", "sum": "sum", "max": "maximum", "min": "minimum"}
 """Each with its name in CF's ``cell_methods``."""
 
@@ -53,7 +54,8 @@ class Target:
         cls, leads: Any, window: Any = 1, how: Any = "mean", season: Any = None, anomaly: Any = False, spell: Any = None
     ) -> "Target":
         """From a caller's keywords."""
-        if (steps := whole_number("window", 1 if window is None else window, 1)) > _MOST_STEPS:
+        steps = whole_number("window", 1 if window is None else window, 1)
+        if steps > _MOST_STEPS:
             raise ValueError(f"window={steps} is not valid: it counts the record's own steps, up to {_MOST_STEPS}.")
         one_of("how", how, list(HOWS))
         one_of("anomaly", bool(anomaly) if isinstance(anomaly, np.bool_) else anomaly, (False, True))
@@ -118,7 +120,8 @@ class Target:
 
     def has_spell(self, happened: Iterable[Any]) -> Any:
         """Whether so many of a window's steps in a row are true."""
-        run, found = 0, False
+        run = 0
+        found = False
         for step in happened:
             run = (run + np.int32(1)) * step
             found = found | (run >= self.spell)

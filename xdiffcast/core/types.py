@@ -33,9 +33,12 @@ WARNING_SINK: ContextVar[Callable[[str], None] | None] = ContextVar("warning_sin
 
 def warn(message: str) -> None:
     """Issue a DataWarning that points at the caller's line, not at ours."""
-    if (sink := WARNING_SINK.get()) is not None:
+    sink = WARNING_SINK.get()
+    if sink is not None:
         return sink(message)
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, DataWarning, stacklevel=level)

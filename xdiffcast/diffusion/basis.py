@@ -37,7 +37,8 @@ _BANDWIDTH_NEIGHBOURS = 8
 _LOG2_BANDWIDTHS = np.arange(-300, 101) / 10
 # The histogram is finer than that grid, and reaches well past both of its ends.
 _BINS_PER_OCTAVE = 32
-_LOWEST, _HIGHEST = -48, 24
+_LOWEST = -48
+_HIGHEST = 24
 # As for the paper's pilot bandwidth.
 _NEIGHBOURS = 8
 # Kernel entries at a time, since each is passed over six times.
@@ -67,7 +68,8 @@ def memory_needed(points: int) -> int:
 
 def _nearest(points: Array, count: int) -> tuple[Array, Array]:
     """Indices and squared distances of each point's nearest neighbours, itself first."""
-    index, squared = np.empty((len(points), count), np.intp), np.empty((len(points), count))
+    index = np.empty((len(points), count), np.intp)
+    squared = np.empty((len(points), count))
     for rows in blocks(len(points), 256):
         distances = squared_distances(points[rows], points)
         distances[np.arange(len(distances)), np.arange(rows.start, rows.stop)] = -1
@@ -275,9 +277,11 @@ def stabilise(shift: Array) -> Array:
     """Pull eigenvalues outside the unit circle back onto it."""
     # The eigenproblem costs more than the rest of the fit, and is needed only if something grows.
     probe = np.random.default_rng(0).standard_normal((len(shift) - 1, 8)).astype(np.float32)
-    block, start = np.ascontiguousarray(shift[1:, 1:]), np.linalg.norm(probe)
+    block = np.ascontiguousarray(shift[1:, 1:])
+    start = np.linalg.norm(probe)
     for _ in range(300):
-        size = np.linalg.norm(probe := block @ probe)
+        probe = block @ probe
+        size = np.linalg.norm(probe)
         if size <= 1e-3 * start:
             return shift
         if size > 1e6 * start:

@@ -87,7 +87,8 @@ class DiffusionForecaster(Filter):
     ) -> "DiffusionForecaster":
         view = copy(self)
         view.__dict__.update(self.__dict__)
-        view.log_likelihood, view.initial_density = log_likelihood, initial_density
+        view.log_likelihood = log_likelihood
+        view.initial_density = initial_density
         return view
 
     @derived
@@ -205,7 +206,8 @@ class DiffusionForecaster(Filter):
         # Moving a few observables back costs far less than moving every density forward.
         moved = np.hstack(list(self._shifted(self._observables, self.shift.T, leads)))
         both = (states @ moved).reshape(len(states), len(leads), 2, -1)
-        low, high = self.newest.min(axis=0), self.newest.max(axis=0)
+        low = self.newest.min(axis=0)
+        high = self.newest.max(axis=0)
         # A truncated density can be negative in places, so its moments can leave their true range.
         mean = np.clip(both[:, :, 0], low, high)
         floor = _LEAST_VARIANCE * np.minimum(self.width, 1).astype(np.float32)
@@ -230,7 +232,8 @@ class DiffusionForecaster(Filter):
     def _successors(self) -> Array:
         """Each point's successor; at the end of a stretch, that of the most similar point."""
         points = delay_vectors(self.series, self.rows, self.lags, self.decay)
-        successors, sources = np.arange(1, len(points) + 1), np.flatnonzero(self._paired)
+        successors = np.arange(1, len(points) + 1)
+        sources = np.flatnonzero(self._paired)
         ends = np.flatnonzero(~self._paired)
         for part in blocks(len(ends), 256):
             successors[ends[part]] = sources[squared_distances(points[ends[part]], points[sources]).argmin(1)] + 1
@@ -238,7 +241,8 @@ class DiffusionForecaster(Filter):
 
     def paths(self, states: Array, leads: Array, members: int, rngs: Generators) -> Array:
         """Draw training points from the density, and follow the training record on from each."""
-        position, visited = np.arange(len(self.newest)), []
+        position = np.arange(len(self.newest))
+        visited = []
         for steps in np.diff(leads, prepend=0):
             for _ in range(steps):
                 position = self._successors[position]
@@ -312,7 +316,8 @@ def usable_lags(series: Array, lags: int | None) -> int:
         lags = LAGS
         while lags and (runs > lags + 1).sum() < max(_FEWEST_PAIRS, (runs > 1).sum() / 2):
             lags -= 1
-    if (pairs := int((runs > lags + 1).sum())) < _FEWEST_PAIRS:
+    pairs = int((runs > lags + 1).sum())
+    if pairs < _FEWEST_PAIRS:
         raise ValueError(
             f"With lags={lags} the record holds {pairs} pairs of consecutive unbroken windows, and "
             f"{_FEWEST_PAIRS} are needed. Lower lags, or fill or resample over the gaps."

@@ -35,7 +35,8 @@ _POOLED_STEPS = (30.0, 300.0, 3000.0)
 _JUDGING_ROWS = 1000
 _JUDGING_CELLS = 96
 # A block's mean equations are those of so many of its cells; or of fewer in a long record, where they count little.
-_POOLED_CELLS, _POOLED_VALUES = 48, 2**17
+_POOLED_CELLS = 48
+_POOLED_VALUES = 2**17
 # About equal weights. But within the modes, their own candidates have already tried much the same regression.
 _PRIOR = Prior(0.5, 0.3)
 _PRIOR_IN_MODES = Prior(0.0, 0.1)
@@ -87,7 +88,8 @@ def _regress(frames: Array, means: Array, slots: Array, shifts: Any, model: Any,
     offsets, starts, exceptions, others = shifts
     coefficients, owners = model
     features, weights = work
-    count, cells = len(offsets), frames.shape[2]
+    count = len(offsets)
+    cells = frames.shape[2]
     for tile in range((cells + _TILE - 1) // _TILE):
         start = tile * _TILE
         size = min(_TILE, cells - start)
@@ -96,13 +98,16 @@ def _regress(frames: Array, means: Array, slots: Array, shifts: Any, model: Any,
                 for i in range(size):
                     weights[lead, k, i] = coefficients[lead, k, owners[start + i]]
         for row in range(len(frames)):
-            present, earlier = frames[row, 1, start:], frames[row, 0, start:]
-            first, second = features[0], features[1]
+            present = frames[row, 1, start:]
+            earlier = frames[row, 0, start:]
+            first = features[0]
+            second = features[1]
             for i in range(size):
                 first[i] = present[i]
                 second[i] = present[i] if np.isnan(earlier[i]) else earlier[i]
             for scale in range(len(slots)):
-                mean, given = features[2 + scale], means[row, slots[scale], start:]
+                mean = features[2 + scale]
+                given = means[row, slots[scale], start:]
                 for i in range(size):
                     mean[i] = given[i]
             for k in range(count + count // 2):
@@ -110,7 +115,8 @@ def _regress(frames: Array, means: Array, slots: Array, shifts: Any, model: Any,
                 filled = features[2 + len(slots) + k]
                 shifted = start + offsets[k % count]
                 skipped = min(max(-shifted, 0), size)
-                line, inside = source[max(shifted, 0) :], filled[skipped:]
+                line = source[max(shifted, 0) :]
+                inside = filled[skipped:]
                 for i in range(min(size - skipped, len(line))):
                     inside[i] = line[i]
                 for entry in range(starts[k % count, tile], starts[k % count, tile + 1]):
@@ -123,7 +129,8 @@ def _regress(frames: Array, means: Array, slots: Array, shifts: Any, model: Any,
                 for i in range(size):
                     total[i] = 0
                 for k in range(len(features)):
-                    weight, feature = weights[lead, k], features[k]
+                    weight = weights[lead, k]
+                    feature = features[k]
                     for i in range(size):
                         total[i] += weight[i] * feature[i]
 
@@ -225,7 +232,8 @@ class CellRows:
         means = self.data.time.running_means(now[:, 0].T, self.scales).T
         previous = np.roll(now[:, : 1 + len(others) // 2], 1, axis=2)
         previous[:, :, self._follows_gap] = now[:, :1, self._follows_gap]
-        if has_holes := has_nan(now):
+        has_holes = has_nan(now)
+        if has_holes:
             np.copyto(previous[:, 0], now[:, 0], where=np.isnan(previous[:, 0]))
             for values in (now, previous):
                 np.copyto(values, values[:, :1], where=np.isnan(values))
@@ -241,7 +249,8 @@ class CellRows:
         data = self.data
         later, weights = data.ahead(leads)
         targets = np.empty((len(columns), len(leads), len(data.time)), np.float32)
-        now, terms = self._departures[columns], data.drift.terms[columns]
+        now = self._departures[columns]
+        terms = data.drift.terms[columns]
         _targets(self._anomalies[columns], now, terms, later, weights, data.autocorrelation[leads], targets)
         return targets.swapaxes(1, 2)
 
@@ -281,7 +290,8 @@ def _mean_equations(rows: CellRows, columns: Array, leads: Array, bands: LeadBan
 
 
 def _best_pooling(rows: CellRows, columns: Array, leads: Array) -> float:
-    data, time = rows.data, rows.data.time
+    data = rows.data
+    time = rows.data.time
     if len(columns) == 1:
         return 0.0
     bands = LeadBands(time, leads, 2)

@@ -84,7 +84,8 @@ class ChosenPeriodicRegression(ChosenExpert):
 
     def _promising(self, block: TrainingData, errors: Array) -> Array:
         """The columns in which the present departure, times the annual waves, explains some of the errors."""
-        rows = block.scored[screened := screened_rows(len(block.scored))]
+        screened = screened_rows(len(block.scored))
+        rows = block.scored[screened]
         leads = np.searchsorted(block.leads, self.year * np.array(_SCREEN_LEADS)).clip(max=len(errors) - 1)
         targets = errors[leads][:, screened].T
         waves = annual_waves(block.time.steps[rows] % self.year / self.year, 2)[:, 1:]

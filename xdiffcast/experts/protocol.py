@@ -150,7 +150,8 @@ class WholeField(ChosenExpert):
             return None
         positions = np.full(len(block.time), -1)
         positions[self.rows] = np.arange(len(self.rows))
-        rows, forecasts = positions[block.scored], []
+        rows = positions[block.scored]
+        forecasts = []
         for lead in range(min(len(block.leads), self.forecast.mean.shape[1])):
             mean, activity = (
                 None if part is None else take_rows(part[:, lead, places], rows)[:, None].astype(np.float32)

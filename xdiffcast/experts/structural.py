@@ -82,10 +82,13 @@ class Structural(FittedExpert):
 
     def forecast(self, history: Array, leads: Array) -> Array:
         """(2, lead, cell): the mean and the variance, from values (step, cell) with the newest last."""
-        known, found = np.isfinite(history[::-1]), np.full((2, len(leads), history.shape[1]), np.nan, np.float32)
-        if len(ages := np.flatnonzero(known.any(axis=1))) < _FEWEST_STEPS:
+        known = np.isfinite(history[::-1])
+        found = np.full((2, len(leads), history.shape[1]), np.nan, np.float32)
+        ages = np.flatnonzero(known.any(axis=1))
+        if len(ages) < _FEWEST_STEPS:
             return found
-        unbroken, known = ages[-1] < len(ages), known[ages]
+        unbroken = ages[-1] < len(ages)
+        known = known[ages]
         whitening = self._unbroken[:, : len(ages), : len(ages)] if unbroken else self.models.whitening(ages)
         gains = whitening @ self.models.covariances(ages, -leads)
         left = np.diagonal(self.models.covariances(leads, leads), axis1=1, axis2=2) - np.square(gains).sum(axis=1)
@@ -93,7 +96,8 @@ class Structural(FittedExpert):
         cells = np.flatnonzero(known.all(axis=0))
         for part in blocks(len(cells), _WORK_VALUES // (len(gains) * max(len(ages), len(leads)))):
             values = history[::-1][np.ix_(ages, cells[part])].astype(float)
-            innovations = whitening @ (values - (centre := values.mean(axis=0)))
+            centre = values.mean(axis=0)
+            innovations = whitening @ (values - centre)
             weights, scales = self.models.weights(whitening, innovations)
             means = gains.swapaxes(1, 2) @ innovations
             mean = np.einsum("mc,mlc->lc", weights, means)
@@ -131,9 +135,11 @@ _SEASONS = (
 # The log prior of a slope, which few records keep to.
 _SLOPE = -2.0
 # A field's prior is learnt from its cells (empirical Bayes), and keeps just the likeliest models.
-_FEW_CELLS, _KEPT = 8, 24
+_FEW_CELLS = 8
+_KEPT = 24
 # The other experts' folds have seen the climatology of both sides, so they are trusted as the record grows.
-_YEARS, _WEIGHTS = (3, 7), (1.0, 0.5)
+_YEARS = (3, 7)
+_WEIGHTS = (1.0, 0.5)
 
 
 def _all_models(year: float) -> StructuralModels:
@@ -141,7 +147,8 @@ def _all_models(year: float) -> StructuralModels:
         (*weather, level, slope, *season)
         for weather, level, slope, season in itertools.product(_WEATHER, (0, 1), (0, 2), _SEASONS)
     ]
-    return StructuralModels(year, parameters := np.array(rows, float), _SLOPE * (parameters[:, 4] > 0))
+    parameters = np.array(rows, float)
+    return StructuralModels(year, parameters, _SLOPE * (parameters[:, 4] > 0))
 
 
 def _likeliest(models: StructuralModels, time: TrainingTime, values: Array) -> StructuralModels:

@@ -253,7 +253,9 @@ class TrainingData:
 
     def ahead(self, leads: Array) -> tuple[Array, Array]:
         """Each row's later rows (lead, row), and the weights (lead, term, row) of its drift's terms."""
-        if (found := self._by_leads.get(key := leads.tobytes())) is None:
+        key = leads.tobytes()
+        found = self._by_leads.get(key)
+        if found is None:
             later = np.array([self.time.later(np.arange(len(self.time)), lead) for lead in leads])
             found = self._by_leads[key] = later, np.ascontiguousarray(self.drift.weights(leads).transpose(1, 2, 0))
         return found

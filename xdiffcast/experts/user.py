@@ -76,10 +76,8 @@ def forecast_from(name: str, fitted: Any, series: Array, ends: Array, leads: Arr
 
     The expert is given every lead from 1, as one that iterates may expect; but no history whose oldest step is a gap.
     """
-    result, ages = (
-        np.full((len(ends), len(leads), series.shape[1]), np.nan, np.float32),
-        np.arange(1 - fitted.memory, 1),
-    )
+    result = np.full((len(ends), len(leads), series.shape[1]), np.nan, np.float32)
+    ages = np.arange(1 - fitted.memory, 1)
     oldest = take_rows(series, ends + min(1 - fitted.memory, 0))
     asked = np.flatnonzero(np.isfinite(transform.to_grid(oldest).reshape(len(ends), -1)).any(axis=1))
     for part in blocks(len(asked), _CALL_VALUES // series.shape[1] // max(fitted.memory, leads[-1])):
@@ -143,7 +141,9 @@ class UserExpert(FittedExpert):
 
 
 # Every lead costs each fit as many steps, so they reach a tenth of the record, or if it is short, a year of months.
-_REACH_SHARE, _REACH, _LONGEST_SHARE = 1 / 10, (12, 128), 1 / 6
+_REACH_SHARE = 1 / 10
+_REACH = (12, 128)
+_LONGEST_SHARE = 1 / 6
 # Nothing is known of it, and it has no weight unless that stands out from chance.
 _PRIOR = Prior(0.0, 1.0, threshold=2.0)
 
@@ -151,7 +151,8 @@ _PRIOR = Prior(0.0, 1.0, threshold=2.0)
 def _cross_validated(name: str, original: Any, record: Array, sample: Sample) -> WholeField:
     """Each fold is hidden from a fresh copy, along with all that its inits forecast."""
     data = sample.data
-    folds, transform = data.time.folds, data.variable.transform
+    folds = data.time.folds
+    transform = data.variable.transform
     expert = UserExpert.of(name, original, record, transform)
     max_lead = min(np.clip(_REACH_SHARE * folds.length, *_REACH), max(_LONGEST_SHARE * folds.length, 1))
     leads = data.leads[data.leads <= max_lead]

@@ -38,7 +38,8 @@ from .partitions import Partition, by_wavenumber, separately, together
 
 # LAPACK's 32-bit workspace size overflows beyond this.
 _LONGEST_EXACT = 32000
-_BLEND_SETTINGS, _FILTER_SETTINGS = ("lags", "n_basis", "horizon"), ("delay_decay", "spin_up")
+_BLEND_SETTINGS = ("lags", "n_basis", "horizon")
+_FILTER_SETTINGS = ("delay_decay", "spin_up")
 
 
 def _nothing(*_: Any) -> dict[str, Any]:
@@ -74,11 +75,13 @@ def _fit_auto(problem: Problem, **settings: Any) -> Fit:
     """A window or a basis size that is given asks for the blend's own candidates."""
     if "lags" in settings or "n_basis" in settings:
         return fit_blend(problem, **settings)
-    if (inputs := promising_inputs(problem)) is None:
+    inputs = promising_inputs(problem)
+    if inputs is None:
         return fit_blend(problem, **settings)
     # Large diffusion kernels are most of a blend's cost, and add nothing where the iterated ones work well.
     blend = fit_blend(problem, refine=inputs.promise > DETERMINISTIC, **settings)
-    if joined := add_kernels(blend, problem, inputs):
+    joined = add_kernels(blend, problem, inputs)
+    if joined:
         return joined
     return blend if inputs.promise > DETERMINISTIC else fit_blend(problem, **settings)
 
@@ -100,7 +103,8 @@ def _refuse_long_exact(steps: int) -> None:
 
 
 def _warn_of_unstable_ar3(groups: list[Group]) -> None:
-    if fallen := [group.label for group in groups if group.forecaster.describe()["method"] == "msm"]:
+    fallen = [group.label for group in groups if group.forecaster.describe()["method"] == "msm"]
+    if fallen:
         warn(f"No consistent AR3 model is stable for {len(fallen)} modes, the first being {fallen[0]}: they use MSM.")
 
 
@@ -114,7 +118,8 @@ def _ring(training: TrainingSet) -> dict[str, Any]:
 def _fit_perfect(
     problem: Problem, codec: Any, forcing: float, members: int, inflation: float, observed_modes: Any = None
 ) -> Fit:
-    basis, mean = codec.basis, codec.climate.coefficients[0]
+    basis = codec.basis
+    mean = codec.climate.coefficients[0]
     observed = np.isin(
         np.arange(len(basis)),
         choose_modes(basis, codec.shares, ModeOptions(modes=observed_modes, complete=True), 0, "u"),

@@ -41,13 +41,18 @@ _FEWEST_POINTS = 5
 _HELD_SHARE = 0.2
 # The share of a linear model's error that a nonlinear one must remove, for the whole fit to be worth its time. Series
 # have their own kernels for whatever is weakly nonlinear.
-_PROMISING, _PROMISING_IN_SERIES = 0.03, 0.4
+_PROMISING = 0.03
+_PROMISING_IN_SERIES = 0.4
 # Noise that was not declared is looked for at so many points, and removed if it is this share of the variance.
-_NOISE_POINTS, _LEAST_HIDDEN_NOISE = 48, 0.005
+_NOISE_POINTS = 48
+_LEAST_HIDDEN_NOISE = 0.005
 # A first look at a record takes about so many values, and at least so many steps. A larger grid has its metadata.
-_GLANCE_VALUES, _GLANCE_STEPS, _LARGEST_GLANCED = 2**19, 128, 2**16
+_GLANCE_VALUES = 2**19
+_GLANCE_STEPS = 128
+_LARGEST_GLANCED = 2**16
 # The separate modes' held-out forecasts are kept from so many values, and at least so many inits.
-_HINDCAST_VALUES, _HINDCAST_ROWS = 2**23, 200
+_HINDCAST_VALUES = 2**23
+_HINDCAST_ROWS = 200
 
 
 def _glance(record: Record, name: str, recipe: Recipe) -> tuple[Source, Array]:
@@ -86,14 +91,16 @@ def with_rings(recipe: Recipe, record: Record) -> Recipe:
         values = _glance(record, name, recipe)[1] if dims and grid.cells <= _LARGEST_GLANCED else None
         for dim in dims:
             verdicts[dim] = values is not None and is_periodic(values, 1 + grid.canonical_dims.index(dim))
-    if not (found := sorted(dim for dim, is_ring in verdicts.items() if is_ring)):
+    found = sorted(dim for dim, is_ring in verdicts.items() if is_ring)
+    if not found:
         return recipe
     return replace(recipe, encoding=replace(options, periodic=list(dict.fromkeys(labelled + found))))
 
 
 def as_whole_field(recipe: Recipe, record: Record, asked: bool) -> Recipe | None:
     """The recipe that keeps every mode and no drift, as an equation needs; if the first steps suggest one."""
-    options, sizes = recipe.encoding, record.layout.sizes
+    options = recipe.encoding
+    sizes = record.layout.sizes
     if options.modes is not None or options.transform not in ("auto", "fourier"):
         return None
     grids = [grid_for(record.fields[name], list(sizes[name]), options) for name in sizes]
@@ -150,7 +157,8 @@ def obstacle(training: TrainingSet, asked: bool) -> str | None:
             return f"the modes kept need {lattice.size} grid values, and it takes {allowed}. Change modes="
         if not asked and sum(codec.columns for codec in codecs) < 0.4 * lattice.size:
             return "too many modes are left out"
-    if (steps := int((run_lengths(complete_rows(training.track.values)) > 8).sum()) + 8) < _FEWEST_STEPS:
+    steps = int((run_lengths(complete_rows(training.track.values)) > 8).sum()) + 8
+    if steps < _FEWEST_STEPS:
         return f"it needs {_FEWEST_STEPS} steps in unbroken stretches, and there are {steps}. Use a longer record"
     return None
 
@@ -196,7 +204,9 @@ def local_fields(training: TrainingSet, asked: bool) -> Fields | None:
     """None if the local model does not apply, or shows no promise and was not asked for."""
     if obstacle(training, asked):
         return None
-    codecs, track, folds = training.codecs, training.track, training.folds
+    codecs = training.codecs
+    track = training.track
+    folds = training.folds
     lattice = _lattice(codecs)
     columns = _column_map(codecs, lattice)
     means = [codec.basis.to_columns(codec.basis.project(codec.climate.coefficients[:1]))[0] for codec in codecs]
@@ -226,7 +236,8 @@ def _with_hindcasts(training: TrainingSet, groups: list[FittedGroup]) -> list[Fi
     """A method that is not validated is judged on its own training record, which errs in its favour."""
     if any(fitted.held_out is not None for fitted in groups):
         return groups
-    rows, leads = np.flatnonzero(complete_rows(training.track.values)), leads_to_score(training.folds)
+    rows = np.flatnonzero(complete_rows(training.track.values))
+    leads = leads_to_score(training.folds)
     track = parallel.share(training.track)
     found = parallel.run([(Group.hindcast, parallel.share(fitted.group), track, rows, leads) for fitted in groups])
     return [
@@ -243,8 +254,10 @@ def try_local(
     It is too costly to fit once for every fold, so it is judged on the last, and then goes on to learn from that too.
     """
     columns, offset, scale, observed, earlier, split = fields
-    lattice, problem = columns.lattice, training.problem(training.modes)
-    noise, hidden = _declared_noise(training.codecs, lattice) / scale**2, None
+    lattice = columns.lattice
+    problem = training.problem(training.modes)
+    noise = _declared_noise(training.codecs, lattice) / scale**2
+    hidden = None
     if all(codec.noise is None for codec in training.codecs) and (noise := _hidden_noise(observed, lattice)).any():
         hidden = columns.column_variances(noise)
     noise_spectrum = columns.noise_spectrum(problem.noise if hidden is None else hidden)

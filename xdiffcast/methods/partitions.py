@@ -33,6 +33,7 @@ def by_wavenumber(training: TrainingSet) -> list[list[Mode]]:
         present = np.isfinite(training.track.values[:, [mode.columns[0] for mode in core]])
         # Series with different gaps would lose too many steps by being fitted together.
         if present.all(axis=1).sum() < 0.7 * present.sum(axis=0).max():
-            core, strongest = [], set()
+            core = []
+            strongest = set()
         groups += [core] * bool(core) + [[mode] for mode in family if mode.number not in strongest]
     return groups

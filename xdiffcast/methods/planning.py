@@ -17,7 +17,8 @@ from .coupling import as_whole_field, local_fields, obstacle, try_local, with_ri
 from .partitions import Partition, by_wavenumber, separately, together
 
 # Beside the local model, so many groups of modes are fitted at most, if each has this share of the variance.
-_MOST_BESIDE_LOCAL, _FAINT = 16, 1e-3
+_MOST_BESIDE_LOCAL = 16
+_FAINT = 1e-3
 
 
 def _label(modes: list[Mode]) -> str:
@@ -55,14 +56,16 @@ def _beside_local(recipe: Recipe, training: TrainingSet, rule: Partition, progre
     groups = _fit_groups(
         replace(recipe, method="linear") if is_default else recipe, training, partition[:count], progress
     )
-    if faint := [mode for modes in partition[count:] for mode in modes]:
+    faint = [mode for modes in partition[count:] for mode in modes]
+    if faint:
         groups += _fit_groups(replace(recipe, method="climatology", settings={}), training, [faint], progress)
     return groups
 
 
 def _fit_modes(recipe: Recipe, training: TrainingSet, progress: bool | None) -> tuple[str, list[FittedGroup]] | None:
     """None if every mode was kept just for a local model, which then did not pay."""
-    method, asked = METHODS[recipe.method], recipe.coupling == "local"
+    method = METHODS[recipe.method]
+    asked = recipe.coupling == "local"
     if asked and (reason := obstacle(training, asked)):
         raise ValueError(f"coupling='local' cannot be used: {reason}, or pass coupling='auto'.")
     rule = {"none": separately, "joint": together}.get(recipe.coupling, method.partition)
@@ -70,7 +73,8 @@ def _fit_modes(recipe: Recipe, training: TrainingSet, progress: bool | None) -> 
     is_due = recipe.encoding.complete or recipe.encoding.modes is not None or not training.codecs[0].basis.shape
     if _tries_local(recipe) and (asked or is_due) and (fields := local_fields(training, asked)) is not None:
         groups = _beside_local(recipe, training, rule, progress)
-        if local := try_local(training, fields, groups, asked, progress):
+        local = try_local(training, fields, groups, asked, progress)
+        if local:
             return "local", [local]
     if _tries_local(recipe) and recipe.encoding.complete:
         return None
@@ -94,7 +98,8 @@ def _attempts(recipe: Recipe, record: Record) -> list[Recipe]:
 
 def plan_of(recipe: Recipe) -> Plan:
     method = METHODS[recipe.method]
-    if unused := [name for name in recipe.settings if name not in method.settings]:
+    unused = [name for name in recipe.settings if name not in method.settings]
+    if unused:
         raise ValueError(f"{unused[0]}= does not apply to method={recipe.method!r}. Drop it, or pass method='exact'.")
     choosers = FIELD_EXPERTS if recipe.coupling == "local" else method.choosers
     return Plan(_attempts, _fit_modes, choosers, method.nonlinear, method.precheck, BESIDE_LOCAL)

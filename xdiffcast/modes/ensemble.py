@@ -20,7 +20,8 @@ def square_root_update(ensembles: Array, predicted: Array, observed: Array) -> A
     ``predicted`` (stream, member, observation) is what each member would have observed, and a NaN is not
     observed. This is the ensemble transform Kalman filter with the symmetric square root (Hunt et al. 2007).
     """
-    present, divisor = np.isfinite(observed), ensembles.shape[1] - 1
+    present = np.isfinite(observed)
+    divisor = ensembles.shape[1] - 1
     centre = predicted.mean(axis=1, keepdims=True)
     spread = (predicted - centre) * present[:, None]
     covariance = spread.swapaxes(1, 2) @ spread / divisor

@@ -98,8 +98,10 @@ def _read_runs(model: ModelState, data: Any) -> Record:
 
 
 def _rolling(record: Record, start: Any, every: Any) -> list[Split]:
-    first, steps = int(choose_inits(record.times, slice(start, None), record.axis)[0]), record.steps
-    if first < (needed := fewest_steps(record.axis)):
+    first = int(choose_inits(record.times, slice(start, None), record.axis)[0])
+    steps = record.steps
+    needed = fewest_steps(record.axis)
+    if first < needed:
         raise ValueError(f"start={start!r} leaves {first} steps to fit on, and {needed} are needed. Start later.")
     every = int(steps[-1] - steps[first]) + 1 if every is None else whole_number("every", every, 1)
     cuts = np.unique(np.searchsorted(steps, np.arange(steps[first], steps[-1] + 1, every)))
@@ -113,7 +115,9 @@ def _blocked(model: ModelState, steps: Array, folds: Any, gap: Any) -> list[Spli
         horizons = [np.nanmax(group.forecaster.describe().get("horizon", 0)) for group in model.groups]
         gap = int(min(max([_LEAST_GAP, *horizons]), len(steps) // 8))
     splits = blocked(steps, equal_edges(steps, folds), 0, whole_number("gap", gap, 0))
-    if (fewest := min(len(split.training) for split in splits)) < (needed := fewest_steps(model.axis)):
+    fewest = min(len(split.training) for split in splits)
+    needed = fewest_steps(model.axis)
+    if fewest < needed:
         cure = "Pass more folds=, or a smaller gap=." if len(steps) > needed else "Use a longer record."
         raise ValueError(f"A fold leaves {fewest} steps to fit on, and {needed} are needed. {cure}")
     return splits
@@ -140,7 +144,8 @@ def backtest(
         )
     runs = runs_of(data)
     read = read_for(model, data, "the record") if runs is None else _read_runs(model, data)
-    every, gap = in_steps("every", every, model.axis), in_steps("gap", gap, model.axis)
+    every = in_steps("every", every, model.axis)
+    gap = in_steps("gap", gap, model.axis)
     splits = _rolling(read, start, every) if folds is None else _blocked(model, read.steps, folds, gap)
     past = fit_splits(model, plan, read, read_given(model, data, raw), splits, progress)
     return past if runs is None else replace(past, runs=runs.values)
@@ -157,7 +162,9 @@ def resumed(models: list[ModelState], record: Record, given: Given) -> Backteste
 def fit_splits(
     model: ModelState, plan: Plan, read: Record, given: Given, splits: list[Split], progress: bool | None
 ) -> Backtested:
-    read, outside, guidance = _as_trained_on(read), [], []
+    read = _as_trained_on(read)
+    outside = []
+    guidance = []
     again = "This model was fitted with {!r}, and must learn it again. Pass {} as {}=."
     for one, found in zip(model.outside, given.inputs):
         if found.record is None:

@@ -21,13 +21,18 @@ from ..transforms.forced import ForcedTerms, are_slow, held
 from ..transforms.mode_choice import ModeOptions
 
 # More would cost each cell's regression more in noise than they tell. A forcing on the same grid acts in place.
-_MODES, _MODES_IF_LOCAL, _FEW_CELLS = 10, {"predictors": 6, "forcing": 2}, 32
+_MODES = 10
+_MODES_IF_LOCAL = {"predictors": 6, "forcing": 2}
+_FEW_CELLS = 32
 # A model keeps this many of an input's values, and at least the steps that its windows need.
-KEPT_VALUES, HISTORY = 2 * 10**6, 512
+KEPT_VALUES = 2 * 10**6
+HISTORY = 512
 # In steps: as much of a forcing from before the record as the slowest response can use.
 _SPIN_UP = 4096
 # In training ranges. A record storm stays within the first, and a dry season's drizzle spans more than the second.
-_FAR, _NARROW, _ENOUGH_TO_TELL = 2.0, 0.002, 30
+_FAR = 2.0
+_NARROW = 0.002
+_ENOUGH_TO_TELL = 30
 
 
 @saved("outside_input")
@@ -95,10 +100,12 @@ class OutsideInput:
 
     def encode_new(self, block: Block) -> Array:
         """As ``encode``, for values that are given to a fitted model."""
-        name, (low, high) = self.codec.name, self.codec.screen.seen or (-np.inf, np.inf)
+        name = self.codec.name
+        low, high = self.codec.screen.seen or (-np.inf, np.inf)
         if block.screened:
             warn(not_data(name, block.screened))
-        values, width = block.values[np.isfinite(block.values)], high - low
+        values = block.values[np.isfinite(block.values)]
+        width = high - low
         if values.size and np.isfinite(width):
             is_far = (values < low - _FAR * width) | (values > high + _FAR * width)
             far = is_far.all() if self.sets_level else is_far.any()  # a scenario is meant to leave the range
@@ -122,8 +129,10 @@ class Outside(NamedTuple):
 def learn_input(given: Outside, target: Record, grids: dict[str, Grid], progress: bool | None) -> OutsideInput:
     """From the target's steps alone, so that nothing later, and nothing held out, shapes it."""
     role, in_record, record, spacing = given
-    (name,), shared = record.fields, np.flatnonzero(np.isin(record.steps, target.steps))
-    if len(shared) < min(fewest := fewest_steps(target.axis), len(target.steps)):
+    (name,) = record.fields
+    shared = np.flatnonzero(np.isin(record.steps, target.steps))
+    fewest = fewest_steps(target.axis)
+    if len(shared) < min(fewest, len(target.steps)):
         first, last = map(format_stamp, record.stamps[[0, -1]])
         raise ValueError(
             f"{name!r} in {role}= runs from {first} to {last}, and shares {len(shared)} steps with the record, where "
@@ -229,7 +238,9 @@ def input_series(
     for source, (outside, record) in enumerate(inputs):
         if outside.sets_level:
             continue
-        of_input, columns, is_forcing = outside.codec.grid, outside.codec.columns, outside.role == "forcing"
+        of_input = outside.codec.grid
+        columns = outside.codec.columns
+        is_forcing = outside.role == "forcing"
         is_here = outside.is_local and of_input.orders.keys() == grid.orders.keys() and of_input.shape == grid.shape
         values = read_values(outside, record, cells[: None if is_here else 0])
         if len(values) not in (1, len(steps)):

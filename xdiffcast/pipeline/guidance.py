@@ -65,9 +65,11 @@ class GuidanceInput:
 
     def values_of(self, archive: Archive) -> Array:
         """(issue, step, system, cell), for all the systems that were learnt and no others."""
-        sizes, given = self.layout.sizes[self.name], archive.systems
+        sizes = self.layout.sizes[self.name]
+        given = archive.systems
         field = align(archive.field, self.layout.coords, sizes, "guidance=", part=True)
-        if extra := [dim for dim, size in field.sizes.items() if dim not in (*_SAMPLES, *sizes) and size > 1]:
+        extra = [dim for dim, size in field.sizes.items() if dim not in (*_SAMPLES, *sizes) and size > 1]
+        if extra:
             raise ValueError(
                 f"{self.name!r} in guidance= has the dim {extra[0]!r}, unlike in training. Select from it."
             )
@@ -80,10 +82,14 @@ class GuidanceInput:
         return np.sqrt(np.maximum(values, 0)) if self.is_skewed else values
 
     def encode(self, archive: Archive, complain: bool = True) -> Issues:
-        values, harmonics, unseen = self.values_of(archive), self.coefficients.shape[2] // 2, 0
+        values = self.values_of(archive)
+        harmonics = self.coefficients.shape[2] // 2
+        unseen = 0
         for ahead, (coefficients, deviations, seen) in enumerate(zip(self.coefficients, self.deviations, self.seen)):
-            valid, part = archive.first + ahead, values[:, ahead]
-            is_issued, is_seen = np.isfinite(part).any(axis=2), seen[:, season_bins(valid, self.year, 12)].T
+            valid = archive.first + ahead
+            part = values[:, ahead]
+            is_issued = np.isfinite(part).any(axis=2)
+            is_seen = seen[:, season_bins(valid, self.year, 12)].T
             part -= np.einsum("it,stc->isc", annual_waves(valid % self.year / self.year, harmonics), coefficients)
             # A cell that has no climate tells nothing. One that has, and is missing, stays missing.
             part[:] = np.where((is_issued & is_seen)[..., None], ratio(part, deviations, 0), np.nan)
@@ -113,10 +119,12 @@ def read_guidance(given: Any, axis: TimeAxis) -> list[Archive]:
 
 def read_guidance_like(given: Any, inputs: list[GuidanceInput], axis: TimeAxis) -> list[Archive | None]:
     """For a forecast. Entries are matched by their name and their systems' labels, or else by their order."""
-    archives, names = _archives(given, axis), [re.sub(r" \d+$", "", one.name) for one in inputs]
+    archives = _archives(given, axis)
+    names = [re.sub(r" \d+$", "", one.name) for one in inputs]
     found: list[Archive | None] = [None] * len(inputs)
     for key, archive in archives:
-        name, systems = archive.field.name, set(archive.systems)
+        name = archive.field.name
+        systems = set(archive.systems)
         is_alone = len(inputs) == len(archives) == 1 and not isinstance(given, xr.Dataset)
         named = [i for i, one in enumerate(inputs) if is_alone or name in (names[i], one.name)]
         same = [i for i in named if systems & set(inputs[i].systems) or {""} == systems == {"", *inputs[i].systems}]
@@ -145,7 +153,8 @@ def read_guidance_like(given: Any, inputs: list[GuidanceInput], axis: TimeAxis) 
 
 def _climate(values: Array, years: Array, harmonics: int) -> tuple[Array, Array]:
     """Coefficients (term, cell) and deviations, from hindcasts (case, cell)."""
-    coefficients, count = seasonal_means(values, years, harmonics), np.isfinite(values).sum(axis=0)
+    coefficients = seasonal_means(values, years, harmonics)
+    count = np.isfinite(values).sum(axis=0)
     squares = np.nansum((values - annual_waves(years % 1, harmonics) @ coefficients) ** 2, axis=0)
     deviations = np.sqrt(ratio(squares, count, 0))
     return coefficients, deviations * (count >= _FEWEST_HINDCASTS) * (deviations > 1e-6 * np.abs(coefficients[0]))
@@ -153,7 +162,8 @@ def _climate(values: Array, years: Array, harmonics: int) -> tuple[Array, Array]
 
 def learn_guidance(archive: Archive, target: Record) -> tuple[GuidanceInput, Issues]:
     """From just the hindcasts of the target's steps, so that nothing later, and nothing held out, shapes it."""
-    field, name = archive.field, str(archive.field.name)
+    field = archive.field
+    name = str(archive.field.name)
     layout = read_layout(field.to_dataset(), {name: field}, "init", _SAMPLES)
     grid = read_grid(field.isel(lead=0, model=0, drop=True), list(layout.sizes[name]), [])
     year, most = year_and_harmonics(target.axis.steps_per_year)
@@ -164,7 +174,8 @@ def learn_guidance(archive: Archive, target: Record) -> tuple[GuidanceInput, Iss
         np.zeros((*shape[:2], 12), bool),
     )
     one = GuidanceInput(layout, grid, archive.systems, year, False, *tables, archive.issues(np.zeros((0, *shape))))
-    values, valid = one.values_of(archive), archive.first[:, None] + np.arange(shape[0])
+    values = one.values_of(archive)
+    valid = archive.first[:, None] + np.arange(shape[0])
     used = (
         np.isfinite(values).any(axis=3) & (np.isin(valid, target.steps) & (valid > archive.known[:, None]))[..., None]
     )
@@ -178,7 +189,8 @@ def learn_guidance(archive: Archive, target: Record) -> tuple[GuidanceInput, Iss
     skewness = ratio((centred**3).mean(axis=0), centred.std(axis=0) ** 3, np.nan)
     one.is_skewed = bool(sample.min() >= 0 and (skewness > 1).sum() > (skewness <= 1).sum())
     for ahead, system in np.argwhere(used.sum(axis=0) >= _FEWEST_HINDCASTS):
-        cases, steps = values[used[:, ahead, system], ahead, system], valid[used[:, ahead, system], ahead]
+        cases = values[used[:, ahead, system], ahead, system]
+        steps = valid[used[:, ahead, system], ahead]
         found = _climate(np.sqrt(np.maximum(cases, 0)) if one.is_skewed else cases, steps / year, most)
         one.coefficients[ahead, system], one.deviations[ahead, system] = found
         nearby = _NEARBY_MONTHS * bool(np.ptp(steps) < year)

@@ -71,7 +71,8 @@ class Recipe:
     def limits_by_variable(self, names: list[str], automatic: bool) -> dict[str, Any]:
         """A variable that a mapping leaves out has "auto", which finds nothing unless the method is ``automatic``."""
         given = self.limits if isinstance(self.limits, dict) else dict.fromkeys(names, self.limits)
-        if unknown := [name for name in given if name not in names]:
+        unknown = [name for name in given if name not in names]
+        if unknown:
             raise ValueError(f"limits names {unknown}, but the variables are {names}. Correct the keys.")
         return {
             name: None if (asked := given.get(name, "auto")) == "auto" and not automatic else asked for name in names

@@ -55,7 +55,8 @@ def _by_distance(places: Array, own: Array, is_used: Array) -> tuple[Array, Arra
 
 def by_labels(source: PlacedGrid, target: PlacedGrid) -> Array | None:
     """The source's cell for each of the target's, or NaN, if the two grids have the same dims and labels."""
-    sizes, own = target.layout.sizes[target.name], source.layout.sizes[source.name]
+    sizes = target.layout.sizes[target.name]
+    own = source.layout.sizes[source.name]
     if target.grid.cells == source.grid.cells == 1:
         return np.zeros(1)
     numbers = source.grid.restore(np.arange(source.grid.cells, dtype=float))
@@ -72,10 +73,13 @@ def interpolation(source: PlacedGrid, is_used: Array, target: PlacedGrid) -> tup
 
     The first kind interpolates, and a second may smooth. There is none if the grids are of other places.
     """
-    places, own = _places(target), _places(source)
-    neighbours, weights = np.zeros((target.grid.cells, 0), int), np.zeros((0, target.grid.cells, 0))
+    places = _places(target)
+    own = _places(source)
+    neighbours = np.zeros((target.grid.cells, 0), int)
+    weights = np.zeros((0, target.grid.cells, 0))
     if places is not None and own is not None and len(own) > 3 and is_used.any():
         neighbours, weights = _by_distance(places, own, is_used)
     elif (cells := by_labels(source, target)) is not None:
-        neighbours, weights = np.nan_to_num(cells).astype(int)[:, None], np.isfinite(cells)[None, :, None]
+        neighbours = np.nan_to_num(cells).astype(int)[:, None]
+        weights = np.isfinite(cells)[None, :, None]
     return neighbours, weights[weights.any(axis=(1, 2))].astype(np.float32)

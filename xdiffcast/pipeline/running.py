@@ -58,9 +58,11 @@ class RunningForecast:
             ]
             if observed.lazy:
                 known = parallel.read(parallel.together(*known))
-            track, last = known[0], np.array([len(known[0]) - 1])
+            track = known[0]
+            last = np.array([len(known[0]) - 1])
             states = [group.forecaster.states(track.columns(group.columns), last) for group in model.groups]
-        self._model, self._product = model, product
+        self._model = model
+        self._product = product
         self._latest = _Latest(track, states, known[1:], outside, observed.times)
 
     def update(
@@ -89,8 +91,11 @@ class RunningForecast:
         >>> running.update(test.isel(time=0)) is running
         True
         """
-        model, latest, known = self._model, self._latest, self._latest.track
-        record, stop = read_for(model, obs), known.start + len(known)
+        model = self._model
+        latest = self._latest
+        known = self._latest.track
+        record = read_for(model, obs)
+        stop = known.start + len(known)
         if record.steps[0] < stop:
             raise ValueError(
                 f"The observation at {record.stamps[0]} is not later than the last one, at {latest.times.stamps[0]}. "
@@ -153,7 +158,8 @@ class RunningForecast:
         >>> running.forecast(leads=2).x.shape
         (1, 3)
         """
-        model, latest = self._model, self._latest
+        model = self._model
+        latest = self._latest
         request = Request(self._product, target_on(model.axis, leads, window, how, season, anomaly), regions, normal)
         choose_inits(latest.times, inits, model.axis)
         track = latest.track

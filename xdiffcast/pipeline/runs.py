@@ -26,7 +26,8 @@ def _own(given: Any, runs: xr.DataArray, index: int) -> Any:
 
 
 def each_run(forecast: Callable[[Any, RawInputs], xr.Dataset], obs: Any, inputs: RawInputs) -> xr.Dataset:
-    if (runs := runs_of(obs)) is None:
+    runs = runs_of(obs)
+    if runs is None:
         return forecast(obs, inputs)
     results = []
     for index in range(runs.size):

@@ -27,7 +27,8 @@ from .recipe import Recipe
 from .tracking import StackEntry, Tracker
 
 # A regional result carries its cells' levels, so only so many have any; and so many values are enough to show them.
-_MOST_LEVELS, _LEVEL_VALUES = 20_000, 2**22
+_MOST_LEVELS = 20_000
+_LEVEL_VALUES = 2**22
 
 
 class Mode(NamedTuple):
@@ -54,7 +55,9 @@ class Mode(NamedTuple):
 
 
 def list_modes(codecs: list[FieldCodec]) -> list[Mode]:
-    modes, number, column = [], 0, 0
+    modes = []
+    number = 0
+    column = 0
     for codec in codecs:
         basis = codec.basis
         for position, (label, width) in enumerate(zip(basis.labels.tolist(), basis.widths.tolist())):
@@ -158,7 +161,8 @@ class ModelState:
         variables = []
         for variable in self.variables:
             climate = variable.codec.climate
-            if (forced := climate.cycles.forced) is not None:
+            forced = climate.cycles.forced
+            if forced is not None:
                 cycles = replace(climate.cycles, forced=forced.given(source, steps, values, replaces))
                 variable = replace(variable, codec=replace(variable.codec, climate=replace(climate, cycles=cycles)))
             variables.append(variable)
@@ -207,7 +211,8 @@ class ModelState:
         """What to add to the columns to get coefficients as ``to_modes`` gives them, if the mean is constant."""
         parts = []
         for codec in self.codecs:
-            basis, mean = codec.basis, np.nan_to_num(codec.climate.coefficients)
+            basis = codec.basis
+            mean = np.nan_to_num(codec.climate.coefficients)
             plain = len(mean) == 1 and basis.patterns is None
             parts.append(basis.to_columns(basis.project(plain * mean[:1]))[0])
         return np.concatenate(parts)

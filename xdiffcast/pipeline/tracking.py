@@ -118,7 +118,8 @@ class Tracker:
 
     def _through(self, before: History, anomalies: Array, steps: Array, kept: Array) -> TrackedBlock:
         """The history is kept at some rows, the last among them."""
-        departures, states = anomalies, None
+        departures = anomalies
+        states = None
         upcoming: Array | float = 0.0
         if self.drift is not None and before.drift is not None:
             leads = 1 + bool(self.stack)
@@ -152,13 +153,16 @@ class Tracker:
 
     def follow(self, before: History, anomalies: Array, steps: Array, wanted: Array = _NONE) -> TrackedBlock:
         """Go through a block in time order, keeping the history at the ``wanted`` steps."""
-        resumed, parts = self._rows_to_end(steps), []
+        resumed = self._rows_to_end(steps)
+        parts = []
         cuts = np.unique([0, resumed, len(steps)])
         for rows in map(slice, cuts[:-1], cuts[1:]):
             kept = np.isin(steps[rows], np.append(wanted, steps[rows][-1]))
-            parts.append(part := self._through(before, anomalies[rows], steps[rows], kept))
+            part = self._through(before, anomalies[rows], steps[rows], kept)
+            parts.append(part)
             if self.end is not None and rows.stop == resumed:
-                part.after, part.wanted = self.end, History.join([part.wanted.rows(slice(-1)), self.end])
+                part.after = self.end
+                part.wanted = History.join([part.wanted.rows(slice(-1)), self.end])
             if not np.isin(part.wanted.steps[-1], wanted):
                 part.wanted = part.wanted.rows(np.arange(len(part.wanted.steps) - 1))
             before = part.after

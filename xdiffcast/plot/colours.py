@@ -14,9 +14,11 @@ _SKILL = re.compile(r"_(rpss|acc|pattern_correlation|skill(_low|_high)?)$")
 
 def colours_of(layer: xr.DataArray, is_departure: bool = False, is_chance: bool = False) -> dict[str, Any]:
     """A colour map and its ends. A few extreme cells do not set the scale."""
-    name, values = str(layer.name), layer.values[np.isfinite(layer.values)]
+    name = str(layer.name)
+    values = layer.values[np.isfinite(layer.values)]
     low, high = np.quantile(values, [0.005, 0.995] if values.size > 400 else [0, 1]) if values.size else (0, 1)
-    size, wet = max(-low, high) or 1, is_amount(name, layer.attrs)
+    size = max(-low, high) or 1
+    wet = is_amount(name, layer.attrs)
     if is_chance:
         return {"cmap": "Purples", "vmin": 0, "vmax": 1 if high > 0.3 else size}
     if _SKILL.search(name):

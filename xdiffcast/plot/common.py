@@ -37,7 +37,8 @@ def label_of(values: xr.DataArray, name: str | None = None) -> str:
 
 
 def as_forecast(data: Any, call: str) -> xr.Dataset:
-    if "valid_time" not in (ds := as_dataset(data)).coords:
+    ds = as_dataset(data)
+    if "valid_time" not in ds.coords:
         raise ValueError(
             f"{call} draws a forecast, and this has no valid_time. For a map of skill or a pattern, select one and use "
             "xarray's own .plot()."
@@ -60,7 +61,8 @@ def at_label(data: Any, dim: str, label: Any) -> Any:
 
 def require_dims(values: xr.DataArray, allowed: Sequence[str]) -> xr.DataArray:
     values = values.squeeze([dim for dim in values.dims if dim not in allowed and values.sizes[dim] == 1])
-    if extra := [dim for dim in values.dims if dim not in allowed]:
+    extra = [dim for dim in values.dims if dim not in allowed]
+    if extra:
         raise ValueError(
             f"{values.name!r} still has the dims {extra}. Select a point first, as in .isel({extra[0]}=0)."
         )
@@ -79,7 +81,8 @@ def _stamp(data: Any, stamp: Any) -> str:
     """No finer than the forecast's step."""
     if calendar_of(np.array([stamp])) in ("numeric", "timedelta"):
         return format_stamp(stamp)
-    units = axis.describe().split()[-1] if (axis := axis_of(data)) else data.get("lead", data).attrs.get("units", "")
+    axis = axis_of(data)
+    units = axis.describe().split()[-1] if axis else data.get("lead", data).attrs.get("units", "")
     length = {"year": 4, "month": 7, "day": 10, "hour": 16, "minute": 16}.get(str(units).removesuffix("s"))
     return format_stamp(stamp)[:length]
 
@@ -87,7 +90,9 @@ def _stamp(data: Any, stamp: Any) -> str:
 def date_of(data: Any, name: str) -> str:
     """A scalar time coordinate; for a valid time, its season, or its window from the first step to the last."""
     data = with_stamps(data.coords.to_dataset())
-    stamps, target, axis = data[name].values.ravel()[:1], target_of(data), axis_of(data)
+    stamps = data[name].values.ravel()[:1]
+    target = target_of(data)
+    axis = axis_of(data)
     if name != "valid_time" or (target.window == 1 and target.season is None):
         return _stamp(data, stamps[0])
     if target.season is not None:

@@ -13,7 +13,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # More would be a tangle.
-_STEPS, _FUNCTIONS, _LABELLED = 300, 3, 6
+_STEPS = 300
+_FUNCTIONS = 3
+_LABELLED = 6
 
 
 def basis(found: xr.Dataset, *, mode: Any = None, ax: "Sequence[Axes] | None" = None) -> "Figure":
@@ -81,7 +83,8 @@ def dynamics(found: xr.Dataset, *, ax: "Sequence[Axes] | None" = None) -> "Figur
     if "decay_time" not in found:
         raise ValueError("dynamics draws eigenmodes. Pass the result of model.dynamics().")
     of_modes, of_growth = new_axes(ax, 2, (9, 3.6), sharey=False)
-    frequency, lasts = 1 / found["period"].values, found["decay_time"].values
+    frequency = 1 / found["period"].values
+    lasts = found["decay_time"].values
     of_modes.plot(frequency, lasts, "o", markersize=4)
     for number, period in enumerate(found["period"].values[:_LABELLED].tolist()):
         text = f"{number}: period {period:.3g}" if np.isfinite(period) else str(number)

@@ -11,7 +11,8 @@ from ..runtime.extras import require
 from .geography import Extent, extent_of, frame, is_projected, places_of, projection_for
 
 # In inches: the most that a map takes, and the room for its title and colour bar.
-_LARGEST, _MARGINS = np.array([8.0, 5.2]), np.array([0.7, 2.0])
+_LARGEST = np.array([8.0, 5.2])
+_MARGINS = np.array([0.7, 2.0])
 
 
 def on_cells(values: xr.DataArray, name: str) -> xr.DataArray:
@@ -22,7 +23,8 @@ def on_cells(values: xr.DataArray, name: str) -> xr.DataArray:
     if not keys:
         return values
     regions = RecordedRegions.of(values[max(keys, key=len)].variable)
-    owner, weights = np.full(regions.weights.shape[1], -1), regions.weights
+    owner = np.full(regions.weights.shape[1], -1)
+    weights = regions.weights
     for row in np.argsort(-np.diff(weights.indptr), kind="stable"):
         owner[weights.indices[weights.indptr[row] : weights.indptr[row + 1]]] = row
     others = [dim for dim in values.dims if dim not in regions.sizes]
@@ -51,12 +53,14 @@ def is_map(values: xr.DataArray, grid: list[Any]) -> bool:
 
 
 def _extent(layer: xr.DataArray) -> Extent | None:
-    return None if (places := places_of(layer)) is None else extent_of(*places)
+    places = places_of(layer)
+    return None if places is None else extent_of(*places)
 
 
 def map_axes(layer: xr.DataArray, panels: int = 1) -> list[Any]:
     """In a new figure of the map's own shape."""
-    projection = None if (extent := _extent(layer)) is None else projection_for(extent)
+    extent = _extent(layer)
+    projection = None if extent is None else projection_for(extent)
     aspect = 0.75 if extent is None else extent.aspect
     aspect = {"Robinson": 0.51, "NorthPolarStereo": 1, "SouthPolarStereo": 1}.get(type(projection).__name__, aspect)
     width = min(_LARGEST[0], _LARGEST[1] / aspect) / panels**0.45
@@ -69,13 +73,15 @@ def _outline_regions(axes: Any, layer: xr.DataArray) -> None:
     x, y = places_of(layer) or (layer, layer)
     if x.ndim != 1 or y.ndim != 1 or x.dims == y.dims:
         return
-    across, up = np.argsort(x.values), np.argsort(y.values)
+    across = np.argsort(x.values)
+    up = np.argsort(y.values)
     owner = layer["outlined"].transpose(y.dims[0], x.dims[0]).values[up][:, across]
     east, north = (
         np.concatenate([[1.5 * v[0] - v[1] / 2], (v[1:] + v[:-1]) / 2, [1.5 * v[-1] - v[-2] / 2]])
         for v in (x.values[across], y.values[up])
     )
-    (i, j), (k, m) = np.nonzero(np.diff(owner, axis=1)), np.nonzero(np.diff(owner, axis=0))
+    i, j = np.nonzero(np.diff(owner, axis=1))
+    k, m = np.nonzero(np.diff(owner, axis=0))
     xs = np.hstack([[east[j + 1], east[j + 1], j * np.nan], [east[m], east[m + 1], m * np.nan]]).T.ravel()
     ys = np.hstack([[north[i], north[i + 1], i * np.nan], [north[k + 1], north[k + 1], k * np.nan]]).T.ravel()
     transform = {"transform": require("cartopy.crs", "plot").PlateCarree()} if is_projected(axes) else {}
@@ -84,7 +90,8 @@ def _outline_regions(axes: Any, layer: xr.DataArray) -> None:
 
 def framed(axes: Any, layer: xr.DataArray, mesh: Any = None, label: str = "") -> None:
     """With coasts and borders if it is on the earth, and a colour bar for the mesh."""
-    if (extent := _extent(layer)) is not None:
+    extent = _extent(layer)
+    if extent is not None:
         frame(axes, extent)
         if "outlined" in layer.coords:
             _outline_regions(axes, layer)

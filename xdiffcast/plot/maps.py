@@ -92,8 +92,10 @@ def field(
     >>> drawn = xdiffcast.plot.field(run.baseline.msm().forecast(leads=10))
     """
     ds = at_label(as_forecast(forecast, "field"), "init", init)
-    name, usual = choose_variable(forecast_variables(ds), variable), truth if climatology is None else climatology
-    if (kind := kind_of(ds, name)) == "terciles":
+    name = choose_variable(forecast_variables(ds), variable)
+    usual = truth if climatology is None else climatology
+    kind = kind_of(ds, name)
+    if kind == "terciles":
         raise ValueError("field draws values or one probability. For terciles, use outlook.")
     seasonal = usual is not None and has_seasons(ds, name) and not target_of(ds).anomaly
     default = ["anomaly" if seasonal or climatology is not None else "mean", "spread", *["error"] * (truth is not None)]
@@ -111,7 +113,8 @@ def field(
         "spread": lambda: values.std("member", ddof=1) if "member" in values.dims else ds.get(f"{name}_std", 0 * mean),
         "error": lambda: mean - _beside(mean, truth, normal=False),
     }
-    grid = grid_dims(cells := on_cells(mean, name), "field")
+    cells = on_cells(mean, name)
+    grid = grid_dims(cells, "field")
     mapped = is_map(cells, grid)
     if mapped and ax is None:
         all_axes = map_axes(at_label(cells, "lead", lead).squeeze(), len(panels))
@@ -143,7 +146,8 @@ def _variable(ds: xr.Dataset, variable: str | None) -> str:
 
 def _selected(values: xr.DataArray, labels: dict[str, Any]) -> tuple[xr.DataArray, list[str]]:
     """With just its places left; and in words, what else was selected."""
-    if unknown := [dim for dim in labels if dim not in values.dims]:
+    unknown = [dim for dim in labels if dim not in values.dims]
+    if unknown:
         raise ValueError(f"{unknown[0]!r} is not among the dims of {values.name!r}, which are {values.dims}.")
     if "member" in values.dims and "member" not in labels:
         values = values.mean("member", keep_attrs=True)
@@ -155,9 +159,11 @@ def _selected(values: xr.DataArray, labels: dict[str, Any]) -> tuple[xr.DataArra
 
 
 def _title(values: xr.DataArray, chosen: list[str]) -> str:
-    name, target = str(values.name), target_of(values)
+    name = str(values.name)
+    target = target_of(values)
     if "valid_time" in values.coords and "init" in values.coords:
-        title, chosen = title_of(values.to_dataset(), name), [f"from {date_of(values, 'init')}", *chosen]
+        title = title_of(values.to_dataset(), name)
+        chosen = [f"from {date_of(values, 'init')}", *chosen]
     else:
         title = plain(name_of(values))
         if target.season is not None:
@@ -218,7 +224,8 @@ def map(
         return outlook(ds.sel(labels), variable=name, init=init, lead=lead, ax=ax)
     values, chosen = _selected(at_label(at_label(ds[name], "init", init), "lead", lead), labels)
     layer = on_cells(values, name).squeeze().compute().astype(float)
-    if not is_map(layer, grid := grid_dims(layer, "map")):
+    grid = grid_dims(layer, "map")
+    if not is_map(layer, grid):
         raise ValueError(f"map needs two dims, or places with a longitude and a latitude, and {name!r} has {grid}.")
     is_chance = str(values.attrs.get("long_name")).startswith("probability")
     is_departure = (

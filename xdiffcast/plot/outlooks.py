@@ -22,9 +22,12 @@ if TYPE_CHECKING:
 # No category is shown as the likeliest below the first of these.
 CHANCES = (0.38, 0.45, 0.5, 0.6, 0.7, 0.8, 1.0)
 # Patterns, since in grey print no shade could be told from that of "near normal".
-_NO_SKILL, _NO_DATA = "////", "..."
+_NO_SKILL = "////"
+_NO_DATA = "..."
 # In points: from the map down to its colour bars, their height, and the room that they take with their labels.
-_GAP, _BAR, _ROOM = 26, 8, 68
+_GAP = 26
+_BAR = 8
+_ROOM = 68
 
 
 def _skilful(skill: xr.Dataset, name: str, chances: xr.DataArray) -> xr.DataArray:
@@ -33,7 +36,8 @@ def _skilful(skill: xr.Dataset, name: str, chances: xr.DataArray) -> xr.DataArra
     for key in ("season", "window", "how"):
         if getattr(target_of(skill), key) != getattr(target_of(chances), key):
             raise ValueError(f"skill= is of another {key} than the outlook. Verify terciles of the same {key}=.")
-    rpss, wanted = skill[f"{name}_rpss"], {"lead": chances["lead"].item()}
+    rpss = skill[f"{name}_rpss"]
+    wanted = {"lead": chances["lead"].item()}
     if "month" in rpss.dims:
         wanted["month"] = chances["init"].dt.month.item()
     for dim, label in wanted.items():
@@ -48,10 +52,12 @@ def _skilful(skill: xr.Dataset, name: str, chances: xr.DataArray) -> xr.DataArra
 
 def _bar_axes(axes: Any, index: int) -> Any:
     """A fixed distance below the map, whatever its shape."""
-    transforms, figure = require("matplotlib.transforms", "plot"), axes.figure
+    transforms = require("matplotlib.transforms", "plot")
+    figure = axes.figure
 
     def locate(*_: Any) -> Any:
-        box, point = axes.bbox, figure.dpi / 72
+        box = axes.bbox
+        point = figure.dpi / 72
         width = max(box.width, 0.8 * axes.get_position(original=True).width * figure.bbox.width)
         left = (box.x0 + box.x1 - width) / 2 + 0.35 * index * width
         place = transforms.Bbox.from_bounds(left, box.y0 - (_GAP + _BAR) * point, 0.3 * width, _BAR * point)
@@ -64,7 +70,8 @@ def _bar_axes(axes: Any, index: int) -> Any:
 
 def _hatch(axes: Any, marked: dict[str, tuple[xr.DataArray, str]], grid: list[Any]) -> None:
     """Each entry is a label's places and its pattern."""
-    matplotlib, keys = require("matplotlib", "plot"), []
+    matplotlib = require("matplotlib", "plot")
+    keys = []
     clear = matplotlib.colors.ListedColormap([(1, 1, 1, 0)])
     for label, (places, hatch) in marked.items():
         if places.any():
@@ -84,7 +91,8 @@ def _hatch(axes: Any, marked: dict[str, tuple[xr.DataArray, str]], grid: list[An
 
 
 def _shade(axes: Any, chances: xr.DataArray, hidden: xr.DataArray, grid: list[Any], wet: bool) -> None:
-    matplotlib, highest = require("matplotlib", "plot"), chances.max("category", skipna=False)
+    matplotlib = require("matplotlib", "plot")
+    highest = chances.max("category", skipna=False)
     if len(grid) == 1:  # a station without a likeliest tercile is still a station
         draw(axes, highest * 0, grid, cmap=matplotlib.colors.ListedColormap(["white"]))
     # Rain that is above normal is not red.
@@ -149,14 +157,16 @@ def outlook(
     doubted = doubted if skill is None else doubted | ~_skilful(skill, name, chances).variable.squeeze()
     like = chances.isel(category=0, drop=True)
     hidden = on_cells(like.copy(data=doubted.set_dims(like.sizes).values), name) == 1
-    grid = grid_dims(chances := on_cells(chances, name), "outlook")
+    chances = on_cells(chances, name)
+    grid = grid_dims(chances, "outlook")
     if not is_map(chances, grid):
         raise ValueError(
             f"outlook draws a map, and {name!r} has no longitude and latitude. Use .plot() on its probabilities."
         )
     (axes,) = map_axes(hidden) if ax is None else new_axes(ax)
     if axes.figure.get_layout_engine() is None:  # nothing will make room for the colour bars below
-        box, room = axes.get_position(original=True), _ROOM / 72 * axes.figure.dpi / axes.figure.bbox.height
+        box = axes.get_position(original=True)
+        room = _ROOM / 72 * axes.figure.dpi / axes.figure.bbox.height
         axes.set_position(
             [box.x0, box.y0 + min(room, box.height / 2), box.width, box.height - min(room, box.height / 2)]
         )

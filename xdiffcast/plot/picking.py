@@ -21,20 +21,23 @@ def _along(coord: xr.DataArray, label: Any) -> int:
             raise ValueError(f"{coord.name}={label!r} is unknown: choose from {', '.join(map(repr, names[:20]))}.")
         return names.index(str(label))
     values = coord.values.astype(float)
-    gaps, distance = np.diff(np.unique(values[np.isfinite(values)])), np.abs(values - label)
+    gaps = np.diff(np.unique(values[np.isfinite(values)]))
+    distance = np.abs(values - label)
     if is_longitude(coord.name, coord):
         circle = full_circle(coord)
         label = label * circle / 360 if abs(label) > circle else label
         distance = np.abs((values - label + circle / 2) % circle - circle / 2)
     # A gap far wider than the others is a hole in the grid.
     reach = 0.501 * gaps[gaps <= 4 * np.median(gaps)].max() if gaps.size else 1e-3 * abs(label)
-    if distance[nearest := int(np.nanargmin(distance))] > reach:
+    nearest = int(np.nanargmin(distance))
+    if distance[nearest] > reach:
         raise _off_the_grid(f"{coord.name}={label:g}", f"{values[nearest]:g}")
     return nearest
 
 
 def _on_earth(latitude: xr.DataArray, longitude: xr.DataArray, north: float, east: float) -> dict[Any, int]:
-    latitudes, longitudes = degrees(latitude).ravel(), degrees(longitude.transpose(*latitude.dims)).ravel()
+    latitudes = degrees(latitude).ravel()
+    longitudes = degrees(longitude.transpose(*latitude.dims)).ravel()
     points = on_sphere(latitudes, longitudes)
     distance = np.linalg.norm(points - on_sphere(np.array(north), np.array(east)), axis=1)
     nearest = int(np.nanargmin(distance))
@@ -55,7 +58,9 @@ def pick(field: xr.DataArray, point: dict[str, Any]) -> tuple[dict[Any, int], li
             choices = [n for n, c in field.coords.items() if c.ndim and not {"init", "lead"} & set(c.dims)]
             raise ValueError(f"{key!r} is not a coordinate of {field.name!r}'s grid: choose from {choices}.")
         labels[name] = label.item() if isinstance(label, xr.DataArray | np.ndarray) else label
-    names, positions, (latitude, longitude) = list(labels), {}, places.values()
+    names = list(labels)
+    positions = {}
+    latitude, longitude = places.values()
     if latitude is not None and longitude is not None:
         scattered = set(latitude.dims) == set(longitude.dims)
         if scattered and latitude.name in labels and longitude.name in labels:

@@ -29,7 +29,8 @@ def _scored(table: xr.Dataset, score: str | None, variable: str | None) -> tuple
         "score", score, [None, *LONG_NAMES, *(f"{name}_skill" for name in ("rmse", "crps", "rps", "brier", "pinball"))]
     )
     for wanted in [score] if score else ["rmse", "rpss", "brier", "pinball"]:
-        if names := [str(name).removesuffix(f"_{wanted}") for name in table if str(name).endswith(f"_{wanted}")]:
+        names = [str(name).removesuffix(f"_{wanted}") for name in table if str(name).endswith(f"_{wanted}")]
+        if names:
             return choose_variable(names, variable), wanted
     raise ValueError(
         f"skill draws scores, and found no {score or 'score'}. "
@@ -87,7 +88,8 @@ def skill(
     """
     models = {"forecast": scores} if isinstance(scores, xr.Dataset) else scores
     first = next(iter(models.values()))
-    (name, score), by_month = _scored(first, None if score == "rmse" else score, variable), "month" in first.dims
+    name, score = _scored(first, None if score == "rmse" else score, variable)
+    by_month = "month" in first.dims
     if by_month and len(models) > 1:
         raise ValueError("Scores by month are drawn for one model at a time. Pass one result, or select a month.")
     (axes,) = new_axes(ax)
@@ -186,7 +188,8 @@ def scorecard(scores: xr.Dataset, *, variable: str | None = None, ax: "Sequence[
 
 def _pooled(table: xr.Dataset, name: str, kept: set[str]) -> xr.Dataset:
     """Over the leads and whatever else is left, each by its count."""
-    count, others = table[f"{name}_count"], [dim for dim in table[f"{name}_count"].dims if dim not in kept]
+    count = table[f"{name}_count"]
+    others = [dim for dim in table[f"{name}_count"].dims if dim not in kept]
     weights = count if "probability" in count.dims else count.sum("rank")
     entries = [entry for entry in ("frequency", "probability", "expected") if f"{name}_{entry}" in table]
     means = {f"mean {entry}": table[f"{name}_{entry}"].weighted(weights).mean(others) for entry in entries}
@@ -222,7 +225,8 @@ def reliability(
     >>> forecast = train.baseline.msm().forecast(test, leads=[1, 5])
     >>> drawn = xdiffcast.plot.reliability(forecast.diffcast.reliability(run), variable="x")
     """
-    if not (names := [str(name).removesuffix("_count") for name in table if str(name).endswith("_count")]):
+    names = [str(name).removesuffix("_count") for name in table if str(name).endswith("_count")]
+    if not names:
         raise ValueError(
             "reliability draws counts. Pass forecast.diffcast.reliability(truth), not the forecast itself."
         )
@@ -243,8 +247,10 @@ def reliability(
     else:
         axes.plot([0, 1], [0, 1], color="grey", linewidth=0.8)
         for category in pooled["category"].values if "category" in pooled.dims else [None]:
-            part, colour = at_label(pooled, "category", category), CATEGORY_COLOURS.get(category, "C0")
-            x, y = part["mean probability"], part["mean frequency"]
+            part = at_label(pooled, "category", category)
+            colour = CATEGORY_COLOURS.get(category, "C0")
+            x = part["mean probability"]
+            y = part["mean frequency"]
             axes.plot(x, y, color=colour, label=category or "forecast")
             axes.scatter(x, y, 4 + 150 * part["count"] / pooled["count"].max(), color=colour, zorder=3, clip_on=False)
         axes.set(xlim=(0, 1), ylim=(0, 1), aspect="equal", xlabel="forecast probability", ylabel="observed frequency")

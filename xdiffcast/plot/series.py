@@ -44,17 +44,24 @@ def _observed(whole: xr.Dataset, name: str, positions: dict[Any, int], obs: Any)
     field = as_result(whole, "plume")[name]
     grid = [str(dim) for dim in field.dims if dim not in ("init", "lead", "member")]
     if len(as_dataset(obs).get(name, obs).dims) <= 1:  # the place was selected already
-        field, whole = field.isel(dict.fromkeys(grid, 0) | positions), whole.isel(positions)
-        field, grid, positions = field.drop_vars(name + WEIGHTS, errors="ignore"), [], {}
-    truth, valid = Truth.beside(field, grid, obs, "the observations", None), field["valid_time"].values.ravel()
-    if (axis := truth.forecast_axis) is not None:
+        field = field.isel(dict.fromkeys(grid, 0) | positions)
+        whole = whole.isel(positions)
+        field = field.drop_vars(name + WEIGHTS, errors="ignore")
+        grid = []
+        positions = {}
+    truth = Truth.beside(field, grid, obs, "the observations", None)
+    valid = field["valid_time"].values.ravel()
+    axis = truth.forecast_axis
+    if axis is not None:
         check_calendar(truth.times, axis, "the observations")
-    stamps, target = truth.stamps.astype(valid.dtype), truth.target
+    stamps = truth.stamps.astype(valid.dtype)
+    target = truth.target
     if target.season is not None:  # each of the past seasons
         steps = truth.timeline.axis.locate(truth.stamps)[0]
         shown = np.flatnonzero((truth.timeline.firsts(target, steps - 1)[:, 0] == steps) & (stamps <= valid[-1]))
     else:
-        slack, before = (valid[-1] - valid[0]) / (2 * len(valid)), 2 * (valid[-1] - valid[0]) * (not target.anomaly)
+        slack = (valid[-1] - valid[0]) / (2 * len(valid))
+        before = 2 * (valid[-1] - valid[0]) * (not target.anomaly)
         shown = np.flatnonzero((stamps >= valid[0] - before - slack) & (stamps <= valid[-1] + slack))
     truth = replace(truth, field=truth.field.isel(dict.fromkeys(grid, 0) | positions))
     series = truth.values[shown].values
@@ -109,7 +116,8 @@ def plume(
     """
     whole = at_label(as_forecast(forecast, "plume"), "init", init)
     name = choose_variable(forecast_variables(whole), variable)
-    if (kind := kind_of(whole, name)) in ("quantiles", "terciles") or (kind == "probabilities" and obs is not None):
+    kind = kind_of(whole, name)
+    if kind in ("quantiles", "terciles") or (kind == "probabilities" and obs is not None):
         raise ValueError(
             f"plume draws values beside the observations, and this holds {kind}. Pass the result of model.forecast or "
             "model.ensemble."
@@ -128,10 +136,12 @@ def plume(
     (axes,) = new_axes(ax)
     if "member" in values.dims:
         axes.plot(times, values[:, :20], color="C0", linewidth=0.5, alpha=0.5)
-        mean, ranges = values.mean("member"), [np.quantile(values, [q, 1 - q], axis=1) for q in (0.025, 0.16)]
+        mean = values.mean("member")
+        ranges = [np.quantile(values, [q, 1 - q], axis=1) for q in (0.025, 0.16)]
     else:
         deviation = ds[f"{name}_std"].values.reshape(values.shape) if f"{name}_std" in ds else 0
-        mean, ranges = values, [np.array([values - z * deviation, values + z * deviation]) for z in (1.96, 1)]
+        mean = values
+        ranges = [np.array([values - z * deviation, values + z * deviation]) for z in (1.96, 1)]
         ranges = [np.clip(ends, *limits_of(ds, name)) for ends in ranges]
     for (low, high), label in zip(ranges, ("68% and 95%", None)):
         if len(times) > 1:
@@ -185,7 +195,8 @@ def density(densities: xr.DataArray, *, init: Any = None, ax: "Axes | None" = No
     if "imag" in values.dims:
         values = values.integrate("imag")
     values = values.transpose(..., "lead").compute()
-    (axes,), coordinate = new_axes(ax), values[values.dims[0]]
+    (axes,) = new_axes(ax)
+    coordinate = values[values.dims[0]]
     # The first leads can be nearly a spike, which would leave the rest without colour.
     top = float(values.max(values.dims[0]).quantile(0.75))
     mesh = axes.pcolormesh(values["lead"], coordinate, values, cmap="Blues", vmin=0, vmax=top, shading="nearest")
@@ -225,7 +236,8 @@ def spectrum(model: "Model | xr.Dataset", *, variable: str | None = None, ax: "A
         choose_variable(list(np.unique(summary["variable"])), variable)
         summary = summary.isel(mode=(summary["variable"] == variable).values)
     (axes,) = new_axes(ax)
-    positions, share = np.arange(summary.sizes["mode"]), 100 * summary["variance_share"]
+    positions = np.arange(summary.sizes["mode"])
+    share = 100 * summary["variance_share"]
     axes.bar(positions, share, color="C0", alpha=0.6, log=bool(share.max() > 200 * share.min() > 0))
     ticks = positions[:: max(1, len(positions) // 10)]
     axes.set_xticks(ticks, summary["mode"].values[ticks])

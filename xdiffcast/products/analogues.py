@@ -37,7 +37,8 @@ def training_record(model: ModelState, keyword: str) -> Record:
             "This model does not hold one training record, as one of several members, of format version 1 or of a very "
             f"large record does not. Pass a record as {keyword}=."
         )
-    time, stamps = model.layout.time, model.timeline.stamps(steps)
+    time = model.layout.time
+    stamps = model.timeline.stamps(steps)
     fields = {
         c.name: xr.DataArray(c.grid.restore(model.normals[c.name].values), dims=[time, *c.grid.dims], name=c.name)
         for c in model.codecs
@@ -61,7 +62,8 @@ def _columns(observed: EncodedObservations) -> tuple[int, Array]:
 
 def _comparable(model: ModelState, steps: Array, init: int) -> tuple[Array, float]:
     """Which steps are at the init's time of year and of day, where the record has those; and how wide its season is."""
-    year, day = model.axis.steps_per_year or 0, round(model.axis.steps_per_day or 1)
+    year = model.axis.steps_per_year or 0
+    day = round(model.axis.steps_per_day or 1)
     if not any(codec.seasonal for codec in model.codecs):
         return np.ones(len(steps), bool), 0
     alike = (steps - init) % max(day, 1) == 0
@@ -72,16 +74,22 @@ def _comparable(model: ModelState, steps: Array, init: int) -> tuple[Array, floa
 
 def _nearest(observed: EncodedObservations, record: Record, count: int) -> tuple[Array, Array]:
     """The steps of the best match in each of so many episodes before the init's own, and their weights."""
-    model, init, ends = observed.model, int(observed.steps[0]), np.array([0, len(record.steps) - 1])
-    (lags, decay, scale), now = _embedding(model), _columns(observed)[1]
+    model = observed.model
+    init = int(observed.steps[0])
+    ends = np.array([0, len(record.steps) - 1])
+    lags, decay, scale = _embedding(model)
+    now = _columns(observed)[1]
     first, past = _columns(encode_record(model, record, ends, Given([], [])))
     # Modes that are missing at the init, as a station's may be, are left out; so are steps before a gap.
-    if not (seen := np.asarray(np.isfinite(now[-1]))).any():
+    seen = np.asarray(np.isfinite(now[-1]))
+    if not seen.any():
         raise ValueError("Nothing was observed at this init, so nothing is like it. Pass another init=.")
-    now, past = (now * scale)[:, seen], (past * scale)[:, seen]
+    now = (now * scale)[:, seen]
+    past = (past * scale)[:, seen]
     lags = min(lags, int(np.isfinite(now[::-1]).all(axis=1).cumprod().sum()) - 1)
     rows = window_rows(past, lags)
-    alike, season = _comparable(model, steps := first + rows, init)
+    steps = first + rows
+    alike, season = _comparable(model, steps, init)
     episode = max(lags + 1, season, decorrelation_steps(past, len(past) // 20))
     alike &= steps < init - episode
     if not alike.any():
@@ -89,7 +97,8 @@ def _nearest(observed: EncodedObservations, record: Record, count: int) -> tuple
             "The record holds no whole state from before this init. Pass a later init=, or a longer record=."
         )
     kernel = LandmarkKernel(delay_vectors(past, rows[alike], lags, decay).astype(np.float32))
-    weights, steps = kernel(delay_vectors(now, np.array([len(now) - 1]), lags, decay))[0].astype(float), steps[alike]
+    weights = kernel(delay_vectors(now, np.array([len(now) - 1]), lags, decay))[0].astype(float)
+    steps = steps[alike]
     chosen: list[int] = []
     for index in np.argsort(-weights, kind="stable").tolist():
         if (np.abs(steps[chosen] - steps[index]) > episode).all() and len(chosen := [*chosen, index]) == count:
@@ -100,13 +109,15 @@ def _nearest(observed: EncodedObservations, record: Record, count: int) -> tuple
 
 
 def analogues(observed: EncodedObservations, count: int, request: Request, given: Any) -> xr.Dataset:
-    model, timeline = observed.model, observed.model.timeline
+    model = observed.model
+    timeline = observed.model.timeline
     if len(observed.steps) > 1:
         raise ValueError(f"init= selects {len(observed.steps)} times, and analogues are of one. Pass a single time.")
     record = training_record(model, "record") if given is None else read_for(model, given, "record=")
     steps, weights = _nearest(observed, record, count)
     request = request.placed(model)
-    target, layout = request.target, request.layout
+    target = request.target
+    layout = request.layout
     firsts = steps[:, None] + model.timeline.firsts(target, observed.steps) - observed.steps
     if target.season is not None:  # the one that is about as far ahead
         firsts = timeline.firsts(target, firsts[:, 0] - round((model.axis.steps_per_year or 0) / 2))

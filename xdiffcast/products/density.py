@@ -23,7 +23,8 @@ from ..runtime import arrays, memory, parallel
 from ..transforms.fourier import find_wave
 
 # Limits on a task's memory.
-_INITS_PER_TASK, _FIELD_VALUES = 256, 2**21
+_INITS_PER_TASK = 256
+_FIELD_VALUES = 2**21
 # The grid spans this many times the training range.
 _MARGIN = 1.75
 
@@ -72,8 +73,11 @@ def _calibrated(
     variable: VariableModel, columns: Array, of_mode: ModeForecast, memory: History | None, steps: Array, leads: Array
 ) -> tuple[Array, Array]:
     """A mode's mean, and how many times its own variance it has, once it is part of the calibrated field."""
-    codec, modes = variable.codec, of_mode.map(lambda part: np.zeros((*part.shape[:2], variable.codec.columns)))
-    modes.mean[..., columns], modes.variance[..., columns], modes.pattern = of_mode.mean, of_mode.variance, None
+    codec = variable.codec
+    modes = of_mode.map(lambda part: np.zeros((*part.shape[:2], variable.codec.columns)))
+    modes.mean[..., columns] = of_mode.mean
+    modes.variance[..., columns] = of_mode.variance
+    modes.pattern = None
     field, spread = expect(variable, modes, memory, None, steps, leads, "float64")
     mean = codec.project(field.reshape(-1, codec.grid.cells))[:, columns].reshape(of_mode.mean.shape)
     weights = codec.field_variance(modes.variance, "float64") * codec.grid.cell_weights
@@ -90,7 +94,8 @@ def _densities(
     request: Request,
     place: _Place,
 ) -> Array:
-    forecaster, columns = request.tailor(group), place.in_group
+    forecaster = request.tailor(group)
+    columns = place.in_group
     states = forecaster.states(track.columns(group.columns), steps - track.start)
     of_mode = forecaster.predict(states, request.target.leads).map(lambda part: part[..., columns])
     means, scales = _calibrated(variable, place.in_variable, of_mode, memory, steps, request.target.leads)
@@ -114,18 +119,22 @@ def density(observed: EncodedObservations, request: Request, mode: Mode, points:
     points = points or (401 if len(columns) == 1 else 81)
     low, high = model.centre[mode.columns] + np.outer([-_MARGIN, _MARGIN], model.radius[mode.columns])
     number = model.codecs.index(mode.codec)
-    variable, own_columns = model.variables[number], mode.columns - column_slices(model.codecs)[number].start
+    variable = model.variables[number]
+    own_columns = mode.columns - column_slices(model.codecs)[number].start
     if variable.tracker is not None and (drift := variable.tracker.drift) is not None:
         levels = mode.codec.project(drift.rule.level(drift.states, drift.steps))[:, own_columns]
-        low, high = low + _MARGIN * levels.min(axis=0).clip(max=0), high + _MARGIN * levels.max(axis=0).clip(min=0)
+        low = low + _MARGIN * levels.min(axis=0).clip(max=0)
+        high = high + _MARGIN * levels.max(axis=0).clip(min=0)
     edges = [np.linspace(a, b, points + 1) for a, b in zip(low, high)]
     shape = (len(observed.steps), len(request.target.leads), *[points] * len(columns))
     if not observed.lazy:
         memory.require_room_for_result(8 * int(np.prod(shape)))
 
     size = int(np.clip(_FIELD_VALUES // (len(request.target.leads) * mode.codec.grid.cells), 1, _INITS_PER_TASK))
-    shared, spans = parallel.share(group), list(init_blocks(observed, size))
-    shared_variable, place = parallel.share(variable), _Place(columns, own_columns, edges)
+    shared = parallel.share(group)
+    spans = list(init_blocks(observed, size))
+    shared_variable = parallel.share(variable)
+    place = _Place(columns, own_columns, edges)
     tasks = [
         parallel.task(
             parallel.labelled(group.label, _densities),
@@ -145,7 +154,8 @@ def density(observed: EncodedObservations, request: Request, mode: Mode, points:
     else:
         values = np.concatenate(parallel.compute(tasks))
 
-    name, dims = mode.codec.name, ["value"] if len(columns) == 1 else ["real", "imag"]
+    name = mode.codec.name
+    dims = ["value"] if len(columns) == 1 else ["real", "imag"]
     units = {key: value for key, value in model.layout.attrs[name].items() if key == "units"}
     coords = time_coordinates(model, observed.times, request.target) | {"mode": xr.Variable((), mode.number)}
     for dim, cuts, offset in zip(dims, edges, model.offsets[mode.columns]):

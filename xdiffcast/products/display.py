@@ -35,16 +35,17 @@ def _facts(model: ModelState, summary: xr.Dataset) -> list[tuple[str, str]]:
     facts = [("training", f"{model.steps} steps of {model.axis.describe()}, {first} to {last}")]
     for whole in model.variables[:_SHOWN_MODES]:
         variable = whole.codec
-        basis, cycles = variable.basis, variable.climate.cycles
+        basis = variable.basis
+        cycles = variable.climate.cycles
         kind = {"none": "series", "eof": "EOFs", "fourier": "Fourier modes"}.get(basis.kind, "Fourier-EOF modes")
         parts = [f"{len(basis)} {kind}, {variable.shares.sum():.1%} of the variance" if len(basis) else "constant"]
         parts += ["seasonal cycle removed"] * variable.seasonal + [
             "trend removed" + " by season" * bool(cycles.seasonal_trend)
         ] * bool(cycles.trend.size)
-        parts += (
-            [f"cycles: {others}"] if (others := ", ".join(name for name in cycles.names if name not in SEASONS)) else []
-        )
-        if (forced := cycles.forced) is not None:
+        others = ", ".join(name for name in cycles.names if name not in SEASONS)
+        parts += [f"cycles: {others}"] if others else []
+        forced = cycles.forced
+        if forced is not None:
             parts.append("level set by the forcing" + f", with a lag of {forced.lag:.0f} steps" * bool(forced.lag))
         parts += ["modes and dynamics transferred"] * variable.is_borrowed
         parts += ["one climatology for all cells"] * variable.climate.is_pooled

@@ -35,7 +35,8 @@ def _gains(name: str, kind: str, gains: Array, labels: list[str]) -> dict[str, x
 
 
 def _weights(model: ModelState, variable: VariableModel, experts: list[str], leads: Array) -> dict[str, xr.DataArray]:
-    name, grid = variable.codec.name, variable.codec.grid
+    name = variable.codec.name
+    grid = variable.codec.grid
     by_cell = weights_on_grid(variable, experts, leads)
     long_name = "stacking weight against the experts before it"
     mean = by_cell[..., variable.codec.climate.varying].mean(axis=2, dtype=float)
@@ -46,7 +47,8 @@ def _weights(model: ModelState, variable: VariableModel, experts: list[str], lea
 
 
 def _pattern(one: OutsideInput, effect: InputEffect, name: str, leads: Array, taken: dict[Any, Any]) -> xr.DataArray:
-    codec, attrs = one.codec, one.layout.attrs[one.codec.name]
+    codec = one.codec
+    attrs = one.layout.attrs[one.codec.name]
     fields = codec.field(np.nan_to_num(effect.pattern) * codec.climate.unit, "float64") * codec.climate.unit
     values = codec.grid.restore(np.where(codec.climate.masked, np.nan, _at(effect.leads, fields, leads)))
     attrs = {key: attrs[key] for key in ("units",) if key in attrs}
@@ -63,7 +65,8 @@ def _pattern(one: OutsideInput, effect: InputEffect, name: str, leads: Array, ta
 def _of_variable(
     model: ModelState, variable: VariableModel, found: Attribution, leads: Array, taken: dict[Any, Any]
 ) -> dict[str, xr.DataArray]:
-    name, skill = variable.codec.name, {"long_name": "1 - RMSE / climatological RMSE, held out"}
+    name = variable.codec.name
+    skill = {"long_name": "1 - RMSE / climatological RMSE, held out"}
     result = {f"{name}_skill": xr.DataArray(_at(found.leads, found.skill, leads), dims="lead", attrs=skill)}
     result |= _gains(name, "expert", _at(found.leads, found.gains(), leads), found.experts)
     result |= _weights(model, variable, list(dict.fromkeys([*found.experts, *uses_of(variable)])), leads)
@@ -85,7 +88,8 @@ def explain(model: ModelState, leads: Any) -> xr.Dataset:
             "varies; if it is one of those from an earlier release, fit it again with model.refit(record)."
         )
     steps = max((found.leads for _, found in known), key=len) if leads is None else target_on(model.axis, leads).leads
-    if not (steps := steps[steps > 0]).size:
+    steps = steps[steps > 0]
+    if not steps.size:
         raise ValueError("Lead 0 is no forecast. Pass leads from 1 up.")
     result: dict[str, xr.DataArray] = {}
     taken: dict[Any, Any] = {

@@ -15,7 +15,8 @@ def _velocity(variable: VariableModel, history: History) -> Array:
     """(2, cell): along the two horizontal dims, and NaN on a level that does not move."""
     velocity = np.full((2, variable.codec.grid.cells), np.nan, np.float32)
     for entry in variable.stack:
-        if isinstance(expert := entry.expert, Motion):
+        expert = entry.expert
+        if isinstance(expert, Motion):
             scene = Scene(expert, entry.shown(history).frames[0])
             found = scene.flow.at(expert.raster.points())
             velocity[:, entry.cells] = np.where(expert.masked | ~scene.usable, np.nan, found)
@@ -23,10 +24,12 @@ def _velocity(variable: VariableModel, history: History) -> Array:
 
 
 def flow(observed: EncodedObservations) -> xr.Dataset:
-    model, variables = observed.model, {}
+    model = observed.model
+    variables = {}
     for number, variable in enumerate(model.variables):
         if any(isinstance(expert, Motion) for expert in variable.experts):
-            name, grid = variable.codec.name, variable.codec.grid
+            name = variable.codec.name
+            grid = variable.codec.grid
             history = observed.history_at(number, observed.steps[-1:])
             velocity = _velocity(variable, parallel.read(history) if observed.lazy else history)
             for axis, values in zip(grid.horizontal_axes, grid.restore(velocity)):

@@ -57,7 +57,8 @@ def _time(model: ModelState, record: Record) -> dict[str, xr.Variable]:
 
 
 def project(model: ModelState, obs: Any) -> xr.Dataset:
-    record, variables = read_for(model, obs), {}
+    record = read_for(model, obs)
+    variables = {}
     for codec in model.codecs:
         own = codec.basis.from_columns(_project(codec, record.fields[codec.name], record.steps))
         own = own * (1 + codec.basis.is_of_complex)  # a wave's coefficient is half of its amplitude
@@ -77,10 +78,13 @@ def _unscaled(group: Group) -> tuple[Forecaster, Array]:
 
 def _eigenfunctions(forecaster: DiffusionForecaster, columns: Array) -> Array:
     """(step, function) of consecutive steps; NaN where a delay vector lacks a value."""
-    lags, decay, basis = forecaster.lags, forecaster.decay, forecaster.basis
+    lags = forecaster.lags
+    decay = forecaster.decay
+    basis = forecaster.basis
     series = ((columns - forecaster.centre) / forecaster.scale).astype(forecaster.series.dtype)
     found = np.full((len(series), len(basis.eigenvalues)), np.nan, np.float32)
-    if not (rows := window_rows(series, lags)).size:
+    rows = window_rows(series, lags)
+    if not rows.size:
         return found
     points = delay_vectors(series, rows, lags, decay)
     if isinstance(basis, LandmarkBasis):
@@ -139,7 +143,8 @@ def _training_columns(model: ModelState) -> Array:
     """(row, column), with an empty row at each gap and between the members."""
     parts = []
     for codec in model.codecs:
-        if (kept := model.normals.get(codec.name)) is None:
+        kept = model.normals.get(codec.name)
+        if kept is None:
             raise ValueError(
                 "This model does not hold its training record, from which its linear dynamics are found. "
                 "Fit baseline.lim() to that record, and ask that model."
@@ -166,11 +171,13 @@ def _linear_parts(model: ModelState, importance: Array) -> list[tuple[Array, Arr
     def wave(mode: Mode) -> tuple[Any, int]:
         return mode.wavenumber, len(mode.columns)
 
-    values, parts = _training_columns(model), []
+    values = _training_columns(model)
+    parts = []
     noise = np.concatenate([(codec.noise or 0.0) * codec.basis.column_noise for codec in model.codecs])
     for (_, width), family in groupby(sorted(model.modes, key=wave), wave):
         columns = np.concatenate([mode.columns for mode in family])
-        track, widths = Track(values[:, columns], 0, None), np.full(len(columns) // width, width)
+        track = Track(values[:, columns], 0, None)
+        widths = np.full(len(columns) // width, width)
         fitted = fit_lim(
             Problem(track, noise[columns], widths, importance[columns], Folds.cut(complete_rows(track.values)))
         )
@@ -209,7 +216,8 @@ def _equation(model: ModelState) -> dict[str, xr.Variable]:
     forecaster, scales = _unscaled(model.groups[0])
     if not isinstance(forecaster, LocalBlend) or (equation := forecaster.local.dynamics.stepper.equation) is None:
         return {}
-    lattice, local = equation.terms.lattice, forecaster.local
+    lattice = equation.terms.lattice
+    local = forecaster.local
     # The columns of an anomaly of 1 in each channel show the channel's scale.
     codecs = model.codecs
     ones = [codec.basis.to_columns(codec.basis.project(np.ones((1, codec.grid.cells))))[0] for codec in codecs]
@@ -231,8 +239,10 @@ def dynamics(model: ModelState, leads: Any) -> xr.Dataset:
     cells = sum(codec.grid.cells for codec in model.codecs)
     require_room_for_result(16 * (model.columns + len(steps)) * (cells + model.columns), "Fit with fewer modes=.")
     importance = np.concatenate([codec.column_importance for codec in model.codecs])
-    roots, vectors = [], []
-    growth, optimal = np.full(len(steps), -1.0), np.zeros((len(steps), model.columns))
+    roots = []
+    vectors = []
+    growth = np.full(len(steps), -1.0)
+    optimal = np.zeros((len(steps), model.columns))
     for columns, matrix in _linear_parts(model, importance):
         # In these units a vector's squared length is its share of the variance.
         root = np.sqrt(importance[columns])
@@ -245,7 +255,8 @@ def dynamics(model: ModelState, leads: Any) -> xr.Dataset:
         for index, lead in enumerate(steps.tolist()):
             _, sizes, right = np.linalg.svd(np.linalg.matrix_power(weighted, lead))
             if sizes[0] ** 2 > growth[index]:
-                growth[index], optimal[index] = sizes[0] ** 2, 0
+                growth[index] = sizes[0] ** 2
+                optimal[index] = 0
                 optimal[index, columns] = _with_largest_positive(right[0]) / root
     order = np.argsort(-np.abs(roots), kind="stable")
     with np.errstate(divide="ignore"):
@@ -257,7 +268,8 @@ def dynamics(model: ModelState, leads: Any) -> xr.Dataset:
         "decay_time": xr.Variable("eigenmode", decay_time, {"long_name": f"e-folding time, {in_steps}"}),
         "growth": xr.Variable("lead", growth, {"long_name": "largest growth of the variance"}),
     } | _equation(model)
-    if clash := [codec.name for codec in model.codecs if codec.name in (*variables, "eigenmode")]:
+    clash = [codec.name for codec in model.codecs if codec.name in (*variables, "eigenmode")]
+    if clash:
         raise ValueError(f"The name {clash[0]!r} is needed for the result. Rename the variable, and fit again.")
     variables |= _fields(model, np.array(vectors)[order], "eigenmode", "", "oscillation pattern")
     variables |= _fields(model, optimal, "lead", "_optimal", "optimal initial pattern")

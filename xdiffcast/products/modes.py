@@ -70,7 +70,8 @@ def _learn(
     field: xr.DataArray, samples: list[str], grid: Grid, options: ModeOptions, has_time: bool
 ) -> tuple[Basis, Array]:
     """The transform, and the mean that is taken out before it."""
-    eofs, no_mean = _needs_eofs(field, grid, options, has_time), np.zeros(grid.cells)
+    eofs = _needs_eofs(field, grid, options, has_time)
+    no_mean = np.zeros(grid.cells)
     if eofs and not has_time:
         raise ValueError(
             f"EOFs are learnt over time, and none of the dims {field.dims} of {field.name!r} is time. "
@@ -143,13 +144,15 @@ def to_modes(data: Any, options: ModeOptions, time: str | None, variables: str |
     bases: dict[str, Any] = {}
     coefficients = {}
     for name in names:
-        field, grid = fields[name], grid_for(fields[name], list(layout.sizes[name]), options)
+        field = fields[name]
+        grid = grid_for(fields[name], list(layout.sizes[name]), options)
         samples = [str(dim) for dim in field.dims if dim in sample_dims]
         transform, mean = _learn(field, samples, grid, options, time is not None)
         encode = partial(
             _to_coefficients, grid=grid, transform=transform, mean=mean, screen=Screen().told(field.name, field.attrs)
         )
-        rows, dtype = _rows(field, samples, grid.dims), complex if transform.shape else float
+        rows = _rows(field, samples, grid.dims)
+        dtype = complex if transform.shape else float
         values = arrays.map_rows(encode, rows, block_rows(grid.cells), [len(transform)], dtype)
         values = values.reshape((*(field.sizes[dim] for dim in samples), len(transform)))
         coefficients[name] = xr.DataArray(values, dims=[*samples, "mode"], attrs=layout.attrs[name])
@@ -173,7 +176,8 @@ def from_modes(data: Any) -> Any:
         raise ValueError(f"from_modes needs the 'mode' and {BASIS!r} coordinates that to_modes leaves. Keep them.")
     attrs = ds[BASIS].attrs
     stored = unpack(attrs["manifest"], {name: np.atleast_1d(attrs.get(name, [])) for name in BUFFERS})
-    layout, bases = stored["layout"], stored["bases"]
+    layout = stored["layout"]
+    bases = stored["bases"]
     ds = ds.drop_vars(BASIS)
     ds = ds if "mode" in ds.dims else ds.expand_dims("mode")
     result = xr.Dataset(
@@ -188,7 +192,8 @@ def from_modes(data: Any) -> Any:
         if name not in bases and len(bases) > 1:
             raise ValueError(f"{name!r} is not one of the variables that to_modes saw: {list(bases)}. Rename it.")
         basis = bases.get(name) or next(iter(bases.values()))
-        grid, samples = basis["grid"], [str(dim) for dim in coefficients.dims if dim != "mode"]
+        grid = basis["grid"]
+        samples = [str(dim) for dim in coefficients.dims if dim != "mode"]
         chosen = coefficients.reindex(mode=basis["labels"], fill_value=0)
         decode = partial(_to_field, grid=grid, transform=basis["transform"], mean=basis["mean"])
         values = arrays.map_rows(decode, _rows(chosen, samples, ["mode"]), block_rows(grid.cells), grid.sizes, float)

@@ -9,7 +9,8 @@ from .summary import summarise
 
 
 def patterns(model: ModelState) -> xr.Dataset:
-    variables, cells = {}, sum(codec.grid.cells for codec in model.codecs)
+    variables = {}
+    cells = sum(codec.grid.cells for codec in model.codecs)
     require_room_for_result(8 * len(model.modes) * cells, "Fit with fewer modes=.")
     for codec, columns in zip(model.codecs, column_slices(model.codecs)):
         positions = [index for index, mode in enumerate(model.modes) if mode.codec is codec]

@@ -32,7 +32,8 @@ def chance_attrs(attrs: dict[str, Any], long_name: str) -> dict[str, Any]:
 def _by_variable(side: str, given: Any, names: list[str]) -> dict[str, Any]:
     if not isinstance(given, Mapping):  # a Dataset is one too
         return {} if given is None else dict.fromkeys(names, given)
-    if unknown := [name for name in given if name not in names]:
+    unknown = [name for name in given if name not in names]
+    if unknown:
         raise ValueError(f"{side}= names {unknown}, but the variables are {names}. Correct the keys.")
     return {name: threshold for name, threshold in given.items() if threshold is not None}
 
@@ -48,12 +49,15 @@ def _between(prediction: TargetPrediction, above: Array | None, below: Array | N
 
 def _of_spell(prediction: TargetPrediction, above: Array | None, below: Array | None) -> Array:
     """The same, as a share of the members. The thresholds have an axis for the window's steps, after the lead."""
-    target, found, count = prediction.target, 0, 0
+    target = prediction.target
+    found = 0
+    count = 0
     ends = [np.full((1,) * 5, sign * np.inf) if end is None else end for end, sign in ((above, -1), (below, 1))]
     low, high = ([end[:, :, :, step % end.shape[3], None] for step in range(target.window)] for end in ends)
     for paths in prediction.paths():
         happened = ((step > a) & (step <= b) for step, a, b in zip(target.by_step(paths), low, high))
-        found, count = found + target.has_spell(happened).sum(axis=3), count + paths.shape[2]
+        found = found + target.has_spell(happened).sum(axis=3)
+        count = count + paths.shape[2]
     unknown = (
         np.isnan(sum(target.by_step(paths[:, :, 0]))) | np.isnan(ends[0]).any(axis=3) | np.isnan(ends[1]).any(axis=3)
     )
@@ -78,8 +82,12 @@ class Probability(Product):
     def _read_thresholds(
         self, asked: list[Any], observed: EncodedObservations, request: Request, normals: dict[str, NormalRecord]
     ) -> None:
-        layout, self.inits, self.target = request.layout, observed.steps, request.target
-        self.sizes, self.attrs, self.grid_labels = layout.sizes, layout.attrs, layout.coords
+        layout = request.layout
+        self.inits = observed.steps
+        self.target = request.target
+        self.sizes = layout.sizes
+        self.attrs = layout.attrs
+        self.grid_labels = layout.coords
         self.labels = layout.coords | time_coordinates(observed.model, observed.times, self.target)
         valid = observed.model.timeline.firsts(self.target, self.inits)
         self.thresholds: dict[str, dict[str, xr.Variable]] = {name: {} for name in self.sizes}
@@ -121,7 +129,8 @@ class Probability(Product):
                 f"{side}={threshold!r} is not valid: pass a number, a DataArray, or a mapping by variable."
             )
         threshold = with_known_names(unpacked(as_dataset(threshold.rename(name))[name]), self.grid_labels)
-        if timed := [dim for dim in threshold.dims if dim in ("time", "valid_time", "month", "dayofyear", "season")]:
+        timed = [dim for dim in threshold.dims if dim in ("time", "valid_time", "month", "dayofyear", "season")]
+        if timed:
             raise ValueError(
                 f"{side}= varies along {timed[0]!r}, which a forecast lacks. Select it at the forecast's valid times, "
                 "as in threshold.sel(month=forecast.valid_time.dt.month)."
@@ -150,7 +159,9 @@ class Probability(Product):
         return self.own_coords | {f"{n}_{side}": v for n, pair in self.thresholds.items() for side, v in pair.items()}
 
     def parts(self, name: str, attrs: dict[str, Any]) -> dict[str, Part]:
-        given, quantiles, spell = self.thresholds[name], self.quantiles[name], self.target.spell
+        given = self.thresholds[name]
+        quantiles = self.quantiles[name]
+        spell = self.target.spell
         if not (given or quantiles):
             return {}
         words = {side: f"{name}_{side}" if v.ndim else f"{v.values.item():g}" for side, v in given.items()}
@@ -166,14 +177,18 @@ class Probability(Product):
 
     def _given(self, prediction: TargetPrediction, threshold: xr.Variable) -> Array:
         """(entry of its own dims, init, lead, cell)"""
-        name, grid, (inits, leads) = prediction.name, prediction.quantity.grid, prediction.valid.shape
+        name = prediction.name
+        grid = prediction.quantity.grid
+        inits, leads = prediction.valid.shape
         tile = {"init": np.searchsorted(self.inits, prediction.inits), "lead": prediction.span}
         sizes = self._own_dims(name) | {"init": inits, "lead": leads} | self.sizes[name]
         values = threshold.isel(tile, missing_dims="ignore").set_dims(sizes).values
         return grid.flatten(values.reshape(-1, *grid.sizes)).reshape(-1, inits, leads, grid.cells)
 
     def make(self, prediction: TargetPrediction) -> dict[str, Array]:
-        name, made, ends = prediction.name, {}, {}
+        name = prediction.name
+        made = {}
+        ends = {}
         for side, threshold in self.thresholds[name].items():
             values = self._given(prediction, threshold)
             ends[side] = (values[:, :, :, None] if self.target.spell else values) + prediction.climatology

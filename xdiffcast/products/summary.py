@@ -49,7 +49,8 @@ def summarise(model: ModelState) -> xr.Dataset:
     for group in model.groups:
         for name, value in group.forecaster.describe().items():
             table[name][group.columns] = value
-    by_expert = np.full((2, len(names := model.recipe.expert_names), model.columns), np.nan)
+    names = model.recipe.expert_names
+    by_expert = np.full((2, len(names), model.columns), np.nan)
     for variable, columns in zip(model.variables, column_slices(model.codecs)):
         drift = variable.tracker and variable.tracker.drift
         found = {"drift_steps": drift.rule.steps if drift else 0, "drift_gain": drift.gain if drift else 0}

@@ -38,7 +38,9 @@ class Terciles(Product):
     needs_normal = True
 
     def prepared(self, observed: EncodedObservations, request: Request, normals: dict[str, NormalRecord]) -> "Terciles":
-        model, target, tables = observed.model, request.target, {}
+        model = observed.model
+        target = request.target
+        tables = {}
         for name, normal in normals.items():
             table = normal.table(target, model.timeline.firsts(target, observed.steps), (1 / 3, 2 / 3))
             # Edges from a few decades are not the true thirds, and knowing that is no skill.
@@ -56,7 +58,8 @@ class Terciles(Product):
         }
 
     def parts(self, name: str, attrs: dict[str, Any]) -> dict[str, Part]:
-        what, thirds = attrs.get("long_name", name), {"category": len(CATEGORIES)}
+        what = attrs.get("long_name", name)
+        thirds = {"category": len(CATEGORIES)}
         tied = chance_attrs(attrs, f"whether equal values of {what}, as in a dry season, make its categories unequal")
         return {
             "": Part(

@@ -47,7 +47,8 @@ def _positions(name: str, wanted: xr.Variable, found: xr.Variable) -> Array:
     if (distance > tolerance).any() and is_horizontal(name, wanted):
         # Either convention of longitude, and degrees or radians.
         targets, keys = (on_sphere(0 * degrees(v).ravel(), np.nan_to_num(degrees(v).ravel())) for v in (wanted, found))
-        (distance, nearest), tolerance = KDTree(keys).query(targets), 4 * _SAME_PLACE
+        distance, nearest = KDTree(keys).query(targets)
+        tolerance = 4 * _SAME_PLACE
     return np.where(distance <= tolerance, nearest, -1)
 
 
@@ -62,7 +63,8 @@ def with_known_names(field: xr.DataArray, coords: Coords) -> xr.DataArray:
         return field
     known = _as_coords(coords)
     for kind in NAMES:
-        found, other = find_coordinate(field, kind), find_coordinate(known, kind)
+        found = find_coordinate(field, kind)
+        other = find_coordinate(known, kind)
         if found is None or other is None or other.name in (*field.coords, *field.dims):
             continue
         if (found.dims == (found.name,)) == (other.dims == (other.name,)):
@@ -85,7 +87,8 @@ def _identify(field: xr.DataArray, coords: Coords, dim: str) -> tuple[str, Array
     is_network = bool(named) or len(places) == 2 or (dim in shared and names_places(dim, coords[dim]))
     # A count from 0 says nothing of which station is which.
     counts = is_network and dim in shared and np.array_equal(coords[dim].values, np.arange(coords[dim].size))
-    if name := dim if dim in shared and not counts else next(iter(named), None):
+    name = dim if dim in shared and not counts else next(iter(named), None)
+    if name:
         return name, _positions(name, coords[name], field[name].variable), is_network
     if len(places) == 2:
         wanted, found = (_points(*(source[n] for n in places)) for source in (coords, field.coords))
@@ -101,7 +104,8 @@ def _at_scalars(field: xr.DataArray, coords: Coords, what: str) -> xr.DataArray:
     scalars = {name: coord for name, coord in coords.items() if not coord.ndim and name in field.coords}
     for name, coord in scalars.items():
         if field[name].ndim == 1 and (name in field.dims or coord.dtype.kind in "OUST"):
-            if (position := _positions(name, coord, field[name].variable)[0]) >= 0:
+            position = _positions(name, coord, field[name].variable)[0]
+            if position >= 0:
                 field = field.isel({field[name].dims[0]: position})
             elif field[name].size == 1:
                 field = field.squeeze(field[name].dims)
@@ -153,7 +157,8 @@ def align(field: xr.DataArray, coords: Coords, sizes: Mapping[str, int], what: s
         if (order < 0).all() or (
             (order < 0).any() and not (is_network and (order < 0).mean() < 1 - 0.5 * (field.sizes[dim] >= size))
         ):
-            given, expected = field[name].values, coords[name].values
+            given = field[name].values
+            expected = coords[name].values
             raise ValueError(
                 f"{name!r} runs from {given[0]} to {given[-1]} in {what}, with other labels than the expected "
                 f"{expected[0]} to {expected[-1]}. {cure}"

@@ -65,7 +65,8 @@ def _is_named(field: xr.DataArray, words: re.Pattern[str]) -> bool:
 
 def is_summed(field: xr.DataArray) -> bool:
     """Whether two values in a row add up, as depths of rain do and its rates do not."""
-    if statistic := _stated_statistic(field):
+    statistic = _stated_statistic(field)
+    if statistic:
         return statistic == "sum"
     return _is_named(field, _RAIN) and piles_up(field.attrs.get("units"))
 
@@ -98,7 +99,8 @@ def _question(field: xr.DataArray, what: str, doubt: str) -> ValueError:
 
 def _since_the_lead_before(schedule: Schedule) -> Array:
     """The first lead is taken to cover as much as the second, but nothing before the start."""
-    ends, since_start = schedule.ends, schedule.since_start
+    ends = schedule.ends
+    since_start = schedule.since_start
     first = since_start[:, 0]
     if ends.shape[1] > 1:
         first = np.minimum(first, since_start[:, 1] - first)
@@ -133,7 +135,8 @@ def stretches_of(field: xr.DataArray, schedule: Schedule, step: float, what: str
     statistic = statistic or ("sum" if is_summed(field) else "mean")
     if schedule.bounds is not None:
         return Stretches(*schedule.bounds, statistic)
-    if hours := _HOURS_IN_NAME.search(str(field.name)):
+    hours = _HOURS_IN_NAME.search(str(field.name))
+    if hours:
         return Stretches(shifted(schedule.ends, -int(hours[1]) * _HOUR), schedule.ends, statistic)
     if step_type(field) == "accum":
         return Stretches(_since_emptied(field, schedule, what), schedule.ends, statistic)

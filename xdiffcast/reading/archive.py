@@ -65,11 +65,13 @@ def durations(lead: xr.DataArray) -> tuple[Array, str]:
         return to_microseconds(lead.values), "microseconds"
     named = re.search("day|hour|month", str(lead.name).lower())
     word = str(lead.attrs.get("units", "")).lower().strip()
-    if not (word := named[0] if named and word in ("", "1") else word):
+    word = named[0] if named and word in ("", "1") else word
+    if not word:
         return lead.values, ""
     word = word.removesuffix("s")
     units = _SHORT_UNITS.get(word, word) + "s"
-    if size := _MONTHS.get(units) or (MICROSECONDS | {"pentads": 5 * DAY}).get(units):
+    size = _MONTHS.get(units) or (MICROSECONDS | {"pentads": 5 * DAY}).get(units)
+    if size:
         return lead.values.astype(float) * size, "months" if units in _MONTHS else "microseconds"
     return lead.values, units
 
@@ -82,7 +84,8 @@ def _start_name(field: xr.DataArray) -> Hashable | None:
 
 
 def _is_lead(field: xr.DataArray, name: Hashable, start: Hashable | None) -> bool:
-    coord, valid = field[name], field.coords.get("valid_time")
+    coord = field[name]
+    valid = field.coords.get("valid_time")
     return (
         coord.dtype.kind == "m"
         or bool(_LEADS.fullmatch(str(name).lower()))
@@ -94,7 +97,8 @@ def _is_lead(field: xr.DataArray, name: Hashable, start: Hashable | None) -> boo
 
 def archive_names(field: xr.DataArray, one_lead: bool = False) -> tuple[Hashable, Hashable] | None:
     """Those of its start, which may be a scalar, and of its lead. With ``one_lead``, so may that be."""
-    if (start := _start_name(field)) is None:
+    start = _start_name(field)
+    if start is None:
         return None
     scalars = [name for name, coord in field.coords.items() if not coord.ndim and one_lead]
     lead = next((name for name in [*field.dims, *scalars] if name != start and _is_lead(field, name, start)), None)
@@ -103,9 +107,11 @@ def archive_names(field: xr.DataArray, one_lead: bool = False) -> tuple[Hashable
 
 def is_reanalysis(field: xr.DataArray) -> bool:
     """Steps of under a day that follow on from each other are how a reanalysis stores its accumulations."""
-    if (names := archive_names(field)) is None or names[1] != "step" or field["step"].dtype.kind != "m":
+    names = archive_names(field)
+    if names is None or names[1] != "step" or field["step"].dtype.kind != "m":
         return False
-    starts, steps = field[names[0]].values, field["step"].values
+    starts = field[names[0]].values
+    steps = field["step"].values
     if starts.size < 2 or starts.dtype.kind != "M" or steps.max() > np.timedelta64(1, "D"):
         return False
     return len(np.unique(starts[:, None] + steps)) == starts.size * steps.size
@@ -142,7 +148,8 @@ def _stamps(coord: xr.DataArray, axis: TimeAxis) -> Array:
     values = coord.values
     if values.dtype.kind not in "iuf" or axis.calendar == "numeric":
         return values
-    if clock := Clock.of(values.ravel()[:1], coord.attrs) or axis.clock:
+    clock = Clock.of(values.ravel()[:1], coord.attrs) or axis.clock
+    if clock:
         return clock.decode(values)
     if ((values > 1500) & (values < 2300) & (values % 1 == 0)).all():  # as climpred may count years
         return (values.astype(int) - 1970).astype("M8[Y]").astype("M8[us]")
@@ -156,7 +163,8 @@ def _months_later(starts: Array, months: Array) -> Array:
 
 def _valid_times(field: xr.DataArray, starts: Array, lead: Hashable, axis: TimeAxis, what: str) -> Array:
     """(issue, lead)"""
-    (lengths, units), given = durations(field[lead]), field.coords.get("valid_time")
+    lengths, units = durations(field[lead])
+    given = field.coords.get("valid_time")
     from_one = str(lead).lower() in ("forecastmonth", "leadtime_month")  # the Copernicus store's month 1 is the start's
     is_dated = calendar_of(starts) not in ("numeric", "timedelta")
     if given is not None:
@@ -198,7 +206,8 @@ def _by_month(field: xr.DataArray) -> xr.DataArray:
     start, lead = archive_names(field, one_lead=True) or (None, None)
     if lead != "step" or field[lead].dtype.kind != "m" or field[start].dtype.kind != "M":
         return field
-    starts, steps = np.atleast_1d(field[start].values), np.atleast_1d(field[lead].values)
+    starts = np.atleast_1d(field[start].values)
+    steps = np.atleast_1d(field[lead].values)
     months, within = (part.reshape(len(starts), -1) for part in to_months((starts[:, None] + steps).ravel()))
     counts = (within == 0).sum(axis=1)
     is_monthly = steps.min() >= np.timedelta64(28, "D") and (steps % np.timedelta64(1, "D") == 0).all()
@@ -234,13 +243,15 @@ def standard_form(field: xr.DataArray, axis: TimeAxis, what: str) -> tuple[xr.Da
     field = _by_start(_by_month(field))
     if "valid_time" in field.coords and "init" in field.dims and archive_names(field, True) is None:
         field = field.assign_coords(lead=0)
-    if (names := archive_names(field, one_lead=True)) is None:
+    names = archive_names(field, one_lead=True)
+    if names is None:
         raise ValueError(
             f"{field.name!r} in {what} has dims {field.dims}, and is no archive of forecasts. Name the dim of its "
             "starts 'init', and that of its leads 'lead'. A record that is not a forecast belongs in predictors=."
         )
     start, lead = names
-    if method := time_method(field.attrs, str(lead)):
+    method = time_method(field.attrs, str(lead))
+    if method:
         field = field.assign_attrs(cell_methods=f"time: {method}")  # since the lead is about to lose its name
     field = field.expand_dims([name for name in names if name not in field.dims])
     field = field.rename({start: "init"}) if start != "init" else field
@@ -258,7 +269,8 @@ def standard_form(field: xr.DataArray, axis: TimeAxis, what: str) -> tuple[xr.Da
     if durations(field[lead])[1] == "months" and calendar_of(starts) not in ("numeric", "timedelta"):
         months = max(np.diff(np.unique(to_months(valid[0])[0]))[:1].sum(), 1)
         ends = _months_later(valid.ravel(), np.array([months])).reshape(valid.shape)
-    issues, leads = np.argsort(starts), np.argsort(valid[0])
+    issues = np.argsort(starts)
+    leads = np.argsort(valid[0])
     order = np.ix_(issues, leads)
     schedule = Schedule(starts[issues], valid[order], ends[order], None)
     if set(BOUND_COORDS) <= set(field.coords):

@@ -14,7 +14,8 @@ _EQUAL_AREA = ("healpix", "equal_area", "sinusoidal", "mollweide")
 # A pole's cell has no area by the cosine rule, but must still be forecast.
 _LEAST_WEIGHT = 1e-3
 # With fewer latitudes, or with jumps between them, they are a selection, and their spacing is not their cells' height.
-_FEWEST_ROWS, _LARGEST_JUMP = 8, 3.0
+_FEWEST_ROWS = 8
+_LARGEST_JUMP = 3.0
 
 
 def is_area(name: Any, variable: Any, measures: Sequence[str]) -> bool:
@@ -41,7 +42,8 @@ def _row_heights(latitude: Array) -> Array | float:
 
 def _is_stacked_lattice(latitude: Array, longitude: Array) -> bool:
     """Whether a list of points is a regular grid, perhaps less its land: rows that share one spacing in longitude."""
-    rows, columns = np.unique(latitude, return_inverse=True)[1], np.unique(longitude, return_inverse=True)[1]
+    rows = np.unique(latitude, return_inverse=True)[1]
+    columns = np.unique(longitude, return_inverse=True)[1]
     order = np.lexsort((columns, rows))
     adjacent = (np.diff(rows[order]) == 0) & (np.diff(columns[order]) == 1)
     return bool(adjacent.sum() > 0.5 * len(rows))

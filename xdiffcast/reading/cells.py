@@ -86,7 +86,8 @@ def decimal_mark(cells: Array, separator: str = ",") -> str:
     is_foreign = separator == ";" or any(re.fullmatch(r"-?\d{3}", cell) for cell in numbers)
     is_small = any(re.fullmatch(r"-?\d\.\d{3}", cell) for cell in numbers)
     doubtful = ",." if separator == ";" or (is_foreign and is_small) else ","
-    if open_cells := [cell for cell in numbers if set(cell) & set(doubtful)]:
+    open_cells = [cell for cell in numbers if set(cell) & set(doubtful)]
+    if open_cells:
         raise ValueError(
             f"{open_cells[0]!r} may have a decimal mark or a thousands separator. Name the decimal mark: "
             "--decimal . or --decimal ,"

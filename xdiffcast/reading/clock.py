@@ -48,7 +48,8 @@ class Clock:
 
     @classmethod
     def of(cls, values: Array, attrs: Mapping[Any, Any]) -> "Clock | None":
-        units, calendar = str(attrs.get("units", "")).strip(), str(attrs.get("calendar", "standard")).lower()
+        units = str(attrs.get("units", "")).strip()
+        calendar = str(attrs.get("calendar", "standard")).lower()
         if values.dtype.kind not in "iuf":
             return None
         if _BEFORE_PRESENT.search(f"{units} {attrs.get('long_name', '')}".lower()):
@@ -83,7 +84,8 @@ class Clock:
     def decode(self, numbers: Array) -> Array:
         if self.kind != "since":
             return numbers if self.kind == "opaque" else -numbers.astype(np.result_type(numbers, np.int64))
-        epoch, flat = self._epoch, numbers.ravel().astype(float)
+        epoch = self._epoch
+        flat = numbers.ravel().astype(float)
         if self.unit in _MONTHS:
             (first,), (within,) = to_months(epoch)
             months = np.floor(flat * _MONTHS[self.unit] + 0.02)
@@ -99,9 +101,11 @@ class Clock:
     def encode(self, stamps: Array) -> Array:
         if self.kind != "since":
             return stamps if self.kind == "opaque" else -stamps
-        epoch, flat = self._epoch, stamps.ravel()
+        epoch = self._epoch
+        flat = stamps.ravel()
         if self.unit in _MONTHS:
-            (months, within), (first, start) = to_months(flat), to_months(epoch)
+            months, within = to_months(flat)
+            first, start = to_months(epoch)
             numbers = (months - first + (within - min(start[0], _MONTH - DAY)) % _MONTH / _MONTH) / _MONTHS[self.unit]
         else:
             numbers = (to_microseconds(flat) - to_microseconds(epoch)) / MICROSECONDS[self.unit]

@@ -15,7 +15,8 @@ _MONTHS = re.compile(r"\s*(\d+)\s*(?:(M[SE]?|months?)|Y[SE]?|years?)\s*")
 
 
 def _steps_in(duration: str, axis: TimeAxis) -> float | None:
-    if found := _MONTHS.fullmatch(duration):
+    found = _MONTHS.fullmatch(duration)
+    if found:
         per_year = axis.steps_per_year if axis.kind in ("months", "periods", "numeric") else None
         return per_year and int(found[1]) * per_year / (12 if found[2] else 1)
     if not re.search("[a-zA-Z:]", duration):  # pandas would take it for nanoseconds

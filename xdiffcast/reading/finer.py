@@ -49,13 +49,16 @@ def containing_steps(stamps: Array, axis: TimeAxis, spacing: float) -> Array:
 
 def coarsened(field: xr.DataArray, times: Times, axis: TimeAxis, spacing: float) -> tuple[xr.DataArray, Times, Array]:
     """The means of a screened field over each of our steps, with their times and those steps."""
-    of_rows, dim = containing_steps(times.stamps, axis, spacing), times.dim
+    of_rows = containing_steps(times.stamps, axis, spacing)
+    dim = times.dim
     steps, starts, counts = np.unique(of_rows, return_index=True, return_counts=True)
     # A step that has only begun has no mean yet.
     whole = counts * spacing >= COVERED
     if not whole.any():
         raise ValueError(f"{field.name!r} covers no whole step of {axis.describe()}. Pass more of it.")
-    steps, starts, counts = steps[whole], starts[whole], counts[whole]
+    steps = steps[whole]
+    starts = starts[whole]
+    counts = counts[whole]
     within = xr.Variable("within", np.arange(counts.max()))
     rows = xr.Variable(dim, starts) + within
     inside = within < xr.Variable(dim, counts)
@@ -72,7 +75,8 @@ def axis_of_visits(stamps: Array) -> TimeAxis | None:
     """In whole days: their usual interval, counted from the last. None unless most of them are near that."""
     if calendar_of(stamps) in ("numeric", "timedelta"):
         return None
-    gaps = np.diff(scale := to_microseconds(stamps))
+    scale = to_microseconds(stamps)
+    gaps = np.diff(scale)
     step = round(np.median(gaps) / DAY) * DAY
     if not step or np.mean(gaps <= 2 * step) < 0.5:
         return None

@@ -134,7 +134,8 @@ class Grid:
 
     def restore(self, cells: Array) -> Array:
         """(..., cell) to (..., *dims)."""
-        values, count = cells.reshape((*cells.shape[:-1], *self.shape)), len(self.dims)
+        values = cells.reshape((*cells.shape[:-1], *self.shape))
+        count = len(self.dims)
         for axis, position in self._positions.items():
             values = values.take(position, axis)
         return np.moveaxis(values, [self.canonical_dims.index(dim) - count for dim in self.dims], range(-count, 0))

@@ -138,7 +138,9 @@ def _positions(stamps: Array, axis: TimeAxis) -> Array:
 
 def _by_valid_time(valid: Array, spans: Array, axis: TimeAxis) -> _Parts:
     """Each value counts in the step in which it is valid. ``spans`` are the steps that each stands for."""
-    leads, shares, is_finer = np.arange(valid.shape[1]), np.minimum(spans, 1), bool(spans.min() < FINER)
+    leads = np.arange(valid.shape[1])
+    shares = np.minimum(spans, 1)
+    is_finer = bool(spans.min() < FINER)
     if axis.kind == "months" and axis.step == 12:
         steps, used = _yearly_steps(valid, axis, is_finer)
         return _Parts(leads, steps, shares * used, _SLIVER)
@@ -151,7 +153,8 @@ def _by_overlap(stretches: Stretches, axis: TimeAxis) -> _Parts:
     if axis.kind == "months" and axis.step == 12:
         middles = shifted(stretches.begins, stretches.lengths / 2)
         return _by_valid_time(middles, stretches.lengths / axis.length, axis)
-    lower, upper = _positions(stretches.begins, axis), _positions(stretches.ends, axis)
+    lower = _positions(stretches.begins, axis)
+    upper = _positions(stretches.ends, axis)
     first = np.floor(lower + _SLIVER).astype(np.int64)
     counts = np.ceil(upper - _SLIVER).astype(np.int64) - first
     leads = np.repeat(np.arange(counts.shape[1]), np.maximum(counts.max(axis=0), 1))
@@ -174,7 +177,8 @@ def _on_steps(values: Array, parts: _Parts, known: Array, statistic: str = "mean
     covered = np.zeros(shape, values.dtype)
     for part, lead in enumerate(parts.leads):
         rows = np.flatnonzero(places[:, part] >= 0)
-        at, given = (rows, places[rows, part]), values[rows, lead]
+        at = (rows, places[rows, part])
+        given = values[rows, lead]
         share = parts.shares[rows, part].reshape(-1, *[1] * (values.ndim - 2))
         found[at] = extreme(found[at], given) if extreme else found[at] + share * np.nan_to_num(given)
         covered[at] += share * np.isfinite(given)
@@ -186,7 +190,8 @@ def _values_on_steps(
     field: xr.DataArray, schedule: Schedule, stretches: Stretches | None, axis: TimeAxis, known: Array, over: float
 ) -> Array:
     """(issue, step from ``known`` on, ...). Amounts become those of ``over`` of our steps."""
-    values, trailing = field.values, (1,) * (field.ndim - 2)
+    values = field.values
+    trailing = (1,) * (field.ndim - 2)
     if stretches is not None:
         are_amounts = stretches.statistic == "sum"
         values, stretches = as_rates(values, stretches)
@@ -223,7 +228,8 @@ def read_archive(
     require_room_for_result(4 * field.nbytes, f"Select a region, some leads or some years of {what}.")
     field = _with_systems(field).compute()
 
-    if is_yearly := axis.kind == "numeric" and axis.steps_per_year == 1 and calendar_of(starts) != "numeric":
+    is_yearly = axis.kind == "numeric" and axis.steps_per_year == 1 and calendar_of(starts) != "numeric"
+    if is_yearly:
         axis = TimeAxis(calendar_of(starts), "months", 12 * int(axis.origin) + 11, 12, months_in=11)
     if axis.kind != "months" or calendar_of(starts) == "numeric":  # every calendar has the same months
         check_calendar(Times("init", starts, np.arange(len(starts)), starts), axis, what)

@@ -19,7 +19,8 @@ from .stamps import find_time, read_times
 from .structure import promote_coordinates
 
 # Of a coordinate's spacing, or else of its size: labels that differ by less have been rounded, as to single precision.
-_ROUNDED_SPACING, _ROUNDED_SIZE = 1e-3, 1e-6
+_ROUNDED_SPACING = 1e-3
+_ROUNDED_SIZE = 1e-6
 # Of a variable's range: values that differ by less have been packed or printed otherwise.
 _ROUNDED_VALUE = 1e-4
 # A revision is of the last half of a file, or of all of one that has no more steps than this.
@@ -73,7 +74,8 @@ def _stamped_alike(parts: list[xr.Dataset], dim: Hashable) -> list[xr.Dataset]:
     stamps: dict[int, object] = {}
     found = []
     for part in parts:
-        if (periods := _periods(part, dim)) is not None:
+        periods = _periods(part, dim)
+        if periods is not None:
             own = part[dim].values
             shared = np.array([stamps.setdefault(*pair) for pair in zip(periods.tolist(), own)], own.dtype)
             if (shared != own).any():
@@ -154,7 +156,8 @@ def _revised(old: xr.DataArray, new: xr.DataArray, time: Hashable) -> xr.DataArr
     before, after = (piece.variable for piece in xr.align(old, new, join="inner"))
     if old.dtype.kind in "iuf" and before.size:
         differs = abs(before - after) > _ROUNDED_VALUE * (before.max() - before.min()) + _ROUNDED_SIZE * abs(before)
-        if count := int(differs.sum()):
+        count = int(differs.sum())
+        if count:
             _require_revision(old, new, differs, time)
             warn(f"A later file revises {count} values at the end of {old.name!r}, and its own are taken.")
     return new.combine_first(old).assign_attrs(old.attrs)
@@ -198,7 +201,8 @@ def _combined(pieces: list[xr.DataArray], time: Hashable, merge: Merge) -> xr.Da
     if len(pieces) == 1:
         return pieces[0]
     for dim in sorted(pieces[0].indexes, key=lambda dim: dim == time):
-        if len(groups := _apart_along(pieces, dim)) > 1:
+        groups = _apart_along(pieces, dim)
+        if len(groups) > 1:
             whole = xr.concat([_combined(group, time, merge) for group in groups], dim, join="outer")
             return whole.sortby(dim) if dim == time or whole[dim].dtype.kind == "f" else whole
     half = len(pieces) // 2
@@ -217,7 +221,8 @@ def _with_dims_of(piece: xr.DataArray, others: dict[Hashable, tuple[Hashable, ..
 
 def _joined_variable(pieces: list[xr.DataArray], time: Hashable) -> xr.DataArray:
     name = pieces[0].name
-    if len(units := {str(piece.attrs["units"]) for piece in pieces if "units" in piece.attrs}) > 1:
+    units = {str(piece.attrs["units"]) for piece in pieces if "units" in piece.attrs}
+    if len(units) > 1:
         raise ValueError(f"The files have {name!r} in different units, {sorted(units)}. Convert them to one.")
     dims_of = {key: coord.dims for piece in pieces for key, coord in piece.coords.items() if coord.ndim}
     pieces = _scalars_as_dims([_with_dims_of(piece, dims_of) for piece in pieces], time)
@@ -251,14 +256,16 @@ def join_parts(parts: Sequence[xr.Dataset], time: str | None = None) -> xr.Datas
     if len(parts) == 1:
         return parts[0]
     dims = [growing_dim(part, time) for part in parts]
-    if (dim := next(filter(None, dims), None)) is None:
+    dim = next(filter(None, dims), None)
+    if dim is None:
         raise ValueError("The files have no time coordinate by which to join them. Name it: time='...'.")
     labelled = []
     for part, own in zip(parts, dims):
         part = promote_coordinates(part, None if own is None else str(own))
         labelled.append(part if own is None else _with_time_labels(part, own, time).rename({own: dim}))
     timed = [part for part in labelled if dim in part.dims]
-    if len(clocks := {(calendar_of(part[dim].values), part[dim].attrs.get("units")) for part in timed}) > 1:
+    clocks = {(calendar_of(part[dim].values), part[dim].attrs.get("units")) for part in timed}
+    if len(clocks) > 1:
         raise ValueError(f"The files count {dim!r} in different ways, {sorted(map(str, clocks))}. Convert them to one.")
     labelled = _labelled_alike([*_stamped_alike(timed, dim), *(p for p in labelled if dim not in p.dims)], dim)
 

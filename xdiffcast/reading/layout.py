@@ -77,7 +77,8 @@ def read_layout(ds: xr.Dataset, fields: Mapping[str, xr.DataArray], time: str, s
     """``samples`` are the dims that are no part of the grid."""
     sizes = {name: {str(d): n for d, n in field.sizes.items() if d not in samples} for name, field in fields.items()}
     spanned = {dim for grid in sizes.values() for dim in grid}
-    if stacked := [dim for dim in spanned if isinstance(ds.indexes.get(dim), pd.MultiIndex)]:
+    stacked = [dim for dim in spanned if isinstance(ds.indexes.get(dim), pd.MultiIndex)]
+    if stacked:
         raise ValueError(
             f"{stacked[0]!r} is a stacked index. Unstack it, or use `ds = ds.reset_index({stacked[0]!r})`."
         )

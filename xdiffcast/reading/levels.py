@@ -66,16 +66,19 @@ def area_means(values: Array, weights: Matrix, levels: Levels | None = None, mon
 
     Without ``levels``, a mean is over the cells that have a value.
     """
-    flat, weights = values.reshape(-1, values.shape[-1]), weights.astype(np.result_type(values.real.dtype, "f4"))
+    flat = values.reshape(-1, values.shape[-1])
+    weights = weights.astype(np.result_type(values.real.dtype, "f4"))
     means = flat @ weights.T
-    if (holed := np.isnan(means).any(axis=1)).any():
+    holed = np.isnan(means).any(axis=1)
+    if holed.any():
         is_present = np.isfinite(flat[holed])
         covered = is_present @ weights.T
         covered = np.where(covered >= _LEAST_COVERED, covered, np.nan)
         of_present = np.nan_to_num(flat[holed]) @ weights.T / covered
         if levels is not None:
             usual = levels.by_month[np.broadcast_to(months, values.shape[:-1]).ravel()[holed]]
-            whole, present = usual @ weights.T, (usual * is_present) @ weights.T / covered
+            whole = usual @ weights.T
+            present = (usual * is_present) @ weights.T / covered
             of_present = of_present * ratio(whole, present) if levels.by_ratio else of_present + whole - present
         means[holed] = np.where(np.isnan(means[holed]), of_present, means[holed])
     means[:, np.diff(weights.indptr) == 0] = np.nan

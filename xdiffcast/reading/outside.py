@@ -34,7 +34,8 @@ def as_items(given: Any, role: str) -> list[Any]:
     unread = [item for item in items if not isinstance(item, xr.Dataset | xr.DataArray)]
     if unread and role == "guidance":
         raise TypeError("guidance= takes archives of forecasts: a Dataset, a DataArray or a list of those.")
-    if odd := [item for item in unread if not isinstance(item, str)]:
+    odd = [item for item in unread if not isinstance(item, str)]
+    if odd:
         raise TypeError(
             f"{role}= takes Datasets, DataArrays or names of the record's variables, not {type(odd[0]).__name__}."
         )
@@ -54,7 +55,8 @@ def _is_issued(field: xr.DataArray, role: str) -> bool:
 def _split(data: Any, role: str, named: Sequence[str]) -> dict[str, xr.Dataset]:
     """Each field, or each of those named, with just the other variables that describe it."""
     given = as_dataset(data)
-    if unknown := [name for name in named if name not in given.data_vars]:
+    unknown = [name for name in named if name not in given.data_vars]
+    if unknown:
         raise ValueError(
             f"{role}= names {unknown[0]!r}, but the record's variables are {list(given.data_vars)}. "
             "Name one, or pass the data."
@@ -83,7 +85,8 @@ def variables_of(given: Any, role: str, record: Any) -> Iterator[tuple[str, str,
 
 def _on_grid_of(record: Record, target: Layout) -> Record:
     """Laid out as the target is, if that is its grid."""
-    ((name, field),), time = record.fields.items(), record.times.dim
+    ((name, field),) = record.fields.items()
+    time = record.times.dim
     for sizes in target.sizes.values():
         if sorted(sizes.values()) == sorted(record.layout.sizes[name].values()) and sizes:
             try:
@@ -123,9 +126,8 @@ def _issued_forcing(field: xr.DataArray, layout: Layout, axis: TimeAxis, spacing
     in_steps = "1 day" if abs(axis.length * spacing / DAY - 1) < 0.1 else axis.describe() * (spacing == 1)
     check_units(name, per_step(field.attrs.get("units"), expected, in_steps), expected, "forcing=")
     found = align(archive.field, layout.coords, sizes, "forcing=")
-    if extra := [
-        dim for dim in found.dims if dim not in ("init", "lead", "model", MEMBER, *sizes) and found.sizes[dim] > 1
-    ]:
+    extra = [dim for dim in found.dims if dim not in ("init", "lead", "model", MEMBER, *sizes) and found.sizes[dim] > 1]
+    if extra:
         raise ValueError(f"{name!r} in forcing= has the dim {extra[0]!r}. Select from it, or rename it to 'member'.")
     values = found.transpose("init", "lead", ..., *sizes).values
     values = values.reshape(*values.shape[:2], -1, *sizes.values())
@@ -169,16 +171,21 @@ def read_outside_like(
     given: Any, role: str, obs: Any, layouts: Sequence[Layout], spacings: Sequence[float], axis: TimeAxis
 ) -> list[GivenInput]:
     """For a forecast: what is given of each of a fitted model's inputs, or is among the observations."""
-    names, variables = [next(iter(layout.sizes)) for layout in layouts], list(variables_of(given, role, obs))
+    names = [next(iter(layout.sizes)) for layout in layouts]
+    variables = list(variables_of(given, role, obs))
     # A lone DataArray may have any name. A name that comes again continues the record, unless it did so in the fit.
     alone = len(names) == len({name for name, _, _ in variables}) == 1 and not isinstance(given, xr.Dataset)
-    inputs, unused = [GivenInput() for _ in names], []
+    inputs = [GivenInput() for _ in names]
+    unused = []
     for name, key, ds in variables:
-        if (wanted := names[0] if alone else key if key in names else name) not in names:
+        wanted = names[0] if alone else key if key in names else name
+        if wanted not in names:
             unused.append(key)
             continue
         index = names.index(wanted)
-        one, layout, spacing = inputs[index], layouts[index], spacings[index]
+        one = inputs[index]
+        layout = layouts[index]
+        spacing = spacings[index]
         members = [dim for dim in member_dims(ds[key]) if dim not in layout.sizes[wanted] and ds.sizes[dim] > 1]
         if _is_issued(ds[key], role):
             one.archives.append(_issued_forcing(ds[key].rename(name), layout, axis, spacing))

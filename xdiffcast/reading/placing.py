@@ -14,7 +14,8 @@ _FREQUENCIES = {"years": "YS", "months": "MS", "days": "D", "hours": "h", "minut
 
 
 def check_calendar(times: Times, axis: TimeAxis, what: str) -> None:
-    if (calendar := calendar_of(times.stamps)) != axis.calendar:
+    calendar = calendar_of(times.stamps)
+    if calendar != axis.calendar:
         cure = "Give it dates, or the same kind of numbers, as the training record had."
         if not {calendar, axis.calendar} & {"numeric", "timedelta"}:
             align = ", align_on='date'" * ("360_day" in (calendar, axis.calendar))
@@ -59,10 +60,13 @@ def _by_bounds(times: Times, axis: TimeAxis) -> Times:
 def _by_day_of_month(times: Times, axis: TimeAxis, what: str) -> Times:
     """For seasons or years without bounds, which may be stamped at another end than the axis has them."""
     assert axis.months_in is not None
-    step, months = int(axis.step), to_months(times.stamps)[0]
-    if np.ptp(offsets := (months - int(axis.origin)) % step):  # finer steps, or a habit that changes
+    step = int(axis.step)
+    months = to_months(times.stamps)[0]
+    offsets = (months - int(axis.origin)) % step
+    if np.ptp(offsets):  # finer steps, or a habit that changes
         return times
-    offset, lag = int(offsets[0]), months_in(times.stamps, step, times.stamping) - axis.months_in
+    offset = int(offsets[0])
+    lag = months_in(times.stamps, step, times.stamping) - axis.months_in
     taken = int(axis.origin) + step * axis.locate(times.stamps)[0]
     if (offset - lag) % step == 0:
         if (taken == months - lag).all():
@@ -72,7 +76,8 @@ def _by_day_of_month(times: Times, axis: TimeAxis, what: str) -> Times:
         days = np.full(len(months), -1 if at_end else 14 * bool(axis.months_in))
         return replace(times, stamps=add_microseconds(starts, days * DAY).astype(times.stamps.dtype))
     # One season a year, stamped in another of its months; or calendar years, stamped in January, midsummer or December.
-    apart, of_year = abs(int(taken[0] - months[0])), {int(axis.origin) % 12, int(months[0]) % 12}
+    apart = abs(int(taken[0] - months[0]))
+    of_year = {int(axis.origin) % 12, int(months[0]) % 12}
     if not (step == 12 and (apart <= 2 or (of_year <= {0, 5, 6, 11} and apart < 11))):
         expected = format_stamp(month_starts(taken[:1], times.stamps)[0])[:7]
         warn(
@@ -109,7 +114,8 @@ def resampling(dim: str, axis: TimeAxis) -> str:
     if axis.kind in ("numeric", "periods") or (code := _FREQUENCIES.get(units.removesuffix("s") + "s")) is None:
         return "Average it over those steps, or select them."
     if code == "MS" and count == "3":
-        count, code = "", f"QS-{('JAN', 'FEB', 'DEC')[int(axis.origin) % 3]}"
+        count = ""
+        code = f"QS-{('JAN', 'FEB', 'DEC')[int(axis.origin) % 3]}"
     return f"Average it: `ds = ds.resample({dim}='{count}{code}').mean()`."
 
 
@@ -118,15 +124,18 @@ def place_on(times: Times, axis: TimeAxis, what: str) -> tuple[Times, Array]:
     check_calendar(times, axis, what)
     times, dim = by_period(times, axis, what), times.dim
     steps, on_axis = axis.locate(times.stamps)
-    if (misfits := np.flatnonzero(~on_axis | np.append(False, np.diff(steps) == 0))).size:
-        first, cure = times.stamps[misfits[0]], resampling(dim, axis)
+    misfits = np.flatnonzero(~on_axis | np.append(False, np.diff(steps) == 0))
+    if misfits.size:
+        first = times.stamps[misfits[0]]
+        cure = resampling(dim, axis)
         if axis.kind == "leapless" and to_months(times.stamps[misfits])[0][0] % 12 == 1:
             cure = f"Drop 29 February: `ds = ds.isel({dim}=(ds[{dim!r}].dt.strftime('%m%d') != '0229').values)`."
         raise ValueError(
             f"{dim!r} in {what} is not on the expected step of {axis.describe()}: "
             f"{format_stamp(first)} does not fit. {cure}"
         )
-    if (spacing := usual_spacing(times, axis) or 1) > 1.5:
+    spacing = usual_spacing(times, axis) or 1
+    if spacing > 1.5:
         raise ValueError(
             f"{dim!r} in {what} has one value every {spacing:.0f} steps of {axis.describe()}, which is another "
             f"step than the expected one. If these are the same quantity seen less often, mark the steps between as "

@@ -35,7 +35,8 @@ FEWEST_STEPS = 30
 # Seasonal hindcasts span 24 to 30 years, of which a backtest leaves out some.
 _FEWEST_YEARS = 20
 # In spans of all the other stamps. Observations may well resume after a long break; a record to learn from does not.
-_STRAY_IN_TRAINING, _STRAY_IN_OBSERVATIONS = 2, 100
+_STRAY_IN_TRAINING = 2
+_STRAY_IN_OBSERVATIONS = 100
 
 
 @dataclass
@@ -70,8 +71,11 @@ class Record:
         """With the steps that it lacks taken from another record of the same layout and axis."""
         if other is None or not (extra := np.flatnonzero(~np.isin(other.steps, self.steps))).size:
             return self
-        both, dim, fields = (self, other.rows(extra)), self.times.dim, {}
-        order = np.argsort(steps := np.concatenate([part.steps for part in both]))
+        both = (self, other.rows(extra))
+        dim = self.times.dim
+        fields = {}
+        steps = np.concatenate([part.steps for part in both])
+        order = np.argsort(steps)
         for name, field in self.fields.items():
             pieces = [xr.Variable(field.dims, part.fields[name].data) for part in both]
             fields[name] = xr.DataArray(xr.Variable.concat(pieces, dim)[order], name=name, attrs=field.attrs)
@@ -81,13 +85,17 @@ class Record:
 
     def last_observed(self) -> int:
         """The last row that holds a value, or the last row if none does."""
-        stop, count, dim = len(self.steps), 32, self.times.dim
+        stop = len(self.steps)
+        count = 32
+        dim = self.times.dim
         while stop:
             rows = np.arange(max(stop - count, 0), stop)
             ends = [f.variable.isel({dim: rows}).notnull().any(set(f.dims) - {dim}) for f in self.fields.values()]
-            if (found := np.any([rows_of(end, np.arange(len(rows))) for end in ends], axis=0)).any():
+            found = np.any([rows_of(end, np.arange(len(rows))) for end in ends], axis=0)
+            if found.any():
                 return int(rows[found][-1])
-            stop, count = rows[0], 2 * count
+            stop = rows[0]
+            count = 2 * count
         return len(self.steps) - 1
 
     def counted_from(self, step: int) -> "Record":
@@ -123,7 +131,8 @@ def read_record(
     fields = {name: unpacked(ds[name]) for name in names}
     layout = read_layout(ds, fields, dim, [dim, MEMBER])
     taken = {*names, *layout.coords, *(dim for grid in layout.sizes.values() for dim in grid)}
-    if clash := sorted(taken & {*RESERVED, *(f"{name}_std" for name in names)}):
+    clash = sorted(taken & {*RESERVED, *(f"{name}_std" for name in names)})
+    if clash:
         raise ValueError(
             f"The name {clash[0]!r} is needed for the forecast itself. Leave it out with variables=[...], or rename "
             f"it: `ds = ds.rename({{{clash[0]!r}: '{clash[0]}_'}})`."
@@ -179,7 +188,8 @@ def read_like(
         and (part or UNNAMED in (*ds.data_vars, *layout.sizes))
     ):
         ds = ds.rename({next(iter(ds.data_vars)): next(iter(layout.sizes))})
-    if absent := [name for name in layout.sizes if name not in ds.data_vars]:
+    absent = [name for name in layout.sizes if name not in ds.data_vars]
+    if absent:
         raise ValueError(f"{absent} not found in {what}, whose variables are {list(ds.data_vars)}. Add or rename them.")
     ds, time = _with_time_dim(merge_dims(ds, [dim for sizes in layout.sizes.values() for dim in sizes]), layout, time)
     if find_time(ds, time) is None:
@@ -187,7 +197,8 @@ def read_like(
         raise ValueError(f"No time dim in {what}, whose dims are {list(ds.dims)}. {cure}")
     times = read_times(ds, time, axis)
     ds = as_waves(ds, [name for name, sizes in layout.sizes.items() if PHASE in sizes and PHASE not in ds[name].dims])
-    ds, fields = promote_coordinates(ds, times.dim, layout.sizes), {}
+    ds = promote_coordinates(ds, times.dim, layout.sizes)
+    fields = {}
     for name, sizes in layout.sizes.items():
         if ds[name].dtype.kind not in "iufbc":
             raise ValueError(

@@ -22,7 +22,8 @@ from .layout import Layout
 from .levels import Levels, Matrix, area_means
 from .unwrapping import as_dataset, screened
 
-REGION, WEIGHTS = "region", "_region_weights"
+REGION = "region"
+WEIGHTS = "_region_weights"
 _PLACE_ATTRS = ("units", "standard_name", "axis", "cf_role", "positive")
 
 
@@ -90,13 +91,15 @@ class Regions:
             raise ValueError("The name 'region' is needed for this result itself. Rename it, and fit again.")
         mask = with_known_names(next(iter(ds.data_vars.values())), layout.coords)
         mask = mask.squeeze([d for d, n in mask.sizes.items() if n == 1 and d not in (REGION, *grid)], drop=True)
-        if len(others := [dim for dim in mask.dims if dim not in grid]) > 1 or len(others) == mask.ndim:
+        others = [dim for dim in mask.dims if dim not in grid]
+        if len(others) > 1 or len(others) == mask.ndim:
             raise ValueError(f"regions= has the dims {mask.dims}, and the grid has {tuple(grid)}. Give it those dims.")
         if mask.dtype.kind in "iuf" and not others:
             labels = mask.copy(deep=False)
             labels.attrs = {key: value for key, value in mask.attrs.items() if key in ("_FillValue", "missing_value")}
             mask = mask.copy(data=screened(labels).values)
-        if is_in_per_cent := _is_in_per_cent(mask):
+        is_in_per_cent = _is_in_per_cent(mask)
+        if is_in_per_cent:
             mask = (mask / 100).drop_attrs(deep=False)
         sizes = {dim: size for dim, size in grid.items() if dim in mask.dims}
         mask = align(mask, layout.coords, sizes, "regions=", part=True) if mask.dtype.kind != "b" or others else mask
@@ -133,7 +136,8 @@ class Regions:
         weights = scipy.sparse.csr_array(fractions @ scipy.sparse.diags(grid.cell_areas * ~masked))
         weights.eliminate_zeros()
         totals = weights.sum(axis=1)
-        if (empty := ~totals.reshape(-1, others).any(axis=1)).any():
+        empty = ~totals.reshape(-1, others).any(axis=1)
+        if empty.any():
             labels = self.coords.get("names", self.coords[REGION]).values[empty].tolist()
             warn(f"The regions {labels} hold no cell at which {name!r} has values, so their forecast is NaN.")
         return scipy.sparse.csr_array(scipy.sparse.diags(1 / np.where(totals > 0, totals, 1)) @ weights)
@@ -159,10 +163,13 @@ def weights_coordinate(
     }
     described = _packed(json.dumps([dict(zip(grid.dims, grid.sizes)), places]).encode())
     sources = grid.flatten(np.arange(math.prod(grid.sizes)).reshape(1, *grid.sizes))[0]
-    check, texts = np.array([zlib.crc32(described.encode())], "<u4").tobytes(), []
+    check = np.array([zlib.crc32(described.encode())], "<u4").tobytes()
+    texts = []
     for start, stop in zip(weights.indptr, weights.indptr[1:]):
-        order = np.argsort(cells := sources[weights.indices[start:stop]])
-        gaps, shares = np.diff(cells[order], prepend=0).astype("<u4"), weights.data[start:stop][order].astype("<f4")
+        cells = sources[weights.indices[start:stop]]
+        order = np.argsort(cells)
+        gaps = np.diff(cells[order], prepend=0).astype("<u4")
+        shares = weights.data[start:stop][order].astype("<f4")
         texts.append(_packed(check + gaps.tobytes() + shares.tobytes()))
     attrs = {"long_name": "the cells of each region and their weights, packed", "grid": described}
     if levels is not None:
@@ -200,7 +207,8 @@ class RecordedRegions:
         grid, places = json.loads(_unpacked(described))
         cells, shares = zip(*(np.split(row[1:], 2) for row in rows))
         entries = np.concatenate(shares).view("<f4"), np.concatenate([gaps.cumsum(dtype=np.int64) for gaps in cells])
-        ends, shape = np.cumsum([0, *map(len, cells)]), (len(rows), math.prod(grid.values()))
+        ends = np.cumsum([0, *map(len, cells)])
+        shape = (len(rows), math.prod(grid.values()))
         coords = {name: xr.Variable(*parts) for name, parts in places.items()}
         sizes = {str(dim): size for dim, size in coordinate.sizes.items()}
         levels = None
@@ -209,7 +217,8 @@ class RecordedRegions:
         return cls(grid, coords, sizes, scipy.sparse.csr_array((*entries, ends), shape), levels)
 
     def _means(self, values: Array, months: Array, levels: Levels | None) -> Array:
-        leading, totals = values.shape[: -len(self.grid)], self.weights.astype(float).sum(axis=1)
+        leading = values.shape[: -len(self.grid)]
+        totals = self.weights.astype(float).sum(axis=1)
         means = area_means(values.reshape(*leading, -1), self.weights, levels, months) / np.where(totals > 0, totals, 1)
         return means.reshape((*leading, *self.sizes.values()))
 

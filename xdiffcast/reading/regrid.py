@@ -24,7 +24,8 @@ def _offsets(wanted: Array, source: Array, is_longitude: bool) -> Array:
 
 def _weights(wanted: Array, source: Array, is_longitude: bool, is_lattice: bool) -> Array:
     """(wanted, source): they sum to 1 inside the source's grid, and to less outside."""
-    apart, spacing = np.abs(_offsets(wanted, source, is_longitude)), _spacing(source)
+    apart = np.abs(_offsets(wanted, source, is_longitude))
+    spacing = _spacing(source)
     if is_lattice and spacing < (width := _spacing(wanted)) < np.inf:
         return np.clip((width + spacing) / 2 - apart, 0, spacing) / width
     return np.maximum(1 - apart / spacing, 0)

@@ -20,7 +20,8 @@ from .periods import PERIODS, find_periods
 from .time_axis import TOLERANCE, TimeAxis, is_schedule
 
 # Stamps that are this few, and lie this many times the span of the rest away from them, are slips.
-_MOST_STRAYS, _FEWEST_OTHERS = 2, 10
+_MOST_STRAYS = 2
+_FEWEST_OTHERS = 10
 
 
 def _regular(scale: Array) -> tuple[float, float] | None:
@@ -50,7 +51,8 @@ def read_axis(values: Array, name: str, units: str = "", visits: bool = False) -
     found: tuple[float, float] | None
     if calendar == "numeric":
         _refuse_packed_dates(values, name)
-        if found := _regular(values.astype(np.int64 if values.dtype.kind in "iu" else float)):
+        found = _regular(values.astype(np.int64 if values.dtype.kind in "iu" else float))
+        if found:
             return TimeAxis(calendar, "numeric", *found, units.partition(" since ")[0].strip())
     else:
         scale = to_microseconds(values)
@@ -66,16 +68,19 @@ def read_axis(values: Array, name: str, units: str = "", visits: bool = False) -
             return axis
         if calendar == "standard" and _skips_leap_days(values, scale):
             leapless = to_leapless_microseconds(values)
-            if found := _regular(leapless):
+            found = _regular(leapless)
+            if found:
                 return TimeAxis(calendar, "leapless", *found)
-        usual = int(np.median(gaps := np.diff(scale)))
+        gaps = np.diff(scale)
+        usual = int(np.median(gaps))
         if (gaps % usual).any() and np.mean(gaps == usual) > 0.8 and is_schedule(usual, scale):
             latest = int(scale[-1] - round(np.ptp(scale) / usual) * usual)  # the origin of the schedule now in use
             axis = TimeAxis(calendar, "fixed", latest, usual)
             steps, on_axis = axis.locate(values)
             if on_axis.all() and np.diff(steps).all():
                 return axis
-        if found := _regular(scale):
+        found = _regular(scale)
+        if found:
             origin, step = found
             if (np.diff(scale) % step).any():  # stamps decoded from floats jitter round a plain step
                 sizes = (size for size in MICROSECONDS.values() if step >= 0.99 * size)
@@ -134,7 +139,8 @@ def _refuse_packed_dates(values: Array, name: str) -> None:
 
 def _monthly(values: Array, calendar: str, scale: Array) -> TimeAxis | None:
     months, within = to_months(values)
-    gaps, lengths = np.diff(months), np.diff(scale)
+    gaps = np.diff(months)
+    lengths = np.diff(scale)
     if gaps.min() < 1:
         return None
     if np.diff(months // 12).min() == 1 and 11 <= np.median(gaps) <= 13 and gaps.min() >= 6:
@@ -152,7 +158,8 @@ def _skips_leap_days(values: Array, scale: Array) -> bool:
     months, within = to_months(values)
     if ((months % 12 == 1) & (within >= 28 * DAY)).any():
         return False
-    gaps, leapless = np.diff(scale), np.diff(to_leapless_microseconds(values))
+    gaps = np.diff(scale)
+    leapless = np.diff(to_leapless_microseconds(values))
     return bool(((gaps != leapless) & (leapless == np.median(leapless))).any())
 
 
@@ -163,7 +170,8 @@ def refuse_strays(stamps: Array, order: Array, name: str, distance: float) -> No
     for early, late in sorted(np.ndindex(_MOST_STRAYS + 1, _MOST_STRAYS + 1), key=sum)[1:]:
         if count - early - late < _FEWEST_OTHERS:
             return
-        first, last = scale[early], scale[count - 1 - late]
+        first = scale[early]
+        last = scale[count - 1 - late]
         gaps = [first - scale[early - 1]] * bool(early) + [scale[-late] - last] * bool(late)
         if min(gaps) > distance * (last - first):
             rows = np.r_[:early, count - late : count]

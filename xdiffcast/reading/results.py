@@ -16,7 +16,9 @@ from .time_axis import TimeAxis
 from .units import units_of_rate
 
 CATEGORIES = ("below", "near", "above")
-BOUNDS, CLIMATOLOGY, WINDOW_STEP = "valid_time_bounds", "_climatology", "window_step"
+BOUNDS = "valid_time_bounds"
+CLIMATOLOGY = "_climatology"
+WINDOW_STEP = "window_step"
 RUN = "run"
 _OF_RECORD = "member of the record that is forecast"
 _NOTE = "time_axis"
@@ -86,17 +88,20 @@ def recorded(result: Any, name: str, otherwise: Any = None) -> Any:
     """One of those coordinates. Concatenating results may have repeated it along a dim."""
     if not records(result, name):
         return otherwise
-    if len(found := set(result[name].values.ravel().tolist())) > 1:
+    found = set(result[name].values.ravel().tolist())
+    if len(found) > 1:
         raise ValueError(f"This holds forecasts of several {name}s, {sorted(found)}. Select those of one {name}.")
     return found.pop()
 
 
 def target_of(result: Any) -> Target:
     """Its leads are left empty, and a season's window is left at 1."""
-    season, how = recorded(result, "season"), str(recorded(result, "how", "mean"))
+    season = recorded(result, "season")
+    how = str(recorded(result, "how", "mean"))
     if how not in HOWS:
         raise ValueError(f"The coordinate how={how!r} of this result is unknown. Pass the result as the model gave it.")
-    window, spell = int(recorded(result, "window", 1)), int(recorded(result, "spell", 0))
+    window = int(recorded(result, "window", 1))
+    spell = int(recorded(result, "spell", 0))
     return Target(np.zeros(0, int), window, how, season and Season.of(season), bool(recorded(result, "anomaly")), spell)
 
 
@@ -139,7 +144,8 @@ def is_ours(result: Any) -> bool:
 
 def axis_through(result: Any, stamps: Array) -> TimeAxis | None:
     """The axis of the record that a result came from, with step 0 at the first stamp; None if it was not made here."""
-    note, calendar = _note(result), calendar_of(stamps)
+    note = _note(result)
+    calendar = calendar_of(stamps)
     if not note or (calendar == "numeric") != (note["kind"] == "numeric"):
         return None
     axis = TimeAxis(calendar, note["kind"], 0, note["step"], note["units"], stamping=note["stamping"])
@@ -164,8 +170,10 @@ def time_method_of(result: Any, name: str) -> str:
 
 def axis_of(result: Any) -> TimeAxis | None:
     """Of a result with stamps; None if it was not made here, or if its times have since been changed."""
-    stamps, clock = result["valid_time"].values.ravel(), result["valid_time"].attrs.get("clock")
-    if (axis := axis_through(result, stamps)) is None:
+    stamps = result["valid_time"].values.ravel()
+    clock = result["valid_time"].attrs.get("clock")
+    axis = axis_through(result, stamps)
+    if axis is None:
         return None
     axis.clock = clock and Clock(**json.loads(clock))
     return axis if axis.locate(stamps[:: max(1, len(stamps) // 100)])[1].all() else None

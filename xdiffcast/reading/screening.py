@@ -19,15 +19,18 @@ _CUSTOMARY = re.compile(
 )
 # A fill value lies further from the rest than their last few distinct values do from each other; if it is there just
 # once, several times further.
-_TAIL_VALUES, _APART_IF_SINGLE = 10, 3
+_TAIL_VALUES = 10
+_APART_IF_SINGLE = 3
 # Yet it is no value that the rest could reach: 999 hPa is a storm. It differs from the nearest by this share of that.
 _ANOTHER_SIZE = 0.25
 # These are fills in some index files, and real in many records, so they must lie this many ranges outside the rest.
-_SMALL_FILLS, _SMALL_FILLS_APART = (-9.9, -9.0), 0.5
+_SMALL_FILLS = (-9.9, -9.0)
+_SMALL_FILLS_APART = 0.5
 # As a share of the range of the training data: how far outside it any other customary value must lie.
 _APART = 0.1
 # Arithmetic keeps attributes that it has made untrue. Flags are few, so a range that many values break is stale.
-_STALE_SHARE, _MOST_FLAGS = 0.05, 20
+_STALE_SHARE = 0.05
+_MOST_FLAGS = 20
 _UNLIMITED = (-np.inf, np.inf)
 # Rain is never negative, so a few whole numbers below zero are codes, such as one for "no coverage".
 _MOST_CODES = 3
@@ -59,14 +62,16 @@ def _numbers(attrs: Mapping[Any, Any], *keys: str) -> list[float]:
 
 
 def valid_range(attrs: Mapping[Any, Any]) -> tuple[float, float]:
-    if len(both := _numbers(attrs, "valid_range")) == 2:
+    both = _numbers(attrs, "valid_range")
+    if len(both) == 2:
         return min(both), max(both)
     return max(_numbers(attrs, "valid_min"), default=-np.inf), min(_numbers(attrs, "valid_max"), default=np.inf)
 
 
 def is_categorical(attrs: Mapping[Any, Any]) -> bool:
     """Whether its flags are its data, and not marks among measurements."""
-    flags, (low, high) = _numbers(attrs, "flag_values", "flag_masks"), valid_range(attrs)
+    flags = _numbers(attrs, "flag_values", "flag_masks")
+    low, high = valid_range(attrs)
     unitless = str(attrs.get("units", "")).strip() in ("", "1")
     return len(flags) > 1 and unitless and min(flags) <= 1 and all(low <= f <= high and f % 1 == 0 for f in flags)
 
@@ -94,7 +99,8 @@ def _fills_apart(good: Array) -> list[float]:
     distinct, counts = np.unique(good, return_counts=True)
     found = []
     for sign in (1, -1):
-        values, times = distinct[::sign].astype(float), counts[::sign]
+        values = distinct[::sign].astype(float)
+        times = counts[::sign]
         first = next((i for i, value in enumerate(values[:_TAIL_VALUES]) if not _customary(value)), None)
         rest = values[first : first + _TAIL_VALUES] if first is not None else values[:0]
         for value, count in zip(values[:first][:_TAIL_VALUES], times):
@@ -189,7 +195,8 @@ class Screen:
         for fill in fills:
             bad |= np.isclose(values, fill, rtol=2e-7, atol=0)
         for find in (self._outside, self._undeclared, self._codes):
-            if len(found := find(values[~bad & ~np.isnan(values)])):
+            found = find(values[~bad & ~np.isnan(values)])
+            if len(found):
                 bad |= np.isin(values, np.asarray(found, values.dtype))
         return np.where(bad, np.nan, values), int(bad.sum())
 

@@ -38,7 +38,8 @@ _SUMMARY = re.compile(r"(?i)(grand )?(totals?|sum(me)?|mean|average|avg|max(imum
 _UNITS = re.compile(r"(.+?)\s*[(\[\uff08]([^()\[\]]+)[)\]\uff09]")
 _CLOCK = re.compile(r"\d\d?:\d\d.{0,6}")
 # A column is of dates if this share of its entries are. So many of them are looked at.
-_MOST, _SAMPLE = 0.8, 300
+_MOST = 0.8
+_SAMPLE = 300
 # A station or two may be named May or Mar.
 _FEWEST_MONTHS = 3
 # In a long record, a station may have been moved so many times.
@@ -46,7 +47,8 @@ _MOVES = 3
 
 
 def name_and_units(header: str) -> tuple[str, dict[str, str]]:
-    return (found[1], {"units": found[2].strip()}) if (found := _UNITS.fullmatch(header)) else (header, {})
+    found = _UNITS.fullmatch(header)
+    return (found[1], {"units": found[2].strip()}) if found else (header, {})
 
 
 def suggested_role(header: str) -> str | None:
@@ -87,10 +89,12 @@ def _filled(row: Row) -> int:
 
 def _body(rows: list[Row]) -> slice:
     """The rows from the first of data to the last."""
-    usual, is_data = np.median([_filled(row) for row in rows] or [0]), [_is_data(row.cells) for row in rows]
+    usual = np.median([_filled(row) for row in rows] or [0])
+    is_data = [_is_data(row.cells) for row in rows]
     # A title may hold a date too, and is followed by a header.
     starts = (i for i, row in enumerate(rows) if is_data[i : i + 3] == [True] * 3 and _filled(row) >= min(usual, 2))
-    if (first := next(starts, None)) is None:
+    first = next(starts, None)
+    if first is None:
         raise ValueError("It has no rows of a date and values. Give it a header, and a column of dates.")
     while first and is_data[first - 1] and len(rows[first - 1].cells) == len(rows[first].cells):
         if not any(map(is_missing, rows[first - 1].cells)):
@@ -120,10 +124,13 @@ class Sheet:
         rows, separator = read_rows(path)
         rows = without_comments(rows)
         span = _body(rows)
-        body, places, titles = rows[span], {}, []
+        body = rows[span]
+        places = {}
+        titles = []
         fullest = min(np.median([_filled(row) for row in rows]) - 1, 2)
         for row in rows[: span.start]:
-            if (role := suggested_role(row.cells[0])) in ("lat", "lon") and any(map(is_number, row.cells)):
+            role = suggested_role(row.cells[0])
+            if role in ("lat", "lon") and any(map(is_number, row.cells)):
                 places[role] = row.cells
             elif _filled(row) >= fullest:
                 titles.append(row.cells)
@@ -174,7 +181,8 @@ class Sheet:
         """A row for each year and a column for each month become a row for each month."""
         columns: dict[int, int] = {}
         for column, name in enumerate(self.header):
-            if (month := month_of(name)) is not None:
+            month = month_of(name)
+            if month is not None:
                 columns.setdefault(month, column)
         if len(columns) < _FEWEST_MONTHS or self._holding(re.compile(r"\d{4}-\d\d-\d\d.*").fullmatch):
             return
@@ -184,14 +192,16 @@ class Sheet:
         labels = [i for i in self.free if i != year and (i < first or suggested_role(self.header[i]))]
         years = self.cells[:, year].tolist()
         if all(re.fullmatch(r"\d{4}\s?[-/]\s?\d\d(\d\d)?", cell) for cell in years):  # such as 2001/02
-            years, water_year = [cell[:4] for cell in years], "begins"
+            years = [cell[:4] for cell in years]
+            water_year = "begins"
         parts = []
         for (month, column), later in zip(columns.items(), self._years_later(list(columns), water_year)):
             own = [str(int(cell) + later).zfill(len(cell)) if cell.isdigit() else cell for cell in years]
             parts.append(
                 np.column_stack([self.cells[:, labels], own, [str(month + 1)] * len(own), self.cells[:, column]])
             )
-        self.cells, self.lines = np.vstack(parts), np.tile(self.lines, len(parts))
+        self.cells = np.vstack(parts)
+        self.lines = np.tile(self.lines, len(parts))
         self.header = [*(self.header[column] for column in labels), "year", "month", ""]
 
     def _part(self, role: str, after: int | None = None) -> Array | None:
@@ -227,7 +237,8 @@ class Sheet:
         is_needed = self._has_repeats(dates)
         if not (is_needed or any(len(set(self.cells[:, column])) == 1 for column in self.named("hour"))):
             return dates
-        if (hours := self._part("hour")) is None:
+        hours = self._part("hour")
+        if hours is None:
             return dates
         hours = np.nan_to_num(hours).astype(int)
         minutes = 60 * (hours // 100) + hours % 100 if hours.max() > 24 else 60 * hours

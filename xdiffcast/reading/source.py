@@ -21,7 +21,8 @@ from .screening import Screen
 # A few copies of a block, at 32 MB each, fit on a small worker.
 _BLOCK_VALUES = 2**22
 # What is summed over a block is several fields, so a block has more steps than that, up to this many times the values.
-_FEWEST_ROWS, _LARGEST_BLOCK = 16, 4
+_FEWEST_ROWS = 16
+_LARGEST_BLOCK = 4
 # A band is so narrow that a block's values span this many steps.
 _BAND_ROWS = 128
 Warp = Callable[[Array, Array], Array] | None
@@ -100,7 +101,8 @@ class Source:
 
     def opening(self, count: int, lazy: bool) -> Any:
         """Its first steps as one block, or a task that reads them."""
-        call, field = parallel.caller(lazy)[0], self.field.variable[:count]
+        call = parallel.caller(lazy)[0]
+        field = self.field.variable[:count]
         raw = field.data.rechunk(-1).to_delayed().item() if lazy else field.values
         return call(read_block, raw, self.steps[:count], self.grid, self.screen)
 
@@ -122,7 +124,9 @@ class Source:
         lazy = self.lazy if lazy is None else lazy
         call, share = parallel.caller(lazy)
         shared = share(arguments)
-        grid, warp, screen = share(self.grid), share(self.warp), self.screen
+        grid = share(self.grid)
+        warp = share(self.warp)
+        screen = self.screen
         if lazy:
             has_members = self.field.ndim > 1 + len(self.grid.dims)
             raws: Any = arrays.time_blocks(self.field.data if has_members else self.field.data[None], self._rows)

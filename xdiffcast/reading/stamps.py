@@ -108,7 +108,8 @@ def find_time(ds: xr.Dataset, time: str | None = None) -> str | None:
 
 
 def require_time(ds: xr.Dataset, time: str | None) -> str:
-    if (found := find_time(ds, time)) is None:
+    found = find_time(ds, time)
+    if found is None:
         raise ValueError(f"None of the dims {list(ds.dims)} is recognisably time. Name it: time='...'.")
     return found
 
@@ -117,7 +118,8 @@ def _time_coordinate(ds: xr.Dataset, dim: str, named: str | None, axis: TimeAxis
     along = [ds[name] for name, variable in ds.variables.items() if variable.dims == (dim,) and name != dim]
     if named in [coord.name for coord in along]:
         return ds[named]
-    of_dim, dates = ds[dim], [coord for coord in along if _tells_dates(coord)]
+    of_dim = ds[dim]
+    dates = [coord for coord in along if _tells_dates(coord)]
     dates = [c for c in dates if c.name in ds.coords or _is_named_time(c)]
     if axis is not None and axis.calendar == "numeric" and dim in ds.coords:
         return of_dim
@@ -149,7 +151,8 @@ def _without_zone(index: pd.DatetimeIndex, axis: TimeAxis | None) -> Array:
 
 def _from_pandas(coord: xr.DataArray, axis: TimeAxis | None) -> tuple[Array, Array | None]:
     """The values, and the bounds that periods and intervals have."""
-    if (zoned := zoned_index(coord)) is not None:
+    zoned = zoned_index(coord)
+    if zoned is not None:
         return _without_zone(zoned, axis), None
     first = coord.values.flat[0] if coord.dtype.kind == "O" and coord.size else None
     if isinstance(coord.dtype, np.dtype) and not isinstance(first, pd.Period | pd.Interval | datetime.date):
@@ -180,7 +183,8 @@ def _stated_bounds(ds: xr.Dataset, coord: xr.DataArray, dim: str) -> Array | Non
 
 def _start_of(bounds: Array) -> Array:
     """For a month or a shorter period its start, and for a longer one the start of its middle month."""
-    lower, width = bounds[:, 0], to_microseconds(bounds[:, 1]) - to_microseconds(bounds[:, 0])
+    lower = bounds[:, 0]
+    width = to_microseconds(bounds[:, 1]) - to_microseconds(bounds[:, 0])
     if np.median(width) < 27 * DAY:
         return lower
     months = to_months(add_microseconds(lower, width // 2))[0]
@@ -226,7 +230,8 @@ def _as_in_training(times: Times, axis: TimeAxis) -> Times:
 def _decoded(values: Array, attrs: dict[Any, Any], axis: TimeAxis | None) -> tuple[Array, Clock | None]:
     if axis is not None and axis.calendar == "numeric" and attrs.get("units") == axis.units:
         return values, None  # the axis counts in the same numbers
-    if (dates := dates_from_digits(values, attrs)) is not None:
+    dates = dates_from_digits(values, attrs)
+    if dates is not None:
         return dates, None
     clock = Clock.of(values, attrs)
     if clock is None and axis is not None and values.dtype.kind in "iuf" and "units" not in attrs:
@@ -239,7 +244,8 @@ def read_times(ds: xr.Dataset, time: str | None, axis: TimeAxis | None = None) -
     dim = require_time(ds, time)
     coord = _time_coordinate(ds, dim, time, axis)
     values, bounds = _from_pandas(coord, axis)
-    if not (order := np.flatnonzero(~pd.isnull(values))).size:
+    order = np.flatnonzero(~pd.isnull(values))
+    if not order.size:
         raise ValueError(f"{dim!r} holds no valid time: check the selection and the file's time coordinate.")
     if len(order) < len(values):
         warn(f"Dropped {len(values) - len(order)} rows whose {dim!r} is missing (NaT).")
@@ -258,7 +264,8 @@ def read_times(ds: xr.Dataset, time: str | None, axis: TimeAxis | None = None) -
         elif axis is not None and axis.stamping == "end" and calendar_of(stamps) == axis.calendar:
             times = _as_in_training(times, axis)
     times = times.rows(np.argsort(times.stamps, kind="stable"))
-    if (repeats := np.flatnonzero(times.stamps[1:] == times.stamps[:-1])).size:
+    repeats = np.flatnonzero(times.stamps[1:] == times.stamps[:-1])
+    if repeats.size:
         cure = f"ds.drop_duplicates({dim!r})"
         if coord.name != dim and coord.name in ds.variables:
             cure = f"ds.isel({dim}=~ds[{coord.name!r}].to_series().duplicated().values)"

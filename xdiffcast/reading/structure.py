@@ -91,7 +91,9 @@ def promote_coordinates(
     def pointed_to(key: str) -> list[str]:
         return [name for v in ds.variables.values() for name in named_in(v.attrs.get(key, v.encoding.get(key)))]
 
-    measures, others, promoted = pointed_to("cell_measures"), pointed_to("grid_mapping") + pointed_to("coordinates"), {}
+    measures = pointed_to("cell_measures")
+    others = pointed_to("grid_mapping") + pointed_to("coordinates")
+    promoted = {}
     for name, variable in ds.variables.items():
         told = name in others or "grid_mapping_name" in variable.attrs or "cf_role" in variable.attrs
         if (
@@ -140,8 +142,10 @@ def describing_others(ds: xr.Dataset) -> set[str]:
 
 
 def _is_no_field(name: Hashable, variable: xr.Variable) -> bool:
-    attrs, word = variable.attrs, str(name).lower()
-    units, told = str(attrs.get("units", "")).lower(), f"{attrs.get('long_name', '')} {attrs.get('units', '')}".lower()
+    attrs = variable.attrs
+    word = str(name).lower()
+    units = str(attrs.get("units", "")).lower()
+    told = f"{attrs.get('long_name', '')} {attrs.get('units', '')}".lower()
     if word.endswith(("_bnds", "_bounds")):
         return True
     counts_time = variable.ndim == 1 and (bool(_BOOKKEEPING.fullmatch(word)) or " since " in units or "yyyymm" in told)
@@ -191,7 +195,8 @@ def choose_variables(ds: xr.Dataset, dims: Sequence[str], variables: str | Seque
             "Name some of those. Take the real part of a complex variable, and divide a duration "
             "by its unit, such as numpy.timedelta64(1, 'D')."
         )
-    if odd := [name for name in [*chosen, *ds.dims] if not isinstance(name, str)]:
+    odd = [name for name in [*chosen, *ds.dims] if not isinstance(name, str)]
+    if odd:
         raise ValueError(
             f"Names must be strings, and {odd[0]!r} is not: `ds = ds.rename({{{odd[0]!r}: 'v{odd[0]}'}})`."
         )

@@ -60,7 +60,8 @@ def _one_spelling(labels: Array, keys: Array, kind: str) -> Array:
 def _without_repeats(keys: pd.Index, values: Array, lines: Array) -> Array:
     """Which rows to keep: a row may be repeated, but not contradicted."""
     repeated = pd.DataFrame(values, keys).reset_index().duplicated().to_numpy()
-    if (clashing := keys[~repeated].duplicated()).any():
+    clashing = keys[~repeated].duplicated()
+    if clashing.any():
         line = lines[~repeated][np.argmax(clashing)]
         raise ValueError(
             f"Line {line} repeats an earlier time with other values. Remove one, or add a column 'station'."
@@ -88,7 +89,8 @@ def _names(
     names = [name_and_units(header)[0] for header in headers]
     spellings = {_plain(name): name for name in asked if name not in names}
     names = [header if header in asked else spellings.get(_plain(name), name) for header, name in zip(headers, names)]
-    if repeated := [name for name in names if names.count(name) > 1]:
+    repeated = [name for name in names if names.count(name) > 1]
+    if repeated:
         raise ValueError(f"Two columns are named {repeated[0]!r}. Rename one.")
     return names, [name_and_units(header)[1] for header in headers]
 
@@ -128,7 +130,8 @@ def _columns_as_stations(ds: xr.Dataset, sheet: Sheet, columns: list[int], name:
 def _record(sheet: Sheet, options: TableOptions, stem: str) -> xr.Dataset:
     sheet.unfold_months(options.water_year)
     times = sheet.times(options.time, options.dates, options.last_year)
-    if (stations := sheet.stations(times)) is not None:
+    stations = sheet.stations(times)
+    if stations is not None:
         stations = _one_spelling(stations, times, "station")
     sheet.find_descriptions(stations)
 
@@ -140,7 +143,8 @@ def _record(sheet: Sheet, options: TableOptions, stem: str) -> xr.Dataset:
     keys = pd.Index(times, name="time")
     if stations is not None:
         keys = pd.MultiIndex.from_arrays([times, stations], names=["time", STATION])
-    kept, default = _without_repeats(keys, values, sheet.lines), (*options.name, stem)[0]
+    kept = _without_repeats(keys, values, sheet.lines)
+    default = (*options.name, stem)[0]
     names, attrs = _names(sheet, columns, default, options.columns)
     ds = xr.Dataset.from_dataframe(pd.DataFrame(values[kept], keys[kept], names).sort_index())
     for name, own in zip(names, attrs):
@@ -183,7 +187,8 @@ def read_regions(path: Path, stations: xr.DataArray) -> xr.DataArray:
         rows = [row.cells for row in without_comments(read_rows(path)[0]) if sum(map(bool, row.cells)) > 1]
     except ValueError as error:
         raise ValueError(f"In {str(path)!r}: {error}") from error
-    table, known = pd.DataFrame(rows).fillna(""), stations.values.tolist()
+    table = pd.DataFrame(rows).fillna("")
+    known = stations.values.tolist()
     matched = _as_known(table, known)
     if matched.isna().to_numpy().all():
         raise ValueError(
@@ -197,12 +202,14 @@ def read_regions(path: Path, stations: xr.DataArray) -> xr.DataArray:
     of_regions = (titled or [column for column in others if column > of_stations] or others)[0]
 
     unlisted = table[of_stations][~is_listed].loc[is_listed.idxmax() :]
-    if unknown := [name for name in unlisted if name and suggested_role(name) != "station"]:
+    unknown = [name for name in unlisted if name and suggested_role(name) != "station"]
+    if unknown:
         warn(f"The stations {unknown} of {path.name!r} are not in the record, and are left out of their regions.")
     is_listed &= table[of_regions] != ""
     places = pd.Index(known).get_indexer(matched[of_stations][is_listed])
     labels = _one_spelling(table[of_regions][is_listed].to_numpy(object), places, "region")
-    if left_out := [label for place, label in enumerate(known) if place not in places]:
+    left_out = [label for place, label in enumerate(known) if place not in places]
+    if left_out:
         warn(f"The stations {left_out} are in no region of {path.name!r}.")
     regions, rows_of = np.unique(labels.astype(str), return_inverse=True)
     masks = np.zeros((len(regions), len(known)), bool)

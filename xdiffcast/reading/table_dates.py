@@ -15,7 +15,8 @@ _DATE = re.compile(
 )
 _COMPACT = re.compile(r"(1[6-9]\d\d|2[0-2]\d\d)(0[1-9]|1[0-2])(?:([0-2]\d|3[01])(?:T?([0-2]\d)([0-5]\d)?)?)?")
 # Spreadsheets count days from the first, and those of 1927 to 2119 have five digits.
-_SERIAL_ORIGIN, _SERIALS = "1899-12-30", (10_000, 80_000)
+_SERIAL_ORIGIN = "1899-12-30"
+_SERIALS = (10_000, 80_000)
 # In the share of uneven steps: by how much one order of day and month must beat the other.
 _MORE_REGULAR = 0.04
 _SECOND = np.timedelta64(1, "s")
@@ -23,7 +24,8 @@ _SECOND = np.timedelta64(1, "s")
 
 def is_date(cell: str) -> bool:
     """Whether it spells at least a month and a year. 1990.04 is a number."""
-    if (found := _DATE.fullmatch(cell)) is None or (is_number(cell) and not re.fullmatch(r"\d\d\.\d{4}", cell)):
+    found = _DATE.fullmatch(cell)
+    if found is None or (is_number(cell) and not re.fullmatch(r"\d\d\.\d{4}", cell)):
         return False
     words = [part for part in found.group("a", "b") if not part.isdigit()]
     return len(words) < 2 and all(month_of(word) is not None for word in words)
@@ -42,7 +44,8 @@ def whole_numbers(cells: Array) -> Array:
             return np.nan
         if re.fullmatch(r"\d+([.,]0*)?", cell):
             return float(cell.replace(",", "."))
-        return np.nan if (month := month_of(cell)) is None else month + 1
+        month = month_of(cell)
+        return np.nan if month is None else month + 1
 
     codes, distinct = pd.factorize(cells, use_na_sentinel=False)
     return np.array([number(cell) for cell in distinct], float)[codes]
@@ -97,7 +100,8 @@ def _with_clocks(dates: Array, found: pd.DataFrame) -> Array:
     """Days and months are those of the wall clock. Shorter steps are in UTC, which neither skips nor repeats."""
     clock = found["clock"].fillna("0:00")
     times = pd.to_timedelta(clock.where(clock.str.count(":") > 1, clock + ":00"))
-    half, noon = found["half"].fillna("").str.lower(), pd.Timedelta(hours=12)
+    half = found["half"].fillna("").str.lower()
+    noon = pd.Timedelta(hours=12)
     times = times.where(half == "", times % noon + noon * (half == "pm").astype(int))
     local = dates + times.to_numpy("m8[us]")
     gaps = np.diff(np.unique(local[~np.isnat(local)]))
@@ -116,7 +120,8 @@ def _unevenness(dates: Array) -> float:
 def _spelt_out(cell: str) -> str:
     if re.fullmatch(r"\d{4}", cell):
         return f"{cell}-1"
-    if (found := _COMPACT.fullmatch(cell)) is None:
+    found = _COMPACT.fullmatch(cell)
+    if found is None:
         return cell
     year, month, day, hour, minute = found.groups()
     return f"{year}-{month}" + f"-{day}" * bool(day) + f" {hour}:{minute or '00'}" * bool(hour)
@@ -131,7 +136,8 @@ def as_dates(cells: Array, lines: Array, order: str | None, last_year: int | Non
             return pd.to_datetime(days, unit="D", origin=_SERIAL_ORIGIN).dt.round("s").to_numpy("M8[us]")
     found = text.map(_spelt_out).str.extract(f"^(?:{_DATE.pattern})$").astype(object)
     readings = [_with_clocks(_dates(found, one, last_year), found) for one in ([order] if order else ["dmy", "mdy"])]
-    if not (valid := [dates for dates in readings if not np.isnat(dates).any()]):
+    valid = [dates for dates in readings if not np.isnat(dates).any()]
+    if not valid:
         row = int(np.isnat(min(readings, key=lambda dates: np.isnat(dates).sum())).argmax())
         raise ValueError(
             f"Line {lines[row]} has {cells[row]!r}, which is no date like the others. Write it as 2024-01-31."

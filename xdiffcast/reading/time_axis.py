@@ -30,7 +30,8 @@ _STEPS_PER_YEAR = {"day": 365.25, "hour": 8766.0, "month": 12.0, "year": 1.0}
 # A stamp may stray this far, in steps, from the regular axis.
 TOLERANCE = 0.1
 # A radar's or a logger's schedule may move by most of half a step, if nearly all of its steps stay whole.
-_SCHEDULE_TOLERANCE, _WHOLE_STEPS = 0.45, 0.9
+_SCHEDULE_TOLERANCE = 0.45
+_WHOLE_STEPS = 0.9
 # Bounds that span this share of a step are of all of it: a week may be given as from Monday to Sunday.
 _WHOLE_STEP = 0.8
 
@@ -122,7 +123,8 @@ class TimeAxis:
                 ahead = to_leapless_microseconds(stamps)[:, None] + np.round(leads * self.step).astype(np.int64)
                 years, inside = np.divmod(ahead, 365 * DAY)
                 month = np.searchsorted(MONTH_STARTS * DAY, inside, side="right") - 1
-                months, within = 12 * years + month, inside - MONTH_STARTS[month] * DAY
+                months = 12 * years + month
+                within = inside - MONTH_STARTS[month] * DAY
             unique, inverse = np.unique(months, return_inverse=True)
             starts = month_starts(unique, stamps)
             if self.kind == "months":
@@ -144,7 +146,8 @@ class TimeAxis:
             return xr.Variable("lead", leads * step, attrs | ({"units": self.units} if self.units else {}))
         count, units = self._step_in_units()
         if self.clock is not None and self.kind == "fixed" and self.clock.unit in MICROSECONDS:
-            size, units = MICROSECONDS[self.clock.unit], self.clock.unit
+            size = MICROSECONDS[self.clock.unit]
+            units = self.clock.unit
             count = self.step / size if self.step % size else int(self.step // size)  # type: ignore[assignment]
         return xr.Variable("lead", leads * count, attrs | {"units": units})
 

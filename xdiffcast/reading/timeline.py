@@ -36,7 +36,8 @@ class Timeline:
     @property
     def _first_month(self) -> int:
         """Of step 0, on an axis of months."""
-        axis, inside = self.axis, self.axis.months_in
+        axis = self.axis
+        inside = self.axis.months_in
         if axis.bounds is not None:
             return int(axis.origin + axis.bounds[0])
         if inside is None:
@@ -45,7 +46,8 @@ class Timeline:
 
     def starts(self, steps: Array) -> Array:
         """When the periods begin that the steps stand for."""
-        axis, (distinct, inverse) = self.axis, np.unique(steps, return_inverse=True)
+        axis = self.axis
+        distinct, inverse = np.unique(steps, return_inverse=True)
         if axis.kind == "numeric":
             return self.stamps(steps)
         if axis.kind == "months":
@@ -77,9 +79,11 @@ class Timeline:
 
     def lengths(self, steps: Array, unit: str) -> Array:
         """Of the steps, in a unit of time as ``units.as_total`` names it."""
-        axis, months = self.axis, {"month": 1, "year": 12}.get(unit)
+        axis = self.axis
+        months = {"month": 1, "year": 12}.get(unit)
         if axis.kind == "numeric":
-            if (counted := time_unit(axis.units)) is None and not axis.steps_per_year:
+            counted = time_unit(axis.units)
+            if counted is None and not axis.steps_per_year:
                 raise ValueError(
                     "The total of a rate needs the length of a step, and the time coordinate has no units. Give it "
                     "some, as in `ds.time.attrs['units'] = 'days'`, and fit again; or ask for the mean."
@@ -89,7 +93,8 @@ class Timeline:
             return np.full(steps.shape, self._months / months)
         distinct, inverse = np.unique(steps, return_inverse=True)
         starts = self.starts(distinct)
-        lengths, size = np.full(len(distinct), axis.step), np.array(_DAYS[unit] * DAY)
+        lengths = np.full(len(distinct), axis.step)
+        size = np.array(_DAYS[unit] * DAY)
         if axis.kind in ("months", "periods"):
             lengths = to_microseconds(self.ends(distinct)) - to_microseconds(starts)
         if months and self.has_dates:
@@ -170,6 +175,7 @@ class Timeline:
     def period(self, steps: Array) -> str:
         """In words, from the first of these steps to the last."""
         ends = np.array([steps.min(), steps.max()])
-        if (years := self.years(ends)) is not None and years[1] > years[0]:
+        years = self.years(ends)
+        if years is not None and years[1] > years[0]:
             return f"{years[0]}-{years[1]}"
         return " to ".join(map(format_stamp, self.axis.labelled("time", self.stamps(ends), {}).values))

@@ -42,7 +42,8 @@ def as_dataset(data: Any) -> xr.Dataset:
         raise TypeError(f"Expected an xarray Dataset or DataArray, not {type(data).__name__}.")
     plain = {name: new for name, old in data.variables.items() if (new := _plain(old)) is not old}
     for name, index in data.xindexes.items():
-        if units := getattr(index, "units", None):  # pint-xarray's
+        units = getattr(index, "units", None)
+        if units:  # pint-xarray's
             values = getattr(data[name].variable.data, "magnitude", data[name].variable.data)
             plain[name] = xr.Variable(data[name].dims, values, data[name].attrs | {"units": f"{units[name]:D}"})
     if not plain:
@@ -53,8 +54,10 @@ def as_dataset(data: Any) -> xr.Dataset:
 
 def unpacked(field: xr.DataArray) -> xr.DataArray:
     """With any scale and offset applied, to the values and to the attributes that describe them."""
-    variable, attrs = field.variable, dict(field.attrs)
-    scale, offset = np.ravel(attrs.get("scale_factor", 1))[0], np.ravel(attrs.get("add_offset", 0))[0]
+    variable = field.variable
+    attrs = dict(field.attrs)
+    scale = np.ravel(attrs.get("scale_factor", 1))[0]
+    offset = np.ravel(attrs.get("add_offset", 0))[0]
     if variable.dtype.kind in "iu" and (scale != 1 or offset != 0 or "_Unsigned" in attrs):
         alone = xr.Dataset({"packed": xr.Variable(variable.dims, variable.data, attrs)})
         variable = xr.decode_cf(alone, decode_times=False, decode_timedelta=False, decode_coords=False).packed.variable
@@ -64,7 +67,8 @@ def unpacked(field: xr.DataArray) -> xr.DataArray:
             "packed. If it is, use `ds = xr.decode_cf(ds)`; if not, delete those attributes."
         )
     attrs = {key: value for key, value in variable.attrs.items() if key not in ("scale_factor", "add_offset")}
-    scale, offset = variable.encoding.get("scale_factor", 1), variable.encoding.get("add_offset", 0)
+    scale = variable.encoding.get("scale_factor", 1)
+    offset = variable.encoding.get("add_offset", 0)
     for key in _IN_PACKED_UNITS:
         # CF: these are packed if they have the packed type.
         if key in attrs and np.asarray(attrs[key]).dtype.kind in "iu" and (scale != 1 or offset != 0):
@@ -76,13 +80,15 @@ def unpacked(field: xr.DataArray) -> xr.DataArray:
         if key in field.encoding:  # where decode_coords="all" puts them
             attrs.setdefault(key, field.encoding[key])
     result = field.copy(deep=False) if variable is field.variable else field.copy(deep=False, data=variable.data)
-    result.attrs, result.encoding = attrs, {}
+    result.attrs = attrs
+    result.encoding = {}
     return result
 
 
 def screened(field: xr.DataArray) -> xr.Variable:
     """As floating point, with NaN for fill values and whatever else is not data."""
-    values, screen = field.variable, Screen().told(field.name, field.attrs)
+    values = field.variable
+    screen = Screen().told(field.name, field.attrs)
     values = values if values.dtype.kind in "fc" else values.astype(float)
     if values.dtype.kind == "c":
         return values

@@ -38,17 +38,20 @@ from ..stats.splits import forward
 # Each fit costs as much as the model's own. The first has half of the record.
 _FITS = 3
 # More inits than this add little to a score's precision, and fewer than the second say nothing.
-_MOST_INITS, FEWEST_INITS = 120, 6
+_MOST_INITS = 120
+FEWEST_INITS = 6
 # With so many years to score, the inits keep to the present time of year.
 _YEARS_FOR_SEASON = 10
-_PLUME_MEMBERS, _SHORTEST_PLUME = 200, 6
+_PLUME_MEMBERS = 200
+_SHORTEST_PLUME = 6
 WHOLE = "the whole area"
 _COUNTS = re.compile(r"(?<!\S)\d+(?= )")
 
 
 def note(noted: list[str], text: str) -> bool:
     """Add a warning, unless it differs only in its counts from an earlier one, as those of a backtest's fits do."""
-    if is_new := _COUNTS.sub("", text) not in {_COUNTS.sub("", earlier) for earlier in noted}:
+    is_new = _COUNTS.sub("", text) not in {_COUNTS.sub("", earlier) for earlier in noted}
+    if is_new:
         noted.append(text)
     return is_new
 
@@ -69,9 +72,11 @@ def noting_warnings(noted: list[str]) -> Iterator[None]:
 
 def with_defaults(asked: dict[str, Any], axis: TimeAxis) -> dict[str, Any]:
     """Lead 0 is no outlook."""
-    leads, window = in_steps("leads", asked["leads"], axis), in_steps("window", asked["window"], axis)
+    leads = in_steps("leads", asked["leads"], axis)
+    window = in_steps("window", asked["window"], axis)
     if asked["season"] is None and leads is None:
-        leads, window = [1], window or {"1 month": 3, "1 day": 7}.get(axis.describe())
+        leads = [1]
+        window = window or {"1 month": 3, "1 day": 7}.get(axis.describe())
     elif leads is not None and not (leads := [lead for lead in Target.of(leads).leads.tolist() if lead]):
         raise ValueError("An outlook needs a lead of at least 1. Pass leads=[1] for the next step.")
     return asked | {"leads": leads, "window": window or 1}
@@ -95,7 +100,8 @@ def check_before_fit(
         last_valid = init + timeline.reaches(target, init)
         if asked["regions"] is not None:
             Regions.read(asked["regions"], record.layout)
-        if years := as_years(asked["normal"]):
+        years = as_years(asked["normal"])
+        if years:
             within_years(timeline, record.steps, years)
         forcing = as_items(inputs["forcing"], "forcing")
         if not any(
@@ -118,24 +124,28 @@ def rolling_backtest(model: Model, data: Any, inputs: dict[str, Any], progress: 
     """None if the record is too short to spare any steps."""
     state = model._state
     with parallel.working():
-        steps = (record := observed_part(state, data)).steps
-        if (first := max(len(steps) // 2, fewest_steps(state.axis))) + FEWEST_INITS >= len(steps):
+        record = observed_part(state, data)
+        steps = record.steps
+        first = max(len(steps) // 2, fewest_steps(state.axis))
+        if first + FEWEST_INITS >= len(steps):
             return None
         cuts = steps[np.unique(np.linspace(first, len(steps), _FITS + 1).astype(int)[:-1])]
-        splits, given = (
-            forward(steps, np.r_[steps[0], cuts, steps[-1] + 1]),
-            read_given(state, data, RawInputs(**inputs)),
-        )
+        splits = forward(steps, np.r_[steps[0], cuts, steps[-1] + 1])
+        given = read_given(state, data, RawInputs(**inputs))
         return Backtest(fit_splits(state, plan_again(state), record, given, splits, progress))
 
 
 def _like_the_present(backtest: Backtest, target: Target, now: Array) -> Array:
     """The labels of past inits whose outcome is known, and that are as far from their target as the newest is."""
     past = backtest._backtested
-    record, timeline, year = past.record, past.timeline, past.record.axis.steps_per_year or np.inf
-    rows, init = np.arange(past.folds[0].served.start, len(record.steps)), record.axis.locate(now)[0]
+    record = past.record
+    timeline = past.timeline
+    year = past.record.axis.steps_per_year or np.inf
+    rows = np.arange(past.folds[0].served.start, len(record.steps))
+    init = record.axis.locate(now)[0]
     steps = record.steps[rows]
-    usable = steps + (reach := timeline.reaches(target, steps)) <= record.steps[-1]
+    reach = timeline.reaches(target, steps)
+    usable = steps + reach <= record.steps[-1]
     usable &= past.is_forced(steps, reach)
     if target.season is not None:
         usable &= timeline.firsts(target, steps)[:, 0] - steps == (timeline.firsts(target, init) - init).item()
@@ -161,7 +171,8 @@ class Scored:
         reference = past.assign(
             {name: past[f"{name}_no_skill"] for name in past.data_vars if f"{name}_no_skill" in past}
         )
-        self.past, self.overall = past, past.diffcast.verify(truth, time=time, reference=reference)
+        self.past = past
+        self.overall = past.diffcast.verify(truth, time=time, reference=reference)
         self.skill = past.diffcast.verify(truth, dim="init", time=time, reference=reference if intervals else None)
 
 
@@ -191,9 +202,11 @@ class Bulletin:
 def _outlook(model: Model, obs: Any, asked: dict[str, Any]) -> xr.Dataset:
     terciles = model.terciles(obs, **asked)
     asked = asked if asked["anomaly"] else asked | {"normal": None}
-    moments, ends = model.forecast(obs, **asked), model.quantiles(obs, q=[0.1, 0.9], **asked)
+    moments = model.forecast(obs, **asked)
+    ends = model.quantiles(obs, q=[0.1, 0.9], **asked)
     for name in map(str, ends.data_vars):
-        terciles[f"{name}_mean"], terciles[f"{name}_std"] = moments[name].variable, moments[f"{name}_std"].variable
+        terciles[f"{name}_mean"] = moments[name].variable
+        terciles[f"{name}_std"] = moments[f"{name}_std"].variable
         for index, (end, level) in enumerate({"low": "10%", "high": "90%"}.items()):
             values = terciles[f"{name}_{end}"] = ends[name].variable.isel(quantile=index)
             terciles[f"{name}_{end}"].attrs = values.attrs | {"long_name": f"{level} quantile of {name}"}
@@ -202,7 +215,8 @@ def _outlook(model: Model, obs: Any, asked: dict[str, Any]) -> xr.Dataset:
 
 def _whole_area(model: ModelState) -> xr.DataArray | None:
     """None unless the variables are fields with some dims in common."""
-    if not (fields := [model.layout.sizes[codec.name] for codec in model.codecs if not codec.grid.is_network]):
+    fields = [model.layout.sizes[codec.name] for codec in model.codecs if not codec.grid.is_network]
+    if not fields:
         return None
     sizes = {dim: size for dim, size in fields[0].items() if all(dim in other for other in fields)}
     coords = {key: coord for key, coord in model.layout.coords.items() if coord.ndim and set(coord.dims) <= set(sizes)}
@@ -212,8 +226,10 @@ def _whole_area(model: ModelState) -> xr.DataArray | None:
 def assemble(
     model: Model, backtest: Backtest | None, data: Any, asked: dict[str, Any], inputs: dict[str, Any]
 ) -> Bulletin:
-    state, time = model._state, model._state.recipe.time
-    asked, now = with_defaults(asked, state.axis), observed_part(state, data).stamps[-1:]
+    state = model._state
+    time = model._state.recipe.time
+    asked = with_defaults(asked, state.axis)
+    now = observed_part(state, data).stamps[-1:]
     target = Target.of(asked["leads"], asked["window"], season=asked["season"])
     latest: dict[str, Any] = {"inits": "last", "progress": False} | inputs
     regions = _whole_area(state) if asked["regions"] is None else asked["regions"]
@@ -237,7 +253,8 @@ def assemble(
     }
     explanation = analogues = None
     if any(variable.attribution for variable in state.variables):
-        lead = (state.timeline.firsts(target, init := state.axis.locate(now)[0]) - init)[0, 0]
+        init = state.axis.locate(now)[0]
+        lead = (state.timeline.firsts(target, init) - init)[0, 0]
         last = state.timeline.reaches(target.part(slice(1)), init)[0]
         explanation = model.explain(leads=range(lead, last + 1))
     # A model that holds no record has no analogues, and a short record has few; the page then shows what there is.

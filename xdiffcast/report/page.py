@@ -74,7 +74,8 @@ def report(
     progress: bool | None,
 ) -> xr.Dataset:
     require_extra()
-    place, noted = Place(os.fspath(path)), list[str]()
+    place = Place(os.fspath(path))
+    noted = list[str]()
     target = Path(place.path)
     if not target.parent.is_dir():
         raise FileNotFoundError(f"The folder {str(target.parent)!r} does not exist: create it first.")

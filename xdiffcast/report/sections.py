@@ -16,13 +16,16 @@ from ..runtime.extras import require
 from .bulletin import Bulletin, Scored
 
 # A page stays short: so many rows of a table, plumes, and maps of later leads.
-_MOST_ROWS, _MOST_PLUMES, _MOST_MAPS = 300, 4, 3
+_MOST_ROWS = 300
+_MOST_PLUMES = 4
+_MOST_MAPS = 3
 # The share of the RMSE below which a gain is not worth a mention.
 _WORTH_MENTION = 0.01
 
 
 def _picture(figure: Any, description: str) -> dict[str, Any]:
-    buffer, (width, height) = io.BytesIO(), figure.get_size_inches()
+    buffer = io.BytesIO()
+    width, height = figure.get_size_inches()
     try:
         figure.savefig(buffer, format="png", dpi=110, bbox_inches="tight", metadata={"Software": None})
     finally:
@@ -45,7 +48,8 @@ def _places(values: xr.DataArray) -> Iterator[tuple[str, dict[Any, int]]]:
     """The name and the position of each."""
     dims = [dim for dim in values.dims if dim not in ("init", "lead", "category", "member", "analogue")]
     for index in np.ndindex(*(values.sizes[dim] for dim in dims)):
-        place = values.isel(position := dict(zip(dims, index)))
+        position = dict(zip(dims, index))
+        place = values.isel(position)
         named = [key for key in ("names", "name") if key in place.coords and values[key].ndim]
         labels = [
             str(place[key].values) if key in place.coords else f"{key} {position[key]}" for key in named[:1] or dims
@@ -68,11 +72,14 @@ def _skill(scores: xr.Dataset | None, name: str) -> dict[str, Any]:
 
 
 def _rows(scored: Scored, name: str) -> list[dict[str, Any]]:
-    ds, rows = scored.outlook.isel(init=0), []
+    ds = scored.outlook.isel(init=0)
+    rows = []
     for place, position in _places(ds[name]):
         for lead in range(ds.sizes["lead"]):
-            one = ds.isel(at := position | {"lead": lead})
-            edges, scale = one[f"{name}_edges"].values, float(one[f"{name}_high"] - one[f"{name}_low"])
+            at = position | {"lead": lead}
+            one = ds.isel(at)
+            edges = one[f"{name}_edges"].values
+            scale = float(one[f"{name}_high"] - one[f"{name}_low"])
             rows.append(
                 {
                     "place": place,
@@ -93,10 +100,12 @@ def _rows(scored: Scored, name: str) -> list[dict[str, Any]]:
 
 
 def _maps(bulletin: Bulletin, name: str) -> list[dict[str, Any]]:
-    cells, regional = bulletin.cells, bulletin.is_regional and "region" in bulletin.places.outlook[name].dims
+    cells = bulletin.cells
+    regional = bulletin.is_regional and "region" in bulletin.places.outlook[name].dims
     if not _can_map(cells.outlook[name]):
         return []
-    leads, text = cells.outlook["lead"].values[:_MOST_MAPS], "The likeliest tercile in each {}, and its probability"
+    leads = cells.outlook["lead"].values[:_MOST_MAPS]
+    text = "The likeliest tercile in each {}, and its probability"
     shown = [*[(bulletin.places, leads[0], "region")] * regional, *((cells, lead, "place") for lead in leads)]
     return [
         _picture(plot.outlook(scored.outlook, skill=scored.skill, variable=name, lead=lead), text.format(what))
@@ -117,12 +126,14 @@ def _anomaly_maps(bulletin: Bulletin, name: str) -> list[dict[str, Any]]:
 
 
 def _plumes(bulletin: Bulletin, name: str) -> list[dict[str, Any]]:
-    members, found = bulletin.plume[name], list[dict[str, Any]]()
+    members = bulletin.plume[name]
+    found = list[dict[str, Any]]()
     for place, position in _places(members):
         if len(found) < _MOST_PLUMES and members.isel(position).notnull().any():
             point: dict[str, Any] = {dim: members[dim].values[index] for dim, index in position.items()}
             figure = plot.plume(members.to_dataset(), bulletin.data, **point)
-            axes, normal = figure.axes[0], bulletin.normal[name + CLIMATOLOGY].isel(position, missing_dims="ignore")
+            axes = figure.axes[0]
+            normal = bulletin.normal[name + CLIMATOLOGY].isel(position, missing_dims="ignore")
             axes.plot(members["valid_time"].values.ravel(), normal.values.ravel(), "--", color="0.35", label="normal")
             axes.legend(fontsize="small")
             axes.set_title(plain(place))
@@ -131,11 +142,14 @@ def _plumes(bulletin: Bulletin, name: str) -> list[dict[str, Any]]:
 
 
 def _past(bulletin: Bulletin, name: str) -> dict[str, Any] | None:
-    cells, first = bulletin.cells, {"lead": [0]}
+    cells = bulletin.cells
+    first = {"lead": [0]}
     if cells.past is None or cells.skill is None or cells.overall is None:
         return None
-    pictures, past = [], cells.past.isel(first)
-    if _can_map(skill := cells.skill[f"{name}_rpss"].isel(first)):
+    pictures = []
+    past = cells.past.isel(first)
+    skill = cells.skill[f"{name}_rpss"].isel(first)
+    if _can_map(skill):
         pictures.append(_picture(plot.map(skill), "Where past outlooks beat the usual chances"))
     counts = past.diffcast.reliability(bulletin.data, bins=5, time=bulletin.model.recipe.time)
     pictures.append(
@@ -156,15 +170,19 @@ def _past(bulletin: Bulletin, name: str) -> dict[str, Any] | None:
 def _reasons(explanation: xr.Dataset | None, name: str) -> dict[str, Any] | None:
     if explanation is None or f"{name}_skill" not in explanation or explanation[f"{name}_skill"].isnull().all():
         return None
-    mean, rows, pictures = explanation.mean("lead", keep_attrs=True), list[Any](), []
+    mean = explanation.mean("lead", keep_attrs=True)
+    rows = list[Any]()
+    pictures = []
     for kind in ("input", "expert"):
-        if (alone := mean.get(f"{name}_{kind}_gain_alone")) is not None:
+        alone = mean.get(f"{name}_{kind}_gain_alone")
+        if alone is not None:
             found = zip(
                 alone[kind].values.tolist(), alone.values.tolist(), mean[f"{name}_{kind}_gain_last"].values.tolist()
             )
             rows += [(label, kind, *gains) for label, *gains in found if np.isfinite(gains).all()]
     for label in (label for label, kind, gain, _ in rows if kind == "input" and gain >= _WORTH_MENTION):
-        if (pattern := explanation.get(f"{name}_pattern_{label}")) is not None and _can_map(pattern):
+        pattern = explanation.get(f"{name}_pattern_{label}")
+        if pattern is not None and _can_map(pattern):
             pictures.append(_picture(plot.map(pattern.isel(lead=0)), str(pattern.attrs["long_name"])))
     rows.sort(key=lambda row: -row[2])
     return {
@@ -194,7 +212,8 @@ def _analogues(found: xr.Dataset | None, like: xr.Dataset, name: str) -> dict[st
 
 def section(bulletin: Bulletin, name: str) -> dict[str, Any]:
     outlook = bulletin.places.outlook.isel(init=0, lead=0)
-    rows, units = _rows(bulletin.places, name), str(outlook[f"{name}_mean"].attrs.get("units", ""))
+    rows = _rows(bulletin.places, name)
+    units = str(outlook[f"{name}_mean"].attrs.get("units", ""))
     return {
         "title": f"{name_of(outlook[name])}, {date_of(outlook, 'valid_time')}",
         "units": units * (units != "1"),

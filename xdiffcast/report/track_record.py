@@ -42,9 +42,11 @@ def _series(outlooks: list[xr.Dataset]) -> Iterator[xr.Dataset]:
 def _by_outlook(past: xr.Dataset, name: str, truth: Any, time: str | None) -> dict[str, Any]:
     rows = []
     for case in Cases(as_result(past, "verify"), name, truth, None, time).by_lead():
-        rps, parts = losses(case, "terciles", False)["rps"], case.parts
+        rps = losses(case, "terciles", False)["rps"]
+        parts = case.parts
         parts[""] = parts["_no_skill"]
-        usual, weight = case.by_init(losses(case, "terciles", False)["rps"]), case.by_init(1 + 0 * case.truth)
+        usual = case.by_init(losses(case, "terciles", False)["rps"])
+        weight = case.by_init(1 + 0 * case.truth)
         is_inside = (case.truth >= parts["_low"]) & (case.truth <= parts["_high"])
         means = (ratio(case.by_init(values), weight) for values in (is_inside, parts["_mean"] - case.truth))
         rows.append([1 - ratio(case.by_init(rps), usual), *means])
@@ -68,7 +70,8 @@ def _score(past: xr.Dataset, truth: Any, time: str | None) -> xr.Dataset:
 
 
 def _title(past: xr.Dataset) -> str:
-    target, name = target_of(past), forecast_variables(past)[0]
+    target = target_of(past)
+    name = forecast_variables(past)[0]
     places = " and ".join(str(dim) for dim in past[name].dims if dim not in ("init", "lead", "category"))
     when = target.season.name if target.season else steps_of(past)
     return ", ".join(filter(None, [name_of(past[f"{name}_mean"]), when, places and f"by {places}"]))

@@ -38,7 +38,8 @@ def from_tasks(pieces: Sequence[Delayed], chunks: Sequence[Sequence[int]], dtype
     import dask.array
     from dask.highlevelgraph import HighLevelGraph
 
-    name, places = f"xdiffcast-{uuid.uuid4().hex}", np.ndindex(*map(len, chunks))
+    name = f"xdiffcast-{uuid.uuid4().hex}"
+    places = np.ndindex(*map(len, chunks))
     layer: Any = {(name, *place): (_pick, piece.key, part) for place, piece in zip(places, pieces, strict=True)}
     graph = HighLevelGraph.from_collections(name, layer, pieces)  # type: ignore[arg-type]
     return dask.array.Array(graph, name, tuple(map(tuple, chunks)), meta=np.empty((0,) * len(chunks), dtype))
@@ -85,8 +86,10 @@ def standard_normal(like: Any, seed: np.random.SeedSequence) -> Any:
 
 
 def _noise_rows(rows: Array, shape: tuple[int, ...], seed: np.random.SeedSequence) -> Array:
-    noise, stream = np.empty((len(rows), *shape)), np.random.PCG64(seed)
-    start, rng = stream.state, np.random.Generator(stream)
+    noise = np.empty((len(rows), *shape))
+    stream = np.random.PCG64(seed)
+    start = stream.state
+    rng = np.random.Generator(stream)
     for index, row in enumerate(rows):
         stream.state = start
         stream.advance(int(row) * 0x9E3779B97F4A7C15F39CC0605CEDC835 % 2**128)

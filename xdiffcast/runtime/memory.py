@@ -27,24 +27,29 @@ def process_bytes() -> int:
 
 def task_bytes() -> int:
     """What one task may use while others run beside it, on the worker that has the least."""
-    if (client := scheduler.client()) is not None:
+    client = scheduler.client()
+    if client is not None:
         workers = client.sync(client.scheduler.identity)["workers"].values()
-        if shares := [worker["memory_limit"] // worker["nthreads"] for worker in workers if worker["memory_limit"]]:
+        shares = [worker["memory_limit"] // worker["nthreads"] for worker in workers if worker["memory_limit"]]
+        if shares:
             return min(shares)
     return process_bytes() // scheduler.local_threads()
 
 
 def bytes_to_hold() -> int:
     """How much of a record may be held at once. A cluster's workers can spill it to disk."""
-    if (client := scheduler.client()) is not None:
+    client = scheduler.client()
+    if client is not None:
         workers = client.sync(client.scheduler.identity)["workers"].values()
-        if total := sum(worker["memory_limit"] or 0 for worker in workers):
+        total = sum(worker["memory_limit"] or 0 for worker in workers)
+        if total:
             return int(total)
     return int(_HELD_SHARE * process_bytes())
 
 
 def require_room_for_result(size: int, cure: str = _FEWER_FORECASTS) -> None:
-    if size > _RESULT_SHARE * (available := process_bytes()):
+    available = process_bytes()
+    if size > _RESULT_SHARE * available:
         raise ValueError(
             f"The result would take {size / 1e9:,.2f} GB, and this process has {available / 1e9:,.2f} GB. {cure}"
         )

@@ -154,10 +154,8 @@ def task(function: Callable[..., Any], *arguments: Any, threads: int = 1) -> Del
             return _Slot(len(needed) - 1)
         return value
 
-    name, held = (
-        f"{getattr(function, '__name__', 'task').strip('_')}-{uuid.uuid4().hex}",
-        _Opaque(slotted([*arguments])),
-    )
+    name = f"{getattr(function, '__name__', 'task').strip('_')}-{uuid.uuid4().hex}"
+    held = _Opaque(slotted([*arguments]))
     return dask.delayed(partial(_run_task, function, threads), name=name)(held, *needed, dask_key_name=name)
 
 
@@ -212,9 +210,11 @@ def compute(tasks: Sequence[Any], description: str = "", progress: bool | None =
     if scheduler.inside_task():
         # Without callbacks of its own, dask would take the user's away from the computation round this one.
         return list(dask.compute(*tasks, scheduler="synchronous", callbacks=[]))
-    keys, active = {item.key for item in tasks}, dask.base.get_scheduler()
+    keys = {item.key for item in tasks}
+    active = dask.base.get_scheduler()
     with bar(len(tasks), description, progress) as meter:
-        if (client := scheduler.client()) is not None:
+        client = scheduler.client()
+        if client is not None:
             return _on_cluster(client, tasks, meter)
 
         def count(key: Any, *_: Any) -> None:
@@ -267,7 +267,8 @@ def run(
     ``reads`` says that some arguments are tasks that read the user's lazy data.
     """
     threads = max(1, scheduler.workers() // max(len(calls), 1))
-    if (client := scheduler.client()) is not None:
+    client = scheduler.client()
+    if client is not None:
         threads = min([threads, *client.nthreads().values()])
     with _one_blas_thread():
         tasks = [task(_named(_collecting, function), *rest, threads=threads) for function, *rest in calls]
@@ -319,7 +320,8 @@ def overlapping(function: Callable[..., Any], *arguments: Sequence[Any]) -> list
     After an error or an interrupt, the graphs of the others are cancelled.
     """
     calls = list(zip(*arguments))
-    if (client := scheduler.client()) is None or len(calls) < 2 or _PENDING.get() is not None:
+    client = scheduler.client()
+    if client is None or len(calls) < 2 or _PENDING.get() is not None:
         return [function(*call) for call in calls]
     pending = _Pending()
     with _setting(_PENDING, pending), _pool(_OVERLAPPING) as pool:

@@ -16,7 +16,8 @@ IN_TASK: ContextVar[bool] = ContextVar("in_task", default=False)
 
 
 def on_worker() -> bool:
-    if (distributed := sys.modules.get("distributed")) is None:
+    distributed = sys.modules.get("distributed")
+    if distributed is None:
         return False
     try:
         distributed.get_worker()
@@ -47,7 +48,8 @@ def local_threads() -> int:
 
 def workers() -> int:
     """How many tasks run at once."""
-    return local_threads() if (active := client()) is None else max(1, sum(active.nthreads().values()))
+    active = client()
+    return local_threads() if active is None else max(1, sum(active.nthreads().values()))
 
 
 def warn_clients(message: str) -> None:

@@ -23,8 +23,10 @@ def _held_out_error(products: Array, terms: Array) -> float:
     """The squared error of the last term's regression on these, from sums of products (stretch, term, term)."""
     total = 0.0
     for held in products:
-        others, residual = products.sum(axis=0) - held, np.eye(len(held))[-1]
-        if (used := terms[others.diagonal()[terms] > 0]).size:
+        others = products.sum(axis=0) - held
+        residual = np.eye(len(held))[-1]
+        used = terms[others.diagonal()[terms] > 0]
+        if used.size:
             gram = others[np.ix_(used, used)]
             root = np.linalg.cholesky(gram + 1e-5 * np.diag(gram.diagonal()))  # experts may be all but equal
             size = np.sqrt(others[-1, -1]) or 1.0  # the solver's tolerance is absolute
@@ -70,7 +72,8 @@ class Attribution:
 
     def gains(self) -> Array:
         """(lead, expert, 2): alone, and added last."""
-        found, every = np.zeros((len(self.leads), len(self.experts), 2)), np.arange(len(self.names))
+        found = np.zeros((len(self.leads), len(self.experts), 2))
+        every = np.arange(len(self.names))
         for row, products in zip(found, self.products.astype(float)):
             nothing, everything = (_held_out_error(products, terms) for terms in (every[:0], every))
             for gains, expert in zip(row, self.experts):

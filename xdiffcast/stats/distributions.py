@@ -73,7 +73,8 @@ class Skewed(Distribution):
 def _segment(values: Array, index: Array) -> tuple[Array, Array]:
     """The entries ``index`` and ``index + 1`` along the last axis."""
     shape = np.broadcast_shapes(values.shape[:-1], index.shape)
-    values, index = np.broadcast_to(values, (*shape, values.shape[-1])), np.broadcast_to(index, shape)[..., None]
+    values = np.broadcast_to(values, (*shape, values.shape[-1]))
+    index = np.broadcast_to(index, shape)[..., None]
     return np.take_along_axis(values, index, -1)[..., 0], np.take_along_axis(values, index + 1, -1)[..., 0]
 
 
@@ -86,11 +87,13 @@ def look_up(knots: Array, values: Array, scores: Array) -> Array:
 
 @compiled(fastmath={"contract"})
 def _look_up_members(knots: Array, tables: Array, rows: Array, scores: Array, result: Array) -> None:
-    density, last = 1 / (knots[1] - knots[0]), len(knots) - 2
+    density = 1 / (knots[1] - knots[0])
+    last = len(knots) - 2
     for field in range(scores.shape[0]):
         for member in range(scores.shape[1]):
             for cell in range(scores.shape[2]):
-                place, row = (scores[field, member, cell] - knots[0]) * density, rows[field, cell]
+                place = (scores[field, member, cell] - knots[0]) * density
+                row = rows[field, cell]
                 k = int(min(max(place, 0.0), last)) if place == place else 0
                 result[field, member, cell] = tables[row, k] + (tables[row, k + 1] - tables[row, k]) * (place - k)
 
@@ -100,7 +103,8 @@ def look_up_members(knots: Array, tables: Array, rows: Array, scores: Array) -> 
     require_fitting(tables.shape[1] == len(knots) and rows.min() >= 0 and rows.max() < len(tables))
     flat = np.ascontiguousarray(scores, float).reshape(-1, *scores.shape[-2:])
     rows = np.array(np.broadcast_to(rows, (*scores.shape[:-2], scores.shape[-1])), np.int64, order="C")
-    tables, result = np.ascontiguousarray(tables, float), np.empty(flat.shape)
+    tables = np.ascontiguousarray(tables, float)
+    result = np.empty(flat.shape)
     _look_up_members(np.ascontiguousarray(knots, float), tables, rows.reshape(len(flat), -1), flat, result)
     return result.reshape(scores.shape)
 
@@ -186,12 +190,16 @@ class Mixture(Distribution):
 
     def at(self, scores: Array | float) -> Array:
         """By bisection between the parts' own quantiles."""
-        ends, level = np.array([part.at(scores) for part in self.parts], float), ndtr(scores)
-        low, high = ends.min(axis=0), ends.max(axis=0)
+        ends = np.array([part.at(scores) for part in self.parts], float)
+        level = ndtr(scores)
+        low = ends.min(axis=0)
+        high = ends.max(axis=0)
         high = np.where(self.cdf(low) >= level, low, high)  # as at a limit
         for _ in range(_HALVINGS):
-            is_above = self.cdf(middle := (low + high) / 2) >= level
-            low, high = np.where(is_above, low, middle), np.where(is_above, middle, high)
+            middle = (low + high) / 2
+            is_above = self.cdf(middle) >= level
+            low = np.where(is_above, low, middle)
+            high = np.where(is_above, middle, high)
         return high
 
 
@@ -244,7 +252,8 @@ def with_serial_correlation(sample: Array, correlation: Array) -> Array:
     found = (flat @ flat.T).astype(float)
     size = np.sqrt(np.diag(found)) + 1e-30
     # With fewer paths than leads their own correlation is singular.
-    jitter, found = 1e-5 * np.eye(len(unit)), 0.98 * found / np.outer(size, size) + 0.02 * correlation
+    jitter = 1e-5 * np.eye(len(unit))
+    found = 0.98 * found / np.outer(size, size) + 0.02 * correlation
     filtered = np.linalg.solve(np.linalg.cholesky(found + jitter).T, np.linalg.cholesky(correlation + jitter).T).T
     unit = (filtered.astype(np.float32) @ flat).reshape(unit.shape)
     return ratio(unit, np.linalg.norm(unit, axis=1, keepdims=True), 0)
@@ -252,7 +261,8 @@ def with_serial_correlation(sample: Array, correlation: Array) -> Array:
 
 def shaped_like(sample: Array, mean: Array, deviation: Array) -> Tabled:
     """With this mean and deviation, and the shape of a sample (..., draw) as far as that is not noise."""
-    normal, ordered = normal_scores(sample.shape[-1]), np.sort(sample, axis=-1).astype(float)
+    normal = normal_scores(sample.shape[-1])
+    ordered = np.sort(sample, axis=-1).astype(float)
     ordered -= ordered.mean(axis=-1, keepdims=True)
     departure = ratio(ordered, ordered.std(axis=-1, keepdims=True), 0) - normal
     # The few draws in each tail are the noisiest, and would hide a shape that the rest make clear.

@@ -31,7 +31,8 @@ def as_run(rows: Array) -> Array | slice:
 
 def product(left: Array, right: Array | None = None, rows: Array | None = None) -> Array:
     """X* Y for arrays (..., row, column), over some rows or all. Without Y it is X* X, wholly in double precision."""
-    dtype, count = np.result_type(left, float), left.shape[-2] if rows is None else len(rows)
+    dtype = np.result_type(left, float)
+    count = left.shape[-2] if rows is None else len(rows)
 
     def part(block: slice) -> Array:
         at = block if rows is None else as_run(rows[block])
@@ -71,7 +72,8 @@ class FoldProducts:
         result = np.empty((len(splits), *self.total.shape), self.total.dtype)
         for kept, (fold, split) in zip(result, splits):
             np.subtract(self.total, self.by_fold[fold], out=kept)
-            if (purged := split.purged if self.used is None else split.purged[self.used[split.purged]]).size:
+            purged = split.purged if self.used is None else split.purged[self.used[split.purged]]
+            if purged.size:
                 kept -= product(self.left, self.right, purged)
         return result
 
@@ -98,9 +100,12 @@ def log_linear(terms: Array, sizes: Array, power: int, weights: Array | float = 
 
     The sizes' variance goes as this ``power`` of their mean: 1 is quasi-Poisson, and 2 is gamma.
     """
-    middle, level = terms.mean(axis=0, dtype=float), sizes.mean() + 1e-300
-    design, sizes = np.column_stack([np.ones(len(terms)), terms - middle]), sizes / level
-    found, penalties = np.zeros(design.shape[1]), np.append(1e-9, np.full(terms.shape[1], _SLOPE_PENALTY))
+    middle = terms.mean(axis=0, dtype=float)
+    level = sizes.mean() + 1e-300
+    design = np.column_stack([np.ones(len(terms)), terms - middle])
+    sizes = sizes / level
+    found = np.zeros(design.shape[1])
+    penalties = np.append(1e-9, np.full(terms.shape[1], _SLOPE_PENALTY))
     for _ in range(40):
         expected = np.exp(np.clip(design @ found, -60, 60))
         weighted = design * (weights * expected ** (2 - power))[:, None]

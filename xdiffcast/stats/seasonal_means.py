@@ -11,7 +11,8 @@ _CASES_PER_TERM = 6
 # The span that the first harmonic needs, and that the rest do. Fitted to less, they follow the weather and run away.
 _YEARS_FOR_HARMONICS = (0.8, 1.8)
 # Six give each month its own mean. A daily climate is smoother than it could be estimated.
-_MONTHLY_HARMONICS, _DAILY_HARMONICS = 6, 3
+_MONTHLY_HARMONICS = 6
+_DAILY_HARMONICS = 3
 
 
 def year_and_harmonics(steps_per_year: float | None) -> tuple[float, int]:
@@ -22,7 +23,8 @@ def year_and_harmonics(steps_per_year: float | None) -> tuple[float, int]:
 
 def seasonal_means(values: Array, years: Array, harmonics: int) -> Array:
     """Coefficients (term, cell) of ``annual_waves``, from values (case, cell) that may be NaN, at times in years."""
-    design, present = annual_waves(years % 1, harmonics).astype(float), np.isfinite(values)
+    design = annual_waves(years % 1, harmonics).astype(float)
+    present = np.isfinite(values)
     cycles_seen = int(np.searchsorted(_YEARS_FOR_HARMONICS, np.ptp(years)))
     most = harmonics if cycles_seen == len(_YEARS_FOR_HARMONICS) else min(cycles_seen, harmonics)
     supported = (

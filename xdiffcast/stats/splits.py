@@ -19,7 +19,9 @@ LONGEST_LEAD = int(LEADS[-1])
 SHARED_PURGE = 0.03
 """Leads that differ by this share of the record lose nearly the same rows to a fold, and may share its fit."""
 # Short records get more folds, so that each fit loses less of them.
-_FOLDS_IF_SHORT, _FOLDS_IF_LONG, _LONG_RECORD = 10, 6, 2000
+_FOLDS_IF_SHORT = 10
+_FOLDS_IF_LONG = 6
+_LONG_RECORD = 2000
 # Members with fewer dates than this are separate short runs, and are held out whole.
 _FEWEST_DATES = 30
 
@@ -48,7 +50,8 @@ def _fold_of(dates: Array, edges: Array) -> Array:
 
 def blocked(dates: Array, edges: Array, before: int = 0, after: int = 0) -> list[Split]:
     """So many dates ``before`` and ``after`` each fold are purged."""
-    folds, ends = _fold_of(dates, edges), enumerate(pairwise(edges))
+    folds = _fold_of(dates, edges)
+    ends = enumerate(pairwise(edges))
     return [Split.of(folds == fold, (dates >= first - before) & (dates < stop + after)) for fold, (first, stop) in ends]
 
 

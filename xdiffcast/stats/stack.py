@@ -31,7 +31,8 @@ from .sampling_error import STRETCHES, jackknife, shrinkage_factor, stretches
 _CHANGE_PER_OCTAVE = 0.2
 # Folds in the past rank two forecasts of the future only to within this share of their squared error,
 # on a record this short; a longer one does better.
-_CV_ERROR_FLOOR, _SHORT_RECORD = 0.03, 500
+_CV_ERROR_FLOOR = 0.03
+_SHORT_RECORD = 500
 
 # In the field's weight a cell counts in its own scale, down to this share of the mean square. Quieter ones, such as
 # those that sea ice seldom reaches, are mostly outliers.
@@ -80,9 +81,11 @@ class ExpertForecast:
 
     def terms(self, forecast: Array) -> tuple[Array, Array | None, Array | None]:
         """Its difference from ``forecast`` and its increment, each times what is not missing; and that share."""
-        difference, missing = self.mean - forecast, self.missing
+        difference = self.mean - forecast
+        missing = self.missing
         if has_nan(difference):
-            missing = np.where(absent := np.isnan(difference), np.float32(1), 0 if missing is None else missing)
+            absent = np.isnan(difference)
+            missing = np.where(absent, np.float32(1), 0 if missing is None else missing)
             difference[absent] = 0
         if self.missing is not None:
             difference *= 1 - self.missing
@@ -144,7 +147,8 @@ class Weights:
 
 def sums_of_products(terms: list[Array], area: Array) -> Array:
     """(stretch, term, term), from terms (row by date, cell). The last term is the error."""
-    root, sums = np.sqrt(area), []
+    root = np.sqrt(area)
+    sums = []
     for stretch in zip(*map(stretches, terms)):
         weighted = np.multiply(stretch, root, dtype=float).reshape(len(terms), -1)
         sums.append(weighted @ weighted.T)
@@ -237,7 +241,8 @@ def _departure_from_field(leads: Array, overlaps: Array, squares: Array, errors:
     scores = [nearness @ (departure / np.sqrt(variance)) for departure in (estimate, estimate + centre)]
     stands_out = shrinkage_factor(np.square(scores).min(axis=0), 1.0, _OUTLIER)
     own = (stands_out * estimate**2).max(axis=0).clip(max=1)
-    size, error = np.sqrt(np.maximum(between, own)).T, np.sqrt(variance).T
+    size = np.sqrt(np.maximum(between, own)).T
+    error = np.sqrt(variance).T
     prior = size[:, :, None] * np.exp(-apart / _DEPARTURE_OCTAVES) * size[:, None]
     noise = error[:, :, None] * np.exp(-apart / _ERROR_OCTAVES) * error[:, None]
     return centre, (prior @ np.linalg.solve(prior + noise, estimate.T[..., None]))[..., 0].T

@@ -44,7 +44,8 @@ def check(value: Any, hint: Any, sizes: dict[str, float], where: str) -> None:
         hint = next((option for option in get_args(hint) if _is(value, option)), get_args(hint)[0])
     if not _is(value, hint):
         raise ValueError(f"{where} is a {type(value).__name__}")
-    origin, arguments = get_origin(hint), get_args(hint)
+    origin = get_origin(hint)
+    arguments = get_args(hint)
     if origin is Annotated:
         _check_array(value, arguments[1], sizes, where)
     elif origin in (list, tuple, dict):

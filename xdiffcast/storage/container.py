@@ -11,7 +11,8 @@ FORMAT = "xdiffcast model"
 VARIABLES = {"manifest": "int8"} | {name: name for name in BUFFERS}
 ATTRS = ("format", "format_version", "method", "package_version", "crc32")
 # Deflate cannot shrink anything by more than 1032 times. Zstd can, on a grid that is nearly all masked.
-_MOST_COMPRESSION, _ALWAYS_ALLOWED = 1100, 2**28
+_MOST_COMPRESSION = 1100
+_ALWAYS_ALLOWED = 2**28
 
 
 def is_model(attrs: Mapping[str, Any]) -> bool:

@@ -48,7 +48,8 @@ def _holds_model(place: Place) -> bool:
 
 def save(model: ModelState, target: str | os.PathLike[str], overwrite: bool) -> None:
     name = os.fspath(target)
-    if as_zarr := name.rstrip("/").endswith(".zarr"):
+    as_zarr = name.rstrip("/").endswith(".zarr")
+    if as_zarr:
         require("zarr", "zarr")
     manifest, arrays = pack(model)
     _decode(manifest, arrays, FORMAT_VERSION)  # nothing is written that could not be read
@@ -114,7 +115,8 @@ def _read_settled(name: str) -> tuple[int, dict[str, Array]]:
 
 
 def _restore_experts(model: ModelState, given: dict[str, Any], name: str) -> None:
-    if set(given) != set(wanted := model.recipe.expert_names):
+    wanted = model.recipe.expert_names
+    if set(given) != set(wanted):
         raise ValueError(
             f"{name!r} was fitted with the experts {wanted}, and load was given {list(given)}. A model file holds no "
             "code, so pass the same objects as to fit: load(path, experts=[...])."
@@ -127,7 +129,8 @@ def _restore_experts(model: ModelState, given: dict[str, Any], name: str) -> Non
 
 
 def load(source: str | os.PathLike[str], experts: Any = ()) -> ModelState:
-    format_version, arrays = _read_settled(name := os.fspath(source))
+    name = os.fspath(source)
+    format_version, arrays = _read_settled(name)
     try:
         with parallel.working():
             model = _decode(arrays.pop("manifest").tobytes().decode("ascii"), arrays, format_version)

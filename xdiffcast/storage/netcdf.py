@@ -24,7 +24,8 @@ def _check_heaps(raw: bytes) -> None:
     """HDF5's global heaps have no checksum, and the library loops for ever on one whose sizes do not add up."""
     end = 0
     while (start := raw.find(_HEAP_SIGNATURE, end)) >= 0:
-        position, end = start + 16, start + int.from_bytes(raw[start + 8 : start + 16], "little")
+        position = start + 16
+        end = start + int.from_bytes(raw[start + 8 : start + 16], "little")
         while position + 16 <= end <= len(raw):
             index, size = struct.unpack_from("<H6xQ", raw, position)
             if not index and position + size != end:  # the free space comes last
@@ -62,7 +63,8 @@ def read(content: bytes) -> tuple[dict[str, Any], dict[str, Array]]:
 
 
 def _chunks(variable: Any) -> list[int]:
-    return chunks if isinstance(chunks := variable.chunking(), list) else [0]
+    chunks = variable.chunking()
+    return chunks if isinstance(chunks, list) else [0]
 
 
 def _copy_others(old: Any, new: Any, types: dict[str, Any], skipped: tuple[str, ...] = ()) -> None:
@@ -76,7 +78,8 @@ def _copy_others(old: Any, new: Any, types: dict[str, Any], skipped: tuple[str, 
             new.createDimension(name, None if dim.isunlimited() else len(dim))
     for name, variable in old.variables.items():
         if name not in skipped:
-            attrs, packed = dict(variable.__dict__), bool((variable.filters() or {}).get("zlib"))
+            attrs = dict(variable.__dict__)
+            packed = bool((variable.filters() or {}).get("zlib"))
             is_plain = isinstance(variable.datatype, np.dtype) or variable.dtype is str
             datatype = variable.dtype if is_plain else types[variable.datatype.name]
             copy = new.createVariable(

@@ -18,7 +18,8 @@ from ..core.types import Array, warn
 
 BUFFERS = ("float32", "float64", "int64")
 # Fixed-width strings are padded to their longest, which is how a few bytes could claim many.
-_TEXT_BYTES, _TEXT_GROWTH = 2**24, 400
+_TEXT_BYTES = 2**24
+_TEXT_GROWTH = 400
 
 
 class UnknownEntry(ValueError):
@@ -36,7 +37,8 @@ class Stored:
 def pack(value: Any) -> tuple[str, dict[str, Array]]:
     """The manifest and the buffers."""
     parts: dict[str, list[Array]] = {name: [np.empty(0, name)] for name in BUFFERS}
-    sizes, names = dict.fromkeys(BUFFERS, 0), {cls: name for name, cls in REGISTRY.items()}
+    sizes = dict.fromkeys(BUFFERS, 0)
+    names = {cls: name for name, cls in REGISTRY.items()}
 
     def array(values: Array) -> dict[str, Any]:
         entry = {"dtype": "T" if values.dtype.kind == "T" else values.dtype.str, "shape": list(values.shape)}
@@ -114,24 +116,29 @@ _DATE_TYPES: dict[str, Any] = {
 
 def parse(manifest: str, buffers: dict[str, Array]) -> Any:
     """The value, with each record left as ``Stored``. It is never much larger than what it is read from."""
-    used, room = dict.fromkeys(BUFFERS, 0), _TEXT_BYTES + _TEXT_GROWTH * len(manifest)
+    used = dict.fromkeys(BUFFERS, 0)
+    room = _TEXT_BYTES + _TEXT_GROWTH * len(manifest)
 
     def array(entry: dict[str, Any]) -> Array:
         nonlocal room
         # Version 1 wrote NumPy's variable-width strings under names that NumPy cannot read.
         text = entry["dtype"].lstrip("|").startswith(("T", "StringDType"))
-        dtype, shape = np.dtypes.StringDType() if text else np.dtype(entry["dtype"]), entry["shape"]
+        dtype = np.dtypes.StringDType() if text else np.dtype(entry["dtype"])
+        shape = entry["shape"]
         if min(shape, default=0) < 0 or dtype.kind not in ("OUST" if "items" in entry else "biufcmM"):
             raise ValueError(f"an array has the shape {shape} and the type {dtype}")
         if "items" in entry:
-            if (room := room - dtype.itemsize * len(entry["items"])) < 0:
+            room = room - dtype.itemsize * len(entry["items"])
+            if room < 0:
                 raise ValueError(f"its strings of type {dtype} would take far more memory than the file")
             return np.fromiter(map(decode, entry["items"]), object).astype(dtype).reshape(shape)
-        name, count = entry["buffer"], math.prod(shape)
+        name = entry["buffer"]
+        count = math.prod(shape)
         length = {"c": 2 * count, "b": -(-count // 64)}.get(dtype.kind, count)
         if not used[name] == entry["start"] == entry["stop"] - length <= len(buffers[name]) - length:
             raise ValueError(f"an array of shape {shape} does not fit its place among the {name} values")
-        flat, used[name] = np.array(buffers[name][entry["start"] : entry["stop"]], name), entry["stop"]
+        flat = np.array(buffers[name][entry["start"] : entry["stop"]], name)
+        used[name] = entry["stop"]
         if dtype.kind == "c":
             flat = flat.view(np.result_type(flat, "c8"))
         elif dtype.kind == "b":
@@ -194,7 +201,8 @@ def build(value: Any) -> Any:
     def construct(record: Stored) -> Any:
         if record.name not in REGISTRY:
             raise UnknownEntry(record.name)
-        if unknown := record.fields.keys() - set(saved_fields(REGISTRY[record.name])):
+        unknown = record.fields.keys() - set(saved_fields(REGISTRY[record.name]))
+        if unknown:
             raise UnknownEntry(f"{record.name}.{unknown.pop()}")
         return REGISTRY[record.name](**record.fields)
 

@@ -35,7 +35,8 @@ def locate(place: Place) -> tuple[dict[str, Any], str]:
     attrs = _attrs_in(place, "")
     if _OWN_GROUP.fullmatch(str(attrs.get("model_group"))):
         return attrs, f"{attrs['model_group']}/"
-    if journal := _attrs_in(place, f"{_JOURNAL}/"):
+    journal = _attrs_in(place, f"{_JOURNAL}/")
+    if journal:
         return journal, f"{_JOURNAL}/"
     return attrs, ""
 
@@ -48,14 +49,19 @@ def is_taken(place: Place) -> bool:
 def _vet(files: dict[str, bytes], dtype: str) -> tuple[int, int]:
     """An array's Zarr format and the bytes that reading it takes, from its metadata alone."""
     if "zarr.json" in files:
-        metadata, version = json.loads(files["zarr.json"]), 3
+        metadata = json.loads(files["zarr.json"])
+        version = 3
         codecs = [codec["name"] for codec in metadata["codecs"] + metadata.get("storage_transformers", [])]
-        found, chunks = metadata["data_type"], metadata["chunk_grid"]["configuration"]["chunk_shape"]
+        found = metadata["data_type"]
+        chunks = metadata["chunk_grid"]["configuration"]["chunk_shape"]
     else:
-        metadata, version = json.loads(files[".zarray"]), 2
+        metadata = json.loads(files[".zarray"])
+        version = 2
         codecs = [codec["id"] for codec in [metadata["compressor"], *(metadata["filters"] or [])] if codec]
-        found, chunks = metadata["dtype"], metadata["chunks"]
-    if foreign := set(codecs) - _CODECS:
+        found = metadata["dtype"]
+        chunks = metadata["chunks"]
+    foreign = set(codecs) - _CODECS
+    if foreign:
         raise ValueError(f"it names the codec {foreign.pop()!r}, which xdiffcast never writes and will not run")
     if np.dtype(found) != np.dtype(dtype) or len(metadata["shape"]) != 1:
         raise ValueError("its variables are not flat arrays of the right types")

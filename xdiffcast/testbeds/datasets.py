@@ -75,7 +75,8 @@ def lorenz96(forcing: float = 8.0, steps: int = 5000, size: int = 40, seed: int 
 def continue_lorenz96(run: xr.Dataset, steps: int) -> xr.Dataset:
     from . import lorenz96 as l96
 
-    forcing, last = parameter(run, "forcing", "lorenz96"), run.isel(time=-1)
+    forcing = parameter(run, "forcing", "lorenz96")
+    last = run.isel(time=-1)
     return _lorenz96_run(last["u"].values.astype(float), forcing, steps, float(last["time"]) + l96.INTERVAL)
 
 
@@ -180,7 +181,8 @@ def qg(
     """
     from . import qg as model
 
-    size, steps = whole_number("size", size, 8), whole_number("steps", steps, 1)
+    size = whole_number("size", size, 8)
+    steps = whole_number("steps", steps, 1)
     one_of("keep", keep, ("layers", "barotropic"))
     points = size if points is None else whole_number("points", points, 1)
     for name, value in parameters.items():
@@ -270,7 +272,8 @@ def barotropic(run: xr.Dataset) -> xr.Dataset:
 def network(run: xr.Dataset, points: int) -> xr.Dataset:
     from .qg import resample
 
-    points, psi = whole_number("points", points, 1), barotropic(run)["psi"]
+    points = whole_number("points", points, 1)
+    psi = barotropic(run)["psi"]
     held = psi.sizes["x"]
     if held != parameter(run, "size", "qg") and held % points:
         raise ValueError(

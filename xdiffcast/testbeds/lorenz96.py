@@ -15,12 +15,17 @@ SPIN_UP = 400
 def _runge_kutta(u: Array, forcing: float, dt: float, substeps: int) -> None:
     """In place on (point, state); states are innermost so that the loops vectorise."""
     size, states = u.shape
-    trial, slope, total = u.copy(), np.empty_like(u), np.empty_like(u)
+    trial = u.copy()
+    slope = np.empty_like(u)
+    total = np.empty_like(u)
     for _ in range(substeps):
         total[:] = 0
         for weight, reach in ((1.0, 0.5), (2.0, 0.5), (2.0, 1.0), (1.0, 0.0)):
             for i in range(size):
-                ahead, here, behind, far = trial[(i + 1) % size], trial[i], trial[i - 1], trial[i - 2]
+                ahead = trial[(i + 1) % size]
+                here = trial[i]
+                behind = trial[i - 1]
+                far = trial[i - 2]
                 for j in range(states):
                     slope[i, j] = (ahead[j] - far[j]) * behind[j] - here[j] + forcing
             for i in range(size):

@@ -61,7 +61,8 @@ class PerfectModel(EnsembleFilter):
     def assimilate(self, states: Array, observed: Array, steps: Array) -> Array:
         ensembles = self.step(states, 1)
         seen = np.isfinite(self.noise)
-        observed, error = observed[:, seen], np.sqrt(self.noise[seen])
+        observed = observed[:, seen]
+        error = np.sqrt(self.noise[seen])
         centre = ensembles.mean(axis=1, keepdims=True)
         predicted = self.to_columns(ensembles)[..., seen] / error
         count = np.isfinite(observed).sum(axis=1)

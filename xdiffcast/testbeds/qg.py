@@ -47,7 +47,8 @@ class Solver:
     """RK4 with an integrating factor for the hyperviscosity; the state is the streamfunction."""
 
     def __init__(self, parameters: Parameters, size: int) -> None:
-        self.parameters, self.size = parameters, size
+        self.parameters = parameters
+        self.size = size
         self.limit = (size - 1) // 3
         self.k = np.arange(self.limit + 1.0)[None, :]
         self.l = np.fft.fftfreq(size, 1 / size)[:, None]
@@ -57,8 +58,11 @@ class Solver:
         self._build_transforms()
 
     def _build_operators(self) -> None:
-        p, k, squared = self.parameters, self.k, self.squared
-        half, one = p.kd2 / 2, np.ones_like(squared)
+        p = self.parameters
+        k = self.k
+        squared = self.squared
+        half = p.kd2 / 2
+        one = np.ones_like(squared)
         self.to_vorticity = np.array([[-squared - half, half * one], [half * one, -squared - half]])
         determinant = np.where(self.resolved, squared * (squared + p.kd2), np.inf)
         inverse = self.to_vorticity * np.array([[1, -1], [-1, 1]])[:, :, None, None] / determinant
@@ -69,7 +73,8 @@ class Solver:
         self.inverse = np.ascontiguousarray(inverse.transpose(2, 3, 0, 1)) / self.size**2
 
     def _build_transforms(self) -> None:
-        n, limit = self.size, self.limit
+        n = self.size
+        limit = self.limit
         width = 2 * limit + 1
         self._spectrum = pyfftw.zeros_aligned((2, n, width), complex)
         self._squares = pyfftw.zeros_aligned((2, n, width), complex)
@@ -113,7 +118,8 @@ class Solver:
         decay = np.tile(np.exp(-self.parameters.viscosity * self.squared**4 * dt / 2).repeat(2), 2)
         mirror = -np.arange(self.size)
         psi, trial, total = np.array(psi, complex, order="C"), np.empty(psi.shape, complex), np.empty_like(decay)
-        flat_psi, flat_trial = psi.view(float).ravel(), trial.view(float).ravel()
+        flat_psi = psi.view(float).ravel()
+        flat_trial = trial.view(float).ravel()
         for _ in range(steps):
             for stage in range(4):
                 slope = self.tendency(trial if stage else psi).view(float).ravel()

@@ -10,7 +10,8 @@ from ..core.types import Array
 
 @compiled(fastmath={"contract"})
 def pack_velocity(psi: Array, spectrum: Array) -> None:
-    size, limit = psi.shape[1], psi.shape[2] - 1
+    size = psi.shape[1]
+    limit = psi.shape[2] - 1
     for layer in range(2):
         for row in range(size):
             meridional = row if 2 * row < size else row - size
@@ -28,7 +29,8 @@ def multiply_velocities(fields: Array) -> None:
     """Replace w1 and w2 by their squares, and put J(psi1, psi2) in the third field."""
     for y in range(fields.shape[1]):
         for x in range(fields.shape[2]):
-            upper, lower = fields[0, y, x], fields[1, y, x]
+            upper = fields[0, y, x]
+            lower = fields[1, y, x]
             fields[0, y, x] = upper * upper
             fields[1, y, x] = lower * lower
             fields[2, y, x] = upper.real * lower.imag - upper.imag * lower.real
@@ -39,7 +41,8 @@ def assemble_tendency(
     psi: Array, squares: Array, jacobian: Array, linear: Array, inverse: Array, kd2: float, out: Array
 ) -> None:
     """Uses J(psi, lap psi) = d_xy (v^2 - u^2) + (d_xx - d_yy) uv, which needs only w squared."""
-    size, limit = psi.shape[1], psi.shape[2] - 1
+    size = psi.shape[1]
+    limit = psi.shape[2] - 1
     for row in range(size):
         meridional = row if 2 * row < size else row - size
         if abs(meridional) > limit:
@@ -51,12 +54,15 @@ def assemble_tendency(
             stretching = 0.5 * kd2 * jacobian[row, k]
             upper = weight * squares[0, row, limit + k] + (weight * squares[0, mirror, limit - k]).conjugate()
             lower = weight * squares[1, row, limit + k] + (weight * squares[1, mirror, limit - k]).conjugate()
-            upper, lower = upper - stretching, lower + stretching
+            upper = upper - stretching
+            lower = lower + stretching
             # The inversion is real, and the same for either layer but for the order of its two numbers.
-            diagonal, other = inverse[row, k, 0, 0], inverse[row, k, 0, 1]
+            diagonal = inverse[row, k, 0, 0]
+            other = inverse[row, k, 0, 1]
             first = complex(diagonal * upper.real + other * lower.real, diagonal * upper.imag + other * lower.imag)
             second = complex(diagonal * lower.real + other * upper.real, diagonal * lower.imag + other * upper.imag)
-            top, bottom = psi[0, row, k], psi[1, row, k]
+            top = psi[0, row, k]
+            bottom = psi[1, row, k]
             out[0, row, k] = first + linear[row, k, 0, 0] * top + linear[row, k, 0, 1] * bottom
             out[1, row, k] = second + linear[row, k, 1, 0] * top + linear[row, k, 1, 1] * bottom
 

@@ -42,7 +42,8 @@ class Basis:
     def consistent(self) -> bool:
         if self.live.sum() != len(self.weights) or min(self.shape, default=1) < 1:
             return False
-        waves, rows = len(fourier.waves(self.shape).real), len(self.weights) if self.patterns is None else self.ranks
+        waves = len(fourier.waves(self.shape).real)
+        rows = len(self.weights) if self.patterns is None else self.ranks
         inside = (self.wave >= 0) & (self.wave < waves) & (self.rank >= 0) & (self.rank < rows)
         return bool(inside.all())
 
@@ -138,7 +139,8 @@ class Basis:
         if self.kind == "none" or not holes.any():
             return self.project(anomalies)
         filled = np.where(holes, 0, anomalies)
-        coefficients, broken = self.project(filled), np.flatnonzero(holes.any(axis=1))
+        coefficients = self.project(filled)
+        broken = np.flatnonzero(holes.any(axis=1))
         for _ in range(_REFILLS):
             coefficients[broken] = self.project(
                 np.where(holes[broken], self.synthesise(coefficients[broken]), filled[broken])
@@ -224,7 +226,8 @@ class Basis:
             return variances @ self._squared_maps.astype(variances.dtype, copy=False)
         # The square of a wave is a constant plus the wave of twice the wavenumber.
         parts = self.from_columns(variances)
-        level, swing = (parts.real + parts.imag) * self.widths, (parts.real - parts.imag) * (self.widths - 1)
+        level = (parts.real + parts.imag) * self.widths
+        swing = (parts.real - parts.imag) * (self.widths - 1)
         patterns = np.eye(len(self.weights))[self.rank] if self.patterns is None else self.patterns
         doubled, is_opposite, is_real = self._doubled
         waves, place = np.unique(np.append(0, doubled), return_inverse=True)

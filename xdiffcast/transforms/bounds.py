@@ -18,7 +18,9 @@ from ..stats.sampling_error import shrinkage_factor
 from .latent import matching_centre
 from .matching import MomentMatching
 
-SCORES, ROOT, VALUES = 0.0, 0.5, 1.0
+SCORES = 0.0
+ROOT = 0.5
+VALUES = 1.0
 _SPACES = {SCORES: "normal scores", ROOT: "roots", VALUES: "values"}
 # Errors may grow past the climatology's, but the table says nothing of values very far beyond the record's.
 _WIDEST = 1.5
@@ -26,7 +28,8 @@ _WIDEST = 1.5
 _LARGEST_SCORE = 4.0
 # A season that was at a limit up to this score, or 97% of the time, has no errors by which to widen its climatology.
 # Fewer years than the second cannot show that it is so.
-_NEARLY_ALWAYS, _YEARS_TO_TELL = 1.9, 20
+_NEARLY_ALWAYS = 1.9
+_YEARS_TO_TELL = 20
 
 
 def _tail_mean(score: Array) -> Array:
@@ -104,7 +107,8 @@ class Bounds:
 
     def rows(self, steps: Array) -> Array:
         """(..., cell or 1): each step's and cell's row of ``tables``."""
-        phases, cells = len(self.quantiles) // self.hours, self.quantiles.shape[1]
+        phases = len(self.quantiles) // self.hours
+        cells = self.quantiles.shape[1]
         phase = np.floor(steps % self.year / self.year * phases + 0.5).astype(int) % phases
         return (phase * self.hours + steps % self.hours)[..., None] * cells + np.arange(cells)
 
@@ -154,9 +158,11 @@ class Bounds:
         values = self.at_limits(values)
         if self.space != SCORES:
             return values if self.space == VALUES else np.sqrt(values - self.low)
-        scores, rows = np.empty(values.shape), self.rows(steps)
+        scores = np.empty(values.shape)
+        rows = self.rows(steps)
         for first in np.unique(rows[:, 0]):
-            alike, tables = rows[:, 0] == first, slice(first, first + values.shape[1])
+            alike = rows[:, 0] == first
+            tables = slice(first, first + values.shape[1])
             scores[alike] = (
                 self._compressed(score_of(self.knots, self.tables[tables], values[alike])) - self._offsets[tables]
             )
@@ -190,7 +196,8 @@ class Bounds:
         rows = np.broadcast_to(self.rows(steps), mean.shape)
         if self.pooled and deviation.any():
             centre, spread = self._matching(mean, deviation)
-            if (certain := deviation == 0).any():
+            certain = deviation == 0
+            if certain.any():
                 centre[certain], spread[certain] = self.latent(mean[certain], deviation[certain], np.zeros((), int))[1:]
             return rows, centre, spread
         variance, linear, usual = (part[rows] for part in self._climate)
@@ -205,10 +212,12 @@ class Bounds:
         spread = np.sqrt(np.where(left > 1, left, (1 - explained) * (left > 0)))
         target = self._expanded(mean + self._offsets[rows]) if self.space == SCORES else mean
         centre = matching_centre(self.knots, self.tables, rows, self._ends, self.space, target, spread)
-        if (leaves_limit := outward * centre > 0).any():
+        leaves_limit = outward * centre > 0
+        if leaves_limit.any():
             # There the smallest error of the regression would make rain likely, so it must stand out from its noise.
             centre *= np.where(leaves_limit, shrinkage_factor((target - usual) ** 2, deviation**2), 1)
-        if (certain := spread == 0).any():  # rounding must not turn an observed dry day into a trace of rain
+        certain = spread == 0
+        if certain.any():  # rounding must not turn an observed dry day into a trace of rain
             ends: dict[float, Any] = {
                 SCORES: np.moveaxis(self._ends[rows, :2], -1, 0),
                 ROOT: (0, np.inf),
@@ -218,21 +227,22 @@ class Bounds:
                 centre += sign * (certain & (sign * (end - target) < 1e-5 * np.sqrt(variance)))
         if self.always_low is not None:
             night = self.always_low.at(steps) & (spread > 0)
-            centre, spread = np.where(night, self._ends[rows, 0] - 1, centre), np.where(night, 0, spread)
+            centre = np.where(night, self._ends[rows, 0] - 1, centre)
+            spread = np.where(night, 0, spread)
         return rows, centre, spread
 
     def score_range(self, quantity: Array, rows: Array) -> tuple[Array, Array]:
         """The lowest and highest scores that give this regressed quantity. They differ only at a limit."""
-        ends, tolerance = self._ends[rows], 1e-4 * np.sqrt(self._climate[0][rows])
+        ends = self._ends[rows]
+        tolerance = 1e-4 * np.sqrt(self._climate[0][rows])
         if self.space == SCORES:
             scores = quantity + self._offsets[rows]
-            at_low, at_high = scores < ends[..., 0] + tolerance, scores > ends[..., 1] - tolerance
+            at_low = scores < ends[..., 0] + tolerance
+            at_high = scores > ends[..., 1] - tolerance
         else:
             scores = score_of(self.knots, self.tables[rows], quantity**2 + self.low if self.space == ROOT else quantity)
-            at_low, at_high = (
-                quantity < (0 if self.space == ROOT else self.low) + tolerance,
-                quantity > self.high - tolerance,
-            )
+            at_low = quantity < (0 if self.space == ROOT else self.low) + tolerance
+            at_high = quantity > self.high - tolerance
         scores = np.where(at_low, ends[..., 0], np.where(at_high, ends[..., 1], scores))
         return np.where(at_low, -np.inf, scores), np.where(at_high, np.inf, scores)
 

@@ -31,16 +31,20 @@ _SAMPLE_VALUES = 2 * 10**7
 # Below this the seasons are as good as alike, and tables of their own would only add noise.
 _LEAST_SEASONAL_SHIFT = 0.02
 # The same for the hours, whose tables each have far fewer values; and the most tables to a season.
-_LEAST_DAILY_SHIFT, _HOURLY_TABLES = 0.1, 24_000
+_LEAST_DAILY_SHIFT = 0.1
+_HOURLY_TABLES = 24_000
 # The chance, at a cell's usual share of values at the limit, that an hour would have had no others.
 _BY_CHANCE = 1e-4
 # A longer table is worth its size if this share of the cells never reached the limit.
 _NEVER_DRY_SHARE = 0.25
 # Choosing among three spaces takes only a sample, at the leads that have skill.
-_JUDGING_CELLS, _JUDGING_ROWS, _JUDGING_LEADS = 32, 600, (1, 3)
+_JUDGING_CELLS = 32
+_JUDGING_ROWS = 600
+_JUDGING_LEADS = (1, 3)
 # Validation cannot see that scores treat dry and wet seasons alike, which helps with amounts; nor that they bend the
 # straight relations between a fraction's cells, which hurts.
-_FAVOUR, _HANDICAP_BETWEEN_LIMITS = 0.985, 1.05
+_FAVOUR = 0.985
+_HANDICAP_BETWEEN_LIMITS = 1.05
 
 
 def _tables(bounds: Bounds, values: Array, steps: Array) -> Array:
@@ -67,25 +71,31 @@ def _hours(series: Array, steps: Array, per_day: float | None, cells: int) -> in
 
 def _crps(bounds: Bounds, values: Array, steps: Array, seen: Array) -> float:
     """Of a pooled regression on each cell's own past, in the bounds' space, at the rows that it has not ``seen``."""
-    quantity, phase = bounds(values, steps), bounds.rows(steps)[:, 0]
+    quantity = bounds(values, steps)
+    phase = bounds.rows(steps)[:, 0]
     alike = csr_array((np.ones(len(phase)), (np.unique(phase, return_inverse=True)[1], np.arange(len(phase)))))
 
     def by_season(series: Array) -> Array:
         sums, counts = (alike @ (seen[:, None] * part) for part in (np.nan_to_num(series), 1.0 * np.isfinite(series)))
         return alike.T @ ratio(sums, counts, np.nan)
 
-    normal, variability = by_season(quantity), np.nanstd(values, axis=0)
+    normal = by_season(quantity)
+    variability = np.nanstd(values, axis=0)
     size = np.sqrt(np.nanmean((quantity - normal) ** 2, axis=0)) + 1e-300
-    anomalies, total = (quantity - normal) / size, 0.0
+    anomalies = (quantity - normal) / size
+    total = 0.0
     means = running_means(anomalies, np.array([3, 16]), np.zeros((2, len(size))), np.ones(len(steps))).swapaxes(0, 1)
     features = np.nan_to_num(np.stack([anomalies, *means], axis=-1))
     for lead in _JUDGING_LEADS:
         valid = lead + np.flatnonzero(steps[lead:] - steps[:-lead] == lead)
-        fitted, scored = valid[seen[valid]], valid[~seen[valid]]
+        fitted = valid[seen[valid]]
+        scored = valid[~seen[valid]]
         if not (fitted.size and scored.size):
             continue
-        x, y = features[fitted - lead].reshape(-1, features.shape[2]), np.nan_to_num(anomalies[fitted]).ravel()
-        forecast, scored = np.full(values.shape, np.nan), scored[evenly(len(scored), _JUDGING_ROWS)]
+        x = features[fitted - lead].reshape(-1, features.shape[2])
+        y = np.nan_to_num(anomalies[fitted]).ravel()
+        forecast = np.full(values.shape, np.nan)
+        scored = scored[evenly(len(scored), _JUDGING_ROWS)]
         forecast[valid] = features[valid - lead] @ solve_least_norm(x.T @ x, x.T @ y) * size + normal[valid]
         deviation = np.sqrt(by_season((quantity - forecast) ** 2))
         distribution = bounds.distribution(*bounds.latent(forecast[scored], deviation[scored], steps[scored]))
@@ -122,7 +132,8 @@ def _seasonal_shift(series: Array, steps: Array, year: float) -> float:
 
 def _always_low(at_low: Array, known: Array, steps: Array, axis: TimeAxis) -> AlwaysAtLimit | None:
     """The quantiles have the seasons, but not the hours. Dawn moves, so the months on either side must agree."""
-    per_day, year = axis.steps_per_day or 0, axis.steps_per_year or 1.0
+    per_day = axis.steps_per_day or 0
+    year = axis.steps_per_year or 1.0
     if per_day < NEARLY_TWO or per_day % 1 or not at_low.any():
         return None
     counts = np.zeros((2, 12, int(per_day), at_low.shape[1]), np.int32)
@@ -154,7 +165,8 @@ def learn_bounds(
     pooled: bool = False,
 ) -> Bounds | None:
     """``asked`` is "auto", or the user's limits. By default validation picks the ``space``. Cells may be ``pooled``."""
-    name, rounding = str(source.field.name), extremes.rounding
+    name = str(source.field.name)
+    rounding = extremes.rounding
     stated, piled = (
         find_limits(name, source.field.attrs, extremes) if asked == "auto" else (as_limits(name, asked), NONE)
     )
@@ -165,7 +177,8 @@ def learn_bounds(
             f"{name!r} runs from {extremes.low:g} to {extremes.high:g}, outside limits={asked!r}. Widen the limits, or "
             f"clip it first: ds[{name!r}].clip{tuple(end if np.isfinite(end) else None for end in stated)!r}."
         )
-    members, live = len(source.members), np.flatnonzero(varying)
+    members = len(source.members)
+    live = np.flatnonzero(varying)
     kept = source.steps[
         evenly(len(source.steps), max(_SAMPLE_VALUES // source.grid.cells // members, 2 * FEWEST_VALUES))
     ]

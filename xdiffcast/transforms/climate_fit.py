@@ -55,14 +55,17 @@ class ClimateFit:
     def first_survey(self) -> Survey:
         """The source then leaves out any faults that it shows."""
         found = self.survey(self.options.seasonal)
-        if (faults := find_faults(self.source, found.ranges, may_be_stuck=self.options.automatic)) is None:
+        faults = find_faults(self.source, found.ranges, may_be_stuck=self.options.automatic)
+        if faults is None:
             return found
         self.source = replace(self.source, learnt=replace(self.source.learnt, faults=faults))
         return replace(self.survey(self.options.seasonal), remarks=found.remarks)
 
     def _further_terms(self, climate: Climate) -> tuple[Cycles, Array] | None:
         """Add what single cells' series show beyond the year and the day. Also say which (term, cell) are used."""
-        source, options, steps = self.source, self.options, self.source.steps
+        source = self.source
+        options = self.options
+        steps = self.source.steps
         live = np.flatnonzero(climate.varying)
         is_network = source.grid.is_network
         is_asked = options.cycles != "auto" and bool(options.cycles)
@@ -75,8 +78,10 @@ class ClimateFit:
         if options.automatic:
             warn_of_resets(source.members[0], original[:, evenly(len(cells), _FEWEST_SCREENED)], steps)
         is_seen = np.isfinite(values).sum(axis=0) > 1
-        cells, values = cells[is_seen], values[:, is_seen]
-        cycles, used = climate.cycles, climate.coefficients != 0
+        cells = cells[is_seen]
+        values = values[:, is_seen]
+        cycles = climate.cycles
+        used = climate.coefficients != 0
         used[0] = True
         is_sparse = np.ptp(steps) > min(_SEARCHED_STEPS, 20 * len(steps))
         if cells.size and (is_asked or (options.cycles and is_daily and options.seasonal and not is_sparse)):
@@ -95,7 +100,8 @@ class ClimateFit:
 
     def _with_forced_level(self, found: Survey, drivers: ForcedTerms) -> Survey:
         """The trend has one owner, so any that the climatology had is dropped."""
-        climate, steps = found.climate, self.source.steps
+        climate = found.climate
+        steps = self.source.steps
         live = np.flatnonzero(climate.varying)
         cells = live[evenly(len(live), max(_SCREENED_VALUES // len(found.present), _FEWEST_SCREENED))]
         values = np.concatenate(self.source.fold(_series, cells, merge=add_each)[0]).reshape(-1, len(steps), len(cells))
@@ -116,7 +122,9 @@ class ClimateFit:
     def finish(self, first: Survey, limits: Any, noisy: bool, space: float | None) -> tuple[Survey, Bounds | None]:
         """From a first survey. The source then gives the quantity that is regressed."""
         pooling = self.options.automatic and not noisy and should_pool(self.source, self.axis, first.climate)
-        found, bounds, seasonal = first, None, self.options.seasonal is True if pooling else self.options.seasonal
+        found = first
+        bounds = None
+        seasonal = self.options.seasonal is True if pooling else self.options.seasonal
         if limits is not None and first.extremes is not None:
             cells = ~first.climate.masked if pooling else first.climate.varying
             bounds = learn_bounds(

@@ -106,11 +106,14 @@ class Climate:
     def anomalies(self, values: Array, steps: Array, dtype: str) -> Array:
         """(step, cell) in its unit: zero at masked cells, and NaN where a cell that varies is missing."""
         require_fitting(values.shape == (len(steps), len(self.varying)))
-        result, terms = np.empty(values.shape, dtype), self.cycles(steps)
+        result = np.empty(values.shape, dtype)
+        terms = self.cycles(steps)
         for rows, cells in tiles(*values.shape):
-            normal, anomalies = terms[rows] @ self.coefficients[:, cells], result[rows, cells]
+            normal = terms[rows] @ self.coefficients[:, cells]
+            anomalies = result[rows, cells]
             np.multiply(np.subtract(values[rows, cells], normal, out=normal), 1 / self.unit, out=anomalies)
-            if not (varying := self.varying[cells]).all():
+            varying = self.varying[cells]
+            if not varying.all():
                 np.copyto(anomalies, 0, where=np.isnan(anomalies) & ~varying)
         return result
 

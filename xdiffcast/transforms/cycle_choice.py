@@ -19,11 +19,13 @@ SEASONS = (YEAR, "day", "day by season")
 _ANNUAL_HARMONICS = 6
 _DAILY_HARMONICS = 4
 # Terms are kept if they vary this many times more than the years' disagreement would by chance.
-_FIRST_EVIDENCE, _FURTHER_EVIDENCE = 6.0, 2.0
+_FIRST_EVIDENCE = 6.0
+_FURTHER_EVIDENCE = 2.0
 # Anomalies from another base period keep a faint cycle, below this share of their range; it is left alone.
 _SMALLEST_ANNUAL = 0.015
 # A steady trend spans this share of the range, and a random walk would be as steady with no more than this chance.
-_STEADY_SHARE, _STEADY_BY_CHANCE = 0.7, 0.001
+_STEADY_SHARE = 0.7
+_STEADY_BY_CHANCE = 0.001
 # A tenth of a second's work.
 _STATIONS_TO_A_TASK = 40
 
@@ -57,7 +59,9 @@ def _is_steady(gram: Array, cross: Array, weights: Array, ranges: Array) -> bool
     used = gram[:, 0, 0] > 0
     if used.sum() < 3:
         return False
-    fit, sums, count = solve_least_norm(gram.sum(axis=0), cross.sum(axis=0)), gram[used, 0], gram[used, :1, 0]
+    fit = solve_least_norm(gram.sum(axis=0), cross.sum(axis=0))
+    sums = gram[used, 0]
+    count = gram[used, :1, 0]
     slopes = np.diff((cross[used, 0] - sums[:, 2:] @ fit[2:]) / count, axis=0) / np.diff(sums[:, 1:2] / count, axis=0)
     least = stdtrit(len(slopes) - 1, 1 - _STEADY_BY_CHANCE / 2) ** 2 * slopes.var(axis=0, ddof=1) / len(slopes)
     large = (2 * fit[1]) ** 2 @ weights > (_STEADY_SHARE * ranges) ** 2 @ weights
@@ -79,11 +83,13 @@ def select_terms(
     measures the sampling error of a term whatever the autocorrelation.
     """
     first = 1 + bool(cycles.trend.size)
-    total, total_cross = gram.sum(axis=0), cross.sum(axis=0)
+    total = gram.sum(axis=0)
+    total_cross = cross.sum(axis=0)
 
     def evidence(known: list[int], new: list[int], least: float = 1e-6) -> float:
         regress = solve_least_norm(total[np.ix_(known, known)], total[np.ix_(known, new)])
-        terms, fresh = known + new, np.vstack([-regress, np.eye(len(new))])
+        terms = known + new
+        fresh = np.vstack([-regress, np.eye(len(new))])
         fresh_gram = fresh.T @ total[np.ix_(terms, terms)] @ fresh
         sizes, directions = np.linalg.eigh(fresh_gram)
         fresh = fresh @ directions[:, sizes > 1e-9 * total[0, 0]] / np.sqrt(sizes[sizes > 1e-9 * total[0, 0]])
@@ -103,7 +109,8 @@ def select_terms(
         kept.append(1)
     chosen: list[Cycle] = []
     for cycle in cycles.cycles:
-        terms, waves = waves[: 2 * len(cycle.frequencies)], waves[2 * len(cycle.frequencies) :]
+        terms = waves[: 2 * len(cycle.frequencies)]
+        waves = waves[2 * len(cycle.frequencies) :]
         least = _SMALLEST_ANNUAL if cycle.name == YEAR else 1e-6
         steps = [(kept + terms[: 2 * i], terms[2 * i : 2 * i + 2]) for i in range(len(cycle.frequencies))]
         if seasonal is True or any(evidence(*step, least) > _FIRST_EVIDENCE for step in steps[:2]):

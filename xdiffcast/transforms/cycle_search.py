@@ -17,13 +17,17 @@ from .lines import Spectrum, tidal_frequencies
 
 _DAYS = {"s": 1 / 86400, "min": 1 / 1440, "h": 1 / 24, "d": 1.0, "w": 7.0}
 # Each line costs two coefficients in every cell. A tide in shallow water has over a hundred.
-_CELLS, _MOST_LINES = (100, 10_000), (160, 12)
-_HARMONICS, _DAILY_HARMONICS, _UNKNOWN_LINES = 12, 11, 24
+_CELLS = (100, 10_000)
+_MOST_LINES = (160, 12)
+_HARMONICS = 12
+_DAILY_HARMONICS = 11
+_UNKNOWN_LINES = 24
 # So many cells are searched together; and after the first search, so many kinds of cell that are unlike those.
 _SEARCHED_CELLS = 12
 _FURTHER_SEARCHES = 3
 # Weeks in which a week can be told from chance, and years in which a date can.
-_FEWEST_WEEKS, _FEWEST_YEARS = 6, 3
+_FEWEST_WEEKS = 6
+_FEWEST_YEARS = 3
 
 
 def checked_periods(given: Any) -> Any:
@@ -61,7 +65,8 @@ def _in_steps(period: Any, axis: TimeAxis, length: int) -> float:
 
 
 def _of_the_clock(spectrum: Spectrum, per_day: float, per_year: float, most: int) -> dict[str, list[float]]:
-    hours, days = np.arange(1, _DAILY_HARMONICS + 1), len(spectrum.steps) / per_day
+    hours = np.arange(1, _DAILY_HARMONICS + 1)
+    days = len(spectrum.steps) / per_day
     found: dict[str, list[float]] = {"week": []}
     if per_day >= 6:
         found["tides"] = spectrum.family(tidal_frequencies() / per_day, most, 1)
@@ -84,8 +89,11 @@ def _regular(series: Array, steps: Array) -> Array:
 def _search(series: Array, steps: Array, axis: TimeAxis, known: Cycles, periods: Any, cells: int) -> Cycles:
     """From anomalies (step, cell) about the ``known`` cycles, in a record of so many cells."""
     regular = _regular(series, steps)
-    spectrum, most = Spectrum(regular, known.frequencies), int(np.interp(np.log(cells), np.log(_CELLS), _MOST_LINES))
-    per_day, per_year, dates = axis.steps_per_day or 0, axis.steps_per_year or np.inf, None
+    spectrum = Spectrum(regular, known.frequencies)
+    most = int(np.interp(np.log(cells), np.log(_CELLS), _MOST_LINES))
+    per_day = axis.steps_per_day or 0
+    per_year = axis.steps_per_year or np.inf
+    dates = None
     if periods == "auto":
         found = _of_the_clock(spectrum, per_day, per_year, most)
         found["sharp lines"] = spectrum.others(min(most, _UNKNOWN_LINES))

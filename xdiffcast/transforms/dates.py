@@ -13,8 +13,10 @@ from ..core.types import Array
 # A day departs from the median of the four weeks about it, which outlast the turn of the year.
 _WEEKS = 29
 # A date must stand out by this many standard errors of all days, and by this many of its own few.
-_AMONG_ALL, _AMONG_ITS_OWN = 4.5, 3.0
-_FEWEST_TIMES, _MOST_DATES = 3, 40
+_AMONG_ALL = 4.5
+_AMONG_ITS_OWN = 3.0
+_FEWEST_TIMES = 3
+_MOST_DATES = 40
 # From Carnival to the day after Corpus Christi.
 _FROM_EASTER = (-49, 61)
 
@@ -22,8 +24,11 @@ _FROM_EASTER = (-49, 61)
 def _codes(days: Array) -> Array:
     """(kind, day): what each day since 1970 is by each kind of rule. No two rules share a code, and 0 is none."""
     dates = days.astype("M8[D]")
-    months, years = dates.astype("M8[M]"), dates.astype("M8[Y]").astype(int) + 1970
-    month, day, weekday = months.astype(int) % 12 + 1, (dates - months).astype(int) + 1, (days + 3) % 7
+    months = dates.astype("M8[M]")
+    years = dates.astype("M8[Y]").astype(int) + 1970
+    month = months.astype(int) % 12 + 1
+    day = (dates - months).astype(int) + 1
+    weekday = (days + 3) % 7
     distinct, index = np.unique(years.clip(1583, 4099), return_inverse=True)
     after = (dates - np.array([easter(int(year)) for year in distinct], "M8[D]")[index]).astype(int)
     # A holiday that falls on a day off changes far less.
@@ -74,18 +79,19 @@ def find_dates(series: Array, steps: Array, origin: float, steps_per_day: float)
     """From anomalies (step, cell) of like size. Each date that is found is taken out before the next is sought."""
     dates = Dates(origin, steps_per_day, np.zeros(0, int))
     departures = _daily_departures(series, dates.days(steps)).mean(axis=1).dropna()
-    left, (codes, index) = (
-        departures.to_numpy(copy=True),
-        np.unique(_codes(departures.index.values), return_inverse=True),
-    )
-    index, deviation, found = index.reshape(-1, len(left)), 1.48 * np.median(np.abs(left)) + 1e-12, []
+    left = departures.to_numpy(copy=True)
+    codes, index = np.unique(_codes(departures.index.values), return_inverse=True)
+    index = index.reshape(-1, len(left))
+    deviation = 1.48 * np.median(np.abs(left)) + 1e-12
+    found = []
     counts = np.bincount(index.ravel())
     for _ in range(_MOST_DATES):
         sums, squares = (np.bincount(index.ravel(), np.tile(values, len(index))) for values in (left, left**2))
         gains = sums**2 / counts
         clear = ratio(gains * (counts - 1), squares - gains, np.inf) > _AMONG_ITS_OWN**2
         gains *= clear & (counts >= _FEWEST_TIMES) & (codes > 0)
-        if gains[best := gains.argmax()] < (_AMONG_ALL * deviation) ** 2:
+        best = gains.argmax()
+        if gains[best] < (_AMONG_ALL * deviation) ** 2:
             break
         left[(index == best).any(axis=0)] -= sums[best] / counts[best]
         found.append(codes[best])

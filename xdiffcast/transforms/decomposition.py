@@ -40,15 +40,19 @@ from .mode_choice import ModeOptions, above_noise, choose_modes, eofs_to_compute
 from .noise_level import noise_variance
 
 # A record of more values is transformed in single precision, and its modes are chosen on so many of its steps.
-_VERY_LARGE, _STEPS_FOR_MODES = 10**8, 1500
+_VERY_LARGE = 10**8
+_STEPS_FOR_MODES = 1500
 # The default's hundred modes lie in so many waves, if there are so many rows. So many steps show which those are.
-_STRONG_WAVES, _MANY_ROWS, _SCREENED_STEPS = 24, 100, 16
+_STRONG_WAVES = 24
+_MANY_ROWS = 100
+_SCREENED_STEPS = 16
 # In a piece of the record from which EOFs are found. Each wave's own work is large, so waves are cut finer.
 _PIECE_VALUES = 2**22
 # The noise is the same at every cell, so a few dozen fix it to within a few per cent.
 _NOISE_CELLS = 40
 # Ratios of ranges: from which gauges are scaled, and beyond which single precision could not hold them.
-_UNLIKE, _FAINTEST = 8, 1e-5
+_UNLIKE = 8
+_FAINTEST = 1e-5
 
 
 def grid_for(field: xr.DataArray, dims: Sequence[str], options: ModeOptions) -> Grid:
@@ -71,11 +75,13 @@ def full_basis(grid: Grid, varying: Array, transform: str) -> Basis:
     shape = grid.periodic_shape
     rows = varying.reshape(-1, math.prod(shape))
     if transform == "auto" and (rows.any(axis=1) != rows.all(axis=1)).any():
-        shape, rows = (), varying[:, None]  # land, whether masked or held constant
+        shape = ()
+        rows = varying[:, None]  # land, whether masked or held constant
     live = np.asarray(rows.any(axis=1))
     weights = grid.cell_weights.reshape(rows.shape).mean(axis=1)[live]
     waves = len(fourier.waves(shape).real)
-    wave, rank = np.arange(waves).repeat(len(weights)), np.tile(np.arange(len(weights)), waves)
+    wave = np.arange(waves).repeat(len(weights))
+    rank = np.tile(np.arange(len(weights)), waves)
     return Basis(shape, live, weights / (weights.sum() or 1), wave, rank, None, len(weights))
 
 
@@ -137,8 +143,10 @@ def _joined_waves(totals: list[float], *parts: tuple[Array, Array]) -> tuple[Arr
 
 def _randomised(source: Source, anomalies: _Anomalies, basis: Basis, waves: Array, count: int) -> Any:
     """One pass cuts the record into groups of waves and bands of rows, which stay with the workers."""
-    call, real = parallel.caller(source.lazy)[0], fourier.waves(basis.shape).real[waves]
-    steps, rows = len(source.steps) * len(source.members), len(basis.weights)
+    call = parallel.caller(source.lazy)[0]
+    real = fourier.waves(basis.shape).real[waves]
+    steps = len(source.steps) * len(source.members)
+    rows = len(basis.weights)
     groups = list(blocks(len(waves), max(_PIECE_VALUES // 4 // (steps * rows), 1)))
     bands = list(blocks(rows, max(_PIECE_VALUES // steps, 1)))
     cuts = list(product(groups, bands))
@@ -165,7 +173,8 @@ def _with_patterns(
     source: Source, anomalies: _Anomalies, base: Basis, count: int, is_default: bool
 ) -> tuple[Basis, Array, float]:
     """Up to ``count`` EOFs to each wave, each mode's share of the variance, and the total sum of squares."""
-    waves, rows = np.unique(base.wave), len(base.weights)
+    waves = np.unique(base.wave)
+    rows = len(base.weights)
     if is_default and len(base.shape) == 1 and len(waves) > _STRONG_WAVES and rows >= _MANY_ROWS:
         waves = _strong_waves(source, anomalies, base)
     if eof.is_dense(len(waves), rows):
@@ -174,7 +183,8 @@ def _with_patterns(
     else:
         power, patterns, total = _randomised(source, anomalies, base, waves, count)
     patterns = (patterns / np.sqrt(base.weights)[:, None]).swapaxes(1, 2).reshape(power.size, -1)
-    wave, rank = waves.repeat(power.shape[1]), np.tile(np.arange(power.shape[1]), len(waves))
+    wave = waves.repeat(power.shape[1])
+    rank = np.tile(np.arange(power.shape[1]), len(waves))
     basis = replace(
         base,
         wave=wave,
@@ -194,7 +204,8 @@ def learn_basis(
     noise: float | None = None,
 ) -> tuple[Basis, Array]:
     """The modes that are kept, and each one's share of the variance."""
-    name, anomalies = str(source.field.name), _Anomalies(climate, dtype, infill, _most_missing(source.grid, climate))
+    name = str(source.field.name)
+    anomalies = _Anomalies(climate, dtype, infill, _most_missing(source.grid, climate))
     if options.transform == "fourier" and climate.masked.any():
         raise ValueError(
             f"{name!r} has {int(climate.masked.sum())} masked cells, and a Fourier transform needs none. "
@@ -223,7 +234,8 @@ def learn_basis(
 def _hole_sums(block: Block, climate: Climate, periods: list[float], with_pairs: bool) -> tuple[Any, ...]:
     counts = []
     for period in periods:
-        bins = np.arange(count := min(MOST_BINS, round(period)))[:, None] == season_bins(block.steps, period, count)
+        count = min(MOST_BINS, round(period))
+        bins = np.arange(count)[:, None] == season_bins(block.steps, period, count)
         counts.append(bins.astype(np.float32) @ np.isfinite(block.values).astype(np.float32))
     return (
         pair_sums(climate.anomalies(block.values, block.steps, "float64")[:, climate.varying]) if with_pairs else 0
@@ -233,7 +245,9 @@ def _hole_sums(block: Block, climate: Climate, periods: list[float], with_pairs:
 def _learn_holes(
     source: Source, climate: Climate, axis: TimeAxis, transform: str
 ) -> tuple[Infill | None, list[Coverage]]:
-    grid, gappy, live = source.grid, (climate.gappy & climate.varying).any(), np.flatnonzero(climate.varying)
+    grid = source.grid
+    gappy = (climate.gappy & climate.varying).any()
+    live = np.flatnonzero(climate.varying)
     with_pairs = (
         transform != "none" and not grid.periodic and 1 < len(live) <= MOST_CELLS and bool(gappy or grid.is_network)
     )
@@ -259,7 +273,8 @@ def _estimate_noise(source: Source, climate: Climate) -> float:
     """From neighbouring cells, which show best what a cell does not share, and from some all over the grid."""
     live = np.flatnonzero(climate.varying)
     cells = np.union1d(live[evenly(len(live), _NOISE_CELLS)], live[len(live) // 2 :][: _NOISE_CELLS // 2])
-    values, members = np.concatenate(source.fold(_some_cells, climate, cells)), len(source.members)
+    values = np.concatenate(source.fold(_some_cells, climate, cells))
+    members = len(source.members)
     rows = (
         np.minimum(np.tile(np.diff(source.steps, prepend=-LONGEST_LEAD), members), LONGEST_LEAD).cumsum() - LONGEST_LEAD
     )
@@ -301,9 +316,12 @@ def learn_codec(
 
     ``borrow`` gives another model's modes, for a grid and the cells of it that vary.
     """
-    name, dtype = str(source.field.name), precision_for(source)
-    if is_complex := PHASE in source.grid.dims:  # each series is a mode, and each of its parts has half of the noise
-        options, limits = replace(options, transform="fourier"), None
+    name = str(source.field.name)
+    dtype = precision_for(source)
+    is_complex = PHASE in source.grid.dims
+    if is_complex:  # each series is a mode, and each of its parts has half of the noise
+        options = replace(options, transform="fourier")
+        limits = None
         noise = noise if noise in (None, "auto") else noise / 2
     fit = ClimateFit(source, axis, options, drivers)
     first = fit.first_survey()
@@ -311,10 +329,13 @@ def learn_codec(
         noise = _estimate_noise(fit.source, first.climate)
     screen = replace(fit.source.screen, seen=first.span)
     found, bounds = fit.finish(first, limits, bool(noise), space)
-    source, climate, steps = fit.source, found.climate, int((found.present > 0).sum())
+    source = fit.source
+    climate = found.climate
+    steps = int((found.present > 0).sum())
     if options.automatic and not noise:
         source = replace(source, grid=_scaled_by_range(source.grid, found.ranges))
-    if steps < (needed := fewest_steps(axis)):
+    needed = fewest_steps(axis)
+    if steps < needed:
         raise ValueError(
             f"{name!r} has data at {steps} steps, and a fit needs at least {needed}. "
             "Use a longer record, or leave it out with variables=."
@@ -328,7 +349,8 @@ def learn_codec(
         basis = borrow(source.grid, climate.varying)
         shares = np.zeros(len(basis))
     basis = replace(basis, is_of_complex=is_complex)
-    if (size := 32 * len(found.present) * int(basis.widths.sum())) > memory.process_bytes():
+    size = 32 * len(found.present) * int(basis.widths.sum())
+    if size > memory.process_bytes():
         raise ValueError(
             f"The {len(basis)} modes of {name!r} would need {size / 1e9:.0f} GB to fit. "
             "Keep fewer, as in transform='eof', modes=50."

@@ -16,7 +16,10 @@ from ..core.types import Array
 from ..stats.running import slots_of
 
 # The parts of a state.
-_FIRST, _SECOND, _SHRINKAGE, _SEASONS = 0, 1, 2, 3
+_FIRST = 0
+_SECOND = 1
+_SHRINKAGE = 2
+_SEASONS = 3
 
 
 def mean_square(levels: Array) -> Array:
@@ -32,23 +35,36 @@ def _follow(
 
     ``waves`` (row, 3, wave) are the annual waves, and their weights now and one step on. So are the ``levels``.
     """
-    rate, season_rate, threshold, is_firm, reach = rule[0], rule[1], rule[2], rule[3], rule[4:]
-    level, least = work[0], work[1]
-    first, second, shrinkage = state[_FIRST], state[_SECOND], np.float32(1)
+    rate = rule[0]
+    season_rate = rule[1]
+    threshold = rule[2]
+    is_firm = rule[3]
+    reach = rule[4:]
+    level = work[0]
+    least = work[1]
+    first = state[_FIRST]
+    second = state[_SECOND]
+    shrinkage = np.float32(1)
     for row in range(len(anomalies)):
-        values, squares, count = anomalies[row], 0.0, 0
+        values = anomalies[row]
+        squares = 0.0
+        count = 0
         for i in range(len(level)):
             value = np.float32(values[i])
             once = first[i] + (rate * (value - first[i]) if value == value else np.float32(0))
             twice = second[i] + (rate * (once - second[i]) if value == value else np.float32(0))
-            first[i], second[i], level[i] = once, twice, once + reach[0] * (once - twice)
+            first[i] = once
+            second[i] = twice
+            level[i] = once + reach[0] * (once - twice)
         if threshold:  # the James-Stein factor of the whole field
             for i in range(len(level)):
-                squares, count = squares + level[i] * level[i], count + (level[i] != 0)
+                squares = squares + level[i] * level[i]
+                count = count + (level[i] != 0)
             excess = 1 - threshold * count / squares if squares > threshold * count else 0
             shrinkage = np.float32(min(max(excess, is_firm * (2 * excess - 0.5)), 1))
         for wave in range(waves.shape[2]):
-            season, twice_wave = state[_SEASONS + wave], np.float32(2) * waves[row, 0, wave]
+            season = state[_SEASONS + wave]
+            twice_wave = np.float32(2) * waves[row, 0, wave]
             for i in range(len(level)):
                 rest = twice_wave * (np.float32(values[i]) - level[i])
                 season[i] += season_rate * (rest - season[i]) if rest == rest else np.float32(0)
@@ -57,7 +73,8 @@ def _follow(
             for i in range(len(level)):
                 total[i] = max(shrinkage, least[i]) * (first[i] + reach[lead] * (first[i] - second[i]))
             for wave in range(waves.shape[2]):
-                season, weight = state[_SEASONS + wave], waves[row, 1 + lead, wave]
+                season = state[_SEASONS + wave]
+                weight = waves[row, 1 + lead, wave]
                 for i in range(len(level)):
                     total[i] += weight * season[i]
         if slots[row] >= 0:
@@ -125,7 +142,8 @@ class DriftRule:
         rule = np.array([*rates, self.threshold, self.is_firm, *self._reach(np.arange(2))], "f4")
         waves = self._waves(steps[:, None] + [0, 0, 1])
         waves[:, 1:] *= np.array(self.harmonics * 2, np.float32)
-        states, levels = np.empty((kept.sum(), *state.shape), "f4"), np.empty((min(leads, 2), *anomalies.shape), "f4")
+        states = np.empty((kept.sum(), *state.shape), "f4")
+        levels = np.empty((min(leads, 2), *anomalies.shape), "f4")
         _follow(
             np.require(anomalies, "f4", ["C", "W"]),
             np.array(state, "f4", order="C"),

@@ -26,7 +26,9 @@ _SLOWEST_STEPS = 200_000
 # Anything faster is weather, which the forecasters follow.
 _FASTEST_STEPS = 10
 # A drift is broad, so a sample shows it. Four parts give three origins, each with a quarter to go by.
-_JUDGING_CELLS, _FEW_CELLS, _PARTS = 48, 8, 4
+_JUDGING_CELLS = 48
+_FEW_CELLS = 8
+_PARTS = 4
 # One station of many may pass the usual test by chance.
 _SIGNIFICANT_ALONE = 3.0
 # A threshold that no field reaches, since its anomalies are in units of its range.
@@ -36,14 +38,18 @@ _MEMORIES = (3, 16)
 # An autocorrelation this far below zero is a slow oscillation, such as the sunspots', which a drift would chase.
 _REVERSAL = -0.25
 # To be preferred to the usual choice, another must win by this many standard errors and this share of the error.
-_SIGNIFICANT, _WORTHWHILE = 2.0, 0.01
+_SIGNIFICANT = 2.0
+_WORTHWHILE = 0.01
 # A drift that is faster than a season may be just the weather, which the forecasters follow better than the judge does.
 _WORTHWHILE_IF_FAST = 0.05
 # On a calendar a hint is enough, and little more for the seasons. Without one, the level's square must first pass this
 # many times its mean in training; or its maximum, where following it would do harm or a few series stray far.
-_HINT, _SUGGESTIVE, _CLEARLY = 0.5, 1.0, 1.5
+_HINT = 0.5
+_SUGGESTIVE = 1.0
+_CLEARLY = 1.5
 # On the same splits, a decade did best for the seasons' own drift, with the second harmonic shrunk more.
-_SEASON_YEARS, _HARMONICS = 10, (0.7, 0.35)
+_SEASON_YEARS = 10
+_HARMONICS = (0.7, 0.35)
 
 
 class Choice(NamedTuple):
@@ -82,9 +88,11 @@ class _ForwardValidation:
         self.time = time
         self.values = values
         steps_per_year = time.steps_per_year
-        stride, longest = 4 if is_weekly_or_finer(steps_per_year) else 1, max(1, len(time) // time.members // 10)
+        stride = 4 if is_weekly_or_finer(steps_per_year) else 1
+        longest = max(1, len(time) // time.members // 10)
         self.leads = np.unique(np.minimum([3 * stride, 12 * stride], longest))
-        splits, self.origins = forward(time.steps, equal_edges(time.steps, _PARTS)), []
+        splits = forward(time.steps, equal_edges(time.steps, _PARTS))
+        self.origins = []
         # A short stretch cannot tell the seasons apart, and is given the whole record's.
         seasonal = len(splits[0].training) >= 3 * (steps_per_year or np.inf)
         design = Cycles([Cycle("leading", cycles.frequencies[: 2 * seasonal])], np.zeros(0))(time.steps)
@@ -95,7 +103,8 @@ class _ForwardValidation:
 
     def _samples(self, rule: DriftRule | None, seen: Array, scored: Array, values: Array) -> tuple[Array, Array]:
         """Features (row, cell, feature) and targets (row, lead, cell)."""
-        time, departures = self.time, values
+        time = self.time
+        departures = values
         later = np.column_stack([time.later(scored, lead) for lead in self.leads])
         targets = np.where(later[..., None] < 0, np.nan, values[later])
         if rule is not None:
@@ -146,7 +155,8 @@ def _drifting_stations(time: TrainingTime, anomalies: Array, rules: list[DriftRu
     pairs = [zip(of_rule.T, still.T) for of_rule in errors]
     is_helped = np.array([[_beats(*pair, _SIGNIFICANT_ALONE, _WORTHWHILE_IF_FAST) for pair in one] for one in pairs])
     gains = is_helped * (1 - ratio(np.sum(errors, axis=1), still.sum(axis=0)))
-    if not is_helped[best := int(gains.sum(axis=1).argmax())].any():
+    best = int(gains.sum(axis=1).argmax())
+    if not is_helped[best].any():
         return None
     return Choice(best, replace(rules[best], threshold=_NEVER), 0.0, is_helped[best])
 
@@ -181,7 +191,8 @@ def _rule_of_field(
     if steps_per_year is not None:
         least = _WORTHWHILE_IF_FAST if rules[best].steps < steps_per_year / 4 else _WORTHWHILE
         best *= all(_beats(errors[best], other, worthwhile=least) for other in (errors[0], still))
-    rule, left = rules[best], errors[best]
+    rule = rules[best]
+    left = errors[best]
     oscillating = judge.least_correlation(rule.steps / 2) < _REVERSAL and not _beats(left, still)
     shown = _beats(left, still) if variable.is_amount else _beats(left, still, _HINT, 0)
     if not required and (oscillating or not shown):
@@ -198,6 +209,8 @@ def _rule_of_field(
     if steps_per_year is not None and steps_per_year > 2 * len(_HARMONICS):
         scale = min(_SEASON_YEARS * steps_per_year, _SLOWEST_STEPS)
         seasonal = replace(rule, harmonics=_HARMONICS, year=steps_per_year, season_steps=scale)
-        if _beats(with_seasons := judge.errors(seasonal), left, _SUGGESTIVE, 0):
-            rule, left = seasonal, with_seasons
+        with_seasons = judge.errors(seasonal)
+        if _beats(with_seasons, left, _SUGGESTIVE, 0):
+            rule = seasonal
+            left = with_seasons
     return Choice(best, rule, 1 - float(np.sqrt(left.sum() / (still.sum() + 1e-300))))

@@ -18,7 +18,8 @@ from ..stats.splits import Split
 # Covariance matrices with up to this many entries in all are formed outright.
 _DENSE_ENTRIES = 3_000_000
 # Spare random directions, and power iterations. The spectra of fields fall slowly, so they are many.
-_OVERSAMPLING, _ITERATIONS = 30, 2
+_OVERSAMPLING = 30
+_ITERATIONS = 2
 # Leaving out a fold mixes an EOF only with those of like variance.
 _FOLD_DIRECTIONS = 3
 
@@ -42,7 +43,8 @@ def _adjoint(matrices: Array) -> Array:
 
 def _leading(power: Array, patterns: Array, real: Array, count: int) -> tuple[Array, Array]:
     """A solver may return any phase, so the first of each pattern's largest entries is made real and positive."""
-    power, patterns = np.maximum(power[:, :count], 0), patterns[:, :, :count]
+    power = np.maximum(power[:, :count], 0)
+    patterns = patterns[:, :, :count]
     size = np.abs(patterns)
     peak = np.take_along_axis(patterns, (size > 0.999 * size.max(1, keepdims=True)).argmax(1)[:, None], 1)
     patterns = patterns * (np.abs(peak) / peak)
@@ -105,7 +107,8 @@ class FoldPatterns:
     def of(cls, patterns: Array, anomalies: Array, area: Array, splits: list[Split]) -> "FoldPatterns":
         """From the patterns (rank, cell), anomalies (row, cell) and areas of the sample."""
         root = np.sqrt(area / area.max()).astype(np.float32)
-        weighted, count = np.nan_to_num(anomalies) * root, len(patterns)
+        weighted = np.nan_to_num(anomalies) * root
+        count = len(patterns)
         size = min(_FOLD_DIRECTIONS * count + _OVERSAMPLING, *weighted.shape)
         directions = weighted.T @ np.random.default_rng(0).standard_normal((len(weighted), size), np.float32)
         for _ in range(2 * (size < min(weighted.shape))):

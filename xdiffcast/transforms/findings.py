@@ -24,7 +24,8 @@ def _another_mask(name: str, cause: str) -> ValueError:
 
 def check_mask(opening: Block, codec: FieldCodec) -> None:
     """Refuse a gridded field that from its start lacks a region. A network's stations may come and go."""
-    missing, climate = np.isnan(opening.values), codec.climate
+    missing = np.isnan(opening.values)
+    climate = codec.climate
     gridded = sum(size > 1 for size in codec.grid.sizes) > 1 and codec.basis.kind != "none"
     if gridded and (~missing.all(axis=1)).sum() >= MASK_STEPS:
         absent = int((missing.all(axis=0) & ~climate.gappy).sum())
@@ -47,7 +48,8 @@ class Findings:
 
     @classmethod
     def of(cls, block: Block, codec: FieldCodec) -> "Findings":
-        missing, climate = np.isnan(block.values), codec.climate
+        missing = np.isnan(block.values)
+        climate = codec.climate
         unlearnt = int((~missing[:, climate.masked]).sum()) if codec.grid.is_network else 0
         if not unlearnt and (intruding := int((~missing.all(axis=0) & climate.masked & ~climate.sparse).sum())):
             raise _another_mask(codec.name, f"{intruding} masked cells have data")

@@ -33,7 +33,8 @@ class Waves(NamedTuple):
 def waves(shape: tuple[int, ...]) -> Waves:
     if not shape:
         return Waves(np.zeros((1, 0), int), np.zeros(1, int), np.full(1, -1), np.ones(1, bool))
-    half, sizes = (*shape[:-1], shape[-1] // 2 + 1), np.array(shape)[:, None]
+    half = (*shape[:-1], shape[-1] // 2 + 1)
+    sizes = np.array(shape)[:, None]
     index = np.indices(half).reshape(len(shape), -1)
     opposite = -index % sizes
     stored = opposite[-1] < half[-1]
@@ -47,16 +48,19 @@ def waves(shape: tuple[int, ...]) -> Waves:
 
 def locate(shape: tuple[int, ...], numbers: Array) -> tuple[Array, Array]:
     """The wave of each wavenumber (..., axis), aliased if need be; and whether it is that wave's opposite."""
-    listed, table = waves(shape).numbers, np.empty((2, *shape[::-1]), int)
+    listed = waves(shape).numbers
+    table = np.empty((2, *shape[::-1]), int)
     for is_opposite, sign in ((1, -1), (0, 1)):
-        table[0][tuple(sign * listed.T)], table[1][tuple(sign * listed.T)] = np.arange(len(listed)), is_opposite
+        table[0][tuple(sign * listed.T)] = np.arange(len(listed))
+        table[1][tuple(sign * listed.T)] = is_opposite
     found, opposite = table[(slice(None), *np.moveaxis(numbers % shape[::-1], -1, 0))]
     return found, opposite.astype(bool)
 
 
 def find_wave(shape: tuple[int, ...], wavenumber: tuple[int, ...]) -> int | None:
     """The wave with this wavenumber or its opposite."""
-    sizes, wanted = np.array(shape[::-1]), np.array(wavenumber)
+    sizes = np.array(shape[::-1])
+    wanted = np.array(wavenumber)
     if len(wanted) != len(sizes) or (2 * np.abs(wanted) > sizes).any():
         return None
     return int(locate(shape, wanted[None])[0][0])
@@ -81,7 +85,8 @@ def forward(values: Array, shape: tuple[int, ...], chosen: Array | None = None) 
     """(..., cell) to (..., wave), as rfftn / n; for all waves or the ``chosen``."""
     if not shape:
         return values
-    field, position = values.reshape(-1, *shape), waves(shape).position[slice(None) if chosen is None else chosen]
+    field = values.reshape(-1, *shape)
+    position = waves(shape).position[slice(None) if chosen is None else chosen]
     if chosen is None or (columns := _few_columns(shape, chosen, values.dtype)) is None:
         spectrum = pyfftw.builders.rfftn(field, axes=tuple(range(-len(shape), 0)), **_PLANNING)()
     else:
@@ -97,7 +102,8 @@ def backward(coefficients: Array, chosen: Array, shape: tuple[int, ...]) -> Arra
     """(..., chosen wave) to (..., cell)."""
     if not shape:
         return coefficients.real
-    table, columns = waves(shape), _few_columns(shape, chosen, coefficients.dtype)
+    table = waves(shape)
+    columns = _few_columns(shape, chosen, coefficients.dtype)
     half = (*shape[:-1], shape[-1] // 2 + 1 if columns is None else columns.shape[1])
     spectrum = pyfftw.zeros_aligned((*coefficients.shape[:-1], math.prod(half)), np.result_type(coefficients, "c8"))
     mirror = table.mirror[chosen]

@@ -17,7 +17,8 @@ _COMMON_STEPS = 10
 # Keeps the correlation matrix invertible when two stations are all but the same.
 _LEAST_EIGENVALUE = 1e-3
 # Scattered places stand in for each other until nearly all are gone. A region that is missing is simply unknown.
-MOST_MISSING_IF_SCATTERED, MOST_MISSING = 0.9, 0.5
+MOST_MISSING_IF_SCATTERED = 0.9
+MOST_MISSING = 0.5
 # Hours of the day, or half-months.
 MOST_BINS = 24
 
@@ -31,7 +32,8 @@ class Infill:
 
     def _patterns(self, missing: Array) -> Iterator[tuple[Array, Array]]:
         """The rows that lack the same cells, and those cells among the live ones."""
-        if (broken := np.flatnonzero(missing.any(axis=1))).size:
+        broken = np.flatnonzero(missing.any(axis=1))
+        if broken.size:
             packed = np.ascontiguousarray(np.packbits(missing[broken], axis=1))
             inverse = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_inverse=True)[1]
             order = np.argsort(inverse, kind="stable")
@@ -40,10 +42,12 @@ class Infill:
 
     def fill(self, anomalies: Array) -> Array:
         """(step, cell)"""
-        if not (missing := np.isnan(anomalies[:, self.cells])).any():
+        missing = np.isnan(anomalies[:, self.cells])
+        if not missing.any():
             return anomalies
         live = np.where(missing, 0, anomalies[:, self.cells])
-        pull, filled = live @ self.precision, anomalies.copy()
+        pull = live @ self.precision
+        filled = anomalies.copy()
         for rows, holes in self._patterns(missing):
             live[rows[:, None], holes] = -np.linalg.solve(self.precision[holes][:, holes], pull[rows][:, holes].T).T
         filled[:, self.cells] = live
@@ -81,14 +85,16 @@ def unknown_shares(missing: Array, patterns: Array, left_out: float) -> Array:
 
 def pair_sums(anomalies: Array) -> Array:
     """(3, cell, cell), over the steps that have both of two cells: their products, the first's squares, and 1."""
-    present, values = np.isfinite(anomalies).astype(float), np.nan_to_num(anomalies).astype(float)
+    present = np.isfinite(anomalies).astype(float)
+    values = np.nan_to_num(anomalies).astype(float)
     return np.stack([values.T @ values, (values**2).T @ present, present.T @ present])
 
 
 def learn_infill(sums: Array, cells: Array) -> Infill:
     """Correlations from different periods need not fit together, and some pairs never overlap."""
     products, squares, counts = sums
-    measured, sample_weight = ratio(products, np.sqrt(squares * squares.T), 0), counts / (counts + _COMMON_STEPS)
+    measured = ratio(products, np.sqrt(squares * squares.T), 0)
+    sample_weight = counts / (counts + _COMMON_STEPS)
     np.fill_diagonal(sample_weight, 1)
     correlation = sample_weight * measured
     for _ in range(30 * bool((sample_weight < 0.5).any())):  # the strong patterns imply the pairs that were not seen

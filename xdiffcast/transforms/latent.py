@@ -17,7 +17,8 @@ Shapes = tuple[Array, Array] | None
 _NODES = np.linspace(-4, 4, 25)
 _WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
 # Only bracket the search where there is no limit. The table goes on in a straight line.
-_LOWEST_CENTRE, _HIGHEST_CENTRE = -60.0, 1e4
+_LOWEST_CENTRE = -60.0
+_HIGHEST_CENTRE = 1e4
 # A regression can overshoot a limit, but that is no certainty: the centre stays within this many spreads of it.
 _CENTRE_REACH = 2.6
 # A power of two, as a Sobol sequence needs. It resolves a probability to 0.2%.
@@ -39,14 +40,21 @@ def _match(
     result: Array,
 ) -> None:
     """By the Illinois form of false position. ``ends`` are each row's scores at the limits, and its values there."""
-    step, last = knots[1] - knots[0], len(knots) - 2
+    step = knots[1] - knots[0]
+    last = len(knots) - 2
     for i in range(len(rows)):
-        table, (lowest, highest, floor, ceiling), s = tables[rows[i]], ends[rows[i]], spread[i]
+        table = tables[rows[i]]
+        lowest, highest, floor, ceiling = ends[rows[i]]
+        s = spread[i]
         if np.isnan(mean[i] + s + table[0]):
             result[i] = np.nan
             continue
-        a, b = max(lowest - reach[0] * s, reach[1]), min(highest + reach[0] * s, reach[2])
-        m, miss_a, miss_b, side = a, 0.0, 0.0, 0
+        a = max(lowest - reach[0] * s, reach[1])
+        b = min(highest + reach[0] * s, reach[2])
+        m = a
+        miss_a = 0.0
+        miss_b = 0.0
+        side = 0
         for attempt in range(60):
             miss = -mean[i]
             for node in range(len(nodes) if s > 0 else 1):
@@ -61,9 +69,15 @@ def _match(
             if attempt > 1 and abs(miss) <= 1e-9 * abs(mean[i]) + 1e-13 * abs(miss_a):
                 break
             if miss < 0:
-                a, miss_a, miss_b, side = m, miss, miss_b / 2 if side < 0 else miss_b, -1
+                a = m
+                miss_a = miss
+                miss_b = miss_b / 2 if side < 0 else miss_b
+                side = -1
             else:
-                b, miss_b, miss_a, side = m, miss, miss_a / 2 if side > 0 else miss_a, 1
+                b = m
+                miss_b = miss
+                miss_a = miss_a / 2 if side > 0 else miss_a
+                side = 1
             # The answer is nearly always within a few deviations, so the far ends are first brought in.
             if attempt == 0:
                 m = b
@@ -110,16 +124,22 @@ def _window_means(
     shape_knots: Array,
     result: Array,
 ) -> None:
-    step, last, (length, count) = knots[1] - knots[0], len(knots) - 2, draws.shape
+    step = knots[1] - knots[0]
+    last = len(knots) - 2
+    length, count = draws.shape
     red = np.empty(count)
     for i in range(len(result)):
         for t in range(length):
-            table, m, s = tables[rows[i * length + t]], centre[i * length + t], spread[i * length + t]
+            table = tables[rows[i * length + t]]
+            m = centre[i * length + t]
+            s = spread[i * length + t]
             if np.isnan(m + s + memory[i]):
                 result[i] = np.nan
                 break
             shape = shapes[t] if len(shapes) else shape_knots
-            kept, fresh, share = memory[i], np.sqrt(1 - memory[i] ** 2), shares[i * length + t]
+            kept = memory[i]
+            fresh = np.sqrt(1 - memory[i] ** 2)
+            share = shares[i * length + t]
             for j in range(count):
                 red[j] = draws[0, j] if t == 0 else kept * red[j] + fresh * draws[t, j]
                 z = red[j]

@@ -15,7 +15,8 @@ NONE: Limits = (-np.inf, np.inf)
 # Packing into 16 bits leaves a zero up to this share of the range away from zero.
 ROUNDING = 4e-5
 # A continuous variable reaches its extreme just once.
-_PILE_SHARE, _FEWEST_PILED = 0.01, 5
+_PILE_SHARE = 0.01
+_FEWEST_PILED = 5
 
 _UNBOUNDED = re.compile(r"anomal|temperature|tendency|difference|departure|_minus_|standardi[sz]ed")
 _TEMPERATURE_UNITS = re.compile(r"k|kelvin|(deg(rees?)?|°)[ _]?(c|k|f|celsius|kelvin|fahrenheit)|celsius")
@@ -62,7 +63,8 @@ def as_limits(name: str, given: Any) -> Limits:
 
 def find_limits(name: str, attrs: Mapping[Any, Any], extremes: Extremes) -> tuple[Limits, Limits]:
     """Those that the metadata state and the data obey; and the ends at which the data pile up."""
-    (words, units), margin = described(name, attrs), extremes.rounding
+    words, units = described(name, attrs)
+    margin = extremes.rounding
     if any(map(_UNBOUNDED.search, words)) or _TEMPERATURE_UNITS.fullmatch(units):
         return NONE, NONE
     low, high = valid_range(attrs)
@@ -73,13 +75,15 @@ def find_limits(name: str, attrs: Mapping[Any, Any], extremes: Extremes) -> tupl
     if extremes.low >= -margin:
         if any(map(_FRACTIONS.search, words)):
             whole = 100.0 if units in ("%", "percent") or extremes.high > 1.5 else 1.0
-            low, high = 0.0, whole if extremes.high <= whole + margin else high
+            low = 0.0
+            high = whole if extremes.high <= whole + margin else high
         elif is_amount(name, attrs):
             low = max(low, 0.0)
         elif any(map(_HUMIDITY.search, words)):
             whole = 100.0 if extremes.high > 1.5 else 1.0
             if extremes.high <= whole + margin and min(extremes.low, whole - extremes.high) < near:
-                low, high = 0.0, whole
+                low = 0.0
+                high = whole
         elif (any(map(_POSITIVE.search, words)) or _CONCENTRATION_UNITS.fullmatch(units)) and extremes.low < near:
             low = max(low, 0.0)
 

@@ -13,7 +13,9 @@ from ..core.arithmetic import ratio
 from ..core.types import Array
 
 # Background noise passes these with chances of 1 in 400, 1 in 3 million and 1 in 10^13.
-_MEMBER, _FAMILY, _UNKNOWN = 6.0, 15.0, 30.0
+_MEMBER = 6.0
+_FAMILY = 15.0
+_UNKNOWN = 30.0
 # Of the variance, the least that is worth two terms.
 _FAINTEST = 2e-5
 # Bins on each side that give the background. A wider peak than that is no line, and raises its own background.
@@ -30,7 +32,9 @@ _MINOR_TIDES = (
 
 def tidal_frequencies() -> Array:
     """In cycles a day, the likeliest first: the astronomical lines, then those that shallow water makes of them."""
-    speeds, m2, year = [*_MAIN_TIDES, *_MINOR_TIDES], _MAIN_TIDES[0], 15 / 365.2422
+    speeds = [*_MAIN_TIDES, *_MINOR_TIDES]
+    m2 = _MAIN_TIDES[0]
+    year = 15 / 365.2422
     sources = [*_MAIN_TIDES, _MINOR_TIDES[2], _MINOR_TIDES[3]]
     for order, others in product(range(1, 6), range(3)):
         for chosen, signs in product(
@@ -45,9 +49,12 @@ class Spectrum:
     """Of a few series (step, cell) on a regular axis, from which the lines that are found are taken out in turn."""
 
     def __init__(self, series: Array, taken: Array) -> None:
-        self.known, self.steps, self.taken = np.isfinite(series), np.arange(len(series)), list(taken)
+        self.known = np.isfinite(series)
+        self.steps = np.arange(len(series))
+        self.taken = list(taken)
         self.series = np.nan_to_num(series) / (np.sqrt(np.nansum(series**2, axis=0) / self.known.sum(axis=0)) + 1e-300)
-        self.counts, self.taper = self.known.sum(axis=0), np.sin(np.pi * (self.steps + 0.5) / len(series))[:, None]
+        self.counts = self.known.sum(axis=0)
+        self.taper = np.sin(np.pi * (self.steps + 0.5) / len(series))[:, None]
         self.refresh()
 
     def refresh(self) -> None:
@@ -120,10 +127,12 @@ class Spectrum:
     def others(self, most: int) -> list[float]:
         """At frequencies that only the record can give."""
         found: list[float] = []
-        bin_, refused = 0.5 / len(self.steps), np.arange(len(self.power)) < 2 * _FEWEST_TURNS
+        bin_ = 0.5 / len(self.steps)
+        refused = np.arange(len(self.power)) < 2 * _FEWEST_TURNS
         for _ in range(2 * most):
             strengths = np.where(refused, 0, ratio(self.power, self.background, 0).mean(axis=1))
-            if strengths[peak := strengths.argmax()] < _UNKNOWN or len(found) == most:
+            peak = strengths.argmax()
+            if strengths[peak] < _UNKNOWN or len(found) == most:
                 break
             near = (peak - 1) * bin_, min((peak + 1) * bin_, 0.5)
             best = minimize_scalar(lambda f: -self.strength(f), bounds=near, options={"xatol": bin_ / 300})

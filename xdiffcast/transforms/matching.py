@@ -9,7 +9,9 @@ from .limits import Limits
 
 # Wider than the climatology's, since a storm may be heavier than any in training.
 _SPREADS = np.append(0, np.geomspace(0.01, 2, 40))
-_CENTRES, _MEANS, _VARIATIONS = 400, 200, np.linspace(np.log(0.003), np.log(100), 80)
+_CENTRES = 400
+_MEANS = 200
+_VARIATIONS = np.linspace(np.log(0.003), np.log(100), 80)
 
 
 class MomentMatching:

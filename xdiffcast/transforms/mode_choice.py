@@ -16,17 +16,20 @@ from .cycle_search import checked_periods
 Modes = int | float | Sequence[int] | Sequence[Sequence[int]] | None
 
 # By default: every mode of a small problem, and otherwise enough for this share, up to a limit.
-_ALL_WAVES, _ALL_EOFS = 130, 12
+_ALL_WAVES = 130
+_ALL_EOFS = 12
 _SHARE = 0.995
 # Validation's cost grows with the modes, and the cells' regression forecasts what they leave out.
-_MOST_WAVES, _MOST_EOFS = 100, 50
+_MOST_WAVES = 100
+_MOST_EOFS = 50
 # Where that share is out of reach, as on a fine grid with noise, modes this faint, and a hundredth of the
 # strongest, are the noise.
 _FAINTEST = (1 - _SHARE) / 100
 # The EOFs are computed before their shares are known.
 _MOST_EOFS_FOR_SHARE = 300
 # Shares of the variance that are rounding error.
-_NEGLIGIBLE_SHARE, _NULL_PATTERN = 1e-13, 1e-10
+_NEGLIGIBLE_SHARE = 1e-13
+_NULL_PATTERN = 1e-10
 # The EOFs past this share of the steps are far weaker in their own record than in any other.
 _STEPS_PER_EOF = 3
 
@@ -50,7 +53,8 @@ class ModeOptions:
         one_of("transform", self.transform, ("auto", "fourier", "eof", "none"))
         one_of("seasonal", self.seasonal, ("auto", True, False, None))
         one_of("trend", self.trend, ("auto", True, False, None))
-        self.seasonal, self.trend = self.seasonal or False, self.trend or False
+        self.seasonal = self.seasonal or False
+        self.trend = self.trend or False
         self.cycles = checked_periods(self.cycles)
         if self.periodic is not None:
             self.periodic = [self.periodic] if isinstance(self.periodic, str) else list(self.periodic)
@@ -72,13 +76,15 @@ class ModeOptions:
             self.modes = [tuple(map(int, k)) if np.ndim(k) else int(k) for k in modes]
 
     def check_periodic(self, dims: set[str]) -> None:
-        if unknown := [dim for dim in self.periodic or () if dim not in dims]:
+        unknown = [dim for dim in self.periodic or () if dim not in dims]
+        if unknown:
             raise ValueError(f"periodic names {unknown}, but the grid dims are {sorted(dims)}. Choose among those.")
 
 
 def choose_modes(basis: Basis, shares: Array | None, options: ModeOptions, steps: int, name: str) -> Array:
     """Ascending positions of the modes to keep. ``shares`` is needed unless they are all kept or listed."""
-    modes, everything = options.modes, np.arange(len(basis))
+    modes = options.modes
+    everything = np.arange(len(basis))
     if modes is not None and not isinstance(modes, Real):
         everything = np.flatnonzero(_listed(basis, modes, name))  # type: ignore[arg-type]
         if not basis.shape:
@@ -106,7 +112,8 @@ def choose_modes(basis: Basis, shares: Array | None, options: ModeOptions, steps
     if options.modes is not None and basis.patterns is None:
         return everything
     enough = int(np.searchsorted(np.cumsum(shares[order]), _SHARE * (shares[order].sum() if options.modes else 1))) + 1
-    if enough > (most := _MOST_WAVES if basis.shape else min(_MOST_EOFS, steps // 5)):
+    most = _MOST_WAVES if basis.shape else min(_MOST_EOFS, steps // 5)
+    if enough > most:
         enough = int((shares[order[:most]] > min(_FAINTEST, shares[order[0]] / 100)).sum())
     return np.sort(order[:enough])
 
@@ -119,7 +126,8 @@ def above_noise(basis: Basis, variances: Array, noise: float, steps: int) -> Arr
     """
     if basis.label_count <= (_ALL_WAVES if basis.shape else _MOST_EOFS):
         return np.ones(len(basis), bool)
-    cells, columns = 1 / (basis.weights @ basis.weights), np.cumsum(basis.widths) - 1
+    cells = 1 / (basis.weights @ basis.weights)
+    columns = np.cumsum(basis.widths) - 1
     edge = noise * basis.column_noise[columns] * basis.widths**2 * (1 + np.sqrt(cells / steps)) ** 2
     return np.asarray((variances > edge) | (variances == variances.max()))
 

@@ -7,15 +7,18 @@ from ..core.types import Array
 from ..modes.iterated.search import PROMISING, is_deterministic, one_step_error
 
 # A resolution far finer than any autoregression that is tried.
-_LONGEST_LAG, _FREQUENCIES = 200, 256
+_LONGEST_LAG = 200
+_FREQUENCIES = 256
 # A long autoregression can mimic any noise, so only short ones are tried.
-_ORDERS, _ROUNDS = (1, 2, 3, 4, 6, 9), 12
+_ORDERS = (1, 2, 3, 4, 6, 9)
+_ROUNDS = 12
 # Trial variances, as shares of the spectrum's lowest level, which the noise cannot exceed.
 _SHARES = np.array([0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.58, 0.66, 0.73, 0.8, 0.86, 0.91, 0.95, 0.98])
 # The share of the frequencies over which the spectrum's lowest level is averaged.
 _FLOOR_BAND = 1 / 8
 # More series than this are a field, whose cells are pooled into so many groups.
-_FEW_SERIES, _GROUPS = 8, 3
+_FEW_SERIES = 8
+_GROUPS = 3
 
 
 def _spectra(series: Array, angles: Array) -> tuple[Array, Array]:
@@ -24,7 +27,8 @@ def _spectra(series: Array, angles: Array) -> tuple[Array, Array]:
     They come from the autocovariances, under Parzen's window, so gaps do no harm.
     """
     longest = int(np.clip(len(series) // 6, 4, _LONGEST_LAG))
-    (sums, pairs), lags = lagged_products(series, longest), np.arange(longest + 1)
+    sums, pairs = lagged_products(series, longest)
+    lags = np.arange(longest + 1)
     u = lags / (longest + 1)
     window = (
         np.where(u < 0.5, 1 - 6 * u**2 + 6 * u**3, 2 * (1 - u) ** 3) * np.where(lags, 2, 1) * (1 - lags / len(series))
@@ -39,8 +43,10 @@ def _spectra(series: Array, angles: Array) -> tuple[Array, Array]:
 
 def _deviance(spectra: Array, noise: Array, angles: Array, order: int) -> Array:
     """(trial, series): Whittle's deviance per step of an autoregression plus each trial noise, fitted by EM."""
-    waves, noise = np.exp(1j * np.outer(np.arange(order + 1), angles)), noise[:, None, None]
-    signal, lags = np.maximum(spectra - noise, 0.02 * spectra), np.abs(np.subtract.outer(range(order), range(order)))
+    waves = np.exp(1j * np.outer(np.arange(order + 1), angles))
+    noise = noise[:, None, None]
+    signal = np.maximum(spectra - noise, 0.02 * spectra)
+    lags = np.abs(np.subtract.outer(range(order), range(order)))
     for _ in range(_ROUNDS):
         covariances = signal @ waves.real.T / len(angles)
         terms = np.linalg.solve(covariances[..., lags], covariances[..., 1:, None])[..., 0]
@@ -72,7 +78,8 @@ def noise_variance(series: Array) -> float:
     spectra, steps = _spectra(series, angles)
     band = np.ones(int(_FLOOR_BAND * _FREQUENCIES))
     floor = float(np.convolve(np.average(spectra, 0, steps + 1), band / len(band), "valid").min())
-    trials, cost = _SHARES * floor, np.log(steps + 2)
+    trials = _SHARES * floor
+    cost = np.log(steps + 2)
     criteria = [steps * _deviance(spectra, trials, angles, order) + order * cost for order in _ORDERS]
     found = float(trials[(np.min(criteria, axis=0).sum(axis=1) + cost.mean() * (trials > 0)).argmin()])
     if series.shape[1] > _FEW_SERIES:

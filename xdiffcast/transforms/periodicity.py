@@ -16,18 +16,21 @@ FEWEST_POINTS = 8
 """With fewer, the pairs inside are too few to show how much the structure function scatters."""
 _FEWEST_STEPS = 24
 # Neighbours in Lorenz-96 are all but uncorrelated, and second neighbours are not. Lags in time show what travels.
-_OFFSETS, _LAGS = (1, 2, 3), (-3, -1, 0, 1, 3)
+_OFFSETS = (1, 2, 3)
+_LAGS = (-3, -1, 0, 1, 3)
 # In deviations of the pairs inside, the most by which those across the seam may differ from them.
 _SEAM_TOLERANCE = 4.0
 # The seam must also fit a ring better than a box that lacks so many points, by this much of the squared deviations.
-_MISSING_POINTS, _LEAST_EVIDENCE = (1, 2, 3, 5), 25.0
+_MISSING_POINTS = (1, 2, 3, 5)
+_LEAST_EVIDENCE = 25.0
 # The most by which the variance of a step's change may vary along the dim.
 _MOST_UNEVEN = 3.0
 
 
 def _log_structure(anomalies: Array, offset: int, lag: int) -> Array:
     """By position, for anomalies (step, position, other cell)."""
-    first, stop = max(_LAGS), len(anomalies) - max(_LAGS)
+    first = max(_LAGS)
+    stop = len(anomalies) - max(_LAGS)
     later = np.roll(anomalies[first + lag : stop + lag], -offset, axis=1)
     return np.log(np.nanmean((later - anomalies[first:stop]) ** 2, axis=(0, 2), dtype=float) + TINY)
 
@@ -59,7 +62,8 @@ def is_periodic(values: Array, axis: int) -> bool:
             found.append((structure(offset)[:, -offset:].mean(axis=1) - inside[1].mean(axis=1)) / scatter)
         return np.concatenate(found)
 
-    if np.abs(as_ring := misfit(0)).max() > _SEAM_TOLERANCE:
+    as_ring = misfit(0)
+    if np.abs(as_ring).max() > _SEAM_TOLERANCE:
         return False
     as_boxes = map(misfit, (*_MISSING_POINTS, values.shape[1]))
     return all(as_box @ as_box > _LEAST_EVIDENCE + 2 * as_ring @ as_ring for as_box in as_boxes)

@@ -14,7 +14,8 @@ from ..reading.time_axis import TimeAxis
 from .climatology import Climate
 
 # So few days of rain show no climate, however still the storms stood; and so many may show the seasons.
-_FEW_DAYS, _MANY_DAYS = 3, 60
+_FEW_DAYS = 3
+_MANY_DAYS = 60
 # Of a record without a calendar, or of one that is no amount.
 _MOST_STEPS = 500
 # Below this correlation between the two halves' patterns, one half's mean is a better guide than its pattern.
@@ -22,7 +23,8 @@ _RECURRING = 0.5
 
 
 def _halves(block: Block, middle: int) -> tuple[Array, Array, list[Array]]:
-    late, known = (block.steps >= middle)[None] == [[False], [True]], np.isfinite(block.values)
+    late = (block.steps >= middle)[None] == [[False], [True]]
+    known = np.isfinite(block.values)
     values = np.where(known, block.values, 0).astype(float)
     return late @ values, late.astype(float) @ known, [values.var(axis=1)]
 
@@ -36,7 +38,8 @@ def _level_means(values: Array, grid: Grid) -> Array:
 
 
 def should_pool(source: Source, axis: TimeAxis, climate: Climate) -> bool:
-    raster, steps = source.grid.raster, source.steps
+    raster = source.grid.raster
+    steps = source.steps
     if raster is None or not climate.varying.any():
         return False
     days = len(source.members) * len(steps) / (axis.steps_per_day or np.nan)

@@ -21,15 +21,19 @@ from .limits import Limits
 # Normal scores out to a chance of one in 6000, about the rarest value that a season's record holds.
 KNOTS = np.linspace(-3.6, 3.6, 37)
 # A limit on the size of a model file. Quantiles change little within ten days.
-_TABLE_VALUES, _MOST_PHASES = 10**7, 36
+_TABLE_VALUES = 10**7
+_MOST_PHASES = 36
 # A season's quantiles take in its neighbours until they have this many values, and at least a month of days.
-FEWEST_VALUES, SHORTEST_SEASON = 20, 1 / 12
+FEWEST_VALUES = 20
+SHORTEST_SEASON = 1 / 12
 # Quantiles rise by at least this share of the cell's deviation to a unit of score: beyond the record, and within it.
-_LEAST_TAIL_SLOPE, _LEAST_SLOPE = 0.3, 1e-3
+_LEAST_TAIL_SLOPE = 0.3
+_LEAST_SLOPE = 1e-3
 # In a cell's deviations to a unit of score: the slope past the last knot.
 _STEEP = 20
 # Below this score a season's record says little. So many more knots reach flows far under any that were seen.
-_DROUGHT_SCORE, _DROUGHT_KNOTS = -2.2, 32
+_DROUGHT_SCORE = -2.2
+_DROUGHT_KNOTS = 32
 # A few hundred of them lie beyond the last knot.
 _POOLED_VALUES = 2 * 10**6
 # A level, a width, a skew and a tail weight; whatever is left is a fifth term.
@@ -55,7 +59,8 @@ def _table(ordered: Array, limits: Limits, scale: Array) -> Array:
         a, b = (np.take_along_axis(table, np.abs(KNOTS - z).argmin(axis=1)[:, None], 1) for z in (first, last))
         return np.maximum(b - a, _LEAST_TAIL_SLOPE * scale)
 
-    first, last = scores[:, :1], scores[:, -1:]
+    first = scores[:, :1]
+    last = scores[:, -1:]
     table += np.maximum(KNOTS - last, 0) * slope(last - 1, last) + np.minimum(KNOTS - first, 0) * slope(
         first, first + 1
     )
@@ -151,14 +156,16 @@ def pooled_quantiles(sample: Array, limits: Limits) -> tuple[Array, Array]:
     if np.isfinite(limits[1]) or np.isinf(limits[0]):
         return KNOTS, table
     beyond = KNOTS[1:] - KNOTS[0]
-    top, slope = table[-1] - limits[0], table[-1] - table[-6]
+    top = table[-1] - limits[0]
+    slope = table[-1] - table[-6]
     growth = (1 + beyond * min(slope / top, 1) / 3) ** 3
     return np.append(KNOTS, KNOTS[-1] + beyond), np.append(table, limits[0] + top * growth)
 
 
 def _terms(knots: Array, table: Array) -> list[Array]:
     """Parts (harmonic, cell, knot) that add up to the table's Fourier transform over its phases."""
-    weights, spectrum = np.exp(-(knots**2) / 4), np.fft.rfft(table, axis=0)
+    weights = np.exp(-(knots**2) / 4)
+    spectrum = np.fft.rfft(table, axis=0)
     basis = np.linalg.qr(weights[:, None] * hermevander(knots, _ORDERS - 1))[0].T
     terms = [(spectrum @ (row * weights))[..., None] * (row / weights) for row in basis]
     return [*terms, spectrum - np.sum(terms, axis=0)]
@@ -167,7 +174,8 @@ def _terms(knots: Array, table: Array) -> list[Array]:
 def smoothed(knots: Array, table: Array, halves: list[Array], low: float, typical: Array) -> Array:
     """Tables are (phase, cell, knot). Amounts well above ``typical`` (cell, 1) are smoothed as logarithms."""
     whole, first, second = (np.arcsinh((part - low) / typical) for part in (table, *halves))
-    weights, noise = np.exp(-(knots**2) / 2), np.zeros((len(table) // 2 + 1, *table.shape[1:]), complex)
+    weights = np.exp(-(knots**2) / 2)
+    noise = np.zeros((len(table) // 2 + 1, *table.shape[1:]), complex)
     for term, error in zip(_terms(knots, whole), _terms(knots, np.nan_to_num(first - second) / 2)):
         power, chance = (np.abs(part) ** 2 @ weights for part in (term, error))
         # One pair of halves says little about one harmonic's noise, so its neighbours lend their evidence.

@@ -9,18 +9,26 @@ from ..reading.source import Block, Source
 
 # A run of equal values is a fault if it is this long, and this many times the length both of those beside it and of
 # all but 1 in 100 of the others.
-_STUCK_STEPS, _STUCK_FACTOR, _RUNS_BESIDE, _FEWEST_RUNS = 24, 8, 5, 100
+_STUCK_STEPS = 24
+_STUCK_FACTOR = 8
+_RUNS_BESIDE = 5
+_FEWEST_RUNS = 100
 # A level to which a record comes back so often, and stays, is real, as the freezing point is.
 _PLATEAUS = 3
 # A gross error lies further from the other values than twice their range, and than 20 times the spread of the ten
 # nearest. A record flood is seldom twice the one before it, and the ten largest floods spread widely.
-_BEYOND_RANGE, _BEYOND_TAIL, _TAIL_VALUES = 2, 20, 10
+_BEYOND_RANGE = 2
+_BEYOND_TAIL = 20
+_TAIL_VALUES = 10
 # Errors are few, and a record with fewer distinct values shows too little of its tail.
-_MOST_ERRORS, _FEWEST_DISTINCT = 5, 20
+_MOST_ERRORS = 5
+_FEWEST_DISTINCT = 20
 # Every series of a network of up to so many values is searched. Otherwise only the cells whose range stands out are.
-_SEARCHED_VALUES, _STANDS_OUT = 2 * 10**7, 3
+_SEARCHED_VALUES = 2 * 10**7
+_STANDS_OUT = 3
 # Rain falls back about as often as it rises. An accumulated total does so only when it is reset.
-_FEWEST_RESETS, _RISES_TO_A_RESET = 5, 2.5
+_FEWEST_RESETS = 5
+_RISES_TO_A_RESET = 2.5
 
 
 def stuck(values: Array) -> Array:
@@ -29,7 +37,8 @@ def stuck(values: Array) -> Array:
     A run at either end of the range may be a dry spell, or ice.
     """
     starts = np.flatnonzero(np.append(True, values[1:] != values[:-1]))
-    lengths, levels = np.diff(starts, append=len(values)), values[starts]
+    lengths = np.diff(starts, append=len(values))
+    levels = values[starts]
     is_inside = (levels > np.nanmin(values)) & (levels < np.nanmax(values))
     found = np.zeros(len(values), bool)
     if is_inside.sum() <= _FEWEST_RUNS or lengths[is_inside].max() < _STUCK_STEPS:
@@ -53,7 +62,8 @@ def gross_errors(values: Array) -> Array:
     for sign in (1, -1):
         descending = sign * distinct[::-sign]
         for count in range(_MOST_ERRORS, 0, -1):
-            gap, tail = descending[count - 1] - descending[count], descending[count : count + _TAIL_VALUES]
+            gap = descending[count - 1] - descending[count]
+            tail = descending[count : count + _TAIL_VALUES]
             rest = inner_range + descending[count] - descending[_MOST_ERRORS]
             is_beyond = sign * values > descending[count]
             is_few = np.count_nonzero(is_beyond) <= _MOST_ERRORS
@@ -77,10 +87,12 @@ def _of_cells(block: Block, cells: Array) -> list[Array]:
 
 def find_faults(source: Source, ranges: Array, may_be_stuck: bool) -> Faults | None:
     """The training values that are no measurements, with a warning of each kind. ``ranges`` are those of the cells."""
-    if not (cells := _suspects(source, ranges)).size:
+    cells = _suspects(source, ranges)
+    if not cells.size:
         return None
     values = np.concatenate(source.fold(_of_cells, cells))
-    steps, name = np.tile(source.steps, len(source.members)), source.field.name
+    steps = np.tile(source.steps, len(source.members))
+    name = source.field.name
     is_fault = np.column_stack([gross_errors(series) for series in values.T])
     if is_fault.any():
         warn(
@@ -103,7 +115,8 @@ def _reset_period(values: Array, steps: Array) -> int:
     drops = steps[1:][changes < -1e-4]
     if len(drops) < _FEWEST_RESETS or np.nanmin(values) < -1e-4 * np.nanmax(values):
         return 0
-    if (period := int(np.gcd.reduce(np.diff(drops)))) > 1:
+    period = int(np.gcd.reduce(np.diff(drops)))
+    if period > 1:
         return period
     seldom = np.count_nonzero(changes > 1e-4) > _RISES_TO_A_RESET * len(drops) and np.diff(drops).min() > 2
     return int(np.median(np.diff(drops))) if seldom else 0
@@ -111,7 +124,8 @@ def _reset_period(values: Array, steps: Array) -> int:
 
 def warn_of_resets(field: xr.DataArray, series: Array, steps: Array) -> None:
     """From some cells' values (step, cell)."""
-    name, cells = str(field.name), [values for values in series.T if np.isfinite(values).any()]
+    name = str(field.name)
+    cells = [values for values in series.T if np.isfinite(values).any()]
     if is_amount(name, field.attrs) or "accum" in str(field.attrs).lower():
         periods = [_reset_period(values, steps) for values in cells]
         if periods and np.mean(np.array(periods) > 0) > 0.5:

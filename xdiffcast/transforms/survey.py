@@ -31,7 +31,8 @@ _ENOUGH_SHARE = 0.2
 # In observations. It shrinks the sixth harmonic of a half-empty record of 20 years of months by a third.
 _ROUGHNESS_PENALTY = 0.05
 # From all bands, to choose the terms by. And the most blocks whose slabs one task sums.
-_SAMPLED_CELLS, _BLOCKS_TO_A_SLAB = 4000, 8
+_SAMPLED_CELLS = 4000
+_BLOCKS_TO_A_SLAB = 8
 
 
 @dataclass
@@ -85,7 +86,9 @@ class Sums(Sized):
         def join(a: dict[int, Array], b: dict[int, Array]) -> dict[int, Array]:
             return a | b | {part: a[part] + b[part] for part in a.keys() & b.keys()}
 
-        count, low, high = self.count + other.count, np.fmin(self.low, other.low), np.fmax(self.high, other.high)
+        count = self.count + other.count
+        low = np.fmin(self.low, other.low)
+        high = np.fmax(self.high, other.high)
         gappy = (count > 0) & (count < self.valid + other.valid)
         return Sums(
             join(self.gram, other.gram),
@@ -143,7 +146,8 @@ class Plan:
         years = (steps[-1] - steps[0] + 1) / (axis.steps_per_year or np.inf)
         is_annual = any(cycle.name == YEAR for cycle in cycles.cycles)
         parts = int(np.clip(years, 3, 12)) if is_annual else 8 if cycles.cycles or trend else 1
-        edges, year = steps[np.arange(1, parts) * len(steps) // parts] - 0.5, axis.steps_per_year or np.inf
+        edges = steps[np.arange(1, parts) * len(steps) // parts] - 0.5
+        year = axis.steps_per_year or np.inf
         return cls(str(source.field.name), cycles, edges, seasonal, trend, source.grid.cell_areas, least_share, year)
 
 
@@ -184,8 +188,10 @@ def _slab_sums(cycles: Cycles, edges: Array, *slabs: Slab) -> Sums:
     values, steps, present = (parts[0] if len(parts) == 1 else np.concatenate(parts) for parts in zip(*slabs))
     found = ~np.isnan(values)
     count = _count(found)
-    design, parts = cycles(steps) * (present > 0)[:, None], np.searchsorted(edges, steps)
-    gram, cross = {}, {}
+    design = cycles(steps) * (present > 0)[:, None]
+    parts = np.searchsorted(edges, steps)
+    gram = {}
+    cross = {}
     for part in np.unique(parts).tolist():
         rows = as_run(np.flatnonzero(parts == part))
         gram[part] = design[rows].T @ design[rows]
@@ -210,7 +216,8 @@ def _whole_sums(block: Block, cycles: Cycles, edges: Array) -> list[Any]:
 
 def _summed_by_band(source: Source, plan: Plan) -> Iterator[list[Any]]:
     """For each stretch of time, the sums of each band, and last the counts."""
-    call, bands = parallel.caller(source.lazy)[0], source.bands
+    call = parallel.caller(source.lazy)[0]
+    bands = source.bands
     if len(bands) == 1:
         yield from source.by_part(_whole_sums, 2, plan.cycles, plan.edges)
         return
@@ -226,7 +233,8 @@ def _summed_by_band(source: Source, plan: Plan) -> Iterator[list[Any]]:
 def survey_task(source: Source, plan: Plan) -> Any:
     """The survey; or for a lazy source, the task that makes it."""
     call, share = parallel.caller(source.lazy)
-    bands, stretches = source.bands, _summed_by_band(source, plan)
+    bands = source.bands
+    stretches = _summed_by_band(source, plan)
     merges = [*[operator.add] * len(bands), add_each]
     if source.lazy:
         *sums, counts = (parallel.fold(parts, merge) for parts, merge in zip(zip(*stretches), merges))
@@ -266,7 +274,8 @@ def survey_with(source: Source, cycles: Cycles, used: Array, axis: TimeAxis, lea
 def _extremes(cells: "Cells", varying: Array) -> Extremes | None:
     if not varying.any():
         return None
-    low, high = float(cells.low[varying].min()), float(cells.high[varying].max())
+    low = float(cells.low[varying].min())
+    high = float(cells.high[varying].max())
     at_end = varying & (np.abs([cells.low - low, cells.high - high]) <= ROUNDING * (high - low))
     at_low, at_high = (cells.piles * at_end).sum(axis=1).tolist()
     return Extremes(low, high, at_low, at_high, int(cells.counts[varying].sum()))
@@ -274,7 +283,8 @@ def _extremes(cells: "Cells", varying: Array) -> Extremes | None:
 
 def _orders(plan: Plan) -> Array:
     """Of each term's harmonic of the year or the day; 0 for the rest."""
-    first, orders = 1 + bool(plan.cycles.trend.size), np.zeros(plan.cycles.terms)
+    first = 1 + bool(plan.cycles.trend.size)
+    orders = np.zeros(plan.cycles.terms)
     waves = [(k + 1) * (one.name in SEASONS) for one in plan.cycles.cycles for k in range(len(one.frequencies))]
     orders[first : first + 2 * len(waves)] = np.repeat(waves, 2)
     return orders
@@ -312,7 +322,8 @@ def _about_means(sums: Sums, usable: Array) -> tuple[Array, Array, Array]:
 
     A hole counts as that mean.
     """
-    parts, gappy = sorted(sums.gram), usable & sums.gappy
+    parts = sorted(sums.gram)
+    gappy = usable & sums.gappy
     gram = np.stack([sums.gram[part] for part in parts])
     cross = np.stack([sums.cross[part] for part in parts])
     mean = cross[:, 0].sum(axis=0) / np.maximum(sums.count, 1)
@@ -350,18 +361,21 @@ def _choose(samples: list[tuple[Sums, Array]], plan: Plan) -> Choice:
 
 
 def _solve(sums: Sums, plan: Plan, choice: Choice, band: slice) -> Cells:
-    terms, usable = choice.terms, _is_usable(sums.count, sums.valid, plan)
+    terms = choice.terms
+    usable = _is_usable(sums.count, sums.valid, plan)
     used = plan.used if choice.used is None else choice.used[:, band]
     used = np.ones((len(terms), len(usable)), bool) if used is None else used
     gram, cross, mean = _about_means(sums, usable)
-    gram, cross = gram.sum(axis=0)[np.ix_(terms, terms)], cross.sum(axis=0)[terms]
+    gram = gram.sum(axis=0)[np.ix_(terms, terms)]
+    cross = cross.sum(axis=0)[terms]
     coefficients = solve_least_norm(gram, cross)
     partial_cells = np.flatnonzero(~used.all(axis=0))
     kinds, kind_of = np.unique(used[:, partial_cells], axis=1, return_inverse=True)
     for kind, own in enumerate(kinds.T):
         cells = partial_cells[kind_of.ravel() == kind]
         coefficients[:, cells] = solve_least_norm(gram * np.outer(own, own), cross[:, cells])
-    if (gappy := usable & sums.gappy).any():
+    gappy = usable & sums.gappy
+    if gappy.any():
         # Harmonics could swing wildly in a season that a cell was seldom seen in, so they pay for their curvature.
         penalty = _ROUGHNESS_PENALTY * np.outer(1 - sums.count[gappy] / sums.valid, _orders(plan)[terms] ** 4)
         cell_grams = sums.by_cell[usable[sums.gappy]][:, terms[:, None], terms] + penalty[:, :, None] * np.eye(
@@ -376,19 +390,24 @@ def _solve(sums: Sums, plan: Plan, choice: Choice, band: slice) -> Cells:
 
 
 def _conclude(plan: Plan, choice: Choice, counts: tuple[list[Array], int], *bands: Cells) -> Survey:
-    name, valid, (present, screened) = plan.name, choice.valid, counts
+    name = plan.name
+    valid = choice.valid
+    present, screened = counts
     cells = Cells(*map(np.hstack, zip(*bands)))
-    if not (usable := _is_usable(cells.counts, valid, plan)).any():
+    usable = _is_usable(cells.counts, valid, plan)
+    if not usable.any():
         raise ValueError(
             f"{name!r} has no cell with enough data to learn from. Fill it, or leave it out with variables=."
         )
-    gappy, varying = usable & (cells.counts < valid), usable & (cells.high > cells.low)
+    gappy = usable & (cells.counts < valid)
+    varying = usable & (cells.high > cells.low)
     ranges = np.where(varying, cells.high - cells.low, 0)
     unit = float(ranges.max()) or 1.0
     remarks = []
     if screened:
         remarks.append(not_data(name, screened))
-    if (sparse := ~usable & (cells.counts > 0)).any():
+    sparse = ~usable & (cells.counts > 0)
+    if sparse.any():
         remarks.append(f"{name!r} has {int(sparse.sum())} cells with too few values to learn from: they are masked.")
     if gappy.any() and plan.least_share:
         holes = int((valid - cells.counts[gappy]).sum())

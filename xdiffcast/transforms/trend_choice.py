@@ -12,9 +12,11 @@ from .cycle_choice import YEAR
 # Years in which a line can be told from a slow swing.
 _FEWEST_YEARS = 20
 # The line must explain this share of the yearly means' variance, and leave them less correlated than this.
-_EXPLAINED, _MEMORY = 0.7, 0.5
+_EXPLAINED = 0.7
+_MEMORY = 0.5
 # Annual harmonics of the slope, which are kept if they are larger than their own sampling error.
-_HARMONICS, _SIGNIFICANT = 2, 1.0
+_HARMONICS = 2
+_SIGNIFICANT = 1.0
 
 
 def _by_year(values: Array, years: Array) -> Array:
@@ -24,7 +26,8 @@ def _by_year(values: Array, years: Array) -> Array:
 
 def _lasts(design: Array, values: Array, years: Array, seasonal_terms: int, has_trend: bool) -> tuple[bool, bool]:
     """Whether one series has a trend, and whether that differs by season. The design's second term is the line."""
-    coefficients = solve_least_norm(gram := design.T @ design, design.T @ values)
+    gram = design.T @ design
+    coefficients = solve_least_norm(gram, design.T @ values)
     residuals = values - design @ coefficients
     if not has_trend:
         counts = _by_year(np.ones(len(years)), years)
@@ -50,7 +53,8 @@ def with_lasting_trends(
     annual = cycles.cycles[0].frequencies.size if cycles.cycles and cycles.cycles[0].name == YEAR else 0
     line = cycles.trend if cycles.trend.size else np.array([steps.mean(), (np.ptp(steps) + 1) / 2])
     full = replace(cycles, trend=line, seasonal_trend=2 * min(annual, _HARMONICS))
-    design, years = full(steps), ((steps - steps[0]) // year).astype(int)
+    design = full(steps)
+    years = ((steps - steps[0]) // year).astype(int)
     with_line = used.copy() if cycles.trend.size else np.insert(used, 1, False, axis=0)
     by_season = np.zeros(values.shape[1], bool)
     for cell, series in enumerate(values.T):

@@ -34,20 +34,23 @@ def _truth_of(name: str, truth: Any, is_only: bool) -> xr.Dataset:
 
 def _by_our_leads(field: xr.DataArray, record: Record) -> xr.DataArray:
     """Its inits become the last steps that were over when it started. Of several starts in one, the newest counts."""
-    axis, archive = record.axis, read_archive(field, record.axis, _WHAT)
+    axis = record.axis
+    archive = read_archive(field, record.axis, _WHAT)
     newest = np.flatnonzero(np.append(np.diff(archive.known) > 0, True))
     found = archive.field.isel(init=newest)
     leads = np.flatnonzero(found.notnull().any([dim for dim in found.dims if dim != "lead"]).values)
     if not leads.size:
         raise ValueError(f"{field.name!r} covers no whole step of {axis.describe()}. Pass the truth at its own step.")
-    stamps, note = Timeline(axis, record.stamps[:1]).stamps(archive.known[newest]), axis_note(axis, record.layout)
+    stamps = Timeline(axis, record.stamps[:1]).stamps(archive.known[newest])
+    note = axis_note(axis, record.layout)
     found = found.isel(lead=leads).assign_coords(
         init=axis.labelled("init", stamps, note),
         lead=axis.lead_coordinate(leads),
         valid_time=axis.labelled(("init", "lead"), axis.later(stamps, leads), note),
     )
     found = found.assign_coords({START: ("init", standard_form(field, axis, _WHAT)[1].starts[newest])})
-    if (names := archive_names(field)) is not None and field[names[1]].size == len(leads):
+    names = archive_names(field)
+    if names is not None and field[names[1]].size == len(leads):
         own = field[names[1]]
         found = found.assign_coords({_OWN_LEAD: ("lead", np.sort(own.values), own.attrs)})
     return found if found.sizes[SYSTEM] > 1 else found.squeeze(SYSTEM, drop=True)
@@ -59,7 +62,8 @@ def as_forecast(data: Any, truth: Any, time: str | None, call: str) -> tuple[xr.
     if is_ours(ds):
         return with_runs_as_places(as_result(ds, call), truth)
     ds = with_bound_coords(ds)
-    names, fields = forecast_variables(ds), {}
+    names = forecast_variables(ds)
+    fields = {}
     is_labelled = {"init", "lead", "valid_time"} <= set(ds.coords)
     if is_labelled and any(kind_of(ds, name) not in ("moments", "members") for name in names):
         return as_result(ds, call), truth
@@ -72,11 +76,13 @@ def as_forecast(data: Any, truth: Any, time: str | None, call: str) -> tuple[xr.
         record = None if is_labelled else read_record(observed, time, name, fewest=3)
         for key in (name + end for end in ("", *companions(ds, name))):
             field = ds[key] if record is None else _by_our_leads(ds[key], record)
-            if len(members := [dim for dim in member_dims(field) if dim not in observed.dims]) == 1:
+            members = [dim for dim in member_dims(field) if dim not in observed.dims]
+            if len(members) == 1:
                 field = field.rename({members[0]: MEMBER}) if members != [MEMBER] else field
             fields[key] = on_grid_of(field, observed[name])
     found = xr.Dataset(fields, attrs=ds.attrs)
-    if (window := recorded(ds, "window")) is not None:
+    window = recorded(ds, "window")
+    if window is not None:
         found = found.assign_coords(window=window)
     return as_result(found, call), truth
 

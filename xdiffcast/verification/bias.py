@@ -41,13 +41,17 @@ def _mean_of_others(errors: Array, seasons: Array, own: Array) -> Array:
 
 def debiased(cases: Cases) -> xr.Dataset:
     """The result less the mean error, at each lead, of the other years' inits of the same month."""
-    ds, name = cases.ds, cases.name
+    ds = cases.ds
+    name = cases.name
     if cases.kind not in ("moments", "members"):
         raise ValueError(f"debias=True shifts means or members, and this holds {cases.kind}. Leave it out.")
-    if (months := month_numbers(ds, "init")) is None:
-        seasons, own = np.zeros(ds.sizes["init"]), np.arange(ds.sizes["init"]) * _BLOCKS // ds.sizes["init"]
+    months = month_numbers(ds, "init")
+    if months is None:
+        seasons = np.zeros(ds.sizes["init"])
+        own = np.arange(ds.sizes["init"]) * _BLOCKS // ds.sizes["init"]
     else:
-        seasons, own = months[0] % 12, months[0]
+        seasons = months[0] % 12
+        own = months[0]
     if len(np.unique(own)) == len(np.unique(seasons)):
         raise ValueError(
             "debias=True learns the bias from other years' inits of the same month, and there are none. "
@@ -79,9 +83,11 @@ def _refuse(is_off: Array, name: str) -> Array:
 def baseline_check(reference: Cases) -> xr.Variable:
     """Zero, unless the reference is plainly on another baseline. If it is lazy, so is the error."""
     case = reference.by_lead()[min(1, reference.ds.sizes["lead"] - 1)]
-    forecast, truth = centre(case).where(case.valid), case.truth.where(case.valid)
+    forecast = centre(case).where(case.valid)
+    truth = case.truth.where(case.valid)
     record = reference.truth.combined.values
-    bias, variance = abs((forecast - truth).mean("init")) ** 2, record.var("time")
+    bias = abs((forecast - truth).mean("init")) ** 2
+    variance = record.var("time")
     is_off = (bias * case.area).sum() > _OTHER_BASELINE**2 * (variance.where(bias.notnull()) * case.area).sum()
     is_off &= variance.sum() > 0
     if truth.dtype.kind != "c":

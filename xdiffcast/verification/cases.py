@@ -59,7 +59,8 @@ def in_order(ds: xr.Dataset, call: str) -> xr.Dataset:
     ds = ds.drop_vars(BOUNDS, errors="ignore")
     for name in ("window", "how", "season", "spell", "anomaly"):
         if records(ds, name) and ds[name].ndim:
-            value, attrs = recorded(ds, name), ds[name].attrs
+            value = recorded(ds, name)
+            attrs = ds[name].attrs
             ds = (ds.isel({name: 0}) if ds.sizes.get(name) == 1 else ds).assign_coords({name: ((), value, attrs)})
     if "category" in ds.coords:
         labels = as_strings(ds["category"].values).ravel().tolist()
@@ -172,12 +173,14 @@ class CaseBlock:
 
     def case(self, part: Part, lead: int) -> Case:
         """At one position among its leads."""
-        rows, target = self.rows[lead, part.inits], self.truth.target
+        rows = self.rows[lead, part.inits]
+        target = self.truth.target
         position = {"lead": lead, "init": part.inits}
         parts = {end: values.isel(position, missing_dims="ignore") for end, values in self.parts.items()}
         if part.is_inside is not None:
             rows = np.where(part.is_inside[lead, :, None], rows, -1)
-        happening, normal = partial(self.truth.at, rows), partial(self._normal, lead, part.inits)
+        happening = partial(self.truth.at, rows)
+        normal = partial(self._normal, lead, part.inits)
         if CLIMATOLOGY in parts and not target.spell:
             happening, normal = (partial(_less, values, parts[CLIMATOLOGY]) for values in (happening, normal))
         by_step = partial(self.truth.by_step, rows)
@@ -198,18 +201,23 @@ class Cases:
     ) -> None:
         """Unless it must be ``matched``, the truth need not cover the valid times."""
         asked = None if dim is None else [dim] if isinstance(dim, str) else list(dim)
-        if unknown := set(asked or ()) - (set(ds.dims) - {"lead"}):
+        unknown = set(asked or ()) - (set(ds.dims) - {"lead"})
+        if unknown:
             raise ValueError(
                 f"dim names {sorted(unknown)}, but the dims that can be reduced are "
                 f"{[d for d in ds.dims if d != 'lead']}."
             )
-        self.ds, self.name, self.kind, self.grid = ds, name, kind_of(ds, name), grid_of(ds, name, truth)
+        self.ds = ds
+        self.name = name
+        self.kind = kind_of(ds, name)
+        self.grid = grid_of(ds, name, truth)
         if records(ds, "anomaly") and name + CLIMATOLOGY not in ds.variables:
             raise ValueError(
                 f"{name!r} is an anomaly, and the normal {name + CLIMATOLOGY!r} is lost from this result. Pass the "
                 "result as the model gave it, or rename the two alike."
             )
-        self.only, self.time = len(forecast_variables(ds)) == 1, time
+        self.only = len(forecast_variables(ds)) == 1
+        self.time = time
         self.truth = self.record(truth, "the truth")
         self.climatology = self.truth
         if matched:
@@ -230,7 +238,8 @@ class Cases:
 
     def block(self, with_normal: bool = False) -> CaseBlock:
         """All of them, which may be lazy."""
-        ds, levels = self.ds, self.ds["quantile"].variable if self.kind == "quantiles" else None
+        ds = self.ds
+        levels = self.ds["quantile"].variable if self.kind == "quantiles" else None
         parts = {end: ds[self.name + end].variable for end in ("", *companions(ds, self.name))}
         block = CaseBlock(parts, self.rows, self.truth.by_row, self.area, self.reduced, levels)
         if with_normal:

@@ -24,7 +24,8 @@ _WORKING_COPIES = 7
 def _systems(other: Any, cases: Cases) -> np.ndarray:
     """(init, lead, system, cell): each one's ensemble mean."""
     ds = read_other(other, cases, "others")
-    if (kind := kind_of(ds, cases.name)) not in ("moments", "members"):
+    kind = kind_of(ds, cases.name)
+    if kind not in ("moments", "members"):
         raise ValueError(f"others holds {kind}, and combine joins values. Pass their means, or their members.")
     field = ds[cases.name].mean(member_dims(ds[cases.name].isel(dict.fromkeys(cases.grid, 0))))
     for dim in set(field.dims) - {"init", "lead", *cases.grid, *SYSTEM_DIMS}:
@@ -46,7 +47,8 @@ def _months(inits: np.ndarray) -> np.ndarray:
 
 
 def combine(data: Any, others: Any, truth: Any, time: str | None) -> xr.Dataset:
-    ds, result = as_result(data, "combine"), {}
+    ds = as_result(data, "combine")
+    result = {}
     others = list(others) if isinstance(others, Sequence) else [others]
     for name in forecast_variables(ds):
         if f"{name}_std" not in ds:
@@ -57,19 +59,25 @@ def combine(data: Any, others: Any, truth: Any, time: str | None) -> xr.Dataset:
         ours, spread = (ds[key].transpose("init", "lead", *cases.grid) for key in (name, f"{name}_std"))
         flat = (*ours.shape[:2], -1)
         happened = np.stack([one.truth.transpose("init", *cases.grid).values for one in cases.by_lead()], axis=1)
-        starts, ends = ds["init"].values, cases.truth.stamps[cases.rows.max(axis=2).T]
-        if (axis := axis_of(ds)) is not None:
-            starts, ends = axis.locate(starts)[0], axis.locate(ends.ravel())[0].reshape(ends.shape)
+        starts = ds["init"].values
+        ends = cases.truth.stamps[cases.rows.max(axis=2).T]
+        axis = axis_of(ds)
+        if axis is not None:
+            starts = axis.locate(starts)[0]
+            ends = axis.locate(ends.ravel())[0].reshape(ends.shape)
         elif calendar_of(starts) != "numeric":
-            starts, ends = to_microseconds(starts), to_microseconds(ends.ravel()).reshape(ends.shape)
+            starts = to_microseconds(starts)
+            ends = to_microseconds(ends.ravel()).reshape(ends.shape)
         systems = np.concatenate([_systems(other, cases) for other in others], axis=2)
         require_room_for_result(
             8 * ours.size * _WORKING_COPIES + 2 * systems.nbytes + 320 * systems[0].size,
             "Combine fewer cells at a time.",
         )
-        mean, deviation = ours.values.reshape(flat), spread.values.reshape(flat)
+        mean = ours.values.reshape(flat)
+        deviation = spread.values.reshape(flat)
         issued = np.isfinite(systems).any(axis=(1, 3)).sum(axis=0)
-        if (far := far_off(systems, mean, deviation).sum(axis=0) > issued / 2).any():
+        far = far_off(systems, mean, deviation).sum(axis=0) > issued / 2
+        if far.any():
             warn(
                 f"{far.sum()} of the systems in others lie far from our {name!r}, as anomalies or other "
                 "units would. Each is left out until its bias has been verified. Check what they hold."

@@ -36,7 +36,8 @@ def _on_shared_cases(
         if not shared.any():
             raise ValueError(f"The systems {list(laid)} share no init and lead. Leave one out, or check their dates.")
         leads = {"lead": shared.any([dim for dim in shared.dims if dim != "lead"]).values}
-        laid, shared = {system: ds.isel(leads) for system, ds in laid.items()}, shared.isel(leads)
+        laid = {system: ds.isel(leads) for system, ds in laid.items()}
+        shared = shared.isel(leads)
     return {
         system: ds.assign({name: ds[name].copy(data=ds[name].variable.where(shared).transpose(*ds[name].dims).data)})
         for system, ds in laid.items()
@@ -75,7 +76,8 @@ def compare(
     """
     if not isinstance(forecasts, Mapping) or isinstance(forecasts, xr.Dataset) or not forecasts:
         raise TypeError("compare needs forecasts by name, as in compare({'ours': past, 'theirs': hindcasts}, truth).")
-    reference, time = options.pop("reference", None), options.get("time")
+    reference = options.pop("reference", None)
+    time = options.get("time")
     reference = next(iter(forecasts)) if reference is None else reference
     if isinstance(reference, str) and reference not in forecasts:
         raise ValueError(f"reference={reference!r} is not among the systems {list(forecasts)}.")

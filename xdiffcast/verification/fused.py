@@ -27,13 +27,19 @@ def _sum_rows(
             w = area[cell]
             if np.isnan(f - t):
                 continue
-            weight, squares, variance = weight + w, squares + w * (f - t) ** 2, variance + w * s * s
+            weight = weight + w
+            squares = squares + w * (f - t) ** 2
+            variance = variance + w * s * s
             place = min(abs(f - t) / s * _PER_UNIT, len(table) - 2) if s > 0 else 0.0
             entry = int(place)
             crps += w * (abs(f - t) + s * (table[entry] + (place - entry) * (table[entry + 1] - table[entry])))
-            a, b = f - normal[row, cell], t - normal[row, cell]
-            issued_sum, truth_sum, anomaly_cross = issued_sum + w * a, truth_sum + w * b, anomaly_cross + w * a * b
-            issued_square, truth_square = issued_square + w * a * a, truth_square + w * b * b
+            a = f - normal[row, cell]
+            b = t - normal[row, cell]
+            issued_sum = issued_sum + w * a
+            truth_sum = truth_sum + w * b
+            anomaly_cross = anomaly_cross + w * a * b
+            issued_square = issued_square + w * a * a
+            truth_square = truth_square + w * b * b
         totals = weight, squares, crps, variance, issued_sum, truth_sum, anomaly_cross, issued_square, truth_square
         # Assigning to a slice would take seconds to compile.
         for index, total in enumerate(totals):

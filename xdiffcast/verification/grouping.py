@@ -62,7 +62,8 @@ class Groups:
         if months is None or (by != "year" and calendar_of(ds["init"].values) == "numeric"):
             raise ValueError(f"by={by!r} needs inits that are dates. Give the record a calendar, or drop by=.")
         keys = {"month": months % 12 + 1, "season": (months + 1) % 12 // 3, "year": months // 12}
-        key, parts = keys[by.removeprefix("valid_")], {}
+        key = keys[by.removeprefix("valid_")]
+        parts = {}
         for label in np.unique(key).tolist():
             inits = np.flatnonzero((key == label).any(axis=0))
             parts[SEASONS[label].item() if by.endswith("season") else label] = Part(inits, key[:, inits] == label)

@@ -17,15 +17,20 @@ class NothingVerifies(ValueError):
 
 def match_times(wanted: Array, stamps: Array, lead: xr.Variable) -> Array:
     """The position of each wanted time among ascending ``stamps``, or -1; by period if ``lead`` counts periods."""
-    if (found := calendar_of(stamps)) != (expected := calendar_of(wanted)):
+    found = calendar_of(stamps)
+    expected = calendar_of(wanted)
+    if found != expected:
         raise ValueError(
             f"The truth is on the {found} calendar and the forecast on the {expected} one. Use .convert_calendar()."
         )
-    flat, units = wanted.ravel(), lead.attrs.get("units")
+    flat = wanted.ravel()
+    units = lead.attrs.get("units")
     if found == "numeric":
-        keys, targets = stamps.astype(float), flat.astype(float)
+        keys = stamps.astype(float)
+        targets = flat.astype(float)
     else:
-        keys, targets = to_microseconds(stamps), to_microseconds(flat)
+        keys = to_microseconds(stamps)
+        targets = to_microseconds(flat)
     spacings = [np.diff(np.unique(keys)), np.abs(np.diff(targets.reshape(wanted.shape), axis=0)).ravel()]
     spacing = np.concatenate(spacings)
     tolerance = TOLERANCE * spacing.min() if spacing.size else 0
@@ -33,7 +38,8 @@ def match_times(wanted: Array, stamps: Array, lead: xr.Variable) -> Array:
         if units in ("months", "years"):
             periods = [to_months(values)[0] // (12 if units == "years" else 1) for values in (stamps, flat)]
             if len(np.unique(periods[0])) == len(stamps):
-                (keys, targets), tolerance = periods, 0
+                keys, targets = periods
+                tolerance = 0
             elif np.median(spacings[0]) < (300 if units == "years" else 25) * DAY:
                 raise ValueError(
                     f"The forecast is of {units}, and the truth has finer steps. Resample the truth to {units}."
@@ -49,7 +55,9 @@ def match_times(wanted: Array, stamps: Array, lead: xr.Variable) -> Array:
             and spacing.min() > DAY // 2
             and np.diff(keys // DAY).all()
         ):
-            keys, targets, tolerance = keys // DAY, targets // DAY, 0
+            keys = keys // DAY
+            targets = targets // DAY
+            tolerance = 0
     nearest = np.searchsorted(keys[:-1] + np.diff(keys) / 2, targets)
     positions = np.where(np.abs(keys[nearest] - targets) <= tolerance, nearest, -1)
     _require_some(positions, stamps, flat)
@@ -93,7 +101,8 @@ def _check_step(times: Times, axis: TimeAxis, method: str) -> bool:
 def match_steps(valid: Array, window: int, times: Times, axis: TimeAxis, method: str) -> Array:
     """The same for a forecast whose axis is known, with a last axis for the steps of each window."""
     check_calendar(times, axis, "the truth")
-    finer, wanted = _check_step(times, axis, method), axis.locate(valid.ravel())[0].reshape(*valid.shape, 1)
+    finer = _check_step(times, axis, method)
+    wanted = axis.locate(valid.ravel())[0].reshape(*valid.shape, 1)
     steps, on_axis = axis.locate(times.stamps if finer else by_period(times, axis, "the truth").stamps)
     if finer:
         scale = times.stamps.astype(float) if axis.calendar == "numeric" else to_microseconds(times.stamps)
@@ -101,7 +110,8 @@ def match_steps(valid: Array, window: int, times: Times, axis: TimeAxis, method:
         nominal = axis.later(first, steps - wanted.flat[0])[0]
         miss = np.abs(scale - (nominal if axis.calendar == "numeric" else to_microseconds(nominal)))
         on_axis = miss <= TOLERANCE * np.diff(scale).min()
-    rows, wanted = np.flatnonzero(on_axis), wanted + np.arange(window)
+    rows = np.flatnonzero(on_axis)
+    wanted = wanted + np.arange(window)
     found = np.minimum(np.searchsorted(steps[rows], wanted), len(rows) - 1)
     positions = np.where(steps[rows][found] == wanted, rows[found], -1) if rows.size else np.full(wanted.shape, -1)
     _require_some(positions, times.stamps, valid.ravel())

@@ -33,7 +33,8 @@ _OTHER_REGION = 0.1
 
 def _steps(stamps: Array, axis: TimeAxis | None, what: str) -> Array:
     """Keys that are equal for stamps of the same period; NaN for those that are missing or between steps."""
-    keys, known = np.full(stamps.shape, np.nan), ~pd.isnull(stamps)
+    keys = np.full(stamps.shape, np.nan)
+    known = ~pd.isnull(stamps)
     distinct, inverse = np.unique(stamps[known], return_inverse=True)
     if axis is None:
         keys[known] = (distinct if calendar_of(distinct) == "numeric" else to_microseconds(distinct))[inverse]
@@ -71,14 +72,19 @@ def _lead_positions(forecast: xr.Dataset, other: xr.Dataset, inits: Array, axis:
             _steps(ds["valid_time"].variable.set_dims({d: ds.sizes[d] for d in ("init", "lead")}).values, axis, what)
             for ds in (forecast, other)
         )
-        found, name = found[inits], "valid_time"
+        found = found[inits]
+        name = "valid_time"
         same = (wanted[:, [lead]] == found for lead in range(wanted.shape[1]))
     else:
-        (wanted, units), (found, other_units), name = durations(forecast["lead"]), durations(other["lead"]), "lead"
+        wanted, units = durations(forecast["lead"])
+        found, other_units = durations(other["lead"])
+        name = "lead"
         if not other_units or (not units and other["lead"].dtype.kind != "m"):
-            wanted, found = forecast["lead"].values, other["lead"].values
+            wanted = forecast["lead"].values
+            found = other["lead"].values
         elif units != other_units:
-            theirs, ours = other["lead"].attrs.get("units", "timedelta"), forecast["lead"].attrs.get("units", "steps")
+            theirs = other["lead"].attrs.get("units", "timedelta")
+            ours = forecast["lead"].attrs.get("units", "steps")
             raise ValueError(
                 f"{what} counts its leads in the units {theirs!r}, which do not convert to the forecast's {ours!r}. "
                 "Give it a valid_time coordinate."
@@ -104,7 +110,8 @@ def _is_by_start(other: xr.DataArray, forecast: xr.Dataset, axis: TimeAxis) -> b
     """Whether it is labelled by when it was started. Otherwise its inits are, like ours, the last steps observed."""
     if is_ours(other):
         return False
-    if (names := archive_names(other)) is None:
+    names = archive_names(other)
+    if names is None:
         return "S" in other.coords
     if names != ("init", "lead") or step_type(other) == "accum":
         return True
@@ -116,17 +123,23 @@ def _is_by_start(other: xr.DataArray, forecast: xr.Dataset, axis: TimeAxis) -> b
         return False
     if axis.step == 12:
         return bool(to_months(inits[:1])[0] % 12 != to_months(forecast["init"].values[:1])[0] % 12)
-    lead, ours = other["lead"], forecast["lead"]
+    lead = other["lead"]
+    ours = forecast["lead"]
     is_alike = lead.attrs == ours.attrs or np.array_equal(lead.values, ours.values)
     return not is_alike and lead.dtype.kind in "iuf" and "units" in lead.attrs and bool(lead.min() < 1)
 
 
 def _as_known(other: xr.Dataset, cases: Cases, axis: TimeAxis, what: str, is_fresh: bool) -> xr.Dataset:
     """With our inits and leads, from the newest issue that each init could have known."""
-    forecast, name, target, fields = cases.ds, cases.name, cases.truth.target, {}
+    forecast = cases.ds
+    name = cases.name
+    target = cases.truth.target
+    fields = {}
     valid = forecast["valid_time"].transpose("init", "lead").values
-    inits, steps = axis.locate(forecast["init"].values)[0], axis.locate(valid.ravel())[0].reshape(valid.shape)
-    of_steps = (window := recorded(other, "window")) is None and (target.window > 1 or target.how == "sum")
+    inits = axis.locate(forecast["init"].values)[0]
+    steps = axis.locate(valid.ravel())[0].reshape(valid.shape)
+    window = recorded(other, "window")
+    of_steps = window is None and (target.window > 1 or target.how == "sum")
     if of_steps and companions(other, name):
         raise ValueError(f"{what} is of single steps, whose spread says nothing of a window's. Pass its members.")
     ours = cases.ds[name]
@@ -135,7 +148,8 @@ def _as_known(other: xr.Dataset, cases: Cases, axis: TimeAxis, what: str, is_fre
     def combined(issues: Issues, run: int) -> Array:
         if not of_steps:
             return issues.at(inits, steps, run)
-        counts, found = cases.truth.timeline.counts(target, steps), np.array(np.nan)
+        counts = cases.truth.timeline.counts(target, steps)
+        found = np.array(np.nan)
         for count in np.unique(counts).tolist():
             each = steps + np.arange(count)[:, None, None]
             lengths = None if per is None else cases.truth.timeline.lengths(each, per)[..., None]
@@ -165,7 +179,8 @@ def _as_known(other: xr.Dataset, cases: Cases, axis: TimeAxis, what: str, is_fre
 def _over_regions(other: xr.Dataset, cases: Cases, what: str) -> xr.Dataset:
     """Another system's fields, if ours are of regions."""
     name = cases.name
-    if (regions := recorded_regions(cases.ds[name], other)) is None:
+    regions = recorded_regions(cases.ds[name], other)
+    if regions is None:
         return other
     if companions(other, name):
         raise ValueError(f"{what} is of cells, whose spread says nothing of a region's. Pass its members or its mean.")
@@ -177,7 +192,9 @@ def _over_regions(other: xr.Dataset, cases: Cases, what: str) -> xr.Dataset:
 
 def _require_same_target(other: xr.Dataset, cases: Cases, what: str) -> None:
     """What another system does not say of itself is taken to be as ours is."""
-    ours, theirs, key = target_of(cases.ds), target_of(other), cases.name + WEIGHTS
+    ours = target_of(cases.ds)
+    theirs = target_of(other)
+    key = cases.name + WEIGHTS
     stated = ["window"] * ("window" in other.coords and ours.season is None)
     for name in ("season", "window", "how", "spell", "anomaly") if is_ours(other) else stated:
         if getattr(ours, name) != getattr(theirs, name):
@@ -194,7 +211,10 @@ def read_other(data: Any, cases: Cases, what: str, is_fresh: bool = False) -> xr
 
     If it ``is_fresh``, an init at which it started nothing is not served by an older issue.
     """
-    forecast, name, other, axis = cases.ds, cases.name, as_dataset(data), axis_of(cases.ds)
+    forecast = cases.ds
+    name = cases.name
+    other = as_dataset(data)
+    axis = axis_of(cases.ds)
     if name not in other:
         if not (cases.only and isinstance(data, xr.DataArray)):
             raise ValueError(f"{name!r} is not in {what}, whose variables are {list(other)}. Rename one, or select.")
@@ -209,7 +229,8 @@ def read_other(data: Any, cases: Cases, what: str, is_fresh: bool = False) -> xr
         raise ValueError(
             f"{what} has steps of {theirs.describe()}, and the forecast of {axis.describe()}. Fit both alike."
         )
-    if len(members := [dim for dim in member_dims(other[name]) if dim not in cases.grid]) == 1:
+    members = [dim for dim in member_dims(other[name]) if dim not in cases.grid]
+    if len(members) == 1:
         other = other.drop_vars([*members, MEMBER], errors="ignore")
         other = other if members == [MEMBER] else other.rename_dims({members[0]: MEMBER})
     inits = _init_positions(forecast, other, axis, what)
@@ -241,7 +262,8 @@ def _at(values: xr.Variable, inits: Array, leads: Array) -> xr.Variable:
     if not {"init", "lead"} & set(values.dims):
         return values
     values = values.set_dims({"init": inits.max() + 1, "lead": leads.max() + 1} | dict(values.sizes))
-    values, columns = values.isel(init=np.maximum(inits, 0)), []
+    values = values.isel(init=np.maximum(inits, 0))
+    columns = []
     for positions in leads.T:
         column = values.isel(lead=max(positions.max(), 0))
         for position in np.unique(positions[positions >= 0])[:-1]:

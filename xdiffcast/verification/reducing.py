@@ -25,7 +25,8 @@ from .rules import Scores
 # In a chunk of each part of a forecast, at most. Scoring takes a few copies of one lead in double precision.
 _CHUNK_VALUES = 2**22
 # The stand-in that shows a lazy table's layout has so many inits, and so many points along each dim of the grid.
-_STAND_IN_INITS, _STAND_IN_POINTS = 8, 2
+_STAND_IN_INITS = 8
+_STAND_IN_POINTS = 2
 
 Sums = dict[tuple[int, int], Scores]
 """By the positions of the group and of the lead."""
@@ -127,7 +128,8 @@ def _rows_of(block: Array, rows: Array) -> Array:
 def _as_arguments(block: CaseBlock, inits: list[slice], leads: list[slice]) -> Iterator[list[Any]]:
     """For each chunk, lead by lead, what ``_sum_chunk`` takes of one system."""
     parts = [_chunks(variable, inits, leads) for variable in block.parts.values()]
-    values, coefficients = block.truth.values, block.normal_coefficients
+    values = block.truth.values
+    coefficients = block.normal_coefficients
     slabs = arrays.time_blocks(values.chunk().data[None], block_rows(values[0].size))
     whole = None if coefficients is None else coefficients.chunk(-1).data.to_delayed().item()
     area = parallel.share((block.area.dims, block.area.values))
@@ -180,9 +182,11 @@ def _as_arrays(reduction: Reduction, leads: slice, sums: Sums) -> dict[str, Arra
 
 
 def _lazily(reduction: Reduction, systems: list[CaseBlock], has_series: bool) -> Scores:
-    first, by = systems[0], reduction.groups.by
+    first = systems[0]
+    by = reduction.groups.by
     inits, leads = _cuts(first.parts[""], has_series)
-    chunks, shared = zip(*(_as_arguments(block, inits, leads) for block in systems)), parallel.share(reduction)
+    chunks = zip(*(_as_arguments(block, inits, leads) for block in systems))
+    shared = parallel.share(reduction)
     tables = []
     for some_leads in leads:
         sums = [parallel.task(_sum_chunk, shared, some, some_leads, list(next(chunks))) for some in inits]

@@ -25,7 +25,8 @@ _LONG_NAMES = {
 
 
 def _by_probability(case: Case, chances: xr.Variable, outcomes: xr.Variable, bins: int) -> Scores:
-    place, rows = np.minimum(np.floor(chances * bins + 1e-6), bins - 1), []
+    place = np.minimum(np.floor(chances * bins + 1e-6), bins - 1)
+    rows = []
     for index in range(bins):
         inside = place == index
         weight, events, stated = (case.total(inside * part) for part in (1, outcomes, chances))
@@ -45,13 +46,18 @@ def _by_rank(case: Case, kind: str, bins: int) -> Scores:
             raise ValueError("reliability needs a spread. Pass the whole Dataset, with its _std variable.")
         level = xr.apply_ufunc(ndtr, ratio(case.truth - forecast, case.parts["_std"]))
         lowest = np.minimum(np.floor(level * bins), bins - 1).fillna(0)
-        highest, expected = lowest.where(level.notnull(), bins - 1), np.full(bins, 1 / bins)
+        highest = lowest.where(level.notnull(), bins - 1)
+        expected = np.full(bins, 1 / bins)
     else:
-        dim, truth = "member" if kind == "members" else "quantile", case.truth.astype(forecast.dtype)
-        lowest, highest, count = (forecast < truth).sum(dim), (forecast <= truth).sum(dim), forecast.sizes[dim]
+        dim = "member" if kind == "members" else "quantile"
+        truth = case.truth.astype(forecast.dtype)
+        lowest = (forecast < truth).sum(dim)
+        highest = (forecast <= truth).sum(dim)
+        count = forecast.sizes[dim]
         levels = np.arange(1, count + 1) / (count + 1) if case.levels is None else np.sort(case.levels.values)
         expected = np.diff(levels, prepend=0, append=1)
-    frequencies, counts = [], []
+    frequencies = []
+    counts = []
     for rank in range(len(expected)):
         share = ((lowest <= rank) & (highest >= rank)) / (highest - lowest + 1)
         frequencies.append(case.total(share))
@@ -85,7 +91,8 @@ def _means(sums: Scores, *_: int) -> Scores:
 
 
 def _tables(ds: xr.Dataset, truth: Any, dim: str | Sequence[str] | None, time: str | None, bins: int) -> xr.Dataset:
-    variables, groups = {}, Groups.of(ds, None)
+    variables = {}
+    groups = Groups.of(ds, None)
     for name in forecast_variables(ds):
         cases = Cases(ds, name, truth, dim, time)
         table = tabulate(Reduction(partial(_sums, cases.kind, bins), _means, groups), [cases.block()])

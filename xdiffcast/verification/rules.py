@@ -63,7 +63,8 @@ def happened(case: Case) -> xr.Variable:
     """Whether a probability's event came about."""
     if case.target is not None and case.target.spell:
         return case.target.has_spell(_in_spell(case, *pair) for pair in enumerate(case.by_step()))
-    parts, precision = case.parts, case.parts[""].dtype
+    parts = case.parts
+    precision = case.parts[""].dtype
     inside = case.at_or_below(parts["_below"], precision) if "_below" in parts else case.truth.notnull()
     return inside & ~case.at_or_below(parts["_above"], precision) if "_above" in parts else inside
 
@@ -113,13 +114,15 @@ def losses_of_members(members: xr.Variable, case: Case, kind: str) -> Scores:
 
 def _sums_of_values(case: Case, fair: bool) -> Scores:
     """By init. The last five are of the anomalies."""
-    forecast, members = centre(case), case.parts[""]
+    forecast = centre(case)
+    members = case.parts[""]
     if "member" in members.dims:
         variance = (abs(members - forecast) ** 2).sum("member", skipna=False) / max(members.sizes["member"] - 1, 1)
     else:
         variance = case.parts["_std"].astype(float) ** 2 if "_std" in case.parts else abs(forecast) * np.nan
     normal = case.normal()
-    issued, observed = forecast - normal, case.truth - normal
+    issued = forecast - normal
+    observed = case.truth - normal
     terms = losses(case, "moments", fair) | {
         "variance": variance,
         "issued": issued,
@@ -133,13 +136,15 @@ def _sums_of_values(case: Case, fair: bool) -> Scores:
 
 def _fused(case: Case) -> Scores | None:
     """The same, for real moments whose whole grid is reduced."""
-    forecast, spread = case.parts[""], case.parts.get("_std")
+    forecast = case.parts[""]
+    spread = case.parts.get("_std")
     if spread is None or set(forecast.dims) != {"init", *case.reduced}:
         return None
     fields = [forecast, spread, case.truth, case.normal()]
     if any(field.dtype.kind != "f" for field in fields):
         return None
-    inits, cells = forecast.sizes["init"], {dim: forecast.sizes[dim] for dim in case.reduced}
+    inits = forecast.sizes["init"]
+    cells = {dim: forecast.sizes[dim] for dim in case.reduced}
     arrays = [field.set_dims({"init": inits} | cells).values.reshape(inits, -1) for field in fields]
     arrays.append(case.area.set_dims(cells).values.ravel())
     return {name: xr.Variable("init", values) for name, values in moment_sums(*arrays).items()}
@@ -181,7 +186,8 @@ def scores_of(sums: Scores, kind: str, reduced: list[str]) -> Scores:
         return {"brier": mean("brier"), "roc_area": _apply(roc_area, *ranked, core=["init", *reduced], vectorize=True)}
     if kind == "quantiles":
         return {"pinball": mean("pinball"), "coverage": mean("coverage")}
-    issued, observed = mean("issued"), mean("observed")
+    issued = mean("issued")
+    observed = mean("observed")
     variances = _variance(mean("issued_square"), issued) * _variance(mean("observed_square"), observed)
     return {
         "rmse": mean("rmse") ** 0.5,

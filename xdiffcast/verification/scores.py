@@ -11,7 +11,8 @@ from ..core.types import Array
 from ..stats.sampling_error import jackknife
 
 # Five batches are long enough for most correlation; more than twenty would hardly narrow the interval.
-_BATCHES, _MEMORIES_IN_BATCH = (5, 20), 10
+_BATCHES = (5, 20)
+_MEMORIES_IN_BATCH = 10
 # Wilks's choice for fields that are correlated in space.
 _DISCOVERY_RATE = 0.1
 
@@ -50,7 +51,8 @@ def skill_with_interval(losses: Array, reference: Array, least_block: int, root:
     Inits are not independent, so the interval is Student's t on the jackknife of a few long batches of them. Each is
     several times as long as the losses' differences stay correlated, and as ``least_block``.
     """
-    count, difference = losses.shape[-1], losses - reference
+    count = losses.shape[-1]
+    difference = losses - reference
     difference = difference - difference.mean(axis=-1, keepdims=True)
     power = np.abs(np.fft.rfft(difference.reshape(-1, count), 2 * count)) ** 2
     correlation = np.fft.irfft(power.sum(axis=0))[:count]
@@ -72,6 +74,7 @@ def skill_with_interval(losses: Array, reference: Array, least_block: int, root:
 def discoveries(p_values: Array) -> Array:
     """Which tests hold at the false discovery rate (Benjamini and Hochberg 1995; Wilks 2016). NaN is no test."""
     p_values = np.asarray(p_values)
-    found, is_tested = np.zeros(p_values.shape, bool), np.isfinite(p_values)
+    found = np.zeros(p_values.shape, bool)
+    is_tested = np.isfinite(p_values)
     found[is_tested] = false_discovery_control(p_values[is_tested]) <= _DISCOVERY_RATE
     return found

@@ -37,7 +37,8 @@ _PAST_THE_END = -2
 
 def _cycle_coefficients(found: Survey, cycles: Cycles) -> Array:
     """(term, cell) for all the frequencies of ``cycles``, with zero for those that the record does not show."""
-    climate, frequencies = found.climate, cycles.frequencies
+    climate = found.climate
+    frequencies = cycles.frequencies
     coefficients = np.zeros((1 + 2 * len(frequencies), len(climate.varying)))
     kept = np.append(True, np.isin(frequencies, climate.cycles.frequencies).repeat(2))
     coefficients[kept] = climate.coefficients
@@ -46,7 +47,8 @@ def _cycle_coefficients(found: Survey, cycles: Cycles) -> Array:
 
 def recorded_regions(forecast: xr.DataArray, data: xr.Dataset) -> RecordedRegions | None:
     """If the forecast is of regions, and the data are not yet."""
-    if (key := f"{forecast.name}{WEIGHTS}") not in forecast.coords:
+    key = f"{forecast.name}{WEIGHTS}"
+    if key not in forecast.coords:
         return None
     regions = RecordedRegions.of(forecast[key].variable)
     gridded = set(regions.grid) - set(regions.sizes)
@@ -57,7 +59,8 @@ def summed_per(forecast: xr.DataArray, units: Any, what: str) -> str | None:
     """For a forecast of sums, and steps of these units: the unit of time that they are per, if they are a rate."""
     name = str(forecast.name)
     summed = summed_units(forecast, name)
-    if (total := as_total(units or summed)) is None or as_total(summed) is None:
+    total = as_total(units or summed)
+    if total is None or as_total(summed) is None:
         check_units(name, units, summed if total or as_total(summed) else forecast.attrs.get("units"), what)
         return None
     check_units(name, total[0], forecast.attrs.get("units"), f"the total of {what}")
@@ -83,9 +86,11 @@ class TruthRows:
 
     def at(self, rows: Array, dim: str = "init") -> xr.Variable:
         """The target's value in each of those windows, before any normal is subtracted."""
-        counts, parts = (rows != _PAST_THE_END).sum(axis=1), []
+        counts = (rows != _PAST_THE_END).sum(axis=1)
+        parts = []
         for count in np.unique(counts).tolist():
-            alike, lengths = rows[counts == count, :count], None
+            alike = rows[counts == count, :count]
+            lengths = None
             if self.lengths is not None:
                 lengths = [xr.Variable(dim, row) for row in self.lengths[alike.T]]
             parts.append(replace(self.target, window=count).combine(self.by_step(alike, dim), lengths))
@@ -118,7 +123,9 @@ class Truth:
         cls, forecast: xr.DataArray, grid: list[str], data: Any, what: str, time: str | None, only: bool = True
     ) -> "Truth":
         """If it is the ``only`` variable of the forecast, a DataArray of any name will do."""
-        name, axis, ds = str(forecast.name), axis_of(forecast), as_dataset(data)
+        name = str(forecast.name)
+        axis = axis_of(forecast)
+        ds = as_dataset(data)
         if name not in ds.data_vars and not (only and isinstance(data, xr.DataArray)):
             raise ValueError(
                 f"{name!r} is not in {what}, whose variables are {list(ds.data_vars)}. "
@@ -128,9 +135,12 @@ class Truth:
         coords = {
             str(n): c.variable for n, c in forecast.coords.items() if set(c.dims) <= set(grid) and n not in not_places
         }
-        sizes, target = {dim: forecast.sizes[dim] for dim in grid}, target_of(forecast)
-        if (regions := recorded_regions(forecast, ds)) is not None:
-            coords, sizes = regions.coords, regions.grid
+        sizes = {dim: forecast.sizes[dim] for dim in grid}
+        target = target_of(forecast)
+        regions = recorded_regions(forecast, ds)
+        if regions is not None:
+            coords = regions.coords
+            sizes = regions.grid
         attrs = {} if target.how == "sum" else forecast.attrs
         layout = Layout(time_name_of(forecast), coords, {name: sizes}, {name: attrs}, {})
         # Of a result from elsewhere nothing is known but its labels, so the truth's are taken as they stand too.
@@ -177,7 +187,8 @@ class Truth:
 
     @derived
     def timeline(self) -> Timeline:
-        if (axis := self.forecast_axis or self.axis) is None:
+        axis = self.forecast_axis or self.axis
+        if axis is None:
             raise ValueError("A forecast of windows needs the truth at each step. Pass a regular record.")
         if self.forecast_axis is None:
             return Timeline(axis, self.stamps[:1])
@@ -230,12 +241,15 @@ class Truth:
         """The terms of its seasonal cycle and their coefficients, if it can have one."""
         if self.axis is None or len(self.stamps) < 3 or self.field.dtype.kind == "c":
             return None
-        steps, (_, *dims), (_, *sizes) = self.axis.locate(self.stamps)[0], map(str, self.field.dims), self.field.shape
+        steps = self.axis.locate(self.stamps)[0]
+        _, *dims = map(str, self.field.dims)
+        _, *sizes = self.field.shape
         cycles = possible_cycles(self.axis, steps, "auto", False)
         if not cycles.frequencies.size:
             return None
         grid = Grid(dims, sizes, dims, [], {d: np.arange(n) for d, n in zip(dims, sizes)}, np.ones([1] * len(dims)))
-        source, terms = Source(self.field, grid, steps), 1 + 2 * len(cycles.frequencies)
+        source = Source(self.field, grid, steps)
+        terms = 1 + 2 * len(cycles.frequencies)
         plan = Plan.of(source, self.axis, "auto", False, least_share=0)
         if source.lazy:
             concluded = parallel.task(_cycle_coefficients, survey_task(source, plan), plan.cycles)
@@ -250,5 +264,6 @@ class Truth:
             return self.combined.normal_terms(times)
         if self.cycle is None or self.axis is None:
             return np.ones((len(times), 1)), self.mean.set_dims(["term", *self.mean.dims])
-        (cycles, coefficients), steps = self.cycle, self.axis.locate(times)[0]
+        cycles, coefficients = self.cycle
+        steps = self.axis.locate(times)[0]
         return self.target.combine(cycles(steps + offset) for offset in range(self.target.window)), coefficients

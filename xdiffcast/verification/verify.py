@@ -32,7 +32,9 @@ _OF_EVENTS = ("terciles", "probabilities")
 
 def _reference(given: Any, cases: Cases) -> xr.Dataset:
     """Laid beside the forecast, and of the same events."""
-    ours, name, other = cases.ds, cases.name, read_other(given, cases, "The reference")
+    ours = cases.ds
+    name = cases.name
+    other = read_other(given, cases, "The reference")
     kind = kind_of(other, name)
     if kind == "members" and cases.kind in _OF_EVENTS and has_spread(other, name) and not cases.truth.target.spell:
         return other
@@ -77,7 +79,8 @@ class _Scoring:
         sums = sums_of(cases[0], self.kind, self.fair)
         if self.other_kind is None:
             return sums
-        case, other = cases[0].beside(cases[1]), cases[1].beside(cases[0])
+        case = cases[0].beside(cases[1])
+        other = cases[1].beside(cases[0])
         # A small ensemble loses to a large one, or to a distribution, for its size alone.
         fair = self.fair or case.parts[""].sizes.get("member") != other.parts[""].sizes.get("member")
         ours = losses(case, self.kind, fair)
@@ -124,19 +127,22 @@ def _attrs(cases: Cases, name: str) -> dict[str, Any]:
 
 def _overlaps(cases: Cases, part: Part) -> list[int]:
     """By lead: how many inits in a row forecast some of the same weather."""
-    starts, valid = cases.ds["init"].values[part.inits], cases.ds["valid_time"].transpose("lead", "init").values
+    starts = cases.ds["init"].values[part.inits]
+    valid = cases.ds["valid_time"].transpose("lead", "init").values
     between = np.median(np.searchsorted(starts, valid[:, part.inits]) - np.arange(len(starts)), axis=1)
     return (between + cases.truth.target.window - 1).astype(int).tolist()
 
 
 def _verify_variable(cases: Cases, others: Cases | None, groups: Groups, fair: bool) -> Scores:
     ds = cases.ds
-    if unknown_cycle := cases.kind in _OF_VALUES and cases.climatology.cycle is None and has_seasons(ds, cases.name):
+    unknown_cycle = cases.kind in _OF_VALUES and cases.climatology.cycle is None and has_seasons(ds, cases.name)
+    if unknown_cycle:
         warn(
             f"The truth is too short to show the seasonal cycle of {cases.name!r}, so its ACC and its pattern "
             "correlation are NaN. Pass climatology=training_data."
         )
-    scoring, systems = _Scoring(cases.kind, cases.reduced, fair), [cases.block(with_normal=cases.kind in _OF_VALUES)]
+    scoring = _Scoring(cases.kind, cases.reduced, fair)
+    systems = [cases.block(with_normal=cases.kind in _OF_VALUES)]
     kept = [dim for dim in cases.grid if dim not in cases.reduced]
     if others is not None:
         systems.append(others.block())
@@ -149,7 +155,8 @@ def _verify_variable(cases: Cases, others: Cases | None, groups: Groups, fair: b
     checked = baseline_check(others) if others is not None and others.kind in _OF_VALUES else 0
     # The pattern of one real value is only its sign.
     one_value = ds[cases.name].dtype.kind != "c" and all(ds.sizes[dim] == 1 for dim in cases.reduced)
-    result, undefined = {}, {"acc": unknown_cycle, "pattern_correlation": one_value or unknown_cycle}
+    result = {}
+    undefined = {"acc": unknown_cycle, "pattern_correlation": one_value or unknown_cycle}
     for name, values in table.items():
         if "_skill" in name and values.dtype != bool:
             values = values + checked
@@ -176,7 +183,8 @@ def verify(
             cases = Cases(ds, name, truth, dim, time)
             if climatology is not None:
                 cases.climatology = cases.record(climatology, "the climatology")
-                if (axis := cases.truth.forecast_axis) is not None and cases.climatology.cycle is not None:
+                axis = cases.truth.forecast_axis
+                if axis is not None and cases.climatology.cycle is not None:
                     check_calendar(cases.climatology.times, axis, "the climatology")
             others = None if reference is None else Cases(_reference(reference, cases), name, truth, dim, time)
             if debias:

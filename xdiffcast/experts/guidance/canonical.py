@@ -30,9 +30,13 @@ from .common import (
 )
 
 # Five EOFs a side for thirty years, as is usual in seasonal outlooks, and more as the root of the cases.
-_USUAL_EOFS, _USUAL_CASES, _MOST_EOFS, _PAIRS = 5, 30, 12, 0.6
+_USUAL_EOFS = 5
+_USUAL_CASES = 30
+_MOST_EOFS = 12
+_PAIRS = 0.6
 # The patterns are found from at most so many fields; and change with the season only given so many cases.
-_FIELDS, _SEASONAL_CASES = 300, 150
+_FIELDS = 300
+_SEASONAL_CASES = 150
 # Beside the local regression it is expected to count for a third, as it takes that one's place; alone, for most.
 _BESIDE = [Prior(0.3, 0.3), Prior(0.0, 0.5, threshold=2.0, most=1.3)]
 _BESIDE_IF_MANY = [Prior(0.0, 0.5, threshold=2.0), Prior(0.0, 0.5, threshold=1.0, most=1.3)]
@@ -55,13 +59,15 @@ def _over_systems(values: Array) -> Array:
 def _whitening(values: Array, count: int) -> Array:
     """From the columns to the leading components, each with a sum of squares of 1."""
     patterns = _patterns(values, count)
-    sizes, vectors = np.linalg.eigh((components := values @ patterns).T @ components)
+    components = values @ patterns
+    sizes, vectors = np.linalg.eigh(components.T @ components)
     return patterns @ (vectors / np.sqrt(sizes))
 
 
 def canonical_regression(x: Array, y: Array, count: int) -> Array:
     """(column of x, column of y), through so many EOFs of each."""
-    to_x, to_y = _whitening(x, count), _whitening(y, count)
+    to_x = _whitening(x, count)
+    to_y = _whitening(y, count)
     of_y = y @ to_y
     left, correlations, right = np.linalg.svd((x @ to_x).T @ of_y, full_matrices=False)
     pairs = slice(round(_PAIRS * count))
@@ -156,14 +162,16 @@ class _CanonicalFit(GuidanceFit):
         whole = ((cases.targets + level.change(cases.level, cases.steps + cases.lead)) * cases.sizes).mean(axis=1)
         slopes = []
         for series, values in zip(self.data.guidance, guidance):
-            if (units := standard_units(self.data, series, cases)) is None:
+            units = standard_units(self.data, series, cases)
+            if units is None:
                 units = ratio(np.tensordot(whole, np.nan_to_num(values), 1).mean(axis=1), whole @ whole, 0)[:, None]
             slopes.append(units.astype(np.float32))
         return CanonicalLead(np.zeros(0), np.zeros(0), replace(level, usual=level.usual * cases.sizes), slopes)
 
     def fit(self, cases: Cases) -> tuple[CanonicalLead, list[Array]]:
         guidance = [series.issues.at_lead(cases.steps, cases.lead) for series in self.data.guidance]
-        fitted, valid = self._without_loadings(cases, guidance), cases.steps + cases.lead
+        fitted = self._without_loadings(cases, guidance)
+        valid = cases.steps + cases.lead
         components = self.expert.components(fitted.less_level(guidance, cases.level * cases.sizes, valid), valid)
         count = round(_USUAL_EOFS * np.sqrt(len(components) * cases.independent_rows / _USUAL_CASES))
         mean, increment = np.zeros((2, *cases.targets.shape), np.float32)

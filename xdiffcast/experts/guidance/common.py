@@ -26,18 +26,22 @@ from ..training_data import GuidanceSeries, TrainingData
 from .ageing import DELAYS, Ageing, ages_of, learn_ageing
 
 # In independent cases. With thirty years a cell's slope is then 60% the field's, and the field's is shrunk a little.
-_POOLING, _PENALTY = 45.0, 3.0
+_POOLING = 45.0
+_PENALTY = 3.0
 # A change with the season needs examples of each, and is expected to be smaller than the slope itself.
 FEWEST_YEARS = 6
 _SEASON_PENALTY = 4.0
 # Every lead up to the first has its own fit, if it has so many cases. The last limits the work on a long record.
-_EVERY_LEAD_TO, _FEWEST_CASES, _VALUES = 12, 8, 2**20
+_EVERY_LEAD_TO = 12
+_FEWEST_CASES = 8
+_VALUES = 2**20
 # Guidance in the target's units, or in none, is of the same quantity if its anomalies are within this factor in size.
 _ALIKE = 5.0
 LARGEST_ANOMALY = 6.0
 """In deviations: no value of the guidance counts for more."""
 # How an issue ages is pooled over the cells, so a sample of the rows shows it.
-_AGEING_VALUES, _AGEING_ROWS = 2**17, 400
+_AGEING_VALUES = 2**17
+_AGEING_ROWS = 400
 
 
 def by_season(values: Array, valid: Array, year: float) -> Array:
@@ -70,12 +74,14 @@ class Cases:
     @classmethod
     def of(cls, data: TrainingData, rows: Array, lead: int, is_complete: bool) -> "Cases":
         targets = data.targets(rows, slice(None), lead)
-        known, now = np.isfinite(targets), data.departures[rows]
+        known = np.isfinite(targets)
+        now = data.departures[rows]
         sizes = np.sqrt(ratio(np.nansum(targets**2, axis=0), known.sum(axis=0))).astype(np.float32) + np.float32(1e-20)
         targets = np.nan_to_num(targets / sizes)
         past = np.nan_to_num(np.stack([now, data.expected_drift(rows, slice(None), lead)], axis=2) / sizes[:, None])
         # Bretherton et al. (1999), in space and in time.
-        sample, memory = targets[evenly(len(rows), 200)].astype(float), float(data.autocorrelation[1]) ** 2
+        sample = targets[evenly(len(rows), 200)].astype(float)
+        memory = float(data.autocorrelation[1]) ** 2
         gram = sample @ sample.T
         memory **= max(float(np.median(np.diff(data.time.places[rows]))), 1)
         share = max((1 - memory) / (1 + memory), min(_FEWEST_CASES / len(rows), 1))
@@ -156,7 +162,8 @@ def standard_units(data: TrainingData, series: GuidanceSeries, cases: Cases) -> 
 def cases_by_lead(data: TrainingData, scored: Array) -> Iterator[Cases]:
     """``scored`` are the rows that validation will ask for."""
     longest = max(series.issues.values.shape[1] for series in data.guidance)
-    leads, every = np.arange(1, longest), np.arange(len(data.time))
+    leads = np.arange(1, longest)
+    every = np.arange(len(data.time))
     covered = np.any([series.issues.covers(data.time.steps, leads) for series in data.guidance], axis=0)
     covered &= np.array([data.time.later(every, lead) >= 0 for lead in leads]).T
     usable = leads[covered.sum(axis=0) >= _FEWEST_CASES]
@@ -201,7 +208,8 @@ class OnGuidance(FittedExpert):
         drift = np.broadcast_to(known.drift(leads), mean.shape)
         for index, lead in enumerate(leads.tolist()):
             guidance = [issues.at_lead(history.steps, lead) for issues in known.inputs.guidance]
-            past, fit = np.stack([now, drift[:, index]], axis=2), int(np.abs(self.leads - lead).argmin())
+            past = np.stack([now, drift[:, index]], axis=2)
+            fit = int(np.abs(self.leads - lead).argmin())
             level = drift[:, index] + known.cycle(history.steps + lead)
             fresh = self.at_lead(fit, past, level, guidance, history.steps + lead)
             ages = ages_of(known.inputs.guidance, history.steps, lead)
@@ -225,9 +233,11 @@ class GuidanceFit(ABC):
 
     def _ageing(self, fitted: Any, cases: Cases) -> Ageing:
         rows = evenly(len(cases.rows), max(_AGEING_VALUES // len(cases.sizes), _AGEING_ROWS))
-        inits, archives = cases.steps[rows], [series.issues for series in self.data.guidance]
+        inits = cases.steps[rows]
+        archives = [series.issues for series in self.data.guidance]
         longest = max(issues.values.shape[1] for issues in archives)
-        ages, products = [], []
+        ages = []
+        products = []
         for delay in (delay for delay in DELAYS if cases.lead + delay < longest):
             guidance = [issues.at_lead(inits - delay, cases.lead + delay) for issues in archives]
             plain, increment, missing = self.forecast(
@@ -241,15 +251,19 @@ class GuidanceFit(ABC):
 
     def fit_each_lead(self, priors: list[Prior]) -> BlockFit:
         """Fill in the expert."""
-        expert, data, found = self.expert, self.data, {}
-        rows, leads = data.scored, data.leads
+        expert = self.expert
+        data = self.data
+        found = {}
+        rows = data.scored
+        leads = data.leads
         for index, cases in enumerate(cases_by_lead(data, rows)):
             fitted, held = self.fit(cases)
             expert.by_lead.append(fitted)
             expert.ageing.append(self._ageing(fitted, cases))
             ages = ages_of([series.issues for series in data.guidance], cases.steps, cases.lead)
             found[cases.lead] = cases.at(rows, *expert.aged(index, ages, *held))
-        expert.leads, last = np.array(list(found), int), max(found, default=0)
+        expert.leads = np.array(list(found), int)
+        last = max(found, default=0)
         nothing = np.full((len(rows), 1, len(data.cells)), np.nan, np.float32)
         wanted = leads[: max(np.searchsorted(leads, last, side="right"), 1)].tolist()
         forecasts = [found.get(lead, ExpertForecast(nothing, nothing)) for lead in wanted]

@@ -37,7 +37,8 @@ from .common import (
 )
 
 # Prior deviations, in correlations: of the sum of the weights of one variable's systems, and of their differences.
-_SHARED, _DIFFERENCE = 0.5, 0.15
+_SHARED = 0.5
+_DIFFERENCE = 0.15
 # The increment is shrunk already, so either all of it counts or the systems know nothing. The folds judge nested
 # fits fairly.
 _PRIORS = [Prior(0.0, 0.5, threshold=2.0), Prior(1.0, 0.3, most=1.3, cv_error_floor=0.0, doubt=0.5)]
@@ -66,7 +67,8 @@ class Interpolation:
         flat = values.reshape(-1, values.shape[2])
         is_absent = np.asarray(np.isnan(flat).all(axis=1))
         holes = np.isnan(flat) & ~is_absent[:, None]
-        is_missing, found = is_absent, []
+        is_missing = is_absent
+        found = []
         for matrix in self.matrices:
             width = matrix.shape[1]
             part = matrix @ np.nan_to_num(flat[:, :width]).T
@@ -95,12 +97,14 @@ class SystemWeights:
 
     def __call__(self, fields: Array) -> tuple[Array, Array]:
         """From (row, cell, system and kind) to their weighted sum, and the share of the variance that it explains."""
-        is_present, values = np.isfinite(fields) & (self.sizes > 0), np.nan_to_num(fields)
+        is_present = np.isfinite(fields) & (self.sizes > 0)
+        values = np.nan_to_num(fields)
         in_row = np.asarray(is_present.any(axis=1))
         weights, of_rows = self._weights(in_row)
         joined = (values @ weights[..., None])[..., 0]
         explained = np.repeat(of_rows[:, None], fields.shape[1], axis=1)
-        if (has_holes := (is_present != in_row[:, None]).any(axis=2)).any():
+        has_holes = (is_present != in_row[:, None]).any(axis=2)
+        if has_holes.any():
             weights, explained[has_holes] = self._weights(is_present[has_holes])
             joined[has_holes] = (values[has_holes] * weights).sum(axis=1)
         return joined, explained
@@ -123,7 +127,8 @@ class Offsets:
     @classmethod
     def of(cls, fields: Array, cases: Cases, steps_per_year: float | None) -> "Offsets":
         year, harmonics = year_and_harmonics(steps_per_year)
-        years, harmonics = (cases.steps + cases.lead) / year, harmonics * cases.is_complete
+        years = (cases.steps + cases.lead) / year
+        harmonics = harmonics * cases.is_complete
         anomalies = np.where(cases.known, cases.targets, np.nan)
         coefficients = np.zeros((2 * harmonics + 1, *fields.shape[1:]), np.float32)
         for system, present in enumerate(np.transpose(np.isfinite(fields).any(axis=1))):
@@ -174,7 +179,8 @@ class LocalLead:
         joined, explained = self.systems(_less_level(fields, self.responses, level, valid) + self.offsets(valid))
         features = np.concatenate([past, by_season(joined, valid, year)], axis=2)
         missing = self.systems.missing(explained)
-        plain, informed = (past * self.plain).sum(axis=2), (features * self.informed).sum(axis=2)
+        plain = (past * self.plain).sum(axis=2)
+        informed = (features * self.informed).sum(axis=2)
         return plain, ratio(informed - plain, 1 - missing, 0).astype(np.float32), missing
 
 
@@ -199,7 +205,8 @@ class LocalGuidance(OnGuidance):
         self, fit: int, past: Array, level: Array, guidance: list[Array], valid: Array
     ) -> tuple[Array, Array, Array]:
         one = self.by_lead[fit]
-        sizes, fields = one.sizes, self.fields(guidance)
+        sizes = one.sizes
+        fields = self.fields(guidance)
         plain, increment, missing = one.predict(past / sizes[:, None], level / sizes, fields, valid, self.year)
         return plain * sizes, increment * sizes, missing
 
@@ -209,12 +216,15 @@ def _system_weights(products: Array, present: Array, prior: Array, worth: float)
 
     Each correlation is over the rows that have both, since systems come and go. A row is ``worth`` so many cases.
     """
-    squares, counts = np.einsum("rii->ri", products), present.sum(axis=0)
+    squares = np.einsum("rii->ri", products)
+    counts = present.sum(axis=0)
     shared = squares.T @ present
     correlations = ratio(products.sum(axis=0), np.sqrt(shared * shared.T), 0)
     values, vectors = np.linalg.eigh(correlations)
     correlations = vectors * np.maximum(values, 0) @ vectors.T
-    among, cross, root = correlations[:-1, :-1], correlations[:-1, -1], 1 / np.sqrt(np.maximum(counts[:-1] * worth, 1))
+    among = correlations[:-1, :-1]
+    cross = correlations[:-1, -1]
+    root = 1 / np.sqrt(np.maximum(counts[:-1] * worth, 1))
     penalty = np.linalg.inv(prior) * np.outer(root, root)
     residual = max(1 - cross @ solve_ridge(among + penalty, 0.0, cross[:, None])[:, 0], 0.05)
     return SystemWeights(np.sqrt(ratio(squares.sum(axis=0), counts, 0))[:-1], among + residual * penalty, cross)
@@ -258,7 +268,8 @@ class _LocalFit(GuidanceFit):
         return responses
 
     def fit(self, cases: Cases) -> tuple[LocalLead, list[Array]]:
-        year, valid = self.expert.year, cases.steps + cases.lead
+        year = self.expert.year
+        valid = cases.steps + cases.lead
         guidance = [series.issues.at_lead(cases.steps, cases.lead) for series in self.data.guidance]
         fields = self.expert.fields(guidance)
         responses = self._responses(fields, cases)
@@ -266,7 +277,8 @@ class _LocalFit(GuidanceFit):
         offsets = Offsets.of(restored, cases, self.data.time.steps_per_year)
         restored += offsets(valid)
         both = np.concatenate([restored, cases.targets[..., None]], axis=2)
-        present, both = np.isfinite(both).any(axis=1), np.nan_to_num(both) * cases.known[..., None]
+        present = np.isfinite(both).any(axis=1)
+        both = np.nan_to_num(both) * cases.known[..., None]
         products = (both.swapaxes(1, 2) @ both).astype(float) / both.shape[1]
         held = [*np.zeros((2, *cases.targets.shape), np.float32), np.ones(cases.targets.shape, np.float32)]
         for rows, wanted in cases.fits():
@@ -275,7 +287,8 @@ class _LocalFit(GuidanceFit):
             joined, explained = systems(restored)
             systems.most_explained = float(explained[rows].max())
             features = np.concatenate([cases.past, by_season(joined, valid, year)], axis=2)
-            plain, informed = cases.regress(cases.past, rows), cases.regress(features, rows)
+            plain = cases.regress(cases.past, rows)
+            informed = cases.regress(features, rows)
             one = LocalLead(offsets, systems, cases.sizes, plain, informed, responses)
             if wanted.size:
                 made = one.predict(cases.past[wanted], cases.level[wanted], fields[wanted], valid[wanted], year)

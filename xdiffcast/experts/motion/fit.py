@@ -20,24 +20,32 @@ from .screen import SCREEN_FRAMES, is_moving, screened_runs
 from .stencil import BATCH, STENCIL_FRAMES, STENCIL_LEVELS, Stencil
 
 # Frames are held up to this many values, or this many of them, in runs. The liveliest runs are taken.
-_HELD_VALUES, _FEWEST_FRAMES, _RUN = 6 * 10**6, 40, 100
+_HELD_VALUES = 6 * 10**6
+_FEWEST_FRAMES = 40
+_RUN = 100
 # Motion has few coefficients, which so many cells of each frame determine.
 _MOTION_CELLS = 3000
 # Little is left of a moving pattern after this many steps; and a lead must leave most of the record to learn from.
-_REACH, _REACH_SHARE = 16, 0.42
+_REACH = 16
+_REACH_SHARE = 0.42
 # Of each feature's own mean square. Neighbouring features are nearly alike, and their differences matter.
 _RIDGE = 1e-4
 # A row's equations are partly its own, partly those of the rows within about this many, and a little all rows'.
-_OWN_ROW, _ROW_WIDTH, _ALL_ROWS = 0.3, 2.0, 0.1
+_OWN_ROW = 0.3
+_ROW_WIDTH = 2.0
+_ALL_ROWS = 0.1
 # With so many cells to a step, or in all, the EOFs miss much of a field, and sharing coefficients pays.
-_CELLS_PER_STEP, _LARGE_GRID = 4, 4000
+_CELLS_PER_STEP = 4
+_LARGE_GRID = 4000
 # A long record supports each cell's own regression; and a patch adds little to a field that is forgotten in a step.
-_SHORT_RECORD, _RESOLVED = 2000, 0.6
+_SHORT_RECORD = 2000
+_RESOLVED = 0.6
 # Gaps may leave the stencil too few unbroken stretches to learn from.
 _FEWEST_INITS = 12
 # The EOFs of a short, smooth record have seen both sides of a fold. On ocean currents the folds preferred the modes at
 # leads where their error on later data was half as large again. So only a clear verdict moves the weight from 1.
-_PRIOR, _PRIOR_IF_SHORT = Prior(0.5, 0.4), Prior(1.0, 0.07, cv_error_floor=1.0)
+_PRIOR = Prior(0.5, 0.4)
+_PRIOR_IF_SHORT = Prior(1.0, 0.07, cv_error_floor=1.0)
 
 
 def _liveliest_rows(sample: Sample) -> Array:
@@ -112,7 +120,9 @@ class _MotionFit:
 
     def _products(self, frame: int) -> tuple[Array, Flow]:
         """(lead, term, term), of the features and the target; and the flow."""
-        frames, scene, products = self.frames, self._scene(frame), []
+        frames = self.frames
+        scene = self._scene(frame)
+        products = []
         cells = np.flatnonzero(~frames.masked)
         cells = cells[evenly(len(cells), _MOTION_CELLS)]
         later = frames.around(frame, np.arange(1, frames.reach + 1), cells)
@@ -124,7 +134,9 @@ class _MotionFit:
         return np.array(products), scene.flow
 
     def validate(self) -> WholeField:
-        frames, means, activity = self.frames, self.frames.no_forecasts(), self.frames.no_forecasts()
+        frames = self.frames
+        means = self.frames.no_forecasts()
+        activity = self.frames.no_forecasts()
         by_frame, flows = zip(*each(self._products, range(len(frames.rows))))
         products = np.array(by_frame)
 
@@ -153,7 +165,8 @@ class _MotionFit:
 
 class _StencilFit:
     def __init__(self, frames: Frames) -> None:
-        self.frames, self.expert = frames, Stencil(frames.raster, frames.masked, np.zeros((0, 0, 0)))
+        self.frames = frames
+        self.expert = Stencil(frames.raster, frames.masked, np.zeros((0, 0, 0)))
         present = np.append(self.expert.complete(frames.values[:, None]), False)
         around = frames.later(np.arange(len(frames.rows))[:, None], np.arange(1 - STENCIL_FRAMES, frames.reach + 1))
         self.usable = np.flatnonzero(present[around].all(axis=1))
@@ -164,8 +177,11 @@ class _StencilFit:
 
     def _equations(self, some: Array) -> Array:
         """(y, feature, feature then lead)"""
-        expert, reach, count = self.expert, self.frames.reach, 9 * STENCIL_FRAMES * STENCIL_LEVELS
-        total, some = np.zeros((expert.raster.height, count, count + reach)), np.intersect1d(some, self.usable)
+        expert = self.expert
+        reach = self.frames.reach
+        count = 9 * STENCIL_FRAMES * STENCIL_LEVELS
+        total = np.zeros((expert.raster.height, count, count + reach))
+        some = np.intersect1d(some, self.usable)
         used = ~expert.masked.reshape(expert.raster.shape)
         for part in blocks(len(some), BATCH):
             around = self._stacked(some[part], 1 - STENCIL_FRAMES, reach)
@@ -185,9 +201,11 @@ class _StencilFit:
         return np.ascontiguousarray(_solve(pooled).swapaxes(1, 2))
 
     def validate(self) -> WholeField:
-        frames, splits = self.frames, self.frames.splits(STENCIL_FRAMES, self.frames.reach)
+        frames = self.frames
+        splits = self.frames.splits(STENCIL_FRAMES, self.frames.reach)
         by_fold = each(self._equations, [split.held for split in splits])
-        total, forecasts = np.sum(by_fold, axis=0), frames.no_forecasts()
+        total = np.sum(by_fold, axis=0)
+        forecasts = frames.no_forecasts()
 
         def hold_out(fold: int) -> None:
             held, purged, training = splits[fold]
@@ -222,7 +240,8 @@ def _is_short_and_smooth(data: TrainingData, cells: Array) -> bool:
 
 def choose_moving(sample: Sample) -> list[ChosenExpert]:
     """The stencil and advection, for each level that they suit."""
-    data, raster = sample.data, sample.raster
+    data = sample.data
+    raster = sample.raster
     if raster is None:
         return []
     counts = np.count_nonzero(~sample.masked[sample.levels], axis=1)
@@ -237,7 +256,8 @@ def choose_moving(sample: Sample) -> list[ChosenExpert]:
         # Frames that lie in one fold could not validate a stencil.
         is_fine &= len(rows) * len(data.time.folds) >= 2 * len(data.time)
         is_smooth = [fine and _is_short_and_smooth(data, cells) for fine, cells in zip(is_fine, sample.levels)]
-    if not (levels := np.flatnonzero(moves | is_smooth)).size:
+    levels = np.flatnonzero(moves | is_smooth)
+    if not levels.size:
         return []
     values = sample.read_departures(rows)
     chosen: list[ChosenExpert] = []

@@ -52,12 +52,16 @@ class FlowRule:
 
     def _block_sums(self, flow: Flow, frames: Array, pairs: Array, stride: int) -> Array:
         """(block row, block column, 5): of gy gy, gy gx, gx gx, and of gy and gx times the change."""
-        raster, along = flow.raster, [np.arange(0, size, stride) for size in flow.raster.shape]
+        raster = flow.raster
+        along = [np.arange(0, size, stride) for size in flow.raster.shape]
         points = np.array(np.meshgrid(*along, indexing="ij"), np.float32).reshape(2, -1)
-        velocity, shape = flow.at(points), (len(along[0]), len(along[1]), -1)
+        velocity = flow.at(points)
+        shape = (len(along[0]), len(along[1]), -1)
         old = raster.sample(frames[..., :-1], points - velocity).reshape(shape)
-        now, inside = frames[::stride, ::stride, 1:], raster.outside(points - velocity).reshape(shape) == 0
-        (gy, gx), (vy, vx) = np.gradient((now + old) / (2 * stride), axis=(0, 1)), velocity.reshape(2, *shape)
+        now = frames[::stride, ::stride, 1:]
+        inside = raster.outside(points - velocity).reshape(shape) == 0
+        gy, gx = np.gradient((now + old) / (2 * stride), axis=(0, 1))
+        vy, vx = velocity.reshape(2, *shape)
         change = old - now + gy * vy + gx * vx
         sums = np.stack([a * b @ pairs for a, b in ((gy, gy), (gy, gx), (gx, gx), (gy, change), (gx, change))], -1)
         sums *= inside
@@ -77,7 +81,10 @@ class FlowRule:
             near = (windows[2] + windows[3]) / 2 if level < self.levels else windows[3]
             yy, xy, xx, ry, rx = np.moveaxis(near + _WIDE_SHARE * (windows[4] + windows[5]) / 2, 2, 0).astype(float)
             pull = _DAMPING * (yy + xx) + 1e-12
-            yy, xx, ry, rx = yy + pull, xx + pull, ry + pull * flow.velocity[..., 0], rx + pull * flow.velocity[..., 1]
+            yy = yy + pull
+            xx = xx + pull
+            ry = ry + pull * flow.velocity[..., 0]
+            rx = rx + pull * flow.velocity[..., 1]
             solved = np.stack([xx * ry - xy * rx, yy * rx - xy * ry], axis=-1) / (yy * xx - xy**2)[..., None]
             flow.velocity = solved.clip(-2 * 2**self.levels, 2 * 2**self.levels).astype(np.float32)
         return flow

@@ -29,7 +29,8 @@ from .flow import Flow, FlowRule
 # Three pairs give the flow.
 FRAMES = 4
 # After one step, the deviations of the position, in cells of a grid of about 100, and of the intensity's logarithm.
-_DISPLACEMENT, _GROWTH = 0.8, 0.35
+_DISPLACEMENT = 0.8
+_GROWTH = 0.35
 # Both grow as this power of the lead: between a random walk and a steady error.
 _POWER = 0.7
 
@@ -38,14 +39,18 @@ class Scene:
     """The last frames (step, cell) at one init."""
 
     def __init__(self, expert: "Motion", history: Array, flow: Flow | None = None) -> None:
-        raster, levels, present = expert.raster, expert.rule.levels + 1, np.isfinite(history)
+        raster = expert.raster
+        levels = expert.rule.levels + 1
+        present = np.isfinite(history)
         known = present[:, ~expert.masked].mean(axis=1) > 0.5
-        self.raster, self.usable = raster, known[-1] and (known[1:] & known[:-1]).any()
+        self.raster = raster
+        self.usable = known[-1] and (known[1:] & known[:-1]).any()
         self.floor = np.float32(expert.floor)
         frames = raster.filled(np.where(expert.masked, np.nan, history - self.floor).T.reshape(*raster.shape, -1))
         self.flow = flow or expert.rule(raster, frames, known)
         self._edge = 2**expert.rule.finest
-        self.now, self.mean = frames[..., -1:], frames[..., -1].ravel()[~expert.masked].mean()
+        self.now = frames[..., -1:]
+        self.mean = frames[..., -1].ravel()[~expert.masked].mean()
         source = raster.points() - self.flow.at(raster.points())
         growth = self.now - raster.sample(frames[..., -2:-1], source).reshape(self.now.shape)
         growth *= ((raster.outside(source) == 0) & known[-2]).reshape(self.now.shape)
@@ -58,13 +63,16 @@ class Scene:
         """For each lead from 1, the points (2, cell) from which the flow comes."""
         points = self.raster.points(cells)
         for _ in range(count):
-            yield (points := points - self.flow.at(points))
+            points = points - self.flow.at(points)
+            yield points
 
     def features(self, cells: Array | None, points: Array) -> Array:
         """(cell, feature)"""
-        moved, scales = self.raster.sample(self.carried, points), self.scales.reshape(self.raster.cells, -1)
+        moved = self.raster.sample(self.carried, points)
+        scales = self.scales.reshape(self.raster.cells, -1)
         # Just past the edge the field is still much as it was at the edge.
-        beyond, wide = self.raster.outside(points)[:, None] / self._edge, scales.shape[1]
+        beyond = self.raster.outside(points)[:, None] / self._edge
+        wide = scales.shape[1]
         inside = moved[:, :1] / (1 + beyond * beyond)
         inflow = np.column_stack([moved[:, [wide - 2, wide]] / (1 + beyond / 8), np.full_like(inside, self.mean)])
         still = scales[slice(None) if cells is None else cells, ::2]
@@ -76,7 +84,8 @@ class Scene:
 
     def activity(self, points: Array, lead: int) -> Array:
         """The mean square of the field near where it comes from, within about a cell for each step of lead."""
-        squares, (near, wide) = self._squares, self._levels_at(lead)
+        squares = self._squares
+        near, wide = self._levels_at(lead)
         local = self.raster.sample(squares[near], points)[:, 0] + self.raster.sample(squares[wide], points)[:, 0] / 4
         unseen = 1 - 1 / (1 + self.raster.outside(points) / self._edge / 8)
         return local + unseen * (squares[0].mean() - local)
@@ -135,10 +144,8 @@ class Motion(FittedExpert):
 
 def _noise(raster: Raster, levels: range, channels: int, rng: np.random.Generator) -> Array:
     """Of unit variance, shared equally among some levels of a pyramid."""
-    total, white = (
-        np.zeros((*raster.shape, channels), np.float32),
-        rng.standard_normal((*raster.shape, channels), "f4"),
-    )
+    total = np.zeros((*raster.shape, channels), np.float32)
+    white = rng.standard_normal((*raster.shape, channels), "f4")
     for copy in raster.pyramid(white, levels[-1])[levels[0] :]:
         total += copy / (copy.std() + np.float32(1e-30))
     return total / (total.std() + np.float32(1e-30))
@@ -148,10 +155,12 @@ def perturbed_fields(
     flow: Flow, now: Array, sources: dict[int, Array], finest: int, count: int, rng: np.random.Generator
 ) -> Array:
     """(lead, member, cell), from the last frame (y, x, 1) and the points that the flow comes from at each lead."""
-    raster, found = flow.raster, np.empty((len(sources), count, flow.raster.cells), np.float32)
+    raster = flow.raster
+    found = np.empty((len(sources), count, flow.raster.cells), np.float32)
     # Where it is dry all round, the noise alone decides the order.
     logs = np.log(now - now.min() + np.float32(0.03) * now.std() + np.float32(1e-20))
-    endless, rngs = Raster(*raster.shape, (True, True)), rng.spawn(count)
+    endless = Raster(*raster.shape, (True, True))
+    rngs = rng.spawn(count)
 
     def fill(member: int) -> None:
         shift = Flow(raster, flow.blocks, _noise(flow.blocks, range(2, 4), 2, rngs[member])).at(raster.points())
@@ -163,7 +172,8 @@ def perturbed_fields(
             size = np.float32(lead**_POWER)
             points = points + np.float32(_DISPLACEMENT * 2**finest) * size * shift
             intensity, noise = raster.sample(carried, points).T
-            field, unseen = intensity + np.float32(_GROWTH) * size * noise, raster.outside(points)
+            field = intensity + np.float32(_GROWTH) * size * noise
+            unseen = raster.outside(points)
             outside = np.flatnonzero(unseen)
             share = np.minimum(unseen[outside] / 2 ** (finest + 1), 1)
             field[outside] += share * (endless.sample(inflow, points[:, outside])[:, 0] - field[outside])

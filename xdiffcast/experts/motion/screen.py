@@ -13,13 +13,15 @@ from ...stats.ridge import product, solve_least_norm
 
 SCREEN_FRAMES = 4
 # In cells. The equation holds only for shifts smaller than a feature, so coarser copies are tried too.
-_BLOCK, _COARSENINGS = 8, (1, 3, 9)
+_BLOCK = 8
+_COARSENINGS = (1, 3, 9)
 # A finer copy than this costs more than it tells.
 _MOST_CELLS = 70_000
 # Of the squared error. Radar rain reaches 0.15 to 0.45. Global pressure reaches 0.1, and gains nothing from motion.
 _MOVING = 0.13
 # So many runs are looked at, or as many as these values allow.
-_RUNS, _VALUES = 8, 2**19
+_RUNS = 8
+_VALUES = 2**19
 
 
 def _blocks(frames: Array, size: int) -> Array:
@@ -34,7 +36,8 @@ def _gain(runs: Array) -> float:
         _blocks(part, _BLOCK)
         for part in (runs[..., :-2, 1:-1], runs[..., 2:, 1:-1], runs[..., 1:-1, :-2], runs[..., 1:-1, 2:])
     )
-    slopes, change = np.stack([down - up, right - left]), np.diff(z, axis=1)
+    slopes = np.stack([down - up, right - left])
+    change = np.diff(z, axis=1)
     midway = (slopes[:, :, :-2] + slopes[:, :, 1:-1]) / 2
     gram = np.einsum("irtyaxb,jrtyaxb->ryxij", midway, midway)
     gram += (0.01 * np.trace(gram, axis1=3, axis2=4)[..., None, None] + 1e-30) * np.eye(2, dtype=gram.dtype)
@@ -49,7 +52,8 @@ def _gain(runs: Array) -> float:
 
 def advection_gain(runs: Array) -> float:
     """The share of the squared error that advection removes, from runs (run, ``SCREEN_FRAMES``, y, x) of frames."""
-    runs, gains = np.nan_to_num(runs).astype(np.float32), [0.0]
+    runs = np.nan_to_num(runs).astype(np.float32)
+    gains = [0.0]
     runs /= np.abs(runs).max(initial=0) + 1e-30
     for size in _COARSENINGS:
         if min(runs.shape[2:]) // size >= _BLOCK + 2 and (runs[0, 0].size <= _MOST_CELLS * size**2 or size == 9):

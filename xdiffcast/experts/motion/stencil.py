@@ -73,7 +73,8 @@ class Stencil(FittedExpert):
         return HistorySpec(STENCIL_FRAMES)
 
     def predict(self, history: History, known: Known, leads: Array) -> ExpertForecast:
-        frames, reach = history.frames, self.coefficients.shape[1]
+        frames = history.frames
+        reach = self.coefficients.shape[1]
         coefficients = np.where(leads[:, None] > reach, np.nan, self.coefficients[:, np.minimum(leads, reach) - 1])
         parts = each(lambda part: self.forecast(frames[part], coefficients), blocks(len(frames), BATCH))
         return ExpertForecast(np.concatenate(parts))

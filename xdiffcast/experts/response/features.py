@@ -10,7 +10,8 @@ from ...core.seasons import annual_waves
 from ...core.types import Array
 
 # Edges of blocks of ages. Many channels share out fewer features.
-_FINE, _COARSE = np.array([0, 1, 2, 3, 4, 6, 9, 14, 24, 48, 100, 250]), np.array([0, 1, 3, 9, 48])
+_FINE = np.array([0, 1, 2, 3, 4, 6, 9, 14, 24, 48, 100, 250])
+_COARSE = np.array([0, 1, 3, 9, 48])
 _FEW_CHANNELS = 4
 # A change with the season is expected to be smaller than the response itself.
 _SEASON_PENALTY = 2.0
@@ -63,7 +64,8 @@ class Window:
     """
 
     def __init__(self, lags: Lags, values: Array, errors: Array | None = None) -> None:
-        self.lags, missing = lags, np.isnan(values)
+        self.lags = lags
+        missing = np.isnan(values)
         self._unknown = None
         self._errors = None
         if errors is not None and (errors > 0).any():
@@ -81,7 +83,8 @@ class Window:
         return np.pad(np.cumsum(values, axis=0, dtype=float), ((1, 0), (0, 0), (0, 0)))
 
     def _blocks(self, sums: Array, rows: Array, lead: int, cells: Array | slice) -> Array:
-        sums, parts = sums[:, :, cells] if self.lags.is_local else sums, []
+        sums = sums[:, :, cells] if self.lags.is_local else sums
+        parts = []
         for edges, at in ((self.lags.ahead, rows + lead), (self.lags.before, rows)):
             ends = sums[np.clip(at[:, None] + 1 - edges, 0, len(sums) - 1)]
             parts.append((np.diff(ends, axis=1) / -np.diff(edges)[:, None, None]).astype(np.float32))

@@ -28,15 +28,19 @@ from .kernel import ResponseKernel, fit_kernel, is_curved
 from .slow import slow_columns
 
 # In steps of data: what the prior on an input's coefficient is worth, and the little that the cell's own have.
-_PENALTIES, _CELL_PENALTY = (0.1, 3.0, 30.0, 150.0, 600.0, 2500.0), 0.05
+_PENALTIES = (0.1, 3.0, 30.0, 150.0, 600.0, 2500.0)
+_CELL_PENALTY = 0.05
 # The drift may be all but zero in training and large later, so it is measured by the target's size and not its own.
 # This is a prior deviation of about a half on its coefficient.
 _DRIFT_PENALTY = 4.0
 # Inputs that add nothing beside the others get this many times the penalty, so that the rest can have less; but only
 # if together they leave less than this share of the squared error, as weak ones cannot be told from useless ones.
-_IF_USELESS, _STRONG = 20, 0.85
+_IF_USELESS = 20
+_STRONG = 0.85
 # The penalty is common to all cells and leads, so a sample chooses it. The last limits a task's memory.
-_JUDGING_CELLS, _JUDGING_LEADS, _FEATURE_VALUES = 48, (1, 3, 8), 2**21
+_JUDGING_CELLS = 48
+_JUDGING_LEADS = (1, 3, 8)
+_FEATURE_VALUES = 2**21
 # In a network, a station takes a penalty this many times lighter or heavier if that removes this share of its error.
 _OWN_PENALTY = 30.0
 _OWN_PENALTY_GAIN = 0.03
@@ -54,9 +58,11 @@ _CLEAR_GAIN = 0.05
 # Coefficients that change with the season need several examples of each.
 _FEWEST_YEARS = 6
 # A window takes up to this share of the record, and no longer than the ocean remembers.
-_WINDOW_SHARE, _WINDOW_YEARS = 1 / 10, 4
+_WINDOW_SHARE = 1 / 10
+_WINDOW_YEARS = 4
 # Past this lead a predictor has little to tell, and the response to a forcing has stopped changing, unless it is slow.
-_LONGEST_LEAD, _EVERY_LEAD_TO = 48, 10
+_LONGEST_LEAD = 48
+_EVERY_LEAD_TO = 10
 # Of the weights of the plain regression and of the increment. The ridge shrinks the increment, so more than all of it
 # may be right; and it is a difference of nested fits, which the folds judge fairly.
 _PRIORS = [Prior(0.0, 0.5, threshold=2.0), Prior(0.0, 2.0, threshold=1.0, most=1.3, cv_error_floor=0.0)]
@@ -145,7 +151,8 @@ class _Regressions:
 
     def _fit(self, sample: Rows, lead: int, penalties: list[Array]) -> list[Fitted]:
         """One for each penalty on the inputs' features."""
-        features, count = sample.features, sample.of_cell
+        features = sample.features
+        count = sample.of_cell
         splits = self.time.splits(behind=2, ahead=lead)
         is_common = np.append(np.zeros(count, bool), self._is_common)
         # Cells that have the same rows share the products of an input's modes, which are most of the features.
@@ -154,7 +161,8 @@ class _Regressions:
         in_order = np.argsort(np.argsort(is_common, kind="stable"))
         rows_used = np.maximum(sample.used.sum(axis=1), 1)
         squares = np.einsum("crf,crf->cf", features, features).astype(float) / rows_used[:, None]
-        sizes, least = np.sqrt(squares), np.zeros(squares.shape)
+        sizes = np.sqrt(squares)
+        least = np.zeros(squares.shape)
         if self.expert.is_forced:
             drift = count + DRIFT_FEATURE
             target_squares = np.square(sample.targets).sum(axis=1) / rows_used
@@ -198,7 +206,8 @@ class _Regressions:
 
     def judge(self, longest: int) -> tuple[Array, dict[int, float]]:
         """The penalty on the inputs' features, and the share of the RMSE that each input removes beside the others."""
-        leads, prior = [lead for lead in _JUDGING_LEADS if lead <= longest], np.concatenate(self._penalty)
+        leads = [lead for lead in _JUDGING_LEADS if lead <= longest]
+        prior = np.concatenate(self._penalty)
 
         def losses(penalties: list[Array]) -> Array:
             return np.mean([np.log(self._losses(lead, penalties)) for lead in leads], axis=0)
@@ -210,7 +219,8 @@ class _Regressions:
             found = losses([penalty, *(np.where(groups == group, 1e12, penalty) for group in np.unique(groups))])
             return found[1:] - found[0]
 
-        penalty, window_of = best_scaled(prior), np.repeat(np.arange(len(self.windows)), list(map(len, self._penalty)))
+        penalty = best_scaled(prior)
+        window_of = np.repeat(np.arange(len(self.windows)), list(map(len, self._penalty)))
         is_strong = len(self.windows) > 1 and losses([penalty])[0] < np.log(_STRONG)
         if is_strong and 0 < (useful := rises(penalty, window_of) > 0).sum() < len(useful):
             penalty = best_scaled(prior * np.where(useful, 1, _IF_USELESS)[window_of])
@@ -220,9 +230,11 @@ class _Regressions:
     def effects(self, penalty: Array, leads: Array) -> tuple[list[InputEffect], Array]:
         """What each input adds alone, and beside the others; and by lead, whether all together show any promise."""
         of_feature = np.repeat([window.lags.source for window in self.windows], list(map(len, self._penalty)))
-        sources, columns = np.unique(of_feature).tolist(), evenly(len(self.data.cells), _JUDGING_CELLS)
+        sources = np.unique(of_feature).tolist()
+        columns = evenly(len(self.data.cells), _JUDGING_CELLS)
         # An input that was penalised for adding nothing beside the others is spared that when any is left out.
-        prior, penalties = np.concatenate(self._penalty), [penalty]
+        prior = np.concatenate(self._penalty)
+        penalties = [penalty]
         for own in (of_feature == source for source in sources if len(sources) > 1):
             penalties += [np.where(keep, prior * (penalty / prior).min(), 1e12) for keep in (own, ~own)]
         modes = {one.source: one.values[self.time.places, :, 0] for one in self.data.inputs if not one.is_local}
@@ -302,7 +314,9 @@ class _Regressions:
             weights[:, column] = mixes[squares.argmin()]
         if weights.any():
             fit.held_informed[:] += np.einsum("kc,kcr->cr", weights, added) * sizes[:, -1:]
-            response.shared, response.kernel_weights, response.sizes = shared, weights.astype(np.float32), sizes.T
+            response.shared = shared
+            response.kernel_weights = weights.astype(np.float32)
+            response.sizes = sizes.T
             response.kernels = {int(cell): kernel for cell, (kernel, _) in zip(own, kernels) if weights[1, cell]}
         return np.asarray(weights.any(axis=0))
 

@@ -17,10 +17,12 @@ from ...stats.splits import Split
 from ..cell_ridge import cubic_terms, explained_share, screened_rows
 
 # The cost is the cube of the landmarks, for each lead and fold. The folds choose the penalty.
-_LANDMARKS, _PENALTIES = 600, (1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
+_LANDMARKS = 600
+_PENALTIES = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
 # A feature's weight in the distance is the root of its linear effect, plus this share of the mean of those. A
 # curved effect counts for more, since it is the one that the kernel is for.
-_LEAST_WEIGHT, _CURVED = 0.3, 4.0
+_LEAST_WEIGHT = 0.3
+_CURVED = 4.0
 # The kernel is exp(-distance / width), in units of a typical distance. Its kink suits thresholds.
 _WIDTH = 5.0
 # Of the squared error. A kernel finds several times what the polynomial does.

@@ -30,7 +30,10 @@ from ..training_data import Sample, TrainingData
 from .kernel import ResponseKernel, fit_kernel, is_curved
 
 # The slowest running mean takes up to this share of the record, and of years; and is cut off after so many of itself.
-_SHARE, _YEARS, _MOST_STEPS, _CUT_OFF = 1 / 8, 2.5, 1024, 6
+_SHARE = 1 / 8
+_YEARS = 2.5
+_MOST_STEPS = 1024
+_CUT_OFF = 6
 # For each row, on features of unit variance.
 _PENALTIES = (1e-4, 1e-3, 1e-2, 3e-2, 1e-1, 1.0)
 # How much the linear answer counts in a kernel's distance, beside all other features; and whether curved effects
@@ -62,7 +65,8 @@ def cut_off_means(values: Array, scales: Array) -> Array:
     """(step, ..., scale): exponential ones, each cut off so that it does not depend on where the values begin."""
     found = np.empty((*values.shape, len(scales)), np.float32)
     for index, scale in enumerate(scales.tolist()):
-        means, length = lfilter([1 / scale], [1, 1 / scale - 1], values, axis=0), _CUT_OFF * scale
+        means = lfilter([1 / scale], [1, 1 / scale - 1], values, axis=0)
+        length = _CUT_OFF * scale
         means[length:] -= (1 - 1 / scale) ** length * means[:-length]
         found[..., index] = means
     return found
@@ -184,7 +188,8 @@ class _Level(NamedTuple):
 def _linear_levels(problem: _LevelProblem) -> list[_Level]:
     """The best ridge regression; and if that does without the slowest features, the best that has them all."""
     features, targets, cycles, splits, slowness = problem
-    centre, sizes = features.mean(axis=0), features.std(axis=0) + 1e-20
+    centre = features.mean(axis=0)
+    sizes = features.std(axis=0) + 1e-20
     design = np.column_stack([(features - centre) / sizes, np.ones(len(features))])[None]
     ridge = CellRidge.of(design, targets[None, :, None], splits)
     origins = [int(share * len(targets)) for share in _ORIGINS]
@@ -283,7 +288,9 @@ class _SlowFit:
 
     def fit_levels(self) -> tuple[Array, Array]:
         """Fill in the expert. Return the held-out levels (row, cell), and the share of the forcing that is missing."""
-        block, expert, time = self.block, self.expert, self.block.time
+        block = self.block
+        expert = self.expert
+        time = self.block.time
         lead_in = expert.input_history
         inputs = []
         for one in self.forcing:
@@ -322,20 +329,25 @@ class _SlowFit:
 
     def _may_be_curved(self, cell: _SlowCell) -> bool:
         """Every station is given kernels, and a grid's cell only if a cheap test shows a curve."""
-        held, variable = cell.linear[0].held[None], self.block.variable
+        held = cell.linear[0].held[None]
+        variable = self.block.variable
         errors = cell.problem.targets - held
         return variable.nonlinear and (variable.is_network or bool(is_curved(cell.cycle[None], held, errors)[0]))
 
 
 class ChosenSlowResponse(ChosenExpert):
     def fit(self, block: TrainingData, errors: Array) -> BlockFit | None:
-        if not (columns := slow_columns(block)).size:
+        columns = slow_columns(block)
+        if not columns.size:
             return None
         fit = _SlowFit(block, columns)
         levels, missing = fit.fit_levels()
-        if not (columns := fit.columns).size:
+        columns = fit.columns
+        if not columns.size:
             return None
-        expert, time, rows = fit.expert, block.time, block.scored
+        expert = fit.expert
+        time = block.time
+        rows = block.scored
         residuals = block.anomalies[:, columns] - levels
         sums, pairs = lagged_products(time.on_track(residuals), LONGEST_LEAD)
         # It only falls, and ends at nothing. A lag at which the record has no pairs takes that of the one before.

@@ -22,7 +22,8 @@ _SPIN_UP = (4, 1500)
 
 def kalman_update(mean: Array, covariance: Array, observed: Array, noise: Array) -> tuple[Array, Array]:
     """Update a stack of Gaussians with observations of their first components; a NaN is not observed."""
-    count, present = observed.shape[1], np.isfinite(observed)
+    count = observed.shape[1]
+    present = np.isfinite(observed)
     cross = covariance[:, :count] * present[:, :, None]
     innovation = cross[:, :, :count] * present[:, None] + np.eye(count) * np.where(present, noise + 1e-12, 1)[:, None]
     gain = np.linalg.solve(innovation, cross).swapaxes(1, 2)
@@ -66,7 +67,8 @@ class GaussianFilter(Filter):
         return named(mean=mean, covariance=covariance)
 
     def paths(self, states: Array, leads: Array, members: int, rngs: Generators) -> Array:
-        means, covariances = states["mean"], states["covariance"]
+        means = states["mean"]
+        covariances = states["covariance"]
         result = np.empty((len(states), len(leads), members, len(self.centre)))
         for path, mean, root, rng in zip(result, means, square_root(covariances), rngs):
             samples = mean + rng.standard_normal((members, len(mean))) @ root.T
@@ -100,13 +102,15 @@ class StateSpace(GaussianFilter):
 
     def _forgetting_steps(self) -> int:
         """Until the first state has no more than a millionth's influence on the filter."""
-        mean, covariance = np.eye(len(self.transition)), self.prior[1][None]
+        mean = np.eye(len(self.transition))
+        covariance = self.prior[1][None]
         for step in range(1, _SPIN_UP[1]):
             covariance = self.propagate(mean, covariance)[1]
             mean = mean @ self.transition.T
             count = len(self.noise)
             gain = np.linalg.solve(covariance[0, :count, :count] + np.diag(self.noise + 1e-12), covariance[0, :count])
-            mean, covariance = mean - mean[:, :count] @ gain, covariance - gain.T @ covariance[0, :count]
+            mean = mean - mean[:, :count] @ gain
+            covariance = covariance - gain.T @ covariance[0, :count]
             if step >= _SPIN_UP[0] and np.abs(mean).max() < 1e-6:
                 return step
         return _SPIN_UP[1]
@@ -130,12 +134,15 @@ class StateSpace(GaussianFilter):
         return samples @ self.transition.T + rng.standard_normal(samples.shape) @ self._forcing_root.T
 
     def moments(self, states: Array, leads: Array) -> tuple[Array, Array]:
-        mean, covariance = states["mean"], states["covariance"]
+        mean = states["mean"]
+        covariance = states["covariance"]
         count = len(self.centre)
         # Away from gaps the covariance is the same at every init.
         changes = np.append(True, np.abs(np.diff(covariance, axis=0)).max(axis=(1, 2)) > 1e-12)
-        excess, which = covariance[changes] - self._stationary, np.cumsum(changes) - 1
-        means, variances = [], []
+        excess = covariance[changes] - self._stationary
+        which = np.cumsum(changes) - 1
+        means = []
+        variances = []
         for lead in leads:
             rows = np.linalg.matrix_power(self.transition, lead)[:count]
             means.append(mean @ rows.T)

@@ -25,7 +25,8 @@ _LARGEST_RADIUS = 0.9999
 
 def _propagator(before: Array, after: Array, noise: Array, leading: Array, penalty: float) -> Array:
     """Regress the ``leading`` modes on each other, and the rest each on itself."""
-    covariance, lagged = before.T @ before.conj() / len(before), after.T @ before.conj() / len(before)
+    covariance = before.T @ before.conj() / len(before)
+    lagged = after.T @ before.conj() / len(before)
     variances = np.diag(covariance).real
     # Observation noise is in the lag-0 covariance only, and left in would bias the model toward decay.
     signal = covariance - np.diag(np.minimum(noise, 0.9 * variances))
@@ -48,9 +49,11 @@ def fit_lim(problem: Problem, horizon: int | None = None) -> Fit:
     width = problem.width
     centre, scale = standardise(problem.track.values, width)
     series = (problem.track.values - centre) / scale
-    series, noise = as_complex(series) if width == 2 else series, problem.noise / scale**2
+    series = as_complex(series) if width == 2 else series
+    noise = problem.noise / scale**2
     shares = (problem.importance * scale**2)[::width]
-    order, mode_noise = np.argsort(-(shares / shares.max()).round(6), kind="stable"), width * noise[::width]
+    order = np.argsort(-(shares / shares.max()).round(6), kind="stable")
+    mode_noise = width * noise[::width]
     complete = complete_rows(series)
     rows = np.flatnonzero(complete[:-1] & complete[1:])
     if len(rows) < _FEWEST_PAIRS:
@@ -67,7 +70,8 @@ def fit_lim(problem: Problem, horizon: int | None = None) -> Fit:
         forecast = np.zeros((len(at), len(leads), len(order)), series.dtype)
         # The window behind is one step and so is the pair, but the fold's targets reach as far as its leads.
         for fold, split in enumerate(folds.splits(rows, 1, min(leads[-1], folds.length // 8 + 1))):
-            kept, due = rows[split.training], folds.of(at) == fold
+            kept = rows[split.training]
+            due = folds.of(at) == fold
             if len(kept) > 1:
                 matrix = _propagator(series[kept], series[kept + 1], mode_noise, order[: setting[0]], setting[1])
                 for index, lead in enumerate(leads):
@@ -87,5 +91,6 @@ def fit_lim(problem: Problem, horizon: int | None = None) -> Fit:
     root = square_root(forcing - np.diag(noise) - (transition * noise) @ transition.T)
     forcing = root @ root.T + np.diag(0.02 * noise + 1e-10)
     model = StateSpace(centre, scale, noise, transition, forcing, {"method": "lim", "lags": 0, "horizon": horizon})
-    at, reached = folds.sample(rows, _HELD_OUT_ROWS), LEADS[: np.searchsorted(LEADS, 2 * horizon) + 1]
+    at = folds.sample(rows, _HELD_OUT_ROWS)
+    reached = LEADS[: np.searchsorted(LEADS, 2 * horizon) + 1]
     return Fit(model.settled(), HeldOut(at, reached, centre + scale * as_real(held_out((count, penalty), at, reached))))

@@ -78,14 +78,16 @@ class Persistence(_Marginal):
 
     def states(self, track: Track, inits: Array) -> Array:
         first = max(0, inits[0] - self.memory)
-        values, inits = track.values[first : inits[-1] + 1], inits - first
+        values = track.values[first : inits[-1] + 1]
+        inits = inits - first
         ages = run_lengths(np.isnan(values))[inits]
         lost = (ages > inits[:, None]) | (ages > self.memory)
         last = np.take_along_axis(values, np.where(lost, 0, inits[:, None] - ages), axis=0)
         return named(last=np.where(lost, self.climatology.mean, last), age=np.where(lost, -1, ages))
 
     def moments(self, states: Array, leads: Array) -> tuple[Array, Array]:
-        last, ages = states["last"], states["age"]
+        last = states["last"]
+        ages = states["age"]
         ratio = np.ones((len(states), len(leads), last.shape[1]))
         for age in np.unique(ages[ages >= 0]):
             np.copyto(ratio, interpolate_leads(self.leads, self.errors, leads + age), where=(ages == age)[:, None])
@@ -94,7 +96,8 @@ class Persistence(_Marginal):
     def _correlations(self, variance: Array, leads: Array) -> Array:
         # The errors at two leads differ by the change between them, whose variance is known.
         change = interpolate_leads(self.leads, self.errors, np.diff(leads)) * self.climatology.variance
-        before, after = variance[:, :-1], variance[:, 1:]
+        before = variance[:, :-1]
+        after = variance[:, 1:]
         product = 2 * np.sqrt(before) * np.sqrt(after)
         return np.clip((before + after - change) / np.where(product > 0, product, np.inf), -1, 1)
 
@@ -111,7 +114,8 @@ def fit_climatology(problem: Problem) -> Climatology:
 
 
 def fit_persistence(problem: Problem) -> Persistence:
-    values, climatology = problem.track.values, fit_climatology(problem)
+    values = problem.track.values
+    climatology = fit_climatology(problem)
     leads = _LEADS[len(values) / 3 >= _LEADS]
     # A change between observations holds the noise twice, and an error against the truth holds it once.
     errors = np.stack([np.maximum(_mean_square_change(values, lead) - problem.noise, problem.noise) for lead in leads])

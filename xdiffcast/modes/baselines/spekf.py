@@ -49,12 +49,14 @@ def exact_moments(p: Parameters, mean: Array, covariance: Array, time: float, no
     d = p.gamma_damping
     b_rate = complex(-p.b_damping, p.b_omega)
     b_mean = complex(p.b_mean_real, p.b_mean_imag)
-    stationary, ago = p.gamma_sigma**2 / (2 * d), time - s
+    stationary = p.gamma_sigma**2 / (2 * d)
+    ago = time - s
     is_b = np.ones(len(s), bool)
     is_b[[0, -1]] = False
 
     load = np.exp(b_rate * s)[:, None] * np.array([0, 0, 1, 1j, 0])
-    load[0], load[-1] = [1, 1j, 0, 0, 0], [0, 0, 0, 0, np.exp(-d * time)]
+    load[0] = [1, 1j, 0, 0, 0]
+    load[-1] = [0, 0, 0, 0, np.exp(-d * time)]
     offset = is_b * b_mean * (1 - np.exp(b_rate * s))
     offset[-1] = p.gamma_mean * -np.expm1(-d * time)
     y = mean @ load.T + offset
@@ -63,12 +65,14 @@ def exact_moments(p: Parameters, mean: Array, covariance: Array, time: float, no
     def phi(x: Array) -> Array:
         return (d * x + np.expm1(-d * x)) / d**2
 
-    apart, earlier = np.abs(s[:, None] - s), np.minimum(s[:, None], s)
+    apart = np.abs(s[:, None] - s)
+    earlier = np.minimum(s[:, None], s)
     excess = covariance[:, 4, 4] - stationary
     jj = excess[:, None, None] * np.outer(g, g) + stationary * (phi(ago)[:, None] + phi(ago) - phi(apart))
     yj = (covariance[:, 4] @ load.T)[:, :, None] * g
     yj[:, -1] += stationary * (-np.expm1(-d * ago) / d - np.exp(-d * time) * g)
-    j_mean, j_variance = (mean[:, 4:] - p.gamma_mean) * g, np.diagonal(jj, axis1=1, axis2=2)
+    j_mean = (mean[:, 4:] - p.gamma_mean) * g
+    j_variance = np.diagonal(jj, axis1=1, axis2=2)
 
     b_noise = np.exp(b_rate * (s[:, None] - earlier) + b_rate.conjugate() * (s - earlier))
     b_noise *= np.outer(is_b, is_b) * p.b_sigma**2 * -np.expm1(-2 * p.b_damping * earlier) / (2 * p.b_damping)
@@ -82,10 +86,12 @@ def exact_moments(p: Parameters, mean: Array, covariance: Array, time: float, no
     pair = tilted[:, :, None] - yj  # the mean of y_i under the weight exp(-J_i - J_j)
     owner = np.zeros((len(s), 3))
     owner[:-2, 0] = owner[-2, 1] = owner[-1, 2] = 1
-    weights, growth = factor[:, :, None] * owner, np.exp(jj)
+    weights = factor[:, :, None] * owner
+    growth = np.exp(jj)
     first = np.einsum("ni,nia->na", tilted, weights)
 
-    left, swapped = weights.swapaxes(1, 2), pair.swapaxes(1, 2)
+    left = weights.swapaxes(1, 2)
+    swapped = pair.swapaxes(1, 2)
     plain = left @ ((loaded @ load.T + gamma_noise + pair * swapped) * growth) @ weights
     hermitian = (
         left @ ((loaded @ load.conj().T + gamma_noise + b_noise + pair * swapped.conj()) * growth) @ weights.conj()
@@ -96,8 +102,10 @@ def exact_moments(p: Parameters, mean: Array, covariance: Array, time: float, no
     hermitian -= first[:, :, None] * first[:, None].conj()
 
     result = np.empty((len(mean), 6, 6))
-    result[:, 0::2, 0::2], result[:, 1::2, 1::2] = (hermitian + plain).real / 2, (hermitian - plain).real / 2
-    result[:, 1::2, 0::2], result[:, 0::2, 1::2] = (plain + hermitian).imag / 2, (plain - hermitian).imag / 2
+    result[:, 0::2, 0::2] = (hermitian + plain).real / 2
+    result[:, 1::2, 1::2] = (hermitian - plain).real / 2
+    result[:, 1::2, 0::2] = (plain + hermitian).imag / 2
+    result[:, 0::2, 1::2] = (plain - hermitian).imag / 2
     return np.ascontiguousarray(first).view(float)[:, :5], result[:, :5, :5]
 
 
@@ -132,14 +140,16 @@ class Spekf(GaussianFilter):
         return self._after(mean, covariance, 1)
 
     def assimilate(self, states: Array, observed: Array, steps: Array) -> Array:
-        states, p = super().assimilate(states, observed, steps), self.parameters
+        states = super().assimilate(states, observed, steps)
+        p = self.parameters
         # One wild observation could otherwise drag the damping far enough below zero to overflow.
         reach = 5 * p.gamma_sigma / np.sqrt(2 * p.gamma_damping)
         states["mean"][:, 4] = np.clip(states["mean"][:, 4], p.gamma_mean - reach, p.gamma_mean + reach)
         return states
 
     def moments(self, states: Array, leads: Array) -> tuple[Array, Array]:
-        start, spread = states["mean"], states["covariance"]
+        start = states["mean"]
+        spread = states["covariance"]
         count = len(self.centre)
         mean, variance = np.empty((2, len(states), len(leads), count))
         for rows in blocks(len(states), 256):
@@ -153,7 +163,9 @@ class Spekf(GaussianFilter):
         p = self.parameters
         substeps = int(np.ceil(6 * p.gamma_mean))
         dt = 1 / substeps
-        u, b, gamma = samples[:, 0] + 1j * samples[:, 1], samples[:, 2] + 1j * samples[:, 3], samples[:, 4]
+        u = samples[:, 0] + 1j * samples[:, 1]
+        b = samples[:, 2] + 1j * samples[:, 3]
+        gamma = samples[:, 4]
 
         def perturbation(sigma: float, damping: float) -> Array:
             size = sigma * np.sqrt(-np.expm1(-2 * damping * dt) / (4 * damping))
@@ -164,7 +176,9 @@ class Spekf(GaussianFilter):
             next_gamma = p.gamma_mean + (gamma - p.gamma_mean) * np.exp(-p.gamma_damping * dt)
             next_gamma += np.sqrt(2) * perturbation(p.gamma_sigma, p.gamma_damping).real
             u = (u + dt / 2 * b) * np.exp((1j * p.omega - (gamma + next_gamma) / 2) * dt) + dt / 2 * next_b
-            u, b, gamma = u + perturbation(p.sigma, p.gamma_mean), next_b, next_gamma
+            u = u + perturbation(p.sigma, p.gamma_mean)
+            b = next_b
+            gamma = next_gamma
         return np.column_stack([u.real, u.imag, b.real, b.imag, gamma])
 
     def describe(self) -> dict[str, Any]:
@@ -173,7 +187,8 @@ class Spekf(GaussianFilter):
 
 def fit_spekf(problem: Problem, estimator: str = "fit") -> Spekf:
     mode = fit_oscillator(problem, estimator)
-    damping, omega = -mode.rate.real, mode.rate.imag
+    damping = -mode.rate.real
+    omega = mode.rate.imag
     sigma = float(np.sqrt(4 * mode.variance * damping))
     # The variance stays bounded only while gamma_sigma is below gamma_damping * sqrt(damping).
     parameters = Parameters(damping, omega, sigma, damping, omega, sigma * damping, damping, 0.5 * damping**1.5)

@@ -36,7 +36,8 @@ class Oscillator:
 
     def state_space(self, transition: Array, forcing: Array, name: str) -> StateSpace:
         """From complex matrices whose forcing is the variance in each real part."""
-        width, report = len(self.centre), {"method": name, "lags": len(transition) - 1}
+        width = len(self.centre)
+        report = {"method": name, "lags": len(transition) - 1}
         return StateSpace(
             self.centre,
             self.scale,
@@ -49,7 +50,8 @@ class Oscillator:
 
 def fit_oscillator(problem: Problem, estimator: str = "fit") -> Oscillator:
     centre, scale = standardise(problem.track.values, problem.width)
-    series, noise = (problem.track.values - centre) / scale, problem.noise / scale**2
+    series = (problem.track.values - centre) / scale
+    noise = problem.noise / scale**2
     series = as_complex(series) if problem.width == 2 else series
     sums, pairs = (part[:, 0] for part in lagged_products(series, min(int(np.isfinite(series).sum()) // 4, 2000)))
     lags = int(np.append(pairs >= 4, False).argmin())
@@ -66,8 +68,10 @@ def fit_oscillator(problem: Problem, estimator: str = "fit") -> Oscillator:
 
 def _fit_exponential(correlation: Array) -> complex:
     """The rate whose exp(rate * lag) is nearest in least squares: a search over a grid, then a polish."""
-    lags, dampings = np.arange(len(correlation)), np.geomspace(*_DAMPING, 60)
-    envelopes, size = np.exp(-np.outer(dampings, lags)), 8 * len(lags)
+    lags = np.arange(len(correlation))
+    dampings = np.geomspace(*_DAMPING, 60)
+    envelopes = np.exp(-np.outer(dampings, lags))
+    size = 8 * len(lags)
     overlap = np.fft.fft(envelopes * correlation, size).real[:, : size if np.iscomplexobj(correlation) else 1]
     row, column = np.unravel_index(((envelopes**2).sum(axis=1)[:, None] - 2 * overlap).argmin(), overlap.shape)
 
@@ -111,7 +115,8 @@ def stable_companion(rate: complex) -> Array | None:
 def fit_ar3(problem: Problem, estimator: str = "fit") -> StateSpace:
     """The mean stochastic model itself if no such model is stable."""
     oscillator = fit_oscillator(problem, estimator)
-    if (transition := stable_companion(oscillator.rate)) is None:
+    transition = stable_companion(oscillator.rate)
+    if transition is None:
         return msm_of(oscillator)
     forcing = np.diag([1.0, 0, 0])
     response = scipy.linalg.solve_discrete_lyapunov(transition, forcing.astype(complex))[0, 0].real

@@ -111,11 +111,13 @@ def choose_analogues(
 
     ``squares`` (situation, lead, column) are squared errors of mean 1, weighted by ``emphasis``.
     """
-    if not (counts := [count for count in (8, 16, 48, 150) if count <= len(dates) / 5]):
+    counts = [count for count in (8, 16, 48, 150) if count <= len(dates) / 5]
+    if not counts:
         return None
     queries = np.sort(np.random.default_rng(0).permutation(len(dates))[:_QUERIES])
     _, found = situations.distinct(dates, situations.points[queries], dates[queries], counts[-1], gap)
-    best, best_score = None, 0.5 * float(np.sum(emphasis * squares[queries].mean(axis=0))) - _WORTHWHILE
+    best = None
+    best_score = 0.5 * float(np.sum(emphasis * squares[queries].mean(axis=0))) - _WORTHWHILE
     for count in counts:
         local = weighted_mean(found[:, :count], squares)
         for nearest_share in (0.5, 0.8, 0.97):
@@ -124,7 +126,8 @@ def choose_analogues(
             ratio /= level
             score = 0.5 * np.sum(emphasis * (np.log(ratio) + squares[queries] / ratio).mean(axis=0))
             if score < best_score:
-                best, best_score = Analogues(situations, count, nearest_share, level), score
+                best = Analogues(situations, count, nearest_share, level)
+                best_score = score
     return best
 
 

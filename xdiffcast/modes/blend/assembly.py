@@ -23,9 +23,11 @@ from .windows import autocorrelations, remembering_only, windows_at
 # Up to this many targets, fitting every lead is cheap. Chaos needs it: its autocorrelation hides how it turns.
 _EVERY_LEAD_TARGETS = 1024
 # As many past situations are kept as this many forecast values allow.
-_PAST_VALUES, _SITUATIONS = 2_000_000, (400, 6000)
+_PAST_VALUES = 2_000_000
+_SITUATIONS = (400, 6000)
 # What a short history costs is a small correction, and is measured coarsely.
-_COLD_STARTS, _COLD_DEPTHS = 50, np.array([1, 2, 4, 8, 24, 96, 1024])
+_COLD_STARTS = 50
+_COLD_DEPTHS = np.array([1, 2, 4, 8, 24, 96, 1024])
 # With fewer leads than this, a forecast says too little of a situation.
 _DESCRIPTOR_LEADS = 4
 # To tell how large each month's errors are.
@@ -33,13 +35,15 @@ _FEWEST_YEARS = 10
 
 
 def _fit_blend(chosen: Sequence[tuple[Candidate, Array]], validation: Validation, knots: Array) -> Blend:
-    training, by_design = validation.training, {}  # type: ignore[var-annotated]
+    training = validation.training
+    by_design = {}  # type: ignore[var-annotated]
     for candidate, weights in chosen:
         weights = interpolate_leads(validation.leads, weights, np.arange(1, knots[-1] + 1))
         weights = weights[: min(candidate.reach, np.flatnonzero(weights.any(axis=1))[-1] + 1)]
         by_design.setdefault(candidate.design, []).append((candidate, weights))
     fitted = each(lambda alike: fit_regressors(alike, training, knots), by_design.values())
-    regressors, width = [regressor for part in fitted for regressor in part], 1 + np.iscomplexobj(training.series)
+    regressors = [regressor for part in fitted for regressor in part]
+    width = 1 + np.iscomplexobj(training.series)
     return Blend(as_real(training.series), width, training.season, training.season_step, regressors, validation.leads)
 
 
@@ -59,11 +63,14 @@ def assemble(
     report: dict[str, Any],
 ) -> Fit:
     """``chosen`` has each candidate's weights (validated lead, mode), and ``errors`` are those of their blend."""
-    training, leads, noise = validation.training, validation.leads, (noise / scale**2).astype(np.float32)
+    training = validation.training
+    leads = validation.leads
+    noise = (noise / scale**2).astype(np.float32)
     knots = np.arange(1, leads[-1] + 1)
     if len(knots) * len(centre) > _EVERY_LEAD_TARGETS:
         knots = lead_knots(training.series, validation.shares, leads)
-    blend, held_out = _fit_blend(chosen, validation, knots), validation.forecasts(errors)
+    blend = _fit_blend(chosen, validation, knots)
+    held_out = validation.forecasts(errors)
 
     climatology = np.nanvar(blend.series, axis=0)
     one_step = less_noise(_mean_square(held_out, validation)[0], noise) + 1e-30
@@ -118,7 +125,8 @@ def _gap(validation: Validation) -> int:
 
 def _situational(model: BlendForecaster, validation: Validation, held_out: Array) -> Array:
     """What the analogues make of the variance at the held-out rows, without their neighbours in time."""
-    if (analogues := model.analogues) is None:
+    analogues = model.analogues
+    if analogues is None:
         return np.ones_like(held_out)
     points = _held_out_descriptors(model, validation, held_out) @ analogues.situations.projection
     dates = validation.folds.dates
@@ -138,9 +146,13 @@ def _without_seasons(squares: Array, season: Array) -> Array:
 
 def _with_analogues(model: BlendForecaster, validation: Validation, held_out: Array) -> tuple[BlendForecaster, Array]:
     """Let similar past situations correct the mean and the variance, where they help."""
-    blend, folds, leads = model.blend, validation.folds, validation.leads
-    seasonal, described = blend.season is not None, slice(len(model.descriptor_leads))
-    dates, gap = folds.dates[model.past_rows], _gap(validation)
+    blend = model.blend
+    folds = validation.folds
+    leads = validation.leads
+    seasonal = blend.season is not None
+    described = slice(len(model.descriptor_leads))
+    dates = folds.dates[model.past_rows]
+    gap = _gap(validation)
     past = model.past(leads)
     descriptors = descriptors_of(
         past.forecast[:, described], model.shares, blend.training.history(model.past_rows).season
@@ -162,8 +174,10 @@ def _with_analogues(model: BlendForecaster, validation: Validation, held_out: Ar
 
 def _cold_starts(model: BlendForecaster, folds: Folds, leads: Array) -> tuple[Array, Array]:
     """Depths of history, and the variance (depth, lead, column) that knowing no more than that adds."""
-    training, depths = model.blend.training, np.unique(np.minimum(_COLD_DEPTHS, model.window))
-    if not (rows := folds.sample(training.rows(model.window), _COLD_STARTS)).size:
+    training = model.blend.training
+    depths = np.unique(np.minimum(_COLD_DEPTHS, model.window))
+    rows = folds.sample(training.rows(model.window), _COLD_STARTS)
+    if not rows.size:
         return depths, np.zeros((len(depths), len(leads), len(model.centre)), np.float32)
     windows = windows_at(training.series, rows, model.window)
     season = np.zeros(len(rows)) if training.season is None else training.season[rows]

@@ -64,7 +64,8 @@ class Catalogue:
         def is_new(design: LinearDesign, iterated: bool) -> bool:
             shape = design.own_edges.tobytes(), design.shared.tobytes(), design.strength.tobytes()
             key = (shape, design.harmonics, design.split, iterated)
-            if new := key not in seen and (design.feature_count(1) <= _MOST_FEATURES or not seen):
+            new = key not in seen and (design.feature_count(1) <= _MOST_FEATURES or not seen)
+            if new:
                 seen.add(key)
             return new
 
@@ -80,7 +81,8 @@ class Catalogue:
         return LinearEntry(design, _ITERATED_PENALTIES if iterated else _COUPLED_PENALTIES, iterated)
 
     def _families(self) -> Iterator[list[LinearEntry]]:
-        modes, is_short = len(self.shares), int(self.training.complete.sum()) < _SHORT_RECORD
+        modes = len(self.shares)
+        is_short = int(self.training.complete.sum()) < _SHORT_RECORD
         seasons = (0, 1) if self.seasonal else (0,)
         if self.training.is_large:
             # Each mode solves its own equations, and one coarse window does as well as these four.
@@ -138,7 +140,8 @@ class Catalogue:
 
     def variations(self, embedding: Embedding) -> Iterator[Embedding]:
         """Neighbours of an embedding that screened well."""
-        span, season = int(embedding.edges[-1]), embedding.season_weight
+        span = int(embedding.edges[-1])
+        season = embedding.season_weight
         yield embedding
         yield self.embedding(embedding.modes, 2 * span, 0.1, 4.0, season)
 

@@ -55,7 +55,8 @@ class Lookback:
         for block, (edge, width) in enumerate(zip(edges[1:].tolist(), np.diff(edges).tolist())):
             older = sums[self.rows + 1 - edge]
             newer -= older
-            means[:, block], newer = newer * (1 / width), older
+            means[:, block] = newer * (1 / width)
+            newer = older
         return means
 
 
@@ -103,7 +104,8 @@ class LinearDesign:
         return plain * (width if self.split else 1) * (1 + 2 * self.harmonics)
 
     def features(self, history: Lookback) -> Array:
-        own_edges, modes = len(self.own_edges) - 1, history.series.shape[1]
+        own_edges = len(self.own_edges) - 1
+        modes = history.series.shape[1]
         seasonal = bool(self.harmonics) and history.season is not None
         shape = (modes if own_edges else 1, len(history.rows), 1 + 2 * self.harmonics * seasonal)
         features = np.empty((*shape, own_edges + (len(self.shared) - 1) * len(self.leading)), history.series.dtype)

@@ -26,14 +26,16 @@ _FEWEST_YEARS = 8
 # Of the group's variance: a mode is scaled as if it had at least this much.
 _LEAST_SHARE = 1e-8
 # White modes with less than this share of the variance each are not worth a search. A large grid has many.
-_FAINT, _WHITE_LAGS = 1e-3, 24
+_FAINT = 1e-3
+_WHITE_LAGS = 24
 # On a long record even less would be significant, and still be of no use.
 _USEFUL_VARIANCE = 0.05
 
 
 def _standardised(problem: Problem) -> tuple[Training, Array, Array, Array]:
     """The series, the centre and scale of each column, and each mode's share of the variance."""
-    width, track = problem.width, problem.track
+    width = problem.width
+    track = problem.track
     centre, scale = standardise(track.values, width)
     # A mode with next to no variance in training may have some later, which must not be magnified without limit.
     scale = np.maximum(scale, np.sqrt(_LEAST_SHARE * (problem.importance @ scale**2) / problem.importance))
@@ -49,7 +51,8 @@ def _standardised(problem: Problem) -> tuple[Training, Array, Array, Array]:
 def best_lags(problem: Problem, horizon: int) -> int:
     """The delay embedding whose diffusion forecast validates best up to the horizon."""
     training, _, _, shares = _standardised(problem)
-    span, landmarks = _longest_span(training, None), min(SCREEN_LANDMARKS, max(int(training.complete.sum()) // 3, 4))
+    span = _longest_span(training, None)
+    landmarks = min(SCREEN_LANDMARKS, max(int(training.complete.sum()) // 3, 4))
     validation = Validation(training, problem.folds, span, horizon, shares)
     validation.shorten(int(np.searchsorted(validation.leads, horizon, side="right")), [])
 
@@ -74,7 +77,8 @@ def fit_blend(
 ) -> Fit:
     """With ``nonlinear=False``, no kernel is tried; with ``refine=False``, only small ones."""
     training, centre, scale, shares = _standardised(problem)
-    width, steps = problem.width, int(training.complete.sum())
+    width = problem.width
+    steps = int(training.complete.sum())
     if n_basis is not None and n_basis > steps:
         raise ValueError(f"n_basis={n_basis} exceeds the {steps} training steps: lower it.")
     if horizon is None:
@@ -116,7 +120,8 @@ def _longest_span(training: Training, lags: int | None) -> int:
     span = int(np.clip(len(runs) // 15, 3, _LONGEST_SPAN)) if lags is None else lags + 1
     while lags is None and span > 1 and (runs >= span).sum() < max(0.6 * len(runs), _FEWEST_WINDOWS):
         span -= 1
-    if (windows := int((runs >= span).sum())) < _FEWEST_WINDOWS:
+    windows = int((runs >= span).sum())
+    if windows < _FEWEST_WINDOWS:
         raise ValueError(
             f"With lags={span - 1} the record holds {windows} unbroken windows with a next step, and "
             f"{_FEWEST_WINDOWS} are needed. Lower lags, or fill or resample over the gaps."
@@ -130,7 +135,8 @@ def _weights_that_hold(validation: Validation, trials: list[Trial]) -> tuple[Arr
     count = validation.skilful_leads(blended_errors(trials, weights), trials[0].errors)
     validation.shorten(count, trials)
     weights = weights[:, :count]
-    errors, climatology = blended_errors(trials, weights), trials[0].errors
+    errors = blended_errors(trials, weights)
+    climatology = trials[0].errors
     evidence = np.maximum(
         validation.significance(errors, climatology),
         validation.significance(errors, climatology, pooled=True)[:, None],
@@ -146,7 +152,8 @@ def describe_blend(
     validation: Validation, trials: list[Trial], weights: Array, errors: Array, linear_errors: Array
 ) -> dict[str, Any]:
     """What validation found, mode by mode."""
-    leads, near = validation.leads, validation.leads <= validation.horizon
+    leads = validation.leads
+    near = validation.leads <= validation.horizon
     climatology = trials[0].errors
     reference = validation.mean_square(climatology) + 1e-30
     ratio = validation.mean_square(errors) / reference
@@ -169,10 +176,12 @@ def describe_blend(
             for m in candidates
         ]
     )
-    n_basis, dimension = np.zeros(len(total)), np.full(len(total), np.nan)
+    n_basis = np.zeros(len(total))
+    dimension = np.full(len(total), np.nan)
     strongest = np.where(kernels[:, None], mean_weights, 0)
     for index in np.unique(strongest.argmax(axis=0)):
-        design, modes = candidates[index].design, (strongest.argmax(axis=0) == index) & strongest.any(axis=0)
+        design = candidates[index].design
+        modes = (strongest.argmax(axis=0) == index) & strongest.any(axis=0)
         if isinstance(design, KernelDesign):
             n_basis[modes] = len(design.kernel.landmarks)
             dimension[modes] = design.kernel.dimension(design.embedding(validation.training.history(validation.rows)))

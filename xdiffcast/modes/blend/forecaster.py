@@ -113,7 +113,8 @@ class BlendForecaster(Forecaster):
 
     def states(self, track: Track, inits: Array) -> Array:
         first = max(0, inits[0] - self.memory)
-        track, inits = track.rows(first, inits[-1] + 1), inits - first
+        track = track.rows(first, inits[-1] + 1)
+        inits = inits - first
         series = self.blend.as_modes(((track.values - self.centre) / self.scale).astype(np.float32))
         elapsed = run_lengths(np.asarray(np.isnan(series).all(axis=1)))[inits]
         lost = (elapsed > inits) | (elapsed > self.memory - self.window)
@@ -159,7 +160,9 @@ class BlendForecaster(Forecaster):
     def past(self, leads: Array) -> PastForecasts:
         """At those of the leads that are within the reach. Blocks of inits ask for the same ones again and again."""
         leads = leads[leads <= self.blend.reach]
-        if (past := self._latest_past.get(key := leads.tobytes())) is None:
+        key = leads.tobytes()
+        past = self._latest_past.get(key)
+        if past is None:
             past = forecast_the_past(self.blend, self._denoised, self.past_rows, leads, self.analogue_mean)
             self.__dict__["_latest_past"] = {key: past}
         return past
@@ -167,7 +170,8 @@ class BlendForecaster(Forecaster):
     def mean(self, history: Lookback, leads: Array, depth: Array) -> Array:
         mean = self.blend.predict(history, leads)
         if self.analogue_mean is not None and (near := leads[leads <= self.blend.reach]).size:
-            futures, descriptors = self.past(near).futures, self._descriptors(history)
+            futures = self.past(near).futures
+            descriptors = self._descriptors(history)
             mean[:, : len(near)] = self.analogue_mean.apply(mean[:, : len(near)], near, futures, descriptors)
         if leads[0] == 0:
             mean[:, 0] = self.blend.analysis(history, self.gain)
@@ -187,9 +191,11 @@ class BlendForecaster(Forecaster):
             level = interpolate_leads(self.blend.leads, self.analogues.level, leads[near])
             nearest = np.asarray(self._nearest(starts.history))
             variance[:, near] *= self.analogues.average(nearest, self.past(leads).errors ** 2) / level
-        if (cold := np.flatnonzero(starts.depth < self.window)).size:
+        cold = np.flatnonzero(starts.depth < self.window)
+        if cold.size:
             # A column that went unobserved is as uncertain as if the forecast had begun that much earlier.
-            ages, table = starts.ages[cold, None, :], self.errors.at(np.arange(beyond + 1))
+            ages = starts.ages[cold, None, :]
+            table = self.errors.at(np.arange(beyond + 1))
             stale = table[np.minimum(leads[:, None] + ages, beyond), np.arange(table.shape[1])] * (ages > 0)
             variance[cold] = np.maximum(variance[cold] + self.errors.added_by(starts.depth[cold], leads), stale)
         return variance
@@ -204,7 +210,8 @@ class BlendForecaster(Forecaster):
 
     def _error_paths(self, leads: Array) -> Array:
         """The past errors; beyond the reach, where the forecast is the mean, the record itself."""
-        complete, reach = np.flatnonzero(self.blend.training.complete), self.blend.reach
+        complete = np.flatnonzero(self.blend.training.complete)
+        reach = self.blend.reach
         later = (np.searchsorted(complete, self.past_rows)[:, None] + leads[leads > reach]) % len(complete)
         far = self.blend.series[complete[later]]
         return far if leads[0] > reach else np.concatenate([self.past(leads).errors, far], 1)
@@ -224,7 +231,8 @@ class BlendForecaster(Forecaster):
         mean, variance = self.moments(states, leads)
         result = np.empty((len(states), len(leads), members, len(self.centre)))
         for starts in self._unpack(states, leads):
-            errors, nearest = self._error_paths(starts.leads), self._nearest(starts.history)
+            errors = self._error_paths(starts.leads)
+            nearest = self._nearest(starts.history)
             plain = np.sort(standardised(errors, axis=0), axis=0).swapaxes(0, 1)
             shaped = np.flatnonzero((starts.leads >= 1) & (starts.leads <= self.blend.reach))
             samples = self._samples(starts, shaped, (mean[starts.index] - self.centre) / self.scale, nearest)
@@ -241,8 +249,10 @@ class BlendForecaster(Forecaster):
     def _samples(self, starts: Starts, shaped: Array, means: Array, nearest: Array | None) -> Iterator[Array]:
         """For each init, sorted standardised errors (lead in ``shaped``, sample, column) of forecasts like its own."""
         past = self.past(starts.leads)
-        errors, means = past.errors[:, shaped], means[:, shaped]
-        variances, relative = np.ones_like(errors), np.ones_like(means)
+        errors = past.errors[:, shaped]
+        means = means[:, shaped]
+        variances = np.ones_like(errors)
+        relative = np.ones_like(means)
         if self.analogues is not None and nearest is not None:
             situations = self.analogues.situations
             others = situations.tree.query(situations.points, self.analogues.count + 1)[1][:, 1:]
@@ -250,7 +260,8 @@ class BlendForecaster(Forecaster):
             relative = self.analogues.average(nearest, errors**2)
         table = ErrorQuantiles(past.forecast[:, shaped], variances, errors, _CLASS_SIZE)
         closest = np.empty((*means.shape[:2], 0, len(self.centre)))
-        if (pull := self.analogue_mean) is not None:  # where analogues steer the mean, they show the peaks too
+        pull = self.analogue_mean
+        if pull is not None:  # where analogues steer the mean, they show the peaks too
             found = pull.situations.nearest(self._descriptors(starts.history), FOR_MEMBERS)[1]
             closest = standardised(past.futures[found[:, None], shaped[:, None]], axis=2).repeat(2, axis=2)
         for mean, variance, futures in zip(means, relative, closest):

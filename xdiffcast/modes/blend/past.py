@@ -30,7 +30,8 @@ class PastForecasts:
 
 
 def denoise(blend: Blend, gain: Array) -> Array:
-    training, denoised = blend.training, blend.series.copy()
+    training = blend.training
+    denoised = blend.series.copy()
     if (gain < 1).any() and (settled := training.rows(blend.span + 1)).size:
         denoised[settled] = blend.analysis(training.history(settled), gain)
     return denoised
@@ -50,19 +51,23 @@ def forecast_the_past(
     stand_ins = [_with_errors(blend, rows, lead) for lead in asked.tolist()]
     leads = np.union1d(asked, stand_ins).astype(int)
     forecast = blend.predict(blend.training.history(rows), leads, leave_out=True)
-    known, ahead = blend.training.known(rows, leads), rows[:, None] + leads
+    known = blend.training.known(rows, leads)
+    ahead = rows[:, None] + leads
     futures = np.where(known[..., None], take_rows(denoised, ahead), forecast)
     if analogue_mean is not None:
         points_and_dates = analogue_mean.situations.points, analogue_mean.dates
         forecast = analogue_mean.apply_to_past(forecast, leads, futures, *points_and_dates)
-    errors, raw = futures - forecast, np.where(known[..., None], take_rows(blend.series, ahead) - forecast, 0)
+    errors = futures - forecast
+    raw = np.where(known[..., None], take_rows(blend.series, ahead) - forecast, 0)
     mean_square = (raw**2).sum(axis=0) / np.maximum(known.sum(axis=0), 1)[:, None]
     for index, seen in enumerate(known.T):
         # Futures that are not in the record borrow the errors of situations whose futures are.
-        if (have := np.flatnonzero(seen)).size:
+        have = np.flatnonzero(seen)
+        if have.size:
             errors[~seen, index] = errors[have[np.flatnonzero(~seen) % len(have)], index]
     errors /= np.sqrt((errors**2).mean(axis=0)) + 1e-30
-    at, borrowed = np.searchsorted(leads, asked), np.searchsorted(leads, stand_ins)
+    at = np.searchsorted(leads, asked)
+    borrowed = np.searchsorted(leads, stand_ins)
     return PastForecasts(forecast[:, at], futures[:, at], errors[:, borrowed], mean_square[borrowed] + 1e-20)
 
 
@@ -88,7 +93,8 @@ class ErrorQuantiles:
 
     def like(self, means: Array, variances: Array) -> Array:
         """Standardised errors (lead, sample, column) of past forecasts like this one, given by (lead, column)."""
-        lead, column = np.arange(len(means))[:, None], np.arange(means.shape[1])
+        lead = np.arange(len(means))[:, None]
+        column = np.arange(means.shape[1])
         first = (means >= self.mean_edges).sum(axis=0)
         second = (variances[..., None] >= self.variance_edges[first, :, lead, column]).sum(axis=-1)
         return self.samples[first, second, :, lead, column].swapaxes(1, 2)

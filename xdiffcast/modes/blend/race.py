@@ -13,15 +13,18 @@ from .validation import Trial, Validation, blend_weights, blended_errors
 
 # A kernel's cost is the cube of its landmarks, so small ones are screened first.
 SCREEN_LANDMARKS = 160
-_TRIAL_LANDMARKS, _MOST_LANDMARKS = 400, 1200
+_TRIAL_LANDMARKS = 400
+_MOST_LANDMARKS = 1200
 # The eigenvalues at which a basis function is halved: from nearly all functions kept to the first few.
 KERNEL_PENALTIES = (1e-5, 3e-4, 3e-3, 0.03)
 # Relative gains in validation RMSE: to keep the kernels at all, and to try larger ones.
-_KEEP_GAIN, _REFINE_GAIN = 0.002, 0.015
+_KEEP_GAIN = 0.002
+_REFINE_GAIN = 0.015
 # The best of fifty modes gains half of this by chance.
 _CLEAR_GAIN = 0.03
 # Neighbouring embeddings are alike, so every third is tried first, and the rest only if those gain this much.
-_FIRST_STRIDE, _HINT_GAIN = 3, _KEEP_GAIN / 2
+_FIRST_STRIDE = 3
+_HINT_GAIN = _KEEP_GAIN / 2
 # A penalty below this share of the shortest windows' one-step error changes no forecast.
 _LEAST_PENALTY = 1e-3
 
@@ -36,10 +39,13 @@ def linear_trials(catalogue: Catalogue, validation: Validation) -> list[Trial]:
     least = _LEAST_PENALTY * min(validation.mean_square(trial.errors)[0] @ validation.shares for trial in pilots)
 
     def race(family: list[LinearEntry]) -> list[Trial]:
-        trials, best = [], np.inf
+        trials = []
+        best = np.inf
         for design, penalties, iterated in family:
-            trials += (found := validation.run(design, [p for p in penalties if p >= least], iterated))
-            if (loss := min(validation.loss(trial.errors) for trial in found)) > best and catalogue.training.is_large:
+            found = validation.run(design, [p for p in penalties if p >= least], iterated)
+            trials += found
+            loss = min(validation.loss(trial.errors) for trial in found)
+            if loss > best and catalogue.training.is_large:
                 break
             best = loss
         return trials
@@ -80,7 +86,8 @@ def kernel_trials(
     def run(kernels: list[tuple[Embedding, int, int]]) -> list[Trial]:
         return _joined(each(lambda kernel: validation.run(catalogue.kernel(*kernel), KERNEL_PENALTIES), kernels))
 
-    screens, trials = [(embedding, small, seed) for embedding in catalogue.embeddings()], []
+    screens = [(embedding, small, seed) for embedding in catalogue.embeddings()]
+    trials = []
     first = (
         screens[:: _FIRST_STRIDE * (1 + catalogue.training.is_large)] if len(screens) > 2 * _FIRST_STRIDE else screens
     )
@@ -88,14 +95,16 @@ def kernel_trials(
         trials += run(stage)
         weights = blend_weights(validation, linear + trials)
         errors = blended_errors(linear + trials, weights)
-        if (gain := _gain(validation, errors, linear_errors)) < least:
+        gain = _gain(validation, errors, linear_errors)
+        if gain < least:
             return []
     large = min(_MOST_LANDMARKS, steps // 2)
     if gain < _REFINE_GAIN or n_basis is not None or not refine or large < 1.5 * small:
         return trials
 
     validation.shorten(validation.skilful_leads(errors, linear[0].errors), linear + trials)
-    best, errors = _most_used(validation, linear + trials, weights), errors[: len(validation.leads)]
+    best = _most_used(validation, linear + trials, weights)
+    errors = errors[: len(validation.leads)]
     if large > 1.5 * _TRIAL_LANDMARKS:
         trials += run([(embedding, _TRIAL_LANDMARKS, seed) for embedding in catalogue.variations(best[0])])
         finer = blended_errors(linear + trials, blend_weights(validation, linear + trials))

@@ -36,9 +36,11 @@ def lead_bands(known: Array, waste: float, furthest: Array | None = None) -> Ite
 
     ``furthest`` is where a run that begins at each lead must stop.
     """
-    counts, first = known.sum(axis=0), 0
+    counts = known.sum(axis=0)
+    first = 0
     while first < known.shape[1]:
-        stop, rows = first + 1, known[:, first]
+        stop = first + 1
+        rows = known[:, first]
         share = (1 - waste) * max(0.7, counts[first] / max(counts[0], 1)) ** 2
         limit = len(counts) if furthest is None else furthest[first]
         while stop < limit and (rows & known[:, stop]).sum() >= share * counts[first : stop + 1].max():
@@ -70,7 +72,8 @@ def iterate(design: Design, coefficients: Array, history: Lookback, leads: Array
     The history's rows are (..., row), and broadcast with them.
     """
     assert isinstance(design, LinearDesign) and not design.split
-    span, modes = design.span, history.series.shape[1]
+    span = design.span
+    modes = history.series.shape[1]
     # The regression's response to each entry of the window is its matrix, one for each annual wave.
     impulses = np.eye(span * modes, dtype=history.series.dtype).reshape(-1, modes)
     responses = design.features(Lookback(impulses, np.arange(1, span * modes + 1) * span - 1, None))
@@ -78,9 +81,11 @@ def iterate(design: Design, coefficients: Array, history: Lookback, leads: Array
     matrix = np.concatenate([as_forecast(responses @ part, 1, False)[..., 0, :] for part in waves], axis=-1)
 
     window = history.series[history.rows[..., None] + np.arange(1 - span, 1)].reshape(*history.rows.shape, -1)
-    limit, shape = _RUNAWAY + np.abs(window).max(axis=-1, keepdims=True), (*matrix.shape[:-2], history.rows.shape[-1])
+    limit = _RUNAWAY + np.abs(window).max(axis=-1, keepdims=True)
+    shape = (*matrix.shape[:-2], history.rows.shape[-1])
     window = np.broadcast_to(window, (*shape, span * modes))
-    forecast, lead = np.empty((*shape, len(leads), modes), window.dtype), 0
+    forecast = np.empty((*shape, len(leads), modes), window.dtype)
+    lead = 0
     phases = None
     if design.harmonics and history.season is not None:
         seasons = np.add.outer((np.arange(leads[-1]) * season_step).astype(history.season.dtype), history.season)
@@ -94,7 +99,8 @@ def iterate(design: Design, coefficients: Array, history: Lookback, leads: Array
             step *= size > 1e-12  # subnormal numbers are slow
             if size.max() > _RUNAWAY:
                 step *= limit / np.maximum(size, limit)
-            window, lead = np.concatenate([window[..., modes:], step], axis=-1), lead + 1
+            window = np.concatenate([window[..., modes:], step], axis=-1)
+            lead = lead + 1
         forecast[..., index, :] = window[..., -modes:]
     return forecast
 
@@ -130,7 +136,8 @@ class Regressor:
 
     def fits(self, width: int) -> bool:
         """Whether the coefficients suit the design, for modes of this many columns."""
-        (batch, features, _, targets), modes = self.coefficients.shape, self.weights.shape[1]
+        batch, features, _, targets = self.coefficients.shape
+        modes = self.weights.shape[1]
         parts = 1 if np.iscomplexobj(self.coefficients) else width
         named = bool(((self.design.modes >= 0) & (self.design.modes < modes)).all())
         if isinstance(self.design, KernelDesign):
@@ -148,7 +155,9 @@ class Regressor:
 
 def fit_regressors(chosen: Sequence[tuple[Candidate, Array]], training: Training, knots: Array) -> list[Regressor]:
     """Fit candidates that differ only in penalty, each with its weights (lead from 1, mode), on the whole record."""
-    design, iterated, reach = chosen[0][0].design, chosen[0][0].iterated, max(len(weights) for _, weights in chosen)
+    design = chosen[0][0].design
+    iterated = chosen[0][0].iterated
+    reach = max(len(weights) for _, weights in chosen)
     leads = knots[: 1 if iterated else np.searchsorted(knots, reach) + 1]
     rows = training.rows(design.span)
     features = design.features(training.history(rows))
@@ -173,7 +182,8 @@ def fit_regressors(chosen: Sequence[tuple[Candidate, Array]], training: Training
     for (_, weights), solution, penalty in zip(chosen, solutions, penalties):
         regressors.append(Regressor(design, iterated, leads, solution.astype(features.dtype), weights))
         if not iterated:
-            root, leverage = inverse_root(gram[0], penalty[0]).astype(np.float32), np.zeros(len(training.series), "f4")
+            root = inverse_root(gram[0], penalty[0]).astype(np.float32)
+            leverage = np.zeros(len(training.series), "f4")
             for part in blocks(len(rows), _ROWS_AT_ONCE):
                 leverage[rows[part]] = np.square(features[0, part] @ root).sum(axis=1)
             regressors[-1].leverage = np.minimum(leverage, _MOST_LEVERAGE)
@@ -233,7 +243,8 @@ class Blend:
         for regressor in self.regressors:
             active = np.flatnonzero((leads >= 1) & (leads <= len(regressor.weights)))
             if active.size:
-                span, steps = slice(active[0], active[-1] + 1), leads[active]
+                span = slice(active[0], active[-1] + 1)
+                steps = leads[active]
                 for rows in blocks(len(total), 4096):
                     forecast = regressor.predict(history.subset(rows), steps, self.season_step)
                     if leave_out and regressor.leverage is not None:

@@ -28,7 +28,8 @@ SKILFUL = 2.0
 # The share of its pairs that a lead may give up to share a factorisation; ranking candidates needs less than fitting.
 _WASTE = 0.12
 # Every trial's errors are held at once, so a large group is scored on fewer rows.
-_SCORED_VALUES, _SCORED_ROWS = 30000, (500, 10000)
+_SCORED_VALUES = 30000
+_SCORED_ROWS = (500, 10000)
 # Folds are solved together up to this many values, which fit in cache. Many small calls would hold Python's lock.
 _SOLVED_VALUES = 2**17
 # Enough for a standard error, and few enough that each block outlasts most correlation.
@@ -72,7 +73,10 @@ class Validation:
     """Each fold is forecast by regressions whose windows and targets touch none of its targets."""
 
     def __init__(self, training: Training, folds: Folds, span: int, horizon: int, shares: Array) -> None:
-        self.training, self.folds, self.horizon, self.shares = training, folds, horizon, shares
+        self.training = training
+        self.folds = folds
+        self.horizon = horizon
+        self.shares = shares
         rows = training.rows(span)
         known = training.known(rows, LEADS).sum(axis=0)
         dates = len(np.unique(folds.dates[training.complete]))
@@ -135,9 +139,11 @@ class Validation:
 
     def _equations(self, design: Design, features: Array, leads: Array, iterated_to: int) -> Iterator[_Equations]:
         """For each band of leads and each fold. ``iterated_to`` is how far one step will be iterated, or 0."""
-        training, folds = self.training, self.folds
+        training = self.training
+        folds = self.folds
         rows = training.rows(design.span)
-        whole_folds, scored = folds.splits(rows), folds.splits(self.rows)
+        whole_folds = folds.splits(rows)
+        scored = folds.splits(self.rows)
         grams = FoldProducts.of(features, None, whole_folds)
         penalty = len(rows) * design.penalty(grams.total / len(rows))
         # Leads that share a factorisation share the purge of the longest, which must not cost the shortest much.
@@ -156,20 +162,23 @@ class Validation:
         """Trials of the design, at those of the ascending penalties that are best at short, middle and long leads."""
         training = self.training
         history = training.history(training.rows(design.span))
-        features, scored = design.features(history), np.searchsorted(history.rows, self.rows)
+        features = design.features(history)
+        scored = np.searchsorted(history.rows, self.rows)
         # Only slow, simple behaviour lasts far past the horizon, so the costly designs stop early.
         costly = iterated or (isinstance(design, LinearDesign) and (design.harmonics or len(design.shared) > 1))
         reached = self.leads[self.leads <= (max(3 * self.horizon, 24) if costly else LONGEST_LEAD)]
         leads, iterated_to = (reached[:1], min(reached[-1], self.horizon)) if iterated else (reached, 0)
 
         forecasts = np.zeros((len(strengths), len(self.rows), len(reached), self.truth.shape[2]), self.truth.dtype)
-        reach, weakest = np.full(len(strengths), reached[-1]), 0
+        reach = np.full(len(strengths), reached[-1])
+        weakest = 0
         for band, equations in groupby(self._equations(design, features, leads, iterated_to), attrgetter("band")):
             # A longer lead has more noise, so penalties below the last lead's best drop out.
             if band.start and training.is_large:
                 last = slice(band.start - 1, band.start)
                 best = weakest + int(self._scores(self._errors(forecasts[weakest:, :, last], last)).argmin())
-                reach[weakest:best], weakest = leads[last], best
+                reach[weakest:best] = leads[last]
+                weakest = best
             for _, due, gram, cross, penalty in equations:
                 penalties = np.multiply.outer(strengths[weakest:], np.atleast_2d(penalty))[:, None]
                 if iterated:
@@ -180,7 +189,8 @@ class Validation:
                     results = _apply_ridge(features.take(scored[due], axis=1).swapaxes(0, 1), gram, penalties, cross)
                     forecasts[weakest:, due, band] = as_forecast(results, len(leads[band]), np.iscomplexobj(self.truth))
 
-        errors, beyond = self._errors(forecasts, slice(len(reached))), -self.truth[:, len(reached) :]
+        errors = self._errors(forecasts, slice(len(reached)))
+        beyond = -self.truth[:, len(reached) :]
         return [
             self._trial(Candidate(design, strengths[i], iterated, int(reach[i])), np.hstack([errors[i], beyond]))
             for i in self._best(self._scores(errors), bool(costly))
@@ -210,7 +220,8 @@ class Validation:
 
 def greedy_average(gram: Array, rounds: int = _ROUNDS) -> Array:
     """Forward selection with replacement, given error Gram matrices (..., trial, trial)."""
-    counts, growth = np.zeros(gram.shape[:-1]), np.diagonal(gram, axis1=-2, axis2=-1).copy()
+    counts = np.zeros(gram.shape[:-1])
+    growth = np.diagonal(gram, axis1=-2, axis2=-1).copy()
     for _ in range(rounds):
         best = growth.argmin(axis=-1)[..., None]
         counts += np.arange(gram.shape[-1]) == best

@@ -31,7 +31,8 @@ def fill_holes(windows: Array, precisions: Array) -> None:
     missing = np.isnan(windows)
     windows[missing] = 0
     for row, mode in zip(*np.nonzero(missing.any(axis=1) & ~missing.all(axis=1))):
-        holes, precision = np.flatnonzero(missing[row, :, mode]), precisions[mode]
+        holes = np.flatnonzero(missing[row, :, mode])
+        precision = precisions[mode]
         windows[row, holes, mode] = -np.linalg.solve(
             precision[np.ix_(holes, holes)], precision[holes] @ windows[row, :, mode]
         )
@@ -39,7 +40,8 @@ def fill_holes(windows: Array, precisions: Array) -> None:
 
 def remembering_only(windows: Array, depth: int, correlations: Array) -> Array:
     """The windows with all but their last ``depth`` steps replaced by what those imply."""
-    unseen, imputed = windows.shape[1] - depth, windows.copy()
+    unseen = windows.shape[1] - depth
+    imputed = windows.copy()
     for mode, column in enumerate(correlations.T):
         covariance = scipy.linalg.toeplitz(column)
         weights = np.linalg.solve(covariance[unseen:, unseen:], covariance[unseen:, :unseen]).conj()

@@ -14,16 +14,20 @@ from .maps import KernelFlow, Ridge, Series
 from .search import PROMISING, best_ridges, find_stride, promise
 
 # In more dimensions no record has close neighbours. Columns past this share of the variance add only noise.
-_MOST_INPUTS, _INPUT_SHARE = 8, 0.98
+_MOST_INPUTS = 8
+_INPUT_SHARE = 0.98
 # Half the usual one-step error, since the maps' disagreement supplies the rest; and so many steps' worth of noise.
-_PERTURBATION, _PERTURBATION_STEPS = 0.5, 53
+_PERTURBATION = 0.5
+_PERTURBATION_STEPS = 53
 # Each block of held-out rows costs a solve for every map.
-_SCORED_ROWS, _BLOCKS = 600, 40
+_SCORED_ROWS = 600
+_BLOCKS = 40
 # Past so many strides, where neighbouring rows' paths overlap most, half of the rows are run.
 _EVERY_ROW_TO = 128
 # The kernels must remove this share of the blend's absolute error over the first leads, and are dropped from the lead
 # at which they are as wrong as this share of the climatology.
-_WORTHWHILE, _SPENT = 0.05, 0.95
+_WORTHWHILE = 0.05
+_SPENT = 0.95
 
 
 @dataclass
@@ -45,7 +49,8 @@ def promising_inputs(problem: Problem) -> Inputs | None:
     columns = np.sort(order[: min(enough + enough % problem.width, _MOST_INPUTS)])
     values = (problem.track.values[:, columns] - centre[columns]) / scale[columns]
     series = Series(values, np.sqrt(shares[columns] / shares[columns].sum()), problem.folds.dates)
-    found = promise(series, stride := find_stride(series))
+    stride = find_stride(series)
+    found = promise(series, stride)
     return Inputs(columns, centre[columns], scale[columns], series, stride, found) if found < PROMISING else None
 
 
@@ -53,13 +58,15 @@ def _held_out(
     flow: KernelFlow, ridges: list[Ridge], inputs: Inputs, rows: Array, leads: Array, horizon: int
 ) -> tuple[Array, Array]:
     """The kernels' median and scatter (row, lead, input), up to the lead at which they have no skill."""
-    values, dates = inputs.series.values, inputs.series.dates
+    values = inputs.series.values
+    dates = inputs.series.dates
     # Blocks much shorter than the stretch that they forecast would leave out next to no less.
     blocks = int(np.clip(2 * np.ptp(dates) // leads[-1], _BLOCKS // 3, _BLOCKS))
     coefficients = each(lambda ridge: ridge.unseen(dates, rows, leads[-1], blocks), ridges)
 
     def run(part: tuple[Array, list[Array], Array]) -> Array:
-        (starts, unseen, wanted), found = part, []
+        starts, unseen, wanted = part
+        found = []
         windows = take_rows(values, starts[:, None] + np.arange(1 - flow.span, 1))
         for lead, paths in zip(wanted, flow.paths(windows, wanted, unseen)):
             found.append(centre_and_scatter(paths))
@@ -69,9 +76,11 @@ def _held_out(
         return np.stack(found, axis=2)
 
     # Each takes every fourth row, so that they lose their skill at about the same lead.
-    near, firsts = leads[leads <= max(_EVERY_ROW_TO * inputs.stride, horizon)], (0, 2, 1, 3)
+    near = leads[leads <= max(_EVERY_ROW_TO * inputs.stride, horizon)]
+    firsts = (0, 2, 1, 3)
     parts = each(run, [(rows[i::4], [one[i::4] for one in coefficients], near if i % 2 else leads) for i in firsts])
-    both = np.full((2, len(rows), count := min(part.shape[2] for part in parts[:2]), values.shape[1]), np.nan)
+    count = min(part.shape[2] for part in parts[:2])
+    both = np.full((2, len(rows), count, values.shape[1]), np.nan)
     for first, part in zip(firsts, parts):
         both[:, first::4, : part.shape[2]] = part[:, :, :count]
     return both[0], both[1]
@@ -79,14 +88,18 @@ def _held_out(
 
 def _extended(held: HeldOut, problem: Problem, chosen: Array, leads: Array) -> HeldOut:
     """At some of its rows, and with the climatology at any further leads."""
-    count, values = max(len(leads), len(held.leads)), problem.track.values
+    count = max(len(leads), len(held.leads))
+    values = problem.track.values
     mean, variance = (np.tile(moment(values, axis=0), (len(chosen), count, 1)) for moment in (np.nanmean, np.nanvar))
-    mean[:, : len(held.leads)], variance[:, : len(held.leads)] = held.mean[chosen], np.asarray(held.variance)[chosen]
+    mean[:, : len(held.leads)] = held.mean[chosen]
+    variance[:, : len(held.leads)] = np.asarray(held.variance)[chosen]
     return HeldOut(held.rows[chosen], LEADS[:count], mean, variance)
 
 
 def add_kernels(blend: Fit, problem: Problem, inputs: Inputs) -> Fit | None:
-    series, folds, held = inputs.series, problem.folds, blend.held_out
+    series = inputs.series
+    folds = problem.folds
+    held = blend.held_out
     assert held is not None
     horizon = blend.forecaster.describe()["horizon"]
     ridges = best_ridges(series, inputs.stride)
@@ -104,15 +117,18 @@ def add_kernels(blend: Fit, problem: Problem, inputs: Inputs) -> Fit | None:
         return None
     median, scatter = _held_out(flow, ridges, inputs, rows, leads, horizon)
     leads = leads[: median.shape[1]]
-    held, place = _extended(held, problem, chosen, leads), np.s_[:, : len(leads), inputs.columns]
+    held = _extended(held, problem, chosen, leads)
+    place = np.s_[:, : len(leads), inputs.columns]
     assert held.variance is not None
-    mean, variance = (held.mean[place] - inputs.centre) / inputs.scale, held.variance[place] / inputs.scale**2
+    mean = (held.mean[place] - inputs.centre) / inputs.scale
+    variance = held.variance[place] / inputs.scale**2
     miss = np.where(np.isnan(median), np.nan, take_rows(series.values, rows[:, None] + leads) - mean)
     gate = learn_gate(
         leads, miss, median - mean, scatter, variance, problem.noise[inputs.columns] / inputs.scale**2, horizon
     )
     weight = gate.weight(leads, scatter, variance)
-    errors, near = miss - weight * (median - mean), leads <= max(horizon, 4)
+    errors = miss - weight * (median - mean)
+    near = leads <= max(horizon, 4)
     if np.mean(np.nanmean(np.abs(errors), axis=0)[near] / np.nanmean(np.abs(miss), axis=0)[near]) > 1 - _WORTHWHILE:
         return None
     held.mean[place] += inputs.scale * weight * (median - mean)

@@ -27,8 +27,10 @@ _ROOM = 2.5
 # Of the series' own variance. A forecast that has lost its way errs by more than the climatology, but not without end.
 CEILING = 1.5
 # The grids that are searched. The first tolerance is none at all.
-_WEIGHTS, _TOLERANCES = np.linspace(0, 1, 21), (1e3, 1.0, 0.5, 0.25)
-_FLOORS, _POWERS = (0.03, 0.3, 1.0, 10.0), (0.5, 0.75, 1.0)
+_WEIGHTS = np.linspace(0, 1, 21)
+_TOLERANCES = (1e3, 1.0, 0.5, 0.25)
+_FLOORS = (0.03, 0.3, 1.0, 10.0)
+_POWERS = (0.5, 0.75, 1.0)
 # Neighbouring leads lend their evidence, but the skill of chaos ends abruptly.
 _SMOOTHING_OCTAVES = 0.7
 # The held-out maps lacked a stretch of the record, which costs a sharp kernel far more than it does the blend. So a
@@ -149,7 +151,9 @@ def _nearness(leads: Array) -> Array:
 
 def _choose_weights(gate: Gate, miss: Array, difference: Array, scatter: Array, variance: Array, horizon: int) -> Gate:
     """By absolute error: those of chaos are mostly tiny and now and then total, and squares see only the latter."""
-    trials, squares, nearness = [], [], _nearness(gate.leads).T
+    trials = []
+    squares = []
+    nearness = _nearness(gate.leads).T
     for tolerance in _TOLERANCES:
         gated = replace(gate, tolerance=tolerance).weight(gate.leads, scatter, variance) * difference
         trials.append([np.log(np.nanmean(np.abs(miss - w * gated), axis=0) + 1e-12).mean(axis=1) for w in _WEIGHTS])
@@ -164,7 +168,8 @@ def _choose_weights(gate: Gate, miss: Array, difference: Array, scatter: Array, 
 
 def _choose_variances(gate: Gate, errors: Array, scatter: Array, noise: Array) -> Gate:
     """The shape by the Gaussian log score, and the level so that the mean variance is the mean square error."""
-    scatter, squares = np.where(np.isnan(errors), np.nan, scatter), errors**2
+    scatter = np.where(np.isnan(errors), np.nan, scatter)
+    squares = errors**2
     wanted = np.minimum(less_noise(np.nanmean(squares, axis=0), noise), CEILING) + 1e-14
     typical = np.nanmedian(scatter, axis=0) + 1e-14
 

@@ -65,7 +65,8 @@ class KernelMap:
 
     def next(self, delays: Array, coefficients: Array | None = None) -> Array:
         """From (row, delay, input). ``coefficients`` (row, centre, input) stand in for the map's own."""
-        points, dual = _lifted((delays * self.weights).reshape(len(delays), -1)), _dual(self.centres)
+        points = _lifted((delays * self.weights).reshape(len(delays), -1))
+        dual = _dual(self.centres)
         result = np.empty(delays[:, 0].shape)
         for rows in blocks(len(points), max(_ENTRIES // len(self.centres), 16)):
             kernel = _kernel(points[rows], dual)
@@ -94,11 +95,13 @@ class KernelFlow:
 
     def _run(self, number: int, windows: Array, leads: Array, coefficients: Array | None) -> Iterator[Array]:
         """Steps that are a stride apart form a chain of their own, and only the chains that reach a lead are run."""
-        one, count = self.maps[number], self.perturbations.shape[1]
+        one = self.maps[number]
+        count = self.perturbations.shape[1]
         coefficients = None if coefficients is None else coefficients.repeat(count, axis=0)
         chains: dict[int, tuple[int, Array]] = {}
         for lead in leads.tolist():
-            if (back := -lead % one.stride) not in chains:
+            back = -lead % one.stride
+            if back not in chains:
                 chains[back] = -back, windows[:, -1 - back :: -one.stride][:, : len(one.weights)].repeat(count, axis=0)
             reached, delays = chains[back]
             while reached < lead:
@@ -155,7 +158,9 @@ class Series:
 def _spread_out(points: Array, count: int) -> Array:
     """Each next point is the furthest from those before, which covers the rare parts of an attractor too."""
     points = points.astype(np.float32)
-    chosen, distance, squares = [0], np.full(len(points), np.inf, np.float32), (points**2).sum(axis=1)
+    chosen = [0]
+    distance = np.full(len(points), np.inf, np.float32)
+    squares = (points**2).sum(axis=1)
     for _ in range(count - 1):
         np.minimum(distance, squares - 2 * (points @ points[chosen[-1]]) + squares[chosen[-1]], out=distance)
         chosen.append(int(distance.argmax()))
@@ -166,33 +171,41 @@ class Ridge:
     """The regression at the ridge with the least leave-one-out error."""
 
     def __init__(self, series: Series, setting: MapSetting, most_rows: int, most_centres: int) -> None:
-        rows, weights = series.rows(setting.stride, setting.delays), series.weights(setting)
-        self.setting, self.rows = setting, rows[evenly(len(rows), most_rows)]
+        rows = series.rows(setting.stride, setting.delays)
+        weights = series.weights(setting)
+        self.setting = setting
+        self.rows = rows[evenly(len(rows), most_rows)]
         points = (series.windows(self.rows, setting.stride, setting.delays) * weights).reshape(len(self.rows), -1)
         targets = series.values[self.rows + setting.stride]
         centres = points if len(points) <= most_centres else points[_spread_out(points, most_centres)]
         power, basis = eigh_descending(gaussian(centres, centres))
         power, basis = power[power > _NULL], basis[:, power > _NULL]
-        features, basis = basis * np.sqrt(power), basis / np.sqrt(power)
+        features = basis * np.sqrt(power)
+        basis = basis / np.sqrt(power)
         if centres is not points:  # Nystrom's features, turned so that they are orthogonal too
             features = gaussian(points, centres) @ basis
             power, turn = eigh_descending(features.T @ features)
-            features, basis = features @ turn, basis @ turn
+            features = features @ turn
+            basis = basis @ turn
         inverse = 1 / (np.maximum(power, 0)[:, None] + _RIDGES)
         solutions = inverse[:, :, None] * (features.T @ targets)[:, None]
         residuals = targets[:, None] - np.tensordot(features, solutions, 1)
         left_out = np.abs(residuals) / np.maximum(1 - features**2 @ inverse, 1e-12)[..., None]
         losses = left_out.mean(axis=0) @ series.emphasis**2
         best = int(losses.argmin())
-        self.loss, root = float(losses[best]), np.sqrt(inverse[:, best])
+        self.loss = float(losses[best])
+        root = np.sqrt(inverse[:, best])
         self.map = KernelMap(
             setting.stride, weights, centres, basis @ solutions[:, best], np.median(left_out[:, best], axis=0)
         )
-        self._features, self._basis, self._residuals = (features * root), basis * root, residuals[:, best]
+        self._features = features * root
+        self._basis = basis * root
+        self._residuals = residuals[:, best]
 
     def _without(self, dropped: Array) -> Array:
         """The coefficients that it would have had without some of its rows."""
-        features, residuals = self._features[dropped], self._residuals[dropped]
+        features = self._features[dropped]
+        residuals = self._residuals[dropped]
         if len(features) <= features.shape[1]:
             change = features.T @ np.linalg.solve(
                 (1 + 1e-12) * np.eye(len(features)) - features @ features.T, residuals
@@ -208,7 +221,8 @@ class Ridge:
 
         Folds would take too much of a short record, so each few rows leave out just the stretch that they forecast.
         """
-        targets, result = dates[self.rows + self.setting.stride], np.empty((len(rows), *self.map.coefficients.shape))
+        targets = dates[self.rows + self.setting.stride]
+        result = np.empty((len(rows), *self.map.coefficients.shape))
         for split in leave_out(targets, dates[rows], reach, blocks):
             result[split.held] = self._without(split.purged)
         return result

@@ -10,20 +10,31 @@ from ...stats.ridge import solve_ridge
 from .maps import KernelFlow, MapSetting, Ridge, Series, gaussian
 
 # A step should change the series as much as a fifteenth of a sine's period does, and no more than this.
-_STEP_CHANGE, _LONGEST_STRIDE = 0.12, 200
+_STEP_CHANGE = 0.12
+_LONGEST_STRIDE = 200
 # What is searched, in about geometric steps: windows from an eighth of a period to two periods.
-_DELAYS, _FADINGS, _WIDTHS = (2, 3, 4, 6, 9, 14, 22, 32), (0.0, 3.0), (0.7, 1.5, 3.0, 6.0)
+_DELAYS = (2, 3, 4, 6, 9, 14, 22, 32)
+_FADINGS = (0.0, 3.0)
+_WIDTHS = (0.7, 1.5, 3.0, 6.0)
 # Longer delay vectors are all equally far apart, and fewer pairs cannot rank the maps.
-_MOST_COORDINATES, _FEWEST_PAIRS = 48, 30
+_MOST_COORDINATES = 48
+_FEWEST_PAIRS = 30
 # Rows and centres: of the screen, of the search, and of the maps that are kept from a record too long for the search.
-_SCREEN, _SEARCH, _FINAL = 300, (1000, 250), (6000, 700)
+_SCREEN = 300
+_SEARCH = (1000, 250)
+_FINAL = (6000, 700)
 # Paths are judged up to about one and a half periods.
-_JUDGED_STRIDES, _JUDGED_ROWS, _JUDGED_BLOCKS = np.array([2, 4, 8, 12, 18, 24]), 400, 16
+_JUDGED_STRIDES = np.array([2, 4, 8, 12, 18, 24])
+_JUDGED_ROWS = 400
+_JUDGED_BLOCKS = 16
 # The maps of a short record are cheap and uncertain, so more of them are kept.
-_SHORT, _KEPT_IF_SHORT, _KEPT_IF_LONG = 400, 16, 6
+_SHORT = 400
+_KEPT_IF_SHORT = 16
+_KEPT_IF_LONG = 6
 # The kernel's one-step error over the linear one: to be tried, and to be expected to win. On the climate records and
 # the noisy systems of the benchmarks it is 0.9 or more.
-PROMISING, DETERMINISTIC = 0.8, 0.5
+PROMISING = 0.8
+DETERMINISTIC = 0.5
 
 
 def find_stride(series: Series) -> int:
@@ -56,7 +67,8 @@ def promise(series: Series, stride: int) -> float:
     for delays in (d for d in (2, 4, 8) if _fits(series, stride, d)):
         rows = series.rows(stride, delays)
         rows = rows[evenly(len(rows), _SCREEN)]
-        windows, targets = series.windows(rows, stride, delays), series.values[rows + stride]
+        windows = series.windows(rows, stride, delays)
+        targets = series.values[rows + stride]
         points = (windows * series.weights(MapSetting(stride, delays, 2.0, 1.5))).reshape(len(rows), -1)
         linear = 1 + points @ points.T
         plain = _left_out_error(linear, 1e-6, targets) + 1e-5
@@ -87,7 +99,8 @@ def one_step_error(values: Array) -> float:
 
 def _judged(series: Series, setting: MapSetting, size: tuple[int, int], rows: Array) -> tuple[float, Ridge]:
     """By its paths. On noisy data the best map for one step has too short a window to stay on course for many."""
-    ridge, steps = Ridge(series, setting, *size), np.ptp(series.dates[series.runs > 0])
+    ridge = Ridge(series, setting, *size)
+    steps = np.ptp(series.dates[series.runs > 0])
     leads = setting.stride * _JUDGED_STRIDES[: max(1, np.searchsorted(_JUDGED_STRIDES, steps / 8 / setting.stride))]
     flow = KernelFlow([ridge.map], np.zeros((1, 1, len(series.emphasis))), series.limits)
     windows = take_rows(series.values, rows[:, None] + np.arange(1 - flow.span, 1))

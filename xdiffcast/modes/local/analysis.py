@@ -22,7 +22,8 @@ _MOST_INFLATION = 25.0
 @compiled(fastmath={"contract", "reassoc"}, allocates=True)
 def _update(state: Array, observed: Array, noise: Array, offsets: Array, taper: Array, rows: int, columns: int) -> None:
     """``state`` is (entry, member), and is changed in place. Entries are by (layer, row, column)."""
-    points, members = rows * columns, state.shape[1]
+    points = rows * columns
+    members = state.shape[1]
     layers = len(state) // points
     mean = np.empty(len(state), np.float32)
     for entry in range(len(state)):

@@ -15,7 +15,9 @@ from .flow_fit import Run
 from .forecaster import LocalBlend, LocalFilter, variance_share
 
 # Every point of every init is a case, so a larger field needs fewer inits. So many values are stepped, at most.
-_INIT_POINTS, _STEPPED_VALUES, _FEWEST_INITS = 6400, 2 * 10**7, 24
+_INIT_POINTS = 6400
+_STEPPED_VALUES = 2 * 10**7
+_FEWEST_INITS = 24
 # Fixed, so that the result is the same on any number of cores.
 _TASKS = 4
 # An ensemble that has this share of the separate modes' variance has nothing more to say.
@@ -34,7 +36,8 @@ def _local_hindcast(local: LocalFilter, track: Track, rows: Array, leads: Array)
 
 def _saturation_lead(local: LocalFilter, problem: Problem, rows: Array, variance: Array) -> int:
     """The lead at which a few ensembles are as wide as the separate modes' ``variance`` (lead), or stop widening."""
-    states, before = local.states(problem.track, rows)[:, : local.members], 0.0
+    states = local.states(problem.track, rows)[:, : local.members]
+    before = 0.0
     for index, columns in enumerate(local.visits(states, LEADS)):
         width = columns.var(axis=1, ddof=1).mean(axis=0) @ problem.importance
         of_modes = variance[min(index, len(variance) - 1)]
@@ -60,7 +63,8 @@ def blend_with_modes(
 
     ``noise`` is the variance that the filter removes without having been told of it.
     """
-    track, importance = problem.track, problem.importance
+    track = problem.track
+    importance = problem.importance
     fields = local.as_fields(track).values
     # Modes that are made from fields with holes lack the holes' variance.
     breadth = np.nanmean(np.asarray(separate.variance), axis=0) @ importance / np.isfinite(fields[separate.rows]).mean()
@@ -88,7 +92,8 @@ def blend_with_modes(
 
     products = [sums_of_products([difference[:, i], miss[:, i]], importance) for i in range(len(leads))]
     weights = solve_weights(leads, np.array(products), len(track), [_PRIOR]).weights[:, 0]
-    errors, plain = by_column((miss - weights[:, None] * difference) ** 2), by_column(miss**2)
+    errors = by_column((miss - weights[:, None] * difference) ** 2)
+    plain = by_column(miss**2)
     declared = problem.noise @ importance
     gain = 1 - less_noise(errors @ importance, declared) / (less_noise(plain @ importance, declared) + 1e-300)
     used = max(1, int(np.append(gain < _SPENT, True).argmax()))
@@ -109,10 +114,13 @@ def blend_with_modes(
 
 def relative_difficulty(problem: Problem, separate: HeldOut, rows: Array) -> Array:
     """By lead: the separate modes' squared error over their variance at ``rows``, relative to that at all of theirs."""
-    sampled, declared, found = np.isin(separate.rows, rows), problem.noise @ problem.importance, []
+    sampled = np.isin(separate.rows, rows)
+    declared = problem.noise @ problem.importance
+    found = []
     for index, lead in enumerate(separate.leads.tolist()):
         miss = take_rows(problem.track.values, separate.rows + lead) - separate.mean[:, index]
-        squares, issued = miss**2 @ problem.importance, np.asarray(separate.variance)[:, index] @ problem.importance
+        squares = miss**2 @ problem.importance
+        issued = np.asarray(separate.variance)[:, index] @ problem.importance
         known = np.isfinite(squares + issued)
         there, everywhere = (
             ratio(less_noise(squares[used].sum(), declared * used.sum()), issued[used].sum())
@@ -126,7 +134,8 @@ def _report(blend: LocalBlend, leads: Array, ratios: Array, gain: Array) -> dict
     """The separate modes' summary, improved by what the local model gained. ``ratios`` are of the squared errors."""
     before = blend.describe()
     near = leads <= np.nanmax(before.get("horizon", 4))
-    left, weight = np.sqrt(ratios[near]).mean(axis=0), float(blend.weights[leads[near]].mean())
+    left = np.sqrt(ratios[near]).mean(axis=0)
+    weight = float(blend.weights[leads[near]].mean())
     report: dict[str, Any] = {"method": "local", "local_weight": weight}
     if "skill" not in before:
         return report

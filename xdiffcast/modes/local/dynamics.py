@@ -31,7 +31,8 @@ _LEAST_NOISE = 0.02
 # In grid steps, by the number of dims. With every point observed, the taper's weights then sum to under the members.
 _NARROWEST_TAPER = {1: 6.0, 2: 2.5}
 # Of the departures at each update, for the variance that so few members lose: with all points observed, and with few.
-_INFLATION, _INFLATION_IF_SPARSE = 0.01, 0.03
+_INFLATION = 0.01
+_INFLATION_IF_SPARSE = 0.03
 
 
 @saved("local_stepper")
@@ -127,7 +128,8 @@ class Dynamics:
 
     def update(self, ensembles: Array, observed: Array) -> Array:
         """With one field (stream, size) for each ensemble, which is NaN where it was not observed."""
-        lattice, updated = self.lattice, ensembles.copy()
+        lattice = self.lattice
+        updated = ensembles.copy()
         observed = np.clip(observed, -self.bound, self.bound)
         is_exact = self.is_exact(observed)
         updated[is_exact, :, : lattice.size] = observed[is_exact, None]
@@ -159,7 +161,8 @@ class Smoothed:
 
 def smooth(dynamics: Dynamics, observed: Array, starts: Array, length: int) -> Smoothed:
     """Run the smoother over ``length`` steps of fields (step, size), from each of the rows ``starts``."""
-    lattice, size = dynamics.lattice, observed.shape[1]
+    lattice = dynamics.lattice
+    size = observed.shape[1]
     ensembles = dynamics.ignorant(len(starts), _SMOOTHER_LAG + 1)
     means = []
     innovations = np.full((len(starts), length, size), np.nan, np.float32)

@@ -23,32 +23,42 @@ from .equation import MOST_SUBSTEPS, Equation, Terms, factor_filters, operators
 from .lattice import Lattice
 
 # The weak form's Gaussian window, in steps. A narrower one is not differentiated truly by its samples.
-_WINDOW_WIDTH, _WINDOW_RADIUS = 1.5, 7
+_WINDOW_WIDTH = 1.5
+_WINDOW_RADIUS = 7
 # Rows that are so near share their errors, and count as one.
 _ROWS_TO_A_CASE = 4
 # Products are chosen on so many values and waves. Coefficients are fitted on more, and on at least so many rows.
-_CHOICE_VALUES, _CHOICE_WAVES = 2**17, 96
-_FIT_VALUES, _FEWEST_ROWS = 2**18, 240
+_CHOICE_VALUES = 2**17
+_CHOICE_WAVES = 96
+_FIT_VALUES = 2**18
+_FEWEST_ROWS = 240
 # Rows are taken in pieces that are long beside the window, and whose terms fit in cache.
 _PIECE_ROWS = 64
 # A product costs a Fourier transform at every stage, so it must remove this share of the error that is left.
-_LEAST_GAIN, _MOST_PRODUCTS = 0.03, 12
+_LEAST_GAIN = 0.03
+_MOST_PRODUCTS = 12
 # Of a linear equation's error. What is left below this may be the weak form's own.
 _WEAK_FORM_ERROR = 1e-3
 # A sparse term must lower the deviance by this much, which chance gives one in 10,000.
-_LEAST_DEVIANCE, _MOST_SPARSE_TERMS = 15.0, 16
+_LEAST_DEVIANCE = 15.0
+_MOST_SPARSE_TERMS = 16
 # A wave's departure is dropped unless it explains this many times what chance would.
 _SHRINKAGE = 2.0
 # Variances at a point, of a standardised field: that of rounding, and a step's error that is as good as none.
-_ROUNDING, _EXACT = 1e-13, 1e-11
+_ROUNDING = 1e-13
+_EXACT = 1e-11
 # A wave is regressed only if its signal is at least as strong as its noise, and is in the products if it can be seen.
-_LEAST_POWER, _FAINTEST = 2.0, 1.05
+_LEAST_POWER = 2.0
+_FAINTEST = 1.05
 # Factors are clipped this far beyond their extremes in training.
 _HEADROOM = 2.0
 # Refining, and more substeps, go on while each removes this share of the error.
-_PROGRESS, _MOST_REFINEMENTS = 0.1, 8
+_PROGRESS = 0.1
+_MOST_REFINEMENTS = 8
 # Stability is judged by how a small nudge grows over a few steps, from so many usual fields and so many fast ones.
-_NUDGE, _PROBE_STEPS, _PROBES = 1e-3, 3, 8
+_NUDGE = 1e-3
+_PROBE_STEPS = 3
+_PROBES = 8
 # Those fields are magnified, since a long run meets faster flows than they hold.
 _STORMIER = 1.25
 _SUBSTEPS = (1, 2, 3, 4, 5, 6, 8, 12, MOST_SUBSTEPS)
@@ -104,7 +114,8 @@ def _weak_gram(terms: Terms, pieces: list[Array], waves: Array | slice = slice(N
     window = np.exp(-0.5 * (offsets / _WINDOW_WIDTH) ** 2)
     window /= window.sum()
     slope = offsets * window / (offsets**2 @ window)
-    gram, rows = np.zeros(1), 0
+    gram = np.zeros(1)
+    rows = 0
     for piece in pieces:
         values = terms(terms.lattice.to_waves(piece).swapaxes(0, 1))[..., waves]
         bands = [
@@ -206,7 +217,8 @@ def _sparse_solution(normal: Array, right: Array, total: float, cases: float) ->
         slopes = np.linalg.solve(normal[np.ix_(used, used)], normal[used])
         unexplained = np.diag(normal) - (normal[used] * slopes).sum(axis=0)
         gains = ratio((right - right[used] @ slopes) ** 2, unexplained * (unexplained > 1e-9 * np.diag(normal)), 0)
-        if gains.max() < (least := max(_LEAST_DEVIANCE / cases, _LEAST_GAIN / 10 * deviance(used))):
+        least = max(_LEAST_DEVIANCE / cases, _LEAST_GAIN / 10 * deviance(used))
+        if gains.max() < least:
             break
         used.append(int(np.argmax(gains > 0.9999 * gains.max())))
         least = max(_LEAST_DEVIANCE / cases, _LEAST_GAIN / 10 * deviance(used))
@@ -238,8 +250,10 @@ def _solve_channel(
     ``raw`` is the Gram matrix with the noise left in, and ``variance`` (wave) is that of the errors.
     The constant is left free, since a forcing need not be uniform.
     """
-    constant, count = lattice.channels, gram.shape[-1] - 1
-    centred, raw = _without(gram, constant), _without(raw, constant)
+    constant = lattice.channels
+    count = gram.shape[-1] - 1
+    centred = _without(gram, constant)
+    raw = _without(raw, constant)
     for part in (centred, raw):
         part[:, constant] = part[:, :, constant] = 0
     shapes = np.array(list(operators(lattice).values())).T
@@ -297,7 +311,8 @@ class EquationFitter:
 
     def solve(self, grams: Array, raw: Array, rows: int, substeps: int) -> Equation:
         """From Gram matrices (channel, wave, column, column) of the terms and one target, without and with noise."""
-        lattice, cases = self.terms.lattice, rows / _ROWS_TO_A_CASE
+        lattice = self.terms.lattice
+        cases = rows / _ROWS_TO_A_CASE
         variances = np.array([_variance_left(gram) for gram in raw]) + _ROUNDING / lattice.points
         variances /= max(1 - len(self.terms) / cases, 0.1)
         solved = [_solve_channel(lattice, *parts, cases) for parts in zip(grams, raw, variances, self.signal.is_seen)]
@@ -338,9 +353,12 @@ class EquationFitter:
         def improved(candidate: Equation) -> tuple[float, Equation]:
             least = error(candidate)
             for _ in range(_MOST_REFINEMENTS):
-                before, moved = least, self.gauss_newton(candidate, starts, ends)
-                if (new := error(moved)) < least:
-                    candidate, least = moved, new
+                before = least
+                moved = self.gauss_newton(candidate, starts, ends)
+                new = error(moved)
+                if new < least:
+                    candidate = moved
+                    least = new
                 if least > (1 - _PROGRESS) * before:
                     break
             return least, candidate
@@ -350,7 +368,8 @@ class EquationFitter:
             new, finer = improved(replace(equation, substeps=substeps))
             if not new < (1 - 2 * _PROGRESS) * least:
                 break
-            least, equation = new, finer
+            least = new
+            equation = finer
         return equation
 
 
@@ -359,7 +378,8 @@ def find_terms(lattice: Lattice, fields: Array, noise_spectrum: Array) -> tuple[
 
     That share is of the error of a linear equation. There are none if no product helps.
     """
-    if not (pieces := _pieces(fields, _CHOICE_VALUES)):
+    pieces = _pieces(fields, _CHOICE_VALUES)
+    if not pieces:
         return None
     signal = Signal.of(lattice, np.concatenate(pieces), noise_spectrum)
     if not signal.is_seen.any():
@@ -401,14 +421,16 @@ def _fewest_stable_substeps(equation: Equation, pieces: list[Array]) -> int:
     nudges = _NUDGE * np.random.default_rng(0).standard_normal(starts.shape, np.float32)
 
     def growth(substeps: int) -> Array:
-        stepper, both = replace(equation, substeps=substeps), np.concatenate([starts, starts + nudges])
+        stepper = replace(equation, substeps=substeps)
+        both = np.concatenate([starts, starts + nudges])
         for _ in range(_PROBE_STEPS):
             both = stepper(both)
         return np.mean((both[len(starts) :] - both[: len(starts)]) ** 2, axis=1, dtype=float)
 
     finer = growth(_SUBSTEPS[0])
     for substeps, more in pairwise(_SUBSTEPS):
-        coarser, finer = finer, growth(more)
+        coarser = finer
+        finer = growth(more)
         if (np.abs(coarser - finer) < (coarser + finer) / 4 + _EXACT).all() and finer.max() < 1:
             return substeps
     return MOST_SUBSTEPS

@@ -18,7 +18,8 @@ _TASKS = 4
 # Of each parameter. Fields are standardised, so a useful one is of order 1.
 _PRIOR_VARIANCE = 4.0
 # Far beyond what any fit chooses; they only keep a damaged file from asking for endless work.
-_DEEPEST, _MOST_SUBSTEPS = 16, 64
+_DEEPEST = 16
+_MOST_SUBSTEPS = 64
 # Each stage's weight in the step, and how far its slope carries the next stage.
 _ONE_STAGE = ((1.0, 0.0),)
 _RUNGE_KUTTA = ((1 / 6, 0.5), (1 / 3, 0.5), (1 / 3, 1.0), (1 / 6, 0.0))
@@ -66,16 +67,19 @@ class Flow:
     @classmethod
     def start(cls, stencil: Stencil, histories: Array, futures: Array) -> "Flow":
         change = (futures - histories[:, : futures.shape[1]]).T.reshape(stencil.lattice.channels, -1)
-        inputs, seen = stencil.inputs(np.ascontiguousarray(histories.T)), np.isfinite(change).any(axis=0)
+        inputs = stencil.inputs(np.ascontiguousarray(histories.T))
+        seen = np.isfinite(change).any(axis=0)
         return cls(stencil, Regression.affine_fit(inputs[:, seen], np.nan_to_num(change[:, seen])))
 
     def linearised(self, histories: Array) -> tuple[Array, Array]:
         """The next fields (history, size), and their derivatives (history, size, parameter)."""
-        size, count = self.stencil.lattice.size, len(histories)
+        size = self.stencil.lattice.size
+        count = len(histories)
         stage = np.array(histories[:, : size * self.stencil.depth].T, np.float32, order="C")
         total: Array | None = None
         for _ in range(max(self.stencil.substeps, 1)):
-            start, result = stage[:size].copy(), stage[:size].copy()
+            start = stage[:size].copy()
+            result = stage[:size].copy()
             carried = before = total
             for weight, reach in self.stencil.stages:
                 slope, by_parameter, by_input = self.regression.linearised(self.stencil.inputs(stage))
@@ -99,7 +103,8 @@ class Flow:
         return matrices
 
     def __call__(self, histories: Array) -> Array:
-        stencil, needed = self.stencil, histories[:, : self.stencil.lattice.size * self.stencil.depth]
+        stencil = self.stencil
+        needed = histories[:, : self.stencil.lattice.size * self.stencil.depth]
         return step_fields(needed, stencil.index, self.regression.lines, stencil.stages, max(stencil.substeps, 1))
 
     def error(self, histories: Array, futures: Array) -> float:
@@ -107,23 +112,31 @@ class Flow:
 
     def _normal_equations(self, samples: tuple[Array, Array]) -> tuple[Array, Array]:
         """Gauss and Newton's, for some histories and their futures."""
-        (histories, futures), count = samples, len(self.regression.parameters)
-        curvature, slope = np.zeros((count, count)), np.zeros(count)
+        histories, futures = samples
+        count = len(self.regression.parameters)
+        curvature = np.zeros((count, count))
+        slope = np.zeros(count)
         for rows in blocks(len(histories), _PATCHES_AT_ONCE // futures.shape[1]):
             forecast, derivatives = self.linearised(histories[rows])
-            jacobian, misses = derivatives.reshape(-1, count), (futures[rows] - forecast).ravel()
+            jacobian = derivatives.reshape(-1, count)
+            misses = (futures[rows] - forecast).ravel()
             if np.isnan(misses).any():
-                jacobian, misses = jacobian[np.isfinite(misses)], misses[np.isfinite(misses)]
+                jacobian = jacobian[np.isfinite(misses)]
+                misses = misses[np.isfinite(misses)]
             curvature += jacobian.T @ jacobian
             slope += misses @ jacobian
         return curvature, slope
 
     def improved(self, histories: Array, futures: Array, steps: int) -> "Flow":
         """After some Levenberg-Marquardt steps on the squared error, under a Gaussian prior. Futures may have holes."""
-        flow, error, caution = self, self.error(histories, futures), 1e-4
+        flow = self
+        error = self.error(histories, futures)
+        caution = 1e-4
         for _ in range(steps):
-            values, decay = flow.regression.parameters, error / _PRIOR_VARIANCE
-            curvature, slope = np.zeros((len(values), len(values))), -decay * values
+            values = flow.regression.parameters
+            decay = error / _PRIOR_VARIANCE
+            curvature = np.zeros((len(values), len(values)))
+            slope = -decay * values
             parts = zip(np.array_split(histories, _TASKS), np.array_split(futures, _TASKS))
             for part_curvature, part_slope in each(flow._normal_equations, parts):
                 curvature += part_curvature
@@ -134,7 +147,9 @@ class Flow:
                 candidate = Flow(flow.stencil, flow.regression.with_parameters(moved))
                 new_error = candidate.error(histories, futures)
                 if (new_error - error) * futures.size < decay * (values @ values - moved @ moved):
-                    flow, error, caution = candidate, new_error, max(caution / 4, 1e-6)
+                    flow = candidate
+                    error = new_error
+                    caution = max(caution / 4, 1e-6)
                     break
                 caution *= 5
         return flow

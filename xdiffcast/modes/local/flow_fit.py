@@ -24,7 +24,8 @@ _TRIAL_BUMPS = 10
 _RADII = {1: (1, 2, 3, 4, 6, 9), 2: (1, 1.5, 2, 2.3, 3)}
 # The optimiser's cost is the square of the parameters. A model that is integrated costs four times as much to run.
 _MOST_INPUTS = 45
-_PARAMETERS, _PARAMETERS_IF_INTEGRATED = 450, 200
+_PARAMETERS = 450
+_PARAMETERS_IF_INTEGRATED = 200
 # The derivatives of an integrated patch are dense matrices of the field's size.
 _LARGEST_INTEGRATED = 1200
 
@@ -35,7 +36,8 @@ def seen_rows(fields: Array) -> Array:
 
 def _carried_forward(fields: Array) -> Array:
     """Each hole as the point's last value, damped. It must not know the future that is to be regressed on it."""
-    if not (broken := np.flatnonzero(seen_rows(fields) & ~complete_rows(fields))).size:
+    broken = np.flatnonzero(seen_rows(fields) & ~complete_rows(fields))
+    if not broken.size:
         return fields
     filled = np.nan_to_num(fields)
     memory = np.clip(np.nanmean(fields[1:] * fields[:-1]), 0, 1)
@@ -53,7 +55,8 @@ class Samples:
 
     @classmethod
     def of(cls, stretches: Sequence[Array]) -> "Samples":
-        histories, futures = [], []
+        histories = []
+        futures = []
         for fields in stretches:
             rows = np.flatnonzero(run_lengths(seen_rows(fields)) > DEEPEST)
             earlier = _carried_forward(fields)[rows[:, None] - np.arange(1, DEEPEST + 1)]

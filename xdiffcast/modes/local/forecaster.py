@@ -20,10 +20,12 @@ from .lattice import ColumnMap
 # Part of a small ensemble's pattern of spread is sampling noise: half of it, with so many members.
 _PATTERN_MEMBERS = 10
 # A forecast steps about so many values, and at least so many members. A large field averages their sampling errors.
-_FORECAST_VALUES, _FEWEST_MEMBERS = 2**14, 8
+_FORECAST_VALUES = 2**14
+_FEWEST_MEMBERS = 8
 # With less than this share of the points observed, the filter needs several error-doubling times to find the field,
 # and modes that were computed with the holes filled are of no use.
-_SPARSE_SHARE, _SPARSE_SPIN_UP = 0.8, 128
+_SPARSE_SHARE = 0.8
+_SPARSE_SPIN_UP = 128
 # The steps of the free run that shows the model's own climate, of which the first third are left out.
 _CLIMATE_STEPS = 300
 # That run's sampling error, in a mode's deviations and in the logarithm of its deviation.
@@ -78,7 +80,8 @@ class LocalFilter(EnsembleFilter):
 
     def states(self, track: Track, inits: Array) -> Array:
         """Whole, exact fields are states themselves. Those that a few sensors give need a longer spin-up."""
-        fields, dynamics = self.as_fields(track), self.dynamics
+        fields = self.as_fields(track)
+        dynamics = self.dynamics
         recent = take_rows(fields.values, inits[:, None] - np.arange(dynamics.stepper.depth)).reshape(len(inits), -1)
         states = np.clip(recent, -dynamics.bound, dynamics.bound)[:, None].repeat(len(dynamics.climate), axis=1)
         shares = np.isfinite(fields.values[inits]).mean(axis=1)
@@ -97,7 +100,8 @@ class LocalFilter(EnsembleFilter):
         return self._fresh.repeat(count, axis=0)
 
     def assimilate(self, states: Array, observed: Array, steps: Array) -> Array:
-        if (started := (states != self._fresh).any(axis=(1, 2))).any():
+        started = (states != self._fresh).any(axis=(1, 2))
+        if started.any():
             states = states.copy()
             states[started] = self.dynamics.step(states[started], steps[started])
         return self.dynamics.update(states, observed)
@@ -211,7 +215,8 @@ class LocalBlend(FieldForecaster):
         blended = self._separate(states, leads)
         uniform = self.local.columns_of(np.ones(len(self.local.offset)))
         blended.pattern = np.zeros_like(blended.mean) + uniform
-        if not (near := leads[leads < len(self.weights)]).size:
+        near = leads[leads < len(self.weights)]
+        if not near.size:
             return blended
         of_local = self.local.predict(states["local"], near)
         if self.noise is not None:

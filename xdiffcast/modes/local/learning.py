@@ -64,11 +64,16 @@ _LAST = Round(160_000, MOST_BUMPS, 2)
 _IF_CLEAN = Round(40_000, MOST_BUMPS, 25)
 _SETTLED = 0.1
 # With more holes than this share even clean data are smoothed. Early rounds are repeated by so much times that share.
-_FEW_HOLES, _REPEATS_IF_UNSEEN = 0.02, 4
+_FEW_HOLES = 0.02
+_REPEATS_IF_UNSEEN = 4
 # Streams are long beside their spin-up, and a round has at least so many steps.
-_STREAM_STEPS, _FEWEST_STEPS, _FEWEST_STREAMS = 100, 120, 4
+_STREAM_STEPS = 100
+_FEWEST_STEPS = 120
+_FEWEST_STREAMS = 4
 # Models are compared on so many patches, and at these leads from at least so many inits.
-_JUDGED_PATCHES, _JUDGED_LEADS, _FEWEST_JUDGED = 32_000, (2, 8, 16, 32), 24
+_JUDGED_PATCHES = 32_000
+_JUDGED_LEADS = (2, 8, 16, 32)
+_FEWEST_JUDGED = 24
 # A part that costs time must remove this share of the next step's error.
 _LEAST_GAIN = 0.03
 # A trial correction must remove this share of what the equation leaves. Less moves no forecast by a step.
@@ -82,14 +87,16 @@ _FEWEST_STEPS_TO_CORRECT = 200
 # The widest taper, in mean wavelengths, by the number of dims.
 _WAVELENGTHS_IN_TAPER = {1: 1.3, 2: 0.5}
 # Fields are clipped this far beyond the training extreme. An equation extrapolates, and a correction does not.
-_HEADROOM, _HEADROOM_OF_EQUATION = 1.3, 2.0
+_HEADROOM = 1.3
+_HEADROOM_OF_EQUATION = 2.0
 
 
 def _interpolated(fields: Array) -> Array:
     """With each hole drawn straight from the point's last value to its next. Gaps stay."""
     if not np.isnan(fields[seen_rows(fields)]).any():
         return fields
-    rows, filled = np.arange(len(fields)), fields.copy()
+    rows = np.arange(len(fields))
+    filled = fields.copy()
     for series in filled.T:
         is_known = np.isfinite(series)
         series[~is_known] = np.interp(rows[~is_known], rows[is_known], series[is_known])
@@ -151,7 +158,8 @@ class Learner:
 
     def _with_model_error(self, stepper: Stepper) -> Dynamics:
         """Its model error is what it misses at one step, less what the observations' noise accounts for."""
-        lattice, histories = self.lattice, self._judged.histories
+        lattice = self.lattice
+        histories = self._judged.histories
         forecast = stepper(histories)
         missed = np.maximum(lattice.spectrum(forecast - self._judged.futures), 1e-14)
         model_error = missed
@@ -214,7 +222,9 @@ class Learner:
             rows = rows[rows >= self._first_judged]
             histories = self._filled[rows[:, None] - np.arange(DEEPEST)].reshape(len(rows), -1)
         used = evenly(len(rows), max(TRIAL_PATCHES // self.lattice.points, _FEWEST_JUDGED))
-        rows, histories, errors = rows[used], histories[used], []
+        rows = rows[used]
+        histories = histories[used]
+        errors = []
         for lead in range(1, _JUDGED_LEADS[-1] + 1):
             histories = dynamics.step_with(histories, np.zeros(1, np.float32))
             missed = histories[:, : self.lattice.size] - take_rows(self.observed, rows + lead)
@@ -228,7 +238,8 @@ class Learner:
         return Samples(stepper.moved(samples.histories), samples.futures)
 
     def _choose_flow(self, stepper: Stepper, samples: Samples, judge: Samples, deepest: int) -> tuple[float, Flow]:
-        samples, judge = self._moved(stepper, samples, TRIAL_PATCHES), self._moved(stepper, judge, 4 * TRIAL_PATCHES)
+        samples = self._moved(stepper, samples, TRIAL_PATCHES)
+        judge = self._moved(stepper, judge, 4 * TRIAL_PATCHES)
         return choose_flow(self.lattice, samples, judge, deepest, stepper.equation is None, self.seed, self.run)
 
     def _split(self, smoothed: Smoothed, rows: Array) -> tuple[Samples, Samples]:
@@ -241,7 +252,8 @@ class Learner:
 
     def _refit_flow(self, stepper: Stepper, samples: Samples, plan: Round, seed: int) -> Stepper:
         assert stepper.flow is not None
-        flow, samples = stepper.flow, self._moved(stepper, samples, plan.patches)
+        flow = stepper.flow
+        samples = self._moved(stepper, samples, plan.patches)
         flows = [flow]
         if plan.tries_substep and flow.stencil.substeps:
             flows.append(Flow(replace(flow.stencil, substeps=flow.stencil.substeps + 1), flow.regression))
@@ -296,17 +308,20 @@ class Learner:
 
     def _equation(self, fields: Array, noise_spectrum: Array) -> Candidate | None:
         """Noise, and steps that are long, make products seem to help. So fewer are tried, for as long as that pays."""
-        if (found := find_terms(self.lattice, fields, noise_spectrum)) is None:
+        found = find_terms(self.lattice, fields, noise_spectrum)
+        if found is None:
             return None
         terms = found[0]
-        best, least = None, np.inf
+        best = None
+        least = np.inf
         for count in range(len(terms.products), 0, -1):
             candidate = self._equation_of(replace(terms, products=terms.products[:count]), fields, noise_spectrum)
             error = self.error(candidate.dynamics) if len(terms.products) > 1 else 0.0
             if error > 2 * least:
                 break
             if error < (1 + _LEAST_GAIN) * least:
-                best, least = candidate, min(error, least)
+                best = candidate
+                least = min(error, least)
         return best and self._after(best, self._repeated(_OF_EQUATION) * self._needs_smoother)
 
     def equation_alone(self) -> Candidate | None:
@@ -353,7 +368,8 @@ class Learner:
     def _candidates(self) -> list[Candidate | None]:
         if self._missing_share > _FEW_HOLES:
             return self._with_many_holes()
-        if (plain := self.equation_alone()) is None:
+        plain = self.equation_alone()
+        if plain is None:
             return [self._correction_alone()]
         if seen_rows(self.observed).sum() < _FEWEST_STEPS_TO_CORRECT or (corrected := self._corrected(plain)) is None:
             return [plain]

@@ -30,7 +30,8 @@ class Regression:
 
     def grown(self, bumps: int, seed: int) -> "Regression":
         """The same map, with new bumps of no height up to this count."""
-        inputs, extra = self.affine.shape[1] - 1, max(0, bumps - len(self.directions))
+        inputs = self.affine.shape[1] - 1
+        extra = max(0, bumps - len(self.directions))
         # New directions favour the inputs that the present ones use.
         emphasis = np.linalg.norm(self.directions[:, :-1], axis=0) if len(self.directions) else np.ones(inputs)
         scale = np.append(0.4 * emphasis / np.linalg.norm(emphasis), 0.5)
@@ -59,7 +60,9 @@ class Regression:
         along = self.directions @ inputs
         bumps = np.exp(-np.minimum(along**2, 30))
         slopes = self.heights[:, :, None] * (-2 * along * bumps)
-        channels, count, inner = len(self.affine), inputs.shape[1], self.directions.size
+        channels = len(self.affine)
+        count = inputs.shape[1]
+        inner = self.directions.size
         outer = np.vstack([bumps, inputs])
         by_parameter = np.empty((inner + channels * len(outer), channels, count), np.float32)
         shape = (*self.directions.shape, channels, count)

@@ -9,7 +9,8 @@ from ...core.compiled import compiled, require_fitting
 from ...core.types import Array
 
 # So many samples of a patch stay in the fastest cache. Counts are rounded up to whole vectors.
-_TILE, _VECTOR = 128, 16
+_TILE = 128
+_VECTOR = 16
 # Two lines of seven weights are what the registers hold.
 _GROUP = 7
 # Taylor coefficients of exp(-y).
@@ -56,14 +57,20 @@ def _step(histories: Array, index: Array, lines: tuple, stages: Array, substeps:
     def in_registers(w: Array) -> tuple:
         return w[0], w[1], w[2], w[3], w[4], w[5], w[6]
 
-    (weights, constants, heights, first_bump, _), size, points = lines, result.shape[1], index.shape[1]
+    weights, constants, heights, first_bump, _ = lines
+    size = result.shape[1]
+    points = index.shape[1]
     stage = np.zeros((histories.shape[1], _TILE), np.float32)
     start, total, slope = np.zeros((3, size, _TILE), np.float32)
     # Parts of one aligned array, so that the compiler sees that they never overlap.
     work = np.zeros((5 + weights.shape[1] * _GROUP) * _TILE + _VECTOR, np.float32)
     work = work[(64 - work.ctypes.data % 64) // 4 :]
-    rest_a, rest_b, value_a, value_b = work, work[_TILE:], work[2 * _TILE :], work[3 * _TILE :]
-    output, patch = work[4 * _TILE :], work[5 * _TILE :]
+    rest_a = work
+    rest_b = work[_TILE:]
+    value_a = work[2 * _TILE :]
+    value_b = work[3 * _TILE :]
+    output = work[4 * _TILE :]
+    patch = work[5 * _TILE :]
     for first in range(0, len(histories), _TILE):
         count = min(_TILE, len(histories) - first)
         width = (count + _VECTOR - 1) // _VECTOR * _VECTOR
@@ -77,38 +84,49 @@ def _step(histories: Array, index: Array, lines: tuple, stages: Array, substeps:
             for number in range(len(stages)):
                 for point in range(points):
                     for k in range(len(index)):
-                        source, row = stage[index[k, point]], patch[k * _TILE :]
+                        source = stage[index[k, point]]
+                        row = patch[k * _TILE :]
                         for i in range(width):
                             row[i] = source[i]
                     for line in range(0, len(weights), 2):
                         for group in range(1, weights.shape[1]):
-                            a, b = in_registers(weights[line, group]), in_registers(weights[line + 1, group])
+                            a = in_registers(weights[line, group])
+                            b = in_registers(weights[line + 1, group])
                             inputs = patch[group * _GROUP * _TILE :]
                             for i in range(width):
                                 rest_a[i] = weighed(a, inputs, i) + (rest_a[i] if group > 1 else np.float32(0))
                                 rest_b[i] = weighed(b, inputs, i) + (rest_b[i] if group > 1 else np.float32(0))
-                        a, b = in_registers(weights[line, 0]), in_registers(weights[line + 1, 0])
-                        constant_a, constant_b = constants[line], constants[line + 1]
-                        height_a, height_b = heights[0, line], heights[0, line + 1]
+                        a = in_registers(weights[line, 0])
+                        b = in_registers(weights[line + 1, 0])
+                        constant_a = constants[line]
+                        constant_b = constants[line + 1]
+                        height_a = heights[0, line]
+                        height_b = heights[0, line + 1]
                         for i in range(width):
                             x = constant_a + rest_a[i] + weighed(a, patch, i)
                             y = constant_b + rest_b[i] + weighed(b, patch, i)
                             if line >= first_bump:
-                                x, y = bump(x), bump(y)
-                            value_a[i], value_b[i] = x, y
+                                x = bump(x)
+                                y = bump(y)
+                            value_a[i] = x
+                            value_b[i] = y
                             output[i] += height_a * x + height_b * y
                         for channel in range(1, len(heights)):
-                            height_a, height_b = heights[channel, line], heights[channel, line + 1]
+                            height_a = heights[channel, line]
+                            height_b = heights[channel, line + 1]
                             row = slope[channel * points + point]
                             for i in range(width):
                                 row[i] += height_a * value_a[i] + height_b * value_b[i]
                     for i in range(width):
-                        slope[point, i], output[i] = output[i], 0
-                weight, reach = stages[number, 0], stages[number, 1]
+                        slope[point, i] = output[i]
+                        output[i] = 0
+                weight = stages[number, 0]
+                reach = stages[number, 1]
                 for k in range(size):
                     for i in range(width):
                         total[k, i] += weight * slope[k, i]
-                        stage[k, i], slope[k, i] = start[k, i] + reach * slope[k, i], 0
+                        stage[k, i] = start[k, i] + reach * slope[k, i]
+                        slope[k, i] = 0
             for k in range(size):
                 for i in range(width):
                     stage[k, i] = total[k, i]
@@ -122,7 +140,8 @@ def step_fields(histories: Array, index: Array, lines: Lines, stages: Array, sub
 
     ``stages`` (stage, 2) are each one's weight in a substep, and how far its slope carries the next.
     """
-    size, entries = len(lines.heights) * index.shape[1], histories.shape[1]
+    size = len(lines.heights) * index.shape[1]
+    entries = histories.shape[1]
     require_fitting(len(index) == lines.inputs and lines.heights.shape[1] == len(lines.weights))
     require_fitting(size <= entries and 0 <= index.min() <= index.max() < entries)
     result = np.empty((len(histories), size), np.float32)

@@ -87,8 +87,10 @@ class CellLayout:
         """For each of ``cells``, its position among the ``fitted`` ones, or that of the nearest."""
         found = np.full(len(self.positions), -1)
         found[fitted] = np.arange(len(fitted))
-        found, positions = found[cells], self.positions[cells]
-        if (is_other := found < 0).any():
+        found = found[cells]
+        positions = self.positions[cells]
+        is_other = found < 0
+        if is_other.any():
             found[is_other] = KDTree(self.positions[fitted]).query(positions[is_other])[1]
         return found
 
@@ -126,7 +128,8 @@ def read_sample(source: Source, codec: FieldCodec, rules: list[DriftRule]) -> tu
 
     Also returns the openings (drift rule, grid cell): the mean of the first steps, as each rule weighs them.
     """
-    grid, varying = codec.grid, codec.climate.varying
+    grid = codec.grid
+    varying = codec.climate.varying
     rows = len(source.steps) * len(source.members)
     live = np.flatnonzero(varying)
     positions = _positions(source.field, grid)
@@ -135,7 +138,8 @@ def read_sample(source: Source, codec: FieldCodec, rules: list[DriftRule]) -> tu
     count = _POOLED_SAMPLE if codec.climate.is_pooled else max(size // 2, _BLOCK_CELLS[0])
     sample = live if len(parts) == 1 else live[evenly(len(live), count)]
     table = None
-    if axes := _lattice_axes(grid):
+    axes = _lattice_axes(grid)
+    if axes:
         wrapping = [axis for axis in axes if grid.canonical_dims[axis] in grid.periodic]
         table = neighbours.on_lattice(grid.shape, axes, wrapping, varying)
     elif len(live) * rows > _NETWORK_VALUES or len(live) > _NETWORK_CELLS:

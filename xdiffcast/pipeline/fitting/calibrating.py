@@ -39,7 +39,8 @@ from .variable import TrainingVariable, leftover_of
 # The correlation changes slowly with lead, and each costs a pass over the grid.
 _CORRELATION_LEADS = (1, 2, 4, 8, 16, 32, 64, 256)
 # As many rows go to the whole grid as this many values allow.
-_FIELD_VALUES, _FIELD_ROWS = 2**22, (200, 1000)
+_FIELD_VALUES = 2**22
+_FIELD_ROWS = (200, 1000)
 # A change in the variance smaller than this is not worth a table.
 _NEGLIGIBLE = 0.02
 # A season's errors must have been seen this many times.
@@ -66,7 +67,8 @@ def _correlation(
     in_paths: bool,
 ) -> Correlation | None:
     """Each lead is taken from the last of the hindcasts ``parts`` that has it."""
-    codec, basis = variable.codec, variable.codec.basis
+    codec = variable.codec
+    basis = variable.codec.basis
     if basis.kind == "none":
         return None
     count = int(np.clip(_FIELD_VALUES // codec.grid.cells, *_FIELD_ROWS))
@@ -98,9 +100,11 @@ def _weighted_modes(training: TrainingSet, codec: FieldCodec, columns: slice) ->
 
 def _forced_error(training: TrainingSet, variable: TrainingVariable, columns: slice) -> ForcedError | None:
     codec = variable.codec
-    if (forced := codec.climate.cycles.forced) is None or not codec.columns:
+    forced = codec.climate.cycles.forced
+    if forced is None or not codec.columns:
         return None
-    series, terms = _weighted_modes(training, codec, columns), forced(training.time.steps)
+    series = _weighted_modes(training, codec, columns)
+    terms = forced(training.time.steps)
     return learn_forced_error(series, variable.cell_variance, terms, codec.climate.forced_slopes)
 
 
@@ -176,7 +180,8 @@ def error_statistics(
     hindcast: CellHindcast, calibration: Calibration, periods: list[float], of_field: ErrorStatistics | None
 ) -> ErrorStatistics:
     """The factors for the variance in a block's cells. Without those ``of_field``, the block stands for the field."""
-    block, correlation = hindcast.block, calibration.correlation
+    block = hindcast.block
+    correlation = calibration.correlation
     steps = block.time.steps[block.scored]
     dates = block.time.folds.dates[hindcast.modes.rows]
     leftover = calibration.leftover.variance[block.cells]
@@ -198,7 +203,8 @@ def error_statistics(
 
 def cells_wandering(hindcast: CellHindcast, last_lead: int) -> Wandering | None:
     """A trend has an error of its own, and a forcing says where the level goes."""
-    block, climate = hindcast.block, hindcast.codec.climate
+    block = hindcast.block
+    climate = hindcast.codec.climate
     is_free = (
         climate.coefficients[1, block.cells] == 0 if climate.cycles.trend.size else np.ones(len(block.cells), bool)
     )
@@ -213,7 +219,8 @@ def field_factors(
     calibration: Calibration, hindcast: CellHindcast, statistics: ErrorStatistics, one_step: Array, analysis: Array
 ) -> Calibration:
     """Add what the sample's errors say of the whole field. The tables by cell are the sample's own."""
-    codec, block = hindcast.codec, hindcast.block
+    codec = hindcast.codec
+    block = hindcast.block
     leftover = calibration.leftover.variance
     leads = np.append(0, statistics.leads)
     noise_left_out = np.maximum(codec.noise_left_out, 0.05 * codec.relative_noise)
@@ -248,7 +255,8 @@ def with_saturation(calibration: Calibration, lead: int) -> Calibration:
 
 def _steady_errors(hindcast: CellHindcast, index: int) -> Array:
     """That the few storms in training grew or decayed on the whole says nothing of the next one."""
-    block, known = hindcast.block, hindcast.known[index]
+    block = hindcast.block
+    known = hindcast.known[index]
     before, after = (np.var(one[known], dtype=float) for one in (block.departures[block.scored], hindcast.truth[index]))
     scale = np.sqrt(np.clip(ratio(before, after), 1 / _LIFE_CYCLE, _LIFE_CYCLE))
     return np.where(known, scale * hindcast.errors(index), np.nan)
@@ -256,15 +264,19 @@ def _steady_errors(hindcast: CellHindcast, index: int) -> Array:
 
 def calibrate_pooled(calibration: Calibration, hindcast: CellHindcast) -> Calibration:
     """For a field whose cells share one climatology, and so one rule for the spread."""
-    codec, leads = hindcast.codec, hindcast.block.leads
-    spread, paths = PooledSpread.unlearnt(leads, codec.floor, codec.variance), []
+    codec = hindcast.codec
+    leads = hindcast.block.leads
+    spread = PooledSpread.unlearnt(leads, codec.floor, codec.variance)
+    paths = []
     for index in range(hindcast.count):
-        errors, forecast = _steady_errors(hindcast, index), hindcast.forecast[index]
+        errors = _steady_errors(hindcast, index)
+        forecast = hindcast.forecast[index]
         spread.learn(
             index, errors, forecast, np.nan * forecast if hindcast.activity is None else hindcast.activity[index]
         )
         paths.append(errors[:, evenly(errors.shape[1], _POOLED_PROBES)])
-    varying, one = codec.climate.varying.astype(np.float32), np.ones((1, 1), np.float32)
+    varying = codec.climate.varying.astype(np.float32)
+    one = np.ones((1, 1), np.float32)
     verified = HeldOutFactors(leads[-1:], one, one[0], np.zeros(codec.grid.cells, int), varying, [], None)
     if paths:
         squares = np.nanmean(np.square(paths), axis=(1, 2)) + TINY

@@ -56,7 +56,8 @@ from .training import FittedGroup, Plan, TrainingSet
 from .variable import TrainingDrift, TrainingVariable, describe, members_for_cells
 
 # Past the lead at which the errors have this share of their final variance, a cell's factors change no more.
-_SATURATED, _FEWEST_LEADS = 0.9, 8
+_SATURATED = 0.9
+_FEWEST_LEADS = 8
 
 
 @dataclass
@@ -111,7 +112,8 @@ def _history_at_end(
     block: TrainingData, needs: HistorySpec, expected: Array, errors: Array, error_steps: float
 ) -> tuple[History, Array]:
     """The history at the last row; and the mean squares (2, cell) of the one-step errors and of the departures."""
-    time, departures = block.time, block.departures
+    time = block.time
+    departures = block.departures
     blank = History.blank(0, len(block.cells), needs)
     last = slice(-needs.frames, None)
     frames = frames_at(blank.frames[0], departures[last], time.elapsed[last], slice(-1, None))
@@ -145,7 +147,8 @@ class BlockFitter(Sized):
         fits: list[BlockFit] = []
         is_complete = not self.calibration.leftover.variance.any()
         for position, chosen in enumerate(self.chosen):
-            if (fit := chosen.fit(block, hindcast.errors(slice(hindcast.count)))) is None:
+            fit = chosen.fit(block, hindcast.errors(slice(hindcast.count)))
+            if fit is None:
                 continue
             if block.variable.is_pooled and self.of_sample is not None:
                 if position not in self.of_sample.entries:
@@ -184,7 +187,8 @@ class BlockFitter(Sized):
 
 def _for_blocks(fitter: BlockFitter, of_sample: BlockResult) -> tuple[BlockFitter, int]:
     """With just what the blocks need, and how many leads they score: on a large grid, until the errors stop growing."""
-    reader, modes = fitter.reader, fitter.of_modes.modes
+    reader = fitter.reader
+    modes = fitter.of_modes.modes
     cells = reader.variable.varying_cells
     kept = rows_of_blocks(reader.time.folds, modes.rows, cells)
     count = 0 if of_sample.statistics is None else len(of_sample.statistics.leads)
@@ -212,10 +216,12 @@ def _fit_block(
 
 
 def _read_departures(variable: TrainingVariable, wanted: Array) -> Array:
-    source, codec = variable.source, variable.codec
+    source = variable.source
+    codec = variable.codec
     # In double precision for a user's expert, which may copy it; in single for the model; and once more for a fold.
     require_room_for_result(24 * len(wanted) * codec.grid.cells, "An expert needs whole fields: coarsen the record.")
-    tracker, parts = Tracker(variable.saved_drift, [], 1.0), []
+    tracker = Tracker(variable.saved_drift, [], 1.0)
+    parts = []
     # A run that begins within the record takes up the drift from its checkpoints.
     starts = np.flatnonzero((np.diff(wanted, prepend=-2) != 1) | (wanted % len(source.steps) == 0))
     for run in np.split(wanted, starts[1:]):
@@ -240,12 +246,15 @@ def _fit_blocks(
     training: TrainingSet, variable: TrainingVariable, fitter: BlockFitter, count: int, progress: bool | None
 ) -> list[BlockResult]:
     """``count`` is how many leads are scored."""
-    source, codec = variable.source, variable.codec
-    shared, results = parallel.share(fitter), []
+    source = variable.source
+    codec = variable.codec
+    shared = parallel.share(fitter)
+    results = []
     for batch in read_blocks(source, codec, fitter.reader.layout):
         every = np.concatenate([cells for cells, _ in batch])
         inputs = _inputs_at(training, codec.grid, every)
-        calls, first = [], 0
+        calls = []
+        first = 0
         for cells, held in batch:
             own = [series.of_cells(first + np.arange(len(cells))) for series in inputs]
             calls.append((_fit_block, shared, count, cells, held, parallel.share(own) if own else own))
@@ -263,7 +272,8 @@ def _fit_variable(
     columns: slice,
     progress: bool | None,
 ) -> VariableModel:
-    codec, layout = variable.codec, variable.layout
+    codec = variable.codec
+    layout = variable.layout
     time = training.time.of_members(members_for_cells(training.time))
     variable = replace(variable, source=variable.source.of_members(time.members))
     has_experts = bool(plan.choosers) and layout is not None

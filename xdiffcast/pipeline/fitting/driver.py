@@ -34,7 +34,8 @@ def fit(
 ) -> ModelState:
     given = dict(zip(ROLES, (predictors, forcing)))
     named = {role: names_in(inputs, role) for role, inputs in given.items()}
-    if both := [name for names in named.values() for name in names if name in (recipe.variables or ())]:
+    both = [name for names in named.values() for name in names if name in (recipe.variables or ())]
+    if both:
         raise ValueError(f"{both[0]!r} is both to be forecast and given as an input. Name it in just one place.")
     inputs = [name for names in named.values() for name in names]
     target = as_dataset(data).drop_vars(inputs, errors="ignore") if inputs else data
@@ -79,7 +80,8 @@ def fit_record(
     with parallel.working(), parallel.directing(progress), showing_compilation(progress):
         for attempt in plan.attempts(recipe, record):
             training = prepare(attempt, plan, record, outside, guidance, progress)
-            if (fitted := plan.fit_modes(attempt, training, progress)) is not None:
+            fitted = plan.fit_modes(attempt, training, progress)
+            if fitted is not None:
                 break
         assert fitted is not None
         coupling, groups = fitted
@@ -92,7 +94,8 @@ def fit_record(
 def _finish(
     recipe: Recipe, training: TrainingSet, coupling: str, groups: list[FittedGroup], variables: list[VariableModel]
 ) -> ModelState:
-    track, tail = training.track, None
+    track = training.track
+    tail = None
     if training.members == 1:
         memory = max((fitted.group.forecaster.memory for fitted in groups), default=0)
         uses_points = any(fitted.group.forecaster.uses_points for fitted in groups)

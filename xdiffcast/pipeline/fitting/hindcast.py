@@ -27,11 +27,13 @@ FEWEST_ROWS = 16
 # As many rows are scored as this many values to a lead allow in a block, and the last many in all blocks.
 _SCORED_VALUES = 2**20
 _ROWS = (300, 10000)
-_GRID_VALUES, _FEWEST_IN_BLOCKS = 2**23, 500
+_GRID_VALUES = 2**23
+_FEWEST_IN_BLOCKS = 500
 # The fold's climate and patterns are learnt this far from it. They hold no dynamics, so no lead needs more.
 _MARGIN = 4
 # The longest lead that is scored, over the record's length. Cells that share all coefficients make up for few steps.
-_SHARE, _POOLED_SHARE = 0.25, 0.4
+_SHARE = 0.25
+_POOLED_SHARE = 0.4
 # The share of the inits whose valid times may lie past the end of the record.
 _MOST_PAST_END = 0.45
 # Enough cells to say which expert mattered.
@@ -55,7 +57,9 @@ def hindcast_modes(
 
     Where a group was not validated, and past its last lead with skill, the forecast is the climatology.
     """
-    values, folds, wanted = training.track.values[:, columns], training.folds, np.arange(columns.start, columns.stop)
+    values = training.track.values[:, columns]
+    folds = training.folds
+    wanted = np.arange(columns.start, columns.stop)
     groups = [group for group in groups if np.isin(group.group.columns, wanted).any()]
     scored = [group.held_out.rows for group in groups if group.held_out is not None]
     rows = reduce(np.intersect1d, scored) if scored else np.flatnonzero(complete_rows(values))
@@ -66,8 +70,10 @@ def hindcast_modes(
     mean, variance = (np.tile(f(values, axis=0), (len(rows), len(leads), 1)) for f in (np.nanmean, np.nanvar))
     variance = less_noise(variance, training.noise[columns])
     for group in groups:
-        if (held := group.held_out) is not None:
-            inside, place = np.isin(group.group.columns, wanted), np.full(len(values), -1)
+        held = group.held_out
+        if held is not None:
+            inside = np.isin(group.group.columns, wanted)
+            place = np.full(len(values), -1)
             place[held.rows] = np.arange(len(held.rows))
             for whole, part in ((mean, held.mean), (variance, held.variance)):
                 if part is not None:
@@ -101,11 +107,13 @@ class ModesHindcast:
 
     @classmethod
     def of(cls, variable: TrainingVariable, modes: HeldOut, sample: TrainingData) -> "ModesHindcast":
-        codec, time = variable.codec, sample.time
+        codec = variable.codec
+        time = sample.time
         splits = time.splits(behind=_MARGIN, ahead=_MARGIN * (time.folds.length > 20 * _MARGIN))
         fold_patterns = None
         if codec.basis.kind == "eof" and len(codec.basis) < codec.basis.ranks and not codec.is_borrowed:
-            patterns, area = codec.basis.at_cells(sample.cells), codec.grid.cell_weights[sample.cells]
+            patterns = codec.basis.at_cells(sample.cells)
+            area = codec.grid.cell_weights[sample.cells]
             fold_patterns = FoldPatterns.of(patterns, sample.departures, area, splits)
         remembered = 1.0
         if variable.drift is not None and not (rule := variable.drift.drift.rule).threshold:
@@ -149,14 +157,17 @@ class CellHindcast:
         self.count = self._start(of_modes, may_stop=count is None)
 
     def _start(self, of_modes: ModesHindcast, may_stop: bool) -> int:
-        block, time, rows = self.block, self.block.time, self.block.scored
+        block = self.block
+        time = self.block.time
+        rows = self.block.scored
         climates = of_modes.fold_climates(self.design, block)
         by_fold: Any = [self.patterns] * len(climates)
         if of_modes.fold_patterns is not None:
             by_fold = of_modes.fold_patterns.at(block.departures)
         variance = np.nanmean(block.few_series**2) + TINY
         for index, lead in enumerate(block.leads[: len(self.truth)].tolist()):
-            truth, forecast = block.targets(rows, slice(None), lead), self.forecast[index]
+            truth = block.targets(rows, slice(None), lead)
+            forecast = self.forecast[index]
             mean = (self.modes.mean[:, index] / self.codec.climate.unit).astype(np.float32)
             for split, patterns in zip(time.splits(rows), by_fold):
                 forecast[split.held] = mean[split.held] @ patterns
@@ -227,7 +238,8 @@ class Attributing:
                     term[index][:, places] = np.nan_to_num(found[:, 0, own])
 
     def result(self, effects: list[InputEffect]) -> Attribution | None:
-        hindcast, columns = self.hindcast, self.columns
+        hindcast = self.hindcast
+        columns = self.columns
         products = []
         for index in range(hindcast.count):
             anomalies = hindcast.truth[index][:, columns] + self.drift[index]
@@ -240,8 +252,10 @@ class Attributing:
 
 def _regress_without(design: Array, targets: Array, splits: list[Split]) -> Array:
     """Coefficients (split, term, cell) from each split's training rows. Holes count as zero, and are made up for."""
-    complete, present = complete_rows(design), np.isfinite(targets)
-    design, targets = np.where(complete[:, None], design, 0), np.where(present, targets, np.float32(0))
+    complete = complete_rows(design)
+    present = np.isfinite(targets)
+    design = np.where(complete[:, None], design, 0)
+    targets = np.where(present, targets, np.float32(0))
     grams = FoldProducts.of(design, None, splits).without_each(splits)
     crosses = FoldProducts.of(design.astype(np.float32), targets, splits).without_each(splits)
     return (solve_least_norm(grams, crosses) / np.maximum(present[complete].mean(axis=0), 0.1)).astype("f4")

@@ -59,7 +59,8 @@ def join_stack(
 ) -> list[StackEntry]:
     stack = []
     for position, settings in enumerate(chosen):
-        if not (entries := [result.entries[position] for result in results if position in result.entries]):
+        entries = [result.entries[position] for result in results if position in result.entries]
+        if not entries:
             continue
         fitted = np.concatenate([entry.cells for entry in entries])
         cells = settings.joined_cells
@@ -112,7 +113,8 @@ def join_factors(of_field: HeldOutFactors, results: list[BlockResult], layout: C
     if of_field.skew is not None:
         joined.skew = Skew(leads, _side_by_side(leads, or_zeros([one.skew for one in statistics], "shapes")))
     wanderings = [result.wandering for result in results]
-    if (first := next(filter(None, wanderings), None)) is not None:
+    first = next(filter(None, wanderings), None)
+    if first is not None:
         joined.wandering = Wandering(first.leads, _side_by_side(first.leads, or_zeros(wanderings, "variance")))
     assert of_field.recent is not None
     usual = np.zeros((2, len(layout.positions)), np.float32)

@@ -18,9 +18,11 @@ from ...transforms.codec import FieldCodec
 from ..tracking import Tracker
 
 # With n snapshots, the leftover's part in the variance of an area mean is known to within (2 / n) ** 0.5.
-_SNAPSHOT_VALUES, _SNAPSHOTS = 2**20, (48, 256)
+_SNAPSHOT_VALUES = 2**20
+_SNAPSHOTS = (48, 256)
 # Cells whose whole series are kept, for statistics that are pooled; and times at which the slow drift is kept.
-_PROBES, _CHECKPOINTS = 64, 8
+_PROBES = 64
+_CHECKPOINTS = 8
 # Blocks are tracked one after another, and a scheduler that was given them all would read far ahead and hoard them.
 _BLOCKS_PER_WORKER = 6
 MOST_KEPT = 2 * 10**7
@@ -74,19 +76,22 @@ def _cell_sums(departures: Array, residuals: Array) -> Array:
         parts = [departures[rows, cells], residuals[rows, cells]]
         sums[0, cells] += len(parts[0])
         if has_nan(parts[0]):
-            sums[0, cells] -= (missing := np.isnan(parts[0])).sum(axis=0)
+            missing = np.isnan(parts[0])
+            sums[0, cells] -= missing.sum(axis=0)
             parts = [np.where(missing, 0, part) for part in parts]
         sums[1:, cells] += [np.einsum("rc,rc->c", part, part) for part in parts]
     return sums
 
 
 def _summarise(departures: Array, steps: Array, codec: FieldCodec, sample: Kept) -> RecordSums:
-    columns, holes = codec.project(departures), [np.isnan(departures)] if codec.is_complete else []
+    columns = codec.project(departures)
+    holes = [np.isnan(departures)] if codec.is_complete else []
     if has_nan(departures):
         departures = np.where(codec.climate.varying, departures, 0)
         departures[np.isnan(columns).any(axis=1) & (codec.basis.kind != "none")] = np.nan
     fitted = codec.field(np.nan_to_num(columns), codec.precision)
-    sums = _cell_sums(departures, residual := np.subtract(departures, fitted, out=fitted))
+    residual = np.subtract(departures, fitted, out=fitted)
+    sums = _cell_sums(departures, residual)
     count, squares, left_out = sums[0], *(sums[1:] * codec.climate.varying)
     snapshots = (residual[np.isin(steps, sample.snapshots)] * codec.climate.varying).astype("f4")
     probed = residual[:, sample.probes].astype("f4")
@@ -123,21 +128,25 @@ def _encode(
     before = before or tracker.fresh(read.steps[0], codec.grid.cells)
     tracked = tracker.follow(before, read.anomalies, read.steps, sample.checkpoints)
     encoded = _summarise(tracked.departures, read.steps, codec, sample)
-    encoded.values, encoded.checkpoints = read.values, [tracked.wanted]
+    encoded.values = read.values
+    encoded.checkpoints = [tracked.wanted]
     return encoded, tracked.after
 
 
 def encode_training(source: Source, codec: FieldCodec, tracker: Tracker | None) -> tuple[RecordSums, History | None]:
     """The record, and the memory at its end."""
     call, share = parallel.caller(source.lazy)
-    shared_codec, shared_tracker, sample = share(codec), share(tracker), Kept.of(source, codec)
+    shared_codec = share(codec)
+    shared_tracker = share(tracker)
+    sample = Kept.of(source, codec)
     reads = source.through(_read, codec, source.field.size <= MOST_KEPT)
     at_once = _BLOCKS_PER_WORKER * scheduler.workers() if source.lazy else 1
     total: RecordSums | None = None
     memory = None
     with bar(None, f"reading {codec.name}", source.lazy and source.progress) as meter:
         while batch := list(islice(reads, at_once)):
-            parts, before = [], share(memory)
+            parts = []
+            before = share(memory)
             for rows, read in batch:
                 before = before if rows.start and tracker else None
                 both = call(_encode, shared_tracker, before, read, shared_codec, sample)

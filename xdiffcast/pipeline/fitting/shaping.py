@@ -23,16 +23,19 @@ _FEW_AT_LIMITS = 0.05
 
 def _spells(errors: Array) -> tuple[Array, Array]:
     """From one-step errors (row, probe): the fast running mean of their squares, and how much of it was seen."""
-    start, every = np.zeros(errors.shape[1]), np.ones(len(errors), bool)
+    start = np.zeros(errors.shape[1])
+    every = np.ones(len(errors), bool)
     (squares, evidence), _ = follow_errors(errors, SPELL_STEPS, start, start, every)
     return ratio(squares, ratio(squares.sum(axis=0), evidence.sum(axis=0), 0)), evidence
 
 
 def _latent(hindcast: CellHindcast, probes: Array, lead: int, errors: Array, variance: Array) -> Array:
     """(4, row, probe): the truth's lowest and highest normal score, and the centre and spread that were forecast."""
-    codec, block = hindcast.codec, hindcast.block
+    codec = hindcast.codec
+    block = hindcast.block
     assert codec.bounds is not None
-    cells, unit = block.cells[probes], codec.climate.unit
+    cells = block.cells[probes]
+    unit = codec.climate.unit
     rows = evenly(len(errors), _BOUNDED_VALUES // len(probes))
     later = block.time.later(block.scored[rows], lead)
     bounds = codec.bounds.at_cells(cells)
@@ -60,7 +63,9 @@ def with_shape(
     factors: HeldOutFactors, statistics: ErrorStatistics, hindcast: CellHindcast, probes: Array, one_step: Array
 ) -> HeldOutFactors:
     """Add the spells, the tails and the serial correlation. ``one_step`` (row, probe) are the first expert's errors."""
-    codec, block, leads = hindcast.codec, hindcast.block, statistics.leads
+    codec = hindcast.codec
+    block = hindcast.block
+    leads = statistics.leads
     if not statistics.probed:
         return factors
     errors, variance = np.stack(statistics.probed, axis=2)

@@ -76,7 +76,8 @@ def _inflation(before: Array, after: Array, present: Array, lead: int) -> Array:
 
 def _apply(hindcast: CellHindcast, fit: BlockFit, weights: Weights) -> None:
     """Move the held-out forecasts, and fill in the weights' gain and inflation."""
-    columns, gains = as_run(fit.columns), []
+    columns = as_run(fit.columns)
+    gains = []
     for index, (lead, expert) in enumerate(zip(hindcast.leads.tolist(), fit.forecasts)):
         expert = hindcast.masked(expert, index, columns)
         before = hindcast.errors(index, columns)
@@ -130,11 +131,13 @@ def stack_expert(hindcast: CellHindcast, fit: BlockFit, is_complete: bool) -> We
     by_cell = np.zeros((len(leads), 2, len(fit.columns)))
     by_cell[:, : len(priors)] = weights[..., None]
     if hindcast.count and not is_complete and (separate := _separate_in_modes(hindcast, fit, leads)):
-        by_cell[:, 0], in_modes = separate[0], (separate[1] - separate[0])[:, 0]
+        by_cell[:, 0] = separate[0]
+        in_modes = (separate[1] - separate[0])[:, 0]
     elif len(fit.columns) > 1 and not block.variable.is_pooled:
         by_cell[:, : len(priors)] = weights_by_cell(leads, products, weights, priors)
     if fit.next_step is not None and (trust := _trust_in_modes(hindcast)) < 1:
-        by_cell[:, 0], in_modes = 1 - trust * (1 - by_cell[:, 0]), trust * in_modes
+        by_cell[:, 0] = 1 - trust * (1 - by_cell[:, 0])
+        in_modes = trust * in_modes
     mean_weight = float(by_cell[leads <= _REPORTED_LEAD].mean(axis=(0, 2)).max())
     leads, by_cell, in_modes = _faded(leads, fit, by_cell, in_modes)
     # The calibration allows for the absence of the first expert, which lacks only cells that are missing.

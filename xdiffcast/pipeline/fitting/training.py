@@ -38,7 +38,8 @@ from .variable import TrainingVariable, learn_variable
 # No lead or memory spans a gap this long, so the track need hold no more of one.
 _LONGEST_GAP = 4 * LONGEST_LEAD
 # For each cell, even of a chunked record: the least that the default takes while it fits a variable, and keeps of one.
-_PEAK_BYTES, _HELD_BYTES = 4000, 1700
+_PEAK_BYTES = 4000
+_HELD_BYTES = 1700
 
 
 @dataclass
@@ -76,7 +77,8 @@ class TrainingSet:
         self.importance = np.concatenate([codec.column_importance for codec in self.codecs])
 
     def problem(self, modes: Sequence[Mode]) -> Problem:
-        columns, widths = columns_of(modes), np.array([len(mode.columns) for mode in modes])
+        columns = columns_of(modes)
+        widths = np.array([len(mode.columns) for mode in modes])
         seed = int(np.random.SeedSequence([self.seed, modes[0].number]).generate_state(1)[0])
         return Problem(
             self.track.columns(columns), self.noise[columns], widths, self.importance[columns], self.folds, seed
@@ -96,8 +98,10 @@ def _warn_of_large_noise(codec: FieldCodec) -> None:
 
 
 def _require_room(sources: list[Source]) -> None:
-    cells, available = [source.grid.cells for source in sources], process_bytes()
-    if (needed := _PEAK_BYTES * max(cells) + _HELD_BYTES * (sum(cells) - max(cells))) > available:
+    cells = [source.grid.cells for source in sources]
+    available = process_bytes()
+    needed = _PEAK_BYTES * max(cells) + _HELD_BYTES * (sum(cells) - max(cells))
+    if needed > available:
         raise ValueError(
             f"Fitting {sum(cells):,} cells needs about {needed / 1e9:.1f} GB, and this process has "
             f"{available / 1e9:.1f} GB. Average neighbouring cells, as in "
@@ -126,8 +130,10 @@ class Plan(NamedTuple):
 def prepare(
     recipe: Recipe, plan: Plan, record: Record, outside: list[Outside], archives: list[Archive], progress: bool | None
 ) -> TrainingSet:
-    layout, axis = record.layout, record.axis
-    noises, options = by_variable(recipe.noise_variance, list(record.fields)), recipe.encoding
+    layout = record.layout
+    axis = record.axis
+    noises = by_variable(recipe.noise_variance, list(record.fields))
+    options = recipe.encoding
     is_automatic = bool(plan.choosers) and not options.complete
     options = replace(options, automatic=is_automatic, steady_trend=bool(plan.choosers and recipe.drift))
     options.check_periodic({dim for sizes in layout.sizes.values() for dim in sizes})

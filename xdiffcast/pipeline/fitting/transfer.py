@@ -48,7 +48,8 @@ def _nearest_orthonormal(patterns: Array, weights: Array) -> Array:
 def _basis_for(model: ModelState, layout: Layout, name: str, grid: Grid, varying: Array) -> Basis:
     """The model's modes of one variable, on a record's grid."""
     codec = next(codec for codec in model.codecs if codec.name == name)
-    theirs, ours = PlacedGrid(model.layout, name, codec.grid), PlacedGrid(layout, name, grid)
+    theirs = PlacedGrid(model.layout, name, codec.grid)
+    ours = PlacedGrid(layout, name, grid)
     cells = by_labels(theirs, ours)
     is_same = cells is not None and np.array_equal(cells, np.arange(codec.grid.cells))
     if is_same and np.array_equal(varying, codec.climate.varying):
@@ -87,7 +88,8 @@ def _scales(model: ModelState, training: TrainingSet) -> Array:
 def _borrowed_groups(
     model: ModelState, recipe: Recipe, training: TrainingSet, progress: bool | None
 ) -> tuple[str, list[FittedGroup]]:
-    scales, leads = _scales(model, training), leads_to_score(training.folds)
+    scales = _scales(model, training)
+    leads = leads_to_score(training.folds)
     rows = training.folds.sample(np.flatnonzero(complete_rows(training.track.values)), _ROWS)
     groups = []
     for group in model.groups:
@@ -118,9 +120,11 @@ def transfer_plan(model: ModelState, plan: Plan) -> Plan:
 
 
 def transfer(model: ModelState, plan: Plan, data: Any, progress: bool | None) -> ModelState:
-    if inputs := [*(one.codec.name for one in model.outside), *(one.name for one in model.guidance)]:
+    inputs = [*(one.codec.name for one in model.outside), *(one.name for one in model.guidance)]
+    if inputs:
         raise ValueError(f"A model's response to {inputs[0]!r} cannot be transferred. Fit it without, or use refit.")
-    names, ds = [codec.name for codec in model.codecs], as_dataset(data)
+    names = [codec.name for codec in model.codecs]
+    ds = as_dataset(data)
     if isinstance(data, xr.DataArray) and len(names) == 1:
         ds = ds.rename({next(iter(ds.data_vars)): names[0]})
     record = read_record(ds, model.recipe.time if model.recipe.time in ds.variables else None, names)

@@ -24,7 +24,8 @@ from .last_pass import RecordSums, encode_training
 # So many cells' drift is followed at a time, since its states are several times the size of the values.
 _DRIFT_CELLS = 64
 # A cell's few coefficients gain little from members past so many rows. Runs this short are the folds, so all count.
-_ENOUGH_ROWS, _SHORT_RUN = 7000, 30
+_ENOUGH_ROWS = 7000
+_SHORT_RUN = 30
 
 
 def members_for_cells(time: TrainingTime) -> int:
@@ -45,7 +46,8 @@ class TrainingDrift:
 
     def remove(self, time: TrainingTime, anomalies: Array, cells: Array, count: int) -> tuple[Array, DriftTerms]:
         """The departures (row, cell) of some grid cells, and the terms of the first so many."""
-        rule, followed = self.drift.rule, self.drift.followed
+        rule = self.drift.rule
+        followed = self.drift.followed
         departures = np.empty_like(anomalies)
         terms = np.empty((count, rule.parts - 1, len(time)), np.float32)
 
@@ -108,7 +110,8 @@ def _choose_drift(
     choice = choose_rule(time, held.anomalies, rules, codec.climate.cycles, describe(codec, False), required)
     if choice is None:
         return None
-    rule, opening = choice.rule, openings[choice.position]
+    rule = choice.rule
+    opening = openings[choice.position]
     followed = None if choice.followed is None else np.isin(np.arange(len(opening)), held.cells[choice.followed])
     shrinkage = np.ones(len(time), np.float32)
     if rule.threshold:
@@ -126,7 +129,8 @@ def _with_checkpoints(drift: Drift, checkpoints: list[History], members: int) ->
 
 
 def _with_variance(variable: TrainingVariable) -> FieldCodec:
-    codec, basis = variable.codec, variable.codec.basis
+    codec = variable.codec
+    basis = variable.codec.basis
     weights = basis.live.repeat(math.prod(basis.shape)) * codec.grid.cell_weights
     variance = float(ratio(variable.cell_variance @ weights, weights.sum(), 0))
     power = np.nanmean(np.abs(basis.from_columns(variable.columns / codec.climate.unit)) ** 2, axis=0)
@@ -158,8 +162,11 @@ def learn_variable(
 
 def leftover_of(variable: TrainingVariable) -> tuple[Leftover, Array]:
     """What the modes will leave out of new data, and by how much their own variance then shrinks in each cell."""
-    codec, encoded, basis = variable.codec, variable.encoded, variable.codec.basis
-    left_out, shrinkage = encoded.left_out / np.maximum(encoded.count, 1), np.ones(codec.grid.cells)
+    codec = variable.codec
+    encoded = variable.encoded
+    basis = variable.codec.basis
+    left_out = encoded.left_out / np.maximum(encoded.count, 1)
+    shrinkage = np.ones(codec.grid.cells)
     left_out[left_out < 1e-11 * codec.variance] = 0
     noise = codec.noise_left_out
     if basis.patterns is not None and len(basis) and not codec.is_borrowed:

@@ -57,7 +57,9 @@ class Decoder:
         steps: Array,
         span: slice,
     ) -> None:
-        codec, request, grid = self.variable.codec, self.request, self.grid
+        codec = self.variable.codec
+        request = self.request
+        grid = self.grid
         prediction = predict_target(
             self.variable, self.number, self.columns, self.dtype, request, modes, history, known, steps, span
         )
@@ -66,7 +68,8 @@ class Decoder:
         in_cells = codec.unseen(valid) if prediction.quantity.weights is None else False
         unseen = (in_unseen_season(self.axis, codec.seen_seasons, valid)[..., None] | in_cells).any(axis=2)
         for suffix, part in self.parts.items():
-            values, shape = made[suffix], (*unseen.shape[:2], *part.dims.values(), grid.cells)
+            values = made[suffix]
+            shape = (*unseen.shape[:2], *part.dims.values(), grid.cells)
             values = values if values.shape == shape else np.broadcast_to(values, shape)
             if unseen.any() and not part.dtype:
                 values = np.where(unseen.reshape(*unseen.shape[:2], *[1] * len(part.dims), -1), np.nan, values)
@@ -83,10 +86,12 @@ class Decoder:
         span: slice,
     ) -> None:
         """Fill in the product's parts. They and the history are of just those inits."""
-        modes, steps = modes.map(lambda part: part[inits]), steps[inits]
+        modes = modes.map(lambda part: part[inits])
+        steps = steps[inits]
         depth = prediction_type(self.variable, self.request).depth(self.request, self.variable.codec.name)
         depth *= self.request.target.window * (known.members if known else 1)
-        per_lead, leads = depth * self.variable.codec.grid.cells, range(span.start, span.stop)
+        per_lead = depth * self.variable.codec.grid.cells
+        leads = range(span.start, span.stop)
         work = max(per_lead * len(leads), known.values_per_init if known else 0)
         for rows in blocks(len(steps), min(_WORK_VALUES // work, _TILE_VALUES // (len(leads) * self.values_per_field))):
             inputs = modes.map(itemgetter(rows)), history and history.rows(rows), known, steps[rows]
@@ -114,7 +119,8 @@ class Decoder:
 
     def tiles(self, inits: int, budget: int) -> tuple[list[slice], list[slice]]:
         """Blocks of inits and of leads whose fields hold about ``budget`` values."""
-        fields, leads = max(1, budget // self.values_per_field), len(self.request.target.leads)
+        fields = max(1, budget // self.values_per_field)
+        leads = len(self.request.target.leads)
         # Where few fields fit, single leads keep selecting one lead cheap.
         span = leads if fields >= 64 * leads else 1
         if self.variable.tracker is not None:  # but an init's history is as large as many fields, and serves them all
@@ -124,12 +130,14 @@ class Decoder:
 
 
 def _require_free_names(model: ModelState, request: Request, decoders: list[Decoder]) -> None:
-    layout, own = request.layout, target_coordinates(request.target, model.layout)
+    layout = request.layout
+    own = target_coordinates(request.target, model.layout)
     taken = {*layout.coords, *(dim for sizes in layout.sizes.values() for dim in sizes)}
     taken -= {name for name in own if name in layout.coords and not layout.coords[name].ndim}
     needed = {d.variable.codec.name + suffix for d in decoders for suffix in d.parts if suffix}
     needed |= {*request.product.coords(), *own}
-    if clash := sorted(needed & (taken | {d.variable.codec.name for d in decoders})):
+    clash = sorted(needed & (taken | {d.variable.codec.name for d in decoders}))
+    if clash:
         raise ValueError(
             f"The name {clash[0]!r} is needed for this result itself. Rename it, and fit again: "
             f"`ds = ds.rename({{{clash[0]!r}: '{clash[0]}_'}})`."
@@ -139,9 +147,13 @@ def _require_free_names(model: ModelState, request: Request, decoders: list[Deco
 def decoders_of(model: ModelState, request: Request) -> list[Decoder]:
     decoders = []
     for number, (variable, columns) in enumerate(zip(model.variables, column_slices(model.codecs))):
-        name, layout = variable.codec.name, request.layout
-        if parts := request.product.parts(name, attrs := layout.attrs[name]):
-            if (target := request.target).anomaly:
+        name = variable.codec.name
+        layout = request.layout
+        attrs = layout.attrs[name]
+        parts = request.product.parts(name, attrs)
+        if parts:
+            target = request.target
+            if target.anomaly:
                 attrs = attrs | {"long_name": attrs["long_name"].replace("anomaly of", "normal of", 1)}
                 parts[CLIMATOLOGY] = Part(attrs, {WINDOW_STEP: target.window} if target.spell else {}, None, True)
             decoders.append(Decoder(variable, number, columns, layout.dtypes[name], model.axis, request, parts))

@@ -39,13 +39,17 @@ def _stack(
     variable: VariableModel, history: History, outside: OutsideAtInits | None, mean: Array, conditions: Conditions
 ) -> None:
     """Let each expert move the modes' forecast, and add to the conditions, in place."""
-    codec, tracker, leads = variable.codec, variable.tracker, conditions.leads
+    codec = variable.codec
+    tracker = variable.tracker
+    leads = conditions.leads
     assert tracker is not None
     inputs = None if outside is None else outside.known_at(history.steps, int(leads[-1]))
     for entry in tracker.stack:
-        if (span := entry.weights.active(leads)) is None:
+        span = entry.weights.active(leads)
+        if span is None:
             continue
-        cells, shown = entry.index, entry.shown(history)
+        cells = entry.index
+        shown = entry.shown(history)
         place = np.s_[:, span, cells]
         known = Known(cells, codec.grid.cells, codec, partial(tracker.moving_mean, shown), inputs, mean[:, 0, cells])
         forecast = entry.expert.predict(shown, known, leads[span])
@@ -66,7 +70,8 @@ def _stack(
 
 def _bound(variable: VariableModel, history: History, mean: Array) -> None:
     """Keep the anomalies, in place, within sight of what training and the init have shown."""
-    seen, bounds = np.nan_to_num(history.observed)[:, None], variable.codec.bounds
+    seen = np.nan_to_num(history.observed)[:, None]
+    bounds = variable.codec.bounds
     if variable.stack and not (variable.needs.inputs or variable.needs.guidance):
         most = _CLIP_FACTOR * (1 + np.abs(seen).max(axis=2, keepdims=True))
         most[np.isnan(history.observed).any(axis=1)] = np.inf  # what is missing may be far out
@@ -80,7 +85,8 @@ def _forced_terms(forced: ForcedTerms, outside: OutsideAtInits | None, inits: Ar
     """What the terms (init, lead, term) gain under this member of the forcing, or this issue of its forecasts."""
     if outside is None or not any(outside.issued[source] for source in forced.inputs[:, 0]):
         return np.zeros((len(inits), len(leads), forced.count))
-    known, ahead = outside.known_at(inits, int(leads[-1])), np.arange(leads[-1] + 1)[:, None]
+    known = outside.known_at(inits, int(leads[-1]))
+    ahead = np.arange(leads[-1] + 1)[:, None]
     drivers = np.stack([known.values[source][known.rows(inits) + ahead, at] for source, at in forced.inputs], axis=2)
     drivers[0] = forced(inits)[:, : len(forced.inputs)]
     return forced.change(held(drivers), inits + ahead)[leads].swapaxes(0, 1)
@@ -96,8 +102,11 @@ def expect(
     dtype: str,
 ) -> tuple[Array, Spread]:
     """The anomalies (init, lead, cell) that the experts and the drift together expect, and their spread."""
-    codec, tracker, verified = variable.codec, variable.tracker, variable.calibration.verified
-    mean, conditions = codec.field(modes.mean, dtype), Conditions(steps, leads)
+    codec = variable.codec
+    tracker = variable.tracker
+    verified = variable.calibration.verified
+    mean = codec.field(modes.mean, dtype)
+    conditions = Conditions(steps, leads)
     mode_variance = codec.field_variance(modes.variance, dtype, modes.pattern)
     if tracker is not None and history is not None:
         missing = np.isnan(history.observed)
@@ -117,7 +126,8 @@ def expect(
             if codec.noise and weight.any():  # the modes' filter has made the most of its part already
                 analysis -= weight * codec.within_modes(np.where(missing, 0, history.observed - mean[:, 0]))
             mean[:, 0] = np.where(missing, mean[:, 0], analysis)
-    if (forced := codec.climate.cycles.forced) is not None:
+    forced = codec.climate.cycles.forced
+    if forced is not None:
         change = _forced_terms(forced, known, steps, leads)
         if change.any():
             mean += change @ codec.climate.forced_slopes

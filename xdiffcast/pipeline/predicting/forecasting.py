@@ -27,7 +27,9 @@ from .predictions import with_draws
 from .request import Request, forecast_group, gather
 
 # Values that are held at once: of modes, eagerly and in one task; and of a lazy result's chunk.
-_MODE_VALUES, _LAZY_MODE_VALUES, _FIELD_VALUES = 2**24, 2**21, 2**21
+_MODE_VALUES = 2**24
+_LAZY_MODE_VALUES = 2**21
+_FIELD_VALUES = 2**21
 # In one block, so that a long hindcast still shows its progress.
 _MOST_INITS = 10_000
 
@@ -37,7 +39,8 @@ Outputs = list[dict[str, Any]]
 
 def init_blocks(observed: EncodedObservations, size: int) -> Iterator[slice]:
     """Runs of at most ``size`` inits, cut further where they lie so far apart that the track would be long."""
-    steps, first = observed.steps, 0
+    steps = observed.steps
+    first = 0
     longest = max(size, _MODE_VALUES // max(observed.model.columns, 1) // (16 if observed.lazy else 1))
     while first < len(steps):
         stop = min(first + size, int(np.searchsorted(steps, steps[first] + longest)))
@@ -85,7 +88,8 @@ def prepare(observed: EncodedObservations, request: Request) -> Request:
 
 def predict(observed: EncodedObservations, request: Request, progress: bool | None) -> xr.Dataset:
     """Make the request's product from every init."""
-    model, request = observed.model, prepare(observed, request)
+    model = observed.model
+    request = prepare(observed, request)
     for name in (codec.name for codec in model.codecs if codec.basis.is_of_complex):
         require_linear(name, request.target, request.product.needs_shape)
     reach = model.timeline.reaches(request.target, observed.steps)
@@ -118,7 +122,8 @@ class _InMemory:
         self.arrays = decoder.empty(len(observed.steps), len(decoder.request.target.leads))
 
     def add(self, inits: slice, modes: ModeForecast, outside: OutsideAtInits | None) -> None:
-        decoder, steps = self.decoder, self.observed.steps[inits]
+        decoder = self.decoder
+        steps = self.observed.steps[inits]
         every_lead = slice(0, len(decoder.request.target.leads))
 
         def decode(batch: slice) -> None:
@@ -170,7 +175,8 @@ class _AsTasks:
         self.heights: list[int] = []
 
     def add(self, inits: slice, modes: Any, outside: Any) -> None:
-        number, steps = self.decoder.number, self.observed.steps[inits]
+        number = self.decoder.number
+        steps = self.observed.steps[inits]
         tracker = self.observed.variables[number].tracker
         init_tiles, lead_tiles = self.decoder.tiles(len(steps), _FIELD_VALUES)
         for tile in init_tiles:
@@ -180,7 +186,8 @@ class _AsTasks:
             self.heights.append(tile.stop - tile.start)
 
     def result(self) -> dict[str, Any]:
-        decoder, arrays = self.decoder, {}
+        decoder = self.decoder
+        arrays = {}
         widths = [tile.stop - tile.start for tile in decoder.tiles(1, _FIELD_VALUES)[1]]
         for suffix, part in decoder.parts.items():
             chunks = [self.heights, widths, *[[length] for length in decoder.shape(suffix)]]
@@ -203,7 +210,8 @@ def _forecast_modes(
     observed: EncodedObservations, groups: list[Any], request: Request, inits: slice, progress: bool | None
 ) -> Any:
     """The ModeForecast from some inits, or for lazy observations its task. ``groups`` are the model's, shared."""
-    model, steps = observed.model, observed.steps[inits]
+    model = observed.model
+    steps = observed.steps[inits]
     columns = [group.columns for group in model.groups]
     functions = [parallel.labelled(group.label, forecast_group) for group in model.groups]
     track = observed.track(inits)

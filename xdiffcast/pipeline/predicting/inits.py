@@ -49,7 +49,8 @@ def choose_inits(times: Times, inits: Any, axis: TimeAxis) -> Array:
             ends.sort()
         found = [positions.sel(time=slice(ends[0], ends[1], inits.step)).values]
     else:
-        if (zoned := zoned_index(inits)) is not None:
+        zoned = zoned_index(inits)
+        if zoned is not None:
             inits = in_utc(zoned)
         labels = np.atleast_1d(np.asarray(inits, object if isinstance(inits, list | tuple) else None)).ravel()
         if labels.dtype == times.labels.dtype and np.isin(labels, times.labels).all():

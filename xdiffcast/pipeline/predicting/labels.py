@@ -19,7 +19,8 @@ _LATEST = 8e18
 
 
 def time_coordinates(model: ModelState, times: Times, target: Target) -> dict[str, xr.Variable]:
-    axis, leads = model.axis, target.leads
+    axis = model.axis
+    leads = target.leads
     if axis.kind != "numeric" and leads[-1] * axis.length > _LATEST:
         raise ValueError(
             f"leads reaches {leads[-1]} steps of {axis.describe()}, past the last date there is. Pass fewer."
@@ -57,8 +58,10 @@ def _time_bounds(model: ModelState, target: Target, firsts: Array, valid: xr.Var
 
 
 def warn_of_hindsight(model: ModelState, steps: Array, target: Target) -> None:
-    (first, last), reach = model.axis.locate(model.period)[0], model.timeline.reaches(target, steps)
-    if inside := int(((steps < last) & (steps + reach >= first) & (reach > 0)).sum()):
+    first, last = model.axis.locate(model.period)[0]
+    reach = model.timeline.reaches(target, steps)
+    inside = int(((steps < last) & (steps + reach >= first) & (reach > 0)).sum())
+    if inside:
         warn(
             f"{inside} inits lie in the training period, so the model has seen what followed them, and their skill "
             "and spread will flatter it. For honest past forecasts use model.backtest(...), or choose later inits=. "
@@ -68,7 +71,8 @@ def warn_of_hindsight(model: ModelState, steps: Array, target: Target) -> None:
 
 def _warn_of_unseen_seasons(model: ModelState, steps: Array, leads: Array) -> None:
     for codec in model.codecs:
-        if (unseen := in_unseen_season(model.axis, codec.seen_seasons, steps[:, None] + leads)).any():
+        unseen = in_unseen_season(model.axis, codec.seen_seasons, steps[:, None] + leads)
+        if unseen.any():
             warn(f"{unseen.sum()} valid times fall in a season never seen in training: {codec.name!r} is NaN at them.")
         if codec.coverage and (cells := codec.unseen(np.unique(steps[:, None] + leads)).any(axis=0)).any():
             warn(f"{cells.sum()} cells of {codec.name!r} are NaN in a season, or at an hour, never seen there.")
@@ -80,7 +84,8 @@ def as_forecast(
     """From the parts that each variable's decoder made."""
     request = decoders[0].request
     variables: dict[str, xr.Variable] = {}
-    target, layout = request.target, request.layout
+    target = request.target
+    layout = request.layout
     for rows, own in model.timeline.windows(target, steps):
         _warn_of_unseen_seasons(model, steps[rows], own.steps)
     coords = layout.fresh_coords() | request.product.coords()
@@ -90,7 +95,8 @@ def as_forecast(
     # A plain window mean has none, since another dim would change the tables that programs make of it.
     if target.season or target.spell or target.how != "mean" or (target.window > 1 and is_derived):
         coords[BOUNDS] = _time_bounds(model, target, model.timeline.firsts(target, steps), coords["valid_time"])
-    if seasonal := [codec.name for codec in model.codecs if codec.seasonal]:
+    seasonal = [codec.name for codec in model.codecs if codec.seasonal]
+    if seasonal:
         coords["valid_time"].attrs["seasonal_variables"] = "\n".join(seasonal)  # verify must remove their cycles
     limits = {codec.name: codec.bounds.limits for codec in model.codecs if codec.bounds is not None}
     coords["valid_time"].attrs |= limits_note(limits, target)

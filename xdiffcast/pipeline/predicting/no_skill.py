@@ -29,25 +29,29 @@ def without_skill(
 ) -> Array:
     """What ``make`` gives for the windows that begin at each ``valid`` step. It is also told which of those it has."""
     number = [codec.name for codec in model.codecs].index(name)
-    variable, columns = model.variables[number], column_slices(model.codecs)[number]
+    variable = model.variables[number]
+    columns = column_slices(model.codecs)[number]
     # The spread is that of the longest lead, where nothing is left of the skill.
     lead = 1 if variable.calibration.verified is None else int(variable.calibration.verified.leads[-1])
     target = replace(target, leads=np.array([lead]), window=int(model.timeline.counts(target, valid)[0]))
-    request, first = (
-        with_draws(Request(Shape(), target, quantities={name: quantity}, layout=model.layout), model),
-        np.zeros(1, int),
-    )
+    request = with_draws(Request(Shape(), target, quantities={name: quantity}, layout=model.layout), model)
+    first = np.zeros(1, int)
     blank = Track(np.full((1, model.columns), np.nan), 0, model.axis.season(first))
     blank.points = blank.values if model.uses_points else None
     parts = [forecast_group(group, blank, first, request) for group in model.groups]
     modes = gather([group.columns for group in model.groups], 1, request, *parts)
-    found, cells, dtype = [], variable.codec.grid.cells, model.layout.dtypes[name]
+    found = []
+    cells = variable.codec.grid.cells
+    dtype = model.layout.dtypes[name]
     depth = prediction_type(variable, request).depth(request, name)
     for rows in blocks(len(valid), _WORK_VALUES // (depth * target.window * max(cells, model.columns))):
-        index, inits, history = np.arange(rows.start, rows.stop), valid[rows] - lead, None
+        index = np.arange(rows.start, rows.stop)
+        inits = valid[rows] - lead
+        history = None
         if variable.tracker is not None:
             history = variable.tracker.fresh(0, cells).rows(0 * index)
-            history.steps, history.drift = inits, None
+            history.steps = inits
+            history.drift = None
         alike = modes.map(itemgetter(0 * index))
         prediction = predict_target(variable, number, columns, dtype, request, alike, history, None, inits, slice(0, 1))
         found.append(make(prediction, index[:, None])[:, 0])

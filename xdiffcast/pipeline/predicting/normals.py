@@ -36,17 +36,21 @@ _BAND_VALUES = 2**23
 
 def within_years(timeline: Timeline, steps: Array, years: tuple[int, int]) -> Array:
     """The positions of the steps that lie in them."""
-    asked, (first, last) = f"normal=({years[0]}, {years[1]})", years
-    if (found := timeline.years(steps)) is None:
+    asked = f"normal=({years[0]}, {years[1]})"
+    first, last = years
+    found = timeline.years(steps)
+    if found is None:
         raise ValueError(f"{asked} needs a record with dates. Pass the part of the record that is normal instead.")
-    if not (rows := np.flatnonzero((found >= first) & (found <= last))).size:
+    rows = np.flatnonzero((found >= first) & (found <= last))
+    if not rows.size:
         raise ValueError(
             f"{asked} lies outside the record, which covers {timeline.period(steps)}. Pass years within it, or a "
             "record of those years as normal=."
         )
     beyond = timeline.years(np.array([steps[rows].min() - 1, steps[rows].max() + 1]))
     assert beyond is not None
-    if (covered := len(np.unique(found[rows]))) <= last - first or beyond[0] >= first or beyond[1] <= last:
+    covered = len(np.unique(found[rows]))
+    if covered <= last - first or beyond[0] >= first or beyond[1] <= last:
         ends = timeline.axis.labelled("time", timeline.stamps(steps[rows[[0, -1]]]), {}).values
         warn(
             f"The record covers only part of {asked}: {covered} years, from {str(ends[0])[:10]} to "
@@ -70,7 +74,8 @@ def _statistics(sample: Array, levels: Array) -> Array:
     mean = np.nansum(sample, axis=0) / np.where(count >= FEWEST_VALUES, count, np.nan)
     if not levels.size:
         return mean[None]
-    ordered, position = np.sort(sample, axis=0), (np.maximum(count - 1, 0) * levels[:, None]).round(9)
+    ordered = np.sort(sample, axis=0)
+    position = (np.maximum(count - 1, 0) * levels[:, None]).round(9)
     lower, upper = (np.take_along_axis(ordered, rounded(position).astype(int), 0) for rounded in (np.floor, np.ceil))
     edges = np.where(count >= FEWEST_VALUES, lower + (position % 1) * (upper - lower), np.nan)
     shares = np.stack([(sample <= edge).sum(axis=0) for edge in edges]) / np.maximum(count, 1)
@@ -98,7 +103,8 @@ def _window_values(read: Callable[[Array], Array], windows: _Windows) -> Array:
     """(window, place): the target's value in each."""
     rows, target, lengths = windows
     needed = np.unique(rows[:, None] + np.arange(target.window))
-    values, places = read(needed), np.searchsorted(needed, rows)
+    values = read(needed)
+    places = np.searchsorted(needed, rows)
     by_step = (values[places + offset] for offset in range(target.window))
     return target.combine(by_step, None if lengths is None else lengths[..., None])
 
@@ -142,7 +148,8 @@ class NormalRecord:
 
     @classmethod
     def of(cls, model: ModelState, quantities: dict[str, Quantity], normal: Any) -> dict[str, "NormalRecord"]:
-        years, found = as_years(normal), {}
+        years = as_years(normal)
+        found = {}
         record = None if years else normal
         if record is not None and not isinstance(record, Record):
             record = read_for(model, record, "normal=")
@@ -177,25 +184,26 @@ class NormalRecord:
 
     def at(self, target: Target, firsts: Array) -> Array:
         """(window, cell): the target's value in those that begin at these steps; NaN if the record lacks any of one."""
-        found, counts = (
-            np.full((len(firsts), self.quantity.grid.cells), np.nan),
-            self.model.timeline.counts(target, firsts),
-        )
+        found = np.full((len(firsts), self.quantity.grid.cells), np.nan)
+        counts = self.model.timeline.counts(target, firsts)
         for count in np.unique(counts).tolist():
-            if (known := (counts == count) & np.isin(firsts, self.steps[self._whole(count)])).any():
+            known = (counts == count) & np.isin(firsts, self.steps[self._whole(count)])
+            if known.any():
                 found[known] = self._sample(np.searchsorted(self.steps, firsts[known]), replace(target, window=count))
         return found
 
     def _windows(self, target: Target, season_of: Seasons, season: int) -> dict[int, Array] | None:
         """The first rows of those at a time of year, by their number of steps. None if the record lacks that time."""
-        steps, per_year = self.steps, self.model.axis.steps_per_year or 0
+        steps = self.steps
+        per_year = self.model.axis.steps_per_year or 0
         if target.season is not None:
             first, count = self.model.timeline.next_season(target.season, steps - 1)
             return {
                 n: np.intersect1d(self._whole(n), np.flatnonzero((first == steps) & (count == n)))
                 for n in np.unique(count).tolist()
             }
-        whole, reach = self._whole(target.window), max(per_year / 24, 0.5)  # half a month
+        whole = self._whole(target.window)
+        reach = max(per_year / 24, 0.5)  # half a month
         if (
             self.is_given
             and season_of.year
@@ -206,14 +214,17 @@ class NormalRecord:
         return {target.window: whole[_same_season(season_of, steps[whole], season)]}
 
     def _of_season(self, target: Target, season_of: Seasons, season: int, levels: Array) -> list[_Windows]:
-        if (windows := self._windows(target, season_of, season)) is None:
+        windows = self._windows(target, season_of, season)
+        if windows is None:
             warn(f"normal= lacks the season of some valid times, at which {self.codec.name!r} is therefore NaN.")
             return []
-        if (count := sum(map(len, windows.values()))) < FEWEST_VALUES:
+        count = sum(map(len, windows.values()))
+        if count < FEWEST_VALUES:
             what = f"windows of {target.window} steps" if target.season is None else f"{target.season.name} seasons"
             cure = "Pass a longer normal=" + ", or a shorter window=" * (target.season is None)
             raise ValueError(f"The normal record holds {count} whole {what}. {cure}.")
-        if (rarest := np.minimum(levels, 1 - levels).min(initial=1)) * count < 0.5:
+        rarest = np.minimum(levels, 1 - levels).min(initial=1)
+        if rarest * count < 0.5:
             warn(
                 f"The normal record has {count} values of {self.codec.name!r} at some times of year, too few to show "
                 f"what happens once in {1 / rarest:.0f}. Pass a longer normal=, or a threshold of your own."
@@ -256,19 +267,27 @@ class NormalRecord:
 
     def table(self, target: Target, valid: Array, levels: Sequence[float] = ()) -> Table:
         """``_statistics`` of the windows that begin at ``valid``; for a spell, of each of their steps."""
-        axis, timeline, bounds, steps = self.model.axis, self.model.timeline, self.codec.bounds, 0
+        axis = self.model.axis
+        timeline = self.model.timeline
+        bounds = self.codec.bounds
+        steps = 0
         if target.spell:
-            steps, valid, target = target.window, valid[..., None] + np.arange(target.window), Target(target.leads)
+            steps = target.window
+            valid = valid[..., None] + np.arange(target.window)
+            target = Target(target.leads)
         season_of = Seasons(None, 1) if target.season else Seasons.of(axis, self.steps)
         ignores_seasons = not target.season and (axis.steps_per_year or 0) > NEARLY_TWO and not season_of.year
         if self.is_given and self.codec.seasonal and ignores_seasons:
             warn(
                 f"normal= is under two years long, so it ignores the seasons of {self.codec.name!r}. Pass a longer one."
             )
-        year, day = axis.steps_per_year or 1, max(round(axis.steps_per_day or 1), 1)
+        year = axis.steps_per_year or 1
+        day = max(round(axis.steps_per_day or 1), 1)
         middle = round(np.ptp(axis.locate(self.model.period)[0]) // (2 * year) * year / day) * day
-        examples = (seasons := np.unique(season_of(valid))) + middle
-        examples, wanted = timeline.firsts(target, examples)[:, 0] if target.season else examples, np.array(levels)
+        seasons = np.unique(season_of(valid))
+        examples = seasons + middle
+        examples = timeline.firsts(target, examples)[:, 0] if target.season else examples
+        wanted = np.array(levels)
         if self._is_of_model(target, levels):
             values = self._of_model(target, examples, wanted).astype(float)
         else:
@@ -288,10 +307,12 @@ def _of_rows(model: ModelState, record: Record, codec: FieldCodec, years: tuple[
     source = Source(record.fields[codec.name], codec.grid, record.steps, learnt=codec.screen)
     steps = np.tile(record.steps, len(source.members))
     used = np.arange(len(steps)) if years is None else within_years(model.timeline, steps, years)
-    members, screen = source.members, source.screen
+    members = source.members
+    screen = source.screen
 
     def read(rows: Array) -> Array:
-        of_members, parts = np.divmod(used[rows], len(record.steps)), []
+        of_members = np.divmod(used[rows], len(record.steps))
+        parts = []
         for member in np.unique(of_members[0]):
             own = of_members[1][of_members[0] == member]
             raw = rows_of(members[member].variable, own)
@@ -305,7 +326,8 @@ def _kept(model: ModelState, codec: FieldCodec, years: tuple[int, int] | None) -
     """The same for the training record, which the model may not hold."""
     if codec.name in model.too_large and model.training is not None:
         return _of_rows(model, model.training, codec, years)
-    if (kept := model.normals.get(codec.name)) is None:
+    kept = model.normals.get(codec.name)
+    if kept is None:
         first, last = model.axis.locate(model.period)[0]
         steps = np.arange(first, last + 1)
         if years and len(within_years(model.timeline, steps, years)) < len(steps):

@@ -24,7 +24,8 @@ from .inits import choose_inits, inits_among
 from .outside import Given, OutsideValues, RawInputs, read_given
 
 # Each chunk of a lazy result replays its block from the start. A memory is as large as a dozen steps, though.
-_REPLAYED_VALUES, _REPLAYED_STEPS = 2**20, 12
+_REPLAYED_VALUES = 2**20
+_REPLAYED_STEPS = 12
 # Observations that overlap training by this many steps bring most of the history that they need.
 _OWN_HISTORY = 24
 # A revision's mean square, as a share of that of the change over a step; each step counts up to 1. Another run of the
@@ -111,9 +112,11 @@ def _reported(piece: Piece, name: str, _checked: None) -> Piece:
 
 def _anomalies(source: Source, codec: Any, lazy: bool, recalled: Array | None) -> Iterator[tuple[Array, Any, Any]]:
     """The steps, anomalies and findings of each block. Those that lazy tasks replay to ``recalled`` steps are short."""
-    call, shortest = parallel.caller(lazy)[0], max(_REPLAYED_VALUES // source.grid.cells, _REPLAYED_STEPS)
+    call = parallel.caller(lazy)[0]
+    shortest = max(_REPLAYED_VALUES // source.grid.cells, _REPLAYED_STEPS)
     for rows, block in source.blocks(lazy):
-        steps, anomalies = source.steps[rows], call(FieldCodec.anomalies, codec, block)
+        steps = source.steps[rows]
+        anomalies = call(FieldCodec.anomalies, codec, block)
         findings = call(Findings.of, block, codec)
         if not lazy or recalled is None or len(steps) <= shortest or not np.isin(steps, recalled).any():
             yield steps, anomalies, findings
@@ -150,15 +153,19 @@ def encode_variable(
 
     ``before`` is its history. If it runs through the end of training, ``overlap`` is that Overlap, or its task.
     """
-    variable, columns = model.variables[number], column_slices(model.codecs)[number]
-    codec, tracker, limits = variable.codec, variable.tracker, model.limits[:, columns]
+    variable = model.variables[number]
+    columns = column_slices(model.codecs)[number]
+    codec = variable.codec
+    tracker = variable.tracker
+    limits = model.limits[:, columns]
     whole = _source(codec, record)
     # The modes have a short memory; what is tracked has no end to it.
     first = 0 if inits is None or tracker is not None else np.searchsorted(record.steps, inits[0] - model.memory)
     source = whole.rows(first, len(record.steps) if inits is None else np.searchsorted(record.steps, inits[-1]) + 1)
     lazy = lazy and source.lazy
     call, share = parallel.caller(lazy)
-    shared, encoded = share(codec), EncodedVariable([], tracker and share(tracker), share(before), lazy)
+    shared = share(codec)
+    encoded = EncodedVariable([], tracker and share(tracker), share(before), lazy)
     if tracker is not None and overlap is not None:
         encoded.tracker = call(_resuming, encoded.tracker, overlap)
     if tracker is not None and before is None:
@@ -168,12 +175,15 @@ def encode_variable(
         checked = call(check_mask, whole.opening(MASK_STEPS, lazy), shared)
     for steps, anomalies, findings in _anomalies(source, shared, lazy, None if tracker is None else inits):
         departures = anomalies
-        encoded.parts.append(part := EncodedBlock(steps, None))
+        part = EncodedBlock(steps, None)
+        encoded.parts.append(part)
         if tracker is not None:
             if inits is not None and np.isin(steps, inits).any():
-                part.before, part.anomalies = encoded.after, anomalies
+                part.before = encoded.after
+                part.anomalies = anomalies
             tracked = call(Tracker.follow, encoded.tracker, encoded.after, anomalies, steps)
-            encoded.after, departures = call(attrgetter("after"), tracked), call(attrgetter("departures"), tracked)
+            encoded.after = call(attrgetter("after"), tracked)
+            departures = call(attrgetter("departures"), tracked)
         part.piece = call(_piece, shared, departures, steps, columns, findings, limits, model.uses_points)
         if lazy:
             part.piece = call(_reported, part.piece, codec.name, checked)
@@ -213,8 +223,10 @@ class EncodedObservations:
 
     def track(self, inits: slice) -> Any:
         """All of the modes that some inits may depend on: a Track, or for lazy observations a task that makes one."""
-        steps, parts = self.steps[inits], [*(part for v in self.variables for part in v.parts), *self.tail]
-        first, stop = int(steps[0]) - self.model.memory, int(steps[-1]) + 1
+        steps = self.steps[inits]
+        parts = [*(part for v in self.variables for part in v.parts), *self.tail]
+        first = int(steps[0]) - self.model.memory
+        stop = int(steps[-1]) + 1
         needed = [part.piece for part in parts if part.steps[0] < stop and part.steps[-1] >= first]
         return parallel.caller(self.lazy)[0](assemble, first, stop, self.model.columns, self.model.axis, *needed)
 
@@ -231,7 +243,8 @@ class EncodedObservations:
         """One variable's History at some of the inits, or a task that makes it; None if it has no tracker."""
         if self.histories is not None:
             return self.histories[number]
-        if (tracker := self.variables[number].tracker) is None:
+        tracker = self.variables[number].tracker
+        if tracker is None:
             return None
         return parallel.caller(self.lazy)[0](recall, tracker, self.blocks_at(number, steps), steps)
 
@@ -242,7 +255,8 @@ def read_for(model: ModelState, data: Any, what: str = "the observations") -> Re
 
 
 def _history(model: ModelState) -> list[EncodedBlock]:
-    if (tail := model.tail) is None:
+    tail = model.tail
+    if tail is None:
         return []
     steps = np.arange(tail.start, tail.start + len(tail))
     return [EncodedBlock(steps, Piece(steps, slice(None), tail.values, points=tail.points))]
@@ -250,10 +264,14 @@ def _history(model: ModelState) -> list[EncodedBlock]:
 
 def _training_anomalies(model: ModelState, variable: VariableModel, columns: slice) -> tuple[Array, Array]:
     """The last steps of training, as far as the model holds them, and the anomalies there."""
-    codec, end, tail = variable.codec, variable.tracker and variable.tracker.end, model.tail
+    codec = variable.codec
+    end = variable.tracker and variable.tracker.end
+    tail = model.tail
     assert tail is not None
-    if (kept := model.normals.get(codec.name)) is not None:
-        steps, values = kept.steps[-_OWN_HISTORY:], kept.values[-_OWN_HISTORY:]
+    kept = model.normals.get(codec.name)
+    if kept is not None:
+        steps = kept.steps[-_OWN_HISTORY:]
+        values = kept.values[-_OWN_HISTORY:]
         return steps, _as_anomalies(codec, Block(values, steps, 0))
     last = np.array([tail.start + len(tail) - 1])
     return last, end.observed if end else codec.field(tail.values[-1:, columns], "float64")
@@ -276,9 +294,11 @@ def _is_revision(codec: FieldCodec, known: Array, revisions: Array) -> bool:
 
 def _overlap(variable: VariableModel, tail: Piece, trained: tuple[Array, Array], given: Block, first: int) -> Overlap:
     """From the variable's columns of the tail, the ends of training and of the observations, and their first step."""
-    codec, end = variable.codec, None if variable.tracker is None else variable.tracker.end
+    codec = variable.codec
+    end = None if variable.tracker is None else variable.tracker.end
     steps, in_training, in_given = np.intersect1d(trained[0], given.steps, return_indices=True)
-    known, found = trained[1][in_training], _as_anomalies(codec, given)[in_given]
+    known = trained[1][in_training]
+    found = _as_anomalies(codec, given)[in_given]
     revisions = codec.project(np.nan_to_num(found - known))
     is_compared = np.isfinite(found - known).any(axis=1)
     if is_compared.any() and not _is_revision(codec, trained[1], revisions[is_compared]):
@@ -304,7 +324,9 @@ def _overlap(variable: VariableModel, tail: Piece, trained: tuple[Array, Array],
 
 def _overlaps(model: ModelState, record: Record) -> list[Any]:
     """For each variable of observations that run through the end of training, its Overlap or a task that makes it."""
-    (history,), (call, share), found = _history(model), parallel.caller(record.lazy), []
+    (history,) = _history(model)
+    call, share = parallel.caller(record.lazy)
+    found = []
     stop = int(np.searchsorted(record.steps, history.steps[-1], side="right"))
     start = max(stop - _OWN_HISTORY, 0)
     for variable, columns in zip(model.variables, column_slices(model.codecs)):
@@ -319,12 +341,15 @@ def encode_record(model: ModelState, record: Record, chosen: Array, given: Given
     """``chosen`` are the positions of the inits."""
     outside = OutsideValues.remembered(model).given(given, record.lazy)
     model = outside.model
-    history, overlaps = _history(model), [None] * len(model.variables)
+    history = _history(model)
+    overlaps = [None] * len(model.variables)
     follows_training = bool(history) and record.steps[0] > history[0].steps[-1]
     if history and not follows_training:
-        steps, history = history[0].steps, []
+        steps = history[0].steps
+        history = []
         if steps[-1] <= record.steps[chosen[-1]]:
-            overlaps, call = _overlaps(model, record), parallel.caller(record.lazy)[0]
+            overlaps = _overlaps(model, record)
+            call = parallel.caller(record.lazy)[0]
             history = [EncodedBlock(steps, call(attrgetter("tail"), overlap)) for overlap in overlaps]
     variables = []
     for number, (variable, overlap) in enumerate(zip(model.variables, overlaps)):
@@ -348,7 +373,8 @@ def encode_observations(model: ModelState, obs: Any, inits: Any, raw: RawInputs 
     if obs is not None:
         record = read_for(model, obs)
         return encode_record(model, record, inits_among(record, inits), given)
-    if not (history := _history(model)):
+    history = _history(model)
+    if not history:
         raise ValueError(
             "This model was fitted on several members, so its training record has no single end. "
             "Pass observations, as in model.forecast(ds.isel(member=0), leads=...)."

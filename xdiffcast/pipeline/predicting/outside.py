@@ -87,11 +87,13 @@ class OutsideAtInits:
         if not any(self.issued):
             return self.observed
         leads = np.arange(-self.history, reach + 1)
-        steps, values = inits[:, None] + leads, []
+        steps = inits[:, None] + leads
+        values = []
         for observed, issued in zip(self.observed.values, self.issued):
             found = observed[steps - self.observed.first]
             if issued is not None:
-                issues, (past, future) = issued.issues, np.split(found, [self.history + 1], axis=1)
+                issues = issued.issues
+                past, future = np.split(found, [self.history + 1], axis=1)
                 earlier = issues.at(inits, steps[:, leads <= 0], self.member % issues.runs)
                 np.copyto(past, earlier, where=np.isnan(past))
                 later = issued.at(inits, steps[:, leads > 0], self.member)
@@ -106,7 +108,8 @@ def _encode(one: OutsideInput, archive: Archive) -> Issues:
     """An issue with fewer members than the rest repeats its own, so that none is taken from an older issue."""
     raw = archive.field.values
     steps = np.broadcast_to((archive.first[:, None] + np.arange(raw.shape[1]))[..., None], raw.shape[:3]).ravel()
-    present, codec = np.isfinite(raw).reshape(*raw.shape[:3], -1).any(axis=3), one.codec
+    present = np.isfinite(raw).reshape(*raw.shape[:3], -1).any(axis=3)
+    codec = one.codec
     block = read_block(raw.reshape(len(steps), *raw.shape[3:]), steps, codec.grid, codec.screen)
     values = np.where(present[..., None], one.encode_new(block).reshape(*raw.shape[:3], one.width), np.float32(np.nan))
     for issue, runs in zip(values, present.any(axis=1)):
@@ -139,7 +142,8 @@ def _checked(
     *values: Array,
 ) -> OutsideAtInits:
     """``inputs`` are each one's role, its name, and which of its columns are values."""
-    rows, dressed = inits - observed.first, []
+    rows = inits - observed.first
+    dressed = []
     for (role, name, is_value), laid, issues in zip(inputs, values, issued):
         dressed.append(None if issues is None else Dressing(issues, laid, observed.first, is_value, history))
         is_absent = np.asarray(np.isnan(laid).all(axis=1)) & bool(laid.size)
@@ -178,12 +182,16 @@ class OutsideValues:
         model = self.model
         lazy = lazy and any(one.record is not None and one.record.lazy for one in given.inputs)
         lazy = lazy and not any(one.sets_level for one in model.outside)
-        (call, share), parts, issued = parallel.caller(lazy), [], []
+        call, share = parallel.caller(lazy)
+        parts = []
+        issued = []
         for number, (one, earlier, issues, new) in enumerate(zip(model.outside, self.parts, self.issued, given.inputs)):
-            if (record := new.record) is not None:
+            record = new.record
+            if record is not None:
                 stops = [int(np.searchsorted(part.steps, record.steps[0])) for part in earlier]
                 earlier = [Values(part.steps[:stop], part.values[:stop]) for part, stop in zip(earlier, stops) if stop]
-                shared, source = share(one), source_of(one, record)
+                shared = share(one)
+                source = source_of(one, record)
                 later = [
                     Values(record.steps[rows], call(OutsideInput.encode_new, shared, block))
                     for rows, block in source.blocks(lazy and source.lazy)
@@ -224,7 +232,8 @@ class OutsideValues:
 
     def require_forcing(self, times: Times, steps: Array, reach: Array) -> None:
         """An archive may have gaps, so long as it serves some init."""
-        forced, axis = self.is_forced(steps, reach), self.model.axis
+        forced = self.is_forced(steps, reach)
+        axis = self.model.axis
         is_archive = any(issues is not None and issues.is_dated for issues in self.issued)
         if not (forced.any() if is_archive else forced.all()):
             last = axis.labelled("time", axis.later(times.stamps[-1:], reach[-1:])[0], {}).values[0]
@@ -237,17 +246,21 @@ class OutsideValues:
 
     def at(self, inits: Array, reach: int, lazy: bool) -> Any:
         """OutsideAtInits, or a task that makes it; None without inputs or guidance."""
-        inputs, history = self.model.outside, self.model.input_history
+        inputs = self.model.outside
+        history = self.model.input_history
         if not (inputs or self.guidance) or not reach:
             return None
         guidance = [issues.between(inits[0], inits[-1]) for issues in self.guidance]
         for source, issues in zip(self.model.guidance, guidance):
-            if count := int((~issues.covers(inits, np.arange(1, len(source.seen))).any(axis=1)).sum()):
+            count = int((~issues.covers(inits, np.arange(1, len(source.seen))).any(axis=1)).sum())
+            if count:
                 warn(
                     f"{source.name!r} of guidance= has no issue for {count} inits. They do without it, and have a "
                     "wider spread. If there is one, pass it to this call as guidance=."
                 )
-        call, first, laid = parallel.caller(lazy)[0], int(inits[0]) - history, []
+        call = parallel.caller(lazy)[0]
+        first = int(inits[0]) - history
+        laid = []
         stop = int(inits[-1]) + 1 + reach * any(one.role == "forcing" for one in inputs)
         for one, parts in zip(inputs, self.parts):
             needed = [part for part in parts if part.steps[0] < stop and part.steps[-1] >= first]

@@ -40,21 +40,26 @@ from .request import Request
 # Up to this many cells, an ensemble large enough to show each forecast's own shape is affordable.
 _FEW_CELLS = 32
 # Paths give a window's variance to a few per cent in each mode; and a shape's probabilities to about one.
-_WINDOW_PATHS, _SHAPE_VALUES, _SHAPE_PATHS = 256, 8000, (600, 4000)
+_WINDOW_PATHS = 256
+_SHAPE_VALUES = 8000
+_SHAPE_PATHS = (600, 4000)
 # The ranks of fewer paths would lose the correlation between modes, so a small ensemble is the start of a larger.
 _FEWEST_PATHS = 24
 # Evenly spaced scores would lose the tails if there were fewer.
 _FEWEST_TEMPLATES = 20
 # Members are random sums of at least so many paths, and of more on a small grid; but the cost is their square.
-_MIXED_PATHS, _MIXED_VALUES = (64, 256), 20_000
+_MIXED_PATHS = (64, 256)
+_MIXED_VALUES = 20_000
 # Members take the ranks of past errors where so many paths are affordable. The ranks of fewer would make them jitter.
 _RANKED_PATHS = 256
 # However long the window, its paths hold no more values than this.
 _WINDOW_VALUES = 2**21
 # Members that stand for a target: 512 give its spread to 3%, and a small grid can afford enough for rare events.
-_TARGET_VALUES, _TARGET_PATHS = 2**17, (512, 2048)
+_TARGET_VALUES = 2**17
+_TARGET_PATHS = (512, 2048)
 # Of those, so many values are on the grid at a time; and so many of their noise are kept for the next init.
-_BATCH_VALUES, _KEPT_VALUES = 2**22, 2**24
+_BATCH_VALUES = 2**22
+_KEPT_VALUES = 2**24
 # The share of the RMSE that an expert removes.
 _TAKEN_OVER = 0.05
 # A cell's window has one of these times the pooled coherence, which gives its spread to within 4%.
@@ -81,9 +86,12 @@ class Prediction:
     span: slice
 
     def __post_init__(self) -> None:
-        self.codec, self.calibration = self.variable.codec, self.variable.calibration
-        self.name, self.target = self.codec.name, self.request.target.part(self.span)
-        self._steps, self._averaged = self.target.steps, Target(self.target.leads, self.target.window).of_steps
+        self.codec = self.variable.codec
+        self.calibration = self.variable.calibration
+        self.name = self.codec.name
+        self.target = self.request.target.part(self.span)
+        self._steps = self.target.steps
+        self._averaged = Target(self.target.leads, self.target.window).of_steps
         self.quantity = self.request.quantities[self.name]
         self.lengths = self.quantity.lengths(self.inits[:, None, None] + self.target.windows)
         self._shares = None if self.lengths is None else self.lengths / self.lengths.mean(axis=2, keepdims=True)
@@ -120,7 +128,8 @@ class Prediction:
     @derived
     def _coherence(self) -> Array:
         """A window's variance, over what it would be if its steps' errors were all one."""
-        coherence, lasting = self._coherence_of_weather(), self._expected[1].lasting
+        coherence = self._coherence_of_weather()
+        lasting = self._expected[1].lasting
         return coherence if lasting is None else coherence + self._averaged(lasting) * (1 - coherence)
 
     def _coherence_of_weather(self) -> Array:
@@ -131,13 +140,15 @@ class Prediction:
         by_column = ratio(self._averaged(paths).var(axis=2), self._averaged(paths.std(axis=2)) ** 2)
         of_modes = ratio(self.codec.field_variance(by_column * at_most, "f8"), self.codec.field_variance(at_most, "f8"))
         outside = np.broadcast_to(spread.factor * spread.floor, spread.variance.shape)
-        inside, outside = np.sqrt(np.maximum(spread.variance - outside, 0)), np.sqrt(outside)
+        inside = np.sqrt(np.maximum(spread.variance - outside, 0))
+        outside = np.sqrt(outside)
         variance = of_modes * self._averaged(inside) ** 2
         for index, window in enumerate(self._windows):
             leftover = self.calibration.leftover
             variance[:, index] += leftover.variance_of_mean(self._steps[window], outside[:, window], observed)
         coherence = np.minimum(ratio(variance, self._averaged(np.sqrt(spread.variance)) ** 2), 1)
-        if (serial := self._serial) is None or not (varying := self.codec.climate.varying).any():
+        serial = self._serial
+        if serial is None or not (varying := self.codec.climate.varying).any():
             return coherence
         # The paths tell one cell from another, and the held-out errors give the level.
         sizes = np.sqrt(spread.variance[..., varying].mean(axis=2))[:, self._windows]
@@ -175,7 +186,9 @@ class Prediction:
 
     @derived
     def distribution(self) -> Distribution:
-        shape, tails, window = self._lognormal_shape, self._tails, self.target.window
+        shape = self._lognormal_shape
+        tails = self._tails
+        window = self.target.window
         # A mean is the nearer to normal, the less its steps agree.
         if tails is None or self._serial is None:
             shape = shape if shape is None or window == 1 else self._averaged(shape) * np.sqrt(self._coherence)
@@ -193,7 +206,9 @@ class Prediction:
     @derived
     def batches(self) -> list[slice]:
         """Of the members. Each is made from its own paths."""
-        request, cells, size = self.request, self.codec.grid.cells, self.request.draws
+        request = self.request
+        cells = self.codec.grid.cells
+        size = self.request.draws
         if self._serial is not None and self.calibration.pooled is None:
             size = int(np.clip(_MIXED_VALUES // cells, *_MIXED_PATHS))
         elif request.is_sampled(self.name):
@@ -206,9 +221,12 @@ class Prediction:
 
     def _leftover(self, batch: int, members: int) -> Array:
         """(init or 1, step, member, cell). Paths that are not issued are alike at every init, and are kept if small."""
-        request, key = self.request, (self.number, batch, self.span.start, self.span.stop)
-        if (found := request.kept.get(key)) is None:
-            earlier, observed = request.target.steps[: self._places[-1] + 1], self.calibration.verified is not None
+        request = self.request
+        key = (self.number, batch, self.span.start, self.span.stop)
+        found = request.kept.get(key)
+        if found is None:
+            earlier = request.target.steps[: self._places[-1] + 1]
+            observed = self.calibration.verified is not None
             rngs = self._generators(batch, 1, self.number)[: None if request.product.draws else 1]
             found = np.stack(
                 [self.calibration.leftover.paths(earlier, members, rng, observed)[self._places] for rng in rngs]
@@ -219,7 +237,8 @@ class Prediction:
 
     def _departures(self, batch: int) -> Array:
         """(init, step, member, cell): the forecasters' paths and the leftover's, less their mean."""
-        spread, paths = self._expected[1], np.asarray(self._modes.paths)[:, :, self.batches[batch]]
+        spread = self._expected[1]
+        paths = np.asarray(self._modes.paths)[:, :, self.batches[batch]]
         leftover = self._leftover(batch, paths.shape[2]) if spread.floor.any() else None
         modes = self.codec.field(paths - self._modes.mean[:, :, None], self.dtype)
         if self.request.has_own_runs:  # a factor that differed from cell to cell would change a run's spectrum
@@ -231,13 +250,16 @@ class Prediction:
 
     def _templates(self, batch: int) -> Array | None:
         """Evenly spaced normal scores, in the rank order of an expert's fields."""
-        tracker, members = self.variable.tracker, self.batches[batch]
+        tracker = self.variable.tracker
+        members = self.batches[batch]
         if self.calibration.pooled is None or tracker is None or self.history is None:
             return None
         count = max(min(members.stop, self._members_wanted) - members.start, _FEWEST_TEMPLATES)
-        rngs, fields = self._generators(batch, 3, self.number), None
+        rngs = self._generators(batch, 3, self.number)
+        fields = None
         for entry in tracker.stack:
-            if (found := entry.expert.templates(entry.shown(self.history), self._steps, count, rngs)) is not None:
+            found = entry.expert.templates(entry.shown(self.history), self._steps, count, rngs)
+            if found is not None:
                 fields = np.zeros((*found.shape[:3], self.codec.grid.cells), "f4") if fields is None else fields
                 fields[..., entry.index] = found
         return None if fields is None else scores_ranked_like(fields)
@@ -251,7 +273,8 @@ class Prediction:
 
         That draw is another member's first step, and so has the field's correlation in space.
         """
-        if (lasting := self._expected[1].lasting) is None:
+        lasting = self._expected[1].lasting
+        if lasting is None:
             return scores(self)
         first = int(self.request.target.leads[0] == 0 and len(self.request.target.leads) > 1)
         draws = np.roll(scores(replace(self, span=slice(first, first + 1)))[:, :1], 1, axis=2)
@@ -263,7 +286,8 @@ class Prediction:
     def _weather_scores(self, batch: int) -> Array:
         """The departures as standard normal scores, so that each cell's members follow its distribution exactly."""
         rngs = self._generators(batch, 2)
-        if (templates := self._templates(batch)) is not None:
+        templates = self._templates(batch)
+        if templates is not None:
             return templates
         if self._serial is None:
             return np.stack([normal_ranked_like(*pair) for pair in zip(self._departures(batch), rngs)])
@@ -296,8 +320,10 @@ class Prediction:
         """(init, step, member, cell)"""
         if self.calibration.verified is None or self.request.has_own_runs:
             return self._paths_as_drawn(batch)
-        scores, shape = self._scores(batch), self._lognormal_shape
-        if (tails := self._tails) is not None:
+        scores = self._scores(batch)
+        shape = self._lognormal_shape
+        tails = self._tails
+        if tails is not None:
             tables = self._step_quantiles.reshape(-1, len(tails.knots))
             rows = np.arange(len(tables)).reshape(self._step_quantiles.shape[:-1])
             scores = look_up_members(tails.knots, tables, rows, scores)
@@ -348,7 +374,8 @@ class BoundedPrediction(Prediction):
 
     @derived
     def _latent(self) -> tuple[Array, Array, Array]:
-        steps, level = self.inits[:, None] + self._steps, getattr(self.calibration.verified, "level", None)
+        steps = self.inits[:, None] + self._steps
+        level = getattr(self.calibration.verified, "level", None)
         rows, centre, spread = self._bounds.latent(self._expected[0], self._step_deviation, steps)
         return rows, centre, spread if level is None else spread * level.at(self._steps, centre, spread)
 
@@ -365,7 +392,8 @@ class BoundedPrediction(Prediction):
     @derived
     def _moments(self) -> Array:
         """(2, init, step, cell)"""
-        bounds, found = self._bounds, []
+        bounds = self._bounds
+        found = []
         for step in blocks(len(self._steps), 1 if self._tails else len(self._steps)):
             rows, centre, spread = (part[:, step] for part in self._latent)
             found.append(
@@ -375,7 +403,9 @@ class BoundedPrediction(Prediction):
 
     def _window_means(self, lead: int) -> Array:
         """(init, cell, draw). Each cell's scores correlate in time so as to have its window's coherence."""
-        bounds, steps, coherence = self._bounds, self._windows[lead], self._coherence[:, lead]
+        bounds = self._bounds
+        steps = self._windows[lead]
+        coherence = self._coherence[:, lead]
         rows, centre, spread = (part[:, steps].swapaxes(1, 2) for part in self._latent)
         means = partial(
             latent.window_means, bounds.knots, bounds.tables, limits=bounds.limits, shapes=self._shapes(steps)
@@ -383,7 +413,9 @@ class BoundedPrediction(Prediction):
         shares = np.ones(1) if self._shares is None else self._shares[:, lead, None]
         scores = rows, centre, spread, np.broadcast_to(shares, rows.shape)
         if self._serial is None:
-            lags, memories = np.arange(1, length := len(steps)), np.linspace(0, 1, 101)
+            length = len(steps)
+            lags = np.arange(1, length)
+            memories = np.linspace(0, 1, 101)
             coherences = (1 + 2 * memories[:, None] ** lags @ (1 - lags / length)) / length
             return means(scores, latent.sobol_draws(length), np.interp(coherence, coherences, memories))
         pooled = self._serial.among(self._steps[steps])
@@ -391,7 +423,8 @@ class BoundedPrediction(Prediction):
         nearest = np.abs(coherence[..., None] - coherences).argmin(axis=2)
         found = np.empty((*nearest.shape, latent.WINDOW_DRAWS))
         for index in np.unique(nearest):
-            alike, draws = nearest == index, latent.correlated_draws(with_coherence(pooled, coherences[index]))
+            alike = nearest == index
+            draws = latent.correlated_draws(with_coherence(pooled, coherences[index]))
             found[alike] = means([part[alike] for part in scores], draws, 0.0)
         return found
 
@@ -418,7 +451,9 @@ class BoundedPrediction(Prediction):
         return Tabled.of_sample(self._window_sample, self._bounds.limits)
 
     def paths(self, batch: int) -> Array:
-        (rows, centre, spread), bounds, scores = self._latent, self._bounds, self._scores(batch)
+        rows, centre, spread = self._latent
+        bounds = self._bounds
+        scores = self._scores(batch)
         if self._tails is not None:
             steps = np.arange(len(self._steps))[:, None]
             scores = look_up_members(self._tails.knots, self._score_quantiles, steps, scores)
@@ -446,7 +481,8 @@ def with_draws(request: Request, model: ModelState) -> Request:
         is_gaussian=all(group.forecaster.is_normal for group in model.groups),
         has_own_runs=any(group.forecaster.has_own_runs for group in model.groups),
     )
-    kinds, product = [prediction_type(variable, request) for variable in model.variables], request.product
+    kinds = [prediction_type(variable, request) for variable in model.variables]
+    product = request.product
     draws = _WINDOW_PATHS * (request.target.window > 1)
     if (SampledPrediction in kinds and product.needs_shape) or (
         request.target.window > 1 and model.columns <= _FEW_CELLS

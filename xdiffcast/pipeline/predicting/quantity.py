@@ -70,7 +70,8 @@ def _labels(name: str, attrs: dict[Any, Any], target: Target, is_regional: bool)
 
 def _land(codec: FieldCodec, attrs: dict[Any, Any]) -> Array:
     """The cells where a model wrote 0 for want of a value, as ocean models do over land."""
-    climate, means = codec.climate, codec.climate.coefficients[0]
+    climate = codec.climate
+    means = codec.climate.coefficients[0]
     is_zero = ~climate.varying & (means == 0)
     if not is_zero.any() or not climate.varying.any() or codec.bounds is not None or codec.screen.seen is None:
         return np.zeros_like(is_zero)
@@ -86,18 +87,20 @@ def _land(codec: FieldCodec, attrs: dict[Any, Any]) -> Array:
 
 def quantities_of(model: ModelState, target: Target, regions: Any) -> tuple[dict[str, Quantity], Layout]:
     """By variable; and how the result is laid out."""
-    layout, timeline = model.layout, model.timeline
+    layout = model.layout
+    timeline = model.timeline
     areas = None if regions is None else Regions.read(regions, layout)
-    quantities, sizes, attrs = {}, dict(layout.sizes), {}
+    quantities = {}
+    sizes = dict(layout.sizes)
+    attrs = {}
     added: dict[str, Any] = {}
     for codec in model.codecs:
-        name, given = codec.name, layout.attrs[codec.name]
+        name = codec.name
+        given = layout.attrs[codec.name]
         quantities[name] = quantity = Quantity(timeline, codec.grid)
         if areas is not None and (own := areas.sizes_of(name, sizes[name])) is not None:
-            sizes[name], quantity.weights = (
-                own,
-                areas.weights(name, codec.grid, codec.climate.masked | _land(codec, given)),
-            )
+            sizes[name] = own
+            quantity.weights = areas.weights(name, codec.grid, codec.climate.masked | _land(codec, given))
             quantity.levels = model.levels.get(name)
             orders = {dim: np.arange(size) for dim, size in own.items()}
             quantity.grid = Grid(list(own), list(own.values()), list(own), [], orders, np.ones([1] * len(own)))

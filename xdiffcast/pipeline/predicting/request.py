@@ -157,7 +157,8 @@ def forecast_group(
     group: Group, track: Track, steps: Array, request: Request, states: Array | None = None
 ) -> ModeForecast:
     """A running forecast knows its ``states`` already."""
-    forecaster, track = request.tailor(group), track.columns(group.columns)
+    forecaster = request.tailor(group)
+    track = track.columns(group.columns)
     results = []
     for part in blocks(len(steps), max(64, forecaster.inits_at_once)):
         known = forecaster.states(track, steps[part] - track.start) if states is None else states
@@ -172,7 +173,8 @@ def gather(columns: list[Array], inits: int, request: Request, *results: ModeFor
     """The groups' results side by side; a model whose variables are all constant has none."""
     if results:
         return side_by_side(columns, results)
-    nothing, draws = np.zeros((inits, len(request.target.steps), 0)), request.draws
+    nothing = np.zeros((inits, len(request.target.steps), 0))
+    draws = request.draws
     return ModeForecast(
         nothing, nothing, paths=np.zeros((inits, len(request.target.steps), draws, 0)) if draws else None
     )

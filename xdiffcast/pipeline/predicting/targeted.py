@@ -28,9 +28,14 @@ class TargetPrediction:
     """Results are in the target's units, by (init, lead, cell of the result), and before any normal is subtracted."""
 
     def __init__(self, prediction: Prediction) -> None:
-        self.name, self.inits, self.dtype = prediction.name, prediction.inits, prediction.dtype
-        self.span, self.target, self.quantity = prediction.span, prediction.target, prediction.quantity
-        self._cells, self._usual = prediction, prediction.request.climatologies.get(self.name)
+        self.name = prediction.name
+        self.inits = prediction.inits
+        self.dtype = prediction.dtype
+        self.span = prediction.span
+        self.target = prediction.target
+        self.quantity = prediction.quantity
+        self._cells = prediction
+        self._usual = prediction.request.climatologies.get(self.name)
         self._lengths = prediction.lengths
 
     @property
@@ -108,13 +113,15 @@ class SampledTarget(TargetPrediction):
 
     @derived
     def distribution(self) -> Distribution:
-        bounds, sample = self._cells.codec.bounds, self.members.swapaxes(2, 3)
+        bounds = self._cells.codec.bounds
+        sample = self.members.swapaxes(2, 3)
         if bounds is None and self.target.is_linear:
             return shaped_like(sample, self.mean, self.deviation)
         ordered = np.sort(sample, axis=3).astype(float) / self._scale[..., None]
         if bounds is not None and self.target.is_linear and np.isfinite(bounds.low):
             # The mean is known exactly. Scaling to it keeps the members that are at the limit there.
-            found, wanted = ordered.mean(axis=3) - bounds.low, self.mean / self._scale - bounds.low
+            found = ordered.mean(axis=3) - bounds.low
+            wanted = self.mean / self._scale - bounds.low
             ordered = bounds.low + (ordered - bounds.low) * ratio(wanted, found)[..., None].clip(0.5, 2)
         return Scaled(Tabled.of_sample(ordered, (-np.inf, np.inf) if bounds is None else bounds.limits), self._scale)
 
@@ -171,7 +178,8 @@ class MixedPrediction(Prediction):
     def paths(self, batch: int) -> Array:
         """They take the forcing's members in turn; if those are more, at even intervals."""
         assert self.known is not None
-        count, runs = self._members_wanted, self.known.members
+        count = self._members_wanted
+        runs = self.known.members
         run_of = np.arange(count) % runs if count >= runs else (2 * np.arange(count) + 1) * runs // (2 * count)
         run_of = run_of[self.batches[batch]]
         found = [self._parts[run].paths(batch)[:, :, np.flatnonzero(run_of == run)] for run in np.unique(run_of)]

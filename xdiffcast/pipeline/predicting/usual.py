@@ -21,7 +21,9 @@ class Seasons(NamedTuple):
 
     @classmethod
     def of(cls, axis: TimeAxis, steps: Array) -> "Seasons":
-        year, day, length = axis.steps_per_year or 0, axis.steps_per_day or 0, np.ptp(steps) + 1
+        year = axis.steps_per_year or 0
+        day = axis.steps_per_day or 0
+        length = np.ptp(steps) + 1
         daily = day > NEARLY_TWO and abs(day - round(day)) < 1e-6 and len(steps) >= FEWEST_VALUES * day
         return cls(year if year > NEARLY_TWO and length >= NEARLY_TWO * year else None, round(day) if daily else 1)
 

@@ -65,12 +65,14 @@ def refit_blend(old: dict[str, Any]) -> BlendForecaster:
     history = training.history(rows)
     forecasts = blend.predict(history, model.descriptor_leads, leave_out=True)
     descriptors = descriptors_of(forecasts, model.shares, history.season)
-    if (nudge := old.get("nudge")) is not None:
+    nudge = old.get("nudge")
+    if nudge is not None:
         situations = Situations.of(descriptors, nudge.fields["projection"])
         model.analogue_mean = AnalogueMean(
             situations, rows, *(nudge.fields[key] for key in ("leads", "weights", "gap"))
         )
-    if (analogues := old.get("analogues")) is not None:
+    analogues = old.get("analogues")
+    if analogues is not None:
         situations = Situations.of(descriptors, analogues.fields.pop("projection"))
         model.analogues = Analogues(situations, **analogues.fields)
     every_lead = np.arange(1, blend.reach + 1)

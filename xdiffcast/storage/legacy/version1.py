@@ -23,7 +23,8 @@ def generator(seed: int) -> np.random.Generator:
 
 
 def _members(fields: dict[str, Any]) -> int:
-    if not 2 <= (members := fields.pop("members")) <= _MOST_MEMBERS:
+    members = fields.pop("members")
+    if not 2 <= members <= _MOST_MEMBERS:
         raise ValueError(f"an ensemble filter has {members} members")
     return members
 
@@ -31,13 +32,15 @@ def _members(fields: dict[str, Any]) -> int:
 def _dynamics(fields: dict[str, Any]) -> Stored:
     lattice = build(fields["flow"].fields["stencil"].fields["lattice"])
     check(lattice, Lattice, {}, "the local model's lattice")
-    members, seed = _members(fields), fields.pop("seed")
+    members = _members(fields)
+    seed = fields.pop("seed")
     climate = generator(seed).standard_normal((members, lattice.size), np.float32)
     return Stored("local_dynamics", fields | {"climate": climate - climate.mean(axis=0)})
 
 
 def _perfect_model(fields: dict[str, Any]) -> Stored:
-    members, seed = _members(fields), fields.pop("seed")
+    members = _members(fields)
+    seed = fields.pop("seed")
     climate = attractor_states(fields["forcing"], (members, len(fields["mean"])), generator(seed))
     departures = scipy.linalg.null_space(np.ones((1, members)))
     turn = np.linalg.qr(generator(seed).standard_normal((members - 1,) * 2))[0]
@@ -47,7 +50,9 @@ def _perfect_model(fields: dict[str, Any]) -> Stored:
 def _variable(fields: dict[str, Any], mode_scale: Stored, in_paths: bool) -> Stored:
     memories = np.array([fields.pop("leftover_persistence")])
     leftover = {"variance": fields.pop("leftover"), "memories": memories, "shares": np.ones(1), "patterns": None}
-    ratios, leads, correlation = fields.pop("correction", None), fields.pop("correction_leads", None), None
+    ratios = fields.pop("correction", None)
+    leads = fields.pop("correction_leads", None)
+    correlation = None
     if ratios is not None:
         shrinkage = np.ones(ratios.shape[1], np.float32)
         correlation = Stored(
@@ -95,7 +100,8 @@ def _recipe(name: str, coupling: str, variables: list[dict[str, Any]], first: St
 
 def _model(fields: dict[str, Any]) -> Stored:
     forecasters = [group.fields["forecaster"] for group in fields["groups"]]
-    first, variables = next(iter(forecasters), None), [variable.fields for variable in fields["variables"]]
+    first = next(iter(forecasters), None)
+    variables = [variable.fields for variable in fields["variables"]]
     fields["recipe"] = _recipe(
         fields.pop("name"), fields["coupling"], variables, first, fields["layout"].fields["time"]
     )

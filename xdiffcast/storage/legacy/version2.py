@@ -30,29 +30,38 @@ def _weights(leads: Any, columns: list[Any], inflation: Any, report: dict[str, f
 
 def _variable(fields: dict[str, Any]) -> None:
     joining, response, report = (fields.pop(name, None) for name in ("joining", "response", "report"))
-    tracker, stack, experts, states = fields.get("tracker"), [], [], []
+    tracker = fields.get("tracker")
+    stack = []
+    experts = []
+    states = []
     if tracker is None:
         return
-    cells, end = tracker.fields.pop("cells"), tracker.fields.get("end")
+    cells = tracker.fields.pop("cells")
+    end = tracker.fields.get("end")
     past = {} if end is None else {name: end.fields.pop(name, None) for name in ("previous", "means")}
     if cells is not None:
         weights = joining.fields["weights"].fields
         within = (joining.fields.get("within_modes") or joining.fields["weights"]).fields["values"]
         stack.append(_weights(weights["leads"], [weights["values"], within - weights["values"], 0], None, report))
-        experts, states = [cells], [past]
+        experts = [cells]
+        states = [past]
     if response is not None:
-        leads, (increment, plain) = response.fields.pop("validated"), response.fields.pop("weights").T
+        leads = response.fields.pop("validated")
+        increment, plain = response.fields.pop("weights").T
         stack.append(_weights(leads, [plain, 0, increment], response.fields.pop("widening"), {}))
         response.fields["scales"] = cells.fields["scales"]
-        experts, states = [cells, response], [past, past]
-    fields["stack"], tracker.fields["experts"] = stack, experts
+        experts = [cells, response]
+        states = [past, past]
+    fields["stack"] = stack
+    tracker.fields["experts"] = experts
     if end is not None:
         end.fields["states"] = states
 
 
 def _cycles(fields: dict[str, Any], year: float | None, day: float | None) -> None:
     """Format 2 listed the year's harmonics, the day's, and then those of the day that change through the year."""
-    frequencies, fields["cycles"] = fields.pop("frequencies"), []
+    frequencies = fields.pop("frequencies")
+    fields["cycles"] = []
     for name, period in (("year", year), ("day", day)):
         count = int(np.isclose(frequencies * (period or 0), np.arange(len(frequencies)) + 1, rtol=1e-9).cumprod().sum())
         fields["cycles"] += [Stored("cycle", {"name": name, "frequencies": frequencies[:count]})] * bool(count)
