@@ -75,7 +75,7 @@ def test_a_pattern_at_some_cells_is_that_of_the_whole_field():
     field = xr.DataArray(red_noise((60, 3, 4, 6)), dims=("time", "z", "y", "x"), name="v")
     cells = np.array([0, 7, 30, 71])
     for options in ({"periodic": ["x", "y"]}, {"periodic": "x"}, {"periodic": "x", "transform": "fourier"}, {}):
-        basis = field.baseline.climatology(**options)._state.codecs[0].basis
+        basis = field.baseline.climatology(**options)._state.preprocessors[0].basis
         np.testing.assert_allclose(basis.at_cells(cells), basis.field(np.eye(basis.widths.sum()))[:, cells], atol=1e-5)
 
 

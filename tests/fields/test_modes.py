@@ -87,7 +87,7 @@ def test_noise_variance_reaches_each_column(options):
 @pytest.mark.parametrize("periodic", [["x", "y"], ["x"], []])
 def test_field_variance_is_that_of_independent_columns(periodic):
     prepared = training_set(noise((4, 5), 40)[0], periodic=periodic, modes=7)
-    transform: Basis = prepared.codecs[0].basis
+    transform: Basis = prepared.preprocessors[0].basis
     matrix = transform.field(np.eye(transform.widths.sum()))
     variances = np.random.default_rng(0).random((3, len(matrix)))
     transform.__dict__["_matrix"] = None  # as for a large grid

@@ -178,7 +178,7 @@ def test_no_equation_can_diverge(viscosity, size):
 @pytest.mark.parametrize("shape", [(7,), (8,), (4, 6), (5, 3)])
 def test_the_column_map_matches_its_dense_matrix(shape):
     ds = xr.DataArray(red_noise((40, 2, *shape)), dims=("time", "layer", *"yx"[: len(shape)]), name="v")
-    basis = ds.baseline.climatology(periodic=list(ds.dims[2:]), modes=1.0)._state.codecs[0].basis
+    basis = ds.baseline.climatology(periodic=list(ds.dims[2:]), modes=1.0)._state.preprocessors[0].basis
     dense = basis.field(np.eye(basis.widths.sum()))
     lattice = Lattice(basis.shape, 2)
     columns, rng = ColumnMap.of(lattice, [dense]), np.random.default_rng(0)

@@ -100,7 +100,12 @@ def test_stamps_of_other_seasons_are_complained_of(freq, start):
     ],
 )
 def test_limits_from_metadata(values, attrs, limits):
-    bounds = xr.DataArray(values, dims="time", name="v", attrs=attrs).baseline.linear()._state.codecs[0].bounds
+    bounds = (
+        xr.DataArray(values, dims="time", name="v", attrs=attrs)
+        .baseline.linear()
+        ._state.preprocessors[0]
+        .quantile_transform
+    )
     assert (bounds and tuple(bounds.limits)) == limits
 
 

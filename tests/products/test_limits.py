@@ -19,7 +19,7 @@ def record(values, name="v", **attrs):
 
 
 def limits_of(ds, **options):
-    bounds = ds.baseline.linear(**options)._state.codecs[0].bounds
+    bounds = ds.baseline.linear(**options)._state.preprocessors[0].quantile_transform
     return None if bounds is None else bounds.limits
 
 

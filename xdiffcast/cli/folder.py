@@ -75,11 +75,11 @@ def training_digests(model: ModelState, data: xr.Dataset, inputs: dict[str, Any]
     record = read_for(model, data, "the record")
     given = read_given(model, data, RawInputs(**inputs))
     last = int(model.axis.locate(model.period[1:])[0][0])
-    sources = [Source(record.fields[c.name], c.grid, record.steps, learnt=c.screen) for c in model.codecs]
+    sources = [Source(record.fields[c.name], c.grid, record.steps, learnt=c.screen) for c in model.preprocessors]
     found = {"the record": _digest_of(part for source in sources for part in _up_to(source, last))}
     for one, values in zip(model.outside, given.inputs):
         parts = () if values.record is None else _up_to(source_of(one, values.record), last)
-        found[f"{one.codec.name!r} of the {one.role}"] = _digest_of(parts)
+        found[f"{one.preprocessor.name!r} of the {one.role}"] = _digest_of(parts)
     for learnt, archive in zip(model.guidance, given.guidance):
         if archive is not None:
             is_used = archive.known < last

@@ -109,25 +109,27 @@ def _warn_of_unstable_ar3(groups: list[Group]) -> None:
 
 
 def _ring(training: TrainingSet) -> dict[str, Any]:
-    (codec,) = training.codecs
-    if training.axis.step != 1 / 8 or codec.basis.kind != "fourier" or codec.basis.ranks != 1:
+    (preprocessor,) = training.preprocessors
+    if training.axis.step != 1 / 8 or preprocessor.basis.kind != "fourier" or preprocessor.basis.ranks != 1:
         raise ValueError("The perfect model needs a whole run as xdiffcast.lorenz96() made it: u(time, x), every 1/8.")
-    return {"codec": codec}
+    return {"preprocessor": preprocessor}
 
 
 def _fit_perfect(
-    problem: Problem, codec: Any, forcing: float, members: int, inflation: float, observed_modes: Any = None
+    problem: Problem, preprocessor: Any, forcing: float, members: int, inflation: float, observed_modes: Any = None
 ) -> Fit:
-    basis = codec.basis
-    mean = codec.climate.coefficients[0]
+    basis = preprocessor.basis
+    mean = preprocessor.climate.coefficients[0]
     observed = np.isin(
         np.arange(len(basis)),
-        choose_modes(basis, codec.shares, ModeOptions(modes=observed_modes, complete=True), 0, "u"),
+        choose_modes(basis, preprocessor.shares, ModeOptions(modes=observed_modes, complete=True), 0, "u"),
     )
     noise = np.where(observed.repeat(basis.widths), problem.noise, np.inf)
     climate = attractor_states(forcing, (members, len(mean)), np.random.default_rng(problem.seed))
     rotation = mixing_rotation(members, np.random.default_rng(problem.seed))
-    return Fit(PerfectModel(forcing, basis.field(np.eye(codec.columns)), mean, noise, inflation, climate, rotation))
+    return Fit(
+        PerfectModel(forcing, basis.field(np.eye(preprocessor.columns)), mean, noise, inflation, climate, rotation)
+    )
 
 
 _OF_OWN_PAST: tuple[Chooser, ...] = (

@@ -25,11 +25,11 @@ from ..reading.source import Source
 from ..runtime import parallel
 from ..runtime.progress import bar
 from ..stats.splits import HeldOut, Split, forward
-from ..transforms.codec import FieldCodec
 from ..transforms.decomposition import grid_for
 from ..transforms.fourier import locate
 from ..transforms.noise_level import noise_variance
 from ..transforms.periodicity import FEWEST_POINTS, is_periodic
+from ..transforms.preprocessor import Preprocessor
 
 # Each multiplies a patch's inputs, and the products grow as their square.
 _MOST_CHANNELS = 4
@@ -121,33 +121,37 @@ def as_whole_field(recipe: Recipe, record: Record, asked: bool) -> Recipe | None
     return replace(recipe, encoding=replace(options, complete=True), drift=recipe.drift is True)
 
 
-def _lattice(codecs: list[FieldCodec]) -> Lattice:
+def _lattice(preprocessors: list[Preprocessor]) -> Lattice:
     """The coarsest grid that holds every mode kept."""
-    channels = sum(len(codec.basis.live) for codec in codecs)
-    if not codecs[0].basis.shape:
+    channels = sum(len(preprocessor.basis.live) for preprocessor in preprocessors)
+    if not preprocessors[0].basis.shape:
         return Lattice((1,), channels)
-    highest = np.max([np.abs(codec.basis.wavenumbers).max(axis=0) for codec in codecs], axis=0)[::-1]
-    return Lattice(tuple(np.minimum(2 * highest + 1, codecs[0].basis.shape).tolist()), channels)
+    highest = np.max([np.abs(preprocessor.basis.wavenumbers).max(axis=0) for preprocessor in preprocessors], axis=0)[
+        ::-1
+    ]
+    return Lattice(tuple(np.minimum(2 * highest + 1, preprocessors[0].basis.shape).tolist()), channels)
 
 
 def _are_few_series(training: TrainingSet) -> bool:
     """Whether the record could be the state of a small system of equations."""
     is_plain = all(
-        not codec.basis.shape and codec.columns == codec.grid.cells and codec.bounds is None
-        for codec in training.codecs
+        not preprocessor.basis.shape
+        and preprocessor.columns == preprocessor.grid.cells
+        and preprocessor.quantile_transform is None
+        for preprocessor in training.preprocessors
     )
     return is_plain and 2 <= len(training.noise) <= _MOST_CHANNELS
 
 
 def obstacle(training: TrainingSet, asked: bool) -> str | None:
     """Why the local model cannot be fitted, if it cannot."""
-    codecs = training.codecs
+    preprocessors = training.preprocessors
     if asked or not _are_few_series(training):
-        shapes = {codec.basis.shape for codec in codecs}
-        is_whole = all(len(codec.basis) and codec.basis.live.all() for codec in codecs)
+        shapes = {preprocessor.basis.shape for preprocessor in preprocessors}
+        is_whole = all(len(preprocessor.basis) and preprocessor.basis.live.all() for preprocessor in preprocessors)
         if len(shapes) > 1 or len(shapes.pop()) not in (1, 2) or not is_whole:
             return "it needs one grid, periodic in one or two dims and without land. Name the dims with periodic="
-        lattice = _lattice(codecs)
+        lattice = _lattice(preprocessors)
         if lattice.channels > _MOST_CHANNELS:
             return (
                 f"it takes at most {_MOST_CHANNELS} variables or layers, and there are {lattice.channels}. Select fewer"
@@ -155,7 +159,7 @@ def obstacle(training: TrainingSet, asked: bool) -> str | None:
         if lattice.points < _FEWEST_POINTS or lattice.size > LARGEST:
             allowed = f"{_FEWEST_POINTS} to {LARGEST}"
             return f"the modes kept need {lattice.size} grid values, and it takes {allowed}. Change modes="
-        if not asked and sum(codec.columns for codec in codecs) < 0.4 * lattice.size:
+        if not asked and sum(preprocessor.columns for preprocessor in preprocessors) < 0.4 * lattice.size:
             return "too many modes are left out"
     steps = int((run_lengths(complete_rows(training.track.values)) > 8).sum()) + 8
     if steps < _FEWEST_STEPS:
@@ -163,17 +167,17 @@ def obstacle(training: TrainingSet, asked: bool) -> str | None:
     return None
 
 
-def _column_map(codecs: list[FieldCodec], lattice: Lattice) -> ColumnMap:
+def _column_map(preprocessors: list[Preprocessor], lattice: Lattice) -> ColumnMap:
     """From the columns to the anomalies on the lattice, in the variables' own units."""
 
     def fields() -> Any:
         first = 0
-        for codec in codecs:
-            basis = codec.basis
+        for preprocessor in preprocessors:
+            basis = preprocessor.basis
             if basis.shape:
                 basis = replace(basis, shape=lattice.shape, wave=locate(lattice.shape, basis.wavenumbers)[0])
-            for part in blocks(codec.columns, 256):
-                own = basis.field(np.eye(part.stop - part.start, codec.columns, part.start))
+            for part in blocks(preprocessor.columns, 256):
+                own = basis.field(np.eye(part.stop - part.start, preprocessor.columns, part.start))
                 yield np.pad(own, ((0, 0), (first, lattice.size - first - basis.cells)))
             first += basis.cells
 
@@ -204,12 +208,15 @@ def local_fields(training: TrainingSet, asked: bool) -> Fields | None:
     """None if the local model does not apply, or shows no promise and was not asked for."""
     if obstacle(training, asked):
         return None
-    codecs = training.codecs
+    preprocessors = training.preprocessors
     track = training.track
     folds = training.folds
-    lattice = _lattice(codecs)
-    columns = _column_map(codecs, lattice)
-    means = [codec.basis.to_columns(codec.basis.project(codec.climate.coefficients[:1]))[0] for codec in codecs]
+    lattice = _lattice(preprocessors)
+    columns = _column_map(preprocessors, lattice)
+    means = [
+        preprocessor.basis.to_columns(preprocessor.basis.project(preprocessor.climate.coefficients[:1]))[0]
+        for preprocessor in preprocessors
+    ]
     mean = columns.to_fields(np.concatenate(means))
     fields = mean + (columns.to_fields(track.values) if track.points is None else track.points)
     by_channel = fields.reshape(len(track), lattice.channels, -1)
@@ -225,11 +232,11 @@ def local_fields(training: TrainingSet, asked: bool) -> Fields | None:
     return Fields(columns.divided(scale), (mean - centre) / scale, scale, observed, earlier, split)
 
 
-def _declared_noise(codecs: list[FieldCodec], lattice: Lattice) -> Array:
+def _declared_noise(preprocessors: list[Preprocessor], lattice: Lattice) -> Array:
     """At each entry of a field. A coarser lattice holds just a share of it."""
-    shares = [lattice.points / math.prod(codec.basis.shape) for codec in codecs]
-    variances = [(codec.noise or 0) * share for codec, share in zip(codecs, shares)]
-    return np.repeat(variances, [len(codec.basis.live) * lattice.points for codec in codecs])
+    shares = [lattice.points / math.prod(preprocessor.basis.shape) for preprocessor in preprocessors]
+    variances = [(preprocessor.noise or 0) * share for preprocessor, share in zip(preprocessors, shares)]
+    return np.repeat(variances, [len(preprocessor.basis.live) * lattice.points for preprocessor in preprocessors])
 
 
 def _with_hindcasts(training: TrainingSet, groups: list[FittedGroup]) -> list[FittedGroup]:
@@ -256,9 +263,12 @@ def try_local(
     columns, offset, scale, observed, earlier, split = fields
     lattice = columns.lattice
     problem = training.problem(training.modes)
-    noise = _declared_noise(training.codecs, lattice) / scale**2
+    noise = _declared_noise(training.preprocessors, lattice) / scale**2
     hidden = None
-    if all(codec.noise is None for codec in training.codecs) and (noise := _hidden_noise(observed, lattice)).any():
+    if (
+        all(preprocessor.noise is None for preprocessor in training.preprocessors)
+        and (noise := _hidden_noise(observed, lattice)).any()
+    ):
         hidden = columns.column_variances(noise)
     noise_spectrum = columns.noise_spectrum(problem.noise if hidden is None else hidden)
     if lattice.points == 1:  # EOFs that mix series of unlike noise are not independent noises

@@ -49,7 +49,7 @@ def _beside_local(recipe: Recipe, training: TrainingSet, rule: Partition, progre
     On a grid that finds whatever nonlinearity their kernels would, and the many faint modes just keep their climate.
     """
     partition = sorted(rule(training), key=lambda modes: -sum(mode.share for mode in modes))
-    if not training.codecs[0].basis.shape:
+    if not training.preprocessors[0].basis.shape:
         return _fit_groups(recipe, training, partition, progress)
     count = max(sum(sum(mode.share for mode in modes) > _FAINT for modes in partition[:_MOST_BESIDE_LOCAL]), 1)
     is_default = METHODS[recipe.method].nonlinear and "n_basis" not in recipe.settings
@@ -70,7 +70,7 @@ def _fit_modes(recipe: Recipe, training: TrainingSet, progress: bool | None) -> 
         raise ValueError(f"coupling='local' cannot be used: {reason}, or pass coupling='auto'.")
     rule = {"none": separately, "joint": together}.get(recipe.coupling, method.partition)
     # A whole periodic field has had its chance in the attempt before.
-    is_due = recipe.encoding.complete or recipe.encoding.modes is not None or not training.codecs[0].basis.shape
+    is_due = recipe.encoding.complete or recipe.encoding.modes is not None or not training.preprocessors[0].basis.shape
     if _tries_local(recipe) and (asked or is_due) and (fields := local_fields(training, asked)) is not None:
         groups = _beside_local(recipe, training, rule, progress)
         local = try_local(training, fields, groups, asked, progress)
@@ -108,4 +108,4 @@ def plan_of(recipe: Recipe) -> Plan:
 def plan_again(model: ModelState) -> Plan:
     """To fit a model again. One that was transferred keeps its modes and their dynamics."""
     plan = plan_of(model.recipe)
-    return transfer_plan(model, plan) if model.codecs[0].is_borrowed else plan
+    return transfer_plan(model, plan) if model.preprocessors[0].is_borrowed else plan

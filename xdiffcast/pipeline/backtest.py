@@ -168,7 +168,7 @@ def fit_splits(
     again = "This model was fitted with {!r}, and must learn it again. Pass {} as {}=."
     for one, found in zip(model.outside, given.inputs):
         if found.record is None:
-            raise ValueError(again.format(one.codec.name, "what was observed too" if found else "it", one.role))
+            raise ValueError(again.format(one.preprocessor.name, "what was observed too" if found else "it", one.role))
         found.record = _as_trained_on(found.record)
         outside.append(Outside(one.role, one.in_record, found.record, one.spacing))
     for learnt, archive in zip(model.guidance, given.guidance):

@@ -15,10 +15,10 @@ from ..reading.layout import Layout
 from ..reading.record import Record, fewest_steps
 from ..reading.screening import not_data
 from ..reading.source import Block, Source
-from ..transforms.codec import FieldCodec
-from ..transforms.decomposition import grid_for, learn_codec
+from ..transforms.decomposition import grid_for, learn_preprocessor
 from ..transforms.forced import ForcedTerms, are_slow, held
 from ..transforms.mode_choice import ModeOptions
+from ..transforms.preprocessor import Preprocessor
 
 # More would cost each cell's regression more in noise than they tell. A forcing on the same grid acts in place.
 _MODES = 10
@@ -41,7 +41,7 @@ class OutsideInput:
     in_record: bool
     """Whether it is a variable of the observations."""
     layout: Layout
-    codec: FieldCodec
+    preprocessor: Preprocessor
     is_local: bool
     """Whether it is on a target's grid."""
     steps: Annotated[Array, "int: kept"]
@@ -58,22 +58,24 @@ class OutsideInput:
     """Whether it is slow forcing, which is a term of the climatology and no input of the experts."""
 
     def dims(self) -> dict[str, int]:
-        return {"cell": self.codec.grid.cells}
+        return {"cell": self.preprocessor.grid.cells}
 
     def consistent(self) -> bool:
         errors = self.error_columns.stop - self.error_columns.start
         fitting = self.values.shape[1] == self.width - errors and self.errors.size == len(self.errors) * errors
         inside = bool(((self.error_rows >= 0) & (self.error_rows < len(self.steps))).all())
-        return self.role in _MODES_IF_LOCAL and fitting and inside and list(self.layout.sizes) == [self.codec.name]
+        return (
+            self.role in _MODES_IF_LOCAL and fitting and inside and list(self.layout.sizes) == [self.preprocessor.name]
+        )
 
     @property
     def error_columns(self) -> slice:
         """``encode`` gives its modes, then the covariance of their errors, and then its cells if it is local."""
-        return slice(self.codec.columns, self.codec.columns + self.codec.columns**2)
+        return slice(self.preprocessor.columns, self.preprocessor.columns + self.preprocessor.columns**2)
 
     @property
     def width(self) -> int:
-        return self.error_columns.stop + self.is_local * self.codec.grid.cells
+        return self.error_columns.stop + self.is_local * self.preprocessor.grid.cells
 
     @property
     def is_value(self) -> Array:
@@ -86,22 +88,22 @@ class OutsideInput:
         """(step, column): what it was in training, as ``encode`` gives it."""
         encoded = np.zeros((len(self.steps), self.width), np.float32)
         encoded[:, self.is_value] = self.values
-        encoded[np.isnan(self.values[:, : self.codec.columns]).any(axis=1), self.error_columns] = np.nan
+        encoded[np.isnan(self.values[:, : self.preprocessor.columns]).any(axis=1), self.error_columns] = np.nan
         if self.errors.size:
             encoded[self.error_rows, self.error_columns] = self.errors
         return encoded
 
     def encode(self, block: Block) -> Array:
-        anomalies = self.codec.anomalies(block)
-        modes = self.codec.project(anomalies) / self.codec.climate.unit
-        errors = self.codec.column_errors(anomalies).reshape(len(anomalies), -1)
+        anomalies = self.preprocessor.anomalies(block)
+        modes = self.preprocessor.project(anomalies) / self.preprocessor.climate.unit
+        errors = self.preprocessor.column_errors(anomalies).reshape(len(anomalies), -1)
         errors[np.isnan(modes).any(axis=1)] = np.nan
         return np.hstack([modes, errors, *[anomalies] * self.is_local], dtype=np.float32)
 
     def encode_new(self, block: Block) -> Array:
         """As ``encode``, for values that are given to a fitted model."""
-        name = self.codec.name
-        low, high = self.codec.screen.seen or (-np.inf, np.inf)
+        name = self.preprocessor.name
+        low, high = self.preprocessor.screen.seen or (-np.inf, np.inf)
         if block.screened:
             warn(not_data(name, block.screened))
         values = block.values[np.isfinite(block.values)]
@@ -148,13 +150,17 @@ def learn_input(given: Outside, target: Record, grids: dict[str, Grid], progress
     source = Source(part.fields[name], grid or grid_for(part.fields[name], list(sizes), options), part.steps, progress)
     if grid is not None and grid.periodic:  # EOFs of its waves would be no summary of it
         options = ModeOptions("auto", modes=modes)
-    codec = learn_codec(source, record.axis, options, None, None)[0]
-    if role == "forcing" and not codec.climate.varying.any():
+    preprocessor = learn_preprocessor(source, record.axis, options, None, None)[0]
+    if role == "forcing" and not preprocessor.climate.varying.any():
         warn(f"{name!r} of {role}= never varies in training, so nothing is learnt of it, and it will have no effect.")
     if grid is not None and role == "forcing" and grid.cells <= _FEW_CELLS:
-        codec = replace(codec, basis=codec.basis.subset(np.zeros(0, int)), shares=codec.shares[:0])
+        preprocessor = replace(
+            preprocessor, basis=preprocessor.basis.subset(np.zeros(0, int)), shares=preprocessor.shares[:0]
+        )
     nothing = np.zeros(0, int), np.zeros((0, 0), np.float32)
-    return OutsideInput(role, in_record, record.layout, codec, grid is not None, *nothing, *nothing, spacing=spacing)
+    return OutsideInput(
+        role, in_record, record.layout, preprocessor, grid is not None, *nothing, *nothing, spacing=spacing
+    )
 
 
 def _same_grid(of_input: Layout, name: str, target: Layout, variable: str) -> bool:
@@ -166,8 +172,8 @@ def _same_grid(of_input: Layout, name: str, target: Layout, variable: str) -> bo
 
 
 def source_of(outside: OutsideInput, record: Record) -> Source:
-    codec = outside.codec
-    return Source(record.fields[codec.name], codec.grid, record.steps, learnt=codec.screen)
+    preprocessor = outside.preprocessor
+    return Source(record.fields[preprocessor.name], preprocessor.grid, record.steps, learnt=preprocessor.screen)
 
 
 def _at_cells(block: Block, outside: OutsideInput, cells: Array) -> list[Array]:
@@ -187,8 +193,8 @@ def slow_drivers(inputs: list[tuple[OutsideInput, Record]], target: Record) -> F
     """The forcings that change as a climate does, which are marked as setting the level. Members are averaged."""
     forced = []
     for source, (outside, record) in enumerate(inputs):
-        if outside.role == "forcing" and not outside.is_local and outside.codec.columns:
-            values = read_values(outside, record, np.zeros(0, int)).mean(axis=0)[:, : outside.codec.columns]
+        if outside.role == "forcing" and not outside.is_local and outside.preprocessor.columns:
+            values = read_values(outside, record, np.zeros(0, int)).mean(axis=0)[:, : outside.preprocessor.columns]
             in_training = _at_steps(values[None], record.steps, target.steps[None])
             if are_slow(in_training, target.axis.steps_per_year).all():
                 outside.sets_level = True
@@ -209,7 +215,7 @@ def with_history(outside: OutsideInput, record: Record, end: int, history: int) 
     kept = record.rows(slice(*np.searchsorted(record.steps, [end - max(count, history), end + 1 + count])))
     if len(source_of(outside, record).members) > 1 or not width or not len(kept.steps):
         return replace(outside, values=np.zeros((0, width), np.float32))
-    encoded = read_values(outside, kept, np.arange(outside.codec.grid.cells))[0]
+    encoded = read_values(outside, kept, np.arange(outside.preprocessor.grid.cells))[0]
     errors = encoded[:, outside.error_columns]
     rows = np.flatnonzero((errors > 0).any(axis=1))
     return replace(outside, steps=kept.steps, values=encoded[:, outside.is_value], error_rows=rows, errors=errors[rows])
@@ -222,12 +228,12 @@ def _at_steps(values: Array, known: Array, steps: Array) -> Array:
     return np.where((known[rows] == steps)[..., None], found, np.nan).reshape(steps.size, values.shape[2])
 
 
-def _cycle_of_modes(codec: FieldCodec, steps: Array) -> Array:
-    return (codec.project(codec.cycle(steps, slice(None))) / codec.climate.unit)[..., None]
+def _cycle_of_modes(preprocessor: Preprocessor, steps: Array) -> Array:
+    return (preprocessor.project(preprocessor.cycle(steps, slice(None))) / preprocessor.climate.unit)[..., None]
 
 
-def _cycle_of_cells(codec: FieldCodec, cells: Array, steps: Array) -> Array:
-    return codec.cycle(steps, cells)[:, None]
+def _cycle_of_cells(preprocessor: Preprocessor, cells: Array, steps: Array) -> Array:
+    return preprocessor.cycle(steps, cells)[:, None]
 
 
 def input_series(
@@ -238,25 +244,27 @@ def input_series(
     for source, (outside, record) in enumerate(inputs):
         if outside.sets_level:
             continue
-        of_input = outside.codec.grid
-        columns = outside.codec.columns
+        of_input = outside.preprocessor.grid
+        columns = outside.preprocessor.columns
         is_forcing = outside.role == "forcing"
         is_here = outside.is_local and of_input.orders.keys() == grid.orders.keys() and of_input.shape == grid.shape
         values = read_values(outside, record, cells[: None if is_here else 0])
         if len(values) not in (1, len(steps)):
             raise ValueError(
-                f"{outside.codec.name!r} has {len(values)} members, and the record {len(steps)}. Select from them."
+                f"{outside.preprocessor.name!r} has {len(values)} members, and the record {len(steps)}. Select from them."
             )
         spin_up = int(np.clip(steps[0, 0] - record.steps[0], 0, _SPIN_UP * is_forcing))
         both = [_at_steps(values, record.steps, wanted) for wanted in (steps, steps[:1, :1] + np.arange(-spin_up, 0))]
         if columns:
             now, earlier = (part[:, :columns, None] for part in both)
             errors = both[0][:, outside.error_columns].copy()
-            cycle = partial(_cycle_of_modes, outside.codec)
+            cycle = partial(_cycle_of_modes, outside.preprocessor)
             found.append(InputSeries(source, False, is_forcing, now, earlier, cycle, errors))
         if is_here:
             now, earlier = (part[:, None, outside.error_columns.stop :] for part in both)
             found.append(
-                InputSeries(source, True, is_forcing, now, earlier, partial(_cycle_of_cells, outside.codec, cells))
+                InputSeries(
+                    source, True, is_forcing, now, earlier, partial(_cycle_of_cells, outside.preprocessor, cells)
+                )
             )
     return found

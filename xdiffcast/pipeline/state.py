@@ -19,8 +19,8 @@ from ..reading.record import Record
 from ..reading.time_axis import TimeAxis
 from ..reading.timeline import Timeline
 from ..stats.attribution import Attribution
-from ..transforms.codec import FieldCodec
 from ..transforms.fourier import waves
+from ..transforms.preprocessor import Preprocessor
 from .exogenous import HISTORY, OutsideInput
 from .guidance import GuidanceInput
 from .recipe import Recipe
@@ -34,49 +34,49 @@ _LEVEL_VALUES = 2**22
 class Mode(NamedTuple):
     number: int
     """Unique in the model. A wave has the same one whichever were kept."""
-    codec: FieldCodec
+    preprocessor: Preprocessor
     position: int
     """Among the variable's modes."""
     columns: Array
 
     @property
     def wavenumber(self) -> tuple[int, ...]:
-        basis = self.codec.basis
+        basis = self.preprocessor.basis
         return tuple(waves(basis.shape).numbers[basis.wave[self.position]].tolist())
 
     @property
     def share(self) -> float:
-        return float(self.codec.shares[self.position])
+        return float(self.preprocessor.shares[self.position])
 
     def __str__(self) -> str:
         wave = self.wavenumber
         detail = f" (wavenumber {wave})" if wave and wave != (self.number,) else ""
-        return f"mode {self.number} of {self.codec.name!r}{detail}"
+        return f"mode {self.number} of {self.preprocessor.name!r}{detail}"
 
 
-def list_modes(codecs: list[FieldCodec]) -> list[Mode]:
+def list_modes(preprocessors: list[Preprocessor]) -> list[Mode]:
     modes = []
     number = 0
     column = 0
-    for codec in codecs:
-        basis = codec.basis
+    for preprocessor in preprocessors:
+        basis = preprocessor.basis
         for position, (label, width) in enumerate(zip(basis.labels.tolist(), basis.widths.tolist())):
-            modes.append(Mode(number + label, codec, position, np.arange(column, column + width)))
+            modes.append(Mode(number + label, preprocessor, position, np.arange(column, column + width)))
             column += width
         number += basis.label_count if basis.kind != "eof" else int(basis.labels.max(initial=-1)) + 1
     return modes
 
 
-def column_slices(codecs: list[FieldCodec]) -> list[slice]:
-    stops = np.cumsum([codec.columns for codec in codecs]).tolist()
-    return [slice(stop - codec.columns, stop) for stop, codec in zip(stops, codecs)]
+def column_slices(preprocessors: list[Preprocessor]) -> list[slice]:
+    stops = np.cumsum([preprocessor.columns for preprocessor in preprocessors]).tolist()
+    return [slice(stop - preprocessor.columns, stop) for stop, preprocessor in zip(stops, preprocessors)]
 
 
 @saved("variable_model")
 class VariableModel:
     """All that belongs to one variable. The forecasters of its modes may be shared with others."""
 
-    codec: FieldCodec
+    preprocessor: Preprocessor
     calibration: Calibration
     tracker: Tracker | None = None
     attribution: Attribution | None = None
@@ -95,10 +95,10 @@ class VariableModel:
 
     def dims(self) -> dict[str, int]:
         verified = self.calibration.verified
-        return {"cell": self.codec.grid.cells} | ({} if verified is None else {"fitted": verified.gain.shape[1]})
+        return {"cell": self.preprocessor.grid.cells} | ({} if verified is None else {"fitted": verified.gain.shape[1]})
 
     def consistent(self) -> bool:
-        inside = all(entry.cells[-1] < self.codec.grid.cells for entry in self.stack)
+        inside = all(entry.cells[-1] < self.preprocessor.grid.cells for entry in self.stack)
         return inside and bool(self.stack) == (self.calibration.verified is not None)
 
 
@@ -138,33 +138,41 @@ class ModelState:
     """The caller's own record of those, until the model is saved."""
 
     def consistent(self) -> bool:
-        labelled = all(self.layout.sizes.get(c.name) == dict(zip(c.grid.dims, c.grid.sizes)) for c in self.codecs)
-        counted = sum(codec.columns for codec in self.codecs) == self.columns and covers(self.groups, self.columns)
-        counted &= all(
-            self.normals[c.name].values.shape[1] == c.grid.cells for c in self.codecs if c.name in self.normals
+        labelled = all(
+            self.layout.sizes.get(c.name) == dict(zip(c.grid.dims, c.grid.sizes)) for c in self.preprocessors
         )
-        counted &= not self.uses_points or all(codec.is_complete for codec in self.codecs)
+        counted = sum(preprocessor.columns for preprocessor in self.preprocessors) == self.columns and covers(
+            self.groups, self.columns
+        )
+        counted &= all(
+            self.normals[c.name].values.shape[1] == c.grid.cells for c in self.preprocessors if c.name in self.normals
+        )
+        counted &= not self.uses_points or all(preprocessor.is_complete for preprocessor in self.preprocessors)
         counted &= all(variable.needs.inputs <= len(self.outside) for variable in self.variables)
         counted &= all(variable.needs.guidance <= len(self.guidance) for variable in self.variables)
         effects = [effect for v in self.variables if v.attribution for effect in v.attribution.inputs]
         counted &= all(0 <= effect.source < len(self.outside) for effect in effects)
-        drivers = [pair for c in self.codecs if c.climate.cycles.forced for pair in c.climate.cycles.forced.inputs]
+        drivers = [
+            pair for c in self.preprocessors if c.climate.cycles.forced for pair in c.climate.cycles.forced.inputs
+        ]
         counted &= all(0 <= one < len(self.outside) and 0 <= at < self.outside[one].width for one, at in drivers)
-        return labelled and counted and len(self.codecs) == len(self.layout.sizes) > 0
+        return labelled and counted and len(self.preprocessors) == len(self.layout.sizes) > 0
 
     @property
-    def codecs(self) -> list[FieldCodec]:
-        return [variable.codec for variable in self.variables]
+    def preprocessors(self) -> list[Preprocessor]:
+        return [variable.preprocessor for variable in self.variables]
 
     def with_forcing(self, source: int, steps: Array, values: Array, replaces: bool) -> "ModelState":
         """With forced levels that follow these values of one input, as ``ForcedTerms.given`` takes them."""
         variables = []
         for variable in self.variables:
-            climate = variable.codec.climate
+            climate = variable.preprocessor.climate
             forced = climate.cycles.forced
             if forced is not None:
                 cycles = replace(climate.cycles, forced=forced.given(source, steps, values, replaces))
-                variable = replace(variable, codec=replace(variable.codec, climate=replace(climate, cycles=cycles)))
+                variable = replace(
+                    variable, preprocessor=replace(variable.preprocessor, climate=replace(climate, cycles=cycles))
+                )
             variables.append(variable)
         return replace(self, variables=variables)
 
@@ -174,18 +182,27 @@ class ModelState:
 
     @derived
     def modes(self) -> list[Mode]:
-        return list_modes(self.codecs)
+        return list_modes(self.preprocessors)
 
     @derived
     def levels(self) -> dict[str, Levels]:
         """What is usual in each cell, of the variables whose cells may come and go."""
         found = {}
-        for codec in self.codecs:
-            may_lack_cells = codec.grid.is_network or (codec.climate.gappy & codec.climate.varying).any()
-            if may_lack_cells and codec.grid.cells <= _MOST_LEVELS and (kept := self.normals.get(codec.name)):
-                rows = evenly(len(kept.steps), _LEVEL_VALUES // codec.grid.cells)
-                by_ratio = codec.bounds is not None and codec.bounds.limits == (0, np.inf)
-                found[codec.name] = Levels.of(
+        for preprocessor in self.preprocessors:
+            may_lack_cells = (
+                preprocessor.grid.is_network or (preprocessor.climate.gappy & preprocessor.climate.varying).any()
+            )
+            if (
+                may_lack_cells
+                and preprocessor.grid.cells <= _MOST_LEVELS
+                and (kept := self.normals.get(preprocessor.name))
+            ):
+                rows = evenly(len(kept.steps), _LEVEL_VALUES // preprocessor.grid.cells)
+                by_ratio = preprocessor.quantile_transform is not None and preprocessor.quantile_transform.limits == (
+                    0,
+                    np.inf,
+                )
+                found[preprocessor.name] = Levels.of(
                     kept.values[rows], months_of(self.timeline.stamps(kept.steps[rows])), by_ratio
                 )
         return found
@@ -210,9 +227,9 @@ class ModelState:
     def offsets(self) -> Array:
         """What to add to the columns to get coefficients as ``to_modes`` gives them, if the mean is constant."""
         parts = []
-        for codec in self.codecs:
-            basis = codec.basis
-            mean = np.nan_to_num(codec.climate.coefficients)
+        for preprocessor in self.preprocessors:
+            basis = preprocessor.basis
+            mean = np.nan_to_num(preprocessor.climate.coefficients)
             plain = len(mean) == 1 and basis.patterns is None
             parts.append(basis.to_columns(basis.project(plain * mean[:1]))[0])
         return np.concatenate(parts)

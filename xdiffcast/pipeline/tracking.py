@@ -2,7 +2,7 @@
 
 import math
 import operator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Annotated, Any
 
@@ -110,6 +110,13 @@ class Tracker:
             history.recent, history.evidence, history.spell = np.zeros((3, 1, 2, cells), np.float32)
         return history
 
+    def without_starts(self) -> "Tracker":
+        """Drop the states from which a history may start. On a large grid they are a sixth of what a worker holds."""
+        if self.drift is None:
+            return replace(self, end=None)
+        drift = replace(self.drift, steps=self.drift.steps[:1], states=self.drift.states[:1].copy())
+        return replace(self, drift=drift, end=None)
+
     def moving_mean(self, history: History, leads: Array) -> Array | float:
         """The drift (row, lead, cell) that is expected."""
         if self.drift is None or history.drift is None:
@@ -151,7 +158,7 @@ class Tracker:
         with_recent_errors(history, before, (errors, now), kept, self.error_steps)
         return TrackedBlock(history.rows(np.array([-1])), departures, history)
 
-    def follow(self, before: History, anomalies: Array, steps: Array, wanted: Array = _NONE) -> TrackedBlock:
+    def update_history(self, before: History, anomalies: Array, steps: Array, wanted: Array = _NONE) -> TrackedBlock:
         """Go through a block in time order, keeping the history at the ``wanted`` steps."""
         resumed = self._rows_to_end(steps)
         parts = []

@@ -32,7 +32,7 @@ _FEWEST_YEARS = 5
 
 def training_record(model: ModelState, keyword: str) -> Record:
     kept = list(model.normals.values())
-    if len(kept) < len(model.codecs) or (np.diff(steps := kept[0].steps) <= 0).any():
+    if len(kept) < len(model.preprocessors) or (np.diff(steps := kept[0].steps) <= 0).any():
         raise ValueError(
             "This model does not hold one training record, as one of several members, of format version 1 or of a very "
             f"large record does not. Pass a record as {keyword}=."
@@ -41,7 +41,7 @@ def training_record(model: ModelState, keyword: str) -> Record:
     stamps = model.timeline.stamps(steps)
     fields = {
         c.name: xr.DataArray(c.grid.restore(model.normals[c.name].values), dims=[time, *c.grid.dims], name=c.name)
-        for c in model.codecs
+        for c in model.preprocessors
     }
     return Record(fields, Times(time, stamps, np.arange(len(steps)), stamps), steps, model.layout, model.axis)
 
@@ -50,7 +50,11 @@ def _embedding(model: ModelState) -> tuple[int, float, Array]:
     """The lags, their decay, and each column's scale. A blend has many embeddings, and takes the paper's."""
     own = [group.forecaster for group in model.groups if isinstance(group.forecaster, DiffusionForecaster)]
     lags, decay = (own[0].lags, own[0].decay) if own else (min(LAGS, model.memory), 0.0)
-    return lags, decay, np.sqrt(np.concatenate([codec.column_importance for codec in model.codecs]))
+    return (
+        lags,
+        decay,
+        np.sqrt(np.concatenate([preprocessor.column_importance for preprocessor in model.preprocessors])),
+    )
 
 
 def _columns(observed: EncodedObservations) -> tuple[int, Array]:
@@ -64,7 +68,7 @@ def _comparable(model: ModelState, steps: Array, init: int) -> tuple[Array, floa
     """Which steps are at the init's time of year and of day, where the record has those; and how wide its season is."""
     year = model.axis.steps_per_year or 0
     day = round(model.axis.steps_per_day or 1)
-    if not any(codec.seasonal for codec in model.codecs):
+    if not any(preprocessor.seasonal for preprocessor in model.preprocessors):
         return np.ones(len(steps), bool), 0
     alike = (steps - init) % max(day, 1) == 0
     if year < NEARLY_TWO or len(steps) < _FEWEST_YEARS * year:

@@ -41,13 +41,13 @@ class _Place:
 def find_mode(model: ModelState, mode: Any) -> Mode:
     """By its number in the summary, by its wavenumber, or as the leading mode of a variable."""
     if isinstance(mode, str):
-        found = [m for m in model.modes if m.codec.name == mode]
+        found = [m for m in model.modes if m.preprocessor.name == mode]
     elif isinstance(mode, Integral):
         found = [m for m in model.modes if m.number == mode]
     elif np.ndim(mode) == 1:
-        transforms = {variable: variable.basis for variable in model.codecs if variable.basis.shape}
+        transforms = {variable: variable.basis for variable in model.preprocessors if variable.basis.shape}
         waves = {variable: find_wave(basis.shape, tuple(mode)) for variable, basis in transforms.items()}
-        found = [m for m in model.modes if waves.get(m.codec) == m.codec.basis.wave[m.position]]
+        found = [m for m in model.modes if waves.get(m.preprocessor) == m.preprocessor.basis.wave[m.position]]
     else:
         found = []
     if not found:
@@ -73,14 +73,14 @@ def _calibrated(
     variable: VariableModel, columns: Array, of_mode: ModeForecast, memory: History | None, steps: Array, leads: Array
 ) -> tuple[Array, Array]:
     """A mode's mean, and how many times its own variance it has, once it is part of the calibrated field."""
-    codec = variable.codec
-    modes = of_mode.map(lambda part: np.zeros((*part.shape[:2], variable.codec.columns)))
+    preprocessor = variable.preprocessor
+    modes = of_mode.map(lambda part: np.zeros((*part.shape[:2], variable.preprocessor.columns)))
     modes.mean[..., columns] = of_mode.mean
     modes.variance[..., columns] = of_mode.variance
     modes.pattern = None
     field, spread = expect(variable, modes, memory, None, steps, leads, "float64")
-    mean = codec.project(field.reshape(-1, codec.grid.cells))[:, columns].reshape(of_mode.mean.shape)
-    weights = codec.field_variance(modes.variance, "float64") * codec.grid.cell_weights
+    mean = preprocessor.project(field.reshape(-1, preprocessor.grid.cells))[:, columns].reshape(of_mode.mean.shape)
+    weights = preprocessor.field_variance(modes.variance, "float64") * preprocessor.grid.cell_weights
     scale = (weights * spread.factor).sum(axis=2) * variable.calibration.mode_scale.at(leads)
     return mean, ratio(scale, weights.sum(axis=2))[..., None]
 
@@ -118,11 +118,11 @@ def density(observed: EncodedObservations, request: Request, mode: Mode, points:
     columns = np.flatnonzero(np.isin(group.columns, mode.columns))
     points = points or (401 if len(columns) == 1 else 81)
     low, high = model.centre[mode.columns] + np.outer([-_MARGIN, _MARGIN], model.radius[mode.columns])
-    number = model.codecs.index(mode.codec)
+    number = model.preprocessors.index(mode.preprocessor)
     variable = model.variables[number]
-    own_columns = mode.columns - column_slices(model.codecs)[number].start
+    own_columns = mode.columns - column_slices(model.preprocessors)[number].start
     if variable.tracker is not None and (drift := variable.tracker.drift) is not None:
-        levels = mode.codec.project(drift.rule.level(drift.states, drift.steps))[:, own_columns]
+        levels = mode.preprocessor.project(drift.rule.level(drift.states, drift.steps))[:, own_columns]
         low = low + _MARGIN * levels.min(axis=0).clip(max=0)
         high = high + _MARGIN * levels.max(axis=0).clip(min=0)
     edges = [np.linspace(a, b, points + 1) for a, b in zip(low, high)]
@@ -130,7 +130,7 @@ def density(observed: EncodedObservations, request: Request, mode: Mode, points:
     if not observed.lazy:
         memory.require_room_for_result(8 * int(np.prod(shape)))
 
-    size = int(np.clip(_FIELD_VALUES // (len(request.target.leads) * mode.codec.grid.cells), 1, _INITS_PER_TASK))
+    size = int(np.clip(_FIELD_VALUES // (len(request.target.leads) * mode.preprocessor.grid.cells), 1, _INITS_PER_TASK))
     shared = parallel.share(group)
     spans = list(init_blocks(observed, size))
     shared_variable = parallel.share(variable)
@@ -154,7 +154,7 @@ def density(observed: EncodedObservations, request: Request, mode: Mode, points:
     else:
         values = np.concatenate(parallel.compute(tasks))
 
-    name = mode.codec.name
+    name = mode.preprocessor.name
     dims = ["value"] if len(columns) == 1 else ["real", "imag"]
     units = {key: value for key, value in model.layout.attrs[name].items() if key == "units"}
     coords = time_coordinates(model, observed.times, request.target) | {"mode": xr.Variable((), mode.number)}

@@ -16,13 +16,17 @@ _SHOWN_MODES = 12
 
 
 def _contributions(variable: VariableModel) -> list[str]:
-    parts = [] if variable.codec.bounds is None else [variable.codec.bounds.describe()]
+    parts = (
+        []
+        if variable.preprocessor.quantile_transform is None
+        else [variable.preprocessor.quantile_transform.describe()]
+    )
     if variable.tracker is not None and (drift := variable.tracker.drift) is not None:
         effect = (
             "is followed if it exceeds chance" if drift.rule.threshold else f"removes {drift.gain:z.0%} of the error"
         )
         parts.append(f"a drift over {drift.rule.steps:.0f} steps{', by season,' * bool(drift.rule.harmonics)} {effect}")
-    varying = variable.codec.climate.varying.sum()
+    varying = variable.preprocessor.climate.varying.sum()
     for name, use in uses_of(variable).items():
         if np.isfinite(use.gain):  # a file of format 2 holds only some
             where = f" in {use.cells} of {varying} cells" if use.cells < varying else ""
@@ -34,7 +38,7 @@ def _facts(model: ModelState, summary: xr.Dataset) -> list[tuple[str, str]]:
     first, last = map(format_stamp, model.period)
     facts = [("training", f"{model.steps} steps of {model.axis.describe()}, {first} to {last}")]
     for whole in model.variables[:_SHOWN_MODES]:
-        variable = whole.codec
+        variable = whole.preprocessor
         basis = variable.basis
         cycles = variable.climate.cycles
         kind = {"none": "series", "eof": "EOFs", "fourier": "Fourier modes"}.get(basis.kind, "Fourier-EOF modes")
@@ -51,10 +55,10 @@ def _facts(model: ModelState, summary: xr.Dataset) -> list[tuple[str, str]]:
         parts += ["one climatology for all cells"] * variable.climate.is_pooled
         parts += [f"noise variance {variable.noise:g}"] if variable.noise is not None else []
         facts.append((variable.name, "; ".join(parts + _contributions(whole))))
-    if len(model.codecs) > _SHOWN_MODES:
-        facts.append(("...", f"{len(model.codecs) - _SHOWN_MODES} more variables"))
+    if len(model.preprocessors) > _SHOWN_MODES:
+        facts.append(("...", f"{len(model.preprocessors) - _SHOWN_MODES} more variables"))
     for role in dict.fromkeys(one.role for one in model.outside):
-        gains = ", ".join(f"{one.codec.name} {one.gain:z.1%}" for one in model.outside if one.role == role)
+        gains = ", ".join(f"{one.preprocessor.name} {one.gain:z.1%}" for one in model.outside if one.role == role)
         facts.append(
             (
                 role,
@@ -78,7 +82,7 @@ def _table(model: ModelState, summary: xr.Dataset) -> tuple[list[list[str]], str
     """The strongest modes, as a header and rows; and a note of how many are not shown."""
     order = np.argsort(-summary["variance_share"].values.round(6), kind="stable")[:_SHOWN_MODES]
     columns: dict[str, list[Any]] = {"mode": summary["mode"].values[order].tolist()}
-    if len(model.codecs) > 1:
+    if len(model.preprocessors) > 1:
         columns["variable"] = summary["variable"].values[order].tolist()
     if any(len(mode.wavenumber) and mode.wavenumber != (mode.number,) for mode in model.modes):
         columns["wavenumber"] = [model.modes[index].wavenumber for index in order]

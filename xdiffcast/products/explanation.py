@@ -35,11 +35,11 @@ def _gains(name: str, kind: str, gains: Array, labels: list[str]) -> dict[str, x
 
 
 def _weights(model: ModelState, variable: VariableModel, experts: list[str], leads: Array) -> dict[str, xr.DataArray]:
-    name = variable.codec.name
-    grid = variable.codec.grid
+    name = variable.preprocessor.name
+    grid = variable.preprocessor.grid
     by_cell = weights_on_grid(variable, experts, leads)
     long_name = "stacking weight against the experts before it"
-    mean = by_cell[..., variable.codec.climate.varying].mean(axis=2, dtype=float)
+    mean = by_cell[..., variable.preprocessor.climate.varying].mean(axis=2, dtype=float)
     found = {f"{name}_expert_weight": xr.DataArray(mean, dims=["lead", "expert"], attrs={"long_name": long_name})}
     if grid.cells > 1:
         found[f"{name}_weight_map"] = weight_map(model, variable, by_cell, ["lead", "expert"], long_name)
@@ -47,17 +47,22 @@ def _weights(model: ModelState, variable: VariableModel, experts: list[str], lea
 
 
 def _pattern(one: OutsideInput, effect: InputEffect, name: str, leads: Array, taken: dict[Any, Any]) -> xr.DataArray:
-    codec = one.codec
-    attrs = one.layout.attrs[one.codec.name]
-    fields = codec.field(np.nan_to_num(effect.pattern) * codec.climate.unit, "float64") * codec.climate.unit
-    values = codec.grid.restore(np.where(codec.climate.masked, np.nan, _at(effect.leads, fields, leads)))
+    preprocessor = one.preprocessor
+    attrs = one.layout.attrs[one.preprocessor.name]
+    fields = (
+        preprocessor.field(np.nan_to_num(effect.pattern) * preprocessor.climate.unit, "float64")
+        * preprocessor.climate.unit
+    )
+    values = preprocessor.grid.restore(np.where(preprocessor.climate.masked, np.nan, _at(effect.leads, fields, leads)))
     attrs = {key: attrs[key] for key in ("units",) if key in attrs}
-    attrs["long_name"] = f"anomaly of {codec.name} that leads to more {name}"
-    coords = {key: c for key, c in one.layout.fresh_coords().items() if c.ndim and set(c.dims) <= set(codec.grid.dims)}
-    pattern = xr.DataArray(values, coords, ["lead", *codec.grid.dims], attrs=attrs)
+    attrs["long_name"] = f"anomaly of {preprocessor.name} that leads to more {name}"
+    coords = {
+        key: c for key, c in one.layout.fresh_coords().items() if c.ndim and set(c.dims) <= set(preprocessor.grid.dims)
+    }
+    pattern = xr.DataArray(values, coords, ["lead", *preprocessor.grid.dims], attrs=attrs)
     # Two inputs may have different grids under the same names.
-    if any(key in taken and not taken[key].equals(pattern[key].variable) for key in (*coords, *codec.grid.dims)):
-        pattern = pattern.rename({key: f"{key}_{codec.name}" for key in {*coords, *codec.grid.dims}})
+    if any(key in taken and not taken[key].equals(pattern[key].variable) for key in (*coords, *preprocessor.grid.dims)):
+        pattern = pattern.rename({key: f"{key}_{preprocessor.name}" for key in {*coords, *preprocessor.grid.dims}})
     taken |= {key: pattern[key].variable for key in (*pattern.coords, *pattern.dims[1:])}
     return pattern
 
@@ -65,7 +70,7 @@ def _pattern(one: OutsideInput, effect: InputEffect, name: str, leads: Array, ta
 def _of_variable(
     model: ModelState, variable: VariableModel, found: Attribution, leads: Array, taken: dict[Any, Any]
 ) -> dict[str, xr.DataArray]:
-    name = variable.codec.name
+    name = variable.preprocessor.name
     skill = {"long_name": "1 - RMSE / climatological RMSE, held out"}
     result = {f"{name}_skill": xr.DataArray(_at(found.leads, found.skill, leads), dims="lead", attrs=skill)}
     result |= _gains(name, "expert", _at(found.leads, found.gains(), leads), found.experts)
@@ -73,10 +78,10 @@ def _of_variable(
     if found.inputs:
         inputs = [model.outside[effect.source] for effect in found.inputs]
         gains = np.stack([_at(effect.leads, effect.gains, leads) for effect in found.inputs], axis=1)
-        result |= _gains(name, "input", gains, [one.codec.name for one in inputs])
+        result |= _gains(name, "input", gains, [one.preprocessor.name for one in inputs])
         for one, effect in zip(inputs, found.inputs):
-            if one.codec.grid.cells > 1 and effect.pattern.shape[1]:
-                result[f"{name}_pattern_{one.codec.name}"] = _pattern(one, effect, name, leads, taken)
+            if one.preprocessor.grid.cells > 1 and effect.pattern.shape[1]:
+                result[f"{name}_pattern_{one.preprocessor.name}"] = _pattern(one, effect, name, leads, taken)
     return result
 
 

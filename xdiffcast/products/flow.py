@@ -13,7 +13,7 @@ from ..runtime import parallel
 
 def _velocity(variable: VariableModel, history: History) -> Array:
     """(2, cell): along the two horizontal dims, and NaN on a level that does not move."""
-    velocity = np.full((2, variable.codec.grid.cells), np.nan, np.float32)
+    velocity = np.full((2, variable.preprocessor.grid.cells), np.nan, np.float32)
     for entry in variable.stack:
         expert = entry.expert
         if isinstance(expert, Motion):
@@ -28,8 +28,8 @@ def flow(observed: EncodedObservations) -> xr.Dataset:
     variables = {}
     for number, variable in enumerate(model.variables):
         if any(isinstance(expert, Motion) for expert in variable.experts):
-            name = variable.codec.name
-            grid = variable.codec.grid
+            name = variable.preprocessor.name
+            grid = variable.preprocessor.grid
             history = observed.history_at(number, observed.steps[-1:])
             velocity = _velocity(variable, parallel.read(history) if observed.lazy else history)
             for axis, values in zip(grid.horizontal_axes, grid.restore(velocity)):

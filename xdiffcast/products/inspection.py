@@ -32,7 +32,7 @@ from ..reading.source import Block, Source
 from ..runtime import parallel
 from ..runtime.memory import require_room_for_result
 from ..stats.splits import Folds
-from ..transforms.codec import FieldCodec
+from ..transforms.preprocessor import Preprocessor
 from .analogues import training_record
 
 # The paper's basis is known only at the training points, and is interpolated between so many of the nearest.
@@ -41,14 +41,16 @@ _NEIGHBOURS = 8
 _LEADS = range(1, 25)
 
 
-def _columns(block: Block, codec: FieldCodec) -> list[Array]:
-    return [codec.project(codec.anomalies(block))]
+def _columns(block: Block, preprocessor: Preprocessor) -> list[Array]:
+    return [preprocessor.project(preprocessor.anomalies(block))]
 
 
-def _project(codec: FieldCodec, field: xr.DataArray, steps: Array) -> Array:
+def _project(preprocessor: Preprocessor, field: xr.DataArray, steps: Array) -> Array:
     """(step, column)"""
     return np.concatenate(
-        Source(field, codec.grid, steps, warp=codec.bounds, learnt=codec.screen).fold(_columns, codec)
+        Source(
+            field, preprocessor.grid, steps, transform=preprocessor.quantile_transform, learnt=preprocessor.screen
+        ).fold(_columns, preprocessor)
     )
 
 
@@ -59,12 +61,16 @@ def _time(model: ModelState, record: Record) -> dict[str, xr.Variable]:
 def project(model: ModelState, obs: Any) -> xr.Dataset:
     record = read_for(model, obs)
     variables = {}
-    for codec in model.codecs:
-        own = codec.basis.from_columns(_project(codec, record.fields[codec.name], record.steps))
-        own = own * (1 + codec.basis.is_of_complex)  # a wave's coefficient is half of its amplitude
+    for preprocessor in model.preprocessors:
+        own = preprocessor.basis.from_columns(_project(preprocessor, record.fields[preprocessor.name], record.steps))
+        own = own * (1 + preprocessor.basis.is_of_complex)  # a wave's coefficient is half of its amplitude
         values = np.full((len(own), len(model.modes)), np.nan, own.dtype)
-        values[:, [mode.codec is codec for mode in model.modes]] = own
-        variables[codec.name] = (model.layout.time, "mode"), values, {"long_name": f"coefficient of {codec.name}"}
+        values[:, [mode.preprocessor is preprocessor for mode in model.modes]] = own
+        variables[preprocessor.name] = (
+            (model.layout.time, "mode"),
+            values,
+            {"long_name": f"coefficient of {preprocessor.name}"},
+        )
     return xr.Dataset(variables, _time(model, record) | {"mode": [mode.number for mode in model.modes]})
 
 
@@ -142,15 +148,19 @@ def _matrix(forecaster: StateSpace, scales: Array | float = 1.0) -> Array:
 def _training_columns(model: ModelState) -> Array:
     """(row, column), with an empty row at each gap and between the members."""
     parts = []
-    for codec in model.codecs:
-        kept = model.normals.get(codec.name)
+    for preprocessor in model.preprocessors:
+        kept = model.normals.get(preprocessor.name)
         if kept is None:
             raise ValueError(
                 "This model does not hold its training record, from which its linear dynamics are found. "
                 "Fit baseline.lim() to that record, and ask that model."
             )
-        parts.append(_project(codec, xr.DataArray(codec.grid.restore(kept.values), name=codec.name), kept.steps))
-    steps = model.normals[model.codecs[0].name].steps
+        parts.append(
+            _project(
+                preprocessor, xr.DataArray(preprocessor.grid.restore(kept.values), name=preprocessor.name), kept.steps
+            )
+        )
+    steps = model.normals[model.preprocessors[0].name].steps
     return np.insert(np.hstack(parts), np.flatnonzero(np.diff(steps) != 1) + 1, np.nan, axis=0)
 
 
@@ -173,7 +183,9 @@ def _linear_parts(model: ModelState, importance: Array) -> list[tuple[Array, Arr
 
     values = _training_columns(model)
     parts = []
-    noise = np.concatenate([(codec.noise or 0.0) * codec.basis.column_noise for codec in model.codecs])
+    noise = np.concatenate(
+        [(preprocessor.noise or 0.0) * preprocessor.basis.column_noise for preprocessor in model.preprocessors]
+    )
     for (_, width), family in groupby(sorted(model.modes, key=wave), wave):
         columns = np.concatenate([mode.columns for mode in family])
         track = Track(values[:, columns], 0, None)
@@ -189,13 +201,13 @@ def _linear_parts(model: ModelState, importance: Array) -> list[tuple[Array, Arr
 def _fields(model: ModelState, columns: Array, dim: str, ending: str, long_name: str) -> dict[str, xr.Variable]:
     """From columns (``dim``, column), which may be complex, to each variable's fields."""
     found = {}
-    for codec, own in zip(model.codecs, column_slices(model.codecs)):
-        fields = codec.basis.field(columns[:, own].real)
+    for preprocessor, own in zip(model.preprocessors, column_slices(model.preprocessors)):
+        fields = preprocessor.basis.field(columns[:, own].real)
         if np.iscomplexobj(columns):
-            fields = fields + 1j * codec.basis.field(columns[:, own].imag)
-        fields = codec.grid.restore(np.where(codec.climate.masked, np.nan, fields))
-        found[codec.name + ending] = xr.Variable(
-            [dim, *codec.grid.dims], fields, {"long_name": f"{long_name} of {codec.name}"}
+            fields = fields + 1j * preprocessor.basis.field(columns[:, own].imag)
+        fields = preprocessor.grid.restore(np.where(preprocessor.climate.masked, np.nan, fields))
+        found[preprocessor.name + ending] = xr.Variable(
+            [dim, *preprocessor.grid.dims], fields, {"long_name": f"{long_name} of {preprocessor.name}"}
         )
     return found
 
@@ -206,9 +218,9 @@ def _with_largest_positive(vector: Array) -> Array:
     return vector * abs(largest) / largest
 
 
-def _channels(codec: FieldCodec) -> list[str]:
-    count = len(codec.basis.live)
-    return [codec.name] if count == 1 else [f"{codec.name}{number}" for number in range(count)]
+def _channels(preprocessor: Preprocessor) -> list[str]:
+    count = len(preprocessor.basis.live)
+    return [preprocessor.name] if count == 1 else [f"{preprocessor.name}{number}" for number in range(count)]
 
 
 def _equation(model: ModelState) -> dict[str, xr.Variable]:
@@ -219,11 +231,14 @@ def _equation(model: ModelState) -> dict[str, xr.Variable]:
     lattice = equation.terms.lattice
     local = forecaster.local
     # The columns of an anomaly of 1 in each channel show the channel's scale.
-    codecs = model.codecs
-    ones = [codec.basis.to_columns(codec.basis.project(np.ones((1, codec.grid.cells))))[0] for codec in codecs]
+    preprocessors = model.preprocessors
+    ones = [
+        preprocessor.basis.to_columns(preprocessor.basis.project(np.ones((1, preprocessor.grid.cells))))[0]
+        for preprocessor in preprocessors
+    ]
     deviations = 1 / local.fields_of(np.concatenate(ones) / scales)[:: lattice.points]
     of_what, names, values = zip(
-        *equation.readable([name for codec in codecs for name in _channels(codec)], deviations)
+        *equation.readable([name for preprocessor in preprocessors for name in _channels(preprocessor)], deviations)
     )
     return {
         "term": xr.Variable("term", np.array(names)),
@@ -236,9 +251,9 @@ def dynamics(model: ModelState, leads: Any) -> xr.Dataset:
     if not model.columns:
         raise ValueError("This model has no modes, since its record is constant. Fit one that varies.")
     steps = target_on(model.axis, _LEADS if leads is None else leads).leads
-    cells = sum(codec.grid.cells for codec in model.codecs)
+    cells = sum(preprocessor.grid.cells for preprocessor in model.preprocessors)
     require_room_for_result(16 * (model.columns + len(steps)) * (cells + model.columns), "Fit with fewer modes=.")
-    importance = np.concatenate([codec.column_importance for codec in model.codecs])
+    importance = np.concatenate([preprocessor.column_importance for preprocessor in model.preprocessors])
     roots = []
     vectors = []
     growth = np.full(len(steps), -1.0)
@@ -268,7 +283,9 @@ def dynamics(model: ModelState, leads: Any) -> xr.Dataset:
         "decay_time": xr.Variable("eigenmode", decay_time, {"long_name": f"e-folding time, {in_steps}"}),
         "growth": xr.Variable("lead", growth, {"long_name": "largest growth of the variance"}),
     } | _equation(model)
-    clash = [codec.name for codec in model.codecs if codec.name in (*variables, "eigenmode")]
+    clash = [
+        preprocessor.name for preprocessor in model.preprocessors if preprocessor.name in (*variables, "eigenmode")
+    ]
     if clash:
         raise ValueError(f"The name {clash[0]!r} is needed for the result. Rename the variable, and fit again.")
     variables |= _fields(model, np.array(vectors)[order], "eigenmode", "", "oscillation pattern")

@@ -51,10 +51,10 @@ def summarise(model: ModelState) -> xr.Dataset:
             table[name][group.columns] = value
     names = model.recipe.expert_names
     by_expert = np.full((2, len(names), model.columns), np.nan)
-    for variable, columns in zip(model.variables, column_slices(model.codecs)):
+    for variable, columns in zip(model.variables, column_slices(model.preprocessors)):
         drift = variable.tracker and variable.tracker.drift
         found = {"drift_steps": drift.rule.steps if drift else 0, "drift_gain": drift.gain if drift else 0}
-        found["noise_variance"] = variable.codec.noise or 0.0
+        found["noise_variance"] = variable.preprocessor.noise or 0.0
         for weights in uses_of(variable).values():
             expert = weights.expert
             if isinstance(expert, CellRegression):
@@ -72,13 +72,13 @@ def summarise(model: ModelState) -> xr.Dataset:
                 [m.share for m in modes],
                 {"long_name": "share of the variable's anomaly variance"},
             ),
-            "cycles": ("mode", np.array([", ".join(m.codec.climate.cycles.names) for m in modes], str)),
+            "cycles": ("mode", np.array([", ".join(m.preprocessor.climate.cycles.names) for m in modes], str)),
             "method": ("mode", table.pop("method")[first_columns].astype(str)),
             **{name: ("mode", values[first_columns], {"long_name": _ENTRIES[name]}) for name, values in table.items()},
         },
         {
             "mode": np.array([m.number for m in modes], int),
-            "variable": ("mode", np.array([m.codec.name for m in modes], str)),
+            "variable": ("mode", np.array([m.preprocessor.name for m in modes], str)),
         },
         {
             "method": model.recipe.method,
@@ -89,14 +89,14 @@ def summarise(model: ModelState) -> xr.Dataset:
     )
     if model.outside:
         summary["input_gain"] = "input", [one.gain for one in model.outside], {"long_name": _INPUT_GAIN}
-        summary.coords["input"] = [one.codec.name for one in model.outside]
+        summary.coords["input"] = [one.preprocessor.name for one in model.outside]
         summary.coords["role"] = "input", [one.role for one in model.outside]
     if names:
         summary.coords["expert"] = names
         for (name, long_name), values in zip(_EXPERT_ENTRIES.items(), by_expert[:, :, first_columns]):
             summary[name] = ("expert", "mode"), values, {"long_name": long_name}
     summary = summary.assign(_where_used(model, set(summary.variables)))
-    periodic = [dict(zip(m.codec.grid.periodic, m.wavenumber)) for m in modes]
+    periodic = [dict(zip(m.preprocessor.grid.periodic, m.wavenumber)) for m in modes]
     for dim in dict.fromkeys(dim for numbers in periodic for dim in numbers):
         summary.coords[f"wavenumber_{dim}"] = "mode", [numbers.get(dim, 0) for numbers in periodic]
     verdicts = zip(*(summary[name].values for name in ("skill_horizon", "nonlinear_gain")))
@@ -108,11 +108,11 @@ def _where_used(model: ModelState, taken: set[Any]) -> dict[str, xr.DataArray]:
     names = list(dict.fromkeys(name for variable in model.variables for name in uses_of(variable)))
     maps = {}
     for variable in model.variables:
-        if variable.stack and variable.codec.grid.cells > 1:
+        if variable.stack and variable.preprocessor.grid.cells > 1:
             weights = weights_on_grid(variable, names, _FIRST_LEADS).mean(axis=0)
             found = weight_map(model, variable, weights, ["stacked"], "stacking weight, over the first six leads")
-            clashes = {name: f"{name}_{variable.codec.name}" for name in {*found.coords, *found.dims} & taken}
-            maps[f"{variable.codec.name}_weight_map"] = found.rename(clashes).assign_coords(stacked=names)
+            clashes = {name: f"{name}_{variable.preprocessor.name}" for name in {*found.coords, *found.dims} & taken}
+            maps[f"{variable.preprocessor.name}_weight_map"] = found.rename(clashes).assign_coords(stacked=names)
     return maps
 
 

@@ -25,7 +25,7 @@ _FEWEST_ROWS = 16
 _LARGEST_BLOCK = 4
 # A band is so narrow that a block's values span this many steps.
 _BAND_ROWS = 128
-Warp = Callable[[Array, Array], Array] | None
+ValueTransform = Callable[[Array, Array], Array] | None
 """From values and their steps to the quantity that is regressed."""
 
 
@@ -44,12 +44,16 @@ class Block(Sized):
     """If the values have been put in another space, what they were."""
 
 
-def read_block(raw: Array, steps: Array, grid: Grid, screen: Screen, warp: Warp = None) -> Block:
+def read_block(raw: Array, steps: Array, grid: Grid, screen: Screen, transform: ValueTransform = None) -> Block:
     values = grid.flatten(np.asarray(raw))
     values, screened = screen(as_native_floats(values))
     if screen.faults is not None:
         values = screen.faults.masked(values, steps)
-    return Block(values, steps, screened) if warp is None else Block(warp(values, steps), steps, screened, values)
+    return (
+        Block(values, steps, screened)
+        if transform is None
+        else Block(transform(values, steps), steps, screened, values)
+    )
 
 
 def _on_block(function: Callable[..., Any], arguments: tuple[Any, ...], raw: Array, *reading: Any) -> Any:
@@ -69,7 +73,7 @@ class Source:
     grid: Grid
     steps: Array
     progress: bool | None = False
-    warp: Warp = None
+    transform: ValueTransform = None
     learnt: Screen = Screen()  # noqa: RUF009  (it is frozen)
 
     @property
@@ -111,7 +115,7 @@ class Source:
         member, first = divmod(first, len(self.steps))
         rows = np.arange(first, first + count)
         raw = arrays.rows_of(self.members[member].variable, rows)
-        return read_block(raw, self.steps[rows], self.grid, self.screen, self.warp)
+        return read_block(raw, self.steps[rows], self.grid, self.screen, self.transform)
 
     def blocks(self, lazy: bool | None = None) -> Iterator[tuple[slice, Any]]:
         """The rows of each block in its member, and the Block; if ``lazy``, as by default the field is, a task."""
@@ -125,7 +129,7 @@ class Source:
         call, share = parallel.caller(lazy)
         shared = share(arguments)
         grid = share(self.grid)
-        warp = share(self.warp)
+        transform = share(self.transform)
         screen = self.screen
         if lazy:
             has_members = self.field.ndim > 1 + len(self.grid.dims)
@@ -134,7 +138,7 @@ class Source:
             spans = list(blocks(len(self.steps), self._rows))
             raws = ((rows, member.variable[rows].values[None]) for member in self.members for rows in spans)
         for rows, raw in raws:
-            yield rows, call(_on_block, function, shared, raw, self.steps[rows], grid, screen, warp)
+            yield rows, call(_on_block, function, shared, raw, self.steps[rows], grid, screen, transform)
 
     @property
     def _rows(self) -> int:

@@ -215,7 +215,11 @@ def _outlook(model: Model, obs: Any, asked: dict[str, Any]) -> xr.Dataset:
 
 def _whole_area(model: ModelState) -> xr.DataArray | None:
     """None unless the variables are fields with some dims in common."""
-    fields = [model.layout.sizes[codec.name] for codec in model.codecs if not codec.grid.is_network]
+    fields = [
+        model.layout.sizes[preprocessor.name]
+        for preprocessor in model.preprocessors
+        if not preprocessor.grid.is_network
+    ]
     if not fields:
         return None
     sizes = {dim: size for dim, size in fields[0].items() if all(dim in other for other in fields)}
@@ -263,10 +267,12 @@ def assemble(
             "leads": asked["leads"] and asked["leads"][:1]
         }
         analogues = model.analogues(data, regions=regions, anomaly=True, **shown)
-    foreseen = [one.codec.name for one in state.outside if one.role == "forcing"]
+    foreseen = [one.preprocessor.name for one in state.outside if one.role == "forcing"]
     if backtest is not None:
         pairs = zip(state.outside, backtest._backtested.given.inputs)
-        issued = [one.codec.name for one, given in pairs if any((a.known > ALWAYS).any() for a in given.archives)]
+        issued = [
+            one.preprocessor.name for one, given in pairs if any((a.known > ALWAYS).any() for a in given.archives)
+        ]
         foreseen = [name for name in foreseen if name not in issued]
     is_regional = asked["regions"] is not None
     return Bulletin(state, data, cells, places, is_regional, plume, normal, anomalies, explanation, analogues, foreseen)

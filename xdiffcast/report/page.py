@@ -39,7 +39,7 @@ def render(bulletin: Bulletin, title: str | None, noted: list[str], record: dict
     """``record`` is the ``track_record`` of the outlooks that were issued before."""
     model = bulletin.model
     with noting_warnings(noted):
-        sections = [section(bulletin, codec.name) for codec in model.codecs]
+        sections = [section(bulletin, preprocessor.name) for preprocessor in model.preprocessors]
     return _fill(
         "page.html",
         noted,

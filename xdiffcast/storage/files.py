@@ -125,7 +125,7 @@ def _restore_experts(model: ModelState, given: dict[str, Any], name: str) -> Non
     for variable in model.variables:
         for expert in variable.experts:
             if isinstance(expert, UserExpert):
-                expert.restore(given[expert.name], variable.codec)
+                expert.restore(given[expert.name], variable.preprocessor)
 
 
 def load(source: str | os.PathLike[str], experts: Any = ()) -> ModelState:

@@ -9,13 +9,13 @@ from ..core.arithmetic import evenly, ratio
 from ..core.types import Array
 from ..reading.source import Block, Source, add_each
 from ..reading.time_axis import TimeAxis
-from .bounds import Bounds
-from .bounds_fit import learn_bounds
 from .climatology import Climate, Cycles
 from .cycle_search import find_cycles
 from .forced import ForcedTerms, choose_forced
 from .mode_choice import ModeOptions
 from .pooling import pooled, should_pool
+from .quantile_transform import NormalQuantileTransform
+from .quantile_transform_fit import learn_quantile_transform
 from .raw_records import find_faults, warn_of_resets
 from .survey import Survey, survey, survey_with
 from .trend_choice import with_lasting_trends
@@ -119,23 +119,25 @@ class ClimateFit:
         slopes *= choice.shrinkage[:, None]
         return found
 
-    def finish(self, first: Survey, limits: Any, noisy: bool, space: float | None) -> tuple[Survey, Bounds | None]:
+    def finish(
+        self, first: Survey, limits: Any, noisy: bool, space: float | None
+    ) -> tuple[Survey, NormalQuantileTransform | None]:
         """From a first survey. The source then gives the quantity that is regressed."""
         pooling = self.options.automatic and not noisy and should_pool(self.source, self.axis, first.climate)
         found = first
-        bounds = None
+        transform = None
         seasonal = self.options.seasonal is True if pooling else self.options.seasonal
         if limits is not None and first.extremes is not None:
             cells = ~first.climate.masked if pooling else first.climate.varying
-            bounds = learn_bounds(
+            transform = learn_quantile_transform(
                 self.source, self.axis, limits, first.extremes, cells, noisy, space, seasonal, pooling
             )
-        if bounds is not None or seasonal != self.options.seasonal:
-            self.source = replace(self.source, warp=bounds)
+        if transform is not None or seasonal != self.options.seasonal:
+            self.source = replace(self.source, transform=transform)
             found = self.survey(seasonal)
         terms = None if pooling and self.options.cycles == "auto" else self._further_terms(found.climate)
         if terms is not None:
             found = survey_with(self.source, *terms, self.axis, self._least_share)
         if self.drivers is not None and not pooling and found.climate.varying.any():
             found = self._with_forced_level(found, self.drivers)
-        return replace(found, climate=pooled(found.climate, self.source.grid)) if pooling else found, bounds
+        return replace(found, climate=pooled(found.climate, self.source.grid)) if pooling else found, transform

@@ -24,7 +24,6 @@ from . import eof, fourier
 from .basis import Basis
 from .climate_fit import ClimateFit
 from .climatology import Climate, seasons_seen
-from .codec import FieldCodec, gaps_in
 from .forced import ForcedTerms
 from .holes import (
     MOST_BINS,
@@ -38,6 +37,7 @@ from .holes import (
 )
 from .mode_choice import ModeOptions, above_noise, choose_modes, eofs_to_compute
 from .noise_level import noise_variance
+from .preprocessor import Preprocessor, gaps_in
 
 # A record of more values is transformed in single precision, and its modes are chosen on so many of its steps.
 _VERY_LARGE = 10**8
@@ -302,7 +302,7 @@ def precision_for(source: Source) -> str:
     return "float32" if source.field.size > _VERY_LARGE and source.field.dtype.itemsize <= 4 else "float64"
 
 
-def learn_codec(
+def learn_preprocessor(
     source: Source,
     axis: TimeAxis,
     options: ModeOptions,
@@ -311,8 +311,8 @@ def learn_codec(
     space: float | None = None,
     drivers: ForcedTerms | None = None,
     borrow: Callable[[Grid, Array], Basis] | None = None,
-) -> tuple[FieldCodec, Array]:
-    """The codec, as yet without its variance; and which steps of the record have data.
+) -> tuple[Preprocessor, Array]:
+    """The preprocessor, as yet without its variance; and which steps of the record have data.
 
     ``borrow`` gives another model's modes, for a grid and the cells of it that vary.
     """
@@ -328,7 +328,7 @@ def learn_codec(
     if noise == "auto":
         noise = _estimate_noise(fit.source, first.climate)
     screen = replace(fit.source.screen, seen=first.span)
-    found, bounds = fit.finish(first, limits, bool(noise), space)
+    found, transform = fit.finish(first, limits, bool(noise), space)
     source = fit.source
     climate = found.climate
     steps = int((found.present > 0).sum())
@@ -357,9 +357,9 @@ def learn_codec(
         )
     observed = found.present > 0
     seen = seasons_seen(axis, source.steps[observed.reshape(-1, len(source.steps)).any(axis=0)])
-    codec = FieldCodec(
-        name, source.grid, climate, basis, dtype, noise, shares, 0.0, seen, bounds, is_borrowed=bool(borrow)
+    preprocessor = Preprocessor(
+        name, source.grid, climate, basis, dtype, noise, shares, 0.0, seen, transform, is_borrowed=bool(borrow)
     )
     return replace(
-        codec, screen=screen, most_missing=_most_missing(source.grid, climate), infill=infill, coverage=coverage
+        preprocessor, screen=screen, most_missing=_most_missing(source.grid, climate), infill=infill, coverage=coverage
     ), observed

@@ -110,7 +110,7 @@ def expected_errors(
     beyond_reach = less_noise(np.nanvar(blend.series, axis=0), noise) + 1e-30
     variances = np.vstack([model.gain * noise, at_knots, beyond_reach]).astype(np.float32)
     every = np.r_[0, knots, blend.reach + 1]
-    return ExpectedErrors(every, variances, *_cold_starts(model, folds, every))
+    return ExpectedErrors(every, variances, *_short_history_variance(model, folds, every))
 
 
 def _held_out_descriptors(model: BlendForecaster, validation: Validation, held_out: Array) -> Array:
@@ -172,7 +172,7 @@ def _with_analogues(model: BlendForecaster, validation: Validation, held_out: Ar
     return model, held_out
 
 
-def _cold_starts(model: BlendForecaster, folds: Folds, leads: Array) -> tuple[Array, Array]:
+def _short_history_variance(model: BlendForecaster, folds: Folds, leads: Array) -> tuple[Array, Array]:
     """Depths of history, and the variance (depth, lead, column) that knowing no more than that adds."""
     training = model.blend.training
     depths = np.unique(np.minimum(_COLD_DEPTHS, model.window))

@@ -43,7 +43,7 @@ class ExpectedErrors:
     leads: Annotated[Array, "int: knot"]
     variances: Annotated[Array, "knot column"]
     depths: Annotated[Array, "int: depth"]
-    cold: Annotated[Array, "depth knot column"]
+    short_history_variance: Annotated[Array, "depth knot column"]
     """What is added by knowing no more history than each depth."""
 
     def at(self, leads: Array) -> Array:
@@ -51,7 +51,7 @@ class ExpectedErrors:
 
     def added_by(self, depth: Array, leads: Array) -> Array:
         index = np.maximum(np.searchsorted(self.depths, depth, side="right") - 1, 0)
-        return interpolate_leads(self.leads, self.cold.swapaxes(0, 1), leads).swapaxes(0, 1)[index]
+        return interpolate_leads(self.leads, self.short_history_variance.swapaxes(0, 1), leads).swapaxes(0, 1)[index]
 
 
 @saved("blend_forecaster")
@@ -191,13 +191,13 @@ class BlendForecaster(Forecaster):
             level = interpolate_leads(self.blend.leads, self.analogues.level, leads[near])
             nearest = np.asarray(self._nearest(starts.history))
             variance[:, near] *= self.analogues.average(nearest, self.past(leads).errors ** 2) / level
-        cold = np.flatnonzero(starts.depth < self.window)
-        if cold.size:
+        short = np.flatnonzero(starts.depth < self.window)
+        if short.size:
             # A column that went unobserved is as uncertain as if the forecast had begun that much earlier.
-            ages = starts.ages[cold, None, :]
+            ages = starts.ages[short, None, :]
             table = self.errors.at(np.arange(beyond + 1))
             stale = table[np.minimum(leads[:, None] + ages, beyond), np.arange(table.shape[1])] * (ages > 0)
-            variance[cold] = np.maximum(variance[cold] + self.errors.added_by(starts.depth[cold], leads), stale)
+            variance[short] = np.maximum(variance[short] + self.errors.added_by(starts.depth[short], leads), stale)
         return variance
 
     def moments(self, states: Array, leads: Array) -> tuple[Array, Array]:

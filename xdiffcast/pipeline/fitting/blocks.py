@@ -19,8 +19,8 @@ from ...reading.coordinates import degrees, find_coordinate, on_sphere
 from ...reading.grid import Grid
 from ...reading.source import Block, Source, add_each
 from ...runtime import memory, parallel
-from ...transforms.codec import FieldCodec
 from ...transforms.drift import DriftRule
+from ...transforms.preprocessor import Preprocessor
 
 # Rows times cells of a block, and the fewest and most cells: enough to pool statistics over, and a second's work.
 _BLOCK_VALUES = 2**21
@@ -105,8 +105,10 @@ class HeldCells(NamedTuple):
         return self.anomalies.take(np.searchsorted(self.cells, cells), axis=1)
 
 
-def _gather(block: Block, codec: FieldCodec, cells: Array, rules: list[DriftRule]) -> tuple[list[Array], Array, Array]:
-    anomalies = codec.anomalies(block).astype(np.float32, copy=False)
+def _gather(
+    block: Block, preprocessor: Preprocessor, cells: Array, rules: list[DriftRule]
+) -> tuple[list[Array], Array, Array]:
+    anomalies = preprocessor.anomalies(block).astype(np.float32, copy=False)
     weights = np.array([rule.opening_weights(block.steps) for rule in rules], np.float32).reshape(-1, len(anomalies))
     weights[weights < 1e-6] = 0
     if not has_nan(anomalies):
@@ -123,19 +125,21 @@ def _cut(grid: Grid, live: Array, positions: Array, size: int) -> list[Array]:
     return [block for cells in parts if cells.size for block in _bisect(cells, positions, -(-len(cells) // size))]
 
 
-def read_sample(source: Source, codec: FieldCodec, rules: list[DriftRule]) -> tuple[CellLayout, HeldCells, Array]:
+def read_sample(
+    source: Source, preprocessor: Preprocessor, rules: list[DriftRule]
+) -> tuple[CellLayout, HeldCells, Array]:
     """Lay out the cells, and read the sample with its neighbours.
 
     Also returns the openings (drift rule, grid cell): the mean of the first steps, as each rule weighs them.
     """
-    grid = codec.grid
-    varying = codec.climate.varying
+    grid = preprocessor.grid
+    varying = preprocessor.climate.varying
     rows = len(source.steps) * len(source.members)
     live = np.flatnonzero(varying)
     positions = _positions(source.field, grid)
     size = int(np.clip(_BLOCK_VALUES // rows, *_BLOCK_CELLS))
-    parts = _cut(grid, live, positions, _POOLED_SAMPLE // 2 if codec.climate.is_pooled else size)
-    count = _POOLED_SAMPLE if codec.climate.is_pooled else max(size // 2, _BLOCK_CELLS[0])
+    parts = _cut(grid, live, positions, _POOLED_SAMPLE // 2 if preprocessor.climate.is_pooled else size)
+    count = _POOLED_SAMPLE if preprocessor.climate.is_pooled else max(size // 2, _BLOCK_CELLS[0])
     sample = live if len(parts) == 1 else live[evenly(len(live), count)]
     table = None
     axes = _lattice_axes(grid)
@@ -145,14 +149,14 @@ def read_sample(source: Source, codec: FieldCodec, rules: list[DriftRule]) -> tu
     elif len(live) * rows > _NETWORK_VALUES or len(live) > _NETWORK_CELLS:
         table = neighbours.nearest(positions, varying)
     cells = live if table is None else np.union1d(sample, table[:, sample])
-    pieces, sums, weights = source.fold(_gather, codec, cells, rules, merge=add_each)
+    pieces, sums, weights = source.fold(_gather, preprocessor, cells, rules, merge=add_each)
     held = HeldCells(cells, np.concatenate(pieces))
     table = neighbours.most_correlated(held.anomalies, varying) if table is None else table
     return CellLayout(parts, sample, table, positions), held, sums / np.maximum(weights, TINY)
 
 
-def _split(block: Block, codec: FieldCodec, regions: list[Array]) -> list[Array]:
-    anomalies = codec.anomalies(block).astype(np.float32, copy=False)
+def _split(block: Block, preprocessor: Preprocessor, regions: list[Array]) -> list[Array]:
+    anomalies = preprocessor.anomalies(block).astype(np.float32, copy=False)
     return [anomalies.take(cells, axis=1) for cells in regions]
 
 
@@ -160,7 +164,7 @@ def _join_in_time(cells: Array, *pieces: Array) -> HeldCells:
     return HeldCells(cells, np.concatenate(pieces))
 
 
-def read_blocks(source: Source, codec: FieldCodec, layout: CellLayout) -> Iterator[list[tuple[Array, Any]]]:
+def read_blocks(source: Source, preprocessor: Preprocessor, layout: CellLayout) -> Iterator[list[tuple[Array, Any]]]:
     """Each block's cells, with a task that holds them and their neighbours.
 
     They come in batches that fit in memory together. Each batch costs one pass over the record.
@@ -171,7 +175,7 @@ def read_blocks(source: Source, codec: FieldCodec, layout: CellLayout) -> Iterat
     held = [np.sort(layout.with_neighbours(np.concatenate(region))) for region in regions]
     call, _ = parallel.caller(source.lazy)
     for batch in blocks(len(regions), memory.bytes_to_hold() // (4 * rows * max(map(len, held)))):
-        pieces = list(zip(*source.by_part(_split, len(held[batch]), codec, held[batch])))
+        pieces = list(zip(*source.by_part(_split, len(held[batch]), preprocessor, held[batch])))
         found = []
         for region, cells in zip(regions[batch], held[batch]):
             joined = call(_join_in_time, cells, *pieces.pop(0))

@@ -30,7 +30,7 @@ from ...forecaster import side_by_side
 from ...reading.time_axis import TimeAxis
 from ...stats.splits import HeldOut
 from ...transforms.basis import Basis
-from ...transforms.codec import FieldCodec
+from ...transforms.preprocessor import Preprocessor
 from .hindcast import FEWEST_ROWS, CellHindcast, hindcast_modes
 from .shaping import with_shape
 from .training import FittedGroup, TrainingSet
@@ -67,11 +67,11 @@ def _correlation(
     in_paths: bool,
 ) -> Correlation | None:
     """Each lead is taken from the last of the hindcasts ``parts`` that has it."""
-    codec = variable.codec
-    basis = variable.codec.basis
+    preprocessor = variable.preprocessor
+    basis = variable.preprocessor.basis
     if basis.kind == "none":
         return None
-    count = int(np.clip(_FIELD_VALUES // codec.grid.cells, *_FIELD_ROWS))
+    count = int(np.clip(_FIELD_VALUES // preprocessor.grid.cells, *_FIELD_ROWS))
     sources = {lead: (part, i) for part in parts for i, lead in enumerate(part.leads.tolist())}
     leads = [lead for lead in _CORRELATION_LEADS if lead in sources]
 
@@ -82,40 +82,40 @@ def _correlation(
             take_rows(training.track.values[:, columns], modes.rows[used] + modes.leads[index])
             - modes.mean[used, index]
         )
-        return (errors[complete_rows(errors)] / codec.climate.unit).astype(codec.precision)
+        return (errors[complete_rows(errors)] / preprocessor.climate.unit).astype(preprocessor.precision)
 
-    ratio_of = partial(_variance_ratio, basis, codec.relative_noise)
+    ratio_of = partial(_variance_ratio, basis, preprocessor.relative_noise)
     by_lead = list(map(errors_at, leads))
-    is_large = count * codec.grid.cells > _FIELD_VALUES
+    is_large = count * preprocessor.grid.cells > _FIELD_VALUES
     ratios = np.array(as_tasks(ratio_of, by_lead, "correlating the modes") if is_large else each(ratio_of, by_lead))
     if np.abs(ratios * shrinkage - 1).max() < _NEGLIGIBLE:
         return None
     return Correlation(np.array(leads), ratios, shrinkage.astype(np.float32), in_paths)
 
 
-def _weighted_modes(training: TrainingSet, codec: FieldCodec, columns: slice) -> Array:
-    weights = np.sqrt(codec.basis.importance.repeat(codec.basis.widths))
-    return training.track.values[:, columns] / codec.climate.unit * weights
+def _weighted_modes(training: TrainingSet, preprocessor: Preprocessor, columns: slice) -> Array:
+    weights = np.sqrt(preprocessor.basis.importance.repeat(preprocessor.basis.widths))
+    return training.track.values[:, columns] / preprocessor.climate.unit * weights
 
 
 def _forced_error(training: TrainingSet, variable: TrainingVariable, columns: slice) -> ForcedError | None:
-    codec = variable.codec
-    forced = codec.climate.cycles.forced
-    if forced is None or not codec.columns:
+    preprocessor = variable.preprocessor
+    forced = preprocessor.climate.cycles.forced
+    if forced is None or not preprocessor.columns:
         return None
-    series = _weighted_modes(training, codec, columns)
+    series = _weighted_modes(training, preprocessor, columns)
     terms = forced(training.time.steps)
-    return learn_forced_error(series, variable.cell_variance, terms, codec.climate.forced_slopes)
+    return learn_forced_error(series, variable.cell_variance, terms, preprocessor.climate.forced_slopes)
 
 
 def _trend_error(training: TrainingSet, variable: TrainingVariable, columns: slice) -> TrendError | None:
-    codec = variable.codec
-    if not codec.climate.cycles.trend.size or not codec.columns:
+    preprocessor = variable.preprocessor
+    if not preprocessor.climate.cycles.trend.size or not preprocessor.columns:
         return None
-    series = _weighted_modes(training, codec, columns)
+    series = _weighted_modes(training, preprocessor, columns)
     steps = training.steps[np.isfinite(series).any(axis=1)]
     lag = np.inf if variable.drift is None else (1 - variable.drift.drift.rule.slope) * variable.drift.drift.rule.steps
-    has_trend = np.nan_to_num(codec.climate.coefficients[1]) != 0
+    has_trend = np.nan_to_num(preprocessor.climate.coefficients[1]) != 0
     return learn_trend_error(series, variable.cell_variance * has_trend, np.unique(steps), lag)
 
 
@@ -123,25 +123,27 @@ def analysis_variance(
     training: TrainingSet, groups: list[FittedGroup], variable: TrainingVariable, columns: slice
 ) -> Array:
     """The forecasters' own variance at lead 0, by cell."""
-    if not variable.codec.noise:
-        return np.zeros(variable.codec.grid.cells)
+    if not variable.preprocessor.noise:
+        return np.zeros(variable.preprocessor.grid.cells)
     rows = np.flatnonzero(np.isfinite(training.track.values[:, columns]).any(axis=1))[-4:]
     parts = [fitted.group.hindcast(training.track, rows, np.zeros(1, int)) for fitted in groups]
     variance = side_by_side([fitted.group.columns for fitted in groups], parts).variance[..., columns]
-    return variable.codec.field_variance(variance.mean(axis=0), "float64")[0]
+    return variable.preprocessor.field_variance(variance.mean(axis=0), "float64")[0]
 
 
 def _analysis_scale(
-    codec: FieldCodec, correlation: Correlation | None, cells: Array, analysis: Array, next_scale: float
+    preprocessor: Preprocessor, correlation: Correlation | None, cells: Array, analysis: Array, next_scale: float
 ) -> float:
     """The mode scale at lead 0.
 
     A share of the error, equal to the filter's gain, is observation noise. That needs no calibration, and does not
     shrink in new data. The rest is scaled as at lead 1.
     """
-    if not codec.noise:
+    if not preprocessor.noise:
         return 1.0
-    gain = min(1, float(ratio(analysis[cells].mean(), codec.relative_noise - codec.noise_left_out[cells].mean())))
+    gain = min(
+        1, float(ratio(analysis[cells].mean(), preprocessor.relative_noise - preprocessor.noise_left_out[cells].mean()))
+    )
     return (1 - gain) * next_scale + gain / (1 if correlation is None else correlation.shrinkage[cells].mean())
 
 
@@ -163,9 +165,11 @@ def calibrate_modes(
     leftover, shrinkage = leftover_of(variable)
     calibration = Calibration(leftover, trend=_trend_error(training, variable, columns))
     calibration.forced = _forced_error(training, variable, columns)
-    if not variable.codec.columns:
+    if not variable.preprocessor.columns:
         return calibration, None
-    modes = hindcast_modes(training, groups, columns, rows or _FIELD_ROWS[1], variable.codec.climate.is_pooled, last)
+    modes = hindcast_modes(
+        training, groups, columns, rows or _FIELD_ROWS[1], variable.preprocessor.climate.is_pooled, last
+    )
     in_paths = all(fitted.group.forecaster.resamples_history for fitted in groups)
     later = [HeldOut(g.later.rows, g.later.leads, g.later.mean[..., columns], None) for g in groups if g.later]
     calibration.correlation = _correlation(training, variable, columns, [modes, *later], shrinkage, in_paths)
@@ -198,13 +202,13 @@ def error_statistics(
     if of_field is None and isinstance(hindcast.patterns, np.ndarray) and leftover.any():
         span = scipy.linalg.orth(hindcast.patterns.T)
     probes = probes_of(block)[: None if of_field is None else 0]
-    return learn(errors(), leftover, hindcast.codec.relative_noise, span, periods, probes, of_field)
+    return learn(errors(), leftover, hindcast.preprocessor.relative_noise, span, periods, probes, of_field)
 
 
 def cells_wandering(hindcast: CellHindcast, last_lead: int) -> Wandering | None:
     """A trend has an error of its own, and a forcing says where the level goes."""
     block = hindcast.block
-    climate = hindcast.codec.climate
+    climate = hindcast.preprocessor.climate
     is_free = (
         climate.coefficients[1, block.cells] == 0 if climate.cycles.trend.size else np.ones(len(block.cells), bool)
     )
@@ -219,11 +223,11 @@ def field_factors(
     calibration: Calibration, hindcast: CellHindcast, statistics: ErrorStatistics, one_step: Array, analysis: Array
 ) -> Calibration:
     """Add what the sample's errors say of the whole field. The tables by cell are the sample's own."""
-    codec = hindcast.codec
+    preprocessor = hindcast.preprocessor
     block = hindcast.block
     leftover = calibration.leftover.variance
     leads = np.append(0, statistics.leads)
-    noise_left_out = np.maximum(codec.noise_left_out, 0.05 * codec.relative_noise)
+    noise_left_out = np.maximum(preprocessor.noise_left_out, 0.05 * preprocessor.relative_noise)
     factors = HeldOutFactors(
         leads,
         gain=np.vstack([np.ones(len(block.cells), np.float32), statistics.gain]),
@@ -235,7 +239,9 @@ def field_factors(
         skew=statistics.skew,
     )
     factors = with_shape(factors, statistics, hindcast, probes_of(block), one_step)
-    at_analysis = _analysis_scale(codec, calibration.correlation, block.cells, analysis, statistics.mode_scale[0])
+    at_analysis = _analysis_scale(
+        preprocessor, calibration.correlation, block.cells, analysis, statistics.mode_scale[0]
+    )
     mode_scale = LeadTable(leads, np.append(np.float32(at_analysis), statistics.mode_scale))
     return replace(calibration, mode_scale=mode_scale, verified=factors)
 
@@ -264,9 +270,9 @@ def _steady_errors(hindcast: CellHindcast, index: int) -> Array:
 
 def calibrate_pooled(calibration: Calibration, hindcast: CellHindcast) -> Calibration:
     """For a field whose cells share one climatology, and so one rule for the spread."""
-    codec = hindcast.codec
+    preprocessor = hindcast.preprocessor
     leads = hindcast.block.leads
-    spread = PooledSpread.unlearnt(leads, codec.floor, codec.variance)
+    spread = PooledSpread.unlearnt(leads, preprocessor.floor, preprocessor.variance)
     paths = []
     for index in range(hindcast.count):
         errors = _steady_errors(hindcast, index)
@@ -275,13 +281,13 @@ def calibrate_pooled(calibration: Calibration, hindcast: CellHindcast) -> Calibr
             index, errors, forecast, np.nan * forecast if hindcast.activity is None else hindcast.activity[index]
         )
         paths.append(errors[:, evenly(errors.shape[1], _POOLED_PROBES)])
-    varying = codec.climate.varying.astype(np.float32)
+    varying = preprocessor.climate.varying.astype(np.float32)
     one = np.ones((1, 1), np.float32)
-    verified = HeldOutFactors(leads[-1:], one, one[0], np.zeros(codec.grid.cells, int), varying, [], None)
+    verified = HeldOutFactors(leads[-1:], one, one[0], np.zeros(preprocessor.grid.cells, int), varying, [], None)
     if paths:
         squares = np.nanmean(np.square(paths), axis=(1, 2)) + TINY
         errors = np.stack(paths, axis=1) / np.sqrt(squares)[:, None]
         autocovariance = hindcast.block.autocovariance(0)
         verified.serial = learn_serial_correlation(leads[: len(paths)], errors, squares, 0 * squares, autocovariance)
-    leftover = replace(calibration.leftover, variance=np.float32(codec.variance) * varying)
+    leftover = replace(calibration.leftover, variance=np.float32(preprocessor.variance) * varying)
     return Calibration(leftover, verified=verified, pooled=spread)

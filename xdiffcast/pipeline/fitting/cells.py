@@ -175,7 +175,7 @@ class BlockFitter(Sized):
         expected, errors = _one_step_errors(block, np.asarray(first.next_step))
         end, usual = _history_at_end(block, needs, expected, errors, self.error_steps)
         # Training errors are raised for having been fitted.
-        terms = len(self.of_modes.codec.climate.coefficients) + np.array([[first.parameters / 2], [0]])
+        terms = len(self.of_modes.preprocessor.climate.coefficients) + np.array([[first.parameters / 2], [0]])
         optimism = 1 + 2 * terms / len(block.time)
         end.recent = (end.recent * optimism).astype(np.float32)
         statistics = wandering = None
@@ -217,25 +217,27 @@ def _fit_block(
 
 def _read_departures(variable: TrainingVariable, wanted: Array) -> Array:
     source = variable.source
-    codec = variable.codec
+    preprocessor = variable.preprocessor
     # In double precision for a user's expert, which may copy it; in single for the model; and once more for a fold.
-    require_room_for_result(24 * len(wanted) * codec.grid.cells, "An expert needs whole fields: coarsen the record.")
+    require_room_for_result(
+        24 * len(wanted) * preprocessor.grid.cells, "An expert needs whole fields: coarsen the record."
+    )
     tracker = Tracker(variable.saved_drift, [], 1.0)
     parts = []
     # A run that begins within the record takes up the drift from its checkpoints.
     starts = np.flatnonzero((np.diff(wanted, prepend=-2) != 1) | (wanted % len(source.steps) == 0))
     for run in np.split(wanted, starts[1:]):
-        before = tracker.fresh(source.steps[run[0] % len(source.steps)], codec.grid.cells)
-        for rows in blocks(len(run), block_rows(codec.grid.cells)):
+        before = tracker.fresh(source.steps[run[0] % len(source.steps)], preprocessor.grid.cells)
+        for rows in blocks(len(run), block_rows(preprocessor.grid.cells)):
             block = source.run(run[rows.start], rows.stop - rows.start)
-            tracked = tracker.follow(before, codec.anomalies(block), block.steps)
+            tracked = tracker.update_history(before, preprocessor.anomalies(block), block.steps)
             parts.append(tracked.departures.astype(np.float32, copy=False))
             before = tracked.after
     return np.concatenate(parts)
 
 
 def _read_anomalies(variable: TrainingVariable, first: int, count: int) -> Array:
-    return variable.codec.anomalies(variable.source.run(first, count))
+    return variable.preprocessor.anomalies(variable.source.run(first, count))
 
 
 def _inputs_at(training: TrainingSet, grid: Grid, cells: Array) -> list[InputSeries]:
@@ -247,19 +249,19 @@ def _fit_blocks(
 ) -> list[BlockResult]:
     """``count`` is how many leads are scored."""
     source = variable.source
-    codec = variable.codec
+    preprocessor = variable.preprocessor
     shared = parallel.share(fitter)
     results = []
-    for batch in read_blocks(source, codec, fitter.reader.layout):
+    for batch in read_blocks(source, preprocessor, fitter.reader.layout):
         every = np.concatenate([cells for cells, _ in batch])
-        inputs = _inputs_at(training, codec.grid, every)
+        inputs = _inputs_at(training, preprocessor.grid, every)
         calls = []
         first = 0
         for cells, held in batch:
             own = [series.of_cells(first + np.arange(len(cells))) for series in inputs]
             calls.append((_fit_block, shared, count, cells, held, parallel.share(own) if own else own))
             first += len(cells)
-        results += parallel.run(calls, f"fitting the cells of {codec.name}", progress, reads=source.lazy)
+        results += parallel.run(calls, f"fitting the cells of {preprocessor.name}", progress, reads=source.lazy)
     return results
 
 
@@ -272,7 +274,7 @@ def _fit_variable(
     columns: slice,
     progress: bool | None,
 ) -> VariableModel:
-    codec = variable.codec
+    preprocessor = variable.preprocessor
     layout = variable.layout
     time = training.time.of_members(members_for_cells(training.time))
     variable = replace(variable, source=variable.source.of_members(time.members))
@@ -280,27 +282,31 @@ def _fit_variable(
     rows = rows_to_score(max(map(len, layout.blocks))) if layout is not None and has_experts else None
     calibration, modes = calibrate_modes(training, groups, variable, columns, rows, time.places[-1])
     drift = variable.saved_drift
-    error_steps = following_steps(len(variable.source.steps), time.steps_per_year, int(codec.climate.varying.sum()))
+    error_steps = following_steps(
+        len(variable.source.steps), time.steps_per_year, int(preprocessor.climate.varying.sum())
+    )
     if modes is None or layout is None or variable.sample is None or not has_experts:
         end = variable.end if time.members == 1 else None
-        return VariableModel(codec, calibration, Tracker(drift, [], error_steps, end) if drift and modes else None)
+        return VariableModel(
+            preprocessor, calibration, Tracker(drift, [], error_steps, end) if drift and modes else None
+        )
 
-    grid = codec.grid
+    grid = preprocessor.grid
     reader = BlockReader(
-        describe(codec, plan.nonlinear),
+        describe(preprocessor, plan.nonlinear),
         time,
         layout,
         variable.drift,
         sizes=grid.cell_weights**-0.5 if grid.is_network else None,
         scored=np.searchsorted(time.places, modes.rows),
         leads=modes.leads,
-        guidance=[guidance_series(*pair, training.layout, codec.name, grid) for pair in training.guidance],
+        guidance=[guidance_series(*pair, training.layout, preprocessor.name, grid) for pair in training.guidance],
     )
     data = reader.data(layout.sample, variable.sample, _inputs_at(training, grid, layout.sample))
     readers = partial(_read_departures, variable), partial(_read_anomalies, variable)
-    floor = codec.floor or 0.0
+    floor = preprocessor.floor or 0.0
     sample = Sample(
-        data, layout.neighbours, codec.climate.masked, grid.levels, grid.raster, floor, *readers, user_experts
+        data, layout.neighbours, preprocessor.climate.masked, grid.levels, grid.raster, floor, *readers, user_experts
     )
     choosers = plan.choosers_beside_field if any(fitted.saturation_lead for fitted in groups) else plan.choosers
     chosen = [expert for choose in choosers for expert in choose(sample)]
@@ -317,10 +323,10 @@ def _fit_variable(
     if len(layout.blocks) > 1:
         results = _fit_blocks(training, variable, *_for_blocks(fitter, of_sample), progress)
 
-    tracker = Tracker(drift, join_stack(chosen, results, layout, codec.climate.varying), error_steps)
+    tracker = Tracker(drift, join_stack(chosen, results, layout, preprocessor.climate.varying), error_steps)
     tracker.end = join_end(tracker, results, variable.end, grid.cells) if time.members == 1 else None
     if of_sample.statistics is None:
-        return VariableModel(codec, calibrate_pooled(calibration, hindcast), tracker, attribution)
+        return VariableModel(preprocessor, calibrate_pooled(calibration, hindcast), tracker, attribution)
     probed = one_step[:, probes_of(data)], data.departures[:, probes_of(data)]
     analysis = analysis_variance(training, groups, variable, columns)
     calibration = field_factors(calibration, hindcast, of_sample.statistics, probed[0], analysis)
@@ -329,7 +335,7 @@ def _fit_variable(
     assert calibration.verified is not None
     calibration.verified = join_factors(replace(calibration.verified, recent=recent), results, layout)
     calibration = with_saturation(calibration, max(fitted.saturation_lead for fitted in groups))
-    return VariableModel(codec, calibration, tracker, attribution)
+    return VariableModel(preprocessor, calibration, tracker, attribution)
 
 
 def fit_cells(
@@ -337,4 +343,4 @@ def fit_cells(
 ) -> list[VariableModel]:
     """Learn each variable's experts, their weights and its spread, once the modes have been fitted."""
     fit = partial(_fit_variable, training, plan, user_experts, groups, progress=progress)
-    return parallel.overlapping(fit, training.variables, column_slices(training.codecs))
+    return parallel.overlapping(fit, training.variables, column_slices(training.preprocessors))

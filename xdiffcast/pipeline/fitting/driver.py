@@ -56,18 +56,18 @@ def refit(model: ModelState, plan: Plan, data: Any, progress: bool | None, **giv
     for role in ROLES:
         inputs = [one for one in model.outside if one.role == role]
         passed = as_items(given[role], role)
-        if not passed and (lacking := [one.codec.name for one in inputs if not one.in_record]):
+        if not passed and (lacking := [one.preprocessor.name for one in inputs if not one.in_record]):
             raise ValueError(f"This model was fitted with {lacking[0]!r}, and must learn it again. Pass it as {role}=.")
         named = names_in(passed, role)
         given[role] = [
-            *(one.codec.name for one in inputs if one.in_record and one.codec.name not in named),
+            *(one.preprocessor.name for one in inputs if one.in_record and one.preprocessor.name not in named),
             *passed,
         ] or None
     if model.guidance and given["guidance"] is None:
         raise ValueError(
             f"This model was fitted with {model.guidance[0].name!r}, and must learn it again. Pass it as guidance=."
         )
-    recipe = replace(model.recipe, variables=[codec.name for codec in model.codecs])
+    recipe = replace(model.recipe, variables=[preprocessor.name for preprocessor in model.preprocessors])
     return replace(fit(recipe, plan, data, progress, **given), recipe=model.recipe)
 
 
@@ -86,7 +86,9 @@ def fit_record(
         assert fitted is not None
         coupling, groups = fitted
         model = _finish(recipe, training, coupling, groups, fit_cells(training, plan, recipe.experts, groups, progress))
-    model.too_large = [codec.name for codec in model.codecs if codec.name not in model.normals]
+    model.too_large = [
+        preprocessor.name for preprocessor in model.preprocessors if preprocessor.name not in model.normals
+    ]
     model.training = record if model.too_large else None
     return model
 
@@ -123,7 +125,11 @@ def _finish(
         tail,
         centre,
         np.where(radius > 0, radius, 1.0),
-        {v.codec.name: Normal(steps, np.concatenate(v.encoded.values)) for v in training.variables if v.encoded.values},
+        {
+            v.preprocessor.name: Normal(steps, np.concatenate(v.encoded.values))
+            for v in training.variables
+            if v.encoded.values
+        },
         guidance=[one for one, _ in training.guidance],
     )
     end = int(training.axis.locate(training.stamps[-1:])[0][0])

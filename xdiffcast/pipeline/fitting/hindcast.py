@@ -17,8 +17,8 @@ from ...stats.noise import less_noise
 from ...stats.ridge import FoldProducts, as_run, solve_least_norm
 from ...stats.splits import LEADS, Folds, HeldOut, Split
 from ...stats.stack import ExpertForecast, sums_of_products
-from ...transforms.codec import FieldCodec
 from ...transforms.eof import FoldPatterns
+from ...transforms.preprocessor import Preprocessor
 from .training import FittedGroup, TrainingSet
 from .variable import TrainingVariable
 
@@ -95,7 +95,7 @@ def rows_of_blocks(folds: Folds, rows: Array, cells: int) -> Array:
 class ModesHindcast:
     """The modes' held-out forecasts, with what it takes to put them in any block of cells."""
 
-    codec: FieldCodec
+    preprocessor: Preprocessor
     modes: HeldOut
     splits: list[Split]
     """Of the record's rows, for the climatology and the patterns."""
@@ -107,24 +107,30 @@ class ModesHindcast:
 
     @classmethod
     def of(cls, variable: TrainingVariable, modes: HeldOut, sample: TrainingData) -> "ModesHindcast":
-        codec = variable.codec
+        preprocessor = variable.preprocessor
         time = sample.time
         splits = time.splits(behind=_MARGIN, ahead=_MARGIN * (time.folds.length > 20 * _MARGIN))
         fold_patterns = None
-        if codec.basis.kind == "eof" and len(codec.basis) < codec.basis.ranks and not codec.is_borrowed:
-            patterns = codec.basis.at_cells(sample.cells)
-            area = codec.grid.cell_weights[sample.cells]
+        if (
+            preprocessor.basis.kind == "eof"
+            and len(preprocessor.basis) < preprocessor.basis.ranks
+            and not preprocessor.is_borrowed
+        ):
+            patterns = preprocessor.basis.at_cells(sample.cells)
+            area = preprocessor.grid.cell_weights[sample.cells]
             fold_patterns = FoldPatterns.of(patterns, sample.departures, area, splits)
         remembered = 1.0
         if variable.drift is not None and not (rule := variable.drift.drift.rule).threshold:
             remembered = float(rule.opening_weights(time.steps).mean())
-        return cls(codec, modes, splits, fold_patterns, remembered, len(sample.cells) == sample.variable.varying_cells)
+        return cls(
+            preprocessor, modes, splits, fold_patterns, remembered, len(sample.cells) == sample.variable.varying_cells
+        )
 
     def fold_climates(self, design: Array, block: TrainingData) -> Array:
         """(fold, term, cell): by how much the climatology's coefficients would differ without each fold."""
         if block.variable.is_pooled:  # one mean of all cells has next to no sampling error
             return np.zeros((len(self.splits), design.shape[1], len(block.cells)), np.float32)
-        climate = self.codec.climate
+        climate = self.preprocessor.climate
         found = _regress_without(design, block.anomalies, self.splits) * (climate.coefficients[:, block.cells] != 0)
         found[:, : 1 + bool(climate.cycles.trend.size)] *= self.remembered
         return found
@@ -141,12 +147,12 @@ class CellHindcast:
     def __init__(self, of_modes: ModesHindcast, block: TrainingData, count: int | None = None) -> None:
         """``count`` is how many leads are scored; by default, as many as the record allows."""
         self.block = block
-        self.codec = of_modes.codec
+        self.preprocessor = of_modes.preprocessor
         self.is_whole = of_modes.is_whole
         self.modes = of_modes.modes
-        self.patterns = self.codec.basis.at_cells(block.cells)
-        self.area = self.codec.grid.cell_weights[block.cells].astype(np.float32)
-        self.design = self.codec.climate.cycles(block.time.steps)
+        self.patterns = self.preprocessor.basis.at_cells(block.cells)
+        self.area = self.preprocessor.grid.cell_weights[block.cells].astype(np.float32)
+        self.design = self.preprocessor.climate.cycles(block.time.steps)
         shape = (len(block.leads[:count]), len(block.scored), len(block.cells))
         self.truth, self.forecast, self.climate_error = np.zeros((3, *shape), np.float32)
         self.known = np.zeros(shape, bool)
@@ -168,7 +174,7 @@ class CellHindcast:
         for index, lead in enumerate(block.leads[: len(self.truth)].tolist()):
             truth = block.targets(rows, slice(None), lead)
             forecast = self.forecast[index]
-            mean = (self.modes.mean[:, index] / self.codec.climate.unit).astype(np.float32)
+            mean = (self.modes.mean[:, index] / self.preprocessor.climate.unit).astype(np.float32)
             for split, patterns in zip(time.splits(rows), by_fold):
                 forecast[split.held] = mean[split.held] @ patterns
             errors = truth - forecast
@@ -197,7 +203,7 @@ class CellHindcast:
 
     def mode_variance(self, index: int) -> Array:
         """(row, cell): the modes' own, as if they were uncorrelated."""
-        by_mode = (np.asarray(self.modes.variance)[:, index] / self.codec.climate.unit**2).astype(np.float32)
+        by_mode = (np.asarray(self.modes.variance)[:, index] / self.preprocessor.climate.unit**2).astype(np.float32)
         return np.where(self.known[index], by_mode @ (self.patterns * self.patterns), np.float32(0))
 
     def masked(self, expert: ExpertForecast, index: int, columns: Array | slice) -> ExpertForecast:

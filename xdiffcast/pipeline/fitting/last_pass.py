@@ -14,7 +14,7 @@ from ...experts.history import History
 from ...reading.source import Block, Source
 from ...runtime import parallel, scheduler
 from ...runtime.progress import bar
-from ...transforms.codec import FieldCodec
+from ...transforms.preprocessor import Preprocessor
 from ..tracking import Tracker
 
 # With n snapshots, the leftover's part in the variance of an area mean is known to within (2 / n) ** 0.5.
@@ -40,11 +40,11 @@ class Kept:
     """Cells."""
 
     @classmethod
-    def of(cls, source: Source, codec: FieldCodec) -> "Kept":
+    def of(cls, source: Source, preprocessor: Preprocessor) -> "Kept":
         steps = source.steps
-        snapshots = -(-int(np.clip(_SNAPSHOT_VALUES // codec.grid.cells, *_SNAPSHOTS)) // len(source.members))
+        snapshots = -(-int(np.clip(_SNAPSHOT_VALUES // preprocessor.grid.cells, *_SNAPSHOTS)) // len(source.members))
         checkpoints = steps[np.linspace(0, len(steps) - 1, _CHECKPOINTS).astype(int)]
-        live = np.flatnonzero(codec.climate.varying)
+        live = np.flatnonzero(preprocessor.climate.varying)
         return cls(steps[evenly(len(steps), snapshots)], checkpoints, live[evenly(len(live), _PROBES)])
 
 
@@ -83,17 +83,17 @@ def _cell_sums(departures: Array, residuals: Array) -> Array:
     return sums
 
 
-def _summarise(departures: Array, steps: Array, codec: FieldCodec, sample: Kept) -> RecordSums:
-    columns = codec.project(departures)
-    holes = [np.isnan(departures)] if codec.is_complete else []
+def _summarise(departures: Array, steps: Array, preprocessor: Preprocessor, sample: Kept) -> RecordSums:
+    columns = preprocessor.project(departures)
+    holes = [np.isnan(departures)] if preprocessor.is_complete else []
     if has_nan(departures):
-        departures = np.where(codec.climate.varying, departures, 0)
-        departures[np.isnan(columns).any(axis=1) & (codec.basis.kind != "none")] = np.nan
-    fitted = codec.field(np.nan_to_num(columns), codec.precision)
+        departures = np.where(preprocessor.climate.varying, departures, 0)
+        departures[np.isnan(columns).any(axis=1) & (preprocessor.basis.kind != "none")] = np.nan
+    fitted = preprocessor.field(np.nan_to_num(columns), preprocessor.precision)
     residual = np.subtract(departures, fitted, out=fitted)
     sums = _cell_sums(departures, residual)
-    count, squares, left_out = sums[0], *(sums[1:] * codec.climate.varying)
-    snapshots = (residual[np.isin(steps, sample.snapshots)] * codec.climate.varying).astype("f4")
+    count, squares, left_out = sums[0], *(sums[1:] * preprocessor.climate.varying)
+    snapshots = (residual[np.isin(steps, sample.snapshots)] * preprocessor.climate.varying).astype("f4")
     probed = residual[:, sample.probes].astype("f4")
     return RecordSums([columns], count, squares, left_out, [snapshots], [probed], [], [], holes)
 
@@ -104,9 +104,9 @@ class _Read(NamedTuple):
     values: list[Array]
 
 
-def _read(block: Block, codec: FieldCodec, keep: bool) -> _Read:
+def _read(block: Block, preprocessor: Preprocessor, keep: bool) -> _Read:
     return _Read(
-        codec.anomalies(block), block.steps, [block.values if block.original is None else block.original] * keep
+        preprocessor.anomalies(block), block.steps, [block.values if block.original is None else block.original] * keep
     )
 
 
@@ -120,36 +120,38 @@ def _advance(tracker: Tracker, before: History | None, read: _Read) -> History:
 
 
 def _encode(
-    tracker: Tracker | None, before: History | None, read: _Read, codec: FieldCodec, sample: Kept
+    tracker: Tracker | None, before: History | None, read: _Read, preprocessor: Preprocessor, sample: Kept
 ) -> tuple[RecordSums, History | None]:
     """One task, so that the departures never pass from worker to worker."""
     if tracker is None:
-        return replace(_summarise(read.anomalies, read.steps, codec, sample), values=read.values), None
-    before = before or tracker.fresh(read.steps[0], codec.grid.cells)
-    tracked = tracker.follow(before, read.anomalies, read.steps, sample.checkpoints)
-    encoded = _summarise(tracked.departures, read.steps, codec, sample)
+        return replace(_summarise(read.anomalies, read.steps, preprocessor, sample), values=read.values), None
+    before = before or tracker.fresh(read.steps[0], preprocessor.grid.cells)
+    tracked = tracker.update_history(before, read.anomalies, read.steps, sample.checkpoints)
+    encoded = _summarise(tracked.departures, read.steps, preprocessor, sample)
     encoded.values = read.values
     encoded.checkpoints = [tracked.wanted]
     return encoded, tracked.after
 
 
-def encode_training(source: Source, codec: FieldCodec, tracker: Tracker | None) -> tuple[RecordSums, History | None]:
+def encode_training(
+    source: Source, preprocessor: Preprocessor, tracker: Tracker | None
+) -> tuple[RecordSums, History | None]:
     """The record, and the memory at its end."""
     call, share = parallel.caller(source.lazy)
-    shared_codec = share(codec)
+    shared_preprocessor = share(preprocessor)
     shared_tracker = share(tracker)
-    sample = Kept.of(source, codec)
-    reads = source.through(_read, codec, source.field.size <= MOST_KEPT)
+    sample = Kept.of(source, preprocessor)
+    reads = source.through(_read, preprocessor, source.field.size <= MOST_KEPT)
     at_once = _BLOCKS_PER_WORKER * scheduler.workers() if source.lazy else 1
     total: RecordSums | None = None
     memory = None
-    with bar(None, f"reading {codec.name}", source.lazy and source.progress) as meter:
+    with bar(None, f"reading {preprocessor.name}", source.lazy and source.progress) as meter:
         while batch := list(islice(reads, at_once)):
             parts = []
             before = share(memory)
             for rows, read in batch:
                 before = before if rows.start and tracker else None
-                both = call(_encode, shared_tracker, before, read, shared_codec, sample)
+                both = call(_encode, shared_tracker, before, read, shared_preprocessor, sample)
                 parts.append(call(itemgetter(0), both))
                 before = call(_advance, shared_tracker, before, read) if source.lazy and tracker else None
             if source.lazy:

@@ -31,21 +31,22 @@ def _spells(errors: Array) -> tuple[Array, Array]:
 
 def _latent(hindcast: CellHindcast, probes: Array, lead: int, errors: Array, variance: Array) -> Array:
     """(4, row, probe): the truth's lowest and highest normal score, and the centre and spread that were forecast."""
-    codec = hindcast.codec
+    preprocessor = hindcast.preprocessor
     block = hindcast.block
-    assert codec.bounds is not None
+    assert preprocessor.quantile_transform is not None
     cells = block.cells[probes]
-    unit = codec.climate.unit
+    unit = preprocessor.climate.unit
     rows = evenly(len(errors), _BOUNDED_VALUES // len(probes))
     later = block.time.later(block.scored[rows], lead)
-    bounds = codec.bounds.at_cells(cells)
+    transform = preprocessor.quantile_transform.at_cells(cells)
     truth = (
-        block.anomalies[np.ix_(later, probes)] * unit + hindcast.design[later] @ codec.climate.coefficients[:, cells]
+        block.anomalies[np.ix_(later, probes)] * unit
+        + hindcast.design[later] @ preprocessor.climate.coefficients[:, cells]
     )
     known = np.isfinite(errors[rows] + truth)
     mean, deviation = np.where(known, [truth - errors[rows] * unit, np.sqrt(variance[rows]) * unit], 0)
-    table_rows, centre, spread = bounds.latent(mean, deviation, block.time.steps[later])
-    return np.stack([*bounds.score_range(truth, table_rows), centre, spread])
+    table_rows, centre, spread = transform.latent(mean, deviation, block.time.steps[later])
+    return np.stack([*transform.score_range(truth, table_rows), centre, spread])
 
 
 def _with_bounded_shape(factors: HeldOutFactors, leads: Array, latent: Array) -> HeldOutFactors:
@@ -63,7 +64,7 @@ def with_shape(
     factors: HeldOutFactors, statistics: ErrorStatistics, hindcast: CellHindcast, probes: Array, one_step: Array
 ) -> HeldOutFactors:
     """Add the spells, the tails and the serial correlation. ``one_step`` (row, probe) are the first expert's errors."""
-    codec = hindcast.codec
+    preprocessor = hindcast.preprocessor
     block = hindcast.block
     leads = statistics.leads
     if not statistics.probed:
@@ -71,23 +72,23 @@ def with_shape(
     errors, variance = np.stack(statistics.probed, axis=2)
     steps = block.time.steps[block.scored]
     variance *= math.prod(replace(s, factors=s.factors[..., probes]).at(steps, leads) for s in factors.seasons)
-    noise = np.float32(codec.relative_noise + 1e-30)
+    noise = np.float32(preprocessor.relative_noise + 1e-30)
     squares, evidence = (part[block.scored] for part in _spells(one_step))
     relative = (squares / factors.slow_seasons(steps, probes) + 1 - evidence).astype(np.float32)
     relative /= relative.mean() + 1e-30  # a model that is judged on one fold has had its errors scaled to the record's
     # Observation noise would be taken for the weather. Within limits, the level already tells of storms.
     volatility = None
-    if not codec.noise and codec.bounds is None:
+    if not preprocessor.noise and preprocessor.quantile_transform is None:
         volatility = learn_volatility(leads, errors / np.sqrt(variance + noise), relative)
     variance *= 1 if volatility is None else volatility.factor(relative, leads)
     standard = errors / np.sqrt(variance + noise)
     noise_shares = np.nanmean(noise / (variance + noise), axis=(0, 2)).clip(max=0.95)
-    autocovariance = block.autocovariance(codec.relative_noise)
+    autocovariance = block.autocovariance(preprocessor.relative_noise)
     serial = learn_serial_correlation(leads, standard, statistics.mean_square, noise_shares, autocovariance)
     factors = replace(factors, serial=serial)
-    if codec.noise:  # its own tails would hide those of the errors
+    if preprocessor.noise:  # its own tails would hide those of the errors
         return factors
-    if codec.bounds is not None:
+    if preprocessor.quantile_transform is not None:
         parts = zip(leads.tolist(), errors.swapaxes(0, 1), variance.swapaxes(0, 1))
         latent = np.stack([_latent(hindcast, probes, *part) for part in parts], axis=2)
         return _with_bounded_shape(factors, leads, latent)

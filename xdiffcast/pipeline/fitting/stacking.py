@@ -35,7 +35,7 @@ def _separate_in_modes(hindcast: CellHindcast, fit: BlockFit, leads: Array) -> t
     """The weights (lead, 1) outside the span of the modes and within it, if they should differ."""
     columns, cells = hindcast.patterns.shape
     is_whole = hindcast.is_whole and len(fit.columns) == cells
-    if fit.prior_in_modes is None or not is_whole or hindcast.codec.basis.kind == "none" or columns >= cells:
+    if fit.prior_in_modes is None or not is_whole or hindcast.preprocessor.basis.kind == "none" or columns >= cells:
         return None
     whole, within = np.empty((2, len(leads), STRETCHES, 2, 2))
     for index, fields in enumerate(_terms(hindcast, fit)):
@@ -58,7 +58,7 @@ def _trust_in_modes(hindcast: CellHindcast) -> float:
     The EOFs were found with the held-out rows. Among slow, independent cells they pick out sums that happen to swing
     regularly in training, and those are forecast well in every fold but not afterwards.
     """
-    if hindcast.codec.basis.patterns is None or hindcast.codec.is_borrowed:
+    if hindcast.preprocessor.basis.patterns is None or hindcast.preprocessor.is_borrowed:
         return 1.0
     return float(np.interp(reproduced_share(np.nan_to_num(hindcast.block.few_series)), _REPRODUCED, (0, 1)))
 

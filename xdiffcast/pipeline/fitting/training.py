@@ -25,9 +25,9 @@ from ...runtime import parallel
 from ...runtime.memory import process_bytes
 from ...stats.splits import LONGEST_LEAD, Folds, HeldOut
 from ...transforms.basis import Basis
-from ...transforms.bounds import ROOT, VALUES
-from ...transforms.codec import FieldCodec
-from ...transforms.decomposition import grid_for, learn_codec
+from ...transforms.decomposition import grid_for, learn_preprocessor
+from ...transforms.preprocessor import Preprocessor
+from ...transforms.quantile_transform import ROOT, VALUES
 from ..exogenous import Outside, OutsideInput, learn_input, slow_drivers
 from ..guidance import GuidanceInput, learn_guidance
 from ..recipe import Recipe
@@ -71,10 +71,12 @@ class TrainingSet:
         self.folds = self.time.folds
         self.members = self.time.members
         self.steps = self.time.track_steps
-        self.codecs = [variable.codec for variable in self.variables]
-        self.modes = list_modes(self.codecs)
-        self.noise = np.concatenate([(codec.noise or 0.0) * codec.basis.column_noise for codec in self.codecs])
-        self.importance = np.concatenate([codec.column_importance for codec in self.codecs])
+        self.preprocessors = [variable.preprocessor for variable in self.variables]
+        self.modes = list_modes(self.preprocessors)
+        self.noise = np.concatenate(
+            [(preprocessor.noise or 0.0) * preprocessor.basis.column_noise for preprocessor in self.preprocessors]
+        )
+        self.importance = np.concatenate([preprocessor.column_importance for preprocessor in self.preprocessors])
 
     def problem(self, modes: Sequence[Mode]) -> Problem:
         columns = columns_of(modes)
@@ -89,11 +91,11 @@ def columns_of(modes: Sequence[Mode]) -> Array:
     return np.concatenate([mode.columns for mode in modes])
 
 
-def _warn_of_large_noise(codec: FieldCodec) -> None:
-    if codec.relative_noise > 1.2 * codec.variance > 0:
+def _warn_of_large_noise(preprocessor: Preprocessor) -> None:
+    if preprocessor.relative_noise > 1.2 * preprocessor.variance > 0:
         warn(
-            f"noise_variance={codec.noise:g} exceeds the variance of {codec.name!r} itself "
-            f"({codec.variance * codec.climate.unit**2:.3g}). It is a variance, in the variable's units squared."
+            f"noise_variance={preprocessor.noise:g} exceeds the variance of {preprocessor.name!r} itself "
+            f"({preprocessor.variance * preprocessor.climate.unit**2:.3g}). It is a variance, in the variable's units squared."
         )
 
 
@@ -156,17 +158,19 @@ def prepare(
     # A trend that was asked for keeps the level.
     drivers = None if options.trend is True else slow_drivers(inputs, record)
 
-    def learn(name: str, source: Source) -> tuple[FieldCodec, Array]:
+    def learn(name: str, source: Source) -> tuple[Preprocessor, Array]:
         borrow = None if plan.borrowed_basis is None else partial(plan.borrowed_basis, layout, name)
-        return learn_codec(source, axis, options, noises[name], limits[name], space, drivers, borrow)
+        return learn_preprocessor(source, axis, options, noises[name], limits[name], space, drivers, borrow)
 
-    codecs, observed = zip(*parallel.overlapping(learn, list(record.fields), sources))
-    gains = [codec.climate.cycles.forced.gain for codec in codecs if codec.climate.cycles.forced]
+    preprocessors, observed = zip(*parallel.overlapping(learn, list(record.fields), sources))
+    gains = [
+        preprocessor.climate.cycles.forced.gain for preprocessor in preprocessors if preprocessor.climate.cycles.forced
+    ]
     for one, _ in inputs:
-        one.gain = sum(gains) / len(codecs) * one.sets_level
+        one.gain = sum(gains) / len(preprocessors) * one.sets_level
     sources = [
-        replace(source, warp=codec.bounds, learnt=Screen(faults=codec.screen.faults))
-        for source, codec in zip(sources, codecs)
+        replace(source, transform=preprocessor.quantile_transform, learnt=Screen(faults=preprocessor.screen.faults))
+        for source, preprocessor in zip(sources, preprocessors)
     ]
 
     member_rows = np.minimum(np.diff(record.steps, prepend=0), _LONGEST_GAP).cumsum()
@@ -178,14 +182,14 @@ def prepare(
     guidance = [learn_guidance(archive, record) for archive in archives]
     time = TrainingTime(rows, np.tile(record.steps, members), members, folds, axis.steps_per_year)
     learn_rest = partial(learn_variable, time=time, asked=recipe.drift, has_experts=bool(plan.choosers))
-    variables = parallel.overlapping(learn_rest, sources, codecs)
+    variables = parallel.overlapping(learn_rest, sources, preprocessors)
     for variable in variables:
-        _warn_of_large_noise(variable.codec)
+        _warn_of_large_noise(variable.preprocessor)
 
-    values = np.full((members * length, sum(codec.columns for codec in codecs)), np.nan)
+    values = np.full((members * length, sum(preprocessor.columns for preprocessor in preprocessors)), np.nan)
     values[rows] = np.hstack([variable.columns for variable in variables])
     track = Track(values, 0, axis.season(time.track_steps))
-    if all(codec.is_complete for codec in codecs):
+    if all(preprocessor.is_complete for preprocessor in preprocessors):
         track.points = np.full_like(values, np.nan)
         track.points[rows] = np.hstack([variable.points for variable in variables])
     return TrainingSet(layout, axis, variables, track, time, record.stamps, recipe.seed, inputs, guidance)

@@ -22,8 +22,8 @@ from ...reading.record import Record, read_record
 from ...reading.unwrapping import as_dataset
 from ...stats.splits import HeldOut
 from ...transforms.basis import Basis
-from ...transforms.codec import FieldCodec
 from ...transforms.decomposition import full_basis
+from ...transforms.preprocessor import Preprocessor
 from ..recipe import Recipe
 from ..regridding import PlacedGrid, by_labels, interpolation
 from ..state import ModelState, column_slices
@@ -47,40 +47,43 @@ def _nearest_orthonormal(patterns: Array, weights: Array) -> Array:
 
 def _basis_for(model: ModelState, layout: Layout, name: str, grid: Grid, varying: Array) -> Basis:
     """The model's modes of one variable, on a record's grid."""
-    codec = next(codec for codec in model.codecs if codec.name == name)
-    theirs = PlacedGrid(model.layout, name, codec.grid)
+    preprocessor = next(preprocessor for preprocessor in model.preprocessors if preprocessor.name == name)
+    theirs = PlacedGrid(model.layout, name, preprocessor.grid)
     ours = PlacedGrid(layout, name, grid)
     cells = by_labels(theirs, ours)
-    is_same = cells is not None and np.array_equal(cells, np.arange(codec.grid.cells))
-    if is_same and np.array_equal(varying, codec.climate.varying):
-        return codec.basis
-    if model.uses_points or not codec.columns:
+    is_same = cells is not None and np.array_equal(cells, np.arange(preprocessor.grid.cells))
+    if is_same and np.array_equal(varying, preprocessor.climate.varying):
+        return preprocessor.basis
+    if model.uses_points or not preprocessor.columns:
         raise ValueError(f"This model of {name!r} serves only its own grid and mask. Interpolate the record to those.")
-    covered = interpolation(ours, varying, theirs)[1][:, codec.climate.varying].any(axis=(0, 2)).mean()
+    covered = interpolation(ours, varying, theirs)[1][:, preprocessor.climate.varying].any(axis=(0, 2)).mean()
     if covered < _LEAST_COVERED:
         raise ValueError(
             f"{name!r} covers {covered:.0%} of the model's cells. Give both a latitude and a longitude, or the same "
             "labels, and fit the model on the region that is observed."
         )
-    neighbours, weights = interpolation(theirs, codec.climate.varying, ours)
+    neighbours, weights = interpolation(theirs, preprocessor.climate.varying, ours)
     base = full_basis(replace(grid, periodic=[]), varying, "eof")
-    fields = codec.basis.field(np.eye(codec.columns))
+    fields = preprocessor.basis.field(np.eye(preprocessor.columns))
     patterns = np.array([(field[neighbours] * weights[0]).sum(axis=1)[varying] for field in fields])
-    patterns = _nearest_orthonormal(ratio(patterns, np.sqrt(_importance(codec))[:, None], 0), base.weights)
+    patterns = _nearest_orthonormal(ratio(patterns, np.sqrt(_importance(preprocessor))[:, None], 0), base.weights)
     count = len(patterns)
     return replace(base, wave=np.zeros(count, int), rank=np.arange(count), patterns=patterns, ranks=count)
 
 
-def _importance(codec: FieldCodec) -> Array:
+def _importance(preprocessor: Preprocessor) -> Array:
     """By column: the field's mean square for each unit of the column's."""
-    return codec.basis.importance.repeat(codec.basis.widths)
+    return preprocessor.basis.importance.repeat(preprocessor.basis.widths)
 
 
 def _scales(model: ModelState, training: TrainingSet) -> Array:
     """By column: the record's size over the model's."""
     scales = np.ones(model.columns)
-    for theirs, ours, columns in zip(model.codecs, training.codecs, column_slices(model.codecs)):
-        before, after = (codec.shares.sum() * codec.variance * codec.climate.unit**2 for codec in (theirs, ours))
+    for theirs, ours, columns in zip(model.preprocessors, training.preprocessors, column_slices(model.preprocessors)):
+        before, after = (
+            preprocessor.shares.sum() * preprocessor.variance * preprocessor.climate.unit**2
+            for preprocessor in (theirs, ours)
+        )
         scales[columns] = np.sqrt(ratio(after * _importance(theirs), before * _importance(ours)))
     return np.where(scales > 0, scales, 1)
 
@@ -102,7 +105,7 @@ def _borrowed_groups(
 
 def _with_same_rings(model: ModelState, recipe: Recipe, record: Record) -> list[Recipe]:
     """The dims that the model found to be periodic are so in a record of the same sizes."""
-    periodic = list(dict.fromkeys(dim for codec in model.codecs for dim in codec.grid.periodic))
+    periodic = list(dict.fromkeys(dim for preprocessor in model.preprocessors for dim in preprocessor.grid.periodic))
     if not periodic or record.layout.sizes != model.layout.sizes:
         return [recipe]
     options = replace(recipe.encoding, periodic=periodic, complete=recipe.encoding.complete or model.uses_points)
@@ -120,10 +123,10 @@ def transfer_plan(model: ModelState, plan: Plan) -> Plan:
 
 
 def transfer(model: ModelState, plan: Plan, data: Any, progress: bool | None) -> ModelState:
-    inputs = [*(one.codec.name for one in model.outside), *(one.name for one in model.guidance)]
+    inputs = [*(one.preprocessor.name for one in model.outside), *(one.name for one in model.guidance)]
     if inputs:
         raise ValueError(f"A model's response to {inputs[0]!r} cannot be transferred. Fit it without, or use refit.")
-    names = [codec.name for codec in model.codecs]
+    names = [preprocessor.name for preprocessor in model.preprocessors]
     ds = as_dataset(data)
     if isinstance(data, xr.DataArray) and len(names) == 1:
         ds = ds.rename({next(iter(ds.data_vars)): names[0]})

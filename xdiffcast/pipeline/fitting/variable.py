@@ -14,9 +14,9 @@ from ...core.types import Array
 from ...experts.history import History
 from ...experts.training_data import DriftTerms, TrainingTime, Variable, is_short_and_seasonal
 from ...reading.source import Source
-from ...transforms.codec import FieldCodec
 from ...transforms.drift import Drift, DriftRule
 from ...transforms.drift_choice import candidate_rules, choose_rule, follow_record
+from ...transforms.preprocessor import Preprocessor
 from ..tracking import Tracker
 from .blocks import CellLayout, HeldCells, read_sample
 from .last_pass import RecordSums, encode_training
@@ -67,7 +67,7 @@ class TrainingVariable:
     """A variable whose modes are ready to be fitted, and whose cells come after."""
 
     source: Source
-    codec: FieldCodec
+    preprocessor: Preprocessor
     encoded: RecordSums
     columns: Array
     """(row of the record, column)"""
@@ -84,30 +84,37 @@ class TrainingVariable:
     @property
     def points(self) -> Array:
         """(row of the record, cell): what complete modes were made from."""
-        return np.where(np.concatenate(self.encoded.holes), np.nan, self.codec.basis.field(self.columns))
+        return np.where(np.concatenate(self.encoded.holes), np.nan, self.preprocessor.basis.field(self.columns))
 
     @property
     def cell_variance(self) -> Array:
         return self.encoded.squares / np.maximum(self.encoded.count, 1)
 
 
-def describe(codec: FieldCodec, nonlinear: bool) -> Variable:
+def describe(preprocessor: Preprocessor, nonlinear: bool) -> Variable:
     """What the experts are told of it."""
     return Variable(
-        codec,
-        varying_cells=int(codec.climate.varying.sum()),
-        is_network=codec.grid.is_network,
-        is_pooled=codec.climate.is_pooled,
-        is_noisy=bool(codec.noise),
-        is_amount=codec.bounds is not None and math.isinf(codec.bounds.high),
+        preprocessor,
+        varying_cells=int(preprocessor.climate.varying.sum()),
+        is_network=preprocessor.grid.is_network,
+        is_pooled=preprocessor.climate.is_pooled,
+        is_noisy=bool(preprocessor.noise),
+        is_amount=preprocessor.quantile_transform is not None and math.isinf(preprocessor.quantile_transform.high),
         nonlinear=nonlinear,
     )
 
 
 def _choose_drift(
-    codec: FieldCodec, time: TrainingTime, held: HeldCells, rules: list[DriftRule], openings: Array, required: bool
+    preprocessor: Preprocessor,
+    time: TrainingTime,
+    held: HeldCells,
+    rules: list[DriftRule],
+    openings: Array,
+    required: bool,
 ) -> TrainingDrift | None:
-    choice = choose_rule(time, held.anomalies, rules, codec.climate.cycles, describe(codec, False), required)
+    choice = choose_rule(
+        time, held.anomalies, rules, preprocessor.climate.cycles, describe(preprocessor, False), required
+    )
     if choice is None:
         return None
     rule = choice.rule
@@ -128,50 +135,52 @@ def _with_checkpoints(drift: Drift, checkpoints: list[History], members: int) ->
     drift.states = np.concatenate([drift.states, states])
 
 
-def _with_variance(variable: TrainingVariable) -> FieldCodec:
-    codec = variable.codec
-    basis = variable.codec.basis
-    weights = basis.live.repeat(math.prod(basis.shape)) * codec.grid.cell_weights
+def _with_variance(variable: TrainingVariable) -> Preprocessor:
+    preprocessor = variable.preprocessor
+    basis = variable.preprocessor.basis
+    weights = basis.live.repeat(math.prod(basis.shape)) * preprocessor.grid.cell_weights
     variance = float(ratio(variable.cell_variance @ weights, weights.sum(), 0))
-    power = np.nanmean(np.abs(basis.from_columns(variable.columns / codec.climate.unit)) ** 2, axis=0)
-    return replace(codec, shares=power * basis.importance / (variance or 1), variance=variance)
+    power = np.nanmean(np.abs(basis.from_columns(variable.columns / preprocessor.climate.unit)) ** 2, axis=0)
+    return replace(preprocessor, shares=power * basis.importance / (variance or 1), variance=variance)
 
 
 def learn_variable(
-    source: Source, codec: FieldCodec, time: TrainingTime, asked: bool | str, has_experts: bool
+    source: Source, preprocessor: Preprocessor, time: TrainingTime, asked: bool | str, has_experts: bool
 ) -> TrainingVariable:
     """``asked`` is the user's ``drift=``."""
     # A pooled cell's running mean would be of the storms that crossed it; structural models have their own level.
-    has_own_level = is_short_and_seasonal(len(time), time.steps_per_year) and not codec.noise
-    is_sought = asked is True or (bool(asked) and has_experts and not (codec.climate.is_pooled or has_own_level))
+    has_own_level = is_short_and_seasonal(len(time), time.steps_per_year) and not preprocessor.noise
+    is_sought = asked is True or (bool(asked) and has_experts and not (preprocessor.climate.is_pooled or has_own_level))
     layout = held = drift = None
-    if (is_sought or has_experts) and codec.climate.varying.any():
+    if (is_sought or has_experts) and preprocessor.climate.varying.any():
         rules = candidate_rules(len(source.steps), time.steps_per_year) if is_sought else []
         members = members_for_cells(time)
-        layout, held, openings = read_sample(source.of_members(members), codec, rules)
+        layout, held, openings = read_sample(source.of_members(members), preprocessor, rules)
         if rules:
-            judged = held if codec.grid.is_network else HeldCells(layout.sample, held.at(layout.sample))
-            drift = _choose_drift(codec, time.of_members(members), judged, rules, openings, asked is True)
-    encoded, end = encode_training(source, codec, None if drift is None else Tracker(drift.drift, [], 1.0))
+            judged = held if preprocessor.grid.is_network else HeldCells(layout.sample, held.at(layout.sample))
+            drift = _choose_drift(preprocessor, time.of_members(members), judged, rules, openings, asked is True)
+    encoded, end = encode_training(source, preprocessor, None if drift is None else Tracker(drift.drift, [], 1.0))
     if drift is not None:
         _with_checkpoints(drift.drift, encoded.checkpoints, time.members)
-    variable = TrainingVariable(source, codec, encoded, np.concatenate(encoded.columns), drift, end, layout, held)
-    variable.codec = _with_variance(variable)
+    variable = TrainingVariable(
+        source, preprocessor, encoded, np.concatenate(encoded.columns), drift, end, layout, held
+    )
+    variable.preprocessor = _with_variance(variable)
     return variable
 
 
 def leftover_of(variable: TrainingVariable) -> tuple[Leftover, Array]:
     """What the modes will leave out of new data, and by how much their own variance then shrinks in each cell."""
-    codec = variable.codec
+    preprocessor = variable.preprocessor
     encoded = variable.encoded
-    basis = variable.codec.basis
+    basis = variable.preprocessor.basis
     left_out = encoded.left_out / np.maximum(encoded.count, 1)
-    shrinkage = np.ones(codec.grid.cells)
-    left_out[left_out < 1e-11 * codec.variance] = 0
-    noise = codec.noise_left_out
-    if basis.patterns is not None and len(basis) and not codec.is_borrowed:
+    shrinkage = np.ones(preprocessor.grid.cells)
+    left_out[left_out < 1e-11 * preprocessor.variance] = 0
+    noise = preprocessor.noise_left_out
+    if basis.patterns is not None and len(basis) and not preprocessor.is_borrowed:
         # The weakest modes kept are the best guide to how many independent fields the patterns were drawn from.
-        sums, _ = lagged_products(basis.from_columns(variable.columns)[:, np.argsort(codec.shares)[:3]], 1)
+        sums, _ = lagged_products(basis.from_columns(variable.columns)[:, np.argsort(preprocessor.shares)[:3]], 1)
         memory = float(np.clip(sums[1].real.sum() / (sums[0].real.sum() or 1), 0, 0.99))
         independent = encoded.count.max() * (1 - memory**2) / (1 + memory**2)
         patterns = len(basis) / len(np.unique(basis.wave))

@@ -46,7 +46,7 @@ class Decoder:
     @property
     def grid(self) -> Grid:
         """Of the result."""
-        return self.request.quantities[self.variable.codec.name].grid
+        return self.request.quantities[self.variable.preprocessor.name].grid
 
     def _make(
         self,
@@ -57,7 +57,7 @@ class Decoder:
         steps: Array,
         span: slice,
     ) -> None:
-        codec = self.variable.codec
+        preprocessor = self.variable.preprocessor
         request = self.request
         grid = self.grid
         prediction = predict_target(
@@ -65,8 +65,8 @@ class Decoder:
         )
         made = request.product.make(prediction) | {CLIMATOLOGY: prediction.climatology}
         valid = steps[:, None, None] + prediction.target.windows
-        in_cells = codec.unseen(valid) if prediction.quantity.weights is None else False
-        unseen = (in_unseen_season(self.axis, codec.seen_seasons, valid)[..., None] | in_cells).any(axis=2)
+        in_cells = preprocessor.unseen(valid) if prediction.quantity.weights is None else False
+        unseen = (in_unseen_season(self.axis, preprocessor.seen_seasons, valid)[..., None] | in_cells).any(axis=2)
         for suffix, part in self.parts.items():
             values = made[suffix]
             shape = (*unseen.shape[:2], *part.dims.values(), grid.cells)
@@ -88,9 +88,9 @@ class Decoder:
         """Fill in the product's parts. They and the history are of just those inits."""
         modes = modes.map(lambda part: part[inits])
         steps = steps[inits]
-        depth = prediction_type(self.variable, self.request).depth(self.request, self.variable.codec.name)
+        depth = prediction_type(self.variable, self.request).depth(self.request, self.variable.preprocessor.name)
         depth *= self.request.target.window * (known.members if known else 1)
-        per_lead = depth * self.variable.codec.grid.cells
+        per_lead = depth * self.variable.preprocessor.grid.cells
         leads = range(span.start, span.stop)
         work = max(per_lead * len(leads), known.values_per_init if known else 0)
         for rows in blocks(len(steps), min(_WORK_VALUES // work, _TILE_VALUES // (len(leads) * self.values_per_field))):
@@ -110,12 +110,12 @@ class Decoder:
     @property
     def values_per_field(self) -> int:
         """The most that the grid or a part holds for one init and lead."""
-        return max(self.variable.codec.grid.cells, *(math.prod(self.shape(suffix)) for suffix in self.parts))
+        return max(self.variable.preprocessor.grid.cells, *(math.prod(self.shape(suffix)) for suffix in self.parts))
 
     def inits_remembered(self, budget: int) -> int:
         """How many inits' histories to hold at once: one for each field of the budget, or fewer if they are deep."""
         depth = max(self.variable.tracker.depth if self.variable.tracker else 0, _USUAL_DEPTH)
-        return max(1, budget * _USUAL_DEPTH // depth // self.variable.codec.grid.cells)
+        return max(1, budget * _USUAL_DEPTH // depth // self.variable.preprocessor.grid.cells)
 
     def tiles(self, inits: int, budget: int) -> tuple[list[slice], list[slice]]:
         """Blocks of inits and of leads whose fields hold about ``budget`` values."""
@@ -134,9 +134,9 @@ def _require_free_names(model: ModelState, request: Request, decoders: list[Deco
     own = target_coordinates(request.target, model.layout)
     taken = {*layout.coords, *(dim for sizes in layout.sizes.values() for dim in sizes)}
     taken -= {name for name in own if name in layout.coords and not layout.coords[name].ndim}
-    needed = {d.variable.codec.name + suffix for d in decoders for suffix in d.parts if suffix}
+    needed = {d.variable.preprocessor.name + suffix for d in decoders for suffix in d.parts if suffix}
     needed |= {*request.product.coords(), *own}
-    clash = sorted(needed & (taken | {d.variable.codec.name for d in decoders}))
+    clash = sorted(needed & (taken | {d.variable.preprocessor.name for d in decoders}))
     if clash:
         raise ValueError(
             f"The name {clash[0]!r} is needed for this result itself. Rename it, and fit again: "
@@ -146,8 +146,8 @@ def _require_free_names(model: ModelState, request: Request, decoders: list[Deco
 
 def decoders_of(model: ModelState, request: Request) -> list[Decoder]:
     decoders = []
-    for number, (variable, columns) in enumerate(zip(model.variables, column_slices(model.codecs))):
-        name = variable.codec.name
+    for number, (variable, columns) in enumerate(zip(model.variables, column_slices(model.preprocessors))):
+        name = variable.preprocessor.name
         layout = request.layout
         attrs = layout.attrs[name]
         parts = request.product.parts(name, attrs)

@@ -11,9 +11,9 @@ from ...core.types import Array
 from ...experts.history import History
 from ...experts.protocol import Known
 from ...forecaster import ModeForecast
-from ...transforms.bounds import SCORES
-from ...transforms.codec import gaps_in
 from ...transforms.forced import ForcedTerms, held
+from ...transforms.preprocessor import gaps_in
+from ...transforms.quantile_transform import SCORES
 from ..state import VariableModel
 from .outside import OutsideAtInits
 
@@ -39,7 +39,7 @@ def _stack(
     variable: VariableModel, history: History, outside: OutsideAtInits | None, mean: Array, conditions: Conditions
 ) -> None:
     """Let each expert move the modes' forecast, and add to the conditions, in place."""
-    codec = variable.codec
+    preprocessor = variable.preprocessor
     tracker = variable.tracker
     leads = conditions.leads
     assert tracker is not None
@@ -51,10 +51,12 @@ def _stack(
         cells = entry.index
         shown = entry.shown(history)
         place = np.s_[:, span, cells]
-        known = Known(cells, codec.grid.cells, codec, partial(tracker.moving_mean, shown), inputs, mean[:, 0, cells])
+        known = Known(
+            cells, preprocessor.grid.cells, preprocessor, partial(tracker.moving_mean, shown), inputs, mean[:, 0, cells]
+        )
         forecast = entry.expert.predict(shown, known, leads[span])
         moved = mean[place]
-        factor = entry.weights.apply(moved, forecast, leads[span], codec.within_modes)
+        factor = entry.weights.apply(moved, forecast, leads[span], preprocessor.within_modes)
         mean[place] = moved
         if factor is not None:
             conditions.inflation = np.ones_like(mean) if conditions.inflation is None else conditions.inflation
@@ -71,14 +73,14 @@ def _stack(
 def _bound(variable: VariableModel, history: History, mean: Array) -> None:
     """Keep the anomalies, in place, within sight of what training and the init have shown."""
     seen = np.nan_to_num(history.observed)[:, None]
-    bounds = variable.codec.bounds
+    transform = variable.preprocessor.quantile_transform
     if variable.stack and not (variable.needs.inputs or variable.needs.guidance):
         most = _CLIP_FACTOR * (1 + np.abs(seen).max(axis=2, keepdims=True))
         most[np.isnan(history.observed).any(axis=1)] = np.inf  # what is missing may be far out
         np.clip(mean, -most, most, out=mean)
-    if bounds is not None and bounds.space == SCORES:
+    if transform is not None and transform.space == SCORES:
         # A cell goes past the end of its quantiles only as far as it has gone itself.
-        np.minimum(mean, np.maximum(seen, bounds.knots[-2] / variable.codec.climate.unit), out=mean)
+        np.minimum(mean, np.maximum(seen, transform.knots[-2] / variable.preprocessor.climate.unit), out=mean)
 
 
 def _forced_terms(forced: ForcedTerms, outside: OutsideAtInits | None, inits: Array, leads: Array) -> Array:
@@ -102,20 +104,22 @@ def expect(
     dtype: str,
 ) -> tuple[Array, Spread]:
     """The anomalies (init, lead, cell) that the experts and the drift together expect, and their spread."""
-    codec = variable.codec
+    preprocessor = variable.preprocessor
     tracker = variable.tracker
     verified = variable.calibration.verified
-    mean = codec.field(modes.mean, dtype)
+    mean = preprocessor.field(modes.mean, dtype)
     conditions = Conditions(steps, leads)
-    mode_variance = codec.field_variance(modes.variance, dtype, modes.pattern)
+    mode_variance = preprocessor.field_variance(modes.variance, dtype, modes.pattern)
     if tracker is not None and history is not None:
         missing = np.isnan(history.observed)
         conditions = Conditions(steps, leads, missing, history.recent, history.evidence, history.spell)
-        if codec.infill is not None and missing.any():
+        if preprocessor.infill is not None and missing.any():
             # An estimate's error fades as the forecast does. Across a gap, the modes' own variance has grown.
-            fading = np.maximum(1 - ratio(mode_variance, codec.infill.variance(codec.climate.varying[None])), 0)
-            imputed = missing & ~gaps_in(history.observed, codec.climate, codec.most_missing)[:, None]
-            conditions.imputed = codec.infill.variance(imputed)[:, None] * fading
+            fading = np.maximum(
+                1 - ratio(mode_variance, preprocessor.infill.variance(preprocessor.climate.varying[None])), 0
+            )
+            imputed = missing & ~gaps_in(history.observed, preprocessor.climate, preprocessor.most_missing)[:, None]
+            conditions.imputed = preprocessor.infill.variance(imputed)[:, None] * fading
         if variable.stack:
             _stack(variable, history, known, mean, conditions)
         mean += tracker.moving_mean(history, leads)
@@ -123,14 +127,14 @@ def expect(
         if verified is not None and leads[0] == 0:
             weight = verified.observation_weight
             analysis = weight * history.observed + (1 - weight) * mean[:, 0]
-            if codec.noise and weight.any():  # the modes' filter has made the most of its part already
-                analysis -= weight * codec.within_modes(np.where(missing, 0, history.observed - mean[:, 0]))
+            if preprocessor.noise and weight.any():  # the modes' filter has made the most of its part already
+                analysis -= weight * preprocessor.within_modes(np.where(missing, 0, history.observed - mean[:, 0]))
             mean[:, 0] = np.where(missing, mean[:, 0], analysis)
-    forced = codec.climate.cycles.forced
+    forced = preprocessor.climate.cycles.forced
     if forced is not None:
         change = _forced_terms(forced, known, steps, leads)
         if change.any():
-            mean += change @ codec.climate.forced_slopes
+            mean += change @ preprocessor.climate.forced_slopes
         conditions.forced = forced(steps), forced(steps[:, None] + leads) + change
     conditions.mean = mean
     return mean, variable.calibration.spread(mode_variance, conditions)

@@ -90,7 +90,7 @@ def predict(observed: EncodedObservations, request: Request, progress: bool | No
     """Make the request's product from every init."""
     model = observed.model
     request = prepare(observed, request)
-    for name in (codec.name for codec in model.codecs if codec.basis.is_of_complex):
+    for name in (preprocessor.name for preprocessor in model.preprocessors if preprocessor.basis.is_of_complex):
         require_linear(name, request.target, request.product.needs_shape)
     reach = model.timeline.reaches(request.target, observed.steps)
     observed.outside.require_forcing(observed.times, observed.steps, reach)

@@ -70,12 +70,17 @@ def warn_of_hindsight(model: ModelState, steps: Array, target: Target) -> None:
 
 
 def _warn_of_unseen_seasons(model: ModelState, steps: Array, leads: Array) -> None:
-    for codec in model.codecs:
-        unseen = in_unseen_season(model.axis, codec.seen_seasons, steps[:, None] + leads)
+    for preprocessor in model.preprocessors:
+        unseen = in_unseen_season(model.axis, preprocessor.seen_seasons, steps[:, None] + leads)
         if unseen.any():
-            warn(f"{unseen.sum()} valid times fall in a season never seen in training: {codec.name!r} is NaN at them.")
-        if codec.coverage and (cells := codec.unseen(np.unique(steps[:, None] + leads)).any(axis=0)).any():
-            warn(f"{cells.sum()} cells of {codec.name!r} are NaN in a season, or at an hour, never seen there.")
+            warn(
+                f"{unseen.sum()} valid times fall in a season never seen in training: {preprocessor.name!r} is NaN at them."
+            )
+        if (
+            preprocessor.coverage
+            and (cells := preprocessor.unseen(np.unique(steps[:, None] + leads)).any(axis=0)).any()
+        ):
+            warn(f"{cells.sum()} cells of {preprocessor.name!r} are NaN in a season, or at an hour, never seen there.")
 
 
 def as_forecast(
@@ -95,13 +100,17 @@ def as_forecast(
     # A plain window mean has none, since another dim would change the tables that programs make of it.
     if target.season or target.spell or target.how != "mean" or (target.window > 1 and is_derived):
         coords[BOUNDS] = _time_bounds(model, target, model.timeline.firsts(target, steps), coords["valid_time"])
-    seasonal = [codec.name for codec in model.codecs if codec.seasonal]
+    seasonal = [preprocessor.name for preprocessor in model.preprocessors if preprocessor.seasonal]
     if seasonal:
         coords["valid_time"].attrs["seasonal_variables"] = "\n".join(seasonal)  # verify must remove their cycles
-    limits = {codec.name: codec.bounds.limits for codec in model.codecs if codec.bounds is not None}
+    limits = {
+        preprocessor.name: preprocessor.quantile_transform.limits
+        for preprocessor in model.preprocessors
+        if preprocessor.quantile_transform is not None
+    }
     coords["valid_time"].attrs |= limits_note(limits, target)
     for decoder, arrays in zip(decoders, outputs):
-        name = decoder.variable.codec.name
+        name = decoder.variable.preprocessor.name
         for suffix, part in decoder.parts.items():
             dims = ["init", "lead", *part.dims, *layout.sizes[name]]
             (coords if part.is_coordinate else variables)[name + suffix] = xr.Variable(dims, arrays[suffix], part.attrs)

@@ -28,9 +28,9 @@ def without_skill(
     make: Callable[[TargetPrediction, Array], Array],
 ) -> Array:
     """What ``make`` gives for the windows that begin at each ``valid`` step. It is also told which of those it has."""
-    number = [codec.name for codec in model.codecs].index(name)
+    number = [preprocessor.name for preprocessor in model.preprocessors].index(name)
     variable = model.variables[number]
-    columns = column_slices(model.codecs)[number]
+    columns = column_slices(model.preprocessors)[number]
     # The spread is that of the longest lead, where nothing is left of the skill.
     lead = 1 if variable.calibration.verified is None else int(variable.calibration.verified.leads[-1])
     target = replace(target, leads=np.array([lead]), window=int(model.timeline.counts(target, valid)[0]))
@@ -41,7 +41,7 @@ def without_skill(
     parts = [forecast_group(group, blank, first, request) for group in model.groups]
     modes = gather([group.columns for group in model.groups], 1, request, *parts)
     found = []
-    cells = variable.codec.grid.cells
+    cells = variable.preprocessor.grid.cells
     dtype = model.layout.dtypes[name]
     depth = prediction_type(variable, request).depth(request, name)
     for rows in blocks(len(valid), _WORK_VALUES // (depth * target.window * max(cells, model.columns))):

@@ -17,7 +17,7 @@ from ...reading.source import Block, Source, block_rows, read_block
 from ...reading.timeline import Timeline
 from ...runtime import parallel
 from ...runtime.arrays import rows_of
-from ...transforms.codec import FieldCodec
+from ...transforms.preprocessor import Preprocessor
 from ..state import ModelState
 from .no_skill import without_skill
 from .observations import read_for
@@ -115,15 +115,17 @@ def _season_statistics(read: Callable[[Array], Array], levels: Array, of_season:
     return _statistics(np.concatenate([_window_values(read, windows) for windows in of_season]), levels)
 
 
-def _at_places(values: Array, steps: Array, codec: FieldCodec, quantity: Quantity) -> Array:
+def _at_places(values: Array, steps: Array, preprocessor: Preprocessor, quantity: Quantity) -> Array:
     values = values.astype(float)
-    return quantity.on_grid(values if codec.bounds is None else codec.bounds.at_limits(values), steps)
+    return quantity.on_grid(
+        values if preprocessor.quantile_transform is None else preprocessor.quantile_transform.at_limits(values), steps
+    )
 
 
-def _into_bands(block: Block, codec: FieldCodec, quantity: Quantity, bands: list[slice]) -> list[Array]:
-    values = _at_places(block.values, block.steps, codec, quantity)
+def _into_bands(block: Block, preprocessor: Preprocessor, quantity: Quantity, bands: list[slice]) -> list[Array]:
+    values = _at_places(block.values, block.steps, preprocessor, quantity)
     # A limit must stay exact, and otherwise the record's own precision loses nothing.
-    dtype = block.values.dtype if codec.bounds is None and quantity.weights is None else float
+    dtype = block.values.dtype if preprocessor.quantile_transform is None and quantity.weights is None else float
     return [values[:, band].astype(dtype) for band in bands]
 
 
@@ -137,7 +139,7 @@ class NormalRecord:
     """One variable's values in the period that is normal."""
 
     model: ModelState
-    codec: FieldCodec
+    preprocessor: Preprocessor
     quantity: Quantity
     steps: Array
     read: Callable[[Array], Array] | None
@@ -153,22 +155,26 @@ class NormalRecord:
         record = None if years else normal
         if record is not None and not isinstance(record, Record):
             record = read_for(model, record, "normal=")
-        for codec in model.codecs:
-            steps, read, lazy = _kept(model, codec, years) if record is None else _of_rows(model, record, codec, None)
-            found[codec.name] = cls(model, codec, quantities[codec.name], steps, read, normal is not None, lazy)
+        for preprocessor in model.preprocessors:
+            steps, read, lazy = (
+                _kept(model, preprocessor, years) if record is None else _of_rows(model, record, preprocessor, None)
+            )
+            found[preprocessor.name] = cls(
+                model, preprocessor, quantities[preprocessor.name], steps, read, normal is not None, lazy
+            )
         return found
 
     @property
     def period(self) -> str:
-        is_stand_in = self.read is None and self.codec.name not in self.model.too_large
+        is_stand_in = self.read is None and self.preprocessor.name not in self.model.too_large
         return self.model.timeline.period(self.steps) + " (from the model's climatology)" * is_stand_in
 
     def _values(self, rows: Array) -> Array:
         """(row, place of the result)"""
         assert self.read is not None
-        parts = [rows[block] for block in blocks(len(rows), block_rows(self.codec.grid.cells))]
+        parts = [rows[block] for block in blocks(len(rows), block_rows(self.preprocessor.grid.cells))]
         return np.concatenate(
-            [_at_places(self.read(part), self.steps[part], self.codec, self.quantity) for part in parts]
+            [_at_places(self.read(part), self.steps[part], self.preprocessor, self.quantity) for part in parts]
         )
 
     def _sample(self, rows: Array, target: Target) -> Array:
@@ -216,7 +222,7 @@ class NormalRecord:
     def _of_season(self, target: Target, season_of: Seasons, season: int, levels: Array) -> list[_Windows]:
         windows = self._windows(target, season_of, season)
         if windows is None:
-            warn(f"normal= lacks the season of some valid times, at which {self.codec.name!r} is therefore NaN.")
+            warn(f"normal= lacks the season of some valid times, at which {self.preprocessor.name!r} is therefore NaN.")
             return []
         count = sum(map(len, windows.values()))
         if count < FEWEST_VALUES:
@@ -226,7 +232,7 @@ class NormalRecord:
         rarest = np.minimum(levels, 1 - levels).min(initial=1)
         if rarest * count < 0.5:
             warn(
-                f"The normal record has {count} values of {self.codec.name!r} at some times of year, too few to show "
+                f"The normal record has {count} values of {self.preprocessor.name!r} at some times of year, too few to show "
                 f"what happens once in {1 / rarest:.0f}. Pass a longer normal=, or a threshold of your own."
             )
         return [self._sampling(rows, replace(target, window=count)) for count, rows in windows.items() if rows.size]
@@ -236,7 +242,7 @@ class NormalRecord:
             return np.stack(each(partial(_season_statistics, self._values, levels), seasons))
         source, rows = self.lazy
         bands = list(blocks(self.quantity.grid.cells, _BAND_VALUES // (len(source.steps) * len(source.members))))
-        pieces = zip(*source.by_part(_into_bands, len(bands), self.codec, self.quantity, bands))
+        pieces = zip(*source.by_part(_into_bands, len(bands), self.preprocessor, self.quantity, bands))
         shared = parallel.share(seasons)
         tables = [parallel.task(_band_table, rows, levels, shared, *own) for own in pieces]
         return np.concatenate(parallel.read(parallel.together(*tables)), axis=2)
@@ -250,17 +256,17 @@ class NormalRecord:
             found = np.stack([prediction.mean, *edges], axis=2)
             return np.concatenate([found, _shares(found[:, :, 1:], shares, levels, 0.0)], axis=2)
 
-        return without_skill(self.model, self.codec.name, self.quantity, target, examples, statistics)
+        return without_skill(self.model, self.preprocessor.name, self.quantity, target, examples, statistics)
 
     def _is_of_model(self, target: Target, levels: Sequence[float]) -> bool:
         """The climatology is a fit to the record's mean, and so can stand in for that, but for nothing else of it."""
-        if self.codec.name not in self.model.too_large or self.is_given:
+        if self.preprocessor.name not in self.model.too_large or self.is_given:
             return self.read is None
         if not levels and target.how in ("mean", "sum"):
             return True
         if self.read is None:
             raise ValueError(
-                f"The record of {self.codec.name!r} was too large to be saved with this model. "
+                f"The record of {self.preprocessor.name!r} was too large to be saved with this model. "
                 "Pass it, or the years of it that are normal, as normal=; it may be chunked."
             )
         return False
@@ -269,7 +275,7 @@ class NormalRecord:
         """``_statistics`` of the windows that begin at ``valid``; for a spell, of each of their steps."""
         axis = self.model.axis
         timeline = self.model.timeline
-        bounds = self.codec.bounds
+        transform = self.preprocessor.quantile_transform
         steps = 0
         if target.spell:
             steps = target.window
@@ -277,9 +283,9 @@ class NormalRecord:
             target = Target(target.leads)
         season_of = Seasons(None, 1) if target.season else Seasons.of(axis, self.steps)
         ignores_seasons = not target.season and (axis.steps_per_year or 0) > NEARLY_TWO and not season_of.year
-        if self.is_given and self.codec.seasonal and ignores_seasons:
+        if self.is_given and self.preprocessor.seasonal and ignores_seasons:
             warn(
-                f"normal= is under two years long, so it ignores the seasons of {self.codec.name!r}. Pass a longer one."
+                f"normal= is under two years long, so it ignores the seasons of {self.preprocessor.name!r}. Pass a longer one."
             )
         year = axis.steps_per_year or 1
         day = max(round(axis.steps_per_day or 1), 1)
@@ -294,17 +300,19 @@ class NormalRecord:
             values = self._of_record(
                 [self._of_season(target, season_of, one, wanted) for one in seasons.tolist()], wanted
             )
-        if bounds is not None:  # so that a truth which is at the limit but for rounding is judged to be at it
+        if transform is not None:  # so that a truth which is at the limit but for rounding is judged to be at it
             lengths = self.quantity.lengths(examples + np.arange(target.window)[:, None])
-            least = target.combine([bounds.low + bounds.inner_rounding] * target.window, lengths)
+            least = target.combine([transform.low + transform.inner_rounding] * target.window, lengths)
             edges = values[:, 1 : 1 + len(levels)]
             np.maximum(edges, np.reshape(least, (-1, 1, 1)), out=edges)
         return Table(season_of, seasons, examples, values, steps)
 
 
-def _of_rows(model: ModelState, record: Record, codec: FieldCodec, years: tuple[int, int] | None) -> tuple[Any, ...]:
+def _of_rows(
+    model: ModelState, record: Record, preprocessor: Preprocessor, years: tuple[int, int] | None
+) -> tuple[Any, ...]:
     """The ``steps``, ``read`` and ``lazy`` of a record, or of some years of it. Its members follow one another."""
-    source = Source(record.fields[codec.name], codec.grid, record.steps, learnt=codec.screen)
+    source = Source(record.fields[preprocessor.name], preprocessor.grid, record.steps, learnt=preprocessor.screen)
     steps = np.tile(record.steps, len(source.members))
     used = np.arange(len(steps)) if years is None else within_years(model.timeline, steps, years)
     members = source.members
@@ -316,23 +324,23 @@ def _of_rows(model: ModelState, record: Record, codec: FieldCodec, years: tuple[
         for member in np.unique(of_members[0]):
             own = of_members[1][of_members[0] == member]
             raw = rows_of(members[member].variable, own)
-            parts.append(read_block(raw, record.steps[own], codec.grid, screen).values)
+            parts.append(read_block(raw, record.steps[own], preprocessor.grid, screen).values)
         return np.concatenate(parts)
 
     return steps[used], read, (source, used) if source.lazy else None
 
 
-def _kept(model: ModelState, codec: FieldCodec, years: tuple[int, int] | None) -> tuple[Any, ...]:
+def _kept(model: ModelState, preprocessor: Preprocessor, years: tuple[int, int] | None) -> tuple[Any, ...]:
     """The same for the training record, which the model may not hold."""
-    if codec.name in model.too_large and model.training is not None:
-        return _of_rows(model, model.training, codec, years)
-    kept = model.normals.get(codec.name)
+    if preprocessor.name in model.too_large and model.training is not None:
+        return _of_rows(model, model.training, preprocessor, years)
+    kept = model.normals.get(preprocessor.name)
     if kept is None:
         first, last = model.axis.locate(model.period)[0]
         steps = np.arange(first, last + 1)
         if years and len(within_years(model.timeline, steps, years)) < len(steps):
             raise ValueError(
-                f"This model does not hold the training record of {codec.name!r}, as a file of format version 1 or of "
+                f"This model does not hold the training record of {preprocessor.name!r}, as a file of format version 1 or of "
                 f"a very large record does not. Pass those years of it: "
                 f"normal=record.sel({model.layout.time}=slice('{years[0]}', '{years[1]}'))."
             )

@@ -16,8 +16,8 @@ from ...reading.source import Block, Source
 from ...reading.stamps import Times
 from ...reading.time_axis import TimeAxis
 from ...runtime import parallel
-from ...transforms.codec import FieldCodec
-from ...transforms.findings import MASK_STEPS, Findings, check_mask
+from ...transforms.data_warnings import MASK_STEPS, DataWarnings, check_mask
+from ...transforms.preprocessor import Preprocessor
 from ..state import ModelState, VariableModel, column_slices
 from ..tracking import Tracker
 from .inits import choose_inits, inits_among
@@ -40,7 +40,7 @@ class Piece:
     steps: Array
     columns: slice
     values: Array
-    findings: Findings = field(default_factory=Findings)
+    data_warnings: DataWarnings = field(default_factory=DataWarnings)
     points: Array | None = None
 
     def of(self, columns: slice) -> "Piece":
@@ -85,48 +85,56 @@ class EncodedVariable:
 
 
 def _piece(
-    codec: FieldCodec,
+    preprocessor: Preprocessor,
     departures: Array,
     steps: Array,
     columns: slice,
-    findings: Findings,
+    data_warnings: DataWarnings,
     limits: Array,
     with_points: bool,
 ) -> Piece:
-    values = codec.project(departures)
+    values = preprocessor.project(departures)
     if with_points:  # a filter of the points takes just those that were seen
-        findings = replace(findings, holes=0)
+        data_warnings = replace(data_warnings, holes=0)
     return Piece(
         steps,
         columns,
         values,
-        findings.with_columns(values, limits),
-        departures * codec.climate.unit if with_points else None,
+        data_warnings.with_columns(values, limits),
+        departures * preprocessor.climate.unit if with_points else None,
     )
 
 
 def _reported(piece: Piece, name: str, _checked: None) -> Piece:
-    piece.findings.report(name)
+    piece.data_warnings.report(name)
     return piece
 
 
-def _anomalies(source: Source, codec: Any, lazy: bool, recalled: Array | None) -> Iterator[tuple[Array, Any, Any]]:
-    """The steps, anomalies and findings of each block. Those that lazy tasks replay to ``recalled`` steps are short."""
+def _anomalies(
+    source: Source, preprocessor: Any, lazy: bool, recalled: Array | None
+) -> Iterator[tuple[Array, Any, Any]]:
+    """The steps, anomalies and data_warnings of each block. Those that lazy tasks replay to ``recalled`` steps are short."""
     call = parallel.caller(lazy)[0]
     shortest = max(_REPLAYED_VALUES // source.grid.cells, _REPLAYED_STEPS)
     for rows, block in source.blocks(lazy):
         steps = source.steps[rows]
-        anomalies = call(FieldCodec.anomalies, codec, block)
-        findings = call(Findings.of, block, codec)
+        anomalies = call(Preprocessor.anomalies, preprocessor, block)
+        data_warnings = call(DataWarnings.of, block, preprocessor)
         if not lazy or recalled is None or len(steps) <= shortest or not np.isin(steps, recalled).any():
-            yield steps, anomalies, findings
+            yield steps, anomalies, data_warnings
             continue
         for part in np.array_split(np.arange(len(steps)), -(-len(steps) // shortest)):
-            yield steps[part], call(np.take, anomalies, part, 0), findings if part[0] == 0 else Findings()
+            yield steps[part], call(np.take, anomalies, part, 0), data_warnings if part[0] == 0 else DataWarnings()
 
 
-def _source(codec: FieldCodec, record: Record) -> Source:
-    return Source(record.fields[codec.name], codec.grid, record.steps, warp=codec.bounds, learnt=codec.screen)
+def _source(preprocessor: Preprocessor, record: Record) -> Source:
+    return Source(
+        record.fields[preprocessor.name],
+        preprocessor.grid,
+        record.steps,
+        transform=preprocessor.quantile_transform,
+        learnt=preprocessor.screen,
+    )
 
 
 class Overlap(NamedTuple):
@@ -154,26 +162,28 @@ def encode_variable(
     ``before`` is its history. If it runs through the end of training, ``overlap`` is that Overlap, or its task.
     """
     variable = model.variables[number]
-    columns = column_slices(model.codecs)[number]
-    codec = variable.codec
+    columns = column_slices(model.preprocessors)[number]
+    preprocessor = variable.preprocessor
     tracker = variable.tracker
     limits = model.limits[:, columns]
-    whole = _source(codec, record)
+    whole = _source(preprocessor, record)
     # The modes have a short memory; what is tracked has no end to it.
     first = 0 if inits is None or tracker is not None else np.searchsorted(record.steps, inits[0] - model.memory)
     source = whole.rows(first, len(record.steps) if inits is None else np.searchsorted(record.steps, inits[-1]) + 1)
     lazy = lazy and source.lazy
     call, share = parallel.caller(lazy)
-    shared = share(codec)
+    shared = share(preprocessor)
+    if tracker is not None and before is None:
+        before = tracker.fresh(record.steps[0], preprocessor.grid.cells)
+    if tracker is not None and lazy:
+        tracker = tracker.without_starts()
     encoded = EncodedVariable([], tracker and share(tracker), share(before), lazy)
     if tracker is not None and overlap is not None:
         encoded.tracker = call(_resuming, encoded.tracker, overlap)
-    if tracker is not None and before is None:
-        encoded.after = call(Tracker.fresh, encoded.tracker, record.steps[0], codec.grid.cells)
     checked = None
     if len(record.steps) >= MASK_STEPS and not model.uses_points:
         checked = call(check_mask, whole.opening(MASK_STEPS, lazy), shared)
-    for steps, anomalies, findings in _anomalies(source, shared, lazy, None if tracker is None else inits):
+    for steps, anomalies, data_warnings in _anomalies(source, shared, lazy, None if tracker is None else inits):
         departures = anomalies
         part = EncodedBlock(steps, None)
         encoded.parts.append(part)
@@ -181,14 +191,14 @@ def encode_variable(
             if inits is not None and np.isin(steps, inits).any():
                 part.before = encoded.after
                 part.anomalies = anomalies
-            tracked = call(Tracker.follow, encoded.tracker, encoded.after, anomalies, steps)
+            tracked = call(Tracker.update_history, encoded.tracker, encoded.after, anomalies, steps)
             encoded.after = call(attrgetter("after"), tracked)
             departures = call(attrgetter("departures"), tracked)
-        part.piece = call(_piece, shared, departures, steps, columns, findings, limits, model.uses_points)
+        part.piece = call(_piece, shared, departures, steps, columns, data_warnings, limits, model.uses_points)
         if lazy:
-            part.piece = call(_reported, part.piece, codec.name, checked)
+            part.piece = call(_reported, part.piece, preprocessor.name, checked)
     if not lazy:
-        sum((part.piece.findings for part in encoded.parts), Findings()).report(codec.name)
+        sum((part.piece.data_warnings for part in encoded.parts), DataWarnings()).report(preprocessor.name)
     return encoded
 
 
@@ -197,7 +207,7 @@ def recall(tracker: Tracker, blocks: list[list[Any]], wanted: Array) -> History:
     found = []
     for before, anomalies, steps in blocks:
         rows = slice(np.searchsorted(steps, wanted[-1], side="right"))
-        found.append(tracker.follow(before, anomalies[rows], steps[rows], wanted).wanted)
+        found.append(tracker.update_history(before, anomalies[rows], steps[rows], wanted).wanted)
     return History.join(found)
 
 
@@ -264,47 +274,49 @@ def _history(model: ModelState) -> list[EncodedBlock]:
 
 def _training_anomalies(model: ModelState, variable: VariableModel, columns: slice) -> tuple[Array, Array]:
     """The last steps of training, as far as the model holds them, and the anomalies there."""
-    codec = variable.codec
+    preprocessor = variable.preprocessor
     end = variable.tracker and variable.tracker.end
     tail = model.tail
     assert tail is not None
-    kept = model.normals.get(codec.name)
+    kept = model.normals.get(preprocessor.name)
     if kept is not None:
         steps = kept.steps[-_OWN_HISTORY:]
         values = kept.values[-_OWN_HISTORY:]
-        return steps, _as_anomalies(codec, Block(values, steps, 0))
+        return steps, _as_anomalies(preprocessor, Block(values, steps, 0))
     last = np.array([tail.start + len(tail) - 1])
-    return last, end.observed if end else codec.field(tail.values[-1:, columns], "float64")
+    return last, end.observed if end else preprocessor.field(tail.values[-1:, columns], "float64")
 
 
-def _as_anomalies(codec: FieldCodec, block: Block) -> Array:
+def _as_anomalies(preprocessor: Preprocessor, block: Block) -> Array:
     """Of values that have not been put in the space that is regressed."""
-    return codec.anomalies(
-        block if codec.bounds is None else replace(block, values=codec.bounds(block.values, block.steps))
+    return preprocessor.anomalies(
+        block
+        if preprocessor.quantile_transform is None
+        else replace(block, values=preprocessor.quantile_transform(block.values, block.steps))
     )
 
 
-def _is_revision(codec: FieldCodec, known: Array, revisions: Array) -> bool:
+def _is_revision(preprocessor: Preprocessor, known: Array, revisions: Array) -> bool:
     """Whether the columns (step, column) changed by too little for the observations to be of another run."""
-    changes = np.diff(codec.project(known), axis=0) ** 2 @ codec.column_importance
+    changes = np.diff(preprocessor.project(known), axis=0) ** 2 @ preprocessor.column_importance
     changes = changes[np.isfinite(changes)]
     usual = changes.mean() if changes.size else 1.0
-    return bool(np.minimum(revisions**2 @ codec.column_importance / (usual + 1e-30), 1).mean() <= _REVISION)
+    return bool(np.minimum(revisions**2 @ preprocessor.column_importance / (usual + 1e-30), 1).mean() <= _REVISION)
 
 
 def _overlap(variable: VariableModel, tail: Piece, trained: tuple[Array, Array], given: Block, first: int) -> Overlap:
     """From the variable's columns of the tail, the ends of training and of the observations, and their first step."""
-    codec = variable.codec
+    preprocessor = variable.preprocessor
     end = None if variable.tracker is None else variable.tracker.end
     steps, in_training, in_given = np.intersect1d(trained[0], given.steps, return_indices=True)
     known = trained[1][in_training]
-    found = _as_anomalies(codec, given)[in_given]
-    revisions = codec.project(np.nan_to_num(found - known))
+    found = _as_anomalies(preprocessor, given)[in_given]
+    revisions = preprocessor.project(np.nan_to_num(found - known))
     is_compared = np.isfinite(found - known).any(axis=1)
-    if is_compared.any() and not _is_revision(codec, trained[1], revisions[is_compared]):
+    if is_compared.any() and not _is_revision(preprocessor, trained[1], revisions[is_compared]):
         if tail.steps[-1] - first < min(_OWN_HISTORY, len(tail.steps) - 1):
             warn(
-                f"The observations begin just before the end of training, and {codec.name!r} differs from what it was "
+                f"The observations begin just before the end of training, and {preprocessor.name!r} differs from what it was "
                 "there, so they are taken for another run and have no history. If they are a revision, pass more."
             )
         return Overlap(tail.rows(slice(0)), None)
@@ -329,8 +341,8 @@ def _overlaps(model: ModelState, record: Record) -> list[Any]:
     found = []
     stop = int(np.searchsorted(record.steps, history.steps[-1], side="right"))
     start = max(stop - _OWN_HISTORY, 0)
-    for variable, columns in zip(model.variables, column_slices(model.codecs)):
-        source = _source(variable.codec, record).rows(start, stop)
+    for variable, columns in zip(model.variables, column_slices(model.preprocessors)):
+        source = _source(variable.preprocessor, record).rows(start, stop)
         given = source.opening(stop - start, record.lazy and source.lazy)
         trained = share(_training_anomalies(model, variable, columns))
         found.append(call(_overlap, share(variable), share(history.piece.of(columns)), trained, given, record.steps[0]))

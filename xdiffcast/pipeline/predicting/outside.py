@@ -47,7 +47,7 @@ def read_given(model: ModelState, obs: Any, raw: RawInputs) -> Given:
     for role, given in zip(ROLES, raw):
         inputs = [one for one in model.outside if one.role == role]
         among = [] if obs is None or not inputs else as_dataset(obs).data_vars
-        named = [one.codec.name for one in inputs if one.in_record and one.codec.name in among]
+        named = [one.preprocessor.name for one in inputs if one.in_record and one.preprocessor.name in among]
         like = [one.layout for one in inputs], [one.spacing for one in inputs], model.axis
         for passed, observed in zip(*(read_outside_like(source, role, obs, *like) for source in (given, named))):
             record = passed.record.filled_from(observed.record) if passed.record else observed.record
@@ -109,8 +109,8 @@ def _encode(one: OutsideInput, archive: Archive) -> Issues:
     raw = archive.field.values
     steps = np.broadcast_to((archive.first[:, None] + np.arange(raw.shape[1]))[..., None], raw.shape[:3]).ravel()
     present = np.isfinite(raw).reshape(*raw.shape[:3], -1).any(axis=3)
-    codec = one.codec
-    block = read_block(raw.reshape(len(steps), *raw.shape[3:]), steps, codec.grid, codec.screen)
+    preprocessor = one.preprocessor
+    block = read_block(raw.reshape(len(steps), *raw.shape[3:]), steps, preprocessor.grid, preprocessor.screen)
     values = np.where(present[..., None], one.encode_new(block).reshape(*raw.shape[:3], one.width), np.float32(np.nan))
     for issue, runs in zip(values, present.any(axis=1)):
         if runs.any():
@@ -268,5 +268,5 @@ class OutsideValues:
                 call(_lay, first, stop, one.width, [part.steps for part in needed], *(part.values for part in needed))
             )
         issued = [issues and issues.between(first, inits[-1]) for issues in self.issued]
-        described = [(one.role, one.codec.name, one.is_value) for one in inputs]
+        described = [(one.role, one.preprocessor.name, one.is_value) for one in inputs]
         return call(_checked, InputValues(first, [], guidance), issued, history, inits, reach, described, *laid)

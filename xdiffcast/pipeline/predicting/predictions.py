@@ -31,7 +31,7 @@ from ...stats.distributions import (
     with_serial_correlation,
 )
 from ...transforms import latent
-from ...transforms.bounds import Bounds
+from ...transforms.quantile_transform import NormalQuantileTransform
 from ..state import ModelState, VariableModel
 from .expectation import expect
 from .outside import OutsideAtInits
@@ -86,9 +86,9 @@ class Prediction:
     span: slice
 
     def __post_init__(self) -> None:
-        self.codec = self.variable.codec
+        self.preprocessor = self.variable.preprocessor
         self.calibration = self.variable.calibration
-        self.name = self.codec.name
+        self.name = self.preprocessor.name
         self.target = self.request.target.part(self.span)
         self._steps = self.target.steps
         self._averaged = Target(self.target.leads, self.target.window).of_steps
@@ -98,7 +98,9 @@ class Prediction:
         self._windows = np.searchsorted(self._steps, self.target.windows)
         self._places = np.searchsorted(self.request.target.steps, self._steps)
         self._modes = self.all_modes.map(lambda part: part[..., self.columns][:, self._places])
-        self._unit = np.where(self.codec.climate.masked, np.nan, self.codec.climate.unit).astype(self.dtype)
+        self._unit = np.where(self.preprocessor.climate.masked, np.nan, self.preprocessor.climate.unit).astype(
+            self.dtype
+        )
 
     @staticmethod
     def depth(request: Request, name: str) -> int:
@@ -110,7 +112,7 @@ class Prediction:
         anomalies, spread = expect(
             self.variable, self._modes, self.history, self.known, self.inits, self._steps, self.dtype
         )
-        return self.codec.values(anomalies, self.inits[:, None] + self._steps), spread
+        return self.preprocessor.values(anomalies, self.inits[:, None] + self._steps), spread
 
     @derived
     def _step_deviation(self) -> Array:
@@ -138,7 +140,9 @@ class Prediction:
         observed = self.calibration.verified is not None
         at_most = self._averaged(np.sqrt(self._modes.variance)) ** 2
         by_column = ratio(self._averaged(paths).var(axis=2), self._averaged(paths.std(axis=2)) ** 2)
-        of_modes = ratio(self.codec.field_variance(by_column * at_most, "f8"), self.codec.field_variance(at_most, "f8"))
+        of_modes = ratio(
+            self.preprocessor.field_variance(by_column * at_most, "f8"), self.preprocessor.field_variance(at_most, "f8")
+        )
         outside = np.broadcast_to(spread.factor * spread.floor, spread.variance.shape)
         inside = np.sqrt(np.maximum(spread.variance - outside, 0))
         outside = np.sqrt(outside)
@@ -148,7 +152,7 @@ class Prediction:
             variance[:, index] += leftover.variance_of_mean(self._steps[window], outside[:, window], observed)
         coherence = np.minimum(ratio(variance, self._averaged(np.sqrt(spread.variance)) ** 2), 1)
         serial = self._serial
-        if serial is None or not (varying := self.codec.climate.varying).any():
+        if serial is None or not (varying := self.preprocessor.climate.varying).any():
             return coherence
         # The paths tell one cell from another, and the held-out errors give the level.
         sizes = np.sqrt(spread.variance[..., varying].mean(axis=2))[:, self._windows]
@@ -173,7 +177,11 @@ class Prediction:
     @derived
     def _lognormal_shape(self) -> Array | None:
         verified = self.calibration.verified
-        if verified is None or verified.skew is None or (self.codec.grid.cells <= _FEW_CELLS and not self._tails):
+        if (
+            verified is None
+            or verified.skew is None
+            or (self.preprocessor.grid.cells <= _FEW_CELLS and not self._tails)
+        ):
             return None
         return verified.skew.at(self._steps).take(verified.owners, axis=1)[None]
 
@@ -207,7 +215,7 @@ class Prediction:
     def batches(self) -> list[slice]:
         """Of the members. Each is made from its own paths."""
         request = self.request
-        cells = self.codec.grid.cells
+        cells = self.preprocessor.grid.cells
         size = self.request.draws
         if self._serial is not None and self.calibration.pooled is None:
             size = int(np.clip(_MIXED_VALUES // cells, *_MIXED_PATHS))
@@ -240,7 +248,7 @@ class Prediction:
         spread = self._expected[1]
         paths = np.asarray(self._modes.paths)[:, :, self.batches[batch]]
         leftover = self._leftover(batch, paths.shape[2]) if spread.floor.any() else None
-        modes = self.codec.field(paths - self._modes.mean[:, :, None], self.dtype)
+        modes = self.preprocessor.field(paths - self._modes.mean[:, :, None], self.dtype)
         if self.request.has_own_runs:  # a factor that differed from cell to cell would change a run's spectrum
             factor = np.broadcast_to(spread.factor * spread.mode_scale, spread.variance.shape).mean(
                 axis=2, keepdims=True
@@ -260,7 +268,7 @@ class Prediction:
         for entry in tracker.stack:
             found = entry.expert.templates(entry.shown(self.history), self._steps, count, rngs)
             if found is not None:
-                fields = np.zeros((*found.shape[:3], self.codec.grid.cells), "f4") if fields is None else fields
+                fields = np.zeros((*found.shape[:3], self.preprocessor.grid.cells), "f4") if fields is None else fields
                 fields[..., entry.index] = found
         return None if fields is None else scores_ranked_like(fields)
 
@@ -368,15 +376,15 @@ class BoundedPrediction(Prediction):
         )
 
     @property
-    def _bounds(self) -> Bounds:
-        assert self.codec.bounds is not None
-        return self.codec.bounds
+    def _transform(self) -> NormalQuantileTransform:
+        assert self.preprocessor.quantile_transform is not None
+        return self.preprocessor.quantile_transform
 
     @derived
     def _latent(self) -> tuple[Array, Array, Array]:
         steps = self.inits[:, None] + self._steps
         level = getattr(self.calibration.verified, "level", None)
-        rows, centre, spread = self._bounds.latent(self._expected[0], self._step_deviation, steps)
+        rows, centre, spread = self._transform.latent(self._expected[0], self._step_deviation, steps)
         return rows, centre, spread if level is None else spread * level.at(self._steps, centre, spread)
 
     @derived
@@ -392,23 +400,25 @@ class BoundedPrediction(Prediction):
     @derived
     def _moments(self) -> Array:
         """(2, init, step, cell)"""
-        bounds = self._bounds
+        transform = self._transform
         found = []
         for step in blocks(len(self._steps), 1 if self._tails else len(self._steps)):
             rows, centre, spread = (part[:, step] for part in self._latent)
             found.append(
-                latent.moments(bounds.knots, bounds.tables, rows, centre, spread, bounds.limits, self._shapes(step))
+                latent.moments(
+                    transform.knots, transform.tables, rows, centre, spread, transform.limits, self._shapes(step)
+                )
             )
         return np.concatenate(found, axis=2)
 
     def _window_means(self, lead: int) -> Array:
         """(init, cell, draw). Each cell's scores correlate in time so as to have its window's coherence."""
-        bounds = self._bounds
+        transform = self._transform
         steps = self._windows[lead]
         coherence = self._coherence[:, lead]
         rows, centre, spread = (part[:, steps].swapaxes(1, 2) for part in self._latent)
         means = partial(
-            latent.window_means, bounds.knots, bounds.tables, limits=bounds.limits, shapes=self._shapes(steps)
+            latent.window_means, transform.knots, transform.tables, limits=transform.limits, shapes=self._shapes(steps)
         )
         shares = np.ones(1) if self._shares is None else self._shares[:, lead, None]
         scores = rows, centre, spread, np.broadcast_to(shares, rows.shape)
@@ -444,30 +454,30 @@ class BoundedPrediction(Prediction):
     @derived
     def distribution(self) -> Distribution:
         if self.target.window == 1:
-            normal = self._bounds.distribution(*self._latent)
+            normal = self._transform.distribution(*self._latent)
             return (
                 normal if self._tails is None else Reshaped(normal, self._tails.knots, self._score_quantiles[:, None])
             )
-        return Tabled.of_sample(self._window_sample, self._bounds.limits)
+        return Tabled.of_sample(self._window_sample, self._transform.limits)
 
     def paths(self, batch: int) -> Array:
         rows, centre, spread = self._latent
-        bounds = self._bounds
+        transform = self._transform
         scores = self._scores(batch)
         if self._tails is not None:
             steps = np.arange(len(self._steps))[:, None]
             scores = look_up_members(self._tails.knots, self._score_quantiles, steps, scores)
         scores = centre[:, :, None] + spread[:, :, None] * scores
-        if bounds.pooled:  # its members stay within its table
-            scores = scores.clip(bounds.knots[0], bounds.knots[-1])
-        values = look_up_members(bounds.knots, bounds.tables, rows, scores)
-        return np.clip(values, *bounds.limits, out=values)
+        if transform.pooled:  # its members stay within its table
+            scores = scores.clip(transform.knots[0], transform.knots[-1])
+        values = look_up_members(transform.knots, transform.tables, rows, scores)
+        return np.clip(values, *transform.limits, out=values)
 
 
 def prediction_type(variable: VariableModel, request: Request) -> type[Prediction]:
-    if variable.codec.bounds is not None:
+    if variable.preprocessor.quantile_transform is not None:
         return BoundedPrediction
-    if variable.codec.grid.cells > _FEW_CELLS or request.is_gaussian:
+    if variable.preprocessor.grid.cells > _FEW_CELLS or request.is_gaussian:
         return Prediction
     # The modes' paths say nothing of the errors that are left once another expert has taken over.
     is_replaced = any(entry.weights.gain > _TAKEN_OVER for entry in variable.stack[1:])
@@ -490,10 +500,10 @@ def with_draws(request: Request, model: ModelState) -> Request:
         draws = int(np.clip(_SHAPE_VALUES // max(model.columns, 1), *_SHAPE_PATHS))
         draws = min(draws, max(_WINDOW_VALUES // request.target.window // max(model.columns, 1), _WINDOW_PATHS))
     if any(map(request.is_sampled, request.quantities)):
-        values = request.target.window * max(codec.grid.cells for codec in model.codecs)
+        values = request.target.window * max(preprocessor.grid.cells for preprocessor in model.preprocessors)
         draws = max(draws, int(np.clip(_TARGET_VALUES // values, *_TARGET_PATHS)))
     if product.draws:
-        is_small = max(codec.grid.cells for codec in model.codecs) * _RANKED_PATHS <= _MIXED_VALUES
+        is_small = max(preprocessor.grid.cells for preprocessor in model.preprocessors) * _RANKED_PATHS <= _MIXED_VALUES
         is_ranked = any(
             kind is not SampledPrediction and getattr(variable.calibration.verified, "serial", None)
             for kind, variable in zip(kinds, model.variables)

@@ -14,8 +14,8 @@ from ...reading.levels import Levels, Matrix, area_means, months_of
 from ...reading.regions import WEIGHTS, Regions, weights_coordinate
 from ...reading.timeline import Timeline
 from ...reading.units import as_total, units_of_rate
-from ...transforms.codec import FieldCodec
 from ...transforms.limits import Extremes, find_limits
+from ...transforms.preprocessor import Preprocessor
 from ..state import ModelState
 
 # In deviations of the anomalies: from so far, a field never comes to 0 and stays there.
@@ -68,17 +68,27 @@ def _labels(name: str, attrs: dict[Any, Any], target: Target, is_regional: bool)
     }
 
 
-def _land(codec: FieldCodec, attrs: dict[Any, Any]) -> Array:
+def _land(preprocessor: Preprocessor, attrs: dict[Any, Any]) -> Array:
     """The cells where a model wrote 0 for want of a value, as ocean models do over land."""
-    climate = codec.climate
-    means = codec.climate.coefficients[0]
+    climate = preprocessor.climate
+    means = preprocessor.climate.coefficients[0]
     is_zero = ~climate.varying & (means == 0)
-    if not is_zero.any() or not climate.varying.any() or codec.bounds is not None or codec.screen.seen is None:
+    if (
+        not is_zero.any()
+        or not climate.varying.any()
+        or preprocessor.quantile_transform is not None
+        or preprocessor.screen.seen is None
+    ):
         return np.zeros_like(is_zero)
-    if find_limits(codec.name, attrs, Extremes(codec.screen.seen[0], codec.screen.seen[1], 0, 0, 1))[0][0] == 0:
+    if (
+        find_limits(
+            preprocessor.name, attrs, Extremes(preprocessor.screen.seen[0], preprocessor.screen.seen[1], 0, 0, 1)
+        )[0][0]
+        == 0
+    ):
         return np.zeros_like(is_zero)  # as where it never rains
-    found = f"{codec.name!r} is always 0 in {is_zero.sum()} cells"
-    if abs(np.median(means[climate.varying])) > _FAR_FROM_ZERO * np.sqrt(codec.variance) * climate.unit:
+    found = f"{preprocessor.name!r} is always 0 in {is_zero.sum()} cells"
+    if abs(np.median(means[climate.varying])) > _FAR_FROM_ZERO * np.sqrt(preprocessor.variance) * climate.unit:
         warn(f"{found}, which are taken for land, and left out of the regions.")
         return is_zero
     warn(f"{found}, which count in the regions' means. If they are land, mask them: `ds = ds.where(ds != 0)`.")
@@ -94,18 +104,20 @@ def quantities_of(model: ModelState, target: Target, regions: Any) -> tuple[dict
     sizes = dict(layout.sizes)
     attrs = {}
     added: dict[str, Any] = {}
-    for codec in model.codecs:
-        name = codec.name
-        given = layout.attrs[codec.name]
-        quantities[name] = quantity = Quantity(timeline, codec.grid)
+    for preprocessor in model.preprocessors:
+        name = preprocessor.name
+        given = layout.attrs[preprocessor.name]
+        quantities[name] = quantity = Quantity(timeline, preprocessor.grid)
         if areas is not None and (own := areas.sizes_of(name, sizes[name])) is not None:
             sizes[name] = own
-            quantity.weights = areas.weights(name, codec.grid, codec.climate.masked | _land(codec, given))
+            quantity.weights = areas.weights(
+                name, preprocessor.grid, preprocessor.climate.masked | _land(preprocessor, given)
+            )
             quantity.levels = model.levels.get(name)
             orders = {dim: np.arange(size) for dim, size in own.items()}
             quantity.grid = Grid(list(own), list(own.values()), list(own), [], orders, np.ones([1] * len(own)))
             added |= areas.coords | {
-                name + WEIGHTS: weights_coordinate(quantity.weights, codec.grid, layout, own, quantity.levels)
+                name + WEIGHTS: weights_coordinate(quantity.weights, preprocessor.grid, layout, own, quantity.levels)
             }
         if target.how == "sum" and (total := as_total(units_of_rate(given))):
             quantity.per = total[1]

@@ -91,8 +91,8 @@ class TargetPrediction:
 
     def _at_places(self, values: Array) -> Array:
         steps = np.expand_dims(self.inits[:, None] + self.target.steps, tuple(range(2, values.ndim - 1)))
-        if self.quantity.weights is not None and self._cells.codec.coverage:
-            values = np.where(self._cells.codec.unseen(steps), np.nan, values)
+        if self.quantity.weights is not None and self._cells.preprocessor.coverage:
+            values = np.where(self._cells.preprocessor.unseen(steps), np.nan, values)
         return self.quantity.on_grid(values, steps)
 
 
@@ -113,17 +113,19 @@ class SampledTarget(TargetPrediction):
 
     @derived
     def distribution(self) -> Distribution:
-        bounds = self._cells.codec.bounds
+        transform = self._cells.preprocessor.quantile_transform
         sample = self.members.swapaxes(2, 3)
-        if bounds is None and self.target.is_linear:
+        if transform is None and self.target.is_linear:
             return shaped_like(sample, self.mean, self.deviation)
         ordered = np.sort(sample, axis=3).astype(float) / self._scale[..., None]
-        if bounds is not None and self.target.is_linear and np.isfinite(bounds.low):
+        if transform is not None and self.target.is_linear and np.isfinite(transform.low):
             # The mean is known exactly. Scaling to it keeps the members that are at the limit there.
-            found = ordered.mean(axis=3) - bounds.low
-            wanted = self.mean / self._scale - bounds.low
-            ordered = bounds.low + (ordered - bounds.low) * ratio(wanted, found)[..., None].clip(0.5, 2)
-        return Scaled(Tabled.of_sample(ordered, (-np.inf, np.inf) if bounds is None else bounds.limits), self._scale)
+            found = ordered.mean(axis=3) - transform.low
+            wanted = self.mean / self._scale - transform.low
+            ordered = transform.low + (ordered - transform.low) * ratio(wanted, found)[..., None].clip(0.5, 2)
+        return Scaled(
+            Tabled.of_sample(ordered, (-np.inf, np.inf) if transform is None else transform.limits), self._scale
+        )
 
 
 def predict_target(
@@ -140,7 +142,7 @@ def predict_target(
 ) -> TargetPrediction:
     kind = MixedPrediction if known and known.members > 1 else prediction_type(variable, request)
     prediction = kind(variable, number, columns, dtype, request, modes, history, known, inits, span)
-    return (SampledTarget if request.is_sampled(variable.codec.name) else TargetPrediction)(prediction)
+    return (SampledTarget if request.is_sampled(variable.preprocessor.name) else TargetPrediction)(prediction)
 
 
 class MixedPrediction(Prediction):

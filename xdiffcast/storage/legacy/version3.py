@@ -44,6 +44,14 @@ _CONSTANTS = {
     "variable_model": "reach",
 }
 
+_RENAMED_RECORDS = {"codec": "preprocessor", "bounds": "quantile_transform"}
+_RENAMED_FIELDS = {
+    "variable_model": {"codec": "preprocessor"},
+    "outside_input": {"codec": "preprocessor"},
+    "codec": {"bounds": "quantile_transform"},
+    "expected_errors": {"cold": "short_history_variance"},
+}
+
 # The axis of the cells, in the arrays that held only a sample of them.
 _CELL_AXES = {
     "lead_response": {"plain": 1, "informed": 1, "effects": 1, "sizes": 1},
@@ -187,7 +195,9 @@ def _upgrade_record(record: Stored) -> Any:
         return refit_blend(record.fields)
     if record.name in _UPGRADES:
         _UPGRADES[record.name](record.fields)
-    return record
+    renamed = _RENAMED_FIELDS.get(record.name, {})
+    fields = {renamed.get(name, name): value for name, value in record.fields.items()}
+    return Stored(_RENAMED_RECORDS.get(record.name, record.name), fields)
 
 
 def upgrade(stored: Any) -> Any:

@@ -13,10 +13,10 @@ from ..reading.grid import Grid
 from ..reading.screening import Screen
 from ..reading.source import Block
 from .basis import Basis
-from .bounds import SCORES, VALUES, Bounds
 from .climatology import Climate
 from .cycle_choice import SEASONS
 from .holes import MOST_MISSING, Coverage, Infill, unknown_shares
+from .quantile_transform import SCORES, VALUES, NormalQuantileTransform
 
 # No cell's share of a variance pattern is taken to be less than this much of the largest.
 _LEAST_PATTERN = 0.01
@@ -29,8 +29,8 @@ def gaps_in(anomalies: Array, climate: Climate, most_missing: float) -> Array:
     return np.asarray(np.isnan(anomalies).sum(axis=1) > most_missing * climate.varying.sum())
 
 
-@saved("codec")
-class FieldCodec:
+@saved("preprocessor")
+class Preprocessor:
     """Values become anomalies, in the climate's unit; anomalies become columns, in the variable's own."""
 
     name: str
@@ -47,7 +47,7 @@ class FieldCodec:
     """That variance, in the climate's unit squared."""
     seen_seasons: Annotated[Array, "bool: _"] | None = None
     """The parts of the year that training saw, if it did not see all."""
-    bounds: Bounds | None = None
+    quantile_transform: NormalQuantileTransform | None = None
     """If it has limits, all else here is of the quantity that is regressed in its place."""
     screen: Screen = dataclasses.field(default_factory=Screen)
     most_missing: float = MOST_MISSING
@@ -67,8 +67,14 @@ class FieldCodec:
 
     def consistent(self) -> bool:
         live = np.flatnonzero(self.climate.varying)
-        shared = self.bounds is not None and self.bounds.pooled and self.bounds.space == VALUES
-        tabled = self.bounds is None or self.bounds.quantiles.shape[1] == (1 if shared else self.grid.cells)
+        shared = (
+            self.quantile_transform is not None
+            and self.quantile_transform.pooled
+            and self.quantile_transform.space == VALUES
+        )
+        tabled = self.quantile_transform is None or self.quantile_transform.quantiles.shape[1] == (
+            1 if shared else self.grid.cells
+        )
         filled = self.infill is None or np.array_equal(self.infill.cells, live)
         return self.precision in ("float32", "float64") and tabled and filled
 
@@ -84,15 +90,17 @@ class FieldCodec:
     @property
     def seasonal(self) -> bool:
         return any(cycle.name in SEASONS for cycle in self.climate.cycles.cycles) or (
-            self.bounds is not None and self.bounds.space == SCORES and self.bounds.year > 1
+            self.quantile_transform is not None
+            and self.quantile_transform.space == SCORES
+            and self.quantile_transform.year > 1
         )
 
     @property
     def floor(self) -> float | None:
         """The anomaly at the lower limit, if that is the same in all cells."""
-        if self.bounds is None or not self.bounds.pooled:
+        if self.quantile_transform is None or not self.quantile_transform.pooled:
             return None
-        return float(self.bounds.low - np.nanmean(self.climate.coefficients[0])) / self.climate.unit
+        return float(self.quantile_transform.low - np.nanmean(self.climate.coefficients[0])) / self.climate.unit
 
     @property
     def relative_noise(self) -> float:
@@ -118,7 +126,11 @@ class FieldCodec:
         )
 
     def in_own_unit(self, values: Array) -> Array | None:
-        return values / self.climate.unit if self.bounds is None or self.bounds.space == VALUES else None
+        return (
+            values / self.climate.unit
+            if self.quantile_transform is None or self.quantile_transform.space == VALUES
+            else None
+        )
 
     def to_grid(self, departures: Array) -> Array:
         """A step at which every cell that varies is missing is a gap in the others too."""

@@ -15,7 +15,6 @@ from ..reading.time_axis import TimeAxis
 from ..stats.ridge import solve_least_norm
 from ..stats.running import running_means
 from ..stats.splits import equal_edges, forward
-from .bounds import ROOT, SCORES, VALUES, AlwaysAtLimit, Bounds
 from .limits import NONE, Extremes, as_limits, find_limits, is_a_pile
 from .quantile_tables import (
     FEWEST_VALUES,
@@ -25,6 +24,7 @@ from .quantile_tables import (
     pooled_quantiles,
     with_geometric_low_tail,
 )
+from .quantile_transform import ROOT, SCORES, VALUES, AlwaysAtLimit, NormalQuantileTransform
 
 # The quantiles come from a sample that fits in memory.
 _SAMPLE_VALUES = 2 * 10**7
@@ -47,10 +47,10 @@ _FAVOUR = 0.985
 _HANDICAP_BETWEEN_LIMITS = 1.05
 
 
-def _tables(bounds: Bounds, values: Array, steps: Array) -> Array:
-    parts = (steps % bounds.hours == hour for hour in range(bounds.hours))
+def _tables(transform: NormalQuantileTransform, values: Array, steps: Array) -> Array:
+    parts = (steps % transform.hours == hour for hour in range(transform.hours))
     found = [
-        climatological_quantiles(values[rows], steps[rows], bounds.limits, bounds.year, values, bounds.hours)
+        climatological_quantiles(values[rows], steps[rows], transform.limits, transform.year, values, transform.hours)
         for rows in parts
     ]
     return np.stack(found, axis=1).reshape(-1, *found[0].shape[1:])
@@ -69,10 +69,10 @@ def _hours(series: Array, steps: Array, per_day: float | None, cells: int) -> in
     return hours if _seasonal_shift(series, steps, hours) > _LEAST_DAILY_SHIFT else 1
 
 
-def _crps(bounds: Bounds, values: Array, steps: Array, seen: Array) -> float:
-    """Of a pooled regression on each cell's own past, in the bounds' space, at the rows that it has not ``seen``."""
-    quantity = bounds(values, steps)
-    phase = bounds.rows(steps)[:, 0]
+def _crps(transform: NormalQuantileTransform, values: Array, steps: Array, seen: Array) -> float:
+    """Of a pooled regression on each cell's own past, in the transform's space, at the rows that it has not ``seen``."""
+    quantity = transform(values, steps)
+    phase = transform.rows(steps)[:, 0]
     alike = csr_array((np.ones(len(phase)), (np.unique(phase, return_inverse=True)[1], np.arange(len(phase)))))
 
     def by_season(series: Array) -> Array:
@@ -98,7 +98,7 @@ def _crps(bounds: Bounds, values: Array, steps: Array, seen: Array) -> float:
         scored = scored[evenly(len(scored), _JUDGING_ROWS)]
         forecast[valid] = features[valid - lead] @ solve_least_norm(x.T @ x, x.T @ y) * size + normal[valid]
         deviation = np.sqrt(by_season((quantity - forecast) ** 2))
-        distribution = bounds.distribution(*bounds.latent(forecast[scored], deviation[scored], steps[scored]))
+        distribution = transform.distribution(*transform.latent(forecast[scored], deviation[scored], steps[scored]))
         for level in np.arange(0.05, 1, 0.1):
             # A quiet cell counts for more than its errors' size, but not as much as a lively one.
             miss = (values[scored] - distribution.quantile(level)) / (variability + variability.mean())
@@ -106,18 +106,18 @@ def _crps(bounds: Bounds, values: Array, steps: Array, seen: Array) -> float:
     return total
 
 
-def _best_space(bounds: Bounds, values: Array, steps: Array) -> float:
+def _best_space(transform: NormalQuantileTransform, values: Array, steps: Array) -> float:
     """Judged on the last third, with quantiles from the rest: scores would flatter the values that define them."""
     seen = np.isin(np.arange(len(steps)), forward(steps, equal_edges(steps, 3))[-1].training)
     usable = np.nansum(np.abs(np.diff(values[seen], axis=0)), axis=0) > 0
     if not usable.any():
         return VALUES
-    values = bounds.at_limits(values[:, usable])
-    bounds = replace(bounds, quantiles=_tables(bounds, values[seen], steps[seen]))
-    spaces = [SCORES, VALUES] + [ROOT] * bool(np.isfinite(bounds.low) and np.isinf(bounds.high))
-    losses = np.array(each(lambda space: _crps(replace(bounds, space=space), values, steps, seen), spaces))
-    losses[0] *= _HANDICAP_BETWEEN_LIMITS if np.isfinite(bounds.limits).all() else _FAVOUR
-    if bounds.year > 1 and len(steps) * max(SHORTEST_SEASON, 1 / bounds.year) < 0.7 * FEWEST_VALUES:
+    values = transform.at_limits(values[:, usable])
+    transform = replace(transform, quantiles=_tables(transform, values[seen], steps[seen]))
+    spaces = [SCORES, VALUES] + [ROOT] * bool(np.isfinite(transform.low) and np.isinf(transform.high))
+    losses = np.array(each(lambda space: _crps(replace(transform, space=space), values, steps, seen), spaces))
+    losses[0] *= _HANDICAP_BETWEEN_LIMITS if np.isfinite(transform.limits).all() else _FAVOUR
+    if transform.year > 1 and len(steps) * max(SHORTEST_SEASON, 1 / transform.year) < 0.7 * FEWEST_VALUES:
         losses[0] = np.inf  # quantiles that pool unlike seasons leave a jagged cycle in the scores
     return spaces[int(losses.argmin())]
 
@@ -153,7 +153,7 @@ def _gather(block: Block, steps: Array, cells: Array) -> tuple[list[Array], list
     return [block.values[chosen]], [block.steps[chosen]], [block.values[:, cells]]
 
 
-def learn_bounds(
+def learn_quantile_transform(
     source: Source,
     axis: TimeAxis,
     asked: Any,
@@ -163,7 +163,7 @@ def learn_bounds(
     space: float | None,
     seasonal: bool | str,
     pooled: bool = False,
-) -> Bounds | None:
+) -> NormalQuantileTransform | None:
     """``asked`` is "auto", or the user's limits. By default validation picks the ``space``. Cells may be ``pooled``."""
     name = str(source.field.name)
     rounding = extremes.rounding
@@ -207,23 +207,23 @@ def learn_bounds(
     ):
         year = 1.0
     misses = [miss for miss in (abs(extremes.low - low), abs(extremes.high - high)) if miss <= rounding]
-    bounds = Bounds(
+    transform = NormalQuantileTransform(
         low, high, rounding, year, KNOTS, np.zeros((1, 1, len(KNOTS))), VALUES, 2 * max(misses, default=0.0)
     )
-    bounds.years = len(source.steps) * len(source.members) / (axis.steps_per_year or np.inf)
+    transform.years = len(source.steps) * len(source.members) / (axis.steps_per_year or np.inf)
     if pooled and np.isinf(low):
         return None
     if pooled:  # advection conserves the values themselves
-        knots, table = pooled_quantiles(bounds(sample[:, live], steps), bounds.limits)
-        return replace(bounds, year=1.0, knots=knots, quantiles=table[None, None], pooled=True)
-    bounds.hours = hours
-    bounds.quantiles = _tables(bounds, bounds(sample, steps), steps)
+        knots, table = pooled_quantiles(transform(sample[:, live], steps), transform.limits)
+        return replace(transform, year=1.0, knots=knots, quantiles=table[None, None], pooled=True)
+    transform.hours = hours
+    transform.quantiles = _tables(transform, transform(sample, steps), steps)
     if noisy:
-        return replace(bounds, noisy=True)
-    at_low = sample <= low + bounds.inner_rounding
-    bounds.always_low = _always_low(at_low, np.isfinite(sample), steps, axis)
+        return replace(transform, noisy=True)
+    at_low = sample <= low + transform.inner_rounding
+    transform.always_low = _always_low(at_low, np.isfinite(sample), steps, axis)
     if space is None or (space == ROOT and np.isfinite(high)):
-        space = _best_space(bounds, series, every)
+        space = _best_space(transform, series, every)
     if np.isinf(high) and np.mean(never_dry := ~at_low[:, live].any(axis=0)) > _NEVER_DRY_SHARE:
-        bounds.knots, bounds.quantiles = with_geometric_low_tail(bounds.quantiles, low, live[never_dry])
-    return replace(bounds, space=space)
+        transform.knots, transform.quantiles = with_geometric_low_tail(transform.quantiles, low, live[never_dry])
+    return replace(transform, space=space)

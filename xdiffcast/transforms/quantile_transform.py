@@ -53,8 +53,8 @@ class AlwaysAtLimit:
         return self.table[season_bins(steps, self.year, len(self.table)), steps % self.table.shape[1]]
 
 
-@saved("bounds")
-class Bounds:
+@saved("quantile_transform")
+class NormalQuantileTransform:
     """The variable is a normal score passed through its climatological quantiles, and clipped to its limits.
 
     A forecast moves and narrows the score. With no skill it leaves it standard, which gives the climatology itself.
@@ -128,7 +128,7 @@ class Bounds:
         lowest, highest = np.clip(self._ends[:, :2], -30, 30).T
         return _tail_mean(-lowest) - _tail_mean(highest)
 
-    def at_cells(self, cells: Array) -> "Bounds":
+    def at_cells(self, cells: Array) -> "NormalQuantileTransform":
         night = self.always_low and replace(self.always_low, table=self.always_low.table[..., cells])
         return replace(self, quantiles=self.quantiles[:, cells % self.quantiles.shape[1]], always_low=night)
 

@@ -7,7 +7,7 @@ import numpy as np
 from ..core.types import Array, warn
 from ..reading.screening import not_data
 from ..reading.source import Block
-from .codec import FieldCodec
+from .preprocessor import Preprocessor
 
 MASK_STEPS = 12
 """The first steps of some observations, on which their mask is judged. Any dropout that is shorter is just that."""
@@ -22,21 +22,21 @@ def _another_mask(name: str, cause: str) -> ValueError:
     )
 
 
-def check_mask(opening: Block, codec: FieldCodec) -> None:
+def check_mask(opening: Block, preprocessor: Preprocessor) -> None:
     """Refuse a gridded field that from its start lacks a region. A network's stations may come and go."""
     missing = np.isnan(opening.values)
-    climate = codec.climate
-    gridded = sum(size > 1 for size in codec.grid.sizes) > 1 and codec.basis.kind != "none"
+    climate = preprocessor.climate
+    gridded = sum(size > 1 for size in preprocessor.grid.sizes) > 1 and preprocessor.basis.kind != "none"
     if gridded and (~missing.all(axis=1)).sum() >= MASK_STEPS:
         absent = int((missing.all(axis=0) & ~climate.gappy).sum())
         if absent > max(1, _MASK_SHARE * (~climate.masked).sum()):
             raise _another_mask(
-                codec.name, f"{absent} cells that had data are missing at each of the first {MASK_STEPS} steps"
+                preprocessor.name, f"{absent} cells that had data are missing at each of the first {MASK_STEPS} steps"
             )
 
 
 @dataclass
-class Findings:
+class DataWarnings:
     """Counts, so that the verdict on a record is the same however it is cut up."""
 
     screened: int = 0
@@ -47,22 +47,26 @@ class Findings:
     changed: int = 0
 
     @classmethod
-    def of(cls, block: Block, codec: FieldCodec) -> "Findings":
+    def of(cls, block: Block, preprocessor: Preprocessor) -> "DataWarnings":
         missing = np.isnan(block.values)
-        climate = codec.climate
-        unlearnt = int((~missing[:, climate.masked]).sum()) if codec.grid.is_network else 0
+        climate = preprocessor.climate
+        unlearnt = int((~missing[:, climate.masked]).sum()) if preprocessor.grid.is_network else 0
         if not unlearnt and (intruding := int((~missing.all(axis=0) & climate.masked & ~climate.sparse).sum())):
-            raise _another_mask(codec.name, f"{intruding} masked cells have data")
+            raise _another_mask(preprocessor.name, f"{intruding} masked cells have data")
         holes = int((missing[~missing.all(axis=1)] & climate.varying).sum())
-        beyond = 0 if codec.bounds is None or block.original is None else codec.bounds.outside(block.original)
+        beyond = (
+            0
+            if preprocessor.quantile_transform is None or block.original is None
+            else preprocessor.quantile_transform.outside(block.original)
+        )
         changed = 0 if climate.varying.any() else int((np.abs(block.values - climate.coefficients[0]) > 0).sum())
-        return cls(block.screened, 0 if codec.basis.kind == "none" else holes, 0, beyond, unlearnt, changed)
+        return cls(block.screened, 0 if preprocessor.basis.kind == "none" else holes, 0, beyond, unlearnt, changed)
 
-    def with_columns(self, columns: Array, limits: Array) -> "Findings":
-        return self + Findings(outside=int(((columns < limits[0]) | (columns > limits[1])).any(axis=1).sum()))
+    def with_columns(self, columns: Array, limits: Array) -> "DataWarnings":
+        return self + DataWarnings(outside=int(((columns < limits[0]) | (columns > limits[1])).any(axis=1).sum()))
 
-    def __add__(self, other: "Findings") -> "Findings":
-        return Findings(*(a + b for a, b in zip(vars(self).values(), vars(other).values())))
+    def __add__(self, other: "DataWarnings") -> "DataWarnings":
+        return DataWarnings(*(a + b for a, b in zip(vars(self).values(), vars(other).values())))
 
     def report(self, name: str) -> None:
         if self.screened:
