@@ -1,8 +1,7 @@
-"""Run the guide's sections, and store what they print and draw. XDIFFCAST_TEST_DATA names the folder of its records."""
+"""Run the guide's sections, and store what they print and draw."""
 
 import contextlib
 import io
-import os
 import re
 import tempfile
 from pathlib import Path
@@ -20,8 +19,6 @@ def sections():
     return re.split(r"^(?=## )", GUIDE.read_text(encoding="utf-8"), flags=re.MULTILINE)
 
 
-def records(section):
-    return re.findall(r'load_dataset\("(.*?)"\)', section)
 
 
 def run(section, figures):
@@ -44,8 +41,6 @@ def run(section, figures):
         return block[1] + f"\n```text\n{printed}```\n" * bool(printed) + (block["link"] or "")
 
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        for name in records(section):
-            Path(name).write_bytes((Path(os.environ["XDIFFCAST_TEST_DATA"]) / name).read_bytes())
         try:
             return BLOCK.sub(rewritten, section)
         finally:

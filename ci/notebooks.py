@@ -10,7 +10,6 @@ import nbformat
 from nbclient import NotebookClient
 
 TUTORIALS = Path(__file__).resolve().parent.parent / "tutorials"
-DATA = "XDIFFCAST_TEST_DATA"
 WIDGET = "application/vnd.jupyter.widget-view+json"
 # The kernel must be this environment's Python.
 os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
@@ -18,9 +17,6 @@ os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PAT
 named = [Path(argument) for argument in sys.argv[1:] if argument != "--write"]
 for path in named or sorted(TUTORIALS.glob("*.ipynb")):
     notebook = nbformat.read(path, as_version=4)
-    if DATA not in os.environ and any(DATA in cell.source for cell in notebook.cells):
-        print(f"{path.name}: skipped, since {DATA} is not set", flush=True)
-        continue
     start = time.perf_counter()
     with tempfile.TemporaryDirectory() as folder:
         NotebookClient(notebook, timeout=300, record_timing=False, resources={"metadata": {"path": folder}}).execute()
