@@ -39,7 +39,7 @@ tutorials: $(VENV)/.docs
 	$(BIN)/python ci/notebooks.py --write
 
 benchmarks: $(VENV)/.benchmark
-	for name in skill nonlinear bounded series moving tails outlooks targets outside chaos local turbulence threads speed default_speed growth cluster out_of_core; do $(BIN)/python -m benchmarks.$$name || exit 1; done
+	for name in skill bounded series moving tails outlooks targets outside chaos local turbulence threads speed default_speed growth cluster out_of_core; do $(BIN)/python -m benchmarks.$$name || exit 1; done
 
 paper: $(VENV)/.benchmark
 	$(BIN)/python -m benchmarks.paper

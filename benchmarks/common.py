@@ -51,6 +51,10 @@ def with_interval(statistic, count, block=1, form=".3f"):
     return f"{statistic(np.arange(count)):z{form}} ({low:z{form}} to {high:z{form}})"
 
 
+def path_of(name):
+    """A real record's file, in the folder that XDIFFCAST_TEST_DATA names."""
+    return Path(os.environ["XDIFFCAST_TEST_DATA"]) / f"{name}.nc"
+
+
 def read(name):
-    """A real record, from the folder that XDIFFCAST_TEST_DATA names."""
-    return xr.load_dataset(Path(os.environ["XDIFFCAST_TEST_DATA"]) / f"{name}.nc")
+    return xr.load_dataset(path_of(name))

@@ -40,7 +40,7 @@ def globe(rows):
 
 CASES = {
     "half a degree": Case(1461, 40, 7, globe(360)),
-    "with land": Case(1461, 40, 7, globe(180), masked=True),
+    "one degree, with land": Case(1461, 40, 7, globe(180), masked=True),
 }
 
 

@@ -13,7 +13,7 @@ from scipy.stats import norm, rankdata
 
 import xdiffcast
 
-from .common import publish, read, stopwatch, table, with_interval
+from .common import path_of, publish, read, stopwatch, table, with_interval
 from .rivals.regressions import xro_forecast
 
 WEATHER = ["precip", "temp", "pet"]
@@ -212,14 +212,32 @@ def plume(_):
         "mean of the dynamical models": dynamical.mean("model"),
         "mean of the statistical models": statistical.mean("model"),
     }
-    named |= {str(name): others.sel(model=name) for name in others.model.values}
-    rows = [row(name, forecast) for name, forecast in named.items() if forecast.notnull().any("lead").sum() >= 100]
-    return table(["model", "starts", "RMSE", "the default, on the same starts and leads", "its gain"], rows)
+    rows = [row(name, forecast) for name, forecast in named.items()]
+    singles = {str(name): others.sel(model=name) for name in others.model.values}
+    singles = [row(name, one) for name, one in singles.items() if one.notnull().any("lead").sum() >= 100]
+    winners = [single for single in singles if single[2] < single[3]]
+    header = ["model", "starts", "RMSE", "the default, on the same starts and leads", "its gain"]
+    return table(header, rows + winners) + f"\nThe default wins against {len(singles) - len(winners)} other models.\n"
+
+
+def decadal(_):
+    record = xr.load_dataset(path_of("dple_global_sst"), decode_timedelta=False)
+    observed, cesm, leads = record.sst, record.hindcast, [1, 2, 3, 5]
+    alone = observed.diffcast.fit().backtest(observed, start=1985, every=5)
+    guided = observed.diffcast.fit(guidance=cesm).backtest(observed, start=1985, every=5, guidance=cesm)
+    systems = {
+        "CESM": cesm,
+        "default, alone": alone.forecast(leads=leads),
+        "default, with CESM as guidance": guided.forecast(leads=leads),
+    }
+    errors = xdiffcast.compare(systems, observed, debias=True).sst_rmse
+    rows = [[name, *errors.sel(system=name).values.tolist()] for name in systems]
+    return table(["model", *(f"year {lead}" for lead in leads)], rows)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", xdiffcast.DataWarning)
     inner, words = "--inner" in sys.argv, [word for word in sys.argv[1:] if word != "--inner"]
-    for case in (rain, rivers, wells, monsoon, plume):
+    for case in (rain, rivers, wells, monsoon, plume, decadal):
         if case.__name__ in words or not words:
             print(case(inner)) if inner else publish(f"outside-{case.__name__}", case(inner))

@@ -1,15 +1,7 @@
-"""Time and memory, as ratios within one run. Run with ``python -m benchmarks.speed [part ...]`` on an idle machine."""
+"""The time of the paper's job, as ratios within one run. Run with ``python -m benchmarks.speed`` on an idle machine."""
 
-import multiprocessing
-import resource
-import subprocess
-import sys
-import tempfile
-import tracemalloc
-from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from functools import cache
-from pathlib import Path
 
 import dask
 import numpy as np
@@ -17,9 +9,7 @@ import scipy.linalg
 from threadpoolctl import threadpool_limits
 
 import xdiffcast
-from xdiffcast.core.series import Track
 from xdiffcast.diffusion.basis import exact_basis, landmark_basis
-from xdiffcast.testbeds.qg import Solver, preset
 
 from . import plain
 from .common import publish, stopwatch, table
@@ -101,94 +91,5 @@ def one_mode():
     return table(["one mode, one thread", "seconds", "in E", "RMSE at lead 8"], rows) + f"\nE = {unit():.1f} s.\n"
 
 
-def whole_field():
-    rows = []
-    job(record(300, 50), modes=[8])
-    for method in ("landmark", "auto"):
-        with cores(1):
-            alone = job(record(), method=method)[0]
-        with cores(2):
-            both = job(record(), method=method)[0]
-        rows.append([f'`method="{method}", coupling="none"`', f"{alone:.1f}", f"{both:.1f}", f"{alone / both:.2f}"])
-    return table(["all 21 modes", "seconds on one core", "on two", "speed-up"], rows)
-
-
-def _measured(method, train, inits, size, modes):
-    """Seconds; the peak of what the job allocates, less its result; and the whole process's peak."""
-    data = record(train, inits, size)
-    job(record(300, 50), method=method, modes=[8])
-    with cores(1):
-        seconds = job(data, method=method, modes=modes)[0]
-        tracemalloc.start()
-        forecast = job(data, method=method, modes=modes)[1]
-    peak = tracemalloc.get_traced_memory()[1] - forecast.nbytes
-    return seconds, peak / 1e6, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
-
-
-def growth():
-    sizes = {
-        "the job, one mode": (5000, 10000, 40, [8]),
-        "50000 training steps": (50000, 10000, 40, [8]),
-        "100000 inits": (5000, 100000, 40, [8]),
-        "10 modes": (5000, 10000, 40, list(range(4, 14))),
-        "100000 training steps, 10 inits": (100000, 10, 40, [8]),
-    }
-    rows = []
-    for method in ("landmark", "auto"):
-        results = {}
-        for name, arguments in sizes.items():
-            # A spawned process would inherit this one's peak memory.
-            with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
-                seconds, memory, process = results[name] = pool.submit(_measured, method, *arguments).result()
-            base = results["the job, one mode"]
-            ratios = f"{seconds / base[0]:.1f}", f"{memory:.0f}", f"{memory / base[1]:.1f}"
-            rows.append([method, name, f"{seconds:.1f}", *ratios, f"{process:.0f}"])
-    return table(["method", "size", "seconds", "ratio", "working MB", "ratio", "process MB"], rows)
-
-
-def _best(action, repeats):
-    times = []
-    for _ in range(repeats):
-        with stopwatch() as watch:
-            action()
-        times.append(watch.seconds)
-    return min(times)
-
-
-def details():
-    _, train, test = record()
-    square = np.ones((3000, 3000), np.float32)
-    with cores(1), tempfile.TemporaryDirectory() as folder:
-        peak = 2 * 3000**3 / _best(lambda: square @ square, 3)
-        rows = [["float32 matrix product", f"{peak / 1e9:.0f} GFLOP/s"]]
-        for method in ("exact", "landmark", "auto"):
-            model = train.diffcast.fit(method=method, modes=[8], noise_variance=1.0)
-            model.save(path := Path(folder) / "model.nc")
-            rows.append([f"{method}: file size for one mode", f"{path.stat().st_size / 1e6:.2f} MB"])
-            running, steps = model.start(), iter([test.isel(time=[i]) for i in range(30)])
-            seconds = _best(lambda r=running, s=steps: r.update(next(s)).forecast(leads=8), 30)
-            rows.append([f"{method}: one observation and a new forecast, one mode", f"{1e3 * seconds:.0f} ms"])
-            if method != "auto":
-                forecaster, track = model._state.groups[0].forecaster, Track(mode_8(test))
-                seconds = _best(lambda f=forecaster, t=track: f.states(t, np.arange(len(t))), 1)
-                size, points = len(forecaster.shift), len(forecaster.rows)
-                work = len(track) * (1 + forecaster.spin_up / forecaster._period) * (4 * points * size + 2 * size**2)
-                rows.append(
-                    [f"{method}: the filter's share of the matrix-product rate", f"{work / seconds / peak:.0%}"]
-                )
-        solver = Solver(preset("atmosphere", 128), 128)
-        psi = solver.random_state(np.random.default_rng(0))
-        step = _best(lambda: solver.integrate(psi, 0.01, 50), 20) / 50
-        rows.append(
-            ["one QG step on 128 by 128 points", f"{1e3 * step:.2f} ms, or {1e3 * step / unit():.3f} thousandths of E"]
-        )
-    script = "import time, xarray; t = time.perf_counter(); import xdiffcast; print(time.perf_counter() - t)"
-    added = min(float(subprocess.check_output([sys.executable, "-c", script])) for _ in range(3))
-    return table(["measure", "value"], [*rows, ["`import xdiffcast` after xarray", f"{added:.3f} s"]])
-
-
-PARTS = {"one-mode": one_mode, "whole-field": whole_field, "growth": growth, "details": details}
-
 if __name__ == "__main__":
-    for part in sys.argv[1:] or PARTS:
-        publish(f"speed-{part}", PARTS[part]())
+    publish("speed-one-mode", one_mode())

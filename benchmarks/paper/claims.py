@@ -18,123 +18,92 @@ def listed(values, names=None):
     return "; ".join(f"{name} {values[name]:.3g}" for name in names or values)
 
 
-def circle_claims(e):
-    s = scores(circle_skills(e))
-    noisy = min(value for name, value in s.items() if name != "clean data")
-    yield (
-        "Circle: lags reduce the error, but never to that of clean data",
-        s["clean data"] < noisy < s["0 lags"],
-        listed(s),
-    )
+def beats(row, name, *others):
+    return all(row[name] < row[other] for other in others)
+
+
+# Each claim is its text, whether it holds in each of its cases, and the numbers of the first.
 
 
 def setting_claims(e):
-    for mode in (8, 18):
-        s = scores(varied_skills(e, mode, "lags"))
-        yield f"Mode {mode}: the best number of lags is from 2 to 10", 2 <= int(min(s, key=s.get)[5:]) <= 10, listed(s)
+    s = scores(circle_skills(e))
+    noisy = min(value for name, value in s.items() if name != "clean data")
+    holds = s["clean data"] < noisy < s["0 lags"]
+    yield "Circle: lags reduce the error, but never to that of clean data", [holds], listed(s)
+    rows = [scores(varied_skills(e, mode, "lags")) for mode in (8, 18)]
+    holds = [2 <= int(min(row, key=row.get).removeprefix("lags=")) <= 10 for row in rows]
+    yield "Modes 8 and 18: the best number of lags is from 2 to 10", holds, listed(rows[0])
     skills = varied_skills(e, 8, "n_basis")
     first, last = ({name: float(skill.rmse[lead]) for name, skill in skills.items()} for lead in (0, -1))
     few, *_, many = skills
     holds = first[few] > first[many] and last[few] < (1 + MARGIN) * last[many]
-    yield (
-        "Fewer basis functions raise the initial error, and hardly the later",
-        holds,
-        f"lead 0: {listed(first)}. Lead 32: {listed(last)}",
-    )
+    yield "Fewer basis functions raise the initial error, and hardly the later", [holds], f"lead 32: {listed(last)}"
 
 
 def single_mode_claims(e):
     s = {(f, mode): scores(mode_skills(e, f, [mode])) for f in e.size.forcings for mode in SINGLE_MODES}
-    best = [min(row, key=row.get) == "perfect" for row in s.values()]
-    yield "The perfect model that sees every point is best", all(best), f"in {sum(best)} of {len(best)} cases"
-    for mode in (8, 18):
-        row = s[6, mode]
-        yield (
-            f"F = 6, mode {mode}: diffusion beats the perfect model that sees that mode alone",
-            row["diffusion"] < row[PARTIAL],
-            listed(row, ["diffusion", PARTIAL]),
-        )
-    row, climatology = s[6, 8] | {"climatology": e.climatology(6, [8])}, e.climatology(6, [8])
-    weak = min(row[MSM], row[AR3]) > 0.9 * climatology
-    yield (
-        "F = 6, mode 8: MSM and AR3 have very little skill",
-        weak,
-        listed(row, [MSM, AR3, "climatology"]),
-    )
+    holds = [min(row, key=row.get) == "perfect" for row in s.values()]
+    yield "The perfect model that sees every point is best", holds, ""
+    holds = [beats(s[6, mode], "diffusion", PARTIAL) for mode in (8, 18)]
+    numbers = listed(s[6, 8], ["diffusion", PARTIAL])
+    yield "F = 6, modes 8 and 18: diffusion beats the perfect model that sees that mode alone", holds, numbers
+    row = s[6, 8] | {"climatology": e.climatology(6, [8])}
+    holds = min(row[MSM], row[AR3]) > 0.9 * row["climatology"]
+    yield "F = 6, mode 8: MSM and AR3 have very little skill", [holds], listed(row, [MSM, AR3, "climatology"])
     four = {name: s[6, 13][name] for name in ("diffusion", MSM, AR3, PARTIAL)}
-    yield (
-        "F = 6, mode 13: the four models are similar",
-        max(four.values()) < (1 + MARGIN) * min(four.values()),
-        listed(four),
-    )
-    for forcing in e.size.forcings:
-        row = s[forcing, 8]
-        for which, rivals in (
-            ("the paper's baselines", [MSM, AR3, PARTIAL, "persistence"]),
-            ("MSM and AR3 with a fitted rate", ["msm", "ar3"]),
-        ):
-            holds = all(row["diffusion"] < row[name] for name in rivals)
-            yield f"F = {forcing}, mode 8: diffusion beats {which}", holds, listed(row, ["diffusion", *rivals])
-    wins = sum(row["diffusion"] < row["linear"] for row in s.values())
-    yield (
-        "Diffusion often beats parametric models (here: `baseline.linear`)",
-        2 * wins > len(s),
-        f"it wins {wins} of {len(s)} cases; F = 6, mode 8: {listed(s[6, 8], ['diffusion', 'linear'])}",
-    )
+    holds = max(four.values()) < (1 + MARGIN) * min(four.values())
+    yield "F = 6, mode 13: the four models are similar", [holds], listed(four)
+    rivals = {
+        "the paper's baselines": [MSM, AR3, PARTIAL, "persistence"],
+        "MSM and AR3 with a fitted rate": ["msm", "ar3"],
+    }
+    for which, names in rivals.items():
+        holds = [beats(s[forcing, 8], "diffusion", *names) for forcing in e.size.forcings]
+        yield f"Mode 8, at each F: diffusion beats {which}", holds, listed(s[6, 8], ["diffusion", names[0]])
+    holds = [beats(row, "diffusion", "linear") for row in s.values()]
+    yield "Diffusion beats `baseline.linear`", holds, listed(s[6, 8], ["diffusion", "linear"])
 
 
 def many_mode_claims(e):
-    for forcing in e.size.forcings:
-        s = scores(mode_skills(e, forcing, THREE_MODES))
-        yield (
-            f"F = {forcing}, modes 7, 8, 9: separate models beat the joint one",
-            s["diffusion"] < s["joint diffusion"],
-            listed(s, ["diffusion", "joint diffusion"]),
-        )
-        yield (
-            f"F = {forcing}, modes 7, 8, 9: they compete with the perfect model that sees those",
-            s["diffusion"] < (1 + MARGIN) * s[PARTIAL],
-            listed(s, ["diffusion", PARTIAL]),
-        )
-        s = scores(field_skills(e, forcing))
-        yield (
-            f"F = {forcing}, whole field: diffusion lies between the perfect model and persistence",
-            s["perfect"] < s["diffusion"] < s["persistence"],
-            listed(s),
-        )
+    rows = [scores(mode_skills(e, forcing, THREE_MODES)) for forcing in e.size.forcings]
+    holds = [beats(row, "diffusion", "joint diffusion") for row in rows]
+    yield "Modes 7 to 9: separate models beat the joint one", holds, listed(rows[0], ["diffusion", "joint diffusion"])
+    holds = [row["diffusion"] < (1 + MARGIN) * row[PARTIAL] for row in rows]
+    yield "They compete with the perfect model that sees those modes", holds, listed(rows[0], [PARTIAL])
+    rows = [scores(field_skills(e, forcing)) for forcing in e.size.forcings]
+    holds = [row["perfect"] < row["diffusion"] < row["persistence"] for row in rows]
+    yield "The whole field: diffusion lies between the perfect model and persistence", holds, listed(rows[0])
 
 
 def qg_claims(e):
-    for regime in REGIMES:
-        for mode in leading_modes(e, regime)[0]:
-            s = scores(mode_skills(e, regime, [mode]))
-            if regime == "ocean" and mode == (0, 1):
-                yield f"QG ocean, mode {mode}: SPEKF beats diffusion", s["spekf"] < s["diffusion"], listed(s)
-            else:
-                yield (
-                    f"QG {regime}, mode {mode}: diffusion beats SPEKF and persistence",
-                    s["diffusion"] < min(s["spekf"], s["persistence"]),
-                    listed(s),
-                )
-        skills, climatology = field_skills(e, regime), e.climatology(regime)
-        s, last = scores(skills), {name: float(skills[name].rmse[-1]) for name in ("diffusion", "spekf", SPEKF)}
-        yield (
-            f"QG {regime}, network: diffusion, then SPEKF, then persistence",
-            s["diffusion"] < s["spekf"] < s["persistence"],
-            listed(s),
-        )
-        holds = last["diffusion"] <= climatology < last["spekf"]
-        yield (
-            f"QG {regime}, network: SPEKF ends above the climatological error, and diffusion does not",
-            holds,
-            listed(last | {"climatology": climatology}),
-        )
+    s = {(r, mode): scores(mode_skills(e, r, [mode])) for r in REGIMES for mode in leading_modes(e, r)[0]}
+    jet = s.pop(("ocean", (0, 1)), None)
+    if jet is not None:
+        holds = beats(jet, "spekf", "diffusion")
+        yield "QG ocean, mode (0, 1): SPEKF beats diffusion", [holds], listed(jet, ["diffusion", "spekf"])
+    rows = list(s.values())
+    holds = [beats(row, "diffusion", "spekf", "persistence") for row in rows]
+    yield "QG's other leading modes: diffusion beats SPEKF and persistence", holds, listed(rows[0])
+    skills = [field_skills(e, regime) for regime in REGIMES]
+    rows = list(map(scores, skills))
+    holds = [row["diffusion"] < row["spekf"] < row["persistence"] for row in rows]
+    yield "QG's network: diffusion is best, then SPEKF, then persistence", holds, listed(rows[0])
+    rows = [
+        {name: float(found[name].rmse[-1]) for name in ("diffusion", "spekf", SPEKF)}
+        | {"climatology": e.climatology(regime)}
+        for regime, found in zip(REGIMES, skills)
+    ]
+    holds = [row["diffusion"] <= row["climatology"] < row["spekf"] for row in rows]
+    yield "There SPEKF ends above the climatological error, and diffusion does not", holds, listed(rows[0])
 
 
 def claims_table(e):
-    groups = (circle_claims, setting_claims, single_mode_claims, many_mode_claims, qg_claims)
-    rows = [[claim, "yes" if holds else "**no**", numbers] for group in groups for claim, holds, numbers in group(e)]
-    return table(["claim", "reproduced", "our numbers"], rows)
+    groups = (setting_claims, single_mode_claims, many_mode_claims, qg_claims)
+    rows = []
+    for claim, holds, numbers in (claim for group in groups for claim in group(e)):
+        verdict = "yes" if all(holds) else f"**in {sum(holds)} of {len(holds)}**" if any(holds) else "**no**"
+        rows.append([claim, verdict, numbers])
+    return table(["claim", "reproduced", "our numbers, for the first case"], rows)
 
 
 def testbed_table(e):
@@ -146,11 +115,4 @@ def testbed_table(e):
             for k, m, v in zip(shares.wavenumber_x.values, shares.wavenumber_y.values, shares.values)
         ]
         rows.append([f"QG {regime}: largest variance shares among the network's 12 modes", "; ".join(parts)])
-    for forcing in e.size.forcings:
-        full = e.field_skill(forcing, e.forecast(forcing, "perfect", None)).rmse[0]
-        rows.append([f"Lorenz-96, F = {forcing}: ETKF analysis RMSE, all points observed", f"{float(full):.2f}"])
-    errors = mode_skills(e, 6, [8])["diffusion"].rmse[[0, 2, 4, 8, 16, 32]]
-    rows.append(
-        ["Lorenz-96, F = 6, mode 8: RMSE at 0, 2, 4, 8, 16 and 32 steps", ", ".join(f"{v:.3f}" for v in errors.values)]
-    )
     return table(["measure", "value"], rows)
