@@ -19,8 +19,6 @@ def sections():
     return re.split(r"^(?=## )", GUIDE.read_text(encoding="utf-8"), flags=re.MULTILINE)
 
 
-
-
 def run(section, figures):
     """The section, with what it prints now. Its figures are saved under the folder ``figures``."""
     import matplotlib.pyplot as plt

@@ -1,4 +1,8 @@
-"""The protocol that diffusion models, baselines and blends all follow."""
+"""What a forecaster of modes must supply. Diffusion models, baselines and blends all follow this.
+
+A mode is one real column, or two if it is complex. A forecaster turns the columns' past into a state at each init, and
+a state into the mean, the variance and sample paths at any lead.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -42,7 +46,7 @@ class Problem:
 
 @dataclass
 class ModeForecast:
-    """Axes (init, lead, column). The variance is the forecaster's own, before calibration."""
+    """A forecast of the modes (init, lead, column). Its variance is the forecaster's own, before calibration."""
 
     mean: Array
     variance: Array
@@ -64,7 +68,7 @@ class ModeForecast:
 
 @dataclass
 class Mixture:
-    """Equal-shaped Gaussians at ``centres`` (point, column), of deviation ``width`` (column)."""
+    """A mixture of Gaussians at ``centres`` (point, column), all of the deviation ``width`` (column)."""
 
     centres: Array
     weights: Array
@@ -72,7 +76,7 @@ class Mixture:
 
     @classmethod
     def smoothing(cls, points: Array, weights: Array, mean: Array, variance: Array) -> "Mixture":
-        """A kernel estimate from weighted points that has the given mean and variance."""
+        """Make a kernel estimate from weighted points (point, column) that has this mean and variance."""
         weights = weights / weights.sum()
         share = min(0.5, 0.7 * (weights @ weights) ** (2 / (4 + points.shape[1])))
         offsets = points - weights @ points
@@ -115,36 +119,36 @@ class Forecaster(ABC):
 
     @abstractmethod
     def states(self, track: Track, inits: Array) -> Array:
-        """The states at the ascending rows ``inits``, each from observations up to its own row."""
+        """Compute the states at the ascending rows ``inits``, each from observations up to its own row."""
 
     @abstractmethod
     def moments(self, states: Array, leads: Array) -> tuple[Array, Array]:
-        """Mean and variance, with axes (init, lead, column)."""
+        """Forecast the mean and the variance, both (init, lead, column)."""
 
     @abstractmethod
     def paths(self, states: Array, leads: Array, members: int, rngs: Generators) -> Array:
-        """Sample paths with axes (init, lead, member, column); each init has its own generator."""
+        """Draw sample paths (init, lead, member, column). Each init has its own generator."""
 
     @abstractmethod
     def describe(self) -> dict[str, Any]:
-        """Entries of the summary: scalars, or arrays with one value per column."""
+        """Give its entries of the summary, which are scalars or have one value for each column."""
 
     def predict(self, states: Array, leads: Array) -> ModeForecast:
         return ModeForecast(*self.moments(states, leads))
 
     def customised(self, log_likelihood: Function, initial_density: Function) -> "Forecaster":
-        """A view that filters with the caller's likelihood, or starts from the caller's density."""
+        """Make a view that filters with the caller's likelihood, or starts from the caller's density."""
         raise ValueError(
             "log_likelihood= and initial_density= need the Bayesian filter: "
             "fit with method='landmark' or method='exact'."
         )
 
     def advance(self, state: Array, track: Track, count: int) -> Array:
-        """The state at the last row of ``track``, given the one ``count`` rows before it."""
+        """Compute the state at the last row of ``track``, given the one ``count`` rows before it."""
         return self.states(track, np.array([len(track) - 1]))
 
     def mixtures(self, state: Array, leads: Array, columns: Array) -> list[Mixture]:
-        """The distribution of some columns at each lead, from one state."""
+        """Forecast the distribution of some columns at each lead, from one state."""
         mean, variance = (moment[0][:, columns] for moment in self.moments(state[None], leads))
         if self.is_normal:
             return [Mixture(m[None], np.ones(1), np.sqrt(v)) for m, v in zip(mean, variance)]
@@ -221,7 +225,7 @@ class FieldForecaster(Forecaster):
 
     @abstractmethod
     def predict(self, states: Array, leads: Array) -> ModeForecast:
-        """With a pattern."""
+        """Forecast the moments, and the pattern of the variance."""
 
     def moments(self, states: Array, leads: Array) -> tuple[Array, Array]:
         forecast = self.predict(states, leads)
@@ -237,21 +241,22 @@ class Filter(Forecaster):
     """
 
     spin_up: int
-    """The longest gap across which a stream carries what it knows."""
+    """How many observed steps it takes to forget its start."""
 
     def consistent(self) -> bool:
         return 0 < self.spin_up < _LONGEST_MEMORY
 
     @abstractmethod
     def first_states(self, count: int) -> Array:
-        """States that know only the climatology."""
+        """Make states that know only the climatology."""
 
     @abstractmethod
     def assimilate(self, states: Array, observed: Array, steps: Array) -> Array:
-        """Move states one step on and update them; a NaN is not observed."""
+        """Move states one step on, and update them by ``observed`` (state, column). A NaN is not observed."""
 
     @property
     def _period(self) -> int:
+        """The steps for which one stream serves, after its spin-up."""
         return min(5 * self.spin_up, self.spin_up + 256)
 
     @property
@@ -260,8 +265,13 @@ class Filter(Forecaster):
         return 2**26 // self.first_states(1).nbytes
 
     @property
-    def memory(self) -> int:
+    def stream_steps(self) -> int:
+        """The longest that a stream can be."""
         return self._period + self.spin_up + LONGEST_GAP
+
+    @property
+    def memory(self) -> int:
+        return self.stream_steps
 
     def states(self, track: Track, inits: Array) -> Array:
         offsets = (inits + track.start) % self._period
@@ -318,7 +328,7 @@ class Group:
         return {"column": self.columns.size}
 
     def hindcast(self, track: Track, rows: Array, leads: Array) -> ModeForecast:
-        """From ascending rows of a track of all columns."""
+        """Forecast from ascending rows of a track that has all of the model's columns."""
         return self.forecaster.predict(self.forecaster.states(track.columns(self.columns), rows), leads)
 
 
@@ -331,12 +341,12 @@ class Fit:
 
 
 def covers(groups: Sequence[Group], columns: int) -> bool:
-    """Whether each column is in just one group."""
+    """Tell whether each column is in just one group."""
     return sorted(column for group in groups for column in group.columns.tolist()) == list(range(columns))
 
 
 def side_by_side(columns: Sequence[Array], parts: Sequence[ModeForecast]) -> ModeForecast:
-    """The forecasts of groups with these columns, as one in column order."""
+    """Join the forecasts of groups that have these columns into one, in column order."""
     order = np.argsort(np.concatenate(columns))
     joined = ModeForecast.join(parts, -1)
     return joined if (order == np.arange(len(order))).all() else joined.map(lambda part: part[..., order])

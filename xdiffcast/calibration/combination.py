@@ -1,7 +1,12 @@
 """Joining our forecast with other systems', learning only from errors that were verified by each init.
 
 Each system loses its bias, by lead and season. They are averaged with weights that fall as the square of their mean
-squared errors. The stack then weighs that average, and the climatology, against our forecast (Bates and Granger 1969).
+squared errors. The stack then weighs that average, and the climatology, against our forecast (Bates and Granger 1969):
+
+    combined = ours + w1 (average - ours) + w2 (climatology - ours)
+
+The spread is ours, rescaled by what the present weights would have left of the verified errors. Forecasts that overlap
+in time count as fractions of one, and old evidence fades.
 """
 
 import numpy as np
@@ -31,7 +36,7 @@ _MONTHS = 12
 
 
 class _Errors:
-    """Of each system (lead, system, cell) so far, each counted by how little it overlaps the others."""
+    """Sums of each system's errors (lead, system, cell) so far, each counted by how little it overlaps others."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         self.whole = np.zeros((3, *shape))
@@ -43,13 +48,13 @@ class _Errors:
         sums += weight * np.array([np.isfinite(errors), np.nan_to_num(errors), np.nan_to_num(errors) ** 2])
 
     def add(self, lead: int, shares: Array, errors: Array, weight: float) -> None:
-        """``shares`` are those of the months in the init's season."""
+        """Count one verified forecast. ``shares`` are those of the months in its init's season."""
         self._add(self.whole[:, lead], errors - self._seasonal(shares, lead), weight)
         for month in np.flatnonzero(shares):
             self._add(self.monthly[:, month, lead], errors, weight * shares[month])
 
     def _seasonal(self, shares: Array, lead: int | slice) -> Array:
-        """The months' departures from their mean, shrunk together by their sampling error."""
+        """Give the season's departure from the mean error, shrunk by its sampling error."""
         count, total, squares = self.monthly[:, :, lead]
         means = ratio(total, count, 0)
         seen = np.minimum(count, 1)
@@ -59,7 +64,7 @@ class _Errors:
         return np.tensordot(shares, departures, 1) * shrinkage_factor(between, within, _CLEAR)
 
     def bias(self, shares: Array, usual: Array) -> Array:
-        """The mean error, shrunk by its sampling error; one that is not clear is taken out only slowly."""
+        """Give the mean error, shrunk by its sampling error. One that is not clear is taken out only slowly."""
         count, total, squares = self.whole
         mean = ratio(total, count, 0)
         noise = ratio(np.maximum(squares - total * mean, 0) + usual, count * (count + 1), np.inf)
@@ -68,7 +73,7 @@ class _Errors:
 
 
 def _system_weights(sums: Array) -> Array:
-    """(lead, system), from the cases, their squared errors, and ours in the same cases. Near leads lend evidence."""
+    """Weigh the systems (lead, system), from sums of the cases, their squared errors, and ours in those cases."""
     places = np.arange(sums.shape[1])
     nearness = np.exp(-0.5 * np.subtract.outer(places, places) ** 2)
     count, theirs, ours = nearness / nearness.sum(axis=1, keepdims=True) @ sums
@@ -79,7 +84,7 @@ def _system_weights(sums: Array) -> Array:
 
 
 def _stacked(products: Array, counts: Array) -> tuple[Array, Array]:
-    """Weights (lead, 2) and the factor for the variance, from the verified products (init, lead, term, term)."""
+    """Solve for w1 and w2 (lead, 2) and the variance's factor, from verified products (init, lead, term, term)."""
     count = counts.sum(axis=0)
     expected = (1 + _CORRELATION) / 2
     if len(products) < STRETCHES:
@@ -92,7 +97,7 @@ def _stacked(products: Array, counts: Array) -> tuple[Array, Array]:
 
 
 def far_off(systems: Array, ours: Array, spread: Array) -> Array:
-    """(init, system): whether most of an issue is far from ours."""
+    """Tell, by (init, system), whether most of an issue is far from ours."""
     distance = ratio(np.abs(systems - ours[:, :, None]), spread[:, :, None], np.nan)
     return (distance > _FAR).sum(axis=(1, 3)) > (distance <= _FAR).sum(axis=(1, 3))
 
@@ -104,10 +109,18 @@ def _over_cells(values: Array) -> Array:
 def join(
     ours: Array, spread: Array, systems: Array, truth: Array, starts: Array, ends: Array, months: Array
 ) -> tuple[Array, Array]:
-    """The mean and the deviation (init, lead, cell). ``systems`` is (init, lead, system, cell).
+    """Combine the forecasts into a mean and a deviation, both (init, lead, cell).
 
-    ``starts`` (init) and ``ends`` (init, lead) are times: a forecast is verified once its end is reached.
-    ``months`` is each init's time of year, from 0 to 12.
+    Parameters
+    ----------
+    ours, spread, truth
+        (init, lead, cell)
+    systems
+        (init, lead, system, cell)
+    starts, ends
+        (init,) and (init, lead): times. A forecast is verified once its end is reached.
+    months
+        (init,): each init's time of year, from 0 to 12.
     """
     inits, leads, cells = ours.shape
     count = systems.shape[2]

@@ -1,4 +1,9 @@
-"""What the correlation between the modes' errors does to the variance on the grid."""
+"""What the correlation between the modes' errors does to the variance on the grid.
+
+    ratio(cell) = mean((sum over modes of error pattern)^2) / sum over modes of mean(error^2) pattern^2
+
+It is measured on the held-out errors, and kept as far as two halves of the record agree on it.
+"""
 
 from collections.abc import Callable
 from typing import Annotated
@@ -13,12 +18,14 @@ from ..stats.noise import less_noise, relative_sampling_variance, shrunk_for_noi
 
 # Patterns can all but cancel in a cell, or add up there; a ratio beyond these is sampling noise.
 _RANGE = (0.01, 10.0)
-# Are on the grid at a time.
+# So many errors are on the grid at a time.
 _VALUES = 2**20
 
 
 @saved("correlation")
 class Correlation:
+    """The factors by which the variance of uncorrelated modes is multiplied in each cell."""
+
     leads: Annotated[Array, "int: entry"]
     ratios: Annotated[Array, "entry cell"]
     shrinkage: Annotated[Array, "cell"]
@@ -30,13 +37,14 @@ class Correlation:
         return interpolate_leads(self.leads, self.ratios[:, cells], leads) * self.shrinkage[cells]
 
     def for_paths(self, leads: Array) -> Array:
+        """Give the factor for the variance of the modes' paths, which may be correlated already."""
         return self.shrinkage if self.in_paths else self.at(leads)
 
 
 def variance_ratio(
     errors: Array, noise: Array, field: Callable[[Array], Array], field_variance: Callable[[Array], Array]
 ) -> Array:
-    """By cell: the squared error over what uncorrelated modes would give. ``errors`` is (row by date, column)."""
+    """Measure each cell's ratio, from the modes' ``errors`` (row by date, column)."""
     uncorrelated = field_variance(less_noise((errors**2).mean(axis=0, keepdims=True), noise))[0] + 1e-30
 
     def excess(half: Array) -> Array:

@@ -29,7 +29,7 @@ _SLOPE_PRIOR = 10.0
 
 @dataclass
 class _Correction:
-    """For each init and lead: (init, lead, column), or (init, lead, 1) if the columns share it."""
+    """The terms of the formula: (init, lead, column), or (init, lead, 1) if the columns share one."""
 
     usual: Array
     bias: Array
@@ -84,17 +84,18 @@ class Dressing:
 
     @property
     def members(self) -> int:
-        """Each run serves equally often."""
+        """The number of members, among which each run serves equally often."""
         runs = self.issues.runs
         if runs >= 2 * _PAST_PATHS or self._sums[0][-1].max(initial=0) < _FEWEST_VERIFIED:
             return runs
         return 2 * runs * math.ceil(_PAST_PATHS / runs)
 
     def _issues_by(self, steps: Array) -> Array:
-        """How many issues begin by these steps."""
+        """Count the issues that begin by these steps."""
         return self._undated + np.searchsorted(self.issues.first[self._undated :], steps, side="right")
 
     def _correction(self, inits: Array, ahead: Array) -> _Correction:
+        """Learn each init's correction, for values that lie ``ahead`` (init, lead) of their issues' starts."""
         newest = inits[:, None] - ahead
         stop = self._issues_by(newest)
         start = self._issues_by(newest - self.history)
@@ -122,7 +123,7 @@ class Dressing:
         )
 
     def _residuals(self, inits: Array, ahead: Array, correction: _Correction, member: int) -> Array:
-        """(init, lead, column): those of one past issue, scaled so that all the members have the variance lacking."""
+        """Take one past issue's residuals (init, lead, column), scaled to the variance that the runs lack."""
         paths = (self.members + 1) // 2
         start = self._issues_by(inits - self.history)
         stop = self._issues_by(inits - 1)
@@ -140,7 +141,7 @@ class Dressing:
         return own * np.sqrt(ratio(correction.lacking, squares, 0))
 
     def at(self, inits: Array, steps: Array, member: int) -> Array:
-        """(init, lead, column): a member's values at the steps (init, lead) after the inits, or NaN."""
+        """Give a member's values (init, lead, column) at the ``steps`` (init, lead), or NaN."""
         member %= self.members
         run = member % self.issues.runs
         found = self.issues.at(inits, steps, run)

@@ -41,18 +41,19 @@ _BENDING = 0.15
 
 @saved("wandering")
 class Wandering:
+    """The variance that a wandering level adds to the error, past the last validated lead."""
+
     leads: Annotated[Array, "int: entry"]
     variance: Annotated[Array, "entry fitted"]
-    """That is added to the error's."""
 
 
 def _half_squared_changes(apart: Array, time_scale: float) -> Array:
-    """The red noise's variogram, which grows by 1 in a stretch at first."""
+    """Give the red noise's variogram, which at first grows by 1 in a stretch."""
     return -time_scale * np.expm1(-np.abs(apart) / time_scale) / 2
 
 
 def _candidate(means: Array, time_scale: float, gain: float, horizons: Array) -> tuple[Array, Array]:
-    """Its log likelihood (cell,), and its error variance (horizon, cell), from the means (stretch, cell)."""
+    """Give one model's log likelihood (cell,) and error variance (horizon, cell), from means (stretch, cell)."""
     count = len(means)
     times = (np.arange(count * _POINTS) + 0.5) / _POINTS
     among = _half_squared_changes(times[:, None] - times, time_scale).reshape(count, _POINTS, count, _POINTS)
@@ -73,7 +74,7 @@ def _candidate(means: Array, time_scale: float, gain: float, horizons: Array) ->
 
 
 def _stretch_means(anomalies: Array, steps: Array) -> Array:
-    """(stretch, cell). A stretch that a cell lacks is interpolated."""
+    """Average the anomalies in each stretch, giving (stretch, cell). One that a cell lacks is interpolated."""
     is_inside = (steps - steps[0]) * _STRETCHES // (np.ptp(steps) + 1) == np.arange(_STRETCHES)[:, None]
     weights = is_inside.astype(np.float32)
     means = ratio(weights @ np.nan_to_num(anomalies), weights @ np.isfinite(anomalies), np.nan).astype(float)
@@ -84,7 +85,7 @@ def _stretch_means(anomalies: Array, steps: Array) -> Array:
 
 
 def _posterior(likelihoods: Array, means: Array) -> Array:
-    """(candidate, cell), by expectation-maximisation of the prior."""
+    """Give the models' probabilities (candidate, cell), with a prior that is learnt by expectation-maximisation."""
     centred = means - means.mean(axis=0)
     unit = ratio(centred, np.linalg.norm(centred, axis=0), 0)
     gram = unit @ unit.T
@@ -98,7 +99,7 @@ def _posterior(likelihoods: Array, means: Array) -> Array:
 
 
 def learn_wandering(anomalies: Array, steps: Array, last_lead: int) -> Wandering | None:
-    """From one run's anomalies (ascending step, cell). None if its errors have stopped growing."""
+    """Learn the growth from one run's anomalies (ascending step, cell). Give None if there is none."""
     if len(steps) < _STRETCHES:
         return None
     means = _stretch_means(anomalies, steps)
@@ -119,6 +120,8 @@ def learn_wandering(anomalies: Array, steps: Array, last_lead: int) -> Wandering
 
 @saved("trend_error")
 class TrendError:
+    """The error of an extrapolated trend, from its slope's sampling variance."""
+
     slope_variance: Annotated[Array, "cell"]
     centre: float
     """The step at which the line is best known."""
@@ -128,12 +131,13 @@ class TrendError:
     """And the forecast keeps this share of it from each step to the next."""
 
     def variance(self, inits: Array, leads: Array) -> Array:
+        """Give the variance (init, lead, cell) that it adds."""
         lag = np.clip(inits - self.centre, -self.longest_lag, self.longest_lag)[:, None]
         return ((leads + lag * (1 - self.persistence**leads)) ** 2).astype(np.float32)[..., None] * self.slope_variance
 
 
 def learn_trend_error(series: Array, variance: Array, steps: Array, longest_lag: float) -> TrendError:
-    """From the detrended, weighted modes (step, column), each cell's variance, and the steps that had data."""
+    """Learn it from the detrended modes (step, column), each cell's variance, and the steps with data."""
     red = redness(series, len(steps))
     relative = (1 + red) / (1 - red) / (len(steps) * steps.var())
     return TrendError((relative * variance).astype(np.float32), float(steps.mean()), longest_lag, red)
@@ -141,7 +145,7 @@ def learn_trend_error(series: Array, variance: Array, steps: Array, longest_lag:
 
 @saved("forced_error")
 class ForcedError:
-    """Of a level that is regressed on slow forcing: its slopes' sampling error, and its bending beyond their range."""
+    """The error of a forced level: its slopes' sampling error, and its bending beyond their range."""
 
     covariance: Annotated[Array, "forced_term forced_term"]
     """Of the slopes, for each unit of a cell's variance."""
@@ -151,7 +155,7 @@ class ForcedError:
     """Of the terms in training."""
 
     def variance(self, at_init: Array, at_valid: Array) -> Array:
-        """(init, lead, cell), from the terms (init, term) and (init, lead, term).
+        """Give the variance (init, lead, cell), from the terms (init, term) and (init, lead, term).
 
         What had built up by an init beyond the range of training has been observed, and the drift has it.
         """
@@ -164,7 +168,7 @@ class ForcedError:
 
 
 def learn_forced_error(series: Array, variance: Array, terms: Array, slopes: Array) -> ForcedError:
-    """From the weighted modes (step, column), each cell's variance, the terms (row, term) and their slopes."""
+    """Learn it from the modes (step, column), each cell's variance, the terms (row, term) and slopes."""
     red = redness(series, len(terms))
     covariance = np.linalg.pinv(np.atleast_2d(np.cov(terms.T)) * len(terms)) * (1 + red) / (1 - red)
     extremes = np.array([terms.min(axis=0), terms.max(axis=0)])

@@ -27,7 +27,7 @@ _OUTLIER = 16.0
 
 @dataclass
 class HeldOutErrors:
-    """At one lead, with axes (row by date, cell) and zero where the truth is unknown."""
+    """The errors at one lead, with axes (row by date, cell), and zero where the truth is unknown."""
 
     lead: int
     valid: Array
@@ -42,7 +42,7 @@ class HeldOutErrors:
 
 @dataclass
 class ErrorStatistics:
-    """By validated lead."""
+    """What a block's errors show, by validated lead."""
 
     leads: Array
     mode_scale: Array
@@ -56,19 +56,20 @@ class ErrorStatistics:
 
     @property
     def far_share(self) -> LeadTable:
+        """How far each lead's error has grown, from 0 at the first to 1 at the last."""
         growth = np.maximum.accumulate(self.mean_square) - self.mean_square[0]
         return LeadTable(self.leads, ratio(growth, growth[-1:], 0.5).astype(np.float32))
 
 
 def _outside_share(errors: Array, span: Array | None) -> float | None:
-    """The share of the squared error that is not in the modes; ``span`` (cell, column) is an orthonormal basis."""
+    """Find the share of the squared error that lies outside the orthonormal basis ``span`` (cell, column)."""
     if span is None or len(span) < span.shape[1] + _SPARE_CELLS * (span.shape[1] > 0):
         return None
     return 1 - float(np.square(errors @ span).sum(dtype=float) / (np.square(errors).sum(dtype=float) + 1e-300))
 
 
 def _cell_gains(errors: Array, issued: Array) -> Array:
-    """Each cell's ratio of the sums (stretch, cell), shrunk toward 1 by empirical Bayes on its logarithm."""
+    """Find each cell's ratio of the sums (stretch, cell), shrunk toward 1 by empirical Bayes on its logarithm."""
     change, noise = jackknife(lambda e, i: np.log(np.clip(ratio(e, i), 1e-6, 1e6)), errors, issued)
     noise = (noise + np.median(noise)) / 2
     signal = max(change.var() - noise.mean(), 0)
@@ -87,9 +88,22 @@ def learn(
     probes: Array | slice = slice(0),
     of_field: ErrorStatistics | None = None,
 ) -> ErrorStatistics:
-    """``leftover`` is by cell, ``noise`` is the observations' error variance, and ``periods`` are the seasons'.
+    """Learn the scales, the gains, the seasons and the skewness from the held-out errors at each lead.
 
-    For one block of several, the two scales are those ``of_field``.
+    Parameters
+    ----------
+    leftover
+        (cell,): the variance that the modes leave out.
+    noise
+        The observations' error variance.
+    span
+        (cell, column): an orthonormal basis of the modes, if the errors are to be split by it.
+    periods
+        The lengths in steps of the cycles that the errors may follow.
+    probes
+        The cells whose errors are to be kept.
+    of_field
+        For one block of several: the statistics whose two scales it takes.
     """
     scales = []
     gains = []
@@ -127,19 +141,13 @@ def learn(
         for sums, period in zip(by_phase, periods):
             weights = phase_weights(part.valid, period, min(MOST_PHASES, round(period)))
             stretches = list(zip(*(np.split(values, cuts) for values in (weights, squares, issued))))
-            sums.append(
-                (
-                    np.stack([w.T @ e for w, e, _ in stretches]),
-                    np.stack([w.T @ i for w, _, i in stretches]) * gain.astype("f4"),
-                )
-            )
+            of_errors = np.stack([w.T @ e for w, e, _ in stretches])
+            of_issued = np.stack([w.T @ i for w, _, i in stretches]) * gain.astype("f4")
+            sums.append((of_errors, of_issued))
         standard = part.errors / np.sqrt(issued * gain.astype("f4") + np.float32(noise + 1e-30))
         powers.append([stretch_sums(values) for values in (part.known, standard, standard**2, standard**2 * standard)])
-        probed.append(
-            np.where(part.known[:, probes], [part.errors[:, probes], issued[:, probes] * gain[probes]], np.nan).astype(
-                "f4"
-            )
-        )
+        at_probes = [part.errors[:, probes], issued[:, probes] * gain[probes]]
+        probed.append(np.where(part.known[:, probes], at_probes, np.nan).astype("f4"))
         scales.append(scale)
         gains.append(gain)
         mean_squares.append(total / max(count, 1))

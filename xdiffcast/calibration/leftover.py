@@ -29,6 +29,8 @@ _BLOCK_VALUES = 2**20
 
 @saved("leftover")
 class Leftover:
+    """The variance that the modes leave out of each cell, and its correlations."""
+
     variance: Annotated[Array, "cell"]
     memories: Annotated[Array, "component"]
     shares: Annotated[Array, "component"]
@@ -39,7 +41,7 @@ class Leftover:
         return self.memories ** lags[..., None] @ self.shares
 
     def variance_of_mean(self, leads: Array, deviations: Array, observed: bool) -> Array:
-        """(row, cell): of the mean of ``paths`` that have these deviations (row, lead, cell)."""
+        """Give the variance (row, cell) of the mean of ``paths`` with deviations (row, lead, cell)."""
         kept = self._autocorrelation(leads) * (leads > 0) * observed
         scaled = deviations / np.sqrt(1 - kept**2)[:, None]
         by_lag = self._autocorrelation(np.arange(np.ptp(leads) + 1))
@@ -49,7 +51,7 @@ class Leftover:
         return total / len(leads) ** 2
 
     def paths(self, leads: Array, members: int, rng: np.random.Generator, observed: bool) -> Array:
-        """Unit-variance noise (lead, member, cell). If the init was ``observed``, the error of a forecast from it."""
+        """Draw noise (lead, member, cell) of unit variance; if the init was ``observed``, a forecast's error."""
         size = len(self.variance if self.patterns is None else self.patterns)
         steps = np.append(0, leads)
         white = rng.standard_normal((len(steps), len(self.memories), members, size), np.float32)
@@ -62,7 +64,7 @@ class Leftover:
 
 
 def learn_leftover(variance: Array, snapshots: Array, series: Array) -> Leftover:
-    """From the leftover's fields (some steps, cell), and its series (every step, some cells)."""
+    """Learn the correlations from the leftover's fields (some steps, cell) and series (step, some cells)."""
     if not variance.any():
         return Leftover(variance.astype(np.float32), np.zeros(1), np.ones(1), None)
     patterns = np.nan_to_num(snapshots).astype(float)
@@ -74,9 +76,8 @@ def learn_leftover(variance: Array, snapshots: Array, series: Array) -> Leftover
     patterns[lacking % len(patterns), lacking] = 1
     patterns /= np.linalg.norm(patterns, axis=0)
 
-    sums, pairs = (
-        part.sum(axis=1) for part in lagged_products(series, int(np.clip(len(series) // 8, 2, _LONGEST_LAG)))
-    )
+    longest = int(np.clip(len(series) // 8, 2, _LONGEST_LAG))
+    sums, pairs = (part.sum(axis=1) for part in lagged_products(series, longest))
     lags = np.flatnonzero(pairs)
     emphasis = 1 / np.sqrt(1 + lags)
     correlation = sums[lags] / pairs[lags] * pairs[0] / (sums[0] + 1e-300)
@@ -87,7 +88,7 @@ def learn_leftover(variance: Array, snapshots: Array, series: Array) -> Leftover
 
 
 def without_noise(left_out: Array, noise: Array, count: Array) -> Array:
-    """Each cell's variance less the noise's, shrunk by empirical Bayes as far as the noise leaves it uncertain."""
+    """Take the noise off each cell's variance, and shrink the result by empirical Bayes."""
     result = np.zeros_like(left_out)
     used = left_out > 0
     if not noise.any() or not used.any():
@@ -105,13 +106,12 @@ def without_noise(left_out: Array, noise: Array, count: Array) -> Array:
 
 
 def out_of_sample(left_out: Array, total: Array, patterns: float, independent: float) -> tuple[Array, Array]:
-    """The variance that EOFs will leave out of new data, and by how much their own then shrinks.
+    """Estimate the variance that EOFs will leave out of new data, and the factor by which their own shrinks.
 
     For k patterns from m independent steps, the in-sample residual is raised by (1 - k / m)^-2, as in generalised
     cross-validation. What it gains the modes lose, since the total does not depend on how it is split.
     """
     kept = np.maximum(total - left_out, 0)
-    gained = np.minimum(
-        left_out * ((1 - min(_MOST_FITTED, patterns / independent)) ** -2 - 1), (1 - _LEAST_KEPT) * kept
-    )
+    raised = (1 - min(_MOST_FITTED, patterns / independent)) ** -2
+    gained = np.minimum(left_out * (raised - 1), (1 - _LEAST_KEPT) * kept)
     return left_out + gained, 1 - gained / (kept + 1e-300)

@@ -28,6 +28,8 @@ _CASES = 60_000
 
 @saved("pooled_spread")
 class PooledSpread:
+    """The regression's coefficients a, b and c at each lead."""
+
     leads: Annotated[Array, "int: entry"]
     coefficients: Annotated[Array, "entry 2 3"]
     """Without the activity, and with it."""
@@ -36,7 +38,7 @@ class PooledSpread:
     """The climatology's variance, which is s^2 where there is no activity."""
 
     def terms(self, mean: Array, activity: Array) -> tuple[Array, Array, Array]:
-        """s^2 and the two logarithms, from fields (..., cell)."""
+        """Compute s^2 and the two logarithms, from fields (..., cell)."""
         size = activity.mean(axis=-1, keepdims=True) + np.float32(_CALM**2 * self.usual)
         size = np.nan_to_num(size, nan=self.usual)
         level = np.zeros_like(mean) if self.floor is None else np.maximum(mean - np.float32(self.floor), 0)
@@ -44,14 +46,17 @@ class PooledSpread:
         return size, np.log1p(level / trace), np.log1p(np.maximum(activity, 0) / trace**2)
 
     def variance(self, leads: Array, mean: Array, activity: Array | None) -> Array:
-        """(init, lead, cell), as are the mean and the activity. That is NaN where its expert has no forecast."""
+        """Give the variance from the mean and the activity, all (init, lead, cell).
+
+        The activity is NaN where its expert has no forecast.
+        """
         size, level, active = self.terms(mean, mean * np.nan if activity is None else activity)
         fits = interpolate_leads(self.leads, self.coefficients, leads).astype(np.float32)
         (a, b, _), (c, d, e) = fits.transpose(1, 2, 0)[..., None]
         return size * np.exp(np.where(np.isnan(active), a + b * level, c + d * level + e * active))
 
     def learn(self, entry: int, errors: Array, mean: Array, activity: Array) -> None:
-        """From fields (row, cell), whose errors are NaN where unknown."""
+        """Fit one lead's coefficients to fields (row, cell), whose errors are NaN where unknown."""
         for fit, given, count in zip(self.coefficients[entry], (np.nan * activity, activity), (1, 2)):
             size, *terms = self.terms(mean, given)
             known = np.flatnonzero(np.isfinite(errors + sum(terms[:count])))
@@ -63,5 +68,5 @@ class PooledSpread:
 
     @classmethod
     def unlearnt(cls, leads: Array, floor: float | None, usual: float) -> "PooledSpread":
-        """The climatology's spread, at these leads and at one far beyond."""
+        """Start from the climatology's spread, at these leads and at one far beyond."""
         return cls(np.append(leads, _FADED * leads[-1]), np.zeros((len(leads) + 1, 2, 3)), floor, usual)

@@ -1,14 +1,16 @@
-"""Following the size of recently verified errors.
+"""Following the size of recently verified errors, over years and over spells.
 
-Two kinds are followed in each cell, since they need no forecast to be kept: the error one step ahead of the cells'
-regression, and the departure from the drift, which is the error far ahead. Leads between take a mixture.
+Two kinds of error are followed in each cell, since they need no forecast to be kept. One is the local regression's
+error one step ahead. The other is the departure from the drift, which is the error far ahead. Leads between take a
+mixture. The logarithm d of a running mean square, over what is usual, is shrunk by d^2 / (d^2 + w), where w is a
+multiple of its sampling variance in a steady record.
 
-Stormy and calm spells, as in an exponentially weighted ARCH model (Engle 1982).
+Stormy and calm spells follow an exponentially weighted ARCH model (Engle 1982):
 
     factor = level (1 - share + share v)
 
-v is the running mean of the last few squared one-step errors, over what the season and the recent years would give.
-The share at each lead has the best Laplace log score on the held-out errors, which a few storms cannot sway.
+v is the running mean of the last few squared one-step errors, over what the season and the recent years would give. The
+share at each lead has the best Laplace log score on the held-out errors, which a few storms cannot sway.
 """
 
 from typing import Annotated
@@ -91,7 +93,7 @@ def _follow(errors: Array, rate: float, most: float, state: Array, slots: Array,
 
 
 def follow_errors(errors: Array, steps: float, squares: Array, evidence: Array, kept: Array) -> tuple[Array, Array]:
-    """For ``errors`` (row, cell) of one kind, their squares and a 1 for each that is known.
+    """Update the running means of the squares of ``errors`` (row, cell), and of a 1 for each that is known.
 
     A square counts as at most ``LARGEST_SQUARE`` times the running mean, so that one wild value is soon forgotten.
 
@@ -120,7 +122,10 @@ def _shrunk_ratios(ratios: Array, sampling_variance: Array) -> Array:
 
 
 def relative_slowness(usual: Array) -> Array | None:
-    """By cell, from the mean squares (2, cell) of the two kinds. Their ratio is about the steps that it remembers."""
+    """Find how many times slower than the field each cell is, from the two kinds' mean squares (2, cell).
+
+    The ratio of those is about the steps that a cell remembers. The result is None if no cell is far slower.
+    """
     memory = ratio(usual[1], usual[0], 0)
     slowness = ratio(memory, ratio(usual[1].sum(), usual[0].sum()))
     is_slow = slowness > _FAR_SLOWER
@@ -129,6 +134,8 @@ def relative_slowness(usual: Array) -> Array | None:
 
 @saved("recent_errors")
 class RecentErrors:
+    """What the running means of the errors are compared with."""
+
     usual: Annotated[Array, "2 cell"]
     """The mean squares that the calibration expects."""
     sampling_variance: Annotated[Array, "2 2"]
@@ -139,7 +146,7 @@ class RecentErrors:
     """How many of a cell's leads count as one of the field's there, if some cells are far slower than the field."""
 
     def _by_lead(self, kinds: Array, leads: Array) -> Array:
-        """From (init, 2, cell) to (init, lead, cell)."""
+        """Mix the two kinds (init, 2, cell) into (init, lead, cell)."""
         far = self.far_share.at(leads)
         mixed = np.column_stack([1 - far, far]).astype(kinds.dtype) @ kinds
         if self.slowness is not None:
@@ -149,7 +156,7 @@ class RecentErrors:
         return mixed
 
     def factor(self, squares: Array | None, evidence: Array | None, leads: Array) -> Array:
-        """(init, lead, cell)"""
+        """Give the variance's factor (init, lead, cell), from the running means (init, 2, cell)."""
         assert squares is not None and evidence is not None
         seen = (squares + (1 - evidence) * self.usual) * (self.usual > 0)
         whole = np.maximum(ratio(seen.sum(axis=2, keepdims=True), self.usual.sum(axis=1, keepdims=True)), 1e-2)
@@ -164,21 +171,21 @@ class RecentErrors:
         return self._by_lead(kinds.astype(np.float32), leads)
 
     def newly_varying(self, squares: Array | None, leads: Array) -> Array | None:
-        """The variance of cells that were constant in training and have since begun to vary, if there are any."""
+        """Give the variance of any cells that were constant in training, and have begun to vary."""
         if squares is None or not squares[:, 1, (still := self.usual[1] == 0)].any():
             return None
         return self._by_lead(squares * still, leads) * (leads > 0)[:, None]
 
 
 def _ratio_variance(sums: Array, expected: Array) -> float:
-    """The variance of a stretch's ratio, from the median step between stretches, which a real change spares."""
+    """Estimate the variance of a stretch's ratio from the median step between stretches, which is robust."""
     changes = np.abs(np.diff(np.log(np.maximum(ratio(sums, expected, np.nan), 1e-3)), axis=0))
     changes = changes[np.isfinite(changes)]
     return float(np.median(changes) / _MEDIAN_DEVIATION) ** 2 / 2 if changes.size else 1.0
 
 
 def running_mean_variance(errors: Array, steps: float) -> Array:
-    """From training errors (row, cell): the relative variance of their squares' running mean, pooled and by cell.
+    """Estimate the relative variance of a running mean of squared errors (row, cell), pooled and by cell.
 
     Short stretches are many, and long ones outlast slow swings, so the larger of their estimates is taken.
     """
@@ -195,18 +202,20 @@ def running_mean_variance(errors: Array, steps: float) -> Array:
 
 @saved("volatility")
 class Volatility:
+    """The share of the variance that follows the latest errors, by lead."""
+
     leads: Annotated[Array, "int: entry"]
     weights: Annotated[Array, "entry 2"]
     """Of 1 and of v."""
 
     def factor(self, relative: Array, leads: Array) -> Array:
-        """(init, lead, cell), from v (init, cell)."""
+        """Give the variance's factor (init, lead, cell), from v (init, cell)."""
         constant, varying = interpolate_leads(self.leads, self.weights, leads).T[..., None]
         return constant + varying * relative[:, None]
 
 
 def learn_volatility(leads: Array, errors: Array, relative: Array) -> Volatility | None:
-    """From standardised errors (row, lead, cell), NaN where unknown; and v (row, cell) at their inits."""
+    """Learn the shares from standardised errors (row, lead, cell), and v (row, cell) at their inits."""
     weights = np.tile(np.array([1, 0], np.float32), (len(leads), 1))
     for row, at_lead in zip(weights, errors.swapaxes(0, 1)):
         sizes = np.abs(at_lead[np.isfinite(at_lead)]) + 1e-20

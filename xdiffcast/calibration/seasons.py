@@ -27,13 +27,15 @@ _THRESHOLD_ALONE = 5.0
 
 
 def phase_weights(steps: Array, period: float, phases: int) -> Array:
-    """(..., phase): linear interpolation round the cycle."""
+    """Give the weights (..., phase) that interpolate linearly round a cycle."""
     position = (steps % period / period * phases)[..., None] - np.arange(phases)
     return np.maximum(1 - np.abs((position + phases / 2) % phases - phases / 2), 0).astype(np.float32)
 
 
 @saved("seasonal_factor")
 class SeasonalFactor:
+    """The variance's factor in each cell, by the phase of one cycle."""
+
     period: float
     """In steps."""
     leads: Annotated[Array, "int: anchor"]
@@ -44,7 +46,7 @@ class SeasonalFactor:
         return self.period > 1
 
     def at(self, inits: Array, leads: Array) -> Array:
-        """(init, lead, cell)"""
+        """Give the factor (init, lead, cell)."""
         anchors, phases, cells = self.factors.shape
         by_anchor = interpolate_leads(self.leads, np.eye(anchors), leads)
         by_phase = phase_weights(inits[:, None] + leads, self.period, phases)
@@ -55,16 +57,15 @@ class SeasonalFactor:
 
 
 def _pattern(errors: Array, issued: Array) -> Array:
-    """The root of their ratio (phase, cell), about its value for all phases. Roots have lighter tails."""
+    """Give the root of errors over issued (phase, cell), relative to all phases'. Roots have lighter tails."""
     overall = ratio(errors.sum(axis=0), issued.sum(axis=0))
     return np.sqrt(np.maximum(ratio(errors, issued * overall), 0))
 
 
 def _shrunk(errors: Array, issued: Array, prior: Array | float, relative_variance: Array) -> Array:
-    """The pattern of sums (stretch, phase, cell), each harmonic shrunk toward ``prior`` as by James and Stein."""
-    errors = shrunk_for_noise(
-        errors, issued * prior**2, errors.shape[1] * relative_variance
-    )  # a phase has few of the errors
+    """Give the pattern of sums (stretch, phase, cell), each harmonic shrunk toward ``prior`` as by James and Stein."""
+    of_phase = errors.shape[1] * relative_variance  # a phase has few of the errors
+    errors = shrunk_for_noise(errors, issued * prior**2, of_phase)
     harmonics, noise = jackknife(lambda e, i: np.fft.rfft(_pattern(e, i) - prior, axis=0), errors, issued)
     # Eight stretches say little about one harmonic's noise, so all of a cell's harmonics lend their evidence.
     noise = (noise + noise[1:].mean(axis=0)) / 2
@@ -78,9 +79,9 @@ def _shrunk(errors: Array, issued: Array, prior: Array | float, relative_varianc
 def learn_seasons(
     period: float, leads: Array, relative_variances: Array, errors: Array, issued: Array
 ) -> SeasonalFactor:
-    """From the sums (lead, stretch, phase, cell) of squared errors and of the variances issued, of equal totals.
+    """Learn the factors from sums (lead, stretch, phase, cell) of squared errors and of the variances issued.
 
-    ``relative_variances`` (lead, cell) are what observation noise does to a cell's total.
+    The two have equal totals. ``relative_variances`` (lead, cell) are what observation noise does to a cell's total.
     """
     anchors = _ANCHORS[: np.searchsorted(_ANCHORS, leads[-1], side="right")]
     nearness = interpolate_leads(anchors, np.eye(len(anchors)), leads) / (issued.sum(axis=(1, 2, 3))[:, None] + 1e-300)

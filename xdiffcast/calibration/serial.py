@@ -37,7 +37,7 @@ _BLOCK_VALUES = 2**20
 
 
 def shock_response(autocorrelation: Array, steps: int) -> Array:
-    """The response to one shock of the autoregression that has this autocorrelation (Levinson's recursion)."""
+    """Find the response to one shock of the autoregression with this autocorrelation (Levinson's recursion)."""
     coefficients = np.zeros(0)
     unexplained = 1.0
     for lag in range(1, min(_MOST_LAGS, steps // _STEPS_TO_A_LAG + 1, len(autocorrelation) - 1) + 1):
@@ -52,6 +52,8 @@ def shock_response(autocorrelation: Array, steps: int) -> Array:
 
 @saved("serial_correlation")
 class SerialCorrelation:
+    """The fitted covariance of the errors between leads."""
+
     memories: Annotated[Array, "component"]
     shares: Annotated[Array, "_"]
     """Of each red noise, of the constant, and of the autoregression."""
@@ -66,14 +68,14 @@ class SerialCorrelation:
 
     @derived
     def _shock_sums(self) -> Array:
-        """(lead, lag): the covariance of the autoregression's errors at a lead and so many steps later."""
+        """The covariance (lead, lag) of the autoregression's errors at a lead and some steps later."""
         count = len(self.response)
         padded = np.append(self.response, np.zeros(count))
         later = np.lib.stride_tricks.sliding_window_view(padded, count + 1)[:count]
         return np.pad(np.cumsum(self.response[:, None] * later, axis=0), ((1, 0), (0, 0)))
 
     def component(self, index: int, first: Array, second: Array) -> Array:
-        """Its covariance between leads, whose arrays broadcast."""
+        """Give one component's covariance between leads, whose arrays broadcast."""
         apart = np.abs(first - second)
         earlier = np.minimum(first, second)
         if index < len(self.memories):
@@ -93,7 +95,7 @@ class SerialCorrelation:
         return np.asarray(sum(self.shares[index] * self.component(index, first, second) for index in used))
 
     def between(self, first: Array, second: Array) -> Array:
-        """(first lead, second lead): the correlation. Lead 0 is independent of the rest."""
+        """Give the correlation (first lead, second lead). Lead 0 is independent of the rest."""
         first_size, second_size = (np.sqrt(self._covariance(leads, leads)) + 1e-30 for leads in (first, second))
         correlation = self._covariance(first[:, None], second) / np.outer(first_size, second_size)
         return np.where(first[:, None] == second, 1, correlation)
@@ -102,7 +104,7 @@ class SerialCorrelation:
         return self.between(leads, leads)
 
     def variance_of_mean(self, leads: Array, deviations: Array) -> Array:
-        """Of the mean of errors that have these deviations (..., lead)."""
+        """Give the variance of the mean of errors that have these deviations (..., lead)."""
         total = np.zeros(deviations.shape[:-1])
         for rows in blocks(len(leads), _BLOCK_VALUES // len(leads)):
             total += (deviations @ self.between(leads, leads[rows]) * deviations[..., rows]).sum(axis=-1)
@@ -110,14 +112,14 @@ class SerialCorrelation:
 
 
 def with_coherence(correlation: Array, coherence: float) -> Array:
-    """The matrix, mixed with that of independent errors or with that of one common error, to have this mean."""
+    """Mix a correlation matrix with that of independent errors, or of one common error, to have this mean."""
     other = np.ones(correlation.shape) if coherence > correlation.mean() else np.eye(len(correlation))
     share = ratio(abs(coherence - correlation.mean()), abs(other.mean() - correlation.mean()), 0)
     return correlation + min(float(share), 1) * (other - correlation)
 
 
 def _measured_correlation(errors: Array, noise_shares: Array) -> Array:
-    """(lead, lead), from standardised errors (row, lead, cell)."""
+    """Measure the correlation (lead, lead) of standardised errors (row, lead, cell)."""
     known = np.isfinite(errors).swapaxes(0, 1).reshape(errors.shape[1], -1).astype(np.float32)
     paths = np.nan_to_num(errors).swapaxes(0, 1).reshape(errors.shape[1], -1)
     squares = (paths**2 @ known.T).astype(float) * (1 - noise_shares[:, None]) + 1e-30

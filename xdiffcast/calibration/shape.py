@@ -1,19 +1,16 @@
-"""The shape of the predictive distribution, as the quantiles of held-out standardised errors.
+"""The shape of the predictive distribution, learnt from held-out standardised errors. It has three parts.
 
-At each lead and normal score, the quantile's departure from a smooth shape is pooled over the cells, and shrunk by
-``shrinkage_factor`` with its jackknife variance. So a short record keeps the smooth shape.
+``Skew`` is each cell's skewness, as the shape of a shifted lognormal distribution. It is shrunk toward the field's, and
+that toward zero.
 
-The skewness of a field's held-out errors, cell by cell, as the shape of a shifted lognormal distribution.
+``Tails`` adds the departures of the errors' quantiles from that smooth shape, pooled over the cells. Each is shrunk by
+``shrinkage_factor`` with its jackknife variance, so a short record keeps the smooth shape.
 
-Each cell's is shrunk toward the field's, and that toward zero, by ``shrinkage_factor``.
-
-How the spread of a variable with limits depends on the level that is forecast.
-
-The climatological quantiles already widen the spread where they are steep, which may be too much or too little:
+``LevelFactor`` is for a variable with limits. Its climatological quantiles widen the spread where they are steep, which
+may be too much or too little. So the spread of its normal score is corrected by a gamma regression of the errors'
+sizes:
 
     spread' = spread exp(a + b centre + c log spread)
-
-for the centre and spread of the normal score. It is a gamma regression of the held-out errors' sizes, at each lead.
 """
 
 from typing import Annotated
@@ -47,6 +44,8 @@ _RANGES = (-2.5, 2.5, 0.02, 1.5)
 
 @saved("tails")
 class Tails:
+    """The departures of the standardised errors' quantiles from a smooth shape, by lead."""
+
     leads: Annotated[Array, "int: entry"]
     knots: Annotated[Array, "score"]
     """Evenly spaced normal scores."""
@@ -57,23 +56,24 @@ class Tails:
         return len(gaps) > 0 and bool(gaps[0] > 0) and np.allclose(gaps, gaps[0])
 
     def quantiles(self, smooth: Array, departures: Array) -> Array:
-        """(..., knot), which rise."""
+        """Add the departures to the smooth quantiles (..., knot), and make the sum rise."""
         ramp = _LEAST_SLOPE * self.knots
         table = smooth + departures - ramp
-        return (
-            np.maximum.accumulate(table, axis=-1) + np.minimum.accumulate(table[..., ::-1], axis=-1)[..., ::-1]
-        ) / 2 + ramp
+        from_below = np.maximum.accumulate(table, axis=-1)
+        from_above = np.minimum.accumulate(table[..., ::-1], axis=-1)[..., ::-1]
+        return (from_below + from_above) / 2 + ramp
 
     def at(self, leads: Array) -> Array:
         return interpolate_leads(self.leads, self.departures, leads)
 
 
 def _quantiles(counts: Array) -> Array:
+    """Read the quantiles at the knots from a histogram of the errors."""
     return np.sinh(np.interp(ndtr(_KNOTS) * counts.sum(), np.append(0, np.cumsum(counts + 1e-9)), _EDGES))
 
 
 def _departures(errors: Array, lognormal_shape: float) -> Array:
-    """From errors (row by date, cell)."""
+    """Measure one lead's departures at the knots, from errors (row by date, cell)."""
     parts = (np.arcsinh(part[np.isfinite(part)]).clip(_EDGES[1], _EDGES[-2]) for part in stretches(errors))
     counts = np.stack([np.histogram(part, len(_EDGES) - 1, (_EDGES[0], _EDGES[-1]))[0] for part in parts])
     inside = np.flatnonzero(ndtr(-np.abs(_KNOTS)) * counts.sum() >= _FEWEST_BEYOND)
@@ -92,13 +92,15 @@ def _departures(errors: Array, lognormal_shape: float) -> Array:
 
 
 def learn_tails(leads: Array, errors: Array, lognormal_shapes: Array) -> Tails:
-    """From standardised errors (row by date, lead, cell), and the smooth shape at each lead."""
+    """Learn the tails from standardised errors (row by date, lead, cell), and each lead's smooth shape."""
     found = [_departures(*pair) for pair in zip(errors.swapaxes(0, 1), lognormal_shapes)]
     return Tails(leads, _KNOTS, np.array(found, np.float32))
 
 
 @saved("skew")
 class Skew:
+    """The lognormal shape of each cell's errors, by lead."""
+
     leads: Annotated[Array, "int: entry"]
     shapes: Annotated[Array, "entry fitted"]
     """As ``stats.distributions.skewed`` takes them."""
@@ -108,14 +110,17 @@ class Skew:
 
 
 def _lognormal_shape(count: Array, first: Array, second: Array, third: Array) -> Array:
-    """The lognormal's skewness is (w + 2) (w - 1)^0.5 with w = exp(shape^2), a cubic that has this root."""
+    """Find the lognormal shape that has the skewness of these sums of powers.
+
+    That skewness is (w + 2) (w - 1)^0.5 with w = exp(shape^2), a cubic with one real root.
+    """
     mean, square, cube = (ratio(moment, count, 0) for moment in (first, second, third))
     skewness = ratio(cube - 3 * mean * square + 2 * mean**3, np.maximum(square - mean**2, 0) ** 1.5, 0)
     return np.sign(skewness) * np.sqrt(np.log1p((2 * np.sinh(np.arcsinh(skewness / 2) / 3)) ** 2))
 
 
 def learn_skew(leads: Array, sums: Array) -> Skew | None:
-    """From sums (lead, power 0 to 3, stretch, cell) of standardised errors. What is within their noise is dropped."""
+    """Learn the shapes from sums (lead, power 0 to 3, stretch, cell) of standardised errors, if they matter."""
     shapes = []
     for powers in sums:
         shape, noise = jackknife(_lognormal_shape, *powers)
@@ -128,6 +133,8 @@ def learn_skew(leads: Array, sums: Array) -> Skew | None:
 
 @saved("level_factor")
 class LevelFactor:
+    """The coefficients a, b and c, by lead."""
+
     leads: Annotated[Array, "int: entry"]
     coefficients: Annotated[Array, "entry 3"]
 
@@ -137,13 +144,13 @@ class LevelFactor:
         return np.stack([np.ones_like(level), level, np.log(size)], axis=-1)
 
     def at(self, leads: Array, centre: Array, spread: Array) -> Array:
-        """(init, lead, cell)"""
+        """Give the factor for the score's spread, from its centre and spread. All are (init, lead, cell)."""
         coefficients = interpolate_leads(self.leads, self.coefficients, leads)
         return np.exp(np.einsum("ilct,lt->ilc", self.terms(centre, spread), coefficients))
 
 
 def learn_level_factor(leads: Array, errors: Array, centre: Array, spread: Array) -> LevelFactor:
-    """From the scores' standardised errors (row, lead, cell), NaN where unknown."""
+    """Learn it from the scores' standardised errors (row, lead, cell), which are NaN where unknown."""
     factor = LevelFactor(leads, np.zeros((len(leads), 3)))
     for index, coefficients in enumerate(factor.coefficients):
         known = np.isfinite(errors[:, index])

@@ -1,6 +1,17 @@
 """From the modes' own variance to the spread that is issued. This is where ``v_std`` comes from.
 
-``Calibration`` has the formula. Its factors are ratios of held-out squared errors to the variance that was issued.
+    variance = gain season recent spell (mode_scale correlation modes + leftover_scale leftover) + far error
+
+``modes`` is the forecasters' own variance on the grid, and ``leftover`` is that of what they leave out. Each factor is
+a ratio of held-out squared errors to the variance that was issued, and is explained where it is learnt:
+
+- ``mode_scale`` and ``leftover_scale`` by lead, and ``gain`` by cell and lead, in ``learning.py``;
+- ``correlation``, for modes whose errors are not independent, in ``correlation.py``;
+- ``season``, by the time of year and of day, in ``seasons.py``;
+- ``recent`` and ``spell``, by the size of the latest errors, in ``recent.py``;
+- the far error, of a trend, a forced level or a level that wanders, in ``far_error.py``.
+
+A method that is not validated as a whole has only the correlation, the leftover and the trend's error.
 """
 
 import math
@@ -90,12 +101,12 @@ class HeldOutFactors:
         return bool(((self.owners >= 0) & (self.owners < self.gain.shape[1])).all())
 
     def slow_seasons(self, steps: Array, cells: Array) -> Array | float:
-        """(step, cell): their factor for the one-step errors that are verified at these steps."""
+        """Give the slow cycles' factor (step, cell) for one-step errors that are verified then."""
         slow = [season for season in self.seasons if season.period > SLOW_CYCLE_STEPS]
         return math.prod(season.at(steps - 1, np.ones(1, int))[:, 0].take(cells, axis=1) for season in slow)
 
     def changing(self, conditions: Conditions) -> Array:
-        """(init, lead, cell): the factors that change from init to init."""
+        """Multiply together the factors (init, lead, cell) that change from init to init."""
         assert self.recent is not None
         leads = conditions.leads
         factor = self.recent.factor(conditions.recent, conditions.evidence, conditions.leads)
@@ -112,11 +123,7 @@ class HeldOutFactors:
 
 @saved("calibration")
 class Calibration:
-    """variance = gain season recent spell (mode_scale correlation modes + leftover_scale leftover) + far error
-
-    The far error is of a trend, a forced level or a level that wanders. Everything is in the climate's unit.
-    A method that is not validated as a whole has only the correlation, the leftover and the trend error.
-    """
+    """All the terms of one variable's variance, in the climatology's unit."""
 
     leftover: Leftover
     correlation: Correlation | None = None
@@ -144,7 +151,7 @@ class Calibration:
         return reduce(np.add, errors) if errors else None
 
     def spread(self, mode_variance: Array, conditions: Conditions) -> Spread:
-        """``mode_variance`` (init, lead, cell) is the modes' own on the grid, as if they were uncorrelated."""
+        """Calibrate ``mode_variance`` (init, lead, cell), which is that of uncorrelated modes on the grid."""
         if self.pooled is not None:
             return self._pooled_spread(self.pooled, conditions)
         leads = conditions.leads
@@ -180,16 +187,20 @@ class Calibration:
         far_error = self._far_error(conditions)
         if far_error is not None:
             total = variance + far_error
-            variance, factor = total, factor * ratio(total, variance)
+            factor = factor * ratio(total, variance)
+            variance = total
         lasting = None
         if self.forced is not None and conditions.forced is not None:
             of_level = self.forced.variance(*conditions.forced) * (leads > 0)[:, None]
             total = variance + of_level
-            variance, factor, lasting = total, factor * ratio(total, variance), ratio(of_level, total, 0)
+            factor = factor * ratio(total, variance)
+            lasting = ratio(of_level, total, 0)
+            variance = total
         if conditions.expert_variance is not None:
             share, of_expert = conditions.expert_variance
             total = (1 - share) * variance + share * of_expert
-            variance, factor = total, factor * ratio(total, variance)
+            factor = factor * ratio(total, variance)
+            variance = total
         recent = None if verified is None else verified.recent
         if recent is not None and (new := recent.newly_varying(conditions.recent, leads)) is not None:
             variance = variance + new
@@ -204,7 +215,7 @@ class Calibration:
         return Spread(variance, factor, scale, floor, lasting)
 
     def departures(self, spread: Spread, modes: Array, leftover: Array | None) -> Array:
-        """The members less their mean (init, lead, member, cell), from the modes' paths and the leftover's."""
+        """Scale the modes' and the leftover's paths into members less their mean (init, lead, member, cell)."""
         total = modes * np.sqrt(spread.factor * spread.mode_scale)[..., None, :]
         if leftover is not None:
             total += (

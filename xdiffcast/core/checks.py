@@ -12,6 +12,7 @@ Noise = float | Mapping[str, float] | None
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
+    """Check that the argument ``name`` is an integer of at least ``least``, and return it."""
     is_duration = getattr(getattr(value, "dtype", None), "kind", "") == "m"  # NumPy counts those as integers
     if isinstance(value, bool) or not isinstance(value, Integral) or is_duration or int(value) < least:
         raise ValueError(f"{name}={value!r} is not valid: pass a whole number of at least {least}.")
@@ -19,6 +20,7 @@ def whole_number(name: str, value: Any, least: int) -> int:
 
 
 def finite_number(name: str, value: Any, least: float = -math.inf) -> float:
+    """Check that the argument ``name`` is a finite number of at least ``least``, and return it."""
     if getattr(value, "shape", None) == ():
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value) or value < least:
@@ -28,11 +30,13 @@ def finite_number(name: str, value: Any, least: float = -math.inf) -> float:
 
 
 def one_of(name: str, value: Any, choices: Sequence[Any]) -> None:
+    """Check that the argument ``name`` is one of the choices."""
     if not isinstance(value, str | bool | None) or value not in choices:
         raise ValueError(f"{name}={value!r} is unknown: choose from {', '.join(map(repr, choices))}.")
 
 
 def by_variable(noise: Any, names: Sequence[str]) -> dict[str, Any]:
+    """Turn one ``noise_variance``, or a mapping of some, into an entry for every variable."""
     if isinstance(noise, Mapping):
         unknown = [name for name in noise if name not in names]
         if unknown:
@@ -42,6 +46,7 @@ def by_variable(noise: Any, names: Sequence[str]) -> dict[str, Any]:
 
 
 def noise_by_variable(noise: Noise, names: Sequence[str]) -> dict[str, float | None]:
+    """Give every variable its noise variance, checked to be a number or None."""
     return {
         name: None if v is None else finite_number("noise_variance", v, 0.0)
         for name, v in by_variable(noise, names).items()

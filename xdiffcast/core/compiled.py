@@ -12,7 +12,7 @@ _LOCK = threading.Lock()
 
 
 def as_native_floats(values: Array) -> Array:
-    """The loops take single and double precision, in the machine's byte order."""
+    """Convert to single or double precision in the machine's byte order, which is all the loops take."""
     return values.astype("f4" if values.dtype.kind == "f" and values.itemsize <= 4 else "f8", copy=False)
 
 
@@ -51,6 +51,7 @@ def compiled(allocates: bool = False, **options: Any) -> Callable[[Callable[...,
 
 
 def _jit(loop: Callable[..., Any], options: dict[str, Any], cache: bool = True) -> Any:
+    """Compile a loop, with a cache on disk if one can be written."""
     from numba import njit
 
     try:

@@ -14,7 +14,7 @@ ALWAYS = -(2**40)
 
 @saved("issues")
 class Issues:
-    """In the order in which they were started. A run is a system, or a member."""
+    """Forecasts in the order in which they were issued. A run is one system, or one member."""
 
     known: Annotated[Array, "int: issue"]
     """The first init that may use each."""
@@ -32,17 +32,21 @@ class Issues:
 
     @property
     def is_dated(self) -> bool:
+        """Whether the issues have start dates, as a scenario does not."""
         return bool((self.known > ALWAYS).any()) or not self.known.size
 
     @derived
     def _keys(self) -> list[Array]:
-        """By run: what it holds, ascending by valid step and then by issue. The first is a sentinel."""
+        """Each run's sorted search keys, valid step * issue count + issue. The first is a sentinel."""
         found = [np.nonzero(present) for present in np.isfinite(self.values).max(axis=3).transpose(2, 0, 1)]
         keys = ((self.first[issue] + ahead) * len(self.known) + issue for issue, ahead in found)
         return [np.append(-(2**62), np.sort(part)) for part in keys]
 
     def newest(self, inits: Array, steps: Array, run: int) -> Array:
-        """For steps (init, lead): the newest issue that was known at the init and has that step, or -1."""
+        """Find, for ``steps`` (init, lead), the newest issue that was known at the init and has that step.
+
+        The result is (init, lead), and -1 where there is none.
+        """
         count = max(len(self.known), 1)
         keys = self._keys[run]
         wanted = steps * count + np.searchsorted(self.known, inits, side="right")[:, None] - 1
@@ -50,7 +54,7 @@ class Issues:
         return np.where(valid == steps, issue, -1)
 
     def at(self, inits: Array, steps: Array, run: int) -> Array:
-        """(init, lead, column): its values, or NaN."""
+        """Look up one run's newest values (init, lead, column) for ``steps`` (init, lead), or NaN."""
         issue = self.newest(inits, steps, run)
         found = np.full((*steps.shape, self.values.shape[3]), np.nan, self.values.dtype)
         present = issue >= 0
@@ -58,37 +62,37 @@ class Issues:
         return found
 
     def at_lead(self, inits: Array, lead: int) -> Array:
-        """(init, run, column)"""
+        """Look up every run's newest values (init, run, column) at one lead."""
         return np.concatenate([self.at(inits, inits[:, None] + lead, run) for run in range(self.runs)], axis=1)
 
     def covers(self, inits: Array, leads: Array) -> Array:
-        """(init, lead): whether any run does."""
+        """Tell, by (init, lead), whether any run has a value."""
         return np.any([self.newest(inits, inits[:, None] + leads, run) >= 0 for run in range(self.runs)], axis=0)
 
     def rows(self, index: Array | slice) -> "Issues":
         return Issues(self.known[index], self.first[index], self.values[index])
 
     def between(self, step: float, init: float = np.inf) -> "Issues":
-        """Those that reach this step, and are known by this init."""
+        """Keep the issues that reach ``step``, and are known by ``init``."""
         return self.rows((self.first + self.values.shape[1] > step) & (self.known <= init))
 
     def counted_from(self, step: int) -> "Issues":
+        """Renumber the steps so that ``step`` becomes 0."""
         return replace(self, known=np.where(self.known > ALWAYS, self.known - step, ALWAYS), first=self.first - step)
 
     def after(self, earlier: "Issues | None") -> "Issues":
-        """Following those of ``earlier`` that were known before the first of these. Fewer runs are repeated."""
-        if earlier is None or not (kept := earlier.known < self.known.min(initial=-ALWAYS)).any():
+        """Prepend the ``earlier`` issues that were known before the first of these."""
+        if earlier is None:
             return self
-        both = earlier.rows(kept), self
-        length, runs = np.max([part.values.shape[1:3] for part in both], axis=0)
-        values = [
-            np.pad(
-                v[:, :, np.arange(runs) % v.shape[2]],
-                [(0, 0), (0, length - v.shape[1]), (0, 0), (0, 0)],
-                constant_values=np.nan,
-            )
-            for v in (part.values for part in both)
-        ]
-        return Issues(
-            np.append(both[0].known, self.known), np.append(both[0].first, self.first), np.concatenate(values)
-        )
+        earlier = earlier.rows(earlier.known < self.known.min(initial=-ALWAYS))
+        if not earlier.known.size:
+            return self
+        length, runs = np.maximum(earlier.values.shape[1:3], self.values.shape[1:3])
+        values = np.concatenate([part._padded(length, runs) for part in (earlier, self)])
+        return Issues(np.append(earlier.known, self.known), np.append(earlier.first, self.first), values)
+
+    def _padded(self, length: int, runs: int) -> Array:
+        """Bring the values to so many steps, by adding NaN, and to so many runs, by repeating them."""
+        repeated = self.values[:, :, np.arange(runs) % self.runs]
+        padding = [(0, 0), (0, length - repeated.shape[1]), (0, 0), (0, 0)]
+        return np.pad(repeated, padding, constant_values=np.nan)

@@ -13,12 +13,14 @@ _INITIALS = 2 * "".join(name[0] for name in MONTHS)
 
 
 def month_of(word: str) -> int | None:
-    """From 0, by the first three letters of its English name or more."""
+    """Find a month's number, from 0, by the first three or more letters of its English name."""
     return next((i for i, name in enumerate(MONTHS) if len(word) >= 3 and name.upper().startswith(word.upper())), None)
 
 
 @dataclass(frozen=True)
 class Season:
+    """So many ``months`` in a row, beginning with the ``first``."""
+
     first: int
     """From 0, for January."""
     months: int
@@ -26,7 +28,8 @@ class Season:
 
     @classmethod
     def of(cls, text: Any) -> "Season":
-        """
+        """Read a season from initials, a range of months or one month.
+
         >>> Season.of("djf") == Season.of("December to February")
         True
         """
@@ -43,5 +46,5 @@ class Season:
         )
 
     def in_year(self, year: int) -> str:
-        """Its name, when it begins in this year."""
+        """Name the season that begins in this year, as in "DJF 2020/21"."""
         return f"{self.name} {year}" + f"/{(year + 1) % 100:02}" * (self.first + self.months > 12)

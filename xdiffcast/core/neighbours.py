@@ -10,7 +10,7 @@ _COUNT = 8
 
 
 def on_lattice(shape: tuple[int, ...], axes: list[int], wrapping: list[int], varying: Array) -> Array:
-    """Two cells each way along each of two axes, or four along one; the nearest first."""
+    """List a grid's neighbours, the nearest first: two cells each way along two axes, or four along one."""
     index = np.arange(varying.size).reshape(shape)
     table = []
     for distance in range(1, _COUNT // 2 // len(axes) + 1):
@@ -23,6 +23,7 @@ def on_lattice(shape: tuple[int, ...], axes: list[int], wrapping: list[int], var
 
 
 def _among_varying(found: Array, varying: Array) -> Array:
+    """Turn neighbours (varying cell, neighbour), numbered among the varying cells, into a grid's table."""
     live = np.flatnonzero(varying)
     table = np.tile(np.arange(varying.size), (found.shape[1], 1))
     table[:, live] = live[found].T
@@ -30,13 +31,17 @@ def _among_varying(found: Array, varying: Array) -> Array:
 
 
 def nearest(positions: Array, varying: Array) -> Array:
+    """List each cell's nearest varying neighbours, from their ``positions`` (cell, axis)."""
     count = min(_COUNT, int(varying.sum()) - 1)
     found = KDTree(positions[varying]).query(positions[varying], range(1, count + 2))[1]
     return _among_varying(found[:, 1:], varying)
 
 
 def most_correlated(anomalies: Array, varying: Array) -> Array:
-    """``anomalies`` is (row, varying cell). Of two equally alike, the one with more data in common is the better."""
+    """List each cell's most correlated neighbours, from ``anomalies`` (row, varying cell).
+
+    Holes count as zero, so of two that are equally alike, the one with more data in common is preferred.
+    """
     filled = np.nan_to_num(anomalies).astype(float)
     filled /= np.linalg.norm(filled, axis=0) + 1e-300
     likeness = np.abs(filled.T @ filled).round(5)

@@ -45,7 +45,7 @@ def _sample(field: Array, points: Array, periodic: tuple[bool, bool], result: Ar
 
 @saved("raster")
 class Raster:
-    """Its cells are the canonical ones, row by row. Past an edge that is not periodic, a field stays as it is there."""
+    """A grid whose cells are numbered row by row. Past an edge that is not periodic, a field is constant."""
 
     height: int
     width: int
@@ -63,17 +63,17 @@ class Raster:
         return self.height * self.width
 
     def points(self, cells: Array | None = None) -> Array:
-        """(2, cell): their y and x."""
+        """Give the y and x (2, cell) of some cells, or of all."""
         return np.array(np.divmod(np.arange(self.cells) if cells is None else cells, self.width), np.float32)
 
     def shifted(self, axis: int, by: int) -> Array:
-        """The index so many cells on from each, along an axis."""
+        """Give the index that lies ``by`` cells on from each along an axis."""
         size = self.shape[axis]
         index = np.arange(size) + by
         return index % size if self.periodic[axis] else index.clip(0, size - 1)
 
     def smooth(self, field: Array, spacing: int) -> Array:
-        """By the weights 1, 2, 1 along each axis, at this spacing."""
+        """Smooth a field by the weights 1, 2, 1 along each axis, with this spacing between them."""
         require_fitting(field.shape[:2] == self.shape)
         rows, columns = (np.array([self.shifted(axis, by) for by in (-spacing, spacing)]) for axis in range(2))
         columns = (columns[..., None] * field.shape[2] + np.arange(field.shape[2])).reshape(2, -1)
@@ -83,7 +83,7 @@ class Raster:
         return result.reshape(field.shape)
 
     def pyramid(self, field: Array, levels: int) -> list[Array]:
-        """The field, and so many ever smoother copies: the à trous transform (Holschneider et al. 1989).
+        """Make the field and ever smoother copies of it: the à trous transform (Holschneider et al. 1989).
 
         Level k is nearly a Gaussian blur of variance (4^k - 1) / 6 cells squared.
         """
@@ -93,7 +93,7 @@ class Raster:
         return found
 
     def sample(self, field: Array, points: Array) -> Array:
-        """(point, channel): bilinearly, at points (2, point)."""
+        """Interpolate a field bilinearly at ``points`` (2, point). The result is (point, channel)."""
         require_fitting(field.shape[:2] == self.shape and len(points) == 2)
         result = np.empty((points.shape[1], field.shape[2]), np.float32)
         periodic = tuple(map(bool, self.periodic))
@@ -101,7 +101,7 @@ class Raster:
         return result
 
     def outside(self, points: Array) -> Array:
-        """How many cells each point lies beyond the edges."""
+        """Measure how many cells each of the ``points`` (2, ...) lies beyond the edges."""
         distance = np.zeros(points.shape[1:], np.float32)
         for along, size, periodic in zip(points, self.shape, self.periodic):
             if not periodic:
@@ -109,7 +109,7 @@ class Raster:
         return distance
 
     def filled(self, field: Array) -> Array:
-        """With each NaN replaced by the mean of the values near it, or far from any, by zero."""
+        """Replace each NaN by the mean of the values near it, or by zero if it is far from any."""
         missing = np.isnan(field)
         if not missing.any():
             return field

@@ -39,34 +39,40 @@ class Track:
 
 
 def complete_rows(values: Array) -> Array:
+    """Tell which rows of ``values`` (row, column) have no NaN."""
     return np.asarray(np.isfinite(values).all(axis=1))
 
 
 def run_lengths(present: Array) -> Array:
-    """How many consecutive steps are present, up to and including each one."""
+    """Count the consecutive steps that are present, up to and including each one along the first axis."""
     position = np.arange(len(present)).reshape(-1, *[1] * (present.ndim - 1))
     return position - np.maximum.accumulate(np.where(present, -1, position), axis=0)
 
 
 def take_rows(values: Array, rows: Array) -> Array:
-    """``values[rows]``, with NaN for rows outside the record."""
+    """Take ``values[rows]``, with NaN for rows outside the record."""
     taken = values.take(rows, axis=0, mode="clip")
     taken[(rows < 0) | (rows >= len(values))] = np.nan
     return taken
 
 
 def as_complex(columns: Array) -> Array:
+    """Join pairs of real columns into complex ones."""
     return columns[..., 0::2] + 1j * columns[..., 1::2]
 
 
 def as_real(values: Array) -> Array:
+    """Split complex columns into pairs of real ones."""
     if not np.iscomplexobj(values):
         return values
     return np.ascontiguousarray(values).view(values.real.dtype)
 
 
 def lagged_products(values: Array, lags: int) -> tuple[Array, Array]:
-    """The sums of x(t + h) conj x(t) for h = 0..lags in each column, and the number of pairs in each."""
+    """Sum x(t + h) conj x(t) in each column of ``values`` (step, column), for h from 0 to ``lags``.
+
+    Returns the sums and the number of pairs in each, both (lag, column).
+    """
     present = np.isfinite(values)
     size = scipy.fft.next_fast_len(len(values) + lags + 1, real=True)
 
@@ -83,7 +89,7 @@ def lagged_products(values: Array, lags: int) -> tuple[Array, Array]:
 
 
 def decorrelation_steps(anomalies: Array, longest: int) -> int:
-    """The lag after which the envelope of the pooled autocorrelation stays below 1/e for as long again."""
+    """Find the lag from which the pooled autocorrelation's size stays below 1/e for as long again."""
     sums, _ = lagged_products(anomalies, longest)
     size = np.abs(sums).sum(axis=1)
     for lag in range(1, longest):
@@ -93,13 +99,13 @@ def decorrelation_steps(anomalies: Array, longest: int) -> int:
 
 
 def standardise(values: Array, width: int) -> tuple[Array, Array]:
-    """Each column's mean and scale; the ``width`` columns of a mode share one scale."""
+    """Find each column's mean and scale. The ``width`` columns of a mode share one scale."""
     variance = np.nanvar(values, axis=0).reshape(-1, width).mean(axis=1)
     return np.nanmean(values, axis=0), np.sqrt(np.where(variance > 0, variance, 1.0)).repeat(width)
 
 
 def interpolate_leads(grid: Array, values: Array, leads: Array) -> Array:
-    """``values`` (lead, ...) known at ``grid``, at other leads; constant outside it."""
+    """Interpolate ``values`` (lead, ...) from the leads ``grid`` to others, constant beyond its ends."""
     position = np.interp(leads, grid, np.arange(len(grid)))
     below = position.astype(int)
     dtype = "c8" if np.iscomplexobj(values) else "f4"
@@ -111,31 +117,32 @@ def interpolate_leads(grid: Array, values: Array, leads: Array) -> Array:
 
 
 def lead_nearness(leads: Array, octaves: float) -> Array:
-    """(lead, lead): Gaussian weights in the logarithm of the lead, by which leads lend each other evidence."""
+    """Make Gaussian weights (lead, lead) in the lead's logarithm, by which leads lend each other evidence."""
     return np.exp(-0.5 * (np.subtract.outer(np.log2(leads), np.log2(leads)) / octaves) ** 2)
 
 
 def lead_knots(series: Array, shares: Array, required: Array) -> Array:
-    """The leads at which to fit, up to the last of ``required``, so that those between can be interpolated.
+    """Choose the leads at which to fit, up to the last of ``required``, so that the rest can be interpolated.
 
     A lead is added wherever a straight line misses the autocorrelation of ``series`` (step, column), so an
     oscillation keeps every lead and a slow decay few.
     """
-    reach = int(required[-1])
-    sums, pairs = lagged_products(series, reach)
+    max_lead = int(required[-1])
+    sums, pairs = lagged_products(series, max_lead)
     correlation = sums / np.maximum(sums[0].real, 1e-30) * np.sqrt(shares / shares.sum())
     tolerance = _KNOT_TOLERANCE + 1 / np.sqrt(max(pairs[0].max(), 1))
-    knots = np.union1d(required, np.arange(1, min(reach, _EVERY_LEAD_TO) + 1))
-    leads = np.arange(1, reach + 1)
-    while (
-        miss := np.linalg.norm(interpolate_leads(knots, correlation[knots], leads) - correlation[1:], axis=1)
-    ).max() > tolerance:
+    knots = np.union1d(required, np.arange(1, min(max_lead, _EVERY_LEAD_TO) + 1))
+    leads = np.arange(1, max_lead + 1)
+    while True:
+        interpolated = interpolate_leads(knots, correlation[knots], leads)
+        miss = np.linalg.norm(interpolated - correlation[1:], axis=1)
+        if not miss.max() > tolerance:
+            return knots
         knots = np.union1d(knots, leads[miss.argmax()])
-    return knots
 
 
 def named(**fields: Array) -> Array:
-    """Arrays that share their first axis, as one array of records. A forecaster's states are such arrays."""
+    """Pack arrays that share their first axis into one array of records, as a forecaster's states are."""
     dtype = np.dtype([(name, part.dtype, part.shape[1:]) for name, part in fields.items()], align=True)
     records = np.empty(len(next(iter(fields.values()))), dtype)
     for name, part in fields.items():

@@ -17,6 +17,6 @@ def each(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Resu
 
 
 def as_tasks(function: Callable[[Item], Result], items: Iterable[Item], label: str) -> list[Result]:
-    """As ``each``, for calls that take seconds and change nothing. They may go to a cluster, and show a bar."""
+    """Do as ``each`` does, for calls that take seconds and change nothing. They may go to a cluster."""
     mapper = TASK_MAPPER.get()
     return each(function, items) if mapper is None else mapper(function, list(items), label)

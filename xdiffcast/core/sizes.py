@@ -5,6 +5,7 @@ from typing import Any
 
 
 def bytes_held(value: Any) -> int:
+    """Add up the bytes of the arrays in a value, through any dataclasses and containers."""
     if is_dataclass(value):
         return sum(bytes_held(getattr(value, field.name)) for field in fields(value))
     if isinstance(value, list | tuple):
@@ -15,7 +16,7 @@ def bytes_held(value: Any) -> int:
 
 
 class Sized:
-    """For dataclasses that pass between tasks. A cluster spills, and avoids moving, only what it knows to be large."""
+    """A base for dataclasses that pass between tasks. A cluster spills only what it knows to be large."""
 
     def __sizeof__(self) -> int:
         return bytes_held(self)

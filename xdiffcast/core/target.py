@@ -19,7 +19,7 @@ HOWS = {"mean": "mean", "sum": "sum", "max": "maximum", "min": "minimum"}
 
 
 def _read_leads(leads: Any) -> Array:
-    """Ascending step counts."""
+    """Read the ``leads`` argument as ascending step counts."""
     listed = np.iterable(leads)
     steps = np.asarray(
         leads[:: max(len(leads) - 1, 1)] if isinstance(leads, range) and len(leads) > _MOST_STEPS else leads
@@ -39,6 +39,8 @@ def _read_leads(leads: Any) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Target:
+    """The leads, and how each one's window of steps is combined."""
+
     leads: Array
     """Ascending step counts."""
     window: int = 1
@@ -53,7 +55,7 @@ class Target:
     def of(
         cls, leads: Any, window: Any = 1, how: Any = "mean", season: Any = None, anomaly: Any = False, spell: Any = None
     ) -> "Target":
-        """From a caller's keywords."""
+        """Check a caller's keywords, and make their target."""
         steps = whole_number("window", 1 if window is None else window, 1)
         if steps > _MOST_STEPS:
             raise ValueError(f"window={steps} is not valid: it counts the record's own steps, up to {_MOST_STEPS}.")
@@ -76,12 +78,12 @@ class Target:
 
     @property
     def windows(self) -> Array:
-        """(lead, step of the window), counted from the init."""
+        """The steps (lead, step of the window) of each window, counted from the init."""
         return self.leads[:, None] + np.arange(self.window)
 
     @property
     def steps(self) -> Array:
-        """Every lead in every window."""
+        """Every step that is in some window, ascending."""
         return np.unique(self.windows)
 
     @property
@@ -96,7 +98,7 @@ class Target:
         return replace(self, leads=self.leads[span])
 
     def combine(self, by_step: Iterable[Any], lengths: Iterable[Any] | None = None) -> Any:
-        """From the values at each step of a window. Forecasts, normals and the truth all come through here.
+        """Combine the values at each step of a window. Forecasts, normals and the truth all come through here.
 
         The sum of a rate takes the ``lengths`` of the steps.
         """
@@ -107,19 +109,19 @@ class Target:
         return total / self.window if self.how == "mean" and self.window > 1 else total
 
     def by_step(self, values: Array) -> Iterable[Array]:
-        """From ``steps`` along the second axis, to the leads at each step of their windows in turn."""
+        """Split values (init, step, ...) into one array (init, lead, ...) for each step of the window."""
         places = np.searchsorted(self.steps, self.leads)
         return [values] if self.window == 1 else (values[:, places + step] for step in range(self.window))
 
     def of_steps(self, values: Array, lengths: Array | None = None) -> Array:
-        """From ``steps`` to the leads, along the second axis. The lengths are by (init, lead, step of the window)."""
+        """Combine values (init, step, ...) into (init, lead, ...), with any lengths (init, lead, window)."""
         if lengths is None:
             return self.combine(self.by_step(values))
         shape = (self.window, *lengths.shape[:2], *[1] * (values.ndim - 2))
         return self.combine(self.by_step(values), np.moveaxis(lengths, 2, 0).reshape(shape).astype(values.dtype))
 
     def has_spell(self, happened: Iterable[Any]) -> Any:
-        """Whether so many of a window's steps in a row are true."""
+        """Tell whether ``spell`` of a window's steps in a row are true."""
         run = 0
         found = False
         for step in happened:

@@ -19,7 +19,7 @@ _PACKAGE = os.path.dirname(os.path.dirname(__file__))
 
 
 def as_strings(labels: Array) -> Array:
-    """NumPy's variable-width strings, which Zarr gives, refuse a plain ``astype(str)``."""
+    """Convert labels to fixed-width text. Zarr's variable-width strings refuse a plain ``astype(str)``."""
     return (labels.astype(object) if labels.dtype.kind == "T" else labels).astype(str)
 
 

@@ -1,23 +1,23 @@
-"""The paper's diffusion basis (Berry and Harlim 2016, appendix A, as corrected in docs/method.md).
+"""Bases of smooth functions on the training states, and the shift operator that acts on them.
 
-The leading eigenfunctions of the kernel exp(-|x - y|^2 / (4 eps rho(x) rho(y))), whose bandwidth rho is a power of
-the estimated density. Once normalised, it approximates the generator of a gradient flow with that density.
+A state is a delay vector x(t), x(t - 1), ..., x(t - lags). There are two bases.
 
-Automatic choice of a kernel's bandwidth, and the intrinsic dimension that comes with it.
+The exact basis is the paper's (Berry and Harlim 2016, appendix A, as corrected in docs/method.md). It is the leading
+eigenfunctions of the kernel
 
-The kernel's sum T(eps) over all pairs grows as eps^(d / 2) where it resolves the manifold. So eps is taken where
-d log T / d log eps is largest, and d is twice that slope (Coifman et al. 2008; Berry and Harlim 2016, appendix A).
+    K(x, y) = exp(-|x - y|^2 / (4 eps rho(x) rho(y)))
 
-A diffusion basis from a bistochastic kernel between the points and a few landmarks (Coifman and Hirn 2013).
+whose bandwidth rho is the estimated density to the power -1/2. Once normalised, K approximates the generator of a
+gradient flow with that density. The sum T(eps) of K over all pairs grows as eps^(d / 2) where K resolves a manifold of
+dimension d. So eps is taken where d log T / d log eps is largest, and d is twice that slope (Coifman et al. 2008).
 
-With K's rows scaled to sum to 1 and its columns by the root of their mean, its left singular vectors are orthonormal
-under the plain mean, and the first is constant.
+The landmark basis is the left singular vectors of a kernel between the states and a few random landmarks (Coifman and
+Hirn 2013). Its rows are scaled to sum to 1, and its columns by the root of their mean. The functions are then
+orthonormal under the plain mean, and the first is constant.
 
-Delay coordinates.
+The shift operator is one step of the dynamics, acting on a density's coefficients (Berry, Giannakis and Harlim 2015):
 
-The shift operator: one step of the dynamics, acting on the coefficients of a density.
-
-A[j, l] is the weighted mean over i of phi_j(x_(i + 1)) phi_l(x_i) (Berry, Giannakis and Harlim 2015).
+    A[j, l] = the weighted mean over i of phi_j(x(i + 1)) phi_l(x(i))
 """
 
 from typing import Annotated
@@ -49,6 +49,8 @@ _LOWEST_EXPONENT = -30.0
 
 @saved("exact_basis")
 class ExactBasis:
+    """The paper's basis, which is known only at the training points."""
+
     functions: Annotated[Array, "point function"]
     """Orthonormal under mean(weights * f * g); the first is 1."""
     weights: Annotated[Array, "point"]
@@ -57,17 +59,17 @@ class ExactBasis:
     dimension: float
 
     def evaluate(self, points: Array) -> tuple[Array, Array]:
-        """The functions and weights at the training points."""
+        """Give the functions (point, function) and the weights, which are those of the training points."""
         return self.functions, self.weights
 
 
 def memory_needed(points: int) -> int:
-    """Bytes at the peak, which is the dense eigensolver: a matrix, its workspace and the basis."""
+    """Give the exact basis's peak bytes, which are the dense eigensolver's matrix, workspace and result."""
     return 16 * points**2
 
 
 def _nearest(points: Array, count: int) -> tuple[Array, Array]:
-    """Indices and squared distances of each point's nearest neighbours, itself first."""
+    """Find each point's nearest neighbours, itself first, and their squared distances. Both are (point, count)."""
     index = np.empty((len(points), count), np.intp)
     squared = np.empty((len(points), count))
     for rows in blocks(len(points), 256):
@@ -81,7 +83,7 @@ def _nearest(points: Array, count: int) -> tuple[Array, Array]:
 
 
 def _pilot_bandwidth(squared: Array) -> Array:
-    """Root mean square distance to the nearest distinct points, so that ties cannot make it zero."""
+    """Find each point's RMS distance to its nearest distinct points, so that ties cannot make it zero."""
     distinct = squared > 0
     used = distinct & (distinct.cumsum(axis=1) <= _BANDWIDTH_NEIGHBOURS)
     radius = np.sqrt((squared * used).sum(axis=1) / np.maximum(used.sum(axis=1), 1))
@@ -89,7 +91,10 @@ def _pilot_bandwidth(squared: Array) -> Array:
 
 
 def exact_basis(points: Array, size: int, neighbours: int = 512) -> ExactBasis:
-    """The leading ``size`` eigenfunctions of the gradient flow whose invariant measure the points sample."""
+    """Compute the paper's leading ``size`` eigenfunctions on ``points`` (point, coordinate).
+
+    The kernel is kept for each point's nearest ``neighbours``.
+    """
     count = len(points)
     scale = float(np.sqrt(points.var(axis=0).mean())) or 1.0
     index, squared = _nearest((points - points.mean(axis=0)).astype(float) / scale, min(neighbours, count))
@@ -144,7 +149,7 @@ def _constant_first(vectors: Array, constant: Array) -> Array:
 
 
 def tune_bandwidth(scaled: Array) -> tuple[float, float]:
-    """The epsilon at which sum(exp(-scaled / epsilon)) grows fastest, and twice that power.
+    """Find the epsilon at which sum(exp(-scaled / epsilon)) grows fastest, and the intrinsic dimension.
 
     The sum is taken over a logarithmic histogram, so the distances are read once.
     """
@@ -159,7 +164,7 @@ def tune_bandwidth(scaled: Array) -> tuple[float, float]:
 
 
 def choose_landmarks(points: Array, count: int, seed: int) -> Array:
-    """Up to ``count`` distinct points, at random. A smaller count gives the start of the same list."""
+    """Pick up to ``count`` distinct points at random. A smaller count gives the start of the same list."""
     shuffled = np.random.default_rng(seed).permutation(len(points))[: 8 * count]
     _, first = np.unique(points[shuffled], axis=0, return_index=True)
     return shuffled[np.sort(first)[:count]]
@@ -167,7 +172,7 @@ def choose_landmarks(points: Array, count: int, seed: int) -> Array:
 
 @saved("landmark_kernel")
 class LandmarkKernel:
-    """exp(-|y - l|^2 / (r(y) r(l))) with rows that sum to 1, where r is the distance to near landmarks."""
+    """The kernel exp(-|y - l|^2 / (r(y) r(l))), where r is the distance to the nearest landmarks l."""
 
     landmarks: Annotated[Array, "landmark coordinate"]
 
@@ -185,6 +190,7 @@ class LandmarkKernel:
         return np.concatenate([self._radii(squared_distances(part, self.landmarks)) for part in parts])
 
     def __call__(self, points: Array) -> Array:
+        """Evaluate the kernel (point, landmark) at ``points`` (point, coordinate). Its rows sum to 1."""
         kernel = np.empty((len(points), len(self.landmarks)), np.float32)
         for rows in blocks(len(points), _CACHE_CELLS // len(self.landmarks)):
             block = squared_distances(points[rows].astype(np.float32), self.landmarks)
@@ -197,7 +203,7 @@ class LandmarkKernel:
         return kernel
 
     def dimension(self, points: Array) -> float:
-        """The intrinsic dimension, from how the kernel's sum grows with its bandwidth."""
+        """Estimate the intrinsic dimension, from how the kernel's sum grows with its bandwidth."""
         distances = squared_distances(points[:: max(1, len(points) // 400)], self.landmarks)
         scaled = distances / (self._radii(distances)[:, None] * self._landmark_radii)
         scaled[:, 0] = np.where(scaled.min(axis=1) < 1e-3, scaled[:, 0], 0)  # each point sees itself once
@@ -206,6 +212,8 @@ class LandmarkKernel:
 
 @saved("landmark_basis")
 class LandmarkBasis:
+    """The landmark kernel's singular functions, which can be evaluated anywhere."""
+
     kernel: LandmarkKernel
     projection: Annotated[Array, "landmark function"]
     """From kernel rows to functions that are orthonormal under the sample mean; the first is 1."""
@@ -216,7 +224,7 @@ class LandmarkBasis:
         return {"landmark": len(self.kernel.landmarks)}
 
     def evaluate(self, points: Array) -> tuple[Array, Array]:
-        """The functions, and their unit weights, at any points."""
+        """Give the functions (point, function) at any points, and their weights, which are 1."""
         functions = np.empty((len(points), self.projection.shape[1]), np.float32)
         for rows in blocks(len(points), 4096):
             np.matmul(self.kernel(points[rows]), self.projection, out=functions[rows])
@@ -225,7 +233,7 @@ class LandmarkBasis:
 
 
 def landmark_basis(points: Array, size: int, landmarks: int, seed: int) -> LandmarkBasis:
-    """Up to ``size`` functions: those that rounding would swamp are left out."""
+    """Compute up to ``size`` functions on ``points`` (point, coordinate), less any that rounding swamps."""
     points = points.astype(np.float32)
     kernel = LandmarkKernel(points[choose_landmarks(points, landmarks, seed)])
     gram = np.zeros((len(kernel.landmarks),) * 2)
@@ -245,22 +253,25 @@ def landmark_basis(points: Array, size: int, landmarks: int, seed: int) -> Landm
 
 
 def window_rows(values: Array, lags: int) -> Array:
-    """The rows whose window of ``lags`` earlier steps spans no gap."""
+    """Find the rows of ``values`` (step, column) whose window of ``lags`` earlier steps spans no gap."""
     return np.flatnonzero(run_lengths(complete_rows(values)) > lags)
 
 
 def delay_vectors(values: Array, rows: Array, lags: int, decay: float) -> Array:
-    """(x(t), exp(-decay) x(t - 1), ...) at each row; ``decay`` is the paper's kappa."""
+    """Make the states (row, coordinate), which are x(t), exp(-decay) x(t - 1) and so on at each of the rows.
+
+    ``decay`` is the paper's kappa.
+    """
     ages = np.arange(lags + 1)
     weights = np.exp(-decay * ages).astype(values.dtype)[:, None]
     return (values[rows[:, None] - ages] * weights).reshape(len(rows), -1)
 
 
 def shift_operator(functions: Array, weights: Array, paired: Array) -> Array:
-    """A[j, l] = mean over i of f_j(i + 1) w(i) f_l(i), where ``paired[i]`` says that i + 1 follows i.
+    """Compute A (function, function), from the ``functions`` (point, function) and their ``weights``.
 
-    The last point of a stretch has no successor, so its mass returns to the climatology. That keeps
-    the total at 1, and the norm at most 1 under unit weights.
+    ``paired[i]`` says that point i + 1 follows point i. The last point of a stretch has no successor, so its mass
+    returns to the climatology. That keeps the total at 1, and the norm at most 1 under unit weights.
     """
     size = functions.shape[1]
     shift = np.zeros((size, size), np.float32)

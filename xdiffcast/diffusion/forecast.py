@@ -1,9 +1,15 @@
-"""The diffusion forecast (Berry, Giannakis and Harlim 2015; Berry and Harlim 2016).
+"""The diffusion forecast and its Bayesian filter (Berry, Giannakis and Harlim 2015; Berry and Harlim 2016).
 
-A density on the training points is a sum of basis functions with coefficients c. A step takes c to A c, for the shift
-operator A, and an observation multiplies the density by its likelihood.
+A density on the training points x_i, relative to the climatological one, is a sum of basis functions:
 
-Fitting one diffusion forecaster.
+    p(x_i) = sum over j of c_j phi_j(x_i)
+
+A step of the forecast takes the coefficients c to A c, for the shift operator A. An observation multiplies p by its
+likelihood, and the product is projected back onto the basis. The forecast of any function f is the mean of w f p over
+the points, for the basis's weights w.
+
+Without a declared noise, the likelihood's variance is a quarter of the error with which the basis represents the newest
+value, kept within 0.2% to 5% of the mode's variance.
 """
 
 from collections.abc import Callable, Iterator
@@ -57,7 +63,7 @@ _LEAST_VARIANCE = 0.05
 
 @saved("diffusion")
 class DiffusionForecaster(Filter):
-    """A state is the coefficients of density / climatological density in the basis."""
+    """The paper's model of one group of modes. A state is a density's coefficients c."""
 
     series: Annotated[Array, "step column"]
     """The training series, standardised."""
@@ -85,6 +91,7 @@ class DiffusionForecaster(Filter):
     def customised(
         self, log_likelihood: LogLikelihood | None, initial_density: Density | None
     ) -> "DiffusionForecaster":
+        """Make a view of the model that uses a caller's likelihood or starting density."""
         view = copy(self)
         view.__dict__.update(self.__dict__)
         view.log_likelihood = log_likelihood
@@ -115,11 +122,13 @@ class DiffusionForecaster(Filter):
         return shift_operator(*self._evaluated, self._paired)
 
     def stabilise(self) -> None:
+        """Pull the shift operator's growing eigenvalues back onto the unit circle, as the paper does."""
         stable = stabilise(self.shift)
         if stable is not self.shift:
             self.stabilised_shift = self.__dict__["shift"] = stable
 
     def first_states(self, count: int) -> Array:
+        """Give ``count`` copies (state, function) of the climatological density."""
         states = np.zeros((count, len(self.basis.eigenvalues)), np.float32)
         states[:, 0] = 1
         return states
@@ -130,6 +139,7 @@ class DiffusionForecaster(Filter):
         return np.repeat(self._project_density(self.initial_density), len(inits), axis=0)
 
     def _project_density(self, density: Density) -> Array:
+        """Turn a caller's density of the newest coordinate into one state (1, function)."""
         values = np.asarray(density(self.centre + self.scale * self.newest), float)
         if values.shape != (len(self.newest),) or not (np.isfinite(values) & (values >= 0)).all():
             raise ValueError(
@@ -152,7 +162,7 @@ class DiffusionForecaster(Filter):
         return (mass / mass.sum())[None] @ self._evaluated[0]
 
     def _log_likelihoods(self, observed: Array) -> Array:
-        """Axes (observation, training point), up to a constant in each row."""
+        """Give log-likelihoods (observation, training point), up to a constant in each row."""
         if self.log_likelihood is not None:
             states = self.centre + self.scale * self.newest
             logs = np.asarray(self.log_likelihood(observed[:, None, :], states[None]), float)
@@ -168,9 +178,18 @@ class DiffusionForecaster(Filter):
 
     @derived
     def _quadratic(self) -> Array:
+        """The terms x and -x^2 / 2, which make the Gaussian log-likelihood one matrix product."""
         return np.vstack([self.newest.T, -0.5 * self.newest.T**2])
 
     def assimilate(self, states: Array, observed: Array, steps: Array) -> Array:
+        """Advance each density one step and apply Bayes' rule (Berry and Harlim 2016, §2.3).
+
+            prior(x_i) = max(sum over j of (A c)_j phi_j(x_i), floor)
+            new c_j is proportional to the sum over i of w_i phi_j(x_i) prior(x_i) likelihood(y | x_i), with c_0 = 1
+
+        ``states`` and the result are (state, function). ``observed`` is (state, column), and NaN where nothing was
+        seen.
+        """
         states = states @ self.shift.T
         functions, weights = self._evaluated
         present = np.isfinite(observed)
@@ -190,7 +209,7 @@ class DiffusionForecaster(Filter):
         return states
 
     def _shifted(self, columns: Array, matrix: Array, leads: Array) -> Iterator[Array]:
-        """``matrix`` to the power of each lead, times ``columns``."""
+        """Yield ``matrix`` to the power of each lead, times ``columns``."""
         for steps in np.diff(leads, prepend=0):
             for _ in range(steps):
                 columns = matrix @ columns
@@ -199,10 +218,12 @@ class DiffusionForecaster(Filter):
 
     @derived
     def _observables(self) -> Array:
+        """The coefficients (function, 2 column) of the newest values, and of their squares."""
         functions, weights = self._evaluated
         return functions.T @ (weights[:, None] * np.hstack([self.newest, self.newest**2])) / len(functions)
 
     def _standard_moments(self, states: Array, leads: Array) -> tuple[Array, Array]:
+        """Forecast the standardised mean and variance, both (state, lead, column)."""
         # Moving a few observables back costs far less than moving every density forward.
         moved = np.hstack(list(self._shifted(self._observables, self.shift.T, leads)))
         both = (states @ moved).reshape(len(states), len(leads), 2, -1)
@@ -218,11 +239,13 @@ class DiffusionForecaster(Filter):
         return self.centre + self.scale * mean, self.scale**2 * variance
 
     def _masses(self, state: Array) -> Array:
+        """Give one state's probability at each training point."""
         functions, weights = self._evaluated
         mass = np.maximum(functions @ state, _PRIOR_FLOOR).astype(float) * weights
         return mass / mass.sum()
 
     def mixtures(self, state: Array, leads: Array, columns: Array) -> list[Mixture]:
+        """Forecast the density of some columns at each lead, as a smooth mixture."""
         mean, variance = (moment[0][:, columns] for moment in self.moments(state[None], leads))
         densities = self._shifted(state, self.shift, leads)
         points = self.newest[:, columns]
@@ -279,6 +302,7 @@ def fit_diffusion(
     neighbours: int = 512,
     spin_up: int | None = None,
 ) -> DiffusionForecaster:
+    """Fit the diffusion forecast to one group of modes, on the exact basis or on the landmark one."""
     values = problem.track.values
     centre, scale = standardise(values, 1)
     # One scale for the group, so that each mode keeps its share of the geometry.
@@ -310,7 +334,7 @@ def fit_diffusion(
 
 
 def usable_lags(series: Array, lags: int | None) -> int:
-    """The given lags if enough unbroken windows exist; by default 4, or as many as the stretches allow."""
+    """Check that the record has enough unbroken windows for ``lags``. By default take 4, or as many as fit."""
     runs = run_lengths(complete_rows(series))
     if lags is None:
         lags = LAGS
@@ -326,18 +350,19 @@ def usable_lags(series: Array, lags: int | None) -> int:
 
 
 def _resolution(model: DiffusionForecaster) -> Array:
-    """A likelihood variance for exact data: a share of the error with which the basis sees the present."""
+    """Choose a likelihood variance for exact data, from the error with which the basis sees the present."""
     functions, weights = model._evaluated
-    relative_variance = functions @ model._observables[:, : model.newest.shape[1]]
-    resolution = weights @ (relative_variance - model.newest) ** 2 / len(weights)
+    represented = functions @ model._observables[:, : model.newest.shape[1]]
+    resolution = weights @ (represented - model.newest) ** 2 / len(weights)
     return np.clip(0.25 * resolution, 2e-3, 0.05)
 
 
 def _forgetting_steps(model: DiffusionForecaster, values: Array) -> int:
-    """How long two filters with different starts take to agree."""
+    """Count the steps that two filters with different starts take to agree."""
     starts = model.rows[np.linspace(0, len(model.rows) // 2, 6).astype(int)]
     states = model.first_states(2 * len(starts))
-    half, first, longest = len(starts), *_SPIN_UP
+    half = len(starts)
+    first, longest = _SPIN_UP
     for step in range(-3, longest):
         # Only one of each pair sees the first observations.
         observed = take_rows(values, np.tile(starts + step + 3, 2))

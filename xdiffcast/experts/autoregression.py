@@ -1,9 +1,10 @@
-"""A long autoregression of each cell, fitted directly at each lead.
+"""A long autoregression of each cell, fitted directly at each lead h.
 
     forecast(h) = sum over blocks of ages k of a[h, k] mean_k
 
-The newest blocks are single steps, and the older ones ever wider. It serves a cell that has a rhythm or a memory of its
-own, which the field's modes do not share. It is fitted only where such a past explains the errors that are left.
+mean_k is the cell's mean departure over a block of past steps. The newest blocks are single steps, and the older ones
+ever wider. It serves a cell that has a rhythm or a memory of its own, which the field's modes do not share. It is
+fitted only where such a past explains the errors that are left.
 """
 
 from dataclasses import replace
@@ -43,7 +44,7 @@ _PRIOR = Prior(0.5, 0.5)
 
 
 def block_means(series: Array, ends: Array, edges: Array) -> Array:
-    """(cell, end, block): the means of ``series`` (step, cell) over blocks of ages, back from each of ``ends``.
+    """Average ``series`` (step, cell) over blocks of ages back from each of ``ends``, giving (cell, end, block).
 
     A hole takes the last value before it. What comes before the first value counts as zero.
     """
@@ -58,6 +59,8 @@ def block_means(series: Array, ends: Array, edges: Array) -> Array:
 
 @saved("autoregression")
 class Autoregression(FittedExpert):
+    """The fitted coefficients (lead, cell, block of ages), and the ``edges`` of those blocks."""
+
     edges: Annotated[Array, "int: _"]
     leads: Annotated[Array, "int: knot"]
     coefficients: Annotated[Array, "knot cell _"]
@@ -81,7 +84,7 @@ class Autoregression(FittedExpert):
 
 
 def _promising(block: TrainingData, errors: Array, span: int) -> Array:
-    """The columns whose own past explains some of the errors that are left."""
+    """Find the cells whose own past explains some of the ``errors`` (lead, scored row, cell) that are left."""
     rows = screened_rows(len(block.scored))
     ends = block.time.places[block.scored[rows]]
     targets = errors[np.isin(block.leads[: len(errors)], _SCREEN_LEADS)][:, rows].T
@@ -98,6 +101,8 @@ def _promising(block: TrainingData, errors: Array, span: int) -> Array:
 
 
 class ChosenAutoregression(ChosenExpert):
+    """The autoregression has no shared settings, since each cell and lead chooses its own penalty."""
+
     def fit(self, block: TrainingData, errors: Array) -> BlockFit | None:
         time = block.time
         edges = _EDGES[max(_WINDOW_SHARE * time.folds.length, 3) >= _EDGES]
@@ -131,6 +136,6 @@ class ChosenAutoregression(ChosenExpert):
 
 
 def choose_autoregression(sample: Sample) -> list[ChosenExpert]:
-    """A lone series is its own mode, and has had such regressions already."""
+    """Try it on any field. A lone series is its own mode, and has had such regressions already."""
     variable = sample.data.variable
     return [ChosenAutoregression()] if variable.varying_cells > 1 and not variable.is_pooled else []

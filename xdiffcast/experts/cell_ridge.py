@@ -24,6 +24,7 @@ _LARGEST_FACTOR = 4.0
 
 
 def _by_split(left: Array, right: Array, purges: Sequence[Sequence[Split]]) -> Array:
+    """Compute X* Y without each split, and last on all rows, along a new first axis."""
     if not purges:
         return product(left, right)[None]
     sums = FoldProducts.of(left, right, purges[0])
@@ -75,27 +76,28 @@ class CellRidge:
 
     @property
     def squares(self) -> Array:
-        """(fit, ..., cell, feature): each own feature's sum of squares."""
+        """Each own feature's sum of squares (fit, ..., cell, feature)."""
         return np.diagonal(self.sums, axis1=-2, axis2=-1)
 
     def normalised(self) -> "CellRidge":
-        """With a trace of 1, so that cells of any size count alike when they are pooled."""
+        """Scale each cell's equations to a trace of 1, so that cells of any size count alike when pooled."""
         return CellRidge(self.sums * ratio(1, self.squares.sum(axis=-1), 0)[..., None, None])
 
     def mean(self) -> "CellRidge":
-        """Over the cells."""
+        """Average the equations over the cells."""
         return CellRidge(self.sums.mean(axis=-3, keepdims=True))
 
     def pooled(self, others: "CellRidge", share: float) -> "CellRidge":
+        """Mix in other equations, which count ``share`` times as much as these."""
         return CellRidge((self.sums + share * others.sums) * (1 / (1 + share)))
 
     def leading(self, count: int) -> "CellRidge":
-        """With only the first so many features."""
+        """Keep only the first ``count`` features."""
         targets = self.sums[..., :count, self.sums.shape[-2] :]
         return CellRidge(np.concatenate([self.sums[..., :count, :count], targets], axis=-1))
 
     def solve(self, penalty: Array | float, shared_penalty: Array | float = 0.0) -> Array:
-        """The coefficients (fit, ..., cell, feature, target). Those of any shared features come last.
+        """Solve for the coefficients (fit, ..., cell, feature, target). Those of shared features come last.
 
         A penalty is a number, or broadcasts to (fit, ..., cell, feature). A feature that is always zero gets zero.
         """
@@ -116,7 +118,7 @@ class CellRidge:
 
 
 def held_out(features: Array, coefficients: Array, splits: Sequence[Split]) -> Array:
-    """(cell, row, target): each split's held rows of ``features``, forecast by that split's coefficients."""
+    """Forecast (cell, row, target) from ``features`` (cell, row, feature), each row by its split's coefficients."""
     forecasts = np.zeros((*features.shape[:2], coefficients.shape[-1]), np.float32)
     for split, of_split in zip(splits, coefficients):
         rows = as_run(split.held)
@@ -125,11 +127,12 @@ def held_out(features: Array, coefficients: Array, splits: Sequence[Split]) -> A
 
 
 def screened_rows(count: int, most: int = _SCREENED_ROWS) -> Array:
+    """Pick the rows that a screen looks at."""
     return evenly(count, most)
 
 
 def cubic_terms(factors: Array) -> Array:
-    """(cell, row, term): the monomials of (cell, row, factor) up to the third degree."""
+    """Make the monomials (cell, row, term) of ``factors`` (cell, row, factor), up to the third degree."""
     sizes = np.sqrt(np.square(factors).mean(axis=1, keepdims=True))
     factors = ratio(factors, sizes, 0).clip(-_LARGEST_FACTOR, _LARGEST_FACTOR)
     factors = np.concatenate([np.ones_like(factors[..., :1]), factors], axis=2).swapaxes(1, 2)
@@ -138,9 +141,10 @@ def cubic_terms(factors: Array) -> Array:
 
 
 def explained_share(features: Array, targets: Array) -> Array:
-    """(cell, target): the share of the targets' squares that a regression removes from rows that it has not seen.
+    """Measure the share (cell, target) of the targets' squares that a regression removes from unseen rows.
 
-    This is the cheap test of whether an expert is worth fitting in a cell. The rows are in order of date.
+    This is the screen: the cheap test of whether an expert is worth fitting in a cell. The arrays are (cell, row,
+    feature) and (cell, row, target), with the rows in order of date.
     """
     is_early = np.arange(features.shape[1]) < features.shape[1] // 2
     halves = [Split.of(half, half) for half in (is_early, ~is_early)]

@@ -13,7 +13,7 @@ from ..core.types import Array
 
 @dataclass(frozen=True)
 class HistorySpec:
-    """What an expert reads."""
+    """How much of the past an expert reads."""
 
     frames: int = 1
     """The departures at so many steps, up to and including the init."""
@@ -37,12 +37,13 @@ class HistorySpec:
 
 
 def unknown(*shape: int) -> Array:
+    """Make an array of NaN in single precision."""
     return np.full(shape, np.nan, np.float32)
 
 
 @saved("history")
 class History(Sized):
-    """At some steps, each of which is a row. The arrays' last axis is the cell."""
+    """What is remembered at some steps, each of which is a row. The arrays' last axis is the cell."""
 
     steps: Annotated[Array, "int: row"]
     observed: Annotated[Array, "row cell"]
@@ -64,7 +65,7 @@ class History(Sized):
 
     @classmethod
     def blank(cls, step: int, cells: int, spec: HistorySpec) -> "History":
-        """One row, at a step up to which nothing has been seen."""
+        """Make one row, at a step up to which nothing has been seen."""
         means = np.zeros((1, len(spec.scales), cells), np.float32)
         return cls(np.array([step]), unknown(1, cells), unknown(1, spec.frames, cells), means, spec.scales)
 
@@ -74,11 +75,11 @@ class History(Sized):
 
     @property
     def now(self) -> Array:
-        """(row, cell): the departures."""
+        """The newest departures (row, cell)."""
         return self.frames[:, -1]
 
     def running_means(self, scales: Array) -> Array:
-        """(row, scale, cell)"""
+        """Select the running means (row, scale, cell) at these time scales."""
         return self.means[:, [self.scales.index(scale) for scale in scales.tolist()]]
 
     def rows(self, index: Array | slice) -> "History":
@@ -86,7 +87,7 @@ class History(Sized):
         return replace(self, **chosen)
 
     def of_cells(self, cells: Array | slice, frames: int) -> "History":
-        """What an expert is shown: its own cells, and the last so many frames."""
+        """Select what an expert is shown: its own cells, and the last so many frames."""
         drift = None if self.drift is None else self.drift[..., cells]
         last = self.frames[:, -frames:][..., cells]
         return History(self.steps, self.observed[:, cells], last, self.means[..., cells], self.scales, drift)
@@ -128,6 +129,6 @@ def frames_at(earlier: Array, departures: Array, elapsed: Array, kept: Array | s
 
 
 def own_past(history: History, scales: Array) -> Array:
-    """(row, 2 + scale, cell): the departures now and a step before, and their running means."""
+    """Stack the departures now and a step before, and their running means, as (row, 2 + scale, cell)."""
     previous = np.where(np.isnan(history.frames[:, -2]), history.now, history.frames[:, -2])
     return np.concatenate([history.now[:, None], previous[:, None], history.running_means(scales)], axis=1)

@@ -1,10 +1,13 @@
-"""A ridge regression for each cell and lead, on the cell's own past and its neighbours'.
+"""The local regression: a ridge regression for each cell and lead, on the cell's own past and its neighbours'.
 
-With A and b a cell's normal equations scaled to a trace of 1, and A' and b' their means over its block, it solves
+What the leading modes leave out persists and moves. The features are the cell's last two values, three running means,
+and eight neighbours, the nearer four also a step earlier. With A and b a cell's normal equations scaled to a trace of
+1, and A' and b' their means over its block, it solves
 
     (n A + m A') coefficients = n b + m b'
 
-for n steps of data and m pooled steps. That is partial pooling: a short record leans on the other cells.
+for n steps of data and m pooled steps, which validation chooses. That is partial pooling: a
+short record leans on the other cells.
 """
 
 from dataclasses import dataclass, replace
@@ -52,12 +55,12 @@ _CELLS_AT_ONCE = 64
 
 
 def memory_scales(steps_per_year: float | None) -> Array:
-    """Of the running means: a season, a year and four years of months; a spell, a month and a half-year of days."""
+    """Choose the running means' time scales: a season, a year and four years; or of days, up to half a year."""
     return np.array([4.0, 24.0, 200.0] if is_weekly_or_finer(steps_per_year) else [3.0, 12.0, 48.0])
 
 
 def feature_count(scales: int, neighbours: int) -> int:
-    """A cell's last two values and its running means; its neighbours now; and the nearer half of them a step ago."""
+    """Count the last two values, the running means, the neighbours now, and the nearer half a step ago."""
     return 2 + scales + neighbours + neighbours // 2
 
 
@@ -85,6 +88,7 @@ class _Shifts(NamedTuple):
 
 @compiled(fastmath={"contract"})
 def _regress(frames: Array, means: Array, slots: Array, shifts: Any, model: Any, work: Any, result: Array) -> None:
+    """Gather each tile's features and multiply them by its coefficients, into ``result`` (row, lead, cell)."""
     offsets, starts, exceptions, others = shifts
     coefficients, owners = model
     features, weights = work
@@ -137,7 +141,10 @@ def _regress(frames: Array, means: Array, slots: Array, shifts: Any, model: Any,
 
 @saved("cells")
 class CellRegression(FittedExpert):
-    """A value that is missing is replaced by the cell's own; a cell that is missing now has no forecast."""
+    """The fitted local regression.
+
+    A missing feature is replaced by the cell's own value. A cell that is missing at the init has no forecast.
+    """
 
     scales: Annotated[Array, "scale"]
     """Of the running means, in steps."""
@@ -165,7 +172,7 @@ class CellRegression(FittedExpert):
         return _Shifts.of(self.neighbours)
 
     def _at(self, history: History, knots: Array) -> Array:
-        """(row, knot, cell): the forecasts at the leads with these numbers."""
+        """Forecast (row, knot, cell) at the fitted leads with these numbers."""
         frames = np.require(history.frames[:, -2:], np.float32, ["C", "W"])
         means = np.require(history.means, np.float32, ["C", "W"])
         cells = len(self.owners)
@@ -191,6 +198,7 @@ class CellRegression(FittedExpert):
 def _targets(
     anomalies: Array, now: Array, terms: Array, later: Array, weights: Array, kept: Array, targets: Array
 ) -> None:
+    """Fill ``targets`` (cell, lead, row) with the later anomalies, less the drift that was expected of them."""
     for cell in range(len(targets)):
         for lead in range(len(later)):
             result = targets[cell, lead]
@@ -215,18 +223,19 @@ class CellRows:
         self._follows_gap = data.time.elapsed != 1
 
     def parts(self, columns: Array) -> list[Array]:
+        """Cut some columns into parts whose equations stay in cache."""
         size = min(CACHE_VALUES // len(self.data.time), _CELLS_AT_ONCE)
         return [columns[part] for part in blocks(len(columns), size)]
 
     def factors(self, columns: Array) -> Array:
-        """(cell, feature): what brings a neighbour to the cell's own size, so that cells can pool their equations."""
+        """Give factors (cell, feature) that bring each neighbour to the cell's own size, for pooling."""
         neighbours = self.data.neighbours
         others = (np.ones(neighbours.columns.shape) if neighbours.factors is None else neighbours.factors)[:, columns]
         own = np.ones((2 + len(self.scales), len(columns)))
         return np.vstack([own, others, others[: len(others) // 2]]).T.astype(np.float32)
 
     def features(self, columns: Array) -> Array:
-        """(cell, row, feature), zero at the rows where the cell is missing."""
+        """Make the features (cell, row, feature), which are zero at the rows where the cell is missing."""
         others = self.data.neighbours.columns[:, columns]
         now = self._departures[np.vstack([columns, others]).T]
         means = self.data.time.running_means(now[:, 0].T, self.scales).T
@@ -245,7 +254,7 @@ class CellRows:
         return features.swapaxes(1, 2)
 
     def targets(self, columns: Array, leads: Array) -> Array:
-        """(cell, row, lead). Damped persistence stands in for what the record lacks, so that leads share a matrix."""
+        """Make the targets (cell, row, lead). Damped persistence fills gaps, so that leads share a matrix."""
         data = self.data
         later, weights = data.ahead(leads)
         targets = np.empty((len(columns), len(leads), len(data.time)), np.float32)
@@ -265,7 +274,7 @@ class LeadBands:
         self.purges = [time.splits(behind=behind, ahead=leads[band[-1]]) for band in self.bands]
 
     def held_out(self, features: Array, coefficients: Array, rows: Array) -> Array:
-        """(lead, row, cell), from ``CellRidge.solve`` with these purges."""
+        """Forecast (lead, row, cell) each row without its fold, from ``CellRidge.solve`` with these purges."""
         splits = self.time.splits(rows)
         features = features.swapaxes(1, 2).take(rows, axis=2).swapaxes(1, 2)
         parts = [
@@ -280,16 +289,19 @@ def _solve(ridge: CellRidge, pooled: CellRidge, pooled_steps: float, steps: int)
 
 
 def _equations(rows: CellRows, columns: Array, leads: Array, bands: LeadBands) -> tuple[Array, CellRidge]:
+    """Make some cells' features, and their normal equations scaled to a trace of 1."""
     features = rows.features(columns)
     return features, CellRidge.of(features, rows.targets(columns, leads), *bands.purges).normalised()
 
 
 def _mean_equations(rows: CellRows, columns: Array, leads: Array, bands: LeadBands) -> CellRidge:
+    """Average the normal equations of some cells."""
     sums = each(lambda part: _equations(rows, part, leads, bands)[1].sums.sum(axis=1), rows.parts(columns))
     return CellRidge(np.sum(sums, axis=0)[:, None] / len(columns))
 
 
 def _best_pooling(rows: CellRows, columns: Array, leads: Array) -> float:
+    """Choose the pooled steps m that give the least held-out error."""
     data = rows.data
     time = rows.data.time
     if len(columns) == 1:
@@ -313,6 +325,8 @@ def _best_pooling(rows: CellRows, columns: Array, leads: Array) -> float:
 
 @dataclass
 class ChosenCellRegression(ChosenExpert):
+    """The settings that all cells' local regressions share."""
+
     neighbours: Array
     """(neighbour, grid cell)"""
     leads: Array
@@ -351,6 +365,7 @@ class ChosenCellRegression(ChosenExpert):
 
 
 def choose_cell_regression(sample: Sample) -> list[ChosenExpert]:
+    """Choose the leads at which to fit, and how far to pool the cells."""
     data = sample.data
     series = data.few_series
     memory = decorrelation_steps(series, _MAX_LEAD[1])

@@ -34,11 +34,14 @@ _PRIOR = Prior(0.8, 0.5)
 
 
 def _seasons(steps: Array, year: float) -> Array | None:
+    """Give each step's phase of the year, or None without seasons."""
     return steps % year / year if year else None
 
 
 @saved("own_series")
 class OwnSeries(FittedExpert):
+    """One forecaster of a lone series for each cell."""
+
     groups: list[Group]
     """One for each cell."""
     year: float
@@ -65,6 +68,7 @@ class OwnSeries(FittedExpert):
 
 
 def _promising(block: TrainingData, errors: Array) -> Array:
+    """Find the cells in which a cubic of the last values explains some of the ``errors`` (lead, row, cell)."""
     is_network = block.variable.is_network
     rows = screened_rows(len(block.scored)) if is_network else screened_rows(len(block.scored), _ROWS_ON_GRID)
     leads, count = (_SCREEN_LEADS, _DELAYS) if is_network else (_SCREEN_LEADS[:2], _DELAYS - 1)
@@ -82,6 +86,7 @@ def _promising(block: TrainingData, errors: Array) -> Array:
 
 
 def _fit_series(fit: Callable[[Problem], Fit], only_if_deterministic: bool, problem: Problem) -> Fit | None:
+    """Fit one cell's forecaster, or give None if the cell does not suit one."""
     if only_if_deterministic and promising_inputs(problem) is None:
         return None
     try:
@@ -92,6 +97,8 @@ def _fit_series(fit: Callable[[Problem], Fit], only_if_deterministic: bool, prob
 
 @dataclass
 class ChosenOwnSeries(ChosenExpert):
+    """The function that fits a lone series, which is all that the cells share."""
+
     fit_series: Callable[[Problem], Fit]
 
     def fit(self, block: TrainingData, errors: Array) -> BlockFit | None:
@@ -124,6 +131,7 @@ class ChosenOwnSeries(ChosenExpert):
 
 
 def choose_own_series(fit_series: Callable[[Problem], Fit], sample: Sample) -> list[ChosenExpert]:
+    """Try it on any field without noise whose cells have climatologies of their own."""
     variable = sample.data.variable
     suits = variable.nonlinear and variable.varying_cells > 1 and not (variable.is_pooled or variable.is_noisy)
     return [ChosenOwnSeries(fit_series)] if suits else []

@@ -45,7 +45,7 @@ _PRIOR = Prior(0.5, 0.5)
 
 
 def _forecast(coefficients: Array, features: Array, phases: Array) -> Array:
-    """(init, lead, cell), from features (init, feature, cell). Coefficients are interpolated between the windows."""
+    """Forecast (init, lead, cell) from features (init, feature, cell), between the two nearest windows."""
     count = coefficients.shape[1]
     before, share = np.divmod(phases * count, 1)
     first, second = (
@@ -56,6 +56,8 @@ def _forecast(coefficients: Array, features: Array, phases: Array) -> Array:
 
 @saved("periodic_regression")
 class PeriodicRegression(FittedExpert):
+    """The fitted coefficients, for each window of the year."""
+
     year: float
     scales: Annotated[Array, "scale"]
     """Of the running means. Both are in steps."""
@@ -80,10 +82,12 @@ class PeriodicRegression(FittedExpert):
 
 @dataclass
 class ChosenPeriodicRegression(ChosenExpert):
+    """The length of the year in steps, which is all that the cells share."""
+
     year: float
 
     def _promising(self, block: TrainingData, errors: Array) -> Array:
-        """The columns in which the present departure, times the annual waves, explains some of the errors."""
+        """Find the cells whose errors follow the present departure times the annual waves."""
         screened = screened_rows(len(block.scored))
         rows = block.scored[screened]
         leads = np.searchsorted(block.leads, self.year * np.array(_SCREEN_LEADS)).clip(max=len(errors) - 1)
@@ -122,15 +126,15 @@ class ChosenPeriodicRegression(ChosenExpert):
             return fits[-1], means
 
         parts = [columns[part] for part in blocks(len(columns), CACHE_VALUES // len(time))]
-        coefficients, means = (
-            np.concatenate(arrays, axis=2) for arrays in zip(*as_tasks(fit_part, parts, "seasonal regressions"))
-        )
+        fitted = as_tasks(fit_part, parts, "seasonal regressions")
+        coefficients, means = (np.concatenate(arrays, axis=2) for arrays in zip(*fitted))
         forecasts = [ExpertForecast(means[:, [index]]) for index in range(min(len(block.leads), len(leads)))]
         expert = PeriodicRegression(self.year, scales, leads, coefficients)
         return BlockFit(expert, columns, forecasts, 1.5 * leads[-1], [_PRIOR])
 
 
 def choose_periodic_regression(sample: Sample) -> list[ChosenExpert]:
+    """Try it on a daily or weekly record of many years, without noise."""
     year = sample.data.time.seasonal_year(_FEWEST_YEARS)
     suits = _STEPS_PER_YEAR[0] < year < _STEPS_PER_YEAR[1] and not sample.data.variable.is_noisy
     return [ChosenPeriodicRegression(year)] if suits else []

@@ -37,6 +37,7 @@ class InputValues(NamedTuple):
     """By init, if each has a stretch of the values to itself."""
 
     def rows(self, inits: Array) -> Array:
+        """Give the row of the values at each init."""
         return inits - self.first + self.shift
 
 
@@ -55,29 +56,30 @@ class Known:
     """(init, cell): what the experts before this one give at the first lead, to stand in for a missing value."""
 
     def cycle(self, steps: Array) -> Array:
-        """(step, cell): the climatology less its mean."""
+        """Give the climatology less its mean (step, cell)."""
         return self.transform.cycle(steps, self.cells)
 
     def at_cells(self, values: Array) -> Array:
-        """(step, cell), from the columns of an input that is on the same grid."""
+        """Select the expert's cells (step, cell) from the columns of an input that is on the same grid."""
         return values[:, -self.grid_cells :][:, self.cells]
 
 
 class FittedExpert(ABC):
-    """A ``@saved`` class. Its methods may be called from several threads."""
+    """An expert that can forecast. It is a ``@saved`` class, and may be called from several threads."""
 
     name: str
 
     @property
     def needs(self) -> HistorySpec:
+        """How much history it reads."""
         return HistorySpec()
 
     @abstractmethod
     def predict(self, history: History, known: Known, leads: Array) -> ExpertForecast:
-        """Forecast its cells at ascending leads from 1 up."""
+        """Forecast its cells (init, lead, cell), at ascending leads from 1 up."""
 
     def templates(self, history: History, leads: Array, count: int, rngs: list[np.random.Generator]) -> Array | None:
-        """Fields (init, lead, member, cell) whose ranks the members of a pooled field should take, if it has any."""
+        """Make any fields (init, lead, member, cell) whose ranks a pooled field's members should take."""
         return None
 
 
@@ -115,7 +117,10 @@ class ChosenExpert(ABC):
 
     @abstractmethod
     def fit(self, block: TrainingData, errors: Array) -> BlockFit | None:
-        """``errors`` (lead, scored row, cell) are those of the experts before it, and are zero where unknown."""
+        """Fit the cells of a block that the expert suits, or give None if it suits none.
+
+        ``errors`` (lead, scored row, cell) are those of the experts before it, and are zero where unknown.
+        """
 
     @property
     def joined_cells(self) -> Array | None:
@@ -123,7 +128,10 @@ class ChosenExpert(ABC):
         return None
 
     def join(self, parts: list[FittedExpert], owners: Array) -> FittedExpert:
-        """That expert. ``owners`` gives each of its cells' positions among those of the parts, or the nearest's."""
+        """Join the blocks' experts into the one that forecasts ``joined_cells``.
+
+        ``owners`` gives each of those cells' positions among the cells of the parts, or the nearest's.
+        """
         return parts[0]
 
 

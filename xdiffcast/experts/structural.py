@@ -2,8 +2,10 @@
 
     covariance(lag) = weather(lag) + level exp(-lag / 5 years) + season harmonics(lag) + slope age age' + a constant
 
-At each init every model is weighted by its marginal likelihood on that cell's own history, whose scale is integrated
-out. So the level and the seasonal cycle go on being learnt from the observations, and their errors are in the variance.
+A few years of months are too few for validation to choose a seasonal cycle, a drift or a regression. So at each init,
+360 such models are weighted by their marginal likelihoods on the cell's last ten years, with the scale integrated out.
+The level and the seasonal cycle thus go on being learnt from the observations, and their errors are in the variance.
+They take the place of the drift, so ``drift=True`` turns them off, and so does ``noise_variance``.
 """
 
 import itertools
@@ -33,6 +35,8 @@ _FEWEST_STEPS = 12
 
 @saved("structural_models")
 class StructuralModels:
+    """A set of models, with their prior probabilities."""
+
     year: float
     """In steps."""
     parameters: Annotated[Array, "model 8"]
@@ -42,7 +46,7 @@ class StructuralModels:
     log_priors: Annotated[Array, "model"]
 
     def covariances(self, first: Array, second: Array) -> Array:
-        """(model, first, second), between two sets of ages in steps."""
+        """Compute each model's covariances (model, first, second) between two sets of ages in steps."""
         lags, index = np.unique(np.abs(first[:, None] - second) / self.year, return_inverse=True)
         memory, white, smooth, level, slope, season, power, change = self.parameters.T[..., None]
         orders = np.arange(1, max(int(self.year / 2 + 0.01), 1) + 1)
@@ -53,11 +57,14 @@ class StructuralModels:
         return by_lag[:, index.reshape(len(first), -1)] + lines + 300
 
     def whitening(self, ages: Array) -> Array:
-        """(model, age, age): from values to independent innovations. Its corner serves any first few of the ages."""
+        """Compute the matrices (model, age, age) that turn values into independent innovations.
+
+        They are triangular, so a corner of one serves any first few of the ages.
+        """
         return np.tril(np.linalg.inv(np.linalg.cholesky(self.covariances(ages, ages))))
 
     def weights(self, whitening: Array, innovations: Array) -> tuple[Array, Array]:
-        """(model, cell): the posterior probabilities, and the variances of the weather."""
+        """Compute the posterior probabilities and the weather's variances, both (model, cell)."""
         count = innovations.shape[1] - 1
         scales = np.square(innovations).sum(axis=1) / count + 1e-30
         evidence = np.log(np.diagonal(whitening, axis1=1, axis2=2)).sum(axis=1) + self.log_priors
@@ -68,6 +75,8 @@ class StructuralModels:
 
 @saved("structural")
 class Structural(FittedExpert):
+    """The expert, which weighs its models afresh on the last ``memory`` steps at each init."""
+
     models: StructuralModels
     memory: int
 
@@ -81,7 +90,7 @@ class Structural(FittedExpert):
         return self.models.whitening(np.arange(self.memory))
 
     def forecast(self, history: Array, leads: Array) -> Array:
-        """(2, lead, cell): the mean and the variance, from values (step, cell) with the newest last."""
+        """Forecast the mean and the variance (2, lead, cell), from values (step, cell) with the newest last."""
         known = np.isfinite(history[::-1])
         found = np.full((2, len(leads), history.shape[1]), np.nan, np.float32)
         ages = np.flatnonzero(known.any(axis=1))
@@ -143,6 +152,7 @@ _WEIGHTS = (1.0, 0.5)
 
 
 def _all_models(year: float) -> StructuralModels:
+    """List every combination of weather, level, slope and season."""
     rows = [
         (*weather, level, slope, *season)
         for weather, level, slope, season in itertools.product(_WEATHER, (0, 1), (0, 2), _SEASONS)
@@ -152,7 +162,7 @@ def _all_models(year: float) -> StructuralModels:
 
 
 def _likeliest(models: StructuralModels, time: TrainingTime, values: Array) -> StructuralModels:
-    """Those that the cells of ``values`` (row, cell) show, with their shares as the prior."""
+    """Keep the models that the cells of ``values`` (row, cell) show, with their shares as the prior."""
     run = time.runs[0]
     values = values[run]
     values = np.nan_to_num(values - ratio(np.nansum(values, axis=0), np.isfinite(values).sum(axis=0), 0))
@@ -164,10 +174,12 @@ def _likeliest(models: StructuralModels, time: TrainingTime, values: Array) -> S
 
 @dataclass
 class ChosenStructural(ChosenExpert):
+    """The length of the year in steps, which is all that the cells share."""
+
     year: float
 
     def fit(self, block: TrainingData, errors: Array) -> BlockFit:
-        """Nothing is fitted, so each held-out forecast is simply from the steps before it."""
+        """Make each held-out forecast from the steps before it. There is nothing to fit."""
         time = block.time
         cycle = partial(block.variable.transform.cycle, cells=block.cells)
         values = block.departures + cycle(time.steps)
@@ -190,6 +202,7 @@ class ChosenStructural(ChosenExpert):
 
 
 def choose_structural(sample: Sample) -> list[ChosenExpert]:
+    """Try it on a short record of months or seasons."""
     data = sample.data
     if not is_short_and_seasonal(len(data.time), data.time.steps_per_year):
         return []

@@ -28,7 +28,7 @@ _STEPS_PER_YEAR = (3.5, 13)
 
 
 def is_short_and_seasonal(steps: int, steps_per_year: float | None) -> bool:
-    """Whether a record's level and seasonal cycle should go on being learnt after the fit."""
+    """Tell whether a record's level and seasonal cycle should go on being learnt after the fit."""
     year = steps_per_year or 0
     return _STEPS_PER_YEAR[0] < year < _STEPS_PER_YEAR[1] and steps <= _SHORT_YEARS * year
 
@@ -49,7 +49,7 @@ class TrainingTime:
         return len(self.places)
 
     def of_members(self, count: int) -> "TrainingTime":
-        """The first so many."""
+        """Keep the first ``count`` members."""
         rows = slice(count * len(self) // self.members)
         return replace(self, places=self.places[rows], steps=self.steps[rows], members=count)
 
@@ -71,47 +71,47 @@ class TrainingTime:
         return places + (self.steps - self.places)[before]
 
     def seasonal_year(self, fewest_years: float = 0) -> float:
-        """The steps in a year; 0 if there are no seasons, or fewer years than this from which to learn them."""
+        """Give the steps in a year; or 0 without seasons, or with too few years to learn them from."""
         year = self.steps_per_year or 0
         return year if year >= NEARLY_TWO and len(self) >= fewest_years * year else 0.0
 
     def on_track(self, values: Array) -> Array:
-        """Values (row, cell) on the regular axis, with NaN in its gaps."""
+        """Put values (row, cell) on the regular axis, with NaN in its gaps."""
         series = np.full((self.places[-1] + 1, values.shape[1]), np.nan, np.float32)
         series[self.places] = values
         return series
 
     def later(self, rows: Array, lead: int) -> Array:
-        """The rows ``lead`` steps after these, or -1."""
+        """Find the rows ``lead`` steps after these, or -1."""
         wanted = self.places[rows] + lead
         found = np.minimum(np.searchsorted(self.places, wanted), len(self) - 1)
         return np.where(self.places[found] == wanted, found, -1)
 
     def splits(self, rows: Array | slice = slice(None), behind: int = 1, ahead: int = 0) -> list[Split]:
-        """The folds of some rows, as ``Folds.splits`` purges them."""
+        """Cut some rows into folds, purged as by ``Folds.splits``."""
         return self.folds.splits(self.places[rows], behind, ahead)
 
     def running_means(self, values: Array, scales: Array) -> Array:
-        """(row, scale, cell), of values (row, cell). Each member starts from zero."""
+        """Compute running means (row, scale, cell) of values (row, cell). Each member starts from 0."""
         start = np.zeros((len(scales), values.shape[1]))
         means = [running_means(values[run], scales, start, self.elapsed[run]) for run in self.runs]
         return means[0] if len(means) == 1 else np.concatenate(means)
 
 
 class Transform(Protocol):
-    """The way between departures and the variable."""
+    """What an expert may ask of the preprocessor, to go between departures and the variable."""
 
     def cycle(self, steps: Array, cells: Array | slice) -> Array:
-        """(step, cell): the climatology less its mean."""
+        """Give the climatology less its mean (step, cell)."""
 
     def in_own_unit(self, values: Array) -> Array | None:
-        """Differences in the variable's units as departures; None if it is not regressed as it is."""
+        """Turn differences in the variable's units into departures; None if it is not regressed as it is."""
 
     def to_grid(self, departures: Array) -> Array:
-        """From (..., cell) to (..., *grid) in the variable's units, with NaN where it is masked."""
+        """Turn departures (..., cell) into (..., *grid) in the variable's units, with NaN where masked."""
 
     def from_grid(self, values: Array) -> Array:
-        """From (row, *grid) back to (row, cell)."""
+        """Turn (row, *grid) back into departures (row, cell)."""
 
 
 class DriftTerms(NamedTuple):
@@ -199,7 +199,7 @@ class Variable:
 
 @dataclass
 class TrainingData:
-    """Some cells that vary, over all of the record."""
+    """The record of some cells that vary, over all of time."""
 
     variable: Variable
     time: TrainingTime
@@ -218,7 +218,7 @@ class TrainingData:
 
     @property
     def departures(self) -> Array:
-        """(row, cell)"""
+        """The anomalies less the drift (row, cell)."""
         return self.neighbours.departures[:, : len(self.cells)]
 
     @property
@@ -227,22 +227,22 @@ class TrainingData:
 
     @derived
     def few_columns(self) -> Array:
-        """Enough of its cells for a pooled statistic."""
+        """Enough of the cells for a pooled statistic."""
         return evenly(len(self.cells), _POOLED_CELLS)
 
     @derived
     def few_series(self) -> Array:
-        """Their departures on the track."""
+        """The departures (place on the track, cell) of ``few_columns``."""
         return self.time.on_track(self.departures[:, self.few_columns])
 
     @derived
     def autocorrelation(self) -> Array:
-        """Pooled over the cells, by lag up to the longest validated lead."""
+        """The departures' autocorrelation, pooled over the cells, up to the longest lead."""
         sums, pairs = (part.sum(axis=1) for part in lagged_products(self.few_series, LONGEST_LEAD))
         return np.clip(sums / np.maximum(pairs, 1) * pairs[0] / (sums[0] + 1e-300), -1, 1).astype(np.float32)
 
     def autocovariance(self, noise: float) -> Array:
-        """The same times the departures' variance, less that of the observation noise."""
+        """Give the pooled autocovariance by lag, less the observation noise's variance."""
         autocovariance = np.nanmean(self.few_series**2, dtype=float) * self.autocorrelation.astype(float)
         autocovariance[0] = max(autocovariance[0] - noise, *np.abs(autocovariance[1:2]))
         return autocovariance
@@ -252,7 +252,7 @@ class TrainingData:
         return {}
 
     def ahead(self, leads: Array) -> tuple[Array, Array]:
-        """Each row's later rows (lead, row), and the weights (lead, term, row) of its drift's terms."""
+        """Give each row's later rows (lead, row), and the weights (lead, term, row) of its drift's terms."""
         key = leads.tobytes()
         found = self._by_leads.get(key)
         if found is None:
@@ -261,20 +261,20 @@ class TrainingData:
         return found
 
     def expected_drift(self, rows: Array, columns: Array | slice, lead: int) -> Array:
-        """(row, cell)"""
+        """Give the drift (row, cell) that was expected ``lead`` steps after each row."""
         weights = self.ahead(np.array([lead]))[1][0].take(rows, axis=1)
         terms = self.drift.terms[columns].take(rows, axis=2)  # an index would put the rows first in memory
         return np.einsum("str,tr->sr", terms, weights).T
 
     def targets(self, rows: Array, columns: Array | slice, lead: int) -> Array:
-        """(row, cell): what followed, less the drift that was expected; NaN if that or the init is missing."""
+        """Give what followed (row, cell), less the drift that was expected; NaN if either end is missing."""
         later = self.time.later(rows, lead)
         targets = self.anomalies[:, columns][later] - self.expected_drift(rows, columns, lead)
         targets[np.isnan(self.departures[:, columns][rows]) | (later < 0)[:, None]] = np.nan
         return targets
 
     def own_past(self, columns: Array, scales: Array) -> Array:
-        """(row, 2 + scale, cell), as ``history.own_past`` gives it at an init."""
+        """Give the features (row, 2 + scale, cell) that ``history.own_past`` gives at an init."""
         now = self.departures[:, columns]
         previous = np.roll(now, 1, axis=0)
         np.copyto(previous, now, where=np.isnan(previous) | (self.time.elapsed != 1)[:, None])

@@ -30,13 +30,16 @@ _LOCK = threading.RLock()
 
 
 def by_name(experts: Any) -> dict[str, Any]:
-    """Copies of what was passed as ``experts=``, each under the name of its class."""
+    """Copy what was passed as ``experts=``, each under the name of its class."""
     seen: Counter[str] = Counter()
     named = {}
-    for expert in experts if isinstance(experts, list | tuple) else [] if experts is None else [experts]:
+    if not isinstance(experts, list | tuple):
+        experts = [] if experts is None else [experts]
+    for expert in experts:
         if isinstance(expert, type):
             raise ValueError(f"experts= takes objects, and {expert.__name__} is a class. Pass {expert.__name__}().")
-        seen[name := type(expert).__name__] += 1
+        name = type(expert).__name__
+        seen[name] += 1
         if not callable(getattr(expert, "fit", None)):
             raise ValueError(f"The expert {name!r} has no fit method. Give it memory, fit and predict.")
         with _blaming(name, "being copied"):
@@ -46,6 +49,7 @@ def by_name(experts: Any) -> dict[str, Any]:
 
 @contextmanager
 def _blaming(name: str, step: str) -> Iterator[None]:
+    """Run a user's code one call at a time, and name the expert in any error."""
     try:
         with _LOCK:
             yield
@@ -54,7 +58,7 @@ def _blaming(name: str, step: str) -> Iterator[None]:
 
 
 def fit_copy(name: str, original: Any, record: Array, transform: Transform) -> Any:
-    """A copy, since ``fit`` may well change its object and return that."""
+    """Fit a copy of the user's object to ``record`` (step, cell), since ``fit`` may change its object."""
     anomalies = transform.to_grid(record)
     with _blaming(name, "fit"):
         fitted = copy.deepcopy(original).fit(anomalies)
@@ -72,7 +76,7 @@ def fit_copy(name: str, original: Any, record: Array, transform: Transform) -> A
 
 
 def forecast_from(name: str, fitted: Any, series: Array, ends: Array, leads: Array, transform: Transform) -> Array:
-    """(end, lead, cell), from the histories that end at some rows of ``series`` (step, cell).
+    """Forecast (end, lead, cell) from the histories that end at some rows of ``series`` (step, cell).
 
     The expert is given every lead from 1, as one that iterates may expect; but no history whose oldest step is a gap.
     """
@@ -98,6 +102,8 @@ def forecast_from(name: str, fitted: Any, series: Array, ends: Array, leads: Arr
 
 @saved("user_expert")
 class UserExpert(FittedExpert):
+    """A user's fitted object, with the record that fits it again on loading."""
+
     name: str
     memory: int
     """At least 1."""
@@ -118,6 +124,7 @@ class UserExpert(FittedExpert):
         return 1 <= self.memory <= len(self.record)
 
     def restore(self, original: Any, transform: Transform) -> None:
+        """Fit the user's object again, and check that it forecasts as the saved one did."""
         again = self.of(self.name, original, self.record, transform)
         if again.memory != self.memory:
             raise ValueError(
@@ -141,20 +148,20 @@ class UserExpert(FittedExpert):
 
 
 # Every lead costs each fit as many steps, so they reach a tenth of the record, or if it is short, a year of months.
-_REACH_SHARE = 1 / 10
-_REACH = (12, 128)
+_MAX_LEAD_SHARE = 1 / 10
+_MAX_LEAD = (12, 128)
 _LONGEST_SHARE = 1 / 6
 # Nothing is known of it, and it has no weight unless that stands out from chance.
 _PRIOR = Prior(0.0, 1.0, threshold=2.0)
 
 
 def _cross_validated(name: str, original: Any, record: Array, sample: Sample) -> WholeField:
-    """Each fold is hidden from a fresh copy, along with all that its inits forecast."""
+    """Validate the user's object. Each fold, with all that its inits forecast, is hidden from a fresh copy."""
     data = sample.data
     folds = data.time.folds
     transform = data.variable.transform
     expert = UserExpert.of(name, original, record, transform)
-    max_lead = min(np.clip(_REACH_SHARE * folds.length, *_REACH), max(_LONGEST_SHARE * folds.length, 1))
+    max_lead = min(np.clip(_MAX_LEAD_SHARE * folds.length, *_MAX_LEAD), max(_LONGEST_SHARE * folds.length, 1))
     leads = data.leads[data.leads <= max_lead]
     inits = data.time.places[data.scored]
     means = np.empty((len(inits), len(leads), record.shape[1]), np.float32)
@@ -169,6 +176,7 @@ def _cross_validated(name: str, original: Any, record: Array, sample: Sample) ->
 
 
 def choose_user_experts(sample: Sample) -> list[ChosenExpert]:
+    """Fit and validate each of the user's experts, on whole fields."""
     if not sample.user_experts:
         return []
     time = sample.data.time

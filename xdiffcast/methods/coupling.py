@@ -1,4 +1,9 @@
-"""Where the local model applies, and fitting it beside the separate modes."""
+"""Where the local model applies, and fitting it beside the separate modes.
+
+A first look at the record says whether a dim is periodic, and whether an equation shows promise. If it does, the fit
+keeps every Fourier mode and follows no drift. The model is learnt without the last fifth of the record, judged on that
+fifth, and then goes on to learn from it too.
+"""
 
 import math
 from collections.abc import Sequence
@@ -56,7 +61,7 @@ _HINDCAST_ROWS = 200
 
 
 def _glance(record: Record, name: str, recipe: Recipe) -> tuple[Source, Array]:
-    """A variable, and its first steps (step, *canonical grid)."""
+    """Read a variable's first steps (step, *canonical grid). Also give its source."""
     grid = grid_for(record.fields[name], list(record.layout.sizes[name]), recipe.encoding)
     source = Source(record.fields[name], grid, record.steps)
     count = min(max(_GLANCE_VALUES // grid.cells, _GLANCE_STEPS), len(record.steps))
@@ -64,7 +69,7 @@ def _glance(record: Record, name: str, recipe: Recipe) -> tuple[Source, Array]:
 
 
 def _may_be_ring(record: Record, dim: str) -> bool:
-    """Labels that name places or levels, or that are uneven, say that it is not. A longitude speaks for itself."""
+    """Tell whether a dim's labels allow it to be periodic. Places, levels and uneven labels do not."""
     coords = {name: coord for name, coord in record.layout.coords.items() if dim in coord.dims}
     if any(is_horizontal(*pair) or is_vertical(*pair) or names_places(*pair) for pair in coords.items()):
         return False
@@ -77,7 +82,7 @@ def _may_be_ring(record: Record, dim: str) -> bool:
 
 
 def with_rings(recipe: Recipe, record: Record) -> Recipe:
-    """The recipe, with the dims that the record shows to be periodic in every variable that has them."""
+    """Add to the recipe the dims that the record shows to be periodic, in every variable that has them."""
     options = recipe.encoding
     if options.periodic is not None or options.transform != "auto" or options.modes is not None:
         return recipe
@@ -98,7 +103,7 @@ def with_rings(recipe: Recipe, record: Record) -> Recipe:
 
 
 def as_whole_field(recipe: Recipe, record: Record, asked: bool) -> Recipe | None:
-    """The recipe that keeps every mode and no drift, as an equation needs; if the first steps suggest one."""
+    """Make the recipe that keeps every mode and no drift, if the first steps suggest an equation."""
     options = recipe.encoding
     sizes = record.layout.sizes
     if options.modes is not None or options.transform not in ("auto", "fourier"):
@@ -122,18 +127,17 @@ def as_whole_field(recipe: Recipe, record: Record, asked: bool) -> Recipe | None
 
 
 def _lattice(preprocessors: list[Preprocessor]) -> Lattice:
-    """The coarsest grid that holds every mode kept."""
+    """Find the coarsest grid that holds every mode kept."""
     channels = sum(len(preprocessor.basis.live) for preprocessor in preprocessors)
     if not preprocessors[0].basis.shape:
         return Lattice((1,), channels)
-    highest = np.max([np.abs(preprocessor.basis.wavenumbers).max(axis=0) for preprocessor in preprocessors], axis=0)[
-        ::-1
-    ]
+    wavenumbers = np.vstack([preprocessor.basis.wavenumbers for preprocessor in preprocessors])
+    highest = np.abs(wavenumbers).max(axis=0)[::-1]
     return Lattice(tuple(np.minimum(2 * highest + 1, preprocessors[0].basis.shape).tolist()), channels)
 
 
 def _are_few_series(training: TrainingSet) -> bool:
-    """Whether the record could be the state of a small system of equations."""
+    """Tell whether the record could be the state of a small system of equations."""
     is_plain = all(
         not preprocessor.basis.shape
         and preprocessor.columns == preprocessor.grid.cells
@@ -144,7 +148,7 @@ def _are_few_series(training: TrainingSet) -> bool:
 
 
 def obstacle(training: TrainingSet, asked: bool) -> str | None:
-    """Why the local model cannot be fitted, if it cannot."""
+    """Say why the local model cannot be fitted, or give None if it can."""
     preprocessors = training.preprocessors
     if asked or not _are_few_series(training):
         shapes = {preprocessor.basis.shape for preprocessor in preprocessors}
@@ -168,7 +172,7 @@ def obstacle(training: TrainingSet, asked: bool) -> str | None:
 
 
 def _column_map(preprocessors: list[Preprocessor], lattice: Lattice) -> ColumnMap:
-    """From the columns to the anomalies on the lattice, in the variables' own units."""
+    """Make the map from the columns to the anomalies on the lattice, in the variables' own units."""
 
     def fields() -> Any:
         first = 0
@@ -185,7 +189,7 @@ def _column_map(preprocessors: list[Preprocessor], lattice: Lattice) -> ColumnMa
 
 
 def _hidden_noise(observed: Array, lattice: Lattice) -> Array:
-    """At each entry of a field, if it is worth removing."""
+    """Estimate the variance (size,) of noise that was not declared, or give zeros if it is too small to matter."""
     channels = observed.reshape(len(observed), lattice.channels, -1)[:, :, evenly(lattice.points, _NOISE_POINTS)]
     found = np.array([noise_variance(part - np.nanmean(part, axis=0)) for part in channels.swapaxes(0, 1)])
     return np.repeat(found * (found.max() > _LEAST_HIDDEN_NOISE), lattice.points)
@@ -205,7 +209,7 @@ class Fields(NamedTuple):
 
 
 def local_fields(training: TrainingSet, asked: bool) -> Fields | None:
-    """None if the local model does not apply, or shows no promise and was not asked for."""
+    """Standardise the record for the local model. Give None if that does not apply, or shows no promise."""
     if obstacle(training, asked):
         return None
     preprocessors = training.preprocessors
@@ -233,14 +237,14 @@ def local_fields(training: TrainingSet, asked: bool) -> Fields | None:
 
 
 def _declared_noise(preprocessors: list[Preprocessor], lattice: Lattice) -> Array:
-    """At each entry of a field. A coarser lattice holds just a share of it."""
+    """Give the variance (size,) of the declared noise. A coarser lattice holds just a share of it."""
     shares = [lattice.points / math.prod(preprocessor.basis.shape) for preprocessor in preprocessors]
     variances = [(preprocessor.noise or 0) * share for preprocessor, share in zip(preprocessors, shares)]
     return np.repeat(variances, [len(preprocessor.basis.live) * lattice.points for preprocessor in preprocessors])
 
 
 def _with_hindcasts(training: TrainingSet, groups: list[FittedGroup]) -> list[FittedGroup]:
-    """A method that is not validated is judged on its own training record, which errs in its favour."""
+    """Hindcast any method that was not validated on its own training record, which errs in its favour."""
     if any(fitted.held_out is not None for fitted in groups):
         return groups
     rows = np.flatnonzero(complete_rows(training.track.values))
@@ -256,7 +260,7 @@ def _with_hindcasts(training: TrainingSet, groups: list[FittedGroup]) -> list[Fi
 def try_local(
     training: TrainingSet, fields: Fields, groups: list[FittedGroup], asked: bool, progress: bool | None
 ) -> FittedGroup | None:
-    """One group for all modes that blends the local model with ``groups``; unless asked for, only if it pays.
+    """Make one group of all modes that blends the local model with ``groups``. Unless asked for, it must pay.
 
     It is too costly to fit once for every fold, so it is judged on the last, and then goes on to learn from that too.
     """
@@ -265,11 +269,9 @@ def try_local(
     problem = training.problem(training.modes)
     noise = _declared_noise(training.preprocessors, lattice) / scale**2
     hidden = None
-    if (
-        all(preprocessor.noise is None for preprocessor in training.preprocessors)
-        and (noise := _hidden_noise(observed, lattice)).any()
-    ):
-        hidden = columns.column_variances(noise)
+    if all(preprocessor.noise is None for preprocessor in training.preprocessors):
+        noise = _hidden_noise(observed, lattice)
+        hidden = columns.column_variances(noise) if noise.any() else None
     noise_spectrum = columns.noise_spectrum(problem.noise if hidden is None else hidden)
     if lattice.points == 1:  # EOFs that mix series of unlike noise are not independent noises
         noise_spectrum = noise[:, None]

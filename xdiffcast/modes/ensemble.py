@@ -34,33 +34,33 @@ def square_root_update(ensembles: Array, predicted: Array, observed: Array) -> A
 
 
 def more_members(ensemble: Array, count: int, rng: np.random.Generator) -> Array:
-    """An ensemble's own members (member, state), and beyond their number, draws with their mean and covariance."""
+    """Make ``count`` members: an ensemble's own (member, state), then draws with their mean and covariance."""
     mixing = rng.standard_normal((max(count - len(ensemble), 0), len(ensemble))) / np.sqrt(len(ensemble) - 1)
     extra = ensemble.mean(axis=0) + mixing.astype(ensemble.dtype) @ (ensemble - ensemble.mean(axis=0))
     return np.vstack([rng.permutation(ensemble), extra])[:count]
 
 
 class EnsembleFilter(Filter, FieldForecaster):
-    """States have axes (init, member, model state)."""
+    """A filter whose states are ensembles (init, member, model state)."""
 
     @abstractmethod
     def fields_of(self, columns: Array) -> Array:
-        """From anomalies as columns (..., column) to the same at the model's points (..., point)."""
+        """Turn anomalies as columns (..., column) into the same at the model's points (..., point)."""
 
     @abstractmethod
     def columns_of(self, fields: Array) -> Array:
-        """The inverse of ``fields_of``."""
+        """Undo ``fields_of``."""
 
     @abstractmethod
     def step(self, ensembles: Array, lead: int) -> Array:
-        """Ensembles (init, member, state), moved on to ``lead``."""
+        """Move ensembles (init, member, state) one step on, to ``lead``."""
 
     @abstractmethod
     def to_columns(self, ensembles: Array) -> Array:
-        """(init, member, state) to (init, member, column)."""
+        """Turn ensembles (init, member, state) into (init, member, column)."""
 
     def visits(self, states: Array, leads: Array) -> Iterator[Array]:
-        """The columns (init, member, column) at each of the ascending leads."""
+        """Yield the columns (init, member, column) at each of the ascending leads."""
         ensembles = states
         for reached, target in pairwise([0, *leads.tolist()]):
             for lead in range(reached + 1, target + 1):
@@ -68,7 +68,7 @@ class EnsembleFilter(Filter, FieldForecaster):
             yield self.to_columns(ensembles)
 
     def _summed_up(self, columns: Array) -> ModeForecast:
-        """Sums over the members are matrix products, which are several times faster than reductions."""
+        """Take the members' moments at one lead, by matrix products, which beat reductions."""
         members = columns.shape[1]
         ones = np.ones((1, members), columns.dtype)
         mean = ones @ columns / members

@@ -32,6 +32,8 @@ _LEVEL_VALUES = 2**22
 
 
 class Mode(NamedTuple):
+    """One mode of one variable, and the columns that it takes."""
+
     number: int
     """Unique in the model. A wave has the same one whichever were kept."""
     preprocessor: Preprocessor
@@ -55,6 +57,7 @@ class Mode(NamedTuple):
 
 
 def list_modes(preprocessors: list[Preprocessor]) -> list[Mode]:
+    """Number the modes of all variables in turn."""
     modes = []
     number = 0
     column = 0
@@ -68,6 +71,7 @@ def list_modes(preprocessors: list[Preprocessor]) -> list[Mode]:
 
 
 def column_slices(preprocessors: list[Preprocessor]) -> list[slice]:
+    """Give the columns that each variable takes."""
     stops = np.cumsum([preprocessor.columns for preprocessor in preprocessors]).tolist()
     return [slice(stop - preprocessor.columns, stop) for stop, preprocessor in zip(stops, preprocessors)]
 
@@ -113,6 +117,8 @@ class Normal:
 
 @saved("model")
 class ModelState:
+    """A fitted model, as a file holds it."""
+
     recipe: Recipe
     coupling: str
     """The coupling used, once "auto" is resolved."""
@@ -163,7 +169,7 @@ class ModelState:
         return [variable.preprocessor for variable in self.variables]
 
     def with_forcing(self, source: int, steps: Array, values: Array, replaces: bool) -> "ModelState":
-        """With forced levels that follow these values of one input, as ``ForcedTerms.given`` takes them."""
+        """Let the forced levels follow these values of one input, as ``ForcedTerms.given`` takes them."""
         variables = []
         for variable in self.variables:
             climate = variable.preprocessor.climate
@@ -236,7 +242,7 @@ class ModelState:
 
     @derived
     def limits(self) -> Array:
-        """(2, column): beyond these, an observation is outside what was learnt."""
+        """The limits (2, column) beyond which an observation is outside what was learnt."""
         # A mode that holds little variance must stray further before it is worth a warning.
         margins = [1.5 if m.share > 0.05 else 3.0 if m.share > 1e-6 else np.inf for m in self.modes for _ in m.columns]
         return self.centre + np.outer([-1, 1], self.radius * margins)

@@ -41,6 +41,7 @@ class StackEntry:
         return as_run(self.cells)
 
     def shown(self, history: History) -> History:
+        """Select the part of a history that this expert is shown."""
         return history.of_cells(self.index, self.expert.needs.frames)
 
 
@@ -75,6 +76,8 @@ class TrackedBlock(Sized):
 
 @saved("tracker")
 class Tracker:
+    """What follows one variable's observations: its drift, and the experts whose history must be kept."""
+
     drift: Drift | None
     stack: list[StackEntry]
     """In the order in which they move the modes' forecast. The first is the cells' regression."""
@@ -98,11 +101,11 @@ class Tracker:
 
     @property
     def depth(self) -> int:
-        """How many fields the history at one step is as large as."""
+        """The number of fields that the history at one step is as large as."""
         return sum(math.prod(values.shape[:-1]) for values in self.fresh(0, 0).arrays.values())
 
     def fresh(self, step: int, cells: int) -> History:
-        """Just before the first step of observations that have no history."""
+        """Make the history just before the first ``step`` of observations that have none."""
         history = History.blank(step - 1, cells, self.needs)
         history.drift = None if self.drift is None else self.drift.before(step)[None]
         if self.stack:
@@ -118,13 +121,13 @@ class Tracker:
         return replace(self, drift=drift, end=None)
 
     def moving_mean(self, history: History, leads: Array) -> Array | float:
-        """The drift (row, lead, cell) that is expected."""
+        """Forecast the drift (row, lead, cell)."""
         if self.drift is None or history.drift is None:
             return 0.0
         return self.drift.rule.ahead(history.drift, history.steps, leads)
 
     def _through(self, before: History, anomalies: Array, steps: Array, kept: Array) -> TrackedBlock:
-        """The history is kept at some rows, the last among them."""
+        """Follow ``anomalies`` (row, cell), and keep the history at the rows ``kept``, the last among them."""
         departures = anomalies
         states = None
         upcoming: Array | float = 0.0
@@ -147,9 +150,8 @@ class Tracker:
         # The spread follows the first expert's errors, so it forecasts from every row.
         pairs = frames_at(before.frames[0, -2:], now, elapsed, slice(None))
         first: Any = self.stack[0].expert
-        expected = first.predict(History(steps, anomalies, pairs, means, before.scales), None, np.ones(1, int)).mean[
-            :, 0
-        ]
+        at_every_row = History(steps, anomalies, pairs, means, before.scales)
+        expected = first.predict(at_every_row, None, np.ones(1, int)).mean[:, 0]
         expected += upcoming
         history.expected = expected[kept]
         errors = np.concatenate([np.asarray(before.expected), expected[:-1]], dtype=np.float32)
@@ -159,7 +161,7 @@ class Tracker:
         return TrackedBlock(history.rows(np.array([-1])), departures, history)
 
     def update_history(self, before: History, anomalies: Array, steps: Array, wanted: Array = _NONE) -> TrackedBlock:
-        """Go through a block in time order, keeping the history at the ``wanted`` steps."""
+        """Follow a block of ``anomalies`` (row, cell) in time, and keep the history at ``wanted`` steps."""
         resumed = self._rows_to_end(steps)
         parts = []
         cuts = np.unique([0, resumed, len(steps)])
@@ -179,7 +181,7 @@ class Tracker:
         return TrackedBlock(before, departures, History.join([part.wanted for part in parts]))
 
     def _rows_to_end(self, steps: Array) -> int:
-        """Observations that run through the step of ``end`` take up from there all that training remembered."""
+        """Count the rows up to the end of training. From there on, all that training remembered is taken up."""
         if self.end is None or self.end.steps[0] not in steps:
             return 0
         return int(np.searchsorted(steps, self.end.steps[0])) + 1

@@ -14,7 +14,7 @@ from .parallel import read, share, task, together
 
 
 def time_blocks(data: Any, rows: int) -> list[tuple[slice, Delayed]]:
-    """A dask array (member, time, *grid) as blocks of one member, about ``rows`` steps and the whole grid.
+    """Cut a dask array (member, time, *grid) into blocks of one member, about ``rows`` steps and the whole grid.
 
     They are cut to suit its own chunks, and share one graph, so that a chunk of several members is read once.
     """
@@ -34,7 +34,7 @@ def time_blocks(data: Any, rows: int) -> list[tuple[slice, Delayed]]:
 
 
 def from_tasks(pieces: Sequence[Delayed], chunks: Sequence[Sequence[int]], dtype: Any, part: str | None = None) -> Any:
-    """A dask array from the tasks of its chunks, in row-major order. ``part`` picks from tasks that return dicts."""
+    """Make a dask array from its chunks' tasks, in row-major order. ``part`` picks from tasks that return dicts."""
     import dask.array
     from dask.highlevelgraph import HighLevelGraph
 
@@ -50,7 +50,7 @@ def _pick(result: Any, part: str | None) -> Array:
 
 
 def map_rows(function: Callable[[Array], Array], data: Any, rows: int, trailing: Sequence[int], dtype: Any) -> Any:
-    """``function`` over blocks of an array's first axis, lazily if the array is lazy."""
+    """Apply ``function`` to blocks of an array's first axis, lazily if the array is lazy."""
     if isinstance(data, np.ndarray):
         size = len(data) * math.prod(trailing) * np.dtype(dtype).itemsize
         require_room_for_result(size, "Call this on .chunk() of the data, to get a lazy result.")
@@ -72,7 +72,7 @@ def _apply(function: Callable[[Array], Array], block: Array, dtype: Any) -> Arra
 
 
 def standard_normal(like: Any, seed: np.random.SeedSequence) -> Any:
-    """Noise of the shape of an array, lazy if it is. Each step has its own stream, whatever the chunks."""
+    """Draw noise shaped like an array, and lazy if it is. Each step has its own stream, whatever the chunks."""
     if isinstance(like, np.ndarray):
         return _noise_rows(np.arange(len(like)), like.shape[1:], seed)
     import dask.array
@@ -98,13 +98,13 @@ def _noise_rows(rows: Array, shape: tuple[int, ...], seed: np.random.SeedSequenc
 
 
 def rows_of(variable: Any, rows: Array) -> Array:
-    """Some rows of an xarray Variable, read now."""
+    """Read some rows of an xarray Variable now."""
     taken = variable[rows]
     return taken.values if taken.chunks is None else read(taken.data.rechunk(-1).to_delayed().item())
 
 
 def values_of(arrays: list[Any]) -> list[Array]:
-    """Some dask arrays, read now by one graph."""
+    """Read some dask arrays now, by one graph."""
     if not arrays:
         return []
     return read(together(*(array.rechunk(-1).to_delayed(optimize_graph=False).item() for array in arrays)))

@@ -5,6 +5,7 @@ from types import ModuleType
 
 
 def require(module: str, extra: str) -> ModuleType:
+    """Import an optional module, or say which extra installs it."""
     try:
         return import_module(module)
     except ImportError as error:

@@ -14,7 +14,7 @@ _FEWER_FORECASTS = "Ask for fewer inits=, leads= or members=, or pass obs.chunk(
 
 
 def process_bytes() -> int:
-    """The memory that this process may use. ``distributed``, once imported, also knows a container's limit."""
+    """Give the memory that this process may use. ``distributed``, once imported, knows a container's limit."""
     limits = [psutil.virtual_memory().total]
     if "distributed" in sys.modules:
         from distributed import get_worker, system
@@ -26,7 +26,7 @@ def process_bytes() -> int:
 
 
 def task_bytes() -> int:
-    """What one task may use while others run beside it, on the worker that has the least."""
+    """Give the memory that one task may use while others run beside it, on the worker that has the least."""
     client = scheduler.client()
     if client is not None:
         workers = client.sync(client.scheduler.identity)["workers"].values()
@@ -37,7 +37,7 @@ def task_bytes() -> int:
 
 
 def bytes_to_hold() -> int:
-    """How much of a record may be held at once. A cluster's workers can spill it to disk."""
+    """Give how many bytes of a record may be held at once. A cluster's workers can spill them to disk."""
     client = scheduler.client()
     if client is not None:
         workers = client.sync(client.scheduler.identity)["workers"].values()
@@ -48,6 +48,7 @@ def bytes_to_hold() -> int:
 
 
 def require_room_for_result(size: int, cure: str = _FEWER_FORECASTS) -> None:
+    """Refuse a result of ``size`` bytes that would not fit in memory."""
     available = process_bytes()
     if size > _RESULT_SHARE * available:
         raise ValueError(

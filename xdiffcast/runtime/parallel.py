@@ -35,7 +35,7 @@ _BLAS_USERS: list[Any] = []
 
 @contextmanager
 def _pool(threads: int) -> Iterator[ThreadPoolExecutor]:
-    """No thread outlives it, even after an interrupt."""
+    """Open a pool of threads, none of which outlives it, even after an interrupt."""
     pool = ThreadPoolExecutor(threads, "xdiffcast")
     try:
         yield pool
@@ -59,9 +59,10 @@ def _blas() -> Any:
 
 @contextmanager
 def _one_blas_thread() -> Iterator[None]:
-    """OpenBLAS has one limit for the process, and threadpoolctl lets only the thread that set it restore it.
+    """Keep BLAS to one thread, for calls that may overlap.
 
-    Of calls that overlap, the first in is seldom the last out. So a thread of its own holds the limit for them all.
+    OpenBLAS has one limit for the process, and threadpoolctl lets only the thread that set it restore it. The first
+    call in is seldom the last out, so a thread of its own holds the limit for them all.
     """
     with _BLAS_LOCK:
         if not _BLAS_USERS:
@@ -83,13 +84,14 @@ def _one_blas_thread() -> Iterator[None]:
 
 
 def _collecting(function: Callable[..., Any], *arguments: Any) -> tuple[Any, list[str]]:
+    """Call a function, and return its result with the warnings that it gave."""
     messages: list[str] = []
     with _setting(WARNING_SINK, messages.append):
         return function(*arguments), messages
 
 
 def _reissued(collected: Sequence[tuple[Any, list[str]]]) -> list[Any]:
-    """The results. Each of their warnings is issued once, here."""
+    """Return the collected results, and issue each of their warnings once."""
     for message in dict.fromkeys(message for _, messages in collected for message in messages):
         warn(message)
     return [result for result, _ in collected]
@@ -126,6 +128,7 @@ class _Slot(int):
 
 
 def _filled(argument: Any, results: Sequence[Any]) -> Any:
+    """Put the tasks' results in the slots that stand for them."""
     if isinstance(argument, list):
         return [_filled(item, results) for item in argument]
     found = results[argument] if isinstance(argument, _Slot) else argument
@@ -133,6 +136,7 @@ def _filled(argument: Any, results: Sequence[Any]) -> Any:
 
 
 def _call(function: Callable[..., Any], threads: int, *arguments: Any) -> Any:
+    """Call a function as a task, with so many threads to share its work among."""
     with _setting(scheduler.IN_TASK, True), _setting(TASK_MAPPER, None), working(threads):
         return function(*arguments)
 
@@ -142,7 +146,7 @@ def _run_task(function: Callable[..., Any], threads: int, arguments: _Opaque, *r
 
 
 def task(function: Callable[..., Any], *arguments: Any, threads: int = 1) -> Delayed:
-    """A deferred call. Arguments that are tasks, or lists of tasks, are replaced by their results."""
+    """Defer a call. Arguments that are tasks, or lists of tasks, are replaced by their results."""
     needed: list[Delayed] = []
 
     def slotted(value: Any) -> Any:
@@ -164,17 +168,17 @@ def _listed(*results: Any) -> list[Any]:
 
 
 def together(*tasks: Any) -> Delayed:
-    """One task whose result is the list of theirs."""
+    """Make one task whose result is the list of these tasks' results."""
     return task(_listed, *tasks)
 
 
 def share(value: Any) -> Delayed:
-    """One graph node that many tasks can use. The graph holds the value, so it outlives any worker or client."""
+    """Make one graph node that many tasks can use. The graph holds the value, so it outlives any worker or client."""
     return dask.delayed(_Opaque(value), name=f"shared-{uuid.uuid4().hex}", traverse=False)
 
 
 def caller(lazy: bool) -> tuple[Callable[..., Any], Callable[[Any], Any]]:
-    """``task`` and ``share``, or stand-ins for them that do the work at once."""
+    """Give ``task`` and ``share``; or if not ``lazy``, stand-ins for them that do the work at once."""
     return (task, share) if lazy else (operator.call, lambda value: value)
 
 
@@ -187,6 +191,7 @@ class _Pending:
 
 
 def _on_cluster(client: Any, tasks: Sequence[Any], meter: Any) -> list[Any]:
+    """Compute tasks on a client. The first error, or an interrupt, cancels them all."""
     import distributed
 
     pending = _PENDING.get() or _Pending()
@@ -248,14 +253,14 @@ def _for_modes(label: str, function: Callable[..., Any], *arguments: Any) -> Any
 
 
 def _named(wrapper: Callable[..., Any], function: Callable[..., Any]) -> Callable[..., Any]:
-    """The wrapped function, under its own name on the dashboard."""
+    """Wrap a function, and keep its own name for the dashboard."""
     named: Any = partial(wrapper, function)
     named.__name__ = getattr(function, "__name__", "task")
     return named
 
 
 def labelled(label: str, function: Callable[..., Any]) -> Callable[..., Any]:
-    """The function, with ``label`` in front of any error it raises."""
+    """Wrap a function so that ``label`` stands in front of any error that it raises."""
     return _named(partial(_for_modes, label), function)
 
 
@@ -296,6 +301,7 @@ def _unpacked_call(packed: Array, item: Any) -> Any:
 
 
 def _map_on_cluster(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """Apply a function to each item as a task, and send the function only once."""
     if len(items) < 2:
         return [function(item) for item in items]
     packed = share(np.frombuffer(cloudpickle.dumps(function), np.uint8))
@@ -303,7 +309,7 @@ def _map_on_cluster(function: Callable[[Any], Any], items: Sequence[Any]) -> lis
 
 
 def run_divisible(calls: Sequence[tuple[Any, ...]], description: str, progress: bool | None) -> list[Any]:
-    """As ``run``, for calls that hand ``each`` only functions without side effects.
+    """Do as ``run`` does, for calls that hand ``each`` only functions without side effects.
 
     One alone would leave a cluster idle, so it is directed from here, and what it shares out becomes tasks.
     """
@@ -315,7 +321,7 @@ def run_divisible(calls: Sequence[tuple[Any, ...]], description: str, progress: 
 
 
 def overlapping(function: Callable[..., Any], *arguments: Sequence[Any]) -> list[Any]:
-    """``map`` for calls that each send graphs to a cluster and wait for them. There, a few run at once.
+    """Map a function that sends graphs to a cluster and waits for them. On a cluster, a few calls run at once.
 
     After an error or an interrupt, the graphs of the others are cancelled.
     """

@@ -13,7 +13,7 @@ _QUIET_SECONDS = 2.0
 
 @contextmanager
 def bar(total: int | None, description: str, show: bool | None, delay: float = _QUIET_SECONDS) -> Iterator[Any]:
-    """A tqdm bar. With ``show=None`` it appears only on long work in a terminal or a notebook."""
+    """Open a tqdm bar. With ``show=None`` it appears only on long work in a terminal or a notebook."""
     # Not tqdm.auto, which changes the warning filters as it is imported, and warns if it finds no widgets.
     in_notebook = "ipykernel" in sys.modules
     module = import_module("tqdm.notebook" if in_notebook and find_spec("ipywidgets") else "tqdm.std")
@@ -36,7 +36,7 @@ def bar(total: int | None, description: str, show: bool | None, delay: float = _
 
 @contextmanager
 def showing_compilation(show: bool | None) -> Iterator[None]:
-    """A bar that counts our loops as they are compiled, which they are once after an installation."""
+    """Show a bar that counts our loops as they are compiled, which happens once after an installation."""
     if show is False:
         yield
         return

@@ -16,6 +16,7 @@ IN_TASK: ContextVar[bool] = ContextVar("in_task", default=False)
 
 
 def on_worker() -> bool:
+    """Tell whether this thread belongs to a distributed worker."""
     distributed = sys.modules.get("distributed")
     if distributed is None:
         return False
@@ -27,12 +28,12 @@ def on_worker() -> bool:
 
 
 def inside_task() -> bool:
-    """Whether this thread is running a task, which must not wait for others: it holds the thread that they need."""
+    """Tell whether this thread is running a task, which must not wait for others: they may need its thread."""
     return IN_TASK.get() or on_worker()
 
 
 def client() -> Any:
-    """The distributed client that work should go to, if there is one."""
+    """Give the distributed client that work should go to, if there is one."""
     if inside_task():
         return None
     owner = getattr(dask.base.get_scheduler(), "__self__", None)
@@ -40,25 +41,25 @@ def client() -> Any:
 
 
 def local_threads() -> int:
-    """How many threads this process may keep busy."""
+    """Count the threads that this process may keep busy."""
     if inside_task() or dask.base.get_scheduler() is dask.local.get_sync:
         return 1
     return dask.config.get("num_workers", None) or dask.system.CPU_COUNT
 
 
 def workers() -> int:
-    """How many tasks run at once."""
+    """Count the tasks that run at once."""
     active = client()
     return local_threads() if active is None else max(1, sum(active.nthreads().values()))
 
 
 def warn_clients(message: str) -> None:
-    """From a worker."""
+    """Send a DataWarning from a worker to its clients."""
     from distributed import warn
 
     warn(message, DataWarning)
 
 
 def connected(address: str | None) -> AbstractContextManager[Any]:
-    """A client of the dask.distributed scheduler at this address, if there is one."""
+    """Connect to the dask.distributed scheduler at this address, if one is given."""
     return nullcontext() if address is None else require("distributed", "distributed").Client(address)

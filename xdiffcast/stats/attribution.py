@@ -20,7 +20,7 @@ _LARGEST_WEIGHT = 1.3
 
 
 def _held_out_error(products: Array, terms: Array) -> float:
-    """The squared error of the last term's regression on these, from sums of products (stretch, term, term)."""
+    """Cross-validate the last term's regression on ``terms``, from their products (stretch, term, term)."""
     total = 0.0
     for held in products:
         others = products.sum(axis=0) - held
@@ -38,7 +38,7 @@ def _held_out_error(products: Array, terms: Array) -> float:
 
 @saved("input_effect")
 class InputEffect:
-    """Of a predictor or a forcing, in a linear regression that has each cell's own past too."""
+    """What a predictor or a forcing adds to a linear regression that has each cell's own past too."""
 
     source: int
     leads: Annotated[Array, "int: entry"]
@@ -50,6 +50,8 @@ class InputEffect:
 
 @saved("attribution")
 class Attribution:
+    """The sums from which ``model.explain`` works out each expert's gains."""
+
     leads: Annotated[Array, "int: validated"]
     names: list[str]
     """The expert of each term."""
@@ -66,12 +68,12 @@ class Attribution:
 
     @property
     def skill(self) -> Array:
-        """By lead: the share of the climatology's RMSE that the whole forecast removes."""
+        """The share of the climatology's RMSE that the whole forecast removes, by lead."""
         total = self.products.sum(axis=1, dtype=float)
         return 1 - np.sqrt(ratio(total[:, -2, -2], total[:, -1, -1]))
 
     def gains(self) -> Array:
-        """(lead, expert, 2): alone, and added last."""
+        """Compute each expert's gains (lead, expert, 2): alone, and when added last."""
         found = np.zeros((len(self.leads), len(self.experts), 2))
         every = np.arange(len(self.names))
         for row, products in zip(found, self.products.astype(float)):

@@ -1,4 +1,8 @@
-"""Distributions of each element of an array, known by their quantiles."""
+"""Distributions of each element of an array, known by their quantiles; and ensembles that follow them.
+
+Each distribution is a rising function y = Q(z) of a standard normal score z. So P(Y <= y) = Phi(Q^-1(y)), and a member
+is Q of a score. Giving scores the rank order of other fields keeps those fields' correlations.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -21,13 +25,15 @@ _HALVINGS = 14
 
 
 class Distribution(ABC):
+    """A rising function of a standard normal score, for each element of an array."""
+
     @abstractmethod
     def at(self, scores: Array | float) -> Array:
-        """The quantiles whose standard normal scores these are."""
+        """Give the quantiles at these standard normal scores."""
 
     @abstractmethod
     def score(self, values: Array) -> Array:
-        """The normal score of the probability of these or less."""
+        """Give the normal score of the probability of these values or less."""
 
     def cdf(self, values: Array) -> Array:
         return ndtr(self.score(values))
@@ -37,41 +43,40 @@ class Distribution(ABC):
 
 
 def skewed(scores: Array | float, shape: Array) -> Array:
-    """A lognormal variable of mean 0 and variance 1, from a normal one. Its skewness is about three times its shape."""
+    """Turn normal scores into a lognormal variable of mean 0 and variance 1. Its skewness is about 3 ``shape``."""
     shape = np.where(np.abs(shape) < 1e-3, np.float32(1e-3), shape)
     return np.expm1(shape * scores - shape**2 / 2) / (np.sign(shape) * np.sqrt(np.expm1(shape**2)))
 
 
 def _step(scores: Array, values: Array, centre: Array, spread: Array) -> Array:
-    """Where there is no spread, all the probability is at the centre."""
+    """Put all the probability at the centre, wherever there is no spread."""
     return np.where(spread == 0, (2 * np.heaviside(values - centre, 1) - 1) * np.inf, scores)
 
 
 @dataclass
 class Skewed(Distribution):
-    """Normal, or lognormal if it has a ``lognormal_shape``."""
+    """A normal distribution, or a lognormal one if it has a ``lognormal_shape``."""
 
     mean: Array
     deviation: Array
     lognormal_shape: Array | None = None
 
     def at(self, scores: Array | float) -> Array:
-        return self.mean + self.deviation * (
-            scores if self.lognormal_shape is None else skewed(scores, self.lognormal_shape)
-        )
+        if self.lognormal_shape is not None:
+            scores = skewed(scores, self.lognormal_shape)
+        return self.mean + self.deviation * scores
 
     def score(self, values: Array) -> Array:
         scores = (values - self.mean) / np.where(self.deviation == 0, 1, self.deviation)
         if self.lognormal_shape is not None:
             shape = np.where(np.abs(self.lognormal_shape) < 1e-3, 1e-3, self.lognormal_shape)
-            scores = (
-                np.log(np.maximum(1 + scores * np.sign(shape) * np.sqrt(np.expm1(shape**2)), 1e-30)) / shape + shape / 2
-            )
+            lognormal = 1 + scores * np.sign(shape) * np.sqrt(np.expm1(shape**2))
+            scores = np.log(np.maximum(lognormal, 1e-30)) / shape + shape / 2
         return _step(scores, values, self.mean, self.deviation)
 
 
 def _segment(values: Array, index: Array) -> tuple[Array, Array]:
-    """The entries ``index`` and ``index + 1`` along the last axis."""
+    """Take the entries ``index`` and ``index + 1`` along the last axis."""
     shape = np.broadcast_shapes(values.shape[:-1], index.shape)
     values = np.broadcast_to(values, (*shape, values.shape[-1]))
     index = np.broadcast_to(index, shape)[..., None]
@@ -79,7 +84,7 @@ def _segment(values: Array, index: Array) -> tuple[Array, Array]:
 
 
 def look_up(knots: Array, values: Array, scores: Array) -> Array:
-    """The line through ``values`` (..., knot) at ``scores``, carried on past its ends."""
+    """Interpolate ``values`` (..., knot) linearly at ``scores``, and extrapolate past the ends."""
     index = np.clip(np.searchsorted(knots, scores) - 1, 0, len(knots) - 2)
     low, high = _segment(values, index)
     return low + (high - low) * (scores - knots[index]) / np.diff(knots)[index]
@@ -99,7 +104,10 @@ def _look_up_members(knots: Array, tables: Array, rows: Array, scores: Array, re
 
 
 def look_up_members(knots: Array, tables: Array, rows: Array, scores: Array) -> Array:
-    """The same for evenly spaced knots and scores (..., member, cell), each on its row (..., cell) of the tables."""
+    """Interpolate at scores (..., member, cell), each in its row (..., cell) of tables (row, knot).
+
+    The knots must be evenly spaced.
+    """
     require_fitting(tables.shape[1] == len(knots) and rows.min() >= 0 and rows.max() < len(tables))
     flat = np.ascontiguousarray(scores, float).reshape(-1, *scores.shape[-2:])
     rows = np.array(np.broadcast_to(rows, (*scores.shape[:-2], scores.shape[-1])), np.int64, order="C")
@@ -110,7 +118,7 @@ def look_up_members(knots: Array, tables: Array, rows: Array, scores: Array) -> 
 
 
 def score_of(knots: Array, values: Array, found: Array) -> Array:
-    """The inverse: the highest score at which the line is no more than ``found``."""
+    """Invert ``look_up``: find the highest score at which the line is no more than ``found``."""
     index = np.clip((values <= found[..., None]).sum(axis=-1) - 1, 0, len(knots) - 2)
     low, high = _segment(values, index)
     share = np.where(high > low, (found - low) / np.where(high > low, high - low, 1), np.where(found < low, -1e3, 1e3))
@@ -130,7 +138,7 @@ class Tabled(Distribution):
 
     @classmethod
     def of_sample(cls, ordered: Array, limits: tuple[float, float] = (-np.inf, np.inf)) -> "Tabled":
-        """From equally likely values, sorted along the last axis."""
+        """Make the distribution of equally likely values, sorted along the last axis."""
         return cls(normal_scores(ordered.shape[-1]), ordered, np.zeros(()), np.ones(()), limits)
 
     def at(self, scores: Array | float) -> Array:
@@ -161,7 +169,7 @@ class Reshaped(Distribution):
 
 @dataclass
 class Scaled(Distribution):
-    """Of a positive multiple."""
+    """The distribution of a positive multiple of another."""
 
     inner: Distribution
     scale: Array
@@ -178,7 +186,7 @@ class Scaled(Distribution):
 
 @dataclass
 class Mixture(Distribution):
-    """Of equally likely parts."""
+    """An equal mixture of distributions."""
 
     parts: list[Distribution]
 
@@ -189,7 +197,7 @@ class Mixture(Distribution):
         return ndtri(self.cdf(values))
 
     def at(self, scores: Array | float) -> Array:
-        """By bisection between the parts' own quantiles."""
+        """Find the quantiles by bisection between the parts' own."""
         ends = np.array([part.at(scores) for part in self.parts], float)
         level = ndtr(scores)
         low = ends.min(axis=0)
@@ -204,7 +212,7 @@ class Mixture(Distribution):
 
 
 def standardised(knots: Array, quantiles: Array) -> Array:
-    """Quantiles (..., knot) at evenly spaced normal scores, moved to a mean of 0 and a variance of 1."""
+    """Shift and scale quantiles (..., knot) at the normal scores ``knots`` to mean 0 and variance 1."""
     nodes = np.linspace(-5, 5, 101)
     weights = np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum()
     lines = look_up(knots, np.eye(len(knots))[:, None], nodes)
@@ -213,11 +221,12 @@ def standardised(knots: Array, quantiles: Array) -> Array:
 
 
 def normal_scores(count: int) -> Array:
+    """Give the standard normal quantiles at the middles of ``count`` equally likely classes."""
     return ndtri((np.arange(count) + 0.5) / count)
 
 
 def normal_ranked_like(sample: Array, rng: np.random.Generator) -> Array:
-    """Standard normal draws (lead, draw, cell), independent along the middle axis, in the rank order of the sample.
+    """Draw independent standard normal values (lead, draw, cell), in the rank order of the sample.
 
     They are random sums of the sample's own fields, so their sampling noise is as smooth as those are.
     """
@@ -228,14 +237,14 @@ def normal_ranked_like(sample: Array, rng: np.random.Generator) -> Array:
 
 
 def in_rank_order(draws: Array, sample: Array) -> Array:
-    """The draws (lead, draw, cell), sorted along the middle axis as the sample is."""
+    """Reorder the draws (lead, draw, cell) along the middle axis, so that they rank as the sample does."""
     order, draws = (np.ascontiguousarray(part.swapaxes(1, 2)) for part in (sample, draws))
     np.put_along_axis(draws, order.argsort(axis=2), np.sort(draws, axis=2), axis=2)
     return draws.swapaxes(1, 2)
 
 
 def scores_ranked_like(sample: Array) -> Array:
-    """Evenly spaced normal scores (..., draw, cell), in the rank order of the sample."""
+    """Make evenly spaced normal scores (..., draw, cell), in the rank order of the sample."""
     order = np.ascontiguousarray(sample.swapaxes(-1, -2)).argsort(axis=-1)
     scores = np.empty(order.shape, np.float32)
     np.put_along_axis(scores, order, normal_scores(order.shape[-1]).astype(np.float32), axis=-1)
@@ -243,7 +252,7 @@ def scores_ranked_like(sample: Array) -> Array:
 
 
 def with_serial_correlation(sample: Array, correlation: Array) -> Array:
-    """Paths (lead, draw, cell), filtered so that their correlation between leads, pooled over the cells, is this.
+    """Filter paths (lead, draw, cell) to have this correlation (lead, lead), pooled over cells.
 
     The filter is causal, so a lead does not depend on later ones. Each lead and cell then has a sum of squares of 1.
     """
@@ -260,7 +269,7 @@ def with_serial_correlation(sample: Array, correlation: Array) -> Array:
 
 
 def shaped_like(sample: Array, mean: Array, deviation: Array) -> Tabled:
-    """With this mean and deviation, and the shape of a sample (..., draw) as far as that is not noise."""
+    """Make a distribution of this mean and deviation, with the significant shape of a sample (..., draw)."""
     normal = normal_scores(sample.shape[-1])
     ordered = np.sort(sample, axis=-1).astype(float)
     ordered -= ordered.mean(axis=-1, keepdims=True)

@@ -10,6 +10,7 @@ _SMALL_SYSTEM = 48
 
 
 def squared_distances(points: Array, others: Array) -> Array:
+    """Compute squared distances (point, other) between two arrays (point, coordinate), by one product."""
     left = np.column_stack([points, (points**2).sum(1), np.ones(len(points), points.dtype)])
     right = np.column_stack([-2 * others, np.ones(len(others), others.dtype), (others**2).sum(1)])
     distances = left @ right.T
@@ -17,13 +18,13 @@ def squared_distances(points: Array, others: Array) -> Array:
 
 
 def square_root(covariance: Array) -> Array:
-    """A matrix S with S S^T equal to the (stack of) covariance, which may be singular."""
+    """Find S such that S S^T is the covariance (..., n, n), which may be singular."""
     values, vectors = np.linalg.eigh(covariance)
     return vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
 
 
 def eigh_descending(matrix: Array) -> tuple[Array, Array]:
-    """Eigenvalues and column eigenvectors of a real symmetric matrix, largest first, in its own precision."""
+    """Find a symmetric matrix's eigenvalues and column eigenvectors, largest first, in its own precision."""
     # NumPy lets other threads run meanwhile, but works in double precision only.
     if matrix.dtype == np.float32:
         values, vectors = scipy.linalg.eigh(matrix, lower=False, driver="evd", check_finite=False)
@@ -46,13 +47,13 @@ def solve_positive(system: Array, right: Array) -> Array:
 
 
 def inverse_root(gram: Array, penalty: Array) -> Array:
-    """A matrix R with R R^T the inverse of gram + diag(penalty), for a real ``gram``."""
+    """Find R such that R R^T is the inverse of gram + diag(penalty), for a real ``gram`` (n, n)."""
     lower = np.linalg.cholesky(gram + np.diag(penalty))
     return scipy.linalg.solve_triangular(lower.T, np.eye(len(gram)), check_finite=False)
 
 
 def reproduced_share(series: Array) -> float:
-    """How much of their variance the leading EOFs of anomalies (row, cell) keep in rows that they were not found from.
+    """Measure how much of their variance the leading EOFs of ``series`` (row, cell) keep in new rows.
 
     Each quarter of the rows is held out in turn. The leading EOFs are those that hold half of the variance.
     """

@@ -1,4 +1,9 @@
-"""Observation noise, and random paths."""
+"""Taking observation noise off squared errors, and making red noise.
+
+Against observations with noise of variance R, a mean squared error is v + R, where v is that against the truth. Taking
+R off n squared errors leaves their mean with an extra sampling variance of (2 R^2 + 4 R v) / n. So where R is large
+beside v, the estimate is cut off at zero and shrunk toward what was expected.
+"""
 
 import numpy as np
 import scipy.special
@@ -12,18 +17,18 @@ _PRIOR_VARIANCE = 0.25
 
 
 def less_noise(mean_square: Array | float, noise: Array | float) -> Array:
-    """A mean square against noisy observations, as one against the truth."""
+    """Turn a mean squared error against noisy observations into one against the truth."""
     return np.maximum(mean_square - noise, _LEAST_ERROR_SHARE * mean_square)
 
 
 def positive_mean(estimate: Array | float, deviation: Array | float) -> Array:
-    """The mean of a normal distribution that is cut off at zero."""
+    """Give the mean of a normal distribution that is cut off at zero."""
     scaled = estimate / (np.sqrt(2) * deviation + 1e-100)
     return np.maximum(estimate + deviation * np.sqrt(2 / np.pi) / scipy.special.erfcx(-scaled), 0)
 
 
 def expected_less_noise(squares: float, noise: float, count: int) -> float:
-    """A sum of ``count`` squared errors against the truth: its posterior mean, knowing only that it is positive."""
+    """Estimate a sum of ``count`` squared errors against the truth, knowing that it is positive."""
     if not noise:
         return squares
     mean = positive_mean(squares - noise * count, noise * np.sqrt(2 * count))
@@ -31,17 +36,17 @@ def expected_less_noise(squares: float, noise: float, count: int) -> float:
 
 
 def scatter(variance: Array | float, noise: Array, count: Array | float) -> Array:
-    """What Gaussian noise, once taken off, adds to the sampling variance of the mean of ``count`` squared errors."""
+    """Give the sampling variance that noise, once taken off, adds to the mean of ``count`` squared errors."""
     return (2 * noise**2 + 4 * noise * variance) / np.maximum(count, 1)
 
 
 def relative_sampling_variance(variance: Array, noise: Array | float, count: Array | float) -> Array:
-    """The same, relative to the square of their ``variance``."""
+    """Give ``scatter`` relative to the square of the errors' ``variance``."""
     return scatter(1.0, noise / (variance + 1e-30 + 1e-6 * noise), count)
 
 
 def shrunk_for_noise(found: Array, expected: Array, relative_variance: Array) -> Array:
-    """The posterior mean of squared errors that were ``found`` with that relative sampling variance."""
+    """Shrink the squared errors that were ``found`` toward those ``expected``, as their noise warrants."""
     return found + relative_variance / (relative_variance + _PRIOR_VARIANCE) * (expected - found)
 
 

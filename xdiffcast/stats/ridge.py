@@ -25,12 +25,12 @@ _SLOPE_PENALTY = 30.0
 
 
 def as_run(rows: Array) -> Array | slice:
-    """Ascending rows as a slice, which takes no copy, if they have no gap."""
+    """Turn ascending rows into a slice, which takes no copy, if they have no gap."""
     return slice(rows[0], rows[-1] + 1) if rows.size and rows[-1] - rows[0] < rows.size else rows
 
 
 def product(left: Array, right: Array | None = None, rows: Array | None = None) -> Array:
-    """X* Y for arrays (..., row, column), over some rows or all. Without Y it is X* X, wholly in double precision."""
+    """Compute X* Y for arrays (..., row, column), over some rows or all. Without Y it is X* X, in double precision."""
     dtype = np.result_type(left, float)
     count = left.shape[-2] if rows is None else len(rows)
 
@@ -45,7 +45,7 @@ def product(left: Array, right: Array | None = None, rows: Array | None = None) 
 
 @dataclass
 class FoldProducts:
-    """``product(left, right)`` by fold. The held-out rows of the folds must be all the rows."""
+    """``product(left, right)`` for each fold. The folds' held-out rows must together be all the rows."""
 
     left: Array
     right: Array | None
@@ -61,6 +61,7 @@ class FoldProducts:
         return cls(left, right, [product(left, right, split.held) for split in splits])
 
     def only(self, used: Array, splits: Sequence[Split]) -> "FoldProducts":
+        """Take out the rows that are not ``used``."""
         unused = [split.held[~used[split.held]] for split in splits]
         parts = [
             whole - product(self.left, self.right, at) if at.size else whole for whole, at in zip(self.by_fold, unused)
@@ -68,7 +69,7 @@ class FoldProducts:
         return FoldProducts(self.left, self.right, parts, used)
 
     def without(self, splits: Sequence[tuple[int, Split]]) -> Array:
-        """Over the training rows of each split, which is given with the number of its fold."""
+        """Give the products (split, ...) over each split's training rows. Each comes with its fold's number."""
         result = np.empty((len(splits), *self.total.shape), self.total.dtype)
         for kept, (fold, split) in zip(result, splits):
             np.subtract(self.total, self.by_fold[fold], out=kept)
@@ -78,12 +79,15 @@ class FoldProducts:
         return result
 
     def without_each(self, *purges: Sequence[Split]) -> Array:
-        """For every fold, with each way of purging them in turn."""
+        """Give the products without every fold, for each way of purging them in turn."""
         return self.without([pair for splits in purges for pair in enumerate(splits)])
 
 
 def solve_ridge(gram: Array, penalty: Array | float, cross: Array) -> Array:
-    """For a Gram matrix or a stack of them. The ``penalty`` is a number, or by (..., feature); stacks broadcast."""
+    """Solve for coefficients (..., feature, target), from X* X (..., feature, feature) and X* Y.
+
+    The ``penalty`` is a number, or by (..., feature). Leading axes broadcast.
+    """
     system = np.empty((*np.broadcast_shapes(gram.shape[:-2], np.shape(penalty)[:-1]), *gram.shape[-2:]), gram.dtype)
     system[:] = gram
     np.einsum("...ii->...i", system)[:] += penalty
@@ -91,12 +95,12 @@ def solve_ridge(gram: Array, penalty: Array | float, cross: Array) -> Array:
 
 
 def solve_least_norm(gram: Array, cross: Array) -> Array:
-    """The limit of a vanishing penalty, for features that may be collinear, as harmonics of one season a year are."""
+    """Solve with a vanishing penalty, for features that may be collinear, as one season's harmonics are."""
     return np.linalg.pinv(gram, rcond=1e-10, hermitian=True) @ cross
 
 
 def log_linear(terms: Array, sizes: Array, power: int, weights: Array | float = 1.0) -> Array:
-    """The constant and the slopes of log E[size], on terms (case, term), by Fisher scoring.
+    """Regress log E[size] on ``terms`` (case, term) by Fisher scoring. Return the constant and the slopes.
 
     The sizes' variance goes as this ``power`` of their mean: 1 is quasi-Poisson, and 2 is gamma.
     """

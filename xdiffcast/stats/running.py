@@ -46,5 +46,5 @@ def running_means(values: Array, scales: Array, start: Array, elapsed: Array) ->
 
 
 def slots_of(kept: Array) -> Array:
-    """Each row's place among those that are kept, or -1."""
+    """Give each row's place among those that are ``kept``, or -1."""
     return np.where(kept, kept.cumsum() - 1, -1)

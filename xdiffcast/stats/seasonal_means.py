@@ -16,13 +16,13 @@ _DAILY_HARMONICS = 3
 
 
 def year_and_harmonics(steps_per_year: float | None) -> tuple[float, int]:
-    """The year is in steps, and 1 without seasons."""
+    """Give the year in steps, or 1 without seasons, and how many harmonics its means may have."""
     year = steps_per_year or 0
     return (year, _DAILY_HARMONICS if year > 13 else _MONTHLY_HARMONICS) if year > NEARLY_TWO else (1.0, 0)
 
 
 def seasonal_means(values: Array, years: Array, harmonics: int) -> Array:
-    """Coefficients (term, cell) of ``annual_waves``, from values (case, cell) that may be NaN, at times in years."""
+    """Fit coefficients (term, cell) of ``annual_waves`` to values (case, cell) at times in ``years``."""
     design = annual_waves(years % 1, harmonics).astype(float)
     present = np.isfinite(values)
     cycles_seen = int(np.searchsorted(_YEARS_FOR_HARMONICS, np.ptp(years)))

@@ -27,7 +27,7 @@ _FEWEST_DATES = 30
 
 
 class Split(NamedTuple):
-    """Ascending positions among some rows."""
+    """The rows that are held out, purged and trained on, as ascending positions."""
 
     held: Array
     purged: Array
@@ -40,7 +40,7 @@ class Split(NamedTuple):
 
 
 def equal_edges(dates: Array, count: int) -> Array:
-    """The first date of each of so many folds with equal numbers of rows, and one past the last date."""
+    """Give the first date of each of ``count`` folds of equal size, and one past the last date."""
     return np.array([*(part[0] for part in np.array_split(np.sort(dates), count)), dates.max() + 1])
 
 
@@ -49,22 +49,25 @@ def _fold_of(dates: Array, edges: Array) -> Array:
 
 
 def blocked(dates: Array, edges: Array, before: int = 0, after: int = 0) -> list[Split]:
-    """So many dates ``before`` and ``after`` each fold are purged."""
+    """Hold out each fold in turn, and purge so many dates ``before`` and ``after`` it."""
     folds = _fold_of(dates, edges)
     ends = enumerate(pairwise(edges))
     return [Split.of(folds == fold, (dates >= first - before) & (dates < stop + after)) for fold, (first, stop) in ends]
 
 
 def forward(dates: Array, edges: Array) -> list[Split]:
-    """For every fold but the first."""
+    """Hold out each fold but the first, and train on those before it."""
     folds = _fold_of(dates, edges)
     return [Split.of(folds == fold, folds > fold) for fold in range(1, len(edges) - 1)]
 
 
-def leave_out(targets: Array, inits: Array, reach: int, count: int) -> list[Split]:
-    """Ascending ``inits`` in so many runs, each held out with the ``targets`` that it forecasts. Both are dates."""
+def leave_out(targets: Array, inits: Array, max_lead: int, count: int) -> list[Split]:
+    """Hold out each of ``count`` runs of ascending ``inits``, and purge the ``targets`` that it forecasts.
+
+    Both are dates.
+    """
     runs = np.array_split(np.arange(len(inits)), min(count, len(inits)))
-    reached = [(targets > inits[run[0]]) & (targets <= inits[run[-1]] + reach) for run in runs]
+    reached = [(targets > inits[run[0]]) & (targets <= inits[run[-1]] + max_lead) for run in runs]
     return [Split(run, np.flatnonzero(purged), np.flatnonzero(~purged)) for run, purged in zip(runs, reached)]
 
 
@@ -79,7 +82,7 @@ class Folds:
 
     @classmethod
     def cut(cls, present: Array, members: int = 1) -> "Folds":
-        """Folds with equal numbers of the rows that are ``present``; members follow one another."""
+        """Make folds with equal numbers of the rows that are ``present``. Members follow one another."""
         rows = np.arange(len(present))
         dates = rows % (len(present) // members)
         if len(np.unique(dates[present])) < _FEWEST_DATES:
@@ -96,15 +99,15 @@ class Folds:
         return int(self.edges[-1] - self.edges[0])
 
     def of(self, rows: Array) -> Array:
-        """The fold that holds each row."""
+        """Give the fold that holds each row."""
         return _fold_of(self.dates[rows], self.edges)
 
     def splits(self, rows: Array, behind: int = 1, ahead: int = 0) -> list[Split]:
-        """No training row, with its window of ``behind`` steps and its lead of ``ahead``, touches a fold's targets."""
+        """Split rows so that no training window, ``behind`` steps back and ``ahead`` on, touches a fold's targets."""
         return blocked(self.dates[rows], self.edges, ahead, ahead + behind - 1)
 
     def sample(self, rows: Array, count: int) -> Array:
-        """Up to ``count`` of the rows, by date. A smaller sample lies within a larger, so groups share their rows."""
+        """Pick up to ``count`` rows, in order of date. Smaller samples lie within larger, so groups share rows."""
         # Not a regular stride, which could land on the same season every year.
         priority = np.random.default_rng(0).permutation(len(self.dates))
         chosen = np.sort(rows[np.argsort(priority[rows])[:count]])

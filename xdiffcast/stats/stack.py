@@ -48,6 +48,8 @@ _UNLIKE = 9.0
 
 @dataclass(frozen=True)
 class Prior:
+    """What is assumed of an expert's weight before the folds are seen: a normal distribution, and its limits."""
+
     mean: float
     deviation: float
     threshold: float = 0.0
@@ -80,7 +82,10 @@ class ExpertForecast:
     """For a held-out forecast: whether it has learnt the mean and the seasons without its fold."""
 
     def terms(self, forecast: Array) -> tuple[Array, Array | None, Array | None]:
-        """Its difference from ``forecast`` and its increment, each times what is not missing; and that share."""
+        """Give the difference from ``forecast``, the increment, and the share that is missing.
+
+        The first two have been multiplied by the share that is not missing.
+        """
         difference = self.mean - forecast
         missing = self.missing
         if has_nan(difference):
@@ -114,7 +119,7 @@ class Weights:
         return self.weights.any(axis=(1, 2)) + np.abs(self.in_modes)
 
     def active(self, leads: Array) -> slice | None:
-        """The span of these leads in which the expert counts."""
+        """Find the span of these leads in which the expert counts, if any."""
         used = np.flatnonzero((interpolate_leads(self.leads, self._counts, leads) > 0) & (leads > 0))
         return slice(used[0], used[-1] + 1) if used.size else None
 
@@ -123,7 +128,7 @@ class Weights:
         return replace(self, weights=self.weights.take(columns, axis=2), inflation=inflation)
 
     def at(self, leads: Array) -> Array:
-        """(2, lead, cell)"""
+        """Interpolate w and w_increment to these leads, giving (2, lead, cell)."""
         return interpolate_leads(self.leads, self.weights, leads).swapaxes(0, 1)
 
     def apply(
@@ -146,7 +151,7 @@ class Weights:
 
 
 def sums_of_products(terms: list[Array], area: Array) -> Array:
-    """(stretch, term, term), from terms (row by date, cell). The last term is the error."""
+    """Sum the products (stretch, term, term) of terms (row by date, cell), of which the last is the error."""
     root = np.sqrt(area)
     sums = []
     for stretch in zip(*map(stretches, terms)):
@@ -156,6 +161,8 @@ def sums_of_products(terms: list[Array], area: Array) -> Array:
 
 
 class Solution(NamedTuple):
+    """An expert's weights, and the error that they leave."""
+
     weights: Array
     """(lead, term)"""
     squared_error: Array
@@ -167,7 +174,7 @@ def _log_density(error: Array, variance: Array) -> Array:
 
 
 def _posterior(leads: Array, overlaps: Array, squares: Array, errors: Array, steps: int, prior: Prior) -> Array:
-    """From the sums (stretch, lead) of d r, d d and r r."""
+    """Find one weight's posterior mean by lead, from the sums (stretch, lead) of d r, d d and r r."""
     estimate, variance = jackknife(lambda top, bottom: ratio(top, bottom, prior.mean), overlaps, squares)
     least_error = np.maximum(errors.sum(axis=0) - estimate * overlaps.sum(axis=0), 0)
     floor = prior.cv_error_floor * min(1, np.sqrt(_SHORT_RECORD / steps))
@@ -187,7 +194,7 @@ def _posterior(leads: Array, overlaps: Array, squares: Array, errors: Array, ste
 
 
 def solve_weights(leads: Array, products: Array, steps: int, priors: list[Prior]) -> Solution:
-    """From ``sums_of_products`` (lead, stretch, term, term) on a record of so many steps.
+    """Find the field's weights from ``sums_of_products`` (lead, stretch, term, term), on so many ``steps``.
 
     Each weight is found in turn, given the others.
     """
@@ -203,7 +210,7 @@ def solve_weights(leads: Array, products: Array, steps: int, priors: list[Prior]
 
 
 def products_by_cell(terms: list[Array]) -> Array:
-    """(stretch, term, term, cell), from terms (row by date, cell). The last term is the error."""
+    """Do as ``sums_of_products`` does without summing over the cells, giving (stretch, term, term, cell)."""
     sums = np.empty((STRETCHES, len(terms), len(terms), terms[0].shape[1]))
     for i, j in combinations_with_replacement(range(len(terms)), 2):
         pairs = zip(stretches(terms[i]), stretches(terms[j]))
@@ -212,16 +219,17 @@ def products_by_cell(terms: list[Array]) -> Array:
 
 
 def in_own_scale(products: Array, importance: Array) -> Array:
-    """(lead, stretch, term, term): the sums over the cells of ``products_by_cell`` at each lead."""
+    """Sum products (lead, stretch, term, term, cell) over the cells, each relative to its own squared error."""
     errors = products[:, :, -1, -1].sum(axis=1) * importance
     weights = ratio(importance, errors + _QUIETEST * errors.mean(axis=1, keepdims=True), 0)
     return np.einsum("lsijc,lc->lsij", products, weights)
 
 
 def _departure_from_field(leads: Array, overlaps: Array, squares: Array, errors: Array) -> tuple[Array, Array]:
-    """From the sums (stretch, lead, cell) of d r, d d and r r: the cells' mean estimate, and each one's departure.
+    """Find the cells' mean weight (lead, 1), and each cell's departure from it (lead, cell).
 
-    That is the posterior mean of a Gaussian process in the lead, whose size is that of the differences between cells.
+    The arguments are the sums (stretch, lead, cell) of d r, d d and r r. A departure is the posterior mean of a
+    Gaussian process in the lead, whose size is that of the differences between cells.
     """
     estimate, variance = jackknife(lambda top, bottom: ratio(top, bottom, 0), overlaps, squares)
     # A few stretches say little of one cell's variance, so all cells lend theirs. It falls as the cell's d d grows.
@@ -249,7 +257,10 @@ def _departure_from_field(leads: Array, overlaps: Array, squares: Array, errors:
 
 
 def weights_by_cell(leads: Array, products: Array, of_field: Array, priors: list[Prior]) -> Array:
-    """(lead, term, cell), from the products (lead, stretch, term, term, cell) and the field's weights (lead, term)."""
+    """Find the weights (lead, term, cell), starting from the field's (lead, term).
+
+    The ``products`` are (lead, stretch, term, term, cell).
+    """
     weights = np.repeat(of_field[..., None], products.shape[-1], axis=2)
     for term, prior in list(enumerate(priors))[::-1]:
         residual = np.concatenate([-weights, np.ones_like(weights[:, :1])], axis=1)

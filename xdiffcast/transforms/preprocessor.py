@@ -23,7 +23,7 @@ _LEAST_PATTERN = 0.01
 
 
 def gaps_in(anomalies: Array, climate: Climate, most_missing: float) -> Array:
-    """Which steps lack too many cells to be projected."""
+    """Tell which steps of ``anomalies`` (step, cell) lack too many cells to be projected."""
     if not has_nan(anomalies):
         return np.zeros(len(anomalies), bool)
     return np.asarray(np.isnan(anomalies).sum(axis=1) > most_missing * climate.varying.sum())
@@ -31,7 +31,10 @@ def gaps_in(anomalies: Array, climate: Climate, most_missing: float) -> Array:
 
 @saved("preprocessor")
 class Preprocessor:
-    """Values become anomalies, in the climate's unit; anomalies become columns, in the variable's own."""
+    """All that turns one variable's values into mode columns, and back.
+
+    Values become anomalies, in the climatology's unit. Anomalies become columns, in the variable's own unit.
+    """
 
     name: str
     grid: Grid
@@ -108,19 +111,20 @@ class Preprocessor:
 
     @property
     def noise_left_out(self) -> Array:
-        """By cell: the part of that which lies outside the modes."""
+        """The part (cell,) of the noise's variance that lies outside the modes."""
         if not self.noise:
             return np.zeros(self.grid.cells)
         return self.relative_noise * (1 - self.basis.field_variance(self.basis.column_noise[None])[0])
 
     def anomalies(self, block: Block) -> Array:
+        """Take the climatology out of a block, giving (step, cell)."""
         anomalies = self.climate.anomalies(block.values, block.steps, self.precision)
         if self.coverage:  # there is no climate for a value to depart from
             anomalies[self.unseen(block.steps) & self.climate.varying] = np.nan
         return anomalies
 
     def cycle(self, steps: Array, cells: Array | slice) -> Array:
-        """With the next three, this is the experts' ``Transform``."""
+        """Give the climatology less its mean (step, cell). With the next three, this is a ``Transform``."""
         return self.climate.cycles(steps)[:, 1:] @ np.nan_to_num(
             self.climate.coefficients[1:, cells] / self.climate.unit
         )
@@ -133,7 +137,7 @@ class Preprocessor:
         )
 
     def to_grid(self, departures: Array) -> Array:
-        """A step at which every cell that varies is missing is a gap in the others too."""
+        """Put departures on the grid. A step that lacks every cell that varies is a gap in the others too."""
         gaps = np.isnan(departures[..., self.climate.varying]).all(axis=-1, keepdims=True)
         return self.grid.restore(
             np.where(gaps | self.climate.masked, np.nan, departures * np.float64(self.climate.unit))
@@ -143,17 +147,17 @@ class Preprocessor:
         return self.grid.flatten(values) / self.climate.unit
 
     def within_modes(self, fields: Array) -> Array:
-        """The part of fields (..., cell) that lies in the span of the modes."""
+        """Keep the part of fields (..., cell) that lies in the span of the modes."""
         return self.field(self.project(fields.reshape(-1, fields.shape[-1])), fields.dtype.name).reshape(fields.shape)
 
     def unseen(self, steps: Array) -> Array:
-        """(..., cell), or (..., 1) if all cells were seen at all times of the year and of the day."""
+        """Tell which cells training never saw at these times of year or day, as (..., cell) or (..., 1)."""
         return np.any(
             [coverage.unseen(steps) for coverage in self.coverage] or [np.zeros((*steps.shape, 1), bool)], axis=0
         )
 
     def values(self, anomalies: Array, steps: Array) -> Array:
-        """The inverse, in place, for anomalies (..., cell) valid at ``steps`` (...)."""
+        """Add the climatology back, in place, to anomalies (..., cell) that are valid at ``steps`` (...)."""
         anomalies *= self.climate.unit
         normal = self.climate.at(steps.ravel(), anomalies.dtype)
         anomalies += normal.reshape(anomalies.shape) if len(normal) == steps.size else normal[0]
@@ -161,7 +165,7 @@ class Preprocessor:
 
     @property
     def column_importance(self) -> Array:
-        """Times a column's variance, its share of the variable's."""
+        """The factors (column,) that turn a column's variance into its share of the variable's."""
         return (self.basis.importance / ((self.variance or 1) * self.climate.unit**2)).repeat(self.basis.widths)
 
     @derived
@@ -170,12 +174,9 @@ class Preprocessor:
         return bool(self.climate.varying.reshape(len(self.basis.live), -1)[self.basis.live].all())
 
     def project(self, anomalies: Array) -> Array:
-        """Columns (step, column), NaN in gaps."""
-        anomalies = (
-            anomalies
-            if self._leaves_out_the_rest and not has_nan(anomalies)
-            else np.where(self.climate.varying, anomalies, 0)
-        )
+        """Project anomalies (step, cell) onto the modes, giving (step, column) with NaN in gaps."""
+        if not self._leaves_out_the_rest or has_nan(anomalies):
+            anomalies = np.where(self.climate.varying, anomalies, 0)
         if self.basis.kind == "none" or not has_nan(anomalies):
             coefficients = self.basis.project(anomalies)
         else:
@@ -188,7 +189,7 @@ class Preprocessor:
         return self.basis.to_columns(coefficients).astype(float) * self.climate.unit
 
     def column_errors(self, anomalies: Array) -> Array:
-        """(step, column, column): the covariance of the errors that holes leave in ``project``.
+        """Give the covariance (step, column, column) of the errors that holes leave in ``project``.
 
         It is in units of the columns' own deviations, and NaN in gaps.
         """
@@ -211,14 +212,14 @@ class Preprocessor:
         return (columns.reshape(math.prod(columns.shape[:-1]), -1) / self.climate.unit**power).astype(dtype)
 
     def field(self, columns: Array, dtype: str) -> Array:
-        """The inverse: columns (..., column) as anomalies (..., cell)."""
+        """Turn columns (..., column) into anomalies (..., cell)."""
         anomalies = self.basis.field(self._flat(columns, 1, dtype))
         if not self._leaves_out_the_rest:
             anomalies *= self.climate.varying
         return anomalies.reshape(*columns.shape[:-1], -1)
 
     def field_variance(self, variances: Array, dtype: str, pattern: Array | None = None) -> Array:
-        """The same for the variances of uncorrelated columns.
+        """Turn the variances (..., column) of uncorrelated columns into variances (..., cell).
 
         ``pattern`` is the columns of a field in proportion to which the variance is spread along the periodic dims.
         """

@@ -30,7 +30,7 @@ _STEEPEST = 1.5
 
 
 def ages_of(guidance: Sequence[Issues], inits: Array, lead: int, delay: int = 0) -> Array:
-    """By init: the mean age in steps of the issues that serve it, if each came so late; NaN if none does."""
+    """Give the mean age in steps of the issues that serve each init, if they came ``delay`` steps late; or NaN."""
     total, count = np.zeros((2, len(inits)))
     for issues in (issues for issues in guidance if issues.known.size):
         for run in range(issues.runs):
@@ -42,7 +42,7 @@ def ages_of(guidance: Sequence[Issues], inits: Array, lead: int, delay: int = 0)
 
 @saved("ageing")
 class Ageing:
-    """At one lead, by age from 0. Older issues are like the oldest."""
+    """An issue's slope and lost share at one lead, by its age from 0. Older issues are like the oldest."""
 
     slopes: Annotated[Array, "age"]
     losses: Annotated[Array, "age"]
@@ -51,7 +51,7 @@ class Ageing:
         return len(self.losses) > 0 and bool((self.losses < 1).all())
 
     def __call__(self, ages: Array, increment: Array, missing: Array) -> tuple[Array, Array]:
-        """The increment and the share that is missing (row, cell), for issues of these ages (row,)."""
+        """Correct the increment and the missing share (row, cell), for issues of these ages (row,)."""
         slope, loss = (
             np.interp(np.nan_to_num(ages), np.arange(len(table)), table)[:, None].astype(np.float32)
             for table in (self.slopes, self.losses)
@@ -61,7 +61,7 @@ class Ageing:
 
 
 def learn_ageing(ages: Array, products: Array, worth: float) -> Ageing:
-    """From the ages (delay, row), and the sums of d d, d r and r r over the cells (delay, row, 3).
+    """Learn the ageing from the ages (delay, row), and the sums of d d, d r and r r (delay, row, 3).
 
     The first delay is 0. A row is ``worth`` so many independent cases.
     """

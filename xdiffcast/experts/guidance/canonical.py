@@ -44,7 +44,7 @@ _ALONE = [Prior(0.0, 0.5, threshold=2.0), Prior(0.7, 0.3, most=1.3, cv_error_flo
 
 
 def _patterns(values: Array, count: int) -> Array:
-    """(column, EOF), of a sample of the rows."""
+    """Find up to ``count`` EOFs (column, EOF) of ``values`` (row, column), from a sample of the rows."""
     sample = values[evenly(len(values), _FIELDS)].astype(float)
     sizes, vectors = np.linalg.eigh(sample @ sample.T)
     kept = np.flatnonzero(sizes > 1e-9 * sizes[-1] + 1e-30)[::-1][:count]
@@ -52,12 +52,12 @@ def _patterns(values: Array, count: int) -> Array:
 
 
 def _over_systems(values: Array) -> Array:
-    """The mean of (row, system, cell), or 0."""
+    """Average ``values`` (row, system, cell) over the systems that are present, or give 0."""
     return ratio(np.nansum(values, axis=1), np.isfinite(values).sum(axis=1), 0)
 
 
 def _whitening(values: Array, count: int) -> Array:
-    """From the columns to the leading components, each with a sum of squares of 1."""
+    """Find the matrix from the columns to their leading components, each with a sum of squares of 1."""
     patterns = _patterns(values, count)
     components = values @ patterns
     sizes, vectors = np.linalg.eigh(components.T @ components)
@@ -65,7 +65,7 @@ def _whitening(values: Array, count: int) -> Array:
 
 
 def canonical_regression(x: Array, y: Array, count: int) -> Array:
-    """(column of x, column of y), through so many EOFs of each."""
+    """Regress y on x, both (row, column), through ``count`` EOFs of each. Give (x's column, y's column)."""
     to_x = _whitening(x, count)
     to_y = _whitening(y, count)
     of_y = y @ to_y
@@ -76,6 +76,8 @@ def canonical_regression(x: Array, y: Array, count: int) -> Array:
 
 @saved("canonical_lead")
 class CanonicalLead:
+    """The regressions at one lead: on the cell's own past, and of what that leaves on the components."""
+
     plain: Annotated[Array, "cell 2"]
     loadings: Annotated[Array, "_ cell"]
     level: GuidanceLevel | None = None
@@ -83,6 +85,7 @@ class CanonicalLead:
     """For each variable (system, its cell): what it shows of the mean change of that level."""
 
     def less_level(self, guidance: list[Array], level: Array, valid: Array) -> list[Array]:
+        """Take the change of the target's level out of each variable's guidance (row, system, its cell)."""
         if self.level is not None:
             change = self.level.change(level, valid).mean(axis=1)[:, None, None]
             guidance = [values - slopes * change for values, slopes in zip(guidance, self.slopes)]
@@ -91,6 +94,8 @@ class CanonicalLead:
 
 @saved("canonical_guidance")
 class CanonicalGuidance(OnGuidance):
+    """The fitted canonical correlation of some cells with the guidance."""
+
     patterns: list[Array]
     """(its cell, EOF), for each variable."""
     year: float
@@ -106,12 +111,12 @@ class CanonicalGuidance(OnGuidance):
         return HistorySpec(guidance=len(self.patterns))
 
     def components(self, guidance: list[Array], valid: Array) -> Array:
-        """(row, component)"""
+        """Project the systems' mean onto the guidance's EOFs, giving (row, component)."""
         found = np.hstack([_over_systems(values) @ patterns for values, patterns in zip(guidance, self.patterns)])
         return by_season(found, valid, self.year).reshape(len(found), -1)
 
     def missing(self, guidance: list[Array], loadings: Array) -> Array:
-        """(row, cell): the share of the weights that falls on missing cells, averaged over the variables."""
+        """Give the share (row, cell) of the weights that falls on missing cells of the guidance."""
         counts = [patterns.shape[1] for patterns in self.patterns]
         all_year = loadings.reshape(sum(counts), -1, loadings.shape[1])[:, 0]
         missing = np.zeros((len(guidance[0]), loadings.shape[1]), np.float32)
@@ -133,7 +138,7 @@ class CanonicalGuidance(OnGuidance):
 
 
 def _guidance_patterns(series: GuidanceSeries) -> Array:
-    """Scaled so that each variable counts alike, whatever its grid."""
+    """Find one variable's EOFs (its cell, EOF), scaled so that each variable counts alike."""
     values = series.issues.values
     present = np.argwhere(np.isfinite(values).any(axis=(2, 3)))
     sample = _over_systems(values[tuple(present[evenly(len(present), _FIELDS)].T)])
@@ -157,7 +162,7 @@ class _CanonicalFit(GuidanceFit):
         return (past * fitted.plain).sum(axis=2), increment, self.expert.missing(guidance, fitted.loadings)
 
     def _without_loadings(self, cases: Cases, guidance: list[Array]) -> CanonicalLead:
-        """As for the local regression, but with one level for all cells, since the guidance may be of other places."""
+        """Learn how the guidance shows the level. All cells share one, as it may be of other places."""
         level = GuidanceLevel.of(cases, self.data.time.steps_per_year)
         whole = ((cases.targets + level.change(cases.level, cases.steps + cases.lead)) * cases.sizes).mean(axis=1)
         slopes = []
@@ -189,16 +194,19 @@ class _CanonicalFit(GuidanceFit):
 
 @dataclass
 class ChosenCanonicalGuidance(ChosenExpert):
+    """The guidance's EOFs, which all blocks share."""
+
     patterns: list[Array]
 
     def fit(self, block: TrainingData, errors: Array) -> BlockFit:
         fit = _CanonicalFit(block, self.patterns)
-        is_alone = not any(len(series.weights) for series in block.guidance)
-        return fit.fit_each_lead(_ALONE if is_alone else _BESIDE_IF_MANY if fit.issues >= _SEASONAL_CASES else _BESIDE)
+        if not any(len(series.weights) for series in block.guidance):
+            return fit.fit_each_lead(_ALONE)
+        return fit.fit_each_lead(_BESIDE_IF_MANY if fit.issues >= _SEASONAL_CASES else _BESIDE)
 
 
 def choose_canonical_guidance(sample: Sample) -> list[ChosenExpert]:
-    """One series that is regressed locally has no pattern to add."""
+    """Try it unless the guidance is one series that is regressed locally, which has no pattern."""
     guidance = sample.data.guidance
     is_needed = any(series.issues.values.shape[3] > 1 or not len(series.weights) for series in guidance)
     return [ChosenCanonicalGuidance(list(map(_guidance_patterns, guidance)))] if is_needed else []

@@ -45,14 +45,14 @@ _AGEING_ROWS = 400
 
 
 def by_season(values: Array, valid: Array, year: float) -> Array:
-    """(row, ..., term): the values, and perhaps those times the cosine and sine of the season."""
+    """Give the values (row, ..., term), and if there is a ``year``, those times the season's cosine and sine."""
     waves = annual_waves(valid % (year or 1) / (year or 1), int(year > 0))
     return values[..., None] * waves.reshape(len(waves), *[1] * (values.ndim - 1), -1)
 
 
 @dataclass
 class Cases:
-    """At one lead: the rows that have guidance. Values are in units of each cell's size, and 0 if unknown."""
+    """The rows that have guidance at one lead. Values are in units of each cell's size, and 0 if unknown."""
 
     lead: int
     rows: Array
@@ -92,7 +92,10 @@ class Cases:
         return cls(lead, rows, steps, splits, sizes, known, targets, past, level, share, cells, is_complete)
 
     def regress(self, features: Array, rows: Array) -> Array:
-        """(cell, feature), from some rows of features (row, cell, feature). Any past the third are seasonal."""
+        """Fit coefficients (cell, feature) on some rows of features (row, cell, feature).
+
+        Any features past the third are seasonal.
+        """
         known = self.known[rows, :, None]
         targets = (self.targets[rows, :, None] * known).swapaxes(0, 1)
         ridge = CellRidge.of((features[rows] * known).swapaxes(0, 1), targets)
@@ -105,12 +108,12 @@ class Cases:
         return ridge.pooled(pooled, _POOLING / count).solve(weights / count * squares + 1e-9 * len(rows))[0, ..., 0]
 
     def fits(self) -> Iterator[tuple[Array, Array]]:
-        """The rows to learn from and those to forecast: for each fold, and last for the model itself."""
+        """Yield the rows to learn from and those to forecast: for each fold, and last for the model itself."""
         yield from ((split.training, split.held) for split in self.splits if split.held.size and split.training.size)
         yield np.arange(len(self.rows)), np.zeros(0, int)
 
     def at(self, rows: Array, mean: Array, increment: Array, missing: Array) -> ExpertForecast:
-        """Held-out forecasts (case, cell) at some rows of the record."""
+        """Look up held-out forecasts (case, cell) at some rows of the record, in the climatology's unit."""
         places = np.minimum(np.searchsorted(self.rows, rows), len(self.rows) - 1)
         sizes = np.where((self.rows[places] == rows)[:, None], self.sizes, np.float32(np.nan))
         return ExpertForecast(
@@ -136,12 +139,15 @@ class GuidanceLevel:
         return cls(year, usual.astype(np.float32))
 
     def change(self, level: Array, valid: Array) -> Array:
-        """(row, cell)"""
+        """Give the level (row, cell) less what was usual at those times of year."""
         return level - annual_waves(valid % self.year / self.year, len(self.usual) // 2) @ self.usual
 
 
 def standard_units(data: TrainingData, series: GuidanceSeries, cases: Cases) -> Array | None:
-    """(system, its cell): a departure of 1 as a standardised anomaly, if the guidance is of the target's quantity."""
+    """Express a departure of 1 as a standardised anomaly (system, its cell) of the guidance.
+
+    The result is None unless the guidance is of the target's own quantity.
+    """
     if series.deviations is None or not len(series.weights):
         return None
     issues = series.issues
@@ -160,7 +166,7 @@ def standard_units(data: TrainingData, series: GuidanceSeries, cases: Cases) -> 
 
 
 def cases_by_lead(data: TrainingData, scored: Array) -> Iterator[Cases]:
-    """``scored`` are the rows that validation will ask for."""
+    """Yield the cases of each lead that is to be fitted. They include the ``scored`` rows."""
     longest = max(series.issues.values.shape[1] for series in data.guidance)
     leads = np.arange(1, longest)
     every = np.arange(len(data.time))
@@ -174,7 +180,7 @@ def cases_by_lead(data: TrainingData, scored: Array) -> Iterator[Cases]:
 
 
 class OnGuidance(FittedExpert):
-    """Its mean is a regression without the guidance, and its increment is what that adds."""
+    """An expert whose mean is a regression without the guidance, and whose increment is what that adds."""
 
     leads: Array
     by_lead: list[Any]
@@ -190,13 +196,13 @@ class OnGuidance(FittedExpert):
     def at_lead(
         self, fit: int, past: Array, level: Array, guidance: list[Array], valid: Array
     ) -> tuple[Array, Array, Array]:
-        """The mean without guidance, the increment and the share that is missing, all (row, cell).
+        """Forecast the mean without guidance, the increment and the share that is missing, all (row, cell).
 
         ``guidance`` is each variable's (row, system, its cell).
         """
 
     def aged(self, fit: int, ages: Array, plain: Array, increment: Array, missing: Array) -> tuple[Array, Array, Array]:
-        """What ``at_lead`` gave, as the stack takes it, if the issues are of these ages."""
+        """Correct what ``at_lead`` gave for the issues' ages, and give it as the stack takes it."""
         increment, missing = self.ageing[fit](ages, increment, missing)
         return plain + increment if self.adds_increment_to_mean else plain, increment, missing
 
@@ -218,20 +224,23 @@ class OnGuidance(FittedExpert):
 
 
 class GuidanceFit(ABC):
+    """The fit of an expert on guidance to one block, lead by lead."""
+
     expert: OnGuidance
     data: TrainingData
 
     @abstractmethod
     def fit(self, cases: Cases) -> tuple[Any, list[Array]]:
-        """One lead's coefficients, and its held-out forecasts of the cases as ``at_lead`` gives them."""
+        """Fit one lead. Also give the held-out forecasts of its cases, as ``at_lead`` gives them."""
 
     @abstractmethod
     def forecast(
         self, fitted: Any, past: Array, level: Array, guidance: list[Array], valid: Array, sizes: Array
     ) -> tuple[Array, ...]:
-        """As ``at_lead``, for the cells and in units of their sizes."""
+        """Forecast as ``at_lead`` does, but in units of the cells' sizes."""
 
     def _ageing(self, fitted: Any, cases: Cases) -> Ageing:
+        """Measure what old issues are worth, by forecasting as if each had come late."""
         rows = evenly(len(cases.rows), max(_AGEING_VALUES // len(cases.sizes), _AGEING_ROWS))
         inits = cases.steps[rows]
         archives = [series.issues for series in self.data.guidance]
@@ -250,7 +259,7 @@ class GuidanceFit(ABC):
         return learn_ageing(np.array(ages), np.array(products), cases.independent_rows * cases.independent_cells)
 
     def fit_each_lead(self, priors: list[Prior]) -> BlockFit:
-        """Fill in the expert."""
+        """Fill in the expert, and collect its held-out forecasts."""
         expert = self.expert
         data = self.data
         found = {}

@@ -46,7 +46,7 @@ _PRIORS = [Prior(0.0, 0.5, threshold=2.0), Prior(1.0, 0.3, most=1.3, cv_error_fl
 
 @saved("interpolation")
 class Interpolation:
-    """From one variable of guidance to our cells, as in ``GuidanceSeries``."""
+    """The interpolation from one variable of guidance to our cells, as ``GuidanceSeries`` has it."""
 
     neighbours: Annotated[Array, "int: cell neighbour"]
     weights: Annotated[Array, "_ cell neighbour"]
@@ -60,7 +60,7 @@ class Interpolation:
         ]
 
     def __call__(self, values: Array) -> list[Array]:
-        """From (row, system, its cell) to (row, cell, system), for each kind.
+        """Interpolate (row, system, its cell) to (row, cell, system), once for each kind of weights.
 
         A cell whose nearest values are mostly missing has none of any kind, since those were what told of it.
         """
@@ -82,6 +82,8 @@ class Interpolation:
 
 @saved("system_weights")
 class SystemWeights:
+    """The equations for the systems' weights, which are solved for whichever systems are present."""
+
     sizes: Annotated[Array, "system_kind"]
     system: Annotated[Array, "system_kind system_kind"]
     cross: Annotated[Array, "system_kind"]
@@ -89,14 +91,14 @@ class SystemWeights:
     most_explained: float = 0.0
 
     def _weights(self, is_present: Array) -> tuple[Array, Array]:
-        """For each case (case, system and kind): the weights, and the share of the variance that they explain."""
+        """Solve for each case's weights (case, system and kind), and the variance that they explain."""
         patterns, index = np.unique(is_present, axis=0, return_inverse=True)
         both = patterns[:, :, None] & patterns[:, None]
         weights = solve_ridge(self.system * both, ~patterns * 1.0, (self.cross * patterns)[..., None])[..., 0]
         return ratio(weights, self.sizes, 0)[index.ravel()].astype(np.float32), (weights @ self.cross)[index.ravel()]
 
     def __call__(self, fields: Array) -> tuple[Array, Array]:
-        """From (row, cell, system and kind) to their weighted sum, and the share of the variance that it explains."""
+        """Join fields (row, cell, system and kind) into their sum. Also give the variance that it explains."""
         is_present = np.isfinite(fields) & (self.sizes > 0)
         values = np.nan_to_num(fields)
         in_row = np.asarray(is_present.any(axis=1))
@@ -110,14 +112,16 @@ class SystemWeights:
         return joined, explained
 
     def missing(self, explained: Array) -> Array:
+        """Turn the variance that is explained into the share of the guidance that is missing."""
         return np.where(explained > 0, np.clip(1 - ratio(explained, self.most_explained), 0, 0.9), 1).astype(np.float32)
 
 
 @saved("guidance_offsets")
 class Offsets:
-    """Taking out a system's climate also took out its forecast of the target's mean anomaly in its years and seasons.
+    """The target's mean anomaly in the years and seasons of each system's hindcasts.
 
-    That is put back, or a system whose hindcasts cover only the warm years would forecast too cold.
+    Taking out a system's climate took out its forecast of that too. It is put back, or a system whose hindcasts cover
+    only the warm years would forecast too cold.
     """
 
     year: float
@@ -154,7 +158,7 @@ class LevelResponse:
 
 
 def _less_level(fields: Array, responses: list[LevelResponse], level: Array, valid: Array) -> Array:
-    """(row, cell, system and kind)"""
+    """Take the change of the target's level out of the systems' fields (row, cell, system and kind)."""
     fields = fields.copy()
     for index, one in enumerate(responses):
         fields[..., index] -= one.slopes * one.level.change(level, valid)
@@ -163,6 +167,8 @@ def _less_level(fields: Array, responses: list[LevelResponse], level: Array, val
 
 @saved("local_guidance_lead")
 class LocalLead:
+    """The regressions at one lead, without the guidance and with it."""
+
     offsets: Offsets
     systems: SystemWeights
     sizes: Annotated[Array, "cell"]
@@ -175,7 +181,10 @@ class LocalLead:
         return len(self.responses) in (0, len(self.systems.sizes))
 
     def predict(self, past: Array, level: Array, fields: Array, valid: Array, year: float) -> tuple[Array, ...]:
-        """In units of the sizes. The stack scales the increment by what is missing, as the weights have already."""
+        """Forecast as ``OnGuidance.at_lead`` does, in units of the sizes.
+
+        The increment is divided by the share that is present, since the stack multiplies it by that again.
+        """
         joined, explained = self.systems(_less_level(fields, self.responses, level, valid) + self.offsets(valid))
         features = np.concatenate([past, by_season(joined, valid, year)], axis=2)
         missing = self.systems.missing(explained)
@@ -186,6 +195,8 @@ class LocalLead:
 
 @saved("local_guidance")
 class LocalGuidance(OnGuidance):
+    """The fitted regressions of some cells on the guidance at and around them."""
+
     sources: list[Interpolation]
     year: float
     leads: Annotated[Array, "int: knot"]
@@ -199,6 +210,7 @@ class LocalGuidance(OnGuidance):
         return HistorySpec(guidance=len(self.sources))
 
     def fields(self, guidance: list[Array]) -> Array:
+        """Interpolate every variable of guidance, giving (row, cell, system and kind)."""
         return np.concatenate([part for to, values in zip(self.sources, guidance) for part in to(values)], axis=2)
 
     def at_lead(
@@ -212,7 +224,7 @@ class LocalGuidance(OnGuidance):
 
 
 def _system_weights(products: Array, present: Array, prior: Array, worth: float) -> SystemWeights:
-    """From each row's mean products (row, term, term) and what it has; the last term is the target.
+    """Form the weights' equations from each row's mean products (row, term, term). The target is last.
 
     Each correlation is over the rows that have both, since systems come and go. A row is ``worth`` so many cases.
     """
@@ -250,7 +262,7 @@ class _LocalFit(GuidanceFit):
         return fitted.predict(past, level, fields, valid, self.expert.year)
 
     def _responses(self, fields: Array, cases: Cases) -> list[LevelResponse]:
-        """A system of the target's own quantity shows its level one for one. Another does as far as it follows it."""
+        """Learn how each system shows the target's level: one for one if it is of the same quantity."""
         known = []
         for series, to_cells in zip(self.data.guidance, self.expert.sources):
             units = standard_units(self.data, series, cases)
@@ -303,4 +315,5 @@ class ChosenLocalGuidance(ChosenExpert):
 
 
 def choose_local_guidance(sample: Sample) -> list[ChosenExpert]:
+    """Try it if any guidance covers the target's places."""
     return [ChosenLocalGuidance()] if any(len(series.weights) for series in sample.data.guidance) else []

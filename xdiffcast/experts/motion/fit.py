@@ -1,4 +1,10 @@
-"""Fitting motion and the stencil, each by least squares at every lead, and deciding whether to try them."""
+"""Fitting motion and the stencil, each by least squares at every lead, and deciding whether to try them.
+
+Both need a two-dimensional grid of at least 16 cells a side; a curvilinear one is taken as its rows and columns. Motion
+is tried on a large or fine grid if ``screen.py`` finds that it may pay, and always if the cells share one climatology.
+The stencil is tried on a short, smooth record of a fine grid. Both read whole frames, so each level is fitted once, on
+its liveliest stretches, and not block by block.
+"""
 
 import numpy as np
 
@@ -26,8 +32,8 @@ _RUN = 100
 # Motion has few coefficients, which so many cells of each frame determine.
 _MOTION_CELLS = 3000
 # Little is left of a moving pattern after this many steps; and a lead must leave most of the record to learn from.
-_REACH = 16
-_REACH_SHARE = 0.42
+_MAX_LEAD = 16
+_MAX_LEAD_SHARE = 0.42
 # Of each feature's own mean square. Neighbouring features are nearly alike, and their differences matter.
 _RIDGE = 1e-4
 # A row's equations are partly its own, partly those of the rows within about this many, and a little all rows'.
@@ -49,7 +55,7 @@ _PRIOR_IF_SHORT = Prior(1.0, 0.07, cv_error_floor=1.0)
 
 
 def _liveliest_rows(sample: Sample) -> Array:
-    """The runs of rows whose whole frames are learnt from."""
+    """Pick the runs of rows whose whole frames are learnt from."""
     data = sample.data
     count = max(_HELD_VALUES // sample.levels.shape[1], _FEWEST_FRAMES)
     runs = np.array_split(np.arange(len(data.time)), -(-len(data.time) // min(count, _RUN)))
@@ -73,20 +79,20 @@ class Frames:
         self.places = self.data.time.places[rows]
         self._frame_at = np.full(self.places[-1] + 1, np.nan)
         self._frame_at[self.places] = np.arange(len(rows))
-        pairs = [np.count_nonzero(self.later(np.arange(len(rows)), lead) >= 0) for lead in range(1, _REACH + 1)]
-        self.reach = max(len([count for count in pairs if count >= (1 - _REACH_SHARE) * pairs[0]]), 1)
-        self.scored = LEADS[self.reach >= LEADS]
+        pairs = [np.count_nonzero(self.later(np.arange(len(rows)), lead) >= 0) for lead in range(1, _MAX_LEAD + 1)]
+        self.max_lead = max(len([count for count in pairs if count >= (1 - _MAX_LEAD_SHARE) * pairs[0]]), 1)
+        self.scored = LEADS[self.max_lead >= LEADS]
         # Cells that share a climatology share their weights and their spread too, which a sample of them gives.
         is_validated = np.isin(cells, self.data.cells) if self.data.variable.is_pooled else ~self.masked
         self.validated = np.flatnonzero(is_validated)
 
     def later(self, frames: Array | int, steps: Array | int) -> Array:
-        """The frames so many steps after these, or -1."""
+        """Find the frames so many steps after these, or -1."""
         found = take_rows(self._frame_at[:, None], self.places[frames] + steps)[..., 0]
         return np.nan_to_num(found, nan=-1).astype(int)
 
     def around(self, frame: int, steps: Array, cells: Array | slice = slice(None)) -> Array:
-        """(step, cell), NaN where there is none."""
+        """Take the values (step, cell) at some steps from one frame, with NaN where there is none."""
         others = self.later(frame, steps)
         return np.where(others[:, None] < 0, np.float32(np.nan), self.values[others][:, cells])
 
@@ -94,14 +100,14 @@ class Frames:
         return self.data.time.splits(self.rows, behind, lead)
 
     def no_forecasts(self) -> Array:
-        """(frame, scored lead, validated cell)"""
+        """Make an array (frame, scored lead, validated cell) of NaN, for the held-out forecasts."""
         return np.full((len(self.rows), len(self.scored), len(self.validated)), np.nan, np.float32)
 
     def chosen(self, expert: FittedExpert, prior: Prior, forecast: ExpertForecast) -> WholeField:
-        """From held-out forecasts like ``no_forecasts``."""
+        """Package a fitted expert with its held-out forecasts, which are shaped like ``no_forecasts``."""
         validated = self.cells[self.validated]
         return WholeField(
-            expert, self.cells, validated, self.rows, forecast, self.reach + 1, prior, holds_to=self.reach
+            expert, self.cells, validated, self.rows, forecast, self.max_lead + 1, prior, holds_to=self.max_lead
         )
 
 
@@ -111,6 +117,8 @@ def _solve(sums: Array) -> Array:
 
 
 class _MotionFit:
+    """The fit of advection to one level's frames."""
+
     def __init__(self, frames: Frames) -> None:
         self.frames = frames
         self.expert = Motion(frames.raster, frames.masked, FlowRule.of(frames.raster), np.zeros((0, 0)), frames.floor)
@@ -119,21 +127,21 @@ class _MotionFit:
         return Scene(self.expert, self.frames.around(frame, np.arange(1 - FRAMES, 1)), flow)
 
     def _products(self, frame: int) -> tuple[Array, Flow]:
-        """(lead, term, term), of the features and the target; and the flow."""
+        """Sum one frame's products (lead, term, term) of the features and the target. Also give its flow."""
         frames = self.frames
         scene = self._scene(frame)
         products = []
         cells = np.flatnonzero(~frames.masked)
         cells = cells[evenly(len(cells), _MOTION_CELLS)]
-        later = frames.around(frame, np.arange(1, frames.reach + 1), cells)
-        for points, truth in zip(scene.sources(cells, frames.reach), later):
-            both = np.column_stack([scene.features(cells, points), truth - scene.floor])[
-                np.isfinite(truth) & scene.usable
-            ]
+        later = frames.around(frame, np.arange(1, frames.max_lead + 1), cells)
+        for points, truth in zip(scene.sources(cells, frames.max_lead), later):
+            both = np.column_stack([scene.features(cells, points), truth - scene.floor])
+            both = both[np.isfinite(truth) & scene.usable]
             products.append(product(both, both))
         return np.array(products), scene.flow
 
     def validate(self) -> WholeField:
+        """Fit the coefficients on all frames, and forecast each fold by coefficients that lack it."""
         frames = self.frames
         means = self.frames.no_forecasts()
         activity = self.frames.no_forecasts()
@@ -147,15 +155,11 @@ class _MotionFit:
         splits = [frames.splits(FRAMES, lead) for lead in frames.scored]
 
         def hold_out(fold: int) -> None:
-            fit = fitted(
-                np.array(
-                    [products[one[fold].training, lead - 1].sum(axis=0) for lead, one in zip(frames.scored, splits)]
-                )
-            )
+            totals = [products[one[fold].training, lead - 1].sum(axis=0) for lead, one in zip(frames.scored, splits)]
+            fit = fitted(np.array(totals))
             for frame in splits[0][fold].held:
-                means[frame], activity[frame] = self._scene(frame, flows[frame]).forecast(
-                    frames.validated, frames.scored, fit
-                )
+                scene = self._scene(frame, flows[frame])
+                means[frame], activity[frame] = scene.forecast(frames.validated, frames.scored, fit)
 
         each(hold_out, range(len(splits[0])))
         if frames.data.variable.is_pooled:
@@ -164,11 +168,13 @@ class _MotionFit:
 
 
 class _StencilFit:
+    """The fit of the stencil to one level's frames."""
+
     def __init__(self, frames: Frames) -> None:
         self.frames = frames
         self.expert = Stencil(frames.raster, frames.masked, np.zeros((0, 0, 0)))
         present = np.append(self.expert.complete(frames.values[:, None]), False)
-        around = frames.later(np.arange(len(frames.rows))[:, None], np.arange(1 - STENCIL_FRAMES, frames.reach + 1))
+        around = frames.later(np.arange(len(frames.rows))[:, None], np.arange(1 - STENCIL_FRAMES, frames.max_lead + 1))
         self.usable = np.flatnonzero(present[around].all(axis=1))
         """The frames whose history and whose every lead are known."""
 
@@ -176,24 +182,24 @@ class _StencilFit:
         return np.stack([self.frames.around(frame, np.arange(first, last + 1)) for frame in some])
 
     def _equations(self, some: Array) -> Array:
-        """(y, feature, feature then lead)"""
+        """Sum the normal equations (y, feature, feature then lead) of some frames."""
         expert = self.expert
-        reach = self.frames.reach
+        max_lead = self.frames.max_lead
         count = 9 * STENCIL_FRAMES * STENCIL_LEVELS
-        total = np.zeros((expert.raster.height, count, count + reach))
+        total = np.zeros((expert.raster.height, count, count + max_lead))
         some = np.intersect1d(some, self.usable)
         used = ~expert.masked.reshape(expert.raster.shape)
         for part in blocks(len(some), BATCH):
-            around = self._stacked(some[part], 1 - STENCIL_FRAMES, reach)
-            truth = np.nan_to_num(around[:, STENCIL_FRAMES:].T).reshape(*expert.raster.shape, reach, -1)
+            around = self._stacked(some[part], 1 - STENCIL_FRAMES, max_lead)
+            truth = np.nan_to_num(around[:, STENCIL_FRAMES:].T).reshape(*expert.raster.shape, max_lead, -1)
             for y, features in enumerate(expert.features(around[:, :STENCIL_FRAMES])):
                 features = features[:, used[y].repeat(len(around))]
                 total[y, :, :count] += features @ features.T
-                total[y, :, count:] += features @ truth[y, used[y]].swapaxes(1, 2).reshape(-1, reach)
+                total[y, :, count:] += features @ truth[y, used[y]].swapaxes(1, 2).reshape(-1, max_lead)
         return total
 
     def _coefficients(self, equations: Array) -> Array:
-        """(y, lead, feature)"""
+        """Pool each row's equations with its neighbours', and solve for (y, lead, feature)."""
         rows = np.arange(len(equations))
         near = np.exp(-0.5 * ((rows[:, None] - rows) / _ROW_WIDTH) ** 2)
         weights = _OWN_ROW * np.eye(len(rows)) + (1 - _OWN_ROW) * near / near.sum(axis=1) + _ALL_ROWS / len(rows)
@@ -201,8 +207,9 @@ class _StencilFit:
         return np.ascontiguousarray(_solve(pooled).swapaxes(1, 2))
 
     def validate(self) -> WholeField:
+        """Fit the coefficients on all frames, and forecast each fold by coefficients that lack it."""
         frames = self.frames
-        splits = self.frames.splits(STENCIL_FRAMES, self.frames.reach)
+        splits = self.frames.splits(STENCIL_FRAMES, self.frames.max_lead)
         by_fold = each(self._equations, [split.held for split in splits])
         total = np.sum(by_fold, axis=0)
         forecasts = frames.no_forecasts()
@@ -221,6 +228,7 @@ class _StencilFit:
 
 
 def _moving_levels(sample: Sample, raster: Raster) -> list[bool]:
+    """Screen each level for motion."""
     data = sample.data
     activity = np.square(np.nan_to_num(data.departures[:, data.few_columns])).sum(axis=1)
     starts = screened_runs(data.time.places, activity, raster.cells)
@@ -229,6 +237,7 @@ def _moving_levels(sample: Sample, raster: Raster) -> list[bool]:
 
 
 def _is_short_and_smooth(data: TrainingData, cells: Array) -> bool:
+    """Tell whether a level has few steps, which are short enough to resolve its changes."""
     year = data.time.steps_per_year
     if len(data.time) > _SHORT_RECORD or not (year is None or is_weekly_or_finer(year)):
         return False
@@ -239,7 +248,7 @@ def _is_short_and_smooth(data: TrainingData, cells: Array) -> bool:
 
 
 def choose_moving(sample: Sample) -> list[ChosenExpert]:
-    """The stencil and advection, for each level that they suit."""
+    """Fit the stencil and advection, for each level that they suit."""
     data = sample.data
     raster = sample.raster
     if raster is None:

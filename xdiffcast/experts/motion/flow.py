@@ -22,19 +22,23 @@ _DAMPING = 0.01
 
 @dataclass
 class Flow:
+    """A velocity field on a grid, which is known in blocks of cells."""
+
     raster: Raster
     blocks: Raster
     velocity: Array
     """(block row, block column, 2), in cells a step."""
 
     def at(self, points: Array) -> Array:
-        """(2, point)"""
+        """Interpolate the velocity (2, point) at ``points`` (2, point)."""
         scale = (np.array(self.blocks.shape) / self.raster.shape).astype(np.float32)[:, None]
         return self.blocks.sample(self.velocity, points * scale + (scale - 1) / 2).T
 
 
 @saved("flow_rule", frozen=True)
 class FlowRule:
+    """The scales at which a flow is estimated."""
+
     block: int
     """The cells on a side of the blocks that have a velocity each. The window is about two blocks wide."""
     levels: int
@@ -46,12 +50,15 @@ class FlowRule:
 
     @classmethod
     def of(cls, raster: Raster) -> "FlowRule":
-        """A larger grid is taken for a finer one."""
+        """Choose the scales for a grid. A larger grid is taken for a finer one."""
         finer = int(np.log2(max(min(raster.shape) / 100, 1)) + 0.5)
         return cls(4 << finer, 4 + finer, finer)
 
     def _block_sums(self, flow: Flow, frames: Array, pairs: Array, stride: int) -> Array:
-        """(block row, block column, 5): of gy gy, gy gx, gx gx, and of gy and gx times the change."""
+        """Sum the normal equations in each block, giving (block row, block column, 5).
+
+        The five are gy gy, gy gx and gx gx, for the gradient g; and gy and gx times the change.
+        """
         raster = flow.raster
         along = [np.arange(0, size, stride) for size in flow.raster.shape]
         points = np.array(np.meshgrid(*along, indexing="ij"), np.float32).reshape(2, -1)
@@ -70,7 +77,7 @@ class FlowRule:
         return sums
 
     def __call__(self, raster: Raster, frames: Array, known: Array) -> Flow:
-        """From frames (y, x, step) without holes, of which only some are ``known``."""
+        """Estimate the flow from frames (y, x, step) without holes, of which only some are ``known``."""
         blocks = Raster(max(raster.height // self.block, 1), max(raster.width // self.block, 1), raster.periodic)
         flow = Flow(raster, blocks, np.zeros((*blocks.shape, 2), np.float32))
         pairs = ((known[1:] & known[:-1]) * _MEMORY ** np.arange(len(known) - 1)[::-1]).astype(np.float32)

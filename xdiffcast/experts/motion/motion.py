@@ -2,14 +2,13 @@
 
     forecast(x, h) = sum over k of a[h, k] z_k(x_h) + b[h, k] g_k(x_h) + terms for what flows in and what stands still
 
-x_h is where the flow was h steps ago that is now at x (semi-Lagrangian; Germann and Zawadzki 2002). z_k and g_k are
-the last frame and its change along the flow, at level k of a pyramid. The coefficients are shared by all cells, which
-does the work of the cascade of autoregressions in S-PROG (Seed 2003).
+x_h is where the flow was h steps ago that is now at x (semi-Lagrangian; Germann and Zawadzki 2002). z_k and g_k are the
+last frame and its change along the flow, at level k of a pyramid. The coefficients are shared by all cells, which does
+the work of the cascade of autoregressions in S-PROG (Seed 2003).
 
-Sharp, displaced fields whose ranks a moving field's members take (ensemble copula coupling; Schefzik et al. 2013).
-
-Each is the last frame, carried along a perturbed flow and multiplied by a noise that moves with it, after STEPS (Bowler
-et al. 2006). Only their order among the members is used, so the calibrated distribution of each cell is kept.
+That mean is blurred, so members take their ranks from sharp templates (ensemble copula coupling; Schefzik et al. 2013).
+Each template is the last frame, carried along a perturbed flow and multiplied by a noise that moves with it, after
+STEPS (Bowler et al. 2006). Only the templates' order is used, so each cell keeps its calibrated distribution.
 """
 
 from collections.abc import Iterator
@@ -36,7 +35,7 @@ _POWER = 0.7
 
 
 class Scene:
-    """The last frames (step, cell) at one init."""
+    """The last frames (step, cell) at one init, with their flow and their pyramids."""
 
     def __init__(self, expert: "Motion", history: Array, flow: Flow | None = None) -> None:
         raster = expert.raster
@@ -60,14 +59,14 @@ class Scene:
         self.carried = np.concatenate([seen, self.scales, *changes], axis=2)
 
     def sources(self, cells: Array | None, count: int) -> Iterator[Array]:
-        """For each lead from 1, the points (2, cell) from which the flow comes."""
+        """Yield, for each lead from 1, the points (2, cell) from which the flow comes."""
         points = self.raster.points(cells)
         for _ in range(count):
             points = points - self.flow.at(points)
             yield points
 
     def features(self, cells: Array | None, points: Array) -> Array:
-        """(cell, feature)"""
+        """Make the features (cell, feature) of cells whose flow comes from ``points`` (2, cell)."""
         moved = self.raster.sample(self.carried, points)
         scales = self.scales.reshape(self.raster.cells, -1)
         # Just past the edge the field is still much as it was at the edge.
@@ -83,7 +82,7 @@ class Scene:
         return self.raster.pyramid(np.square(self.now), self.scales.shape[2] - 1)
 
     def activity(self, points: Array, lead: int) -> Array:
-        """The mean square of the field near where it comes from, within about a cell for each step of lead."""
+        """Give the field's mean square near where it comes from, within about a cell for each step of lead."""
         squares = self._squares
         near, wide = self._levels_at(lead)
         local = self.raster.sample(squares[near], points)[:, 0] + self.raster.sample(squares[wide], points)[:, 0] / 4
@@ -95,20 +94,20 @@ class Scene:
         return min(level, self.scales.shape[2] - 1), min(level + 2, self.scales.shape[2] - 1)
 
     def forecast(self, cells: Array | None, leads: Array, coefficients: Array) -> Array:
-        """(2, lead, cell): the mean and the activity, by coefficients (lead, feature) for the first so many leads."""
+        """Forecast the mean and the activity (2, lead, cell), for as many leads as have ``coefficients``."""
         found = np.full((2, len(leads), self.raster.cells if cells is None else len(cells)), np.nan, np.float32)
         if self.usable and len(coefficients):
             for lead, points in enumerate(self.sources(cells, leads[len(coefficients) - 1]), 1):
                 for index in np.flatnonzero(leads == lead):
-                    found[:, index] = (
-                        self.features(cells, points) @ coefficients[index] + self.floor,
-                        self.activity(points, lead),
-                    )
+                    found[0, index] = self.features(cells, points) @ coefficients[index] + self.floor
+                    found[1, index] = self.activity(points, lead)
         return found
 
 
 @saved("motion")
 class Motion(FittedExpert):
+    """The fitted advection of one level."""
+
     raster: Raster
     masked: Annotated[Array, "bool: cell"]
     rule: FlowRule
@@ -143,7 +142,7 @@ class Motion(FittedExpert):
 
 
 def _noise(raster: Raster, levels: range, channels: int, rng: np.random.Generator) -> Array:
-    """Of unit variance, shared equally among some levels of a pyramid."""
+    """Draw a field (y, x, channel) of unit variance, which is shared equally among some levels of a pyramid."""
     total = np.zeros((*raster.shape, channels), np.float32)
     white = rng.standard_normal((*raster.shape, channels), "f4")
     for copy in raster.pyramid(white, levels[-1])[levels[0] :]:
@@ -154,7 +153,7 @@ def _noise(raster: Raster, levels: range, channels: int, rng: np.random.Generato
 def perturbed_fields(
     flow: Flow, now: Array, sources: dict[int, Array], finest: int, count: int, rng: np.random.Generator
 ) -> Array:
-    """(lead, member, cell), from the last frame (y, x, 1) and the points that the flow comes from at each lead."""
+    """Make templates (lead, member, cell), from the last frame (y, x, 1) and each lead's source points."""
     raster = flow.raster
     found = np.empty((len(sources), count, flow.raster.cells), np.float32)
     # Where it is dry all round, the noise alone decides the order.

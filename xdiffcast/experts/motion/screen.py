@@ -25,12 +25,13 @@ _VALUES = 2**19
 
 
 def _blocks(frames: Array, size: int) -> Array:
-    """(..., block row, row, block column, column)"""
+    """Cut frames (..., y, x) into square blocks (..., block row, row, block column, column)."""
     height, width = (length // size for length in frames.shape[-2:])
     return frames[..., : height * size, : width * size].reshape(*frames.shape[:-2], height, size, width, size)
 
 
 def _gain(runs: Array) -> float:
+    """Measure the share of the squared error that advection removes, at the resolution of ``runs``."""
     z = _blocks(runs[..., 1:-1, 1:-1], _BLOCK)
     up, down, left, right = (
         _blocks(part, _BLOCK)
@@ -51,7 +52,7 @@ def _gain(runs: Array) -> float:
 
 
 def advection_gain(runs: Array) -> float:
-    """The share of the squared error that advection removes, from runs (run, ``SCREEN_FRAMES``, y, x) of frames."""
+    """Measure advection's best gain at several resolutions, from runs (run, ``SCREEN_FRAMES``, y, x)."""
     runs = np.nan_to_num(runs).astype(np.float32)
     gains = [0.0]
     runs /= np.abs(runs).max(initial=0) + 1e-30
@@ -62,12 +63,12 @@ def advection_gain(runs: Array) -> float:
 
 
 def screened_runs(steps: Array, activity: Array, cells: int) -> Array:
-    """The first rows of some unbroken runs of frames, from the livelier half of the record."""
+    """Pick the first rows of some unbroken runs of frames, from the livelier half of the record."""
     starts = np.flatnonzero(steps[SCREEN_FRAMES - 1 :] - steps[: 1 - SCREEN_FRAMES] == SCREEN_FRAMES - 1)
     starts = np.sort(starts[np.argsort(-activity[starts], kind="stable")[: (len(starts) + 1) // 2]])
     return starts[evenly(len(starts), int(np.clip(_VALUES // SCREEN_FRAMES // cells, 2, _RUNS)))]
 
 
 def is_moving(runs: list[Array], raster: Raster) -> bool:
-    """From runs of frames (step, cell)."""
+    """Tell from some runs of frames (step, cell) whether advection may pay."""
     return bool(runs) and advection_gain(np.reshape(runs, (len(runs), SCREEN_FRAMES, *raster.shape))) > _MOVING

@@ -30,6 +30,8 @@ STENCIL_LEVELS = 4
 
 @saved("stencil")
 class Stencil(FittedExpert):
+    """The fitted stencil of one level."""
+
     raster: Raster
     masked: Annotated[Array, "bool: cell"]
     coefficients: Annotated[Array, "_ _ _"]
@@ -43,16 +45,16 @@ class Stencil(FittedExpert):
 
     @derived
     def _shifts(self) -> list[list[Array]]:
-        """By level and axis: (3, cell along it)."""
+        """The indices (3, cell along the axis) of the stencil's points, by level and axis."""
         steps = np.outer(2 ** np.arange(STENCIL_LEVELS), [-1, 0, 1])
         return [[np.array([self.raster.shifted(axis, by) for by in row]) for axis in range(2)] for row in steps]
 
     def complete(self, history: Array) -> Array:
-        """Which inits of (init, frame, cell) lack no frame."""
+        """Tell which inits of ``history`` (init, frame, cell) lack no frame."""
         return np.isnan(history[..., ~self.masked]).mean(axis=2).max(axis=1) < 0.5
 
     def features(self, history: Array) -> Iterator[Array]:
-        """For each row of cells, (feature, x times init)."""
+        """Yield the features (feature, x times init) of each row of cells."""
         fields = self.raster.filled(np.ascontiguousarray(history.T, np.float32).reshape(*self.raster.shape, -1))
         copies = self.raster.pyramid(fields, STENCIL_LEVELS - 1)
         for y in range(self.raster.height):
@@ -63,7 +65,7 @@ class Stencil(FittedExpert):
             yield by_frame.reshape(-1, self.raster.width * len(history))
 
     def forecast(self, history: Array, coefficients: Array) -> Array:
-        """(init, lead, cell), by coefficients (y, lead, feature)."""
+        """Forecast (init, lead, cell) from ``history`` (init, frame, cell), by coefficients (y, lead, feature)."""
         rows = np.stack([weights @ features for weights, features in zip(coefficients, self.features(history))], axis=1)
         found = np.moveaxis(rows.reshape(len(rows), self.raster.cells, len(history)), 2, 0)
         return np.where(self.complete(history)[:, None, None], found, np.float32(np.nan))
@@ -74,7 +76,9 @@ class Stencil(FittedExpert):
 
     def predict(self, history: History, known: Known, leads: Array) -> ExpertForecast:
         frames = history.frames
-        reach = self.coefficients.shape[1]
-        coefficients = np.where(leads[:, None] > reach, np.nan, self.coefficients[:, np.minimum(leads, reach) - 1])
+        max_lead = self.coefficients.shape[1]
+        coefficients = np.where(
+            leads[:, None] > max_lead, np.nan, self.coefficients[:, np.minimum(leads, max_lead) - 1]
+        )
         parts = each(lambda part: self.forecast(frames[part], coefficients), blocks(len(frames), BATCH))
         return ExpertForecast(np.concatenate(parts))

@@ -1,4 +1,9 @@
-"""The fitted response of a variable's cells."""
+"""The fitted response of a variable's cells to predictors and forcing. ``fit.py`` has the method.
+
+The difference between a regression with the inputs and one without is what the inputs tell. The stack adds that
+increment with one weight, so useless inputs change next to nothing. A second weight lets the regression replace the
+other experts, as it does for a river.
+"""
 
 from collections.abc import Callable
 from dataclasses import field
@@ -18,7 +23,7 @@ from .kernel import ResponseKernel
 
 @saved("lead_response")
 class LeadResponse:
-    """At one lead: a regression on each cell's own past, and one on the inputs as well."""
+    """The two regressions at one lead: on each cell's own past, and on the inputs as well."""
 
     plain: Annotated[Array, "own cell"]
     informed: Annotated[Array, "_ cell"]
@@ -37,7 +42,7 @@ class LeadResponse:
         return all(0 <= cell < self.plain.shape[1] for cell in self.kernels)
 
     def predict(self, features: Features) -> tuple[Array, Array]:
-        """Both forecasts (row, cell)."""
+        """Forecast (row, cell) without the inputs, and with them."""
         counts = [part.shape[1] for part in (features.of_cell, *features.inputs)]
         of_cell, *of_inputs = np.split(self.informed, np.cumsum(counts)[:-1])
         informed = np.einsum("rfc,fc->rc", features.of_cell, of_cell)
@@ -58,14 +63,14 @@ DRIFT_FEATURE = -2
 
 
 def known_ahead(cycle: Callable[[Array], Array], steps: Array, lead: int, drift: Array | float) -> Array:
-    """(row, 4, cell): the climatology now and at the valid time, the drift that is expected then, and 1."""
+    """Stack the climatology now and at the valid time, the drift expected then, and 1, as (row, 4, cell)."""
     now = cycle(steps)
     return np.stack([now, cycle(steps + lead), np.broadcast_to(drift, now.shape), np.ones_like(now)], axis=1)
 
 
 @saved("response")
 class Response(FittedExpert):
-    """Its mean is the regression without the inputs, and its increment is what they add to that."""
+    """The expert. Its mean is the regression without the inputs, and its increment is what they add to that."""
 
     lags: list[Lags]
     scales: Annotated[Array, "scale"]
@@ -92,9 +97,11 @@ class Response(FittedExpert):
         return any(len(lags.ahead) > 1 for lags in self.lags)
 
     def by_lags(self, values: Array) -> list[Array]:
+        """Split an array along the input features into one part for each ``Lags``."""
         return np.split(values, np.cumsum([len(lags.penalty(self.seasonal)) for lags in self.lags])[:-1])
 
     def _known_at(self, history: History, known: Known, longest: int) -> KnownAtInits:
+        """Gather what is known at the inits, with any forcing up to the lead ``longest``."""
         assert known.inputs is not None
         rows = known.inputs.rows(history.steps)
         start = max(int(rows[0]) - self.needs.input_steps, 0)

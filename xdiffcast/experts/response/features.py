@@ -1,4 +1,9 @@
-"""What a cell's future is regressed on: its own past, and windows of the outside inputs."""
+"""What a cell's future is regressed on: its own past, and windows of the outside inputs.
+
+An input's features are its means over blocks of ages that widen with age. They are taken back from the init for a
+predictor, and from the valid time too for a forcing. A missing value is carried forward by damped persistence, and the
+share of the response that is lost with it lowers the expert's weight and raises the variance.
+"""
 
 from dataclasses import dataclass
 from typing import Annotated, NamedTuple
@@ -19,7 +24,7 @@ _SEASON_PENALTY = 2.0
 
 @saved("input_lags")
 class Lags:
-    """Some channels of one input: its modes, which all cells share, or its value at each cell."""
+    """The blocks of ages of some channels of one input: its modes, or its value at each cell."""
 
     source: int
     is_local: bool
@@ -35,10 +40,14 @@ class Lags:
     def of(
         cls, source: int, is_local: bool, is_forcing: bool, memory: Array, strength: Array, channels: int, longest: int
     ) -> "Lags":
-        fine = _FINE if channels <= _FEW_CHANNELS else _FINE[[0, 1, 2, 4, 6, 8, 10]]
-        before, ahead = (
-            (_COARSE, fine) if is_forcing else (fine if channels <= _FEW_CHANNELS else _COARSE[:-1], _FINE[:1])
-        )
+        """Choose the blocks of ages, up to ``longest``. The more ``channels`` all inputs have, the fewer the blocks."""
+        are_few = channels <= _FEW_CHANNELS
+        if is_forcing:
+            before = _COARSE
+            ahead = _FINE if are_few else _FINE[[0, 1, 2, 4, 6, 8, 10]]
+        else:
+            before = _FINE if are_few else _COARSE[:-1]
+            ahead = _FINE[:1]
         return cls(source, is_local, memory, strength, before[before <= longest], ahead[ahead <= longest])
 
     def consistent(self) -> bool:
@@ -52,7 +61,7 @@ class Lags:
         return int(max(self.before[-1], self.ahead[-1]))
 
     def penalty(self, seasonal: bool) -> Array:
-        """By feature: older values and weaker modes matter less."""
+        """Give each feature's relative penalty. Older values and weaker modes are expected to matter less."""
         ages = np.concatenate([self.ahead[:-1], self.before[:-1] + 2 * (len(self.ahead) > 1)])
         return np.outer(np.append(np.sqrt(1 + ages), [_SEASON_PENALTY] * 2 * seasonal), 1 / self.strength).ravel()
 
@@ -83,6 +92,7 @@ class Window:
         return np.pad(np.cumsum(values, axis=0, dtype=float), ((1, 0), (0, 0), (0, 0)))
 
     def _blocks(self, sums: Array, rows: Array, lead: int, cells: Array | slice) -> Array:
+        """Turn running ``sums`` into block means (row, block, channel, cell or 1), the valid time's first."""
         sums = sums[:, :, cells] if self.lags.is_local else sums
         parts = []
         for edges, at in ((self.lags.ahead, rows + lead), (self.lags.before, rows)):
@@ -91,7 +101,7 @@ class Window:
         return np.concatenate(parts, axis=1)
 
     def features(self, rows: Array, lead: int, season: Array | None, cells: Array | slice) -> Array:
-        """(row, feature, cell or 1). The response to the newest two blocks may change with the season."""
+        """Make the features (row, feature, cell or 1). The newest two blocks may also act by season."""
         blocks = self._blocks(self._values, rows, lead, cells)
         if season is not None:
             waves = annual_waves(season, 1)[:, 1:, None, None]
@@ -99,7 +109,7 @@ class Window:
         return blocks.reshape(len(rows), -1, blocks.shape[3])
 
     def lost(self, rows: Array, lead: int, seasonal: bool, cells: Array | slice, effects: Array) -> Array | float:
-        """(row, cell): the variance of the response to what was not observed. ``effects`` are (feature, cell)."""
+        """Give the variance (row, cell) of the response to what was not observed, from effects (feature, cell)."""
 
         def by_block(sums: Array) -> Array:
             """The two seasonal features are like the newest block."""
@@ -118,13 +128,15 @@ class Window:
 
 
 class Features(NamedTuple):
+    """The features of some cells at one lead."""
+
     of_cell: Array
     """(row, feature, cell): the cell's past, and what is known of it in advance."""
     inputs: list[Array]
     """By Lags."""
 
     def by_cell(self) -> Array:
-        """(cell, row, feature)"""
+        """Join all features into one array (cell, row, feature)."""
         parts = [
             np.broadcast_to(part, (*part.shape[:2], self.of_cell.shape[2])) for part in (self.of_cell, *self.inputs)
         ]
@@ -145,21 +157,21 @@ class KnownAtInits:
     cells: Array | slice
 
     def features(self, lead: int, known: Array | None) -> Features:
-        """``known`` (row, feature, cell) are the climate and the drift, which a forcing may explain."""
+        """Make the features at one lead. ``known`` are those of ``known_ahead``, if there is a forcing."""
         of_cell = [self.past]
         season = None if self.season is None else self.season + lead * self.season_step * (known is not None)
         if season is not None:
             waves = annual_waves(season, 2)[:, 1:, None]
-            of_cell += [
-                waves[:, :2] * self.past[:, :1],
-                *[np.broadcast_to(waves, (*waves.shape[:2], self.past.shape[2]))] * (known is not None),
-            ]
-        of_cell += [] if known is None else [known]
+            of_cell.append(waves[:, :2] * self.past[:, :1])
+            if known is not None:
+                of_cell.append(np.broadcast_to(waves, (*waves.shape[:2], self.past.shape[2])))
+        if known is not None:
+            of_cell.append(known)
         inputs = [window.features(self.rows, lead, season, self.cells) for window in self.windows]
         return Features(np.concatenate(of_cell, axis=1, dtype=np.float32), inputs)
 
     def lost(self, lead: int, effects: list[Array]) -> Array:
-        """(row, cell): the share of what the inputs tell that is missing. ``effects`` are by Lags."""
+        """Give the share (row, cell) of what the inputs tell that is missing. ``effects`` are by ``Lags``."""
         total = np.zeros(self.past[:, 0].shape, np.float32)
         for window, of_window in zip(self.windows, effects):
             total += window.lost(self.rows, lead, self.season is not None, self.cells, of_window)

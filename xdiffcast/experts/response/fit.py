@@ -1,7 +1,10 @@
 """Fitting each cell's response to predictors and forcing: a distributed-lag ridge regression for each lead.
 
-Each cell has two regressions, on its own past alone and on that with the inputs. The penalty on an input's coefficient
-grows as the root of its age, and validation sets its overall size. A kernel then takes up what is not linear.
+    plain(h) = a[h] . own past        informed(h) = a'[h] . own past + b[h] . inputs + kernel(all features)
+
+The penalty on an input's coefficient grows as the root of its age, and validation sets its overall size. Laplace
+kernels are added where they remove 2% of the squared error: one that all cells share, and one of its own for each cell
+whose response is curved. On a field, a sample of the cells first shows up to which lead the predictors add anything.
 """
 
 from collections.abc import Mapping, Sequence
@@ -69,7 +72,7 @@ _PRIORS = [Prior(0.0, 0.5, threshold=2.0), Prior(0.0, 2.0, threshold=1.0, most=1
 
 
 class Rows(NamedTuple):
-    """For some cells at one lead, with zero at the rows that cannot be used."""
+    """The regression's rows for some cells at one lead, with zero at those that cannot be used."""
 
     features: Array
     """(cell, row, feature)"""
@@ -80,6 +83,8 @@ class Rows(NamedTuple):
 
 
 class Fitted(NamedTuple):
+    """Both linear regressions of some cells at one lead."""
+
     plain: Array
     informed: Array
     """Coefficients (cell, feature)."""
@@ -91,6 +96,7 @@ class Fitted(NamedTuple):
 
 
 def _lags_of(data: TrainingData) -> list[Lags]:
+    """Choose each input's blocks of ages, and measure its channels' memory and strength."""
     channels = sum(series.values.shape[1] for series in data.inputs)
     steps = len(data.time) / data.time.members
     years = _WINDOW_YEARS * (data.time.steps_per_year or np.inf)
@@ -108,7 +114,7 @@ def _lags_of(data: TrainingData) -> list[Lags]:
 
 
 def _pattern(added: Array, modes: Array) -> Array:
-    """The covariance of an input's modes (row, column) with the leading component of what it adds (cell, row)."""
+    """Find the covariance of an input's modes (row, column) with the leading component of what it adds (cell, row)."""
     added = added - added.mean(axis=1, keepdims=True)
     loadings = np.linalg.eigh(added @ added.T)[1][:, -1]
     component = np.copysign(1, loadings.sum()) * loadings @ added
@@ -136,6 +142,7 @@ class _Regressions:
         return KnownAtInits(past, self.windows, self.time.places[rows], season, self.expert.season_step, columns)
 
     def _sample(self, columns: Array, lead: int) -> Rows:
+        """Make the features and the targets of some cells at one lead."""
         known = self.known_at(columns)
         every = np.arange(len(self.time))
         targets = self.data.targets(every, columns, lead).T
@@ -150,7 +157,7 @@ class _Regressions:
         return Rows(design, np.where(used, targets, np.float32(0)), used, features.of_cell.shape[1])
 
     def _fit(self, sample: Rows, lead: int, penalties: list[Array]) -> list[Fitted]:
-        """One for each penalty on the inputs' features."""
+        """Solve the regressions once for each penalty on the inputs' features."""
         features = sample.features
         count = sample.of_cell
         splits = self.time.splits(behind=2, ahead=lead)
@@ -190,7 +197,7 @@ class _Regressions:
         return [columns[part] for part in blocks(len(columns), min(_FEATURE_VALUES // size, -(-len(columns) // 2)))]
 
     def _losses(self, lead: int, penalties: list[Array]) -> Array:
-        """The held-out squared error with each penalty, over that without inputs: the mean over some cells."""
+        """Give the held-out squared error with each penalty over that without inputs, averaged over cells."""
 
         def of(columns: Array) -> Array:
             sample = self._sample(columns, lead)
@@ -205,7 +212,7 @@ class _Regressions:
         return np.sum(each(of, self._parts(columns)), axis=0) / len(columns) + 1e-30
 
     def judge(self, longest: int) -> tuple[Array, dict[int, float]]:
-        """The penalty on the inputs' features, and the share of the RMSE that each input removes beside the others."""
+        """Choose the inputs' penalty, and find the share of the RMSE that each removes beside the others."""
         leads = [lead for lead in _JUDGING_LEADS if lead <= longest]
         prior = np.concatenate(self._penalty)
 
@@ -228,7 +235,7 @@ class _Regressions:
         return penalty, dict(zip(np.unique(sources).tolist(), (1 - np.exp(-rises(penalty, sources) / 2)).tolist()))
 
     def effects(self, penalty: Array, leads: Array) -> tuple[list[InputEffect], Array]:
-        """What each input adds alone, and beside the others; and by lead, whether all together show any promise."""
+        """Find what each input adds, alone and last; and by lead, whether all together show any promise."""
         of_feature = np.repeat([window.lags.source for window in self.windows], list(map(len, self._penalty)))
         sources = np.unique(of_feature).tolist()
         columns = evenly(len(self.data.cells), _JUDGING_CELLS)
@@ -262,7 +269,7 @@ class _Regressions:
         return effects, np.array(promising)
 
     def add_kernels(self, lead: int, fit: Fitted, response: LeadResponse, are_tried: Array) -> Array:
-        """Add them to the response and to its held-out forecasts. Return the cells that they help.
+        """Add kernels to the response and to its held-out forecasts. Return the cells that they help.
 
         A cell that ``are_tried`` gets one of its own if its errors are a curved function of the linear forecast.
         """
@@ -321,6 +328,7 @@ class _Regressions:
         return np.asarray(weights.any(axis=0))
 
     def linear(self, lead: int, penalty: Array) -> tuple[Fitted, LeadResponse]:
+        """Fit the linear regressions of every cell at one lead. A station may take a penalty of its own."""
         is_unlike = self.data.variable.is_network and len(self.data.cells) > 1
         penalties = [penalty, penalty / _OWN_PENALTY, penalty * _OWN_PENALTY] if is_unlike else [penalty]
 
@@ -338,7 +346,7 @@ class _Regressions:
 
 
 def _gains_clearly(block: TrainingData, lead: int, fit: Fitted) -> bool:
-    """Whether the inputs help in any one cell, by far more than chance would in some."""
+    """Tell whether the inputs help in any one cell, by far more than chance would in some."""
     targets = np.nan_to_num(block.targets(np.arange(len(block.time)), slice(None), lead))
     gains = stretch_sums(np.square(targets - fit.held_plain.T) - np.square(targets - fit.held_informed.T))
     is_sure = gains.mean(axis=0) * np.sqrt(len(gains) - 1) > _SURE * gains.std(axis=0)
@@ -347,6 +355,8 @@ def _gains_clearly(block: TrainingData, lead: int, fit: Fitted) -> bool:
 
 @dataclass
 class ChosenResponse(ChosenExpert):
+    """The inputs' lags and penalty, which all cells share."""
+
     lags: list[Lags]
     penalty: Array
     leads: Array
@@ -385,6 +395,7 @@ class ChosenResponse(ChosenExpert):
 
 
 def choose_response(sample: Sample) -> list[ChosenExpert]:
+    """Choose the lags, the penalty and the leads, if there are any inputs."""
     data = sample.data
     if not data.inputs:
         return []

@@ -36,7 +36,7 @@ def _laplace(points: Array, landmarks: Array) -> Array:
 
 @saved("response_kernel")
 class ResponseKernel:
-    """Its last feature is the linear forecast, and its result is in units of that forecast's usual error."""
+    """A fitted kernel. Its last feature is the linear forecast, in units of whose usual error it answers."""
 
     scales: Annotated[Array, "feature"]
     landmarks: Annotated[Array, "landmark feature"]
@@ -45,6 +45,7 @@ class ResponseKernel:
     """The linear response is fitted again with it."""
 
     def __call__(self, features: Array) -> Array:
+        """Forecast the residual (row,) from ``features`` (row, feature)."""
         parts = (features[rows] * self.scales for rows in blocks(len(features), 512))
         return np.concatenate(
             [_laplace(part, self.landmarks) @ self.coefficients + part @ self.slopes for part in parts]
@@ -52,7 +53,7 @@ class ResponseKernel:
 
 
 def is_curved(plain: Array, informed: Array, errors: Array) -> Array:
-    """By cell: whether a cubic of two linear forecasts (cell, row) explains some of the errors that are left."""
+    """Tell, by cell, whether a cubic of two linear forecasts (cell, row) explains some of the errors that are left."""
     rows = screened_rows(errors.shape[1])
     factors = np.stack([plain[:, rows], (informed - plain)[:, rows]], axis=2)
     targets = errors[:, rows, None]
@@ -60,7 +61,7 @@ def is_curved(plain: Array, informed: Array, errors: Array) -> Array:
 
 
 def _curved_effects(features: Array, residuals: Array) -> Array:
-    """A feature with no linear effect may matter by its square; or in a product, which shows in the errors' size."""
+    """Measure how much each feature matters by its square, or by a product, which shows in the errors' size."""
     squares = np.minimum((features - features.mean(axis=0)) ** 2 / (features.var(axis=0) + 1e-30), 9)
     both = np.column_stack([squares, residuals, np.abs(residuals)])
     both = (both - both.mean(axis=0)) / (both.std(axis=0) + 1e-30)
@@ -76,7 +77,7 @@ def fit_kernel(
     curved: bool = True,
     least: Array | float = 0.0,
 ) -> tuple[ResponseKernel, Array]:
-    """The kernel, and its forecasts of each split's held-out rows.
+    """Fit a kernel to ``residuals`` (row,). Also give its forecasts of each split's held-out rows.
 
     ``features`` are (row, feature), and ``effects`` the size of each one's part in the linear forecast. A
     feature is measured by its deviation, or by ``least`` if that is more.

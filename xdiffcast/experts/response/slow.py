@@ -3,8 +3,10 @@
     level = ridge regression on running means of each forcing + a kernel ridge regression of what that leaves
     forecast = level + persistence(lead) x (what was observed at the init - the level there)
 
-The running means have time scales of 1, 2, 4... steps. The kernel sees the linear answer too, so a well can fill up.
-Both work on values with their annual cycles put back, since thresholds are in those and not in anomalies.
+The running means have time scales of 1, 2, 4... steps, and together act as the response function of a transfer function
+model. The kernel sees the linear answer too, so a well can fill up. Both work on values with their annual cycles put
+back, since thresholds are in those and not in anomalies. The level needs no past of the target, so it serves any lead.
+Past the validated leads its variance grows in a straight line.
 """
 
 from collections.abc import Iterable, Iterator
@@ -62,7 +64,7 @@ _PRIOR_FOR_AMOUNTS = replace(_PRIOR, after_lead=8)
 
 
 def cut_off_means(values: Array, scales: Array) -> Array:
-    """(step, ..., scale): exponential ones, each cut off so that it does not depend on where the values begin."""
+    """Compute exponential running means (step, ..., scale), cut off so as not to depend on where values begin."""
     found = np.empty((*values.shape, len(scales)), np.float32)
     for index, scale in enumerate(scales.tolist()):
         means = lfilter([1 / scale], [1, 1 / scale - 1], values, axis=0)
@@ -74,6 +76,8 @@ def cut_off_means(values: Array, scales: Array) -> Array:
 
 @saved("cell_level")
 class CellLevel:
+    """One cell's regression of its level on the running means."""
+
     cycles: Annotated[Array, "wave term"]
     own_cycle: Annotated[Array, "wave"]
     """The harmonics that anomalies lack: of the features, and of the level."""
@@ -83,7 +87,7 @@ class CellLevel:
     kernels: list[ResponseKernel]
 
     def __call__(self, features: Array, waves: Array) -> Array:
-        """From anomalies to an anomaly."""
+        """Give the level's anomaly (row,), from the anomalies of the ``features`` (row, feature)."""
         features = features + waves @ self.cycles
         linear = (features - self.centre) @ self.slopes + self.mean
         points = np.column_stack([features, linear]).astype(np.float32)
@@ -93,6 +97,8 @@ class CellLevel:
 
 @saved("slow_response")
 class SlowResponse(FittedExpert):
+    """The fitted levels of the slow cells, and how their errors persist."""
+
     sources: Annotated[Array, "int: _ 2"]
     """Each forcing's number, and its count of modes; or 0 for its value at each cell."""
     scales: Annotated[Array, "int: scale"]
@@ -123,7 +129,7 @@ class SlowResponse(FittedExpert):
         return annual_waves(steps % (self.year or 1) / (self.year or 1), _HARMONICS * (self.year > 0))
 
     def features(self, channels: Array, rows: Array, steps: Array) -> tuple[Array, Array]:
-        """(row, feature) from channels (step, channel); and the share of each running mean that is missing."""
+        """Make features (row, feature) from ``channels`` (step, channel). Also give their missing shares."""
         missing = np.isnan(channels)
         means = cut_off_means(np.where(missing, 0, channels), self.scales)[rows].reshape(len(rows), -1)
         lost = cut_off_means(missing * 1.0, self.scales)[rows].reshape(means.shape) if missing.any() else 0 * means
@@ -153,7 +159,7 @@ class SlowResponse(FittedExpert):
         return ExpertForecast(mean, None, np.nan_to_num(missing[:, 1:], nan=1).clip(0, 1), growth=growth)
 
     def features_by_cell(self, inputs: list[Array], rows: Array, steps: Array, cells: int) -> Iterator[Any]:
-        """``features`` of each cell in turn, from inputs (step, channel, cell or 1)."""
+        """Yield each cell's ``features`` in turn, from inputs (step, channel, cell or 1)."""
         for cell in range(cells):
             if not cell or any(values.shape[2] > 1 for values in inputs):
                 found = self.features(np.hstack([v[:, :, cell % v.shape[2]] for v in inputs]), rows, steps)
@@ -172,6 +178,8 @@ class _LevelProblem(NamedTuple):
 
 
 class _Level(NamedTuple):
+    """One candidate for a cell's level."""
+
     level: CellLevel
     held: Array
     """Its held-out values."""
@@ -181,12 +189,12 @@ class _Level(NamedTuple):
     """Of the relative squared error, in the length of the record."""
 
     def error(self, targets: Array) -> float:
-        """The mean square; with a handicap if it is without some features."""
+        """Give the held-out mean squared error, with a handicap if some features were cut."""
         return float(np.square(self.held - targets).mean() * (1 + _CUT_GAIN * self.is_cut.any()))
 
 
 def _linear_levels(problem: _LevelProblem) -> list[_Level]:
-    """The best ridge regression; and if that does without the slowest features, the best that has them all."""
+    """Fit the best ridge regression; and if that cuts the slowest features, also the best that has them all."""
     features, targets, cycles, splits, slowness = problem
     centre = features.mean(axis=0)
     sizes = features.std(axis=0) + 1e-20
@@ -215,7 +223,7 @@ def _linear_levels(problem: _LevelProblem) -> list[_Level]:
 
 
 def _with_kernels(problem: _LevelProblem, linear: _Level) -> _Level:
-    """They learn from held-out levels, or they would find less to correct than new data have."""
+    """Add kernels if they help. They learn from held-out levels, whose errors are as large as new data's."""
     points = np.column_stack([problem.features, linear.held]).astype(np.float32)
     effects = np.abs(linear.level.slopes * problem.features.std(axis=0))
     least = np.append(np.where(linear.is_cut, np.inf, 0), 0)
@@ -231,13 +239,13 @@ def _with_kernels(problem: _LevelProblem, linear: _Level) -> _Level:
 
 
 def _best_with_kernels(case: tuple[_LevelProblem, list[_Level]]) -> _Level:
-    """A kernel may gain from slow means that a line has no use for, so those are judged again."""
+    """Choose among the levels once they have kernels, which may gain from means that a line cannot use."""
     problem, linear = case
     return min((_with_kernels(problem, one) for one in linear), key=lambda one: one.error(problem.targets))
 
 
 def slow_columns(data: TrainingData) -> Array:
-    """The forced cells that have a memory that lasts."""
+    """Find the forced cells whose memory lasts."""
     if data.time.members > 1 or len(data.time) < _FEWEST_ROWS or not any(one.is_forcing for one in data.inputs):
         return np.zeros(0, int)
     sums, pairs = lagged_products(data.time.on_track(data.departures), 8 * _SLOW_LAG)
@@ -246,6 +254,8 @@ def slow_columns(data: TrainingData) -> Array:
 
 
 class _SlowCell(NamedTuple):
+    """A slow cell whose linear level beats its climatology."""
+
     problem: _LevelProblem
     linear: list[_Level]
     used: Array
@@ -272,7 +282,7 @@ class _SlowFit:
         self.expert = SlowResponse(sources, scales, time.seasonal_year(), [], nothing, scales, nothing, np.zeros(0))
 
     def _cycles(self) -> Iterator[tuple[Array, Array]]:
-        """For each cell, as ``CellLevel`` has them."""
+        """Yield each cell's annual cycles, of the features and of the level, as ``CellLevel`` holds them."""
         expert = self.expert
         steps = np.arange(-expert.input_history, np.ceil(max(expert.year, 1) * 4).astype(int))
         rows = np.flatnonzero(steps >= 0)
@@ -328,7 +338,7 @@ class _SlowFit:
         return levels, missing
 
     def _may_be_curved(self, cell: _SlowCell) -> bool:
-        """Every station is given kernels, and a grid's cell only if a cheap test shows a curve."""
+        """Tell whether a cell gets kernels. Every station does, and a grid's cell if a screen shows a curve."""
         held = cell.linear[0].held[None]
         variable = self.block.variable
         errors = cell.problem.targets - held
@@ -336,6 +346,8 @@ class _SlowFit:
 
 
 class ChosenSlowResponse(ChosenExpert):
+    """The slow response has no shared settings, since each cell chooses its own."""
+
     def fit(self, block: TrainingData, errors: Array) -> BlockFit | None:
         columns = slow_columns(block)
         if not columns.size:
@@ -366,4 +378,5 @@ class ChosenSlowResponse(ChosenExpert):
 
 
 def choose_slow_response(sample: Sample) -> list[ChosenExpert]:
+    """Try it if there is any forcing."""
     return [ChosenSlowResponse()] if any(series.is_forcing for series in sample.data.inputs) else []

@@ -21,7 +21,7 @@ _SPIN_UP = (4, 1500)
 
 
 def kalman_update(mean: Array, covariance: Array, observed: Array, noise: Array) -> tuple[Array, Array]:
-    """Update a stack of Gaussians with observations of their first components; a NaN is not observed."""
+    """Update Gaussians (state, component) with observations of their first components. NaN is not observed."""
     count = observed.shape[1]
     present = np.isfinite(observed)
     cross = covariance[:, :count] * present[:, :, None]
@@ -33,12 +33,12 @@ def kalman_update(mean: Array, covariance: Array, observed: Array, noise: Array)
 
 
 def real_form(matrix: Array, width: int) -> Array:
-    """A complex matrix as it acts on interleaved real and imaginary parts."""
+    """Express a complex matrix as it acts on interleaved real and imaginary parts."""
     return matrix.real if width == 1 else np.kron(matrix.real, np.eye(2)) + np.kron(matrix.imag, [[0, -1], [1, 0]])
 
 
 class GaussianFilter(Filter):
-    """A state is a mean and a covariance, whose first components are the standardised columns."""
+    """A filter whose state is a mean and a covariance. Their first components are the standardised columns."""
 
     centre: Annotated[Array, "column"]
     scale: Annotated[Array, "column"]
@@ -51,11 +51,11 @@ class GaussianFilter(Filter):
 
     @abstractmethod
     def propagate(self, mean: Array, covariance: Array) -> tuple[Array, Array]:
-        """One step of a stack of Gaussians."""
+        """Move means (state, component) and their covariances one step on."""
 
     @abstractmethod
     def simulate(self, samples: Array, rng: np.random.Generator) -> Array:
-        """One step of samples (member, component)."""
+        """Move samples (member, component) one step on."""
 
     def first_states(self, count: int) -> Array:
         mean, covariance = self.prior
@@ -81,7 +81,7 @@ class GaussianFilter(Filter):
 
 @saved("state_space")
 class StateSpace(GaussianFilter):
-    """x(t + 1) = transition x(t) + noise of covariance ``forcing``."""
+    """The linear model x(t + 1) = transition x(t) + noise of covariance ``forcing``."""
 
     centre: Annotated[Array, "column"]
     scale: Annotated[Array, "column"]
@@ -97,11 +97,11 @@ class StateSpace(GaussianFilter):
         return super().consistent() and len(self.transition) >= len(self.centre)
 
     def settled(self) -> "StateSpace":
-        """With a spin-up no longer than it needs."""
+        """Shorten the spin-up to what the filter needs."""
         return replace(self, spin_up=self._forgetting_steps())
 
     def _forgetting_steps(self) -> int:
-        """Until the first state has no more than a millionth's influence on the filter."""
+        """Count the steps until the first state has under a millionth's influence on the filter."""
         mean = np.eye(len(self.transition))
         covariance = self.prior[1][None]
         for step in range(1, _SPIN_UP[1]):

@@ -1,6 +1,7 @@
 """A linear inverse model (Penland and Sardeshmukh 1995): one step of the leading modes is C(1) C(0)^-1.
 
-C are their lagged covariances, with the observation noise taken off C(0).
+C are their lagged covariances, with the observation noise taken off C(0). The other modes decay alone. Validation picks
+the number of leading modes, and a ridge penalty.
 """
 
 import numpy as np
@@ -24,7 +25,7 @@ _LARGEST_RADIUS = 0.9999
 
 
 def _propagator(before: Array, after: Array, noise: Array, leading: Array, penalty: float) -> Array:
-    """Regress the ``leading`` modes on each other, and the rest each on itself."""
+    """Regress the ``leading`` modes on each other, and the rest each on itself, from pairs (row, mode)."""
     covariance = before.T @ before.conj() / len(before)
     lagged = after.T @ before.conj() / len(before)
     variances = np.diag(covariance).real
@@ -46,6 +47,7 @@ def _propagator(before: Array, after: Array, noise: Array, leading: Array, penal
 
 
 def fit_lim(problem: Problem, horizon: int | None = None) -> Fit:
+    """Fit the model whose held-out error is least up to the horizon."""
     width = problem.width
     centre, scale = standardise(problem.track.values, width)
     series = (problem.track.values - centre) / scale
@@ -66,7 +68,7 @@ def fit_lim(problem: Problem, horizon: int | None = None) -> Fit:
     folds = problem.folds
 
     def held_out(setting: tuple[int, float], at: Array, leads: Array) -> Array:
-        """(row, lead, mode)"""
+        """Forecast (row, lead, mode) with a count of leading modes and a penalty, each row without its fold."""
         forecast = np.zeros((len(at), len(leads), len(order)), series.dtype)
         # The window behind is one step and so is the pair, but the fold's targets reach as far as its leads.
         for fold, split in enumerate(folds.splits(rows, 1, min(leads[-1], folds.length // 8 + 1))):

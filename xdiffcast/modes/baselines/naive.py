@@ -24,13 +24,13 @@ def _mean_square_change(values: Array, lead: int) -> Array:
 
 
 class _Marginal(Forecaster):
-    """Gaussian, with independent columns."""
+    """A forecaster whose columns are independent Gaussians."""
 
     is_normal = True
 
     @abstractmethod
     def _correlations(self, variance: Array, leads: Array) -> Array:
-        """(init, lead after the first, column): of each lead's error with the one before."""
+        """Give each lead's correlation with the one before, as (init, lead after the first, column)."""
 
     def paths(self, states: Array, leads: Array, members: int, rngs: Generators) -> Array:
         mean, variance = self.moments(states, leads)
@@ -41,6 +41,8 @@ class _Marginal(Forecaster):
 
 @saved("climatology")
 class Climatology(_Marginal):
+    """The forecast that is always the training mean."""
+
     mean: Annotated[Array, "column"]
     variance: Annotated[Array, "column"]
     correlation: Annotated[Array, "column"]
@@ -65,7 +67,7 @@ class Climatology(_Marginal):
 
 @saved("persistence")
 class Persistence(_Marginal):
-    """A state is each column's last observation, and its age."""
+    """The forecast that nothing changes. Its state is each column's last observation, and that one's age."""
 
     climatology: Climatology
     leads: Annotated[Array, "int: lead"]
@@ -106,6 +108,7 @@ class Persistence(_Marginal):
 
 
 def fit_climatology(problem: Problem) -> Climatology:
+    """Measure each column's mean, variance and one-step correlation, without the noise's."""
     values = problem.track.values
     total = np.nanvar(values, axis=0)
     variance = less_noise(total, problem.noise)
@@ -114,6 +117,7 @@ def fit_climatology(problem: Problem) -> Climatology:
 
 
 def fit_persistence(problem: Problem) -> Persistence:
+    """Tabulate the mean square change over each lead."""
     values = problem.track.values
     climatology = fit_climatology(problem)
     leads = _LEADS[len(values) / 3 >= _LEADS]

@@ -1,14 +1,14 @@
-"""Exact moments of the SPEKF model (Gershgorin, Harlim and Majda 2010).
+"""The stochastically parameterised extended Kalman filter, SPEKF (Gershgorin, Harlim and Majda 2010).
+
+A mode u has a stochastic damping gamma and forcing b. Time is counted in steps.
 
     du = ((-gamma + i omega) u + b) dt + sigma dW
     db = (-b_damping + i b_omega) (b - b_mean) dt + b_sigma dW_b
     dgamma = -gamma_damping (gamma - gamma_mean) dt + gamma_sigma dW_gamma
 
-The state (Re u, Im u, Re b, Im b, gamma) starts Gaussian. Then u(t) is a sum of terms y exp(-J), each y and
-J Gaussian: one from u(0), and one from b at each quadrature node s, with J the integral of gamma -
+The moments are exact. The state (Re u, Im u, Re b, Im b, gamma) starts Gaussian. Then u(t) is a sum of terms y exp(-J),
+each y and J Gaussian: one from u(0), and one from b at each quadrature node s, with J the integral of gamma -
 gamma_mean over (s, t). Every y and J is linear in the start, plus noise whose covariance is known.
-
-The stochastically parameterised extended Kalman filter, with time counted in steps.
 """
 
 from typing import Annotated, Any
@@ -28,6 +28,8 @@ _SETTLED = 14.0
 
 @saved("spekf_parameters")
 class Parameters:
+    """The constants of the three equations."""
+
     gamma_mean: float
     omega: float
     sigma: float
@@ -41,7 +43,7 @@ class Parameters:
 
 
 def exact_moments(p: Parameters, mean: Array, covariance: Array, time: float, nodes: int = 8) -> tuple[Array, Array]:
-    """The mean (start, 5) and covariance (start, 5, 5) after ``time``."""
+    """Move a Gaussian's mean (start, 5) and covariance (start, 5, 5) on by ``time``."""
     points, quadrature = np.polynomial.legendre.leggauss(nodes)
     # Term 0 is u(0); the last two entries are b(t) and gamma(t), which have no exponential factor.
     s = np.concatenate([[0], (points + 1) * time / 2, [time, time]])
@@ -111,7 +113,7 @@ def exact_moments(p: Parameters, mean: Array, covariance: Array, time: float, no
 
 @saved("spekf")
 class Spekf(GaussianFilter):
-    """A real mode is the real part of a process that does not rotate."""
+    """The filter of one mode. A real mode is the real part of a process that does not rotate."""
 
     centre: Annotated[Array, "column"]
     scale: Annotated[Array, "column"]
@@ -143,8 +145,8 @@ class Spekf(GaussianFilter):
         states = super().assimilate(states, observed, steps)
         p = self.parameters
         # One wild observation could otherwise drag the damping far enough below zero to overflow.
-        reach = 5 * p.gamma_sigma / np.sqrt(2 * p.gamma_damping)
-        states["mean"][:, 4] = np.clip(states["mean"][:, 4], p.gamma_mean - reach, p.gamma_mean + reach)
+        furthest = 5 * p.gamma_sigma / np.sqrt(2 * p.gamma_damping)
+        states["mean"][:, 4] = np.clip(states["mean"][:, 4], p.gamma_mean - furthest, p.gamma_mean + furthest)
         return states
 
     def moments(self, states: Array, leads: Array) -> tuple[Array, Array]:
@@ -186,6 +188,11 @@ class Spekf(GaussianFilter):
 
 
 def fit_spekf(problem: Problem, estimator: str = "fit") -> Spekf:
+    """Derive the parameters from the mean stochastic model's damping, frequency and noise.
+
+    Both extra processes relax at that damping, and the forcing turns at that frequency. Noisier damping than this can
+    filter well, but makes forecasts overflow.
+    """
     mode = fit_oscillator(problem, estimator)
     damping = -mode.rate.real
     omega = mode.rate.imag

@@ -1,6 +1,7 @@
-"""The mean stochastic model: du = rate u dt + sigma dW, with time counted in steps.
+"""The paper's two linear baselines of a single mode (Berry and Harlim 2016). Time is counted in steps.
 
-The AR(3) model that is stable, and consistent to second order with the mean stochastic model.
+The mean stochastic model (MSM) is du = rate u dt + sigma dW. The AR(3) model is consistent with it to second order, and
+has one free parameter, which is chosen for the widest stability.
 """
 
 from dataclasses import dataclass
@@ -35,7 +36,7 @@ class Oscillator:
     """Of the truth, in each column."""
 
     def state_space(self, transition: Array, forcing: Array, name: str) -> StateSpace:
-        """From complex matrices whose forcing is the variance in each real part."""
+        """Make the Kalman model from complex matrices, whose forcing is the variance in each real part."""
         width = len(self.centre)
         report = {"method": name, "lags": len(transition) - 1}
         return StateSpace(
@@ -49,6 +50,7 @@ class Oscillator:
 
 
 def fit_oscillator(problem: Problem, estimator: str = "fit") -> Oscillator:
+    """Fit the rate to the autocorrelation by least squares, or take it from the paper's integral of that."""
     centre, scale = standardise(problem.track.values, problem.width)
     series = (problem.track.values - centre) / scale
     noise = problem.noise / scale**2
@@ -67,7 +69,7 @@ def fit_oscillator(problem: Problem, estimator: str = "fit") -> Oscillator:
 
 
 def _fit_exponential(correlation: Array) -> complex:
-    """The rate whose exp(rate * lag) is nearest in least squares: a search over a grid, then a polish."""
+    """Find the rate whose exp(rate * lag) is nearest in least squares, by a grid search and a polish."""
     lags = np.arange(len(correlation))
     dampings = np.geomspace(*_DAMPING, 60)
     envelopes = np.exp(-np.outer(dampings, lags))
@@ -86,6 +88,7 @@ def _fit_exponential(correlation: Array) -> complex:
 
 
 def msm_of(oscillator: Oscillator) -> StateSpace:
+    """Make the mean stochastic model's exact step."""
     step = np.exp(np.array([[oscillator.rate]]))
     return oscillator.state_space(step, oscillator.variance * (1 - np.abs(step) ** 2), "msm")
 
@@ -95,11 +98,12 @@ def fit_msm(problem: Problem, estimator: str = "fit") -> StateSpace:
 
 
 def companion(rate: complex, free: complex) -> Array:
-    """Acts on (u(m), u(m - 1), u(m - 2))."""
+    """Make the AR(3) model's matrix, which acts on (u(m), u(m - 1), u(m - 2))."""
     return np.array([[1 + free * rate, (2.5 - 2 * free) * rate, (free - 1.5) * rate], [1, 0, 0], [0, 1, 0]])
 
 
 def stable_companion(rate: complex) -> Array | None:
+    """Find a free parameter at which the AR(3) model is stable, and give its matrix; or None."""
     best = complex(np.interp(np.arctan2(abs(rate.imag), -rate.real), _ANGLES, _FREE))
     matrix = companion(rate, best.conjugate() if rate.imag < 0 else best)
     if np.abs(np.linalg.eigvals(matrix)).max() < 1 - 1e-9:
@@ -113,7 +117,7 @@ def stable_companion(rate: complex) -> Array | None:
 
 
 def fit_ar3(problem: Problem, estimator: str = "fit") -> StateSpace:
-    """The mean stochastic model itself if no such model is stable."""
+    """Fit the AR(3) model, or the mean stochastic model itself if none is stable."""
     oscillator = fit_oscillator(problem, estimator)
     transition = stable_companion(oscillator.rate)
     if transition is None:

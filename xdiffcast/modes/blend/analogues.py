@@ -1,14 +1,11 @@
-"""Telling how alike two moments are, from their forecasts and the time of year.
+"""Analogues: past situations whose forecasts were like the present one. They have two uses.
 
-Past errors from similar situations, which tell a forecast whether to expect a large error or a small one.
+Their errors tell whether to expect a large error or a small one (an analogue ensemble, as in Delle Monache et al.
+2013). The variance is scaled by s a + 1 - s, for the mean a of the nearest analogues' squared standardised errors.
+Their number and the share s maximise the Gaussian log score.
 
-The variance is scaled by s a + 1 - s, for the mean a of the nearest analogues' squared standardised errors. Their
-number and the share s maximise the Gaussian log score (an analogue ensemble, as in Delle Monache et al. 2013).
-
-Pulling a forecast toward what followed its few closest analogues.
-
-On a long record of deterministic chaos, single neighbours resolve the attractor more finely than a kernel
-on landmarks does.
+What followed the closest five also pulls the mean toward it, where that removes 3% of the squared error. On a long
+record of deterministic chaos, single neighbours resolve the attractor more finely than a kernel on landmarks does.
 """
 
 from typing import Annotated
@@ -37,7 +34,7 @@ _WORTHWHILE_PULL = 0.03
 
 
 def descriptors_of(forecast: Array, shares: Array, season: Array | None) -> Array:
-    """A situation is known by its forecast (row, lead, column), then by the phase of the year if there is one."""
+    """Describe each situation (row, descriptor) by its forecast (row, lead, column) and any phase of the year."""
     parts = [(forecast * np.sqrt(shares)).reshape(len(forecast), -1)]
     return np.hstack(parts if season is None else [*parts, annual_waves(season, 1)[:, 1:]])
 
@@ -55,7 +52,7 @@ class Situations:
 
     @classmethod
     def by_forecast(cls, descriptors: Array, seasonal: bool) -> "Situations":
-        """Along the forecasts' leading patterns, with a total variance of about 1. The season is the calibration's."""
+        """Place them along the forecasts' leading patterns. The season is left to the calibration."""
         variances, directions = np.linalg.eigh(np.atleast_2d(np.cov(descriptors[:, : -2 if seasonal else None].T)))
         projection = directions[:, ::-1][:, :_DIMENSIONS] / np.sqrt(max(variances.sum(), 1e-30))
         return cls.of(descriptors, np.pad(projection, ((0, 2 * seasonal), (0, 0))))
@@ -65,11 +62,11 @@ class Situations:
         return KDTree(self.points)
 
     def nearest(self, descriptors: Array, count: int) -> tuple[Array, Array]:
-        """Distances and indices."""
+        """Find the distances and the indices (row, count) of the nearest past situations."""
         return self.tree.query(descriptors @ self.projection, count)
 
     def distinct(self, dates: Array, queries: Array, query_dates: Array, count: int, gap: int) -> tuple[Array, Array]:
-        """The same for points of the training record, leaving out the situations that overlap them in time."""
+        """Do as ``nearest`` does for training points, leaving out situations within ``gap`` of their dates."""
         overlapping = (2 * gap + 1) * np.bincount(dates).max()
         distances, found = self.tree.query(queries, min(len(dates), count + overlapping))
         order = np.argsort(np.abs(dates[found] - query_dates[:, None]) <= gap, axis=1, kind="stable")[:, :count]
@@ -77,7 +74,7 @@ class Situations:
 
 
 def weighted_mean(nearest: Array, values: Array, weights: Array | None = None) -> Array:
-    """The mean of ``values`` over each row of indices."""
+    """Average ``values`` (situation, ...) over each row of the indices ``nearest`` (row, count)."""
     rows, count = nearest.shape
     weights = np.full(nearest.shape, 1 / count) if weights is None else weights
     picker = scipy.sparse.csr_array(
@@ -89,6 +86,8 @@ def weighted_mean(nearest: Array, values: Array, weights: Array | None = None) -
 
 @saved("analogues")
 class Analogues:
+    """The neighbourhood whose past errors scale the variance."""
+
     situations: Situations
     count: int
     nearest_share: float
@@ -100,14 +99,14 @@ class Analogues:
         return 1 < self.count < len(self.situations.points)
 
     def average(self, nearest: Array, values: Array) -> Array:
-        """The mean of ``values`` (past situation, ...) under each row's distribution of analogues."""
+        """Average ``values`` (past situation, ...) over each row's distribution of analogues."""
         return self.nearest_share * weighted_mean(nearest, values) + (1 - self.nearest_share) * values.mean(axis=0)
 
 
 def choose_analogues(
     situations: Situations, dates: Array, squares: Array, emphasis: Array, gap: int
 ) -> Analogues | None:
-    """The neighbourhood that best predicts the size of errors at other times, if any does.
+    """Choose the neighbourhood that best predicts the size of errors at other times, if any does.
 
     ``squares`` (situation, lead, column) are squared errors of mean 1, weighted by ``emphasis``.
     """
@@ -133,6 +132,8 @@ def choose_analogues(
 
 @saved("analogue_mean")
 class AnalogueMean:
+    """How far the mean is pulled toward what followed its closest analogues."""
+
     situations: Situations
     dates: Annotated[Array, "int: situation"]
     leads: Annotated[Array, "int: validated"]
@@ -150,11 +151,11 @@ class AnalogueMean:
         return forecast + interpolate_leads(self.leads, self.weights, leads) * (analogue - forecast)
 
     def apply(self, forecast: Array, leads: Array, futures: Array, descriptors: Array) -> Array:
-        """``futures`` (situation, lead, column) are what followed the past situations."""
+        """Pull ``forecast`` (row, lead, column) toward the ``futures`` (situation, lead, column)."""
         return self._pull(forecast, leads, futures, *self.situations.nearest(descriptors, _NEIGHBOURS))
 
     def apply_to_past(self, forecast: Array, leads: Array, futures: Array, points: Array, dates: Array) -> Array:
-        """For rows of the training record, each without its neighbours in time."""
+        """Do as ``apply`` does for rows of the training record, each without its neighbours in time."""
         found = self.situations.distinct(self.dates, points, dates, _NEIGHBOURS, self.gap)
         return self._pull(forecast, leads, futures, *found)
 
@@ -162,7 +163,7 @@ class AnalogueMean:
 def choose_analogue_mean(
     forecast: Array, futures: Array, situations: Situations, leads: Array, dates: Array, shares: Array, gap: int
 ) -> AnalogueMean | None:
-    """``forecast`` and ``futures`` have axes (past situation, lead in ``leads``, column)."""
+    """Learn the pull, if it pays. ``forecast`` and ``futures`` are (past situation, lead, column)."""
     if len(np.unique(dates)) < 10 * (_NEIGHBOURS + gap):
         return None
     chosen = AnalogueMean(situations, dates, leads, np.ones(forecast.shape[1:]), gap)

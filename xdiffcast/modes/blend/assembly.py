@@ -1,4 +1,9 @@
-"""From the candidates that validation chose to a forecaster that holds all it needs."""
+"""From the candidates that validation chose to a forecaster that holds all it needs.
+
+The chosen regressions are fitted again on the whole record. A mode's variance is its validation error less the
+observation noise, and is raised where the history is short. At lead 0, a Kalman gain joins the one-step forecast with
+the observation.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -26,8 +31,8 @@ _EVERY_LEAD_TARGETS = 1024
 _PAST_VALUES = 2_000_000
 _SITUATIONS = (400, 6000)
 # What a short history costs is a small correction, and is measured coarsely.
-_COLD_STARTS = 50
-_COLD_DEPTHS = np.array([1, 2, 4, 8, 24, 96, 1024])
+_SHORT_HISTORY_ROWS = 50
+_SHORT_HISTORY_DEPTHS = np.array([1, 2, 4, 8, 24, 96, 1024])
 # With fewer leads than this, a forecast says too little of a situation.
 _DESCRIPTOR_LEADS = 4
 # To tell how large each month's errors are.
@@ -35,11 +40,12 @@ _FEWEST_YEARS = 10
 
 
 def _fit_blend(chosen: Sequence[tuple[Candidate, Array]], validation: Validation, knots: Array) -> Blend:
+    """Fit the chosen candidates on the whole record, at the leads ``knots``."""
     training = validation.training
     by_design = {}  # type: ignore[var-annotated]
     for candidate, weights in chosen:
         weights = interpolate_leads(validation.leads, weights, np.arange(1, knots[-1] + 1))
-        weights = weights[: min(candidate.reach, np.flatnonzero(weights.any(axis=1))[-1] + 1)]
+        weights = weights[: min(candidate.max_lead, np.flatnonzero(weights.any(axis=1))[-1] + 1)]
         by_design.setdefault(candidate.design, []).append((candidate, weights))
     fitted = each(lambda alike: fit_regressors(alike, training, knots), by_design.values())
     regressors = [regressor for part in fitted for regressor in part]
@@ -48,7 +54,7 @@ def _fit_blend(chosen: Sequence[tuple[Candidate, Array]], validation: Validation
 
 
 def _mean_square(held_out: Array, validation: Validation) -> Array:
-    """(lead, column)"""
+    """Give the mean squared error (lead, column) of held-out forecasts (row, lead, column)."""
     counts = np.maximum(validation.known.sum(axis=0), 1)[:, None]
     return np.nansum((held_out - as_real(validation.truth)) ** 2, axis=0) / counts
 
@@ -62,7 +68,11 @@ def assemble(
     noise: Array,
     report: dict[str, Any],
 ) -> Fit:
-    """``chosen`` has each candidate's weights (validated lead, mode), and ``errors`` are those of their blend."""
+    """Make the forecaster, and its held-out forecasts in the modes' own units.
+
+    ``chosen`` has each candidate's weights (validated lead, mode), and ``errors`` (lead, mode, row) are those of their
+    blend. ``centre``, ``scale`` and ``noise`` are by column.
+    """
     training = validation.training
     leads = validation.leads
     noise = (noise / scale**2).astype(np.float32)
@@ -75,19 +85,19 @@ def assemble(
     climatology = np.nanvar(blend.series, axis=0)
     one_step = less_noise(_mean_square(held_out, validation)[0], noise) + 1e-30
     unknown = less_noise(climatology, noise) + 1e-30
-    count = int(np.clip(_PAST_VALUES // ((blend.reach + 1) * len(centre)), *_SITUATIONS))
+    count = int(np.clip(_PAST_VALUES // ((blend.max_lead + 1) * len(centre)), *_SITUATIONS))
     model = BlendForecaster(
         blend,
         centre,
         scale,
-        validation.shares.repeat(blend.width),
-        (one_step / (one_step + noise)).astype(np.float32),
-        (unknown / (unknown + noise)).astype(np.float32),
-        autocorrelations(training.series, blend.span + 1),
-        np.sort(validation.folds.sample(training.rows(blend.span), count)),
-        leads[leads <= max(validation.horizon, _DESCRIPTOR_LEADS)],
-        ExpectedErrors(*[np.zeros(0)] * 4),
-        report,
+        shares=validation.shares.repeat(blend.width),
+        gain=(one_step / (one_step + noise)).astype(np.float32),
+        lone_gain=(unknown / (unknown + noise)).astype(np.float32),
+        correlations=autocorrelations(training.series, blend.span + 1),
+        past_rows=np.sort(validation.folds.sample(training.rows(blend.span), count)),
+        descriptor_leads=leads[leads <= max(validation.horizon, _DESCRIPTOR_LEADS)],
+        errors=ExpectedErrors(*[np.zeros(0)] * 4),
+        report=report,
     )
     model, held_out = _with_analogues(model, validation, held_out)
 
@@ -107,9 +117,9 @@ def expected_errors(
     in_sample = model.past(knots).mean_square
     optimism = validated / in_sample[np.searchsorted(knots, blend.leads)]
     at_knots = less_noise(in_sample * interpolate_leads(blend.leads, optimism, knots), noise)
-    beyond_reach = less_noise(np.nanvar(blend.series, axis=0), noise) + 1e-30
-    variances = np.vstack([model.gain * noise, at_knots, beyond_reach]).astype(np.float32)
-    every = np.r_[0, knots, blend.reach + 1]
+    climatology = less_noise(np.nanvar(blend.series, axis=0), noise) + 1e-30
+    variances = np.vstack([model.gain * noise, at_knots, climatology]).astype(np.float32)
+    every = np.r_[0, knots, blend.max_lead + 1]
     return ExpectedErrors(every, variances, *_short_history_variance(model, folds, every))
 
 
@@ -119,12 +129,12 @@ def _held_out_descriptors(model: BlendForecaster, validation: Validation, held_o
 
 
 def _gap(validation: Validation) -> int:
-    """Situations this near in time share much of their future."""
+    """Give the steps within which two situations share much of their future."""
     return min(validation.horizon, validation.folds.length // len(validation.folds))
 
 
 def _situational(model: BlendForecaster, validation: Validation, held_out: Array) -> Array:
-    """What the analogues make of the variance at the held-out rows, without their neighbours in time."""
+    """Give the analogues' factor (row, lead, column) for the variance at the held-out rows."""
     analogues = model.analogues
     if analogues is None:
         return np.ones_like(held_out)
@@ -137,7 +147,7 @@ def _situational(model: BlendForecaster, validation: Validation, held_out: Array
 
 
 def _without_seasons(squares: Array, season: Array) -> Array:
-    """The calibration follows the seasons. Situations that merely hint at them would only add noise."""
+    """Divide squared errors by their month's mean, since the calibration follows the seasons itself."""
     months = season_bins(season, 1, 12)
     alike = (months == np.unique(months)[:, None]).astype(np.float32)
     usual = np.tensordot(alike, squares, 1) / alike.sum(axis=1)[:, None, None]
@@ -158,9 +168,10 @@ def _with_analogues(model: BlendForecaster, validation: Validation, held_out: Ar
         past.forecast[:, described], model.shares, blend.training.history(model.past_rows).season
     )
     situations = Situations.by_forecast(descriptors, seasonal)
-    if any(regressor.leverage is not None for regressor in blend.regressors) and (
-        pull := choose_analogue_mean(past.forecast, past.futures, situations, leads, dates, model.shares, gap)
-    ):
+    pull = None
+    if any(regressor.leverage is not None for regressor in blend.regressors):
+        pull = choose_analogue_mean(past.forecast, past.futures, situations, leads, dates, model.shares, gap)
+    if pull is not None:
         model = replace(model, analogue_mean=pull)
         points = _held_out_descriptors(model, validation, held_out) @ pull.situations.projection
         held_out = pull.apply_to_past(held_out, leads, past.futures, points, folds.dates[validation.rows])
@@ -173,10 +184,10 @@ def _with_analogues(model: BlendForecaster, validation: Validation, held_out: Ar
 
 
 def _short_history_variance(model: BlendForecaster, folds: Folds, leads: Array) -> tuple[Array, Array]:
-    """Depths of history, and the variance (depth, lead, column) that knowing no more than that adds."""
+    """Give some depths of history, and the variance (depth, lead, column) that knowing no more adds."""
     training = model.blend.training
-    depths = np.unique(np.minimum(_COLD_DEPTHS, model.window))
-    rows = folds.sample(training.rows(model.window), _COLD_STARTS)
+    depths = np.unique(np.minimum(_SHORT_HISTORY_DEPTHS, model.window))
+    rows = folds.sample(training.rows(model.window), _SHORT_HISTORY_ROWS)
     if not rows.size:
         return depths, np.zeros((len(depths), len(leads), len(model.centre)), np.float32)
     windows = windows_at(training.series, rows, model.window)

@@ -1,4 +1,9 @@
-"""The candidates that validation tries."""
+"""The candidates that validation tries. Each regresses the future at every lead on features of the recent past.
+
+A linear candidate has a mode's own past, with older values averaged in growing blocks. Some add the group's leading
+modes, or let the coefficients vary with the season. On a short record, one-step models are iterated too. A nonlinear
+candidate has the landmark kernel of a delay embedding.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -23,6 +28,8 @@ _PILOT_SPANS = (1, 3, 8)
 
 
 class LinearEntry(NamedTuple):
+    """A linear design, with the penalties at which to try it."""
+
     design: LinearDesign
     penalties: tuple[float, ...]
     iterated: bool = False
@@ -45,20 +52,21 @@ class Catalogue:
         return np.arange(self.span + 1) if self.fixed else block_edges(min(span, self.span), growth)
 
     def _leading(self, count: int) -> tuple[Array, Array]:
+        """Give the strongest ``count`` modes, and their variances relative to the strongest's."""
         leading = np.argsort(-self.shares.round(6), kind="stable")[:count]
         return leading, np.maximum(self.shares[leading] / self.shares.max(), 1e-4)
 
     def pilots(self) -> list[LinearEntry]:
-        """The shortest windows, which show how clean the series are."""
+        """List the shortest windows, which show how clean the series are."""
         return self._distinct([[self._own(span) for span in _PILOT_SPANS]])[0]
 
     def families(self) -> list[list[LinearEntry]]:
-        """The other linear designs. Within a family, each looks further back than the one before."""
+        """List the other linear designs. Within a family, each looks further back than the one before."""
         return [family for family in self._distinct([self.pilots(), *self._families()])[1:] if family]
 
     @staticmethod
     def _distinct(families: list[list[LinearEntry]]) -> list[list[LinearEntry]]:
-        """Without those that are too wide, or that a short record has cut down to an earlier one."""
+        """Drop the designs that are too wide, or that a short record has cut down to an earlier one."""
         seen: set[tuple[object, ...]] = set()
 
         def is_new(design: LinearDesign, iterated: bool) -> bool:
@@ -72,10 +80,12 @@ class Catalogue:
         return [[entry for entry in family if is_new(entry.design, entry.iterated)] for family in families]
 
     def _own(self, span: int, growth: float = 0, harmonics: int = 0, split: bool = False) -> LinearEntry:
+        """Make a design on each mode's own past alone."""
         design = LinearDesign(self._edges(span, growth), _NONE, *self._leading(0), harmonics, split)
         return LinearEntry(design, _COUPLED_PENALTIES if harmonics else _OWN_PENALTIES)
 
     def _coupled(self, own: Array, count: int, span: int, harmonics: int, iterated: bool = False) -> LinearEntry:
+        """Make a design on each mode's ``own`` past, and on ``span`` steps of the leading ``count`` modes."""
         leading, strength = self._leading(count)
         design = LinearDesign(own, self._edges(span, 0 if iterated else 1), leading, strength**0.5, harmonics)
         return LinearEntry(design, _ITERATED_PENALTIES if iterated else _COUPLED_PENALTIES, iterated)
@@ -117,6 +127,7 @@ class Catalogue:
                 yield [self._coupled(_NONE, count, span, harmonics, True) for count, span in ((modes, 1), (20, 2))]
 
     def embeddings(self) -> Iterator[Embedding]:
+        """Yield the delay embeddings to screen: of a few subsets of the modes, at spans that double."""
         modes = len(self.shares)
         order = self._leading(modes)[0]
         subsets = [order[:3]]
@@ -132,20 +143,21 @@ class Catalogue:
                     yield self.embedding(subset, span, 0.2, 1.0, 0.5)
 
     def embedding(self, modes: Array, span: int, growth: float, fading: float, season: float) -> Embedding:
-        """Delay coordinates whose weight falls by exp(-fading) over the window; total variance about 1."""
+        """Make delay coordinates of total variance about 1, whose weight falls by exp(-fading) with age."""
         edges = self._edges(span, growth)
         by_age = np.sqrt(np.diff(edges)) * np.exp(-fading * edges[:-1] / edges[-1])
         weights = np.outer(by_age, np.sqrt(self.shares[modes]))
         return Embedding(edges, modes, (weights / np.linalg.norm(weights)).astype(np.float32), season)
 
     def variations(self, embedding: Embedding) -> Iterator[Embedding]:
-        """Neighbours of an embedding that screened well."""
+        """Yield an embedding that screened well, and a neighbour of it."""
         span = int(embedding.edges[-1])
         season = embedding.season_weight
         yield embedding
         yield self.embedding(embedding.modes, 2 * span, 0.1, 4.0, season)
 
     def kernel(self, embedding: Embedding, landmarks: int, seed: int) -> KernelDesign:
+        """Make a kernel design, with random training states as its landmarks."""
         points = embedding(self.training.history(self.training.rows(int(embedding.edges[-1]))))
         # Rounding keeps the choice among tied points from hanging on the last bit.
         chosen = choose_landmarks(points.round(4) + 0.0, landmarks, seed)

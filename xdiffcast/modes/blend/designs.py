@@ -1,9 +1,7 @@
 """Designs: the features of the recent past on which a candidate regresses the future.
 
-Features have axes (batch, row, feature). A batch of one predicts every mode from the same features;
-otherwise each mode has its own.
-
-A standardised training series.
+Features have axes (batch, row, feature). A batch of one predicts every mode from the same features; otherwise each mode
+has its own.
 """
 
 from dataclasses import dataclass, field
@@ -46,7 +44,7 @@ class Lookback:
         return self.cache["sums"]
 
     def block_means(self, edges: Array, modes: slice | Array = slice(None)) -> Array:
-        """Means over the ages edges[i] <= age < edges[i + 1], with axes (row, block, mode)."""
+        """Average over the ages edges[i] <= age < edges[i + 1], giving (row, block, mode)."""
         if edges[-1] == len(edges) - 1:
             return self.series[:, modes][self.rows[:, None] - edges[:-1]]
         sums = self._sums[:, modes]
@@ -61,7 +59,7 @@ class Lookback:
 
 
 def block_edges(span: int, growth: float) -> Array:
-    """Blocks of ages that cover ``span`` steps, each about ``growth`` times as wide as it is old."""
+    """Cut ``span`` steps into blocks of ages, each about ``growth`` times as wide as it is old."""
     edges = [0]
     while edges[-1] < span:
         edges.append(min(span, edges[-1] + max(1, round(growth * edges[-1]))))
@@ -96,7 +94,7 @@ class LinearDesign:
 
     @property
     def modes(self) -> Array:
-        """Those that it names."""
+        """The modes that it names."""
         return self.leading
 
     def feature_count(self, width: int) -> int:
@@ -104,6 +102,7 @@ class LinearDesign:
         return plain * (width if self.split else 1) * (1 + 2 * self.harmonics)
 
     def features(self, history: Lookback) -> Array:
+        """Make the features (batch, row, feature)."""
         own_edges = len(self.own_edges) - 1
         modes = history.series.shape[1]
         seasonal = bool(self.harmonics) and history.season is not None
@@ -112,9 +111,8 @@ class LinearDesign:
         if own_edges:
             features[:, :, 0, :own_edges] = history.block_means(self.own_edges).transpose(2, 0, 1)
         if len(self.shared) > 1:
-            features[:, :, 0, own_edges:] = history.block_means(self.shared, self.leading).reshape(
-                len(history.rows), -1
-            )
+            of_leading = history.block_means(self.shared, self.leading)
+            features[:, :, 0, own_edges:] = of_leading.reshape(len(history.rows), -1)
         if seasonal:
             waves = annual_waves(np.asarray(history.season), self.harmonics)
             np.multiply(waves[:, 1:, None], features[:, :, :1], out=features[:, :, 1:])
@@ -122,7 +120,7 @@ class LinearDesign:
         return as_real(flat) if self.split else flat
 
     def penalty(self, mean_square: Array) -> Array:
-        """The prior: older values, other modes and seasonal changes each matter less."""
+        """Give each feature's relative penalty. Older values, other modes and seasonal changes matter less."""
 
         def by_age(edges: Array) -> Array:
             return (1.0 + edges[:-1]) / np.sqrt(np.diff(edges))
@@ -151,6 +149,7 @@ class Embedding:
         return self.weights.size * width + 2 * bool(self.season_weight)
 
     def __call__(self, history: Lookback) -> Array:
+        """Make the points (row, coordinate)."""
         blocks = history.block_means(self.edges, self.modes) * self.weights
         points = as_real(blocks.reshape(len(history.rows), -1))
         if self.season_weight and history.season is not None:
@@ -160,7 +159,7 @@ class Embedding:
 
 @saved("kernel_design")
 class KernelDesign:
-    """The landmark kernel's rows.
+    """A design whose features are the landmark kernel's rows.
 
     Ridge regression on them, with each landmark's mean as its penalty, is the direct diffusion forecast
     with eigenfunction j shrunk by lambda_j / (lambda_j + penalty), and needs no eigensolver.
@@ -193,7 +192,7 @@ Design = LinearDesign | KernelDesign
 
 @dataclass
 class Training:
-    """Modes (step, mode), with what every regression on them needs."""
+    """The standardised training series (step, mode), with what every regression on it needs."""
 
     series: Array
     season: Array | None
@@ -210,13 +209,13 @@ class Training:
         return self._everything.subset(rows)
 
     def rows(self, span: int) -> Array:
-        """The rows whose last ``span`` steps are unbroken."""
+        """Find the rows whose last ``span`` steps are unbroken."""
         return np.flatnonzero(self.runs >= span)
 
     def known(self, rows: Array, leads: Array) -> Array:
-        """Whether each row's future at each lead is in the record."""
+        """Tell, by (row, lead), whether the future is in the record."""
         return np.append(self.complete, False)[np.minimum(rows[:, None] + leads, len(self.series))]
 
     def futures(self, rows: Array, leads: Array) -> Array:
-        """Axes (row, lead, mode), with zero where unknown."""
+        """Take the futures (row, lead, mode), with zero where they are unknown."""
         return self._padded[np.minimum(rows[:, None] + leads, len(self.series))]

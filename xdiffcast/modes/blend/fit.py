@@ -1,6 +1,11 @@
-"""Fitting a blend: try candidates, and average the useful ones.
+"""Fitting a blend, which is the default forecaster of a group of modes.
 
-What validation found, for the summary.
+    forecast(h) = sum over candidates k of w[k, h, mode] regression_k(h)
+
+The diffusion forecast wins on nonlinear modes and loses to least squares on near-Gaussian ones, so validation decides.
+``candidates.py`` lists the regressions, ``race.py`` tries them, and ``validation.py`` weighs them by greedy selection
+(Caruana et al. 2004). The weights are then shrunk toward the climatology where the gain is under two standard errors,
+which is also how modes without skill drop out.
 """
 
 from typing import Any
@@ -33,7 +38,7 @@ _USEFUL_VARIANCE = 0.05
 
 
 def _standardised(problem: Problem) -> tuple[Training, Array, Array, Array]:
-    """The series, the centre and scale of each column, and each mode's share of the variance."""
+    """Standardise the series. Also give each column's centre and scale, and each mode's share of the variance."""
     width = problem.width
     track = problem.track
     centre, scale = standardise(track.values, width)
@@ -49,7 +54,7 @@ def _standardised(problem: Problem) -> tuple[Training, Array, Array, Array]:
 
 
 def best_lags(problem: Problem, horizon: int) -> int:
-    """The delay embedding whose diffusion forecast validates best up to the horizon."""
+    """Choose the lags whose diffusion forecast validates best up to the horizon."""
     training, _, _, shares = _standardised(problem)
     span = _longest_span(training, None)
     landmarks = min(SCREEN_LANDMARKS, max(int(training.complete.sum()) // 3, 4))
@@ -58,9 +63,8 @@ def best_lags(problem: Problem, horizon: int) -> int:
 
     def loss(lags: int) -> float:
         catalogue = Catalogue(training, shares, lags + 1, True, False)
-        design = catalogue.kernel(
-            catalogue.embedding(np.arange(len(shares)), lags + 1, 0, 0, 0), landmarks, problem.seed
-        )
+        embedding = catalogue.embedding(np.arange(len(shares)), lags + 1, growth=0, fading=0, season=0)
+        design = catalogue.kernel(embedding, landmarks, problem.seed)
         return min(validation.loss(trial.errors) for trial in validation.run(design, KERNEL_PENALTIES))
 
     return min((lags for lags in (0, 1, 2, 4, 8, 16, 32) if lags < span), key=loss)
@@ -75,7 +79,7 @@ def fit_blend(
     n_basis: int | None = None,
     horizon: int | None = None,
 ) -> Fit:
-    """With ``nonlinear=False``, no kernel is tried; with ``refine=False``, only small ones."""
+    """Fit one group's blend. With ``nonlinear=False`` no kernel is tried, and with ``refine=False`` only small ones."""
     training, centre, scale, shares = _standardised(problem)
     width = problem.width
     steps = int(training.complete.sum())
@@ -105,7 +109,7 @@ def fit_blend(
 
 
 def _is_faint_noise(problem: Problem) -> bool:
-    """Whether the modes hold next to none of the variance, and pass Box and Pierce's test of being white."""
+    """Tell whether the modes hold next to no variance, and pass Box and Pierce's test of being white."""
     values = problem.track.values
     if problem.importance @ np.nanvar(values, axis=0) > _FAINT * len(problem.widths):
         return False
@@ -115,7 +119,7 @@ def _is_faint_noise(problem: Problem) -> bool:
 
 
 def _longest_span(training: Training, lags: int | None) -> int:
-    """A fifteenth of the record, or less if gaps would leave too few unbroken windows that long."""
+    """Choose the longest window: a fifteenth of the record, or less if gaps leave too few that long."""
     runs = training.runs[:-1][training.complete[1:]]
     span = int(np.clip(len(runs) // 15, 3, _LONGEST_SPAN)) if lags is None else lags + 1
     while lags is None and span > 1 and (runs >= span).sum() < max(0.6 * len(runs), _FEWEST_WINDOWS):
@@ -130,7 +134,10 @@ def _longest_span(training: Training, lags: int | None) -> int:
 
 
 def _weights_that_hold(validation: Validation, trials: list[Trial]) -> tuple[Array, Array, Array]:
-    """The weights, shrunk toward the climatology where the skill could be chance; their errors; and those to expect."""
+    """Find the weights (trial, lead, mode), shrunk toward the climatology where skill could be chance.
+
+    Also returns their errors (lead, mode, row), and the errors that such weights make on rows that did not choose them.
+    """
     weights = blend_weights(validation, trials)
     count = validation.skilful_leads(blended_errors(trials, weights), trials[0].errors)
     validation.shorten(count, trials)
@@ -151,7 +158,7 @@ def _weights_that_hold(validation: Validation, trials: list[Trial]) -> tuple[Arr
 def describe_blend(
     validation: Validation, trials: list[Trial], weights: Array, errors: Array, linear_errors: Array
 ) -> dict[str, Any]:
-    """What validation found, mode by mode."""
+    """Give the summary's entries for each mode."""
     leads = validation.leads
     near = validation.leads <= validation.horizon
     climatology = trials[0].errors
@@ -170,12 +177,7 @@ def describe_blend(
     mean_weights = weights[1:, near].mean(axis=1)
     total = np.maximum(mean_weights.sum(axis=0), 1e-30)
     kernels = np.array([candidate.nonlinear for candidate in candidates])
-    seasonal = np.array(
-        [
-            bool(d.embedding.season_weight if isinstance(d := m.design, KernelDesign) else d.harmonics)
-            for m in candidates
-        ]
-    )
+    seasonal = np.array([candidate.seasonal for candidate in candidates])
     n_basis = np.zeros(len(total))
     dimension = np.full(len(total), np.nan)
     strongest = np.where(kernels[:, None], mean_weights, 0)
@@ -185,6 +187,7 @@ def describe_blend(
         if isinstance(design, KernelDesign):
             n_basis[modes] = len(design.kernel.landmarks)
             dimension[modes] = design.kernel.dimension(design.embedding(validation.training.history(validation.rows)))
+    linear_rmse = relative_rmse(validation.mean_square(linear_errors) / reference + 1e-30)
     return {
         "lags": np.array([candidates[index].design.span - 1 for index in mean_weights.argmax(axis=0)]),
         "n_basis": n_basis,
@@ -192,7 +195,6 @@ def describe_blend(
         "skill": 1 - relative_rmse(ratio),
         "skill_horizon": np.append(0, leads)[np.minimum(ends, len(leads))],
         "nonlinear_weight": mean_weights[kernels].sum(axis=0) / total,
-        "nonlinear_gain": 1
-        - relative_rmse(ratio) / relative_rmse(validation.mean_square(linear_errors) / reference + 1e-30),
+        "nonlinear_gain": 1 - relative_rmse(ratio) / linear_rmse,
         "seasonal_weight": mean_weights[seasonal].sum(axis=0) / total,
     }

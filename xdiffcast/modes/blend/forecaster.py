@@ -1,4 +1,8 @@
-"""The blend as a forecaster: its mean, the errors that it expects, and its paths."""
+"""The blend as a forecaster: its mean, the errors that it expects, and its paths.
+
+Whole paths of past errors set the members' ranks at each lead, which keeps paths coherent and modes correlated. The
+values at those ranks come from past forecasts of similar mean and spread, which keeps skewness and separate peaks.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -38,7 +42,7 @@ class Starts:
 
 @saved("expected_errors")
 class ExpectedErrors:
-    """Mean squares against the truth. The leads run from 0 to one past the reach, where they are the climatology's."""
+    """Mean squared errors against the truth, by lead from 0. At the last lead they are the climatology's."""
 
     leads: Annotated[Array, "int: knot"]
     variances: Annotated[Array, "knot column"]
@@ -50,13 +54,14 @@ class ExpectedErrors:
         return interpolate_leads(self.leads, self.variances, leads)
 
     def added_by(self, depth: Array, leads: Array) -> Array:
+        """Give the variance (init, lead, column) that each init's short history adds."""
         index = np.maximum(np.searchsorted(self.depths, depth, side="right") - 1, 0)
         return interpolate_leads(self.leads, self.short_history_variance.swapaxes(0, 1), leads).swapaxes(0, 1)[index]
 
 
 @saved("blend_forecaster")
 class BlendForecaster(Forecaster):
-    """A state is the window that ends at the last observation, and a note of what was missing from it."""
+    """A fitted blend. Its state is the window up to the last observation, and what was missing from that."""
 
     blend: Blend
     centre: Annotated[Array, "column"]
@@ -102,7 +107,7 @@ class BlendForecaster(Forecaster):
 
     @property
     def memory(self) -> int:
-        return self.window + min(self.blend.reach, _LONGEST_GAP)
+        return self.window + min(self.blend.max_lead, _LONGEST_GAP)
 
     def describe(self) -> dict[str, Any]:
         return self.report
@@ -122,12 +127,12 @@ class BlendForecaster(Forecaster):
 
         windows = windows_at(series, origins, self.window)
         missing = np.isnan(windows[:, ::-1])
-        ages = np.where(missing.all(axis=1), self.blend.reach + 1, missing.argmin(axis=1))
+        ages = np.where(missing.all(axis=1), self.blend.max_lead + 1, missing.argmin(axis=1))
         broken = np.asarray(missing.any(axis=2))
         if broken.any():
             fill_holes(windows, self._precisions)
         return named(
-            elapsed=np.where(lost, self.blend.reach + 1, elapsed),
+            elapsed=np.where(lost, self.blend.max_lead + 1, elapsed),
             # How many unbroken steps of history were observed.
             depth=np.where(broken.any(axis=1), broken.argmax(axis=1), self.window),
             season=(np.zeros(len(inits)) if track.season is None else track.season[origins]).astype(np.float32),
@@ -137,10 +142,12 @@ class BlendForecaster(Forecaster):
         )
 
     def history(self, windows: Array, season: Array) -> Lookback:
+        """Lay windows (init, step, mode) end to end, as a series to look back along."""
         ends = np.arange(1, len(windows) + 1) * self.window - 1
         return Lookback(windows.reshape(ends[-1] + 1, -1), ends, None if self.blend.season is None else season)
 
     def _unpack(self, states: Array, leads: Array) -> Iterator[Starts]:
+        """Group the states by the steps since their last observation."""
         for elapsed in np.unique(states["elapsed"]):
             index = np.flatnonzero(states["elapsed"] == elapsed)
             history = self.history(states["window"][index], states["season"][index])
@@ -158,8 +165,8 @@ class BlendForecaster(Forecaster):
         return {}
 
     def past(self, leads: Array) -> PastForecasts:
-        """At those of the leads that are within the reach. Blocks of inits ask for the same ones again and again."""
-        leads = leads[leads <= self.blend.reach]
+        """Forecast the training record at those leads that have skill. The last result is kept for reuse."""
+        leads = leads[leads <= self.blend.max_lead]
         key = leads.tobytes()
         past = self._latest_past.get(key)
         if past is None:
@@ -168,8 +175,9 @@ class BlendForecaster(Forecaster):
         return past
 
     def mean(self, history: Lookback, leads: Array, depth: Array) -> Array:
+        """Forecast the standardised mean (init, lead, column), with ``depth`` unbroken steps at each init."""
         mean = self.blend.predict(history, leads)
-        if self.analogue_mean is not None and (near := leads[leads <= self.blend.reach]).size:
+        if self.analogue_mean is not None and (near := leads[leads <= self.blend.max_lead]).size:
             futures = self.past(near).futures
             descriptors = self._descriptors(history)
             mean[:, : len(near)] = self.analogue_mean.apply(mean[:, : len(near)], near, futures, descriptors)
@@ -184,7 +192,8 @@ class BlendForecaster(Forecaster):
         return self.analogues.situations.nearest(self._descriptors(history), self.analogues.count)[1]
 
     def _variance(self, starts: Starts) -> Array:
-        beyond = self.blend.reach + 1
+        """Forecast the standardised variance (init, lead, column)."""
+        beyond = self.blend.max_lead + 1
         leads = np.minimum(starts.leads, beyond)
         variance = np.repeat(self.errors.at(leads)[None], len(starts.index), axis=0)
         if self.analogues is not None and (near := leads < beyond).any():
@@ -209,32 +218,31 @@ class BlendForecaster(Forecaster):
         return self.centre + self.scale * mean, self.scale**2 * variance
 
     def _error_paths(self, leads: Array) -> Array:
-        """The past errors; beyond the reach, where the forecast is the mean, the record itself."""
+        """Give past errors (situation, lead, column); past the last lead with skill, the record itself."""
         complete = np.flatnonzero(self.blend.training.complete)
-        reach = self.blend.reach
-        later = (np.searchsorted(complete, self.past_rows)[:, None] + leads[leads > reach]) % len(complete)
+        max_lead = self.blend.max_lead
+        later = (np.searchsorted(complete, self.past_rows)[:, None] + leads[leads > max_lead]) % len(complete)
         far = self.blend.series[complete[later]]
-        return far if leads[0] > reach else np.concatenate([self.past(leads).errors, far], 1)
+        return far if leads[0] > max_lead else np.concatenate([self.past(leads).errors, far], 1)
 
     def _draw(self, rng: np.random.Generator, members: int, nearest: Array | None) -> Array:
-        """Past situations, one for each member."""
+        """Draw a past situation for each member."""
         # Drawn first and by date, so that groups given equal generators share their past times.
         rows = self._ranks_of(rng.uniform(_FIRST_WINDOW, 1, members) * len(self.blend.series))
         if self.analogues is None or nearest is None:
             return rows
-        return np.where(
-            rng.random(members) < self.analogues.nearest_share, np.resize(rng.permutation(nearest), members), rows
-        )
+        is_analogue = rng.random(members) < self.analogues.nearest_share
+        return np.where(is_analogue, np.resize(rng.permutation(nearest), members), rows)
 
     def paths(self, states: Array, leads: Array, members: int, rngs: Generators) -> Array:
-        """Past error paths from similar situations order the members; ``ErrorQuantiles`` gives them their values."""
+        """Draw members in the order of past error paths, with values from ``ErrorQuantiles``."""
         mean, variance = self.moments(states, leads)
         result = np.empty((len(states), len(leads), members, len(self.centre)))
         for starts in self._unpack(states, leads):
             errors = self._error_paths(starts.leads)
             nearest = self._nearest(starts.history)
             plain = np.sort(standardised(errors, axis=0), axis=0).swapaxes(0, 1)
-            shaped = np.flatnonzero((starts.leads >= 1) & (starts.leads <= self.blend.reach))
+            shaped = np.flatnonzero((starts.leads >= 1) & (starts.leads <= self.blend.max_lead))
             samples = self._samples(starts, shaped, (mean[starts.index] - self.centre) / self.scale, nearest)
             for row, init in enumerate(starts.index):
                 drawn = errors[self._draw(rngs[init], members, None if nearest is None else nearest[row])]
@@ -247,7 +255,7 @@ class BlendForecaster(Forecaster):
         return result
 
     def _samples(self, starts: Starts, shaped: Array, means: Array, nearest: Array | None) -> Iterator[Array]:
-        """For each init, sorted standardised errors (lead in ``shaped``, sample, column) of forecasts like its own."""
+        """Yield each init's sorted errors (lead in ``shaped``, sample, column) of forecasts like its own."""
         past = self.past(starts.leads)
         errors = past.errors[:, shaped]
         means = means[:, shaped]
@@ -268,7 +276,7 @@ class BlendForecaster(Forecaster):
             yield np.sort(np.hstack([table.like(mean, variance), futures]), axis=1)
 
     def _ranks_of(self, dates: Array) -> Array:
-        """The past situation nearest after each date; dates in a gap or a first window are dealt out evenly."""
+        """Find the past situation next after each date. Dates in a gap are dealt out evenly."""
         rows = self.past_rows
         ranks = np.minimum(np.searchsorted(rows, dates.astype(int)), len(rows) - 1)
         uncovered = self.blend.training.runs[dates.astype(int)] < self.window - 1

@@ -1,9 +1,7 @@
 """The blend's forecasts of its own training record, which show how its errors are shaped and when they are large.
 
-The shape of the error distribution, given the forecast's mean and spread at one lead.
-
-Close analogues are too few to describe a distribution. All past forecasts of similar mean and spread are
-many, and they show whether the truth was skewed or had two peaks.
+Close analogues are too few to describe a distribution. All past forecasts of similar mean and spread are many, and they
+show whether the truth was skewed or had two peaks.
 """
 
 from dataclasses import dataclass
@@ -18,7 +16,7 @@ from .regression import Blend
 
 @dataclass
 class PastForecasts:
-    """Arrays over past situations have axes (situation, lead, column)."""
+    """Forecasts from some training rows, with axes (situation, lead, column)."""
 
     forecast: Array
     futures: Array
@@ -30,6 +28,7 @@ class PastForecasts:
 
 
 def denoise(blend: Blend, gain: Array) -> Array:
+    """Replace each training step (step, column) by its analysis, which has less of the observation noise."""
     training = blend.training
     denoised = blend.series.copy()
     if (gain < 1).any() and (settled := training.rows(blend.span + 1)).size:
@@ -38,7 +37,7 @@ def denoise(blend: Blend, gain: Array) -> Array:
 
 
 def _with_errors(blend: Blend, rows: Array, lead: int) -> int:
-    """The nearest lead, from 1 up to this one, whose errors the record shows."""
+    """Find the nearest lead, from 1 up to this one, whose errors the record shows."""
     while lead > 1 and blend.training.known(rows, np.array([lead])).sum() < 2:
         lead -= 1
     return max(lead, 1)
@@ -47,7 +46,7 @@ def _with_errors(blend: Blend, rows: Array, lead: int) -> int:
 def forecast_the_past(
     blend: Blend, denoised: Array, rows: Array, asked: Array, analogue_mean: AnalogueMean | None
 ) -> PastForecasts:
-    """From these training rows, at ascending leads up to the reach."""
+    """Forecast from some training ``rows``, each left out of the kernels, at the ascending leads ``asked``."""
     stand_ins = [_with_errors(blend, rows, lead) for lead in asked.tolist()]
     leads = np.union1d(asked, stand_ins).astype(int)
     forecast = blend.predict(blend.training.history(rows), leads, leave_out=True)
@@ -72,7 +71,10 @@ def forecast_the_past(
 
 
 class ErrorQuantiles:
-    """Built from past means, relative variances and errors, each with axes (situation, lead, column)."""
+    """Past errors, sorted into classes by their forecasts' means and relative variances.
+
+    It is built from arrays (situation, lead, column).
+    """
 
     def __init__(self, means: Array, variances: Array, errors: Array, class_size: int) -> None:
         classes = max(1, len(means) // class_size)
@@ -92,7 +94,7 @@ class ErrorQuantiles:
         self.samples = standardised(table[2], axis=2)
 
     def like(self, means: Array, variances: Array) -> Array:
-        """Standardised errors (lead, sample, column) of past forecasts like this one, given by (lead, column)."""
+        """Give the standardised errors (lead, sample, column) in the class of a forecast (lead, column)."""
         lead = np.arange(len(means))[:, None]
         column = np.arange(means.shape[1])
         first = (means >= self.mean_edges).sum(axis=0)
@@ -105,5 +107,5 @@ def standardised(values: Array, axis: int) -> Array:
 
 
 def quantiles(ordered: Array, levels: Array) -> Array:
-    """From samples sorted along the middle axis of (lead, sample, column)."""
+    """Look up ``levels`` (lead, member, column) in samples (lead, sample, column) that are sorted."""
     return np.take_along_axis(ordered, (levels * ordered.shape[1]).astype(int), axis=1)

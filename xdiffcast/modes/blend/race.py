@@ -1,6 +1,7 @@
-"""Racing the candidates: the cheap ones run first, and decide whether the costly ones can win.
+"""Racing the candidates: the cheap ones run first, and decide whether the costly ones can win (Maron and Moore 1997).
 
-This is the idea of Maron and Moore's (1997) racing, with the candidates ordered by cost.
+Small kernels are screened on a third of the embeddings, and then on the rest if those gain anything. Larger kernels
+follow only while each size gains on the one before.
 """
 
 import numpy as np
@@ -34,7 +35,7 @@ def _joined(groups: list[list[Trial]]) -> list[Trial]:
 
 
 def linear_trials(catalogue: Catalogue, validation: Validation) -> list[Trial]:
-    """In a large group, a family drops out once looking further back has made it worse."""
+    """Try the linear designs. In a large group, a family drops out once looking further back made it worse."""
     pilots = _joined(each(lambda entry: validation.run(*entry), catalogue.pilots()))
     least = _LEAST_PENALTY * min(validation.mean_square(trial.errors)[0] @ validation.shares for trial in pilots)
 
@@ -54,7 +55,7 @@ def linear_trials(catalogue: Catalogue, validation: Validation) -> list[Trial]:
 
 
 def _gain(validation: Validation, errors: Array, before: Array) -> float:
-    """The share of the RMSE removed. One clearly nonlinear mode counts even if it holds little of the variance."""
+    """Measure the share of the RMSE removed. One clearly nonlinear mode counts, even if it holds little variance."""
     pooled = 1 - validation.loss(errors) / max(validation.loss(before), 1e-30)
     by_mode = np.sqrt(validation.mean_square(errors) / (validation.mean_square(before) + 1e-30))
     best = float(1 - by_mode[validation.leads <= validation.horizon].mean(axis=0).min())
@@ -62,6 +63,7 @@ def _gain(validation: Validation, errors: Array, before: Array) -> float:
 
 
 def _most_used(validation: Validation, trials: list[Trial], weights: Array) -> list[Embedding]:
+    """Give the three embeddings that have the most weight."""
     usage: dict[KernelDesign, float] = {}
     emphasis = np.minimum(1, validation.horizon / validation.leads)
     for trial, weight in zip(trials, weights):
@@ -88,9 +90,8 @@ def kernel_trials(
 
     screens = [(embedding, small, seed) for embedding in catalogue.embeddings()]
     trials = []
-    first = (
-        screens[:: _FIRST_STRIDE * (1 + catalogue.training.is_large)] if len(screens) > 2 * _FIRST_STRIDE else screens
-    )
+    stride = 2 * _FIRST_STRIDE if catalogue.training.is_large else _FIRST_STRIDE
+    first = screens[::stride] if len(screens) > 2 * _FIRST_STRIDE else screens
     for stage, least in ((first, _HINT_GAIN), ([s for s in screens if s not in first], _KEEP_GAIN)):
         trials += run(stage)
         weights = blend_weights(validation, linear + trials)

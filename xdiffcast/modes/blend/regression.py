@@ -1,6 +1,6 @@
-"""Ridge regression of the future on a design: directly at each lead, or one step at a time.
+"""Ridge regression of the future on a design, directly at each lead or one step at a time; and the blend's mean.
 
-The blend's mean: a weighted sum of regressions, lead by lead and mode by mode.
+That mean is a weighted sum of such regressions, lead by lead and mode by mode.
 """
 
 from collections.abc import Iterator, Sequence
@@ -32,9 +32,10 @@ _RUNAWAY = 30.0
 
 
 def lead_bands(known: Array, waste: float, furthest: Array | None = None) -> Iterator[tuple[slice, Array]]:
-    """Runs of leads, each with the rows known at all of them. Later runs may waste more.
+    """Yield runs of leads that can share one factorisation, each with the rows that are known at all of them.
 
-    ``furthest`` is where a run that begins at each lead must stop.
+    ``known`` is (row, lead). A run may ``waste`` that share of its rows, and later runs more. ``furthest`` is where a
+    run that begins at each lead must stop.
     """
     counts = known.sum(axis=0)
     first = 0
@@ -44,13 +45,14 @@ def lead_bands(known: Array, waste: float, furthest: Array | None = None) -> Ite
         share = (1 - waste) * max(0.7, counts[first] / max(counts[0], 1)) ** 2
         limit = len(counts) if furthest is None else furthest[first]
         while stop < limit and (rows & known[:, stop]).sum() >= share * counts[first : stop + 1].max():
-            stop, rows = stop + 1, rows & known[:, stop]
+            rows = rows & known[:, stop]
+            stop += 1
         yield slice(first, stop), rows
         first = stop
 
 
 def as_targets(futures: Array, features: Array) -> Array:
-    """(row, lead, mode) to (batch, row, target), with the lead slowest within a row."""
+    """Reshape futures (row, lead, mode) to (batch, row, target), with the lead slowest within a row."""
     batched = (
         futures.reshape(1, len(futures), -1) if len(features) == 1 else np.ascontiguousarray(futures.transpose(2, 0, 1))
     )
@@ -58,7 +60,7 @@ def as_targets(futures: Array, features: Array) -> Array:
 
 
 def as_forecast(targets: Array, leads: int, is_complex: bool) -> Array:
-    """The inverse of ``as_targets``, after any leading axes."""
+    """Undo ``as_targets``, after any leading axes."""
     if is_complex and not np.iscomplexobj(targets):
         targets = as_complex(targets)
     if targets.shape[-3] == 1:
@@ -112,12 +114,18 @@ class Candidate:
     design: Design
     penalty: float
     iterated: bool
-    reach: int
+    max_lead: int
     """Past this lead it forecasts the climatology."""
 
     @property
     def nonlinear(self) -> bool:
         return isinstance(self.design, KernelDesign)
+
+    @property
+    def seasonal(self) -> bool:
+        if isinstance(self.design, KernelDesign):
+            return bool(self.design.embedding.season_weight)
+        return bool(self.design.harmonics)
 
 
 @saved("regressor")
@@ -135,7 +143,7 @@ class Regressor:
     """For a kernel: the weight of each training step's own future in its forecast."""
 
     def fits(self, width: int) -> bool:
-        """Whether the coefficients suit the design, for modes of this many columns."""
+        """Tell whether the coefficients suit the design, for modes of ``width`` columns."""
         batch, features, _, targets = self.coefficients.shape
         modes = self.weights.shape[1]
         parts = 1 if np.iscomplexobj(self.coefficients) else width
@@ -145,7 +153,7 @@ class Regressor:
         return named and features == self.design.feature_count(width) and batch * targets == modes * parts
 
     def predict(self, history: Lookback, leads: Array, season_step: float) -> Array:
-        """Axes (row, lead, mode), before weighting."""
+        """Forecast (row, lead, mode), before weighting."""
         if self.iterated:
             return iterate(self.design, self.coefficients[:, :, 0], history, leads, season_step)
         chosen = np.moveaxis(interpolate_leads(self.leads, np.moveaxis(self.coefficients, 2, 0), leads), 0, 2)
@@ -157,8 +165,8 @@ def fit_regressors(chosen: Sequence[tuple[Candidate, Array]], training: Training
     """Fit candidates that differ only in penalty, each with its weights (lead from 1, mode), on the whole record."""
     design = chosen[0][0].design
     iterated = chosen[0][0].iterated
-    reach = max(len(weights) for _, weights in chosen)
-    leads = knots[: 1 if iterated else np.searchsorted(knots, reach) + 1]
+    max_lead = max(len(weights) for _, weights in chosen)
+    leads = knots[: 1 if iterated else np.searchsorted(knots, max_lead) + 1]
     rows = training.rows(design.span)
     features = design.features(training.history(rows))
     gram = product(features)
@@ -176,7 +184,7 @@ def fit_regressors(chosen: Sequence[tuple[Candidate, Array]], training: Training
     if isinstance(design, LinearDesign) and not iterated:
         # A weighted sum of regressions on the same features is one regression.
         total = sum(s * _by_target(weights, leads, s) for s, (_, weights) in zip(solutions, chosen))
-        ones = np.ones((reach, training.series.shape[1]), np.float32)
+        ones = np.ones((max_lead, training.series.shape[1]), np.float32)
         return [Regressor(design, False, leads, np.asarray(total, features.dtype), ones)]
     regressors = []
     for (_, weights), solution, penalty in zip(chosen, solutions, penalties):
@@ -191,7 +199,7 @@ def fit_regressors(chosen: Sequence[tuple[Candidate, Array]], training: Training
 
 
 def _by_target(weights: Array, leads: Array, coefficients: Array) -> Array:
-    """Weights (lead from 1, mode) at ``leads``, laid out to multiply the coefficients."""
+    """Lay out the weights (lead from 1, mode) at ``leads``, so that they multiply the coefficients."""
     chosen = np.pad(weights, ((0, 1), (0, 0)))[np.minimum(leads - 1, len(weights))]
     if len(coefficients) > 1:
         return chosen.T[:, None, :, None]
@@ -200,6 +208,8 @@ def _by_target(weights: Array, leads: Array, coefficients: Array) -> Array:
 
 @saved("blend")
 class Blend:
+    """The weighted regressions, with the series that they were fitted to."""
+
     series: Annotated[Array, "step column"]
     """The standardised training series."""
     width: int
@@ -216,10 +226,10 @@ class Blend:
 
     def consistent(self) -> bool:
         fitting = all(regressor.fits(self.width) for regressor in self.regressors)
-        return self.width in (1, 2) and fitting and 0 < self.reach <= LONGEST_LEAD and self.span <= len(self.series)
+        return self.width in (1, 2) and fitting and 0 < self.max_lead <= LONGEST_LEAD and self.span <= len(self.series)
 
     @property
-    def reach(self) -> int:
+    def max_lead(self) -> int:
         return int(self.leads[-1])
 
     @property
@@ -234,7 +244,7 @@ class Blend:
         return Training(self.as_modes(self.series), self.season, self.season_step)
 
     def predict(self, history: Lookback, leads: Array, leave_out: bool = False) -> Array:
-        """Standardised forecasts (row, lead, column) at ascending leads; lead 0 is left at zero.
+        """Forecast the standardised columns (row, lead, column) at ascending leads. Lead 0 is left at zero.
 
         With ``leave_out``, the rows are training steps, and the kernels, which can follow single points,
         forecast each as if they had not seen it.
@@ -255,7 +265,7 @@ class Blend:
         return as_real(total)
 
     def analysis(self, history: Lookback, gain: Array) -> Array:
-        """The newest observation joined with the forecast from one step earlier, by a Kalman gain."""
+        """Join the newest observation with the forecast from a step earlier, by a Kalman gain (column,)."""
         observed = as_real(history.series[history.rows])
         if (gain == 1).all():
             return observed

@@ -1,9 +1,8 @@
-"""Blocked cross-validation inside the training record.
+"""Blocked cross-validation inside the training record, and the blend's weights that follow from it.
 
-Blend weights from validation errors, by greedy selection with replacement (Caruana et al. 2004).
-
-Each round adds the candidate that most lowers w' G w, for the Gram matrix G of the held-out errors. Picking one winner
-would overfit.
+Picking one winner would overfit, so the weights come from greedy selection with replacement (Caruana et al. 2004). Each
+round adds the candidate that most lowers w' G w, for the Gram matrix G of the held-out errors. Neighbouring leads and
+the other modes lend their evidence to G.
 """
 
 from collections.abc import Iterator, Sequence
@@ -43,7 +42,7 @@ _SMOOTHING_OCTAVES = 1.0
 
 
 def _apply_ridge(features: Array, gram: Array, penalties: Array, cross: Array) -> Array:
-    """features @ solve_ridge(gram, penalties, cross), solving for whichever side is narrower."""
+    """Compute features @ solve_ridge(gram, penalties, cross), solving for whichever side is narrower."""
     if cross.shape[-1] <= features.shape[-2]:
         return features @ solve_ridge(gram, penalties, cross).astype(features.dtype)
     influence = solve_ridge(gram, penalties, features.conj().swapaxes(-1, -2))
@@ -52,7 +51,7 @@ def _apply_ridge(features: Array, gram: Array, penalties: Array, cross: Array) -
 
 @dataclass
 class Trial:
-    """A candidate and its out-of-fold errors, with axes (lead, mode, row); None is the climatology."""
+    """A candidate, or None for the climatology, and its held-out errors (lead, mode, row)."""
 
     candidate: Candidate | None
     errors: Array
@@ -70,7 +69,7 @@ class _Equations(NamedTuple):
 
 
 class Validation:
-    """Each fold is forecast by regressions whose windows and targets touch none of its targets."""
+    """The scoring of candidates. A fold is forecast by regressions whose windows touch none of its targets."""
 
     def __init__(self, training: Training, folds: Folds, span: int, horizon: int, shares: Array) -> None:
         self.training = training
@@ -104,21 +103,21 @@ class Validation:
         return self._trial(None, -self.truth)
 
     def forecasts(self, errors: Array) -> Array:
-        """The forecasts (row, lead, column) that have these errors; NaN where the truth is unknown."""
+        """Recover the forecasts (row, lead, column) that have these errors; NaN where the truth is unknown."""
         by_row = (as_complex(errors) if np.iscomplexobj(self.truth) else errors).transpose(2, 0, 1)
         return np.where(self.known[:, :, None], as_real(self.truth + by_row), np.nan)
 
     def mean_square(self, errors: Array) -> Array:
-        """Axes (lead, mode)."""
+        """Give the mean square (lead, mode) of errors (lead, mode, row)."""
         return np.einsum("lmr,lmr->lm", errors, errors) / np.maximum(self.known.sum(axis=0), 1)[:, None]
 
     def loss(self, errors: Array) -> float:
-        """The field's relative RMSE, averaged over leads with those past the horizon counting less."""
+        """Give the field's relative RMSE, averaged over the leads. Those past the horizon count less."""
         emphasis = np.minimum(1, self.horizon / self.leads)
         return float(emphasis @ np.sqrt(self.mean_square(errors) @ self.shares) / emphasis.sum())
 
     def significance(self, errors: Array, reference: Array, pooled: bool = False) -> Array:
-        """By how many standard errors ``errors`` are smaller than ``reference``, at each lead and mode."""
+        """Measure by how many standard errors ``errors`` beat ``reference``, by (lead, mode)."""
         gain = reference**2 - errors**2
         if pooled:
             gain = np.einsum("lmr,m->lr", gain, self.shares)
@@ -127,7 +126,7 @@ class Validation:
         return sums.mean(axis=0) * np.sqrt(len(parts) - 1) / np.maximum(sums.std(axis=0), 1e-30)
 
     def skilful_leads(self, errors: Array, climatology: Array) -> int:
-        """How many leads to keep: up to one past the last with skill, before three in a row without."""
+        """Count the leads to keep: up to one past the last with skill, before three in a row without."""
         pooled = self.significance(errors, climatology, pooled=True)
         best_mode = self.significance(errors, climatology).max(axis=1)
         skilful = (pooled > 1) | (best_mode > 2 * SKILFUL)
@@ -138,7 +137,10 @@ class Validation:
         return min(last + 2, len(skilful))
 
     def _equations(self, design: Design, features: Array, leads: Array, iterated_to: int) -> Iterator[_Equations]:
-        """For each band of leads and each fold. ``iterated_to`` is how far one step will be iterated, or 0."""
+        """Yield the normal equations for each band of leads, without each fold.
+
+        ``iterated_to`` is how far one step will be iterated, or 0.
+        """
         training = self.training
         folds = self.folds
         rows = training.rows(design.span)
@@ -159,7 +161,7 @@ class Validation:
                 yield _Equations(band, due, sums[0].without(usable[part]), sums[1].without(usable[part]), penalty)
 
     def run(self, design: Design, strengths: Sequence[float], iterated: bool = False) -> list[Trial]:
-        """Trials of the design, at those of the ascending penalties that are best at short, middle and long leads."""
+        """Try a design at ascending penalties, and keep those that are best at short, middle and long leads."""
         training = self.training
         history = training.history(training.rows(design.span))
         features = design.features(history)
@@ -170,14 +172,14 @@ class Validation:
         leads, iterated_to = (reached[:1], min(reached[-1], self.horizon)) if iterated else (reached, 0)
 
         forecasts = np.zeros((len(strengths), len(self.rows), len(reached), self.truth.shape[2]), self.truth.dtype)
-        reach = np.full(len(strengths), reached[-1])
+        max_leads = np.full(len(strengths), reached[-1])
         weakest = 0
         for band, equations in groupby(self._equations(design, features, leads, iterated_to), attrgetter("band")):
             # A longer lead has more noise, so penalties below the last lead's best drop out.
             if band.start and training.is_large:
                 last = slice(band.start - 1, band.start)
                 best = weakest + int(self._scores(self._errors(forecasts[weakest:, :, last], last)).argmin())
-                reach[weakest:best] = leads[last]
+                max_leads[weakest:best] = leads[last]
                 weakest = best
             for _, due, gram, cross, penalty in equations:
                 penalties = np.multiply.outer(strengths[weakest:], np.atleast_2d(penalty))[:, None]
@@ -192,34 +194,35 @@ class Validation:
         errors = self._errors(forecasts, slice(len(reached)))
         beyond = -self.truth[:, len(reached) :]
         return [
-            self._trial(Candidate(design, strengths[i], iterated, int(reach[i])), np.hstack([errors[i], beyond]))
+            self._trial(Candidate(design, strengths[i], iterated, int(max_leads[i])), np.hstack([errors[i], beyond]))
             for i in self._best(self._scores(errors), bool(costly))
         ]
 
     def _errors(self, forecasts: Array, leads: slice) -> Array:
-        """Of forecasts (choice, row, lead, mode)."""
+        """Give the errors of forecasts (choice, row, lead, mode), with zero where the truth is unknown."""
         errors = forecasts - self.truth[:, leads]
         if not self.known[:, leads].all():
             errors[:, ~self.known[:, leads]] = 0
         return errors
 
     def _scores(self, errors: Array) -> Array:
-        """(choice, lead): the RMSE over the least."""
+        """Give each choice's RMSE over the least, as (choice, lead)."""
         flat = as_real(errors).reshape(*errors.shape[:2], -1)
         squares = np.einsum("crk,crk->ck", flat, flat).reshape(len(errors), errors.shape[2], len(self.shares), -1)
         scores = np.sqrt(squares.sum(axis=3) @ self.shares)
         return scores / np.maximum(scores.min(axis=0), 1e-12)
 
     def _best(self, scores: Array, costly: bool) -> list[int]:
-        """The best at short leads, at the horizon, and unless it is costly, past that."""
+        """Pick the best choices at short leads, at the horizon, and unless the design is costly, past that."""
         aimed = max(1, int((self.leads <= self.horizon).sum()))
         parts = [scores[:, : (aimed + 1) // 2], scores[:, aimed // 2 : aimed + 1]]
-        parts += [scores[:, aimed:]] * (not costly and aimed < scores.shape[1])
+        if not costly and aimed < scores.shape[1]:
+            parts.append(scores[:, aimed:])
         return sorted({int(part.mean(axis=1).argmin()) for part in parts})
 
 
 def greedy_average(gram: Array, rounds: int = _ROUNDS) -> Array:
-    """Forward selection with replacement, given error Gram matrices (..., trial, trial)."""
+    """Find weights (..., trial) by selection with replacement, from Gram matrices (..., trial, trial)."""
     counts = np.zeros(gram.shape[:-1])
     growth = np.diagonal(gram, axis1=-2, axis2=-1).copy()
     for _ in range(rounds):
@@ -230,18 +233,18 @@ def greedy_average(gram: Array, rounds: int = _ROUNDS) -> Array:
 
 
 def _grams(trials: Sequence[Trial]) -> Array:
-    """Axes (lead, mode, trial, trial)."""
+    """Compute the Gram matrices (lead, mode, trial, trial) of the errors."""
     stacks = (np.stack([trial.errors[lead] for trial in trials], axis=1) for lead in range(len(trials[0].errors)))
     return np.stack([errors @ errors.swapaxes(1, 2) for errors in stacks])
 
 
 def blend_weights(validation: Validation, trials: Sequence[Trial]) -> Array:
-    """Weights (trial, lead, mode). Neighbouring leads and the other modes lend their evidence."""
+    """Find the weights (trial, lead, mode)."""
     return _weights(validation, _grams(trials))
 
 
 def unseen_errors(validation: Validation, trials: Sequence[Trial]) -> Array:
-    """The blend's errors with weights chosen on the other parts of the record.
+    """Give the blend's errors (lead, mode, row), with weights chosen on the other parts of the record.
 
     Among so many trials some are lucky, so weights flatter the rows that chose them by several per cent.
     """
@@ -255,6 +258,7 @@ def unseen_errors(validation: Validation, trials: Sequence[Trial]) -> Array:
 
 
 def _weights(validation: Validation, grams: Array) -> Array:
+    """Find each mode's own weights and the group's, and mix them."""
     nearness = lead_nearness(validation.leads, _SMOOTHING_OCTAVES).astype(np.float32)
 
     def smoothed(gram: Array) -> Array:
@@ -274,6 +278,7 @@ def _weights(validation: Validation, grams: Array) -> Array:
 
 
 def blended_errors(trials: Sequence[Trial], weights: Array) -> Array:
+    """Sum the trials' errors (lead, mode, row) by their weights (trial, lead, mode)."""
     total = np.zeros_like(trials[0].errors)
     for trial, weight in zip(trials, weights):
         if weight.any():

@@ -8,7 +8,7 @@ from ...core.types import Array
 
 
 def autocorrelations(series: Array, span: int) -> Array:
-    """Axes (lag, mode)."""
+    """Compute the autocorrelations (lag, mode) of ``series`` (step, mode), at ``span`` lags."""
     sums, _ = lagged_products(series, span - 1)
     # Dividing every lag by the same count keeps their matrix positive definite.
     correlations = sums / np.maximum(sums[0].real, 1e-30)
@@ -17,12 +17,12 @@ def autocorrelations(series: Array, span: int) -> Array:
 
 
 def window_precisions(correlations: Array) -> Array:
-    """For each mode, the inverse covariance of consecutive steps."""
+    """Compute the inverse covariances (mode, step, step) of consecutive steps."""
     return np.stack([np.linalg.inv(scipy.linalg.toeplitz(column)) for column in correlations.T])
 
 
 def windows_at(series: Array, rows: Array, span: int) -> Array:
-    """Axes (row, step, mode), oldest step first."""
+    """Take the windows (row, step, mode) that end at some rows, oldest step first."""
     return take_rows(series, rows[:, None] + np.arange(1 - span, 1))
 
 
@@ -39,7 +39,7 @@ def fill_holes(windows: Array, precisions: Array) -> None:
 
 
 def remembering_only(windows: Array, depth: int, correlations: Array) -> Array:
-    """The windows with all but their last ``depth`` steps replaced by what those imply."""
+    """Replace all but the windows' last ``depth`` steps by what those imply."""
     unseen = windows.shape[1] - depth
     imputed = windows.copy()
     for mode, column in enumerate(correlations.T):

@@ -1,4 +1,12 @@
-"""Trying iterated kernels on a group's leading columns, and keeping them if they beat the blend when held out."""
+"""Iterated kernels: learning one step of a nearly deterministic record, and repeating it.
+
+The diffusion forecast projects one step of the dynamics onto smooth functions. That averages neighbours, so its error
+falls slowly with more data. Kernel ridge regression of the next value is the same step in the limit of a complete basis
+and almost no penalty, and iterating it moves points where the diffusion forecast moves densities.
+
+A group's leading columns are screened, ``search.py`` finds the maps, and they are kept if they beat the blend when held
+out. Each few inits leave out only the stretch that they forecast, so a record of 100 steps can show its skill.
+"""
 
 from dataclasses import dataclass
 
@@ -32,6 +40,8 @@ _SPENT = 0.95
 
 @dataclass
 class Inputs:
+    """The columns that the kernels forecast, and what the screen found."""
+
     columns: Array
     centre: Array
     scale: Array
@@ -41,7 +51,7 @@ class Inputs:
 
 
 def promising_inputs(problem: Problem) -> Inputs | None:
-    """The group's leading columns, if a cheap screen finds that a kernel predicts them far better than a line does."""
+    """Pick the group's leading columns, if a kernel predicts them far better than a line does."""
     centre, scale = standardise(problem.track.values, problem.width)
     shares = problem.importance * scale**2 / (problem.importance @ scale**2)
     order = np.argsort(-shares.round(6), kind="stable")
@@ -57,7 +67,7 @@ def promising_inputs(problem: Problem) -> Inputs | None:
 def _held_out(
     flow: KernelFlow, ridges: list[Ridge], inputs: Inputs, rows: Array, leads: Array, horizon: int
 ) -> tuple[Array, Array]:
-    """The kernels' median and scatter (row, lead, input), up to the lead at which they have no skill."""
+    """Forecast the kernels' held-out median and scatter (row, lead, input), until they have no skill."""
     values = inputs.series.values
     dates = inputs.series.dates
     # Blocks much shorter than the stretch that they forecast would leave out next to no less.
@@ -87,7 +97,7 @@ def _held_out(
 
 
 def _extended(held: HeldOut, problem: Problem, chosen: Array, leads: Array) -> HeldOut:
-    """At some of its rows, and with the climatology at any further leads."""
+    """Select some rows of held-out forecasts, and add the climatology at any further leads."""
     count = max(len(leads), len(held.leads))
     values = problem.track.values
     mean, variance = (np.tile(moment(values, axis=0), (len(chosen), count, 1)) for moment in (np.nanmean, np.nanvar))
@@ -97,22 +107,22 @@ def _extended(held: HeldOut, problem: Problem, chosen: Array, leads: Array) -> H
 
 
 def add_kernels(blend: Fit, problem: Problem, inputs: Inputs) -> Fit | None:
+    """Join iterated kernels with a fitted blend. Give None if they do not pay."""
     series = inputs.series
     folds = problem.folds
     held = blend.held_out
     assert held is not None
     horizon = blend.forecaster.describe()["horizon"]
     ridges = best_ridges(series, inputs.stride)
-    perturbations = _PERTURBATION * np.random.default_rng(problem.seed).standard_normal(
-        (_PERTURBATION_STEPS, 1, len(inputs.columns))
-    )
+    rng = np.random.default_rng(problem.seed)
+    perturbations = _PERTURBATION * rng.standard_normal((_PERTURBATION_STEPS, 1, len(inputs.columns)))
     flow = KernelFlow([ridge.map for ridge in ridges], np.hstack([perturbations, -perturbations]), series.limits)
-    chosen = np.flatnonzero(
-        np.isin(held.rows, folds.sample(held.rows[series.runs[held.rows] >= flow.span], _SCORED_ROWS))
-    )
+    unbroken = held.rows[series.runs[held.rows] >= flow.span]
+    chosen = np.flatnonzero(np.isin(held.rows, folds.sample(unbroken, _SCORED_ROWS)))
     rows = held.rows[chosen]
     known = np.isfinite(take_rows(series.values[:, 0], rows[:, None] + LEADS)).sum(axis=0)
-    leads = LEADS[: int(np.append((known >= max(16, 0.3 * known[0])) & (folds.length / 4 >= LEADS), False).argmin())]
+    is_usable = (known >= max(16, 0.3 * known[0])) & (folds.length / 4 >= LEADS)
+    leads = LEADS[: int(np.append(is_usable, False).argmin())]
     if not leads.size:
         return None
     median, scatter = _held_out(flow, ridges, inputs, rows, leads, horizon)
@@ -123,9 +133,8 @@ def add_kernels(blend: Fit, problem: Problem, inputs: Inputs) -> Fit | None:
     mean = (held.mean[place] - inputs.centre) / inputs.scale
     variance = held.variance[place] / inputs.scale**2
     miss = np.where(np.isnan(median), np.nan, take_rows(series.values, rows[:, None] + leads) - mean)
-    gate = learn_gate(
-        leads, miss, median - mean, scatter, variance, problem.noise[inputs.columns] / inputs.scale**2, horizon
-    )
+    noise = problem.noise[inputs.columns] / inputs.scale**2
+    gate = learn_gate(leads, miss, median - mean, scatter, variance, noise, horizon)
     weight = gate.weight(leads, scatter, variance)
     errors = miss - weight * (median - mean)
     near = leads <= max(horizon, 4)
@@ -134,18 +143,15 @@ def add_kernels(blend: Fit, problem: Problem, inputs: Inputs) -> Fit | None:
     held.mean[place] += inputs.scale * weight * (median - mean)
     held.variance[place] = inputs.scale**2 * gate.variance(leads, scatter)
     report = _report(blend, inputs.columns, leads, horizon, errors, miss, np.nanmean(weight, axis=0))
-    return Fit(
-        IteratedBlend(
-            blend.forecaster, inputs.columns, inputs.centre, inputs.scale, flow, gate, int(leads[-1]) * 5 // 4, report
-        ),
-        held,
-    )
+    max_lead = int(leads[-1]) * 5 // 4
+    joined = IteratedBlend(blend.forecaster, inputs.columns, inputs.centre, inputs.scale, flow, gate, max_lead, report)
+    return Fit(joined, held)
 
 
 def _report(
     blend: Fit, columns: Array, leads: Array, horizon: int, errors: Array, miss: Array, weights: Array
 ) -> dict[str, Array]:
-    """The blend's summary, as the kernels change it. Errors are in units of the series' deviation."""
+    """Update the blend's summary with what the kernels gain. Errors are in units of the series' deviation."""
     before = blend.forecaster.describe()
     report = {
         name: np.array(before[name], float) for name in ("skill", "skill_horizon", "nonlinear_gain", "nonlinear_weight")

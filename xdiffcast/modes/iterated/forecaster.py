@@ -1,10 +1,10 @@
 """Iterated kernels joined with the blend, which takes over as their paths part.
 
-Learning from held-out forecasts how far to follow the kernels, and what error to expect of the result.
-
     weight = w(lead) / (1 + (scatter / (tolerance * the blend's variance))^2)
+    variance = gain(lead) (scatter + floor(lead))^power
 
-So the blend takes over as the kernels' paths part. The stack's weights cannot depend on the state in this way.
+The scatter is the variance among the kernels' paths, so the spread grows with the flow's own instability. The stack's
+weights cannot depend on the state in this way. All the constants are learnt from held-out forecasts.
 """
 
 from dataclasses import replace
@@ -39,7 +39,7 @@ _PREFERENCE = 0.15
 
 
 def centre_and_scatter(paths: Array) -> tuple[Array, Array]:
-    """The median and the variance over (..., path, input). One map that runs away must not drag the forecast along."""
+    """Give the median and the variance of paths (..., path, input). A median ignores a map that runs away."""
     return np.median(paths, axis=-2), paths.var(axis=-2)
 
 
@@ -58,12 +58,12 @@ class Gate:
     """The variance is gain (scatter + floor)^power, up to ``CEILING`` times the series' own."""
 
     def weight(self, leads: Array, scatter: Array, variance: Array) -> Array:
-        """(row, lead, input), as are the scatter and the blend's variance."""
-        return interpolate_leads(self.leads, self.weights, leads)[:, None] / (
-            1 + (ratio(scatter, variance) / self.tolerance) ** 2
-        )
+        """Give the kernels' weight, from their scatter and the blend's variance. All are (row, lead, input)."""
+        if_agreed = interpolate_leads(self.leads, self.weights, leads)[:, None]
+        return if_agreed / (1 + (ratio(scatter, variance) / self.tolerance) ** 2)
 
     def variance(self, leads: Array, scatter: Array) -> Array:
+        """Give the standardised variance from the scatter, both (row, lead, input)."""
         floors, gains = (
             np.exp(interpolate_leads(self.leads, np.log(part), leads)) for part in (self.floors, self.gains)
         )
@@ -72,7 +72,7 @@ class Gate:
 
 @saved("iterated_blend")
 class IteratedBlend(Forecaster):
-    """A state holds the blend's, and the window of the columns that the kernels forecast."""
+    """A blend with iterated kernels. Its state is the blend's, and the window of the kernels' columns."""
 
     rest: Forecaster
     inputs: Annotated[Array, "int: input"]
@@ -80,14 +80,14 @@ class IteratedBlend(Forecaster):
     scale: Annotated[Array, "input"]
     flow: KernelFlow
     gate: Gate
-    reach: int
+    max_lead: int
     """The last lead at which the kernels count."""
     report: dict[str, Any]
 
     resamples_history = True
 
     def consistent(self) -> bool:
-        return bool((self.inputs >= 0).all()) and 0 < self.reach < 10**4
+        return bool((self.inputs >= 0).all()) and 0 < self.max_lead < 10**4
 
     @property
     def memory(self) -> int:
@@ -105,10 +105,13 @@ class IteratedBlend(Forecaster):
         return named(rest=self.rest.states(track, inits), window=(windows - self.centre) / self.scale)
 
     def _joined(self, states: Array, leads: Array) -> tuple[Array, Array, Any, Array, Array]:
-        """The mean and variance; where the kernels count, which is not after a hole; their weights; and their paths."""
+        """Forecast the mean and variance. Also give where the kernels count, their weights and paths.
+
+        They do not count at an init whose window has a hole.
+        """
         mean, variance = (np.array(part, float) for part in self.rest.moments(states["rest"], leads))
         rows = np.flatnonzero(np.isfinite(states["window"]).all(axis=(1, 2)))
-        near = np.flatnonzero((leads > 0) & (leads <= self.reach))
+        near = np.flatnonzero((leads > 0) & (leads <= self.max_lead))
         if not (rows.size and near.size):
             return mean, variance, None, mean[:0], mean[:0]
         paths = np.stack(list(self.flow.paths(states["window"][rows], leads[near])), 1)
@@ -125,13 +128,11 @@ class IteratedBlend(Forecaster):
     def paths(self, states: Array, leads: Array, members: int, rngs: Generators) -> Array:
         mean, variance, place, weight, of_kernels = self._joined(states, leads)
         centre, spread = (part[:, :, None] for part in self.rest.moments(states["rest"], leads))
-        scores = np.moveaxis(
-            ratio(self.rest.paths(states["rest"], leads, members, rngs) - centre, np.sqrt(spread), 0), 2, -1
-        )
+        of_blend = self.rest.paths(states["rest"], leads, members, rngs)
+        scores = np.moveaxis(ratio(of_blend - centre, np.sqrt(spread), 0), 2, -1)
         if place is not None:
-            of_kernels = ratio(
-                of_kernels - of_kernels.mean(axis=2, keepdims=True), of_kernels.std(axis=2, keepdims=True), 0
-            ).swapaxes(2, 3)
+            departures = of_kernels - of_kernels.mean(axis=2, keepdims=True)
+            of_kernels = ratio(departures, of_kernels.std(axis=2, keepdims=True), 0).swapaxes(2, 3)
             drawn = np.array([rngs[row].integers(of_kernels.shape[3], size=members) for row in place[0].ravel()])
             share = (_PATH_SHARE * weight * of_kernels.any(axis=3))[..., None]
             chosen = np.take_along_axis(of_kernels, drawn[:, None, None], axis=3)
@@ -150,7 +151,10 @@ def _nearness(leads: Array) -> Array:
 
 
 def _choose_weights(gate: Gate, miss: Array, difference: Array, scatter: Array, variance: Array, horizon: int) -> Gate:
-    """By absolute error: those of chaos are mostly tiny and now and then total, and squares see only the latter."""
+    """Choose the weights and the tolerance by absolute error.
+
+    The errors of chaos are mostly tiny and now and then total, and squares would see only the latter.
+    """
     trials = []
     squares = []
     nearness = _nearness(gate.leads).T
@@ -167,7 +171,7 @@ def _choose_weights(gate: Gate, miss: Array, difference: Array, scatter: Array, 
 
 
 def _choose_variances(gate: Gate, errors: Array, scatter: Array, noise: Array) -> Gate:
-    """The shape by the Gaussian log score, and the level so that the mean variance is the mean square error."""
+    """Choose the variance's shape by the Gaussian log score, and its level to match the mean squared error."""
     scatter = np.where(np.isnan(errors), np.nan, scatter)
     squares = errors**2
     wanted = np.minimum(less_noise(np.nanmean(squares, axis=0), noise), CEILING) + 1e-14
@@ -191,11 +195,13 @@ def _choose_variances(gate: Gate, errors: Array, scatter: Array, noise: Array) -
 def learn_gate(
     leads: Array, miss: Array, difference: Array, scatter: Array, variance: Array, noise: Array, horizon: int
 ) -> Gate:
-    """Arrays are (row, lead, input), standardised: the truth and the kernels' forecast, each less the blend's; the
-    paths' scatter; and the blend's variance.
+    """Learn the gate from held-out forecasts, which are standardised and (row, lead, input).
+
+    ``miss`` is the truth less the blend's forecast, and ``difference`` is the kernels' forecast less the blend's.
+    ``scatter`` is that of the kernels' paths, and ``variance`` is the blend's.
     """
     ones = np.ones(miss.shape[1:])
-    gate = _choose_weights(
-        Gate(leads, np.ones(len(leads)), 1.0, ones, ones, 1.0), miss, difference, scatter, variance, horizon
-    )
-    return _choose_variances(gate, miss - gate.weight(leads, scatter, variance) * difference, scatter, noise)
+    gate = Gate(leads, weights=np.ones(len(leads)), tolerance=1.0, floors=ones, gains=ones, power=1.0)
+    gate = _choose_weights(gate, miss, difference, scatter, variance, horizon)
+    errors = miss - gate.weight(leads, scatter, variance) * difference
+    return _choose_variances(gate, errors, scatter, noise)

@@ -1,6 +1,8 @@
 """One-step maps of a delay vector, and the paths that come of iterating them.
 
-Kernel ridge regression for one step, with its exact errors on whatever is left out (Rifkin and Lippert 2007).
+    x(t + stride) = sum over centres c of coefficient_c exp(-|weighted delay vector - c|^2)
+
+Each is a kernel ridge regression, whose errors on whatever is left out have a closed form (Rifkin and Lippert 2007).
 """
 
 from collections.abc import Iterator
@@ -27,7 +29,7 @@ _OVERSHOOT = 0.3
 
 
 def _lifted(points: Array) -> Array:
-    """The product of these with the centres' ``_dual`` is minus the squared distance, in one pass."""
+    """Extend points so that their product with the centres' ``_dual`` is minus the squared distance."""
     return np.column_stack([points, -np.square(points).sum(axis=1), np.ones(len(points))])
 
 
@@ -41,12 +43,13 @@ def _kernel(lifted: Array, dual: Array) -> Array:
 
 
 def gaussian(points: Array, centres: Array) -> Array:
+    """Evaluate the kernel (point, centre) between two arrays (point, coordinate)."""
     return _kernel(_lifted(points), _dual(centres))
 
 
 @saved("kernel_map")
 class KernelMap:
-    """From a window to the value ``stride`` steps after it. It all but interpolates, so needs double precision."""
+    """A map from a window to the value ``stride`` steps on. It all but interpolates, so needs double precision."""
 
     stride: int
     weights: Annotated[Array, "delay input"]
@@ -64,7 +67,7 @@ class KernelMap:
         return len(self.weights) * self.stride
 
     def next(self, delays: Array, coefficients: Array | None = None) -> Array:
-        """From (row, delay, input). ``coefficients`` (row, centre, input) stand in for the map's own."""
+        """Map ``delays`` (row, delay, input) to (row, input), by its own coefficients or by each row's."""
         points = _lifted((delays * self.weights).reshape(len(delays), -1))
         dual = _dual(self.centres)
         result = np.empty(delays[:, 0].shape)
@@ -94,7 +97,10 @@ class KernelFlow:
         return max(one.span for one in self.maps)
 
     def _run(self, number: int, windows: Array, leads: Array, coefficients: Array | None) -> Iterator[Array]:
-        """Steps that are a stride apart form a chain of their own, and only the chains that reach a lead are run."""
+        """Yield one map's values (row, path, input) at each lead.
+
+        Steps that are a stride apart form a chain of their own, and only the chains that reach a lead are run.
+        """
         one = self.maps[number]
         count = self.perturbations.shape[1]
         coefficients = None if coefficients is None else coefficients.repeat(count, axis=0)
@@ -106,21 +112,22 @@ class KernelFlow:
             reached, delays = chains[back]
             while reached < lead:
                 reached += one.stride
-                perturbation = (
-                    one.error * self.perturbations[((reached - 1) // one.stride + 7 * number) % len(self.perturbations)]
-                )
+                turn = (reached - 1) // one.stride + 7 * number
+                perturbation = one.error * self.perturbations[turn % len(self.perturbations)]
                 value = np.clip(one.next(delays, coefficients) + np.tile(perturbation, (len(windows), 1)), *self.limits)
                 delays = np.concatenate([value[:, None], delays[:, :-1]], axis=1)
             chains[back] = reached, delays
             yield delays[:, 0].reshape(len(windows), count, -1)
 
     def paths(self, windows: Array, leads: Array, coefficients: list[Array] | None = None) -> Iterator[Array]:
-        """(row, path, input) at each ascending lead from 1, from windows (row, step, input), oldest step first."""
+        """Yield (row, path, input) at each ascending lead from 1, from windows (row, step, input)."""
         runs = [self._run(i, windows, leads, coefficients and coefficients[i]) for i in range(len(self.maps))]  # type: ignore[arg-type]
         return (np.concatenate(parts, axis=1) for parts in zip(*runs))
 
 
 class MapSetting(NamedTuple):
+    """The shape of one map's delay vector, and its kernel's width."""
+
     stride: int
     delays: int
     fading: float
@@ -130,6 +137,8 @@ class MapSetting(NamedTuple):
 
 @dataclass
 class Series:
+    """The record that the maps are fitted to."""
+
     values: Array
     """(step, input), standardised."""
     emphasis: Array
@@ -144,10 +153,11 @@ class Series:
         )
 
     def rows(self, stride: int, delays: int) -> Array:
-        """Those with a window and a target. Rows much closer than a stride add nothing but cost."""
+        """Find the rows that have a window and a target. Rows much closer than a stride add nothing but cost."""
         return (np.flatnonzero(self.runs > delays * stride) - stride)[:: -max(1, stride // 2)][::-1]
 
     def windows(self, rows: Array, stride: int, delays: int) -> Array:
+        """Take the delay vectors (row, delay, input), newest first."""
         return self.values[rows[:, None] - stride * np.arange(delays)]
 
     def weights(self, setting: MapSetting) -> Array:
@@ -156,7 +166,7 @@ class Series:
 
 
 def _spread_out(points: Array, count: int) -> Array:
-    """Each next point is the furthest from those before, which covers the rare parts of an attractor too."""
+    """Pick points that are each the furthest from those before, which covers an attractor's rare parts too."""
     points = points.astype(np.float32)
     chosen = [0]
     distance = np.full(len(points), np.inf, np.float32)
@@ -168,7 +178,7 @@ def _spread_out(points: Array, count: int) -> Array:
 
 
 class Ridge:
-    """The regression at the ridge with the least leave-one-out error."""
+    """One map's regression, at the ridge that has the least leave-one-out error."""
 
     def __init__(self, series: Series, setting: MapSetting, most_rows: int, most_centres: int) -> None:
         rows = series.rows(setting.stride, setting.delays)
@@ -179,7 +189,8 @@ class Ridge:
         targets = series.values[self.rows + setting.stride]
         centres = points if len(points) <= most_centres else points[_spread_out(points, most_centres)]
         power, basis = eigh_descending(gaussian(centres, centres))
-        power, basis = power[power > _NULL], basis[:, power > _NULL]
+        basis = basis[:, power > _NULL]
+        power = power[power > _NULL]
         features = basis * np.sqrt(power)
         basis = basis / np.sqrt(power)
         if centres is not points:  # Nystrom's features, turned so that they are orthogonal too
@@ -203,26 +214,24 @@ class Ridge:
         self._residuals = residuals[:, best]
 
     def _without(self, dropped: Array) -> Array:
-        """The coefficients that it would have had without some of its rows."""
+        """Give the coefficients that it would have had without some of its rows."""
         features = self._features[dropped]
         residuals = self._residuals[dropped]
         if len(features) <= features.shape[1]:
-            change = features.T @ np.linalg.solve(
-                (1 + 1e-12) * np.eye(len(features)) - features @ features.T, residuals
-            )
+            system = (1 + 1e-12) * np.eye(len(features)) - features @ features.T
+            change = features.T @ np.linalg.solve(system, residuals)
         else:
-            change = np.linalg.solve(
-                (1 + 1e-12) * np.eye(features.shape[1]) - features.T @ features, features.T @ residuals
-            )
+            system = (1 + 1e-12) * np.eye(features.shape[1]) - features.T @ features
+            change = np.linalg.solve(system, features.T @ residuals)
         return self.map.coefficients - self._basis @ change
 
-    def unseen(self, dates: Array, rows: Array, reach: int, blocks: int) -> Array:
-        """Coefficients (row, centre, input) for forecasts from rows in order of date.
+    def unseen(self, dates: Array, rows: Array, max_lead: int, blocks: int) -> Array:
+        """Give coefficients (row, centre, input) for held-out forecasts from rows in order of date.
 
         Folds would take too much of a short record, so each few rows leave out just the stretch that they forecast.
         """
         targets = dates[self.rows + self.setting.stride]
         result = np.empty((len(rows), *self.map.coefficients.shape))
-        for split in leave_out(targets, dates[rows], reach, blocks):
+        for split in leave_out(targets, dates[rows], max_lead, blocks):
             result[split.held] = self._without(split.purged)
         return result

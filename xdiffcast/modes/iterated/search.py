@@ -38,6 +38,7 @@ DETERMINISTIC = 0.5
 
 
 def find_stride(series: Series) -> int:
+    """Choose how many samples one step of a map spans."""
     values = series.values[: 100 * _LONGEST_STRIDE] * series.emphasis
 
     def change(lag: int) -> float:
@@ -51,18 +52,20 @@ def find_stride(series: Series) -> int:
 
 
 def _fits(series: Series, stride: int, delays: int) -> bool:
+    """Tell whether the record can support a delay vector of this size."""
     steps = int((series.runs > 0).sum())
     small = delays * stride <= steps // 3 and (delays * len(series.emphasis) <= _MOST_COORDINATES or delays <= 2)
     return small and len(series.rows(stride, delays)) >= _FEWEST_PAIRS
 
 
 def _left_out_error(gram: Array, ridge: float, targets: Array) -> Array:
+    """Give a kernel ridge regression's mean absolute leave-one-out error, for each target."""
     inverse = solve_ridge(gram, ridge, np.eye(len(gram)))
     return np.abs(inverse @ targets / np.diag(inverse)[:, None]).mean(axis=0)
 
 
 def promise(series: Series, stride: int) -> float:
-    """The least ratio of a small kernel's leave-one-out error to a linear regression's, in any input."""
+    """Give the least ratio of a small kernel's leave-one-out error to a linear regression's, in any input."""
     ratios = [1.0]
     for delays in (d for d in (2, 4, 8) if _fits(series, stride, d)):
         rows = series.rows(stride, delays)
@@ -85,34 +88,33 @@ def _standardised(values: Array) -> tuple[Series, Array]:
 
 
 def is_deterministic(values: Array, ratio: float = DETERMINISTIC) -> bool:
-    """Whether a few series (step, series) follow from their own past far more closely than any line can."""
+    """Tell whether a few series (step, series) follow from their past far more closely than on any line."""
     series, _ = _standardised(values)
     return promise(series, find_stride(series)) < ratio
 
 
 def one_step_error(values: Array) -> float:
-    """The mean square error that a small kernel leaves of them, if its errors are normal."""
+    """Estimate the mean squared error that a small kernel leaves of ``values`` (step, series)."""
     series, scale = _standardised(values)
     ridges = [Ridge(series, MapSetting(1, delays, 2.0, 1.0), *_SEARCH) for delays in (2, 6) if _fits(series, 1, delays)]
     return min((np.pi / 2 * ridge.loss**2 * float(np.mean(scale**2)) for ridge in ridges), default=np.inf)
 
 
 def _judged(series: Series, setting: MapSetting, size: tuple[int, int], rows: Array) -> tuple[float, Ridge]:
-    """By its paths. On noisy data the best map for one step has too short a window to stay on course for many."""
+    """Fit a map, and score it by its paths. On noisy data the best map for one step would soon stray."""
     ridge = Ridge(series, setting, *size)
     steps = np.ptp(series.dates[series.runs > 0])
     leads = setting.stride * _JUDGED_STRIDES[: max(1, np.searchsorted(_JUDGED_STRIDES, steps / 8 / setting.stride))]
     flow = KernelFlow([ridge.map], np.zeros((1, 1, len(series.emphasis))), series.limits)
     windows = take_rows(series.values, rows[:, None] + np.arange(1 - flow.span, 1))
-    paths = np.concatenate(
-        list(flow.paths(windows, leads, [ridge.unseen(series.dates, rows, leads[-1], _JUDGED_BLOCKS)])), axis=1
-    )
+    coefficients = ridge.unseen(series.dates, rows, leads[-1], _JUDGED_BLOCKS)
+    paths = np.concatenate(list(flow.paths(windows, leads, [coefficients])), axis=1)
     error = np.nanmean(np.abs(paths - take_rows(series.values, rows[:, None] + leads)) @ series.emphasis**2)
     return float(error), ridge
 
 
 def best_ridges(series: Series, stride: int) -> list[Ridge]:
-    """Best first."""
+    """Search the settings, and give the best few maps, best first."""
     settings = [
         MapSetting(stride, d, f, w) for d in _DELAYS if _fits(series, stride, d) for f in _FADINGS for w in _WIDTHS
     ]

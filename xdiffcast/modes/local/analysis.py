@@ -21,7 +21,7 @@ _MOST_INFLATION = 25.0
 
 @compiled(fastmath={"contract", "reassoc"}, allocates=True)
 def _update(state: Array, observed: Array, noise: Array, offsets: Array, taper: Array, rows: int, columns: int) -> None:
-    """``state`` is (entry, member), and is changed in place. Entries are by (layer, row, column)."""
+    """Update ``state`` (entry, member) in place. Its entries are by (layer, row, column)."""
     points = rows * columns
     members = state.shape[1]
     layers = len(state) // points

@@ -1,4 +1,8 @@
-"""Weighing the local model against separate modes, on a fold that neither was fitted to."""
+"""Weighing the local model against separate modes, on a fold that neither was fitted to.
+
+Its weight at each lead follows the stack's rule, and is 0 from the first lead at which it is no help. It is kept only
+if it removes 5% of the separate modes' squared error over the first four leads.
+"""
 
 from typing import Any
 
@@ -35,7 +39,7 @@ def _local_hindcast(local: LocalFilter, track: Track, rows: Array, leads: Array)
 
 
 def _saturation_lead(local: LocalFilter, problem: Problem, rows: Array, variance: Array) -> int:
-    """The lead at which a few ensembles are as wide as the separate modes' ``variance`` (lead), or stop widening."""
+    """Find the lead at which a few ensembles are as wide as the modes' ``variance``, or stop widening."""
     states = local.states(problem.track, rows)[:, : local.members]
     before = 0.0
     for index, columns in enumerate(local.visits(states, LEADS)):
@@ -48,7 +52,7 @@ def _saturation_lead(local: LocalFilter, problem: Problem, rows: Array, variance
 
 
 def _inits(local: LocalFilter, dates: Array, longest: int) -> Array:
-    """Positions among the ``dates`` of the held-out rows, with room after them for most of the leads."""
+    """Pick regularly spaced positions among the held-out ``dates``, with room after them for most of the leads."""
     room = min(longest, np.ptp(dates) // 4)
     usable = np.flatnonzero(dates <= dates.max() - room)
     size = len(local.offset)
@@ -59,7 +63,7 @@ def _inits(local: LocalFilter, dates: Array, longest: int) -> Array:
 def blend_with_modes(
     local: LocalFilter, groups: list[Group], problem: Problem, separate: HeldOut, noise: Array | None, run: Run
 ) -> tuple[LocalBlend, HeldOut, bool]:
-    """The blend, its held-out forecasts, and whether it is clearly better than the ``separate`` modes' are.
+    """Make the blend and its held-out forecasts. Also tell whether it clearly beats the ``separate`` modes.
 
     ``noise`` is the variance that the filter removes without having been told of it.
     """
@@ -113,7 +117,7 @@ def blend_with_modes(
 
 
 def relative_difficulty(problem: Problem, separate: HeldOut, rows: Array) -> Array:
-    """By lead: the separate modes' squared error over their variance at ``rows``, relative to that at all of theirs."""
+    """Measure, by lead, how much harder ``rows`` were for the separate modes than all their rows were."""
     sampled = np.isin(separate.rows, rows)
     declared = problem.noise @ problem.importance
     found = []
@@ -131,7 +135,7 @@ def relative_difficulty(problem: Problem, separate: HeldOut, rows: Array) -> Arr
 
 
 def _report(blend: LocalBlend, leads: Array, ratios: Array, gain: Array) -> dict[str, Any]:
-    """The separate modes' summary, improved by what the local model gained. ``ratios`` are of the squared errors."""
+    """Update the separate modes' summary with what the local model gains. ``ratios`` are of the squared errors."""
     before = blend.describe()
     near = leads <= np.nanmax(before.get("horizon", 4))
     left = np.sqrt(ratios[near]).mean(axis=0)

@@ -37,7 +37,7 @@ _INFLATION_IF_SPARSE = 0.03
 
 @saved("local_stepper")
 class Stepper:
-    """The deterministic part. A history is (row, level * size): the field now, and then at earlier steps."""
+    """The deterministic part of a step. It acts on histories (row, level * size): the field now, then earlier."""
 
     lattice: Lattice
     equation: Equation | None
@@ -55,13 +55,13 @@ class Stepper:
         return 1 if self.flow is None else max(self.flow.stencil.depth - (self.equation is not None), 1)
 
     def moved(self, histories: Array) -> Array:
-        """The histories that the correction is given."""
+        """Put the equation's result in front of the histories, as the correction is given them."""
         if self.equation is None:
             return histories
         return np.hstack([self.equation(histories[:, : self.lattice.size]), histories])
 
     def __call__(self, histories: Array) -> Array:
-        """The next fields (row, size)."""
+        """Give the next fields (row, size)."""
         if self.flow is not None:
             return self.flow(self.moved(histories))
         assert self.equation is not None
@@ -70,7 +70,7 @@ class Stepper:
 
 @saved("local_dynamics")
 class Dynamics:
-    """An ensemble is (stream, member, level * size)."""
+    """The stochastic model, with its filter. It acts on ensembles (stream, member, level * size)."""
 
     stepper: Stepper
     model_error: Array
@@ -98,22 +98,23 @@ class Dynamics:
 
     @derived
     def _perturbations(self) -> Array:
-        """(draw, member, size). With its noise in a table by step, the filter is a function of the observations."""
+        """A table (draw, member, size) of noise by step, which makes the filter repeatable."""
         fields = self.lattice.noise(
             self.model_error, _NOISE_DRAWS * len(self.climate), np.random.default_rng(self.seed)
         )
         return fields.reshape(_NOISE_DRAWS, *self.climate.shape)
 
     def ignorant(self, count: int, levels: int) -> Array:
-        """Ensembles with the climatological spread."""
+        """Make ensembles that have the climatological spread."""
         return np.tile(self.climate, (count, 1, levels))
 
     def step(self, ensembles: Array, steps: Array) -> Array:
-        """Ensembles of any of the first members, moved on to ``steps`` (stream). The noise leaves their mean alone."""
+        """Move ensembles of any of the first members on to ``steps`` (stream). The noise leaves their mean alone."""
         noise = self._perturbations[steps % _NOISE_DRAWS, : ensembles.shape[1]]
         return self.step_with(ensembles, noise - noise.mean(axis=1, keepdims=True))
 
     def step_with(self, ensembles: Array, noise: Array) -> Array:
+        """Move ensembles one step on, and add this noise."""
         fields = self.stepper(ensembles.reshape(-1, ensembles.shape[-1])).reshape(*ensembles.shape[:-1], -1)
         fields += noise
         # An equation whose every wave grows could overflow within a step.
@@ -123,11 +124,11 @@ class Dynamics:
         return np.concatenate([fields, ensembles[..., : -fields.shape[-1]]], axis=-1)
 
     def is_exact(self, observed: Array) -> Array:
-        """Which of some fields (row, size) are whole and free of noise, and so need no filter."""
+        """Tell which fields (row, size) are whole and free of noise, and so need no filter."""
         return complete_rows(observed) & (not self.noise.any())
 
     def update(self, ensembles: Array, observed: Array) -> Array:
-        """With one field (stream, size) for each ensemble, which is NaN where it was not observed."""
+        """Update each ensemble with a field (stream, size), which is NaN where it was not observed."""
         lattice = self.lattice
         updated = ensembles.copy()
         observed = np.clip(observed, -self.bound, self.bound)

@@ -30,7 +30,7 @@ _PADDING = 1.5
 
 
 def factor_filters(lattice: Lattice) -> dict[str, Array]:
-    """By a template for its name, the multiplier (wave) that makes a factor from a channel."""
+    """List the multipliers (wave,) that make a factor from a channel, each under a template for its name."""
     k = lattice.angles
     filters = {"{}": np.ones(k.shape[1], complex)}
     if len(lattice.shape) == 2:
@@ -44,7 +44,7 @@ def factor_filters(lattice: Lattice) -> dict[str, Array]:
 
 
 def operators(lattice: Lattice) -> dict[str, Array]:
-    """The same for the linear operators that a sparse term may apply to a channel or a product."""
+    """List likewise the linear operators that a sparse term may apply to a channel or a product."""
     k = lattice.angles
     found = {"{}": np.ones(k.shape[1], complex)}
     if len(lattice.shape) == 2:
@@ -103,7 +103,7 @@ class Terms:
         return channels, filters[kinds]
 
     def _on_fine_lattice(self, waves: Array) -> Array:
-        """From (..., wave) to (..., *fine shape)."""
+        """Turn coefficients (..., wave) into fields (..., *fine shape)."""
         shape = self._fine.shape
         if len(shape) == 2:  # transforming just the columns that hold waves saves a third
             rows = np.zeros((*waves.shape[:-1], shape[0], self.lattice.wave_shape[1]), waves.dtype)
@@ -122,7 +122,7 @@ class Terms:
         return self.lattice.wavenumbers[0, :: self.lattice.wave_shape[-1]]
 
     def products_of(self, waves: Array) -> Array:
-        """From coefficients (channel, row, wave) to those of the products (product, row, wave)."""
+        """Turn coefficients (channel, row, wave) into those of the products (product, row, wave)."""
         channels, filters = self._multipliers
         factors = self._on_fine_lattice(waves[channels] * filters[:, None])
         for factor, limit in zip(factors, self.limits[self._used].tolist()):
@@ -137,7 +137,7 @@ class Terms:
         return [np.searchsorted(self._used, factors[factors >= 0]).tolist() for factors in self.products]
 
     def __call__(self, waves: Array) -> Array:
-        """All of the terms (term, row, wave)."""
+        """Evaluate all of the terms (term, row, wave)."""
         return np.concatenate([waves, np.ones_like(waves[:1]), self.products_of(waves)])
 
     def names(self, channels: list[str]) -> list[str]:
@@ -173,6 +173,8 @@ class _Rule(NamedTuple):
 
 @saved("equation")
 class Equation:
+    """The fitted coefficients, and how finely a step is integrated."""
+
     terms: Terms
     coefficients: Annotated[Array, "channel term wave"]
     substeps: int
@@ -194,7 +196,7 @@ class Equation:
 
     @derived
     def _weights(self) -> Array:
-        """(term, channel, 1, wave), without the decay that the rule holds."""
+        """The coefficients (term, channel, 1, wave), without the decay that the rule holds."""
         weights = self.coefficients.astype(np.complex64)
         own = np.arange(len(weights))
         weights[own, own] = 0
@@ -210,6 +212,7 @@ class Equation:
         return rate
 
     def _substep(self, start: Array, rate: Callable[[Array], Array]) -> Array:
+        """Take one substep of the fourth-order rule."""
         rule = self._rule
         decayed = rule.half_decay * start
         at_start = rate(start)
@@ -225,7 +228,7 @@ class Equation:
         return self.terms.lattice.to_waves(fields.astype(np.float32, copy=False)).swapaxes(0, 1).copy()
 
     def __call__(self, fields: Array) -> Array:
-        """The fields (row, size) one step later."""
+        """Move fields (row, size) one step on."""
         moved = np.empty(fields.shape, np.float32)
         for rows in blocks(len(fields), _VALUES_AT_ONCE // fields.shape[1]):
             waves = self._waves_of(fields[rows])
@@ -235,7 +238,7 @@ class Equation:
         return moved
 
     def linearised(self, fields: Array) -> tuple[Array, Array]:
-        """The coefficients (channel, row, wave) one step later, and their derivatives (channel, term, row, wave).
+        """Give the waves (channel, row, wave) a step on, and their derivatives (channel, term, row, wave).
 
         A derivative is the term's integral along the step, under the decay. It leaves out what other waves pass back.
         """
@@ -256,7 +259,7 @@ class Equation:
         return waves, derivatives
 
     def readable(self, channels: list[str], scales: Array) -> list[tuple[str, str, float]]:
-        """Each sparse term's channel, name and coefficient, for channels of these names and these deviations."""
+        """List each sparse term's channel, name and coefficient, for channels of these names and deviations."""
         names = self.terms.names(channels)
         templates = list(operators(self.terms.lattice))
         factor_scales = np.append(scales.repeat(len(self.terms.limits) // len(channels)), 1)

@@ -88,14 +88,14 @@ class Signal:
         return np.maximum(self.power - self.noise, 0) + self.noise * 2 / np.sqrt(self.rows)
 
     def without_hidden(self, lattice: Lattice, pieces: list[Array], noise_spectrum: Array) -> tuple[list[Array], Array]:
-        """Pieces of the record, and the spectrum of their noise, without the waves that are nearly all noise."""
+        """Take the waves that are nearly all noise out of some pieces, and out of their noise's spectrum."""
         is_kept = self.power > self.noise * (_FAINTEST + 3 / np.sqrt(self.rows))
         kept_spectrum = noise_spectrum[..., : lattice.wave_shape[-1]] * is_kept.reshape(-1, *lattice.wave_shape)
         return [lattice.to_fields(lattice.to_waves(piece) * is_kept) for piece in pieces], kept_spectrum
 
 
 def _pieces(fields: Array, values: int) -> list[Array]:
-    """Unbroken stretches of the record that hold about so many values."""
+    """Pick unbroken stretches of ``fields`` (step, size) that together hold about so many values."""
     runs = run_lengths(complete_rows(fields))
     ends = np.flatnonzero((runs > 2 * _WINDOW_RADIUS) & (np.append(runs[1:], 0) == 0)) + 1
     found = [
@@ -109,7 +109,7 @@ def _pieces(fields: Array, values: int) -> list[Array]:
 
 
 def _weak_gram(terms: Terms, pieces: list[Array], waves: Array | slice = slice(None)) -> tuple[Array, int]:
-    """The mean products (wave, column, column) of the averaged terms and rates, and the number of rows."""
+    """Give the mean products (wave, column, column) of the averaged terms and rates, and the number of rows."""
     offsets = np.arange(-_WINDOW_RADIUS, _WINDOW_RADIUS + 1, dtype=np.float32)
     window = np.exp(-0.5 * (offsets / _WINDOW_WIDTH) ** 2)
     window /= window.sum()
@@ -129,7 +129,7 @@ def _weak_gram(terms: Terms, pieces: list[Array], waves: Array | slice = slice(N
 
 
 def _noise_gram(terms: Terms, pieces: list[Array], gram: Array, noise_spectrum: Array) -> Array:
-    """What noise adds to the ``gram`` of these pieces.
+    """Estimate what noise adds to the ``gram`` of these pieces.
 
     It is found by adding more and extrapolating back (Cook and Stefanski 1994). The products of pairs make the Gram
     matrix a quadratic of the noise's variance, so three levels fix it.
@@ -147,7 +147,7 @@ def _noise_gram(terms: Terms, pieces: list[Array], gram: Array, noise_spectrum: 
 
 
 def _without(gram: Array, column: int) -> Array:
-    """The Gram matrix of what is left once every column has been regressed on this one."""
+    """Give the Gram matrix of what is left once every column has been regressed on this one."""
     pivot = gram[..., column, column].real[..., None, None]
     return gram - gram[..., :, column, None] * ratio(gram[..., None, column, :], pivot, 0)
 
@@ -157,12 +157,12 @@ def _diagonal(gram: Array) -> Array:
 
 
 def _steadied(gram: Array) -> Array:
-    """With the error of single precision on its diagonal, so that columns that are alike can be solved for."""
+    """Add the error of single precision to the diagonal, so that columns that are alike can be solved for."""
     return gram + (1e-12 * _diagonal(gram) + TINY)[..., None] * np.eye(gram.shape[-1])
 
 
 def _candidates(lattice: Lattice, fields: Array, is_padded: bool) -> Terms:
-    """Every product of two factors, and of three plain channels."""
+    """List every product of two factors, and of three plain channels."""
     filters = factor_filters(lattice)
     is_shift = np.tile(["[" in name for name in filters], lattice.channels)
     factors = range(len(is_shift))
@@ -181,7 +181,7 @@ def _candidates(lattice: Lattice, fields: Array, is_padded: bool) -> Terms:
 
 
 def _choose_products(terms: Terms, pieces: list[Array], signal: Signal) -> tuple[Terms, float]:
-    """Those that pay, and the share of the linear model's error that they leave."""
+    """Keep the products that pay. Also give the share of the linear model's error that they leave."""
     channels = terms.lattice.channels
     seen = np.flatnonzero(signal.is_seen.any(axis=0))
     waves = seen[evenly(len(seen), _CHOICE_WAVES)]
@@ -207,7 +207,7 @@ def _choose_products(terms: Terms, pieces: list[Array], signal: Signal) -> tuple
 
 
 def _sparse_solution(normal: Array, right: Array, total: float, cases: float) -> Array:
-    """Stepwise regression, forward and backward, on normal equations whose errors should have unit variance."""
+    """Regress stepwise, forward and backward, on normal equations whose errors should have unit variance."""
 
     def deviance(used: list[int]) -> float:
         return float(total - right[used] @ np.linalg.solve(normal[np.ix_(used, used)], right[used]))
@@ -232,7 +232,7 @@ def _sparse_solution(normal: Array, right: Array, total: float, cases: float) ->
 
 
 def _variance_left(gram: Array) -> Array:
-    """By wave, of the last column once it is regressed on the rest."""
+    """Give each wave's variance of the last column, once that is regressed on the rest."""
     slopes = np.linalg.solve(_steadied(gram[:, :-1, :-1]), gram[:, :-1, -1:])[..., 0]
     left = gram[:, -1, -1].real - np.einsum("kj,kj->k", gram[:, -1, :-1], slopes).real
     return np.maximum(left, 1e-12 * gram[:, -1, -1].real)
@@ -245,7 +245,7 @@ def _shrunk(explained: Array, chance: Array) -> Array:
 def _solve_channel(
     lattice: Lattice, gram: Array, raw: Array, variance: Array, is_seen: Array, cases: float
 ) -> tuple[Array, Array]:
-    """One channel's coefficients (term, wave) and its sparse terms (term, operator).
+    """Solve for one channel's coefficients (term, wave) and its sparse terms (term, operator).
 
     ``raw`` is the Gram matrix with the noise left in, and ``variance`` (wave) is that of the errors.
     The constant is left free, since a forcing need not be uniform.
@@ -278,7 +278,7 @@ def _solve_channel(
 
 
 def _tamed(coefficients: Array, forcing: Array, signal: Signal) -> Array:
-    """A wave that is hidden by noise, or enslaved by others, does not show its decay. It gets one that keeps it small.
+    """Give a decay that keeps it small to each wave that does not show its own, being hidden or enslaved.
 
     ``forcing`` (wave, term, term) is the Gram matrix of the terms.
     """
@@ -310,7 +310,7 @@ class EquationFitter:
     """That are stable."""
 
     def solve(self, grams: Array, raw: Array, rows: int, substeps: int) -> Equation:
-        """From Gram matrices (channel, wave, column, column) of the terms and one target, without and with noise."""
+        """Solve for the equation from Gram matrices (channel, wave, column, column), without and with noise."""
         lattice = self.terms.lattice
         cases = rows / _ROWS_TO_A_CASE
         variances = np.array([_variance_left(gram) for gram in raw]) + _ROUNDING / lattice.points
@@ -320,7 +320,7 @@ class EquationFitter:
         return Equation(self.terms, _tamed(coefficients, self.forcing, self.signal), substeps, sparse)
 
     def with_fewest_substeps(self, equation: Equation, fields: Array, model_error: float) -> Equation:
-        """Enough that from these fields the integration errs by little beside the variance of the ``model_error``."""
+        """Take just enough substeps to err by little beside the ``model_error``'s variance."""
         starts = fields[evenly(len(fields), _PROBES)]
         exact = replace(equation, substeps=MOST_SUBSTEPS)(starts)
         for substeps in _SUBSTEPS[_SUBSTEPS.index(self.fewest_substeps) :]:
@@ -330,7 +330,7 @@ class EquationFitter:
         return equation
 
     def gauss_newton(self, equation: Equation, starts: Array, ends: Array) -> Equation:
-        """One step toward the equation that best takes the fields ``starts`` (row, size) to their ``ends``."""
+        """Take one step toward the equation that best moves ``starts`` (row, size) to their ``ends``."""
         lattice = self.terms.lattice
         starts, ends = _sampled(starts, ends)
         grams = np.zeros(1)
@@ -343,7 +343,7 @@ class EquationFitter:
         return self.solve(grams, grams, len(starts), equation.substeps)
 
     def refined(self, equation: Equation, starts: Array, ends: Array) -> Equation:
-        """After Gauss-Newton steps and more substeps, for as long as they pay."""
+        """Take Gauss-Newton steps and more substeps, for as long as they pay."""
         starts, ends = _sampled(starts, ends)
         judged = evenly(len(starts), max(_FIT_VALUES // 8 // starts.shape[1], _FEWEST_ROWS // 8))
 
@@ -374,9 +374,9 @@ class EquationFitter:
 
 
 def find_terms(lattice: Lattice, fields: Array, noise_spectrum: Array) -> tuple[Terms, float] | None:
-    """The products that explain the rate of standardised fields (step, size), and the share of the error left.
+    """Find the products that explain the rate of standardised fields (step, size), or None if none helps.
 
-    That share is of the error of a linear equation. There are none if no product helps.
+    Also returns the share of a linear equation's error that they leave.
     """
     pieces = _pieces(fields, _CHOICE_VALUES)
     if not pieces:
@@ -395,7 +395,7 @@ def find_terms(lattice: Lattice, fields: Array, noise_spectrum: Array) -> tuple[
 
 
 def weak_fit(terms: Terms, fields: Array, noise_spectrum: Array) -> tuple[Equation, EquationFitter]:
-    """The equation in weak form, and the means to refine it."""
+    """Fit the equation in weak form. Also give the means to refine it."""
     lattice = terms.lattice
     pieces = _pieces(fields, _FIT_VALUES)
     signal = Signal.of(lattice, np.concatenate(pieces), noise_spectrum)
@@ -414,7 +414,7 @@ def weak_fit(terms: Terms, fields: Array, noise_spectrum: Array) -> tuple[Equati
 
 
 def _fewest_stable_substeps(equation: Equation, pieces: list[Array]) -> int:
-    """With too few, short waves grow where the flow is fastest. One step from a smooth field does not show that."""
+    """Find the fewest substeps at which short waves do not grow where the flow is fastest."""
     fields = np.concatenate([piece[:-1] for piece in pieces])
     changes = np.concatenate([np.abs(np.diff(piece, axis=0)).max(axis=1) for piece in pieces])
     starts = _STORMIER * fields[np.union1d(np.argsort(changes)[-_PROBES:], evenly(len(fields), _PROBES))]

@@ -40,7 +40,7 @@ class Stencil:
 
     @derived
     def index(self) -> Array:
-        """(input, point): positions in a history (level, channel, point), whose newest level is first."""
+        """The patch's positions (input, point) in a history (level, channel, point), whose newest level is first."""
         starts = np.arange(self.depth * self.lattice.channels) * self.lattice.points
         return (starts[:, None, None] + self.lattice.neighbours(self.radius).T).reshape(-1, self.lattice.points)
 
@@ -49,7 +49,7 @@ class Stencil:
         return np.array(_RUNGE_KUTTA if self.substeps else _ONE_STAGE, np.float32) / max(self.substeps, 1)
 
     def inputs(self, histories: Array) -> Array:
-        """Histories as columns, to (input then 1, point * history)."""
+        """Gather histories (entry, history) into the regression's inputs (input then 1, point * history)."""
         inputs = np.empty((len(self.index) + 1, self.lattice.points, histories.shape[1]), np.float32)
         histories.take(self.index, axis=0, out=inputs[:-1], mode="clip")
         inputs[-1] = 1
@@ -58,6 +58,8 @@ class Stencil:
 
 @saved("local_flow")
 class Flow:
+    """The correction: a regression on each point's patch."""
+
     stencil: Stencil
     regression: Regression
 
@@ -66,13 +68,14 @@ class Flow:
 
     @classmethod
     def start(cls, stencil: Stencil, histories: Array, futures: Array) -> "Flow":
+        """Fit an affine map of the change from ``histories`` (sample, entry) to ``futures`` (sample, size)."""
         change = (futures - histories[:, : futures.shape[1]]).T.reshape(stencil.lattice.channels, -1)
         inputs = stencil.inputs(np.ascontiguousarray(histories.T))
         seen = np.isfinite(change).any(axis=0)
         return cls(stencil, Regression.affine_fit(inputs[:, seen], np.nan_to_num(change[:, seen])))
 
     def linearised(self, histories: Array) -> tuple[Array, Array]:
-        """The next fields (history, size), and their derivatives (history, size, parameter)."""
+        """Give the next fields (history, size), and their derivatives (history, size, parameter)."""
         size = self.stencil.lattice.size
         count = len(histories)
         stage = np.array(histories[:, : size * self.stencil.depth].T, np.float32, order="C")
@@ -81,15 +84,15 @@ class Flow:
             start = stage[:size].copy()
             result = stage[:size].copy()
             carried = before = total
-            for weight, reach in self.stencil.stages:
+            for weight, carry in self.stencil.stages:
                 slope, by_parameter, by_input = self.regression.linearised(self.stencil.inputs(stage))
                 result += weight * slope.reshape(size, count)
                 tangent = np.ascontiguousarray(by_parameter.reshape(-1, size, count).transpose(2, 1, 0))
                 if carried is not None:
                     tangent += self._spread(by_input) @ carried
                 total = weight * tangent if total is None else total + weight * tangent
-                carried = reach * tangent if before is None else before + reach * tangent
-                stage[:size] = start + reach * slope.reshape(size, count)
+                carried = carry * tangent if before is None else before + carry * tangent
+                stage[:size] = start + carry * slope.reshape(size, count)
             stage[:size] = result
         return result.T, np.asarray(total)
 

@@ -34,6 +34,8 @@ _CLIMATE_ERROR = 0.15
 
 @saved("local_filter")
 class LocalFilter(EnsembleFilter):
+    """The local model as a forecaster of the modes, whose states are the filter's ensembles."""
+
     dynamics: Dynamics
     columns: ColumnMap
     """From columns to standardised fields, less ``offset``."""
@@ -50,7 +52,7 @@ class LocalFilter(EnsembleFilter):
 
     @property
     def members(self) -> int:
-        """In a forecast. The filter may have more."""
+        """The members in a forecast. The filter may have more."""
         return min(max(_FORECAST_VALUES // len(self.offset), _FEWEST_MEMBERS), len(self.dynamics.climate))
 
     @property
@@ -63,7 +65,7 @@ class LocalFilter(EnsembleFilter):
 
     @property
     def memory(self) -> int:
-        return EnsembleFilter.memory.fget(self._for_sensors if self.uses_points else self)  # type: ignore[attr-defined]
+        return (self._for_sensors if self.uses_points else self).stream_steps
 
     @derived
     def _fresh(self) -> Array:
@@ -74,12 +76,13 @@ class LocalFilter(EnsembleFilter):
         return self.point_scale is not None
 
     def as_fields(self, track: Track) -> Track:
+        """Turn a track of columns into one of standardised fields (step, size)."""
         if self.point_scale is None or track.points is None:
             return Track((self.columns.to_fields(track.values) + self.offset).astype(np.float32), track.start)
         return Track((track.points * self.point_scale + self.offset).astype(np.float32), track.start)
 
     def states(self, track: Track, inits: Array) -> Array:
-        """Whole, exact fields are states themselves. Those that a few sensors give need a longer spin-up."""
+        """Take whole, exact fields as states, and filter the others. A few sensors need a longer spin-up."""
         fields = self.as_fields(track)
         dynamics = self.dynamics
         recent = take_rows(fields.values, inits[:, None] - np.arange(dynamics.stepper.depth)).reshape(len(inits), -1)
@@ -123,7 +126,7 @@ class LocalFilter(EnsembleFilter):
         return super().predict(some + (states.mean(axis=1) - some.mean(axis=1))[:, None], leads)
 
     def _runs(self, states: Array, leads: Array, rng: np.random.Generator) -> Iterator[Array]:
-        """The columns (member, column) at each lead, of runs from states (member, state) with noise of their own."""
+        """Yield the columns (member, column) at each lead, of runs that have noise of their own."""
         dynamics = self.dynamics
         for reached, target in pairwise([0, *leads.tolist()]):
             for _ in range(target - reached):
@@ -146,17 +149,21 @@ class LocalFilter(EnsembleFilter):
 
 
 def variance_share(weights: Array) -> Array:
-    """The local model's share in a blend's variance. Its error is also the modes', who have some of their own."""
+    """Give the local model's share in a blend's variance. Its error is also the modes', which have more."""
     return 1 - (1 - weights) ** 2
 
 
 def _beyond(values: Array, margin: Array | float) -> Array:
+    """Keep only the part of each value that exceeds the margin."""
     return values - np.clip(values, -margin, margin)
 
 
 @saved("local_blend")
 class LocalBlend(FieldForecaster):
-    """A state holds the local filter's and each group's, and whether the modes could not be computed at the init."""
+    """The local model, which hands over to the separate modes as its skill ends.
+
+    A state holds the local filter's and each group's, and whether the modes could not be computed at the init.
+    """
 
     local: LocalFilter
     groups: list[Group]
@@ -186,7 +193,7 @@ class LocalBlend(FieldForecaster):
         return min(512, self.local.inits_at_once)
 
     def _is_blind(self, track: Track, rows: Array) -> Array:
-        """Where the local model has some points, but so few that the separate modes are mostly a guess."""
+        """Tell at which rows so few points were seen that the separate modes are mostly a guess."""
         if track.points is None:
             return np.zeros(len(rows), bool)
         shares = np.isfinite(track.points[rows]).mean(axis=1)
@@ -231,7 +238,7 @@ class LocalBlend(FieldForecaster):
         return blended
 
     def paths(self, states: Array, leads: Array, members: int, rngs: Generators) -> Array:
-        """The local model's own runs. As its weight falls, any mode whose climate it has wrong is put right."""
+        """Draw the local model's own runs. As its weight falls, any mode whose climate it has wrong is put right."""
         paths = self.local.paths(states["local"], leads, members, rngs)
         shares = 1 - np.append(self.weights, 0)[np.minimum(leads, len(self.weights)), None, None]
         if (shares > _CLIMATE_ERROR).any():

@@ -19,7 +19,7 @@ LARGEST = 2**14
 
 @saved("lattice")
 class Lattice:
-    """A field is a vector of ``size`` values by (channel, point). A channel is one layer of one variable.
+    """A periodic grid. A field on it is a vector by (channel, point), where a channel is one layer of a variable.
 
     A few series without a grid are the channels of a lattice of one point.
     """
@@ -48,35 +48,35 @@ class Lattice:
 
     @derived
     def wavenumbers(self) -> Array:
-        """(axis, wave): whole numbers of waves round the lattice, in the order of a real Fourier transform."""
+        """The whole numbers (axis, wave) of waves round the lattice, in a real Fourier transform's order."""
         index = np.indices(self.wave_shape).reshape(len(self.shape), -1)
         sizes = np.array(self.shape)[:, None]
         return np.where(2 * index > sizes, index - sizes, index)
 
     @property
     def angles(self) -> Array:
-        """(axis, wave): the same in radians per grid step."""
+        """The wavenumbers (axis, wave) in radians per grid step."""
         return 2 * np.pi * self.wavenumbers / np.array(self.shape)[:, None]
 
     def to_waves(self, fields: Array) -> Array:
-        """From fields (..., size) to their Fourier coefficients (..., channel, wave)."""
+        """Turn fields (..., size) into their Fourier coefficients (..., channel, wave)."""
         on_grid = fields.reshape(*fields.shape[:-1], self.channels, *self.shape)
         waves = scipy.fft.rfftn(on_grid, axes=self.axes, norm="forward")
         return waves.reshape(*fields.shape[:-1], self.channels, -1)
 
     def to_fields(self, waves: Array) -> Array:
-        """The inverse of ``to_waves``."""
+        """Undo ``to_waves``."""
         on_grid = waves.reshape(*waves.shape[:-1], *self.wave_shape)
         fields = scipy.fft.irfftn(on_grid, self.shape, axes=self.axes, norm="forward")
         return fields.reshape(*waves.shape[:-2], -1)
 
     @property
     def positions(self) -> Array:
-        """(axis, point)"""
+        """Each point's indices (axis, point)."""
         return np.indices(self.shape).reshape(len(self.shape), -1)
 
     def neighbours(self, radius: float) -> Array:
-        """(point, neighbour): the points within ``radius`` of each, in the same relative order."""
+        """List the points (point, neighbour) within ``radius`` of each, in the same relative order."""
         positions = self.positions
         distances = np.minimum(positions, np.array(self.shape)[:, None] - positions)
         offsets = positions[:, (distances**2).sum(axis=0) <= radius**2]
@@ -94,7 +94,7 @@ class Lattice:
         return scipy.fft.fftn(fields.reshape(-1, self.channels, *self.shape), axes=self.axes, norm="ortho")
 
     def spectrum(self, fields: Array) -> Array:
-        """The mean power (channel, *shape) of fields (..., size); unit white noise has 1 everywhere.
+        """Give the mean power (channel, *shape) of fields (..., size). Unit white noise has 1 everywhere.
 
         Holes at random count as zero, which weakens the spectrum and adds a white part; both are made up for.
         """
@@ -110,7 +110,7 @@ class Lattice:
         return spectrum
 
     def noise(self, spectrum: Array, count: int, rng: np.random.Generator) -> Array:
-        """(count, size): Gaussian fields with this spectrum."""
+        """Draw Gaussian fields (count, size) that have this spectrum."""
         amplitudes = np.sqrt(spectrum[..., : self.wave_shape[-1]], dtype=np.float32).reshape(self.channels, -1)
         return self.to_fields(self.to_waves(rng.standard_normal((count, self.size), np.float32)) * amplitudes)
 
@@ -129,7 +129,7 @@ class ColumnMap:
 
     @classmethod
     def of(cls, lattice: Lattice, blocks: Iterable[Array]) -> "ColumnMap":
-        """From the field that each column stands for, in consecutive blocks (column, size)."""
+        """Make the map from the field that each column stands for, in consecutive blocks (column, size)."""
         matrices = []
         for fields in blocks:
             parts = lattice.to_waves(fields.astype(float)).reshape(len(fields), -1).view(float)
@@ -139,13 +139,13 @@ class ColumnMap:
         return cls(lattice, matrix.row.astype(int), matrix.col.astype(int), matrix.data)
 
     def divided(self, scale: Array) -> "ColumnMap":
-        """The map to fields that are divided by a ``scale`` (size), which is uniform in each channel."""
+        """Make the map to fields that are divided by a ``scale`` (size), which is uniform in each channel."""
         channels = self.parts // (self._part_count // self.lattice.channels)
         return replace(self, values=self.values / scale[channels * self.lattice.points])
 
     @property
     def count(self) -> int:
-        """Of the columns."""
+        """The number of columns."""
         return int(self.columns.max()) + 1
 
     @property
@@ -162,7 +162,7 @@ class ColumnMap:
 
     @derived
     def _inverse(self) -> scipy.sparse.csr_array:
-        """(column, part). The columns of one wave are few, so each wave's least squares is solved apart."""
+        """The least-squares inverse (column, part), which is solved for each wave's few columns apart."""
         waves = np.zeros(self.count, int)
         np.maximum.at(waves, self.columns, self.parts // 2 % math.prod(self.lattice.wave_shape))
         order = np.argsort(waves, kind="stable")
@@ -172,17 +172,17 @@ class ColumnMap:
         return scipy.sparse.csr_array(scipy.sparse.block_diag(inverses) @ self._matrix[order])[np.argsort(order)]
 
     def to_fields(self, columns: Array) -> Array:
-        """From (..., column) to (..., size)."""
+        """Turn columns (..., column) into fields (..., size)."""
         parts = np.ascontiguousarray(columns.reshape(-1, self.count) @ self._matrix)
         return self.lattice.to_fields(parts.view(complex).reshape(*columns.shape[:-1], self.lattice.channels, -1))
 
     def to_columns(self, fields: Array) -> Array:
-        """The least-squares inverse of ``to_fields``, in the precision of the fields."""
+        """Undo ``to_fields`` by least squares, in the precision of the fields."""
         parts = self.lattice.to_waves(fields).reshape(math.prod(fields.shape[:-1]), -1).view(fields.dtype)
         return (parts @ self._inverse.T).astype(fields.dtype).reshape(*fields.shape[:-1], -1)
 
     def noise_spectrum(self, variances: Array) -> Array:
-        """(channel, *shape): the spectrum of the fields whose columns are independent noises of these variances."""
+        """Give the spectrum (channel, *shape) of fields whose columns are noises of these variances."""
         lattice = self.lattice
         power = (variances @ self._matrix**2).reshape(lattice.channels, -1, 2).sum(axis=2) * lattice.points
         spectrum = np.zeros((lattice.channels, *lattice.shape))
@@ -191,7 +191,7 @@ class ColumnMap:
         return spectrum
 
     def column_variances(self, variances: Array) -> Array:
-        """Each column's variance under white noise that has these ``variances`` (size) at the points."""
+        """Give each column's variance under white noise with these ``variances`` (size) at the points."""
         lattice = self.lattice
         is_real = (2 * lattice.wavenumbers % np.array(lattice.shape)[:, None] == 0).all(axis=0)
         # Along the first axis a wave and its conjugate are both held, and the inverse averages two equal values.

@@ -92,7 +92,7 @@ _HEADROOM_OF_EQUATION = 2.0
 
 
 def _interpolated(fields: Array) -> Array:
-    """With each hole drawn straight from the point's last value to its next. Gaps stay."""
+    """Draw each hole straight from the point's last value to its next. Gaps stay."""
     if not np.isnan(fields[seen_rows(fields)]).any():
         return fields
     rows = np.arange(len(fields))
@@ -105,7 +105,7 @@ def _interpolated(fields: Array) -> Array:
 
 
 def promise(lattice: Lattice, observed: Array) -> float:
-    """The share of a linear model's error that products or a small patch model remove, in fields (step, size)."""
+    """Measure the share of a linear model's error that products or a small patch remove, in fields (step, size)."""
     found = find_terms(lattice, _interpolated(observed), np.zeros((lattice.channels, *lattice.shape)))
     if found is not None or lattice.points == 1 or seen_rows(observed).sum() < _FEWEST_STEPS_TO_CORRECT:
         return 0.0 if found is None else 1 - found[1]
@@ -118,6 +118,8 @@ def promise(lattice: Lattice, observed: Array) -> float:
 
 
 class Candidate(NamedTuple):
+    """A model, and the means to refine its equation if it has one."""
+
     dynamics: Dynamics
     fitter: EquationFitter | None
 
@@ -137,7 +139,7 @@ class Learner:
 
     @derived
     def _missing_share(self) -> float:
-        """Of the points, at the steps that are not gaps."""
+        """The share of the points that are missing, at the steps that are not gaps."""
         return float(np.isnan(self.observed[seen_rows(self.observed)]).mean())
 
     @property
@@ -157,7 +159,7 @@ class Learner:
         return self._samples.split()[1].thinned(self.lattice, 8 * TRIAL_PATCHES)
 
     def _with_model_error(self, stepper: Stepper) -> Dynamics:
-        """Its model error is what it misses at one step, less what the observations' noise accounts for."""
+        """Complete a stepper with the noise that it misses at one step, less the observations' own."""
         lattice = self.lattice
         histories = self._judged.histories
         forecast = stepper(histories)
@@ -175,18 +177,11 @@ class Learner:
         wavelength = 2 * np.pi * ratio(power.sum(), power @ np.linalg.norm(lattice.angles, axis=0))
         headroom = _HEADROOM_OF_EQUATION if stepper.flow is None else _HEADROOM
         bound = headroom * float(np.abs(whole).max())
-        return Dynamics(
-            stepper,
-            model_error,
-            self.noise,
-            bound,
-            _WAVELENGTHS_IN_TAPER[len(lattice.shape)] * float(wavelength),
-            climate,
-            self.seed,
-        )
+        localisation = _WAVELENGTHS_IN_TAPER[len(lattice.shape)] * float(wavelength)
+        return Dynamics(stepper, model_error, self.noise, bound, localisation, climate, self.seed)
 
     def _smooth(self, dynamics: Dynamics, patches: int, seed: int, first_row: int = 0) -> tuple[Smoothed, Array]:
-        """Some streams of the record, and their rows (stream, step)."""
+        """Smooth some streams of the record. Also give their rows (stream, step)."""
         usable = np.flatnonzero(seen_rows(self.observed))
         usable = usable[usable >= first_row]
         steps = min(max(patches // self.lattice.points, _FEWEST_STEPS), len(usable))
@@ -205,7 +200,7 @@ class Learner:
         return int(seen[max(min(len(seen) * 3 // 4, len(seen) - _STREAM_STEPS), 0)])
 
     def error(self, dynamics: Dynamics) -> float:
-        """The mean square of its errors at one step, late in the record, without the noise's."""
+        """Measure the mean squared error at one step, late in the record, without the noise's."""
         if self._needs_smoother:
             missed = self._smooth(dynamics, _JUDGED_PATCHES, self.seed, self._first_judged)[0].innovations
         else:
@@ -213,10 +208,11 @@ class Learner:
         return float(less_noise(np.nanmean(missed**2, dtype=float), self.noise.mean()))
 
     def error_ahead(self, dynamics: Dynamics) -> float:
-        """The same as a geometric mean over several leads. A patch with a memory may win a step and then stray."""
+        """Measure that error's geometric mean over several leads. A patch may win a step and then stray."""
         if self._needs_smoother:
             smoothed, rows = self._smooth(dynamics, _JUDGED_PATCHES, self.seed, self._first_judged)
-            rows, histories = rows.ravel(), smoothed.histories.reshape(rows.size, -1)
+            rows = rows.ravel()
+            histories = smoothed.histories.reshape(rows.size, -1)
         else:
             rows = np.flatnonzero(run_lengths(seen_rows(self.observed)) >= DEEPEST)
             rows = rows[rows >= self._first_judged]
@@ -233,7 +229,7 @@ class Learner:
         return float(np.exp(np.log(errors).mean()))
 
     def _moved(self, stepper: Stepper, samples: Samples, patches: int) -> Samples:
-        """About so many patches, as the correction sees them."""
+        """Take about so many patches, as the correction sees them."""
         samples = samples.thinned(self.lattice, patches)
         return Samples(stepper.moved(samples.histories), samples.futures)
 
@@ -243,7 +239,10 @@ class Learner:
         return choose_flow(self.lattice, samples, judge, deepest, stepper.equation is None, self.seed, self.run)
 
     def _split(self, smoothed: Smoothed, rows: Array) -> tuple[Samples, Samples]:
-        """Smoothed fields favour the model that made them, so the last streams are judged on the next observation."""
+        """Split smoothed streams into samples to fit and to judge.
+
+        Smoothed fields favour the model that made them, so the last streams are judged on the next observation.
+        """
         cut = len(rows) * 2 // 3
         is_pair = seen_rows(smoothed.fields.reshape(rows.size, -1)).reshape(rows.shape)
         is_pair = is_pair[cut:, :-1] & is_pair[cut:, 1:]
@@ -251,6 +250,7 @@ class Learner:
         return Samples.of(list(smoothed.fields[:cut])), judge
 
     def _refit_flow(self, stepper: Stepper, samples: Samples, plan: Round, seed: int) -> Stepper:
+        """Refit the correction, and give it another substep if the round tries one and that pays."""
         assert stepper.flow is not None
         flow = stepper.flow
         samples = self._moved(stepper, samples, plan.patches)
@@ -285,19 +285,18 @@ class Learner:
         return Candidate(replace(dynamics, stepper=stepper, model_error=model_error), fitter)
 
     def _after(self, candidate: Candidate, rounds: tuple[Round, ...]) -> Candidate:
+        """Run some rounds, and stop early once an equation has settled."""
         for count, plan in enumerate(rounds):
             before = candidate.dynamics.model_error.mean()
             candidate = self._one_round(candidate, plan, self.seed + count)
             # An equation has so few parameters that it settles when its model error does.
-            if (
-                candidate.dynamics.stepper.flow is None
-                and abs(candidate.dynamics.model_error.mean() / before - 1) < _SETTLED
-            ):
+            change = abs(candidate.dynamics.model_error.mean() / before - 1)
+            if candidate.dynamics.stepper.flow is None and change < _SETTLED:
                 break
         return candidate
 
     def _repeated(self, rounds: tuple[Round, ...]) -> tuple[Round, ...]:
-        """The less is seen, the more of each smoothed field is the model's own, and the less a round moves it."""
+        """Repeat rounds the more, the less is seen, since each then moves the smoothed fields less."""
         return tuple(plan for plan in rounds for _ in range(1 + round(_REPEATS_IF_UNSEEN * self._missing_share)))
 
     def _equation_of(self, terms: Terms, fields: Array, noise_spectrum: Array) -> Candidate:
@@ -307,7 +306,7 @@ class Learner:
         return Candidate(self._with_model_error(Stepper(self.lattice, equation, None)), fitter)
 
     def _equation(self, fields: Array, noise_spectrum: Array) -> Candidate | None:
-        """Noise, and steps that are long, make products seem to help. So fewer are tried, for as long as that pays."""
+        """Fit the best equation. Noise and long steps make products seem to help, so fewer are tried too."""
         found = find_terms(self.lattice, fields, noise_spectrum)
         if found is None:
             return None
@@ -322,13 +321,15 @@ class Learner:
             if error < (1 + _LEAST_GAIN) * least:
                 best = candidate
                 least = min(error, least)
-        return best and self._after(best, self._repeated(_OF_EQUATION) * self._needs_smoother)
+        if best is None or not self._needs_smoother:
+            return best
+        return self._after(best, self._repeated(_OF_EQUATION))
 
     def equation_alone(self) -> Candidate | None:
         return self._equation(self._filled, self.noise_spectrum)
 
     def _corrected(self, plain: Candidate) -> Candidate | None:
-        """The equation with a correction, if a trial shows that one helps."""
+        """Add a correction to the equation, if a trial shows that one helps."""
         stepper = plain.dynamics.stepper
         samples, judge = self._samples.split()
         if self._needs_smoother:
@@ -347,6 +348,7 @@ class Learner:
         return Candidate(self._with_model_error(stepper), plain.fitter)
 
     def _correction_alone(self) -> Candidate:
+        """Fit a correction without any equation."""
         # On noisy data a deeper patch would win merely by averaging, which is the filter's job.
         deepest = 1 if self._needs_smoother else DEEPEST
         _, flow = choose_flow(self.lattice, *self._samples.split(), deepest, True, self.seed, self.run)
@@ -359,7 +361,7 @@ class Learner:
         return Candidate(self._with_model_error(stepper), None)
 
     def _with_many_holes(self) -> list[Candidate | None]:
-        """Interpolating would hide the true products. So the correction comes first, and fills the holes."""
+        """Fit the correction first, and let it fill the holes. Interpolating would hide the products."""
         alone = self._correction_alone()
         streams = self._smooth(alone.dynamics, _LAST.patches, self.seed)[0].fields
         fields = np.pad(streams, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, self.lattice.size)
@@ -377,6 +379,7 @@ class Learner:
         return [plain, corrected, self._correction_alone() if is_poor else None]
 
     def best(self) -> Candidate:
+        """Fit the candidates, and give the one that forecasts best over several leads."""
         first, *others = filter(None, self._candidates())
         return min(first, *others, key=lambda candidate: self.error_ahead(candidate.dynamics)) if others else first
 

@@ -1,7 +1,9 @@
-"""An affine map plus Gaussian bumps along learnt directions.
+"""The regression of the local model's correction: an affine map plus Gaussian bumps along learnt directions.
 
-Learning the directions gives the accuracy of many hundred fixed kernels from a few dozen bumps, and the
-filter spends its time evaluating them.
+    output = affine x + sum over bumps b of height_b exp(-(direction_b . x)^2)
+
+Learning the directions gives the accuracy of many hundred fixed kernels from a few dozen bumps, and the filter spends
+its time evaluating them.
 """
 
 from typing import Annotated
@@ -16,7 +18,7 @@ from .stepping import Lines
 
 @saved("patch_regression")
 class Regression:
-    """The last input is 1."""
+    """The regression's parameters. Its last input is 1."""
 
     directions: Annotated[Array, "bump input"]
     heights: Annotated[Array, "channel bump"]
@@ -24,12 +26,13 @@ class Regression:
 
     @classmethod
     def affine_fit(cls, inputs: Array, outputs: Array) -> "Regression":
+        """Fit the affine map alone, from ``inputs`` (input, sample) to ``outputs`` (channel, sample)."""
         design = inputs.T.astype(float)
         affine = solve_ridge(product(design), 1e-4 * len(design), product(design, outputs.T)).T.astype(np.float32)
         return cls(affine[:0], affine[:, :0], affine)
 
     def grown(self, bumps: int, seed: int) -> "Regression":
-        """The same map, with new bumps of no height up to this count."""
+        """Add new bumps of no height, up to this count."""
         inputs = self.affine.shape[1] - 1
         extra = max(0, bumps - len(self.directions))
         # New directions favour the inputs that the present ones use.
@@ -53,7 +56,7 @@ class Regression:
         return Regression(directions.reshape(self.directions.shape), heights.copy(), affine.copy())
 
     def linearised(self, inputs: Array) -> tuple[Array, Array, Array]:
-        """The outputs (channel, sample), and their derivatives by parameter and by input.
+        """Give the outputs (channel, sample), and their derivatives by parameter and by input.
 
         Those have axes (parameter, channel, sample) and (channel, input, sample).
         """
@@ -67,8 +70,7 @@ class Regression:
         by_parameter = np.empty((inner + channels * len(outer), channels, count), np.float32)
         shape = (*self.directions.shape, channels, count)
         np.multiply(slopes.swapaxes(0, 1)[:, None], inputs[:, None], out=by_parameter[:inner].reshape(shape))
-        by_parameter[inner:] = (np.eye(channels, dtype="f4")[:, None, :, None] * outer[:, None]).reshape(
-            -1, channels, count
-        )
+        by_channel = np.eye(channels, dtype="f4")[:, None, :, None] * outer[:, None]
+        by_parameter[inner:] = by_channel.reshape(-1, channels, count)
         outputs = self.heights @ bumps + self.affine @ inputs
         return outputs, by_parameter, self.directions.T @ slopes + self.affine[:, :, None]

@@ -121,11 +121,11 @@ def _step(histories: Array, index: Array, lines: tuple, stages: Array, substeps:
                         slope[point, i] = output[i]
                         output[i] = 0
                 weight = stages[number, 0]
-                reach = stages[number, 1]
+                carry = stages[number, 1]
                 for k in range(size):
                     for i in range(width):
                         total[k, i] += weight * slope[k, i]
-                        stage[k, i] = start[k, i] + reach * slope[k, i]
+                        stage[k, i] = start[k, i] + carry * slope[k, i]
                         slope[k, i] = 0
             for k in range(size):
                 for i in range(width):
@@ -136,7 +136,7 @@ def _step(histories: Array, index: Array, lines: tuple, stages: Array, substeps:
 
 
 def step_fields(histories: Array, index: Array, lines: Lines, stages: Array, substeps: int) -> Array:
-    """The next field of each history (sample, entry), whose patches ``index`` (input, point) picks.
+    """Compute the next field of each history (sample, entry), whose patches ``index`` (input, point) picks.
 
     ``stages`` (stage, 2) are each one's weight in a substep, and how far its slope carries the next.
     """

@@ -59,7 +59,7 @@ def _positions(field: xr.DataArray, grid: Grid) -> Array:
 
 
 def _bisect(cells: Array, positions: Array, count: int) -> list[Array]:
-    """So many compact parts of equal size."""
+    """Cut cells into ``count`` compact parts of equal size, by their ``positions`` (grid cell, axis)."""
     if count == 1:
         return [np.sort(cells)]
     along = positions[cells, np.ptp(positions[cells], axis=0).argmax()]
@@ -69,7 +69,7 @@ def _bisect(cells: Array, positions: Array, count: int) -> list[Array]:
 
 @dataclass
 class CellLayout:
-    """Sets of grid cells, each ascending. Only cells that vary are in any."""
+    """The blocks and the sample, as ascending grid cells. Only cells that vary are in any."""
 
     blocks: list[Array]
     sample: Array
@@ -80,11 +80,11 @@ class CellLayout:
     """(grid cell, axis)"""
 
     def with_neighbours(self, cells: Array) -> Array:
-        """The cells, followed by their other neighbours."""
+        """List the cells, followed by their other neighbours."""
         return np.append(cells, np.setdiff1d(self.neighbours[:, cells], cells))
 
     def owners(self, fitted: Array, cells: Array | slice = slice(None)) -> Array:
-        """For each of ``cells``, its position among the ``fitted`` ones, or that of the nearest."""
+        """Find each cell's position among the ``fitted`` ones, or that of the nearest."""
         found = np.full(len(self.positions), -1)
         found[fitted] = np.arange(len(fitted))
         found = found[cells]
@@ -108,6 +108,7 @@ class HeldCells(NamedTuple):
 def _gather(
     block: Block, preprocessor: Preprocessor, cells: Array, rules: list[DriftRule]
 ) -> tuple[list[Array], Array, Array]:
+    """Take the sample's anomalies from a block of time. Also sum every cell's opening for each drift rule."""
     anomalies = preprocessor.anomalies(block).astype(np.float32, copy=False)
     weights = np.array([rule.opening_weights(block.steps) for rule in rules], np.float32).reshape(-1, len(anomalies))
     weights[weights < 1e-6] = 0
@@ -118,6 +119,7 @@ def _gather(
 
 
 def _cut(grid: Grid, live: Array, positions: Array, size: int) -> list[Array]:
+    """Cut the ``live`` cells into blocks of about ``size``, each within one level if the levels are large enough."""
     levels = [np.intersect1d(cells, live) for cells in grid.levels]
     parts = levels if len(live) >= len(levels) * FEWEST_IN_LEVEL else [live]
     if len(parts) == 1 and len(live) <= 2 * size:
@@ -165,7 +167,7 @@ def _join_in_time(cells: Array, *pieces: Array) -> HeldCells:
 
 
 def read_blocks(source: Source, preprocessor: Preprocessor, layout: CellLayout) -> Iterator[list[tuple[Array, Any]]]:
-    """Each block's cells, with a task that holds them and their neighbours.
+    """Yield each block's cells, with a task that holds them and their neighbours.
 
     They come in batches that fit in memory together. Each batch costs one pass over the record.
     """

@@ -62,7 +62,7 @@ _FEWEST_LEADS = 8
 
 @dataclass
 class BlockReader(Sized):
-    """From the anomalies of some cells to what the experts are given."""
+    """What turns the anomalies of some cells into the data that the experts are given."""
 
     variable: Variable
     time: TrainingTime
@@ -101,7 +101,7 @@ class BlockReader(Sized):
 
 
 def _one_step_errors(block: TrainingData, next_step: Array) -> tuple[Array, Array]:
-    """(row, cell): the anomalies that were expected at the step after each row, and the errors verified at each."""
+    """Give the anomalies expected a step after each row, and the errors verified at it, both (row, cell)."""
     expected = next_step + block.expected_drift(np.arange(len(block.time)), slice(None), 1)
     errors = np.roll(expected, 1, axis=0) - block.anomalies
     errors[block.time.elapsed != 1] = np.nan
@@ -111,7 +111,7 @@ def _one_step_errors(block: TrainingData, next_step: Array) -> tuple[Array, Arra
 def _history_at_end(
     block: TrainingData, needs: HistorySpec, expected: Array, errors: Array, error_steps: float
 ) -> tuple[History, Array]:
-    """The history at the last row; and the mean squares (2, cell) of the one-step errors and of the departures."""
+    """Make the history at the last row. Also give the mean squares (2, cell) of the errors and departures."""
     time = block.time
     departures = block.departures
     blank = History.blank(0, len(block.cells), needs)
@@ -131,6 +131,8 @@ def _history_at_end(
 
 @dataclass
 class BlockFitter(Sized):
+    """All that one task needs in order to fit a block."""
+
     reader: BlockReader
     chosen: list[ChosenExpert]
     of_modes: ModesHindcast
@@ -142,7 +144,7 @@ class BlockFitter(Sized):
     def _stack(
         self, block: TrainingData, hindcast: CellHindcast, attributing: Attributing | None
     ) -> tuple[dict[int, StackEntry], BlockFit]:
-        """The entries, and the first expert's fit."""
+        """Fit and weigh each expert in turn. Give those that are kept, and the first one's fit."""
         entries = {}
         fits: list[BlockFit] = []
         is_complete = not self.calibration.leftover.variance.any()
@@ -167,7 +169,7 @@ class BlockFitter(Sized):
     def fit(
         self, block: TrainingData, hindcast: CellHindcast, attributing: Attributing | None = None
     ) -> tuple[BlockResult, Array]:
-        """Also returns the first expert's one-step errors (row, cell)."""
+        """Fit, weigh and calibrate one block. Also give the first expert's one-step errors (row, cell)."""
         entries, first = self._stack(block, hindcast, attributing)
         of_field = None if self.of_sample is None else self.of_sample.statistics
         others = [] if self.of_sample is None else list(self.of_sample.entries.values())
@@ -186,7 +188,7 @@ class BlockFitter(Sized):
 
 
 def _for_blocks(fitter: BlockFitter, of_sample: BlockResult) -> tuple[BlockFitter, int]:
-    """With just what the blocks need, and how many leads they score: on a large grid, until the errors stop growing."""
+    """Keep just what the blocks need. Also count the leads that they score, which end once errors stop growing."""
     reader = fitter.reader
     modes = fitter.of_modes.modes
     cells = reader.variable.varying_cells
@@ -216,6 +218,7 @@ def _fit_block(
 
 
 def _read_departures(variable: TrainingVariable, wanted: Array) -> Array:
+    """Read whole fields (row, grid cell) less the drift, at the ascending rows ``wanted``."""
     source = variable.source
     preprocessor = variable.preprocessor
     # In double precision for a user's expert, which may copy it; in single for the model; and once more for a fold.
@@ -247,7 +250,7 @@ def _inputs_at(training: TrainingSet, grid: Grid, cells: Array) -> list[InputSer
 def _fit_blocks(
     training: TrainingSet, variable: TrainingVariable, fitter: BlockFitter, count: int, progress: bool | None
 ) -> list[BlockResult]:
-    """``count`` is how many leads are scored."""
+    """Fit every block as a task of its own. ``count`` is how many leads are scored."""
     source = variable.source
     preprocessor = variable.preprocessor
     shared = parallel.share(fitter)
@@ -274,6 +277,7 @@ def _fit_variable(
     columns: slice,
     progress: bool | None,
 ) -> VariableModel:
+    """Choose one variable's experts on its sample, fit every block, and join the results."""
     preprocessor = variable.preprocessor
     layout = variable.layout
     time = training.time.of_members(members_for_cells(training.time))

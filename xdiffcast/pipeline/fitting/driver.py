@@ -1,4 +1,14 @@
-"""Running a recipe on a record."""
+"""Running a recipe on a record. The steps of a fit, each in a file of this folder, are:
+
+1. ``training.py`` learns each variable's limits, climatology and modes.
+2. ``blocks.py`` divides the cells into blocks, and reads a sample of them over all of time.
+3. ``variable.py`` chooses the drift on that sample, and ``last_pass.py`` projects the record onto the modes.
+4. The plan fits a forecaster to each group of modes, and keeps its held-out forecasts.
+5. ``cells.py`` fits the experts of each block. ``stacking.py`` weighs them, and ``calibrating.py`` learns the spread.
+6. ``joining.py`` puts the blocks' tables side by side.
+
+On a periodic field the first four are tried with every mode, for the local model, before the usual ones.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -32,6 +42,7 @@ def fit(
     forcing: Any = None,
     guidance: Any = None,
 ) -> ModelState:
+    """Read the user's record and any outside data, and fit them."""
     given = dict(zip(ROLES, (predictors, forcing)))
     named = {role: names_in(inputs, role) for role, inputs in given.items()}
     both = [name for names in named.values() for name in names if name in (recipe.variables or ())]
@@ -52,17 +63,18 @@ def fit(
 
 
 def refit(model: ModelState, plan: Plan, data: Any, progress: bool | None, **given: Any) -> ModelState:
-    """``given`` are the predictors, the forcing and the guidance. Those in the record are found there again."""
+    """Fit a model's recipe to another record.
+
+    ``given`` are the predictors, the forcing and the guidance. Those that were in the record are found there again.
+    """
     for role in ROLES:
         inputs = [one for one in model.outside if one.role == role]
         passed = as_items(given[role], role)
         if not passed and (lacking := [one.preprocessor.name for one in inputs if not one.in_record]):
             raise ValueError(f"This model was fitted with {lacking[0]!r}, and must learn it again. Pass it as {role}=.")
         named = names_in(passed, role)
-        given[role] = [
-            *(one.preprocessor.name for one in inputs if one.in_record and one.preprocessor.name not in named),
-            *passed,
-        ] or None
+        in_record = [one.preprocessor.name for one in inputs if one.in_record]
+        given[role] = [*(name for name in in_record if name not in named), *passed] or None
     if model.guidance and given["guidance"] is None:
         raise ValueError(
             f"This model was fitted with {model.guidance[0].name!r}, and must learn it again. Pass it as guidance=."
@@ -74,7 +86,9 @@ def refit(model: ModelState, plan: Plan, data: Any, progress: bool | None, **giv
 def fit_record(
     recipe: Recipe, plan: Plan, record: Record, outside: list[Outside], guidance: list[Archive], progress: bool | None
 ) -> ModelState:
-    unusable = [*(one.role for one in outside), *["guidance"] * len(guidance), *["experts"] * len(recipe.experts)]
+    """Fit a record and outside data that have been read."""
+    unusable = [one.role for one in outside]
+    unusable += [name for name, given in (("guidance", guidance), ("experts", recipe.experts)) if given]
     if unusable and not plan.choosers:
         raise ValueError(f"{unusable[0]}= does not apply to {recipe.method!r}. Use method='auto' or baseline.linear.")
     with parallel.working(), parallel.directing(progress), showing_compilation(progress):
@@ -96,6 +110,7 @@ def fit_record(
 def _finish(
     recipe: Recipe, training: TrainingSet, coupling: str, groups: list[FittedGroup], variables: list[VariableModel]
 ) -> ModelState:
+    """Put the model together, with the end of the training record and the range of its modes."""
     track = training.track
     tail = None
     if training.members == 1:

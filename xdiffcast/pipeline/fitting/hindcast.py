@@ -41,6 +41,7 @@ _EXPLAINED_CELLS = 128
 
 
 def leads_to_score(folds: Folds, pooled: bool = False) -> Array:
+    """Choose the leads at which a record of this length is scored."""
     longest = folds.length * (_POOLED_SHARE if pooled else _SHARE)
     return LEADS[: max(1, np.searchsorted(LEADS, longest, side="right"))]
 
@@ -53,7 +54,7 @@ def hindcast_modes(
     pooled: bool = False,
     last: float = np.inf,
 ) -> HeldOut:
-    """The groups' held-out forecasts of one variable's columns, on common leads and common rows up to ``last``.
+    """Gather the groups' held-out forecasts of one variable's columns, on common leads and rows to ``last``.
 
     Where a group was not validated, and past its last lead with skill, the forecast is the climatology.
     """
@@ -83,11 +84,12 @@ def hindcast_modes(
 
 
 def rows_to_score(cells: int) -> int:
+    """Choose how many rows to score in a block of so many cells."""
     return int(np.clip(_SCORED_VALUES // cells, *_ROWS))
 
 
 def rows_of_blocks(folds: Folds, rows: Array, cells: int) -> Array:
-    """Which of the sample's rows are scored in the blocks of a grid of so many cells. A large grid pools more cells."""
+    """Pick which of the sample's rows the blocks score. A grid of more ``cells`` needs fewer."""
     return np.flatnonzero(np.isin(rows, folds.sample(rows, max(_GRID_VALUES // cells, _FEWEST_IN_BLOCKS))))
 
 
@@ -127,7 +129,7 @@ class ModesHindcast:
         )
 
     def fold_climates(self, design: Array, block: TrainingData) -> Array:
-        """(fold, term, cell): by how much the climatology's coefficients would differ without each fold."""
+        """Find how the climatology's coefficients would change without each fold (fold, term, cell)."""
         if block.variable.is_pooled:  # one mean of all cells has next to no sampling error
             return np.zeros((len(self.splits), design.shape[1], len(block.cells)), np.float32)
         climate = self.preprocessor.climate
@@ -145,7 +147,7 @@ class CellHindcast:
     """
 
     def __init__(self, of_modes: ModesHindcast, block: TrainingData, count: int | None = None) -> None:
-        """``count`` is how many leads are scored; by default, as many as the record allows."""
+        """Score ``count`` leads, or by default as many as the record allows."""
         self.block = block
         self.preprocessor = of_modes.preprocessor
         self.is_whole = of_modes.is_whole
@@ -163,6 +165,7 @@ class CellHindcast:
         self.count = self._start(of_modes, may_stop=count is None)
 
     def _start(self, of_modes: ModesHindcast, may_stop: bool) -> int:
+        """Fill in the truth and the modes' forecasts. Return the number of leads that can be scored."""
         block = self.block
         time = self.block.time
         rows = self.block.scored
@@ -202,18 +205,18 @@ class CellHindcast:
         return self.truth[index][..., columns] - self.forecast[index][..., columns]
 
     def mode_variance(self, index: int) -> Array:
-        """(row, cell): the modes' own, as if they were uncorrelated."""
+        """Give the modes' own variance (row, cell) at one lead, as if they were uncorrelated."""
         by_mode = (np.asarray(self.modes.variance)[:, index] / self.preprocessor.climate.unit**2).astype(np.float32)
         return np.where(self.known[index], by_mode @ (self.patterns * self.patterns), np.float32(0))
 
     def masked(self, expert: ExpertForecast, index: int, columns: Array | slice) -> ExpertForecast:
-        """An expert's forecast at one lead, without what cannot be scored."""
+        """Mask what cannot be scored in an expert's forecast at one lead."""
         mean = expert.mean - self.climate_error[index][:, None, columns] if expert.has_own_climatology else expert.mean
         return replace(expert, mean=np.where(self.known[index][:, None, columns], mean, np.float32(np.nan)))
 
     @derived
     def _duals(self) -> Array:
-        """(cell, column): the area-weighted least-squares fit of the modes."""
+        """The matrix (cell, column) that fits the modes to a field, by area-weighted least squares."""
         root = np.sqrt(self.area)
         return root[:, None] * np.linalg.pinv(self.patterns * root, 1e-4)
 
@@ -257,7 +260,7 @@ class Attributing:
 
 
 def _regress_without(design: Array, targets: Array, splits: list[Split]) -> Array:
-    """Coefficients (split, term, cell) from each split's training rows. Holes count as zero, and are made up for."""
+    """Fit coefficients (split, term, cell) on each split's training rows, making up for holes."""
     complete = complete_rows(design)
     present = np.isfinite(targets)
     design = np.where(complete[:, None], design, 0)

@@ -36,7 +36,7 @@ class BlockResult(Sized):
 
 
 def _side_by_side(leads: Array, tables: list[tuple[Array, Array]]) -> Array:
-    """Tables (lead, ..., cell), each with its own leads, as one at these."""
+    """Join tables (lead, ..., cell), each with leads of its own, into one at these leads."""
     return np.concatenate([interpolate_leads(own, table, leads) for own, table in tables], axis=-1)
 
 
@@ -57,6 +57,7 @@ def _joined_weights(parts: list[Weights]) -> Weights:
 def join_stack(
     chosen: list[ChosenExpert], results: list[BlockResult], layout: CellLayout, varying: Array
 ) -> list[StackEntry]:
+    """Join the blocks' experts and weights into the variable's stack."""
     stack = []
     for position, settings in enumerate(chosen):
         entries = [result.entries[position] for result in results if position in result.entries]
@@ -77,7 +78,7 @@ def join_stack(
 
 
 def join_end(tracker: Tracker, results: list[BlockResult], of_drift: History | None, cells: int) -> History:
-    """The history at the end of training. The cells that are in no block have been zero throughout."""
+    """Join the blocks' histories at the end of training. Cells that are in no block have been zero throughout."""
     end = tracker.fresh(int(results[0].end.steps[0]) + 1, cells)
     for name in ("observed", "frames", "expected"):
         end.arrays[name][:] = 0
@@ -95,7 +96,7 @@ def join_end(tracker: Tracker, results: list[BlockResult], of_drift: History | N
 
 
 def join_factors(of_field: HeldOutFactors, results: list[BlockResult], layout: CellLayout) -> HeldOutFactors:
-    """The field's factors, with every cell's own tables in place of the sample's."""
+    """Put every cell's own tables in the field's factors, in place of the sample's."""
     statistics = [result.statistics for result in results if result.statistics is not None]
     fitted = np.concatenate([result.cells for result in results])
     leads = of_field.leads[1:]

@@ -50,7 +50,7 @@ class Kept:
 
 @dataclass
 class RecordSums(Sized):
-    """Some steps of a record. Sums are by cell; lists are joined in time."""
+    """What the last pass gathers from some steps. Sums are by cell, and lists are joined in time."""
 
     columns: list[Array]
     count: Array
@@ -70,7 +70,7 @@ class RecordSums(Sized):
 
 
 def _cell_sums(departures: Array, residuals: Array) -> Array:
-    """(3, cell): the count of the departures that are known, their squares, and the squared residuals."""
+    """Count the known departures, and sum their squares and the squared residuals, as (3, cell)."""
     sums = np.zeros((3, departures.shape[1]))
     for rows, cells in tiles(*departures.shape):
         parts = [departures[rows, cells], residuals[rows, cells]]
@@ -84,6 +84,7 @@ def _cell_sums(departures: Array, residuals: Array) -> Array:
 
 
 def _summarise(departures: Array, steps: Array, preprocessor: Preprocessor, sample: Kept) -> RecordSums:
+    """Project a block of ``departures`` (row, cell) onto the modes, and sum up what those leave."""
     columns = preprocessor.project(departures)
     holes = [np.isnan(departures)] if preprocessor.is_complete else []
     if has_nan(departures):
@@ -92,7 +93,8 @@ def _summarise(departures: Array, steps: Array, preprocessor: Preprocessor, samp
     fitted = preprocessor.field(np.nan_to_num(columns), preprocessor.precision)
     residual = np.subtract(departures, fitted, out=fitted)
     sums = _cell_sums(departures, residual)
-    count, squares, left_out = sums[0], *(sums[1:] * preprocessor.climate.varying)
+    count = sums[0]
+    squares, left_out = sums[1:] * preprocessor.climate.varying
     snapshots = (residual[np.isin(steps, sample.snapshots)] * preprocessor.climate.varying).astype("f4")
     probed = residual[:, sample.probes].astype("f4")
     return RecordSums([columns], count, squares, left_out, [snapshots], [probed], [], [], holes)
@@ -111,7 +113,7 @@ def _read(block: Block, preprocessor: Preprocessor, keep: bool) -> _Read:
 
 
 def _advance(tracker: Tracker, before: History | None, read: _Read) -> History:
-    """Just the drift's state, which is all that one block must wait for from the last."""
+    """Move just the drift's state through a block, which is all that the next block must wait for."""
     assert tracker.drift is not None
     before = before or tracker.fresh(read.steps[0], read.anomalies.shape[1])
     is_last = np.arange(len(read.steps)) == len(read.steps) - 1
@@ -122,7 +124,7 @@ def _advance(tracker: Tracker, before: History | None, read: _Read) -> History:
 def _encode(
     tracker: Tracker | None, before: History | None, read: _Read, preprocessor: Preprocessor, sample: Kept
 ) -> tuple[RecordSums, History | None]:
-    """One task, so that the departures never pass from worker to worker."""
+    """Take the drift out of a block and summarise it, in one task so that the departures stay on one worker."""
     if tracker is None:
         return replace(_summarise(read.anomalies, read.steps, preprocessor, sample), values=read.values), None
     before = before or tracker.fresh(read.steps[0], preprocessor.grid.cells)
@@ -136,7 +138,7 @@ def _encode(
 def encode_training(
     source: Source, preprocessor: Preprocessor, tracker: Tracker | None
 ) -> tuple[RecordSums, History | None]:
-    """The record, and the memory at its end."""
+    """Make the last pass over a record. Also give the history at its end."""
     call, share = parallel.caller(source.lazy)
     shared_preprocessor = share(preprocessor)
     shared_tracker = share(tracker)

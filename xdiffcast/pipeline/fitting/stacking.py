@@ -24,7 +24,7 @@ _REPRODUCED = (0.25, 0.5)
 
 
 def _terms(hindcast: CellHindcast, fit: BlockFit) -> Iterator[list[Array]]:
-    """At each lead, fields (row, cell): the expert's change to the forecast, any increment, and the error."""
+    """Yield each lead's fields (row, cell): the expert's change to the forecast, any increment, and the error."""
     columns = as_run(fit.columns)
     for index, expert in enumerate(fit.forecasts[: hindcast.count]):
         *terms, _ = hindcast.masked(expert, index, columns).terms(hindcast.forecast[index][:, None, columns])
@@ -32,7 +32,7 @@ def _terms(hindcast: CellHindcast, fit: BlockFit) -> Iterator[list[Array]]:
 
 
 def _separate_in_modes(hindcast: CellHindcast, fit: BlockFit, leads: Array) -> tuple[Array, Array] | None:
-    """The weights (lead, 1) outside the span of the modes and within it, if they should differ."""
+    """Find the weights (lead, 1) outside the span of the modes and within it, if they should differ."""
     columns, cells = hindcast.patterns.shape
     is_whole = hindcast.is_whole and len(fit.columns) == cells
     if fit.prior_in_modes is None or not is_whole or hindcast.preprocessor.basis.kind == "none" or columns >= cells:
@@ -53,7 +53,7 @@ def _separate_in_modes(hindcast: CellHindcast, fit: BlockFit, leads: Array) -> t
 
 
 def _trust_in_modes(hindcast: CellHindcast) -> float:
-    """From 0 to 1: how far the modes' held-out skill can be believed.
+    """Judge, from 0 to 1, how far the modes' held-out skill can be believed.
 
     The EOFs were found with the held-out rows. Among slow, independent cells they pick out sums that happen to swing
     regularly in training, and those are forecast well in every fold but not afterwards.
@@ -64,7 +64,7 @@ def _trust_in_modes(hindcast: CellHindcast) -> float:
 
 
 def _inflation(before: Array, after: Array, present: Array, lead: int) -> Array:
-    """By cell: the squared error without an expert over that with it, from errors (row, cell) and their weights."""
+    """Give each cell's squared error without an expert over that with it, from errors (row, cell)."""
     before, after = ((present * errors**2).sum(axis=0, dtype=float) for errors in (before, after))
     own = np.log(ratio(before, after) + TINY)
     pooled = np.log(ratio(before.sum(), after.sum()) + TINY)
@@ -103,7 +103,7 @@ def _apply(hindcast: CellHindcast, fit: BlockFit, weights: Weights) -> None:
 
 
 def _faded(leads: Array, fit: BlockFit, *tables: Array) -> tuple[Array, ...]:
-    """The leads and the tables by lead, with the entries by which the weight falls to 0."""
+    """Extend the leads, and tables by lead, with the entries by which the weight falls to 0."""
     if np.isfinite(fit.max_lead):
         last = fit.max_lead if len(leads) == len(fit.forecasts) else leads[-1] + 1
         if leads[-1] < fit.holds_to < last:

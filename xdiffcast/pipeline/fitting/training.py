@@ -44,6 +44,8 @@ _HELD_BYTES = 1700
 
 @dataclass
 class FittedGroup:
+    """A fitted group of modes, and its held-out forecasts."""
+
     group: Group
     held_out: HeldOut | None
     later: HeldOut | None = None
@@ -79,6 +81,7 @@ class TrainingSet:
         self.importance = np.concatenate([preprocessor.column_importance for preprocessor in self.preprocessors])
 
     def problem(self, modes: Sequence[Mode]) -> Problem:
+        """Make what a forecaster of these modes is fitted to."""
         columns = columns_of(modes)
         widths = np.array([len(mode.columns) for mode in modes])
         seed = int(np.random.SeedSequence([self.seed, modes[0].number]).generate_state(1)[0])
@@ -95,11 +98,13 @@ def _warn_of_large_noise(preprocessor: Preprocessor) -> None:
     if preprocessor.relative_noise > 1.2 * preprocessor.variance > 0:
         warn(
             f"noise_variance={preprocessor.noise:g} exceeds the variance of {preprocessor.name!r} itself "
-            f"({preprocessor.variance * preprocessor.climate.unit**2:.3g}). It is a variance, in the variable's units squared."
+            f"({preprocessor.variance * preprocessor.climate.unit**2:.3g}). It is a variance, in the variable's "
+            "units squared."
         )
 
 
 def _require_room(sources: list[Source]) -> None:
+    """Refuse a grid whose fit would not have the memory that it needs."""
     cells = [source.grid.cells for source in sources]
     available = process_bytes()
     needed = _PEAK_BYTES * max(cells) + _HELD_BYTES * (sum(cells) - max(cells))
@@ -132,6 +137,7 @@ class Plan(NamedTuple):
 def prepare(
     recipe: Recipe, plan: Plan, record: Record, outside: list[Outside], archives: list[Archive], progress: bool | None
 ) -> TrainingSet:
+    """Learn each variable's preprocessor and drift, and project the record onto the modes."""
     layout = record.layout
     axis = record.axis
     noises = by_variable(recipe.noise_variance, list(record.fields))

@@ -29,7 +29,7 @@ _SHORT_RUN = 30
 
 
 def members_for_cells(time: TrainingTime) -> int:
-    """How many members the drift and the cells' experts learn from. The modes learn from all."""
+    """Count the members that the drift and the cells' experts learn from. The modes learn from all."""
     steps = len(time) // time.members
     return time.members if steps < _SHORT_RUN else min(max(math.ceil(_ENOUGH_ROWS / steps), 2), time.members)
 
@@ -45,7 +45,7 @@ class TrainingDrift:
     """(row,): the field's factor, as the sample gives it."""
 
     def remove(self, time: TrainingTime, anomalies: Array, cells: Array, count: int) -> tuple[Array, DriftTerms]:
-        """The departures (row, cell) of some grid cells, and the terms of the first so many."""
+        """Give the departures (row, cell) of some grid cells, and the drift's terms for the first ``count``."""
         rule = self.drift.rule
         followed = self.drift.followed
         departures = np.empty_like(anomalies)
@@ -83,7 +83,7 @@ class TrainingVariable:
 
     @property
     def points(self) -> Array:
-        """(row of the record, cell): what complete modes were made from."""
+        """The anomalies (row of the record, cell) that complete modes were made from."""
         return np.where(np.concatenate(self.encoded.holes), np.nan, self.preprocessor.basis.field(self.columns))
 
     @property
@@ -92,7 +92,7 @@ class TrainingVariable:
 
 
 def describe(preprocessor: Preprocessor, nonlinear: bool) -> Variable:
-    """What the experts are told of it."""
+    """Sum up what the experts are told of a variable."""
     return Variable(
         preprocessor,
         varying_cells=int(preprocessor.climate.varying.sum()),
@@ -112,6 +112,7 @@ def _choose_drift(
     openings: Array,
     required: bool,
 ) -> TrainingDrift | None:
+    """Choose the drift's rule on the sample, or give None for no drift."""
     choice = choose_rule(
         time, held.anomalies, rules, preprocessor.climate.cycles, describe(preprocessor, False), required
     )
@@ -129,6 +130,7 @@ def _choose_drift(
 
 
 def _with_checkpoints(drift: Drift, checkpoints: list[History], members: int) -> None:
+    """Add to the drift its states at a few times of training, from which later observations may start."""
     passed = History.join(checkpoints)
     states = np.reshape(np.asarray(passed.drift), (members, -1, *drift.states.shape[1:])).mean(axis=0)
     drift.steps = np.append(drift.steps, passed.steps[: len(states)] + 1)
@@ -136,6 +138,7 @@ def _with_checkpoints(drift: Drift, checkpoints: list[History], members: int) ->
 
 
 def _with_variance(variable: TrainingVariable) -> Preprocessor:
+    """Add the variable's variance, and each mode's share of it, to its preprocessor."""
     preprocessor = variable.preprocessor
     basis = variable.preprocessor.basis
     weights = basis.live.repeat(math.prod(basis.shape)) * preprocessor.grid.cell_weights
@@ -147,7 +150,7 @@ def _with_variance(variable: TrainingVariable) -> Preprocessor:
 def learn_variable(
     source: Source, preprocessor: Preprocessor, time: TrainingTime, asked: bool | str, has_experts: bool
 ) -> TrainingVariable:
-    """``asked`` is the user's ``drift=``."""
+    """Choose a variable's drift, and make the last pass over its record. ``asked`` is the user's ``drift=``."""
     # A pooled cell's running mean would be of the storms that crossed it; structural models have their own level.
     has_own_level = is_short_and_seasonal(len(time), time.steps_per_year) and not preprocessor.noise
     is_sought = asked is True or (bool(asked) and has_experts and not (preprocessor.climate.is_pooled or has_own_level))
@@ -170,7 +173,7 @@ def learn_variable(
 
 
 def leftover_of(variable: TrainingVariable) -> tuple[Leftover, Array]:
-    """What the modes will leave out of new data, and by how much their own variance then shrinks in each cell."""
+    """Learn what the modes will leave out of new data, and the factor (cell,) by which their variance shrinks."""
     preprocessor = variable.preprocessor
     encoded = variable.encoded
     basis = variable.preprocessor.basis

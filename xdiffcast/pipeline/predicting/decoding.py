@@ -45,7 +45,7 @@ class Decoder:
 
     @property
     def grid(self) -> Grid:
-        """Of the result."""
+        """The grid of the result."""
         return self.request.quantities[self.variable.preprocessor.name].grid
 
     def _make(
@@ -57,6 +57,7 @@ class Decoder:
         steps: Array,
         span: slice,
     ) -> None:
+        """Fill ``into`` with the product's parts, for a few inits and a span of the leads."""
         preprocessor = self.variable.preprocessor
         request = self.request
         grid = self.grid
@@ -85,7 +86,7 @@ class Decoder:
         inits: slice,
         span: slice,
     ) -> None:
-        """Fill in the product's parts. They and the history are of just those inits."""
+        """Fill in the product's parts, a tile at a time. They and the history are of just the ``inits``."""
         modes = modes.map(lambda part: part[inits])
         steps = steps[inits]
         depth = prediction_type(self.variable, self.request).depth(self.request, self.variable.preprocessor.name)
@@ -100,11 +101,11 @@ class Decoder:
                 self._make(tile, *inputs, slice(leads[part].start, leads[part].stop))
 
     def empty(self, inits: int, leads: int) -> dict[str, Array]:
-        """The product's parts (init, lead, ..., *grid)."""
+        """Allocate the product's parts (init, lead, ..., *grid)."""
         return {key: np.empty((inits, leads, *self.shape(key)), p.dtype or self.dtype) for key, p in self.parts.items()}
 
     def shape(self, suffix: str) -> list[int]:
-        """Of a part, after its init and lead."""
+        """Give a part's shape, after its init and lead."""
         return [*self.parts[suffix].dims.values(), *self.grid.sizes]
 
     @property
@@ -113,12 +114,12 @@ class Decoder:
         return max(self.variable.preprocessor.grid.cells, *(math.prod(self.shape(suffix)) for suffix in self.parts))
 
     def inits_remembered(self, budget: int) -> int:
-        """How many inits' histories to hold at once: one for each field of the budget, or fewer if they are deep."""
+        """Count the inits whose histories are held at once: one for each field of the budget, or fewer."""
         depth = max(self.variable.tracker.depth if self.variable.tracker else 0, _USUAL_DEPTH)
         return max(1, budget * _USUAL_DEPTH // depth // self.variable.preprocessor.grid.cells)
 
     def tiles(self, inits: int, budget: int) -> tuple[list[slice], list[slice]]:
-        """Blocks of inits and of leads whose fields hold about ``budget`` values."""
+        """Cut the inits and the leads into blocks whose fields hold about ``budget`` values."""
         fields = max(1, budget // self.values_per_field)
         leads = len(self.request.target.leads)
         # Where few fields fit, single leads keep selecting one lead cheap.
@@ -145,6 +146,7 @@ def _require_free_names(model: ModelState, request: Request, decoders: list[Deco
 
 
 def decoders_of(model: ModelState, request: Request) -> list[Decoder]:
+    """Make a decoder for each variable that the product has parts for."""
     decoders = []
     for number, (variable, columns) in enumerate(zip(model.variables, column_slices(model.preprocessors))):
         name = variable.preprocessor.name

@@ -25,7 +25,7 @@ _CLIP_FACTOR = 2.0
 
 
 def _note_variance(conditions: Conditions, place: Any, weight: Array, variance: Array, like: Array) -> None:
-    """An expert's own variance counts by its weight, as its mean does."""
+    """Add an expert's own variance to the conditions. It counts by the expert's weight, as its mean does."""
     if conditions.expert_variance is None:
         conditions.expert_variance = np.zeros_like(like), np.zeros_like(like)
     share, of_experts = conditions.expert_variance
@@ -70,7 +70,7 @@ def _stack(
             conditions.activity[place] = forecast.activity
 
 
-def _bound(variable: VariableModel, history: History, mean: Array) -> None:
+def _clip(variable: VariableModel, history: History, mean: Array) -> None:
     """Keep the anomalies, in place, within sight of what training and the init have shown."""
     seen = np.nan_to_num(history.observed)[:, None]
     transform = variable.preprocessor.quantile_transform
@@ -84,7 +84,7 @@ def _bound(variable: VariableModel, history: History, mean: Array) -> None:
 
 
 def _forced_terms(forced: ForcedTerms, outside: OutsideAtInits | None, inits: Array, leads: Array) -> Array:
-    """What the terms (init, lead, term) gain under this member of the forcing, or this issue of its forecasts."""
+    """Give the change (init, lead, term) of a forced level's terms, under this member or issue of the forcing."""
     if outside is None or not any(outside.issued[source] for source in forced.inputs[:, 0]):
         return np.zeros((len(inits), len(leads), forced.count))
     known = outside.known_at(inits, int(leads[-1]))
@@ -103,7 +103,7 @@ def expect(
     leads: Array,
     dtype: str,
 ) -> tuple[Array, Spread]:
-    """The anomalies (init, lead, cell) that the experts and the drift together expect, and their spread."""
+    """Forecast the anomalies (init, lead, cell) from the modes, the experts and the drift; and their spread."""
     preprocessor = variable.preprocessor
     tracker = variable.tracker
     verified = variable.calibration.verified
@@ -123,7 +123,7 @@ def expect(
         if variable.stack:
             _stack(variable, history, known, mean, conditions)
         mean += tracker.moving_mean(history, leads)
-        _bound(variable, history, mean)
+        _clip(variable, history, mean)
         if verified is not None and leads[0] == 0:
             weight = verified.observation_weight
             analysis = weight * history.observed + (1 - weight) * mean[:, 0]

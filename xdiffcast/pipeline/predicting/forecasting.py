@@ -38,7 +38,7 @@ Outputs = list[dict[str, Any]]
 
 
 def init_blocks(observed: EncodedObservations, size: int) -> Iterator[slice]:
-    """Runs of at most ``size`` inits, cut further where they lie so far apart that the track would be long."""
+    """Cut the inits into runs of at most ``size``, and further where they lie so far apart as to need a long track."""
     steps = observed.steps
     first = 0
     longest = max(size, _MODE_VALUES // max(observed.model.columns, 1) // (16 if observed.lazy else 1))
@@ -53,7 +53,7 @@ def _values_per_init(model: ModelState, request: Request) -> int:
 
 
 def _in_order(outputs: list[Outputs], rows: list[Array]) -> Outputs:
-    """From those of several groups of inits."""
+    """Join the outputs of several groups of inits, which are at these ``rows``."""
     if len(outputs) == 1:
         return outputs[0]
     order = np.argsort(np.concatenate(rows))
@@ -139,7 +139,7 @@ class _InMemory:
 
 
 def _lightened(decoder: Decoder) -> Decoder:
-    """Without the tracker, which is on the cluster already, or the leftover's patterns, unless paths are drawn."""
+    """Drop the tracker, which is on the cluster already; and the leftover's patterns, unless paths are drawn."""
     calibration = decoder.variable.calibration
     if not decoder.request.draws:
         calibration = replace(calibration, leftover=replace(calibration.leftover, patterns=None))
@@ -156,7 +156,11 @@ def _decode(
     inits: slice,
     span: slice,
 ) -> dict[str, Array]:
-    """The memory is as large as the result. As tasks of their own, all memories would be made first, and spilled."""
+    """Make one tile of a lazy result.
+
+    Its history is as large as the tile, and is made here. As tasks of their own, all histories would be made first, and
+    spilled.
+    """
     decoder = replace(decoder, variable=replace(decoder.variable, tracker=tracker))
     known = None if tracker is None else recall(tracker, past, steps[inits])
     arrays = decoder.empty(inits.stop - inits.start, span.stop - span.start)
@@ -197,7 +201,7 @@ class _AsTasks:
 
 
 def _block_size(observed: EncodedObservations, request: Request, decoders: list[Decoder]) -> int:
-    """How many inits' modes are forecast together."""
+    """Count the inits whose modes are forecast together."""
     per_init = _values_per_init(observed.model, request)
     if not observed.lazy:
         return int(np.clip(_MODE_VALUES // per_init, 1, _MOST_INITS))
@@ -209,7 +213,7 @@ def _block_size(observed: EncodedObservations, request: Request, decoders: list[
 def _forecast_modes(
     observed: EncodedObservations, groups: list[Any], request: Request, inits: slice, progress: bool | None
 ) -> Any:
-    """The ModeForecast from some inits, or for lazy observations its task. ``groups`` are the model's, shared."""
+    """Forecast the modes from some inits, or make the task that does. ``groups`` are the model's, shared."""
     model = observed.model
     steps = observed.steps[inits]
     columns = [group.columns for group in model.groups]
@@ -232,7 +236,7 @@ def _forecast_modes(
 def _forecast(
     observed: EncodedObservations, request: Request, decoders: list[Decoder], progress: bool | None
 ) -> Outputs:
-    """The one loop of every forecast: for each block of inits, forecast the modes and then put them on the grid."""
+    """Run the one loop of every forecast: for each block of inits, forecast the modes and put them on the grid."""
     results = [(_AsTasks if observed.lazy else _InMemory)(observed, decoder) for decoder in decoders]
     groups = [parallel.share(group) for group in observed.model.groups]
     for inits in init_blocks(observed, _block_size(observed, request, decoders)):

@@ -44,7 +44,7 @@ class Piece:
     points: Array | None = None
 
     def of(self, columns: slice) -> "Piece":
-        """Some columns of a piece that has them all."""
+        """Select some columns of a piece that has them all."""
         points = None if self.points is None else self.points[:, columns]
         return Piece(self.steps, columns, self.values[:, columns], points=points)
 
@@ -54,7 +54,7 @@ class Piece:
 
 
 def assemble(first: int, stop: int, columns: int, axis: TimeAxis, *pieces: Piece) -> Track:
-    """The track of steps ``first`` to ``stop``, missing wherever no piece covers it."""
+    """Make the track of steps ``first`` to ``stop``, which is missing wherever no piece covers it."""
     values = np.full((stop - first, columns), np.nan)
     points = values.copy() if any(piece.points is not None for piece in pieces) else None
     for piece in pieces:
@@ -67,7 +67,7 @@ def assemble(first: int, stop: int, columns: int, axis: TimeAxis, *pieces: Piece
 
 @dataclass
 class EncodedBlock:
-    """For lazy observations, all but the steps are tasks."""
+    """One variable's block of observations. If they are lazy, all but the steps are tasks."""
 
     steps: Array
     piece: Any
@@ -78,6 +78,8 @@ class EncodedBlock:
 
 @dataclass
 class EncodedVariable:
+    """One variable's blocks, its tracker, and the history after them."""
+
     parts: list[EncodedBlock]
     tracker: Any = None
     after: Any = None
@@ -113,7 +115,7 @@ def _reported(piece: Piece, name: str, _checked: None) -> Piece:
 def _anomalies(
     source: Source, preprocessor: Any, lazy: bool, recalled: Array | None
 ) -> Iterator[tuple[Array, Any, Any]]:
-    """The steps, anomalies and data_warnings of each block. Those that lazy tasks replay to ``recalled`` steps are short."""
+    """Yield each block's steps, anomalies and warnings. Those that tasks replay to ``recalled`` steps are short."""
     call = parallel.caller(lazy)[0]
     shortest = max(_REPLAYED_VALUES // source.grid.cells, _REPLAYED_STEPS)
     for rows, block in source.blocks(lazy):
@@ -157,7 +159,7 @@ def encode_variable(
     inits: Array | None = None,
     overlap: Any = None,
 ) -> EncodedVariable:
-    """All that the ascending steps ``inits`` depend on; by default all of the record.
+    """Track and project all that the ascending steps ``inits`` depend on; by default all of the record.
 
     ``before`` is its history. If it runs through the end of training, ``overlap`` is that Overlap, or its task.
     """
@@ -203,7 +205,7 @@ def encode_variable(
 
 
 def recall(tracker: Tracker, blocks: list[list[Any]], wanted: Array) -> History:
-    """The memory at some steps, from what ``EncodedObservations.blocks_at`` gives."""
+    """Rebuild the history at the ``wanted`` steps, from what ``EncodedObservations.blocks_at`` gives."""
     found = []
     for before, anomalies, steps in blocks:
         rows = slice(np.searchsorted(steps, wanted[-1], side="right"))
@@ -232,7 +234,7 @@ class EncodedObservations:
     """By group, at the init of a running forecast."""
 
     def track(self, inits: slice) -> Any:
-        """All of the modes that some inits may depend on: a Track, or for lazy observations a task that makes one."""
+        """Make the Track of all that some inits' modes may depend on, or the task that makes it."""
         steps = self.steps[inits]
         parts = [*(part for v in self.variables for part in v.parts), *self.tail]
         first = int(steps[0]) - self.model.memory
@@ -241,7 +243,7 @@ class EncodedObservations:
         return parallel.caller(self.lazy)[0](assemble, first, stop, self.model.columns, self.model.axis, *needed)
 
     def blocks_at(self, number: int, steps: Array) -> list[list[Any]]:
-        """For each block that holds some of these inits: the memory before it, its anomalies and its steps."""
+        """List each block that holds some of these inits, as its history before, anomalies and steps."""
         parts = self.variables[number].parts
         return [
             [part.before, part.anomalies, part.steps]
@@ -250,7 +252,7 @@ class EncodedObservations:
         ]
 
     def history_at(self, number: int, steps: Array) -> Any:
-        """One variable's History at some of the inits, or a task that makes it; None if it has no tracker."""
+        """Make one variable's History at some inits, or its task; None if it has no tracker."""
         if self.histories is not None:
             return self.histories[number]
         tracker = self.variables[number].tracker
@@ -273,7 +275,7 @@ def _history(model: ModelState) -> list[EncodedBlock]:
 
 
 def _training_anomalies(model: ModelState, variable: VariableModel, columns: slice) -> tuple[Array, Array]:
-    """The last steps of training, as far as the model holds them, and the anomalies there."""
+    """Give the last steps of training, as far as the model holds them, and the anomalies there."""
     preprocessor = variable.preprocessor
     end = variable.tracker and variable.tracker.end
     tail = model.tail
@@ -288,7 +290,7 @@ def _training_anomalies(model: ModelState, variable: VariableModel, columns: sli
 
 
 def _as_anomalies(preprocessor: Preprocessor, block: Block) -> Array:
-    """Of values that have not been put in the space that is regressed."""
+    """Give the anomalies of values that have not been through any quantile transform."""
     return preprocessor.anomalies(
         block
         if preprocessor.quantile_transform is None
@@ -297,7 +299,7 @@ def _as_anomalies(preprocessor: Preprocessor, block: Block) -> Array:
 
 
 def _is_revision(preprocessor: Preprocessor, known: Array, revisions: Array) -> bool:
-    """Whether the columns (step, column) changed by too little for the observations to be of another run."""
+    """Tell whether the columns (step, column) changed too little for the observations to be of another run."""
     changes = np.diff(preprocessor.project(known), axis=0) ** 2 @ preprocessor.column_importance
     changes = changes[np.isfinite(changes)]
     usual = changes.mean() if changes.size else 1.0
@@ -305,7 +307,7 @@ def _is_revision(preprocessor: Preprocessor, known: Array, revisions: Array) -> 
 
 
 def _overlap(variable: VariableModel, tail: Piece, trained: tuple[Array, Array], given: Block, first: int) -> Overlap:
-    """From the variable's columns of the tail, the ends of training and of the observations, and their first step."""
+    """Work out what still holds of the ``tail`` and the history, from the ends of training and of the observations."""
     preprocessor = variable.preprocessor
     end = None if variable.tracker is None else variable.tracker.end
     steps, in_training, in_given = np.intersect1d(trained[0], given.steps, return_indices=True)
@@ -335,7 +337,7 @@ def _overlap(variable: VariableModel, tail: Piece, trained: tuple[Array, Array],
 
 
 def _overlaps(model: ModelState, record: Record) -> list[Any]:
-    """For each variable of observations that run through the end of training, its Overlap or a task that makes it."""
+    """Make each variable's Overlap, or its task, for observations that run through the end of training."""
     (history,) = _history(model)
     call, share = parallel.caller(record.lazy)
     found = []
@@ -350,7 +352,7 @@ def _overlaps(model: ModelState, record: Record) -> list[Any]:
 
 
 def encode_record(model: ModelState, record: Record, chosen: Array, given: Given) -> EncodedObservations:
-    """``chosen`` are the positions of the inits."""
+    """Encode observations for the inits at the positions ``chosen``."""
     outside = OutsideValues.remembered(model).given(given, record.lazy)
     model = outside.model
     history = _history(model)

@@ -68,10 +68,10 @@ _COHERENCE_FACTORS = np.geomspace(1 / 3, 3, 17)
 
 @dataclass
 class Prediction:
-    """For some inits, and a span of the request's leads. Results are in the variable's units, by (init, lead, cell).
+    """The predictive distribution of a field, for some inits and a span of the request's leads.
 
-    They are of the mean over each window, by the lengths of its steps if a total is wanted. This kind is for a field:
-    it is normal, or as skewed as the held-out errors were.
+    It is normal, or as skewed as the held-out errors were. Results are (init, lead, cell), in the variable's units.
+    They are of the mean over each window, weighted by the lengths of its steps if a total is wanted.
     """
 
     variable: VariableModel
@@ -104,7 +104,7 @@ class Prediction:
 
     @staticmethod
     def depth(request: Request, name: str) -> int:
-        """How many values it holds for each that it stands for."""
+        """Count the values that it holds for each that it stands for."""
         return max(request.draws * bool(request.product.draws or request.is_sampled(name)), 1)
 
     @derived
@@ -135,6 +135,7 @@ class Prediction:
         return coherence if lasting is None else coherence + self._averaged(lasting) * (1 - coherence)
 
     def _coherence_of_weather(self) -> Array:
+        """Find the coherence without any forced level's error, from the paths and the leftover."""
         spread = self._expected[1]
         paths = np.asarray(self._modes.paths)
         observed = self.calibration.verified is not None
@@ -162,7 +163,7 @@ class Prediction:
 
     @property
     def step_means(self) -> Array:
-        """(init, step, cell)"""
+        """The means (init, step, cell) at every step of the windows."""
         return self._expected[0]
 
     @derived
@@ -186,7 +187,7 @@ class Prediction:
         return verified.skew.at(self._steps).take(verified.owners, axis=1)[None]
 
     def _standard_quantiles(self, lognormal_shape: Array | None, departures: Array) -> Array:
-        """(1, lead, cell or 1, knot), from the tails' departures (1, lead, knot)."""
+        """Make standardised quantiles (1, lead, cell or 1, knot), from tails (1, lead, knot)."""
         tails = self._tails
         assert tails is not None
         smooth = tails.knots if lognormal_shape is None else skewed(tails.knots, lognormal_shape[..., None])
@@ -213,7 +214,7 @@ class Prediction:
 
     @derived
     def batches(self) -> list[slice]:
-        """Of the members. Each is made from its own paths."""
+        """The batches of members, each of which is made from its own paths."""
         request = self.request
         cells = self.preprocessor.grid.cells
         size = self.request.draws
@@ -228,7 +229,10 @@ class Prediction:
         return self.request.generators(self.inits, *stream, *[batch] * bool(batch))
 
     def _leftover(self, batch: int, members: int) -> Array:
-        """(init or 1, step, member, cell). Paths that are not issued are alike at every init, and are kept if small."""
+        """Draw the leftover's paths (init or 1, step, member, cell).
+
+        Paths that are not issued are alike at every init, and are kept if they are small.
+        """
         request = self.request
         key = (self.number, batch, self.span.start, self.span.stop)
         found = request.kept.get(key)
@@ -244,7 +248,7 @@ class Prediction:
         return found
 
     def _departures(self, batch: int) -> Array:
-        """(init, step, member, cell): the forecasters' paths and the leftover's, less their mean."""
+        """Sum the forecasters' paths and the leftover's, less their mean, as (init, step, member, cell)."""
         spread = self._expected[1]
         paths = np.asarray(self._modes.paths)[:, :, self.batches[batch]]
         leftover = self._leftover(batch, paths.shape[2]) if spread.floor.any() else None
@@ -257,7 +261,7 @@ class Prediction:
         return self.calibration.departures(spread, modes, leftover)
 
     def _templates(self, batch: int) -> Array | None:
-        """Evenly spaced normal scores, in the rank order of an expert's fields."""
+        """Make evenly spaced normal scores in the rank order of an expert's fields, if it has any."""
         tracker = self.variable.tracker
         members = self.batches[batch]
         if self.calibration.pooled is None or tracker is None or self.history is None:
@@ -277,7 +281,7 @@ class Prediction:
         return replace(self, span=slice(0, self.span.stop))
 
     def _with_lasting_error(self, scores: Callable[["Prediction"], Array]) -> Array:
-        """Standard scores (init, step, member, cell), of which a forced level's share is one draw for all steps.
+        """Give scores (init, step, member, cell) one draw, for all steps, of a forced level's error.
 
         That draw is another member's first step, and so has the field's correlation in space.
         """
@@ -292,7 +296,7 @@ class Prediction:
         return self._with_lasting_error(lambda part: part._weather_scores(batch))
 
     def _weather_scores(self, batch: int) -> Array:
-        """The departures as standard normal scores, so that each cell's members follow its distribution exactly."""
+        """Turn the departures into normal scores, so that members follow each cell's distribution."""
         rngs = self._generators(batch, 2)
         templates = self._templates(batch)
         if templates is not None:
@@ -341,13 +345,13 @@ class Prediction:
 
     @derived
     def members(self) -> Array:
-        """(init, lead, member, cell)"""
+        """The members (init, lead, member, cell)."""
         found = [self._averaged(self.paths(batch), self._shares) for batch in range(len(self.batches))]
         return found[0] if len(found) == 1 else np.concatenate(found, axis=2)
 
 
 class SampledPrediction(Prediction):
-    """For a series or a few: each forecast has the skewness, or the several peaks, that its own paths have."""
+    """The distribution of a series or a few, with the skewness or the peaks that its own paths have."""
 
     @staticmethod
     def depth(request: Request, name: str) -> int:
@@ -355,7 +359,7 @@ class SampledPrediction(Prediction):
 
     @property
     def _serial(self) -> None:
-        """Its paths are past errors, and have their correlation."""
+        """Nothing, since its paths are past errors and have their correlation already."""
 
     def paths(self, batch: int) -> Array:
         return self._paths_as_drawn(batch)
@@ -366,7 +370,7 @@ class SampledPrediction(Prediction):
 
 
 class BoundedPrediction(Prediction):
-    """For a variable with limits: a normal score, passed through its climatological quantiles."""
+    """The distribution of a variable with limits: a normal score, passed through its climatology's quantiles."""
 
     @staticmethod
     def depth(request: Request, name: str) -> int:
@@ -382,6 +386,7 @@ class BoundedPrediction(Prediction):
 
     @derived
     def _latent(self) -> tuple[Array, Array, Array]:
+        """The rows of the quantile tables, and the score's centre and spread, each (init, step, cell)."""
         steps = self.inits[:, None] + self._steps
         level = getattr(self.calibration.verified, "level", None)
         rows, centre, spread = self._transform.latent(self._expected[0], self._step_deviation, steps)
@@ -389,7 +394,7 @@ class BoundedPrediction(Prediction):
 
     @derived
     def _score_quantiles(self) -> Array:
-        """(step, knot): of the score, about its centre and in units of its spread."""
+        """The score's quantiles (step, knot), about its centre and in units of its spread."""
         tails = self._tails
         assert tails is not None
         return tails.quantiles(tails.knots, tails.at(self._steps))
@@ -399,7 +404,7 @@ class BoundedPrediction(Prediction):
 
     @derived
     def _moments(self) -> Array:
-        """(2, init, step, cell)"""
+        """The mean and the deviation (2, init, step, cell)."""
         transform = self._transform
         found = []
         for step in blocks(len(self._steps), 1 if self._tails else len(self._steps)):
@@ -412,7 +417,7 @@ class BoundedPrediction(Prediction):
         return np.concatenate(found, axis=2)
 
     def _window_means(self, lead: int) -> Array:
-        """(init, cell, draw). Each cell's scores correlate in time so as to have its window's coherence."""
+        """Draw one window's means (init, cell, draw), from scores that have its coherence in time."""
         transform = self._transform
         steps = self._windows[lead]
         coherence = self._coherence[:, lead]
@@ -440,7 +445,7 @@ class BoundedPrediction(Prediction):
 
     @derived
     def _window_sample(self) -> Array:
-        """Sorted along the last axis."""
+        """The windows' means (init, lead, cell, draw), sorted along the last axis."""
         return np.sort(np.stack([self._window_means(lead) for lead in range(len(self._windows))], axis=1), axis=-1)
 
     @property
@@ -475,6 +480,7 @@ class BoundedPrediction(Prediction):
 
 
 def prediction_type(variable: VariableModel, request: Request) -> type[Prediction]:
+    """Choose the kind of distribution that a variable gets."""
     if variable.preprocessor.quantile_transform is not None:
         return BoundedPrediction
     if variable.preprocessor.grid.cells > _FEW_CELLS or request.is_gaussian:
@@ -485,7 +491,7 @@ def prediction_type(variable: VariableModel, request: Request) -> type[Predictio
 
 
 def with_draws(request: Request, model: ModelState) -> Request:
-    """The request, with as many paths as its predictions need."""
+    """Give the request as many paths as its predictions need."""
     request = replace(
         request,
         is_gaussian=all(group.forecaster.is_normal for group in model.groups),

@@ -24,7 +24,7 @@ def _regressors(member: dict[str, Any], weights: Array, blend: Blend) -> list[Re
     check(design, Design, {}, "a regression's design")
     if design.span > len(blend.series) or design.feature_count(blend.width) > max(1200, 2 * len(blend.series)):
         raise ValueError("a regression is too large for its record")
-    leads = np.arange(1, blend.reach + 1)
+    leads = np.arange(1, blend.max_lead + 1)
     weights = interpolate_leads(blend.leads, weights, leads)
     last_lead = min(member["reach"], np.flatnonzero(weights.any(axis=1))[-1] + 1)
     candidate = Candidate(design, member["damping"], member["iterated"], member["reach"])
@@ -47,7 +47,7 @@ def refit_blend(old: dict[str, Any]) -> BlendForecaster:
     one_step = less_noise(old["validated"][0], noise) + 1e-30
     unknown = less_noise(np.ones(len(noise)), noise)
     # The stored analogues refer to these rows, so they are drawn as format 1 drew them.
-    count = int(np.clip(2_000_000 // ((blend.reach + 1) * len(noise)), 400, 6000))
+    count = int(np.clip(2_000_000 // ((blend.max_lead + 1) * len(noise)), 400, 6000))
     rows = np.sort(generator(0).permutation(training.rows(blend.span))[:count])
     model = BlendForecaster(
         blend,
@@ -75,7 +75,7 @@ def refit_blend(old: dict[str, Any]) -> BlendForecaster:
     if analogues is not None:
         situations = Situations.of(descriptors, analogues.fields.pop("projection"))
         model.analogues = Analogues(situations, **analogues.fields)
-    every_lead = np.arange(1, blend.reach + 1)
+    every_lead = np.arange(1, blend.max_lead + 1)
     model.errors = expected_errors(model, every_lead, old["validated"], noise, Folds.cut(training.complete))
     # The stored correlations on the grid take the two parts of a complex mode to have one variance.
     climatology = model.errors.variances[-1].reshape(-1, blend.width)

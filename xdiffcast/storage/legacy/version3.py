@@ -49,6 +49,7 @@ _RENAMED_FIELDS = {
     "variable_model": {"codec": "preprocessor"},
     "outside_input": {"codec": "preprocessor"},
     "codec": {"bounds": "quantile_transform"},
+    "iterated_blend": {"reach": "max_lead"},
     "expected_errors": {"cold": "short_history_variance"},
 }
 
