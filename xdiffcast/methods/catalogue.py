@@ -48,8 +48,10 @@ def _nothing(*_: Any) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Method:
+    """What the driver needs to know of one value of ``method=``."""
+
     fit: Callable[..., Fit]
-    """Of a Problem, and of the settings as keywords."""
+    """Takes a Problem, and the settings as keywords."""
     partition: Partition
     """Which modes are fitted together, unless ``coupling`` says."""
     settings: tuple[str, ...] = ()
@@ -64,6 +66,7 @@ class Method:
 
 
 def unvalidated(fit: Callable[..., Forecaster]) -> Callable[..., Fit]:
+    """Adapt the fit of a baseline, which makes no held-out forecasts."""
     return partial(_as_fit, fit)
 
 
@@ -72,7 +75,7 @@ def _as_fit(fit: Callable[..., Forecaster], problem: Problem, **settings: Any) -
 
 
 def _fit_auto(problem: Problem, **settings: Any) -> Fit:
-    """A window or a basis size that is given asks for the blend's own candidates."""
+    """Fit the blend, and join iterated kernels to it where they pay, unless a window or basis size is given."""
     if "lags" in settings or "n_basis" in settings:
         return fit_blend(problem, **settings)
     inputs = promising_inputs(problem)

@@ -22,7 +22,7 @@ def together(training: TrainingSet) -> list[list[Mode]]:
 
 
 def by_wavenumber(training: TrainingSet) -> list[list[Mode]]:
-    """Modes that linear, translation-invariant dynamics could couple; all EOFs and plain series share one."""
+    """Group the modes that linear, translation-invariant dynamics could couple. All EOFs share one group."""
     families: dict[Any, list[Mode]] = {}
     for mode in training.modes:
         families.setdefault((mode.wavenumber, len(mode.columns)), []).append(mode)
@@ -35,5 +35,7 @@ def by_wavenumber(training: TrainingSet) -> list[list[Mode]]:
         if present.all(axis=1).sum() < 0.7 * present.sum(axis=0).max():
             core = []
             strongest = set()
-        groups += [core] * bool(core) + [[mode] for mode in family if mode.number not in strongest]
+        if core:
+            groups.append(core)
+        groups += [[mode] for mode in family if mode.number not in strongest]
     return groups

@@ -44,9 +44,10 @@ def _fit_groups(
 
 
 def _beside_local(recipe: Recipe, training: TrainingSet, rule: Partition, progress: bool | None) -> list[FittedGroup]:
-    """The separate modes, which take over where the local model's skill ends.
+    """Fit the separate modes, which take over where the local model's skill ends.
 
-    On a grid that finds whatever nonlinearity their kernels would, and the many faint modes just keep their climate.
+    On a grid the local model finds whatever nonlinearity their kernels would, and the faint modes just keep their
+    climate.
     """
     partition = sorted(rule(training), key=lambda modes: -sum(mode.share for mode in modes))
     if not training.preprocessors[0].basis.shape:
@@ -63,7 +64,7 @@ def _beside_local(recipe: Recipe, training: TrainingSet, rule: Partition, progre
 
 
 def _fit_modes(recipe: Recipe, training: TrainingSet, progress: bool | None) -> tuple[str, list[FittedGroup]] | None:
-    """None if every mode was kept just for a local model, which then did not pay."""
+    """Fit the modes' forecasters. The result is None if all modes were kept for a local model that did not pay."""
     method = METHODS[recipe.method]
     asked = recipe.coupling == "local"
     if asked and (reason := obstacle(training, asked)):
@@ -71,7 +72,8 @@ def _fit_modes(recipe: Recipe, training: TrainingSet, progress: bool | None) -> 
     rule = {"none": separately, "joint": together}.get(recipe.coupling, method.partition)
     # A whole periodic field has had its chance in the attempt before.
     is_due = recipe.encoding.complete or recipe.encoding.modes is not None or not training.preprocessors[0].basis.shape
-    if _tries_local(recipe) and (asked or is_due) and (fields := local_fields(training, asked)) is not None:
+    fields = local_fields(training, asked) if _tries_local(recipe) and (asked or is_due) else None
+    if fields is not None:
         groups = _beside_local(recipe, training, rule, progress)
         local = try_local(training, fields, groups, asked, progress)
         if local:
@@ -89,6 +91,7 @@ def _tries_local(recipe: Recipe) -> bool:
 
 
 def _attempts(recipe: Recipe, record: Record) -> list[Recipe]:
+    """List the recipes to try in turn: first with every mode kept, if the local model shows promise."""
     if not _tries_local(recipe):
         return [recipe]
     recipe = with_rings(recipe, record)
@@ -106,6 +109,6 @@ def plan_of(recipe: Recipe) -> Plan:
 
 
 def plan_again(model: ModelState) -> Plan:
-    """To fit a model again. One that was transferred keeps its modes and their dynamics."""
+    """Make the plan that fits a model again. One that was transferred keeps its modes and their dynamics."""
     plan = plan_of(model.recipe)
     return transfer_plan(model, plan) if model.preprocessors[0].is_borrowed else plan

@@ -1,4 +1,12 @@
-"""One variable's modes: Fourier waves along its periodic dims, times patterns across the rest."""
+"""A variable's modes: Fourier waves along its periodic dims, times patterns across the other dims.
+
+Cells are laid out as (row, periodic cell). The coefficient of the mode with wavenumber k and pattern e is
+
+    c = sum over rows r of w[r] conj(e[r]) rfft(anomaly[r])[k] / n
+
+for area weights w and n periodic cells. White noise of variance R therefore gives it the variance R sum(w^2 |e|^2) / n,
+which a complex mode shares equally between its real and imaginary parts.
+"""
 
 import math
 from dataclasses import replace
@@ -19,10 +27,9 @@ _REFILLS = 8
 
 @saved("transform")
 class Basis:
-    """Cells are laid out as (row, periodic cell). Only the rows in ``live`` vary.
+    """The map between fields and the coefficients of their modes.
 
-    A mode's coefficient is the area-weighted mean over rows of conj(pattern) times the wave's
-    amplitude; patterns have unit mean square. Without patterns, each row is a mode of its own.
+    Patterns have unit mean square. Without patterns, each row is a mode of its own. Only the rows in ``live`` vary.
     """
 
     shape: tuple[int, ...]
@@ -56,8 +63,9 @@ class Basis:
 
     @property
     def kind(self) -> str:
-        parts = ["fourier"] * bool(self.shape) + ["eof"] * (self.patterns is not None)
-        return "+".join(parts) or "none"
+        if self.shape:
+            return "fourier" if self.patterns is None else "fourier+eof"
+        return "none" if self.patterns is None else "eof"
 
     @property
     def labels(self) -> Array:
@@ -93,7 +101,7 @@ class Basis:
         return replace(self, wave=self.wave[modes], rank=self.rank[modes], patterns=patterns)
 
     def spectra(self, anomalies: Array, chosen: Array | None = None) -> Array:
-        """(step, cell) to (step, live row, wave), for all waves or the ``chosen``."""
+        """Transform anomalies (step, cell) to spectra (step, live row, wave), of all waves or the ``chosen``."""
         rows = anomalies.reshape(len(anomalies), len(self.live), -1)
         return fourier.forward(rows if self.live.all() else rows.compress(self.live, axis=1), self.shape, chosen)
 
@@ -118,7 +126,7 @@ class Basis:
         return np.square(np.asarray(self._maps))
 
     def project(self, anomalies: Array) -> Array:
-        """(step, cell) to (step, mode)."""
+        """Project anomalies (step, cell) on the modes, giving coefficients (step, mode)."""
         if not len(self):
             return np.zeros((len(anomalies), 0))
         if self._maps is not None:
@@ -134,7 +142,7 @@ class Basis:
         return coefficients
 
     def project_with_holes(self, anomalies: Array) -> Array:
-        """As ``project``, with each missing cell set to what the other cells imply for it."""
+        """Project as ``project`` does, with each missing cell set to what the others imply for it."""
         holes = np.isnan(anomalies)
         if self.kind == "none" or not holes.any():
             return self.project(anomalies)
@@ -148,13 +156,15 @@ class Basis:
         return coefficients
 
     def _on_all_rows(self, field: Array) -> Array:
+        """Lay values (step, live row, periodic cell) out as (step, cell), with zeros in the other rows."""
         if not self.live.all():
-            field, live = np.zeros((len(field), len(self.live), field.shape[2]), field.dtype), field
+            live = field
+            field = np.zeros((len(live), len(self.live), live.shape[2]), live.dtype)
             field[:, self.live] = live
         return field.reshape(len(field), len(self.live) * field.shape[2])
 
     def synthesise(self, coefficients: Array) -> Array:
-        """(step, mode) to (step, cell)."""
+        """Sum the modes with coefficients (step, mode) into fields (step, cell)."""
         if not len(self):
             return np.zeros((len(coefficients), self.cells), coefficients.real.dtype)
         if self._maps is not None:
@@ -169,13 +179,14 @@ class Basis:
         return self._on_all_rows(fourier.backward(spectra, waves, self.shape))
 
     def to_columns(self, coefficients: Array) -> Array:
-        """(step, mode) to real columns: one for a real mode, two for a complex one."""
+        """Write coefficients (step, mode) as real columns: one for a real mode, and two for a complex one."""
         parts = np.stack([coefficients.real, coefficients.imag], axis=-1).reshape(len(coefficients), -1)
         columns = parts[:, self._used_parts]
         columns[np.isnan(coefficients).repeat(self.widths, axis=1)] = np.nan
         return columns
 
     def from_columns(self, columns: Array) -> Array:
+        """Join real columns (step, column) into coefficients (step, mode)."""
         if not self.shape:
             return columns
         parts = np.zeros((len(columns), 2 * len(self)), columns.dtype)
@@ -188,14 +199,14 @@ class Basis:
 
     @derived
     def _matrix(self) -> Array | None:
-        """(column, cell), if it is small."""
+        """The map to the grid as a matrix (column, cell), if that is small."""
         columns = int(self.widths.sum())
         if not self.shape or columns * self.cells > _DENSE_ENTRIES:
             return None
         return self.synthesise(self.from_columns(np.eye(columns)))
 
     def field(self, columns: Array) -> Array:
-        """(step, column) to (step, cell)."""
+        """Turn columns (step, column) into fields (step, cell)."""
         if self._matrix is not None:
             return columns @ self._matrix.astype(columns.dtype)
         return self.synthesise(self.from_columns(columns))

@@ -37,6 +37,8 @@ def _series(block: Block, cells: Array) -> tuple[list[Array], list[Array]]:
 
 @dataclass
 class ClimateFit:
+    """The passes that find a variable's faults, limits, cycles, trends and forced level, in that order."""
+
     source: Source
     axis: TimeAxis
     options: ModeOptions
@@ -45,15 +47,15 @@ class ClimateFit:
 
     @property
     def _least_share(self) -> float:
-        return 0.5 * (self.options.transform != "none")
+        return 0.0 if self.options.transform == "none" else 0.5
 
     def survey(self, seasonal: bool | str) -> Survey:
-        trend = self.options.trend or "steady" * self.options.steady_trend
+        trend = self.options.trend or ("steady" if self.options.steady_trend else False)
         by_station = self.options.automatic and self.source.grid.is_network
         return survey(self.source, self.axis, seasonal, trend, least_share=self._least_share, by_station=by_station)
 
     def first_survey(self) -> Survey:
-        """The source then leaves out any faults that it shows."""
+        """Survey the record, and again without any faults that this shows. The source then omits them."""
         found = self.survey(self.options.seasonal)
         faults = find_faults(self.source, found.ranges, may_be_stuck=self.options.automatic)
         if faults is None:
@@ -99,7 +101,7 @@ class ClimateFit:
         return None if is_same else (cycles, used)
 
     def _with_forced_level(self, found: Survey, drivers: ForcedTerms) -> Survey:
-        """The trend has one owner, so any that the climatology had is dropped."""
+        """Survey again with the forced level in place of any trend, and shrink its slopes."""
         climate = found.climate
         steps = self.source.steps
         live = np.flatnonzero(climate.varying)
@@ -122,7 +124,7 @@ class ClimateFit:
     def finish(
         self, first: Survey, limits: Any, noisy: bool, space: float | None
     ) -> tuple[Survey, NormalQuantileTransform | None]:
-        """From a first survey. The source then gives the quantity that is regressed."""
+        """Complete a first survey, and learn any limits. The source then gives the quantity to regress."""
         pooling = self.options.automatic and not noisy and should_pool(self.source, self.axis, first.climate)
         found = first
         transform = None
@@ -140,4 +142,6 @@ class ClimateFit:
             found = survey_with(self.source, *terms, self.axis, self._least_share)
         if self.drivers is not None and not pooling and found.climate.varying.any():
             found = self._with_forced_level(found, self.drivers)
-        return replace(found, climate=pooled(found.climate, self.source.grid)) if pooling else found, transform
+        if pooling:
+            found = replace(found, climate=pooled(found.climate, self.source.grid))
+        return found, transform

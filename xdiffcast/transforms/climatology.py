@@ -29,6 +29,8 @@ _MANY_TERMS = 32
 
 @saved("cycle")
 class Cycle:
+    """A named family of frequencies, such as the harmonics of the year."""
+
     name: str
     frequencies: Annotated[Array, "_"]
     """In cycles per step. If only some are kept, they are the first."""
@@ -36,7 +38,7 @@ class Cycle:
 
 @saved("cycles")
 class Cycles:
-    """Functions of the step: 1, perhaps a trend, then a cosine and a sine at each frequency of each cycle."""
+    """The climatology's terms: 1, perhaps a trend, then a cosine and a sine at each frequency of each cycle."""
 
     cycles: list[Cycle]
     trend: Annotated[Array, "_"]
@@ -52,7 +54,8 @@ class Cycles:
 
     @property
     def names(self) -> list[str]:
-        return [*dict.fromkeys(cycle.name for cycle in self.cycles)] + ["dates that recur"] * (self.dates is not None)
+        names = list(dict.fromkeys(cycle.name for cycle in self.cycles))
+        return names if self.dates is None else [*names, "dates that recur"]
 
     @property
     def terms(self) -> int:
@@ -65,6 +68,7 @@ class Cycles:
         return np.concatenate([np.zeros(0), *(cycle.frequencies for cycle in self.cycles)])
 
     def __call__(self, steps: Array) -> Array:
+        """Evaluate the terms at ``steps``, as a design matrix (step, term)."""
         angles = 2 * np.pi * (steps[:, None] * self.frequencies % 1)
         waves = np.stack([np.cos(angles), np.sin(angles)], axis=-1).reshape(len(steps), -1)
         trend = [(steps - self.trend[0]) / self.trend[1]] if self.trend.size else []
@@ -76,6 +80,8 @@ class Cycles:
 
 @saved("climate")
 class Climate:
+    """The fitted climatology of every cell."""
+
     cycles: Cycles
     coefficients: Annotated[Array, "term cell"]
     """NaN at masked cells."""
@@ -99,12 +105,15 @@ class Climate:
 
     @property
     def forced_slopes(self) -> Array:
-        """(forced term, cell), in its unit."""
+        """The coefficients (forced term, cell) of the forced level, in the climate's unit."""
         count = 0 if self.cycles.forced is None else self.cycles.forced.count
         return np.nan_to_num(self.coefficients[len(self.coefficients) - count :] / self.unit)
 
     def anomalies(self, values: Array, steps: Array, dtype: str) -> Array:
-        """(step, cell) in its unit: zero at masked cells, and NaN where a cell that varies is missing."""
+        """Subtract the climatology from values (step, cell), and divide by the unit.
+
+        The result is zero at masked cells, and NaN where a cell that varies is missing.
+        """
         require_fitting(values.shape == (len(steps), len(self.varying)))
         result = np.empty(values.shape, dtype)
         terms = self.cycles(steps)
@@ -118,7 +127,7 @@ class Climate:
         return result
 
     def at(self, steps: Array, dtype: str | np.dtype = "float64") -> Array:
-        """Axes (step, cell), or (1, cell) if nothing changes with time."""
+        """Evaluate the climatology (step, cell). It is (1, cell) if nothing changes with time."""
         if len(self.coefficients) == 1:
             return self.coefficients.astype(dtype, copy=False)
         if len(self.coefficients) > _MANY_TERMS:
@@ -128,7 +137,7 @@ class Climate:
 
 
 def seasons_seen(axis: TimeAxis, steps: Array) -> Array | None:
-    """For a record that skips the same part of every year, whether it holds each part; otherwise None."""
+    """Say which parts of the year a record holds, if it skips the same part of every year; otherwise None."""
     per_year = axis.steps_per_year
     if per_year is None or axis.season(steps) is None or np.ptp(steps) < per_year:
         return None
@@ -138,6 +147,6 @@ def seasons_seen(axis: TimeAxis, steps: Array) -> Array | None:
 
 
 def in_unseen_season(axis: TimeAxis, seen: Array | None, steps: Array) -> Array:
-    return (
-        np.zeros(steps.shape, bool) if seen is None else ~seen[season_bins(steps, axis.steps_per_year or 1, len(seen))]
-    )
+    if seen is None:
+        return np.zeros(steps.shape, bool)
+    return ~seen[season_bins(steps, axis.steps_per_year or 1, len(seen))]

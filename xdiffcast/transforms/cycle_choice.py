@@ -1,4 +1,9 @@
-"""Which harmonics of the year and of the day, and whether a trend, a record shows."""
+"""Which harmonics of the year and of the day, and whether a trend, a record shows.
+
+The record is cut into parts, such as groups of years. A term's evidence is its sum of squares in the whole record,
+over the sum of squares that the disagreement between the parts would give it by chance. That is an F ratio which
+holds whatever the autocorrelation within the parts.
+"""
 
 from itertools import chain
 
@@ -31,7 +36,7 @@ _STATIONS_TO_A_TASK = 40
 
 
 def possible_cycles(axis: TimeAxis, steps: Array, seasonal: bool | str, trend: bool | str) -> Cycles:
-    """Every term that the record could determine."""
+    """List every term that the record could determine."""
     length = int(steps[-1] - steps[0] + 1)
     needed = 1.0 if seasonal is True else NEARLY_TWO
 
@@ -55,7 +60,7 @@ def possible_cycles(axis: TimeAxis, steps: Array, seasonal: bool | str, trend: b
 
 
 def _is_steady(gram: Array, cross: Array, weights: Array, ranges: Array) -> bool:
-    """Whether the record is mostly a line: by a t test of the rises between its parts' means, less the cycles."""
+    """Test whether the record is mostly a line, by a t test of the rises between its parts' means."""
     used = gram[:, 0, 0] > 0
     if used.sum() < 3:
         return False
@@ -77,10 +82,10 @@ def select_terms(
     seasonal: bool | str,
     trend: bool | str,
 ) -> tuple[Cycles, Array]:
-    """The terms on which independent parts of the record agree, and their positions among all terms.
+    """Choose the terms on which the parts of the record agree, and give their positions among all terms.
 
-    ``gram`` and ``cross`` have the parts on their first axis, for values of order 1. Disagreement between parts
-    measures the sampling error of a term whatever the autocorrelation.
+    ``gram`` (part, term, term) and ``cross`` (part, term, cell) are the normal equations, for values of order 1.
+    ``weights`` (cell,) are areas, and ``ranges`` (cell,) are those of the values.
     """
     first = 1 + bool(cycles.trend.size)
     total = gram.sum(axis=0)
@@ -92,7 +97,8 @@ def select_terms(
         fresh = np.vstack([-regress, np.eye(len(new))])
         fresh_gram = fresh.T @ total[np.ix_(terms, terms)] @ fresh
         sizes, directions = np.linalg.eigh(fresh_gram)
-        fresh = fresh @ directions[:, sizes > 1e-9 * total[0, 0]] / np.sqrt(sizes[sizes > 1e-9 * total[0, 0]])
+        is_determined = sizes > 1e-9 * total[0, 0]
+        fresh = fresh @ directions[:, is_determined] / np.sqrt(sizes[is_determined])
         signal = fresh.T @ total_cross[terms]
         residual = cross[:, terms] - gram[:, terms] @ solve_least_norm(total, total_cross)
         parts = int((gram[:, 0, 0] > 0).sum())
@@ -128,7 +134,7 @@ def select_terms(
 def select_terms_by_station(
     cycles: Cycles, gram: Array, cross: Array, of_field: Array, ranges: Array, seasonal: bool | str, trend: bool | str
 ) -> tuple[Cycles, Array, Array]:
-    """As ``select_terms``, with whatever any one station shows; and which of the terms (term, cell) each is to have.
+    """Choose every term that any one station shows, and say which (term, cell) each is to have.
 
     A station has the harmonics ``of_field`` too. It has a trend that was not asked for only if it shows one itself.
     """

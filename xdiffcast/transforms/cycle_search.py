@@ -1,4 +1,16 @@
-"""The cycles besides the year and the day: those that are asked for, and those that a few cells' series show."""
+"""The cycles besides the year and the day: those that are asked for, and those that a few cells' series show.
+
+| name              | what it is                                                | needs                       |
+|-------------------|-----------------------------------------------------------|-----------------------------|
+| week              | its harmonics, down to three hours                        | six weeks                   |
+| dates that recur  | see ``dates``                                             | a week, and three years     |
+| hours of the day  | daily harmonics up to the 11th                            | steps of four hours or less |
+| hours by season   | how those change through the year                         | a year                      |
+| tides             | the main constituents and their shallow-water compounds   | steps of four hours or less |
+| sharp lines       | up to 24 at any other frequency                           | thirty periods              |
+
+``lines`` holds the test that each must pass. The tides have no nodal corrections.
+"""
 
 import re
 from dataclasses import replace
@@ -31,7 +43,7 @@ _FEWEST_YEARS = 3
 
 
 def checked_periods(given: Any) -> Any:
-    """What was passed as ``cycles=``: "auto", or a list of numbers of steps and of texts such as "7D"."""
+    """Check what was passed as ``cycles=``: "auto", or numbers of steps and texts such as "7D"."""
     if isinstance(given, str) and given == "auto":
         return given
     if given is None or given is False:
@@ -65,6 +77,7 @@ def _in_steps(period: Any, axis: TimeAxis, length: int) -> float:
 
 
 def _of_the_clock(spectrum: Spectrum, per_day: float, per_year: float, most: int) -> dict[str, list[float]]:
+    """Take out the lines whose frequencies are known beforehand, and list them by name."""
     hours = np.arange(1, _DAILY_HARMONICS + 1)
     days = len(spectrum.steps) / per_day
     found: dict[str, list[float]] = {"week": []}
@@ -81,13 +94,14 @@ def _of_the_clock(spectrum: Spectrum, per_day: float, per_year: float, most: int
 
 
 def _regular(series: Array, steps: Array) -> Array:
+    """Put series (step, cell) on consecutive steps, with NaN in the gaps."""
     regular = np.full((steps[-1] - steps[0] + 1, series.shape[1]), np.nan)
     regular[steps - steps[0]] = series
     return regular
 
 
 def _search(series: Array, steps: Array, axis: TimeAxis, known: Cycles, periods: Any, cells: int) -> Cycles:
-    """From anomalies (step, cell) about the ``known`` cycles, in a record of so many cells."""
+    """Search anomalies (step, cell) about the ``known`` cycles. The record's ``cells`` limit the number of lines."""
     regular = _regular(series, steps)
     spectrum = Spectrum(regular, known.frequencies)
     most = int(np.interp(np.log(cells), np.log(_CELLS), _MOST_LINES))
@@ -110,18 +124,17 @@ def _search(series: Array, steps: Array, axis: TimeAxis, known: Cycles, periods:
         found = {}
         for period in periods:
             harmonics = np.arange(1, _HARMONICS + 1) / _in_steps(period, axis, len(regular))
-            first = [float(harmonics[0])] * spectrum.take(harmonics[0], 0)
+            first = [float(harmonics[0])] if spectrum.take(harmonics[0], 0) else []
             spectrum.refresh()
-            found[period if isinstance(period, str) else f"{period:g} steps"] = first + spectrum.family(
-                harmonics[1:], most
-            )
+            name = period if isinstance(period, str) else f"{period:g} steps"
+            found[name] = first + spectrum.family(harmonics[1:], most)
     return Cycles([Cycle(name, np.array(lines)) for name, lines in found.items() if lines], np.zeros(0), dates)
 
 
 def find_cycles(
     series: Array, steps: Array, axis: TimeAxis, known: Cycles, periods: Any, cells: int
 ) -> tuple[Cycles, Array]:
-    """The further cycles in anomalies (step, cell), and which of their terms (term, cell) each cell has.
+    """Find the further cycles in anomalies (step, cell), and which of their terms (term, cell) each cell has.
 
     A periodogram of every cell shows which of them are worth searching. The terms are without the constant.
     """
@@ -130,7 +143,8 @@ def find_cycles(
         return found, np.ones((found.terms - 1, series.shape[1]), bool)
     spectrum = Spectrum(_regular(series, steps), known.frequencies)
     has_line = np.isfinite(spectrum.strongest_lines()[0])
-    group = np.flatnonzero(has_line | (not 0 < has_line.mean() < 0.75))
+    is_minority = 0 < has_line.mean() < 0.75
+    group = np.flatnonzero(has_line) if is_minority else np.arange(len(has_line))
     cycles: list[Cycle] = []
     dates = None
     is_searched = np.zeros(len(has_line), bool)

@@ -37,7 +37,7 @@ def check_mask(opening: Block, preprocessor: Preprocessor) -> None:
 
 @dataclass
 class DataWarnings:
-    """Counts, so that the verdict on a record is the same however it is cut up."""
+    """What was amiss, as counts, so that the verdict on a record is the same however it is cut up."""
 
     screened: int = 0
     holes: int = 0
@@ -48,21 +48,27 @@ class DataWarnings:
 
     @classmethod
     def of(cls, block: Block, preprocessor: Preprocessor) -> "DataWarnings":
+        """Count what is amiss in one block, and refuse it if masked cells have data."""
         missing = np.isnan(block.values)
         climate = preprocessor.climate
         unlearnt = int((~missing[:, climate.masked]).sum()) if preprocessor.grid.is_network else 0
-        if not unlearnt and (intruding := int((~missing.all(axis=0) & climate.masked & ~climate.sparse).sum())):
+        intruding = int((~missing.all(axis=0) & climate.masked & ~climate.sparse).sum())
+        if intruding and not unlearnt:
             raise _another_mask(preprocessor.name, f"{intruding} masked cells have data")
         holes = int((missing[~missing.all(axis=1)] & climate.varying).sum())
-        beyond = (
-            0
-            if preprocessor.quantile_transform is None or block.original is None
-            else preprocessor.quantile_transform.outside(block.original)
-        )
+        transform = preprocessor.quantile_transform
+        beyond = 0 if transform is None or block.original is None else transform.outside(block.original)
         changed = 0 if climate.varying.any() else int((np.abs(block.values - climate.coefficients[0]) > 0).sum())
-        return cls(block.screened, 0 if preprocessor.basis.kind == "none" else holes, 0, beyond, unlearnt, changed)
+        return cls(
+            screened=block.screened,
+            holes=0 if preprocessor.basis.kind == "none" else holes,
+            beyond_limits=beyond,
+            unlearnt=unlearnt,
+            changed=changed,
+        )
 
     def with_columns(self, columns: Array, limits: Array) -> "DataWarnings":
+        """Add the steps at which ``columns`` (step, column) lie outside ``limits`` (2, column)."""
         return self + DataWarnings(outside=int(((columns < limits[0]) | (columns > limits[1])).any(axis=1).sum()))
 
     def __add__(self, other: "DataWarnings") -> "DataWarnings":

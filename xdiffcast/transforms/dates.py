@@ -22,7 +22,7 @@ _FROM_EASTER = (-49, 61)
 
 
 def _codes(days: Array) -> Array:
-    """(kind, day): what each day since 1970 is by each kind of rule. No two rules share a code, and 0 is none."""
+    """Give each day since 1970 its code under each kind of rule, as (kind, day). Codes are unique, and 0 is none."""
     dates = days.astype("M8[D]")
     months = dates.astype("M8[M]")
     years = dates.astype("M8[Y]").astype(int) + 1970
@@ -44,6 +44,8 @@ def _codes(days: Array) -> Array:
 
 @saved("dates")
 class Dates:
+    """The recurring dates that were found, as terms of the climatology."""
+
     origin: float
     """The time of step 0, in days since 1970."""
     steps_per_day: float
@@ -56,7 +58,7 @@ class Dates:
         return np.floor(self.origin + steps / self.steps_per_day + 1e-6).astype(np.int64)
 
     def __call__(self, steps: Array) -> Array:
-        """(step, date): 1 on that date."""
+        """Give an indicator (step, date) that is 1 on that date."""
         days, index = np.unique(self.days(steps), return_inverse=True)
         return (_codes(days)[..., None] == self.codes).any(axis=0)[index].astype(float)
 
@@ -67,7 +69,7 @@ def _daily_departures(series: Array, days: Array) -> pd.DataFrame:
 
 
 def cells_with_dates(dates: Dates, series: Array, steps: Array) -> Array:
-    """Which cells of anomalies (step, cell) stand out on these dates, taken together."""
+    """Say which cells of anomalies (step, cell) stand out on these dates, taken together."""
     departures = _daily_departures(series, dates.days(steps))
     is_date = (_codes(departures.index.values)[..., None] == dates.codes).any(axis=0).T
     values = departures.fillna(0).to_numpy()
@@ -76,7 +78,7 @@ def cells_with_dates(dates: Dates, series: Array, steps: Array) -> Array:
 
 
 def find_dates(series: Array, steps: Array, origin: float, steps_per_day: float) -> Dates | None:
-    """From anomalies (step, cell) of like size. Each date that is found is taken out before the next is sought."""
+    """Find the dates that stand out in anomalies (step, cell) of like size, taking each out before the next."""
     dates = Dates(origin, steps_per_day, np.zeros(0, int))
     departures = _daily_departures(series, dates.days(steps)).mean(axis=1).dropna()
     left = departures.to_numpy(copy=True)

@@ -1,4 +1,9 @@
-"""Learning a variable's modes: its climate and its basis."""
+"""Learning a variable's preprocessor: its climatology, how to fill its holes, and its modes.
+
+The modes are Fourier waves along the periodic dims, and area-weighted EOFs across the rest. A record of over 100
+million values has them chosen on every few steps. On a globe, the default seeks them only in the 12 longest waves and
+in the 12 others that are strongest in the first steps.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -56,6 +61,7 @@ _FAINTEST = 1e-5
 
 
 def grid_for(field: xr.DataArray, dims: Sequence[str], options: ModeOptions) -> Grid:
+    """Read a field's grid, with the dims periodic that the options and the coordinates make so."""
     if PHASE in dims:
         return read_grid(field, dims, [PHASE])
     grid = read_grid(field, dims, options.periodic if options.transform in ("auto", "fourier") else [])
@@ -71,7 +77,7 @@ def grid_for(field: xr.DataArray, dims: Sequence[str], options: ModeOptions) -> 
 
 
 def full_basis(grid: Grid, varying: Array, transform: str) -> Basis:
-    """Every wave of every row that varies, without patterns."""
+    """Make the basis of every wave in every row that varies, without patterns."""
     shape = grid.periodic_shape
     rows = varying.reshape(-1, math.prod(shape))
     if transform == "auto" and (rows.any(axis=1) != rows.all(axis=1)).any():
@@ -92,7 +98,7 @@ def _most_missing(grid: Grid, climate: Climate) -> float:
 
 @dataclass
 class _Anomalies:
-    """How a block becomes anomalies without holes, before there are modes to fill them from."""
+    """The step from a block to anomalies without holes, before there are modes to fill them from."""
 
     climate: Climate
     dtype: str
@@ -114,7 +120,7 @@ def _power(block: Block, anomalies: _Anomalies, basis: Basis) -> Array:
 
 
 def _weighted_spectra(block: Block, anomalies: _Anomalies, basis: Basis, waves: Array) -> tuple[Array, float]:
-    """(step, row, wave) of the ``waves``, and the weighted sum of squares of the whole field."""
+    """Give the spectra (step, row, wave) of the ``waves``, and the whole field's weighted sum of squares."""
     fields = anomalies(block)
     by_row = fields.reshape(len(fields), len(basis.live), -1)
     total = float(np.einsum("trp,trp->r", by_row, by_row, dtype=float)[basis.live] @ basis.weights) / by_row.shape[2]
@@ -127,7 +133,7 @@ def _covariance(block: Block, anomalies: _Anomalies, basis: Basis, waves: Array)
 
 
 def _into_pieces(block: Block, anomalies: _Anomalies, basis: Basis, waves: Array, cuts: list[Any]) -> list[Any]:
-    """Each cut (wave, row, step) of the spectra, and last the sum of squares."""
+    """Give each cut (wave, row, step) of the spectra, and last the sum of squares."""
     spectra, total = _weighted_spectra(block, anomalies, basis, waves)
     return [*(spectra.T[cut].copy() for cut in cuts), total]
 
@@ -142,7 +148,7 @@ def _joined_waves(totals: list[float], *parts: tuple[Array, Array]) -> tuple[Arr
 
 
 def _randomised(source: Source, anomalies: _Anomalies, basis: Basis, waves: Array, count: int) -> Any:
-    """One pass cuts the record into groups of waves and bands of rows, which stay with the workers."""
+    """Find the EOFs from groups of waves and bands of rows, which one pass leaves with the workers."""
     call = parallel.caller(source.lazy)[0]
     real = fourier.waves(basis.shape).real[waves]
     steps = len(source.steps) * len(source.members)
@@ -160,7 +166,7 @@ def _randomised(source: Source, anomalies: _Anomalies, basis: Basis, waves: Arra
 
 
 def _strong_waves(source: Source, anomalies: _Anomalies, basis: Basis) -> Array:
-    """Those in which the default's modes can lie, as the first steps show them."""
+    """Pick the waves in which the default's modes can lie, as the first steps show them."""
     count = min(len(source.steps), _SCREENED_STEPS)
     power = _power(source.run(0, count), anomalies, basis) * basis.importance
     by_wave = power.reshape(-1, len(basis.weights)).sum(axis=1)
@@ -172,7 +178,7 @@ def _strong_waves(source: Source, anomalies: _Anomalies, basis: Basis) -> Array:
 def _with_patterns(
     source: Source, anomalies: _Anomalies, base: Basis, count: int, is_default: bool
 ) -> tuple[Basis, Array, float]:
-    """Up to ``count`` EOFs to each wave, each mode's share of the variance, and the total sum of squares."""
+    """Find up to ``count`` EOFs to each wave, with their shares of the variance and the total sum of squares."""
     waves = np.unique(base.wave)
     rows = len(base.weights)
     if is_default and len(base.shape) == 1 and len(waves) > _STRONG_WAVES and rows >= _MANY_ROWS:
@@ -203,7 +209,7 @@ def learn_basis(
     infill: Infill | None = None,
     noise: float | None = None,
 ) -> tuple[Basis, Array]:
-    """The modes that are kept, and each one's share of the variance."""
+    """Find the modes to keep, and each one's share of the variance."""
     name = str(source.field.name)
     anomalies = _Anomalies(climate, dtype, infill, _most_missing(source.grid, climate))
     if options.transform == "fourier" and climate.masked.any():
@@ -237,14 +243,16 @@ def _hole_sums(block: Block, climate: Climate, periods: list[float], with_pairs:
         count = min(MOST_BINS, round(period))
         bins = np.arange(count)[:, None] == season_bins(block.steps, period, count)
         counts.append(bins.astype(np.float32) @ np.isfinite(block.values).astype(np.float32))
-    return (
-        pair_sums(climate.anomalies(block.values, block.steps, "float64")[:, climate.varying]) if with_pairs else 0
-    ), *counts
+    if not with_pairs:
+        return 0, *counts
+    anomalies = climate.anomalies(block.values, block.steps, "float64")
+    return pair_sums(anomalies[:, climate.varying]), *counts
 
 
 def _learn_holes(
     source: Source, climate: Climate, axis: TimeAxis, transform: str
 ) -> tuple[Infill | None, list[Coverage]]:
+    """Learn how to estimate a missing cell from the others, and which seasons each cell was seen in."""
     grid = source.grid
     gappy = (climate.gappy & climate.varying).any()
     live = np.flatnonzero(climate.varying)
@@ -270,21 +278,20 @@ def _some_cells(block: Block, climate: Climate, cells: Array) -> list[Array]:
 
 
 def _estimate_noise(source: Source, climate: Climate) -> float:
-    """From neighbouring cells, which show best what a cell does not share, and from some all over the grid."""
+    """Estimate the noise variance from a cluster of neighbouring cells and from some all over the grid."""
     live = np.flatnonzero(climate.varying)
     cells = np.union1d(live[evenly(len(live), _NOISE_CELLS)], live[len(live) // 2 :][: _NOISE_CELLS // 2])
     values = np.concatenate(source.fold(_some_cells, climate, cells))
     members = len(source.members)
-    rows = (
-        np.minimum(np.tile(np.diff(source.steps, prepend=-LONGEST_LEAD), members), LONGEST_LEAD).cumsum() - LONGEST_LEAD
-    )
+    intervals = np.tile(np.diff(source.steps, prepend=-LONGEST_LEAD), members)
+    rows = np.minimum(intervals, LONGEST_LEAD).cumsum() - LONGEST_LEAD
     series = np.full((rows[-1] + 1, len(cells)), np.nan)
     series[rows] = values
     return noise_variance(series) * climate.unit**2
 
 
 def _scaled_by_range(grid: Grid, ranges: Array) -> Grid:
-    """Gauges or levels of unlike size count alike, or the EOFs would serve just the largest."""
+    """Weigh gauges or levels of unlike size alike, or the EOFs would serve just the largest."""
     if not grid.is_network:
         if set(grid.level_dims) & set(grid.periodic):
             return grid
@@ -312,7 +319,7 @@ def learn_preprocessor(
     drivers: ForcedTerms | None = None,
     borrow: Callable[[Grid, Array], Basis] | None = None,
 ) -> tuple[Preprocessor, Array]:
-    """The preprocessor, as yet without its variance; and which steps of the record have data.
+    """Learn the preprocessor, as yet without its variance, and say which steps of the record have data.
 
     ``borrow`` gives another model's modes, for a grid and the cells of it that vary.
     """
@@ -358,8 +365,20 @@ def learn_preprocessor(
     observed = found.present > 0
     seen = seasons_seen(axis, source.steps[observed.reshape(-1, len(source.steps)).any(axis=0)])
     preprocessor = Preprocessor(
-        name, source.grid, climate, basis, dtype, noise, shares, 0.0, seen, transform, is_borrowed=bool(borrow)
+        name,
+        source.grid,
+        climate,
+        basis,
+        dtype,
+        noise,
+        shares,
+        0.0,
+        seen,
+        transform,
+        is_borrowed=bool(borrow),
+        screen=screen,
+        most_missing=_most_missing(source.grid, climate),
+        infill=infill,
+        coverage=coverage,
     )
-    return replace(
-        preprocessor, screen=screen, most_missing=_most_missing(source.grid, climate), infill=infill, coverage=coverage
-    ), observed
+    return preprocessor, observed

@@ -1,7 +1,14 @@
 """A slowly moving mean that follows the observations: taken out before a forecast, and added back to it.
 
 With m1 the running mean of the anomalies over tau steps, and m2 that of m1, the mean at the lead h is
-m1 + slope (1 + min(h / tau, 1)) (m1 - m2). This is double exponential smoothing (Brown 1959).
+
+    m1 + slope (1 + min(h / tau, 1)) (m1 - m2)
+
+This is double exponential smoothing (Brown 1959). It is added back whole: a regression on it would learn the drift of
+the training period, which is often smaller than what follows.
+
+A record that showed no drift is still watched. Its level is multiplied by max(1 - c / s, 0), where s is the level's
+mean square over the field and c is what training reached by chance, so stationary data lose next to nothing.
 """
 
 from typing import Annotated
@@ -23,7 +30,7 @@ _SEASONS = 3
 
 
 def mean_square(levels: Array) -> Array:
-    """Over the cells that have any."""
+    """Average the squares of levels (row, cell) over the cells that have any."""
     return ratio(np.square(levels).sum(axis=1, dtype=float), np.count_nonzero(levels, axis=1), 0)
 
 
@@ -33,13 +40,14 @@ def _follow(
 ) -> None:
     """Carry ``state`` through the rows, and keep it at those that have a slot.
 
-    ``waves`` (row, 3, wave) are the annual waves, and their weights now and one step on. So are the ``levels``.
+    ``waves`` (row, 3, wave) are the annual waves, and their weights now and one step on. ``levels`` (lead, row, cell)
+    receives the mean now and one step on.
     """
     rate = rule[0]
     season_rate = rule[1]
     threshold = rule[2]
     is_firm = rule[3]
-    reach = rule[4:]
+    slope_factor = rule[4:]
     level = work[0]
     least = work[1]
     first = state[_FIRST]
@@ -55,7 +63,7 @@ def _follow(
             twice = second[i] + (rate * (once - second[i]) if value == value else np.float32(0))
             first[i] = once
             second[i] = twice
-            level[i] = once + reach[0] * (once - twice)
+            level[i] = once + slope_factor[0] * (once - twice)
         if threshold:  # the James-Stein factor of the whole field
             for i in range(len(level)):
                 squares = squares + level[i] * level[i]
@@ -71,7 +79,7 @@ def _follow(
         for lead in range(len(levels)):
             total = levels[lead, row]
             for i in range(len(level)):
-                total[i] = max(shrinkage, least[i]) * (first[i] + reach[lead] * (first[i] - second[i]))
+                total[i] = max(shrinkage, least[i]) * (first[i] + slope_factor[lead] * (first[i] - second[i]))
             for wave in range(waves.shape[2]):
                 season = state[_SEASONS + wave]
                 weight = waves[row, 1 + lead, wave]
@@ -111,35 +119,38 @@ class DriftRule:
         return _SEASONS + 2 * len(self.harmonics)
 
     def start(self, opening: Array) -> Array:
+        """Make the state (part, cell) of a record whose first values have the mean ``opening`` (cell,)."""
         state = np.zeros((self.parts, len(opening)), np.float32)
         state[[_FIRST, _SECOND]] = opening
         return state
 
     def _waves(self, steps: Array) -> Array:
-        """(..., wave)"""
+        """Evaluate the annual cosines and sines (..., wave)."""
         phases = (steps / self.year - np.floor(steps / self.year)).astype(np.float32)
         angles = phases[..., None] * (2 * np.pi * np.arange(1, len(self.harmonics) + 1)).astype(np.float32)
         return np.concatenate([np.cos(angles), np.sin(angles)], axis=-1)
 
-    def _reach(self, leads: Array) -> Array:
-        """A slope is extrapolated for as long as it took to learn."""
+    def _slope_factor(self, leads: Array) -> Array:
+        """Give the factor of m1 - m2 at each lead. A slope is carried on for as long as it took to learn."""
         return (self.slope * (1 + np.minimum(leads / self.steps, 1))).astype(np.float32)
 
     def _level(self, states: Array, leads: Array) -> Array:
-        expected = self._reach(leads)[:, None] * (states[:, None, _FIRST] - states[:, None, _SECOND])
+        expected = self._slope_factor(leads)[:, None] * (states[:, None, _FIRST] - states[:, None, _SECOND])
         expected += states[:, None, _FIRST]
         return expected
 
     def advance(
         self, state: Array, anomalies: Array, steps: Array, kept: Array, leads: int, followed: Array | None = None
     ) -> tuple[Array, Array]:
-        """The state after each row that is ``kept``, and the mean (lead, row, cell) at up to two ``leads`` from 0.
+        """Follow anomalies (row, cell), from a state (part, cell).
 
-        It holds where a value is missing. Cells that are ``followed`` need not wait for the field's threshold.
+        Returns the state after each row that is ``kept``, and the mean (lead, row, cell) at up to two ``leads`` from 0.
+        The
+        state holds where a value is missing. Cells that are ``followed`` need not wait for the field's threshold.
         """
         require_fitting(state.shape == (self.parts, anomalies.shape[1]) and len(anomalies) == len(steps) == len(kept))
         rates = 1 / self.steps, 1 / self.season_steps
-        rule = np.array([*rates, self.threshold, self.is_firm, *self._reach(np.arange(2))], "f4")
+        rule = np.array([*rates, self.threshold, self.is_firm, *self._slope_factor(np.arange(2))], "f4")
         waves = self._waves(steps[:, None] + [0, 0, 1])
         waves[:, 1:] *= np.array(self.harmonics * 2, np.float32)
         states = np.empty((kept.sum(), *state.shape), "f4")
@@ -157,11 +168,11 @@ class DriftRule:
         return states, levels
 
     def follow(self, state: Array, anomalies: Array, steps: Array) -> Array:
-        """The state after every row."""
+        """Give the state (row, part, cell) after every row of anomalies (row, cell)."""
         return self.advance(state, anomalies, steps, np.ones(len(steps), bool), 0)[0]
 
     def ahead(self, states: Array, steps: Array, leads: Array) -> Array:
-        """The mean (row, lead, cell) that is expected."""
+        """Forecast the mean (row, lead, cell) from states (row, part, cell)."""
         expected = self._level(states, leads)
         if self.threshold:
             expected *= states[:, None, _SHRINKAGE]
@@ -171,19 +182,19 @@ class DriftRule:
         return expected
 
     def terms(self, states: Array) -> Array:
-        """``ahead`` is the sum of these (row, term, cell) times their ``weights``."""
+        """Give the terms (row, term, cell) whose sum, with the ``weights``, is what ``ahead`` gives."""
         terms = np.delete(states, _SHRINKAGE, axis=1)
         terms[:, :_SHRINKAGE] *= states[:, None, _SHRINKAGE]
         return terms
 
     def weights(self, steps: Array, leads: Array) -> Array:
-        """(row, lead, term)"""
-        reach = np.broadcast_to(self._reach(leads), (len(steps), len(leads)))[..., None]
+        """Give the weights (row, lead, term) of the ``terms``."""
+        slope_factor = np.broadcast_to(self._slope_factor(leads), (len(steps), len(leads)))[..., None]
         waves = self._waves(steps[:, None] + leads) * np.array(self.harmonics * 2)
-        return np.concatenate([1 + reach, -reach, waves], axis=2, dtype=np.float32)
+        return np.concatenate([1 + slope_factor, -slope_factor, waves], axis=2, dtype=np.float32)
 
     def shrinkage(self, states: Array) -> Array:
-        """(row,): the field's factor."""
+        """Give the whole field's shrinkage factor (row,)."""
         return states[:, _SHRINKAGE].min(axis=1)
 
     def shrink(self, states: Array, factors: Array) -> None:
@@ -194,12 +205,17 @@ class DriftRule:
         return self.ahead(states, steps, np.zeros(1))[:, 0]
 
     def opening_weights(self, steps: Array) -> Array:
-        """For the mean of the record's first steps. Starting from zero would pass the whole drift off as an error."""
+        """Weigh the record's first steps for the mean that the state starts from.
+
+        Starting from zero would pass the whole drift off as an error.
+        """
         return np.exp(-(1 + self.slope) * steps / self.steps)
 
 
 @saved("drift")
 class Drift:
+    """A variable's rule, and the states that it passed through in training."""
+
     rule: DriftRule
     steps: Annotated[Array, "int: checkpoint"]
     states: Annotated[Array, "checkpoint drift_part cell"]

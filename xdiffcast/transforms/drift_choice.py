@@ -1,4 +1,8 @@
-"""Choosing how to follow a drift, by validation forward in time. Blocked folds interpolate, and cannot see one."""
+"""Choosing how to follow a drift, by validation forward in time. Blocked folds interpolate, and cannot see one.
+
+On a calendar the time scale is twenty years unless another clearly wins, and the first two annual harmonics may drift
+too. A slow oscillation, such as the sunspots', is not chased, nor is a slow swing of a chaotic series.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -63,7 +67,7 @@ class Choice(NamedTuple):
 
 
 def candidate_rules(steps: int, steps_per_year: float | None) -> list[DriftRule]:
-    """On a calendar, the usual rule comes first."""
+    """List the rules to try. On a calendar, the usual one comes first."""
     scales = [(steps / parts, slope) for parts in (3, 10) for slope in (0.0, 1.0)]
     if steps_per_year:
         usual = _USUAL_YEARS * steps_per_year
@@ -72,7 +76,7 @@ def candidate_rules(steps: int, steps_per_year: float | None) -> list[DriftRule]
 
 
 def follow_record(time: TrainingTime, rule: DriftRule, opening: Array, values: Array) -> Array:
-    """The states (row, part, cell) of values (row, cell). Each member starts from their ``opening`` mean."""
+    """Give the states (row, part, cell) of values (row, cell). Each member starts from the ``opening`` mean."""
     return np.concatenate([rule.follow(rule.start(opening), values[run], time.steps[run]) for run in time.runs])
 
 
@@ -82,7 +86,7 @@ def _opening(rule: DriftRule, values: Array, steps: Array) -> Array:
 
 
 class _ForwardValidation:
-    """As in use, the climate and the opening are learnt up to an origin, and the steps after it are scored."""
+    """A judge that learns the climate up to each of three origins, and scores the steps after it."""
 
     def __init__(self, time: TrainingTime, values: Array, cycles: Cycles) -> None:
         self.time = time
@@ -102,7 +106,7 @@ class _ForwardValidation:
             self.origins.append((seen, scored, (self.values - design @ climate).astype(np.float32)))
 
     def _samples(self, rule: DriftRule | None, seen: Array, scored: Array, values: Array) -> tuple[Array, Array]:
-        """Features (row, cell, feature) and targets (row, lead, cell)."""
+        """Give the features (row, cell, feature) and the targets (row, lead, cell) of one origin."""
         time = self.time
         departures = values
         later = np.column_stack([time.later(scored, lead) for lead in self.leads])
@@ -116,12 +120,12 @@ class _ForwardValidation:
         return np.concatenate([departures[scored, None], means[scored]], axis=1).swapaxes(1, 2), targets
 
     def least_correlation(self, longest: float) -> float:
-        """Of the pooled autocorrelation, up to this lag."""
+        """Give the lowest pooled autocorrelation up to this lag."""
         sums, _ = lagged_products(self.time.on_track(self.values), int(min(longest, len(self.values) / 4)))
         return float(sums.sum(axis=1).min() / (sums[0].sum() + 1e-300))
 
     def errors(self, rule: DriftRule | None) -> Array:
-        """By stretch, the squared errors of a pooled regression about the drift."""
+        """Sum by stretch the squared errors of a pooled regression about the drift."""
         past, targets = map(np.concatenate, zip(*(self._samples(rule, *origin) for origin in self.origins)))
         total = np.zeros(STRETCHES)
         for target in targets.swapaxes(0, 1):
@@ -133,7 +137,7 @@ class _ForwardValidation:
         return total
 
     def errors_by_cell(self, rule: DriftRule | None) -> Array:
-        """(stretch, cell): the same, of each cell's own regression."""
+        """Sum the squared errors (stretch, cell) of each cell's own regression about the drift."""
         past, targets = map(np.concatenate, zip(*(self._samples(rule, *origin) for origin in self.origins)))
         known = np.isfinite(targets.sum(axis=1) + past[..., 0]).T[..., None]
         features = np.where(known, past.swapaxes(0, 1), 0)
@@ -144,12 +148,13 @@ class _ForwardValidation:
 
 
 def _beats(errors: Array, other: Array, significant: float = _SIGNIFICANT, worthwhile: float = _WORTHWHILE) -> bool:
+    """Test whether errors (stretch,) are smaller than the other's, both significantly and by a worthwhile share."""
     gain = other - errors
     return gain.mean() > max(significant * gain.std(ddof=1) / np.sqrt(len(gain)), 2 * worthwhile * other.mean())
 
 
 def _drifting_stations(time: TrainingTime, anomalies: Array, rules: list[DriftRule], cycles: Cycles) -> Choice | None:
-    """The rule that most helps those stations which it helps beyond doubt, for them alone."""
+    """Choose the rule that most helps those stations which it helps beyond doubt, for them alone."""
     judge = _ForwardValidation(time, anomalies, cycles)
     still, *errors = as_tasks(judge.errors_by_cell, [None, *rules], "judging drifts")
     pairs = [zip(of_rule.T, still.T) for of_rule in errors]
@@ -178,7 +183,7 @@ def choose_rule(
 def _rule_of_field(
     time: TrainingTime, anomalies: Array, rules: list[DriftRule], cycles: Cycles, variable: Variable, required: bool
 ) -> Choice | None:
-    """An amount such as rain is too noisy for its running mean to be followed on a mere hint."""
+    """Choose one rule for the whole field. An amount such as rain is too noisy to be followed on a hint."""
     steps_per_year = time.steps_per_year
     judged = anomalies[:, evenly(anomalies.shape[1], _JUDGING_CELLS)]
     if variable.is_network:  # each station counts in its own scale
@@ -190,21 +195,20 @@ def _rule_of_field(
         return None
     if steps_per_year is not None:
         least = _WORTHWHILE_IF_FAST if rules[best].steps < steps_per_year / 4 else _WORTHWHILE
-        best *= all(_beats(errors[best], other, worthwhile=least) for other in (errors[0], still))
+        if not all(_beats(errors[best], other, worthwhile=least) for other in (errors[0], still)):
+            best = 0
     rule = rules[best]
     left = errors[best]
     oscillating = judge.least_correlation(rule.steps / 2) < _REVERSAL and not _beats(left, still)
     shown = _beats(left, still) if variable.is_amount else _beats(left, still, _HINT, 0)
     if not required and (oscillating or not shown):
         # The climate may yet begin to move. Waiting until it clearly has costs little if it never does.
-        values = anomalies
-        levels = rule.level(follow_record(time, rule, _opening(rule, values, time.steps), values), time.steps)
-        few = anomalies.shape[1] <= _FEW_CELLS
-        by_chance = (
-            mean_square(levels).max() if oscillating or few or _beats(still, left) else mean_square(levels).mean()
-        )
+        states = follow_record(time, rule, _opening(rule, anomalies, time.steps), anomalies)
+        squares = mean_square(rule.level(states, time.steps))
+        is_risky = oscillating or anomalies.shape[1] <= _FEW_CELLS or _beats(still, left)
+        by_chance = squares.max() if is_risky else squares.mean()
         # Where the level was most of the variance, the forecasters have learnt to carry it on themselves.
-        is_firm = bool(by_chance < np.nanmean(values**2) / 2)
+        is_firm = bool(by_chance < np.nanmean(anomalies**2) / 2)
         return Choice(best, replace(rule, threshold=_CLEARLY * float(by_chance), is_firm=is_firm), 0.0)
     if steps_per_year is not None and steps_per_year > 2 * len(_HARMONICS):
         scale = min(_SEASON_YEARS * steps_per_year, _SLOWEST_STEPS)

@@ -25,12 +25,12 @@ _FOLD_DIRECTIONS = 3
 
 
 def is_dense(waves: int, rows: int) -> bool:
-    """Whether covariances of this size are formed outright."""
+    """Say whether covariances of this size are formed outright."""
     return waves * rows**2 <= _DENSE_ENTRIES
 
 
 def covariance(spectra: Array) -> Array:
-    """(wave, row, row): the sums of products of ``spectra`` (step, row, wave)."""
+    """Sum the products of ``spectra`` (step, row, wave) into matrices (wave, row, row)."""
     samples = spectra.transpose(2, 1, 0)
     if samples.shape[0] > 1:
         samples = np.ascontiguousarray(samples)
@@ -42,7 +42,7 @@ def _adjoint(matrices: Array) -> Array:
 
 
 def _leading(power: Array, patterns: Array, real: Array, count: int) -> tuple[Array, Array]:
-    """A solver may return any phase, so the first of each pattern's largest entries is made real and positive."""
+    """Keep the leading patterns, and fix their phase: the first of each one's largest entries is made positive."""
     power = np.maximum(power[:, :count], 0)
     patterns = patterns[:, :, :count]
     size = np.abs(patterns)
@@ -53,7 +53,7 @@ def _leading(power: Array, patterns: Array, real: Array, count: int) -> tuple[Ar
 
 
 def of_covariance(sums: Array, real: Array, count: int) -> tuple[Array, Array]:
-    """Sums of squares (wave, rank) and orthonormal patterns (wave, row, rank), largest first.
+    """Find the sums of squares (wave, rank) and the orthonormal patterns (wave, row, rank), largest first.
 
     ``sums`` are as ``covariance`` gives them, and ``real`` says which waves are their own conjugates.
     """
@@ -79,9 +79,10 @@ def _of_thin(real: Array, count: int, *parts: Array) -> tuple[Array, Array]:
 
 
 def of_bands(call: Callable[..., Any], bands: list[Any], steps: int, real: Array, count: int) -> Any:
-    """The same from bands (wave, row, step) of the record. It is exact once ``count`` nears the number of steps.
+    """Find what ``of_covariance`` does, from bands (wave, row, step) of the record.
 
-    ``call(function, *arguments)`` makes each call, or a task of it.
+    It is exact once ``count`` nears the number of steps. ``call(function, *arguments)`` makes each call, or a task of
+    it.
     """
     series = np.random.default_rng(0).standard_normal((1, steps, min(count + _OVERSAMPLING, steps)), np.float32)
     for _ in range(_ITERATIONS):
@@ -105,13 +106,14 @@ class FoldPatterns:
 
     @classmethod
     def of(cls, patterns: Array, anomalies: Array, area: Array, splits: list[Split]) -> "FoldPatterns":
-        """From the patterns (rank, cell), anomalies (row, cell) and areas of the sample."""
+        """Learn them from the sample's patterns (rank, cell), anomalies (row, cell) and areas (cell,)."""
         root = np.sqrt(area / area.max()).astype(np.float32)
         weighted = np.nan_to_num(anomalies) * root
         count = len(patterns)
         size = min(_FOLD_DIRECTIONS * count + _OVERSAMPLING, *weighted.shape)
         directions = weighted.T @ np.random.default_rng(0).standard_normal((len(weighted), size), np.float32)
-        for _ in range(2 * (size < min(weighted.shape))):
+        is_complete = size == min(weighted.shape)
+        for _ in range(0 if is_complete else 2):
             directions = weighted.T @ (weighted @ np.linalg.qr(directions)[0])
         directions = np.linalg.qr(directions)[0]
         series = weighted @ directions
@@ -123,6 +125,6 @@ class FoldPatterns:
         return cls(series, splits, np.array(maps))
 
     def at(self, anomalies: Array) -> Array:
-        """(split, rank, cell), from the cells' anomalies (row, cell)."""
+        """Give each fold's patterns (split, rank, cell) in some cells, from their anomalies (row, cell)."""
         products = FoldProducts.of(self.series, np.nan_to_num(anomalies), self.splits).without_each(self.splits)
         return (self.maps @ products).astype(np.float32)

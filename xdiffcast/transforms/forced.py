@@ -4,6 +4,7 @@
 
 F are the drivers, such as the global mean temperature, and a and b are each cell's own. The second term is a response
 that lags, or one that follows the rate of change. It and the third are kept only if they forecast later years better.
+Each term's slopes are shrunk by one James-Stein factor, so a field that does not respond is not extrapolated.
 """
 
 from dataclasses import replace
@@ -35,7 +36,7 @@ _WORTHWHILE = 0.05
 
 
 def are_slow(values: Array, steps_per_year: float | None) -> Array:
-    """By column of a forcing (training step, column): whether it changes mostly as a climate does."""
+    """Say of each column of a forcing (training step, column) whether it changes mostly as a climate does."""
     if len(values) < _FEWEST_YEARS * (steps_per_year or 1) or np.isnan(values).mean() > 0.5:
         return np.zeros(values.shape[1], bool)
     values = held(values)
@@ -44,7 +45,7 @@ def are_slow(values: Array, steps_per_year: float | None) -> Array:
 
 
 def held(values: Array) -> Array:
-    """Values (step, ...) with each hole filled by the last one before it, or at the start by the first."""
+    """Fill each hole in values (step, ...) by the last value before it, or at the start by the first."""
     is_known = np.isfinite(values)
     rows = np.arange(len(values)).reshape(-1, *[1] * (values.ndim - 1))
     latest = np.maximum.accumulate(np.where(is_known, rows, is_known.argmax(axis=0)), axis=0)
@@ -53,7 +54,7 @@ def held(values: Array) -> Array:
 
 @saved("forced_terms")
 class ForcedTerms:
-    """Functions of the step. Beyond the steps that are known, the drivers stay as they last were."""
+    """The level's terms as functions of the step. Beyond the known steps, the drivers stay as they last were."""
 
     inputs: Annotated[Array, "int: driver 2"]
     """Each driver's input, and its column there."""
@@ -74,7 +75,7 @@ class ForcedTerms:
         return len(self.inputs) * (1 + bool(self.lag) + 2 * self.harmonics)
 
     def _with_lag(self, drivers: Array) -> Array:
-        """(step, ..., driver or twice as many), for drivers that had stood at their first value."""
+        """Append the lagged terms to drivers (step, ..., driver) that had stood at their first value."""
         if not self.lag:
             return drivers
         change = drivers - drivers[:1]
@@ -93,17 +94,17 @@ class ForcedTerms:
         return np.clip(steps - self.first, 0, len(self.drivers) - 1)
 
     def __call__(self, steps: Array) -> Array:
-        """(..., term)"""
+        """Evaluate the terms (..., term) at ``steps``."""
         return self._with_seasons(self._table[self._rows(steps)], steps)
 
     def change(self, drivers: Array, steps: Array) -> Array:
-        """What the terms gain (step, init, term) if from each init on the drivers are these (step, init, driver)."""
+        """Give what the terms gain (step, init, term) if the drivers from each init on are (step, init, driver)."""
         differences = drivers - self.drivers[self._rows(steps)]
         differences[0] = 0
         return self._with_seasons(self._with_lag(differences), steps)
 
     def given(self, source: int, steps: Array, values: Array, replaces: bool) -> "ForcedTerms":
-        """With one input's encoded values (step, column), in place of all from then on or else only after its end."""
+        """Take in one input's values (step, column), in place of all from then on or only after the known ones."""
         own = np.flatnonzero(self.inputs[:, 0] == source)
         last = self.first + len(self.drivers) - 1
         wanted = np.arange(min(self.first, steps[0]), max(last, steps[-1]) + 1)
@@ -121,7 +122,7 @@ class ForcedChoice(NamedTuple):
 
 
 def _regress(terms: Array, values: Array, rows: slice) -> tuple[Array, Array]:
-    """The coefficients (term, cell) from some rows, and the residuals at all."""
+    """Fit coefficients (term, cell) on some rows, and give the residuals (step, cell) at all of them."""
     design = np.column_stack([np.ones(len(terms)), terms])
     coefficients = solve_least_norm(design[rows].T @ design[rows], design[rows].T @ values[rows])
     return coefficients[1:], values - design @ coefficients
@@ -133,13 +134,14 @@ def _forward_error(terms: Array, values: Array) -> float:
 
 
 def choose_forced(plain: ForcedTerms, anomalies: Array, steps: Array, steps_per_year: float | None) -> ForcedChoice:
-    """From the anomalies (step, cell) of some cells, with any trend left in. Each counts in its own scale."""
+    """Choose the level's form from some cells' anomalies (step, cell), in which any trend is left."""
     values = np.nan_to_num(anomalies - np.nanmean(anomalies, axis=0))
     values /= _regress(plain(steps), values, slice(None))[1].std(axis=0) + 1e-3 * values.std(axis=0) + TINY
     year = steps_per_year or 1.0
+    most_harmonics = _HARMONICS if year > 2 * _HARMONICS else 0
     forms = [
         replace(plain, lag=max(share * len(steps), 2.0) if share else 0.0, harmonics=harmonics, year=year)
-        for share, harmonics in product(_LAGS, range(1 + _HARMONICS * (year > 2 * _HARMONICS)))
+        for share, harmonics in product(_LAGS, range(1 + most_harmonics))
     ]
     errors = np.array([_forward_error(form(steps), values) for form in forms])
     # The plain form's errors are mostly the weather's, which a response by season cannot remove.

@@ -31,6 +31,7 @@ class Waves(NamedTuple):
 
 @lru_cache(maxsize=16)
 def waves(shape: tuple[int, ...]) -> Waves:
+    """List the independent waves of a periodic grid of this shape."""
     if not shape:
         return Waves(np.zeros((1, 0), int), np.zeros(1, int), np.full(1, -1), np.ones(1, bool))
     half = (*shape[:-1], shape[-1] // 2 + 1)
@@ -47,7 +48,7 @@ def waves(shape: tuple[int, ...]) -> Waves:
 
 
 def locate(shape: tuple[int, ...], numbers: Array) -> tuple[Array, Array]:
-    """The wave of each wavenumber (..., axis), aliased if need be; and whether it is that wave's opposite."""
+    """Find the wave of each wavenumber (..., axis), aliased if need be, and whether it is that wave's opposite."""
     listed = waves(shape).numbers
     table = np.empty((2, *shape[::-1]), int)
     for is_opposite, sign in ((1, -1), (0, 1)):
@@ -58,7 +59,7 @@ def locate(shape: tuple[int, ...], numbers: Array) -> tuple[Array, Array]:
 
 
 def find_wave(shape: tuple[int, ...], wavenumber: tuple[int, ...]) -> int | None:
-    """The wave with this wavenumber or its opposite."""
+    """Find the wave with this wavenumber or its opposite."""
     sizes = np.array(shape[::-1])
     wanted = np.array(wavenumber)
     if len(wanted) != len(sizes) or (2 * np.abs(wanted) > sizes).any():
@@ -67,7 +68,7 @@ def find_wave(shape: tuple[int, ...], wavenumber: tuple[int, ...]) -> int | None
 
 
 def _few_columns(shape: tuple[int, ...], chosen: Array, dtype: np.dtype) -> Array | None:
-    """exp(-i k x) (point, k) along the last axis, if the ``chosen`` waves need so few that this beats an FFT."""
+    """Give exp(-i k x) (point, k) along the last axis, if the ``chosen`` need so few that this beats an FFT."""
     count = int(np.abs(waves(shape).numbers[chosen, 0]).max(initial=0)) + 1
     if count > min(_FEW_WAVES, shape[-1] // 4):
         return None
@@ -76,18 +77,19 @@ def _few_columns(shape: tuple[int, ...], chosen: Array, dtype: np.dtype) -> Arra
 
 
 def _within(positions: Array, shape: tuple[int, ...], count: int) -> Array:
-    """Positions in the output of rfftn, once its last axis is cut to ``count``."""
+    """Renumber positions in the output of rfftn, once its last axis is cut to ``count``."""
     outer, inner = np.divmod(positions, shape[-1] // 2 + 1)
     return outer * count + inner
 
 
 def forward(values: Array, shape: tuple[int, ...], chosen: Array | None = None) -> Array:
-    """(..., cell) to (..., wave), as rfftn / n; for all waves or the ``chosen``."""
+    """Transform values (..., cell) to coefficients (..., wave) as rfftn / n, for all waves or the ``chosen``."""
     if not shape:
         return values
     field = values.reshape(-1, *shape)
     position = waves(shape).position[slice(None) if chosen is None else chosen]
-    if chosen is None or (columns := _few_columns(shape, chosen, values.dtype)) is None:
+    columns = None if chosen is None else _few_columns(shape, chosen, values.dtype)
+    if columns is None:
         spectrum = pyfftw.builders.rfftn(field, axes=tuple(range(-len(shape), 0)), **_PLANNING)()
     else:
         spectrum = (values.reshape(-1, shape[-1]) @ columns.view(columns.real.dtype)).view(columns.dtype)
@@ -99,7 +101,7 @@ def forward(values: Array, shape: tuple[int, ...], chosen: Array | None = None) 
 
 
 def backward(coefficients: Array, chosen: Array, shape: tuple[int, ...]) -> Array:
-    """(..., chosen wave) to (..., cell)."""
+    """Transform the coefficients (..., wave) of the ``chosen`` waves back to values (..., cell)."""
     if not shape:
         return coefficients.real
     table = waves(shape)

@@ -1,4 +1,8 @@
-"""Cells that are sometimes missing: estimating them from the others, and the seasons in which they were never seen."""
+"""Cells that are sometimes missing: estimating them from the others, and the seasons in which they were never seen.
+
+The estimate is the Gaussian conditional mean. With P the inverse of the cells' covariance, the missing cells m given
+the observed cells o have the mean -inv(P[m, m]) P[m, o] x[o] and the covariance inv(P[m, m]).
+"""
 
 from collections.abc import Iterator
 from typing import Annotated
@@ -31,7 +35,7 @@ class Infill:
     precision: Annotated[Array, "live live"]
 
     def _patterns(self, missing: Array) -> Iterator[tuple[Array, Array]]:
-        """The rows that lack the same cells, and those cells among the live ones."""
+        """Yield the rows that lack the same cells, and those cells' positions among the live ones."""
         broken = np.flatnonzero(missing.any(axis=1))
         if broken.size:
             packed = np.ascontiguousarray(np.packbits(missing[broken], axis=1))
@@ -41,7 +45,7 @@ class Infill:
                 yield rows, np.flatnonzero(missing[rows[0]])
 
     def fill(self, anomalies: Array) -> Array:
-        """(step, cell)"""
+        """Replace the NaN in anomalies (step, cell) by their conditional means."""
         missing = np.isnan(anomalies[:, self.cells])
         if not missing.any():
             return anomalies
@@ -54,14 +58,14 @@ class Infill:
         return filled
 
     def variance(self, missing: Array) -> Array:
-        """(step, cell), of the estimates."""
+        """Give the error variance (step, cell) of the estimates of what is ``missing`` (step, cell)."""
         variance = np.zeros(missing.shape, np.float32)
         for rows, holes in self._patterns(missing[:, self.cells]):
             variance[rows[:, None], self.cells[holes]] = np.diag(np.linalg.inv(self.precision[holes][:, holes]))
         return variance
 
     def covariance(self, missing: Array, weights: Array) -> Array:
-        """(step, sum, sum): that of the errors of weighted sums of the estimates. ``weights`` are (cell, sum)."""
+        """Give the error covariance (step, sum, sum) of sums of the estimates, with ``weights`` (cell, sum)."""
         covariance = np.zeros((len(missing), *[weights.shape[1]] * 2), np.float32)
         for rows, holes in self._patterns(missing[:, self.cells]):
             of_holes = weights[self.cells[holes]]
@@ -70,10 +74,11 @@ class Infill:
 
 
 def unknown_shares(missing: Array, patterns: Array, left_out: float) -> Array:
-    """(step, pattern, pattern): the same without an Infill, for orthonormal patterns (cell, pattern), in their units.
+    """Give the covariance (step, pattern, pattern) that holes leave in orthonormal patterns (cell, pattern).
 
-    Of a pattern whose share h is hidden, the rest shows 1 - h against what the patterns leave out. If that is v of
-    their own variance, h v / (h v + 1 - h) of it stays unknown.
+    It serves where there is no Infill, and is relative to the patterns' own variance. Of a pattern whose share h is
+    hidden, the rest shows 1 - h against what the patterns leave out. If that is v of their own variance, h v / (h v + 1
+    - h) of it stays unknown.
     """
     shares = np.zeros((len(missing), *[patterns.shape[1]] * 2), np.float32)
     for row in np.flatnonzero(missing.any(axis=1)):
@@ -84,24 +89,27 @@ def unknown_shares(missing: Array, patterns: Array, left_out: float) -> Array:
 
 
 def pair_sums(anomalies: Array) -> Array:
-    """(3, cell, cell), over the steps that have both of two cells: their products, the first's squares, and 1."""
+    """Sum (3, cell, cell), over the steps that have both of two cells, their product, the first's square and 1."""
     present = np.isfinite(anomalies).astype(float)
     values = np.nan_to_num(anomalies).astype(float)
     return np.stack([values.T @ values, (values**2).T @ present, present.T @ present])
 
 
 def learn_infill(sums: Array, cells: Array) -> Infill:
-    """Correlations from different periods need not fit together, and some pairs never overlap."""
+    """Estimate the precision from ``pair_sums``, with the least ridge that makes it positive.
+
+    Correlations from different periods need not fit together, and some pairs never overlap.
+    """
     products, squares, counts = sums
     measured = ratio(products, np.sqrt(squares * squares.T), 0)
     sample_weight = counts / (counts + _COMMON_STEPS)
     np.fill_diagonal(sample_weight, 1)
     correlation = sample_weight * measured
-    for _ in range(30 * bool((sample_weight < 0.5).any())):  # the strong patterns imply the pairs that were not seen
+    rounds = 30 if (sample_weight < 0.5).any() else 0
+    for _ in range(rounds):  # the strong patterns imply the pairs that were not seen
         values, vectors = np.linalg.eigh(correlation)
-        correlation = sample_weight * measured + (1 - sample_weight) * (
-            (vectors * np.maximum(values - 1, 0)) @ vectors.T
-        )
+        implied = (vectors * np.maximum(values - 1, 0)) @ vectors.T
+        correlation = sample_weight * measured + (1 - sample_weight) * implied
     values, vectors = np.linalg.eigh(correlation)
     # An eigenvalue below zero shows how uncertain the small ones above it are.
     values = np.maximum(values, 0) + max(-values[0], _LEAST_EIGENVALUE + 0.2 * (len(cells) / counts.max()) ** 2)
@@ -121,5 +129,5 @@ class Coverage:
         return self.period > 1 and len(self.seen) > 0
 
     def unseen(self, steps: Array) -> Array:
-        """(..., cell)"""
+        """Say which cells (..., cell) training never saw in the season of each step."""
         return ~self.seen[season_bins(steps, self.period, len(self.seen))]

@@ -1,4 +1,8 @@
-"""Compiled loops over a normal score that passes through a table of a bounded variable's quantiles."""
+"""Compiled loops over a normal score that passes through a table of a bounded variable's quantiles.
+
+``knots`` (knot,) are evenly spaced scores, ``tables`` (row, knot) are the values at them, and ``rows`` says which table
+each forecast has. Means and deviations come by quadrature, and windows from a fixed Sobol sample.
+"""
 
 from collections.abc import Sequence
 
@@ -20,7 +24,7 @@ _WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
 _LOWEST_CENTRE = -60.0
 _HIGHEST_CENTRE = 1e4
 # A regression can overshoot a limit, but that is no certainty: the centre stays within this many spreads of it.
-_CENTRE_REACH = 2.6
+_CENTRE_MARGIN = 2.6
 # A power of two, as a Sobol sequence needs. It resolves a probability to 0.2%.
 WINDOW_DRAWS = 512
 
@@ -36,10 +40,13 @@ def _match(
     spread: Array,
     nodes: Array,
     weights: Array,
-    reach: tuple[float, float, float],
+    bracket: tuple[float, float, float],
     result: Array,
 ) -> None:
-    """By the Illinois form of false position. ``ends`` are each row's scores at the limits, and its values there."""
+    """Solve for the centres by the Illinois form of false position.
+
+    ``ends`` (row, 4) are each row's scores at the limits, and its values there.
+    """
     step = knots[1] - knots[0]
     last = len(knots) - 2
     for i in range(len(rows)):
@@ -49,8 +56,8 @@ def _match(
         if np.isnan(mean[i] + s + table[0]):
             result[i] = np.nan
             continue
-        a = max(lowest - reach[0] * s, reach[1])
-        b = min(highest + reach[0] * s, reach[2])
+        a = max(lowest - bracket[0] * s, bracket[1])
+        b = min(highest + bracket[0] * s, bracket[2])
         m = a
         miss_a = 0.0
         miss_b = 0.0
@@ -91,14 +98,18 @@ def _match(
 def matching_centre(
     knots: Array, tables: Array, rows: Array, ends: Array, power: float, mean: Array, spread: Array
 ) -> Array:
-    """The centre of a normal score of this spread, such that the regressed quantity has this mean.
+    """Find the centre of a normal score of this spread, such that the regressed quantity has this mean.
 
     That quantity is the table's value (``power`` 1), its root (0.5), or the score itself (0), within the limits.
     """
     result = np.empty(rows.size)
     flat = (np.ascontiguousarray(np.broadcast_to(part, rows.shape), float).ravel() for part in (mean, spread))
-    reach = _CENTRE_REACH, _LOWEST_CENTRE, _HIGHEST_CENTRE  # as globals, they would be frozen into the compiled cache
-    _match(knots, tables, _checked(knots, tables, rows), ends, float(power), *flat, _NODES, _WEIGHTS, reach, result)
+    bracket = (
+        _CENTRE_MARGIN,
+        _LOWEST_CENTRE,
+        _HIGHEST_CENTRE,
+    )  # as globals, they would be frozen into the compiled cache
+    _match(knots, tables, _checked(knots, tables, rows), ends, float(power), *flat, _NODES, _WEIGHTS, bracket, result)
     return result.reshape(rows.shape)
 
 
@@ -124,6 +135,7 @@ def _window_means(
     shape_knots: Array,
     result: Array,
 ) -> None:
+    """Add each step's values to ``result`` (forecast, draw). The other arrays are flat (forecast * step,)."""
     step = knots[1] - knots[0]
     last = len(knots) - 2
     length, count = draws.shape
@@ -161,12 +173,12 @@ def _shape_arrays(shapes: Shapes, steps: int) -> tuple[Array, Array]:
 
 
 def sobol_draws(length: int) -> Array:
-    """(step, draw): independent normal scores. They are the same everywhere, so they add no noise to a map."""
+    """Draw independent normal scores (step, draw). They are the same everywhere, so they add no noise to a map."""
     return ndtri(qmc.Sobol(length, scramble=False).random(WINDOW_DRAWS).T + 0.5 / WINDOW_DRAWS)
 
 
 def correlated_draws(correlation: Array) -> Array:
-    """The same with this correlation between the steps. The evenest draws go to its leading eigenvectors."""
+    """Draw scores (step, draw) with this correlation (step, step), the evenest on its leading eigenvectors."""
     sizes, vectors = np.linalg.eigh(correlation)
     draws = (vectors * np.copysign(1, vectors[0]) * np.sqrt(np.maximum(sizes, 0)))[:, ::-1] @ sobol_draws(len(sizes))
     return draws / draws.std(axis=1, keepdims=True)
@@ -181,9 +193,10 @@ def window_means(
     limits: Limits,
     shapes: Shapes,
 ) -> Array:
-    """Equally likely means (..., draw) over the last axis of the scores' rows, centres, spreads and weights.
+    """Draw equally likely means (..., draw) over a window.
 
-    The ``draws`` (step, draw) are first made into red noise of this ``memory``.
+    ``scores`` are the rows, centres, spreads and weights (..., step). The ``draws`` (step, draw) are first made into
+    red noise of this ``memory``.
     """
     rows, *given = scores
     length = rows.shape[-1]
@@ -206,7 +219,7 @@ def window_means(
 def moments(
     knots: Array, tables: Array, rows: Array, centre: Array, spread: Array, limits: Limits, shapes: Shapes
 ) -> tuple[Array, Array]:
-    """The mean and the deviation of the values, by quadrature."""
+    """Give the mean and the deviation of the values by quadrature, in the shape of ``rows``."""
     values = np.zeros((rows.size, len(_NODES)))
     parts = (np.ascontiguousarray(part, float).ravel() for part in (centre, spread))
     _window_means(

@@ -34,7 +34,7 @@ _CONCENTRATION_UNITS = re.compile(r"pp[mbt]v?|[uµμnm]g ?/? ?(m\W*3|l\W*1?)")
 
 @dataclass
 class Extremes:
-    """Of the cells that vary."""
+    """The lowest and highest values of the cells that vary, and how many values lie at each."""
 
     low: float
     high: float
@@ -48,7 +48,7 @@ class Extremes:
 
 
 def as_limits(name: str, given: Any) -> Limits:
-    """From what the user passed."""
+    """Check the pair that the user passed as ``limits=``."""
     try:
         low, high = (default if end is None else float(end) for end, default in zip(given, NONE, strict=True))
     except (TypeError, ValueError):
@@ -62,7 +62,7 @@ def as_limits(name: str, given: Any) -> Limits:
 
 
 def find_limits(name: str, attrs: Mapping[Any, Any], extremes: Extremes) -> tuple[Limits, Limits]:
-    """Those that the metadata state and the data obey; and the ends at which the data pile up."""
+    """Give the limits that the metadata state and the data obey, and the ends at which the data pile up."""
     words, units = described(name, attrs)
     margin = extremes.rounding
     if any(map(_UNBOUNDED.search, words)) or _TEMPERATURE_UNITS.fullmatch(units):
@@ -96,7 +96,7 @@ def find_limits(name: str, attrs: Mapping[Any, Any], extremes: Extremes) -> tupl
 
 
 def is_a_pile(sample: Array, end: float, rounding: float) -> bool:
-    """Whether more values lie at the end than rounding alone puts on any one value, as in a record of whole numbers."""
+    """Test whether more values lie at the end than rounding puts on any one value, as in whole numbers."""
     at_end = np.abs(sample - end) <= rounding
     inner = sample[~at_end & (sample > np.nanmin(sample) + rounding) & (sample < np.nanmax(sample) - rounding)]
     return bool(at_end.sum() > 1.5 * np.unique(inner, return_counts=True)[1].max(initial=0))

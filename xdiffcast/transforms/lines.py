@@ -31,7 +31,7 @@ _MINOR_TIDES = (
 
 
 def tidal_frequencies() -> Array:
-    """In cycles a day, the likeliest first: the astronomical lines, then those that shallow water makes of them."""
+    """List the tides in cycles a day: the astronomical lines, then those that shallow water makes of them."""
     speeds = [*_MAIN_TIDES, *_MINOR_TIDES]
     m2 = _MAIN_TIDES[0]
     year = 15 / 365.2422
@@ -46,7 +46,7 @@ def tidal_frequencies() -> Array:
 
 
 class Spectrum:
-    """Of a few series (step, cell) on a regular axis, from which the lines that are found are taken out in turn."""
+    """The periodograms of a few series (step, cell), from which the lines that are found are taken out in turn."""
 
     def __init__(self, series: Array, taken: Array) -> None:
         self.known = np.isfinite(series)
@@ -58,7 +58,7 @@ class Spectrum:
         self.refresh()
 
     def refresh(self) -> None:
-        """The taper keeps the strong lines and the slow swings from leaking into the rest."""
+        """Compute the power and its background again. The taper keeps strong lines from leaking into the rest."""
         self.power = np.abs(np.fft.rfft(self.series * self.taper, 2 * len(self.steps), axis=0)) ** 2
         padded = np.pad(self.power[::2], ((_BAND, _BAND), (0, 0)), "reflect")
         windows = np.lib.stride_tricks.sliding_window_view(padded, 2 * _BAND + 1, axis=0)[:: _BAND // 4]
@@ -69,24 +69,23 @@ class Spectrum:
         return np.exp(-2j * np.pi * (frequency * self.steps % 1))
 
     def strength(self, frequency: float) -> float:
-        """The mean over the cells."""
+        """Give the power over the background at this frequency, averaged over the cells."""
         power = np.abs(self._wave(frequency) @ (self.series * self.taper)) ** 2
         background = self.background[min(round(2 * len(self.steps) * frequency), len(self.background) - 1)]
         return float(ratio(power, background, 0).mean())
 
     def strongest_lines(self) -> tuple[Array, Array]:
-        """The frequency of each cell's strongest free line, if it has one beyond doubt; and its strength."""
+        """Give the frequency (cell,) of the strongest free line, or NaN if in doubt, and its strength."""
         bins = 2 * len(self.steps)
         strengths = ratio(self.power, self.background, 0)
         strengths[: 2 * _FEWEST_TURNS] = 0
         for frequency in self.taken:
             strengths[max(round(frequency * bins) - 4, 0) : round(frequency * bins) + 5] = 0
-        return np.where(strengths.max(axis=0) > _UNKNOWN, strengths.argmax(axis=0) / bins, np.nan), strengths.max(
-            axis=0
-        )
+        strongest = strengths.max(axis=0)
+        return np.where(strongest > _UNKNOWN, strengths.argmax(axis=0) / bins, np.nan), strongest
 
     def cells_with(self, frequencies: Array) -> Array:
-        """Which cells have some of these lines: all, unless a few show them and the rest together show nothing."""
+        """Say which cells have these lines: all, unless a few show them and the rest together do not."""
         bins = np.round(2 * len(self.steps) * frequencies).astype(int).clip(max=len(self.power) - 1)
         strengths = ratio(self.power[bins], self.background[bins], 0)
         shows = strengths.max(axis=0) > _FAMILY
@@ -94,12 +93,12 @@ class Spectrum:
         return shows | (not shows.any()) | (others.size > 0 and others.mean() > 1.2 + 4 / np.sqrt(others.size))
 
     def is_free(self, frequency: float) -> bool:
-        """Whether the record can tell it from those that are taken."""
+        """Say whether the record can tell this frequency from those that are taken."""
         apart = np.abs(np.array([0.0, *self.taken]) - frequency).min() * len(self.steps)
         return bool(apart > 0.7 and frequency <= 0.5 + 1e-9)
 
     def take(self, frequency: float, least: float) -> bool:
-        """If it is a line of at least this strength."""
+        """Take the frequency out if it is a line of at least this strength, and say whether it was."""
         if not self.is_free(frequency) or self.strength(frequency) < least:
             return False
         wave = self._wave(frequency)
@@ -113,19 +112,20 @@ class Spectrum:
         return True
 
     def family(self, frequencies: Array, most: int, leading: int | None = None) -> list[float]:
-        """Those that are lines, if one of the ``leading`` ones is beyond doubt."""
+        """Take out and list the frequencies that are lines, if one of the ``leading`` ones is beyond doubt."""
         first = [one for one in frequencies[:leading].tolist() if self.is_free(one)]
         if max(map(self.strength, first), default=0) < _FAMILY:
             return []
         found: list[float] = []
         for least in (_FAMILY, _MEMBER):
             for frequency in frequencies.tolist():
-                found += [frequency] * (len(found) < most and self.take(frequency, least))
+                if len(found) < most and self.take(frequency, least):
+                    found.append(frequency)
             self.refresh()
         return found
 
     def others(self, most: int) -> list[float]:
-        """At frequencies that only the record can give."""
+        """Take out and list the lines at frequencies that only the record can give."""
         found: list[float] = []
         bin_ = 0.5 / len(self.steps)
         refused = np.arange(len(self.power)) < 2 * _FEWEST_TURNS

@@ -35,6 +35,7 @@ class MomentMatching:
         self.table = np.stack([matched, spreads], axis=-1).astype(np.float32)
 
     def __call__(self, mean: Array, deviation: Array) -> tuple[Array, Array]:
+        """Look up the score's centre and spread for a ``mean`` and a ``deviation`` of any one shape."""
         level = np.maximum(np.log(np.maximum(mean - self.low, 1e-30)), self.means[0])
         variation = np.log(np.maximum(deviation, 1e-30)) - level
         axes = (level, self.means), (variation, _VARIATIONS)

@@ -36,6 +36,8 @@ _STEPS_PER_EOF = 3
 
 @saved("mode_options")
 class ModeOptions:
+    """The arguments of ``fit`` that say how a variable becomes modes."""
+
     transform: str = "auto"
     periodic: Any = None
     modes: Any = None
@@ -82,7 +84,7 @@ class ModeOptions:
 
 
 def choose_modes(basis: Basis, shares: Array | None, options: ModeOptions, steps: int, name: str) -> Array:
-    """Ascending positions of the modes to keep. ``shares`` is needed unless they are all kept or listed."""
+    """Give the ascending positions of the modes to keep. ``shares`` is needed unless all are kept or listed."""
     modes = options.modes
     everything = np.arange(len(basis))
     if modes is not None and not isinstance(modes, Real):
@@ -119,7 +121,7 @@ def choose_modes(basis: Basis, shares: Array | None, options: ModeOptions, steps
 
 
 def above_noise(basis: Basis, variances: Array, noise: float, steps: int) -> Array:
-    """Which EOFs stand out from those of white noise; always the first, and all if the field is small enough.
+    """Say which EOFs stand out from those of white noise: always the first, and all in a small field.
 
     On n cells, noise alone gives EOFs up to (1 + sqrt(n / steps))^2 times its variance (Marchenko and Pastur).
     They are far weaker in new data, so a filter would take their noise for signal.
@@ -150,7 +152,7 @@ def _listed(basis: Basis, listed: Sequence[Any], name: str) -> Array:
 
 
 def eofs_to_compute(basis: Basis, options: ModeOptions, steps: int) -> int:
-    """How many EOFs of each wave are needed before the choice can be made."""
+    """Count the EOFs of each wave that are needed before the choice can be made."""
     modes = options.modes
     if not options.complete:
         steps = max(steps // _STEPS_PER_EOF, min(steps, _ALL_EOFS))

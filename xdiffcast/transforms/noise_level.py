@@ -1,4 +1,9 @@
-"""Estimating the variance of observation noise, taken to be white and the same at every cell."""
+"""Estimating the variance of observation noise, taken to be white and the same at every cell.
+
+The model is an autoregression plus white noise of variance R, whose spectrum is S = S_ar + R. It is fitted to the
+cells' pooled periodograms I by Whittle's likelihood, which minimises the sum of log S + I / S over the frequencies.
+It finds nothing if the signal is itself nearly white, or if a large share of the values is missing.
+"""
 
 import numpy as np
 
@@ -22,7 +27,7 @@ _GROUPS = 3
 
 
 def _spectra(series: Array, angles: Array) -> tuple[Array, Array]:
-    """(group, frequency), of groups of cells with like memories; and each group's number of steps.
+    """Estimate spectra (group, frequency) of groups of cells with like memories, and count each group's steps.
 
     They come from the autocovariances, under Parzen's window, so gaps do no harm.
     """
@@ -30,9 +35,8 @@ def _spectra(series: Array, angles: Array) -> tuple[Array, Array]:
     sums, pairs = lagged_products(series, longest)
     lags = np.arange(longest + 1)
     u = lags / (longest + 1)
-    window = (
-        np.where(u < 0.5, 1 - 6 * u**2 + 6 * u**3, 2 * (1 - u) ** 3) * np.where(lags, 2, 1) * (1 - lags / len(series))
-    )
+    parzen = np.where(u < 0.5, 1 - 6 * u**2 + 6 * u**3, 2 * (1 - u) ** 3)
+    window = parzen * np.where(lags, 2, 1) * (1 - lags / len(series))
     order = np.argsort(sums[1] / sums[0], kind="stable")
     groups = np.array_split(order, min(_GROUPS, len(order)))
     sums, pairs = (np.column_stack([part[:, group].sum(axis=1) for group in groups]) for part in (sums, pairs))
@@ -42,7 +46,7 @@ def _spectra(series: Array, angles: Array) -> tuple[Array, Array]:
 
 
 def _deviance(spectra: Array, noise: Array, angles: Array, order: int) -> Array:
-    """(trial, series): Whittle's deviance per step of an autoregression plus each trial noise, fitted by EM."""
+    """Fit an autoregression plus each trial noise by EM, and give Whittle's deviance (trial, group) per step."""
     waves = np.exp(1j * np.outer(np.arange(order + 1), angles))
     noise = noise[:, None, None]
     signal = np.maximum(spectra - noise, 0.02 * spectra)
@@ -58,7 +62,7 @@ def _deviance(spectra: Array, noise: Array, angles: Array, order: int) -> Array:
 
 
 def _unshared(series: Array) -> float:
-    """The variance that no other cell explains, which the noise cannot exceed either."""
+    """Give the variance that no other cell explains, which the noise cannot exceed either."""
     rows = series[np.isfinite(series).all(axis=1)]
     if len(rows) < 3 * series.shape[1]:
         return np.inf
@@ -67,7 +71,7 @@ def _unshared(series: Array) -> float:
 
 
 def noise_variance(series: Array) -> float:
-    """From some cells' anomalies (step, cell): the noise with which short autoregressions fit best, by Schwarz's rule.
+    """Find the noise with which short autoregressions fit anomalies (step, cell) best, by Schwarz's rule.
 
     It is 0 unless noise explains the spectra more simply than longer autoregressions do.
     """

@@ -28,7 +28,7 @@ _MOST_UNEVEN = 3.0
 
 
 def _log_structure(anomalies: Array, offset: int, lag: int) -> Array:
-    """By position, for anomalies (step, position, other cell)."""
+    """Give the log of the structure function (position,) of anomalies (step, position, other cell)."""
     first = max(_LAGS)
     stop = len(anomalies) - max(_LAGS)
     later = np.roll(anomalies[first + lag : stop + lag], -offset, axis=1)
@@ -36,7 +36,7 @@ def _log_structure(anomalies: Array, offset: int, lag: int) -> Array:
 
 
 def is_periodic(values: Array, axis: int) -> bool:
-    """Of one ``axis`` of consecutive fields (step, *grid), which may have scattered holes."""
+    """Test one ``axis`` of consecutive fields (step, *grid), which may have scattered holes."""
     values = np.moveaxis(values, axis, 1).reshape(len(values), values.shape[axis], -1)
     changes = np.diff(values, axis=0)
     if values.shape[1] < FEWEST_POINTS or np.isfinite(changes).sum(axis=0).min() < _FEWEST_STEPS:
@@ -49,11 +49,11 @@ def is_periodic(values: Array, axis: int) -> bool:
 
     @cache
     def structure(offset: int) -> Array:
-        """(kind of pair, position)"""
+        """Give the log of the structure function (kind of pair, position)."""
         return np.array([_log_structure(fields, offset, lag) for fields, lag in product(anomalies, _LAGS)])
 
     def misfit(missing: int) -> Array:
-        """Of the pairs across the seam, in deviations, if so many points lay between the ends."""
+        """Measure, in deviations, how ill the pairs across the seam fit so many points between the ends."""
         found = []
         for offset in _OFFSETS:
             farther = min(offset + missing, values.shape[1] // 2 + 1)

@@ -1,4 +1,8 @@
-"""One climatology for all cells, where a cell's own would be only the few storms that happened to cross it."""
+"""One climatology for all cells, where a cell's own would be only the few storms that happened to cross it.
+
+That is so for under three days of rain; for under 60 days of rain whose two halves have unlike means; and for up to
+500 steps of any other field that has unlike halves and moves.
+"""
 
 from dataclasses import replace
 
@@ -23,6 +27,7 @@ _RECURRING = 0.5
 
 
 def _halves(block: Block, middle: int) -> tuple[Array, Array, list[Array]]:
+    """Give each half's sums and counts (2, cell), and the variance across the field at each step."""
     late = (block.steps >= middle)[None] == [[False], [True]]
     known = np.isfinite(block.values)
     values = np.where(known, block.values, 0).astype(float)
@@ -30,7 +35,7 @@ def _halves(block: Block, middle: int) -> tuple[Array, Array, list[Array]]:
 
 
 def _level_means(values: Array, grid: Grid) -> Array:
-    """(row, cell): the mean of the known values on each cell's level."""
+    """Replace values (row, cell) by the mean of the known ones on each cell's level."""
     by_level = values[:, grid.levels]
     means = np.empty_like(values)
     means[:, grid.levels] = ratio(np.nansum(by_level, axis=2), np.isfinite(by_level).sum(axis=2), 0)[..., None]
@@ -66,6 +71,6 @@ def should_pool(source: Source, axis: TimeAxis, climate: Climate) -> bool:
 
 
 def pooled(climate: Climate, grid: Grid) -> Climate:
-    """A cell that was dry throughout varies too."""
+    """Give every cell its level's mean climatology. A cell that was dry throughout then varies too."""
     shared = np.where(climate.masked, np.nan, _level_means(climate.coefficients, grid))
     return replace(climate, coefficients=shared, varying=~climate.masked, is_pooled=True)

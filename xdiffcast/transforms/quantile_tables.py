@@ -1,10 +1,8 @@
-"""A bounded variable's climatological quantiles, by cell and season.
-
-Taking the sampling noise out of a table of climatological quantiles.
+"""A bounded variable's climatological quantiles, by cell and season, and with their sampling noise taken out.
 
 The quantiles of n values have a CRPS 1 / n above that of their distribution, which for a few decades of one month is
-as much as a seasonal forecast gains. The table is split into annual harmonics times Hermite polynomials of the score,
-and each term is kept as far as it stands out from the disagreement between two halves of the record.
+as much as a seasonal forecast gains. So an amount's table is split into annual harmonics times Hermite polynomials of
+the score, and each term is kept as far as it stands out from the disagreement between two halves of the record.
 """
 
 import numpy as np
@@ -45,7 +43,7 @@ _THRESHOLD_ALONE = 3.0
 
 
 def _table(ordered: Array, limits: Limits, scale: Array) -> Array:
-    """(cell, knot), from values (cell, sample) sorted with NaN last."""
+    """Tabulate quantiles (cell, knot) from values (cell, sample) that are sorted with NaN last."""
     counts = np.maximum(np.isfinite(ordered).sum(axis=1, keepdims=True), 1)
     scores = ndtri(np.minimum(np.arange(ordered.shape[1]) + 0.5, counts - 0.5) / counts)
     ordered = np.fmax.accumulate(ordered, axis=1)
@@ -61,26 +59,25 @@ def _table(ordered: Array, limits: Limits, scale: Array) -> Array:
 
     first = scores[:, :1]
     last = scores[:, -1:]
-    table += np.maximum(KNOTS - last, 0) * slope(last - 1, last) + np.minimum(KNOTS - first, 0) * slope(
-        first, first + 1
-    )
+    upper_tail = np.maximum(KNOTS - last, 0) * slope(last - 1, last)
+    lower_tail = np.minimum(KNOTS - first, 0) * slope(first, first + 1)
+    table += upper_tail + lower_tail
+    known = np.where(np.arange(ordered.shape[1]) < counts, ordered, np.nan)
     for sign, limit in zip((1, -1), limits):
         # The line is made to cross each limit at the score of the share that lies there, and to go on past it.
-        piled = (sign * np.where(np.arange(ordered.shape[1]) < counts, ordered, np.nan) <= sign * limit).sum(
-            axis=1, keepdims=True
-        )
+        piled = (sign * known <= sign * limit).sum(axis=1, keepdims=True)
         if piled.any():
             beyond = sign * KNOTS - ndtri(np.clip(piled, 0.5, counts - 0.5) / counts)
             inside = np.abs(beyond - 0.4).argmin(axis=1)[:, None]
             rise = sign * (np.take_along_axis(table, inside, 1) - limit) / 0.4
-            line = limit + sign * beyond * np.where(
-                piled == counts, _LEAST_TAIL_SLOPE * scale, np.maximum(rise, _LEAST_SLOPE * scale)
-            )
+            rise = np.where(piled == counts, _LEAST_TAIL_SLOPE * scale, np.maximum(rise, _LEAST_SLOPE * scale))
+            line = limit + sign * beyond * rise
             table = np.where((piled > 0) & ((beyond < 0.3) | (piled == counts)), line, table)
     return table
 
 
 def _rising(table: Array, scale: Array) -> Array:
+    """Make a table (..., knot) rise strictly."""
     ramp = _LEAST_SLOPE * scale * KNOTS / 2
     return np.maximum.accumulate(table - ramp, axis=-1) + ramp
 
@@ -88,9 +85,9 @@ def _rising(table: Array, scale: Array) -> Array:
 def climatological_quantiles(
     sample: Array, steps: Array, limits: Limits, year: float, whole_record: Array, hours: int
 ) -> Array:
-    """(phase, cell, knot), from values (row, cell) that are already at their limits where they are near them.
+    """Tabulate quantiles (phase, cell, knot) from a ``sample`` (row, cell).
 
-    They are those of one of so many ``hours`` of the whole record.
+    The sample is one of so many ``hours`` of the ``whole_record``. Its values near a limit are already at it.
     """
     cells = sample.shape[1]
     phases = int(np.clip(min(round(year), _TABLE_VALUES // (hours * cells * len(KNOTS))), 1, _MOST_PHASES))
@@ -103,11 +100,10 @@ def climatological_quantiles(
     # A cell that never varied is given the others' scale, should it ever begin to.
     scale = np.where(deviation > 0, deviation, np.median(deviation[deviation > 0]))[:, None]
     # A value unlike any in its cell and season must not get a score so large that it swamps the whole field's.
-    steepest = (
-        np.minimum(_STEEP * scale, deviation.max())
-        if np.isinf(limits).any()
-        else (limits[1] - limits[0]) / 3 + 0 * scale
-    )
+    if np.isinf(limits).any():
+        steepest = np.minimum(_STEEP * scale, deviation.max())
+    else:
+        steepest = np.full_like(scale, (limits[1] - limits[0]) / 3)
 
     inner = np.abs(KNOTS) < 1.3
 
@@ -135,7 +131,7 @@ def climatological_quantiles(
 
 
 def with_geometric_low_tail(quantiles: Array, low: float, cells: Array) -> tuple[Array, Array]:
-    """Knots and tables that run further down. In ``cells``, which never ran dry, flows near the limit by ratios."""
+    """Extend the knots and tables downward, so that ``cells`` that never ran dry near zero by ratios."""
     step = KNOTS[1] - KNOTS[0]
     knots = np.append(KNOTS[0] - step * np.arange(_DROUGHT_KNOTS, 0, -1), KNOTS)
     tables = look_up(KNOTS, quantiles[:, :, None], knots)
@@ -148,7 +144,7 @@ def with_geometric_low_tail(quantiles: Array, low: float, cells: Array) -> tuple
 
 
 def pooled_quantiles(sample: Array, limits: Limits) -> tuple[Array, Array]:
-    """The knots, and one table for all the values. It goes on past the heaviest as a cubic, for a heavier storm."""
+    """Give the knots and one table for all values. It goes on past the heaviest storm as a cubic."""
     values = sample[np.isfinite(sample)]
     values = np.sort(values[:: len(values) // _POOLED_VALUES | 1]).astype(float)[None]
     scale = np.full((1, 1), values.std() + 1e-30)
@@ -163,7 +159,7 @@ def pooled_quantiles(sample: Array, limits: Limits) -> tuple[Array, Array]:
 
 
 def _terms(knots: Array, table: Array) -> list[Array]:
-    """Parts (harmonic, cell, knot) that add up to the table's Fourier transform over its phases."""
+    """Split the table's Fourier transform over its phases into terms (harmonic, cell, knot) that add up to it."""
     weights = np.exp(-(knots**2) / 4)
     spectrum = np.fft.rfft(table, axis=0)
     basis = np.linalg.qr(weights[:, None] * hermevander(knots, _ORDERS - 1))[0].T
@@ -172,7 +168,10 @@ def _terms(knots: Array, table: Array) -> list[Array]:
 
 
 def smoothed(knots: Array, table: Array, halves: list[Array], low: float, typical: Array) -> Array:
-    """Tables are (phase, cell, knot). Amounts well above ``typical`` (cell, 1) are smoothed as logarithms."""
+    """Take the sampling noise out of a table (phase, cell, knot), given the tables of two halves of the record.
+
+    Amounts well above ``typical`` (cell, 1) are smoothed as logarithms.
+    """
     whole, first, second = (np.arcsinh((part - low) / typical) for part in (table, *halves))
     weights = np.exp(-(knots**2) / 2)
     noise = np.zeros((len(table) // 2 + 1, *table.shape[1:]), complex)

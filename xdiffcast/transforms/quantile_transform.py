@@ -1,7 +1,11 @@
 """A variable with limits: the space in which it is regressed, and the way back to a distribution within them.
 
-value = clip(Q(z)), for a normal z and the climatological quantiles Q: the normal quantile transform (Kelly and
-Krzysztofowicz 1997), censored at the limits.
+Rain uses a normal quantile transform (Kelly and Krzysztofowicz 1997), censored at its limits:
+
+    value = clip(Q(z)),    z ~ N(centre, spread^2)
+
+where Q maps a standard normal z to the cell's climatology in that season. Without skill the centre is 0 and the spread
+is 1. Q runs on past a limit and crosses it at the share of values that lie there, which gives dry days their chance.
 """
 
 from dataclasses import replace
@@ -33,7 +37,7 @@ _YEARS_TO_TELL = 20
 
 
 def _tail_mean(score: Array) -> Array:
-    """E max(z - score, 0) for a standard normal z."""
+    """Give E max(z - score, 0) for a standard normal z."""
     return np.exp(-(score**2) / 2) / np.sqrt(2 * np.pi) - score * ndtr(-score)
 
 
@@ -55,10 +59,7 @@ class AlwaysAtLimit:
 
 @saved("quantile_transform")
 class NormalQuantileTransform:
-    """The variable is a normal score passed through its climatological quantiles, and clipped to its limits.
-
-    A forecast moves and narrows the score. With no skill it leaves it standard, which gives the climatology itself.
-    """
+    """The tables Q of one variable, and the maps to and from the quantity that is regressed."""
 
     low: float
     high: float
@@ -89,13 +90,11 @@ class NormalQuantileTransform:
     """Of the record that the quantiles are of; 0 if that is not known."""
 
     def consistent(self) -> bool:
-        even = (
-            len(self.knots) > 1
-            and np.allclose(np.diff(self.knots), self.knots[1] - self.knots[0])
-            and self.knots[1] > self.knots[0]
-        )
-        even = even and self.hours >= 1 and len(self.quantiles) % self.hours == 0
-        return bool(even) and self.low < self.high and self.year > 0 and self.space in (SCORES, ROOT, VALUES)
+        gaps = np.diff(self.knots)
+        is_even = gaps.size > 0 and gaps[0] > 0 and np.allclose(gaps, gaps[0])
+        has_all_hours = self.hours >= 1 and len(self.quantiles) % self.hours == 0
+        is_known_space = self.space in (SCORES, ROOT, VALUES)
+        return bool(is_even) and has_all_hours and is_known_space and self.low < self.high and self.year > 0
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -106,7 +105,7 @@ class NormalQuantileTransform:
         return np.ascontiguousarray(self.quantiles.reshape(-1, len(self.knots)), float)
 
     def rows(self, steps: Array) -> Array:
-        """(..., cell or 1): each step's and cell's row of ``tables``."""
+        """Give the row of ``tables`` (..., cell or 1) for each step and cell."""
         phases = len(self.quantiles) // self.hours
         cells = self.quantiles.shape[1]
         phase = np.floor(steps % self.year / self.year * phases + 0.5).astype(int) % phases
@@ -114,7 +113,7 @@ class NormalQuantileTransform:
 
     @derived
     def _ends(self) -> Array:
-        """(row, 4): the scores at which each table reaches the limits, and the limits."""
+        """The scores at which each table reaches the two limits, and then the limits, as (row, 4)."""
         ones = np.ones(len(self.tables))
         scores = [
             limit * ones if np.isinf(limit) else score_of(self.knots, self.tables, limit * ones)
@@ -133,12 +132,13 @@ class NormalQuantileTransform:
         return replace(self, quantiles=self.quantiles[:, cells % self.quantiles.shape[1]], always_low=night)
 
     def outside(self, values: Array) -> int:
-        return (
-            0 if self.noisy else int(((values < self.low - self.rounding) | (values > self.high + self.rounding)).sum())
-        )
+        """Count the values that lie beyond a limit by more than rounding."""
+        if self.noisy:
+            return 0
+        return int(((values < self.low - self.rounding) | (values > self.high + self.rounding)).sum())
 
     def at_limits(self, values: Array) -> Array:
-        """With those that are beyond a limit, or at it but for rounding, exactly at it."""
+        """Move the values that are beyond a limit, or at it but for rounding, exactly to it."""
         return np.where(
             values <= self.low + self.inner_rounding,
             self.low,
@@ -152,7 +152,7 @@ class NormalQuantileTransform:
         return np.minimum(scores, _LARGEST_SCORE) + np.expm1(np.clip(scores - _LARGEST_SCORE, 0, 50))
 
     def __call__(self, values: Array, steps: Array) -> Array:
-        """Values (step, cell) in the space of the regression."""
+        """Transform values (step, cell) to the quantity that is regressed."""
         if self.noisy:
             return values
         values = self.at_limits(values)
@@ -170,7 +170,7 @@ class NormalQuantileTransform:
 
     @derived
     def _climate(self) -> tuple[Array, Array, Array]:
-        """The regressed quantity's variance in each row, the share of that which is linear in the score, its mean."""
+        """By row, the regressed quantity's variance, its share that is linear in z, and its mean."""
         nodes = np.linspace(-4, 4, 41)
         weights = np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum()
         scores = np.clip(nodes, self._ends[:, :1], self._ends[:, 1:2])
@@ -188,7 +188,7 @@ class NormalQuantileTransform:
         return MomentMatching(self.knots, self.tables, self.limits)
 
     def latent(self, mean: Array, deviation: Array, steps: Array) -> tuple[Array, Array, Array]:
-        """The rows, centres and spreads of the scores, from a forecast (..., cell) of the regressed quantity.
+        """Find the rows, centres and spreads of z, from a forecast (..., cell) of the quantity.
 
         If a forecast explains a share r of the score's variance, it explains a1 r + a2 r^2 + ... of the quantity's
         (Mehler's formula), and the terms after the first are taken as one.
@@ -232,7 +232,7 @@ class NormalQuantileTransform:
         return rows, centre, spread
 
     def score_range(self, quantity: Array, rows: Array) -> tuple[Array, Array]:
-        """The lowest and highest scores that give this regressed quantity. They differ only at a limit."""
+        """Give the lowest and highest z that make this quantity. They differ only at a limit."""
         ends = self._ends[rows]
         tolerance = 1e-4 * np.sqrt(self._climate[0][rows])
         if self.space == SCORES:

@@ -1,4 +1,8 @@
-"""Learning a variable's limits, and the space in which it is best regressed."""
+"""Learning a variable's limits, and the space in which it is best regressed.
+
+The regressions may work on the normal scores, the square roots or the values. The one is chosen with which a simple
+regression has the lowest CRPS on the last third of the training record.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -48,6 +52,7 @@ _HANDICAP_BETWEEN_LIMITS = 1.05
 
 
 def _tables(transform: NormalQuantileTransform, values: Array, steps: Array) -> Array:
+    """Tabulate quantiles (phase and hour, cell, knot) from values (row, cell)."""
     parts = (steps % transform.hours == hour for hour in range(transform.hours))
     found = [
         climatological_quantiles(values[rows], steps[rows], transform.limits, transform.year, values, transform.hours)
@@ -57,7 +62,7 @@ def _tables(transform: NormalQuantileTransform, values: Array, steps: Array) -> 
 
 
 def _hours(series: Array, steps: Array, per_day: float | None, cells: int) -> int:
-    """The steps of a day, if each needs its own quantiles and has enough values for them."""
+    """Count the steps of a day if each needs its own quantiles and has enough values for them; otherwise 1."""
     hours = int(per_day or 0)
     if (
         hours < 2
@@ -70,7 +75,7 @@ def _hours(series: Array, steps: Array, per_day: float | None, cells: int) -> in
 
 
 def _crps(transform: NormalQuantileTransform, values: Array, steps: Array, seen: Array) -> float:
-    """Of a pooled regression on each cell's own past, in the transform's space, at the rows that it has not ``seen``."""
+    """Score a pooled regression on each cell's own past, in the transform's space, at the rows not ``seen``."""
     quantity = transform(values, steps)
     phase = transform.rows(steps)[:, 0]
     alike = csr_array((np.ones(len(phase)), (np.unique(phase, return_inverse=True)[1], np.arange(len(phase)))))
@@ -107,14 +112,16 @@ def _crps(transform: NormalQuantileTransform, values: Array, steps: Array, seen:
 
 
 def _best_space(transform: NormalQuantileTransform, values: Array, steps: Array) -> float:
-    """Judged on the last third, with quantiles from the rest: scores would flatter the values that define them."""
+    """Choose the space on the last third, with quantiles from the rest: scores flatter the values that set them."""
     seen = np.isin(np.arange(len(steps)), forward(steps, equal_edges(steps, 3))[-1].training)
     usable = np.nansum(np.abs(np.diff(values[seen], axis=0)), axis=0) > 0
     if not usable.any():
         return VALUES
     values = transform.at_limits(values[:, usable])
     transform = replace(transform, quantiles=_tables(transform, values[seen], steps[seen]))
-    spaces = [SCORES, VALUES] + [ROOT] * bool(np.isfinite(transform.low) and np.isinf(transform.high))
+    spaces = [SCORES, VALUES]
+    if np.isfinite(transform.low) and np.isinf(transform.high):
+        spaces.append(ROOT)
     losses = np.array(each(lambda space: _crps(replace(transform, space=space), values, steps, seen), spaces))
     losses[0] *= _HANDICAP_BETWEEN_LIMITS if np.isfinite(transform.limits).all() else _FAVOUR
     if transform.year > 1 and len(steps) * max(SHORTEST_SEASON, 1 / transform.year) < 0.7 * FEWEST_VALUES:
@@ -123,7 +130,7 @@ def _best_space(transform: NormalQuantileTransform, values: Array, steps: Array)
 
 
 def _seasonal_shift(series: Array, steps: Array, year: float) -> float:
-    """How far the seasons' shares above each quartile stray from the year's, in the cell and quartile where most."""
+    """Measure how far the seasons' shares above each quartile stray from the year's, where they do most."""
     bins = season_bins(steps, year, min(round(year), 12))
     member = (bins == np.unique(bins)[:, None]).astype(float)
     above = series > np.nanquantile(series, [0.25, 0.5, 0.75], axis=0)[:, None]
@@ -131,7 +138,7 @@ def _seasonal_shift(series: Array, steps: Array, year: float) -> float:
 
 
 def _always_low(at_low: Array, known: Array, steps: Array, axis: TimeAxis) -> AlwaysAtLimit | None:
-    """The quantiles have the seasons, but not the hours. Dawn moves, so the months on either side must agree."""
+    """Find the hours that were always at the lower limit. Dawn moves, so the months on each side must agree."""
     per_day = axis.steps_per_day or 0
     year = axis.steps_per_year or 1.0
     if per_day < NEARLY_TWO or per_day % 1 or not at_low.any():
@@ -164,7 +171,10 @@ def learn_quantile_transform(
     seasonal: bool | str,
     pooled: bool = False,
 ) -> NormalQuantileTransform | None:
-    """``asked`` is "auto", or the user's limits. By default validation picks the ``space``. Cells may be ``pooled``."""
+    """Find a variable's limits and tabulate its quantiles; None if it has no limits.
+
+    ``asked`` is "auto", or the user's limits. By default validation picks the ``space``. Cells may be ``pooled``.
+    """
     name = str(source.field.name)
     rounding = extremes.rounding
     stated, piled = (
@@ -184,33 +194,35 @@ def learn_quantile_transform(
     ]
     judged = live[evenly(len(live), _JUDGING_CELLS)]
     sample, steps, series = map(np.concatenate, source.fold(_gather, kept, judged, merge=add_each))
+    tested = sample[np.ix_(evenly(len(sample), 2000), live[evenly(len(live), 500)])]
     low, high = (
-        end
-        if np.isinf(limit)
-        and np.isfinite(end)
-        and is_a_pile(sample[evenly(len(sample), 2000)][:, live[evenly(len(live), 500)]], end, rounding)
-        else limit
+        end if np.isinf(limit) and np.isfinite(end) and is_a_pile(tested, end, rounding) else limit
         for limit, end in zip(stated, piled)
     )
     if (low, high) == NONE:
         return None
     year = axis.steps_per_year or 1.0
     every = np.tile(source.steps, members)
-    hours = (
-        _hours(series, every, axis.steps_per_day, source.grid.cells)
-        if seasonal and len(kept) == len(source.steps)
-        else 1
-    )
+    hours = 1
+    if seasonal and len(kept) == len(source.steps):
+        hours = _hours(series, every, axis.steps_per_day, source.grid.cells)
     # The sun keeps to its seasons, so where the hours matter one year shows them.
-    if not (seasonal and year > NEARLY_TWO and np.ptp(source.steps) >= (NEARLY_TWO if hours == 1 else 1) * year) or (
-        seasonal == "auto" and _seasonal_shift(series, every, year) < _LEAST_SEASONAL_SHIFT
-    ):
+    fewest_years = NEARLY_TWO if hours == 1 else 1
+    has_seasons = seasonal and year > NEARLY_TWO and np.ptp(source.steps) >= fewest_years * year
+    if not has_seasons or (seasonal == "auto" and _seasonal_shift(series, every, year) < _LEAST_SEASONAL_SHIFT):
         year = 1.0
     misses = [miss for miss in (abs(extremes.low - low), abs(extremes.high - high)) if miss <= rounding]
     transform = NormalQuantileTransform(
-        low, high, rounding, year, KNOTS, np.zeros((1, 1, len(KNOTS))), VALUES, 2 * max(misses, default=0.0)
+        low=low,
+        high=high,
+        rounding=rounding,
+        year=year,
+        knots=KNOTS,
+        quantiles=np.zeros((1, 1, len(KNOTS))),
+        space=VALUES,
+        inner_rounding=2 * max(misses, default=0.0),
+        years=len(source.steps) * members / (axis.steps_per_year or np.inf),
     )
-    transform.years = len(source.steps) * len(source.members) / (axis.steps_per_year or np.inf)
     if pooled and np.isinf(low):
         return None
     if pooled:  # advection conserves the values themselves
@@ -224,6 +236,7 @@ def learn_quantile_transform(
     transform.always_low = _always_low(at_low, np.isfinite(sample), steps, axis)
     if space is None or (space == ROOT and np.isfinite(high)):
         space = _best_space(transform, series, every)
-    if np.isinf(high) and np.mean(never_dry := ~at_low[:, live].any(axis=0)) > _NEVER_DRY_SHARE:
+    never_dry = ~at_low[:, live].any(axis=0)
+    if np.isinf(high) and never_dry.mean() > _NEVER_DRY_SHARE:
         transform.knots, transform.quantiles = with_geometric_low_tail(transform.quantiles, low, live[never_dry])
     return replace(transform, space=space)

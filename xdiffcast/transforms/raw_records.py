@@ -32,7 +32,7 @@ _RISES_TO_A_RESET = 2.5
 
 
 def stuck(values: Array) -> Array:
-    """Which of a series' values repeat the one at which its sensor stuck.
+    """Mark the values of a series (step,) that repeat the one at which its sensor stuck.
 
     A run at either end of the range may be a dry spell, or ice.
     """
@@ -53,7 +53,7 @@ def stuck(values: Array) -> Array:
 
 
 def gross_errors(values: Array) -> Array:
-    """Which of a series' values lie impossibly far from all the others."""
+    """Mark the values of a series (step,) that lie impossibly far from all the others."""
     distinct = np.unique(values[np.isfinite(values)]).astype(float)
     found = np.zeros(len(values), bool)
     if len(distinct) < _FEWEST_DISTINCT:
@@ -74,6 +74,7 @@ def gross_errors(values: Array) -> Array:
 
 
 def _suspects(source: Source, ranges: Array) -> Array:
+    """Pick the cells to search: all of a small network, or else those whose ``ranges`` (cell,) stand out."""
     live = np.flatnonzero(ranges > 0)
     if source.grid.is_network and source.field.size <= _SEARCHED_VALUES:
         return live
@@ -86,7 +87,7 @@ def _of_cells(block: Block, cells: Array) -> list[Array]:
 
 
 def find_faults(source: Source, ranges: Array, may_be_stuck: bool) -> Faults | None:
-    """The training values that are no measurements, with a warning of each kind. ``ranges`` are those of the cells."""
+    """Find the training values that are no measurements, and warn of each kind. ``ranges`` are by cell."""
     cells = _suspects(source, ranges)
     if not cells.size:
         return None
@@ -110,7 +111,7 @@ def find_faults(source: Source, ranges: Array, may_be_stuck: bool) -> Faults | N
 
 
 def _reset_period(values: Array, steps: Array) -> int:
-    """The steps between resets, or 0. One that is not regular, such as a month of days, is given as its median."""
+    """Count the steps between resets, or 0. An irregular count, such as a month of days, gives its median."""
     changes = np.where(np.diff(steps) == 1, np.diff(values), np.nan) / (np.nanmax(np.abs(values)) + 1e-300)
     drops = steps[1:][changes < -1e-4]
     if len(drops) < _FEWEST_RESETS or np.nanmin(values) < -1e-4 * np.nanmax(values):
@@ -123,7 +124,7 @@ def _reset_period(values: Array, steps: Array) -> int:
 
 
 def warn_of_resets(field: xr.DataArray, series: Array, steps: Array) -> None:
-    """From some cells' values (step, cell)."""
+    """Warn if most of some cells' series (step, cell) look like totals that are reset."""
     name = str(field.name)
     cells = [values for values in series.T if np.isfinite(values).any()]
     if is_amount(name, field.attrs) or "accum" in str(field.attrs).lower():

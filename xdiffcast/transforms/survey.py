@@ -37,7 +37,7 @@ _BLOCKS_TO_A_SLAB = 8
 
 @dataclass
 class Sums(Sized):
-    """Over the steps that have any data. Dictionaries are keyed by part: a stretch of the record."""
+    """The normal equations of a band, over the steps that have any data. The keys are parts of the record."""
 
     gram: dict[int, Array]
     cross: dict[int, Array]
@@ -60,13 +60,13 @@ class Sums(Sized):
         return (self.count > 0) & (self.count < self.valid)
 
     def by_cell_of(self, cells: Array) -> Array:
-        """``by_cell`` for a mask of cells that includes the gappy ones."""
+        """Give ``by_cell`` for a mask of cells that includes the gappy ones."""
         by_cell = self.whole * (self.count[cells] > 0)[:, None, None]
         by_cell[self.gappy[cells]] = self.by_cell
         return by_cell
 
     def of_cells(self, cells: Array) -> "Sums":
-        """Of a mask of cells."""
+        """Keep the cells of a mask."""
         cross = {part: values[:, cells] for part, values in self.cross.items()}
         by_cell = self.count[cells], self.low[cells], self.high[cells], self.piles[:, cells]
         return Sums(self.gram, cross, *by_cell, self.by_cell[cells[self.gappy]], self.whole)
@@ -104,6 +104,8 @@ class Sums(Sized):
 
 @dataclass
 class Survey:
+    """What one pass over a variable finds."""
+
     climate: Climate
     present: Array
     """How many cells have data at each step."""
@@ -152,12 +154,12 @@ class Plan:
 
 
 def _count(marks: Array) -> Array:
-    """Down the rows. Narrow integers add several times faster."""
+    """Count the marks (row, cell) down the rows. Narrow integers add several times faster."""
     return marks.view(np.uint8).sum(axis=0, dtype=np.min_scalar_type(len(marks))).astype(int)
 
 
 def _known_products(design: Array, values: Array) -> Array:
-    """design.T @ values, in double precision and without the values that are missing."""
+    """Compute design.T @ values in double precision, without the values that are missing."""
     cross = np.zeros((design.shape[1], values.shape[1]))
     for rows, cells in tiles(*values.shape):
         known = values[rows, cells].astype(float)
@@ -177,14 +179,14 @@ class Slab(NamedTuple):
 
 
 def _into_bands(block: Block, bands: list[slice]) -> list[Any]:
-    """A slab for each band; and last, how many cells have data at each step, and how many values were screened."""
+    """Cut a block into a slab for each band. Last come the counts of cells with data and of screened values."""
     present = (~np.isnan(block.values)).view(np.uint8).sum(axis=1, dtype=np.uint32).astype(int)
     slabs = [Slab(np.ascontiguousarray(block.values[:, band]), block.steps, present) for band in bands]
     return [*slabs, ([present], block.screened)]
 
 
 def _slab_sums(cycles: Cycles, edges: Array, *slabs: Slab) -> Sums:
-    """Of consecutive slabs. Where another member begins among them, the steps fall back."""
+    """Sum the normal equations of consecutive slabs. Where another member begins, the steps fall back."""
     values, steps, present = (parts[0] if len(parts) == 1 else np.concatenate(parts) for parts in zip(*slabs))
     found = ~np.isnan(values)
     count = _count(found)
@@ -209,13 +211,13 @@ def _slab_sums(cycles: Cycles, edges: Array, *slabs: Slab) -> Sums:
 
 
 def _whole_sums(block: Block, cycles: Cycles, edges: Array) -> list[Any]:
-    """A grid that is one band needs no cutting."""
+    """Sum a block of a grid that is one band, and so needs no cutting."""
     slab, counts = _into_bands(block, [slice(None)])
     return [_slab_sums(cycles, edges, slab), counts]
 
 
 def _summed_by_band(source: Source, plan: Plan) -> Iterator[list[Any]]:
-    """For each stretch of time, the sums of each band, and last the counts."""
+    """Yield, for each stretch of time, the sums of each band and last the counts."""
     call = parallel.caller(source.lazy)[0]
     bands = source.bands
     if len(bands) == 1:
@@ -231,7 +233,7 @@ def _summed_by_band(source: Source, plan: Plan) -> Iterator[list[Any]]:
 
 
 def survey_task(source: Source, plan: Plan) -> Any:
-    """The survey; or for a lazy source, the task that makes it."""
+    """Make the survey; or for a lazy source, the task that makes it."""
     call, share = parallel.caller(source.lazy)
     bands = source.bands
     stretches = _summed_by_band(source, plan)
@@ -261,12 +263,13 @@ def survey(
     least_share: float = 0.5,
     by_station: bool = False,
 ) -> Survey:
+    """Choose the climatology's terms, and fit them in every cell."""
     plan = replace(Plan.of(source, axis, seasonal, trend, least_share), by_station=by_station)
     return _read(source, plan)
 
 
 def survey_with(source: Source, cycles: Cycles, used: Array, axis: TimeAxis, least_share: float) -> Survey:
-    """With just these terms, each in the cells where it is ``used`` (term, cell)."""
+    """Fit just these terms, each in the cells where it is ``used`` (term, cell)."""
     plan = replace(Plan.of(source, axis, False, False, least_share), cycles=cycles, is_chosen=True, used=used)
     return _read(source, plan)
 
@@ -282,7 +285,7 @@ def _extremes(cells: "Cells", varying: Array) -> Extremes | None:
 
 
 def _orders(plan: Plan) -> Array:
-    """Of each term's harmonic of the year or the day; 0 for the rest."""
+    """Give the order (term,) of each harmonic of the year or the day, and 0 for the other terms."""
     first = 1 + bool(plan.cycles.trend.size)
     orders = np.zeros(plan.cycles.terms)
     waves = [(k + 1) * (one.name in SEASONS) for one in plan.cycles.cycles for k in range(len(one.frequencies))]
@@ -318,7 +321,7 @@ def _is_usable(count: Array, valid: int, plan: Plan) -> Array:
 
 
 def _about_means(sums: Sums, usable: Array) -> tuple[Array, Array, Array]:
-    """The normal equations (part, term, term) and (part, term, cell) about each cell's mean; and the means.
+    """Centre the normal equations (part, term, term) and (part, term, cell), and give the cells' means.
 
     A hole counts as that mean.
     """
@@ -335,7 +338,7 @@ def _about_means(sums: Sums, usable: Array) -> tuple[Array, Array, Array]:
 
 
 def _sample(sums: Sums, plan: Plan, most: int) -> tuple[Sums, Array]:
-    """The sums and the areas of up to so many of a band's cells. If not of all, then of some that vary."""
+    """Take the sums and areas of up to so many of a band's cells. If not of all, then of some that vary."""
     is_chosen = np.full(len(plan.area), most >= len(plan.area))
     live = np.flatnonzero(_is_usable(sums.count, sums.valid, plan) & (sums.high > sums.low))
     chosen = live[evenly(len(live), most)]
@@ -344,6 +347,7 @@ def _sample(sums: Sums, plan: Plan, most: int) -> tuple[Sums, Array]:
 
 
 def _choose(samples: list[tuple[Sums, Array]], plan: Plan) -> Choice:
+    """Choose the terms from the samples of all bands."""
     sums = Sums.side_by_side([sample for sample, _ in samples])
     if plan.is_chosen:
         return Choice(plan.cycles, np.arange(plan.cycles.terms), sums.valid)
@@ -361,6 +365,7 @@ def _choose(samples: list[tuple[Sums, Array]], plan: Plan) -> Choice:
 
 
 def _solve(sums: Sums, plan: Plan, choice: Choice, band: slice) -> Cells:
+    """Solve for the chosen terms' coefficients in each cell of a band."""
     terms = choice.terms
     usable = _is_usable(sums.count, sums.valid, plan)
     used = plan.used if choice.used is None else choice.used[:, band]
@@ -378,9 +383,8 @@ def _solve(sums: Sums, plan: Plan, choice: Choice, band: slice) -> Cells:
     if gappy.any():
         # Harmonics could swing wildly in a season that a cell was seldom seen in, so they pay for their curvature.
         penalty = _ROUGHNESS_PENALTY * np.outer(1 - sums.count[gappy] / sums.valid, _orders(plan)[terms] ** 4)
-        cell_grams = sums.by_cell[usable[sums.gappy]][:, terms[:, None], terms] + penalty[:, :, None] * np.eye(
-            len(terms)
-        )
+        cell_grams = sums.by_cell[usable[sums.gappy]][:, terms[:, None], terms]
+        cell_grams = cell_grams + penalty[:, :, None] * np.eye(len(terms))
         cell_grams *= used.T[gappy, :, None] & used.T[gappy, None]
         coefficients[:, gappy] = solve_least_norm(cell_grams, cross.T[gappy, :, None])[:, :, 0].T
     coefficients *= used
@@ -390,6 +394,7 @@ def _solve(sums: Sums, plan: Plan, choice: Choice, band: slice) -> Cells:
 
 
 def _conclude(plan: Plan, choice: Choice, counts: tuple[list[Array], int], *bands: Cells) -> Survey:
+    """Join the bands into the climate, with what the user should be warned of."""
     name = plan.name
     valid = choice.valid
     present, screened = counts

@@ -20,12 +20,12 @@ _SIGNIFICANT = 1.0
 
 
 def _by_year(values: Array, years: Array) -> Array:
-    """(year, ...): sums."""
+    """Sum values (step, ...) by year."""
     return np.add.reduceat(values, np.flatnonzero(np.diff(years, prepend=-1)))
 
 
 def _lasts(design: Array, values: Array, years: Array, seasonal_terms: int, has_trend: bool) -> tuple[bool, bool]:
-    """Whether one series has a trend, and whether that differs by season. The design's second term is the line."""
+    """Test whether one series has a trend, and whether that differs by season. The design's second term is the line."""
     gram = design.T @ design
     coefficients = solve_least_norm(gram, design.T @ values)
     residuals = values - design @ coefficients

@@ -97,7 +97,7 @@ class Flow:
         return result.T, np.asarray(total)
 
     def _spread(self, by_input: Array) -> Array:
-        """Derivatives by each patch's inputs, as matrices (history, size, size) on the newest level."""
+        """Spread the derivatives by each patch's inputs into matrices (history, size, size) on the newest level."""
         lattice = self.stencil.lattice
         index = self.stencil.index[: len(self.stencil.index) // self.stencil.depth]
         values = by_input[:, : len(index)].reshape(lattice.channels, *index.shape, -1)
@@ -106,15 +106,17 @@ class Flow:
         return matrices
 
     def __call__(self, histories: Array) -> Array:
+        """Advance histories (history, entry) by one step, giving fields (history, size)."""
         stencil = self.stencil
         needed = histories[:, : self.stencil.lattice.size * self.stencil.depth]
         return step_fields(needed, stencil.index, self.regression.lines, stencil.stages, max(stencil.substeps, 1))
 
     def error(self, histories: Array, futures: Array) -> float:
+        """Give the mean square error of one step, over the ``futures`` that are known."""
         return float(np.nanmean(np.square(self(histories) - futures, dtype=float)))
 
     def _normal_equations(self, samples: tuple[Array, Array]) -> tuple[Array, Array]:
-        """Gauss and Newton's, for some histories and their futures."""
+        """Give the Gauss-Newton curvature and slope, for some histories and their futures."""
         histories, futures = samples
         count = len(self.regression.parameters)
         curvature = np.zeros((count, count))
@@ -131,10 +133,10 @@ class Flow:
         return curvature, slope
 
     def improved(self, histories: Array, futures: Array, steps: int) -> "Flow":
-        """After some Levenberg-Marquardt steps on the squared error, under a Gaussian prior. Futures may have holes."""
+        """Take Levenberg-Marquardt steps on the squared error, under a Gaussian prior. Futures may have holes."""
         flow = self
         error = self.error(histories, futures)
-        caution = 1e-4
+        damping = 1e-4
         for _ in range(steps):
             values = flow.regression.parameters
             decay = error / _PRIOR_VARIANCE
@@ -144,15 +146,15 @@ class Flow:
             for part_curvature, part_slope in each(flow._normal_equations, parts):
                 curvature += part_curvature
                 slope += part_slope
-            while caution < 10:
+            while damping < 10:
                 floor = 1e-6 * np.diag(curvature)  # what single precision leaves uncertain
-                moved = values + solve_ridge(curvature, decay + floor + caution * futures.size, slope[:, None])[:, 0]
+                moved = values + solve_ridge(curvature, decay + floor + damping * futures.size, slope[:, None])[:, 0]
                 candidate = Flow(flow.stencil, flow.regression.with_parameters(moved))
                 new_error = candidate.error(histories, futures)
                 if (new_error - error) * futures.size < decay * (values @ values - moved @ moved):
                     flow = candidate
                     error = new_error
-                    caution = max(caution / 4, 1e-6)
+                    damping = max(damping / 4, 1e-6)
                     break
-                caution *= 5
+                damping *= 5
         return flow

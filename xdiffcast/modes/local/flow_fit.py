@@ -35,7 +35,7 @@ def seen_rows(fields: Array) -> Array:
 
 
 def _carried_forward(fields: Array) -> Array:
-    """Each hole as the point's last value, damped. It must not know the future that is to be regressed on it."""
+    """Fill each hole with the point's last value, damped. It must not know the future that it predicts."""
     broken = np.flatnonzero(seen_rows(fields) & ~complete_rows(fields))
     if not broken.size:
         return fields
@@ -68,12 +68,12 @@ class Samples:
         return Samples(self.histories[index], self.futures[index])
 
     def split(self) -> tuple["Samples", "Samples"]:
-        """The first three quarters, and the last."""
+        """Split the rows into the first three quarters and the last."""
         cut = len(self.futures) * 3 // 4
         return self.rows(slice(cut)), self.rows(slice(cut, None))
 
     def thinned(self, lattice: Lattice, patches: int) -> "Samples":
-        """Rows that hold about this many patches at most."""
+        """Keep rows that hold about this many patches at most."""
         return self.rows(slice(None, None, max(1, round(len(self.futures) * lattice.points / patches))))
 
 
@@ -89,7 +89,7 @@ def refit_flow(flow: Flow, samples: Samples, patches: int, bumps: int, steps: in
 def try_stencil(
     stencil: Stencil, samples: Samples, judge: Samples, seed: int, bumps: int = _TRIAL_BUMPS
 ) -> tuple[float, Flow]:
-    """A small model of one patch, and its mean square error in ``judge``."""
+    """Fit a small model of one patch, and give its mean square error in ``judge``."""
     used = samples.thinned(stencil.lattice, TRIAL_PATCHES)
     flow = refit_flow(Flow.start(stencil, used.histories, used.futures), samples, TRIAL_PATCHES, bumps, 12, seed)
     judge = judge.thinned(stencil.lattice, 4 * TRIAL_PATCHES)
@@ -103,7 +103,7 @@ def usual_stencil(lattice: Lattice) -> Stencil:
 def choose_flow(
     lattice: Lattice, samples: Samples, judge: Samples, deepest: int, may_integrate: bool, seed: int, run: Run
 ) -> tuple[float, Flow]:
-    """The trial model that best predicts the fields in ``judge``, and its mean square error."""
+    """Find the trial model that best predicts the fields in ``judge``, and its mean square error."""
     radii = _RADII[len(lattice.shape)]
     stencils = [Stencil(lattice, radius, depth, 0) for depth in range(1, deepest + 1) for radius in radii[::depth]]
     if may_integrate and lattice.size <= _LARGEST_INTEGRATED:

@@ -66,7 +66,10 @@ def _correlation(
     shrinkage: Array,
     in_paths: bool,
 ) -> Correlation | None:
-    """Each lead is taken from the last of the hindcasts ``parts`` that has it."""
+    """Learn what the correlation of the modes' errors does to each cell's variance; None if it is negligible.
+
+    Each lead is taken from the last of the hindcasts ``parts`` that has it.
+    """
     preprocessor = variable.preprocessor
     basis = variable.preprocessor.basis
     if basis.kind == "none":
@@ -78,10 +81,8 @@ def _correlation(
     def errors_at(lead: int) -> Array:
         modes, index = sources[lead]
         used = np.flatnonzero(np.isin(modes.rows, training.folds.sample(modes.rows, count)))
-        errors = (
-            take_rows(training.track.values[:, columns], modes.rows[used] + modes.leads[index])
-            - modes.mean[used, index]
-        )
+        truth = take_rows(training.track.values[:, columns], modes.rows[used] + modes.leads[index])
+        errors = truth - modes.mean[used, index]
         return (errors[complete_rows(errors)] / preprocessor.climate.unit).astype(preprocessor.precision)
 
     ratio_of = partial(_variance_ratio, basis, preprocessor.relative_noise)
@@ -94,6 +95,7 @@ def _correlation(
 
 
 def _weighted_modes(training: TrainingSet, preprocessor: Preprocessor, columns: slice) -> Array:
+    """Scale the modes' series (row, column) so that their squares sum to the field's mean square."""
     weights = np.sqrt(preprocessor.basis.importance.repeat(preprocessor.basis.widths))
     return training.track.values[:, columns] / preprocessor.climate.unit * weights
 
@@ -122,7 +124,7 @@ def _trend_error(training: TrainingSet, variable: TrainingVariable, columns: sli
 def analysis_variance(
     training: TrainingSet, groups: list[FittedGroup], variable: TrainingVariable, columns: slice
 ) -> Array:
-    """The forecasters' own variance at lead 0, by cell."""
+    """Give the forecasters' own variance (cell,) at lead 0."""
     if not variable.preprocessor.noise:
         return np.zeros(variable.preprocessor.grid.cells)
     rows = np.flatnonzero(np.isfinite(training.track.values[:, columns]).any(axis=1))[-4:]
@@ -134,21 +136,20 @@ def analysis_variance(
 def _analysis_scale(
     preprocessor: Preprocessor, correlation: Correlation | None, cells: Array, analysis: Array, next_scale: float
 ) -> float:
-    """The mode scale at lead 0.
+    """Give the mode scale at lead 0.
 
     A share of the error, equal to the filter's gain, is observation noise. That needs no calibration, and does not
     shrink in new data. The rest is scaled as at lead 1.
     """
     if not preprocessor.noise:
         return 1.0
-    gain = min(
-        1, float(ratio(analysis[cells].mean(), preprocessor.relative_noise - preprocessor.noise_left_out[cells].mean()))
-    )
+    noise_in_modes = preprocessor.relative_noise - preprocessor.noise_left_out[cells].mean()
+    gain = min(1, float(ratio(analysis[cells].mean(), noise_in_modes)))
     return (1 - gain) * next_scale + gain / (1 if correlation is None else correlation.shrinkage[cells].mean())
 
 
 def error_periods(axis: TimeAxis, steps: int) -> list[float]:
-    """The errors may follow the year and the day even where the mean does not, as those of anomalies do."""
+    """List the periods that the errors may follow. The mean need not follow them, as in anomalies."""
     periods = (axis.steps_per_year, axis.steps_per_day)
     return [period for period in periods if period and period > NEARLY_TWO and steps >= _FEWEST_CYCLES * period]
 
@@ -161,7 +162,7 @@ def calibrate_modes(
     rows: int | None,
     last: int,
 ) -> tuple[Calibration, HeldOut | None]:
-    """What any spread needs; and the modes' held-out forecasts, if any, from so many rows up to ``last``."""
+    """Learn what any spread needs, and hindcast the modes from so many rows up to the lead ``last``."""
     leftover, shrinkage = leftover_of(variable)
     calibration = Calibration(leftover, trend=_trend_error(training, variable, columns))
     calibration.forced = _forced_error(training, variable, columns)
@@ -177,13 +178,14 @@ def calibrate_modes(
 
 
 def probes_of(block: TrainingData) -> Array:
+    """Pick the cells of a block from which the shape of the errors is learnt."""
     return evenly(len(block.cells), _PROBES)
 
 
 def error_statistics(
     hindcast: CellHindcast, calibration: Calibration, periods: list[float], of_field: ErrorStatistics | None
 ) -> ErrorStatistics:
-    """The factors for the variance in a block's cells. Without those ``of_field``, the block stands for the field."""
+    """Learn the variance factors of a block's cells. Without those ``of_field``, it stands for the field."""
     block = hindcast.block
     correlation = calibration.correlation
     steps = block.time.steps[block.scored]
@@ -206,7 +208,7 @@ def error_statistics(
 
 
 def cells_wandering(hindcast: CellHindcast, last_lead: int) -> Wandering | None:
-    """A trend has an error of its own, and a forcing says where the level goes."""
+    """Learn how far the level may wander, in the cells where neither a trend nor a forcing sets it."""
     block = hindcast.block
     climate = hindcast.preprocessor.climate
     is_free = (
@@ -247,9 +249,10 @@ def field_factors(
 
 
 def with_saturation(calibration: Calibration, lead: int) -> Calibration:
-    """For a model of the whole field, whose ensemble has the climate's variance from this ``lead``, if any.
+    """Let the mode scale return to 1 by the ``lead`` at which a whole field's ensemble has the climate's variance.
 
-    The last validated scale says nothing of that variance. What seems a wandering level is among its own slow motions.
+    The last validated scale says nothing of that variance. What seems a wandering level is among the model's own
+    motions.
     """
     if not lead or calibration.verified is None:
         return calibration
@@ -260,7 +263,7 @@ def with_saturation(calibration: Calibration, lead: int) -> Calibration:
 
 
 def _steady_errors(hindcast: CellHindcast, index: int) -> Array:
-    """That the few storms in training grew or decayed on the whole says nothing of the next one."""
+    """Give one lead's errors without the net growth or decay of the storms in training, which will not recur."""
     block = hindcast.block
     known = hindcast.known[index]
     before, after = (np.var(one[known], dtype=float) for one in (block.departures[block.scored], hindcast.truth[index]))
@@ -269,7 +272,7 @@ def _steady_errors(hindcast: CellHindcast, index: int) -> Array:
 
 
 def calibrate_pooled(calibration: Calibration, hindcast: CellHindcast) -> Calibration:
-    """For a field whose cells share one climatology, and so one rule for the spread."""
+    """Calibrate a field whose cells share one climatology, and so one rule for the spread."""
     preprocessor = hindcast.preprocessor
     leads = hindcast.block.leads
     spread = PooledSpread.unlearnt(leads, preprocessor.floor, preprocessor.variance)
@@ -277,9 +280,8 @@ def calibrate_pooled(calibration: Calibration, hindcast: CellHindcast) -> Calibr
     for index in range(hindcast.count):
         errors = _steady_errors(hindcast, index)
         forecast = hindcast.forecast[index]
-        spread.learn(
-            index, errors, forecast, np.nan * forecast if hindcast.activity is None else hindcast.activity[index]
-        )
+        activity = np.nan * forecast if hindcast.activity is None else hindcast.activity[index]
+        spread.learn(index, errors, forecast, activity)
         paths.append(errors[:, evenly(errors.shape[1], _POOLED_PROBES)])
     varying = preprocessor.climate.varying.astype(np.float32)
     one = np.ones((1, 1), np.float32)

@@ -22,7 +22,7 @@ _FEW_AT_LIMITS = 0.05
 
 
 def _spells(errors: Array) -> tuple[Array, Array]:
-    """From one-step errors (row, probe): the fast running mean of their squares, and how much of it was seen."""
+    """Give the fast running mean of the squares of one-step errors (row, probe), and how much of it was seen."""
     start = np.zeros(errors.shape[1])
     every = np.ones(len(errors), bool)
     (squares, evidence), _ = follow_errors(errors, SPELL_STEPS, start, start, every)
@@ -30,7 +30,7 @@ def _spells(errors: Array) -> tuple[Array, Array]:
 
 
 def _latent(hindcast: CellHindcast, probes: Array, lead: int, errors: Array, variance: Array) -> Array:
-    """(4, row, probe): the truth's lowest and highest normal score, and the centre and spread that were forecast."""
+    """Give the truth's lowest and highest normal score and the forecast's centre and spread, as (4, row, probe)."""
     preprocessor = hindcast.preprocessor
     block = hindcast.block
     assert preprocessor.quantile_transform is not None
@@ -50,7 +50,7 @@ def _latent(hindcast: CellHindcast, probes: Array, lead: int, errors: Array, var
 
 
 def _with_bounded_shape(factors: HeldOutFactors, leads: Array, latent: Array) -> HeldOutFactors:
-    """From ``_latent`` by (part, row, lead, probe)."""
+    """Add the level factor and the tails, from what ``_latent`` gives as (4, row, lead, probe)."""
     low, high, centre, spread = latent
     if np.count_nonzero(low < high) >= _FEW_AT_LIMITS * np.count_nonzero(low == high):
         return factors

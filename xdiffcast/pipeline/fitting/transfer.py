@@ -40,13 +40,13 @@ _ROWS = 1000
 
 
 def _nearest_orthonormal(patterns: Array, weights: Array) -> Array:
-    """(mode, cell). Sums of patterns that the cells cannot show are left out."""
+    """Make patterns (mode, cell) orthonormal. Sums of them that the cells cannot show are left out."""
     left, sizes, right = np.linalg.svd(patterns * np.sqrt(weights), full_matrices=False)
     return (left * (sizes > 1e-6 * sizes[0])) @ right / np.sqrt(weights)
 
 
 def _basis_for(model: ModelState, layout: Layout, name: str, grid: Grid, varying: Array) -> Basis:
-    """The model's modes of one variable, on a record's grid."""
+    """Bring the model's modes of one variable to a record's grid."""
     preprocessor = next(preprocessor for preprocessor in model.preprocessors if preprocessor.name == name)
     theirs = PlacedGrid(model.layout, name, preprocessor.grid)
     ours = PlacedGrid(layout, name, grid)
@@ -72,12 +72,12 @@ def _basis_for(model: ModelState, layout: Layout, name: str, grid: Grid, varying
 
 
 def _importance(preprocessor: Preprocessor) -> Array:
-    """By column: the field's mean square for each unit of the column's."""
+    """Give the field's mean square for each unit of a column's, as (column,)."""
     return preprocessor.basis.importance.repeat(preprocessor.basis.widths)
 
 
 def _scales(model: ModelState, training: TrainingSet) -> Array:
-    """By column: the record's size over the model's."""
+    """Give the record's size over the model's, as (column,)."""
     scales = np.ones(model.columns)
     for theirs, ours, columns in zip(model.preprocessors, training.preprocessors, column_slices(model.preprocessors)):
         before, after = (
@@ -91,6 +91,7 @@ def _scales(model: ModelState, training: TrainingSet) -> Array:
 def _borrowed_groups(
     model: ModelState, recipe: Recipe, training: TrainingSet, progress: bool | None
 ) -> tuple[str, list[FittedGroup]]:
+    """Rescale the model's forecasters, and let their forecasts of the record serve as held-out ones."""
     scales = _scales(model, training)
     leads = leads_to_score(training.folds)
     rows = training.folds.sample(np.flatnonzero(complete_rows(training.track.values)), _ROWS)
@@ -104,7 +105,7 @@ def _borrowed_groups(
 
 
 def _with_same_rings(model: ModelState, recipe: Recipe, record: Record) -> list[Recipe]:
-    """The dims that the model found to be periodic are so in a record of the same sizes."""
+    """Make the dims that the model found to be periodic so in a record of the same sizes."""
     periodic = list(dict.fromkeys(dim for preprocessor in model.preprocessors for dim in preprocessor.grid.periodic))
     if not periodic or record.layout.sizes != model.layout.sizes:
         return [recipe]
@@ -113,7 +114,7 @@ def _with_same_rings(model: ModelState, recipe: Recipe, record: Record) -> list[
 
 
 def transfer_plan(model: ModelState, plan: Plan) -> Plan:
-    """The plan of a model's own recipe, with that model's modes and forecasters in place of new ones."""
+    """Put the model's own modes and forecasters into the plan of its recipe, in place of new ones."""
     return plan._replace(
         attempts=partial(_with_same_rings, model),
         fit_modes=partial(_borrowed_groups, model),
