@@ -33,6 +33,8 @@ _LEAST_GAP = 12
 
 @dataclass
 class Fold:
+    """One fit of a backtest, and the inits that it serves."""
+
     model: ModelState
     served: slice
     """The rows of the record that it forecasts from."""
@@ -44,6 +46,8 @@ class Fold:
 
 @dataclass
 class Backtested:
+    """A record, and the folds that forecast it."""
+
     record: Record
     given: Given
     folds: list[Fold]
@@ -58,17 +62,18 @@ class Backtested:
     def timeline(self) -> Timeline:
         return Timeline(self.record.axis, self.record.stamps[:1])
 
-    def is_forced(self, inits: Array, reach: Array) -> Array:
-        """By init: whether every forcing reaches its last valid time."""
+    def is_forced(self, inits: Array, max_leads: Array) -> Array:
+        """Say of each init whether every forcing reaches its last valid time."""
         model = self.folds[0].model
         origin = int(self.record.axis.locate(model.period[:1])[0][0])
         given = self.given.counted_from(origin)._replace(guidance=[None] * len(model.guidance))
-        return OutsideValues.remembered(model).given(given, True).is_forced(inits - origin, reach)
+        return OutsideValues.remembered(model).given(given, True).is_forced(inits - origin, max_leads)
 
 
 def _fit_rows(
     recipe: Recipe, plan: Plan, record: Record, outside: list[Outside], guidance: list[Archive], rows: Array
 ) -> ModelState:
+    """Fit the recipe on some rows of the record, with the steps counted from the first of them."""
     part = record.rows(slice(len(rows)) if rows[-1] == len(rows) - 1 else rows)
     first = int(part.steps[0])
     return fit_record(
@@ -82,7 +87,7 @@ def _fit_rows(
 
 
 def _as_trained_on(record: Record) -> Record:
-    """With the model's own labels, which say where its cells are and what its variables are."""
+    """Give a record the model's own labels, which say where its cells are and what its variables are."""
     fields = {}
     for name, field in record.fields.items():
         coords = {key: coord for key, coord in record.layout.coords.items() if set(coord.dims) <= set(field.dims)}
@@ -98,6 +103,7 @@ def _read_runs(model: ModelState, data: Any) -> Record:
 
 
 def _rolling(record: Record, start: Any, every: Any) -> list[Split]:
+    """Split the record so that each fit has all the steps before the ``every`` steps that it serves."""
     first = int(choose_inits(record.times, slice(start, None), record.axis)[0])
     steps = record.steps
     needed = fewest_steps(record.axis)
@@ -109,6 +115,7 @@ def _rolling(record: Record, start: Any, every: Any) -> list[Split]:
 
 
 def _blocked(model: ModelState, steps: Array, folds: Any, gap: Any) -> list[Split]:
+    """Split the record into blocks. By default the gap after each is the longest lead that the model aimed at."""
     if whole_number("folds", folds, 2) > len(steps):
         raise ValueError(f"folds={folds} exceeds the record's {len(steps)} steps. Pass fewer.")
     if gap is None:
@@ -134,11 +141,10 @@ def backtest(
     raw: RawInputs,
     progress: bool | None,
 ) -> Backtested:
-    if (
-        (start is None) == (folds is None)
-        or (every is not None and start is None)
-        or (gap is not None and folds is None)
-    ):
+    """Check the arguments of ``Model.backtest``, split the record, and fit each part."""
+    is_rolling = start is not None and folds is None and gap is None
+    is_blocked = folds is not None and start is None and every is None
+    if not (is_rolling or is_blocked):
         raise ValueError(
             "Pass start= and every= for a rolling backtest, or else folds= and perhaps gap= to leave out blocks."
         )
@@ -152,7 +158,7 @@ def backtest(
 
 
 def resumed(models: list[ModelState], record: Record, given: Given) -> Backtested:
-    """A rolling backtest whose models are known, on a record that may since have grown. Each serves up to the next."""
+    """Make a rolling backtest from known models, on a record that may have grown. Each serves up to the next."""
     ends = [record.axis.locate(model.period[1:])[0][0] for model in models]
     rows = [*np.searchsorted(record.steps, ends, side="right").tolist(), len(record.steps)]
     served = [(model, slice(*span)) for model, span in zip(models, pairwise(rows)) if span[0] < span[1]]
@@ -162,6 +168,7 @@ def resumed(models: list[ModelState], record: Record, given: Given) -> Backteste
 def fit_splits(
     model: ModelState, plan: Plan, read: Record, given: Given, splits: list[Split], progress: bool | None
 ) -> Backtested:
+    """Fit the model's recipe on the training rows of each split, in parallel."""
     read = _as_trained_on(read)
     outside = []
     guidance = []
@@ -187,27 +194,16 @@ def fit_splits(
             models = parallel.overlapping(fit, [rows for _, rows in parts])
     else:
         shared = parallel.share(read), parallel.share(outside), parallel.share(guidance)
-        calls = [
-            (
-                parallel.labelled(f"the fit for {read.stamps[served.start]}", _fit_rows),
-                model.recipe,
-                plan,
-                *shared,
-                rows,
-            )
-            for served, rows in parts
-        ]
+        calls = []
+        for served, rows in parts:
+            labelled = parallel.labelled(f"the fit for {read.stamps[served.start]}", _fit_rows)
+            calls.append((labelled, model.recipe, plan, *shared, rows))
         models = parallel.run(calls, "backtest", progress)
     result = []
     for fitted, (served, rows) in zip(models, parts):
         later = read.steps[rows[rows >= served.stop]]
         # A model that ends where its inits begin remembers their history itself.
-        result.append(
-            Fold(
-                fitted,
-                served,
-                slice(0 if later.size or fitted.tail is None else rows[-1] + 1, served.stop),
-                later[0] if later.size else np.inf,
-            )
-        )
+        first_needed = 0 if later.size or fitted.tail is None else rows[-1] + 1
+        seen_from = later[0] if later.size else np.inf
+        result.append(Fold(fitted, served, slice(first_needed, served.stop), seen_from))
     return Backtested(read, given, result)

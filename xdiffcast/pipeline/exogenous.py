@@ -1,4 +1,7 @@
-"""Predictors and forcing: learning each one's modes, and its values for a fit."""
+"""Predictors and forcing: learning each one's modes, and its values for a fit.
+
+An input is its own anomaly, or up to ten EOFs of it. One on the target's grid also gives each cell its own value.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -37,6 +40,8 @@ _ENOUGH_TO_TELL = 30
 
 @saved("outside_input")
 class OutsideInput:
+    """What a model knows of one predictor or forcing."""
+
     role: str
     in_record: bool
     """Whether it is a variable of the observations."""
@@ -64,13 +69,12 @@ class OutsideInput:
         errors = self.error_columns.stop - self.error_columns.start
         fitting = self.values.shape[1] == self.width - errors and self.errors.size == len(self.errors) * errors
         inside = bool(((self.error_rows >= 0) & (self.error_rows < len(self.steps))).all())
-        return (
-            self.role in _MODES_IF_LOCAL and fitting and inside and list(self.layout.sizes) == [self.preprocessor.name]
-        )
+        is_one_variable = list(self.layout.sizes) == [self.preprocessor.name]
+        return self.role in _MODES_IF_LOCAL and fitting and inside and is_one_variable
 
     @property
     def error_columns(self) -> slice:
-        """``encode`` gives its modes, then the covariance of their errors, and then its cells if it is local."""
+        """The columns of ``encode`` that hold the covariance of the modes' errors."""
         return slice(self.preprocessor.columns, self.preprocessor.columns + self.preprocessor.columns**2)
 
     @property
@@ -79,13 +83,13 @@ class OutsideInput:
 
     @property
     def is_value(self) -> Array:
-        """By column: whether it is a mode or a cell."""
+        """Whether each column is a mode or a cell, and not a covariance."""
         is_value = np.ones(self.width, bool)
         is_value[self.error_columns] = False
         return is_value
 
     def remembered(self) -> Array:
-        """(step, column): what it was in training, as ``encode`` gives it."""
+        """Give its values (step, column) in training, as ``encode`` gives them."""
         encoded = np.zeros((len(self.steps), self.width), np.float32)
         encoded[:, self.is_value] = self.values
         encoded[np.isnan(self.values[:, : self.preprocessor.columns]).any(axis=1), self.error_columns] = np.nan
@@ -94,14 +98,16 @@ class OutsideInput:
         return encoded
 
     def encode(self, block: Block) -> Array:
+        """Turn a block into (step, column): its modes, their errors' covariance, and its cells if local."""
         anomalies = self.preprocessor.anomalies(block)
         modes = self.preprocessor.project(anomalies) / self.preprocessor.climate.unit
         errors = self.preprocessor.column_errors(anomalies).reshape(len(anomalies), -1)
         errors[np.isnan(modes).any(axis=1)] = np.nan
-        return np.hstack([modes, errors, *[anomalies] * self.is_local], dtype=np.float32)
+        parts = [modes, errors, anomalies] if self.is_local else [modes, errors]
+        return np.hstack(parts, dtype=np.float32)
 
     def encode_new(self, block: Block) -> Array:
-        """As ``encode``, for values that are given to a fitted model."""
+        """Encode values that are given to a fitted model, and warn if they are unlike those of training."""
         name = self.preprocessor.name
         low, high = self.preprocessor.screen.seen or (-np.inf, np.inf)
         if block.screened:
@@ -129,7 +135,7 @@ class Outside(NamedTuple):
 
 
 def learn_input(given: Outside, target: Record, grids: dict[str, Grid], progress: bool | None) -> OutsideInput:
-    """From the target's steps alone, so that nothing later, and nothing held out, shapes it."""
+    """Learn an input's modes from the target's steps alone, so that nothing later or held out shapes them."""
     role, in_record, record, spacing = given
     (name,) = record.fields
     shared = np.flatnonzero(np.isin(record.steps, target.steps))
@@ -154,12 +160,19 @@ def learn_input(given: Outside, target: Record, grids: dict[str, Grid], progress
     if role == "forcing" and not preprocessor.climate.varying.any():
         warn(f"{name!r} of {role}= never varies in training, so nothing is learnt of it, and it will have no effect.")
     if grid is not None and role == "forcing" and grid.cells <= _FEW_CELLS:
-        preprocessor = replace(
-            preprocessor, basis=preprocessor.basis.subset(np.zeros(0, int)), shares=preprocessor.shares[:0]
-        )
-    nothing = np.zeros(0, int), np.zeros((0, 0), np.float32)
+        no_modes = preprocessor.basis.subset(np.zeros(0, int))
+        preprocessor = replace(preprocessor, basis=no_modes, shares=preprocessor.shares[:0])
     return OutsideInput(
-        role, in_record, record.layout, preprocessor, grid is not None, *nothing, *nothing, spacing=spacing
+        role=role,
+        in_record=in_record,
+        layout=record.layout,
+        preprocessor=preprocessor,
+        is_local=grid is not None,
+        steps=np.zeros(0, int),
+        values=np.zeros((0, 0), np.float32),
+        error_rows=np.zeros(0, int),
+        errors=np.zeros((0, 0), np.float32),
+        spacing=spacing,
     )
 
 
@@ -178,19 +191,20 @@ def source_of(outside: OutsideInput, record: Record) -> Source:
 
 def _at_cells(block: Block, outside: OutsideInput, cells: Array) -> list[Array]:
     first_cell = outside.error_columns.stop
-    columns = np.append(np.arange(first_cell), first_cell + cells[: len(cells) * outside.is_local])
+    own_cells = cells if outside.is_local else cells[:0]
+    columns = np.append(np.arange(first_cell), first_cell + own_cells)
     return [outside.encode(block)[:, columns]]
 
 
 def read_values(outside: OutsideInput, record: Record, cells: Array) -> Array:
-    """(member, step, column): as ``encode`` gives it, but for only some cells."""
+    """Encode a record as (member, step, column), with only some of its cells."""
     source = source_of(outside, record)
     values = np.concatenate(source.fold(_at_cells, outside, cells))
     return values.reshape(len(source.members), len(record.steps), values.shape[1])
 
 
 def slow_drivers(inputs: list[tuple[OutsideInput, Record]], target: Record) -> ForcedTerms | None:
-    """The forcings that change as a climate does, which are marked as setting the level. Members are averaged."""
+    """Find the forcings that change as a climate does, and mark them as setting the level. Members are averaged."""
     forced = []
     for source, (outside, record) in enumerate(inputs):
         if outside.role == "forcing" and not outside.is_local and outside.preprocessor.columns:
@@ -209,7 +223,7 @@ def slow_drivers(inputs: list[tuple[OutsideInput, Record]], target: Record) -> F
 
 
 def with_history(outside: OutsideInput, record: Record, end: int, history: int) -> OutsideInput:
-    """Keeping its values round the step at which training ends."""
+    """Keep an input's values round the step at which training ends."""
     width = int(outside.is_value.sum())
     count = KEPT_VALUES // max(width, 1)
     kept = record.rows(slice(*np.searchsorted(record.steps, [end - max(count, history), end + 1 + count])))
@@ -222,7 +236,7 @@ def with_history(outside: OutsideInput, record: Record, end: int, history: int) 
 
 
 def _at_steps(values: Array, known: Array, steps: Array) -> Array:
-    """From (member, known step, column) to (member and step, column)."""
+    """Take values (member, known step, column) at ``steps`` (member, row), as (member * row, column)."""
     rows = np.minimum(np.searchsorted(known, steps), len(known) - 1)
     found = values[np.arange(len(steps))[:, None] % len(values), rows]
     return np.where((known[rows] == steps)[..., None], found, np.nan).reshape(steps.size, values.shape[2])
@@ -239,7 +253,7 @@ def _cycle_of_cells(preprocessor: Preprocessor, cells: Array, steps: Array) -> A
 def input_series(
     inputs: list[tuple[OutsideInput, Record]], grid: Grid, cells: Array, steps: Array
 ) -> list[InputSeries]:
-    """On the training track, whose rows are at ``steps`` (member, row); and at some cells of a target's grid."""
+    """Lay the inputs on the training track, whose rows are at ``steps`` (member, row), for some cells."""
     found = []
     for source, (outside, record) in enumerate(inputs):
         if outside.sets_level:
@@ -250,9 +264,8 @@ def input_series(
         is_here = outside.is_local and of_input.orders.keys() == grid.orders.keys() and of_input.shape == grid.shape
         values = read_values(outside, record, cells[: None if is_here else 0])
         if len(values) not in (1, len(steps)):
-            raise ValueError(
-                f"{outside.preprocessor.name!r} has {len(values)} members, and the record {len(steps)}. Select from them."
-            )
+            name = outside.preprocessor.name
+            raise ValueError(f"{name!r} has {len(values)} members, and the record {len(steps)}. Select from them.")
         spin_up = int(np.clip(steps[0, 0] - record.steps[0], 0, _SPIN_UP * is_forcing))
         both = [_at_steps(values, record.steps, wanted) for wanted in (steps, steps[:1, :1] + np.arange(-spin_up, 0))]
         if columns:
@@ -262,9 +275,6 @@ def input_series(
             found.append(InputSeries(source, False, is_forcing, now, earlier, cycle, errors))
         if is_here:
             now, earlier = (part[:, None, outside.error_columns.stop :] for part in both)
-            found.append(
-                InputSeries(
-                    source, True, is_forcing, now, earlier, partial(_cycle_of_cells, outside.preprocessor, cells)
-                )
-            )
+            cycle = partial(_cycle_of_cells, outside.preprocessor, cells)
+            found.append(InputSeries(source, True, is_forcing, now, earlier, cycle))
     return found

@@ -1,4 +1,8 @@
-"""Other systems' forecasts as guidance: standardised anomalies from each system's own climate, by lead and season."""
+"""Other systems' forecasts as guidance: standardised anomalies from each system's own climate, by lead and season.
+
+That climate is learnt from the training period alone, and a skewed amount takes roots first. An archive of under ten
+months has no seasonal terms, and serves two months on each side of those that it saw.
+"""
 
 import re
 from dataclasses import replace
@@ -36,7 +40,7 @@ _NEARBY_MONTHS = 2
 
 @saved("guidance_input")
 class GuidanceInput:
-    """One variable, of one or more systems on one grid."""
+    """The climate of one variable of one or more systems, on one grid."""
 
     layout: Layout
     grid: Grid
@@ -64,7 +68,7 @@ class GuidanceInput:
         return next(iter(self.layout.sizes))
 
     def values_of(self, archive: Archive) -> Array:
-        """(issue, step, system, cell), for all the systems that were learnt and no others."""
+        """Read an archive as (issue, step, system, cell), with just the systems that were learnt."""
         sizes = self.layout.sizes[self.name]
         given = archive.systems
         field = align(archive.field, self.layout.coords, sizes, "guidance=", part=True)
@@ -82,6 +86,7 @@ class GuidanceInput:
         return np.sqrt(np.maximum(values, 0)) if self.is_skewed else values
 
     def encode(self, archive: Archive, complain: bool = True) -> Issues:
+        """Turn an archive into issues of standardised anomalies."""
         values = self.values_of(archive)
         harmonics = self.coefficients.shape[2] // 2
         unseen = 0
@@ -93,7 +98,8 @@ class GuidanceInput:
             part -= np.einsum("it,stc->isc", annual_waves(valid % self.year / self.year, harmonics), coefficients)
             # A cell that has no climate tells nothing. One that has, and is missing, stays missing.
             part[:] = np.where((is_issued & is_seen)[..., None], ratio(part, deviations, 0), np.nan)
-            unseen += int((is_issued & ~is_seen).sum()) * bool(ahead)
+            if ahead:
+                unseen += int((is_issued & ~is_seen).sum())
         if complain and unseen:
             warn(
                 f"{unseen} fields of {self.name!r} in guidance= are of a system, lead and season of which training had "
@@ -105,7 +111,7 @@ class GuidanceInput:
 
 
 def _archives(given: Any, axis: TimeAxis) -> list[tuple[str, Archive]]:
-    """With the keys that tell those of one name apart."""
+    """Read each archive, with a key that tells those of one name apart."""
     return [
         (key, read_archive(ds[key].rename(name), axis, "guidance=", members=False))
         for name, key, ds in variables_of(given, "guidance", None)
@@ -113,12 +119,12 @@ def _archives(given: Any, axis: TimeAxis) -> list[tuple[str, Archive]]:
 
 
 def read_guidance(given: Any, axis: TimeAxis) -> list[Archive]:
-    """For a fit."""
+    """Read the guidance of a fit."""
     return [replace(archive, field=archive.field.rename(key)) for key, archive in _archives(given, axis)]
 
 
 def read_guidance_like(given: Any, inputs: list[GuidanceInput], axis: TimeAxis) -> list[Archive | None]:
-    """For a forecast. Entries are matched by their name and their systems' labels, or else by their order."""
+    """Read the guidance of a forecast. Entries are matched by name and systems' labels, or else by order."""
     archives = _archives(given, axis)
     names = [re.sub(r" \d+$", "", one.name) for one in inputs]
     found: list[Archive | None] = [None] * len(inputs)
@@ -144,7 +150,8 @@ def read_guidance_like(given: Any, inputs: list[GuidanceInput], axis: TimeAxis) 
             )
             raise ValueError(f"guidance= holds {name!r}{f' of {archive.systems}' * any(systems)}. {cure}")
         one = inputs[same[0]]
-        if len(systems) + len(one.systems) > 2 and (new := sorted(systems - set(one.systems))):
+        new = sorted(systems - set(one.systems))
+        if new and len(systems) + len(one.systems) > 2:
             warn(f"The systems {new} of guidance= were not in training, and are left out. Fit again to use them.")
         check_units(one.name, archive.field.attrs.get("units"), one.layout.attrs[one.name].get("units"), "guidance=")
         found[same[0]] = replace(archive, field=archive.field.rename(one.name))
@@ -152,7 +159,7 @@ def read_guidance_like(given: Any, inputs: list[GuidanceInput], axis: TimeAxis) 
 
 
 def _climate(values: Array, years: Array, harmonics: int) -> tuple[Array, Array]:
-    """Coefficients (term, cell) and deviations, from hindcasts (case, cell)."""
+    """Fit coefficients (term, cell) and deviations (cell,) to hindcasts (case, cell)."""
     coefficients = seasonal_means(values, years, harmonics)
     count = np.isfinite(values).sum(axis=0)
     squares = np.nansum((values - annual_waves(years % 1, harmonics) @ coefficients) ** 2, axis=0)
@@ -161,24 +168,28 @@ def _climate(values: Array, years: Array, harmonics: int) -> tuple[Array, Array]
 
 
 def learn_guidance(archive: Archive, target: Record) -> tuple[GuidanceInput, Issues]:
-    """From just the hindcasts of the target's steps, so that nothing later, and nothing held out, shapes it."""
+    """Learn from just the hindcasts of the target's steps, so that nothing later or held out shapes it."""
     field = archive.field
     name = str(archive.field.name)
     layout = read_layout(field.to_dataset(), {name: field}, "init", _SAMPLES)
     grid = read_grid(field.isel(lead=0, model=0, drop=True), list(layout.sizes[name]), [])
     year, most = year_and_harmonics(target.axis.steps_per_year)
     shape = (*field.shape[1:3], grid.cells)
-    tables = (
-        np.zeros((*shape[:2], 2 * most + 1, grid.cells), "f4"),
-        np.zeros(shape, "f4"),
-        np.zeros((*shape[:2], 12), bool),
+    one = GuidanceInput(
+        layout=layout,
+        grid=grid,
+        systems=archive.systems,
+        year=year,
+        is_skewed=False,
+        coefficients=np.zeros((*shape[:2], 2 * most + 1, grid.cells), "f4"),
+        deviations=np.zeros(shape, "f4"),
+        seen=np.zeros((*shape[:2], 12), bool),
+        kept=archive.issues(np.zeros((0, *shape))),
     )
-    one = GuidanceInput(layout, grid, archive.systems, year, False, *tables, archive.issues(np.zeros((0, *shape))))
     values = one.values_of(archive)
     valid = archive.first[:, None] + np.arange(shape[0])
-    used = (
-        np.isfinite(values).any(axis=3) & (np.isin(valid, target.steps) & (valid > archive.known[:, None]))[..., None]
-    )
+    is_hindcast = np.isin(valid, target.steps) & (valid > archive.known[:, None])
+    used = np.isfinite(values).any(axis=3) & is_hindcast[..., None]
     if used.sum(axis=0).max() < _FEWEST_HINDCASTS:
         raise ValueError(
             f"{name!r} in guidance= has {used.sum(axis=0).max()} hindcasts of the record's steps at a lead, and "
@@ -193,7 +204,7 @@ def learn_guidance(archive: Archive, target: Record) -> tuple[GuidanceInput, Iss
         steps = valid[used[:, ahead, system], ahead]
         found = _climate(np.sqrt(np.maximum(cases, 0)) if one.is_skewed else cases, steps / year, most)
         one.coefficients[ahead, system], one.deviations[ahead, system] = found
-        nearby = _NEARBY_MONTHS * bool(np.ptp(steps) < year)
+        nearby = _NEARBY_MONTHS if np.ptp(steps) < year else 0
         one.seen[ahead, system, (season_bins(steps, year, 12)[:, None] + np.arange(-nearby, nearby + 1)) % 12] = True
     issues = one.encode(archive, complain=False)
     one.kept = issues.between(target.steps[-1] + 1).rows(slice(max(KEPT_VALUES // issues.values[0].size, shape[0])))
@@ -201,7 +212,7 @@ def learn_guidance(archive: Archive, target: Record) -> tuple[GuidanceInput, Iss
 
 
 def guidance_series(one: GuidanceInput, issues: Issues, layout: Layout, name: str, grid: Grid) -> GuidanceSeries:
-    """With the way from its grid to that of a target."""
+    """Join the issues with the weights that bring them from their grid to that of a target."""
     is_used = one.deviations.max(axis=(0, 1)) > 0
     way = interpolation(PlacedGrid(one.layout, one.name, one.grid), is_used, PlacedGrid(layout, name, grid))
     units = {str(attrs["units"]) for attrs in (one.layout.attrs[one.name], layout.attrs[name]) if attrs.get("units")}

@@ -17,6 +17,8 @@ _LEAST = {"lags": 0, "n_basis": 2, "horizon": 1, "neighbours": 16, "spin_up": 1,
 
 @saved("recipe", frozen=True)
 class Recipe:
+    """The arguments of one fit."""
+
     method: str
     """A key of ``methods.catalogue.METHODS``."""
     coupling: str
@@ -50,33 +52,42 @@ class Recipe:
         seed: int | None = None,
         **encoding: Any,
     ) -> "Recipe":
-        """From a caller's keywords, checked and in plain types."""
+        """Check a caller's keywords, and put them into plain types."""
         one_of("drift", drift, ("auto", True, False))
         given = {name: _setting(name, value) for name, value in settings.items() if value is not None}
         if isinstance(noise_variance, Mapping):
             noise_variance = {name: _noise(value) for name, value in noise_variance.items()}
         else:
             noise_variance = _noise(noise_variance)
-        limits = (
-            {name: _limits(name, pair) for name, pair in limits.items()}
-            if isinstance(limits, Mapping)
-            else _limits("", limits)
-        )
+        if isinstance(limits, Mapping):
+            limits = {name: _limits(name, pair) for name, pair in limits.items()}
+        else:
+            limits = _limits("", limits)
         if variables is not None:
             variables = list(variables) if np.iterable(variables) and not isinstance(variables, str) else [variables]
-        seed = 0 if seed is None else whole_number("seed", seed, 0)
-        options = ModeOptions(**encoding), drift, noise_variance, time, variables, seed, limits
-        return cls(method, coupling, given, *options, list(experts), experts)
+        return cls(
+            method=method,
+            coupling=coupling,
+            settings=given,
+            seed=0 if seed is None else whole_number("seed", seed, 0),
+            encoding=ModeOptions(**encoding),
+            drift=drift,
+            noise_variance=noise_variance,
+            time=time,
+            variables=variables,
+            limits=limits,
+            expert_names=list(experts),
+            experts=experts,
+        )
 
     def limits_by_variable(self, names: list[str], automatic: bool) -> dict[str, Any]:
-        """A variable that a mapping leaves out has "auto", which finds nothing unless the method is ``automatic``."""
+        """Give each variable's limits. "auto" finds nothing unless the method is ``automatic``."""
         given = self.limits if isinstance(self.limits, dict) else dict.fromkeys(names, self.limits)
         unknown = [name for name in given if name not in names]
         if unknown:
             raise ValueError(f"limits names {unknown}, but the variables are {names}. Correct the keys.")
-        return {
-            name: None if (asked := given.get(name, "auto")) == "auto" and not automatic else asked for name in names
-        }
+        asked = {name: given.get(name, "auto") for name in names}
+        return {name: None if pair == "auto" and not automatic else pair for name, pair in asked.items()}
 
 
 def _limits(name: str, given: Any) -> Any:
@@ -84,11 +95,9 @@ def _limits(name: str, given: Any) -> Any:
 
 
 def _noise(value: Any) -> float | str | None:
-    return (
-        value
-        if value is None or (isinstance(value, str) and value == "auto")
-        else finite_number("noise_variance", value, 0.0)
-    )
+    if value is None or (isinstance(value, str) and value == "auto"):
+        return value
+    return finite_number("noise_variance", value, 0.0)
 
 
 def _setting(name: str, value: Any) -> Any:

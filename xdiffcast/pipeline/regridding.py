@@ -28,7 +28,7 @@ class PlacedGrid(NamedTuple):
 
 
 def _places(placed: PlacedGrid) -> Array | None:
-    """(cell, 3): on the unit sphere."""
+    """Give the cells' positions (cell, 3) on the unit sphere; None if the grid has no latitudes and longitudes."""
     layout, name, grid = placed
     sizes = layout.sizes[name]
     found = {
@@ -44,7 +44,7 @@ def _places(placed: PlacedGrid) -> Array | None:
 
 
 def _by_distance(places: Array, own: Array, is_used: Array) -> tuple[Array, Array]:
-    """Weights by the inverse square of the distance within a spacing and a half, and Gaussian ones."""
+    """Weigh neighbours in two ways: by the inverse square distance within a spacing and a half, and by a Gaussian."""
     spacing = np.quantile(KDTree(own).query(own, 3)[0][:, 2], 0.9) + 1e-9
     distance, nearest = KDTree(own[is_used]).query(places, list(range(1, min(_NEIGHBOURS, is_used.sum()) + 1)))
     distance = distance / spacing
@@ -54,7 +54,7 @@ def _by_distance(places: Array, own: Array, is_used: Array) -> tuple[Array, Arra
 
 
 def by_labels(source: PlacedGrid, target: PlacedGrid) -> Array | None:
-    """The source's cell for each of the target's, or NaN, if the two grids have the same dims and labels."""
+    """Find the source's cell for each of the target's, or NaN, if the two grids have the same dims and labels."""
     sizes = target.layout.sizes[target.name]
     own = source.layout.sizes[source.name]
     if target.grid.cells == source.grid.cells == 1:
@@ -69,7 +69,7 @@ def by_labels(source: PlacedGrid, target: PlacedGrid) -> Array | None:
 
 
 def interpolation(source: PlacedGrid, is_used: Array, target: PlacedGrid) -> tuple[Array, Array]:
-    """The source's cells (target cell, neighbour), and their weights (kind, target cell, neighbour).
+    """Find the source's cells (target cell, neighbour), and their weights (kind, target cell, neighbour).
 
     The first kind interpolates, and a second may smooth. There is none if the grids are of other places.
     """

@@ -11,13 +11,13 @@ from .predicting.outside import RawInputs
 
 
 def runs_of(data: Any) -> xr.DataArray | None:
-    """The labels of a record's members, if it has several."""
+    """Give the labels of a record's members, if it has several."""
     has_runs = isinstance(data, xr.Dataset | xr.DataArray) and data.sizes.get(MEMBER, 1) > 1
     return data[MEMBER] if has_runs else None
 
 
 def _own(given: Any, runs: xr.DataArray, index: int) -> Any:
-    """An input with the record's own members goes with them. Any other serves them all."""
+    """Select one run's member of an input that has the record's own members. Any other input serves them all."""
     if isinstance(given, list | tuple):
         return [_own(one, runs, index) for one in given]
     found = runs_of(given)
@@ -26,6 +26,7 @@ def _own(given: Any, runs: xr.DataArray, index: int) -> Any:
 
 
 def each_run(forecast: Callable[[Any, RawInputs], xr.Dataset], obs: Any, inputs: RawInputs) -> xr.Dataset:
+    """Forecast each member of ``obs`` by itself, and join the results."""
     runs = runs_of(obs)
     if runs is None:
         return forecast(obs, inputs)

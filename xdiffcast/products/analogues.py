@@ -31,12 +31,14 @@ _FEWEST_YEARS = 5
 
 
 def training_record(model: ModelState, keyword: str) -> Record:
+    """Rebuild the training record from the copy that the model keeps."""
     kept = list(model.normals.values())
-    if len(kept) < len(model.preprocessors) or (np.diff(steps := kept[0].steps) <= 0).any():
+    if len(kept) < len(model.preprocessors) or (np.diff(kept[0].steps) <= 0).any():
         raise ValueError(
             "This model does not hold one training record, as one of several members, of format version 1 or of a very "
             f"large record does not. Pass a record as {keyword}=."
         )
+    steps = kept[0].steps
     time = model.layout.time
     stamps = model.timeline.stamps(steps)
     fields = {
@@ -47,25 +49,22 @@ def training_record(model: ModelState, keyword: str) -> Record:
 
 
 def _embedding(model: ModelState) -> tuple[int, float, Array]:
-    """The lags, their decay, and each column's scale. A blend has many embeddings, and takes the paper's."""
+    """Give the lags, their decay and each column's scale. A blend has many embeddings, and takes the paper's."""
     own = [group.forecaster for group in model.groups if isinstance(group.forecaster, DiffusionForecaster)]
     lags, decay = (own[0].lags, own[0].decay) if own else (min(LAGS, model.memory), 0.0)
-    return (
-        lags,
-        decay,
-        np.sqrt(np.concatenate([preprocessor.column_importance for preprocessor in model.preprocessors])),
-    )
+    importance = np.concatenate([preprocessor.column_importance for preprocessor in model.preprocessors])
+    return lags, decay, np.sqrt(importance)
 
 
 def _columns(observed: EncodedObservations) -> tuple[int, Array]:
-    """The first step, and the modes from there to the last init."""
+    """Give the first step, and the modes (step, column) from there to the last init."""
     track = observed.track(slice(None))
     track = parallel.read(track) if observed.lazy else track
     return track.start, track.values
 
 
 def _comparable(model: ModelState, steps: Array, init: int) -> tuple[Array, float]:
-    """Which steps are at the init's time of year and of day, where the record has those; and how wide its season is."""
+    """Say which steps are at the init's time of year and of day, and how many steps wide its season is."""
     year = model.axis.steps_per_year or 0
     day = round(model.axis.steps_per_day or 1)
     if not any(preprocessor.seasonal for preprocessor in model.preprocessors):
@@ -77,7 +76,7 @@ def _comparable(model: ModelState, steps: Array, init: int) -> tuple[Array, floa
 
 
 def _nearest(observed: EncodedObservations, record: Record, count: int) -> tuple[Array, Array]:
-    """The steps of the best match in each of so many episodes before the init's own, and their weights."""
+    """Find the steps of the best match in each of so many episodes before the init's own, and their weights."""
     model = observed.model
     init = int(observed.steps[0])
     ends = np.array([0, len(record.steps) - 1])
@@ -105,7 +104,9 @@ def _nearest(observed: EncodedObservations, record: Record, count: int) -> tuple
     steps = steps[alike]
     chosen: list[int] = []
     for index in np.argsort(-weights, kind="stable").tolist():
-        if (np.abs(steps[chosen] - steps[index]) > episode).all() and len(chosen := [*chosen, index]) == count:
+        if (np.abs(steps[chosen] - steps[index]) > episode).all():
+            chosen.append(index)
+        if len(chosen) == count:
             break
     if len(chosen) < count:
         warn(f"The record holds just {len(chosen)} separate episodes to compare with this init, and not n={count}.")
@@ -113,6 +114,7 @@ def _nearest(observed: EncodedObservations, record: Record, count: int) -> tuple
 
 
 def analogues(observed: EncodedObservations, count: int, request: Request, given: Any) -> xr.Dataset:
+    """Make the result of ``Model.analogues``."""
     model = observed.model
     timeline = observed.model.timeline
     if len(observed.steps) > 1:
@@ -139,7 +141,7 @@ def analogues(observed: EncodedObservations, count: int, request: Request, given
 
 
 def _followed(past: NormalRecord, target: Target, firsts: Array) -> Array:
-    """(analogue, lead, *grid): NaN where the record ends, or has a gap."""
+    """Give what followed, as (analogue, lead, *grid). It is NaN where the record ends, or has a gap."""
     values = past.at(target, firsts.ravel()).reshape(*firsts.shape, -1)
     if target.anomaly:
         values -= past.table(target, firsts).part(0).at(firsts)

@@ -39,7 +39,7 @@ class _Place:
 
 
 def find_mode(model: ModelState, mode: Any) -> Mode:
-    """By its number in the summary, by its wavenumber, or as the leading mode of a variable."""
+    """Find a mode by its number in the summary, by its wavenumber, or as the leading mode of a variable."""
     if isinstance(mode, str):
         found = [m for m in model.modes if m.preprocessor.name == mode]
     elif isinstance(mode, Integral):
@@ -57,7 +57,7 @@ def find_mode(model: ModelState, mode: Any) -> Mode:
 
 
 def _on_cells(mixture: Mixture, edges: list[Array]) -> Array:
-    """The mean density in each cell; the tails are folded into the last cells that count."""
+    """Give a mixture's mean density in each cell. The tails are folded into the last cells that count."""
     masses = []
     for centres, width, cuts in zip(mixture.centres.T, mixture.width, edges):
         below = ndtr((cuts[1:-1] - centres[:, None]) / max(width, 1e-6 * (cuts[1] - cuts[0])))
@@ -72,7 +72,7 @@ def _on_cells(mixture: Mixture, edges: list[Array]) -> Array:
 def _calibrated(
     variable: VariableModel, columns: Array, of_mode: ModeForecast, memory: History | None, steps: Array, leads: Array
 ) -> tuple[Array, Array]:
-    """A mode's mean, and how many times its own variance it has, once it is part of the calibrated field."""
+    """Give a mode's mean and its variance's factor (init, lead, column), as part of the calibrated field."""
     preprocessor = variable.preprocessor
     modes = of_mode.map(lambda part: np.zeros((*part.shape[:2], variable.preprocessor.columns)))
     modes.mean[..., columns] = of_mode.mean
@@ -94,6 +94,7 @@ def _densities(
     request: Request,
     place: _Place,
 ) -> Array:
+    """Give the densities (init, lead, *cells) of some inits, moved and scaled to the calibrated moments."""
     forecaster = request.tailor(group)
     columns = place.in_group
     states = forecaster.states(track.columns(group.columns), steps - track.start)
@@ -102,16 +103,16 @@ def _densities(
     densities = []
     for state, *moves in zip(states, of_mode.mean, means, np.sqrt(scales)):
         moved = zip(forecaster.mixtures(state, request.target.leads, columns), *moves)
-        densities.append(
-            [
-                _on_cells(Mixture(new + by * (m.centres - old), m.weights, by * m.width), place.edges)
-                for m, old, new, by in moved
-            ]
-        )
+        by_lead = []
+        for mixture, old_mean, new_mean, factor in moved:
+            centres = new_mean + factor * (mixture.centres - old_mean)
+            by_lead.append(_on_cells(Mixture(centres, mixture.weights, factor * mixture.width), place.edges))
+        densities.append(by_lead)
     return np.array(densities)
 
 
 def density(observed: EncodedObservations, request: Request, mode: Mode, points: int | None) -> xr.DataArray:
+    """Make the result of ``Model.density``, on so many ``points`` along each of the mode's columns."""
     model = observed.model
     group = next(group for group in model.groups if mode.columns[0] in group.columns)
     request.tailor(group)

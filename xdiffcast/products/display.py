@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..core.types import Array
 from ..pipeline.state import ModelState, VariableModel
 from ..reading.calendars import format_stamp
 from ..transforms.cycle_choice import SEASONS
+from ..transforms.preprocessor import Preprocessor
 from .experts import uses_of
 from .summary import summarise
 
@@ -16,11 +18,9 @@ _SHOWN_MODES = 12
 
 
 def _contributions(variable: VariableModel) -> list[str]:
-    parts = (
-        []
-        if variable.preprocessor.quantile_transform is None
-        else [variable.preprocessor.quantile_transform.describe()]
-    )
+    """Describe a variable's limits, its drift and its experts."""
+    transform = variable.preprocessor.quantile_transform
+    parts = [] if transform is None else [transform.describe()]
     if variable.tracker is not None and (drift := variable.tracker.drift) is not None:
         effect = (
             "is followed if it exceeds chance" if drift.rule.threshold else f"removes {drift.gain:z.0%} of the error"
@@ -34,52 +34,63 @@ def _contributions(variable: VariableModel) -> list[str]:
     return parts
 
 
+def _preprocessing(preprocessor: Preprocessor) -> list[str]:
+    """Describe a variable's modes and its climatology."""
+    basis = preprocessor.basis
+    cycles = preprocessor.climate.cycles
+    kind = {"none": "series", "eof": "EOFs", "fourier": "Fourier modes"}.get(basis.kind, "Fourier-EOF modes")
+    parts = [f"{len(basis)} {kind}, {preprocessor.shares.sum():.1%} of the variance" if len(basis) else "constant"]
+    if preprocessor.seasonal:
+        parts.append("seasonal cycle removed")
+    if cycles.trend.size:
+        parts.append("trend removed by season" if cycles.seasonal_trend else "trend removed")
+    others = [name for name in cycles.names if name not in SEASONS]
+    if others:
+        parts.append(f"cycles: {', '.join(others)}")
+    if cycles.forced is not None:
+        lag = f", with a lag of {cycles.forced.lag:.0f} steps" if cycles.forced.lag else ""
+        parts.append(f"level set by the forcing{lag}")
+    if preprocessor.is_borrowed:
+        parts.append("modes and dynamics transferred")
+    if preprocessor.climate.is_pooled:
+        parts.append("one climatology for all cells")
+    if preprocessor.noise is not None:
+        parts.append(f"noise variance {preprocessor.noise:g}")
+    return parts
+
+
+def _skill(horizons: Array) -> str:
+    if not horizons.any():
+        return "no skill: no mode beats the climatology in validation"
+    skilful = (horizons > 0).sum()
+    return f"{skilful} of {horizons.size} modes beat the climatology, the best for {horizons.max():.0f} steps"
+
+
 def _facts(model: ModelState, summary: xr.Dataset) -> list[tuple[str, str]]:
+    """List the lines above the table, each as a heading and its text."""
     first, last = map(format_stamp, model.period)
     facts = [("training", f"{model.steps} steps of {model.axis.describe()}, {first} to {last}")]
-    for whole in model.variables[:_SHOWN_MODES]:
-        variable = whole.preprocessor
-        basis = variable.basis
-        cycles = variable.climate.cycles
-        kind = {"none": "series", "eof": "EOFs", "fourier": "Fourier modes"}.get(basis.kind, "Fourier-EOF modes")
-        parts = [f"{len(basis)} {kind}, {variable.shares.sum():.1%} of the variance" if len(basis) else "constant"]
-        parts += ["seasonal cycle removed"] * variable.seasonal + [
-            "trend removed" + " by season" * bool(cycles.seasonal_trend)
-        ] * bool(cycles.trend.size)
-        others = ", ".join(name for name in cycles.names if name not in SEASONS)
-        parts += [f"cycles: {others}"] if others else []
-        forced = cycles.forced
-        if forced is not None:
-            parts.append("level set by the forcing" + f", with a lag of {forced.lag:.0f} steps" * bool(forced.lag))
-        parts += ["modes and dynamics transferred"] * variable.is_borrowed
-        parts += ["one climatology for all cells"] * variable.climate.is_pooled
-        parts += [f"noise variance {variable.noise:g}"] if variable.noise is not None else []
-        facts.append((variable.name, "; ".join(parts + _contributions(whole))))
+    for variable in model.variables[:_SHOWN_MODES]:
+        parts = _preprocessing(variable.preprocessor) + _contributions(variable)
+        facts.append((variable.preprocessor.name, "; ".join(parts)))
     if len(model.preprocessors) > _SHOWN_MODES:
         facts.append(("...", f"{len(model.preprocessors) - _SHOWN_MODES} more variables"))
     for role in dict.fromkeys(one.role for one in model.outside):
         gains = ", ".join(f"{one.preprocessor.name} {one.gain:z.1%}" for one in model.outside if one.role == role)
-        facts.append(
-            (
-                role,
-                f"error removed by {gains}"
-                + "; its own errors count only if it has members or an archive" * (role == "forcing"),
-            )
-        )
+        caveat = "; its own errors count only if it has members or an archive" if role == "forcing" else ""
+        facts.append((role, f"error removed by {gains}{caveat}"))
     if model.guidance:
-        named = (one.name + f" of {', '.join(one.systems)}" * any(one.systems) for one in model.guidance)
+        named = (f"{one.name} of {', '.join(one.systems)}" if any(one.systems) else one.name for one in model.guidance)
         facts.append(("guidance", "; ".join(named)))
     horizons = summary["skill_horizon"].values
     if horizons.size and not np.isnan(horizons).any():
-        reach = f"{(horizons > 0).sum()} of {horizons.size} modes beat the climatology"
-        reach += f", the best for {horizons.max():.0f} steps"
-        reach = reach if horizons.any() else "no skill: no mode beats the climatology in validation"
-        facts.append(("skill from its own past" if model.outside or model.guidance else "skill", reach))
+        heading = "skill from its own past" if model.outside or model.guidance else "skill"
+        facts.append((heading, _skill(horizons)))
     return facts
 
 
 def _table(model: ModelState, summary: xr.Dataset) -> tuple[list[list[str]], str]:
-    """The strongest modes, as a header and rows; and a note of how many are not shown."""
+    """Tabulate the strongest modes as a header and rows, with a note of how many are not shown."""
     order = np.argsort(-summary["variance_share"].values.round(6), kind="stable")[:_SHOWN_MODES]
     columns: dict[str, list[Any]] = {"mode": summary["mode"].values[order].tolist()}
     if len(model.preprocessors) > 1:
@@ -120,7 +131,7 @@ def as_text(model: ModelState) -> str:
 
 
 def as_html(model: ModelState) -> str:
-    """Text inherits the theme's colour and rules are translucent, so it suits light and dark pages."""
+    """Show a model as HTML. Text inherits the theme's colour and rules are translucent, to suit dark pages too."""
     summary = summarise(model)
     (header, *rows), note = _table(model, summary)
     style = "padding:2px 10px;text-align:right;white-space:nowrap;color:inherit;"

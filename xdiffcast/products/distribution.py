@@ -1,9 +1,4 @@
-"""The mean and the standard deviation.
-
-Sample paths.
-
-Quantiles.
-"""
+"""The products that describe a forecast's distribution: its moments, its members and its quantiles."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -18,6 +13,8 @@ from ..pipeline.predicting.targeted import TargetPrediction
 
 
 class Moments(Product):
+    """The mean and the standard deviation."""
+
     def parts(self, name: str, attrs: dict[str, Any]) -> dict[str, Part]:
         spread = {key: value for key, value in attrs.items() if key != "standard_name"}
         spread["long_name"] = f"standard deviation of {attrs.get('long_name', name)}"
@@ -29,6 +26,8 @@ class Moments(Product):
 
 @dataclass
 class Members(Product):
+    """Sample paths."""
+
     draws: int
 
     def __post_init__(self) -> None:
@@ -45,11 +44,13 @@ class Members(Product):
 
 
 def seed_of(seed: int | None) -> int:
-    """A fresh one, if the caller gave none."""
+    """Check the caller's seed, or draw a fresh one if there is none."""
     return int(np.random.default_rng().integers(2**63)) if seed is None else whole_number("seed", seed, 0)
 
 
 class Quantiles(Product):
+    """The quantiles at some levels."""
+
     needs_shape = True
 
     def __init__(self, q: Any) -> None:

@@ -12,7 +12,7 @@ from ..pipeline.tracking import StackEntry
 
 
 class ExpertUse(NamedTuple):
-    """Of all the entries of one name, over the first leads."""
+    """How one expert is used over the first leads, summed over all its entries in the stack."""
 
     expert: FittedExpert
     cells: int
@@ -35,9 +35,9 @@ def uses_of(variable: VariableModel) -> dict[str, ExpertUse]:
 
 
 def weights_on_grid(variable: VariableModel, names: list[str], leads: Array) -> Array:
-    """(lead, expert, cell): the larger of its weight and its increment's. It is 0 where an expert is not used.
+    """Map the larger of each expert's weight and its increment's, as (lead, expert, cell).
 
-    Names that are not in the stack, and cells that do not vary, have NaN.
+    It is 0 where an expert is not used. Names that are not in the stack, and cells that do not vary, have NaN.
     """
     found = np.full((len(leads), len(names), variable.preprocessor.grid.cells), np.nan, np.float32)
     found[:, np.isin(names, list(uses_of(variable)))] = 0

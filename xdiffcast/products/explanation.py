@@ -20,7 +20,7 @@ _GAINS = {
 
 
 def _at(validated: Array, values: Array, leads: Array) -> Array:
-    """NaN past the last lead that was validated."""
+    """Interpolate values (validated lead, ...) to ``leads``, with NaN past the last that was validated."""
     found = interpolate_leads(validated, values, leads)
     return np.where((leads <= validated[-1]).reshape(-1, *[1] * (values.ndim - 1)), found, np.nan)
 
@@ -47,12 +47,11 @@ def _weights(model: ModelState, variable: VariableModel, experts: list[str], lea
 
 
 def _pattern(one: OutsideInput, effect: InputEffect, name: str, leads: Array, taken: dict[Any, Any]) -> xr.DataArray:
+    """Map the anomaly of an input that leads to more of the target, by lead."""
     preprocessor = one.preprocessor
-    attrs = one.layout.attrs[one.preprocessor.name]
-    fields = (
-        preprocessor.field(np.nan_to_num(effect.pattern) * preprocessor.climate.unit, "float64")
-        * preprocessor.climate.unit
-    )
+    attrs = one.layout.attrs[preprocessor.name]
+    unit = preprocessor.climate.unit
+    fields = preprocessor.field(np.nan_to_num(effect.pattern) * unit, "float64") * unit
     values = preprocessor.grid.restore(np.where(preprocessor.climate.masked, np.nan, _at(effect.leads, fields, leads)))
     attrs = {key: attrs[key] for key in ("units",) if key in attrs}
     attrs["long_name"] = f"anomaly of {preprocessor.name} that leads to more {name}"
@@ -86,6 +85,7 @@ def _of_variable(
 
 
 def explain(model: ModelState, leads: Any) -> xr.Dataset:
+    """Make the result of ``Model.explain``."""
     known = [(variable, variable.attribution) for variable in model.variables if variable.attribution is not None]
     if not known:
         raise ValueError(

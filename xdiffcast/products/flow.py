@@ -12,7 +12,7 @@ from ..runtime import parallel
 
 
 def _velocity(variable: VariableModel, history: History) -> Array:
-    """(2, cell): along the two horizontal dims, and NaN on a level that does not move."""
+    """Give the velocity (2, cell) along the two horizontal dims. It is NaN on a level that does not move."""
     velocity = np.full((2, variable.preprocessor.grid.cells), np.nan, np.float32)
     for entry in variable.stack:
         expert = entry.expert
@@ -24,6 +24,7 @@ def _velocity(variable: VariableModel, history: History) -> Array:
 
 
 def flow(observed: EncodedObservations) -> xr.Dataset:
+    """Make the result of ``Model.flow``."""
     model = observed.model
     variables = {}
     for number, variable in enumerate(model.variables):

@@ -46,12 +46,10 @@ def _columns(block: Block, preprocessor: Preprocessor) -> list[Array]:
 
 
 def _project(preprocessor: Preprocessor, field: xr.DataArray, steps: Array) -> Array:
-    """(step, column)"""
-    return np.concatenate(
-        Source(
-            field, preprocessor.grid, steps, transform=preprocessor.quantile_transform, learnt=preprocessor.screen
-        ).fold(_columns, preprocessor)
-    )
+    """Project a field's anomalies on the modes, as (step, column)."""
+    transform = preprocessor.quantile_transform
+    source = Source(field, preprocessor.grid, steps, transform=transform, learnt=preprocessor.screen)
+    return np.concatenate(source.fold(_columns, preprocessor))
 
 
 def _time(model: ModelState, record: Record) -> dict[str, xr.Variable]:
@@ -59,6 +57,7 @@ def _time(model: ModelState, record: Record) -> dict[str, xr.Variable]:
 
 
 def project(model: ModelState, obs: Any) -> xr.Dataset:
+    """Make the result of ``Model.project``."""
     record = read_for(model, obs)
     variables = {}
     for preprocessor in model.preprocessors:
@@ -66,16 +65,13 @@ def project(model: ModelState, obs: Any) -> xr.Dataset:
         own = own * (1 + preprocessor.basis.is_of_complex)  # a wave's coefficient is half of its amplitude
         values = np.full((len(own), len(model.modes)), np.nan, own.dtype)
         values[:, [mode.preprocessor is preprocessor for mode in model.modes]] = own
-        variables[preprocessor.name] = (
-            (model.layout.time, "mode"),
-            values,
-            {"long_name": f"coefficient of {preprocessor.name}"},
-        )
+        attrs = {"long_name": f"coefficient of {preprocessor.name}"}
+        variables[preprocessor.name] = xr.Variable((model.layout.time, "mode"), values, attrs)
     return xr.Dataset(variables, _time(model, record) | {"mode": [mode.number for mode in model.modes]})
 
 
 def _unscaled(group: Group) -> tuple[Forecaster, Array]:
-    """Its forecaster as it was trained, and the size of the model's columns over that forecaster's."""
+    """Give a group's forecaster as it was trained, and the size of the model's columns over that forecaster's."""
     forecaster = group.forecaster
     if isinstance(forecaster, Rescaled):
         return forecaster.inner, forecaster.scales
@@ -83,7 +79,7 @@ def _unscaled(group: Group) -> tuple[Forecaster, Array]:
 
 
 def _eigenfunctions(forecaster: DiffusionForecaster, columns: Array) -> Array:
-    """(step, function) of consecutive steps; NaN where a delay vector lacks a value."""
+    """Evaluate the basis (step, function) at consecutive steps; NaN where a delay vector lacks a value."""
     lags = forecaster.lags
     decay = forecaster.decay
     basis = forecaster.basis
@@ -105,6 +101,7 @@ def _eigenfunctions(forecaster: DiffusionForecaster, columns: Array) -> Array:
 
 
 def diffusion_basis(model: ModelState, obs: Any) -> xr.Dataset:
+    """Make the result of ``Model.basis``."""
     groups = [(group, *_unscaled(group)) for group in model.groups]
     fitted = [(group, one, scales) for group, one, scales in groups if isinstance(one, DiffusionForecaster)]
     if not fitted:
@@ -125,9 +122,8 @@ def diffusion_basis(model: ModelState, obs: Any) -> xr.Dataset:
         own = slice(len(one.basis.eigenvalues))
         eigenvalues[index, own] = one.basis.eigenvalues
         operators[index, own, own] = one.shift
-        functions[index, :, own] = _eigenfunctions(one, track.values[:, group.columns] / scales)[
-            record.steps - track.start
-        ]
+        on_track = _eigenfunctions(one, track.values[:, group.columns] / scales)
+        functions[index, :, own] = on_track[record.steps - track.start]
     numbers = {int(mode.columns[0]): mode.number for mode in model.modes}
     of_what = "kernel" if isinstance(fitted[0][1].basis, LandmarkBasis) else "generator"
     variables = {
@@ -140,13 +136,13 @@ def diffusion_basis(model: ModelState, obs: Any) -> xr.Dataset:
 
 
 def _matrix(forecaster: StateSpace, scales: Array | float = 1.0) -> Array:
-    """The step of the columns themselves, which it holds standardised."""
+    """Give the matrix that steps the columns themselves, which the forecaster holds standardised."""
     sizes = forecaster.scale * scales
     return sizes[:, None] * forecaster.transition / sizes
 
 
 def _training_columns(model: ModelState) -> Array:
-    """(row, column), with an empty row at each gap and between the members."""
+    """Give the training record's modes (row, column), with an empty row at each gap and between members."""
     parts = []
     for preprocessor in model.preprocessors:
         kept = model.normals.get(preprocessor.name)
@@ -155,17 +151,14 @@ def _training_columns(model: ModelState) -> Array:
                 "This model does not hold its training record, from which its linear dynamics are found. "
                 "Fit baseline.lim() to that record, and ask that model."
             )
-        parts.append(
-            _project(
-                preprocessor, xr.DataArray(preprocessor.grid.restore(kept.values), name=preprocessor.name), kept.steps
-            )
-        )
+        field = xr.DataArray(preprocessor.grid.restore(kept.values), name=preprocessor.name)
+        parts.append(_project(preprocessor, field, kept.steps))
     steps = model.normals[model.preprocessors[0].name].steps
     return np.insert(np.hstack(parts), np.flatnonzero(np.diff(steps) != 1) + 1, np.nan, axis=0)
 
 
 def _linear_parts(model: ModelState, importance: Array) -> list[tuple[Array, Array]]:
-    """Sets of columns that move apart from the rest, each with its matrix.
+    """Find the sets of columns that move apart from the rest, each with its matrix.
 
     A linear model gives its own. For any other, a linear inverse model is fitted to the modes of each wavenumber.
     """
@@ -190,16 +183,15 @@ def _linear_parts(model: ModelState, importance: Array) -> list[tuple[Array, Arr
         columns = np.concatenate([mode.columns for mode in family])
         track = Track(values[:, columns], 0, None)
         widths = np.full(len(columns) // width, width)
-        fitted = fit_lim(
-            Problem(track, noise[columns], widths, importance[columns], Folds.cut(complete_rows(track.values)))
-        )
+        folds = Folds.cut(complete_rows(track.values))
+        fitted = fit_lim(Problem(track, noise[columns], widths, importance[columns], folds))
         assert isinstance(fitted.forecaster, StateSpace)
         parts.append((columns, _matrix(fitted.forecaster)))
     return parts
 
 
 def _fields(model: ModelState, columns: Array, dim: str, ending: str, long_name: str) -> dict[str, xr.Variable]:
-    """From columns (``dim``, column), which may be complex, to each variable's fields."""
+    """Turn columns (``dim``, column), which may be complex, into each variable's fields."""
     found = {}
     for preprocessor, own in zip(model.preprocessors, column_slices(model.preprocessors)):
         fields = preprocessor.basis.field(columns[:, own].real)
@@ -213,7 +205,7 @@ def _fields(model: ModelState, columns: Array, dim: str, ending: str, long_name:
 
 
 def _with_largest_positive(vector: Array) -> Array:
-    """An eigenvector's phase is arbitrary."""
+    """Fix an eigenvector's arbitrary phase, by making its largest entry positive."""
     largest = vector[np.abs(vector).argmax()]
     return vector * abs(largest) / largest
 
@@ -224,7 +216,7 @@ def _channels(preprocessor: Preprocessor) -> list[str]:
 
 
 def _equation(model: ModelState) -> dict[str, xr.Variable]:
-    """The sparse terms of a learnt equation, if the model has one."""
+    """List the sparse terms of a learnt equation, if the model has one."""
     forecaster, scales = _unscaled(model.groups[0])
     if not isinstance(forecaster, LocalBlend) or (equation := forecaster.local.dynamics.stepper.equation) is None:
         return {}
@@ -237,9 +229,8 @@ def _equation(model: ModelState) -> dict[str, xr.Variable]:
         for preprocessor in preprocessors
     ]
     deviations = 1 / local.fields_of(np.concatenate(ones) / scales)[:: lattice.points]
-    of_what, names, values = zip(
-        *equation.readable([name for preprocessor in preprocessors for name in _channels(preprocessor)], deviations)
-    )
+    channels = [name for preprocessor in preprocessors for name in _channels(preprocessor)]
+    of_what, names, values = zip(*equation.readable(channels, deviations))
     return {
         "term": xr.Variable("term", np.array(names)),
         "rate_of": xr.Variable("term", np.array(of_what), {"long_name": "the variable whose rate has the term"}),
@@ -248,6 +239,7 @@ def _equation(model: ModelState) -> dict[str, xr.Variable]:
 
 
 def dynamics(model: ModelState, leads: Any) -> xr.Dataset:
+    """Make the result of ``Model.dynamics``."""
     if not model.columns:
         raise ValueError("This model has no modes, since its record is constant. Fit one that varies.")
     steps = target_on(model.axis, _LEADS if leads is None else leads).leads

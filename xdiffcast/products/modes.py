@@ -31,7 +31,7 @@ _FORECAST_DIMS = ("init", "lead", "member")
 
 
 def _rows(field: xr.DataArray, samples: Sequence[str], trailing: Sequence[str]) -> Any:
-    """The data with all sample dims as one leading axis."""
+    """Give the data with all sample dims as one leading axis."""
     data = field.transpose(*samples, *trailing).data
     return data.reshape((-1, *data.shape[len(samples) :]))
 
@@ -69,7 +69,7 @@ def _needs_eofs(field: xr.DataArray, grid: Grid, options: ModeOptions, has_time:
 def _learn(
     field: xr.DataArray, samples: list[str], grid: Grid, options: ModeOptions, has_time: bool
 ) -> tuple[Basis, Array]:
-    """The transform, and the mean that is taken out before it."""
+    """Find the transform, and the mean (cell,) that is taken out before it."""
     eofs = _needs_eofs(field, grid, options, has_time)
     no_mean = np.zeros(grid.cells)
     if eofs and not has_time:
@@ -107,7 +107,7 @@ def _identities(grid: Grid, transform: Basis) -> list[_Identity]:
 
 
 def _mode_axis(bases: dict[str, Any]) -> dict[str, Any]:
-    """The coordinates of the mode axis that the variables share. Each basis gets its labels on it."""
+    """Label the mode axis that the variables share. Each basis gets its labels on it."""
     identities = {name: _identities(basis["grid"], basis["transform"]) for name, basis in bases.items()}
     labels: dict[_Identity, int] = {}
     for name, basis in bases.items():
@@ -127,6 +127,7 @@ def _mode_axis(bases: dict[str, Any]) -> dict[str, Any]:
 
 
 def to_modes(data: Any, options: ModeOptions, time: str | None, variables: str | Sequence[str] | None) -> Any:
+    """Make the result of ``ds.diffcast.to_modes``, which carries all that ``from_modes`` needs."""
     ds = merge_dims(as_dataset(data))
     time = None if time is None and "lead" in ds.dims else find_time(ds, time)
     ds = promote_coordinates(ds, time)
@@ -171,6 +172,7 @@ def to_modes(data: Any, options: ModeOptions, time: str | None, variables: str |
 
 
 def from_modes(data: Any) -> Any:
+    """Make the result of ``ds.diffcast.from_modes``."""
     ds = as_dataset(data)
     if BASIS not in ds.coords or "mode" not in ds.coords:
         raise ValueError(f"from_modes needs the 'mode' and {BASIS!r} coordinates that to_modes leaves. Keep them.")
@@ -180,14 +182,12 @@ def from_modes(data: Any) -> Any:
     bases = stored["bases"]
     ds = ds.drop_vars(BASIS)
     ds = ds if "mode" in ds.dims else ds.expand_dims("mode")
-    result = xr.Dataset(
-        coords={
-            n: c
-            for n, c in ds.coords.items()
-            if "mode" not in c.dims and n != "rank" and not str(n).startswith("wavenumber_")
-        },
-        attrs=ds.attrs,
-    )
+    kept = {
+        name: coord
+        for name, coord in ds.coords.items()
+        if "mode" not in coord.dims and name != "rank" and not str(name).startswith("wavenumber_")
+    }
+    result = xr.Dataset(coords=kept, attrs=ds.attrs)
     for name, coefficients in ds.data_vars.items():
         if name not in bases and len(bases) > 1:
             raise ValueError(f"{name!r} is not one of the variables that to_modes saw: {list(bases)}. Rename it.")

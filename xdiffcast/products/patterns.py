@@ -9,6 +9,7 @@ from .summary import summarise
 
 
 def patterns(model: ModelState) -> xr.Dataset:
+    """Make the result of ``Model.patterns``."""
     variables = {}
     cells = sum(preprocessor.grid.cells for preprocessor in model.preprocessors)
     require_room_for_result(8 * len(model.modes) * cells, "Fit with fewer modes=.")

@@ -39,7 +39,7 @@ def _by_variable(side: str, given: Any, names: list[str]) -> dict[str, Any]:
 
 
 def _between(prediction: TargetPrediction, above: Array | None, below: Array | None) -> Array:
-    """(entry, init, lead, cell), as are the thresholds."""
+    """Give the chance (entry, init, lead, cell) of lying between two thresholds of that shape."""
     low, high = (
         otherwise if end is None else np.stack([prediction.distribution.cdf(entry) for entry in end])
         for end, otherwise in ((above, 0.0), (below, 1.0))
@@ -48,7 +48,7 @@ def _between(prediction: TargetPrediction, above: Array | None, below: Array | N
 
 
 def _of_spell(prediction: TargetPrediction, above: Array | None, below: Array | None) -> Array:
-    """The same, as a share of the members. The thresholds have an axis for the window's steps, after the lead."""
+    """Give the share of the members that have a spell. The thresholds are (entry, init, lead, step, cell)."""
     target = prediction.target
     found = 0
     count = 0
@@ -58,14 +58,13 @@ def _of_spell(prediction: TargetPrediction, above: Array | None, below: Array | 
         happened = ((step > a) & (step <= b) for step, a, b in zip(target.by_step(paths), low, high))
         found = found + target.has_spell(happened).sum(axis=3)
         count = count + paths.shape[2]
-    unknown = (
-        np.isnan(sum(target.by_step(paths[:, :, 0]))) | np.isnan(ends[0]).any(axis=3) | np.isnan(ends[1]).any(axis=3)
-    )
-    return np.where(unknown, np.nan, found / count)
+    lacks_value = np.isnan(sum(target.by_step(paths[:, :, 0])))
+    lacks_threshold = np.isnan(ends[0]).any(axis=3) | np.isnan(ends[1]).any(axis=3)
+    return np.where(lacks_value | lacks_threshold, np.nan, found / count)
 
 
 class Probability(Product):
-    """Variables that are given no threshold are left out."""
+    """The chance of an event. Variables that are given no threshold are left out."""
 
     needs_shape = True
 
@@ -121,6 +120,7 @@ class Probability(Product):
         return units | {"long_name": f"{name} is {_SIDES[side]} this"}
 
     def _read(self, side: str, name: str, threshold: Any) -> xr.Variable:
+        """Check one threshold, and align it to the forecast."""
         attrs = self._threshold_attrs(side, name)
         if isinstance(threshold, Real) and not np.isnan(float(threshold)):
             return xr.Variable((), float(threshold), attrs)
@@ -176,7 +176,7 @@ class Probability(Product):
         }
 
     def _given(self, prediction: TargetPrediction, threshold: xr.Variable) -> Array:
-        """(entry of its own dims, init, lead, cell)"""
+        """Lay a threshold out as (entry of its own dims, init, lead, cell)."""
         name = prediction.name
         grid = prediction.quantity.grid
         inits, leads = prediction.valid.shape

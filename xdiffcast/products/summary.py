@@ -43,6 +43,7 @@ _FIRST_LEADS = np.array([1, 2, 3, 4, 6])
 
 
 def summarise(model: ModelState) -> xr.Dataset:
+    """Make the result of ``Model.summary``."""
     modes = model.modes
     first_columns = np.array([mode.columns[0] for mode in modes], int)
     table = {name: np.full(model.columns, np.nan) for name in _ENTRIES} | {"method": np.full(model.columns, "", object)}
@@ -104,7 +105,7 @@ def summarise(model: ModelState) -> xr.Dataset:
 
 
 def _where_used(model: ModelState, taken: set[Any]) -> dict[str, xr.DataArray]:
-    """For each variable of several cells, a map of each expert's weight."""
+    """Map each expert's weight, for each variable of several cells."""
     names = list(dict.fromkeys(name for variable in model.variables for name in uses_of(variable)))
     maps = {}
     for variable in model.variables:

@@ -19,7 +19,7 @@ from .probability import chance_attrs
 
 
 def _below(prediction: TargetPrediction, edges: Array) -> Array:
-    """(init, lead, 2, cell), as are the edges: the chances of being at or below each."""
+    """Give the chances (init, lead, 2, cell) of being at or below the two edges, which have that shape."""
     # The edges are issued in the forecast's precision, and the truth is judged against them as they are issued.
     edges = edges.astype(prediction.dtype).astype(float)
     return np.stack([prediction.distribution.cdf(edges[:, :, side]) for side in range(2)], axis=2)
@@ -31,6 +31,8 @@ def _below_in_seasons(edges: Array, prediction: TargetPrediction, seasons: Array
 
 @dataclass
 class Terciles(Product):
+    """The chances of the three categories, with their edges and the chances without skill."""
+
     tables: dict[str, Table] = field(default_factory=dict)
     """Of the two edges, the shares of the normal at or below them, and the chances of that without skill."""
 

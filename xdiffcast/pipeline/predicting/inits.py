@@ -14,7 +14,7 @@ from ...reading.time_axis import TimeAxis
 
 
 def _as_stamp(times: Times, label: Any) -> Any:
-    """The input's own labels need not be the stamps. Text always names a period."""
+    """Turn one of the input's own labels into its stamp. Text always names a period."""
     label = label.values[()] if isinstance(label, xr.DataArray) else label
     if label is None or isinstance(label, str):
         return label if label is None else str(label)
@@ -32,12 +32,12 @@ def is_last(inits: Any) -> bool:
 
 
 def inits_among(record: Record, inits: Any) -> Array:
-    """The newest observation is the last step that holds a value."""
+    """Find the inits' positions in a record, where "last" is the last step that holds a value."""
     return np.array([record.last_observed()]) if is_last(inits) else choose_inits(record.times, inits, record.axis)
 
 
 def choose_inits(times: Times, inits: Any, axis: TimeAxis) -> Array:
-    """Ascending positions of ``inits``, which are labels as ``.sel`` takes them."""
+    """Give the ascending positions of ``inits``, which are labels as ``.sel`` takes them."""
     positions = xr.DataArray(np.arange(len(times.stamps)), {"time": times.stamps}, "time")
     if inits is None:
         return positions.values

@@ -19,6 +19,7 @@ _LATEST = 8e18
 
 
 def time_coordinates(model: ModelState, times: Times, target: Target) -> dict[str, xr.Variable]:
+    """Label ``init``, ``lead`` and ``valid_time``."""
     axis = model.axis
     leads = target.leads
     if axis.kind != "numeric" and leads[-1] * axis.length > _LATEST:
@@ -27,26 +28,22 @@ def time_coordinates(model: ModelState, times: Times, target: Target) -> dict[st
         )
     note = axis_note(axis, model.layout)
     init = axis.labelled("init", times.stamps, {"standard_name": "forecast_reference_time", "long_name": "init"} | note)
-    if (
-        axis.clock is not None
-        and times.labels.dtype.kind in "iuf"
-        and np.allclose(init.values, times.labels, rtol=0, atol=1e-3)
-    ):
+    is_undecoded = axis.clock is not None and times.labels.dtype.kind in "iuf"
+    if is_undecoded and np.allclose(init.values, times.labels, rtol=0, atol=1e-3):
         init = init.copy(data=times.labels)  # bit for bit
     attrs = {"standard_name": "time", "long_name": "valid time"} | note
     if target.season is None:
         valid = axis.labelled(("init", "lead"), axis.later(times.stamps, leads), attrs)
         return {"init": init, "lead": axis.lead_coordinate(leads), "valid_time": valid}
     timeline = Timeline(axis, times.stamps[-1:])
-    valid = axis.labelled(
-        ("init", "lead"), timeline.stamps(timeline.firsts(target, axis.locate(times.stamps)[0])), attrs
-    )
+    firsts = timeline.firsts(target, axis.locate(times.stamps)[0])
+    valid = axis.labelled(("init", "lead"), timeline.stamps(firsts), attrs)
     lead = xr.Variable("lead", leads, {"long_name": f"{target.season.name} seasons ahead"})
     return {"init": init, "lead": lead, "valid_time": valid}
 
 
 def _time_bounds(model: ModelState, target: Target, firsts: Array, valid: xr.Variable) -> xr.Variable:
-    """Of each window. ``valid`` is given their name, and an encoding that the two can share."""
+    """Label the ends of each window. ``valid`` is given their name, and an encoding that the two can share."""
     lasts = firsts + model.timeline.counts(target, firsts) - 1
     ends = np.stack([model.timeline.starts(firsts), model.timeline.ends(lasts)], axis=2)
     bounds = model.axis.labelled(("init", "lead", "bounds"), ends, {})
@@ -59,8 +56,8 @@ def _time_bounds(model: ModelState, target: Target, firsts: Array, valid: xr.Var
 
 def warn_of_hindsight(model: ModelState, steps: Array, target: Target) -> None:
     first, last = model.axis.locate(model.period)[0]
-    reach = model.timeline.reaches(target, steps)
-    inside = int(((steps < last) & (steps + reach >= first) & (reach > 0)).sum())
+    max_leads = model.timeline.reaches(target, steps)
+    inside = int(((steps < last) & (steps + max_leads >= first) & (max_leads > 0)).sum())
     if inside:
         warn(
             f"{inside} inits lie in the training period, so the model has seen what followed them, and their skill "
@@ -70,23 +67,21 @@ def warn_of_hindsight(model: ModelState, steps: Array, target: Target) -> None:
 
 
 def _warn_of_unseen_seasons(model: ModelState, steps: Array, leads: Array) -> None:
+    valid = steps[:, None] + leads
     for preprocessor in model.preprocessors:
-        unseen = in_unseen_season(model.axis, preprocessor.seen_seasons, steps[:, None] + leads)
+        name = preprocessor.name
+        unseen = in_unseen_season(model.axis, preprocessor.seen_seasons, valid)
         if unseen.any():
-            warn(
-                f"{unseen.sum()} valid times fall in a season never seen in training: {preprocessor.name!r} is NaN at them."
-            )
-        if (
-            preprocessor.coverage
-            and (cells := preprocessor.unseen(np.unique(steps[:, None] + leads)).any(axis=0)).any()
-        ):
-            warn(f"{cells.sum()} cells of {preprocessor.name!r} are NaN in a season, or at an hour, never seen there.")
+            warn(f"{unseen.sum()} valid times fall in a season never seen in training: {name!r} is NaN at them.")
+        cells = preprocessor.unseen(np.unique(valid)).any(axis=0).sum() if preprocessor.coverage else 0
+        if cells:
+            warn(f"{cells} cells of {name!r} are NaN in a season, or at an hour, never seen there.")
 
 
 def as_forecast(
     model: ModelState, decoders: list[Decoder], outputs: list[dict[str, Any]], times: Times, steps: Array
 ) -> xr.Dataset:
-    """From the parts that each variable's decoder made."""
+    """Join the parts that each variable's decoder made into one labelled Dataset."""
     request = decoders[0].request
     variables: dict[str, xr.Variable] = {}
     target = request.target
@@ -118,6 +113,6 @@ def as_forecast(
         if coord.dims == (name,) and coord.dtype.kind == "f":  # CF forbids the fill value that xarray would give it
             coord.encoding["_FillValue"] = None
     attrs = {"Conventions": "CF-1.10", "source": f"xdiffcast {model.recipe.method}"}
-    return xr.Dataset(
-        variables, coords, attrs | ({"normal_period": period} if (period := request.normal_period) else {})
-    )
+    if request.normal_period:
+        attrs["normal_period"] = request.normal_period
+    return xr.Dataset(variables, coords, attrs)

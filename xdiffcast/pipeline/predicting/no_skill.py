@@ -27,7 +27,10 @@ def without_skill(
     valid: Array,
     make: Callable[[TargetPrediction, Array], Array],
 ) -> Array:
-    """What ``make`` gives for the windows that begin at each ``valid`` step. It is also told which of those it has."""
+    """Apply ``make`` to the climatological prediction of the windows that begin at each ``valid`` step.
+
+    ``make`` is also told the positions in ``valid`` of the windows that it has.
+    """
     number = [preprocessor.name for preprocessor in model.preprocessors].index(name)
     variable = model.variables[number]
     columns = column_slices(model.preprocessors)[number]
@@ -53,6 +56,17 @@ def without_skill(
             history.steps = inits
             history.drift = None
         alike = modes.map(itemgetter(0 * index))
-        prediction = predict_target(variable, number, columns, dtype, request, alike, history, None, inits, slice(0, 1))
+        prediction = predict_target(
+            variable,
+            number,
+            columns,
+            dtype,
+            request,
+            modes=alike,
+            history=history,
+            known=None,
+            inits=inits,
+            span=slice(0, 1),
+        )
         found.append(make(prediction, index[:, None])[:, 0])
     return np.concatenate(found)

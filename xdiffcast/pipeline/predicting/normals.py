@@ -1,4 +1,8 @@
-"""What is usual for a target at each place and time of year: in a record, or else in the model's own climate."""
+"""What is usual for a target at each place and time of year: in a record, or else in the model's own climate.
+
+The normal is the same quantity in each window of the normal record that begins at the same time of year: in the same
+month, or within seven days at the same time of day. For a ``season`` it is just that season of each year.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -35,7 +39,7 @@ _BAND_VALUES = 2**23
 
 
 def within_years(timeline: Timeline, steps: Array, years: tuple[int, int]) -> Array:
-    """The positions of the steps that lie in them."""
+    """Give the positions of the steps that lie in these years, and warn if they cover only part of them."""
     asked = f"normal=({years[0]}, {years[1]})"
     first, last = years
     found = timeline.years(steps)
@@ -69,7 +73,7 @@ def _same_season(seasons: Seasons, starts: Array, season: int) -> Array:
 
 
 def _statistics(sample: Array, levels: Array) -> Array:
-    """Of values (sample, cell): the mean, the quantiles, and the shares of the values that are at or below those."""
+    """Stack the mean of values (sample, cell), their quantiles, and the shares that are at or below those."""
     count = np.isfinite(sample).sum(axis=0)
     mean = np.nansum(sample, axis=0) / np.where(count >= FEWEST_VALUES, count, np.nan)
     if not levels.size:
@@ -83,7 +87,7 @@ def _statistics(sample: Array, levels: Array) -> Array:
 
 
 def _shares(edges: Array, found: Array, levels: Array, resolution: Array | float) -> Array:
-    """Without equal values, the shares (..., level, cell) differ from the levels only by the size of the sample."""
+    """Give the shares (..., level, cell) that were found where values are tied, and otherwise the levels."""
     tied = (np.abs(found - levels[:, None]) > 0.05 + resolution).any(axis=-2, keepdims=True)
     tied |= (np.diff(edges, axis=-2) == 0).any(axis=-2, keepdims=True)
     return np.where(np.isnan(edges), np.nan, np.where(tied, found, levels[:, None]))
@@ -100,7 +104,7 @@ class _Windows(NamedTuple):
 
 
 def _window_values(read: Callable[[Array], Array], windows: _Windows) -> Array:
-    """(window, place): the target's value in each."""
+    """Give the target's value (window, place) in each window."""
     rows, target, lengths = windows
     needed = np.unique(rows[:, None] + np.arange(target.window))
     values = read(needed)
@@ -150,18 +154,19 @@ class NormalRecord:
 
     @classmethod
     def of(cls, model: ModelState, quantities: dict[str, Quantity], normal: Any) -> dict[str, "NormalRecord"]:
+        """Find each variable's normal, from what was passed as ``normal=``."""
         years = as_years(normal)
         found = {}
         record = None if years else normal
         if record is not None and not isinstance(record, Record):
             record = read_for(model, record, "normal=")
         for preprocessor in model.preprocessors:
-            steps, read, lazy = (
-                _kept(model, preprocessor, years) if record is None else _of_rows(model, record, preprocessor, None)
-            )
-            found[preprocessor.name] = cls(
-                model, preprocessor, quantities[preprocessor.name], steps, read, normal is not None, lazy
-            )
+            name = preprocessor.name
+            if record is None:
+                steps, read, lazy = _kept(model, preprocessor, years)
+            else:
+                steps, read, lazy = _of_rows(model, record, preprocessor, None)
+            found[name] = cls(model, preprocessor, quantities[name], steps, read, normal is not None, lazy)
         return found
 
     @property
@@ -170,7 +175,7 @@ class NormalRecord:
         return self.model.timeline.period(self.steps) + " (from the model's climatology)" * is_stand_in
 
     def _values(self, rows: Array) -> Array:
-        """(row, place of the result)"""
+        """Read some rows, as (row, place of the result)."""
         assert self.read is not None
         parts = [rows[block] for block in blocks(len(rows), block_rows(self.preprocessor.grid.cells))]
         return np.concatenate(
@@ -184,12 +189,12 @@ class NormalRecord:
         return _Windows(rows, target, self.quantity.lengths(self.steps[rows] + np.arange(target.window)[:, None]))
 
     def _whole(self, window: int) -> Array:
-        """The rows at which a window without gaps begins."""
+        """Find the rows at which a window without gaps begins."""
         steps = self.steps
         return np.flatnonzero(steps[window - 1 :] - steps[: max(len(steps) - window + 1, 0)] == window - 1)
 
     def at(self, target: Target, firsts: Array) -> Array:
-        """(window, cell): the target's value in those that begin at these steps; NaN if the record lacks any of one."""
+        """Give the target's value (window, cell) in the windows that begin at these steps; NaN if one has a gap."""
         found = np.full((len(firsts), self.quantity.grid.cells), np.nan)
         counts = self.model.timeline.counts(target, firsts)
         for count in np.unique(counts).tolist():
@@ -199,7 +204,7 @@ class NormalRecord:
         return found
 
     def _windows(self, target: Target, season_of: Seasons, season: int) -> dict[int, Array] | None:
-        """The first rows of those at a time of year, by their number of steps. None if the record lacks that time."""
+        """Find the first rows of the windows at a time of year, by their length. None if the record lacks it."""
         steps = self.steps
         per_year = self.model.axis.steps_per_year or 0
         if target.season is not None:
@@ -209,13 +214,9 @@ class NormalRecord:
                 for n in np.unique(count).tolist()
             }
         whole = self._whole(target.window)
-        reach = max(per_year / 24, 0.5)  # half a month
-        if (
-            self.is_given
-            and season_of.year
-            and whole.size
-            and season_distance(steps[whole], season, per_year).min() > reach
-        ):
+        half_month = max(per_year / 24, 0.5)
+        may_lack = self.is_given and season_of.year and whole.size
+        if may_lack and season_distance(steps[whole], season, per_year).min() > half_month:
             return None
         return {target.window: whole[_same_season(season_of, steps[whole], season)]}
 
@@ -232,8 +233,8 @@ class NormalRecord:
         rarest = np.minimum(levels, 1 - levels).min(initial=1)
         if rarest * count < 0.5:
             warn(
-                f"The normal record has {count} values of {self.preprocessor.name!r} at some times of year, too few to show "
-                f"what happens once in {1 / rarest:.0f}. Pass a longer normal=, or a threshold of your own."
+                f"The normal record has {count} values of {self.preprocessor.name!r} at some times of year, too few "
+                f"to show what happens once in {1 / rarest:.0f}. Pass a longer normal=, or a threshold of your own."
             )
         return [self._sampling(rows, replace(target, window=count)) for count, rows in windows.items() if rows.size]
 
@@ -259,7 +260,7 @@ class NormalRecord:
         return without_skill(self.model, self.preprocessor.name, self.quantity, target, examples, statistics)
 
     def _is_of_model(self, target: Target, levels: Sequence[float]) -> bool:
-        """The climatology is a fit to the record's mean, and so can stand in for that, but for nothing else of it."""
+        """Say whether the model's climatology serves. It can stand in for a record's mean alone."""
         if self.preprocessor.name not in self.model.too_large or self.is_given:
             return self.read is None
         if not levels and target.how in ("mean", "sum"):
@@ -272,7 +273,7 @@ class NormalRecord:
         return False
 
     def table(self, target: Target, valid: Array, levels: Sequence[float] = ()) -> Table:
-        """``_statistics`` of the windows that begin at ``valid``; for a spell, of each of their steps."""
+        """Tabulate ``_statistics`` of the windows that begin at ``valid``; for a spell, of each of their steps."""
         axis = self.model.axis
         timeline = self.model.timeline
         transform = self.preprocessor.quantile_transform
@@ -284,9 +285,8 @@ class NormalRecord:
         season_of = Seasons(None, 1) if target.season else Seasons.of(axis, self.steps)
         ignores_seasons = not target.season and (axis.steps_per_year or 0) > NEARLY_TWO and not season_of.year
         if self.is_given and self.preprocessor.seasonal and ignores_seasons:
-            warn(
-                f"normal= is under two years long, so it ignores the seasons of {self.preprocessor.name!r}. Pass a longer one."
-            )
+            name = self.preprocessor.name
+            warn(f"normal= is under two years long, so it ignores the seasons of {name!r}. Pass a longer one.")
         year = axis.steps_per_year or 1
         day = max(round(axis.steps_per_day or 1), 1)
         middle = round(np.ptp(axis.locate(self.model.period)[0]) // (2 * year) * year / day) * day
@@ -311,7 +311,7 @@ class NormalRecord:
 def _of_rows(
     model: ModelState, record: Record, preprocessor: Preprocessor, years: tuple[int, int] | None
 ) -> tuple[Any, ...]:
-    """The ``steps``, ``read`` and ``lazy`` of a record, or of some years of it. Its members follow one another."""
+    """Give the ``steps``, ``read`` and ``lazy`` of a record, or of some years of it. Members follow one another."""
     source = Source(record.fields[preprocessor.name], preprocessor.grid, record.steps, learnt=preprocessor.screen)
     steps = np.tile(record.steps, len(source.members))
     used = np.arange(len(steps)) if years is None else within_years(model.timeline, steps, years)
@@ -331,7 +331,7 @@ def _of_rows(
 
 
 def _kept(model: ModelState, preprocessor: Preprocessor, years: tuple[int, int] | None) -> tuple[Any, ...]:
-    """The same for the training record, which the model may not hold."""
+    """Give what ``_of_rows`` does for the training record, which the model may not hold."""
     if preprocessor.name in model.too_large and model.training is not None:
         return _of_rows(model, model.training, preprocessor, years)
     kept = model.normals.get(preprocessor.name)
@@ -340,8 +340,8 @@ def _kept(model: ModelState, preprocessor: Preprocessor, years: tuple[int, int] 
         steps = np.arange(first, last + 1)
         if years and len(within_years(model.timeline, steps, years)) < len(steps):
             raise ValueError(
-                f"This model does not hold the training record of {preprocessor.name!r}, as a file of format version 1 or of "
-                f"a very large record does not. Pass those years of it: "
+                f"This model does not hold the training record of {preprocessor.name!r}, as a file of format "
+                "version 1 or of a very large record does not. Pass those years of it: "
                 f"normal=record.sel({model.layout.time}=slice('{years[0]}', '{years[1]}'))."
             )
         return steps, None, None

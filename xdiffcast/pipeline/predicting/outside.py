@@ -22,7 +22,7 @@ from ..state import ModelState
 
 
 class RawInputs(NamedTuple):
-    """As the user passed them."""
+    """The outside information as the user passed it."""
 
     predictors: Any = None
     forcing: Any = None
@@ -30,7 +30,7 @@ class RawInputs(NamedTuple):
 
 
 class Given(NamedTuple):
-    """The same, by the model's inputs and guidance."""
+    """The outside information as it was read, in the order of the model's inputs and guidance."""
 
     inputs: list[GivenInput]
     guidance: list[Archive | None]
@@ -42,7 +42,7 @@ class Given(NamedTuple):
 
 
 def read_given(model: ModelState, obs: Any, raw: RawInputs) -> Given:
-    """An input that was in the record is looked for there too."""
+    """Read what was passed. An input that was a variable of the training record is sought in ``obs`` too."""
     found = []
     for role, given in zip(ROLES, raw):
         inputs = [one for one in model.outside if one.role == role]
@@ -82,11 +82,11 @@ class OutsideAtInits:
     def values_per_init(self) -> int:
         return any(self.issued) * self.history * sum(values.shape[1] for values in self.observed.values)
 
-    def known_at(self, inits: Array, reach: int) -> InputValues:
-        """For its member: what was observed up to each init, and then the issue that was known."""
+    def known_at(self, inits: Array, max_lead: int) -> InputValues:
+        """Give what one member knows at each init: the observations up to it, and then the latest issue."""
         if not any(self.issued):
             return self.observed
-        leads = np.arange(-self.history, reach + 1)
+        leads = np.arange(-self.history, max_lead + 1)
         steps = inits[:, None] + leads
         values = []
         for observed, issued in zip(self.observed.values, self.issued):
@@ -105,7 +105,10 @@ class OutsideAtInits:
 
 
 def _encode(one: OutsideInput, archive: Archive) -> Issues:
-    """An issue with fewer members than the rest repeats its own, so that none is taken from an older issue."""
+    """Encode an archive of an input.
+
+    An issue with fewer members than the rest repeats its own, so that none is taken from an older issue.
+    """
     raw = archive.field.values
     steps = np.broadcast_to((archive.first[:, None] + np.arange(raw.shape[1]))[..., None], raw.shape[:3]).ravel()
     present = np.isfinite(raw).reshape(*raw.shape[:3], -1).any(axis=3)
@@ -119,12 +122,13 @@ def _encode(one: OutsideInput, archive: Archive) -> Issues:
 
 
 def _mean_of_runs(issues: Issues) -> tuple[Array, Array]:
-    """The steps that some issues cover, and the mean (step, column) of those that were known at each."""
+    """Give the steps that some issues cover, and the mean (step, column) of those known at each."""
     steps = np.arange(issues.first.min(), issues.first.max() + issues.values.shape[1])
     return steps, issues.at_lead(steps, 0).mean(axis=1)
 
 
 def _lay(first: int, stop: int, width: int, steps: list[Array], *parts: Array) -> Array:
+    """Lay parts, each at its own steps, into one array (step, column) from ``first`` to ``stop``."""
     laid = np.full((stop - first, width), np.nan, np.float32)
     for of_input, values in zip(steps, parts):
         rows = slice(*np.searchsorted(of_input, [first, stop]))
@@ -137,11 +141,14 @@ def _checked(
     issued: list[Issues | None],
     history: int,
     inits: Array,
-    reach: int,
+    max_lead: int,
     inputs: list[tuple[str, str, Array]],
     *values: Array,
 ) -> OutsideAtInits:
-    """``inputs`` are each one's role, its name, and which of its columns are values."""
+    """Join the values and the issues, and warn of the inits that lack an input.
+
+    ``inputs`` are each one's role, its name, and which of its columns are values.
+    """
     rows = inits - observed.first
     dressed = []
     for (role, name, is_value), laid, issues in zip(inputs, values, issued):
@@ -149,9 +156,10 @@ def _checked(
         is_absent = np.asarray(np.isnan(laid).all(axis=1)) & bool(laid.size)
         if issues is None:
             absent = np.append(0, is_absent.cumsum())
-            lacking = absent[rows + 1 + reach * (role == "forcing")] > absent[rows]
+            ahead = max_lead if role == "forcing" else 0
+            lacking = absent[rows + 1 + ahead] > absent[rows]
         else:
-            leads = np.arange(reach + 1)
+            leads = np.arange(max_lead + 1)
             unobserved = is_absent[rows[:, None] + leads] | (issues.is_dated & (leads > 0))
             lacking = (unobserved & ~issues.covers(inits, leads)).any(axis=1)
         if lacking.any():
@@ -174,11 +182,11 @@ class OutsideValues:
 
     @classmethod
     def remembered(cls, model: ModelState) -> "OutsideValues":
-        parts = [[Values(one.steps, one.remembered())] * bool(len(one.steps)) for one in model.outside]
+        parts = [[Values(one.steps, one.remembered())] if len(one.steps) else [] for one in model.outside]
         return cls(model, parts, [None] * len(parts), [one.kept for one in model.guidance])
 
     def given(self, given: Given, lazy: bool, now: float = np.inf) -> "OutsideValues":
-        """A record replaces all that was known from its first step on; and any issues, if it runs past ``now``."""
+        """Add what was given. A record replaces all from its first step on, and issues if it passes ``now``."""
         model = self.model
         lazy = lazy and any(one.record is not None and one.record.lazy for one in given.inputs)
         lazy = lazy and not any(one.sets_level for one in model.outside)
@@ -213,42 +221,43 @@ class OutsideValues:
         return OutsideValues(model, parts, issued, guidance)
 
     def since(self, step: int) -> "OutsideValues":
-        """Less what no init from this step on can need."""
+        """Drop what no init from this step on can need."""
         first = step - self.model.input_history
         parts = [[part for part in parts if part.steps[-1] >= first] for parts in self.parts]
         issued = [issues and issues.between(first) for issues in self.issued]
         return OutsideValues(self.model, parts, issued, [issues.between(step) for issues in self.guidance])
 
-    def is_forced(self, inits: Array, reach: Array) -> Array:
-        """By init, as is the reach: whether every forcing reaches its last valid time."""
+    def is_forced(self, inits: Array, max_lead: Array) -> Array:
+        """Say of each init, given its ``max_lead``, whether every forcing reaches its last valid time."""
         forced = np.ones(len(inits), bool)
         for one, parts, issues in zip(self.model.outside, self.parts, self.issued):
-            if one.role == "forcing" and reach.any():
-                found = inits + reach <= (
-                    parts[-1].steps[-1] if parts and not (issues and issues.is_dated) else -np.inf
-                )
-                forced &= found if issues is None else found | issues.covers(inits, reach[:, None])[:, 0]
+            if one.role == "forcing" and max_lead.any():
+                last_step = parts[-1].steps[-1] if parts and not (issues and issues.is_dated) else -np.inf
+                found = inits + max_lead <= last_step
+                forced &= found if issues is None else found | issues.covers(inits, max_lead[:, None])[:, 0]
         return forced
 
-    def require_forcing(self, times: Times, steps: Array, reach: Array) -> None:
-        """An archive may have gaps, so long as it serves some init."""
-        forced = self.is_forced(steps, reach)
+    def require_forcing(self, times: Times, steps: Array, max_lead: Array) -> None:
+        """Refuse a forcing that ends too soon. An archive may have gaps if it serves some init."""
+        forced = self.is_forced(steps, max_lead)
         axis = self.model.axis
         is_archive = any(issues is not None and issues.is_dated for issues in self.issued)
         if not (forced.any() if is_archive else forced.all()):
-            last = axis.labelled("time", axis.later(times.stamps[-1:], reach[-1:])[0], {}).values[0]
-            raise ValueError(
+            last = axis.labelled("time", axis.later(times.stamps[-1:], max_lead[-1:])[0], {}).values[0]
+            less = "earlier inits= or shorter leads" if len(steps) > 1 else "shorter leads"
+            message = (
                 f"The forcing ends too soon: it must reach {format_stamp(last)}, the last valid time. "
-                f"Pass forcing= that runs that far, or ask for {'earlier inits= or ' * (len(steps) > 1)}shorter leads."
-                + " An archive's issues count from their start; one that you select, by isel, always does."
-                * is_archive
+                f"Pass forcing= that runs that far, or ask for {less}."
             )
+            if is_archive:
+                message += " An archive's issues count from their start; one that you select, by isel, always does."
+            raise ValueError(message)
 
-    def at(self, inits: Array, reach: int, lazy: bool) -> Any:
-        """OutsideAtInits, or a task that makes it; None without inputs or guidance."""
+    def at(self, inits: Array, max_lead: int, lazy: bool) -> Any:
+        """Make the OutsideAtInits of some inits, or a task of it; None without inputs or guidance."""
         inputs = self.model.outside
         history = self.model.input_history
-        if not (inputs or self.guidance) or not reach:
+        if not (inputs or self.guidance) or not max_lead:
             return None
         guidance = [issues.between(inits[0], inits[-1]) for issues in self.guidance]
         for source, issues in zip(self.model.guidance, guidance):
@@ -261,7 +270,8 @@ class OutsideValues:
         call = parallel.caller(lazy)[0]
         first = int(inits[0]) - history
         laid = []
-        stop = int(inits[-1]) + 1 + reach * any(one.role == "forcing" for one in inputs)
+        ahead = max_lead if any(one.role == "forcing" for one in inputs) else 0
+        stop = int(inits[-1]) + 1 + ahead
         for one, parts in zip(inputs, self.parts):
             needed = [part for part in parts if part.steps[0] < stop and part.steps[-1] >= first]
             laid.append(
@@ -269,4 +279,4 @@ class OutsideValues:
             )
         issued = [issues and issues.between(first, inits[-1]) for issues in self.issued]
         described = [(one.role, one.preprocessor.name, one.is_value) for one in inputs]
-        return call(_checked, InputValues(first, [], guidance), issued, history, inits, reach, described, *laid)
+        return call(_checked, InputValues(first, [], guidance), issued, history, inits, max_lead, described, *laid)

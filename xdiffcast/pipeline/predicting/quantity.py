@@ -25,6 +25,8 @@ _WORDS = {"sum": "total", "max": "highest", "min": "lowest"}
 
 @dataclass
 class Quantity:
+    """The places of one variable's result, and how its steps are weighed in a sum."""
+
     timeline: Timeline
     grid: Grid
     """Of the result."""
@@ -36,7 +38,7 @@ class Quantity:
     """Of the cells, if some of a region's may be missing."""
 
     def on_grid(self, values: Array, steps: Array) -> Array:
-        """Values (..., cell) at the result's places. ``steps`` broadcast to their leading axes."""
+        """Bring values (..., cell) to the result's places. ``steps`` broadcast to their leading axes."""
         if self.weights is None:
             return values
         if self.levels is None or not has_nan(values):
@@ -48,10 +50,15 @@ class Quantity:
 
 
 def _labels(name: str, attrs: dict[Any, Any], target: Target, is_regional: bool) -> dict[Any, Any]:
-    attrs, what = dict(attrs), str(attrs.get("long_name", name))
+    """Rewrite a variable's attrs for what the target makes of it."""
+    attrs = dict(attrs)
+    what = str(attrs.get("long_name", name))
     is_combined = not target.spell and (target.window > 1 or target.season is not None or target.how == "sum")
-    methods = [attrs.get("cell_methods"), *["area: mean"] * is_regional]
-    methods += [f"time: {HOWS[target.how]}"] * is_combined
+    methods = [attrs.get("cell_methods")]
+    if is_regional:
+        methods.append("area: mean")
+    if is_combined:
+        methods.append(f"time: {HOWS[target.how]}")
     if any(methods):
         attrs["cell_methods"] = " ".join(filter(None, methods))
     if target.how == "sum" and (total := as_total(units_of_rate(attrs))):
@@ -69,23 +76,15 @@ def _labels(name: str, attrs: dict[Any, Any], target: Target, is_regional: bool)
 
 
 def _land(preprocessor: Preprocessor, attrs: dict[Any, Any]) -> Array:
-    """The cells where a model wrote 0 for want of a value, as ocean models do over land."""
+    """Find the cells where a model wrote 0 for want of a value, as ocean models do over land."""
     climate = preprocessor.climate
     means = preprocessor.climate.coefficients[0]
     is_zero = ~climate.varying & (means == 0)
-    if (
-        not is_zero.any()
-        or not climate.varying.any()
-        or preprocessor.quantile_transform is not None
-        or preprocessor.screen.seen is None
-    ):
+    seen = preprocessor.screen.seen
+    if not is_zero.any() or not climate.varying.any() or preprocessor.quantile_transform is not None or seen is None:
         return np.zeros_like(is_zero)
-    if (
-        find_limits(
-            preprocessor.name, attrs, Extremes(preprocessor.screen.seen[0], preprocessor.screen.seen[1], 0, 0, 1)
-        )[0][0]
-        == 0
-    ):
+    stated, _ = find_limits(preprocessor.name, attrs, Extremes(seen[0], seen[1], at_low=0, at_high=0, count=1))
+    if stated[0] == 0:
         return np.zeros_like(is_zero)  # as where it never rains
     found = f"{preprocessor.name!r} is always 0 in {is_zero.sum()} cells"
     if abs(np.median(means[climate.varying])) > _FAR_FROM_ZERO * np.sqrt(preprocessor.variance) * climate.unit:
@@ -96,7 +95,7 @@ def _land(preprocessor: Preprocessor, attrs: dict[Any, Any]) -> Array:
 
 
 def quantities_of(model: ModelState, target: Target, regions: Any) -> tuple[dict[str, Quantity], Layout]:
-    """By variable; and how the result is laid out."""
+    """Give each variable's Quantity, and the layout of the result."""
     layout = model.layout
     timeline = model.timeline
     areas = None if regions is None else Regions.read(regions, layout)
@@ -110,9 +109,8 @@ def quantities_of(model: ModelState, target: Target, regions: Any) -> tuple[dict
         quantities[name] = quantity = Quantity(timeline, preprocessor.grid)
         if areas is not None and (own := areas.sizes_of(name, sizes[name])) is not None:
             sizes[name] = own
-            quantity.weights = areas.weights(
-                name, preprocessor.grid, preprocessor.climate.masked | _land(preprocessor, given)
-            )
+            left_out = preprocessor.climate.masked | _land(preprocessor, given)
+            quantity.weights = areas.weights(name, preprocessor.grid, left_out)
             quantity.levels = model.levels.get(name)
             orders = {dim: np.arange(size) for dim, size in own.items()}
             quantity.grid = Grid(list(own), list(own.values()), list(own), [], orders, np.ones([1] * len(own)))

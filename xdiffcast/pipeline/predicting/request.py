@@ -20,7 +20,7 @@ from .usual import Table
 
 
 def as_years(normal: Any) -> tuple[int, int] | None:
-    """If it is given as years, and not as a record."""
+    """Read ``normal=`` as a first and a last year; None if it is a record."""
     ends = (normal.start, normal.stop) if isinstance(normal, slice) else normal
     if not isinstance(ends, tuple | list | str):
         return None
@@ -55,7 +55,7 @@ class Product(ABC):
     """Whether it asks what is usual."""
 
     def prepared(self, observed: EncodedObservations, request: "Request", normals: dict[str, Any]) -> "Product":
-        """With whatever it needs of one model and its inits. ``normals`` are each variable's ``NormalRecord``."""
+        """Add what the product needs of one model and its inits. ``normals`` are each variable's NormalRecord."""
         return self
 
     def coords(self) -> dict[str, xr.Variable]:
@@ -63,11 +63,11 @@ class Product(ABC):
 
     @abstractmethod
     def parts(self, name: str, attrs: dict[str, Any]) -> dict[str, Part]:
-        """For the variable of this name and these attrs; none if it is to be left out."""
+        """Describe the parts for a variable of this name and these attrs; none if it is to be left out."""
 
     @abstractmethod
     def make(self, prediction: Any) -> dict[str, Array]:
-        """From a ``TargetPrediction`` to arrays (init, lead, the part's own dims, cell)."""
+        """Turn a ``TargetPrediction`` into arrays (init, lead, the part's own dims, cell)."""
 
 
 class Shape(Product):
@@ -115,7 +115,7 @@ class Request:
         as_years(self.normal)
 
     def placed(self, model: ModelState) -> "Request":
-        """With the length of its season, and each variable's places and units."""
+        """Add the length of the season, and each variable's places and units."""
         target = self.target
         if target.season is not None:
             target = replace(target, window=model.timeline.longest(target.season))
@@ -125,10 +125,11 @@ class Request:
         return replace(self, target=target, quantities=quantities, layout=layout, regions=None)
 
     def is_sampled(self, name: str) -> bool:
-        """Whether a variable's target is known only from members."""
+        """Say whether a variable's target is known only from members."""
         return not self.target.is_linear or self.quantities[name].weights is not None
 
     def tailor(self, group: Group) -> Forecaster:
+        """Give a group's forecaster, with the caller's own likelihood or initial density if there is one."""
         if self.log_likelihood is None and self.initial_density is None:
             return group.forecaster
         offset = 0 if self.offsets is None else self.offsets[group.columns]
@@ -139,9 +140,10 @@ class Request:
         return group.forecaster.customised(shifted(self.log_likelihood), shifted(self.initial_density))
 
     def generators(self, steps: Array, *stream: int) -> list[np.random.Generator]:
-        """One for each init, so that its members do not depend on chunking or on the other inits."""
+        """Make a generator for each init, so that its members depend neither on chunking nor on other inits."""
         # Paths that are not issued are drawn alike at every init, so that nothing flickers from one to the next.
-        steps = steps * bool(self.product.draws)
+        if not self.product.draws:
+            steps = np.zeros_like(steps)
         return [np.random.default_rng([self.seed, step % 2**63, *stream]) for step in steps.tolist()]
 
     def from_states(self, group: Group, states: Array, steps: Array) -> ModeForecast:
@@ -156,7 +158,7 @@ class Request:
 def forecast_group(
     group: Group, track: Track, steps: Array, request: Request, states: Array | None = None
 ) -> ModeForecast:
-    """A running forecast knows its ``states`` already."""
+    """Forecast one group of modes from the inits at ``steps``. A running forecast knows its ``states`` already."""
     forecaster = request.tailor(group)
     track = track.columns(group.columns)
     results = []
@@ -170,7 +172,7 @@ def forecast_group(
 
 
 def gather(columns: list[Array], inits: int, request: Request, *results: ModeForecast) -> ModeForecast:
-    """The groups' results side by side; a model whose variables are all constant has none."""
+    """Put the groups' results side by side. A model whose variables are all constant has none."""
     if results:
         return side_by_side(columns, results)
     nothing = np.zeros((inits, len(request.target.steps), 0))

@@ -1,9 +1,8 @@
 """From the prediction of a variable's cells and steps to that of the target, which is what a product reads.
 
 A mean or a sum over a window has the prediction's own distribution. A region's mean, an extreme and a spell depend on
-how errors correlate in space and time, so they are taken from members, a batch of which is on the grid at a time.
-
-A forcing with members: the forecast is the mixture of those that each member gives.
+how errors correlate in space and time, so they are taken from 512 to 2048 members, a batch of which is on the grid at
+a time. Those are drawn alike at every init, so results repeat, but a probability has a sampling error of up to 0.02.
 """
 
 from collections.abc import Iterator
@@ -25,7 +24,7 @@ from .request import Request
 
 
 class TargetPrediction:
-    """Results are in the target's units, by (init, lead, cell of the result), and before any normal is subtracted."""
+    """The target's forecast (init, lead, cell of the result), before any normal is subtracted."""
 
     def __init__(self, prediction: Prediction) -> None:
         self.name = prediction.name
@@ -40,7 +39,7 @@ class TargetPrediction:
 
     @property
     def valid(self) -> Array:
-        """(init, lead): the first step of each window."""
+        """The first step (init, lead) of each window."""
         return self.inits[:, None] + self.target.leads
 
     @derived
@@ -49,14 +48,14 @@ class TargetPrediction:
         return np.zeros((1, 1, 1), self.dtype) if self._usual is None else self._usual.at(self.valid).astype(self.dtype)
 
     def departure(self, values: Array) -> Array:
-        """Of values (init, lead, ..., cell) from the climatology, if anomalies are wanted."""
+        """Subtract the climatology from values (init, lead, ..., cell), if anomalies are wanted."""
         if self._usual is None:
             return values
         return values - np.expand_dims(self.climatology, tuple(range(2, 2 + values.ndim - self.climatology.ndim)))
 
     @derived
     def _scale(self) -> Any:
-        """Of the sum to the mean."""
+        """The ratio of the window's sum to its mean."""
         if self._lengths is not None:
             return self._lengths.sum(axis=2, keepdims=True)
         return np.full((1, 1, 1), self.target.window if self.target.how == "sum" else 1)
@@ -80,11 +79,11 @@ class TargetPrediction:
 
     @derived
     def members(self) -> Array:
-        """(init, lead, member, cell)"""
+        """The members (init, lead, member, cell)."""
         return self._scaled(self._cells.members)
 
     def paths(self) -> Iterator[Array]:
-        """Batches of members (init, step, member, cell) at every step of the windows, at the result's places."""
+        """Yield batches of members (init, step, member, cell) at every step of the windows."""
         cells = self._cells
         for batch in range(len(cells.batches)):
             yield self._at_places(cells.paths(batch))
@@ -97,6 +96,8 @@ class TargetPrediction:
 
 
 class SampledTarget(TargetPrediction):
+    """A target that is known only from members."""
+
     @derived
     def members(self) -> Array:
         return np.concatenate([self.target.of_steps(paths, self._lengths) for paths in self.paths()], axis=2)
@@ -140,12 +141,15 @@ def predict_target(
     inits: Array,
     span: slice,
 ) -> TargetPrediction:
+    """Predict the target of one variable, for some inits and a ``span`` of the leads."""
     kind = MixedPrediction if known and known.members > 1 else prediction_type(variable, request)
     prediction = kind(variable, number, columns, dtype, request, modes, history, known, inits, span)
     return (SampledTarget if request.is_sampled(variable.preprocessor.name) else TargetPrediction)(prediction)
 
 
 class MixedPrediction(Prediction):
+    """The equal mixture of the predictions that each member of a forcing gives."""
+
     def _given(self, member: int) -> Prediction:
         assert self.known is not None
         arguments = {one.name: getattr(self, one.name) for one in fields(self)}
@@ -178,7 +182,7 @@ class MixedPrediction(Prediction):
         return Mixture([part.distribution for part in self._parts])
 
     def paths(self, batch: int) -> Array:
-        """They take the forcing's members in turn; if those are more, at even intervals."""
+        """Draw a batch of paths, which take the forcing's members in turn, or evenly if those are more."""
         assert self.known is not None
         count = self._members_wanted
         runs = self.known.members

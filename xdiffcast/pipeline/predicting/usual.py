@@ -28,13 +28,12 @@ class Seasons(NamedTuple):
         return cls(year if year > NEARLY_TWO and length >= NEARLY_TWO * year else None, round(day) if daily else 1)
 
     def __call__(self, steps: Array) -> Array:
-        """A step that stands for the time of year and of day of each of these."""
+        """Give the step that stands for the time of year and of day of each of these."""
         hours = steps % self.day
-        return (
-            hours
-            if self.year is None
-            else np.round((steps - hours) % self.year / self.day).astype(int) * self.day + hours
-        )
+        if self.year is None:
+            return hours
+        days = np.round((steps - hours) % self.year / self.day).astype(int)
+        return days * self.day + hours
 
 
 @dataclass
@@ -46,7 +45,7 @@ class Table:
     examples: Array
     """For each, a step that has it, in the middle of the training period."""
     values: Array
-    """(season, ...)"""
+    """Their first axis is the season."""
     steps: int = 0
     """If it is of single steps: how many of them a window has."""
 
