@@ -98,14 +98,14 @@ class DiffcastAccessor:
             area-weighted EOFs across the remaining dims. Under ``"fourier"`` the remaining dims stay apart;
             under ``"none"`` each cell is a mode.
         periodic : str or sequence of str, optional
-            The periodic dims. By default, a longitude that closes the circle, or a coordinate whose
-            ``modulo`` attribute it spans.
+            The periodic dims. By default, a longitude that closes the circle, a coordinate that spans its
+            ``modulo`` attribute, or a dim whose ends the record shows to be joined.
         modes : int, float or sequence, optional
             For each variable: a count, a share of variance, or wavenumbers such as ``[7, 8, 9]`` or
             ``[(0, 1), (1, 1)]``, x first. Modes left out add their variance to the spread.
         coupling : {"auto", "none", "joint", "local"}
-            Independent modes; one model of all modes; or one patch model shared by all points of a periodic
-            field. ``"auto"`` decides by validation under ``method="auto"``, and is otherwise ``"none"``.
+            Independent modes; one model of all modes; or a learnt equation that all points of a periodic field
+            share. ``"auto"`` decides by validation under ``method="auto"``, and is otherwise ``"none"``.
         seasonal : {"auto", True, False}
             Remove the annual and daily cycles, and add them back at each valid time. ``"auto"`` does so
             where the record shows them.
@@ -291,7 +291,17 @@ class DiffcastAccessor:
         """
         from .verification.verify import verify
 
-        return verify(self._data, truth, dim, climatology, time, by, reference, fair, debias)
+        return verify(
+            self._data,
+            truth,
+            dim=dim,
+            climatology=climatology,
+            time=time,
+            by=by,
+            reference=reference,
+            fair=fair,
+            debias=debias,
+        )
 
     def reliability(
         self, truth: Data, *, dim: Names = None, time: str | None = None, bins: int = 10, debias: bool = False
@@ -337,7 +347,7 @@ class DiffcastAccessor:
         others : Dataset, DataArray or a list of those
             Forecasts of the same quantity by ``init`` and ``lead``, with any ``model`` and ``member`` dims, and NaN
             where a system issued nothing. Leads are matched by ``valid_time`` if there is one, and else by their units.
-        truth : Dataset or DataArray
+        truth, time
             As for :meth:`verify`.
 
         Returns
@@ -394,11 +404,24 @@ class DiffcastAccessor:
             record, the next week of a daily one, and otherwise the next step.
         backtest : Backtest, optional
             By default, three fits forecast the second half of the record, or as much as can be spared.
+        title : str, optional
+            The page's title.
+        progress : bool, optional
+            Show a progress bar. By default, only on long work in a terminal or a notebook.
 
         Returns
         -------
         Dataset
             The terciles, with ``v_mean``, ``v_std``, and the 10% and 90% quantiles ``v_low`` and ``v_high``.
+
+        Examples
+        --------
+        >>> import tempfile, xdiffcast
+        >>> run = xdiffcast.circle(steps=100, seed=0).x
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     outlook = run.diffcast.report(f"{folder}/report.html", run.baseline.msm())
+        >>> outlook.category.values.tolist()
+        ['below', 'near', 'above']
         """
         from .report.page import report
 

@@ -40,7 +40,7 @@ def _joined(results: list[xr.Dataset]) -> xr.Dataset:
 
 
 class Backtest:
-    """Made by :meth:`xdiffcast.Model.backtest`. Its calls are those of a model, without the observations.
+    """The fits of :meth:`xdiffcast.Model.backtest`, whose calls are those of a model without the observations.
 
     By default an init has the normal of its own model's record. A pair of years is taken from the whole record.
     """
@@ -49,15 +49,17 @@ class Backtest:
         self._backtested = backtested
 
     def _inits(self, inits: Any, target: Target) -> tuple[Array, Array]:
-        """Their rows of the record, and how far each one's forecast reaches."""
+        """Give the inits' rows of the record, and each one's longest lead."""
         past = self._backtested
         first = past.folds[0].served.start
         record = past.record
         chosen = first + inits_among(record.rows(slice(first, None)), inits)
-        reach = past.timeline.reaches(target, record.steps[chosen])
-        if inits is None and (forced := past.is_forced(record.steps[chosen], reach)).any():
-            return chosen[forced], reach[forced]
-        return chosen, reach
+        max_leads = past.timeline.max_leads(target, record.steps[chosen])
+        if inits is None:
+            forced = past.is_forced(record.steps[chosen], max_leads)
+            if forced.any():
+                return chosen[forced], max_leads[forced]
+        return chosen, max_leads
 
     def _run(self, request: Request, inits: Any, progress: bool | None) -> xr.Dataset:
         past = self._backtested
@@ -67,7 +69,7 @@ class Backtest:
             runs = (Backtest(past.of_run(index)) for index in range(len(past.runs)))
             return joined_runs([run._run(request, inits, progress) for run in runs], past.runs)
         record = past.record
-        chosen, reach = self._inits(inits, request.target)
+        chosen, max_leads = self._inits(inits, request.target)
         years = as_years(request.normal)
         normal = years and record.rows(within_years(past.timeline, record.steps, years))
         with parallel.working(), bar(len(past.folds), "forecasting", progress) as meter:
@@ -75,17 +77,14 @@ class Backtest:
                 served = (chosen >= fold.served.start) & (chosen < fold.served.stop)
                 rows = chosen[served]
                 if rows.size:
-                    flattered += int((record.steps[rows] + reach[served] >= fold.seen_from).sum())
+                    flattered += int((record.steps[rows] + max_leads[served] >= fold.seen_from).sum())
                     origin = int(record.axis.locate(fold.model.period[:1])[0][0])
                     observed = record.rows(fold.observed).counted_from(origin)
                     outside = past.given.counted_from(origin)
                     if normal:
                         request = replace(request, normal=normal.counted_from(origin))
-                    results.append(
-                        predict(
-                            encode_record(fold.model, observed, rows - fold.observed.start, outside), request, False
-                        )
-                    )
+                    encoded = encode_record(fold.model, observed, rows - fold.observed.start, outside)
+                    results.append(predict(encoded, request, False))
                     if not results[-1].chunks:  # twice, since joining them makes a copy
                         per_init = sum(values[0].nbytes for values in results[-1].values())
                         require_room_for_result(2 * len(chosen) * per_init, _FEWER)
@@ -93,7 +92,7 @@ class Backtest:
         if flattered:
             warn(
                 f"From {flattered} inits the longest lead reaches past the gap, into steps that their model was fitted "
-                f"on. Backtest again with gap={reach.max()}."
+                f"on. Backtest again with gap={max_leads.max()}."
             )
         return _joined(results)
 
@@ -261,9 +260,8 @@ class Backtest:
         (100, 1)
         """
         target = target_on(self._backtested.record.axis, leads, window, how, season, anomaly, spell)
-        return self._run(
-            Request(Probability(above, below, above_quantile, below_quantile), target, regions, normal), inits, progress
-        )
+        product = Probability(above, below, above_quantile, below_quantile)
+        return self._run(Request(product, target, regions, normal), inits, progress)
 
     def terciles(
         self,

@@ -391,6 +391,8 @@ class Model:
         predictors, forcing, guidance : optional
             Those that the model was fitted with, unless they are variables of the record. With
             ``forcing=[observed, archive]`` the fits learn from the first, and the forecasts use what had been issued.
+        progress : bool, optional
+            Show a progress bar. By default, only on long work in a terminal or a notebook.
 
         Returns
         -------
@@ -406,13 +408,18 @@ class Model:
         100
         """
         with parallel.working():
-            state = self._state
-            plan = plan_again(self._state)
-            return Backtest(
-                backtest(
-                    state, plan, record, start, every, folds, gap, RawInputs(predictors, forcing, guidance), progress
-                )
+            past = backtest(
+                self._state,
+                plan_again(self._state),
+                record,
+                start=start,
+                every=every,
+                folds=folds,
+                gap=gap,
+                raw=RawInputs(predictors, forcing, guidance),
+                progress=progress,
             )
+        return Backtest(past)
 
     def refit(
         self,
@@ -626,7 +633,7 @@ class Model:
             return diffusion_basis(self._state, obs)
 
     def dynamics(self, *, leads: Leads = None) -> xr.Dataset:
-        """What oscillates, how long it lasts, and what grows most, under the linear dynamics of the modes.
+        """Find what oscillates, how long it lasts, and what grows most, under the linear dynamics of the modes.
 
         Those of ``lim`` and ``msm`` are the model's own. For any other, a linear inverse model is fitted to its modes
         in the training record.
@@ -710,13 +717,15 @@ class Model:
             A mode's number in :meth:`summary`; or a wavenumber or a variable's name, for its strongest mode.
         points : int, optional
             Grid points along each axis: by default 401 for a real mode and 81 for a complex one.
+        obs, leads, inits, log_likelihood, initial_density
+            As for :meth:`forecast`.
 
         Returns
         -------
         DataArray
             Dims ``(init, lead, value)``, or ``(init, lead, real, imag)``. Values are those of ``to_modes``, or
             anomalies if a seasonal cycle or a trend was removed; for a variable with limits, of the quantity
-            that is regressed. The other arguments are those of :meth:`forecast`.
+            that is regressed.
 
         Examples
         --------
@@ -780,6 +789,16 @@ class Model:
         -------
         Dataset
             For a variable ``v`` on ``(y, x)``: ``v_y`` and ``v_x``, in cells a step toward larger ``y`` and ``x``.
+
+        Examples
+        --------
+        >>> import numpy as np, xarray as xr, xdiffcast
+        >>> from scipy.ndimage import gaussian_filter
+        >>> clouds = gaussian_filter(np.random.default_rng(0).normal(size=(32, 400)), 2)
+        >>> frames = [clouds[:, 300 - step : 332 - step] for step in range(60)]
+        >>> model = xr.DataArray(frames, dims=["time", "y", "x"], name="cloud").diffcast.fit()
+        >>> round(float(model.flow().cloud_x.median()))
+        1
         """
         with parallel.working():
             return flow(encode_observations(self._state, obs, None))
@@ -790,7 +809,32 @@ class Model:
         Returns
         -------
         Dataset
-            By ``mode``. :doc:`calls` describes each entry.
+            By ``mode``, with these entries. Weights and gains of experts are means over the first six leads.
+
+            ``variance_share``
+                The mode's share of its variable's area-weighted anomaly variance.
+            ``skill``, ``horizon``, ``skill_horizon``
+                1 - RMSE / climatological RMSE in validation, averaged over steps 1 to ``horizon``; and the last step at
+                which the mode beats the climatology. With noisy data they understate the skill against the truth.
+            ``verdict``
+                ``"no skill"``, ``"linear is enough"``, ``"nonlinearity helps"`` or ``"not validated"``.
+            ``method``, ``lags``, ``n_basis``, ``dimension``
+                The forecaster; its window; and the size and intrinsic dimension of its diffusion basis. In a blend,
+                they are those of the heaviest candidate.
+            ``nonlinear_weight``, ``nonlinear_gain``
+                The weight of the nonlinear models, and the share of the error that they removed.
+            ``seasonal_weight``, ``iterated_weight``, ``local_weight``
+                The weights of dynamics that depend on the season, of the iterated kernels, and of the local model.
+            ``cell_weight``, ``cell_gain``, ``motion_weight``, ``stencil_weight``
+                The same for the cells' regression, advection and the stencil; NaN if they were not tried.
+            ``expert_weight``, ``expert_gain``, ``input_gain``
+                The same by ``expert`` for your own experts, and by ``input`` for predictors and forcing.
+            ``v_weight_map``
+                Each ``stacked`` expert's weight in each cell.
+            ``drift_steps``, ``drift_gain``
+                The drift's time scale, and the share of the error that it removed in forward validation.
+            ``cycles``, ``noise_variance``
+                The cycles that were removed, and the noise as given or estimated.
 
         Examples
         --------

@@ -46,8 +46,11 @@ def test_a_penalty_that_drops_out_was_right_up_to_its_reach():
     validation = Validation(Training(values, None, 0.0), Folds.cut(np.ones(200, bool)), 12, 4, np.ones(16) / 16)
     design, penalties = LinearDesign(np.arange(13), *[np.zeros(n, int) for n in (1, 0, 0)]), [1e-4, 0.01, 0.3, 10.0]
     trials = validation.run(design, penalties)
-    assert min(trial.candidate.reach for trial in trials) < validation.leads[-1]
+    assert min(trial.candidate.max_lead for trial in trials) < validation.leads[-1]
     for trial in trials:
-        (alone,), within = validation.run(design, [trial.candidate.penalty]), validation.leads <= trial.candidate.reach
+        (alone,), within = (
+            validation.run(design, [trial.candidate.penalty]),
+            validation.leads <= trial.candidate.max_lead,
+        )
         np.testing.assert_allclose(trial.errors[within], alone.errors[within], atol=1e-6)
         np.testing.assert_array_equal(trial.errors[~within], validation.climatology().errors[~within])

@@ -44,9 +44,11 @@ _OF_OUTLOOK = (MODEL, FORECAST, REPORT, BACKTEST, ISSUED)
 
 
 class Fitted(NamedTuple):
+    """The models of one run, and the warnings of their fits."""
+
     model: Model
     past: list[Model]
-    """Those of the backtest."""
+    """The backtest's models."""
     warnings: list[str]
 
 
@@ -56,7 +58,7 @@ def _digest(path: Path) -> str:
 
 
 def _digest_of(arrays: Iterable[Array]) -> str:
-    """It is the same however the values are cut into blocks or stored."""
+    """Hash values so that the result is the same however they are cut into blocks or stored."""
     digest = hashlib.sha256()
     for values in arrays:
         digest.update(np.where(np.isnan(values), np.nan, values.astype(float) + 0.0).tobytes())
@@ -64,14 +66,14 @@ def _digest_of(arrays: Iterable[Array]) -> str:
 
 
 def _up_to(source: Source, last: int) -> Iterator[Array]:
-    """Its steps up to this one, and their values."""
+    """Yield a source's steps up to this one, and then their values."""
     source = source.rows(0, np.searchsorted(source.steps, last, side="right"))
     yield source.steps
     yield from (block.values for _, block in source.blocks(lazy=False))
 
 
 def training_digests(model: ModelState, data: xr.Dataset, inputs: dict[str, Any]) -> dict[str, str]:
-    """Of every value that a fit of this model's period would learn from, by what holds it."""
+    """Hash every value that a fit of this model's period would learn from, by what holds it."""
     record = read_for(model, data, "the record")
     given = read_given(model, data, RawInputs(**inputs))
     last = int(model.axis.locate(model.period[1:])[0][0])
@@ -106,6 +108,8 @@ def _is_ours(path: Path) -> bool:
 
 
 class Folder:
+    """The folder of ``--out``, which is refused if a file to be written is an input or is not ours."""
+
     def __init__(self, path: str, inputs: Sequence[Path], written: Sequence[str] = _OF_OUTLOOK) -> None:
         if "://" in path:
             raise ValueError(f"--out {path} is a URL. Name a local folder, and copy its files there afterwards.")
@@ -118,7 +122,7 @@ class Folder:
                 raise ValueError(f"{str(old)!r} is an input, or was not written by xdiffcast. Choose another --out.")
 
     def reusable(self, settings: dict[str, Any], data: xr.Dataset, inputs: dict[str, Any]) -> Fitted | str:
-        """What an earlier run fitted, or why that will not do."""
+        """Load what an earlier run fitted, or say why that will not do."""
         if not (self.path / MODEL).exists():
             return "there is no earlier model"
         try:
@@ -147,7 +151,7 @@ class Folder:
 
     @contextmanager
     def staging(self) -> Iterator[Path]:
-        """One run at a time. What it writes there takes the place of the earlier files, if it ends well."""
+        """Lock the folder and yield another, whose files take the place of the earlier ones if all ends well."""
         is_new = not self.path.exists()
         self.path.mkdir(parents=True, exist_ok=True)
         try:
@@ -164,7 +168,10 @@ class Folder:
                     self.path.rmdir()
 
     def _install(self, folder: Path) -> None:
-        """The notes go first. They mark the folder as ours, and by their checksums a killed run is fitted again."""
+        """Move the staged files into place.
+
+        The notes go first. They mark the folder as ours, and by their checksums a killed run is fitted again.
+        """
         names = [path.relative_to(folder) for path in folder.rglob("*") if path.is_file()]
         names.sort(key=lambda name: (name.name != _NOTES, name.name == REPORT))
         for name in names:
@@ -172,7 +179,7 @@ class Folder:
             replace_file(folder / name, self.path / name)
 
     def save_fitted(self, new: Path, fitted: Fitted, settings: dict[str, Any], digests: dict[str, str]) -> None:
-        """Into the staging folder."""
+        """Write the models and their notes into the staging folder."""
         (new / BACKTEST).mkdir()
         models = {MODEL: fitted.model} | {f"{BACKTEST}/{n}.nc": model for n, model in enumerate(fitted.past, 1)}
         for name, model in models.items():
@@ -184,13 +191,13 @@ class Folder:
         (new / BACKTEST / _NOTES).write_text(json.dumps(notes, indent=1), encoding="utf-8")
 
     def save_forecast(self, new: Path, forecast: xr.Dataset) -> None:
-        """Into the staging folder, with any groups that a user added to the earlier one."""
+        """Write the forecast into the staging folder, with any groups that a user added to the earlier one."""
         as_netcdf_allows(forecast).to_netcdf(new / FORECAST, engine="netcdf4")
         with suppress(OSError):  # there is none, or it is damaged
             copy_groups(self.path / FORECAST, new / FORECAST)
 
     def issued(self) -> list[xr.Dataset]:
-        """Every outlook that is kept here."""
+        """Read every outlook that is kept here."""
         found = []
         for path in sorted((self.path / ISSUED).glob("*.nc")):
             try:
@@ -203,7 +210,7 @@ class Folder:
         return found
 
     def keep_issued(self, new: Path, forecast: xr.Dataset) -> None:
-        """Into the staging folder, unless the very same outlook has been kept. Its name is its init and its digest."""
+        """Stage the outlook under its init and its digest, unless the very same one has been kept."""
         init = re.sub(r"\W", "", format_stamp(forecast["init"].values[0]))
         labels = repr([(name, coord.values.tolist()) for name, coord in sorted(forecast.coords.items())])
         digest = hashlib.sha256((labels + _digest_of(values.values for values in forecast.values())).encode())

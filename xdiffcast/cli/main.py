@@ -109,7 +109,7 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
 
 
 def _for_the_command(message: str) -> str:
-    """With options in place of the keywords and the cures of Python calls."""
+    """Put the command's options in place of the keywords and the cures of Python calls."""
     for code, option in _CURES.items():
         message = re.sub(code, option, message)
     parts = message.split("`")
@@ -117,7 +117,7 @@ def _for_the_command(message: str) -> str:
         text = _KEYWORDS.sub(r"--\1 ", parts[outside])
         parts[outside] = re.sub(r"(?<!--decimal) +([ .,])", r"\1", text)
     has_code = any(re.search(r"\bds\b", code) for code in parts[1::2])
-    return "`".join(parts) + _IN_PYTHON * has_code
+    return "`".join(parts) + (_IN_PYTHON if has_code else "")
 
 
 def _line(kind: str, message: object) -> None:
@@ -125,6 +125,7 @@ def _line(kind: str, message: object) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and give its exit status."""
     options = _parser().parse_args(arguments)
     try:
         run = import_module(f".{options.command}", __package__).run

@@ -26,7 +26,7 @@ _GRIB_SUFFIXES = (".grib", ".grb", ".grib2", ".grb2")
 
 
 def paths_of(name: str) -> list[Path]:
-    """A scheduler, or Windows, may leave a pattern as it was typed."""
+    """List the files of a name or a pattern. A scheduler, or Windows, may leave a pattern as it was typed."""
     if Path(name).expanduser().exists():
         return [Path(name).expanduser()]
     found = sorted(glob.glob(str(Path(name).expanduser())))
@@ -36,7 +36,7 @@ def paths_of(name: str) -> list[Path]:
 
 
 def _kind_of(path: Path) -> str:
-    """One of "Zarr", "netCDF", "GRIB" and "table"."""
+    """Tell a file as "Zarr", "netCDF", "GRIB" or "table"."""
     if path.is_dir():
         return "Zarr"
     with path.open("rb") as file:
@@ -51,7 +51,7 @@ def _kind_of(path: Path) -> str:
 
 
 def _undecoded(path: Path, kind: str) -> list[xr.Dataset]:
-    """A GRIB file holds a Dataset for each kind of level."""
+    """Open a file without decoding its times. A GRIB file holds a Dataset for each kind of level."""
     options: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
     try:
         if kind == "GRIB":
@@ -66,7 +66,7 @@ def _undecoded(path: Path, kind: str) -> list[xr.Dataset]:
 
 
 def _decoded(ds: xr.Dataset) -> xr.Dataset:
-    """With dates, and with durations for leads; but a field in hours, such as sunshine, stays a number."""
+    """Decode dates, and leads as durations. A field in hours, such as sunshine, stays a number."""
     leads = [name for name in ds.coords if name == "step" or "timedelta" in str(ds[name].attrs.get("dtype"))]
     for name in leads:
         alone = xr.decode_cf(xr.Dataset({"lead": ds[name].variable}), decode_timedelta=True)
@@ -98,7 +98,7 @@ def _open(path: Path, table: TableOptions) -> list[xr.Dataset]:
 
 
 def _follow_each_other(first: xr.Dataset, second: xr.Dataset) -> bool:
-    """Whether most of the shorter one's times are its own."""
+    """Test whether most of the shorter record's times are its own."""
     dims = [growing_dim(part, None) for part in (first, second)]
     if None in dims:
         return False
@@ -107,7 +107,7 @@ def _follow_each_other(first: xr.Dataset, second: xr.Dataset) -> bool:
 
 
 def _with_one_name(parts: list[xr.Dataset]) -> list[xr.Dataset]:
-    """Tables of stations are named by their files. Those of the same stations at other times are one record."""
+    """Give one name to tables of the same stations at other times, which their files had named apart."""
     tables = [index for index, part in enumerate(parts) if part.encoding.get(NAMED_BY_FILE)]
     names = {index: str(next(iter(parts[index]))) for index in tables}
     stations = [set(parts[index]["station"].values.tolist()) for index in tables]
@@ -121,7 +121,7 @@ def _with_one_name(parts: list[xr.Dataset]) -> list[xr.Dataset]:
 
 
 def open_record(names: Sequence[str], table: TableOptions) -> xr.Dataset:
-    """The files may divide it in any way that their labels show."""
+    """Open files as one record, which they may divide in any way that their labels show."""
     parts = []
     for name in names:
         if name.startswith("example:"):
@@ -132,7 +132,7 @@ def open_record(names: Sequence[str], table: TableOptions) -> xr.Dataset:
 
 
 def _open_input(name: str, record: xr.Dataset, table: TableOptions) -> str | xr.Dataset:
-    """A variable of the record stays a name."""
+    """Open a file or FILE::VARIABLE. A variable of the record stays a name."""
     if name in record.data_vars:
         return name
     file, _, variable = name.partition("::")
@@ -155,7 +155,7 @@ def is_archive(given: str | xr.Dataset) -> bool:
 
 
 def open_inputs(names: Sequence[str], record: xr.Dataset, table: TableOptions) -> list[str | xr.Dataset]:
-    """Files that hold the same variables at other times, such as hindcasts and the latest forecast, are one input."""
+    """Open inputs. Files of the same variables at other times, such as hindcasts and a forecast, are one."""
     found: list[str | xr.Dataset] = []
     for given in (_open_input(name, record, table) for name in names):
         for index, earlier in enumerate(found):
@@ -172,7 +172,8 @@ def open_inputs(names: Sequence[str], record: xr.Dataset, table: TableOptions) -
 def open_regions(name: str, record: xr.Dataset, table: TableOptions) -> xr.DataArray:
     if name in record.variables:
         return record[name]
-    if "::" not in name and _kind_of(path := paths_of(name)[0]) == "table":
+    path = None if "::" in name else paths_of(name)[0]
+    if path is not None and _kind_of(path) == "table":
         places = [dim for dim in record.indexes if dim != find_time(record, table.time) and record.sizes[dim] > 1]
         if len(places) != 1 and "station" not in record.indexes:
             raise ValueError(f"{name!r} is a table of stations, and the record has none. Pass a mask on its grid.")

@@ -42,10 +42,9 @@ _FEWEST_ISSUES = 30
 
 
 def _described(ds: xr.Dataset, time: str | None) -> tuple[list[Any], str]:
-    """Its variables with their units, and a checksum of its grid."""
-    growing = {find_time(ds, time)} | {
-        dim for v in ds.data_vars.values() for n in archive_names(v) or () for dim in ds[n].dims
-    }
+    """List a record's variables with their units, and give a checksum of its grid."""
+    of_archives = [name for field in ds.data_vars.values() for name in archive_names(field) or ()]
+    growing = {find_time(ds, time), *(dim for name in of_archives for dim in ds[name].dims)}
     growing |= set(member_dims(ds))  # an ensemble's size may change
     fields = {str(name): v for name, v in ds.data_vars.items() if growing & set(v.dims)}
     grid = hashlib.sha256(repr(sorted((str(d), n) for d, n in ds.sizes.items() if d not in growing)).encode())
@@ -56,7 +55,7 @@ def _described(ds: xr.Dataset, time: str | None) -> tuple[list[Any], str]:
 
 
 def _settings(options: Namespace, record: xr.Dataset, inputs: dict[str, Any]) -> dict[str, Any]:
-    """All that a fit depends on but the record's values, as JSON gives it back."""
+    """Gather all that a fit depends on but the record's values, as JSON gives it back."""
     variables, grid = _described(record, options.time)
     settings = {"variables": [sorted(options.variables), variables], "grid": grid}
     for role in RawInputs._fields:
@@ -65,7 +64,7 @@ def _settings(options: Namespace, record: xr.Dataset, inputs: dict[str, Any]) ->
 
 
 def _selected(record: xr.Dataset, options: Namespace) -> xr.Dataset:
-    """As ``--select`` and ``--step`` ask."""
+    """Select and resample as ``--select`` and ``--step`` ask."""
     for choice in options.select:
         dim, _, position = choice.partition("=")
         if not position.isdigit() or int(position) >= record.sizes.get(dim, 0):
@@ -82,7 +81,7 @@ def _selected(record: xr.Dataset, options: Namespace) -> xr.Dataset:
 
 
 def read_files(options: Namespace) -> tuple[xr.Dataset, TableOptions]:
-    """The record, and how tables are to be read."""
+    """Read the record, and say how tables are to be read."""
     columns = (*options.variables, *options.predictors, *options.forcing)
     table = TableOptions(
         time=options.time,
@@ -108,7 +107,7 @@ def read_files(options: Namespace) -> tuple[xr.Dataset, TableOptions]:
 
 
 def _read(options: Namespace) -> tuple[xr.Dataset, dict[str, Any], dict[str, Any]]:
-    """The record, the inputs and the target."""
+    """Read the record, the inputs and the target."""
     record, table = read_files(options)
     inputs = {role: open_inputs(getattr(options, role), record, table) or None for role in RawInputs._fields}
     leads = options.leads and (options.leads if len(options.leads) > 1 else options.leads[0])
@@ -118,7 +117,7 @@ def _read(options: Namespace) -> tuple[xr.Dataset, dict[str, Any], dict[str, Any
 
 
 def _observed(inputs: dict[str, Any]) -> dict[str, Any]:
-    """Without the forecasts of a forcing, since a fit learns from what was observed."""
+    """Drop the forecasts of a forcing, since a fit learns from what was observed."""
     observed = [given for given in inputs["forcing"] or () if not is_archive(given)]
     if inputs["forcing"] and not observed:
         raise ValueError(
@@ -129,7 +128,7 @@ def _observed(inputs: dict[str, Any]) -> dict[str, Any]:
 
 
 def _for_backtest(inputs: dict[str, Any]) -> dict[str, Any]:
-    """Past outlooks get the forecasts of a forcing only if its archive is long enough to score them by."""
+    """Keep the forecasts of a forcing for past outlooks only if its archive is long enough to score them by."""
     archives = [given for given in inputs["forcing"] or () if is_archive(given)]
     is_long = all(archive[growing_dim(archive, None)].size >= _FEWEST_ISSUES for archive in archives)
     return inputs if is_long else _observed(inputs)
@@ -137,11 +136,8 @@ def _for_backtest(inputs: dict[str, Any]) -> dict[str, Any]:
 
 def _files(options: Namespace) -> list[Path]:
     found = []
-    for name in (
-        *options.files,
-        *(name for role in RawInputs._fields for name in getattr(options, role)),
-        options.regions,
-    ):
+    inputs = [name for role in RawInputs._fields for name in getattr(options, role)]
+    for name in (*options.files, *inputs, options.regions):
         with suppress(FileNotFoundError):
             found += paths_of(name.partition("::")[0]) if name else []
     return found
@@ -160,7 +156,7 @@ def _fit(options: Namespace, record: xr.Dataset, inputs: dict[str, Any]) -> Fitt
 
 
 def _hand_back_record(model: ModelState, data: xr.Dataset) -> None:
-    """A file does not hold a very large record. The digests have shown that this is still the same."""
+    """Give a model the very large record that its file lacks. The digests have shown that it is the same."""
     if model.too_large and model.training is None:
         record = read_for(model, data)
         last = model.axis.locate(model.period[1:])[0][0]
@@ -181,7 +177,7 @@ def _say(options: Namespace, text: str) -> None:
 
 
 def run(options: Namespace) -> list[str]:
-    """Returns the warnings."""
+    """Run the command, and give its warnings."""
     require_extra()
     require("matplotlib", "plot").use("Agg")
     folder = Folder(options.out, _files(options))

@@ -15,7 +15,7 @@ from .outlook import read_files
 
 
 def run(options: Namespace) -> list[str]:
-    """Returns the warnings."""
+    """Run the command, and give its warnings."""
     require_extra()
     inputs = [path for name in options.files for path in paths_of(name.partition("::")[0])]
     folder = Folder(options.out, inputs, (SCORES, SCORES_PAGE))

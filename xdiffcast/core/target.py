@@ -87,7 +87,7 @@ class Target:
         return np.unique(self.windows)
 
     @property
-    def reach(self) -> int:
+    def last_step(self) -> int:
         return int(self.leads[-1]) + self.window - 1
 
     @property

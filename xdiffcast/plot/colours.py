@@ -13,7 +13,7 @@ _SKILL = re.compile(r"_(rpss|acc|pattern_correlation|skill(_low|_high)?)$")
 
 
 def colours_of(layer: xr.DataArray, is_departure: bool = False, is_chance: bool = False) -> dict[str, Any]:
-    """A colour map and its ends. A few extreme cells do not set the scale."""
+    """Choose a colour map and its ends. A few extreme cells do not set the scale."""
     name = str(layer.name)
     values = layer.values[np.isfinite(layer.values)]
     low, high = np.quantile(values, [0.005, 0.995] if values.size > 400 else [0, 1]) if values.size else (0, 1)

@@ -26,7 +26,7 @@ def new_axes(ax: Any, panels: int = 1, size: tuple[float, float] = (6.4, 3.8), s
 
 
 def plain(text: Any) -> str:
-    """Users' text, which matplotlib would otherwise read as mathematics between two dollar signs."""
+    """Escape users' text, which matplotlib would otherwise read as mathematics between two dollar signs."""
     return re.sub(r"(?<!\\)\$", r"\\$", str(text))
 
 
@@ -52,7 +52,7 @@ def choose_variable(names: Sequence[str], variable: str | None) -> str:
 
 
 def at_label(data: Any, dim: str, label: Any) -> Any:
-    """At a label of ``dim``, by default the last."""
+    """Select a label of ``dim``, by default the last."""
     if dim not in data.dims:
         return data
     picked = data.isel({dim: -1}) if label is None else data.sel({dim: label})
@@ -70,7 +70,7 @@ def require_dims(values: xr.DataArray, allowed: Sequence[str]) -> xr.DataArray:
 
 
 def steps_of(data: Any) -> str:
-    """Such as "mean of 3 steps"; empty for single steps and for a season."""
+    """Describe a window, as in "mean of 3 steps"; empty for single steps and for a season."""
     target = target_of(data)
     if target.window == 1:
         return ""
@@ -78,7 +78,7 @@ def steps_of(data: Any) -> str:
 
 
 def _stamp(data: Any, stamp: Any) -> str:
-    """No finer than the forecast's step."""
+    """Format a stamp no finer than the forecast's step."""
     if calendar_of(np.array([stamp])) in ("numeric", "timedelta"):
         return format_stamp(stamp)
     axis = axis_of(data)
@@ -88,7 +88,7 @@ def _stamp(data: Any, stamp: Any) -> str:
 
 
 def date_of(data: Any, name: str) -> str:
-    """A scalar time coordinate; for a valid time, its season, or its window from the first step to the last."""
+    """Format a scalar time coordinate. A valid time shows its season, or its window from first step to last."""
     data = with_stamps(data.coords.to_dataset())
     stamps = data[name].values.ravel()[:1]
     target = target_of(data)
@@ -103,12 +103,12 @@ def date_of(data: Any, name: str) -> str:
 
 
 def name_of(values: xr.DataArray) -> str:
-    """With a capital."""
+    """Name a variable for a title, with a capital."""
     what = str(values.attrs.get("long_name") or str(values.attrs.get("standard_name", "")).replace("_", " "))
     what = what.removeprefix("probability of each tercile of ") or str(values.name)
     return what if what == values.name and len(what) < 4 else what[:1].upper() + what[1:]
 
 
 def title_of(data: Any, name: str) -> str:
-    """What is forecast and for when, as in "Total rain, DJF 2021/22". There must be one valid time."""
+    """Say what is forecast and for when, as in "Total rain, DJF 2021/22". There must be one valid time."""
     return plain(f"{name_of(data[name])}, {date_of(data, 'valid_time')}")

@@ -16,7 +16,7 @@ _MARGINS = np.array([0.7, 2.0])
 
 
 def on_cells(values: xr.DataArray, name: str) -> xr.DataArray:
-    """A regional result of ``name``, or a score of one, painted on its regions' cells."""
+    """Paint a regional result of ``name``, or a score of one, on its regions' cells."""
     keys = [
         str(key) for key in values.coords if str(key).endswith(WEIGHTS) and name.startswith(str(key)[: -len(WEIGHTS)])
     ]
@@ -58,7 +58,7 @@ def _extent(layer: xr.DataArray) -> Extent | None:
 
 
 def map_axes(layer: xr.DataArray, panels: int = 1) -> list[Any]:
-    """In a new figure of the map's own shape."""
+    """Make the axes of a new figure of the map's own shape."""
     extent = _extent(layer)
     projection = None if extent is None else projection_for(extent)
     aspect = 0.75 if extent is None else extent.aspect
@@ -89,7 +89,7 @@ def _outline_regions(axes: Any, layer: xr.DataArray) -> None:
 
 
 def framed(axes: Any, layer: xr.DataArray, mesh: Any = None, label: str = "") -> None:
-    """With coasts and borders if it is on the earth, and a colour bar for the mesh."""
+    """Add coasts and borders if the layer is on the earth, and a colour bar for the mesh."""
     extent = _extent(layer)
     if extent is not None:
         frame(axes, extent)

@@ -38,13 +38,12 @@ _PREFERRED = ("_skill", "_rpss", "_acc", "_roc_area")
 
 
 def _beside(mean: xr.DataArray, record: Any, normal: bool) -> xr.Variable:
-    """A record's values at the valid times of one init's forecast, or else its climatology then."""
+    """Give a record's values at the valid times of one init's forecast, or else its climatology then."""
     cases = Cases(as_result(mean, "verify"), str(mean.name), record, None, None, matched=not normal)
-    values = (
-        normal_at(*cases.truth.normal_terms(cases.ds["valid_time"].values.ravel()), "lead")
-        if normal
-        else cases.truth.by_row.at(cases.rows[:, 0], "lead")
-    )
+    if normal:
+        values = normal_at(*cases.truth.normal_terms(cases.ds["valid_time"].values.ravel()), "lead")
+    else:
+        values = cases.truth.by_row.at(cases.rows[:, 0], "lead")
     values = values if "lead" in mean.dims else values.isel(lead=0, missing_dims="ignore")
     return values - mean[f"{mean.name}{CLIMATOLOGY}"].variable if cases.truth.target.anomaly else values
 
@@ -98,7 +97,9 @@ def field(
     if kind == "terciles":
         raise ValueError("field draws values or one probability. For terciles, use outlook.")
     seasonal = usual is not None and has_seasons(ds, name) and not target_of(ds).anomaly
-    default = ["anomaly" if seasonal or climatology is not None else "mean", "spread", *["error"] * (truth is not None)]
+    default = ["anomaly" if seasonal or climatology is not None else "mean", "spread"]
+    if truth is not None:
+        default.append("error")
     possible = [p for p in _PANELS if {"anomaly": usual, "error": truth}.get(p, p) is not None]
     if kind == "probabilities":  # which have no anomaly and no error
         default = possible = ["mean"]
@@ -123,7 +124,7 @@ def field(
     for panel, axes in zip(panels, all_axes):
         layer = on_cells(layers[panel](), name)
         layer = (at_label(layer, "lead", lead) if mapped else layer).squeeze().compute()
-        layer = layer.rename(name + "_std" * (panel == "spread")).assign_attrs(values.attrs)
+        layer = layer.rename(f"{name}_std" if panel == "spread" else name).assign_attrs(values.attrs)
         is_departure = panel in ("anomaly", "error") or target_of(ds).anomaly
         mesh = draw(axes, layer, grid, **colours_of(layer, is_departure, kind == "probabilities"))
         framed(axes, layer, mesh, label_of(values, name))
@@ -145,7 +146,7 @@ def _variable(ds: xr.Dataset, variable: str | None) -> str:
 
 
 def _selected(values: xr.DataArray, labels: dict[str, Any]) -> tuple[xr.DataArray, list[str]]:
-    """With just its places left; and in words, what else was selected."""
+    """Select until just the places are left, and say in words what was selected."""
     unknown = [dim for dim in labels if dim not in values.dims]
     if unknown:
         raise ValueError(f"{unknown[0]!r} is not among the dims of {values.name!r}, which are {values.dims}.")
@@ -170,7 +171,8 @@ def _title(values: xr.DataArray, chosen: list[str]) -> str:
             chosen = [target.season.name, *chosen]
         elif "lead" in values.coords:
             lead = f"lead {values['lead'].values} {values['lead'].attrs.get('units', '')}"
-            chosen = [lead.strip().removesuffix("s" * (str(values["lead"].values) == "1")), steps_of(values), *chosen]
+            lead = lead.strip().removesuffix("s") if str(values["lead"].values) == "1" else lead.strip()
+            chosen = [lead, steps_of(values), *chosen]
     return "\n".join(filter(None, [fill(title, 60), plain(", ".join(filter(None, chosen)))]))
 
 
@@ -215,12 +217,8 @@ def map(
     """
     ds = as_dataset(result).drop_vars(BOUNDS, errors="ignore")
     name = _variable(ds, variable)
-    if (
-        "category" in ds[name].dims
-        and "category" not in labels
-        and "valid_time" in ds.coords
-        and name in forecast_variables(ds)
-    ):
+    is_forecast = "valid_time" in ds.coords and name in forecast_variables(ds)
+    if is_forecast and "category" in ds[name].dims and "category" not in labels:
         return outlook(ds.sel(labels), variable=name, init=init, lead=lead, ax=ax)
     values, chosen = _selected(at_label(at_label(ds[name], "init", init), "lead", lead), labels)
     layer = on_cells(values, name).squeeze().compute().astype(float)
@@ -228,12 +226,12 @@ def map(
     if not is_map(layer, grid):
         raise ValueError(f"map needs two dims, or places with a longitude and a latitude, and {name!r} has {grid}.")
     is_chance = str(values.attrs.get("long_name")).startswith("probability")
-    is_departure = (
-        target_of(ds).anomaly and "init" in ds.coords
-    ) or "pattern" in f"{name} {values.attrs.get('long_name')}"
+    is_pattern = "pattern" in f"{name} {values.attrs.get('long_name')}"
+    is_departure = is_pattern or (target_of(ds).anomaly and "init" in ds.coords)
     (axes,) = map_axes(layer) if ax is None else new_axes(ax)
     mesh = draw(axes, layer, grid, **colours_of(layer, is_departure, is_chance))
     units = str(values.attrs.get("units", "")).strip()
-    framed(axes, layer, mesh, "probability" if is_chance else plain(units * (units != "1")))
+    label = "" if units == "1" else plain(units)
+    framed(axes, layer, mesh, "probability" if is_chance else label)
     axes.set_title(_title(values, chosen), fontsize="medium")
     return axes.figure

@@ -51,7 +51,7 @@ def _skilful(skill: xr.Dataset, name: str, chances: xr.DataArray) -> xr.DataArra
 
 
 def _bar_axes(axes: Any, index: int) -> Any:
-    """A fixed distance below the map, whatever its shape."""
+    """Make the axes of a colour bar at a fixed distance below the map, whatever its shape."""
     transforms = require("matplotlib.transforms", "plot")
     figure = axes.figure
 
@@ -69,7 +69,7 @@ def _bar_axes(axes: Any, index: int) -> Any:
 
 
 def _hatch(axes: Any, marked: dict[str, tuple[xr.DataArray, str]], grid: list[Any]) -> None:
-    """Each entry is a label's places and its pattern."""
+    """Hatch places, and add a legend. Each entry of ``marked`` is a label's places and its pattern."""
     matplotlib = require("matplotlib", "plot")
     keys = []
     clear = matplotlib.colors.ListedColormap([(1, 1, 1, 0)])
@@ -77,11 +77,8 @@ def _hatch(axes: Any, marked: dict[str, tuple[xr.DataArray, str]], grid: list[An
         if places.any():
             draw(axes, places.where(places), grid, cmap=clear, hatch=hatch, edgecolor="0.45", linewidth=0)
             if len(grid) == 1:
-                keys.append(
-                    matplotlib.lines.Line2D(
-                        [], [], ls="", marker="." if "." in hatch else "x", color="0.25", label=label
-                    )
-                )
+                marker = "." if "." in hatch else "x"
+                keys.append(matplotlib.lines.Line2D([], [], ls="", marker=marker, color="0.25", label=label))
             else:
                 keys.append(matplotlib.patches.Patch(facecolor="white", edgecolor="0.45", hatch=hatch, label=label))
     if keys:
@@ -167,9 +164,8 @@ def outlook(
     if axes.figure.get_layout_engine() is None:  # nothing will make room for the colour bars below
         box = axes.get_position(original=True)
         room = _ROOM / 72 * axes.figure.dpi / axes.figure.bbox.height
-        axes.set_position(
-            [box.x0, box.y0 + min(room, box.height / 2), box.width, box.height - min(room, box.height / 2)]
-        )
+        room = min(room, box.height / 2)
+        axes.set_position([box.x0, box.y0 + room, box.width, box.height - room])
     _shade(axes, chances, hidden, grid, is_amount(name, ds.get(f"{name}_edges", chances).attrs))
     is_missing = chances.isnull().any("category")
     marked = {

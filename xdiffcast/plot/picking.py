@@ -28,9 +28,9 @@ def _along(coord: xr.DataArray, label: Any) -> int:
         label = label * circle / 360 if abs(label) > circle else label
         distance = np.abs((values - label + circle / 2) % circle - circle / 2)
     # A gap far wider than the others is a hole in the grid.
-    reach = 0.501 * gaps[gaps <= 4 * np.median(gaps)].max() if gaps.size else 1e-3 * abs(label)
+    tolerance = 0.501 * gaps[gaps <= 4 * np.median(gaps)].max() if gaps.size else 1e-3 * abs(label)
     nearest = int(np.nanargmin(distance))
-    if distance[nearest] > reach:
+    if distance[nearest] > tolerance:
         raise _off_the_grid(f"{coord.name}={label:g}", f"{values[nearest]:g}")
     return nearest
 
@@ -48,7 +48,7 @@ def _on_earth(latitude: xr.DataArray, longitude: xr.DataArray, north: float, eas
 
 
 def pick(field: xr.DataArray, point: dict[str, Any]) -> tuple[dict[Any, int], list[Any]]:
-    """The position along each dim that ``point`` settles, and the coordinates that it named."""
+    """Find the position along each dim that ``point`` settles, and list the coordinates that it named."""
     places = {kind: find_coordinate(field, kind) for kind in NAMES}
     labels = {}
     for key, label in point.items():

@@ -24,7 +24,7 @@ _MOST_LEADS = 12
 
 
 def _scored(table: xr.Dataset, score: str | None, variable: str | None) -> tuple[str, str]:
-    """The variable and the score to draw."""
+    """Choose the variable and the score to draw."""
     one_of(
         "score", score, [None, *LONG_NAMES, *(f"{name}_skill" for name in ("rmse", "crps", "rps", "brier", "pinball"))]
     )
@@ -187,7 +187,7 @@ def scorecard(scores: xr.Dataset, *, variable: str | None = None, ax: "Sequence[
 
 
 def _pooled(table: xr.Dataset, name: str, kept: set[str]) -> xr.Dataset:
-    """Over the leads and whatever else is left, each by its count."""
+    """Pool a table over the leads and whatever else is not ``kept``, each by its count."""
     count = table[f"{name}_count"]
     others = [dim for dim in table[f"{name}_count"].dims if dim not in kept]
     weights = count if "probability" in count.dims else count.sum("rank")

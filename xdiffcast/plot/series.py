@@ -40,7 +40,7 @@ _MOST_MARKERS = 200
 
 
 def _observed(whole: xr.Dataset, name: str, positions: dict[Any, int], obs: Any) -> tuple[Array, Array]:
-    """The times and values at the place, over the forecast and twice as long before it."""
+    """Give the times and the values at the place, over the forecast and twice as long before it."""
     field = as_result(whole, "plume")[name]
     grid = [str(dim) for dim in field.dims if dim not in ("init", "lead", "member")]
     if len(as_dataset(obs).get(name, obs).dims) <= 1:  # the place was selected already
@@ -72,9 +72,9 @@ def _observed(whole: xr.Dataset, name: str, positions: dict[Any, int], obs: Any)
         nearest = np.abs(stamps[shown, None] - valid).argmin(axis=1)
         known = target.season is not None or np.abs(stamps[shown] - valid[nearest]) <= slack
         series = np.where(known, series - normal[nearest], np.nan)
-    return (
-        stamps[shown] if axis is None or not shown.size else axis.labelled("time", stamps[shown], {}).values
-    ), series
+    if axis is None or not shown.size:
+        return stamps[shown], series
+    return axis.labelled("time", stamps[shown], {}).values, series
 
 
 def plume(
@@ -124,9 +124,8 @@ def plume(
         )
     positions, named = pick(whole[name], point)
     ds = whole.isel(positions)
-    where = "".join(
-        f", {n} {v:g}" if isinstance(v := ds[n].item(), float) else f", {n} {v}" for n in named if n in ds.coords
-    )
+    labels = {key: ds[key].item() for key in named if key in ds.coords}
+    where = "".join(f", {key} {at:g}" if isinstance(at, float) else f", {key} {at}" for key, at in labels.items())
     values = require_dims(ds[name], ["lead", "member"]).transpose("lead", ...)
     times = ds["valid_time"].values.ravel()
     if values.isnull().all():
@@ -162,7 +161,9 @@ def plume(
         axes.plot(stamps, observed, style, color="black", linewidth=0.8, markersize=3, label="observed")
     if calendar_of(times) != "numeric":
         axes.tick_params(axis="x", labelrotation=30)
-    title = f"{title_of(ds, name)}, " * (len(times) == 1) + plain(f"from {date_of(ds, 'init')}{where}")
+    title = plain(f"from {date_of(ds, 'init')}{where}")
+    if len(times) == 1:
+        title = f"{title_of(ds, name)}, {title}"
     axes.set(xlabel="time", ylabel=label_of(values), title=title)
     axes.legend(fontsize="small")
     return axes.figure

@@ -28,14 +28,14 @@ _SAME_DEGREES = 5e-4
 
 
 def _as_text(labels: Array) -> list[str]:
-    """A label of a type that model files cannot hold comes back from one as text."""
+    """Write labels as text, since one of a type that model files cannot hold comes back from a file as text."""
     return [
         label.decode().strip() if isinstance(label, bytes) else str(label).strip() for label in labels.ravel().tolist()
     ]
 
 
 def _positions(name: str, wanted: xr.Variable, found: xr.Variable) -> Array:
-    """Where each wanted label is among those found, or -1."""
+    """Find where each wanted label is among those found, or -1."""
     if wanted.dtype.kind not in "iuf" or found.dtype.kind not in "iuf":
         same_kind = wanted.dtype.kind == found.dtype.kind in "mM"
         keys, targets = (v.values.ravel() if same_kind else _as_text(v.values) for v in (found, wanted))
@@ -58,7 +58,7 @@ def _as_coords(coords: Coords) -> xr.DataArray:
 
 
 def with_known_names(field: xr.DataArray, coords: Coords) -> xr.DataArray:
-    """One file's lat is another's latitude."""
+    """Rename a field's latitude and longitude to the known names: one file's lat is another's latitude."""
     if set(coords) <= set(field.coords):  # asking cf-xarray would be a third of a running forecast's step
         return field
     known = _as_coords(coords)
@@ -73,13 +73,13 @@ def with_known_names(field: xr.DataArray, coords: Coords) -> xr.DataArray:
 
 
 def _points(latitude: Any, longitude: Any) -> Array:
-    return np.nan_to_num(on_sphere(degrees(latitude), degrees(longitude.transpose(*latitude.dims))), nan=9).reshape(
-        -1, 3
-    )
+    """Give places (point, 3) on the unit sphere. One without coordinates lies far from all others."""
+    points = on_sphere(degrees(latitude), degrees(longitude.transpose(*latitude.dims)))
+    return np.nan_to_num(points, nan=9).reshape(-1, 3)
 
 
 def _identify(field: xr.DataArray, coords: Coords, dim: str) -> tuple[str, Array, bool] | None:
-    """The coordinate that tells places along a dim apart, where each wanted one is, and whether they are stations."""
+    """Find the coordinate that tells a dim's places apart, where each wanted one is, and if they are stations."""
     shared = [n for n, c in coords.items() if c.dims == (dim,) and n in field.coords and field[n].dims == (dim,)]
     named = [n for n in shared if coords[n].dtype.kind in "OUST" or "cf_role" in coords[n].attrs]
     named = [n for n in named if len(set(_as_text(coords[n].values))) == coords[n].size]
@@ -135,7 +135,7 @@ def _require_same_curvilinear_grid(field: xr.DataArray, coords: Coords, what: st
 
 
 def align(field: xr.DataArray, coords: Coords, sizes: Mapping[str, int], what: str, part: bool = False) -> xr.DataArray:
-    """The field with its grid in the order of ``coords``; an error if it is another grid.
+    """Put a field's grid into the order of ``coords``, and refuse another grid.
 
     Stations that it lacks are NaN. If the wanted grid may be a ``part`` of the field's, that part is selected.
     """
@@ -154,9 +154,9 @@ def align(field: xr.DataArray, coords: Coords, sizes: Mapping[str, int], what: s
         if field.sizes[dim] != size and not (name in field.coords and name in coords and (is_network or part)):
             raise ValueError(f"{dim!r} has {field.sizes[dim]} points in {what}, but {size} are expected. {cure}")
         # A station that has gone is one thing; as many others in their place are other labels.
-        if (order < 0).all() or (
-            (order < 0).any() and not (is_network and (order < 0).mean() < 1 - 0.5 * (field.sizes[dim] >= size))
-        ):
+        missing_share = (order < 0).mean()
+        tolerated_share = 0.5 if field.sizes[dim] >= size else 1
+        if missing_share > 0 and not (is_network and missing_share < tolerated_share):
             given = field[name].values
             expected = coords[name].values
             raise ValueError(
@@ -172,13 +172,12 @@ def align(field: xr.DataArray, coords: Coords, sizes: Mapping[str, int], what: s
 
 
 def with_unobserved_points(data: Any, coords: Coords) -> Any:
-    """Data at just some of a grid's labels, on the whole grid with NaN at the rest. Any other data stay as they are."""
+    """Put data at just some of a grid's labels on the whole grid, with NaN at the rest."""
     for dim, wanted in coords.items():
         if wanted.dims == (dim,) and dim in getattr(data, "indexes", ()) and data.sizes[dim] < wanted.size:
             order = _positions(dim, wanted, data[dim].variable)
             if (order >= 0).sum() == data.sizes[dim]:
-                data = data.assign_coords(
-                    {dim: data[dim].copy(data=wanted.values[order >= 0][np.argsort(order[order >= 0])])}
-                )
+                labels = wanted.values[order >= 0][np.argsort(order[order >= 0])]
+                data = data.assign_coords({dim: data[dim].copy(data=labels)})
                 data = data.reindex({dim: wanted.values})
     return data

@@ -47,7 +47,7 @@ class Stretches:
 
 
 def step_type(field: xr.DataArray) -> str:
-    """GRIB's word for what a value is of the time before its lead; empty if there is none."""
+    """Give GRIB's word for what a value is of the time before its lead; empty if there is none."""
     return str(field.attrs.get("stepType", field.attrs.get("GRIB_stepType", "")))
 
 
@@ -64,7 +64,7 @@ def _is_named(field: xr.DataArray, words: re.Pattern[str]) -> bool:
 
 
 def is_summed(field: xr.DataArray) -> bool:
-    """Whether two values in a row add up, as depths of rain do and its rates do not."""
+    """Say whether two values in a row add up, as depths of rain do and its rates do not."""
     statistic = _stated_statistic(field)
     if statistic:
         return statistic == "sum"
@@ -72,7 +72,7 @@ def is_summed(field: xr.DataArray) -> bool:
 
 
 def _changes(values: Array) -> tuple[Array, Array]:
-    """How many values rise, and how many fall, from each lead to the next."""
+    """Count the values that rise, and those that fall, from each lead to the next."""
     changes = np.diff(values, axis=1)
     least = _PACKING * np.nan_to_num(np.abs(values)).max()
     others = (0, *range(2, values.ndim))
@@ -98,7 +98,7 @@ def _question(field: xr.DataArray, what: str, doubt: str) -> ValueError:
 
 
 def _since_the_lead_before(schedule: Schedule) -> Array:
-    """The first lead is taken to cover as much as the second, but nothing before the start."""
+    """Let each stretch begin at the lead before. The first is as long as the second, or from the start."""
     ends = schedule.ends
     since_start = schedule.since_start
     first = since_start[:, 0]
@@ -108,7 +108,7 @@ def _since_the_lead_before(schedule: Schedule) -> Array:
 
 
 def _since_emptied(field: xr.DataArray, schedule: Schedule, what: str) -> Array:
-    """A total runs from the start, but one of rain cannot fall unless its bucket has been emptied."""
+    """Let each total begin at the start; or, for rain that falls back, when its bucket was last emptied."""
     since_start = schedule.since_start
     falls = _changes(field.values)[1] > 0
     if not (falls.any() and _is_named(field, _RAIN)):
@@ -125,7 +125,7 @@ def _since_emptied(field: xr.DataArray, schedule: Schedule, what: str) -> Array:
 
 
 def stretches_of(field: xr.DataArray, schedule: Schedule, step: float, what: str) -> Stretches | None:
-    """Those of a field (issue, lead, ...), or None if each value simply stands for its valid time.
+    """Find the stretches of a field (issue, lead, ...); None if each value stands for its valid time.
 
     ``step`` is the length of our steps. Where nothing says what the values are and it would matter, this asks.
     """
@@ -154,7 +154,7 @@ def stretches_of(field: xr.DataArray, schedule: Schedule, step: float, what: str
 
 
 def as_rates(values: Array, stretches: Stretches) -> tuple[Array, Stretches]:
-    """Totals become means for each unit of time, and a stretch that begins with an earlier one is cut to the rest.
+    """Turn totals into means for each unit of time, and cut a stretch that begins with an earlier one to the rest.
 
     So totals over the hours 0-3 and 0-6 become rates over 0-3 and 3-6. ``values`` are (issue, lead, ...).
     """

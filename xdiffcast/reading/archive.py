@@ -41,11 +41,11 @@ class Schedule:
     """When an archive's issues start, and what times their values are for."""
 
     starts: Array
-    """(issue,)"""
+    """The start (issue,) of each."""
     valid: Array
-    """(issue, lead)"""
+    """The valid times (issue, lead)."""
     ends: Array
-    """(issue, lead): when each lead is over. That is its valid time, unless leads are whole months."""
+    """When each lead is over, as (issue, lead). That is its valid time, unless leads are whole months."""
     bounds: tuple[Array, Array] | None
     """Both (issue, lead), if the archive states them."""
 
@@ -60,7 +60,7 @@ class Schedule:
 
 
 def durations(lead: xr.DataArray) -> tuple[Array, str]:
-    """In months or in microseconds, where the units or the name say how long a lead is."""
+    """Give the leads in months or in microseconds, and which, where their units or name say how long they are."""
     if lead.dtype.kind == "m":
         return to_microseconds(lead.values), "microseconds"
     named = re.search("day|hour|month", str(lead.name).lower())
@@ -96,7 +96,7 @@ def _is_lead(field: xr.DataArray, name: Hashable, start: Hashable | None) -> boo
 
 
 def archive_names(field: xr.DataArray, one_lead: bool = False) -> tuple[Hashable, Hashable] | None:
-    """Those of its start, which may be a scalar, and of its lead. With ``one_lead``, so may that be."""
+    """Find the names of an archive's start, which may be a scalar, and of its lead. With ``one_lead``, so may that."""
     start = _start_name(field)
     if start is None:
         return None
@@ -106,7 +106,7 @@ def archive_names(field: xr.DataArray, one_lead: bool = False) -> tuple[Hashable
 
 
 def is_reanalysis(field: xr.DataArray) -> bool:
-    """Steps of under a day that follow on from each other are how a reanalysis stores its accumulations."""
+    """Say whether it has steps of under a day that follow on, as a reanalysis stores its accumulations."""
     names = archive_names(field)
     if names is None or names[1] != "step" or field["step"].dtype.kind != "m":
         return False
@@ -118,7 +118,7 @@ def is_reanalysis(field: xr.DataArray) -> bool:
 
 
 def _bounds_of(ds: xr.Dataset, coord: xr.DataArray) -> xr.Variable | None:
-    """With the two ends along its first dim, and in the coordinate's units unless it has its own."""
+    """Find a coordinate's bounds, with the two ends along the first dim, and with units."""
     stated = coord.attrs.get("bounds", coord.encoding.get("bounds"))
     for name in (stated, f"{coord.name}_bnds", f"{coord.name}_bounds"):
         if isinstance(name, str) and name in ds.variables and ds[name].size == 2 * coord.size:
@@ -130,7 +130,7 @@ def _bounds_of(ds: xr.Dataset, coord: xr.DataArray) -> xr.Variable | None:
 
 
 def with_bound_coords(ds: xr.Dataset) -> xr.Dataset:
-    """With ``BOUND_COORDS``, if the archives in it have bounds, or GRIB's ``stepRange`` as a coordinate."""
+    """Add ``BOUND_COORDS``, if the archives have bounds, or GRIB's ``stepRange`` as a coordinate."""
     leads = [names[1] for field in ds.values() if (names := archive_names(field, one_lead=True))]
     if not leads:
         return ds
@@ -162,7 +162,7 @@ def _months_later(starts: Array, months: Array) -> Array:
 
 
 def _valid_times(field: xr.DataArray, starts: Array, lead: Hashable, axis: TimeAxis, what: str) -> Array:
-    """(issue, lead)"""
+    """Work out the valid times (issue, lead), from a coordinate of them or else from the leads' units."""
     lengths, units = durations(field[lead])
     given = field.coords.get("valid_time")
     from_one = str(lead).lower() in ("forecastmonth", "leadtime_month")  # the Copernicus store's month 1 is the start's
@@ -192,7 +192,7 @@ def _valid_times(field: xr.DataArray, starts: Array, lead: Hashable, axis: TimeA
 
 
 def _bound_times(field: xr.DataArray, name: str, starts: Array, lead: Hashable, axis: TimeAxis, what: str) -> Array:
-    """(issue, lead): the times of one of ``BOUND_COORDS``, read as valid times or as leads would be."""
+    """Read one of ``BOUND_COORDS`` as times (issue, lead), as valid times or leads would be read."""
     bound = field[name].variable
     field = field.drop_vars("valid_time", errors="ignore")
     if bound.dtype.kind in "MO" or " since " in str(bound.attrs.get("units")):
@@ -202,7 +202,7 @@ def _bound_times(field: xr.DataArray, name: str, starts: Array, lead: Hashable, 
 
 
 def _by_month(field: xr.DataArray) -> xr.DataArray:
-    """GRIB gives a month's mean at the step to its end. Months differ in length, so most steps of a start are empty."""
+    """Number GRIB's monthly means by month. It has them at the step to the month's end, so most steps are empty."""
     start, lead = archive_names(field, one_lead=True) or (None, None)
     if lead != "step" or field[lead].dtype.kind != "m" or field[start].dtype.kind != "M":
         return field
@@ -225,7 +225,7 @@ def _by_month(field: xr.DataArray) -> xr.DataArray:
 
 
 def _by_start(field: xr.DataArray) -> xr.DataArray:
-    """From PyCPT's layout, which has one dim of valid times, with the starts and perhaps the seasons' ends along it."""
+    """Convert PyCPT's layout, which has one dim of valid times, with the starts and the seasons' ends along it."""
     starts = [
         name
         for name, c in field.coords.items()
@@ -239,7 +239,7 @@ def _by_start(field: xr.DataArray) -> xr.DataArray:
 
 
 def standard_form(field: xr.DataArray, axis: TimeAxis, what: str) -> tuple[xr.DataArray, Schedule]:
-    """The archive with dims (init, lead, ...), both ascending and unlabelled, and the times that those stand for."""
+    """Give an archive the dims (init, lead, ...), ascending and unlabelled, and the times that they stand for."""
     field = _by_start(_by_month(field))
     if "valid_time" in field.coords and "init" in field.dims and archive_names(field, True) is None:
         field = field.assign_coords(lead=0)

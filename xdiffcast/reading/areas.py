@@ -28,6 +28,7 @@ def _relative(dims: Sequence[Hashable], area: Array, least: float = _LEAST_WEIGH
 
 
 def _row_heights(latitude: Array) -> Array | float:
+    """Give the relative heights of rows at these latitudes; 1 if they are even, or just a selection."""
     order = np.argsort(latitude)
     gaps = np.diff(latitude[order])
     if len(latitude) < _FEWEST_ROWS or not gaps.min() > 0 or np.ptp(gaps) < 0.05 * gaps.mean():
@@ -35,13 +36,12 @@ def _row_heights(latitude: Array) -> Array | float:
     if np.abs(np.diff(np.log(gaps))).max() > np.log(_LARGEST_JUMP):
         return 1.0
     # Differences of the sine give the area of the band itself, also where rows are far from evenly spaced.
-    return np.gradient(np.sin(np.radians(latitude[order])))[np.argsort(order)] / np.maximum(
-        np.cos(np.radians(latitude)), _LEAST_WEIGHT
-    )
+    band_areas = np.gradient(np.sin(np.radians(latitude[order])))[np.argsort(order)]
+    return band_areas / np.maximum(np.cos(np.radians(latitude)), _LEAST_WEIGHT)
 
 
 def _is_stacked_lattice(latitude: Array, longitude: Array) -> bool:
-    """Whether a list of points is a regular grid, perhaps less its land: rows that share one spacing in longitude."""
+    """Test whether a list of points is a regular grid, perhaps less its land."""
     rows = np.unique(latitude, return_inverse=True)[1]
     columns = np.unique(longitude, return_inverse=True)[1]
     order = np.lexsort((columns, rows))
@@ -50,14 +50,14 @@ def _is_stacked_lattice(latitude: Array, longitude: Array) -> bool:
 
 
 def polygon_areas(latitudes: Array, longitudes: Array) -> Array:
-    """On the unit sphere, from corners (cell, corner) in degrees; for cells that are small."""
+    """Give the areas of small cells on the unit sphere, from their corners (cell, corner) in degrees."""
     corners = on_sphere(latitudes, longitudes)
     sides = corners - corners[:, :1]
     return np.linalg.norm(np.nansum(np.cross(sides, np.roll(sides, -1, axis=1)), axis=1), axis=-1) / 2
 
 
 def area_weights(field: xr.DataArray, dims: Sequence[Hashable]) -> xr.Variable:
-    """Over ``dims``: a cell-area coordinate if there is one, else what the projection or the coordinates imply."""
+    """Weigh the cells of ``dims`` by a cell-area coordinate, or else by what the grid's coordinates imply."""
     measures = named_in(str(field.attrs.get("cell_measures", "")).partition("area:")[2])[:1]
     for name, coord in sorted(field.coords.items(), key=lambda item: item[0] not in measures):
         usable = coord.ndim and set(coord.dims) <= set(dims) and coord.dtype.kind in "iuf"

@@ -23,7 +23,7 @@ MONTH_STARTS = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30])
 
 
 def calendar_of(values: Array, name: str = "time") -> str:
-    """The CF calendar, or "numeric" or "timedelta"."""
+    """Name the CF calendar of some times, or "numeric" or "timedelta"."""
     if values.dtype.kind in "iuf":
         return "numeric"
     if values.dtype.kind == "m":
@@ -39,22 +39,22 @@ def calendar_of(values: Array, name: str = "time") -> str:
     )
 
 
+def _cftime_microseconds(time: Any) -> int:
+    days = time.toordinal()
+    if time.calendar in ("standard", "proleptic_gregorian"):
+        days -= 2440588  # the Julian day of 1970, so that these count as NumPy's dates do
+    seconds = (time.hour * 60 + time.minute) * 60 + time.second
+    return int(days * DAY + seconds * 1_000_000 + time.microsecond)
+
+
 def to_microseconds(values: Array) -> Array:
     if values.dtype.kind in "mM":
         return values.astype(f"{values.dtype.kind}8[us]").astype(np.int64)
-    return np.array(
-        [
-            (t.toordinal() - (2440588 if t.calendar in ("standard", "proleptic_gregorian") else 0)) * DAY
-            + ((t.hour * 60 + t.minute) * 60 + t.second) * 1_000_000
-            + t.microsecond
-            for t in values
-        ],
-        np.int64,
-    )
+    return np.array([_cftime_microseconds(time) for time in values], np.int64)
 
 
 def to_months(values: Array) -> tuple[Array, Array]:
-    """Months since the year 0, and microseconds into the month."""
+    """Give the months since the year 0, and the microseconds into the month."""
     if values.dtype.kind == "M":
         months = values.astype("M8[M]")
         return months.astype(np.int64) + 1970 * 12, to_microseconds(values) - to_microseconds(months)
@@ -68,6 +68,7 @@ def to_leapless_microseconds(values: Array) -> Array:
 
 
 def month_starts(months: Array, like: Array) -> Array:
+    """Give the first instant of each of these months since the year 0, in the calendar of ``like``."""
     if like.dtype.kind == "M":
         return (months - 1970 * 12).astype("M8[M]").astype("M8[us]")
     first = like.flat[0].replace(day=1, hour=0, minute=0, second=0, microsecond=0)

@@ -34,7 +34,7 @@ class Row(NamedTuple):
 
 
 def _tidy(cell: str) -> str:
-    """Spreadsheets protect text as ="007" or '007, and write their own spaces and minus signs."""
+    """Undo what spreadsheets do: they protect text as ="007" or '007, and write their own spaces and minus signs."""
     if not cell.isascii() and is_number(plain := unicodedata.normalize("NFKC", cell)):  # as full-width digits
         cell = plain
     cell = " ".join(cell.replace("\u2212", "-").replace("\u2019", "'").strip("\ufeff\u200b\x1a").split())
@@ -44,7 +44,7 @@ def _tidy(cell: str) -> str:
 
 
 def read_rows(path: Path) -> tuple[list[Row], str]:
-    """The rows that have any cells, and their separator."""
+    """Read the rows that have any cells, and give their separator too."""
     decoded = charset_normalizer.from_path(path, cp_isolation=_ENCODINGS, threshold=np.inf).best()
     if decoded is None or "\0" in str(decoded):
         raise ValueError("It is not netCDF, Zarr, GRIB or a CSV table. Convert it to one of those.")
@@ -68,7 +68,7 @@ def is_missing(cell: str) -> bool:
 
 
 def is_trace(cell: str) -> bool:
-    """Whether it is the mark for too little rain to measure."""
+    """Say whether a cell is the mark for too little rain to measure."""
     return bool(_TRACE.fullmatch(cell))
 
 
@@ -77,7 +77,7 @@ def is_number(cell: str) -> bool:
 
 
 def decimal_mark(cells: Array, separator: str = ",") -> str:
-    """The mark with which all these cells are numbers. If both will do, and the values would differ, this asks."""
+    """Find the mark with which all these cells are numbers. If both do, with other values, ask the user."""
     numbers = [cell for cell in pd.unique(cells.ravel()) if is_number(cell)]
     misfits = {mark: sum(not pattern.fullmatch(cell) for cell in numbers) for mark, pattern in _NUMBERS.items()}
     if any(misfits.values()):
@@ -96,7 +96,7 @@ def decimal_mark(cells: Array, separator: str = ",") -> str:
 
 
 def as_numbers(cells: Array, lines: Array, mark: str) -> Array:
-    """A trace is 0. ``lines`` are those of the rows, for an error."""
+    """Convert cells (row, column) to numbers, with 0 for a trace. ``lines`` are those of the rows, for an error."""
     codes, distinct = pd.factorize(cells.ravel())
     values = np.full(len(distinct), np.nan)
     for index, cell in enumerate(distinct):

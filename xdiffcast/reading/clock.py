@@ -36,7 +36,7 @@ def _as_numpy(stamps: Array) -> Array:
 
 @saved("clock", frozen=True)
 class Clock:
-    """Between a file's numbers and the stamps that are worked with. Results are labelled with such numbers again."""
+    """The map between a file's numbers and the stamps that are worked with. Results are labelled with such numbers."""
 
     kind: str
     """"since", whose stamps are dates; "before", whose stamps are negated; or "opaque", whose epoch is only a name."""
@@ -48,6 +48,7 @@ class Clock:
 
     @classmethod
     def of(cls, values: Array, attrs: Mapping[Any, Any]) -> "Clock | None":
+        """Read a coordinate's units; None unless they count from an epoch or before the present."""
         units = str(attrs.get("units", "")).strip()
         calendar = str(attrs.get("calendar", "standard")).lower()
         if values.dtype.kind not in "iuf":
@@ -59,10 +60,8 @@ class Clock:
         clock = cls("since", units, _CALENDARS.get(calendar, calendar))
         try:
             known = values[np.isfinite(values)]
-            whole = (
-                clock.unit not in _MONTHS
-                or (np.abs((np.diff(known) * _MONTHS[clock.unit] + 0.5) % 1 - 0.5) < 0.05).all()
-            )
+            months_apart = np.diff(known) * _MONTHS.get(clock.unit, 0)
+            whole = (np.abs((months_apart + 0.5) % 1 - 0.5) < 0.05).all()
             years = to_months(clock.decode(np.array([known.min(), known.max()])))[0] // 12
         except (ValueError, KeyError, OverflowError):
             return cls("opaque", units)
@@ -113,7 +112,7 @@ class Clock:
 
 
 def dates_from_digits(values: Array, attrs: Mapping[Any, Any]) -> Array | None:
-    """If the units say that 20000131.5 is noon of that day, or that 200001 is that month."""
+    """Decode numbers whose units say that 20000131.5 is noon of that day, or that 200001 is that month."""
     units = str(attrs.get("units", "")).lower()
     digits = next((count for pattern, count in _DIGITS.items() if pattern in units), None)
     if digits is None or values.dtype.kind not in "iuf" or re.search("%h|ddhh", units):

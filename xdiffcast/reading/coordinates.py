@@ -31,7 +31,7 @@ _VERTICAL = re.compile(r"p?lev(el)?\d*|\w*_level|o?depth\w?|height\w*|z|z_t|isob
 
 
 def find_coordinate(field: xr.DataArray, kind: str) -> xr.DataArray | None:
-    """The latitude or longitude: by its CF attributes, or failing those by its name."""
+    """Find the latitude or the longitude, by its CF attributes or else by its name."""
     names = field.cf.coordinates.get(kind) or [n for n in field.coords if str(n).lower() in NAMES[kind]]
     for name in names:
         if field[name].ndim and field[name].dtype.kind in "iuf":
@@ -41,11 +41,8 @@ def find_coordinate(field: xr.DataArray, kind: str) -> xr.DataArray | None:
 
 def is_horizontal(name: Any, variable: Any) -> bool:
     named = str(name).lower() in (*NAMES["latitude"], *NAMES["longitude"])
-    return (
-        named
-        or variable.attrs.get("standard_name") in NAMES
-        or bool(_UNITS.fullmatch(str(variable.attrs.get("units", "")).lower()))
-    )
+    units = str(variable.attrs.get("units", "")).lower()
+    return named or variable.attrs.get("standard_name") in NAMES or bool(_UNITS.fullmatch(units))
 
 
 def is_longitude(name: Any, variable: Any) -> bool:
@@ -59,18 +56,16 @@ def is_vertical(name: Any, variable: Any) -> bool:
 
 
 def names_places(name: Any, variable: Any) -> bool:
-    """Whether whole numbers are names, of which no one is near another."""
+    """Say whether a coordinate's whole numbers are names, of which no one is near another."""
     told = "cf_role" in variable.attrs or bool(_IDENTIFIER.fullmatch(str(name).lower()))
     return told and variable.dtype.kind in "iu"
 
 
 def full_circle(coord: Any) -> float:
-    """In the coordinate's own units."""
+    """Give a full turn in the coordinate's own units."""
     units = str(coord.attrs.get("units", "")).lower()
-    in_radians = units.startswith("rad") or (
-        not units and str(getattr(coord, "name", "")).lower() in ("latcell", "loncell")
-    )
-    return 2 * np.pi if in_radians else 360.0
+    is_of_mpas = not units and str(getattr(coord, "name", "")).lower() in ("latcell", "loncell")
+    return 2 * np.pi if units.startswith("rad") or is_of_mpas else 360.0
 
 
 def degrees(coord: Any) -> Array:
@@ -78,11 +73,11 @@ def degrees(coord: Any) -> Array:
 
 
 def on_sphere(latitude: Array, longitude: Array) -> Array:
-    """Unit vectors on a new last axis, from degrees."""
+    """Turn latitudes and longitudes in degrees into unit vectors (..., 3)."""
     north, east = np.broadcast_arrays(np.radians(latitude), np.radians(longitude))
     return np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], axis=-1)
 
 
 def named_in(text: Any) -> list[str]:
-    """The variables that a grid_mapping or a cell_measures attribute names."""
+    """List the variables that a grid_mapping or a cell_measures attribute names."""
     return [word.rstrip(":") for word in str(text or "").split() if word not in ("area:", "volume:")]

@@ -29,7 +29,7 @@ def _steps_in(duration: str, axis: TimeAxis) -> float | None:
 
 
 def in_steps(keyword: str, given: Any, axis: TimeAxis) -> Any:
-    """What was given, with any duration in it as a whole number of steps."""
+    """Replace any duration in what was given by a whole number of steps."""
     if is_duration(given):
         steps = _steps_in(duration_text(given), axis)
         if steps is None or not np.isfinite(steps) or abs(steps - round(steps)) > 1e-3:
@@ -45,7 +45,7 @@ def in_steps(keyword: str, given: Any, axis: TimeAxis) -> Any:
 
 
 def target_on(axis: TimeAxis, leads: Any, window: Any = 1, *options: Any, **keywords: Any) -> Target:
-    """As ``Target.of``, with leads and a window that may be durations."""
+    """Make a Target, as ``Target.of`` does, from leads and a window that may be durations."""
     return Target.of(in_steps("leads", leads, axis), in_steps("window", window, axis), *options, **keywords)
 
 

@@ -17,26 +17,29 @@ COVERED = 0.75
 
 
 def elapsed(stamps: Array) -> Array:
-    """On the scale of ``TimeAxis.length``."""
+    """Turn stamps into numbers on the scale of ``TimeAxis.length``."""
     if calendar_of(stamps) == "numeric":
         return stamps.astype(float)
     return to_microseconds(stamps.ravel()).reshape(stamps.shape)
 
 
 def shifted(stamps: Array, by: Array | float) -> Array:
-    """Later by so much, on that scale."""
+    """Move stamps later by so much, on the scale of ``TimeAxis.length``."""
     if calendar_of(stamps) == "numeric":
         return stamps + by
     return add_microseconds(stamps, np.broadcast_to(np.round(by).astype(np.int64), stamps.shape))
 
 
 def spacing_of(times: Times, axis: TimeAxis) -> float:
-    """In steps."""
+    """Give the usual spacing of some times, in steps of the axis."""
     return float(np.median(np.diff(elapsed(times.stamps))) / axis.length) if len(times.stamps) > 1 else 1.0
 
 
 def containing_steps(stamps: Array, axis: TimeAxis, spacing: float) -> Array:
-    """A step holds what lies in its bounds, or in its day, month or pentad; else what leads up to its stamp."""
+    """Find the step that holds each stamp.
+
+    A step holds what lies in its bounds, or in its day, month or pentad. Any other holds what leads up to its stamp.
+    """
     scale = axis.scale(stamps)
     if axis.lower_bound is not None:
         return np.floor((scale - axis.origin - axis.lower_bound) / axis.step + 1e-9).astype(np.int64)
@@ -48,7 +51,7 @@ def containing_steps(stamps: Array, axis: TimeAxis, spacing: float) -> Array:
 
 
 def coarsened(field: xr.DataArray, times: Times, axis: TimeAxis, spacing: float) -> tuple[xr.DataArray, Times, Array]:
-    """The means of a screened field over each of our steps, with their times and those steps."""
+    """Average a screened field over each of our steps, and give their times and those steps too."""
     of_rows = containing_steps(times.stamps, axis, spacing)
     dim = times.dim
     steps, starts, counts = np.unique(of_rows, return_index=True, return_counts=True)
@@ -72,7 +75,7 @@ def coarsened(field: xr.DataArray, times: Times, axis: TimeAxis, spacing: float)
 
 
 def axis_of_visits(stamps: Array) -> TimeAxis | None:
-    """In whole days: their usual interval, counted from the last. None unless most of them are near that."""
+    """Make an axis of the visits' usual interval in whole days; None unless most intervals are near that."""
     if calendar_of(stamps) in ("numeric", "timedelta"):
         return None
     scale = to_microseconds(stamps)
@@ -80,13 +83,12 @@ def axis_of_visits(stamps: Array) -> TimeAxis | None:
     step = round(np.median(gaps) / DAY) * DAY
     if not step or np.mean(gaps <= 2 * step) < 0.5:
         return None
-    return TimeAxis(
-        calendar_of(stamps), "fixed", int(scale[-1] - round(np.ptp(scale) / step) * step), step, visits=True
-    )
+    origin = int(scale[-1] - round(np.ptp(scale) / step) * step)
+    return TimeAxis(calendar_of(stamps), "fixed", origin, step, visits=True)
 
 
 def nearest_visits(stamps: Array, axis: TimeAxis) -> Array:
-    """The position of the one that stands for each step."""
+    """Give the position of the visit that stands for each step."""
     steps = axis.locate(stamps)[0]
     order = np.lexsort([np.abs(axis.scale(stamps) - axis.origin - steps * axis.step), steps])
     return order[np.unique(steps[order], return_index=True)[1]]

@@ -50,12 +50,10 @@ class Grid:
             sizes[dim] - 1 <= len(np.unique(order)) == len(order) > 0 <= order.min() and order.max() < sizes[dim]
             for dim, order in self.orders.items()
         )
-        return (
-            ordered
-            and self.area.ndim == len(self.dims)
-            and (self.emphasis is None or self.emphasis.shape == (self.cells,))
-            and np.broadcast_shapes(self.area.shape, self.shape) == self.shape
-        )
+        if not ordered or self.area.ndim != len(self.dims):
+            return False
+        is_by_cell = self.emphasis is None or self.emphasis.shape == (self.cells,)
+        return is_by_cell and np.broadcast_shapes(self.area.shape, self.shape) == self.shape
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -84,20 +82,20 @@ class Grid:
 
     @property
     def horizontal_axes(self) -> list[int]:
-        """Among the canonical dims, without those of length 1."""
+        """The horizontal axes among the canonical dims, without those of length 1."""
         sizes = zip(self.canonical_dims, self.shape)
         return [axis for axis, (dim, size) in enumerate(sizes) if size > 1 and dim not in self.level_dims]
 
     @property
     def levels(self) -> Array:
-        """(level, cell of a level): the canonical cells."""
+        """The canonical cells, as (level, cell of a level)."""
         axes = self.horizontal_axes
         cells = np.moveaxis(np.arange(self.cells).reshape(self.shape), axes, range(-len(axes), 0))
         return cells.reshape(-1, math.prod(self.shape[axis] for axis in axes))
 
     @property
     def raster(self) -> Raster | None:
-        """Of one level, if that has two dims, both long enough to show a pattern's motion."""
+        """The raster of one level, if that has two dims that are long enough to show a pattern's motion."""
         axes = self.horizontal_axes
         if len(axes) != 2 or min(self.shape[axis] for axis in axes) < _SMALLEST_RASTER:
             return None
@@ -128,12 +126,12 @@ class Grid:
         return found
 
     def flatten(self, block: Array) -> Array:
-        """(row, *dims) to (row, cell)."""
+        """Turn fields (row, *dims) into canonical cells (row, cell)."""
         flat = block.reshape(len(block), -1)
         return flat if self._sources is None else flat.take(self._sources, axis=1)
 
     def restore(self, cells: Array) -> Array:
-        """(..., cell) to (..., *dims)."""
+        """Turn canonical cells (..., cell) into fields (..., *dims)."""
         values = cells.reshape((*cells.shape[:-1], *self.shape))
         count = len(self.dims)
         for axis, position in self._positions.items():
@@ -162,7 +160,7 @@ def _period(labels: xr.DataArray | None, longitude: xr.DataArray | None) -> floa
 
 
 def _ring(values: Array, period: float) -> Array | None:
-    """The order that walks once round an evenly spaced circle; None if the values do not close one."""
+    """Find the order that walks once round an evenly spaced circle; None if the values do not close one."""
     values = values.astype(float)
     if len(values) < 2 or not np.isfinite(values).all():
         return None
@@ -170,13 +168,12 @@ def _ring(values: Array, period: float) -> Array | None:
     if abs(values[order[-1]] - values[order[0]] - period) < 0.01 * period / len(values):
         order = order[:-1]
     step = period / len(order)
-    return (
-        order if np.allclose(values[order] - values[order[0]], step * np.arange(len(order)), 0, 0.02 * step) else None
-    )
+    is_even = np.allclose(values[order] - values[order[0]], step * np.arange(len(order)), 0, 0.02 * step)
+    return order if is_even else None
 
 
 def _level_dims(field: xr.DataArray, dims: Sequence[str]) -> list[str]:
-    """Those that latitude and longitude do not span; without them, all but y and x, or all but the two longest."""
+    """List the dims that latitude and longitude do not span; without those, all but y and x or the two longest."""
     places = [find_coordinate(field, kind) for kind in ("latitude", "longitude")]
     horizontal = {str(dim) for place in places if place is not None for dim in place.dims} & set(dims)
     if any(place is None for place in places) or not horizontal:
@@ -185,7 +182,7 @@ def _level_dims(field: xr.DataArray, dims: Sequence[str]) -> list[str]:
 
 
 def read_grid(field: xr.DataArray, dims: Sequence[str], periodic: Sequence[str] | None) -> Grid:
-    """The grid that ``dims`` of the field span."""
+    """Read the grid that ``dims`` of the field span. By default, dims that close a circle are ``periodic``."""
     longitude = find_coordinate(field, "longitude")
     orders: dict[str, Array] = {}
     rings = []

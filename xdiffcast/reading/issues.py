@@ -1,4 +1,8 @@
-"""Laying an archive of forecasts on our steps: when each issue became known, and what it says of each step."""
+"""Laying an archive of forecasts on our steps: when each issue became known, and what it says of each step.
+
+An init may use the issues that started by its stamp; or for a month, a season or a year, by the moment that it ends.
+Totals are shared among our steps by overlap, means are averaged, and of extremes the extreme is taken.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -27,6 +31,8 @@ _SLIVER = 1e-6
 
 @dataclass
 class Archive:
+    """An archive's values on our steps."""
+
     field: xr.DataArray
     """In memory, with dims (init, lead, model, ...). Its leads are consecutive steps."""
     known: Array
@@ -60,7 +66,7 @@ class _Parts:
 
 
 def _months_to_stamp(axis: TimeAxis) -> int:
-    """From the beginning of a step. One value a year may be of a season, unless it is stamped as the year ends."""
+    """Count the months from a step's beginning to its stamp. One value a year may be of a season."""
     is_season = axis.step == 12 and (axis.months_in, int(axis.origin) % 12) != (11, 11)
     return 0 if is_season else axis.months_in or 0
 
@@ -75,14 +81,14 @@ def _known_from(starts: Array, axis: TimeAxis) -> Array:
 
 
 def _last_seen(starts: Array, own: TimeAxis) -> Array:
-    """The inits of our own forecasts name the last step that was observed, and all of that step has been seen."""
+    """Give the time up to which our own forecasts had observations: the end of the step that each init names."""
     if own.kind == "numeric" or own.length < DAY:
         return starts
     return Timeline(own, starts[:1]).ends(own.locate(starts)[0])
 
 
 def _first_inits(starts: Array, axis: TimeAxis, own: TimeAxis | None, in_any_month: bool) -> Array:
-    """The first of our inits that may use each issue. ``own`` is the archive's axis, if it is a forecast of ours."""
+    """Find the first of our inits that may use each issue. ``own`` is the archive's axis, if it is ours."""
     if own is not None:
         if abs(own.length / axis.length - 1) < 0.05:
             return axis.locate(starts)[0]
@@ -91,7 +97,10 @@ def _first_inits(starts: Array, axis: TimeAxis, own: TimeAxis | None, in_any_mon
 
 
 def _yearly_steps(valid: Array, axis: TimeAxis, is_finer: bool) -> tuple[Array, Array]:
-    """And which leads count. Of several, a season takes those from the month before its stamp to the second after."""
+    """Find the year of each valid time, and which leads count.
+
+    Of several leads, a season takes those from the month before its stamp to the second after.
+    """
     months = to_months(valid.ravel())[0].reshape(valid.shape)
     steps, offset = np.divmod(months - int(axis.origin) + 6, 12)
     is_near = (np.abs(offset - 6) <= 2) & (_months_to_stamp(axis) == 0)
@@ -101,19 +110,22 @@ def _yearly_steps(valid: Array, axis: TimeAxis, is_finer: bool) -> tuple[Array, 
 
 
 def _with_systems(field: xr.DataArray) -> xr.DataArray:
-    """With one dim of them, whose labels are text."""
+    """Give a field one dim of systems, "model", whose labels are text."""
     dims = [dim for dim in field.dims if dim in SYSTEM_DIMS]
     if len(dims) > 1:
         raise ValueError(f"The dims {dims} of {field.name!r} all seem to count systems. Stack them, or select.")
     name = next(iter(dims or [name for name in SYSTEM_DIMS if name in field.coords and not field[name].ndim]), None)
     labels = [""] if name is None else [str(label) for label in np.ravel(field[name].values).tolist()]
     field = field.drop_vars(SYSTEM_DIMS, errors="ignore")
-    field = field.expand_dims("model") if not dims else field if name == "model" else field.rename({name: "model"})
+    if not dims:
+        field = field.expand_dims("model")
+    elif name != "model":
+        field = field.rename({name: "model"})
     return field.assign_coords(model=labels).transpose("init", "lead", "model", ...)
 
 
 def _step_lengths(steps: Array, axis: TimeAxis, anchor: Array) -> Array:
-    """On the scale of ``TimeAxis.length``, which is only their mean for months and pentads."""
+    """Give each step's own length, on the scale of ``TimeAxis.length``. Months and pentads differ."""
     if axis.kind not in ("months", "periods"):
         return np.full(steps.shape, axis.length)
     timeline = Timeline(axis, anchor)
@@ -121,7 +133,7 @@ def _step_lengths(steps: Array, axis: TimeAxis, anchor: Array) -> Array:
 
 
 def _positions(stamps: Array, axis: TimeAxis) -> Array:
-    """Times in steps, so that step k runs from k to k + 1."""
+    """Turn times into steps, so that step k runs from k to k + 1."""
     flat = stamps.ravel()
     if axis.kind in ("months", "periods"):
         steps = containing_steps(flat, axis, 0)
@@ -137,7 +149,7 @@ def _positions(stamps: Array, axis: TimeAxis) -> Array:
 
 
 def _by_valid_time(valid: Array, spans: Array, axis: TimeAxis) -> _Parts:
-    """Each value counts in the step in which it is valid. ``spans`` are the steps that each stands for."""
+    """Count each value in the step in which it is valid. ``spans`` are the steps that each stands for."""
     leads = np.arange(valid.shape[1])
     shares = np.minimum(spans, 1)
     is_finer = bool(spans.min() < FINER)
@@ -149,7 +161,7 @@ def _by_valid_time(valid: Array, spans: Array, axis: TimeAxis) -> _Parts:
 
 
 def _by_overlap(stretches: Stretches, axis: TimeAxis) -> _Parts:
-    """Each value counts in every step that its stretch overlaps."""
+    """Count each value in every step that its stretch overlaps."""
     if axis.kind == "months" and axis.step == 12:
         middles = shifted(stretches.begins, stretches.lengths / 2)
         return _by_valid_time(middles, stretches.lengths / axis.length, axis)
@@ -169,7 +181,7 @@ def _by_overlap(stretches: Stretches, axis: TimeAxis) -> _Parts:
 
 
 def _on_steps(values: Array, parts: _Parts, known: Array, statistic: str = "mean") -> Array:
-    """(issue, step from ``known`` on, ...): the mean or the extreme of each step's parts; NaN if they are too few."""
+    """Take the mean or the extreme of each step's parts, as (issue, step from ``known`` on, ...); NaN if too few."""
     places = np.where(parts.shares > _SLIVER, parts.steps - known[:, None], -1)
     shape = (len(values), max(places.max(), 0) + 1, *values.shape[2:])
     extreme = {"max": np.fmax, "min": np.fmin}.get(statistic)
@@ -189,7 +201,7 @@ def _on_steps(values: Array, parts: _Parts, known: Array, statistic: str = "mean
 def _values_on_steps(
     field: xr.DataArray, schedule: Schedule, stretches: Stretches | None, axis: TimeAxis, known: Array, over: float
 ) -> Array:
-    """(issue, step from ``known`` on, ...). Amounts become those of ``over`` of our steps."""
+    """Lay the values out as (issue, step from ``known`` on, ...). Amounts become those of ``over`` steps."""
     values = field.values
     trailing = (1,) * (field.ndim - 2)
     if stretches is not None:
@@ -215,11 +227,16 @@ def _values_on_steps(
 def read_archive(
     given: xr.DataArray, axis: TimeAxis, what: str, members: bool = True, amounts_over: float = 1.0
 ) -> Archive:
-    """Without ``members`` it is their mean. Amounts, as of rain, become those of ``amounts_over`` of our steps."""
+    """Read an archive onto our steps.
+
+    Without ``members`` their mean is taken. Amounts, as of rain, become those of ``amounts_over`` of our steps.
+    """
     field, schedule = standard_form(unpacked(given), axis, what)
     starts = schedule.starts
     field = field.copy(data=screened(field).data)
-    counting = member_dims(field) + ["M"] * ("M" in field.dims and "M" not in member_dims(field))
+    counting = member_dims(field)
+    if "M" in field.dims and "M" not in counting:  # the IRI Data Library's members
+        counting = [*counting, "M"]
     field = field.drop_vars(counting, errors="ignore")
     if not members:
         field = field.mean(counting, keep_attrs=True) if counting else field

@@ -32,7 +32,7 @@ Merge = Callable[[xr.DataArray, xr.DataArray, Hashable], xr.DataArray]
 
 
 def growing_dim(part: xr.Dataset, time: str | None) -> Hashable | None:
-    """That of its times, or of an archive's starts. It may be a scalar."""
+    """Find the dim of a file's times, or of an archive's starts. It may be a scalar."""
     starts = [names[0] for field in part.values() if (names := archive_names(field)) and not is_reanalysis(field)]
     if starts:
         return starts[0]
@@ -41,7 +41,7 @@ def growing_dim(part: xr.Dataset, time: str | None) -> Hashable | None:
 
 
 def _with_time_labels(part: xr.Dataset, dim: Hashable, time: str | None) -> xr.Dataset:
-    """With an index along that dim, which a file of one step lacks, and so does one with its dates elsewhere."""
+    """Give a file an index along its time, which it lacks if it has one step or its dates lie elsewhere."""
     if dim not in part.dims:
         fields = [name for name, field in part.items() if not str(name).endswith(("_bnds", "_bounds"))]
         of_step = [*fields, f"{dim}_bnds", f"{dim}_bounds"]
@@ -56,7 +56,7 @@ def _with_time_labels(part: xr.Dataset, dim: Hashable, time: str | None) -> xr.D
 
 
 def _periods(part: xr.Dataset, dim: Hashable) -> Array | None:
-    """The month or the day of each of its steps, if those are months or days."""
+    """Number the month or the day of each of a file's steps, if those are months or days."""
     if part.sizes[dim] < 3 or calendar_of(part[dim].values) in ("numeric", "timedelta"):
         return None
     if any(map(archive_names, part.values())):
@@ -70,7 +70,7 @@ def _periods(part: xr.Dataset, dim: Hashable) -> Array | None:
 
 
 def _stamped_alike(parts: list[xr.Dataset], dim: Hashable) -> list[xr.Dataset]:
-    """A month or a day that one file stamps at another hour takes the stamp that it first had."""
+    """Give a month or a day that a later file stamps at another hour the stamp that it first had."""
     stamps: dict[int, object] = {}
     found = []
     for part in parts:
@@ -91,7 +91,7 @@ def _rounding(labels: Array) -> float:
 
 
 def _labelled_alike(parts: list[xr.Dataset], time: Hashable) -> list[xr.Dataset]:
-    """Labels that differ by rounding take those of the first file that has them. Grids may not interleave."""
+    """Give labels that differ by rounding those of the first file that has them. Grids may not interleave."""
     known: dict[Hashable, Array] = {}
     found = []
     for part in parts:
@@ -110,7 +110,7 @@ def _labelled_alike(parts: list[xr.Dataset], time: Hashable) -> list[xr.Dataset]
 
 
 def _scalars_as_dims(pieces: list[xr.DataArray], time: Hashable) -> list[xr.DataArray]:
-    """A scalar coordinate that differs among them, such as a level or a station, becomes a dim or a label along one."""
+    """Make a scalar that differs among the pieces, such as a level or a station, a dim or a label along one."""
     names = {name: None for piece in pieces for name, coord in piece.coords.items() if not coord.ndim}
     labels = {name: [str(piece[name].values) if name in piece.coords else None for piece in pieces] for name in names}
     differing = [name for name in names if len(set(labels[name]) - {None}) > 1]
@@ -124,9 +124,8 @@ def _scalars_as_dims(pieces: list[xr.DataArray], time: Hashable) -> list[xr.Data
         example = next(piece[name].variable for piece in pieces if name in piece.coords)
         is_place = is_horizontal(name, example) or "cf_role" in example.attrs or _TELLS_APART.fullmatch(str(name))
         if None in labels[name] or example.dtype.kind in "Mm" or name == "expver" or not (share_times or is_place):
-            pieces = [
-                piece.drop_vars([name], errors="ignore") for piece in pieces
-            ]  # it only says when, or which version
+            # It only says when, or which version.
+            pieces = [piece.drop_vars([name], errors="ignore") for piece in pieces]
             continue
         along = [dim for dim in dims if len(set(zip(labels[dim], labels[name]))) == len(set(labels[dim]))]
         if along:
@@ -138,7 +137,7 @@ def _scalars_as_dims(pieces: list[xr.DataArray], time: Hashable) -> list[xr.Data
 
 
 def _require_same_labels(first: xr.DataArray, second: xr.DataArray, time: Hashable) -> None:
-    """Of a curvilinear grid or a mesh, whose dims have no index by which to tell."""
+    """Refuse two curvilinear grids or meshes that differ, though their dims have no index to show it."""
     for dim in set(first.dims) & set(second.dims) - {*first.indexes, *second.indexes}:
         if first.sizes[dim] != second.sizes[dim]:
             raise ValueError(f"The files are on different grids: {dim!r} has other sizes. Label it, or regrid them.")
@@ -152,7 +151,7 @@ def _require_same_labels(first: xr.DataArray, second: xr.DataArray, time: Hashab
 
 
 def _revised(old: xr.DataArray, new: xr.DataArray, time: Hashable) -> xr.DataArray:
-    """Two pieces that overlap. ``new`` ends no earlier."""
+    """Merge two pieces that overlap, of which ``new`` ends no earlier."""
     before, after = (piece.variable for piece in xr.align(old, new, join="inner"))
     if old.dtype.kind in "iuf" and before.size:
         differs = abs(before - after) > _ROUNDED_VALUE * (before.max() - before.min()) + _ROUNDED_SIZE * abs(before)
@@ -164,6 +163,7 @@ def _revised(old: xr.DataArray, new: xr.DataArray, time: Hashable) -> xr.DataArr
 
 
 def _require_revision(old: xr.DataArray, new: xr.DataArray, differs: xr.Variable, time: Hashable) -> None:
+    """Refuse values that differ, unless a later file revises the end of an earlier one."""
     if time not in old.dims:
         raise ValueError(f"The files have other values of {old.name!r} for the same places. Leave one out.")
     stamps = old[time].values
@@ -183,7 +183,7 @@ def _span(piece: xr.DataArray, time: Hashable) -> tuple[object, ...]:
 
 
 def _apart_along(pieces: list[xr.DataArray], dim: Hashable) -> list[list[xr.DataArray]]:
-    """The groups of pieces that share no label of this dim."""
+    """Group the pieces so that the groups share no label of this dim."""
     owners: dict[object, int] = {}
     is_linked = np.zeros((len(pieces), len(pieces)), bool)
     for number, piece in enumerate(pieces):
@@ -197,7 +197,7 @@ def _filled(old: xr.DataArray, new: xr.DataArray, _: Hashable) -> xr.DataArray:
 
 
 def _combined(pieces: list[xr.DataArray], time: Hashable, merge: Merge) -> xr.DataArray:
-    """Of pieces in the order in which they end. ``merge`` makes one of two that overlap."""
+    """Join pieces that are in the order in which they end. ``merge`` makes one of two that overlap."""
     if len(pieces) == 1:
         return pieces[0]
     for dim in sorted(pieces[0].indexes, key=lambda dim: dim == time):
@@ -210,7 +210,7 @@ def _combined(pieces: list[xr.DataArray], time: Hashable, merge: Merge) -> xr.Da
 
 
 def _with_dims_of(piece: xr.DataArray, others: dict[Hashable, tuple[Hashable, ...]]) -> xr.DataArray:
-    """A file of one station has as scalars what ``others`` have along a dim."""
+    """Expand the scalars of a file of one station, where ``others`` have them along a dim."""
     piece = piece.expand_dims(
         [name for name, dims in others.items() if dims == (name,) and name in piece.coords and name not in piece.dims]
     )
@@ -242,7 +242,7 @@ def _joined_variable(pieces: list[xr.DataArray], time: Hashable) -> xr.DataArray
 
 
 def _with_own_scalars(fields: dict[Hashable, xr.DataArray]) -> list[xr.DataArray]:
-    """A scalar that differs between variables, such as the height of a measurement, is named for each."""
+    """Name a scalar that differs between variables, such as the height of a measurement, for each."""
     seen: dict[Hashable, set[str]] = {}
     for field in fields.values():
         for name in (name for name, coord in field.coords.items() if not coord.ndim):
@@ -252,7 +252,7 @@ def _with_own_scalars(fields: dict[Hashable, xr.DataArray]) -> list[xr.DataArray
 
 
 def join_parts(parts: Sequence[xr.Dataset], time: str | None = None) -> xr.Dataset:
-    """One Dataset that holds every value of these. ``time`` names its time, if that cannot be recognised."""
+    """Join files into one Dataset that holds every value. ``time`` names its time, if that cannot be recognised."""
     if len(parts) == 1:
         return parts[0]
     dims = [growing_dim(part, time) for part in parts]

@@ -24,7 +24,7 @@ _CELL_METHOD = re.compile(r"((?:\w+:\s*)+)((?:\([^)]*\)|(?!\w+:)[^(\s]+|\s)*)")
 
 @saved("layout")
 class Layout:
-    """How the input was labelled, for labelling results in the same way."""
+    """The names, coordinates, attrs and types of an input."""
 
     time: str
     coords: dict[str, xr.Variable]
@@ -45,12 +45,12 @@ class Layout:
         return fitting and named and set(self.dtypes.values()) <= {"float32", "float64"}
 
     def fresh_coords(self) -> dict[str, xr.Variable]:
-        """Copies, for a result. A deep copy of variable-width strings would crash early versions of NumPy 2."""
+        """Copy the coordinates for a result. A deep copy of variable-width strings would crash early NumPy 2."""
         return {name: coord.copy(data=coord.values.copy()) for name, coord in self.coords.items()}
 
 
 def without_dangling(attrs: Mapping[Any, Any], known: Collection[str]) -> dict[Any, Any]:
-    """The attributes, less every mention of a variable or a dim that is not ``known``."""
+    """Drop from the attributes every mention of a variable or a dim that is not ``known``."""
     kept = {key: value for key, value in attrs.items() if not _LEFT_BEHIND.fullmatch(str(key))}
     if "grid_mapping" in kept and not set(named_in(kept["grid_mapping"])) <= set(known):
         del kept["grid_mapping"]
@@ -66,7 +66,7 @@ def without_dangling(attrs: Mapping[Any, Any], known: Collection[str]) -> dict[A
 
 
 def time_method(attrs: Mapping[Any, Any], time: str) -> str:
-    """What the values are of their step, such as "mean" or "point"; empty if that is not said."""
+    """Say what the values are of their step, such as "mean" or "point"; empty if the attrs do not say."""
     methods = _CELL_METHOD.findall(str(attrs.get("cell_methods", "")))
     of_time = {time, "time", "valid_time"}
     found = [method.split() for names, method in methods if of_time & set(re.findall(r"\w+", names))]
@@ -74,7 +74,7 @@ def time_method(attrs: Mapping[Any, Any], time: str) -> str:
 
 
 def read_layout(ds: xr.Dataset, fields: Mapping[str, xr.DataArray], time: str, samples: Sequence[str]) -> Layout:
-    """``samples`` are the dims that are no part of the grid."""
+    """Note how some fields are labelled. ``samples`` are the dims that are no part of the grid."""
     sizes = {name: {str(d): n for d, n in field.sizes.items() if d not in samples} for name, field in fields.items()}
     spanned = {dim for grid in sizes.values() for dim in grid}
     stacked = [dim for dim in spanned if isinstance(ds.indexes.get(dim), pd.MultiIndex)]

@@ -23,7 +23,7 @@ Matrix = Any
 
 
 def months_of(stamps: Array) -> Array:
-    """From 0 to 11; all 0 if the stamps are no dates."""
+    """Give each stamp's month, from 0 to 11; all 0 if the stamps are no dates."""
     if calendar_of(stamps) in ("numeric", "timedelta"):
         return np.zeros(stamps.shape, int)
     return to_months(stamps.ravel())[0].reshape(stamps.shape) % 12
@@ -34,9 +34,9 @@ def _mean(values: Array, axis: int) -> Array:
 
 
 def _cell_effects(values: Array) -> Array:
-    """Each cell's mean over the rows (row, cell), as if it had been at all of them: a least-squares cell + row."""
+    """Give each cell's mean of values (row, cell) as if it had been at every row, by fitting cell + row."""
     cells = _mean(values, 0)
-    for _ in range(_ROUNDS * bool(np.isnan(values).any())):
+    for _ in range(_ROUNDS if np.isnan(values).any() else 0):
         rows = _mean(values - cells, 1)
         cells = _mean(values - (rows - _mean(rows, 0))[:, None], 0)
     return cells
@@ -47,12 +47,12 @@ class Levels:
     """What is usual in each cell."""
 
     by_month: Array
-    """(calendar month, cell)"""
+    """The mean (calendar month, cell)."""
     by_ratio: bool
 
     @classmethod
     def of(cls, values: Array, months: Array, by_ratio: bool) -> "Levels":
-        """From a record (row, cell). A cell that lacks a month follows the others' seasons there."""
+        """Learn them from a record (row, cell). A cell that lacks a month follows the others' seasons there."""
         values = values.astype(float)
         by_month = np.array([_cell_effects(values[months == month]) for month in range(12)])
         cells = _cell_effects(by_month)
@@ -62,7 +62,7 @@ class Levels:
 
 
 def area_means(values: Array, weights: Matrix, levels: Levels | None = None, months: Array | int = 0) -> Array:
-    """From (..., cell) to (..., row of the weights). ``months`` broadcast to the leading axes.
+    """Average values (..., cell) into (..., row of the weights). ``months`` broadcast to the leading axes.
 
     Without ``levels``, a mean is over the cells that have a value.
     """

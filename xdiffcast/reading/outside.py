@@ -29,7 +29,7 @@ ROLES = ("predictors", "forcing")
 
 
 def as_items(given: Any, role: str) -> list[Any]:
-    """What was passed for a role, as a list."""
+    """Check what was passed for a role, and make it a list."""
     items = [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
     unread = [item for item in items if not isinstance(item, xr.Dataset | xr.DataArray)]
     if unread and role == "guidance":
@@ -43,17 +43,17 @@ def as_items(given: Any, role: str) -> list[Any]:
 
 
 def names_in(given: Any, role: str) -> list[str]:
-    """Those that are variables of the record itself."""
+    """List the items that name variables of the record itself."""
     return [item for item in as_items(given, role) if isinstance(item, str)]
 
 
 def _is_issued(field: xr.DataArray, role: str) -> bool:
-    """Whether it is to be read as an archive of forecasts."""
+    """Say whether a field is to be read as an archive of forecasts."""
     return role == "guidance" or (role == "forcing" and bool(archive_names(field)) and not is_reanalysis(field))
 
 
 def _split(data: Any, role: str, named: Sequence[str]) -> dict[str, xr.Dataset]:
-    """Each field, or each of those named, with just the other variables that describe it."""
+    """Make a Dataset of each field, or of each one named, with just the other variables that describe it."""
     given = as_dataset(data)
     unknown = [name for name in named if name not in given.data_vars]
     if unknown:
@@ -72,7 +72,7 @@ def _split(data: Any, role: str, named: Sequence[str]) -> dict[str, xr.Dataset]:
 
 
 def variables_of(given: Any, role: str, record: Any) -> Iterator[tuple[str, str, xr.Dataset]]:
-    """Each variable's name, its key, and a Dataset that holds it under that. A name that comes again gets a number."""
+    """Yield each variable's name, its key, and a Dataset that holds it. A name that comes again gets a number."""
     seen: Counter[str] = Counter()
     named = names_in(given, role)
     in_record = _split(xr.Dataset() if record is None else record, role, named) if named else {}
@@ -84,7 +84,7 @@ def variables_of(given: Any, role: str, record: Any) -> Iterator[tuple[str, str,
 
 
 def _on_grid_of(record: Record, target: Layout) -> Record:
-    """Laid out as the target is, if that is its grid."""
+    """Lay a record out as the target is, if that is its grid."""
     ((name, field),) = record.fields.items()
     time = record.times.dim
     for sizes in target.sizes.values():
@@ -103,7 +103,7 @@ def _on_grid_of(record: Record, target: Layout) -> Record:
 
 
 def read_outside(given: Any, role: str, data: Any, target: Record) -> list[tuple[Record, float]]:
-    """For a fit: a record of each variable, and the spacing that it had, in steps."""
+    """Read the inputs of a fit: a record of each variable, and the spacing that it had, in steps."""
     found = []
     for _, name, ds in variables_of(given, role, data):
         if _is_issued(ds[name], role):
@@ -119,11 +119,13 @@ def read_outside(given: Any, role: str, data: Any, target: Record) -> list[tuple
 
 
 def _issued_forcing(field: xr.DataArray, layout: Layout, axis: TimeAxis, spacing: float) -> Archive:
-    """With dims (init, lead, run, *grid), and all the systems' members as its runs."""
+    """Read an archive of a forcing as (init, lead, run, *grid), with all the systems' members as its runs."""
     ((name, sizes),) = layout.sizes.items()
     archive = read_archive(field, axis, "forcing=", amounts_over=spacing)
     expected = layout.attrs[name].get("units")
-    in_steps = "1 day" if abs(axis.length * spacing / DAY - 1) < 0.1 else axis.describe() * (spacing == 1)
+    in_steps = axis.describe() if spacing == 1 else ""
+    if abs(axis.length * spacing / DAY - 1) < 0.1:
+        in_steps = "1 day"
     check_units(name, per_step(field.attrs.get("units"), expected, in_steps), expected, "forcing=")
     found = align(archive.field, layout.coords, sizes, "forcing=")
     extra = [dim for dim in found.dims if dim not in ("init", "lead", "model", MEMBER, *sizes) and found.sizes[dim] > 1]
@@ -141,6 +143,7 @@ def _issued_forcing(field: xr.DataArray, layout: Layout, axis: TimeAxis, spacing
 
 
 def _members_as_issue(ds: xr.Dataset, dim: Hashable, layout: Layout, axis: TimeAxis, spacing: float) -> Archive:
+    """Read a forcing with members as one issue that every init knows."""
     ((name, sizes),) = layout.sizes.items()
     require_room_for_result(4 * ds[name].nbytes, "Pass fewer members or steps of forcing=.")
     members = [
@@ -170,7 +173,7 @@ class GivenInput:
 def read_outside_like(
     given: Any, role: str, obs: Any, layouts: Sequence[Layout], spacings: Sequence[float], axis: TimeAxis
 ) -> list[GivenInput]:
-    """For a forecast: what is given of each of a fitted model's inputs, or is among the observations."""
+    """Read, for a forecast, what is given of each of a model's inputs or is among the observations."""
     names = [next(iter(layout.sizes)) for layout in layouts]
     variables = list(variables_of(given, role, obs))
     # A lone DataArray may have any name. A name that comes again continues the record, unless it did so in the fit.
@@ -197,6 +200,7 @@ def read_outside_like(
     if unused and not any(inputs):
         cure = f"This model takes {names}: rename them." if names else f"This model has none: fit it with {role}=."
         raise ValueError(f"{role}= holds {unused}. {cure}")
-    if unused and (absent := [name for name, one in zip(names, inputs) if not one]):
+    absent = [name for name, one in zip(names, inputs) if not one]
+    if unused and absent:
         warn(f"{role}= holds {unused}, which the model does not take, and lacks {absent}. Rename them if need be.")
     return inputs

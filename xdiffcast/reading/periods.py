@@ -27,13 +27,14 @@ class Periods:
         return 12 // self.months * self.count
 
     def _cycles(self, cycles: Array, like: Array) -> tuple[Array, Array]:
-        """Their starts, and whether each has a leap day to absorb."""
+        """Give the starts of some cycles, and whether each has a leap day to absorb."""
         unique, inverse = np.unique(cycles, return_inverse=True)
         starts, ends = (month_starts((unique + k) * self.months, like) for k in (0, 1))
         leap = self.absorbs_leap_day & (to_microseconds(ends) - to_microseconds(starts) == 366 * DAY)
         return starts[inverse], leap[inverse]
 
     def index(self, stamps: Array) -> Array:
+        """Number each stamp's period, from the year 0."""
         cycles = to_months(stamps)[0] // self.months
         starts, leap = self._cycles(cycles, stamps)
         day = (to_microseconds(stamps) - to_microseconds(starts)) // DAY
@@ -45,18 +46,20 @@ class Periods:
         return add_microseconds(starts, (day + leap * (day >= _END_OF_FEBRUARY)) * DAY)
 
     def _places(self, stamps: Array) -> tuple[Array, Array, Array]:
-        """Each stamp's period, how far into it it lies, and that period's length."""
+        """Give each stamp's period, how far into it the stamp lies, and that period's length."""
         index = self.index(stamps)
         start, end = (to_microseconds(self.start(index + k, stamps)) for k in (0, 1))
         return index, to_microseconds(stamps) - start, end - start
 
     def misfit(self, stamps: Array) -> float:
+        """Measure how far stamps stray from the start, the middle or the end of their periods."""
         index, inside, length = self._places(stamps)
         if np.diff(index).min() < 1 or np.mean(np.diff(index) == 1) < 0.6:
             return np.inf
         return min(float(np.ptp(inside - anchor * length)) for anchor in (0, 0.5, 1))
 
     def later(self, stamps: Array, leads: Array) -> Array:
+        """Give the stamps (stamp, lead) at the same place in later periods."""
         index, inside, length = (part[:, None] for part in self._places(stamps))
         wanted = (index + leads).ravel()
         starts = self.start(wanted, stamps)
@@ -83,7 +86,7 @@ PERIODS = {
 
 
 def find_periods(stamps: Array, gaps: Array) -> str | None:
-    """The calendar that ascending stamps keep to best, if any. ``gaps`` are the microseconds between them."""
+    """Find the calendar that ascending stamps keep to best, if any. ``gaps`` are the microseconds between them."""
     usual = np.median(gaps) / DAY
     misfits = {name: periods.misfit(stamps) for name, periods in PERIODS.items() if abs(usual - periods.days) <= 2}
     best = min(misfits, key=misfits.__getitem__, default=None)

@@ -13,7 +13,7 @@ _TURNS = xr.DataArray([1, 1j, -1, -1j], {PHASE: np.arange(4)})
 
 
 def as_waves(ds: xr.Dataset, names: list[str] | None = None) -> xr.Dataset:
-    """With the variables of these names, or else the complex ones, along ``PHASE``."""
+    """Lay the variables of these names, or else the complex ones, along ``PHASE``."""
     names = [str(name) for name, values in ds.items() if values.dtype.kind == "c"] if names is None else names
     waves = {name: (ds[name] * _TURNS.astype(np.result_type(ds[name], "c8"))).real for name in names}
     return ds.assign({name: wave.assign_attrs(ds[name].attrs) for name, wave in waves.items()}) if waves else ds
@@ -28,7 +28,7 @@ def require_linear(name: str, target: Target, is_ordered: bool) -> None:
 
 
 def as_complex(result: xr.Dataset) -> xr.Dataset:
-    """The way back, for a result. A deviation becomes the root of the mean squared modulus of the error."""
+    """Turn a result's waves back into complex values. A deviation becomes the error's root mean squared modulus."""
     if PHASE not in result.dims:
         return result
     found = {}

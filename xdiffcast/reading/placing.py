@@ -14,6 +14,7 @@ _FREQUENCIES = {"years": "YS", "months": "MS", "days": "D", "hours": "h", "minut
 
 
 def check_calendar(times: Times, axis: TimeAxis, what: str) -> None:
+    """Refuse times on another calendar or in other units, with the code that converts them."""
     calendar = calendar_of(times.stamps)
     if calendar != axis.calendar:
         cure = "Give it dates, or the same kind of numbers, as the training record had."
@@ -41,7 +42,7 @@ def check_calendar(times: Times, axis: TimeAxis, what: str) -> None:
 
 
 def _by_bounds(times: Times, axis: TimeAxis) -> Times:
-    """With each stamp where the axis has its step within that stamp's bounds, if it would be taken for another."""
+    """Move each stamp that would be taken for another step to where the axis has a step within its bounds."""
     if times.bounds is None or axis.kind == "periods":
         return times
     lower, upper = times.bounds.T
@@ -58,7 +59,7 @@ def _by_bounds(times: Times, axis: TimeAxis) -> Times:
 
 
 def _by_day_of_month(times: Times, axis: TimeAxis, what: str) -> Times:
-    """For seasons or years without bounds, which may be stamped at another end than the axis has them."""
+    """Place seasons or years without bounds, which may be stamped at another end than the axis has them."""
     assert axis.months_in is not None
     step = int(axis.step)
     months = to_months(times.stamps)[0]
@@ -89,14 +90,14 @@ def _by_day_of_month(times: Times, axis: TimeAxis, what: str) -> Times:
 
 
 def by_period(times: Times, axis: TimeAxis, what: str) -> Times:
-    """With each stamp where the axis takes it for the period that it stands for."""
+    """Move each stamp to where the axis takes it for the period that it stands for."""
     if times.bounds is None and axis.months_in is not None:
         return _by_day_of_month(times, axis, what)
     return _by_bounds(times, axis)
 
 
 def usual_spacing(times: Times, axis: TimeAxis) -> float | None:
-    """The usual spacing of the times, in steps of the axis; None if they are too few or too uneven to have one."""
+    """Give the usual spacing of the times in steps; None if they are too few or too uneven to have one."""
     gaps = np.diff(elapsed(times.stamps)) / axis.length
     if gaps.size and np.median(gaps) < FINER:
         return float(np.median(gaps))
@@ -109,7 +110,7 @@ def usual_spacing(times: Times, axis: TimeAxis) -> float | None:
 
 
 def resampling(dim: str, axis: TimeAxis) -> str:
-    """The way from finer steps to those of the axis."""
+    """Tell the user how to get from finer steps to those of the axis."""
     count, _, units = axis.describe().partition(" ")
     if axis.kind in ("numeric", "periods") or (code := _FREQUENCIES.get(units.removesuffix("s") + "s")) is None:
         return "Average it over those steps, or select them."
@@ -120,9 +121,10 @@ def resampling(dim: str, axis: TimeAxis) -> str:
 
 
 def place_on(times: Times, axis: TimeAxis, what: str) -> tuple[Times, Array]:
-    """Times that must all be steps of the axis, and those steps."""
+    """Find the steps of times that must all be on the axis."""
     check_calendar(times, axis, what)
-    times, dim = by_period(times, axis, what), times.dim
+    times = by_period(times, axis, what)
+    dim = times.dim
     steps, on_axis = axis.locate(times.stamps)
     misfits = np.flatnonzero(~on_axis | np.append(False, np.diff(steps) == 0))
     if misfits.size:

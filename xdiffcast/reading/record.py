@@ -62,14 +62,17 @@ class Record:
         return replace(self, fields=fields, times=self.times.rows(index), steps=self.steps[index])
 
     def in_memory(self, most: int) -> "Record":
-        """With its lazy variables of up to so many values read now, all in one pass."""
+        """Read the lazy variables of up to so many values now, all in one pass."""
         small = {name: field for name, field in self.fields.items() if field.chunks and field.size <= most}
         read = zip(small.items(), values_of([field.data for field in small.values()]))
         return replace(self, fields=self.fields | {name: field.copy(data=values) for (name, field), values in read})
 
     def filled_from(self, other: "Record | None") -> "Record":
-        """With the steps that it lacks taken from another record of the same layout and axis."""
-        if other is None or not (extra := np.flatnonzero(~np.isin(other.steps, self.steps))).size:
+        """Take the steps that this record lacks from another of the same layout and axis."""
+        if other is None:
+            return self
+        extra = np.flatnonzero(~np.isin(other.steps, self.steps))
+        if not extra.size:
             return self
         both = (self, other.rows(extra))
         dim = self.times.dim
@@ -84,7 +87,7 @@ class Record:
         return replace(self, fields=fields, times=times, steps=steps[order])
 
     def last_observed(self) -> int:
-        """The last row that holds a value, or the last row if none does."""
+        """Find the last row that holds a value, or the last row if none does."""
         stop = len(self.steps)
         count = 32
         dim = self.times.dim
@@ -99,27 +102,25 @@ class Record:
         return len(self.steps) - 1
 
     def counted_from(self, step: int) -> "Record":
-        """On an axis whose step 0 is this one."""
+        """Put the record on an axis whose step 0 is this one."""
         return replace(self, steps=self.steps - step, axis=self.axis.beginning_at(step))
 
 
 def fewest_steps(axis: TimeAxis) -> int:
-    """That a fit needs."""
+    """Count the steps that a fit needs."""
     return _FEWEST_YEARS if (axis.steps_per_year or np.inf) < 1.01 else FEWEST_STEPS
 
 
 def _in_order(field: xr.DataArray, times: Times) -> xr.DataArray:
-    return (
-        field
-        if np.array_equal(times.order, np.arange(field.sizes[times.dim]))
-        else field.isel({times.dim: times.order})
-    )
+    if np.array_equal(times.order, np.arange(field.sizes[times.dim])):
+        return field
+    return field.isel({times.dim: times.order})
 
 
 def read_record(
     data: Any, time: str | None, variables: str | Sequence[str] | None, fewest: int = 0, visits: bool = False
 ) -> Record:
-    """A record on its own terms, which sets the grid and the axis that later ones must match.
+    """Read a record on its own terms, which sets the grid and the axis that later ones must match.
 
     It may be of irregular ``visits``, if a forcing tells what happened between them.
     """
@@ -159,7 +160,7 @@ def read_record(
 
 
 def _with_time_dim(ds: xr.Dataset, layout: Layout, time: str | None) -> tuple[xr.Dataset, str | None]:
-    """One step that was selected has its time as a scalar."""
+    """Give back its time dim to one step that was selected, and so has its time as a scalar."""
     time = time or (layout.time if layout.time in ds.dims else None)
     grid = {dim for sizes in layout.sizes.values() for dim in sizes}
     if time in ds.dims or (time in ds.variables and ds[time].ndim) or find_time(ds) not in (None, *grid):
@@ -180,13 +181,10 @@ def _with_time_dim(ds: xr.Dataset, layout: Layout, time: str | None) -> tuple[xr
 def read_like(
     data: Any, layout: Layout, axis: TimeAxis | None, what: str, time: str | None = None, part: bool = False
 ) -> tuple[dict[str, xr.DataArray], Times]:
-    """The variables of a known layout, with dims (time, *grid). Its grid may perhaps be a ``part`` of the data's."""
+    """Read the variables of a known layout, as (time, *grid). That grid may perhaps be a ``part`` of the data's."""
     ds = as_dataset(data)
-    if (
-        isinstance(data, xr.DataArray)
-        and len(layout.sizes) == 1
-        and (part or UNNAMED in (*ds.data_vars, *layout.sizes))
-    ):
+    may_be_renamed = part or UNNAMED in (*ds.data_vars, *layout.sizes)
+    if isinstance(data, xr.DataArray) and len(layout.sizes) == 1 and may_be_renamed:
         ds = ds.rename({next(iter(ds.data_vars)): next(iter(layout.sizes))})
     absent = [name for name in layout.sizes if name not in ds.data_vars]
     if absent:
@@ -220,7 +218,7 @@ def read_like(
 
 
 def on_steps(record: Record, axis: TimeAxis, what: str, spacing: float = 1.0) -> Record:
-    """On another axis. One with a ``spacing`` of under a step is averaged over each."""
+    """Put a record on another axis. One with a ``spacing`` of under a step is averaged over each."""
     if spacing == 1:
         times, steps = place_on(record.times, axis, what)
         return replace(record, times=times, steps=steps, axis=axis)
@@ -243,7 +241,7 @@ def read_observations(
     time: str | None = None,
     spacing: float = 1.0,
 ) -> Record:
-    """Data that must match a known grid, step and calendar. ``time`` is as the fit was told."""
+    """Read data that must match a known grid, step and calendar. ``time`` is as the fit was told."""
     known = as_dataset(data)
     fields, times = read_like(data, layout, axis, what, time if time in known.variables or time in known.dims else None)
     refuse_strays(times.stamps, times.order, times.dim, _STRAY_IN_OBSERVATIONS)

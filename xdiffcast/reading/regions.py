@@ -28,6 +28,7 @@ _PLACE_ATTRS = ("units", "standard_name", "axis", "cf_role", "positive")
 
 
 def _of_labels(mask: xr.DataArray) -> tuple[Matrix, dict[str, xr.Variable]]:
+    """Turn a map of labels into a matrix (region, cell), and the regions' coordinates."""
     labels = mask.values.ravel()
     if labels.dtype.kind in "OUST":
         labels = np.array([None if pd.isnull(x) or not len(str(x).strip()) else x for x in labels.tolist()], object)
@@ -43,7 +44,7 @@ def _of_labels(mask: xr.DataArray) -> tuple[Matrix, dict[str, xr.Variable]]:
 
 
 def _of_fractions(mask: xr.DataArray) -> tuple[Matrix, dict[str, xr.Variable]]:
-    """Along the first dim."""
+    """Turn masks along the first dim into a matrix (region, cell), and the regions' coordinates."""
     rows = []
     for row in mask.variable:  # one at a time, since they may be many and lazy
         values = np.nan_to_num(row.values.astype(float).reshape(1, -1)) if row.dtype.kind in "biuf" else -np.ones(1)
@@ -63,7 +64,7 @@ def _of_fractions(mask: xr.DataArray) -> tuple[Matrix, dict[str, xr.Variable]]:
 
 
 def _is_in_per_cent(mask: xr.DataArray) -> bool:
-    """As a model's fraction of land is. Labels do not run from just 0 to just 100, unless they are named."""
+    """Test for per cent, as in a model's fraction of land. Unnamed labels do not run from just 0 to just 100."""
     if mask.dtype.kind not in "iuf" or "flag_meanings" in mask.attrs:
         return False
     if str(mask.attrs.get("units")).strip().lower() in ("%", "percent"):
@@ -73,10 +74,12 @@ def _is_in_per_cent(mask: xr.DataArray) -> bool:
 
 @dataclass
 class Regions:
+    """The masks that were passed as ``regions=``, aligned to a model's grid."""
+
     sizes: dict[str, int]
     """The dims that they take the place of."""
     fractions: Matrix
-    """(region, cell of those dims)"""
+    """The share (region, cell of those dims) of each cell that lies in each region."""
     coords: dict[str, xr.Variable]
 
     @classmethod
@@ -103,9 +106,9 @@ class Regions:
             mask = (mask / 100).drop_attrs(deep=False)
         sizes = {dim: size for dim, size in grid.items() if dim in mask.dims}
         mask = align(mask, layout.coords, sizes, "regions=", part=True) if mask.dtype.kind != "b" or others else mask
-        if not others and (
-            is_in_per_cent or mask.dtype.kind == "b" or (mask.dtype.kind == "f" and (mask % 1 > 0).any())
-        ):
+        kind = mask.dtype.kind
+        is_one_region = not others and (is_in_per_cent or kind == "b" or (kind == "f" and (mask % 1 > 0).any()))
+        if is_one_region:
             name = given.name if isinstance(given, xr.DataArray) and isinstance(given.name, str) else 0
             return cls.read(mask.drop_vars(REGION, errors="ignore").expand_dims({REGION: [name]}), layout)
         # A band of latitudes goes right across the grid.
@@ -118,7 +121,7 @@ class Regions:
         return cls(sizes, fractions, coords)
 
     def sizes_of(self, name: str, sizes: Mapping[str, int]) -> dict[str, int] | None:
-        """The dims of a variable's regional means; None if it is not on their grid at all."""
+        """Give the dims of a variable's regional means; None if it is not on their grid at all."""
         if not set(self.sizes) & set(sizes):
             return None
         if not set(self.sizes) <= set(sizes):
@@ -126,10 +129,9 @@ class Regions:
         return {REGION: self.fractions.shape[0]} | {dim: n for dim, n in sizes.items() if dim not in self.sizes}
 
     def weights(self, name: str, grid: Grid, masked: Array) -> Matrix:
-        """(regional mean, canonical cell). Each row adds up to 1, or is empty."""
-        cells = grid.restore(np.arange(grid.cells)).transpose(
-            [grid.dims.index(dim) for dim in (*self.sizes, *(dim for dim in grid.dims if dim not in self.sizes))]
-        )
+        """Give the area weights (regional mean, canonical cell). Each row adds up to 1, or is empty."""
+        dims = [*self.sizes, *(dim for dim in grid.dims if dim not in self.sizes)]
+        cells = grid.restore(np.arange(grid.cells)).transpose([grid.dims.index(dim) for dim in dims])
         first = np.unique(cells, return_index=True)[1]  # of a repeated longitude
         others = cells.size // self.fractions.shape[1]
         fractions = scipy.sparse.kron(self.fractions, scipy.sparse.identity(others), "csr")[:, first]
@@ -154,7 +156,10 @@ def _unpacked(text: Any) -> bytes:
 def weights_coordinate(
     weights: Matrix, grid: Grid, layout: Layout, sizes: Mapping[str, int], levels: Levels | None
 ) -> xr.Variable:
-    """As text on the result's own dims, so that it goes wherever the values go. The grid is in its attributes."""
+    """Pack the weights as text on the result's own dims, so that they go wherever the values go.
+
+    The grid is in the coordinate's attributes.
+    """
     places = {
         name: [c.dims, (c.values if c.dtype.kind in "iuf" else as_strings(c.values)).tolist(), attrs]
         for name, c in layout.coords.items()
@@ -173,9 +178,8 @@ def weights_coordinate(
         texts.append(_packed(check + gaps.tobytes() + shares.tobytes()))
     attrs = {"long_name": "the cells of each region and their weights, packed", "grid": described}
     if levels is not None:
-        attrs["ratio_levels" if levels.by_ratio else "levels"] = _packed(
-            grid.restore(levels.by_month).astype("<f4").tobytes()
-        )
+        key = "ratio_levels" if levels.by_ratio else "levels"
+        attrs[key] = _packed(grid.restore(levels.by_month).astype("<f4").tobytes())
     return xr.Variable(list(sizes), np.array(texts, object).reshape(list(sizes.values())), attrs)
 
 
@@ -186,9 +190,9 @@ class RecordedRegions:
     grid: dict[str, int]
     coords: dict[str, xr.Variable]
     sizes: dict[str, int]
-    """Of the regional means."""
+    """The dims of the regional means."""
     weights: Matrix
-    """(regional mean, cell in the order of the grid's dims)"""
+    """The area weights (regional mean, cell in the order of the grid's dims)."""
     levels: Levels | None
 
     @classmethod
@@ -223,7 +227,7 @@ class RecordedRegions:
         return means.reshape((*leading, *self.sizes.values()))
 
     def means(self, values: xr.Variable, months: xr.Variable | None = None) -> xr.Variable:
-        """Of values on the grid. Given their calendar months, cells that are missing are allowed for."""
+        """Average values on the grid by region. Given their calendar months, missing cells are allowed for."""
         return xr.apply_ufunc(
             self._means,
             values.chunk(dict.fromkeys(self.grid, -1)) if values.chunks else values,

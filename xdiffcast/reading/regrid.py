@@ -17,22 +17,23 @@ def _spacing(labels: Array) -> float:
 
 
 def _offsets(wanted: Array, source: Array, is_longitude: bool) -> Array:
-    """(wanted, source), in degrees."""
+    """Give the differences (wanted, source) in degrees."""
     offsets = wanted[:, None] - source
     return (offsets + 180) % 360 - 180 if is_longitude else offsets
 
 
 def _weights(wanted: Array, source: Array, is_longitude: bool, is_lattice: bool) -> Array:
-    """(wanted, source): they sum to 1 inside the source's grid, and to less outside."""
+    """Give weights (wanted, source), which sum to 1 inside the source's grid and to less outside."""
     apart = np.abs(_offsets(wanted, source, is_longitude))
     spacing = _spacing(source)
-    if is_lattice and spacing < (width := _spacing(wanted)) < np.inf:
+    width = _spacing(wanted)
+    if is_lattice and spacing < width < np.inf:
         return np.clip((width + spacing) / 2 - apart, 0, spacing) / width
     return np.maximum(1 - apart / spacing, 0)
 
 
 def _is_same(wanted: Array, source: Array, is_longitude: bool) -> bool:
-    """Whether the two are parts of one axis."""
+    """Test whether two sets of labels are parts of one axis."""
     spacing = _spacing(source)
     matches = np.abs(_offsets(wanted, np.sort(source), is_longitude)) < _ROUNDING * spacing
     is_run = matches.any(axis=1).all() and np.ptp(matches.argmax(axis=1)) == len(wanted) - 1
@@ -40,7 +41,7 @@ def _is_same(wanted: Array, source: Array, is_longitude: bool) -> bool:
 
 
 def on_grid_of(field: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
-    """The field at the places of ``like``, which may be stations. It is unchanged unless it is on another lattice."""
+    """Bring a field on another lattice to the places of ``like``, which may be stations. Any other is unchanged."""
     theirs = [find_coordinate(field, kind) for kind in ("latitude", "longitude")]
     ours = [find_coordinate(like, kind) for kind in ("latitude", "longitude")]
     pairs = [(a, b) for a, b in zip(ours, theirs) if a is not None and b is not None and a.ndim == b.ndim == 1 < b.size]

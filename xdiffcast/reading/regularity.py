@@ -25,7 +25,7 @@ _FEWEST_OTHERS = 10
 
 
 def _regular(scale: Array) -> tuple[float, float] | None:
-    """The origin and step of a regular axis through the ascending ``scale``, if there is one."""
+    """Find the origin and the step of a regular axis through the ascending ``scale``, if there is one."""
     gaps = np.diff(scale)
     shortest = gaps[gaps <= 1.25 * gaps.min()]
     # An axis on which few neighbours are one step apart is only an artefact of rounding.
@@ -45,53 +45,66 @@ def _regular(scale: Array) -> tuple[float, float] | None:
     return float(scale[0] + origin), float(step)
 
 
+def _fixed_axis(values: Array, calendar: str, scale: Array) -> TimeAxis | None:
+    """Find an axis of steps of one length, allowing for a schedule that moves and for stamps that jitter."""
+    gaps = np.diff(scale)
+    usual = int(np.median(gaps))
+    if (gaps % usual).any() and np.mean(gaps == usual) > 0.8 and is_schedule(usual, scale):
+        latest = int(scale[-1] - round(np.ptp(scale) / usual) * usual)  # the origin of the schedule now in use
+        axis = TimeAxis(calendar, "fixed", latest, usual)
+        steps, on_axis = axis.locate(values)
+        if on_axis.all() and np.diff(steps).all():
+            return axis
+    found = _regular(scale)
+    if found:
+        origin, step = found
+        if (gaps % step).any():  # stamps decoded from floats jitter round a plain step
+            sizes = (size for size in MICROSECONDS.values() if step >= 0.99 * size)
+            drift = {size: abs(round(step / size) * size - step) * len(scale) for size in sizes}
+            size = next((size for size in drift if drift[size] < TOLERANCE * step), 1)
+            step = round(step / size) * size
+        return TimeAxis(calendar, "fixed", int(origin), int(step))
+    days_apart = np.diff(scale // DAY)
+    if gaps.min() >= DAY // 2 and days_apart.min() == 1 and np.median(days_apart) == 1:
+        return TimeAxis(calendar, "fixed", int(scale[0]), DAY)
+    return None
+
+
+def _dated_axis(values: Array, calendar: str, name: str) -> TimeAxis | None:
+    """Try periods, months, days without 29 February and fixed steps, in that order."""
+    scale = to_microseconds(values)
+    shortest = int(np.diff(scale).min())
+    if shortest < 1:
+        raise ValueError(
+            f"{name!r} has steps of less than a microsecond, which dates cannot count. Use plain numbers: "
+            f"`ds[{name!r}] = (ds[{name!r}] - ds[{name!r}][0]) / numpy.timedelta64(1, 'ns')`."
+        )
+    if calendar != "timedelta":
+        axis = _in_periods(values, calendar, scale)
+        if axis is None and shortest >= 13 * DAY:
+            axis = _monthly(values, calendar, scale)
+        if axis is not None:
+            return axis
+    if calendar == "standard" and _skips_leap_days(values, scale):
+        found = _regular(to_leapless_microseconds(values))
+        if found:
+            return TimeAxis(calendar, "leapless", *found)
+    return _fixed_axis(values, calendar, scale)
+
+
+def _numeric_axis(values: Array, name: str, units: str) -> TimeAxis | None:
+    _refuse_packed_dates(values, name)
+    found = _regular(values.astype(np.int64 if values.dtype.kind in "iu" else float))
+    return TimeAxis("numeric", "numeric", *found, units.partition(" since ")[0].strip()) if found else None
+
+
 def read_axis(values: Array, name: str, units: str = "", visits: bool = False) -> TimeAxis:
-    """The axis of at least two ascending, distinct stamps. Irregular ones may perhaps be taken for ``visits``."""
+    """Find the axis of at least two ascending, distinct stamps. Irregular ones may perhaps be taken for ``visits``."""
     calendar = calendar_of(values)
-    found: tuple[float, float] | None
-    if calendar == "numeric":
-        _refuse_packed_dates(values, name)
-        found = _regular(values.astype(np.int64 if values.dtype.kind in "iu" else float))
-        if found:
-            return TimeAxis(calendar, "numeric", *found, units.partition(" since ")[0].strip())
-    else:
-        scale = to_microseconds(values)
-        shortest = int(np.diff(scale).min())
-        if shortest < 1:
-            raise ValueError(
-                f"{name!r} has steps of less than a microsecond, which dates cannot count. Use plain numbers: "
-                f"`ds[{name!r}] = (ds[{name!r}] - ds[{name!r}][0]) / numpy.timedelta64(1, 'ns')`."
-            )
-        if calendar != "timedelta" and (axis := _in_periods(values, calendar, scale)):
-            return axis
-        if calendar != "timedelta" and shortest >= 13 * DAY and (axis := _monthly(values, calendar, scale)):
-            return axis
-        if calendar == "standard" and _skips_leap_days(values, scale):
-            leapless = to_leapless_microseconds(values)
-            found = _regular(leapless)
-            if found:
-                return TimeAxis(calendar, "leapless", *found)
-        gaps = np.diff(scale)
-        usual = int(np.median(gaps))
-        if (gaps % usual).any() and np.mean(gaps == usual) > 0.8 and is_schedule(usual, scale):
-            latest = int(scale[-1] - round(np.ptp(scale) / usual) * usual)  # the origin of the schedule now in use
-            axis = TimeAxis(calendar, "fixed", latest, usual)
-            steps, on_axis = axis.locate(values)
-            if on_axis.all() and np.diff(steps).all():
-                return axis
-        found = _regular(scale)
-        if found:
-            origin, step = found
-            if (np.diff(scale) % step).any():  # stamps decoded from floats jitter round a plain step
-                sizes = (size for size in MICROSECONDS.values() if step >= 0.99 * size)
-                drift = {size: abs(round(step / size) * size - step) * len(scale) for size in sizes}
-                size = next((size for size in drift if drift[size] < TOLERANCE * step), 1)
-                step = round(step / size) * size
-            return TimeAxis(calendar, "fixed", int(origin), int(step))
-        days = scale // DAY
-        if shortest >= DAY // 2 and np.diff(days).min() == 1 and np.median(np.diff(days)) == 1:
-            return TimeAxis(calendar, "fixed", int(scale[0]), DAY)
-    if visits and (axis := axis_of_visits(values)):
+    axis = _numeric_axis(values, name, units) if calendar == "numeric" else _dated_axis(values, calendar, name)
+    if axis is None and visits:
+        axis = axis_of_visits(values)
+    if axis is not None:
         return axis
     gaps = np.diff(values)
     shown: Any = [pd.Timedelta(gap) if calendar != "numeric" else gap for gap in (gaps.min(), gaps.max())]
@@ -102,7 +115,7 @@ def read_axis(values: Array, name: str, units: str = "", visits: bool = False) -
 
 
 def _regularising(values: Array, name: str) -> str:
-    """At a step that leaves few gaps."""
+    """Write the code that puts a record on a regular axis, at a step that leaves few gaps."""
     if calendar_of(values) == "numeric":
         step = float(f"{np.median(np.diff(values)):.2g}")
         return f"ds.interp({name}=numpy.arange({values[0]}, {values[-1]}, {step}))"
@@ -115,7 +128,8 @@ def _regularising(values: Array, name: str) -> str:
 
 def _in_periods(values: Array, calendar: str, scale: Array) -> TimeAxis | None:
     gaps = np.diff(scale)
-    if not 4 * DAY <= np.median(gaps) <= 17 * DAY or (name := find_periods(values, gaps)) is None:
+    name = find_periods(values, gaps) if 4 * DAY <= np.median(gaps) <= 17 * DAY else None
+    if name is None:
         return None
     # An even step is just that; but a year or more of pentads is even too, until it meets a leap day.
     pentads = name == "pentad" and calendar == "standard" and len(gaps) > 73 and not PERIODS[name].misfit(values)
@@ -125,7 +139,7 @@ def _in_periods(values: Array, calendar: str, scale: Array) -> TimeAxis | None:
 
 
 def _refuse_packed_dates(values: Array, name: str) -> None:
-    """Dates written as 199012 or 19901231 look like a regular axis with a long gap every year."""
+    """Refuse dates written as 199012 or 19901231, which look like an axis with a long gap every year."""
     for pattern, months in (("%Y%m", values // 1), ("%Y%m%d", values // 100)):
         years, month = np.divmod(months, 100)
         dated = (years >= 1000) & (years < 3000) & (month >= 1) & (month <= 12)
@@ -154,7 +168,7 @@ def _monthly(values: Array, calendar: str, scale: Array) -> TimeAxis | None:
 
 
 def _skips_leap_days(values: Array, scale: Array) -> bool:
-    """Whether the record steps straight over 29 February, and never lands on it."""
+    """Test whether the record steps straight over 29 February, and never lands on it."""
     months, within = to_months(values)
     if ((months % 12 == 1) & (within >= 28 * DAY)).any():
         return False
@@ -172,8 +186,9 @@ def refuse_strays(stamps: Array, order: Array, name: str, distance: float) -> No
             return
         first = scale[early]
         last = scale[count - 1 - late]
-        gaps = [first - scale[early - 1]] * bool(early) + [scale[-late] - last] * bool(late)
-        if min(gaps) > distance * (last - first):
+        gap_before = first - scale[early - 1] if early else np.inf
+        gap_after = scale[-late] - last if late else np.inf
+        if min(gap_before, gap_after) > distance * (last - first):
             rows = np.r_[:early, count - late : count]
             raise ValueError(
                 f"{name!r} holds {format_stamp(stamps[rows[0]])}, far from the rest, which run from "

@@ -32,7 +32,7 @@ TARGET_NAMES = {
 
 
 def axis_note(axis: TimeAxis, layout: Layout) -> dict[str, str]:
-    """An attribute for ``init`` and ``valid_time``."""
+    """Describe the record's axis, in an attribute for ``init`` and ``valid_time``."""
     methods = {name: method for name, attrs in layout.attrs.items() if (method := time_method(attrs, layout.time))}
     entries = {"kind": axis.kind, "step": float(axis.step), "units": axis.units, "stamping": axis.stamping}
     entries |= {"visits": True} if axis.visits else {}
@@ -41,14 +41,14 @@ def axis_note(axis: TimeAxis, layout: Layout) -> dict[str, str]:
 
 
 def joined_runs(results: list[xr.Dataset], labels: Array) -> xr.Dataset:
-    """The forecasts of each member of a record, along ``member``; or along ``run``, if they have members themselves."""
+    """Join the forecasts of a record's members along ``member``; or along ``run``, if they have members too."""
     dim = RUN if "member" in results[0].dims else "member"
     joined = xr.concat(results, dim, data_vars="all", coords="minimal", compat="override", join="override")
     return joined.assign_coords({dim: (dim, labels, {"long_name": _OF_RECORD})}).transpose("init", "lead", ...)
 
 
 def with_runs_as_places(result: xr.Dataset, truth: Any) -> tuple[xr.Dataset, Any]:
-    """A forecast of each member of a record, and that record, with the members along a dim that is no ensemble."""
+    """Rename the members of a record, and of the forecast of each, to a dim that is no ensemble."""
     for dim in {"member", RUN} & set(result.coords):
         if result[dim].attrs.get("long_name") == _OF_RECORD and dim in result.dims:
             is_by_member = "member" in getattr(truth, "dims", ())
@@ -57,7 +57,10 @@ def with_runs_as_places(result: xr.Dataset, truth: Any) -> tuple[xr.Dataset, Any
 
 
 def limits_note(limits: dict[str, tuple[float, float]], target: Target) -> dict[str, str]:
-    """Another. As ``valid_min`` on the variable, it would outlive arithmetic and make readers mask good values."""
+    """Describe the variables' limits, in an attribute for ``valid_time``.
+
+    As ``valid_min`` on the variable, it would outlive arithmetic and make readers mask good values.
+    """
     if target.how == "sum":
         limits = {name: (-np.inf if low else 0, np.inf if high else 0) for name, (low, high) in limits.items()}
     found = {name: list(map(float, ends)) for name, ends in limits.items() if not target.anomaly}
@@ -65,9 +68,13 @@ def limits_note(limits: dict[str, tuple[float, float]], target: Target) -> dict[
 
 
 def target_coordinates(target: Target, layout: Layout) -> dict[str, xr.Variable]:
-    """``layout`` is the record's."""
-    values = {"how": target.how * (target.how != "mean"), "season": target.season and target.season.name}
-    values |= {"spell": target.spell, "anomaly": target.anomaly}  # type: ignore[dict-item]
+    """Make the scalar coordinates that record a target. ``layout`` is the record's."""
+    values = {
+        "how": None if target.how == "mean" else target.how,
+        "season": target.season and target.season.name,
+        "spell": target.spell,
+        "anomaly": target.anomaly,
+    }
     coords = {name: xr.Variable((), v, {"long_name": TARGET_NAMES[name]}) for name, v in values.items() if v}
     if target.how == "sum":
         units = {name: units_of_rate(attrs) for name, attrs in layout.attrs.items()}
@@ -79,13 +86,14 @@ def target_coordinates(target: Target, layout: Layout) -> dict[str, xr.Variable]
 
 
 def records(result: Any, name: str) -> bool:
+    """Say whether a result has this coordinate of a target, and not a user's own of the same name."""
     if name not in result.coords:
         return False
     return name not in result.dims if name == "window" else result[name].attrs.get("long_name") == TARGET_NAMES[name]
 
 
 def recorded(result: Any, name: str, otherwise: Any = None) -> Any:
-    """One of those coordinates. Concatenating results may have repeated it along a dim."""
+    """Read one coordinate of a target. Concatenating results may have repeated it along a dim."""
     if not records(result, name):
         return otherwise
     found = set(result[name].values.ravel().tolist())
@@ -95,7 +103,7 @@ def recorded(result: Any, name: str, otherwise: Any = None) -> Any:
 
 
 def target_of(result: Any) -> Target:
-    """Its leads are left empty, and a season's window is left at 1."""
+    """Rebuild a result's target. Its leads are left empty, and a season's window is left at 1."""
     season = recorded(result, "season")
     how = str(recorded(result, "how", "mean"))
     if how not in HOWS:
@@ -106,7 +114,7 @@ def target_of(result: Any) -> Target:
 
 
 def summed_units(result: Any, name: str) -> str:
-    """Those that a variable had before it was summed."""
+    """Give the units that a variable had before it was summed."""
     units = json.loads(result["how"].attrs.get("summed_units", "{}"))
     if name not in units and len(units) != 1:
         raise ValueError(f"What {name!r} is the sum of is lost from this result. Give it back its first name.")
@@ -114,16 +122,17 @@ def summed_units(result: Any, name: str) -> str:
 
 
 def limits_of(result: Any, name: str) -> tuple[float, float]:
-    """Those of the model, unless the values have since been moved beyond them, as anomalies are."""
+    """Give the model's limits of a variable, unless its values have since been moved beyond them."""
     low, high = json.loads(result["valid_time"].attrs.get("limits", "{}")).get(name, (-np.inf, np.inf))
     slack = 1e-6 * float(abs(result[name]).max())
     return (-np.inf, np.inf) if result[name].min() < low - slack or result[name].max() > high + slack else (low, high)
 
 
 def with_stamps(result: xr.Dataset) -> xr.Dataset:
-    """With ``init`` and ``valid_time`` as stamps, if they are numbers that stand for those."""
+    """Decode ``init`` and ``valid_time``, if they are numbers that stand for stamps."""
     valid = result["valid_time"]
-    if "clock" in valid.attrs or (clock := Clock.of(valid.values.ravel()[:1], valid.attrs)) is None:
+    clock = None if "clock" in valid.attrs else Clock.of(valid.values.ravel()[:1], valid.attrs)
+    if clock is None:
         return result
     note = {"clock": json.dumps(vars(clock))}
     coords = {
@@ -143,7 +152,7 @@ def is_ours(result: Any) -> bool:
 
 
 def axis_through(result: Any, stamps: Array) -> TimeAxis | None:
-    """The axis of the record that a result came from, with step 0 at the first stamp; None if it was not made here."""
+    """Rebuild the axis of a result's record, with step 0 at the first stamp; None if it was not made here."""
     note = _note(result)
     calendar = calendar_of(stamps)
     if not note or (calendar == "numeric") != (note["kind"] == "numeric"):
@@ -156,7 +165,7 @@ def axis_through(result: Any, stamps: Array) -> TimeAxis | None:
 
 
 def has_seasons(result: Any, name: str) -> bool:
-    """Whether the model took a seasonal cycle out of this variable."""
+    """Say whether the model took a seasonal cycle out of this variable."""
     return name in result["valid_time"].attrs.get("seasonal_variables", "").split("\n")
 
 
@@ -169,7 +178,7 @@ def time_method_of(result: Any, name: str) -> str:
 
 
 def axis_of(result: Any) -> TimeAxis | None:
-    """Of a result with stamps; None if it was not made here, or if its times have since been changed."""
+    """Rebuild the axis of a result with stamps; None if it was not made here, or if its times have been changed."""
     stamps = result["valid_time"].values.ravel()
     clock = result["valid_time"].attrs.get("clock")
     axis = axis_through(result, stamps)

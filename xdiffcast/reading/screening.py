@@ -45,13 +45,13 @@ _AMOUNT_UNITS = re.compile(
 
 
 def described(name: str, attrs: Mapping[Any, Any]) -> tuple[list[str], str]:
-    """Its names and its units, in lower case."""
+    """Give a variable's names and its units, in lower case."""
     words = [str(text).lower().strip() for text in (name, attrs.get("standard_name", ""), attrs.get("long_name", ""))]
     return words, str(attrs.get("units", "")).lower().strip()
 
 
 def is_amount(name: str, attrs: Mapping[Any, Any]) -> bool:
-    """Whether the metadata speak of rain, snow, flow or the like."""
+    """Say whether the metadata speak of rain, snow, flow or the like."""
     words, units = described(name, attrs)
     return any(map(_AMOUNTS.search, words)) or bool(_AMOUNT_UNITS.fullmatch(units))
 
@@ -69,7 +69,7 @@ def valid_range(attrs: Mapping[Any, Any]) -> tuple[float, float]:
 
 
 def is_categorical(attrs: Mapping[Any, Any]) -> bool:
-    """Whether its flags are its data, and not marks among measurements."""
+    """Say whether a variable's flags are its data, and not marks among measurements."""
     flags = _numbers(attrs, "flag_values", "flag_masks")
     low, high = valid_range(attrs)
     unitless = str(attrs.get("units", "")).strip() in ("", "1")
@@ -81,7 +81,7 @@ def _is_small_fill(value: Any) -> bool:
 
 
 def _is_out_of_reach(value: float, low: float, high: float) -> bool:
-    """Whether a customary value that lies outside the range of some data cannot be one of them."""
+    """Test whether a customary value that lies outside the range of some data cannot be one of them."""
     nearest = min(max(value, low), high)
     if _is_small_fill(value):
         return low == 0 or low - value > _SMALL_FILLS_APART * (high - low)
@@ -95,7 +95,7 @@ def _customary(value: Any) -> bool:
 
 
 def _fills_apart(good: Array) -> list[float]:
-    """The customary values at either end that stand apart from all the others."""
+    """List the customary values at either end that stand apart from all the others."""
     distinct, counts = np.unique(good, return_counts=True)
     found = []
     for sign in (1, -1):
@@ -110,7 +110,8 @@ def _fills_apart(good: Array) -> list[float]:
                 apart = abs(value - rest[0]) > np.ptp(rest) * (1 if count > 1 else _APART_IF_SINGLE)
                 apart |= value < 0 <= rest[0] and sign == 1
                 apart &= _is_out_of_reach(value, *sorted([rest[0], values[-1]]))
-            found += [value] * bool(apart)
+            if apart:
+                found.append(value)
     return found
 
 
@@ -123,7 +124,7 @@ class Faults:
     values: Annotated[Array, "fault"]
 
     def masked(self, values: Array, steps: Array) -> Array:
-        """Values (ascending step, cell) with NaN for these."""
+        """Put NaN for the faults in values (ascending step, cell)."""
         rows = np.searchsorted(steps, self.steps).clip(max=len(steps) - 1)
         is_here = (steps[rows] == self.steps) & (values[rows, self.cells] == self.values.astype(values.dtype))
         if is_here.any():
@@ -134,6 +135,8 @@ class Faults:
 
 @saved("screen", frozen=True)
 class Screen:
+    """The rules by which a variable's values are told from what is not data."""
+
     fills: tuple[float, ...] = ()
     valid: tuple[float, ...] = _UNLIMITED
     seen: tuple[float, ...] | None = None
@@ -145,8 +148,10 @@ class Screen:
         return len(self.valid) == 2 and (self.seen is None or len(self.seen) == 2)
 
     def told(self, name: Any, attrs: Mapping[Any, Any]) -> "Screen":
-        """With what a variable's name and attributes declare too."""
-        keys = ("_FillValue", "missing_value", *["flag_values"] * (not is_categorical(attrs)))
+        """Add what a variable's name and attributes declare."""
+        keys = ["_FillValue", "missing_value"]
+        if not is_categorical(attrs):
+            keys.append("flag_values")
         valid = self.valid if valid_range(attrs) == _UNLIMITED else valid_range(attrs)
         fills = tuple(sorted({*self.fills, *_numbers(attrs, *keys)}))
         words = " ".join(described(str(name), attrs)[0])
@@ -154,11 +159,12 @@ class Screen:
         return replace(self, fills=fills, valid=valid, is_amount=self.is_amount or amount)
 
     def _invalid(self, values: Array) -> Array:
-        """Beyond the valid range by more than rounding."""
+        """Mark the values that lie beyond the valid range by more than rounding."""
         size = max((abs(end) for end in self.valid if np.isfinite(end)), default=0)
         return (values < self.valid[0] - 1e-4 * size - 1e-7) | (values > self.valid[1] + 1e-4 * size + 1e-7)
 
     def _outside(self, good: Array) -> Array:
+        """Pick the values outside the valid range, unless so many lie there that the range must be stale."""
         if self.seen is not None:
             return good[:0] if self._invalid(np.array(self.seen)).any() else good[self._invalid(good)]
         outside = good[self._invalid(good)]
@@ -166,6 +172,7 @@ class Screen:
         return good[:0] if stale else outside
 
     def _undeclared(self, good: Array) -> list[float]:
+        """Pick the customary fill values that no attribute declares."""
         if self.seen is None:
             return _fills_apart(good) if good.size and (_customary(good.min()) or _customary(good.max())) else []
         low, high = self.seen
@@ -175,6 +182,7 @@ class Screen:
         return [value for value in ends if _customary(value) and _is_out_of_reach(value, low, high)]
 
     def _codes(self, good: Array) -> Array:
+        """Pick the negative whole numbers in an amount, which are codes."""
         negative = np.unique(good[good < 0])
         if not self.is_amount or (self.seen is not None and self.seen[0] <= -1):
             return negative[:0]
@@ -185,7 +193,7 @@ class Screen:
         return negative[is_whole & is_rest_zero & (is_whole.sum() <= _MOST_CODES)]
 
     def __call__(self, values: Array) -> tuple[Array, int]:
-        """The floating-point values with NaN for whatever is not data, and how many those were."""
+        """Put NaN for whatever is not data in floating-point values, and count how many those were."""
         ends = np.array([np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)], float)
         fills = [fill for fill in self.fills if ends[0] - 1e-6 * abs(fill) <= fill <= ends[1] + 1e-6 * abs(fill)]
         is_suspect = self._invalid(ends).any() or any(map(_customary, ends)) or (self.is_amount and ends[0] <= -1)

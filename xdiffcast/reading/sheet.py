@@ -57,13 +57,13 @@ def suggested_role(header: str) -> str | None:
 
 
 def _is_comment(cells: list[str]) -> bool:
-    """A label such as #12 before a date begins none."""
+    """Test whether a row is a comment. A label such as #12 before a date begins none."""
     is_label = cells[0][1:].isalnum() and not is_date(cells[0][1:]) and any(map(is_date, cells[1:2]))
     return cells[0].startswith("#") and not is_label
 
 
 def without_comments(rows: list[Row]) -> list[Row]:
-    """The last of the opening comments stays as the header, if it stands over a row of data with as many cells."""
+    """Drop the comments. The last opening one stays as the header, if it fits the row of data below it."""
     kept = [row for row in rows if not _is_comment(row.cells)]
     if not kept or kept[0] is rows[0]:
         return kept
@@ -75,7 +75,7 @@ def without_comments(rows: list[Row]) -> list[Row]:
 
 
 def _is_data(cells: list[str]) -> bool:
-    """It has a time, and values or marks for their absence."""
+    """Test whether a row has a time, and values or marks for their absence."""
     is_timed = any(is_date(cell) or is_compact_date(cell) for cell in cells)
     is_timed |= any(re.fullmatch(r"\d{4,6}([.,]\d+)?", cell) for cell in cells)
     is_timed |= bool(re.fullmatch(r"\d\d?", cells[0])) and len(cells) > 1
@@ -88,7 +88,7 @@ def _filled(row: Row) -> int:
 
 
 def _body(rows: list[Row]) -> slice:
-    """The rows from the first of data to the last."""
+    """Find the rows from the first of data to the last."""
     usual = np.median([_filled(row) for row in rows] or [0])
     is_data = [_is_data(row.cells) for row in rows]
     # A title may hold a date too, and is followed by a header.
@@ -108,16 +108,18 @@ def _body(rows: list[Row]) -> slice:
 
 @dataclass
 class Sheet:
+    """The cells of a table, and the roles that have been found for its columns."""
+
     header: list[str]
     cells: Array
-    """(row, column)"""
+    """The text (row, column)."""
     lines: Array
-    """Of each row, in the file."""
+    """Each row's line in the file."""
     separator: str
     places: dict[str, list[str]]
     """The rows "lat" and "lon" above the data, if there are any."""
     roles: dict[int, str] = field(default_factory=dict)
-    """Of the columns that have been found to hold no values."""
+    """The role of each column that has been found to hold no values."""
 
     @classmethod
     def read(cls, path: Path) -> "Sheet":
@@ -152,11 +154,11 @@ class Sheet:
         return [column for column in range(len(self.header)) if column not in self.roles]
 
     def named(self, role: str) -> list[int]:
-        """The free columns whose header suggests it."""
+        """List the free columns whose header suggests this role."""
         return [column for column in self.free if suggested_role(self.header[column]) == role]
 
     def share(self, column: int, test: Callable[[str], Any]) -> float:
-        """Of a column's entries that pass; NaN if it has none."""
+        """Give the share of a column's entries that pass a test; NaN if it has none."""
         cells = [
             cell for cell in pd.unique(self.cells[:, column])[:_SAMPLE] if not (is_missing(cell) or is_trace(cell))
         ]
@@ -166,7 +168,7 @@ class Sheet:
         return [column for column in self.free if self.share(column, test) >= _MOST]
 
     def _years_later(self, months: list[int], water_year: str | None) -> Array:
-        """For each of the months, in the order of their columns: by how much its year is later than its row's label."""
+        """Say of each of the months, in the columns' order, how much later its year is than its row's label."""
         ahead = (np.array(months) - months[0]) % 12
         if sorted(months) == months or (np.diff(ahead) < 0).any():
             return np.zeros(len(months), int)
@@ -178,7 +180,7 @@ class Sheet:
         return (np.array(months) < months[0]) - int(water_year == "ends")
 
     def unfold_months(self, water_year: str | None) -> None:
-        """A row for each year and a column for each month become a row for each month."""
+        """Turn a row for each year and a column for each month into a row for each month."""
         columns: dict[int, int] = {}
         for column, name in enumerate(self.header):
             month = month_of(name)
@@ -205,7 +207,7 @@ class Sheet:
         self.header = [*(self.header[column] for column in labels), "year", "month", ""]
 
     def _part(self, role: str, after: int | None = None) -> Array | None:
-        """The numbers of the column that is this part of a date: by its name, or as the one ``after`` another."""
+        """Read the column that is this part of a date, found by its name or as the one ``after`` another."""
         low, high = _RANGES[role]
         follows = [after + 1] if after is not None and after + 1 in self.free else []
         for column in self.named(role) or [i for i in follows if suggested_role(self.header[i]) in (None, "month")]:
@@ -217,7 +219,7 @@ class Sheet:
         return None
 
     def _has_repeats(self, times: Array) -> bool:
-        """Whether a station has several rows for most of these times, so that they cannot be the whole date."""
+        """Test whether a station has several rows for most of these times, so they cannot be the whole date."""
         stations = [self.cells[:, column] for column in self.named("station")[:1]]
         return bool(pd.MultiIndex.from_arrays([times, *stations]).duplicated().mean() > 0.3)
 
@@ -233,7 +235,7 @@ class Sheet:
         return dates_from(years, months, 1 if days is None else days)
 
     def _with_hours(self, dates: Array) -> Array:
-        """A column of hours that the dates have no need of, and that varies, holds values, such as of sunshine."""
+        """Add the hours, if the dates need them. A column of them that varies without need holds values."""
         is_needed = self._has_repeats(dates)
         if not (is_needed or any(len(set(self.cells[:, column])) == 1 for column in self.named("hour"))):
             return dates
@@ -250,7 +252,7 @@ class Sheet:
         return dates + minutes.astype("m8[m]")
 
     def times(self, named: str | None, order: str | None, last_year: int | None) -> Array:
-        """Each row's, from one column or from several. Those columns get their roles."""
+        """Read each row's time, from one column or from several. Those columns get their roles."""
         if named is not None and named not in self.header:
             raise ValueError(f"It has no column {named!r}, but {self.header}. Name one of those with --time.")
         dated = [self.header.index(named)] if named else self._holding(is_date)
@@ -258,7 +260,8 @@ class Sheet:
         if not dated and not years:
             dated = [*self._holding(is_compact_date), *self.named("time"), 0]
             dated.sort(key=lambda column: column not in self.named("time"))
-            years = dated[:1] * (self.share(dated[0], re.compile(r"\d{4}").fullmatch) == 1)
+            if self.share(dated[0], re.compile(r"\d{4}").fullmatch) == 1:
+                years = dated[:1]
         if years and not self.share(years[0], is_date) >= _MOST:
             dates = self._from_parts(years[0], last_year)
             if np.isnat(dates).any():
@@ -267,16 +270,18 @@ class Sheet:
                 self.roles[clock] = "time"
                 dates = as_dates(np.datetime_as_string(dates, "D") + " " + self.cells[:, clock], self.lines, None, None)
         else:
-            self.roles[dated[0]], cells = "time", self.cells[:, dated[0]]
+            self.roles[dated[0]] = "time"
+            cells = self.cells[:, dated[0]]
             for clock in self._holding(_CLOCK.fullmatch)[:1]:
-                self.roles[clock], cells = "time", cells + " " + self.cells[:, clock]
+                self.roles[clock] = "time"
+                cells = cells + " " + self.cells[:, clock]
             dates = as_dates(cells, self.lines, order, last_year)
         dates = self._with_hours(dates)
         self._drop_repeats_of(pd.DatetimeIndex(dates))
         return dates
 
     def _drop_repeats_of(self, times: pd.DatetimeIndex) -> None:
-        """Columns that only spell the date again, or a part of it."""
+        """Give their roles to the columns that only spell the date again, or a part of it."""
         parts = {"month": times.month, "day": times.day, "day of year": times.day_of_year, "hour": times.hour}
         for role, part in parts.items():
             same = [i for i in self.named(role) if np.mean(whole_numbers(self.cells[:, i]) == part) >= _MOST]
@@ -293,7 +298,7 @@ class Sheet:
         self.roles |= dict.fromkeys(again, "time")
 
     def stations(self, times: Array) -> Array | None:
-        """Each row's, if a column labels them: one of names, or of numbers that the rows need to be told apart."""
+        """Read each row's station, from a column of names, or of numbers that the rows need to be told apart."""
         has_repeats = bool(pd.Index(times).duplicated().mean() > 0.3)
         words = [column for column in self.free if self.share(column, is_number) < 0.5]
         labels = [
@@ -302,13 +307,13 @@ class Sheet:
             if column in words or has_repeats or len(set(self.cells[:, column])) == 1
         ]
         # Of a station's number and its name, the first that tells all the rows apart.
-        candidates = labels or words * pd.Index(times).has_duplicates
+        candidates = labels or (words if pd.Index(times).has_duplicates else [])
         candidates.sort(key=lambda i: pd.MultiIndex.from_arrays([times, self.cells[:, i]]).duplicated().sum())
         self.roles |= dict.fromkeys(labels or candidates[:1], "station")
         return self.cells[:, candidates[0]] if candidates else None
 
     def _is_fixed(self, column: int, groups: Array, moves: int) -> bool:
-        """Whether each group of rows has one value in this column, but for so many changes."""
+        """Test whether each group of rows has one value in this column, but for so many changes."""
         return bool(pd.Series(self.cells[:, column]).groupby(groups).nunique().max() <= 1 + moves)
 
     def _counts_rows(self, column: int, stations: int) -> bool:
@@ -319,7 +324,7 @@ class Sheet:
     def find_descriptions(self, stations: Array | None) -> None:
         """Give their roles to the columns that place or describe a station, or that count the rows."""
         groups = np.zeros(len(self.cells)) if stations is None else stations
-        moves = _MOVES * (len(self.cells) > _SAMPLE)
+        moves = _MOVES if len(self.cells) > _SAMPLE else 0
         for role in ("lat", "lon", "described", "station"):
             for column in self.named(role):
                 if self._is_fixed(column, groups, _MOVES if role in ("lat", "lon") else moves):

@@ -35,8 +35,10 @@ def block_rows(cells: int) -> int:
 
 @dataclass
 class Block(Sized):
+    """Consecutive rows of one variable, as they were read."""
+
     values: Array
-    """(step, canonical cell), floating point, with NaN for whatever is not data. Not to be modified."""
+    """Floats (step, canonical cell), with NaN for whatever is not data. They must not be modified."""
     steps: Array
     screened: int
     """How many infinities and fill values became NaN."""
@@ -45,19 +47,18 @@ class Block(Sized):
 
 
 def read_block(raw: Array, steps: Array, grid: Grid, screen: Screen, transform: ValueTransform = None) -> Block:
+    """Flatten and screen raw values (step, *grid), and transform them if need be."""
     values = grid.flatten(np.asarray(raw))
     values, screened = screen(as_native_floats(values))
     if screen.faults is not None:
         values = screen.faults.masked(values, steps)
-    return (
-        Block(values, steps, screened)
-        if transform is None
-        else Block(transform(values, steps), steps, screened, values)
-    )
+    if transform is None:
+        return Block(values, steps, screened)
+    return Block(transform(values, steps), steps, screened, original=values)
 
 
 def _on_block(function: Callable[..., Any], arguments: tuple[Any, ...], raw: Array, *reading: Any) -> Any:
-    """``raw`` has a first axis of one member."""
+    """Read ``raw`` (1, step, *grid) of one member, and apply a function to the block."""
     return function(read_block(raw[0], *reading), *arguments)
 
 
@@ -89,42 +90,42 @@ class Source:
         return self.field.chunks is not None
 
     def rows(self, first: Any, stop: Any) -> "Source":
-        """Of a record with one member."""
+        """Keep some rows of a record that has one member."""
         return replace(self, field=self.field[first:stop], steps=self.steps[first:stop])
 
     def of_members(self, count: int) -> "Source":
-        """The first so many."""
+        """Keep the first so many members."""
         return self if count == len(self.members) else replace(self, field=self.field[:count])
 
     def thinned(self, count: int) -> "Source":
-        """At least so many rows of all members, at a stride that keeps to no hour of the day, weekday or month."""
+        """Keep at least so many rows of all members, at a stride that keeps to no hour, weekday or month."""
         count = max(count // len(self.members), min(count, _BAND_ROWS))
         stride = max([1, *(k for k in range(1, len(self.steps) // count + 1) if math.gcd(k, 42) == 1)])
         time = self.field.dims[-1 - len(self.grid.dims)]
         return replace(self, field=self.field.isel({time: slice(None, None, stride)}), steps=self.steps[::stride])
 
     def opening(self, count: int, lazy: bool) -> Any:
-        """Its first steps as one block, or a task that reads them."""
+        """Read the first steps as one block, or make a task that does."""
         call = parallel.caller(lazy)[0]
         field = self.field.variable[:count]
         raw = field.data.rechunk(-1).to_delayed().item() if lazy else field.values
         return call(read_block, raw, self.steps[:count], self.grid, self.screen)
 
     def run(self, first: int, count: int) -> Block:
-        """So many rows of one member, counted through all the members."""
+        """Read so many rows of one member, from a first row that is counted through all the members."""
         member, first = divmod(first, len(self.steps))
         rows = np.arange(first, first + count)
         raw = arrays.rows_of(self.members[member].variable, rows)
         return read_block(raw, self.steps[rows], self.grid, self.screen, self.transform)
 
     def blocks(self, lazy: bool | None = None) -> Iterator[tuple[slice, Any]]:
-        """The rows of each block in its member, and the Block; if ``lazy``, as by default the field is, a task."""
+        """Yield each block's rows in its member, and the Block. If ``lazy``, as a lazy field is, that is a task."""
         return self.through(_itself, lazy=lazy)
 
     def through(
         self, function: Callable[..., Any], *arguments: Any, lazy: bool | None = None
     ) -> Iterator[tuple[slice, Any]]:
-        """The same with ``function(block, *arguments)`` in place of each block, which then never leaves its task."""
+        """Yield as ``blocks`` does, with ``function(block, *arguments)`` for each block, which stays in its task."""
         lazy = self.lazy if lazy is None else lazy
         call, share = parallel.caller(lazy)
         shared = share(arguments)
@@ -152,7 +153,7 @@ class Source:
         return list(blocks(self.grid.cells, -(-self.grid.cells // count)))
 
     def by_part(self, function: Callable[..., list[Any]], count: int, *arguments: Any) -> Iterator[list[Any]]:
-        """For each block in turn, each of the ``count`` parts that ``function(block, *arguments)`` cuts it into."""
+        """Yield, for each block, the ``count`` parts that ``function(block, *arguments)`` cuts it into."""
         call = parallel.caller(self.lazy)[0]
         for _, parts in self.through(function, *arguments):
             yield [call(operator.itemgetter(index), parts) for index in range(count)]
@@ -160,7 +161,7 @@ class Source:
     def fold(
         self, function: Callable[..., Any], *arguments: Any, merge: Callable[[Any, Any], Any] = operator.add
     ) -> Any:
-        """One pass over the record: the merged results of all blocks, in order."""
+        """Make one pass over the record, and merge the results of all its blocks in order."""
         if self.lazy:
             total = parallel.fold([result for _, result in self.through(function, *arguments)], merge)
             return parallel.read(total, f"reading {self.field.name}", self.progress)

@@ -31,15 +31,17 @@ _VALID_NAMES = ("valid_time", "time_centered", "time_instant")
 
 @dataclass
 class Times:
+    """The times of an input, in ascending order."""
+
     dim: str
     stamps: Array
-    """Ascending: dates, durations or plain numbers, each inside the period that it stands for."""
+    """Dates, durations or plain numbers, each inside the period that it stands for."""
     order: Array
     """The position of each along the dim."""
     labels: Array
     """What the input itself has there."""
     bounds: Array | None = None
-    """(step, 2)"""
+    """The ends (step, 2) of those periods."""
     clock: Clock | None = None
     units: str = ""
     stamping: str = "plain"
@@ -53,7 +55,7 @@ class Times:
 
 
 def zoned_index(times: Any) -> pd.DatetimeIndex | None:
-    """A coordinate's or a pandas object's times, if they have a time zone."""
+    """Give the times of a coordinate or of a pandas object, if they have a time zone."""
     if isinstance(times, xr.DataArray):
         # Older versions of xarray keep the zone in the index alone, and give the values as plain integers.
         times = times.data if isinstance(times.dtype, pd.DatetimeTZDtype) else times.indexes.get(times.name)
@@ -79,7 +81,7 @@ def _tells_dates(coord: xr.DataArray) -> bool:
 
 
 def _spells_dates(coord: xr.DataArray) -> bool:
-    """As text in the order year, month, day, which is how WRF and MPAS write them."""
+    """Test for text in the order year, month, day, which is how WRF and MPAS write dates."""
     if coord.dtype.kind not in "SUOT" or not coord.size:
         return False
     return bool(re.fullmatch(r"\d{4}-\d\d(-\d\d([T _][\d:.]+)?)?", as_strings(coord.values[:1])[0].strip()))
@@ -90,7 +92,7 @@ def _is_named_time(column: xr.DataArray) -> bool:
 
 
 def find_time(ds: xr.Dataset, time: str | None = None) -> str | None:
-    """The time dim: as named, else by its dates, by its CF attributes, or by its name."""
+    """Find the time dim: as named, or else by its dates, by its CF attributes, or by its name."""
     if time is not None:
         if time in ds.variables and ds[time].ndim == 1:
             return str(ds[time].dims[0])
@@ -115,6 +117,7 @@ def require_time(ds: xr.Dataset, time: str | None) -> str:
 
 
 def _time_coordinate(ds: xr.Dataset, dim: str, named: str | None, axis: TimeAxis | None) -> xr.DataArray:
+    """Choose among the coordinates along the time dim the one that says when the values hold."""
     along = [ds[name] for name, variable in ds.variables.items() if variable.dims == (dim,) and name != dim]
     if named in [coord.name for coord in along]:
         return ds[named]
@@ -125,22 +128,23 @@ def _time_coordinate(ds: xr.Dataset, dim: str, named: str | None, axis: TimeAxis
         return of_dim
     is_reference = of_dim.attrs.get("standard_name") == "forecast_reference_time"
     valid = [c for c in dates if c.name in _VALID_NAMES or (is_reference and c.attrs.get("standard_name") == "time")]
-    if valid or _tells_dates(of_dim):
+    if valid:
+        return valid[0]
+    if _tells_dates(of_dim):
         periods = [
             c for c in ds.coords.values() if c.attrs.get("standard_name") == "forecast_period" or c.name == "step"
         ]
         steps = [c for c in periods if c.dtype.kind == "m" and set(c.dims) <= {dim}]
-        return (
-            valid[0] if valid else of_dim + steps[0] if is_reference and steps and of_dim.dtype.kind == "M" else of_dim
-        )
-    if not dates and (texts := [coord for coord in (of_dim, *filter(_is_named_time, along)) if _spells_dates(coord)]):
+        return of_dim + steps[0] if is_reference and steps and of_dim.dtype.kind == "M" else of_dim
+    texts = [] if dates else [coord for coord in (of_dim, *filter(_is_named_time, along)) if _spells_dates(coord)]
+    if texts:
         spelt = [text.strip().replace("_", "T") for text in as_strings(texts[0].values).tolist()]
         return xr.DataArray(np.array(spelt, "M8[us]"), dims=dim)
     return next(iter(sorted(dates, key=lambda c: c.attrs.get("standard_name") != "time")), of_dim)
 
 
 def _without_zone(index: pd.DatetimeIndex, axis: TimeAxis | None) -> Array:
-    """Days and months are those of the wall clock. Hours are UTC's, which neither skip nor repeat."""
+    """Drop the zone. Days and months are those of the wall clock; hours are UTC's, which never skip or repeat."""
     if axis is not None:
         by_day = (axis.steps_per_day or 0) < 1.1
     else:
@@ -150,7 +154,7 @@ def _without_zone(index: pd.DatetimeIndex, axis: TimeAxis | None) -> Array:
 
 
 def _from_pandas(coord: xr.DataArray, axis: TimeAxis | None) -> tuple[Array, Array | None]:
-    """The values, and the bounds that periods and intervals have."""
+    """Give a coordinate's values as NumPy has them, and the bounds that periods and intervals have."""
     zoned = zoned_index(coord)
     if zoned is not None:
         return _without_zone(zoned, axis), None
@@ -182,7 +186,7 @@ def _stated_bounds(ds: xr.Dataset, coord: xr.DataArray, dim: str) -> Array | Non
 
 
 def _start_of(bounds: Array) -> Array:
-    """For a month or a shorter period its start, and for a longer one the start of its middle month."""
+    """Give the start of a period of up to a month, and the start of the middle month of a longer one."""
     lower = bounds[:, 0]
     width = to_microseconds(bounds[:, 1]) - to_microseconds(bounds[:, 0])
     if np.median(width) < 27 * DAY:
@@ -192,7 +196,7 @@ def _start_of(bounds: Array) -> Array:
 
 
 def _inside_bounds(times: Times, bounds: Array) -> Times:
-    """Bounds that do not hold their stamps are left over from some earlier step, and say nothing."""
+    """Move stamps at the ends of their bounds inside. Bounds that do not hold their stamps are ignored."""
     if calendar_of(bounds) != calendar_of(times.stamps) or calendar_of(bounds) in ("numeric", "timedelta"):
         return times
     bounds = np.sort(bounds if bounds.dtype.kind == "O" else bounds.astype("M8[us]"), axis=1)
@@ -210,7 +214,7 @@ def _inside_bounds(times: Times, bounds: Array) -> Times:
 
 
 def _as_in_training(times: Times, axis: TimeAxis) -> Times:
-    """For stamps without bounds, where those of training were at the ends of their periods."""
+    """Place stamps without bounds, where those of training were at the ends of their periods."""
     on_edge = to_months(times.stamps)[1] == 0 if axis.kind == "months" else axis.locate(times.stamps)[1]
     if axis.step == DAY:
         on_edge &= (to_microseconds(times.stamps) - int(axis.origin)) % DAY == 0
@@ -240,7 +244,7 @@ def _decoded(values: Array, attrs: dict[Any, Any], axis: TimeAxis | None) -> tup
 
 
 def read_times(ds: xr.Dataset, time: str | None, axis: TimeAxis | None = None) -> Times:
-    """``axis`` is the one that they are to be laid on, if there is one already."""
+    """Read an input's times. ``axis`` is the one that they are to be laid on, if there is one already."""
     dim = require_time(ds, time)
     coord = _time_coordinate(ds, dim, time, axis)
     values, bounds = _from_pandas(coord, axis)
@@ -256,7 +260,9 @@ def read_times(ds: xr.Dataset, time: str | None, axis: TimeAxis | None = None) -
     times = Times(dim, stamps, order, of_dim[order], None, clock, str(coord.attrs.get("units", "")))
     if calendar_of(stamps) not in ("numeric", "timedelta"):
         times.stamping = "unknown" if _bounds_name(coord) else "plain"
-        if bounds is not None or (bounds := _stated_bounds(ds, coord, dim)) is not None:
+        if bounds is None:
+            bounds = _stated_bounds(ds, coord, dim)
+        if bounds is not None:
             bounded = _inside_bounds(times, _decoded(bounds[order], coord.attrs, axis)[0])
             # Training that had lost its bounds took the same files' stamps as they stood.
             if not (axis is not None and axis.stamping == "unknown" and bounded.stamping == "end"):

@@ -25,7 +25,7 @@ _ANGLE_UNITS = re.compile(r"(deg(rees?)?|°|rad(ians?)?)([ _](true|t|from.*))?")
 
 
 def _merge_versions(ds: xr.Dataset) -> xr.Dataset:
-    """ERA5 files its latest months under another expver. The final version wins where both have values."""
+    """Merge ERA5's versions, whose latest months have another expver. The final one wins where both have values."""
     ds = ds.sortby("expver") if "expver" in ds.coords else ds
     merged = ds.isel(expver=0, drop=True)
     for index in range(1, ds.sizes["expver"]):
@@ -36,7 +36,7 @@ def _merge_versions(ds: xr.Dataset) -> xr.Dataset:
 
 
 def _unroll_steps(ds: xr.Dataset, time: Hashable) -> xr.Dataset:
-    """GRIB's reference times by forecast steps, as one axis of valid times."""
+    """Turn GRIB's reference times by forecast steps into one axis of valid times."""
     valid = (ds[time].variable + ds["step"].variable).transpose(time, "step").values.ravel()
     if len(np.unique(valid)) < len(valid):
         raise ValueError(
@@ -49,7 +49,7 @@ def _unroll_steps(ds: xr.Dataset, time: Hashable) -> xr.Dataset:
 
 
 def merge_dims(ds: xr.Dataset, kept: Collection[Hashable] = ()) -> xr.Dataset:
-    """``kept`` are dims that a model has taken for places."""
+    """Merge away ``expver`` and ``step``, unless they are among the dims that a model has ``kept`` as places."""
     if "expver" in ds.dims and "expver" not in kept:
         ds = _merge_versions(ds)
     if "step" in ds.indexes and "step" not in kept and ds["step"].dtype.kind == "m":
@@ -70,7 +70,7 @@ def name_members(ds: xr.Dataset, time: str) -> xr.Dataset:
     dims = [dim for dim in member_dims(ds) if dim != time and ds.sizes[dim] > 1]
     if not dims or dims == [MEMBER]:
         return ds
-    if len({*dims, *[MEMBER] * (MEMBER in ds.dims)}) > 1:
+    if len(dims) > 1 or MEMBER in ds.dims:
         raise ValueError(f"The dims {dims} all seem to count members. Select from one: `ds = ds.isel({dims[0]}=0)`.")
     return ds.drop_vars([dims[0], MEMBER], errors="ignore").rename_dims({dims[0]: MEMBER})
 
@@ -96,11 +96,8 @@ def promote_coordinates(
     promoted = {}
     for name, variable in ds.variables.items():
         told = name in others or "grid_mapping_name" in variable.attrs or "cf_role" in variable.attrs
-        if (
-            name in (*ds.dims, "expver")
-            or name in fields
-            or not (told or is_horizontal(name, variable) or is_area(name, variable, measures))
-        ):
+        describes_grid = told or is_horizontal(name, variable) or is_area(name, variable, measures)
+        if name in (*ds.dims, "expver") or name in fields or not describes_grid:
             continue
         if time is not None and time in variable.dims:
             if variable.dtype.kind in "MmO" or not ds.sizes[time] or (variable.chunks and not may_compute):
@@ -114,14 +111,13 @@ def promote_coordinates(
 
 
 def with_mesh_areas(ds: xr.Dataset) -> xr.Dataset:
-    """An unstructured mesh that gives its cells' corners but not their areas gets a coordinate of those."""
-    corners = {
-        is_longitude(name, coord): (coord, ds[bounds])
-        for name, coord in ds.coords.items()
-        if coord.ndim == 1 and is_horizontal(name, coord)
-        and (bounds := coord.attrs.get("bounds", coord.encoding.get("bounds"))) in ds.variables
-        and ds[bounds].ndim == 2 and ds[bounds].size > 2 * coord.size
-    }  # fmt: skip
+    """Add a coordinate of areas to an unstructured mesh that gives only its cells' corners."""
+    corners = {}
+    for name, coord in ds.coords.items():
+        key = coord.attrs.get("bounds", coord.encoding.get("bounds"))
+        has_bounds = coord.ndim == 1 and is_horizontal(name, coord) and key in ds.variables
+        if has_bounds and ds[key].ndim == 2 and ds[key].size > 2 * coord.size:
+            corners[is_longitude(name, coord)] = coord, ds[key]
     if len(corners) < 2 or any(is_area(name, coord, ()) for name, coord in ds.coords.items()):
         return ds
     north, east = (
@@ -133,7 +129,7 @@ def with_mesh_areas(ds: xr.Dataset) -> xr.Dataset:
 
 
 def describing_others(ds: xr.Dataset) -> set[str]:
-    """The names that variables give as their bounds or coordinates."""
+    """List the names that variables give as their bounds or coordinates."""
     sources = [source for variable in ds.variables.values() for source in (variable.attrs, variable.encoding)]
     bounds = {
         name for source in sources for key in ("bounds", "climatology") if isinstance(name := source.get(key), str)
@@ -164,7 +160,7 @@ def _is_angle(name: Hashable, attrs: dict[Any, Any]) -> bool:
 
 
 def without_angles(ds: xr.Dataset, names: list[str], asked: bool) -> list[str]:
-    """The mean of 359 and 1 degrees is not 180."""
+    """Leave out directions, or refuse one that was ``asked`` for: the mean of 359 and 1 degrees is not 180."""
     for name in [name for name in names if _is_angle(name, ds[name].attrs)]:
         radians = f"ds[{name!r}]" if full_circle(ds[name]) < 360 else f"numpy.radians(ds[{name!r}])"
         message = (
@@ -180,12 +176,12 @@ def without_angles(ds: xr.Dataset, names: list[str], asked: bool) -> list[str]:
 
 
 def choose_variables(ds: xr.Dataset, dims: Sequence[str], variables: str | Sequence[str] | None) -> list[str]:
-    """The numeric variables that have all of ``dims``, without bounds, dates, flags and the like."""
+    """List the numeric variables that have all of ``dims``, without bounds, dates, flags and the like."""
     usable = [n for n, v in ds.data_vars.items() if set(dims) <= set(v.dims) and v.dtype.kind in "iufb"]
     if variables is None:
         describing = describing_others(ds)
         fields = [name for name in usable if name not in describing and not _is_no_field(name, ds.variables[name])]
-        chosen = fields or usable * (len(ds.data_vars) == 1)
+        chosen = usable if len(ds.data_vars) == 1 else fields
     else:
         chosen = [variables] if isinstance(variables, str) else list(dict.fromkeys(variables))
     if not chosen or set(chosen) - set(usable):

@@ -24,6 +24,8 @@ NAMED_BY_FILE = "named_by_file"
 
 
 class TableOptions(NamedTuple):
+    """What the user has said of how a table is to be read."""
+
     time: str | None = None
     columns: tuple[str, ...] = ()
     """Names that the user gave. If any is a column's, the columns are variables, and not stations."""
@@ -38,12 +40,12 @@ class TableOptions(NamedTuple):
 
 
 def _plain(label: str) -> str:
-    """Without what differs between two spellings of one name: case, encoding and a final stop."""
+    """Take out what differs between two spellings of one name: case, encoding and a final stop."""
     return unicodedata.normalize("NFKC", label).casefold().rstrip(".")
 
 
 def _one_spelling(labels: Array, keys: Array, kind: str) -> Array:
-    """Names that are spelt almost alike become the commonest of them, unless they share a key, such as a time."""
+    """Give names that are spelt almost alike the commonest spelling, unless they share a key, such as a time."""
     spellings: dict[str, list[str]] = {}
     counts = Counter(labels.tolist())
     for label in sorted(counts, key=lambda label: (-counts[label], not unicodedata.is_normalized("NFKC", label))):
@@ -58,7 +60,7 @@ def _one_spelling(labels: Array, keys: Array, kind: str) -> Array:
 
 
 def _without_repeats(keys: pd.Index, values: Array, lines: Array) -> Array:
-    """Which rows to keep: a row may be repeated, but not contradicted."""
+    """Mark the rows to keep. A row may be repeated, but not contradicted."""
     repeated = pd.DataFrame(values, keys).reset_index().duplicated().to_numpy()
     clashing = keys[~repeated].duplicated()
     if clashing.any():
@@ -84,7 +86,7 @@ def _value_columns(sheet: Sheet, options: TableOptions, stem: str) -> list[int]:
 def _names(
     sheet: Sheet, columns: list[int], default: str, asked: tuple[str, ...]
 ) -> tuple[list[str], list[dict[str, str]]]:
-    """The columns' names and attributes. A name that the user gave in another case takes the place of the header's."""
+    """Give the columns' names and attributes. A name that the user gave in another case replaces the header's."""
     headers = [sheet.header[column] or (default if len(columns) == 1 else str(column)) for column in columns]
     names = [name_and_units(header)[0] for header in headers]
     spellings = {_plain(name): name for name in asked if name not in names}
@@ -96,7 +98,7 @@ def _names(
 
 
 def _degrees(cells: Array, lines: Array) -> Array:
-    """No latitude has thousands."""
+    """Read degrees with either decimal mark, since no latitude has thousands."""
     return as_numbers(np.array([cell.replace(",", ".") for cell in cells], object), lines, ".")
 
 
@@ -109,7 +111,7 @@ def _without_empty(ds: xr.Dataset, stem: str) -> xr.Dataset:
 
 
 def _with_places(ds: xr.Dataset, sheet: Sheet, stations: Array) -> xr.Dataset:
-    """From the columns of latitude and longitude."""
+    """Add the stations' places, from the columns of latitude and longitude."""
     ds = ds.assign_coords({STATION: ds[STATION].values.astype(str)})
     for column, role in sheet.roles.items():
         if role in ("lat", "lon") and role not in ds.coords:
@@ -162,7 +164,7 @@ def _record(sheet: Sheet, options: TableOptions, stem: str) -> xr.Dataset:
 
 
 def read_table(path: Path, options: TableOptions) -> xr.Dataset:
-    """Its time is named as ``options.time``, or else "time"."""
+    """Read a CSV file as a record, whose time is named as ``options.time``, or else "time"."""
     stem = re.sub(r"[-_ ]*\d[-_\d]*$", "", path.stem) or "value"
     try:
         ds = _record(Sheet.read(path), options, stem)
@@ -172,14 +174,14 @@ def read_table(path: Path, options: TableOptions) -> xr.Dataset:
 
 
 def _as_known(table: pd.DataFrame, known: list[object]) -> pd.DataFrame:
-    """The station that each cell names, or None. A spreadsheet drops the zeros that begin a station's number."""
+    """Find the station that each cell names, or None. A spreadsheet drops the zeros that begin a station's number."""
     exact = {str(label): label for label in known}
     loose = {_plain(str(label)).lstrip("0"): label for label in known}
     return table.map(lambda cell: exact.get(cell, loose.get(_plain(cell).lstrip("0"))) if cell else None).astype(object)
 
 
 def read_regions(path: Path, stations: xr.DataArray) -> xr.DataArray:
-    """Masks by region and station, from a table with a column of stations and one of their regions.
+    """Read masks (region, station) from a table with a column of stations and one of their regions.
 
     The record's ``stations`` show which column is which and where the table begins, however they are spelt.
     """

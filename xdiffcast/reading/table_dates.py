@@ -23,7 +23,7 @@ _SECOND = np.timedelta64(1, "s")
 
 
 def is_date(cell: str) -> bool:
-    """Whether it spells at least a month and a year. 1990.04 is a number."""
+    """Test whether a cell spells at least a month and a year. 1990.04 is a number."""
     found = _DATE.fullmatch(cell)
     if found is None or (is_number(cell) and not re.fullmatch(r"\d\d\.\d{4}", cell)):
         return False
@@ -32,12 +32,12 @@ def is_date(cell: str) -> bool:
 
 
 def is_compact_date(cell: str) -> bool:
-    """Whether it is a date in digits alone, such as 202401, 20240131 or 202401310600."""
+    """Test whether a cell is a date in digits alone, such as 202401, 20240131 or 202401310600."""
     return bool(_COMPACT.fullmatch(cell))
 
 
 def whole_numbers(cells: Array) -> Array:
-    """The number of each cell, or of the month that it names; NaN for any other."""
+    """Give the number of each cell, or of the month that it names; NaN for any other."""
 
     def number(cell: object) -> float:
         if not isinstance(cell, str):
@@ -52,15 +52,12 @@ def whole_numbers(cells: Array) -> Array:
 
 
 def full_years(cells: Array, last_year: int | None) -> Array:
-    """Years of two digits are of the hundred that end with ``last_year``, or else next year."""
+    """Read years, of which those of two digits lie in the hundred that end with ``last_year``, or else next year."""
     years = whole_numbers(cells)
     is_short = (pd.Series(cells, dtype=object).str.len() <= 2).to_numpy(bool) & np.isfinite(years)
     last = pd.Timestamp.now().year + 1 if last_year is None else last_year
-    if (
-        last_year is None
-        and years[is_short].max(initial=0) < 100
-        and np.isin([last % 100, last % 100 + 1], years[is_short]).all()
-    ):
+    spans_the_cut = np.isin([last % 100, last % 100 + 1], years[is_short]).all()
+    if last_year is None and years[is_short].max(initial=0) < 100 and spans_the_cut:
         raise ValueError(
             "Its years have two digits, and may be of this century or the last. Name the last of them, as in "
             f"--last-year {1900 + int(years[is_short][-1])}."
@@ -69,7 +66,7 @@ def full_years(cells: Array, last_year: int | None) -> Array:
 
 
 def dates_from(years: Array, months: Array | int = 1, days: Array | int = 1) -> Array:
-    """NaT where there is no such date."""
+    """Make dates from their parts, with NaT where there is no such date."""
     is_valid = np.isfinite(years + months + days) & (months >= 1) & (months <= 12)
     firsts = np.where(is_valid, 12 * (years - 1970) + months - 1, 0).astype(np.int64).astype("M8[M]")
     dates = firsts + np.where(is_valid, days - 1, 0).astype("m8[D]")
@@ -77,7 +74,7 @@ def dates_from(years: Array, months: Array | int = 1, days: Array | int = 1) -> 
 
 
 def _in_order(found: pd.DataFrame, order: str, last_year: int | None) -> Array:
-    """``order`` has the initials of the fields."""
+    """Make dates from fields in this ``order``, such as "dmy"."""
     fields = {letter: found[key].to_numpy(object) for letter, key in zip(order, "abc")}
     is_named = {letter: found[key].str.isalpha().eq(True).to_numpy() for letter, key in zip(order, "abc")}
     days = np.where(is_named["d"], np.nan, whole_numbers(fields["d"])) if "d" in fields else 1
@@ -86,7 +83,7 @@ def _in_order(found: pd.DataFrame, order: str, last_year: int | None) -> Array:
 
 
 def _dates(found: pd.DataFrame, order: str, last_year: int | None) -> Array:
-    """``order`` is "dmy" or "mdy", and serves the cells that do not begin with their year."""
+    """Make dates, where ``order`` is "dmy" or "mdy" and serves the cells that do not begin with their year."""
     has_day = found["c"].notna().to_numpy()
     has_year_first = found["a"].str.fullmatch(r"\d{4}").eq(True).to_numpy()
     orders = np.where(has_year_first, np.where(has_day, "ymd", "ym"), np.where(has_day, order, "my"))
@@ -97,7 +94,7 @@ def _dates(found: pd.DataFrame, order: str, last_year: int | None) -> Array:
 
 
 def _with_clocks(dates: Array, found: pd.DataFrame) -> Array:
-    """Days and months are those of the wall clock. Shorter steps are in UTC, which neither skips nor repeats."""
+    """Add the times of day. Days are those of the wall clock; shorter steps are in UTC, which never repeats."""
     clock = found["clock"].fillna("0:00")
     times = pd.to_timedelta(clock.where(clock.str.count(":") > 1, clock + ":00"))
     half = found["half"].fillna("").str.lower()
@@ -124,11 +121,12 @@ def _spelt_out(cell: str) -> str:
     if found is None:
         return cell
     year, month, day, hour, minute = found.groups()
-    return f"{year}-{month}" + f"-{day}" * bool(day) + f" {hour}:{minute or '00'}" * bool(hour)
+    date = f"{year}-{month}-{day}" if day else f"{year}-{month}"
+    return f"{date} {hour}:{minute or '00'}" if hour else date
 
 
 def as_dates(cells: Array, lines: Array, order: str | None, last_year: int | None) -> Array:
-    """The day and the month are in the order that makes all of them dates; or if both do, that makes them regular."""
+    """Read dates, with the day and the month in the order that makes all of them valid, or else regular."""
     text = pd.Series(cells, dtype=object)
     if text.str.fullmatch(r"\d{5}([.,]\d+)?").all():
         days = text.str.replace(",", ".").astype(float)
@@ -144,7 +142,8 @@ def as_dates(cells: Array, lines: Array, order: str | None, last_year: int | Non
         )
     uneven = sorted(map(_unevenness, valid))
     is_open = len(valid) == 2 and uneven[1] - uneven[0] < _MORE_REGULAR and not uneven[0] == 0 < uneven[1]
-    if is_open and (differs := valid[0] != valid[1]).any():
+    differs = valid[0] != valid[-1]
+    if is_open and differs.any():
         raise ValueError(
             f"{cells[differs.argmax()]!r} may have the day or the month first. "
             "Say which with --dates dmy or --dates mdy."

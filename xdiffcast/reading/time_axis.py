@@ -37,7 +37,7 @@ _WHOLE_STEP = 0.8
 
 
 def is_schedule(step: float, microseconds: Array) -> bool:
-    """Whether stamps keep to a step of minutes, but for a few moves."""
+    """Test whether stamps keep to a step of minutes, but for a few moves."""
     if not DAY / 1440 <= step < DAY / 24:
         return False
     broken = np.count_nonzero(np.abs((np.diff(microseconds.ravel()) / step + 0.5) % 1 - 0.5) > TOLERANCE)
@@ -50,7 +50,7 @@ def _snapped_to_months(per_year: float) -> float:
 
 @saved("time_axis")
 class TimeAxis:
-    """Step i lies at origin + i * step, on the scale that ``kind`` names."""
+    """A regular axis, whose step i lies at origin + i * step on the scale that ``kind`` names."""
 
     calendar: str
     kind: str
@@ -72,12 +72,12 @@ class TimeAxis:
     """Where a step begins and ends, from its place on the scale, if the training record had time bounds."""
 
     def consistent(self) -> bool:
-        known = self.kind in ("months", "fixed", "leapless", "numeric") or (
-            self.kind == "periods" and self.units in PERIODS
-        )
-        return self.step > 0 and known
+        if self.kind == "periods":
+            return self.step > 0 and self.units in PERIODS
+        return self.step > 0 and self.kind in ("months", "fixed", "leapless", "numeric")
 
     def scale(self, values: Array) -> Array:
+        """Turn stamps into numbers on the axis's scale."""
         if self.kind == "numeric":
             return values.astype(float)
         if self.kind == "months":
@@ -87,7 +87,7 @@ class TimeAxis:
         return to_leapless_microseconds(values) if self.kind == "leapless" else to_microseconds(values)
 
     def locate(self, values: Array) -> tuple[Array, Array]:
-        """The nearest step to each stamp, and whether the stamp counts as lying on it."""
+        """Give the nearest step to each stamp, and whether the stamp counts as lying on it."""
         scale = self.scale(values)
         exact = (scale - self.origin) / self.step
         steps = np.floor(exact + 0.5).astype(np.int64)
@@ -106,7 +106,7 @@ class TimeAxis:
         return steps, on_axis
 
     def later(self, stamps: Array, leads: Array) -> Array:
-        """The stamps (stamp, lead) that lie ``leads`` steps on, of the same type and habit."""
+        """Give the stamps (stamp, lead) that lie ``leads`` steps on, of the same type and habit."""
         if self.kind == "numeric":
             if stamps.dtype.kind in "iu" and float(self.step).is_integer():
                 return stamps.astype(np.int64)[:, None] + leads * int(self.step)
@@ -152,18 +152,19 @@ class TimeAxis:
         return xr.Variable("lead", leads * count, attrs | {"units": units})
 
     def labelled(self, dims: Any, stamps: Array, attrs: dict[str, Any]) -> xr.Variable:
-        """Stamps as the training record would have written them."""
+        """Write stamps as the training record would have written them."""
         if self.clock is None:
             return xr.Variable(dims, stamps, attrs)
         return xr.Variable(dims, self.clock.encode(stamps), attrs | self.clock.attrs)
 
     def stamped_like(self, stamps: Array) -> "TimeAxis":
+        """Note how far into a period of several months these stamps lie."""
         if self.kind != "months" or self.step == 1:
             return self
         return replace(self, months_in=months_in(stamps, int(self.step), self.stamping))
 
     def bounded_like(self, stamps: Array, bounds: Array | None) -> "TimeAxis":
-        """With the usual place of these bounds (stamp, 2) round their steps."""
+        """Note the usual place of these bounds (stamp, 2) round their steps."""
         if bounds is None or self.visits or self.kind not in ("months", "fixed", "leapless"):
             return self
         if self.kind == "months":  # a period may be said to end on its last day
@@ -184,7 +185,7 @@ class TimeAxis:
 
     @property
     def length(self) -> float:
-        """Of a step: in microseconds, on average, unless the axis is numeric."""
+        """The length of a step: in microseconds, on average, unless the axis is numeric."""
         if self.kind in ("months", "periods"):
             return _MEAN_YEAR * DAY / (self.steps_per_year or 1)
         return self.step
@@ -210,7 +211,7 @@ class TimeAxis:
 
     @property
     def steps_per_year(self) -> float | None:
-        """None where the axis says nothing of the year."""
+        """The steps in a year; None where the axis says nothing of the year."""
         if self.kind == "months":
             return 12 / self.step
         if self.kind == "periods":
@@ -226,7 +227,7 @@ class TimeAxis:
 
     @property
     def _in_decimal_years(self) -> bool:
-        """Index files often count years, or label months as 1950.04, 1950.125 and so on, without units."""
+        """Whether it counts years without units, as index files that label months 1950.04 do."""
         return not self.units and 1500 < self.origin < 2300 and (self.step == 1 or abs(12 * self.step - 1) < 0.01)
 
     @property
@@ -234,13 +235,13 @@ class TimeAxis:
         return DAY / self.step if self.kind in ("fixed", "leapless") else None
 
     def season(self, steps: Array) -> Array | None:
-        """The phase of the year, from an arbitrary but fixed start, if steps are shorter than half a year."""
+        """Give the phase of the year, from an arbitrary but fixed start, if steps are shorter than half a year."""
         per_year = self.steps_per_year
         return None if per_year is None or per_year < NEARLY_TWO else steps % per_year / per_year
 
 
 def months_in(stamps: Array, step: int, stamping: str) -> int:
-    """A period is stamped on its first day, on its last, or else in its middle. So is one moved from its end bound."""
+    """Count the months into its period that a stamp lies: on the first day, on the last, or else in the middle."""
     days = to_months(stamps)[1] / DAY
     if stamping == "end":
         return step // 2

@@ -20,6 +20,8 @@ _CALENDAR_CYCLE = 28
 
 @dataclass
 class Timeline:
+    """An axis with one stamp on it, from which any step's dates follow."""
+
     axis: TimeAxis
     anchor: Array
     """One stamp on the axis, whose type and habit the others follow."""
@@ -35,7 +37,7 @@ class Timeline:
 
     @property
     def _first_month(self) -> int:
-        """Of step 0, on an axis of months."""
+        """The first month of step 0, on an axis of months."""
         axis = self.axis
         inside = self.axis.months_in
         if axis.bounds is not None:
@@ -45,7 +47,7 @@ class Timeline:
         return int(axis.origin) - inside
 
     def starts(self, steps: Array) -> Array:
-        """When the periods begin that the steps stand for."""
+        """Give the times at which the steps' periods begin."""
         axis = self.axis
         distinct, inverse = np.unique(steps, return_inverse=True)
         if axis.kind == "numeric":
@@ -66,19 +68,19 @@ class Timeline:
 
     @property
     def _months(self) -> int:
-        """That a step lasts, on an axis of months. One value a year may be of a season."""
+        """The months that a step lasts, on an axis of months. One value a year may be of a season."""
         lower, upper = self.axis.bounds or (0, self.axis.step)
         return int(min(upper - lower, self.axis.step))
 
     def ends(self, steps: Array) -> Array:
-        """When those periods end."""
+        """Give the times at which the steps' periods end."""
         if self.axis.kind != "months":
             return self.starts(steps + 1)
         months = self._first_month + steps.ravel() * int(self.axis.step) + self._months
         return month_starts(months, self.anchor).reshape(steps.shape)
 
     def lengths(self, steps: Array, unit: str) -> Array:
-        """Of the steps, in a unit of time as ``units.as_total`` names it."""
+        """Give the steps' lengths, in a unit of time as ``units.as_total`` names it."""
         axis = self.axis
         months = {"month": 1, "year": 12}.get(unit)
         if axis.kind == "numeric":
@@ -103,7 +105,7 @@ class Timeline:
         return (lengths / size)[inverse].reshape(steps.shape)
 
     def _from_months(self, months: Array) -> Array:
-        """The first step of each month."""
+        """Give the first step of each month."""
         if self.axis.kind == "months":
             return (months - self._first_month) // int(self.axis.step)
         distinct, inverse = np.unique(months, return_inverse=True)
@@ -125,7 +127,7 @@ class Timeline:
             )
 
     def next_season(self, season: Season, inits: Array) -> tuple[Array, Array]:
-        """The first step of the next one that begins after each init, and how many steps it has."""
+        """Give the first step of the next season that begins after each init, and how many steps it has."""
         self._require_season(season)
         stamps = self.starts(inits) if self.axis.kind == "months" else self.stamps(inits)
         months = (to_months(stamps)[0] - season.first) // 12 * 12 + season.first + 12
@@ -133,25 +135,25 @@ class Timeline:
         return first, self._from_months(months + season.months) - first
 
     def longest(self, season: Season) -> int:
-        """The most steps that it can have."""
+        """Count the most steps that the season can have."""
         self._require_season(season)
         months = (to_months(self.anchor)[0][0] // 12 + np.arange(_CALENDAR_CYCLE)) * 12 + season.first
         return int((self._from_months(months + season.months) - self._from_months(months)).max())
 
     def firsts(self, target: Target, inits: Array) -> Array:
-        """(init, lead): the first step of each window."""
+        """Give the first step (init, lead) of each window."""
         if target.season is None:
             return inits[:, None] + target.leads
         return self.next_season(target.season, inits)[0][:, None]
 
     def counts(self, target: Target, firsts: Array) -> Array:
-        """How many steps the windows have that begin at these."""
+        """Count the steps of the windows that begin at ``firsts``."""
         if target.season is None:
             return np.full(firsts.shape, target.window)
         return self.next_season(target.season, firsts.ravel() - 1)[1].reshape(firsts.shape)
 
     def windows(self, target: Target, inits: Array) -> Iterator[tuple[Array, Target]]:
-        """The positions of the inits that share their leads and window, and the target with those."""
+        """Yield the positions of the inits that share their leads and window, and the target with those."""
         if target.season is None:
             yield np.arange(len(inits)), target
             return
@@ -160,20 +162,20 @@ class Timeline:
             rows = np.flatnonzero((first - inits == lead) & (count == window))
             yield rows, replace(target, leads=np.array([lead]), window=window)
 
-    def reaches(self, target: Target, inits: Array) -> Array:
-        """How far each init's last window ends after it."""
+    def max_leads(self, target: Target, inits: Array) -> Array:
+        """Count the steps from each init to the end of its last window."""
         last = self.firsts(target, inits)[:, -1]
         return last + self.counts(target, last) - 1 - inits
 
     def years(self, steps: Array) -> Array | None:
-        """None if the axis does not count them."""
+        """Give each step's year; None if the axis does not count years."""
         if self.has_dates:
             return to_months(self.stamps(steps))[0] // 12
         counts_years = self.axis.kind == "numeric" and (time_unit(self.axis.units) == "year" or not self.axis.units)
         return np.floor(self.stamps(steps) + 1e-6).astype(int) if counts_years and self.axis.steps_per_year else None
 
     def period(self, steps: Array) -> str:
-        """In words, from the first of these steps to the last."""
+        """Say in words when the first and the last of these steps are."""
         ends = np.array([steps.min(), steps.max()])
         years = self.years(ends)
         if years is not None and years[1] > years[0]:

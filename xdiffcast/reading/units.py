@@ -47,21 +47,21 @@ Powers = dict[str, float]
 
 @cache
 def _registry() -> Any:
-    """Our own, so that a user's registry is left as it is. It takes half a second to build."""
+    """Build our own registry, so that a user's is left as it is. That takes half a second."""
     import pint
 
     return pint.UnitRegistry()
 
 
 def _known(word: str) -> str | None:
-    """Pint's name for a word."""
+    """Give pint's name for a word, if it has one."""
     spellings = [word.lower()] if word.isupper() and word.lower() in _CASELESS else [word, word.lower()]
     names = (_registry().parse_unit_name(_MEANING.get(word.lower(), spelling)) for spelling in spellings)
     return next((found[0][0] + found[0][1] for found in names if found), None)
 
 
 def _unglued(word: str, power: float) -> Powers:
-    """Wm-2 is W m-2, and ms-1 is m s-1."""
+    """Split words that are glued together: Wm-2 is W m-2, and ms-1 is m s-1."""
     seems_plural = len(word) <= 3 and word.endswith("s")
     if seems_plural or not _known(word):
         for cut in range(len(word) - 1, 0, -1):
@@ -71,7 +71,7 @@ def _unglued(word: str, power: float) -> Powers:
 
 
 def _parse(units: Any) -> tuple[float, Powers]:
-    """A numerical factor, and the power of each word as it was written. Text that is no product is one word."""
+    """Split units into a factor and the power of each word as it was written. Text that is no product is one word."""
     from pint.util import ParserHelper
 
     given = re.sub(r"(?i)[\s_]per[\s_]", "/", str(units or "").strip()).replace("°", "deg")
@@ -91,14 +91,14 @@ def _parse(units: Any) -> tuple[float, Powers]:
 
 
 def _in_base_units(scale: float, powers: Powers) -> tuple[Any, Powers]:
-    """What pint knows of them as one quantity, and the words that it does not know."""
+    """Give what pint knows of the units as one quantity, and the words that it does not know."""
     known = "*".join(f"{_known(word)}**{power}" for word, power in powers.items() if _known(word))
     unknown = {word.lower(): power for word, power in powers.items() if not _known(word)}
     return _registry().Quantity(scale, _registry().parse_units(known)).to_base_units(), unknown
 
 
 def same_units(one: Any, other: Any) -> bool:
-    """Whether two spellings mean the same. A kilogram of water on a square metre is a millimetre.
+    """Test whether two spellings mean the same. A kilogram of water on a square metre is a millimetre.
 
     >>> same_units("kg m-2 d-1", "mm/day"), same_units("K", "degC")
     (True, False)
@@ -115,12 +115,12 @@ def same_units(one: Any, other: Any) -> bool:
 
 
 def same_steps(one: str, other: str) -> bool:
-    """Whether a difference in the one is the same in the other, as for kelvins and degrees Celsius."""
+    """Test whether a difference in the one is the same in the other, as for kelvins and degrees Celsius."""
     return same_units(one, other) or all(same_units(units, "K") or same_units(units, "degC") for units in (one, other))
 
 
 def check_units(name: str, found: Any, expected: Any, what: str) -> None:
-    """Units that are not stated are taken on trust; those that are not understood get only a warning."""
+    """Refuse other units. Those that are not stated are trusted, and those not understood get a warning."""
     if not found or not expected or same_units(str(found), str(expected)):
         return
     message = (
@@ -133,28 +133,27 @@ def check_units(name: str, found: Any, expected: Any, what: str) -> None:
 
 
 def units_of_rate(attrs: Mapping[Any, Any]) -> str:
-    """A variable's units. ERA5's monthly means of amounts are per day, which only their GRIB stepType says."""
+    """Give a variable's units. ERA5's monthly means of amounts are per day, as only their stepType says."""
     units = str(attrs.get("units", ""))
-    is_daily = attrs.get("stepType", attrs.get("GRIB_stepType")) == "avgad" and piles_up(
-        units.partition(" of water")[0]
-    )
+    step_type = attrs.get("stepType", attrs.get("GRIB_stepType"))
+    is_daily = step_type == "avgad" and piles_up(units.partition(" of water")[0])
     return f"{units} d-1" if is_daily else units
 
 
 def piles_up(units: Any) -> bool:
-    """Whether these could be of something that piles up: a depth, or a mass or an energy on an area."""
+    """Test whether units could be of something that piles up: a depth, or a mass or an energy on an area."""
     quantity, unknown = _in_base_units(*_parse(units))
     return not unknown and any(quantity.is_compatible_with(kind) for kind in ("m", "kg/m**2", "J/m**2"))
 
 
 def per_step(found: Any, expected: Any, step: str) -> Any:
-    """The ``expected`` units, if those are the ``found`` ones for each step, such as "1 day"; else the latter."""
+    """Give the ``expected`` units if they are the ``found`` ones for each step, such as "1 day"; else those found."""
     is_rate = found and expected and step and found != expected and same_units(f"({found})/({step})", expected)
     return expected if is_rate else found
 
 
 def time_unit(text: str) -> str | None:
-    """The unit of time that a text begins with, such as "d" for "days since 2000"."""
+    """Give the unit of time that a text begins with, such as "d" for "days since 2000"."""
     word = text.lower().partition(" ")[0]
     return _TIMES.get(_known(word) or "") if word else None
 
@@ -165,7 +164,7 @@ def _written(scale: float, powers: Powers) -> str:
 
 
 def as_total(units: Any) -> tuple[str, str] | None:
-    """If these are of a rate: the units of its total, and the unit of time that it is per.
+    """Give the units of a rate's total, and the unit of time that it is per; None if it is no rate.
 
     >>> as_total("kg m-2 s-1"), as_total("h/day"), as_total("cfs"), as_total("mm")
     (('kg m-2', 's'), ('h', 'd'), ('ft3', 's'), None)

@@ -18,13 +18,14 @@ def _densify(block: Any) -> Any:
 
 
 def _plain(variable: xr.Variable) -> xr.Variable:
-    """Without pint's, sparse's or pandas's wrapping."""
+    """Take a variable out of pint's, sparse's or pandas's wrapping."""
     if isinstance(variable, xr.IndexVariable):
         return variable
     data: Any = variable._data  # .data would read a file that is open but not loaded
     attrs = variable.attrs
     if hasattr(data, "magnitude") and hasattr(data, "units"):
-        data, attrs = data.magnitude, attrs | {"units": f"{data.units:D}"}
+        attrs = attrs | {"units": f"{data.units:D}"}
+        data = data.magnitude
     if hasattr(data, "todense"):
         data = data.todense()
     elif hasattr(meta := getattr(data, "_meta", None), "todense") or isinstance(meta, np.ma.MaskedArray):
@@ -35,6 +36,7 @@ def _plain(variable: xr.Variable) -> xr.Variable:
 
 
 def as_dataset(data: Any) -> xr.Dataset:
+    """Make a Dataset of plain arrays from a Dataset or a DataArray."""
     if isinstance(data, xr.DataArray):
         unusable = data.name is None or data.name in data.coords
         data = data.to_dataset(name=UNNAMED if unusable else data.name)
@@ -53,7 +55,7 @@ def as_dataset(data: Any) -> xr.Dataset:
 
 
 def unpacked(field: xr.DataArray) -> xr.DataArray:
-    """With any scale and offset applied, to the values and to the attributes that describe them."""
+    """Apply any scale and offset, to the values and to the attributes that describe them."""
     variable = field.variable
     attrs = dict(field.attrs)
     scale = np.ravel(attrs.get("scale_factor", 1))[0]
@@ -86,7 +88,7 @@ def unpacked(field: xr.DataArray) -> xr.DataArray:
 
 
 def screened(field: xr.DataArray) -> xr.Variable:
-    """As floating point, with NaN for fill values and whatever else is not data."""
+    """Give a field as floating point, with NaN for fill values and whatever else is not data."""
     values = field.variable
     screen = Screen().told(field.name, field.attrs)
     values = values if values.dtype.kind in "fc" else values.astype(float)

@@ -71,14 +71,16 @@ def noting_warnings(noted: list[str]) -> Iterator[None]:
 
 
 def with_defaults(asked: dict[str, Any], axis: TimeAxis) -> dict[str, Any]:
-    """Lead 0 is no outlook."""
+    """Fill in the leads and the window that were not asked for. Lead 0 is no outlook."""
     leads = in_steps("leads", asked["leads"], axis)
     window = in_steps("window", asked["window"], axis)
     if asked["season"] is None and leads is None:
         leads = [1]
         window = window or {"1 month": 3, "1 day": 7}.get(axis.describe())
-    elif leads is not None and not (leads := [lead for lead in Target.of(leads).leads.tolist() if lead]):
-        raise ValueError("An outlook needs a lead of at least 1. Pass leads=[1] for the next step.")
+    elif leads is not None:
+        leads = [lead for lead in Target.of(leads).leads.tolist() if lead]
+        if not leads:
+            raise ValueError("An outlook needs a lead of at least 1. Pass leads=[1] for the next step.")
     return asked | {"leads": leads, "window": window or 1}
 
 
@@ -97,16 +99,15 @@ def check_before_fit(
         timeline = Timeline(record.axis, record.stamps[:1])
         target = target_of(with_defaults(asked, record.axis))
         init = record.steps[[record.last_observed()]]
-        last_valid = init + timeline.reaches(target, init)
+        last_valid = init + timeline.max_leads(target, init)
         if asked["regions"] is not None:
             Regions.read(asked["regions"], record.layout)
         years = as_years(asked["normal"])
         if years:
             within_years(timeline, record.steps, years)
         forcing = as_items(inputs["forcing"], "forcing")
-        if not any(
-            archive_names(field) for one in forcing if not isinstance(one, str) for field in as_dataset(one).values()
-        ):
+        fields = [field for one in forcing if not isinstance(one, str) for field in as_dataset(one).values()]
+        if not any(map(archive_names, fields)):
             for given, _ in read_outside(forcing, "forcing", data, record):
                 if given.steps[-1] < last_valid[0]:
                     raise ValueError(
@@ -121,7 +122,7 @@ def observed_part(model: ModelState, data: Any) -> Record:
 
 
 def rolling_backtest(model: Model, data: Any, inputs: dict[str, Any], progress: bool | None) -> Backtest | None:
-    """None if the record is too short to spare any steps."""
+    """Fit three models that forecast the record's second half; None if it is too short to spare any steps."""
     state = model._state
     with parallel.working():
         record = observed_part(state, data)
@@ -136,7 +137,10 @@ def rolling_backtest(model: Model, data: Any, inputs: dict[str, Any], progress: 
 
 
 def _like_the_present(backtest: Backtest, target: Target, now: Array) -> Array:
-    """The labels of past inits whose outcome is known, and that are as far from their target as the newest is."""
+    """Pick the past inits whose outcome is known, and that are as far from their target as the newest is.
+
+    With ten years to score, they keep to within six weeks of its time of year.
+    """
     past = backtest._backtested
     record = past.record
     timeline = past.timeline
@@ -144,9 +148,9 @@ def _like_the_present(backtest: Backtest, target: Target, now: Array) -> Array:
     rows = np.arange(past.folds[0].served.start, len(record.steps))
     init = record.axis.locate(now)[0]
     steps = record.steps[rows]
-    reach = timeline.reaches(target, steps)
-    usable = steps + reach <= record.steps[-1]
-    usable &= past.is_forced(steps, reach)
+    max_lead = timeline.max_leads(target, steps)
+    usable = steps + max_lead <= record.steps[-1]
+    usable &= past.is_forced(steps, max_lead)
     if target.season is not None:
         usable &= timeline.firsts(target, steps)[:, 0] - steps == (timeline.firsts(target, init) - init).item()
     elif np.ptp(steps) >= _YEARS_FOR_SEASON * year:
@@ -162,12 +166,12 @@ class Scored:
     outlook: xr.Dataset
     past: xr.Dataset | None = None
     skill: xr.Dataset | None = None
-    """By place."""
+    """The scores by place."""
     overall: xr.Dataset | None = None
-    """Over all places, with its interval."""
+    """The scores over all places, with their intervals."""
 
     def score(self, past: xr.Dataset, truth: Any, time: str | None, intervals: bool) -> None:
-        """Against the chances that each model would have given without observations."""
+        """Score past outlooks against the chances that each model would have given without observations."""
         reference = past.assign(
             {name: past[f"{name}_no_skill"] for name in past.data_vars if f"{name}_no_skill" in past}
         )
@@ -178,17 +182,19 @@ class Scored:
 
 @dataclass
 class Bulletin:
+    """The results that one report shows."""
+
     model: ModelState
     data: Any
     cells: Scored
     places: Scored
-    """Of the regions, or else of the whole area; the same as ``cells`` for a series or a list of stations."""
+    """The regions, or else the whole area; the same as ``cells`` for a series or a list of stations."""
     is_regional: bool
     plume: xr.Dataset
     normal: xr.Dataset
-    """At the steps of the plume."""
+    """The normal at the steps of the plume."""
     anomalies: dict[str, xr.Dataset]
-    """Of the cells, by what they show."""
+    """The cells' anomalies, by what they show."""
     explanation: xr.Dataset | None
     analogues: xr.Dataset | None
     foreseen: list[str]
@@ -200,6 +206,7 @@ class Bulletin:
 
 
 def _outlook(model: Model, obs: Any, asked: dict[str, Any]) -> xr.Dataset:
+    """Forecast the terciles, with the mean, the deviation and the 80% range."""
     terciles = model.terciles(obs, **asked)
     asked = asked if asked["anomaly"] else asked | {"normal": None}
     moments = model.forecast(obs, **asked)
@@ -214,7 +221,7 @@ def _outlook(model: Model, obs: Any, asked: dict[str, Any]) -> xr.Dataset:
 
 
 def _whole_area(model: ModelState) -> xr.DataArray | None:
-    """None unless the variables are fields with some dims in common."""
+    """Make one region of the whole grid; None unless the variables are fields with some dims in common."""
     fields = [
         model.layout.sizes[preprocessor.name]
         for preprocessor in model.preprocessors
@@ -230,6 +237,7 @@ def _whole_area(model: ModelState) -> xr.DataArray | None:
 def assemble(
     model: Model, backtest: Backtest | None, data: Any, asked: dict[str, Any], inputs: dict[str, Any]
 ) -> Bulletin:
+    """Make every forecast and score that a report shows."""
     state = model._state
     time = model._state.recipe.time
     asked = with_defaults(asked, state.axis)
@@ -239,17 +247,18 @@ def assemble(
     regions = _whole_area(state) if asked["regions"] is None else asked["regions"]
     cells = Scored(_outlook(model, data, asked | latest | {"regions": None}))
     places = cells if regions is None else Scored(_outlook(model, data, asked | latest | {"regions": regions}))
-    if backtest is not None and len(inits := _like_the_present(backtest, target, now)) >= FEWEST_INITS:
-        for scored, areas in [(cells, None), *[(places, regions)] * (places is not cells)]:
+    inits = () if backtest is None else _like_the_present(backtest, target, now)
+    if backtest is not None and len(inits) >= FEWEST_INITS:
+        for scored, areas in [(cells, None)] if places is cells else [(cells, None), (places, regions)]:
             # Each fit has the normal of its own record, so that none knows the later climate.
             own: dict[str, Any] = asked | {"regions": areas, "normal": None}
             past = backtest.terciles(inits=inits, progress=False, **own)
             scored.score(past.compute(), data, time, scored is places)
-    reach = int(state.timeline.reaches(target, state.axis.locate(now)[0])[0])
-    reach = reach if any(one.role == "forcing" for one in state.outside) else max(reach, _SHORTEST_PLUME)
-    plume = model.ensemble(data, leads=reach, members=_PLUME_MEMBERS, seed=0, regions=regions, **latest).compute()
+    max_lead = int(state.timeline.max_leads(target, state.axis.locate(now)[0])[0])
+    max_lead = max_lead if any(one.role == "forcing" for one in state.outside) else max(max_lead, _SHORTEST_PLUME)
+    plume = model.ensemble(data, leads=max_lead, members=_PLUME_MEMBERS, seed=0, regions=regions, **latest).compute()
     usual: dict[str, Any] = {"anomaly": True, "normal": asked["normal"]} | latest
-    normal = model.ensemble(data, leads=reach, members=2, seed=0, regions=regions, **usual).compute()
+    normal = model.ensemble(data, leads=max_lead, members=2, seed=0, regions=regions, **usual).compute()
     of_cells: dict[str, Any] = asked | usual | {"regions": None}
     anomalies = {
         "The anomaly that is forecast": model.forecast(data, **of_cells).compute(),
@@ -259,13 +268,12 @@ def assemble(
     if any(variable.attribution for variable in state.variables):
         init = state.axis.locate(now)[0]
         lead = (state.timeline.firsts(target, init) - init)[0, 0]
-        last = state.timeline.reaches(target.part(slice(1)), init)[0]
+        last = state.timeline.max_leads(target.part(slice(1)), init)[0]
         explanation = model.explain(leads=range(lead, last + 1))
     # A model that holds no record has no analogues, and a short record has few; the page then shows what there is.
     with suppress(ValueError), warnings.catch_warnings(action="ignore", category=DataWarning):
-        shown = {key: asked[key] for key in ("window", "how", "season")} | {
-            "leads": asked["leads"] and asked["leads"][:1]
-        }
+        shown = {key: asked[key] for key in ("window", "how", "season")}
+        shown["leads"] = asked["leads"] and asked["leads"][:1]
         analogues = model.analogues(data, regions=regions, anomaly=True, **shown)
     foreseen = [one.preprocessor.name for one in state.outside if one.role == "forcing"]
     if backtest is not None:
@@ -274,5 +282,16 @@ def assemble(
             one.preprocessor.name for one, given in pairs if any((a.known > ALWAYS).any() for a in given.archives)
         ]
         foreseen = [name for name in foreseen if name not in issued]
-    is_regional = asked["regions"] is not None
-    return Bulletin(state, data, cells, places, is_regional, plume, normal, anomalies, explanation, analogues, foreseen)
+    return Bulletin(
+        model=state,
+        data=data,
+        cells=cells,
+        places=places,
+        is_regional=asked["regions"] is not None,
+        plume=plume,
+        normal=normal,
+        anomalies=anomalies,
+        explanation=explanation,
+        analogues=analogues,
+        foreseen=foreseen,
+    )

@@ -23,7 +23,7 @@ _LAST_OUTLOOKS = 12
 
 
 def require_extra() -> None:
-    """Before any long work."""
+    """Check for the packages that a page needs, before any long work."""
     for module in ("matplotlib", "jinja2"):
         require(module, "plot")
 
@@ -36,7 +36,7 @@ def _fill(template: str, noted: list[str], **values: Any) -> str:
 
 
 def render(bulletin: Bulletin, title: str | None, noted: list[str], record: dict[str, xr.Dataset]) -> str:
-    """``record`` is the ``track_record`` of the outlooks that were issued before."""
+    """Write the page. ``record`` is the ``track_record`` of the outlooks that were issued before."""
     model = bulletin.model
     with noting_warnings(noted):
         sections = [section(bulletin, preprocessor.name) for preprocessor in model.preprocessors]
@@ -73,6 +73,7 @@ def report(
     title: str | None,
     progress: bool | None,
 ) -> xr.Dataset:
+    """Do the work of ``ds.diffcast.report``."""
     require_extra()
     place = Place(os.fspath(path))
     noted = list[str]()

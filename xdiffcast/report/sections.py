@@ -35,7 +35,7 @@ def _picture(figure: Any, description: str) -> dict[str, Any]:
 
 
 def _number(value: Any, scale: float) -> str:
-    """To two digits of the scale."""
+    """Format a value to two digits of the scale."""
     if not np.isfinite(value):
         return "none"
     if not 1e-5 < scale < 1e8:
@@ -45,7 +45,7 @@ def _number(value: Any, scale: float) -> str:
 
 
 def _places(values: xr.DataArray) -> Iterator[tuple[str, dict[Any, int]]]:
-    """The name and the position of each."""
+    """Yield the name and the position of each place."""
     dims = [dim for dim in values.dims if dim not in ("init", "lead", "category", "member", "analogue")]
     for index in np.ndindex(*(values.sizes[dim] for dim in dims)):
         position = dict(zip(dims, index))
@@ -63,12 +63,14 @@ def _can_map(values: xr.DataArray) -> bool:
 
 
 def _skill(scores: xr.Dataset | None, name: str) -> dict[str, Any]:
-    """Of one place and lead."""
-    if scores is None or not np.isfinite(value := float(scores[f"{name}_rpss"])):
+    """Describe the skill of one place and lead."""
+    value = np.nan if scores is None else float(scores[f"{name}_rpss"])
+    if scores is None or not np.isfinite(value):
         return {"level": "unknown"}
     low, high = (float(scores[f"{name}_rps_skill_{end}"]) for end in ("low", "high"))
     level = "none" if value < 0.005 else "clear" if low > 0 else "doubtful"
-    return {"level": level, "value": f"{value:z.2f}", "range": f"{low:z.2f} to {high:z.2f}" * bool(np.isfinite(low))}
+    interval = f"{low:z.2f} to {high:z.2f}" if np.isfinite(low) else ""
+    return {"level": level, "value": f"{value:z.2f}", "range": interval}
 
 
 def _rows(scored: Scored, name: str) -> list[dict[str, Any]]:
@@ -106,7 +108,9 @@ def _maps(bulletin: Bulletin, name: str) -> list[dict[str, Any]]:
         return []
     leads = cells.outlook["lead"].values[:_MOST_MAPS]
     text = "The likeliest tercile in each {}, and its probability"
-    shown = [*[(bulletin.places, leads[0], "region")] * regional, *((cells, lead, "place") for lead in leads)]
+    shown = [(cells, lead, "place") for lead in leads]
+    if regional:
+        shown.insert(0, (bulletin.places, leads[0], "region"))
     return [
         _picture(plot.outlook(scored.outlook, skill=scored.skill, variable=name, lead=lead), text.format(what))
         for scored, lead, what in shown
@@ -216,7 +220,7 @@ def section(bulletin: Bulletin, name: str) -> dict[str, Any]:
     units = str(outlook[f"{name}_mean"].attrs.get("units", ""))
     return {
         "title": f"{name_of(outlook[name])}, {date_of(outlook, 'valid_time')}",
-        "units": units * (units != "1"),
+        "units": "" if units == "1" else units,
         "categories": CATEGORIES,
         "maps": _maps(bulletin, name),
         "anomalies": _anomaly_maps(bulletin, name),

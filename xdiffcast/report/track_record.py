@@ -1,4 +1,8 @@
-"""How the outlooks that were issued turned out."""
+"""How the outlooks that were issued turned out.
+
+By lead, the scores are ``v_rps``, ``v_rpss``, ``v_rmse``, ``v_crps`` and ``v_spread``. By init too, they are
+``v_outlook_rpss``, ``v_outlook_error`` and ``v_outlook_inside``.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -24,13 +28,13 @@ _BY_OUTLOOK = {
 
 
 def _kind(outlook: xr.Dataset) -> str:
-    """Outlooks are scored together if this is the same: their variables, places, leads and target."""
+    """Make the key by which outlooks are scored together: their variables, places, leads and target."""
     labels = {name: c.values.tolist() for name, c in outlook.coords.items() if "init" not in c.dims}
     return repr((sorted(map(str, outlook.data_vars)), sorted(labels.items())))
 
 
 def _series(outlooks: list[xr.Dataset]) -> Iterator[xr.Dataset]:
-    """Those of each kind, along ``init``. An outlook that was made again counts as it was first issued."""
+    """Join the outlooks of each kind along ``init``. One that was made again counts as it was first issued."""
     kinds: dict[str, dict[Any, xr.Dataset]] = defaultdict(dict)
     for outlook in sorted(outlooks, key=lambda one: one.attrs[DATE_ISSUED]):
         kinds[_kind(outlook)].setdefault(outlook["init"].values[0], outlook)
@@ -78,7 +82,7 @@ def _title(past: xr.Dataset) -> str:
 
 
 def track_record(outlooks: list[xr.Dataset], truth: Any, time: str | None) -> dict[str, xr.Dataset]:
-    """The scores of each kind of outlook of which the truth covers any, by its title."""
+    """Score each kind of outlook of which the truth covers any, by its title."""
     found: dict[str, xr.Dataset] = {}
     for past in _series(outlooks):
         title = _title(past)
@@ -92,7 +96,7 @@ def track_record(outlooks: list[xr.Dataset], truth: Any, time: str | None) -> di
 
 
 def as_tables(record: dict[str, xr.Dataset], most: int | None = None) -> list[dict[str, Any]]:
-    """For the template: each variable's outlooks that have been verified, newest first."""
+    """List for the template each variable's outlooks that have been verified, newest first."""
     tables = []
     for title, scores in record.items():
         names = [str(key).removesuffix("_outlook_rpss") for key in scores if str(key).endswith("_outlook_rpss")]
@@ -106,12 +110,6 @@ def as_tables(record: dict[str, xr.Dataset], most: int | None = None) -> list[di
             if rows:
                 count = int(scores[f"{name}_outlook_error"].count())
                 rpss_text = f"{float(scores[f'{name}_rpss'].mean()):z.2f}"
-                tables.append(
-                    {
-                        "title": title if len(names) == 1 else f"{name}: {title}",
-                        "rows": rows,
-                        "count": count,
-                        "rpss": rpss_text,
-                    }
-                )
+                heading = title if len(names) == 1 else f"{name}: {title}"
+                tables.append({"title": heading, "rows": rows, "count": count, "rpss": rpss_text})
     return tables

@@ -27,12 +27,16 @@ def _is(value: Any, hint: Any) -> bool:
 
 
 def _check_array(value: Any, spec: str, sizes: dict[str, float], where: str) -> None:
+    """Hold an array to a ``spec`` such as "int: lead cell", in which "_" is a dim of any size."""
     kind, _, names = spec.rpartition(":")
     dims = names.split()
     if value.dtype.kind not in _KINDS[kind] or value.ndim != len(dims):
         raise ValueError(f"{where} has the shape {value.shape} and the type {value.dtype}, and should be {spec!r}")
     for dim, size in zip(dims, value.shape):
-        if dim != "_" and size != (expected := int(dim) if dim.isdigit() else sizes.setdefault(dim, size)):
+        if dim == "_":
+            continue
+        expected = int(dim) if dim.isdigit() else sizes.setdefault(dim, size)
+        if size != expected:
             raise ValueError(f"{where} has the shape {value.shape}, and its dim {dim!r} should have {expected} entries")
     if where.endswith("leads") and not (value.size and value[0] >= 0 and (np.diff(value) > 0).all()):
         raise ValueError(f"{where} do not ascend")
@@ -49,14 +53,15 @@ def check(value: Any, hint: Any, sizes: dict[str, float], where: str) -> None:
     if origin is Annotated:
         _check_array(value, arguments[1], sizes, where)
     elif origin in (list, tuple, dict):
+        item_hint = arguments[1] if origin is dict else arguments[0]
         for item in value.values() if origin is dict else value:
-            check(item, arguments[origin is dict], dict(sizes), where)
+            check(item, item_hint, dict(sizes), where)
     elif is_dataclass(value) and hint is not Any:
-        sizes = sizes | (dims() if callable(dims := getattr(value, "dims", None)) else {})
+        own_dims = getattr(value, "dims", None)
+        sizes = sizes | (own_dims() if callable(own_dims) else {})
+        hints = _hints(cast(Any, type(value)))
         # A record's own arrays come first, so that the records below it are held to their sizes.
-        for name, inner in sorted(
-            _hints(cast(Any, type(value))).items(), key=lambda f: not isinstance(getattr(value, f[0]), np.ndarray)
-        ):
-            check(getattr(value, name), inner, sizes, f"{where}.{name}")
+        for name in sorted(hints, key=lambda name: not isinstance(getattr(value, name), np.ndarray)):
+            check(getattr(value, name), hints[name], sizes, f"{where}.{name}")
         if not getattr(value, "consistent", lambda: True)():
             raise ValueError(f"the parts of {where} do not fit together")

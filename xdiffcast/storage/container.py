@@ -27,6 +27,7 @@ def checksum(arrays: Mapping[str, Array]) -> str:
 
 
 def is_plausible(declared: int, stored: int) -> bool:
+    """Say whether so many ``stored`` bytes could hold as many as are ``declared``."""
     return declared <= max(_MOST_COMPRESSION * stored, _ALWAYS_ALLOWED)
 
 

@@ -29,6 +29,7 @@ _STORE_RETRIES = 2
 
 
 def _decode(manifest: str, buffers: dict[str, Array], format_version: int) -> ModelState:
+    """Parse a model, migrate it to the present format, build it and check it."""
     stored = parse(manifest, buffers)
     for earlier in range(format_version, FORMAT_VERSION):
         stored = MIGRATIONS[earlier](stored)
@@ -47,6 +48,7 @@ def _holds_model(place: Place) -> bool:
 
 
 def save(model: ModelState, target: str | os.PathLike[str], overwrite: bool) -> None:
+    """Write a model as netCDF, or as Zarr if the name ends in ".zarr". Only an earlier model is replaced unasked."""
     name = os.fspath(target)
     as_zarr = name.rstrip("/").endswith(".zarr")
     if as_zarr:
@@ -62,7 +64,8 @@ def save(model: ModelState, target: str | os.PathLike[str], overwrite: bool) -> 
         "crc32": checksum(arrays),
     }
     place = Place(name)
-    if place.is_local and not (folder := Path(place.path).parent).is_dir():
+    folder = Path(place.path).parent
+    if place.is_local and not folder.is_dir():
         raise FileNotFoundError(f"The folder {str(folder)!r} does not exist: create it first.")
     if place.is_folder() and not as_zarr:
         raise ValueError(f"{name!r} is a folder. Name a file in it, such as model.nc.")
@@ -83,7 +86,7 @@ def _damaged(name: str, cause: object) -> ValueError:
 
 
 def _read(name: str) -> tuple[int, dict[str, Array]]:
-    """The format version, and arrays whose checksum is right."""
+    """Read the format version, and arrays whose checksum is right."""
     place = Place(name)
     if not (place.is_file() or place.is_folder()):
         raise FileNotFoundError(f"There is no model at {name!r}.")
@@ -107,8 +110,9 @@ def _read(name: str) -> tuple[int, dict[str, Array]]:
 
 
 def _read_settled(name: str) -> tuple[int, dict[str, Array]]:
-    """A store is many files, and a save may remove those that were about to be read."""
-    for _ in range(_STORE_RETRIES * name.rstrip("/").endswith(".zarr")):
+    """Read a file, and try a store again: a save may remove the files that were about to be read."""
+    is_store = name.rstrip("/").endswith(".zarr")
+    for _ in range(_STORE_RETRIES if is_store else 0):
         with suppress(ValueError, FileNotFoundError):
             return _read(name)
     return _read(name)
@@ -129,6 +133,7 @@ def _restore_experts(model: ModelState, given: dict[str, Any], name: str) -> Non
 
 
 def load(source: str | os.PathLike[str], experts: Any = ()) -> ModelState:
+    """Read a model of any format, and give it back the user's own ``experts``."""
     name = os.fspath(source)
     format_version, arrays = _read_settled(name)
     try:

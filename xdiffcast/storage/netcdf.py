@@ -21,7 +21,7 @@ _HEAP_SIGNATURE = b"GCOL\x01\0\0\0"
 
 
 def _check_heaps(raw: bytes) -> None:
-    """HDF5's global heaps have no checksum, and the library loops for ever on one whose sizes do not add up."""
+    """Refuse an HDF5 global heap whose sizes do not add up. It has no checksum, and the library would hang."""
     end = 0
     while (start := raw.find(_HEAP_SIGNATURE, end)) >= 0:
         position = start + 16
@@ -37,7 +37,7 @@ def _check_heaps(raw: bytes) -> None:
 
 @contextmanager
 def _opened(content: bytes) -> Iterator[Any]:
-    """The caller holds xarray's lock: netCDF-C crashes if two threads enter it."""
+    """Open a file's bytes. The caller holds xarray's lock, since netCDF-C crashes if two threads enter it."""
     _check_heaps(content)
     with netCDF4.Dataset("model", memory=content) as file:
         file.set_auto_maskandscale(False)
@@ -68,7 +68,7 @@ def _chunks(variable: Any) -> list[int]:
 
 
 def _copy_others(old: Any, new: Any, types: dict[str, Any], skipped: tuple[str, ...] = ()) -> None:
-    """Whatever someone has added to a model's file: types, attrs, variables and groups."""
+    """Copy whatever someone has added to a model's file: types, attrs, variables and groups."""
     types = types | {name: new.createEnumType(t.dtype, name, t.enum_dict) for name, t in old.enumtypes.items()}
     types |= {name: new.createCompoundType(t.dtype, name) for name, t in old.cmptypes.items()}
     types |= {name: new.createVLType(t.dtype, name) for name, t in old.vltypes.items()}
@@ -118,7 +118,7 @@ def _fill(file: Any, attrs: dict[str, Any], arrays: dict[str, Array], earlier: b
 
 
 def encode(attrs: dict[str, Any], arrays: dict[str, Array], earlier: bytes | None = None) -> bytes:
-    """The file's bytes, with whatever a user had added to the ``earlier`` one."""
+    """Make the file's bytes, with whatever a user had added to the ``earlier`` one."""
     # A file that netCDF-C makes in memory cannot be appended to later.
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "model.nc")
@@ -140,7 +140,7 @@ def copy_groups(source: Path, target: Path) -> None:
 
 
 def as_netcdf_allows(ds: xr.Dataset) -> xr.Dataset:
-    """With an underscore for each slash in a name, and with text for the attributes that netCDF has no type for."""
+    """Put an underscore for each slash in a name, and text for the attributes that netCDF has no type for."""
 
     def allowed(value: Any) -> Any:
         is_plain = isinstance(value, str | bytes) or (np.ndim(value) < 2 and np.asarray(value).dtype.kind in "iufU")

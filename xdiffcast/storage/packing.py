@@ -35,7 +35,7 @@ class Stored:
 
 
 def pack(value: Any) -> tuple[str, dict[str, Array]]:
-    """The manifest and the buffers."""
+    """Write a value as a manifest and the buffers that it points into."""
     parts: dict[str, list[Array]] = {name: [np.empty(0, name)] for name in BUFFERS}
     sizes = dict.fromkeys(BUFFERS, 0)
     names = {cls: name for name, cls in REGISTRY.items()}
@@ -115,7 +115,7 @@ _DATE_TYPES: dict[str, Any] = {
 
 
 def parse(manifest: str, buffers: dict[str, Array]) -> Any:
-    """The value, with each record left as ``Stored``. It is never much larger than what it is read from."""
+    """Read a value back, with each record left as ``Stored``. It is never much larger than what it is read from."""
     used = dict.fromkeys(BUFFERS, 0)
     room = _TEXT_BYTES + _TEXT_GROWTH * len(manifest)
 
@@ -187,7 +187,7 @@ def parse(manifest: str, buffers: dict[str, Array]) -> Any:
 
 
 def map_records(value: Any, change: Callable[[Stored], Any]) -> Any:
-    """The value with each ``Stored`` in it changed, from the inside out."""
+    """Change each ``Stored`` in a value, from the inside out."""
     if isinstance(value, Stored):
         return change(Stored(value.name, map_records(value.fields, change)))
     if isinstance(value, dict):
@@ -196,7 +196,7 @@ def map_records(value: Any, change: Callable[[Stored], Any]) -> Any:
 
 
 def build(value: Any) -> Any:
-    """Each ``Stored`` as an instance of its class."""
+    """Make each ``Stored`` in a value an instance of its class."""
 
     def construct(record: Stored) -> Any:
         if record.name not in REGISTRY:

@@ -53,12 +53,12 @@ class Place:
         return bool(self.system.isdir(self.path))
 
     def entries(self) -> list[str]:
-        """The names directly in the folder."""
+        """List the names directly in the folder."""
         found = self.system.ls(self.path, detail=False) if self.is_folder() else []
         return [name.rstrip("/").rpartition("/")[2] for name in found]
 
     def keys(self, folder: str) -> list[str]:
-        """Those of all files under a folder in it."""
+        """List the keys of all files under a folder in it."""
         found = self.system.find(self._at(folder)) if self.system.exists(self._at(folder)) else []
         return [name.removeprefix(f"{self.path}/") for name in found]
 
@@ -94,7 +94,7 @@ class Place:
                     _copy_permissions(Path(self.path), Path(folder))
 
     def remove(self, key: str = "") -> None:
-        """A file, or a folder with all that is in it."""
+        """Remove a file, or a folder with all that is in it."""
         path = self._at(key)
         if self.is_local and os.path.islink(path):  # what it points to is not ours
             return os.unlink(path)

@@ -31,7 +31,7 @@ def _attrs_in(place: Place, prefix: str) -> dict[str, Any]:
 
 
 def locate(place: Place) -> tuple[dict[str, Any], str]:
-    """The model's attributes, and the prefix of its arrays' keys."""
+    """Find the model's attributes, and the prefix of its arrays' keys."""
     attrs = _attrs_in(place, "")
     if _OWN_GROUP.fullmatch(str(attrs.get("model_group"))):
         return attrs, f"{attrs['model_group']}/"
@@ -42,12 +42,12 @@ def locate(place: Place) -> tuple[dict[str, Any], str]:
 
 
 def is_taken(place: Place) -> bool:
-    """Whether the folder holds more than a first save that was killed would leave."""
+    """Say whether the folder holds more than a first save that was killed would leave."""
     return not all(map(_OWN_GROUP.fullmatch, place.entries()))
 
 
 def _vet(files: dict[str, bytes], dtype: str) -> tuple[int, int]:
-    """An array's Zarr format and the bytes that reading it takes, from its metadata alone."""
+    """Check an array's metadata, and give its Zarr format and the bytes that reading it takes."""
     if "zarr.json" in files:
         metadata = json.loads(files["zarr.json"])
         version = 3
@@ -88,7 +88,7 @@ def read(place: Place) -> tuple[dict[str, Any], dict[str, Array]]:
 
 
 def _encoded(attrs: dict[str, Any], arrays: dict[str, Array], version: int, compressed: bool) -> dict[str, bytes]:
-    """The store's files, in memory: Zarr's own thread would go on writing to a folder after an interrupt."""
+    """Make the store's files in memory, since Zarr's own thread would go on writing after an interrupt."""
     zarr = require("zarr", "zarr")
     # The user's Zarr configuration could otherwise choose a codec that loading refuses.
     compressor = zarr.codecs.ZstdCodec() if version == 3 else {"id": "zstd", "level": 0}
@@ -99,14 +99,13 @@ def _encoded(attrs: dict[str, Any], arrays: dict[str, Array], version: int, comp
     for name, values in arrays.items():
         dims = [f"{name}_index"]  # for xarray, which a user may open the store with
         naming = {"dimension_names": dims} if version == 3 else {"attributes": {"_ARRAY_DIMENSIONS": dims}}
-        group.create_array(name, shape=values.shape, dtype=values.dtype, fill_value=None, **options, **naming)[:] = (
-            values
-        )
+        stored = group.create_array(name, shape=values.shape, dtype=values.dtype, fill_value=None, **options, **naming)
+        stored[:] = values
     return {key: content.to_bytes() for key, content in files.items()}
 
 
 def write(place: Place, attrs: dict[str, Any], arrays: dict[str, Array], keep_others: bool) -> None:
-    """With ``keep_others`` the place holds a model, whose store keeps its other groups and its Zarr format."""
+    """Write a model. With ``keep_others`` the place holds one, whose store keeps its other groups and its format."""
     earlier, prefix = locate(place) if keep_others else ({}, "")
     version = 2 if keep_others and place.is_file(".zgroup") else 3
     group = f"model-{uuid.uuid4().hex[:12]}"
@@ -117,8 +116,11 @@ def write(place: Place, attrs: dict[str, Any], arrays: dict[str, Array], keep_ot
     if place.is_file():
         place.remove()
     root_files = _ROOT_FILES[version]
-    outdated = [prefix.rstrip("/") or _JOURNAL, ".zmetadata"] + list(VARIABLES) * ("model_group" not in earlier)
-    outdated = outdated if keep_others else [name for name in place.entries() if name not in root_files]
+    outdated = [prefix.rstrip("/") or _JOURNAL, ".zmetadata"]
+    if not keep_others:
+        outdated = [name for name in place.entries() if name not in root_files]
+    elif "model_group" not in earlier:
+        outdated += VARIABLES
     try:
         for key in [*(key for key in files if key not in root_files), *root_files]:
             place.write(files[key], key, like=root_files[-1])

@@ -13,7 +13,7 @@ _SPIN_UP = 100
 
 
 def angles(steps: int, rng: np.random.Generator) -> Array:
-    """Samples of theta by Heun's scheme."""
+    """Sample theta (step,) by Heun's scheme."""
     dt = INTERVAL / _SUBSTEPS
     theta = rng.uniform(0, 2 * np.pi)
     perturbations = math.sqrt(0.1 * dt) * rng.standard_normal((_SPIN_UP + steps, _SUBSTEPS))

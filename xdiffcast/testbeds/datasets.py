@@ -31,7 +31,7 @@ def _square(points: int) -> dict[str, xr.Variable]:
 
 
 def parameter(run: xr.Dataset, name: str, generator: str) -> Any:
-    """One of the attrs that a generator leaves on its run."""
+    """Read one of the attrs that a generator leaves on its run."""
     if name not in run.attrs:
         raise ValueError(
             f"This Dataset has no {name!r} attribute, so it is not a run of xdiffcast.{generator}(). "
@@ -204,7 +204,9 @@ def qg(
                 psi = stage.advance(psi)
                 meter.update()
     attrs = {"regime": regime, "size": size, **asdict(solver.parameters)}
-    return _qg_run(solver, psi, steps, 0.0, keep == "layers", points, attrs, progress)
+    return _qg_run(
+        solver, psi, steps, start=0.0, layers=keep == "layers", points=points, attrs=attrs, progress=progress
+    )
 
 
 def continue_qg(run: xr.Dataset, steps: int, progress: bool | None) -> xr.Dataset:
@@ -226,11 +228,11 @@ def continue_qg(run: xr.Dataset, steps: int, progress: bool | None) -> xr.Datase
         solver,
         solver.from_grid(state.values),
         whole_number("steps", steps, 1),
-        float(last["time"]) + model.INTERVAL,
-        "layer" in run["psi"].dims,
-        run.sizes["x"],
-        run.attrs,
-        progress,
+        start=float(last["time"]) + model.INTERVAL,
+        layers="layer" in run["psi"].dims,
+        points=run.sizes["x"],
+        attrs=run.attrs,
+        progress=progress,
     )
 
 

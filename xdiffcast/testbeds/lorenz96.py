@@ -1,4 +1,7 @@
-"""The Lorenz-96 equations."""
+"""The Lorenz-96 equations (Lorenz 1996), on a ring of points i:
+
+du[i]/dt = (u[i + 1] - u[i - 2]) u[i - 1] - u[i] + F
+"""
 
 import numpy as np
 
@@ -13,14 +16,14 @@ SPIN_UP = 400
 
 @compiled(allocates=True)
 def _runge_kutta(u: Array, forcing: float, dt: float, substeps: int) -> None:
-    """In place on (point, state); states are innermost so that the loops vectorise."""
+    """Advance u (point, state) in place. The states are innermost so that the loops vectorise."""
     size, states = u.shape
     trial = u.copy()
     slope = np.empty_like(u)
     total = np.empty_like(u)
     for _ in range(substeps):
         total[:] = 0
-        for weight, reach in ((1.0, 0.5), (2.0, 0.5), (2.0, 1.0), (1.0, 0.0)):
+        for weight, carry in ((1.0, 0.5), (2.0, 0.5), (2.0, 1.0), (1.0, 0.0)):
             for i in range(size):
                 ahead = trial[(i + 1) % size]
                 here = trial[i]
@@ -31,14 +34,14 @@ def _runge_kutta(u: Array, forcing: float, dt: float, substeps: int) -> None:
             for i in range(size):
                 for j in range(states):
                     total[i, j] += weight * slope[i, j]
-                    trial[i, j] = u[i, j] + reach * dt * slope[i, j]
+                    trial[i, j] = u[i, j] + carry * dt * slope[i, j]
         for i in range(size):
             for j in range(states):
                 trial[i, j] = u[i, j] = u[i, j] + dt / 6 * total[i, j]
 
 
 def advance(u: Array, forcing: float) -> Array:
-    """One sample interval by RK4, with the ring along the last axis."""
+    """Advance states (..., point) by one sample interval, by RK4."""
     # The paper's step of 1/64 is unstable under very strong forcing.
     substeps = max(8, int(np.ceil(abs(forcing) / 2)))
     states = np.array(u, float).reshape(-1, u.shape[-1])
@@ -50,7 +53,7 @@ def advance(u: Array, forcing: float) -> Array:
 
 
 def trajectory(u: Array, forcing: float, steps: int) -> Array:
-    """The ``steps`` samples that follow the state ``u``."""
+    """Give the samples (step, ..., point) that follow the state ``u``."""
     samples = np.empty((steps, *u.shape))
     for step in range(steps):
         samples[step] = u = advance(u, forcing)
@@ -60,5 +63,5 @@ def trajectory(u: Array, forcing: float, steps: int) -> Array:
 
 
 def attractor_states(forcing: float, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
-    """Independent states on the attractor; the ring is the last axis of ``shape``."""
+    """Draw independent states on the attractor. The ring is the last axis of ``shape``."""
     return trajectory(forcing + rng.standard_normal(shape), forcing, SPIN_UP)[-1]

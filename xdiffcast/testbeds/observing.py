@@ -14,6 +14,7 @@ from ..runtime import arrays
 
 
 def observe(data: Any, noise_variance: Noise, stride: int, seed: int | None, time: str | None) -> Any:
+    """Make the result of ``ds.diffcast.observe``."""
     ds = as_dataset(data)
     time = require_time(ds, time)
     names = choose_variables(ds, [time], None)

@@ -1,4 +1,8 @@
-"""The perfect model: the Lorenz-96 equations, started from an ensemble transform Kalman filter."""
+"""The perfect model: the Lorenz-96 equations, started from an ensemble transform Kalman filter.
+
+Two additions keep the filter on track. A fixed rotation mixes the members at each step, and the inflation rises while
+the innovations are four standard errors too large.
+"""
 
 from typing import Annotated, Any
 
@@ -16,13 +20,18 @@ _LARGEST_INFLATION = 4.0
 
 
 def mixing_rotation(members: int, rng: np.random.Generator) -> Array:
-    """Mixes the members without changing their mean or covariance; otherwise a few become outliers."""
+    """Draw a matrix (member, member) that mixes an ensemble and keeps its mean and covariance.
+
+    Without it a few members become outliers.
+    """
     departures = scipy.linalg.null_space(np.ones((1, members)))
     return departures @ np.linalg.qr(rng.standard_normal((members - 1,) * 2))[0] @ departures.T
 
 
 @saved("perfect_model")
 class PerfectModel(EnsembleFilter):
+    """The true equations as a forecaster of the Fourier modes."""
+
     forcing: float
     synthesis: Annotated[Array, "column point"]
     """From Fourier columns to anomalies on the ring."""

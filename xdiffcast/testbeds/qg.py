@@ -1,5 +1,10 @@
-"""Two-layer quasi-geostrophic turbulence on a doubly periodic square, pseudo-spectral.
+"""Two-layer quasi-geostrophic turbulence on a doubly periodic square, pseudo-spectral with the two-thirds rule.
 
+With q_i = lap(psi_i) + (kd2 / 2) (psi_j - psi_i), and s = 1 in the upper layer and -1 in the lower:
+
+    dq_i/dt + s U dq_i/dx + J(psi_i, q_i) + (beta + s kd2 U) dpsi_i/dx + nu lap^4(q_i) = 0
+
+and the lower layer has the drag kappa lap(psi_2) on the left too. This is section 4 of Berry and Harlim (2016).
 Spectra have axes (layer, l, k), hold rfft2 / size**2, and stop at the largest resolved k.
 """
 
@@ -20,6 +25,8 @@ _RUNAWAY_SPEED = 300.0
 
 @dataclass(frozen=True)
 class Parameters:
+    """The squared deformation wavenumber, U, kappa, beta and nu."""
+
     kd2: float
     shear: float
     drag: float
@@ -28,7 +35,7 @@ class Parameters:
 
 
 def preset(regime: str, size: int) -> Parameters:
-    """Parameters calibrated to the paper's variance shares at 64 and 128 points."""
+    """Give the parameters that are calibrated to the paper's variance shares at 64 and 128 points."""
     viscosity = 1e-10 * (64 / size) ** np.log2(100)
     if regime == "atmosphere":
         return Parameters(32.0, 0.13, 0.08, 2.0, viscosity)
@@ -104,7 +111,7 @@ class Solver:
             plan.execute()
 
     def tendency(self, psi: Array) -> Array:
-        """d(psi)/dt without the hyperviscosity."""
+        """Give d(psi)/dt of spectra (layer, l, k), without the hyperviscosity."""
         self._transform_velocity(psi)
         kernels.multiply_velocities(self._fields)
         for plan in self._forward:
@@ -117,7 +124,9 @@ class Solver:
     def integrate(self, psi: Array, dt: float, steps: int) -> Array:
         decay = np.tile(np.exp(-self.parameters.viscosity * self.squared**4 * dt / 2).repeat(2), 2)
         mirror = -np.arange(self.size)
-        psi, trial, total = np.array(psi, complex, order="C"), np.empty(psi.shape, complex), np.empty_like(decay)
+        psi = np.array(psi, complex, order="C")
+        trial = np.empty(psi.shape, complex)
+        total = np.empty_like(decay)
         flat_psi = psi.view(float).ravel()
         flat_trial = trial.view(float).ravel()
         for _ in range(steps):
@@ -129,7 +138,7 @@ class Solver:
         return psi
 
     def advance(self, psi: Array) -> Array:
-        """One sample interval, in as many substeps as the flow's speed demands."""
+        """Advance by one sample interval, in as many substeps as the flow's speed demands."""
         p = self.parameters
         with np.errstate(over="ignore", invalid="ignore"):
             speed = self._speeds(psi).max()
@@ -144,7 +153,7 @@ class Solver:
         )
 
     def random_state(self, rng: np.random.Generator) -> Array:
-        """Large-scale noise with speeds near 0.3."""
+        """Draw large-scale noise with speeds near 0.3."""
         psi = self.from_grid(rng.standard_normal((2, self.size, self.size)))
         psi *= (self.squared <= 100) / np.maximum(self.squared, 1)
         return psi * (0.3 / np.sqrt((self._speeds(psi) ** 2).mean()))
@@ -158,7 +167,7 @@ class Solver:
 
 
 def resample(field: Array, points: int) -> Array:
-    """The values of band-limited periodic fields (..., y, x) on another regular square grid."""
+    """Interpolate band-limited periodic fields (..., y, x) to another regular square grid."""
     if field.shape[-2:] == (points, points):
         return field
 

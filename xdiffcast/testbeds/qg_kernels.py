@@ -10,6 +10,7 @@ from ..core.types import Array
 
 @compiled(fastmath={"contract"})
 def pack_velocity(psi: Array, spectrum: Array) -> None:
+    """Write the spectrum (layer, l, 2K + 1) of w, from that of psi (layer, l, K + 1)."""
     size = psi.shape[1]
     limit = psi.shape[2] - 1
     for layer in range(2):
@@ -40,7 +41,7 @@ def multiply_velocities(fields: Array) -> None:
 def assemble_tendency(
     psi: Array, squares: Array, jacobian: Array, linear: Array, inverse: Array, kd2: float, out: Array
 ) -> None:
-    """Uses J(psi, lap psi) = d_xy (v^2 - u^2) + (d_xx - d_yy) uv, which needs only w squared."""
+    """Write d(psi)/dt to ``out``. J(psi, lap psi) = d_xy (v^2 - u^2) + (d_xx - d_yy) uv needs only w squared."""
     size = psi.shape[1]
     limit = psi.shape[2] - 1
     for row in range(size):

@@ -23,7 +23,7 @@ SYSTEM = "model"
 
 
 def _truth_of(name: str, truth: Any, is_only: bool) -> xr.Dataset:
-    """With that variable under this name. A lone DataArray, or a lone variable for one, may have any."""
+    """Give the truth with that variable under this name. A lone DataArray for a lone variable may have any name."""
     ds = as_dataset(truth)
     if name in ds.data_vars:
         return ds
@@ -33,7 +33,7 @@ def _truth_of(name: str, truth: Any, is_only: bool) -> xr.Dataset:
 
 
 def _by_our_leads(field: xr.DataArray, record: Record) -> xr.DataArray:
-    """Its inits become the last steps that were over when it started. Of several starts in one, the newest counts."""
+    """Label an archive by the last steps that were over when it started. Of several starts, the newest counts."""
     axis = record.axis
     archive = read_archive(field, record.axis, _WHAT)
     newest = np.flatnonzero(np.append(np.diff(archive.known) > 0, True))
@@ -57,7 +57,7 @@ def _by_our_leads(field: xr.DataArray, record: Record) -> xr.DataArray:
 
 
 def as_forecast(data: Any, truth: Any, time: str | None, call: str) -> tuple[xr.Dataset, Any]:
-    """A result with our dims and on the truth's grid; and the truth, ready to lie beside it."""
+    """Give a result our dims and the truth's grid, and make the truth ready to lie beside it."""
     ds = as_dataset(data)
     if is_ours(ds):
         return with_runs_as_places(as_result(ds, call), truth)
@@ -88,7 +88,7 @@ def as_forecast(data: Any, truth: Any, time: str | None, call: str) -> tuple[xr.
 
 
 def each_system(score: Callable[[xr.Dataset], xr.Dataset], ds: xr.Dataset, truth: Any) -> xr.Dataset:
-    """The systems of an archive are scored apart, and under its own labels for the leads."""
+    """Score the systems of an archive apart, and under its own labels for the leads."""
     if _OWN_LEAD in ds.coords:
         return each_system(score, ds.drop_vars(_OWN_LEAD), truth).assign_coords(lead=ds[_OWN_LEAD].variable)
     if SYSTEM not in ds.dims or SYSTEM in as_dataset(truth).dims:

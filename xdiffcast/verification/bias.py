@@ -18,19 +18,19 @@ _OFTEN_NEGATIVE = 0.25
 
 
 def _errors(cases: Cases) -> xr.Variable:
-    """(lead, init, *grid), of the mean."""
+    """Give the errors (lead, init, *grid) of the mean."""
     return xr.Variable.concat([centre(case) - case.truth for case in cases.by_lead()], "lead")
 
 
 def _sums_with(labels: Array, values: Array) -> Array:
-    """At each init, which is the first axis, the sum over all the inits that have its label."""
+    """Give each init of values (init, ...) the sum over all the inits that have its label."""
     _, index = np.unique(labels, return_inverse=True)
     members = scipy.sparse.csr_array((np.ones(len(index)), (index, np.arange(len(index)))))
     return (members @ values.reshape(len(values), -1))[index].reshape(values.shape)
 
 
 def _mean_of_others(errors: Array, seasons: Array, own: Array) -> Array:
-    """Along the last axis: at each init, the mean over those of its season that have not its ``own`` label."""
+    """Give each init of errors (..., init) the mean over those of its season that lack its ``own`` label."""
     errors = np.moveaxis(errors, -1, 0)
     is_known = np.isfinite(errors)
     total, count = (
@@ -40,7 +40,7 @@ def _mean_of_others(errors: Array, seasons: Array, own: Array) -> Array:
 
 
 def debiased(cases: Cases) -> xr.Dataset:
-    """The result less the mean error, at each lead, of the other years' inits of the same month."""
+    """Subtract from a result the mean error, at each lead, of the other years' inits of the same month."""
     ds = cases.ds
     name = cases.name
     if cases.kind not in ("moments", "members"):
@@ -81,7 +81,7 @@ def _refuse(is_off: Array, name: str) -> Array:
 
 
 def baseline_check(reference: Cases) -> xr.Variable:
-    """Zero, unless the reference is plainly on another baseline. If it is lazy, so is the error."""
+    """Give zero, or refuse a reference that is plainly on another baseline. If it is lazy, so is the error."""
     case = reference.by_lead()[min(1, reference.ds.sizes["lead"] - 1)]
     forecast = centre(case).where(case.valid)
     truth = case.truth.where(case.valid)

@@ -23,11 +23,14 @@ THRESHOLDS = ("_above", "_below")
 
 
 def companions(ds: xr.Dataset, name: str) -> list[str]:
-    """The endings of the variables and coordinates that belong to a forecast variable."""
-    ends = ["_std", *("_edges", "_normal", "_no_skill", "_tied", "_mean", "_low", "_high") * ("category" in ds.coords)]
+    """List the endings of the variables and coordinates that belong to a forecast variable."""
+    ends = ["_std"]
+    if "category" in ds.coords:
+        ends += ["_edges", "_normal", "_no_skill", "_tied", "_mean", "_low", "_high"]
     # A variable of such a name that is no coordinate, and is laid out as this one is, is a forecast itself.
     ends += [end for end in THRESHOLDS if name + end not in ds.data_vars or ds[name + end].dims != ds[name].dims]
-    ends += [CLIMATOLOGY] * records(ds, "anomaly")
+    if records(ds, "anomaly"):
+        ends.append(CLIMATOLOGY)
     return [end for end in ends if name + end in ds.variables]
 
 
@@ -47,7 +50,7 @@ def has_spread(ds: xr.Dataset, name: str) -> bool:
 
 
 def grid_of(ds: xr.Dataset, name: str, truth: Any) -> list[str]:
-    """The dims of a variable that are places. A threshold may have dims of its own, which the truth lacks."""
+    """List the dims of a variable that are places. A threshold may have dims of its own, which the truth lacks."""
     thresholds = {dim for end in ("_above", "_below") if name + end in ds.coords for dim in ds[name + end].dims}
     regional = ds[name + WEIGHTS].dims if name + WEIGHTS in ds.coords else ()
     product_dims = {"init", "lead", *_OWN_DIMS} | (thresholds - {*as_dataset(truth).dims, *regional})
@@ -55,7 +58,7 @@ def grid_of(ds: xr.Dataset, name: str, truth: Any) -> list[str]:
 
 
 def in_order(ds: xr.Dataset, call: str) -> xr.Dataset:
-    """With one target, any quantile as a dim, and any categories and edges ascending."""
+    """Give a result one target, any quantile as a dim, and any categories and edges in ascending order."""
     ds = ds.drop_vars(BOUNDS, errors="ignore")
     for name in ("window", "how", "season", "spell", "anomaly"):
         if records(ds, name) and ds[name].ndim:
@@ -76,7 +79,7 @@ def in_order(ds: xr.Dataset, call: str) -> xr.Dataset:
 
 
 def as_result(data: Any, call: str) -> xr.Dataset:
-    """With its init, lead and any quantile as dims, even if one of them was selected."""
+    """Make a result's init, lead and any quantile dims, even if one of them was selected."""
     ds = as_dataset(data)
     if not {"init", "lead", "valid_time"} <= set(ds.coords):
         raise ValueError(
@@ -96,6 +99,8 @@ def ratio(top: xr.Variable, bottom: xr.Variable) -> xr.Variable:
 
 @dataclass
 class Case:
+    """The forecasts of one variable at one lead, with what happened."""
+
     parts: dict[str, xr.Variable]
     """The forecast under "", and its companions under their endings."""
     happening: Callable[[], xr.Variable]
@@ -125,20 +130,20 @@ class Case:
         return self.valid * self.area
 
     def by_init(self, values: xr.Variable) -> xr.Variable:
-        """The weighted sum over the grid."""
+        """Sum values over the grid, by area and where the case is valid."""
         return (values.where(self.valid, 0) * self.area).sum(self.reduced, skipna=False)
 
     def total(self, values: xr.Variable | float) -> xr.Variable:
-        """The weighted sum over the grid and the inits."""
+        """Sum values over the grid and the inits, by area and where the case is valid."""
         weighted = self.weights * values if isinstance(values, float) else self.by_init(values)
         return weighted.sum([dim for dim in ("init", *self.reduced) if dim in weighted.dims], skipna=False)
 
     def at_or_below(self, threshold: xr.Variable, precision: Any) -> xr.Variable:
-        """A truth that equals a threshold in the forecast's own precision is not above it."""
+        """Compare the truth with a threshold, in the forecast's own precision, so that equal values stay equal."""
         return self.truth.astype(precision) <= threshold.astype(precision)
 
     def beside(self, other: "Case") -> "Case":
-        """With the truth only where the other has a forecast too."""
+        """Keep the truth only where the other has a forecast too."""
         return replace(self, happening=lambda: self.truth.where(other.valid))
 
 
@@ -153,13 +158,13 @@ class CaseBlock:
     parts: dict[str, xr.Variable]
     """The forecast under "", and its companions under their endings."""
     rows: Array
-    """(lead, init, step of the window): where the valid times are in ``truth``; negative if they are not."""
+    """The rows (lead, init, step of the window) of the valid times in ``truth``; negative if it lacks them."""
     truth: TruthRows
     area: xr.Variable
     reduced: list[str]
     levels: xr.Variable | None
     normal_terms: Array | None = None
-    """(lead, init, term)"""
+    """The climatology's terms (lead, init, term) at the valid times."""
     normal_coefficients: xr.Variable | None = None
 
     def of_leads(self, leads: slice) -> "CaseBlock":
@@ -172,7 +177,7 @@ class CaseBlock:
         return normal_at(self.normal_terms[lead, inits], self.normal_coefficients)
 
     def case(self, part: Part, lead: int) -> Case:
-        """At one position among its leads."""
+        """Take a part of the cases, at one position among the block's leads."""
         rows = self.rows[lead, part.inits]
         target = self.truth.target
         position = {"lead": lead, "init": part.inits}
@@ -199,7 +204,7 @@ class Cases:
         time: str | None,
         matched: bool = True,
     ) -> None:
-        """Unless it must be ``matched``, the truth need not cover the valid times."""
+        """Lay the truth beside one variable. Unless it must be ``matched``, it need not cover the valid times."""
         asked = None if dim is None else [dim] if isinstance(dim, str) else list(dim)
         unknown = set(asked or ()) - (set(ds.dims) - {"lead"})
         if unknown:
@@ -228,7 +233,7 @@ class Cases:
 
     @property
     def in_own_units(self) -> str:
-        """A probability has the variable's units only in its threshold or its edges."""
+        """The name that has the variable's units. A probability has them only in its threshold or its edges."""
         return self.name + next((end for end in companions(self.ds, self.name) if end in ("_edges", *THRESHOLDS)), "")
 
     def record(self, data: Any, what: str) -> Truth:
@@ -237,7 +242,7 @@ class Cases:
         return Truth.beside(field, self.grid, data, what, self.time, self.only)
 
     def block(self, with_normal: bool = False) -> CaseBlock:
-        """All of them, which may be lazy."""
+        """Gather all the cases, which may be lazy."""
         ds = self.ds
         levels = self.ds["quantile"].variable if self.kind == "quantiles" else None
         parts = {end: ds[self.name + end].variable for end in ("", *companions(ds, self.name))}

@@ -22,7 +22,7 @@ _WORKING_COPIES = 7
 
 
 def _systems(other: Any, cases: Cases) -> np.ndarray:
-    """(init, lead, system, cell): each one's ensemble mean."""
+    """Give each system's ensemble mean, as (init, lead, system, cell)."""
     ds = read_other(other, cases, "others")
     kind = kind_of(ds, cases.name)
     if kind not in ("moments", "members"):
@@ -39,7 +39,7 @@ def _systems(other: Any, cases: Cases) -> np.ndarray:
 
 
 def _months(inits: np.ndarray) -> np.ndarray:
-    """The time of year, if there is one."""
+    """Give each init's time of year in months, if there is one."""
     if calendar_of(inits) in ("numeric", "timedelta"):
         return np.zeros(len(inits))
     months, within = to_months(inits)
@@ -47,6 +47,7 @@ def _months(inits: np.ndarray) -> np.ndarray:
 
 
 def combine(data: Any, others: Any, truth: Any, time: str | None) -> xr.Dataset:
+    """Make the result of ``forecast.diffcast.combine``."""
     ds = as_result(data, "combine")
     result = {}
     others = list(others) if isinstance(others, Sequence) else [others]

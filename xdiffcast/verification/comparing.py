@@ -23,7 +23,7 @@ def _is_issued(values: xr.DataArray) -> xr.DataArray:
 def _on_shared_cases(
     forecasts: Mapping[str, Any], base: xr.Dataset, name: str, truth: Any, time: Any
 ) -> dict[str, Any]:
-    """One variable of each system, with the labels of ``base``."""
+    """Lay one variable of each system on the labels of ``base``, and mask the cases that any of them lacks."""
     cases = Cases(base, name, truth, None, time)
     laid = {
         system: read_other(data, cases, f"The system {system!r}", is_fresh=True) for system, data in forecasts.items()

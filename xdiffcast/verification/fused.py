@@ -47,7 +47,7 @@ def _sum_rows(
 
 
 def moment_sums(mean: Array, deviation: Array, truth: Array, normal: Array, area: Array) -> dict[str, Array]:
-    """By init, the area-weighted sums that ``rules`` names. Arrays are (init, cell), but for the ``area``."""
+    """Give by init the area-weighted sums that ``rules`` names. Arrays are (init, cell), and ``area`` is (cell,)."""
     if not mean.shape == deviation.shape == truth.shape == normal.shape == (len(mean), len(area)):
         raise ValueError("The forecast and the truth differ in shape.")  # the loop would not notice
     sums = np.empty((len(mean), len(_NAMES)))

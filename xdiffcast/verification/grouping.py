@@ -28,10 +28,10 @@ class Part(NamedTuple):
 
     inits: Array | slice
     is_inside: Array | None = None
-    """(lead, one of those inits), if not all of their leads are."""
+    """Which (lead, one of those inits) belong to it, if not all of their leads do."""
 
     def within(self, inits: slice, leads: slice) -> Any:
-        """The same, counted among just these inits and leads; None if it has none of those inits."""
+        """Count the part among just these inits and leads; None if it has none of those inits."""
         if isinstance(self.inits, slice) or self.is_inside is None:
             return self
         is_here = (self.inits >= inits.start) & (self.inits < inits.stop)
@@ -39,7 +39,10 @@ class Part(NamedTuple):
 
 
 def month_numbers(ds: xr.Dataset, name: str) -> Array | None:
-    """(lead, init) of ``init`` or ``valid_time``; None without a calendar. A year that is a number is its January."""
+    """Number the months (lead, init) of ``init`` or ``valid_time``; None without a calendar.
+
+    A year that is only a number counts as its January.
+    """
     name = START if name == "init" and START in ds.coords else name
     stamps = ds[name].variable.set_dims({dim: ds.sizes[dim] for dim in ("lead", "init")}).values
     if calendar_of(stamps.ravel()) not in ("numeric", "timedelta"):
@@ -50,6 +53,8 @@ def month_numbers(ds: xr.Dataset, name: str) -> Array | None:
 
 @dataclass
 class Groups:
+    """The parts into which ``by=`` splits the cases, by their labels."""
+
     by: str | None
     parts: dict[Any, Part]
 
@@ -70,7 +75,7 @@ class Groups:
         return cls(by, parts)
 
     def stacked(self, table: list[list[dict[str, xr.Variable]]], name: str) -> xr.Variable:
-        """From scores by group, then by lead."""
+        """Stack one score from a table by group, and then by lead."""
         by_group = [xr.Variable.concat([scores[name] for scores in row], "lead") for row in table]
         return by_group[0] if self.by is None else xr.Variable.concat(by_group, self.by)
 

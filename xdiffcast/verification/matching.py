@@ -16,7 +16,7 @@ class NothingVerifies(ValueError):
 
 
 def match_times(wanted: Array, stamps: Array, lead: xr.Variable) -> Array:
-    """The position of each wanted time among ascending ``stamps``, or -1; by period if ``lead`` counts periods."""
+    """Find each wanted time among ascending ``stamps``, or -1. Periods match if ``lead`` counts periods."""
     found = calendar_of(stamps)
     expected = calendar_of(wanted)
     if found != expected:
@@ -25,6 +25,7 @@ def match_times(wanted: Array, stamps: Array, lead: xr.Variable) -> Array:
         )
     flat = wanted.ravel()
     units = lead.attrs.get("units")
+    counts_days = units == "days" or lead.dtype.kind == "m"
     if found == "numeric":
         keys = stamps.astype(float)
         targets = flat.astype(float)
@@ -49,12 +50,7 @@ def match_times(wanted: Array, stamps: Array, lead: xr.Variable) -> Array:
                 "The truth has steps of a month or more, and the forecast far shorter ones. "
                 "Pass the truth at the forecast's step."
             )
-        elif (
-            (units == "days" or lead.dtype.kind == "m")
-            and spacing.size
-            and spacing.min() > DAY // 2
-            and np.diff(keys // DAY).all()
-        ):
+        elif counts_days and spacing.size and spacing.min() > DAY // 2 and np.diff(keys // DAY).all():
             keys = keys // DAY
             targets = targets // DAY
             tolerance = 0
@@ -73,7 +69,7 @@ def _require_some(positions: Array, stamps: Array, wanted: Array) -> None:
 
 
 def _check_step(times: Times, axis: TimeAxis, method: str) -> bool:
-    """Whether the truth has finer steps. A value at an instant can be picked from those; a mean cannot."""
+    """Say whether the truth has finer steps. A value at an instant can be picked from those, and a mean cannot."""
     spacing = usual_spacing(times, axis) or 1
     if axis.calendar in ("numeric", "timedelta") or method == "point" or FINER <= spacing <= 1.5:
         return spacing < FINER
@@ -99,7 +95,7 @@ def _check_step(times: Times, axis: TimeAxis, method: str) -> bool:
 
 
 def match_steps(valid: Array, window: int, times: Times, axis: TimeAxis, method: str) -> Array:
-    """The same for a forecast whose axis is known, with a last axis for the steps of each window."""
+    """Find the truth's rows (..., step of the window) at the ``valid`` times of a forecast whose axis is known."""
     check_calendar(times, axis, "the truth")
     finer = _check_step(times, axis, method)
     wanted = axis.locate(valid.ravel())[0].reshape(*valid.shape, 1)

@@ -32,7 +32,7 @@ _OTHER_REGION = 0.1
 
 
 def _steps(stamps: Array, axis: TimeAxis | None, what: str) -> Array:
-    """Keys that are equal for stamps of the same period; NaN for those that are missing or between steps."""
+    """Make keys that are equal for stamps of the same period, and NaN for those that are missing or between steps."""
     keys = np.full(stamps.shape, np.nan)
     known = ~pd.isnull(stamps)
     distinct, inverse = np.unique(stamps[known], return_inverse=True)
@@ -55,7 +55,7 @@ def _require_some(positions: Array, labels: str, found: xr.DataArray, wanted: xr
 
 
 def _init_positions(forecast: xr.Dataset, other: xr.Dataset, axis: TimeAxis | None, what: str) -> Array:
-    """Of several issues in one of our steps the first is taken, since later ones know more than we did."""
+    """Find our inits among the other's. Of several in one step the first is taken, since later ones know more."""
     inits = other["init"].values
     expected = axis or TimeAxis(calendar_of(forecast["init"].values), "numeric", 0, 1)
     check_calendar(Times("init", inits, np.arange(len(inits)), inits), expected, what)
@@ -66,7 +66,7 @@ def _init_positions(forecast: xr.Dataset, other: xr.Dataset, axis: TimeAxis | No
 
 
 def _lead_positions(forecast: xr.Dataset, other: xr.Dataset, inits: Array, axis: TimeAxis | None, what: str) -> Array:
-    """(init, lead). Systems count their leads in many ways, so valid times decide wherever there are any."""
+    """Find our leads (init, lead) among the other's. Valid times decide wherever there are any."""
     if "valid_time" in other.coords:
         wanted, found = (
             _steps(ds["valid_time"].variable.set_dims({d: ds.sizes[d] for d in ("init", "lead")}).values, axis, what)
@@ -107,7 +107,7 @@ def _with_time_dims(other: xr.Dataset, axis: TimeAxis | None, what: str) -> xr.D
 
 
 def _is_by_start(other: xr.DataArray, forecast: xr.Dataset, axis: TimeAxis) -> bool:
-    """Whether it is labelled by when it was started. Otherwise its inits are, like ours, the last steps observed."""
+    """Say whether an archive is labelled by when it was started, and not, like ours, by the last step observed."""
     if is_ours(other):
         return False
     names = archive_names(other)
@@ -130,7 +130,7 @@ def _is_by_start(other: xr.DataArray, forecast: xr.Dataset, axis: TimeAxis) -> b
 
 
 def _as_known(other: xr.Dataset, cases: Cases, axis: TimeAxis, what: str, is_fresh: bool) -> xr.Dataset:
-    """With our inits and leads, from the newest issue that each init could have known."""
+    """Give an archive our inits and leads, from the newest issue that each init could have known."""
     forecast = cases.ds
     name = cases.name
     target = cases.truth.target
@@ -177,7 +177,7 @@ def _as_known(other: xr.Dataset, cases: Cases, axis: TimeAxis, what: str, is_fre
 
 
 def _over_regions(other: xr.Dataset, cases: Cases, what: str) -> xr.Dataset:
-    """Another system's fields, if ours are of regions."""
+    """Average another system's fields over our regions, if ours are of regions."""
     name = cases.name
     regions = recorded_regions(cases.ds[name], other)
     if regions is None:
@@ -191,11 +191,11 @@ def _over_regions(other: xr.Dataset, cases: Cases, what: str) -> xr.Dataset:
 
 
 def _require_same_target(other: xr.Dataset, cases: Cases, what: str) -> None:
-    """What another system does not say of itself is taken to be as ours is."""
+    """Refuse another target. What a system does not say of itself is taken to be as ours is."""
     ours = target_of(cases.ds)
     theirs = target_of(other)
     key = cases.name + WEIGHTS
-    stated = ["window"] * ("window" in other.coords and ours.season is None)
+    stated = ["window"] if "window" in other.coords and ours.season is None else []
     for name in ("season", "window", "how", "spell", "anomaly") if is_ours(other) else stated:
         if getattr(ours, name) != getattr(theirs, name):
             raise ValueError(f"{what} is of another {name} than the forecast. Make both with the same {name}=.")
@@ -207,9 +207,10 @@ def _require_same_target(other: xr.Dataset, cases: Cases, what: str) -> None:
 
 
 def read_other(data: Any, cases: Cases, what: str, is_fresh: bool = False) -> xr.Dataset:
-    """The variable and its companions, with our labels, NaN where nothing was issued, and any members as ``member``.
+    """Give another system's variable and its companions our labels, with NaN where nothing was issued.
 
-    If it ``is_fresh``, an init at which it started nothing is not served by an older issue.
+    Any members are along ``member``. If it ``is_fresh``, an init at which it started nothing is not served by an older
+    issue.
     """
     forecast = cases.ds
     name = cases.name
@@ -258,7 +259,7 @@ def read_other(data: Any, cases: Cases, what: str, is_fresh: bool = False) -> xr
 
 
 def _at(values: xr.Variable, inits: Array, leads: Array) -> xr.Variable:
-    """At these positions, of which the leads' may differ by init."""
+    """Take values at these positions, of which the leads' (init, lead) may differ by init."""
     if not {"init", "lead"} & set(values.dims):
         return values
     values = values.set_dims({"init": inits.max() + 1, "lead": leads.max() + 1} | dict(values.sizes))

@@ -5,7 +5,7 @@ that still has an ``init`` dim is a series, and is joined along it.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
@@ -15,12 +15,14 @@ import xarray as xr
 
 from ..core.arithmetic import blocks
 from ..core.sharing import each
+from ..core.target import Target
 from ..core.types import Array
 from ..reading.source import block_rows
 from ..runtime import arrays, parallel
 from .cases import Case, CaseBlock
 from .grouping import Groups, Part
 from .rules import Scores
+from .truth import TruthRows
 
 # In a chunk of each part of a forecast, at most. Scoring takes a few copies of one lead in double precision.
 _CHUNK_VALUES = 2**22
@@ -34,14 +36,16 @@ Sums = dict[tuple[int, int], Scores]
 
 @dataclass
 class Reduction:
+    """The two steps from cases to scores, and the groups that are scored apart."""
+
     summarise: Callable[[list[Case]], Scores]
-    """From the same cases of each system, at one lead."""
+    """Takes the same cases of each system at one lead, and gives sums."""
     finish: Callable[[Scores, int, int], Scores]
-    """From the total sums, and the positions of their group and their lead."""
+    """Takes the total sums, and the positions of their group and their lead, and gives scores."""
     groups: Groups
 
     def sums(self, inits: slice, leads: slice, *systems: CaseBlock) -> Sums:
-        """Of blocks that hold just these inits and leads."""
+        """Sum blocks that hold just these inits and leads."""
         parts = {number: part.within(inits, leads) for number, part in enumerate(self.groups.parts.values())}
         places = [(number, lead) for number, lead in product(parts, range(leads.stop - leads.start)) if parts[number]]
 
@@ -75,11 +79,10 @@ def _is_lazy(block: CaseBlock) -> bool:
 
 
 def _cuts(forecast: xr.Variable, leads_apart: bool) -> tuple[list[slice], list[slice]]:
-    """Of the inits and of the leads: the forecast's own chunks, divided as far as whole fields need."""
+    """Cut the inits and the leads into the forecast's own chunks, divided as far as whole fields need."""
     own = dict(zip(forecast.dims, forecast.chunks or [(size,) for size in forecast.shape]))
-    fields = max(
-        _CHUNK_VALUES // math.prod(size for dim, size in forecast.sizes.items() if dim not in ("init", "lead")), 1
-    )
+    field_size = math.prod(size for dim, size in forecast.sizes.items() if dim not in ("init", "lead"))
+    fields = max(_CHUNK_VALUES // field_size, 1)
     width = 1 if leads_apart else min(max(own["lead"]), fields)
 
     def cut(sizes: tuple[int, ...], most: int) -> list[slice]:
@@ -94,7 +97,7 @@ def _cuts(forecast: xr.Variable, leads_apart: bool) -> tuple[list[slice], list[s
 
 
 def _chunks(variable: xr.Variable, inits: list[slice], leads: list[slice]) -> Array:
-    """(lead, init): the task of each chunk, whole along the other dims."""
+    """Give the task (lead, init) of each chunk, whole along the other dims."""
     cuts = {"lead": leads, "init": inits}
     sizes = {dim: tuple(part.stop - part.start for part in cuts[dim]) if dim in cuts else -1 for dim in variable.dims}
     tasks = xr.Variable(variable.dims, variable.chunk(sizes).data.to_delayed())
@@ -102,23 +105,36 @@ def _chunks(variable: xr.Variable, inits: list[slice], leads: list[slice]) -> Ar
     return tasks.set_dims({dim: len(parts) for dim, parts in cuts.items()}).values
 
 
-def _filled(outline: CaseBlock, coefficients: Array | None, parts: list[Array], truth: list[Array]) -> CaseBlock:
-    """A block from its values. The ``outline`` has all the rest, with the dims in place of each Variable."""
-    dims: Any = outline
-    values = xr.Variable(dims.truth.values, np.concatenate(truth))
-    return replace(
-        outline,
-        parts={end: xr.Variable(own, part) for (end, own), part in zip(dims.parts.items(), parts)},
-        truth=replace(outline.truth, values=values),
-        area=xr.Variable(*dims.area),
-        normal_coefficients=None if coefficients is None else xr.Variable(dims.normal_coefficients, coefficients),
-    )
+@dataclass
+class _Outline:
+    """All of one chunk's CaseBlock but the large arrays, which reach it as tasks of their own."""
+
+    part_dims: dict[str, tuple[Hashable, ...]]
+    truth_dims: tuple[Hashable, ...]
+    normal_dims: tuple[Hashable, ...]
+    rows: Array
+    target: Target
+    lengths: Array | None
+    reduced: list[str]
+    levels: xr.Variable | None
+    normal_terms: Array | None
+
+    def filled(self, area: Any, coefficients: Array | None, parts: list[Array], truth: list[Array]) -> CaseBlock:
+        """Make the block. ``area`` is a pair of dims and values, and ``truth`` is in slabs of time."""
+        return CaseBlock(
+            parts={end: xr.Variable(dims, part) for (end, dims), part in zip(self.part_dims.items(), parts)},
+            rows=self.rows,
+            truth=TruthRows(xr.Variable(self.truth_dims, np.concatenate(truth)), self.target, self.lengths),
+            area=xr.Variable(*area),
+            reduced=self.reduced,
+            levels=self.levels,
+            normal_terms=self.normal_terms,
+            normal_coefficients=None if coefficients is None else xr.Variable(self.normal_dims, coefficients),
+        )
 
 
 def _sum_chunk(reduction: Reduction, inits: slice, leads: slice, systems: list[list[Any]]) -> Sums:
-    return reduction.sums(
-        inits, leads, *(_filled(replace(outline, area=area), *values) for outline, area, *values in systems)
-    )
+    return reduction.sums(inits, leads, *(outline.filled(*values) for outline, *values in systems))
 
 
 def _rows_of(block: Array, rows: Array) -> Array:
@@ -126,39 +142,38 @@ def _rows_of(block: Array, rows: Array) -> Array:
 
 
 def _as_arguments(block: CaseBlock, inits: list[slice], leads: list[slice]) -> Iterator[list[Any]]:
-    """For each chunk, lead by lead, what ``_sum_chunk`` takes of one system."""
+    """Yield for each chunk, lead by lead, what ``_sum_chunk`` takes of one system."""
     parts = [_chunks(variable, inits, leads) for variable in block.parts.values()]
     values = block.truth.values
     coefficients = block.normal_coefficients
     slabs = arrays.time_blocks(values.chunk().data[None], block_rows(values[0].size))
     whole = None if coefficients is None else coefficients.chunk(-1).data.to_delayed().item()
     area = parallel.share((block.area.dims, block.area.values))
-    dims: Any = {end: variable.dims for end, variable in block.parts.items()}
+    part_dims = {end: variable.dims for end, variable in block.parts.items()}
     for (lead, some_leads), (init, some_inits) in product(enumerate(leads), enumerate(inits)):
         rows = block.rows[some_leads, some_inits]
         needed = np.unique(rows[rows >= 0]) if (rows >= 0).any() else np.zeros(1, int)
         inside = [(slab, needed[(needed >= span.start) & (needed < span.stop)] - span.start) for span, slab in slabs]
         lengths = None if block.truth.lengths is None else block.truth.lengths[needed]
-        outline = replace(
-            block,
-            parts=dims,
+        outline = _Outline(
+            part_dims=part_dims,
+            truth_dims=values.dims,
+            normal_dims=() if coefficients is None else coefficients.dims,
             rows=np.where(rows < 0, rows, np.searchsorted(needed, rows)),
-            truth=replace(block.truth, values=values.dims, lengths=lengths),  # type: ignore[arg-type]
-            area=None,  # type: ignore[arg-type]
+            target=block.truth.target,
+            lengths=lengths,
+            reduced=block.reduced,
+            levels=block.levels,
             normal_terms=None if block.normal_terms is None else block.normal_terms[some_leads, some_inits],
-            normal_coefficients=None if coefficients is None else coefficients.dims,  # type: ignore[arg-type]
         )
         truth = [parallel.task(_rows_of, slab, own) for slab, own in inside if own.size]
         yield [outline, area, whole, [tasks[lead, init] for tasks in parts], truth]
 
 
 def _stand_in(block: CaseBlock) -> CaseBlock:
-    """A small block of ones, with the same dims."""
-    small = dict.fromkeys(block.truth.values.dims[1:], _STAND_IN_POINTS) | {
-        "init": _STAND_IN_INITS,
-        "lead": 1,
-        "time": 1,
-    }
+    """Make a small block of ones, with the same dims."""
+    small = dict.fromkeys(block.truth.values.dims[1:], _STAND_IN_POINTS)
+    small |= {"init": _STAND_IN_INITS, "lead": 1, "time": 1}
 
     def ones(variable: Any) -> xr.Variable:
         return xr.Variable(
@@ -182,6 +197,7 @@ def _as_arrays(reduction: Reduction, leads: slice, sums: Sums) -> dict[str, Arra
 
 
 def _lazily(reduction: Reduction, systems: list[CaseBlock], has_series: bool) -> Scores:
+    """Make the table as dask arrays. A stand-in shows each score's dims and type without computing anything."""
     first = systems[0]
     by = reduction.groups.by
     inits, leads = _cuts(first.parts[""], has_series)
@@ -203,7 +219,7 @@ def _lazily(reduction: Reduction, systems: list[CaseBlock], has_series: bool) ->
 
 
 def tabulate(reduction: Reduction, systems: list[CaseBlock], has_series: bool = False) -> Scores:
-    """The table by (group, lead, ...), which is lazy if any of the data are.
+    """Make the table of scores (group, lead, ...), which is lazy if any of the data are.
 
     If the sums have series as large as the cases, each lead is a task of its own.
     """

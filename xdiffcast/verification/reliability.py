@@ -25,6 +25,7 @@ _LONG_NAMES = {
 
 
 def _by_probability(case: Case, chances: xr.Variable, outcomes: xr.Variable, bins: int) -> Scores:
+    """Sum the outcomes and the chances in each bin of the forecast probability."""
     place = np.minimum(np.floor(chances * bins + 1e-6), bins - 1)
     rows = []
     for index in range(bins):
@@ -39,7 +40,7 @@ def _by_probability(case: Case, chances: xr.Variable, outcomes: xr.Variable, bin
 
 
 def _by_rank(case: Case, kind: str, bins: int) -> Scores:
-    """A truth that equals some members, as a dry day does, is shared out between the ranks that it could have."""
+    """Count the truth's ranks. One that equals some members, as a dry day does, is shared among its ranks."""
     forecast = case.parts[""]
     if kind == "moments":
         if "_std" not in case.parts:
@@ -78,9 +79,8 @@ def _sums(kind: str, bins: int, cases: list[Case]) -> Scores:
         return _by_probability(case, case.parts[""], happened(case), bins)
     if kind == "terciles":
         lower, upper = cumulative_outcomes(case)
-        return _by_probability(
-            case, case.parts[""], xr.Variable.concat([lower, upper & ~lower, ~upper], "category"), bins
-        )
+        outcomes = xr.Variable.concat([lower, upper & ~lower, ~upper], "category")
+        return _by_probability(case, case.parts[""], outcomes, bins)
     return _by_rank(case, kind, bins)
 
 
@@ -105,6 +105,7 @@ def _tables(ds: xr.Dataset, truth: Any, dim: str | Sequence[str] | None, time: s
 def reliability(
     data: Any, truth: Any, dim: str | Sequence[str] | None, time: str | None, bins: int, debias: bool = False
 ) -> xr.Dataset:
+    """Make the result of ``forecast.diffcast.reliability``."""
     bins = whole_number("bins", bins, 2)
     forecast, truth = as_forecast(data, truth, time, "reliability")
 

@@ -30,11 +30,12 @@ IN_OWN_UNITS = ("rmse", "crps", "spread", "pinball")
 
 
 def _apply(function: Any, *arguments: xr.Variable, core: list[str] | None = None, **options: Any) -> xr.Variable:
-    """``core`` are the dims that the function takes, last in each argument."""
+    """Apply a function of plain arrays, which takes the ``core`` dims last in each argument."""
     return xr.apply_ufunc(function, *arguments, input_core_dims=[core or []] * len(arguments), **options)
 
 
 def centre(case: Case) -> xr.Variable:
+    """Give the forecast's mean, in the truth's precision."""
     forecast = case.parts[""].astype(case.truth.dtype if case.parts[""].dtype.kind != "c" else complex)
     return forecast.mean("member", skipna=False) if "member" in forecast.dims else forecast
 
@@ -60,7 +61,7 @@ def _in_spell(case: Case, step: int, truth: xr.Variable) -> xr.Variable:
 
 
 def happened(case: Case) -> xr.Variable:
-    """Whether a probability's event came about."""
+    """Say whether a probability's event came about."""
     if case.target is not None and case.target.spell:
         return case.target.has_spell(_in_spell(case, *pair) for pair in enumerate(case.by_step()))
     parts = case.parts
@@ -70,11 +71,12 @@ def happened(case: Case) -> xr.Variable:
 
 
 def cumulative_outcomes(case: Case) -> list[xr.Variable]:
+    """Say whether the truth was at or below each of the two tercile edges."""
     return [case.at_or_below(case.parts["_edges"].isel(edge=side), case.parts[""].dtype) for side in range(2)]
 
 
 def _rps(case: Case, chances: xr.Variable) -> xr.Variable:
-    """Epstein (1969): the squared errors of the cumulative probabilities, summed and not averaged."""
+    """Give the ranked probability score (Epstein 1969): the cumulative probabilities' squared errors, summed."""
     below, above = (chances.isel(category=side).astype(float) for side in (0, 2))
     lower, upper = cumulative_outcomes(case)
     return (below - lower) ** 2 + (1 - above - upper) ** 2
@@ -87,7 +89,7 @@ def _pinball(case: Case) -> xr.Variable:
 
 
 def losses(case: Case, kind: str, fair: bool) -> Scores:
-    """Those that a reference can be compared on, before any averaging. That of the RMSE is its square."""
+    """Give the losses that a reference can be compared on, before any averaging. That of the RMSE is its square."""
     if kind == "terciles":
         return {"rps": _rps(case, case.parts[""])}
     if kind == "probabilities":
@@ -98,13 +100,13 @@ def losses(case: Case, kind: str, fair: bool) -> Scores:
 
 
 def _fair_brier(is_inside: xr.Variable, outcome: xr.Variable) -> xr.Variable:
-    """Of the members' share in an event, less what their finite number adds (Ferro 2014)."""
+    """Give the Brier score of the members' share in an event, less what their finite number adds (Ferro 2014)."""
     share = is_inside.mean("member")
     return (share - outcome) ** 2 - share * (1 - share) / (is_inside.sizes["member"] - 1)
 
 
 def losses_of_members(members: xr.Variable, case: Case, kind: str) -> Scores:
-    """The fair loss of an ensemble, for the terciles or the event of another forecast."""
+    """Give the fair loss of an ensemble, for the terciles or the event of another forecast."""
     as_truth = replace(case, happening=lambda: members)
     if kind == "probabilities":
         return {"brier": _fair_brier(happened(as_truth), happened(case))}
@@ -113,7 +115,7 @@ def losses_of_members(members: xr.Variable, case: Case, kind: str) -> Scores:
 
 
 def _sums_of_values(case: Case, fair: bool) -> Scores:
-    """By init. The last five are of the anomalies."""
+    """Sum by init the losses, the variance, and the products of the anomalies."""
     forecast = centre(case)
     members = case.parts[""]
     if "member" in members.dims:
@@ -135,7 +137,7 @@ def _sums_of_values(case: Case, fair: bool) -> Scores:
 
 
 def _fused(case: Case) -> Scores | None:
-    """The same, for real moments whose whole grid is reduced."""
+    """Give what ``_sums_of_values`` does in one compiled pass, for real moments whose whole grid is reduced."""
     forecast = case.parts[""]
     spread = case.parts.get("_std")
     if spread is None or set(forecast.dims) != {"init", *case.reduced}:
@@ -151,7 +153,7 @@ def _fused(case: Case) -> Scores | None:
 
 
 def sums_of(case: Case, kind: str, fair: bool) -> Scores:
-    """What ``scores_of`` needs. Only the area under the ROC curve, which ranks all the cases, needs them by init."""
+    """Sum what ``scores_of`` needs. Only the area under the ROC curve, which ranks all the cases, needs it by init."""
     if kind in ("moments", "members"):
         by_init = _fused(case) or _sums_of_values(case, fair)
         patterns = ratio(by_init["cross"], (by_init["issued_square"] * by_init["observed_square"]) ** 0.5)
@@ -171,11 +173,13 @@ def sums_of(case: Case, kind: str, fair: bool) -> Scores:
 
 
 def _variance(square: xr.Variable, mean: xr.Variable) -> xr.Variable:
-    """What is left of a constant's variance is rounding error."""
+    """Give a variance from its moments, with NaN for a constant, of which only rounding error is left."""
     return (square - abs(mean) ** 2).where(abs(mean) ** 2 < (1 - 1e-12) * square)
 
 
 def scores_of(sums: Scores, kind: str, reduced: list[str]) -> Scores:
+    """Turn the total sums into scores."""
+
     def mean(name: str) -> xr.Variable:
         return ratio(sums[name], sums["weight"])
 

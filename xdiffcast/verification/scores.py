@@ -18,14 +18,19 @@ _DISCOVERY_RATE = 0.1
 
 
 def gaussian_crps(error: Array, deviation: Array) -> Array:
-    """Gneiting et al. (2005), doi:10.1175/MWR2904.1, equation 5; with no spread it is the absolute error."""
+    """Give the CRPS of a normal forecast. With no spread it is the absolute error.
+
+        CRPS = error (2 Phi(z) - 1) + deviation (2 phi(z) - 1 / sqrt(pi)),    z = error / deviation
+
+    This is equation 5 of Gneiting et al. (2005), doi:10.1175/MWR2904.1.
+    """
     z = np.clip(error / np.where(deviation > 0, deviation, np.inf), -40, 40)
     spread = deviation * (2 * np.exp(-(z**2) / 2) / math.sqrt(2 * math.pi) - 1 / math.sqrt(math.pi))
     return np.where(deviation > 0, error * (2 * ndtr(z) - 1) + spread, np.abs(error))
 
 
 def ensemble_crps(errors: Array, fair: bool = False) -> Array:
-    """E|X - y| - E|X - X'| / 2 over the last axis.
+    """Give the CRPS, E|X - y| - E|X - X'| / 2, from the members' errors (..., member).
 
     The ``fair`` form pairs only different members, and so scores the distribution that they were drawn from
     (Ferro 2014, doi:10.1002/qj.2270).
@@ -36,7 +41,7 @@ def ensemble_crps(errors: Array, fair: bool = False) -> Array:
 
 
 def roc_area(probabilities: Array, happened: Array, weights: Array) -> float:
-    """The chance that an event was given a higher probability than a non-event, with ties counting half."""
+    """Give the chance that an event had a higher probability than a non-event, with ties counting half."""
     probabilities, happened, weights = (part.ravel() for part in np.broadcast_arrays(probabilities, happened, weights))
     used = weights > 0
     _, level = np.unique(probabilities[used], return_inverse=True)
@@ -46,7 +51,7 @@ def roc_area(probabilities: Array, happened: Array, weights: Array) -> float:
 
 
 def skill_with_interval(losses: Array, reference: Array, least_block: int, root: bool) -> Array:
-    """1 - losses / reference, each summed over the last axis; with its 2.5% and 97.5% points and its p-value.
+    """Give the skill 1 - losses / reference of losses (..., init), its 95% interval and its p-value, as (..., 4).
 
     Inits are not independent, so the interval is Student's t on the jackknife of a few long batches of them. Each is
     several times as long as the losses' differences stay correlated, and as ``least_block``.
@@ -72,7 +77,7 @@ def skill_with_interval(losses: Array, reference: Array, least_block: int, root:
 
 
 def discoveries(p_values: Array) -> Array:
-    """Which tests hold at the false discovery rate (Benjamini and Hochberg 1995; Wilks 2016). NaN is no test."""
+    """Say which tests hold at the false discovery rate (Benjamini and Hochberg 1995; Wilks 2016). NaN is no test."""
     p_values = np.asarray(p_values)
     found = np.zeros(p_values.shape, bool)
     is_tested = np.isfinite(p_values)

@@ -36,7 +36,7 @@ _PAST_THE_END = -2
 
 
 def _cycle_coefficients(found: Survey, cycles: Cycles) -> Array:
-    """(term, cell) for all the frequencies of ``cycles``, with zero for those that the record does not show."""
+    """Give coefficients (term, cell) for all of ``cycles``, with zero for what the record does not show."""
     climate = found.climate
     frequencies = cycles.frequencies
     coefficients = np.zeros((1 + 2 * len(frequencies), len(climate.varying)))
@@ -46,7 +46,7 @@ def _cycle_coefficients(found: Survey, cycles: Cycles) -> Array:
 
 
 def recorded_regions(forecast: xr.DataArray, data: xr.Dataset) -> RecordedRegions | None:
-    """If the forecast is of regions, and the data are not yet."""
+    """Give the forecast's regions, if it has any and the data are not yet of them."""
     key = f"{forecast.name}{WEIGHTS}"
     if key not in forecast.coords:
         return None
@@ -56,7 +56,7 @@ def recorded_regions(forecast: xr.DataArray, data: xr.Dataset) -> RecordedRegion
 
 
 def summed_per(forecast: xr.DataArray, units: Any, what: str) -> str | None:
-    """For a forecast of sums, and steps of these units: the unit of time that they are per, if they are a rate."""
+    """Give the unit of time that steps of these units are per, if they are a rate; for a forecast of sums."""
     name = str(forecast.name)
     summed = summed_units(forecast, name)
     total = as_total(units or summed)
@@ -72,20 +72,20 @@ class TruthRows:
     """Some or all rows of a record, from which the target's values are made."""
 
     values: xr.Variable
-    """(time, *grid)"""
+    """The record (time, *grid)."""
     target: Target
     lengths: Array | None
-    """Of each row's step, if a rate is summed."""
+    """The length of each row's step, if a rate is summed."""
 
     def by_step(self, rows: Array, dim: str = "init") -> Iterator[xr.Variable]:
-        """At each step of the windows ``rows`` (dim, step of the window); NaN where the record lacks it."""
+        """Yield the values at each step of the windows ``rows`` (dim, step); NaN where the record lacks one."""
         for column in rows.T:
             values = self.values.isel(time=xr.Variable(dim, np.maximum(column, 0)))
             values = values.astype(np.result_type(values.dtype, float))
             yield values if (column >= 0).all() else values.where(xr.Variable(dim, column >= 0))
 
     def at(self, rows: Array, dim: str = "init") -> xr.Variable:
-        """The target's value in each of those windows, before any normal is subtracted."""
+        """Give the target's value in each of the windows ``rows``, before any normal is subtracted."""
         counts = (rows != _PAST_THE_END).sum(axis=1)
         parts = []
         for count in np.unique(counts).tolist():
@@ -99,7 +99,7 @@ class TruthRows:
 
 
 def normal_at(terms: Array, coefficients: xr.Variable, dim: str = "init") -> xr.Variable:
-    """From what ``Truth.normal_terms`` gives."""
+    """Sum the terms and the coefficients that ``Truth.normal_terms`` gives."""
     if len(coefficients) == 1:
         return coefficients[0]
     return xr.dot(xr.Variable((dim, "term"), terms), coefficients, dim="term", optimize=True)
@@ -107,8 +107,10 @@ def normal_at(terms: Array, coefficients: xr.Variable, dim: str = "init") -> xr.
 
 @dataclass
 class Truth:
+    """One variable of the record, and what the forecast makes of it."""
+
     field: xr.DataArray
-    """(time, *grid), on the forecast's grid and in ascending time."""
+    """The values (time, *grid), on the forecast's grid and in ascending time."""
     times: Times
     target: Target
     """Its leads are the forecast's business, and are left empty."""
@@ -122,7 +124,7 @@ class Truth:
     def beside(
         cls, forecast: xr.DataArray, grid: list[str], data: Any, what: str, time: str | None, only: bool = True
     ) -> "Truth":
-        """If it is the ``only`` variable of the forecast, a DataArray of any name will do."""
+        """Read a record beside a forecast. If that is its ``only`` variable, a DataArray of any name will do."""
         name = str(forecast.name)
         axis = axis_of(forecast)
         ds = as_dataset(data)
@@ -159,11 +161,9 @@ class Truth:
             means = regions.means(screened(field), xr.Variable("time", months_of(times.stamps)))
             field = xr.DataArray(means.transpose("time", *grid), name=name)
         truth = cls(field, times, target, axis, method, per)
-        return (
-            replace(truth, target=replace(target, window=truth.timeline.longest(target.season)))
-            if target.season
-            else truth
-        )
+        if target.season is None:
+            return truth
+        return replace(truth, target=replace(target, window=truth.timeline.longest(target.season)))
 
     @property
     def stamps(self) -> Array:
@@ -200,7 +200,7 @@ class Truth:
         return self.timeline.axis.locate(by_period(self.times, self.timeline.axis, "the truth").stamps)[0]
 
     def rows(self, valid: Array, lead: xr.Variable) -> Array:
-        """(lead, init, step of the window): where the valid times (lead, init) are in the record; negative if not."""
+        """Find the rows (lead, init, step of the window) of the valid times (lead, init); negative if absent."""
         rows = self._rows(valid, lead)
         if self.target.season is not None:
             firsts = self.timeline.axis.locate(valid.ravel())[0].reshape(valid.shape)
@@ -259,7 +259,7 @@ class Truth:
         return cycles, xr.Variable(["term", *dims], coefficients.reshape(terms, *sizes))
 
     def normal_terms(self, times: Array) -> tuple[Array, xr.Variable]:
-        """Its mean and seasonal cycle in the windows that begin at these times, as terms and their coefficients."""
+        """Give the mean and seasonal cycle in the windows that begin at these times, as terms and coefficients."""
         if self.combined is not self:
             return self.combined.normal_terms(times)
         if self.cycle is None or self.axis is None:

@@ -31,7 +31,7 @@ _OF_EVENTS = ("terciles", "probabilities")
 
 
 def _reference(given: Any, cases: Cases) -> xr.Dataset:
-    """Laid beside the forecast, and of the same events."""
+    """Lay the reference beside the forecast, and check that it is of the same events."""
     ours = cases.ds
     name = cases.name
     other = read_other(given, cases, "The reference")
@@ -73,7 +73,7 @@ class _Scoring:
     places: list[str] | None = None
     """The dims across which the false discovery rate is held, if significance is asked for."""
     overlaps: Any = None
-    """(group, lead): inits fewer than so many apart forecast some of the same weather."""
+    """By group and lead, how many inits in a row forecast some of the same weather."""
 
     def summarise(self, cases: list[Case]) -> Scores:
         sums = sums_of(cases[0], self.kind, self.fair)
@@ -85,9 +85,10 @@ class _Scoring:
         fair = self.fair or case.parts[""].sizes.get("member") != other.parts[""].sizes.get("member")
         ours = losses(case, self.kind, fair)
         is_counted = self.other_kind == "members" and self.kind in _OF_EVENTS
-        theirs = (
-            losses_of_members(other.parts[""], case, self.kind) if is_counted else losses(other, self.other_kind, fair)
-        )
+        if is_counted:
+            theirs = losses_of_members(other.parts[""], case, self.kind)
+        else:
+            theirs = losses(other, self.other_kind, fair)
         for name in (name for name in ours if name != "crps" or self.compares_crps):
             sums |= {f"our {name}": case.by_init(ours[name]), f"their {name}": other.by_init(theirs[name])}
         return sums
@@ -126,7 +127,7 @@ def _attrs(cases: Cases, name: str) -> dict[str, Any]:
 
 
 def _overlaps(cases: Cases, part: Part) -> list[int]:
-    """By lead: how many inits in a row forecast some of the same weather."""
+    """Count, by lead, the inits in a row that forecast some of the same weather."""
     starts = cases.ds["init"].values[part.inits]
     valid = cases.ds["valid_time"].transpose("lead", "init").values
     between = np.median(np.searchsorted(starts, valid[:, part.inits]) - np.arange(len(starts)), axis=1)
@@ -176,6 +177,8 @@ def verify(
     fair: bool = False,
     debias: bool = False,
 ) -> xr.Dataset:
+    """Make the result of ``forecast.diffcast.verify``."""
+
     def of_system(ds: xr.Dataset) -> xr.Dataset:
         result: Scores = {}
         groups = Groups.of(ds, by)

@@ -92,8 +92,8 @@ def predict(observed: EncodedObservations, request: Request, progress: bool | No
     request = prepare(observed, request)
     for name in (preprocessor.name for preprocessor in model.preprocessors if preprocessor.basis.is_of_complex):
         require_linear(name, request.target, request.product.needs_shape)
-    reach = model.timeline.reaches(request.target, observed.steps)
-    observed.outside.require_forcing(observed.times, observed.steps, reach)
+    max_leads = model.timeline.max_leads(request.target, observed.steps)
+    observed.outside.require_forcing(observed.times, observed.steps, max_leads)
     for group in model.groups:
         request.tailor(group)
     decoders = decoders_of(model, request)
@@ -241,7 +241,7 @@ def _forecast(
     groups = [parallel.share(group) for group in observed.model.groups]
     for inits in init_blocks(observed, _block_size(observed, request, decoders)):
         modes = _forecast_modes(observed, groups, request, inits, progress)
-        outside = observed.outside.at(observed.steps[inits], request.target.reach, observed.lazy)
+        outside = observed.outside.at(observed.steps[inits], request.target.last_step, observed.lazy)
         for result in results:
             result.add(inits, modes, outside)
     return [result.result() for result in results]

@@ -56,7 +56,7 @@ def _time_bounds(model: ModelState, target: Target, firsts: Array, valid: xr.Var
 
 def warn_of_hindsight(model: ModelState, steps: Array, target: Target) -> None:
     first, last = model.axis.locate(model.period)[0]
-    max_leads = model.timeline.reaches(target, steps)
+    max_leads = model.timeline.max_leads(target, steps)
     inside = int(((steps < last) & (steps + max_leads >= first) & (max_leads > 0)).sum())
     if inside:
         warn(

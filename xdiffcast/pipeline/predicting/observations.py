@@ -318,8 +318,9 @@ def _overlap(variable: VariableModel, tail: Piece, trained: tuple[Array, Array],
     if is_compared.any() and not _is_revision(preprocessor, trained[1], revisions[is_compared]):
         if tail.steps[-1] - first < min(_OWN_HISTORY, len(tail.steps) - 1):
             warn(
-                f"The observations begin just before the end of training, and {preprocessor.name!r} differs from what it was "
-                "there, so they are taken for another run and have no history. If they are a revision, pass more."
+                f"The observations begin just before the end of training, and {preprocessor.name!r} differs from what "
+                "it was there, so they are taken for another run and have no history. If they are a revision, pass "
+                "more."
             )
         return Overlap(tail.rows(slice(0)), None)
     if end and steps.size and steps[-1] == end.steps[0]:

@@ -18,7 +18,7 @@ _MOST_MEMBERS = 4096
 
 
 def generator(seed: int) -> np.random.Generator:
-    """What ``default_rng`` was when version 1 was written."""
+    """Make the generator that ``default_rng`` gave when version 1 was written."""
     return np.random.Generator(np.random.PCG64(seed))
 
 
@@ -66,14 +66,13 @@ def _variable(fields: dict[str, Any], mode_scale: Stored, in_paths: bool) -> Sto
 
 
 def _recipe(name: str, coupling: str, variables: list[dict[str, Any]], first: Stored | None, time: str) -> Stored:
-    """As near as the model shows it, since version 1 did not record what was asked for."""
+    """Work out the recipe as nearly as the model shows it, since version 1 did not record what was asked for."""
     settings: dict[str, Any] = {}
     if first is not None and first.name == "diffusion":
         settings = {"lags": first.fields["lags"], "delay_decay": first.fields["decay"]}
     elif first is not None and first.name == "perfect_model":
-        settings = {key: first.fields[key] for key in ("forcing", "inflation")} | {
-            "members": len(first.fields["climate"])
-        }
+        settings = {key: first.fields[key] for key in ("forcing", "inflation")}
+        settings["members"] = len(first.fields["climate"])
     bases = [variable["transform"].fields for variable in variables]
     by_cell = all(not basis["shape"] and basis["patterns"] is None for basis in bases)
     encoding = {

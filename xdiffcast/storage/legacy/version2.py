@@ -21,7 +21,7 @@ _FIELDS = {
 
 
 def _weights(leads: Any, columns: list[Any], inflation: Any, report: dict[str, float]) -> Stored:
-    """The cells have no inflation, and take the cells that were constant."""
+    """Make an expert's stacking weights. The cells' have no inflation, and take the cells that were constant."""
     fields = {"leads": leads, "weights": np.column_stack(np.broadcast_arrays(*columns)).astype(np.float32)}
     fields |= {"inflation": inflation, "in_constant_cells": float(inflation is None)}
     reported = {"mean_weight": report.get("cell_weight", np.nan), "gain": report.get("cell_gain", np.nan)}
@@ -59,25 +59,24 @@ def _variable(fields: dict[str, Any]) -> None:
 
 
 def _cycles(fields: dict[str, Any], year: float | None, day: float | None) -> None:
-    """Format 2 listed the year's harmonics, the day's, and then those of the day that change through the year."""
+    """Name the frequencies, which format 2 listed as the year's, the day's, and the day's by season."""
     frequencies = fields.pop("frequencies")
     fields["cycles"] = []
     for name, period in (("year", year), ("day", day)):
         count = int(np.isclose(frequencies * (period or 0), np.arange(len(frequencies)) + 1, rtol=1e-9).cumprod().sum())
-        fields["cycles"] += [Stored("cycle", {"name": name, "frequencies": frequencies[:count]})] * bool(count)
+        if count:
+            fields["cycles"].append(Stored("cycle", {"name": name, "frequencies": frequencies[:count]}))
         frequencies = frequencies[count:]
-    fields["cycles"] += [Stored("cycle", {"name": "day by season", "frequencies": frequencies})] * bool(
-        len(frequencies)
-    )
+    if len(frequencies):
+        fields["cycles"].append(Stored("cycle", {"name": "day by season", "frequencies": frequencies}))
 
 
 def _model(fields: dict[str, Any]) -> None:
     axis = build(fields["axis"])
     fields["axis"].fields["months_in"] = axis.stamped_like(fields["period"]).months_in
     for owner in (*fields["variables"], *fields.get("outside", ())):
-        _cycles(
-            owner.fields["codec"].fields["climate"].fields["cycles"].fields, axis.steps_per_year, axis.steps_per_day
-        )
+        cycles = owner.fields["codec"].fields["climate"].fields["cycles"]
+        _cycles(cycles.fields, axis.steps_per_year, axis.steps_per_day)
 
 
 def _upgrade_record(record: Stored) -> Stored:

@@ -1,4 +1,4 @@
-"""From format version 3 to 4."""
+"""From format version 3 to 4, in which each expert names its own cells and all experts share one history."""
 
 from typing import Any
 
@@ -63,7 +63,7 @@ _CELL_AXES = {
 
 
 def _lead_response(fields: dict[str, Any]) -> None:
-    """Format 3 kept only each feature's mean share of the response."""
+    """Give every cell each feature's mean share of the response, which is all that format 3 kept."""
     shares = fields.pop("importance")
     signs = np.where(fields["informed"][len(fields["plain"]) :] < 0, -1, 1)
     fields["effects"] = (np.sqrt(shares)[:, None] * signs).astype(np.float32)
@@ -75,13 +75,13 @@ def _outside_input(fields: dict[str, Any]) -> None:
 
 
 def _guidance(fields: dict[str, Any]) -> None:
-    """The file holds no hindcasts from which to learn how an issue ages."""
+    """Let issues keep their worth as they age. The file holds no hindcasts from which to learn otherwise."""
     ageing = {"slopes": np.ones(1, np.float32), "losses": np.zeros(1, np.float32)}
     fields["ageing"] = [Stored("ageing", ageing) for _ in fields["by_lead"]]
 
 
 def _serial_correlation(fields: dict[str, Any]) -> None:
-    """The autoregression has no share."""
+    """Add the autoregression, with no share."""
     fields["shares"] = np.append(fields["shares"], 0)
 
 
@@ -91,7 +91,7 @@ def _time_axis(fields: dict[str, Any]) -> None:
 
 
 def _local_dynamics(fields: dict[str, Any]) -> None:
-    """Its patch model is a correction without an equation."""
+    """Make the patch model a correction without an equation."""
     flow = fields.pop("flow")
     lattice = flow.fields["stencil"].fields["lattice"]
     fields["stepper"] = Stored("local_stepper", {"lattice": lattice, "equation": None, "flow": flow})
@@ -141,7 +141,7 @@ def _stack_entry(expert: Stored, weights: Stored, varying: Array, owners: Array)
 
 
 def _history(old: dict[str, Any], tracker: Tracker, experts: list[Stored]) -> History:
-    """One history, from the states that each expert kept for itself."""
+    """Make one history from the states that each expert kept for itself."""
     end = tracker.fresh(int(old["steps"][0]) + 1, old["observed"].shape[1])
     for name in ("observed", "drift", "expected", "recent", "evidence", "spell"):
         if old.get(name) is not None:
