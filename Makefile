@@ -36,7 +36,7 @@ guide: $(VENV)/.docs
 	$(BIN)/python ci/guide.py
 
 tutorials: $(VENV)/.docs
-	$(BIN)/python ci/notebooks.py --write
+	$(BIN)/python ci/tutorials.py --write
 
 benchmarks: $(VENV)/.benchmark
 	for name in skill bounded series moving tails outlooks targets outside chaos local turbulence threads speed default_speed growth cluster out_of_core; do $(BIN)/python -m benchmarks.$$name || exit 1; done

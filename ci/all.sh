@@ -19,12 +19,11 @@ packaging=$!
 touch "$VENV/.test" "$VENV/.lint" "$VENV/.docs"
 
 status=0
-# The quickest tutorial; ci/examples.sh runs them all.
-"$VENV/bin/python" ci/notebooks.py tutorials/chaos.ipynb >"$scratch/tutorials.log" 2>&1 &
+"$VENV/bin/python" ci/tutorials.py >"$scratch/tutorials.log" 2>&1 &
 tutorials=$!
 make lint docs || status=1
+make test || status=1
 wait "$packaging" || status=1
 wait "$tutorials" || status=1
 cat "$scratch/packaging.log" "$scratch/tutorials.log"
-make test
 exit "$status"

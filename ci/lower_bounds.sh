@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Run the tests with the oldest version of every dependency that pyproject.toml allows.
+# Run the tests and the installation checks with the oldest version of every dependency that pyproject.toml allows.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 scratch="$(mktemp -d)"
@@ -17,4 +17,5 @@ for requirement in project["dependencies"] + extras["examples"] + extras["plot"]
     print(requirement.replace(">=", "=="))
 PINS
 "$python" -m pip install --quiet --requirement "$scratch/oldest.txt" --editable . pytest pytest-xdist hypothesis
-"$python" -m pytest -q -n 2 --dist worksteal
+"$python" -m pytest -q -n 2 --dist worksteal -m "not slow"
+PIP_CONSTRAINT="$scratch/oldest.txt" bash ci/packaging.sh --readme

@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
 # A wheel, built from the sdist, and a git URL must each install without extras and do the main job outside the checkout.
+# With --readme, each then gets the README's extras and runs its examples. PIP_CONSTRAINT may pin the dependencies.
 set -euo pipefail
 root="$(cd "$(dirname "$0")/.." && pwd)"
 scratch="$(mktemp -d)"
@@ -11,10 +12,18 @@ python="${PYTHON:-python3}"
 tools/bin/python -m pip install --quiet build
 tools/bin/python -m build --outdir dist "$root" >build.log 2>&1 || { cat build.log; exit 1; }
 
-for source in dist/*.whl "git+file://$root"; do
+install() {
+  tools/bin/python -m pip --python clean/bin/python install --quiet --no-compile "$1"
+}
+
+for source in "file://$(realpath dist/*.whl)" "git+file://$root"; do
   "$python" -m venv --clear --without-pip clean
-  tools/bin/python -m pip --python clean/bin/python install --quiet --no-compile "$source"
+  install "xdiffcast @ $source"
   clean/bin/python -I "$root/ci/main_job.py"
   clean/bin/xdiffcast --version
+  if [ "${1:-}" = --readme ]; then
+    install "xdiffcast[plot,examples] @ $source"
+    clean/bin/python -I "$root/ci/readme.py"
+  fi
   echo "installed and ran: ${source##*/}"
 done

@@ -18,7 +18,7 @@ jobs:
           - { python: "3.11", script: all }
           - { python: "3.13", script: all }
           - { python: "3.11", script: lower_bounds }
-          - { python: "3.11", script: examples }
+          - { python: "3.11", script: slow }
     steps:
       - uses: actions/checkout@v4
         with:
