@@ -11,7 +11,7 @@ import numpy as np
 
 import xdiffcast
 
-from .common import publish, read, stopwatch, table, with_interval
+from .common import cpu_stopwatch, publish, read, table, with_interval
 
 
 def smape(forecast, truth):
@@ -36,7 +36,7 @@ def row(name, inner):
     ds = read(name)
     train, stop = ds.sizes["time"] * 5 // 6, ds.sizes["time"] - 1
     train, stop = (train * 13 // 15, train) if inner else (train, stop)
-    with stopwatch() as watch:
+    with cpu_stopwatch() as watch:
         tasks = [dask.delayed(scores)(ds.x.isel(system=i, drop=True), train, stop) for i in range(ds.sizes["system"])]
         own, linear, covered = np.array(dask.compute(*tasks)).T
     medians = [

@@ -14,10 +14,16 @@ CACHE = Path(__file__).parent / "cache"
 
 
 @contextmanager
-def stopwatch():
-    watch, start = SimpleNamespace(seconds=None), time.perf_counter()
+def stopwatch(clock=time.perf_counter):
+    watch = SimpleNamespace(seconds=None)
+    start = clock()
     yield watch
-    watch.seconds = time.perf_counter() - start
+    watch.seconds = clock() - start
+
+
+def cpu_stopwatch():
+    """Count the process's CPU time, which is fair to a rival that uses one core."""
+    return stopwatch(time.process_time)
 
 
 def table(header, rows):

@@ -8,7 +8,7 @@ import xarray as xr
 
 import xdiffcast
 
-from .common import CACHE, publish, stopwatch, table
+from .common import CACHE, cpu_stopwatch, publish, table
 from .paper.experiments import FULL, Experiments
 
 LEADS = [0, 2, 4, 8, 16]
@@ -67,7 +67,7 @@ def what_is_known(truth, noise):
         "half of the points": (half, noise),
     }
     for label, (record, declared) in cases.items():
-        with stopwatch() as watch:
+        with cpu_stopwatch() as watch:
             model = record.isel(time=slice(5000)).diffcast.fit(noise_variance=declared)
             test = record.isel(time=slice(5000, -LEADS[-1]))
             forecast = model.forecast(test, leads=LEADS, inits=test.time[9::10])
@@ -89,7 +89,7 @@ def compare(name, truth, noise, train=5000, every=10):
         fits["true equations"] = lambda: truth.isel(time=slice(train)).l96.perfect_model(noise)
     rows = []
     for label, fit in fits.items():
-        with stopwatch() as watch:
+        with cpu_stopwatch() as watch:
             forecast = fit().forecast(test, leads=LEADS, inits=test.time[every - 1 :: every])
         skill = forecast.diffcast.verify(truth)
         rmse = skill[f"{variable}_rmse"].values

@@ -13,7 +13,7 @@ from scipy import ndimage
 import xdiffcast
 from xdiffcast.verification.scores import ensemble_crps
 
-from .common import DOCS, publish, read, stopwatch, table
+from .common import DOCS, cpu_stopwatch, publish, read, table
 
 # The file, variable, training steps, leads, and steps in the climatology's cycle.
 RECORDS = {
@@ -63,7 +63,7 @@ def scores():
             return np.sqrt(np.tensordot(np.where(area > 0, values, 0) ** 2, area, 2).mean(0))
 
         usual = rms(np.stack([x[k:train:period].mean(0) for k in range(period)])[valid % period] - x[valid])
-        with stopwatch() as fit:
+        with cpu_stopwatch() as fit:
             model = field[:train].diffcast.fit()
         made = model.forecast(field[train:], leads=leads, inits=field.time.values[inits])
         error, spread = rms(made[field.name].values - x[valid]), rms(made[f"{field.name}_std"].values)
@@ -96,9 +96,9 @@ def members():
         field, train, leads, inits, _ = case(name)
         x, inits, model = field.values, inits[::3], field[:train].diffcast.fit()
         model.ensemble(leads=[1], members=2)  # so that compiling is not timed
-        with stopwatch() as own:
+        with cpu_stopwatch() as own:
             made = model.ensemble(field[train:], leads=leads, inits=field.time.values[inits], members=MEMBERS, seed=0)
-        with stopwatch() as rival:
+        with cpu_stopwatch() as rival:
             steps = np.stack([by_pysteps("steps", x[init - 2 : init + 1], len(leads)) for init in inits])
         both = made.rain.transpose(..., "member").values, np.moveaxis(steps, 1, -1)
         for label, found, watch in zip(("default", "STEPS"), both, (own, rival)):
@@ -119,15 +119,15 @@ def size():
     small = read("radar_knmi").rain.values[:56]
     values = ndimage.zoom(small.astype("f4"), (1, 700 / 96, 700 / 96), order=1)
     rain = xr.DataArray(values, {"time": pd.date_range("2020", periods=56, freq="5min")}, ["time", "y", "x"], "rain")
-    with stopwatch() as fit:
+    with cpu_stopwatch() as fit:
         model = rain[:44].diffcast.fit()
-    with stopwatch() as mean:
+    with cpu_stopwatch() as mean:
         made = model.forecast(leads=range(1, 13)).rain.values[0]
-    with stopwatch() as own:
+    with cpu_stopwatch() as own:
         model.ensemble(leads=range(1, 13), members=MEMBERS, seed=0)
-    with stopwatch() as sprog:
+    with cpu_stopwatch() as sprog:
         rival = by_pysteps("sprog", values[41:44], 12)
-    with stopwatch() as steps:
+    with cpu_stopwatch() as steps:
         by_pysteps("steps", values[41:44], 12)
     errors = [float(np.sqrt(np.mean((one - values[44:]) ** 2))) for one in (made, rival)]
     seconds = [f"{watch.seconds:.0f}" for watch in (fit, mean, own, sprog, steps)]

@@ -13,7 +13,7 @@ from scipy.stats import norm, rankdata
 
 import xdiffcast
 
-from .common import path_of, publish, read, stopwatch, table, with_interval
+from .common import cpu_stopwatch, path_of, publish, read, table, with_interval
 from .rivals.regressions import xro_forecast
 
 WEATHER = ["precip", "temp", "pet"]
@@ -57,10 +57,10 @@ def rain(inner):
         return "{:.3f} ({:.3f} to {:.3f})".format(*(skill[f"tp_rps_skill{end}"] for end in ("", "_low", "_high")))
 
     for label, inputs in (("default, alone", {}), ("default, with the indices", {"predictors": indices})):
-        with stopwatch() as watch:
+        with cpu_stopwatch() as watch:
             terciles = tp[:train].diffcast.fit(**inputs).terciles(tp[train:-3], leads=[1], window=3, **inputs)
         rows.append([label, rpss(terciles), f"{watch.seconds:.0f}"])
-    with stopwatch() as watch:
+    with cpu_stopwatch() as watch:
         rival = principal_components(tp, indices, train, terciles)
     rows.append(["principal-component regression", rpss(rival), f"{watch.seconds:.0f}"])
     return table(["model", "RPSS", "seconds"], rows)
@@ -98,13 +98,13 @@ def rivers(inner):
         )
 
     for label, forcing in (("default, alone", None), ("default, with the weather", WEATHER)):
-        with stopwatch() as watch:
+        with cpu_stopwatch() as watch:
             model = ds.isel(time=slice(train)).diffcast.fit(variables="discharge", forcing=forcing)
             forecast = model.forecast(test, leads=[1, 7], inits=test.time[:count]).discharge
         rows.append(
             [label, *(efficiency(forecast.sel(lead=lead).values, lead) for lead in (1, 7)), f"{watch.seconds:.0f}"]
         )
-    with stopwatch() as watch:
+    with cpu_stopwatch() as watch:
         basins = [ds.isel(basin=index) for index in range(ds.sizes["basin"])]
         scores = [efficiency(np.column_stack([boosted_trees(b, train, lead) for b in basins]), lead) for lead in (1, 7)]
     return table(["model", "at 1 day", "at 7 days", "seconds"], [*rows, ["LightGBM", *scores, f"{watch.seconds:.0f}"]])
@@ -118,7 +118,7 @@ def wells(inner):
         heads, train = inner_split(heads, int((heads.time <= np.datetime64(ds.last_training_day)).sum()), inner)
         past, test = heads[:train], heads[train:]
         leads = round(float((test.time[-1] - past.time[-1]) / np.median(np.diff(past.time))))
-        with stopwatch() as watch:
+        with cpu_stopwatch() as watch:
             made = past.diffcast.fit(forcing=weather).forecast(leads=leads, forcing=weather).isel(init=0)
         made = made.swap_dims(lead="valid_time").sel(valid_time=test.time.values, method="nearest")
         errors = made["head"].values - test.values

@@ -8,7 +8,7 @@ import pandas as pd
 
 import xdiffcast
 
-from .common import publish, read, stopwatch, table
+from .common import cpu_stopwatch, publish, read, table
 from .rivals import chronos
 
 DECILES = np.arange(1, 10) / 10
@@ -55,7 +55,7 @@ def score(name, forecast, leads=None):
         last = min(len(series) - 1 - leads[-1], train + 15 if starts < 10 else len(series))
         inits = np.linspace(train, last, starts).astype(int)
         inits = np.unique(np.maximum(inits - earlier, train))
-        with stopwatch() as watch:
+        with cpu_stopwatch() as watch:
             found = forecast(series, train, inits, leads)
         truth, usual = series.values[inits[:, None] + leads], usual_deciles(series, train, inits[:, None] + leads)
         losses.append([pinball(truth, one) / np.nanmean(pinball(truth, usual)) for one in (found, usual)])

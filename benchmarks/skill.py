@@ -11,7 +11,7 @@ import numpy as np
 
 import xdiffcast
 
-from .common import publish, stopwatch, table, with_interval
+from .common import cpu_stopwatch, publish, table, with_interval
 from .records import Case, real_cases, synthetic_cases
 from .rivals import learners, nixtla, regressions
 
@@ -45,7 +45,7 @@ def contest(case):
     """This record's row of each table."""
     losses, seconds = {}, {}
     for name, run in (OURS | RIVALS).items():
-        with stopwatch() as watch:
+        with cpu_stopwatch() as watch:
             forecast = run(case) if name in CHEAP or not case.large else None
         if forecast is not None:
             losses[name], seconds[name] = case.losses(forecast), f"{watch.seconds:.1f}"

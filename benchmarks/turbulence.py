@@ -9,7 +9,7 @@ import xdiffcast
 from xdiffcast.modes.local.lattice import Lattice
 from xdiffcast.modes.local.learning import Learner
 
-from .common import publish, stopwatch, table
+from .common import cpu_stopwatch, publish, table
 from .local import barotropic, kuramoto_sivashinsky
 
 TRAINING, INITS = 4000, 20
@@ -59,7 +59,7 @@ def _spectrum_error(run, record):
 
 def _row(name, record, every):
     train, later = record[:TRAINING], record[TRAINING:]
-    with stopwatch() as watch:
+    with cpu_stopwatch() as watch:
         model = train.diffcast.fit()
     run = model.ensemble(leads=range(1, 2001), members=1, seed=0).u.values[0, 500:, 0]
     variance = 0.01 * float(record.var())
