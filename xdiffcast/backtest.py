@@ -62,6 +62,7 @@ class Backtest:
         return chosen, max_leads
 
     def _run(self, request: Request, inits: Any, progress: bool | None) -> xr.Dataset:
+        """Forecast each init with the fold that serves it, and join the results."""
         past = self._backtested
         results = []
         flattered = 0

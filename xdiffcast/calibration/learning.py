@@ -121,7 +121,8 @@ def learn(
         raw, mode_variance, left = (float(values.sum(dtype=float)) for values in (squares, part.mode_variance, floor))
         total = expected_less_noise(raw, noise, count)
         outside = total * left / (mode_variance + left + 1e-300)
-        if span is not None and left and (share := _outside_share(part.errors, span)) is not None:
+        share = _outside_share(part.errors, span) if span is not None and left else None
+        if span is not None and share is not None:
             outside = min(float(less_noise(share * raw, noise * count * (1 - span.shape[1] / len(span)))), total)
         scale = np.clip(ratio(np.array([total - outside, outside]), np.array([mode_variance, left])), *_SCALE_RANGE)
         if of_field is not None:

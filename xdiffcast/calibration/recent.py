@@ -71,6 +71,7 @@ def following_steps(steps: int, steps_per_year: float | None, cells: int) -> flo
 
 @compiled(fastmath={"contract"})
 def _follow(errors: Array, rate: float, most: float, state: Array, slots: Array, kept: Array, sums: Array) -> None:
+    """Carry ``state`` (2, cell), the running mean square and its weight, through errors (row, cell)."""
     zero = np.float32(0)
     one = np.float32(1)
     for row in range(len(errors)):
@@ -172,7 +173,8 @@ class RecentErrors:
 
     def newly_varying(self, squares: Array | None, leads: Array) -> Array | None:
         """Give the variance of any cells that were constant in training, and have begun to vary."""
-        if squares is None or not squares[:, 1, (still := self.usual[1] == 0)].any():
+        still = self.usual[1] == 0
+        if squares is None or not squares[:, 1, still].any():
             return None
         return self._by_lead(squares * still, leads) * (leads > 0)[:, None]
 

@@ -202,7 +202,8 @@ class Calibration:
             factor = factor * ratio(total, variance)
             variance = total
         recent = None if verified is None else verified.recent
-        if recent is not None and (new := recent.newly_varying(conditions.recent, leads)) is not None:
+        new = None if recent is None else recent.newly_varying(conditions.recent, leads)
+        if new is not None:
             variance = variance + new
             factor = np.where(new > 0, 1, factor)
             floor = floor + new

@@ -9,6 +9,7 @@ from .types import Array
 
 @compiled(fastmath={"contract"}, allocates=True)
 def _smooth(field: Array, rows: Array, columns: Array, result: Array) -> None:
+    """Blur a field (y, x) by the weights 1, 2, 1 each way. ``rows`` and ``columns`` (2, _) are the neighbours."""
     line = np.empty(field.shape[1], np.float32)
     for y in range(len(field)):
         before = field[rows[0, y]]
@@ -23,14 +24,16 @@ def _smooth(field: Array, rows: Array, columns: Array, result: Array) -> None:
 
 @compiled(fastmath={"contract"})
 def _sample(field: Array, points: Array, periodic: tuple[bool, bool], result: Array) -> None:
+    """Interpolate a field (y, x, channel) bilinearly at points (2, point), into ``result`` (point, channel)."""
     height, width, channels = field.shape
-    one = np.float32(1)
+    zero = np.float32(0)
     for point in range(points.shape[1]):
         y = points[0, point]
         x = points[1, point]
-        y, x = (y, x) if abs(y) + abs(x) < 1e6 else (one - one, one - one)  # NaN must not become an index
-        y = y % np.float32(height) if periodic[0] else min(max(y, one - one), np.float32(height - 1))
-        x = x % np.float32(width) if periodic[1] else min(max(x, one - one), np.float32(width - 1))
+        if not abs(y) + abs(x) < 1e6:  # NaN must not become an index
+            y = x = zero
+        y = y % np.float32(height) if periodic[0] else min(max(y, zero), np.float32(height - 1))
+        x = x % np.float32(width) if periodic[1] else min(max(x, zero), np.float32(width - 1))
         i = min(int(y), height - 1)
         j = min(int(x), width - 1)
         u = y - np.float32(i)

@@ -106,7 +106,10 @@ class ChosenAutoregression(ChosenExpert):
     def fit(self, block: TrainingData, errors: Array) -> BlockFit | None:
         time = block.time
         edges = _EDGES[max(_WINDOW_SHARE * time.folds.length, 3) >= _EDGES]
-        if not len(errors) or not (columns := _promising(block, errors, edges[-1])).size:
+        if not len(errors):
+            return None
+        columns = _promising(block, errors, edges[-1])
+        if not columns.size:
             return None
         scored_leads = block.leads[block.leads <= max(_LEAD_SHARE * time.folds.length, 1)]
         series = time.on_track(block.departures[:, columns[evenly(len(columns), 32)]])

@@ -98,7 +98,10 @@ class ChosenPeriodicRegression(ChosenExpert):
         return np.flatnonzero(explained_share(features, targets).max(axis=1) > least)
 
     def fit(self, block: TrainingData, errors: Array) -> BlockFit | None:
-        if not len(errors) or not (columns := self._promising(block, errors)).size:
+        if not len(errors):
+            return None
+        columns = self._promising(block, errors)
+        if not columns.size:
             return None
         time = block.time
         leads = LEADS[_MAX_LEAD * self.year >= LEADS]

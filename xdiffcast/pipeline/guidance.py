@@ -123,6 +123,10 @@ def read_guidance(given: Any, axis: TimeAxis) -> list[Archive]:
     return [replace(archive, field=archive.field.rename(key)) for key, archive in _archives(given, axis)]
 
 
+def _named(name: Any, systems: list[str]) -> str:
+    return f"{name!r} of {systems}" if any(systems) else repr(name)
+
+
 def read_guidance_like(given: Any, inputs: list[GuidanceInput], axis: TimeAxis) -> list[Archive | None]:
     """Read the guidance of a forecast. Entries are matched by name and systems' labels, or else by order."""
     archives = _archives(given, axis)
@@ -142,13 +146,13 @@ def read_guidance_like(given: Any, inputs: list[GuidanceInput], axis: TimeAxis) 
         if len(same) > 1 and sum(other.field.name == name for _, other in archives) == len(named):
             same = [i for i in same if inputs[i].name == key]
         if len(same) != 1 or found[same[0]] is not None:
-            takes = ", ".join(f"{one.name!r}" + f" of {one.systems}" * any(one.systems) for one in inputs)
+            takes = ", ".join(_named(one.name, one.systems) for one in inputs)
             cure = (
                 f"This model takes {takes}: pass each once."
                 if inputs
                 else "This model has none: fit it with guidance=."
             )
-            raise ValueError(f"guidance= holds {name!r}{f' of {archive.systems}' * any(systems)}. {cure}")
+            raise ValueError(f"guidance= holds {_named(name, archive.systems)}. {cure}")
         one = inputs[same[0]]
         new = sorted(systems - set(one.systems))
         if new and len(systems) + len(one.systems) > 2:

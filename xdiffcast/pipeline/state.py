@@ -195,22 +195,15 @@ class ModelState:
         """What is usual in each cell, of the variables whose cells may come and go."""
         found = {}
         for preprocessor in self.preprocessors:
-            may_lack_cells = (
-                preprocessor.grid.is_network or (preprocessor.climate.gappy & preprocessor.climate.varying).any()
-            )
-            if (
-                may_lack_cells
-                and preprocessor.grid.cells <= _MOST_LEVELS
-                and (kept := self.normals.get(preprocessor.name))
-            ):
-                rows = evenly(len(kept.steps), _LEVEL_VALUES // preprocessor.grid.cells)
-                by_ratio = preprocessor.quantile_transform is not None and preprocessor.quantile_transform.limits == (
-                    0,
-                    np.inf,
-                )
-                found[preprocessor.name] = Levels.of(
-                    kept.values[rows], months_of(self.timeline.stamps(kept.steps[rows])), by_ratio
-                )
+            grid = preprocessor.grid
+            kept = self.normals.get(preprocessor.name)
+            may_lack_cells = grid.is_network or (preprocessor.climate.gappy & preprocessor.climate.varying).any()
+            if kept and may_lack_cells and grid.cells <= _MOST_LEVELS:
+                rows = evenly(len(kept.steps), _LEVEL_VALUES // grid.cells)
+                months = months_of(self.timeline.stamps(kept.steps[rows]))
+                transform = preprocessor.quantile_transform
+                by_ratio = transform is not None and transform.limits == (0, np.inf)
+                found[preprocessor.name] = Levels.of(kept.values[rows], months, by_ratio)
         return found
 
     @property

@@ -37,6 +37,7 @@ def _rows(field: xr.DataArray, samples: Sequence[str], trailing: Sequence[str]) 
 
 
 def _to_coefficients(raw: Array, grid: Grid, transform: Basis, mean: Array, screen: Screen) -> Array:
+    """Turn raw fields (row, *grid) into coefficients (row, mode)."""
     values = read_block(raw, np.zeros(len(raw), int), grid, screen).values
     anomalies = np.where(np.isnan(mean), 0, values - mean)
     gaps = np.asarray(np.isnan(values).all(axis=1))
@@ -56,6 +57,7 @@ def _to_field(coefficients: Array, grid: Grid, transform: Basis, mean: Array) ->
 
 
 def _needs_eofs(field: xr.DataArray, grid: Grid, options: ModeOptions, has_time: bool) -> bool:
+    """Say whether Fourier modes alone will not do, since some dim is not periodic or there is land."""
     if options.transform in ("fourier", "none") or not grid.dims:
         return False
     if not grid.periodic or not has_time:

@@ -81,6 +81,7 @@ class Probability(Product):
     def _read_thresholds(
         self, asked: list[Any], observed: EncodedObservations, request: Request, normals: dict[str, NormalRecord]
     ) -> None:
+        """Read each variable's thresholds, or look its quantiles up in the normal."""
         layout = request.layout
         self.inits = observed.steps
         self.target = request.target
@@ -167,7 +168,8 @@ class Probability(Product):
         words = {side: f"{name}_{side}" if v.ndim else f"{v.values.item():g}" for side, v in given.items()}
         words |= {side: f"its {100 * level:g}% quantile" for side, (level, _) in quantiles.items()}
         event = " and ".join(f"{_SIDES[side]} {words[side]}" for side in _SIDES if side in words)
-        event += f" for {spell} steps in a row" * bool(spell)
+        if spell:
+            event += f" for {spell} steps in a row"
         chances = chance_attrs(attrs, f"probability of {attrs.get('long_name', name)} {event}")
         steps = {WINDOW_STEP: self.target.window} if spell else {}
         return {"": Part(chances, self._own_dims(name))} | {

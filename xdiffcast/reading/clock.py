@@ -81,6 +81,7 @@ class Clock:
         return _epoch(re.split(" since ", self.units, flags=re.IGNORECASE)[1].strip(), self.calendar)
 
     def decode(self, numbers: Array) -> Array:
+        """Turn a file's numbers into stamps."""
         if self.kind != "since":
             return numbers if self.kind == "opaque" else -numbers.astype(np.result_type(numbers, np.int64))
         epoch = self._epoch
@@ -98,6 +99,7 @@ class Clock:
         return stamps.reshape(numbers.shape)
 
     def encode(self, stamps: Array) -> Array:
+        """Turn stamps into a file's numbers."""
         if self.kind != "since":
             return stamps if self.kind == "opaque" else -stamps
         epoch = self._epoch

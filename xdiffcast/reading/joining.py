@@ -220,6 +220,7 @@ def _with_dims_of(piece: xr.DataArray, others: dict[Hashable, tuple[Hashable, ..
 
 
 def _joined_variable(pieces: list[xr.DataArray], time: Hashable) -> xr.DataArray:
+    """Join the pieces of one variable, with their coordinates."""
     name = pieces[0].name
     units = {str(piece.attrs["units"]) for piece in pieces if "units" in piece.attrs}
     if len(units) > 1:

@@ -84,6 +84,7 @@ class Regions:
 
     @classmethod
     def read(cls, given: Any, layout: Layout) -> "Regions":
+        """Read labels, booleans or fractions, and align them to the model's grid."""
         ds = as_dataset(given) if isinstance(given, xr.DataArray | xr.Dataset) else xr.Dataset()
         if len(ds.data_vars) != 1:
             raise ValueError(
@@ -197,6 +198,7 @@ class RecordedRegions:
 
     @classmethod
     def of(cls, coordinate: xr.Variable) -> "RecordedRegions":
+        """Unpack the coordinate of a result, and refuse one whose grid has been lost."""
         described = str(coordinate.attrs.get("grid", ""))
         for dim in {"init", "lead"} & set(coordinate.dims):  # concatenating may have repeated it
             if (coordinate != coordinate.isel({dim: 0})).any():

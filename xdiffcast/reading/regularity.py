@@ -127,6 +127,7 @@ def _regularising(values: Array, name: str) -> str:
 
 
 def _in_periods(values: Array, calendar: str, scale: Array) -> TimeAxis | None:
+    """Find an axis of pentads, dekads or the like."""
     gaps = np.diff(scale)
     name = find_periods(values, gaps) if 4 * DAY <= np.median(gaps) <= 17 * DAY else None
     if name is None:
@@ -152,6 +153,7 @@ def _refuse_packed_dates(values: Array, name: str) -> None:
 
 
 def _monthly(values: Array, calendar: str, scale: Array) -> TimeAxis | None:
+    """Find an axis of whole months or years."""
     months, within = to_months(values)
     gaps = np.diff(months)
     lengths = np.diff(scale)

@@ -123,6 +123,7 @@ class Sheet:
 
     @classmethod
     def read(cls, path: Path) -> "Sheet":
+        """Read a file, and find its header and its rows of data."""
         rows, separator = read_rows(path)
         rows = without_comments(rows)
         span = _body(rows)

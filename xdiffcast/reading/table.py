@@ -130,6 +130,7 @@ def _columns_as_stations(ds: xr.Dataset, sheet: Sheet, columns: list[int], name:
 
 
 def _record(sheet: Sheet, options: TableOptions, stem: str) -> xr.Dataset:
+    """Find each column's role, and lay the values out by time and station."""
     sheet.unfold_months(options.water_year)
     times = sheet.times(options.time, options.dates, options.last_year)
     stations = sheet.stations(times)

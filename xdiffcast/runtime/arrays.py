@@ -86,6 +86,7 @@ def standard_normal(like: Any, seed: np.random.SeedSequence) -> Any:
 
 
 def _noise_rows(rows: Array, shape: tuple[int, ...], seed: np.random.SeedSequence) -> Array:
+    """Draw normal noise (row, *shape). Each row has its own place in the stream, so chunks do not matter."""
     noise = np.empty((len(rows), *shape))
     stream = np.random.PCG64(seed)
     start = stream.state

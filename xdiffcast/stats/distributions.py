@@ -92,6 +92,7 @@ def look_up(knots: Array, values: Array, scores: Array) -> Array:
 
 @compiled(fastmath={"contract"})
 def _look_up_members(knots: Array, tables: Array, rows: Array, scores: Array, result: Array) -> None:
+    """Pass scores (field, member, cell) through the tables (row, knot) that ``rows`` (field, cell) name."""
     density = 1 / (knots[1] - knots[0])
     last = len(knots) - 2
     for field in range(scores.shape[0]):

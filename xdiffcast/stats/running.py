@@ -8,6 +8,7 @@ from ..core.types import Array
 
 @compiled(fastmath={"contract"})
 def _recur(values: Array, rates: Array, start: Array, elapsed: Array, means: Array) -> None:
+    """Write the running means (row, scale, cell) of values (row, cell). They decay through a gap."""
     for row in range(len(values)):
         for scale in range(len(rates)):
             rate = rates[scale]

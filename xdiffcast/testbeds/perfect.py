@@ -68,6 +68,7 @@ class PerfectModel(EnsembleFilter):
         return self.columns_of(ensembles - self.mean)
 
     def assimilate(self, states: Array, observed: Array, steps: Array) -> Array:
+        """Advance ensembles (run, member, point), inflate them, and update them by ``observed`` (run, column)."""
         ensembles = self.step(states, 1)
         seen = np.isfinite(self.noise)
         observed = observed[:, seen]

@@ -122,6 +122,7 @@ class Solver:
         return out
 
     def integrate(self, psi: Array, dt: float, steps: int) -> Array:
+        """Take so many steps of ``dt`` from spectra (layer, l, k)."""
         decay = np.tile(np.exp(-self.parameters.viscosity * self.squared**4 * dt / 2).repeat(2), 2)
         mirror = -np.arange(self.size)
         psi = np.array(psi, complex, order="C")

@@ -57,6 +57,8 @@ _HARMONICS = (0.7, 0.35)
 
 
 class Choice(NamedTuple):
+    """The rule that was chosen, and what it gained."""
+
     position: int
     """Among the candidates, of the one that it was made from."""
     rule: DriftRule

@@ -116,6 +116,8 @@ class ForcedTerms:
 
 
 class ForcedChoice(NamedTuple):
+    """The form of the level that was chosen."""
+
     terms: ForcedTerms
     shrinkage: Array
     """By term: the James-Stein factor of its coefficients."""

@@ -18,6 +18,7 @@ class MomentMatching:
     """A table of centres and spreads, by the logarithms of the mean above the lower limit and of its variation."""
 
     def __init__(self, knots: Array, table: Array, limits: Limits) -> None:
+        """Tabulate the moments for a grid of centres and spreads, and invert that table."""
         self.low = limits[0]
         centres = np.linspace(knots[0] - 3, knots[-1] + 3, _CENTRES)
         grid = np.meshgrid(_SPREADS, centres, indexing="ij")

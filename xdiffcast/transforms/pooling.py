@@ -43,6 +43,7 @@ def _level_means(values: Array, grid: Grid) -> Array:
 
 
 def should_pool(source: Source, axis: TimeAxis, climate: Climate) -> bool:
+    """Decide whether all cells are to share one climatology."""
     raster = source.grid.raster
     steps = source.steps
     if raster is None or not climate.varying.any():

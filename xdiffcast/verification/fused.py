@@ -17,6 +17,7 @@ _NAMES = ("weight", "rmse", "crps", "variance", "issued", "observed", "cross", "
 def _sum_rows(
     mean: Array, deviation: Array, truth: Array, normal: Array, area: Array, table: Array, sums: Array
 ) -> None:
+    """Write ``sums`` (init, sum), in the order of ``_NAMES``, from fields (init, cell)."""
     for row in range(len(mean)):
         weight = squares = crps = variance = 0.0
         issued_sum = truth_sum = anomaly_cross = issued_square = truth_square = 0.0

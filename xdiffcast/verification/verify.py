@@ -76,6 +76,7 @@ class _Scoring:
     """By group and lead, how many inits in a row forecast some of the same weather."""
 
     def summarise(self, cases: list[Case]) -> Scores:
+        """Sum the forecast's own terms; and by init, the losses of both systems on the cases that they share."""
         sums = sums_of(cases[0], self.kind, self.fair)
         if self.other_kind is None:
             return sums
@@ -94,6 +95,7 @@ class _Scoring:
         return sums
 
     def _skill(self, name: str, sums: Scores, overlap: int) -> Scores:
+        """Give one loss's skill against the reference, with its interval and perhaps its significance."""
         skill = xr.apply_ufunc(
             skill_with_interval,
             sums[f"our {name}"],
@@ -135,6 +137,7 @@ def _overlaps(cases: Cases, part: Part) -> list[int]:
 
 
 def _verify_variable(cases: Cases, others: Cases | None, groups: Groups, fair: bool) -> Scores:
+    """Make all of one variable's scores, with their attributes."""
     ds = cases.ds
     unknown_cycle = cases.kind in _OF_VALUES and cases.climatology.cycle is None and has_seasons(ds, cases.name)
     if unknown_cycle:

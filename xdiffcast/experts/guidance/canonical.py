@@ -146,6 +146,8 @@ def _guidance_patterns(series: GuidanceSeries) -> Array:
 
 
 class _CanonicalFit(GuidanceFit):
+    """The fit of the canonical pairs at each lead."""
+
     expert: CanonicalGuidance
 
     def __init__(self, data: TrainingData, patterns: list[Array]) -> None:

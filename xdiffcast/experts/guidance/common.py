@@ -73,6 +73,7 @@ class Cases:
 
     @classmethod
     def of(cls, data: TrainingData, rows: Array, lead: int, is_complete: bool) -> "Cases":
+        """Gather one lead's standardised targets and features, and estimate how many of the cases are independent."""
         targets = data.targets(rows, slice(None), lead)
         known = np.isfinite(targets)
         now = data.departures[rows]

@@ -139,9 +139,8 @@ class Offsets:
             if present.any():
                 means = seasonal_means(anomalies[present], years[present], harmonics)
                 centred = np.nan_to_num(anomalies[present] - annual_waves(years[present] % 1, harmonics) @ means)
-                coefficients[..., system] = means * ratio(
-                    np.vdot(np.nan_to_num(fields[present, :, system]), centred), (centred**2).sum(), 0
-                )
+                covariance = np.vdot(np.nan_to_num(fields[present, :, system]), centred)
+                coefficients[..., system] = means * ratio(covariance, (centred**2).sum(), 0)
         return cls(year, coefficients)
 
     def __call__(self, valid: Array) -> Array:
@@ -243,6 +242,8 @@ def _system_weights(products: Array, present: Array, prior: Array, worth: float)
 
 
 class _LocalFit(GuidanceFit):
+    """The fit of the systems' weights and the cells' slopes at each lead."""
+
     expert: LocalGuidance
 
     def __init__(self, data: TrainingData) -> None:
@@ -310,6 +311,8 @@ class _LocalFit(GuidanceFit):
 
 
 class ChosenLocalGuidance(ChosenExpert):
+    """The choice to regress each cell on the guidance at its own place."""
+
     def fit(self, block: TrainingData, errors: Array) -> BlockFit:
         return _LocalFit(block).fit_each_lead(_PRIORS)
 

@@ -273,7 +273,8 @@ def choose_moving(sample: Sample) -> list[ChosenExpert]:
     for level in levels:
         cells = sample.levels[level]
         frames = Frames(sample, cells, rows, values[:, as_run(cells)])
-        if is_smooth[level] and len((stencil := _StencilFit(frames)).usable) >= _FEWEST_INITS:
+        stencil = _StencilFit(frames) if is_smooth[level] else None
+        if stencil is not None and len(stencil.usable) >= _FEWEST_INITS:
             chosen.append(stencil.validate())
         if moves[level]:
             chosen.append(_MotionFit(frames).validate())

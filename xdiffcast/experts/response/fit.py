@@ -229,8 +229,10 @@ class _Regressions:
         penalty = best_scaled(prior)
         window_of = np.repeat(np.arange(len(self.windows)), list(map(len, self._penalty)))
         is_strong = len(self.windows) > 1 and losses([penalty])[0] < np.log(_STRONG)
-        if is_strong and 0 < (useful := rises(penalty, window_of) > 0).sum() < len(useful):
-            penalty = best_scaled(prior * np.where(useful, 1, _IF_USELESS)[window_of])
+        if is_strong:
+            useful = rises(penalty, window_of) > 0
+            if 0 < useful.sum() < len(useful):
+                penalty = best_scaled(prior * np.where(useful, 1, _IF_USELESS)[window_of])
         sources = np.array([window.lags.source for window in self.windows])[window_of]
         return penalty, dict(zip(np.unique(sources).tolist(), (1 - np.exp(-rises(penalty, sources) / 2)).tolist()))
 
@@ -381,7 +383,8 @@ class ChosenResponse(ChosenExpert):
             fit, one = regressions.linear(lead, self.penalty)
             if lead > self.promising_to and not _gains_clearly(block, lead, fit):
                 break
-            if block.variable.nonlinear and (are_tried := misses < self.patience).any():
+            are_tried = misses < self.patience
+            if block.variable.nonlinear and are_tried.any():
                 misses = np.where(regressions.add_kernels(lead, fit, one, are_tried), 0, misses + 1)
             response.by_lead.append(one)
             if lead in self.leads:

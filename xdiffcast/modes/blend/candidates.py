@@ -91,6 +91,7 @@ class Catalogue:
         return LinearEntry(design, _ITERATED_PENALTIES if iterated else _COUPLED_PENALTIES, iterated)
 
     def _families(self) -> Iterator[list[LinearEntry]]:
+        """Yield the linear candidates in families, each of which looks ever further back."""
         modes = len(self.shares)
         is_short = int(self.training.complete.sum()) < _SHORT_RECORD
         seasons = (0, 1) if self.seasonal else (0,)

@@ -177,7 +177,8 @@ class BlendForecaster(Forecaster):
     def mean(self, history: Lookback, leads: Array, depth: Array) -> Array:
         """Forecast the standardised mean (init, lead, column), with ``depth`` unbroken steps at each init."""
         mean = self.blend.predict(history, leads)
-        if self.analogue_mean is not None and (near := leads[leads <= self.blend.max_lead]).size:
+        near = leads[leads <= self.blend.max_lead]
+        if self.analogue_mean is not None and near.size:
             futures = self.past(near).futures
             descriptors = self._descriptors(history)
             mean[:, : len(near)] = self.analogue_mean.apply(mean[:, : len(near)], near, futures, descriptors)
@@ -196,7 +197,8 @@ class BlendForecaster(Forecaster):
         beyond = self.blend.max_lead + 1
         leads = np.minimum(starts.leads, beyond)
         variance = np.repeat(self.errors.at(leads)[None], len(starts.index), axis=0)
-        if self.analogues is not None and (near := leads < beyond).any():
+        near = leads < beyond
+        if self.analogues is not None and near.any():
             level = interpolate_leads(self.blend.leads, self.analogues.level, leads[near])
             nearest = np.asarray(self._nearest(starts.history))
             variance[:, near] *= self.analogues.average(nearest, self.past(leads).errors ** 2) / level

@@ -31,7 +31,8 @@ def denoise(blend: Blend, gain: Array) -> Array:
     """Replace each training step (step, column) by its analysis, which has less of the observation noise."""
     training = blend.training
     denoised = blend.series.copy()
-    if (gain < 1).any() and (settled := training.rows(blend.span + 1)).size:
+    settled = training.rows(blend.span + 1)
+    if (gain < 1).any() and settled.size:
         denoised[settled] = blend.analysis(training.history(settled), gain)
     return denoised
 

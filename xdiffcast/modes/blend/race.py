@@ -67,7 +67,8 @@ def _most_used(validation: Validation, trials: list[Trial], weights: Array) -> l
     usage: dict[KernelDesign, float] = {}
     emphasis = np.minimum(1, validation.horizon / validation.leads)
     for trial, weight in zip(trials, weights):
-        if trial.candidate and isinstance(design := trial.candidate.design, KernelDesign):
+        design = trial.candidate.design if trial.candidate else None
+        if isinstance(design, KernelDesign):
             usage[design] = usage.get(design, 0) + emphasis @ weight[: len(emphasis)] @ validation.shares
     return [design.embedding for design in sorted(usage, key=usage.__getitem__, reverse=True)[:3]]
 

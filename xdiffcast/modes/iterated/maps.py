@@ -181,6 +181,7 @@ class Ridge:
     """One map's regression, at the ridge that has the least leave-one-out error."""
 
     def __init__(self, series: Series, setting: MapSetting, most_rows: int, most_centres: int) -> None:
+        """Find orthogonal kernel features of the delay vectors, from which any penalty's fit follows cheaply."""
         rows = series.rows(setting.stride, setting.delays)
         weights = series.weights(setting)
         self.setting = setting

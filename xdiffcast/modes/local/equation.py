@@ -157,6 +157,7 @@ class _Rule(NamedTuple):
 
     @classmethod
     def of(cls, decay: Array, length: float) -> "_Rule":
+        """Work out the weights of one step of this ``length``, from the linear part's ``decay``."""
         # A mean over a circle avoids the cancellation at small arguments (Kassam and Trefethen 2005).
         z = length * decay[:, None, :, None].astype(complex) + np.exp(2j * np.pi * (np.arange(16) + 0.5) / 16)
         grown = np.exp(z)
@@ -203,6 +204,7 @@ class Equation:
         return weights.swapaxes(0, 1)[:, :, None].copy()
 
     def _rate(self, waves: Array, products: Array) -> Array:
+        """Sum the weighted ``products``, and the other channels' ``waves``, into the rate of change."""
         channels = len(waves)
         rate = self._weights[channels] + self._weights[channels + 1] * products[0]
         for weights, product in zip(self._weights[channels + 2 :], products[1:]):

@@ -373,7 +373,9 @@ class Learner:
         plain = self.equation_alone()
         if plain is None:
             return [self._correction_alone()]
-        if seen_rows(self.observed).sum() < _FEWEST_STEPS_TO_CORRECT or (corrected := self._corrected(plain)) is None:
+        is_long = seen_rows(self.observed).sum() >= _FEWEST_STEPS_TO_CORRECT
+        corrected = self._corrected(plain) if is_long else None
+        if corrected is None:
             return [plain]
         is_poor = self.error(corrected.dynamics) < _POOR_EQUATION * self.error(plain.dynamics)
         return [plain, corrected, self._correction_alone() if is_poor else None]

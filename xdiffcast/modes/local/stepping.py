@@ -41,6 +41,11 @@ class Lines(NamedTuple):
 
 @compiled(fastmath=True, allocates=True)
 def _step(histories: Array, index: Array, lines: tuple, stages: Array, substeps: int, result: Array) -> None:
+    """Advance histories (history, entry) into ``result`` (history, size), a tile of histories at a time.
+
+    The innermost loops all run along the tile, so that they vectorise, and two lines share each load of a patch.
+    """
+
     def bump(x: Any) -> Any:
         # The library exponential does not vectorise. This is exp(-x^2)^16, good to a few millionths.
         y = min(x * x, np.float32(1))

@@ -75,6 +75,7 @@ class BlockReader(Sized):
     guidance: list[GuidanceSeries]
 
     def data(self, cells: Array, held: HeldCells, inputs: list[InputSeries]) -> TrainingData:
+        """Take the drift out of some cells and their neighbours, and gather what the experts are given."""
         with_neighbours = self.layout.with_neighbours(cells)
         departures = anomalies = held.at(with_neighbours)
         terms = DriftTerms.none(len(self.time), len(cells))

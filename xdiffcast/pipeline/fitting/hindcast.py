@@ -122,8 +122,9 @@ class ModesHindcast:
             area = preprocessor.grid.cell_weights[sample.cells]
             fold_patterns = FoldPatterns.of(patterns, sample.departures, area, splits)
         remembered = 1.0
-        if variable.drift is not None and not (rule := variable.drift.drift.rule).threshold:
-            remembered = float(rule.opening_weights(time.steps).mean())
+        drift = variable.saved_drift
+        if drift is not None and not drift.rule.threshold:
+            remembered = float(drift.rule.opening_weights(time.steps).mean())
         return cls(
             preprocessor, modes, splits, fold_patterns, remembered, len(sample.cells) == sample.variable.varying_cells
         )

@@ -130,12 +130,14 @@ def stack_expert(hindcast: CellHindcast, fit: BlockFit, is_complete: bool) -> We
     weights = solve_weights(leads, of_field, len(block.time), priors).weights
     by_cell = np.zeros((len(leads), 2, len(fit.columns)))
     by_cell[:, : len(priors)] = weights[..., None]
-    if hindcast.count and not is_complete and (separate := _separate_in_modes(hindcast, fit, leads)):
+    separate = _separate_in_modes(hindcast, fit, leads) if hindcast.count and not is_complete else None
+    if separate:
         by_cell[:, 0] = separate[0]
         in_modes = (separate[1] - separate[0])[:, 0]
     elif len(fit.columns) > 1 and not block.variable.is_pooled:
         by_cell[:, : len(priors)] = weights_by_cell(leads, products, weights, priors)
-    if fit.next_step is not None and (trust := _trust_in_modes(hindcast)) < 1:
+    trust = 1.0 if fit.next_step is None else _trust_in_modes(hindcast)
+    if trust < 1:
         by_cell[:, 0] = 1 - trust * (1 - by_cell[:, 0])
         in_modes = trust * in_modes
     mean_weight = float(by_cell[leads <= _REPORTED_LEAD].mean(axis=(0, 2)).max())

@@ -55,6 +55,7 @@ def _time_bounds(model: ModelState, target: Target, firsts: Array, valid: xr.Var
 
 
 def warn_of_hindsight(model: ModelState, steps: Array, target: Target) -> None:
+    """Warn of the inits whose valid times the model was trained on."""
     first, last = model.axis.locate(model.period)[0]
     max_leads = model.timeline.max_leads(target, steps)
     inside = int(((steps < last) & (steps + max_leads >= first) & (max_leads > 0)).sum())

@@ -65,7 +65,8 @@ def within_years(timeline: Timeline, steps: Array, years: tuple[int, int]) -> Ar
 
 def _same_season(seasons: Seasons, starts: Array, season: int) -> Array:
     alike = np.flatnonzero(starts % seasons.day == season % seasons.day)
-    if not alike.size or (year := seasons.year) is None:
+    year = seasons.year
+    if not alike.size or year is None:
         return alike
     distance = season_distance(starts[alike], season, year)
     enough = np.sort(distance)[min(_FEWEST_WINDOWS, len(distance)) - 1]
@@ -172,7 +173,8 @@ class NormalRecord:
     @property
     def period(self) -> str:
         is_stand_in = self.read is None and self.preprocessor.name not in self.model.too_large
-        return self.model.timeline.period(self.steps) + " (from the model's climatology)" * is_stand_in
+        period = self.model.timeline.period(self.steps)
+        return f"{period} (from the model's climatology)" if is_stand_in else period
 
     def _values(self, rows: Array) -> Array:
         """Read some rows, as (row, place of the result)."""
@@ -221,6 +223,7 @@ class NormalRecord:
         return {target.window: whole[_same_season(season_of, steps[whole], season)]}
 
     def _of_season(self, target: Target, season_of: Seasons, season: int, levels: Array) -> list[_Windows]:
+        """Gather the windows of one time of year, and complain if they are too few for these ``levels``."""
         windows = self._windows(target, season_of, season)
         if windows is None:
             warn(f"normal= lacks the season of some valid times, at which {self.preprocessor.name!r} is therefore NaN.")
@@ -228,7 +231,7 @@ class NormalRecord:
         count = sum(map(len, windows.values()))
         if count < FEWEST_VALUES:
             what = f"windows of {target.window} steps" if target.season is None else f"{target.season.name} seasons"
-            cure = "Pass a longer normal=" + ", or a shorter window=" * (target.season is None)
+            cure = "Pass a longer normal=" if target.season else "Pass a longer normal=, or a shorter window="
             raise ValueError(f"The normal record holds {count} whole {what}. {cure}.")
         rarest = np.minimum(levels, 1 - levels).min(initial=1)
         if rarest * count < 0.5:
@@ -239,6 +242,7 @@ class NormalRecord:
         return [self._sampling(rows, replace(target, window=count)) for count, rows in windows.items() if rows.size]
 
     def _of_record(self, seasons: list[list[_Windows]], levels: Array) -> Array:
+        """Tabulate ``_statistics`` by season from the record, in one pass if it is lazy."""
         if self.lazy is None:
             return np.stack(each(partial(_season_statistics, self._values, levels), seasons))
         source, rows = self.lazy
@@ -249,6 +253,8 @@ class NormalRecord:
         return np.concatenate(parallel.read(parallel.together(*tables)), axis=2)
 
     def _of_model(self, target: Target, examples: Array, levels: Array) -> Array:
+        """Tabulate the same statistics from the model's climatological distribution."""
+
         def statistics(prediction: TargetPrediction, _: Array) -> Array:
             if not levels.size:
                 return prediction.mean[:, :, None]

@@ -95,6 +95,7 @@ def _piece(
     limits: Array,
     with_points: bool,
 ) -> Piece:
+    """Project a block of departures (row, cell) on the modes, and note what lies outside the training range."""
     values = preprocessor.project(departures)
     if with_points:  # a filter of the points takes just those that were seen
         data_warnings = replace(data_warnings, holes=0)
@@ -384,6 +385,7 @@ def encode_record(model: ModelState, record: Record, chosen: Array, given: Given
 
 
 def encode_observations(model: ModelState, obs: Any, inits: Any, raw: RawInputs | None = None) -> EncodedObservations:
+    """Read and encode ``obs``; or without any, start from the end of the training record."""
     given = read_given(model, obs, raw or RawInputs())
     if obs is not None:
         record = read_for(model, obs)

@@ -153,7 +153,8 @@ class Prediction:
             variance[:, index] += leftover.variance_of_mean(self._steps[window], outside[:, window], observed)
         coherence = np.minimum(ratio(variance, self._averaged(np.sqrt(spread.variance)) ** 2), 1)
         serial = self._serial
-        if serial is None or not (varying := self.preprocessor.climate.varying).any():
+        varying = self.preprocessor.climate.varying
+        if serial is None or not varying.any():
             return coherence
         # The paths tell one cell from another, and the held-out errors give the level.
         sizes = np.sqrt(spread.variance[..., varying].mean(axis=2))[:, self._windows]
@@ -226,7 +227,7 @@ class Prediction:
         return [slice(start, stop) for start, stop in pairwise(edges)]
 
     def _generators(self, batch: int, *stream: int) -> list[np.random.Generator]:
-        return self.request.generators(self.inits, *stream, *[batch] * bool(batch))
+        return self.request.generators(self.inits, *((*stream, batch) if batch else stream))
 
     def _leftover(self, batch: int, members: int) -> Array:
         """Draw the leftover's paths (init or 1, step, member, cell).
