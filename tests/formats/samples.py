@@ -121,6 +121,49 @@ def well():
     return series(lfilter([0.3], [1, -0.96], red_noise(3000, 0.5))[:340].clip(max=1.0))
 
 
+def company():
+    """A chaotic station and one that echoes itself, among others. One value has a slipped decimal point."""
+    chaos = [0.3]
+    for _ in range(619):
+        chaos.append(3.9 * chaos[-1] * (1 - chaos[-1]))
+    echo = lfilter([1], [1, -0.2, *[0] * 7, -0.75], red_noise(620, 0.0, 1))
+    others = red_noise((620, 6), 0.7) + red_noise((620, 1), 0.7, 2)
+    values = np.column_stack([chaos, echo, others]).astype("f4")
+    values[50, 2] = 500
+    return xr.Dataset({"v": (("time", "station"), values)}, {"time": dates(620, "D")})
+
+
+def thaw():
+    """Its memory is long in winter, and gone in summer."""
+    weeks = dates(1100, "7D")
+    values = red_noise((1100, 2), 0.0)
+    for week in range(1, 1100):
+        values[week] += (0.97 if weeks[week].month < 7 else -0.3) * values[week - 1]
+    return xr.Dataset({"v": (("time", "station"), values.astype("f4"))}, {"time": weeks})
+
+
+def scenario():
+    """It runs on past every lead that is pinned."""
+    return xr.DataArray(np.arange(3000.0) ** 2 / 1e4, {"time": np.arange(3000)}, name="warming")
+
+
+def emulated():
+    return series(red_noise(120, 0.5) + 5 * scenario().values[:120])
+
+
+def clean_ring():
+    return xdiffcast.lorenz96(8, steps=320, size=8, seed=0).astype("f4")
+
+
+def folded_ring():
+    """Tent maps that are coupled round a ring. No polynomial has their corner."""
+    states = [np.random.default_rng(0).uniform(size=8)]
+    for _ in range(319):
+        mapped = 1.9 * np.minimum(states[-1], 1 - states[-1])
+        states.append(0.9 * mapped + 0.1 * np.roll(mapped, 1))
+    return clean_ring().copy(data={"u": np.array(states, "f4")})
+
+
 SAMPLES = KINDS | {
     "nudge": (lambda: lorenz63(1300), lambda ds: ds.diffcast.fit(n_basis=40)),
     "iterated": (lambda: lorenz63(260), lambda ds: ds.diffcast.fit()),
@@ -156,12 +199,18 @@ SAMPLES = KINDS | {
     "well": (well, lambda ds: ds.diffcast.fit(forcing=series(red_noise(3000, 0.5)).v.rename("f"), limits=None)),
     "gauges": (lambda: stations() * xr.DataArray([0.1, 1, 3], dims="station"), lambda ds: ds.baseline.linear()),
     "expert": (lambda: folded(160), lambda ds: ds.baseline.linear(experts=[Folded()])),
+    "company": (company, lambda ds: ds.diffcast.fit(limits=None, modes=2)),
+    "thaw": (thaw, lambda ds: ds.baseline.linear(modes=1)),
+    "emulator": (emulated, lambda ds: ds.baseline.linear(forcing=scenario())),
+    "transferred": (stations, lambda ds: (2 * ds).baseline.lim().transfer(ds)),
+    "equation": (clean_ring, lambda ds: ds.diffcast.fit(coupling="local", lags=1, n_basis=8)),
+    "correction": (folded_ring, lambda ds: ds.diffcast.fit(coupling="local", lags=1, n_basis=8, limits=None)),
 }
 # Those of the current format, which hold every record between them. Files of earlier formats pin the rest.
 CURRENT = [
-    "ar3", "coverage", "decay", "eddies", "exact", "expert", "gauges", "guidance", "holidays", "iterated", "local",
-    "perfect", "persistence", "response", "river", "short", "showers", "spekf", "spells", "storm", "sunshine",
-    "trend", "undecoded", "weekly", "well",
+    "ar3", "company", "correction", "coverage", "decay", "eddies", "emulator", "equation", "exact", "expert",
+    "guidance", "holidays", "iterated", "local", "perfect", "persistence", "response", "river", "short", "showers",
+    "spekf", "spells", "storm", "sunshine", "thaw", "transferred", "trend", "undecoded", "well",
 ]  # fmt: skip
 
 

@@ -3,6 +3,7 @@ import pytest
 import xarray as xr
 
 import xdiffcast
+from tests.formats.samples import folded_ring
 from tests.support import field, red_noise, split
 from xdiffcast.modes.local.flow import Flow, Stencil
 from xdiffcast.modes.local.lattice import Lattice
@@ -182,3 +183,11 @@ def test_the_spread_at_long_leads_is_each_cells_own():
     ring = ring.copy(data={"u": red_noise((400, 6), 0.3) * (1 + 0.7 * np.cos(np.arange(6) * np.pi / 3))})
     spread = ring.diffcast.fit(method="landmark", n_basis=10, coupling="local").forecast(leads=[30, 300]).u_std[0]
     np.testing.assert_allclose(spread / ring.u.std("time"), 1, atol=0.2)
+
+
+def test_a_map_with_a_corner_is_learned_although_its_steep_derivatives_spoil_some_steps_of_the_fit():
+    truth = folded_ring()
+    model = truth.isel(time=slice(300)).diffcast.fit(coupling="local", lags=1, n_basis=8, limits=None)
+    scores = model.forecast(truth, leads=[1], inits=truth.time[300:-1]).diffcast.verify(truth)
+    assert scores.u_rmse < 0.3 * truth.u.std()
+    assert 0.7 < scores.u_spread / scores.u_rmse < 1.4

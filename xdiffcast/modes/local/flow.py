@@ -148,7 +148,12 @@ class Flow:
                 slope += part_slope
             while damping < 10:
                 floor = 1e-6 * np.diag(curvature)  # what single precision leaves uncertain
-                moved = values + solve_ridge(curvature, decay + floor + damping * futures.size, slope[:, None])[:, 0]
+                try:
+                    move = solve_ridge(curvature, decay + floor + damping * futures.size, slope[:, None])
+                except np.linalg.LinAlgError:  # steep derivatives leave rounding errors above the floor
+                    damping *= 5
+                    continue
+                moved = values + move[:, 0]
                 candidate = Flow(flow.stencil, flow.regression.with_parameters(moved))
                 new_error = candidate.error(histories, futures)
                 if (new_error - error) * futures.size < decay * (values @ values - moved @ moved):
