@@ -1,5 +1,7 @@
 """A model saved by a release opens in every later one, gives every product, and forecasts as it did."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -16,6 +18,9 @@ from tests.formats.samples import (
 )
 from tests.kinds import KINDS
 from tests.support import rms, split
+from xdiffcast.core.saved import REGISTRY
+from xdiffcast.storage.files import FORMAT_VERSION
+from xdiffcast.storage.packing import pack
 
 # The observations have gaps and holes, and some fall in seasons that their model never saw.
 pytestmark = pytest.mark.filterwarnings("ignore::xdiffcast.DataWarning")
@@ -39,7 +44,7 @@ WITHOUT_PATHS = ("outlook", "holes", "filter", "running", "patterns", "summary",
 # A region now allows for the station that is never seen in winter, and a river's members are smoother.
 MENDED = [("coverage", "regions"), ("river", "peak")]
 # Two ensembles of 40 differ by a quarter of their spread, and by more once chaos has acted on that.
-OF_ENSEMBLES, ENSEMBLE_TOLERANCE = ("local", "hidden_noise"), 0.4
+OF_ENSEMBLES, ENSEMBLE_TOLERANCE = ("local", "hidden_noise", "equation", "correction"), 0.4
 
 
 def assert_same_moments(model, version, name):
@@ -85,6 +90,12 @@ def test_a_sample_forecasts_as_it_did_and_gives_every_product(version, name):
         else:  # other draws give a chance another value, by its sampling error, however little it varies
             sampling_error = np.sqrt(2 * 0.25 / 512) if product == "spell" else 0
             assert rms(found - expected) < SAMPLED_TOLERANCE * scale + sampling_error, product
+
+
+def test_the_samples_of_the_current_format_hold_every_saved_class():
+    manifests = [pack(open_sample(FORMAT_VERSION, name)._state)[0] for name in names_of(FORMAT_VERSION)]
+    held = set(re.findall(r'"record":\["(\w+)"', "".join(manifests)))
+    assert {name for name, cls in REGISTRY.items() if cls.__module__.startswith("xdiffcast")} == held
 
 
 @pytest.mark.parametrize("name", ["guidance", "response", "river", "trend"])
