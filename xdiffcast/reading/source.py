@@ -5,6 +5,7 @@ import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,8 @@ _FEWEST_ROWS = 16
 _LARGEST_BLOCK = 4
 # A band is so narrow that a block's values span this many steps.
 _BAND_ROWS = 128
+# A task for each part of each block would keep a scheduler busier than 64 workers. So many blocks fit a small worker.
+_BLOCKS_TOGETHER = 4
 ValueTransform = Callable[[Array, Array], Array] | None
 """From values and their steps to the quantity that is regressed."""
 
@@ -64,6 +67,10 @@ def _on_block(function: Callable[..., Any], arguments: tuple[Any, ...], raw: Arr
 
 def _itself(block: Block) -> Block:
     return block
+
+
+def _transposed(*blocks: list[Any]) -> list[tuple[Any, ...]]:
+    return list(zip(*blocks))
 
 
 @dataclass
@@ -152,11 +159,18 @@ class Source:
         count = min(-(-self.grid.cells * _BAND_ROWS // _BLOCK_VALUES), max(self.grid.cells // _BAND_ROWS, 1))
         return list(blocks(self.grid.cells, -(-self.grid.cells // count)))
 
-    def by_part(self, function: Callable[..., list[Any]], count: int, *arguments: Any) -> Iterator[list[Any]]:
-        """Yield, for each block, the ``count`` parts that ``function(block, *arguments)`` cuts it into."""
+    def by_part(
+        self, function: Callable[..., list[Any]], count: int, *arguments: Any, together: int = _BLOCKS_TOGETHER
+    ) -> Iterator[list[Any]]:
+        """Cut each block into ``count`` parts by ``function(block, *arguments)``.
+
+        Yields, for each run of up to ``together`` blocks, a tuple of each part over those blocks.
+        """
         call = parallel.caller(self.lazy)[0]
-        for _, parts in self.through(function, *arguments):
-            yield [call(operator.itemgetter(index), parts) for index in range(count)]
+        cut = (parts for _, parts in self.through(function, *arguments))
+        while run := list(islice(cut, together)):
+            by_part = call(_transposed, *run)
+            yield [call(operator.itemgetter(index), by_part) for index in range(count)]
 
     def fold(
         self, function: Callable[..., Any], *arguments: Any, merge: Callable[[Any, Any], Any] = operator.add

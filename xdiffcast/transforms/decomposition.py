@@ -8,7 +8,7 @@ in the 12 others that are strongest in the first steps.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import product
+from itertools import chain, product
 from typing import Any
 
 import numpy as np
@@ -138,13 +138,13 @@ def _into_pieces(block: Block, anomalies: _Anomalies, basis: Basis, waves: Array
     return [*(spectra.T[cut].copy() for cut in cuts), total]
 
 
-def _joined(axis: int, *parts: Array) -> Array:
-    return np.concatenate(parts, axis)
+def _joined_in_time(*runs: tuple[Array, ...]) -> Array:
+    return np.concatenate(list(chain(*runs)), axis=2)
 
 
-def _joined_waves(totals: list[float], *parts: tuple[Array, Array]) -> tuple[Array, Array, float]:
+def _joined_waves(totals: list[tuple[float, ...]], *parts: tuple[Array, Array]) -> tuple[Array, Array, float]:
     power, patterns = map(np.concatenate, zip(*parts))
-    return power, patterns, sum(totals)
+    return power, patterns, sum(chain(*totals))
 
 
 def _randomised(source: Source, anomalies: _Anomalies, basis: Basis, waves: Array, count: int) -> Any:
@@ -156,10 +156,13 @@ def _randomised(source: Source, anomalies: _Anomalies, basis: Basis, waves: Arra
     groups = list(blocks(len(waves), max(_PIECE_VALUES // 4 // (steps * rows), 1)))
     bands = list(blocks(rows, max(_PIECE_VALUES // steps, 1)))
     cuts = list(product(groups, bands))
-    *pieces, totals = zip(*source.by_part(_into_pieces, len(cuts) + 1, anomalies, basis, waves, cuts))
+    # The fewer waves are kept, the smaller a block's spectra are.
+    together = 4 * max(math.prod(basis.shape) // (4 * len(waves)), 1)
+    parts = source.by_part(_into_pieces, len(cuts) + 1, anomalies, basis, waves, cuts, together=together)
+    *pieces, totals = zip(*parts)
     found = []
     for group in groups:
-        joined = [call(_joined, 2, *pieces.pop(0)) for _ in bands]
+        joined = [call(_joined_in_time, *pieces.pop(0)) for _ in bands]
         found.append(eof.of_bands(call, joined, steps, real[group], count))
     whole = call(_joined_waves, list(totals), *found)
     return parallel.read(whole, f"finding the modes of {source.field.name}", source.progress) if source.lazy else whole

@@ -5,10 +5,9 @@ chooses the terms, and each band then solves its own, so only the coefficients c
 """
 
 import operator
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -185,7 +184,7 @@ def _into_bands(block: Block, bands: list[slice]) -> list[Any]:
     return [*slabs, ([present], block.screened)]
 
 
-def _slab_sums(cycles: Cycles, edges: Array, *slabs: Slab) -> Sums:
+def _slab_sums(cycles: Cycles, edges: Array, slabs: Sequence[Slab]) -> Sums:
     """Sum the normal equations of consecutive slabs. Where another member begins, the steps fall back."""
     values, steps, present = (parts[0] if len(parts) == 1 else np.concatenate(parts) for parts in zip(*slabs))
     found = ~np.isnan(values)
@@ -213,7 +212,7 @@ def _slab_sums(cycles: Cycles, edges: Array, *slabs: Slab) -> Sums:
 def _whole_sums(block: Block, cycles: Cycles, edges: Array) -> list[Any]:
     """Sum a block of a grid that is one band, and so needs no cutting."""
     slab, counts = _into_bands(block, [slice(None)])
-    return [_slab_sums(cycles, edges, slab), counts]
+    return [_slab_sums(cycles, edges, [slab]), counts]
 
 
 def _summed_by_band(source: Source, plan: Plan) -> Iterator[list[Any]]:
@@ -221,15 +220,12 @@ def _summed_by_band(source: Source, plan: Plan) -> Iterator[list[Any]]:
     call = parallel.caller(source.lazy)[0]
     bands = source.bands
     if len(bands) == 1:
-        yield from source.by_part(_whole_sums, 2, plan.cycles, plan.edges)
+        for _, both in source.through(_whole_sums, plan.cycles, plan.edges):
+            yield [call(operator.itemgetter(index), both) for index in range(2)]
         return
-    cut = source.by_part(_into_bands, len(bands) + 1, bands)
-    while batch := list(islice(cut, min(len(bands), _BLOCKS_TO_A_SLAB))):
-        *slabs, counts = zip(*batch)
-        yield [
-            *(call(_slab_sums, plan.cycles, plan.edges, *own) for own in slabs),
-            call(reduce, add_each, list(counts)),
-        ]
+    together = min(len(bands), _BLOCKS_TO_A_SLAB)
+    for *slabs, counts in source.by_part(_into_bands, len(bands) + 1, bands, together=together):
+        yield [*(call(_slab_sums, plan.cycles, plan.edges, own) for own in slabs), call(reduce, add_each, counts)]
 
 
 def survey_task(source: Source, plan: Plan) -> Any:

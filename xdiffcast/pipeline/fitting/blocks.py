@@ -5,6 +5,7 @@ The cut depends only on the record's shape, so every scheduler gives the same nu
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -162,8 +163,8 @@ def _split(block: Block, preprocessor: Preprocessor, regions: list[Array]) -> li
     return [anomalies.take(cells, axis=1) for cells in regions]
 
 
-def _join_in_time(cells: Array, *pieces: Array) -> HeldCells:
-    return HeldCells(cells, np.concatenate(pieces))
+def _join_in_time(cells: Array, *runs: tuple[Array, ...]) -> HeldCells:
+    return HeldCells(cells, np.concatenate(list(chain(*runs))))
 
 
 def read_blocks(source: Source, preprocessor: Preprocessor, layout: CellLayout) -> Iterator[list[tuple[Array, Any]]]:

@@ -7,6 +7,7 @@ month, or within seven days at the same time of day. For a ``season`` it is just
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -134,8 +135,8 @@ def _into_bands(block: Block, preprocessor: Preprocessor, quantity: Quantity, ba
     return [values[:, band].astype(dtype) for band in bands]
 
 
-def _band_table(rows: Array, levels: Array, seasons: list[list[_Windows]], *pieces: Array) -> Array:
-    values = np.concatenate(pieces)
+def _band_table(rows: Array, levels: Array, seasons: list[list[_Windows]], *runs: tuple[Array, ...]) -> Array:
+    values = np.concatenate(list(chain(*runs)))
     return np.stack([_season_statistics(lambda some: values[rows[some]].astype(float), levels, one) for one in seasons])
 
 
