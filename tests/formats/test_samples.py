@@ -71,9 +71,19 @@ def assert_same_moments(model, version, name):
 
 
 @pytest.mark.parametrize(("version", "name"), FILES)
-def test_a_sample_forecasts_as_it_did_and_gives_every_product(version, name):
+def test_a_sample_forecasts_as_it_did(version, name):
+    assert_same_moments(open_sample(version, name), version, name)
+
+
+def slow_if_repeated(version, name):
+    """Routine runs try a sample's products in the latest format that has it."""
+    is_repeated = any(later > version and other == name for later, other in FILES)
+    return pytest.param(version, name, marks=[pytest.mark.slow] * is_repeated)
+
+
+@pytest.mark.parametrize(("version", "name"), [slow_if_repeated(*file) for file in FILES])
+def test_a_sample_gives_every_product_as_it_did(version, name):
     model = open_sample(version, name)
-    assert_same_moments(model, version, name)
     for product, found in pinned_products(model, pins(version)[f"{name} observed"], version).items():
         expected = pins(version)[f"{name} {product}"]
         np.testing.assert_array_equal(np.isfinite(found), np.isfinite(expected), product)
