@@ -16,7 +16,8 @@ install() {
   tools/bin/python -m pip --python clean/bin/python install --quiet --no-compile "$1"
 }
 
-for source in "file://$(realpath dist/*.whl)" "git+file://$root"; do
+# Some versions of pip take a named git URL only if it has a host.
+for source in "file://$(realpath dist/*.whl)" "git+file://localhost$root"; do
   "$python" -m venv --clear --without-pip clean
   install "xdiffcast @ $source"
   clean/bin/python -I "$root/ci/main_job.py"

@@ -153,7 +153,6 @@ def test_variables_that_overlap_give_the_model_that_they_give_in_turn(as_if_larg
     xr.testing.assert_allclose(found, expected, rtol=1e-4)
 
 
-@pytest.mark.slow
 def test_blocks_that_score_fewer_rows_than_the_sample_find_their_experts_forecasts(monkeypatch):
     train, test = split(globe(400), 360)
     monkeypatch.setattr("xdiffcast.pipeline.fitting.blocks._BLOCK_VALUES", 1)

@@ -60,7 +60,6 @@ def test_a_model_is_reused_only_if_all_that_it_was_fitted_on_is_unchanged(no_fit
     assert "Reusing" in run(y=RECORD[1:], p=index, g=archive)
 
 
-@pytest.mark.slow
 def test_a_run_that_is_killed_among_its_renames_and_a_users_groups_do_no_harm():
     RECORD.rename("rain (mm)").to_series().rename("rain mm/day").to_csv("y.csv")
     script = """

@@ -133,7 +133,6 @@ def test_the_command_runs_as_a_program():
     assert done.returncode == 2 and done.stderr.count("\n") == 1 and "--out" in done.stderr
 
 
-@pytest.mark.slow
 def test_a_table_with_a_forcing_that_runs_ahead(tmp_path):
     rain = red_noise(130, 0)
     table = pd.DataFrame(

@@ -41,7 +41,6 @@ KINDS = {
 }
 
 
-@pytest.mark.slow
 @settings(max_examples=8)
 @given(st.sampled_from([8, 12, 16, 32]), st.sampled_from(list(KINDS)), st.sampled_from(list(KINDS)), st.floats(-3, 3))
 def test_one_more_cell_of_any_kind_and_size_does_not_change_anothers_skill(count, kind, added, log_size):

@@ -94,7 +94,6 @@ def test_the_terms_of_lorenz96_are_found_with_no_options(ring):
     assert scores.u_rmse < 0.05 * test.std()
 
 
-@pytest.mark.slow
 def test_a_member_is_a_run_of_the_equations_and_keeps_the_climate(ring):
     model, train, _ = ring
     run = model.ensemble(leads=range(1, 1500), members=2, seed=0).u[0, 600:, 0].values

@@ -65,7 +65,6 @@ def test_members_are_as_sharp_and_as_often_dry_as_rain_and_agree_with_the_other_
     assert rms(members.mean("lead").std("member")) == pytest.approx(rms(window.rain_std), rel=0.2)
 
 
-@pytest.mark.slow
 def test_saving_chunking_running_and_backtesting_give_the_same_forecast(tmp_path):
     asked = {"leads": [1, 5, 30]}
     expected = model().forecast(OBS, inits=OBS.time[-1:], **asked)
@@ -79,7 +78,6 @@ def test_saving_chunking_running_and_backtesting_give_the_same_forecast(tmp_path
     assert model().flow(OBS.chunk(time=5)).equals(model().flow(OBS))
 
 
-@pytest.mark.slow
 def test_descending_and_transposed_axes_change_nothing():
     def turned(record):
         return record.isel(y=slice(None, None, -1)).transpose("x", "time", "y")
