@@ -17,5 +17,5 @@ for requirement in project["dependencies"] + extras["examples"] + extras["plot"]
     print(requirement.replace(">=", "=="))
 PINS
 "$python" -m pip install --quiet --requirement "$scratch/oldest.txt" --editable . pytest pytest-xdist hypothesis
-"$python" -m pytest -q -n 2 --dist worksteal -m "not slow"
+"$python" -m pytest -q -n 2 --dist worksteal
 PIP_CONSTRAINT="$scratch/oldest.txt" bash ci/packaging.sh --readme

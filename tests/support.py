@@ -16,6 +16,14 @@ def red_noise(shape, memory=0.9, seed=0):
     return scipy.signal.lfilter([np.sqrt(1 - memory**2)], [1, -memory], noise, axis=0)[200:]
 
 
+def logistic_map(steps):
+    """A chaotic series that its last value fixes."""
+    values = [0.3]
+    for _ in range(steps - 1):
+        values.append(3.9 * values[-1] * (1 - values[-1]))
+    return np.array(values)
+
+
 def series(values, time=None):
     return xr.Dataset({"v": ("time", values)}, {"time": np.arange(len(values)) if time is None else time})
 

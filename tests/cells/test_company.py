@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 
 import xdiffcast
 from tests.moving import drifting, on_grid
-from tests.support import assert_same_values, dates, red_noise, rms
+from tests.support import assert_same_values, dates, logistic_map, red_noise, rms
 
 STEPS, TRAIN = 1500, 1200
 pytestmark = pytest.mark.filterwarnings("ignore::xdiffcast.DataWarning")
@@ -66,9 +66,7 @@ def test_a_week_is_fitted_only_where_there_is_one():
 
 
 def test_a_chaotic_station_gets_kernels_and_the_summary_shows_where(tmp_path):
-    chaos = [0.3]
-    for _ in range(599):
-        chaos.append(3.9 * chaos[-1] * (1 - chaos[-1]))
+    chaos = logistic_map(600)
     record = network(chaos, red_noise((600, 19), 0.7))
     error, _, model = error_of_first(record, (1, 2), 500, lambda record: record.diffcast.fit(limits=None, modes=3))
     assert error < 0.05 * np.std(chaos) and "kernels of its own past in" in repr(model)

@@ -14,7 +14,7 @@ from tests.archives import issued
 from tests.experts import Folded, folded
 from tests.kinds import KINDS, ring
 from tests.moving import drifting, on_grid, storm
-from tests.support import dates, field, globe, red_noise, series
+from tests.support import dates, field, globe, logistic_map, red_noise, series
 
 FOLDER = Path(__file__).parent
 LEADS = [0, 1, 2, 5, 11, 40, 100, 300, 600]
@@ -123,9 +123,7 @@ def well():
 
 def company():
     """A chaotic station and one that echoes itself, among others. One value has a slipped decimal point."""
-    chaos = [0.3]
-    for _ in range(619):
-        chaos.append(3.9 * chaos[-1] * (1 - chaos[-1]))
+    chaos = logistic_map(620)
     echo = lfilter([1], [1, -0.2, *[0] * 7, -0.75], red_noise(620, 0.0, 1))
     others = red_noise((620, 6), 0.7) + red_noise((620, 1), 0.7, 2)
     values = np.column_stack([chaos, echo, others]).astype("f4")

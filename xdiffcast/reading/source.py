@@ -5,7 +5,7 @@ import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,7 @@ _LARGEST_BLOCK = 4
 # A band is so narrow that a block's values span this many steps.
 _BAND_ROWS = 128
 # A task for each part of each block would keep a scheduler busier than 64 workers. So many blocks fit a small worker.
-_BLOCKS_TOGETHER = 4
+BLOCKS_TOGETHER = 4
 ValueTransform = Callable[[Array, Array], Array] | None
 """From values and their steps to the quantity that is regressed."""
 
@@ -160,7 +160,7 @@ class Source:
         return list(blocks(self.grid.cells, -(-self.grid.cells // count)))
 
     def by_part(
-        self, function: Callable[..., list[Any]], count: int, *arguments: Any, together: int = _BLOCKS_TOGETHER
+        self, function: Callable[..., list[Any]], count: int, *arguments: Any, together: int = BLOCKS_TOGETHER
     ) -> Iterator[list[Any]]:
         """Cut each block into ``count`` parts by ``function(block, *arguments)``.
 
@@ -180,6 +180,11 @@ class Source:
             total = parallel.fold([result for _, result in self.through(function, *arguments)], merge)
             return parallel.read(total, f"reading {self.field.name}", self.progress)
         return reduce(merge, (function(block, *arguments) for _, block in self.blocks()))
+
+
+def joined_runs(runs: tuple[tuple[Array, ...], ...], axis: int = 0) -> Array:
+    """Join one part of every block along its time ``axis``, from the runs that ``Source.by_part`` yields."""
+    return np.concatenate(list(chain(*runs)), axis=axis)
 
 
 def add_each(left: tuple[Any, ...], right: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -21,7 +21,7 @@ from ..reading.coordinates import find_coordinate
 from ..reading.grid import Grid, read_grid
 from ..reading.phases import PHASE
 from ..reading.record import fewest_steps
-from ..reading.source import Block, Source, add_each
+from ..reading.source import BLOCKS_TOGETHER, Block, Source, add_each, joined_runs
 from ..reading.time_axis import TimeAxis
 from ..runtime import memory, parallel
 from ..stats.splits import LONGEST_LEAD
@@ -139,7 +139,7 @@ def _into_pieces(block: Block, anomalies: _Anomalies, basis: Basis, waves: Array
 
 
 def _joined_in_time(*runs: tuple[Array, ...]) -> Array:
-    return np.concatenate(list(chain(*runs)), axis=2)
+    return joined_runs(runs, axis=2)
 
 
 def _joined_waves(totals: list[tuple[float, ...]], *parts: tuple[Array, Array]) -> tuple[Array, Array, float]:
@@ -157,7 +157,7 @@ def _randomised(source: Source, anomalies: _Anomalies, basis: Basis, waves: Arra
     bands = list(blocks(rows, max(_PIECE_VALUES // steps, 1)))
     cuts = list(product(groups, bands))
     # The fewer waves are kept, the smaller a block's spectra are.
-    together = 4 * max(math.prod(basis.shape) // (4 * len(waves)), 1)
+    together = BLOCKS_TOGETHER * max(math.prod(basis.shape) // (4 * len(waves)), 1)
     parts = source.by_part(_into_pieces, len(cuts) + 1, anomalies, basis, waves, cuts, together=together)
     *pieces, totals = zip(*parts)
     found = []

@@ -1,5 +1,7 @@
 """One regression, shared by all points, as a map from a field's recent past to its next step."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from ...core.arithmetic import blocks
@@ -146,20 +148,18 @@ class Flow:
             for part_curvature, part_slope in each(flow._normal_equations, parts):
                 curvature += part_curvature
                 slope += part_slope
+            floor = 1e-6 * np.diag(curvature)  # what single precision leaves uncertain
             while damping < 10:
-                floor = 1e-6 * np.diag(curvature)  # what single precision leaves uncertain
-                try:
+                # Steep derivatives can leave rounding errors above the floor, which more damping covers.
+                with suppress(np.linalg.LinAlgError):
                     move = solve_ridge(curvature, decay + floor + damping * futures.size, slope[:, None])
-                except np.linalg.LinAlgError:  # steep derivatives leave rounding errors above the floor
-                    damping *= 5
-                    continue
-                moved = values + move[:, 0]
-                candidate = Flow(flow.stencil, flow.regression.with_parameters(moved))
-                new_error = candidate.error(histories, futures)
-                if (new_error - error) * futures.size < decay * (values @ values - moved @ moved):
-                    flow = candidate
-                    error = new_error
-                    damping = max(damping / 4, 1e-6)
-                    break
+                    moved = values + move[:, 0]
+                    candidate = Flow(flow.stencil, flow.regression.with_parameters(moved))
+                    new_error = candidate.error(histories, futures)
+                    if (new_error - error) * futures.size < decay * (values @ values - moved @ moved):
+                        flow = candidate
+                        error = new_error
+                        damping = max(damping / 4, 1e-6)
+                        break
                 damping *= 5
         return flow

@@ -5,7 +5,6 @@ The cut depends only on the record's shape, so every scheduler gives the same nu
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +17,7 @@ from ...core.types import Array
 from ...experts.training_data import FEWEST_IN_LEVEL
 from ...reading.coordinates import degrees, find_coordinate, on_sphere
 from ...reading.grid import Grid
-from ...reading.source import Block, Source, add_each
+from ...reading.source import Block, Source, add_each, joined_runs
 from ...runtime import memory, parallel
 from ...transforms.drift import DriftRule
 from ...transforms.preprocessor import Preprocessor
@@ -164,7 +163,7 @@ def _split(block: Block, preprocessor: Preprocessor, regions: list[Array]) -> li
 
 
 def _join_in_time(cells: Array, *runs: tuple[Array, ...]) -> HeldCells:
-    return HeldCells(cells, np.concatenate(list(chain(*runs))))
+    return HeldCells(cells, joined_runs(runs))
 
 
 def read_blocks(source: Source, preprocessor: Preprocessor, layout: CellLayout) -> Iterator[list[tuple[Array, Any]]]:

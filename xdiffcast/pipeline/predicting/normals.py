@@ -7,7 +7,6 @@ month, or within seven days at the same time of day. For a ``season`` it is just
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +17,7 @@ from ...core.sharing import each
 from ...core.target import Target
 from ...core.types import Array, warn
 from ...reading.record import Record
-from ...reading.source import Block, Source, block_rows, read_block
+from ...reading.source import Block, Source, block_rows, joined_runs, read_block
 from ...reading.timeline import Timeline
 from ...runtime import parallel
 from ...runtime.arrays import rows_of
@@ -136,7 +135,7 @@ def _into_bands(block: Block, preprocessor: Preprocessor, quantity: Quantity, ba
 
 
 def _band_table(rows: Array, levels: Array, seasons: list[list[_Windows]], *runs: tuple[Array, ...]) -> Array:
-    values = np.concatenate(list(chain(*runs)))
+    values = joined_runs(runs)
     return np.stack([_season_statistics(lambda some: values[rows[some]].astype(float), levels, one) for one in seasons])
 
 
