@@ -69,8 +69,18 @@ def test_a_folds_forecasts_come_from_least_squares_without_it():
     features, targets = CellRows(data).features(np.array([0]))[0], np.roll(values[:, 0], -2)
     kept = np.r_[:158, 203:398]
     expected = features[scored] @ np.linalg.lstsq(features[kept], targets[kept], rcond=None)[0]
-    fit = ChosenCellRegression(table, LEADS[:2], 0.0).fit(data, None)
+    fit = ChosenCellRegression(table, LEADS[:2], 0.0).fit(data, np.zeros((2, len(scored), 1)))
     np.testing.assert_allclose(fit.forecasts[1].mean.ravel(), expected, atol=0.02)
+
+
+def test_a_block_that_scores_no_lead_gets_the_same_regression_without_folds():
+    table = neighbours.on_lattice((5, 6), [0, 1], [], np.ones(30, bool))
+    data = cell_data(red_noise((200, 30), 0.7).astype("f4"), table, np.arange(190))
+    chosen = ChosenCellRegression(table, LEADS[:2], 30.0)
+    scored, unscored = (chosen.fit(data, np.zeros((leads, 190, 30))) for leads in (2, 0))
+    assert (len(scored.forecasts), len(unscored.forecasts)) == (2, 0)
+    np.testing.assert_allclose(unscored.expert.coefficients, scored.expert.coefficients, atol=1e-4)
+    np.testing.assert_allclose(unscored.next_step, scored.next_step, atol=1e-4)
 
 
 def test_neighbours_wrap_and_avoid_land():

@@ -23,7 +23,7 @@ from ..core.series import decorrelation_steps, interpolate_leads, lead_knots
 from ..core.sharing import each
 from ..core.types import Array
 from ..stats.ridge import as_run
-from ..stats.splits import LEADS, SHARED_PURGE
+from ..stats.splits import LEADS, SHARED_PURGE, Split
 from ..stats.stack import ExpertForecast, Prior
 from .cell_ridge import CellRidge, held_out
 from .history import History, HistorySpec
@@ -288,15 +288,15 @@ def _solve(ridge: CellRidge, pooled: CellRidge, pooled_steps: float, steps: int)
     return ridge.pooled(pooled, pooled_steps / steps).solve(max(_RIDGE_STEPS / steps, 1e-6))
 
 
-def _equations(rows: CellRows, columns: Array, leads: Array, bands: LeadBands) -> tuple[Array, CellRidge]:
+def _equations(rows: CellRows, columns: Array, leads: Array, purges: list[list[Split]]) -> tuple[Array, CellRidge]:
     """Make some cells' features, and their normal equations scaled to a trace of 1."""
     features = rows.features(columns)
-    return features, CellRidge.of(features, rows.targets(columns, leads), *bands.purges).normalised()
+    return features, CellRidge.of(features, rows.targets(columns, leads), *purges).normalised()
 
 
-def _mean_equations(rows: CellRows, columns: Array, leads: Array, bands: LeadBands) -> CellRidge:
+def _mean_equations(rows: CellRows, columns: Array, leads: Array, purges: list[list[Split]]) -> CellRidge:
     """Average the normal equations of some cells."""
-    sums = each(lambda part: _equations(rows, part, leads, bands)[1].sums.sum(axis=1), rows.parts(columns))
+    sums = each(lambda part: _equations(rows, part, leads, purges)[1].sums.sum(axis=1), rows.parts(columns))
     return CellRidge(np.sum(sums, axis=0)[:, None] / len(columns))
 
 
@@ -307,11 +307,11 @@ def _best_pooling(rows: CellRows, columns: Array, leads: Array) -> float:
     if len(columns) == 1:
         return 0.0
     bands = LeadBands(time, leads, 2)
-    pooled = _mean_equations(rows, columns, leads, bands)
+    pooled = _mean_equations(rows, columns, leads, bands.purges)
     judged = np.searchsorted(time.places, time.folds.sample(time.places, _JUDGING_ROWS))
 
     def squared_errors(columns: Array) -> Array:
-        features, ridge = _equations(rows, columns, leads, bands)
+        features, ridge = _equations(rows, columns, leads, bands.purges)
         solutions = (_solve(ridge, pooled, steps, len(time)) for steps in _POOLED_STEPS)
         errors = np.array([bands.held_out(features, one, judged) for one in solutions])
         errors -= rows.targets(columns, leads)[:, judged].T
@@ -335,16 +335,21 @@ class ChosenCellRegression(ChosenExpert):
     def fit(self, block: TrainingData, errors: Array) -> BlockFit:
         rows = CellRows(block)
         bands = LeadBands(block.time, self.leads, 2)
+        # A block that takes the sample's weights and spread scores nothing, and the folds are most of the work.
+        is_scored = len(errors) > 0
+        purges = bands.purges if is_scored else []
         count = min(_POOLED_CELLS, max(_POOLED_VALUES // len(block.time), _POOLED_CELLS // 4))
-        pooled = _mean_equations(rows, evenly(len(block.cells), count), self.leads, bands)
+        pooled = _mean_equations(rows, evenly(len(block.cells), count), self.leads, purges)
         scored_leads = block.leads[block.leads <= self.leads[-1]]
         shares = interpolate_leads(self.leads, np.eye(len(self.leads)), scored_leads)
 
         def fit_part(columns: Array) -> tuple[Array, Array, Array]:
-            features, ridge = _equations(rows, columns, self.leads, bands)
+            features, ridge = _equations(rows, columns, self.leads, purges)
             solutions = _solve(ridge, pooled, self.pooled_steps, len(block.time))
             coefficients = solutions[-1] * rows.factors(columns)[..., None]
-            forecasts = np.tensordot(shares, bands.held_out(features, solutions, block.scored), 1)
+            forecasts = np.empty((0, len(block.scored), len(columns)))
+            if is_scored:
+                forecasts = np.tensordot(shares, bands.held_out(features, solutions, block.scored), 1)
             return coefficients.T, forecasts, (features @ solutions[-1, :, :, :1])[..., 0].T
 
         parts = each(fit_part, rows.parts(block.columns))
