@@ -150,7 +150,8 @@ def test_an_outlook_matches_its_skill_by_labels_and_fits_the_users_figure():
     skill = skill.where(skill.lat > 0, -1).sortby("lat", ascending=False).rename(lat="latitude")
     axes = pytest.importorskip("matplotlib.pyplot").subplots()[1]
     plot.outlook(model.terciles(leads=[1]), skill=skill, ax=axes).canvas.draw()
-    assert (axes.collections[3].get_array().filled(0) == 1).all(axis=1).tolist() == [True, True, False, False]
+    northern_edges = [path.get_extents().ymax for path in axes.collections[3].get_paths()]
+    assert sorted(northern_edges) == [-10] * 5 + [15] * 5  # the two southern rows are hatched
     assert min(bar.get_tightbbox().y0 for bar in axes.child_axes) >= 0
     with pytest.raises(ValueError, match="window"):
         plot.outlook(model.terciles(leads=[1], window=6), skill=skill)

@@ -177,7 +177,7 @@ def test_a_trace_is_zero_and_an_early_year_is_as_it_stands(tmp_path):
 )
 def test_rows_of_water_years(label, told, first, tmp_path):
     years = [label.format(year).replace("xx", f"{year + 1}"[2:]) for year in (2001, 2002, 2003)]
-    months = pd.date_range(f"{first}-10", periods=36, freq="MS")
+    months = pd.date_range(f"{first}-10", periods=36, freq="MS", unit="us")
     text = pd.DataFrame(SERIES[:36].reshape(3, 12), years, months[:12].strftime("%b")).to_csv(index_label="Water Year")
     xr.testing.assert_equal(read(tmp_path, text, water_year=told).rain, xr.DataArray(SERIES[:36], {"time": months}))
 
