@@ -134,7 +134,7 @@ class DiffcastAccessor:
             and member dims. Their biases and their worth are learnt (model output statistics). See :doc:`inputs`.
         experts : list of objects, optional
             Your own forecasters, each with ``memory``, ``fit(anomalies)`` and ``predict(history, leads)``. They are
-            cross-validated, weighed and calibrated along with ours. See :doc:`architecture`.
+            cross-validated, weighed and calibrated along with ours. See :doc:`guide`.
         horizon : int or duration, optional
             The number of steps that validation aims at. By default, twice the decorrelation time. Under
             ``"exact"`` and ``"landmark"`` it has validation choose ``lags``, if those are not given.
