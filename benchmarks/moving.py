@@ -119,6 +119,7 @@ def size():
     small = read("radar_knmi").rain.values[:56]
     values = ndimage.zoom(small.astype("f4"), (1, 700 / 96, 700 / 96), order=1)
     rain = xr.DataArray(values, {"time": pd.date_range("2020", periods=56, freq="5min")}, ["time", "y", "x"], "rain")
+    by_pysteps("sprog", small[41:44], 1)  # so that its imports are not timed
     with cpu_stopwatch() as fit:
         model = rain[:44].diffcast.fit()
     with cpu_stopwatch() as mean:

@@ -43,7 +43,7 @@ def setting_claims(e):
 def single_mode_claims(e):
     s = {(f, mode): scores(mode_skills(e, f, [mode])) for f in e.size.forcings for mode in SINGLE_MODES}
     holds = [min(row, key=row.get) == "perfect" for row in s.values()]
-    yield "The perfect model that sees every point is best", holds, ""
+    yield "The perfect model that sees every point is best", holds, listed(s[6, 8], ["perfect", "diffusion"])
     holds = [beats(s[6, mode], "diffusion", PARTIAL) for mode in (8, 18)]
     numbers = listed(s[6, 8], ["diffusion", PARTIAL])
     yield "F = 6, modes 8 and 18: diffusion beats the perfect model that sees that mode alone", holds, numbers
@@ -69,7 +69,8 @@ def many_mode_claims(e):
     holds = [beats(row, "diffusion", "joint diffusion") for row in rows]
     yield "Modes 7 to 9: separate models beat the joint one", holds, listed(rows[0], ["diffusion", "joint diffusion"])
     holds = [row["diffusion"] < (1 + MARGIN) * row[PARTIAL] for row in rows]
-    yield "They compete with the perfect model that sees those modes", holds, listed(rows[0], [PARTIAL])
+    numbers = listed(rows[0], ["diffusion", PARTIAL])
+    yield "Modes 7 to 9: separate models compete with the perfect model that sees those modes", holds, numbers
     rows = [scores(field_skills(e, forcing)) for forcing in e.size.forcings]
     holds = [row["perfect"] < row["diffusion"] < row["persistence"] for row in rows]
     yield "The whole field: diffusion lies between the perfect model and persistence", holds, listed(rows[0])
@@ -94,7 +95,7 @@ def qg_claims(e):
         for regime, found in zip(REGIMES, skills)
     ]
     holds = [row["diffusion"] <= row["climatology"] < row["spekf"] for row in rows]
-    yield "There SPEKF ends above the climatological error, and diffusion does not", holds, listed(rows[0])
+    yield "QG's network: SPEKF ends above the climatological error, and diffusion does not", holds, listed(rows[0])
 
 
 def claims_table(e):

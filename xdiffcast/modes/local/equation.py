@@ -24,7 +24,7 @@ from .lattice import Lattice
 
 MOST_SUBSTEPS = 16
 # The fields that are stepped together stay in cache.
-_VALUES_AT_ONCE = 2**15
+_VALUES_AT_ONCE = 2**16
 # Orszag's rule: on so many times the points, a product of two factors has no aliases.
 _PADDING = 1.5
 

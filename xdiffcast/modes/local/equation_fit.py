@@ -319,13 +319,13 @@ class EquationFitter:
         coefficients, sparse = map(np.array, zip(*solved))
         return Equation(self.terms, _tamed(coefficients, self.forcing, self.signal), substeps, sparse)
 
-    def with_fewest_substeps(self, equation: Equation, fields: Array, model_error: float) -> Equation:
-        """Take just enough substeps to err by little beside the ``model_error``'s variance."""
+    def with_fewest_substeps(self, equation: Equation, fields: Array, unavoidable: float) -> Equation:
+        """Take just enough substeps to err by little beside the variance that is ``unavoidable`` in a step."""
         starts = fields[evenly(len(fields), _PROBES)]
         exact = replace(equation, substeps=MOST_SUBSTEPS)(starts)
         for substeps in _SUBSTEPS[_SUBSTEPS.index(self.fewest_substeps) :]:
             equation = replace(equation, substeps=substeps)
-            if np.mean((equation(starts) - exact) ** 2) <= _PROGRESS / 2 * model_error:
+            if np.mean((equation(starts) - exact) ** 2) <= _PROGRESS / 2 * unavoidable:
                 break
         return equation
 

@@ -89,6 +89,8 @@ _WAVELENGTHS_IN_TAPER = {1: 1.3, 2: 0.5}
 # Fields are clipped this far beyond the training extreme. An equation extrapolates, and a correction does not.
 _HEADROOM = 1.3
 _HEADROOM_OF_EQUATION = 2.0
+# Of the noise's variance: even the best analysis keeps this much, so a step need be no more exact.
+_UNFILTERED = 0.02
 
 
 def _interpolated(fields: Array) -> Array:
@@ -272,7 +274,8 @@ class Learner:
         if stepper.flow is None:
             assert fitter is not None and stepper.equation is not None
             starts = samples.histories[:, : self.lattice.size]
-            equation = fitter.with_fewest_substeps(stepper.equation, starts, float(dynamics.model_error.mean()))
+            unavoidable = float(dynamics.model_error.mean() + _UNFILTERED * dynamics.noise.mean())
+            equation = fitter.with_fewest_substeps(stepper.equation, starts, unavoidable)
             stepper = replace(stepper, equation=fitter.gauss_newton(equation, starts, samples.futures))
         else:
             if plan.chooses_patch:
