@@ -139,6 +139,17 @@ def test_a_few_series_get_their_equation():
     assert model.forecast(test, leads=[10]).diffcast.verify(ds).x_rmse < 0.05 * ds.x.std()
 
 
+@pytest.mark.slow
+def test_a_noisy_record_takes_fewer_substeps_than_a_clean_one():
+    """Substeps are most of a hindcast's time, and noise hides what they gain."""
+    clean = xdiffcast.lorenz96(6, steps=5000, seed=0)
+    found = []
+    for record, noise in ((clean.diffcast.observe(1.0, seed=1), 1.0), (clean, None)):
+        model = record.diffcast.fit(noise_variance=noise, coupling="local")
+        found.append(model._state.groups[0].forecaster.local.dynamics.stepper.equation.substeps)
+    assert found[0] == 1 < found[1]
+
+
 def test_the_serial_update_has_the_moments_of_the_kalman_filter():
     rng = np.random.default_rng(0)
     ensemble, noise = rng.standard_normal((12, 10)), np.full(5, 0.5)
