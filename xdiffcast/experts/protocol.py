@@ -119,7 +119,8 @@ class ChosenExpert(ABC):
     def fit(self, block: TrainingData, errors: Array) -> BlockFit | None:
         """Fit the cells of a block that the expert suits, or give None if it suits none.
 
-        ``errors`` (lead, scored row, cell) are those of the experts before it, and are zero where unknown.
+        ``errors`` (lead, scored row, cell) are those of the experts before it, and are zero where unknown. If they
+        have no leads, then none is scored, and held-out forecasts may be left out.
         """
 
     @property
