@@ -1,7 +1,5 @@
 """One regression, shared by all points, as a map from a field's recent past to its next step."""
 
-from contextlib import suppress
-
 import numpy as np
 
 from ...core.arithmetic import blocks
@@ -150,16 +148,18 @@ class Flow:
                 slope += part_slope
             floor = 1e-6 * np.diag(curvature)  # what single precision leaves uncertain
             while damping < 10:
-                # Steep derivatives can leave rounding errors above the floor, which more damping covers.
-                with suppress(np.linalg.LinAlgError):
+                try:
                     move = solve_ridge(curvature, decay + floor + damping * futures.size, slope[:, None])
-                    moved = values + move[:, 0]
-                    candidate = Flow(flow.stencil, flow.regression.with_parameters(moved))
-                    new_error = candidate.error(histories, futures)
-                    if (new_error - error) * futures.size < decay * (values @ values - moved @ moved):
-                        flow = candidate
-                        error = new_error
-                        damping = max(damping / 4, 1e-6)
-                        break
+                except np.linalg.LinAlgError:  # steep derivatives leave rounding errors above the floor
+                    damping *= 5
+                    continue
+                moved = values + move[:, 0]
+                candidate = Flow(flow.stencil, flow.regression.with_parameters(moved))
+                new_error = candidate.error(histories, futures)
+                if (new_error - error) * futures.size < decay * (values @ values - moved @ moved):
+                    flow = candidate
+                    error = new_error
+                    damping = max(damping / 4, 1e-6)
+                    break
                 damping *= 5
         return flow
